@@ -1,0 +1,23 @@
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: run test lint install
+
+run: $(READY)  ## Optimize the reference cantilever on two ranks; each run gets a new folder
+	@folder=results/cantilever; n=1; \
+	while [ -e $$folder ]; do n=$$((n + 1)); folder=results/cantilever-$$n; done; \
+	$(BIN)/lgf run studies/cantilever.toml -n 2 -o $$folder
+
+test: $(READY)
+	$(BIN)/pytest -q
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt scripts/install.sh
+	sh scripts/install.sh
+	touch $@

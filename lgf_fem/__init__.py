@@ -1,0 +1,54 @@
+"""Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lgf_fem.api import Result, minimize
+    from lgf_fem.errors import ForecastWarning, InputError, SolveError
+    from lgf_fem.flow.auto import Auto
+    from lgf_fem.flow.scheduled import Scheduled
+    from lgf_fem.optimizers.adam import Adam
+    from lgf_fem.optimizers.descent import GradientDescent
+    from lgf_fem.optimizers.newton import Newton
+    from lgf_fem.optimizers.oc import OC
+
+__version__ = "0.1.0"
+__all__ = [
+    "OC",
+    "Adam",
+    "Auto",
+    "ForecastWarning",
+    "GradientDescent",
+    "InputError",
+    "Newton",
+    "Result",
+    "Scheduled",
+    "SolveError",
+    "minimize",
+]
+
+# Loaded on first use: the command line must set thread counts before NumPy is imported.
+_HOMES = {
+    "OC": "optimizers.oc",
+    "Adam": "optimizers.adam",
+    "Auto": "flow.auto",
+    "ForecastWarning": "errors",
+    "GradientDescent": "optimizers.descent",
+    "InputError": "errors",
+    "Newton": "optimizers.newton",
+    "Result": "api",
+    "Scheduled": "flow.scheduled",
+    "SolveError": "errors",
+    "minimize": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lgf_fem' has no attribute {name!r}")
+    return getattr(import_module(f"lgf_fem.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

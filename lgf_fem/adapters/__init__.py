@@ -1,0 +1,1 @@
+"""Callables, reduced functionals and torch parameters, seen as one kind of problem."""

@@ -1,0 +1,95 @@
+"""`minimize`: the driver, for a function or a reduced functional."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+from lgf_fem import threads
+from lgf_fem.adapters.function import FunctionProblem
+from lgf_fem.adapters.vectors import ArrayLayout, VecLayout, is_petsc
+from lgf_fem.driver import Driver, Limits, Status
+from lgf_fem.errors import InputError
+from lgf_fem.flow.auto import Auto
+from lgf_fem.flow.policy import Flow
+from lgf_fem.optimizers.adam import Adam
+from lgf_fem.optimizers.base import Optimizer
+from lgf_fem.state import Record
+
+DEFAULT_SOLVES = 1000
+
+
+@dataclass(frozen=True)
+class Result:
+    """Where a run stands. `objective` is a true value at `x`; `status` is None while the run goes on."""
+
+    x: Any
+    objective: float
+    solves: int
+    epochs: int
+    status: Status | None
+    history: list[Record] = field(repr=False)
+
+
+def minimize(
+    f: Any,
+    x0: Any = None,
+    *,
+    optimizer: Optimizer | None = None,
+    flow: Flow[Any] | None = Auto(),  # noqa: B008 (it holds no state)
+    max_solves: int | None = None,
+    max_epochs: int | None = None,
+    tolerance: float = 1e-8,
+    bounds: Any = None,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Minimize `f`, following the learned flow in place of solves where it pays.
+
+    Args:
+        f: `f(x)` returns `(value, gradient)`, for Newton `(value, gradient, hessian)`; `x` has the type
+            of `x0`. Or a `pyadjoint.ReducedFunctional`, whose controls give the start.
+        x0: a NumPy array or a PETSc `Vec`. It is not changed.
+        optimizer: the base optimizer; by default `Adam(lr=0.01)`.
+        flow: `Auto()`, `Scheduled(...)`, or None for the plain optimizer.
+        max_solves: the most calls of `f`; 1000 if neither budget is given.
+        max_epochs: the most steps of the optimizer, true or forecast.
+        tolerance: stop when the gradient has shrunk to this share of its first size; 0 runs to the budget.
+        bounds: `(low, high)`, each None, a number or a vector like `x`.
+        callback: called on all ranks after each solve with the `Result` so far. True stops the run.
+    """
+    if max_solves is None and max_epochs is None:
+        max_solves = DEFAULT_SOLVES
+    limits = Limits(max_solves, max_epochs, tolerance)
+    problem = _adapt(f, x0, bounds)
+    ranks = problem.domain.ranks
+    driver = Driver(problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, limits)
+
+    def result(status: Status | None) -> Result:
+        state, end = driver.state, driver.result
+        assert state.kept is not None
+        x = problem.layout.write(end.x)
+        return Result(x, end.objective, len(state.history), state.kept.epoch, status, state.history[:])
+
+    with threads.limit_for(ranks.size), closing(driver.run(problem)) as records:
+        for _ in records:
+            if callback is not None and ranks.any(bool(callback(result(driver.status)))):
+                break
+    if driver.failure is not None:
+        warnings.warn(f"The run diverged: {driver.failure} {Status.DIVERGED.advice}", RuntimeWarning, 2)
+    return result(driver.status or Status.STOPPED)
+
+
+def _adapt(f: Any, x0: Any, bounds: Any) -> Any:
+    if "pyadjoint" in sys.modules and isinstance(f, sys.modules["pyadjoint"].ReducedFunctional):
+        from lgf_fem.adapters.functional import FunctionalProblem
+
+        if x0 is not None:
+            raise InputError("A ReducedFunctional starts from its controls: leave x0 out.")
+        return FunctionalProblem(f, bounds)
+    if not callable(f):
+        raise InputError(f"f must be a function or a pyadjoint ReducedFunctional, not {type(f).__name__}.")
+    if x0 is None:
+        raise InputError("A function needs a start: give x0, a NumPy array or a PETSc Vec.")
+    return FunctionProblem(f, VecLayout(x0) if is_petsc(x0, "Vec") else ArrayLayout(x0), x0, bounds)

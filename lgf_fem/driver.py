@@ -1,0 +1,259 @@
+"""The optimization loop: a machine that proposes a point and is told the value and gradient there."""
+
+import sys
+import time
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.domain import Domain
+from lgf_fem.errors import InputError, SolveError, require_count
+from lgf_fem.flow.policy import Flow, Situation
+from lgf_fem.optimizers.base import Optimizer, require_range
+from lgf_fem.parallel import Array
+from lgf_fem.state import Evaluation, Forecast, Iterate, Kind, Record, Sample, rounding
+
+# Under a budget, progress is the spread of the objective over this many kept solves.
+RECENT = 10
+# How models say that they cannot be evaluated at a point. Anything else is a fault in the model's code.
+NUMERICAL_FAILURES = (ArithmeticError, RuntimeError, ValueError, AssertionError)
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    MAX_SOLVES = "max_solves"
+    MAX_EPOCHS = "max_epochs"
+    STOPPED = "stopped"
+    DIVERGED = "diverged"
+
+    @property
+    def advice(self) -> str:
+        return {
+            "converged": "The tolerance was met.",
+            "max_solves": "The budget of solves is spent; raise max_solves to go further.",
+            "max_epochs": "The budget of epochs is spent; raise max_epochs to go further.",
+            "stopped": "The run was stopped before its end.",
+            "diverged": "A true step failed; the last good point is kept. Try a smaller step.",
+        }[self]
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_solves: int | None = None
+    max_epochs: int | None = None
+    tolerance: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.max_solves is not None:
+            require_count("max_solves", self.max_solves, 1)
+        if self.max_epochs is not None:
+            require_count("max_epochs", self.max_epochs, 0)
+        require_range("tolerance", self.tolerance, 0, closed=True)
+
+
+class Problem:
+    """Anything that can be minimized: a start, a domain, and a solve."""
+
+    start: Array
+    domain: Domain
+
+    def evaluate(self, x: Array) -> Evaluation:
+        raise NotImplementedError
+
+    def snapshot(self) -> Any:
+        """What the last solve left behind, such as a tape and a warm start."""
+        return None
+
+    def restore(self, snapshot: Any) -> None:
+        """Undo every solve since the snapshot."""
+
+
+@dataclass
+class State:
+    """All that the driver knows. A rejected forecast changes only the history and the flow's memory."""
+
+    following: Iterate
+    memory: Any = None
+    kept: Sample | None = None
+    best: Sample | None = None
+    first_residual: float = 0.0
+    residual: float = 0.0
+    recent: list[float] = field(default_factory=list)
+    history: list[Record] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=lambda: {"solve": 0.0, "flow": 0.0})
+
+
+class Driver:
+    """Call `ask`, evaluate the point, and `tell` the outcome, until there is a `status`."""
+
+    def __init__(
+        self, start: Array, domain: Domain, optimizer: Optimizer, flow: Flow[Any] | None, limits: Limits
+    ) -> None:
+        if not isinstance(optimizer, Optimizer):
+            raise InputError(f"optimizer must be one such as lgf.Adam(lr=0.01), not {optimizer!r}.")
+        if not isinstance(flow, Flow | None):
+            raise InputError(f"flow must be lgf.Auto(), lgf.Scheduled(...) or None, not {flow!r}.")
+        optimizer.check(domain)
+        self.domain, self.optimizer, self.flow, self.limits = domain, optimizer, flow, limits
+        self.state = State(Iterate(domain.clip(start)))
+        self.forget()
+        self.forecast: Forecast | None = None
+        self.failure: str | None = None
+        self.began = time.perf_counter()
+
+    def forget(self) -> None:
+        """Drop all that was learned about the objective, because it has changed."""
+        state = self.state
+        state.memory = self.flow and self.flow.start(self.domain, len(state.following.x))
+        state.best, state.recent = None, []
+
+    @property
+    def status(self) -> Status | None:
+        state, limits = self.state, self.limits
+        if self.failure is not None:
+            return Status.DIVERGED
+        if state.kept is None:
+            return None
+        if limits.tolerance > 0 and self.settled(limits.tolerance):
+            return Status.CONVERGED
+        if limits.max_epochs is not None and state.kept.epoch >= limits.max_epochs:
+            return Status.MAX_EPOCHS
+        if limits.max_solves is not None and len(state.history) >= limits.max_solves:
+            return Status.MAX_SOLVES
+        return None
+
+    def settled(self, tolerance: float) -> bool:
+        """Whether the gradient has shrunk to `tolerance` of its first size.
+
+        Under a budget it never vanishes, so the test is that the objective has stopped changing.
+        """
+        state = self.state
+        if self.domain.budget is None:
+            return state.residual <= tolerance * state.first_residual
+        return len(state.recent) == RECENT and np.ptp(state.recent) <= tolerance * abs(state.recent[-1])
+
+    @property
+    def result(self) -> Sample:
+        """The true sample that the run ends on."""
+        state = self.state
+        assert state.kept is not None
+        if self.flow is None or state.best is None or self.status is Status.CONVERGED:
+            return state.kept
+        return state.best if self.flow.trusts_best(state.memory) else state.kept
+
+    def ask(self) -> Array:
+        """The point to evaluate next: a forecast if the flow has one, or else the plain step."""
+        self.forecast = None
+        if self.flow is not None and self.state.best is not None:
+            with self._timed("flow"):
+                self.forecast = self.flow.propose(self.state.memory, self._situation())
+        return self._asked.x
+
+    def tell(self, evaluation: Evaluation | str) -> Record:
+        """Take the outcome of the solve that `ask` called for: its values, or the reason why it failed."""
+        state, asked, forecast = self.state, self._asked, self.forecast
+        sample = None
+        try:
+            sample, following = self._step(asked, evaluation)
+        except SolveError as error:
+            if state.kept is None:
+                raise SolveError(f"The start cannot be evaluated: {error}") from None
+            if forecast is None:
+                self.failure = str(error)
+        kind: Kind = "step" if sample else "rejected"
+        if self.flow is not None and forecast is not None:
+            with self._timed("flow"):
+                good = self.flow.judge(state.memory, self._situation(), forecast, sample)
+            kind = "accepted" if good else "rejected"
+        if sample is not None and kind != "rejected":
+            self._keep(sample, following)
+        objective = sample.objective if sample else np.nan
+        record = Record(len(state.history) + 1, asked.epoch, kind, objective, time.perf_counter() - self.began)
+        if forecast is not None:
+            record = replace(record, horizon=forecast.horizon, rank=forecast.rank, expected=forecast.expected)
+        state.history.append(record)
+        return record
+
+    def run(self, problem: Problem) -> Generator[Record]:
+        """Solve until there is a status. When the loop ends, or is closed, the problem is at `result`."""
+        kept = best = problem.snapshot()
+        try:
+            while self.status is None:
+                x = self.ask()
+                with self._timed("solve"):
+                    evaluation = self._evaluate(problem, x)
+                record = self.tell(evaluation)
+                if record.kind == "rejected":
+                    problem.restore(kept)
+                else:
+                    kept = problem.snapshot()
+                    best = kept if self.state.best is self.state.kept else best
+                yield record
+        finally:
+            at_best = self.state.kept is not None and self.result is not self.state.kept
+            problem.restore(best if at_best else kept)
+
+    def _evaluate(self, problem: Problem, x: Array) -> Evaluation | str:
+        """One solve, after which all ranks know whether it failed on any."""
+        error = None
+        try:
+            evaluation = problem.evaluate(x)
+        except Exception as caught:
+            error = caught
+        ranks = self.domain.ranks
+        usual = self.state.seconds["solve"] / max(len(self.state.history), 1)
+        if not ranks.agree_on_failure(error, patience=10 + 10 * usual):
+            return evaluation
+        expected = NUMERICAL_FAILURES if self.forecast else SolveError
+        fatal = error is not None and (isinstance(error, InputError) or not isinstance(error, expected))
+        reason = next(text for text in ranks.collect(error and (str(error) or repr(error))) if text)
+        if ranks.any(fatal):
+            raise error or RuntimeError(f"The solve failed on another rank: {reason}")
+        return reason
+
+    def _step(self, at: Iterate, evaluation: Evaluation | str) -> tuple[Sample, Iterate]:
+        ranks = self.domain.ranks
+        if isinstance(evaluation, str):
+            raise SolveError(evaluation)
+        if ranks.any(not (np.isfinite(evaluation.objective) and np.all(np.abs(evaluation.gradient) < 1e150))):
+            raise SolveError("the objective or its gradient is not finite.")
+        with self._timed("solve") if evaluation.solve_hessian else self._timed("update"):
+            following = self.optimizer.step(at, evaluation, self.domain)
+        if ranks.any(~(np.abs(following.x) < 1e150)):
+            raise SolveError("the optimizer's step is not finite.")
+        return Sample(at.x, at.epoch, evaluation.objective, evaluation.gradient, following.x - at.x), following
+
+    def _keep(self, sample: Sample, following: Iterate) -> None:
+        state = self.state
+        state.residual = self.domain.ranks.norm(self.domain.free_gradient(sample.x, sample.gradient))
+        if state.kept is None:
+            state.first_residual = state.residual
+        if state.best is None or sample.objective <= state.best.objective + rounding(sample.objective):
+            state.best = sample
+        state.kept, state.following = sample, following
+        state.recent = [*state.recent[1 - RECENT :], sample.objective]
+        if self.flow is not None:
+            with self._timed("flow"):
+                self.flow.observe(state.memory, self._situation())
+
+    @property
+    def _asked(self) -> Iterate:
+        return self.forecast.iterate if self.forecast else self.state.following
+
+    def _situation(self) -> Situation:
+        state, limit = self.state, self.limits.max_epochs
+        assert state.kept is not None
+        left = sys.maxsize if limit is None else limit - state.following.epoch
+        return Situation(self.optimizer, self.domain, state.kept, state.following, left)
+
+    @contextmanager
+    def _timed(self, part: str) -> Iterator[None]:
+        began, seconds = time.perf_counter(), self.state.seconds
+        try:
+            yield
+        finally:
+            seconds[part] = seconds.get(part, 0.0) + time.perf_counter() - began

@@ -1,0 +1,39 @@
+"""What can go wrong, sorted by who can mend it."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the key or argument, and the mend."""
+
+
+class SolveError(RuntimeError):
+    """The objective could not be evaluated at a point. Raised on all ranks together."""
+
+
+class ForecastWarning(RuntimeWarning):
+    """A scheduled forecast was dropped, and true steps go on."""
+
+
+@contextmanager
+def within(place: object) -> Iterator[None]:
+    """Put the file or key that is being worked on before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def suggest(word: str, choices: Iterable[str], noun: str = "choices") -> str:
+    """The end of a message about an unknown word: the nearest choice, or else all of them."""
+    known = list(choices)
+    near = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"Did you mean '{near[0]}'?" if near else f"The {noun} are: {', '.join(known)}."
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

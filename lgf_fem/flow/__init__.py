@@ -1,0 +1,1 @@
+"""The learned gradient flow: record the path, learn its dynamics, follow them in place of solves."""

@@ -1,0 +1,1 @@
+"""The base optimizers, one update rule a file."""

@@ -64,7 +64,9 @@ def minimize(
     limits = Limits(max_solves, max_epochs, tolerance)
     problem = _adapt(f, x0, bounds)
     ranks = problem.domain.ranks
-    driver = Driver(problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, limits)
+    driver = Driver(
+        problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, limits
+    )
 
     def result(status: Status | None) -> Result:
         state, end = driver.state, driver.result

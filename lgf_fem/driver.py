@@ -60,6 +60,11 @@ class Problem:
 
     start: Array
     domain: Domain
+    # Continuation: the objective changes from each stage to the next, and only the last is the real one.
+    stage = 0
+    stages = 1
+    # An objective at or below this is as good as the data allow.
+    target = -np.inf
 
     def evaluate(self, x: Array) -> Evaluation:
         raise NotImplementedError
@@ -134,7 +139,7 @@ class Driver:
         state = self.state
         if self.domain.budget is None:
             return state.residual <= tolerance * state.first_residual
-        return len(state.recent) == RECENT and np.ptp(state.recent) <= tolerance * abs(state.recent[-1])
+        return len(state.recent) == RECENT and bool(np.ptp(state.recent) <= tolerance * abs(state.recent[-1]))
 
     @property
     def result(self) -> Sample:
@@ -172,7 +177,9 @@ class Driver:
         if sample is not None and kind != "rejected":
             self._keep(sample, following)
         objective = sample.objective if sample else np.nan
-        record = Record(len(state.history) + 1, asked.epoch, kind, objective, time.perf_counter() - self.began)
+        record = Record(
+            len(state.history) + 1, asked.epoch, kind, objective, time.perf_counter() - self.began
+        )
         if forecast is not None:
             record = replace(record, horizon=forecast.horizon, rank=forecast.rank, expected=forecast.expected)
         state.history.append(record)
@@ -225,7 +232,9 @@ class Driver:
             following = self.optimizer.step(at, evaluation, self.domain)
         if ranks.any(~(np.abs(following.x) < 1e150)):
             raise SolveError("the optimizer's step is not finite.")
-        return Sample(at.x, at.epoch, evaluation.objective, evaluation.gradient, following.x - at.x), following
+        return Sample(
+            at.x, at.epoch, evaluation.objective, evaluation.gradient, following.x - at.x
+        ), following
 
     def _keep(self, sample: Sample, following: Iterate) -> None:
         state = self.state

@@ -9,6 +9,9 @@ from typing import Literal
 
 from lgf_fem.parallel import Array
 
+# Passing a constraint's limit by 1% counts as much as this many percent of the objective.
+PENALTY = 10.0
+
 type Moments = dict[str, Array | float]
 type Kind = Literal["step", "accepted", "rejected"]
 
@@ -21,6 +24,8 @@ class Evaluation:
     gradient: Array
     # Solves a system with the Hessian. Only Newton's method asks for it.
     solve_hessian: Callable[[Array], Array] | None = None
+    # The value and gradient of each constraint. A value of 0.01 means 1% past its limit.
+    constraints: tuple[tuple[float, Array], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,13 @@ class Sample:
     objective: float
     gradient: Array
     update: Array
+    # How far the worst constraint is past its limit.
+    violation: float = 0.0
+
+    @property
+    def merit(self) -> float:
+        """What points are ranked by: the objective, made worse by any violation."""
+        return self.objective + PENALTY * abs(self.objective) * self.violation
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,7 @@ class Record:
     kind: Kind
     objective: float
     seconds: float
+    stage: int = 0
     horizon: int = 0
     rank: int = 0
     expected: float | None = None

@@ -1,4 +1,4 @@
-"""Sequentially thresholded least squares (Brunton, Proctor and Kutz, 2016), as PySINDy's `STLSQ` defines it."""
+"""Sequentially thresholded least squares (Brunton, Proctor and Kutz, 2016), as PySINDy defines it."""
 
 from functools import cached_property
 

@@ -1,6 +1,6 @@
 """The learned gradient flow as Norman, Rowan, Maute and Doostan publish it (arXiv:2602.13513).
 
-Take K true steps, fit  da/dt = coefficients @ library(a)  to them, integrate that to epoch M, and start again.
+Take K true steps, fit  da/dt = coefficients @ library(a)  to them, integrate to epoch M, and start again.
 For Adam the gradient is fitted, and the moments follow Adam's own differential equation.
 """
 
@@ -198,7 +198,9 @@ class Scheduled(Flow[Cycle]):
         state = np.array([start.x, start.moments["mean"], start.moments["square"]])
         sizes = [np.diff(path, axis=0), gradients, state[2]]
         scale = np.repeat([100 * domain.ranks.max(np.abs(size)) or 1.0 for size in sizes], len(start.x))
-        x, mean, square = np.split(integrate(rate, state.ravel(), scale, horizon, self.method, domain.ranks), 3)
+        x, mean, square = np.split(
+            integrate(rate, state.ravel(), scale, horizon, self.method, domain.ranks), 3
+        )
         moments = {"mean": mean, "square": np.maximum(square, 0.0), "count": count + horizon}
         return Iterate(x, start.epoch + horizon, moments)
 

@@ -39,7 +39,9 @@ class Adam(Optimizer):
         x = domain.project(at.x + self.velocity(mean, square, count))
         return Iterate(x, at.epoch + 1, {"mean": mean, "square": square, "count": count})
 
-    def moment_rates(self, gradient: Array, mean: Array | float, square: Array | float) -> tuple[Array, Array]:
+    def moment_rates(
+        self, gradient: Array, mean: Array | float, square: Array | float
+    ) -> tuple[Array, Array]:
         """How the two moments change in one epoch."""
         return (1 - self.betas[0]) * (gradient - mean), (1 - self.betas[1]) * (gradient**2 - square)
 

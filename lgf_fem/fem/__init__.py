@@ -1,0 +1,1 @@
+"""What the problems share of DOLFINx: meshes, regions, linear solvers and pyadjoint blocks."""

@@ -1,0 +1,110 @@
+"""Matrices of the form  sum over cells of  modulus x cell matrix,  with the cell matrices integrated once."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import lgf_fem.backend  # noqa: F401
+
+# isort: split
+import dolfinx
+
+from lgf_fem.fem.matrix import Numbering, Pairs
+from lgf_fem.fem.part import Part
+from lgf_fem.parallel import Array, Indices
+
+# Cells in one batch of products: enough for BLAS, and few enough to stay in the cache.
+BATCH = 2048
+
+
+class CellMatrices:
+    """A bilinear form on each cell, from the kernel that DOLFINx compiles. Congruent cells share a matrix."""
+
+    def __init__(self, part: Part, form: Any) -> None:
+        self.part = part
+        compiled = dolfinx.fem.form(form)
+        self.width: int = compiled.function_spaces[0].dofmap.bs
+        edges = (part.points[part.cells[:, 1:]] - part.points[part.cells[:, :1]]).reshape(len(part.cells), -1)
+        steps = np.rint(edges / (1e-10 * np.abs(edges).max(axis=1).min())).astype(np.int64)
+        keys = steps @ np.random.default_rng(0).integers(2**62, size=steps.shape[1])
+        _, examples, self.kinds = np.unique(keys, return_index=True, return_inverse=True)
+        if len(examples) > len(keys) / 2:
+            examples = self.kinds = np.arange(len(keys))
+        corners = part.cells.shape[1]
+        coordinates = np.zeros((len(examples), corners, 3))
+        coordinates[..., : part.dimension] = part.points[part.cells[examples]]
+        self.matrices = np.zeros((len(examples), corners * self.width, corners * self.width))
+        ffi, constants = compiled.module.ffi, dolfinx.fem.pack_constants(compiled)
+        kernel = compiled.ufcx_form.form_integrals[0].tabulate_tensor_float64
+        out, at, given = (ffi.from_buffer("double[]", array) for array in (self.matrices, coordinates, constants))
+        size = self.matrices[0].size
+        for cell in range(len(examples)):
+            kernel(out + cell * size, ffi.NULL, given, at + cell * corners * 3, ffi.NULL, ffi.NULL, ffi.NULL)
+
+    def products(self, left: Array, right: Array) -> Array:
+        """left . (cell matrix) right  on each cell, for values on this rank's nodes."""
+        cells, matrices = self.part.cells, self.matrices
+        result = np.empty(len(cells))
+        for first in range(0, len(cells), BATCH):
+            batch = slice(first, first + BATCH)
+            one = left.take(cells[batch], axis=0).reshape(-1, matrices.shape[1])
+            other = one if right is left else right.take(cells[batch], axis=0).reshape(one.shape)
+            if len(matrices) == 1:
+                image = other @ matrices[0]
+            else:
+                own = matrices[batch] if len(matrices) == len(cells) else matrices[self.kinds[batch]]
+                image = np.einsum("cij,cj->ci", own, other)
+            result[batch] = np.einsum("ci,ci->c", one, image)
+        return result
+
+    def blocks(self) -> Array:
+        """A row for each matrix and pair of corners, with that pair's block column by column."""
+        count, corners, width = len(self.matrices), self.part.cells.shape[1], self.width
+        split = self.matrices.reshape(count, corners, width, corners, width)
+        return split.transpose(0, 1, 3, 4, 2).reshape(-1, width**2)
+
+
+class Pattern:
+    """The pairs of nodes that this rank's cells couple, and which corners of which cells go to each."""
+
+    def __init__(self, part: Part) -> None:
+        nodes = Numbering.of(part)
+        self.pairs_per_cell = part.cells.shape[1] ** 2
+        chosen, rows, columns = _upper(nodes, part.cells)
+        self.pairs, places = Pairs.collect(nodes, rows, columns)
+        self.sources = chosen[np.argsort(places, kind="stable")].astype(np.int32)
+        self.starts = np.r_[0, np.cumsum(np.bincount(places))].astype(np.int32)
+
+    def add_up(self, corners: Indices, matrices: Array) -> Array:
+        """The scalar matrix that is the sum of a small one on each of some entities."""
+        chosen, rows, columns = _upper(self.pairs.nodes, corners)
+        sums = np.bincount(self.pairs.find(rows, columns), matrices.ravel()[chosen], len(self.pairs))
+        return sums.astype(float)[:, None]
+
+
+def _upper(nodes: Numbering, corners: Indices) -> tuple[Indices, Indices, Indices]:
+    numbers = nodes.numbers[corners]
+    upper = numbers[:, :, None] <= numbers[:, None, :]
+    rows, columns = np.broadcast_arrays(corners[:, :, None], corners[:, None, :])
+    return np.flatnonzero(upper), rows[upper], columns[upper]
+
+
+class Assembler:
+    """The linear map from cell moduli to a matrix on the pattern's pairs: one sparse product."""
+
+    def __init__(self, pattern: Pattern, cell_matrices: CellMatrices) -> None:
+        self.blocks = cell_matrices.blocks()
+        self.cells, within = np.divmod(pattern.sources, np.int32(pattern.pairs_per_cell))
+        sources = cell_matrices.kinds.astype(np.int32)[self.cells] * np.int32(pattern.pairs_per_cell) + within
+        shape = (len(pattern.pairs), len(self.blocks))
+        self.sums = sparse.csr_array((np.empty(len(sources)), sources, pattern.starts), shape=shape)
+
+    def __call__(self, moduli: Array) -> Array:
+        moduli.take(self.cells, out=self.sums.data, mode="clip")
+        return self.sums @ self.blocks
+
+    def transpose(self, weights: Array) -> Array:
+        """The derivative of  sum(weights x values)  with respect to the moduli, for a scalar form."""
+        each = np.repeat(weights, np.diff(self.sums.indptr)) * self.blocks[self.sums.indices, 0]
+        return np.bincount(self.cells, each).astype(float)

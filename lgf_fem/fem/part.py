@@ -1,0 +1,171 @@
+"""A rank's share of the mesh: the DOLFINx mesh, and the arrays of its first-order nodes and owned cells."""
+
+from functools import cached_property
+from math import factorial, prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lgf_fem.backend  # noqa: F401
+
+# isort: split
+import basix.ufl
+import dolfinx
+
+from lgf_fem.errors import InputError, within
+from lgf_fem.fem import grid as grids
+from lgf_fem.fem import memory, quadrature
+from lgf_fem.fem.grid import Grid, Group
+from lgf_fem.fem.settings import MeshSettings
+from lgf_fem.parallel import Array, Indices, Ranks
+
+# A mesh and a problem on it take about this many bytes for each cell, by dimension.
+CELL_BYTES = {1: 1_000, 2: 4_000, 3: 8_000}
+
+
+class Part:
+    """Nodes that this rank owns come first, then its ghosts. There are no ghost cells.
+
+    `node_ids` and `cell_ids` are positions in the mesh as it was read, whatever the number of ranks.
+    """
+
+    def __init__(self, grid: Grid | None, ranks: Ranks) -> None:
+        """Spread a grid that rank 0 holds."""
+        self.ranks = ranks
+        facts = grid and (grid.shape, grid.points.shape[1], grid.groups, grid.bodies, grid.notes)
+        self.shape, self.dimension, groups, bodies, notes = ranks.comm.bcast(facts)
+        self.groups: list[Group] = groups
+        self.notes: list[str] = notes
+        self.mesh = self._distribute(grid)
+        self.space = dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.node_map = self.space.dofmap.index_map
+        self.owned: int = self.node_map.size_local
+        self.cells: Indices = self.space.dofmap.list
+        self.simplices = self.cells.shape[1] == self.dimension + 1
+        geometry = self.mesh.geometry
+        self._from_geometry = np.zeros(len(geometry.x), dtype=np.int32)
+        self._from_geometry[geometry.dofmaps[0]] = self.cells
+        to_geometry = np.argsort(self._from_geometry)
+        self.points: Array = geometry.x[to_geometry, : self.dimension]
+        self.node_ids: Indices = geometry.input_global_indices[to_geometry]
+        self.cell_ids: Indices = self.mesh.topology.original_cell_index
+        self.bodies: Indices = np.zeros(len(self.cells), dtype=int) if bodies is None else bodies[self.cell_ids]
+        self.cell_count = int(ranks.sum(len(self.cells)))
+        self.low = np.array([ranks.min(axis) for axis in self.points.T])
+        self.high = np.array([ranks.max(axis) for axis in self.points.T])
+        # Coordinates closer than this are the same; files in single precision are no better.
+        self.slack = 2e-7 * float(np.abs([self.low, self.high, self.high - self.low]).max())
+        self._buffers: dict[int, Any] = {}
+
+    def _distribute(self, grid: Grid | None) -> Any:
+        element = basix.ufl.element("Lagrange", self.shape, 1, shape=(self.dimension,))
+        if grid is None:
+            grid = Grid(self.shape, np.zeros((0, self.dimension)), np.zeros((0, grids.SHAPES[self.shape][1]), int))
+        owners = dolfinx.graph.adjacencylist(grids.partition(grid, self.ranks.size)[:, None])
+        partitioner = (lambda *_: owners._cpp_object) if self.ranks.size > 1 else None
+        return dolfinx.mesh.create_mesh(self.ranks.comm, grid.cells, element, grid.points, partitioner)
+
+    @cached_property
+    def shape_integrals(self) -> Array:
+        return quadrature.shape_integrals(self.points, self.cells, self.dimension)
+
+    @cached_property
+    def volumes(self) -> Array:
+        return self.shape_integrals.sum(axis=1)
+
+    def gradients(self, local: Array) -> Array:
+        """The gradient of a vector field at each cell's centre, indexed by cell, axis and component."""
+        shapes = quadrature.element(self.dimension, self.cells.shape[1])
+        slopes = shapes.tabulate(1, shapes.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+        return np.linalg.solve(slopes @ self.points[self.cells], slopes @ local[self.cells])
+
+    @cached_property
+    def centres(self) -> Array:
+        return np.mean([self.points[corner] for corner in self.cells.T], axis=0)
+
+    @cached_property
+    def cell_size(self) -> float:
+        """The edge of a brick with the volume of an average cell, or of as many simplices as fill one."""
+        share = factorial(self.dimension) if self.simplices else 1
+        return float((share * self.ranks.sum(self.volumes) / self.cell_count) ** (1 / self.dimension))
+
+    def entities(self, dimension: int) -> Indices:
+        """The corners of the owned entities of a dimension."""
+        if dimension == self.dimension:
+            return self.cells
+        if dimension == 0:
+            return np.arange(self.owned)[:, None]
+        topology = self.mesh.topology
+        topology.create_entities(dimension)
+        topology.create_connectivity(dimension, self.dimension)
+        owned = np.arange(topology.index_map(dimension).size_local, dtype=np.int32)
+        return self._from_geometry[dolfinx.mesh.entities_to_geometry(self.mesh, dimension, owned)]
+
+    @cached_property
+    def boundary(self) -> tuple[Indices, Indices]:
+        """The corners of each owned facet on the surface, and the cell behind it."""
+        topology, facet = self.mesh.topology, self.dimension - 1
+        topology.create_entities(facet)
+        topology.create_connectivity(facet, self.dimension)
+        facets = dolfinx.mesh.exterior_facet_indices(topology)
+        links = topology.connectivity(facet, self.dimension)
+        corners = self._from_geometry[dolfinx.mesh.entities_to_geometry(self.mesh, facet, facets)]
+        return corners, links.array[links.offsets[facets]]
+
+    def _buffer(self, values: Array) -> Any:
+        width = prod(values.shape[1:])
+        if width not in self._buffers:
+            self._buffers[width] = dolfinx.la.vector(self.node_map, width)
+        self._buffers[width].array[: values.size] = values.ravel()
+        return self._buffers[width]
+
+    def with_ghosts(self, owned: Array) -> Array:
+        """Values on all of this rank's nodes, from those on the owned ones. The first axis is the node."""
+        if self.ranks.size == 1:
+            return owned
+        buffer = self._buffer(owned)
+        buffer.scatter_forward()
+        return buffer.array.reshape(len(self.points), *owned.shape[1:]).copy()
+
+    def sum_to_owners(self, local: Array) -> Array:
+        """The transpose of `with_ghosts`: each owned node gets the sum of what the ranks hold for it."""
+        if self.ranks.size == 1:
+            return local
+        buffer = self._buffer(local)
+        buffer.scatter_reverse(dolfinx.la.InsertMode.add)
+        return buffer.array.reshape(local.shape)[: self.owned].copy()
+
+    def add_at_nodes(self, corners: Indices, values: Array) -> Array:
+        """Sum a value at each corner of some entities, or one for each entity, into the owned nodes."""
+        spread = np.broadcast_to(values[:, None] if values.ndim == 1 else values, corners.shape)
+        return self.sum_to_owners(np.bincount(corners.ravel(), spread.ravel(), len(self.points)).astype(float))
+
+
+def load_part(settings: MeshSettings, ranks: Ranks) -> Part:
+    free = memory.available_to(ranks)
+
+    def require_room(cells: int, dimension: int) -> None:
+        mend = "Use fewer cells, or more machines."
+        memory.require(cells * CELL_BYTES[dimension], free, f"a mesh of {cells:,} cells", mend)
+        if cells < ranks.size:
+            raise InputError(f"{cells} cells cannot be shared by {ranks.size} ranks. Use fewer ranks.")
+
+    made: list[Grid] = []
+
+    def make() -> None:
+        if settings.file is not None:
+            from lgf_fem.fem.readers import read_grid
+
+            with within("mesh.file"):
+                made.append(read_grid(Path(settings.file)))
+                require_room(len(made[0].cells), made[0].points.shape[1])
+            return
+        assert settings.box is not None and settings.cells is not None
+        split = factorial(len(settings.box)) if settings.simplices else 1
+        with within("mesh.cells"):
+            require_room(min(prod(settings.cells) * split, 10**30), len(settings.box))
+        made.append(grids.box(settings.box, settings.cells, settings.simplices))
+
+    ranks.on_root(make)
+    return Part(made[0] if made else None, ranks)

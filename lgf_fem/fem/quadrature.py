@@ -1,0 +1,60 @@
+"""Integrals of the first-order shape functions over points, edges, faces and cells."""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+
+from lgf_fem.fem.grid import SHAPES
+from lgf_fem.parallel import Array, Indices
+
+
+def element(dimension: int, corners: int) -> basix.finite_element.FiniteElement:
+    shape = next(name for name, facts in SHAPES.items() if facts == (dimension, corners))
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[shape], 1)
+
+
+def _samples(points: Array, corners: Indices, dimension: int) -> Iterator[tuple[float, Array, Array]]:
+    """For each quadrature point: its weight, the shape functions, and each entity's tangent vectors."""
+    if dimension == 0:
+        yield 1.0, np.ones(1), np.zeros((len(corners), 0, points.shape[1]))
+        return
+    shapes = element(dimension, corners.shape[1])
+    places, weights = basix.make_quadrature(shapes.cell_type, 2)
+    table = shapes.tabulate(1, np.asarray(places))[..., 0]
+    positions = points[corners]
+    for index, weight in enumerate(np.asarray(weights)):
+        yield weight, table[0, index], table[1:, index] @ positions
+
+
+def _measure(tangents: Array) -> Array:
+    if tangents.shape[1] == tangents.shape[2]:
+        return np.abs(np.linalg.det(tangents))
+    return np.sqrt(np.linalg.det(tangents @ tangents.transpose(0, 2, 1)))
+
+
+def shape_integrals(points: Array, corners: Indices, dimension: int) -> Array:
+    """For each entity and corner, the integral of that corner's shape function. Rows sum to the sizes."""
+    total = np.zeros(corners.shape)
+    for weight, values, tangents in _samples(points, corners, dimension):
+        total += weight * _measure(tangents)[:, None] * values
+    return total
+
+
+def mass_matrices(points: Array, corners: Indices, dimension: int) -> Array:
+    """For each entity, the integrals of the products of its shape functions."""
+    total = np.zeros((*corners.shape, corners.shape[1]))
+    for weight, values, tangents in _samples(points, corners, dimension):
+        total += weight * _measure(tangents)[:, None, None] * np.outer(values, values)
+    return total
+
+
+def normal_integrals(points: Array, corners: Indices, inside: Array) -> Array:
+    """For each facet and corner, the integral of shape function times the normal away from `inside`."""
+    dimension = points.shape[1]
+    total = np.zeros((*corners.shape, dimension))
+    for weight, values, tangents in _samples(points, corners, dimension - 1):
+        normals = np.cross(tangents[:, 0], tangents[:, 1]) if dimension == 3 else tangents[:, 0, ::-1] * [1, -1]
+        outward = np.sign(np.sum(normals * (points[corners].mean(axis=1) - inside), axis=1))
+        total += weight * values[:, None] * (outward[:, None] * normals)[:, None]
+    return total

@@ -1,0 +1,92 @@
+"""A pyadjoint tape whose blocks are whole stages: a filter, a self-adjoint solve, a time march.
+
+A stage is a function that returns its output and its pullback, the map from a derivative with respect
+to the output to the one with respect to the input.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyadjoint import Block, Control, OverloadedType, ReducedFunctional, Tape, set_working_tape
+
+from lgf_fem.parallel import Array, Ranks
+
+type Pullback = Callable[[Array], Array]
+type Stage = Callable[[Array], tuple[Array, Pullback]]
+
+
+class Field(OverloadedType):
+    """A rank's owned entries of a vector, as a variable of the tape. The array is never changed in place."""
+
+    def __init__(self, array: Array, ranks: Ranks) -> None:
+        super().__init__()
+        self.array, self.ranks = array, ranks
+
+    def _ad_create_checkpoint(self) -> "Field":
+        return self
+
+    def _ad_restore_at_checkpoint(self, checkpoint: "Field") -> "Field":
+        return checkpoint
+
+    def _ad_init_object(self, other: "Field") -> "Field":
+        return other
+
+    def _ad_mul(self, factor: float) -> "Field":
+        return Field(factor * self.array, self.ranks)
+
+    def _ad_add(self, other: "Field") -> "Field":
+        return Field(self.array + other.array, self.ranks)
+
+    def _ad_dot(self, other: "Field") -> float:
+        return self.ranks.dot(self.array, other.array)
+
+    __mul__, __add__ = _ad_mul, _ad_add
+
+
+class StageBlock(Block):
+    """The sum of some stages of one input."""
+
+    def __init__(self, stages: tuple[Stage, ...], source: Field) -> None:
+        super().__init__()
+        self.stages = stages
+        self.pullbacks: list[Pullback] = []
+        self.add_dependency(source)
+
+    def recompute_component(self, inputs: list[Field], block_variable: Any, idx: int, prepared: Any) -> Field:
+        # What the last pullbacks hold, such as a whole time history, goes before more of it is made.
+        self.pullbacks = []
+        outputs = []
+        for stage in self.stages:
+            output, pullback = stage(inputs[0].array)
+            outputs.append(output)
+            self.pullbacks.append(pullback)
+        return Field(np.sum(outputs, axis=0), inputs[0].ranks)
+
+    def evaluate_adj_component(
+        self, inputs: list[Field], adj_inputs: list[Field], block_variable: Any, idx: int, prepared: Any = None
+    ) -> Field:
+        return Field(np.sum([pullback(adj_inputs[0].array) for pullback in self.pullbacks], axis=0), inputs[0].ranks)
+
+
+def record(start: Array, ranks: Ranks, *steps: Stage | tuple[Stage, ...]) -> ReducedFunctional:
+    """Tape a chain of stages, once and without running them. A tuple is a sum of stages.
+
+    The last stage gives the responses, the same on every rank: the objective, then any constraints.
+    """
+    tape = Tape()
+    with set_working_tape(tape):
+        variable = design = Field(start, ranks)
+        for step in steps:
+            block = StageBlock(step if isinstance(step, tuple) else (step,), variable)
+            tape.add_block(block)
+            variable = Field(np.zeros(0), ranks)
+            block.add_output(variable.create_block_variable())
+        return ReducedFunctional(variable, Control(design), tape=tape)
+
+
+def replay(functional: ReducedFunctional, x: Array, ranks: Ranks) -> tuple[Array, Array]:
+    """The responses at `x`, and a row with the gradient of each."""
+    responses = functional(Field(x, ranks)).array
+    seeds = np.eye(len(responses))
+    return responses, np.array([functional.derivative(adj_input=Field(seed, ranks)).array for seed in seeds])

@@ -1,0 +1,85 @@
+"""What a study asks of a problem, beyond being minimized."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from lgf_fem.driver import Problem
+from lgf_fem.fem.settings import Section, SolverSettings
+from lgf_fem.parallel import Array, Indices
+
+if TYPE_CHECKING:
+    from lgf_fem.fem.part import Part
+
+
+@dataclass
+class Fields:
+    """Named values on a rank's owned cells and owned nodes. The first axis is the cell or node."""
+
+    cells: dict[str, Array] = field(default_factory=dict)
+    nodes: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What `[optimizer]` means where it is silent."""
+
+    kind: str
+    max_solves: int
+    tolerance: float
+    # How far one step may move a variable, in the problem's own units.
+    step: float
+
+
+class Model(Problem):
+    """A problem on a mesh, as a study runs it."""
+
+    part: "Part"
+    defaults: Defaults
+    # A number for each owned variable that does not depend on the partition.
+    ids: Indices
+    # The field that pictures and the time series show.
+    shown: str
+    # What each `where` of the study selects.
+    selected: dict[str, str]
+    # True evaluations beside those of the optimization.
+    extra_solves = 0
+
+    def fields(self) -> Fields:
+        """The results at the last point that was solved and kept."""
+        raise NotImplementedError
+
+    def design(self) -> Fields:
+        """The shown field alone, which must be cheap."""
+        return self.fields()
+
+    def spread(self, name: str, vector: Array) -> Fields:
+        """A vector in the space of the variables, as a field."""
+        return Fields()
+
+    def metrics(self) -> dict[str, float]:
+        return {}
+
+    def traces(self) -> Any:
+        """Measured and fitted readings, if the problem has any."""
+        return None
+
+    def probe(self, random: np.random.Generator) -> tuple[Array, Array]:
+        """A point away from the start and a direction, for a Taylor test; the same on any partition."""
+        count = int(self.domain.ranks.max(self.ids)) + 1
+        shift, direction = random.uniform(-1, 1, (2, count))[:, self.ids] * self.defaults.step
+        lower, upper = self.domain.lower, self.domain.upper
+        margin = np.minimum(self.defaults.step, np.subtract(upper, lower) / 4)
+        return np.clip(self.start + shift, lower + margin, upper - margin), direction * (margin / self.defaults.step)
+
+
+class ProblemSettings(Section):
+    """The `[problem]` table."""
+
+    kind: str
+    # Whether the variables are the same on every rank, so that one rank is all that it can use.
+    serial: ClassVar[bool] = False
+
+    def build(self, part: "Part", solver: SolverSettings) -> Model:
+        raise NotImplementedError

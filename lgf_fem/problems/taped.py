@@ -1,0 +1,32 @@
+"""A model whose objective and gradient come from a pyadjoint reduced functional."""
+
+from typing import Any
+
+from lgf_fem.adapters.functional import restore_tape, save_tape
+from lgf_fem.fem.tape import replay
+from lgf_fem.parallel import Array
+from lgf_fem.problems.base import Model
+from lgf_fem.state import Evaluation
+
+
+class TapedModel[Solution](Model):
+    functional: Any
+    # What the last solve left: fields for the output, and the next warm start. Replaced, never changed.
+    solution: Solution | None = None
+
+    @property
+    def solved(self) -> Solution:
+        assert self.solution is not None
+        return self.solution
+
+    def evaluate(self, x: Array) -> Evaluation:
+        responses, gradients = replay(self.functional, x, self.domain.ranks)
+        constraints = tuple(zip(responses[1:].tolist(), gradients[1:], strict=True))
+        return Evaluation(float(responses[0]), gradients[0], constraints=constraints)
+
+    def snapshot(self) -> Any:
+        return self.solution, save_tape(self.functional.tape)
+
+    def restore(self, snapshot: Any) -> None:
+        self.solution, tape = snapshot
+        restore_tape(tape)

@@ -1,0 +1,1 @@
+"""Topology optimization by the density method, for stiffness, heat conduction and mechanisms."""

@@ -1,0 +1,166 @@
+"""SIMP topology optimization (Bendsoe and Sigmund, 2003).
+
+    minimize  response(u)   over  0 <= x <= 1,   with   mean(density) = volume fraction,
+    density = project(filter(x)),     K(density) u = f,     modulus = contrast + (1 - contrast) density^p.
+
+With a volume penalty it is the form of Norman et al.:  x = (1 + tanh a) / 2  for free variables a, and
+
+    minimize  response(u) / 2 + volume_penalty (mean(density) - volume fraction)^2 / 2.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.domain import Budget, Domain
+from lgf_fem.errors import InputError, SolveError, within
+from lgf_fem.fem import memory
+from lgf_fem.fem.assembly import Pattern
+from lgf_fem.fem.part import Part
+from lgf_fem.fem.regions import Regions
+from lgf_fem.fem.settings import SolverSettings
+from lgf_fem.fem.tape import Pullback, Stage, record
+from lgf_fem.parallel import Array
+from lgf_fem.problems.base import Defaults, Fields
+from lgf_fem.problems.taped import TapedModel
+from lgf_fem.problems.topology.filters import Cone, Filter, Helmholtz
+from lgf_fem.problems.topology.physics import Physics
+from lgf_fem.problems.topology.projection import project
+from lgf_fem.problems.topology.responses import Responses, Solution
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.start import earlier_design
+
+# Without a filter_radius, in cells.
+RADIUS = 2.0
+
+
+def continuation(settings: Topology) -> list[tuple[float, float]]:
+    """The penalty and sharpness of each stage: first the penalty rises, then the sharpness doubles."""
+    first, last = settings.penalty
+    stages = [(float(p), 0.0) for p in np.linspace(first, last, int(np.ceil(last - first)) + 1)]
+    if settings.projection:
+        doublings = max(int(np.log2(settings.projection / 2)), 0)
+        stages += [(last, settings.projection / 2**k) for k in range(doublings, -1, -1)]
+    return stages
+
+
+class TopologyModel(TapedModel[Solution]):
+    shown = "density"
+
+    def __init__(self, settings: Topology, part: Part, solver: SolverSettings) -> None:
+        self.settings, self.part, self.ids = settings, part, part.cell_ids
+        regions = Regions(part)
+        self.selected = regions.selected
+        self.physics = Physics(settings, part, regions)
+        self.volumes = part.volumes / part.ranks.sum(part.volumes)
+        self._mark_passive(regions)
+        pattern = Pattern(part)
+        self.responses = Responses(self.physics, pattern, solver)
+        radius = RADIUS * part.cell_size if settings.filter_radius is None else settings.filter_radius
+        self.filter = Filter()
+        if radius > 0:
+            cone = settings.filter == "cone"
+            self.filter = Cone(part, radius, settings.symmetry) if cone else Helmholtz(part, pattern, radius)
+        self._set_domain()
+        self.schedule = continuation(settings)
+        self.stages = len(self.schedule)
+        stages: list[Stage] = [self.filter, self._project, self._solve]
+        if settings.volume_penalty is None:
+            self.defaults = Defaults("mma", 200, 5e-4, 0.1)
+        else:
+            self.defaults = Defaults("adam", 200, 1e-4, 0.1)
+            stages.insert(0, self._from_tanh)
+        self.functional = record(self.start, part.ranks, *stages)
+        del pattern
+        memory.release()
+
+    def _mark_passive(self, regions: Regions) -> None:
+        settings, ranks = self.settings, self.part.ranks
+        none = np.zeros(len(self.volumes), dtype=bool)
+        self.solid = none if settings.solid is None else regions.cells(settings.solid, "problem.solid")
+        void = none if settings.void is None else regions.cells(settings.void, "problem.void")
+        if ranks.any(self.solid & void):
+            raise InputError("problem.solid and problem.void overlap. A cell can only be one of them.")
+        self.free = ~(self.solid | void)
+
+    def _set_domain(self) -> None:
+        settings, ranks, free, solid = self.settings, self.part.ranks, self.free, self.solid
+        weights = np.maximum(self.filter.transpose(self.volumes * free), 1e-12 * self.volumes)
+        kept = ranks.dot(self.volumes, 1.0 * solid)
+        least, most = (kept + ranks.dot(weights, 1.0 * filled) for filled in (solid, solid | free))
+        if not least < settings.volume_fraction < most:
+            raise InputError(
+                f"problem.volume_fraction counts the whole mesh, and with these solid and void regions it must "
+                f"lie between {least:.4g} and {most:.4g}, not at {settings.volume_fraction:g}."
+            )
+        x = np.where(free, (settings.volume_fraction - least) / (most - least), solid)
+        budget = Budget(weights, settings.volume_fraction - kept)
+        mass = self.volumes * self.part.cell_count
+        self.domain = Domain(ranks, 1.0 * solid, 1.0 * (solid | free), budget, mass)
+        if settings.start is not None:
+            with within("problem.start"):
+                x = self.domain.project(earlier_design(Path(settings.start), self.part))
+        self.start = x
+        if settings.volume_penalty is not None:
+            self.start, self.domain = np.arctanh(np.clip(2 * x - 1, -0.998, 0.998)), Domain(ranks, mass=mass)
+
+    def _from_tanh(self, a: Array) -> tuple[Array, Pullback]:
+        x = np.where(self.free, (1 + np.tanh(a)) / 2, self.solid)
+        return x, lambda seed: seed * 2 * x * (1 - x)
+
+    def _project(self, smooth: Array) -> tuple[Array, Pullback]:
+        sharpness, free = self.schedule[self.stage][1], self.free
+        if sharpness == 0:
+            return np.where(free, smooth, self.solid), lambda seed: seed * free
+        sharp, pullback = project(smooth, sharpness, self.volumes * free, self.part.ranks)
+        return np.where(free, sharp, self.solid), lambda seed: pullback(seed * free)
+
+    def _solve(self, density: Array) -> tuple[Array, Pullback]:
+        self.solution, gradients = self.responses.solve(density, self.schedule[self.stage][0], self.solution)
+        values = np.array(self.solution.responses)
+        if (weight := self.settings.volume_penalty) is not None:
+            excess = self.part.ranks.dot(self.volumes, density) - self.settings.volume_fraction
+            values[0] = (values[0] + weight * excess**2) / 2
+            gradients[0] = gradients[0] / 2 + weight * excess * self.volumes
+        return values, lambda seed: seed @ gradients
+
+    def design(self) -> Fields:
+        return Fields(cells={"density": self.solved.density.clip(0, 1)})
+
+    def spread(self, name: str, vector: Array) -> Fields:
+        return Fields(cells={name: vector})
+
+    def fields(self) -> Fields:
+        """Stress is the largest over the load cases, and relaxed by the root of the density (Le et al., 2010)."""
+        fields, physics = self.design(), self.physics
+        name = "temperature" if physics.thermal else "displacement"
+        states = self.solved.states[: len(physics.cases)]
+        for index, (case, state) in enumerate(zip(physics.cases, states, strict=True)):
+            for label in [name] * (index == 0) + [f"{name}_{case.name}"] * (len(states) > 1):
+                fields.nodes[label] = state if physics.thermal else state.reshape(-1, physics.width)
+        if not physics.thermal:
+            stress = np.max([physics.von_mises(state) for state in states], axis=0)
+            fields.cells["von_mises"] = stress * np.sqrt(fields.cells["density"])
+        return fields
+
+    def metrics(self) -> dict[str, float]:
+        ranks, solution, cases = self.part.ranks, self.solved, self.physics.cases
+        density = solution.density
+        metrics = {
+            "volume_fraction": ranks.dot(self.volumes, density),
+            "greyness": 4 * ranks.dot(self.volumes, density * (1 - density)),
+            "compliance": sum(case.weight * value for case, value in zip(cases, solution.compliances, strict=True)),
+        }
+        if len(cases) > 1:
+            metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
+        if self.settings.constraints:
+            metrics["constraint_violation"] = max(0.0, *solution.responses[1:])
+        crisp = 1.0 * (density >= 0.5)
+        metrics["thresholded_volume_fraction"] = ranks.dot(self.volumes, crisp)
+        name = "compliance" if self.settings.output is None else "objective"
+        self.extra_solves += 1
+        try:
+            metrics[f"thresholded_{name}"] = self.responses.solve(crisp, 3.0, solution)[0].responses[0]
+        except SolveError:
+            self.part.notes.append("The thresholded design could not be solved: it probably falls apart.")
+        return metrics

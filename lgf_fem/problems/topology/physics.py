@@ -1,0 +1,165 @@
+"""The equation of state: linear elasticity or steady conduction, with its supports and load cases.
+
+    -div(modulus(density) stress(u)) = f
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from lgf_fem.errors import InputError
+from lgf_fem.fem.assembly import CellMatrices
+from lgf_fem.fem.part import Part, dolfinx
+from lgf_fem.fem.quadrature import normal_integrals
+from lgf_fem.fem.regions import Regions
+from lgf_fem.fem.solver import rigid_motions
+from lgf_fem.parallel import Array, Mask
+from lgf_fem.problems.topology.settings import Load, Topology
+
+_MOTIONS = {
+    1: ["take any temperature"],
+    2: ["slide along x", "slide along y", "turn in its plane"],
+    3: [*(f"slide along {axis}" for axis in "xyz"), *(f"turn about {axis}" for axis in "xyz")],
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    weight: float
+    # On owned nodes; and per volume of solid material on owned cells, which depends on the design.
+    load: Array
+    body_force: Array | None
+
+
+class Physics:
+    def __init__(self, settings: Topology, part: Part, regions: Regions) -> None:
+        if part.dimension == 1:
+            raise InputError("mesh: topology optimization needs a 2D or 3D mesh, and this one is 1D.")
+        self.settings, self.part, self.regions = settings, part, regions
+        self.thermal = settings.objective == "heat"
+        self.width = 1 if self.thermal else part.dimension
+        self.thickness = settings.material.thickness if part.dimension == 2 else 1.0
+        self.fixed = self._supports()
+        self.springs = np.zeros((part.owned, self.width))
+        for index, spring in enumerate(settings.springs):
+            key = f"problem.springs[{index}]"
+            shares = regions.anything(spring.where, f"{key}.where").shares()
+            self.springs += shares[:, None] * self.vector(spring.stiffness, f"{key}.stiffness")
+        self._require_held()
+        loads = [self._load(load, f"problem.loads[{index}]") for index, load in enumerate(settings.loads)]
+        self.cases = [self._case(name, loads) for name in settings.cases]
+        self.space = dolfinx.fem.functionspace(part.mesh, ("Lagrange", 1, () if self.thermal else (self.width,)))
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        thickness = dolfinx.fem.Constant(part.mesh, self.thickness)
+        self.stiffness = CellMatrices(part, thickness * ufl.inner(self._stress(u), ufl.grad(v)) * ufl.dx)
+
+    def _lame(self) -> tuple[float, float]:
+        material = self.settings.material
+        young, poisson = material.young, material.poisson
+        free_sides = self.part.dimension == 2 and material.plane == "stress"
+        return young * poisson / ((1 + poisson) * (1 - (1 if free_sides else 2) * poisson)), young / (2 + 2 * poisson)
+
+    def _stress(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """In solid material. For conduction it is the heat flux, reversed."""
+        if self.thermal:
+            return dolfinx.fem.Constant(self.part.mesh, self.settings.material.conductivity) * ufl.grad(u)
+        first, shear = (dolfinx.fem.Constant(self.part.mesh, value) for value in self._lame())
+        strain = ufl.sym(ufl.grad(u))
+        return first * ufl.tr(strain) * ufl.Identity(self.width) + 2 * shear * strain
+
+    def von_mises(self, displacement: Array) -> Array:
+        """At the centre of each cell, were it solid."""
+        part, size = self.part, self.width
+        gradient = part.gradients(part.with_ghosts(displacement.reshape(-1, size)))
+        first, shear = self._lame()
+        stress = np.zeros((len(gradient), 3, 3))
+        stress[:, :size, :size] = shear * (gradient + gradient.transpose(0, 2, 1))
+        pressed = 2 if size == 2 and self.settings.material.plane == "stress" else 3
+        stress[:, :pressed, :pressed] += first * np.einsum("cii->c", gradient)[:, None, None] * np.eye(pressed)
+        deviator = stress - np.einsum("cii->c", stress)[:, None, None] * np.eye(3) / 3
+        return np.sqrt(1.5 * np.sum(deviator**2, axis=(1, 2)))
+
+    def vector(self, values: list[float], key: str) -> Array:
+        if len(values) < self.width or any(values[self.width :]):
+            raise InputError(f"{key}: the mesh is {self.width}D, so this needs {self.width} components.")
+        return np.array(values[: self.width])
+
+    def _supports(self) -> Mask:
+        part = self.part
+        fixed = np.zeros((len(part.points), self.width), dtype=bool)
+        for index, support in enumerate(self.settings.supports):
+            key = f"problem.supports[{index}]"
+            axes = ["xyz".index(letter) for letter in (support.components or "xyz").lower()]
+            if min(axes) >= self.width:
+                raise InputError(f"{key}.components: the mesh is 2D, and has no z.")
+            fixed[np.ix_(self.regions.nodes(support.where, f"{key}.where"), np.isin(range(self.width), axes))] = True
+        for index, plane in enumerate(self.settings.symmetry):
+            axis = plane.axis
+            if axis >= part.dimension or min(abs(plane.position - end[axis]) for end in (part.low, part.high)) > part.slack:
+                raise InputError(
+                    f"problem.symmetry[{index}]: the mesh does not end at {'xyz'[axis]} = {plane.position:g}. "
+                    "Mesh only the half of the part on one side of the plane."
+                )
+            if not self.thermal:
+                fixed[np.abs(part.points[:, axis] - plane.position) <= part.slack, axis] = True
+        return fixed
+
+    def _require_held(self) -> None:
+        """Each body's supports must resist each of its rigid motions."""
+        part, ranks = self.part, self.part.ranks
+        held = self.fixed | (part.with_ghosts(self.springs) > 0)
+        count = int(ranks.max(part.bodies)) + 1
+        for body in range(count):
+            nodes = np.unique(part.cells[part.bodies == body])
+            points = part.points[nodes]
+            low, high = (np.array([end(axis) for axis in points.T]) for end in (ranks.min, ranks.max))
+            motions = rigid_motions((points - (low + high) / 2) / (high - low).max(), self.width)[:, held[nodes]]
+            strengths, modes = np.linalg.eigh(ranks.add(motions @ motions.T))
+            loose = modes[:, strengths <= 1e-12 * strengths[-1]]
+            if loose.size:
+                # A turn about an axis off the centre has a share of sliding too.
+                shares = np.sum(loose**2, axis=1)
+                motion = shares.argmax() if shares.max() > 0.999 else self.width + shares[self.width :].argmax()
+                centre = ", ".join(f"{value:.4g}" for value in (low + high) / 2)
+                what = "the part" if count == 1 else f"the body around ({centre}), which shares no face with the rest,"
+                raise InputError(
+                    f"problem.supports: {what} is free to {_MOTIONS[self.width][motion]}. Add a support that holds it."
+                )
+
+    def _load(self, load: Load, key: str) -> tuple[Array, Array | None]:
+        """Its nodal values, and its body force."""
+        part, regions, kind, place = self.part, self.regions, load.kind, f"{key}.where"
+        given = getattr(load, kind)
+        value = self.vector(given, f"{key}.{kind}") if isinstance(given, list) else np.array([given])
+        if kind in ("body_force", "source"):
+            inside = np.ones(len(part.cells)) if load.where is None else regions.cells(load.where, place)
+            per_cell = self.thickness * inside[:, None] * value
+            if kind == "body_force":
+                return np.zeros((part.owned, self.width)), per_cell
+            return part.add_at_nodes(part.cells, part.shape_integrals * per_cell)[:, None], None
+        assert load.where is not None
+        if kind in ("force", "heat"):
+            return regions.anything(load.where, place).shares()[:, None] * value, None
+        surface = regions.surface(load.where, place)
+        if kind != "pressure":
+            return self.thickness * surface.weights()[:, None] * value, None
+        normals = normal_integrals(part.points, surface.corners, part.centres[surface.behind])
+        pushes = [part.add_at_nodes(surface.corners, normals[..., axis]) for axis in range(self.width)]
+        return -self.thickness * value * np.stack(pushes, axis=1), None
+
+    def _case(self, name: str, loads: list[tuple[Array, Array | None]]) -> Case:
+        ranks, free = self.part.ranks, ~self.fixed[: self.part.owned]
+        own = [pair for pair, load in zip(loads, self.settings.loads, strict=True) if load.case in (None, name)]
+        total = np.sum([nodal for nodal, _ in own], axis=0)
+        forces = [body for _, body in own if body is not None]
+        body = np.sum(forces, axis=0) if forces else None
+        largest = max(ranks.max(np.abs(nodal)) for nodal, _ in own)
+        if ranks.max(np.abs(total * free)) <= 1e-12 * largest and (body is None or not ranks.any(body)):
+            held = ranks.max(np.abs(total)) > 1e-12 * largest
+            raise InputError(
+                f"problem.loads: the load{f' of case {name!r}' if name else ''} "
+                + ("acts only where supports hold the part. Move it." if held else "is zero. Give it a size.")
+            )
+        return Case(name, self.settings.case_weights.get(name, 1.0), (total * free).ravel(), body)

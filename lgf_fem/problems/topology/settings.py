@@ -1,0 +1,174 @@
+"""The `[problem]` table of a topology study."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from lgf_fem.errors import suggest
+from lgf_fem.fem.settings import (
+    File,
+    NonNegative,
+    Number,
+    Positive,
+    Range,
+    Section,
+    SolverSettings,
+    Vector,
+    Where,
+)
+from lgf_fem.problems.base import Model, ProblemSettings
+
+if TYPE_CHECKING:
+    from lgf_fem.fem.part import Part
+
+Fraction = Annotated[float, Field(gt=0, le=1)]
+MECHANICAL = ("force", "traction", "pressure", "body_force")
+THERMAL = ("heat", "flux", "source")
+# The sharpness that `projection = true` ends on.
+SHARPNESS = 32.0
+
+
+def _from_to(value: Any) -> Any:
+    return value if isinstance(value, list) else [value, value]
+
+
+def _sharpness(value: Any) -> Any:
+    return SHARPNESS * value if isinstance(value, bool) else value
+
+
+class Material(Section):
+    young: Positive = 1.0
+    poisson: Annotated[float, Field(gt=-1, lt=0.5)] = 0.3
+    plane: Literal["stress", "strain"] = "stress"
+    thickness: Positive = 1.0
+    conductivity: Positive = 1.0
+    contrast: Annotated[float, Field(ge=1e-12, lt=1)] | None = None
+
+
+class Support(Section):
+    where: Where
+    components: Annotated[str, Field(pattern="^[xyzXYZ]{1,3}$")] | None = None
+
+
+class Load(Section):
+    where: Where | None = None
+    case: str | None = None
+    force: Vector | None = None
+    traction: Vector | None = None
+    pressure: Number | None = None
+    body_force: Vector | None = None
+    heat: Number | None = None
+    flux: Number | None = None
+    source: Number | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.require_one(*MECHANICAL, *THERMAL)
+        if self.where is None and not self.given("body_force", "source"):
+            raise ValueError("where is missing: say where the load acts.")
+        return self
+
+    @property
+    def kind(self) -> str:
+        return self.given(*MECHANICAL, *THERMAL)[0]
+
+
+class Spring(Section):
+    where: Where
+    stiffness: Annotated[list[NonNegative], Field(min_length=2, max_length=3)]
+
+
+class Port(Section):
+    where: Where
+    direction: Vector
+
+
+class Plane(Section):
+    x: Number | None = None
+    y: Number | None = None
+    z: Number | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.require_one("x", "y", "z")
+        return self
+
+    @property
+    def axis(self) -> int:
+        return "xyz".index(self.given("x", "y", "z")[0])
+
+    @property
+    def position(self) -> float:
+        return float(getattr(self, "xyz"[self.axis]))
+
+
+class Constraint(Section):
+    where: Where | None = None
+    case: str | None = None
+    direction: Vector | None = None
+    max_volume_fraction: Fraction | None = None
+    max_displacement: Positive | None = None
+    max_compliance: Positive | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        needs = {"max_volume_fraction": ["where"], "max_displacement": ["where", "direction"], "max_compliance": []}
+        self.require_one(*needs)
+        kind = self.given(*needs)[0]
+        if self.given("where", "direction") != needs[kind]:
+            raise ValueError(f"{kind} takes {' and '.join(needs[kind]) or 'neither where nor direction'}.")
+        if self.case is not None and kind == "max_volume_fraction":
+            raise ValueError("max_volume_fraction belongs to no load case.")
+        return self
+
+
+class Topology(ProblemSettings):
+    objective: Literal["compliance", "heat", "mechanism"] = "compliance"
+    volume_fraction: Annotated[float, Field(gt=0, lt=1)]
+    penalty: Annotated[Range, BeforeValidator(_from_to)] = Field(default_factory=lambda: [3.0, 3.0])
+    filter: Literal["cone", "helmholtz"] = "cone"
+    filter_radius: NonNegative | None = None
+    projection: Annotated[float, Field(ge=0, le=1024), BeforeValidator(_sharpness)] = 0.0
+    material: Material = Material()
+    supports: list[Support] = Field(default_factory=list)
+    symmetry: list[Plane] = Field(default_factory=list)
+    loads: Annotated[list[Load], Field(min_length=1)]
+    case_weights: dict[str, Positive] = Field(default_factory=dict)
+    springs: list[Spring] = Field(default_factory=list)
+    output: Port | None = None
+    solid: Where | None = None
+    void: Where | None = None
+    constraints: list[Constraint] = Field(default_factory=list)
+    start: File | None = None
+    volume_penalty: Positive | None = None
+
+    @property
+    def cases(self) -> list[str]:
+        return list(dict.fromkeys(load.case for load in self.loads if load.case is not None)) or [""]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not 1 <= self.penalty[0] <= self.penalty[1] <= 10:
+            raise ValueError("penalty must lie between 1 and 10; 3 is usual.")
+        allowed = THERMAL if self.objective == "heat" else MECHANICAL
+        for index, load in enumerate(self.loads):
+            if load.kind not in allowed:
+                raise ValueError(
+                    f"loads[{index}] gives {load.kind}, but objective = '{self.objective}' takes {', '.join(allowed)}."
+                )
+        if (self.output is None) == (self.objective == "mechanism"):
+            raise ValueError("objective = 'mechanism' and output, the motion that it maximizes, go together.")
+        moving = self.springs or any(s.components for s in self.supports) or any(c.direction for c in self.constraints)
+        if self.objective == "heat" and moving:
+            raise ValueError("a temperature has no components: leave out springs, components and direction.")
+        for case in [*self.case_weights, *(c.case for c in self.constraints if c.case is not None)]:
+            if case not in self.cases:
+                raise ValueError(f"no load has the case '{case}'. {suggest(case, self.cases, 'cases')}")
+        if len({(plane.axis, plane.position) for plane in self.symmetry}) < len(self.symmetry):
+            raise ValueError("symmetry lists a plane twice.")
+        return self
+
+    def build(self, part: "Part", solver: SolverSettings) -> Model:
+        from lgf_fem.problems.topology.model import TopologyModel
+
+        return TopologyModel(self, part, solver)

@@ -10,11 +10,14 @@ if TYPE_CHECKING:
     from lgf_fem.flow.scheduled import Scheduled
     from lgf_fem.optimizers.adam import Adam
     from lgf_fem.optimizers.descent import GradientDescent
+    from lgf_fem.optimizers.mma import MMA
     from lgf_fem.optimizers.newton import Newton
     from lgf_fem.optimizers.oc import OC
+    from lgf_fem.results.stored import load
 
 __version__ = "0.1.0"
 __all__ = [
+    "MMA",
     "OC",
     "Adam",
     "Auto",
@@ -25,11 +28,13 @@ __all__ = [
     "Result",
     "Scheduled",
     "SolveError",
+    "load",
     "minimize",
 ]
 
 # Loaded on first use: the command line must set thread counts before NumPy is imported.
 _HOMES = {
+    "MMA": "optimizers.mma",
     "OC": "optimizers.oc",
     "Adam": "optimizers.adam",
     "Auto": "flow.auto",
@@ -40,6 +45,7 @@ _HOMES = {
     "Result": "api",
     "Scheduled": "flow.scheduled",
     "SolveError": "errors",
+    "load": "results.stored",
     "minimize": "api",
 }
 

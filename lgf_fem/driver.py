@@ -19,6 +19,8 @@ from lgf_fem.state import Evaluation, Forecast, Iterate, Kind, Record, Sample, r
 
 # Under a budget, progress is the spread of the objective over this many kept solves.
 RECENT = 10
+# A stage of continuation ends when the objective has changed by at most this share over this many solves.
+STAGE_SETTLED = (2e-3, 5)
 # How models say that they cannot be evaluated at a point. Anything else is a fault in the model's code.
 NUMERICAL_FAILURES = (ArithmeticError, RuntimeError, ValueError, AssertionError)
 
@@ -33,7 +35,7 @@ class Status(StrEnum):
     @property
     def advice(self) -> str:
         return {
-            "converged": "The tolerance was met.",
+            "converged": "The stopping rule was met.",
             "max_solves": "The budget of solves is spent; raise max_solves to go further.",
             "max_epochs": "The budget of epochs is spent; raise max_epochs to go further.",
             "stopped": "The run was stopped before its end.",
@@ -46,6 +48,8 @@ class Limits:
     max_solves: int | None = None
     max_epochs: int | None = None
     tolerance: float = 0.0
+    stages: int = 1
+    target: float = -np.inf
 
     def __post_init__(self) -> None:
         if self.max_solves is not None:
@@ -65,6 +69,8 @@ class Problem:
     stages = 1
     # An objective at or below this is as good as the data allow.
     target = -np.inf
+    # The solves before the present one; a problem that samples at random seeds itself with it.
+    solves = 0
 
     def evaluate(self, x: Array) -> Evaluation:
         raise NotImplementedError
@@ -85,6 +91,9 @@ class State:
     memory: Any = None
     kept: Sample | None = None
     best: Sample | None = None
+    stage: int = 0
+    # The solve and the epoch at which the stage began.
+    stage_began: tuple[int, int] = (0, 0)
     first_residual: float = 0.0
     residual: float = 0.0
     recent: list[float] = field(default_factory=list)
@@ -123,15 +132,17 @@ class Driver:
             return Status.DIVERGED
         if state.kept is None:
             return None
-        if limits.tolerance > 0 and self.settled(limits.tolerance):
-            return Status.CONVERGED
+        if state.best is not None and state.stage == limits.stages - 1:
+            reached = state.kept.objective <= limits.target
+            if reached or (limits.tolerance > 0 and self.settled(limits.tolerance)):
+                return Status.CONVERGED
         if limits.max_epochs is not None and state.kept.epoch >= limits.max_epochs:
             return Status.MAX_EPOCHS
         if limits.max_solves is not None and len(state.history) >= limits.max_solves:
             return Status.MAX_SOLVES
         return None
 
-    def settled(self, tolerance: float) -> bool:
+    def settled(self, tolerance: float, solves: int = RECENT) -> bool:
         """Whether the gradient has shrunk to `tolerance` of its first size.
 
         Under a budget it never vanishes, so the test is that the objective has stopped changing.
@@ -139,7 +150,11 @@ class Driver:
         state = self.state
         if self.domain.budget is None:
             return state.residual <= tolerance * state.first_residual
-        return len(state.recent) == RECENT and bool(np.ptp(state.recent) <= tolerance * abs(state.recent[-1]))
+        recent = state.recent[-solves:]
+        return len(recent) == solves and bool(np.ptp(recent) <= tolerance * abs(recent[-1]))
+
+    def residual(self, sample: Sample) -> float:
+        return self.domain.ranks.norm(self.domain.free_gradient(sample.x, sample.gradient))
 
     @property
     def result(self) -> Sample:
@@ -154,7 +169,7 @@ class Driver:
         """The point to evaluate next: a forecast if the flow has one, or else the plain step."""
         self.forecast = None
         if self.flow is not None and self.state.best is not None:
-            with self._timed("flow"):
+            with self.timed("flow"):
                 self.forecast = self.flow.propose(self.state.memory, self._situation())
         return self._asked.x
 
@@ -171,18 +186,26 @@ class Driver:
                 self.failure = str(error)
         kind: Kind = "step" if sample else "rejected"
         if self.flow is not None and forecast is not None:
-            with self._timed("flow"):
+            with self.timed("flow"):
                 good = self.flow.judge(state.memory, self._situation(), forecast, sample)
             kind = "accepted" if good else "rejected"
         if sample is not None and kind != "rejected":
             self._keep(sample, following)
         objective = sample.objective if sample else np.nan
         record = Record(
-            len(state.history) + 1, asked.epoch, kind, objective, time.perf_counter() - self.began
+            len(state.history) + 1,
+            asked.epoch,
+            kind,
+            objective,
+            time.perf_counter() - self.began,
+            state.stage,
         )
         if forecast is not None:
             record = replace(record, horizon=forecast.horizon, rank=forecast.rank, expected=forecast.expected)
         state.history.append(record)
+        if kind != "rejected" and self.status is None and self._stage_is_over():
+            state.stage, state.stage_began = state.stage + 1, (record.solve, state.following.epoch)
+            self.forget()
         return record
 
     def run(self, problem: Problem) -> Generator[Record]:
@@ -191,7 +214,8 @@ class Driver:
         try:
             while self.status is None:
                 x = self.ask()
-                with self._timed("solve"):
+                problem.stage, problem.solves = self.state.stage, len(self.state.history)
+                with self.timed("solve"):
                     evaluation = self._evaluate(problem, x)
                 record = self.tell(evaluation)
                 if record.kind == "rejected":
@@ -203,6 +227,21 @@ class Driver:
         finally:
             at_best = self.state.kept is not None and self.result is not self.state.kept
             problem.restore(best if at_best else kept)
+
+    def _stage_is_over(self) -> bool:
+        """A stage ends when it has settled, or has had its share of what was left of the budget."""
+        state, limits = self.state, self.limits
+        left = limits.stages - state.stage
+        if left == 1:
+            return False
+        solves, epochs = state.stage_began
+        spent = max(len(state.history) - solves, state.following.epoch - epochs)
+        budgets = [
+            limit - used
+            for limit, used in ((limits.max_solves, solves), (limits.max_epochs, epochs))
+            if limit
+        ]
+        return self.settled(*STAGE_SETTLED) or spent * left >= min(budgets, default=np.inf)
 
     def _evaluate(self, problem: Problem, x: Array) -> Evaluation | str:
         """One solve, after which all ranks know whether it failed on any."""
@@ -226,27 +265,34 @@ class Driver:
         ranks = self.domain.ranks
         if isinstance(evaluation, str):
             raise SolveError(evaluation)
-        if ranks.any(not (np.isfinite(evaluation.objective) and np.all(np.abs(evaluation.gradient) < 1e150))):
+        responses = [(evaluation.objective, evaluation.gradient), *evaluation.constraints]
+        if ranks.any(
+            [not (np.isfinite(value) and np.all(np.abs(slope) < 1e150)) for value, slope in responses]
+        ):
             raise SolveError("the objective or its gradient is not finite.")
-        with self._timed("solve") if evaluation.solve_hessian else self._timed("update"):
+        if evaluation.constraints and not self.optimizer.holds_constraints:
+            raise InputError("Only MMA can hold constraints beside the volume. Choose it as the optimizer.")
+        with self.timed("solve") if evaluation.solve_hessian else self.timed("update"):
             following = self.optimizer.step(at, evaluation, self.domain)
         if ranks.any(~(np.abs(following.x) < 1e150)):
             raise SolveError("the optimizer's step is not finite.")
-        return Sample(
-            at.x, at.epoch, evaluation.objective, evaluation.gradient, following.x - at.x
-        ), following
+        violation = max([0.0, *(value for value, _ in evaluation.constraints)])
+        sample = Sample(
+            at.x, at.epoch, evaluation.objective, evaluation.gradient, following.x - at.x, violation
+        )
+        return sample, following
 
     def _keep(self, sample: Sample, following: Iterate) -> None:
         state = self.state
-        state.residual = self.domain.ranks.norm(self.domain.free_gradient(sample.x, sample.gradient))
+        state.residual = self.residual(sample)
         if state.kept is None:
             state.first_residual = state.residual
-        if state.best is None or sample.objective <= state.best.objective + rounding(sample.objective):
+        if state.best is None or sample.merit <= state.best.merit + rounding(sample.merit):
             state.best = sample
         state.kept, state.following = sample, following
-        state.recent = [*state.recent[1 - RECENT :], sample.objective]
+        state.recent = [*state.recent[1 - RECENT :], sample.merit]
         if self.flow is not None:
-            with self._timed("flow"):
+            with self.timed("flow"):
                 self.flow.observe(state.memory, self._situation())
 
     @property
@@ -260,7 +306,7 @@ class Driver:
         return Situation(self.optimizer, self.domain, state.kept, state.following, left)
 
     @contextmanager
-    def _timed(self, part: str) -> Iterator[None]:
+    def timed(self, part: str) -> Iterator[None]:
         began, seconds = time.perf_counter(), self.state.seconds
         try:
             yield

@@ -84,6 +84,20 @@ class Ranks:
             raise outcome
         return outcome
 
+    def on_each(self, task: Callable[[], object]) -> None:
+        """Run a task that needs no other rank. If a file fails on one rank, all raise the error."""
+        failure = None
+        try:
+            task()
+        except OSError as error:
+            failure = error
+        if self.any(failure is not None):
+            raise next(error for error in self.collect(failure) if error is not None)
+
+    def gather_sorted(self, owned: NDArray[Any], ids: Indices) -> NDArray[Any]:
+        """All ranks' rows on rank 0, in the order of their ids."""
+        return self.gather(owned)[np.argsort(self.gather(ids))]
+
     def agree_on_failure(self, error: BaseException | None, patience: float) -> bool:
         """Whether any rank failed.
 
@@ -95,6 +109,7 @@ class Ranks:
         mine, total = np.array([float(error is not None)]), np.zeros(1)
         request = self.comm.Iallreduce(mine, total)
         if error is not None and not completes(request, patience):
+            print(f"Rank {self.rank} failed, and ends the job.", file=sys.stderr)
             traceback.print_exception(error)
             sys.stderr.flush()
             self.comm.Abort(1)

@@ -23,7 +23,7 @@ class CellMatrices:
 
     def __init__(self, part: Part, form: Any) -> None:
         self.part = part
-        compiled = dolfinx.fem.form(form)
+        compiled = part.compile(form)
         self.width: int = compiled.function_spaces[0].dofmap.bs
         edges = (part.points[part.cells[:, 1:]] - part.points[part.cells[:, :1]]).reshape(len(part.cells), -1)
         steps = np.rint(edges / (1e-10 * np.abs(edges).max(axis=1).min())).astype(np.int64)
@@ -37,7 +37,9 @@ class CellMatrices:
         self.matrices = np.zeros((len(examples), corners * self.width, corners * self.width))
         ffi, constants = compiled.module.ffi, dolfinx.fem.pack_constants(compiled)
         kernel = compiled.ufcx_form.form_integrals[0].tabulate_tensor_float64
-        out, at, given = (ffi.from_buffer("double[]", array) for array in (self.matrices, coordinates, constants))
+        out, at, given = (
+            ffi.from_buffer("double[]", array) for array in (self.matrices, coordinates, constants)
+        )
         size = self.matrices[0].size
         for cell in range(len(examples)):
             kernel(out + cell * size, ffi.NULL, given, at + cell * corners * 3, ffi.NULL, ffi.NULL, ffi.NULL)
@@ -96,15 +98,16 @@ class Assembler:
     def __init__(self, pattern: Pattern, cell_matrices: CellMatrices) -> None:
         self.blocks = cell_matrices.blocks()
         self.cells, within = np.divmod(pattern.sources, np.int32(pattern.pairs_per_cell))
-        sources = cell_matrices.kinds.astype(np.int32)[self.cells] * np.int32(pattern.pairs_per_cell) + within
-        shape = (len(pattern.pairs), len(self.blocks))
-        self.sums = sparse.csr_array((np.empty(len(sources)), sources, pattern.starts), shape=shape)
+        self.sources = (
+            cell_matrices.kinds.astype(np.int32)[self.cells] * np.int32(pattern.pairs_per_cell) + within
+        )
+        self.starts = pattern.starts
 
     def __call__(self, moduli: Array) -> Array:
-        moduli.take(self.cells, out=self.sums.data, mode="clip")
-        return self.sums @ self.blocks
+        shape = (len(self.starts) - 1, len(self.blocks))
+        return sparse.csr_array((moduli[self.cells], self.sources, self.starts), shape=shape) @ self.blocks
 
     def transpose(self, weights: Array) -> Array:
         """The derivative of  sum(weights x values)  with respect to the moduli, for a scalar form."""
-        each = np.repeat(weights, np.diff(self.sums.indptr)) * self.blocks[self.sums.indices, 0]
+        each = np.repeat(weights, np.diff(self.starts)) * self.blocks[self.sources, 0]
         return np.bincount(self.cells, each).astype(float)

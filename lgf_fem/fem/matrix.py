@@ -114,7 +114,9 @@ class Pairs:
 
 def _run_lengths(nodes: Numbering, rows: Indices) -> Indices:
     """Another rank's row goes block by block: PETSc garbles longer column-major runs on their way there."""
-    return np.where(nodes.owners() == nodes.ranks.rank, np.bincount(rows, minlength=len(nodes.numbers)), 1)[rows]
+    return np.where(nodes.owners() == nodes.ranks.rank, np.bincount(rows, minlength=len(nodes.numbers)), 1)[
+        rows
+    ]
 
 
 class SymmetricMatrix:
@@ -151,7 +153,9 @@ class SymmetricMatrix:
         owners = nodes.owners()
         near = owners[rows] == owners[self.pairs.columns]
         return tuple(
-            nodes.sum_to_owners(np.bincount(rows[some], minlength=len(owners)) * 1.0).clip(0, most).astype(PETSc.IntType)
+            nodes.sum_to_owners(np.bincount(rows[some], minlength=len(owners)) * 1.0)
+            .clip(0, most)
+            .astype(PETSc.IntType)
             for some, most in ((near, nodes.owned), (~near, nodes.total - nodes.owned))
         )
 
@@ -178,11 +182,12 @@ class SymmetricMatrix:
         return self.pairs.diagonal()
 
 
-def from_rows(rows: sparse.csr_array, owned_columns: int, ranks: Ranks) -> Any:
-    """A PETSc matrix from this rank's rows, whose columns have global numbers."""
+def from_rows(rows: sparse.csr_array, owned_columns: int, ranks: Ranks, *, upper: bool = False) -> Any:
+    """A PETSc matrix from this rank's rows, whose columns have global numbers; or from its upper triangle."""
     rows.sum_duplicates()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType, copy=False), rows.data)
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, None)), csr=csr, comm=ranks.comm)
+    create = PETSc.Mat().createSBAIJ if upper else PETSc.Mat().createAIJ
+    return create(((rows.shape[0], None), (owned_columns, None)), 1, csr=csr, comm=ranks.comm)
 
 
 class Product:

@@ -1,5 +1,6 @@
 """A rank's share of the mesh: the DOLFINx mesh, and the arrays of its first-order nodes and owned cells."""
 
+import tempfile
 from functools import cached_property
 from math import factorial, prod
 from pathlib import Path
@@ -50,7 +51,9 @@ class Part:
         self.points: Array = geometry.x[to_geometry, : self.dimension]
         self.node_ids: Indices = geometry.input_global_indices[to_geometry]
         self.cell_ids: Indices = self.mesh.topology.original_cell_index
-        self.bodies: Indices = np.zeros(len(self.cells), dtype=int) if bodies is None else bodies[self.cell_ids]
+        self.bodies: Indices = (
+            np.zeros(len(self.cells), dtype=int) if bodies is None else bodies[self.cell_ids]
+        )
         self.cell_count = int(ranks.sum(len(self.cells)))
         self.low = np.array([ranks.min(axis) for axis in self.points.T])
         self.high = np.array([ranks.max(axis) for axis in self.points.T])
@@ -61,7 +64,9 @@ class Part:
     def _distribute(self, grid: Grid | None) -> Any:
         element = basix.ufl.element("Lagrange", self.shape, 1, shape=(self.dimension,))
         if grid is None:
-            grid = Grid(self.shape, np.zeros((0, self.dimension)), np.zeros((0, grids.SHAPES[self.shape][1]), int))
+            grid = Grid(
+                self.shape, np.zeros((0, self.dimension)), np.zeros((0, grids.SHAPES[self.shape][1]), int)
+            )
         owners = dolfinx.graph.adjacencylist(grids.partition(grid, self.ranks.size)[:, None])
         partitioner = (lambda *_: owners._cpp_object) if self.ranks.size > 1 else None
         return dolfinx.mesh.create_mesh(self.ranks.comm, grid.cells, element, grid.points, partitioner)
@@ -89,6 +94,14 @@ class Part:
         """The edge of a brick with the volume of an average cell, or of as many simplices as fill one."""
         share = factorial(self.dimension) if self.simplices else 1
         return float((share * self.ranks.sum(self.volumes) / self.cell_count) ** (1 / self.dimension))
+
+    def compile(self, form: Any) -> Any:
+        try:
+            return dolfinx.fem.form(form)
+        except (OSError, RuntimeError):
+            # A run that was killed while compiling leaves a lock in the cache, or the cache is read-only.
+            with tempfile.TemporaryDirectory() as cache:
+                return dolfinx.fem.form(form, jit_options={"cache_dir": cache})
 
     def entities(self, dimension: int) -> Indices:
         """The corners of the owned entities of a dimension."""
@@ -139,7 +152,9 @@ class Part:
     def add_at_nodes(self, corners: Indices, values: Array) -> Array:
         """Sum a value at each corner of some entities, or one for each entity, into the owned nodes."""
         spread = np.broadcast_to(values[:, None] if values.ndim == 1 else values, corners.shape)
-        return self.sum_to_owners(np.bincount(corners.ravel(), spread.ravel(), len(self.points)).astype(float))
+        return self.sum_to_owners(
+            np.bincount(corners.ravel(), spread.ravel(), len(self.points)).astype(float)
+        )
 
 
 def load_part(settings: MeshSettings, ranks: Ranks) -> Part:

@@ -15,11 +15,27 @@ from pydantic import (
     model_validator,
 )
 
+from lgf_fem.errors import suggest
+
+
+class UnknownKey(ValueError):
+    def __init__(self, key: str, known: list[str]) -> None:
+        super().__init__(f"there is no such key. {suggest(key, known, 'keys here')}")
+        self.key = key
+
 
 class Section(BaseModel):
     """A table of a study file: no unknown key, no NaN, and no text where a number belongs."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                raise UnknownKey(key, list(cls.model_fields))
+        return table
 
     def given(self, *keys: str) -> list[str]:
         return [key for key in keys if getattr(self, key) is not None]
@@ -115,5 +131,7 @@ class SolverSettings(Section):
             plain = re.fullmatch(r"-?[a-z]\w*", key) and re.fullmatch(r"[\w.,+-]*", str(value))
             viewer = re.search("view|monitor|reason|rate", key) and value not in (True, False, "")
             if not plain or viewer or re.search("python|file|load|ooc|save", f"{key} {value}".lower()):
-                raise ValueError(f"{key} = {value!r} is refused: options may not name code, files or viewers.")
+                raise ValueError(
+                    f"{key} = {value!r} is refused: options may not name code, files or viewers."
+                )
         return {key.lstrip("-"): value for key, value in options.items()}

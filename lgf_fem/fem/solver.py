@@ -125,9 +125,15 @@ class LinearSystem:
         if mumps and unknowns > REDUNDANT_UP_TO[self.part.dimension]:
             options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
         else:
-            options = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
+            options = {
+                "pc_type": "cholesky",
+                "pc_factor_mat_ordering_type": "nd",
+                "pc_factor_zeropivot": 1e-300,
+            }
             if self.part.ranks.size > 1:
-                options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
+                options = {"pc_type": "redundant"} | {
+                    f"redundant_{key}": value for key, value in options.items()
+                }
         return {prefix + key: value for key, value in options.items()}
 
     def _multigrid(self) -> dict[str, Any]:
@@ -137,9 +143,17 @@ class LinearSystem:
         for index, level in enumerate(reversed(self.levels)):
             pc.setMGInterpolation(index + 1, level.interpolation)
             pc.getMGSmoother(index).setOperators(level.matrix.petsc)
-        smoother = {"ksp_type": "chebyshev", "ksp_max_it": 2 if self.part.simplices else 1, "pc_type": "jacobi"}
+        smoother = {
+            "ksp_type": "chebyshev",
+            "ksp_max_it": 2 if self.part.simplices else 1,
+            "pc_type": "jacobi",
+        }
         options = {f"mg_levels_{key}": value for key, value in smoother.items()}
-        return options | self._factor("mg_coarse_", self.levels[-1].matrix.petsc.getSize()[0]) | {"ksp_max_it": 400}
+        return (
+            options
+            | self._factor("mg_coarse_", self.levels[-1].matrix.petsc.getSize()[0])
+            | {"ksp_max_it": 400}
+        )
 
     def _set_near_null_space(self) -> None:
         part = self.part
@@ -173,11 +187,16 @@ class LinearSystem:
     def _bound_smoothers(self, margin: float) -> None:
         """Chebyshev smoothing needs the top of each spectrum. It moves little, so it is not measured again."""
         self._margin = margin
-        if any("chebyshev" in key or key.endswith("pc_type") for key in self.settings.petsc if "mg_levels" in key):
+        if any(
+            "chebyshev" in key or key.endswith("pc_type") for key in self.settings.petsc if "mg_levels" in key
+        ):
             return
         matrices = [self.stored, *(level.matrix for level in self.levels[:-1])]
         for index, matrix in enumerate(reversed(matrices), 1):
-            smoother, top = self.ksp.getPC().getMGSmoother(index), margin * multigrid.largest_eigenvalue(matrix.petsc)
+            smoother, top = (
+                self.ksp.getPC().getMGSmoother(index),
+                margin * multigrid.largest_eigenvalue(matrix.petsc),
+            )
             PETSc.Options(smoother.getOptionsPrefix())["ksp_chebyshev_eigenvalues"] = f"{top * LOW},{top}"
             smoother.setFromOptions()
 
@@ -193,7 +212,10 @@ class LinearSystem:
                 ksp.solve(self.load, self.solution)
             self.iterations += ksp.getIterationNumber()
             # This is how smoothers fail whose spectra have outgrown their bounds.
-            if not self.levels or ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC:
+            if (
+                not self.levels
+                or ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC
+            ):
                 break
         if not self._checked_options:
             self._check_options()
@@ -238,7 +260,9 @@ class _EnergyTest:
         relative, absolute, _, most = ksp.getTolerances()
         if iteration == 0:
             # From a cold start the first residual stands in for the solution, and may well overstate it.
-            allowed = relative * (np.hypot(self.energy**0.5, residual) if self.energy else REDUCTION * residual)
+            allowed = relative * (
+                np.hypot(self.energy**0.5, residual) if self.energy else REDUCTION * residual
+            )
             self.target = max(min(allowed, REDUCTION * residual), 1e-3 * allowed, absolute)
         if not np.isfinite(residual):
             return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF

@@ -64,9 +64,16 @@ class StageBlock(Block):
         return Field(np.sum(outputs, axis=0), inputs[0].ranks)
 
     def evaluate_adj_component(
-        self, inputs: list[Field], adj_inputs: list[Field], block_variable: Any, idx: int, prepared: Any = None
+        self,
+        inputs: list[Field],
+        adj_inputs: list[Field],
+        block_variable: Any,
+        idx: int,
+        prepared: Any = None,
     ) -> Field:
-        return Field(np.sum([pullback(adj_inputs[0].array) for pullback in self.pullbacks], axis=0), inputs[0].ranks)
+        return Field(
+            np.sum([pullback(adj_inputs[0].array) for pullback in self.pullbacks], axis=0), inputs[0].ranks
+        )
 
 
 def record(start: Array, ranks: Ranks, *steps: Stage | tuple[Stage, ...]) -> ReducedFunctional:

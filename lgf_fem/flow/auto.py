@@ -11,6 +11,11 @@ from lgf_fem.state import Forecast, Iterate, Sample
 
 
 @dataclass
+class Secant:
+    pass
+
+
+@dataclass
 class Memory:
     window: list[Sample] = field(default_factory=list)
     horizon: float = 4.0

@@ -1,7 +1,7 @@
 """What the driver and the flow ask of an optimizer."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from lgf_fem.state import Evaluation, Iterate
 
 class Optimizer(ABC):
     """An update rule. It holds settings only: what it remembers travels with the iterate."""
+
+    holds_constraints: ClassVar[bool] = False
 
     @abstractmethod
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:

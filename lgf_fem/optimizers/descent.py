@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from lgf_fem.domain import Domain
 from lgf_fem.optimizers.base import Optimizer, require_rate
 from lgf_fem.parallel import Array
@@ -19,3 +21,31 @@ class GradientDescent(Optimizer):
 
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
         return Iterate(domain.project(at.x - self.lr * evaluation.gradient / domain.mass), at.epoch + 1)
+
+
+@dataclass(frozen=True)
+class ScaledDescent(Optimizer):
+    """Descent in any units, for studies that give no rate: `step_size` is a distance in the variables.
+
+    The rate is set at the first step, no larger than Polyak's for a minimum of zero. Under a volume
+    constraint the gradient never vanishes, so there the rate is set anew from its mean at every step.
+    """
+
+    step_size: float
+
+    def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
+        ranks, direction = domain.ranks, evaluation.gradient / domain.mass
+        if not ranks.any(direction):
+            return Iterate(at.x, at.epoch + 1, at.moments)
+        if domain.budget is not None:
+            lr = (
+                self.step_size
+                * domain.budget.total
+                / ranks.dot(np.abs(direction), domain.budget.weights * at.x)
+            )
+        elif "lr" in at.moments:
+            lr = float(at.moments["lr"])
+        else:
+            polyak = abs(evaluation.objective) / ranks.dot(direction, evaluation.gradient)
+            lr = min(self.step_size / ranks.max(np.abs(direction)), polyak or np.inf)
+        return Iterate(domain.project(at.x - lr * direction), at.epoch + 1, {"lr": lr})

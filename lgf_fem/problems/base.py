@@ -1,7 +1,7 @@
 """What a study asks of a problem, beyond being minimized."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Model(Problem):
     shown: str
     # What each `where` of the study selects.
     selected: dict[str, str]
+    has_hessian = False
     # True evaluations beside those of the optimization.
     extra_solves = 0
 
@@ -71,15 +72,19 @@ class Model(Problem):
         shift, direction = random.uniform(-1, 1, (2, count))[:, self.ids] * self.defaults.step
         lower, upper = self.domain.lower, self.domain.upper
         margin = np.minimum(self.defaults.step, np.subtract(upper, lower) / 4)
-        return np.clip(self.start + shift, lower + margin, upper - margin), direction * (margin / self.defaults.step)
+        return np.clip(self.start + shift, lower + margin, upper - margin), direction * (
+            margin / self.defaults.step
+        )
 
 
 class ProblemSettings(Section):
     """The `[problem]` table."""
 
     kind: str
-    # Whether the variables are the same on every rank, so that one rank is all that it can use.
-    serial: ClassVar[bool] = False
+
+    def resumed(self) -> Self:
+        """The settings without what only a first start needs."""
+        return self
 
     def build(self, part: "Part", solver: SolverSettings) -> Model:
         raise NotImplementedError

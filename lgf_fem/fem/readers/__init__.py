@@ -9,7 +9,13 @@ from lgf_fem.fem.readers import abaqus, msh, vtu, xdmf
 from lgf_fem.fem.readers.tidy import tidy
 from lgf_fem.text import read_bytes
 
-PARSERS = {".msh": msh.parse, ".inp": abaqus.parse, ".xdmf": xdmf.parse, ".xmf": xdmf.parse, ".vtu": vtu.parse}
+PARSERS = {
+    ".msh": msh.parse,
+    ".inp": abaqus.parse,
+    ".xdmf": xdmf.parse,
+    ".xmf": xdmf.parse,
+    ".vtu": vtu.parse,
+}
 # Parsing takes up to this many bytes of memory for each byte of the file.
 SWELLING = 20
 

@@ -19,7 +19,13 @@ from lgf_fem.text import decode
 
 # A pattern that captures the number of nodes in a type's name, and the shape for each number.
 _FAMILIES = {
-    r"[DA]?C3D(\d+)": {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
+    r"[DA]?C3D(\d+)": {
+        4: "tetrahedron",
+        10: "tetrahedron",
+        8: "hexahedron",
+        20: "hexahedron",
+        27: "hexahedron",
+    }
     | {6: "prism", 15: "prism", 5: "pyramid"},
     r"(?:CPS|CPEG?|[DA]C2D|M3D|R3D|SFM3D|D?S)(\d)": {3: "triangle", 6: "triangle"}
     | dict.fromkeys((4, 8, 9), "quadrilateral"),
@@ -138,7 +144,9 @@ def parse(data: bytes, path: Path) -> Content:
     for card in cards:
         if card.keyword == "INCLUDE" or "INPUT" in card.options:
             raise card.complaint("reads another file. Paste that file's lines in its place")
-        if card.keyword in ("NGEN", "NFILL", "NCOPY", "ELGEN", "ELCOPY") or (card.keyword == "SYSTEM" and card.rows):
+        if card.keyword in ("NGEN", "NFILL", "NCOPY", "ELGEN", "ELCOPY") or (
+            card.keyword == "SYSTEM" and card.rows
+        ):
             raise card.complaint("cannot be read. Write the mesh with every node and element listed")
         if card.keyword in ("ASSEMBLY", "INSTANCE", "END INSTANCE", "END ASSEMBLY"):
             in_assembly = card.keyword in ("ASSEMBLY", "END INSTANCE")
@@ -160,9 +168,13 @@ def parse(data: bytes, path: Path) -> Content:
     if "INSTANCE" in keywords:
         placed = _placed(placed, cards[keywords.index("INSTANCE")])
     content = Content(placed, np.concatenate(numbers), blocks)
-    content.groups += [Group(name, None, None, np.concatenate(parts)[:, None]) for name, parts in node_sets.values()]
+    content.groups += [
+        Group(name, None, None, np.concatenate(parts)[:, None]) for name, parts in node_sets.values()
+    ]
     for name, parts in element_sets.values():
-        content.groups += [Group(name, None, b.dimension, rows) for b, rows in _among(blocks, np.concatenate(parts))]
+        content.groups += [
+            Group(name, None, b.dimension, rows) for b, rows in _among(blocks, np.concatenate(parts))
+        ]
     for card in surfaces:
         content.groups += _surface(card, blocks, element_sets)
     return content
@@ -182,4 +194,6 @@ def _surface(card: _Card, blocks: list[Block], element_sets: _Sets) -> Iterator[
     for side, parts in sides.items():
         for block, corners in _among(blocks, np.concatenate(parts)):
             if block.shape in _FACES:
-                yield Group(card.options.get("NAME"), None, block.dimension - 1, corners[:, _FACES[block.shape][side]])
+                yield Group(
+                    card.options.get("NAME"), None, block.dimension - 1, corners[:, _FACES[block.shape][side]]
+                )

@@ -18,9 +18,22 @@ from lgf_fem.parallel import Indices
 
 # How the names of topologies begin, in lower case.
 _SHAPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "tri": "triangle"}
-_SHAPES |= {"quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron", "wedge": "prism", "pyr": "pyramid"}
+_SHAPES |= {
+    "quad": "quadrilateral",
+    "tet": "tetrahedron",
+    "hex": "hexahedron",
+    "wedge": "prism",
+    "pyr": "pyramid",
+}
 # The codes of a mixed topology: name and number of nodes; 0 if the number follows the code.
-_CODES = {1: ("polyvertex", 0), 2: ("polyline", 0), 4: ("tri", 3), 5: ("quad", 4), 6: ("tet", 4), 7: ("pyr", 5)}
+_CODES = {
+    1: ("polyvertex", 0),
+    2: ("polyline", 0),
+    4: ("tri", 3),
+    5: ("quad", 4),
+    6: ("tet", 4),
+    7: ("pyr", 5),
+}
 _CODES |= {8: ("wedge", 6), 9: ("hex", 8), 34: ("edge", 3), 35: ("quad", 9), 36: ("tri", 6), 37: ("quad", 8)}
 _CODES |= {38: ("tet", 10), 48: ("hex", 20), 49: ("hex", 24), 50: ("hex", 27)}
 
@@ -28,7 +41,11 @@ _CODES |= {38: ("tet", 10), 48: ("hex", 20), 49: ("hex", 24), 50: ("hex", 27)}
 def parse(data: bytes, path: Path) -> Content:
     root = ElementTree.fromstring(data)
     geometry = root.find(".//Geometry")
-    if geometry is None or (geometry.get("GeometryType") or geometry.get("Type") or "XYZ") not in ("XYZ", "XY", "X"):
+    if geometry is None or (geometry.get("GeometryType") or geometry.get("Type") or "XYZ") not in (
+        "XYZ",
+        "XY",
+        "X",
+    ):
         raise InputError("the file holds no unstructured mesh.")
     points = _array(geometry, path)
     content = Content(points.reshape(len(points), -1), np.arange(len(points)))
@@ -36,7 +53,12 @@ def parse(data: bytes, path: Path) -> Content:
         topology, own = grid.find("Topology"), grid.find("Geometry")
         if topology is None:
             continue
-        if own is not None and len(own) and own is not geometry and not np.array_equal(_array(own, path), points):
+        if (
+            own is not None
+            and len(own)
+            and own is not geometry
+            and not np.array_equal(_array(own, path), points)
+        ):
             raise InputError("the file holds several meshes. Write one mesh, with its tags, to a file.")
         labels = {
             attribute.get("Name", "tags"): _array(attribute, path)
@@ -71,7 +93,9 @@ def _shape(name: str) -> str:
     for start, shape in _SHAPES.items():
         if name.lower().startswith(start):
             return shape
-    raise InputError(f"cells of type {name} cannot be used. Mesh with simplices, quadrilaterals or hexahedra.")
+    raise InputError(
+        f"cells of type {name} cannot be used. Mesh with simplices, quadrilaterals or hexahedra."
+    )
 
 
 def _blocks(topology: ElementTree.Element, values: Indices) -> Iterator[tuple[Block, Indices]]:

@@ -15,7 +15,7 @@ from lgf_fem.fem.tape import Pullback
 from lgf_fem.parallel import Array, Indices
 from lgf_fem.problems.topology.settings import Plane
 
-BYTES_PER_PAIR = 48
+BYTES_PER_PAIR = 24
 
 
 class Filter:
@@ -59,9 +59,13 @@ class Cone(Filter):
             "problem.filter_radius: a cone filter this wide",
             "Use a smaller radius, or filter = 'helmholtz'.",
         )
-        batches = np.array_split(centres, min(int(pairs / ranks.size / 5e5) + 1, len(centres)))
-        rows = sparse.vstack([_kernel(batch, tree, columns, radius, part.cell_count) for batch in batches])
-        self.kernel = Product(from_rows(sparse.csr_array(rows), len(centres), ranks))
+        batches = np.array_split(
+            np.arange(len(centres)), min(int(pairs / ranks.size / 5e5) + 1, len(centres))
+        )
+        rows = sparse.vstack(
+            [_kernel(centres[some], first + some, tree, columns, radius, part.cell_count) for some in batches]
+        )
+        self.kernel = Product(from_rows(sparse.csr_array(rows), len(centres), ranks, upper=True))
         self.volumes = part.volumes
         self.sums = self.kernel(self.volumes)
 
@@ -72,8 +76,11 @@ class Cone(Filter):
         return self.volumes * self.kernel(seed / self.sums)
 
 
-def _kernel(centres: Array, tree: KDTree, columns: Indices, radius: float, total: int) -> sparse.csr_array:
+def _kernel(
+    centres: Array, rows: Indices, tree: KDTree, columns: Indices, radius: float, total: int
+) -> sparse.csr_array:
     pairs = KDTree(centres).sparse_distance_matrix(tree, radius, output_type="ndarray")
+    pairs = pairs[rows[pairs["i"]] <= columns[pairs["j"]]]
     places = (pairs["i"].astype(np.int32), columns[pairs["j"]].astype(np.int32))
     return sparse.csr_array((1 - pairs["v"] / radius, places), shape=(len(centres), total))
 
@@ -93,7 +100,9 @@ class Helmholtz(Filter):
         values = Assembler(pattern, diffusion)(np.full(len(part.cells), radius**2 / 12))
         values[pattern.pairs.diagonal(), 0] += np.bincount(part.cells.ravel(), self.weights.ravel())
         held = np.zeros((len(part.points), 1), dtype=bool)
-        self.system = LinearSystem(part, pattern.pairs, held, SolverSettings(), 1e-11, reused=True, mass=radius < 12 * part.cell_size)
+        self.system = LinearSystem(
+            part, pattern.pairs, held, SolverSettings(), 1e-11, reused=True, mass=radius < 12 * part.cell_size
+        )
         self.system.set_matrix(values)
 
     def apply(self, x: Array) -> Array:

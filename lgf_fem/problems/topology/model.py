@@ -149,10 +149,14 @@ class TopologyModel(TapedModel[Solution]):
         metrics = {
             "volume_fraction": ranks.dot(self.volumes, density),
             "greyness": 4 * ranks.dot(self.volumes, density * (1 - density)),
-            "compliance": sum(case.weight * value for case, value in zip(cases, solution.compliances, strict=True)),
+            "compliance": sum(
+                case.weight * value for case, value in zip(cases, solution.compliances, strict=True)
+            ),
         }
         if len(cases) > 1:
-            metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
+            metrics |= {
+                f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)
+            }
         if self.settings.constraints:
             metrics["constraint_violation"] = max(0.0, *solution.responses[1:])
         crisp = 1.0 * (density >= 0.5)

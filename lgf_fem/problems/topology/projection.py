@@ -17,7 +17,11 @@ def project(x: Array, sharpness: float, volumes: Array, ranks: Ranks) -> tuple[A
     """Cells that are not part of the design have volume 0."""
 
     def parts(threshold: float) -> tuple[float, Array, float]:
-        return np.tanh(sharpness * threshold), np.tanh(sharpness * (x - threshold)), np.tanh(sharpness * (1 - threshold))
+        return (
+            np.tanh(sharpness * threshold),
+            np.tanh(sharpness * (x - threshold)),
+            np.tanh(sharpness * (1 - threshold)),
+        )
 
     def excess(threshold: float) -> float:
         low, middle, high = parts(threshold)

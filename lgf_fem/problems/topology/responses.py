@@ -102,7 +102,10 @@ class Responses:
         else:
             terms = [(-case.weight, reading(k, len(cases))) for k, case in enumerate(cases)]
         rows: list[Gradient] = [
-            (sum(w * value for w, (value, _) in terms), np.sum([w * slope for w, (_, slope) in terms], axis=0))
+            (
+                sum(w * value for w, (value, _) in terms),
+                np.sum([w * slope for w, (_, slope) in terms], axis=0),
+            )
         ]
         for constraint, subject in zip(self.settings.constraints, self.subjects, strict=True):
             chosen = [k for k, case in enumerate(cases) if constraint.case in (None, case.name)]
@@ -114,7 +117,9 @@ class Responses:
                 limit, found = constraint.max_displacement, [reading(k, len(cases) + subject) for k in chosen]
             assert limit is not None
             rows += [(value / limit - 1, gradient / limit) for value, gradient in found]
-        solution = Solution(density, states, [value for value, _ in compliances], [value for value, _ in rows])
+        solution = Solution(
+            density, states, [value for value, _ in compliances], [value for value, _ in rows]
+        )
         return solution, np.array([gradient for _, gradient in rows])
 
     def _load(self, case: Case, density: Array, penalty: float) -> Array:

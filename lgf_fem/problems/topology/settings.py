@@ -112,7 +112,11 @@ class Constraint(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        needs = {"max_volume_fraction": ["where"], "max_displacement": ["where", "direction"], "max_compliance": []}
+        needs = {
+            "max_volume_fraction": ["where"],
+            "max_displacement": ["where", "direction"],
+            "max_compliance": [],
+        }
         self.require_one(*needs)
         kind = self.given(*needs)[0]
         if self.given("where", "direction") != needs[kind]:
@@ -158,7 +162,11 @@ class Topology(ProblemSettings):
                 )
         if (self.output is None) == (self.objective == "mechanism"):
             raise ValueError("objective = 'mechanism' and output, the motion that it maximizes, go together.")
-        moving = self.springs or any(s.components for s in self.supports) or any(c.direction for c in self.constraints)
+        moving = (
+            self.springs
+            or any(s.components for s in self.supports)
+            or any(c.direction for c in self.constraints)
+        )
         if self.objective == "heat" and moving:
             raise ValueError("a temperature has no components: leave out springs, components and direction.")
         for case in [*self.case_weights, *(c.case for c in self.constraints if c.case is not None)]:
@@ -167,6 +175,9 @@ class Topology(ProblemSettings):
         if len({(plane.axis, plane.position) for plane in self.symmetry}) < len(self.symmetry):
             raise ValueError("symmetry lists a plane twice.")
         return self
+
+    def resumed(self) -> Self:
+        return self.model_copy(update={"start": None})
 
     def build(self, part: "Part", solver: SolverSettings) -> Model:
         from lgf_fem.problems.topology.model import TopologyModel

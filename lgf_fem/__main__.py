@@ -1,0 +1,5 @@
+"""`python -m lgf_fem` is `lgf`."""
+
+from lgf_fem.cli import main
+
+main()

@@ -1,0 +1,309 @@
+"""The commands. Each imports what it needs when it runs, so that `lgf --help` answers at once."""
+
+import sys
+from dataclasses import astuple
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lgf_fem import __version__
+from lgf_fem.cli import launch
+from lgf_fem.errors import InputError, SolveError
+
+app = typer.Typer(
+    help="Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, in TOML.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The results folder of a run.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="DIR", help="By default under results/.")
+]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the study.")
+]
+Count = Annotated[
+    int | None,
+    typer.Option("--ranks", "-n", min=1, max=10**6, metavar="RANKS", help="Start this many MPI ranks."),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue from the folder's checkpoint.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace what exists.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"lgf_fem {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _require_new(path: Path, force: bool) -> None:
+    if path.is_dir() or not path.resolve().parent.is_dir():
+        raise InputError(f"{path}: give the name of a file in a folder that exists.")
+    if path.exists() and not force:
+        raise InputError(f"{path} exists already. Add --force to replace it.")
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    output: Output = None,
+    changes: Changes = None,
+    count: Count = None,
+    resume: Resume = False,
+    force: Force = False,
+) -> None:
+    """Run a study. It also runs as: mpirun -n 4 lgf run STUDY."""
+    ranks = launch.start(count)
+    with launch.reporting(ranks):
+        from lgf_fem.cli.display import Display
+        from lgf_fem.study.reading import parse_changes, read_study
+        from lgf_fem.study.run import Destination, run_study
+
+        settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
+        display = Display(ranks)
+        display.catch_signals()
+        destination = Destination(output or Path("results", study.stem), resume, force)
+        done = run_study(settings, study, destination, ranks, display)
+        display.summarize(done)
+        if done.summary["status"] == "diverged":
+            raise SolveError(done.summary["message"])
+    if done.summary["status"] == "stopped":
+        display.say("Add --resume to continue.")
+        sys.exit(launch.INTERRUPTED)
+
+
+@app.command()
+def new(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Without one, list them.")] = None,
+) -> None:
+    """Copy a bundled study, with its mesh and data, into this folder."""
+    with launch.reporting():
+        from lgf_fem.study import bundled
+
+        if name is None:
+            for known, about in bundled.catalogue().items():
+                print(f"{known:<22}{about}")
+        else:
+            written = bundled.copy(name, Path())
+            print(f"Wrote {', '.join(map(str, written))}. Run it with: lgf run {written[0]} -n 2")
+
+
+@app.command()
+def check(study: StudyFile, changes: Changes = None, count: Count = None) -> None:
+    """Validate a study, list its groups and regions, and test its gradient."""
+    ranks = launch.start(count)
+    with launch.reporting(ranks):
+        from lgf_fem.cli.display import Display
+        from lgf_fem.study.check import LEAST_RATE, check_study
+        from lgf_fem.study.reading import parse_changes, read_study
+
+        display = Display(ranks)
+        model, tests = check_study(
+            ranks.on_root(lambda: read_study(study, parse_changes(changes or []))), study, ranks
+        )
+        display.describe(model)
+        display.say("Groups:" if model.part.groups else "Groups: none.")
+        display.table([(str(group), f"{len(group.corners):,}") for group in model.part.groups])
+        display.say("Regions:")
+        display.table(list(model.selected.items()))
+        display.say("Taylor test, away from the start (a true gradient has rate 2):")
+        for test in tests:
+            rates = (
+                "rates " + ", ".join(f"{rate:.2f}" for rate in test.rates)
+                if test.rates
+                else "exact to rounding"
+            )
+            display.say(f"  {test.name}: {rates}")
+        if not all(test.passed for test in tests):
+            raise SolveError(f"The gradient fails the Taylor test: a last rate is below {LEAST_RATE}.")
+        display.say("The study is ready to run.")
+
+
+@app.command()
+def compare(
+    study: StudyFile,
+    output: Output = None,
+    changes: Changes = None,
+    count: Count = None,
+    resume: Resume = False,
+    force: Force = False,
+) -> None:
+    """Run a study without and with the flow: solves and seconds to the same objective."""
+    ranks = launch.start(count)
+    with launch.reporting(ranks):
+        from lgf_fem.cli.display import Display
+        from lgf_fem.study import compare as comparing
+        from lgf_fem.study.reading import parse_changes, read_study
+        from lgf_fem.study.run import Destination
+
+        settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
+        display = Display(ranks)
+        display.catch_signals()
+        destination = Destination(output or Path("results", f"{study.stem}-compare"), resume, force)
+        outcome = comparing.compare(settings, study, destination, ranks, display)
+        if outcome is None:
+            display.say("Stopped. Add --resume to continue.")
+            sys.exit(launch.INTERRUPTED)
+        objective, (plain, flow) = outcome
+        display.say(f"\nTo the objective {objective:.6g}, which both reach:")
+        head = ("", "solves", "seconds", "final objective", "all solves", "epochs")
+        display.table(
+            [
+                head,
+                *(
+                    (*astuple(row)[:2], f"{row.seconds_to_objective:.2f}", *astuple(row)[3:])
+                    for row in (plain, flow)
+                ),
+            ]
+        )
+        display.say(
+            f"Plain over flow: {plain.solves_to_objective / flow.solves_to_objective:.2f} in solves, "
+            f"{plain.seconds_to_objective / flow.seconds_to_objective:.2f} in seconds. "
+            f"See {destination.folder / 'compare.png'}."
+        )
+
+
+@app.command()
+def sweep(
+    study: StudyFile,
+    over: Annotated[
+        list[str], typer.Option(metavar="KEY=A,B,C", help="Values of a key. Several keys combine.")
+    ],
+    output: Output = None,
+    changes: Changes = None,
+    count: Count = None,
+    ranks_per_case: Annotated[
+        int | None, typer.Option(min=1, help="By default, as many cases at once as fit.")
+    ] = None,
+    resume: Resume = False,
+    force: Force = False,
+) -> None:
+    """Run a study for several values of its keys, side by side."""
+    ranks = launch.start(count)
+    with launch.reporting(ranks):
+        from lgf_fem.cli.display import Display
+        from lgf_fem.study import sweep as sweeping
+        from lgf_fem.study.reading import parse_changes
+        from lgf_fem.study.run import Destination
+
+        axes, display = sweeping.parse_axes(over), Display(ranks)
+        display.catch_signals()
+        destination = Destination(output or Path("results", f"{study.stem}-sweep"), resume, force)
+        cases = sweeping.sweep(
+            study, parse_changes(changes or []), axes, destination, ranks, ranks_per_case, display
+        )
+        display.table([row[: len(axes) + 5] for row in sweeping.table(list(axes), cases)])
+        failed = [case for case in cases if case.status in ("failed", "diverged")]
+        for case in failed:
+            display.say(f"{case.name} {case.status}: {case.message}")
+        display.say(f"See sweep.csv and sweep.png in {destination.folder}.")
+        if len(failed) == len(cases):
+            raise SolveError("Every case failed.")
+    if any(case.status == "stopped" for case in cases):
+        display.say("Add --resume to continue.")
+        sys.exit(launch.INTERRUPTED)
+
+
+@app.command()
+def simulate(
+    study: StudyFile,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="By default the study's own measurements file."),
+    ] = None,
+    noise: Annotated[
+        float, typer.Option(min=0, max=10, help="Its size, as a share of the readings' root mean square.")
+    ] = 0.0,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the noise.")] = 0,
+    changes: Changes = None,
+    count: Count = None,
+    force: Force = False,
+) -> None:
+    """Write synthetic measurements from a heat or wave study's true field."""
+    ranks = launch.start(count)
+    with launch.reporting(ranks):
+        from lgf_fem.study import simulate as simulating
+        from lgf_fem.study.reading import parse_changes, read_study
+
+        settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
+        path = simulating.destination(settings, study, output)
+        ranks.on_root(lambda: _require_new(path, force))
+        deviation = simulating.simulate(settings, study, path, noise, seed, ranks)
+        if ranks.rank == 0:
+            print(f"Wrote {path}. Its noise has the standard deviation {deviation:.4g}.")
+
+
+@app.command()
+def view(
+    folder: Folder,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Save a .png, or a .gif of the series."),
+    ] = None,
+    field: Annotated[str | None, typer.Option(help="Another field of the result, such as von_mises.")] = None,
+    force: Force = False,
+) -> None:
+    """Show a result in a PyVista window, or save a picture or an animation."""
+    with launch.reporting():
+        from lgf_fem.results import pictures, stored
+
+        if output is not None:
+            _require_new(output, force)
+        for note in pictures.view(stored.load(folder), field, output):
+            print(note)
+        if output is not None:
+            print(f"Wrote {output}.")
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write report.html, one self-contained page, into a results folder."""
+    with launch.reporting():
+        from lgf_fem.results import stored
+        from lgf_fem.results.report import write_report
+
+        write_report(stored.load(folder), folder / "report.html")
+        print(f"Wrote {folder / 'report.html'}.")
+
+
+@app.command()
+def export(
+    folder: Folder,
+    file: Annotated[Path, typer.Argument(metavar="FILE.stl")],
+    level: Annotated[
+        float | None,
+        typer.Option(
+            min=0.01, max=0.99, help="The density to cut at. By default the one that keeps the volume."
+        ),
+    ] = None,
+    smoothing: Annotated[int, typer.Option(min=0, max=1000, help="Rounds of smoothing.")] = 20,
+    mirror: Annotated[bool, typer.Option(help="Complete the part across its symmetry planes.")] = True,
+    force: Force = False,
+) -> None:
+    """Write a design as a smoothed, watertight STL."""
+    with launch.reporting():
+        from lgf_fem.results import stl, stored
+
+        if file.suffix.lower() != ".stl":
+            raise InputError(f"{file}: the name must end in .stl.")
+        _require_new(file, force)
+        surface = stl.surface(stored.load(folder), level=level, rounds=smoothing, mirror=mirror)
+        stl.write(surface, file)
+        print(
+            f"Wrote {file}: volume {surface.volume:.6g}, {len(surface.triangles):,} triangles, closed shells: {surface.shells}."
+        )

@@ -1,0 +1,125 @@
+"""What rank 0 shows: a live bar on a terminal, plain lines elsewhere, and the closing summaries."""
+
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from lgf_fem.cli.launch import TERMINAL
+from lgf_fem.parallel import Ranks
+from lgf_fem.problems.base import Model
+from lgf_fem.results.stored import Run
+from lgf_fem.state import Record
+from lgf_fem.study.run import Watcher
+from lgf_fem.study.settings import Study
+
+# Plain lines: one for each of this many solves, and after that one a second.
+EVERY_LINE = 300
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+class Display(Watcher):
+    def __init__(self, ranks: Ranks) -> None:
+        self.silent, width = ranks.rank != 0, os.environ.get(TERMINAL, "")
+        self.console = Console(force_terminal=True, width=int(width)) if width.isdecimal() else Console()
+        self.bar: Progress | None = None
+        self.shown = 0.0
+        warnings.showwarning = lambda message, *_, **__: self.say(f"Warning: {message}")
+
+    def catch_signals(self) -> None:
+        """The first Ctrl-C or SIGTERM ends the run in good order; a second Ctrl-C ends it at once."""
+
+        def stop(number: int, frame: Any) -> None:
+            if self.stop and number == signal.SIGINT and time.monotonic() - self.asked > 1:
+                raise KeyboardInterrupt
+            self.stop, self.asked = True, time.monotonic()
+
+        self.asked = 0.0
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, stop)
+
+    def say(self, text: str) -> None:
+        if self.bar is not None:
+            self.console.print(text, markup=False, highlight=False, emoji=False)
+        elif not self.silent:
+            try:
+                print(text, flush=True)
+            except BrokenPipeError:  # a closed pipe, as `| head` leaves, must not end the run
+                self.silent = True
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def describe(self, model: Model) -> None:
+        part = model.part
+        ranks = f"{part.ranks.size} rank{'s' * (part.ranks.size > 1)}"
+        self.say(f"Mesh: {part.cell_count:,} {part.shape} cells on {ranks}.")
+        for note in part.notes:
+            self.say(note)
+
+    def begin(self, study: Study, model: Model, done: int) -> None:
+        self.describe(model)
+        self.say(f"Optimizer: {study.optimizer.kind}. Flow: {study.flow.mode}.")
+        self.by_epoch = study.optimizer.max_solves is None
+        if self.console.is_terminal and not self.silent:
+            columns = (
+                BarColumn(),
+                MofNCompleteColumn(),
+                TimeElapsedColumn(),
+                TextColumn("{task.description}"),
+            )
+            self.bar = Progress(*columns, console=self.console, transient=True, refresh_per_second=4)
+            self.task = self.bar.add_task(
+                "", total=study.optimizer.max_solves or study.optimizer.max_epochs, completed=done
+            )
+            self.bar.start()
+
+    def solved(self, record: Record) -> None:
+        line = f"solve {record.solve:4}  epoch {record.epoch:5}  objective {record.objective:<12.6g} {record.kind}"
+        if self.bar is not None:
+            self.bar.update(
+                self.task, completed=record.epoch if self.by_epoch else record.solve, description=line
+            )
+        elif record.solve <= EVERY_LINE or record.seconds >= self.shown + 1:
+            self.shown = record.seconds
+            self.say(f"{line:<62}{record.seconds:7.1f} s")
+
+    def end(self) -> None:
+        if self.bar is not None:
+            self.bar.stop()
+        self.bar, self.shown = None, 0.0
+
+    def table(self, rows: Sequence[Sequence[Any]]) -> None:
+        cells = [[_cell(value) for value in row] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        for row in cells:
+            self.say(
+                "  " + "  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip()
+            )
+
+    def summarize(self, run: Run) -> None:
+        summary, kinds = run.summary, [row.kind for row in run.history]
+        seconds = summary["seconds"]
+        self.say(f"\n{summary['status']}: {summary['message']}")
+        self.table(
+            [
+                ("objective", f"{summary['objective']:.7g}"),
+                ("solves", f"{summary['solves']}, for {summary['epochs']} epochs"),
+                ("forecasts", f"{kinds.count('accepted')} accepted, {kinds.count('rejected')} rejected"),
+                (
+                    "seconds",
+                    f"{seconds['total']:.1f} (solves {seconds['solve']:.1f}, flow {seconds['flow']:.2f})",
+                ),
+                *summary["metrics"].items(),
+            ]
+        )
+        for note in summary["notes"]:
+            self.say(note)
+        self.say(f"Results are in {run.folder}; open {summary['result']} or series.pvd in ParaView.")

@@ -1,0 +1,136 @@
+"""Starts MPI, and sees to it that all ranks end together, with one message and the right exit code."""
+
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+from lgf_fem.errors import InputError, SolveError
+
+if TYPE_CHECKING:
+    from lgf_fem.parallel import Ranks
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+# The variables in which launchers pass the size and the rank: Open MPI, MPICH and Intel MPI, Slurm's srun.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+# Tells the ranks that the launcher's output is a terminal, and how wide.
+TERMINAL = "LGF_TERMINAL"
+
+
+def _launched() -> tuple[int, int]:
+    """The size and the rank that a launcher gave this process; size 0 if there was none."""
+    for size, rank in _LAUNCHERS:
+        with suppress(KeyError, ValueError):
+            return int(os.environ[size]), int(os.environ.get(rank, 0))
+    return 0, 0
+
+
+def _own_mpirun() -> str | None:
+    beside = Path(sys.executable).parent
+    return shutil.which(
+        "mpirun", path=os.pathsep.join([str(beside), str(Path(sys.argv[0]).parent)])
+    ) or shutil.which("mpirun")
+
+
+def _complain(text: str) -> None:
+    print(f"Error: {text}", file=sys.stderr, flush=True)
+
+
+def _refuse(text: str) -> NoReturn:
+    """Before MPI runs. The other ranks linger, lest the launcher kill rank 0 before it has spoken."""
+    if _launched()[1] == 0:
+        _complain(text)
+    else:
+        time.sleep(1)
+    sys.exit(BAD_INPUT)
+
+
+def _refuse_foreign() -> NoReturn:
+    _refuse(
+        "This launcher belongs to another MPI library than DOLFINx's, and its ranks cannot reach each other. "
+        f"Use `lgf run -n {max(_launched()[0], 2)} ...` without it, or {_own_mpirun() or 'the mpirun of that MPI'}."
+    )
+
+
+def start(count: int | None) -> "Ranks":
+    """The ranks of this job. With `count`, the process first becomes the matching mpirun."""
+    if find_spec("dolfinx") is None:
+        _refuse(
+            "This command needs DOLFINx. Install lgf_fem with its fenics extra (in a checkout: "
+            'pip install ".[fenics]"), or install DOLFINx 0.11 with conda or Spack.'
+        )
+    size = _launched()[0]
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and find_spec("dolfinx_solver") is not None:
+        _refuse_foreign()
+    if count is not None and size not in (0, count) and (size > 1 or "PMI_SIZE" in os.environ):
+        _refuse(f"-n {count} starts ranks itself, but a launcher has started {size}. Use one of the two.")
+    if count is not None and count > 1 and size != count:
+        if (mpirun := _own_mpirun()) is None:
+            _refuse("-n needs the mpirun of DOLFINx's MPI library, and there is none on PATH.")
+        if sys.stdout.isatty():
+            os.environ[TERMINAL] = str(shutil.get_terminal_size().columns)
+        os.execv(mpirun, [mpirun, "-n", str(count), sys.executable, "-P", "-m", "lgf_fem", *sys.argv[1:]])
+    import lgf_fem.backend  # noqa: F401
+
+    # isort: split
+    from mpi4py import MPI
+
+    from lgf_fem.parallel import Ranks
+
+    if size > 1 and MPI.COMM_WORLD.size == 1:
+        _refuse_foreign()
+    return Ranks(MPI.COMM_WORLD)
+
+
+def _describe(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, InputError):
+        return str(error), BAD_INPUT
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted.", INTERRUPTED
+    if isinstance(error, SolveError):
+        return str(error), FAILED
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        return (
+            f"{place}{error.strerror or error}. Any checkpoint is kept; mend this and add --resume.",
+            FAILED,
+        )
+    return (
+        f"{type(error).__name__}: {error}. Any checkpoint is kept. LGF_DEBUG=1 shows where it happened.",
+        FAILED,
+    )
+
+
+@contextmanager
+def reporting(ranks: "Ranks | None" = None) -> Iterator[None]:
+    """Turn any error into one message and an exit code. A rank that failed alone ends the job."""
+    # A communicator of its own, so that this barrier cannot be mistaken for one that other ranks wait in.
+    side = ranks.comm.Dup() if ranks is not None and ranks.size > 1 else None
+    debug = bool(os.environ.get("LGF_DEBUG"))
+    if not debug:
+        sys.tracebacklimit = 0
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        import traceback
+
+        from lgf_fem.parallel import completes
+
+        text, code = _describe(error)
+        if debug:
+            traceback.print_exc()
+        if side is not None and not completes(side.Ibarrier(), 5 + min(side.rank, 5)):
+            _complain(f"on rank {side.rank}: {text}")
+            side.Abort(code)
+        if side is None or side.rank == 0:
+            _complain(text)
+        sys.exit(code)

@@ -1,0 +1,110 @@
+"""The method of moving asymptotes (Svanberg, 1987, with the coefficients of his 2007 note).
+
+Each function is replaced by the convex  sum of  p / (upper - x) + q / (x - lower).  The asymptotes move
+away from a variable that keeps its direction, and close in on one that oscillates. The subproblem is
+solved in its dual, so only a few sums cross the ranks.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from lgf_fem.domain import Domain
+from lgf_fem.errors import InputError
+from lgf_fem.optimizers.base import Optimizer, require_range
+from lgf_fem.parallel import Array
+from lgf_fem.state import Evaluation, Iterate
+
+# The distance of the asymptotes, as a share of a variable's range: at first, at least and at most.
+FIRST, LEAST, MOST = 0.5, 0.01, 10.0
+SHRINK, GROW = 0.7, 1.2
+# The largest multiplier. A constraint that cannot be met in one step is only approached.
+ELASTIC = 1e3
+
+
+@dataclass(frozen=True)
+class MMA(Optimizer):
+    """For bounded variables, with any constraints. `move` limits a step, as a share of each range."""
+
+    move: float = 0.2
+    holds_constraints: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_range("move", self.move, 0)
+
+    def check(self, domain: Domain) -> None:
+        if domain.ranks.any(np.isinf(np.subtract(domain.upper, domain.lower))):
+            raise InputError("MMA needs a lower and an upper bound on every variable.")
+
+    def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
+        x, ranks = at.x, domain.ranks
+        span = np.subtract(domain.upper, domain.lower)
+        span = np.where(span > 0, span, 1.0)
+        trend = np.sign(at.moments.get("last", 0.0) * at.moments.get("before", 0.0))
+        reach = np.clip(
+            at.moments.get("reach", FIRST) * np.choose(np.int8(trend + 1), [SHRINK, 1, GROW]), LEAST, MOST
+        )
+        limit = span * np.minimum(self.move, 0.9 * reach)
+        # In these units the multipliers are near 1, whatever the units of the objective.
+        size = ranks.sum(np.abs(evaluation.gradient) * span * np.less(domain.lower, domain.upper)) or 1.0
+        rows = [(0.0, evaluation.gradient / size), *evaluation.constraints]
+        subproblem = _Subproblem(rows, domain, x, reach * span + 0 * x, limit)
+        step = subproblem.solve() - x
+        moments = {
+            "reach": reach + 0 * x,
+            "last": step * (np.abs(step) > 1e-9 * span),
+            "before": at.moments.get("last", 0.0),
+        }
+        return Iterate(domain.clip(x + step), at.epoch + 1, moments)
+
+
+class _Subproblem:
+    def __init__(
+        self, rows: list[tuple[float, Array]], domain: Domain, x: Array, reach: Array, limit: Array
+    ) -> None:
+        self.domain, self.x, self.reach = domain, x, reach
+        self.low, self.high = domain.clip(x - limit), domain.clip(x + limit)
+        if domain.budget is not None:
+            weights, total = domain.budget.weights, domain.budget.total
+            rows = [*rows, (domain.ranks.dot(weights, x) / total - 1, weights / total)]
+        self.values = np.array([value for value, _ in rows])
+        slopes = np.array([slope for _, slope in rows])
+        mass = domain.mass + 0 * x
+        floor = 1e-6 * domain.ranks.add(np.abs(slopes).sum(axis=1))[:, None] * mass / domain.ranks.sum(mass)
+        curvature = 1e-3 * np.abs(slopes) + floor + 1e-300
+        # Svanberg's p and q, each over the squared distance to its asymptote.
+        self.rising, self.falling = np.maximum(slopes, 0) + curvature, np.maximum(-slopes, 0) + curvature
+
+    def _minimizer(self, rising: Array, falling: Array) -> Array:
+        ratio = np.sqrt(falling / rising)
+        return np.clip(self.x + self.reach * (ratio - 1) / (ratio + 1), self.low, self.high)
+
+    def _negative_dual(self, multipliers: Array) -> tuple[float, Array]:
+        weights = np.r_[1.0, multipliers]
+        step = self._minimizer(weights @ self.rising, weights @ self.falling) - self.x
+        up, down = (step * self.reach / (self.reach + side * step) for side in (-1, 1))
+        approximations = self.values + self.domain.ranks.add(self.rising @ up - self.falling @ down)
+        return -weights @ approximations, -approximations[1:]
+
+    def solve(self) -> Array:
+        from scipy.optimize import minimize
+
+        budgeted = self.domain.budget is not None
+        weights = np.r_[1.0, np.zeros(len(self.values) - 1)]
+        if len(weights) > 1 + budgeted:
+            bounds, options = [(0, ELASTIC)] * (len(weights) - 1), {"ftol": 1e-15, "gtol": 1e-9}
+            weights[1:] = minimize(
+                self._negative_dual, weights[1:], jac=True, bounds=bounds, options=options
+            ).x
+        if not budgeted:
+            return self._minimizer(weights @ self.rising, weights @ self.falling)
+        # The volume is linear, so its multiplier is chosen to meet it exactly, not its approximation.
+        rising, falling = weights[:-1] @ self.rising[:-1], weights[:-1] @ self.falling[:-1]
+
+        def design(parameter: float) -> Array:
+            price = -np.sinh(parameter)
+            up, down = (self.rising[-1], self.falling[-1])[:: 1 if price > 0 else -1]
+            return self._minimizer(rising + abs(price) * up, falling + abs(price) * down)
+
+        return self.domain.meet_budget(design)

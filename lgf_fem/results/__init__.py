@@ -1,0 +1,1 @@
+"""The results folder: one writer a file."""

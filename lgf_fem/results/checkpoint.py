@@ -1,0 +1,102 @@
+"""Checkpoints: a zip of plain arrays and one JSON tree. Nothing in it is pickled, and each member has a CRC.
+
+Every NumPy array in a run's state has one entry for each owned variable along its last axis. It is stored
+in the order of the variables' ids, so a checkpoint fits any number of ranks.
+"""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.driver import State
+from lgf_fem.errors import InputError
+from lgf_fem.flow.auto import Memory, Secant
+from lgf_fem.flow.path import ReducedPath
+from lgf_fem.flow.scheduled import Cycle
+from lgf_fem.parallel import Array, Indices, Ranks
+from lgf_fem.results.folder import replacing
+from lgf_fem.state import Iterate, Record, Sample
+from lgf_fem.tree import flatten, rebuild
+
+FORMAT = 1
+NEWEST, BEFORE = "checkpoint.npz", "checkpoint-before.npz"
+
+
+@dataclass
+class Progress:
+    """All that a run needs to go on."""
+
+    # The settings that a resumed study must share, by dotted key.
+    identity: dict[str, Any]
+    state: State
+    path: ReducedPath
+    frames: list[int]
+    seconds: float = 0.0
+
+
+_CLASSES = (Progress, State, ReducedPath, Iterate, Record, Sample, Cycle, Memory, Secant)
+
+
+def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_newest: bool) -> None:
+    """With `keep_newest`, the checkpoint that this one follows stays as the one before."""
+    tree, arrays = flatten(progress)
+    whole = {f"array{k}": ranks.gather_sorted(array.T, ids).T for k, array in enumerate(arrays)}
+    whole["ids"] = np.sort(ranks.gather(ids))
+
+    def write() -> None:
+        text = json.dumps({"format": FORMAT, "progress": tree}).encode()
+        with replacing(folder / NEWEST, durable=True) as file:
+            np.savez(file, allow_pickle=False, tree=np.frombuffer(text, dtype=np.uint8), **whole)
+            if keep_newest and (folder / NEWEST).exists():
+                (folder / NEWEST).replace(folder / BEFORE)
+
+    ranks.on_root(write)
+
+
+@dataclass(frozen=True)
+class Stored:
+    name: str
+    tree: Any
+    ids: Indices
+    arrays: list[Array]
+    # The checkpoints that were passed over.
+    damaged: list[str]
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return rebuild(self.tree["fields"]["identity"], [], ())
+
+    def progress(self, ids: Indices) -> Progress:
+        """For the rank that owns the variables `ids`."""
+        mine = np.searchsorted(self.ids, ids)
+        return rebuild(self.tree, [np.ascontiguousarray(array[..., mine]) for array in self.arrays], _CLASSES)
+
+
+def load(folder: Path) -> Stored | None:
+    """The newest checkpoint that is whole, or None if the run ended before it wrote any."""
+    damaged: list[str] = []
+    for name in (NEWEST, BEFORE):
+        if not (folder / name).exists():
+            continue
+        try:
+            with np.load(folder / name, allow_pickle=False) as file:
+                content = json.loads(file["tree"].tobytes())
+                if content["format"] > FORMAT:
+                    raise InputError(
+                        f"{folder / name}: a newer lgf_fem wrote this checkpoint. Upgrade to resume it."
+                    )
+                arrays = [file[f"array{k}"] for k in range(len(file.files) - 2)]
+                stored = Stored(name, content["progress"], file["ids"], arrays, damaged)
+            stored.progress(stored.ids[:1])
+        except InputError:
+            raise
+        except Exception:  # damage shows as an error of zip, zlib, NumPy or JSON
+            damaged.append(name)
+        else:
+            return stored
+    if damaged:
+        raise InputError(f"{folder}: every checkpoint is damaged. Start again with --force.")
+    return None

@@ -1,0 +1,197 @@
+"""Charts and flat pictures, with Matplotlib. They need no graphics driver."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from lgf_fem.parallel import Array
+from lgf_fem.results.folder import replacing
+from lgf_fem.results.stored import Run
+from lgf_fem.state import Record
+
+BLUE, GREEN, RED, GREY = "#2a5d9f", "#2e9c5a", "#d1495b", "#8a8f98"
+
+
+def _figure(columns: int = 1, rows: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> tuple[Figure, Any]:
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False).ravel()
+    for chart in axes:
+        chart.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _plain(text: object) -> str:
+    """Matplotlib reads what stands between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=130)
+
+
+def _scale(chart: Any, kept: Sequence[float]) -> None:
+    """Fit the axis to the kept objectives, however far off a rejected one is."""
+    low, high = min(kept), max(kept)
+    if low > 0 and high > 3 * low:
+        chart.set_yscale("log")
+        chart.set_ylim(low / (high / low) ** 0.05, high * (high / low) ** 0.05)
+        if high < 100 * low:
+            chart.yaxis.set_minor_formatter(LogFormatter(labelOnlyBase=False, minor_thresholds=(1.2, 0.5)))
+            chart.yaxis.set_major_formatter("{x:g}")
+    elif low < 0 and high > -100 * low:
+        chart.set_yscale("symlog", linthresh=-low)
+        chart.set_ylim(1.2 * low, 2 * high)
+    elif high > low:
+        chart.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    chart.grid(alpha=0.25)
+
+
+def convergence(history: list[Record]) -> Figure:
+    figure, (chart,) = _figure()
+    kept = [row for row in history if row.kind != "rejected"]
+    chart.plot([row.solve for row in kept], [row.objective for row in kept], color=BLUE, label="kept points")
+    _scale(chart, [row.objective for row in kept])
+    top, size = chart.get_ylim()[1], 5 if len(history) < 300 else 2.5
+    for kind, marker, colour in (("accepted", "o", GREEN), ("rejected", "x", RED)):
+        if rows := [row for row in history if row.kind == kind]:
+            values = np.fmin([row.objective for row in rows], top)
+            label = f"forecast {kind} ({len(rows)})"
+            chart.plot(
+                [row.solve for row in rows], values, marker, color=colour, ms=size, label=label, clip_on=False
+            )
+    changes = [
+        row.solve for before, row in zip(history, history[1:], strict=False) if row.stage != before.stage
+    ]
+    for index, solve in enumerate(changes):
+        chart.axvline(solve - 0.5, color=GREY, ls=":", lw=1, label=None if index else "continuation")
+    chart.set(xlabel="true solves", ylabel="objective")
+    chart.xaxis.set_major_locator(MaxNLocator(integer=True))
+    chart.legend(frameon=False)
+    return figure
+
+
+def comparison(runs: dict[str, Run], objective: float) -> Figure:
+    figure, charts = _figure(2, size=(10, 4))
+    values = [row.objective for run in runs.values() for row in run.history if row.kind != "rejected"]
+    for chart, axis, label in zip(charts, ("solve", "seconds"), ("true solves", "seconds"), strict=True):
+        for (name, run), colour in zip(runs.items(), (GREY, BLUE), strict=True):
+            kept = [row for row in run.history if row.kind != "rejected"]
+            start = run.summary["seconds"]["setup"] * (axis == "seconds")
+            chart.plot(
+                [getattr(row, axis) - start for row in kept],
+                [row.objective for row in kept],
+                c=colour,
+                label=name,
+            )
+        chart.axhline(objective, color=GREEN, ls=":", label="same objective")
+        _scale(chart, values)
+        chart.set(xlabel=label, ylabel="objective")
+    charts[0].legend(frameon=False)
+    return figure
+
+
+def trade_off(keys: list[str], cases: list[tuple[list[Any], float]]) -> Figure:
+    """The objective against the first key, with a line for each combination of the others."""
+    figure, (chart,) = _figure()
+    numeric = all(
+        isinstance(values[0], int | float) and not isinstance(values[0], bool) for values, _ in cases
+    )
+    lines: dict[str, list[tuple[Any, float]]] = {}
+    for values, objective in cases:
+        label = ", ".join(f"{key} = {value}" for key, value in zip(keys[1:], values[1:], strict=True))
+        lines.setdefault(label, []).append((values[0] if numeric else _plain(values[0]), objective))
+    for label, points in lines.items():
+        chart.plot(*zip(*(sorted(points) if numeric else points), strict=True), "o-", label=_plain(label))
+    _scale(chart, [objective for _, objective in cases])
+    chart.set(xlabel=_plain(keys[0]), ylabel="objective")
+    if len(keys) > 1:
+        chart.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def reduced_basis(run: Run) -> Figure:
+    figure, (spectrum, paths) = _figure(2, size=(10, 3.6))
+    reduced = run.reduced
+    values = reduced.singular_values
+    spectrum.semilogy(np.arange(1, len(values) + 1), values, "o-", color=BLUE)
+    spectrum.set(xlabel="mode", ylabel="singular value")
+    for index, path in enumerate(reduced.coordinates.T[:4], 1):
+        paths.plot(reduced.solves, path, label=f"mode {index}")
+    paths.set(xlabel="true solves", ylabel="coordinate")
+    paths.legend(frameon=False)
+    for chart in (spectrum, paths):
+        chart.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def traces(path: Path, most: int = 12) -> Figure:
+    """Measured against fitted readings, for sensors spread over the file."""
+    series: dict[str, list[list[float]]] = {}
+    with path.open(newline="", encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            name = f"{row['shot']}: {row['sensor']}" if row["shot"] else row["sensor"]
+            series.setdefault(name, []).append([float(row[key]) for key in ("time", "measured", "fitted")])
+    tables = {name: np.array(rows).T for name, rows in series.items()}
+    if all(table.shape[1] == 1 for table in tables.values()):
+        figure, (chart,) = _figure()
+        _, measured, fitted = np.concatenate(list(tables.values()), axis=1)
+        chart.plot(measured, fitted, "o", color=BLUE)
+        chart.axline((measured[0], measured[0]), slope=1, color=GREY, ls=":")
+        chart.set(xlabel="measured", ylabel="fitted")
+        return figure
+    names = [list(tables)[k] for k in np.unique(np.linspace(0, len(tables) - 1, most).astype(int))]
+    columns = min(3, len(names))
+    rows = -(-len(names) // columns)
+    figure, charts = _figure(columns, rows, (10, 1 + 1.8 * rows))
+    for chart, name in zip(charts, names, strict=False):
+        times, measured, fitted = tables[name]
+        chart.plot(times, measured, ".", color=RED, ms=3, label="measured")
+        chart.plot(times, fitted, color=BLUE, lw=1.2, label="fitted")
+        chart.set_title(_plain(name), fontsize=9)
+    for chart in charts[len(names) :]:
+        chart.set_visible(False)
+    charts[0].legend(frameon=False, fontsize=8)
+    figure.supxlabel("time")
+    return figure
+
+
+def flat_field(points: Array, cells: Any, values: Array, name: str, dimension: int) -> Figure:
+    """A field on the cells: as a curve in 1D, a map in 2D, and averaged along each axis in 3D."""
+    style: dict[str, Any] = {"cmap": "Greys", "clim": (0, 1)} if name == "density" else {"cmap": "viridis"}
+    if dimension == 1:
+        figure, (chart,) = _figure()
+        chart.hlines(values, *points[cells, 0].T, color=BLUE, lw=2)
+        chart.set(xlabel="x", ylabel=_plain(name))
+        return figure
+    if dimension == 2:
+        width, height = np.ptp(points[:, :2], axis=0)
+        figure, (chart,) = _figure(size=(8, float(np.clip(6.6 * height / width + 0.6, 1.8, 6.8))))
+        shown = chart.add_collection(
+            PolyCollection(points[cells, :2], array=values, antialiased=False, **style)
+        )
+        chart.set(
+            xlim=(points[:, 0].min(), points[:, 0].max()),
+            ylim=(points[:, 1].min(), points[:, 1].max()),
+            aspect=1,
+        )
+    else:
+        figure, charts = _figure(3, size=(11, 3.6))
+        centres = points[cells].mean(axis=1)
+        side = (
+            1.3 * (np.ptp(points, axis=0).prod() / len(cells)) ** (1 / 3) * (2 if cells.shape[1] == 4 else 1)
+        )
+        for chart, (across, up) in zip(charts, ((0, 2), (0, 1), (1, 2)), strict=True):
+            bins = [max(int(np.ptp(points[:, axis]) / side), 1) for axis in (across, up)]
+            sums, *edges = np.histogram2d(centres[:, across], centres[:, up], bins, weights=values)
+            counts = np.histogram2d(centres[:, across], centres[:, up], bins)[0]
+            shown = chart.pcolormesh(*edges, (sums / np.where(counts, counts, np.nan)).T, **style)
+            chart.set(xlabel="xyz"[across], ylabel="xyz"[up], aspect=1)
+    figure.colorbar(shown, ax=chart, label=_plain(name), shrink=0.85)
+    return figure

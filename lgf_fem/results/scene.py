@@ -1,0 +1,81 @@
+"""Pictures with PyVista: a window, a PNG or an animation.
+
+Without a graphics driver VTK may kill its process, so this module runs as a child:
+python -m lgf_fem.results.scene FOLDER FIELD [OUTPUT]
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyvista
+
+from lgf_fem.results.folder import replacing
+from lgf_fem.results.stored import RESULT
+
+SIZE = (1200, 800)
+
+
+def _draw(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None = None) -> None:
+    solid = grid.get_cell(0).dimension == 3
+    if solid and name == "density":
+        outline = grid.extract_surface(algorithm="dataset_surface").extract_feature_edges(40)
+        plotter.add_mesh(outline, color="#9aa0a8", name="outline")
+        smooth = grid.cell_data_to_point_data()
+        # An early design has no cell at one half yet; its densest part stands in.
+        level = min(0.5, 0.75 * float(smooth["density"].max()))
+        body = smooth.clip_scalar(scalars="density", value=level, invert=False).extract_surface(
+            algorithm="dataset_surface"
+        )
+        plotter.add_mesh(
+            body, color="#5b8fd0", smooth_shading=True, split_sharp_edges=True, specular=0.3, name="body"
+        )
+        return
+    if solid and "density" in grid.cell_data:
+        grid = grid.threshold(min(0.5, float(grid["density"].max())), scalars="density")
+    elif solid and name in grid.cell_data:
+        plotter.add_mesh(grid.outline(), color="#9aa0a8", name="outline")
+        grid = grid.slice_orthogonal()
+    colours, limits = ("Greys", (0, 1)) if name == "density" else ("viridis", limits)
+    plotter.add_mesh(
+        grid, scalars=name, cmap=colours, clim=limits, line_width=12, lighting=solid, name="body"
+    )
+
+
+def show(folder: Path, name: str, output: Path | None) -> None:
+    grid = pyvista.read(folder / RESULT)
+    plotter = pyvista.Plotter(off_screen=output is not None, window_size=SIZE)
+    plotter.set_background("white")
+    _draw(plotter, grid, name)
+    if grid.get_cell(0).dimension == 3:
+        plotter.view_vector((0.75, -1.0, 0.55), viewup=(0, 0, 1))
+        plotter.camera.zoom(1.2)
+    else:
+        plotter.view_xy()
+    if output is None:
+        plotter.show(title=str(folder))
+        return
+    from PIL import Image
+
+    frames = []
+    if output.suffix.lower() == ".gif":
+        camera, series = plotter.camera.copy(), pyvista.get_reader(folder / "series.pvd")
+        for solve in series.time_values:
+            series.set_active_time_value(solve)
+            _draw(plotter, series.read()[0].clean(), name, grid.get_data_range(name))
+            plotter.add_text(f"solve {solve:.0f}", color="black", font_size=12, name="caption")
+            plotter.camera = camera.copy()
+            plotter.render()
+            frames.append(Image.fromarray(plotter.screenshot()))
+    with replacing(output) as file:
+        if frames:
+            durations = [150] * (len(frames) - 1) + [1500]
+            frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
+        else:
+            plotter.enable_anti_aliasing("ssaa")
+            Image.fromarray(np.asarray(plotter.screenshot())).save(file, "PNG")
+
+
+if __name__ == "__main__":
+    show(Path(sys.argv[1]), sys.argv[2], Path(sys.argv[3]) if len(sys.argv) > 3 else None)

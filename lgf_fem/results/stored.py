@@ -1,0 +1,101 @@
+"""The summary and the reduced history of a run, written and read back."""
+
+import json
+import math
+import tomllib
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.errors import InputError
+from lgf_fem.flow.path import ReducedPath
+from lgf_fem.parallel import Array, Indices, Ranks
+from lgf_fem.results.folder import replacing, write_text
+from lgf_fem.results.tables import read_history
+from lgf_fem.state import Record
+
+FORMAT = 1
+SUMMARY, RESOLVED, REDUCED, RESULT = "summary.json", "resolved.toml", "reduced.npz", "result.vtu"
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(item) for key, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    write_text(path, json.dumps(finite({"format": FORMAT} | content), indent=2) + "\n")
+
+
+@dataclass(frozen=True)
+class ReducedHistory:
+    """The variables at `solves[k]` are near  `origin + coordinates[k] @ modes`.  Modes are orthonormal rows."""
+
+    solves: Indices
+    coordinates: Array
+    singular_values: Array
+    modes: Array
+    origin: Array
+
+
+def write_reduced(folder: Path, path: ReducedPath, ids: Indices, ranks: Ranks) -> None:
+    coordinates = np.reshape(path.coordinates, (len(path.solves), len(path.modes)))
+    modes, origin = ranks.gather_sorted(path.modes.T, ids).T, ranks.gather_sorted(path.origin, ids)
+    reduced = ReducedHistory(
+        np.array(path.solves), coordinates, np.linalg.norm(coordinates, axis=0), modes, origin
+    )
+
+    def write() -> None:
+        with replacing(folder / REDUCED) as file:
+            np.savez(file, **vars(reduced))
+
+    ranks.on_root(write)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A results folder: `summary.json`, `history.csv` and the resolved study."""
+
+    folder: Path
+    summary: dict[str, Any]
+    history: list[Record] = field(repr=False)
+    study: dict[str, Any] = field(repr=False)
+
+    @cached_property
+    def reduced(self) -> ReducedHistory:
+        try:
+            with np.load(self.folder / REDUCED, allow_pickle=False) as file:
+                return ReducedHistory(**file)
+        except Exception:
+            raise InputError(f"{self.folder / REDUCED}: the file is missing or damaged.") from None
+
+    @cached_property
+    def mesh(self) -> Any:
+        """The final fields, as a `meshio.Mesh`."""
+        import meshio
+
+        try:
+            return meshio.vtu.read(self.folder / RESULT)
+        except Exception:
+            raise InputError(f"{self.folder / RESULT}: the file is missing or damaged.") from None
+
+
+def load(folder: str | PathLike[str]) -> Run:
+    """Open the results folder of a finished or stopped run."""
+    path = Path(folder)
+    if not (path / SUMMARY).is_file():
+        raise InputError(
+            f"{path}: there is no {SUMMARY} here. Give the results folder of one run; finish a run that was "
+            "cut off with --resume."
+        )
+    try:
+        summary = json.loads((path / SUMMARY).read_bytes())
+        if summary["format"] <= FORMAT:
+            return Run(path, summary, read_history(path), tomllib.loads((path / RESOLVED).read_text("utf-8")))
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: the results are incomplete or damaged ({error}).") from None
+    raise InputError(f"{path}: a newer lgf_fem wrote these results. Upgrade to open them.")

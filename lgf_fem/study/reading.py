@@ -1,0 +1,101 @@
+"""From a study file and `--set` options to checked settings, or to one message that names the key."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from lgf_fem.errors import InputError, suggest, within
+from lgf_fem.fem.settings import UnknownKey
+from lgf_fem.study.settings import Study
+from lgf_fem.text import decode, read_bytes
+
+MAX_BYTES = 10_000_000
+
+type Change = tuple[str, Any]
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value; anything else is text, so that a shell needs no quotes."""
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except (ValueError, RecursionError):
+        return text.strip()
+    return value
+
+
+def split_option(option: str, flag: str) -> tuple[str, str]:
+    key, equals, text = option.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"{flag} {option}: write KEY=VALUE, such as problem.volume_fraction=0.3.")
+    return key.strip(), text
+
+
+def parse_changes(options: Sequence[str]) -> list[Change]:
+    return [(key, parse_value(text)) for key, text in (split_option(option, "--set") for option in options)]
+
+
+def read_study(path: Path, changes: Sequence[Change] = ()) -> Study:
+    with within(path):
+        table = read_table(path)
+        for key, value in changes:
+            _set(table, key, value)
+        try:
+            return Study.model_validate(table, context={"folder": path.resolve().parent})
+        except ValidationError as error:
+            raise InputError(_explain(error.errors()[0], table)) from None
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path, MAX_BYTES))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = " In a path, use / or 'single quotes'." if re.search(r'"[^"\n]*\\', text) else ""
+        raise InputError(f"this is not valid TOML: {error}.{hint}") from None
+
+
+def _set(table: dict[str, Any], key: str, value: Any) -> None:
+    steps = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    place: Any = table
+    for depth, step in enumerate(steps, 1):
+        index: int | str = step
+        if isinstance(place, list) and step.isdecimal() and int(step) < len(place):
+            index = int(step)
+        elif not isinstance(place, dict):
+            kind = f"a list of {len(place)}, counted from 0" if isinstance(place, list) else "not a table"
+            raise InputError(f"{key}: {'.'.join(steps[: depth - 1])} is {kind}.")
+        if depth == len(steps):
+            place[index] = value
+        else:
+            place = place[index] if isinstance(place, list) else place.setdefault(index, {})
+
+
+def _explain(error: Any, table: dict[str, Any]) -> str:
+    # The location also holds branches of unions, and indices of lists that the user never wrote.
+    key, place = "", table
+    for step in error["loc"]:
+        listed = isinstance(place, list) and isinstance(step, int) and step < len(place)
+        if listed or (isinstance(place, dict) and step in place):
+            key, place = key + (f"[{step}]" if listed else f".{step}"), place[step]
+    kind, context, given = error["type"], error.get("ctx", {}), f"{place!r:.60}"
+    if kind == "missing":
+        key, text = f"{key}.{error['loc'][-1]}", "this is missing. Add it."
+    elif kind == "value_error":
+        text = str(context["error"])
+        key += f".{context['error'].key}" if isinstance(context["error"], UnknownKey) else ""
+    elif kind == "literal_error":
+        text = f"it cannot be {given}. {suggest(str(place), re.findall(r"'(\w+)'", context['expected']))}"
+    elif kind in ("model_type", "dict_type"):
+        text = f"this must be a table of keys, not {given}."
+    elif kind == "list_type":
+        text = f"this must be a list, not {given}." + (
+            f" Write [[{key[1:]}]]." if isinstance(place, dict) else ""
+        )
+    else:
+        rule = re.sub(r"^\w+ should|(?<= )after validation.*|, unable to.*", "", error["msg"]).rstrip()
+        text = f"this must{rule}, not {given}." if "should" in error["msg"] else f"{error['msg']}: {given}."
+    return f"{key.lstrip('.')}: {text}" if key else text

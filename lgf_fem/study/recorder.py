@@ -1,0 +1,146 @@
+"""Writes a run's folder while it goes on, and at its end."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from lgf_fem import __version__
+from lgf_fem.driver import Driver, Status
+from lgf_fem.problems.base import Fields, Model
+from lgf_fem.results import checkpoint, stored, tables, vtk
+from lgf_fem.results.folder import clear, write_text
+from lgf_fem.state import Record
+from lgf_fem.study.settings import Study
+
+# By default a checkpoint follows the last after this many seconds, or this many times what that one took.
+CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 5.0, 100.0
+# By default frames thin out: each waits for this factor more solves.
+FRAME_GROWTH = 1.15
+
+
+class Recorder:
+    def __init__(
+        self, folder: Path, study: Study, model: Model, driver: Driver, progress: checkpoint.Progress
+    ) -> None:
+        self.folder, self.study, self.model, self.driver, self.progress = (
+            folder,
+            study,
+            model,
+            driver,
+            progress,
+        )
+        self.ranks = model.domain.ranks
+        self.series = vtk.Series(folder, model.part, progress.frames)
+        self.opened = False
+        # Whether checkpoint.npz is known to be whole, and so worth keeping as the one before.
+        self.newest_is_whole = True
+        self.checkpoint_due = time.perf_counter()
+
+    def _open(self) -> None:
+        """Earlier results go only now, when the study has proved that it runs."""
+        history = self.progress.state.history
+
+        def prepare() -> None:
+            if len(history) == 1 and not self.progress.seconds:
+                clear(self.folder)
+            (self.folder / stored.SUMMARY).unlink(missing_ok=True)
+            write_text(self.folder / stored.RESOLVED, tomli_w.dumps(self.study.model_dump(exclude_none=True)))
+            tables.write_history(self.folder, history)
+
+        self.ranks.on_root(prepare)
+        self.opened = True
+
+    def note(self, record: Record) -> None:
+        driver, kept = self.driver, self.progress.state.kept
+        assert kept is not None
+        with driver.timed("output"):
+            if self.opened:
+                self.ranks.on_root(lambda: tables.append_history(self.folder, record))
+            else:
+                self._open()
+            if record.kind != "rejected":
+                self.progress.path.add(record.solve, kept.x, self.ranks)
+                if self._frame_is_due(record.solve):
+                    self._frame(record.solve)
+        if self.ranks.any(time.perf_counter() >= self.checkpoint_due):
+            self.save()
+
+    def _frame_is_due(self, solve: int) -> bool:
+        every, last = self.study.output.every, max(self.series.solves, default=None)
+        return every != 0 and (
+            last is None or solve >= (last * FRAME_GROWTH if every is None else last + every)
+        )
+
+    def _frame(self, solve: int) -> None:
+        design = self.model.design()
+        self.series.add(solve, design.cells, design.nodes)
+
+    def save(self) -> None:
+        began = time.perf_counter()
+        self.progress.seconds = began - self.driver.began
+        with self.driver.timed("checkpoint"):
+            checkpoint.save(
+                self.folder, self.progress, self.model.ids, self.ranks, keep_newest=self.newest_is_whole
+            )
+        self.newest_is_whole, now = True, time.perf_counter()
+        usual = max(CHECKPOINT_SECONDS, CHECKPOINT_RATIO * (now - began))
+        chosen = self.study.output.checkpoint_seconds
+        self.checkpoint_due = now + (usual if chosen is None else chosen)
+
+    def finish(self) -> None:
+        """The summary comes last: a folder that has one is complete."""
+        driver, model, ranks, folder, progress = (
+            self.driver,
+            self.model,
+            self.ranks,
+            self.folder,
+            self.progress,
+        )
+        state, status = driver.state, driver.status or Status.STOPPED
+        assert state.kept is not None
+        if not self.opened:
+            self._open()
+        self.save()
+        with driver.timed("output"):
+            fields = model.fields()
+            vtk.write_whole(folder / stored.RESULT, model.part, fields.cells, fields.nodes)
+            if self.study.output.every != 0:
+                with suppress(ValueError):
+                    self.series.solves.remove(len(state.history))
+                self._frame(len(state.history))
+            self._write_basis()
+            if (rows := model.traces()) is not None:
+                ranks.on_root(lambda: write_text(folder / "traces.csv", tables.as_csv(rows)))
+            metrics = model.metrics()
+        if model.domain.budget is None:
+            metrics["gradient_reduction"] = driver.residual(driver.result) / (state.first_residual or 1.0)
+        summary: dict[str, Any] = {
+            "version": __version__,
+            "status": str(status),
+            "message": f"{status.advice} Cause: {driver.failure}" if driver.failure else status.advice,
+            "objective": driver.result.objective,
+            "solves": len(state.history),
+            "extra_solves": model.extra_solves,
+            "epochs": state.kept.epoch,
+            "ranks": ranks.size,
+            "seconds": {"total": time.perf_counter() - driver.began} | state.seconds,
+            "metrics": metrics,
+            "result": stored.RESULT,
+            "shown": model.shown,
+            "notes": model.part.notes,
+        }
+        ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
+
+    def _write_basis(self) -> None:
+        model, path, modes = self.model, self.progress.path, Fields()
+        path.merge(self.ranks)
+        stored.write_reduced(self.folder, path, model.ids, self.ranks)
+        for index, mode in enumerate(path.modes, 1):
+            one = model.spread(f"mode_{index}", mode)
+            modes.cells |= one.cells
+            modes.nodes |= one.nodes
+        if modes.cells or modes.nodes:
+            vtk.write_whole(self.folder / "modes.vtu", model.part, modes.cells, modes.nodes)

@@ -49,7 +49,6 @@ class Limits:
     max_epochs: int | None = None
     tolerance: float = 0.0
     stages: int = 1
-    target: float = -np.inf
 
     def __post_init__(self) -> None:
         if self.max_solves is not None:
@@ -67,8 +66,6 @@ class Problem:
     # Continuation: the objective changes from each stage to the next, and only the last is the real one.
     stage = 0
     stages = 1
-    # An objective at or below this is as good as the data allow.
-    target = -np.inf
     # The solves before the present one; a problem that samples at random seeds itself with it.
     solves = 0
 
@@ -132,10 +129,9 @@ class Driver:
             return Status.DIVERGED
         if state.kept is None:
             return None
-        if state.best is not None and state.stage == limits.stages - 1:
-            reached = state.kept.objective <= limits.target
-            if reached or (limits.tolerance > 0 and self.settled(limits.tolerance)):
-                return Status.CONVERGED
+        last = state.best is not None and state.stage == limits.stages - 1
+        if last and (state.kept.sufficient or (limits.tolerance > 0 and self.settled(limits.tolerance))):
+            return Status.CONVERGED
         if limits.max_epochs is not None and state.kept.epoch >= limits.max_epochs:
             return Status.MAX_EPOCHS
         if limits.max_solves is not None and len(state.history) >= limits.max_solves:
@@ -278,7 +274,13 @@ class Driver:
             raise SolveError("the optimizer's step is not finite.")
         violation = max([0.0, *(value for value, _ in evaluation.constraints)])
         sample = Sample(
-            at.x, at.epoch, evaluation.objective, evaluation.gradient, following.x - at.x, violation
+            at.x,
+            at.epoch,
+            evaluation.objective,
+            evaluation.gradient,
+            following.x - at.x,
+            violation,
+            evaluation.sufficient,
         )
         return sample, following
 

@@ -26,6 +26,8 @@ class Evaluation:
     solve_hessian: Callable[[Array], Array] | None = None
     # The value and gradient of each constraint. A value of 0.01 means 1% past its limit.
     constraints: tuple[tuple[float, Array], ...] = ()
+    # Whether the point is as good as the data allow, so that the run should end on it.
+    sufficient: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Sample:
     update: Array
     # How far the worst constraint is past its limit.
     violation: float = 0.0
+    sufficient: bool = False
 
     @property
     def merit(self) -> float:

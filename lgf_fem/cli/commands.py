@@ -230,6 +230,7 @@ def simulate(
         float, typer.Option(min=0, max=10, help="Its size, as a share of the readings' root mean square.")
     ] = 0.0,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the noise.")] = 0,
+    every: Annotated[int, typer.Option(min=1, metavar="N", help="Write only each Nth time step.")] = 1,
     changes: Changes = None,
     count: Count = None,
     force: Force = False,
@@ -243,7 +244,7 @@ def simulate(
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
         path = simulating.destination(settings, study, output)
         ranks.on_root(lambda: _require_new(path, force))
-        deviation = simulating.simulate(settings, study, path, noise, seed, ranks)
+        deviation = simulating.simulate(settings, study, path, noise, seed, every, ranks)
         if ranks.rank == 0:
             print(f"Wrote {path}. Its noise has the standard deviation {deviation:.4g}.")
 

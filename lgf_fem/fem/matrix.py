@@ -197,6 +197,13 @@ class Product:
         self.matrix = matrix
         self.given, self.image = matrix.createVecs()
 
+    @classmethod
+    def of(cls, pairs: Pairs, values: Array) -> "Product":
+        """For a scalar matrix that never changes."""
+        matrix = SymmetricMatrix(pairs, 1)
+        matrix.fill(values)
+        return cls(matrix.petsc)
+
     def __call__(self, owned: Array) -> Array:
         self.given.array_w[:] = owned
         self.matrix.mult(self.given, self.image)

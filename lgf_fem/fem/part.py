@@ -103,17 +103,16 @@ class Part:
             with tempfile.TemporaryDirectory() as cache:
                 return dolfinx.fem.form(form, jit_options={"cache_dir": cache})
 
-    def entities(self, dimension: int) -> Indices:
-        """The corners of the owned entities of a dimension."""
+    def entities(self, dimension: int, *, ghosts: bool = False) -> Indices:
+        """The corners of the owned entities of a dimension, or of all on this rank."""
         if dimension == self.dimension:
             return self.cells
-        if dimension == 0:
-            return np.arange(self.owned)[:, None]
         topology = self.mesh.topology
         topology.create_entities(dimension)
         topology.create_connectivity(dimension, self.dimension)
-        owned = np.arange(topology.index_map(dimension).size_local, dtype=np.int32)
-        return self._from_geometry[dolfinx.mesh.entities_to_geometry(self.mesh, dimension, owned)]
+        known = topology.index_map(dimension)
+        chosen = np.arange(known.size_local + ghosts * known.num_ghosts, dtype=np.int32)
+        return self._from_geometry[dolfinx.mesh.entities_to_geometry(self.mesh, dimension, chosen)]
 
     @cached_property
     def boundary(self) -> tuple[Indices, Indices]:

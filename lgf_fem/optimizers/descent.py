@@ -27,25 +27,23 @@ class GradientDescent(Optimizer):
 class ScaledDescent(Optimizer):
     """Descent in any units, for studies that give no rate: `step_size` is a distance in the variables.
 
-    The rate is set at the first step, no larger than Polyak's for a minimum of zero. Under a volume
-    constraint the gradient never vanishes, so there the rate is set anew from its mean at every step.
+    The rate is set at the first step, no larger than Polyak's for a minimum of zero, and halved whenever the
+    objective rises. Under a volume constraint the gradient never vanishes, and its mean sets each rate.
     """
 
     step_size: float
 
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
-        ranks, direction = domain.ranks, evaluation.gradient / domain.mass
+        ranks, direction, objective = domain.ranks, evaluation.gradient / domain.mass, evaluation.objective
         if not ranks.any(direction):
             return Iterate(at.x, at.epoch + 1, at.moments)
-        if domain.budget is not None:
-            lr = (
-                self.step_size
-                * domain.budget.total
-                / ranks.dot(np.abs(direction), domain.budget.weights * at.x)
-            )
+        if (budget := domain.budget) is not None:
+            lr = self.step_size * budget.total / ranks.dot(np.abs(direction), budget.weights * at.x)
         elif "lr" in at.moments:
-            lr = float(at.moments["lr"])
+            rose = objective > at.moments["objective"] + 1e-9 * abs(objective)
+            lr = float(at.moments["lr"]) / (2 if rose else 1)
         else:
-            polyak = abs(evaluation.objective) / ranks.dot(direction, evaluation.gradient)
+            polyak = abs(objective) / ranks.dot(direction, evaluation.gradient)
             lr = min(self.step_size / ranks.max(np.abs(direction)), polyak or np.inf)
-        return Iterate(domain.project(at.x - lr * direction), at.epoch + 1, {"lr": lr})
+        x = domain.project(at.x - lr * direction)
+        return Iterate(x, at.epoch + 1, {"lr": lr, "objective": objective})

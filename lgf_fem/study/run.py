@@ -72,9 +72,7 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
         optimizer.check(model.domain)
         if settings.kind == "newton" and not model.has_hessian:
             raise InputError("this problem has no Hessian for Newton's method. Leave kind out.")
-    limits = Limits(
-        settings.max_solves, settings.max_epochs, settings.tolerance or 0.0, model.stages, model.target
-    )
+    limits = Limits(settings.max_solves, settings.max_epochs, settings.tolerance or 0.0, model.stages)
     with within("flow"):
         driver = Driver(model.start, model.domain, optimizer, study.flow.build(), limits)
     return study.model_copy(update={"optimizer": settings}), driver

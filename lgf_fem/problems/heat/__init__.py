@@ -1,0 +1,1 @@
+"""Heat conduction: an unknown conductivity, and the nonlinear radiating body."""

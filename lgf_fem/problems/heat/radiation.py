@@ -1,0 +1,182 @@
+"""The temperature of a radiating body with nonlinear conduction (the P-Laplacian), as the minimum of
+
+    integral of  k (grad u . grad u)^power + emissivity u^5 / 5 - source u,
+
+with fluxes and convection on the surface. The variables are the free nodes, or sine modes of a box.
+"""
+
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+import ufl
+from scipy import sparse
+
+from lgf_fem.adapters.hessians import solve_hessian
+from lgf_fem.domain import Domain
+from lgf_fem.errors import InputError
+from lgf_fem.fem import memory
+from lgf_fem.fem.assembly import Pattern
+from lgf_fem.fem.part import Part, dolfinx
+from lgf_fem.fem.regions import Regions
+from lgf_fem.fem.settings import SolverSettings
+from lgf_fem.fem.solver import LinearSystem
+from lgf_fem.fem.tape import Pullback, record
+from lgf_fem.parallel import Array, Ranks
+from lgf_fem.problems.base import Defaults, Fields
+from lgf_fem.problems.heat.conditions import Conditions
+from lgf_fem.problems.heat.settings import Radiation
+from lgf_fem.problems.inverse.values import Varying, on_cells
+from lgf_fem.problems.taped import TapedModel
+from lgf_fem.state import Evaluation
+
+# Where the temperature is level the Hessian vanishes; this share of its mean conductance is added.
+LEVEL = 1e-8
+# The amplitudes of sine modes start at random within this.
+AMPLITUDE = 3.0
+
+
+class RadiationModel(TapedModel[Array]):
+    shown, has_hessian = "temperature", True
+
+    def __init__(self, settings: Radiation, part: Part, solver: SolverSettings) -> None:
+        self.settings, self.part = settings, part
+        ranks, regions = part.ranks, Regions(part)
+        self.selected = regions.selected
+        self.conductivity = on_cells(settings.conductivity, regions, "problem.conductivity")
+        conditions = Conditions(settings.boundaries, settings.sources, regions, np.zeros(1))
+        self.load, self.exchange, self.held = (
+            conditions.load(0),
+            conditions.exchange(0),
+            conditions.temperatures(0),
+        )
+        self._compile()
+        self.modes = None
+        if settings.modes is None:
+            conditions.require_anchored()
+            self.free = np.flatnonzero(~conditions.fixed[: part.owned, 0])
+            if not ranks.sum(len(self.free)):
+                raise InputError("problem.boundaries fix the temperature of every node.")
+            self.pairs, self.ids = Pattern(part).pairs, part.node_ids[self.free]
+            self.system = LinearSystem(part, self.pairs, conditions.fixed, solver, 1e-9, reused=True)
+            self.start = self._first_guess()[self.free]
+        else:
+            self.modes = self._sines(settings.modes)
+            self.ids = np.arange(self.modes.shape[1] * (ranks.rank == 0))
+            self.start = np.random.default_rng(settings.seed).uniform(-AMPLITUDE, AMPLITUDE, len(self.ids))
+        self.domain = Domain(ranks)
+        self.defaults = Defaults("newton", 200, 1e-10, 0.05 * ranks.max(np.abs(self.start)) or 1.0)
+        self.functional = record(self.start, ranks, self._to_nodes, self._energy)
+
+    def _compile(self) -> None:
+        part, settings = self.part, self.settings
+        self.u = u = dolfinx.fem.Function(part.space)
+        cells = dolfinx.fem.functionspace(part.mesh, ("DG", 0))
+        k = dolfinx.fem.Function(cells)
+        k.x.array[cells.dofmap.list[:, 0]] = self.conductivity
+        emissivity, tiny = (dolfinx.fem.Constant(part.mesh, value) for value in (settings.emissivity, 1e-100))
+        power = int(settings.power) if settings.power.is_integer() else settings.power
+        dx = ufl.dx(metadata={"quadrature_degree": 5})
+        energy = (k * (ufl.inner(ufl.grad(u), ufl.grad(u)) + tiny) ** power + emissivity * u**5 / 5) * dx
+        residual = ufl.derivative(energy, u)
+        self.energy, self.residual, self.tangent = map(
+            part.compile, (energy, residual, ufl.derivative(residual, u))
+        )
+        linear = k * ufl.inner(
+            ufl.grad(ufl.TrialFunction(part.space)), ufl.grad(ufl.TestFunction(part.space))
+        )
+        self.linear = self._assemble(part.compile(linear * ufl.dx))
+
+    def _assemble(self, form: object) -> sparse.csr_array:
+        """Over this rank's cells only, on all of its nodes."""
+        size = len(self.part.points)
+        return sparse.csr_array(dolfinx.fem.assemble_matrix(form).to_scipy(ghosted=True))[:size, :size]
+
+    def _sines(self, count: int) -> Array:
+        part = self.part
+        volume, extent = part.ranks.sum(part.volumes), part.high - part.low
+        if (
+            not np.isclose(volume, extent.prod(), rtol=1e-6, atol=0)
+            or 2 * count > extent.min() / part.cell_size
+        ):
+            raise InputError("problem.modes: sine modes need a box, with at least two cells for each mode.")
+        size = count**part.dimension
+        needed = 24.0 * size * (part.ranks.sum(len(part.points)) + size * part.ranks.size)
+        memory.require(needed, memory.available_to(part.ranks), "problem.modes: the modes", "Use fewer.")
+        angles = np.pi * (part.points - part.low) / extent
+        numbers = product(range(1, count + 1), repeat=part.dimension)
+        return np.stack([np.sin(angles * wave).prod(axis=1) for wave in numbers], axis=1)
+
+    def _first_guess(self) -> Array:
+        """The solution for linear conduction, with the rise that sources cause scaled to the true law."""
+        part, ranks, power = self.part, self.part.ranks, self.settings.power
+        if self.settings.initial is not None:
+            return Varying(
+                self.settings.initial, part.points[: part.owned], np.zeros(1), ranks, "problem.initial"
+            ).at(0)
+        self.extra_solves += 1
+        self._set_matrix(self.linear)
+        level = self.held - self.system.solve(part.sum_to_owners(self.linear @ part.with_ghosts(self.held)))
+        rise = self.system.solve(self.load)
+        slopes = np.sum(part.gradients(part.with_ghosts(rise)[:, None]) ** 2, axis=(1, 2))
+        weights = self.conductivity * part.volumes
+        if not ranks.any(slopes):
+            return level + rise
+        scale = (ranks.dot(weights, slopes) / (2 * power * ranks.dot(weights, slopes**power))) ** (
+            1 / (2 * power - 1)
+        )
+        # Convection sets a level too, and only the variation about it is scaled.
+        mean = ranks.dot(self.exchange, rise) / ranks.sum(self.exchange) if ranks.any(self.exchange) else 0.0
+        return level + mean + scale * (rise - mean)
+
+    def _set_matrix(self, matrix: sparse.csr_array) -> None:
+        values = matrix[self.pairs.rows, self.pairs.columns][:, None]
+        values[self.pairs.diagonal()[: self.part.owned], 0] += self.exchange
+        self.system.set_matrix(values)
+
+    def _lift(self, x: Array) -> Array:
+        if self.modes is not None:
+            return self.modes[: self.part.owned] @ self.part.ranks.collect(x)[0]
+        values = np.zeros(self.part.owned)
+        values[self.free] = x
+        return values
+
+    def _to_nodes(self, x: Array) -> tuple[Array, Pullback]:
+        modes, part = self.modes, self.part
+        if modes is None:
+            return self._lift(x) + self.held, lambda seed: seed[self.free]
+        return self._lift(x), lambda seed: part.ranks.add(seed @ modes[: part.owned])[self.ids]
+
+    def _energy(self, u: Array) -> tuple[Array, Pullback]:
+        part, self.solution = self.part, u
+        self.u.x.array[:] = part.with_ghosts(u)
+        value = part.ranks.sum(
+            dolfinx.fem.assemble_scalar(self.energy) + (self.exchange * u / 2 - self.load) @ u
+        )
+        gradient = (
+            part.sum_to_owners(dolfinx.fem.assemble_vector(self.residual).array)
+            + self.exchange * u
+            - self.load
+        )
+        return np.array([value]), lambda seed: seed * gradient
+
+    def evaluate(self, x: Array) -> Evaluation:
+        return replace(super().evaluate(x), solve_hessian=partial(self._solve_hessian, self.solved))
+
+    def _solve_hessian(self, u: Array, load: Array) -> Array:
+        ranks = self.part.ranks
+        self.u.x.array[:] = self.part.with_ghosts(u)
+        tangent = self._assemble(self.tangent)
+        if self.modes is not None:
+            hessian = ranks.add(self.modes.T @ (tangent @ self.modes))
+            return solve_hessian(hessian, ranks.collect(load)[0], Ranks())[self.ids]
+        share = LEVEL * abs(ranks.sum(tangent.diagonal())) / ranks.sum(self.linear.diagonal())
+        self._set_matrix(tangent + share * self.linear)
+        return self.system.solve(self._lift(load))[self.free]
+
+    def fields(self) -> Fields:
+        return Fields({"conductivity": self.conductivity}, {"temperature": self.solved})
+
+    def spread(self, name: str, vector: Array) -> Fields:
+        return Fields(nodes={name: self._lift(vector)})

@@ -1,0 +1,81 @@
+"""The `[problem]` tables of heat and radiation studies."""
+
+from typing import TYPE_CHECKING, Annotated, Self
+
+from pydantic import Field, model_validator
+
+from lgf_fem.fem.settings import NonNegative, Section, SolverSettings, Where
+from lgf_fem.problems.base import Model, ProblemSettings
+from lgf_fem.problems.inverse.settings import InSpace, Inversion, Material, Signal, Time, Unknown
+
+if TYPE_CHECKING:
+    from lgf_fem.fem.part import Part
+
+
+class Boundary(Section):
+    where: Where
+    temperature: Signal | None = None
+    flux: Signal | None = None
+    convection: Signal | None = None
+    ambient: Signal | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.require_one("temperature", "flux", "convection")
+        if len(self.given("convection", "ambient")) == 1:
+            raise ValueError("convection, the film coefficient, and ambient, its temperature, go together.")
+        return self
+
+
+class Source(Section):
+    value: Signal
+    where: Where | None = None
+
+
+class Heat(Inversion):
+    conductivity: Unknown
+    capacity: Material | None = None
+    initial: InSpace | None = None
+    time: Time | None = None
+    boundaries: list[Boundary] = Field(default_factory=list)
+    sources: list[Source] = Field(default_factory=list)
+
+    @property
+    def unknown(self) -> Unknown:
+        return self.conductivity
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.time is None and (keys := self.given("capacity", "initial")):
+            raise ValueError(f"{keys[0]} belongs to a transient problem. Add time = {{ end = ... }}.")
+        return self
+
+    def build(self, part: "Part", solver: SolverSettings) -> Model:
+        from lgf_fem.problems.heat.conduction import Conduction
+        from lgf_fem.problems.inverse.model import InverseModel
+
+        return InverseModel(self, part, "conductivity", lambda regions, _: Conduction(self, regions, solver))
+
+
+class Radiation(ProblemSettings):
+    conductivity: Material
+    power: Annotated[float, Field(ge=1, le=5)] = 2.0
+    emissivity: NonNegative = 0.0
+    boundaries: list[Boundary] = Field(default_factory=list)
+    sources: list[Source] = Field(default_factory=list)
+    initial: InSpace | None = None
+    modes: Annotated[int, Field(ge=1, le=1000)] | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.modes is not None and (self.boundaries or self.initial is not None):
+            raise ValueError(
+                "sine modes start at random and are 0 on the sides: leave out boundaries and initial."
+            )
+        return self
+
+    def build(self, part: "Part", solver: SolverSettings) -> Model:
+        from lgf_fem.problems.heat.radiation import RadiationModel
+
+        return RadiationModel(self, part, solver)

@@ -1,0 +1,1 @@
+"""The Deep Ritz method for linear elasticity."""

@@ -1,0 +1,109 @@
+"""The Deep Ritz method (E and Yu, 2018): a network N is trained to minimize the potential energy
+
+    integral of  lambda tr(strain)^2 / 2 + mu strain : strain - body_force . u,        u = height N(x).
+
+The height above the mesh's lowest z clamps the body there. The integral is taken at the cells' centres, or
+at a random batch of them. The ranks share the cells, and rank 0 owns the weights.
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+
+from lgf_fem.domain import Domain
+from lgf_fem.errors import InputError
+from lgf_fem.fem.part import Part
+from lgf_fem.parallel import Array, Indices
+from lgf_fem.problems.base import Defaults, Fields, Model
+from lgf_fem.problems.inverse.values import Varying
+from lgf_fem.problems.ritz.settings import Ritz
+from lgf_fem.state import Evaluation
+
+# Points in one pass through the network: few enough to stay in the cache.
+CHUNK = 1250
+
+
+class RitzModel(Model):
+    shown = "displacement"
+
+    def __init__(self, settings: Ritz, part: Part) -> None:
+        if part.dimension != 3:
+            raise InputError(f"mesh: Deep Ritz needs a 3D mesh, and this one is {part.dimension}D.")
+        if (settings.batch or 0) > part.cell_count:
+            raise InputError(f"problem.batch cannot be more than the mesh's {part.cell_count:,} cells.")
+        self.settings, self.part, self.selected = settings, part, {}
+        forces = [
+            Varying(value, part.centres, np.zeros(1), part.ranks, f"problem.body_force[{axis}]").at(0)
+            for axis, value in enumerate(settings.body_force)
+        ]
+        self.table = torch.from_numpy(np.c_[part.centres, *forces, part.volumes])
+        # Each layer has a row of weights for each input, and a row of biases; the last has no biases.
+        self.shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise([3, *settings.layers])]
+        self.shapes.append((settings.layers[-1], 3))
+        random = np.random.default_rng(settings.seed)
+        limits = np.array([3, *settings.layers]) ** -0.5
+        self.weights = np.concatenate(
+            [
+                random.uniform(-limit, limit, rows * columns)
+                for limit, (rows, columns) in zip(limits, self.shapes, strict=True)
+            ]
+        )
+        self.ids = np.arange(len(self.weights) * (part.ranks.rank == 0))
+        self.start, self.domain = self.weights[self.ids], Domain(part.ranks)
+        self.defaults = Defaults("adam", 1000, 0.0, 2.5e-3)
+
+    def _displace(self, weights: torch.Tensor, points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The displacement, and its derivative along each axis, which is carried through the layers."""
+        blocks = weights.split([rows * columns for rows, columns in self.shapes])
+        *hidden, last = (block.view(shape) for block, shape in zip(blocks, self.shapes, strict=True))
+        value, slopes = points, torch.eye(3, dtype=points.dtype)[:, None]
+        for layer in hidden:
+            value = torch.tanh(torch.addmm(layer[-1], value, layer[:-1]))
+            slopes = (slopes @ layer[:-1]) * (1 - value * value)
+        value, height = value @ last, points[:, 2:] - self.part.low[2]
+        upwards = torch.tensor([0.0, 0.0, 1.0], dtype=points.dtype)[:, None, None]
+        return height * value, height * (slopes @ last) + upwards * value
+
+    def _energy(self, cells: Indices | slice) -> Array:
+        """The energy of some cells on all ranks, and after it the gradient."""
+        young, poisson = self.settings.young, self.settings.poisson
+        first, shear = young * poisson / ((1 + poisson) * (1 - 2 * poisson)), young / (2 + 2 * poisson)
+        weights, total = torch.tensor(self.weights, requires_grad=True), 0.0
+        for rows in self.table[cells].split(CHUNK):
+            u, slopes = self._displace(weights, rows[:, :3])
+            strain = (slopes + slopes.transpose(0, 2)) / 2
+            trace = slopes.diagonal(dim1=0, dim2=2).sum(1)
+            density = first * trace**2 / 2 + shear * (strain**2).sum(0).sum(1) - (rows[:, 3:6] * u).sum(1)
+            energy = density @ rows[:, 6]
+            energy.backward()
+            total += energy.item()
+        assert weights.grad is not None
+        return self.part.ranks.add(np.r_[total, weights.grad.numpy()])
+
+    def evaluate(self, x: Array) -> Evaluation:
+        part, batch = self.part, self.settings.batch
+        self.weights = part.ranks.collect(x)[0]
+        if batch is None:
+            found = self._energy(slice(None))
+        else:
+            random = np.random.default_rng([self.settings.seed, self.solves])
+            drawn = np.isin(part.cell_ids, random.choice(part.cell_count, batch, replace=False), kind="table")
+            found = self._energy(np.flatnonzero(drawn)) * part.cell_count / batch
+        return Evaluation(float(found[0]), found[1:][self.ids])
+
+    def snapshot(self) -> Any:
+        return self.weights
+
+    def restore(self, snapshot: Any) -> None:
+        self.weights = snapshot
+
+    def fields(self) -> Fields:
+        points = torch.from_numpy(self.part.points[: self.part.owned])
+        pieces = [self._displace(torch.from_numpy(self.weights), some)[0] for some in points.split(CHUNK)]
+        return Fields(nodes={"displacement": torch.cat(pieces).numpy()})
+
+    def metrics(self) -> dict[str, float]:
+        self.extra_solves += 1
+        return {"energy": float(self._energy(slice(None))[0])}

@@ -1,0 +1,28 @@
+"""The `[problem]` table of a Deep Ritz study."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
+from lgf_fem.fem.settings import Count, Positive, SolverSettings
+from lgf_fem.problems.base import Model, ProblemSettings
+from lgf_fem.problems.inverse.settings import InSpace
+
+if TYPE_CHECKING:
+    from lgf_fem.fem.part import Part
+
+
+class Ritz(ProblemSettings):
+    body_force: Annotated[list[InSpace], Field(min_length=3, max_length=3)]
+    young: Positive = 1.0
+    poisson: Annotated[float, Field(gt=-1, lt=0.5)] = 0.25
+    layers: Annotated[list[Annotated[int, Field(ge=1, le=1000)]], Field(min_length=1, max_length=10)] = Field(
+        default_factory=lambda: [25, 25]
+    )
+    batch: Count | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    def build(self, part: "Part", solver: SolverSettings) -> Model:
+        from lgf_fem.problems.ritz.model import RitzModel
+
+        return RitzModel(self, part)

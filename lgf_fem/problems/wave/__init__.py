@@ -1,0 +1,1 @@
+"""Full waveform inversion for the slowness of a medium."""

@@ -12,7 +12,13 @@ import numpy as np
 
 from lgf_fem.domain import Domain
 from lgf_fem.errors import InputError, SolveError, require_count
+from lgf_fem.flow.auto import Memory
+from lgf_fem.flow.drift import Drift
+from lgf_fem.flow.line import Line
 from lgf_fem.flow.policy import Flow, Situation
+from lgf_fem.flow.scheduled import Cycle
+from lgf_fem.flow.secant import Secant
+from lgf_fem.flow.stretch import Stretch
 from lgf_fem.optimizers.base import Optimizer, require_range
 from lgf_fem.parallel import Array
 from lgf_fem.state import Evaluation, Forecast, Iterate, Kind, Record, Sample, rounding
@@ -87,6 +93,7 @@ class State:
     following: Iterate
     memory: Any = None
     kept: Sample | None = None
+    before: Sample | None = None
     best: Sample | None = None
     stage: int = 0
     # The solve and the epoch at which the stage began.
@@ -96,6 +103,10 @@ class State:
     recent: list[float] = field(default_factory=list)
     history: list[Record] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"solve": 0.0, "flow": 0.0})
+
+
+# All that a stored state may be rebuilt from.
+STATE_CLASSES = (State, Iterate, Record, Sample, Cycle, Memory, Secant, Line, Stretch, Drift)
 
 
 class Driver:
@@ -185,8 +196,6 @@ class Driver:
             with self.timed("flow"):
                 good = self.flow.judge(state.memory, self._situation(), forecast, sample)
             kind = "accepted" if good else "rejected"
-        if sample is not None and kind != "rejected":
-            self._keep(sample, following)
         objective = sample.objective if sample else np.nan
         record = Record(
             len(state.history) + 1,
@@ -199,6 +208,8 @@ class Driver:
         if forecast is not None:
             record = replace(record, horizon=forecast.horizon, rank=forecast.rank, expected=forecast.expected)
         state.history.append(record)
+        if sample is not None and kind != "rejected":
+            self._keep(sample, following)
         if kind != "rejected" and self.status is None and self._stage_is_over():
             state.stage, state.stage_began = state.stage + 1, (record.solve, state.following.epoch)
             self.forget()
@@ -289,6 +300,7 @@ class Driver:
         state.residual = self.residual(sample)
         if state.kept is None:
             state.first_residual = state.residual
+        state.before = state.kept if state.best else None
         if state.best is None or sample.merit <= state.best.merit + rounding(sample.merit):
             state.best = sample
         state.kept, state.following = sample, following
@@ -305,7 +317,15 @@ class Driver:
         state, limit = self.state, self.limits.max_epochs
         assert state.kept is not None
         left = sys.maxsize if limit is None else limit - state.following.epoch
-        return Situation(self.optimizer, self.domain, state.kept, state.following, left)
+        return Situation(
+            self.optimizer,
+            self.domain,
+            state.kept,
+            state.before,
+            state.following,
+            left,
+            state.history[-1].kind,
+        )
 
     @contextmanager
     def timed(self, part: str) -> Iterator[None]:

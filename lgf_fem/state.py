@@ -14,6 +14,8 @@ PENALTY = 10.0
 
 type Moments = dict[str, Array | float]
 type Kind = Literal["step", "accepted", "rejected"]
+# How an optimizer finds its step: along the gradient, with the Hessian, or variable by variable.
+type Family = Literal["gradient", "newton", "design"]
 
 
 @dataclass(frozen=True)

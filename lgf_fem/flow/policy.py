@@ -2,19 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from lgf_fem.domain import Domain
-from lgf_fem.state import Evaluation, Forecast, Iterate, Sample
+from lgf_fem.parallel import Array, Ranks
+from lgf_fem.state import Family, Forecast, Iterate, Kind, Sample, rounding
 
 
 class Rule(Protocol):
     """The optimizer, as the flow sees it."""
 
+    family: ClassVar[Family]
+
     @property
     def time_step(self) -> float: ...
 
-    def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate: ...
+    def metric(self, at: Iterate, domain: Domain) -> Array | float: ...
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,37 @@ class Situation:
 
     rule: Rule
     domain: Domain
-    # The newest true sample, and the plain step from it: the point that a forecast would replace.
+    # The newest true sample, the one before it, and the plain step: the point that a forecast would replace.
     kept: Sample
+    before: Sample | None
     following: Iterate
     epochs_left: int
+    # What the last solve was.
+    last: Kind
+
+    def leap(self, x: Array, epochs: float, rank: int, expected: float | None = None) -> Forecast:
+        """A forecast that stands for some epochs from the kept point."""
+        start, horizon = self.following, int(min(max(epochs - 0.5, 0), self.epochs_left, 1e9))
+        return Forecast(Iterate(x, start.epoch + horizon, start.moments), horizon, rank, expected)
+
+
+def gain(kept: Sample, check: Sample, ranks: Ranks) -> float:
+    """How far the objective fell. Where rounding hides that, the gradients still tell."""
+    fall = kept.objective - check.objective
+    if abs(fall) > 50 * rounding(kept.objective):
+        return fall
+    return ranks.dot(kept.gradient + check.gradient, kept.x - check.x) / 2
+
+
+class Forecaster(Protocol):
+    """One of the models of the automatic flow."""
+
+    def observe(self, situation: Situation) -> None: ...
+
+    def propose(self, situation: Situation) -> Forecast | None: ...
+
+    def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
+        """Whether to keep the forecast, and the solves that it saved."""
 
 
 class Flow[Memory](ABC):

@@ -39,6 +39,10 @@ class Adam(Optimizer):
         x = domain.project(at.x + self.velocity(mean, square, count))
         return Iterate(x, at.epoch + 1, {"mean": mean, "square": square, "count": count})
 
+    def metric(self, at: Iterate, domain: Domain) -> Array:
+        square = np.asarray(at.moments["square"])
+        return self.rates(square, np.maximum(at.moments["count"], 1)) * (square > 0) / domain.mass
+
     def moment_rates(
         self, gradient: Array, mean: Array | float, square: Array | float
     ) -> tuple[Array, Array]:

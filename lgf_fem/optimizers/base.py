@@ -7,12 +7,14 @@ import numpy as np
 
 from lgf_fem.domain import Domain
 from lgf_fem.errors import InputError
-from lgf_fem.state import Evaluation, Iterate
+from lgf_fem.parallel import Array
+from lgf_fem.state import Evaluation, Family, Iterate
 
 
 class Optimizer(ABC):
     """An update rule. It holds settings only: what it remembers travels with the iterate."""
 
+    family: ClassVar[Family] = "gradient"
     holds_constraints: ClassVar[bool] = False
 
     @abstractmethod
@@ -21,6 +23,10 @@ class Optimizer(ABC):
 
     def check(self, domain: Domain) -> None:  # noqa: B027
         """Refuse a problem that this rule cannot solve."""
+
+    def metric(self, at: Iterate, domain: Domain) -> Array | float:
+        """In the gradient family: how far each variable moves in an epoch, for a steady gradient of 1."""
+        return at.moments.get("lr", getattr(self, "lr", 0.0)) / domain.mass
 
     @property
     def time_step(self) -> float:

@@ -14,7 +14,7 @@ from lgf_fem.domain import Domain
 from lgf_fem.errors import InputError
 from lgf_fem.optimizers.base import Optimizer, require_range
 from lgf_fem.parallel import Array
-from lgf_fem.state import Evaluation, Iterate
+from lgf_fem.state import Evaluation, Family, Iterate
 
 # The distance of the asymptotes, as a share of a variable's range: at first, at least and at most.
 FIRST, LEAST, MOST = 0.5, 0.01, 10.0
@@ -28,6 +28,7 @@ class MMA(Optimizer):
     """For bounded variables, with any constraints. `move` limits a step, as a share of each range."""
 
     move: float = 0.2
+    family: ClassVar[Family] = "design"
     holds_constraints: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -42,8 +43,10 @@ class MMA(Optimizer):
         span = np.subtract(domain.upper, domain.lower)
         span = np.where(span > 0, span, 1.0)
         trend = np.sign(at.moments.get("last", 0.0) * at.moments.get("before", 0.0))
+        # Under a budget the first asymptotes scale with the material: wider ones wipe out a thin start.
+        first = FIRST if domain.budget is None else FIRST * _fill(x, span, domain)
         reach = np.clip(
-            at.moments.get("reach", FIRST) * np.choose(np.int8(trend + 1), [SHRINK, 1, GROW]), LEAST, MOST
+            at.moments.get("reach", first) * np.choose(np.int8(trend + 1), [SHRINK, 1, GROW]), LEAST, MOST
         )
         limit = span * np.minimum(self.move, 0.9 * reach)
         # In these units the multipliers are near 1, whatever the units of the objective.
@@ -57,6 +60,12 @@ class MMA(Optimizer):
             "before": at.moments.get("last", 0.0),
         }
         return Iterate(domain.clip(x + step), at.epoch + 1, moments)
+
+
+def _fill(x: Array, span: Array, domain: Domain) -> float:
+    """How far the free variables are from their lower bounds towards their upper ones, on average."""
+    weights = np.less(domain.lower, domain.upper) * domain.mass + 0 * x
+    return domain.ranks.dot(weights, (x - domain.lower) / span) / (domain.ranks.sum(weights) or 1.0)
 
 
 class _Subproblem:

@@ -1,11 +1,12 @@
 """Damped Newton's method:  x <- P(x - lr H^-1 g)."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from lgf_fem.domain import Domain
 from lgf_fem.errors import InputError
 from lgf_fem.optimizers.base import Optimizer, require_range
-from lgf_fem.state import Evaluation, Iterate
+from lgf_fem.state import Evaluation, Family, Iterate
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,7 @@ class Newton(Optimizer):
     """Newton's method with the damping `lr`; 1 is the full step."""
 
     lr: float = 1.0
+    family: ClassVar[Family] = "newton"
 
     def __post_init__(self) -> None:
         require_range("lr", self.lr, 0)

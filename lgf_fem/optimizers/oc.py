@@ -4,13 +4,14 @@ The multiplier is whatever spends the budget  w . x = total.
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from lgf_fem.domain import Domain
 from lgf_fem.errors import InputError
 from lgf_fem.optimizers.base import Optimizer, require_range
-from lgf_fem.state import Evaluation, Iterate
+from lgf_fem.state import Evaluation, Family, Iterate
 
 # The update is a product, so a variable at exactly 0 could never return.
 SEED = 1e-9
@@ -22,6 +23,7 @@ class OC(Optimizer):
 
     move: float = 0.2
     damping: float = 0.5
+    family: ClassVar[Family] = "design"
 
     def __post_init__(self) -> None:
         require_range("move", self.move, 0)

@@ -11,14 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.driver import State
+from lgf_fem.driver import STATE_CLASSES, State
 from lgf_fem.errors import InputError
-from lgf_fem.flow.auto import Memory, Secant
 from lgf_fem.flow.path import ReducedPath
-from lgf_fem.flow.scheduled import Cycle
 from lgf_fem.parallel import Array, Indices, Ranks
 from lgf_fem.results.folder import replacing
-from lgf_fem.state import Iterate, Record, Sample
 from lgf_fem.tree import flatten, rebuild
 
 FORMAT = 1
@@ -37,7 +34,7 @@ class Progress:
     seconds: float = 0.0
 
 
-_CLASSES = (Progress, State, ReducedPath, Iterate, Record, Sample, Cycle, Memory, Secant)
+_CLASSES = (Progress, ReducedPath, *STATE_CLASSES)
 
 
 def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_newest: bool) -> None:

@@ -1,0 +1,125 @@
+"""The parameters of a torch optimizer, as one vector in double precision with settings for each entry."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+
+from lgf_fem.errors import InputError
+from lgf_fem.optimizers.adam import Adam
+from lgf_fem.optimizers.base import Optimizer
+from lgf_fem.optimizers.descent import GradientDescent
+from lgf_fem.parallel import Array
+from lgf_fem.state import Evaluation, Iterate, Sample
+
+_UNMODELLED = ("momentum", "nesterov", "amsgrad", "differentiable", "capturable")
+
+
+class Parameters:
+    """A view for one step. Frozen parameters are left out."""
+
+    def __init__(self, optimizer: Any) -> None:
+        if type(optimizer) not in (torch.optim.SGD, torch.optim.Adam):
+            raise InputError(
+                f"LGF models torch.optim.SGD and torch.optim.Adam, not {type(optimizer).__name__}."
+            )
+        self.state, self.adam = optimizer.state, type(optimizer) is torch.optim.Adam
+        groups = optimizer.param_groups
+        for group in groups:
+            refused = [name for name in _UNMODELLED if group.get(name)]
+            refused += ["decoupled_weight_decay"] * bool(
+                group.get("decoupled_weight_decay") and group["weight_decay"]
+            )
+            if refused:
+                raise InputError(
+                    f"LGF cannot model {' or '.join(refused)}. Switch it off in the wrapped optimizer."
+                )
+        if len({group["maximize"] for group in groups}) > 1:
+            raise InputError(
+                "LGF cannot model maximize in some groups only: they would have no common objective."
+            )
+        self.sign = -1.0 if groups[0]["maximize"] else 1.0
+        everything = [(tensor, group) for group in groups for tensor in group["params"]]
+        self.tensors = [tensor for tensor, _ in everything if tensor.requires_grad]
+        self.groups = [group for tensor, group in everything if tensor.requires_grad]
+        for tensor in self.tensors:
+            if tensor.dtype not in (torch.float32, torch.float64) or tensor.is_sparse:
+                kind = "sparse" if tensor.is_sparse else tensor.dtype
+                raise InputError(f"LGF cannot model {kind} parameters; it takes dense float32 and float64.")
+        self.sizes = [tensor.numel() for tensor in self.tensors]
+        if not sum(self.sizes):
+            raise InputError("Every parameter is frozen, so there is nothing to optimize.")
+        # What the flow has learned holds only while this stays the same.
+        self.signature = [
+            [tensor.requires_grad, float(group["weight_decay"])] for tensor, group in everything
+        ]
+        self.decay = self._each(lambda group: group["weight_decay"])
+
+    def _each(self, setting: Callable[[dict[str, Any]], Any]) -> Array:
+        return np.repeat([float(setting(group)) for group in self.groups], self.sizes)
+
+    def _flat(self, tensors: Iterable[torch.Tensor | None]) -> Array:
+        pairs = zip(tensors, self.sizes, strict=True)
+        parts = [np.zeros(size) if one is None else one.detach().cpu().numpy().ravel() for one, size in pairs]
+        return np.concatenate(parts, dtype=float)
+
+    def _split(self, vector: Array) -> list[torch.Tensor]:
+        parts = zip(np.split(vector, np.cumsum(self.sizes)[:-1]), self.tensors, strict=True)
+        return [torch.tensor(part).view(like.shape).to(like) for part, like in parts]
+
+    def rule(self) -> Optimizer:
+        lr = self._each(lambda group: group["lr"])
+        if not self.adam:
+            return GradientDescent(lr)
+        betas = self._each(lambda group: group["betas"][0]), self._each(lambda group: group["betas"][1])
+        return Adam(lr, betas, self._each(lambda group: group["eps"]))
+
+    def iterate(self, epoch: int) -> Iterate:
+        x, states = self._flat(self.tensors), [self.state.get(tensor, {}) for tensor in self.tensors]
+        if not self.adam:
+            return Iterate(x, epoch)
+        mean, square = (self._flat(state.get(name) for state in states) for name in ("exp_avg", "exp_avg_sq"))
+        count = np.repeat([float(state.get("step", 0.0)) for state in states], self.sizes)
+        return Iterate(x, epoch, {"mean": mean, "square": square, "count": count})
+
+    def rounded(self, x: Array) -> Array:
+        return self._flat(self._split(x))
+
+    @torch.no_grad()
+    def write(self, x: Array) -> None:
+        for tensor, part in zip(self.tensors, self._split(x), strict=True):
+            tensor.copy_(part)
+
+    def evaluation(self, loss: Any) -> Evaluation:
+        """Weight decay counts as part of the objective."""
+        gradients = [tensor.grad for tensor in self.tensors]
+        if loss is None or np.size(loss.detach().cpu().numpy() if torch.is_tensor(loss) else loss) != 1:
+            raise InputError("The closure must return the loss, as one number.")
+        if all(gradient is None for gradient in gradients):
+            raise InputError("The closure left no gradient: it must call backward on the loss.")
+        if any(gradient is not None and gradient.is_sparse for gradient in gradients):
+            raise InputError("LGF cannot model sparse gradients.")
+        x, value = self._flat(self.tensors), loss.item() if torch.is_tensor(loss) else float(loss)
+        self.unused = np.repeat([gradient is None for gradient in gradients], self.sizes)
+        gradient = self.sign * self._flat(gradients) + self.decay * x * ~self.unused
+        return Evaluation(self.sign * value + self.decay @ x**2 / 2, gradient)
+
+    def loss_of(self, sample: Sample) -> float:
+        return float(self.sign * (sample.objective - self.decay @ sample.x**2 / 2))
+
+    def settled(self, before: Iterate, after: Iterate) -> Iterate:
+        """In the parameters' own precision. As in torch, a parameter without a gradient stays as it was."""
+        moments: dict[str, Array | float] = {
+            name: np.where(self.unused, before.moments[name], value) for name, value in after.moments.items()
+        }
+        return Iterate(self.rounded(np.where(self.unused, before.x, after.x)), after.epoch, moments)
+
+    def store(self, at: Iterate) -> None:
+        """Write the parameters, and the moments where the wrapped optimizer keeps them."""
+        self.write(at.x)
+        if self.adam:
+            moments = (self._split(np.asarray(at.moments[name])) for name in ("mean", "square", "count"))
+            for tensor, mean, square, count in zip(self.tensors, *moments, strict=True):
+                if count.numel() and (step := float(count.flatten()[0])):
+                    self.state[tensor].update(step=torch.tensor(step), exp_avg=mean, exp_avg_sq=square)

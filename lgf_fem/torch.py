@@ -1,0 +1,128 @@
+"""The learned flow around `torch.optim.SGD` and `torch.optim.Adam`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from lgf_fem.adapters.parameters import Parameters
+from lgf_fem.domain import Domain
+from lgf_fem.driver import STATE_CLASSES, Driver, Limits
+from lgf_fem.errors import InputError, SolveError
+from lgf_fem.flow.auto import Auto
+from lgf_fem.flow.policy import Flow
+from lgf_fem.state import Iterate, Record
+from lgf_fem.tree import flatten, rebuild
+
+__all__ = ["LGF"]
+
+FORMAT = 1
+
+
+class LGF(torch.optim.Optimizer):
+    """Wraps SGD or Adam. Each `step(closure)` calls the closure once, and may cover many epochs.
+
+    The wrapper shares the parameter groups and the state of `optimizer`, so schedulers work on it. Between
+    steps the parameters are one plain step from a point whose true loss is known, never at a forecast.
+
+    Args:
+        optimizer: `torch.optim.SGD` without momentum, or `torch.optim.Adam` without amsgrad.
+        flow: `Auto()`, `Scheduled(...)`, or None for the plain optimizer.
+    """
+
+    def __init__(self, optimizer: torch.optim.Optimizer, flow: Flow[Any] | None = Auto()) -> None:  # noqa: B008
+        Parameters(optimizer)
+        super().__init__([dict(group) for group in optimizer.param_groups], optimizer.defaults)
+        self.optimizer, self.flow = optimizer, flow
+        self._share()
+        self._driver: Driver | None = None
+        self._signature: list[Any] = []
+        self._begin(Parameters(optimizer))
+
+    def _share(self) -> None:
+        self.param_groups, self.state = self.optimizer.param_groups, self.optimizer.state
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("optimizer", "flow", "_driver", "_signature")
+        return super().__getstate__() | {name: getattr(self, name) for name in own}
+
+    @property
+    def history(self) -> list[Record]:
+        """A record for each call of the closure."""
+        return self._driver.state.history[:] if self._driver else []
+
+    @property
+    def epochs(self) -> int:
+        """The steps of the wrapped optimizer so far, true or forecast."""
+        return self._driver.state.following.epoch if self._driver else 0
+
+    def _begin(self, parameters: Parameters) -> Driver:
+        """Go on from the parameters as they are. If someone else has changed them, the flow starts anew."""
+        earlier, at = self._driver, parameters.iterate(self.epochs)
+        same = earlier is not None and parameters.signature == self._signature
+        if earlier is not None and same and np.array_equal(earlier.state.following.x, at.x):
+            earlier.optimizer, earlier.state.following = parameters.rule(), at
+            return earlier
+        history = self.history
+        self._driver = Driver(at.x, Domain(), parameters.rule(), self.flow, Limits())
+        self._driver.state.following, self._driver.state.history = at, history
+        self._signature = parameters.signature
+        return self._driver
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """`closure` clears the gradients, computes the loss, calls `backward` and returns the loss.
+
+        Returns that loss; after a rejected forecast, the loss of the last point that was kept.
+        """
+        if closure is None:
+            raise InputError(
+                "LGF.step needs a closure that computes the loss, calls backward and returns it."
+            )
+        parameters = Parameters(self.optimizer)
+        driver = self._begin(parameters)
+        before = driver.state.following
+        x = parameters.rounded(driver.ask())
+        if driver.forecast is not None:
+            driver.forecast = replace(driver.forecast, iterate=replace(driver.forecast.iterate, x=x))
+        try:
+            parameters.write(x)
+            with torch.enable_grad():
+                loss = closure()
+            record = driver.tell(parameters.evaluation(loss))
+            if driver.failure is not None:
+                raise SolveError(f"A plain step failed: {driver.failure} Try a smaller learning rate.")
+        except BaseException:
+            driver.failure = None
+            parameters.write(before.x)
+            raise
+        after: Iterate = parameters.settled(before, driver.state.following)
+        driver.state.following = after
+        parameters.store(after)
+        if record.kind == "rejected" and driver.state.kept is not None:
+            kept = parameters.loss_of(driver.state.kept)
+            return torch.full_like(loss.detach(), kept) if torch.is_tensor(loss) else kept
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        """The wrapped optimizer's, and the flow's under "lgf". It loads with `weights_only=True`."""
+        assert self._driver is not None
+        tree, arrays = flatten(self._driver.state)
+        flow = {"format": FORMAT, "flow": repr(self.flow), "signature": self._signature, "tree": tree}
+        return self.optimizer.state_dict() | {"lgf": flow | {"arrays": [torch.tensor(a) for a in arrays]}}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Also takes the state of a plain SGD or Adam."""
+        saved = state_dict.get("lgf")
+        if saved is not None and saved["format"] > FORMAT:
+            raise InputError("A newer lgf_fem saved this state. Upgrade to load it.")
+        self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != "lgf"})
+        self._share()
+        self._driver = None
+        driver = self._begin(Parameters(self.optimizer))
+        if saved is not None:
+            arrays = [array.detach().cpu().numpy().copy() for array in saved["arrays"]]
+            driver.state, self._signature = rebuild(saved["tree"], arrays, STATE_CLASSES), saved["signature"]
+            if saved["flow"] != repr(self.flow):
+                driver.forget()

@@ -1,0 +1,116 @@
+"""Taylor tests away from the start, and the same value and gradient on any number of ranks."""
+
+import numpy as np
+import pytest
+
+from lgf_fem.study.check import taylor_test
+from tests.support import ALONE, WORLD, model, optimize
+
+TIP = {"x": 3.0, "y": [0.25, 0.75]}
+CASES = {
+    "compliance": ("block", {}),
+    "tetrahedra, Helmholtz": ("block", {"mesh__simplices": True, "problem__filter": "helmholtz"}),
+    "projection, passive cells": (
+        "strip",
+        {
+            "problem__projection": 8.0,
+            "problem__solid": {"x": [2.8, 3.0]},
+            "problem__void": {"x": [1, 1.5], "y": [0.3, 0.7]},
+        },
+    ),
+    "cases, pressure, weight": (
+        "strip",
+        {
+            "problem__loads": [
+                {"case": "a", "where": {"y": 1.0}, "pressure": 1.0},
+                {"case": "b", "where": TIP, "traction": [1.0, 0.5]},
+                {"body_force": [0.0, -0.5]},
+            ],
+            "problem__case_weights": {"b": 3.0},
+            "problem__symmetry": [{"x": 3.0}],
+        },
+    ),
+    "constraints": (
+        "strip",
+        {
+            "problem__constraints": [
+                {"where": {"x": 1.5, "y": 1.0}, "direction": [0.0, -1.0], "max_displacement": 90.0},
+                {"where": {"x": [0.0, 1.0]}, "max_volume_fraction": 0.4},
+            ]
+        },
+    ),
+    "heat sink": (
+        "heat-sink",
+        {"mesh__cells": [16, 16], "problem__filter_radius": 0.1, "problem__projection": 4.0},
+    ),
+    "mechanism": (
+        "inverter",
+        {"mesh__cells": [20, 50], "problem__filter_radius": 8.0, "problem__projection": 4.0},
+    ),
+    "table": ("paper-table", {"mesh__cells": [10, 10, 4]}),
+    "bar": ("paper-heat", {"problem__time__steps": 10}),
+    "transient heat": ("warm", {"problem__conductivity__tikhonov": 0.01}),
+    "varying film, variation": (
+        "warm",
+        {"problem__boundaries__2__convection": "1 + 9 * t", "problem__conductivity__total_variation": 0.01},
+    ),
+    "steady heat in 3D": (
+        "warm",
+        {
+            "mesh": {"box": [2.0, 1.0, 1.0], "cells": [6, 3, 3]},
+            "problem": {
+                "kind": "heat",
+                "conductivity": {"start": 1.0, "true": "1 + z", "total_variation": 0.01},
+                "boundaries": [{"where": {"x": 0.0}, "temperature": 3.0}, {"where": {"z": 1.0}, "flux": 2.0}],
+                "sensors": {"a": [1.0, 0.5, 0.5], "b": [1.7, 0.1, 0.9]},
+            },
+        },
+    ),
+    "wave": ("echo", {}),
+    "lumped wave": ("echo", {"problem__mass": "lumped", "problem__slowness__where": {"x": [0.0, 0.9]}}),
+    "wave known everywhere": ("paper-wave", {"mesh__cells": [5, 5], "problem__time__steps": 40}),
+    "radiation": ("glow", {}),
+    "plate": ("paper-plate", {"mesh__cells": [12, 12], "problem__modes": 4}),
+    "ritz": ("paper-ritz", {"mesh__cells": [4, 4, 4]}),
+    "ritz in batches": ("paper-ritz-minibatch", {"mesh__cells": [4, 4, 4], "problem__batch": 20}),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("case", CASES)
+def test_taylor_rate_is_two_on_any_partition(case):
+    name, changes = CASES[case]
+    shared = model(name, solver__tolerance=1e-11, **changes)
+    objective, *constraints = taylor_test(shared)
+    assert min(objective.rates) >= 1.9
+    assert all(test.passed for test in constraints)
+    if WORLD.size > 1:
+        alone = model(name, ALONE, solver__tolerance=1e-11, **changes)
+        alone.stage = shared.stage
+        one, two = (m.evaluate(m.probe(np.random.default_rng(0))[0]) for m in (alone, shared))
+        assert two.objective == pytest.approx(one.objective, rel=1e-8)
+        order = np.argsort(alone.ids)
+        expected = one.gradient[order[np.searchsorted(alone.ids[order], shared.ids)]]
+        assert two.gradient == pytest.approx(expected, abs=1e-7 * np.abs(one.gradient).max())
+
+
+def test_a_wrong_gradient_fails_the_taylor_test():
+    built = model("strip")
+    built.filter.transpose = lambda seed: seed
+    assert not taylor_test(built)[0].passed
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("optimizer", ["oc", "mma", "descent"])
+def test_ten_plain_steps_do_not_depend_on_the_ranks(optimizer):
+    changes = {
+        "optimizer": {"kind": optimizer, "max_solves": 11},
+        "flow__mode": "off",
+        "solver__tolerance": 1e-9,
+    }
+    alone, shared = (
+        optimize("block", ranks, solver__method="multigrid", **changes)[1] for ranks in (ALONE, WORLD)
+    )
+    objectives = [[row.objective for row in driver.state.history] for driver in (alone, shared)]
+    assert objectives[1] == pytest.approx(objectives[0], rel=1e-6)
+    assert objectives[0][-1] < objectives[0][0] / 2

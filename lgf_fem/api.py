@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lgf_fem import threads
+from lgf_fem.adapters.constrained import Constrained
 from lgf_fem.adapters.function import FunctionProblem
 from lgf_fem.adapters.vectors import ArrayLayout, VecLayout, is_petsc
 from lgf_fem.driver import Driver, Limits, Status
@@ -43,6 +44,8 @@ def minimize(
     max_epochs: int | None = None,
     tolerance: float = 1e-8,
     bounds: Any = None,
+    volume: tuple[Any, float] | None = None,
+    constraints: Callable[[Any], Any] | None = None,
     callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Minimize `f`, following the learned flow in place of solves where it pays.
@@ -57,12 +60,17 @@ def minimize(
         max_epochs: the most steps of the optimizer, true or forecast.
         tolerance: stop when the gradient has shrunk to this share of its first size; 0 runs to the budget.
         bounds: `(low, high)`, each None, a number or a vector like `x`.
+        volume: `(weights, total)` holds `weights . x = total`, as OC needs. It takes finite bounds.
+        constraints: for MMA, `constraints(x)` returns a list of `(value, gradient)`. Each value must end at
+            or below 0, and is best scaled like `quantity / limit - 1`.
         callback: called on all ranks after each solve with the `Result` so far. True stops the run.
     """
     if max_solves is None and max_epochs is None:
         max_solves = DEFAULT_SOLVES
     limits = Limits(max_solves, max_epochs, tolerance)
     problem = _adapt(f, x0, bounds)
+    if volume is not None or constraints is not None:
+        problem = Constrained(problem, volume, constraints)
     ranks = problem.domain.ranks
     driver = Driver(
         problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, limits

@@ -241,14 +241,10 @@ class Driver:
         left = limits.stages - state.stage
         if left == 1:
             return False
-        solves, epochs = state.stage_began
-        spent = max(len(state.history) - solves, state.following.epoch - epochs)
-        budgets = [
-            limit - used
-            for limit, used in ((limits.max_solves, solves), (limits.max_epochs, epochs))
-            if limit
-        ]
-        return self.settled(*STAGE_SETTLED) or spent * left >= min(budgets, default=np.inf)
+        spent = (len(state.history), state.following.epoch)
+        budgets = zip((limits.max_solves, limits.max_epochs), state.stage_began, spent, strict=True)
+        used_up = any(limit and (now - began) * left >= limit - began for limit, began, now in budgets)
+        return used_up or self.settled(*STAGE_SETTLED)
 
     def _evaluate(self, problem: Problem, x: Array) -> Evaluation | str:
         """One solve, after which all ranks know whether it failed on any."""

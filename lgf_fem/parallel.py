@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lgf_fem.errors import InputError
 
-type Array = NDArray[np.float64]
+type Array = NDArray[np.floating[Any]]
 type Indices = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
 

@@ -71,7 +71,7 @@ class LGF(torch.optim.Optimizer):
         self._signature = parameters.signature
         return self._driver
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """`closure` clears the gradients, computes the loss, calls `backward` and returns the loss.
 
         Returns that loss; after a rejected forecast, the loss of the last point that was kept.

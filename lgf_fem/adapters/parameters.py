@@ -103,7 +103,7 @@ class Parameters:
         x, value = self._flat(self.tensors), loss.item() if torch.is_tensor(loss) else float(loss)
         self.unused = np.repeat([gradient is None for gradient in gradients], self.sizes)
         gradient = self.sign * self._flat(gradients) + self.decay * x * ~self.unused
-        return Evaluation(self.sign * value + self.decay @ x**2 / 2, gradient)
+        return Evaluation(self.sign * value + float(self.decay @ x**2) / 2, gradient)
 
     def loss_of(self, sample: Sample) -> float:
         return float(self.sign * (sample.objective - self.decay @ sample.x**2 / 2))

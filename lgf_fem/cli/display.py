@@ -33,6 +33,7 @@ class Display(Watcher):
         self.console = Console(force_terminal=True, width=int(width)) if width.isdecimal() else Console()
         self.bar: Progress | None = None
         self.shown = 0.0
+        self.asked = 0.0
         warnings.showwarning = lambda message, *_, **__: self.say(f"Warning: {message}")
 
     def catch_signals(self) -> None:
@@ -43,7 +44,6 @@ class Display(Watcher):
                 raise KeyboardInterrupt
             self.stop, self.asked = True, time.monotonic()
 
-        self.asked = 0.0
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, stop)
 

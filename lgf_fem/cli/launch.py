@@ -88,6 +88,10 @@ def start(count: int | None) -> "Ranks":
 
     if size > 1 and MPI.COMM_WORLD.size == 1:
         _refuse_foreign()
+    import petsc4py
+
+    # PETSc's own handler would abort on SIGTERM, before the run could save its state.
+    petsc4py.init(["lgf", "-no_signal_handler"])
     return Ranks(MPI.COMM_WORLD)
 
 

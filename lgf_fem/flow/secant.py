@@ -30,9 +30,9 @@ class Secant:
     moves: list[Array] = field(default_factory=list)
     changes: list[Array] = field(default_factory=list)
     radius: float = 0.0
-    # Of the forecast that is being checked: its length, and the epochs that it stands for.
+    # Of the forecast that is being checked: its length, and the fall of the objective along its first slope.
     length: float = 0.0
-    epochs: float = 0.0
+    descent: float = 0.0
 
     def _learn(self, before: Sample, after: Sample) -> None:
         self.moves = [*self.moves[1 - WINDOW :], after.x - before.x]
@@ -67,11 +67,10 @@ class Secant:
         self.radius = self.radius or FIRST * gram[0, 0] ** 0.5
         z = _follow(curvatures, slope, self.radius)
         x = domain.clip(kept.x + root * (back @ (modes @ z) @ vectors))
-        self.length, descent = float(np.linalg.norm(z)), float(-slope @ z)
-        # No gradient flow covers a distance with a given descent in less time than this.
-        self.epochs = self.length**2 / descent
-        expected = kept.objective - descent + float(curvatures @ z**2) / 2
-        return situation.leap(x, self.epochs, len(z), expected)
+        self.length, self.descent = float(np.linalg.norm(z)), float(-slope @ z)
+        expected = kept.objective - self.descent + float(curvatures @ z**2) / 2
+        # Epochs are counted low, as those that the descent takes at the present speed, which only falls.
+        return situation.leap(x, self.descent / gram[0, 0], len(z), expected)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         kept, ranks = situation.kept, situation.domain.ranks
@@ -79,11 +78,12 @@ class Secant:
             self.radius = self.length / 8
             return False, -1.0
         assert forecast.expected is not None
-        actual, descent = gain(kept, check, ranks), self.length**2 / self.epochs
+        actual, descent = gain(kept, check, ranks), self.descent
         if actual > 0:
             if actual > 0.6 * max(kept.objective - forecast.expected, descent / 2):
                 self.radius = max(self.radius, GROW * self.length)
-            return True, self.epochs - 1
+            # No gradient flow covers a distance with a given descent in less time than this.
+            return True, self.length**2 / descent - 1
         # The minimum of the parabola through both values and the slope.
         self.radius = self.length * max(descent / (2 * (descent - actual)), 0.1)
         if -actual < WILD * descent:
@@ -122,4 +122,4 @@ def _bfgs(moves: Array, changes: Array) -> Array | None:
 def _follow(curvatures: Array, slope: Array, radius: float) -> Array:
     times = radius / np.linalg.norm(slope) * np.exp2(np.arange(240) / 4)
     path = np.expm1(-times[:, None] * curvatures) / curvatures * slope
-    return path[max(np.sum(np.linalg.norm(path, axis=1) <= radius) - 1, 0)]
+    return path[max(np.count_nonzero(np.linalg.norm(path, axis=1) <= radius) - 1, 0)]

@@ -15,8 +15,8 @@ from lgf_fem.state import Forecast, Sample
 
 # The layout has formed when a step gains less than this share of the objective, after at least this many.
 FORMED, LEAST_STEPS = 0.05, 5
-GROW, SHRINK, REJECTED, LONGEST = 2.0, 0.6, 0.3, 1000.0
-MOMENTUM = 0.7
+GROW, SHRINK, REJECTED, LONGEST = 2.0, 0.8, 0.3, 60.0
+MOMENTUM = 0.95
 # The longest move, as a share of a variable's range.
 MOVE = 0.5
 
@@ -24,6 +24,8 @@ MOVE = 0.5
 @dataclass
 class Stretch:
     steps: int = 0
+    # From 0 while the layout forms, to 1 when the objective stands still.
+    calm: float = 0.0
     horizons: Array | None = None
 
     def observe(self, situation: Situation) -> None:
@@ -31,10 +33,11 @@ class Stretch:
         self.steps += 1
         if before is None or self.steps <= LEAST_STEPS:
             return
+        # The objective's size, in a form that a shift of it does not change.
+        size = situation.domain.ranks.dot(np.abs(kept.gradient), kept.x - situation.domain.lower) / 3
+        self.calm = max(1 - abs(before.merit - kept.merit) / (FORMED * size), 0.0) if size else 0.0
         if self.horizons is None:
-            # The objective's size, in a form that a shift of it does not change.
-            size = situation.domain.ranks.dot(np.abs(kept.gradient), kept.x - situation.domain.lower) / 3
-            if not abs(before.merit - kept.merit) < FORMED * size:
+            if not self.calm:
                 return
             self.horizons = np.ones(len(kept.x))
         trend = np.sign(kept.update) * np.sign(before.update) * (np.abs(kept.update) > 1e-13 * np.abs(kept.x))
@@ -48,7 +51,7 @@ class Stretch:
         if self.horizons is None or before is None or situation.last == "rejected" or not size:
             return None
         span = np.subtract(domain.upper, domain.lower)
-        move = self.horizons * kept.update + MOMENTUM * (kept.x - before.x)
+        move = self.horizons * kept.update + MOMENTUM * self.calm**2 * (kept.x - before.x)
         x = domain.clip(kept.x + np.clip(move, -MOVE * span, MOVE * span))
         # The volume is restored by the variables that are between their bounds.
         room = (x - domain.lower) * (domain.upper - x) / np.where(span > 0, span, 1) ** 2

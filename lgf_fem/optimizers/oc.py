@@ -32,6 +32,8 @@ class OC(Optimizer):
     def check(self, domain: Domain) -> None:
         if domain.budget is None:
             raise InputError("Optimality criteria need a volume constraint, and this problem has none.")
+        if domain.ranks.min(domain.lower) < 0:
+            raise InputError("Optimality criteria need a lower bound of 0 or more. Use MMA.")
 
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
         assert domain.budget is not None

@@ -1,4 +1,4 @@
-"""The physics. Each kind of problem is a settings class whose `build` makes the model."""
+"""The physics. A kind of problem is a settings class, and what builds its model from (settings, part, solver)."""
 
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.heat.settings import Heat, Radiation
@@ -6,10 +6,11 @@ from lgf_fem.problems.ritz.settings import Ritz
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.wave.settings import Wave
 
-KINDS: dict[str, type[ProblemSettings]] = {
-    "topology": Topology,
-    "heat": Heat,
-    "wave": Wave,
-    "radiation": Radiation,
-    "ritz": Ritz,
+# Builders are named and not imported, so that reading a study needs neither DOLFINx nor torch.
+KINDS: dict[str, tuple[type[ProblemSettings], str]] = {
+    "topology": (Topology, "lgf_fem.problems.topology.model:TopologyModel"),
+    "heat": (Heat, "lgf_fem.problems.heat.conduction:build"),
+    "wave": (Wave, "lgf_fem.problems.wave.acoustics:build"),
+    "radiation": (Radiation, "lgf_fem.problems.heat.radiation:RadiationModel"),
+    "ritz": (Ritz, "lgf_fem.problems.ritz.model:RitzModel"),
 }

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from lgf_fem.driver import Problem
-from lgf_fem.fem.settings import Section, SolverSettings
+from lgf_fem.fem.settings import Section
 from lgf_fem.parallel import Array, Indices
 
 if TYPE_CHECKING:
@@ -85,6 +85,3 @@ class ProblemSettings(Section):
     def resumed(self) -> Self:
         """The settings without what only a first start needs."""
         return self
-
-    def build(self, part: "Part", solver: SolverSettings) -> Model:
-        raise NotImplementedError

@@ -162,7 +162,7 @@ def traces(path: Path, most: int = 12) -> Figure:
     return figure
 
 
-def flat_field(points: Array, cells: Any, values: Array, name: str, dimension: int) -> Figure:
+def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int) -> Figure:
     """A field on the cells: as a curve in 1D, a map in 2D, and averaged along each axis in 3D."""
     style: dict[str, Any] = {"cmap": "Greys", "clim": (0, 1)} if name == "density" else {"cmap": "viridis"}
     if dimension == 1:

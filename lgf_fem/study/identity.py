@@ -9,8 +9,15 @@ from lgf_fem.errors import InputError
 from lgf_fem.study.settings import Study
 
 # How long to run, how to solve and what to write do not change the problem.
-_FREE = ("optimizer.max_solves", "optimizer.max_epochs", "optimizer.tolerance", "solver.", "output.")
-_FREE += ("problem.start", "problem.memory_limit")
+_FREE = (
+    "optimizer.max_solves",
+    "optimizer.max_epochs",
+    "optimizer.tolerance",
+    "solver.",
+    "output.",
+    "problem.start",
+    "problem.memory_limit",
+)
 
 
 def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:

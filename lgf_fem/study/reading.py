@@ -62,7 +62,7 @@ def _set(table: dict[str, Any], key: str, value: Any) -> None:
     steps = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     place: Any = table
     for depth, step in enumerate(steps, 1):
-        index: int | str = step
+        index: Any = step
         if isinstance(place, list) and step.isdecimal() and int(step) < len(place):
             index = int(step)
         elif not isinstance(place, dict):

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from pkgutil import resolve_name
 
 from lgf_fem.driver import Driver, Limits
 from lgf_fem.errors import InputError, within
 from lgf_fem.flow.path import ReducedPath
 from lgf_fem.parallel import Ranks
+from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import Model
 from lgf_fem.results import checkpoint, stored
 from lgf_fem.results.folder import Claim
@@ -61,7 +63,8 @@ class Destination:
 def build_model(study: Study, ranks: Ranks) -> Model:
     from lgf_fem.fem.part import load_part
 
-    return study.problem.build(load_part(study.mesh, ranks), study.solver)
+    part = load_part(study.mesh, ranks)
+    return resolve_name(KINDS[study.problem.kind][1])(study.problem, part, study.solver)
 
 
 def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:

@@ -122,4 +122,4 @@ class Study(Section):
         if not isinstance(kind, str) or kind not in KINDS:
             fault = "kind is missing" if kind is None else f"there is no kind {kind!r}"
             raise ValueError(f"{fault}. {suggest(str(kind), KINDS, 'kinds')}")
-        return KINDS[kind].model_validate(table, context=info.context)
+        return KINDS[kind][0].model_validate(table, context=info.context)

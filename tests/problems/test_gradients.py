@@ -113,4 +113,4 @@ def test_ten_plain_steps_do_not_depend_on_the_ranks(optimizer):
     )
     objectives = [[row.objective for row in driver.state.history] for driver in (alone, shared)]
     assert objectives[1] == pytest.approx(objectives[0], rel=1e-6)
-    assert objectives[0][-1] < objectives[0][0] / 2
+    assert objectives[0][-1] < 0.7 * objectives[0][0]

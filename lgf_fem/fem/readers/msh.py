@@ -45,7 +45,7 @@ class _Numbers:
         if count < 0:
             raise ValueError
         if self.binary:
-            values = np.frombuffer(self.data, np.dtype(kind).newbyteorder(self.binary), count, self.at)  # type: ignore[call-overload]
+            values = np.frombuffer(self.data, np.dtype(kind).newbyteorder(self.binary), count, self.at)
             self.at += values.nbytes
         else:
             values = self.values[self.at : self.at + count].reshape(count)

@@ -14,13 +14,14 @@ import ufl
 
 from lgf_fem.fem.assembly import Assembler, CellMatrices, Pattern
 from lgf_fem.fem.matrix import Product, SymmetricMatrix
+from lgf_fem.fem.part import Part
 from lgf_fem.fem.regions import Regions
 from lgf_fem.fem.settings import SolverSettings
 from lgf_fem.fem.solver import LinearSystem
 from lgf_fem.parallel import Array
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.settings import Heat
-from lgf_fem.problems.inverse.model import State
+from lgf_fem.problems.inverse.model import InverseModel, State
 from lgf_fem.problems.inverse.products import ProductSum
 from lgf_fem.problems.inverse.values import Varying, on_cells
 
@@ -99,3 +100,9 @@ class Conduction:
 
     def weigh(self, errors: Array) -> Array:
         return np.array([self.norm(row) for row in errors])
+
+
+def build(settings: Heat, part: Part, solver: SolverSettings) -> InverseModel:
+    return InverseModel(
+        settings, part, "conductivity", lambda regions, _: Conduction(settings, regions, solver)
+    )

@@ -1,15 +1,12 @@
 """The `[problem]` tables of heat and radiation studies."""
 
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from lgf_fem.fem.settings import NonNegative, Section, SolverSettings, Where
-from lgf_fem.problems.base import Model, ProblemSettings
+from lgf_fem.fem.settings import NonNegative, Section, Where
+from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.inverse.settings import InSpace, Inversion, Material, Signal, Time, Unknown
-
-if TYPE_CHECKING:
-    from lgf_fem.fem.part import Part
 
 
 class Boundary(Section):
@@ -50,12 +47,6 @@ class Heat(Inversion):
             raise ValueError(f"{keys[0]} belongs to a transient problem. Add time = {{ end = ... }}.")
         return self
 
-    def build(self, part: "Part", solver: SolverSettings) -> Model:
-        from lgf_fem.problems.heat.conduction import Conduction
-        from lgf_fem.problems.inverse.model import InverseModel
-
-        return InverseModel(self, part, "conductivity", lambda regions, _: Conduction(self, regions, solver))
-
 
 class Radiation(ProblemSettings):
     conductivity: Material
@@ -74,8 +65,3 @@ class Radiation(ProblemSettings):
                 "sine modes start at random and are 0 on the sides: leave out boundaries and initial."
             )
         return self
-
-    def build(self, part: "Part", solver: SolverSettings) -> Model:
-        from lgf_fem.problems.heat.radiation import RadiationModel
-
-        return RadiationModel(self, part, solver)

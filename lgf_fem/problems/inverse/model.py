@@ -128,8 +128,8 @@ class InverseModel(TapedModel[Fit]):
         allowed = memory.available_to(ranks) / 4 if limit is None else 1e6 * limit
         state = ranks.size * march.depth * (8 * ranks.max(self.part.owned) + 200)
         records = 32 * ranks.size * len(march.times) * ranks.max(self.observer.width)
-        # A step and its adjoint work on a few states beside those that are held.
-        fixed = records + 12 * state
+        # A step and its adjoint work on a few more states, and on the entries of a matrix.
+        fixed = records + 12 * state + 32 * self.part.cell_count * self.part.cells.shape[1] ** 2
         if allowed < fixed + 4 * state and limit is not None:
             least = np.ceil((fixed + 4 * state) / 1e4) / 100
             raise InputError(f"problem.memory_limit: this march needs at least {least:g} megabytes.")

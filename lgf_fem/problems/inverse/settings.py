@@ -176,7 +176,7 @@ class Inversion(ProblemSettings):
             raise ValueError(
                 "there is nothing to fit. Give measurements, or a true field for synthetic ones."
             )
-        if sum(getattr(sensor, "count", 1) for sensor in self.sensors.values()) > MAX_SENSORS:
+        if sum(one.count if isinstance(one, Line) else 1 for one in self.sensors.values()) > MAX_SENSORS:
             raise ValueError(f"sensors are past the limit of {MAX_SENSORS:,}.")
         require_distinct([name for name, _ in self.positions], "sensors")
         return self

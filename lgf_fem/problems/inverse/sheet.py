@@ -116,7 +116,8 @@ def read_sheet(path: Path, known: Collection[str], encoding: str | None) -> Shee
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook, not text. Save the sheet as CSV.")
     text = decode(data, encoding)
-    best, header, delimiter, headings = 0, 0, ",", []
+    best, header, delimiter = 0, 0, ","
+    headings: list[str] = []
     for mark in ",;\t| ":
         for row, cells in islice(_rows(text, mark), MAX_TITLE_ROWS):
             score = len({match(cell, known) for cell in cells if len(cell) < 200} - {None})

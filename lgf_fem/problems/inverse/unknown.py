@@ -6,7 +6,7 @@ from lgf_fem.domain import Domain
 from lgf_fem.errors import InputError, SolveError
 from lgf_fem.fem.regions import Regions
 from lgf_fem.fem.tape import Pullback
-from lgf_fem.parallel import Array
+from lgf_fem.parallel import Array, Indices
 from lgf_fem.problems.inverse.settings import Unknown
 from lgf_fem.problems.inverse.values import on_cells
 
@@ -31,7 +31,7 @@ class UnknownField:
                 raise InputError(f"{key}.regions overlap. Each cell can belong to one only.")
             self.cells = np.flatnonzero(np.any(masks, axis=0))
             self.owners = np.argmax(masks, axis=0)[self.cells]
-            self.ids = np.arange(len(masks) * (ranks.rank == 0))
+            self.ids: Indices = np.arange(len(masks) * (ranks.rank == 0))
             volumes = part.volumes[self.cells]
             start = self._collect(volumes * self.first[self.cells]) / self._collect(volumes)
             self.first[self.cells] = self.on_cells(start)[self.cells]

@@ -15,6 +15,7 @@ import torch
 from lgf_fem.domain import Domain
 from lgf_fem.errors import InputError
 from lgf_fem.fem.part import Part
+from lgf_fem.fem.settings import SolverSettings
 from lgf_fem.parallel import Array, Indices
 from lgf_fem.problems.base import Defaults, Fields, Model
 from lgf_fem.problems.inverse.values import Varying
@@ -28,7 +29,7 @@ CHUNK = 1250
 class RitzModel(Model):
     shown = "displacement"
 
-    def __init__(self, settings: Ritz, part: Part) -> None:
+    def __init__(self, settings: Ritz, part: Part, solver: SolverSettings) -> None:
         if part.dimension != 3:
             raise InputError(f"mesh: Deep Ritz needs a 3D mesh, and this one is {part.dimension}D.")
         if (settings.batch or 0) > part.cell_count:

@@ -1,15 +1,12 @@
 """The `[problem]` table of a Deep Ritz study."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pydantic import Field
 
-from lgf_fem.fem.settings import Count, Positive, SolverSettings
-from lgf_fem.problems.base import Model, ProblemSettings
+from lgf_fem.fem.settings import Count, Positive
+from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.inverse.settings import InSpace
-
-if TYPE_CHECKING:
-    from lgf_fem.fem.part import Part
 
 
 class Ritz(ProblemSettings):
@@ -21,8 +18,3 @@ class Ritz(ProblemSettings):
     )
     batch: Count | None = None
     seed: Annotated[int, Field(ge=0)] = 0
-
-    def build(self, part: "Part", solver: SolverSettings) -> Model:
-        from lgf_fem.problems.ritz.model import RitzModel
-
-        return RitzModel(self, part)

@@ -133,6 +133,9 @@ class TopologyModel(TapedModel[Solution]):
     def fields(self) -> Fields:
         """Stress is the largest over the load cases, and relaxed by the root of the density (Le et al., 2010)."""
         fields, physics = self.design(), self.physics
+        # Before filter and projection: what a later run starts from.
+        variables = self.functional.controls[0].tape_value().array
+        fields.cells["design"] = variables if self.domain.budget else self._from_tanh(variables)[0]
         name = "temperature" if physics.thermal else "displacement"
         states = self.solved.states[: len(physics.cases)]
         for index, (case, state) in enumerate(zip(physics.cases, states, strict=True)):

@@ -1,6 +1,6 @@
 """The `[problem]` table of a topology study."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -12,20 +12,16 @@ from lgf_fem.fem.settings import (
     Positive,
     Range,
     Section,
-    SolverSettings,
     Vector,
     Where,
 )
-from lgf_fem.problems.base import Model, ProblemSettings
-
-if TYPE_CHECKING:
-    from lgf_fem.fem.part import Part
+from lgf_fem.problems.base import ProblemSettings
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 MECHANICAL = ("force", "traction", "pressure", "body_force")
 THERMAL = ("heat", "flux", "source")
 # The sharpness that `projection = true` ends on.
-SHARPNESS = 32.0
+SHARPNESS = 64.0
 
 
 def _from_to(value: Any) -> Any:
@@ -178,8 +174,3 @@ class Topology(ProblemSettings):
 
     def resumed(self) -> Self:
         return self.model_copy(update={"start": None})
-
-    def build(self, part: "Part", solver: SolverSettings) -> Model:
-        from lgf_fem.problems.topology.model import TopologyModel
-
-        return TopologyModel(self, part, solver)

@@ -10,6 +10,7 @@ The adjoint takes the same steps backwards in time, with the residuals as its so
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import ufl
@@ -17,13 +18,14 @@ import ufl
 from lgf_fem.errors import InputError
 from lgf_fem.fem.assembly import Assembler, CellMatrices, Pattern
 from lgf_fem.fem.matrix import Product
+from lgf_fem.fem.part import Part
 from lgf_fem.fem.points import interpolation
 from lgf_fem.fem.quadrature import shape_integrals
 from lgf_fem.fem.regions import Regions
 from lgf_fem.fem.settings import SolverSettings
 from lgf_fem.fem.solver import LinearSystem
-from lgf_fem.parallel import Array
-from lgf_fem.problems.inverse.model import State
+from lgf_fem.parallel import Array, Indices
+from lgf_fem.problems.inverse.model import InverseModel, State
 from lgf_fem.problems.inverse.products import ProductSum
 from lgf_fem.problems.inverse.settings import MAX_STEPS
 from lgf_fem.problems.inverse.unknown import UnknownField
@@ -39,7 +41,7 @@ class Acoustics:
     name, depth = "pressure", 2
 
     def __init__(
-        self, settings: Wave, regions: Regions, unknown: UnknownField, solver: SolverSettings
+        self, settings: Wave, solver: SolverSettings, regions: Regions, unknown: UnknownField
     ) -> None:
         self.part = part = regions.part
         self.lumped = settings.mass == "lumped"
@@ -95,7 +97,7 @@ class Acoustics:
         weights = interpolation(part, [source.at for source in sources], [f"{key}.at" for key in keys])
         self.shots = list(dict.fromkeys(settings.shot_of_each))
         # For each shot and each of its sources: the nodes, their weights, and the signal.
-        self.sources: list[list[tuple[Array, Array, Array]]] = [[] for _ in self.shots]
+        self.sources: list[list[tuple[Indices, Array, Array]]] = [[] for _ in self.shots]
         for index, (source, shot, key) in enumerate(zip(sources, settings.shot_of_each, keys, strict=True)):
             varying = Varying(source.shape, np.array([source.at]), self.times, part.ranks, key)
             signal = source.amplitude * np.concatenate([varying.at(n) for n in range(len(self.times))])
@@ -162,8 +164,13 @@ class Acoustics:
         gradient = -2 * self.slowness * by_mass / step**2
         if self.open:
             on_facets = np.sum(self.areas * part.with_ghosts(friction)[self.open.corners], axis=1)
+            assert self.open.behind is not None
             gradient -= np.bincount(self.open.behind, on_facets, len(gradient)) / (2 * step)
         return gradient
 
     def weigh(self, errors: Array) -> Array:
         return errors
+
+
+def build(settings: Wave, part: Part, solver: SolverSettings) -> InverseModel:
+    return InverseModel(settings, part, "slowness", partial(Acoustics, settings, solver))

@@ -1,15 +1,11 @@
 """The `[problem]` table of a wave study."""
 
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from lgf_fem.fem.settings import NonNegative, Number, Positive, Section, SolverSettings, Vector, Where
-from lgf_fem.problems.base import Model
+from lgf_fem.fem.settings import NonNegative, Number, Positive, Section, Vector, Where
 from lgf_fem.problems.inverse.settings import Inversion, Signal, Time, Unknown, require_distinct
-
-if TYPE_CHECKING:
-    from lgf_fem.fem.part import Part
 
 
 class Source(Section):
@@ -59,11 +55,3 @@ class Wave(Inversion):
     def _named_apart(self) -> Self:
         require_distinct(list(dict.fromkeys(self.shot_of_each)), "shots")
         return self
-
-    def build(self, part: "Part", solver: SolverSettings) -> Model:
-        from lgf_fem.problems.inverse.model import InverseModel
-        from lgf_fem.problems.wave.acoustics import Acoustics
-
-        return InverseModel(
-            self, part, "slowness", lambda regions, field: Acoustics(self, regions, field, solver)
-        )

@@ -1,0 +1,20 @@
+"""A job of its own, since importing dolfinx-adjoint switches taping on for the whole process."""
+
+import json
+
+import numpy as np
+
+from benchmarks import stock_adjoint
+from benchmarks.common import WORLD, model, say
+from benchmarks.marches import against_stock
+
+built = model("block", problem__loads=[{"where": {"z": 1.0}, "pressure": 1.0}], solver__tolerance=1e-12)
+x = built.probe(np.random.default_rng(0))[0]
+found, (value, gradient) = built.evaluate(x), stock_adjoint.compliance(built, built.filter.apply(x))
+apart = WORLD.norm(built.filter.transpose(gradient) - found.gradient) / WORLD.norm(found.gradient)
+differences = {
+    "topology": max(apart, abs(value / found.objective - 1)),
+    "heat": against_stock("heat", problem__time__steps=5)[2],
+    "wave": against_stock("wave", mesh__cells=[3, 3], problem__time__steps=20)[2],
+}
+say(json.dumps(differences))

@@ -1,0 +1,25 @@
+"""The lgf command with a fault from the fourth solve on: python -m tests.study.faulty FAULT ARGUMENTS"""
+
+import sys
+from pathlib import Path
+
+from lgf_fem.cli import main
+from lgf_fem.problems.topology.model import TopologyModel
+
+fault, evaluate = sys.argv.pop(1), TopologyModel.evaluate
+
+
+def faulty(model, x):
+    rank = model.part.ranks.rank
+    if model.solves == 3:
+        if fault == "solver":
+            model.responses.system.ksp.setTolerances(rtol=1e-14, max_it=1)
+        elif fault == "disk" and rank == 0:
+            Path(sys.argv[sys.argv.index("-o") + 1], "checkpoint.npz.part").symlink_to("/dev/full")
+        elif fault == "exception" and rank == 1:
+            raise KeyError("alone")
+    return evaluate(model, x)
+
+
+TopologyModel.evaluate = faulty
+main()

@@ -1,0 +1,112 @@
+import copy
+import io
+
+import pytest
+import torch
+
+import lgf_fem as lgf
+from lgf_fem.torch import LGF
+
+
+class Training:
+    def __init__(self, make, dtype=torch.float64):
+        torch.manual_seed(0)
+        self.net = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)).to(
+            dtype
+        )
+        self.inputs = torch.randn(64, 2, dtype=dtype)
+        self.optimizer, self.calls = make(self.net), 0
+
+    def loss(self):
+        return (self.net(self.inputs)[:, 0] - self.inputs.prod(dim=1).sin()).square().mean()
+
+    def closure(self):
+        self.calls += 1
+        self.optimizer.zero_grad()
+        loss = self.loss()
+        loss.backward()
+        return loss
+
+    def run(self, steps, scheduler=None):
+        for _ in range(steps):
+            self.optimizer.step(self.closure)
+            if scheduler:
+                scheduler.step()
+        return torch.cat([tensor.detach().ravel() for tensor in self.net.parameters()])
+
+
+def grouped(kind):
+    def make(net):
+        net[0].bias.requires_grad_(False)
+        unused = torch.nn.Parameter(torch.ones(2, dtype=net[0].bias.dtype))
+        first = {"params": [*net[0].parameters(), unused], "lr": 0.03, "weight_decay": 0.01}
+        return kind([first, {"params": net[2].parameters()}], lr=0.01)
+
+    return make
+
+
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
+def test_without_a_flow_it_is_the_wrapped_optimizer(kind, dtype, tolerance):
+    theirs, ours = Training(grouped(kind), dtype), Training(lambda net: LGF(grouped(kind)(net), None), dtype)
+    ends = [one.run(30, torch.optim.lr_scheduler.StepLR(one.optimizer, 8, 0.5)) for one in (theirs, ours)]
+    assert ends[1].dtype == dtype and (ends[0] - ends[1]).abs().max() < tolerance
+    assert ours.optimizer.param_groups[0]["params"][2].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_auto_needs_a_third_of_the_calls(kind, dtype):
+    plain = Training(lambda net: kind(net.parameters(), lr=0.01), dtype)
+    flow = Training(lambda net: LGF(kind(net.parameters(), lr=0.01)), dtype)
+    plain.run(450), flow.run(150)
+    assert flow.loss() < plain.loss()
+    assert flow.calls == len(flow.optimizer.history) == 150 < flow.optimizer.epochs
+
+
+@pytest.mark.parametrize("flow", [lgf.Auto(), lgf.Scheduled(8, 12, rank=3)])
+def test_a_saved_state_continues_exactly(flow):
+    first, second = (Training(lambda net: LGF(grouped(torch.optim.Adam)(net), flow)) for _ in range(2))
+    first.run(13)
+    file = io.BytesIO()
+    torch.save([first.net.state_dict(), first.optimizer.state_dict()], file)
+    weights, state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    second.optimizer.load_state_dict(state)
+    second.net.load_state_dict(weights)
+    third = copy.deepcopy(first)
+    assert torch.equal(expected := first.run(10), second.run(10)) and torch.equal(expected, third.run(10))
+
+
+def test_edited_frozen_and_added_parameters_are_respected():
+    training = Training(lambda net: LGF(torch.optim.Adam(net[0].parameters(), lr=0.01)))
+    training.run(8)
+    training.net[0].weight.data.fill_(0.3)
+    training.net[0].weight.requires_grad_(False)
+    training.optimizer.add_param_group({"params": training.net[2].parameters()})
+    before = training.loss()
+    training.run(20)
+    assert torch.all(training.net[0].weight == 0.3) and training.loss() < before
+    assert training.net[2].weight in training.optimizer.state
+
+
+def test_a_closure_that_raises_leaves_the_parameters():
+    training = Training(lambda net: LGF(torch.optim.SGD(net.parameters(), lr=0.01)))
+    before = training.run(5)
+    with pytest.raises(ZeroDivisionError):
+        training.optimizer.step(lambda: 1 / 0)
+    assert torch.equal(before, training.run(0))
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda p: torch.optim.SGD(p, momentum=0.9), "momentum"),
+        (lambda p: torch.optim.Adam(p, amsgrad=True), "amsgrad"),
+        (lambda p: torch.optim.AdamW(p), "AdamW"),
+        (lambda p: torch.optim.RMSprop(p), "RMSprop"),
+        (lambda p: torch.optim.SGD([torch.ones(2, dtype=torch.float16, requires_grad=True)]), "float16"),
+    ],
+)
+def test_what_it_cannot_model_is_refused_by_name(make, name):
+    with pytest.raises(lgf.InputError, match=name):
+        LGF(make([torch.ones(2, requires_grad=True)]))

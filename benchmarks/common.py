@@ -41,9 +41,7 @@ def model(name: str | Path, ranks: Ranks = WORLD, **changes: Any) -> Model:
     return build_model(study(name, **changes), ranks)
 
 
-def optimize(
-    name: str | Path, ranks: Ranks = WORLD, target: float = -np.inf, **changes: Any
-) -> tuple[Any, Driver]:
+def optimize(name: str | Path, ranks: Ranks = WORLD, target: float = -np.inf, **changes: Any) -> tuple[Any, Driver]:
     """The model and the driver after a run that writes nothing, and that ends early at `target`."""
     settings = study(name, **changes)
     built = build_model(settings, ranks)

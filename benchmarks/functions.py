@@ -40,11 +40,7 @@ def quadratic(random: Generator, size: int, condition: float, optimizer: Any, bo
 
 def rosenbrock(random: Generator, size: int, optimizer: Any, bounds: Any = None) -> Case:
     def f(x: np.ndarray) -> Any:
-        return (
-            (rosen(x), rosen_der(x), rosen_hess(x))
-            if optimizer.family == "newton"
-            else (rosen(x), rosen_der(x))
-        )
+        return (rosen(x), rosen_der(x), rosen_hess(x)) if optimizer.family == "newton" else (rosen(x), rosen_der(x))
 
     start = random.uniform(-1, 1, size)
     return Case(f, start**2 * [1, -1] if optimizer.family == "newton" else start, optimizer, 1000, bounds)
@@ -147,9 +143,7 @@ Descent, Adam, Newton = lgf.GradientDescent, lgf.Adam, lgf.Newton
 PROBLEMS: dict[str, Callable[[Generator], Case]] = {
     "quadratic 1e4, descent": partial(quadratic, size=50, condition=1e4, optimizer=Descent(1.0)),
     "quadratic 1e6, Adam": partial(quadratic, size=200, condition=1e6, optimizer=Adam(0.05)),
-    "quadratic 10, descent at its best rate": partial(
-        quadratic, size=100, condition=10, optimizer=Descent(1.8)
-    ),
+    "quadratic 10, descent at its best rate": partial(quadratic, size=100, condition=10, optimizer=Descent(1.8)),
     "Rosenbrock 2, descent": partial(rosenbrock, size=2, optimizer=Descent(1e-3)),
     "Rosenbrock 2, Newton": partial(rosenbrock, size=2, optimizer=Newton(0.2)),
     "Rosenbrock 3, Adam": partial(rosenbrock, size=3, optimizer=Adam(0.02)),
@@ -174,9 +168,7 @@ PROBLEMS: dict[str, Callable[[Generator], Case]] = {
     "mini-batch network, Adam": partial(network, relu=False, optimizer=Adam(0.005), batch=32),
     "mini-batch logistic, descent": partial(logistic, optimizer=Descent(0.1), batch=32),
     "quartic, Newton": partial(power, optimizer=Newton(0.15)),
-    "bounded quadratic, Adam": partial(
-        quadratic, size=60, condition=1e2, optimizer=Adam(0.02), bounds=(0, None)
-    ),
+    "bounded quadratic, Adam": partial(quadratic, size=60, condition=1e2, optimizer=Adam(0.02), bounds=(0, None)),
     "smoothed largest error, descent": partial(robust, kind="smooth", optimizer=Descent(0.02)),
 }
 # Every third problem was set aside before the flow's constants were chosen.

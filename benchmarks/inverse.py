@@ -24,6 +24,4 @@ if __name__ == "__main__":
         for mode in ("auto", "off"):
             built, driver = optimize(name, flow__mode=mode)
             metrics = ", ".join(f"{key} {value:.4g}" for key, value in built.metrics().items())
-            say(
-                f"\nAs bundled, flow {mode}: {driver.status} after {len(driver.state.history)} solves; {metrics}."
-            )
+            say(f"\nAs bundled, flow {mode}: {driver.status} after {len(driver.state.history)} solves; {metrics}.")

@@ -69,6 +69,5 @@ if __name__ == "__main__":
             resumed = complete(Path(place, str(moment)), 2, "--resume")
             differences.append(abs(resumed.summary["objective"] / whole.summary["objective"] - 1))
             same += rows(resumed) == rows(whole)
-    print(
-        f"{cut} of 20 runs were cut off, and {same} have the whole history; objectives differ by {max(differences):.2g} at most."
-    )
+    print(f"{cut} of 20 runs were cut off, and {same} resumed to the whole history.")
+    print(f"Objectives differ by {max(differences):.2g} at most.")

@@ -30,9 +30,7 @@ def against_stock(name: str, repeats: int = 1, **changes: Any) -> tuple[float, f
 
 def against_forward(mass: str) -> tuple[float, float]:
     built: Any = model("paper-wave", problem__mass=mass, **LARGE, **SENSORS)
-    return timed(lambda: built.forward(built.unknown.first), 5)[0], timed(
-        lambda: built.evaluate(built.start), 5
-    )[0]
+    return timed(lambda: built.forward(built.unknown.first), 5)[0], timed(lambda: built.evaluate(built.start), 5)[0]
 
 
 def peak(megabytes: float) -> tuple[float, float, np.ndarray]:

@@ -79,9 +79,7 @@ def difference(field: np.ndarray, reference: np.ndarray) -> float:
 
 def schedules(name: str, plain: Run) -> None:
     head("Run", "Solves", "Seconds", "Objective", "Difference", "Dropped", "Other")
-    cases = {"plain": None, "paper's schedule": {}} | (
-        {"aggressive": EXAMPLES[name][1]} if EXAMPLES[name][1] else {}
-    )
+    cases = {"plain": None, "paper's schedule": {}} | ({"aggressive": EXAMPLES[name][1]} if EXAMPLES[name][1] else {})
     for label, changes in cases.items():
         with warnings.catch_warnings(record=True, action="always") as dropped:
             done = plain if changes is None else run(name, **changes)

@@ -46,9 +46,7 @@ def stock(model: Any, densities: list[np.ndarray], loose: bool) -> Iterator[floa
     for mode, motion in zip(modes, rigid_motions(part.points, 3), strict=True):
         mode.array[:] = motion.ravel()
     dolfinx.la.orthonormalize(modes)
-    matrix.setNearNullSpace(
-        PETSc.NullSpace().create(vectors=[mode.petsc_vec for mode in modes], comm=part.ranks.comm)
-    )
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[mode.petsc_vec for mode in modes], comm=part.ranks.comm))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     solver = PETSc.KSP().create(part.ranks.comm)
     solver.setOperators(matrix)

@@ -30,27 +30,17 @@ class Anderson(Flow[list[Sample]]):
         if len(memory) < 2 or situation.last == "rejected":
             return None
         domain = situation.domain
-        moves, changes = (
-            np.diff([getattr(sample, name) for sample in memory], axis=0) for name in ("x", "update")
-        )
+        moves, changes = (np.diff([getattr(sample, name) for sample in memory], axis=0) for name in ("x", "update"))
         gram, load = domain.ranks.add(changes @ changes.T), domain.ranks.add(changes @ situation.kept.update)
         scale = np.sqrt(np.diag(gram)) + 1e-150
-        weights = (
-            np.linalg.solve(gram / np.outer(scale, scale) + 1e-10 * np.eye(len(gram)), load / scale) / scale
-        )
-        return situation.leap(
-            domain.project(situation.following.x - weights @ (moves + changes)), 1, len(gram)
-        )
+        weights = np.linalg.solve(gram / np.outer(scale, scale) + 1e-10 * np.eye(len(gram)), load / scale) / scale
+        return situation.leap(domain.project(situation.following.x - weights @ (moves + changes)), 1, len(gram))
 
-    def judge(
-        self, memory: list[Sample], situation: Situation, forecast: Forecast, check: Sample | None
-    ) -> bool:
+    def judge(self, memory: list[Sample], situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
         return check is not None and gain(situation.kept, check, situation.domain.ranks) >= 0
 
 
-def lbfgsb(
-    model: Model, reached: Callable[[Evaluation], bool], budget: int, pairs: int = 30
-) -> tuple[float, float]:
+def lbfgsb(model: Model, reached: Callable[[Evaluation], bool], budget: int, pairs: int = 30) -> tuple[float, float]:
     """Solves and seconds until `reached`. Every rank runs SciPy on the whole vector; no tolerance stops it."""
     domain, ranks, began = model.domain, model.domain.ranks, time.perf_counter()
     first = sum(ranks.collect(len(model.start))[: ranks.rank])

@@ -48,9 +48,7 @@ def job(folder: Path, name: str, changes: dict[str, Any], peer: str | None) -> d
     found: dict[str, Any] = {"ours": clocked(ours()), "cells": built.part.cell_count}
     found["bytes"] = 1024 * WORLD.sum(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     if peer:
-        found |= {
-            label: clocked(peers.stock(built, densities, label == "loose")) for label in ("stock", "loose")
-        }
+        found |= {label: clocked(peers.stock(built, densities, label == "loose")) for label in ("stock", "loose")}
         whole = WORLD.gather_sorted(np.transpose(densities), built.ids).T
         WORLD.on_root(lambda: np.save(folder / "densities.npy", whole))
     return found

@@ -40,9 +40,7 @@ def suite(kind: str, names: list[str]) -> None:
             reference = reaching(flow, 0.3209)[0], reaching(plain, 0.3209)[0]
     say(f"\nMedian solves to the plain objective: {np.median(counts):g}.")
     if "cantilever" in names:
-        say(
-            f"The cantilever reaches 0.3209 after {reference[0]} solves with the flow and {reference[1]} without."
-        )
+        say(f"The cantilever reaches 0.3209 after {reference[0]} solves with the flow and {reference[1]} without.")
 
 
 def against_oc() -> None:

@@ -72,9 +72,7 @@ def minimize(
     if volume is not None or constraints is not None:
         problem = Constrained(problem, volume, constraints)
     ranks = problem.domain.ranks
-    driver = Driver(
-        problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, limits
-    )
+    driver = Driver(problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, limits)
 
     def result(status: Status | None) -> Result:
         state, end = driver.state, driver.result

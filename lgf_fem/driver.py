@@ -269,9 +269,7 @@ class Driver:
         if isinstance(evaluation, str):
             raise SolveError(evaluation)
         responses = [(evaluation.objective, evaluation.gradient), *evaluation.constraints]
-        if ranks.any(
-            [not (np.isfinite(value) and np.all(np.abs(slope) < 1e150)) for value, slope in responses]
-        ):
+        if ranks.any([not (np.isfinite(value) and np.all(np.abs(slope) < 1e150)) for value, slope in responses]):
             raise SolveError("the objective or its gradient is not finite.")
         if evaluation.constraints and not self.optimizer.holds_constraints:
             raise InputError("Only MMA can hold constraints beside the volume. Choose it as the optimizer.")

@@ -77,9 +77,7 @@ class LGF(torch.optim.Optimizer):
         Returns that loss; after a rejected forecast, the loss of the last point that was kept.
         """
         if closure is None:
-            raise InputError(
-                "LGF.step needs a closure that computes the loss, calls backward and returns it."
-            )
+            raise InputError("LGF.step needs a closure that computes the loss, calls backward and returns it.")
         parameters = Parameters(self.optimizer)
         driver = self._begin(parameters)
         before = driver.state.following

@@ -30,9 +30,7 @@ def depth(module):
 
 
 def test_imports_point_down():
-    assert [
-        (user, used) for user, some in imports().items() for used in some if depth(used) < depth(user)
-    ] == []
+    assert [(user, used) for user, some in imports().items() for used in some if depth(used) < depth(user)] == []
 
 
 def test_there_is_no_cycle():

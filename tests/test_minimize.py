@@ -68,9 +68,7 @@ def test_mma_with_two_constraints_agrees_with_slsqp(flow):
         return [(np.sum((x - centre) ** 2) / 9 - 1, 2 * (x - centre) / 9) for centre in centres]
 
     start = np.array([4.0, 3.0, 2.0])
-    found = lgf.minimize(
-        bowl, start, optimizer=lgf.MMA(), flow=flow, bounds=(0, 5), constraints=balls, max_solves=60
-    )
+    found = lgf.minimize(bowl, start, optimizer=lgf.MMA(), flow=flow, bounds=(0, 5), constraints=balls, max_solves=60)
     inside = {"type": "ineq", "fun": lambda x: [-value for value, _ in balls(x)]}
     expected = minimize(bowl, start, jac=True, constraints=inside, method="SLSQP", tol=1e-12)
     assert found.x == pytest.approx(expected.x, abs=2e-3)

@@ -11,9 +11,7 @@ from lgf_fem.torch import LGF
 class Training:
     def __init__(self, make, dtype=torch.float64):
         torch.manual_seed(0)
-        self.net = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)).to(
-            dtype
-        )
+        self.net = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)).to(dtype)
         self.inputs = torch.randn(64, 2, dtype=dtype)
         self.optimizer, self.calls = make(self.net), 0
 

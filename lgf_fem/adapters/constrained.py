@@ -33,9 +33,7 @@ class Constrained(Problem):
             raise InputError("A volume needs positive weights, and finite bounds on every variable.")
         least, most = ranks.sum(weights * domain.lower), ranks.sum(weights * domain.upper)
         if not max(least, 0) < float(volume[1]) < most:
-            raise InputError(
-                f"Within these bounds the volume must lie between {max(least, 0):g} and {most:g}."
-            )
+            raise InputError(f"Within these bounds the volume must lie between {max(least, 0):g} and {most:g}.")
         return Budget(weights, float(volume[1]))
 
     def evaluate(self, x: Array) -> Evaluation:
@@ -43,13 +41,9 @@ class Constrained(Problem):
         if self.constraints is None:
             return evaluation
         pairs = self.constraints(self.layout.write(x))
-        if not isinstance(pairs, tuple | list) or not all(
-            isinstance(p, tuple | list) and len(p) == 2 for p in pairs
-        ):
+        if not isinstance(pairs, tuple | list) or not all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs):
             raise InputError("constraints must return a list of (value, gradient).")
-        rows = tuple(
-            (float(value), self.layout.read(slope, "A constraint's gradient")) for value, slope in pairs
-        )
+        rows = tuple((float(value), self.layout.read(slope, "A constraint's gradient")) for value, slope in pairs)
         return replace(evaluation, constraints=rows)
 
     def snapshot(self) -> Any:

@@ -21,24 +21,16 @@ class Parameters:
 
     def __init__(self, optimizer: Any) -> None:
         if type(optimizer) not in (torch.optim.SGD, torch.optim.Adam):
-            raise InputError(
-                f"LGF models torch.optim.SGD and torch.optim.Adam, not {type(optimizer).__name__}."
-            )
+            raise InputError(f"LGF models torch.optim.SGD and torch.optim.Adam, not {type(optimizer).__name__}.")
         self.state, self.adam = optimizer.state, type(optimizer) is torch.optim.Adam
         groups = optimizer.param_groups
         for group in groups:
             refused = [name for name in _UNMODELLED if group.get(name)]
-            refused += ["decoupled_weight_decay"] * bool(
-                group.get("decoupled_weight_decay") and group["weight_decay"]
-            )
+            refused += ["decoupled_weight_decay"] * bool(group.get("decoupled_weight_decay") and group["weight_decay"])
             if refused:
-                raise InputError(
-                    f"LGF cannot model {' or '.join(refused)}. Switch it off in the wrapped optimizer."
-                )
+                raise InputError(f"LGF cannot model {' or '.join(refused)}. Switch it off in the wrapped optimizer.")
         if len({group["maximize"] for group in groups}) > 1:
-            raise InputError(
-                "LGF cannot model maximize in some groups only: they would have no common objective."
-            )
+            raise InputError("LGF cannot model maximize in some groups only: they would have no common objective.")
         self.sign = -1.0 if groups[0]["maximize"] else 1.0
         everything = [(tensor, group) for group in groups for tensor in group["params"]]
         self.tensors = [tensor for tensor, _ in everything if tensor.requires_grad]
@@ -51,9 +43,7 @@ class Parameters:
         if not sum(self.sizes):
             raise InputError("Every parameter is frozen, so there is nothing to optimize.")
         # What the flow has learned holds only while this stays the same.
-        self.signature = [
-            [tensor.requires_grad, float(group["weight_decay"])] for tensor, group in everything
-        ]
+        self.signature = [[tensor.requires_grad, float(group["weight_decay"])] for tensor, group in everything]
         self.decay = self._each(lambda group: group["weight_decay"])
 
     def _each(self, setting: Callable[[dict[str, Any]], Any]) -> Array:

@@ -22,12 +22,8 @@ app = typer.Typer(
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, in TOML.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The results folder of a run.")]
-Output = Annotated[
-    Path | None, typer.Option("--output", "-o", metavar="DIR", help="By default under results/.")
-]
-Changes = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the study.")
-]
+Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="By default under results/.")]
+Changes = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the study.")]
 Count = Annotated[
     int | None,
     typer.Option("--ranks", "-n", min=1, max=10**6, metavar="RANKS", help="Start this many MPI ranks."),
@@ -113,9 +109,7 @@ def check(study: StudyFile, changes: Changes = None, count: Count = None) -> Non
         from lgf_fem.study.reading import parse_changes, read_study
 
         display = Display(ranks)
-        model, tests = check_study(
-            ranks.on_root(lambda: read_study(study, parse_changes(changes or []))), study, ranks
-        )
+        model, tests = check_study(ranks.on_root(lambda: read_study(study, parse_changes(changes or []))), study, ranks)
         display.describe(model)
         display.say("Groups:" if model.part.groups else "Groups: none.")
         display.table([(str(group), f"{len(group.corners):,}") for group in model.part.groups])
@@ -123,11 +117,7 @@ def check(study: StudyFile, changes: Changes = None, count: Count = None) -> Non
         display.table(list(model.selected.items()))
         display.say("Taylor test, away from the start (a true gradient has rate 2):")
         for test in tests:
-            rates = (
-                "rates " + ", ".join(f"{rate:.2f}" for rate in test.rates)
-                if test.rates
-                else "exact to rounding"
-            )
+            rates = "rates " + ", ".join(f"{rate:.2f}" for rate in test.rates) if test.rates else "exact to rounding"
             display.say(f"  {test.name}: {rates}")
         if not all(test.passed for test in tests):
             raise SolveError(f"The gradient fails the Taylor test: a last rate is below {LEAST_RATE}.")
@@ -165,10 +155,7 @@ def compare(
         display.table(
             [
                 head,
-                *(
-                    (*astuple(row)[:2], f"{row.seconds_to_objective:.2f}", *astuple(row)[3:])
-                    for row in (plain, flow)
-                ),
+                *((*astuple(row)[:2], f"{row.seconds_to_objective:.2f}", *astuple(row)[3:]) for row in (plain, flow)),
             ]
         )
         display.say(
@@ -181,15 +168,11 @@ def compare(
 @app.command()
 def sweep(
     study: StudyFile,
-    over: Annotated[
-        list[str], typer.Option(metavar="KEY=A,B,C", help="Values of a key. Several keys combine.")
-    ],
+    over: Annotated[list[str], typer.Option(metavar="KEY=A,B,C", help="Values of a key. Several keys combine.")],
     output: Output = None,
     changes: Changes = None,
     count: Count = None,
-    ranks_per_case: Annotated[
-        int | None, typer.Option(min=1, help="By default, as many cases at once as fit.")
-    ] = None,
+    ranks_per_case: Annotated[int | None, typer.Option(min=1, help="By default, as many cases at once as fit.")] = None,
     resume: Resume = False,
     force: Force = False,
 ) -> None:
@@ -204,9 +187,7 @@ def sweep(
         axes, display = sweeping.parse_axes(over), Display(ranks)
         display.catch_signals()
         destination = Destination(output or Path("results", f"{study.stem}-sweep"), resume, force)
-        cases = sweeping.sweep(
-            study, parse_changes(changes or []), axes, destination, ranks, ranks_per_case, display
-        )
+        cases = sweeping.sweep(study, parse_changes(changes or []), axes, destination, ranks, ranks_per_case, display)
         display.table([row[: len(axes) + 5] for row in sweeping.table(list(axes), cases)])
         failed = [case for case in cases if case.status in ("failed", "diverged")]
         for case in failed:
@@ -288,9 +269,7 @@ def export(
     file: Annotated[Path, typer.Argument(metavar="FILE.stl")],
     level: Annotated[
         float | None,
-        typer.Option(
-            min=0.01, max=0.99, help="The density to cut at. By default the one that keeps the volume."
-        ),
+        typer.Option(min=0.01, max=0.99, help="The density to cut at. By default the one that keeps the volume."),
     ] = None,
     smoothing: Annotated[int, typer.Option(min=0, max=1000, help="Rounds of smoothing.")] = 20,
     mirror: Annotated[bool, typer.Option(help="Complete the part across its symmetry planes.")] = True,
@@ -306,5 +285,6 @@ def export(
         surface = stl.surface(stored.load(folder), level=level, rounds=smoothing, mirror=mirror)
         stl.write(surface, file)
         print(
-            f"Wrote {file}: volume {surface.volume:.6g}, {len(surface.triangles):,} triangles, closed shells: {surface.shells}."
+            f"Wrote {file}: volume {surface.volume:.6g}, {len(surface.triangles):,} triangles, "
+            f"closed shells: {surface.shells}."
         )

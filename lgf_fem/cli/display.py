@@ -84,9 +84,7 @@ class Display(Watcher):
     def solved(self, record: Record) -> None:
         line = f"solve {record.solve:4}  epoch {record.epoch:5}  objective {record.objective:<12.6g} {record.kind}"
         if self.bar is not None:
-            self.bar.update(
-                self.task, completed=record.epoch if self.by_epoch else record.solve, description=line
-            )
+            self.bar.update(self.task, completed=record.epoch if self.by_epoch else record.solve, description=line)
         elif record.solve <= EVERY_LINE or record.seconds >= self.shown + 1:
             self.shown = record.seconds
             self.say(f"{line:<62}{record.seconds:7.1f} s")
@@ -100,9 +98,7 @@ class Display(Watcher):
         cells = [[_cell(value) for value in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         for row in cells:
-            self.say(
-                "  " + "  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip()
-            )
+            self.say("  " + "  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
 
     def summarize(self, run: Run) -> None:
         summary, kinds = run.summary, [row.kind for row in run.history]

@@ -36,9 +36,9 @@ def _launched() -> tuple[int, int]:
 
 def _own_mpirun() -> str | None:
     beside = Path(sys.executable).parent
-    return shutil.which(
-        "mpirun", path=os.pathsep.join([str(beside), str(Path(sys.argv[0]).parent)])
-    ) or shutil.which("mpirun")
+    return shutil.which("mpirun", path=os.pathsep.join([str(beside), str(Path(sys.argv[0]).parent)])) or shutil.which(
+        "mpirun"
+    )
 
 
 def _complain(text: str) -> None:

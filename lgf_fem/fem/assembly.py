@@ -37,9 +37,7 @@ class CellMatrices:
         self.matrices = np.zeros((len(examples), corners * self.width, corners * self.width))
         ffi, constants = compiled.module.ffi, dolfinx.fem.pack_constants(compiled)
         kernel = compiled.ufcx_form.form_integrals[0].tabulate_tensor_float64
-        out, at, given = (
-            ffi.from_buffer("double[]", array) for array in (self.matrices, coordinates, constants)
-        )
+        out, at, given = (ffi.from_buffer("double[]", array) for array in (self.matrices, coordinates, constants))
         size = self.matrices[0].size
         for cell in range(len(examples)):
             kernel(out + cell * size, ffi.NULL, given, at + cell * corners * 3, ffi.NULL, ffi.NULL, ffi.NULL)
@@ -98,9 +96,7 @@ class Assembler:
     def __init__(self, pattern: Pattern, cell_matrices: CellMatrices) -> None:
         self.blocks = cell_matrices.blocks()
         self.cells, within = np.divmod(pattern.sources, np.int32(pattern.pairs_per_cell))
-        self.sources = (
-            cell_matrices.kinds.astype(np.int32)[self.cells] * np.int32(pattern.pairs_per_cell) + within
-        )
+        self.sources = cell_matrices.kinds.astype(np.int32)[self.cells] * np.int32(pattern.pairs_per_cell) + within
         self.starts = pattern.starts
 
     def __call__(self, moduli: Array) -> Array:

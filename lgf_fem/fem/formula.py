@@ -86,13 +86,9 @@ class Formula:
                 return apply(lambda *sides: _chain(checks, sides), left, *others)
             case ast.Call(ast.Name(name), operands, []):
                 if name not in _FUNCTIONS:
-                    raise InputError(
-                        f"there is no function {name!r}. {suggest(name, _FUNCTIONS, 'functions')}"
-                    )
+                    raise InputError(f"there is no function {name!r}. {suggest(name, _FUNCTIONS, 'functions')}")
                 if len(operands) != _FUNCTIONS[name].nin:
-                    raise InputError(
-                        f"{name} is given {len(operands)} values, and takes {_FUNCTIONS[name].nin}."
-                    )
+                    raise InputError(f"{name} is given {len(operands)} values, and takes {_FUNCTIONS[name].nin}.")
                 return apply(_FUNCTIONS[name], *operands)
         raise InputError("a formula holds only numbers, names, functions, + - * / % ^ and < <= > >=.")
 

@@ -72,9 +72,7 @@ def box(lengths: list[float], counts: list[int], simplices: bool) -> Grid:
     origins = strides @ np.indices(counts[::-1]).reshape(dimension, -1)[::-1]
     if not simplices or dimension == 1:
         offsets = strides @ np.indices([2] * dimension).reshape(dimension, -1)[::-1]
-        return Grid(
-            ("interval", "quadrilateral", "hexahedron")[dimension - 1], points, origins[:, None] + offsets
-        )
+        return Grid(("interval", "quadrilateral", "hexahedron")[dimension - 1], points, origins[:, None] + offsets)
     paths = []
     for order in permutations(range(dimension)):
         path = np.cumsum([0, *strides[list(order)]])

@@ -114,9 +114,7 @@ class Pairs:
 
 def _run_lengths(nodes: Numbering, rows: Indices) -> Indices:
     """Another rank's row goes block by block: PETSc garbles longer column-major runs on their way there."""
-    return np.where(nodes.owners() == nodes.ranks.rank, np.bincount(rows, minlength=len(nodes.numbers)), 1)[
-        rows
-    ]
+    return np.where(nodes.owners() == nodes.ranks.rank, np.bincount(rows, minlength=len(nodes.numbers)), 1)[rows]
 
 
 class SymmetricMatrix:

@@ -49,9 +49,7 @@ class Level:
             coarse, np.where(ahead < 0, columns, rows), np.where(ahead < 0, rows, columns)
         )
         self._straight, self._turned = (
-            sparse.csr_array(
-                (factors[some], (places[some], sources[some])), shape=(len(self.pairs), len(half_rows))
-            )
+            sparse.csr_array((factors[some], (places[some], sources[some])), shape=(len(self.pairs), len(half_rows)))
             for some in (ahead >= 0, ahead <= 0)
         )
         self._transposed = np.arange(width**2).reshape(width, width).T.ravel()
@@ -94,9 +92,7 @@ def build_levels(part: Part, pairs: Pairs, free: Mask) -> list[Level]:
     levels: list[Level] = []
     while not (levels and levels[-1].last):
         # Stretched cells are first coarsened along their short sides only.
-        spacing = typical * 2.0 ** np.rint(np.log2(2 * scale * typical.min() / typical)).clip(
-            min(np.log2(scale), 0)
-        )
+        spacing = typical * 2.0 ** np.rint(np.log2(2 * scale * typical.min() / typical)).clip(min(np.log2(scale), 0))
         weights, coarse = _coarsen(nodes, part, spacing, scale)
         scale *= 2
         if coarse.numbering.total <= max(0.6 * nodes.numbering.total, 3**part.dimension):
@@ -141,9 +137,7 @@ def _interpolation(weights: sparse.csr_array, fine: Numbering, coarse: Numbering
     mine = np.flatnonzero(fine.owners() == fine.ranks.rank)
     mine = mine[np.argsort(fine.numbers[mine])]
     rows = weights[mine]
-    rows = sparse.csr_array(
-        (rows.data, coarse.numbers[rows.indices], rows.indptr), (fine.owned, coarse.total)
-    )
+    rows = sparse.csr_array((rows.data, coarse.numbers[rows.indices], rows.indptr), (fine.owned, coarse.total))
     expanded = sparse.kron(rows, sparse.eye_array(free.shape[1]), format="coo").tocsr()
     expanded.data *= np.repeat(free[mine].ravel(), np.diff(expanded.indptr))
     expanded.eliminate_zeros()
@@ -160,9 +154,7 @@ def largest_eigenvalue(matrix: Any) -> float:
     ksp.setComputeSingularValues(True)
     solution, load = matrix.createVecs()
     matrix.getDiagonal(load)
-    load.array_w[:] = np.sqrt(load.array_r) * np.random.default_rng(matrix.comm.rank).normal(
-        size=load.local_size
-    )
+    load.array_w[:] = np.sqrt(load.array_r) * np.random.default_rng(matrix.comm.rank).normal(size=load.local_size)
     ksp.solve(load, solution)
     largest = ksp.computeExtremeSingularValues()[0]
     for thing in (ksp, solution, load):

@@ -51,9 +51,7 @@ class Part:
         self.points: Array = geometry.x[to_geometry, : self.dimension]
         self.node_ids: Indices = geometry.input_global_indices[to_geometry]
         self.cell_ids: Indices = self.mesh.topology.original_cell_index
-        self.bodies: Indices = (
-            np.zeros(len(self.cells), dtype=int) if bodies is None else bodies[self.cell_ids]
-        )
+        self.bodies: Indices = np.zeros(len(self.cells), dtype=int) if bodies is None else bodies[self.cell_ids]
         self.cell_count = int(ranks.sum(len(self.cells)))
         self.low = np.array([ranks.min(axis) for axis in self.points.T])
         self.high = np.array([ranks.max(axis) for axis in self.points.T])
@@ -64,9 +62,7 @@ class Part:
     def _distribute(self, grid: Grid | None) -> Any:
         element = basix.ufl.element("Lagrange", self.shape, 1, shape=(self.dimension,))
         if grid is None:
-            grid = Grid(
-                self.shape, np.zeros((0, self.dimension)), np.zeros((0, grids.SHAPES[self.shape][1]), int)
-            )
+            grid = Grid(self.shape, np.zeros((0, self.dimension)), np.zeros((0, grids.SHAPES[self.shape][1]), int))
         owners = dolfinx.graph.adjacencylist(grids.partition(grid, self.ranks.size)[:, None])
         partitioner = (lambda *_: owners._cpp_object) if self.ranks.size > 1 else None
         return dolfinx.mesh.create_mesh(self.ranks.comm, grid.cells, element, grid.points, partitioner)
@@ -151,9 +147,7 @@ class Part:
     def add_at_nodes(self, corners: Indices, values: Array) -> Array:
         """Sum a value at each corner of some entities, or one for each entity, into the owned nodes."""
         spread = np.broadcast_to(values[:, None] if values.ndim == 1 else values, corners.shape)
-        return self.sum_to_owners(
-            np.bincount(corners.ravel(), spread.ravel(), len(self.points)).astype(float)
-        )
+        return self.sum_to_owners(np.bincount(corners.ravel(), spread.ravel(), len(self.points)).astype(float))
 
 
 def load_part(settings: MeshSettings, ranks: Ranks) -> Part:

@@ -26,15 +26,11 @@ def interpolation(part: Part, points: list[list[float]], labels: list[str]) -> s
     tree = dolfinx.geometry.bb_tree(part.mesh, part.dimension, padding=reach)
     candidates = dolfinx.geometry.compute_collisions_points(tree, padded)
     mine = [_nearest(part, point, candidates.links(k)) for k, point in enumerate(padded)]
-    found = [
-        min(offers, key=lambda offer: offer[0]) for offers in zip(*part.ranks.collect(mine), strict=True)
-    ]
+    found = [min(offers, key=lambda offer: offer[0]) for offers in zip(*part.ranks.collect(mine), strict=True)]
     for ((distance, _), _, _), point, label in zip(found, points, labels, strict=True):
         if distance > reach:
             low, high = (", ".join(f"{value:.6g}" for value in end) for end in (part.low, part.high))
-            raise InputError(
-                f"{label}: {point} is outside the mesh, which lies between [{low}] and [{high}]."
-            )
+            raise InputError(f"{label}: {point} is outside the mesh, which lies between [{low}] and [{high}].")
     ids, weights = (np.array([offer[k] for offer in found]) for k in (1, 2))
     owned = part.node_ids[: part.owned]
     rows, corners = np.nonzero(np.isin(ids, owned))
@@ -47,9 +43,7 @@ def _nearest(part: Part, point: Array, cells: Indices) -> tuple[tuple[float, int
     """The distance and id of the nearest of some cells, the ids of its corners, and their weights."""
     if not len(cells):
         return (np.inf, 0), cells, point
-    squares = dolfinx.geometry.squared_distance(
-        part.mesh, part.dimension, cells, np.tile(point, (len(cells), 1))
-    )
+    squares = dolfinx.geometry.squared_distance(part.mesh, part.dimension, cells, np.tile(point, (len(cells), 1)))
     distances = np.sqrt(squares) * (squares > part.slack**2)
     best = np.lexsort((part.cell_ids[cells], distances))[0]
     corners = part.cells[cells[best]]

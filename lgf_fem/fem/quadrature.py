@@ -54,9 +54,7 @@ def normal_integrals(points: Array, corners: Indices, inside: Array) -> Array:
     dimension = points.shape[1]
     total = np.zeros((*corners.shape, dimension))
     for weight, values, tangents in _samples(points, corners, dimension - 1):
-        normals = (
-            np.cross(tangents[:, 0], tangents[:, 1]) if dimension == 3 else tangents[:, 0, ::-1] * [1, -1]
-        )
+        normals = np.cross(tangents[:, 0], tangents[:, 1]) if dimension == 3 else tangents[:, 0, ::-1] * [1, -1]
         outward = np.sign(np.sum(normals * (points[corners].mean(axis=1) - inside), axis=1))
         total += weight * values[:, None] * (outward[:, None] * normals)[:, None]
     return total

@@ -24,9 +24,7 @@ class Region:
 
     def weights(self) -> Array:
         """The integral of each owned node's shape function over the region."""
-        return self.part.add_at_nodes(
-            self.corners, shape_integrals(self.part.points, self.corners, self.dimension)
-        )
+        return self.part.add_at_nodes(self.corners, shape_integrals(self.part.points, self.corners, self.dimension))
 
     def shares(self) -> Array:
         """Weights that sum to one over all ranks."""
@@ -87,9 +85,7 @@ class Regions:
 
     def _nothing(self, key: str, noun: str) -> InputError:
         part = self.part
-        spans = (
-            f"{axis} from {a:.7g} to {b:.7g}" for axis, a, b in zip("xyz", part.low, part.high, strict=False)
-        )
+        spans = (f"{axis} from {a:.7g} to {b:.7g}" for axis, a, b in zip("xyz", part.low, part.high, strict=False))
         return InputError(
             f"{key}: the region selects no {noun}. The mesh spans {', '.join(spans)}, in cells of about "
             f"{part.cell_size:.3g}. Move the region, or widen it to a range such as x = [low, high]."

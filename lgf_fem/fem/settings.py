@@ -131,7 +131,5 @@ class SolverSettings(Section):
             plain = re.fullmatch(r"-?[a-z]\w*", key) and re.fullmatch(r"[\w.,+-]*", str(value))
             viewer = re.search("view|monitor|reason|rate", key) and value not in (True, False, "")
             if not plain or viewer or re.search("python|file|load|ooc|save", f"{key} {value}".lower()):
-                raise ValueError(
-                    f"{key} = {value!r} is refused: options may not name code, files or viewers."
-                )
+                raise ValueError(f"{key} = {value!r} is refused: options may not name code, files or viewers.")
         return {key.lstrip("-"): value for key, value in options.items()}

@@ -23,6 +23,8 @@ from lgf_fem.parallel import Array, Mask
 DIRECT_UP_TO = {1: 10**9, 2: multigrid.COARSEST, 3: multigrid.COARSEST}
 # The same for a matrix that serves many solves, as in a time march.
 REUSED_UP_TO = {1: 10**9, 2: 2_000_000, 3: 30_000}
+# The same for a mesh on which multigrid has failed.
+FALLBACK_UP_TO = {1: 10**9, 2: 2_000_000, 3: 100_000}
 # Up to this size every rank factors the whole matrix itself, which spares MUMPS's many small messages.
 REDUNDANT_UP_TO = {1: 10**6, 2: 15_000, 3: 1_000}
 # A warm start that is already within the tolerance is still improved by this factor, so that the
@@ -76,6 +78,7 @@ class LinearSystem:
         self._touched, self._kept = touched, kept.reshape(len(touched), fixed.shape[1] ** 2)
         self.unknowns = int(part.ranks.sum(len(self.free)))
         self.iterations = 0
+        self._values: Array | None = None
         method: str = settings.method
         if method == "auto":
             small = self.unknowns <= (REUSED_UP_TO if reused else DIRECT_UP_TO)[part.dimension]
@@ -131,9 +134,7 @@ class LinearSystem:
                 "pc_factor_zeropivot": 1e-300,
             }
             if self.part.ranks.size > 1:
-                options = {"pc_type": "redundant"} | {
-                    f"redundant_{key}": value for key, value in options.items()
-                }
+                options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
         return {prefix + key: value for key, value in options.items()}
 
     def _multigrid(self) -> dict[str, Any]:
@@ -149,11 +150,8 @@ class LinearSystem:
             "pc_type": "jacobi",
         }
         options = {f"mg_levels_{key}": value for key, value in smoother.items()}
-        return (
-            options
-            | self._factor("mg_coarse_", self.levels[-1].matrix.petsc.getSize()[0])
-            | {"ksp_max_it": 400}
-        )
+        most = 150 if self._may_switch else 400
+        return options | self._factor("mg_coarse_", self.levels[-1].matrix.petsc.getSize()[0]) | {"ksp_max_it": most}
 
     def _set_near_null_space(self) -> None:
         part = self.part
@@ -178,18 +176,31 @@ class LinearSystem:
     def set_matrix(self, values: Array) -> None:
         """Take a matrix on the pattern. Its rows and columns of fixed unknowns are cleared in place."""
         values[self._touched] *= self._kept
-        self.stored.fill_definite(values, empty=values.max() if self.method == "gamg" else TINY)
+        self._values = values if self._may_switch else None
+        self.stored.fill_definite(values, empty=float(values.max()) if self.method == "gamg" else TINY)
         for level in self.levels:
             values = level.restrict(values)
         if self.levels and not self._margin:
             self._bound_smoothers(MARGIN)
 
+    def release(self) -> None:
+        """Free what was kept of the matrix for a change of method, after the last solve with it."""
+        self._values = None
+
+    @property
+    def _may_switch(self) -> bool:
+        return self.settings.method == "auto" and self.method in ("multigrid", "jacobi") and not self.settings.petsc
+
+    def _switch(self, values: Array) -> None:
+        """Background grids join what thin slits keep apart. Such a mesh needs a method that reads the matrix."""
+        self._build("direct" if self.unknowns <= FALLBACK_UP_TO[self.part.dimension] else "gamg")
+        self.set_matrix(values)
+        self.part.notes.append(f"The first linear solver converged too slowly, and gave way to '{self.method}'.")
+
     def _bound_smoothers(self, margin: float) -> None:
         """Chebyshev smoothing needs the top of each spectrum. It moves little, so it is not measured again."""
         self._margin = margin
-        if any(
-            "chebyshev" in key or key.endswith("pc_type") for key in self.settings.petsc if "mg_levels" in key
-        ):
+        if any("chebyshev" in key or key.endswith("pc_type") for key in self.settings.petsc if "mg_levels" in key):
             return
         matrices = [self.stored, *(level.matrix for level in self.levels[:-1])]
         for index, matrix in enumerate(reversed(matrices), 1):
@@ -212,14 +223,14 @@ class LinearSystem:
                 ksp.solve(self.load, self.solution)
             self.iterations += ksp.getIterationNumber()
             # This is how smoothers fail whose spectra have outgrown their bounds.
-            if (
-                not self.levels
-                or ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC
-            ):
+            if not self.levels or ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC:
                 break
         if not self._checked_options:
             self._check_options()
         if (reason := ksp.getConvergedReason()) <= 0:
+            if self._values is not None:
+                self._switch(self._values)
+                return self.solve(load, guess)
             raise SolveError(
                 f"the {self.method} linear solver did not converge ({_REASONS.get(reason, reason)} after "
                 f"{ksp.getIterationNumber()} iterations). Try another solver.method, such as 'direct'."
@@ -260,9 +271,7 @@ class _EnergyTest:
         relative, absolute, _, most = ksp.getTolerances()
         if iteration == 0:
             # From a cold start the first residual stands in for the solution, and may well overstate it.
-            allowed = relative * (
-                np.hypot(self.energy**0.5, residual) if self.energy else REDUCTION * residual
-            )
+            allowed = relative * (np.hypot(self.energy**0.5, residual) if self.energy else REDUCTION * residual)
             self.target = max(min(allowed, REDUCTION * residual), 1e-3 * allowed, absolute)
         if not np.isfinite(residual):
             return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF

@@ -71,9 +71,7 @@ class StageBlock(Block):
         idx: int,
         prepared: Any = None,
     ) -> Field:
-        return Field(
-            np.sum([pullback(adj_inputs[0].array) for pullback in self.pullbacks], axis=0), inputs[0].ranks
-        )
+        return Field(np.sum([pullback(adj_inputs[0].array) for pullback in self.pullbacks], axis=0), inputs[0].ranks)
 
 
 def record(start: Array, ranks: Ranks, *steps: Stage | tuple[Stage, ...]) -> ReducedFunctional:

@@ -198,9 +198,7 @@ class Scheduled(Flow[Cycle]):
         state = np.array([start.x, start.moments["mean"], start.moments["square"]])
         sizes = [np.diff(path, axis=0), gradients, state[2]]
         scale = np.repeat([100 * domain.ranks.max(np.abs(size)) or 1.0 for size in sizes], len(start.x))
-        x, mean, square = np.split(
-            integrate(rate, state.ravel(), scale, horizon, self.method, domain.ranks), 3
-        )
+        x, mean, square = np.split(integrate(rate, state.ravel(), scale, horizon, self.method, domain.ranks), 3)
         moments = {"mean": mean, "square": np.maximum(square, 0.0), "count": count + horizon}
         return Iterate(x, start.epoch + horizon, moments)
 

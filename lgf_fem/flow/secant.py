@@ -122,4 +122,4 @@ def _bfgs(moves: Array, changes: Array) -> Array | None:
 def _follow(curvatures: Array, slope: Array, radius: float) -> Array:
     times = radius / np.linalg.norm(slope) * np.exp2(np.arange(240) / 4)
     path = np.expm1(-times[:, None] * curvatures) / curvatures * slope
-    return path[max(np.count_nonzero(np.linalg.norm(path, axis=1) <= radius) - 1, 0)]
+    return path[max(int(np.sum(np.linalg.norm(path, axis=1) <= radius)) - 1, 0)]

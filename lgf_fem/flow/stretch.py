@@ -41,9 +41,7 @@ class Stretch:
                 return
             self.horizons = np.ones(len(kept.x))
         trend = np.sign(kept.update) * np.sign(before.update) * (np.abs(kept.update) > 1e-13 * np.abs(kept.x))
-        self.horizons = np.clip(
-            self.horizons * np.where(trend > 0, GROW, np.where(trend < 0, SHRINK, 1)), 1, LONGEST
-        )
+        self.horizons = np.clip(self.horizons * np.where(trend > 0, GROW, np.where(trend < 0, SHRINK, 1)), 1, LONGEST)
 
     def propose(self, situation: Situation) -> Forecast | None:
         before, kept, domain = situation.before, situation.kept, situation.domain

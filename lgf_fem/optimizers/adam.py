@@ -43,9 +43,7 @@ class Adam(Optimizer):
         square = np.asarray(at.moments["square"])
         return self.rates(square, np.maximum(at.moments["count"], 1)) * (square > 0) / domain.mass
 
-    def moment_rates(
-        self, gradient: Array, mean: Array | float, square: Array | float
-    ) -> tuple[Array, Array]:
+    def moment_rates(self, gradient: Array, mean: Array | float, square: Array | float) -> tuple[Array, Array]:
         """How the two moments change in one epoch."""
         return (1 - self.betas[0]) * (gradient - mean), (1 - self.betas[1]) * (gradient**2 - square)
 

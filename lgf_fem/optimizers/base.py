@@ -37,13 +37,9 @@ class Optimizer(ABC):
 def require_range(name: str, value: Any, low: float, high: float = np.inf, *, closed: bool = False) -> None:
     """Check that a number, or each of an array, lies below `high` and above `low` (at it, if `closed`)."""
     values = np.asarray(value)
-    if values.dtype.kind not in "iuf" or not np.all(
-        ((values >= low) if closed else (values > low)) & (values < high)
-    ):
+    if values.dtype.kind not in "iuf" or not np.all(((values >= low) if closed else (values > low)) & (values < high)):
         limit = "" if np.isinf(high) else f" and below {high:g}"
-        raise InputError(
-            f"{name} must be a number {'at least' if closed else 'above'} {low:g}{limit}, not {value!r}."
-        )
+        raise InputError(f"{name} must be a number {'at least' if closed else 'above'} {low:g}{limit}, not {value!r}.")
 
 
 def require_rate(lr: Any) -> None:

@@ -45,9 +45,7 @@ class MMA(Optimizer):
         trend = np.sign(at.moments.get("last", 0.0) * at.moments.get("before", 0.0))
         # Under a budget the first asymptotes scale with the material: wider ones wipe out a thin start.
         first = FIRST if domain.budget is None else FIRST * _fill(x, span, domain)
-        reach = np.clip(
-            at.moments.get("reach", first) * np.choose(np.int8(trend + 1), [SHRINK, 1, GROW]), LEAST, MOST
-        )
+        reach = np.clip(at.moments.get("reach", first) * np.choose(np.int8(trend + 1), [SHRINK, 1, GROW]), LEAST, MOST)
         limit = span * np.minimum(self.move, 0.9 * reach)
         # In these units the multipliers are near 1, whatever the units of the objective.
         size = ranks.sum(np.abs(evaluation.gradient) * span * np.less(domain.lower, domain.upper)) or 1.0
@@ -69,9 +67,7 @@ def _fill(x: Array, span: Array, domain: Domain) -> float:
 
 
 class _Subproblem:
-    def __init__(
-        self, rows: list[tuple[float, Array]], domain: Domain, x: Array, reach: Array, limit: Array
-    ) -> None:
+    def __init__(self, rows: list[tuple[float, Array]], domain: Domain, x: Array, reach: Array, limit: Array) -> None:
         self.domain, self.x, self.reach = domain, x, reach
         self.low, self.high = domain.clip(x - limit), domain.clip(x + limit)
         if domain.budget is not None:
@@ -103,9 +99,7 @@ class _Subproblem:
         weights = np.r_[1.0, np.zeros(len(self.values) - 1)]
         if len(weights) > 1 + budgeted:
             bounds, options = [(0, ELASTIC)] * (len(weights) - 1), {"ftol": 1e-15, "gtol": 1e-9}
-            weights[1:] = minimize(
-                self._negative_dual, weights[1:], jac=True, bounds=bounds, options=options
-            ).x
+            weights[1:] = minimize(self._negative_dual, weights[1:], jac=True, bounds=bounds, options=options).x
         if not budgeted:
             return self._minimizer(weights @ self.rising, weights @ self.falling)
         # The volume is linear, so its multiplier is chosen to meet it exactly, not its approximation.

@@ -72,9 +72,7 @@ class Model(Problem):
         shift, direction = random.uniform(-1, 1, (2, count))[:, self.ids] * self.defaults.step
         lower, upper = self.domain.lower, self.domain.upper
         margin = np.minimum(self.defaults.step, np.subtract(upper, lower) / 4)
-        return np.clip(self.start + shift, lower + margin, upper - margin), direction * (
-            margin / self.defaults.step
-        )
+        return np.clip(self.start + shift, lower + margin, upper - margin), direction * (margin / self.defaults.step)
 
 
 class ProblemSettings(Section):

@@ -82,9 +82,7 @@ def load(folder: Path) -> Stored | None:
             with np.load(folder / name, allow_pickle=False) as file:
                 content = json.loads(file["tree"].tobytes())
                 if content["format"] > FORMAT:
-                    raise InputError(
-                        f"{folder / name}: a newer lgf_fem wrote this checkpoint. Upgrade to resume it."
-                    )
+                    raise InputError(f"{folder / name}: a newer lgf_fem wrote this checkpoint. Upgrade to resume it.")
                 arrays = [file[f"array{k}"] for k in range(len(file.files) - 2)]
                 stored = Stored(name, content["progress"], file["ids"], arrays, damaged)
             stored.progress(stored.ids[:1])

@@ -63,9 +63,7 @@ class Claim:
             path.mkdir(parents=True, exist_ok=True)
             self.lock = (path / LOCK).open("w")
         except OSError as error:
-            raise InputError(
-                f"{path}: results cannot go here: {error.strerror}. Choose a folder with -o."
-            ) from None
+            raise InputError(f"{path}: results cannot go here: {error.strerror}. Choose a folder with -o.") from None
         try:
             # Some cluster file systems have no locks; a run must still work there.
             fcntl.flock(self.lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

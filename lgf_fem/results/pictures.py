@@ -11,9 +11,7 @@ from lgf_fem.errors import InputError, SolveError, suggest
 from lgf_fem.results import plots
 from lgf_fem.results.stored import Run
 
-NO_GRAPHICS = (
-    "PyVista cannot render here; it needs a display, EGL or OSMesa (on Debian: libegl1 libgl1-mesa-dri)."
-)
+NO_GRAPHICS = "PyVista cannot render here; it needs a display, EGL or OSMesa (on Debian: libegl1 libgl1-mesa-dri)."
 
 
 def _render(run: Run, name: str, output: Path | None) -> bool:
@@ -36,9 +34,7 @@ def draw_field(run: Run, name: str, output: Path) -> bool:
     block = mesh.cells[0]
     if block.dim == 3 and _render(run, name, output):
         return True
-    values = (
-        mesh.cell_data[name][0] if name in mesh.cell_data else mesh.point_data[name][block.data].mean(axis=1)
-    )
+    values = mesh.cell_data[name][0] if name in mesh.cell_data else mesh.point_data[name][block.data].mean(axis=1)
     values = np.linalg.norm(values, axis=1) if values.ndim > 1 else values
     plots.save(plots.flat_field(mesh.points, block.data, values, name, block.dim), output)
     return block.dim < 3
@@ -62,9 +58,7 @@ def view(run: Run, name: str | None, output: Path | None) -> list[str]:
         if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
             raise InputError("There is no display for a window. Save a picture with -o design.png.")
     elif output.suffix.lower() == ".png":
-        return (
-            [] if draw_field(run, name, output) else [f"{NO_GRAPHICS} The picture shows flat views instead."]
-        )
+        return [] if draw_field(run, name, output) else [f"{NO_GRAPHICS} The picture shows flat views instead."]
     elif output.suffix.lower() != ".gif":
         raise InputError(f"{output}: a picture ends in .png, and an animation in .gif.")
     elif name != run.summary["shown"] or not (run.folder / "series.pvd").exists():

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -63,12 +64,8 @@ def convergence(history: list[Record]) -> Figure:
         if rows := [row for row in history if row.kind == kind]:
             values = np.fmin([row.objective for row in rows], top)
             label = f"forecast {kind} ({len(rows)})"
-            chart.plot(
-                [row.solve for row in rows], values, marker, color=colour, ms=size, label=label, clip_on=False
-            )
-    changes = [
-        row.solve for before, row in zip(history, history[1:], strict=False) if row.stage != before.stage
-    ]
+            chart.plot([row.solve for row in rows], values, marker, color=colour, ms=size, label=label, clip_on=False)
+    changes = [row.solve for before, row in pairwise(history) if row.stage != before.stage]
     for index, solve in enumerate(changes):
         chart.axvline(solve - 0.5, color=GREY, ls=":", lw=1, label=None if index else "continuation")
     chart.set(xlabel="true solves", ylabel="objective")
@@ -100,9 +97,7 @@ def comparison(runs: dict[str, Run], objective: float) -> Figure:
 def trade_off(keys: list[str], cases: list[tuple[list[Any], float]]) -> Figure:
     """The objective against the first key, with a line for each combination of the others."""
     figure, (chart,) = _figure()
-    numeric = all(
-        isinstance(values[0], int | float) and not isinstance(values[0], bool) for values, _ in cases
-    )
+    numeric = all(isinstance(values[0], int | float) and not isinstance(values[0], bool) for values, _ in cases)
     lines: dict[str, list[tuple[Any, float]]] = {}
     for values, objective in cases:
         label = ", ".join(f"{key} = {value}" for key, value in zip(keys[1:], values[1:], strict=True))
@@ -173,9 +168,7 @@ def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int
     if dimension == 2:
         width, height = np.ptp(points[:, :2], axis=0)
         figure, (chart,) = _figure(size=(8, float(np.clip(6.6 * height / width + 0.6, 1.8, 6.8))))
-        shown = chart.add_collection(
-            PolyCollection(points[cells, :2], array=values, antialiased=False, **style)
-        )
+        shown = chart.add_collection(PolyCollection(points[cells, :2], array=values, antialiased=False, **style))
         chart.set(
             xlim=(points[:, 0].min(), points[:, 0].max()),
             ylim=(points[:, 1].min(), points[:, 1].max()),
@@ -184,9 +177,7 @@ def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int
     else:
         figure, charts = _figure(3, size=(11, 3.6))
         centres = points[cells].mean(axis=1)
-        side = (
-            1.3 * (np.ptp(points, axis=0).prod() / len(cells)) ** (1 / 3) * (2 if cells.shape[1] == 4 else 1)
-        )
+        side = 1.3 * (np.ptp(points, axis=0).prod() / len(cells)) ** (1 / 3) * (2 if cells.shape[1] == 4 else 1)
         for chart, (across, up) in zip(charts, ((0, 2), (0, 1), (1, 2)), strict=True):
             bins = [max(int(np.ptp(points[:, axis]) / side), 1) for axis in (across, up)]
             sums, *edges = np.histogram2d(centres[:, across], centres[:, up], bins, weights=values)

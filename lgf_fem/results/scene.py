@@ -28,9 +28,7 @@ def _draw(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None
         body = smooth.clip_scalar(scalars="density", value=level, invert=False).extract_surface(
             algorithm="dataset_surface"
         )
-        plotter.add_mesh(
-            body, color="#5b8fd0", smooth_shading=True, split_sharp_edges=True, specular=0.3, name="body"
-        )
+        plotter.add_mesh(body, color="#5b8fd0", smooth_shading=True, split_sharp_edges=True, specular=0.3, name="body")
         return
     if solid and "density" in grid.cell_data:
         grid = grid.threshold(min(0.5, float(grid["density"].max())), scalars="density")
@@ -38,9 +36,7 @@ def _draw(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None
         plotter.add_mesh(grid.outline(), color="#9aa0a8", name="outline")
         grid = grid.slice_orthogonal()
     colours, limits = ("Greys", (0, 1)) if name == "density" else ("viridis", limits)
-    plotter.add_mesh(
-        grid, scalars=name, cmap=colours, clim=limits, line_width=12, lighting=solid, name="body"
-    )
+    plotter.add_mesh(grid, scalars=name, cmap=colours, clim=limits, line_width=12, lighting=solid, name="body")
 
 
 def show(folder: Path, name: str, output: Path | None) -> None:

@@ -79,15 +79,11 @@ def _mirrored(
     return points, cells, density
 
 
-def _tetrahedra(
-    points: Array, cells: Indices, dimension: int, thickness: float
-) -> tuple[Array, Indices, Indices]:
+def _tetrahedra(points: Array, cells: Indices, dimension: int, thickness: float) -> tuple[Array, Indices, Indices]:
     """A conforming split, with the cell that each tetrahedron came from. A plane mesh is extruded."""
     origins = np.arange(len(cells))
     if dimension == 2:
-        triangles = np.sort(
-            cells[:, [[0, 1, 2], [0, 2, 3]]] if cells.shape[1] == 4 else cells[:, None], axis=2
-        )
+        triangles = np.sort(cells[:, [[0, 1, 2], [0, 2, 3]]] if cells.shape[1] == 4 else cells[:, None], axis=2)
         pieces = np.concatenate([triangles, triangles + len(points)], axis=2)[..., _PRISM]
         points = np.r_[points, points + np.array([0, 0, thickness])]
     elif cells.shape[1] == 8:
@@ -127,9 +123,7 @@ def surface(run: Run, *, level: float | None, rounds: int, mirror: bool) -> Surf
     volumes = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) / 6
     cells[volumes < 0] = cells[volumes < 0][:, [1, 0, 2, 3]]
     weights = np.repeat(np.abs(volumes), 4)
-    nodal = np.bincount(cells.ravel(), weights * np.repeat(density[origins], 4)) / np.bincount(
-        cells.ravel(), weights
-    )
+    nodal = np.bincount(cells.ravel(), weights * np.repeat(density[origins], 4)) / np.bincount(cells.ravel(), weights)
     faces = cells[:, _OUTWARD].reshape(-1, 3)
     _, first, counts = np.unique(fingerprints(faces), return_index=True, return_counts=True)
     faces = faces[first[counts == 1]]
@@ -151,21 +145,15 @@ def surface(run: Run, *, level: float | None, rounds: int, mirror: bool) -> Surf
         crossing = low < high and at(low).volume > wanted > at(high).volume
         level = brentq(lambda value: at(value).volume - wanted, low, high, xtol=1e-3) if crossing else 0.5
     if not nodal.max() > level:
-        raise InputError(
-            f"{run.folder}: no part of the design is denser than {level:g}. Run longer, or lower --level."
-        )
+        raise InputError(f"{run.folder}: no part of the design is denser than {level:g}. Run longer, or lower --level.")
     return at(level).smoothed(rounds)
 
 
 def write(shape: Surface, path: Path) -> None:
     corners = shape.points[shape.triangles]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    records = np.zeros(
-        len(corners), dtype=[("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")]
-    )
+    records = np.zeros(len(corners), dtype=[("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
     records["normal"] = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
     records["corners"] = corners
     with replacing(path) as file:
-        file.write(
-            b"lgf_fem design".ljust(80) + np.array(len(records), dtype="<u4").tobytes() + records.tobytes()
-        )
+        file.write(b"lgf_fem design".ljust(80) + np.array(len(records), dtype="<u4").tobytes() + records.tobytes())

@@ -45,9 +45,7 @@ class ReducedHistory:
 def write_reduced(folder: Path, path: ReducedPath, ids: Indices, ranks: Ranks) -> None:
     coordinates = np.reshape(path.coordinates, (len(path.solves), len(path.modes)))
     modes, origin = ranks.gather_sorted(path.modes.T, ids).T, ranks.gather_sorted(path.origin, ids)
-    reduced = ReducedHistory(
-        np.array(path.solves), coordinates, np.linalg.norm(coordinates, axis=0), modes, origin
-    )
+    reduced = ReducedHistory(np.array(path.solves), coordinates, np.linalg.norm(coordinates, axis=0), modes, origin)
 
     def write() -> None:
         with replacing(folder / REDUCED) as file:

@@ -56,9 +56,7 @@ def _geometry(shape: str, points: Array, cells: Indices) -> str:
 def _write(path: Path, geometry: str, cells: Named, nodes: Named) -> None:
     data = ""
     for tag, named in (("PointData", nodes), ("CellData", cells)):
-        shown = next(
-            (f" Scalars={quoteattr(name)}" for name, values in named.items() if values.ndim == 1), ""
-        )
+        shown = next((f" Scalars={quoteattr(name)}" for name, values in named.items() if values.ndim == 1), "")
         data += f"<{tag}{shown}>\n{''.join(_array(*item) for item in named.items())}</{tag}>\n"
     head = _HEAD.format("UnstructuredGrid")
     write_text(path, f"{head}<UnstructuredGrid>\n{geometry}{data}</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
@@ -102,9 +100,7 @@ class Series:
             body += "".join(f'<Piece Source="frame-{solve:06}-{rank}.vtu"/>\n' for rank in range(ranks.size))
             grid = f'<PUnstructuredGrid GhostLevel="0">\n{body}</PUnstructuredGrid>\n</VTKFile>\n'
             write_text(frames / f"frame-{solve:06}.pvtu", _HEAD.format("PUnstructuredGrid") + grid)
-            rows = "".join(
-                f'<DataSet timestep="{n}" part="0" file="series/frame-{n:06}.pvtu"/>\n' for n in self.solves
-            )
+            rows = "".join(f'<DataSet timestep="{n}" part="0" file="series/frame-{n:06}.pvtu"/>\n' for n in self.solves)
             collection = f"<Collection>\n{rows}</Collection>\n</VTKFile>\n"
             write_text(self.folder / "series.pvd", _HEAD.format("Collection") + collection)
 

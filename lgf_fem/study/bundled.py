@@ -14,8 +14,7 @@ STUDIES = (_PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE
 def catalogue() -> dict[str, str]:
     """Each study's name, and the first line of its file."""
     return {
-        path.stem: path.read_text("utf-8").partition("\n")[0].lstrip("# ")
-        for path in sorted(STUDIES.glob("*.toml"))
+        path.stem: path.read_text("utf-8").partition("\n")[0].lstrip("# ") for path in sorted(STUDIES.glob("*.toml"))
     }
 
 
@@ -33,9 +32,7 @@ def copy(name: str, folder: Path) -> list[Path]:
     study = folder / f"{name}.toml"
     copies = {folder / source.name: source for source in sources}
     for path in (study, *copies):
-        if path.exists() and (
-            path == study or not path.is_file() or path.read_bytes() != copies[path].read_bytes()
-        ):
+        if path.exists() and (path == study or not path.is_file() or path.read_bytes() != copies[path].read_bytes()):
             raise InputError(f"{path} exists already. Move it, or run this in another folder.")
     for path, source in copies.items():
         if not path.exists():

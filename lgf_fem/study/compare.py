@@ -37,9 +37,7 @@ def tabulate(runs: dict[str, stored.Run]) -> tuple[float, list[Row]]:
     for name, run in runs.items():
         summary, first = run.summary, next(row for row in _comparable(run) if row.objective <= objective)
         seconds = first.seconds - summary["seconds"]["setup"]
-        rows.append(
-            Row(name, first.solve, seconds, summary["objective"], summary["solves"], summary["epochs"])
-        )
+        rows.append(Row(name, first.solve, seconds, summary["objective"], summary["solves"], summary["epochs"]))
     return objective, rows
 
 
@@ -59,9 +57,7 @@ def compare(
         def write() -> None:
             from lgf_fem.results import plots
 
-            write_text(
-                folder / "compare.csv", as_csv([asdict(rows[0]), *(asdict(row).values() for row in rows)])
-            )
+            write_text(folder / "compare.csv", as_csv([asdict(rows[0]), *(asdict(row).values() for row in rows)]))
             plots.save(plots.comparison(runs, objective), folder / "compare.png")
 
         ranks.on_root(write)

@@ -92,9 +92,7 @@ def _explain(error: Any, table: dict[str, Any]) -> str:
     elif kind in ("model_type", "dict_type"):
         text = f"this must be a table of keys, not {given}."
     elif kind == "list_type":
-        text = f"this must be a list, not {given}." + (
-            f" Write [[{key[1:]}]]." if isinstance(place, dict) else ""
-        )
+        text = f"this must be a list, not {given}." + (f" Write [[{key[1:]}]]." if isinstance(place, dict) else "")
     else:
         rule = re.sub(r"^\w+ should|(?<= )after validation.*|, unable to.*", "", error["msg"]).rstrip()
         text = f"this must{rule}, not {given}." if "should" in error["msg"] else f"{error['msg']}: {given}."

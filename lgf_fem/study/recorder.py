@@ -22,16 +22,8 @@ FRAME_GROWTH = 1.15
 
 
 class Recorder:
-    def __init__(
-        self, folder: Path, study: Study, model: Model, driver: Driver, progress: checkpoint.Progress
-    ) -> None:
-        self.folder, self.study, self.model, self.driver, self.progress = (
-            folder,
-            study,
-            model,
-            driver,
-            progress,
-        )
+    def __init__(self, folder: Path, study: Study, model: Model, driver: Driver, progress: checkpoint.Progress) -> None:
+        self.folder, self.study, self.model, self.driver, self.progress = folder, study, model, driver, progress
         self.ranks = model.domain.ranks
         self.series = vtk.Series(folder, model.part, progress.frames)
         self.opened = False
@@ -70,9 +62,7 @@ class Recorder:
 
     def _frame_is_due(self, solve: int) -> bool:
         every, last = self.study.output.every, max(self.series.solves, default=None)
-        return every != 0 and (
-            last is None or solve >= (last * FRAME_GROWTH if every is None else last + every)
-        )
+        return every != 0 and (last is None or solve >= (last * FRAME_GROWTH if every is None else last + every))
 
     def _frame(self, solve: int) -> None:
         design = self.model.design()
@@ -82,9 +72,7 @@ class Recorder:
         began = time.perf_counter()
         self.progress.seconds = began - self.driver.began
         with self.driver.timed("checkpoint"):
-            checkpoint.save(
-                self.folder, self.progress, self.model.ids, self.ranks, keep_newest=self.newest_is_whole
-            )
+            checkpoint.save(self.folder, self.progress, self.model.ids, self.ranks, keep_newest=self.newest_is_whole)
         self.newest_is_whole, now = True, time.perf_counter()
         usual = max(CHECKPOINT_SECONDS, CHECKPOINT_RATIO * (now - began))
         chosen = self.study.output.checkpoint_seconds
@@ -92,13 +80,7 @@ class Recorder:
 
     def finish(self) -> None:
         """The summary comes last: a folder that has one is complete."""
-        driver, model, ranks, folder, progress = (
-            self.driver,
-            self.model,
-            self.ranks,
-            self.folder,
-            self.progress,
-        )
+        driver, model, ranks, folder = self.driver, self.model, self.ranks, self.folder
         state, status = driver.state, driver.status or Status.STOPPED
         assert state.kept is not None
         if not self.opened:

@@ -81,9 +81,7 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
     return study.model_copy(update={"optimizer": settings}), driver
 
 
-def run_study(
-    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher
-) -> stored.Run:
+def run_study(study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher) -> stored.Run:
     """`source` names the study in messages."""
     began, folder = time.perf_counter(), destination.folder
     with destination.claimed(ranks):
@@ -102,9 +100,7 @@ def run_study(
                 require_same(saved.identity, known)
                 progress = _resume(saved, model, driver, watcher)
             driver.began = began - progress.seconds
-            driver.state.seconds["setup"] = (
-                driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began
-            )
+            driver.state.seconds["setup"] = driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began
             recorder = Recorder(folder, study, model, driver, progress)
             recorder.newest_is_whole = not (saved and saved.damaged)
             _optimize(study, model, driver, recorder, watcher)

@@ -35,9 +35,7 @@ class OptimizerSettings(Section):
     max_epochs: Annotated[int, Field(ge=0)] | None = None
     tolerance: NonNegative | None = None
     lr: Positive | None = None
-    betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)] | None = (
-        None
-    )
+    betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)] | None = None
     eps: NonNegative | None = None
     move: Annotated[float, Field(gt=0, le=1)] | None = None
     damping: Annotated[float, Field(gt=0, le=2)] | None = None
@@ -65,9 +63,7 @@ class OptimizerSettings(Section):
         taken = [field.name for field in fields(rule)]
         for key in given:
             if key not in taken:
-                raise InputError(
-                    f"optimizer.{key}: '{self.kind}' has no such setting; it takes {', '.join(taken)}."
-                )
+                raise InputError(f"optimizer.{key}: '{self.kind}' has no such setting; it takes {', '.join(taken)}.")
         return ScaledDescent(defaults.step) if rule is GradientDescent and not given else rule(**given)
 
 

@@ -25,9 +25,7 @@ def destination(study: Study, source: Path, output: Path | None) -> Path:
     return Path(problem.measurements.file) if problem.measurements else source.with_suffix(".csv")
 
 
-def simulate(
-    study: Study, source: Path, path: Path, noise: float, seed: int, every: int, ranks: Ranks
-) -> float:
+def simulate(study: Study, source: Path, path: Path, noise: float, seed: int, every: int, ranks: Ranks) -> float:
     """Write each `every`-th step with Gaussian noise, and return the noise's standard deviation."""
     from lgf_fem.problems.inverse.data import SensorMisfit
     from lgf_fem.problems.inverse.model import InverseModel

@@ -72,9 +72,7 @@ def sweep(
     if not studies:
         raise InputError(cases[0].message)
     if (ranks_per_case or 1) > ranks.size:
-        raise InputError(
-            f"--ranks-per-case: {ranks_per_case} is more than the {ranks.size} that were started."
-        )
+        raise InputError(f"--ranks-per-case: {ranks_per_case} is more than the {ranks.size} that were started.")
     groups = min(ranks.size // (ranks_per_case or 1), len(studies))
     group = ranks.rank * groups // ranks.size
     team = Ranks(ranks.comm.Split(group))
@@ -86,9 +84,7 @@ def sweep(
             if team.any(watcher.stop):
                 break
             try:
-                run = run_study(
-                    studies[case.name], source, destination.inside(case.name), team, _Quiet(watcher)
-                )
+                run = run_study(studies[case.name], source, destination.inside(case.name), team, _Quiet(watcher))
                 case.summary, case.status, case.message = (
                     run.summary,
                     run.summary["status"],
@@ -116,9 +112,7 @@ def _prepare(destination: Destination, axes: dict[str, list[Any]]) -> None:
         except (ValueError, KeyError, TypeError):
             same = True  # each case still checks its own settings
         if not same:
-            raise InputError(
-                f"--over: the sweep in {destination.folder} has other cases. Repeat its --over options."
-            )
+            raise InputError(f"--over: the sweep in {destination.folder} has other cases. Repeat its --over options.")
     write_json(path, {"over": over})
 
 

@@ -50,18 +50,14 @@ def test_the_results_folder(results):
     assert "mode_1" in pyvista.read(results / "modes.vtu").cell_data
     assert run.reduced.origin + run.reduced.coordinates[0] @ run.reduced.modes == pytest.approx(0.3)
     assert study(results / "resolved.toml").optimizer.kind == "mma"
-    assert all(
-        (results / f"{name}.png").read_bytes().startswith(b"\x89PNG") for name in ("design", "convergence")
-    )
+    assert all((results / f"{name}.png").read_bytes().startswith(b"\x89PNG") for name in ("design", "convergence"))
 
 
 def test_results_are_not_overwritten_without_force(results, tmp_path):
     shutil.copytree(results, tmp_path / "a")
     (tmp_path / "a" / "notes.txt").write_text("mine")
     refused(lgf("run", STRIP, "-o", tmp_path / "a", "-n", 2), "--force")
-    refused(
-        lgf("run", STRIP, "-o", tmp_path / "a", "--force", "--set", "problem.loads.0.force=[0,0]"), "zero"
-    )
+    refused(lgf("run", STRIP, "-o", tmp_path / "a", "--force", "--set", "problem.loads.0.force=[0,0]"), "zero")
     assert summary(tmp_path / "a") == summary(results)
     assert lgf("run", STRIP, "-o", tmp_path / "a", "--force").returncode == 0
     assert summary(tmp_path / "a")["solves"] == 30 and (tmp_path / "a" / "notes.txt").read_text() == "mine"
@@ -71,18 +67,14 @@ def test_report_is_self_contained_and_keeps_text_as_text(results):
     assert lgf("report", results).returncode == 0
     page = (results / "report.html").read_text()
     assert "&lt;b&gt;a &amp; b" in page and "<b>" not in page
-    assert (
-        page.count("<img") == page.count('src="data:image/png') == 3 and "http" not in page.split("base64")[0]
-    )
+    assert page.count("<img") == page.count('src="data:image/png') == 3 and "http" not in page.split("base64")[0]
 
 
 def test_export_is_watertight_and_keeps_the_volume(results, tmp_path):
     done = lgf("export", results, tmp_path / "a.stl")
     surface = pyvista.read(tmp_path / "a.stl")
     assert surface.n_open_edges == 0 and surface.is_manifold
-    assert (
-        surface.volume == pytest.approx(0.6, rel=0.02) == float(done.stdout.split("volume ")[1].split(",")[0])
-    )
+    assert surface.volume == pytest.approx(0.6, rel=0.02) == float(done.stdout.split("volume ")[1].split(",")[0])
     refused(lgf("export", results, tmp_path / "a.stl"), "--force")
 
 
@@ -110,9 +102,7 @@ def test_new_check_and_simulate(tmp_path):
     done = lgf("simulate", "wall.toml", "--force", "--noise", 0.02, "-n", 2, cwd=tmp_path)
     built = model(tmp_path / "wall.toml")
     built.evaluate(np.log([8.0, 25.0, 2.0]))
-    assert built.metrics()["residual_rms"] == pytest.approx(
-        float(done.stdout.split()[-1].rstrip(".")), rel=0.05
-    )
+    assert built.metrics()["residual_rms"] == pytest.approx(float(done.stdout.split()[-1].rstrip(".")), rel=0.05)
 
 
 @pytest.mark.parametrize("name", catalogue())
@@ -124,9 +114,7 @@ def test_bundled_studies_are_valid_where_they_are_copied(name, tmp_path):
 
 
 def test_compare(tmp_path):
-    done = lgf(
-        "compare", STRIP, "-o", tmp_path, "--set", "optimizer.max_solves=60", "--set", "optimizer.kind=oc"
-    )
+    done = lgf("compare", STRIP, "-o", tmp_path, "--set", "optimizer.max_solves=60", "--set", "optimizer.kind=oc")
     plain, flow = csv.DictReader((tmp_path / "compare.csv").read_text().splitlines())
     assert done.returncode == 0 and int(flow["solves_to_objective"]) < int(plain["solves_to_objective"])
 
@@ -163,12 +151,11 @@ def test_bad_input_ends_all_ranks_with_one_message(tmp_path):
 
 
 def test_a_foreign_launcher_is_refused(tmp_path):
-    refused(
-        lgf("run", STRIP, cwd=tmp_path, OMPI_COMM_WORLD_SIZE="2", OMPI_COMM_WORLD_RANK="0"), "lgf run -n 2"
-    )
+    refused(lgf("run", STRIP, cwd=tmp_path, OMPI_COMM_WORLD_SIZE="2", OMPI_COMM_WORLD_RANK="0"), "lgf run -n 2")
 
 
 def test_help_is_light_and_a_missing_dolfinx_is_named():
-    hide = "import sys; sys.modules.update(dict.fromkeys(['dolfinx', 'torch', 'numpy'])); from lgf_fem.cli import main; main()"
+    hide = "import sys; sys.modules.update(dict.fromkeys(['dolfinx', 'torch', 'numpy']))"
+    hide += "; from lgf_fem.cli import main; main()"
     assert "sweep" in finish(start(sys.executable, "-c", hide, "--help")).stdout
     refused(finish(start(sys.executable, "-c", hide, "run", STRIP)), "fenics")

@@ -24,10 +24,7 @@ def write(path, shape, order=1, groups=True, **options):
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         occ = gmsh.model.occ
-        halves = [
-            occ.addBox(x, 0, 0, 1, 1, 1) if dimension == 3 else occ.addRectangle(x, 0, 0, 1, 1)
-            for x in (0, 1)
-        ]
+        halves = [occ.addBox(x, 0, 0, 1, 1, 1) if dimension == 3 else occ.addRectangle(x, 0, 0, 1, 1) for x in (0, 1)]
         occ.fragment([(dimension, halves[0])], [(dimension, halves[1])])
         occ.synchronize()
         gmsh.option.setNumber("Mesh.MeshSizeMax", 0.4)
@@ -35,10 +32,7 @@ def write(path, shape, order=1, groups=True, **options):
             gmsh.model.mesh.setTransfiniteAutomatic()
 
         def within(dim, low, high):
-            return [
-                tag
-                for _, tag in gmsh.model.getEntitiesInBoundingBox(low - 0.1, -1, -1, high + 0.1, 2, 2, dim)
-            ]
+            return [tag for _, tag in gmsh.model.getEntitiesInBoundingBox(low - 0.1, -1, -1, high + 0.1, 2, 2, dim)]
 
         if groups:
             gmsh.model.addPhysicalGroup(dimension - 1, within(dimension - 1, 2, 2), 300, "end")
@@ -112,9 +106,7 @@ def test_vtu_and_xdmf_with_an_unused_node(tmp_path, shape, suffix):
 def test_xdmf_from_dolfinx_with_facet_tags(tmp_path):
     import dolfinx
 
-    mesh = dolfinx.mesh.create_box(
-        WORLD.comm, [[0, 0, 0], [2, 1, 1]], [4, 2, 2], dolfinx.mesh.CellType.hexahedron
-    )
+    mesh = dolfinx.mesh.create_box(WORLD.comm, [[0, 0, 0], [2, 1, 1]], [4, 2, 2], dolfinx.mesh.CellType.hexahedron)
     facets = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: x[0] > 1.999)
     with dolfinx.io.XDMFFile(WORLD.comm, tmp_path / "a.xdmf", "w") as file:
         file.write_mesh(mesh)
@@ -129,9 +121,7 @@ def test_windows_line_ends_and_no_groups(tmp_path, name):
     assert pull(tmp_path / name, 2, {"x": 2.0}).part.dimension == 2
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"Binary": 1}, {"MshFileVersion": 2.2}, {"MshFileVersion": 2.2, "Binary": 1}]
-)
+@pytest.mark.parametrize("options", [{}, {"Binary": 1}, {"MshFileVersion": 2.2}, {"MshFileVersion": 2.2, "Binary": 1}])
 def test_a_cut_off_file_is_refused_wherever_it_ends(tmp_path, options):
     write(tmp_path / "a.msh", "tetrahedron", **options)
     data = (tmp_path / "a.msh").read_bytes()
@@ -141,7 +131,8 @@ def test_a_cut_off_file_is_refused_wherever_it_ends(tmp_path, options):
             read_grid(tmp_path / "cut.msh")
 
 
-NODES = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n50,2,0\n60,2,1\n7,5,0\n8,6,0\n9,6,1\n10,5,1\n*ELEMENT,TYPE=CPS4\n1,1,2,3,4\n"
+NODES = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n50,2,0\n60,2,1\n7,5,0\n8,6,0\n9,6,1\n10,5,1\n"
+NODES += "*ELEMENT,TYPE=CPS4\n1,1,2,3,4\n"
 
 
 @pytest.mark.parallel

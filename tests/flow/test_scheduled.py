@@ -23,9 +23,7 @@ def bowl(x):
 
 
 def run(optimizer, flow, epochs=90, f=bowl):
-    return lgf.minimize(
-        f, np.array([3.0, -2.0, 4.0]), optimizer=optimizer, flow=flow, max_epochs=epochs, tolerance=0
-    )
+    return lgf.minimize(f, np.array([3.0, -2.0, 4.0]), optimizer=optimizer, flow=flow, max_epochs=epochs, tolerance=0)
 
 
 @given(st.integers(1, 4), st.integers(1, 4))

@@ -108,9 +108,7 @@ def test_ten_plain_steps_do_not_depend_on_the_ranks(optimizer):
         "flow__mode": "off",
         "solver__tolerance": 1e-9,
     }
-    alone, shared = (
-        optimize("block", ranks, solver__method="multigrid", **changes)[1] for ranks in (ALONE, WORLD)
-    )
+    alone, shared = (optimize("block", ranks, solver__method="multigrid", **changes)[1] for ranks in (ALONE, WORLD))
     objectives = [[row.objective for row in driver.state.history] for driver in (alone, shared)]
     assert objectives[1] == pytest.approx(objectives[0], rel=1e-6)
     assert objectives[0][-1] < 0.7 * objectives[0][0]

@@ -42,9 +42,7 @@ def test_steady_heat_converges_at_second_order(dimension, simplices):
         ],
     }
     meshes = ({"box": [1.0] * dimension, "cells": [n] * dimension, "simplices": simplices} for n in (8, 16))
-    assert order([error(mesh, problem, lambda x, *_: np.exp(x)) for mesh in meshes]) == pytest.approx(
-        2, abs=0.15
-    )
+    assert order([error(mesh, problem, lambda x, *_: np.exp(x)) for mesh in meshes]) == pytest.approx(2, abs=0.15)
 
 
 @pytest.mark.parallel
@@ -62,9 +60,9 @@ def test_transient_heat_converges_at_first_order_in_time():
         ],
     }
     mesh, times = {"box": [1.0], "cells": [100]}, ({"time": {"end": 1.0, "steps": n}} for n in (20, 40))
-    assert order(
-        [error(mesh, problem | time, lambda x: (1 + x) * np.cos(1)) for time in times]
-    ) == pytest.approx(1, abs=0.1)
+    assert order([error(mesh, problem | time, lambda x: (1 + x) * np.cos(1)) for time in times]) == pytest.approx(
+        1, abs=0.1
+    )
 
 
 @pytest.mark.parallel
@@ -82,9 +80,7 @@ def test_a_plane_wave_converges_at_second_order_and_leaves(mass):
             "absorbing": {"x": 1.0},
             "sources": [{"at": [0.0, y]} | signal for y in (0.0, 0.1)],
         }
-        return error(
-            {"box": [1.0, 0.1], "cells": [cells, 1]}, problem, lambda x, _: np.sin(2 * (3 - 2 * x)) ** 4 / 16
-        )
+        return error({"box": [1.0, 0.1], "cells": [cells, 1]}, problem, lambda x, _: np.sin(2 * (3 - 2 * x)) ** 4 / 16)
 
     assert order([channel(80), channel(160)]) == pytest.approx(2, abs=0.2)
 
@@ -170,12 +166,10 @@ def test_deep_ritz_agrees_with_finite_elements():
     )
     nodal.interpolate(exact)
     energy = -dolfinx.fem.assemble_scalar(dolfinx.fem.form(ufl.action(load, exact))) / 2
-    assert energy == pytest.approx(-7.915, abs=0.01) and built.metrics()["energy"] == pytest.approx(
-        energy, rel=0.02
+    assert energy == pytest.approx(-7.915, abs=0.01) and built.metrics()["energy"] == pytest.approx(energy, rel=0.02)
+    assert np.linalg.norm(built.fields().nodes["displacement"].ravel() - nodal.x.array) < 0.03 * np.linalg.norm(
+        nodal.x.array
     )
-    assert np.linalg.norm(
-        built.fields().nodes["displacement"].ravel() - nodal.x.array
-    ) < 0.03 * np.linalg.norm(nodal.x.array)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -197,9 +191,7 @@ def test_reversal_gives_every_state_within_its_slots(steps, slots):
         def __del__(self):
             State.alive -= 1
 
-    found = [
-        (n, state.number) for n, state in backwards(lambda n, s: State(s.number + n), State(0), steps, slots)
-    ]
+    found = [(n, state.number) for n, state in backwards(lambda n, s: State(s.number + n), State(0), steps, slots)]
     assert found == [(n, n * (n - 1) // 2) for n in range(steps, -1, -1)]
     assert State.most <= slots + 2
 

@@ -79,9 +79,7 @@ def test_the_cone_filter_on_uneven_cells_is_its_definition():
     values = np.random.default_rng(0).random(whole.cell_count)
     found = Cone(part, 5.0, []).apply(values[part.cell_ids])
     for cell in range(0, len(found), 97):
-        weights = whole.volumes * np.maximum(
-            5.0 - np.linalg.norm(whole.centres - part.centres[cell], axis=1), 0
-        )
+        weights = whole.volumes * np.maximum(5.0 - np.linalg.norm(whole.centres - part.centres[cell], axis=1), 0)
         assert found[cell] == pytest.approx(weights @ values[whole.cell_ids] / weights.sum())
 
 
@@ -110,9 +108,7 @@ def test_passive_regions_and_the_volume_hold(optimizer):
         "strip", optimizer__kind=optimizer, problem__solid=solid, problem__void=void, problem__projection=4.0
     )
     density, (x, y) = built.solved.density, built.part.centres.T
-    assert np.all(density[x > 2.75] == 1) and np.all(
-        density[(abs(x - 1.25) < 0.25) & (abs(y - 0.5) < 0.2)] == 0
-    )
+    assert np.all(density[x > 2.75] == 1) and np.all(density[(abs(x - 1.25) < 0.25) & (abs(y - 0.5) < 0.2)] == 0)
     assert WORLD.dot(built.volumes, density) == pytest.approx(0.5, abs=1e-8)
     assert driver.result.objective < driver.state.history[0].objective / 2
 

@@ -37,9 +37,7 @@ def test_a_killed_run_resumes_to_the_same_end(whole, tmp_path, seed, number):
 
 def test_resume_on_another_number_of_ranks(whole, tmp_path):
     interrupt(tmp_path, 1, 4)
-    assert complete(tmp_path, 2, "--resume").summary["objective"] == pytest.approx(
-        whole.summary["objective"], rel=1e-4
-    )
+    assert complete(tmp_path, 2, "--resume").summary["objective"] == pytest.approx(whole.summary["objective"], rel=1e-4)
 
 
 @pytest.mark.parallel
@@ -101,9 +99,7 @@ def test_a_failure_ends_all_ranks_and_keeps_the_last_good_state(tmp_path, fault,
         "--set=output.checkpoint_seconds=0",
         "--set=solver.method=gamg",
     )
-    done = finish(
-        start(BIN / "mpirun", "-n", 2, sys.executable, "-m", "tests.study.faulty", fault, *arguments)
-    )
+    done = finish(start(BIN / "mpirun", "-n", 2, sys.executable, "-m", "tests.study.faulty", fault, *arguments))
     assert done.returncode == 1 and words in done.stderr and "Traceback" not in done.stderr, done.stderr
     resumed = run("strip", tmp_path, True)
     assert [row.solve for row in resumed.history] == list(range(1, 31))
@@ -119,6 +115,4 @@ def test_results_of_format_1_open_and_resume(tmp_path):
     assert stored.reduced.modes.shape == (8, 192)
     shutil.copytree(FIXTURE, tmp_path / "a")
     resumed = run(FIXTURE / "resolved.toml", tmp_path / "a", True, optimizer__max_solves=30)
-    assert (
-        resumed.history[:20] == stored.history and resumed.summary["objective"] < stored.summary["objective"]
-    )
+    assert resumed.history[:20] == stored.history and resumed.summary["objective"] < stored.summary["objective"]

@@ -137,16 +137,15 @@ def parse(data: bytes, path: Path) -> Content:
         raise InputError("the file has several parts. Merge them, and write it without parts and assemblies.")
     if not data.rstrip(b"\0 \t").endswith((b"\n", b"\r")) and keywords[-1] == "NODE":
         raise InputError("the file is cut off among its nodes.")
-    numbers, points, blocks, surfaces = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))], [], []
+    numbers, blocks, surfaces = [np.zeros(0, dtype=np.int64)], [], []
+    points: list[Array] = [np.zeros((0, 3))]
     node_sets, element_sets = _Sets(), _Sets()
     # The assembly numbers its own reference points from 1 again; they are not part of the mesh.
     in_assembly = False
     for card in cards:
         if card.keyword == "INCLUDE" or "INPUT" in card.options:
             raise card.complaint("reads another file. Paste that file's lines in its place")
-        if card.keyword in ("NGEN", "NFILL", "NCOPY", "ELGEN", "ELCOPY") or (
-            card.keyword == "SYSTEM" and card.rows
-        ):
+        if card.keyword in ("NGEN", "NFILL", "NCOPY", "ELGEN", "ELCOPY") or (card.keyword == "SYSTEM" and card.rows):
             raise card.complaint("cannot be read. Write the mesh with every node and element listed")
         if card.keyword in ("ASSEMBLY", "INSTANCE", "END INSTANCE", "END ASSEMBLY"):
             in_assembly = card.keyword in ("ASSEMBLY", "END INSTANCE")
@@ -164,17 +163,13 @@ def parse(data: bytes, path: Path) -> Content:
             (node_sets if card.keyword == "NSET" else element_sets).read(card)
         elif card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
             surfaces.append(card)
-    placed = np.concatenate(points)
+    placed: Array = np.concatenate(points)
     if "INSTANCE" in keywords:
         placed = _placed(placed, cards[keywords.index("INSTANCE")])
     content = Content(placed, np.concatenate(numbers), blocks)
-    content.groups += [
-        Group(name, None, None, np.concatenate(parts)[:, None]) for name, parts in node_sets.values()
-    ]
+    content.groups += [Group(name, None, None, np.concatenate(parts)[:, None]) for name, parts in node_sets.values()]
     for name, parts in element_sets.values():
-        content.groups += [
-            Group(name, None, b.dimension, rows) for b, rows in _among(blocks, np.concatenate(parts))
-        ]
+        content.groups += [Group(name, None, b.dimension, rows) for b, rows in _among(blocks, np.concatenate(parts))]
     for card in surfaces:
         content.groups += _surface(card, blocks, element_sets)
     return content
@@ -194,6 +189,4 @@ def _surface(card: _Card, blocks: list[Block], element_sets: _Sets) -> Iterator[
     for side, parts in sides.items():
         for block, corners in _among(blocks, np.concatenate(parts)):
             if block.shape in _FACES:
-                yield Group(
-                    card.options.get("NAME"), None, block.dimension - 1, corners[:, _FACES[block.shape][side]]
-                )
+                yield Group(card.options.get("NAME"), None, block.dimension - 1, corners[:, _FACES[block.shape][side]])

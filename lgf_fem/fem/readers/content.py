@@ -38,7 +38,6 @@ class Content:
 
     def add_labels(self, name: str, block: Block, labels: Array | Indices) -> None:
         """Groups from an array of whole numbers on the elements, as VTU and XDMF files carry them."""
-        labels = np.asarray(labels)
         if labels.size != len(block.nodes) or "geometrical" in name or name.startswith("vtk"):
             return
         values = np.unique(labels)

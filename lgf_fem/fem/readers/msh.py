@@ -74,9 +74,7 @@ def parse(data: bytes, path: Path) -> Content:
         raise InputError("the mesh is partitioned. Save it unpartitioned; it is split over the ranks here.")
     names: Names = {
         (int(dimension), int(tag)): name
-        for dimension, tag, name in re.findall(
-            r'(\d+)\s+(\d+)\s+"(.*)"', decode(_section(data, "PhysicalNames"))
-        )
+        for dimension, tag, name in re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', decode(_section(data, "PhysicalNames")))
     }
     nodes, elements = _section(data, "Nodes"), _section(data, "Elements")
     if not nodes or not elements:

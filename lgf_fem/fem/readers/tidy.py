@@ -126,7 +126,5 @@ def _groups(pieces: list[Group], used: Indices) -> list[Group]:
     joined: dict[tuple[Any, ...], list[Indices]] = defaultdict(list)
     for piece in pieces:
         places, found = _find(used, piece.corners)
-        joined[piece.name, piece.tag, piece.dimension, piece.corners.shape[1]].append(
-            places[found.all(axis=1)]
-        )
+        joined[piece.name, piece.tag, piece.dimension, piece.corners.shape[1]].append(places[found.all(axis=1)])
     return [Group(key[0], key[1], key[2], np.concatenate(rows)) for key, rows in joined.items()]

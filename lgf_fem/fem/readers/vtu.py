@@ -51,6 +51,4 @@ def _block(name: str, nodes: np.ndarray) -> Block:
     for start, shape in _SHAPES.items():
         if kind.startswith(start):
             return Block(shape, nodes.astype(np.int64))
-    raise InputError(
-        f"cells of type {name} cannot be used. Mesh with simplices, quadrilaterals or hexahedra."
-    )
+    raise InputError(f"cells of type {name} cannot be used. Mesh with simplices, quadrilaterals or hexahedra.")

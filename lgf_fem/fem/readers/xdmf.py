@@ -53,12 +53,7 @@ def parse(data: bytes, path: Path) -> Content:
         topology, own = grid.find("Topology"), grid.find("Geometry")
         if topology is None:
             continue
-        if (
-            own is not None
-            and len(own)
-            and own is not geometry
-            and not np.array_equal(_array(own, path), points)
-        ):
+        if own is not None and len(own) and own is not geometry and not np.array_equal(_array(own, path), points):
             raise InputError("the file holds several meshes. Write one mesh, with its tags, to a file.")
         labels = {
             attribute.get("Name", "tags"): _array(attribute, path)
@@ -93,9 +88,7 @@ def _shape(name: str) -> str:
     for start, shape in _SHAPES.items():
         if name.lower().startswith(start):
             return shape
-    raise InputError(
-        f"cells of type {name} cannot be used. Mesh with simplices, quadrilaterals or hexahedra."
-    )
+    raise InputError(f"cells of type {name} cannot be used. Mesh with simplices, quadrilaterals or hexahedra.")
 
 
 def _blocks(topology: ElementTree.Element, values: Indices) -> Iterator[tuple[Block, Indices]]:

@@ -25,9 +25,7 @@ class _Term:
 class Conditions:
     """Integrals use the nodes as quadrature points, which keeps the second order of the elements."""
 
-    def __init__(
-        self, boundaries: list[Boundary], sources: list[Source], regions: Regions, times: Array
-    ) -> None:
+    def __init__(self, boundaries: list[Boundary], sources: list[Source], regions: Regions, times: Array) -> None:
         self.part = part = regions.part
         self.fixed = np.zeros((len(part.points), 1), dtype=bool)
         self.held: list[_Term] = []
@@ -85,10 +83,6 @@ class Conditions:
         """Without a capacity, each body needs something that sets the level of its temperature."""
         part = self.part
         anchors = self.fixed[:, 0] | (part.with_ghosts(self.exchange(0)) > 0)
-        counts = np.bincount(
-            part.bodies, anchors[part.cells].any(axis=1), int(part.ranks.max(part.bodies)) + 1
-        )
+        counts = np.bincount(part.bodies, anchors[part.cells].any(axis=1), int(part.ranks.max(part.bodies)) + 1)
         if not part.ranks.add(counts).all():
-            raise InputError(
-                "problem.boundaries: a steady problem needs a temperature or convection on each body."
-            )
+            raise InputError("problem.boundaries: a steady problem needs a temperature or convection on each body.")

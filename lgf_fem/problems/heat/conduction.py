@@ -35,7 +35,7 @@ class Conduction:
         self.part = part = regions.part
         time, self.shots = settings.time, [""]
         self.steady = time is None
-        self.times = np.zeros(1) if time is None else np.linspace(0, time.end, (time.steps or STEPS) + 1)
+        self.times: Array = np.zeros(1) if time is None else np.linspace(0, time.end, (time.steps or STEPS) + 1)
         self.conditions = Conditions(settings.boundaries, settings.sources, regions, self.times)
         self.refactors = any(film.signal.varies for film, _ in self.conditions.films)
         pattern = Pattern(part)
@@ -53,9 +53,7 @@ class Conduction:
         self.keep, self.norm = Product.of(self.pairs, self.inertia), Product.of(self.pairs, mass(ones))
         owned, start = part.points[: part.owned], settings.initial or 0.0
         self.initial = Varying(start, owned, np.zeros(1), part.ranks, "problem.initial").at(0)
-        self.system = LinearSystem(
-            part, self.pairs, self.conditions.fixed, solver, TOLERANCE, reused=not self.steady
-        )
+        self.system = LinearSystem(part, self.pairs, self.conditions.fixed, solver, TOLERANCE, reused=not self.steady)
         self.whole = SymmetricMatrix(self.pairs, 1)
         self.multiply = Product(self.whole.petsc)
         self.lifts = any(term.signal.low or term.signal.high for term in self.conditions.held)
@@ -89,7 +87,8 @@ class Conduction:
         return (self._solve(step + 1, state[0]),)
 
     def gradient(self, states: Iterator[tuple[int, State]], load: Callable[[int], Array]) -> Array:
-        products, adjoint = ProductSum(self.part, self.pairs, self.stiffness), np.zeros(self.part.owned)
+        products = ProductSum(self.part, self.pairs, self.stiffness)
+        adjoint: Array = np.zeros(self.part.owned)
         for step, (temperature,) in states:
             if step > 0 or self.steady:
                 if self.refactors:
@@ -103,6 +102,4 @@ class Conduction:
 
 
 def build(settings: Heat, part: Part, solver: SolverSettings) -> InverseModel:
-    return InverseModel(
-        settings, part, "conductivity", lambda regions, _: Conduction(settings, regions, solver)
-    )
+    return InverseModel(settings, part, "conductivity", lambda regions, _: Conduction(settings, regions, solver))

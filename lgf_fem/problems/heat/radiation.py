@@ -80,12 +80,8 @@ class RadiationModel(TapedModel[Array]):
         dx = ufl.dx(metadata={"quadrature_degree": 5})
         energy = (k * (ufl.inner(ufl.grad(u), ufl.grad(u)) + tiny) ** power + emissivity * u**5 / 5) * dx
         residual = ufl.derivative(energy, u)
-        self.energy, self.residual, self.tangent = map(
-            part.compile, (energy, residual, ufl.derivative(residual, u))
-        )
-        linear = k * ufl.inner(
-            ufl.grad(ufl.TrialFunction(part.space)), ufl.grad(ufl.TestFunction(part.space))
-        )
+        self.energy, self.residual, self.tangent = map(part.compile, (energy, residual, ufl.derivative(residual, u)))
+        linear = k * ufl.inner(ufl.grad(ufl.TrialFunction(part.space)), ufl.grad(ufl.TestFunction(part.space)))
         self.linear = self._assemble(part.compile(linear * ufl.dx))
 
     def _assemble(self, form: object) -> sparse.csr_array:
@@ -96,10 +92,7 @@ class RadiationModel(TapedModel[Array]):
     def _sines(self, count: int) -> Array:
         part = self.part
         volume, extent = part.ranks.sum(part.volumes), part.high - part.low
-        if (
-            not np.isclose(volume, extent.prod(), rtol=1e-6, atol=0)
-            or 2 * count > extent.min() / part.cell_size
-        ):
+        if not np.isclose(volume, extent.prod(), rtol=1e-6, atol=0) or 2 * count > extent.min() / part.cell_size:
             raise InputError("problem.modes: sine modes need a box, with at least two cells for each mode.")
         size = count**part.dimension
         needed = 24.0 * size * (part.ranks.sum(len(part.points)) + size * part.ranks.size)
@@ -112,9 +105,9 @@ class RadiationModel(TapedModel[Array]):
         """The solution for linear conduction, with the rise that sources cause scaled to the true law."""
         part, ranks, power = self.part, self.part.ranks, self.settings.power
         if self.settings.initial is not None:
-            return Varying(
-                self.settings.initial, part.points[: part.owned], np.zeros(1), ranks, "problem.initial"
-            ).at(0)
+            return Varying(self.settings.initial, part.points[: part.owned], np.zeros(1), ranks, "problem.initial").at(
+                0
+            )
         self.extra_solves += 1
         self._set_matrix(self.linear)
         level = self.held - self.system.solve(part.sum_to_owners(self.linear @ part.with_ghosts(self.held)))
@@ -123,9 +116,7 @@ class RadiationModel(TapedModel[Array]):
         weights = self.conductivity * part.volumes
         if not ranks.any(slopes):
             return level + rise
-        scale = (ranks.dot(weights, slopes) / (2 * power * ranks.dot(weights, slopes**power))) ** (
-            1 / (2 * power - 1)
-        )
+        scale = (ranks.dot(weights, slopes) / (2 * power * ranks.dot(weights, slopes**power))) ** (1 / (2 * power - 1))
         # Convection sets a level too, and only the variation about it is scaled.
         mean = ranks.dot(self.exchange, rise) / ranks.sum(self.exchange) if ranks.any(self.exchange) else 0.0
         return level + mean + scale * (rise - mean)
@@ -151,14 +142,8 @@ class RadiationModel(TapedModel[Array]):
     def _energy(self, u: Array) -> tuple[Array, Pullback]:
         part, self.solution = self.part, u
         self.u.x.array[:] = part.with_ghosts(u)
-        value = part.ranks.sum(
-            dolfinx.fem.assemble_scalar(self.energy) + (self.exchange * u / 2 - self.load) @ u
-        )
-        gradient = (
-            part.sum_to_owners(dolfinx.fem.assemble_vector(self.residual).array)
-            + self.exchange * u
-            - self.load
-        )
+        value = part.ranks.sum(dolfinx.fem.assemble_scalar(self.energy) + (self.exchange * u / 2 - self.load) @ u)
+        gradient = part.sum_to_owners(dolfinx.fem.assemble_vector(self.residual).array) + self.exchange * u - self.load
         return np.array([value]), lambda seed: seed * gradient
 
     def evaluate(self, x: Array) -> Evaluation:

@@ -61,7 +61,5 @@ class Radiation(ProblemSettings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.modes is not None and (self.boundaries or self.initial is not None):
-            raise ValueError(
-                "sine modes start at random and are 0 on the sides: leave out boundaries and initial."
-            )
+            raise ValueError("sine modes start at random and are 0 on the sides: leave out boundaries and initial.")
         return self

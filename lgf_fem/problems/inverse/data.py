@@ -59,9 +59,7 @@ class AllNodes:
 class FieldMisfit:
     """Half the integral over time of  (u - v) . W (u - v),  for a true state v that is known everywhere."""
 
-    def __init__(
-        self, records: list[Array], weigh: Callable[[Array], Array], step: float, ranks: Ranks
-    ) -> None:
+    def __init__(self, records: list[Array], weigh: Callable[[Array], Array], step: float, ranks: Ranks) -> None:
         self.records, self.weigh, self.step, self.ranks = records, weigh, step, ranks
 
     def __call__(self, shot: int, record: Array) -> tuple[float, Array]:

@@ -47,11 +47,7 @@ def read_readings(table: Table, names: list[str], end: float | None) -> Readings
         first, last = (-1e-6 * end, (1 + 1e-6) * end) if end else (0, 0)
         if len(outside := used[~((times[used] >= first) & (times[used] <= last))]):
             row, time = sheet.rows[outside[0]][0], times[outside[0]]
-            fault = (
-                "is missing"
-                if np.isnan(time)
-                else f"{time:g} is outside the run, which goes from 0 to {end:g}"
-            )
+            fault = "is missing" if np.isnan(time) else f"{time:g} is outside the run, which goes from 0 to {end:g}"
             raise InputError(f"{sheet.place(row, timed[0])}: the time {fault}. Mend it, or problem.time.")
     order = used[np.argsort(times[used], kind="stable")]
     places = {name: f"{table.file}: {sheet.place(sheet.header, k)}" for name, k in columns.items()}
@@ -76,9 +72,7 @@ def _match_up(sheet: Sheet, columns: dict[str, int], clock: int | None, names: l
     spare = [k for k in range(len(sheet.headings)) if k not in taken and any(row[k] for _, row in sheet.rows)]
     if absent and spare:
         place, heading = sheet.place(sheet.header, spare[0]), sheet.headings[spare[0]]
-        raise InputError(
-            f"{place}: the study has no such name. {suggest(heading, absent[:40], 'unused names')}"
-        )
+        raise InputError(f"{place}: the study has no such name. {suggest(heading, absent[:40], 'unused names')}")
     if not columns:
         raise InputError(f"row {sheet.header}: no column is named like a sensor, such as {names[0]!r}.")
     notes = [f"there is no column for {', '.join(absent[:10])}."] * bool(absent)

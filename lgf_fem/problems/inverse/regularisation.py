@@ -23,9 +23,7 @@ class Tikhonov:
 
     def __call__(self, field: Array) -> tuple[Array, Pullback]:
         r = np.log(field / self.start)
-        return np.array(
-            [self.ranks.dot(self.weights, r**2) / 2]
-        ), lambda seed: seed * self.weights * r / field
+        return np.array([self.ranks.dot(self.weights, r**2) / 2]), lambda seed: seed * self.weights * r / field
 
 
 class TotalVariation:

@@ -1,6 +1,7 @@
 """The keys that heat and wave studies share."""
 
 import re
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -33,7 +34,7 @@ def _by_form(expected: str) -> Discriminator:
 
 
 def _rising(rows: list[list[float]]) -> list[list[float]]:
-    if any(later[0] <= earlier[0] for earlier, later in zip(rows, rows[1:], strict=False)):
+    if any(later[0] <= earlier[0] for earlier, later in pairwise(rows)):
         raise ValueError("the times of a table must rise.")
     return rows
 
@@ -83,10 +84,7 @@ class Patch(Section):
 
 
 def _as_patches(value: Any) -> Any:
-    return [
-        one if isinstance(one, dict) else {"value": one}
-        for one in (value if isinstance(value, list) else [value])
-    ]
+    return [one if isinstance(one, dict) else {"value": one} for one in (value if isinstance(value, list) else [value])]
 
 
 # A value on each cell: a number, a formula, or a list of them of which each covers those before it.
@@ -127,9 +125,7 @@ class Unknown(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.regions and self.where is not None:
-            raise ValueError(
-                "give regions, for one unknown in each, or where, for one in each cell; not both."
-            )
+            raise ValueError("give regions, for one unknown in each, or where, for one in each cell; not both.")
         if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[1]:
             raise ValueError("bounds must be positive, and differ.")
         if self.floor and self.variable != "squared":
@@ -173,9 +169,7 @@ class Inversion(ProblemSettings):
         if self.measurements is not None and not self.sensors:
             raise ValueError("measurements need sensors, such as sensors = { T1 = [0.5, 0.2] }.")
         if self.measurements is None and self.unknown.true is None:
-            raise ValueError(
-                "there is nothing to fit. Give measurements, or a true field for synthetic ones."
-            )
+            raise ValueError("there is nothing to fit. Give measurements, or a true field for synthetic ones.")
         if sum(one.count if isinstance(one, Line) else 1 for one in self.sensors.values()) > MAX_SENSORS:
             raise ValueError(f"sensors are past the limit of {MAX_SENSORS:,}.")
         require_distinct([name for name, _ in self.positions], "sensors")
@@ -187,7 +181,5 @@ def require_distinct(names: list[str], key: str) -> None:
     seen = {"time": "the time column", "": "an empty name"}
     for name in names:
         if canonical(name) in seen or re.search(r"[\x00-\x1f]", name):
-            raise ValueError(
-                f"{key}: {name!r} cannot be told from {seen.get(canonical(name), 'a broken name')}."
-            )
+            raise ValueError(f"{key}: {name!r} cannot be told from {seen.get(canonical(name), 'a broken name')}.")
         seen[canonical(name)] = repr(name)

@@ -105,9 +105,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             if any(cells := [cell.strip() for cell in cells]):
                 yield reader.line_num, cells
     except csv.Error:
-        raise InputError(
-            f"row {reader.line_num}: a cell is too long. Is a quotation mark left open?"
-        ) from None
+        raise InputError(f"row {reader.line_num}: a cell is too long. Is a quotation mark left open?") from None
 
 
 def read_sheet(path: Path, known: Collection[str], encoding: str | None) -> Sheet:
@@ -127,9 +125,7 @@ def read_sheet(path: Path, known: Collection[str], encoding: str | None) -> Shee
                 break
     if not best:
         listed = ", ".join(list(known)[:8])
-        raise InputError(
-            f"no row names the columns. A row above the numbers must hold names such as {listed}."
-        )
+        raise InputError(f"no row names the columns. A row above the numbers must hold names such as {listed}.")
     sheet = Sheet(header, headings, [], delimiter)
     for row, cells in _rows(text, delimiter):
         comment = cells[0].startswith("#") and cells[0].lower() not in _MISSING

@@ -24,23 +24,19 @@ class UnknownField:
         self.first = on_cells(settings.start, regions, f"{key}.start")
         self.true = settings.true and on_cells(settings.true, regions, f"{key}.true")
         if settings.regions:
-            masks = [
-                regions.cells(where, f"{key}.regions.{name}") for name, where in settings.regions.items()
-            ]
+            masks = [regions.cells(where, f"{key}.regions.{name}") for name, where in settings.regions.items()]
             if ranks.any(np.sum(masks, axis=0) > 1):
                 raise InputError(f"{key}.regions overlap. Each cell can belong to one only.")
             self.cells = np.flatnonzero(np.any(masks, axis=0))
             self.owners = np.argmax(masks, axis=0)[self.cells]
             self.ids: Indices = np.arange(len(masks) * (ranks.rank == 0))
             volumes = part.volumes[self.cells]
-            start = self._collect(volumes * self.first[self.cells]) / self._collect(volumes)
+            start: Array = self._collect(volumes * self.first[self.cells]) / self._collect(volumes)
             self.first[self.cells] = self.on_cells(start)[self.cells]
             self.mass: Array | float = 1.0
         else:
             everywhere = np.ones(len(part.cells), dtype=bool)
-            self.cells = np.flatnonzero(
-                regions.cells(settings.where, f"{key}.where") if settings.where else everywhere
-            )
+            self.cells = np.flatnonzero(regions.cells(settings.where, f"{key}.where") if settings.where else everywhere)
             self.ids, start = part.cell_ids[self.cells], self.first[self.cells]
             # Dividing by it gives the L2 gradient, which is the same function on every mesh.
             self.mass = part.volumes[self.cells] / ranks.sum(part.volumes[self.cells])
@@ -56,11 +52,7 @@ class UnknownField:
     def variable(self, value: Array | float) -> Array:
         kind = self.settings.variable
         with np.errstate(divide="ignore"):
-            return (
-                np.log(value)
-                if kind == "log"
-                else np.power(value, 1 + (kind == "squared")) - self.settings.floor
-            )
+            return np.log(value) if kind == "log" else np.power(value, 1 + (kind == "squared")) - self.settings.floor
 
     @property
     def step(self) -> float:

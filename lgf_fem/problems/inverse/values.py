@@ -44,9 +44,7 @@ class Varying:
                 constant = self.at(0)
                 self.at = lambda _: constant
             steps = range(len(times) if self.varies else 1)
-            ends = np.array(
-                [(self.at(n).min(initial=np.inf), self.at(n).max(initial=-np.inf)) for n in steps]
-            )
+            ends = np.array([(self.at(n).min(initial=np.inf), self.at(n).max(initial=-np.inf)) for n in steps])
             self.low, self.high = ranks.min(ends[:, 0]), ranks.max(ends[:, 1])
             if ranks.any(np.isnan(ends)) or not -1e100 < self.low <= self.high < 1e100:
                 raise InputError("this is not finite at every place and time.")

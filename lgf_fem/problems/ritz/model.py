@@ -23,7 +23,7 @@ from lgf_fem.problems.ritz.settings import Ritz
 from lgf_fem.state import Evaluation
 
 # Points in one pass through the network: few enough to stay in the cache.
-CHUNK = 1250
+CHUNK = 5000
 
 
 class RitzModel(Model):
@@ -39,7 +39,9 @@ class RitzModel(Model):
             Varying(value, part.centres, np.zeros(1), part.ranks, f"problem.body_force[{axis}]").at(0)
             for axis, value in enumerate(settings.body_force)
         ]
-        self.table = torch.from_numpy(np.c_[part.centres, *forces, part.volumes])
+        # Single precision is twice as fast, and enough unless the study asks for more.
+        precision = torch.float64 if (solver.tolerance or 1.0) < 1e-6 else torch.float32
+        self.table = torch.tensor(np.c_[part.centres, *forces, part.volumes], dtype=precision)
         # Each layer has a row of weights for each input, and a row of biases; the last has no biases.
         self.shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise([3, *settings.layers])]
         self.shapes.append((settings.layers[-1], 3))
@@ -71,13 +73,13 @@ class RitzModel(Model):
         """The energy of some cells on all ranks, and after it the gradient."""
         young, poisson = self.settings.young, self.settings.poisson
         first, shear = young * poisson / ((1 + poisson) * (1 - 2 * poisson)), young / (2 + 2 * poisson)
-        weights, total = torch.tensor(self.weights, requires_grad=True), 0.0
+        weights, total = torch.tensor(self.weights, dtype=self.table.dtype, requires_grad=True), 0.0
         for rows in self.table[cells].split(CHUNK):
             u, slopes = self._displace(weights, rows[:, :3])
             strain = (slopes + slopes.transpose(0, 2)) / 2
             trace = slopes.diagonal(dim1=0, dim2=2).sum(1)
             density = first * trace**2 / 2 + shear * (strain**2).sum(0).sum(1) - (rows[:, 3:6] * u).sum(1)
-            energy = density @ rows[:, 6]
+            energy = density.double() @ rows[:, 6].double()
             energy.backward()
             total += energy.item()
         assert weights.grad is not None

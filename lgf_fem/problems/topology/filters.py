@@ -59,9 +59,7 @@ class Cone(Filter):
             "problem.filter_radius: a cone filter this wide",
             "Use a smaller radius, or filter = 'helmholtz'.",
         )
-        batches = np.array_split(
-            np.arange(len(centres)), min(int(pairs / ranks.size / 5e5) + 1, len(centres))
-        )
+        batches = np.array_split(np.arange(len(centres)), min(int(pairs / ranks.size / 5e5) + 1, len(centres)))
         rows = sparse.vstack(
             [_kernel(centres[some], first + some, tree, columns, radius, part.cell_count) for some in batches]
         )

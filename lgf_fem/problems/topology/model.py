@@ -142,7 +142,7 @@ class TopologyModel(TapedModel[Solution]):
             for label in [name] * (index == 0) + [f"{name}_{case.name}"] * (len(states) > 1):
                 fields.nodes[label] = state if physics.thermal else state.reshape(-1, physics.width)
         if not physics.thermal:
-            stress = np.max([physics.von_mises(state) for state in states], axis=0)
+            stress = np.array([physics.von_mises(state) for state in states]).max(axis=0)
             fields.cells["von_mises"] = stress * np.sqrt(fields.cells["density"])
         return fields
 
@@ -152,14 +152,10 @@ class TopologyModel(TapedModel[Solution]):
         metrics = {
             "volume_fraction": ranks.dot(self.volumes, density),
             "greyness": 4 * ranks.dot(self.volumes, density * (1 - density)),
-            "compliance": sum(
-                case.weight * value for case, value in zip(cases, solution.compliances, strict=True)
-            ),
+            "compliance": sum(case.weight * value for case, value in zip(cases, solution.compliances, strict=True)),
         }
         if len(cases) > 1:
-            metrics |= {
-                f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)
-            }
+            metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
         if self.settings.constraints:
             metrics["constraint_violation"] = max(0.0, *solution.responses[1:])
         crisp = 1.0 * (density >= 0.5)

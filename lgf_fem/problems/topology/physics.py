@@ -50,9 +50,7 @@ class Physics:
         self._require_held()
         loads = [self._load(load, f"problem.loads[{index}]") for index, load in enumerate(settings.loads)]
         self.cases = [self._case(name, loads) for name in settings.cases]
-        self.space = dolfinx.fem.functionspace(
-            part.mesh, ("Lagrange", 1, () if self.thermal else (self.width,))
-        )
+        self.space = dolfinx.fem.functionspace(part.mesh, ("Lagrange", 1, () if self.thermal else (self.width,)))
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         thickness = dolfinx.fem.Constant(part.mesh, self.thickness)
         self.stiffness = CellMatrices(part, thickness * ufl.inner(self._stress(u), ufl.grad(v)) * ufl.dx)
@@ -61,9 +59,7 @@ class Physics:
         material = self.settings.material
         young, poisson = material.young, material.poisson
         free_sides = self.part.dimension == 2 and material.plane == "stress"
-        return young * poisson / ((1 + poisson) * (1 - (1 if free_sides else 2) * poisson)), young / (
-            2 + 2 * poisson
-        )
+        return young * poisson / ((1 + poisson) * (1 - (1 if free_sides else 2) * poisson)), young / (2 + 2 * poisson)
 
     def _stress(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """In solid material. For conduction it is the heat flux, reversed."""
@@ -81,9 +77,7 @@ class Physics:
         stress = np.zeros((len(gradient), 3, 3))
         stress[:, :size, :size] = shear * (gradient + gradient.transpose(0, 2, 1))
         pressed = 2 if size == 2 and self.settings.material.plane == "stress" else 3
-        stress[:, :pressed, :pressed] += (
-            first * np.einsum("cii->c", gradient)[:, None, None] * np.eye(pressed)
-        )
+        stress[:, :pressed, :pressed] += first * np.einsum("cii->c", gradient)[:, None, None] * np.eye(pressed)
         deviator = stress - np.einsum("cii->c", stress)[:, None, None] * np.eye(3) / 3
         return np.sqrt(1.5 * np.sum(deviator**2, axis=(1, 2)))
 
@@ -100,9 +94,7 @@ class Physics:
             axes = ["xyz".index(letter) for letter in (support.components or "xyz").lower()]
             if min(axes) >= self.width:
                 raise InputError(f"{key}.components: the mesh is 2D, and has no z.")
-            fixed[
-                np.ix_(self.regions.nodes(support.where, f"{key}.where"), np.isin(range(self.width), axes))
-            ] = True
+            fixed[np.ix_(self.regions.nodes(support.where, f"{key}.where"), np.isin(range(self.width), axes))] = True
         for index, plane in enumerate(self.settings.symmetry):
             axis = plane.axis
             if (
@@ -126,23 +118,15 @@ class Physics:
             nodes = np.unique(part.cells[part.bodies == body])
             points = part.points[nodes]
             low, high = (np.array([end(axis) for axis in points.T]) for end in (ranks.min, ranks.max))
-            motions = rigid_motions((points - (low + high) / 2) / (high - low).max(), self.width)[
-                :, held[nodes]
-            ]
+            motions = rigid_motions((points - (low + high) / 2) / (high - low).max(), self.width)[:, held[nodes]]
             strengths, modes = np.linalg.eigh(ranks.add(motions @ motions.T))
             loose = modes[:, strengths <= 1e-12 * strengths[-1]]
             if loose.size:
                 # A turn about an axis off the centre has a share of sliding too.
                 shares = np.sum(loose**2, axis=1)
-                motion = (
-                    shares.argmax() if shares.max() > 0.999 else self.width + shares[self.width :].argmax()
-                )
+                motion = shares.argmax() if shares.max() > 0.999 else self.width + shares[self.width :].argmax()
                 centre = ", ".join(f"{value:.4g}" for value in (low + high) / 2)
-                what = (
-                    "the part"
-                    if count == 1
-                    else f"the body around ({centre}), which shares no face with the rest,"
-                )
+                what = "the part" if count == 1 else f"the body around ({centre}), which shares no face with the rest,"
                 raise InputError(
                     f"problem.supports: {what} is free to {_MOTIONS[self.width][motion]}. Add a support that holds it."
                 )
@@ -170,9 +154,7 @@ class Physics:
 
     def _case(self, name: str, loads: list[tuple[Array, Array | None]]) -> Case:
         ranks, free = self.part.ranks, ~self.fixed[: self.part.owned]
-        own = [
-            pair for pair, load in zip(loads, self.settings.loads, strict=True) if load.case in (None, name)
-        ]
+        own = [pair for pair, load in zip(loads, self.settings.loads, strict=True) if load.case in (None, name)]
         total = np.sum([nodal for nodal, _ in own], axis=0)
         forces = [body for _, body in own if body is not None]
         body = np.sum(forces, axis=0) if forces else None

@@ -84,6 +84,7 @@ class Responses:
         del values
         loads = [self._load(case, density, penalty) for case in cases] + self.probes
         states = [self.system.solve(load, earlier and earlier.states[k]) for k, load in enumerate(loads)]  # type: ignore[arg-type]
+        self.system.release()
         local = [part.with_ghosts(state.reshape(-1, physics.width)) for state in states]
 
         def reading(case: int, adjoint: int) -> Gradient:
@@ -117,9 +118,7 @@ class Responses:
                 limit, found = constraint.max_displacement, [reading(k, len(cases) + subject) for k in chosen]
             assert limit is not None
             rows += [(value / limit - 1, gradient / limit) for value, gradient in found]
-        solution = Solution(
-            density, states, [value for value, _ in compliances], [value for value, _ in rows]
-        )
+        solution = Solution(density, states, [value for value, _ in compliances], [value for value, _ in rows])
         return solution, np.array([gradient for _, gradient in rows])
 
     def _load(self, case: Case, density: Array, penalty: float) -> Array:

@@ -158,11 +158,7 @@ class Topology(ProblemSettings):
                 )
         if (self.output is None) == (self.objective == "mechanism"):
             raise ValueError("objective = 'mechanism' and output, the motion that it maximizes, go together.")
-        moving = (
-            self.springs
-            or any(s.components for s in self.supports)
-            or any(c.direction for c in self.constraints)
-        )
+        moving = self.springs or any(s.components for s in self.supports) or any(c.direction for c in self.constraints)
         if self.objective == "heat" and moving:
             raise ValueError("a temperature has no components: leave out springs, components and direction.")
         for case in [*self.case_weights, *(c.case for c in self.constraints if c.case is not None)]:

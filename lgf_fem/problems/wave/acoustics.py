@@ -40,9 +40,7 @@ HEADROOM = 0.5
 class Acoustics:
     name, depth = "pressure", 2
 
-    def __init__(
-        self, settings: Wave, solver: SolverSettings, regions: Regions, unknown: UnknownField
-    ) -> None:
+    def __init__(self, settings: Wave, solver: SolverSettings, regions: Regions, unknown: UnknownField) -> None:
         self.part = part = regions.part
         self.lumped = settings.mass == "lumped"
         pattern = Pattern(part)
@@ -58,9 +56,7 @@ class Acoustics:
             fixed = regions.nodes(settings.fixed, "problem.fixed")
         self.free = 1.0 * ~fixed[: part.owned]
         if not self.lumped:
-            self.system = LinearSystem(
-                part, self.pairs, fixed[:, None], solver, TOLERANCE, reused=True, mass=True
-            )
+            self.system = LinearSystem(part, self.pairs, fixed[:, None], solver, TOLERANCE, reused=True, mass=True)
         self.open = settings.absorbing and regions.surface(settings.absorbing, "problem.absorbing")
         if self.open:
             self.areas = shape_integrals(part.points, self.open.corners, part.dimension - 1)
@@ -88,7 +84,7 @@ class Acoustics:
                 f"problem.time.steps: the march would be unstable at the slowness {ranks.min(lowest):g}, which "
                 f"needs at least {needed:,} steps. Take more steps, or raise the lower bound."
             )
-        self.times = np.linspace(0, time.end, (time.steps or needed) + 1)
+        self.times: Array = np.linspace(0, time.end, (time.steps or needed) + 1)
         self.least = self.times[1] * ranks.max(frequencies[unknown.cells]) / 2
 
     def _place_sources(self, settings: Wave) -> None:
@@ -112,9 +108,7 @@ class Acoustics:
         part, step, self.slowness = self.part, self.times[1], field
         self.damping = np.zeros(part.owned)
         if self.open:
-            self.damping = (
-                part.add_at_nodes(self.open.corners, self.areas * field[self.open.behind, None]) / step
-            )
+            self.damping = part.add_at_nodes(self.open.corners, self.areas * field[self.open.behind, None]) / step
         if self.lumped:
             masses = part.add_at_nodes(part.cells, part.shape_integrals * (field[:, None] / step) ** 2)
             self.inverse = self.free / (masses + self.damping / 2)
@@ -158,7 +152,7 @@ class Acoustics:
                 if self.open:
                     friction += (adjoint[0] + adjoint[1]) * change
         if self.lumped:
-            by_mass = np.sum(part.shape_integrals * part.with_ghosts(inertia)[part.cells], axis=1)
+            by_mass: Array = np.sum(part.shape_integrals * part.with_ghosts(inertia)[part.cells], axis=1)
         else:
             by_mass = products.derivative()
         gradient = -2 * self.slowness * by_mass / step**2

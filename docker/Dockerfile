@@ -1,0 +1,34 @@
+# From the checkout:  docker build -f docker/Dockerfile -t lgf .
+# BASE is a Debian or Ubuntu whose python3 is 3.12 or newer.
+ARG BASE=debian:trixie-slim
+FROM ${BASE}
+
+# DOLFINx compiles its forms at run time; PyVista renders through EGL.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends \
+        ca-certificates gcc libc6-dev python3-dev python3-venv libegl1 libgl1 libgl1-mesa-dri \
+    && rm -rf /var/lib/apt/lists/* \
+    && python3 -m venv /opt/lgf
+ENV PATH=/opt/lgf/bin:$PATH
+
+# Where torch comes from: its CPU-only builds, or pip's usual source if this is empty.
+ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
+COPY constraints.txt /tmp/lgf/
+RUN pip install --no-cache-dir --constraint /tmp/lgf/constraints.txt ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} torch
+
+COPY pyproject.toml README.md LICENSE /tmp/lgf/
+COPY lgf_fem /tmp/lgf/lgf_fem
+COPY studies /tmp/lgf/studies
+COPY meshes /tmp/lgf/meshes
+RUN pip install --no-cache-dir --constraint /tmp/lgf/constraints.txt "/tmp/lgf[fenics]" \
+    && pip install --no-cache-dir --constraint /tmp/lgf/constraints.txt --no-deps dolfinx-adjoint fenicsx-compat \
+    && rm -rf /tmp/lgf \
+    && useradd --create-home lgf \
+    && install --directory --owner lgf /data
+
+USER lgf
+# Caches go where any user may write, so that --user works too.
+ENV XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib
+WORKDIR /data
+ENTRYPOINT ["lgf"]
+CMD ["--help"]

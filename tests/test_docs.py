@@ -1,0 +1,90 @@
+"""The manual's tables follow the schema, its links lead somewhere, and its examples run."""
+
+import os
+import re
+import shlex
+import sys
+
+import pytest
+import typer.main
+
+from lgf_fem.cli.commands import app
+from lgf_fem.fem.settings import Section
+from lgf_fem.study.settings import Study
+from tests.support import BIN, ROOT, finish, start, summary
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+def sections(base=Section):
+    for kind in base.__subclasses__():
+        yield from sections(kind) if kind.__subclasses__() and kind.__name__ != "Table" else [kind, *sections(kind)]
+
+
+def shell(script, folder):
+    for line in script.splitlines():
+        done = finish(start(*shlex.split(line), cwd=folder, PATH=f"{BIN}:{os.environ['PATH']}"))
+        assert done.returncode == 0, line + done.stderr
+
+
+def test_the_tables_of_keys_are_the_schema():
+    tables = dict(re.findall(r"<!-- ([\w.]+) -->\n((?:\|.*\n)+)", MANUAL))
+    assert Study in list(sections())
+    for kind in sections():
+        table = tables.pop(kind.__name__, None) or tables.pop(f"{kind.__module__.split('.')[-2]}.{kind.__name__}", None)
+        if table is None:
+            # A small table is described where it is used, as in `{ end, steps }`.
+            assert len(kind.model_fields) <= 5
+            assert all(re.search(rf"`[^`\n]*\b{key}\b[^`\n]*`", MANUAL) for key in kind.model_fields)
+        else:
+            listed = {key for line in table.splitlines() for key in re.findall(r"`(\w+)`", line.split("|")[1])}
+            assert listed == set(kind.model_fields), kind
+    assert not tables
+
+
+def test_every_command_and_option_is_listed():
+    page = (ROOT / "docs" / "command-line.md").read_text()
+    for name, command in typer.main.get_command(app).commands.items():
+        row = re.search(rf"\| `lgf {name} .*", page)[0]
+        row += re.search(r"\| `lgf run .*", page)[0] * ("as `run`" in row)
+        assert set(re.findall(r"--[\w-]+", row)) == {o for one in command.params for o in one.opts if o[:2] == "--"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_the_tutorial_and_the_python_examples(tmp_path):
+    (tmp_path / "mine.toml").write_text(blocks("tutorial.md", "toml")[0])
+    shell("".join(blocks("tutorial.md", "sh")), tmp_path)
+    assert summary(tmp_path / "results" / "mine")["metrics"]["greyness"] < 0.05
+    assert (tmp_path / "mine.stl").stat().st_size > 10_000
+    code = "\n".join(blocks("python.md", "python") + blocks("results.md", "python"))
+    done = finish(start(sys.executable, "-c", code, cwd=tmp_path))
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_example_studies(tmp_path):
+    for page in ("topology", "inverse"):
+        (tmp_path / f"{page}.toml").write_text(blocks(f"{page}.md", "toml")[0])
+    shell("lgf simulate inverse.toml --noise 0.01\nlgf run inverse.toml\nlgf run topology.toml", tmp_path)
+    assert summary(tmp_path / "results" / "inverse")["metrics"]["relative_error"] < 0.03
+    assert summary(tmp_path / "results" / "topology")["metrics"]["constraint_violation"] < 1e-3
+
+
+def test_the_example_sweep(tmp_path):
+    shell(
+        blocks("cluster.md", "sh")[0].rstrip() + " --set optimizer.max_solves=3 --set output.pictures=false", tmp_path
+    )
+    assert len((tmp_path / "results" / "mbb-sweep" / "sweep.csv").read_text().splitlines()) == 7

@@ -24,7 +24,9 @@ class Anderson(Flow[list[Sample]]):
         return []
 
     def observe(self, memory: list[Sample], situation: Situation) -> None:
-        memory[:] = [*memory[-self.window :], situation.kept]
+        # More differences than variables would only mix in stale ones.
+        window = min(self.window, int(situation.domain.ranks.sum(len(situation.kept.x))))
+        memory[:] = [*memory[-window:], situation.kept]
 
     def propose(self, memory: list[Sample], situation: Situation) -> Forecast | None:
         if len(memory) < 2 or situation.last == "rejected":

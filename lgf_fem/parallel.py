@@ -111,10 +111,16 @@ class Ranks:
         if error is not None and not completes(request, patience):
             print(f"Rank {self.rank} failed, and ends the job.", file=sys.stderr)
             traceback.print_exception(error)
-            sys.stderr.flush()
-            self.comm.Abort(1)
+            abort(self.comm, 1)
         request.Wait()
         return bool(total[0])
+
+
+def abort(comm: Any, code: int) -> None:
+    """End the job, once the launcher has had time to pass on this rank's last words."""
+    sys.stderr.flush()
+    time.sleep(0.5)
+    comm.Abort(code)
 
 
 def completes(request: Any, seconds: float) -> bool:

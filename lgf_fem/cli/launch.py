@@ -127,14 +127,14 @@ def reporting(ranks: "Ranks | None" = None) -> Iterator[None]:
     except (Exception, KeyboardInterrupt) as error:
         import traceback
 
-        from lgf_fem.parallel import completes
+        from lgf_fem.parallel import abort, completes
 
         text, code = _describe(error)
         if debug:
             traceback.print_exc()
         if side is not None and not completes(side.Ibarrier(), 5 + min(side.rank, 5)):
             _complain(f"on rank {side.rank}: {text}")
-            side.Abort(code)
+            abort(side, code)
         if side is None or side.rank == 0:
             _complain(text)
         sys.exit(code)

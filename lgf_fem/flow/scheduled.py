@@ -25,6 +25,8 @@ from lgf_fem.state import Forecast, Iterate, Sample
 MAX_COEFFICIENTS = 25_000_000
 # A forecast may move this many times as fast as the fastest true step that it was fitted to.
 MAX_SPEEDUP = 20.0
+# For Adam, the learned gradient may on average be this many times the largest that it was fitted to.
+MAX_STEEPNESS = 2.0
 
 
 @runtime_checkable
@@ -199,6 +201,10 @@ class Scheduled(Flow[Cycle]):
         sizes = [np.diff(path, axis=0), gradients, state[2]]
         scale = np.repeat([100 * domain.ranks.max(np.abs(size)) or 1.0 for size in sizes], len(start.x))
         x, mean, square = np.split(integrate(rate, state.ravel(), scale, horizon, self.method, domain.ranks), 3)
+        # Adam's speed is bounded, so a gradient that runs away shows only in `square`, where it stalls later steps.
+        _, growth = rule.moment_rates(MAX_STEEPNESS * np.abs(gradients).max(axis=0), mean, np.zeros_like(square))
+        if domain.ranks.sum(square - state[2] - horizon * growth) > 0:
+            raise Dropped("ran away from the gradients that it was fitted to")
         moments = {"mean": mean, "square": np.maximum(square, 0.0), "count": count + horizon}
         return Iterate(x, start.epoch + horizon, moments)
 

@@ -121,6 +121,17 @@ def test_a_forecast_outside_the_domain_is_dropped_with_a_warning():
     assert found.history[5].kind == "rejected" and found.history[6].epoch == 5
 
 
+def test_a_learned_gradient_that_runs_away_does_not_stall_adam():
+    def valley(x):
+        # Concave at the start, so the fitted gradient grows without end, while the true one stays below 1.
+        return -np.cos(x).sum(), np.sin(x)
+
+    options = {"optimizer": lgf.Adam(0.02), "max_epochs": 400, "tolerance": 0}
+    with pytest.warns(lgf.ForecastWarning, match="ran away from the gradients"):
+        found = lgf.minimize(valley, np.array([3.1]), flow=lgf.Scheduled(10, 300), **options)
+    assert found.history[10].kind == "step" and found.history[10].epoch == 10
+
+
 def test_a_huge_library_is_refused_before_any_solve():
     with pytest.raises(lgf.InputError, match="Set rank"):
         lgf.minimize(pytest.fail, np.zeros(5000), flow=lgf.Scheduled(10, 20, order=2))

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +12,8 @@ from typing import IO
 from lgf_fem.errors import InputError
 
 LOCK = ".lock"
+# A launcher returns before the ranks that it has killed are gone, so a lock is given this many seconds to fall.
+PATIENCE = 2.0
 # All that a run, a comparison or a sweep writes. `--force` removes nothing else.
 _OURS = re.compile(
     r"(summary\.json|history\.csv|traces\.csv|resolved\.toml|(result|modes)\.vtu|series\.pvd|reduced\.npz"
@@ -59,25 +62,35 @@ class Claim:
     def __init__(self, path: Path, *, reuse: bool) -> None:
         self.path = path
         self.created = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            self.lock = (path / LOCK).open("w")
-        except OSError as error:
-            raise InputError(f"{path}: results cannot go here: {error.strerror}. Choose a folder with -o.") from None
-        try:
-            # Some cluster file systems have no locks; a run must still work there.
-            fcntl.flock(self.lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        deadline = time.monotonic() + PATIENCE
+        while not self._take():
             self.lock.close()
-            raise InputError(f"{path}: another run is using this folder. Choose another with -o.") from None
-        except OSError:
-            pass
+            if time.monotonic() > deadline:
+                raise InputError(f"{path}: another run is using this folder. Choose another with -o.")
+            time.sleep(0.05)
         if not reuse and any(entry.name != LOCK for entry in path.iterdir()):
             self.release()
             raise InputError(
                 f"{path}: the folder is not empty. Add --resume to continue its run, --force to replace its "
                 "results, or choose another with -o."
             )
+
+    def _take(self) -> bool:
+        path = self.path
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self.lock = (path / LOCK).open("w")
+        except OSError as error:
+            raise InputError(f"{path}: results cannot go here: {error.strerror}. Choose a folder with -o.") from None
+        try:
+            fcntl.flock(self.lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The run before may have removed the file in between.
+            return os.path.samestat(os.fstat(self.lock.fileno()), (path / LOCK).stat())
+        except (BlockingIOError, FileNotFoundError):
+            return False
+        except OSError:
+            # Some cluster file systems have no locks; a run must still work there.
+            return True
 
     def release(self) -> None:
         """A folder that was made for a run which wrote nothing is removed again."""

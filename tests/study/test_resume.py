@@ -1,12 +1,14 @@
 import shutil
 import signal
 import sys
+import threading
 
 import pytest
 
 import lgf_fem
 from benchmarks.kills import STUDY, complete, interrupt, launch, rows
 from lgf_fem.errors import InputError
+from lgf_fem.results.folder import Claim
 from lgf_fem.study.run import Destination, Watcher, run_study
 from tests.support import BIN, ROOT, WORLD, finish, lgf, start, study
 
@@ -84,6 +86,14 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
         first.kill()
         first.communicate()
     assert second.returncode == 2 and "another run is using" in second.stderr
+
+
+def test_a_run_waits_for_the_lock_of_one_that_is_ending(tmp_path):
+    threading.Timer(0.2, Claim(tmp_path, reuse=True).release).start()
+    second = Claim(tmp_path, reuse=True)
+    with pytest.raises(InputError, match="another run is using"):
+        Claim(tmp_path, reuse=True)
+    second.release()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The parts of a study file that all finite element problems share. Nothing here needs DOLFINx."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -47,7 +48,7 @@ class Section(BaseModel):
 
 def _beside_study(name: str, info: ValidationInfo) -> str:
     folder = (info.context or {}).get("folder", Path.cwd())
-    path = folder / Path(name).expanduser()
+    path = folder / os.path.expanduser(name)
     # A study written on Windows separates folders with backslashes.
     return str(path if "\\" not in name or path.exists() else folder / name.replace("\\", "/"))
 
@@ -67,8 +68,14 @@ def _as_places(value: Any) -> Any:
     return [{"group": place} if isinstance(place, str | int) else place for place in places]
 
 
-Positive = Annotated[float, Field(gt=0, lt=1e100)]
-NonNegative = Annotated[float, Field(ge=0, lt=1e100)]
+def _not_tiny(value: float) -> float:
+    if 0 < value < 1e-100:
+        raise ValueError(f"{value:g} is too small to compute with. Choose other units.")
+    return value
+
+
+Positive = Annotated[float, Field(gt=0, lt=1e100), AfterValidator(_not_tiny)]
+NonNegative = Annotated[float, Field(ge=0, lt=1e100), AfterValidator(_not_tiny)]
 Number = Annotated[float, Field(gt=-1e100, lt=1e100)]
 Count = Annotated[int, Field(ge=1)]
 Vector = Annotated[list[Number], Field(min_length=1, max_length=3)]

@@ -148,3 +148,19 @@ def test_the_inverter_inverts():
     )
     tip = np.all(built.part.points == [100, 0], axis=1)
     assert built.fields().nodes["displacement"][tip, 0] < -1 and driver.result.objective < -1
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({}, []),
+        ({"problem__constraints": [{"max_compliance": 1.0}]}, ["passes a limit"]),
+        ({"problem__volume_fraction": 0.1}, ["falls apart"]),
+    ],
+)
+def test_the_summary_warns_of_a_design_that_cannot_be_used(changes, words):
+    built, _ = optimize("strip", **changes)
+    built.metrics()
+    assert len(built.part.notes) == len(words)
+    assert all(word in note for word, note in zip(words, built.part.notes, strict=True))

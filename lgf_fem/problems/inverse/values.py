@@ -21,7 +21,7 @@ def on_cells(patches: list[Patch], regions: Regions, key: str) -> Array:
         values, covered = np.where(inside, Formula(str(patch.value))(part.centres), values), covered | inside
     if part.ranks.any(~covered):
         raise InputError(f"{key}: some cells have no value. Start the list with one for all cells.")
-    if part.ranks.any(~((values > 0) & (values < 1e100))):
+    if part.ranks.any(~((values > 1e-100) & (values < 1e100))):
         raise InputError(f"{key}: this must be positive and finite in every cell.")
     return values
 

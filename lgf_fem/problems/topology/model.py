@@ -32,6 +32,8 @@ from lgf_fem.problems.topology.start import earlier_design
 
 # Without a filter_radius, in cells.
 RADIUS = 2.0
+# The summary warns of a constraint that is passed by this share, and of a thresholded design this many times as soft.
+VIOLATED, APART = 0.01, 100.0
 
 
 def continuation(settings: Topology) -> list[tuple[float, float]]:
@@ -116,7 +118,10 @@ class TopologyModel(TapedModel[Solution]):
         return np.where(free, sharp, self.solid), lambda seed: pullback(seed * free)
 
     def _solve(self, density: Array) -> tuple[Array, Pullback]:
-        self.solution, gradients = self.responses.solve(density, self.schedule[self.stage][0], self.solution)
+        first, penalty = self.solution is None, self.schedule[self.stage][0]
+        self.solution, gradients = self.responses.solve(density, penalty, self.solution)
+        if first and self.settings.void is not None and not self.physics.thermal:
+            self.responses.require_carried(self.solution, ~(self.free | self.solid))
         values = np.array(self.solution.responses)
         if (weight := self.settings.volume_penalty) is not None:
             excess = self.part.ranks.dot(self.volumes, density) - self.settings.volume_fraction
@@ -157,13 +162,25 @@ class TopologyModel(TapedModel[Solution]):
         if len(cases) > 1:
             metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
         if self.settings.constraints:
-            metrics["constraint_violation"] = max(0.0, *solution.responses[1:])
+            metrics["constraint_violation"] = violation = max(0.0, *solution.responses[1:])
+            if violation > VIOLATED:
+                self.part.notes.append(
+                    f"The design passes a limit of problem.constraints by {violation:.0%}. Loosen it, or allow more "
+                    "volume or solves."
+                )
         crisp = 1.0 * (density >= 0.5)
         metrics["thresholded_volume_fraction"] = ranks.dot(self.volumes, crisp)
         name = "compliance" if self.settings.output is None else "objective"
         self.extra_solves += 1
         try:
-            metrics[f"thresholded_{name}"] = self.responses.solve(crisp, 3.0, solution)[0].responses[0]
+            cut = self.responses.solve(crisp, 3.0, solution)[0]
+            metrics[f"thresholded_{name}"] = cut.responses[0]
+            apart = sum(cut.compliances) > APART * sum(solution.compliances)
         except SolveError:
-            self.part.notes.append("The thresholded design could not be solved: it probably falls apart.")
+            apart = True
+        if apart:
+            self.part.notes.append(
+                "Cut at a density of 0.5, the design falls apart or leaves a load without material. Try "
+                "projection, more solves, a finer mesh, or a solid region under the loads."
+            )
         return metrics

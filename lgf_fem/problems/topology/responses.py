@@ -16,7 +16,7 @@ from lgf_fem.errors import InputError
 from lgf_fem.fem.assembly import Assembler, Pattern
 from lgf_fem.fem.settings import Place, SolverSettings
 from lgf_fem.fem.solver import LinearSystem
-from lgf_fem.parallel import Array
+from lgf_fem.parallel import Array, Mask
 from lgf_fem.problems.topology.physics import Case, Physics
 
 TOLERANCE = 1e-3
@@ -120,6 +120,17 @@ class Responses:
             rows += [(value / limit - 1, gradient / limit) for value, gradient in found]
         solution = Solution(density, states, [value for value, _ in compliances], [value for value, _ in rows])
         return solution, np.array([gradient for _, gradient in rows])
+
+    def require_carried(self, solution: Solution, void: Mask) -> None:
+        """Void is only very soft, so it would carry a load that has no other way to the supports."""
+        physics, part = self.physics, self.part
+        for case, state, compliance in zip(physics.cases, solution.states, solution.compliances, strict=False):
+            local = part.with_ghosts(state.reshape(-1, physics.width))
+            if self.contrast * part.ranks.sum(physics.stiffness.products(local, local)[void]) > 0.9 * compliance:
+                raise InputError(
+                    f"problem.void: a load{f' of case {case.name!r}' if case.name else ''} acts on a void region, "
+                    "or is cut off from the supports by one. Move the load or the region."
+                )
 
     def _load(self, case: Case, density: Array, penalty: float) -> Array:
         if case.body_force is None:

@@ -158,6 +158,8 @@ class Topology(ProblemSettings):
                 )
         if (self.output is None) == (self.objective == "mechanism"):
             raise ValueError("objective = 'mechanism' and output, the motion that it maximizes, go together.")
+        if self.output is not None and not (self.springs or self.constraints):
+            raise ValueError("a mechanism would move without limit. Add springs at its input and its output.")
         moving = self.springs or any(s.components for s in self.supports) or any(c.direction for c in self.constraints)
         if self.objective == "heat" and moving:
             raise ValueError("a temperature has no components: leave out springs, components and direction.")

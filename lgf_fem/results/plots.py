@@ -168,6 +168,7 @@ def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int
     if dimension == 2:
         width, height = np.ptp(points[:, :2], axis=0)
         figure, (chart,) = _figure(size=(8, float(np.clip(6.6 * height / width + 0.6, 1.8, 6.8))))
+        figure.set_layout_engine("compressed")
         shown = chart.add_collection(PolyCollection(points[cells, :2], array=values, antialiased=False, **style))
         chart.set(
             xlim=(points[:, 0].min(), points[:, 0].max()),

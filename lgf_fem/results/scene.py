@@ -15,6 +15,7 @@ from lgf_fem.results.folder import replacing
 from lgf_fem.results.stored import RESULT
 
 SIZE = (1200, 800)
+BAR = {"vertical": True, "position_x": 0.89, "position_y": 0.2, "height": 0.6, "width": 0.06, "color": "black"}
 
 
 def _draw(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None = None) -> None:
@@ -30,13 +31,17 @@ def _draw(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None
         )
         plotter.add_mesh(body, color="#5b8fd0", smooth_shading=True, split_sharp_edges=True, specular=0.3, name="body")
         return
+    # Shading shows a body's shape, but would falsify the colours of a plane.
+    style = {"lighting": solid, "line_width": 12, "scalar_bar_args": BAR | {"title": f"{name}\n"}}
     if solid and "density" in grid.cell_data:
         grid = grid.threshold(min(0.5, float(grid["density"].max())), scalars="density")
     elif solid and name in grid.cell_data:
         plotter.add_mesh(grid.outline(), color="#9aa0a8", name="outline")
-        grid = grid.slice_orthogonal()
-    colours, limits = ("Greys", (0, 1)) if name == "density" else ("viridis", limits)
-    plotter.add_mesh(grid, scalars=name, cmap=colours, clim=limits, line_width=12, lighting=solid, name="body")
+        grid, style["lighting"] = grid.slice_orthogonal(), False
+    if name == "density":
+        plotter.add_mesh(grid, scalars=name, cmap="Greys", clim=(0, 1), name="body", show_scalar_bar=False, **style)
+    else:
+        plotter.add_mesh(grid, scalars=name, cmap="viridis", clim=limits, name="body", **style)
 
 
 def show(folder: Path, name: str, output: Path | None) -> None:
@@ -46,9 +51,9 @@ def show(folder: Path, name: str, output: Path | None) -> None:
     _draw(plotter, grid, name)
     if grid.get_cell(0).dimension == 3:
         plotter.view_vector((0.75, -1.0, 0.55), viewup=(0, 0, 1))
-        plotter.camera.zoom(1.2)
     else:
         plotter.view_xy()
+    plotter.renderer.ResetCameraScreenSpace(0.88 if name == "density" else 0.75)
     if output is None:
         plotter.show(title=str(folder))
         return

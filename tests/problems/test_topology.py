@@ -160,7 +160,7 @@ def test_the_inverter_inverts():
     ],
 )
 def test_the_summary_warns_of_a_design_that_cannot_be_used(changes, words):
-    built, _ = optimize("strip", **changes)
+    built, _ = optimize("strip", **{"problem__volume_fraction": 0.8} | changes)
     built.metrics()
     assert len(built.part.notes) == len(words)
     assert all(word in note for word, note in zip(words, built.part.notes, strict=True))

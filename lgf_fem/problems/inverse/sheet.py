@@ -24,6 +24,8 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{group} ][0-9]{{3}})+(\{mark}[0-9]*)?")
     for mark, group in ((".", ",'"), (",", ".'"))
 }
+# What a spreadsheet leaves in a cell that it cannot compute or show. It starts like a comment, and is none.
+_ERROR = re.compile(r"#+|#\S+[!?]|#[A-Z/]{2,3}")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)\s*$")
 
 type Row = tuple[int, list[str]]
@@ -128,10 +130,10 @@ def read_sheet(path: Path, known: Collection[str], encoding: str | None) -> Shee
         raise InputError(f"no row names the columns. A row above the numbers must hold names such as {listed}.")
     sheet = Sheet(header, headings, [], delimiter)
     for row, cells in _rows(text, delimiter):
-        comment = cells[0].startswith("#") and cells[0].lower() not in _MISSING
+        comment = cells[0].startswith("#") and not (any(cells[1:]) and _ERROR.fullmatch(cells[0].upper()))
         if row <= header or comment or cells == headings:
             continue
-        if not sheet.rows and not re.search("[0-9]", "".join(cells)):
+        if not sheet.rows and not any(re.match(r"\W*\d", cell) for cell in cells):
             continue  # a row of units
         if any(cells[len(headings) :]):
             raise InputError(

@@ -79,17 +79,16 @@ def box(folder: str) -> None:
     fine = measure(2, folder, "cantilever", FINE, None)
     # pyMOTO has no MPI; it gets both cores as threads.
     threads = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    # Our run is short, so the machine's drift would decide it. It is repeated between the peers' long ones.
+    ours = [found["ours"][0]]
     for tolerance, sweeps in ((1e-5, 5), (1e-3, 2)):
-        command = [
-            sys.executable,
-            "-m",
-            "benchmarks.speed",
-            "pymoto",
-            json.dumps([folder, tolerance, sweeps]),
-        ]
+        command = [sys.executable, "-m", "benchmarks.speed", "pymoto", json.dumps([folder, tolerance, sweeps])]
         output = subprocess.check_output(command, env=threads, cwd=ROOT, text=True)
         found[f"pyMOTO, tolerance {tolerance:g}, {sweeps} sweeps"] = json.loads(output.splitlines()[-1])
+        ours += [measure(2, folder, "cantilever", {}, None)["ours"][0] for _ in range(2)]
+    found["ours"][0] = float(np.median(ours))
     compare(found)
+    say(f"\nOurs is the median of {len(ours)} runs, from {min(ours):.3g} to {max(ours):.3g} s.")
     say(
         f"\nAt 96 x 48 x 48: {fine['ours'][0]:.3g} s a solve, {fine['ours'][0] / found['ours'][0]:.3g} times as "
         f"long; at most {fine['bytes'] / fine['cells'] / 1e3:.3g} kB a cell."

@@ -8,6 +8,13 @@ import numpy as np
 from lgf_fem.parallel import Array, Ranks
 
 
+def root(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
+    """Brent's method. SciPy ties its function into a reference cycle, which must not hold a closure's arrays."""
+    from scipy.optimize import brentq
+
+    return brentq(lambda t, f: f(t), low, high, args=(function,), xtol=tolerance, maxiter=400, disp=False)
+
+
 @dataclass(frozen=True)
 class Budget:
     """The constraint `weights . x = total`, with positive weights: a volume of material."""
@@ -41,8 +48,6 @@ class Domain:
 
         The parameter is logarithmic: the search starts at 0 and gives up at plus or minus 256.
         """
-        from scipy.optimize import brentq
-
         budget = self.budget
         assert budget is not None
 
@@ -54,7 +59,7 @@ class Domain:
             return design(near)
         for far in -sign * 4.0 ** np.arange(-1, 5):
             if sign * excess(far) <= 0:
-                return design(brentq(excess, near, far, xtol=1e-13, maxiter=400, disp=False))
+                return design(root(excess, near, far, 1e-13))
             near = far
         return design(near)
 

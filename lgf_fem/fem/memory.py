@@ -29,7 +29,7 @@ def available_to(ranks: Ranks) -> float:
 
 
 def release() -> None:
-    """Hand back what a set-up has freed. The C library would keep it, and still map new memory for a solve."""
+    """Hand back what has been freed. The C library would keep it, and still map new memory for a solve."""
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
 

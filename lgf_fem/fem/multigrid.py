@@ -20,6 +20,8 @@ from lgf_fem.parallel import Array, Indices, Mask
 COARSEST = 3000
 # Grid nodes that few mesh nodes lean on can be linearly dependent. This keeps their matrix definite.
 SHIFT = 1e-11
+# The half-restricted matrix is as large as the fine one. It is made this many blocks at a time, in the cache.
+BATCH = 2**14
 
 
 @dataclass(frozen=True)
@@ -41,25 +43,34 @@ class Level:
         width = free.shape[1]
         self.interpolation = _interpolation(weights, fine.nodes, coarse, free)
         # With U the upper triangle and half the diagonal,  P^T A P = C + C^T  for  C = (P^T U) P.
-        self._half, half_rows, half_columns = _left_product(fine, weights)
+        half, half_rows, half_columns = _left_product(fine, weights)
         sources, columns, factors = _expand(weights, half_columns)
         rows = half_rows[sources]
         ahead = np.sign(coarse.numbers[columns] - coarse.numbers[rows]).astype(np.int8)
         self.pairs, places = Pairs.collect(
             coarse, np.where(ahead < 0, columns, rows), np.where(ahead < 0, rows, columns)
         )
-        self._straight, self._turned = (
-            sparse.csr_array((factors[some], (places[some], sources[some])), shape=(len(self.pairs), len(half_rows)))
-            for some in (ahead >= 0, ahead <= 0)
-        )
+        self._batches = []
+        for first in range(0, len(half_rows), BATCH):
+            left = half[first : first + BATCH]
+            terms = slice(*np.searchsorted(sources, np.array([first, first + BATCH], dtype=sources.dtype)))
+            targets, into = distinct(places[terms].copy())
+            straight, turned = (
+                sparse.csr_array(
+                    (factors[terms][some], (into[some], sources[terms][some] - first)), (len(targets), left.shape[0])
+                )
+                for some in (ahead[terms] >= 0, ahead[terms] <= 0)
+            )
+            self._batches.append((left, straight, turned, targets))
         self._transposed = np.arange(width**2).reshape(width, width).T.ravel()
         self.last = coarse.total * width <= COARSEST
         self.matrix = SymmetricMatrix(self.pairs, width, blocked=not self.last)
 
     def restrict(self, values: Array) -> Array:
-        half = self._half @ values
-        coarse = self._straight @ half
-        coarse += (self._turned @ half).take(self._transposed, axis=1)
+        coarse = np.zeros((len(self.pairs), values.shape[1]))
+        for left, straight, turned, targets in self._batches:
+            half = left @ values
+            coarse[targets] += straight @ half + (turned @ half).take(self._transposed, axis=1)
         self.matrix.fill_definite(coarse, SHIFT)
         return coarse
 

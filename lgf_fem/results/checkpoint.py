@@ -46,7 +46,7 @@ def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_n
     def write() -> None:
         text = json.dumps({"format": FORMAT, "progress": tree}).encode()
         with replacing(folder / NEWEST, durable=True) as file:
-            np.savez(file, allow_pickle=False, tree=np.frombuffer(text, dtype=np.uint8), **whole)
+            np.savez(file, tree=np.frombuffer(text, dtype=np.uint8), **whole)
             if keep_newest and (folder / NEWEST).exists():
                 (folder / NEWEST).replace(folder / BEFORE)
 

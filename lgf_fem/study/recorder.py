@@ -9,6 +9,7 @@ import tomli_w
 
 from lgf_fem import __version__
 from lgf_fem.driver import Driver, Status
+from lgf_fem.fem import memory
 from lgf_fem.problems.base import Fields, Model
 from lgf_fem.results import checkpoint, stored, tables, vtk
 from lgf_fem.results.folder import clear, write_text
@@ -57,6 +58,8 @@ class Recorder:
                 self.progress.path.add(record.solve, kept.x, self.ranks)
                 if self._frame_is_due(record.solve):
                     self._frame(record.solve)
+                if not self.progress.path.waiting:
+                    memory.release()
         if self.ranks.any(time.perf_counter() >= self.checkpoint_due):
             self.save()
 
@@ -73,6 +76,7 @@ class Recorder:
         self.progress.seconds = began - self.driver.began
         with self.driver.timed("checkpoint"):
             checkpoint.save(self.folder, self.progress, self.model.ids, self.ranks, keep_newest=self.newest_is_whole)
+        memory.release()
         self.newest_is_whole, now = True, time.perf_counter()
         usual = max(CHECKPOINT_SECONDS, CHECKPOINT_RATIO * (now - began))
         chosen = self.study.output.checkpoint_seconds
@@ -96,6 +100,8 @@ class Recorder:
             self._write_basis()
             if (rows := model.traces()) is not None:
                 ranks.on_root(lambda: write_text(folder / "traces.csv", tables.as_csv(rows)))
+            del fields
+            memory.release()
             metrics = model.metrics()
         if model.domain.budget is None:
             metrics["gradient_reduction"] = driver.residual(driver.result) / (state.first_residual or 1.0)

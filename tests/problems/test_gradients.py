@@ -1,10 +1,14 @@
 """Taylor tests away from the start, and the same value and gradient on any number of ranks."""
 
+import gc
+from itertools import islice
+
 import numpy as np
 import pytest
 
 from lgf_fem.study.check import taylor_test
-from tests.support import ALONE, WORLD, model, optimize
+from lgf_fem.study.run import build_driver
+from tests.support import ALONE, WORLD, model, optimize, study
 
 TIP = {"x": 3.0, "y": [0.25, 0.75]}
 CASES = {
@@ -112,3 +116,23 @@ def test_ten_plain_steps_do_not_depend_on_the_ranks(optimizer):
     objectives = [[row.objective for row in driver.state.history] for driver in (alone, shared)]
     assert objectives[1] == pytest.approx(objectives[0], rel=1e-6)
     assert objectives[0][-1] < 0.7 * objectives[0][0]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("strip", {"problem__projection": 4.0}), ("strip", {"optimizer__kind": "oc"}), ("warm", {}), ("echo", {})],
+)
+def test_solves_leave_no_arrays_to_the_cycle_collector(name, changes):
+    """It runs by the count of objects and not their size, so such arrays pile up on a large mesh."""
+    built = model(name, **changes)
+    steps = build_driver(study(name, **changes), built)[1].run(built)
+    next(steps)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        assert len(list(islice(steps, 15))) == 15
+        gc.collect()
+        assert not [thing.shape for thing in gc.get_referents(*gc.garbage) if isinstance(thing, np.ndarray)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()

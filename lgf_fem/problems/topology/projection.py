@@ -7,8 +7,8 @@ design, and no rise of the sharpness b breaks it.
 """
 
 import numpy as np
-from scipy.optimize import brentq
 
+from lgf_fem.domain import root
 from lgf_fem.fem.tape import Pullback
 from lgf_fem.parallel import Array, Ranks
 
@@ -28,7 +28,7 @@ def project(x: Array, sharpness: float, volumes: Array, ranks: Ranks) -> tuple[A
         return ranks.dot(volumes, (low + middle) / (low + high) - x)
 
     crossing = excess(0.0) > 0 > excess(1.0)
-    low, middle, high = parts(brentq(excess, 0.0, 1.0, xtol=1e-15) if crossing else 0.5)
+    low, middle, high = parts(root(excess, 0.0, 1.0, 1e-15) if crossing else 0.5)
     y = (low + middle) / (low + high)
     slope = sharpness * (1 - middle**2) / (low + high)
     drift = sharpness * (middle**2 - low**2 - y * (high**2 - low**2)) / (low + high)

@@ -40,7 +40,7 @@ _CLASSES = (Progress, ReducedPath, *STATE_CLASSES)
 def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_newest: bool) -> None:
     """With `keep_newest`, the checkpoint that this one follows stays as the one before."""
     tree, arrays = flatten(progress)
-    whole = {f"array{k}": ranks.gather_sorted(array.T, ids).T for k, array in enumerate(arrays)}
+    whole: dict[str, Any] = {f"array{k}": ranks.gather_sorted(array.T, ids).T for k, array in enumerate(arrays)}
     whole["ids"] = np.sort(ranks.gather(ids))
 
     def write() -> None:

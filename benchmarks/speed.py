@@ -91,7 +91,7 @@ def box(folder: str) -> None:
     say(f"\nOurs is the median of {len(ours)} runs, from {min(ours):.3g} to {max(ours):.3g} s.")
     say(
         f"\nAt 96 x 48 x 48: {fine['ours'][0]:.3g} s a solve, {fine['ours'][0] / found['ours'][0]:.3g} times as "
-        f"long; at most {fine['bytes'] / fine['cells'] / 1e3:.3g} kB a cell."
+        f"long; at most {fine['bytes'] / fine['cells'] / 1e3:.2f} kB a cell."
     )
     late = spawn(2, "benchmarks.speed", "long", "[]")
     say(f"With the flow: {late['early']:.0f} MB after 50 solves and {late['late']:.0f} MB after 200.")
@@ -109,11 +109,9 @@ def bracket(folder: str) -> None:
     changes = {"mesh__file": f"{folder}/bracket.msh", "problem__projection": False}
     compare(measure(2, folder, "bracket", changes, "stock"))
     one, two = np.min(
-        [[measure(n, folder, "bracket", changes, None)["ours"][0] for n in (1, 2)] for _ in range(2)], axis=0
+        [[measure(n, folder, "bracket", changes, None)["ours"][0] for n in (1, 2)] for _ in range(4)], axis=0
     )
-    say(
-        f"\nOne rank takes {one:.3g} s and two {two:.3g} s, the better of two runs each: {one / two:.3g} times as fast."
-    )
+    say(f"\nOne rank takes {one:.3g} s and two {two:.3g} s, the best of four runs each: {one / two:.3g} times as fast.")
 
 
 def main(what: list[str]) -> None:

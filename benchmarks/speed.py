@@ -1,4 +1,4 @@
-"""Seconds a solve and memory, against peers. Start it without mpirun: python -m benchmarks.speed [box bracket]
+"""Seconds a solve and memory, against peers. Start it without mpirun: python -m benchmarks.speed [box growth bracket]
 
 Every case is a job of its own, on the first plain OC steps. The first solve, which sets up, is left out.
 """
@@ -76,7 +76,6 @@ def compare(found: dict[str, Any]) -> None:
 
 def box(folder: str) -> None:
     found = measure(2, folder, "cantilever", {}, "stock")
-    fine = measure(2, folder, "cantilever", FINE, None)
     # pyMOTO has no MPI; it gets both cores as threads.
     threads = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
     # Our run is short, so the machine's drift would decide it. It is repeated between the peers' long ones.
@@ -89,10 +88,13 @@ def box(folder: str) -> None:
     found["ours"][0] = float(np.median(ours))
     compare(found)
     say(f"\nOurs is the median of {len(ours)} runs, from {min(ours):.3g} to {max(ours):.3g} s.")
-    say(
-        f"\nAt 96 x 48 x 48: {fine['ours'][0]:.3g} s a solve, {fine['ours'][0] / found['ours'][0]:.3g} times as "
-        f"long; at most {fine['bytes'] / fine['cells'] / 1e3:.2f} kB a cell."
-    )
+
+
+def growth(folder: str) -> None:
+    pairs = [[measure(2, folder, "cantilever", changes, None) for changes in ({}, FINE)] for _ in range(3)]
+    ratios = sorted(round(fine["ours"][0] / coarse["ours"][0], 1) for coarse, fine in pairs)
+    size = max(fine["bytes"] / fine["cells"] for _, fine in pairs)
+    say(f"\nAt 96 x 48 x 48, in three pairs of runs: {ratios} times as long a solve; {size / 1e3:.2f} kB a cell.")
     late = spawn(2, "benchmarks.speed", "long", "[]")
     say(f"With the flow: {late['early']:.0f} MB after 50 solves and {late['late']:.0f} MB after 200.")
     say(f"The flow's own work: {late['share']:.1%} of that run.")
@@ -125,8 +127,8 @@ def main(what: list[str]) -> None:
         say(json.dumps(jobs[what[0]]()))
         return
     with tempfile.TemporaryDirectory() as folder:
-        for name in what or ("box", "bracket"):
-            {"box": box, "bracket": bracket}[name](folder)
+        for name in what or ("box", "growth", "bracket"):
+            {"box": box, "growth": growth, "bracket": bracket}[name](folder)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,15 @@ def test_auto_needs_a_third_of_the_calls(kind, dtype):
     assert flow.calls == len(flow.optimizer.history) == 150 < flow.optimizer.epochs
 
 
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam])
+@pytest.mark.parametrize("flow", [lgf.Auto(), lgf.Scheduled(8, 12, rank=3)])
+def test_an_unused_parameter_stays_and_stops_no_forecast(kind, flow):
+    training = Training(lambda net: LGF(grouped(kind)(net), flow))
+    training.run(20)
+    assert training.optimizer.epochs >= 28
+    assert training.optimizer.param_groups[0]["params"][2].tolist() == [1, 1]
+
+
 @pytest.mark.parametrize("flow", [lgf.Auto(), lgf.Scheduled(8, 12, rank=3)])
 def test_a_saved_state_continues_exactly(flow):
     first, second = (Training(lambda net: LGF(grouped(torch.optim.Adam)(net), flow)) for _ in range(2))

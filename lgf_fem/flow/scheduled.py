@@ -194,8 +194,7 @@ class Scheduled(Flow[Cycle]):
         def rate(epoch: float, state: Array) -> Array:
             x, mean, square = np.split(state, 3)
             gradient = space.lift(model(space.project(domain.clip(x))))
-            # A torch parameter that has never had a gradient has a count of 0.
-            velocity = -domain.free_gradient(x, -rule.velocity(mean, square, np.maximum(count + epoch, 1)))
+            velocity = -domain.free_gradient(x, -rule.velocity(mean, square, count + epoch))
             return np.concatenate([velocity, *rule.moment_rates(gradient, mean, square)])
 
         state = np.array([start.x, start.moments["mean"], start.moments["square"]])

@@ -41,7 +41,7 @@ class Adam(Optimizer):
 
     def metric(self, at: Iterate, domain: Domain) -> Array:
         square = np.asarray(at.moments["square"])
-        return self.rates(square, np.maximum(at.moments["count"], 1)) * (square > 0) / domain.mass
+        return self.rates(square, at.moments["count"]) * (square > 0) / domain.mass
 
     def moment_rates(self, gradient: Array, mean: Array | float, square: Array | float) -> tuple[Array, Array]:
         """How the two moments change in one epoch."""
@@ -49,9 +49,14 @@ class Adam(Optimizer):
 
     def velocity(self, mean: Array, square: Array, count: Array | float) -> Array:
         """How the variables change in one epoch."""
-        return -self.rates(square, count) * mean / (1 - self.betas[0] ** count)
+        return -self.rates(square, count) * mean / _bias(self.betas[0], count)
 
     def rates(self, square: Array | float, count: Array | float) -> Array:
         """The learning rate of each variable: 0 for one that has never had a gradient, if eps is 0."""
-        size = np.sqrt(np.maximum(square, 0.0) / (1 - self.betas[1] ** count)) + self.eps
+        size = np.sqrt(np.maximum(square, 0.0) / _bias(self.betas[1], count)) + self.eps
         return self.lr / np.where(size > 0, size, np.inf)
+
+
+def _bias(beta: float | Array, count: Array | float) -> Array | float:
+    """The weight in a running average. A torch parameter that has never had a gradient has a count of 0."""
+    return 1 - beta ** np.maximum(count, 1)

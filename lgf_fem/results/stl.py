@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 
+from lgf_fem.domain import root
 from lgf_fem.errors import InputError
 from lgf_fem.fem.grid import fingerprints
 from lgf_fem.parallel import Array, Indices, Mask
@@ -143,7 +143,7 @@ def surface(run: Run, *, level: float | None, rounds: int, mirror: bool) -> Surf
         wanted = np.abs(volumes) @ density[origins]
         low, high = 0.2, min(0.8, nodal.max() - 1e-6)
         crossing = low < high and at(low).volume > wanted > at(high).volume
-        level = brentq(lambda value: at(value).volume - wanted, low, high, xtol=1e-3) if crossing else 0.5
+        level = root(lambda value: at(value).volume - wanted, low, high, 1e-3) if crossing else 0.5
     if not nodal.max() > level:
         raise InputError(f"{run.folder}: no part of the design is denser than {level:g}. Run longer, or lower --level.")
     return at(level).smoothed(rounds)

@@ -40,13 +40,13 @@ _CLASSES = (Progress, ReducedPath, *STATE_CLASSES)
 def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_newest: bool) -> None:
     """With `keep_newest`, the checkpoint that this one follows stays as the one before."""
     tree, arrays = flatten(progress)
-    whole: dict[str, Any] = {f"array{k}": ranks.gather_sorted(array.T, ids).T for k, array in enumerate(arrays)}
+    whole = {f"array{k}": ranks.gather_sorted(array.T, ids).T for k, array in enumerate(arrays)}
     whole["ids"] = np.sort(ranks.gather(ids))
 
     def write() -> None:
         text = json.dumps({"format": FORMAT, "progress": tree}).encode()
         with replacing(folder / NEWEST, durable=True) as file:
-            np.savez(file, tree=np.frombuffer(text, dtype=np.uint8), **whole)
+            np.savez(file, allow_pickle=False, tree=np.frombuffer(text, dtype=np.uint8), **whole)
             if keep_newest and (folder / NEWEST).exists():
                 (folder / NEWEST).replace(folder / BEFORE)
 

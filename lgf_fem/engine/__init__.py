@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any, Protocol
 
-from lgf_fem.core.ranks import Array, Mask
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.engine.mesh import Mesh
 from lgf_fem.engine.selections import Selections
 from lgf_fem.geometry.settings import Place
@@ -19,13 +21,39 @@ type Form = Callable[[Any, Any, Any], Any]
 type Mirror = tuple[int, float]
 
 
+# A sliding support is a spring that is this many times as stiff as the cells at its node.
+GUIDE = 10.0
+
+
+@dataclass(frozen=True)
+class Guides:
+    """Owned nodes, ascending, that are held along oblique directions; and for each the projector onto those."""
+
+    nodes: Indices
+    projectors: Array
+
+    def products(self, left: Array, right: Array) -> Array:
+        """For each owned node, given two states."""
+        width = self.projectors.shape[1]
+        left, right = left.reshape(-1, width), right.reshape(-1, width)
+        products = np.zeros(len(left))
+        products[self.nodes] = np.einsum("na,nab,nb->n", left[self.nodes], self.projectors, right[self.nodes])
+        return products
+
+
 class Stiffness(Protocol):
-    """The sum over the cells of  modulus x the form,  with springs to the ground and some unknowns held at zero."""
+    """The sum over the cells of  modulus x the form,  with springs to the ground and some unknowns held at zero.
+
+    Guides count as a part of their cells, and are as soft as those are. Stiffer ones would stall the smoothers.
+    """
 
     def set_moduli(self, moduli: Array) -> None: ...
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf) -> Array:
         """Raises `SolveError` unless it is within its tolerance. It may end early once the energy passes `ceiling`."""
+
+    def multiply(self, state: Array) -> Array:
+        """The forces of a state, on the held unknowns too."""
 
     def release(self) -> None:
         """Free what only the solves with the present moduli needed."""
@@ -36,12 +64,11 @@ class Stiffness(Protocol):
 
 @dataclass(frozen=True)
 class Body:
-    """Cells that hang together by their faces: their bounding box, and those of their nodes that are marked."""
+    """Cells that hang together by their faces: their bounding box, and those of their owned nodes that are marked."""
 
     low: Array
     high: Array
-    points: Array
-    marks: Mask
+    nodes: Indices
 
 
 class Engine(Protocol):
@@ -69,8 +96,10 @@ class Engine(Protocol):
     def end_nodes(self, mirror: Mirror) -> Mask | None:
         """The nodes on a plane, or None if the mesh does not end there."""
 
-    def bodies(self, marks: Mask) -> list[Body]:
-        """`marks` has a row for each node."""
+    def facets(self, where: list[Place], key: str) -> tuple[Array, float]:
+        """On every rank, the corners of the surface's simplices in the region; and how far its `nodes` lie off them."""
+
+    def bodies(self, marked: Mask) -> list[Body]: ...
 
     def spread(self, values: Array) -> Array:
         """The integral of each node's shape function times a field that is constant on each cell."""
@@ -81,11 +110,13 @@ class Engine(Protocol):
     def gradients(self, state: Array, width: int) -> Iterator[Array]:
         """At the cells' centres, a batch of cells at a time, indexed by cell, axis and component."""
 
-    def stiffness(self, form: Form, fixed: Mask, springs: Array | None, tolerance: float) -> Stiffness:
+    def stiffness(
+        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, guides: Guides | None = None
+    ) -> Stiffness:
         """`fixed` and `springs` have a row for each node. The study's own tolerance goes before this one."""
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:
-        """Solves  -length^2 Laplace(y) + y = load  on the nodes, with lumped mass, nearly to rounding."""
+        """From x on the cells to the integrals over them of y, where  -length^2 Laplace(y) + y = x  with lumped mass."""
 
     def cone(self, radius: float, mirrors: list[Mirror]) -> Callable[[Array], Array]:
         """For each cell, the sum over the cells and their mirror images of  value x max(1 - distance / radius, 0)."""

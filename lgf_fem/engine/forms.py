@@ -35,9 +35,17 @@ def _compiled(form: Any) -> Any:
             return dolfinx.fem.form(form, jit_options={"cache_dir": cache})
 
 
+def order_of(mesh: Any) -> int:
+    return int(mesh.ufl_domain().ufl_coordinate_element().degree)
+
+
+def space_on(mesh: Any, width: int) -> Any:
+    """Functions of the mesh's own order, with `width` components."""
+    return dolfinx.fem.functionspace(mesh, ("Lagrange", order_of(mesh), () if width == 1 else (width,)))
+
+
 def on_mesh(form: Form, mesh: Any, width: int) -> Any:
-    """For first-order functions with `width` components."""
-    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, () if width == 1 else (width,)))
+    space = space_on(mesh, width)
     return form(mesh, ufl.TrialFunction(space), ufl.TestFunction(space))
 
 

@@ -6,6 +6,7 @@ from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.grid import Group, Source
 from lgf_fem.geometry.lattice import Lattice
+from lgf_fem.geometry.room import Room
 
 
 class Mesh(Protocol):
@@ -13,6 +14,9 @@ class Mesh(Protocol):
 
     ranks: Ranks
     shape: str
+    order: int
+    # Whether it is voxels that a room of another shape fills.
+    is_shaped: bool
     dimension: int
     frame: Frame
     source: Source
@@ -28,6 +32,10 @@ class Mesh(Protocol):
     @property
     def lattice(self) -> Lattice | None:
         """The grid that the cells are taken from, if they are voxels."""
+
+    @property
+    def room(self) -> Room:
+        """Its surface, in faces. All ranks must ask together."""
 
     @property
     def cell_size(self) -> float: ...
@@ -47,6 +55,7 @@ class Mesh(Protocol):
 
     def centres_at(self, cells: Any) -> Array: ...
 
-    def corner_ids(self, cells: Any) -> Indices: ...
+    def corner_ids(self, cells: Any) -> Indices:
+        """At second order, the further nodes follow the corners."""
 
     def note(self, *texts: str) -> None: ...

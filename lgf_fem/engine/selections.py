@@ -1,11 +1,16 @@
 """What the engines' ways of selecting a `where` share: the record of it, and the messages."""
 
+from pathlib import Path
+
 import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine.mesh import Mesh
 from lgf_fem.geometry.frame import spell
+from lgf_fem.geometry.room import Room
+from lgf_fem.geometry.room.choice import Choice
+from lgf_fem.geometry.settings import Place
 
 # A load that loses these shares to held nodes gets a remark, and a warning.
 NOTABLE, SERIOUS = 0.02, 0.34
@@ -16,6 +21,39 @@ class Selections:
         self.part = part
         # A line on each selection, for `lgf check`.
         self.selected: dict[str, str] = {}
+        self._other_rooms: dict[Path, Room] = {}
+
+    @staticmethod
+    def labelled(where: list[Place], key: str) -> list[tuple[Place, str]]:
+        return [(place, f"{key}[{index}]" if len(where) > 1 else key) for index, place in enumerate(where)]
+
+    def choice(self, place: Place, key: str, wanted: int | None = None) -> Choice:
+        """The place on the mesh's room. `wanted` is the dimension of what the study needs there, if it needs any one."""
+        part = self.part
+        # Cells count by their centres, and a thinner layer would have holes.
+        least = (0.5 if part.shape in ("triangle", "tetrahedron") else part.dimension**0.5 / 2) * part.cell_size
+        if wanted == part.dimension and place.depth is not None and place.depth < least:
+            part.note(f"{key}.depth is raised to {least:.3g}, the least that these cells can give.")
+            place = place.model_copy(update={"depth": least})
+        choice = Choice(part.room, place, key, self._other_room, wanted)
+        part.note(*choice.notes)
+        return choice
+
+    def _other_room(self, path: Path) -> Room:
+        if path not in self._other_rooms:
+            from lgf_fem.geometry.sources import other_room
+
+            scale = self.part.room.scale
+            self._other_rooms[path] = self.part.ranks.on_root(lambda: other_room(scale, path))
+        return self._other_rooms[path]
+
+    @staticmethod
+    def require_volume(choice: Choice) -> None:
+        if choice.named is not None:
+            raise InputError(
+                f"{choice.key}: this needs cells, and faces have no volume. For a layer behind them, write "
+                "{ around = ..., depth = ... }."
+            )
 
     def report_lost(self, load: Array, held: Mask, key: str, holder: str, least: float = NOTABLE) -> None:
         """Say how much of a load on the owned nodes acts where the solution is prescribed."""

@@ -55,6 +55,20 @@ class CellMatrices:
             result[batch] = np.einsum("ci,ci->c", one, image)
         return result
 
+    def forces(self, moduli: Array, local: Array) -> Array:
+        """The sum of  modulus x cell matrix  times values on this rank's nodes, as far as its own cells go."""
+        cells, total = self.part.cells, np.zeros(local.shape)
+        moving = np.flatnonzero(local.any(axis=1)[cells].any(axis=1))
+        for batch in np.array_split(moving, len(moving) // BATCH + 1):
+            values = local[cells[batch]].reshape(len(batch), self.matrices.shape[1])
+            forces = np.einsum("c,cij,cj->ci", moduli[batch], self.matrices[self.kinds[batch]], values)
+            np.add.at(total, cells[batch], forces.reshape(*cells[batch].shape, self.width))
+        return total
+
+    def at_nodes(self) -> Array:
+        """For each cell and node, the mean of the diagonal entries."""
+        return np.einsum("kii->ki", self.matrices).reshape(len(self.matrices), -1, self.width).mean(axis=2)[self.kinds]
+
     def blocks(self) -> Array:
         """A row for each matrix and pair of corners, with that pair's block column by column."""
         count, corners, width = len(self.matrices), self.part.cells.shape[1], self.width

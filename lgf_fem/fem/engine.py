@@ -6,40 +6,69 @@ from functools import cached_property
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.engine import Body, Form, Mirror
+from lgf_fem.engine import GUIDE, Body, Form, Guides, Mirror
 from lgf_fem.engine.forms import laplacian, on_mesh
 from lgf_fem.fem.assembly import Assembler, CellMatrices, Pattern
 from lgf_fem.fem.cone import cone
 from lgf_fem.fem.part import Part
-from lgf_fem.fem.quadrature import normal_integrals
+from lgf_fem.fem.quadrature import corner_count, normal_integrals
 from lgf_fem.fem.regions import Regions
+from lgf_fem.geometry import simplices
 from lgf_fem.geometry.settings import Place
 from lgf_fem.solvers.linear import LinearSystem
 from lgf_fem.solvers.settings import SolverSettings
 
 
 class AssembledStiffness:
-    def __init__(self, pattern: Pattern, cells: CellMatrices, system: LinearSystem, springs: Array | None) -> None:
-        self.cells, self.system, self.springs = cells, system, springs
+    def __init__(
+        self,
+        pattern: Pattern,
+        cells: CellMatrices,
+        system: LinearSystem,
+        springs: Array | None,
+        guides: Guides | None = None,
+    ) -> None:
+        self.cells, self.part, self.system, self.springs, self.guides = cells, cells.part, system, springs, guides
         self.diagonal = pattern.pairs.diagonal()[: cells.part.owned]
         self.assemble = Assembler(pattern, cells)
+        if guides is not None:
+            # For each cell and node, what a guide there adds for a modulus of 1.
+            self._guiding = GUIDE * cells.at_nodes()
 
     def set_moduli(self, moduli: Array) -> None:
-        matrix = self.assemble(moduli)
+        matrix, self._moduli = self.assemble(moduli), moduli
         if self.springs is not None:
             matrix[self.diagonal, :: self.cells.width + 1] += self.springs
+        if self.guides is not None:
+            matrix[self.diagonal[self.guides.nodes]] += self._guide_blocks(self.guides).reshape(-1, matrix.shape[1])
         self.system.set_matrix(matrix)
+
+    def _guide_blocks(self, guides: Guides) -> Array:
+        strengths = self.part.add_at_nodes(self.part.cells, self._moduli[:, None] * self._guiding)
+        return strengths[guides.nodes, None, None] * guides.projectors
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = np.inf) -> Array:
         return self.system.solve(load, guess)
+
+    def multiply(self, state: Array) -> Array:
+        owned = state.reshape(-1, self.cells.width)
+        forces = self.part.sum_to_owners(self.cells.forces(self._moduli, self.part.with_ghosts(owned)))
+        if self.springs is not None:
+            forces += self.springs * owned
+        if (guides := self.guides) is not None:
+            forces[guides.nodes] += np.einsum("nab,nb->na", self._guide_blocks(guides), owned[guides.nodes])
+        return forces.ravel()
 
     def release(self) -> None:
         self.system.release()
 
     def energies(self, left: Array, right: Array) -> Array:
-        part, width = self.cells.part, self.cells.width
+        part, width = self.part, self.cells.width
         local = part.with_ghosts(left.reshape(-1, width))
-        return self.cells.products(local, local if right is left else part.with_ghosts(right.reshape(-1, width)))
+        energies = self.cells.products(local, local if right is left else part.with_ghosts(right.reshape(-1, width)))
+        if self.guides is not None:
+            energies += np.sum(self._guiding * part.with_ghosts(self.guides.products(left, right))[part.cells], axis=1)
+        return energies
 
 
 class MeshEngine:
@@ -69,14 +98,21 @@ class MeshEngine:
         below, above = (part.count(~nodes & side) for side in (along < position, along > position))
         return nodes[: part.owned] if part.count(nodes) and not (below and above) else None
 
-    def bodies(self, marks: Mask) -> list[Body]:
+    def facets(self, where: list[Place], key: str) -> tuple[Array, float]:
+        part, surface = self.part, self.selections.surface(where, key)
+        rows = surface.corners[:, : corner_count(part.dimension - 1, surface.corners.shape[1])]
+        corners = part.points[simplices.from_entities(rows, part.dimension - 1)]
+        behind = np.repeat(part.centres[surface.behind], 2 if rows.shape[1] == 4 else 1, axis=0)
+        inwards = np.sum(simplices.area_vectors(corners) * (corners.mean(axis=1) - behind), axis=1) < 0
+        corners[inwards] = corners[inwards, ::-1]
+        return np.concatenate(part.ranks.collect(corners)), 0.0
+
+    def bodies(self, marked: Mask) -> list[Body]:
         part, ranks, found = self.part, self.part.ranks, []
-        marks = self._with_ghosts(marks)
         for body in range(int(ranks.max(part.bodies)) + 1):
-            nodes = np.unique(part.cells[part.bodies == body])
+            nodes = part.touched(part.cells[part.bodies == body])
             low, high = (np.array([end(axis) for axis in part.points[nodes].T]) for end in (ranks.min, ranks.max))
-            marked = nodes[marks[nodes].any(axis=1)]
-            found.append(Body(low, high, part.points[marked], marks[marked]))
+            found.append(Body(low, high, np.flatnonzero(nodes[: part.owned] & marked)))
         return found
 
     def _with_ghosts(self, marks: Mask) -> Mask:
@@ -95,19 +131,27 @@ class MeshEngine:
     def _pattern(self) -> Pattern:
         return Pattern(self.part)
 
-    def stiffness(self, form: Form, fixed: Mask, springs: Array | None, tolerance: float) -> AssembledStiffness:
+    def stiffness(
+        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, guides: Guides | None = None
+    ) -> AssembledStiffness:
         part = self.part
         cells = CellMatrices(part, on_mesh(form, part.mesh, fixed.shape[1]))
         system = LinearSystem(part, self._pattern.pairs, self._with_ghosts(fixed), self.solver, tolerance)
-        return AssembledStiffness(self._pattern, cells, system, springs)
+        return AssembledStiffness(self._pattern, cells, system, springs, guides)
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:
         part, ones = self.part, np.ones(len(self.part.cells))
         free, short = np.zeros((len(part.points), 1), dtype=bool), length < 3.5 * part.cell_size
         system = LinearSystem(part, self._pattern.pairs, free, SolverSettings(), 1e-11, reused=True, mass=short)
         cells = CellMatrices(part, on_mesh(laplacian, part.mesh, 1))
-        AssembledStiffness(self._pattern, cells, system, self.spread(ones)[:, None]).set_moduli(length**2 * ones)
-        return system.solve
+        masses = part.add_at_nodes(part.cells, part.lumps)
+        AssembledStiffness(self._pattern, cells, system, masses[:, None]).set_moduli(length**2 * ones)
+
+        def smooth(values: Array) -> Array:
+            nodal = system.solve(part.add_at_nodes(part.cells, part.lumps * values[:, None]))
+            return np.einsum("ck,ck->c", part.with_ghosts(nodal)[part.cells], part.lumps)
+
+        return smooth
 
     def cone(self, radius: float, mirrors: list[Mirror]) -> Callable[[Array], Array]:
         return cone(self.part, radius, mirrors)

@@ -1,29 +1,32 @@
-"""A rank's share of the mesh: the DOLFINx mesh, and the arrays of its first-order nodes and owned cells."""
+"""A rank's share of the mesh: the DOLFINx mesh, and the arrays of its nodes and owned cells."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from math import factorial, prod
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 import lgf_fem.backend  # noqa: F401
 
 # isort: split
 import basix.ufl
 import dolfinx
+import ufl
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.engine.forms import compile_form
 from lgf_fem.fem import quadrature
 from lgf_fem.geometry import grid as grids
+from lgf_fem.geometry import quadratic, sources
 from lgf_fem.geometry.census import Census
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.grid import Grid, Group, Source
 from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.room import Room
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.geometry.slack import Precision, extents
 
@@ -37,22 +40,24 @@ class Part:
     `node_ids` and `cell_ids` are positions in the mesh as it was read, whatever the number of ranks.
     """
 
-    lattice = None
+    lattice, is_shaped = None, False
 
-    def __init__(self, grid: Grid | None, ranks: Ranks) -> None:
-        """Spread a grid that rank 0 holds."""
+    def __init__(self, grid: Grid | None, ranks: Ranks, room: Callable[[], Room] | None = None) -> None:
+        """Spread a grid that rank 0 holds. There `room` gives its faces, should a region need them."""
         self.ranks = ranks
-        facts = grid and (grid.shape, grid.points.shape[1], grid.groups, grid.bodies, grid.source)
-        self.shape, self.dimension, groups, bodies, source = ranks.comm.bcast(facts)
+        facts = grid and (grid.shape, grid.order, grid.points.shape[1], grid.groups, grid.bodies, grid.source)
+        self.shape, self.order, self.dimension, groups, bodies, source = ranks.comm.bcast(facts)
         self.groups: list[Group] = groups
         self.source: Source = source
-        self.notes: list[str] = self.source.notes[:]
+        self.notes: list[str] = source.notes + (source.first_order_notes if self.order == 1 else [])
+        self._load_room = room
         self.mesh = self._distribute(grid)
-        self.space = dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.space = dolfinx.fem.functionspace(self.mesh, ("Lagrange", self.order))
         self.node_map = self.space.dofmap.index_map
         self.owned: int = self.node_map.size_local
         self.cells: Indices = self.space.dofmap.list
-        self.simplices = self.cells.shape[1] == self.dimension + 1
+        self.corners: Indices = self.cells[:, : grids.SHAPES[self.shape][1]]
+        self.simplices = self.corners.shape[1] == self.dimension + 1
         geometry = self.mesh.geometry
         self._from_geometry = np.zeros(len(geometry.x), dtype=np.int32)
         self._from_geometry[geometry.dofmaps[0]] = self.cells
@@ -75,9 +80,10 @@ class Part:
         self.notes += [text for text in texts if text not in self.notes]
 
     def _distribute(self, grid: Grid | None) -> Any:
-        element = basix.ufl.element("Lagrange", self.shape, 1, shape=(self.dimension,))
+        element = basix.ufl.element("Lagrange", self.shape, self.order, shape=(self.dimension,))
         if grid is None:
-            grid = Grid(self.shape, np.zeros((0, self.dimension)), np.zeros((0, grids.SHAPES[self.shape][1]), int))
+            nodes = quadratic.element(self.shape, self.order).dim
+            grid = Grid(self.shape, np.zeros((0, self.dimension)), np.zeros((0, nodes), int))
         owners = dolfinx.graph.adjacencylist(grids.partition(grid, self.ranks.size)[:, None])
         partitioner = (lambda *_: owners._cpp_object) if self.ranks.size > 1 else None
         return dolfinx.mesh.create_mesh(self.ranks.comm, grid.cells, element, grid.points, partitioner)
@@ -100,7 +106,7 @@ class Part:
 
     @cached_property
     def centres(self) -> Array:
-        return np.mean([self.points[corner] for corner in self.cells.T], axis=0)
+        return np.mean([self.points[corner] for corner in self.corners.T], axis=0)
 
     @cached_property
     def cell_sites(self) -> Sites:
@@ -121,7 +127,34 @@ class Part:
         return float((share * self.ranks.sum(self.volumes) / self.cell_count) ** (1 / self.dimension))
 
     def compile(self, form: Any) -> Any:
+        if self.order == 2:
+            # UFL would guess a far higher degree on curved cells.
+            form = ufl.Form([one.reconstruct(metadata={"quadrature_degree": 4}) for one in form.integrals()])
         return compile_form(form)
+
+    @cached_property
+    def room(self) -> Room:
+        load = self._load_room
+        assert load is not None
+        return self.ranks.on_root(lambda: load().without_cells())
+
+    @property
+    def lumps(self) -> Array:
+        """Shares of each cell's volume for its nodes. Unlike the shape integrals, they are positive at any order."""
+        if self.order == 1:
+            return self.shape_integrals
+        return np.broadcast_to(self.volumes[:, None] / self.cells.shape[1], self.cells.shape)
+
+    def from_corners(self) -> tuple[Indices, sparse.csr_array]:
+        """The nodes that are corners, and the first-order interpolation from them to all nodes of this rank."""
+        table = quadratic.element(self.shape, 1).tabulate(0, quadratic.element(self.shape, self.order).points)[
+            0, ..., 0
+        ]
+        cell, place = np.divmod(np.unique(self.cells, return_index=True)[1], self.cells.shape[1])
+        corners, rows, weights = np.unique(self.corners), self.corners[cell], table[place]
+        node, corner = np.nonzero(weights > 1e-9)
+        columns = np.searchsorted(corners, rows[node, corner])
+        return corners, sparse.csr_array((weights[node, corner], (node.astype(np.int32), columns.astype(np.int32))))
 
     def points_at(self, nodes: Any) -> Array:
         return self.points[nodes]
@@ -136,6 +169,8 @@ class Part:
         """The corners of the owned entities of a dimension, or of all on this rank."""
         if dimension == self.dimension:
             return self.cells
+        if dimension == 0 and self.order == 2:
+            return np.arange(len(self.points) if ghosts else self.owned)[:, None]
         topology = self.mesh.topology
         topology.create_entities(dimension)
         topology.create_connectivity(dimension, self.dimension)
@@ -191,31 +226,21 @@ class Part:
         return int(self.ranks.sum(nodes[: self.owned]))
 
 
-def load_part(settings: MeshSettings, ranks: Ranks, needs: Callable[[Census], float] | None = None) -> Part:
+def load_part(
+    settings: MeshSettings, ranks: Ranks, needs: Callable[[Census], float] | None = None, *, most_order: int = 2
+) -> Part:
     """`needs` gives the bytes of the problem that is to be solved on the mesh."""
     free = memory.available_to(ranks)
 
     def require_room(mesh: Census) -> None:
         needed = needs(mesh) if needs else CELL_BYTES * mesh.cells
         mend = "Use fewer cells, or more memory or machines; solver.method = 'auto' needs the least."
+        mend += " mesh.order = 1 needs a tenth of it." * (mesh.order == 2)
         memory.require(needed, free, f"a mesh of {mesh.cells:,} cells", mend)
         if mesh.cells < ranks.size:
             raise InputError(f"{mesh.cells} cells cannot be shared by {ranks.size} ranks. Use fewer ranks.")
 
-    made: list[Grid] = []
-
-    def make() -> None:
-        if settings.file is not None:
-            from lgf_fem.geometry.readers import read_grid
-
-            with within("mesh.file"):
-                made.append(read_grid(Path(settings.file), [Path(name) for name in settings.tags or []]))
-                require_room(Census.of(made[0]))
-            return
-        assert settings.box is not None and settings.cells is not None
-        with within("mesh.cells"):
-            require_room(Census.of_box(settings.cells, settings.simplices))
-        made.append(grids.box(settings.box, settings.cells, settings.simplices))
-
-    ranks.on_root(make)
-    return Part(made[0] if made else None, ranks)
+    made: list[Any] = []
+    ranks.on_root(lambda: made.extend(sources.cells_of(settings, most_order, require_room)), slow=settings.is_solid)
+    grid, room = made or (None, partial(sources.room_of, settings))
+    return Part(grid, ranks, room)

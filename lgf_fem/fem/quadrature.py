@@ -1,17 +1,26 @@
-"""Integrals of the first-order shape functions over points, edges, faces and cells."""
+"""Integrals of the shape functions over points, edges, faces and cells."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import basix
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry import quadratic
 from lgf_fem.geometry.grid import SHAPES
 
 
-def element(dimension: int, corners: int) -> basix.finite_element.FiniteElement:
-    shape = next(name for name, facts in SHAPES.items() if facts == (dimension, corners))
-    return basix.create_element(basix.ElementFamily.P, basix.CellType[shape], 1)
+@cache
+def element(dimension: int, nodes: int) -> basix.finite_element.FiniteElement:
+    shapes = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+    known = (quadratic.element(shape, order) for shape in shapes if SHAPES[shape][0] == dimension for order in (1, 2))
+    return next(one for one in known if one.dim == nodes)
+
+
+def corner_count(dimension: int, nodes: int) -> int:
+    """How many of an entity's nodes, the first ones, are its corners."""
+    return len(basix.geometry(element(dimension, nodes).cell_type)) if dimension else 1
 
 
 def from_first_corner(points: Array, corners: Indices) -> Array:
@@ -27,7 +36,7 @@ def _samples(points: Array, corners: Indices, dimension: int) -> Iterator[tuple[
         yield 1.0, np.ones(1), np.zeros((len(corners), 0, points.shape[1]))
         return
     shapes = element(dimension, corners.shape[1])
-    places, weights = basix.make_quadrature(shapes.cell_type, 2)
+    places, weights = basix.make_quadrature(shapes.cell_type, 2 * shapes.degree)
     table = shapes.tabulate(1, np.asarray(places))[..., 0]
     positions = from_first_corner(points, corners)
     for index, weight in enumerate(np.asarray(weights)):
@@ -62,6 +71,6 @@ def normal_integrals(points: Array, corners: Indices, inside: Array) -> Array:
     total = np.zeros((*corners.shape, dimension))
     for weight, values, tangents in _samples(points, corners, dimension - 1):
         normals = np.cross(tangents[:, 0], tangents[:, 1]) if dimension == 3 else tangents[:, 0, ::-1] * [1, -1]
-        outward = np.sign(np.sum(normals * (points[corners].mean(axis=1) - inside), axis=1))
-        total += weight * values[:, None] * (outward[:, None] * normals)[:, None]
-    return total
+        total += weight * values[:, None] * normals[:, None]
+    away = points[corners[:, : corner_count(dimension - 1, corners.shape[1])]].mean(axis=1) - inside
+    return total * np.sign(np.sum(total.sum(axis=1) * away, axis=1))[:, None, None]

@@ -9,9 +9,11 @@ from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.engine.selections import Selections
 from lgf_fem.fem.part import Part
-from lgf_fem.fem.quadrature import shape_integrals
+from lgf_fem.fem.quadrature import corner_count, shape_integrals
 from lgf_fem.geometry.grid import Group, fingerprints
 from lgf_fem.geometry.naming import named_groups
+from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.room.choice import Choice
 from lgf_fem.geometry.settings import Place
 
 
@@ -38,9 +40,11 @@ class Region:
 class _Selection:
     """One place on this rank. Masks are over its nodes, ghosts too, or over the rows of `corners`."""
 
-    def __init__(self, part: Part, place: Place, groups: list[Group], key: str) -> None:
-        self.part, self.groups, self.key = part, groups, key
+    def __init__(self, part: Part, place: Place, groups: list[Group], key: str, shape: Choice | None) -> None:
+        self.part, self.groups, self.key, self.shape = part, groups, key, shape
         self.nodes = part.node_sites.inside(place, key)
+        if shape is not None:
+            self.nodes[self.nodes] = shape.holds(part.points[self.nodes])
         if groups:
             self.named = np.isin(part.node_ids, np.concatenate([group.corners.ravel() for group in groups]))
             self.nodes &= self.named
@@ -102,6 +106,8 @@ class Regions(Selections):
         part, masks = self.part, []
         for place, one in zip(where, self._select(where, key, part.dimension), strict=True):
             mask = part.cell_sites.inside(place, one.key)
+            if one.shape is not None:
+                mask[mask] = one.shape.holds(part.centres[mask])
             if one.groups:
                 mask &= one.in_groups(part.cells, part.dimension)
             masks.append(self._require(mask, one.key, "cells"))
@@ -141,12 +147,38 @@ class Regions(Selections):
 
     def _select(self, where: list[Place], key: str, wanted: int | None = None) -> list[_Selection]:
         part, selections = self.part, []
-        for index, place in enumerate(where):
-            label = f"{key}[{index}]" if len(where) > 1 else key
-            groups, notes = named_groups(place, part.groups, label, dimension=part.dimension, wanted=wanted)
-            part.note(*notes)
-            selections.append(_Selection(part, place, groups, label))
+        for place, label in self.labelled(where, key):
+            if place.names_faces or (place.group is not None and part.source.names_on_room):
+                named = self.choice(
+                    place.keeping("face", "face_at", "color", "body", "group", "dimension"), label, wanted
+                )
+                groups = [self._as_group(named, wanted)]
+            else:
+                groups, notes = named_groups(place, part.groups, label, dimension=part.dimension, wanted=wanted)
+                part.note(*notes)
+            shapes = ("axis", "around", "inside")
+            shape = (
+                self.choice(place.keeping(*shapes, "radius", "depth"), label, wanted) if place.given(*shapes) else None
+            )
+            selections.append(_Selection(part, place, groups, label, shape))
         return selections
+
+    def _as_group(self, choice: Choice, wanted: int | None) -> Group:
+        """The cells of the room's bodies, or the facets on its faces."""
+        part, dimension = self.part, self.part.dimension
+        if wanted == dimension:
+            self.require_volume(choice)
+        if choice.named is None:
+            rows = part.cells[choice.holds(part.centres)]
+        else:
+            room, dimension = part.room, dimension - 1
+            rows = part.boundary[0] if room.outer.all() else part.entities(dimension)
+            centres = part.points[rows[:, : corner_count(dimension, rows.shape[1])]].mean(axis=1)
+            to_named, to_any = (Nearest(room.points[some]).distances(centres) for some in (choice.named, room.facets))
+            # A warped quadrilateral's centre is off both of its triangles.
+            near = to_named <= (to_any if room.outer.all() else 0) + 1e-3 * room.slack
+            rows = rows[near]
+        return Group(None, None, dimension, np.concatenate(part.ranks.collect(part.node_ids[rows])))
 
     def _candidates(self) -> Iterator[tuple[Indices, int]]:
         """Owned entities and their dimension, as loads prefer them: the surface, cells, inner facets, edges, points."""

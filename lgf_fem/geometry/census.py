@@ -16,20 +16,23 @@ class Census:
     nodes: int
     # Whether all cells have one size, as those of a box do.
     even: bool
+    # Of the elements. `nodes` counts only the corners.
+    order: int = 1
 
     @classmethod
-    def of(cls, grid: Grid) -> "Census":
+    def of(cls, grid: Grid, order: int = 1) -> "Census":
         sides = extents(grid.points, grid.cells)
-        return cls(grid.shape, len(grid.cells), len(grid.points), np.allclose(sides, sides[0], rtol=1e-8, atol=0))
+        even = np.allclose(sides, sides[0], rtol=1e-8, atol=0)
+        return cls(grid.shape, len(grid.cells), len(grid.points), even, order)
 
     @classmethod
-    def of_box(cls, counts: list[int], simplices: bool) -> "Census":
+    def of_box(cls, counts: list[int], simplices: bool, order: int = 1) -> "Census":
         """Before the box is made."""
         dimension = len(counts)
         corners = dimension + 1 if simplices else 2**dimension
         shape = next(name for name, facts in SHAPES.items() if facts == (dimension, corners))
         cells, nodes = prod(counts) * (factorial(dimension) if simplices else 1), prod(count + 1 for count in counts)
-        return cls(shape, min(cells, 10**30), min(nodes, 10**30), even=True)
+        return cls(shape, min(cells, 10**30), min(nodes, 10**30), even=True, order=order)
 
     @property
     def thickness(self) -> float:

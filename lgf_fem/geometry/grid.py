@@ -1,6 +1,6 @@
 """A whole mesh as plain arrays, before it is spread over the ranks."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import permutations
 from pathlib import Path
 from typing import Literal
@@ -9,6 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lgf_fem.core.ranks import Array, Indices
+
+# Of sets of nodes: see `fingerprints`.
+type Keys = NDArray[np.uint64]
 
 # Dimension and number of corners. Corners are in DOLFINx's order, which counts along x, then y, then z.
 SHAPES = {
@@ -29,7 +32,7 @@ def reorder(shape: str, corners: Indices) -> Indices:
     return corners[:, AROUND[shape]] if shape in AROUND else corners
 
 
-def fingerprints(corners: Indices) -> NDArray[np.uint64]:
+def fingerprints(corners: Indices) -> Keys:
     """A 64-bit number for each row that is the same for rows with the same nodes, in any order."""
     mixed = corners.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -47,6 +50,8 @@ class Group:
     corners: Indices
     # How many of its nodes belong to no cell, and are left out.
     strays: int = 0
+    # For a node set, the keys of the midside nodes that the file lists in it.
+    midside: Keys = field(default_factory=lambda: np.zeros(0, dtype=np.uint64))
 
     def __str__(self) -> str:
         kind = "nodes" if self.dimension is None else f"dimension {self.dimension}"
@@ -64,6 +69,14 @@ class Source:
     # What the user should know about how it was read; and what matters only if the physics is elasticity.
     notes: list[str] = field(default_factory=list)
     elastic_notes: list[str] = field(default_factory=list)
+    # The order of elements that its cells call for; and what to say if they are solved at first order even so.
+    order: int = 1
+    first_order_notes: list[str] = field(default_factory=list)
+    first_order_elastic_notes: list[str] = field(default_factory=list)
+    # The keys of `[mesh]` that the study left open, and what was chosen for them.
+    chosen: dict[str, float] = field(default_factory=dict)
+    # Whether the study's groups are names of the room's bodies and faces, as in a CAD file.
+    names_on_room: bool = False
     # What its plane elements are meant for.
     plane: Literal["stress", "strain"] | None = None
     thickness: float | None = None
@@ -74,7 +87,17 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Midside:
+    """The further nodes of a second-order file. A key is the fingerprint of the corners that a node lies between."""
+
+    keys: Keys
+    points: Array
+
+
+@dataclass(frozen=True)
 class Grid:
+    """Rows of `cells` hold the corners, and after `quadratic.elevate` the further nodes too."""
+
     shape: str
     points: Array
     cells: Indices
@@ -82,6 +105,19 @@ class Grid:
     # For each cell, the number of the face-connected body that it belongs to. None: there is one body.
     bodies: Indices | None = None
     source: Source = field(default_factory=Source)
+    midside: Midside | None = None
+
+    @property
+    def order(self) -> int:
+        return 1 if self.cells.shape[1] == SHAPES[self.shape][1] else 2
+
+    def scaled(self, factor: float) -> "Grid":
+        x, y, z = (factor * value for value in self.source.origin)
+        source = replace(
+            self.source, origin=(x, y, z), thickness=self.source.thickness and factor * self.source.thickness
+        )
+        midside = self.midside and Midside(self.midside.keys, factor * self.midside.points)
+        return replace(self, points=factor * self.points, source=source, midside=midside)
 
 
 def box(lengths: list[float], counts: list[int], simplices: bool) -> Grid:

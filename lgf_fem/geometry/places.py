@@ -33,7 +33,7 @@ class Sites:
         return distances <= radius + np.linalg.norm(outward * self.precision.slack(self.layers), axis=1)
 
     def inside(self, place: Place, key: str) -> Mask:
-        """The place's group is left to the caller. `key` starts the messages."""
+        """The place's group and what needs the room are left to the caller. `key` starts the messages."""
         frame, mask = self.frame, np.ones(len(self.points), dtype=bool)
         for axis, span in enumerate((place.x, place.y, place.z)):
             if span is None:

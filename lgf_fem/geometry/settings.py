@@ -1,10 +1,25 @@
 """The `[mesh]` table of a study, and the places that a `where` names."""
 
+import re
+from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from lgf_fem.core.settings import Count, File, Positive, Range, Section, Vector
+
+# By the ending of a file's name.
+SOLID_FORMATS = {
+    ".step": "step",
+    ".stp": "step",
+    ".iges": "iges",
+    ".igs": "iges",
+    ".brep": "brep",
+    ".brp": "brep",
+    ".stl": "stl",
+}
+# The keys of a place that `room.Room` answers, whatever the cells are.
+OF_THE_ROOM = ("axis", "face", "face_at", "color", "body", "around", "inside")
 
 
 def _as_range(value: Any) -> Any:
@@ -20,6 +35,15 @@ def _as_places(value: Any) -> Any:
     return [{"group": place} if isinstance(place, str | int) else place for place in places]
 
 
+def _colour(value: str) -> str:
+    if not re.fullmatch(r"#?[0-9a-fA-F]{6}", value):
+        raise ValueError('a colour is six hexadecimal digits, such as "#ff0000" for red. `lgf check` lists them.')
+    return "#" + value.removeprefix("#").lower()
+
+
+Numbers = Annotated[list[Count], Field(min_length=1), BeforeValidator(_as_list)]
+
+
 class Place(Section):
     """What meets all of its conditions."""
 
@@ -30,16 +54,45 @@ class Place(Section):
     radius: Positive | None = None
     group: str | int | None = None
     dimension: Annotated[int, Field(ge=0, le=3)] | None = None
+    axis: Annotated[list[Vector], Field(min_length=2, max_length=2)] | None = None
+    face: Numbers | None = None
+    face_at: Vector | None = None
+    color: Annotated[str, AfterValidator(_colour)] | None = None
+    body: Numbers | None = None
+    around: Annotated[list["Place"], Field(min_length=1), BeforeValidator(_as_places)] | None = None
+    depth: Positive | None = None
+    inside: File | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if not self.given("x", "y", "z", "center", "group"):
-            raise ValueError("give coordinates, such as { x = 0.0 }, or the name or number of a group.")
-        if len(self.given("center", "radius")) == 1:
-            raise ValueError("center and radius go together.")
+        if not self.given("x", "y", "z", "center", "group", *OF_THE_ROOM):
+            raise ValueError("give coordinates, such as { x = 0.0 }, a face, or the name or number of a group.")
+        if self.center is not None and self.axis is not None:
+            raise ValueError("give center for a ball, or axis for a cylinder, but not both.")
+        if len(self.given("center", "axis", "radius")) == 1:
+            raise ValueError(f"{'center' if self.axis is None else 'axis'} and radius go together.")
+        if self.axis is not None and self.axis[0] == self.axis[1]:
+            raise ValueError("axis needs two different points: the centres of the cylinder's ends.")
+        if len(self.given("around", "depth")) == 1:
+            raise ValueError("around and depth go together.")
         if self.dimension is not None and self.group is None:
             raise ValueError("dimension picks between groups; give a group too.")
+        if self.group is not None and self.names_faces:
+            raise ValueError("a group does not go with face, face_at, color or body. Give one or the other.")
         return self
+
+    def keeping(self, *keys: str) -> "Place":
+        """With only these of its conditions."""
+        return self.model_copy(update={key: None for key in type(self).model_fields if key not in keys})
+
+    @property
+    def names_faces(self) -> bool:
+        """Or bodies."""
+        return bool(self.given("face", "face_at", "color", "body"))
+
+    @property
+    def needs_room(self) -> bool:
+        return bool(self.given(*OF_THE_ROOM))
 
 
 # One place, or a list of them: their union.
@@ -52,14 +105,33 @@ class MeshSettings(Section):
     box: Annotated[list[Positive], Field(min_length=1, max_length=3)] | None = None
     cells: list[Count] | None = None
     simplices: bool = False
+    voxel_size: Positive | None = None
+    cell_size: Positive | None = None
+    order: Annotated[int, Field(ge=1, le=2)] | None = None
+    scale: Annotated[float, Field(ge=1e-12, le=1e12)] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self.require_one("box", "file")
         if self.box is None and (self.cells is not None or self.simplices):
             raise ValueError("cells and simplices belong to a box, not to a file.")
-        if self.file is None and self.tags:
-            raise ValueError("tags belong to a file, not to a box.")
+        if self.file is None and (
+            misplaced := self.given("voxel_size", "cell_size", "scale") + ["tags"] * bool(self.tags)
+        ):
+            raise ValueError(f"{misplaced[0]} belong{'s' * (misplaced[0] != 'tags')} to a file, not to a box.")
         if self.box is not None and len(self.cells or []) != len(self.box):
             raise ValueError(f"a box with {len(self.box)} lengths needs cells with {len(self.box)} counts.")
+        if self.voxel_size and self.cell_size:
+            raise ValueError("give voxel_size for voxels, or cell_size for tetrahedra, but not both.")
+        if self.voxel_size and self.order == 2:
+            raise ValueError("voxels are of first order. For order = 2, give cell_size in place of voxel_size.")
+        if self.cell_size and not self.is_solid:
+            raise ValueError("cell_size meshes a CAD or STL file, and this file is a mesh already. Leave it out.")
+        if self.tags and self.is_solid:
+            raise ValueError("tags belong to a mesh file, not to a CAD or STL file.")
         return self
+
+    @property
+    def is_solid(self) -> bool:
+        """Whether the file holds a shape, and not its cells."""
+        return self.file is not None and Path(self.file).suffix.lower() in SOLID_FORMATS

@@ -66,6 +66,10 @@ class Model(Problem):
     def metrics(self) -> dict[str, float]:
         return {}
 
+    def totals(self) -> list[tuple[str, Array, Array]]:
+        """For each load case of a structure: its name, its force, and its moment about the origin."""
+        return []
+
     def traces(self) -> Any:
         """Measured and fitted readings, if the problem has any."""
         return None

@@ -1,5 +1,6 @@
 """Which engine solves a study. Nothing above this module tells voxels from other meshes."""
 
+from collections.abc import Sequence
 from functools import partial
 from math import prod
 from typing import TYPE_CHECKING
@@ -25,36 +26,67 @@ from lgf_fem.voxels.part import VoxelPart
 if TYPE_CHECKING:
     from lgf_fem.fem.part import Part
 
+_COMPILER = "Install a C compiler, or check CC and LGF_CFLAGS."
+
 
 def load_mesh(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks) -> "Part | VoxelPart":
+    most_order = 2 if problem.kind in ("topology", "heat") else 1
+    if (mesh.order or 1) > most_order:
+        raise InputError("mesh.order: second order is for topology and heat studies. Leave it out.")
     obstacle, notes = _obstacle_to_voxels(mesh, problem, solver, ranks), []
     if solver.method == "voxel" and obstacle:
         raise InputError(f"solver.method: 'voxel' {obstacle}. Leave method out.")
-    if solver.method in ("auto", "voxel") and not obstacle:
-        assert isinstance(problem, Topology) and mesh.box and mesh.cells
-        with within("mesh.cells"):
-            memory.require(
-                voxel_footprint(problem, mesh.cells, ranks.size),
-                memory.available_to(ranks),
-                f"a grid of {min(prod(mesh.cells), 10**30):,} cells",
-                "Use fewer cells, or more memory or machines.",
-            )
+    if mesh.voxel_size and obstacle:
+        raise InputError(f"mesh.voxel_size: the voxel engine {obstacle}. For tetrahedra, give cell_size in its place.")
+    if not obstacle:
+        assert isinstance(problem, Topology)
+        if mesh.cells is not None:
+            with within("mesh.cells"):
+                _require_room(problem, mesh.cells, None, memory.available_to(ranks), ranks.size)
         if (failure := _compile_kernels(problem, ranks)) is None:
-            return VoxelPart(Lattice.of_box(mesh.box, mesh.cells), ranks)
-        notes.append(
-            Doubt(
-                f"The voxel kernels cannot be compiled ({failure}), so the assembled solver is used, which is "
-                "far slower and larger. Install a C compiler, or check CC and LGF_CFLAGS."
-            )
-        )
+            if (voxels := _voxels(mesh, problem, ranks)) is not None:
+                return voxels
+        elif mesh.voxel_size:
+            raise InputError(f"mesh.voxel_size: the kernels cannot be compiled ({failure}). {_COMPILER}")
+        else:
+            slower = "so the assembled solver is used, which is far slower and larger"
+            notes.append(Doubt(f"The voxel kernels cannot be compiled ({failure}), {slower}. {_COMPILER}"))
     from lgf_fem.fem.part import load_part
 
     try:
-        part = load_part(mesh, ranks, partial(footprint, problem, solver))
+        part = load_part(mesh, ranks, partial(footprint, problem, solver), most_order=most_order)
     except InputError as error:
         raise InputError(" ".join([str(error), *notes])) from None
     part.note(*notes)
     return part
+
+
+def _require_room(problem: Topology, counts: Sequence[int], present: float | None, free: float, ranks: int) -> None:
+    memory.require(
+        voxel_footprint(problem, list(counts), ranks, present),
+        free,
+        f"a grid of {min(prod(counts), 10**30):,} cells",
+        "Use fewer cells, or more memory or machines.",
+    )
+
+
+def _voxels(mesh: MeshSettings, problem: Topology, ranks: Ranks) -> VoxelPart | None:
+    """None for a flat drawing, which gets triangles."""
+    if mesh.box and mesh.cells:
+        return VoxelPart(Lattice.of_box(mesh.box, mesh.cells), ranks)
+    from lgf_fem.geometry.sources import voxels_of
+
+    free = memory.available_to(ranks)
+
+    def require_room(lattice: Lattice, present: float) -> None:
+        _require_room(problem, lattice.counts, present, free, ranks.size)
+
+    voxels = ranks.on_root(lambda: voxels_of(mesh, require_room), slow=True)
+    if voxels is None and mesh.voxel_size:
+        raise InputError("mesh.voxel_size: voxels need a 3D part, and this one is flat. Leave it out.")
+    if voxels is None:
+        return None
+    return VoxelPart(voxels.lattice, ranks, voxels.fill.__getitem__, voxels.room, voxels.source)
 
 
 def engine_for(part: "Part | VoxelPart", solver: SolverSettings) -> Engine:
@@ -68,10 +100,16 @@ def engine_for(part: "Part | VoxelPart", solver: SolverSettings) -> Engine:
 def _obstacle_to_voxels(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks) -> str:
     if not isinstance(problem, Topology):
         return "is for topology studies"
-    if mesh.cells is None or len(mesh.cells) != 3 or mesh.simplices:
-        return "needs a 3D box of bricks"
+    if solver.method not in ("auto", "voxel"):
+        return f"is not solver.method = '{solver.method}'"
+    if mesh.order == 2:
+        return "is of first order"
     if solver.petsc:
         return "takes no PETSc options"
+    if mesh.voxel_size or (mesh.is_solid and not mesh.cell_size):
+        return ""
+    if mesh.cells is None or len(mesh.cells) != 3 or mesh.simplices:
+        return "needs a 3D box of bricks, or mesh.voxel_size"
     if arrange(tuple(min(count, 10**9) for count in mesh.cells[::-1]), ranks.size) is None:
         return f"cannot cut these cells into {ranks.size} blocks"
     return ""

@@ -18,6 +18,8 @@ _KILOBYTES = {
     "wave": [(7.5, 8.0), (3.1, 3.1), (3.3, 3.4), (2.1, 2.1)],
 }
 _INTERVAL_KILOBYTES = 1.5
+# Second order takes this many times as much.
+_SECOND_ORDER = {"hexahedron": 14, "tetrahedron": 7, "quadrilateral": 5, "triangle": 4}
 # What GAMG adds for elasticity, in kilobytes a cell.
 _GAMG_KILOBYTES = {"hexahedron": 11.0, "tetrahedron": 0.7, "quadrilateral": 1.6, "triangle": 0.6}
 # On voxels, in bytes. For a cell: the design side with the optimizer, the flow and the output, and a constraint.
@@ -37,20 +39,26 @@ def footprint(problem: ProblemSettings, solver: SolverSettings, mesh: Census) ->
         physics = "cooling" if problem.objective == "heat" else "elasticity"
     even, uneven = _KILOBYTES[physics][_SHAPES.index(mesh.shape)]
     total = 1e3 * (even if mesh.even else uneven) * mesh.cells
+    if mesh.order == 2:
+        total *= _SECOND_ORDER[mesh.shape]
     preconditioner = solver.petsc.get("pc_type", "mg")
     if solver.method == "direct" or preconditioner in ("lu", "cholesky"):
         width = dimension if physics == "elasticity" else 1
         # Nested dissection couples each node to a number of others that grows with the cuts through the mesh.
-        total += mesh.nodes * width**2 * (150 * mesh.thickness if dimension == 3 else 48 * log2(mesh.nodes))
+        nodes, thickness = mesh.nodes * mesh.order**dimension, mesh.thickness * mesh.order
+        total += nodes * width**2 * (150 * thickness if dimension == 3 else 48 * log2(nodes))
     elif physics == "elasticity" and (solver.method == "gamg" or preconditioner != "mg"):
-        total += 1e3 * _GAMG_KILOBYTES[mesh.shape] * mesh.cells
+        total += 1e3 * _GAMG_KILOBYTES[mesh.shape] * mesh.cells * mesh.order ** (dimension + 1)
     return total
 
 
-def voxel_footprint(problem: Topology, counts: list[int], ranks: int) -> float:
-    """In bytes, for a full box with these counts along x, y and z."""
+def voxel_footprint(problem: Topology, counts: list[int], ranks: int, present: float | None = None) -> float:
+    """In bytes, for a box with these counts along x, y and z, of whose cells all or so many are `present`."""
     x, y, z = (min(count, 10**30) for count in counts)
     cells, nodes = float(x * y * z), float((x + 1) * (y + 1) * (z + 1))
+    if present is not None:
+        # Cells at the surface add to these. Each rank also holds the fill of the whole box.
+        cells, nodes = 1.2 * present + cells * 4 * (ranks + 4) / _VOXEL_DESIGN, 1.3 * present
     # The solver's arrays have ghosts all round, and rows that are padded to sixteens.
     places = float(-(-(x + 3) // 16) * 16 * (y + 3) * (z + 3))
     width = 1 if problem.objective == "heat" else 3

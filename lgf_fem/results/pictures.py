@@ -10,7 +10,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, SolveError, suggest
 from lgf_fem.results.signatures import looks_ours
-from lgf_fem.results.stored import Run
+from lgf_fem.results.stored import Run, corners_of
 from lgf_fem.results.voxels import VoxelResult
 
 # A picture may take this long.
@@ -57,7 +57,7 @@ def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] 
     mesh, block = run.mesh, run.mesh.cells[0]
     values = mesh.cell_data[name][0] if name in mesh.cell_data else mesh.point_data[name][block.data].mean(axis=1)
     values = np.linalg.norm(values, axis=1) if values.ndim > 1 else values
-    plots.save(plots.flat_field(mesh.points, block.data, values, name, block.dim), output)
+    plots.save(plots.flat_field(mesh.points, corners_of(block), values, name, block.dim), output)
     return not solid
 
 

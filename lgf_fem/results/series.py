@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from lgf_fem.engine.mesh import Mesh
-from lgf_fem.geometry.grid import reorder
 from lgf_fem.results import vtk
 from lgf_fem.results.vtk import DataArray, Named
 
@@ -51,12 +50,12 @@ class Series:
     @cached_property
     def _geometry(self) -> dict[str, tuple[str, vtk.Packed]]:
         part = cast("Part", self.part)
-        count, corners = part.cells.shape
+        (count, corners), (cell_type, layout) = part.cells.shape, vtk.cell_layout(part)
         arrays = {
             "Points": part.frame.file_points(part.points),
-            "connectivity": reorder(part.shape, part.cells).ravel(),
+            "connectivity": part.cells[:, layout].ravel(),
             "offsets": corners * np.arange(1, count + 1),
-            "types": np.full(count, vtk.CELL_TYPES[part.shape], dtype=np.uint8),
+            "types": np.full(count, cell_type, dtype=np.uint8),
         }
         return {name: (vtk.attributes(name, values), vtk.pack(values)) for name, values in arrays.items()}
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from lgf_fem.core.streaming import Ordering, Rows, write_streams
 from lgf_fem.engine.mesh import Mesh
-from lgf_fem.geometry.grid import SHAPES, reorder
+from lgf_fem.geometry.grid import AROUND, SHAPES
 from lgf_fem.results.folder import replacing
 
 type Named = Mapping[str, NDArray[Any]]
@@ -22,15 +22,27 @@ type Named = Mapping[str, NDArray[Any]]
 type Packed = tuple[int, bytes]
 
 CELL_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+SECOND_ORDER_TYPES = {"interval": 21, "triangle": 22, "quadrilateral": 28, "tetrahedron": 24, "hexahedron": 29}
 HEAD = (
     '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64" '
     'compressor="vtkZLibDataCompressor">\n'
 )
 
 
+def cell_layout(part: Mesh) -> tuple[int, list[int]]:
+    """VTK's type of the cells, and for each node in its order, the place in ours."""
+    if part.order == 1:
+        return CELL_TYPES[part.shape], AROUND.get(part.shape, list(range(SHAPES[part.shape][1])))
+    from lgf_fem.geometry.quadratic import to_vtk
+
+    return SECOND_ORDER_TYPES[part.shape], to_vtk(part.shape)
+
+
 def attributes(name: str, values: NDArray[Any]) -> str:
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
-    return f'type="{kind}" Name={quoteattr(name)}' + (' NumberOfComponents="3"' if values.ndim > 1 else "")
+    return f'type="{kind}" Name={quoteattr(name)}' + (
+        f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
+    )
 
 
 def pack(values: NDArray[Any], level: int = 1) -> Packed:
@@ -91,7 +103,7 @@ def grid_parts(
 
 
 def in_file_axes(part: Mesh, values: NDArray[Any]) -> NDArray[Any]:
-    return part.frame.file_vectors(values) if values.ndim > 1 else values
+    return part.frame.file_vectors(values) if values.ndim > 1 and values.shape[1] < 3 else values
 
 
 def _streamed(name: str, ordering: Ordering, rows: Rows, *, flat: bool = False, level: int = 1) -> DataArray:
@@ -102,7 +114,8 @@ def _streamed(name: str, ordering: Ordering, rows: Rows, *, flat: bool = False, 
 
 def write_whole(path: Path, part: Mesh, cells: Named, nodes: Named) -> None:
     """Cells and nodes are in the order of the mesh as it was read, on any number of ranks."""
-    ranks, corners, cell_ids = part.ranks, SHAPES[part.shape][1], part.cell_ids
+    cell_type, layout = cell_layout(part)
+    ranks, corners, cell_ids = part.ranks, len(layout), part.cell_ids
     by_node, by_cell = Ordering(part.node_ids[: part.owned], ranks), Ordering(cell_ids, ranks)
     index = np.int32 if max(corners * by_cell.count, by_node.count) < 2**31 else np.int64
 
@@ -112,9 +125,9 @@ def write_whole(path: Path, part: Mesh, cells: Named, nodes: Named) -> None:
 
     points = _streamed("Points", by_node, lambda rows: part.frame.file_points(part.points_at(rows)))
     topology: dict[str, Rows] = {
-        "connectivity": lambda rows: reorder(part.shape, part.corner_ids(rows)).astype(index),
+        "connectivity": lambda rows: part.corner_ids(rows)[:, layout].astype(index),
         "offsets": lambda rows: corners * (cell_ids[rows].astype(index) + 1),
-        "types": lambda rows: np.full(len(cell_ids[rows]), CELL_TYPES[part.shape], dtype=np.uint8),
+        "types": lambda rows: np.full(len(cell_ids[rows]), cell_type, dtype=np.uint8),
     }
     parts = grid_parts(
         (by_node.count, by_cell.count),

@@ -24,6 +24,8 @@ from lgf_fem.solvers.stopping import PROBE, PROBED_ABOVE, TIGHTENED, target_erro
 
 # By dimension, factoring is faster than multigrid up to this many unknowns.
 DIRECT_UP_TO = {1: 10**9, 2: multigrid.COARSEST, 3: multigrid.COARSEST}
+# The same at second order, which is often chosen for thin walls, where first order is a poor coarse level.
+SECOND_ORDER_UP_TO = {1: 10**9, 2: 20_000, 3: 10_000}
 # The same for a matrix that serves many solves, as in a time march.
 REUSED_UP_TO = {1: 10**9, 2: 2_000_000, 3: 30_000}
 # The same for a mesh on which multigrid has failed.
@@ -73,6 +75,7 @@ class LinearSystem:
         method: str = settings.method
         if method == "auto":
             small = self.unknowns <= (REUSED_UP_TO if reused else DIRECT_UP_TO)[part.dimension]
+            small |= part.order == 2 and self.unknowns <= SECOND_ORDER_UP_TO[part.dimension]
             method = "direct" if small else "jacobi" if mass else "multigrid"
         if settings.petsc.get("pc_type", "mg") != "mg" and method != "direct":
             method = "gamg"
@@ -142,7 +145,7 @@ class LinearSystem:
             pc.getMGSmoother(index).setOperators(level.matrix.petsc)
         smoother = {
             "ksp_type": "chebyshev",
-            "ksp_max_it": 2 if self.part.simplices else 1,
+            "ksp_max_it": 2 if self.part.simplices or self.part.order == 2 else 1,
             "pc_type": "jacobi",
         }
         options = {f"mg_levels_{key}": value for key, value in smoother.items()}

@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+from scipy import sparse
+
 from lgf_fem.core.ranks import Array, Indices, Ranks
 
 
@@ -14,6 +16,7 @@ class NodalMesh(Protocol):
     owned: int
     cells: Indices
     simplices: bool
+    order: int
     # Of the whole mesh: the number of cells, and the corners of its bounding box.
     cell_count: int
     low: Array
@@ -22,5 +25,8 @@ class NodalMesh(Protocol):
     notes: list[str]
 
     def with_ghosts(self, owned: Array) -> Array: ...
+
+    def from_corners(self) -> tuple[Indices, sparse.csr_array]:
+        """The nodes that are corners, and the first-order interpolation from them to all nodes."""
 
     def add_at_nodes(self, corners: Indices, values: Array) -> Array: ...

@@ -2,7 +2,8 @@
 
 A level's nodes take their values from a regular grid of twice their spacing, by (multi)linear interpolation.
 That holds every rigid-body motion, and on a box it is geometric multigrid. Where a graded mesh is already
-as coarse as the grid, its nodes pass to the next level as they are.
+as coarse as the grid, its nodes pass to the next level as they are. Second-order elements first go down
+to first order on the same cells.
 """
 
 from dataclasses import dataclass
@@ -130,6 +131,11 @@ def build_levels(part: NodalMesh, pairs: Pairs, free: Mask) -> list[Level]:
     finest = max(part.ranks.min(sizes), 1e-2)
     scale = 2.0 ** np.ceil(np.log2(finest) - 0.01)
     levels: list[Level] = []
+    if part.order == 2:
+        corners, weights = part.from_corners()
+        nodes = _Nodes(Numbering.agree(pairs.nodes.numbers[corners], part.ranks), part.points[corners], sizes[corners])
+        levels.append(Level(pairs, weights, nodes.numbering, free))
+        pairs, free = levels[-1].pairs, np.ones((len(corners), free.shape[1]), dtype=bool)
     while not (levels and levels[-1].last):
         weights, coarse = _coarsen(nodes, part, _grid_spacing(typical, scale), scale)
         scale *= 2

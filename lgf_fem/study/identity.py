@@ -69,6 +69,16 @@ def provenance(study: Study, side_files: list[Path]) -> Provenance:
     return Provenance(checksums, regions, derived_lr=study.optimizer.lr is None)
 
 
+def with_cells_of(study: Study, stored: dict[str, Any]) -> Study:
+    """Where a study leaves its cells open, those of the run to resume, whatever would be chosen today."""
+    mesh, kept = study.mesh, dict[str, Any]()
+    if mesh.is_solid and not mesh.given("voxel_size", "cell_size"):
+        kept = {key: stored.get(f"mesh.{key}") for key in ("voxel_size", "cell_size")}
+    if mesh.order is None and mesh.file is not None and not mesh.voxel_size and not mesh.is_solid:
+        kept["order"] = stored.get("mesh.order", 1)
+    return study.model_copy(update={"mesh": mesh.model_copy(update=kept)})
+
+
 def step_to_keep(study: Study, step: float, stored: dict[str, Any], origin: Provenance | None) -> float:
     """The default step of a resumed run. Adam's was derived from the start, which varies a little with the ranks."""
     earlier = stored.get("optimizer.lr")
@@ -81,7 +91,7 @@ def step_to_keep(study: Study, step: float, stored: dict[str, Any], origin: Prov
 
 def _essential(settings: dict[str, Any]) -> dict[str, Any]:
     """Without what spells out a default of the optimizer or the schedule, and without a schedule not in use."""
-    idle = set()
+    idle = {"mesh.order"} if settings.get("mesh.order") == 1 else set()
     for table, rule in (("optimizer", OPTIMIZERS.get(settings.get("optimizer.kind", ""))), ("flow", Scheduled)):
         for field in fields(rule) if rule else ():
             key = f"{table}.{field.name}"

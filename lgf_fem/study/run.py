@@ -80,7 +80,10 @@ def run_study(study: Study, source: Path, destination: Destination, ranks: Ranks
 def _solve(study: Study, source: Path, folder: RunFolder, ranks: Ranks, watcher: Watcher, began: float) -> None:
     saved = ranks.on_root(folder.inspect)
     with within(source):
+        if saved is not None:
+            study = identity.with_cells_of(study, saved.identity)
         model = build_model(study.model_copy(update={"problem": study.problem.resumed()}) if saved else study, ranks)
+        study = study.model_copy(update={"mesh": study.mesh.model_copy(update=model.part.source.chosen)})
         side_files = model.part.source.files
         ranks.on_root(lambda: folder.require_inputs_safe(side_files))
         origin = ranks.on_root(lambda: identity.provenance(study, side_files))

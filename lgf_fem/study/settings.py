@@ -1,6 +1,7 @@
 """The tables of a study file, and the optimizer and flow that they describe."""
 
 from dataclasses import fields
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
@@ -11,7 +12,7 @@ from lgf_fem.flow.auto import Auto
 from lgf_fem.flow.policy import Flow
 from lgf_fem.flow.scheduled import Scheduled
 from lgf_fem.flow.scheduled.derivatives import Scheme
-from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.geometry.settings import SOLID_FORMATS, MeshSettings
 from lgf_fem.optimizers.adam import Adam
 from lgf_fem.optimizers.base import Optimizer
 from lgf_fem.optimizers.descent import GradientDescent, ScaledDescent
@@ -121,3 +122,13 @@ class Study(Section):
             fault = "kind is missing" if kind is None else f"there is no kind {kind!r}"
             raise ValueError(f"{fault}. {suggest(str(kind), KINDS, 'kinds')}")
         return KINDS[kind][0].model_validate(table, context=info.context)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _crisp_from_cad(cls, table: Any) -> Any:
+        """A part that comes from CAD is to be made, so it ends as solid and void unless the study says otherwise."""
+        mesh, problem = (table.get(key) if isinstance(table, dict) else None for key in ("mesh", "problem"))
+        if isinstance(mesh, dict) and isinstance(problem, dict) and problem.get("kind") == "topology":
+            if "voxel_size" in mesh or Path(str(mesh.get("file"))).suffix.lower() in SOLID_FORMATS:
+                return table | {"problem": {"projection": True} | problem}
+        return table

@@ -10,17 +10,16 @@ from lgf_fem.voxels.part import VoxelPart
 
 
 def bodies(part: VoxelPart, marks: Mask) -> list[Body]:
-    """`marks` has a row for each owned node."""
-    marked, ranks = np.flatnonzero(marks.any(axis=1)), part.ranks
+    """`marks` is over the owned nodes."""
+    marked, ranks = np.flatnonzero(marks), part.ranks
     if part.cell_count == np.prod(part.block.counts):
-        return [Body(part.low, part.high, part.points_at(marked), marks[marked])]
+        return [Body(part.low, part.high, marked)]
     found, (count, body_of_cell) = [], _label(part)
     for body in range(1, count + 1):
         corners = to_corners(body_of_cell == body)
         spans = [part.coordinates(axis)[corners.any(axis=tuple({0, 1, 2} - {axis}))] for axis in (2, 1, 0)]
         low, high = (np.array([end(span) for span in spans]) for end in (ranks.min, ranks.max))
-        own = marked[corners[part.owned_nodes][marked]]
-        found.append(Body(low, high, part.points_at(own), marks[own]))
+        found.append(Body(low, high, marked[corners[part.owned_nodes][marked]]))
     return found
 
 

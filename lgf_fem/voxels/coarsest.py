@@ -24,11 +24,15 @@ class Band:
     def __init__(self, size: int, width: int, filled: Indices) -> None:
         self.lower, self.filled = np.zeros((size, width)), filled
 
-    def factor(self, entries: Array, springs: Array) -> None:
+    def factor(self, entries: Array, springs: Array, coupled: Array | None = None) -> None:
+        """`coupled` has a row for each node, as `coupling.off_diagonal` gives it."""
         for shift in SHIFTS:
             self.lower[...] = 0
             self.lower.ravel()[self.filled] = entries
             self.lower[:, 0] = (1 + shift) * (self.lower[:, 0] + springs)
+            if coupled is not None:
+                for column, row in ((0, 1), (0, 2), (1, 2)):
+                    self.lower[column::3, row - column] += coupled[:, 3 - column - row]
             if lapack.dpbtrf(self.lower.T, lower=True, overwrite_ab=True)[1] == 0:
                 return
         raise SolveError("the voxel solver's coarsest matrix is not positive definite.")
@@ -64,9 +68,10 @@ class BandSolver:
         starts = len(left) * np.arange(len(corners) + 1)
         self.from_moduli = sparse.csc_array((np.tile(matrix[left, right], len(corners)), entry.ravel(), starts))
 
-    def factor(self, moduli: Array, springs: Array) -> None:
+    def factor(self, moduli: Array, springs: Array, coupled: Array | None = None) -> None:
         entries = self.from_moduli @ moduli.ravel()[self.cells].astype(float)
-        self.band.factor(entries, springs.ravel()[self.unknowns])
+        by_node = None if coupled is None else coupled.ravel()[self.unknowns].reshape(-1, 3)
+        self.band.factor(entries, springs.ravel()[self.unknowns], by_node)
 
     def solve(self, load: Array, solution: Array) -> None:
         solution.ravel()[self.unknowns] = self.band.solve(load.ravel()[self.unknowns])

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.engine import Body, Form, Mirror
+from lgf_fem.engine import Body, Form, Guides, Mirror
 from lgf_fem.engine.forms import laplacian
 from lgf_fem.geometry.settings import Place
 from lgf_fem.solvers.settings import SolverSettings
-from lgf_fem.voxels.blocks import from_corners, to_corners
+from lgf_fem.voxels.blocks import from_corners
 from lgf_fem.voxels.bodies import bodies
 from lgf_fem.voxels.brick import Brick
 from lgf_fem.voxels.cone import ConeStencil
+from lgf_fem.voxels.faces import FaceRegions
 from lgf_fem.voxels.part import VoxelPart
-from lgf_fem.voxels.regions import VoxelRegions
 from lgf_fem.voxels.stiffness import VoxelStiffness
 
 # Up to this many unknowns, which the other engine factors, solves are nearly exact: it costs next to nothing.
@@ -25,7 +25,7 @@ BATCH = 2**16
 
 class VoxelEngine:
     def __init__(self, part: VoxelPart, solver: SolverSettings) -> None:
-        self.part, self.solver, self.selections = part, solver, VoxelRegions(part)
+        self.part, self.solver, self.selections = part, solver, FaceRegions(part)
         # Of the kernels that are in use, which the cone can share.
         self._width = 1
 
@@ -36,14 +36,18 @@ class VoxelEngine:
         return self.selections.cells(where, key)
 
     def shares(self, where: list[Place], key: str) -> Array:
-        weights = self.selections.weights(self.selections.anything(where, key))
+        weights = self.selections.shares(where, key)
         return weights / self.part.ranks.sum(weights)
 
     def areas(self, where: list[Place], key: str) -> Array:
-        return self.selections.weights(self.selections.surface(where, key))
+        return self.selections.areas_and_normals(where, key)[0]
 
     def normals(self, where: list[Place], key: str) -> Array:
-        return self.selections.normals(self.selections.surface(where, key))
+        return self.selections.areas_and_normals(where, key)[1]
+
+    def facets(self, where: list[Place], key: str) -> tuple[Array, float]:
+        pieces = self.selections.surface_pieces(where, key)
+        return np.concatenate([piece.corners for piece in pieces]), 0.6 * float(self.part.sides.max())
 
     def end_nodes(self, mirror: Mirror) -> Mask | None:
         part, (axis, position) = self.part, mirror
@@ -51,12 +55,11 @@ class VoxelEngine:
         at_an_end = min(abs(position - end[axis]) for end in (part.low, part.high)) < part.lattice.spacing[axis] / 2
         return nodes if part.ranks.any(nodes) and at_an_end else None
 
-    def bodies(self, marks: Mask) -> list[Body]:
-        return bodies(self.part, marks)
+    def bodies(self, marked: Mask) -> list[Body]:
+        return bodies(self.part, marked)
 
     def spread(self, values: Array) -> Array:
-        part = self.part
-        return to_corners(part.on_block(part.filled(values), nodes=False))[part.owned_nodes] * (part.sides.prod() / 8)
+        return self.part.spread(values)
 
     def integrate(self, values: Array) -> Array:
         part = self.part
@@ -71,18 +74,20 @@ class VoxelEngine:
             chosen = part.owned_cells[first : first + len(slab) - 1, :-1, :-1]
             yield np.stack([_centre_slopes(slab, axis)[chosen] / part.sides[axis] for axis in (2, 1, 0)], axis=1)
 
-    def stiffness(self, form: Form, fixed: Mask, springs: Array | None, tolerance: float) -> VoxelStiffness:
+    def stiffness(
+        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, guides: Guides | None = None
+    ) -> VoxelStiffness:
         self._width = fixed.shape[1]
         small = self.part.ranks.sum(fixed.size) <= SMALL
         tolerance = self.solver.tolerance or (TIGHT if small else tolerance)
-        return VoxelStiffness(self.part, Brick(form, self._width).matrix, fixed, springs, tolerance)
+        return VoxelStiffness(self.part, Brick(form, self._width).matrix, fixed, springs, tolerance, guides)
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:
         part, ones = self.part, np.ones(self.part.cell_list.count)
         brick, free = Brick(laplacian, 1), np.zeros((part.owned, 1), dtype=bool)
         system = VoxelStiffness(part, lambda sides: length**2 * brick.matrix(sides), free, self.spread(ones), 1e-10)
         system.set_moduli(ones)
-        return system.solve
+        return lambda values: self.integrate(system.solve(self.spread(values)))
 
     def cone(self, radius: float, mirrors: list[Mirror]) -> Callable[[Array], Array]:
         return ConeStencil(self.part, radius, mirrors, self._width)

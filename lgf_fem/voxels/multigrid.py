@@ -18,12 +18,15 @@ from numpy.typing import DTypeLike, NDArray
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.voxels import coarsest
 from lgf_fem.voxels.blocks import Block
+from lgf_fem.voxels.coupling import Coupling
 from lgf_fem.voxels.gaps import Gaps
 from lgf_fem.voxels.kernels import Buffer, address
 from lgf_fem.voxels.operator import Operator
 
 # The smoother's step, over the largest eigenvalue that any arrangement of cells can have. Below 2 it is safe.
 DAMPING = 1.95
+# An oblique spring's largest eigenvalue is three times its diagonal, so its nodes take shorter steps.
+COUPLED_DAMPING = 0.7
 # An axis is coarsened if its cells are at most this many times as long as the shortest.
 STRETCH = 1.5
 # The coarsest level is the first that is factored in this many operations for each of a rank's cells, or in all.
@@ -65,11 +68,33 @@ class Level(Operator):
     def invert_diagonal(self) -> None:
         self.kernels.invert_diagonal(self.address, address(self._corner, self.dtype), self.damping, self.jacobi.address)
         self.block.only_owned(self.jacobi.array)
+        if self.coupling is not None:
+            self.jacobi.array.ravel()[self.coupling.places] *= COUPLED_DAMPING
 
     def smooth(self) -> float:
         """From `solution` to `spare`. Returns this rank's share of  load . spare."""
         self.block.halo.fill(self.solution.array)
-        return float(self.kernels.smooth(self.address, self.solution.address, self.load.address, self.spare.address))
+        energy = self.kernels.smooth(self.address, self.solution.address, self.load.address, self.spare.address)
+        if (coupling := self.coupling) is not None:
+            coupling.add(self.spare, change := -coupling.read(self.jacobi) * coupling.forces(self.solution))
+            energy += np.vdot(coupling.read(self.load), change)
+        return float(energy)
+
+    def residual(self) -> None:
+        """Of `solution`, in `spare`."""
+        self.block.halo.fill(self.solution.array)
+        self.kernels.residual(self.address, self.solution.address, self.load.address, self.spare.address)
+        if (coupling := self.coupling) is not None:
+            coupling.add(self.spare, -coupling.forces(self.solution) * (coupling.read(self.jacobi) != 0))
+
+    def product(self) -> float:
+        """From `direction` to `image`. Returns this rank's share of their product."""
+        self.block.halo.fill(self.direction.array)
+        curvature = self.kernels.product(self.address, self.direction.address, self.image.address)
+        if (coupling := self.coupling) is not None:
+            coupling.add(self.image, forces := coupling.forces(self.direction) * (coupling.read(self.jacobi) != 0))
+            curvature += np.vdot(coupling.read(self.direction), forces)
+        return float(curvature)
 
     def swap(self) -> None:
         self.solution, self.spare = self.spare, self.solution
@@ -190,9 +215,11 @@ class Multigrid:
             if level.iterates:
                 next_to_iterate = cells / INNER_GAP
 
-    def update(self) -> None:
-        """After the finest level's own cells have got their moduli."""
+    def update(self, coupled: bool = False) -> None:
+        """After the finest level's own cells have got their moduli; and if `coupled`, its `image` the entries."""
         finest = self.levels[0]
+        if coupled:
+            self._couple()
         finest.share_moduli()
         finest.invert_diagonal()
         self.supports.hold()
@@ -205,8 +232,16 @@ class Multigrid:
             springs = level.springs
             level.block.only_owned(springs.array)
             level.invert_diagonal()
-        self.band.factor(level.moduli.array, springs.array)
+        self.band.factor(level.moduli.array, springs.array, level.image.array if coupled else None)
         self.gaps.moduli_changed()
+
+    def _couple(self) -> None:
+        """Coarse nodes gather these entries as they gather the springs that they belong to."""
+        self.levels[0].coupling = Coupling(self.levels[0].image)
+        for transfer, level in zip(self.transfers, self.levels[1:], strict=True):
+            transfer.restrict(transfer.fine.image, level.image)
+            level.block.only_owned(level.image.array)
+            level.coupling = Coupling(level.image)
 
     def clear(self) -> None:
         """After an overflow or a NaN, what is left in the arrays would spoil every later solve."""
@@ -236,8 +271,7 @@ class Multigrid:
         least = [squared]
         kernels.advance(operator, 0.0, 0.0, level.spare.address, direction, correction)
         for done in range(1, most + 1):
-            level.block.halo.fill(level.direction.array)
-            curvature = float(ranks.add(kernels.product(operator, direction, image)))
+            curvature = float(ranks.add(level.product()))
             if not 0 < curvature < np.inf:
                 return done, Outcome.SPOILT
             step = squared / curvature
@@ -263,8 +297,7 @@ class Multigrid:
         for _ in range(level.sweeps - 1):
             level.smooth()
             level.swap()
-        level.block.halo.fill(level.solution.array)
-        level.kernels.residual(level.address, level.solution.address, level.load.address, level.spare.address)
+        level.residual()
         transfer.restrict(level.spare, coarse.load)
         transfer.prolong(self._solve_coarse(depth + 1), level.solution)
         for _ in range(level.sweeps - 1):

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.voxels.blocks import Block, stretches, to_corners
+from lgf_fem.voxels.coupling import Coupling
 from lgf_fem.voxels.kernels import ROW, Buffer, GridStruct, OperatorStruct, address, kernels
 
 # Row m holds the sign of each corner in the mode m. Both count along x, then y, then z.
@@ -48,6 +49,7 @@ class Operator:
         carried = (buffer.address for buffer in self._carried)
         self.struct = OperatorStruct(grid, address(self._blocks, dtype), self.moduli.address, None, None, *carried)
         self.address = ctypes.addressof(self.struct)
+        self.coupling: Coupling | None = None
 
     def vector(self) -> Buffer:
         nz, ny, nx = self.block.shape

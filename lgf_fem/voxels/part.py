@@ -12,28 +12,35 @@ from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.grid import Group, Source
 from lgf_fem.geometry.lattice import Lattice
+from lgf_fem.geometry.room import Room
+from lgf_fem.geometry.room.voxelising import SLIVER
 from lgf_fem.voxels.blocks import Block, Box, arrange, box, cut, to_corners
 from lgf_fem.voxels.operator import Listing
 
 # For a box of cells, indexed [z][y][x]: the share of each that is material. A cell with none is absent.
 type Fill = Callable[[Box], Array]
 
-# A cell with a smaller share is absent too: such shares come from rounding, and would make soft spots.
-SLIVER = 1e-3
-
 
 class VoxelPart:
     """Lists of cells or nodes hold those that are owned and present, along x, then y, then z, as their ids run."""
 
-    shape, dimension = "hexahedron", 3
+    shape, dimension, order = "hexahedron", 3, 1
 
-    def __init__(self, lattice: Lattice, ranks: Ranks, fill: Fill | None = None) -> None:
-        self.lattice, self.ranks = lattice, ranks
+    def __init__(
+        self,
+        lattice: Lattice,
+        ranks: Ranks,
+        fill: Fill | None = None,
+        room: Room | None = None,
+        source: Source | None = None,
+    ) -> None:
+        """Without a `room`, regions take the lattice's box for it."""
+        self.lattice, self.ranks, self._room, self.is_shaped = lattice, ranks, room, room is not None
         self.sides = np.array(lattice.spacing[::-1])
         self.low, self.high = lattice.bounds()
-        self.frame, self.source = Frame((0, 1, 2)), Source()
-        self.groups: list[Group] = []
-        self.notes: list[str] = []
+        self.frame, self.source = Frame((0, 1, 2)), source or Source()
+        self.groups: list[Group] = room.groups if room else []
+        self.notes: list[str] = self.source.notes[:]
         self.block = block = _partition(lattice.counts[::-1], ranks, fill)
         shares = None if fill is None else _shares(fill, box(*block.owned_by(block.place, nodes=False)))
         # Masks in the block's shape. `present` has the ghosts too; `touching` those that touch an owned node.
@@ -54,6 +61,16 @@ class VoxelPart:
     def note(self, *texts: str) -> None:
         """Tell the user, once."""
         self.notes += [text for text in texts if text not in self.notes]
+
+    @cached_property
+    def room(self) -> Room:
+        from lgf_fem.geometry.room.meshed import box_room
+
+        return self._room or box_room((self.high - self.low).tolist())
+
+    def spread(self, values: Array) -> Array:
+        """The integral of each owned node's shape function times a value on each cell."""
+        return to_corners(self.on_block(self.filled(values), nodes=False))[self.owned_nodes] * (self.sides.prod() / 8)
 
     def filled(self, values: Array) -> Array:
         """A value on each cell, times the share of the cell that is material."""

@@ -99,8 +99,7 @@ class VoxelRegions(Selections):
         return to_corners(counts, axes)[self.part.owned_nodes] * np.prod(self.part.sides[list(axes)] / 2)
 
     def _select(self, where: list[Place], key: str, *, centres: bool = False) -> Iterator[tuple[Mask, str]]:
-        for index, place in enumerate(where):
-            label = f"{key}[{index}]" if len(where) > 1 else key
+        for place, label in self.labelled(where, key):
             named_groups(place, self.part.groups, label, dimension=3, wanted=None)
             yield self._inside(place, label, centres=centres), label
 

@@ -11,7 +11,10 @@ from numpy.typing import DTypeLike
 
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.engine import GUIDE, Guides
 from lgf_fem.solvers.stopping import PROBE, PROBED_ABOVE, TIGHTENED, target_error
+from lgf_fem.voxels.blocks import from_corners, to_corners
+from lgf_fem.voxels.coupling import Coupling, off_diagonal
 from lgf_fem.voxels.kernels import Buffer
 from lgf_fem.voxels.multigrid import BrickMatrix, Multigrid, Outcome
 from lgf_fem.voxels.operator import Operator
@@ -43,8 +46,15 @@ class _Multiple:
 
 class VoxelStiffness:
     def __init__(
-        self, part: VoxelPart, matrix: BrickMatrix, fixed: Mask, springs: Array | None, tolerance: float
+        self,
+        part: VoxelPart,
+        matrix: BrickMatrix,
+        fixed: Mask,
+        springs: Array | None,
+        tolerance: float,
+        guides: Guides | None = None,
     ) -> None:
+        self.guides = guides
         self.part, self.tolerance, self.springs, self.width = part, tolerance, springs, fixed.shape[1]
         self.iterations = self._designs = 0
         self._held = np.flatnonzero(fixed)
@@ -81,7 +91,28 @@ class VoxelStiffness:
 
     def _update(self) -> None:
         self.finest.moduli.array[...] = self.exact.moduli.array
-        self.multigrid.update()
+        if self.guides is not None:
+            self._lay_out_guides(self.guides)
+        self.multigrid.update(coupled=self.guides is not None)
+
+    def _lay_out_guides(self, guides: Guides) -> None:
+        part, exact, finest = self.part, self.exact, self.finest
+        strengths = self._guiding * to_corners(exact.moduli.array)[part.owned_nodes][guides.nodes]
+        blocks = strengths[:, None, None] * guides.projectors
+        diagonal = np.zeros((part.owned, 3)) if self.springs is None else self.springs.copy()
+        coupled = np.zeros((part.owned, 3))
+        diagonal[guides.nodes] += np.einsum("naa->na", blocks)
+        coupled[guides.nodes] = off_diagonal(blocks)
+        for operator, scratch, factor in ((exact, self._image, 1.0), (finest, finest.image, 1 / self._unit)):
+            scratch.array[...] = 0
+            part.node_list.to_padded(operator.kernels, diagonal, operator.springs, factor)
+            part.node_list.to_padded(operator.kernels, coupled, scratch, factor)
+        exact.coupling = Coupling(self._image)
+
+    @property
+    def _guiding(self) -> float:
+        """What a cell adds to a guide at one of its corners, for a modulus of 1."""
+        return GUIDE * float(np.diag(self.exact.matrix).mean())
 
     def release(self) -> None:
         """There is no matrix to free."""
@@ -101,12 +132,22 @@ class VoxelStiffness:
             self._lay_out(left, self._image)
         other = self._given if left is right else self._image
         exact.kernels.energies(exact.address, other.address, self._given.address, out.address)
-        return self.part.filled(self.part.cell_list.to_list(exact.kernels, out))
+        energies = self.part.cell_list.to_list(exact.kernels, out)
+        if self.guides is not None:
+            at_nodes = self.part.on_block(self.guides.products(left, right), nodes=True)
+            energies += self._guiding * from_corners(at_nodes)[self.part.owned_cells]
+        return self.part.filled(energies)
+
+    def multiply(self, state: Array) -> Array:
+        self._multiply(state)
+        return self.part.node_list.to_list(self.exact.kernels, self._image)
 
     def _multiply(self, vector: Array) -> None:
         """Leaves  K vector  in `_image`."""
         self._lay_out(vector, self._given)
         self.exact.kernels.plain_product(self.exact.address, self._given.address, self._image.address)
+        if (coupling := self.exact.coupling) is not None:
+            coupling.add(self._image, coupling.forces(self._given))
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = np.inf) -> Array:
         """The answer is read-only, since `energies` knows it by its identity."""

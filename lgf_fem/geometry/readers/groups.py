@@ -1,6 +1,7 @@
 """Carries a file's groups over to the grid's nodes and cells."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Indices
-from lgf_fem.geometry.grid import SHAPES, Group, fingerprints
+from lgf_fem.geometry.grid import SHAPES, Group, Midside, fingerprints
 from lgf_fem.geometry.readers.content import Content, find
 from lgf_fem.geometry.readers.convert import halves
 from lgf_fem.geometry.readers.faces import Entities, repeats_a_node
@@ -35,7 +36,8 @@ class Carrier:
         among = [self._on_grid(rows).ravel() for rows in parts]
         self.entities = Entities(cells.shape, cells.corners, np.concatenate([np.zeros(0, dtype=int), *among]))
 
-    def groups(self) -> list[Group]:
+    def groups(self, midside: Midside | None, midside_numbers: Indices) -> list[Group]:
+        """`midside_numbers` is the file's number of each midside node."""
         joined: dict[tuple[Any, ...], list[Indices]] = defaultdict(list)
         # For each group, the file's numbers of its nodes that are no corners of cells.
         others: dict[tuple[Any, ...], list[Indices]] = defaultdict(list)
@@ -50,8 +52,10 @@ class Carrier:
             name, tag, dimension, _ = key
             rows = np.concatenate(pieces)
             strays = np.count_nonzero(~find(attached, np.unique(np.concatenate(others[key])))[1])
-            rows = self._with_centres(rows) if dimension is None else rows
-            groups.append(Group(name, tag, dimension, rows, int(strays)))
+            group = Group(name, tag, dimension, self._with_centres(rows) if dimension is None else rows, int(strays))
+            if dimension is None and midside is not None:
+                group = replace(group, midside=midside.keys[np.isin(midside_numbers, np.concatenate(others[key]))])
+            groups.append(group)
         return groups
 
     def doubts(self) -> list[str]:

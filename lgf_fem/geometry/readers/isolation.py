@@ -22,6 +22,7 @@ import psutil
 from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.text import read_bytes
+from lgf_fem.geometry.child import environment
 from lgf_fem.geometry.readers.content import Content
 
 # What any file may take, in bytes and in seconds of a processor; and how many seconds each further byte earns.
@@ -58,12 +59,9 @@ def as_bad_input() -> Iterator[None]:
 
 def parse(module: str, path: Path) -> Content:
     """What `parse` of that module finds in the file."""
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    package_folder = str(Path(__file__).parents[3])
-    search = os.pathsep.join(dict.fromkeys([*filter(None, sys.path), package_folder]))
     done = subprocess.run(
         [sys.executable, "-P", "-c", _START, module, str(path)],
-        env=os.environ | threads | {"PYTHONPATH": search},
+        env=environment(),
         stdin=subprocess.DEVNULL,
         capture_output=True,
         check=False,

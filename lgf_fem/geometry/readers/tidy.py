@@ -14,6 +14,7 @@ from lgf_fem.geometry.readers.content import Block, Content
 from lgf_fem.geometry.readers.convert import cut
 from lgf_fem.geometry.readers.faces import repeats_a_node
 from lgf_fem.geometry.readers.groups import Carrier
+from lgf_fem.geometry.readers.midside import midside_nodes
 from lgf_fem.geometry.readers.plane import flatten
 from lgf_fem.geometry.readers.seams import check_seams
 from lgf_fem.geometry.readers.validity import Cells, check_cells
@@ -36,7 +37,8 @@ def tidy(content: Content) -> Grid:
     used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
     points = flatten(content.positions(used), dimension, content.rounding, source)
     blocks = [replace(block, nodes=np.searchsorted(used, block.nodes)) for block in blocks]
-    _note_higher_order(content)
+    midside, midside_numbers = midside_nodes(content, used, source.axes)
+    _note_higher_order(content, understood=midside is not None)
 
     first = blocks[0]
     collapsed = first.shape in ("quadrilateral", "hexahedron") and repeats_a_node(first.nodes).any()
@@ -52,7 +54,8 @@ def tidy(content: Content) -> Grid:
         source.notes.append(f"The mesh is {bodies.max() + 1} bodies that share no face.")
     carrier = Carrier(content, used, cells, origins, centred)
     source.notes += check_seams(cells, layout) + carrier.doubts()
-    return Grid(cells.shape, cells.points, reorder(cells.shape, cells.corners), carrier.groups(), bodies, source)
+    groups = carrier.groups(midside, midside_numbers)
+    return Grid(cells.shape, cells.points, reorder(cells.shape, cells.corners), groups, bodies, source, midside)
 
 
 def _require_room(content: Content) -> None:
@@ -79,16 +82,20 @@ def _one_block_a_shape(blocks: list[Block]) -> list[Block]:
     return joined
 
 
-def _note_higher_order(content: Content) -> None:
-    if any(block.nodes.shape != block.corners.shape for block in content.cells):
-        content.source.notes.append("The mesh has higher-order cells; only their corners are used.")
-        content.source.elastic_notes.append(
-            Doubt(
-                "The mesh's higher-order cells are solved as first-order cells, so the part can be far too stiff in "
-                "bending: 6 times, for a plate that is one tetrahedron thick. A finer mesh is needed, with four or "
-                "more cells through each wall that bends."
-            )
+def _note_higher_order(content: Content, understood: bool) -> None:
+    source = content.source
+    if all(block.nodes.shape == block.corners.shape for block in content.cells):
+        return
+    source.order = 2
+    corners_only = source.first_order_notes if understood else source.notes
+    corners_only.append("The mesh has higher-order cells; only their corners are used.")
+    source.first_order_elastic_notes.append(
+        Doubt(
+            "The mesh's higher-order cells are solved as first-order cells, so the part can be far too stiff in "
+            "bending: 6 times, for a plate that is one tetrahedron thick. Use mesh.order = 2, or a finer mesh, with "
+            "four or more cells through each wall that bends."
         )
+    )
 
 
 def _to_simplices(
@@ -112,10 +119,10 @@ def _to_simplices(
     name = _PLURALS.get(shape, f"{shape}s")
     source.notes.append(f"The mesh's {' and '.join(counts)} were converted to {len(cells.corners):,} {name}.")
     if len(cells.corners) > sum(len(block.nodes) for block in blocks):
-        source.elastic_notes.append(
+        source.first_order_elastic_notes.append(
             Doubt(
                 f"The mesh was converted to {name}, which are stiffer in bending than the cells that they were cut "
-                "from. Where a wall that bends is under four cells thick, refine it, or mesh with one cell type."
+                "from. Where a wall that bends is under four cells thick, refine it, or use mesh.order = 2."
             )
         )
     return cells, np.concatenate(origins), centred

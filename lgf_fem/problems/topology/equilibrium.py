@@ -5,7 +5,8 @@ A reading is  l . u  for a load case  K u = f.  With the adjoint state  K w = l,
     value = l . u + w . f - w . K u,      derivative = -w . K' u + w . f' + l' . u.
 
 The error of this value is the product of the errors of u and w, so a loose solver tolerance is enough.
-For compliance  l = f  and  w = u:  there is no second solve.
+For compliance  l = f  and  w = u:  there is no second solve. With prescribed displacements it is the work of the
+loads less that of the reactions, so that a stiffer part has a lower value either way.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.problems.topology.physics import Case, Physics
+from lgf_fem.problems.topology.loads import Case
+from lgf_fem.problems.topology.physics import Physics
 
 TOLERANCE = 1e-3
 # Below this density, weight fades faster than stiffness; or else near-void cells would sag without limit.
@@ -38,7 +40,9 @@ class Equilibrium:
         self.contrast = physics.settings.material.contrast or (1e-3 if physics.thermal else 1e-9)
         # The vectors l of the readings that need an adjoint state.
         self.probes: list[Array] = []
-        self.stiffness = self.engine.stiffness(physics.form, physics.fixed, physics.springs, TOLERANCE)
+        self.stiffness = self.engine.stiffness(
+            physics.form, physics.fixed, physics.springs, TOLERANCE, physics.supports.guides
+        )
 
     def add_probe(self, probe: Array) -> int:
         """Have every solve find this adjoint state too. Returns its place among the states."""
@@ -51,9 +55,22 @@ class Equilibrium:
         moduli = self.contrast + solid_share * np.maximum(density, 0.0)
         self.stiffness.set_moduli(moduli)
         loads = [self._load(case, density, penalty) for case in self.physics.cases] + self.probes
-        vectors = [self.stiffness.solve(load, guesses[k] if guesses else None, ceiling) for k, load in enumerate(loads)]
+        starts: list[Array | None] = [*guesses] if guesses else [None] * len(loads)
+        cases = len(self.physics.cases)
+        vectors = [self._state(load, start, ceiling) for load, start in zip(loads[:cases], starts, strict=False)]
+        vectors += [
+            self.stiffness.solve(load, start, ceiling) for load, start in zip(self.probes, starts[cases:], strict=True)
+        ]
         self.stiffness.release()
         return States(self, density, penalty, moduli, penalty * solid_share, loads, vectors)
+
+    def _state(self, load: Array, guess: Array | None, ceiling: float) -> Array:
+        if (prescribed := self.physics.supports.prescribed) is None:
+            return self.stiffness.solve(load, guess, ceiling)
+        lift, free = prescribed.ravel(), ~self.physics.fixed.ravel()
+        return lift + self.stiffness.solve(
+            free * (load - self.stiffness.multiply(lift)), None if guess is None else free * guess
+        )
 
     def _load(self, case: Case, density: Array, penalty: float) -> Array:
         if case.body_force is None:
@@ -99,7 +116,7 @@ class States:
         equilibrium = self.equilibrium
         for case, u, compliance in zip(equilibrium.physics.cases, self.vectors, self.compliances, strict=False):
             in_void = equilibrium.contrast * equilibrium.part.ranks.sum(equilibrium.stiffness.energies(u, u)[void])
-            if in_void > 0.9 * compliance.value:
+            if in_void > 0.9 * compliance.value and equilibrium.physics.supports.prescribed is None:
                 raise InputError(
                     f"problem.void: a load{f' of case {case.name!r}' if case.name else ''} acts on a void region, "
                     "or is cut off from the supports by one. Move the load or the region."

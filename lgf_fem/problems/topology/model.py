@@ -165,6 +165,8 @@ class TopologyModel(TapedModel[Solution]):
         fields, physics = self.design(), self.physics
         # Before filter and projection: what a later run starts from.
         variables = self.functional.controls[0].tape_value().array
+        if self.part.is_shaped:
+            fields.cells["fill"] = self.part.volumes / self.part.cell_size**3
         fields.cells["design"] = variables if self.domain.budget else self._from_tanh(variables)[0]
         name = "temperature" if physics.thermal else "displacement"
         states = self.solved.states[: len(physics.cases)]
@@ -176,6 +178,18 @@ class TopologyModel(TapedModel[Solution]):
             fields.cells["von_mises"] = stress * np.sqrt(fields.cells["density"])
         return fields
 
+    def totals(self) -> list[tuple[str, Array, Array]]:
+        """Weight counts as that of the study's share of material, spread evenly."""
+        physics, found = self.physics, []
+        for case in [] if physics.thermal else physics.cases:
+            force, moment = case.force, case.moment
+            if case.body_force is not None:
+                weights = [self.engine.spread(self.settings.volume_fraction * pull) for pull in case.body_force.T]
+                more = physics.loads.totals(np.stack(weights, axis=1))
+                force, moment = force + more[0], moment + more[1]
+            found.append((case.name, force, moment))
+        return found
+
     def metrics(self) -> dict[str, float]:
         ranks, solution, cases = self.part.ranks, self.solved, self.physics.cases
         density = solution.density
@@ -184,6 +198,8 @@ class TopologyModel(TapedModel[Solution]):
             "greyness": 4 * ranks.dot(self.volumes, density * (1 - density)),
             "compliance": sum(case.weight * value for case, value in zip(cases, solution.compliances, strict=True)),
         }
+        if (mass_density := self.settings.material.density) is not None:
+            metrics["mass"] = mass_density * self.physics.thickness * ranks.dot(self.part.volumes, density)
         if len(cases) > 1:
             metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
         if self.settings.constraints:
@@ -199,7 +215,7 @@ class TopologyModel(TapedModel[Solution]):
         metrics["thresholded_volume_fraction"] = ranks.dot(self.volumes, crisp)
         name = "compliance" if self.settings.output is None else "objective"
         self.extra_solves += 1
-        ceiling = APART * sum(solution.compliances)
+        ceiling = np.inf if self.settings.is_displaced else APART * sum(solution.compliances)
         try:
             cut = self.equilibrium.solve(crisp, 3.0, solution.states, ceiling)
             metrics[f"thresholded_{name}"] = self.responses.objective(cut).value

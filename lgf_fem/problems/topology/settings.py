@@ -10,7 +10,7 @@ from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.base import ProblemSettings
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
-MECHANICAL = ("force", "traction", "pressure", "body_force")
+MECHANICAL = ("force", "traction", "pressure", "body_force", "moment", "acceleration")
 THERMAL = ("heat", "flux", "source")
 # The sharpness that `projection = true` ends on.
 SHARPNESS = 64.0
@@ -30,12 +30,21 @@ class Material(Section):
     plane: Literal["stress", "strain"] = "stress"
     thickness: Positive = 1.0
     conductivity: Positive = 1.0
+    density: NonNegative | None = None
     contrast: Annotated[float, Field(ge=1e-12, lt=1)] | None = None
 
 
 class Support(Section):
     where: Where
     components: Annotated[str, Field(pattern="^[xyzXYZ]{1,3}$")] | None = None
+    displacement: Vector | None = None
+    kind: Literal["fixed", "frictionless", "pinned"] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.kind not in (None, "fixed") and (extra := self.given("components", "displacement")):
+            raise ValueError(f"a {self.kind} support takes its directions from its faces. Leave out {extra[0]}.")
+        return self
 
 
 class Load(Section):
@@ -45,20 +54,36 @@ class Load(Section):
     traction: Vector | None = None
     pressure: Number | None = None
     body_force: Vector | None = None
+    moment: Vector | Number | None = None
+    acceleration: Vector | None = None
+    at: Vector | None = None
+    bearing: bool | None = None
     heat: Number | None = None
     flux: Number | None = None
     source: Number | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self.require_one(*MECHANICAL, *THERMAL)
-        if self.where is None and not self.given("body_force", "source"):
+        if self.given(*MECHANICAL, *THERMAL) != ["force", "moment"]:
+            self.require_one(*MECHANICAL, *THERMAL)
+        if self.force is None and (self.at is not None or self.bearing):
+            raise ValueError(f"{'bearing' if self.bearing else 'at'} goes with a force.")
+        if self.bearing and self.given("at", "moment"):
+            raise ValueError("a bearing load acts through its bore's axis. Give at and moment in a load of their own.")
+        if self.acceleration is not None and self.where is not None:
+            raise ValueError("an acceleration acts on the whole part. Leave out where, or give a body_force.")
+        if self.where is None and not self.given("body_force", "source", "acceleration"):
             raise ValueError("where is missing: say where the load acts.")
         return self
 
     @property
     def kind(self) -> str:
         return self.given(*MECHANICAL, *THERMAL)[0]
+
+
+class Mass(Section):
+    where: Where
+    mass: Positive
 
 
 class Spring(Section):
@@ -124,7 +149,8 @@ class Topology(ProblemSettings):
     material: Material = Material()
     supports: list[Support] = Field(default_factory=list)
     symmetry: list[Plane] = Field(default_factory=list)
-    loads: Annotated[list[Load], Field(min_length=1)]
+    loads: list[Load] = Field(default_factory=list)
+    masses: list[Mass] = Field(default_factory=list)
     case_weights: dict[str, Positive] = Field(default_factory=dict)
     springs: list[Spring] = Field(default_factory=list)
     output: Port | None = None
@@ -138,8 +164,16 @@ class Topology(ProblemSettings):
     def cases(self) -> list[str]:
         return list(dict.fromkeys(load.case for load in self.loads if load.case is not None)) or [""]
 
+    @property
+    def is_displaced(self) -> bool:
+        return any(any(support.displacement or ()) for support in self.supports)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if not (self.loads or self.is_displaced):
+            raise ValueError("loads is missing. Add a load, or a support with a displacement.")
+        if self.material.density is None and any(load.acceleration for load in self.loads):
+            raise ValueError("an acceleration needs material.density, which may be 0 if only the masses count.")
         if not 1 <= self.penalty[0] <= self.penalty[1] <= 10:
             raise ValueError("penalty must lie between 1 and 10; 3 is usual.")
         allowed = THERMAL if self.objective == "heat" else MECHANICAL
@@ -152,6 +186,8 @@ class Topology(ProblemSettings):
             raise ValueError("objective = 'mechanism' and output, the motion that it maximizes, go together.")
         if self.output is not None and not (self.springs or self.constraints):
             raise ValueError("a mechanism would move without limit. Add springs at its input and its output.")
+        if self.objective == "heat" and (self.masses or any(s.displacement or s.kind for s in self.supports)):
+            raise ValueError("a temperature does not move: leave out masses, displacement and a support's kind.")
         moving = self.springs or any(s.components for s in self.supports) or any(c.direction for c in self.constraints)
         if self.objective == "heat" and moving:
             raise ValueError("a temperature has no components: leave out springs, components and direction.")

@@ -117,10 +117,13 @@ def _review_cells(cells: dict[ElementType, Indices], source: Source) -> None:
 
     doubts = []
     if locking := {kind: rows for kind, rows in cells.items() if _locks(kind)}:
-        doubts.append(
-            f"The deck's {_counted(locking)} are replaced by plain first-order elements, which lock: the part can be "
-            "far too stiff in bending, or if it is nearly incompressible. Use four or more cells through each wall, "
-            "about as long as they are thick, and compare with a finer mesh."
+        source.order = 2
+        source.first_order_elastic_notes.append(
+            Doubt(
+                f"The deck's {_counted(locking)} are replaced by plain first-order elements, which lock: the part can "
+                "be far too stiff in bending, or if it is nearly incompressible. Use mesh.order = 2, or four or more "
+                "cells through each wall, about as long as they are thick."
+            )
         )
     if shells := of("shell"):
         doubts.append(

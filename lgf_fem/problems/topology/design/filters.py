@@ -48,11 +48,10 @@ class Helmholtz(Filter):
     """
 
     def __init__(self, engine: Engine, radius: float) -> None:
-        self.engine, self.volumes = engine, engine.part.volumes
-        self.solve = engine.diffusion(radius / 12**0.5)
+        self.volumes, self.solve = engine.part.volumes, engine.diffusion(radius / 12**0.5)
 
     def apply(self, x: Array) -> Array:
-        return self.engine.integrate(self.solve(self.engine.spread(x))) / self.volumes
+        return self.solve(x) / self.volumes
 
     def transpose(self, seed: Array) -> Array:
         return self.volumes * self.apply(seed / self.volumes)

@@ -9,7 +9,7 @@ from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array
 from lgf_fem.engine.mesh import Mesh
 from lgf_fem.results import archive
-from lgf_fem.results.stored import RESULT
+from lgf_fem.results.stored import RESULT, corners_of
 from lgf_fem.results.voxels import VoxelResult
 
 # The cells that are looked up at once.
@@ -49,7 +49,7 @@ def _read(file: Path, axes: tuple[int, ...]) -> tuple[Array, Array, Array, Array
             raise InputError("there is no such file. Give the folder of a finished run, or a VTU file.")
         try:
             mesh = meshio.vtu.read(file)
-            points, cells = mesh.points[:, axes].astype(float), mesh.cells[0].data
+            points, cells = mesh.points[:, axes].astype(float), corners_of(mesh.cells[0])
             density = np.asarray(mesh.cell_data.get("design", mesh.cell_data["density"])[0], dtype=float)
             density = density.reshape(len(cells))
         except Exception:

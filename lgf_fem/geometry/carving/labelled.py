@@ -1,0 +1,63 @@
+"""A part's simplices, with what each facet of its surface is."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.geometry import simplices
+
+# In place of a face's number, for a facet that the design has made.
+FREE = 0
+
+
+@dataclass(frozen=True)
+class Tagged:
+    """Facets, edges or nodes, and a tag for each."""
+
+    rows: Indices
+    tags: Indices
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A tag is a row of `meanings`: the number of a face of the room, and then a 1 for each mark that holds it."""
+
+    points: Array
+    cells: Indices
+    # The whole surface, facing outwards; and only the edges and nodes that marks hold by themselves.
+    facets: Tagged
+    edges: Tagged
+    nodes: Tagged
+    meanings: Indices
+
+    @property
+    def face_of(self) -> Indices:
+        return self.meanings[self.facets.tags, 0]
+
+    @property
+    def volume(self) -> float:
+        return float(simplices.volumes(self.points[self.cells]).sum())
+
+    def marked(self, mark: int) -> Indices | None:
+        """The rows that a mark holds, if any."""
+        for some in (self.facets, self.edges, self.nodes):
+            if (held := self.meanings[some.tags, 1 + mark] > 0).any():
+                return some.rows[held]
+        return None
+
+    def only(self, cells: Mask) -> "Labelled":
+        """For cells that share no node with the others."""
+        used = np.zeros(len(self.points), dtype=bool)
+        used[self.cells[cells]] = True
+        numbers = np.cumsum(used) - 1
+
+        def remaining(some: Tagged) -> Tagged:
+            kept = used[some.rows].all(axis=1)
+            return Tagged(numbers[some.rows[kept]], some.tags[kept])
+
+        facets, edges, nodes = map(remaining, (self.facets, self.edges, self.nodes))
+        return Labelled(self.points[used], numbers[self.cells[cells]], facets, edges, nodes, self.meanings)
+
+    def moved(self, points: Array) -> "Labelled":
+        return replace(self, points=points)

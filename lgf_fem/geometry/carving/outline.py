@@ -1,0 +1,167 @@
+"""The smooth outline of a density, as a signed distance that carries on beyond the room.
+
+The density is put on a lattice and cut at one level, and that surface is smoothed. Smoothing the surface, and not
+the density, removes the lattice's terraces and leaves thin members their thickness.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from lgf_fem.core.domain import root
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry import grid as grids
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.cutting import Cutter, edges_of
+from lgf_fem.geometry.lattice import Lattice
+from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.slack import extents
+from lgf_fem.geometry.surface import Surface
+from lgf_fem.geometry.voxel_surface import contour
+
+# The design carries on for this many cells beyond the room, so that the room's own faces cut it off.
+BEYOND = 3
+# The width of the blur before the cut, in cells. It decides how cells that share only an edge are joined.
+BLUR = 0.45
+# An enclosed void of fewer cells than this is filled.
+BUBBLE = 8
+# The most points of the lattice for a mesh's design.
+MOST_POINTS = 6e6
+
+
+@dataclass(frozen=True)
+class Density:
+    """At the centres of a lattice's cells, indexed with x last. It is 0 along the lattice's rim."""
+
+    values: Array
+    lattice: Lattice
+    # The size of the design's own cells, the volume of its material, and each of these cells' densities and volumes.
+    cell: float
+    own_values: Array
+    own_volumes: Array
+
+    @property
+    def volume(self) -> float:
+        return float(np.sum(self.own_values * self.own_volumes, dtype=float))
+
+    @classmethod
+    def of_voxels(cls, density: Array, fill: Array, lattice: Lattice) -> "Density":
+        values, absent = np.pad(density, BEYOND + 1), np.pad(fill == 0, BEYOND + 1, constant_values=True)
+        for _ in range(BEYOND):
+            # Each layer takes the mean of the cells that it touches, by a face if there are any.
+            known = (~absent).astype(np.float32)
+            weights, sums = (_blur(one, 0.4) for one in (known, values * known))
+            reached = absent & (weights > 0)
+            values[reached], absent[reached] = sums[reached] / weights[reached], False
+        spacing = np.array(lattice.spacing)
+        wider = Lattice(tuple(lattice.origin - (BEYOND + 1) * spacing), lattice.spacing, values.shape[::-1])
+        cell = float(spacing.prod() ** (1 / 3))
+        return cls(_blur(values, BLUR), wider, cell, density[fill > 0], fill[fill > 0] * spacing.prod())
+
+    @classmethod
+    def of_cells(cls, corners: Array, density: Array, volumes: Array) -> "Density":
+        """Each point of the lattice takes a weighted mean of the cells near it."""
+        dimension, low, high = corners.shape[2], corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        sides = extents(corners.reshape(-1, dimension), np.arange(corners[..., 0].size).reshape(corners.shape[:2]))
+        are_simplices = corners.shape[1] == dimension + 1
+        typical = np.quantile(sides, 0.3, axis=0)
+        spacing = typical if np.allclose(sides, typical, rtol=1e-6) and not are_simplices else 0.5 * typical
+        spacing = spacing * max((np.prod((high - low) / spacing + 4 * BEYOND) / MOST_POINTS) ** (1 / dimension), 1)
+        sizes = (sides / typical).prod(axis=1) ** (1 / dimension)
+        reach = (BEYOND - 1) * max(np.quantile(sizes, 0.9), 1.0) + 0.5 * sizes.max()
+        margin = np.ceil(reach * typical / spacing) + 1
+        counts = (np.ceil((high - low) / spacing - 1e-6) + 2 * margin).astype(int)
+        lattice = Lattice(tuple(low - margin * spacing), tuple(spacing), tuple(counts.tolist()))
+        tree, values = KDTree(corners.mean(axis=1) / typical), np.zeros(counts[::-1], dtype=np.float32)
+        within_layer = np.indices(counts[-2::-1]).reshape(dimension - 1, -1)[::-1].T
+        width, near = (0.4 if are_simplices else BLUR) * sizes, min(6 * dimension, len(density))
+        for index, layer in enumerate(values.reshape(len(values), -1)):
+            steps = np.c_[within_layer, np.full(len(within_layer), index)]
+            points = (lattice.origin + (steps + 0.5) * spacing) / typical
+            found = np.flatnonzero(np.isfinite(tree.query(points, distance_upper_bound=reach)[0]))
+            distances, cells = tree.query(points[found], list(range(1, near + 1)))
+            weights = volumes[cells] * np.exp((distances[:, :1] ** 2 - distances**2) / (2 * width[cells[:, :1]] ** 2))
+            layer[found] = np.sum(weights * density[cells], axis=1) / weights.sum(axis=1)
+        return cls(values, lattice, float(typical.prod() ** (1 / dimension)), density, volumes)
+
+    def at(self, points: Array) -> Array:
+        steps = (points - self.lattice.origin) / self.lattice.spacing - 0.5
+        return np.asarray(ndimage.map_coordinates(self.values, steps.T[::-1], order=1), dtype=float)
+
+    def level_for_volume(self) -> float:
+        """Cut here, the design's cells have about its volume. Any level will do for a crisp one, which gets 0.5."""
+        low, high = 0.2, min(0.8, float(self.own_values.max()) - 1e-6)
+
+        def excess(level: float) -> float:
+            return float(np.sum(self.own_volumes[self.own_values > level], dtype=float)) / self.volume - 1
+
+        if abs(excess(0.5)) < 0.03 or not low < high:
+            return 0.5
+        return low if excess(low) < 0 else high if excess(high) > 0 else root(excess, low, high, 1e-3)
+
+
+def _blur(values: Array, width: float) -> Array:
+    return np.asarray(ndimage.gaussian_filter(values, width, mode="constant", radius=1))
+
+
+class Outline:
+    """A `cutting.Level`: the distance to the smoothed surface, positive in the material."""
+
+    def __init__(self, density: Density, level: float, rounds: int) -> None:
+        if not density.values.max() > level:
+            raise InputError(f"no part of the design is denser than {level:g}. Run longer, or lower --level.")
+        spacing = np.array(density.lattice.spacing)
+        points_in_a_cell = density.cell / spacing.prod() ** (1 / len(spacing))
+        values = _without_bubbles(density.values, level, BUBBLE * points_in_a_cell ** len(spacing))
+        self.density, self.level = Density(**vars(density) | {"values": values}), level
+        points, facets = _cut(self.density, level)
+        # A finer lattice needs more rounds to smooth over the same length.
+        smooth = Surface(points, facets, np.zeros(len(points), dtype=bool)).smoothed(
+            round(rounds * points_in_a_cell**2)
+        )
+        self.nearest, self.facets = Nearest(smooth.points[facets]), facets
+        vectors = simplices.area_vectors(smooth.points[facets])
+        at_points = np.zeros_like(points)
+        np.add.at(at_points, facets, vectors[:, None])
+        self.normals = simplices.unit(simplices.unit(at_points)[facets].sum(axis=1))
+        self.area = float(np.linalg.norm(vectors, axis=1).sum())
+        self._sure_beyond = 1.2 * max(float(spacing.max()), density.cell)
+
+    def __call__(self, points: Array) -> Array:
+        return self.with_normals(points)[0]
+
+    def with_normals(self, points: Array) -> tuple[Array, Array]:
+        """Also the outward normal of the surface near each point."""
+        distances, facet, feet = self.nearest(points)
+        normals = self.normals[facet]
+        inside = np.sum((feet - points) * normals, axis=1) > 0
+        # Smoothing may fold the surface at a sharp tip. That must not turn the sign of all that lies before the tip.
+        far = distances > self._sure_beyond
+        inside[far] = self.density.at(points[far]) > self.level
+        return np.where(inside, distances, -distances), normals
+
+
+def _without_bubbles(values: Array, level: float, least: float) -> Array:
+    void, _ = ndimage.label(values <= level, np.ones((3,) * values.ndim))
+    small = np.bincount(void.ravel()) < least
+    small[0] = False
+    return np.where(small[void], np.float32(1), values) if small.any() else values
+
+
+def _cut(density: Density, level: float) -> tuple[Array, Indices]:
+    """The closed surface between the lattice's centres, facing outwards."""
+    lattice = density.lattice
+    first, counts = np.add(lattice.origin, np.divide(lattice.spacing, 2)), np.subtract(lattice.counts, 1)
+    if len(counts) == 3:
+        surface = contour(density.values, Lattice(tuple(first), lattice.spacing, tuple(counts)), level)
+        return surface.points, surface.triangles
+    plane = grids.box((counts * lattice.spacing).tolist(), counts.tolist(), simplices=True)
+    heights = density.values.ravel().astype(float) - level
+    heights[heights == 0] = -1e-9
+    cutter = Cutter(plane.points + first, plane.cells[(heights[plane.cells] > 0).any(axis=1)])
+    cutter.cut(lambda points: density.at(points) - level, heights, edges_of(cutter.rows), clearance=0.05)
+    heights = np.pad(heights, (0, len(cutter.points) - len(heights)))
+    return simplices.compact(cutter.points, simplices.boundary(cutter.rows[(heights[cutter.rows] > 0).any(axis=1)]))

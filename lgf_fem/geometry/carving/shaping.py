@@ -1,0 +1,116 @@
+"""The steps from a room, and a design in it, to a part of well-shaped simplices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lgf_fem.core.errors import Doubt
+from lgf_fem.core.ranks import Array
+from lgf_fem.geometry import child, simplices
+from lgf_fem.geometry.carving import fitting
+from lgf_fem.geometry.carving.carve import Mark, cut_out, label
+from lgf_fem.geometry.carving.labelled import FREE, Labelled
+from lgf_fem.geometry.carving.mmg import Sizes
+from lgf_fem.geometry.carving.outline import Density, Outline
+from lgf_fem.geometry.cutting import Cutter
+from lgf_fem.geometry.room import Room
+
+# By dimension: edges are about this many of the design's cells long, unless that gives more facets than the second.
+EDGE, MOST_FACETS = {2: 1.0, 3: 2.0}, 30_000
+# In cells, how far a facet may stray from the room's faces, and from the design's surface.
+OFF_ROOM, OFF_DESIGN = 0.04, 0.1
+# A piece that nothing loads is a crumb unless it has this share of the volume. Dropping that much is warned of.
+CRUMB = 0.02
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Places in the list of marks, and points that must stay in the part."""
+
+    held: Sequence[int]
+    loaded: Sequence[int]
+    kept: Array
+
+
+def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) -> Labelled:
+    assert room.cells is not None
+    cutter = Cutter(*simplices.compact(room.points, room.cells))
+    # Mmg takes a surface for smooth between its nodes, and would bulge an STL's long triangles.
+    cutter.refine(lambda points: np.zeros(len(points)), 1.5 * size, simplices.boundary)
+    part = _imprinted(room, cutter, marks)
+    return fitting.onto_room(_remeshed(part, Sizes(size / 6, size, off_room, off_room), 0 * part.points), room)
+
+
+def designed_part(
+    room: Room, density: Density, marks: Sequence[Mark], roles: Roles, level: float | None, rounds: int
+) -> tuple[Labelled, list[str]]:
+    """Also what the user should know. Without a `level`, the part has the design's volume."""
+    cell, volume = density.cell, density.volume if level is None else None
+    outline = Outline(density, level or density.level_for_volume(), rounds)
+    cutter, offset = cut_out(room, outline, cell, volume)
+    rough = _imprinted(room, cutter, marks)
+    part, notes = _without_crumbs(rough, marks, roles)
+    volume = volume and volume - (rough.volume - part.volume)
+    area = simplices.sizes(part.points[part.facets.rows]).sum()
+    edge = max(EDGE[room.dimension] * cell, (area / MOST_FACETS / 0.43) ** 0.5 if room.dimension == 3 else 0)
+    normals, nodes = np.zeros_like(part.points), np.unique(part.facets.rows[part.face_of == FREE])
+    normals[nodes] = outline.with_normals(part.points[nodes])[1]
+    # A design of few cells still gets round bores and a smooth surface.
+    fine = min(cell, room.size / 60)
+    sizes = Sizes(0.35 * fine, min(edge, room.size / 25), OFF_ROOM * fine, OFF_DESIGN * cell)
+    part = fitting.onto_room(_remeshed(part, sizes, normals), room)
+    return fitting.onto_outline(part, room, outline, offset, volume), notes
+
+
+def _imprinted(room: Room, cutter: Cutter, marks: Sequence[Mark]) -> Labelled:
+    for mark in marks:
+        mark.imprint(cutter)
+    return label(room, cutter.points, cutter.rows, marks)
+
+
+def _remeshed(part: Labelled, sizes: Sizes, normals: Array) -> Labelled:
+    seconds = 120 + len(part.cells) / 1000 + part.volume / sizes.longest ** part.points.shape[1] / 100
+
+    def attempt(sizes: Sizes, normals: Array) -> Labelled:
+        function = "lgf_fem.geometry.carving.mmg:remesh"
+        return child.call(function, part, sizes, normals, seconds=seconds, doing="remeshing the part")
+
+    try:
+        return attempt(sizes, normals)
+    except child.KernelFailure:
+        # Mmg's rare failures depend on the path that it takes.
+        return attempt(replace(sizes, longest=0.87 * sizes.longest), 0 * normals)
+
+
+def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tuple[Labelled, list[str]]:
+    from scipy.spatial import KDTree
+
+    others = part.cells.shape[1] - 1
+    piece_of = simplices.components(len(part.points), np.repeat(part.cells[:, 0], others), part.cells[:, 1:].ravel())
+    if not piece_of.any():
+        return part, []
+    shares = np.bincount(piece_of[part.cells[:, 0]], simplices.volumes(part.points[part.cells])) / part.volume
+
+    def touching(chosen: Sequence[int]) -> Array:
+        touched = np.zeros(len(shares), dtype=bool)
+        for mark in chosen:
+            if not marks[mark].choice.is_thin:
+                touched[piece_of[marks[mark].choice.holds(part.points)]] = True
+            elif (rows := part.marked(mark)) is not None:
+                touched[piece_of[rows]] = True
+        return touched
+
+    wanted = touching(roles.loaded) | (shares > CRUMB)
+    wanted[piece_of[KDTree(part.points).query(roles.kept)[1]]] = True
+    # What no support holds cannot carry anything, even if it is loaded.
+    kept = wanted & touching(roles.held) if roles.held else wanted
+    kept[shares.argmax()] = True
+    notes: list[str] = []
+    if not kept.all():
+        text = f"{np.count_nonzero(~kept)} loose pieces, with {shares[~kept].sum():.2%} of the volume, were left out."
+        serious = (wanted & ~kept).any() or shares[~kept].sum() > CRUMB
+        notes.append(Doubt(f"{text} Run longer, or use projection or smaller cells.") if serious else text)
+    if kept.sum() > 1:
+        notes.append(f"The part is {kept.sum()} separate pieces, each on supports of its own.")
+    return part.only(kept[piece_of[part.cells[:, 0]]]), notes

@@ -1,0 +1,129 @@
+"""An STL file as a room: its triangles are joined, checked to be closed, and turned to face outwards."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core import memory
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.text import decode, read_bytes
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.frame import spell
+from lgf_fem.geometry.grid import fingerprints
+from lgf_fem.geometry.nearest import inside
+from lgf_fem.geometry.readers.faces import repeats_a_node
+from lgf_fem.geometry.room import Body, Room
+from lgf_fem.geometry.room.patches import numbered_faces
+
+RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
+# Corners that are this share of the size apart are one, if the surface is open without that.
+WELD = 1e-5
+_DAMAGED = "the file is cut off or damaged, or is no STL file. Export it again."
+
+
+def _corners(data: bytes) -> Array:
+    count = int.from_bytes(data[80:84], "little")
+    is_binary = b"\0" in data[80:84] and not data.startswith((b"\xff\xfe", b"\xfe\xff"))
+    if len(data) == 84 + count * RECORD.itemsize or is_binary:
+        if len(data) < 84 + count * RECORD.itemsize or len(data) >= 84 + (count + 1) * RECORD.itemsize:
+            raise InputError(_DAMAGED)
+        with np.errstate(invalid="ignore"):
+            return np.frombuffer(data, RECORD, count, 84)["corners"].astype(float)
+    text = decode(data).lower()
+    rows = re.findall(r"^[ \t]*vertex\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE)
+    if "endsolid" not in text or len(rows) != 3 * len(re.findall(r"^[ \t]*endfacet", text, re.MULTILINE)):
+        raise InputError(_DAMAGED)
+    try:
+        return np.array(rows, dtype=float).reshape(-1, 3, 3)
+    except ValueError:
+        raise InputError(_DAMAGED) from None
+
+
+def stl_room(path: Path) -> Room:
+    corners = _corners(read_bytes(path, int(memory.available() / 30)))
+    if not len(corners) or not np.all(np.abs(corners) < 1e30):
+        raise InputError("the file holds no triangles, or coordinates that are not finite. Export it again.")
+    size = float(np.ptp(corners, axis=(0, 1)).max())
+    for within in (0.0, WELD * size):
+        points, facets = simplices.weld(corners, within)
+        facets = _without_doubles(facets[~repeats_a_node(facets)])
+        if not len(rim := open_edges(facets)):
+            break
+    require_closed(points, rim)
+    if not len(facets):
+        raise InputError("the triangles enclose nothing. Export the part as a solid.")
+    facets, shell_of = facing_out(points, facets)
+    face_of, faces = numbered_faces(points, facets)
+    bodies = [
+        Body(number, facets[own], tuple(np.unique(face_of[own]).tolist()))
+        for number, own in enumerate((shell_of == shell for shell in np.unique(shell_of)), 1)
+    ]
+    rounding = 2e-7 * float(np.abs(points).max())
+    return Room(points, facets, face_of, np.ones(len(facets), dtype=bool), faces, bodies, rounding=rounding)
+
+
+def _without_doubles(facets: Indices) -> Indices:
+    """Where two solids touch, each lists the triangles between them, in opposite senses. Those cancel."""
+    _, first, same = np.unique(fingerprints(facets), return_index=True, return_inverse=True)
+    rises = (facets < np.roll(facets, -1, axis=1)).sum(axis=1) == 2
+    return facets[np.sort(first[np.bincount(same, 2 * rises - 1, len(first)) != 0])]
+
+
+def open_edges(facets: Indices) -> Indices:
+    edges = simplices.facets_of(facets)
+    _, first, counts = np.unique(fingerprints(edges), return_index=True, return_counts=True)
+    return edges[first[counts % 2 == 1]]
+
+
+def require_closed(points: Array, rim: Indices) -> None:
+    if len(rim):
+        near = ", ".join(spell(value, 1e-3 * np.ptp(points, axis=0).max()) for value in points[rim[0]].mean(axis=0))
+        raise InputError(
+            f"the surface is open, so it has no inside: a gap or a missing face lies near ({near}). Close it in "
+            "the CAD program, and export the part as a solid."
+        )
+
+
+def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tuple[Indices, Indices]:
+    """Also the shell of each facet, where a cavity counts as the shell around it.
+
+    The shells of a `trusted` surface are known to bound one solid.
+    """
+    import igl
+
+    given, (facets, shell_of) = facets, igl.bfs_orient(facets.astype(np.int64))
+    shell_of = shell_of.ravel()
+    shells = [np.flatnonzero(shell_of == shell) for shell in range(shell_of.max() + 1)]
+    hulls = [points[facets[own]] for own in shells]
+    volumes = np.array([simplices.enclosed(hull) for hull in hulls])
+    if np.abs(volumes).max() <= 1e-12 * np.ptp(points, axis=0).max() ** 3:
+        raise InputError("the triangles enclose nothing. Export the part as a solid.")
+    # Points just within each shell; and for each pair of shells, the share of one's points that the other holds.
+    depth = 1e-4 * np.ptp(points, axis=0).max()
+    picked = [hull[:: len(hull) // 200 + 1] for hull in hulls]
+    probes = [
+        some.mean(axis=1) - depth * np.sign(volume) * simplices.unit(simplices.area_vectors(some))
+        for some, volume in zip(picked, volumes, strict=True)
+    ]
+    owner = np.repeat(np.arange(len(shells)), [len(some) for some in probes])
+    every = np.concatenate(probes)
+    held = np.array([np.bincount(owner, inside(hull, every)) / np.bincount(owner) for hull in hulls])
+    np.fill_diagonal(held, 0.0)
+    if not trusted and np.any((held > 0.02) & (held < 0.98)):
+        raise InputError("the file's solids overlap. Unite them in the CAD program, or export them as STEP.")
+    for shell, own in enumerate(shells):
+        around = np.flatnonzero(held[:, shell] > 0.5)
+        if is_cavity := len(around) % 2 == 1:
+            shell_of[own] = around[np.abs(volumes[around]).argmin()]
+            if not trusted and _same_sense(points, given, own, shells[shell_of[own[0]]]):
+                raise InputError("one of the file's solids lies within another. Unite them, or export them as STEP.")
+        if (volumes[shell] < 0) != is_cavity:
+            facets[own] = facets[own, ::-1]
+    return facets, shell_of
+
+
+def _same_sense(points: Array, facets: Indices, one: Indices, other: Indices) -> bool:
+    """A cavity faces the other way from the shell around it."""
+    return simplices.enclosed(points[facets[one]]) * simplices.enclosed(points[facets[other]]) > 0

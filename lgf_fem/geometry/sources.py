@@ -1,0 +1,236 @@
+"""What the `[mesh]` table stands for: cells, voxels, or the room that they fill."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core import memory
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.text import read_bytes
+from lgf_fem.geometry import child, simplices
+from lgf_fem.geometry import grid as grids
+from lgf_fem.geometry.census import Census
+from lgf_fem.geometry.grid import Grid, Source
+from lgf_fem.geometry.lattice import Lattice
+from lgf_fem.geometry.room import Room, kernel
+from lgf_fem.geometry.room.kernel import Fineness, Meshed
+from lgf_fem.geometry.settings import SOLID_FORMATS, MeshSettings
+
+# Without a size: the voxels that a room gets, and the most that its thin walls can raise that to.
+VOXELS, MOST_VOXELS = 150_000, 1_000_000
+# The same for simplices, by their order, counted in cubes of their edge. A cube holds about five tetrahedra.
+CUBES = {1: 12_000, 2: 2_500}
+# The least that a voxel and a cube of tetrahedra take, in bytes.
+VOXEL_BYTES, CUBE_BYTES = 500, 20_000
+
+
+def _rounded(size: float) -> float:
+    return float(f"{size:.2g}")
+
+
+def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False, curved: bool = False) -> Meshed:
+    """`fineness` is in the study's units here."""
+    path, scale = Path(str(settings.file)), settings.scale or 1.0
+    megabytes = len(read_bytes(path, int(memory.available() / 30))) / 1e6
+    fineness = replace(fineness, size=fineness.size and fineness.size / scale)
+    arguments = str(path.absolute()), SOLID_FORMATS[path.suffix.lower()], fineness, fill, curved
+    seconds = (240 if fill else 90) + 30 * megabytes
+    meshed = child.call(f"{kernel.__name__}:read", *arguments, seconds=seconds, doing="reading and meshing it")
+    room = meshed.room and meshed.room.scaled(scale)
+    midside = meshed.midside and replace(meshed.midside, points=scale * meshed.midside.points)
+    return Meshed(scale * meshed.size, room, scale * meshed.points, meshed.cells, midside)
+
+
+def _is_stl(settings: MeshSettings) -> bool:
+    return str(settings.file).lower().endswith(".stl")
+
+
+def read_mesh(settings: MeshSettings) -> Grid:
+    from lgf_fem.geometry.readers import read_grid
+
+    grid = read_grid(Path(str(settings.file)), [Path(name) for name in settings.tags or []])
+    return grid if settings.scale is None else grid.scaled(settings.scale)
+
+
+def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = False) -> Room | None:
+    """Its facets follow the CAD faces to a twentieth of a cell of this size. None for a flat drawing."""
+    with within(settings.file):
+        if not _is_stl(settings):
+            fineness = Fineness(size, VOXELS, 3.0, 0.4, 48, memory.available() / VOXEL_BYTES * 10)
+            return _read_cad(settings, fineness, fill=fill).room
+        from lgf_fem.geometry.room.stl import stl_room
+
+        room = stl_room(Path(str(settings.file))).scaled(settings.scale or 1.0)
+        if not fill:
+            return room
+        longest = 3 * (size or (room.volume / VOXELS) ** (1 / 3))
+        seconds = 120 + len(room.facets) / 2000
+        return child.call(f"{kernel.__name__}:fill", room, longest, seconds=seconds, doing="filling it with tetrahedra")
+
+
+def room_of(settings: MeshSettings, *, fill: bool = False, size: float | None = None) -> Room:
+    """With `fill` it has cells, and follows curved faces as finely as cells of `size` need."""
+    from lgf_fem.geometry.room.meshed import box_room, mesh_room
+
+    if settings.box is not None:
+        return box_room(settings.box)
+    with within("mesh.file"):
+        if settings.is_solid and (room := _solid_room(settings, size or settings.voxel_size, fill=fill)):
+            return room
+        grid = mesh_solid(settings, 2)[0] if settings.is_solid else read_mesh(settings)
+        return replace(mesh_room(grid, curved=fill), scale=settings.scale or 1.0)
+
+
+def other_room(scale: float, path: Path) -> Room:
+    """Of a region's `inside`."""
+    settings = MeshSettings.model_construct(file=str(path), scale=scale)
+    if not settings.is_solid:
+        raise InputError(f"{path}: give a solid, in a file that ends in one of {', '.join(SOLID_FORMATS)}.")
+    if (room := _solid_room(settings, None)) is None:
+        raise InputError(f"{path}: this is a flat drawing, and no solid.")
+    return room
+
+
+@dataclass(frozen=True)
+class Voxels:
+    room: Room
+    lattice: Lattice
+    # The share of each cell that is inside, indexed [z][y][x].
+    fill: Array
+    source: Source
+
+
+def voxels_of(settings: MeshSettings, require_room: Callable[[Lattice, float], None]) -> Voxels | None:
+    """None for a flat drawing. `require_room` takes the lattice and about how many of its cells are present."""
+    from lgf_fem.geometry.room import voxelising
+    from lgf_fem.geometry.room.meshed import mesh_room
+    from lgf_fem.geometry.room.walls import Widths
+
+    size, source = settings.voxel_size, Source()
+    with within("mesh.file"):
+        if settings.is_solid:
+            room = _solid_room(settings, size)
+        else:
+            grid = read_mesh(settings)
+            source = Source(grid.source.files, grid.source.notes, grid.source.elastic_notes)
+            solid = grid.points.shape[1] == 3
+            room = replace(mesh_room(grid, curved=True), scale=settings.scale or 1.0) if solid else None
+        if room is None:
+            return None
+        widths = Widths.of(room)
+        if size is None:
+            usual, least = ((room.volume / count) ** (1 / 3) for count in (VOXELS, MOST_VOXELS))
+            source.chosen["voxel_size"] = size = _rounded(np.clip(0.95 * widths.resolving(), least, usual))
+            source.notes.append(f"The voxel size was chosen as {size:g}. Set mesh.voxel_size for another.")
+            room = room if _is_stl(settings) else _solid_room(settings, size) or room
+    lattice = voxelising.lattice_around(room, size)
+    with within("mesh.voxel_size"):
+        if np.sort(lattice.counts)[1] < 3:
+            spans = " x ".join(f"{side:.4g}" for side in room.high - room.low)
+            raise InputError(
+                f"{size:g} is too coarse for a part of {spans}. CAD lengths arrive in millimetres, and mesh.scale "
+                "changes any file's."
+            )
+        require_room(lattice, room.volume / np.prod(lattice.spacing))
+    source.notes += room.notes + widths.doubts(size)
+    return Voxels(room.without_cells(), lattice, voxelising.fill(room.surface, lattice), source)
+
+
+def mesh_solid(settings: MeshSettings, order: int) -> tuple[Grid, Room | None]:
+    """A CAD or STL file's simplices, with midside nodes for this order; and the room with just their facets."""
+    size, most = settings.cell_size, memory.available() / CUBE_BYTES
+    if _is_stl(settings):
+        meshed = _mesh_stl(settings, order, most)
+    else:
+        with within(settings.file):
+            fineness = Fineness(size, CUBES[order], 1.0, 0.2, 16 if order == 2 else 20, most, graded=True)
+            meshed = _read_cad(settings, fineness, fill=True, curved=order == 2)
+    grid = _as_grid(meshed)
+    if size is None:
+        grid.source.chosen["cell_size"] = meshed.size
+        grid.source.notes.append(f"The cell size was chosen as {meshed.size:g}. Set mesh.cell_size for another.")
+    return grid, meshed.room
+
+
+def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
+    from lgf_fem.geometry.carving import fitting, shaping
+
+    room = _solid_room(settings, None)
+    assert room is not None
+    size = settings.cell_size or _rounded((room.volume / CUBES[order]) ** (1 / 3))
+    if room.volume > most * size**3:
+        raise InputError(
+            f"a cell_size of {size:g} makes too many cells for the memory: the part is {room.size:.4g} long."
+        )
+    room = _solid_room(settings, size / 2, fill=True) or room
+    with within(settings.file):
+        part = shaping.whole_room(room, [], size, size / 25)
+    first, outer = len(room.points), np.ones(len(part.face_of), dtype=bool)
+    # The bodies keep their own hulls, and so the room its points.
+    points = np.r_[room.points, part.points]
+    own = replace(room, points=points, facets=first + part.facets.rows, face_of=part.face_of, outer=outer)
+    return Meshed(size, own, part.points, part.cells, fitting.midside_on_room(part, room) if order == 2 else None)
+
+
+def _as_grid(meshed: Meshed) -> Grid:
+    from lgf_fem.geometry.cutting import edges_of
+    from lgf_fem.geometry.readers.plane import flatten
+
+    source, dimension = (
+        Source(notes=meshed.room.notes[:] if meshed.room else [], names_on_room=True),
+        meshed.cells.shape[1] - 1,
+    )
+    points, cells = simplices.compact(meshed.points, meshed.cells)
+    points, midside = flatten(points, dimension, 1e-16, source), meshed.midside
+    if midside is not None:
+        # Keys follow the numbers of the nodes, whose order `compact` keeps.
+        old, new, order = grids.fingerprints(edges_of(meshed.cells)), edges_of(cells), np.argsort(midside.keys)
+        known = np.isin(old, midside.keys)
+        middles = midside.points[order[np.searchsorted(midside.keys[order], old[known])]]
+        midside = grids.Midside(grids.fingerprints(new[known]), middles[:, source.axes])
+    return simplex_grid(points, cells, source, midside)
+
+
+def simplex_grid(points: Array, cells: Indices, source: Source, midside: grids.Midside | None) -> Grid:
+    bodies = simplices.components(len(cells), *simplices.neighbours(cells)[:2])
+    shape = "triangle" if cells.shape[1] == 3 else "tetrahedron"
+    return Grid(shape, points, cells, [], bodies if bodies.any() else None, source, midside)
+
+
+def cells_of(
+    settings: MeshSettings, most_order: int, require_room: Callable[[Census], None]
+) -> tuple[Grid, Callable[[], Room]]:
+    """The grid, with all nodes of its order; and a way to its room."""
+    from lgf_fem.geometry.quadratic import elevate
+
+    order, room = settings.order, None
+    if settings.box is not None and settings.cells is not None:
+        with within("mesh.cells"):
+            require_room(Census.of_box(settings.cells, settings.simplices, order or 1))
+        grid = grids.box(settings.box, settings.cells, settings.simplices)
+    else:
+        with within("mesh.file"):
+            grid, room = mesh_solid(settings, order or 1) if settings.is_solid else (read_mesh(settings), None)
+            if order is None and min(grid.source.order, most_order) == 2:
+                order = _second_order_if_it_fits(grid, require_room)
+            require_room(Census.of(grid, order or 1))
+    if settings.is_solid and room is None:
+        from lgf_fem.geometry.room.meshed import mesh_room
+
+        room = mesh_room(replace(grid, midside=None))
+    return elevate(grid) if order == 2 else grid, partial(room_of, settings) if room is None else room.without_cells
+
+
+def _second_order_if_it_fits(grid: Grid, require_room: Callable[[Census], None]) -> int:
+    with suppress(InputError):
+        require_room(Census.of(grid, 2))
+        grid.source.chosen["order"] = 2
+        grid.source.notes.append("The file's elements call for second order, which is used. mesh.order = 1 is faster.")
+        return 2
+    grid.source.notes.append("Second-order elements would not fit in memory, so first-order ones are used.")
+    return 1

@@ -1,0 +1,149 @@
+"""What holds a part: fixed and prescribed components, sliding supports, planes of symmetry and springs."""
+
+import numpy as np
+
+from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.engine import Engine, Guides
+from lgf_fem.geometry.motions import rigid_motions
+from lgf_fem.problems.topology.settings import Plane, Support, Topology
+
+# The normals of two faces at a node are one direction if they are nearer than about 18 degrees.
+DISTINCT = 0.05
+
+
+class Supports:
+    """Arrays have a row for each owned node."""
+
+    def __init__(self, settings: Topology, engine: Engine, width: int) -> None:
+        self.settings, self.engine, self.part, self.width = settings, engine, engine.part, width
+        self.fixed = np.zeros((self.part.owned, width), dtype=bool)
+        # The values of the fixed components, if any is not zero.
+        self.prescribed: Array | None = None
+        if any(any(support.displacement or ()) for support in settings.supports):
+            self.prescribed = np.zeros(self.fixed.shape)
+        sliding = []
+        for index, support in enumerate(settings.supports):
+            key = f"problem.supports[{index}]"
+            if support.kind is None or support.kind == "fixed":
+                self._fix(support, key)
+            else:
+                sliding.append(self._directions(support, key))
+        for index, plane in enumerate(settings.symmetry):
+            nodes = self._on_plane(plane, f"problem.symmetry[{index}]")
+            if width > 1:
+                self.fixed[nodes, self.part.frame.axes.index(plane.axis)] = True
+        self.guides = self._guides(sliding) if sliding else None
+        self.springs = self._springs()
+        self._require_held()
+
+    def _fix(self, support: Support, key: str) -> None:
+        components = self._components(support, f"{key}.components")
+        held = np.ix_(self.engine.nodes(support.where, f"{key}.where"), components)
+        if self.prescribed is not None:
+            values = self.part.frame.vector(support.displacement or [0.0] * 3, f"{key}.displacement")
+            if values[~components].any():
+                raise InputError(f"{key}.displacement moves a component that the support does not hold. Make that 0.")
+            if clashes := self.part.ranks.sum(
+                (self.fixed[held] & (self.prescribed[held] != values[components])).any(1)
+            ):
+                self.part.note(
+                    Doubt(f"{key} moves {clashes:,.0f} nodes otherwise than an earlier support, and prevails.")
+                )
+            self.prescribed[held] = values[components]
+        self.fixed[held] = True
+
+    def _components(self, support: Support, key: str) -> Mask:
+        """Which components of the solution a support holds."""
+        frame = self.part.frame
+        if support.components is None:
+            return np.ones(self.width, dtype=bool)
+        given = support.components.lower()
+        held = np.array([letter in given for letter in frame.letters])
+        if not held.any():
+            raise InputError(f"{key}: the mesh is {frame}, and has no {given[0]}.")
+        if frame.turned and not held.all() and set(given) - set(frame.letters):
+            self.part.note(f"{key}: the mesh is {frame}, so this holds only {frame.letters[held.argmax()]}.")
+        return held
+
+    def _directions(self, support: Support, key: str) -> Guides:
+        """Its projectors are sums of  n n^T  over the directions n that it holds, and may overlap."""
+        from lgf_fem.geometry.room.sliding import held_directions
+
+        facets, reach = self.engine.facets(support.where, f"{key}.where")
+        nodes = np.flatnonzero(self.engine.nodes(support.where, f"{key}.where"))
+        points, pinned = self.part.points_at(nodes), support.kind == "pinned"
+        sums, on_faces = held_directions(facets, points, reach, pinned=pinned, key=key)
+        return Guides(nodes[on_faces], sums[on_faces])
+
+    def _guides(self, sliding: list[Guides]) -> Guides | None:
+        """A direction along an axis becomes a fixed component, which is exact and costs nothing."""
+        nodes, same = np.unique(np.concatenate([one.nodes for one in sliding]), return_inverse=True)
+        sums = np.zeros((len(nodes), self.width, self.width))
+        np.add.at(sums, same, np.concatenate([one.projectors for one in sliding]))
+        strengths, directions = np.linalg.eigh(sums)
+        projectors = np.einsum("nak,nk,nbk->nab", directions, strengths > DISTINCT, directions)
+        along_axes = np.einsum("naa->na", projectors) > 1 - 1e-12
+        self.fixed[nodes] |= along_axes
+        projectors *= ~(along_axes[:, :, None] | along_axes[:, None, :])
+        oblique = np.einsum("naa->n", projectors) > 0.5
+        return Guides(nodes[oblique], projectors[oblique]) if self.part.ranks.any(oblique) else None
+
+    def _springs(self) -> Array | None:
+        springs = None
+        for index, spring in enumerate(self.settings.springs):
+            key = f"problem.springs[{index}]"
+            shares = self.engine.shares(spring.where, f"{key}.where")
+            added = shares[:, None] * self.part.frame.vector(spring.stiffness, f"{key}.stiffness")
+            springs = added if springs is None else springs + added
+        return springs
+
+    def _on_plane(self, plane: Plane, key: str) -> Mask:
+        """The nodes on a plane of symmetry, at which the mesh must end."""
+        part, position = self.part, plane.position
+        if plane.axis in part.frame.axes:
+            nodes = self.engine.end_nodes((part.frame.axes.index(plane.axis), position))
+            if nodes is not None:
+                return nodes
+        raise InputError(
+            f"{key}: the mesh does not end at {'xyz'[plane.axis]} = {position:.15g}. "
+            "Mesh only the half of the part on one side of the plane."
+        )
+
+    def _motions(self) -> list[str]:
+        """The names of the rigid motions, in their order."""
+        if self.width == 1:
+            return ["take any temperature"]
+        turns = ["turn in its plane"] if self.width == 2 else [f"turn about {letter}" for letter in "xyz"]
+        return [f"slide along {letter}" for letter in self.part.frame.letters] + turns
+
+    def _require_held(self) -> None:
+        """Each body's supports must resist each of its rigid motions."""
+        part, ranks, guides = self.part, self.part.ranks, self.guides
+        marks = self.fixed if self.springs is None else self.fixed | (self.springs > 0)
+        marked = marks.any(axis=1)
+        if guides is not None:
+            marked[guides.nodes] = True
+        bodies = self.engine.bodies(marked)
+        for body in bodies:
+            low, high = body.low, body.high
+            motions = rigid_motions((part.points_at(body.nodes) - (low + high) / 2) / (high - low).max(), self.width)
+            resisted = motions[:, marks[body.nodes]]
+            if guides is not None:
+                _, here, there = np.intersect1d(body.nodes, guides.nodes, return_indices=True)
+                guided = np.einsum("nab,mnb->mna", guides.projectors[there], motions[:, here])
+                resisted = np.c_[resisted, guided.reshape(len(motions), -1)]
+            strengths, modes = np.linalg.eigh(ranks.add(resisted @ resisted.T))
+            # The axes of sliding supports are fitted, and two that are one agree only so far.
+            loose = modes[:, strengths <= (1e-12 if guides is None else 1e-7) * strengths[-1]]
+            if loose.size:
+                # A turn about an axis off the centre has a share of sliding too.
+                shares = np.sum(loose**2, axis=1)
+                turns = shares.max() <= 0.999 and shares[self.width :].max() > 1e-3
+                motion = self.width + shares[self.width :].argmax() if turns else shares.argmax()
+                centre, several = part.frame.spell((low + high) / 2, 1e-3 * (high - low).max()), len(bodies) > 1
+                what = f"the body around ({centre}), which shares no face with the rest," if several else "the part"
+                raise InputError(
+                    f"problem.supports: {what} is free to {self._motions()[motion]}. Add a support that holds it."
+                    + "".join(f" {note}" for note in part.source.notes if several and isinstance(note, Doubt))
+                )

@@ -3,10 +3,11 @@
 ARG BASE=debian:trixie-slim
 FROM ${BASE}
 
-# DOLFINx compiles its forms at run time; PyVista renders through EGL.
+# DOLFINx compiles its forms at run time; PyVista renders through EGL; Gmsh loads the rest, even without a display.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends \
         ca-certificates gcc libc6-dev python3-dev python3-venv libegl1 libgl1 libgl1-mesa-dri \
+        libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1 \
     && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv /opt/lgf
 ENV PATH=/opt/lgf/bin:$PATH

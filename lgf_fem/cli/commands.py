@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that `lgf --help` answers at once."""
 
+import shlex
 import sys
 from dataclasses import astuple
 from pathlib import Path
@@ -9,7 +10,7 @@ import typer
 
 from lgf_fem import __version__
 from lgf_fem.cli import launch
-from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.core.errors import Doubt, InputError, SolveError
 
 app = typer.Typer(
     help="Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow.",
@@ -55,6 +56,7 @@ def run(
     count: Count = None,
     resume: Resume = False,
     force: Force = False,
+    verify: Annotated[bool, typer.Option("--verify", help="At the end, verify the part as lgf verify does.")] = False,
 ) -> None:
     """Run a study. It also runs as: mpirun -n 4 lgf run STUDY."""
     ranks = launch.start(count)
@@ -65,6 +67,10 @@ def run(
         from lgf_fem.study.run import run_study
 
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
+        if verify:
+            from lgf_fem.study.design import require_verifiable
+
+            require_verifiable(settings, study)
         display = Display(ranks)
         display.catch_signals()
         destination = Destination(output or Path("results", study.stem), resume, force)
@@ -75,40 +81,69 @@ def run(
     if done.summary["status"] == "stopped":
         display.say("Add --resume to continue.")
         sys.exit(launch.INTERRUPTED)
+    if verify:
+        with launch.reporting(ranks):
+            from lgf_fem.study import verify as verifying
+
+            display.release_signals()
+            display.say("")
+            display.verdict(verifying.verify(verifying.Request(done.folder), ranks, display.say), done.folder)
 
 
 @app.command()
 def new(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Without one, list them.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME|FILE]", help="A bundled study, or a CAD or STL file. Without one, list them.")
+    ] = None,
 ) -> None:
-    """Copy a bundled study, with its mesh and data, into this folder."""
+    """Copy a bundled study into this folder, or write a first study for a CAD file."""
     with launch.reporting():
+        from lgf_fem.geometry.settings import SOLID_FORMATS
         from lgf_fem.study import bundled
 
         if name is None:
             for known, about in bundled.catalogue().items():
                 print(f"{known:<22}{about}")
+        elif Path(name).suffix.lower() in SOLID_FORMATS:
+            from lgf_fem.study.starter import write_starter
+
+            study = write_starter(Path(name))
+            print(f"Wrote {study}. Its support and load are guesses. See them with: lgf check {shlex.quote(str(study))}")
         else:
             written = bundled.copy(name, Path())
             print(f"Wrote {', '.join(map(str, written))}. Run it with: lgf run {written[0]} -n 2")
 
 
 @app.command()
-def check(study: StudyFile, changes: Changes = None, count: Count = None) -> None:
-    """Validate a study, list its groups and regions, and test its gradient."""
+def check(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file; or a CAD or STL file, for its faces.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.png", help="The picture. By default NAME-check.png.")
+    ] = None,
+    changes: Changes = None,
+    count: Count = None,
+) -> None:
+    """Validate a study: list and draw its faces and regions, total its loads, and test its gradient."""
     ranks = launch.start(count)
     with launch.reporting(ranks):
         from lgf_fem.cli.display import Display
+        from lgf_fem.geometry.settings import SOLID_FORMATS
         from lgf_fem.study.check import LEAST_RATE, check_study
         from lgf_fem.study.reading import parse_changes, read_study
+        from lgf_fem.study.survey import survey
 
-        display = Display(ranks)
-        model, tests = check_study(ranks.on_root(lambda: read_study(study, parse_changes(changes or []))), study, ranks)
+        display, is_shape = Display(ranks), study.suffix.lower() in SOLID_FORMATS
+        settings = None if is_shape else ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
+        ranks.on_root(lambda: survey(study, settings, output, display.say, display.table), slow=True)
+        if settings is None:
+            return
+        model, tests = check_study(settings, study, ranks)
         display.describe(model)
         display.say("Groups:" if model.part.groups else "Groups: none.")
         display.table([(str(group), f"{len(group.corners):,}") for group in model.part.groups])
         display.say("Regions:")
         display.table(list(model.selected.items()))
+        display.totals(model)
         display.say("Taylor test, away from the start (a true gradient has rate 2):")
         for test in tests:
             rates = "rates " + ", ".join(f"{rate:.2f}" for rate in test.rates) if test.rates else "exact to rounding"
@@ -266,26 +301,54 @@ def report(folder: Folder) -> None:
 @app.command()
 def export(
     folder: Folder,
-    file: Annotated[Path, typer.Argument(metavar="FILE.stl")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .stl or .3mf surface, or a .inp deck.")],
     level: Annotated[
         float | None,
-        typer.Option(min=0.01, max=0.99, help="The density to cut at. By default the one that keeps the volume."),
+        typer.Option(min=0.01, max=0.99, help="The density to cut at. By default the part keeps the design's volume."),
     ] = None,
     smoothing: Annotated[int, typer.Option(min=0, max=1000, help="Rounds of smoothing.")] = 20,
-    mirror: Annotated[bool, typer.Option(help="Complete the part across its symmetry planes.")] = True,
+    mirror: Annotated[bool, typer.Option(help="Complete a surface across its symmetry planes.")] = True,
     force: Force = False,
 ) -> None:
-    """Write a design as a smoothed, watertight STL."""
-    with launch.reporting():
-        from lgf_fem.results import stl, stored, targets
+    """Write a design as a smooth, watertight surface, or as a deck for Abaqus and CalculiX."""
+    ranks = launch.start(1) if file.suffix.lower() == ".inp" else None
+    with launch.reporting(ranks):
+        from lgf_fem.study import export as exporting
+        from lgf_fem.study.design import Design
 
-        if file.suffix.lower() != ".stl":
-            raise InputError(f"{file}: the name must end in .stl.")
-        targets.require_replaceable(file, force, "lgf export")
-        surface = stl.surface(stored.load(folder), level=level, rounds=smoothing, mirror=mirror)
-        for note in stl.write(surface, file):
-            print(note)
-        print(
-            f"Wrote {file}: volume {surface.volume:.6g}, {len(surface.triangles):,} triangles, "
-            f"closed shells: {surface.shells}."
-        )
+        exporting.admit(file, force)
+        if ranks is None:
+            _tell(exporting.export_surface(Design(folder), file, level, smoothing, mirror))
+        else:
+            _tell(exporting.export_deck(Design(folder), file, level, smoothing, ranks))
+
+
+def _tell(notes: list[str]) -> None:
+    for note in notes:
+        print(f"Warning: {note}" if isinstance(note, Doubt) else note)
+
+
+@app.command()
+def verify(
+    source: Annotated[
+        Path, typer.Argument(metavar="DIR|STUDY", help="A run's folder for its design, or a study for its whole room.")
+    ],
+    output: Output = None,
+    part: Annotated[Path | None, typer.Option(metavar="FILE", help="Another part, under the study's loads.")] = None,
+    cell_size: Annotated[float | None, typer.Option(metavar="LENGTH", help="Of the second-order cells.")] = None,
+    changes: Changes = None,
+    count: Count = None,
+    force: Force = False,
+) -> None:
+    """Analyse a part as a solid: mass, stiffness, stress, frequency and buckling."""
+    ranks = launch.start(count)
+    with launch.reporting(ranks):
+        from lgf_fem.cli.display import Display
+        from lgf_fem.study import verify as verifying
+        from lgf_fem.study.reading import parse_changes
+
+        if cell_size is not None and not 1e-100 < cell_size < 1e100:
+            raise InputError(f"--cell-size must be a positive length, not {cell_size:g}.")
+        display = Display(ranks)
+        request = verifying.Request(source, output, part, cell_size, parse_changes(changes or []), force)
+        display.verdict(verifying.verify(request, ranks, display.say), request.folder)

@@ -6,16 +6,19 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from lgf_fem.cli.launch import TERMINAL
 from lgf_fem.core.errors import Doubt
-from lgf_fem.core.ranks import Ranks
+from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.core.state import Record
 from lgf_fem.problems.base import Model
+from lgf_fem.results import verification
 from lgf_fem.results.stored import Run
 from lgf_fem.study.run import Watcher
 from lgf_fem.study.settings import Study
@@ -26,6 +29,10 @@ EVERY_LINE = 300
 
 def _cell(value: Any) -> str:
     return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _vector(values: Array, noise: float) -> str:
+    return f"({', '.join(f'{value:.6g}' if abs(value) > noise else '0' for value in values)})"
 
 
 class Display(Watcher):
@@ -48,6 +55,11 @@ class Display(Watcher):
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, stop)
 
+    def release_signals(self) -> None:
+        """For work that has no state to save."""
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
     def say(self, text: str) -> None:
         if self.bar is not None:
             self.console.print(text, markup=False, highlight=False, emoji=False)
@@ -61,10 +73,21 @@ class Display(Watcher):
     def describe(self, model: Model) -> None:
         part = model.part
         ranks = f"{part.ranks.size} rank{'s' * (part.ranks.size > 1)}"
-        engine = ", solved as voxels" * (part.lattice is not None)
+        engine = ", solved as voxels" * (part.lattice is not None) + ", at second order" * (part.order == 2)
+        if part.lattice is not None and part.is_shaped:
+            engine += f" of {' x '.join(f'{side:.3g}' for side in part.lattice.spacing)}"
         self.say(f"Mesh: {part.cell_count:,} {part.shape} cells on {ranks}{engine}.")
         for note in part.notes:
             self.say(f"Warning: {note}" if isinstance(note, Doubt) else note)
+
+    def totals(self, model: Model) -> None:
+        rows, size = [("case", "force", "moment about the origin")], float(np.abs([model.part.low, model.part.high]).max())
+        for name, force, moment in model.totals():
+            noise = 1e-7 * max(np.linalg.norm(force), np.linalg.norm(moment) / size)
+            rows.append((name or verification.UNNAMED, _vector(force, noise), _vector(moment, noise * size)))
+        if len(rows) > 1:
+            self.say("Loads:")
+            self.table(rows)
 
     def begin(self, study: Study, model: Model, done: int) -> None:
         self.describe(model)
@@ -122,7 +145,20 @@ class Display(Watcher):
             if note not in summary["warnings"]:
                 self.say(note)
         self.say(f"Results are in {run.folder}; open {summary['result']} or series.pvd in ParaView.")
-        if summary["warnings"]:
-            self.say("\nWarnings:")
-            for warning in summary["warnings"]:
-                self.say(f"  - {warning}")
+        self._warn(summary["warnings"])
+
+    def _warn(self, warnings: list[str]) -> None:
+        if warnings:
+            self.say("\n  - ".join(["\nWarnings:", *warnings]))
+
+    def verdict(self, verified: dict[str, Any], folder: Path) -> None:
+        for table in verification.tables(verified):
+            self.say("")
+            self.table(table)
+        self.say("")
+        for note in verified["notes"]:
+            if note not in verified["warnings"]:
+                self.say(note)
+        report = ", and report.html shows them" * (folder / "report.html").exists()
+        self.say(f"part.stl, verify.vtu and verify.json are in {folder}{report}.")
+        self._warn(verified["warnings"])

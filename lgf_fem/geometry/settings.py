@@ -135,3 +135,7 @@ class MeshSettings(Section):
     def is_solid(self) -> bool:
         """Whether the file holds a shape, and not its cells."""
         return self.file is not None and Path(self.file).suffix.lower() in SOLID_FORMATS
+
+    @property
+    def is_cad(self) -> bool:
+        return self.is_solid and not str(self.file).lower().endswith(".stl")

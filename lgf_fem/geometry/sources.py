@@ -1,10 +1,12 @@
 """What the `[mesh]` table stands for: cells, voxels, or the room that they fill."""
 
+import hashlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from lgf_fem.core.text import read_bytes
 from lgf_fem.geometry import child, simplices
 from lgf_fem.geometry import grid as grids
 from lgf_fem.geometry.census import Census
+from lgf_fem.geometry.cutting import edges_of
 from lgf_fem.geometry.grid import Grid, Source
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.room import Room, kernel
@@ -33,21 +36,22 @@ def _rounded(size: float) -> float:
     return float(f"{size:.2g}")
 
 
+@lru_cache(maxsize=2)
+def _read_once(checksum: bytes, seconds: float, *arguments: Any) -> Meshed:
+    """A check, and a sweep's cases, ask for the same again."""
+    return child.call(f"{kernel.__name__}:read", *arguments, seconds=seconds, doing="reading and meshing it")
+
+
 def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False, curved: bool = False) -> Meshed:
     """`fineness` is in the study's units here."""
     path, scale = Path(str(settings.file)), settings.scale or 1.0
-    megabytes = len(read_bytes(path, int(memory.available() / 30))) / 1e6
+    data = read_bytes(path, int(memory.available() / 30))
     fineness = replace(fineness, size=fineness.size and fineness.size / scale)
     arguments = str(path.absolute()), SOLID_FORMATS[path.suffix.lower()], fineness, fill, curved
-    seconds = (240 if fill else 90) + 30 * megabytes
-    meshed = child.call(f"{kernel.__name__}:read", *arguments, seconds=seconds, doing="reading and meshing it")
+    meshed = _read_once(hashlib.sha256(data).digest(), (240 if fill else 60) + 30 * len(data) // 10**6, *arguments)
     room = meshed.room and meshed.room.scaled(scale)
     midside = meshed.midside and replace(meshed.midside, points=scale * meshed.midside.points)
     return Meshed(scale * meshed.size, room, scale * meshed.points, meshed.cells, midside)
-
-
-def _is_stl(settings: MeshSettings) -> bool:
-    return str(settings.file).lower().endswith(".stl")
 
 
 def read_mesh(settings: MeshSettings) -> Grid:
@@ -60,7 +64,7 @@ def read_mesh(settings: MeshSettings) -> Grid:
 def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = False) -> Room | None:
     """Its facets follow the CAD faces to a twentieth of a cell of this size. None for a flat drawing."""
     with within(settings.file):
-        if not _is_stl(settings):
+        if settings.is_cad:
             fineness = Fineness(size, VOXELS, 3.0, 0.4, 48, memory.available() / VOXEL_BYTES * 10)
             return _read_cad(settings, fineness, fill=fill).room
         from lgf_fem.geometry.room.stl import stl_room
@@ -73,16 +77,16 @@ def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = Fals
         return child.call(f"{kernel.__name__}:fill", room, longest, seconds=seconds, doing="filling it with tetrahedra")
 
 
-def room_of(settings: MeshSettings, *, fill: bool = False, size: float | None = None) -> Room:
+def room_of(settings: MeshSettings, *, fill: bool = False, size: float | None = None, key: str | None = "mesh.file") -> Room:
     """With `fill` it has cells, and follows curved faces as finely as cells of `size` need."""
     from lgf_fem.geometry.room.meshed import box_room, mesh_room
 
     if settings.box is not None:
         return box_room(settings.box)
-    with within("mesh.file"):
+    with within(key) if key else nullcontext():
         if settings.is_solid and (room := _solid_room(settings, size or settings.voxel_size, fill=fill)):
             return room
-        grid = mesh_solid(settings, 2)[0] if settings.is_solid else read_mesh(settings)
+        grid = _solid_grid(settings, 2)[0] if settings.is_solid else read_mesh(settings)
         return replace(mesh_room(grid, curved=fill), scale=settings.scale or 1.0)
 
 
@@ -127,7 +131,7 @@ def voxels_of(settings: MeshSettings, require_room: Callable[[Lattice, float], N
             usual, least = ((room.volume / count) ** (1 / 3) for count in (VOXELS, MOST_VOXELS))
             source.chosen["voxel_size"] = size = _rounded(np.clip(0.95 * widths.resolving(), least, usual))
             source.notes.append(f"The voxel size was chosen as {size:g}. Set mesh.voxel_size for another.")
-            room = room if _is_stl(settings) else _solid_room(settings, size) or room
+            room = room if not settings.is_cad else _solid_room(settings, size) or room
     lattice = voxelising.lattice_around(room, size)
     with within("mesh.voxel_size"):
         if np.sort(lattice.counts)[1] < 3:
@@ -141,20 +145,28 @@ def voxels_of(settings: MeshSettings, require_room: Callable[[Lattice, float], N
     return Voxels(room.without_cells(), lattice, voxelising.fill(room.surface, lattice), source)
 
 
-def mesh_solid(settings: MeshSettings, order: int) -> tuple[Grid, Room | None]:
+def meshed_solid(settings: MeshSettings, order: int) -> Meshed:
     """A CAD or STL file's simplices, with midside nodes for this order; and the room with just their facets."""
-    size, most = settings.cell_size, memory.available() / CUBE_BYTES
-    if _is_stl(settings):
-        meshed = _mesh_stl(settings, order, most)
-    else:
-        with within(settings.file):
-            fineness = Fineness(size, CUBES[order], 1.0, 0.2, 16 if order == 2 else 20, most, graded=True)
-            meshed = _read_cad(settings, fineness, fill=True, curved=order == 2)
-    grid = _as_grid(meshed)
-    if size is None:
-        grid.source.chosen["cell_size"] = meshed.size
-        grid.source.notes.append(f"The cell size was chosen as {meshed.size:g}. Set mesh.cell_size for another.")
-    return grid, meshed.room
+    most = memory.available() / CUBE_BYTES
+    if not settings.is_cad:
+        return _mesh_stl(settings, order, most)
+    with within(settings.file):
+        fineness = Fineness(settings.cell_size, CUBES[order], 1.0, 0.1 if order == 2 else 0.2, 20, most, graded=True)
+        return _read_cad(settings, fineness, fill=True, curved=order == 2)
+
+
+def _solid_grid(settings: MeshSettings, order: int) -> tuple[Grid, Room | None]:
+    from lgf_fem.geometry.readers.plane import flatten
+
+    meshed = meshed_solid(settings, order)
+    source = Source(notes=meshed.room.notes[:] if meshed.room else [], names_on_room=True)
+    if settings.cell_size is None:
+        source.chosen["cell_size"] = meshed.size
+        source.notes.append(f"The cell size was chosen as {meshed.size:g}. Set mesh.cell_size for another.")
+    points, cells, midside = compacted(meshed)
+    points = flatten(points, cells.shape[1] - 1, 1e-16, source)
+    midside = midside and replace(midside, points=midside.points[:, source.axes])
+    return simplex_grid(points, cells, source, midside), meshed.room
 
 
 def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
@@ -177,23 +189,16 @@ def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
     return Meshed(size, own, part.points, part.cells, fitting.midside_on_room(part, room) if order == 2 else None)
 
 
-def _as_grid(meshed: Meshed) -> Grid:
-    from lgf_fem.geometry.cutting import edges_of
-    from lgf_fem.geometry.readers.plane import flatten
-
-    source, dimension = (
-        Source(notes=meshed.room.notes[:] if meshed.room else [], names_on_room=True),
-        meshed.cells.shape[1] - 1,
-    )
+def compacted(meshed: Meshed) -> tuple[Array, Indices, grids.Midside | None]:
+    """Without the points that no cell uses."""
     points, cells = simplices.compact(meshed.points, meshed.cells)
-    points, midside = flatten(points, dimension, 1e-16, source), meshed.midside
-    if midside is not None:
-        # Keys follow the numbers of the nodes, whose order `compact` keeps.
+    if (midside := meshed.midside) is not None:
+        # Keys follow the numbers of the nodes, whose order stays.
         old, new, order = grids.fingerprints(edges_of(meshed.cells)), edges_of(cells), np.argsort(midside.keys)
         known = np.isin(old, midside.keys)
         middles = midside.points[order[np.searchsorted(midside.keys[order], old[known])]]
-        midside = grids.Midside(grids.fingerprints(new[known]), middles[:, source.axes])
-    return simplex_grid(points, cells, source, midside)
+        midside = grids.Midside(grids.fingerprints(new[known]), middles)
+    return points, simplices.oriented(points, cells) if cells.shape[1] == 4 else cells, midside
 
 
 def simplex_grid(points: Array, cells: Indices, source: Source, midside: grids.Midside | None) -> Grid:
@@ -215,7 +220,7 @@ def cells_of(
         grid = grids.box(settings.box, settings.cells, settings.simplices)
     else:
         with within("mesh.file"):
-            grid, room = mesh_solid(settings, order or 1) if settings.is_solid else (read_mesh(settings), None)
+            grid, room = _solid_grid(settings, order or 1) if settings.is_solid else (read_mesh(settings), None)
             if order is None and min(grid.source.order, most_order) == 2:
                 order = _second_order_if_it_fits(grid, require_room)
             require_room(Census.of(grid, order or 1))

@@ -66,6 +66,10 @@ class Model(Problem):
     def metrics(self) -> dict[str, float]:
         return {}
 
+    def limited(self) -> list[float]:
+        """The share by which each quantity that the study limits passes its limit."""
+        return []
+
     def totals(self) -> list[tuple[str, Array, Array]]:
         """For each load case of a structure: its name, its force, and its moment about the origin."""
         return []
@@ -73,6 +77,10 @@ class Model(Problem):
     def traces(self) -> Any:
         """Measured and fitted readings, if the problem has any."""
         return None
+
+    @property
+    def stage_to_test(self) -> int:
+        return self.stages - 1
 
     def probe(self, random: np.random.Generator) -> tuple[Array, Array]:
         """A point away from the start and a direction, for a Taylor test; the same on any partition."""

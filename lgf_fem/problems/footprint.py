@@ -67,3 +67,11 @@ def voxel_footprint(problem: Topology, counts: list[int], ranks: int, present: f
     design = _VOXEL_DESIGN + _VOXEL_CONSTRAINT * len(problem.constraints) * len(problem.cases)
     solver = _VOXEL_SOLVER[width] + _VOXEL_SOLVER[1] * (problem.filter == "helmholtz")
     return cells * design + places * solver + nodes * width * 32 * states + ranks * _VOXEL_RANK
+
+
+def verification_footprints(mesh: Census, width: int) -> tuple[float, float]:
+    """In bytes, at second order: with the whole matrix factored, and with only its first-order part."""
+    dimension = SHAPES[mesh.shape][0]
+    coupled = 150 * mesh.thickness if dimension == 3 else 48 * log2(mesh.nodes)
+    factors, matrix = mesh.nodes * width**2 * coupled, mesh.nodes * 2**dimension * width**2 * 1_200
+    return matrix + 2 ** (dimension + (dimension == 3)) * factors, 1.3 * matrix + factors

@@ -20,20 +20,22 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.results.folder import DRAFT, LOCK, replacing
 from lgf_fem.results.signatures import is_empty, is_plain_file, looks_ours
 
-type Kind = Literal["run", "sweep", "comparison"]
+type Kind = Literal["run", "sweep", "comparison", "verification"]
 
 MANIFEST = ".lgf-files.json"
 CHECKPOINTS = ("checkpoint-before.npz", "checkpoint.npz")
 PICTURES = ("design.png", "convergence.png", "traces.png")
 SERIES, REPORT = "series", "report.html"
+VERIFIED = ("verify.json", "verify.vtu", "part.stl")
 # All that each command may write, in the order of removal: what marks a run as complete or resumable goes first.
 FILES: dict[Kind, tuple[str, ...]] = {
     "run": (
-        *("summary.json", *CHECKPOINTS, REPORT, *PICTURES, "result.vtu", "modes.vtu", "reduced.npz", "traces.csv"),
+        *("summary.json", *CHECKPOINTS, *VERIFIED, REPORT, *PICTURES, "result.vtu", "modes.vtu", "reduced.npz", "traces.csv"),
         *("series.pvd", SERIES, "history.csv", "resolved.toml"),
     ),
     "sweep": ("sweep.csv", "sweep.png", "sweep.json"),
     "comparison": ("compare.csv", "compare.png"),
+    "verification": (*VERIFIED, REPORT),
 }
 # The folders in which a sweep or a comparison keeps its runs.
 _MEMBERS = {"sweep": re.compile(r"case-\d+"), "comparison": re.compile(r"plain|flow")}
@@ -171,7 +173,8 @@ def _infer(folder: Path) -> Inventory:
         return Inventory(folder, "sweep", (*signed["sweep"], *_runs_among(folder, cases)))
     if "compare.csv" in signed["comparison"] or _is_unfinished_comparison(folder):
         return Inventory(folder, "comparison", (*signed["comparison"], *_runs_among(folder, ["plain", "flow"])))
-    names = signed["run"]
+    # A part.stl beside results that have no manifest is the user's own export.
+    names = [name for name in signed["run"] if name not in VERIFIED]
     # Copies of a few results, or a study that is named resolved.toml, do not make a folder a run's.
     begun = "history.csv" in names or "summary.json" in names or is_empty(folder / _OLD_LOCK)
     if not (set(names) & set(CHECKPOINTS) or ("resolved.toml" in names and begun)):

@@ -84,7 +84,7 @@ def draw(folder: Path, name: str, output: Path) -> None:
     assert voxels is not None
     # VTK draws in single precision, which has no digits to spare for a distant origin.
     lattice = Lattice((0.0, 0.0, 0.0), voxels.lattice.spacing, voxels.lattice.counts)
-    nodal = at_nodes(voxels.field(name))
+    nodal = at_nodes(voxels.material())
     picture = _render([_outline(lattice), _body(contour(nodal, lattice, look.level(nodal)))])
     with replacing(output) as file:
         picture.save(file, "PNG")

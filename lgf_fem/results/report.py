@@ -1,4 +1,4 @@
-"""One self-contained HTML page on a run."""
+"""One self-contained HTML page on a run, and on the verification of a part."""
 
 import base64
 import io
@@ -10,7 +10,8 @@ from typing import Any
 import jinja2
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.results import pictures, plots
+from lgf_fem.geometry import child
+from lgf_fem.results import pictures, plots, verification
 from lgf_fem.results.folder import Claim, replacing, write_text
 from lgf_fem.results.inventory import REPORT, Inventory
 from lgf_fem.results.stored import RESOLVED, Run, load
@@ -39,18 +40,20 @@ def _draw_design(run: Run) -> bytes:
 
 
 def write_report(folder: Path) -> Path:
-    """Also leaves design.png, if the folder has none."""
-    load(folder)  # before a lock is taken, which would make a misspelt folder
+    """Also leaves design.png, if the folder has a run without one."""
+    if Inventory.of(folder).kind != "verification":
+        load(folder)  # before a lock is taken, which would make a misspelt folder
     claim = Claim(folder)
     try:
         found = Inventory.of(folder)
-        if found.kind not in ("run", None):
+        if found.kind not in ("run", "verification", None):
             raise InputError(f"{folder}: this folder holds a {found.kind}. Give the folder of one of its runs.")
         found.require_free([REPORT])
-        run = load(folder)
-        design, picture = _draw_design(run), folder / "design.png"
-        page, is_missing = _page(run, design), not os.path.lexists(picture)
-        found.enter("run", [REPORT, *[picture.name] * is_missing])
+        run = None if found.kind == "verification" else load(folder)
+        design, picture = _draw_design(run) if run else b"", folder / "design.png"
+        page = _page(folder, **(_of_run(run, design) if run else {}), **_of_verification(folder, found))
+        is_missing = run is not None and not os.path.lexists(picture)
+        found.enter(found.kind or "run", [REPORT, *[picture.name] * is_missing])
         write_text(folder / REPORT, page)
         if is_missing:
             with replacing(picture) as file:
@@ -60,20 +63,40 @@ def write_report(folder: Path) -> Path:
     return folder / REPORT
 
 
-def _page(run: Run, design: bytes) -> str:
+def _page(folder: Path, **contents: Any) -> str:
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    environment.filters["number"] = lambda value: "none" if value is None else f"{value:.6g}"
+    return environment.get_template("report.html.jinja").render(name=folder.resolve().name, **contents)
+
+
+def _of_run(run: Run, design: bytes) -> dict[str, Any]:
     traces, summary = pictures.traces_of(run), run.summary
     seconds = {label: summary["seconds"].get(part, 0.0) for part, label in _PARTS.items()}
     seconds["Other"] = max(summary["seconds"]["total"] - sum(seconds.values()), 0.0)
-    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    environment.filters["number"] = lambda value: "none" if value is None else f"{value:.6g}"
-    return environment.get_template("report.html.jinja").render(
-        name=run.folder.resolve().name,
-        summary=summary,
-        kinds=[row.kind for row in run.history],
-        seconds=seconds,
-        design=base64.b64encode(design).decode(),
-        convergence=_embedded(plots.convergence(run.history)),
-        traces=_embedded(plots.traces(traces)) if traces else None,
-        basis=_embedded(plots.reduced_basis(run)) if len(run.reduced.modes) else None,
-        settings=(run.folder / RESOLVED).read_text("utf-8"),
-    )
+    return {
+        "summary": summary,
+        "kinds": [row.kind for row in run.history],
+        "seconds": seconds,
+        "design": base64.b64encode(design).decode(),
+        "convergence": _embedded(plots.convergence(run.history)),
+        "traces": _embedded(plots.traces(traces)) if traces else None,
+        "basis": _embedded(plots.reduced_basis(run)) if len(run.reduced.modes) else None,
+        "settings": (run.folder / RESOLVED).read_text("utf-8"),
+    }
+
+
+def _of_verification(folder: Path, found: Inventory) -> dict[str, Any]:
+    if "verify.json" not in found.names or (verified := verification.load(folder)) is None:
+        return {}
+    top = verified["max_stress_clear"] if verified.get("max_stress_on") else None
+    try:
+        arguments = (folder / "verify.vtu").resolve(), top
+        images = child.call("lgf_fem.results.stressed:draw", *arguments, seconds=pictures.SECONDS, doing="drawing")
+    except InputError:
+        images = []
+    return {
+        "verified": verified,
+        "tables": verification.tables(verified),
+        "stressed": [base64.b64encode(image).decode() for image in images],
+        "no_graphics": pictures.NO_GRAPHICS,
+    }

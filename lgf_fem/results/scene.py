@@ -43,7 +43,7 @@ def _read(folder: Path, name: str) -> Any:
     lattice = voxels.lattice
     image = pyvista.ImageData(dimensions=np.add(lattice.counts, 1), spacing=lattice.spacing, origin=lattice.origin)
     for field in {"density", name}:
-        image[field] = voxels.field(field).ravel()
+        image[field] = (voxels.material() if field == "density" else voxels.field(field)).ravel()
     return image
 
 

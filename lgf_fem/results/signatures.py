@@ -12,6 +12,8 @@ _CHART = _PNG + rb".{0,100}Matplotlib.{0,100}pHYs\x00\x00\x13\xfe"
 # PyVista's window of 1200 x 800 pixels, as Pillow saves it: the pixels follow the header at once.
 _SCENE = _PNG + rb".{4}IHDR\x00\x00\x04\xb0\x00\x00\x03\x20.{13}IDAT"
 _PICTURE = _CHART + rb"|" + _SCENE
+# The picture of `lgf check`.
+SKETCH = _PNG + rb".{0,100}Software\x00lgf_fem check"
 # Other writers of VTK indent the third line.
 _VTK = rb'<\?xml version="1\.0"\?>\n<VTKFile [^\n]* header_type="UInt64" [^\n]*>\n<\w'
 
@@ -30,6 +32,7 @@ BY_NAME = {
     "convergence.png": _CHART,
     "traces.png": _CHART,
     "report.html": rb"<!doctype html>.* lgf_fem</title>",
+    "verify.json": rb'\{\s*"format": ?\d+,\s*"version"',
     "sweep.json": rb'\{\s*"format": ?\d+,\s*"over"',
     "sweep.csv": rb"case,[^\n]*,status,objective,solves,seconds,",
     "sweep.png": _CHART,
@@ -45,6 +48,8 @@ BY_SUFFIX = {
     ".png": _PICTURE,
     ".gif": rb"GIF8[79]a\xb0\x04\x20\x03",
     ".stl": rb"lgf_fem design",
+    ".3mf": rb"PK\x03\x04.{26}\[Content_Types\]\.xml.{0,100}<!-- lgf_fem -->",
+    ".inp": rb"\*\* lgf_fem \S+: a designed part",
 }
 
 

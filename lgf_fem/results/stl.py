@@ -1,35 +1,15 @@
-"""The design of a run as a binary STL file."""
+"""A surface as a binary STL file."""
 
 from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array
-from lgf_fem.geometry.surface import Surface, level_surface, mirrored
-from lgf_fem.geometry.voxel_surface import grid_surface, mirrored_grid
+from lgf_fem.geometry.surface import Surface
 from lgf_fem.results.folder import replacing
-from lgf_fem.results.stored import Run
-from lgf_fem.results.voxels import VoxelResult
 
 # Single precision may move a point by this share of a typical edge. Points can be a hundredth of one apart.
 BLUR = 1e-3
-
-
-def surface(run: Run, *, level: float | None, rounds: int, mirror: bool) -> Surface:
-    problem = run.study["problem"]
-    planes = problem.get("symmetry", []) if mirror else []
-    if problem["kind"] != "topology":
-        raise InputError(f"{run.folder}: only a topology study has a design to export.")
-    if (voxels := VoxelResult.in_folder(run.folder)) is not None:
-        density, lattice = mirrored_grid(voxels.field("density"), voxels.lattice, planes)
-        with within(run.folder):
-            return grid_surface(density, lattice, level).smoothed(rounds)
-    mesh = run.mesh
-    with within(run.folder):
-        points, cells, density = mirrored(mesh.points, mesh.cells[0].data, mesh.cell_data["density"][0], planes)
-        cut = level_surface(points, cells, density, mesh.cells[0].dim, problem["material"]["thickness"], level)
-    return cut.smoothed(rounds)
 
 
 def _offset(shape: Surface) -> Array:

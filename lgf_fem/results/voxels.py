@@ -83,6 +83,16 @@ class VoxelResult:
             whole[*self._places(section).T] = values
             return whole
 
+    def fill(self) -> Array:
+        """The share of each cell that the room takes."""
+        if "fill" in self.names("CellData"):
+            return self.field("fill")
+        return np.ones(self.lattice.counts[::-1], dtype=np.float32)
+
+    def material(self) -> Array:
+        """The share of each cell that the design takes."""
+        return self.field("density") * self.field("fill") if "fill" in self.names("CellData") else self.field("density")
+
     def _places(self, section: str) -> Indices:
         """Along z, y and x, for each node or cell that is present."""
         origin, spacing = self.lattice.origin, self.lattice.spacing

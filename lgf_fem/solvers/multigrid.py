@@ -73,7 +73,7 @@ class Level:
     def __init__(self, fine: Pairs, weights: sparse.csr_array, coarse: Numbering, free: Mask) -> None:
         """`weights` is P for one component, from this rank's coarse nodes to its fine ones."""
         width = free.shape[1]
-        self.interpolation = _interpolation(weights, fine.nodes, coarse, free)
+        self.interpolation = interpolation(weights, fine.nodes, coarse, free)
         self.pairs, self._batches = _plan_product(fine, weights, coarse)
         self._transposed = np.arange(width**2).reshape(width, width).T.ravel()
         self.last = coarse.total * width <= COARSEST
@@ -196,7 +196,7 @@ def _coarsen(nodes: _Nodes, part: NodalMesh, spacing: Array, scale: float) -> tu
     return weights, _Nodes(Numbering.agree(unique, part.ranks), points, sizes)
 
 
-def _interpolation(weights: sparse.csr_array, fine: Numbering, coarse: Numbering, free: Mask) -> Any:
+def interpolation(weights: sparse.csr_array, fine: Numbering, coarse: Numbering, free: Mask) -> Any:
     mine = np.flatnonzero(fine.owners() == fine.ranks.rank)
     mine = mine[np.argsort(fine.numbers[mine])]
     rows = weights[mine]

@@ -10,7 +10,7 @@ from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.folder import Claim
 from lgf_fem.results.inventory import Inventory, Kind, is_vacant
 
-_COMMANDS = {"run": "lgf run", "sweep": "lgf sweep", "comparison": "lgf compare"}
+_COMMANDS = {"run": "lgf run", "sweep": "lgf sweep", "comparison": "lgf compare", "verification": "lgf verify"}
 
 
 @dataclass(frozen=True)

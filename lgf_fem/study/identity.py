@@ -33,6 +33,10 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
+def spell_file(path: Path) -> str:
+    return f"a file with the checksum {checksum(path)}"
+
+
 def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
         for name, item in value.items():
@@ -54,7 +58,7 @@ def identity(study: Study) -> dict[str, Any]:
         if key.startswith(_FREE):
             continue
         if isinstance(value, FileName):
-            value = f"a file with the checksum {checksum(Path(value))}" if Path(value).is_file() else str(value)
+            value = spell_file(Path(value)) if Path(value).is_file() else str(value)
         # A name with a dot in it can spell the key of another setting.
         while key in found:
             key += "'"

@@ -153,6 +153,8 @@ class Recorder:
             "notes": model.part.notes,
             "warnings": [note for note in model.part.notes if isinstance(note, Doubt)],
         }
+        if limited := model.limited():
+            summary["limited"] = limited
         if model.part.lattice is not None:
             summary["voxels"] = asdict(model.part.lattice)
         ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))

@@ -29,6 +29,8 @@ GAIN, ROUNDING = 0.7, {4: 1e-11, 8: 1e-5}
 MOST_ITERATIONS, TRIAL = 5000, 30
 # Pieces may see this many times the error that is allowed. Their supports are springs, which overstates it.
 HIDDEN = 1.5
+# A probe may find this many times the error that is allowed. The cycle underrates it by half on sound parts too.
+UNDERRATED = 3.0
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,7 @@ class VoxelStiffness:
         ranks, tight = self.part.ranks, self._solve(load, loose, PROBE * self.tolerance)
         self._multiply(difference := tight - loose)
         missed = ranks.dot(difference, self.part.node_list.to_list(self.exact.kernels, self._image))
-        if missed > (HIDDEN * self.tolerance) ** 2 * ranks.dot(load, tight):
+        if missed > (UNDERRATED * self.tolerance) ** 2 * ranks.dot(load, tight):
             self.tolerance *= PROBE
             self.part.note(TIGHTENED)
         return tight

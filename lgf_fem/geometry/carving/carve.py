@@ -76,9 +76,9 @@ def _offset(cutter: Cutter, values: Array, volume: float, cell: float) -> float:
 class Mark:
     """A place whose part of the surface must stay known."""
 
-    def __init__(self, choice: Choice, fineness: float) -> None:
+    def __init__(self, choice: Choice, fineness: float, *, on_surface: bool = True) -> None:
         self.choice, self.room, self.fineness = choice, choice.room, fineness
-        self.piece: Piece | None = choice.piece(fineness)
+        self.piece: Piece | None = choice.piece(fineness) if on_surface else None
 
     def imprint(self, cutter: Cutter) -> None:
         if self.piece is None:
@@ -108,6 +108,15 @@ class Mark:
         held[some] = True
         return held
 
+    def nearly_holds(self, corners: Array) -> Mask:
+        """For the facets of another part: whether they lie on the room's surface, nearly, where it holds that."""
+        faces, centres = Faces(self.room), corners.mean(axis=1)
+        distances, facet, feet = faces.nearest(centres)
+        longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+        aligned = np.sum(simplices.unit(simplices.area_vectors(corners)) * faces.normals[facet], axis=1) > 0.8
+        near = aligned & (distances <= 0.08 * longest + 1e-3 * self.room.size)
+        return near & self.holds_facets(feet, 0 * distances, faces.face_of[facet], faces)
+
     def rows_on(self, points: Array, facets: Indices, width: int) -> Indices:
         """The edges or nodes of a surface that make up a piece of lines or points."""
         if self.piece is None or self.piece.dimension != width - 1 or width >= self.room.dimension:
@@ -129,28 +138,25 @@ class Faces:
         # Nearer than this is on it, for a mesh that was cut from the room's own.
         self.touching = 1e-9 * room.size + 64 * float(np.spacing(np.abs(room.surface).max()))
 
-    def at(self, points: Array) -> tuple[Indices, Array, Array]:
-        """The nearest face, the distance to it, and its normal there."""
+    def at(self, points: Array) -> tuple[Indices, Array]:
+        """The nearest face, and the distance to it."""
         distances, facet, _ = self.nearest(points)
-        return self.face_of[facet], distances, self.normals[facet]
+        return self.face_of[facet], distances
 
 
-def label(room: Room, points: Array, cells: Indices, marks: Sequence[Mark], *, foreign: bool = False) -> Labelled:
-    """A `foreign` mesh was not cut from the room's cells, so its facets only come near the room's faces."""
+def label(room: Room, points: Array, cells: Indices, marks: Sequence[Mark]) -> Labelled:
+    """For cells that were cut from the room's own. Marks may be of another room, whose faces they only come near."""
     facets, faces = simplices.boundary(cells), Faces(room)
     corners = points[facets]
     centres = corners.mean(axis=1)
-    face_of, distances, normals = faces.at(centres)
+    face_of, distances = faces.at(centres)
     on_room = distances <= faces.touching
-    if foreign:
-        longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        aligned = np.sum(simplices.unit(simplices.area_vectors(corners)) * normals, axis=1) > 0.8
-        at_corners = faces.nearest.distances(corners.reshape(-1, room.dimension)).reshape(facets.shape)
-        on_room = aligned & (np.minimum(distances, at_corners.max(axis=1)) <= 0.1 * longest + 1e-3 * room.size)
-        # The conditions are tested where the room's own face is.
-        centres, distances = faces.nearest(centres)[2], 0 * distances
     face_of = np.where(on_room, face_of, FREE)
-    meant = [np.stack([face_of, *(mark.holds_facets(centres, distances, face_of, faces) for mark in marks)], axis=1)]
+    held = [
+        mark.holds_facets(centres, distances, face_of, faces) if mark.room is room else mark.nearly_holds(corners)
+        for mark in marks
+    ]
+    meant = [np.stack([face_of, *held], axis=1)]
     rows = [facets]
     for width in (2, 1):
         own = [mark.rows_on(points, facets[on_room], width) for mark in marks]

@@ -4,7 +4,7 @@ The density is put on a lattice and cut at one level, and that surface is smooth
 the density, removes the lattice's terraces and leaves thin members their thickness.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -116,7 +116,7 @@ class Outline:
         spacing = np.array(density.lattice.spacing)
         points_in_a_cell = density.cell / spacing.prod() ** (1 / len(spacing))
         values = _without_bubbles(density.values, level, BUBBLE * points_in_a_cell ** len(spacing))
-        self.density, self.level = Density(**vars(density) | {"values": values}), level
+        self.density, self.level = replace(density, values=values), level
         points, facets = _cut(self.density, level)
         # A finer lattice needs more rounds to smooth over the same length.
         smooth = Surface(points, facets, np.zeros(len(points), dtype=bool)).smoothed(

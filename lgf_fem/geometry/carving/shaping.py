@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lgf_fem.core.errors import Doubt
-from lgf_fem.core.ranks import Array
+from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import child, simplices
 from lgf_fem.geometry.carving import fitting
 from lgf_fem.geometry.carving.carve import Mark, cut_out, label
@@ -15,6 +15,7 @@ from lgf_fem.geometry.carving.mmg import Sizes
 from lgf_fem.geometry.carving.outline import Density, Outline
 from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.room import Room
+from lgf_fem.geometry.room.choice import Choice
 
 # By dimension: edges are about this many of the design's cells long, unless that gives more facets than the second.
 EDGE, MOST_FACETS = {2: 1.0, 3: 2.0}, 30_000
@@ -26,11 +27,11 @@ CRUMB = 0.02
 
 @dataclass(frozen=True)
 class Roles:
-    """Places in the list of marks, and points that must stay in the part."""
+    """Places in the list of marks, and the regions that must stay in the part."""
 
     held: Sequence[int]
     loaded: Sequence[int]
-    kept: Array
+    kept: Sequence[Choice]
 
 
 def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) -> Labelled:
@@ -43,9 +44,12 @@ def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) 
 
 
 def designed_part(
-    room: Room, density: Density, marks: Sequence[Mark], roles: Roles, level: float | None, rounds: int
+    room: Room, density: Density, marks: Sequence[Mark], roles: Roles, level: float | None, rounds: int, edge: float | None
 ) -> tuple[Labelled, list[str]]:
-    """Also what the user should know. Without a `level`, the part has the design's volume."""
+    """Also what the user should know. Without a `level`, the part has the design's volume.
+
+    `edge` is the size of its cells, if that is not to follow the design's.
+    """
     cell, volume = density.cell, density.volume if level is None else None
     outline = Outline(density, level or density.level_for_volume(), rounds)
     cutter, offset = cut_out(room, outline, cell, volume)
@@ -53,12 +57,13 @@ def designed_part(
     part, notes = _without_crumbs(rough, marks, roles)
     volume = volume and volume - (rough.volume - part.volume)
     area = simplices.sizes(part.points[part.facets.rows]).sum()
-    edge = max(EDGE[room.dimension] * cell, (area / MOST_FACETS / 0.43) ** 0.5 if room.dimension == 3 else 0)
+    affordable = float(area / MOST_FACETS / 0.43) ** 0.5 if room.dimension == 3 else 0.0
+    edge = edge or max(min(EDGE[room.dimension] * cell, room.size / 25), affordable)
     normals, nodes = np.zeros_like(part.points), np.unique(part.facets.rows[part.face_of == FREE])
     normals[nodes] = outline.with_normals(part.points[nodes])[1]
     # A design of few cells still gets round bores and a smooth surface.
-    fine = min(cell, room.size / 60)
-    sizes = Sizes(0.35 * fine, min(edge, room.size / 25), OFF_ROOM * fine, OFF_DESIGN * cell)
+    fine = min(cell, room.size / 60, edge)
+    sizes = Sizes(0.35 * fine, edge, OFF_ROOM * fine, OFF_DESIGN * min(cell, edge))
     part = fitting.onto_room(_remeshed(part, sizes, normals), room)
     return fitting.onto_outline(part, room, outline, offset, volume), notes
 
@@ -84,15 +89,13 @@ def _remeshed(part: Labelled, sizes: Sizes, normals: Array) -> Labelled:
 
 
 def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tuple[Labelled, list[str]]:
-    from scipy.spatial import KDTree
-
     others = part.cells.shape[1] - 1
     piece_of = simplices.components(len(part.points), np.repeat(part.cells[:, 0], others), part.cells[:, 1:].ravel())
     if not piece_of.any():
         return part, []
     shares = np.bincount(piece_of[part.cells[:, 0]], simplices.volumes(part.points[part.cells])) / part.volume
 
-    def touching(chosen: Sequence[int]) -> Array:
+    def touching(chosen: Sequence[int]) -> Mask:
         touched = np.zeros(len(shares), dtype=bool)
         for mark in chosen:
             if not marks[mark].choice.is_thin:
@@ -102,7 +105,8 @@ def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tupl
         return touched
 
     wanted = touching(roles.loaded) | (shares > CRUMB)
-    wanted[piece_of[KDTree(part.points).query(roles.kept)[1]]] = True
+    for choice in roles.kept:
+        wanted[piece_of[choice.holds(part.points)]] = True
     # What no support holds cannot carry anything, even if it is loaded.
     kept = wanted & touching(roles.held) if roles.held else wanted
     kept[shares.argmax()] = True

@@ -85,9 +85,7 @@ class Choice:
         outer = rows.shape[1] == room.dimension and bool(np.isin(fingerprints(rows), self._outer_keys()).all())
         cutter = Cutter(*simplices.compact(room.points, rows))
         for condition in self.conditions:
-            if condition.curved:
-                cutter.refine(condition.level, min(fineness, condition.fineness))
-            cutter.imprint(condition.level, room.slack)
+            self._imprint(cutter, condition, fineness)
             cutter.keep((condition.level(cutter.points)[cutter.rows] >= -room.slack).any(axis=1) | condition.curved)
         for width in range(rows.shape[1], 0, -1):
             whole = width == rows.shape[1]
@@ -100,6 +98,21 @@ class Choice:
             if chosen.any():
                 return Piece(corners[chosen], outer and whole)
         return None
+
+    def cells_within(self, fineness: float) -> Array:
+        """The corners of simplices that fill what it holds of a room with cells."""
+        assert self.room.cells is not None
+        cutter = Cutter(self.room.points, self.room.cells)
+        for condition in self.conditions:
+            self._imprint(cutter, condition, fineness)
+        corners = cutter.points[cutter.rows]
+        return corners[self.holds(corners.mean(axis=1))]
+
+    def _imprint(self, cutter: Cutter, condition: Condition, fineness: float) -> None:
+        if condition.curved:
+            cutter.refine(condition.level, min(fineness, condition.fineness))
+        if condition.imprinted:
+            cutter.imprint(condition.level, self.room.slack)
 
     def _outer_keys(self) -> Indices:
         return fingerprints(self.room.facets[self.room.outer])

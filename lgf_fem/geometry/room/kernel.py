@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ class Fineness:
     shortest: float
     per_circle: int
     # A size that would give more cells than this is refused.
-    most_cells: float = np.inf
+    most_cells: float = field(default=np.inf, compare=False)
     # Whether small edges make the cells beside them small too.
     graded: bool = False
 

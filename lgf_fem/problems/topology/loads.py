@@ -43,6 +43,18 @@ class Loads:
             masses = nodal if masses is None else masses + nodal
         return masses
 
+    def point_masses(self) -> Array | float:
+        """The added masses for vibration. Second-order shares can be negative, and those would make false modes."""
+        if self.masses is None:
+            return 0.0
+        return self.masses.clip(min=0) * self.ranks.sum(self.masses) / self.ranks.sum(self.masses.clip(min=0))
+
+    def on_solid(self, case: Case) -> Array:
+        """A case's load with the weight of a mesh that is all material."""
+        if case.body_force is None:
+            return case.load
+        return case.load + np.stack([self.engine.spread(pull) for pull in case.body_force.T], axis=1).ravel()
+
     def _load(self, load: Load, key: str) -> tuple[Array, Array | None]:
         """Its nodal values, and its body force."""
         part, engine, kind, place = self.part, self.engine, load.kind, f"{key}.where"

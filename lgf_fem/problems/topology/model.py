@@ -75,6 +75,8 @@ class TopologyModel(TapedModel[Solution]):
         self.engine = engine = engine_for(part, solver)
         self.selected = engine.selections.selected
         self.physics = Physics(settings, engine)
+        # Found with the fields, and given with the metrics.
+        self._peaks: dict[str, float] = {}
         self.volumes = part.volumes / part.ranks.sum(part.volumes)
         self._mark_passive()
         self.equilibrium = Equilibrium(self.physics)
@@ -154,6 +156,11 @@ class TopologyModel(TapedModel[Solution]):
             gradients[0] = gradients[0] / 2 + weight * excess * self.volumes
         return values, lambda seed: seed @ gradients
 
+    @property
+    def stage_to_test(self) -> int:
+        """The first with a projection. A sharp one would turn a random point into floating islands."""
+        return next((stage for stage, (_, sharpness) in enumerate(self.schedule) if sharpness), self.stages - 1)
+
     def design(self) -> Fields:
         return Fields(cells={"density": self.solved.density.clip(0, 1)})
 
@@ -176,7 +183,18 @@ class TopologyModel(TapedModel[Solution]):
         if not physics.thermal:
             stress = np.array([physics.von_mises(state) for state in states]).max(axis=0)
             fields.cells["von_mises"] = stress * np.sqrt(fields.cells["density"])
+            self._note_peaks(fields.cells["von_mises"], states)
         return fields
+
+    def _note_peaks(self, stress: Array, states: list[Array]) -> None:
+        """Void moves as it likes, so only the nodes of material count."""
+        ranks, width = self.part.ranks, self.physics.width
+        in_material = self.engine.spread(1.0 * (self.solved.density >= min(0.5, ranks.max(self.solved.density)))) != 0
+        moved = max(ranks.max(np.linalg.norm(state.reshape(-1, width)[in_material], axis=1)) for state in states)
+        self._peaks = {"max_displacement": moved, "max_stress": ranks.max(stress)}
+
+    def limited(self) -> list[float]:
+        return self.solved.responses[1:]
 
     def totals(self) -> list[tuple[str, Array, Array]]:
         """Weight counts as that of the study's share of material, spread evenly."""
@@ -195,11 +213,13 @@ class TopologyModel(TapedModel[Solution]):
         density = solution.density
         metrics = {
             "volume_fraction": ranks.dot(self.volumes, density),
+            "volume": self.physics.thickness * ranks.dot(self.part.volumes, density),
             "greyness": 4 * ranks.dot(self.volumes, density * (1 - density)),
             "compliance": sum(case.weight * value for case, value in zip(cases, solution.compliances, strict=True)),
         }
         if (mass_density := self.settings.material.density) is not None:
-            metrics["mass"] = mass_density * self.physics.thickness * ranks.dot(self.part.volumes, density)
+            metrics["mass"] = mass_density * metrics["volume"]
+        metrics |= self._peaks
         if len(cases) > 1:
             metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
         if self.settings.constraints:

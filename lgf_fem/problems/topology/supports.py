@@ -37,6 +37,14 @@ class Supports:
         self.springs = self._springs()
         self._require_held()
 
+    @property
+    def touched(self) -> Mask:
+        """The nodes on which any of these acts."""
+        touched = self.fixed.any(axis=1) if self.springs is None else (self.fixed | (self.springs != 0)).any(axis=1)
+        if self.guides is not None:
+            touched[self.guides.nodes] = True
+        return touched
+
     def _fix(self, support: Support, key: str) -> None:
         components = self._components(support, f"{key}.components")
         held = np.ix_(self.engine.nodes(support.where, f"{key}.where"), components)
@@ -121,10 +129,7 @@ class Supports:
         """Each body's supports must resist each of its rigid motions."""
         part, ranks, guides = self.part, self.part.ranks, self.guides
         marks = self.fixed if self.springs is None else self.fixed | (self.springs > 0)
-        marked = marks.any(axis=1)
-        if guides is not None:
-            marked[guides.nodes] = True
-        bodies = self.engine.bodies(marked)
+        bodies = self.engine.bodies(self.touched)
         for body in bodies:
             low, high = body.low, body.high
             motions = rigid_motions((part.points_at(body.nodes) - (low + high) / 2) / (high - low).max(), self.width)

@@ -1,0 +1,44 @@
+"""The closed surface of a part's cells, in the file's axes: completed across its mirrors, and extruded if it is flat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.geometry.surface import Surface
+
+# The most rows of triangles along an extruded side.
+MOST_LAYERS = 40
+
+
+def shell(points: Array, cells: Indices, frame: Frame, mirrors: Sequence[tuple[int, float]], thickness: float, slack: float) -> Surface:
+    """A mirror is one of the mesh's axes and a coordinate, which nodes on it meet within `slack`."""
+    for axis, position in mirrors:
+        points, cells = _mirrored(points, cells, axis, position, slack)
+    if points.shape[1] == 3:
+        points, triangles = simplices.compact(points, simplices.boundary(cells))
+    else:
+        points, triangles = _extruded(points, cells, frame, thickness)
+    return Surface(points, triangles, np.zeros(len(points), dtype=bool))
+
+
+def _mirrored(points: Array, cells: Indices, axis: int, position: float, slack: float) -> tuple[Array, Indices]:
+    shared, images = np.abs(points[:, axis] - position) <= slack, points.copy()
+    images[:, axis] = 2 * position - points[:, axis]
+    numbers = np.where(shared, np.arange(len(points)), len(points) + np.cumsum(~shared) - 1)
+    points = np.r_[points, images[~shared]]
+    return points, np.r_[cells, simplices.oriented(points, numbers[cells])]
+
+
+def _extruded(points: Array, cells: Indices, frame: Frame, thickness: float) -> tuple[Array, Indices]:
+    rim, count = simplices.boundary(cells), len(points)
+    layers = int(np.clip(round(thickness / np.median(simplices.sizes(points[rim]))), 1, MOST_LAYERS))
+    heights = np.linspace(0, thickness, layers + 1)[:, None, None] * np.eye(3)[frame.across[0]]
+    start, end = (rim + count * np.arange(layers)[:, None, None]).reshape(-1, 2).T
+    sides = np.c_[start, end, end + count], np.c_[start, end + count, start + count]
+    triangles = np.concatenate([cells[:, ::-1], cells + count * layers, *sides])
+    # x, z and then y turn the other way round.
+    triangles = triangles[:, ::-1] if frame.across == [1] else triangles
+    return simplices.compact((frame.file_points(points) + heights).reshape(-1, 3), triangles)

@@ -1,0 +1,218 @@
+"""Analyses a specimen under its study's supports and loads, and gathers the figures."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lgf_fem.core import memory
+from lgf_fem.core.errors import Doubt
+from lgf_fem.core.ranks import Array, Mask, Ranks
+from lgf_fem.fem.engine import MeshEngine
+from lgf_fem.fem.part import Part
+from lgf_fem.geometry.census import Census
+from lgf_fem.geometry.grid import SHAPES, Grid
+from lgf_fem.problems.footprint import verification_footprints
+from lgf_fem.problems.topology.loads import Case
+from lgf_fem.problems.topology.physics import Physics, von_mises
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.verification import modes
+from lgf_fem.problems.topology.verification.specimen import Specimen
+from lgf_fem.problems.topology.verification.statics import Statics
+from lgf_fem.problems.topology.verification.stresses import Peak, Stresses, inner_corners
+from lgf_fem.solvers.settings import SolverSettings
+
+# The matrix is factored if that takes at most this many bytes in all.
+DIRECT_UP_TO = 7e9
+# Cells that disagree by more than this share at the peak stress are warned of.
+SCATTER = 0.2
+# Small displacements are doubted beyond this share of the part's size.
+LARGE = 0.05
+
+
+@dataclass
+class Findings:
+    """`figures` and `cases` are as in verify.json. `limited` has the values that the study's constraints limit."""
+
+    part: Part
+    figures: dict[str, Any] = field(default_factory=dict)
+    cases: dict[str, dict[str, Any]] = field(default_factory=dict)
+    limited: list[float] = field(default_factory=list)
+    fields: dict[str, Array] = field(default_factory=dict)
+
+
+def spread_out(specimen: Specimen | None, ranks: Ranks) -> Physics:
+    """`specimen` is on rank 0."""
+    settings: Topology = ranks.on_root(lambda: specimen.settings if specimen else None)  # type: ignore[assignment]
+    part = Part(specimen.grid if specimen else None, ranks, lambda: specimen.room)  # type: ignore[union-attr]
+    return Physics(settings, MeshEngine(part, SolverSettings()))
+
+
+def analyse(specimen: Specimen | None, ranks: Ranks) -> Findings:
+    """`specimen` is on rank 0."""
+    facts = specimen and (_census(specimen.grid), inner_corners(specimen.points, specimen.cells), specimen.region_volumes)
+    census, corners, region_volumes = ranks.comm.bcast(facts)
+    physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
+    factored, iterated = verification_footprints(census, physics.width)
+    direct = factored < min(DIRECT_UP_TO, 0.9 * free) or factored < iterated
+    memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
+    return _Analysis(physics, direct, corners).run(region_volumes)
+
+
+def _census(grid: Grid) -> Census:
+    return Census(grid.shape, len(grid.cells), len(np.unique(grid.cells[:, : SHAPES[grid.shape][1]])), even=False, order=2)
+
+
+class _Analysis:
+    def __init__(self, physics: Physics, direct: bool, corners: Array) -> None:
+        assert isinstance(physics.part, Part)
+        self.physics, self.settings, self.part, self.ranks = physics, physics.settings, physics.part, physics.part.ranks
+        self.statics, self.found = Statics(physics, self.part, direct=direct), Findings(self.part)
+        self.stresses = None if physics.thermal else Stresses(self.statics, self._singular(corners))
+        self.states: list[Array] = []
+        self.peaks: list[Peak] = []
+
+    def _singular(self, corners: Array) -> dict[str, Mask]:
+        part, engine = self.part, self.physics.engine
+        held, pricked = np.zeros(part.owned, dtype=bool), np.zeros(part.owned, dtype=bool)
+        for support in self.settings.supports:
+            held |= engine.nodes(support.where, "") if support.kind != "frictionless" else False
+        assert isinstance(engine, MeshEngine)
+        for entry in (*self.settings.loads, *self.settings.springs):
+            region = engine.selections.anything(entry.where, "") if entry.where and not getattr(entry, "body_force", None) else None
+            if region is not None and region.dimension < part.dimension - 1:
+                pricked |= part.touched(region.corners)[: part.owned]
+        sharp = KDTree(corners).query(part.points[: part.owned])[0] < 1e-9 * (part.high - part.low).max()
+        return {"a support": held, "a load on a point or a line": pricked, "a sharp inner corner": sharp}
+
+    def run(self, region_volumes: dict[int, float]) -> Findings:
+        physics, found, density = self.physics, self.found, self.settings.material.density
+        volume = physics.thickness * self.ranks.sum(self.part.volumes)
+        whole = {"volume": volume, "mass": None if density is None else density * volume, "frequency": self._frequency()}
+        for case in physics.cases:
+            found.cases[case.name] = whole | self._case(case)
+        cases = list(found.cases.values())
+        factors = [case["buckling_factor"] for case in cases if case["buckling_factor"] is not None]
+        found.figures = whole | {
+            "compliance": sum(case.weight * one["compliance"] for case, one in zip(physics.cases, cases, strict=True)),
+            **{key: _largest(cases, key) for key in ("max_displacement", "max_stress", "max_stress_clear", "max_temperature")},
+            "buckling_factor": min(factors, default=None),
+        }
+        if self.settings.output is not None:
+            motions = self._motions(self.settings.output, "problem.output")
+            found.figures["objective"] = -sum(case.weight * one for case, one in zip(physics.cases, motions, strict=True))
+        found.limited = self._limited(region_volumes)
+        if not physics.thermal:
+            self._judge()
+        return found
+
+    def _frequency(self) -> float | None:
+        if self.physics.thermal:
+            return None
+        density = self.settings.material.density
+        if density is None or not (density or self.settings.masses):
+            self.part.note("Without problem.material.density there is no mass and no frequency.")
+            return None
+        if (mode := modes.lowest_frequency(self.statics)) is None:
+            self.part.note(Doubt("The lowest frequency was not found."))
+            return None
+        self.found.fields["vibration"] = mode.shape
+        return mode.value
+
+    def _case(self, case: Case) -> dict[str, Any]:
+        physics, statics, ranks, fields = self.physics, self.statics, self.ranks, self.found.fields
+        suffix = f"_{case.name}" if len(physics.cases) > 1 else ""
+        load = physics.loads.on_solid(case)
+        self.states.append(state := statics.solve(load))
+        statics.set_state(state)
+        forces, sprung = statics.inner_forces(), 0.0 if physics.springs is None else physics.springs.ravel() * state
+        compliance = ranks.dot(load, state)
+        if self.settings.is_displaced:
+            compliance = 2 * compliance - ranks.dot(forces + sprung, state)
+        figures: dict[str, Any] = {"compliance": compliance, "buckling_factor": None}
+        if self.stresses is None:
+            fields[f"temperature{suffix}"] = state
+            return figures | {"max_temperature": ranks.max(state)}
+        fields[f"displacement{suffix}"] = moved = state.reshape(-1, physics.width)
+        tensors, peak = self.stresses.of_state()
+        self.peaks.append(peak)
+        fields[f"von_mises{suffix}"], fields[f"stress{suffix}"] = von_mises(tensors), self._in_file_axes(tensors)
+        if suffix:
+            fields["von_mises"] = np.maximum(fields.get("von_mises", 0.0), fields[f"von_mises{suffix}"])
+        if (mode := modes.buckling_factor(statics)) is not None:
+            figures["buckling_factor"], fields[f"buckling{suffix}"] = mode.value, mode.shape
+        return figures | {
+            "max_displacement": ranks.max(np.linalg.norm(moved, axis=1)),
+            "max_stress": peak.value,
+            "max_stress_at": peak.point,
+            "max_stress_on": peak.cause,
+            "max_stress_clear": peak.clear,
+            **self._balance(case, load, forces),
+        }
+
+    def _in_file_axes(self, tensors: Array) -> Array:
+        """In VTK's order: xx, yy, zz, xy, yz, xz."""
+        own = np.argsort([*self.part.frame.axes, *self.part.frame.across])
+        return tensors[:, own[[0, 1, 2, 0, 1, 0]], own[[0, 1, 2, 1, 2, 2]]]
+
+    def _balance(self, case: Case, load: Array, forces: Array) -> dict[str, list[float]]:
+        """The applied totals, and those of the forces on the nodes of supports and springs."""
+        physics, totals = self.physics, self.physics.loads.totals
+        weight = totals((load - case.load).reshape(-1, physics.width))
+        # What acts on held components goes straight into the supports.
+        lost = np.subtract((case.force, case.moment), totals(case.load.reshape(-1, physics.width)))
+        reaction = totals(physics.supports.touched[:, None] * (forces - load).reshape(-1, physics.width)) - lost
+        vectors = case.force + weight[0], case.moment + weight[1], *reaction
+        return {key: one.tolist() for key, one in zip(("force", "moment", "reaction", "reaction_moment"), vectors, strict=True)}
+
+    def _motions(self, port: Any, key: str) -> list[float]:
+        """The mean along a direction, in each case."""
+        along = self.part.frame.vector(port.direction, f"{key}.direction")
+        probe = self.physics.engine.shares(port.where, f"{key}.where")[:, None] * along / np.linalg.norm(along)
+        return [self.ranks.dot(probe.ravel(), state) for state in self.states]
+
+    def _limited(self, region_volumes: dict[int, float]) -> list[float]:
+        values, cases = [], self.physics.cases
+        for index, constraint in enumerate(self.settings.constraints):
+            key, own = f"problem.constraints[{index}]", [k for k, case in enumerate(cases) if constraint.case in (None, case.name)]
+            if constraint.max_volume_fraction is not None:
+                inside = self.ranks.dot(self.part.volumes, 1.0 * self.physics.engine.cells(constraint.where, key)) if constraint.where else 0.0
+                values.append(inside / region_volumes.get(index, inside))
+            elif constraint.max_displacement is not None:
+                values += np.take(self._motions(constraint, key), own).tolist()
+            else:
+                values += [self.found.cases[cases[k].name]["compliance"] for k in own]
+        return values
+
+    def _judge(self) -> None:
+        """Say what should make the user doubt the figures."""
+        part, figures, note = self.part, self.found.figures, self.part.note
+        peak = max(self.peaks, key=lambda one: one.value)
+        figures |= {"max_stress_at": peak.point, "max_stress_on": peak.cause}
+        size = float((part.high - part.low).max())
+        if peak.cause is not None:
+            place = part.frame.spell(np.array(peak.point)[list(part.frame.axes)], 1e-3 * size)
+            clear = figures["max_stress_clear"]
+            note(
+                f"The peak stress, at ({place}), sits on or beside {peak.cause}, where it can grow with every refinement "
+                "of the mesh." + (f" Two cells from all such places the peak is {clear:.4g}." if clear is not None else "")
+            )
+            peak = max(self.peaks, key=lambda one: one.clear or 0.0)
+        if peak.scatter > SCATTER:
+            note(Doubt(f"The cells at the peak stress disagree by {peak.scatter:.0%}. Check it with a smaller --cell-size."))
+        if (factor := figures["buckling_factor"]) is not None and factor < 1:
+            note(Doubt(f"The part buckles at {factor:.3g} times its load."))
+        if figures["max_displacement"] > LARGE * size:
+            note("The displacements are large for the part's size. These are the figures of linear theory.")
+        if unbuckled := [name for name, case in self.found.cases.items() if case["buckling_factor"] is None]:
+            cases = f" in {', '.join(map(repr, unbuckled))}" if len(self.found.cases) > 1 else ""
+            note(f"No buckling mode was found{cases}. That is usual under tension, and is no proof that there is none.")
+        if self.settings.symmetry:
+            note(Doubt("The figures are those of the meshed share of a symmetric part. It has only the symmetric modes, so the whole part may vibrate or buckle sooner."))
+        if part.dimension == 2:
+            note("A 2D part vibrates and buckles only in its plane here. A thin sheet does so far sooner out of it.")
+
+
+def _largest(cases: list[dict[str, Any]], key: str) -> float | None:
+    return max((case[key] for case in cases if case.get(key) is not None), default=None)

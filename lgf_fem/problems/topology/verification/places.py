@@ -1,0 +1,165 @@
+"""Carries a study's regions from its room over to a part's new mesh, where they become groups."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, Literal
+
+import numpy as np
+
+from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.ranks import Indices
+from lgf_fem.geometry import simplices, sources
+from lgf_fem.geometry.carving.carve import Mark
+from lgf_fem.geometry.carving.labelled import Labelled
+from lgf_fem.geometry.grid import Group
+from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.room import Room
+from lgf_fem.geometry.room.choice import Choice
+from lgf_fem.geometry.settings import Place
+from lgf_fem.problems.topology.settings import Topology
+
+# What a region is used for: its nodes, a total that is spread over it, its facets on the surface, or its cells.
+type Need = Literal["nodes", "total", "surface", "cells"]
+
+# The part may cover this share less of a loaded face than the room does, or more, before that is warned of.
+UNCOVERED = 0.1
+
+
+@dataclass(frozen=True)
+class Use:
+    """One place of one entry of a list of the study, or of `output`."""
+
+    table: str
+    index: int
+    place: Place
+    need: Need
+    key: str
+    # Of its group.
+    name: str
+
+
+def _entries(settings: Topology) -> Iterator[tuple[str, int, Any, Need]]:
+    for index, support in enumerate(settings.supports):
+        yield "supports", index, support, "nodes" if support.kind in (None, "fixed") else "surface"
+    for index, load in enumerate(settings.loads):
+        on_surface = load.bearing or load.kind in ("traction", "pressure", "flux")
+        yield "loads", index, load, "cells" if load.kind in ("body_force", "source") else "surface" if on_surface else "total"
+    for table in ("springs", "masses", "constraints"):
+        for index, entry in enumerate(getattr(settings, table)):
+            yield table, index, entry, "cells" if getattr(entry, "max_volume_fraction", None) else "total"
+    if settings.output is not None:
+        yield "output", 0, settings.output, "total"
+
+
+def uses_of(settings: Topology) -> list[Use]:
+    uses = []
+    for table, index, entry, need in _entries(settings):
+        key = f"problem.{table}" + f"[{index}]" * (table != "output") + ".where"
+        for number, place in enumerate(entry.where or []):
+            several = len(entry.where) > 1
+            name = f"{table}_{index}" + f"_{number}" * several
+            uses.append(Use(table, index, place, need, key + f"[{number}]" * several, name))
+    return uses
+
+
+def chooser(room: Room) -> Callable[..., Choice]:
+    """From a place, its key and the wanted dimension to its `Choice`."""
+    other_room = cache(partial(sources.other_room, room.scale))
+    return lambda place, key, wanted=None: Choice(room, place, key, other_room, wanted)
+
+
+def _names_something(place: Place) -> bool:
+    return place.names_faces or place.group is not None or any(map(_names_something, place.around or []))
+
+
+def marks_of(uses: list[Use], room: Room, fineness: float, other: Room | None = None) -> list[Mark]:
+    """On an `other` part than the study's room, coordinates mean its own surface, and names the room's faces."""
+    on_room, on_other, marks = chooser(room), chooser(other or room), []
+    for use in uses:
+        wanted = {"cells": room.dimension, "surface": room.dimension - 1}.get(use.need)
+        choice = (on_room if _names_something(use.place) else on_other)(use.place, use.key, wanted)
+        marks.append(Mark(choice, fineness, on_surface=use.need != "cells"))
+    return marks
+
+
+def as_groups(
+    settings: Topology, part: Labelled, uses: list[Use], marks: list[Mark]
+) -> tuple[Topology, list[Group], list[str]]:
+    """The study with groups in place of its regions, these groups, and what the user should know."""
+    groups, notes, wheres = [], list[str](), dict[tuple[str, int], list[Place]]()
+    for number, (use, mark) in enumerate(zip(uses, marks, strict=True)):
+        dimension, rows = _entities(part, use, mark, part.marked(number), notes)
+        where = wheres.setdefault((use.table, use.index), [])
+        if len(rows):
+            groups.append(Group(use.name, None, dimension, rows))
+            where.append(Place(group=use.name))
+            notes += _coverage(part, use, mark, rows)
+        elif use.table == "supports":
+            notes.append(f"{use.key}: the part does not reach this support, which so holds nothing.")
+        elif use.need != "cells":
+            raise InputError(f"{use.key}: the part has no material here. Keep some with problem.solid, or run longer.")
+
+    def regrouped(table: str, index: int, entry: Any) -> Any:
+        return entry.model_copy(update={"where": wheres[table, index]}) if entry.where else entry
+
+    changes: dict[str, Any] = {"output": settings.output and regrouped("output", 0, settings.output)}
+    for table in ("supports", "loads", "springs", "masses", "constraints"):
+        changes[table] = [regrouped(table, index, entry) for index, entry in enumerate(getattr(settings, table))]
+    changes["supports"] = [support for support in changes["supports"] if support.where]
+    # A load keeps its place in the list, and so its key and its case.
+    idle = {"where": None, "body_force": [0.0] * 3}
+    changes["loads"] = [load.model_copy(update=idle) if load.where == [] else load for load in changes["loads"]]
+    return settings.model_copy(update=changes), groups, notes
+
+
+def _entities(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: list[str]) -> tuple[int | None, Indices]:
+    """Their dimension, which is None for a set of nodes, and their rows."""
+    choice, dimension, nothing = mark.choice, part.points.shape[1], np.zeros((0, 1), dtype=int)
+    are_facets = marked is not None and marked.shape[1] == dimension
+    if use.need == "nodes" and not choice.is_thin:
+        inside = np.flatnonzero(choice.holds(part.points))
+        return None, (inside if marked is None else np.union1d(inside, marked))[:, None]
+    if marked is not None and (are_facets or (choice.is_thin and use.need != "surface")):
+        return marked.shape[1] - 1, marked
+    if use.need == "surface":
+        return None, nothing
+    if not choice.is_thin:
+        return dimension, part.cells[choice.holds(part.points[part.cells].mean(axis=1))]
+    if mark.piece is not None and mark.piece.outer:
+        return None, nothing
+    nodes = _nearest_nodes(part, mark)
+    if len(nodes):
+        text = f"{use.key}: the part's mesh has no faces or nodes just here, so the nearest ones stand in ({len(nodes):,})."
+        notes.append(Doubt(text) if len(nodes) > 1 else text)
+    return None, nodes[:, None]
+
+
+def _nearest_nodes(part: Labelled, mark: Mark) -> Indices:
+    """For a region inside the material, or a point or line that the design has moved away from."""
+    piece, place = mark.piece, mark.choice.place
+    if piece is not None:
+        distances = Nearest(piece.corners).distances(part.points)
+    else:
+        distances = -mark.choice.margins(part.points) if mark.choice.named is None else np.full(len(part.points), np.inf)
+    sizes = np.zeros(len(part.points))
+    np.maximum.at(sizes, part.cells, np.ptp(part.points[part.cells], axis=1).mean(axis=1)[:, None])
+    single = sum(span is not None and span[0] == span[1] for span in (place.x, place.y, place.z))
+    if single >= part.points.shape[1] or (piece is not None and len(piece.corners) == 1 and piece.dimension == 0):
+        return np.flatnonzero((distances == distances.min()) & (distances < sizes))[:1]
+    return np.flatnonzero(distances < 0.4 * sizes)
+
+
+def _coverage(part: Labelled, use: Use, mark: Mark, rows: Indices) -> list[str]:
+    piece = mark.piece
+    if use.table != "loads" or piece is None or not 0 < piece.dimension == rows.shape[1] - 1:
+        return []
+    share = simplices.sizes(part.points[rows]).sum() / simplices.sizes(piece.corners).sum()
+    if abs(share - 1) <= UNCOVERED:
+        return []
+    return [
+        Doubt(
+            f"{use.key}: the part covers {share:.0%} of this region. A total acts on that alone, and a pressure or "
+            "traction adds up to that share. Keep the region with problem.solid."
+        )
+    ]

@@ -1,0 +1,157 @@
+"""What is verified or exported: a design's part, a study's whole room, or another part under its loads."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry import grid as grids
+from lgf_fem.geometry import simplices, sources
+from lgf_fem.geometry.carving import fitting, shaping
+from lgf_fem.geometry.carving.carve import Mark, label
+from lgf_fem.geometry.carving.labelled import Labelled
+from lgf_fem.geometry.carving.outline import Density
+from lgf_fem.geometry.census import Census
+from lgf_fem.geometry.cutting import Cutter
+from lgf_fem.geometry.grid import Grid, Midside, Source
+from lgf_fem.geometry.quadratic import elevate
+from lgf_fem.geometry.room import Room
+from lgf_fem.geometry.room.meshed import mesh_room
+from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.verification import places
+from lgf_fem.problems.topology.verification.places import Use
+
+# Without a size, a whole room is meshed as if it were this many cubes or squares, by dimension.
+CUBES = {2: 4_000, 3: 5_000}
+# A study's own mesh is used as it is, up to this many nodes at first order.
+MOST_NODES = {2: 250_000, 3: 40_000}
+
+
+@dataclass(frozen=True)
+class Specimen:
+    """A second-order grid, and the study with regions that hold on it."""
+
+    grid: Grid
+    settings: Topology
+    # Its corners' simplices, for the exported surface; and the room that it was made from.
+    points: Array
+    cells: Indices
+    room: Room
+    # For each of the study's constraints on volume, by its index: the volume of its region in the whole room.
+    region_volumes: dict[int, float]
+
+
+@dataclass(frozen=True)
+class Carved:
+    """A part with its labels, before its regions are made groups."""
+
+    part: Labelled
+    room: Room
+    uses: list[Use]
+    marks: list[Mark]
+    notes: list[str]
+    midside: Midside | None = None
+
+    def specimen(self, settings: Topology) -> Specimen:
+        part, room = self.part, self.room
+        regrouped, groups, notes = places.as_groups(settings, part, self.uses, self.marks)
+        for number in np.unique(part.face_of[part.face_of > 0]):
+            groups.append(grids.Group(f"face_{number}", None, room.dimension - 1, part.facets.rows[part.face_of == number]))
+        x, y, z = room.frame.origin
+        source = Source(notes=room.notes + self.notes + notes, axes=room.frame.axes, origin=(x, y, z))
+        grid = sources.simplex_grid(part.points, part.cells, source, self.midside or fitting.midside_on_room(part, room))
+        return Specimen(elevate(replace(grid, groups=groups)), regrouped, part.points, part.cells, room, self._volumes())
+
+    def _volumes(self) -> dict[int, float]:
+        volumes = {}
+        for index in {use.index for use in self.uses if use.table == "constraints" and use.need == "cells"}:
+            own = [mark for use, mark in zip(self.uses, self.marks, strict=True) if (use.table, use.index) == ("constraints", index)]
+            volumes[index] = _volume_within(own)
+        return volumes
+
+
+def _volume_within(marks: list[Mark]) -> float:
+    """Of the room that any of these places hold, by a seeded sample of points."""
+    room = marks[0].room
+    assert room.cells is not None
+    random, corners, count = np.random.default_rng(0), room.points[room.cells], 400_000
+    sizes = simplices.volumes(corners)
+    cells = np.searchsorted(np.cumsum(sizes), (np.arange(count) + 0.5) / count * sizes.sum())
+    points = np.einsum("pk,pka->pa", random.dirichlet(np.ones(corners.shape[1]), count), corners[cells])
+    return float(np.any([mark.choice.holds(points) for mark in marks], axis=0).mean() * sizes.sum())
+
+
+def carve_design(
+    settings: Topology | None, room: Room, density: Density, level: float | None, rounds: int, edge: float | None = None
+) -> Carved:
+    """Without `settings`, nothing is known of where it is held or loaded."""
+    uses = places.uses_of(settings) if settings else []
+    marks = places.marks_of(uses, room, density.cell)
+    held = [number for number, use in enumerate(uses) if use.table in ("supports", "springs")]
+    loaded = [number for number, use in enumerate(uses) if use.table in ("loads", "masses", "output") and use.need != "cells"]
+    choose, solid = places.chooser(room), (settings and settings.solid) or []
+    kept = [choose(place, "problem.solid", room.dimension) for place in solid]
+    part, notes = shaping.designed_part(room, density, marks, shaping.Roles(held, loaded, kept), level, rounds, edge)
+    return Carved(part, room, uses, marks, notes)
+
+
+def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> Specimen:
+    """The study's room as a solid, or the part in the file `other`."""
+    if other is None and not mesh.is_solid and size is None and (own := _own_mesh(mesh, settings)) is not None:
+        return own
+    study_room = None if other is None else sources.room_of(mesh, fill=bool(settings.constraints))
+    if other is not None:
+        # An STL has no unit, and one of ours is in the study's.
+        scale = None if other.suffix.lower() == ".stl" else mesh.scale
+        mesh = MeshSettings.model_construct(file=str(other), scale=scale)
+    key, uses = "mesh.file" if other is None else "--part", places.uses_of(settings)
+    room = sources.room_of(mesh, key=key)
+    if study_room is not None:
+        _require_same_place(room, study_room)
+    size = size or mesh.cell_size or float(f"{(room.volume / CUBES[room.dimension]) ** (1 / room.dimension):.2g}")
+    if room.dimension == 3 and mesh.is_cad:
+        with within(key):
+            meshed = sources.meshed_solid(mesh.model_copy(update={"cell_size": size}), order=2)
+        assert meshed.room is not None
+        marks = places.marks_of(uses, study_room or meshed.room, size / 2, meshed.room)
+        if _already_conforms(meshed.points, meshed.cells, marks):
+            points, cells, midside = sources.compacted(meshed)
+            return Carved(label(meshed.room, points, cells, marks), meshed.room, uses, marks, [], midside).specimen(settings)
+    room = sources.room_of(mesh, fill=True, size=size / 3, key=key)
+    marks = places.marks_of(uses, study_room or room, size / 2, room)
+    return Carved(shaping.whole_room(room, marks, size, size / 60), room, uses, marks, []).specimen(settings)
+
+
+def _require_same_place(part: Room, room: Room) -> None:
+    if part.dimension != room.dimension:
+        raise InputError(f"--part: this part is {part.dimension}D, and the study is {room.dimension}D.")
+    overlap = np.minimum(part.high, room.high) - np.maximum(part.low, room.low)
+    if overlap.min() <= 0 or not 0.1 < part.size / room.size < 10:
+        spans = [f"({one.frame.spell(one.low, 1e-3 * one.size)}) to ({one.frame.spell(one.high, 1e-3 * one.size)})" for one in (part, room)]
+        raise InputError(f"--part: this part spans {spans[0]}, and the study's room {spans[1]}. Check its unit and position.")
+
+
+def _already_conforms(points: Array, cells: Indices, marks: list[Mark]) -> bool:
+    cutter = Cutter(points, cells)
+    for mark in marks:
+        mark.imprint(cutter)
+    return len(cutter.rows) == len(cells)
+
+
+def _own_mesh(mesh: MeshSettings, settings: Topology) -> Specimen | None:
+    if mesh.box is not None and mesh.cells is not None:
+        if Census.of_box(mesh.cells, mesh.simplices).nodes > MOST_NODES.get(len(mesh.box), 0):
+            return None
+        grid = grids.box(mesh.box, mesh.cells, mesh.simplices)
+    else:
+        with within("mesh.file"):
+            grid = sources.read_mesh(mesh)
+        if len(grid.points) > MOST_NODES.get(grid.points.shape[1], 0):
+            return None
+    room = replace(mesh_room(grid), scale=mesh.scale or 1.0)
+    curved = room if grid.midside is None else mesh_room(grid, curved=True)
+    assert curved.cells is not None
+    return Specimen(elevate(grid), settings, curved.points, curved.cells, room, {})

@@ -1,0 +1,69 @@
+"""verify.json read back, and as the tables that the terminal and the report show."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.results.signatures import looks_ours
+
+# The key of a load case that has no name.
+UNNAMED = "default"
+_LABELS = {
+    "volume": "volume",
+    "mass": "mass",
+    "compliance": "compliance",
+    "objective": "objective",
+    "max_displacement": "largest displacement",
+    "max_temperature": "highest temperature",
+    "max_stress": "peak stress",
+    "max_stress_clear": "  clear of supports and corners",
+    "frequency": "lowest frequency",
+    "buckling_factor": "buckling factor",
+}
+
+type Table = list[list[str]]
+
+
+def load(folder: Path) -> dict[str, Any] | None:
+    path = folder / "verify.json"
+    if not looks_ours(path):
+        return None
+    try:
+        content = json.loads(path.read_bytes())
+        tables(content)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path}: the file is damaged. Run lgf verify again.") from None
+    return content
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value:.5g}"
+
+
+def _change(value: float, other: float | None) -> str:
+    return f"{value / other - 1:+.1%}" if other else ""
+
+
+def tables(content: dict[str, Any]) -> list[Table]:
+    """Each begins with its heading: the part's figures; then its limits, and its load cases, if it has several."""
+    believed = content["optimizer"] or {}
+    figures = [["", "verified", "optimizer", "change"]]
+    for key, label in _LABELS.items():
+        if (value := content.get(key)) is not None:
+            figures.append([label, _number(value), _number(believed.get(key)), _change(value, believed.get(key))])
+    found = [figures if believed else [row[:2] for row in figures]]
+    if content["limits"]:
+        found.append([["", "verified", "optimizer", "limit", ""]])
+        for one in content["limits"]:
+            label = one["key"].removeprefix("problem.") + (f" in {one['case']}" if one["case"] else "")
+            verdict = ("met" if one["met"] else "NOT MET") + f" ({_change(one['value'], one['limit'])})"
+            found[-1].append([label, *(_number(one[key]) for key in ("value", "optimizer", "limit")), verdict])
+    if len(cases := content["cases"]) > 1:
+        labels = {"compliance": "compliance", "optimizer_compliance": "optimizer's", "max_displacement": "displacement"}
+        labels |= {"max_temperature": "temperature", "max_stress": "stress", "max_stress_clear": "clear"}
+        labels |= {"buckling_factor": "buckling"}
+        keys = [key for key in labels if any(case.get(key) is not None for case in cases.values())]
+        rows = [[name, *(_number(case.get(key)) for key in keys)] for name, case in cases.items()]
+        found.append([["case", *(labels[key] for key in keys)], *rows])
+    return found

@@ -1,0 +1,130 @@
+"""The design of a finished run, with the study and the room that it was made in."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry import simplices, sources
+from lgf_fem.geometry.carving.outline import Density
+from lgf_fem.geometry.carving.shell import shell
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.geometry.grid import SHAPES, Grid, Source, reorder
+from lgf_fem.geometry.readers.convert import cut
+from lgf_fem.geometry.room import Room
+from lgf_fem.geometry.room.meshed import mesh_room
+from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.geometry.surface import Surface, level_surface, mirrored
+from lgf_fem.geometry.voxel_surface import grid_surface, mirrored_grid
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.verification.specimen import Carved, carve_design
+from lgf_fem.results import checkpoint, stored
+from lgf_fem.results.voxels import VoxelResult
+from lgf_fem.study.identity import spell_file
+from lgf_fem.study.reading import Change, read_study
+from lgf_fem.study.settings import Study
+
+ROUNDS = 20
+
+
+def surface_of(points: Array, cells: Indices, room: Room, settings: Topology, *, mirror: bool = True) -> Surface:
+    planes = [(room.frame.axes.index(plane.axis), plane.position) for plane in settings.symmetry if mirror]
+    return shell(points, cells, room.frame, planes, settings.material.thickness, room.slack)
+
+
+def require_verifiable(study: Study, source: Path) -> None:
+    """Whether its design, without the void, can be analysed."""
+    if not isinstance(study.problem, Topology):
+        raise InputError(f"{source}: only a topology study has a part to verify.")
+    if any(load.source is not None for load in study.problem.loads):
+        raise InputError(
+            f"{source}: a source heats the void too, which conducts a little, so the part alone is another problem "
+            "than the study's. Only heat and flux can be verified."
+        )
+
+
+class Design:
+    def __init__(self, folder: Path, changes: Sequence[Change] = ()) -> None:
+        """`changes` may give it other loads, supports or another material."""
+        if fixed := [key for key, _ in changes if key.startswith("mesh")]:
+            raise InputError(f"--set {fixed[0]}: a design keeps the mesh that it was made on.")
+        self.folder, self.run = folder, stored.load(folder)
+        self.study = read_study(folder / stored.RESOLVED, changes)
+        if not isinstance(self.study.problem, Topology):
+            raise InputError(f"{folder}: only a topology study has a design to export or verify.")
+        self.settings: Topology = self.study.problem
+        self.voxels = VoxelResult.in_folder(folder)
+
+    @cached_property
+    def mesh(self) -> MeshSettings | None:
+        """The study's, if its file is still to be found as it was: in its place, or beside the results."""
+        mesh, known = self.study.mesh, None
+        if mesh.file is None:
+            return mesh
+        with suppress(InputError, OSError):
+            known = (saved := checkpoint.load(self.folder)) and saved.identity.get("mesh.file")
+        folder, file = self.folder.resolve(), Path(mesh.file)
+        for path in (file, *(place / file.name for place in (folder, *folder.parents[:2], Path.cwd()))):
+            if path.is_file() and (spell_file(path) == known or (known is None and path == file)):
+                tags = [str(path.parent / Path(name).name) if path != file else name for name in mesh.tags or []]
+                return mesh.model_copy(update={"file": str(path), "tags": tags})
+        return None
+
+    @property
+    def lost(self) -> str:
+        return (
+            f"{self.study.mesh.file} is gone, or has changed since the run. Put the file that the run used into "
+            f"{self.folder}, or back in its place."
+        )
+
+    def require_analysable(self) -> None:
+        if self.mesh is None:
+            raise InputError(f"{self.folder}: {self.lost}")
+        require_verifiable(self.study, self.folder)
+
+    @cached_property
+    def _grid(self) -> Grid:
+        """The result's own cells."""
+        mesh, block = self.run.mesh, self.run.mesh.cells[0]
+        corners, frame = stored.corners_of(block), Frame.around(mesh.points, block.dim)
+        shape = next(name for name, facts in SHAPES.items() if facts == (block.dim, corners.shape[1]))
+        x, y, z = frame.origin
+        points, cells = simplices.compact(mesh.points[:, frame.axes], reorder(shape, corners.astype(np.int64)))
+        return Grid(shape, points, cells, source=Source(axes=frame.axes, origin=(x, y, z)))
+
+    @cached_property
+    def density(self) -> Density:
+        if self.voxels is not None:
+            return Density.of_voxels(self.voxels.field("density"), self.voxels.fill(), self.voxels.lattice)
+        grid = self._grid
+        pieces = cut(grid.shape, reorder(grid.shape, grid.cells), grid.points)
+        volumes = np.bincount(pieces.parents, simplices.sizes(np.r_[grid.points, pieces.centres][pieces.simplices]))
+        return Density.of_cells(grid.points[grid.cells], self.run.mesh.cell_data["density"][0], volumes)
+
+    def carved(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
+        """If the mesh file is lost, the result's cells stand for the room."""
+        with within(self.folder):
+            if self.mesh is None:
+                return carve_design(None, mesh_room(self._grid), self.density, level, rounds, edge)
+            size = None if self.voxels is not None else min(self.density.cell, self._size / 60)
+            room = sources.room_of(self.mesh, fill=True, size=size)
+            return carve_design(self.settings, room, self.density, level, rounds, edge)
+
+    @property
+    def _size(self) -> float:
+        return float(np.ptp(self._grid.points, axis=0).max())
+
+    def rough_surface(self, level: float | None, rounds: int, *, mirror: bool) -> Surface:
+        """Cut from the cells as they are. It needs no remeshing, and follows the room only as the cells do."""
+        planes = self.run.study["problem"].get("symmetry", []) if mirror else []
+        with within(self.folder):
+            if self.voxels is not None:
+                return grid_surface(*mirrored_grid(self.voxels.material(), self.voxels.lattice, planes), level).smoothed(rounds)
+            mesh, block = self.run.mesh, self.run.mesh.cells[0]
+            points, cells = simplices.compact(mesh.points, stored.corners_of(block))
+            whole = mirrored(points, cells, mesh.cell_data["density"][0], planes)
+            return level_surface(*whole, block.dim, self.settings.material.thickness, level).smoothed(rounds)

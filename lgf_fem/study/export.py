@@ -1,0 +1,87 @@
+"""`lgf export`: a run's design as an STL or 3MF surface, or as a deck."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.geometry.child import KernelFailure, KernelStalled
+from lgf_fem.geometry.surface import Surface
+from lgf_fem.results import stl, targets, threemf
+from lgf_fem.results.folder import replacing
+from lgf_fem.study.design import Design, surface_of
+
+SUFFIXES = (".stl", ".3mf", ".inp")
+# A design whose surface crosses more cells than this is not remeshed, which would take over ten minutes.
+MOST_CROSSED = 250_000
+_ROUGH = "Its triangles are uneven, crumbs stay in, and it follows curved faces only as the cells do."
+
+
+def admit(file: Path, force: bool) -> None:
+    if file.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{file}: the name must end in .stl or .3mf for the surface, or in .inp for a deck.")
+    targets.require_replaceable(file, force, "lgf export")
+
+
+def export_surface(design: Design, file: Path, level: float | None, rounds: int, mirror: bool) -> list[str]:
+    """Returns what to tell the user."""
+    surface, notes = _surface(design, level, rounds, mirror)
+    if file.suffix.lower() == ".stl":
+        notes += stl.write(surface, file)
+    else:
+        unit, known = _unit(design)
+        threemf.write(surface, file, unit)
+        notes += [] if known else ["3MF needs a unit, and the study has none. The file says millimetres."]
+    written = f"volume {surface.volume:.6g}, {len(surface.triangles):,} triangles, closed shells: {surface.shells}"
+    return [*notes, f"Wrote {file}: {written}."]
+
+
+def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> tuple[Surface, list[str]]:
+    notes: list[str] = []
+    if design.voxels is not None and _crossed(design.voxels.field("density")) > MOST_CROSSED:
+        notes.append(Doubt(f"The design is too fine to be remeshed. {_ROUGH}"))
+    elif design.voxels is not None and design.mesh is None:
+        notes.append(Doubt(f"{design.lost} Without it the surface is cut from the voxels. {_ROUGH}"))
+    else:
+        try:
+            carved = design.carved(level, rounds)
+        except (KernelFailure, KernelStalled) as error:
+            notes.append(Doubt(f"{error} The surface is written without remeshing. {_ROUGH}"))
+        else:
+            lost = [f"{design.lost} Without it the result's cells stand for the room."] * (design.mesh is None)
+            part = carved.part
+            return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), lost + carved.notes
+    return design.rough_surface(level, rounds, mirror=mirror), notes
+
+
+def _crossed(density: Array) -> int:
+    return sum(int(np.count_nonzero(np.diff(density > 0.5, axis=axis))) for axis in range(3))
+
+
+def _unit(design: Design) -> tuple[str, bool]:
+    """The 3MF unit, and whether it is known. It is for a CAD file, whose lengths were millimetres."""
+    mesh = design.study.mesh
+    if mesh.is_cad:
+        for unit, millimetres in threemf.UNITS.items():
+            if np.isclose(millimetres * (mesh.scale or 1.0), 1, rtol=1e-3):
+                return unit, True
+    return "millimeter", False
+
+
+def export_deck(design: Design, file: Path, level: float | None, rounds: int, ranks: Ranks) -> list[str]:
+    """On one rank."""
+    from lgf_fem.problems.topology.verification.analysis import spread_out
+    from lgf_fem.problems.topology.verification.deck import Deck
+
+    design.require_analysable()
+    carved = design.carved(level, rounds)
+    with within(design.folder):
+        specimen = carved.specimen(design.settings)
+        physics = spread_out(specimen, ranks)
+        deck = Deck(specimen.grid, physics)
+    with replacing(file) as out:
+        out.writelines(f"{line}\n".encode() for line in deck.lines())
+    half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(design.settings.symmetry)
+    written = f"{len(specimen.grid.cells):,} second-order elements, and a step for each load case"
+    return [*physics.part.notes, *half, f"Wrote {file}: {written}."]

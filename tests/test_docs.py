@@ -1,5 +1,6 @@
 """The manual's tables follow the schema, its links lead somewhere, and its examples run."""
 
+import json
 import os
 import re
 import shlex
@@ -28,7 +29,7 @@ def sections(base=Section):
 
 def shell(script, folder):
     for line in script.splitlines():
-        done = finish(start(*shlex.split(line), cwd=folder, PATH=f"{BIN}:{os.environ['PATH']}"))
+        done = finish(start(*shlex.split(line), cwd=folder, PATH=f"{BIN}:{os.environ['PATH']}"), timeout=300)
         assert done.returncode == 0, line + done.stderr
 
 
@@ -51,7 +52,7 @@ def test_every_command_and_option_is_listed():
     page = (ROOT / "docs" / "command-line.md").read_text()
     for name, command in typer.main.get_command(app).commands.items():
         row = re.search(rf"\| `lgf {name} .*", page)[0]
-        row += re.search(r"\| `lgf run .*", page)[0] * ("as `run`" in row)
+        row += re.search(r"\| `lgf compare .*", page)[0] * ("as `compare`" in row)
         assert set(re.findall(r"--[\w-]+", row)) == {o for one in command.params for o in one.opts if o[:2] == "--"}
 
 
@@ -65,11 +66,16 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
+@pytest.mark.mpi_job
+@pytest.mark.timeout(420)
 def test_the_tutorial_and_the_python_examples(tmp_path):
     (tmp_path / "mine.toml").write_text(blocks("tutorial.md", "toml")[0])
     shell("".join(blocks("tutorial.md", "sh")), tmp_path)
     assert summary(tmp_path / "results" / "mine")["metrics"]["greyness"] < 0.05
-    assert (tmp_path / "mine.stl").stat().st_size > 10_000
+    verified = json.loads((tmp_path / "results" / "mine" / "verify.json").read_text())
+    assert verified["compliance"] == pytest.approx(verified["optimizer"]["compliance"], rel=0.1)
+    assert (tmp_path / "results" / "mine" / "report.html").read_text().count("data:image/png") == 5
+    assert (tmp_path / "mine-check.png").exists() and "*CLOAD" in (tmp_path / "mine.inp").read_text()
     code = "\n".join(blocks("python.md", "python") + blocks("results.md", "python"))
     done = finish(start(sys.executable, "-c", code, cwd=tmp_path))
     assert done.returncode == 0, done.stderr

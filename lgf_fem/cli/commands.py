@@ -93,7 +93,8 @@ def run(
 @app.command()
 def new(
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME|FILE]", help="A bundled study, or a CAD or STL file. Without one, list them.")
+        str | None,
+        typer.Argument(metavar="[NAME|FILE]", help="A bundled study, or a CAD or STL file. Without one, list them."),
     ] = None,
 ) -> None:
     """Copy a bundled study into this folder, or write a first study for a CAD file."""
@@ -108,7 +109,9 @@ def new(
             from lgf_fem.study.starter import write_starter
 
             study = write_starter(Path(name))
-            print(f"Wrote {study}. Its support and load are guesses. See them with: lgf check {shlex.quote(str(study))}")
+            print(
+                f"Wrote {study}. Its support and load are guesses. See them with: lgf check {shlex.quote(str(study))}"
+            )
         else:
             written = bundled.copy(name, Path())
             print(f"Wrote {', '.join(map(str, written))}. Run it with: lgf run {written[0]} -n 2")

@@ -81,9 +81,12 @@ class Display(Watcher):
             self.say(f"Warning: {note}" if isinstance(note, Doubt) else note)
 
     def totals(self, model: Model) -> None:
-        rows, size = [("case", "force", "moment about the origin")], float(np.abs([model.part.low, model.part.high]).max())
+        rows, size = (
+            [("case", "force", "moment about the origin")],
+            float(np.abs([model.part.low, model.part.high]).max()),
+        )
         for name, force, moment in model.totals():
-            noise = 1e-7 * max(np.linalg.norm(force), np.linalg.norm(moment) / size)
+            noise = 1e-7 * max(float(np.linalg.norm(force)), float(np.linalg.norm(moment)) / size)
             rows.append((name or verification.UNNAMED, _vector(force, noise), _vector(moment, noise * size)))
         if len(rows) > 1:
             self.say("Loads:")

@@ -116,7 +116,7 @@ class Engine(Protocol):
         """`fixed` and `springs` have a row for each node. The study's own tolerance goes before this one."""
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:
-        """From x on the cells to the integrals over them of y, where  -length^2 Laplace(y) + y = x  with lumped mass."""
+        """From x on the cells to their integrals of y, where  -length^2 Laplace(y) + y = x  with lumped mass."""
 
     def cone(self, radius: float, mirrors: list[Mirror]) -> Callable[[Array], Array]:
         """For each cell, the sum over the cells and their mirror images of  value x max(1 - distance / radius, 0)."""

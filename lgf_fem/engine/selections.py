@@ -28,7 +28,7 @@ class Selections:
         return [(place, f"{key}[{index}]" if len(where) > 1 else key) for index, place in enumerate(where)]
 
     def choice(self, place: Place, key: str, wanted: int | None = None) -> Choice:
-        """The place on the mesh's room. `wanted` is the dimension of what the study needs there, if it needs any one."""
+        """The place on the mesh's room. `wanted` is the dimension that the study needs there, if any."""
         part = self.part
         # Cells count by their centres, and a thinner layer would have holes.
         least = (0.5 if part.shape in ("triangle", "tetrahedron") else part.dimension**0.5 / 2) * part.cell_size

@@ -58,7 +58,9 @@ class Cutter:
     """A mesh that is being refined and cut. Its nodes keep their numbers, and `origins` follows its rows."""
 
     def __init__(self, points: Array, rows: Indices) -> None:
-        self.points, self.rows, self.origins = points, rows.astype(np.int64), np.arange(len(rows))
+        self.points: Array = points
+        self.rows: Indices = rows.astype(np.int64)
+        self.origins: Indices = np.arange(len(rows))
 
     def split(self, edges: Indices, positions: Array) -> None:
         self.rows, parents = split(self.rows, edges, len(self.points))
@@ -85,7 +87,7 @@ class Cutter:
             edges = edges_of(among(self.rows))
             lengths = self.lengths(edges)
             near = np.abs(values[edges]).min(axis=1) < 0.7 * lengths
-            longest = lengths[near].max(initial=0)
+            longest = float(lengths[near].max(initial=0))
             if longest <= size:
                 break
             self.halve(edges[near & (lengths > max(size, longest / 1.7))])
@@ -93,7 +95,7 @@ class Cutter:
         return values
 
     def cut(self, level: Level, values: Array, edges: Indices, clearance: float = 0.0) -> None:
-        """Put a node at the zero of each of these edges whose ends have different signs, and this share clear of them."""
+        """Put a node at the zero of each of these edges whose ends differ in sign, this share clear of them."""
         edges = edges[np.sign(values[edges]).prod(axis=1) < 0]
         edges = edges[np.argsort(-self.lengths(edges), kind="stable")]
         start, along = self.points[edges[:, 0]], self.points[edges[:, 1]] - self.points[edges[:, 0]]

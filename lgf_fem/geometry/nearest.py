@@ -1,6 +1,8 @@
 """Distances, rays and insides of simplices, by libigl."""
 
+import atexit
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -10,6 +12,16 @@ from lgf_fem.geometry import simplices
 
 def _in_space(points: Array) -> Array:
     return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), dtype=float)
+
+
+_alive: "WeakSet[Nearest]" = WeakSet()
+
+
+@atexit.register
+def _drop_trees() -> None:
+    """libigl's bindings would print a page on each tree that an exception still holds at the exit."""
+    for nearest in _alive:
+        nearest._tree = None
 
 
 class Nearest:
@@ -23,6 +35,7 @@ class Nearest:
         self._rows = np.arange(len(self._points)).reshape(corners.shape[:2])
         self._tree: Any = igl.AABB()
         self._tree.init(self._points, self._rows)
+        _alive.add(self)
 
     def __call__(self, points: Array) -> tuple[Array, Indices, Array]:
         """For each point: the distance, the nearest simplex, and the nearest point of that."""

@@ -40,6 +40,15 @@ def sizes(corners: Array) -> Array:
     return np.sqrt(np.abs(np.linalg.det(sides @ sides.transpose(0, 2, 1)))) / factorial(sides.shape[1])
 
 
+def spread_over(corners: Array, count: int) -> tuple[Indices, Array]:
+    """Seeded points that each stand for an equal share of the simplices; and first the simplex of each."""
+    totals = np.cumsum(sizes(corners))
+    rows = np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
+    return rows, np.einsum(
+        "pk,pka->pa", np.random.default_rng(0).dirichlet(np.ones(corners.shape[1]), count), corners[rows]
+    )
+
+
 def enclosed(corners: Array) -> float:
     """The volume within closed facets."""
     if not len(corners):

@@ -77,7 +77,9 @@ def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = Fals
         return child.call(f"{kernel.__name__}:fill", room, longest, seconds=seconds, doing="filling it with tetrahedra")
 
 
-def room_of(settings: MeshSettings, *, fill: bool = False, size: float | None = None, key: str | None = "mesh.file") -> Room:
+def room_of(
+    settings: MeshSettings, *, fill: bool = False, size: float | None = None, key: str | None = "mesh.file"
+) -> Room:
     """With `fill` it has cells, and follows curved faces as finely as cells of `size` need."""
     from lgf_fem.geometry.room.meshed import box_room, mesh_room
 

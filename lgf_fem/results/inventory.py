@@ -30,7 +30,17 @@ VERIFIED = ("verify.json", "verify.vtu", "part.stl")
 # All that each command may write, in the order of removal: what marks a run as complete or resumable goes first.
 FILES: dict[Kind, tuple[str, ...]] = {
     "run": (
-        *("summary.json", *CHECKPOINTS, *VERIFIED, REPORT, *PICTURES, "result.vtu", "modes.vtu", "reduced.npz", "traces.csv"),
+        *(
+            "summary.json",
+            *CHECKPOINTS,
+            *VERIFIED,
+            REPORT,
+            *PICTURES,
+            "result.vtu",
+            "modes.vtu",
+            "reduced.npz",
+            "traces.csv",
+        ),
         *("series.pvd", SERIES, "history.csv", "resolved.toml"),
     ),
     "sweep": ("sweep.csv", "sweep.png", "sweep.json"),

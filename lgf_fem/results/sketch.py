@@ -43,7 +43,12 @@ class Sketch:
         return {role: colour for role, colour in COLOURS.items() if any(role == own for own, _ in self.patches)}
 
     def layers(self) -> list[tuple[int, str, Array]]:
-        return [(k, COLOURS[role], corners) for k, role in enumerate(COLOURS, 1) for own, corners in self.patches if own == role]
+        return [
+            (k, COLOURS[role], corners)
+            for k, role in enumerate(COLOURS, 1)
+            for own, corners in self.patches
+            if own == role
+        ]
 
 
 def draw_flat(sketch: Sketch) -> bytes:
@@ -71,11 +76,25 @@ def draw_flat(sketch: Sketch) -> bytes:
     for arrow in sketch.arrows:
         tip = arrow.start + LONG * room.size * arrow.direction
         style = {"arrowstyle": "<|-", "color": ARROW, "lw": 2} if arrow.direction.any() else None
-        chart.annotate(arrow.label, tuple(arrow.start), tuple(tip), color=ARROW, ha="center", va="center", arrowprops=style, parse_math=False, zorder=6)
+        chart.annotate(
+            arrow.label,
+            tuple(arrow.start),
+            tuple(tip),
+            color=ARROW,
+            ha="center",
+            va="center",
+            arrowprops=style,
+            parse_math=False,
+            zorder=6,
+        )
     (left, bottom), (right, top), letters = room.low - 0.3 * room.size, room.high + 0.3 * room.size, room.frame.letters
     chart.set(xlim=(left, right), ylim=(bottom, top), aspect=1, xlabel=letters[0], ylabel=letters[1])
     if sketch.legend:
-        chart.legend(handles=[Patch(color=colour, label=role) for role, colour in sketch.legend.items()], loc="upper left", ncols=4)
+        chart.legend(
+            handles=[Patch(color=colour, label=role) for role, colour in sketch.legend.items()],
+            loc="upper left",
+            ncols=4,
+        )
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130, metadata={"Software": SOFTWARE}, bbox_inches="tight")
     return image.getvalue()
@@ -87,12 +106,12 @@ def _screen(view: Array) -> Array:
     return np.array([right, np.cross(view, right)])
 
 
-def _numbers(surface: Array, face_of: Indices, view: Array) -> list[tuple[Array, str]]:
+def _numbers(surface: Nearest, face_of: Indices, view: Array) -> list[tuple[Array, str]]:
     """For each face that shows from there, the point of it that is furthest from its visible rim."""
     from scipy import ndimage
 
     starts = np.mgrid[-0.8 : 0.8 : RAYS * 1j, -0.8 : 0.8 : RAYS * 1j].reshape(2, -1).T @ _screen(view) + 2 * view
-    hit, _ = Nearest(surface).first_hits(starts, np.tile(-view, (len(starts), 1)))
+    hit, _ = surface.first_hits(starts, np.tile(-view, (len(starts), 1)))
     seen = np.where(hit < 0, 0, face_of[hit]).reshape(RAYS, RAYS)
     depths = ndimage.distance_transform_edt(ndimage.maximum_filter(seen, 3) == ndimage.minimum_filter(seen, 3))
     faces, counts = np.unique(seen[seen > 0], return_counts=True)
@@ -174,10 +193,15 @@ def draw_solid(sketch: Sketch) -> bytes:
         return (points - (room.low + room.high) / 2) / room.size
 
     shapes, sheet = list(_shapes(sketch, placed)), Image.new("RGB", (2 * PANE[0], 2 * PANE[1]))
-    tips = [(placed(one.start) + (LONG + 0.03) * one.direction, one.label, ARROW) for one in sketch.arrows]
+    tips, surface = (
+        [placed(one.start) + (LONG + 0.03) * one.direction for one in sketch.arrows],
+        Nearest(placed(room.surface)),
+    )
     for index, view in enumerate(simplices.unit(np.array(VIEWS))):
-        numbers = [(*one, "black") for one in _numbers(placed(room.surface), room.face_of[room.outer], view)]
-        sheet.paste(_view(shapes, view, tips + numbers), (index % 2 * PANE[0], index // 2 * PANE[1]))
+        numbers = [(*one, "black") for one in _numbers(surface, room.face_of[room.outer], view)]
+        for tip, arrow in zip(tips, sketch.arrows, strict=True):
+            numbers += [(tip, arrow.label, ARROW)] * bool(surface.first_hits(tip[None], view[None])[0][0] < 0)
+        sheet.paste(_view(shapes, view, numbers), (index % 2 * PANE[0], index // 2 * PANE[1]))
     pen = ImageDraw.Draw(sheet)
     for row, (role, colour) in enumerate(sketch.legend.items()):
         pen.rectangle((12, 12 + 26 * row, 30, 30 + 26 * row), colour)

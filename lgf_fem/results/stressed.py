@@ -1,4 +1,4 @@
-"""Pictures of a verified part: its stress, and its deflection enlarged. VTK may crash, so this runs in a child process."""
+"""Pictures of a verified part: stress, and deflection enlarged. VTK may crash, so this runs in a child process."""
 
 import io
 from pathlib import Path
@@ -23,9 +23,13 @@ def _picture(bodies: list[tuple[Any, dict[str, Any]]], caption: str, flat: bool)
         plotter.set_background("white")
         for body, style in bodies:
             bar = {"title": "", "color": "black", "position_x": 0.15, "width": 0.7, "position_y": 0.02, "fmt": "%.3g"}
-            shading = {"lighting": False} if flat else {"smooth_shading": True, "split_sharp_edges": True, "ambient": 0.25}
+            shading = (
+                {"lighting": False} if flat else {"smooth_shading": True, "split_sharp_edges": True, "ambient": 0.25}
+            )
             shown = "scalars" in style and view == 0
-            plotter.add_mesh(body, show_scalar_bar=shown, scalar_bar_args=bar | {"label_font_size": 18}, **shading, **style)
+            plotter.add_mesh(
+                body, show_scalar_bar=shown, scalar_bar_args=bar | {"label_font_size": 18}, **shading, **style
+            )
         if flat:
             right, up = np.eye(3)[list(Frame.around(bodies[0][0].points, 2).axes)]
             plotter.view_vector(np.cross(right, up), viewup=up)
@@ -60,6 +64,8 @@ def draw(path: Path, top: float | None) -> list[bytes]:
     moved = surface.warp_by_vector(worst, factor)
     moved["shown"] = lengths[worst]
     rest = surface.extract_feature_edges(50, non_manifold_edges=False, manifold_edges=False)
-    bodies = [(moved, {"scalars": "shown", "cmap": "viridis"})] + [(rest, {"color": look.OUTLINE})] * bool(rest.n_points)
+    bodies = [(moved, {"scalars": "shown", "cmap": "viridis"})] + [(rest, {"color": look.OUTLINE})] * bool(
+        rest.n_points
+    )
     caption = f"Deflection, drawn {factor:g} times" + ", in the case that moves most" * (len(lengths) > 1)
     return [stress, _picture(bodies, caption, flat)]

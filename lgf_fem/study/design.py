@@ -123,7 +123,9 @@ class Design:
         planes = self.run.study["problem"].get("symmetry", []) if mirror else []
         with within(self.folder):
             if self.voxels is not None:
-                return grid_surface(*mirrored_grid(self.voxels.material(), self.voxels.lattice, planes), level).smoothed(rounds)
+                return grid_surface(
+                    *mirrored_grid(self.voxels.material(), self.voxels.lattice, planes), level
+                ).smoothed(rounds)
             mesh, block = self.run.mesh, self.run.mesh.cells[0]
             points, cells = simplices.compact(mesh.points, stored.corners_of(block))
             whole = mirrored(points, cells, mesh.cell_data["density"][0], planes)

@@ -82,6 +82,8 @@ def export_deck(design: Design, file: Path, level: float | None, rounds: int, ra
         deck = Deck(specimen.grid, physics)
     with replacing(file) as out:
         out.writelines(f"{line}\n".encode() for line in deck.lines())
-    half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(design.settings.symmetry)
+    half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(
+        design.settings.symmetry
+    )
     written = f"{len(specimen.grid.cells):,} second-order elements, and a step for each load case"
     return [*physics.part.notes, *half, f"Wrote {file}: {written}."]

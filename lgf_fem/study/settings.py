@@ -126,9 +126,16 @@ class Study(Section):
     @model_validator(mode="before")
     @classmethod
     def _crisp_from_cad(cls, table: Any) -> Any:
-        """A part that comes from CAD is to be made, so it ends as solid and void unless the study says otherwise."""
+        """A part from CAD is to be made, so it ends as solid and void unless the study says otherwise.
+
+        A full penalty on the filter's grey rim favours stout members. So it rises only as the projection removes that.
+        """
         mesh, problem = (table.get(key) if isinstance(table, dict) else None for key in ("mesh", "problem"))
-        if isinstance(mesh, dict) and isinstance(problem, dict) and problem.get("kind") == "topology":
-            if "voxel_size" in mesh or Path(str(mesh.get("file"))).suffix.lower() in SOLID_FORMATS:
-                return table | {"problem": {"projection": True} | problem}
+        if not (isinstance(mesh, dict) and isinstance(problem, dict) and problem.get("kind") == "topology"):
+            return table
+        from_cad = "voxel_size" in mesh or Path(str(mesh.get("file"))).suffix.lower() in SOLID_FORMATS
+        if from_cad and problem.get("projection", True):
+            return table | {
+                "problem": {"projection": True, "penalty": [1.0, 3.0], "continuation": "together"} | problem
+            }
         return table

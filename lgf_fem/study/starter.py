@@ -39,16 +39,21 @@ def _about(room: Room, one: Measured) -> str:
     return f"{kind} around ({room.frame.spell(one.centre, 1e-3 * room.size)})"
 
 
-def _guess(room: Room, faces: list[Measured]) -> tuple[Measured, Measured]:
-    """The two that are furthest apart; of the bores, if there are several."""
+def _guess(room: Room, faces: list[Measured]) -> tuple[list[Measured], Measured]:
+    """Bores of one size are taken for bolt holes, and another bore for a pin's. Otherwise the faces furthest apart."""
     bores = [one for one in faces if one.is_bore and one.area > 1e-3 * room.size ** (room.dimension - 1)]
-    centres = np.array([one.centre for one in bores]).reshape(-1, room.dimension)
-    among = bores if len(bores) > 1 and np.ptp(centres, axis=0).max() > room.size / 3 else faces
-    held, loaded = max(
-        ((one, other) for one in among for other in among if one is not other and one.area >= other.area),
-        key=lambda pair: float(np.linalg.norm(pair[0].centre - pair[1].centre)),
-    )
-    return held, loaded
+    sizes = [f"{one.cylinder.radius:.3g}" for one in bores if one.cylinder]
+    alike = [one for one, size in zip(bores, sizes, strict=True) if size == max(sizes, key=sizes.count)]
+    pins = [one for one in bores if all(one is not other for other in alike)]
+    if alike and pins:
+        middle = np.mean([one.centre for one in alike], axis=0)
+        pin = max(pins, key=lambda one: float(np.linalg.norm(one.centre - middle)))
+        if np.linalg.norm(pin.centre - middle) > 0.1 * room.size:
+            return alike, pin
+    large = [one for one in faces if one.area >= 0.02 * sorted(face.area for face in faces)[-2]]
+    pairs = [(one, other) for one in large for other in large if one is not other and one.area >= other.area]
+    held, loaded = max(pairs, key=lambda pair: float(np.linalg.norm(pair[0].centre - pair[1].centre)))
+    return [held], loaded
 
 
 def write_starter(part: Path) -> Path:
@@ -62,18 +67,22 @@ def write_starter(part: Path) -> Path:
         raise InputError(f"{part}: it has a single smooth face, so write its study with regions by coordinates.")
     held, loaded = _guess(room, faces)
     force = np.zeros(3)
-    across = np.abs(loaded.centre - held.centre) + (room.size * np.abs(loaded.cylinder.axis) if loaded.cylinder else 0)
+    across = np.abs(loaded.centre - np.mean([one.centre for one in held], axis=0)) + (
+        room.size * np.abs(loaded.cylinder.axis) if loaded.cylinder else 0
+    )
     force[room.frame.axes[room.dimension - 1 - int(across[::-1].argmin())]] = -1000.0
     solid = room.dimension == 3
     size = float(f"{(room.volume / (sources.VOXELS if solid else sources.CUBES[1])) ** (1 / room.dimension):.2g}")
-    kept = f"solid = {{ around = {{ face = {loaded.face.number} }}, depth = {2 * size:g} }}    # keeps the loaded face\n"
+    kept = (
+        f"solid = {{ around = {{ face = {loaded.face.number} }}, depth = {2 * size:g} }}    # keeps the loaded face\n"
+    )
     text = _STUDY.format(
         file=json.dumps(part.as_posix(), ensure_ascii=False),
         size_key="voxel_size" if solid else "cell_size",
         size=size,
         kept=kept * (2 * size * loaded.area < 0.1 * room.volume),
-        held=held.face.number,
-        held_about=_about(room, held),
+        held=[one.face.number for one in held] if len(held) > 1 else held[0].face.number,
+        held_about=_about(room, held[0]) + ", and those like it" * (len(held) > 1),
         loaded=loaded.face.number,
         loaded_about=_about(room, loaded),
         force=force.tolist(),

@@ -35,7 +35,7 @@ def survey(
     if output is None and not mesh.is_solid and (mesh.file is None or settings is None):
         return
     with within(source) if study else nullcontext():
-        room = sources.room_of(mesh, key=study and "mesh.file")
+        room = sources.room_of(mesh, key="mesh.file" if study else None)
     for title, rows in _tables(room, is_cad=mesh.is_cad):
         say(title)
         table(rows)
@@ -98,8 +98,8 @@ def _with_regions(room: Room, settings: Topology) -> Sketch:
 
     paint("kept solid", settings.solid)
     paint("kept void", settings.void)
-    for held in (*settings.supports, *settings.springs):
-        paint("support", held.where)
+    for where in [one.where for one in settings.supports] + [one.where for one in settings.springs]:
+        paint("support", where)
     for added in settings.masses:
         paint("load", added.where)
     for load in settings.loads:
@@ -110,7 +110,7 @@ def _with_regions(room: Room, settings: Topology) -> Sketch:
 
 def _arrows(room: Room, load: Load, pieces: list[Array]) -> Iterator[Arrow]:
     frame, case = room.frame, f"{load.case[:20]}: " if load.case else ""
-    start = (room.low + room.high) / 2
+    start: Array = (room.low + room.high) / 2
     if pieces:
         sizes = np.concatenate([simplices.sizes(corners) for corners in pieces])
         start = sizes @ np.concatenate([corners.mean(axis=1) for corners in pieces]) / sizes.sum()
@@ -133,4 +133,6 @@ def _arrows(room: Room, load: Load, pieces: list[Array]) -> Iterator[Arrow]:
         outward = simplices.unit(simplices.area_vectors(pieces[0]))[middle]
         # It ends on the surface, where it can be seen.
         length = sketch.LONG * room.size * (load.pressure > 0)
-        yield Arrow(centres[middle] + length * outward, -np.sign(load.pressure) * outward, f"{case}pressure {load.pressure:.5g}")
+        yield Arrow(
+            centres[middle] + length * outward, -np.sign(load.pressure) * outward, f"{case}pressure {load.pressure:.5g}"
+        )

@@ -99,9 +99,13 @@ def _admit(request: Request, study: Study) -> Kind:
     else:
         kind = "verification"
         if found.kind == "run":
-            raise InputError(f"{folder}: this folder holds a run, and only its own design is verified there. Choose another with -o.")
+            raise InputError(
+                f"{folder}: this folder holds a run, and only its own design is verified there. Choose another with -o."
+            )
         if found.kind == kind and not request.force:
-            raise InputError(f"{folder}: the folder holds a verification. Add --force to replace it, or choose another with -o.")
+            raise InputError(
+                f"{folder}: the folder holds a verification. Add --force to replace it, or choose another with -o."
+            )
         Destination(folder, force=request.force).inspect(kind)
     names = [*VERIFIED, *[REPORT] * study.output.pictures]
     if "part.stl" not in found.names:
@@ -116,7 +120,7 @@ def _admit(request: Request, study: Study) -> Kind:
 
 def _specimen(request: Request, study: Study, design: Design | None) -> Specimen:
     assert isinstance(study.problem, Topology)
-    carved = design and design.carved(edge=request.cell_size)
+    carved = design.carved(edge=request.cell_size) if design else None
     with within(request.source):
         if carved is not None:
             return carved.specimen(study.problem)
@@ -131,11 +135,15 @@ def _content(request: Request, settings: Topology, found: Findings, summary: dic
     limits = _limits(settings, found.limited, (summary or {}).get("limited"))
     for limit in limits:
         if not limit["met"]:
-            part.note(Doubt(f"{limit['key']}: the part passes this limit by {limit['value'] / limit['limit'] - 1:.1%}."))
+            part.note(
+                Doubt(f"{limit['key']}: the part passes this limit by {limit['value'] / limit['limit'] - 1:.1%}.")
+            )
     if metrics.get("compliance") and abs(off := found.figures["compliance"] / metrics["compliance"] - 1) > APART:
         grey = metrics["greyness"] > 0.05
         cause = "The design is grey: use projection." if grey else "Coarse cells and loads on points or lines do that."
-        part.note(Doubt(f"The part's compliance is {abs(off):.0%} {'above' if off > 0 else 'below'} the optimizer's. {cause}"))
+        part.note(
+            Doubt(f"The part's compliance is {abs(off):.0%} {'above' if off > 0 else 'below'} the optimizer's. {cause}")
+        )
     cases = {}
     for name, figures in found.cases.items():
         met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
@@ -161,7 +169,11 @@ def _limits(settings: Topology, values: list[float], believed: list[float] | Non
     limits: list[dict[str, Any]] = []
     for index, constraint in enumerate(settings.constraints):
         (kind,) = constraint.given("max_volume_fraction", "max_displacement", "max_compliance")
-        cases = [None] if kind == "max_volume_fraction" else [one for one in settings.cases if constraint.case in (None, one)]
+        cases = (
+            [None]
+            if kind == "max_volume_fraction"
+            else [one for one in settings.cases if constraint.case in (None, one)]
+        )
         for case in cases:
             limit, value = getattr(constraint, kind), values[len(limits)]
             limits.append(

@@ -99,7 +99,7 @@ class FaceRegions(VoxelRegions):
             yield from sample(Piece(corners[near], piece.outer), part.lattice)
 
     def _on_block(self, nodes: Indices) -> tuple[Indices, Mask]:
-        """From nodes of the lattice along x, y and z to places in the block's flat arrays, and whether they have any."""
+        """From nodes of the lattice along x, y and z to places in the block's flat arrays, and which have one."""
         block = self.part.block
         local = nodes[:, ::-1] - block.origin
         here = np.all((local >= 0) & (local < block.shape), axis=1)

@@ -80,4 +80,8 @@ def names(grid):
 
 
 def doubts(grid):
-    return " ".join(note for note in grid.source.notes + grid.source.elastic_notes if isinstance(note, Doubt))
+    return " ".join(
+        note
+        for note in grid.source.notes + grid.source.elastic_notes + grid.source.first_order_elastic_notes
+        if isinstance(note, Doubt)
+    )

@@ -124,7 +124,11 @@ def group(grid, key, dimension):
 
 
 def doubts(grid):
-    return " ".join(note for note in grid.source.notes + grid.source.elastic_notes if isinstance(note, Doubt))
+    return " ".join(
+        note
+        for note in grid.source.notes + grid.source.elastic_notes + grid.source.first_order_elastic_notes
+        if isinstance(note, Doubt)
+    )
 
 
 def write_exodus(path, points, blocks, sides=(), nodes=(), hdf=False, title="a mesh", **arrays):

@@ -109,10 +109,13 @@ def test_a_flat_shell_in_another_plane_is_a_sheet(tmp_path):
     assert "2.5 thick" in warnings
 
 
-def test_a_thin_plate_of_incompatible_bricks_is_said_to_lock(tmp_path):
+def test_a_thin_plate_of_incompatible_bricks_locks_only_at_first_order(tmp_path):
     plate = Bar((20, 2, 1), size=[5.0, 25.0, 1.0])
     material = {"young": 70000.0, "poisson": 0.0}
-    compliance, warnings = solve(tmp_path, plate.deck("C3D8I"), force=(0.0, 0.0, 1.0), problem__material=material)
+    keys = {"force": (0.0, 0.0, 1.0), "problem__material": material}
+    compliance, warnings = solve(tmp_path, plate.deck("C3D8I"), **keys)
+    assert compliance == pytest.approx(4 * 100**3 / (70000 * 50), rel=0.02) and not warnings
+    compliance, warnings = solve(tmp_path, plate.deck("C3D8I"), mesh__order=1, **keys)
     assert compliance < 0.1 * 4 * 100**3 / (70000 * 50)
     assert "40 solid elements (C3D8I)" in warnings
     assert "far too stiff in bending" in warnings
@@ -121,8 +124,8 @@ def test_a_thin_plate_of_incompatible_bricks_is_said_to_lock(tmp_path):
 @pytest.mark.parametrize("kind", ["C3D8R", "C3D8H", "C3D8RH", "C3D8RT", "SC8R", "CPS4I", "CPS4R", "CPE4H"])
 def test_other_elements_that_lock_here(tmp_path, kind):
     source = read(tmp_path, (STRIP if kind.startswith("CP") else BAR).deck(kind)).source
-    assert f"({kind})" in source.elastic_notes[0]
-    assert "too stiff" in source.elastic_notes[0]
+    assert source.order == 2 and f"({kind})" in source.first_order_elastic_notes[0]
+    assert "too stiff" in source.first_order_elastic_notes[0]
     assert source.notes == []
 
 

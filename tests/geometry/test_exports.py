@@ -1,5 +1,7 @@
 """What DOLFINx, Gmsh, meshio and VTK write is read, with its groups."""
 
+from dataclasses import replace
+
 import gmsh
 import h5py
 import meshio
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.readers import read_grid
 from tests.geometry.samples import MESHIO, SHAPES, bar, doubts, end_facets, group, mixed, volume, write, write_exodus
 from tests.support import WORLD
@@ -114,7 +117,8 @@ def test_gmsh_exports(tmp_path, shape, name, end, options):
     assert (grid.shape, grid.bodies) == (shape, None)
     assert volume(grid) == pytest.approx(2, rel=1e-5)
     assert group(grid, end, SHAPES[shape][0] - 1) == pytest.approx((1, 2, 2), rel=1e-5)
-    assert bool(grid.source.notes) == bool(doubts(grid)) == ("order" in options)
+    assert grid.source.notes == [] and (grid.midside is not None) == bool(doubts(grid)) == ("order" in options)
+    assert elevate(grid).points == pytest.approx(elevate(replace(grid, midside=None)).points, abs=1e-5)
 
 
 @pytest.mark.parametrize("suffix", ["msh", "vtk", "bdf", "med", "unv"])

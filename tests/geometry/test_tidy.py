@@ -71,7 +71,7 @@ def test_conversion_keeps_volume_conformity_and_groups(seed, dimension, wobble):
     assert size(grid, np.array(surface), dimension - 1) == pytest.approx({2: 6, 3: 10}[dimension])
     assert {tuple(row) for row in np.sort(grid.groups[-1].corners).tolist()} <= set(surface)
     assert not any(isinstance(note, Doubt) for note in grid.source.notes)
-    assert "stiffer in bending" in grid.source.elastic_notes[0]
+    assert "stiffer in bending" in grid.source.first_order_elastic_notes[0]
 
 
 def test_warped_bricks_are_cut_round_a_new_node_where_they_must():
@@ -153,5 +153,5 @@ def test_second_order_is_doubted_for_elasticity_only():
     found = content(points)
     found.blocks.append(Block("triangle", np.c_[cells, cells]))
     source = tidy(found).source
-    assert [type(note) for note in source.notes + source.elastic_notes] == [str, Doubt]
-    assert "too stiff in bending" in source.elastic_notes[0]
+    assert [type(note) for note in source.first_order_notes + source.first_order_elastic_notes] == [str, Doubt]
+    assert "too stiff in bending" in source.first_order_elastic_notes[0]

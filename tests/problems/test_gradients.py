@@ -43,6 +43,27 @@ CASES = {
             ]
         },
     ),
+    "second order, Helmholtz, weight": (
+        "block",
+        {
+            "mesh__cells": [5, 3, 2],
+            "mesh__simplices": True,
+            "mesh__order": 2,
+            "problem__filter": "helmholtz",
+            "problem__material": {"density": 2.0},
+            "problem__loads": [{"acceleration": [0.0, 0.0, -1.0]}, {"where": {"x": 2.0}, "moment": [0.3, 0.0, 0.1]}],
+        },
+    ),
+    "prescribed displacement": (
+        "block",
+        {
+            "problem__supports": [
+                {"where": {"x": 0.0}},
+                {"where": {"x": 2.0, "z": 1.0}, "displacement": [0.0, 9.0, 0.0]},
+            ]
+        },
+    ),
+    "second-order heat": ("warm", {"mesh__order": 2}),
     "heat sink": (
         "heat-sink",
         {"mesh__cells": [16, 16], "problem__filter_radius": 0.1, "problem__projection": 4.0},

@@ -11,7 +11,9 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.voxel_surface import grid_surface
 from lgf_fem.results import pictures, stl
+from lgf_fem.study.design import Design
 from lgf_fem.study.destination import Destination
+from lgf_fem.study.export import export_surface
 from lgf_fem.study.run import Watcher, run_study
 from tests.support import ROOT, WORLD, model, mpirun, study
 from tests.voxels.pairs import assert_alike, whole
@@ -102,7 +104,7 @@ def test_a_solid_box_is_its_own_surface():
 def test_export_mirrors_and_pictures_show_every_field(tmp_path, monkeypatch):
     changes = {"mesh__cells": [20, 10, 10], "problem__filter_radius": 0.15, "problem__symmetry": [{"y": 0.0}]}
     done = run(tmp_path / "a", optimizer__max_solves=25, **changes)
-    stl.write(stl.surface(done, level=None, rounds=20, mirror=True), tmp_path / "a.stl")
+    stl.write(Design(done.folder).rough_surface(None, 20, mirror=True), tmp_path / "a.stl")
     surface = pyvista.read(tmp_path / "a.stl")
     assert surface.n_open_edges == 0 and surface.is_manifold and surface.volume == pytest.approx(1.2, rel=0.02)
     assert surface.bounds[2] == pytest.approx(-surface.bounds[3], abs=1e-3) and surface.bounds[3] > 0.9
@@ -111,4 +113,4 @@ def test_export_mirrors_and_pictures_show_every_field(tmp_path, monkeypatch):
     assert "flat views" in pictures.view(done, "von_mises", tmp_path / "b.png")[0]
     (tmp_path / "a" / "result.vtu").write_bytes((tmp_path / "a" / "result.vtu").read_bytes()[:-5000])
     with pytest.raises(InputError, match="missing or damaged"):
-        stl.surface(done, level=None, rounds=0, mirror=True)
+        export_surface(Design(done.folder), tmp_path / "b.stl", None, 0, True)

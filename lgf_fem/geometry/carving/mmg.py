@@ -83,9 +83,9 @@ def _mesh_2d(part: Labelled, points: Array) -> Any:
     return mesh
 
 
-def remesh(part: Labelled, sizes: Sizes, normals: Array) -> Labelled:
-    """`normals` are those of the design's surface at its nodes, and zero at all others."""
-    low, size = part.points.min(axis=0), np.ptp(part.points, axis=0).max()
+def remesh(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, int]) -> Labelled:
+    """`normals` are those of the design's surface at its nodes, and zero at all others. `switches` are Mmg's."""
+    low, size = part.points.min(axis=0), float(np.ptp(part.points, axis=0).max())
     points, solid = (part.points - low) / size, part.points.shape[1] == 3
     mesh = _mesh_3d(part, points, normals) if solid else _mesh_2d(part, points)
     mesh.set_required_vertices(_small(part.nodes.rows[:, 0]))
@@ -95,7 +95,7 @@ def remesh(part: Labelled, sizes: Sizes, normals: Array) -> Labelled:
     if free_tags:
         mesh.set_local_parameters([own | {"ref": tag + 1} for tag in free_tags])
     try:
-        mesh.remesh(hausd=sizes.off_room / size, hgrad=1.8, angle=0, nofem=1, verbose=-1, **limits)
+        mesh.remesh(hausd=sizes.off_room / size, hgrad=2.0, angle=0, verbose=-1, **switches, **limits)
     except RuntimeError as error:
         raise KernelFailure(f"Mmg cannot remesh the part ({str(error).rstrip('.')}).") from None
     return _read_back(mesh, part, low, size)

@@ -26,6 +26,8 @@ from lgf_fem.geometry.voxel_surface import contour
 BEYOND = 3
 # The width of the blur before the cut, in cells. It decides how cells that share only an edge are joined.
 BLUR = 0.45
+# Each round of smoothing brings so many steps against ripples, which move a point by at most so many cells.
+IRONING, LEEWAY = 6, 0.3
 # An enclosed void of fewer cells than this is filled.
 BUBBLE = 8
 # The most points of the lattice for a mesh's design.
@@ -119,11 +121,9 @@ class Outline:
         self.density, self.level = replace(density, values=values), level
         points, facets = _cut(self.density, level)
         # A finer lattice needs more rounds to smooth over the same length.
-        smooth = Surface(points, facets, np.zeros(len(points), dtype=bool)).smoothed(
-            round(rounds * points_in_a_cell**2)
-        )
-        self.nearest, self.facets = Nearest(smooth.points[facets]), facets
-        vectors = simplices.area_vectors(smooth.points[facets])
+        points = _smoothed(points, facets, round(rounds * points_in_a_cell**2), LEEWAY * density.cell)
+        self.nearest, self.facets = Nearest(points[facets]), facets
+        vectors = simplices.area_vectors(points[facets])
         at_points = np.zeros_like(points)
         np.add.at(at_points, facets, vectors[:, None])
         self.normals = simplices.unit(simplices.unit(at_points)[facets].sum(axis=1))
@@ -142,6 +142,19 @@ class Outline:
         far = distances > self._sure_beyond
         inside[far] = self.density.at(points[far]) > self.level
         return np.where(inside, distances, -distances), normals
+
+
+def _smoothed(points: Array, facets: Indices, rounds: int, leeway: float) -> Array:
+    """Taubin's steps take off the lattice's corners. Ripples need more, which would shrink thin members."""
+    rough = Surface(points, facets, np.zeros(len(points), dtype=bool))
+    base, links = rough.smoothed(rounds // 2).points, rough.links()
+    means, points = links / links.sum(axis=1)[:, None], base
+    means = means.tocsr()
+    for _ in range(IRONING * rounds):
+        bends = means @ points - points
+        shifts = points - 0.4 * (means @ bends - bends) - base
+        points = base + shifts / np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True) / leeway, 1)
+    return points
 
 
 def _without_bubbles(values: Array, level: float, least: float) -> Array:

@@ -1,6 +1,7 @@
 """The steps from a room, and a design in it, to a part of well-shaped simplices."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import child, simplices
-from lgf_fem.geometry.carving import fitting
+from lgf_fem.geometry.carving import fitting, mmg
 from lgf_fem.geometry.carving.carve import Mark, cut_out, label
 from lgf_fem.geometry.carving.labelled import FREE, Labelled
 from lgf_fem.geometry.carving.mmg import Sizes
@@ -17,12 +18,15 @@ from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.room import Room
 from lgf_fem.geometry.room.choice import Choice
 
-# By dimension: edges are about this many of the design's cells long, unless that gives more facets than the second.
-EDGE, MOST_FACETS = {2: 1.0, 3: 2.0}, 30_000
-# In cells, how far a facet may stray from the room's faces, and from the design's surface.
-OFF_ROOM, OFF_DESIGN = 0.04, 0.1
+# By dimension: edges are up to this many of the design's cells long; longer, if that gives more facets than the second.
+EDGE, MOST_FACETS = {2: 1.0, 3: 4.0}, 30_000
+# In cells, how far a facet may stray from the room's faces, and from the design's surface. Most stay within a third.
+OFF_ROOM, OFF_DESIGN = 0.08, 0.2
 # A piece that nothing loads is a crumb unless it has this share of the volume. Dropping that much is warned of.
 CRUMB = 0.02
+# A factor on the sizes, and Mmg's switches. `nofem` lets one cell span a thin wall, which is enough at second order
+# and takes far fewer, but can make Mmg lose its way there. Its other failures depend on the path that it takes.
+ATTEMPTS: list[tuple[float, dict[str, int]]] = [(1.0, {"nofem": 1}), (1.0, {}), (0.8, {}), (0.9, {"noswap": 1})]
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,13 @@ def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) 
 
 
 def designed_part(
-    room: Room, density: Density, marks: Sequence[Mark], roles: Roles, level: float | None, rounds: int, edge: float | None
+    room: Room,
+    density: Density,
+    marks: Sequence[Mark],
+    roles: Roles,
+    level: float | None,
+    rounds: int,
+    edge: float | None,
 ) -> tuple[Labelled, list[str]]:
     """Also what the user should know. Without a `level`, the part has the design's volume.
 
@@ -57,13 +67,13 @@ def designed_part(
     part, notes = _without_crumbs(rough, marks, roles)
     volume = volume and volume - (rough.volume - part.volume)
     area = simplices.sizes(part.points[part.facets.rows]).sum()
-    affordable = float(area / MOST_FACETS / 0.43) ** 0.5 if room.dimension == 3 else 0.0
-    edge = edge or max(min(EDGE[room.dimension] * cell, room.size / 25), affordable)
+    affordable = float(area / MOST_FACETS / 0.12) ** 0.5 if room.dimension == 3 else 0.0
+    edge = edge or max(min(EDGE[room.dimension] * cell, room.size / 20), affordable)
     normals, nodes = np.zeros_like(part.points), np.unique(part.facets.rows[part.face_of == FREE])
     normals[nodes] = outline.with_normals(part.points[nodes])[1]
     # A design of few cells still gets round bores and a smooth surface.
     fine = min(cell, room.size / 60, edge)
-    sizes = Sizes(0.35 * fine, edge, OFF_ROOM * fine, OFF_DESIGN * min(cell, edge))
+    sizes = Sizes(0.65 * fine, edge, OFF_ROOM * fine, OFF_DESIGN * min(cell, edge))
     part = fitting.onto_room(_remeshed(part, sizes, normals), room)
     return fitting.onto_outline(part, room, outline, offset, volume), notes
 
@@ -77,15 +87,19 @@ def _imprinted(room: Room, cutter: Cutter, marks: Sequence[Mark]) -> Labelled:
 def _remeshed(part: Labelled, sizes: Sizes, normals: Array) -> Labelled:
     seconds = 120 + len(part.cells) / 1000 + part.volume / sizes.longest ** part.points.shape[1] / 100
 
-    def attempt(sizes: Sizes, normals: Array) -> Labelled:
-        function = "lgf_fem.geometry.carving.mmg:remesh"
-        return child.call(function, part, sizes, normals, seconds=seconds, doing="remeshing the part")
+    def attempt(factor: float, switches: dict[str, int]) -> Labelled:
+        arguments = (
+            part,
+            replace(sizes, longest=factor * sizes.longest, off_design=factor * sizes.off_design),
+            normals,
+            switches,
+        )
+        return child.call(f"{mmg.__name__}:remesh", *arguments, seconds=seconds, doing="remeshing the part")
 
-    try:
-        return attempt(sizes, normals)
-    except child.KernelFailure:
-        # Mmg's rare failures depend on the path that it takes.
-        return attempt(replace(sizes, longest=0.87 * sizes.longest), 0 * normals)
+    for factor, switches in ATTEMPTS[:-1]:
+        with suppress(child.KernelFailure):
+            return attempt(factor, switches)
+    return attempt(*ATTEMPTS[-1])
 
 
 def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tuple[Labelled, list[str]]:

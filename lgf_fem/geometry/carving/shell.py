@@ -1,4 +1,4 @@
-"""The closed surface of a part's cells, in the file's axes: completed across its mirrors, and extruded if it is flat."""
+"""The closed surface of a part's cells, in the file's axes: completed across its mirrors, extruded if flat."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,9 @@ from lgf_fem.geometry.surface import Surface
 MOST_LAYERS = 40
 
 
-def shell(points: Array, cells: Indices, frame: Frame, mirrors: Sequence[tuple[int, float]], thickness: float, slack: float) -> Surface:
+def shell(
+    points: Array, cells: Indices, frame: Frame, mirrors: Sequence[tuple[int, float]], thickness: float, slack: float
+) -> Surface:
     """A mirror is one of the mesh's axes and a coordinate, which nodes on it meet within `slack`."""
     for axis, position in mirrors:
         points, cells = _mirrored(points, cells, axis, position, slack)

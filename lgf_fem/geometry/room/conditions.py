@@ -86,4 +86,4 @@ def grown(conditions: list[Condition], depth: float) -> Condition:
 
 def union(conditions: list[Condition]) -> Condition:
     fineness = min(one.fineness for one in conditions)
-    return Condition(lambda points: np.max([one.level(points) for one in conditions], axis=0), fineness)
+    return Condition(lambda points: np.stack([one.level(points) for one in conditions]).max(axis=0), fineness)

@@ -56,8 +56,8 @@ def _session() -> Iterator[Any]:
         import gmsh
     except (ImportError, OSError) as error:
         raise InputError(
-            f"CAD files need Gmsh, which cannot be loaded ({error}). Install it with pip, and its libraries; on Debian: "
-            "libglu1-mesa libxcursor1 libxft2 libxinerama1."
+            f"CAD files need Gmsh, which cannot be loaded ({error}). Install it with pip, and its libraries; on "
+            "Debian: libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1."
         ) from None
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.NumThreads", 1)
@@ -78,7 +78,7 @@ class _Model:
 
     def __init__(self, gmsh: Any, path: str, kind: str) -> None:
         self.gmsh, self.model, self.occ, self.notes = gmsh, gmsh.model, gmsh.model.occ, list[str]()
-        gmsh.option.setString("Geometry.OCCTargetUnit", "MM")
+        # OpenCASCADE converts to millimetres unasked. Asking for them fails for IGES.
         self._load(path, kind)
         extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
         self.flat = not self.model.getEntities(3) and extent.min() < 1e-6 * extent.max() + 1e-6
@@ -157,8 +157,8 @@ class _Model:
         )
         if volume > fineness.most_cells * size**dimension:
             raise InputError(
-                f"this size would make about {volume / size**dimension:.2g} cells, too many for the memory. The part is "
-                f"{extent:.4g} long; CAD lengths arrive in millimetres, and mesh.scale changes them."
+                f"this size would make about {volume / size**dimension:.2g} cells, too many for the memory. The part "
+                f"is {extent:.4g} long; CAD lengths arrive in millimetres, and mesh.scale changes them."
             )
         for option, value in (
             ("MeshSizeMax", fineness.longest * size),

@@ -33,7 +33,9 @@ def measure(room: Room, most: int) -> list[Measured]:
         cylinder = fit_cylinder(corners) if face.kind in ("cylinder", "curved", "curve") else None
         is_bore = cylinder is not None and np.sum(cylinder.offsets(centres) * simplices.area_vectors(corners)) < 0
         centre = areas[own] @ centres / totals[face.number]
-        found.append(Measured(face, float(totals[face.number]), centre, cylinder, bool(is_bore), not room.outer[own].any()))
+        found.append(
+            Measured(face, float(totals[face.number]), centre, cylinder, bool(is_bore), not room.outer[own].any())
+        )
     return found
 
 
@@ -43,16 +45,30 @@ def face_table(room: Room, faces: list[Measured]) -> list[list[str]]:
         face, kind = one.face, one.face.kind
         if one.cylinder is not None:
             kind = f"{'bore' if one.is_bore else 'round'}, radius {one.cylinder.radius:.4g}"
-        bodies = ", ".join(str(body.number) for body in room.bodies if face.number in body.faces) * (len(room.bodies) > 1)
+        bodies = ", ".join(str(body.number) for body in room.bodies if face.number in body.faces) * (
+            len(room.bodies) > 1
+        )
         centre = f"({room.frame.spell(one.centre, 1e-3 * room.size)})"
-        rows.append([str(face.number), kind + ", inner" * one.inner, f"{one.area:.4g}", centre, face.color or "", bodies, face.name or ""])
+        rows.append(
+            [
+                str(face.number),
+                kind + ", inner" * one.inner,
+                f"{one.area:.4g}",
+                centre,
+                face.color or "",
+                bodies,
+                face.name or "",
+            ]
+        )
     return _without_empty_columns(rows)
 
 
 def body_table(room: Room) -> list[list[str]]:
     rows = [["body", "volume" if room.dimension == 3 else "area", "color", "name"]]
     for body in room.bodies:
-        rows.append([str(body.number), f"{simplices.enclosed(room.points[body.hull]):.5g}", body.color or "", body.name or ""])
+        rows.append(
+            [str(body.number), f"{simplices.enclosed(room.points[body.hull]):.5g}", body.color or "", body.name or ""]
+        )
     return _without_empty_columns(rows)
 
 

@@ -89,4 +89,4 @@ def fit_cylinder(corners: Array) -> Cylinder | None:
     found = cylinder(best.x)
     if not np.sqrt(np.mean(best.fun**2)) < ROUND * min(found.radius, 1.0):
         return None
-    return Cylinder(origin + size * found.centre, found.axis, size * found.radius)
+    return Cylinder(origin + size * found.centre, found.axis, float(size * found.radius))

@@ -20,6 +20,8 @@ from lgf_fem.geometry.room.patches import numbered_faces
 RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 # Corners that are this share of the size apart are one, if the surface is open without that.
 WELD = 1e-5
+# The points of each shell that tell whether it lies within another.
+PROBES = 400
 _DAMAGED = "the file is cut off or damaged, or is no STL file. Export it again."
 
 
@@ -79,7 +81,9 @@ def open_edges(facets: Indices) -> Indices:
 
 def require_closed(points: Array, rim: Indices) -> None:
     if len(rim):
-        near = ", ".join(spell(value, 1e-3 * np.ptp(points, axis=0).max()) for value in points[rim[0]].mean(axis=0))
+        near = ", ".join(
+            spell(value, 1e-3 * float(np.ptp(points, axis=0).max())) for value in points[rim[0]].mean(axis=0)
+        )
         raise InputError(
             f"the surface is open, so it has no inside: a gap or a missing face lies near ({near}). Close it in "
             "the CAD program, and export the part as a solid."
@@ -102,11 +106,7 @@ def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tupl
         raise InputError("the triangles enclose nothing. Export the part as a solid.")
     # Points just within each shell; and for each pair of shells, the share of one's points that the other holds.
     depth = 1e-4 * np.ptp(points, axis=0).max()
-    picked = [hull[:: len(hull) // 200 + 1] for hull in hulls]
-    probes = [
-        some.mean(axis=1) - depth * np.sign(volume) * simplices.unit(simplices.area_vectors(some))
-        for some, volume in zip(picked, volumes, strict=True)
-    ]
+    probes = [_just_within(hull, depth * np.sign(volume)) for hull, volume in zip(hulls, volumes, strict=True)]
     owner = np.repeat(np.arange(len(shells)), [len(some) for some in probes])
     every = np.concatenate(probes)
     held = np.array([np.bincount(owner, inside(hull, every)) / np.bincount(owner) for hull in hulls])
@@ -122,6 +122,11 @@ def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tupl
         if (volumes[shell] < 0) != is_cavity:
             facets[own] = facets[own, ::-1]
     return facets, shell_of
+
+
+def _just_within(hull: Array, depth: float) -> Array:
+    rows, points = simplices.spread_over(hull, PROBES)
+    return points - depth * simplices.unit(simplices.area_vectors(hull[rows]))
 
 
 def _same_sense(points: Array, facets: Indices, one: Indices, other: Indices) -> bool:

@@ -32,10 +32,8 @@ class Widths:
 
     @classmethod
     def of(cls, room: Room) -> "Widths":
-        surface, random = room.surface, np.random.default_rng(0)
+        surface, (rows, points) = room.surface, simplices.spread_over(room.surface, RAYS)
         areas, normals = simplices.sizes(surface), simplices.unit(simplices.area_vectors(surface))
-        rows = np.searchsorted(np.cumsum(areas), (np.arange(RAYS) + 0.5) / RAYS * areas.sum())
-        points = np.einsum("pk,pka->pa", random.dirichlet(np.ones(3), RAYS), surface[rows])
         # libigl casts rays in single precision.
         nearest, widths = Nearest((surface - room.low) / room.size), []
         for directions in (-normals[rows], normals[rows]):

@@ -120,7 +120,7 @@ class Loads:
         return nodal
 
     def _bearing(self, normals: Array, force: Array, key: str) -> Array:
-        """A pressure that falls as the cosine on the half that the force points into. What is axial rubs on that half."""
+        """A pressure that falls as the cosine on the half that the force points into, which takes the axial part."""
         ranks, areas, directions = self.ranks, np.linalg.norm(normals, axis=1), unit(normals)
         spreads, axes = np.linalg.eigh(ranks.add(normals.T @ directions))
         across = axes[:, -2:]

@@ -42,13 +42,16 @@ APART = 100.0
 
 
 def continuation(settings: Topology) -> list[tuple[float, float]]:
-    """The penalty and sharpness of each stage: first the penalty rises, then the sharpness doubles."""
+    """The penalty and sharpness of each stage. The sharpness doubles once the penalty has risen, or while it rises."""
     first, last = settings.penalty
     stages = [(float(p), 0.0) for p in np.linspace(first, last, int(np.ceil(last - first)) + 1)]
-    if settings.projection:
-        doublings = max(int(np.log2(settings.projection / 2)), 0)
-        stages += [(last, settings.projection / 2**k) for k in range(doublings, -1, -1)]
-    return stages
+    if not settings.projection:
+        return stages
+    doublings = max(int(np.log2(settings.projection / 2)), 0)
+    sharpnesses = [settings.projection / 2**k for k in range(doublings, -1, -1)]
+    if settings.continuation == "staged":
+        return stages + [(last, sharpness) for sharpness in sharpnesses]
+    return list(zip(np.linspace(first, last, len(sharpnesses) + 1).tolist(), [0.0, *sharpnesses], strict=True))
 
 
 def _once(values: Array | Mask, ranks: Ranks) -> Array | float:

@@ -146,6 +146,7 @@ class Topology(ProblemSettings):
     filter: Literal["cone", "helmholtz"] = "cone"
     filter_radius: NonNegative | None = None
     projection: Annotated[float, Field(ge=0, le=1024), BeforeValidator(_sharpness)] = 0.0
+    continuation: Literal["staged", "together"] = "staged"
     material: Material = Material()
     supports: list[Support] = Field(default_factory=list)
     symmetry: list[Plane] = Field(default_factory=list)

@@ -51,7 +51,11 @@ def spread_out(specimen: Specimen | None, ranks: Ranks) -> Physics:
 
 def analyse(specimen: Specimen | None, ranks: Ranks) -> Findings:
     """`specimen` is on rank 0."""
-    facts = specimen and (_census(specimen.grid), inner_corners(specimen.points, specimen.cells), specimen.region_volumes)
+    facts = specimen and (
+        _census(specimen.grid),
+        inner_corners(specimen.points, specimen.cells),
+        specimen.region_volumes,
+    )
     census, corners, region_volumes = ranks.comm.bcast(facts)
     physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
     factored, iterated = verification_footprints(census, physics.width)
@@ -61,7 +65,9 @@ def analyse(specimen: Specimen | None, ranks: Ranks) -> Findings:
 
 
 def _census(grid: Grid) -> Census:
-    return Census(grid.shape, len(grid.cells), len(np.unique(grid.cells[:, : SHAPES[grid.shape][1]])), even=False, order=2)
+    return Census(
+        grid.shape, len(grid.cells), len(np.unique(grid.cells[:, : SHAPES[grid.shape][1]])), even=False, order=2
+    )
 
 
 class _Analysis:
@@ -79,8 +85,13 @@ class _Analysis:
         for support in self.settings.supports:
             held |= engine.nodes(support.where, "") if support.kind != "frictionless" else False
         assert isinstance(engine, MeshEngine)
-        for entry in (*self.settings.loads, *self.settings.springs):
-            region = engine.selections.anything(entry.where, "") if entry.where and not getattr(entry, "body_force", None) else None
+        entries: list[Any] = [*self.settings.loads, *self.settings.springs]
+        for entry in entries:
+            region = (
+                engine.selections.anything(entry.where, "")
+                if entry.where and not getattr(entry, "body_force", None)
+                else None
+            )
             if region is not None and region.dimension < part.dimension - 1:
                 pricked |= part.touched(region.corners)[: part.owned]
         sharp = KDTree(corners).query(part.points[: part.owned])[0] < 1e-9 * (part.high - part.low).max()
@@ -89,19 +100,28 @@ class _Analysis:
     def run(self, region_volumes: dict[int, float]) -> Findings:
         physics, found, density = self.physics, self.found, self.settings.material.density
         volume = physics.thickness * self.ranks.sum(self.part.volumes)
-        whole = {"volume": volume, "mass": None if density is None else density * volume, "frequency": self._frequency()}
+        whole = {
+            "volume": volume,
+            "mass": None if density is None else density * volume,
+            "frequency": self._frequency(),
+        }
         for case in physics.cases:
             found.cases[case.name] = whole | self._case(case)
         cases = list(found.cases.values())
         factors = [case["buckling_factor"] for case in cases if case["buckling_factor"] is not None]
         found.figures = whole | {
             "compliance": sum(case.weight * one["compliance"] for case, one in zip(physics.cases, cases, strict=True)),
-            **{key: _largest(cases, key) for key in ("max_displacement", "max_stress", "max_stress_clear", "max_temperature")},
+            **{
+                key: _largest(cases, key)
+                for key in ("max_displacement", "max_stress", "max_stress_clear", "max_temperature")
+            },
             "buckling_factor": min(factors, default=None),
         }
         if self.settings.output is not None:
             motions = self._motions(self.settings.output, "problem.output")
-            found.figures["objective"] = -sum(case.weight * one for case, one in zip(physics.cases, motions, strict=True))
+            found.figures["objective"] = -sum(
+                case.weight * one for case, one in zip(physics.cases, motions, strict=True)
+            )
         found.limited = self._limited(region_volumes)
         if not physics.thermal:
             self._judge()
@@ -164,7 +184,10 @@ class _Analysis:
         lost = np.subtract((case.force, case.moment), totals(case.load.reshape(-1, physics.width)))
         reaction = totals(physics.supports.touched[:, None] * (forces - load).reshape(-1, physics.width)) - lost
         vectors = case.force + weight[0], case.moment + weight[1], *reaction
-        return {key: one.tolist() for key, one in zip(("force", "moment", "reaction", "reaction_moment"), vectors, strict=True)}
+        return {
+            key: one.tolist()
+            for key, one in zip(("force", "moment", "reaction", "reaction_moment"), vectors, strict=True)
+        }
 
     def _motions(self, port: Any, key: str) -> list[float]:
         """The mean along a direction, in each case."""
@@ -175,9 +198,16 @@ class _Analysis:
     def _limited(self, region_volumes: dict[int, float]) -> list[float]:
         values, cases = [], self.physics.cases
         for index, constraint in enumerate(self.settings.constraints):
-            key, own = f"problem.constraints[{index}]", [k for k, case in enumerate(cases) if constraint.case in (None, case.name)]
+            key, own = (
+                f"problem.constraints[{index}]",
+                [k for k, case in enumerate(cases) if constraint.case in (None, case.name)],
+            )
             if constraint.max_volume_fraction is not None:
-                inside = self.ranks.dot(self.part.volumes, 1.0 * self.physics.engine.cells(constraint.where, key)) if constraint.where else 0.0
+                inside = (
+                    self.ranks.dot(self.part.volumes, 1.0 * self.physics.engine.cells(constraint.where, key))
+                    if constraint.where
+                    else 0.0
+                )
                 values.append(inside / region_volumes.get(index, inside))
             elif constraint.max_displacement is not None:
                 values += np.take(self._motions(constraint, key), own).tolist()
@@ -195,12 +225,17 @@ class _Analysis:
             place = part.frame.spell(np.array(peak.point)[list(part.frame.axes)], 1e-3 * size)
             clear = figures["max_stress_clear"]
             note(
-                f"The peak stress, at ({place}), sits on or beside {peak.cause}, where it can grow with every refinement "
-                "of the mesh." + (f" Two cells from all such places the peak is {clear:.4g}." if clear is not None else "")
+                f"The peak stress, at ({place}), sits on or beside {peak.cause}, where it can grow with every "
+                "refinement of the mesh."
+                + (f" Two cells from all such places the peak is {clear:.4g}." if clear is not None else "")
             )
             peak = max(self.peaks, key=lambda one: one.clear or 0.0)
         if peak.scatter > SCATTER:
-            note(Doubt(f"The cells at the peak stress disagree by {peak.scatter:.0%}. Check it with a smaller --cell-size."))
+            note(
+                Doubt(
+                    f"The cells at the peak stress disagree by {peak.scatter:.0%}. Check it with a smaller --cell-size."
+                )
+            )
         if (factor := figures["buckling_factor"]) is not None and factor < 1:
             note(Doubt(f"The part buckles at {factor:.3g} times its load."))
         if figures["max_displacement"] > LARGE * size:
@@ -209,7 +244,12 @@ class _Analysis:
             cases = f" in {', '.join(map(repr, unbuckled))}" if len(self.found.cases) > 1 else ""
             note(f"No buckling mode was found{cases}. That is usual under tension, and is no proof that there is none.")
         if self.settings.symmetry:
-            note(Doubt("The figures are those of the meshed share of a symmetric part. It has only the symmetric modes, so the whole part may vibrate or buckle sooner."))
+            note(
+                Doubt(
+                    "The figures are those of the meshed share of a symmetric part. It has only the symmetric modes, "
+                    "so the whole part may vibrate or buckle sooner."
+                )
+            )
         if part.dimension == 2:
             note("A 2D part vibrates and buckles only in its plane here. A thin sheet does so far sooner out of it.")
 

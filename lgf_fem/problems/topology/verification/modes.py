@@ -60,7 +60,9 @@ def _largest(statics: Statics, form: Any, diagonal: Array | float = 0.0) -> Mode
     from slepc4py import SLEPc
 
     part, scalar = statics.part, statics.assemble(form)
-    operator = PETSc.Mat().createPython(statics.matrix.getSizes(), _EachComponent(statics, scalar, diagonal), part.ranks.comm)
+    operator = PETSc.Mat().createPython(
+        statics.matrix.getSizes(), _EachComponent(statics, scalar, diagonal), part.ranks.comm
+    )
     problem, vector = SLEPc.EPS().create(part.ranks.comm), statics.matrix.createVecRight()
     problem.setOperators(operator, statics.matrix)
     problem.setProblemType(SLEPc.EPS.ProblemType.GHEP)

@@ -44,7 +44,12 @@ def _entries(settings: Topology) -> Iterator[tuple[str, int, Any, Need]]:
         yield "supports", index, support, "nodes" if support.kind in (None, "fixed") else "surface"
     for index, load in enumerate(settings.loads):
         on_surface = load.bearing or load.kind in ("traction", "pressure", "flux")
-        yield "loads", index, load, "cells" if load.kind in ("body_force", "source") else "surface" if on_surface else "total"
+        yield (
+            "loads",
+            index,
+            load,
+            "cells" if load.kind in ("body_force", "source") else "surface" if on_surface else "total",
+        )
     for table in ("springs", "masses", "constraints"):
         for index, entry in enumerate(getattr(settings, table)):
             yield table, index, entry, "cells" if getattr(entry, "max_volume_fraction", None) else "total"
@@ -113,7 +118,9 @@ def as_groups(
     return settings.model_copy(update=changes), groups, notes
 
 
-def _entities(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: list[str]) -> tuple[int | None, Indices]:
+def _entities(
+    part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: list[str]
+) -> tuple[int | None, Indices]:
     """Their dimension, which is None for a set of nodes, and their rows."""
     choice, dimension, nothing = mark.choice, part.points.shape[1], np.zeros((0, 1), dtype=int)
     are_facets = marked is not None and marked.shape[1] == dimension
@@ -130,7 +137,7 @@ def _entities(part: Labelled, use: Use, mark: Mark, marked: Indices | None, note
         return None, nothing
     nodes = _nearest_nodes(part, mark)
     if len(nodes):
-        text = f"{use.key}: the part's mesh has no faces or nodes just here, so the nearest ones stand in ({len(nodes):,})."
+        text = f"{use.key}: the part's mesh has no nodes just here, so the nearest stand in ({len(nodes):,})."
         notes.append(Doubt(text) if len(nodes) > 1 else text)
     return None, nodes[:, None]
 
@@ -141,7 +148,9 @@ def _nearest_nodes(part: Labelled, mark: Mark) -> Indices:
     if piece is not None:
         distances = Nearest(piece.corners).distances(part.points)
     else:
-        distances = -mark.choice.margins(part.points) if mark.choice.named is None else np.full(len(part.points), np.inf)
+        distances = (
+            -mark.choice.margins(part.points) if mark.choice.named is None else np.full(len(part.points), np.inf)
+        )
     sizes = np.zeros(len(part.points))
     np.maximum.at(sizes, part.cells, np.ptp(part.points[part.cells], axis=1).mean(axis=1)[:, None])
     single = sum(span is not None and span[0] == span[1] for span in (place.x, place.y, place.z))

@@ -59,16 +59,26 @@ class Carved:
         part, room = self.part, self.room
         regrouped, groups, notes = places.as_groups(settings, part, self.uses, self.marks)
         for number in np.unique(part.face_of[part.face_of > 0]):
-            groups.append(grids.Group(f"face_{number}", None, room.dimension - 1, part.facets.rows[part.face_of == number]))
+            groups.append(
+                grids.Group(f"face_{number}", None, room.dimension - 1, part.facets.rows[part.face_of == number])
+            )
         x, y, z = room.frame.origin
         source = Source(notes=room.notes + self.notes + notes, axes=room.frame.axes, origin=(x, y, z))
-        grid = sources.simplex_grid(part.points, part.cells, source, self.midside or fitting.midside_on_room(part, room))
-        return Specimen(elevate(replace(grid, groups=groups)), regrouped, part.points, part.cells, room, self._volumes())
+        grid = sources.simplex_grid(
+            part.points, part.cells, source, self.midside or fitting.midside_on_room(part, room)
+        )
+        return Specimen(
+            elevate(replace(grid, groups=groups)), regrouped, part.points, part.cells, room, self._volumes()
+        )
 
     def _volumes(self) -> dict[int, float]:
         volumes = {}
         for index in {use.index for use in self.uses if use.table == "constraints" and use.need == "cells"}:
-            own = [mark for use, mark in zip(self.uses, self.marks, strict=True) if (use.table, use.index) == ("constraints", index)]
+            own = [
+                mark
+                for use, mark in zip(self.uses, self.marks, strict=True)
+                if (use.table, use.index) == ("constraints", index)
+            ]
             volumes[index] = _volume_within(own)
         return volumes
 
@@ -77,11 +87,8 @@ def _volume_within(marks: list[Mark]) -> float:
     """Of the room that any of these places hold, by a seeded sample of points."""
     room = marks[0].room
     assert room.cells is not None
-    random, corners, count = np.random.default_rng(0), room.points[room.cells], 400_000
-    sizes = simplices.volumes(corners)
-    cells = np.searchsorted(np.cumsum(sizes), (np.arange(count) + 0.5) / count * sizes.sum())
-    points = np.einsum("pk,pka->pa", random.dirichlet(np.ones(corners.shape[1]), count), corners[cells])
-    return float(np.any([mark.choice.holds(points) for mark in marks], axis=0).mean() * sizes.sum())
+    points = simplices.spread_over(room.points[room.cells], 400_000)[1]
+    return float(np.any([mark.choice.holds(points) for mark in marks], axis=0).mean() * room.volume)
 
 
 def carve_design(
@@ -91,7 +98,9 @@ def carve_design(
     uses = places.uses_of(settings) if settings else []
     marks = places.marks_of(uses, room, density.cell)
     held = [number for number, use in enumerate(uses) if use.table in ("supports", "springs")]
-    loaded = [number for number, use in enumerate(uses) if use.table in ("loads", "masses", "output") and use.need != "cells"]
+    loaded = [
+        number for number, use in enumerate(uses) if use.table in ("loads", "masses", "output") and use.need != "cells"
+    ]
     choose, solid = places.chooser(room), (settings and settings.solid) or []
     kept = [choose(place, "problem.solid", room.dimension) for place in solid]
     part, notes = shaping.designed_part(room, density, marks, shaping.Roles(held, loaded, kept), level, rounds, edge)
@@ -119,10 +128,12 @@ def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size:
         marks = places.marks_of(uses, study_room or meshed.room, size / 2, meshed.room)
         if _already_conforms(meshed.points, meshed.cells, marks):
             points, cells, midside = sources.compacted(meshed)
-            return Carved(label(meshed.room, points, cells, marks), meshed.room, uses, marks, [], midside).specimen(settings)
+            return Carved(label(meshed.room, points, cells, marks), meshed.room, uses, marks, [], midside).specimen(
+                settings
+            )
     room = sources.room_of(mesh, fill=True, size=size / 3, key=key)
     marks = places.marks_of(uses, study_room or room, size / 2, room)
-    return Carved(shaping.whole_room(room, marks, size, size / 60), room, uses, marks, []).specimen(settings)
+    return Carved(shaping.whole_room(room, marks, size, size / 150), room, uses, marks, []).specimen(settings)
 
 
 def _require_same_place(part: Room, room: Room) -> None:
@@ -130,8 +141,13 @@ def _require_same_place(part: Room, room: Room) -> None:
         raise InputError(f"--part: this part is {part.dimension}D, and the study is {room.dimension}D.")
     overlap = np.minimum(part.high, room.high) - np.maximum(part.low, room.low)
     if overlap.min() <= 0 or not 0.1 < part.size / room.size < 10:
-        spans = [f"({one.frame.spell(one.low, 1e-3 * one.size)}) to ({one.frame.spell(one.high, 1e-3 * one.size)})" for one in (part, room)]
-        raise InputError(f"--part: this part spans {spans[0]}, and the study's room {spans[1]}. Check its unit and position.")
+        spans = [
+            f"({one.frame.spell(one.low, 1e-3 * one.size)}) to ({one.frame.spell(one.high, 1e-3 * one.size)})"
+            for one in (part, room)
+        ]
+        raise InputError(
+            f"--part: this part spans {spans[0]}, and the study's room {spans[1]}. Check its unit and position."
+        )
 
 
 def _already_conforms(points: Array, cells: Indices, marks: list[Mark]) -> bool:

@@ -27,7 +27,7 @@ TOLERANCE, UNBALANCED = 1e-7, 1e-4
 
 
 class Statics:
-    """With `direct` the matrix is factored. Otherwise only its first-order part is, which takes a tenth of the memory."""
+    """With `direct` the matrix is factored. Otherwise only its first-order part is, which spares memory."""
 
     def __init__(self, physics: Physics, part: Part, *, direct: bool) -> None:
         self.physics, self.part, self.width = physics, part, physics.width
@@ -39,11 +39,13 @@ class Statics:
         self.matrix = self.assemble(physics.form(part.mesh, ufl.TrialFunction(self.space), test))
         self.free = ~physics.fixed.ravel()
         self._add_springs(GUIDE[direct])
-        self._lifted = np.zeros(len(self.free))
+        self._lifted: Array = np.zeros(len(self.free))
         if (prescribed := physics.supports.prescribed) is not None:
             self._lifted = self.times(self.matrix, prescribed.ravel())
         first, diagonal = self.matrix.getOwnershipRange()[0], self.matrix.getDiagonal()
-        self.matrix.zeroRowsColumns(first + np.flatnonzero(~self.free).astype(PETSc.IntType), diagonal.sum() / diagonal.size)
+        self.matrix.zeroRowsColumns(
+            first + np.flatnonzero(~self.free).astype(PETSc.IntType), diagonal.sum() / diagonal.size
+        )
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.solver = PETSc.KSP().create(part.ranks.comm)
         self.solver.setOperators(self.matrix)

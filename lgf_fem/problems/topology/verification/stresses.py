@@ -50,7 +50,10 @@ class Stresses:
         self.statics, self.part = statics, (part := statics.part)
         # Stress is best at the Gauss points, and is extrapolated from there within each cell.
         gauss = np.asarray(basix.make_quadrature(basix.CellType[part.shape], 2 if part.simplices else 4)[0])
-        shapes, nodes = quadratic.element(part.shape, 1 if part.simplices else 2), quadratic.element(part.shape, 2).points
+        shapes, nodes = (
+            quadratic.element(part.shape, 1 if part.simplices else 2),
+            quadratic.element(part.shape, 2).points,
+        )
         self._to_nodes = shapes.tabulate(0, nodes)[0, ..., 0] @ np.linalg.pinv(shapes.tabulate(0, gauss)[0, ..., 0])
         self._gradient = dolfinx.fem.Expression(ufl.grad(statics.state), gauss)
         self._volumes = part.add_at_nodes(part.cells, part.volumes)
@@ -65,7 +68,9 @@ class Stresses:
         means = [part.add_at_nodes(part.cells, part.volumes[:, None] * gradients[..., k]) for k in range(width**2)]
         tensors = self.statics.physics.stress_tensors((np.array(means) / self._volumes).T.reshape(-1, width, width))
         values = von_mises(tensors)
-        in_cells = von_mises(self.statics.physics.stress_tensors(gradients.reshape(-1, width, width))).reshape(part.cells.shape)
+        in_cells = von_mises(self.statics.physics.stress_tensors(gradients.reshape(-1, width, width))).reshape(
+            part.cells.shape
+        )
         departures = part.volumes[:, None] * (in_cells - part.with_ghosts(values)[part.cells]) ** 2
         return tensors, self._peak(values, np.sqrt(part.add_at_nodes(part.cells, departures) / self._volumes))
 

@@ -1,0 +1,238 @@
+"""From a design to a part, and its verification: against NAFEMS, beam theory and CalculiX."""
+
+import json
+import re
+import shutil
+import subprocess
+import zipfile
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+import pyvista
+
+from benchmarks import verify as cases
+from benchmarks.shapes import drawing, link
+from lgf_fem.core.errors import InputError
+from lgf_fem.geometry.simplices import enclosed, qualities
+from lgf_fem.problems.topology.verification import analysis
+from lgf_fem.study.design import Design
+from lgf_fem.study.destination import Destination
+from lgf_fem.study.export import export_deck, export_surface
+from lgf_fem.study.run import Watcher, run_study
+from lgf_fem.study.verify import Request, verify
+from tests.support import ALONE, ROOT, WORLD, lgf, study
+
+needs_calculix = pytest.mark.skipif(shutil.which("ccx") is None, reason="CalculiX is not installed")
+
+
+def verified(source, ranks=ALONE, **options):
+    return verify(Request(source, **options), ranks, lambda _: None)
+
+
+def run(path, folder, *, resume=False, **changes):
+    return run_study(study(path, **changes), folder, Destination(folder, resume), ALONE, Watcher()).folder
+
+
+def closed_surface(path):
+    surface = pyvista.read(path)
+    corners = surface.points[surface.regular_faces].astype(float)
+    assert surface.is_manifold and np.mean(qualities(corners) < 0.3) < 0.01
+    return surface, corners
+
+
+def calculix(folder):
+    """The work of each step's forces, the largest displacement, and the first frequency."""
+    export_deck(Design(folder), folder / "deck.inp", None, 20, ALONE)
+    subprocess.run(["ccx", "deck"], cwd=folder, check=True, capture_output=True, timeout=120)
+    printed, deck = (folder / "deck.dat").read_text(), (folder / "deck.inp").read_text()
+    works, largest = [], 0.0
+    tables = re.findall(r"(?:displacements|temperatures) .*NALL.*\n\n((?: +\d+ .*\n)+)", printed)
+    for table, loads in zip(tables, re.findall(r"\*C(?:LOAD|FLUX), OP=NEW\n([^*]*)", deck), strict=False):
+        moved = np.loadtxt(table.splitlines())[:, 1:]
+        rows = [line.split(",") for line in loads.splitlines()]
+        works.append(sum(float(value) * moved[int(node) - 1, (int(axis) - 1) % 10] for node, axis, value in rows))
+        largest = max(largest, np.linalg.norm(moved, axis=1).max())
+    frequency = re.search(r"E I G E N V A L U E   O U T P U T.*?\n +1 +\S+ +\S+ +(\S+)", printed, re.S)
+    return works, largest, frequency and float(frequency[1])
+
+
+def test_nafems_le1(tmp_path):
+    verified(cases.membrane(tmp_path), output=tmp_path / "out")
+    assert cases.stress_yy(tmp_path / "out", [2000, 0, 0]) == pytest.approx(92.7, rel=0.02)
+    surface, corners = closed_surface(tmp_path / "out" / "part.stl")
+    assert (
+        enclosed(corners) == pytest.approx(100 * np.pi * (3250 * 2750 - 2000 * 1000), rel=1e-3)
+        and surface.bounds[0] == -3250
+    )
+
+
+def test_nafems_le10(tmp_path):
+    found = verified(cases.thick_plate(tmp_path), output=tmp_path / "out", cell_size=190.0)
+    assert cases.stress_yy(tmp_path / "out", [2000, 0, 600]) == pytest.approx(-5.38, rel=0.02)
+    assert found["max_stress_on"] == "a support" and found["max_stress_clear"] < found["max_stress"]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("direct_up_to", [1e12, 0])
+def test_a_cantilevers_frequency_and_eulers_column(shared_path, monkeypatch, direct_up_to):
+    monkeypatch.setattr(analysis, "DIRECT_UP_TO", direct_up_to)
+    loads = [
+        {"case": "push", "where": {"x": 200.0}, "force": [-50.0, 0.0, 0.0]},
+        {"case": "bend", "where": {"x": 200.0}, "force": [0.0, 1.0, 0.0]},
+    ]
+    limits = [{"case": "bend", "where": {"x": 200.0}, "direction": [0.0, 1.0, 0.0], "max_displacement": 0.05}]
+    mesh, supports = {"box": [200.0, 8.0, 5.0], "cells": [30, 2, 1]}, [{"where": {"x": 0.0}}]
+    path = WORLD.on_root(
+        lambda: cases.write_study(shared_path / "a.toml", mesh, supports=supports, loads=loads, constraints=limits)
+    )
+    found, weak, strong = (
+        verified(path, WORLD, output=shared_path / "out"),
+        210e3 * 8 * 5**3 / 12,
+        210e3 * 5 * 8**3 / 12,
+    )
+    assert found["frequency"] == pytest.approx(
+        1.8751**2 / (2 * np.pi * 200**2) * (weak / (7.85e-9 * 40)) ** 0.5, rel=0.01
+    )
+    assert found["buckling_factor"] == pytest.approx(np.pi**2 * weak / 400**2 / 50, rel=0.01)
+    assert found["limits"][0]["value"] == pytest.approx(200**3 / (3 * strong), rel=0.01)
+    assert [found["limits_met"], *(case["limits_met"] for case in found["cases"].values())] == [False, True, False]
+    assert found["cases"]["bend"]["reaction"] == pytest.approx([0, -1, 0], abs=1e-4)
+    assert found["cases"]["bend"]["reaction_moment"] == pytest.approx([2.5, 0, -200], abs=0.02)
+    assert found["mass"] == pytest.approx(8000 * 7.85e-9)
+
+
+@needs_calculix
+def test_a_cad_part_on_voxels(tmp_path):
+    with drawing(tmp_path / "link.step") as occ:
+        (held,), loaded = link(occ, 0.7, 0.7)
+    bores = [{"face_at": held}, {"face_at": loaded}]
+    path = cases.write_study(
+        tmp_path / "a.toml",
+        {"file": "link.step", "voxel_size": 1.8},
+        solves=60,
+        volume_fraction=0.45,
+        solid={"around": bores, "depth": 2.5},
+        supports=[
+            {"where": bores[0], "kind": "pinned"},
+            {"where": {"face_at": [-22.0, 1.0, 6.0], "y": [-5.0, 5.0]}, "components": "y"},
+        ],
+        masses=[{"where": bores[1], "mass": 1e-4}],
+        loads=[
+            {"case": "pull", "where": bores[1], "force": [900.0, 300.0, 0.0], "bearing": True},
+            {"case": "shake\n*END", "acceleration": [0.0, 0.0, 1e6]},
+        ],
+    )
+    folder = run(path, tmp_path / "run")
+    found = verified(folder)
+    assert found["volume"] == pytest.approx(found["optimizer"]["volume"], rel=0.01)
+    assert found["compliance"] == pytest.approx(found["optimizer"]["compliance"], rel=0.08)
+    surface, corners = closed_surface(folder / "part.stl")
+    assert surface.connectivity()["RegionId"].max() == 0
+    assert surface.bounds[4] > -1e-4 and surface.bounds[5] < 12.6001 and np.abs(surface.points[:, 1]).max() < 22.001
+    samples = np.r_[surface.points, corners.mean(axis=1), corners[:, :2].mean(axis=1)]
+    for centre, radius in ((0, 10), (63, 7)):
+        distances = np.hypot(samples[:, 0] - centre, samples[:, 1])[np.abs(samples[:, 2] - 6.3) < 6.2]
+        assert np.abs(distances[distances < radius + 1] - radius).max() < 0.18
+    works, largest, frequency = calculix(folder)
+    assert works == pytest.approx([case["compliance"] for case in found["cases"].values()], rel=0.01)
+    assert [largest, frequency] == pytest.approx([found["max_displacement"], found["frequency"]], rel=0.01)
+
+
+def test_a_design_on_tetrahedra_and_its_stl_as_another_part(tmp_path):
+    loads = [{"where": {"x": 2.0, "z": [0.0, 0.25]}, "force": [0.0, 0.0, -1.0]}]
+    changes = {
+        "mesh__cells": [16, 4, 8],
+        "mesh__simplices": True,
+        "problem__filter_radius": 0.2,
+        "problem__projection": True,
+    }
+    folder = run(
+        "block",
+        tmp_path / "run",
+        optimizer__max_solves=50,
+        problem__loads=loads,
+        problem__volume_fraction=0.4,
+        **changes,
+    )
+    found = verified(folder)
+    assert (
+        found["volume"] == pytest.approx(0.8, rel=0.01)
+        and 1 < found["compliance"] / found["optimizer"]["compliance"] < 1.3
+    )
+    again = verified(folder, part=folder / "part.stl", output=tmp_path / "again", cell_size=0.15)
+    assert again["compliance"] == pytest.approx(found["compliance"], rel=0.02) and again["optimizer"] is None
+
+
+@pytest.fixture
+def flat(tmp_path):
+    changes = {
+        "mesh__cells": [60, 20],
+        "problem__filter_radius": 0.12,
+        "problem__projection": True,
+        "optimizer__max_solves": 60,
+    }
+    changes |= {"problem__material": {"thickness": 0.2, "density": 1.0}, "problem__symmetry": [{"x": 0.0}]}
+    changes |= {"problem__supports": [{"where": {"x": [2.8, 3.0], "y": 0.0}, "components": "y"}]}
+    changes |= {"problem__springs": [{"where": {"x": [2.8, 3.0], "y": 0.0}, "stiffness": [0.01, 0.0]}]}
+    return run(
+        "strip", tmp_path / "run", problem__loads=[{"where": {"y": 1.0, "x": [0.0, 0.3]}, "pressure": 1.0}], **changes
+    )
+
+
+@needs_calculix
+def test_a_flat_design(flat):
+    found = verified(flat)
+    assert found["compliance"] == pytest.approx(found["optimizer"]["compliance"], rel=0.05)
+    assert "symmetric modes" in found["warnings"][-1]
+    assert enclosed(closed_surface(flat / "part.stl")[1]) == pytest.approx(2 * found["optimizer"]["volume"], rel=0.005)
+    assert calculix(flat)[0] == pytest.approx([found["compliance"]], rel=0.01)
+    export_surface(Design(flat), flat / "a.3mf", None, 20, False)
+    model = ElementTree.fromstring(zipfile.ZipFile(flat / "a.3mf").read("3D/3dmodel.model"))
+    points, triangles = (
+        [list(one.attrib.values()) for one in model.findall(f".//{{*}}{tag}")] for tag in ("vertex", "triangle")
+    )
+    assert enclosed(np.array(points, dtype=float)[np.array(triangles, dtype=int)]) == pytest.approx(
+        found["volume"], rel=1e-6
+    )
+
+
+def test_a_verification_replaces_only_its_own_and_goes_with_its_design(flat, tmp_path):
+    (flat / "part.stl").write_text("solid mine")
+    for force in (False, True):
+        with pytest.raises(InputError, match=r"part\.stl"):
+            verified(flat, force=force)
+    assert (flat / "part.stl").read_text() == "solid mine"
+    (flat / "part.stl").unlink()
+    with pytest.raises(InputError, match="holds a run"):
+        verified(flat, output=flat, changes=[("problem.material.young", 2.0)])
+    first, stiffer = verified(flat), verified(flat, output=tmp_path / "b", changes=[("problem.loads.0.pressure", 2.0)])
+    assert stiffer["compliance"] == pytest.approx(4 * first["compliance"])
+    assert lgf("report", tmp_path / "b").returncode == 0
+    assert (tmp_path / "b" / "report.html").read_text().count("data:image/png") == 2
+    run(flat / "resolved.toml", flat, resume=True, optimizer__max_solves=300, optimizer__tolerance=1e-5)
+    assert not {"verify.json", "verify.vtu", "part.stl"} & {path.name for path in flat.iterdir()}
+
+
+def test_a_changed_file_is_not_taken_for_the_designs_room(tmp_path):
+    with drawing(tmp_path / "a.stl") as occ:
+        occ.addBox(0, 0, 0, 20, 8, 8)
+    assert lgf("new", "a.stl", cwd=tmp_path).returncode == 0
+    folder = run(
+        tmp_path / "a.toml", tmp_path / "run", mesh__voxel_size=1.0, optimizer__max_solves=30, output__pictures=False
+    )
+    shutil.move(tmp_path / "a.stl", folder)
+    assert Design(folder).mesh.file == str(folder / "a.stl")
+    (folder / "a.stl").write_bytes(b"x" + (folder / "a.stl").read_bytes()[1:])
+    with pytest.raises(InputError, match="gone, or has changed"):
+        verified(folder)
+    assert "cut from the voxels" in export_surface(Design(folder), tmp_path / "b.stl", None, 20, True)[0]
+
+
+def test_results_of_the_first_release_verify(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "results" / "format-1-box", tmp_path / "run")
+    found = verified(folder)
+    assert (
+        found["optimizer"]["compliance"] == json.loads((folder / "summary.json").read_text())["metrics"]["compliance"]
+    )
+    assert enclosed(closed_surface(folder / "part.stl")[1]) == pytest.approx(found["volume"], rel=1e-3)

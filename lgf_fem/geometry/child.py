@@ -86,5 +86,6 @@ def serve() -> None:
         try:
             outcome = resolve_name(function)(*arguments)
         except InputError as error:
+            print(error, file=sys.stderr)
             outcome = error
         pickle.dump(outcome, answer, protocol=5)

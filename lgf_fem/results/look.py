@@ -8,6 +8,9 @@ BODY, OUTLINE, SPECULAR = "#5b8fd0", "#9aa0a8", 0.3
 FROM, FILLED = (0.75, -1.0, 0.55), 0.88
 
 
-def level(densities: Any) -> float:
-    """An early design has no cell at one half yet; its densest part stands in."""
-    return min(0.5, 0.75 * float(densities.max()))
+def level(densities: Any, *, thin_walls: bool = False) -> float:
+    """An early design has no cell at one half yet; its densest part stands in.
+
+    A wall of one cell is only half as dense at its nodes, and needs a lower level to show without holes.
+    """
+    return min(0.4 if thin_walls else 0.5, 0.75 * float(densities.max()))

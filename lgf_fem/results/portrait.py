@@ -85,7 +85,12 @@ def draw(folder: Path, name: str, output: Path) -> None:
     # VTK draws in single precision, which has no digits to spare for a distant origin.
     lattice = Lattice((0.0, 0.0, 0.0), voxels.lattice.spacing, voxels.lattice.counts)
     nodal = at_nodes(voxels.material())
-    picture = _render([_outline(lattice), _body(contour(nodal, lattice, look.level(nodal)))])
+    picture = _render(
+        [
+            _outline(lattice),
+            _body(contour(nodal, lattice, look.level(nodal, thin_walls="fill" in voxels.names("CellData")))),
+        ]
+    )
     with replacing(output) as file:
         picture.save(file, "PNG")
 

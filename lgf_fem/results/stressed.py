@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyvista
+from matplotlib.colors import LinearSegmentedColormap
 from PIL import Image
 
 from lgf_fem.geometry.frame import Frame
@@ -13,16 +14,26 @@ from lgf_fem.results import look
 
 # The largest deflection is drawn as this share of the part's size.
 ENLARGED = 0.08
+# Most of a part has little stress, and its shape shows best in a light colour.
+STRESS = ["#c9d8e8", "#7fc4b0", "#f2d74e", "#f08a24", "#c81e1e"]
 
 
 def _picture(bodies: list[tuple[Any, dict[str, Any]]], caption: str, flat: bool) -> bytes:
     """A solid is shown from above and from below."""
-    plotter = pyvista.Plotter(off_screen=True, window_size=(1400, 640), shape=(1, 1 if flat else 2), border=False)
+    plotter = pyvista.Plotter(off_screen=True, window_size=(1400, 560), shape=(1, 1 if flat else 2), border=False)
     for view in range(1 if flat else 2):
         plotter.subplot(0, view)
         plotter.set_background("white")
         for body, style in bodies:
-            bar = {"title": "", "color": "black", "position_x": 0.15, "width": 0.7, "position_y": 0.02, "fmt": "%.3g"}
+            bar = {
+                "title": "",
+                "color": "black",
+                "position_x": 0.15,
+                "width": 0.7,
+                "position_y": 0.04,
+                "above_label": "",
+                "fmt": "%.4g",
+            }
             shading = (
                 {"lighting": False} if flat else {"smooth_shading": True, "split_sharp_edges": True, "ambient": 0.25}
             )
@@ -36,8 +47,9 @@ def _picture(bodies: list[tuple[Any, dict[str, Any]]], caption: str, flat: bool)
         else:
             plotter.view_vector(np.multiply(look.FROM, 1 - 2 * view), viewup=(0, 0, 1))
         plotter.renderer.ResetCameraScreenSpace(0.7 if flat else 0.95)
+        plotter.camera.zoom(1.0 if flat else 1.12)
         if view == 0:
-            plotter.add_text(caption, color="black", font_size=10)
+            plotter.add_text(caption, color="black", font_size=12)
     image = io.BytesIO()
     Image.fromarray(np.asarray(plotter.screenshot())).save(image, "PNG")
     return image.getvalue()
@@ -55,8 +67,10 @@ def draw(path: Path, top: float | None) -> list[bytes]:
         surface["shown"] = np.max([surface[name] for name in heat], axis=0)
         return [_picture([(surface, {"scalars": "shown", "cmap": "inferno"})], "Temperature", flat)]
     limits = (0.0, top or float(surface["von_mises"].max()))
-    caption = "Von Mises stress, the largest of all load cases" + "; pink is above the scale" * bool(top)
-    colours = pyvista.LookupTable("viridis", scalar_range=limits, above_range_color="#ff40c0" if top else None)
+    caption = "Von Mises stress, the largest of all load cases" + "; violet is above the scale" * bool(top)
+    colours = pyvista.LookupTable(
+        LinearSegmentedColormap.from_list("", STRESS), scalar_range=limits, above_range_color="#5b21b6" if top else None
+    )
     stress = _picture([(surface, {"scalars": "von_mises", "cmap": colours})], caption, flat)
     lengths = {name: np.linalg.norm(surface[name], axis=1) for name in names if name.startswith("displacement")}
     worst = max(lengths, key=lambda name: lengths[name].max())

@@ -11,6 +11,9 @@ from scipy.spatial import ConvexHull, Delaunay
 from benchmarks.shapes import drawing
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import child, simplices, sources
+from lgf_fem.geometry import grid as grids
+from lgf_fem.geometry.carving.carve import label
+from lgf_fem.geometry.carving.mmg import unpinched
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.room import voxelising
@@ -210,3 +213,13 @@ def test_thin_walls_and_gaps_are_warned_of_and_steer_the_size(tmp_path):
     assert voxels(plate, 0.5).notes == []
     chosen = voxels(slit, None)
     assert chosen.chosen["voxel_size"] <= 0.4 and len(chosen.notes) == 1
+
+
+def test_cells_that_share_only_an_edge_are_parted():
+    grid = grids.box([2.0, 2.0, 1.0], [2, 2, 1], simplices=True)
+    centres = grid.points[grid.cells].mean(axis=1)
+    cells = grid.cells[(centres[:, 0] > 1) == (centres[:, 1] > 1)]
+    parted = unpinched(label(box_room([2.0, 2.0, 1.0]), grid.points, cells, []))
+    assert set(np.unique(grids.fingerprints(simplices.facets_of(parted.facets.rows)), return_counts=True)[1]) == {2}
+    assert simplices.enclosed(parted.points[parted.facets.rows]) == pytest.approx(parted.volume)
+    assert parted.volume == pytest.approx(2, rel=0.05)

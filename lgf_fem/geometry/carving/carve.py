@@ -17,18 +17,23 @@ from lgf_fem.geometry.room.choice import Choice, Piece
 # while the level departs from a straight line along it by more than the third.
 COARSE, FINE, BENT = 3.5, 0.9, 0.2
 # A cut keeps this share of an edge away from its ends.
-CLEARANCE = 0.03
+CLEARANCE = 0.06
 # To keep the volume, the surface moves by at most this many cells.
 MOST_OFFSET = 0.4
 
 
-def cut_out(room: Room, level: Level, cell: float, volume: float | None) -> tuple[Cutter, float]:
-    """The cells in which the level is above the second result. That is 0, or whatever gives the `volume`."""
+def cut_out(room: Room, level: Level, cell: float, volume: float | None, least: float) -> tuple[Cutter, float]:
+    """The cells in which the level is above the second result. That is 0, or whatever gives the `volume`.
+
+    Hairs, pinholes and bubbles go if their radius is under `least` cells.
+    """
     assert room.cells is not None
     cutter = Cutter(*simplices.compact(room.points, room.cells))
     values = _follow(cutter, level, cutter.refine(level, COARSE * cell), cell)
     offset = 0.0 if volume is None else _offset(cutter, values, volume, cell)
-    return _above(cutter, lambda points: level(points) - offset, values - offset), offset
+    return _above(
+        cutter, lambda points: level(points) - offset, _without_specks(cutter.rows, values - offset, least * cell)
+    ), offset
 
 
 def _follow(cutter: Cutter, level: Level, values: Array, cell: float) -> Array:
@@ -48,6 +53,16 @@ def _follow(cutter: Cutter, level: Level, values: Array, cell: float) -> Array:
         order = np.flatnonzero(bent)[np.argsort(-lengths[bent], kind="stable")]
         cutter.split(edges[order], cutter.points[edges[order]].mean(axis=1))
         values = np.r_[values, middles[order]]
+    return values
+
+
+def _without_specks(cells: Indices, values: Array, least: float) -> Array:
+    """A node changes sides unless it, or a neighbour, lies this deep on its own side. Mmg would choke on such specks."""
+    values = values.copy()
+    for side in (-1, 1):
+        backed = np.zeros(len(values), dtype=bool)
+        backed[cells[(side * values > least)[cells].any(axis=1)]] = True
+        values[(side * values > 0) & ~backed] = -side * least / 4
     return values
 
 

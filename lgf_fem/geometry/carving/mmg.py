@@ -1,9 +1,9 @@
 """Remeshes with Mmg (Dapogny, Dobrzynski and Frey, 2014), which keeps tags and sharp edges. It runs in a child process.
 
-Each of its steps leaves a valid mesh, so the surface stays closed and cannot pass through itself.
+Each of its steps leaves cells of positive volume, so the surface stays closed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.carving.labelled import FREE, Labelled, Tagged
 from lgf_fem.geometry.child import KernelFailure
+from lgf_fem.geometry.cutting import split
 from lgf_fem.geometry.grid import fingerprints
 from lgf_fem.geometry.room.patches import SHARP
 
@@ -98,7 +99,36 @@ def remesh(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, int
         mesh.remesh(hausd=sizes.off_room / size, hgrad=2.0, angle=0, verbose=-1, **switches, **limits)
     except RuntimeError as error:
         raise KernelFailure(f"Mmg cannot remesh the part ({str(error).rstrip('.')}).") from None
-    return _read_back(mesh, part, low, size)
+    return unpinched(_read_back(mesh, part, low, size))
+
+
+def unpinched(part: Labelled) -> Labelled:
+    """Mmg can flatten a pinhole to one edge with material on two sides. Each side then gets that edge for itself."""
+    if part.points.shape[1] == 2:
+        return part
+    sides = simplices.facets_of(part.facets.rows)
+    _, first, counts = np.unique(fingerprints(sides), return_index=True, return_counts=True)
+    for edge in sides[first[counts > 2]]:
+        around = part.cells[np.isin(part.cells, edge).sum(axis=1) == 2]
+        wedge_of = simplices.components(len(around), *simplices.neighbours(around)[:2])
+        for wedge in range(1, wedge_of.max() + 1):
+            part = _with_own_edge(part, edge, around[wedge_of == wedge])
+    return part
+
+
+def _with_own_edge(part: Labelled, edge: Indices, wedge: Indices) -> Labelled:
+    """The edge is halved for these cells alone, and its new node is drawn a little into them."""
+    middle, inside = part.points[edge].mean(axis=0), part.points[wedge].mean(axis=(0, 1))
+    halves = split(wedge, edge[None], len(part.points))[0]
+    for share in 0.3 ** np.arange(1, 8):
+        points = np.r_[part.points, [middle + share * (inside - middle)]]
+        if simplices.volumes(points[halves]).min() > 0:
+            break
+    own = np.isin(fingerprints(part.facets.rows), fingerprints(simplices.facets_of(wedge)))
+    rows, origins = split(part.facets.rows[own], edge[None], len(part.points))
+    facets = Tagged(np.r_[part.facets.rows[~own], rows], np.r_[part.facets.tags[~own], part.facets.tags[own][origins]])
+    cells = np.r_[part.cells[~np.isin(fingerprints(part.cells), fingerprints(wedge))], halves]
+    return replace(part, points=points, cells=cells, facets=facets)
 
 
 def _read_back(mesh: Any, before: Labelled, low: Array, size: float) -> Labelled:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from lgf_fem.core.domain import root
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import grid as grids
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import Cutter, edges_of
@@ -61,7 +61,13 @@ class Density:
         spacing = np.array(lattice.spacing)
         wider = Lattice(tuple(lattice.origin - (BEYOND + 1) * spacing), lattice.spacing, values.shape[::-1])
         cell = float(spacing.prod() ** (1 / 3))
-        return cls(_blur(values, BLUR), wider, cell, density[fill > 0], fill[fill > 0] * spacing.prod())
+        return cls(
+            np.maximum(_blur(values, BLUR), _thin_walls(values > 0.5)),
+            wider,
+            cell,
+            density[fill > 0],
+            fill[fill > 0] * spacing.prod(),
+        )
 
     @classmethod
     def of_cells(cls, corners: Array, density: Array, volumes: Array) -> "Density":
@@ -103,6 +109,13 @@ class Density:
         if abs(excess(0.5)) < 0.03 or not low < high:
             return 0.5
         return low if excess(low) < 0 else high if excess(high) > 0 else root(excess, low, high, 1e-3)
+
+
+def _thin_walls(solid: Mask) -> Array:
+    """A density that closes the walls of one voxel. At a slant their cells share only edges, and would be cut to lace."""
+    stout = ndimage.binary_opening(solid, np.ones((2, 2, 2)))
+    thin = solid & ~ndimage.binary_dilation(stout)
+    return np.minimum(1.6 * _blur(thin.astype(np.float32), 0.7), np.float32(1))
 
 
 def _blur(values: Array, width: float) -> Array:

@@ -25,8 +25,10 @@ OFF_ROOM, OFF_DESIGN = 0.08, 0.2
 # A piece that nothing loads is a crumb unless it has this share of the volume. Dropping that much is warned of.
 CRUMB = 0.02
 # A factor on the sizes, and Mmg's switches. `nofem` lets one cell span a thin wall, which is enough at second order
-# and takes far fewer, but can make Mmg lose its way there. Its other failures depend on the path that it takes.
-ATTEMPTS: list[tuple[float, dict[str, int]]] = [(1.0, {"nofem": 1}), (1.0, {}), (0.8, {}), (0.9, {"noswap": 1})]
+# and takes far fewer, but can make Mmg lose its way there.
+ATTEMPTS: list[tuple[float, dict[str, int]]] = [(1.0, {"nofem": 1}), (0.9, {})]
+# In cells, the radius of the specks that are removed: at first, and after each time that Mmg has failed.
+SPECKS = (0.25, 0.35, 0.45)
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,25 @@ def designed_part(
 
     `edge` is the size of its cells, if that is not to follow the design's.
     """
-    cell, volume = density.cell, density.volume if level is None else None
     outline = Outline(density, level or density.level_for_volume(), rounds)
-    cutter, offset = cut_out(room, outline, cell, volume)
+    volume = density.volume if level is None else None
+    for least in SPECKS[:-1]:
+        with suppress(child.KernelFailure):
+            return _shaped(room, outline, marks, roles, volume, edge, least)
+    return _shaped(room, outline, marks, roles, volume, edge, SPECKS[-1])
+
+
+def _shaped(
+    room: Room,
+    outline: Outline,
+    marks: Sequence[Mark],
+    roles: Roles,
+    volume: float | None,
+    edge: float | None,
+    least: float,
+) -> tuple[Labelled, list[str]]:
+    cell = outline.density.cell
+    cutter, offset = cut_out(room, outline, cell, volume, least)
     rough = _imprinted(room, cutter, marks)
     part, notes = _without_crumbs(rough, marks, roles)
     volume = volume and volume - (rough.volume - part.volume)

@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 RADIUS = 2.0
 # The summary warns of a thresholded design that is this many times as soft.
 APART = 100.0
+# A penalty that rises with the sharpness is full at this one. Any later, and walls of under a cell survive.
+FULL_PENALTY_AT = 8.0
 
 
 def continuation(settings: Topology) -> list[tuple[float, float]]:
@@ -51,7 +53,10 @@ def continuation(settings: Topology) -> list[tuple[float, float]]:
     sharpnesses = [settings.projection / 2**k for k in range(doublings, -1, -1)]
     if settings.continuation == "staged":
         return stages + [(last, sharpness) for sharpness in sharpnesses]
-    return list(zip(np.linspace(first, last, len(sharpnesses) + 1).tolist(), [0.0, *sharpnesses], strict=True))
+    rising = np.linspace(
+        first, last, 1 + max(sum(sharpness <= FULL_PENALTY_AT for sharpness in sharpnesses), 1)
+    ).tolist()
+    return list(zip(rising + [last] * len(sharpnesses), [0.0, *sharpnesses], strict=False))
 
 
 def _once(values: Array | Mask, ranks: Ranks) -> Array | float:

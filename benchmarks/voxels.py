@@ -88,9 +88,6 @@ def run(source: Path, ranks: int, across: int | None, solves: int | None = STEPS
         lgf = [sys.executable, "-P", "-m", "lgf_fem"]
         arguments = ["run", ROOT / "studies" / "cantilever.toml", "-n", ranks, "-o", folder]
         seconds, peak = watch([*lgf, *arguments, *(f"--set={change}" for change in changes)], source, large)
-        if large and across:
-            taken, size = watch([*lgf, "export", folder, Path(folder, "part.stl")], source)
-            say(f"Its export takes {taken:.1f} s and {size / (2 * across**3):.0f} bytes a cell.")
         done = lgf_fem.load(folder)
     first, *_, last = done.history
     step = (last.seconds - first.seconds) / (last.solve - 1)

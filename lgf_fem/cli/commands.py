@@ -69,8 +69,10 @@ def run(
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
         if verify:
             from lgf_fem.study.design import require_verifiable
+            from lgf_fem.study.verify import require_part_free
 
             require_verifiable(settings, study)
+            ranks.on_root(lambda: require_part_free(output or Path("results", study.stem), force))
         display = Display(ranks)
         display.catch_signals()
         destination = Destination(output or Path("results", study.stem), resume, force)
@@ -87,7 +89,9 @@ def run(
 
             display.release_signals()
             display.say("")
-            display.verdict(verifying.verify(verifying.Request(done.folder), ranks, display.say), done.folder)
+            display.verdict(
+                verifying.verify(verifying.Request(done.folder, force=force), ranks, display.say), done.folder
+            )
 
 
 @app.command()

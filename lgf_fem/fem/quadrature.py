@@ -57,14 +57,6 @@ def shape_integrals(points: Array, corners: Indices, dimension: int) -> Array:
     return total
 
 
-def mass_matrices(points: Array, corners: Indices, dimension: int) -> Array:
-    """For each entity, the integrals of the products of its shape functions."""
-    total = np.zeros((*corners.shape, corners.shape[1]))
-    for weight, values, tangents in _samples(points, corners, dimension):
-        total += weight * _measure(tangents)[:, None, None] * np.outer(values, values)
-    return total
-
-
 def normal_integrals(points: Array, corners: Indices, inside: Array) -> Array:
     """For each facet and corner, the integral of shape function times the normal away from `inside`."""
     dimension = points.shape[1]

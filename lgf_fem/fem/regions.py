@@ -42,6 +42,7 @@ class _Selection:
 
     def __init__(self, part: Part, place: Place, groups: list[Group], key: str, shape: Choice | None) -> None:
         self.part, self.groups, self.key, self.shape = part, groups, key, shape
+        self.is_body = place.group is None and any(group.dimension == part.dimension for group in groups)
         self.nodes = part.node_sites.inside(place, key)
         if shape is not None:
             self.nodes[self.nodes] = shape.holds(part.points[self.nodes])
@@ -191,6 +192,8 @@ class Regions(Selections):
         """The first kind of entity that a place holds any of, unless that would leave out nodes of a group."""
         part = self.part
         self._require(one.nodes, one.key, "nodes")
+        if one.is_body and part.ranks.any(chosen := one.entities(part.cells, part.dimension)):
+            return Region(part, part.dimension, part.cells[chosen])
         for corners, dimension in self._candidates():
             if part.ranks.any(chosen := one.entities(corners, dimension)):
                 break

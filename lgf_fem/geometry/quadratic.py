@@ -120,6 +120,8 @@ class _Groups:
     def __init__(self, grid: Grid, cells: Indices, keys: Keys) -> None:
         self.shape, self.cells, self.keys, self.corner_count = grid.shape, cells, keys, len(grid.points)
         self.dimension, self.corners = SHAPES[grid.shape]
+        in_file = np.isin(keys, grid.midside.keys) if grid.midside else np.zeros(len(keys), dtype=bool)
+        self.not_in_file = np.r_[np.zeros(self.corner_count, dtype=bool), ~in_file]
 
     def _entities(self, dimension: int, marked: Mask) -> tuple[Indices, int]:
         """With repeats, those whose corners are all marked; and how many of a row's nodes are corners."""
@@ -144,19 +146,16 @@ class _Groups:
         """The further nodes of a node set."""
         spanned = [self._entities(dimension, marked)[0] for dimension in range(1, self.dimension + 1)]
         if len(group.midside):
-            listed = self.corner_count + np.flatnonzero(np.isin(self.keys, group.midside))
-            marked[listed] = True
-            # The last node of a quadrilateral or a hexahedron, which the file may not have.
-            for rows in spanned[1:] if self.corners > self.dimension + 1 else ():
-                marked[rows[marked[rows[:, :-1]].all(axis=1), -1]] = True
-            return np.flatnonzero(marked)
+            # The file decides on its own nodes. Those that it has not, such as on diagonals, follow their entities.
+            marked[self.corner_count :] = np.isin(self.keys, group.midside)
+            spanned = [rows[(marked | self.not_in_file)[rows].all(axis=1)] for rows in spanned]
         if self.dimension > 1:
             facets = spanned[-2]
             _, once, counts = np.unique(fingerprints(facets), return_index=True, return_counts=True)
             outer = facets[once[counts == 1]]
             # A set of the surface leaves out the edges that cut through the material between two of its nodes.
             if np.isin(group.corners, outer).all() and not _fills_cells(group, spanned[-1]):
-                return outer.ravel()
+                return np.r_[outer.ravel(), np.flatnonzero(marked)]
         return np.concatenate([rows.ravel() for rows in spanned])
 
 

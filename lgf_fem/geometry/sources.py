@@ -20,7 +20,7 @@ from lgf_fem.geometry.census import Census
 from lgf_fem.geometry.cutting import edges_of
 from lgf_fem.geometry.grid import Grid, Source
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.geometry.room import Room, kernel
+from lgf_fem.geometry.room import Room, kernel, size_for
 from lgf_fem.geometry.room.kernel import Fineness, Meshed
 from lgf_fem.geometry.settings import SOLID_FORMATS, MeshSettings
 
@@ -30,10 +30,6 @@ VOXELS, MOST_VOXELS = 150_000, 1_000_000
 CUBES = {1: 12_000, 2: 2_500}
 # The least that a voxel and a cube of tetrahedra take, in bytes.
 VOXEL_BYTES, CUBE_BYTES = 500, 20_000
-
-
-def _rounded(size: float) -> float:
-    return float(f"{size:.2g}")
 
 
 @lru_cache(maxsize=2)
@@ -130,8 +126,8 @@ def voxels_of(settings: MeshSettings, require_room: Callable[[Lattice, float], N
             return None
         widths = Widths.of(room)
         if size is None:
-            usual, least = ((room.volume / count) ** (1 / 3) for count in (VOXELS, MOST_VOXELS))
-            source.chosen["voxel_size"] = size = _rounded(np.clip(0.95 * widths.resolving(), least, usual))
+            count = np.clip(room.volume / (0.95 * widths.resolving()) ** 3, VOXELS, MOST_VOXELS)
+            source.chosen["voxel_size"] = size = size_for(room.volume, count)
             source.notes.append(f"The voxel size was chosen as {size:g}. Set mesh.voxel_size for another.")
             room = room if not settings.is_cad else _solid_room(settings, size) or room
     lattice = voxelising.lattice_around(room, size)
@@ -176,7 +172,7 @@ def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
 
     room = _solid_room(settings, None)
     assert room is not None
-    size = settings.cell_size or _rounded((room.volume / CUBES[order]) ** (1 / 3))
+    size = settings.cell_size or size_for(room.volume, CUBES[order])
     if room.volume > most * size**3:
         raise InputError(
             f"a cell_size of {size:g} makes too many cells for the memory: the part is {room.size:.4g} long."

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -135,8 +135,6 @@ def _shape(corners: Array) -> Any:
 
 
 def _shapes(sketch: Sketch, placed: Callable[[Array], Array]) -> Iterator[tuple[Any, dict[str, Any]]]:
-    import pyvista
-
     room = sketch.room
     yield _shape(placed(room.surface)), {"color": PLAIN, "smooth_shading": True, "split_sharp_edges": True}
     (left, right, sides), face_of = simplices.neighbours(room.facets[room.outer]), room.face_of[room.outer]
@@ -148,14 +146,12 @@ def _shapes(sketch: Sketch, placed: Callable[[Array], Array]) -> Iterator[tuple[
             lift = shape.compute_normals(cell_normals=False, consistent_normals=False)["Normals"]
             shape.points = shape.points + 2e-4 * layer * lift
         yield shape, {"color": colour, "line_width": 6, "point_size": 14}
-    for arrow in sketch.arrows:
-        for length in (LONG, LONG - 0.04)[: arrow.heads]:
-            sizes = {"tip_length": 0.04 / length, "tip_radius": 0.014 / length, "shaft_radius": 0.004 / length}
-            yield pyvista.Arrow(placed(arrow.start), arrow.direction, scale=length, **sizes), {"color": ARROW}
 
 
-def _view(shapes: list[tuple[Any, dict[str, Any]]], view: Array, labels: list[tuple[Array, str, str]]) -> Any:
-    """`labels` are points, texts and colours."""
+def _view(
+    shapes: list[tuple[Any, dict[str, Any]]], view: Array, numbers: list[tuple[Array, str]], arrows: list[Arrow]
+) -> Any:
+    """Arrows are drawn over the picture, since many lie inside the part."""
     import pyvista
     from PIL import Image, ImageDraw, ImageFont
 
@@ -163,7 +159,7 @@ def _view(shapes: list[tuple[Any, dict[str, Any]]], view: Array, labels: list[tu
     plotter.set_background("white")
     for shape, style in shapes:
         plotter.add_mesh(shape, ambient=0.35, diffuse=0.6, **style)
-    flat = np.concatenate([shape.points for shape, _ in shapes]) @ screen.T
+    flat = np.vstack([shapes[0][0].points, *(one.start + LONG * one.direction for one in arrows)]) @ screen.T
     centre = (flat.min(axis=0) + flat.max(axis=0)) / 2
     pixels_a_unit = float(np.min(np.subtract(PANE, (200, 90)) / np.ptp(flat, axis=0)))
     plotter.enable_parallel_projection()
@@ -172,15 +168,32 @@ def _view(shapes: list[tuple[Any, dict[str, Any]]], view: Array, labels: list[tu
     plotter.add_axes(color="black", viewport=(0, 0, 0.16, 0.2))
     image = Image.fromarray(np.asarray(plotter.screenshot()))
     plotter.close()
-    pen, font, taken = ImageDraw.Draw(image), ImageFont.load_default(16), list[Array]()
-    for point, text, colour in labels:
-        place = np.divide(PANE, 2) + (screen @ point - centre) * pixels_a_unit * [1, -1]
-        # The label of an arrow gives way to those of other arrows.
-        while colour == ARROW and any(np.all(np.abs(place - other) < (110, 18)) for other in taken):
+    pen, font = ImageDraw.Draw(image), ImageFont.load_default(16)
+
+    def pixel(point: Array) -> Array:
+        return np.divide(PANE, 2) + (screen @ point - centre) * pixels_a_unit * [1, -1]
+
+    labels, taken = [(pixel(point), text, "black") for point, text in numbers], list[Array]()
+    for arrow in arrows:
+        place = _draw_arrow(pen, pixel(arrow.start), pixel(arrow.start + LONG * arrow.direction), arrow.heads)
+        while any(np.all(np.abs(place - other) < (130, 18)) for other in taken):
             place = place - [0, 6]
-        taken += [place] * (colour == ARROW)
+        taken.append(place)
+        labels.append((place, arrow.label, ARROW))
+    for place, text, colour in labels:
         pen.text(tuple(place), text, colour, font, anchor="mm", stroke_width=2, stroke_fill="white")
     return image
+
+
+def _draw_arrow(pen: Any, start: Array, tip: Array, heads: int) -> Array:
+    """In pixels. Returns where its label goes."""
+    along = simplices.unit(tip - start)
+    across = along[::-1] * [1, -1]
+    pen.line([*start, *(tip - 10 * along)], ARROW, 3)
+    pen.ellipse([*(start - 4), *(start + 4)], ARROW)
+    for point in (tip, tip - 14 * along)[:heads]:
+        pen.polygon([*point, *(point - 18 * along + 7 * across), *(point - 18 * along - 7 * across)], ARROW)
+    return tip + np.array([0, 14 if along[1] > 0 else -14])
 
 
 def draw_solid(sketch: Sketch) -> bytes:
@@ -193,15 +206,10 @@ def draw_solid(sketch: Sketch) -> bytes:
         return (points - (room.low + room.high) / 2) / room.size
 
     shapes, sheet = list(_shapes(sketch, placed)), Image.new("RGB", (2 * PANE[0], 2 * PANE[1]))
-    tips, surface = (
-        [placed(one.start) + (LONG + 0.03) * one.direction for one in sketch.arrows],
-        Nearest(placed(room.surface)),
-    )
+    arrows, surface = [replace(one, start=placed(one.start)) for one in sketch.arrows], Nearest(placed(room.surface))
     for index, view in enumerate(simplices.unit(np.array(VIEWS))):
-        numbers = [(*one, "black") for one in _numbers(surface, room.face_of[room.outer], view)]
-        for tip, arrow in zip(tips, sketch.arrows, strict=True):
-            numbers += [(tip, arrow.label, ARROW)] * bool(surface.first_hits(tip[None], view[None])[0][0] < 0)
-        sheet.paste(_view(shapes, view, numbers), (index % 2 * PANE[0], index // 2 * PANE[1]))
+        picture = _view(shapes, view, _numbers(surface, room.face_of[room.outer], view), arrows)
+        sheet.paste(picture, (index % 2 * PANE[0], index // 2 * PANE[1]))
     pen = ImageDraw.Draw(sheet)
     for row, (role, colour) in enumerate(sketch.legend.items()):
         pen.rectangle((12, 12 + 26 * row, 30, 30 + 26 * row), colour)

@@ -46,7 +46,7 @@ def _change(value: float, other: float | None) -> str:
 
 
 def tables(content: dict[str, Any]) -> list[Table]:
-    """Each begins with its heading: the part's figures; then its limits, and its load cases, if it has several."""
+    """Each begins with its heading: the part's figures; its limits; its load cases, if several; its reactions."""
     believed = content["optimizer"] or {}
     figures = [["", "verified", "optimizer", "change"]]
     for key, label in _LABELS.items():
@@ -66,4 +66,14 @@ def tables(content: dict[str, Any]) -> list[Table]:
         keys = [key for key in labels if any(case.get(key) is not None for case in cases.values())]
         rows = [[name, *(_number(case.get(key)) for key in keys)] for name, case in cases.items()]
         found.append([["case", *(labels[key] for key in keys)], *rows])
-    return found
+    reactions = [
+        [f"{one['key'].removeprefix('problem.')}{f' in {name}' * (len(cases) > 1)}", *_components(one["force"], case)]
+        for name, case in cases.items()
+        for one in case.get("supports", [])
+    ]
+    return found + [[["reaction", "x", "y", "z"], *reactions]] * bool(reactions)
+
+
+def _components(force: list[float], case: dict[str, Any]) -> list[str]:
+    noise = 1e-6 * max(abs(value) for one in [case, *case["supports"]] for value in one["force"])
+    return [_number(value if abs(value) > noise else 0.0) for value in force]

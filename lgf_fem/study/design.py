@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,9 @@ from lgf_fem.geometry.voxel_surface import grid_surface, mirrored_grid
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.specimen import Carved, carve_design
 from lgf_fem.results import checkpoint, stored
+from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.voxels import VoxelResult
-from lgf_fem.study.identity import spell_file
+from lgf_fem.study.identity import files_by_key, spell_file
 from lgf_fem.study.reading import Change, read_study
 from lgf_fem.study.settings import Study
 
@@ -36,15 +38,34 @@ def surface_of(points: Array, cells: Indices, room: Room, settings: Topology, *,
     return shell(points, cells, room.frame, planes, settings.material.thickness, room.slack)
 
 
+def topology_of(study: Study, source: Path) -> Topology:
+    if not isinstance(study.problem, Topology):
+        raise InputError(f"{source}: only a topology study has a part to export or verify.")
+    return study.problem
+
+
 def require_verifiable(study: Study, source: Path) -> None:
     """Whether its design, without the void, can be analysed."""
-    if not isinstance(study.problem, Topology):
-        raise InputError(f"{source}: only a topology study has a part to verify.")
-    if any(load.source is not None for load in study.problem.loads):
+    if any(load.source is not None for load in topology_of(study, source).loads):
         raise InputError(
             f"{source}: a source heats the void too, which conducts a little, so the part alone is another problem "
             "than the study's. Only heat and flux can be verified."
         )
+
+
+def _find_files(study: Study, folder: Path) -> tuple[list[Change], list[Path]]:
+    """Where the study's files are now, by their keys: in their places, or near the results. And those that are not."""
+    known: dict[str, Any] = {}
+    with suppress(InputError, OSError):
+        known = saved.identity if (saved := checkpoint.load(folder)) else {}
+    places: list[Change] = []
+    missing, near = [], (folder.resolve(), *folder.resolve().parents[:2], Path.cwd())
+    for key, file in files_by_key(study).items():
+        candidates = [file, *(place / file.name for place in near)] if key in known else [file]
+        same = [path for path in candidates if path.is_file() and known.get(key) in (None, spell_file(path))]
+        places += [(key, str(path)) for path in same[:1]]
+        missing += [] if same else [file]
+    return places, missing
 
 
 class Design:
@@ -52,32 +73,22 @@ class Design:
         """`changes` may give it other loads, supports or another material."""
         if fixed := [key for key, _ in changes if key.startswith("mesh")]:
             raise InputError(f"--set {fixed[0]}: a design keeps the mesh that it was made on.")
+        if Inventory.of(folder).kind == "verification":
+            raise InputError(f"{folder}: this holds a verification, and no design. Its surface is part.stl.")
         self.folder, self.run = folder, stored.load(folder)
-        self.study = read_study(folder / stored.RESOLVED, changes)
-        if not isinstance(self.study.problem, Topology):
-            raise InputError(f"{folder}: only a topology study has a design to export or verify.")
-        self.settings: Topology = self.study.problem
-        self.voxels = VoxelResult.in_folder(folder)
+        places, self.missing = _find_files(read_study(folder / stored.RESOLVED), folder)
+        self.study = read_study(folder / stored.RESOLVED, [*places, *changes])
+        self.settings, self.voxels = topology_of(self.study, folder), VoxelResult.in_folder(folder)
 
-    @cached_property
+    @property
     def mesh(self) -> MeshSettings | None:
-        """The study's, if its file is still to be found as it was: in its place, or beside the results."""
-        mesh, known = self.study.mesh, None
-        if mesh.file is None:
-            return mesh
-        with suppress(InputError, OSError):
-            known = (saved := checkpoint.load(self.folder)) and saved.identity.get("mesh.file")
-        folder, file = self.folder.resolve(), Path(mesh.file)
-        for path in (file, *(place / file.name for place in (folder, *folder.parents[:2], Path.cwd()))):
-            if path.is_file() and (spell_file(path) == known or (known is None and path == file)):
-                tags = [str(path.parent / Path(name).name) if path != file else name for name in mesh.tags or []]
-                return mesh.model_copy(update={"file": str(path), "tags": tags})
-        return None
+        """The study's, if all of its files are still as they were."""
+        return None if self.missing else self.study.mesh
 
     @property
     def lost(self) -> str:
         return (
-            f"{self.study.mesh.file} is gone, or has changed since the run. Put the file that the run used into "
+            f"{self.missing[0]} is gone, or has changed since the run. Put the file that the run used into "
             f"{self.folder}, or back in its place."
         )
 

@@ -49,7 +49,7 @@ def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> 
         except (KernelFailure, KernelStalled) as error:
             notes.append(Doubt(f"{error} The surface is written without remeshing. {_ROUGH}"))
         else:
-            lost = [f"{design.lost} Without it the result's cells stand for the room."] * (design.mesh is None)
+            lost = [] if design.mesh else [f"{design.lost} Without it the result's cells stand for the room."]
             part = carved.part
             return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), lost + carved.notes
     return design.rough_surface(level, rounds, mirror=mirror), notes

@@ -48,6 +48,12 @@ def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
+def files_by_key(study: Study) -> dict[str, Path]:
+    """Those that its identity holds."""
+    leaves = _leaves(study.model_dump(exclude_defaults=True), "")
+    return {key: Path(value) for key, value in leaves if isinstance(value, FileName) and not key.startswith(_FREE)}
+
+
 def identity(study: Study) -> dict[str, Any]:
     """Settings by dotted key. A file counts by its content, so a study may move.
 

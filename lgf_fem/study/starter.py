@@ -8,7 +8,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import sources
-from lgf_fem.geometry.room import Room, listing
+from lgf_fem.geometry.room import Room, listing, size_for
 from lgf_fem.geometry.room.listing import Measured
 from lgf_fem.geometry.settings import MeshSettings
 
@@ -72,7 +72,7 @@ def write_starter(part: Path) -> Path:
     )
     force[room.frame.axes[room.dimension - 1 - int(across[::-1].argmin())]] = -1000.0
     solid = room.dimension == 3
-    size = float(f"{(room.volume / (sources.VOXELS if solid else sources.CUBES[1])) ** (1 / room.dimension):.2g}")
+    size = size_for(room.volume, sources.VOXELS if solid else sources.CUBES[1], room.dimension)
     kept = (
         f"solid = {{ around = {{ face = {loaded.face.number} }}, depth = {2 * size:g} }}    # keeps the loaded face\n"
     )

@@ -121,8 +121,7 @@ def _arrows(room: Room, load: Load, pieces: list[Array]) -> Iterator[Arrow]:
     for kind in load.given("force", "traction", "body_force", "acceleration"):
         vector = frame.vector(getattr(load, kind), "")
         if vector.any():
-            noun = "" if kind == "force" else f"{kind.replace('_', ' ')} "
-            yield Arrow(start, simplices.unit(vector), f"{case}{noun}{np.linalg.norm(vector):.5g}")
+            yield Arrow(start, simplices.unit(vector), f"{case}{kind.replace('_', ' ')} {np.linalg.norm(vector):.5g}")
     if load.moment is not None and np.any(load.moment):
         flat = room.dimension == 2
         axis = np.zeros(2) if flat else simplices.unit(frame.vector(np.atleast_1d(load.moment).tolist(), ""))

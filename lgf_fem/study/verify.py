@@ -3,7 +3,8 @@
 import gc
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,12 @@ from lgf_fem import __version__
 from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.analysis import Findings, analyse
 from lgf_fem.problems.topology.verification.specimen import Specimen, whole_part
 from lgf_fem.results import stl, stored, targets, vtk
 from lgf_fem.results.inventory import REPORT, VERIFIED, Inventory, Kind
 from lgf_fem.results.verification import UNNAMED
-from lgf_fem.study.design import Design, surface_of
+from lgf_fem.study.design import Design, surface_of, topology_of
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.inputs import named_files, require_apart
 from lgf_fem.study.reading import Change, read_study
@@ -52,26 +52,22 @@ class Request:
 
 def verify(request: Request, ranks: Ranks, say: Callable[[str], None]) -> dict[str, Any]:
     """Returns what verify.json holds."""
-    began, held = time.perf_counter(), list[Any]()
-    study, summary = ranks.on_root(lambda: _read(request, held))
-    assert isinstance(study.problem, Topology)
+    began, subject = time.perf_counter(), _Subject(request)
+    study, summary = ranks.on_root(subject.read)
     with Destination(request.folder).claimed(ranks):
         kind = ranks.on_root(lambda: _admit(request, study))
         say("Meshing the part at second order.")
-        ranks.on_root(lambda: held.append(_specimen(request, study, held[0])), slow=True)
-        specimen: Specimen | None = held[1] if held else None
-        del held[:]
+        say(f"Solving on {ranks.on_root(lambda: subject.mesh(study), slow=True):,} cells; --cell-size sets how many.")
         gc.collect()
         memory.release()
         meshed = time.perf_counter()
-        say(ranks.on_root(lambda: f"Solving on {len(specimen.grid.cells):,} cells." if specimen else ""))
         with within(request.source):
-            found = analyse(specimen, ranks)
-        content = _content(request, study.problem, found, summary)
+            found = analyse(subject.specimen, ranks, say)
+        content = _content(request, found, summary)
         content["seconds"] = {"mesh": meshed - began, "solve": time.perf_counter() - meshed}
         ranks.on_root(lambda: _clear(request.folder, kind))
         vtk.write_whole(request.folder / "verify.vtu", found.part, {}, found.fields)
-        ranks.on_root(lambda: _finish(request.folder, specimen, content))
+        ranks.on_root(lambda: _finish(request.folder, subject.specimen, content))
     if study.output.pictures:
         from lgf_fem.results.report import write_report
 
@@ -79,17 +75,44 @@ def verify(request: Request, ranks: Ranks, say: Callable[[str], None]) -> dict[s
     return ranks.on_root(lambda: content)
 
 
-def _read(request: Request, held: list[Any]) -> tuple[Study, dict[str, Any] | None]:
-    """The study, and the summary of the run whose design is verified. `held` gets that design, or None."""
-    design = Design(request.source, request.changes) if request.source.is_dir() else None
-    study = design.study if design else read_study(request.source, request.changes)
-    if not isinstance(study.problem, Topology):
-        raise InputError(f"{request.source}: only a topology study has a part to verify.")
-    if design is not None:
+@dataclass
+class _Subject:
+    """What is verified. Only rank 0 calls its methods, and so holds a design and a specimen."""
+
+    request: Request
+    design: Design | None = None
+    specimen: Specimen | None = None
+
+    def read(self) -> tuple[Study, dict[str, Any] | None]:
+        """The study; and the run's summary, if its own design is verified under its own loads."""
+        request = self.request
+        if not request.source.is_dir():
+            study = read_study(request.source, request.changes)
+            topology_of(study, request.source)
+            return study, None
+        design = Design(request.source, request.changes)
         design.require_analysable()
-        study = study.model_copy(update={"mesh": design.mesh})
-    held.append(design if request.part is None else None)
-    return study, design.run.summary if design and request.part is None and not request.changes else None
+        self.design = design if request.part is None else None
+        return design.study, design.run.summary if self.design and not request.changes else None
+
+    def mesh(self, study: Study) -> int:
+        """Returns the number of cells."""
+        request, settings = self.request, topology_of(study, self.request.source)
+        carved = self.design.carved(edge=request.cell_size) if self.design else None
+        with within(request.source):
+            specimen = (
+                carved.specimen(settings)
+                if carved
+                else whole_part(study.mesh, settings, request.part, request.cell_size)
+            )
+        self.design, self.specimen = None, specimen
+        return len(specimen.grid.cells)
+
+
+def require_part_free(folder: Path, force: bool) -> None:
+    """An earlier `lgf export` may have been given the name of the verified part."""
+    if folder.is_dir() and "part.stl" not in Inventory.of(folder).names:
+        targets.require_replaceable(folder / "part.stl", force, "lgf verify")
 
 
 def _admit(request: Request, study: Study) -> Kind:
@@ -107,32 +130,26 @@ def _admit(request: Request, study: Study) -> Kind:
                 f"{folder}: the folder holds a verification. Add --force to replace it, or choose another with -o."
             )
         Destination(folder, force=request.force).inspect(kind)
-    names = [*VERIFIED, *[REPORT] * study.output.pictures]
-    if "part.stl" not in found.names:
-        # An earlier `lgf export` may have been given this name.
-        targets.require_replaceable(folder / "part.stl", request.force, "lgf verify")
-        names.remove("part.stl")
-    found.require_free(names)
+    require_part_free(folder, request.force)
+    found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures])
     inputs = [request.source, *named_files([study.mesh, study.problem.resumed()]), *filter(None, [request.part])]
     require_apart(inputs, [folder / name for name in VERIFIED])
     return kind
 
 
-def _specimen(request: Request, study: Study, design: Design | None) -> Specimen:
-    assert isinstance(study.problem, Topology)
-    carved = design.carved(edge=request.cell_size) if design else None
-    with within(request.source):
-        if carved is not None:
-            return carved.specimen(study.problem)
-        return whole_part(study.mesh, study.problem, request.part, request.cell_size)
-
-
-def _content(request: Request, settings: Topology, found: Findings, summary: dict[str, Any] | None) -> dict[str, Any]:
+def _content(request: Request, found: Findings, summary: dict[str, Any] | None) -> dict[str, Any]:
     part, metrics = found.part, summary["metrics"] if summary else {}
     believed = {key: metrics.get(key) for key in _BELIEVED} if summary else None
     if believed is not None and summary is not None and "objective" in found.figures:
         believed["objective"] = summary["objective"]
-    limits = _limits(settings, found.limited, (summary or {}).get("limited"))
+    limits: list[dict[str, Any]] = [
+        asdict(one)
+        | {
+            "optimizer": None if share is None else (1 + share) * one.limit,
+            "met": bool(one.value <= (1 + ALLOWANCE) * one.limit),
+        }
+        for one, share in zip_longest(found.limits, (summary or {}).get("limited", []))
+    ]
     for limit in limits:
         if not limit["met"]:
             part.note(
@@ -162,31 +179,6 @@ def _content(request: Request, settings: Topology, found: Findings, summary: dic
         "notes": notes,
         "warnings": [note for note in notes if isinstance(note, Doubt)],
     }
-
-
-def _limits(settings: Topology, values: list[float], believed: list[float] | None) -> list[dict[str, Any]]:
-    """`values` and `believed` have an entry for each constraint and each case that it limits."""
-    limits: list[dict[str, Any]] = []
-    for index, constraint in enumerate(settings.constraints):
-        (kind,) = constraint.given("max_volume_fraction", "max_displacement", "max_compliance")
-        cases = (
-            [None]
-            if kind == "max_volume_fraction"
-            else [one for one in settings.cases if constraint.case in (None, one)]
-        )
-        for case in cases:
-            limit, value = getattr(constraint, kind), values[len(limits)]
-            limits.append(
-                {
-                    "key": f"problem.constraints[{index}].{kind}",
-                    "case": case or None,
-                    "limit": limit,
-                    "value": value,
-                    "optimizer": (1 + believed[len(limits)]) * limit if believed else None,
-                    "met": bool(value <= (1 + ALLOWANCE) * limit),
-                }
-            )
-    return limits
 
 
 def _clear(folder: Path, kind: Kind) -> None:

@@ -53,7 +53,8 @@ class FaceRegions(VoxelRegions):
         if not self._follows_room(where):
             return self.weights(self.anything(where, key))
         choices = self._choices(where, key)
-        pieces = [piece for choice in choices if (piece := self._piece(choice)) is not None]
+        # A body takes a total in all of its cells, and not on its skin.
+        pieces = [piece for choice in choices if not choice.hulls and (piece := self._piece(choice)) is not None]
         if len(pieces) == len(choices) and len({piece.dimension for piece in pieces}) == 1:
             return self._integrate(pieces, key)[:, 0]
         if not pieces and not any(choice.is_thin for choice in choices):

@@ -11,6 +11,8 @@ from benchmarks.shapes import drawing
 from benchmarks.verify import write_study
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import grid as grids
+from lgf_fem.geometry.quadratic import elevate
+from lgf_fem.geometry.readers import read_grid
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.run import Watcher, run_study
 from tests.support import ALONE, WORLD, model, study
@@ -117,3 +119,26 @@ def test_heat_is_exact_for_a_parabola():
     assert compliance(model("block", ALONE, mesh__order=2, mesh__simplices=True, **changes)) == pytest.approx(8 / 3)
     with pytest.raises(InputError, match="second order is for topology and heat"):
         model("echo", ALONE, mesh__order=2)
+
+
+def test_a_node_set_gets_the_nodes_on_the_diagonals_of_cut_cells(tmp_path):
+    with drawing(tmp_path / "a.inp") as occ:
+        solids = occ.extrude([(2, occ.addRectangle(0, 0, 0, 4, 2))], 0, 0, 2, [2], [], True)
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(3, [solids[1][1]], name="ALL")
+        gmsh.model.addPhysicalGroup(
+            2, [tag for _, tag in occ.getEntitiesInBoundingBox(-1, -1, -1, 0.1, 3, 3, 2)], name="END"
+        )
+        for option, value in (("MeshSizeMax", 1.0), ("SecondOrderIncomplete", 1)):
+            gmsh.option.setNumber(f"Mesh.{option}", value)
+        gmsh.model.mesh.generate(3)
+        gmsh.model.mesh.setOrder(2)
+        nodes = gmsh.model.mesh.getNodesForPhysicalGroup(2, 2)[0]
+    with (tmp_path / "a.inp").open("a") as deck:
+        deck.write("*NSET, NSET=HELD\n" + "".join(f"{node}\n" for node in nodes))
+    grid = elevate(read_grid(tmp_path / "a.inp"))
+    (held,) = (group for group in grid.groups if group.name == "HELD")
+    assert (
+        len(nodes) < len(held.corners)
+        and held.corners.ravel().tolist() == np.flatnonzero(grid.points[:, 0] < 1e-9).tolist()
+    )

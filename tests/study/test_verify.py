@@ -21,7 +21,7 @@ from lgf_fem.study.destination import Destination
 from lgf_fem.study.export import export_deck, export_surface
 from lgf_fem.study.run import Watcher, run_study
 from lgf_fem.study.verify import Request, verify
-from tests.support import ALONE, ROOT, WORLD, lgf, study
+from tests.support import ALONE, ROOT, WORLD, lgf, model, study
 
 needs_calculix = pytest.mark.skipif(shutil.which("ccx") is None, reason="CalculiX is not installed")
 
@@ -188,9 +188,9 @@ def test_a_flat_design(flat):
     assert enclosed(closed_surface(flat / "part.stl")[1]) == pytest.approx(2 * found["optimizer"]["volume"], rel=0.005)
     assert calculix(flat)[0] == pytest.approx([found["compliance"]], rel=0.01)
     export_surface(Design(flat), flat / "a.3mf", None, 20, False)
-    model = ElementTree.fromstring(zipfile.ZipFile(flat / "a.3mf").read("3D/3dmodel.model"))
+    content = ElementTree.fromstring(zipfile.ZipFile(flat / "a.3mf").read("3D/3dmodel.model"))
     points, triangles = (
-        [list(one.attrib.values()) for one in model.findall(f".//{{*}}{tag}")] for tag in ("vertex", "triangle")
+        [list(one.attrib.values()) for one in content.findall(f".//{{*}}{tag}")] for tag in ("vertex", "triangle")
     )
     assert enclosed(np.array(points, dtype=float)[np.array(triangles, dtype=int)]) == pytest.approx(
         found["volume"], rel=1e-6
@@ -236,3 +236,44 @@ def test_results_of_the_first_release_verify(tmp_path):
         found["optimizer"]["compliance"] == json.loads((folder / "summary.json").read_text())["metrics"]["compliance"]
     )
     assert enclosed(closed_surface(folder / "part.stl")[1]) == pytest.approx(found["volume"], rel=1e-3)
+
+
+def test_masses_bodies_and_reactions(tmp_path):
+    with drawing(tmp_path / "a.brep") as occ:
+        occ.addBox(0, 0, 0, 40, 10, 10)
+        occ.addBox(40, 0, 0, 20, 10, 10)
+    tip, loads = {"where": {"x": 60.0}, "mass": 1e-3}, [{"where": {"body": 2}, "force": [0.0, 0.0, -10.0]}]
+    supports = [{"where": {"x": 0.0}}, {"where": {"x": 60.0}, "components": "x", "displacement": [0.006, 0.0, 0.0]}]
+    path = cases.write_study(
+        tmp_path / "a.toml", {"file": "a.brep", "cell_size": 5.0}, supports=supports, loads=loads, masses=[tip]
+    )
+    found = verified(path, output=tmp_path / "a")
+    case, on_voxels = found["cases"]["default"], model(path, ALONE, mesh={"file": "a.brep", "voxel_size": 2.0})
+    for moment in (case["moment"], on_voxels.totals()[0][2], model(path, ALONE).totals()[0][2]):
+        assert moment == pytest.approx([-50, 500, 0], abs=0.01)
+    assert [one["force"][0] for one in case["supports"]] == pytest.approx([-2100, 2100], rel=0.02)
+    heavier = verified(
+        path, output=tmp_path / "b", changes=[("problem.masses", [tip, {"where": {"body": 1}, "mass": 1e-3}])]
+    )
+    assert heavier["frequency"] < found["frequency"]
+    with pytest.raises(InputError, match="cells"):
+        verified(path, output=tmp_path / "c", cell_size=0.001)
+
+
+def test_another_part_is_held_against_the_studys_room(tmp_path):
+    for name, size in (("room", (40, 20, 10)), ("half", (0.04, 0.01, 0.01)), ("end", (4, 30, 30))):
+        with drawing(tmp_path / f"{name}.stl", facet=size[1] / 2) as occ:
+            occ.addBox(0, 0, 0, *size)
+    path = cases.write_study(
+        tmp_path / "a.toml",
+        {"file": "room.stl", "scale": 1e-3},
+        supports=[{"where": {"inside": "end.stl"}}],
+        loads=[
+            {"where": {"x": 0.04}, "force": [0.0, 0.0, -1.0]},
+            {"where": {"y": [0.015, 0.02]}, "body_force": [0.0, 0.0, 1.0]},
+        ],
+        constraints=[{"where": {"x": [0.0, 0.04]}, "max_volume_fraction": 0.6}],
+    )
+    found = verified(path, part=tmp_path / "half.stl", output=tmp_path / "out", cell_size=0.005)
+    assert found["limits"][0]["value"] == pytest.approx(0.5, rel=0.01) and found["limits_met"]
+    assert any("this load is left out" in warning for warning in found["warnings"])

@@ -57,7 +57,7 @@ def _follow(cutter: Cutter, level: Level, values: Array, cell: float) -> Array:
 
 
 def _without_specks(cells: Indices, values: Array, least: float) -> Array:
-    """A node changes sides unless it, or a neighbour, lies this deep on its own side. Mmg would choke on such specks."""
+    """A node changes sides unless it, or a neighbour, lies this deep on its own side. Mmg fails on such specks."""
     values = values.copy()
     for side in (-1, 1):
         backed = np.zeros(len(values), dtype=bool)

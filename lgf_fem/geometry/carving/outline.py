@@ -18,6 +18,7 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.room.conditions import near
 from lgf_fem.geometry.slack import extents
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.geometry.voxel_surface import contour
@@ -85,12 +86,12 @@ class Density:
         lattice = Lattice(tuple(low - margin * spacing), tuple(spacing), tuple(counts.tolist()))
         tree, values = KDTree(corners.mean(axis=1) / typical), np.zeros(counts[::-1], dtype=np.float32)
         within_layer = np.indices(counts[-2::-1]).reshape(dimension - 1, -1)[::-1].T
-        width, near = (0.4 if are_simplices else BLUR) * sizes, min(6 * dimension, len(density))
+        width, count = (0.4 if are_simplices else BLUR) * sizes, min(6 * dimension, len(density))
         for index, layer in enumerate(values.reshape(len(values), -1)):
             steps = np.c_[within_layer, np.full(len(within_layer), index)]
             points = (lattice.origin + (steps + 0.5) * spacing) / typical
             found = np.flatnonzero(np.isfinite(tree.query(points, distance_upper_bound=reach)[0]))
-            distances, cells = tree.query(points[found], list(range(1, near + 1)))
+            distances, cells = tree.query(points[found], list(range(1, count + 1)))
             weights = volumes[cells] * np.exp((distances[:, :1] ** 2 - distances**2) / (2 * width[cells[:, :1]] ** 2))
             layer[found] = np.sum(weights * density[cells], axis=1) / weights.sum(axis=1)
         return cls(values, lattice, float(typical.prod() ** (1 / dimension)), density, volumes)
@@ -98,6 +99,18 @@ class Density:
     def at(self, points: Array) -> Array:
         steps = (points - self.lattice.origin) / self.lattice.spacing - 0.5
         return np.asarray(ndimage.map_coordinates(self.values, steps.T[::-1], order=1), dtype=float)
+
+    def firmed(self, loaded: list[Array]) -> "Density":
+        """Denser near these simplices. The thin or grey skin that carries a load must not be smoothed away."""
+        values, grey = self.values.copy(), np.nonzero((self.values > 0.1) & (self.values < 1))
+        points, gains = (
+            (np.transpose(grey[::-1]) + 0.5) * self.lattice.spacing + self.lattice.origin,
+            np.ones(len(grey[0])),
+        )
+        for corners in loaded:
+            gains = np.maximum(gains, 1 + 2 * near(corners, 2 * self.cell).level(points).clip(0, self.cell) / self.cell)
+        values[grey] = np.minimum(gains * values[grey], 1)
+        return replace(self, values=values)
 
     def level_for_volume(self) -> float:
         """Cut here, the design's cells have about its volume. Any level will do for a crisp one, which gets 0.5."""
@@ -112,7 +125,7 @@ class Density:
 
 
 def _thin_walls(solid: Mask) -> Array:
-    """A density that closes the walls of one voxel. At a slant their cells share only edges, and would be cut to lace."""
+    """A density that closes walls of one voxel. At a slant their cells share only edges, and would be cut to lace."""
     stout = ndimage.binary_opening(solid, np.ones((2, 2, 2)))
     thin = solid & ~ndimage.binary_dilation(stout)
     return np.minimum(1.6 * _blur(thin.astype(np.float32), 0.7), np.float32(1))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import child, simplices
@@ -24,6 +25,8 @@ EDGE, MOST_FACETS = {2: 1.0, 3: 4.0}, 30_000
 OFF_ROOM, OFF_DESIGN = 0.08, 0.2
 # A piece that nothing loads is a crumb unless it has this share of the volume. Dropping that much is warned of.
 CRUMB = 0.02
+# By dimension: the cells that Mmg makes in a cube of the longest edge, and the least that each takes to solve on.
+CELLS_A_CUBE, CELL_BYTES = {2: 2.5, 3: 9.0}, {2: 8_000, 3: 20_000}
 # A factor on the sizes, and Mmg's switches. `nofem` lets one cell span a thin wall, which is enough at second order
 # and takes far fewer, but can make Mmg lose its way there.
 ATTEMPTS: list[tuple[float, dict[str, int]]] = [(1.0, {"nofem": 1}), (0.9, {})]
@@ -40,8 +43,19 @@ class Roles:
     kept: Sequence[Choice]
 
 
+def _require_room(volume: float, size: float, dimension: int) -> None:
+    cells = CELLS_A_CUBE[dimension] * volume / size**dimension
+    memory.require(
+        cells * CELL_BYTES[dimension],
+        memory.available(),
+        f"about {cells:.2g} cells of {size:.3g}",
+        "Give a larger size.",
+    )
+
+
 def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) -> Labelled:
     assert room.cells is not None
+    _require_room(room.volume, size, room.dimension)
     cutter = Cutter(*simplices.compact(room.points, room.cells))
     # Mmg takes a surface for smooth between its nodes, and would bulge an STL's long triangles.
     cutter.refine(lambda points: np.zeros(len(points)), 1.5 * size, simplices.boundary)
@@ -62,7 +76,10 @@ def designed_part(
 
     `edge` is the size of its cells, if that is not to follow the design's.
     """
-    outline = Outline(density, level or density.level_for_volume(), rounds)
+    if edge is not None:
+        _require_room(density.volume, edge, room.dimension)
+    loaded = [piece.corners for mark in roles.loaded if (piece := marks[mark].piece) is not None]
+    outline = Outline(density.firmed(loaded), level or density.level_for_volume(), rounds)
     volume = density.volume if level is None else None
     for least in SPECKS[:-1]:
         with suppress(child.KernelFailure):
@@ -146,7 +163,9 @@ def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tupl
     if not kept.all():
         text = f"{np.count_nonzero(~kept)} loose pieces, with {shares[~kept].sum():.2%} of the volume, were left out."
         serious = (wanted & ~kept).any() or shares[~kept].sum() > CRUMB
-        notes.append(Doubt(f"{text} Run longer, or use projection or smaller cells.") if serious else text)
+        cause = " One of them is loaded, but not joined to any support." * bool((touching(roles.loaded) & ~kept).any())
+        mend = "Check that the room is one body; then run longer, or use projection, more volume or smaller cells."
+        notes.append(Doubt(f"{text}{cause} {mend}") if serious else text)
     if kept.sum() > 1:
         notes.append(f"The part is {kept.sum()} separate pieces, each on supports of its own.")
     return part.only(kept[piece_of[part.cells[:, 0]]]), notes

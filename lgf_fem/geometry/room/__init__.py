@@ -14,6 +14,11 @@ from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.grid import Group
 
 
+def size_for(volume: float, cubes: float, dimension: int = 3) -> float:
+    """The side of so many cubes that fill a volume, in two digits."""
+    return float(f"{(volume / cubes) ** (1 / dimension):.2g}")
+
+
 @dataclass(frozen=True)
 class Face:
     number: int

@@ -182,6 +182,10 @@ class Choice:
         among = among & room.outer if (among & room.outer).any() else among
         corners, face_of = room.points[room.facets[among]], room.face_of[among]
         (distance,), (nearest,), _ = Nearest(corners)(point[None])
+        if distance > room.size:
+            raise InputError(
+                f"{self.key}.face_at: the point is {distance:.3g} from a part {room.size:.3g} long. Check its unit."
+            )
         others = face_of != face_of[nearest]
         if others.any():
             (next_distance,), (rival,), _ = Nearest(corners[others])(point[None])

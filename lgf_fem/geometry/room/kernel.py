@@ -13,7 +13,7 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.child import KernelFailure
 from lgf_fem.geometry.grid import Midside, fingerprints
-from lgf_fem.geometry.room import Body, Face, Room
+from lgf_fem.geometry.room import Body, Face, Room, size_for
 from lgf_fem.geometry.room.stl import facing_out, open_edges, require_closed
 
 # Faces without a solid are sewn together across gaps up to these shares of the size, the smallest that will do.
@@ -152,9 +152,7 @@ class _Model:
         # An open surface has no volume. It is meshed all the same, to find its gap.
         extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
         closed = self.flat or (self.solids and volume > 1e-12 * extent**3)
-        size = (
-            (fineness.size or float(f"{(volume / fineness.cells) ** (1 / dimension):.2g}")) if closed else extent / 50
-        )
+        size = (fineness.size or size_for(volume, fineness.cells, dimension)) if closed else extent / 50
         if volume > fineness.most_cells * size**dimension:
             raise InputError(
                 f"this size would make about {volume / size**dimension:.2g} cells, too many for the memory. The part "

@@ -36,18 +36,16 @@ class Loads:
         for index, (nodal, _) in enumerate(loads):
             engine.selections.report_lost(nodal, fixed, f"problem.loads[{index}]", "supports")
 
-    def _masses(self) -> Array | None:
-        masses = None
-        for index, added in enumerate(self.settings.masses):
-            nodal = added.mass * self.engine.shares(added.where, f"problem.masses[{index}].where")
-            masses = nodal if masses is None else masses + nodal
-        return masses
+    def _masses(self) -> list[Array]:
+        return [
+            added.mass * self.engine.shares(added.where, f"problem.masses[{index}].where")
+            for index, added in enumerate(self.settings.masses)
+        ]
 
-    def point_masses(self) -> Array | float:
+    def point_masses(self) -> Array:
         """The added masses for vibration. Second-order shares can be negative, and those would make false modes."""
-        if self.masses is None:
-            return 0.0
-        return self.masses.clip(min=0) * self.ranks.sum(self.masses) / self.ranks.sum(self.masses.clip(min=0))
+        positive = [one.clip(min=0) * self.ranks.sum(one) / self.ranks.sum(one.clip(min=0)) for one in self.masses]
+        return sum(positive, np.zeros(self.part.owned))
 
     def on_solid(self, case: Case) -> Array:
         """A case's load with the weight of a mesh that is all material."""
@@ -63,7 +61,7 @@ class Loads:
         given = getattr(load, kind)
         value = self.frame.vector(given, f"{key}.{kind}") if isinstance(given, list) else np.array([given])
         if kind == "acceleration":
-            nodal = np.zeros(self.fixed.shape) if self.masses is None else self.masses[:, None] * value
+            nodal = sum(self.masses, np.zeros(part.owned))[:, None] * value
             weight = self.thickness * (self.settings.material.density or 0.0) * value
             return nodal, np.tile(weight, (len(part.cell_ids), 1))
         if kind in ("body_force", "source"):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError
-from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.engine import Engine, Guides
 from lgf_fem.geometry.motions import rigid_motions
 from lgf_fem.problems.topology.settings import Plane, Support, Topology
@@ -22,13 +22,19 @@ class Supports:
         self.prescribed: Array | None = None
         if any(any(support.displacement or ()) for support in settings.supports):
             self.prescribed = np.zeros(self.fixed.shape)
+        # By the index of each support: its nodes, and the components that it may push along.
+        self.each: dict[int, tuple[Indices, Mask]] = {}
         sliding = []
         for index, support in enumerate(settings.supports):
             key = f"problem.supports[{index}]"
+            # A verified part may not reach a support at all.
+            if not support.where:
+                continue
             if support.kind is None or support.kind == "fixed":
-                self._fix(support, key)
+                self.each[index] = self._fix(support, key)
             else:
                 sliding.append(self._directions(support, key))
+                self.each[index] = sliding[-1].nodes, np.ones(width, dtype=bool)
         for index, plane in enumerate(settings.symmetry):
             nodes = self._on_plane(plane, f"problem.symmetry[{index}]")
             if width > 1:
@@ -45,9 +51,10 @@ class Supports:
             touched[self.guides.nodes] = True
         return touched
 
-    def _fix(self, support: Support, key: str) -> None:
+    def _fix(self, support: Support, key: str) -> tuple[Indices, Mask]:
         components = self._components(support, f"{key}.components")
-        held = np.ix_(self.engine.nodes(support.where, f"{key}.where"), components)
+        nodes = np.flatnonzero(self.engine.nodes(support.where, f"{key}.where"))
+        held = nodes[:, None], np.flatnonzero(components)
         if self.prescribed is not None:
             values = self.part.frame.vector(support.displacement or [0.0] * 3, f"{key}.displacement")
             if values[~components].any():
@@ -60,6 +67,7 @@ class Supports:
                 )
             self.prescribed[held] = values[components]
         self.fixed[held] = True
+        return nodes, components
 
     def _components(self, support: Support, key: str) -> Mask:
         """Which components of the solution a support holds."""

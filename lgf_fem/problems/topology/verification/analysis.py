@@ -1,6 +1,8 @@
 """Analyses a specimen under its study's supports and loads, and gathers the figures."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from lgf_fem.geometry.grid import SHAPES, Grid
 from lgf_fem.problems.footprint import verification_footprints
 from lgf_fem.problems.topology.loads import Case
 from lgf_fem.problems.topology.physics import Physics, von_mises
+from lgf_fem.problems.topology.responses import LIMITS
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification import modes
 from lgf_fem.problems.topology.verification.specimen import Specimen
@@ -31,14 +34,22 @@ SCATTER = 0.2
 LARGE = 0.05
 
 
+@dataclass(frozen=True)
+class Limit:
+    key: str
+    limit: float
+    case: str | None
+    value: float
+
+
 @dataclass
 class Findings:
-    """`figures` and `cases` are as in verify.json. `limited` has the values that the study's constraints limit."""
+    """`figures` and `cases` are as in verify.json. `limits` are in the order of the optimizer's constraints."""
 
     part: Part
     figures: dict[str, Any] = field(default_factory=dict)
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)
-    limited: list[float] = field(default_factory=list)
+    limits: list[Limit] = field(default_factory=list)
     fields: dict[str, Array] = field(default_factory=dict)
 
 
@@ -49,11 +60,11 @@ def spread_out(specimen: Specimen | None, ranks: Ranks) -> Physics:
     return Physics(settings, MeshEngine(part, SolverSettings()))
 
 
-def analyse(specimen: Specimen | None, ranks: Ranks) -> Findings:
+def analyse(specimen: Specimen | None, ranks: Ranks, say: Callable[[str], None]) -> Findings:
     """`specimen` is on rank 0."""
     facts = specimen and (
         _census(specimen.grid),
-        inner_corners(specimen.points, specimen.cells),
+        inner_corners(specimen.points, specimen.cells, specimen.designed),
         specimen.region_volumes,
     )
     census, corners, region_volumes = ranks.comm.bcast(facts)
@@ -61,7 +72,7 @@ def analyse(specimen: Specimen | None, ranks: Ranks) -> Findings:
     factored, iterated = verification_footprints(census, physics.width)
     direct = factored < min(DIRECT_UP_TO, 0.9 * free) or factored < iterated
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
-    return _Analysis(physics, direct, corners).run(region_volumes)
+    return _Analysis(physics, direct, corners).run(region_volumes, say)
 
 
 def _census(grid: Grid) -> Census:
@@ -83,7 +94,7 @@ class _Analysis:
         part, engine = self.part, self.physics.engine
         held, pricked = np.zeros(part.owned, dtype=bool), np.zeros(part.owned, dtype=bool)
         for support in self.settings.supports:
-            held |= engine.nodes(support.where, "") if support.kind != "frictionless" else False
+            held |= engine.nodes(support.where, "") if support.where and support.kind != "frictionless" else False
         assert isinstance(engine, MeshEngine)
         entries: list[Any] = [*self.settings.loads, *self.settings.springs]
         for entry in entries:
@@ -97,7 +108,7 @@ class _Analysis:
         sharp = KDTree(corners).query(part.points[: part.owned])[0] < 1e-9 * (part.high - part.low).max()
         return {"a support": held, "a load on a point or a line": pricked, "a sharp inner corner": sharp}
 
-    def run(self, region_volumes: dict[int, float]) -> Findings:
+    def run(self, region_volumes: dict[int, float], say: Callable[[str], None]) -> Findings:
         physics, found, density = self.physics, self.found, self.settings.material.density
         volume = physics.thickness * self.ranks.sum(self.part.volumes)
         whole = {
@@ -105,7 +116,8 @@ class _Analysis:
             "mass": None if density is None else density * volume,
             "frequency": self._frequency(),
         }
-        for case in physics.cases:
+        for number, case in enumerate(physics.cases, 1):
+            say(f"Load case {number} of {len(physics.cases)}.")
             found.cases[case.name] = whole | self._case(case)
         cases = list(found.cases.values())
         factors = [case["buckling_factor"] for case in cases if case["buckling_factor"] is not None]
@@ -122,7 +134,7 @@ class _Analysis:
             found.figures["objective"] = -sum(
                 case.weight * one for case, one in zip(physics.cases, motions, strict=True)
             )
-        found.limited = self._limited(region_volumes)
+        found.limits = list(self._limits(region_volumes))
         if not physics.thermal:
             self._judge()
         return found
@@ -169,6 +181,7 @@ class _Analysis:
             "max_stress_on": peak.cause,
             "max_stress_clear": peak.clear,
             **self._balance(case, load, forces),
+            "supports": self._reactions(forces - load),
         }
 
     def _in_file_axes(self, tensors: Array) -> Array:
@@ -189,31 +202,37 @@ class _Analysis:
             for key, one in zip(("force", "moment", "reaction", "reaction_moment"), vectors, strict=True)
         }
 
+    def _reactions(self, unbalanced: Array) -> list[dict[str, Any]]:
+        """Of each support. What two of them hold counts for the first."""
+        left, found = unbalanced.reshape(-1, self.physics.width).copy(), []
+        for index, (nodes, components) in self.physics.supports.each.items():
+            own, held = np.zeros_like(left), (nodes[:, None], np.flatnonzero(components))
+            own[held], left[held] = left[held], 0
+            force, moment = self.physics.loads.totals(own)
+            found.append({"key": f"problem.supports[{index}]", "force": force.tolist(), "moment": moment.tolist()})
+        return found
+
     def _motions(self, port: Any, key: str) -> list[float]:
         """The mean along a direction, in each case."""
         along = self.part.frame.vector(port.direction, f"{key}.direction")
         probe = self.physics.engine.shares(port.where, f"{key}.where")[:, None] * along / np.linalg.norm(along)
         return [self.ranks.dot(probe.ravel(), state) for state in self.states]
 
-    def _limited(self, region_volumes: dict[int, float]) -> list[float]:
-        values, cases = [], self.physics.cases
+    def _limits(self, region_volumes: dict[int, float]) -> Iterator[Limit]:
+        cases = self.physics.cases
         for index, constraint in enumerate(self.settings.constraints):
-            key, own = (
-                f"problem.constraints[{index}]",
-                [k for k, case in enumerate(cases) if constraint.case in (None, case.name)],
-            )
-            if constraint.max_volume_fraction is not None:
-                inside = (
-                    self.ranks.dot(self.part.volumes, 1.0 * self.physics.engine.cells(constraint.where, key))
-                    if constraint.where
-                    else 0.0
-                )
-                values.append(inside / region_volumes.get(index, inside))
-            elif constraint.max_displacement is not None:
-                values += np.take(self._motions(constraint, key), own).tolist()
-            else:
-                values += [self.found.cases[cases[k].name]["compliance"] for k in own]
-        return values
+            key, (kind,) = f"problem.constraints[{index}]", constraint.given(*LIMITS)
+            limit = partial(Limit, f"{key}.{kind}", getattr(constraint, kind))
+            if kind == "max_volume_fraction":
+                held = self.physics.engine.cells(constraint.where, key) if constraint.where else False
+                inside = self.ranks.sum(self.part.volumes * held)
+                yield limit(None, inside / region_volumes.get(index, inside))
+                continue
+            compliances = [self.found.cases[case.name]["compliance"] for case in cases]
+            values = compliances if kind == "max_compliance" else self._motions(constraint, key)
+            for case, value in zip(cases, values, strict=True):
+                if constraint.case in (None, case.name):
+                    yield limit(case.name or None, value)
 
     def _judge(self) -> None:
         """Say what should make the user doubt the figures."""
@@ -227,7 +246,7 @@ class _Analysis:
             note(
                 f"The peak stress, at ({place}), sits on or beside {peak.cause}, where it can grow with every "
                 "refinement of the mesh."
-                + (f" Two cells from all such places the peak is {clear:.4g}." if clear is not None else "")
+                + (f" A cell away from all such places the peak is {clear:.4g}." if clear is not None else "")
             )
             peak = max(self.peaks, key=lambda one: one.clear or 0.0)
         if peak.scatter > SCATTER:

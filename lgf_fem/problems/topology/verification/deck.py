@@ -33,6 +33,11 @@ class Deck:
         self.grid, self.physics, self.material = grid, physics, physics.settings.material
         self.numbers = physics.part.node_ids + 1
         self.elements = len(grid.cells)
+        self.has_masses = grid.shape == "tetrahedron" or not physics.settings.masses
+        if not self.has_masses:
+            physics.part.note(
+                "CalculiX takes no masses on plane elements, so the deck has no masses and no frequency step."
+            )
 
     def lines(self) -> Iterator[str]:
         yield f"** lgf_fem {__version__}: a designed part, in the units of its study"
@@ -79,7 +84,7 @@ class Deck:
         yield f"{self.elements}, {self.numbers[node]}"
 
     def _on_nodes(self) -> Iterator[str]:
-        springs, masses = self.physics.springs, np.atleast_1d(self.physics.loads.point_masses())
+        springs, masses = self.physics.springs, self.physics.loads.point_masses() * self.has_masses
         for node, axis in np.argwhere(springs).tolist() if springs is not None else ():
             assert springs is not None
             yield from self._element("SPRING1", node)
@@ -127,5 +132,5 @@ class Deck:
             yield from self._nodal(load, load * ~physics.fixed)
             yield from ("*NODE FILE", "NT") if thermal else ("*NODE FILE", "U, RF", "*EL FILE", "S")
             yield from ("*NODE PRINT, NSET=NALL", "NT" if thermal else "U", "*END STEP")
-        if self.material.density and not thermal:
+        if self.material.density and self.has_masses and not thermal:
             yield from ("*STEP", "*FREQUENCY", "3", "*NODE FILE", "U", "*END STEP")

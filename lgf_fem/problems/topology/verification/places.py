@@ -17,13 +17,15 @@ from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.room import Room
 from lgf_fem.geometry.room.choice import Choice
 from lgf_fem.geometry.settings import Place
-from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.settings import Load, Topology
 
 # What a region is used for: its nodes, a total that is spread over it, its facets on the surface, or its cells.
 type Need = Literal["nodes", "total", "surface", "cells"]
 
 # The part may cover this share less of a loaded face than the room does, or more, before that is warned of.
 UNCOVERED = 0.1
+# Cells may move the centre of a loaded volume by this share of the part's size.
+MOVED = 0.005
 
 
 @dataclass(frozen=True)
@@ -68,9 +70,9 @@ def uses_of(settings: Topology) -> list[Use]:
     return uses
 
 
-def chooser(room: Room) -> Callable[..., Choice]:
+def chooser(room: Room, scale: float | None = None) -> Callable[..., Choice]:
     """From a place, its key and the wanted dimension to its `Choice`."""
-    other_room = cache(partial(sources.other_room, room.scale))
+    other_room = cache(partial(sources.other_room, scale or room.scale))
     return lambda place, key, wanted=None: Choice(room, place, key, other_room, wanted)
 
 
@@ -80,11 +82,12 @@ def _names_something(place: Place) -> bool:
 
 def marks_of(uses: list[Use], room: Room, fineness: float, other: Room | None = None) -> list[Mark]:
     """On an `other` part than the study's room, coordinates mean its own surface, and names the room's faces."""
-    on_room, on_other, marks = chooser(room), chooser(other or room), []
+    on_room, on_other, marks = chooser(room), chooser(other or room, room.scale), []
     for use in uses:
         wanted = {"cells": room.dimension, "surface": room.dimension - 1}.get(use.need)
         choice = (on_room if _names_something(use.place) else on_other)(use.place, use.key, wanted)
-        marks.append(Mark(choice, fineness, on_surface=use.need != "cells"))
+        in_cells = use.need == "cells" or (use.need == "total" and bool(choice.hulls) and not choice.is_thin)
+        marks.append(Mark(choice, fineness, on_surface=not in_cells))
     return marks
 
 
@@ -99,11 +102,13 @@ def as_groups(
         if len(rows):
             groups.append(Group(use.name, None, dimension, rows))
             where.append(Place(group=use.name))
-            notes += _coverage(part, use, mark, rows)
+            notes += (_misplacement if dimension == part.points.shape[1] else _coverage)(part, use, mark, rows)
         elif use.table == "supports":
             notes.append(f"{use.key}: the part does not reach this support, which so holds nothing.")
         elif use.need != "cells":
-            raise InputError(f"{use.key}: the part has no material here. Keep some with problem.solid, or run longer.")
+            raise InputError(f"{use.key}: the part has no material here.")
+        elif use.table == "loads":
+            notes.append(Doubt(f"{use.key}: the part has no material here, so this load is left out."))
 
     def regrouped(table: str, index: int, entry: Any) -> Any:
         return entry.model_copy(update={"where": wheres[table, index]}) if entry.where else entry
@@ -111,11 +116,13 @@ def as_groups(
     changes: dict[str, Any] = {"output": settings.output and regrouped("output", 0, settings.output)}
     for table in ("supports", "loads", "springs", "masses", "constraints"):
         changes[table] = [regrouped(table, index, entry) for index, entry in enumerate(getattr(settings, table))]
-    changes["supports"] = [support for support in changes["supports"] if support.where]
-    # A load keeps its place in the list, and so its key and its case.
-    idle = {"where": None, "body_force": [0.0] * 3}
-    changes["loads"] = [load.model_copy(update=idle) if load.where == [] else load for load in changes["loads"]]
+    changes["loads"] = [_idle(load) if load.where == [] else load for load in changes["loads"]]
     return settings.model_copy(update=changes), groups, notes
+
+
+def _idle(load: Load) -> Load:
+    """It keeps its place in the list, and so its case, and the others their keys."""
+    return load.model_copy(update={"where": None, load.kind: 0.0 if load.kind == "source" else [0.0] * 3})
 
 
 def _entities(
@@ -172,3 +179,18 @@ def _coverage(part: Labelled, use: Use, mark: Mark, rows: Indices) -> list[str]:
             "traction adds up to that share. Keep the region with problem.solid."
         )
     ]
+
+
+def _misplacement(part: Labelled, use: Use, mark: Mark, rows: Indices) -> list[str]:
+    """A volume is not imprinted, so whole cells stand for it."""
+    points = simplices.spread_over(part.points[part.cells], 100_000)[1]
+    inside, corners = mark.choice.holds(points), part.points[rows]
+    if use.table not in ("loads", "masses") or not inside.any():
+        return []
+    volumes = simplices.volumes(corners)
+    moved = np.linalg.norm(volumes @ corners.mean(axis=1) / volumes.sum() - points[inside].mean(axis=0))
+    share = volumes.sum() / part.volume / inside.mean()
+    if moved <= MOVED * mark.room.size and (use.need == "total" or abs(share - 1) <= UNCOVERED / 2):
+        return []
+    text = f"the cells that stand for this region have {share:.0%} of its volume, and their centre is {moved:.2g} off."
+    return [Doubt(f"{use.key}: {text} Give a smaller --cell-size.")]

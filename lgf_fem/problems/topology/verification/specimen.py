@@ -1,23 +1,23 @@
 """What is verified or exported: a design's part, a study's whole room, or another part under its loads."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import grid as grids
 from lgf_fem.geometry import simplices, sources
 from lgf_fem.geometry.carving import fitting, shaping
 from lgf_fem.geometry.carving.carve import Mark, label
-from lgf_fem.geometry.carving.labelled import Labelled
+from lgf_fem.geometry.carving.labelled import FREE, Labelled
 from lgf_fem.geometry.carving.outline import Density
 from lgf_fem.geometry.census import Census
 from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.grid import Grid, Midside, Source
 from lgf_fem.geometry.quadratic import elevate
-from lgf_fem.geometry.room import Room
+from lgf_fem.geometry.room import Room, size_for
 from lgf_fem.geometry.room.meshed import mesh_room
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.problems.topology.settings import Topology
@@ -25,7 +25,7 @@ from lgf_fem.problems.topology.verification import places
 from lgf_fem.problems.topology.verification.places import Use
 
 # Without a size, a whole room is meshed as if it were this many cubes or squares, by dimension.
-CUBES = {2: 4_000, 3: 5_000}
+ROOM_CUBES = {2: 4_000, 3: 5_000}
 # A study's own mesh is used as it is, up to this many nodes at first order.
 MOST_NODES = {2: 250_000, 3: 40_000}
 
@@ -42,6 +42,8 @@ class Specimen:
     room: Room
     # For each of the study's constraints on volume, by its index: the volume of its region in the whole room.
     region_volumes: dict[int, float]
+    # The points of the design's own surface.
+    designed: Indices = field(default_factory=lambda: np.zeros(0, dtype=int))
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,19 @@ class Carved:
     notes: list[str]
     midside: Midside | None = None
 
-    def specimen(self, settings: Topology) -> Specimen:
+    def specimen(self, settings: Topology, study_room: Room | None = None) -> Specimen:
+        """`study_room` is given if the part was not made from it."""
         part, room = self.part, self.room
-        regrouped, groups, notes = places.as_groups(settings, part, self.uses, self.marks)
+        try:
+            regrouped, groups, notes = places.as_groups(settings, part, self.uses, self.marks)
+        except InputError as error:
+            mend = (
+                "It must lie on the study's faces."
+                if study_room
+                else "Keep some with problem.solid, or use projection."
+            )
+            causes: list[str] = [note for note in self.notes if isinstance(note, Doubt)]
+            raise InputError(" ".join([str(error), *(causes or [mend])])) from None
         for number in np.unique(part.face_of[part.face_of > 0]):
             groups.append(
                 grids.Group(f"face_{number}", None, room.dimension - 1, part.facets.rows[part.face_of == number])
@@ -68,27 +80,31 @@ class Carved:
             part.points, part.cells, source, self.midside or fitting.midside_on_room(part, room)
         )
         return Specimen(
-            elevate(replace(grid, groups=groups)), regrouped, part.points, part.cells, room, self._volumes()
+            elevate(replace(grid, groups=groups)),
+            regrouped,
+            part.points,
+            part.cells,
+            room,
+            region_volumes(settings, study_room or room),
+            np.unique(part.facets.rows[part.face_of == FREE]),
         )
 
-    def _volumes(self) -> dict[int, float]:
-        volumes = {}
-        for index in {use.index for use in self.uses if use.table == "constraints" and use.need == "cells"}:
-            own = [
-                mark
-                for use, mark in zip(self.uses, self.marks, strict=True)
-                if (use.table, use.index) == ("constraints", index)
-            ]
-            volumes[index] = _volume_within(own)
-        return volumes
 
-
-def _volume_within(marks: list[Mark]) -> float:
-    """Of the room that any of these places hold, by a seeded sample of points."""
-    room = marks[0].room
-    assert room.cells is not None
-    points = simplices.spread_over(room.points[room.cells], 400_000)[1]
-    return float(np.any([mark.choice.holds(points) for mark in marks], axis=0).mean() * room.volume)
+def region_volumes(settings: Topology, room: Room) -> dict[int, float]:
+    """For each constraint on volume, by its index: the volume of its region in the room, by a seeded sample."""
+    volumes, choose = {}, places.chooser(room)
+    for index, constraint in enumerate(settings.constraints):
+        if constraint.max_volume_fraction is not None:
+            assert room.cells is not None and constraint.where is not None
+            key, points = (
+                f"problem.constraints[{index}].where",
+                simplices.spread_over(room.points[room.cells], 400_000)[1],
+            )
+            inside = np.any([choose(place, key, room.dimension).holds(points) for place in constraint.where], axis=0)
+            if not inside.any():
+                raise InputError(f"{key}: the region holds nothing of the room.")
+            volumes[index] = float(inside.mean() * room.volume)
+    return volumes
 
 
 def carve_design(
@@ -120,7 +136,7 @@ def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size:
     room = sources.room_of(mesh, key=key)
     if study_room is not None:
         _require_same_place(room, study_room)
-    size = size or mesh.cell_size or float(f"{(room.volume / CUBES[room.dimension]) ** (1 / room.dimension):.2g}")
+    size = size or mesh.cell_size or size_for(room.volume, ROOM_CUBES[room.dimension], room.dimension)
     if room.dimension == 3 and mesh.is_cad:
         with within(key):
             meshed = sources.meshed_solid(mesh.model_copy(update={"cell_size": size}), order=2)
@@ -129,11 +145,13 @@ def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size:
         if _already_conforms(meshed.points, meshed.cells, marks):
             points, cells, midside = sources.compacted(meshed)
             return Carved(label(meshed.room, points, cells, marks), meshed.room, uses, marks, [], midside).specimen(
-                settings
+                settings, study_room
             )
     room = sources.room_of(mesh, fill=True, size=size / 3, key=key)
     marks = places.marks_of(uses, study_room or room, size / 2, room)
-    return Carved(shaping.whole_room(room, marks, size, size / 150), room, uses, marks, []).specimen(settings)
+    return Carved(shaping.whole_room(room, marks, size, size / 150), room, uses, marks, []).specimen(
+        settings, study_room
+    )
 
 
 def _require_same_place(part: Room, room: Room) -> None:

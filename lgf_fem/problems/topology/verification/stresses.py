@@ -21,14 +21,14 @@ from lgf_fem.problems.topology.verification.statics import Statics
 SHARP = 40.0
 
 
-def inner_corners(points: Array, cells: Indices) -> Array:
-    """The points on sharp re-entrant edges."""
+def inner_corners(points: Array, cells: Indices, designed: Indices) -> Array:
+    """The points on sharp re-entrant edges. A crease at the `designed` nodes is a tight curve, whose stress is real."""
     facets = simplices.boundary(cells)
     left, right, sides = simplices.neighbours(facets)
     normals, centres = simplices.unit(simplices.area_vectors(points[facets])), points[facets].mean(axis=1)
     sharp = np.sum(normals[left] * normals[right], axis=1) < np.cos(np.radians(SHARP))
     inwards = np.sum((centres[right] - centres[left]) * normals[left], axis=1) > 0
-    return points[np.unique(sides[sharp & inwards])]
+    return points[np.setdiff1d(sides[sharp & inwards], designed)]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Peak:
     point: list[float]
     # What it sits on, if that makes it grow with every refinement.
     cause: str | None
-    # The largest stress that is more than two cells from all such places, if any node is.
+    # The largest stress that is more than a cell from all such places, if any node is.
     clear: float | None
     # The share by which the cells at that node, or else at the peak, disagree.
     scatter: float
@@ -58,7 +58,7 @@ class Stresses:
         self._gradient = dolfinx.fem.Expression(ufl.grad(statics.state), gauss)
         self._volumes = part.add_at_nodes(part.cells, part.volumes)
         self.beside = {cause: _widened(part, nodes) for cause, nodes in singular.items()}
-        self.clear = ~_widened(part, np.any(list(self.beside.values()), axis=0))
+        self.clear = ~np.any(list(self.beside.values()), axis=0)
 
     def of_state(self) -> tuple[Array, Peak]:
         """The tensors at the owned nodes, as means of the cells around each, for the state that was set."""

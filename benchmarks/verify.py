@@ -104,6 +104,8 @@ def seeded_study(folder: Path, seed: int, cubes: float = 1.0) -> Path:
     """The shapes take turns, and so do voxels and tetrahedra. `cubes` is a factor on the number of cells."""
     random, shape = np.random.default_rng(seed), shapes.SHAPES[seed % len(shapes.SHAPES)]
     suffix = "step" if shape is shapes.stand else random.choice(["step", "step", "brep", "iges", "stl"])
+    # IGES loses the pole of the housing's spherical pocket, and the file is refused.
+    suffix = "step" if shape is shapes.housing and suffix == "iges" else suffix
     turn = random.normal(size=3) * (random.random() < 0.5)
     with shapes.drawing(folder / f"{seed}.{suffix}") as occ:
         held, loaded = shape(occ, *random.uniform(0.8, 1.25, 2))

@@ -20,7 +20,7 @@ STRESS = ["#c9d8e8", "#7fc4b0", "#f2d74e", "#f08a24", "#c81e1e"]
 
 def _picture(bodies: list[tuple[Any, dict[str, Any]]], caption: str, flat: bool) -> bytes:
     """A solid is shown from above and from below."""
-    plotter = pyvista.Plotter(off_screen=True, window_size=(1400, 560), shape=(1, 1 if flat else 2), border=False)
+    plotter = pyvista.Plotter(off_screen=True, window_size=(1400, 660), shape=(1, 1 if flat else 2), border=False)
     for view in range(1 if flat else 2):
         plotter.subplot(0, view)
         plotter.set_background("white")
@@ -48,6 +48,8 @@ def _picture(bodies: list[tuple[Any, dict[str, Any]]], caption: str, flat: bool)
             plotter.view_vector(np.multiply(look.FROM, 1 - 2 * view), viewup=(0, 0, 1))
         plotter.renderer.ResetCameraScreenSpace(0.7 if flat else 0.95)
         plotter.camera.zoom(1.0 if flat else 1.12)
+        # The body moves up, and leaves room for the scale.
+        plotter.camera.SetWindowCenter(0, -0.08)
         if view == 0:
             plotter.add_text(caption, color="black", font_size=12)
     image = io.BytesIO()

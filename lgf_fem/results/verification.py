@@ -67,13 +67,8 @@ def tables(content: dict[str, Any]) -> list[Table]:
         rows = [[name, *(_number(case.get(key)) for key in keys)] for name, case in cases.items()]
         found.append([["case", *(labels[key] for key in keys)], *rows])
     reactions = [
-        [f"{one['key'].removeprefix('problem.')}{f' in {name}' * (len(cases) > 1)}", *_components(one["force"], case)]
+        [f"{one['key'].removeprefix('problem.')}{f' in {name}' * (len(cases) > 1)}", *map(_number, one["force"])]
         for name, case in cases.items()
         for one in case.get("supports", [])
     ]
     return found + [[["reaction", "x", "y", "z"], *reactions]] * bool(reactions)
-
-
-def _components(force: list[float], case: dict[str, Any]) -> list[str]:
-    noise = 1e-6 * max(abs(value) for one in [case, *case["supports"]] for value in one["force"])
-    return [_number(value if abs(value) > noise else 0.0) for value in force]

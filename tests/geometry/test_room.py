@@ -12,7 +12,7 @@ from benchmarks.shapes import drawing
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import child, simplices, sources
 from lgf_fem.geometry import grid as grids
-from lgf_fem.geometry.carving.carve import label
+from lgf_fem.geometry.carving import carve
 from lgf_fem.geometry.carving.mmg import unpinched
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.lattice import Lattice
@@ -219,7 +219,19 @@ def test_cells_that_share_only_an_edge_are_parted():
     grid = grids.box([2.0, 2.0, 1.0], [2, 2, 1], simplices=True)
     centres = grid.points[grid.cells].mean(axis=1)
     cells = grid.cells[(centres[:, 0] > 1) == (centres[:, 1] > 1)]
-    parted = unpinched(label(box_room([2.0, 2.0, 1.0]), grid.points, cells, []))
+    parted = unpinched(carve.label(box_room([2.0, 2.0, 1.0]), grid.points, cells, []))
     assert set(np.unique(grids.fingerprints(simplices.facets_of(parted.facets.rows)), return_counts=True)[1]) == {2}
     assert simplices.enclosed(parted.points[parted.facets.rows]) == pytest.approx(parted.volume)
     assert parted.volume == pytest.approx(2, rel=0.05)
+
+
+def test_no_edge_is_left_to_pierce_a_wall():
+    grid = grids.box([8.0, 8.0, 8.0], [2, 2, 2], simplices=True)
+    cutter = Cutter(grid.points, grid.cells)
+
+    def wall(points):
+        return 1.6 - np.abs(points[:, 0] - 2)
+
+    values = carve._unpierced(cutter, wall, wall(grid.points), cell=1.0)
+    edges = edges_of(cutter.rows)
+    assert wall(cutter.points[edges[(values[edges] < 0).all(axis=1)]].mean(axis=1)).max() < 0.12

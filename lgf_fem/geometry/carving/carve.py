@@ -1,6 +1,7 @@
 """Cuts a design out of the room's cells, imprints the places where it is held and loaded, and labels its surface."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,24 +17,49 @@ from lgf_fem.geometry.room.choice import Choice, Piece
 # In cells of the design. Near its surface no edge is longer than the first, and one is halved down to the second
 # while the level departs from a straight line along it by more than the third.
 COARSE, FINE, BENT = 3.5, 0.9, 0.2
-# A cut keeps this share of an edge away from its ends.
-CLEARANCE = 0.06
+# An edge pierces the surface if its middle is this many cells deep on the other side.
+PIERCED = 0.12
 # To keep the volume, the surface moves by at most this many cells.
 MOST_OFFSET = 0.4
 
 
-def cut_out(room: Room, level: Level, cell: float, volume: float | None, least: float) -> tuple[Cutter, float]:
-    """The cells in which the level is above the second result. That is 0, or whatever gives the `volume`.
+@dataclass(frozen=True)
+class Caution:
+    # Hairs, pinholes and bubbles go if their radius is under this many cells.
+    least: float
+    # A cut keeps this share of an edge away from its ends.
+    clearance: float
 
-    Hairs, pinholes and bubbles go if their radius is under `least` cells.
-    """
+
+def cut_out(room: Room, level: Level, cell: float, volume: float | None, caution: Caution) -> tuple[Cutter, float]:
+    """The cells in which the level is above the second result. That is 0, or whatever gives the `volume`."""
     assert room.cells is not None
     cutter = Cutter(*simplices.compact(room.points, room.cells))
     values = _follow(cutter, level, cutter.refine(level, COARSE * cell), cell)
     offset = 0.0 if volume is None else _offset(cutter, values, volume, cell)
-    return _above(
-        cutter, lambda points: level(points) - offset, _without_specks(cutter.rows, values - offset, least * cell)
-    ), offset
+
+    def shifted(points: Array) -> Array:
+        return level(points) - offset
+
+    values = _unpierced(cutter, shifted, _without_specks(cutter.rows, values - offset, caution.least * cell), cell)
+    return _above(cutter, shifted, values, caution.clearance), offset
+
+
+def _unpierced(cutter: Cutter, level: Level, values: Array, cell: float) -> Array:
+    """An edge that crosses a wall or a gap between two nodes on one side would leave a needle through it."""
+    looked_at = 0
+    for _ in range(12):
+        edges = edges_of(cutter.rows[cutter.rows.max(axis=1) >= looked_at])
+        ends, is_new, looked_at = values[edges], edges[:, 1] >= looked_at, len(values)
+        edges = edges[is_new & (ends.prod(axis=1) > 0) & (np.abs(ends).sum(axis=1) < cutter.lengths(edges))]
+        middles = cutter.points[edges].mean(axis=1)
+        heights = level(middles)
+        pierced = heights * np.sign(values[edges[:, 0]]) < -PIERCED * cell
+        if not pierced.any():
+            break
+        cutter.split(edges[pierced], middles[pierced])
+        values = np.r_[values, heights[pierced]]
+    return values
 
 
 def _follow(cutter: Cutter, level: Level, values: Array, cell: float) -> Array:
@@ -66,12 +92,12 @@ def _without_specks(cells: Indices, values: Array, least: float) -> Array:
     return values
 
 
-def _above(whole: Cutter, level: Level, values: Array) -> Cutter:
+def _above(whole: Cutter, level: Level, values: Array, clearance: float) -> Cutter:
     values = np.where(values == 0, 1e-300, values)
     cutter = Cutter(whole.points, whole.rows[(values[whole.rows] > 0).any(axis=1)])
     if not len(cutter.rows):
         raise InputError("no material is left of the design once it is cut and smoothed. Run longer, or lower --level.")
-    cutter.cut(level, values, edges_of(cutter.rows[(values[cutter.rows] < 0).any(axis=1)]), CLEARANCE)
+    cutter.cut(level, values, edges_of(cutter.rows[(values[cutter.rows] < 0).any(axis=1)]), clearance)
     cutter.keep((np.pad(values, (0, len(cutter.points) - len(values)))[cutter.rows] > 0).any(axis=1))
     return Cutter(*simplices.compact(cutter.points, cutter.rows))
 

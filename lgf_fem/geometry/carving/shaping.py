@@ -11,7 +11,7 @@ from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import child, simplices
 from lgf_fem.geometry.carving import fitting, mmg
-from lgf_fem.geometry.carving.carve import Mark, cut_out, label
+from lgf_fem.geometry.carving.carve import Caution, Mark, cut_out, label
 from lgf_fem.geometry.carving.labelled import FREE, Labelled
 from lgf_fem.geometry.carving.mmg import Sizes
 from lgf_fem.geometry.carving.outline import Density, Outline
@@ -30,8 +30,8 @@ CELLS_A_CUBE, CELL_BYTES = {2: 2.5, 3: 9.0}, {2: 8_000, 3: 20_000}
 # A factor on the sizes, and Mmg's switches. `nofem` lets one cell span a thin wall, which is enough at second order
 # and takes far fewer, but can make Mmg lose its way there.
 ATTEMPTS: list[tuple[float, dict[str, int]]] = [(1.0, {"nofem": 1}), (0.9, {})]
-# In cells, the radius of the specks that are removed: at first, and after each time that Mmg has failed.
-SPECKS = (0.25, 0.35, 0.45)
+# At first, and after each time that Mmg has failed. Its failures come from needles and slivers.
+CAUTIONS = (Caution(0.25, 0.08), Caution(0.25, 0.25), Caution(0.4, 0.2), Caution(0.1, 0.35))
 
 
 @dataclass(frozen=True)
@@ -81,10 +81,10 @@ def designed_part(
     loaded = [piece.corners for mark in roles.loaded if (piece := marks[mark].piece) is not None]
     outline = Outline(density.firmed(loaded), level or density.level_for_volume(), rounds)
     volume = density.volume if level is None else None
-    for least in SPECKS[:-1]:
+    for caution in CAUTIONS[:-1]:
         with suppress(child.KernelFailure):
-            return _shaped(room, outline, marks, roles, volume, edge, least)
-    return _shaped(room, outline, marks, roles, volume, edge, SPECKS[-1])
+            return _shaped(room, outline, marks, roles, volume, edge, caution)
+    return _shaped(room, outline, marks, roles, volume, edge, CAUTIONS[-1])
 
 
 def _shaped(
@@ -94,10 +94,10 @@ def _shaped(
     roles: Roles,
     volume: float | None,
     edge: float | None,
-    least: float,
+    caution: Caution,
 ) -> tuple[Labelled, list[str]]:
     cell = outline.density.cell
-    cutter, offset = cut_out(room, outline, cell, volume, least)
+    cutter, offset = cut_out(room, outline, cell, volume, caution)
     rough = _imprinted(room, cutter, marks)
     part, notes = _without_crumbs(rough, marks, roles)
     volume = volume and volume - (rough.volume - part.volume)

@@ -209,6 +209,7 @@ class _Analysis:
             own, held = np.zeros_like(left), (nodes[:, None], np.flatnonzero(components))
             own[held], left[held] = left[held], 0
             force, moment = self.physics.loads.totals(own)
+            force[np.abs(force) < 1e-7 * self.ranks.sum(np.abs(own))] = 0
             found.append({"key": f"problem.supports[{index}]", "force": force.tolist(), "moment": moment.tolist()})
         return found
 

@@ -18,8 +18,8 @@ _KILOBYTES = {
     "wave": [(7.5, 8.0), (3.1, 3.1), (3.3, 3.4), (2.1, 2.1)],
 }
 _INTERVAL_KILOBYTES = 1.5
-# Second order takes this many times as much.
-_SECOND_ORDER = {"hexahedron": 14, "tetrahedron": 7, "quadrilateral": 5, "triangle": 4}
+# Second order takes this many times as much. The factors for 2D are estimates.
+_SECOND_ORDER = {"hexahedron": 14, "tetrahedron": 4, "quadrilateral": 5, "triangle": 4}
 # What GAMG adds for elasticity, in kilobytes a cell.
 _GAMG_KILOBYTES = {"hexahedron": 11.0, "tetrahedron": 0.7, "quadrilateral": 1.6, "triangle": 0.6}
 # On voxels, in bytes. For a cell: the design side with the optimizer, the flow and the output, and a constraint.

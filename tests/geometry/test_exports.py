@@ -117,7 +117,8 @@ def test_gmsh_exports(tmp_path, shape, name, end, options):
     assert (grid.shape, grid.bodies) == (shape, None)
     assert volume(grid) == pytest.approx(2, rel=1e-5)
     assert group(grid, end, SHAPES[shape][0] - 1) == pytest.approx((1, 2, 2), rel=1e-5)
-    assert grid.source.notes == [] and (grid.midside is not None) == bool(doubts(grid)) == ("order" in options)
+    order = options.get("order", 1)
+    assert (grid.midside is not None, bool(grid.source.notes), bool(doubts(grid))) == (order == 2, order > 2, order > 1)
     assert elevate(grid).points == pytest.approx(elevate(replace(grid, midside=None)).points, abs=1e-5)
 
 

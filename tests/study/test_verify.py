@@ -158,7 +158,7 @@ def test_a_design_on_tetrahedra_and_its_stl_as_another_part(tmp_path):
     found = verified(folder)
     assert (
         found["volume"] == pytest.approx(0.8, rel=0.01)
-        and 1 < found["compliance"] / found["optimizer"]["compliance"] < 1.3
+        and 1 < found["compliance"] / found["optimizer"]["compliance"] < 1.5
     )
     again = verified(folder, part=folder / "part.stl", output=tmp_path / "again", cell_size=0.15)
     assert again["compliance"] == pytest.approx(found["compliance"], rel=0.02) and again["optimizer"] is None

@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.study.check import taylor_test
@@ -118,11 +116,11 @@ def test_the_teeth_of_a_comb_bend_apart_in_few_iterations():
 
 
 @pytest.mark.three_ranks
-@settings(max_examples=12)
-@example([11, 1, 1], 0)
-@given(st.lists(st.integers(1, 20), min_size=3, max_size=3), st.integers(0, 10**6))
-def test_any_counts_and_shape(counts, seed):
+@pytest.mark.parametrize("seed", range(13))
+def test_any_counts_and_shape(seed):
+    """Not by Hypothesis, whose draws depend on the modules that are loaded, and so can differ between ranks."""
     random = np.random.default_rng(seed)
+    counts = random.integers(1, 21, 3).tolist() if seed else [11, 1, 1]
     counts[seed % 3] += 2
     box = (counts * random.uniform(0.4, 2.5, 3)).tolist()
     changes = {"mesh": {"box": box, "cells": counts}, "problem__loads__0__where": {"x": box[0], "z": box[2]}}

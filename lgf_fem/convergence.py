@@ -99,7 +99,7 @@ def limited_accuracy(x: Array, evaluation: Evaluation, recent: list[float], doma
     if spread > 10 * tolerance * ranks.dot(np.abs(gradient), below + above):
         return np.inf  # far from standing still, which spares the search for the multipliers
     rows = [slope for _, slope in evaluation.constraints]
-    slacks = [max(-value, 0.0) for value, _ in evaluation.constraints]
+    slacks = [max(-value, 0.0) for value in evaluation.values[1:]]
     if domain.budget is not None:
         rows, slacks = [*rows, domain.budget.weights], [*slacks, 0.0]
     multipliers = _multipliers(gradient, np.array(rows), np.array(slacks), below, above, domain, tolerance)

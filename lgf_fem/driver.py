@@ -2,10 +2,11 @@
 
 import sys
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from lgf_fem.convergence import Scales, free_accuracy, limited_accuracy
 from lgf_fem.core.domain import Domain
 from lgf_fem.core.errors import InputError, SolveError, require_count
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Evaluation, Forecast, Iterate, Kind, Record, Sample, rounding
+from lgf_fem.core.state import Evaluation, Forecast, Iterate, Kind, Moments, Record, Sample, rounding
 from lgf_fem.flow.auto import Memory
 from lgf_fem.flow.auto.drift import Drift
 from lgf_fem.flow.auto.line import Line
@@ -28,6 +29,8 @@ from lgf_fem.optimizers.base import Optimizer, require_range
 RECENT = 10
 # A stage of continuation ends when the objective has changed by at most this share over this many solves.
 STAGE_SETTLED = (2e-3, 5)
+# A ramp takes at most this share of the budget.
+RAMP_SHARE = 0.8
 # The constraints count as out of reach once the violation has changed by less than a share over so many solves.
 STEADY, OUT_OF_REACH = 1e-3, 30
 # How models say that they cannot be evaluated at a point. Anything else is a fault in the model's code.
@@ -62,6 +65,8 @@ class Limits:
     stages: int = 1
     # A point is feasible if it passes no constraint's limit by more than this.
     allowance: float = 0.0
+    # If not 0, the first of two stages is a ramp of at most this many solves, on which the problem changes at each.
+    ramp: int = 0
 
     def __post_init__(self) -> None:
         if self.max_solves is not None:
@@ -81,6 +86,10 @@ class Problem:
     stages = 1
     # The solves before the present one; a problem that samples at random seeds itself with it.
     solves = 0
+    # A gradual continuation goes from 0 to 1 over at most `ramp` solves.
+    ramp, progress = 0, 1.0
+    # What the last kept evaluation has `learned`.
+    learned: Mapping[str, Array | float] = MappingProxyType({})
 
     def evaluate(self, x: Array) -> Evaluation:
         raise NotImplementedError
@@ -116,6 +125,12 @@ class State:
     stuck_at: float = 0.0
     history: list[Record] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"solve": 0.0, "flow": 0.0})
+    # For the problem's next solve.
+    progress: float = 1.0
+    learned: Moments = field(default_factory=dict)
+    # How often the run was reopened, and the solves and epochs that it may reach since, whatever its limits.
+    reopened: int = 0
+    extended_to: tuple[int, int] = (0, 0)
 
 
 # All that a stored state may be rebuilt from.
@@ -134,7 +149,7 @@ class Driver:
             raise InputError(f"flow must be lgf.Auto(), lgf.Scheduled(...) or None, not {flow!r}.")
         optimizer.check(domain)
         self.domain, self.optimizer, self.flow, self.limits = domain, optimizer, flow, limits
-        self.state = State(Iterate(domain.clip(start)))
+        self.state = State(Iterate(domain.clip(start)), progress=0.0 if limits.ramp else 1.0)
         self.forget()
         self.forecast: Forecast | None = None
         self.failure: str | None = None
@@ -145,6 +160,27 @@ class Driver:
         state = self.state
         state.memory = self.flow and self.flow.start(self.domain, len(state.following.x))
         state.best, state.recent, state.accuracy, state.stuck = None, [], None, 0
+
+    def reopen(self, learned: Moments, solves: int, progress: float) -> None:
+        """Go on from the result with a changed problem, for so many more solves. A ramp goes back to `progress`."""
+        state = self.state
+        assert state.kept is not None
+        state.following = Iterate(self.result.x, state.kept.epoch + 1)
+        state.stage_began = (len(state.history), state.following.epoch)
+        state.extended_to = (len(state.history) + solves, state.kept.epoch + solves)
+        state.learned, state.reopened = state.learned | learned, state.reopened + 1
+        if self.limits.ramp:
+            state.stage, state.progress = 0, progress
+        self.forget()
+
+    @property
+    def budget(self) -> tuple[float, float]:
+        """The solves and the epochs at which the run ends."""
+        given = (self.limits.max_solves, self.limits.max_epochs)
+        solves, epochs = (
+            np.inf if one is None else max(one, more) for one, more in zip(given, self.state.extended_to, strict=True)
+        )
+        return solves, epochs
 
     @property
     def status(self) -> Status | None:
@@ -160,9 +196,10 @@ class Driver:
             if limits.tolerance > 0 and state.stuck >= OUT_OF_REACH:
                 return Status.INFEASIBLE
         unmet = not self.feasible(state.best or state.kept)
-        if limits.max_epochs is not None and state.kept.epoch >= limits.max_epochs:
+        solves, epochs = self.budget
+        if state.kept.epoch >= epochs:
             return Status.INFEASIBLE if unmet else Status.MAX_EPOCHS
-        if limits.max_solves is not None and len(state.history) >= limits.max_solves:
+        if len(state.history) >= solves:
             return Status.INFEASIBLE if unmet else Status.MAX_SOLVES
         return None
 
@@ -224,6 +261,8 @@ class Driver:
         if sample is not None and kind != "rejected":
             assert isinstance(evaluation, Evaluation)
             self._keep(sample, following, evaluation)
+        if kind != "rejected" and state.progress < 1:
+            self._climb(record)
         if kind != "rejected" and self.status is None and self._stage_is_over():
             state.stage, state.stage_began = state.stage + 1, (record.solve, state.following.epoch)
             self.forget()
@@ -236,6 +275,7 @@ class Driver:
             while self.status is None:
                 x = self.ask()
                 problem.stage, problem.solves = self.state.stage, len(self.state.history)
+                problem.progress, problem.learned = self.state.progress, self.state.learned
                 with self.timed("solve"):
                     evaluation = self._evaluate(problem, x)
                 record = self.tell(evaluation)
@@ -249,14 +289,24 @@ class Driver:
             at_best = self.state.kept is not None and self.result is not self.state.kept
             problem.restore(best if at_best else kept)
 
+    def _climb(self, record: Record) -> None:
+        """One step up the ramp. The objective changes with it, so no earlier point compares with the next."""
+        state, limits = self.state, self.limits
+        budgets = zip(self.budget, state.stage_began, (record.solve, state.following.epoch), strict=True)
+        steps_left = min(began + RAMP_SHARE * (limit - began) - spent for limit, began, spent in budgets)
+        step = max(1 / limits.ramp, (1 - state.progress) / max(steps_left + 1, 1))
+        state.progress, state.best = min(state.progress + step * (1 + 1e-9), 1.0), state.kept
+
     def _stage_is_over(self) -> bool:
         """A stage ends when it has settled, or has had its share of what was left of the budget."""
         state, limits = self.state, self.limits
         left = limits.stages - state.stage
         if left == 1:
             return False
+        if limits.ramp:
+            return state.progress == 1
         spent = (len(state.history), state.following.epoch)
-        budgets = zip((limits.max_solves, limits.max_epochs), state.stage_began, spent, strict=True)
+        budgets = zip(self.budget, state.stage_began, spent, strict=True)
         used_up = any(limit and (now - began) * left >= limit - began for limit, began, now in budgets)
         share, solves = STAGE_SETTLED
         if self.domain.budget is None:
@@ -298,18 +348,20 @@ class Driver:
             following = self.optimizer.step(at, evaluation, self.domain)
         if ranks.any(~(np.abs(following.x) < 1e150)):
             raise SolveError("the optimizer's step is not finite.")
-        violation = max([0.0, *(value for value, _ in evaluation.constraints)])
+        objective, *excesses = evaluation.values
+        violation = max([0.0, *excesses])
         if (budget := self.domain.budget) is not None:
             missed = abs(ranks.dot(budget.weights, at.x) / budget.total - 1)
             violation = max(violation, missed * (missed > 1e-9))
         sample = Sample(
             at.x,
             at.epoch,
-            evaluation.objective,
+            objective,
             evaluation.gradient,
             following.x - at.x,
             violation,
             evaluation.sufficient,
+            self.state.progress,
         )
         return sample, following
 
@@ -326,7 +378,7 @@ class Driver:
             state.stuck += 1
         else:
             state.stuck, state.stuck_at = 0, sample.violation
-        state.kept, state.following = sample, following
+        state.kept, state.following, state.learned = sample, following, state.learned | evaluation.learned
         state.recent = [*state.recent[1 - RECENT :], sample.objective]
         self._assess(sample, evaluation)
         if self.flow is not None:
@@ -359,9 +411,9 @@ class Driver:
         return self.forecast.iterate if self.forecast else self.state.following
 
     def _situation(self) -> Situation:
-        state, limit = self.state, self.limits.max_epochs
+        state, limit = self.state, self.budget[1]
         assert state.kept is not None
-        left = sys.maxsize if limit is None else limit - state.following.epoch
+        left = sys.maxsize if limit == np.inf else int(limit) - state.following.epoch
         return Situation(
             self.optimizer,
             self.domain,

@@ -44,7 +44,7 @@ def test_the_tables_of_keys_are_the_schema():
             assert all(re.search(rf"`[^`\n]*\b{key}\b[^`\n]*`", MANUAL) for key in kind.model_fields)
         else:
             listed = {key for line in table.splitlines() for key in re.findall(r"`(\w+)`", line.split("|")[1])}
-            assert listed == set(kind.model_fields), kind
+            assert listed == set(kind.study_keys()), kind
     assert not tables
 
 

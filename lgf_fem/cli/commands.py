@@ -4,13 +4,17 @@ import shlex
 import sys
 from dataclasses import astuple
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from lgf_fem import __version__
 from lgf_fem.cli import launch
 from lgf_fem.core.errors import Doubt, InputError, SolveError
+
+if TYPE_CHECKING:
+    from lgf_fem.cli.display import Display
+    from lgf_fem.results.stored import Run
 
 app = typer.Typer(
     help="Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow.",
@@ -56,7 +60,9 @@ def run(
     count: Count = None,
     resume: Resume = False,
     force: Force = False,
-    verify: Annotated[bool, typer.Option("--verify", help="At the end, verify the part as lgf verify does.")] = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Verify the part at the end, and go on while it misses a limit.")
+    ] = False,
 ) -> None:
     """Run a study. It also runs as: mpirun -n 4 lgf run STUDY."""
     ranks = launch.start(count)
@@ -76,22 +82,34 @@ def run(
         display = Display(ranks)
         display.catch_signals()
         destination = Destination(output or Path("results", study.stem), resume, force)
-        done = run_study(settings, study, destination, ranks, display)
-        display.summarize(done)
-        if done.summary["status"] == "diverged":
-            raise SolveError(done.summary["message"])
-    if done.summary["status"] == "stopped":
-        display.say("Add --resume to continue.")
-        sys.exit(launch.INTERRUPTED)
-    if verify:
+        done = _summarized(run_study(settings, study, destination, ranks, display), display)
+    while verify and done.summary["status"] != "stopped":
         with launch.reporting(ranks):
+            from lgf_fem.study import closing
             from lgf_fem.study import verify as verifying
 
             display.release_signals()
             display.say("")
-            display.verdict(
-                verifying.verify(verifying.Request(done.folder, force=force), ranks, display.say), done.folder
-            )
+            verified = verifying.verify(verifying.Request(done.folder, force=force), ranks, display.say)
+            display.verdict(verified, done.folder)
+        if (reason := closing.reason_to_stop(done, verified)) is not None:
+            if reason:
+                display.say(f"\n{reason}")
+            return
+        with launch.reporting(ranks, resumable=True):
+            display.say("\nThe part misses a limit, so the optimizer allows for that and goes on.")
+            display.catch_signals()
+            done = _summarized(closing.tighten(settings, study, destination, verified, ranks, display), display)
+    if done.summary["status"] == "stopped":
+        display.say("Add --resume to continue.")
+        sys.exit(launch.INTERRUPTED)
+
+
+def _summarized(done: "Run", display: "Display") -> "Run":
+    display.summarize(done)
+    if done.summary["status"] == "diverged":
+        raise SolveError(done.summary["message"])
+    return done
 
 
 @app.command()

@@ -17,7 +17,8 @@ from lgf_fem.cli.launch import TERMINAL
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.core.state import Record
-from lgf_fem.problems.base import Model
+from lgf_fem.driver import Driver
+from lgf_fem.problems.base import ALLOWANCE, Model
 from lgf_fem.results import verification
 from lgf_fem.results.stored import Run
 from lgf_fem.study.run import Watcher
@@ -92,9 +93,9 @@ class Display(Watcher):
             self.say("Loads:")
             self.table(rows)
 
-    def begin(self, study: Study, model: Model, done: int) -> None:
+    def begin(self, study: Study, model: Model, driver: Driver) -> None:
         self.describe(model)
-        self.say(f"Optimizer: {study.optimizer.kind}. Flow: {study.flow.mode}.")
+        self.say(f"Optimizer: {study.optimizer.kind}. Flow: {study.flow.mode if driver.flow else 'off'}.")
         self.by_epoch = study.optimizer.max_solves is None
         if self.console.is_terminal and not self.silent:
             columns = (
@@ -104,13 +105,13 @@ class Display(Watcher):
                 TextColumn("{task.description}"),
             )
             self.bar = Progress(*columns, console=self.console, transient=True, refresh_per_second=4)
-            self.task = self.bar.add_task(
-                "", total=study.optimizer.max_solves or study.optimizer.max_epochs, completed=done
-            )
+            self.task = self.bar.add_task("", total=driver.budget[self.by_epoch], completed=len(driver.state.history))
             self.bar.start()
 
     def solved(self, record: Record) -> None:
         line = f"solve {record.solve:4}  epoch {record.epoch:5}  objective {record.objective:<12.6g} {record.kind}"
+        if (record.violation or 0.0) > ALLOWANCE:
+            line += f"  past a limit by {record.violation:.1%}"
         if self.bar is not None:
             self.bar.update(self.task, completed=record.epoch if self.by_epoch else record.solve, description=line)
         elif record.solve <= EVERY_LINE or record.seconds >= self.shown + 1:

@@ -18,7 +18,9 @@ type Derivatives = Callable[[Array], tuple[Array, Array]]
 ROUNDS = 100
 
 
-def maximize(derivatives: Derivatives, start: Array, lower: Array | float, upper: float, tolerance: float) -> Array:
+def maximize(
+    derivatives: Derivatives, start: Array, lower: Array | float, upper: Array | float, tolerance: float
+) -> Array:
     """Ends when no free multiplier has a slope above `tolerance`, or no step changes them."""
     point = np.clip(start, lower, upper)
     slopes, curvature = derivatives(point)
@@ -33,7 +35,7 @@ def maximize(derivatives: Derivatives, start: Array, lower: Array | float, upper
 
 
 def _direction(
-    slopes: Array, curvature: Array, point: Array, lower: Array | float, upper: float, tolerance: float
+    slopes: Array, curvature: Array, point: Array, lower: Array | float, upper: Array | float, tolerance: float
 ) -> Array:
     def blocked(move: Array) -> Mask:
         return ((point <= lower) & (move < 0)) | ((point >= upper) & (move > 0))
@@ -52,7 +54,7 @@ def _direction(
 
 
 def _search(
-    derivatives: Derivatives, point: Array, slopes: Array, direction: Array, lower: Array | float, upper: float
+    derivatives: Derivatives, point: Array, slopes: Array, direction: Array, lower: Array | float, upper: Array | float
 ) -> tuple[Array, Array, Array]:
     """The point along the direction at which most of the slope is gone, and the derivatives there."""
     bound = np.where(direction > 0, upper, lower)

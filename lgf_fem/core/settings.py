@@ -25,15 +25,20 @@ class UnknownKey(ValueError):
 class Section(BaseModel):
     """A table of a study file: no unknown key, no NaN, and no text where a number belongs."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, serialize_by_alias=True)
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
         for key in table if isinstance(table, dict) else ():
-            if key not in cls.model_fields:
-                raise UnknownKey(key, list(cls.model_fields))
+            if key not in cls.study_keys():
+                raise UnknownKey(key, cls.study_keys())
         return table
+
+    @classmethod
+    def study_keys(cls) -> list[str]:
+        """As a study spells them. A key that is a word of Python has another name here."""
+        return [field.alias or name for name, field in cls.model_fields.items()]
 
     def given(self, *keys: str) -> list[str]:
         return [key for key in keys if getattr(self, key) is not None]

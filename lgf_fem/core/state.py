@@ -37,6 +37,20 @@ class Evaluation:
     constraints: tuple[tuple[float, Array], ...] = ()
     # Whether the point is as good as the data allow, so that the run should end on it.
     sufficient: bool = False
+    # Where the objective and the constraints are smooth stand-ins, as for a peak: what they stand for, in their
+    # order. The optimizer follows the gradients of the stand-ins, and holds these to their limits.
+    exact: tuple[float, ...] | None = None
+    # What the problem wants to know at its next solve, if this point is kept.
+    learned: Moments = field(default_factory=dict)
+    # If the problem is far from linear: the share of its range that a variable should move at most.
+    trust: float | None = None
+    # For each constraint, if any is given: 0, or the fixed multiplier of one that is a penalty on the objective.
+    prices: tuple[float, ...] = ()
+
+    @property
+    def values(self) -> tuple[float, ...]:
+        """The true objective, and then each true constraint."""
+        return self.exact or (self.objective, *(value for value, _ in self.constraints))
 
 
 @dataclass(frozen=True)
@@ -60,6 +74,8 @@ class Sample:
     # How far the worst constraint is past its limit.
     violation: float = 0.0
     sufficient: bool = False
+    # How far the problem's ramp had got.
+    progress: float = 1.0
 
 
 @dataclass(frozen=True)

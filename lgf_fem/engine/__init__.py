@@ -23,6 +23,11 @@ type Mirror = tuple[int, float]
 
 # A sliding support is a spring that is this many times as stiff as the cells at its node.
 GUIDE = 10.0
+# By whether a cone is flat: what does not fit into the memory, and what to do about it.
+TOO_WIDE = {
+    False: ("problem.filter_radius: a cone filter this wide", "Use a smaller radius, or filter = 'helmholtz'."),
+    True: ("problem.manufacturing.min_size: a size of this many cells", "Use a smaller size, or larger cells."),
+}
 
 
 @dataclass(frozen=True)
@@ -49,17 +54,37 @@ class Stiffness(Protocol):
 
     def set_moduli(self, moduli: Array) -> None: ...
 
-    def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf) -> Array:
-        """Raises `SolveError` unless it is within its tolerance. It may end early once the energy passes `ceiling`."""
+    @property
+    def tolerance(self) -> float:
+        """Of a solve's error in the energy norm, as a share of the solution."""
+
+    def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf, slack: float = 1.0) -> Array:
+        """Raises `SolveError` unless it is within `slack` times its tolerance.
+
+        It may end early once the energy passes `ceiling`.
+        """
 
     def multiply(self, state: Array) -> Array:
         """The forces of a state, on the held unknowns too."""
+
+    def multiply_free(self, state: Array) -> Array:
+        """The same, but faster, for a state that is 0 where it is held. The forces there are undefined."""
 
     def release(self) -> None:
         """Free what only the solves with the present moduli needed."""
 
     def energies(self, left: Array, right: Array) -> Array:
         """The form of two states on each cell, were its modulus 1."""
+
+
+class CellForm(Protocol):
+    """A symmetric form, cell by cell, that is never solved with."""
+
+    def squares(self, state: Array) -> Array:
+        """The form of a state with itself, on each cell."""
+
+    def weighted(self, weights: Array) -> Callable[[Array], Array]:
+        """The product with the sum over the cells of  weight x the form.  It holds until the next call."""
 
 
 @dataclass(frozen=True)
@@ -115,11 +140,20 @@ class Engine(Protocol):
     ) -> Stiffness:
         """`fixed` and `springs` have a row for each node. The study's own tolerance goes before this one."""
 
+    def cell_form(self, form: Form, width: int) -> CellForm:
+        """For a form of the gradient."""
+
+    def mass_form(self, width: int) -> CellForm:
+        """The integral of  u . v."""
+
     def diffusion(self, length: float) -> Callable[[Array], Array]:
         """From x on the cells to their integrals of y, where  -length^2 Laplace(y) + y = x  with lumped mass."""
 
-    def cone(self, radius: float, mirrors: list[Mirror]) -> Callable[[Array], Array]:
-        """For each cell, the sum over the cells and their mirror images of  value x max(1 - distance / radius, 0)."""
+    def cone(self, radius: float, mirrors: list[Mirror], *, flat: bool = False) -> Callable[[Array], Array]:
+        """For each cell, the sum over the cells and their mirror images of  value x max(1 - distance / radius, 0).
+
+        If `flat`, all within the radius count in full.
+        """
 
     def ready(self) -> None:
         """Free what only the set-up needed."""

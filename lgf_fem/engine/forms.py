@@ -56,3 +56,7 @@ def constant(mesh: Any, value: float) -> Any:
 
 def laplacian(mesh: Any, u: Any, v: Any) -> Any:
     return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
+def mass(mesh: Any, u: Any, v: Any) -> Any:
+    return ufl.inner(u, v) * ufl.dx

@@ -10,6 +10,7 @@ import lgf_fem.backend  # noqa: F401
 # isort: split
 import dolfinx
 
+from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.fem.congruence import congruent
 from lgf_fem.fem.part import Part
@@ -39,31 +40,34 @@ class CellMatrices:
         for cell in range(len(examples)):
             kernel(out + cell * size, ffi.NULL, given, at + cell * corners * 3, ffi.NULL, ffi.NULL, ffi.NULL)
 
+    def _images(self, values: Array, batch: slice) -> Array:
+        """For a batch of cells, their matrices times a row of values each."""
+        matrices = self.matrices
+        if len(matrices) == 1:
+            return values @ matrices[0]
+        own = matrices[batch] if len(matrices) == len(self.kinds) else matrices[self.kinds[batch]]
+        return np.einsum("cij,cj->ci", own, values)
+
+    def _at_corners(self, local: Array, batch: slice) -> Array:
+        return local.take(self.part.cells[batch], axis=0).reshape(-1, self.matrices.shape[1])
+
     def products(self, left: Array, right: Array) -> Array:
         """left . (cell matrix) right  on each cell, for values on this rank's nodes."""
-        cells, matrices = self.part.cells, self.matrices
-        result = np.empty(len(cells))
-        for first in range(0, len(cells), BATCH):
-            batch = slice(first, first + BATCH)
-            one = left.take(cells[batch], axis=0).reshape(-1, matrices.shape[1])
-            other = one if right is left else right.take(cells[batch], axis=0).reshape(one.shape)
-            if len(matrices) == 1:
-                image = other @ matrices[0]
-            else:
-                own = matrices[batch] if len(matrices) == len(cells) else matrices[self.kinds[batch]]
-                image = np.einsum("cij,cj->ci", own, other)
-            result[batch] = np.einsum("ci,ci->c", one, image)
+        result = np.empty(len(self.kinds))
+        for batch in batches(len(result), BATCH):
+            one = self._at_corners(left, batch)
+            other = one if right is left else self._at_corners(right, batch)
+            result[batch] = np.einsum("ci,ci->c", one, self._images(other, batch))
         return result
 
     def forces(self, moduli: Array, local: Array) -> Array:
         """The sum of  modulus x cell matrix  times values on this rank's nodes, as far as its own cells go."""
-        cells, total = self.part.cells, np.zeros(local.shape)
-        moving = np.flatnonzero(local.any(axis=1)[cells].any(axis=1))
-        for batch in np.array_split(moving, len(moving) // BATCH + 1):
-            values = local[cells[batch]].reshape(len(batch), self.matrices.shape[1])
-            forces = np.einsum("c,cij,cj->ci", moduli[batch], self.matrices[self.kinds[batch]], values)
-            np.add.at(total, cells[batch], forces.reshape(*cells[batch].shape, self.width))
-        return total
+        cells = self.part.cells
+        forces = np.empty((len(cells), self.matrices.shape[1]))
+        for batch in batches(len(cells), BATCH):
+            forces[batch] = moduli[batch, None] * self._images(self._at_corners(local, batch), batch)
+        components = forces.reshape(-1, self.width).T
+        return np.stack([np.bincount(cells.ravel(), one, len(local)) for one in components], axis=1)
 
     def at_nodes(self) -> Array:
         """For each cell and node, the mean of the diagonal entries."""

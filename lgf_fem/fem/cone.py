@@ -6,14 +6,14 @@ from scipy.spatial import KDTree
 
 from lgf_fem.core import memory
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.engine import Mirror
+from lgf_fem.engine import TOO_WIDE, Mirror
 from lgf_fem.fem.part import Part
 from lgf_fem.solvers.matrix import Product, from_rows
 
 BYTES_PER_PAIR = 24
 
 
-def cone(part: Part, radius: float, mirrors: list[Mirror]) -> Product:
+def cone(part: Part, radius: float, mirrors: list[Mirror], *, flat: bool) -> Product:
     ranks, centres = part.ranks, part.centres
     first = sum(ranks.collect(len(centres))[: ranks.rank])
     places, numbers = centres, first + np.arange(len(centres))
@@ -32,20 +32,20 @@ def cone(part: Part, radius: float, mirrors: list[Mirror]) -> Product:
     memory.require(
         pairs * BYTES_PER_PAIR,
         min(memory.available_to(ranks), ranks.size * 2**31 * BYTES_PER_PAIR),
-        "problem.filter_radius: a cone filter this wide",
-        "Use a smaller radius, or filter = 'helmholtz'.",
+        *TOO_WIDE[flat],
     )
     batches = np.array_split(np.arange(len(centres)), min(int(pairs / ranks.size / 5e5) + 1, len(centres)))
     rows = sparse.vstack(
-        [_kernel(centres[some], first + some, tree, columns, radius, part.cell_count) for some in batches]
+        [_kernel(centres[some], first + some, tree, columns, radius, part.cell_count, flat) for some in batches]
     )
     return Product(from_rows(sparse.csr_array(rows), len(centres), ranks, upper=True))
 
 
 def _kernel(
-    centres: Array, rows: Indices, tree: KDTree, columns: Indices, radius: float, total: int
+    centres: Array, rows: Indices, tree: KDTree, columns: Indices, radius: float, total: int, flat: bool
 ) -> sparse.csr_array:
     pairs = KDTree(centres).sparse_distance_matrix(tree, radius, output_type="ndarray")
     pairs = pairs[rows[pairs["i"]] <= columns[pairs["j"]]]
     places = (pairs["i"].astype(np.int32), columns[pairs["j"]].astype(np.int32))
-    return sparse.csr_array((1 - pairs["v"] / radius, places), shape=(len(centres), total))
+    weights = np.ones(len(pairs)) if flat else 1 - pairs["v"] / radius
+    return sparse.csr_array((weights, places), shape=(len(centres), total))

@@ -7,9 +7,10 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import GUIDE, Body, Form, Guides, Mirror
-from lgf_fem.engine.forms import laplacian, on_mesh
+from lgf_fem.engine.forms import laplacian, mass, on_mesh
 from lgf_fem.fem.assembly import Assembler, CellMatrices, Pattern
 from lgf_fem.fem.cone import cone
+from lgf_fem.fem.forms import MassForm, MeshForm
 from lgf_fem.fem.part import Part
 from lgf_fem.fem.quadrature import corner_count, normal_integrals
 from lgf_fem.fem.regions import Regions
@@ -47,8 +48,15 @@ class AssembledStiffness:
         strengths = self.part.add_at_nodes(self.part.cells, self._moduli[:, None] * self._guiding)
         return strengths[guides.nodes, None, None] * guides.projectors
 
-    def solve(self, load: Array, guess: Array | None = None, ceiling: float = np.inf) -> Array:
-        return self.system.solve(load, guess)
+    @property
+    def tolerance(self) -> float:
+        return self.system.tolerance
+
+    def solve(self, load: Array, guess: Array | None = None, ceiling: float = np.inf, slack: float = 1.0) -> Array:
+        return self.system.solve(load, guess, slack)
+
+    def multiply_free(self, state: Array) -> Array:
+        return self.system.multiply(state)
 
     def multiply(self, state: Array) -> Array:
         owned = state.reshape(-1, self.cells.width)
@@ -139,6 +147,12 @@ class MeshEngine:
         system = LinearSystem(part, self._pattern.pairs, self._with_ghosts(fixed), self.solver, tolerance)
         return AssembledStiffness(self._pattern, cells, system, springs, guides)
 
+    def cell_form(self, form: Form, width: int) -> MeshForm:
+        return MeshForm(CellMatrices(self.part, on_mesh(form, self.part.mesh, width)))
+
+    def mass_form(self, width: int) -> MassForm:
+        return MassForm(self._pattern, CellMatrices(self.part, on_mesh(mass, self.part.mesh, 1)), width)
+
     def diffusion(self, length: float) -> Callable[[Array], Array]:
         part, ones = self.part, np.ones(len(self.part.cells))
         free, short = np.zeros((len(part.points), 1), dtype=bool), length < 3.5 * part.cell_size
@@ -153,8 +167,8 @@ class MeshEngine:
 
         return smooth
 
-    def cone(self, radius: float, mirrors: list[Mirror]) -> Callable[[Array], Array]:
-        return cone(self.part, radius, mirrors)
+    def cone(self, radius: float, mirrors: list[Mirror], *, flat: bool = False) -> Callable[[Array], Array]:
+        return cone(self.part, radius, mirrors, flat=flat)
 
     def ready(self) -> None:
         vars(self).pop("_pattern", None)

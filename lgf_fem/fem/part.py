@@ -129,7 +129,8 @@ class Part:
     def compile(self, form: Any) -> Any:
         if self.order == 2:
             # UFL would guess a far higher degree on curved cells.
-            form = ufl.Form([one.reconstruct(metadata={"quadrature_degree": 4}) for one in form.integrals()])
+            degree = {"quadrature_degree": 4}
+            form = ufl.Form([one.reconstruct(metadata=degree | one.metadata()) for one in form.integrals()])
         return compile_form(form)
 
     @cached_property
@@ -235,7 +236,7 @@ def load_part(
     def require_room(mesh: Census) -> None:
         needed = needs(mesh) if needs else CELL_BYTES * mesh.cells
         mend = "Use fewer cells, or more memory or machines; solver.method = 'auto' needs the least."
-        mend += " mesh.order = 1 needs a tenth of it." * (mesh.order == 2)
+        mend += " mesh.order = 1 needs far less." * (mesh.order == 2)
         memory.require(needed, free, f"a mesh of {mesh.cells:,} cells", mend)
         if mesh.cells < ranks.size:
             raise InputError(f"{mesh.cells} cells cannot be shared by {ranks.size} ranks. Use fewer ranks.")

@@ -27,4 +27,4 @@ class Lattice:
     def nearest_cells(self, points: Array) -> Indices:
         """Cells count along x, then y, then z."""
         steps = np.floor((points - self.origin) / self.spacing).astype(np.int64).clip(0, np.array(self.counts) - 1)
-        return steps @ np.cumprod([1, *self.counts[:2]])
+        return steps @ np.cumprod([1, *self.counts[:-1]])

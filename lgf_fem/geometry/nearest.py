@@ -30,7 +30,7 @@ class Nearest:
     def __init__(self, corners: Array) -> None:
         import igl
 
-        self.corners, self.dimension = corners, corners.shape[2]
+        self.dimension = corners.shape[2]
         self._points = _in_space(corners.reshape(-1, self.dimension))
         self._rows = np.arange(len(self._points)).reshape(corners.shape[:2])
         self._tree: Any = igl.AABB()

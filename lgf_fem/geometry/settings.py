@@ -91,6 +91,11 @@ class Place(Section):
         return bool(self.given("face", "face_at", "color", "body"))
 
     @property
+    def is_flat(self) -> bool:
+        """Whether it gives a single coordinate."""
+        return any(span is not None and span[0] == span[1] for span in (self.x, self.y, self.z))
+
+    @property
     def needs_room(self) -> bool:
         return bool(self.given(*OF_THE_ROOM))
 

@@ -31,6 +31,11 @@ CLOSING = 0.5
 ELASTIC = 1e3
 # A step is taken back if a function rose by this many times what its slopes foresaw, and by this share of its range.
 SURPRISE, NOTABLE = 3.0, 0.02
+# Where the problem gives a `trust`: the asymptotes' distance as multiples of that, at first, at least and at most.
+WARY = (1.0, 0.01, 2.0)
+# The curvature that any variable gets, as a share of a function's mean slope: usually, and with a `trust`. The larger
+# one keeps variables that hardly matter from leaping to and fro.
+FLOOR, WARY_FLOOR = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -52,20 +57,23 @@ class MMA(Optimizer):
         """Its moments are the asymptotes' `reach` and the last two steps, as shares of each range; the volume's
         `price`; and the step's `origin`, with the `ceiling` that each function should not pass from there.
         """
-        if (retreat := _retreat(at, evaluation)) is not None:
+        trust = evaluation.trust
+        # A problem that gives a trust changes at each step, so its values tell nothing about the last.
+        if trust is None and (retreat := _retreat(at, evaluation)) is not None:
             return retreat
         x, movable = at.x, np.less(domain.lower, domain.upper)
         span = np.where(movable, np.subtract(domain.upper, domain.lower), 1.0)
-        reach = _reach(at, span, domain)
+        reach = _reach(at, span, domain, trust)
         rows = []
-        for value, slope in [(0.0, evaluation.gradient), *evaluation.constraints]:
+        prices = (0.0, *(evaluation.prices or [0.0] * len(evaluation.constraints)))
+        slopes = [evaluation.gradient, *(slope for _, slope in evaluation.constraints)]
+        for value, slope, fixed in zip([0.0, *evaluation.values[1:]], slopes, prices, strict=True):
             # In these units the multipliers are near 1, whatever those of the objective and the constraints.
-            rows.append(
-                _Row(value, slope, _total(slope, lambda batch: of(span, batch) * of(movable, batch), domain) or 1.0)
-            )
+            unit = _total(slope, lambda batch: of(span, batch) * of(movable, batch), domain) or 1.0
+            rows.append(_Row(value, slope, unit, fixed))
         if (budget := domain.budget) is not None:
             rows.append(_Row(domain.ranks.dot(budget.weights, x) - budget.total, budget.weights, budget.total))
-        subproblem = _Subproblem(rows, domain, x, reach, span, self.move)
+        subproblem = _Subproblem(rows, domain, x, reach, span, min(self.move, trust or np.inf), wary=trust is not None)
         following, price = subproblem.solve(float(at.moments.get("price", 0.0)))
 
         def share(batch: slice) -> Array:
@@ -74,20 +82,16 @@ class MMA(Optimizer):
 
         last, before = assemble(len(x), share, np.float32), at.moments.get("last", 0.0)
         moments: Moments = {"reach": reach, "last": last, "before": before, "price": price, "origin": x}
-        for index, (value, row) in enumerate(zip(_values(evaluation), rows, strict=False)):
+        for index, (value, row) in enumerate(zip(evaluation.values if trust is None else [], rows, strict=False)):
             foreseen = _total(row.slope, lambda batch: np.abs(last[batch]) * of(span, batch), domain)
             ceiling = value + max(SURPRISE * foreseen, NOTABLE * row.unit) + 4 * rounding(value)
             moments[f"ceiling{index}"] = max(ceiling, 0.0) if index else ceiling
         return Iterate(following, at.epoch + 1, moments)
 
 
-def _values(evaluation: Evaluation) -> list[float]:
-    return [evaluation.objective, *(value for value, _ in evaluation.constraints)]
-
-
 def _retreat(at: Iterate, evaluation: Evaluation) -> Iterate | None:
     """Half the way back, with nearer asymptotes, from a step that ran up a wall such as that of 1 / x."""
-    moments, values = at.moments, _values(evaluation)
+    moments, values = at.moments, evaluation.values
     excesses = [value - moments.get(f"ceiling{index}", np.inf) for index, value in enumerate(values)]
     worst = float(max(excesses))
     # Where retreating does not help, it is the functions that have changed, as at a stage of continuation.
@@ -102,17 +106,20 @@ def _total(values: Array, weights: Callable[[slice], Array | float], domain: Dom
     return domain.ranks.sum(add_up(len(values), lambda batch: np.sum(np.abs(values[batch]) * weights(batch))))
 
 
-def _reach(at: Iterate, span: Array, domain: Domain) -> Array:
+def _reach(at: Iterate, span: Array, domain: Domain, trust: float | None) -> Array:
     last, before = (at.moments.get(name, 0.0) for name in ("last", "before"))
     if (earlier := at.moments.get("reach")) is None:
         # Under a budget the first asymptotes scale with the material: wider ones wipe out a thin start.
         earlier = FIRST if domain.budget is None else FIRST * _fill(at.x, span, domain)
     longest = domain.ranks.max(np.abs(last)) if "last" in at.moments else 1.0
-    least = float(np.clip(CLOSING * longest, 1e-14, LEAST))
+    least, most = float(np.clip(CLOSING * longest, 1e-14, LEAST)), MOST
+    if trust is not None:
+        first, least, most = (trust * share for share in WARY)
+        earlier = at.moments.get("reach", first)
 
     def adapted(batch: slice) -> Array:
         trend = of(last, batch) * of(before, batch)
-        return between(of(earlier, batch) * (1 + (GROW - 1) * (trend > 0) + (SHRINK - 1) * (trend < 0)), least, MOST)
+        return between(of(earlier, batch) * (1 + (GROW - 1) * (trend > 0) + (SHRINK - 1) * (trend < 0)), least, most)
 
     return assemble(len(at.x), adapted)
 
@@ -130,18 +137,27 @@ class _Row:
     value: float
     slope: Array
     unit: float
+    # Of a penalty; 0 for any other row.
+    price: float = 0.0
 
 
 class _Subproblem:
     """The objective is the first row, and a budget the last."""
 
-    def __init__(self, rows: list[_Row], domain: Domain, x: Array, reach: Array, span: Array, move: float) -> None:
+    def __init__(
+        self, rows: list[_Row], domain: Domain, x: Array, reach: Array, span: Array, move: float, *, wary: bool
+    ) -> None:
         self.domain, self.x = domain, x
+        # The multipliers of penalties are fixed.
+        self.least = np.array([row.price * row.unit / rows[0].unit for row in rows[1:]])
+        free = ELASTIC * self.least.max(initial=1.0)
+        self.most = np.where([row.price > 0 for row in rows[1:]], self.least, free)
+        self.tolerance = 1e-9 if wary else 1e-14
         # Whether the budget's row is that of a limit from below.
         self.turned = False
         self.values = np.array([row.value / row.unit for row in rows])
         sizes = np.array([_total(row.slope, partial(of, span), domain) / row.unit for row in rows])
-        floors = 1e-6 * sizes
+        floors = (WARY_FLOOR if wary else FLOOR) * sizes
         # A flat objective leaves the step to the constraints, and asks only that it be short.
         floors[0] = floors[0] or 0.1 * sizes.max()
         floors /= domain.ranks.sum(np.broadcast_to(domain.mass, x.shape))
@@ -184,13 +200,13 @@ class _Subproblem:
 
     def _weights(self) -> Array:
         """1 for the objective, and the multiplier of each other row as an inequality."""
-        return np.r_[1.0, dual.maximize(self._dual_derivatives, np.zeros(len(self.values) - 1), 0.0, ELASTIC, 1e-14)]
+        return np.r_[1.0, dual.maximize(self._dual_derivatives, self.least, self.least, self.most, self.tolerance)]
 
     def solve(self, price: float) -> tuple[Array, float]:
         """The next point, and the volume's price there: the arsinh of its multiplier. `price` is a guess of that."""
         budgeted = self.domain.budget is not None
-        weights = np.r_[1.0, np.zeros(len(self.values) - 1)]
-        if len(weights) > 1 + budgeted:
+        weights = np.r_[1.0, self.least]
+        if np.count_nonzero(self.least < self.most) > budgeted:
             weights = self._weights()
             if budgeted and weights[-1] == 0:
                 # The budget must be spent even where the objective would rather not.

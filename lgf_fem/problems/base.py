@@ -78,9 +78,12 @@ class Model(Problem):
         """Measured and fitted readings, if the problem has any."""
         return None
 
-    @property
-    def stage_to_test(self) -> int:
-        return self.stages - 1
+    def vet(self) -> None:
+        """Before a first start: say what only a solve can show to be out of reach."""
+
+    def prepare_test(self) -> None:
+        """Go to the stage in which the gradient is tested."""
+        self.stage = self.stages - 1
 
     def probe(self, random: np.random.Generator) -> tuple[Array, Array]:
         """A point away from the start and a direction, for a Taylor test; the same on any partition."""

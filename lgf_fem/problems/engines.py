@@ -117,13 +117,15 @@ def _obstacle_to_voxels(mesh: MeshSettings, problem: ProblemSettings, solver: So
 
 def _compile_kernels(problem: Topology, ranks: Ranks) -> str | None:
     """What went wrong, on whichever rank."""
-    widths = {1 if problem.objective == "heat" else 3} | ({1} if problem.filter == "helmholtz" else set())
+    widths = {1 if problem.is_thermal else 3} | ({1} if problem.filter == "helmholtz" else set())
     needed = [(np.dtype(dtype), width) for width in sorted(widths) for dtype in (np.float32, np.float64)]
     failure, turn = None, ranks.rank % len(needed)
     try:
         # Ranks begin with different libraries, and then find the others in the cache.
         for dtype, width in needed[turn:] + needed[:turn]:
             kernels(dtype, width)
+        if problem.vibrates:
+            kernels(np.dtype(np.float64), 3, shifts=True)
     except CompilerError as error:
         failure = str(error)
     return next(filter(None, ranks.collect(failure)), None)

@@ -36,7 +36,7 @@ def footprint(problem: ProblemSettings, solver: SolverSettings, mesh: Census) ->
         return 1e3 * _INTERVAL_KILOBYTES * mesh.cells
     physics = "wave" if problem.kind in ("wave", "ritz") else "heat"
     if isinstance(problem, Topology):
-        physics = "cooling" if problem.objective == "heat" else "elasticity"
+        physics = "cooling" if problem.is_thermal else "elasticity"
     even, uneven = _KILOBYTES[physics][_SHAPES.index(mesh.shape)]
     total = 1e3 * (even if mesh.even else uneven) * mesh.cells
     if mesh.order == 2:
@@ -61,7 +61,7 @@ def voxel_footprint(problem: Topology, counts: list[int], ranks: int, present: f
         cells, nodes = 1.2 * present + cells * 4 * (ranks + 4) / _VOXEL_DESIGN, 1.3 * present
     # The solver's arrays have ghosts all round, and rows that are padded to sixteens.
     places = float(-(-(x + 3) // 16) * 16 * (y + 3) * (z + 3))
-    width = 1 if problem.objective == "heat" else 3
+    width = 1 if problem.is_thermal else 3
     # Each has its load, and its state now, at the last point and at the best one.
     states = len(problem.cases) + sum(one.direction is not None for one in problem.constraints) + bool(problem.output)
     design = _VOXEL_DESIGN + _VOXEL_CONSTRAINT * len(problem.constraints) * len(problem.cases)

@@ -67,6 +67,9 @@ def draw(path: Path, top: float | None) -> list[bytes]:
     if heat := [name for name in names if name.startswith("temperature")]:
         surface["shown"] = np.max([surface[name] for name in heat], axis=0)
         return [_picture([(surface, {"scalars": "shown", "cmap": "inferno"})], "Temperature", flat)]
+    if "von_mises" not in names:
+        surface["shown"] = np.linalg.norm(surface["vibration"], axis=1)
+        return [_picture([(surface, {"scalars": "shown", "cmap": "viridis"})], "Motion in the lowest mode", flat)]
     limits = (0.0, top or float(surface["von_mises"].max()))
     caption = "Von Mises stress, the largest of all load cases" + "; violet is above the scale" * bool(top)
     colours = pyvista.LookupTable(

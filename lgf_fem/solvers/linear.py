@@ -212,8 +212,17 @@ class LinearSystem:
             self._set_option(smoother.getOptionsPrefix() + "ksp_chebyshev_eigenvalues", f"{top * LOW},{top}")
             smoother.setFromOptions()
 
-    def solve(self, load: Array, guess: Array | None = None) -> Array:
+    def multiply(self, state: Array) -> Array:
+        """Held unknowns are coupled to nothing."""
+        self.solution.array_w[:] = state
+        self.matrix.mult(self.solution, self.load)
+        return self.load.array_r.copy()
+
+    def solve(self, load: Array, guess: Array | None = None, slack: float = 1.0) -> Array:
+        """`slack` is a factor on the tolerance."""
+        self._stop.slack = slack
         solution = self._solve(load, guess)
+        self._stop.slack = 1.0
         if guess is None and self.levels and self.tolerance > PROBED_ABOVE and not self.settings.petsc:
             return self._probe(load, solution)
         return solution
@@ -294,11 +303,12 @@ class _EnergyTest:
     # The solution's energy, as far as the warm start shows it; 0 on a cold start.
     energy = 0.0
     target = 0.0
+    slack = 1.0
 
     def __call__(self, ksp: Any, iteration: int, residual: float) -> int:
         relative, absolute, _, most = ksp.getTolerances()
         if iteration == 0:
-            self.target = max(target_error(residual, self.energy, relative), absolute)
+            self.target = max(target_error(residual, self.energy, self.slack * relative), absolute)
         if not np.isfinite(residual):
             return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
         if residual <= self.target:

@@ -37,7 +37,8 @@ class Taylor:
 
 def taylor_test(model: Model) -> list[Taylor]:
     """For the objective and each constraint, at a seeded point away from the start, with all of the model at work."""
-    ranks, model.stage = model.domain.ranks, model.stage_to_test
+    ranks = model.domain.ranks
+    model.prepare_test()
     x, direction = model.probe(np.random.default_rng(0))
     base, *moved = (model.evaluate(x + step * direction) for step in (0.0, *STEPS))
     values = np.array([[at.objective, *(value for value, _ in at.constraints)] for at in moved])
@@ -54,4 +55,5 @@ def check_study(study: Study, source: Path, ranks: Ranks) -> tuple[Model, list[T
     with within(source):
         model = build_model(exact, ranks)
         build_driver(study, model)
+        model.vet()
         return model, taylor_test(model)

@@ -155,6 +155,8 @@ class Recorder:
         }
         if limited := model.limited():
             summary["limited"] = limited
+        if state.reopened:
+            summary["tightenings"] = state.reopened
         if model.part.lattice is not None:
             summary["voxels"] = asdict(model.part.lattice)
         ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))

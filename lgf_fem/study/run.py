@@ -2,6 +2,7 @@
 
 import gc
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +24,9 @@ from lgf_fem.study.recorder import Recorder
 from lgf_fem.study.run_folder import RunFolder
 from lgf_fem.study.settings import Study
 
+# Changes a resumed run before it goes on.
+type Amend = Callable[[Model, Driver], None]
+
 
 class Watcher:
     """Follows a run on every rank. This one shows nothing."""
@@ -32,7 +36,7 @@ class Watcher:
 
     def say(self, text: str) -> None: ...
 
-    def begin(self, study: Study, model: Model, done: int) -> None: ...
+    def begin(self, study: Study, model: Model, driver: Driver) -> None: ...
 
     def solved(self, record: Record) -> None: ...
 
@@ -51,20 +55,28 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
     settings = study.optimizer.resolved(model.defaults)
     optimizer = settings.build(model.defaults)
     with within("optimizer.kind"):
+        if model.ramp and not optimizer.holds_constraints:
+            raise InputError("this study has constraints that only MMA can hold. Leave kind out.")
         optimizer.check(model.domain)
         if settings.kind == "newton" and not model.has_hessian:
             raise InputError("this problem has no Hessian for Newton's method. Leave kind out.")
-    limits = Limits(settings.max_solves, settings.max_epochs, settings.tolerance or 0.0, model.stages, ALLOWANCE)
+    limits = Limits(
+        settings.max_solves, settings.max_epochs, settings.tolerance or 0.0, model.stages, ALLOWANCE, model.ramp
+    )
     with within("flow"):
-        driver = Driver(model.start, model.domain, optimizer, study.flow.build(), limits)
+        # Auto compares solves with each other, and on a ramp no two are of the same problem.
+        flow = None if model.ramp and study.flow.mode == "auto" else study.flow.build()
+        driver = Driver(model.start, model.domain, optimizer, flow, limits)
     return study.model_copy(update={"optimizer": settings}), driver
 
 
-def run_study(study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher) -> stored.Run:
+def run_study(
+    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher, amend: Amend | None = None
+) -> stored.Run:
     """`source` names the study in messages."""
     began, folder = time.perf_counter(), RunFolder(study, source, destination)
     with destination.claimed(ranks):
-        _solve(study, source, folder, ranks, watcher, began)
+        _solve(study, source, folder, ranks, watcher, began, amend)
         run = ranks.on_root(lambda: stored.load(folder.path))
         if study.output.pictures and not ranks.any(watcher.stop):
             # The model's memory is the pictures' now.
@@ -77,7 +89,9 @@ def run_study(study: Study, source: Path, destination: Destination, ranks: Ranks
         return run
 
 
-def _solve(study: Study, source: Path, folder: RunFolder, ranks: Ranks, watcher: Watcher, began: float) -> None:
+def _solve(
+    study: Study, source: Path, folder: RunFolder, ranks: Ranks, watcher: Watcher, began: float, amend: Amend | None
+) -> None:
     saved = ranks.on_root(folder.inspect)
     with within(source):
         if saved is not None:
@@ -93,11 +107,14 @@ def _solve(study: Study, source: Path, folder: RunFolder, ranks: Ranks, watcher:
         study, driver = build_driver(study, model)
         known = ranks.on_root(lambda: identity.identity(study))
         if saved is None:
+            model.vet()
             path = ReducedPath.starting_at(driver.state.following.x)
             progress = checkpoint.Progress(known, driver.state, path, [], provenance=origin)
         else:
             identity.require_same(saved.identity, known)
             progress = _resume(saved, origin, model, driver, watcher)
+            if amend is not None:
+                amend(model, driver)
         driver.began = began - progress.seconds
         driver.state.seconds["setup"] = driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began
         recorder = Recorder(folder, study, model, driver, progress)
@@ -132,7 +149,7 @@ def _optimize(study: Study, model: Model, driver: Driver, recorder: Recorder, wa
     ranks, state = model.domain.ranks, driver.state
     # A resumed run may end on a point from before, at which this process has not solved.
     earlier = [sample.x for sample in (state.kept, state.best) if sample is not None]
-    watcher.begin(study, model, len(state.history))
+    watcher.begin(study, model, driver)
     try:
         with noting_dropped(model.part.notes), closing(driver.run(model)) as records:
             for record in records:
@@ -143,9 +160,14 @@ def _optimize(study: Study, model: Model, driver: Driver, recorder: Recorder, wa
     finally:
         watcher.end()
     if any(driver.result.x is x for x in earlier):
-        model.stage = next(row.stage for row in reversed(state.history) if row.kind != "rejected")
-        model.extra_solves += 1
-        model.evaluate(driver.result.x)
+        solve_at_result(model, driver)
+
+
+def solve_at_result(model: Model, driver: Driver) -> None:
+    model.stage = next(row.stage for row in reversed(driver.state.history) if row.kind != "rejected")
+    model.progress, model.learned = driver.result.progress, driver.state.learned
+    model.extra_solves += 1
+    model.evaluate(driver.result.x)
 
 
 def _draw(run: stored.Run) -> list[str]:

@@ -8,11 +8,14 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lgf_fem import __version__
 from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.problems.topology.verification.analysis import Findings, analyse
+from lgf_fem.engine.mesh import Mesh
+from lgf_fem.problems.topology.verification.analysis import Findings, Limit, analyse
 from lgf_fem.problems.topology.verification.specimen import Specimen, whole_part
 from lgf_fem.results import stl, stored, targets, vtk
 from lgf_fem.results.inventory import REPORT, VERIFIED, Inventory, Kind
@@ -27,7 +30,7 @@ from lgf_fem.study.settings import Study
 ALLOWANCE = 0.02
 # The verified compliance is warned of if it is further than this share from the optimizer's.
 APART = 0.1
-_BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress")
+_BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
 
 @dataclass(frozen=True)
@@ -142,19 +145,7 @@ def _content(request: Request, found: Findings, summary: dict[str, Any] | None) 
     believed = {key: metrics.get(key) for key in _BELIEVED} if summary else None
     if believed is not None and summary is not None and "objective" in found.figures:
         believed["objective"] = summary["objective"]
-    limits: list[dict[str, Any]] = [
-        asdict(one)
-        | {
-            "optimizer": None if share is None else (1 + share) * one.limit,
-            "met": bool(one.value <= (1 + ALLOWANCE) * one.limit),
-        }
-        for one, share in zip_longest(found.limits, (summary or {}).get("limited", []))
-    ]
-    for limit in limits:
-        if not limit["met"]:
-            part.note(
-                Doubt(f"{limit['key']}: the part passes this limit by {limit['value'] / limit['limit'] - 1:.1%}.")
-            )
+    limits = [_judged(one, share, part) for one, share in zip_longest(found.limits, (summary or {}).get("limited", []))]
     if metrics.get("compliance") and abs(off := found.figures["compliance"] / metrics["compliance"] - 1) > APART:
         grey = metrics["greyness"] > 0.05
         cause = "The design is grey: use projection." if grey else "Coarse cells and loads on points or lines do that."
@@ -179,6 +170,21 @@ def _content(request: Request, found: Findings, summary: dict[str, Any] | None) 
         "notes": notes,
         "warnings": [note for note in notes if isinstance(note, Doubt)],
     }
+
+
+def _judged(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
+    """`believed` is the share by which the optimizer passed it."""
+    sign = -1 if limit.lower else 1
+    excess = sign * (limit.value / limit.limit - 1)
+    if excess > ALLOWANCE:
+        text = f"{limit.key}: the part passes this limit by {excess:.1%}"
+        if limit.at is not None:
+            text += f", at ({part.frame.spell(np.array(limit.at)[list(part.frame.axes)], 0.1 * part.cell_size)})"
+        if limit.on is not None:
+            text += f". That is beside {limit.on}, where stress can grow with every refinement: round it, or use except"
+        part.note(Doubt(f"{text}."))
+    optimizer = None if believed is None else (1 + sign * believed) * limit.limit
+    return asdict(limit) | {"optimizer": optimizer, "met": bool(excess <= ALLOWANCE)}
 
 
 def _clear(folder: Path, kind: Kind) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lgf_fem.core import memory
 from lgf_fem.core.ranks import Array
-from lgf_fem.engine import Mirror
+from lgf_fem.engine import TOO_WIDE, Mirror
 from lgf_fem.voxels.blocks import Halo, padded, stretches
 from lgf_fem.voxels.kernels import ROW, Buffer, address, kernels
 from lgf_fem.voxels.operator import Listing
@@ -15,7 +15,9 @@ AT_ONCE = 4
 
 
 class ConeStencil:
-    def __init__(self, part: VoxelPart, radius: float, mirrors: list[Mirror], width: int) -> None:
+    def __init__(
+        self, part: VoxelPart, radius: float, mirrors: list[Mirror], width: int, *, flat: bool = False
+    ) -> None:
         """`width` only picks among the compiled kernels."""
         block, self.kernels = part.block, kernels(np.dtype(np.float64), width)
         # Along z, y and x: whether the lower end is a mirror, and the upper one.
@@ -30,8 +32,7 @@ class ConeStencil:
         memory.require(
             10 * part.ranks.sum(nz * ny * padded(nx)),
             memory.available_to(part.ranks),
-            "problem.filter_radius: a cone filter this wide",
-            "Use a smaller radius, or filter = 'helmholtz'.",
+            *TOO_WIDE[flat],
         )
         self.values = Buffer((nz, ny, padded(nx)), np.float64)
         marked = np.zeros(self.values.array.shape, dtype=bool)
@@ -40,7 +41,7 @@ class ConeStencil:
         )
         marked[inner] = part.owned_cells[block.cells]
         self.listing, self.spans, self.halo = Listing(marked), stretches(marked), Halo(block, self.reach, nodes=False)
-        self.lines, self.weights = _stencil(radius, part.sides, self.reach)
+        self.lines, self.weights = _stencil(radius, part.sides, self.reach, flat)
         self.sums = Buffer((self.reach[2] + AT_ONCE + 1, padded(nx) + ROW), np.float64)
 
     def __call__(self, values: Array) -> Array:
@@ -69,11 +70,11 @@ class ConeStencil:
                 layers[end : end + above] = layers[end - above : end][::-1]
 
 
-def _stencil(radius: float, sides: Array, reach: Array) -> tuple[Array, Array]:
+def _stencil(radius: float, sides: Array, reach: Array, flat: bool) -> tuple[Array, Array]:
     """The kernel's lines, longest first, and their weights. It counts an offset of 0 along z or y twice."""
     offsets = np.ogrid[: reach[0] + 1, : reach[1] + 1, : reach[2] + 1]
     distances = np.sqrt(sum((offset * side) ** 2 for offset, side in zip(offsets, sides, strict=True)))
-    weights = np.maximum(1 - distances / radius, 0.0)
+    weights = 1.0 * (distances < radius) if flat else np.maximum(1 - distances / radius, 0.0)
     weights[0] /= 2
     weights[:, 0] /= 2
     weights = np.pad(weights, ((0, 0), (0, 0), (0, AT_ONCE)))

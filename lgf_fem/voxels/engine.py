@@ -6,7 +6,7 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import Body, Form, Guides, Mirror
-from lgf_fem.engine.forms import laplacian
+from lgf_fem.engine.forms import laplacian, mass
 from lgf_fem.geometry.settings import Place
 from lgf_fem.solvers.settings import SolverSettings
 from lgf_fem.voxels.blocks import from_corners
@@ -14,6 +14,7 @@ from lgf_fem.voxels.bodies import bodies
 from lgf_fem.voxels.brick import Brick
 from lgf_fem.voxels.cone import ConeStencil
 from lgf_fem.voxels.faces import FaceRegions
+from lgf_fem.voxels.form import VoxelForm
 from lgf_fem.voxels.part import VoxelPart
 from lgf_fem.voxels.stiffness import VoxelStiffness
 
@@ -82,6 +83,12 @@ class VoxelEngine:
         tolerance = self.solver.tolerance or (TIGHT if small else tolerance)
         return VoxelStiffness(self.part, Brick(form, self._width).matrix, fixed, springs, tolerance, guides)
 
+    def cell_form(self, form: Form, width: int) -> VoxelForm:
+        return VoxelForm(self.part, Brick(form, width).matrix(self.part.sides))
+
+    def mass_form(self, width: int) -> VoxelForm:
+        return VoxelForm(self.part, np.kron(Brick(mass, 1).matrix(self.part.sides), np.eye(width)), shifts=True)
+
     def diffusion(self, length: float) -> Callable[[Array], Array]:
         part, ones = self.part, np.ones(self.part.cell_list.count)
         brick, free = Brick(laplacian, 1), np.zeros((part.owned, 1), dtype=bool)
@@ -89,8 +96,8 @@ class VoxelEngine:
         system.set_moduli(ones)
         return lambda values: self.integrate(system.solve(self.spread(values)))
 
-    def cone(self, radius: float, mirrors: list[Mirror]) -> Callable[[Array], Array]:
-        return ConeStencil(self.part, radius, mirrors, self._width)
+    def cone(self, radius: float, mirrors: list[Mirror], *, flat: bool = False) -> Callable[[Array], Array]:
+        return ConeStencil(self.part, radius, mirrors, self._width, flat=flat)
 
     def ready(self) -> None:
         """The set-up leaves nothing behind."""

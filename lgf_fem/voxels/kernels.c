@@ -65,7 +65,8 @@ INLINE vector shifted(vector before, vector v) {
 }
 
 /* A brick's mirror symmetries split its matrix. After a Walsh-Hadamard transform of each component over the
- * corners, block s of eight couples only the modes MODE(s, c) of the components c. Mode 0 is a shift, and has no energy.
+ * corners, block s of eight couples only the modes MODE(s, c) of the components c. Mode 0 is a shift. It has no energy, and
+ * counts only in kernels that are compiled with SHIFTS, for a mass.
  */
 #define MODE(s, c) (WIDTH == 1 ? (s) : (s) ^ (1 << (c)))
 
@@ -88,7 +89,7 @@ INLINE void times_blocks(const REAL *blocks, vector modes[WIDTH][8], vector forc
         UNROLL for (int c = 0; c < WIDTH; c++) {
             vector sum = -(vector){0}; /* adding to minus zero is no operation */
             UNROLL for (int d = 0; d < WIDTH; d++)
-                if (MODE(s, c) && MODE(s, d)) sum += blocks[(s * WIDTH + c) * WIDTH + d] * modes[d][MODE(s, d)];
+                if (SHIFTS || (MODE(s, c) && MODE(s, d))) sum += blocks[(s * WIDTH + c) * WIDTH + d] * modes[d][MODE(s, d)];
             forces[c][MODE(s, c)] = sum;
         }
 }
@@ -178,7 +179,7 @@ void energies(const Operator *op, const REAL *left, const REAL *right, REAL *out
             times_blocks(op->blocks, modes, forces);
             if (left != right) to_modes(left + row * WIDTH * nx + x, nx, ny, modes);
             UNROLL for (int c = 0; c < WIDTH; c++)
-                UNROLL for (int k = 1; k < 8; k++) sum += modes[c][k] * forces[c][k];
+                UNROLL for (int k = !SHIFTS; k < 8; k++) sum += modes[c][k] * forces[c][k];
             AT(out + row * nx + x) = sum;
         }
     }

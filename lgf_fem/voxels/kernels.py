@@ -57,11 +57,12 @@ class OperatorStruct(ctypes.Structure):
 
 
 @cache
-def kernels(dtype: DTypeLike, width: int) -> Any:
+def kernels(dtype: DTypeLike, width: int, *, shifts: bool = False) -> Any:
     """Raises `CompilerError`, perhaps on some ranks only."""
     size = np.dtype(dtype).itemsize
     real = "float" if size == 4 else "double"
-    loaded = library((f"-DREAL={real}", f"-DREAL_BYTES={size}", f"-DINTEGER=int{8 * size}_t", f"-DWIDTH={width}"))
+    macros = {"REAL": real, "REAL_BYTES": size, "INTEGER": f"int{8 * size}_t", "WIDTH": width, "SHIFTS": int(shifts)}
+    loaded = library(tuple(f"-D{name}={value}" for name, value in macros.items()))
     for name, letters in _SIGNATURES.items():
         if (function := getattr(loaded, name, None)) is None:
             raise CompilerError(f"the compiled library has no {name}")

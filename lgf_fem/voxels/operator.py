@@ -17,7 +17,7 @@ _PAIR = np.array([[1.0, 1.0], [-1.0, 1.0]])
 HADAMARD = np.kron(_PAIR, np.kron(_PAIR, _PAIR))
 
 
-def mode_blocks(matrix: Array) -> Array:
+def mode_blocks(matrix: Array, *, shifts: bool = False) -> Array:
     """A brick's matrix, by corner and component, as the eight blocks that the kernels take."""
     width = len(matrix) // 8
     transform = np.kron(HADAMARD, np.eye(width)) / 8
@@ -27,9 +27,9 @@ def mode_blocks(matrix: Array) -> Array:
     unknowns = modes * width + components
     within = unknowns[:, :, None], unknowns[:, None, :]
     blocks = in_modes[within]
-    shifts = np.abs(in_modes[:width]).max()
+    in_shifts = 0.0 if shifts else np.abs(in_modes[:width]).max()
     in_modes[within] = 0
-    if max(np.abs(in_modes).max(), shifts) > 1e-9 * np.abs(blocks).max():
+    if max(np.abs(in_modes).max(), in_shifts) > 1e-9 * np.abs(blocks).max():
         raise ValueError("The kernels need a form that has a brick's mirror symmetries, and no energy in a shift.")
     return np.ascontiguousarray(blocks)
 
@@ -37,12 +37,12 @@ def mode_blocks(matrix: Array) -> Array:
 class Operator:
     """`present` marks the cells of the block, and its lower ghosts, whose moduli may be other than 0."""
 
-    def __init__(self, block: Block, present: Mask, matrix: Array, dtype: DTypeLike) -> None:
+    def __init__(self, block: Block, present: Mask, matrix: Array, dtype: DTypeLike, *, shifts: bool = False) -> None:
         self.block, self.matrix, self.dtype, self.width = block, matrix, np.dtype(dtype), len(matrix) // 8
-        self.kernels = kernels(self.dtype, self.width)
+        self.kernels = kernels(self.dtype, self.width, shifts=True) if shifts else kernels(self.dtype, self.width)
         _, ny, nx = block.shape
         self._runs = stretches(to_corners(present), ROW)
-        self._blocks = mode_blocks(matrix).astype(dtype)
+        self._blocks = mode_blocks(matrix, shifts=shifts).astype(dtype)
         self._carried = Buffer((2, self.width, nx), dtype), Buffer((ny, self.width, nx), dtype)
         self.moduli = Buffer(block.shape, dtype)
         grid = GridStruct(nx, ny, tuple(block.origin.tolist()), len(self._runs), address(self._runs, np.int32))

@@ -144,6 +144,9 @@ class VoxelStiffness:
         self._multiply(state)
         return self.part.node_list.to_list(self.exact.kernels, self._image)
 
+    def multiply_free(self, state: Array) -> Array:
+        return self.multiply(state)
+
     def _multiply(self, vector: Array) -> None:
         """Leaves  K vector  in `_image`."""
         self._lay_out(vector, self._given)
@@ -151,11 +154,11 @@ class VoxelStiffness:
         if (coupling := self.exact.coupling) is not None:
             coupling.add(self._image, coupling.forces(self._given))
 
-    def solve(self, load: Array, guess: Array | None = None, ceiling: float = np.inf) -> Array:
+    def solve(self, load: Array, guess: Array | None = None, ceiling: float = np.inf, slack: float = 1.0) -> Array:
         """The answer is read-only, since `energies` knows it by its identity."""
-        solution = self._solve(load, guess, self.tolerance, ceiling)
+        solution = self._solve(load, guess, slack * self.tolerance, ceiling)
         # Probes thin out: they come with the first moduli, the second, the fourth and so on.
-        due = self._designs.bit_count() == 1 and ceiling == np.inf
+        due = self._designs.bit_count() == 1 and ceiling == np.inf and slack <= 1
         if due and self.multigrid.gaps.from_start and self.tolerance > PROBED_ABOVE:
             return self._probe(load, solution)
         return solution

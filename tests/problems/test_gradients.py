@@ -99,6 +99,38 @@ CASES = {
     "ritz": ("paper-ritz", {"mesh__cells": [4, 4, 4]}),
     "ritz in batches": ("paper-ritz-minibatch", {"mesh__cells": [4, 4, 4], "problem__batch": 20}),
 }
+TWO_CASES = [
+    {"case": "a", "where": {"x": 2.0, "z": 0.0}, "force": [0.0, 0.1, -1.0]},
+    {"case": "b", "acceleration": [0.0, 0.7, 0.0]},
+]
+HEAVY = {"problem__material": {"density": 1.0}, "problem__masses": [{"where": {"x": 2.0}, "mass": 0.3}]}
+ON_BOTH_ENGINES = {
+    "mass, stress, frequency": HEAVY
+    | {
+        "problem__objective": "mass",
+        "problem__loads": TWO_CASES,
+        "problem__constraints": [{"max_stress": 11.0, "except": {"x": 0.0}}, {"min_frequency": 0.02}],
+    },
+    "frequency, min_size": HEAVY | {"problem__objective": "frequency", "problem__manufacturing": {"min_size": 0.5}},
+    "worst case, one die, mirror": HEAVY
+    | {
+        "problem__objective": "worst_case",
+        "problem__loads": TWO_CASES,
+        "problem__manufacturing": {"draw": "-z", "mirror": [{"y": 0.5}]},
+    },
+    "two dies, cyclic": {
+        "problem__manufacturing": {"draw": "x", "cyclic": {"axis": "x", "center": [0.0, 0.5, 0.5], "count": 2}}
+    },
+    "overhang, extrude": {
+        "problem__manufacturing": {"overhang": {"direction": "+z", "angle": 40}, "extrude": "y"},
+        "problem__solid": {"x": [1.0, 1.5], "z": [0.75, 1.0]},
+    },
+}
+CASES |= {
+    f"{name}, {method}": ("block", changes | {"solver__method": method})
+    for name, changes in ON_BOTH_ENGINES.items()
+    for method in ("voxel", "direct")
+}
 
 
 @pytest.mark.parallel
@@ -111,7 +143,7 @@ def test_taylor_rate_is_two_on_any_partition(case):
     assert all(test.passed for test in constraints)
     if WORLD.size > 1:
         alone = model(name, ALONE, solver__tolerance=1e-11, **changes)
-        alone.stage = shared.stage
+        alone.prepare_test()
         one, two = (m.evaluate(m.probe(np.random.default_rng(0))[0]) for m in (alone, shared))
         assert two.objective == pytest.approx(one.objective, rel=1e-8)
         order = np.argsort(alone.ids)

@@ -148,12 +148,11 @@ class Outline:
         points, facets = _cut(self.density, level)
         # A finer lattice needs more rounds to smooth over the same length.
         points = _smoothed(points, facets, round(rounds * points_in_a_cell**2), LEEWAY * density.cell)
-        self.nearest, self.facets = Nearest(points[facets]), facets
+        self.nearest = Nearest(points[facets])
         vectors = simplices.area_vectors(points[facets])
         at_points = np.zeros_like(points)
         np.add.at(at_points, facets, vectors[:, None])
         self.normals = simplices.unit(simplices.unit(at_points)[facets].sum(axis=1))
-        self.area = float(np.linalg.norm(vectors, axis=1).sum())
         self._sure_beyond = 1.2 * max(float(spacing.max()), density.cell)
 
     def __call__(self, points: Array) -> Array:

@@ -9,19 +9,21 @@ For compliance  l = f  and  w = u:  there is no second solve. With prescribed di
 loads less that of the reactions, so that a stiffer part has a lower value either way.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.state import Moments
+from lgf_fem.problems.topology.interpolation import Share, fading, modulus
 from lgf_fem.problems.topology.loads import Case
 from lgf_fem.problems.topology.physics import Physics
+from lgf_fem.problems.topology.vibration import Spectrum, Vibration
 
 TOLERANCE = 1e-3
-# Below this density, weight fades faster than stiffness; or else near-void cells would sag without limit.
-FADING = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,18 @@ class Reading:
 
     value: float
     gradient: Array
+    # If the number is a smooth stand-in, what it stands for.
+    peak: float | None = None
+    # If not 0, the number is a penalty, and is not held to a limit: this is its multiplier.
+    price: float = 0.0
+
+    @property
+    def exact(self) -> float:
+        return self.value if self.peak is None else self.peak
+
+    def times(self, factor: float, plus: float = 0.0) -> "Reading":
+        peak = None if self.peak is None else factor * self.peak + plus
+        return Reading(factor * self.value + plus, factor * self.gradient, peak, self.price)
 
 
 class Equilibrium:
@@ -43,6 +57,7 @@ class Equilibrium:
         self.stiffness = self.engine.stiffness(
             physics.form, physics.fixed, physics.springs, TOLERANCE, physics.supports.guides
         )
+        self.vibration = Vibration(physics, self.stiffness) if physics.settings.vibrates else None
 
     def add_probe(self, probe: Array) -> int:
         """Have every solve find this adjoint state too. Returns its place among the states."""
@@ -51,9 +66,8 @@ class Equilibrium:
 
     def solve(self, density: Array, penalty: float, guesses: list[Array] | None, ceiling: float = np.inf) -> "States":
         """A solve may end early once its compliance has passed `ceiling`."""
-        solid_share = (1 - self.contrast) * np.maximum(density, 0.0) ** (penalty - 1)
-        moduli = self.contrast + solid_share * np.maximum(density, 0.0)
-        self.stiffness.set_moduli(moduli)
+        moduli = modulus(density, penalty, self.contrast)
+        self.stiffness.set_moduli(moduli.value)
         loads = [self._load(case, density, penalty) for case in self.physics.cases] + self.probes
         starts: list[Array | None] = [*guesses] if guesses else [None] * len(loads)
         cases = len(self.physics.cases)
@@ -61,8 +75,7 @@ class Equilibrium:
         vectors += [
             self.stiffness.solve(load, start, ceiling) for load, start in zip(self.probes, starts[cases:], strict=True)
         ]
-        self.stiffness.release()
-        return States(self, density, penalty, moduli, penalty * solid_share, loads, vectors)
+        return States(self, density, penalty, moduli, loads, vectors)
 
     def _state(self, load: Array, guess: Array | None, ceiling: float) -> Array:
         if (prescribed := self.physics.supports.prescribed) is None:
@@ -75,21 +88,45 @@ class Equilibrium:
     def _load(self, case: Case, density: Array, penalty: float) -> Array:
         if case.body_force is None:
             return case.load
-        share = _weight(density, penalty).value
+        share = fading(density, penalty).value
         return case.load + np.stack([self.engine.spread(share * force) for force in case.body_force.T], 1).ravel()
 
 
-@dataclass(frozen=True)
+@dataclass
 class States:
-    """One density, solved. `loads` and `vectors` list the load cases, and then the probes."""
+    """One density, solved. `loads` and `vectors` list the load cases, and then the probes.
+
+    Responses may solve for more, until the next density is set.
+    """
 
     equilibrium: Equilibrium
     density: Array
     penalty: float
-    moduli: Array
-    modulus_slopes: Array
+    moduli: Share
     loads: list[Array]
     vectors: list[Array]
+    # By name: what responses have solved for, here and at the last density.
+    further: dict[str, Array] = field(default_factory=dict)
+    guesses: Mapping[str, Array] = field(default_factory=dict)
+    # As for a `Problem`: what responses know from the last step, and what they have to tell the next.
+    progress: float = 1.0
+    learned: Mapping[str, Array | float] = field(default_factory=dict)
+    lessons: Moments = field(default_factory=dict)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        assert self.equilibrium.vibration is not None
+        spectrum = self.equilibrium.vibration.spectrum(self.density, self.guesses.get("modes"))
+        self.further["modes"] = spectrum.shapes
+        return spectrum
+
+    def adjoint(self, name: str, load: Array, slack: float) -> Array:
+        """The state under a load that changes with the design."""
+        equilibrium, free = self.equilibrium, ~self.equilibrium.physics.fixed.ravel()
+        if not equilibrium.part.ranks.any(load * free):
+            return np.zeros(len(load))
+        self.further[name] = equilibrium.stiffness.solve(load * free, self.guesses.get(name), slack=slack)
+        return self.further[name]
 
     @cached_property
     def compliances(self) -> list[Reading]:
@@ -97,41 +134,37 @@ class States:
 
     def reading(self, case: int, adjoint: int) -> Reading:
         """The state of a load case, read by the load at the place `adjoint`."""
-        physics, engine = self.equilibrium.physics, self.equilibrium.engine
+        physics = self.equilibrium.physics
         u, w = self.vectors[case], self.vectors[adjoint]
         cell_energies = self.equilibrium.stiffness.energies(w, u)
         in_springs = 0.0 if physics.springs is None else w @ (physics.springs.ravel() * u)
         work = self.loads[adjoint] @ u + w @ self.loads[case]
-        value = physics.part.ranks.sum(work - in_springs - self.moduli @ cell_energies)
-        gradient = -self.modulus_slopes * cell_energies
-        if (force := physics.cases[case].body_force) is not None:
-            components = zip(w.reshape(-1, physics.width).T, force.T, strict=True)
-            work_of_weight = sum(engine.integrate(moved) * pull for moved, pull in components)
-            # In a compliance the weight is part of both l and f.
-            gradient += (2 if adjoint == case else 1) * _weight(self.density, self.penalty).slope * work_of_weight
-        return Reading(value, gradient)
+        value = physics.part.ranks.sum(work - in_springs - self.moduli.value @ cell_energies)
+        # In a compliance the weight is part of both l and f.
+        of_weight = (2 if adjoint == case else 1) * self._slope_of_load(case, w)
+        return Reading(value, of_weight - self.moduli.slope * cell_energies)
 
-    def require_carried(self, void: Mask) -> None:
+    def slope(self, case: int, adjoint: Array) -> Array:
+        """What a function of a case's state gains through that state, given its adjoint state."""
+        energies = self.equilibrium.stiffness.energies(adjoint, self.vectors[case])
+        return self._slope_of_load(case, adjoint) - self.moduli.slope * energies
+
+    def _slope_of_load(self, case: int, adjoint: Array) -> Array | float:
+        """w . f',  which only weight has."""
+        physics, engine = self.equilibrium.physics, self.equilibrium.engine
+        if (force := physics.cases[case].body_force) is None:
+            return 0.0
+        components = zip(adjoint.reshape(-1, physics.width).T, force.T, strict=True)
+        work_of_weight = sum(engine.integrate(moved) * pull for moved, pull in components)
+        return fading(self.density, self.penalty).slope * work_of_weight
+
+    def require_carried(self, void: Mask, key: str) -> None:
         """Void is only very soft, so it would carry a load that has no other way to the supports."""
         equilibrium = self.equilibrium
         for case, u, compliance in zip(equilibrium.physics.cases, self.vectors, self.compliances, strict=False):
             in_void = equilibrium.contrast * equilibrium.part.ranks.sum(equilibrium.stiffness.energies(u, u)[void])
             if in_void > 0.9 * compliance.value and equilibrium.physics.supports.prescribed is None:
                 raise InputError(
-                    f"problem.void: a load{f' of case {case.name!r}' if case.name else ''} acts on a void region, "
+                    f"{key}: a load{f' of case {case.name!r}' if case.name else ''} acts on a void region, "
                     "or is cut off from the supports by one. Move the load or the region."
                 )
-
-
-@dataclass(frozen=True)
-class _Share:
-    value: Array
-    slope: Array
-
-
-def _weight(density: Array, penalty: float) -> _Share:
-    """The share of the body force that each cell bears."""
-    power = np.maximum(density, 0.0) ** penalty
-    fade = power / (power + FADING**penalty)
-    scale = 1 + FADING**penalty
-    return _Share(scale * density * fade, scale * fade * (1 + penalty * (1 - fade)))

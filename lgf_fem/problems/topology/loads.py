@@ -56,7 +56,7 @@ class Loads:
     def _load(self, load: Load, key: str) -> tuple[Array, Array | None]:
         """Its nodal values, and its body force."""
         part, engine, kind, place = self.part, self.engine, load.kind, f"{key}.where"
-        if kind == "moment" or load.moment is not None or load.at is not None:
+        if load.moment is not None or load.at is not None:
             return self._through_a_point(load, key), None
         given = getattr(load, kind)
         value = self.frame.vector(given, f"{key}.{kind}") if isinstance(given, list) else np.array([given])

@@ -9,9 +9,10 @@ import numpy as np
 import ufl
 
 from lgf_fem.core.errors import Doubt, InputError
-from lgf_fem.core.ranks import Array
+from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import Engine, Mirror
 from lgf_fem.engine.forms import constant
+from lgf_fem.problems.topology.design.settings import Manufacturing
 from lgf_fem.problems.topology.loads import Loads
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.supports import Supports
@@ -27,7 +28,7 @@ class Physics:
         self.settings, self.engine, self.part = settings, engine, (part := engine.part)
         if part.dimension == 1:
             raise InputError("mesh: topology optimization needs a 2D or 3D mesh, and this one is 1D.")
-        self.thermal = settings.objective == "heat"
+        self.thermal = settings.is_thermal
         self.width = 1 if self.thermal else part.dimension
         self.thickness = settings.material.thickness if part.dimension == 2 else 1.0
         self._compare_with_file()
@@ -44,6 +45,20 @@ class Physics:
     @property
     def mirrors(self) -> list[Mirror]:
         return [(self.part.frame.axes.index(plane.axis), plane.position) for plane in self.settings.symmetry]
+
+    def attached_cells(self) -> tuple[Mask, list[Mask]]:
+        """For manufacturing rules: the cells that touch a load, a mass or a spring; and those at each support."""
+        part = self.part
+        if self.settings.manufacturing == Manufacturing():
+            return np.zeros(len(part.cell_ids), dtype=bool), []
+        acting = (
+            [case.load for case in self.cases] + self.loads.masses + ([] if self.springs is None else [self.springs])
+        )
+        loaded = np.zeros(part.owned)
+        for values in acting:
+            loaded += np.abs(values).reshape(part.owned, -1).sum(axis=1)
+        held = [np.bincount(nodes, minlength=part.owned) for nodes, _ in self.supports.each.values()]
+        return self.engine.integrate(loaded) != 0, [self.engine.integrate(1.0 * one) != 0 for one in held]
 
     def _compare_with_file(self) -> None:
         """The study states the physics. Say where the mesh file means another."""
@@ -79,6 +94,16 @@ class Physics:
         first, shear = (constant(mesh, value) for value in self.lame())
         strain = ufl.sym(ufl.grad(u))
         return first * ufl.tr(strain) * ufl.Identity(self.width) + 2 * shear * strain
+
+    def von_mises_form(self, mesh: Any, u: Any, v: Any) -> Any:
+        """With u = v: the square of the von Mises stress at a cell's centre, times about its volume."""
+        one, other = self.stress(mesh, u), self.stress(mesh, v)
+        # In plane strain the stress across the plane is this share of the sum of the other two.
+        material = self.settings.material
+        across = material.poisson if self.width == 2 and material.plane == "strain" else 0.0
+        of_traces = constant(mesh, 1.5 * across**2 - (1 + across) ** 2 / 2)
+        square = 1.5 * ufl.inner(one, other) + of_traces * ufl.tr(one) * ufl.tr(other)
+        return square * ufl.dx(degree=1)
 
     def von_mises(self, displacement: Array) -> Array:
         """At the centre of each cell, were it solid."""

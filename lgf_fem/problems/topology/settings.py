@@ -1,5 +1,6 @@
 """The `[problem]` table of a topology study."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -8,12 +9,15 @@ from lgf_fem.core.errors import suggest
 from lgf_fem.core.settings import File, NonNegative, Number, Positive, Range, Section, Vector
 from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.base import ProblemSettings
+from lgf_fem.problems.topology.design.settings import Manufacturing, Plane
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 MECHANICAL = ("force", "traction", "pressure", "body_force", "moment", "acceleration")
 THERMAL = ("heat", "flux", "source")
 # The sharpness that `projection = true` ends on.
 SHARPNESS = 64.0
+# The same on a ramp.
+RAMP_SHARPNESS = 24.0
 
 
 def _from_to(value: Any) -> Any:
@@ -96,52 +100,54 @@ class Port(Section):
     direction: Vector
 
 
-class Plane(Section):
-    x: Number | None = None
-    y: Number | None = None
-    z: Number | None = None
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        self.require_one("x", "y", "z")
-        return self
-
-    @property
-    def axis(self) -> int:
-        return "xyz".index(self.given("x", "y", "z")[0])
-
-    @property
-    def position(self) -> float:
-        return float(getattr(self, "xyz"[self.axis]))
+# By its limit: the further keys that a constraint needs, and those that it may have.
+_KEYS_OF_LIMITS = {
+    "max_volume_fraction": (["where"], []),
+    "max_displacement": (["where", "direction"], ["case"]),
+    "max_compliance": ([], ["case"]),
+    "max_stress": ([], ["where", "excepted", "case"]),
+    "min_frequency": ([], []),
+}
 
 
 class Constraint(Section):
     where: Where | None = None
+    excepted: Where | None = Field(default=None, alias="except")
     case: str | None = None
     direction: Vector | None = None
     max_volume_fraction: Fraction | None = None
     max_displacement: Positive | None = None
     max_compliance: Positive | None = None
+    max_stress: Positive | None = None
+    min_frequency: Positive | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        needs = {
-            "max_volume_fraction": ["where"],
-            "max_displacement": ["where", "direction"],
-            "max_compliance": [],
-        }
-        self.require_one(*needs)
-        kind = self.given(*needs)[0]
-        if self.given("where", "direction") != needs[kind]:
-            raise ValueError(f"{kind} takes {' and '.join(needs[kind]) or 'neither where nor direction'}.")
-        if self.case is not None and kind == "max_volume_fraction":
-            raise ValueError("max_volume_fraction belongs to no load case.")
+        self.require_one(*_KEYS_OF_LIMITS)
+        needed, optional = _KEYS_OF_LIMITS[self.kind]
+        if self.given(*needed) != needed:
+            raise ValueError(f"{self.kind} takes {' and '.join(needed)}.")
+        for key in self.given("where", "excepted", "direction", "case"):
+            if key not in needed + optional:
+                raise ValueError(f"{self.kind} takes no {key.replace('excepted', 'except')}. Leave that out.")
         return self
+
+    @property
+    def kind(self) -> str:
+        return self.given(*_KEYS_OF_LIMITS)[0]
+
+    @property
+    def limit(self) -> float:
+        return float(getattr(self, self.kind))
+
+    @property
+    def is_lower(self) -> bool:
+        return self.kind.startswith("min_")
 
 
 class Topology(ProblemSettings):
-    objective: Literal["compliance", "heat", "mechanism"] = "compliance"
-    volume_fraction: Annotated[float, Field(gt=0, lt=1)]
+    objective: Literal["compliance", "worst_case", "mass", "frequency", "heat", "mechanism"] = "compliance"
+    volume_fraction: Annotated[float, Field(gt=0, lt=1)] | None = None
     penalty: Annotated[Range, BeforeValidator(_from_to)] = Field(default_factory=lambda: [3.0, 3.0])
     filter: Literal["cone", "helmholtz"] = "cone"
     filter_radius: NonNegative | None = None
@@ -158,26 +164,76 @@ class Topology(ProblemSettings):
     solid: Where | None = None
     void: Where | None = None
     constraints: list[Constraint] = Field(default_factory=list)
+    manufacturing: Manufacturing = Manufacturing()
     start: File | None = None
     volume_penalty: Positive | None = None
 
     @property
     def cases(self) -> list[str]:
-        return list(dict.fromkeys(load.case for load in self.loads if load.case is not None)) or [""]
+        """There is none if the part only vibrates."""
+        named = list(dict.fromkeys(load.case for load in self.loads if load.case is not None))
+        return named or [""] * bool(self.loads or self.is_displaced)
 
     @property
     def is_displaced(self) -> bool:
         return any(any(support.displacement or ()) for support in self.supports)
 
+    @property
+    def is_thermal(self) -> bool:
+        heated = self.objective in ("mass", "worst_case") and bool(self.loads) and self.loads[0].kind in THERMAL
+        return self.objective == "heat" or heated
+
+    def has_limit(self, *kinds: str) -> bool:
+        return any(constraint.kind in kinds for constraint in self.constraints)
+
+    @property
+    def vibrates(self) -> bool:
+        return self.objective == "frequency" or self.has_limit("min_frequency")
+
+    @property
+    def is_ramped(self) -> bool:
+        """Whether the continuation is gradual, with the volume as one more constraint."""
+        peaked = self.objective in ("mass", "worst_case") or self.vibrates or self.has_limit("max_stress")
+        return peaked or self.manufacturing.reshapes
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _crisp_on_a_ramp(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
+        settings = validate(table)
+        if settings.is_ramped and isinstance(table, dict) and table.get("projection", True) is True:
+            return settings.model_copy(update={"projection": RAMP_SHARPNESS})
+        return settings
+
+    @model_validator(mode="after")
+    def _has_a_goal(self) -> Self:
+        if self.volume_fraction is None and self.objective != "mass":
+            raise ValueError("volume_fraction is missing. Add it, or ask for objective = 'mass' under a limit.")
+        holding = self.has_limit("max_stress", "max_displacement", "max_compliance", "min_frequency")
+        if self.objective == "mass" and not holding:
+            raise ValueError(
+                "the lightest part is none at all. Add a constraint with max_stress, min_frequency, max_displacement "
+                "or max_compliance."
+            )
+        statics = self.has_limit("max_stress", "max_displacement", "max_compliance")
+        if not self.cases and (statics or self.objective not in ("mass", "frequency")):
+            raise ValueError("loads is missing. Add a load, or a support with a displacement.")
+        if self.vibrates and not self.material.density and not (self.masses and self.material.density == 0):
+            raise ValueError("a frequency needs material.density, which may be 0 if only the masses count.")
+        if self.is_thermal and (self.vibrates or self.has_limit("max_stress")):
+            raise ValueError("a temperature has no stress and no frequency. Limit it with max_compliance.")
+        if self.objective == "worst_case" and self.is_displaced:
+            raise ValueError("worst_case compares positive compliances, and prescribed displacements give others.")
+        if self.volume_penalty is not None and (self.is_ramped or self.manufacturing != Manufacturing()):
+            raise ValueError("volume_penalty is the paper's plain form. Leave it out of a study like this one.")
+        return self
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not (self.loads or self.is_displaced):
-            raise ValueError("loads is missing. Add a load, or a support with a displacement.")
         if self.material.density is None and any(load.acceleration for load in self.loads):
             raise ValueError("an acceleration needs material.density, which may be 0 if only the masses count.")
         if not 1 <= self.penalty[0] <= self.penalty[1] <= 10:
             raise ValueError("penalty must lie between 1 and 10; 3 is usual.")
-        allowed = THERMAL if self.objective == "heat" else MECHANICAL
+        allowed = THERMAL if self.is_thermal else MECHANICAL
         for index, load in enumerate(self.loads):
             if load.kind not in allowed:
                 raise ValueError(
@@ -187,10 +243,10 @@ class Topology(ProblemSettings):
             raise ValueError("objective = 'mechanism' and output, the motion that it maximizes, go together.")
         if self.output is not None and not (self.springs or self.constraints):
             raise ValueError("a mechanism would move without limit. Add springs at its input and its output.")
-        if self.objective == "heat" and (self.masses or any(s.displacement or s.kind for s in self.supports)):
+        if self.is_thermal and (self.masses or any(s.displacement or s.kind for s in self.supports)):
             raise ValueError("a temperature does not move: leave out masses, displacement and a support's kind.")
         moving = self.springs or any(s.components for s in self.supports) or any(c.direction for c in self.constraints)
-        if self.objective == "heat" and moving:
+        if self.is_thermal and moving:
             raise ValueError("a temperature has no components: leave out springs, components and direction.")
         for case in [*self.case_weights, *(c.case for c in self.constraints if c.case is not None)]:
             if case not in self.cases:

@@ -6,7 +6,8 @@ from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.engine import Engine, Guides
 from lgf_fem.geometry.motions import rigid_motions
-from lgf_fem.problems.topology.settings import Plane, Support, Topology
+from lgf_fem.problems.topology.design.settings import Plane
+from lgf_fem.problems.topology.settings import Support, Topology
 
 # The normals of two faces at a node are one direction if they are nearer than about 18 degrees.
 DISTINCT = 0.05
@@ -20,7 +21,7 @@ class Supports:
         self.fixed = np.zeros((self.part.owned, width), dtype=bool)
         # The values of the fixed components, if any is not zero.
         self.prescribed: Array | None = None
-        if any(any(support.displacement or ()) for support in settings.supports):
+        if settings.is_displaced:
             self.prescribed = np.zeros(self.fixed.shape)
         # By the index of each support: its nodes, and the components that it may push along.
         self.each: dict[int, tuple[Indices, Mask]] = {}

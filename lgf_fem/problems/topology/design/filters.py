@@ -1,8 +1,16 @@
 """Density filters. Both are linear and keep a uniform field, and `radius` means the same for both."""
 
+from typing import Protocol
+
 from lgf_fem.core.ranks import Array
 from lgf_fem.engine import Engine, Mirror
 from lgf_fem.fem.tape import Pullback
+
+
+class Linear(Protocol):
+    def apply(self, x: Array) -> Array: ...
+
+    def transpose(self, seed: Array) -> Array: ...
 
 
 class Filter:
@@ -16,6 +24,21 @@ class Filter:
 
     def __call__(self, x: Array) -> tuple[Array, Pullback]:
         return self.apply(x), self.transpose
+
+
+class Chain(Filter):
+    def __init__(self, links: list[Linear]) -> None:
+        self.links = links
+
+    def apply(self, x: Array) -> Array:
+        for link in self.links:
+            x = link.apply(x)
+        return x
+
+    def transpose(self, seed: Array) -> Array:
+        for link in reversed(self.links):
+            seed = link.transpose(seed)
+        return seed
 
 
 class Cone(Filter):

@@ -49,3 +49,15 @@ def project(x: Array, sharpness: float, volumes: Array, ranks: Ranks) -> tuple[A
         return assemble(len(x), lambda at: slope[at] * seed[at] + price * volumes[at] * (1 - slope[at]))
 
     return y, pullback
+
+
+def project_at_half(x: Array, sharpness: float) -> tuple[Array, Pullback]:
+    """With the threshold 1/2, which changes the volume. Soft maxima can leave x a little beyond 0 and 1."""
+    within = x.clip(0, 1)
+    # Rounding must not decide whether a cell at a bound can move.
+    inside = np.abs(x - within) < 1e-9
+    if sharpness == 0:
+        return within, lambda seed: seed * inside
+    middle, end = np.tanh(sharpness * (within - 0.5)), tanh(sharpness / 2)
+    slope = inside * (sharpness / (2 * end)) * (1 - middle**2)
+    return ((1 + middle / end) / 2).clip(0, 1), lambda seed: seed * slope

@@ -1,15 +1,19 @@
 """What is read off a solved design: the objective and the constraints. Each response is one file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
-from lgf_fem.problems.topology.responses import compliance, displacement, volume
+from lgf_fem.problems.topology.responses import compliance, displacement, frequency, stress, volume, worst_case
 from lgf_fem.problems.topology.responses.base import Limited, Objective
 from lgf_fem.problems.topology.settings import Constraint
 
 # By the study's `objective`.
 OBJECTIVES: dict[str, Callable[[Equilibrium], Objective]] = {
     "compliance": compliance.objective,
+    "worst_case": worst_case.objective,
+    "mass": volume.objective,
+    "frequency": frequency.objective,
     "heat": compliance.objective,
     "mechanism": displacement.objective,
 }
@@ -18,23 +22,37 @@ LIMITS: dict[str, Callable[[Equilibrium, Constraint, str], Limited]] = {
     "max_compliance": compliance.limited,
     "max_displacement": displacement.limited,
     "max_volume_fraction": volume.limited,
+    "max_stress": stress.limited,
+    "min_frequency": frequency.limited,
 }
 
 
-class Responses:
-    """The study's objective, and then each limited quantity as the share by which it passes its limit."""
+@dataclass(frozen=True)
+class Bounded:
+    """One quantity that a constraint limits. A constraint may have one for each load case."""
 
+    key: str
+    constraint: Constraint
+    reading: Reading
+
+    def excess(self) -> Reading:
+        """The share by which it passes its limit."""
+        sign = -1.0 if self.constraint.is_lower else 1.0
+        return self.reading.times(sign / self.constraint.limit, plus=-sign)
+
+
+class Responses:
     def __init__(self, equilibrium: Equilibrium) -> None:
         settings = equilibrium.physics.settings
         self.objective = OBJECTIVES[settings.objective](equilibrium)
-        self.constraints: list[tuple[Limited, float]] = []
+        self.constraints: list[tuple[str, Constraint, Limited]] = []
         for index, constraint in enumerate(settings.constraints):
-            (kind,) = constraint.given(*LIMITS)
-            limited = LIMITS[kind](equilibrium, constraint, f"problem.constraints[{index}]")
-            self.constraints.append((limited, getattr(constraint, kind)))
+            key = f"problem.constraints[{index}]"
+            self.constraints.append((key, constraint, LIMITS[constraint.kind](equilibrium, constraint, key)))
 
-    def read(self, states: States) -> list[Reading]:
-        readings = [self.objective(states)]
-        for limited, limit in self.constraints:
-            readings += [Reading(one.value / limit - 1, one.gradient / limit) for one in limited(states)]
-        return readings
+    def bounded(self, states: States) -> Iterator[Bounded]:
+        for key, constraint, limited in self.constraints:
+            for reading in limited(states):
+                # Verification may have found that the part is worse than its cells show.
+                factor = states.learned.get(f"{key}.factor")
+                yield Bounded(key, constraint, reading if factor is None else reading.times(float(factor)))

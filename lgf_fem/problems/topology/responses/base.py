@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from lgf_fem.core.ranks import Array
 from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
 from lgf_fem.problems.topology.settings import Constraint
 
@@ -12,7 +13,7 @@ type Objective = Callable[[States], Reading]
 type Limited = Callable[[States], list[Reading]]
 
 
-def weighted_sum(weights: Sequence[float], readings: Sequence[Reading]) -> Reading:
+def weighted_sum(weights: Sequence[float] | Array, readings: Sequence[Reading]) -> Reading:
     terms = list(zip(weights, readings, strict=True))
     value = sum(weight * reading.value for weight, reading in terms)
     return Reading(value, np.sum([weight * reading.gradient for weight, reading in terms], axis=0))

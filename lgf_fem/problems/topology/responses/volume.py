@@ -1,8 +1,15 @@
-"""The share of a region that the design fills."""
+"""The mass of the design, and the share of a region that it fills."""
 
 from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading
-from lgf_fem.problems.topology.responses.base import Limited
+from lgf_fem.problems.topology.responses.base import Limited, Objective
 from lgf_fem.problems.topology.settings import Constraint
+
+
+def objective(equilibrium: Equilibrium) -> Objective:
+    """Without a density of the material, its volume."""
+    physics, part = equilibrium.physics, equilibrium.part
+    masses = (physics.settings.material.density or 1.0) * physics.thickness * part.volumes
+    return lambda states: Reading(part.ranks.dot(masses, states.density), masses)
 
 
 def limited(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Limited:

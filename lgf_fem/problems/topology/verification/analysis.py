@@ -18,8 +18,7 @@ from lgf_fem.geometry.grid import SHAPES, Grid
 from lgf_fem.problems.footprint import verification_footprints
 from lgf_fem.problems.topology.loads import Case
 from lgf_fem.problems.topology.physics import Physics, von_mises
-from lgf_fem.problems.topology.responses import LIMITS
-from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.settings import Constraint, Topology
 from lgf_fem.problems.topology.verification import modes
 from lgf_fem.problems.topology.verification.specimen import Specimen
 from lgf_fem.problems.topology.verification.statics import Statics
@@ -40,6 +39,11 @@ class Limit:
     limit: float
     case: str | None
     value: float
+    # Whether the value must stay above the limit.
+    lower: bool = False
+    # For a stress: where it is, and what it sits on if that makes it grow with every refinement.
+    at: list[float] | None = None
+    on: str | None = None
 
 
 @dataclass
@@ -51,6 +55,11 @@ class Findings:
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)
     limits: list[Limit] = field(default_factory=list)
     fields: dict[str, Array] = field(default_factory=dict)
+
+
+def utilisation(constraint: int) -> str:
+    """The name of a field."""
+    return f"utilisation_{constraint}"
 
 
 def spread_out(specimen: Specimen | None, ranks: Ranks) -> Physics:
@@ -66,13 +75,14 @@ def analyse(specimen: Specimen | None, ranks: Ranks, say: Callable[[str], None])
         _census(specimen.grid),
         inner_corners(specimen.points, specimen.cells, specimen.designed),
         specimen.region_volumes,
+        specimen.limited_points,
     )
-    census, corners, region_volumes = ranks.comm.bcast(facts)
+    census, corners, region_volumes, limited_points = ranks.comm.bcast(facts)
     physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
     factored, iterated = verification_footprints(census, physics.width)
     direct = factored < min(DIRECT_UP_TO, 0.9 * free) or factored < iterated
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
-    return _Analysis(physics, direct, corners).run(region_volumes, say)
+    return _Analysis(physics, direct, corners).run(region_volumes, limited_points, say)
 
 
 def _census(grid: Grid) -> Census:
@@ -108,7 +118,9 @@ class _Analysis:
         sharp = KDTree(corners).query(part.points[: part.owned])[0] < 1e-9 * (part.high - part.low).max()
         return {"a support": held, "a load on a point or a line": pricked, "a sharp inner corner": sharp}
 
-    def run(self, region_volumes: dict[int, float], say: Callable[[str], None]) -> Findings:
+    def run(
+        self, region_volumes: dict[int, float], limited_points: dict[int, Mask], say: Callable[[str], None]
+    ) -> Findings:
         physics, found, density = self.physics, self.found, self.settings.material.density
         volume = physics.thickness * self.ranks.sum(self.part.volumes)
         whole = {
@@ -121,8 +133,9 @@ class _Analysis:
             found.cases[case.name] = whole | self._case(case)
         cases = list(found.cases.values())
         factors = [case["buckling_factor"] for case in cases if case["buckling_factor"] is not None]
+        weighted = [case.weight * one["compliance"] for case, one in zip(physics.cases, cases, strict=True)]
         found.figures = whole | {
-            "compliance": sum(case.weight * one["compliance"] for case, one in zip(physics.cases, cases, strict=True)),
+            "compliance": sum(weighted) if cases else None,
             **{
                 key: _largest(cases, key)
                 for key in ("max_displacement", "max_stress", "max_stress_clear", "max_temperature")
@@ -134,9 +147,11 @@ class _Analysis:
             found.figures["objective"] = -sum(
                 case.weight * one for case, one in zip(physics.cases, motions, strict=True)
             )
-        found.limits = list(self._limits(region_volumes))
-        if not physics.thermal:
+        found.limits = list(self._limits(region_volumes, limited_points))
+        if self.peaks:
             self._judge()
+        if not physics.thermal:
+            self._qualify_modes()
         return found
 
     def _frequency(self) -> float | None:
@@ -219,11 +234,18 @@ class _Analysis:
         probe = self.physics.engine.shares(port.where, f"{key}.where")[:, None] * along / np.linalg.norm(along)
         return [self.ranks.dot(probe.ravel(), state) for state in self.states]
 
-    def _limits(self, region_volumes: dict[int, float]) -> Iterator[Limit]:
+    def _limits(self, region_volumes: dict[int, float], limited_points: dict[int, Mask]) -> Iterator[Limit]:
         cases = self.physics.cases
         for index, constraint in enumerate(self.settings.constraints):
-            key, (kind,) = f"problem.constraints[{index}]", constraint.given(*LIMITS)
-            limit = partial(Limit, f"{key}.{kind}", getattr(constraint, kind))
+            key, kind = f"problem.constraints[{index}]", constraint.kind
+            limit = partial(Limit, f"{key}.{kind}", constraint.limit)
+            if kind == "min_frequency":
+                yield limit(None, self.found.figures["frequency"] or 0.0, lower=True)
+                continue
+            if kind == "max_stress":
+                peak = self._limited_stress(index, constraint, limited_points[index])
+                yield limit(constraint.case, max(peak.value, 0.0), at=peak.point or None, on=peak.cause)
+                continue
             if kind == "max_volume_fraction":
                 held = self.physics.engine.cells(constraint.where, key) if constraint.where else False
                 inside = self.ranks.sum(self.part.volumes * held)
@@ -234,6 +256,15 @@ class _Analysis:
             for case, value in zip(cases, values, strict=True):
                 if constraint.case in (None, case.name):
                     yield limit(case.name or None, value)
+
+    def _limited_stress(self, index: int, constraint: Constraint, points: Mask) -> Peak:
+        """Also leaves a field of the stress over its limit, where that holds."""
+        assert self.stresses is not None
+        fields, among = self.found.fields, points[self.part.node_ids[: self.part.owned]]
+        one_of_several = constraint.case is not None and len(self.physics.cases) > 1
+        stress = fields[f"von_mises_{constraint.case}" if one_of_several else "von_mises"]
+        fields[utilisation(index)] = among * stress / constraint.limit
+        return self.stresses.largest(stress, among)
 
     def _judge(self) -> None:
         """Say what should make the user doubt the figures."""
@@ -263,6 +294,9 @@ class _Analysis:
         if unbuckled := [name for name, case in self.found.cases.items() if case["buckling_factor"] is None]:
             cases = f" in {', '.join(map(repr, unbuckled))}" if len(self.found.cases) > 1 else ""
             note(f"No buckling mode was found{cases}. That is usual under tension, and is no proof that there is none.")
+
+    def _qualify_modes(self) -> None:
+        part, note = self.part, self.part.note
         if self.settings.symmetry:
             note(
                 Doubt(

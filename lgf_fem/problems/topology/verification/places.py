@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError
-from lgf_fem.core.ranks import Indices
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices, sources
 from lgf_fem.geometry.carving.carve import Mark
 from lgf_fem.geometry.carving.labelled import Labelled
@@ -54,7 +54,9 @@ def _entries(settings: Topology) -> Iterator[tuple[str, int, Any, Need]]:
         )
     for table in ("springs", "masses", "constraints"):
         for index, entry in enumerate(getattr(settings, table)):
-            yield table, index, entry, "cells" if getattr(entry, "max_volume_fraction", None) else "total"
+            # The region of a stress limit only picks nodes, and needs no group.
+            if not getattr(entry, "max_stress", None):
+                yield table, index, entry, "cells" if getattr(entry, "max_volume_fraction", None) else "total"
     if settings.output is not None:
         yield "output", 0, settings.output, "total"
 
@@ -78,6 +80,24 @@ def chooser(room: Room, scale: float | None = None) -> Callable[..., Choice]:
 
 def _names_something(place: Place) -> bool:
     return place.names_faces or place.group is not None or any(map(_names_something, place.around or []))
+
+
+def limited_points(settings: Topology, room: Room, points: Array, layer: float) -> dict[int, Mask]:
+    """For each limit on stress, by its index: which points it holds for. A face stands for a `layer` behind it."""
+    choose, found = chooser(room), {}
+
+    def held(where: list[Place], key: str) -> Mask:
+        choices = [choose(place, key) for place in where]
+        layers = [choose(Place(around=[one.place], depth=layer), key) if one.is_thin else one for one in choices]
+        return np.any([one.holds(points) for one in layers], axis=0)
+
+    for index, constraint in enumerate(settings.constraints):
+        if constraint.max_stress is not None:
+            key = f"problem.constraints[{index}]"
+            found[index] = held(constraint.where, f"{key}.where") if constraint.where else np.ones(len(points), bool)
+            if constraint.excepted:
+                found[index] &= ~held(constraint.excepted, f"{key}.except")
+    return found
 
 
 def marks_of(uses: list[Use], room: Room, fineness: float, other: Room | None = None) -> list[Mark]:
@@ -111,7 +131,7 @@ def as_groups(
             notes.append(Doubt(f"{use.key}: the part has no material here, so this load is left out."))
 
     def regrouped(table: str, index: int, entry: Any) -> Any:
-        return entry.model_copy(update={"where": wheres[table, index]}) if entry.where else entry
+        return entry.model_copy(update={"where": wheres[table, index]}) if (table, index) in wheres else entry
 
     changes: dict[str, Any] = {"output": settings.output and regrouped("output", 0, settings.output)}
     for table in ("supports", "loads", "springs", "masses", "constraints"):
@@ -183,9 +203,11 @@ def _coverage(part: Labelled, use: Use, mark: Mark, rows: Indices) -> list[str]:
 
 def _misplacement(part: Labelled, use: Use, mark: Mark, rows: Indices) -> list[str]:
     """A volume is not imprinted, so whole cells stand for it."""
+    if use.table not in ("loads", "masses"):
+        return []
     points = simplices.spread_over(part.points[part.cells], 100_000)[1]
     inside, corners = mark.choice.holds(points), part.points[rows]
-    if use.table not in ("loads", "masses") or not inside.any():
+    if not inside.any():
         return []
     volumes = simplices.volumes(corners)
     moved = np.linalg.norm(volumes @ corners.mean(axis=1) / volumes.sum() - points[inside].mean(axis=0))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError, within
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import grid as grids
 from lgf_fem.geometry import simplices, sources
 from lgf_fem.geometry.carving import fitting, shaping
@@ -20,6 +20,7 @@ from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.room import Room, size_for
 from lgf_fem.geometry.room.meshed import mesh_room
 from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.geometry.slack import extents
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification import places
 from lgf_fem.problems.topology.verification.places import Use
@@ -42,6 +43,8 @@ class Specimen:
     room: Room
     # For each of the study's constraints on volume, by its index: the volume of its region in the whole room.
     region_volumes: dict[int, float]
+    # For each of those on stress: the grid's points that it holds for.
+    limited_points: dict[int, Mask]
     # The points of the design's own surface.
     designed: Indices = field(default_factory=lambda: np.zeros(0, dtype=int))
 
@@ -55,6 +58,8 @@ class Carved:
     uses: list[Use]
     marks: list[Mark]
     notes: list[str]
+    # The size of the study's own cells.
+    cell: float
     midside: Midside | None = None
 
     def specimen(self, settings: Topology, study_room: Room | None = None) -> Specimen:
@@ -79,13 +84,15 @@ class Carved:
         grid = sources.simplex_grid(
             part.points, part.cells, source, self.midside or fitting.midside_on_room(part, room)
         )
+        grid = elevate(replace(grid, groups=groups))
         return Specimen(
-            elevate(replace(grid, groups=groups)),
+            grid,
             regrouped,
             part.points,
             part.cells,
             room,
             region_volumes(settings, study_room or room),
+            places.limited_points(settings, study_room or room, grid.points, self.cell),
             np.unique(part.facets.rows[part.face_of == FREE]),
         )
 
@@ -120,13 +127,14 @@ def carve_design(
     choose, solid = places.chooser(room), (settings and settings.solid) or []
     kept = [choose(place, "problem.solid", room.dimension) for place in solid]
     part, notes = shaping.designed_part(room, density, marks, shaping.Roles(held, loaded, kept), level, rounds, edge)
-    return Carved(part, room, uses, marks, notes)
+    return Carved(part, room, uses, marks, notes, density.cell)
 
 
 def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> Specimen:
     """The study's room as a solid, or the part in the file `other`."""
     if other is None and not mesh.is_solid and size is None and (own := _own_mesh(mesh, settings)) is not None:
         return own
+    cell = mesh.voxel_size or mesh.cell_size or (mesh.box and mesh.cells and max(np.divide(mesh.box, mesh.cells)))
     study_room = None if other is None else sources.room_of(mesh, fill=bool(settings.constraints))
     if other is not None:
         # An STL has no unit, and one of ours is in the study's.
@@ -144,12 +152,12 @@ def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size:
         marks = places.marks_of(uses, study_room or meshed.room, size / 2, meshed.room)
         if _already_conforms(meshed.points, meshed.cells, marks):
             points, cells, midside = sources.compacted(meshed)
-            return Carved(label(meshed.room, points, cells, marks), meshed.room, uses, marks, [], midside).specimen(
-                settings, study_room
-            )
+            return Carved(
+                label(meshed.room, points, cells, marks), meshed.room, uses, marks, [], cell or size, midside
+            ).specimen(settings, study_room)
     room = sources.room_of(mesh, fill=True, size=size / 3, key=key)
     marks = places.marks_of(uses, study_room or room, size / 2, room)
-    return Carved(shaping.whole_room(room, marks, size, size / 150), room, uses, marks, []).specimen(
+    return Carved(shaping.whole_room(room, marks, size, size / 150), room, uses, marks, [], cell or size).specimen(
         settings, study_room
     )
 
@@ -188,4 +196,6 @@ def _own_mesh(mesh: MeshSettings, settings: Topology) -> Specimen | None:
     room = replace(mesh_room(grid), scale=mesh.scale or 1.0)
     curved = room if grid.midside is None else mesh_room(grid, curved=True)
     assert curved.cells is not None
-    return Specimen(elevate(grid), settings, curved.points, curved.cells, room, {})
+    cell, grid = float(np.median(extents(grid.points, grid.cells).max(axis=1))), elevate(grid)
+    limited = places.limited_points(settings, room, grid.points, cell)
+    return Specimen(grid, settings, curved.points, curved.cells, room, {}, limited)

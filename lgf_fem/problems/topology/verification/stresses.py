@@ -1,6 +1,6 @@
 """Stress at the nodes, its peak, and whether that peak is one that no mesh can settle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,21 +74,21 @@ class Stresses:
         departures = part.volumes[:, None] * (in_cells - part.with_ghosts(values)[part.cells]) ** 2
         return tensors, self._peak(values, np.sqrt(part.add_at_nodes(part.cells, departures) / self._volumes))
 
+    def largest(self, values: Array, among: Mask, scatter: Array | None = None) -> Peak:
+        """Of some owned nodes. Its value is negative if there are none."""
+        part, offer = self.part, Peak(-1.0, [], None, None, 0.0)
+        if among.any():
+            node = np.flatnonzero(among)[values[among].argmax()]
+            cause = next((cause for cause, nodes in self.beside.items() if nodes[node]), None)
+            point = part.frame.file_points(part.points[[node]])[0].tolist()
+            share = 0.0 if scatter is None else float(scatter[node] / (values[node] or 1.0))
+            offer = Peak(float(values[node]), point, cause, None, share)
+        return max(part.ranks.collect(offer), key=lambda one: one.value)
+
     def _peak(self, values: Array, scatter: Array) -> Peak:
-        part = self.part
-
-        def largest(among: Mask) -> tuple[float, list[float], str | None, float]:
-            offer: tuple[float, list[float], str | None, float] = (-1.0, [], None, 0.0)
-            if among.any():
-                node = np.flatnonzero(among)[values[among].argmax()]
-                cause = next((cause for cause, nodes in self.beside.items() if nodes[node]), None)
-                point = part.frame.file_points(part.points[[node]])[0].tolist()
-                offer = float(values[node]), point, cause, float(scatter[node] / (values[node] or 1.0))
-            return max(part.ranks.collect(offer), key=lambda one: one[0])
-
-        value, point, cause, own_scatter = largest(np.ones(len(values), dtype=bool))
-        clear, _, _, clear_scatter = largest(self.clear)
-        return Peak(value, point, cause, None if clear < 0 else clear, own_scatter if cause is None else clear_scatter)
+        peak, clear = (self.largest(values, among, scatter) for among in (np.ones(len(values), bool), self.clear))
+        judged = peak if peak.cause is None else clear
+        return replace(peak, clear=None if clear.value < 0 else clear.value, scatter=judged.scatter)
 
 
 def _widened(part: Part, nodes: Mask) -> Mask:

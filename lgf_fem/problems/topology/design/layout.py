@@ -1,0 +1,75 @@
+"""From the variables to the densities:  project(shaping rules(linking rules(filter(x)))),  with passive cells."""
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.engine import Engine, Mirror
+from lgf_fem.fem.tape import Pullback
+from lgf_fem.problems.topology.design.filters import Chain, Cone, Filter, Helmholtz
+from lgf_fem.problems.topology.design.projection import project
+from lgf_fem.problems.topology.design.rules import rules_of
+from lgf_fem.problems.topology.design.rules.base import Shaping, Site, Softness
+from lgf_fem.problems.topology.design.rules.linking import Linking
+from lgf_fem.problems.topology.design.whole import Whole
+from lgf_fem.problems.topology.settings import Topology
+
+# Without a filter_radius, in cells.
+RADIUS = 2.0
+
+
+class Layout:
+    def __init__(
+        self, settings: Topology, engine: Engine, mirrors: list[Mirror], loaded: Mask, held: list[Mask]
+    ) -> None:
+        """`loaded` and `held` are as in `Site`."""
+        part = engine.part
+        self.settings, self.ranks = settings, part.ranks
+        # As shares of the mesh.
+        self.volumes = part.volumes / part.ranks.sum(part.volumes)
+        solid, void = (
+            np.zeros(len(self.volumes), dtype=bool) if where is None else engine.cells(where, f"problem.{key}")
+            for key, where in (("solid", settings.solid), ("void", settings.void))
+        )
+        if self.ranks.any(solid & void):
+            raise InputError("problem.solid and problem.void overlap. A cell can only be one of them.")
+        self.site = site = Site(engine, Whole(part), mirrors, solid, void, loaded, held)
+        self.rules = rules_of(settings.manufacturing, site)
+        self.solid, self.void, self.free = site.solid, site.void, site.free
+        self._has_passive = self.ranks.any(~self.free)
+        self.shaping = [rule for rule in self.rules if isinstance(rule, Shaping)]
+        self.radius = RADIUS * part.cell_size if settings.filter_radius is None else settings.filter_radius
+        self.filter = self._filter(engine, mirrors)
+
+    def _filter(self, engine: Engine, mirrors: list[Mirror]) -> Filter:
+        settings, radius = self.settings, self.radius
+        smoothing = Filter()
+        if radius > 0:
+            cone = settings.filter == "cone"
+            smoothing = Cone(engine, self.volumes, radius, mirrors) if cone else Helmholtz(engine, radius)
+        links = [rule for rule in self.rules if isinstance(rule, Linking)]
+        return Chain([smoothing, *links]) if links else smoothing
+
+    def project(self, smooth: Array, sharpness: float) -> tuple[Array, Pullback]:
+        """At the threshold that keeps the volume."""
+        if not self._has_passive:
+            return project(smooth, sharpness, self.volumes, self.ranks)
+        sharp, pullback = project(smooth, sharpness, self.volumes * self.free, self.ranks)
+        return self.with_passive(sharp), lambda seed: pullback(seed * self.free)
+
+    def with_passive(self, values: Array) -> Array:
+        return np.where(self.free, values, self.solid) if self._has_passive else values
+
+    def shape(self, smooth: Array, progress: float) -> tuple[Array, Pullback]:
+        """The shaping rules. Passive cells are still to be given their values."""
+        pullbacks, field = [], smooth
+        for rule in self.shaping:
+            field, pullback = rule.shape(self.with_passive(field), Softness.at(progress))
+            pullbacks.append(pullback)
+
+        def of_all(seed: Array) -> Array:
+            for pullback in reversed(pullbacks):
+                seed = self.free * pullback(seed)
+            return seed
+
+        return field, of_all

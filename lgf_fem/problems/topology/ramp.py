@@ -1,0 +1,87 @@
+"""A gradual continuation, for studies that stages would upset: mass, stress, frequency, and rules that reshape.
+
+At each step the projection gets a little sharper, and the steps shorter. Its threshold stays at 1/2, so the volume
+is a response like any other. After the ramp the steps shrink further, until the design stands still within its limits.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lgf_fem.core.domain import root
+from lgf_fem.core.ranks import Array
+from lgf_fem.problems.topology.design import schedule
+from lgf_fem.problems.topology.design.layout import Layout
+from lgf_fem.problems.topology.design.projection import project_at_half
+from lgf_fem.problems.topology.design.slivers import Slivers
+from lgf_fem.problems.topology.equilibrium import Reading, States
+
+# The longest step of a variable, at the start of the ramp and at its end.
+TRUST = (0.1, 0.01)
+# After it, steps shrink by this factor while no limit is passed by more than NEAR, down to a share of CALMEST.
+SETTLING, NEAR, CALMEST = 0.95, 0.02, 0.1
+# No variable starts below this.
+FAINTEST = 0.02
+# What a run that is reopened forgets.
+FRESH = {"calm": 1.0}
+# The share of a solid region's cells that may break a rule at the end.
+UNBORNE = 0.003
+
+
+class Ramp:
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.settings, self.ranks, site = layout, layout.settings, layout.ranks, layout.site
+        self.slivers = Slivers(site.engine, layout.radius, site.mirrors, layout.volumes * layout.free)
+
+    def density(self, field: Array, progress: float) -> Array:
+        return self.layout.with_passive(project_at_half(field, schedule.ramped(self.settings, progress)[1])[0])
+
+    def uniform(self, share: float, progress: float) -> Array:
+        """The density if all free variables are alike."""
+        layout = self.layout
+        smooth = layout.filter.apply(np.where(layout.free, share, layout.solid))
+        return self.density(layout.shape(smooth, progress)[0], progress)
+
+    def volume(self, share: float, progress: float = 0.0) -> float:
+        return self.ranks.dot(self.layout.volumes, self.uniform(share, progress))
+
+    def share_for(self, volume: float) -> float:
+        """The uniform start that comes nearest to a volume fraction."""
+        if not self.volume(FAINTEST) < volume < self.volume(1.0):
+            return FAINTEST if volume < self.volume(0.5) else 1.0
+        return root(lambda share: self.volume(share) - volume, FAINTEST, 1.0, 1e-6)
+
+    def startable(self, x: Array) -> Array:
+        """Where there is no material at all, there is no gradient either."""
+        return np.where(self.layout.free, np.maximum(x, FAINTEST), x)
+
+    def pose(self, field: Array, states: States, objective: Reading, limits: list[Reading]) -> list[Reading]:
+        """What the optimizer is given, with gradients by the field: the objective, the limits, and the ramp's own."""
+        layout, ranks, settings = self.layout, self.ranks, self.settings
+        sharpness = schedule.ramped(settings, states.progress)[1]
+        sharp, pullback = project_at_half(field, sharpness)
+        slope = pullback(1.0 * layout.free)
+        # What the whole mesh would be worth, by what the design's material is.
+        volume = ranks.dot(layout.volumes, states.density)
+        worth = max(abs(objective.exact), ranks.dot(np.abs(objective.gradient), states.density)) / volume
+        readings = [
+            replace(one, gradient=slope * one.gradient, price=worth * one.price) for one in (objective, *limits)
+        ]
+
+        extra, of_extra = self.slivers.surcharge(layout.with_passive(field), sharpness, states.progress)
+        cost = Reading(volume + extra, layout.volumes * slope + layout.free * of_extra, volume)
+        if settings.objective == "mass":
+            readings[0] = cost.times(objective.value / volume)
+        elif settings.volume_fraction is not None:
+            # The surcharge steers the material, but takes none away: the limit is on the exact volume.
+            readings.append(cost.times(1 / settings.volume_fraction, plus=-1.0))
+        for cells in (rule.demands for rule in layout.shaping if rule.demands is not None):
+            shares = cells / ranks.sum(cells)
+            readings.append(Reading(1 - ranks.dot(shares, sharp) - UNBORNE**states.progress, -pullback(shares)))
+        return readings
+
+    def trust(self, states: States, violation: float) -> float:
+        calm = float(states.learned.get("calm", 1.0))
+        if states.progress == 1:
+            states.lessons["calm"] = float(np.clip(calm * (SETTLING if violation < NEAR else 1.02), CALMEST, 1.0))
+        return calm * TRUST[0] * (TRUST[1] / TRUST[0]) ** states.progress

@@ -1,0 +1,38 @@
+"""Whether the limits are within reach, as the solid room shows before a run."""
+
+from collections.abc import Iterable
+
+from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.problems.base import ALLOWANCE
+from lgf_fem.problems.topology.responses import Bounded
+from lgf_fem.problems.topology.settings import Topology
+
+# Less material is never stiffer. But it can round a notch, or lighten a tip, and so gain up to about these factors.
+MOST_GAIN = {"max_compliance": 1.0, "max_displacement": 3.0, "max_stress": 3.0, "min_frequency": 10.0}
+HOPE = "A lighter shape may still meet it."
+_MEND = {"max_stress": "Check the units, and leave out supports and point loads with except."}
+
+
+def beyond_reach(settings: Topology, of_solid: Iterable[Bounded]) -> list[str]:
+    """A warning for each limit that the solid room misses. One that is hopeless is refused, on a ramp."""
+    worst: dict[str, Bounded] = {}
+    for one in of_solid:
+        if one.constraint.kind in MOST_GAIN and (
+            one.key not in worst or one.excess().exact > worst[one.key].excess().exact
+        ):
+            worst[one.key] = one
+    has_weight = any(load.kind in ("acceleration", "body_force") for load in settings.loads)
+    found: list[str] = []
+    for key, one in worst.items():
+        kind, value, limit = one.constraint.kind, one.reading.exact, one.constraint.limit
+        factor = limit / value if one.constraint.is_lower else value / limit
+        if factor <= 1 + ALLOWANCE:
+            continue
+        text = f"{key}.{kind}: even the solid room has {value:.4g}, and the limit is {limit:g}."
+        # A lighter part has less of its own weight to bear, and a softer one yields to a prescribed displacement.
+        may_shrink = kind != "min_frequency" and (has_weight or settings.is_displaced)
+        if factor > MOST_GAIN[kind] and not may_shrink and settings.is_ramped:
+            raise InputError(f"{text} {_MEND.get(kind, 'Check the units, loosen the limit, or give it more room.')}")
+        hope = HOPE if may_shrink or factor < MOST_GAIN[kind] else "No design will meet it."
+        found.append(Doubt(f"{text} {hope}"))
+    return found

@@ -1,0 +1,73 @@
+"""The lowest frequencies of a design:  K(density) x = (2 pi f)^2 M(density) x,  with the consistent mass.
+
+Below a density of 0.1 mass fades faster than stiffness (Du and Olhoff, 2007), so that the void has no low modes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array
+from lgf_fem.engine import Stiffness
+from lgf_fem.problems.topology.interpolation import fading
+from lgf_fem.problems.topology.physics import Physics
+from lgf_fem.solvers.lobpcg import Pencil, lowest_modes
+
+# By dimension, the modes that are followed. An optimum can have as many equal ones as there are dimensions.
+FOLLOWED = {2: 3, 3: 4}
+FADING_POWER = 6.0
+# A mode's error in energy, as a multiple of the solver's tolerance: of the lowest, and of one twice as high.
+NEAR, FAR = 30.0, 300.0
+# A rough solve stops at a tenth of its first error, or at this many times the solver's tolerance.
+ROUGH = 100.0
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Ascending, in cycles a unit of time. The shapes are rows, each with an energy of 1."""
+
+    frequencies: Array
+    shapes: Array
+
+
+class Vibration:
+    def __init__(self, physics: Physics, stiffness: Stiffness) -> None:
+        self.physics, self.stiffness, self.ranks = physics, stiffness, physics.part.ranks
+        self.mass = physics.engine.mass_form(physics.width)
+        self.per_volume = physics.thickness * (physics.settings.material.density or 0.0)
+        self.added = np.repeat(physics.loads.point_masses(), physics.width) if physics.settings.masses else None
+        self.free = ~physics.fixed.ravel()
+
+    def spectrum(self, density: Array, guesses: Array | None, *, thorough: bool = False) -> Spectrum:
+        """For the moduli that are set. A `thorough` search also starts from new shapes, lest it has missed a mode."""
+        of_material = self.mass.weighted(self.per_volume * fading(density, FADING_POWER).value)
+
+        def mass(shape: Array) -> Array:
+            return self.free * (of_material(shape) if self.added is None else of_material(shape) + self.added * shape)
+
+        def roughly_solve(load: Array, guess: Array | None) -> Array:
+            return self.stiffness.solve(load, guess, slack=min(ROUGH, 0.5 / self.stiffness.tolerance))
+
+        def tolerances(values: Array) -> Array:
+            slack = NEAR * np.minimum((values / values[0]) ** 2, FAR / NEAR) / (10 if thorough else 1)
+            return np.clip(slack * self.stiffness.tolerance, 1e-7, 0.3)
+
+        start = [] if guesses is None else [*guesses]
+        missing = FOLLOWED[self.physics.width] - len(start) + 2 * thorough
+        start += [roughly_solve(mass(self._arbitrary(number)), None) for number in range(missing)]
+        pencil = Pencil(self.stiffness.multiply_free, mass, roughly_solve, self.ranks)
+        modes = lowest_modes(pencil, np.array(start), tolerances)
+        return Spectrum(np.sqrt(modes.values) / (2 * np.pi), modes.shapes)
+
+    def _arbitrary(self, number: int) -> Array:
+        """A few long waves in any direction, which are the same on any partition."""
+        part, width, random = self.physics.part, self.physics.width, np.random.default_rng(number)
+        points = (part.points_at(slice(part.owned)) - part.low) / (part.high - part.low)
+        waves = np.sin(points @ random.normal(0, 4, (width, 6)) + random.uniform(0, 7, 6))
+        return self.free * (waves @ random.normal(size=(6, width))).ravel()
+
+    def slope(self, spectrum: Spectrum, mode: int, density: Array, modulus_slopes: Array) -> Array:
+        """The derivative of a frequency's logarithm. Of equal frequencies, only the sum of these has a meaning."""
+        shape, value = spectrum.shapes[mode], (2 * np.pi * spectrum.frequencies[mode]) ** 2
+        inertia = self.per_volume * fading(density, FADING_POWER).slope * self.mass.squares(shape)
+        return (modulus_slopes * self.stiffness.energies(shape, shape) - value * inertia) / 2

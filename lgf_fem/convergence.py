@@ -116,9 +116,11 @@ def _multipliers(
     """Those that leave the least gain to any variable or slack, by least squares. A budget's row is the last."""
     ranks, span = domain.ranks, below + above
     size = ranks.dot(np.abs(gradient), span)
-    units = size / np.maximum(ranks.add(np.abs(rows) @ span), 1e-300)
+    units = size / np.maximum(ranks.add(np.abs(rows) @ span), 1e-200)
     if not size > 0:
         return np.zeros(len(rows))
+    # No move could use up the slack of these, such as a stress far below its limit.
+    units[units * slacks > 1e30 * size] = 0
 
     def derivatives(scaled: Array) -> tuple[Array, Array]:
         def sums(batch: slice) -> Array:

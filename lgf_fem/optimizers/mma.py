@@ -32,7 +32,7 @@ ELASTIC = 1e3
 # A step is taken back if a function rose by this many times what its slopes foresaw, and by this share of its range.
 SURPRISE, NOTABLE = 3.0, 0.02
 # Where the problem gives a `trust`: the asymptotes' distance as multiples of that, at first, at least and at most.
-WARY = (1.0, 0.01, 2.0)
+WARY = (2.0, 0.003, 6.0)
 # The curvature that any variable gets, as a share of a function's mean slope: usually, and with a `trust`. The larger
 # one keeps variables that hardly matter from leaping to and fro.
 FLOOR, WARY_FLOOR = 1e-6, 1e-3

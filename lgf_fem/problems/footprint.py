@@ -27,6 +27,19 @@ _VOXEL_DESIGN, _VOXEL_CONSTRAINT = 380, 60
 # For a place of the solver's arrays, by the number of components; and for a rank, whatever the grid.
 _VOXEL_SOLVER = {1: 80, 3: 190}
 _VOXEL_RANK = 5e7
+# Counted from the arrays, and not measured: for a place, a form beside the stiffness, and the rules' grids.
+_VOXEL_FORM, _VOXEL_RULES = 64, 80
+# The vectors that the search for the lowest modes holds at its peak.
+_MODE_VECTORS = 140
+
+
+def _stress_limits(problem: Topology) -> int:
+    return sum(one.max_stress is not None for one in problem.constraints)
+
+
+def _for_responses(problem: Topology, nodes: float, dimension: int) -> float:
+    """Adjoint states, three of each as for the states themselves, and modes."""
+    return 8 * dimension * nodes * (3 * _stress_limits(problem) * len(problem.cases) + _MODE_VECTORS * problem.vibrates)
 
 
 def footprint(problem: ProblemSettings, solver: SolverSettings, mesh: Census) -> float:
@@ -41,6 +54,11 @@ def footprint(problem: ProblemSettings, solver: SolverSettings, mesh: Census) ->
     total = 1e3 * (even if mesh.even else uneven) * mesh.cells
     if mesh.order == 2:
         total *= _SECOND_ORDER[mesh.shape]
+    if isinstance(problem, Topology):
+        total += _for_responses(problem, mesh.nodes * mesh.order**dimension, dimension)
+        # Each limit on stress has two more matrices for each kind of cell.
+        unknowns = dimension * SHAPES[mesh.shape][1] * (1 if mesh.order == 1 else dimension)
+        total += 16 * unknowns**2 * mesh.cells * _stress_limits(problem) * (not mesh.even)
     preconditioner = solver.petsc.get("pc_type", "mg")
     if solver.method == "direct" or preconditioner in ("lu", "cholesky"):
         width = dimension if physics == "elasticity" else 1
@@ -66,7 +84,16 @@ def voxel_footprint(problem: Topology, counts: list[int], ranks: int, present: f
     states = len(problem.cases) + sum(one.direction is not None for one in problem.constraints) + bool(problem.output)
     design = _VOXEL_DESIGN + _VOXEL_CONSTRAINT * len(problem.constraints) * len(problem.cases)
     solver = _VOXEL_SOLVER[width] + _VOXEL_SOLVER[1] * (problem.filter == "helmholtz")
-    return cells * design + places * solver + nodes * width * 32 * states + ranks * _VOXEL_RANK
+    solver += (
+        _VOXEL_FORM * (2 * _stress_limits(problem) + problem.vibrates) + _VOXEL_RULES * problem.manufacturing.reshapes
+    )
+    return (
+        _for_responses(problem, nodes, 3)
+        + cells * design
+        + places * solver
+        + nodes * width * 32 * states
+        + ranks * _VOXEL_RANK
+    )
 
 
 def verification_footprints(mesh: Census, width: int) -> tuple[float, float]:

@@ -10,23 +10,23 @@ from lgf_fem.core.ranks import Ranks
 from lgf_fem.driver import Driver
 from lgf_fem.problems.base import Model
 from lgf_fem.problems.topology.model import TopologyModel
-from lgf_fem.problems.topology.tightening import TELLING, Miss
+from lgf_fem.problems.topology.tightening import LEVELS, Miss
 from lgf_fem.problems.topology.verification.analysis import utilisation
 from lgf_fem.results import stored
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.run import Watcher, run_study, solve_at_result
 from lgf_fem.study.settings import Study
 
-ROUNDS = 3
-# A round gets this share of the study's budget, and at least so many solves. A ramp goes back to this progress.
-SHARE, LEAST_SOLVES, BACK_TO = 0.35, 40, 0.7
+ROUNDS = len(LEVELS)
+# A round gets this share of the study's budget, and at least so many solves.
+SHARE, LEAST_SOLVES = 0.15, 30
 
 
 def reason_to_stop(run: stored.Run, verified: dict[str, Any]) -> str | None:
     """None if a further round is due. The text is empty if there is nothing to tell."""
     if verified["limits_met"]:
         return ""
-    if run.summary["metrics"].get("constraint_violation", 0.0) > 0.05:
+    if "tightenings" not in run.summary and run.summary["metrics"]["constraint_violation"] > 0.05:
         return "The optimizer does not meet the limits itself, so tightening them would not help."
     if run.summary.get("tightenings", 0) >= ROUNDS:
         return f"The limits were tightened {ROUNDS} times, and the part still misses one."
@@ -46,7 +46,9 @@ def _reopen(folder: Path, verified: dict[str, Any], model: Model, driver: Driver
     misses = model.part.ranks.on_root(lambda: _misses(folder, verified, model.part.frame.axes))
     solve_at_result(model, driver)
     budget = driver.limits.max_solves or driver.limits.max_epochs or 0
-    driver.reopen(model.tightened(misses), max(round(SHARE * budget), LEAST_SOLVES), BACK_TO)
+    driver.reopen(
+        *model.tightened(misses, driver.state.reopened, driver.result.x), max(round(SHARE * budget), LEAST_SOLVES)
+    )
 
 
 def _misses(folder: Path, verified: dict[str, Any], axes: tuple[int, ...]) -> list[Miss]:
@@ -62,6 +64,6 @@ def _misses(folder: Path, verified: dict[str, Any], axes: tuple[int, ...]) -> li
         if kind == "max_stress":
             mesh = meshio.vtu.read(folder / "verify.vtu")
             values = mesh.point_data[utilisation(int(key[key.index("[") + 1 : -1]))].ravel().astype(float)
-            high = values > TELLING
+            high = values > min(LEVELS)
             found[key] = replace(found[key], points=mesh.points[high][:, axes].astype(float), utilisation=values[high])
     return list(found.values())

@@ -21,6 +21,7 @@ from lgf_fem.geometry.room.meshed import mesh_room
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.geometry.surface import Surface, level_surface, mirrored
 from lgf_fem.geometry.voxel_surface import grid_surface, mirrored_grid
+from lgf_fem.problems.topology.design.projection import softened
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.specimen import Carved, carve_design
 from lgf_fem.results import checkpoint, stored
@@ -31,6 +32,8 @@ from lgf_fem.study.reading import Change, read_study
 from lgf_fem.study.settings import Study
 
 ROUNDS = 20
+# At this sharpness a boundary is spread over about two cells.
+SOFT = 4.0
 
 
 def surface_of(points: Array, cells: Indices, room: Room, settings: Topology, *, mirror: bool = True) -> Surface:
@@ -110,7 +113,11 @@ class Design:
     @cached_property
     def density(self) -> Density:
         if self.voxels is not None:
-            return Density.of_voxels(self.voxels.field("density"), self.voxels.fill(), self.voxels.lattice)
+            values, sharpness = self.voxels.field("density"), self.settings.projection
+            # Rules that reshape leave steps in the field.
+            is_smooth = self.settings.is_ramped and not self.settings.manufacturing.reshapes and sharpness > SOFT
+            smooth = softened(values, sharpness, SOFT) if is_smooth else None
+            return Density.of_voxels(values, self.voxels.fill(), self.voxels.lattice, smooth)
         grid = self._grid
         pieces = cut(grid.shape, reorder(grid.shape, grid.cells), grid.points)
         volumes = np.bincount(pieces.parents, simplices.sizes(np.r_[grid.points, pieces.centres][pieces.simplices]))

@@ -65,7 +65,10 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
     )
     with within("flow"):
         # Auto compares solves with each other, and on a ramp no two are of the same problem.
-        flow = None if model.ramp and study.flow.mode == "auto" else study.flow.build()
+        flow = study.flow.build()
+        if model.ramp and study.flow.mode == "auto":
+            flow = None
+            model.part.note("The flow sits out a study whose continuation is a ramp.")
         driver = Driver(model.start, model.domain, optimizer, flow, limits)
     return study.model_copy(update={"optimizer": settings}), driver
 

@@ -1,7 +1,7 @@
 """The tables of a study file, and the optimizer and flow that they describe."""
 
+from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
@@ -12,7 +12,7 @@ from lgf_fem.flow.auto import Auto
 from lgf_fem.flow.policy import Flow
 from lgf_fem.flow.scheduled import Scheduled
 from lgf_fem.flow.scheduled.derivatives import Scheme
-from lgf_fem.geometry.settings import SOLID_FORMATS, MeshSettings
+from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.optimizers.adam import Adam
 from lgf_fem.optimizers.base import Optimizer
 from lgf_fem.optimizers.descent import GradientDescent, ScaledDescent
@@ -21,6 +21,7 @@ from lgf_fem.optimizers.newton import Newton
 from lgf_fem.optimizers.oc import OC
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import Defaults, ProblemSettings
+from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solvers.settings import SolverSettings
 
 OPTIMIZERS: dict[str, Any] = {
@@ -123,19 +124,19 @@ class Study(Section):
             raise ValueError(f"{fault}. {suggest(str(kind), KINDS, 'kinds')}")
         return KINDS[kind][0].model_validate(table, context=info.context)
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _crisp_from_cad(cls, table: Any) -> Any:
+    def _crisp_from_cad(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
         """A part from CAD is to be made, so it ends as solid and void unless the study says otherwise.
 
         A full penalty on the filter's grey rim favours stout members. So it rises only as the projection removes that.
+        A ramp has its own defaults.
         """
-        mesh, problem = (table.get(key) if isinstance(table, dict) else None for key in ("mesh", "problem"))
-        if not (isinstance(mesh, dict) and isinstance(problem, dict) and problem.get("kind") == "topology"):
-            return table
-        from_cad = "voxel_size" in mesh or Path(str(mesh.get("file"))).suffix.lower() in SOLID_FORMATS
-        if from_cad and problem.get("projection", True):
-            return table | {
-                "problem": {"projection": True, "penalty": [1.0, 3.0], "continuation": "together"} | problem
-            }
-        return table
+        study = validate(table)
+        mesh, problem = study.mesh, study.problem
+        if not (isinstance(table, dict) and isinstance(problem, Topology) and isinstance(table["problem"], dict)):
+            return study
+        if problem.is_ramped or not (mesh.voxel_size or mesh.is_solid) or not table["problem"].get("projection", True):
+            return study
+        crisp = {"projection": True, "penalty": [1.0, 3.0], "continuation": "together"}
+        return validate(table | {"problem": crisp | table["problem"]})

@@ -17,6 +17,8 @@ from lgf_fem.geometry.cutting import split
 from lgf_fem.geometry.grid import fingerprints
 from lgf_fem.geometry.room.patches import SHARP
 
+RESTARTS = 12
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -86,6 +88,24 @@ def _mesh_2d(part: Labelled, points: Array) -> Any:
 
 def remesh(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, int]) -> Labelled:
     """`normals` are those of the design's surface at its nodes, and zero at all others. `switches` are Mmg's."""
+    present, own_normals = part, normals
+    for _ in range(RESTARTS):
+        reached, finished = _remeshed(present, sizes, own_normals, switches)
+        present = unpinched(reached)
+        if finished:
+            return present
+        # Mmg gives up when it meets a pinch of its own making. Once that is undone, it can go on.
+        if len(present.cells) == len(reached.cells):
+            break
+        known, nodes = np.flatnonzero(normals.any(axis=1)), np.unique(present.facets.rows[present.face_of == FREE])
+        own_normals = np.zeros_like(present.points)
+        if len(known):
+            own_normals[nodes] = normals[known[KDTree(part.points[known]).query(present.points[nodes])[1]]]
+    raise KernelFailure("Mmg cannot remesh the part. Try another --cell-size.")
+
+
+def _remeshed(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, int]) -> tuple[Labelled, bool]:
+    """As far as Mmg gets, and whether that is the end."""
     low, size = part.points.min(axis=0), float(np.ptp(part.points, axis=0).max())
     points, solid = (part.points - low) / size, part.points.shape[1] == 3
     mesh = _mesh_3d(part, points, normals) if solid else _mesh_2d(part, points)
@@ -97,9 +117,9 @@ def remesh(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, int
         mesh.set_local_parameters([own | {"ref": tag + 1} for tag in free_tags])
     try:
         mesh.remesh(hausd=sizes.off_room / size, hgrad=2.0, angle=0, verbose=-1, **switches, **limits)
-    except RuntimeError as error:
-        raise KernelFailure(f"Mmg cannot remesh the part ({str(error).rstrip('.')}).") from None
-    return unpinched(_read_back(mesh, part, low, size))
+    except RuntimeError:
+        return _read_back(mesh, part, low, size), False
+    return _read_back(mesh, part, low, size), True
 
 
 def unpinched(part: Labelled) -> Labelled:

@@ -29,6 +29,8 @@ BEYOND = 3
 BLUR = 0.45
 # Each round of smoothing brings so many steps against ripples, which move a point by at most so many cells.
 IRONING, LEEWAY = 6, 0.3
+# A field without terraces gets only this share of the rounds.
+SMOOTH_SHARE = 0.2
 # An enclosed void of fewer cells than this is filled.
 BUBBLE = 8
 # The most points of the lattice for a mesh's design.
@@ -45,14 +47,20 @@ class Density:
     cell: float
     own_values: Array
     own_volumes: Array
+    # Whether the values have no terraces.
+    is_smooth: bool = False
 
     @property
     def volume(self) -> float:
         return float(np.sum(self.own_values * self.own_volumes, dtype=float))
 
     @classmethod
-    def of_voxels(cls, density: Array, fill: Array, lattice: Lattice) -> "Density":
-        values, absent = np.pad(density, BEYOND + 1), np.pad(fill == 0, BEYOND + 1, constant_values=True)
+    def of_voxels(cls, density: Array, fill: Array, lattice: Lattice, smooth: Array | None = None) -> "Density":
+        """`smooth` is a field that passes 1/2 where the density does, and tells where within a cell that is."""
+        values, absent = (
+            np.pad(density if smooth is None else smooth, BEYOND + 1),
+            np.pad(fill == 0, BEYOND + 1, constant_values=True),
+        )
         for _ in range(BEYOND):
             # Each layer takes the mean of the cells that it touches, by a face if there are any.
             known = (~absent).astype(np.float32)
@@ -63,11 +71,12 @@ class Density:
         wider = Lattice(tuple(lattice.origin - (BEYOND + 1) * spacing), lattice.spacing, values.shape[::-1])
         cell = float(spacing.prod() ** (1 / 3))
         return cls(
-            np.maximum(_blur(values, BLUR), _thin_walls(values > 0.5)),
+            np.maximum(_blur(values, BLUR), _thin_walls(values > 0.5)) if smooth is None else values,
             wider,
             cell,
             density[fill > 0],
             fill[fill > 0] * spacing.prod(),
+            is_smooth=smooth is not None,
         )
 
     @classmethod
@@ -147,7 +156,8 @@ class Outline:
         self.density, self.level = replace(density, values=values), level
         points, facets = _cut(self.density, level)
         # A finer lattice needs more rounds to smooth over the same length.
-        points = _smoothed(points, facets, round(rounds * points_in_a_cell**2), LEEWAY * density.cell)
+        share = SMOOTH_SHARE if density.is_smooth else 1.0
+        points = _smoothed(points, facets, round(share * rounds * points_in_a_cell**2), LEEWAY * density.cell)
         self.nearest = Nearest(points[facets])
         vectors = simplices.area_vectors(points[facets])
         at_points = np.zeros_like(points)

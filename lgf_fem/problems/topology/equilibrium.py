@@ -117,7 +117,7 @@ class States:
     def spectrum(self) -> Spectrum:
         assert self.equilibrium.vibration is not None
         spectrum = self.equilibrium.vibration.spectrum(self.density, self.guesses.get("modes"))
-        self.further["modes"] = spectrum.shapes
+        self.further |= {"modes": spectrum.shapes, "frequencies": spectrum.frequencies}
         return spectrum
 
     def adjoint(self, name: str, load: Array, slack: float) -> Array:

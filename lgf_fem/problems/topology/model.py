@@ -11,7 +11,7 @@ With a volume penalty it is the form of Norman et al.:  x = (1 + tanh a) / 2  fo
     minimize  response(u) / 2 + volume_penalty (mean(density) - volume fraction)^2 / 2.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,32 +19,30 @@ import numpy as np
 
 from lgf_fem.core import memory
 from lgf_fem.core.domain import Budget, Domain
-from lgf_fem.core.errors import Doubt, InputError, SolveError, within
+from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.core.state import Evaluation, Moments
 from lgf_fem.fem.tape import Pullback, Stage, record
-from lgf_fem.problems.base import ALLOWANCE, Defaults, Fields
+from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.engines import engine_for
 from lgf_fem.problems.taped import TapedModel
+from lgf_fem.problems.topology import tightening
 from lgf_fem.problems.topology.design import schedule
-from lgf_fem.problems.topology.design.inspection import inspect
 from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.design.start import earlier_design
 from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
+from lgf_fem.problems.topology.outcome import Outcome, Solution
 from lgf_fem.problems.topology.physics import Physics
 from lgf_fem.problems.topology.ramp import FRESH, Ramp
-from lgf_fem.problems.topology.reach import HOPE, beyond_reach
+from lgf_fem.problems.topology.reach import beyond_reach
 from lgf_fem.problems.topology.responses import Responses
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.problems.topology.tightening import Miss, stress_factors
 from lgf_fem.solvers.settings import SolverSettings
 
 if TYPE_CHECKING:
     from lgf_fem.fem.part import Part
     from lgf_fem.voxels.part import VoxelPart
 
-# The summary warns of a thresholded design that is this many times as soft.
-APART = 100.0
 # On a ramp: the most solves that it takes of any budget, and where a gradient is tested.
 LONGEST_RAMP, TESTED_AT = 400, 0.6
 
@@ -52,24 +50,6 @@ LONGEST_RAMP, TESTED_AT = 400, 0.6
 def _once(values: Array | Mask, ranks: Ranks) -> Array | float:
     """One number in place of an array that holds nothing else, which spares memory and time."""
     return least if (least := ranks.min(values)) == ranks.max(values) else values.astype(float)
-
-
-@dataclass(frozen=True)
-class Solution:
-    """What is kept of a solve."""
-
-    density: Array
-    # The state of each load case, then the adjoint state of each probe; and by name what else was solved for.
-    states: list[Array]
-    further: dict[str, Array]
-    compliances: list[float]
-    # The objective and each constraint, exactly. The first `limits` constraints are the study's.
-    responses: list[float]
-    limits: int
-    # As in an `Evaluation`.
-    trust: float | None
-    prices: tuple[float, ...]
-    lessons: Moments
 
 
 class TopologyModel(TapedModel[Solution]):
@@ -93,6 +73,8 @@ class TopologyModel(TapedModel[Solution]):
             self.stages, self.ramp, self.progress = 2, LONGEST_RAMP, 0.0
         self._set_domain()
         stages: list[Stage] = [self.filter, self._shape, self._solve]
+        if settings.objective == "mass":
+            stages.insert(0, self._above_floor)
         if settings.volume_penalty is not None:
             self.defaults = Defaults("adam", 200, 1e-4, 0.1)
             stages.insert(0, self._from_tanh)
@@ -137,6 +119,8 @@ class TopologyModel(TapedModel[Solution]):
 
     def _start_of_ramp(self, ramp: Ramp) -> float:
         """The uniform value of the free variables."""
+        if self.settings.continuation != "staged":
+            self.part.note("problem.continuation has no effect, since this study's is a ramp.")
         if self.settings.objective != "mass":
             return ramp.share_for(self._volume_within(ramp.volume(0.0, 1.0), ramp.volume(1.0, 1.0)))
         if self.settings.volume_fraction is not None:
@@ -192,9 +176,14 @@ class TopologyModel(TapedModel[Solution]):
         limits = [one.excess() for one in self.responses.bounded(states)]
         self.equilibrium.stiffness.release()
         readings = ramp.pose(shaped, states, objective, limits) if ramp else [objective, *limits]
+        if isinstance(floor := self.learned.get("floor"), np.ndarray):
+            keys = [key for key, constraint, _ in self.responses.constraints if constraint.max_stress]
+            cracked = (np.max([states.further[key] for key in keys], axis=0) > tightening.CRACKED) & (density < 0.9)
+            states.lessons["floor"] = tightening.bridged(floor, cracked, self.layout)
         exact = [one.exact for one in readings]
         self.solution = Solution(
             density,
+            states.penalty,
             states.vectors,
             states.further,
             [one.value for one in states.compliances],
@@ -215,16 +204,16 @@ class TopologyModel(TapedModel[Solution]):
             (objective.value + weight * excess**2) / 2, objective.gradient / 2 + weight * excess * self.volumes
         )
 
-    def tightened(self, misses: list[Miss]) -> Moments:
-        """What to have learned, so that the next part meets these limits."""
-        lessons: Moments = {}
+    def _above_floor(self, x: Array) -> tuple[Array, Pullback]:
+        room = 1 - self.learned.get("floor", 0.0)
+        return tightening.above_floor(x, self.learned), lambda seed: room * seed
+
+    def tightened(self, misses: list[tightening.Miss], done: int, x: Array) -> tuple[Array, Moments]:
+        """As in `tightening`, for the last solve."""
         for miss in misses:
-            is_stress = miss.points is not None
-            name = f"{miss.key}.{'raised' if is_stress else 'factor'}"
-            factor = stress_factors(miss, self.part, self.solved.further[miss.key]) if is_stress else miss.factor
-            lessons[name] = self.learned.get(name, 1.0) * factor
             self.part.note(f"{miss.key}: a verified part missed this limit, so the optimizer has tightened it.")
-        return lessons | (FRESH if self.gradual else {})
+        x, lessons = tightening.tightened(misses, done, x, self.solved, self.learned, self.layout)
+        return x, lessons | (FRESH if self.gradual else {})
 
     def prepare_test(self) -> None:
         """The first stage with a projection. A sharp one would turn a random point into floating islands."""
@@ -238,37 +227,19 @@ class TopologyModel(TapedModel[Solution]):
     def spread(self, name: str, vector: Array) -> Fields:
         return Fields(cells={name: vector})
 
+    def _outcome(self) -> Outcome:
+        return Outcome(self.solved, self.equilibrium, self.layout, self.responses.objective)
+
     def fields(self) -> Fields:
-        """Stress is the largest over the load cases, and relaxed by the root of the density (Le et al., 2010)."""
-        fields, physics = self.design(), self.physics
+        outcome = self._outcome()
+        fields, variables = outcome.fields(), self.functional.controls[0].tape_value().array
         # Before filter and projection: what a later run starts from.
-        variables = self.functional.controls[0].tape_value().array
-        if self.part.is_shaped:
-            fields.cells["fill"] = self.part.volumes / self.part.cell_size**3
-        fields.cells["design"] = variables if self.settings.volume_penalty is None else self._from_tanh(variables)[0]
-        name = "temperature" if physics.thermal else "displacement"
-        states = self.solved.states[: len(physics.cases)]
-        for index, (case, state) in enumerate(zip(physics.cases, states, strict=True)):
-            for label in [name] * (index == 0) + [f"{name}_{case.name}"] * (len(states) > 1):
-                fields.nodes[label] = state if physics.thermal else state.reshape(-1, physics.width)
-        if (modes := self.solved.further.get("modes")) is not None:
-            shape = modes[0].reshape(-1, physics.width)
-            fields.nodes["vibration"] = shape / self.part.ranks.max(np.linalg.norm(shape, axis=1))
-        if states and not physics.thermal:
-            stress = np.array([physics.von_mises(state) for state in states]).max(axis=0)
-            fields.cells["von_mises"] = stress * np.sqrt(fields.cells["density"])
-            self._note_peaks(fields.cells["von_mises"], states)
+        to_design = self._above_floor if self.settings.volume_penalty is None else self._from_tanh
+        fields.cells["design"], self._peaks = to_design(variables)[0], outcome.peaks(fields)
         return fields
 
-    def _note_peaks(self, stress: Array, states: list[Array]) -> None:
-        """Void moves as it likes, so only the nodes of material count."""
-        ranks, width = self.part.ranks, self.physics.width
-        in_material = self.engine.spread(1.0 * (self.solved.density >= min(0.5, ranks.max(self.solved.density)))) != 0
-        moved = max(ranks.max(np.linalg.norm(state.reshape(-1, width)[in_material], axis=1)) for state in states)
-        self._peaks = {"max_displacement": moved, "max_stress": ranks.max(stress)}
-
     def limited(self) -> list[float]:
-        return self.solved.responses[1 : 1 + self.solved.limits]
+        return self.solved.limited
 
     def totals(self) -> list[tuple[str, Array, Array]]:
         """Weight counts as that of the study's share of material, spread evenly."""
@@ -285,70 +256,7 @@ class TopologyModel(TapedModel[Solution]):
         return found
 
     def metrics(self) -> dict[str, float]:
-        ranks, solution, cases = self.part.ranks, self.solved, self.physics.cases
-        density = solution.density
-        metrics = {
-            "volume_fraction": ranks.dot(self.volumes, density),
-            "volume": self.physics.thickness * ranks.dot(self.part.volumes, density),
-            "greyness": 4 * ranks.dot(self.volumes, density * (1 - density)),
-        }
-        if cases:
-            metrics["compliance"] = self._weighted(solution.compliances)
-        if (mass_density := self.settings.material.density) is not None:
-            metrics["mass"] = mass_density * metrics["volume"]
-        metrics |= self._peaks | self._frequencies()
-        if len(cases) > 1:
-            metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
-        if self.settings.constraints:
-            metrics["constraint_violation"] = violation = max(0.0, *self.limited())
-            if violation <= ALLOWANCE:
-                self.part.notes[:] = [note for note in self.part.notes if not note.endswith(HOPE)]
-            else:
-                self.part.notes.append(
-                    Doubt(
-                        f"The design passes a limit of problem.constraints by {violation:.1%}. Loosen it, or allow "
-                        "more volume or solves."
-                    )
-                )
-        crisp = density >= 0.5
-        metrics["thresholded_volume_fraction"] = ranks.dot(self.volumes, 1.0 * crisp)
-        metrics |= self._thresholded(1.0 * crisp) if cases else {}
-        found, notes = inspect(self.layout, crisp)
-        self.part.note(*notes)
-        return metrics | found
-
-    def _weighted(self, compliances: list[float]) -> float:
-        return sum(case.weight * value for case, value in zip(self.physics.cases, compliances, strict=True))
-
-    def _frequencies(self) -> dict[str, float]:
-        """By a search of its own, which does not only follow the run's modes."""
-        if (vibration := self.equilibrium.vibration) is None:
-            return {}
-        self.extra_solves += 1
-        solution = self.solved
-        self.equilibrium.solve(solution.density, self._penalty_and_sharpness[0], solution.states)
-        lowest = vibration.spectrum(solution.density, solution.further["modes"], thorough=True).frequencies
-        return dict(zip(("frequency", "second_frequency"), lowest.tolist(), strict=False))
-
-    def _thresholded(self, crisp: Array) -> dict[str, float]:
-        solution, found = self.solved, {}
-        name = "thresholded_compliance" if self.settings.output is None else "thresholded_objective"
-        self.extra_solves += 1
-        ceiling = np.inf if self.settings.is_displaced else APART * sum(solution.compliances)
-        try:
-            cut = self.equilibrium.solve(crisp, 3.0, solution.states, ceiling)
-            compliances = [one.value for one in cut.compliances]
-            found[name] = (
-                self._weighted(compliances) if self.settings.output is None else self.responses.objective(cut).value
-            )
-            apart = sum(compliances) > ceiling
-        except SolveError:
-            apart = True
-        if apart:
-            self.part.notes.append(
-                Doubt(
-                    f"Cut at a density of 0.5, the design falls apart or leaves a load without material, and {name} "
-                    "may be far off. Try projection, more solves, a finer mesh, or a solid region under the loads."
-                )
-            )
-        return found
+        outcome = self._outcome()
+        metrics = outcome.metrics(self._peaks)
+        self.extra_solves += outcome.solves
+        return metrics

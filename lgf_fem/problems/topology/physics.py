@@ -47,13 +47,14 @@ class Physics:
         return [(self.part.frame.axes.index(plane.axis), plane.position) for plane in self.settings.symmetry]
 
     def attached_cells(self) -> tuple[Mask, list[Mask]]:
-        """For manufacturing rules: the cells that touch a load, a mass or a spring; and those at each support."""
+        """For a ramp and for rules: the cells that touch a load, a mass or a spring; and those at each support."""
         part = self.part
-        if self.settings.manufacturing == Manufacturing():
+        if not (self.settings.is_ramped or self.settings.manufacturing != Manufacturing()):
             return np.zeros(len(part.cell_ids), dtype=bool), []
-        acting = (
-            [case.load for case in self.cases] + self.loads.masses + ([] if self.springs is None else [self.springs])
-        )
+        # A source heats the void too, and needs no material.
+        everywhere = any(load.source is not None for load in self.settings.loads)
+        acting = [case.load for case in self.cases if not everywhere] + self.loads.masses
+        acting += [] if self.springs is None else [self.springs]
         loaded = np.zeros(part.owned)
         for values in acting:
             loaded += np.abs(values).reshape(part.owned, -1).sum(axis=1)
@@ -95,15 +96,15 @@ class Physics:
         strain = ufl.sym(ufl.grad(u))
         return first * ufl.tr(strain) * ufl.Identity(self.width) + 2 * shear * strain
 
-    def von_mises_form(self, mesh: Any, u: Any, v: Any) -> Any:
-        """With u = v: the square of the von Mises stress at a cell's centre, times about its volume."""
+    def von_mises_form(self, mesh: Any, u: Any, v: Any, degree: int) -> Any:
+        """With u = v: the integral of the squared von Mises stress, by a rule of this degree."""
         one, other = self.stress(mesh, u), self.stress(mesh, v)
         # In plane strain the stress across the plane is this share of the sum of the other two.
         material = self.settings.material
         across = material.poisson if self.width == 2 and material.plane == "strain" else 0.0
         of_traces = constant(mesh, 1.5 * across**2 - (1 + across) ** 2 / 2)
         square = 1.5 * ufl.inner(one, other) + of_traces * ufl.tr(one) * ufl.tr(other)
-        return square * ufl.dx(degree=1)
+        return square * ufl.dx(degree=degree)
 
     def von_mises(self, displacement: Array) -> Array:
         """At the centre of each cell, were it solid."""

@@ -12,18 +12,21 @@ from lgf_fem.core.domain import root
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.topology.design import schedule
 from lgf_fem.problems.topology.design.layout import Layout
-from lgf_fem.problems.topology.design.projection import project_at_half
-from lgf_fem.problems.topology.design.slivers import Slivers
+from lgf_fem.problems.topology.design.projection import project_at
 from lgf_fem.problems.topology.equilibrium import Reading, States
 
 # The longest step of a variable, at the start of the ramp and at its end.
-TRUST = (0.1, 0.01)
+TRUST = (0.1, 0.007)
 # After it, steps shrink by this factor while no limit is passed by more than NEAR, down to a share of CALMEST.
 SETTLING, NEAR, CALMEST = 0.95, 0.02, 0.1
+# Faint grey can carry a light load, but is lost from the part. So void under a load costs this many times its volume.
+BARE = 10.0
+# The material is charged for as if the field were cut at this lower threshold.
+CHARGED_AT = 0.2
 # No variable starts below this.
 FAINTEST = 0.02
-# What a run that is reopened forgets.
-FRESH = {"calm": 1.0}
+# A run that is reopened begins with longer steps again.
+FRESH = {"calm": 5.0}
 # The share of a solid region's cells that may break a rule at the end.
 UNBORNE = 0.003
 
@@ -31,10 +34,10 @@ UNBORNE = 0.003
 class Ramp:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.settings, self.ranks, site = layout, layout.settings, layout.ranks, layout.site
-        self.slivers = Slivers(site.engine, layout.radius, site.mirrors, layout.volumes * layout.free)
+        self.bare = BARE * layout.volumes * (site.loaded & layout.free)
 
     def density(self, field: Array, progress: float) -> Array:
-        return self.layout.with_passive(project_at_half(field, schedule.ramped(self.settings, progress)[1])[0])
+        return self.layout.with_passive(project_at(field, schedule.ramped(self.settings, progress)[1])[0])
 
     def uniform(self, share: float, progress: float) -> Array:
         """The density if all free variables are alike."""
@@ -59,7 +62,7 @@ class Ramp:
         """What the optimizer is given, with gradients by the field: the objective, the limits, and the ramp's own."""
         layout, ranks, settings = self.layout, self.ranks, self.settings
         sharpness = schedule.ramped(settings, states.progress)[1]
-        sharp, pullback = project_at_half(field, sharpness)
+        sharp, pullback = project_at(field, sharpness)
         slope = pullback(1.0 * layout.free)
         # What the whole mesh would be worth, by what the design's material is.
         volume = ranks.dot(layout.volumes, states.density)
@@ -68,20 +71,31 @@ class Ramp:
             replace(one, gradient=slope * one.gradient, price=worth * one.price) for one in (objective, *limits)
         ]
 
-        extra, of_extra = self.slivers.surcharge(layout.with_passive(field), sharpness, states.progress)
-        cost = Reading(volume + extra, layout.volumes * slope + layout.free * of_extra, volume)
+        cost = replace(self._cost(field, sharpness, sharp, slope), peak=volume)
         if settings.objective == "mass":
             readings[0] = cost.times(objective.value / volume)
         elif settings.volume_fraction is not None:
-            # The surcharge steers the material, but takes none away: the limit is on the exact volume.
             readings.append(cost.times(1 / settings.volume_fraction, plus=-1.0))
         for cells in (rule.demands for rule in layout.shaping if rule.demands is not None):
             shares = cells / ranks.sum(cells)
             readings.append(Reading(1 - ranks.dot(shares, sharp) - UNBORNE**states.progress, -pullback(shares)))
         return readings
 
+    def _cost(self, field: Array, sharpness: float, sharp: Array, slope: Array) -> Reading:
+        """The stand-in for the volume: that of a dilated design (Wang, Lazarov and Sigmund, 2011).
+
+        By that, hairs and films cost several times what they hold, and pinholes save nothing. Cells would credit them
+        with a strength that the part does not have.
+        """
+        layout = self.layout
+        wide, pullback = project_at(field, sharpness, CHARGED_AT)
+        value = self.ranks.sum(layout.volumes * layout.with_passive(wide) + self.bare * (1 - sharp))
+        return Reading(value, pullback(layout.volumes * layout.free) - self.bare * slope)
+
     def trust(self, states: States, violation: float) -> float:
         calm = float(states.learned.get("calm", 1.0))
         if states.progress == 1:
-            states.lessons["calm"] = float(np.clip(calm * (SETTLING if violation < NEAR else 1.02), CALMEST, 1.0))
+            states.lessons["calm"] = float(
+                np.clip(calm * (SETTLING if violation < NEAR or calm > 1 else 1.02), CALMEST, max(calm, 1.0))
+            )
         return calm * TRUST[0] * (TRUST[1] / TRUST[0]) ** states.progress

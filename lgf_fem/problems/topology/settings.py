@@ -17,7 +17,7 @@ THERMAL = ("heat", "flux", "source")
 # The sharpness that `projection = true` ends on.
 SHARPNESS = 64.0
 # The same on a ramp.
-RAMP_SHARPNESS = 24.0
+RAMP_SHARPNESS = 16.0
 
 
 def _from_to(value: Any) -> Any:

@@ -38,11 +38,11 @@ class Layout:
         self.solid, self.void, self.free = site.solid, site.void, site.free
         self._has_passive = self.ranks.any(~self.free)
         self.shaping = [rule for rule in self.rules if isinstance(rule, Shaping)]
-        self.radius = RADIUS * part.cell_size if settings.filter_radius is None else settings.filter_radius
         self.filter = self._filter(engine, mirrors)
 
     def _filter(self, engine: Engine, mirrors: list[Mirror]) -> Filter:
-        settings, radius = self.settings, self.radius
+        settings = self.settings
+        radius = RADIUS * engine.part.cell_size if settings.filter_radius is None else settings.filter_radius
         smoothing = Filter()
         if radius > 0:
             cone = settings.filter == "cone"

@@ -11,7 +11,7 @@ from math import tanh
 
 import numpy as np
 
-from lgf_fem.core.batches import add_up, assemble, batches
+from lgf_fem.core.batches import add_up, assemble, batches, between
 from lgf_fem.core.domain import root
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.fem.tape import Pullback
@@ -51,13 +51,21 @@ def project(x: Array, sharpness: float, volumes: Array, ranks: Ranks) -> tuple[A
     return y, pullback
 
 
-def project_at_half(x: Array, sharpness: float) -> tuple[Array, Pullback]:
-    """With the threshold 1/2, which changes the volume. Soft maxima can leave x a little beyond 0 and 1."""
-    within = x.clip(0, 1)
+def project_at(x: Array, sharpness: float, threshold: float = 0.5) -> tuple[Array, Pullback]:
+    """With a fixed threshold, which changes the volume. Soft maxima can leave x a little beyond 0 and 1."""
+    within = between(x, 0.0, 1.0)
     # Rounding must not decide whether a cell at a bound can move.
     inside = np.abs(x - within) < 1e-9
     if sharpness == 0:
         return within, lambda seed: seed * inside
-    middle, end = np.tanh(sharpness * (within - 0.5)), tanh(sharpness / 2)
-    slope = inside * (sharpness / (2 * end)) * (1 - middle**2)
-    return ((1 + middle / end) / 2).clip(0, 1), lambda seed: seed * slope
+    low, high = tanh(sharpness * threshold), tanh(sharpness * (1 - threshold))
+    middle = np.tanh(sharpness * (within - threshold))
+    slope = inside * (sharpness / (low + high)) * (1 - middle**2)
+    return between((low + middle) / (low + high), 0.0, 1.0), lambda seed: seed * slope
+
+
+def softened(density: Array, sharpness: float, softer: float) -> Array:
+    """What `project_at` would have given at a lower sharpness. Passive cells keep their 0 or 1."""
+    middle = ((2 * density.astype(float) - 1) * tanh(sharpness / 2)).clip(-1 + 1e-9, 1 - 1e-9)
+    soft = project_at(0.5 + np.arctanh(middle) / sharpness, softer)[0]
+    return np.where((density == 0) | (density == 1), density, soft).astype(density.dtype)

@@ -8,17 +8,19 @@ Every cell has a constraint of its own, held by the exponential method of multip
     penalty = sum over cells of  volume x multiplier x (stress / limit)^p / p.
 
 A multiplier grows while its cell is over the limit, and p grows along the ramp. A p-norm in place of this lets one
-hot spot hide all others from the optimizer, which then takes their material away.
+hot spot hide all others from the optimizer, which then takes their material away. The penalty takes the root mean
+square over each cell, since a member of one cell bends with no stress at its centre.
 """
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from lgf_fem.core.batches import between
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.engine import Engine
+from lgf_fem.engine import CellForm, Engine
 from lgf_fem.geometry.settings import Place
 from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
 from lgf_fem.problems.topology.physics import von_mises
@@ -27,14 +29,19 @@ from lgf_fem.problems.topology.settings import Constraint
 
 # p, at the start of the ramp and at its end.
 POWERS = (10.0, 80.0)
-# From this power of a stress on, its penalty grows only as the square. Below the second, it is left out.
-CAP, NEGLIGIBLE = 1e3, 1e-20
+# A stress whose power is below this is left out.
+NEGLIGIBLE = 1e-20
 # In each step a multiplier changes by the stress to this share of p, and by at most this factor.
-RATE, FASTEST = 0.05, 1.2
-# The range of the multipliers. At 1, a cell at the limit is just worth its material.
-LEAST, MOST = 1.0, 1e4
-# The cells aim at this share of the limit. After the ramp that sinks until the peak is at the second.
-AIM, PEAK, LOWEST_AIM, AIM_RATE = 0.99, 0.995, 0.9, 0.1
+RATE, FASTEST = 0.15, 1.2
+# The least multiplier. With it, a cell at the limit is just worth its material.
+LEAST = 1.0
+# The largest multiplier, which is also the power of a stress from which on its penalty grows only as the square. It is
+# lower once a verified part is being mended, or else all would grow that helps a stubborn place a little.
+MOST, MOST_IN_MENDING = 1e3, 30.0
+# The cells aim at this share of the limit. After the ramp that moves within a range, until the peak is at the last.
+AIM, AIMS, AIM_RATE, PEAK = 0.98, (0.9, 1.1), 0.1, 0.995
+# Where the limit does not hold, a cell counts with its stress times this, times what it lacks to be solid.
+GUARD = 0.7
 # An adjoint state only steers, so it may have this many times the error of a state.
 ADJOINT_SLACK = 30.0
 
@@ -69,50 +76,82 @@ class _Stress:
             counted &= ~_cells(engine, constraint.excepted, f"{key}.except")
         if not self.ranks.any(counted):
             raise InputError(f"{key}.except: this leaves no cell to limit. Make it smaller.")
-        self.form = engine.cell_form(physics.von_mises_form, physics.width)
-        self.factors = counted / self._sizes()
+        # Over each cell, and at its centre.
+        self.form, self.central = (
+            engine.cell_form(partial(physics.von_mises_form, degree=degree), physics.width) for degree in (2, 1)
+        )
+        self.counted, self.per_size, self.per_central_size = (
+            counted,
+            1 / self._sizes(self.form),
+            1 / self._sizes(self.central),
+        )
+        self.guarded = ~counted & (physics.settings.objective == "mass")
 
-    def _sizes(self) -> Array:
+    def _sizes(self, form: CellForm) -> Array:
         """What the form multiplies a cell's squared stress by, as a uniform stretch shows."""
         physics, part = self.equilibrium.physics, self.equilibrium.part
         stretch = np.diag(np.eye(physics.width)[0])
-        squares = self.form.squares(((part.points_at(slice(part.owned)) - part.low) @ stretch).ravel())
+        squares = form.squares(((part.points_at(slice(part.owned)) - part.low) @ stretch).ravel())
         return squares / von_mises(physics.stress_tensors(stretch[None])) ** 2
+
+    def _relaxation(self, density: Array) -> tuple[Array, Array]:
+        """The factor on each cell's squared stress, and its derivative.
+
+        Where the limit does not hold, the lightest part would hang on faint grey. So there it still holds for
+        grey cells, though more loosely, and not at all for solid ones.
+        """
+        gap = GUARD * self.guarded * (1 - density)
+        return density * (self.counted + gap**2), self.counted + gap * (gap - 2 * GUARD * density)
 
     def read(self, states: States) -> Reading:
         """Its value is the penalty, in units of the limit."""
-        key, learned, density = self.key, states.learned, np.maximum(states.density, 0.0)
+        key, learned = self.key, states.learned
         power = POWERS[0] * (POWERS[1] / POWERS[0]) ** states.progress
         aim = float(learned.get(f"{key}.aim", AIM)) if states.progress == 1 else AIM
         # Verification may have found that the part has more stress than its cells show.
-        factors = self.factors * density * (learned.get(f"{key}.raised", 1.0) / (aim * self.limit)) ** 2
-        multipliers = learned.get(f"{key}.multipliers", LEAST)
-        penalty, gradient, highest = 0.0, np.zeros(len(density)), np.zeros(len(density))
+        raised = learned.get(f"{key}.raised")
+        most, scale = (MOST, 1 / aim) if raised is None else (MOST_IN_MENDING, raised / aim)
+        multipliers = np.broadcast_to(np.minimum(learned.get(f"{key}.multipliers", LEAST), most), len(self.volumes))
+        penalty, highest = self._penalty(states, (scale / self.limit) ** 2, self.volumes * multipliers, power, most)
+        states.further[key] = utilisation = self._at_centres(states) / self.limit
+        peak = self.ranks.max(utilisation)
+
+        growth = between(highest ** (RATE * power / 2), 1 / FASTEST, FASTEST)
+        states.lessons[f"{key}.multipliers"] = between(multipliers * growth, LEAST, most)
+        following = np.clip(aim * np.clip(peak / PEAK, 0.98, 1.02) ** -AIM_RATE, *AIMS)
+        states.lessons[f"{key}.aim"] = float(following) if raised is None else aim
+        return Reading(penalty.value, penalty.gradient, peak, price=1.0).times(self.limit)
+
+    def _at_centres(self, states: States) -> Array:
+        """The `von_mises` field, where the limit holds."""
+        squares = np.max([self.central.squares(states.vectors[case]) for case in self.cases], axis=0)
+        return self.counted * np.sqrt(np.maximum(squares * self.per_central_size * states.density, 0.0))
+
+    def _penalty(
+        self, states: States, unit: Array | float, weights: Array, power: float, cap: float
+    ) -> tuple[Reading, Array]:
+        """Also each cell's largest squared stress, in this `unit`."""
+        relaxed, relaxed_slope = self._relaxation(states.density)
+        factors = self.per_size * relaxed * unit
+        total, (gradient, highest) = 0.0, np.zeros((2, len(factors)))
         for case in self.cases:
             squares = self.form.squares(states.vectors[case]) * factors
             np.maximum(highest, squares, out=highest)
             hot = np.flatnonzero(squares > NEGLIGIBLE ** (2 / power))
-            weights = self.volumes[hot] * np.broadcast_to(multipliers, len(density))[hot]
-            values, slopes = _penalty(squares[hot], power)
-            penalty += weights @ values
-            # The penalty's derivative by each cell's form, which depends on the state; and by its density directly.
-            by_form = np.zeros(len(density))
-            by_form[hot] = weights * slopes * factors[hot]
-            gradient[hot] += weights * slopes * squares[hot] / density[hot]
+            values, slopes = (weights[hot] * one for one in _capped_power(squares[hot], power, cap))
+            total += values.sum()
+            # The derivative by each cell's density, and by its form, which depends on the state.
+            gradient[hot] += slopes * squares[hot] * relaxed_slope[hot] / relaxed[hot]
+            by_form = np.zeros(len(factors))
+            by_form[hot] = slopes * factors[hot]
             load = self.form.weighted(2 * by_form)(states.vectors[case])
-            gradient += states.slope(case, states.adjoint(f"{key}.{case}", load, ADJOINT_SLACK))
-
-        states.further[key] = utilisation = aim * np.sqrt(highest)
-        peak, growth = self.ranks.max(utilisation), between(highest ** (RATE * power / 2), 1 / FASTEST, FASTEST)
-        states.lessons[f"{key}.multipliers"] = between(multipliers * growth, LEAST, MOST)
-        lowered = aim * np.clip(peak / PEAK, 0.98, 1.02) ** -AIM_RATE
-        states.lessons[f"{key}.aim"] = float(np.clip(lowered, LOWEST_AIM, AIM))
-        return Reading(self.ranks.sum(penalty), gradient, peak, price=1.0).times(self.limit)
+            gradient += states.slope(case, states.adjoint(f"{self.key}.{case}", load, ADJOINT_SLACK))
+        return Reading(self.ranks.sum(total), gradient), highest
 
 
-def _penalty(squares: Array, power: float) -> tuple[Array, Array]:
+def _capped_power(squares: Array, power: float, cap: float) -> tuple[Array, Array]:
     """For squared stresses over their limit: the penalties, and their derivatives by these."""
-    knee = CAP ** (2 / power)
+    knee = cap ** (2 / power)
     below = np.minimum(squares, knee)
     powers = below ** (power / 2)
     slopes = powers / (2 * below)

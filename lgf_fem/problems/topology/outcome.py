@@ -1,0 +1,150 @@
+"""What a topology run reports of its final design: the fields, the metrics, and the doubts about them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.core.errors import Doubt, SolveError
+from lgf_fem.core.ranks import Array
+from lgf_fem.core.state import Moments
+from lgf_fem.problems.base import ALLOWANCE, Fields
+from lgf_fem.problems.topology.design.inspection import inspect
+from lgf_fem.problems.topology.design.layout import Layout
+from lgf_fem.problems.topology.equilibrium import Equilibrium
+from lgf_fem.problems.topology.reach import HOPE
+from lgf_fem.problems.topology.responses.base import Objective
+
+# The summary warns of a thresholded design that is this many times as soft.
+APART = 100.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What is kept of a solve."""
+
+    density: Array
+    penalty: float
+    # The state of each load case, then the adjoint state of each probe; and by name what else was solved for.
+    states: list[Array]
+    further: dict[str, Array]
+    compliances: list[float]
+    # The objective and each constraint, exactly. The first `limits` constraints are the study's.
+    responses: list[float]
+    limits: int
+    # As in an `Evaluation`.
+    trust: float | None
+    prices: tuple[float, ...]
+    lessons: Moments
+
+    @property
+    def limited(self) -> list[float]:
+        return self.responses[1 : 1 + self.limits]
+
+
+class Outcome:
+    def __init__(self, solution: Solution, equilibrium: Equilibrium, layout: Layout, objective: Objective) -> None:
+        self.solution, self.equilibrium, self.layout, self.objective = solution, equilibrium, layout, objective
+        self.physics, self.settings, self.part = equilibrium.physics, layout.settings, equilibrium.part
+        self.states = solution.states[: len(self.physics.cases)]
+        # The true evaluations that the metrics have taken.
+        self.solves = 0
+
+    def fields(self) -> Fields:
+        """Stress is the largest over the load cases, and relaxed by the root of the density (Le et al., 2010)."""
+        physics, part, states = self.physics, self.part, self.states
+        fields = Fields(cells={"density": self.solution.density.clip(0, 1)})
+        if part.is_shaped:
+            fields.cells["fill"] = part.volumes / part.cell_size**3
+        name = "temperature" if physics.thermal else "displacement"
+        for index, (case, state) in enumerate(zip(physics.cases, states, strict=True)):
+            for label in [name] * (index == 0) + [f"{name}_{case.name}"] * (len(states) > 1):
+                fields.nodes[label] = state if physics.thermal else state.reshape(-1, physics.width)
+        if (modes := self.solution.further.get("modes")) is not None:
+            shape = modes[0].reshape(-1, physics.width)
+            fields.nodes["vibration"] = shape / self._longest(shape)
+        if states and not physics.thermal:
+            stress = np.array([physics.von_mises(state) for state in states]).max(axis=0)
+            fields.cells["von_mises"] = stress * np.sqrt(fields.cells["density"])
+        return fields
+
+    def _longest(self, motion: Array) -> float:
+        """Void moves as it likes, so only the nodes of material count."""
+        ranks, density = self.part.ranks, self.solution.density
+        in_material = self.physics.engine.spread(1.0 * (density >= min(0.5, ranks.max(density)))) != 0
+        return ranks.max(np.linalg.norm(motion.reshape(-1, self.physics.width)[in_material], axis=1))
+
+    def peaks(self, fields: Fields) -> dict[str, float]:
+        if "von_mises" not in fields.cells:
+            return {}
+        stress = self.part.ranks.max(fields.cells["von_mises"])
+        return {"max_displacement": max(map(self._longest, self.states)), "max_stress": stress}
+
+    def metrics(self, peaks: dict[str, float]) -> dict[str, float]:
+        ranks, solution, cases, volumes = self.part.ranks, self.solution, self.physics.cases, self.layout.volumes
+        density = solution.density
+        metrics = {
+            "volume_fraction": ranks.dot(volumes, density),
+            "volume": self.physics.thickness * ranks.dot(self.part.volumes, density),
+            "greyness": 4 * ranks.dot(volumes, density * (1 - density)),
+        }
+        if cases:
+            metrics["compliance"] = self._weighted(solution.compliances)
+        if (mass_density := self.settings.material.density) is not None:
+            metrics["mass"] = mass_density * metrics["volume"]
+        metrics |= peaks | self._frequencies()
+        if len(cases) > 1:
+            metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
+        if self.settings.constraints:
+            metrics["constraint_violation"] = violation = max(0.0, *solution.limited)
+            self._judge(violation)
+        crisp = density >= 0.5
+        metrics["thresholded_volume_fraction"] = ranks.dot(volumes, 1.0 * crisp)
+        metrics |= self._thresholded(1.0 * crisp) if cases else {}
+        found, notes = inspect(self.layout, crisp)
+        self.part.note(*notes)
+        return metrics | found
+
+    def _judge(self, violation: float) -> None:
+        notes = self.part.notes
+        if violation <= ALLOWANCE:
+            # A limit that the solid room missed has been met after all.
+            notes[:] = [note for note in notes if not note.endswith(HOPE)]
+        else:
+            mend = "Loosen it, or allow more volume or solves."
+            notes.append(Doubt(f"The design passes a limit of problem.constraints by {violation:.1%}. {mend}"))
+
+    def _weighted(self, compliances: list[float]) -> float:
+        return sum(case.weight * value for case, value in zip(self.physics.cases, compliances, strict=True))
+
+    def _frequencies(self) -> dict[str, float]:
+        """By a search of its own, which does not only follow the run's modes."""
+        solution, vibration = self.solution, self.equilibrium.vibration
+        if vibration is None:
+            return {}
+        self.solves += 1
+        self.equilibrium.solve(solution.density, solution.penalty, solution.states)
+        lowest = vibration.spectrum(solution.density, solution.further["modes"], thorough=True).frequencies.tolist()
+        if lowest[0] < (1 - 10 * ALLOWANCE) * float(solution.further["frequencies"][0]):
+            self.part.note(Doubt(f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."))
+        return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
+
+    def _thresholded(self, crisp: Array) -> dict[str, float]:
+        solution, found, is_mechanism = self.solution, {}, self.settings.output is not None
+        name = "thresholded_objective" if is_mechanism else "thresholded_compliance"
+        self.solves += 1
+        ceiling = np.inf if self.settings.is_displaced else APART * sum(solution.compliances)
+        try:
+            cut = self.equilibrium.solve(crisp, 3.0, solution.states, ceiling)
+            compliances = [one.value for one in cut.compliances]
+            found[name] = self.objective(cut).value if is_mechanism else self._weighted(compliances)
+            apart = sum(compliances) > ceiling
+        except SolveError:
+            apart = True
+        if apart:
+            self.part.notes.append(
+                Doubt(
+                    f"Cut at a density of 0.5, the design falls apart or leaves a load without material, and {name} "
+                    "may be far off. Try projection, more solves, a finer mesh, or a solid region under the loads."
+                )
+            )
+        return found

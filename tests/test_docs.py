@@ -82,11 +82,17 @@ def test_the_tutorial_and_the_python_examples(tmp_path):
 
 
 def test_the_example_studies(tmp_path):
-    for page in ("topology", "inverse"):
+    for page in ("topology", "inverse", "limits", "manufacturing"):
         (tmp_path / f"{page}.toml").write_text(blocks(f"{page}.md", "toml")[0])
     shell("lgf simulate inverse.toml --noise 0.01\nlgf run inverse.toml\nlgf run topology.toml", tmp_path)
     assert summary(tmp_path / "results" / "inverse")["metrics"]["relative_error"] < 0.03
     assert summary(tmp_path / "results" / "topology")["metrics"]["constraint_violation"] < 1e-3
+    shell(
+        "lgf run limits.toml --set output.pictures=false\nlgf run manufacturing.toml --set output.pictures=false",
+        tmp_path,
+    )
+    for page in ("limits", "manufacturing"):
+        assert summary(tmp_path / "results" / page)["warnings"] == []
 
 
 def test_the_example_sweep(tmp_path):

@@ -19,8 +19,9 @@ def ball(radius):
 
 
 def too_thin(solid):
-    """For a size of four cells. The room's walls count as void."""
-    return solid & ~ndimage.binary_dilation(ndimage.binary_opening(solid, ball(2)), ball(1))
+    """For a size of four cells. The room's walls count as void, but members go on into the support."""
+    longer = np.pad(solid, ((4, 0), (0, 0), (0, 0)), mode="symmetric")
+    return solid & ~ndimage.binary_dilation(ndimage.binary_opening(longer, ball(2)), ball(1))[4:]
 
 
 def undercuts(solid):

@@ -16,13 +16,15 @@ from lgf_fem.problems.topology.design.projection import project_at
 from lgf_fem.problems.topology.equilibrium import Reading, States
 
 # The longest step of a variable, at the start of the ramp and at its end.
-TRUST = (0.1, 0.007)
+TRUST, TRUST_UNDER_STRESS = (0.2, 0.025), (0.1, 0.007)
 # After it, steps shrink by this factor while no limit is passed by more than NEAR, down to a share of CALMEST.
 SETTLING, NEAR, CALMEST = 0.95, 0.02, 0.1
 # Faint grey can carry a light load, but is lost from the part. So void under a load costs this many times its volume.
 BARE = 10.0
-# The material is charged for as if the field were cut at this lower threshold.
-CHARGED_AT = 0.2
+# Material is charged for as if the field were cut at a lower threshold: for mass or stress, and otherwise.
+CHARGED_AT, MILD = 0.2, 0.45
+# Once the layout has formed, between these parts of the ramp, the lightest part's solid gets this share back.
+REBATE, REBATE_BETWEEN = 0.5, (0.55, 0.85)
 # No variable starts below this.
 FAINTEST = 0.02
 # A run that is reopened begins with longer steps again.
@@ -34,6 +36,9 @@ UNBORNE = 0.003
 class Ramp:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.settings, self.ranks, site = layout, layout.settings, layout.ranks, layout.site
+        stressed, lightest = self.settings.has_limit("max_stress"), self.settings.objective == "mass"
+        self.trusts = TRUST_UNDER_STRESS if stressed else TRUST
+        self.charged_at, self.rebate = CHARGED_AT if stressed or lightest else MILD, REBATE * lightest
         self.bare = BARE * layout.volumes * (site.loaded & layout.free)
 
     def density(self, field: Array, progress: float) -> Array:
@@ -71,7 +76,7 @@ class Ramp:
             replace(one, gradient=slope * one.gradient, price=worth * one.price) for one in (objective, *limits)
         ]
 
-        cost = replace(self._cost(field, sharpness, sharp, slope), peak=volume)
+        cost = replace(self._cost(field, sharpness, states.progress, sharp, slope), peak=volume)
         if settings.objective == "mass":
             readings[0] = cost.times(objective.value / volume)
         elif settings.volume_fraction is not None:
@@ -81,21 +86,25 @@ class Ramp:
             readings.append(Reading(1 - ranks.dot(shares, sharp) - UNBORNE**states.progress, -pullback(shares)))
         return readings
 
-    def _cost(self, field: Array, sharpness: float, sharp: Array, slope: Array) -> Reading:
+    def _cost(self, field: Array, sharpness: float, progress: float, sharp: Array, slope: Array) -> Reading:
         """The stand-in for the volume: that of a dilated design (Wang, Lazarov and Sigmund, 2011).
 
         By that, hairs and films cost several times what they hold, and pinholes save nothing. Cells would credit them
-        with a strength that the part does not have.
+        with a strength that the part does not have. With the rebate, it pays to make solid any member that stays.
         """
-        layout = self.layout
-        wide, pullback = project_at(field, sharpness, CHARGED_AT)
-        value = self.ranks.sum(layout.volumes * layout.with_passive(wide) + self.bare * (1 - sharp))
-        return Reading(value, pullback(layout.volumes * layout.free) - self.bare * slope)
+        layout, rebate = self.layout, float(np.interp(progress, REBATE_BETWEEN, (0.0, self.rebate)))
+        wide, pullback = project_at(field, sharpness, self.charged_at)
+        shares = layout.volumes * layout.free / (1 - rebate)
+        value = self.ranks.sum(
+            shares * (wide - rebate * sharp) + self.bare * (1 - sharp) + layout.volumes * layout.solid
+        )
+        return Reading(value, pullback(shares) - (rebate * shares + self.bare) * slope)
 
     def trust(self, states: States, violation: float) -> float:
+        first, last = self.trusts
         calm = float(states.learned.get("calm", 1.0))
         if states.progress == 1:
             states.lessons["calm"] = float(
                 np.clip(calm * (SETTLING if violation < NEAR or calm > 1 else 1.02), CALMEST, max(calm, 1.0))
             )
-        return calm * TRUST[0] * (TRUST[1] / TRUST[0]) ** states.progress
+        return calm * first * (last / first) ** states.progress

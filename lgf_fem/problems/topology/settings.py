@@ -16,8 +16,8 @@ MECHANICAL = ("force", "traction", "pressure", "body_force", "moment", "accelera
 THERMAL = ("heat", "flux", "source")
 # The sharpness that `projection = true` ends on.
 SHARPNESS = 64.0
-# The same on a ramp.
-RAMP_SHARPNESS = 16.0
+# The same on a ramp, and on one with a limit on stress, which steps in the boundary would falsify.
+RAMP_SHARPNESS, STRESS_SHARPNESS = 32.0, 20.0
 
 
 def _from_to(value: Any) -> Any:
@@ -201,7 +201,9 @@ class Topology(ProblemSettings):
     def _crisp_on_a_ramp(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
         settings = validate(table)
         if settings.is_ramped and isinstance(table, dict) and table.get("projection", True) is True:
-            return settings.model_copy(update={"projection": RAMP_SHARPNESS})
+            return settings.model_copy(
+                update={"projection": STRESS_SHARPNESS if settings.has_limit("max_stress") else RAMP_SHARPNESS}
+            )
         return settings
 
     @model_validator(mode="after")

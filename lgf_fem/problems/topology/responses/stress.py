@@ -67,7 +67,9 @@ class _Stress:
     def __init__(self, equilibrium: Equilibrium, constraint: Constraint, key: str) -> None:
         physics, engine = equilibrium.physics, equilibrium.engine
         self.equilibrium, self.key, self.ranks = equilibrium, key, engine.part.ranks
-        self.limit, self.volumes = constraint.limit, engine.part.volumes / self.ranks.sum(engine.part.volumes)
+        # A sliver of a cell has as much of a peak as any.
+        self.limit, mean = constraint.limit, 1 / engine.part.cell_count
+        self.volumes = np.maximum(engine.part.volumes / self.ranks.sum(engine.part.volumes), mean)
         self.cases = limited_cases(equilibrium, constraint)
         counted = np.ones(len(engine.part.cell_ids), dtype=bool)
         if constraint.where is not None:

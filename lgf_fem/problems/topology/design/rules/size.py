@@ -5,6 +5,7 @@ dilation (Sigmund, 2007), so the rule holds by construction and costs no further
 """
 
 import numpy as np
+import scipy
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
@@ -39,11 +40,11 @@ class MinSize(Shaping):
         self.corners = self._needed_corners()
 
     def _depths_in_room(self, extruded: str | None) -> Array:
-        """Of each cell's centre. A symmetric model does not end at its planes, nor an extrusion at its cut faces."""
+        """Of each cell's centre. A member goes on into a support, a plane of symmetry, or the end of an extrusion."""
         from lgf_fem.geometry.nearest import Nearest
 
         room = self.part.room
-        walls = np.ones(len(room.surface), dtype=bool)
+        walls = ~self._supported(room.surface)
         for axis, position in self.site.mirrors:
             walls &= np.abs(room.surface[..., axis] - position).max(axis=1) > 0.01 * self.cell
         if extruded is not None:
@@ -51,6 +52,14 @@ class MinSize(Shaping):
             walls &= np.abs(normals[:, self.site.whole.axis(extruded, self.key)]) < 0.99
         centres = self.part.centres_at(slice(None))
         return Nearest(room.surface[walls]).distances(centres) if walls.any() else np.full(len(centres), np.inf)
+
+    def _supported(self, facets: Array) -> Mask:
+        """Those that lie on supports all over."""
+        part, held = self.part, np.any([np.zeros(len(self.part.cell_ids), dtype=bool), *self.site.held], axis=0)
+        tree = scipy.spatial.KDTree(np.concatenate(part.ranks.collect(part.centres_at(np.flatnonzero(held)))))
+        middles = facets.mean(axis=1, keepdims=True)
+        samples = np.concatenate([middles, 0.9 * facets + 0.1 * middles], axis=1)
+        return np.asarray((tree.query(samples)[0] < part.cell_size).all(axis=1))
 
     def _inside(self, radius: float) -> Mask:
         """Whether a ball around a cell holds only cells of the room: the next beyond a wall is half a cell away."""

@@ -161,14 +161,16 @@ class Driver:
         state.memory = self.flow and self.flow.start(self.domain, len(state.following.x))
         state.best, state.recent, state.accuracy, state.stuck = None, [], None, 0
 
-    def reopen(self, x: Array, learned: Moments, solves: int) -> None:
-        """Go on from `x` with a changed problem, for so many more solves."""
+    def reopen(self, x: Array, learned: Moments, solves: int, progress: float) -> None:
+        """Go on from `x` with a changed problem, for so many more solves. A ramp goes back to `progress`."""
         state = self.state
         assert state.kept is not None
         state.following = Iterate(x, state.kept.epoch + 1)
         state.stage_began = (len(state.history), state.following.epoch)
         state.extended_to = (len(state.history) + solves, state.kept.epoch + solves)
         state.learned, state.reopened = state.learned | learned, state.reopened + 1
+        if self.limits.ramp:
+            state.stage, state.progress = 0, progress
         self.forget()
 
     @property
@@ -214,9 +216,10 @@ class Driver:
         assert state.kept is not None
         if state.best is None or self.status is Status.CONVERGED:
             return state.kept
-        trusted = (self.limits.ramp and not state.reopened) or (
-            self.flow is not None and self.flow.trusts_best(state.memory)
-        )
+        if state.reopened and self.limits.ramp:
+            # Its first points are the lightest, and may be feasible, but have not yet done what it was reopened for.
+            return state.kept
+        trusted = self.limits.ramp or (self.flow is not None and self.flow.trusts_best(state.memory))
         return state.best if trusted or not self.feasible(state.kept) else state.kept
 
     def ask(self) -> Array:

@@ -18,14 +18,16 @@ from lgf_fem.study.run import Watcher, run_study, solve_at_result
 from lgf_fem.study.settings import Study
 
 ROUNDS = len(LEVELS)
-# A round gets this share of the study's budget, and at least so many solves.
-SHARE, LEAST_SOLVES = 0.15, 30
+# A round gets this share of the study's budget, and at least so many solves. A ramp goes back to this progress.
+SHARE, LEAST_SOLVES, BACK_TO = 0.3, 40, 0.6
 
 
 def reason_to_stop(run: stored.Run, verified: dict[str, Any]) -> str | None:
     """None if a further round is due. The text is empty if there is nothing to tell."""
     if verified["limits_met"]:
         return ""
+    if verified["frequency"] is None and any(limit["lower"] for limit in verified["limits"]):
+        return "Without the part's frequency, its limit cannot be tightened."
     if "tightenings" not in run.summary and run.summary["metrics"]["constraint_violation"] > 0.05:
         return "The optimizer does not meet the limits itself, so tightening them would not help."
     if run.summary.get("tightenings", 0) >= ROUNDS:
@@ -47,7 +49,9 @@ def _reopen(folder: Path, verified: dict[str, Any], model: Model, driver: Driver
     solve_at_result(model, driver)
     budget = driver.limits.max_solves or driver.limits.max_epochs or 0
     driver.reopen(
-        *model.tightened(misses, driver.state.reopened, driver.result.x), max(round(SHARE * budget), LEAST_SOLVES)
+        *model.tightened(misses, driver.state.reopened, driver.result.x),
+        max(round(SHARE * budget), LEAST_SOLVES),
+        BACK_TO,
     )
 
 

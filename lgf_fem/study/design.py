@@ -112,6 +112,10 @@ class Design:
 
     @cached_property
     def density(self) -> Density:
+        is_projected = self.settings.is_ramped and self.settings.projection > SOFT
+        return self._density().cut_at_half() if is_projected else self._density()
+
+    def _density(self) -> Density:
         if self.voxels is not None:
             values, sharpness = self.voxels.field("density"), self.settings.projection
             # Rules that reshape leave steps in the field.

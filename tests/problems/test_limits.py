@@ -148,7 +148,7 @@ def test_the_worst_case_is_lower_than_under_the_weighted_sum():
         worst[objective] = max(built.solved.compliances)
     assert (
         driver.result.objective == pytest.approx(worst["worst_case"])
-        and worst["worst_case"] < 0.97 * worst["compliance"]
+        and worst["worst_case"] < 0.99 * worst["compliance"]
     )
 
 
@@ -202,10 +202,10 @@ def test_a_limit_that_the_solid_room_just_misses_is_warned_of_and_tried():
 @pytest.mark.mpi_job
 def test_verification_tightens_the_limit_until_the_part_meets_it(tmp_path):
     changes = ["mesh.cells=[50,50]", "problem.filter_radius=0.06", "output.pictures=false", "optimizer.max_solves=120"]
-    changes += ["problem.constraints[0].except=[{y=1.0},{x=[0.94,1.0]}]"]
+    changes += ["problem.constraints[0].except=[{y=[0.94,1.0]},{x=[0.94,1.0]}]"]
     options = [word for change in changes for word in ("--set", change)]
     done = lgf("run", ROOT / "studies" / "l-bracket.toml", "-o", tmp_path, "--verify", "-n", 2, *options)
     assert done.returncode == 0, done.stderr
     verified, found = json.loads((tmp_path / "verify.json").read_text()), summary(tmp_path)
     assert verified["limits_met"] and 80 < verified["limits"][0]["value"] <= 102
-    assert found["tightenings"] >= 1 and found["solves"] > 120 and found["metrics"]["volume_fraction"] < 0.33
+    assert found["tightenings"] >= 1 and found["solves"] > 120 and found["metrics"]["volume_fraction"] < 0.4

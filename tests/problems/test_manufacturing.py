@@ -99,10 +99,12 @@ def test_the_summary_measures_a_design_that_breaks_the_rule(name):
 )
 def test_an_optimized_design_keeps_its_rules_and_its_volume(names):
     rules = {key: value for name in names for key, value in RULES[name][0].items()}
-    built, driver = optimize("block", problem__manufacturing=rules, optimizer__max_solves=70, **BOX)
+    share = 0.7 if "extrude" in rules else 0.3
+    changes = BOX | {"problem__volume_fraction": share, "optimizer__max_solves": 100}
+    built, driver = optimize("block", problem__manufacturing=rules, **changes)
     solid, found = as_grid(built, built.solved.density), built.metrics()
     assert RULES[names[0]][1](solid).sum() <= 0.005 * solid.sum()
-    assert 0.29 < found["volume_fraction"] < 0.3004 and found["pieces"] == 1
+    assert 0.97 < found["volume_fraction"] / share < 1.001 and found["pieces"] == 1
     assert found["thresholded_compliance"] < 1.15 * driver.result.objective < 400
 
 

@@ -49,6 +49,8 @@ class Density:
     own_volumes: Array
     # Whether the values have no terraces.
     is_smooth: bool = False
+    # Where it is meant to be cut, if that is known.
+    level: float | None = None
 
     @property
     def volume(self) -> float:
@@ -121,8 +123,17 @@ class Density:
         values[grey] = np.minimum(gains * values[grey], 1)
         return replace(self, values=values)
 
+    def cut_at_half(self) -> "Density":
+        """For a design that was projected there. Members of one cell are kept whole, if the lattice is its cells."""
+        values = self.values
+        if np.isclose(np.prod(self.lattice.spacing), self.cell**values.ndim, rtol=1e-3, atol=0):
+            values = np.maximum(values, _thin_walls(values > 0.5))
+        return replace(self, values=values, level=0.5)
+
     def level_for_volume(self) -> float:
         """Cut here, the design's cells have about its volume. Any level will do for a crisp one, which gets 0.5."""
+        if self.level is not None and self.own_values.max() > self.level:
+            return self.level
         low, high = 0.2, min(0.8, float(self.own_values.max()) - 1e-6)
 
         def excess(level: float) -> float:
@@ -135,7 +146,7 @@ class Density:
 
 def _thin_walls(solid: Mask) -> Array:
     """A density that closes walls of one voxel. At a slant their cells share only edges, and would be cut to lace."""
-    stout = ndimage.binary_opening(solid, np.ones((2, 2, 2)))
+    stout = ndimage.binary_opening(solid, np.ones((2,) * solid.ndim))
     thin = solid & ~ndimage.binary_dilation(stout)
     return np.minimum(1.6 * _blur(thin.astype(np.float32), 0.7), np.float32(1))
 

@@ -178,7 +178,11 @@ class TopologyModel(TapedModel[Solution]):
         readings = ramp.pose(shaped, states, objective, limits) if ramp else [objective, *limits]
         if isinstance(floor := self.learned.get("floor"), np.ndarray):
             keys = [key for key, constraint, _ in self.responses.constraints if constraint.max_stress]
-            cracked = (np.max([states.further[key] for key in keys], axis=0) > tightening.CRACKED) & (density < 0.9)
+            cracked = (
+                (np.max([states.further[key] for key in keys], axis=0) > tightening.CRACKED)
+                & (density < 0.9)
+                & (floor > 0)
+            )
             states.lessons["floor"] = tightening.bridged(floor, cracked, self.layout)
         exact = [one.exact for one in readings]
         self.solution = Solution(

@@ -15,20 +15,20 @@ from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.design.projection import project_at
 from lgf_fem.problems.topology.equilibrium import Reading, States
 
-# The longest step of a variable, at the start of the ramp and at its end.
-TRUST, TRUST_UNDER_STRESS = (0.2, 0.025), (0.1, 0.007)
+# The longest step of a variable, at the start of the ramp and at its end: usually, and for stress or size.
+TRUST, WARY_TRUST = (0.2, 0.025), (0.1, 0.007)
 # After it, steps shrink by this factor while no limit is passed by more than NEAR, down to a share of CALMEST.
 SETTLING, NEAR, CALMEST = 0.95, 0.02, 0.1
 # Faint grey can carry a light load, but is lost from the part. So void under a load costs this many times its volume.
 BARE = 10.0
-# Material is charged for as if the field were cut at a lower threshold: for mass or stress, and otherwise.
+# Material is charged for as if the field were cut at a lower threshold: for mass, stress or size, and otherwise.
 CHARGED_AT, MILD = 0.2, 0.45
 # Once the layout has formed, between these parts of the ramp, the lightest part's solid gets this share back.
 REBATE, REBATE_BETWEEN = 0.5, (0.55, 0.85)
 # No variable starts below this.
 FAINTEST = 0.02
-# A run that is reopened begins with longer steps again.
-FRESH = {"calm": 5.0}
+# What a run that is reopened forgets.
+FRESH = {"calm": 1.0}
 # The share of a solid region's cells that may break a rule at the end.
 UNBORNE = 0.003
 
@@ -37,8 +37,9 @@ class Ramp:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.settings, self.ranks, site = layout, layout.settings, layout.ranks, layout.site
         stressed, lightest = self.settings.has_limit("max_stress"), self.settings.objective == "mass"
-        self.trusts = TRUST_UNDER_STRESS if stressed else TRUST
-        self.charged_at, self.rebate = CHARGED_AT if stressed or lightest else MILD, REBATE * lightest
+        sized = self.settings.manufacturing.min_size is not None
+        self.trusts = WARY_TRUST if stressed or sized else TRUST
+        self.charged_at, self.rebate = CHARGED_AT if stressed or lightest or sized else MILD, REBATE * lightest
         self.bare = BARE * layout.volumes * (site.loaded & layout.free)
 
     def density(self, field: Array, progress: float) -> Array:

@@ -1,8 +1,9 @@
 """What a verified part teaches the optimizer: how much worse than its cells a design is, so that it allows for that.
 
 Most limits get one factor. A stress peaks in few places, so it gets a factor for each cell. Where the cells cannot
-show the cause, such as a pinhole, a crevice or a thin neck, no factor helps. So the lightest part also grows
-where its stress is high, as a bone does (Mattheck and Burkhardt, 1990), and from then on loses no material.
+show the cause, such as a pinhole, a crevice or a thin neck, no factor helps. There the lightest solid grows, as a bone
+does (Mattheck and Burkhardt, 1990). It may lose material only near the peaks that the cells do show, such as a notch:
+elsewhere that would make new thin places for those that are mended.
 """
 
 from collections.abc import Mapping
@@ -13,16 +14,21 @@ from scipy.spatial import KDTree
 
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.core.state import Moments
+from lgf_fem.engine.mesh import Mesh
 from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.outcome import Solution
 
 # The part is aimed this share within a limit, and no round changes a value by more than this factor.
-MARGIN, MOST = 0.005, 2.0
+MARGIN, MOST = 0.005, 1.3
 # Round by round, stress is aimed at this share of its limit: each new mesh finds other peaks.
 LEVELS = (0.96, 0.91, 0.85)
 # A stress is put down to the cells within this many of it, and a round raises theirs by at most this factor.
-NEIGHBOURHOOD, BOLDEST = 2.0, 1.25
-# Their variables grow by this times the stress's excess, and at most by the second.
+NEIGHBOURHOOD, BOLDEST = 2.0, 1.3
+# All cells get the factor that suffices for this share of the high stresses.
+COMMON = 0.5
+# The cells do not show a stress that is this many times theirs. Those within so many of any other are free to change.
+UNSEEN, FREED = 1.25, 3.0
+# Near one that they do not show, the variables grow by this times its excess, and at most by the second.
 GROWTH, MOST_GROWTH = 0.5, 0.4
 # A grey cell that is this far over the limit spans a crack. The variables around it grow by this much in each step.
 CRACKED, BRIDGING = 1.08, 0.06
@@ -54,43 +60,61 @@ def tightened(
 ) -> tuple[Array, Moments]:
     """After `done` rounds: the start of the next, and what it has learned."""
     lessons: Moments = {}
-    growths = []
+    mendings = []
     for miss in misses:
         if miss.points is None:
             factor = np.clip(miss.ratio * (1 - MARGIN if miss.lower else 1 + MARGIN), 1 / MOST, MOST)
             lessons[f"{miss.key}.factor"] = float(factor) * learned.get(f"{miss.key}.factor", 1.0)
             continue
-        raised = learned.get(f"{miss.key}.raised", 1.0)
-        factors, growth = _for_stress(
-            miss, LEVELS[min(done, len(LEVELS) - 1)], raised * solution.further[miss.key], layout
-        )
-        lessons[f"{miss.key}.raised"] = raised * factors
-        growths.append(growth)
-    if growths and layout.settings.objective == "mass":
-        lessons["floor"] = np.minimum(above_floor(x, learned) + np.max(growths, axis=0) * layout.free, 1.0)
-        x = 1.0 * layout.solid
-    return x, lessons
+        raised, level = learned.get(f"{miss.key}.raised", 1.0), LEVELS[min(done, len(LEVELS) - 1)]
+        mendings.append(mending := _Mending(miss, level, solution.further[miss.key], layout.site.engine.part))
+        lessons[f"{miss.key}.raised"] = raised * mending.factors(raised)
+    if not mendings or layout.settings.objective != "mass" or layout.site.engine.part.dimension == 2:
+        return x, lessons
+    growth, present = np.max([one.growth() for one in mendings], axis=0), above_floor(x, learned)
+    freed = np.any([one.freed() for one in mendings], axis=0) & (growth == 0)
+    lessons["floor"] = np.where(layout.free & ~freed, np.minimum(present + growth, 1.0), 0.0)
+    return np.where(layout.free & ~freed, 0.0, present), lessons
 
 
-def _for_stress(miss: Miss, level: float, believed: Array, layout: Layout) -> tuple[Array, Array]:
-    """For each owned cell: a factor on its stress, which is `believed` over its limit; and its variable's growth."""
-    assert miss.points is not None and miss.utilisation is not None
-    part, high = layout.site.engine.part, miss.utilisation > level
-    stresses = miss.utilisation[high]
-    near = KDTree(part.centres_at(slice(None))).query_ball_point(miss.points[high], NEIGHBOURHOOD * part.cell_size)
-    node_of_pair = np.repeat(np.arange(len(near)), [len(cells) for cells in near])
-    cell_of_pair = np.concatenate([*near, []]).astype(int)
+class _Mending:
+    """The part's nodes whose stress is above a level, beside the owned cells, whose stress is `believed`."""
 
-    def largest_on_cells(of_nodes: Array, least: float) -> Array:
-        found = np.full(len(believed), least)
-        np.maximum.at(found, cell_of_pair, of_nodes[node_of_pair])
+    def __init__(self, miss: Miss, level: float, believed: Array, part: Mesh) -> None:
+        assert miss.points is not None and miss.utilisation is not None
+        high = miss.utilisation > level
+        self.points, self.stresses, self.level = miss.points[high], miss.utilisation[high], level
+        self.part, self.believed, self.centres = part, believed, part.centres_at(slice(None))
+        near = KDTree(self.centres).query_ball_point(self.points, NEIGHBOURHOOD * part.cell_size)
+        self.node_of_pair = np.repeat(np.arange(len(near)), [len(cells) for cells in near])
+        self.cell_of_pair = np.concatenate([*near, []]).astype(int)
+        self.unseen = self.stresses > UNSEEN * self._largest_at_nodes(believed)
+
+    def _largest_at_nodes(self, of_cells: Array) -> Array:
+        here = np.full(len(self.points), 1e-9)
+        np.maximum.at(here, self.node_of_pair, of_cells[self.cell_of_pair])
+        return np.max(self.part.ranks.collect(here), axis=0)
+
+    def _largest_on_cells(self, of_nodes: Array, least: float) -> Array:
+        found = np.full(len(self.centres), least)
+        np.maximum.at(found, self.cell_of_pair, of_nodes[self.node_of_pair])
         return found
 
-    here = np.full(len(near), 1e-9)
-    np.maximum.at(here, node_of_pair, believed[cell_of_pair])
-    expected = np.max(part.ranks.collect(here), axis=0)
-    factors = largest_on_cells(np.minimum(stresses / level / expected, BOLDEST), 1.0)
-    return factors, largest_on_cells(np.minimum(GROWTH * (stresses - level), MOST_GROWTH), 0.0)
+    def factors(self, raised: Array | float) -> Array:
+        """On the cells' stress, beyond those by which it is `raised` already."""
+        needed = self.stresses / self.level / self._largest_at_nodes(raised * self.believed)
+        needed = np.minimum(needed, BOLDEST)
+        # What most peaks need, all cells get: a factor that jumps from place to place leaves lumps.
+        return self._largest_on_cells(needed, max(float(np.quantile(needed, COMMON)), 1.0))
+
+    def growth(self) -> Array:
+        return self._largest_on_cells(
+            np.where(self.unseen, np.minimum(GROWTH * (self.stresses - self.level), MOST_GROWTH), 0.0), 0.0
+        )
+
+    def freed(self) -> Mask:
+        seen = KDTree(self.points[~self.unseen])
+        return np.isfinite(seen.query(self.centres, distance_upper_bound=FREED * self.part.cell_size)[0])
 
 
 def bridged(floor: Array, cracked: Mask, layout: Layout) -> Array:

@@ -37,11 +37,13 @@ RATE, FASTEST = 0.15, 1.2
 LEAST = 1.0
 # The largest multiplier, which is also the power of a stress from which on its penalty grows only as the square. It is
 # lower once a verified part is being mended, or else all would grow that helps a stubborn place a little.
-MOST, MOST_IN_MENDING = 1e3, 30.0
+MOST, MOST_IN_MENDING = 1e3, 100.0
 # The cells aim at this share of the limit. After the ramp that moves within a range, until the peak is at the last.
 AIM, AIMS, AIM_RATE, PEAK = 0.98, (0.9, 1.1), 0.1, 0.995
 # Where the limit does not hold, a cell counts with its stress times this, times what it lacks to be solid.
 GUARD = 0.7
+# By this factor a step. At once, it would make all grow that helps a little.
+RAISING = 1.012
 # An adjoint state only steers, so it may have this many times the error of a state.
 ADJOINT_SLACK = 30.0
 
@@ -110,8 +112,7 @@ class _Stress:
         key, learned = self.key, states.learned
         power = POWERS[0] * (POWERS[1] / POWERS[0]) ** states.progress
         aim = float(learned.get(f"{key}.aim", AIM)) if states.progress == 1 else AIM
-        # Verification may have found that the part has more stress than its cells show.
-        raised = learned.get(f"{key}.raised")
+        raised = self._raised(states)
         most, scale = (MOST, 1 / aim) if raised is None else (MOST_IN_MENDING, raised / aim)
         multipliers = np.broadcast_to(np.minimum(learned.get(f"{key}.multipliers", LEAST), most), len(self.volumes))
         penalty, highest = self._penalty(states, (scale / self.limit) ** 2, self.volumes * multipliers, power, most)
@@ -121,8 +122,16 @@ class _Stress:
         growth = between(highest ** (RATE * power / 2), 1 / FASTEST, FASTEST)
         states.lessons[f"{key}.multipliers"] = between(multipliers * growth, LEAST, most)
         following = np.clip(aim * np.clip(peak / PEAK, 0.98, 1.02) ** -AIM_RATE, *AIMS)
-        states.lessons[f"{key}.aim"] = float(following) if raised is None else aim
+        states.lessons[f"{key}.aim"] = float(following if raised is None else min(following, AIM))
         return Reading(penalty.value, penalty.gradient, peak, price=1.0).times(self.limit)
+
+    def _raised(self, states: States) -> Array | None:
+        """Verification may have found that the part has more stress than its cells show. That comes in gradually."""
+        if (wanted := states.learned.get(f"{self.key}.raised")) is None:
+            return None
+        raised = np.minimum(wanted, RAISING * states.learned.get(f"{self.key}.raising", 1.0))
+        states.lessons[f"{self.key}.raising"] = raised
+        return np.asarray(raised)
 
     def _at_centres(self, states: States) -> Array:
         """The `von_mises` field, where the limit holds."""

@@ -37,7 +37,10 @@ class MinSize(Shaping):
         self.reached = self.counts > 0
         if not part.ranks.any(self.centres):
             raise InputError(f"{self.key}: a member this thick fits nowhere between the room's walls and its void.")
-        self.corners = self._needed_corners()
+        needed, twice = self._needed_corners(), self.ball(self.counts)
+        # Where the room is too thin for any ball to come near, the cells keep their own values.
+        self.corners, self.thin = needed & (twice > 0), needed & (twice == 0)
+        self.counts, self.has_corners = np.where(self.corners, twice, self.counts), part.ranks.any(self.corners)
 
     def _depths_in_room(self, extruded: str | None) -> Array:
         """Of each cell's centre. A member goes on into a support, a plane of symmetry, or the end of an extrusion."""
@@ -78,11 +81,23 @@ class MinSize(Shaping):
         return needed
 
     def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:
-        hardness, reached = softness.hardness, self.reached
+        """A corner is filled as far as a ball lies in it, which a second dilation tells."""
+        hardness, reached, corners = softness.hardness, self.reached, self.corners
         powers = self.centres * np.exp(hardness * (smooth - 1))
-        sums = np.where(reached, self.ball(powers), 1.0)
-        dilated = np.where(reached, 1 + np.log(sums / np.maximum(self.counts, 1)) / hardness, self.corners * smooth)
-        return dilated, lambda seed: powers * self.ball(reached * seed / sums) + self.corners * seed
+        sums = self.ball(powers)
+        if self.has_corners:
+            sums = np.where(corners, self.ball(sums), sums)
+        covered = reached | corners
+        sums = np.where(covered, sums, 1.0)
+        dilated = np.where(covered, 1 + np.log(sums / np.maximum(self.counts, 1)) / hardness, self.thin * smooth)
+
+        def pullback(seed: Array) -> Array:
+            of_sums = reached * seed / sums
+            if self.has_corners:
+                of_sums += self.ball(corners * seed / sums)
+            return powers * self.ball(of_sums) + self.thin * seed
+
+        return dilated, pullback
 
     def broken(self, solid: Mask) -> Mask:
         """Those that no ball of solid cells holds or touches. Cells cannot show a size more finely than that."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import mixed
-from benchmarks.common import WORLD, head, optimize, row, say, timed
+from benchmarks.common import WORLD, head, optimize, row, say, study, timed
 from lgf_fem.study.run import build_driver, build_model
 from lgf_fem.study.settings import Study
 
@@ -53,9 +53,9 @@ def seeded() -> None:
     head("Seed", "Cells", "Objective", "Limits", "Solves", "Violation", "Pieces", "Volume", "Greyness")
     good = 0
     for seed in mixed.UNSEEN:
-        study = Study.model_validate(table := mixed.table_of(seed))
-        built = build_model(study, WORLD)
-        driver = build_driver(study, built)[1]
+        settings = Study.model_validate(table := mixed.table_of(seed))
+        built = build_model(settings, WORLD)
+        driver = build_driver(settings, built)[1]
         solves, found = len(list(driver.run(built))), _metrics(built)
         limits = ", ".join(next(iter(one))[4:] for one in table["problem"]["constraints"])
         cells, violation = f"{built.part.cell_count} {built.part.shape}", driver.result.violation
@@ -92,7 +92,8 @@ def pymoto() -> None:
     ]
     head("Problem", "pyMOTO", "Greyness", "Move", "Seconds", "Ours", "Greyness", "Seconds", "Sooner")
     for build, name, changes, moves in cases:
-        tries = [(*timed(partial(moto.run, build, 200, move)), move) for move in moves]
+        sharpness = study(name, **changes).problem.projection
+        tries = [(*timed(partial(moto.run, build, 200, move, sharpness)), move) for move in moves]
         whole, (theirs, grey, step), move = min(tries, key=lambda one: one[1][0])
         seconds, (built, driver) = timed(partial(optimize, name, **changes))
         ours = driver.result.objective, _metrics(built)["greyness"], seconds

@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 import pymoto as pym
 
-SHARPNESS = 24.0
-
 
 class Projection(pym.Module):
     sharpness = 1.0
@@ -102,17 +100,17 @@ def overhang() -> Case:
     return Case(x, responses, projection, density, lambda: (float(compliance.state), volume.state / allowed - 1))
 
 
-def run(build: Callable[[], Case], steps: int, move: float) -> tuple[float, float, float]:
+def run(build: Callable[[], Case], steps: int, move: float, sharpness: float) -> tuple[float, float, float]:
     """The best objective at the full sharpness that is within 1% of its limit, that design's greyness, and its step."""
     with pym.Network() as network:
         case = build()
     optimizer = pym.MMA(case.variables, case.responses, network, move=move, verbosity=0)
     best, x = (np.inf, np.nan, float(steps)), case.variables.state.copy()
     for step in range(steps):
-        case.projection.sharpness = SHARPNESS ** min(step / (0.8 * steps), 1.0)
+        case.projection.sharpness = sharpness ** min(step / (0.8 * steps), 1.0)
         x = optimizer.step(x=x)[0]
         optimizer.iter += 1
         objective, violation = case.read()
-        if case.projection.sharpness == SHARPNESS and violation < 0.01 and objective < best[0]:
+        if case.projection.sharpness == sharpness and violation < 0.01 and objective < best[0]:
             best = (float(objective), float(4 * np.mean(case.density.state * (1 - case.density.state))), step + 1.0)
     return best

@@ -216,9 +216,6 @@ class Driver:
         assert state.kept is not None
         if state.best is None or self.status is Status.CONVERGED:
             return state.kept
-        if state.reopened and self.limits.ramp:
-            # Its first points are the lightest, and may be feasible, but have not yet done what it was reopened for.
-            return state.kept
         trusted = self.limits.ramp or (self.flow is not None and self.flow.trusts_best(state.memory))
         return state.best if trusted or not self.feasible(state.kept) else state.kept
 
@@ -365,6 +362,7 @@ class Driver:
             violation,
             evaluation.sufficient,
             self.state.progress,
+            self.state.learned,
         )
         return sample, following
 
@@ -389,6 +387,9 @@ class Driver:
                 self.flow.observe(state.memory, self._situation())
 
     def _is_better(self, sample: Sample, best: Sample) -> bool:
+        if self.state.reopened and self.limits.ramp:
+            # Its earlier points may be lighter, but have done less of what it was reopened for.
+            return self.feasible(sample) or not self.feasible(best)
         if self.feasible(sample) and self.feasible(best):
             return sample.objective <= best.objective + rounding(sample.objective)
         return sample.violation <= best.violation

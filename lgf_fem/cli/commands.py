@@ -101,7 +101,7 @@ def run(
             display.catch_signals()
             done = _summarized(closing.tighten(settings, study, destination, verified, ranks, display), display)
     if done.summary["status"] == "stopped":
-        display.say("Add --resume to continue.")
+        display.say(f"Add --resume to continue{', and keep --verify' * verify}.")
         sys.exit(launch.INTERRUPTED)
 
 

@@ -74,8 +74,9 @@ class Sample:
     # How far the worst constraint is past its limit.
     violation: float = 0.0
     sufficient: bool = False
-    # How far the problem's ramp had got.
+    # What the problem was given for this solve.
     progress: float = 1.0
+    learned: Moments = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

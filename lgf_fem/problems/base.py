@@ -81,8 +81,8 @@ class Model(Problem):
     def vet(self) -> None:
         """Before a first start: say what only a solve can show to be out of reach."""
 
-    def prepare_test(self) -> None:
-        """Go to the stage in which the gradient is tested."""
+    def prepare_test(self, x: Array) -> None:
+        """Go to the stage in which the gradient is tested at this point."""
         self.stage = self.stages - 1
 
     def probe(self, random: np.random.Generator) -> tuple[Array, Array]:

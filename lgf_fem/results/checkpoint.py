@@ -23,8 +23,8 @@ from lgf_fem.flow.path import ReducedPath
 from lgf_fem.results import archive
 from lgf_fem.results.folder import replacing
 
-# Format 2 has further fields, all with defaults, so format 1 needs no migration.
-FORMAT = 2
+# Formats 2 and 3 have further fields, all with defaults, so no earlier one needs a migration.
+FORMAT = 3
 NEWEST, BEFORE = "checkpoint.npz", "checkpoint-before.npz"
 
 

@@ -223,7 +223,7 @@ class LinearSystem:
         self._stop.slack = slack
         solution = self._solve(load, guess)
         self._stop.slack = 1.0
-        if guess is None and self.levels and self.tolerance > PROBED_ABOVE and not self.settings.petsc:
+        if guess is None and slack <= 1 and self.levels and self.tolerance > PROBED_ABOVE and not self.settings.petsc:
             return self._probe(load, solution)
         return solution
 

@@ -38,8 +38,8 @@ class Taylor:
 def taylor_test(model: Model) -> list[Taylor]:
     """For the objective and each constraint, at a seeded point away from the start, with all of the model at work."""
     ranks = model.domain.ranks
-    model.prepare_test()
     x, direction = model.probe(np.random.default_rng(0))
+    model.prepare_test(x)
     base, *moved = (model.evaluate(x + step * direction) for step in (0.0, *STEPS))
     values = np.array([[at.objective, *(value for value, _ in at.constraints)] for at in moved])
     tests = []

@@ -85,5 +85,6 @@ def export_deck(design: Design, file: Path, level: float | None, rounds: int, ra
     half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(
         design.settings.symmetry
     )
-    written = f"{len(specimen.grid.cells):,} second-order elements, and a step for each load case"
+    steps = "a step for each load case" if physics.cases else "no static step, since there is no load"
+    written = f"{len(specimen.grid.cells):,} second-order elements, and {steps}"
     return [*physics.part.notes, *half, f"Wrote {file}: {written}."]

@@ -137,10 +137,15 @@ class Recorder:
         self._gather_notes()
         if model.domain.budget is None:
             metrics["gradient_reduction"] = driver.residual(driver.result) / (state.first_residual or 1.0)
+        advice = status.advice
+        if model.ramp and driver.result.progress == 1 and status in (Status.MAX_SOLVES, Status.MAX_EPOCHS):
+            advice = (
+                "The ramp is complete, and the design is feasible. A new run with a larger budget may gain a little."
+            )
         summary: dict[str, Any] = {
             "version": __version__,
             "status": str(status),
-            "message": f"{status.advice} Cause: {driver.failure}" if driver.failure else status.advice,
+            "message": f"{status.advice} Cause: {driver.failure}" if driver.failure else advice,
             "objective": driver.result.objective,
             "solves": len(state.history),
             "extra_solves": model.extra_solves,

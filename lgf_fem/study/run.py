@@ -168,7 +168,7 @@ def _optimize(study: Study, model: Model, driver: Driver, recorder: Recorder, wa
 
 def solve_at_result(model: Model, driver: Driver) -> None:
     model.stage = next(row.stage for row in reversed(driver.state.history) if row.kind != "rejected")
-    model.progress, model.learned = driver.result.progress, driver.state.learned
+    model.progress, model.learned = driver.result.progress, driver.result.learned
     model.extra_solves += 1
     model.evaluate(driver.result.x)
 

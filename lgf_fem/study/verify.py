@@ -146,12 +146,12 @@ def _content(request: Request, found: Findings, summary: dict[str, Any] | None) 
     if believed is not None and summary is not None and "objective" in found.figures:
         believed["objective"] = summary["objective"]
     limits = [_judged(one, share, part) for one, share in zip_longest(found.limits, (summary or {}).get("limited", []))]
-    if metrics.get("compliance") and abs(off := found.figures["compliance"] / metrics["compliance"] - 1) > APART:
-        grey = metrics["greyness"] > 0.05
-        cause = "The design is grey: use projection." if grey else "Coarse cells and loads on points or lines do that."
-        part.note(
-            Doubt(f"The part's compliance is {abs(off):.0%} {'above' if off > 0 else 'below'} the optimizer's. {cause}")
-        )
+    for key in ("compliance", "frequency"):
+        if metrics.get(key) and found.figures[key] and abs(off := found.figures[key] / metrics[key] - 1) > APART:
+            side = "above" if off > 0 else "below"
+            part.note(
+                Doubt(f"The part's {key} is {abs(off):.0%} {side} the optimizer's. {_cause(key, off, metrics, found)}")
+            )
     cases = {}
     for name, figures in found.cases.items():
         met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
@@ -170,6 +170,14 @@ def _content(request: Request, found: Findings, summary: dict[str, Any] | None) 
         "notes": notes,
         "warnings": [note for note in notes if isinstance(note, Doubt)],
     }
+
+
+def _cause(key: str, off: float, metrics: dict[str, Any], found: Findings) -> str:
+    if metrics["greyness"] > 0.05 and not found.is_projected:
+        return "The design is grey: use projection."
+    if off > 1 if key == "compliance" else off < 0:
+        return "A thin member may have been lost: compare part.stl with the design, and use smaller cells."
+    return "Coarse cells and loads on points or lines do that."
 
 
 def _judged(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:

@@ -16,6 +16,9 @@
 #else
 #define BYTES 16
 #endif
+#ifndef SHIFTS
+#define SHIFTS 0
+#endif
 #define LANES (BYTES / REAL_BYTES)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 24")

@@ -141,9 +141,10 @@ def test_taylor_rate_is_two_on_any_partition(case):
     objective, *constraints = taylor_test(shared)
     assert min(objective.rates) >= 1.9
     assert all(test.passed for test in constraints)
+    assert "stress" not in case or min(constraints[0].rates) >= 1.9
     if WORLD.size > 1:
         alone = model(name, ALONE, solver__tolerance=1e-11, **changes)
-        alone.prepare_test()
+        alone.prepare_test(alone.probe(np.random.default_rng(0))[0])
         one, two = (m.evaluate(m.probe(np.random.default_rng(0))[0]) for m in (alone, shared))
         assert two.objective == pytest.approx(one.objective, rel=1e-8)
         order = np.argsort(alone.ids)

@@ -32,8 +32,7 @@ def metrics(built):
 
 
 def at_random(built):
-    built.prepare_test()
-    return built.evaluate(np.clip(built.probe(np.random.default_rng(0))[0], 0, 1))
+    return built.evaluate(built.probe(np.random.default_rng(0))[0])
 
 
 @pytest.mark.parallel
@@ -136,6 +135,12 @@ def test_the_l_bracket_from_any_start(start):
     assert found["greyness"] < 0.06 and found["pieces"] == 1
 
 
+def test_rough_solves_do_not_tighten_the_solver():
+    built = model("block", mesh__cells=[16, 8, 8], solver__method="multigrid", **VIBRATING)
+    built.evaluate(built.start)
+    assert built.equilibrium.stiffness.tolerance == 1e-3 and not built.part.notes
+
+
 def test_the_worst_case_is_lower_than_under_the_weighted_sum():
     loads = [
         {"case": "tip", "where": {"x": 3.0, "y": [0.25, 0.75]}, "force": [0.0, -1.0]},
@@ -182,6 +187,15 @@ def test_a_stopped_ramp_resumes_on_the_same_path(shared_path):
         ({"problem__constraints": [{"min_frequency": 1.0}], "problem__material": {"density": 1.0}}, r"has 0\.016"),
         ({"problem__constraints": [{"min_frequency": 1.0}]}, "needs material.density"),
         ({"problem__constraints": []}, "none at all"),
+        ({"problem__loads": [{"body_force": [0.0, -1.0]}]}, "nothing to carry"),
+        (
+            {"problem__constraints": [{"min_frequency": 1e-3}], "problem__material": {"density": 1.0}}
+            | {
+                "problem__void": {"x": [1, 2], "y": [0.7, 1]},
+                "problem__masses": [{"where": {"x": 1.5, "y": 1.0}, "mass": 1.0}],
+            },
+            "lies in the void",
+        ),
         ({"problem__constraints": [{"max_stress": 60.0, "except": {"x": [0.0, 3.0]}}]}, "leaves no cell"),
         ({"problem__constraints": [{"max_stress": 60.0, "where": {"x": [7.0, 8.0]}}]}, "selects no"),
         ({"problem__constraints": [{"max_compliance": 900.0, "except": {"x": 0.0}}]}, "takes no except"),

@@ -95,17 +95,22 @@ def test_the_summary_measures_a_design_that_breaks_the_rule(name):
 
 
 @pytest.mark.parametrize(
-    "names", [("min_size",), ("one die",), ("two dies", "mirror"), ("overhang",), ("cyclic",), ("extrude", "min_size")]
+    "names", [("min_size",), ("one die",), ("two dies", "mirror"), ("overhang",), ("cyclic",), ("extrude", "overhang")]
 )
 def test_an_optimized_design_keeps_its_rules_and_its_volume(names):
     rules = {key: value for name in names for key, value in RULES[name][0].items()}
-    share = 0.7 if "extrude" in rules else 0.3
-    changes = BOX | {"problem__volume_fraction": share, "optimizer__max_solves": 100}
+    changes = BOX | {"optimizer__max_solves": 100}
     built, driver = optimize("block", problem__manufacturing=rules, **changes)
     solid, found = as_grid(built, built.solved.density), built.metrics()
     assert RULES[names[0]][1](solid).sum() <= 0.005 * solid.sum()
-    assert 0.97 < found["volume_fraction"] / share < 1.001 and found["pieces"] == 1
+    assert 0.97 < found["volume_fraction"] / 0.3 < 1.001 and found["pieces"] == 1
     assert found["thresholded_compliance"] < 1.15 * driver.result.objective < 400
+
+
+def test_two_dies_part_at_the_plane_of_a_symmetric_model():
+    built = model("block", problem__manufacturing={"draw": "y"}, problem__symmetry=[{"y": 1.0}], **BOX)
+    solid = as_grid(built, built.layout.shape(1.0 * on_cells(built, blobs(0)), 1.0)[0])
+    assert solid.any() and not undercuts(solid).any()
 
 
 def test_a_solid_deck_gets_something_to_be_printed_on():
@@ -146,6 +151,8 @@ def test_symmetries_between_the_cells_and_on_triangles():
         ({"draw": "z"}, {"mesh__simplices": True}, "regular grid.*voxel_size"),
         ({"extrude": "z"}, {"mesh__simplices": True}, "regular grid.*voxel_size"),
         ({"overhang": "+z"}, {"mesh__simplices": True}, "regular grid.*voxel_size"),
+        ({"overhang": "+y"}, {"problem__symmetry": [{"y": 0.0}]}, "whole part"),
+        ({"draw": "+y"}, {"problem__symmetry": [{"y": 0.0}]}, "two dies"),
         ({"min_size": 1.5}, {}, "nowhere thicker"),
         ({"mirror": [{"y": 0.0}]}, {}, "images lie outside"),
         ({"mirror": [{"z": 0.5}], "draw": "+z"}, {}, "two dies"),

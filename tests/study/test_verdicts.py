@@ -22,7 +22,7 @@ def run(folder, **changes):
 def test_a_limit_out_of_reach(shared_path, optimizer):
     done = run(shared_path, problem__constraints=[{"max_compliance": 10.0}], optimizer=optimizer)
     summary = done.summary
-    assert summary["status"] == "infeasible" and "passes a limit" in summary["warnings"][0]
+    assert summary["status"] == "infeasible" and "passes a limit" in summary["warnings"][1]
     assert set(summary["warnings"]) <= set(summary["notes"])
     assert summary["metrics"]["constraint_violation"] == min(row.violation for row in done.history) > 1
 

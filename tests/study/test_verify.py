@@ -14,6 +14,8 @@ import pyvista
 from benchmarks import verify as cases
 from benchmarks.shapes import drawing, link
 from lgf_fem.core.errors import InputError
+from lgf_fem.geometry.carving.outline import Density, Outline
+from lgf_fem.geometry.grid import box
 from lgf_fem.geometry.simplices import enclosed, qualities
 from lgf_fem.problems.topology.verification import analysis
 from lgf_fem.study.design import Design
@@ -195,6 +197,15 @@ def test_a_flat_design(flat):
     assert enclosed(np.array(points, dtype=float)[np.array(triangles, dtype=int)]) == pytest.approx(
         found["volume"], rel=1e-6
     )
+
+
+@pytest.mark.parametrize("slant", [1, -1])
+def test_a_chain_of_cells_that_share_corners_stays_whole(slant):
+    chain = np.eye(12)[::slant].ravel()
+    squares = box([12.0, 12.0], [12, 12])
+    density = Density.of_cells(squares.points[squares.cells], chain, np.ones(144)).cut_at_half()
+    along = np.linspace(1.5, 10.5, 50)
+    assert Outline(density, 0.5, 20)(np.c_[along, along[::slant]]).min() > 0.3
 
 
 def test_a_verification_replaces_only_its_own_and_goes_with_its_design(flat, tmp_path):

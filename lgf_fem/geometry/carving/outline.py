@@ -5,6 +5,7 @@ the density, removes the lattice's terraces and leaves thin members their thickn
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from scipy import ndimage
@@ -127,7 +128,7 @@ class Density:
         """For a design that was projected there. Members of one cell are kept whole, if the lattice is its cells."""
         values = self.values
         if np.isclose(np.prod(self.lattice.spacing), self.cell**values.ndim, rtol=1e-3, atol=0):
-            values = np.maximum(values, _thin_walls(values > 0.5))
+            values = np.maximum(values, np.maximum(_thin_walls(values > 0.5), _beside_hinges(values > 0.5)))
         return replace(self, values=values, level=0.5)
 
     def level_for_volume(self) -> float:
@@ -149,6 +150,18 @@ def _thin_walls(solid: Mask) -> Array:
     stout = ndimage.binary_opening(solid, np.ones((2,) * solid.ndim))
     thin = solid & ~ndimage.binary_dilation(stout)
     return np.minimum(1.6 * _blur(thin.astype(np.float32), 0.7), np.float32(1))
+
+
+def _beside_hinges(solid: Mask) -> Array:
+    """A density on the two void cells beside a pair of solid ones that touch only diagonally."""
+    found = np.zeros(solid.shape, dtype=np.float32)
+    low, high = slice(None, -1), slice(1, None)
+    for axes in combinations(range(solid.ndim), 2):
+        cells, beside = np.moveaxis(solid, axes, (0, 1)), np.moveaxis(found, axes, (0, 1))
+        for one, other in ((low, high), (high, low)):
+            hinge = cells[low, one] & cells[high, other] & ~cells[low, other] & ~cells[high, one]
+            beside[low, other][hinge] = beside[high, one][hinge] = 0.55
+    return found
 
 
 def _blur(values: Array, width: float) -> Array:

@@ -129,6 +129,8 @@ class TopologyModel(TapedModel[Solution]):
 
     def vet(self) -> None:
         settings = self.settings
+        if settings.vibrates:
+            self._require_masses_held()
         if not settings.has_limit("max_compliance", "max_displacement", "max_stress", "min_frequency"):
             return
         self.extra_solves += 1
@@ -137,6 +139,14 @@ class TopologyModel(TapedModel[Solution]):
         )
         self._require_carried(states)
         self.part.note(*beyond_reach(settings, self.responses.bounded(states)))
+
+    def _require_masses_held(self) -> None:
+        in_void = self.engine.spread(1.0 * ~self.layout.void) == 0
+        for index, masses in enumerate(self.physics.loads.masses):
+            if self.part.ranks.any(masses[in_void]):
+                raise InputError(
+                    f"problem.masses[{index}]: some of it lies in the void, where nothing can hold it. Move it."
+                )
 
     def _require_carried(self, states: States) -> None:
         if not self.physics.thermal and self.part.ranks.any(self.layout.void):
@@ -176,14 +186,7 @@ class TopologyModel(TapedModel[Solution]):
         limits = [one.excess() for one in self.responses.bounded(states)]
         self.equilibrium.stiffness.release()
         readings = ramp.pose(shaped, states, objective, limits) if ramp else [objective, *limits]
-        if isinstance(floor := self.learned.get("floor"), np.ndarray):
-            keys = [key for key, constraint, _ in self.responses.constraints if constraint.max_stress]
-            cracked = (
-                (np.max([states.further[key] for key in keys], axis=0) > tightening.CRACKED)
-                & (density < 0.9)
-                & (floor > 0)
-            )
-            states.lessons["floor"] = tightening.bridged(floor, cracked, self.layout)
+        tightening.bridge_cracks(states, self.responses.stress_keys, self.layout)
         exact = [one.exact for one in readings]
         self.solution = Solution(
             density,
@@ -219,11 +222,18 @@ class TopologyModel(TapedModel[Solution]):
         x, lessons = tightening.tightened(misses, done, x, self.solved, self.learned, self.layout)
         return x, lessons | (FRESH if self.gradual else {})
 
-    def prepare_test(self) -> None:
+    def prepare_test(self, x: Array) -> None:
         """The first stage with a projection. A sharp one would turn a random point into floating islands."""
         self.stage = next((stage for stage, (_, sharpness) in enumerate(self.schedule) if sharpness), self.stages - 1)
         if self.ramp:
-            self.stage, self.progress = 0, TESTED_AT
+            self.stage, self.progress, self.learned = 0, TESTED_AT, {}
+        if self.responses.stress_keys:
+            # Far below its limit a stress has no penalty, and so no gradient to test.
+            self.evaluate(x)
+            factors = {
+                key: 0.95 / (self.part.ranks.max(self.solved.further[key]) or 1.0) for key in self.responses.stress_keys
+            }
+            self.learned = {f"{key}.{name}": one for key, one in factors.items() for name in ("raised", "raising")}
 
     def design(self) -> Fields:
         return Fields(cells={"density": self.solved.density.clip(0, 1)})

@@ -97,6 +97,12 @@ class Outcome:
         if self.settings.constraints:
             metrics["constraint_violation"] = violation = max(0.0, *solution.limited)
             self._judge(violation)
+        if self.settings.objective == "frequency" and metrics["volume_fraction"] < 0.7 * (
+            self.settings.volume_fraction or 0
+        ):
+            self.part.note(
+                Doubt("The design leaves much of its volume unused. Say what it carries, with masses or solid.")
+            )
         crisp = density >= 0.5
         metrics["thresholded_volume_fraction"] = ranks.dot(volumes, 1.0 * crisp)
         metrics |= self._thresholded(1.0 * crisp) if cases else {}
@@ -110,7 +116,7 @@ class Outcome:
             # A limit that the solid room missed has been met after all.
             notes[:] = [note for note in notes if not note.endswith(HOPE)]
         else:
-            mend = "Loosen it, or allow more volume or solves."
+            mend = f"Loosen it, or allow more {'room' if self.settings.objective == 'mass' else 'volume'} or solves."
             notes.append(Doubt(f"The design passes a limit of problem.constraints by {violation:.1%}. {mend}"))
 
     def _weighted(self, compliances: list[float]) -> float:
@@ -122,11 +128,25 @@ class Outcome:
         if vibration is None:
             return {}
         self.solves += 1
-        self.equilibrium.solve(solution.density, solution.penalty, solution.states)
-        lowest = vibration.spectrum(solution.density, solution.further["modes"], thorough=True).frequencies.tolist()
+        try:
+            self.equilibrium.solve(solution.density, solution.penalty, solution.states)
+            lowest = vibration.spectrum(solution.density, solution.further["modes"], thorough=True).frequencies.tolist()
+        except SolveError as error:
+            self.part.note(Doubt(f"The frequencies are the optimizer's own, since a fresh search failed: {error}"))
+            lowest = solution.further["frequencies"].tolist()
         if lowest[0] < (1 - 10 * ALLOWANCE) * float(solution.further["frequencies"][0]):
             self.part.note(Doubt(f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."))
         return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
+
+    def _remedies(self) -> str:
+        if self.settings.manufacturing.draw is not None and self.part.dimension == 2:
+            return "more volume, since draw leaves a flat part no way to truss itself"
+        if self.settings.manufacturing.min_size is not None:
+            return "a smaller min_size, or more volume"
+        return (
+            "projection, " * (not self.settings.projection)
+            + "more solves, a finer mesh, or a solid region under the loads"
+        )
 
     def _thresholded(self, crisp: Array) -> dict[str, float]:
         solution, found, is_mechanism = self.solution, {}, self.settings.output is not None
@@ -144,7 +164,7 @@ class Outcome:
             self.part.notes.append(
                 Doubt(
                     f"Cut at a density of 0.5, the design falls apart or leaves a load without material, and {name} "
-                    "may be far off. Try projection, more solves, a finer mesh, or a solid region under the loads."
+                    f"may be far off. Try {self._remedies()}."
                 )
             )
         return found

@@ -53,11 +53,11 @@ class Physics:
             return np.zeros(len(part.cell_ids), dtype=bool), []
         # A source heats the void too, and needs no material.
         everywhere = any(load.source is not None for load in self.settings.loads)
-        acting = [case.load for case in self.cases if not everywhere] + self.loads.masses
+        acting = [case.load for case in self.cases if not everywhere]
         acting += [] if self.springs is None else [self.springs]
-        loaded = np.zeros(part.owned)
+        loaded = sum(map(np.abs, self.loads.masses), np.zeros(part.owned))
         for values in acting:
-            loaded += np.abs(values).reshape(part.owned, -1).sum(axis=1)
+            loaded += np.abs(values).reshape(-1, self.width).sum(axis=1)
         held = [np.bincount(nodes, minlength=part.owned) for nodes, _ in self.supports.each.values()]
         return self.engine.integrate(loaded) != 0, [self.engine.integrate(1.0 * one) != 0 for one in held]
 

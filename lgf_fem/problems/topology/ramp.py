@@ -71,7 +71,7 @@ class Ramp:
         sharp, pullback = project_at(field, sharpness)
         slope = pullback(1.0 * layout.free)
         # What the whole mesh would be worth, by what the design's material is.
-        volume = ranks.dot(layout.volumes, states.density)
+        volume = max(ranks.dot(layout.volumes, states.density), 1e-300)
         worth = max(abs(objective.exact), ranks.dot(np.abs(objective.gradient), states.density)) / volume
         readings = [
             replace(one, gradient=slope * one.gradient, price=worth * one.price) for one in (objective, *limits)

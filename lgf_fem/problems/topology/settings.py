@@ -216,6 +216,11 @@ class Topology(ProblemSettings):
                 "the lightest part is none at all. Add a constraint with max_stress, min_frequency, max_displacement "
                 "or max_compliance."
             )
+        borne = self.masses or self.solid or any(load.kind not in ("acceleration", "body_force") for load in self.loads)
+        if self.objective == "mass" and not borne:
+            raise ValueError(
+                "the lightest part is none at all, since it has nothing to carry. Add a force, masses or solid."
+            )
         statics = self.has_limit("max_stress", "max_displacement", "max_compliance")
         if not self.cases and (statics or self.objective not in ("mass", "frequency")):
             raise ValueError("loads is missing. Add a load, or a support with a displacement.")

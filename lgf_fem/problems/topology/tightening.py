@@ -16,6 +16,7 @@ from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.core.state import Moments
 from lgf_fem.engine.mesh import Mesh
 from lgf_fem.problems.topology.design.layout import Layout
+from lgf_fem.problems.topology.equilibrium import States
 from lgf_fem.problems.topology.outcome import Solution
 
 # The part is aimed this share within a limit, and no round changes a value by more than this factor.
@@ -117,10 +118,15 @@ class _Mending:
         return np.isfinite(seen.query(self.centres, distance_upper_bound=FREED * self.part.cell_size)[0])
 
 
-def bridged(floor: Array, cracked: Mask, layout: Layout) -> Array:
-    """Growth can leave grey in a crack. More grey there has more stress, so the gradient alone would never close it."""
-    if not layout.ranks.any(cracked):
-        return floor
-    nearness = layout.filter.apply(1.0 * cracked)
-    around = nearness > 0.2 * layout.ranks.min(nearness[cracked])
-    return np.minimum(floor + BRIDGING * (around & layout.free), 1.0)
+def bridge_cracks(states: States, keys: list[str], layout: Layout) -> None:
+    """Growth can leave grey in a crack. More grey there has more stress, so the gradient alone would never close it.
+
+    `keys` are those of the limits on stress, which have been read.
+    """
+    if (floor := states.learned.get("floor")) is None:
+        return
+    cracked = (np.max([states.further[key] for key in keys], axis=0) > CRACKED) & (states.density < 0.9) & (floor > 0)
+    if layout.ranks.any(cracked):
+        nearness = layout.filter.apply(1.0 * cracked)
+        around = nearness > 0.2 * layout.ranks.min(nearness[cracked])
+        states.lessons["floor"] = np.minimum(floor + BRIDGING * (around & layout.free), 1.0)

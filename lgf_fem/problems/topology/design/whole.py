@@ -79,8 +79,10 @@ class Whole:
         """Across a direction such as "-z", in the order in which it passes them."""
         axis = self.axis(direction[-1], key)
         if (lattice := self.lattice) is None:
-            mend = "Give mesh.voxel_size" if self.part.dimension == 3 else "Use mesh.box, with void for the shape"
-            raise InputError(f"{key}: this rule needs cells in a regular grid, and these are not. {mend}.")
+            mend = "Give mesh.voxel_size, or use" if self.part.dimension == 3 else "Use"
+            raise InputError(
+                f"{key}: this rule needs a regular grid, and this is none. {mend} a mesh.box without simplices."
+            )
         order = [axis, *(other for other in range(len(lattice.counts)) if other != axis)]
         steps = np.array(np.unravel_index(self.places, lattice.counts, order="F"))[order]
         counts = tuple(lattice.counts[one] for one in order)

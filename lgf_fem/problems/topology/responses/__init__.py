@@ -49,6 +49,7 @@ class Responses:
         for index, constraint in enumerate(settings.constraints):
             key = f"problem.constraints[{index}]"
             self.constraints.append((key, constraint, LIMITS[constraint.kind](equilibrium, constraint, key)))
+        self.stress_keys = [key for key, constraint, _ in self.constraints if constraint.max_stress]
 
     def bounded(self, states: States) -> Iterator[Bounded]:
         for key, constraint, limited in self.constraints:

@@ -51,6 +51,7 @@ class Findings:
     """`figures` and `cases` are as in verify.json. `limits` are in the order of the optimizer's constraints."""
 
     part: Part
+    is_projected: bool
     figures: dict[str, Any] = field(default_factory=dict)
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)
     limits: list[Limit] = field(default_factory=list)
@@ -95,7 +96,10 @@ class _Analysis:
     def __init__(self, physics: Physics, direct: bool, corners: Array) -> None:
         assert isinstance(physics.part, Part)
         self.physics, self.settings, self.part, self.ranks = physics, physics.settings, physics.part, physics.part.ranks
-        self.statics, self.found = Statics(physics, self.part, direct=direct), Findings(self.part)
+        self.statics, self.found = (
+            Statics(physics, self.part, direct=direct),
+            Findings(self.part, bool(physics.settings.projection)),
+        )
         self.stresses = None if physics.thermal else Stresses(self.statics, self._singular(corners))
         self.states: list[Array] = []
         self.peaks: list[Peak] = []

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import Engine, Mirror
 from lgf_fem.fem.tape import Pullback
@@ -31,6 +32,23 @@ class Site:
     @property
     def free(self) -> Mask:
         return ~(self.solid | self.void)
+
+    def away_from_plane(self, direction: str, key: str) -> str | None:
+        """If a symmetric model ends across an axis such as "y": the way into it. "+y" and "-y" are then refused."""
+        axis, part = self.whole.axis(direction[-1], key), self.engine.part
+        positions = [position for across, position in self.mirrors if across == axis]
+        if positions and (len(direction) == 2 or len(positions) > 1):
+            mend = (
+                "Mesh the whole part."
+                if len(direction) == 1 or "overhang" in key
+                else f"Write '{direction[-1]}' for two dies."
+            )
+            raise InputError(
+                f"{key}: problem.symmetry mirrors the part across {direction[-1]}, and so this direction too. {mend}"
+            )
+        if not positions:
+            return None
+        return ("+" if 2 * positions[0] < part.low[axis] + part.high[axis] else "-") + direction
 
 
 @dataclass(frozen=True)

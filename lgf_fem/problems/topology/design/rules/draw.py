@@ -31,8 +31,12 @@ class Draw(Shaping):
 
     def __init__(self, settings: Manufacturing, site: Site) -> None:
         assert settings.draw is not None
-        self.whole, self.layers = site.whole, site.whole.layers(settings.draw, self.key)
-        self.two_dies = len(settings.draw) == 1
+        direction: str = settings.draw
+        if (away := site.away_from_plane(direction, self.key)) is not None:
+            # The other die belongs to the other half.
+            direction = away
+        self.whole, self.layers = site.whole, site.whole.layers(direction, self.key)
+        self.two_dies = len(direction) == 1
         # Of two maxima that cover a column, one is the column's own. So the lesser is their sum less that.
         self.terms = [(1, UP), (1, DOWN), (-1, BOTH)] if self.two_dies else [(1, UP)]
         ones = np.ones(len(self.layers.places))

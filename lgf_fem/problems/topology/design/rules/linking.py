@@ -27,6 +27,12 @@ class Linking(Rule):
         """The images of solid cells are solid, and those of void ones void."""
         part, free = site.engine.part, site.free
         solid, void = (self.apply(1.0 * passive) > 0 for passive in (site.solid, site.void))
+        if (clash := part.ranks.sum(site.solid & void)) > 0.1 * part.ranks.sum(site.solid):
+            part.note(
+                Doubt(
+                    f"{self.key}: {clash:,.0f} cells of problem.solid have an image in the void. Both stay as they are."
+                )
+            )
         self._make_passive(site, free & solid, free & void & ~solid, "the images of the solid and void regions")
         if not part.ranks.any(site.free):
             raise InputError(f"{self.key}: with the images of the solid and void regions, no cell is left to design.")

@@ -24,6 +24,7 @@ class Overhang(Shaping):
 
     def __init__(self, settings: Manufacturing, site: Site) -> None:
         assert settings.overhang is not None
+        site.away_from_plane(settings.overhang.direction, self.key)
         self.whole, self.layers = site.whole, site.whole.layers(settings.overhang.direction, self.key)
         height, *sides = self.layers.spacing
         # For each axis of a layer, the cells by which the next may stand out.

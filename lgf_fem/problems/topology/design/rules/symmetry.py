@@ -80,7 +80,7 @@ class _Symmetry(Linking):
         def without_image(whole: Mask) -> Mask:
             cells, found = np.flatnonzero(whole), np.zeros(len(whole), dtype=bool)
             if len(cells):
-                tree, allowed = scipy.spatial.KDTree(self._centres[cells]), EXACT if self.exact else 1.5
+                tree, allowed = scipy.spatial.KDTree(self._centres[cells]), EXACT if self.exact else 2.0
                 for image in self._images(self._centres[cells]):
                     distances, nearest = tree.query(image)
                     found[cells] |= distances > allowed * self._reach[cells[nearest]]

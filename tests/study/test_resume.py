@@ -139,3 +139,12 @@ def test_results_of_format_2_open_and_resume(tmp_path):
     shutil.copytree(fixture, tmp_path / "a")
     resumed = run(fixture / "resolved.toml", tmp_path / "a", True, optimizer__max_solves=26)
     assert resumed.history[:16] == stored.history and resumed.summary["objective"] < stored.summary["objective"]
+
+
+def test_results_of_format_3_open_and_resume(tmp_path):
+    fixture = FIXTURE.with_name("format-3")
+    stored = lgf_fem.load(fixture)
+    shutil.copytree(fixture, tmp_path / "a")
+    resumed = run(fixture / "resolved.toml", tmp_path / "a", True, optimizer__max_solves=40)
+    assert resumed.history[:20] == stored.history and resumed.summary["status"] == "max_solves"
+    assert resumed.history[20].objective == pytest.approx(stored.history[-1].objective, rel=0.02)

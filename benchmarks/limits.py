@@ -80,7 +80,7 @@ def rules() -> None:
         )
 
 
-def pymoto() -> None:
+def pymoto(*chosen: str) -> None:
     """Both run on one core. pyMOTO gets the best of its move limits, and the time to its best step."""
     from benchmarks import moto
 
@@ -91,7 +91,7 @@ def pymoto() -> None:
         (moto.overhang, "cantilever", printed, (0.1,)),
     ]
     head("Problem", "pyMOTO", "Greyness", "Move", "Seconds", "Ours", "Greyness", "Seconds", "Sooner")
-    for build, name, changes, moves in cases:
+    for build, name, changes, moves in [case for case in cases if case[0].__name__ in chosen] or cases:
         sharpness = study(name, **changes).problem.projection
         tries = [(*timed(partial(moto.run, build, 200, move, sharpness)), move) for move in moves]
         whole, (theirs, grey, step), move = min(tries, key=lambda one: one[1][0])
@@ -101,4 +101,4 @@ def pymoto() -> None:
 
 
 if __name__ == "__main__":
-    {"references": references, "seeded": seeded, "rules": rules, "pymoto": pymoto}[sys.argv[1]]()
+    {"references": references, "seeded": seeded, "rules": rules, "pymoto": pymoto}[sys.argv[1]](*sys.argv[2:])

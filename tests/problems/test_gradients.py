@@ -111,7 +111,8 @@ ON_BOTH_ENGINES = {
         "problem__loads": TWO_CASES,
         "problem__constraints": [{"max_stress": 11.0, "except": {"x": 0.0}}, {"min_frequency": 0.02}],
     },
-    "frequency, min_size": HEAVY | {"problem__objective": "frequency", "problem__manufacturing": {"min_size": 0.5}},
+    "frequency, min_size": HEAVY
+    | {"problem__objective": "frequency", "problem__manufacturing": {"min_size": 0.5, "draw": "y"}},
     "worst case, one die, mirror": HEAVY
     | {
         "problem__objective": "worst_case",

@@ -107,6 +107,14 @@ def test_an_optimized_design_keeps_its_rules_and_its_volume(names):
     assert found["thresholded_compliance"] < 1.15 * driver.result.objective < 400
 
 
+def test_two_dies_leave_no_thin_web_between_members():
+    built = model("block", problem__manufacturing={"draw": "z", "min_size": 4 * SIDE}, **BOX)
+    centres = np.zeros(CELLS)
+    centres[4:20, 3, 2] = centres[4:20, 7, 9] = 1.0
+    solid = as_grid(built, built.layout.shape(on_cells(built, centres), 1.0)[0])
+    assert solid.any() and not too_thin(solid).any() and not second_stretches(solid).any()
+
+
 def test_two_dies_part_at_the_plane_of_a_symmetric_model():
     built = model("block", problem__manufacturing={"draw": "y"}, problem__symmetry=[{"y": 1.0}], **BOX)
     solid = as_grid(built, built.layout.shape(1.0 * on_cells(built, blobs(0)), 1.0)[0])

@@ -38,7 +38,13 @@ class Draw(Shaping):
         self.whole, self.layers = site.whole, site.whole.layers(direction, self.key)
         self.two_dies = len(direction) == 1
         # Of two maxima that cover a column, one is the column's own. So the lesser is their sum less that.
-        self.terms = [(1, UP), (1, DOWN), (-1, BOTH)] if self.two_dies else [(1, UP)]
+        self.terms: list[tuple[Array | float, int]] = (
+            [(1.0, UP), (1.0, DOWN), (-1.0, BOTH)] if self.two_dies else [(1.0, UP)]
+        )
+        if self.two_dies and settings.min_size is not None:
+            # Between two members that overlap a little, as the dies see them, free parting would fill in a thin web.
+            above = 1.0 * (self.layers.places // np.prod(self.layers.shape[1:]) >= self.layers.shape[0] // 2)
+            self.terms = [(above, UP), (1 - above, DOWN)]
         ones = np.ones(len(self.layers.places))
         self.log_counts = sum(sign * np.log(self._sums(ones, towards)) for sign, towards in self.terms)
 
@@ -52,7 +58,7 @@ class Draw(Shaping):
             logarithm = sum(sign * np.log(sums) for sign, _, sums in terms) - softness.leniency * self.log_counts
 
             def pullback(seed: Array) -> Array:
-                return powers * sum(sign * self._sums(seed / sums, -towards) for sign, towards, sums in terms)
+                return powers * sum(self._sums(sign * seed / sums, -towards) for sign, towards, sums in terms)
 
             return 1 + np.asarray(logarithm) / softness.hardness, pullback
 

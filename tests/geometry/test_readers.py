@@ -42,7 +42,7 @@ def test_gmsh_and_abaqus_files(shared_path, shape, name, options):
     WORLD.on_root(lambda: write(shared_path / name, shape, **options))
     half = "right half" if name.endswith("msh") else "right_half"
     built = pull(shared_path / name, SHAPES[shape][0], "end", problem__solid=half)
-    assert np.array_equal(built.solid, built.part.centres[:, 0] > 1)
+    assert np.array_equal(built.layout.solid, built.part.centres[:, 0] > 1)
     assert built.part.order == options.get("order", 1)
 
 
@@ -61,7 +61,7 @@ def test_vtu_and_xdmf_with_an_unused_node(tmp_path, in_process, shape, suffix):
         cell_data={"material": [tags]},
     )
     built = pull(tmp_path / f"a.{suffix}", dimension, {"x": 2.0}, problem__solid=2)
-    assert np.array_equal(built.solid, built.part.centres[:, 0] > 1)
+    assert np.array_equal(built.layout.solid, built.part.centres[:, 0] > 1)
 
 
 def test_xdmf_from_dolfinx_with_facet_tags(tmp_path):

@@ -202,7 +202,7 @@ def test_a_flat_design(flat):
 @pytest.mark.parametrize("slant", [1, -1])
 def test_a_chain_of_cells_that_share_corners_stays_whole(slant):
     chain = np.eye(12)[::slant].ravel()
-    squares = box([12.0, 12.0], [12, 12])
+    squares = box([12.0, 12.0], [12, 12], simplices=False)
     density = Density.of_cells(squares.points[squares.cells], chain, np.ones(144)).cut_at_half()
     along = np.linspace(1.5, 10.5, 50)
     assert Outline(density, 0.5, 20)(np.c_[along, along[::slant]]).min() > 0.3

@@ -166,14 +166,14 @@ class TopologyModel(TapedModel[Solution]):
         return x, lambda seed: seed * 2 * x * (1 - x)
 
     def _shape(self, smooth: Array) -> tuple[Array, Pullback]:
-        """The density; or on a ramp, the field that it is cut from."""
+        """The density; or on a ramp, the fields of `shape_and_ask`."""
         if self.gradual:
-            return self.layout.shape(smooth, self.progress)
+            return self.layout.shape_and_ask(smooth, self.progress)
         return self.layout.project(smooth, self._penalty_and_sharpness[1])
 
     def _solve(self, shaped: Array) -> tuple[Array, Pullback]:
         earlier, ramp = self.solution, self.gradual
-        density = ramp.density(shaped, self.progress) if ramp else shaped
+        density = ramp.density(shaped[0], self.progress) if ramp else shaped
         states = self.equilibrium.solve(density, self._penalty_and_sharpness[0], earlier.states if earlier else None)
         states.guesses, states.progress, states.learned = (
             earlier.further if earlier else {},
@@ -201,7 +201,7 @@ class TopologyModel(TapedModel[Solution]):
             states.lessons,
         )
         gradients = np.array([one.gradient for one in readings])
-        return np.array([one.value for one in readings]), lambda seed: seed @ gradients
+        return np.array([one.value for one in readings]), lambda seed: np.tensordot(seed, gradients, 1)
 
     def _with_volume_penalty(self, objective: Reading, density: Array) -> Reading:
         if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:

@@ -64,9 +64,9 @@ class Ramp:
         """Where there is no material at all, there is no gradient either."""
         return np.where(self.layout.free, np.maximum(x, FAINTEST), x)
 
-    def pose(self, field: Array, states: States, objective: Reading, limits: list[Reading]) -> list[Reading]:
-        """What the optimizer is given, with gradients by the field: the objective, the limits, and the ramp's own."""
-        layout, ranks, settings = self.layout, self.ranks, self.settings
+    def pose(self, fields: Array, states: States, objective: Reading, limits: list[Reading]) -> list[Reading]:
+        """What the optimizer is given, with gradients by the fields: the objective, the limits, and the ramp's own."""
+        layout, ranks, settings, field = self.layout, self.ranks, self.settings, fields[0]
         sharpness = schedule.ramped(settings, states.progress)[1]
         sharp, pullback = project_at(field, sharpness)
         slope = pullback(1.0 * layout.free)
@@ -77,7 +77,7 @@ class Ramp:
             replace(one, gradient=slope * one.gradient, price=worth * one.price) for one in (objective, *limits)
         ]
 
-        cost = replace(self._cost(field, sharpness, states.progress, sharp, slope), peak=volume)
+        cost = replace(self._cost(fields, sharpness, states.progress, sharp, slope), peak=volume)
         if settings.objective == "mass":
             readings[0] = cost.times(objective.value / volume)
         elif settings.volume_fraction is not None:
@@ -85,21 +85,24 @@ class Ramp:
         for cells in (rule.demands for rule in layout.shaping if rule.demands is not None):
             shares = cells / ranks.sum(cells)
             readings.append(Reading(1 - ranks.dot(shares, sharp) - UNBORNE**states.progress, -pullback(shares)))
-        return readings
+        return [replace(one, gradient=_rows(one.gradient, len(fields))) for one in readings]
 
-    def _cost(self, field: Array, sharpness: float, progress: float, sharp: Array, slope: Array) -> Reading:
+    def _cost(self, fields: Array, sharpness: float, progress: float, sharp: Array, slope: Array) -> Reading:
         """The stand-in for the volume: that of a dilated design (Wang, Lazarov and Sigmund, 2011).
 
         By that, hairs and films cost several times what they hold, and pinholes save nothing. Cells would credit them
         with a strength that the part does not have. With the rebate, it pays to make solid any member that stays.
+        What a rule takes away is charged for too, or else one grey stem would make a whole region grey for nothing.
         """
         layout, rebate = self.layout, float(np.interp(progress, REBATE_BETWEEN, (0.0, self.rebate)))
-        wide, pullback = project_at(field, sharpness, self.charged_at)
+        wide, pullback = project_at(fields[-1], sharpness, self.charged_at)
         shares = layout.volumes * layout.free / (1 - rebate)
         value = self.ranks.sum(
             shares * (wide - rebate * sharp) + self.bare * (1 - sharp) + layout.volumes * layout.solid
         )
-        return Reading(value, pullback(shares) - (rebate * shares + self.bare) * slope)
+        gradient = _rows(-(rebate * shares + self.bare) * slope, len(fields))
+        gradient[-1] += pullback(shares)
+        return Reading(value, gradient)
 
     def trust(self, states: States, violation: float) -> float:
         first, last = self.trusts
@@ -109,3 +112,9 @@ class Ramp:
                 np.clip(calm * (SETTLING if violation < NEAR or calm > 1 else 1.02), CALMEST, max(calm, 1.0))
             )
         return calm * first * (last / first) ** states.progress
+
+
+def _rows(gradient: Array, count: int) -> Array:
+    """A gradient by the first field alone is 0 by the others."""
+    rows = np.atleast_2d(gradient)
+    return rows if len(rows) == count else np.pad(rows, ((0, count - len(rows)), (0, 0)))

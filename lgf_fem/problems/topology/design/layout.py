@@ -62,8 +62,20 @@ class Layout:
 
     def shape(self, smooth: Array, progress: float) -> tuple[Array, Pullback]:
         """The shaping rules. Passive cells are still to be given their values."""
-        pullbacks, field = [], smooth
-        for rule in self.shaping:
+        return self._through(self.shaping, smooth, progress)
+
+    def shape_and_ask(self, smooth: Array, progress: float) -> tuple[Array, Pullback]:
+        """Rows: the shaped field; and if the last rule takes material away, the field that it was given."""
+        if not (self.shaping and self.shaping[-1].takes_away):
+            field, pullback = self.shape(smooth, progress)
+            return field[None], lambda seed: pullback(seed[0])
+        asked, of_asked = self._through(self.shaping[:-1], smooth, progress)
+        field, of_field = self._through(self.shaping[-1:], asked, progress)
+        return np.array([field, asked]), lambda seed: of_asked(of_field(seed[0]) + seed[1])
+
+    def _through(self, rules: list[Shaping], field: Array, progress: float) -> tuple[Array, Pullback]:
+        pullbacks = []
+        for rule in rules:
             field, pullback = rule.shape(self.with_passive(field), Softness.at(progress))
             pullbacks.append(pullback)
 

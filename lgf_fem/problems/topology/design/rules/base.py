@@ -84,6 +84,7 @@ class Shaping(Rule):
 
     # Cells of `solid` whose value this rule only reports: it is 1 where they keep the rule.
     demands: Mask | None = None
+    takes_away: ClassVar[bool] = False
 
     def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:
         raise NotImplementedError

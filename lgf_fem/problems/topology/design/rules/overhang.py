@@ -21,6 +21,7 @@ ROUNDING = 1.0
 
 class Overhang(Shaping):
     name, breach = "overhang", "have nothing under them"
+    takes_away = True
 
     def __init__(self, settings: Manufacturing, site: Site) -> None:
         assert settings.overhang is not None

@@ -1,6 +1,7 @@
 """Three of our studies in pyMOTO, with the same cells, filter radius and interpolations, and as sharp a projection.
 
 Each gives a network whose responses are in negative null form, and a way to read the true objective and violation.
+The 2D ones are factored by CHOLMOD, which pyMOTO takes from CVXOPT.
 """
 
 from collections.abc import Callable
@@ -66,7 +67,9 @@ def frequency() -> Case:
     density = projection(pym.DensityFilter(domain, radius=2.0)(x))
     moduli, masses = _formula("1e-9 + inp0^3", density), _formula("inp0^7 / (inp0^6 + 1e-6)", density)
     matrix = pym.AssembleStiffness(domain, bc=held, e_modulus=1e7, poisson_ratio=0.3, plane="stress")(moduli)
-    values, _ = pym.EigenSolve(hermitian=True, nmodes=3)(matrix, pym.AssembleMass(domain, bc=held, ndof=2)(masses))
+    modes = pym.EigenSolve(hermitian=True, nmodes=3)
+    modes.Ainv, modes.do_solve = pym.solvers.SolverSparseCholeskyCVXOPT(), True
+    values, _ = modes(matrix, pym.AssembleMass(domain, bc=held, ndof=2)(masses))
     period = pym.PNorm(p=32)(_formula("100 / sqrt(inp0)", values))
     volume = pym.EinSum("i->")(density)
     responses = [_formula("100 * inp0", period), _formula(f"10 * (inp0 / {domain.nel / 2} - 1)", volume)]

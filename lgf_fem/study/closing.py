@@ -45,7 +45,7 @@ def tighten(
 
 def _reopen(folder: Path, verified: dict[str, Any], model: Model, driver: Driver) -> None:
     assert isinstance(model, TopologyModel)
-    misses = model.part.ranks.on_root(lambda: _misses(folder, verified, model.part.frame.axes))
+    misses = model.part.ranks.on_root(lambda: _misses(folder, verified, model))
     solve_at_result(model, driver)
     budget = driver.limits.max_solves or driver.limits.max_epochs or 0
     driver.reopen(
@@ -55,11 +55,13 @@ def _reopen(folder: Path, verified: dict[str, Any], model: Model, driver: Driver
     )
 
 
-def _misses(folder: Path, verified: dict[str, Any], axes: tuple[int, ...]) -> list[Miss]:
+def _misses(folder: Path, verified: dict[str, Any], model: TopologyModel) -> list[Miss]:
     """One for each constraint, from its worst load case."""
     import meshio
 
     found: dict[str, Miss] = {}
+    axes = model.part.frame.axes
+    indices = {f"problem.constraints[{index}]": index for index in range(len(model.settings.constraints))}
     missed = [limit for limit in verified["limits"] if not limit["met"]]
     for limit in sorted(missed, key=lambda one: one["value"]):
         key, _, kind = limit["key"].rpartition(".")
@@ -67,7 +69,7 @@ def _misses(folder: Path, verified: dict[str, Any], axes: tuple[int, ...]) -> li
         found[key] = Miss(key, limit["value"] / believed, limit["lower"])
         if kind == "max_stress":
             mesh = meshio.vtu.read(folder / "verify.vtu")
-            values = mesh.point_data[utilisation(int(key[key.index("[") + 1 : -1]))].ravel().astype(float)
+            values = mesh.point_data[utilisation(indices[key])].ravel().astype(float)
             high = values > min(LEVELS)
             found[key] = replace(found[key], points=mesh.points[high][:, axes].astype(float), utilisation=values[high])
     return list(found.values())

@@ -90,7 +90,7 @@ def run(
 
             display.release_signals()
             display.say("")
-            verified = verifying.verify(verifying.Request(done.folder, force=force), ranks, display.say)
+            verified = verifying.verify(verifying.Request(done.folder, force=force, grow=True), ranks, display.say)
             display.verdict(verified, done.folder)
         if (reason := closing.reason_to_stop(done, verified)) is not None:
             if reason:

@@ -27,6 +27,7 @@ CHECKPOINTS = ("checkpoint-before.npz", "checkpoint.npz")
 PICTURES = ("design.png", "convergence.png", "traces.png")
 SERIES, REPORT = "series", "report.html"
 VERIFIED = ("verify.json", "verify.vtu", "part.stl")
+GROWTH = "growth.npz"
 # All that each command may write, in the order of removal: what marks a run as complete or resumable goes first.
 FILES: dict[Kind, tuple[str, ...]] = {
     "run": (
@@ -34,6 +35,7 @@ FILES: dict[Kind, tuple[str, ...]] = {
             "summary.json",
             *CHECKPOINTS,
             *VERIFIED,
+            GROWTH,
             REPORT,
             *PICTURES,
             "result.vtu",
@@ -173,7 +175,7 @@ def _still_ours(path: Path, kind: Kind) -> bool:
     if path.name == SERIES or path.name not in FILES[kind]:
         return is_plain_folder(path)
     # A crash of the machine can leave a file empty, and a checkpoint may be damaged in any way.
-    return looks_ours(path) or is_empty(path) or (path.name in CHECKPOINTS and is_plain_file(path))
+    return looks_ours(path) or is_empty(path) or (path.name in (*CHECKPOINTS, GROWTH) and is_plain_file(path))
 
 
 def _infer(folder: Path) -> Inventory:

@@ -26,6 +26,7 @@ BY_NAME = {
     "modes.vtu": _VTK,
     "series.pvd": _VTK,
     "reduced.npz": rb"PK\x03\x04.{26}solves\.npy",
+    "growth.npz": rb"PK\x03\x04.{26}shifts\.npy",
     "checkpoint.npz": rb"PK\x03\x04.{26}tree\.npy",
     "checkpoint-before.npz": rb"PK\x03\x04.{26}tree\.npy",
     "design.png": _PICTURE,

@@ -24,7 +24,7 @@ from lgf_fem.geometry.voxel_surface import grid_surface, mirrored_grid
 from lgf_fem.problems.topology.design.projection import softened
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.specimen import Carved, carve_design
-from lgf_fem.results import checkpoint, stored
+from lgf_fem.results import checkpoint, growth, stored
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.voxels import VoxelResult
 from lgf_fem.study.identity import files_by_key, spell_file
@@ -128,6 +128,12 @@ class Design:
         return Density.of_cells(grid.points[grid.cells], self.run.mesh.cell_data["density"][0], volumes)
 
     def carved(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
+        """With what the part has grown since."""
+        stored_growth = growth.load(self.folder, len(self.density.lattice.counts))
+        carved = self.ungrown(level, rounds, edge)
+        return carved if stored_growth is None else carved.grown(stored_growth, self.settings if self.mesh else None)
+
+    def ungrown(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
         """If the mesh file is lost, the result's cells stand for the room."""
         with within(self.folder):
             if self.mesh is None:

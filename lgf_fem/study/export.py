@@ -10,6 +10,7 @@ from lgf_fem.geometry.child import KernelFailure, KernelStalled
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.results import stl, targets, threemf
 from lgf_fem.results.folder import replacing
+from lgf_fem.results.inventory import GROWTH, Inventory
 from lgf_fem.study.design import Design, surface_of
 
 SUFFIXES = (".stl", ".3mf", ".inp")
@@ -52,6 +53,8 @@ def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> 
             lost = [] if design.mesh else [f"{design.lost} Without it the result's cells stand for the room."]
             part = carved.part
             return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), lost + carved.notes
+    if GROWTH in Inventory.of(design.folder).names:
+        notes.append(Doubt("This surface lacks what the verified part has grown. Take the run's part.stl."))
     return design.rough_surface(level, rounds, mirror=mirror), notes
 
 

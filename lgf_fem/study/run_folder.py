@@ -7,7 +7,7 @@ from pathlib import Path
 from lgf_fem.core.errors import InputError
 from lgf_fem.results import checkpoint, series
 from lgf_fem.results.folder import same_file
-from lgf_fem.results.inventory import FILES, FRAME, PICTURES, REPORT, SERIES, VERIFIED, Inventory, our_frames
+from lgf_fem.results.inventory import FILES, FRAME, GROWTH, PICTURES, REPORT, SERIES, VERIFIED, Inventory, our_frames
 from lgf_fem.results.stored import RESOLVED, SUMMARY
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.identity import identity
@@ -74,7 +74,7 @@ class RunFolder:
         if not self.continues:
             found.remove(self._replaceable())
         elif changes:
-            found.remove([SUMMARY, *VERIFIED, REPORT, *PICTURES])
+            found.remove([SUMMARY, *VERIFIED, GROWTH, REPORT, *PICTURES])
             if SERIES in found.names:
                 self._cut_series(found, frames)
 

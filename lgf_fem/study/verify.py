@@ -15,10 +15,14 @@ from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.engine.mesh import Mesh
+from lgf_fem.geometry.carving.growth import Growth
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.verification import growing
 from lgf_fem.problems.topology.verification.analysis import Findings, Limit, analyse
-from lgf_fem.problems.topology.verification.specimen import Specimen, whole_part
+from lgf_fem.problems.topology.verification.specimen import Carved, Specimen, whole_part
+from lgf_fem.results import growth as growth_file
 from lgf_fem.results import stl, stored, targets, vtk
-from lgf_fem.results.inventory import REPORT, VERIFIED, Inventory, Kind
+from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
 from lgf_fem.results.verification import UNNAMED
 from lgf_fem.study.design import Design, surface_of, topology_of
 from lgf_fem.study.destination import Destination
@@ -43,6 +47,8 @@ class Request:
     cell_size: float | None = None
     changes: Sequence[Change] = ()
     force: bool = False
+    # Whether a run's own part may grow, anew, where it passes a limit on stress.
+    grow: bool = False
 
     @property
     def folder(self) -> Path:
@@ -66,11 +72,14 @@ def verify(request: Request, ranks: Ranks, say: Callable[[str], None]) -> dict[s
         meshed = time.perf_counter()
         with within(request.source):
             found = analyse(subject.specimen, ranks, say)
+            if request.grow and growing.may_grow(settings := topology_of(study, request.source)):
+                found = _grown(subject, settings, found, ranks, say)
         content = _content(request, found, summary)
+        content["growth_steps"] = ranks.on_root(lambda: subject.carved.growth_steps if subject.carved else 0)
         content["seconds"] = {"mesh": meshed - began, "solve": time.perf_counter() - meshed}
-        ranks.on_root(lambda: _clear(request.folder, kind))
+        ranks.on_root(lambda: _clear(request, kind))
         vtk.write_whole(request.folder / "verify.vtu", found.part, {}, found.fields)
-        ranks.on_root(lambda: _finish(request.folder, subject.specimen, content))
+        ranks.on_root(lambda: _finish(request.folder, subject, content))
     if study.output.pictures:
         from lgf_fem.results.report import write_report
 
@@ -84,7 +93,10 @@ class _Subject:
 
     request: Request
     design: Design | None = None
+    carved: Carved | None = None
     specimen: Specimen | None = None
+    # If it has grown just now.
+    growth: Growth | None = None
 
     def read(self) -> tuple[Study, dict[str, Any] | None]:
         """The study; and the run's summary, if its own design is verified under its own loads."""
@@ -101,7 +113,9 @@ class _Subject:
     def mesh(self, study: Study) -> int:
         """Returns the number of cells."""
         request, settings = self.request, topology_of(study, self.request.source)
-        carved = self.design.carved(edge=request.cell_size) if self.design else None
+        if (design := self.design) is not None:
+            self.carved = (design.ungrown if request.grow else design.carved)(edge=request.cell_size)
+        carved = self.carved
         with within(request.source):
             specimen = (
                 carved.specimen(settings)
@@ -110,6 +124,22 @@ class _Subject:
             )
         self.design, self.specimen = None, specimen
         return len(specimen.grid.cells)
+
+    def take_on(self, growth: Growth | None, settings: Topology) -> bool:
+        if growth is not None and self.carved is not None:
+            self.growth, self.carved = growth, self.carved.grown(growth, settings)
+            self.specimen = self.carved.specimen(settings)
+        return growth is not None
+
+
+def _grown(
+    subject: _Subject, settings: Topology, found: Findings, ranks: Ranks, say: Callable[[str], None]
+) -> Findings:
+    if all(one.value <= (1 + ALLOWANCE) * one.limit for one in found.limits if one.key.endswith(".max_stress")):
+        return found
+    growth = growing.grow(subject.carved, settings, found, ranks, say)
+    has_grown = ranks.on_root(lambda: subject.take_on(growth, settings), slow=True)
+    return analyse(subject.specimen, ranks, say) if has_grown else found
 
 
 def require_part_free(folder: Path, force: bool) -> None:
@@ -134,7 +164,7 @@ def _admit(request: Request, study: Study) -> Kind:
             )
         Destination(folder, force=request.force).inspect(kind)
     require_part_free(folder, request.force)
-    found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures])
+    found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures, *[GROWTH] * request.grow])
     inputs = [request.source, *named_files([study.mesh, study.problem.resumed()]), *filter(None, [request.part])]
     require_apart(inputs, [folder / name for name in VERIFIED])
     return kind
@@ -195,15 +225,18 @@ def _judged(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
     return asdict(limit) | {"optimizer": optimizer, "met": bool(excess <= ALLOWANCE)}
 
 
-def _clear(folder: Path, kind: Kind) -> None:
-    found = Inventory.of(folder)
-    found.enter(kind, VERIFIED)
-    found.remove([*VERIFIED, REPORT])
+def _clear(request: Request, kind: Kind) -> None:
+    found, names = Inventory.of(request.folder), [*VERIFIED, *[GROWTH] * request.grow]
+    found.enter(kind, names)
+    found.remove([*names, REPORT])
 
 
-def _finish(folder: Path, specimen: Specimen | None, content: dict[str, Any]) -> None:
+def _finish(folder: Path, subject: _Subject, content: dict[str, Any]) -> None:
     """verify.json comes last: a folder that has one has the rest."""
+    specimen = subject.specimen
     assert specimen is not None
+    if subject.growth is not None:
+        growth_file.save(folder, subject.growth)
     surface = surface_of(specimen.points, specimen.cells, specimen.room, specimen.settings)
     content["notes"] += stl.write(surface, folder / "part.stl")
     stored.write_json(folder / "verify.json", content)

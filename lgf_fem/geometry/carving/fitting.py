@@ -16,7 +16,7 @@ from lgf_fem.geometry.room import Room
 SPARED, GOOD_ENOUGH = 0.4, 0.1
 
 
-def _onto_faces(room: Room, points: Array, rows: Indices, face_of: Indices) -> Array:
+def onto_faces(room: Room, points: Array, rows: Indices, face_of: Indices) -> Array:
     """The points, with those of each row on that row's face. Where faces meet, turns at each lead to their edge."""
     points, faces = points.copy(), []
     for face in np.unique(face_of[face_of != FREE]):
@@ -28,7 +28,7 @@ def _onto_faces(room: Room, points: Array, rows: Indices, face_of: Indices) -> A
     return points
 
 
-def _as_far_as_is_safe(part: Labelled, targets: Array) -> Labelled:
+def as_far_as_is_safe(part: Labelled, targets: Array) -> Labelled:
     shifts, before = targets - part.points, simplices.qualities(part.points[part.cells])
     least = np.minimum(SPARED * before, GOOD_ENOUGH)
     for factor in (0.5, 0.5, 0.5, *[0.0] * 30):
@@ -40,7 +40,7 @@ def _as_far_as_is_safe(part: Labelled, targets: Array) -> Labelled:
 
 
 def onto_room(part: Labelled, room: Room) -> Labelled:
-    return _as_far_as_is_safe(part, _onto_faces(room, part.points, part.facets.rows, part.face_of))
+    return as_far_as_is_safe(part, onto_faces(room, part.points, part.facets.rows, part.face_of))
 
 
 def onto_outline(part: Labelled, room: Room, outline: Outline, offset: float, volume: float | None) -> Labelled:
@@ -58,7 +58,7 @@ def onto_outline(part: Labelled, room: Room, outline: Outline, offset: float, vo
         leaves = np.sum((wanted - feet) * faces.normals[facet], axis=1) > -0.02 * cell
         targets = part.points.copy()
         targets[nodes[~leaves]] = wanted[~leaves]
-        part = _as_far_as_is_safe(part, targets)
+        part = as_far_as_is_safe(part, targets)
     return part
 
 
@@ -69,4 +69,4 @@ def midside_on_room(part: Labelled, room: Room) -> Midside:
     keys, order = fingerprints(edges), np.argsort(fingerprints(edges))
     own = simplices.facets_of(facets) if facets.shape[1] == 3 else facets
     edges_of_facets = order[np.searchsorted(keys[order], fingerprints(own))].reshape(len(facets), -1)
-    return Midside(keys, _onto_faces(room, part.points[edges].mean(axis=1), edges_of_facets, part.face_of[on_room]))
+    return Midside(keys, onto_faces(room, part.points[edges].mean(axis=1), edges_of_facets, part.face_of[on_room]))

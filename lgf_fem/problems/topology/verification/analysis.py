@@ -70,8 +70,10 @@ def spread_out(specimen: Specimen | None, ranks: Ranks) -> Physics:
     return Physics(settings, MeshEngine(part, SolverSettings()))
 
 
-def analyse(specimen: Specimen | None, ranks: Ranks, say: Callable[[str], None]) -> Findings:
-    """`specimen` is on rank 0."""
+def analyse(
+    specimen: Specimen | None, ranks: Ranks, say: Callable[[str], None], *, with_modes: bool = True
+) -> Findings:
+    """`specimen` is on rank 0. Without modes there is no frequency and no buckling factor."""
     facts = specimen and (
         _census(specimen.grid),
         inner_corners(specimen.points, specimen.cells, specimen.designed),
@@ -83,7 +85,7 @@ def analyse(specimen: Specimen | None, ranks: Ranks, say: Callable[[str], None])
     factored, iterated = verification_footprints(census, physics.width)
     direct = factored < min(DIRECT_UP_TO, 0.9 * free) or factored < iterated
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
-    return _Analysis(physics, direct, corners).run(region_volumes, limited_points, say)
+    return _Analysis(physics, direct, corners, with_modes).run(region_volumes, limited_points, say)
 
 
 def _census(grid: Grid) -> Census:
@@ -93,8 +95,9 @@ def _census(grid: Grid) -> Census:
 
 
 class _Analysis:
-    def __init__(self, physics: Physics, direct: bool, corners: Array) -> None:
+    def __init__(self, physics: Physics, direct: bool, corners: Array, with_modes: bool) -> None:
         assert isinstance(physics.part, Part)
+        self.with_modes = with_modes
         self.physics, self.settings, self.part, self.ranks = physics, physics.settings, physics.part, physics.part.ranks
         self.statics, self.found = (
             Statics(physics, self.part, direct=direct),
@@ -159,7 +162,7 @@ class _Analysis:
         return found
 
     def _frequency(self) -> float | None:
-        if self.physics.thermal:
+        if self.physics.thermal or not self.with_modes:
             return None
         density = self.settings.material.density
         if density is None or not (density or self.settings.masses):
@@ -191,7 +194,7 @@ class _Analysis:
         fields[f"von_mises{suffix}"], fields[f"stress{suffix}"] = von_mises(tensors), self._in_file_axes(tensors)
         if suffix:
             fields["von_mises"] = np.maximum(fields.get("von_mises", 0.0), fields[f"von_mises{suffix}"])
-        if (mode := modes.buckling_factor(statics)) is not None:
+        if self.with_modes and (mode := modes.buckling_factor(statics)) is not None:
             figures["buckling_factor"], fields[f"buckling{suffix}"] = mode.value, mode.shape
         return figures | {
             "max_displacement": ranks.max(np.linalg.norm(moved, axis=1)),

@@ -11,6 +11,7 @@ from lgf_fem.geometry import grid as grids
 from lgf_fem.geometry import simplices, sources
 from lgf_fem.geometry.carving import fitting, shaping
 from lgf_fem.geometry.carving.carve import Mark, label
+from lgf_fem.geometry.carving.growth import Grower, Growth
 from lgf_fem.geometry.carving.labelled import FREE, Labelled
 from lgf_fem.geometry.carving.outline import Density
 from lgf_fem.geometry.census import Census
@@ -61,6 +62,20 @@ class Carved:
     # The size of the study's own cells.
     cell: float
     midside: Midside | None = None
+    growth_steps: int = 0
+
+    def grower(self, settings: Topology | None) -> Grower:
+        choose, void = places.chooser(self.room), (settings and settings.void) or []
+        regions = [choose(place, "problem.void", self.room.dimension) for place in void]
+        return Grower(self.part, self.room, self.cell, self.marks, regions)
+
+    def grown(self, growth: Growth, settings: Topology | None) -> "Carved":
+        part, farthest = self.grower(settings).again(growth), np.linalg.norm(growth.shifts, axis=1).max()
+        note = (
+            f"Where its stress was too high, the part has grown beyond the design by up to {farthest:.2g}. "
+            f"That adds {part.volume / self.part.volume - 1:.1%} to its volume."
+        )
+        return replace(self, part=part, notes=[*self.notes, note], growth_steps=growth.steps)
 
     def specimen(self, settings: Topology, study_room: Room | None = None) -> Specimen:
         """`study_room` is given if the part was not made from it."""

@@ -1,0 +1,96 @@
+"""Lets a verified part grow where it passes a limit on stress, by analysing it again and again."""
+
+import gc
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lgf_fem.core import memory
+from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.geometry.carving.growth import Growth
+from lgf_fem.geometry.carving.labelled import FREE
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.verification.analysis import Findings, analyse, utilisation
+from lgf_fem.problems.topology.verification.specimen import Carved, Specimen
+
+# The surface grows where the stress is above this share of its limit.
+AIM = 0.96
+# The most steps; and growth ends once so many in a row have not lowered the peak by this share.
+STEPS, PATIENCE, PROGRESS = 12, 2, 0.01
+
+
+@dataclass(frozen=True)
+class _Hot:
+    """The largest stress over its limit; and of all ranks, the nodes above the aim with theirs."""
+
+    peak: float
+    points: Array
+    values: Array
+
+    @classmethod
+    def of(cls, found: Findings, settings: Topology) -> "_Hot":
+        part, names = found.part, map(utilisation, range(len(settings.constraints)))
+        values = np.max([found.fields[name] for name in names if name in found.fields], axis=0)
+        hot = np.flatnonzero(values > AIM)
+        points, highs = part.ranks.collect(part.points[hot]), part.ranks.collect(values[hot])
+        return cls(part.ranks.max(values), np.concatenate(points), np.concatenate(highs))
+
+
+def may_grow(settings: Topology) -> bool:
+    """Any other objective has a volume to keep, and growth would break any other rule."""
+    rules = settings.manufacturing.model_dump(exclude_defaults=True).keys()
+    return settings.objective == "mass" and settings.has_limit("max_stress") and rules <= {"min_size"}
+
+
+def grow(
+    carved: Carved | None, settings: Topology, found: Findings, ranks: Ranks, say: Callable[[str], None]
+) -> Growth | None:
+    """The growth with the lowest peak, if any is lower than that `found`. It and `carved` are on rank 0."""
+    hot, best = _Hot.of(found, settings), None
+    if not ranks.on_root(lambda: carved is not None and bool(np.any(carved.part.face_of == FREE))):
+        return None
+    shape, lowest, idle = _Shape(carved, settings), hot.peak, 0
+    for done in range(STEPS):
+        if lowest <= 1 or idle == PATIENCE:
+            break
+        say(f"The stress is {hot.peak - 1:.1%} over its limit; growing the part, step {done + 1} of at most {STEPS}.")
+        try:
+            ranks.on_root(lambda: shape.step(hot, done), slow=True)  # noqa: B023
+            hot = _Hot.of(analyse(shape.specimen, ranks, lambda _: None, with_modes=False), settings)
+        except (InputError, SolveError) as error:
+            say(f"The grown part cannot be analysed: {error}")
+            break
+        finally:
+            _tidy(ranks)
+        idle = 0 if hot.peak < (1 - PROGRESS) * lowest else idle + 1
+        if hot.peak < lowest:
+            lowest, best = hot.peak, shape.growth
+    return best
+
+
+class _Shape:
+    """The part as it grows. Only rank 0 takes steps."""
+
+    def __init__(self, carved: Carved | None, settings: Topology) -> None:
+        self.carved, self.settings = carved, settings
+        self.grower = carved.grower(settings) if carved else None
+        self.specimen: Specimen | None = None
+        self.growth: Growth | None = None
+
+    def step(self, hot: _Hot, done: int) -> None:
+        assert self.carved is not None and self.grower is not None
+        start = self.grower.start.points
+        part = self.grower.step(self.carved.part, hot.points, hot.values / AIM - 1, done)
+        self.carved, self.growth = replace(self.carved, part=part), Growth(start, part.points - start, done + 1)
+        self.specimen = self.carved.specimen(self.settings)
+
+
+def _tidy(ranks: Ranks) -> None:
+    """PETSc puts off freeing a parallel factorization."""
+    from petsc4py import PETSc
+
+    gc.collect()
+    PETSc.garbage_cleanup(ranks.comm)
+    memory.release()

@@ -1,0 +1,114 @@
+"""A verified part grows where its stress is too high: against a closed form, and within its bounds."""
+
+import shutil
+
+import igl
+import numpy as np
+import pytest
+import pyvista
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.carving.labelled import FREE
+from lgf_fem.study.design import Design
+from lgf_fem.study.export import export_surface
+from tests.study.test_verify import run, verified
+
+TIE = """
+[mesh]
+box = [4.0, 1.0]
+cells = [80, 20]
+
+[problem]
+kind = "topology"
+objective = "mass"
+material = { young = 1e5 }
+supports = [{ where = { x = 0.0 } }]
+loads = [{ where = { x = 4.0, y = [0.3, 0.7] }, force = [40.0, 0.0] }]
+solid = { y = [0.3, 0.7] }
+constraints = [{ max_stress = 200.0, where = { x = [1.0, 3.0] } }]
+
+[optimizer]
+max_solves = 40
+
+[output]
+pictures = false
+"""
+LOWER = 80.0
+
+
+@pytest.fixture(scope="module")
+def overloaded(tmp_path_factory):
+    """A tie that was designed for a higher limit than it is verified at."""
+    folder = tmp_path_factory.mktemp("tie")
+    (folder / "tie.toml").write_text(TIE)
+    resolved = run(folder / "tie.toml", folder / "run") / "resolved.toml"
+    resolved.write_text(resolved.read_text().replace("max_stress = 200.0", f"max_stress = {LOWER}"))
+    return folder / "run"
+
+
+@pytest.fixture
+def tie(overloaded, tmp_path):
+    return shutil.copytree(overloaded, tmp_path / "run")
+
+
+def width_at(folder, x):
+    cut = pyvista.read(folder / "verify.vtu").slice("x", origin=(x, 0, 0))
+    return cut.compute_cell_sizes()["Length"].sum()
+
+
+def test_a_tie_grows_to_its_force_over_the_limit(tie):
+    before = verified(tie)
+    assert not before["limits_met"] and before["growth_steps"] == 0 and width_at(tie, 2.0) < 0.9 * 40 / LOWER
+    after = verified(tie, grow=True)
+    assert after["limits_met"] and after["growth_steps"] > 0 and any("has grown" in note for note in after["notes"])
+    assert 1 < width_at(tie, 2.0) / (40 / LOWER) < 1.1
+    assert after["cases"]["default"]["reaction"] == pytest.approx([-40, 0, 0], abs=1e-6)
+
+
+def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
+    grown = verified(tie, grow=True)
+    again, finer = verified(tie), verified(tie, output=tmp_path / "finer", cell_size=0.02)
+    assert (again["max_stress"], again["volume"]) == pytest.approx((grown["max_stress"], grown["volume"]), rel=1e-9)
+    assert finer["volume"] == pytest.approx(grown["volume"], rel=0.01) and finer["mesh"] != grown["mesh"]
+    export_surface(Design(tie), tmp_path / "tie.stl", None, 20, True)
+    assert pyvista.read(tmp_path / "tie.stl").volume == pytest.approx(grown["volume"], rel=1e-5)
+
+    (tie / "growth.npz").write_bytes((tie / "growth.npz").read_bytes()[:500])
+    with pytest.raises(InputError, match=r"growth\.npz: the file is damaged"):
+        verified(tie)
+    assert verified(tie, grow=True)["volume"] == pytest.approx(grown["volume"], rel=1e-9)
+    (tmp_path / "tie.toml").write_text(TIE)
+    run(tmp_path / "tie.toml", tie, resume=True, optimizer__max_solves=43, optimizer__tolerance=0.0)
+    assert not (tie / "growth.npz").exists()
+
+
+def test_a_part_with_a_rule_to_keep_does_not_grow(tie):
+    with (tie / "resolved.toml").open("r+") as file:
+        text = file.read().replace("mirror = []", "mirror = [{ y = 0.5 }]")
+        file.seek(0)
+        file.write(text)
+    found = verified(tie, grow=True)
+    assert not found["limits_met"] and found["growth_steps"] == 0 and not (tie / "growth.npz").exists()
+
+
+def test_growth_keeps_out_of_walls_void_and_itself(tmp_path):
+    changes = {"mesh__cells": [24, 12, 12], "problem__filter_radius": 0.15, "problem__projection": True}
+    changes |= {"problem__void": {"x": [0.75, 1.25], "z": [0.25, 0.75]}, "optimizer__max_solves": 50}
+    changes |= {"problem__loads": [{"where": {"x": 2.0, "y": [0.4, 0.6], "z": [0.4, 0.6]}, "force": [0, 0, -1.0]}]}
+    design = Design(run("block", tmp_path / "run", **changes))
+    carved = design.carved()
+    part, grower = carved.part, carved.grower(design.settings)
+    for done in range(8):
+        part = grower.step(part, part.points, np.ones(len(part.points)), done)
+
+    def in_void(points):
+        return np.all(np.abs(points[:, ::2] - [1.0, 0.5]) < 0.25, axis=1)
+
+    assert part.volume > 1.4 * carved.part.volume and simplices.volumes(part.points[part.cells]).min() > 0
+    assert np.all((part.points > -1e-9) & (part.points < np.add([2, 1, 1], 1e-9)))
+    designed = np.unique(part.facets.rows[part.face_of == FREE])
+    assert not np.any(in_void(part.points[designed]) & ~in_void(carved.part.points[designed]))
+    assert np.abs(part.points[part.marked(1)] - [2.0, 0.5, 0.5]).max() < 0.1 + 1e-9
+    samples = np.random.default_rng(0).uniform(0, [2, 1, 1], (20_000, 3))
+    assert igl.winding_number(part.points, part.facets.rows, samples).max() < 1.5

@@ -75,10 +75,11 @@ def run(
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
         if verify:
             from lgf_fem.study.design import require_verifiable
-            from lgf_fem.study.verify import require_part_free
+            from lgf_fem.study.verify import require_growth_free, require_part_free
 
             require_verifiable(settings, study)
             ranks.on_root(lambda: require_part_free(output or Path("results", study.stem), force))
+            ranks.on_root(lambda: require_growth_free(output or Path("results", study.stem), settings))
         display = Display(ranks)
         display.catch_signals()
         destination = Destination(output or Path("results", study.stem), resume, force)

@@ -175,7 +175,7 @@ def _still_ours(path: Path, kind: Kind) -> bool:
     if path.name == SERIES or path.name not in FILES[kind]:
         return is_plain_folder(path)
     # A crash of the machine can leave a file empty, and a checkpoint may be damaged in any way.
-    return looks_ours(path) or is_empty(path) or (path.name in (*CHECKPOINTS, GROWTH) and is_plain_file(path))
+    return looks_ours(path) or is_empty(path) or (path.name in CHECKPOINTS and is_plain_file(path))
 
 
 def _infer(folder: Path) -> Inventory:

@@ -31,7 +31,9 @@ def reason_to_stop(run: stored.Run, verified: dict[str, Any]) -> str | None:
     if "tightenings" not in run.summary and run.summary["metrics"]["constraint_violation"] > 0.05:
         return "The optimizer does not meet the limits itself, so tightening them would not help."
     if run.summary.get("tightenings", 0) >= ROUNDS:
-        return f"The limits were tightened {ROUNDS} times, and the part still misses one."
+        mend = " Try smaller cells; or, if the stress peaks beside a support or a load, a wider except."
+        stressed = any(limit["at"] and not limit["met"] for limit in verified["limits"])
+        return f"The limits were tightened {ROUNDS} times, and the part still misses one.{mend * stressed}"
     return None
 
 

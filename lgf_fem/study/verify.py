@@ -74,10 +74,10 @@ def verify(request: Request, ranks: Ranks, say: Callable[[str], None]) -> dict[s
             found = analyse(subject.specimen, ranks, say)
             if request.grow and growing.may_grow(settings := topology_of(study, request.source)):
                 found = _grown(subject, settings, found, ranks, say)
-        content = _content(request, found, summary)
-        content["growth_steps"] = ranks.on_root(lambda: subject.carved.growth_steps if subject.carved else 0)
+        steps = ranks.on_root(lambda: subject.carved.growth_steps if subject.carved else 0)
+        content = _content(request, found, summary, steps)
         content["seconds"] = {"mesh": meshed - began, "solve": time.perf_counter() - meshed}
-        ranks.on_root(lambda: _clear(request, kind))
+        ranks.on_root(lambda: _clear(request, kind, has_grown=subject.growth is not None))
         vtk.write_whole(request.folder / "verify.vtu", found.part, {}, found.fields)
         ranks.on_root(lambda: _finish(request.folder, subject, content))
     if study.output.pictures:
@@ -139,13 +139,21 @@ def _grown(
         return found
     growth = growing.grow(subject.carved, settings, found, ranks, say)
     has_grown = ranks.on_root(lambda: subject.take_on(growth, settings), slow=True)
-    return analyse(subject.specimen, ranks, say) if has_grown else found
+    if has_grown:
+        return analyse(subject.specimen, ranks, say)
+    say("Growth does not lower the peak, so the part stays as it was.")
+    return found
 
 
 def require_part_free(folder: Path, force: bool) -> None:
     """An earlier `lgf export` may have been given the name of the verified part."""
     if folder.is_dir() and "part.stl" not in Inventory.of(folder).names:
         targets.require_replaceable(folder / "part.stl", force, "lgf verify")
+
+
+def require_growth_free(folder: Path, study: Study) -> None:
+    if isinstance(study.problem, Topology) and growing.may_grow(study.problem):
+        Inventory.of(folder).require_free([GROWTH])
 
 
 def _admit(request: Request, study: Study) -> Kind:
@@ -164,13 +172,15 @@ def _admit(request: Request, study: Study) -> Kind:
             )
         Destination(folder, force=request.force).inspect(kind)
     require_part_free(folder, request.force)
-    found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures, *[GROWTH] * request.grow])
+    found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures])
+    if request.grow:
+        require_growth_free(folder, study)
     inputs = [request.source, *named_files([study.mesh, study.problem.resumed()]), *filter(None, [request.part])]
     require_apart(inputs, [folder / name for name in VERIFIED])
     return kind
 
 
-def _content(request: Request, found: Findings, summary: dict[str, Any] | None) -> dict[str, Any]:
+def _content(request: Request, found: Findings, summary: dict[str, Any] | None, growth_steps: int) -> dict[str, Any]:
     part, metrics = found.part, summary["metrics"] if summary else {}
     believed = {key: metrics.get(key) for key in _BELIEVED} if summary else None
     if believed is not None and summary is not None and "objective" in found.figures:
@@ -179,9 +189,14 @@ def _content(request: Request, found: Findings, summary: dict[str, Any] | None) 
     for key in ("compliance", "frequency"):
         if metrics.get(key) and found.figures[key] and abs(off := found.figures[key] / metrics[key] - 1) > APART:
             side = "above" if off > 0 else "below"
-            part.note(
-                Doubt(f"The part's {key} is {abs(off):.0%} {side} the optimizer's. {_cause(key, off, metrics, found)}")
+            text, is_stiffer = (
+                f"The part's {key} is {abs(off):.0%} {side} the optimizer's",
+                (off < 0) == (key == "compliance"),
             )
+            if growth_steps and is_stiffer:
+                part.note(f"{text}, partly since it has grown.")
+            else:
+                part.note(Doubt(f"{text}. {_cause(key, off, metrics, found)}"))
     cases = {}
     for name, figures in found.cases.items():
         met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
@@ -196,6 +211,7 @@ def _content(request: Request, found: Findings, summary: dict[str, Any] | None) 
         "cases": cases,
         "limits": limits,
         "optimizer": believed,
+        "growth_steps": growth_steps,
         "mesh": {"cells": part.cell_count, "nodes": int(part.ranks.sum(part.owned)), "shape": part.shape},
         "notes": notes,
         "warnings": [note for note in notes if isinstance(note, Doubt)],
@@ -225,10 +241,10 @@ def _judged(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
     return asdict(limit) | {"optimizer": optimizer, "met": bool(excess <= ALLOWANCE)}
 
 
-def _clear(request: Request, kind: Kind) -> None:
-    found, names = Inventory.of(request.folder), [*VERIFIED, *[GROWTH] * request.grow]
-    found.enter(kind, names)
-    found.remove([*names, REPORT])
+def _clear(request: Request, kind: Kind, *, has_grown: bool) -> None:
+    found = Inventory.of(request.folder)
+    found.enter(kind, [*VERIFIED, *[GROWTH] * has_grown])
+    found.remove([*VERIFIED, REPORT, *[GROWTH] * request.grow])
 
 
 def _finish(folder: Path, subject: _Subject, content: dict[str, Any]) -> None:

@@ -107,7 +107,7 @@ def test_an_optimized_design_keeps_its_rules_and_its_volume(names):
     assert found["thresholded_compliance"] < 1.15 * driver.result.objective and driver.result.objective < 400
 
 
-def test_two_dies_leave_no_thin_web_between_members():
+def test_two_dies_part_at_a_plane_and_fill_no_web_between_members():
     built = model("block", problem__manufacturing={"draw": "z", "min_size": 4 * SIDE}, **BOX)
     centres = np.zeros(CELLS)
     centres[4:20, 3, 2] = centres[4:20, 7, 9] = 1.0

@@ -1,11 +1,13 @@
 """A verified part grows where its stress is too high: against a closed form, and within its bounds."""
 
 import shutil
+import tomllib
 
 import igl
 import numpy as np
 import pytest
 import pyvista
+import tomli_w
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import simplices
@@ -34,7 +36,7 @@ max_solves = 40
 [output]
 pictures = false
 """
-LOWER = 80.0
+LOWER = 88.0
 
 
 @pytest.fixture(scope="module")
@@ -78,16 +80,34 @@ def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
     with pytest.raises(InputError, match=r"growth\.npz: the file is damaged"):
         verified(tie)
     assert verified(tie, grow=True)["volume"] == pytest.approx(grown["volume"], rel=1e-9)
+    (tie / "growth.npz").rename(tmp_path / "aside")
+    with pytest.raises(InputError, match="this file is gone"):
+        Design(tie).carved()
+    (tmp_path / "aside").rename(tie / "growth.npz")
     (tmp_path / "tie.toml").write_text(TIE)
     run(tmp_path / "tie.toml", tie, resume=True, optimizer__max_solves=43, optimizer__tolerance=0.0)
     assert not (tie / "growth.npz").exists()
 
 
-def test_a_part_with_a_rule_to_keep_does_not_grow(tie):
-    with (tie / "resolved.toml").open("r+") as file:
-        text = file.read().replace("mirror = []", "mirror = [{ y = 0.5 }]")
-        file.seek(0)
-        file.write(text)
+def test_a_users_file_of_that_name_stays(tie):
+    verified(tie, grow=True)
+    np.savez(tie / "growth.npz", mine=[1.0])
+    with pytest.raises(InputError, match="not one that lgf wrote"):
+        verified(tie, grow=True)
+    assert list(np.load(tie / "growth.npz")) == ["mine"]
+
+
+@pytest.mark.parametrize(
+    "key, value",
+    [
+        ("manufacturing", {"mirror": [{"y": 0.5}]}),
+        ("constraints", [{"max_stress": LOWER}, {"max_volume_fraction": 0.42, "where": {"x": [0.0, 4.0]}}]),
+    ],
+)
+def test_a_part_with_a_rule_or_a_volume_to_keep_does_not_grow(tie, key, value):
+    table = tomllib.loads((tie / "resolved.toml").read_text())
+    table["problem"][key] = value
+    (tie / "resolved.toml").write_text(tomli_w.dumps(table))
     found = verified(tie, grow=True)
     assert not found["limits_met"] and found["growth_steps"] == 0 and not (tie / "growth.npz").exists()
 
@@ -110,5 +130,6 @@ def test_growth_keeps_out_of_walls_void_and_itself(tmp_path):
     designed = np.unique(part.facets.rows[part.face_of == FREE])
     assert not np.any(in_void(part.points[designed]) & ~in_void(carved.part.points[designed]))
     assert np.abs(part.points[part.marked(1)] - [2.0, 0.5, 0.5]).max() < 0.1 + 1e-9
+    assert simplices.sizes(part.points[part.marked(1)]).sum() == pytest.approx(0.04)
     samples = np.random.default_rng(0).uniform(0, [2, 1, 1], (20_000, 3))
     assert igl.winding_number(part.points, part.facets.rows, samples).max() < 1.5

@@ -31,6 +31,8 @@ FILLING, SWEEPS, NOTABLE = 0.3, 3, 0.03
 TAPER = 0.03
 # Two walls stay this far apart, and the design's surface this far from the room's.
 GAP, WITHIN_ROOM = 0.25, 0.02
+# A node is stuck if it loses this share of its move. Two facets are opposite if their normals' product is below that.
+STUCK, OPPOSITE = 0.6, -0.7
 # The sweeps in which the other nodes follow the surface.
 FOLLOWING = 12
 
@@ -125,7 +127,10 @@ class Grower:
         return shifts
 
     def _moved(self, part: Labelled, shifts: Array) -> tuple[Labelled, Mask]:
-        """As far as may be. Also the nodes that another wall or a cell's shape has held back."""
+        """A move that goes too far is halved, and at last dropped.
+
+        Also the nodes that another wall or a cell's shape has held back. Those that a bound holds leave no pit.
+        """
         targets = fitting.onto_faces(self.room, part.points + shifts, part.facets.rows, part.face_of)
         shifts = (targets - part.points) * shifts.any(axis=1, keepdims=True)
         for factor in (0.5, 0.5, 0.0):
@@ -135,7 +140,7 @@ class Grower:
             shifts[self._near_other_walls(part, shifts)] *= factor
         moved = fitting.as_far_as_is_safe(part, part.points + shifts)
         lost = wanted - np.linalg.norm(moved.points - part.points, axis=1)
-        return moved, self.on_design & (lost > np.maximum(0.6 * wanted, NOTABLE * self.cell))
+        return moved, self.on_design & (lost > np.maximum(STUCK * wanted, NOTABLE * self.cell))
 
     def _out_of_bounds(self, part: Labelled, shifts: Array) -> Indices:
         """The nodes that would leave the room, enter its void, or slide onto or off a load or a support."""
@@ -161,5 +166,5 @@ class Grower:
         flat = probes.reshape(-1, points.shape[1])
         distances, other, _ = Nearest(hull)(flat)
         facing = np.sum(normals.repeat(probes.shape[1], 0) * simplices.unit(simplices.area_vectors(hull))[other], 1)
-        close = ((distances < 0.5 * gap) & (facing < -0.7)) | inside(hull, flat)
+        close = ((distances < 0.5 * gap) & (facing < OPPOSITE)) | inside(hull, flat)
         return rows[close.reshape(probes.shape[:2]).any(axis=1)].ravel()

@@ -39,9 +39,10 @@ class _Hot:
 
 
 def may_grow(settings: Topology) -> bool:
-    """Any other objective has a volume to keep, and growth would break any other rule."""
+    """Growth would break a limit on volume, and any rule but that of size."""
     rules = settings.manufacturing.model_dump(exclude_defaults=True).keys()
-    return settings.objective == "mass" and settings.has_limit("max_stress") and rules <= {"min_size"}
+    keeps_volume = settings.objective != "mass" or settings.has_limit("max_volume_fraction")
+    return settings.has_limit("max_stress") and not keeps_volume and rules <= {"min_size"}
 
 
 def grow(
@@ -62,8 +63,7 @@ def grow(
         except (InputError, SolveError) as error:
             say(f"The grown part cannot be analysed: {error}")
             break
-        finally:
-            _tidy(ranks)
+        _tidy(ranks)
         idle = 0 if hot.peak < (1 - PROGRESS) * lowest else idle + 1
         if hot.peak < lowest:
             lowest, best = hot.peak, shape.growth

@@ -86,8 +86,8 @@ def pymoto(*chosen: str) -> None:
 
     printed = {"problem__manufacturing": {"overhang": {"direction": "+z"}}}
     cases = [
-        (moto.stress, "l-bracket", {}, (0.02, 0.05, 0.1)),
-        (moto.frequency, "tuned-beam", {}, (0.05, 0.1)),
+        (moto.stress, "l-bracket", {}, (0.03, 0.05, 0.07)),
+        (moto.frequency, "tuned-beam", {}, (0.1, 0.2)),
         (moto.overhang, "cantilever", printed, (0.1,)),
     ]
     head("Problem", "pyMOTO", "Greyness", "Move", "Seconds", "Ours", "Greyness", "Seconds", "Sooner")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pymoto as pym
+from scipy.optimize import brentq
 
 
 class Projection(pym.Module):
@@ -22,6 +23,25 @@ class Projection(pym.Module):
 
     def _sensitivity(self, seed: np.ndarray) -> np.ndarray:
         return seed * self.slope
+
+
+class QuickMMA(pym.MMA):
+    """pyMOTO's interior-point method stalls for seconds a step here. One constraint needs only a root of the dual."""
+
+    @staticmethod
+    def subsolv(_tolerance: float, *arrays: np.ndarray, **_start: np.ndarray) -> tuple[Any, ...]:
+        low, high, least, most, rising, falling, _, _, bounds, costs, weights = arrays
+
+        def design(price: float) -> np.ndarray:
+            up, down = np.sqrt(rising[0] + price * rising[1]), np.sqrt(falling[0] + price * falling[1])
+            return np.clip((up * low + down * high) / (up + down), least, most)
+
+        def excess(logarithm: float) -> float:
+            x, slack = design(np.exp(logarithm)), max(np.exp(logarithm) - costs[0], 0.0) / weights[0]
+            return np.sum(rising[1] / (high - x) + falling[1] / (x - low)) - bounds[0] - slack
+
+        price = 0.0 if excess(-20.0) <= 0 else np.exp(brentq(excess, -20.0, 40.0, xtol=1e-6))
+        return design(price), *[None] * 8
 
 
 @dataclass
@@ -46,11 +66,12 @@ def stress() -> Case:
     held = (2 * domain.nodes[:, 100].ravel()[:, None] + np.arange(2)).ravel()
     material = {"e_modulus": 7e4, "poisson_ratio": 0.25, "plane": "stress"}
     x = pym.Signal("x", state=np.ones(domain.nel))
-    smooth = pym.DensityFilter(domain, radius=3.0)(pym.SetValue(void, 0.0)(x))
+    smooth = pym.DensityFilter(domain, radius=3.0)(x)
     density = pym.SetValue(void, 1e-9)(projection(smooth))
     matrix = pym.AssembleStiffness(domain, bc=held, **material)(_formula("1e-9 + inp0^3", density))
     tensors = pym.Stress(domain, **material)(pym.LinSolve(symmetric=True, positive_definite=True)(matrix, force))
-    form = np.array([[1, -0.5, 0], [-0.5, 1, 0], [0, 0, 3]])
+    # pyMOTO gives twice the shear stress.
+    form = np.array([[1, -0.5, 0], [-0.5, 1, 0], [0, 0, 3 / 4]])
     squares = pym.EinSum("ie,ij,je->e")(tensors, form, tensors)
     relaxed = _formula("sqrt(inp0 * inp1 + 1e-12) / 100", squares, density)
     norm = pym.PNorm(p=12, scaling=pym.AggScaling("max", damping=0.5))(relaxed)
@@ -107,10 +128,12 @@ def run(build: Callable[[], Case], steps: int, move: float, sharpness: float) ->
     """The best objective at the full sharpness that is within 1% of its limit, that design's greyness, and its step."""
     with pym.Network() as network:
         case = build()
-    optimizer = pym.MMA(case.variables, case.responses, network, move=move, verbosity=0)
+    optimizer = QuickMMA(case.variables, case.responses, network, move=move, verbosity=0)
     best, x = (np.inf, np.nan, float(steps)), case.variables.state.copy()
     for step in range(steps):
         case.projection.sharpness = sharpness ** min(step / (0.8 * steps), 1.0)
+        # As ours do, its steps shorten with the sharpness, and then further. With a fixed limit the stress never settles.
+        optimizer.move = move * case.projection.sharpness**-0.5 * 0.93 ** max(step - 0.8 * steps, 0)
         x = optimizer.step(x=x)[0]
         optimizer.iter += 1
         objective, violation = case.read()

@@ -25,7 +25,10 @@ BARE = 10.0
 CHARGED_AT, MILD = 0.2, 0.45
 # Once the layout has formed, between these parts of the ramp, the lightest part's solid gets this share back.
 REBATE, REBATE_BETWEEN = 0.5, (0.55, 0.85)
-# No variable starts below this.
+# Long first steps wipe out a thin start. So the variables start at least at this value, and with little volume the
+# first steps are this share of its fraction, though no shorter than the wary ones.
+LEAST_START, THIN_STEP = 0.3, 0.7
+# No variable of a given `start` is below this.
 FAINTEST = 0.02
 # What a run that is reopened forgets.
 FRESH = {"calm": 1.0}
@@ -38,7 +41,9 @@ class Ramp:
         self.layout, self.settings, self.ranks, site = layout, layout.settings, layout.ranks, layout.site
         stressed, lightest = self.settings.has_limit("max_stress"), self.settings.objective == "mass"
         sized = self.settings.manufacturing.min_size is not None
-        self.trusts = WARY_TRUST if stressed or sized else TRUST
+        first, last = WARY_TRUST if stressed or sized else TRUST
+        room = 1.0 if lightest else THIN_STEP * (self.settings.volume_fraction or 1.0)
+        self.trusts = min(first, max(room, WARY_TRUST[0])), last
         self.charged_at, self.rebate = CHARGED_AT if stressed or lightest or sized else MILD, REBATE * lightest
         self.bare = BARE * layout.volumes * (site.loaded & layout.free)
 
@@ -56,9 +61,9 @@ class Ramp:
 
     def share_for(self, volume: float) -> float:
         """The uniform start that comes nearest to a volume fraction."""
-        if not self.volume(FAINTEST) < volume < self.volume(1.0):
-            return FAINTEST if volume < self.volume(0.5) else 1.0
-        return root(lambda share: self.volume(share) - volume, FAINTEST, 1.0, 1e-6)
+        if not self.volume(LEAST_START) < volume < self.volume(1.0):
+            return LEAST_START if volume < self.volume(0.5) else 1.0
+        return root(lambda share: self.volume(share) - volume, LEAST_START, 1.0, 1e-6)
 
     def startable(self, x: Array) -> Array:
         """Where there is no material at all, there is no gradient either."""

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks import mixed
 from benchmarks.common import WORLD, head, optimize, row, say, study, timed
@@ -84,6 +85,7 @@ def pymoto(*chosen: str) -> None:
     """Both run on one core. pyMOTO gets the best of its move limits, and the time to its best step."""
     from benchmarks import moto
 
+    threadpool_limits(1)
     printed = {"problem__manufacturing": {"overhang": {"direction": "+z"}}}
     cases = [
         (moto.stress, "l-bracket", {}, (0.03, 0.05, 0.07)),

@@ -132,7 +132,7 @@ def run(build: Callable[[], Case], steps: int, move: float, sharpness: float) ->
     best, x = (np.inf, np.nan, float(steps)), case.variables.state.copy()
     for step in range(steps):
         case.projection.sharpness = sharpness ** min(step / (0.8 * steps), 1.0)
-        # As ours do, its steps shorten with the sharpness, and then further. With a fixed limit the stress never settles.
+        # As ours do, its steps shorten with the sharpness, and then further.
         optimizer.move = move * case.projection.sharpness**-0.5 * 0.93 ** max(step - 0.8 * steps, 0)
         x = optimizer.step(x=x)[0]
         optimizer.iter += 1

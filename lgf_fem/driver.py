@@ -131,6 +131,9 @@ class State:
     # How often the run was reopened, and the solves and epochs that it may reach since, whatever its limits.
     reopened: int = 0
     extended_to: tuple[int, int] = (0, 0)
+    # As in a `Record`.
+    level: int = 0
+    work: float = 1.0
 
 
 # All that a stored state may be rebuilt from.
@@ -171,6 +174,15 @@ class Driver:
         state.learned, state.reopened = state.learned | learned, state.reopened + 1
         if self.limits.ramp:
             state.stage, state.progress = 0, progress
+        self.forget()
+
+    def move(self, domain: Domain, x: Array, level: int, work: float, stage: int) -> None:
+        """Go on from `x` on another grid. Only the history and the clocks come along."""
+        state, self.domain, self.failure = self.state, domain, None
+        epoch = state.kept.epoch + 1 if state.kept else state.following.epoch
+        state.following, state.kept, state.before = Iterate(domain.clip(x), epoch), None, None
+        state.level, state.work, state.stage, state.stage_began = level, work, stage, (len(state.history), epoch)
+        state.scales, state.learned = Scales(), {}
         self.forget()
 
     @property
@@ -252,8 +264,10 @@ class Driver:
             kind,
             objective,
             time.perf_counter() - self.began,
-            state.stage,
+            -state.level or state.stage,
             violation=sample.violation if sample else None,
+            level=state.level,
+            work=state.work,
         )
         if forecast is not None:
             record = replace(record, horizon=forecast.horizon, rank=forecast.rank, expected=forecast.expected)
@@ -297,6 +311,16 @@ class Driver:
         step = max(1 / limits.ramp, (1 - state.progress) / max(steps_left + 1, 1))
         state.progress, state.best = min(state.progress + step * (1 + 1e-9), 1.0), state.kept
 
+    def has_settled(self) -> bool:
+        """Whether the objective has all but stopped changing, at a point that is about feasible."""
+        (share, solves), state = STAGE_SETTLED, self.state
+        recent = state.recent[-solves:]
+        if state.kept is None or len(recent) < solves:
+            return False
+        return bool(np.ptp(recent) <= share * abs(recent[-1])) and state.kept.violation <= max(
+            share, self.limits.allowance
+        )
+
     def _stage_is_over(self) -> bool:
         """A stage ends when it has settled, or has had its share of what was left of the budget."""
         state, limits = self.state, self.limits
@@ -308,13 +332,9 @@ class Driver:
         spent = (len(state.history), state.following.epoch)
         budgets = zip(self.budget, state.stage_began, spent, strict=True)
         used_up = any(limit and (now - began) * left >= limit - began for limit, began, now in budgets)
-        share, solves = STAGE_SETTLED
         if self.domain.budget is None:
-            return used_up or state.residual <= share * state.first_residual
-        assert state.kept is not None
-        recent = state.recent[-solves:]
-        settled = len(recent) == solves and bool(np.ptp(recent) <= share * abs(recent[-1]))
-        return used_up or (settled and state.kept.violation <= max(share, self.limits.allowance))
+            return used_up or state.residual <= STAGE_SETTLED[0] * state.first_residual
+        return used_up or self.has_settled()
 
     def _evaluate(self, problem: Problem, x: Array) -> Evaluation | str:
         """One solve, after which all ranks know whether it failed on any."""

@@ -110,6 +110,8 @@ class Display(Watcher):
 
     def solved(self, record: Record) -> None:
         line = f"solve {record.solve:4}  epoch {record.epoch:5}  objective {record.objective:<12.6g} {record.kind}"
+        if record.level:
+            line += f"  on grid 1/{2**record.level}"
         if (record.violation or 0.0) > ALLOWANCE:
             line += f"  past a limit by {record.violation:.1%}"
         if self.bar is not None:
@@ -137,6 +139,8 @@ class Display(Watcher):
             [
                 ("objective", f"{summary['objective']:.7g}"),
                 ("solves", f"{summary['solves']}, for {summary['epochs']} epochs"),
+                *[("work", f"{summary['work']:.1f} solves on the study's own mesh")]
+                * any(row.level for row in run.history),
                 ("forecasts", f"{kinds.count('accepted')} accepted, {kinds.count('rejected')} rejected"),
                 (
                     "seconds",

@@ -105,6 +105,9 @@ class Record:
     expected: float | None = None
     # How far the worst constraint is past its limit. None if the solve failed, or the history is too old to say.
     violation: float | None = None
+    # 0 on the study's own mesh, and 1, 2 and so on on coarser grids; and their cells over those of that mesh.
+    level: int = 0
+    work: float = 1.0
 
 
 def rounding(objective: float) -> float:

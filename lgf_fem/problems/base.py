@@ -11,6 +11,8 @@ from lgf_fem.driver import Problem
 
 if TYPE_CHECKING:
     from lgf_fem.engine.mesh import Mesh
+    from lgf_fem.geometry.settings import MeshSettings
+    from lgf_fem.problems.topology.model import TopologyModel
 
 # A design meets a limit if it passes it by no more than this share. The default solver tolerance is no finer.
 ALLOWANCE = 1e-3
@@ -48,6 +50,8 @@ class Model(Problem):
     # What each `where` of the study selects.
     selected: dict[str, str]
     has_hessian = False
+    # Whether its layout can form on coarser grids.
+    may_coarsen = False
     # True evaluations beside those of the optimization.
     extra_solves = 0
 
@@ -76,6 +80,10 @@ class Model(Problem):
 
     def traces(self) -> Any:
         """Measured and fitted readings, if the problem has any."""
+        return None
+
+    def coarsened(self, mesh: "MeshSettings", level: int) -> "TopologyModel | None":
+        """With cells that are 2^level times as long, if that serves. `mesh` is the table of its own."""
         return None
 
     def vet(self) -> None:

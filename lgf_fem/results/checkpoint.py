@@ -95,6 +95,10 @@ class Stored:
     def provenance(self) -> Provenance | None:
         return rebuild(self.tree["fields"].get("provenance"), [], (Provenance,))
 
+    @property
+    def level(self) -> int:
+        return int(self.tree["fields"]["state"]["fields"].get("level", 0))
+
     def progress(self, ids: Indices) -> Progress:
         """For the rank that owns the variables `ids`."""
         with zipfile.ZipFile(self.path) as file:

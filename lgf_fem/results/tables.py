@@ -50,6 +50,8 @@ def read_history(folder: Path) -> list[Record]:
                 rank=int(row["rank"]),
                 expected=float(row["expected"]) if row["expected"] else None,
                 violation=float(row["violation"]) if row.get("violation") else None,
+                level=int(row.get("level", 0)),
+                work=float(row.get("work", 1.0)),
             )
             for row in csv.DictReader(file)
         ]

@@ -38,9 +38,9 @@ def comparable(runs: dict[str, stored.Run]) -> dict[str, list[Record]]:
     paths = {}
     for name, run in runs.items():
         rows = [row for row in run.history if row.kind != "rejected" and row.stage == last_stage]
-        paths[name] = [
-            replace(row, seconds=row.seconds - run.history[0].seconds) for row in rows if _feasible(row, run)
-        ]
+        # Only one of the runs sets up coarse grids, so that counts.
+        shared = run.history[0].seconds - run.summary["seconds"].get("coarse_setup", 0.0)
+        paths[name] = [replace(row, seconds=row.seconds - shared) for row in rows if _feasible(row, run)]
         if not paths[name]:
             fault = "found no design that meets the constraints" if rows else "did not reach the last stage"
             raise Inconclusive(

@@ -11,11 +11,13 @@ from lgf_fem import __version__
 from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, SolveError
 from lgf_fem.core.state import Record
-from lgf_fem.driver import Driver, Status
-from lgf_fem.problems.base import Fields, Model
+from lgf_fem.driver import Status
+from lgf_fem.flow.path import ReducedPath
+from lgf_fem.problems.base import Fields
 from lgf_fem.results import checkpoint, stored, tables, vtk
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.series import Series
+from lgf_fem.study.levels import Levels
 from lgf_fem.study.run_folder import RunFolder
 from lgf_fem.study.settings import Study
 
@@ -31,11 +33,12 @@ def has_solved(history: list[Record], status: str | None) -> bool:
 
 
 class Recorder:
-    def __init__(
-        self, place: RunFolder, study: Study, model: Model, driver: Driver, progress: checkpoint.Progress
-    ) -> None:
-        self.place, self.folder = place, place.path
-        self.study, self.model, self.driver, self.progress = study, model, driver, progress
+    def __init__(self, place: RunFolder, study: Study, levels: Levels, progress: checkpoint.Progress) -> None:
+        model = levels.own
+        self.place, self.folder, self.levels = place, place.path, levels
+        self.study, self.model, self.driver, self.progress = study, model, levels.driver, progress
+        # The level that the reduced path is on, and whether checkpoints have ended.
+        self.level, self.is_saved = progress.state.level, False
         self.ranks = model.domain.ranks
         self.series = Series(self.folder, model.part, progress.frames)
         self.opened = False
@@ -68,6 +71,8 @@ class Recorder:
                 self.ranks.on_root(lambda: tables.append_history(self.folder, record))
             elif not self.replaces or has_solved(state.history, driver.status):
                 self._open()
+            if record.level != self.level:
+                self.level, self.progress.path = record.level, ReducedPath.starting_at(state.kept.x)
             if record.kind != "rejected":
                 self.progress.path.add(record.solve, state.kept.x, self.ranks)
                 if self._frame_is_due(record.solve):
@@ -82,7 +87,7 @@ class Recorder:
         return every != 0 and (last is None or solve >= (last * FRAME_GROWTH if every is None else last + every))
 
     def _frame(self, solve: int) -> None:
-        design = self.model.design()
+        design = self.levels.design()
         if self.opened:
             self.series.add(solve, design.cells, design.nodes)
         else:
@@ -94,13 +99,23 @@ class Recorder:
         notes[:] = dict.fromkeys(notes)
         return notes
 
+    def save_for_good(self) -> None:
+        """Whatever follows is not resumed from."""
+        if self.opened:
+            self.save()
+        self.is_saved = True
+
     def save(self) -> None:
+        if self.is_saved:
+            return
         began = time.perf_counter()
         self.progress.seconds = began - self.driver.began
         self.progress.notes = self._gather_notes()[:]
         self.progress.warnings = [note for note in self.progress.notes if isinstance(note, Doubt)]
         with self.driver.timed("checkpoint"):
-            checkpoint.save(self.folder, self.progress, self.model.ids, self.ranks, keep_newest=self.newest_is_whole)
+            checkpoint.save(
+                self.folder, self.progress, self.levels.present.ids, self.ranks, keep_newest=self.newest_is_whole
+            )
         memory.release()
         self.newest_is_whole, now = True, time.perf_counter()
         usual = max(CHECKPOINT_SECONDS, CHECKPOINT_RATIO * (now - began))
@@ -148,6 +163,7 @@ class Recorder:
             "message": f"{status.advice} Cause: {driver.failure}" if driver.failure else advice,
             "objective": driver.result.objective,
             "solves": len(state.history),
+            "work": sum(row.work for row in state.history),
             "extra_solves": model.extra_solves,
             "epochs": state.kept.epoch,
             "ranks": ranks.size,

@@ -20,6 +20,7 @@ from lgf_fem.results import checkpoint, stored
 from lgf_fem.study import identity
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.forecasts import noting_dropped
+from lgf_fem.study.levels import Levels
 from lgf_fem.study.recorder import Recorder
 from lgf_fem.study.run_folder import RunFolder
 from lgf_fem.study.settings import Study
@@ -111,30 +112,38 @@ def _solve(
         known = ranks.on_root(lambda: identity.identity(study))
         if saved is None:
             model.vet()
+            levels = Levels(study, model, driver)
             path = ReducedPath.starting_at(driver.state.following.x)
             progress = checkpoint.Progress(known, driver.state, path, [], provenance=origin)
         else:
             identity.require_same(saved.identity, known)
-            progress = _resume(saved, origin, model, driver, watcher)
+            progress, levels = _resume(saved, origin, study, model, driver, watcher)
             if amend is not None:
                 amend(model, driver)
         driver.began = began - progress.seconds
         driver.state.seconds["setup"] = driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began
-        recorder = Recorder(folder, study, model, driver, progress)
+        recorder = Recorder(folder, study, levels, progress)
         recorder.newest_is_whole = not (saved and saved.damaged)
-        _optimize(study, model, driver, recorder, watcher)
+        _optimize(study, levels, recorder, watcher)
     recorder.finish()
 
 
 def _resume(
-    saved: checkpoint.Stored, origin: checkpoint.Provenance, model: Model, driver: Driver, watcher: Watcher
-) -> checkpoint.Progress:
+    saved: checkpoint.Stored,
+    origin: checkpoint.Provenance,
+    study: Study,
+    model: Model,
+    driver: Driver,
+    watcher: Watcher,
+) -> tuple[checkpoint.Progress, Levels]:
     if saved.provenance is not None:
         identity.require_same_origin(saved.provenance, origin)
-    if saved.variables != model.domain.ranks.sum(len(model.ids)):
+    levels = Levels(study, model, driver, saved.level)
+    present = levels.at(saved.level)
+    if saved.variables != model.domain.ranks.sum(len(present.ids)):
         raise InputError("mesh: the mesh is not the one of the run to resume. Start anew with --force.")
-    progress = model.domain.ranks.on_each(lambda: saved.progress(model.ids))
-    driver.state, notes = progress.state, model.part.notes
+    progress = model.domain.ranks.on_each(lambda: saved.progress(present.ids))
+    driver.state, driver.domain, notes = progress.state, present.domain, model.part.notes
     notes += [Doubt(note) if note in progress.warnings else note for note in progress.notes if note not in notes]
     if progress.provenance is None:
         derived = origin.derived_lr or saved.identity.get("optimizer.eps") == 0
@@ -145,25 +154,37 @@ def _resume(
     for name in saved.damaged:
         watcher.say(f"{name} is damaged; using the checkpoint before it.")
     watcher.say(f"Resuming after solve {len(driver.state.history)}.")
-    return progress
+    return progress, levels
 
 
-def _optimize(study: Study, model: Model, driver: Driver, recorder: Recorder, watcher: Watcher) -> None:
+def _optimize(study: Study, levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
+    model, driver = levels.own, levels.driver
     ranks, state = model.domain.ranks, driver.state
     # A resumed run may end on a point from before, at which this process has not solved.
     earlier = [sample.x for sample in (state.kept, state.best) if sample is not None]
     watcher.begin(study, model, driver)
     try:
-        with noting_dropped(model.part.notes), closing(driver.run(model)) as records:
+        with noting_dropped(model.part.notes), closing(levels.run()) as records:
             for record in records:
                 recorder.note(record)
                 watcher.solved(record)
                 if ranks.any(watcher.stop):
                     break
+        if state.level:
+            _show_on_own_mesh(levels, recorder, watcher)
     finally:
         watcher.end()
     if any(driver.result.x is x for x in earlier):
         solve_at_result(model, driver)
+
+
+def _show_on_own_mesh(levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
+    """A run that is stopped on a coarse grid resumes there. Its results come from one more solve."""
+    recorder.save_for_good()
+    levels.descend(0)
+    with closing(levels.run()) as records:
+        recorder.note(record := next(records))
+        watcher.solved(record)
 
 
 def solve_at_result(model: Model, driver: Driver) -> None:

@@ -73,6 +73,7 @@ class OptimizerSettings(Section):
 
 class FlowSettings(Section):
     mode: Literal["auto", "off", "scheduled"] = "auto"
+    levels: Count | None = None
     history: Count | None = None
     interval: Count | None = None
     order: Annotated[int, Field(ge=0, le=20)] | None = None
@@ -96,7 +97,7 @@ class FlowSettings(Section):
             return Auto() if self.mode == "auto" else None
         if self.history is None or self.interval is None:
             raise ValueError("mode = 'scheduled' needs history and interval.")
-        return Scheduled(**self.model_dump(exclude_none=True, exclude={"mode"}))
+        return Scheduled(**self.model_dump(exclude_none=True, exclude={"mode", "levels"}))
 
 
 class OutputSettings(Section):

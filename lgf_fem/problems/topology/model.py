@@ -22,11 +22,13 @@ from lgf_fem.core.domain import Budget, Domain
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.core.state import Evaluation, Moments
+from lgf_fem.engine.mesh import Mesh
 from lgf_fem.fem.tape import Pullback, Stage, record
+from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.problems.base import Defaults, Fields
-from lgf_fem.problems.engines import engine_for
+from lgf_fem.problems.engines import engine_for, load_mesh
 from lgf_fem.problems.taped import TapedModel
-from lgf_fem.problems.topology import tightening
+from lgf_fem.problems.topology import coarse, tightening
 from lgf_fem.problems.topology.design import schedule
 from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.design.start import earlier_design
@@ -71,6 +73,8 @@ class TopologyModel(TapedModel[Solution]):
         self.gradual = Ramp(layout) if settings.is_ramped else None
         if self.gradual:
             self.stages, self.ramp, self.progress = 2, LONGEST_RAMP, 0.0
+        is_plain = not self.gradual and settings.volume_penalty is None
+        self.may_coarsen = is_plain and settings.objective == "compliance" and settings.start is None
         self._set_domain()
         stages: list[Stage] = [self.filter, self._shape, self._solve]
         if settings.objective == "mass":
@@ -126,6 +130,16 @@ class TopologyModel(TapedModel[Solution]):
         if self.settings.volume_fraction is not None:
             self.part.note("problem.volume_fraction has no effect, since the objective is the mass.")
         return 1.0
+
+    def coarsened(self, mesh: MeshSettings, level: int) -> "TopologyModel | None":
+        if (found := coarse.coarser(mesh, self.settings, self.part, level)) is None:
+            return None
+        (grid, settings), solver = found, SolverSettings()
+        return TopologyModel(settings, load_mesh(grid, settings, solver, self.part.ranks), solver)
+
+    def lifted(self, values: Array, finer: Mesh) -> Array:
+        """From its own cells, which are those of a regular grid."""
+        return coarse.lifted(self.layout.site.whole, values, finer)
 
     def vet(self) -> None:
         settings = self.settings

@@ -1,0 +1,53 @@
+"""Seeded design studies for the flow: each from a number, whose remainders choose the kind."""
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks import mixed
+
+
+def _mesh(random: np.random.Generator, kind: str) -> dict[str, Any]:
+    aspect, depth = random.uniform(1.2, 3.5), random.uniform(0.5, 1.0)
+    if kind == "flat":
+        height = int(random.integers(50, 90))
+        cells = [int(aspect * height), height]
+    else:
+        count = {"large": random.uniform(2.1e5, 3e5), "small": random.uniform(2e4, 4e4), "tetrahedra": 8e3}[kind]
+        height = int(np.ceil((count / aspect / depth) ** (1 / 3)))
+        cells = [int(np.ceil(aspect * height)), int(np.ceil(depth * height)), height]
+    return {"box": [count / height for count in cells], "cells": cells, "simplices": kind == "tetrahedra"}
+
+
+def _problem(random: np.random.Generator, box: list[float]) -> dict[str, Any]:
+    """A cantilever, a bridge on two feet or a mast, with up to three load cases on patches, and perhaps a hole."""
+    length, dimension, up = box[0], len(box), "xyz"[len(box) - 1]
+    shape, down = random.choice(["cantilever", "bridge", "mast"]), -np.eye(dimension)[-1]
+    feet = [{"where": {"x": [0.0, 0.12], up: 0.0}}, {"where": {"x": [length - 0.12, length], up: 0.0}}]
+    supports = {"cantilever": [{"where": {"x": 0.0}}], "bridge": feet, "mast": [{"where": {up: 0.0}}]}[shape]
+    loads = []
+    for case in range(int(random.choice([1, 1, 2, 3]))):
+        first = (
+            random.uniform(0.6, 1.0) * (length - 0.12) if shape == "cantilever" else random.uniform(0.25, 0.65) * length
+        )
+        patch = {"x": [first, first + 0.12], up: 1.0 if shape == "mast" else float(random.integers(2))}
+        if dimension == 3:
+            patch["y"] = (box[1] * (random.uniform(0.1, 0.6) + np.array([0.0, 0.3]))).tolist()
+        force = down + random.normal(size=dimension) * (1.0 if shape == "mast" else 0.3)
+        loads.append({"case": f"case{case}", "where": patch, "force": force.tolist()})
+    problem = {"kind": "topology", "supports": supports, "loads": loads}
+    if random.random() < 0.3:
+        problem["void"] = {"x": [0.3 * length, 0.45 * length], up: [0.35, 0.65]}
+    return problem | {"volume_fraction": random.uniform(*((0.25, 0.5) if dimension == 2 else (0.1, 0.3)))}
+
+
+def table_of(seed: int, kind: str) -> dict[str, Any]:
+    """Odd seeds have a projection."""
+    if kind == "limits":
+        return mixed.table_of(seed)
+    random = np.random.default_rng(seed)
+    mesh = _mesh(random, kind)
+    problem = _problem(random, mesh["box"]) | {"projection": bool(seed % 2)}
+    if random.random() < 0.7:
+        problem["filter_radius"] = random.uniform(1.5, 4.0) / mesh["cells"][-1]
+    return {"mesh": mesh, "problem": problem}

@@ -1,0 +1,57 @@
+"""A study on a coarser grid, and the way from a design there to a finer mesh."""
+
+import numpy as np
+from scipy import ndimage
+
+from lgf_fem.core.ranks import Array
+from lgf_fem.engine.mesh import Mesh
+from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.problems.topology.design.layout import RADIUS
+from lgf_fem.problems.topology.design.whole import Whole
+from lgf_fem.problems.topology.settings import Topology
+
+# A coarse grid has at least this many cells along each axis, and in all, by its dimension.
+LEAST_ACROSS, LEAST_CELLS = 8, {2: 600, 3: 2_500}
+# In its own cells: its filter's radius is at least the first, and the study's must be at least the second.
+LEAST_RADIUS, RESOLVED = 1.3, 0.74
+# The cells that are looked up at once.
+BATCH = 2**16
+
+
+def coarser(mesh: MeshSettings, settings: Topology, part: Mesh, level: int) -> tuple[MeshSettings, Topology] | None:
+    """With cells that are 2^level times as long as those of `part`. None if these could not hold its layout."""
+    dimension, extents = part.dimension, part.high - part.low
+    side = 2**level * (part.ranks.sum(part.volumes) / part.cell_count) ** (1 / dimension)
+    radius = RADIUS * part.cell_size if settings.filter_radius is None else settings.filter_radius
+    if part.cell_count < LEAST_CELLS[dimension] * 2 ** (level * dimension) or radius < RESOLVED * side:
+        return None
+    if mesh.box is not None and mesh.cells is not None:
+        spacing = extents / mesh.cells
+        counts = np.ceil(extents / (side * spacing / spacing.prod() ** (1 / dimension)) - 1e-6).astype(int)
+        grid = MeshSettings(box=mesh.box, cells=counts.tolist())
+    elif dimension == 3:
+        counts, grid = extents / side, mesh.model_copy(update={"voxel_size": side, "cell_size": None, "order": None})
+    else:
+        return None
+    if counts.min() < LEAST_ACROSS:
+        return None
+    return grid, settings.model_copy(update={"filter_radius": max(radius, LEAST_RADIUS * side)})
+
+
+def lifted(whole: Whole, values: Array, finer: Mesh) -> Array:
+    """From the owned cells of a regular grid to those of a finer mesh, linearly between the centres."""
+    lattice = whole.lattice
+    assert lattice is not None
+    places, values = whole.places, whole.gather(values)
+
+    def on_lattice() -> Array:
+        grid = np.full(lattice.counts[::-1], np.nan, dtype=np.float32)
+        grid.ravel()[places] = values
+        # A place outside the room takes the value of the nearest cell.
+        return grid[tuple(ndimage.distance_transform_edt(np.isnan(grid), return_distances=False, return_indices=True))]
+
+    grid, found = whole.ranks.on_root(on_lattice), np.empty(len(finer.cell_ids))
+    for batch in (slice(first, first + BATCH) for first in range(0, len(found), BATCH)):
+        steps = (finer.centres_at(batch) - lattice.origin) / lattice.spacing - 0.5
+        found[batch] = ndimage.map_coordinates(grid, steps.T[::-1], order=1, mode="nearest")
+    return found

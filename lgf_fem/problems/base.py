@@ -12,7 +12,6 @@ from lgf_fem.driver import Problem
 if TYPE_CHECKING:
     from lgf_fem.engine.mesh import Mesh
     from lgf_fem.geometry.settings import MeshSettings
-    from lgf_fem.problems.topology.model import TopologyModel
 
 # A design meets a limit if it passes it by no more than this share. The default solver tolerance is no finer.
 ALLOWANCE = 1e-3
@@ -82,9 +81,13 @@ class Model(Problem):
         """Measured and fitted readings, if the problem has any."""
         return None
 
-    def coarsened(self, mesh: "MeshSettings", level: int) -> "TopologyModel | None":
+    def coarsened(self, mesh: "MeshSettings", level: int) -> "Model | None":
         """With cells that are 2^level times as long, if that serves. `mesh` is the table of its own."""
         return None
+
+    def lifted(self, values: Array, finer: "Mesh") -> Array:
+        """Of a coarsened model: values on its cells, carried to those of a finer mesh."""
+        raise NotImplementedError
 
     def vet(self) -> None:
         """Before a first start: say what only a solve can show to be out of reach."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Generator
 from contextlib import closing, suppress
-from typing import TYPE_CHECKING
 
 from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError, SolveError
@@ -11,9 +10,6 @@ from lgf_fem.core.state import Record
 from lgf_fem.driver import Driver
 from lgf_fem.problems.base import Fields, Model
 from lgf_fem.study.settings import Study
-
-if TYPE_CHECKING:
-    from lgf_fem.problems.topology.model import TopologyModel
 
 # The coarse grids together take at most this share of the budget, and are used only if each gets this many solves.
 SHARE, LEAST_SOLVES = 0.4, 10
@@ -25,7 +21,7 @@ class Levels:
     def __init__(self, study: Study, own: Model, driver: Driver, resumed_at: int | None = None) -> None:
         """For a new run, this moves the driver to the coarsest level."""
         self.own, self.driver = own, driver
-        self.coarse: list[TopologyModel] = []
+        self.coarse: list[Model] = []
         if wanted := self._allowed(study) if resumed_at is None else resumed_at:
             with driver.timed("coarse_setup"):
                 self._build(study, wanted)

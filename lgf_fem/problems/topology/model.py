@@ -138,7 +138,6 @@ class TopologyModel(TapedModel[Solution]):
         return TopologyModel(settings, load_mesh(grid, settings, solver, self.part.ranks), solver)
 
     def lifted(self, values: Array, finer: Mesh) -> Array:
-        """From its own cells, which are those of a regular grid."""
         return coarse.lifted(self.layout.site.whole, values, finer)
 
     def vet(self) -> None:

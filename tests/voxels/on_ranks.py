@@ -1,5 +1,6 @@
 """A short run on voxels: python -m tests.voxels.on_ranks FOLDER. Prints the most that any rank has allocated."""
 
+import gc
 import sys
 import tracemalloc
 from pathlib import Path
@@ -20,6 +21,8 @@ def run(folder, solves, cells, resume=False):
     changes = {"mesh__cells": cells, "problem__filter_radius": 0.1, "solver__tolerance": 1e-7}
     settings = study("block", optimizer__max_solves=solves, problem__symmetry=[{"y": 0.0}], **changes)
     run_study(settings, ROOT, Destination(folder, resume), WORLD, Watcher())
+    # A model is in a reference cycle, and would otherwise count towards the next run by chance.
+    gc.collect()
 
 
 run(Path(sys.argv[1], "warm-up"), 1, [8, 8, 8])

@@ -317,9 +317,8 @@ class Driver:
         recent = state.recent[-solves:]
         if state.kept is None or len(recent) < solves:
             return False
-        return bool(np.ptp(recent) <= share * abs(recent[-1])) and state.kept.violation <= max(
-            share, self.limits.allowance
-        )
+        is_steady = bool(np.ptp(recent) <= share * abs(recent[-1]))
+        return is_steady and state.kept.violation <= max(share, self.limits.allowance)
 
     def _stage_is_over(self) -> bool:
         """A stage ends when it has settled, or has had its share of what was left of the budget."""

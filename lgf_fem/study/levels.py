@@ -22,25 +22,26 @@ class Levels:
         """For a new run, this moves the driver to the coarsest level."""
         self.own, self.driver = own, driver
         self.coarse: list[Model] = []
-        if wanted := self._allowed(study) if resumed_at is None else resumed_at:
-            with driver.timed("coarse_setup"):
-                self._build(study, wanted)
-        if resumed_at is None and study.flow.mode == "auto" and len(self.coarse) + 1 < (study.flow.levels or 1):
-            own.part.note(f"flow.levels: this study and its budget allow only {len(self.coarse) + 1}.")
-        if resumed_at is None and self.coarse:
-            self._move(len(self.coarse), self.coarse[-1].start, stage=0)
-        elif len(self.coarse) < (resumed_at or 0):
-            raise InputError("the coarse grid of the run to resume cannot be built here. Start anew with --force.")
+        if resumed_at is not None:
+            self._build(study, resumed_at)
+            if len(self.coarse) < resumed_at:
+                raise InputError("the coarse grid of the run to resume cannot be built here. Start anew with --force.")
+        elif study.flow.mode == "auto":
+            self._begin(study, (study.flow.levels or 1) - 1)
 
-    def _allowed(self, study: Study) -> int:
-        if study.flow.mode != "auto" or not self.own.may_coarsen:
-            return 0
-        return int(min(SHARE * min(self.driver.budget) / LEAST_SOLVES, (study.flow.levels or 1) - 1))
+    def _begin(self, study: Study, wanted: int) -> None:
+        affordable = SHARE * min(self.driver.budget) / LEAST_SOLVES if self.own.may_coarsen else 0
+        self._build(study, int(min(affordable, wanted)))
+        if len(self.coarse) < wanted:
+            self.own.part.note(f"flow.levels: this study and its budget allow only {len(self.coarse) + 1}.")
+        if self.coarse:
+            self._move(len(self.coarse), self.coarse[-1].start, stage=0)
 
     def _build(self, study: Study, most: int) -> None:
         for level in range(1, most + 1):
             try:
-                model = self.own.coarsened(study.mesh, level)
+                with self.driver.timed("coarse_setup"):
+                    model = self.own.coarsened(study.mesh, level)
             except InputError:
                 # Such as a load that no coarse cell has. The study's own mesh does without.
                 model = None

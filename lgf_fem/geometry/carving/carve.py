@@ -21,6 +21,8 @@ COARSE, FINE, BENT = 3.5, 0.9, 0.2
 PIERCED = 0.12
 # To keep the volume, the surface moves by at most this many cells.
 MOST_OFFSET = 0.4
+# A design's surface stays this many cells from the room's faces.
+WITHIN_ROOM = 0.02
 
 
 @dataclass(frozen=True)
@@ -183,6 +185,11 @@ class Faces:
         """The nearest face, and the distance to it."""
         distances, facet, _ = self.nearest(points)
         return self.face_of[facet], distances
+
+    def would_pinch(self, points: Array, cell: float) -> Mask:
+        """Whether points of a design's surface lie outside the room, or all but on its faces."""
+        _, facet, feet = self.nearest(points)
+        return np.sum((points - feet) * self.normals[facet], axis=1) > -WITHIN_ROOM * cell
 
 
 def label(room: Room, points: Array, cells: Indices, marks: Sequence[Mark]) -> Labelled:

@@ -53,9 +53,7 @@ def onto_outline(part: Labelled, room: Room, outline: Outline, offset: float, vo
             offset += float(np.clip((part.volume - volume) / area, -0.1 * cell, 0.1 * cell))
         heights, normals = outline.with_normals(part.points[nodes])
         wanted = part.points[nodes] + np.clip(heights - offset, -0.3 * cell, 0.3 * cell)[:, None] * normals
-        # No node leaves the room, or comes so near to its faces that the part would pinch.
-        _, facet, feet = faces.nearest(wanted)
-        leaves = np.sum((wanted - feet) * faces.normals[facet], axis=1) > -0.02 * cell
+        leaves = faces.would_pinch(wanted, cell)
         targets = part.points.copy()
         targets[nodes[~leaves]] = wanted[~leaves]
         part = as_far_as_is_safe(part, targets)

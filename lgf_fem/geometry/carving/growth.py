@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.carving import fitting
-from lgf_fem.geometry.carving.carve import Faces, Mark
+from lgf_fem.geometry.carving.carve import WITHIN_ROOM, Faces, Mark
 from lgf_fem.geometry.carving.labelled import FREE, Labelled
 from lgf_fem.geometry.nearest import Nearest, inside
 from lgf_fem.geometry.room import Room
@@ -29,8 +29,8 @@ GAIN, BOLDER, LONGEST = 1.0, 0.3, 0.2
 FILLING, SWEEPS, NOTABLE = 0.3, 3, 0.03
 # Around a node that is stuck, a step rises with at most this slope, or it would leave a pit.
 TAPER = 0.03
-# Two walls stay this far apart, and the design's surface this far from the room's.
-GAP, WITHIN_ROOM = 0.25, 0.02
+# Two walls stay this far apart.
+GAP = 0.25
 # A node is stuck if it loses this share of its move. Two facets are opposite if their normals' product is below that.
 STUCK, OPPOSITE = 0.6, -0.7
 # The sweeps in which the other nodes follow the surface.
@@ -146,8 +146,7 @@ class Grower:
         """The nodes that would leave the room, enter its void, or slide onto or off a load or a support."""
         nodes = np.flatnonzero(shifts.any(axis=1) & self.on_design)
         before, after, on_room = part.points[nodes], (part.points + shifts)[nodes], self.on_room[nodes]
-        _, facet, feet = self.faces.nearest(after)
-        out = ~on_room & (np.sum((after - feet) * self.faces.normals[facet], axis=1) > -WITHIN_ROOM * self.cell)
+        out = ~on_room & self.faces.would_pinch(after, self.cell)
         for region in self.void:
             out |= region.holds(after)
         for patch in self.patches:

@@ -1,8 +1,9 @@
 """A study on a coarser grid, and the way from a design there to a finer mesh."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
+from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array
 from lgf_fem.engine.mesh import Mesh
 from lgf_fem.geometry.settings import MeshSettings
@@ -14,8 +15,6 @@ from lgf_fem.problems.topology.settings import Topology
 LEAST_ACROSS, LEAST_CELLS = 8, {2: 600, 3: 2_500}
 # In its own cells: its filter's radius is at least the first, and the study's must be at least the second.
 LEAST_RADIUS, RESOLVED = 1.3, 0.74
-# The cells that are looked up at once.
-BATCH = 2**16
 
 
 def coarser(mesh: MeshSettings, settings: Topology, part: Mesh, level: int) -> tuple[MeshSettings, Topology] | None:
@@ -48,10 +47,11 @@ def lifted(whole: Whole, values: Array, finer: Mesh) -> Array:
         grid = np.full(lattice.counts[::-1], np.nan, dtype=np.float32)
         grid.ravel()[places] = values
         # A place outside the room takes the value of the nearest cell.
-        return grid[tuple(ndimage.distance_transform_edt(np.isnan(grid), return_distances=False, return_indices=True))]
+        nearest = scipy.ndimage.distance_transform_edt(np.isnan(grid), return_distances=False, return_indices=True)
+        return grid[tuple(nearest)]
 
     grid, found = whole.ranks.on_root(on_lattice), np.empty(len(finer.cell_ids))
-    for batch in (slice(first, first + BATCH) for first in range(0, len(found), BATCH)):
+    for batch in batches(len(found)):
         steps = (finer.centres_at(batch) - lattice.origin) / lattice.spacing - 0.5
-        found[batch] = ndimage.map_coordinates(grid, steps.T[::-1], order=1, mode="nearest")
+        found[batch] = scipy.ndimage.map_coordinates(grid, steps.T[::-1], order=1, mode="nearest")
     return found

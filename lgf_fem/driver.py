@@ -4,35 +4,36 @@ import sys
 import time
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from enum import StrEnum
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from lgf_fem import continuation
 from lgf_fem.convergence import Scales, free_accuracy, limited_accuracy
 from lgf_fem.core.domain import Domain
-from lgf_fem.core.errors import InputError, SolveError, require_count
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.state import Evaluation, Forecast, Iterate, Kind, Moments, Record, Sample, rounding
 from lgf_fem.flow.auto import Memory
+from lgf_fem.flow.auto.coast import Coast
 from lgf_fem.flow.auto.drift import Drift
 from lgf_fem.flow.auto.line import Line
 from lgf_fem.flow.auto.secant import Secant
 from lgf_fem.flow.auto.stretch import Stretch
 from lgf_fem.flow.policy import Flow, Situation
 from lgf_fem.flow.scheduled import Cycle
-from lgf_fem.optimizers.base import Optimizer, require_range
+from lgf_fem.optimizers.base import Optimizer
+from lgf_fem.standing import Limits, State
 
 # Under a volume or constraints, progress is the spread of the objective over this many kept solves.
 RECENT = 10
-# A stage of continuation ends when the objective has changed by at most this share over this many solves.
-STAGE_SETTLED = (2e-3, 5)
-# A ramp takes at most this share of the budget.
-RAMP_SHARE = 0.8
 # The constraints count as out of reach once the violation has changed by less than a share over so many solves.
 STEADY, OUT_OF_REACH = 1e-3, 30
+# A design that has converged gives way to an earlier one that was better by this share.
+STRAYED = 2e-3
 # How models say that they cannot be evaluated at a point. Anything else is a fault in the model's code.
 NUMERICAL_FAILURES = (ArithmeticError, RuntimeError, ValueError, AssertionError)
 
@@ -55,25 +56,6 @@ class Status(StrEnum):
             "stopped": "The run was stopped before its end.",
             "diverged": "A true step failed; the last good point is kept. Try a smaller step.",
         }[self]
-
-
-@dataclass(frozen=True)
-class Limits:
-    max_solves: int | None = None
-    max_epochs: int | None = None
-    tolerance: float = 0.0
-    stages: int = 1
-    # A point is feasible if it passes no constraint's limit by more than this.
-    allowance: float = 0.0
-    # If not 0, the first of two stages is a ramp of at most this many solves, on which the problem changes at each.
-    ramp: int = 0
-
-    def __post_init__(self) -> None:
-        if self.max_solves is not None:
-            require_count("max_solves", self.max_solves, 1)
-        if self.max_epochs is not None:
-            require_count("max_epochs", self.max_epochs, 0)
-        require_range("tolerance", self.tolerance, 0, closed=True)
 
 
 class Problem:
@@ -102,42 +84,8 @@ class Problem:
         """Undo every solve since the snapshot."""
 
 
-@dataclass
-class State:
-    """All that the driver knows. A rejected forecast changes only the history and the flow's memory."""
-
-    following: Iterate
-    memory: Any = None
-    kept: Sample | None = None
-    before: Sample | None = None
-    best: Sample | None = None
-    stage: int = 0
-    # The solve and the epoch at which the stage began.
-    stage_began: tuple[int, int] = (0, 0)
-    first_residual: float = 0.0
-    residual: float = 0.0
-    scales: Scales = field(default_factory=Scales)
-    # The smallest tolerance that the kept point is known to meet.
-    accuracy: float | None = None
-    # The objectives of the last kept points; and for how many the violation has stayed at a value.
-    recent: list[float] = field(default_factory=list)
-    stuck: int = 0
-    stuck_at: float = 0.0
-    history: list[Record] = field(default_factory=list)
-    seconds: dict[str, float] = field(default_factory=lambda: {"solve": 0.0, "flow": 0.0})
-    # For the problem's next solve.
-    progress: float = 1.0
-    learned: Moments = field(default_factory=dict)
-    # How often the run was reopened, and the solves and epochs that it may reach since, whatever its limits.
-    reopened: int = 0
-    extended_to: tuple[int, int] = (0, 0)
-    # As in a `Record`.
-    level: int = 0
-    work: float = 1.0
-
-
 # All that a stored state may be rebuilt from.
-STATE_CLASSES = (State, Iterate, Record, Sample, Cycle, Memory, Secant, Line, Stretch, Drift, Scales)
+STATE_CLASSES = (State, Iterate, Record, Sample, Cycle, Memory, Secant, Line, Stretch, Coast, Drift, Scales)
 
 
 class Driver:
@@ -154,6 +102,8 @@ class Driver:
         self.domain, self.optimizer, self.flow, self.limits = domain, optimizer, flow, limits
         self.state = State(Iterate(domain.clip(start)), progress=0.0 if limits.ramp else 1.0)
         self.forget()
+        # What a solve adds to a progress that is below 1.
+        self.pace = 1 / max(limits.ramp, 1)
         self.forecast: Forecast | None = None
         self.failure: str | None = None
         self.began = time.perf_counter()
@@ -176,23 +126,28 @@ class Driver:
             state.stage, state.progress = 0, progress
         self.forget()
 
-    def move(self, domain: Domain, x: Array, level: int, work: float, stage: int) -> None:
+    def glide(self) -> None:
+        """Before the first solve: go to the last stage by the problem's `progress`, and not through the others."""
+        self.state.progress, self.state.stage = 0.0, min(self.limits.stages - 2, 0)
+
+    def land(self) -> None:
+        """Cut a glide short: the next solve is of the last stage, whatever the budget."""
+        self.state.progress, self.state.kept = 1.0, None
+        self._enter(self.limits.stages - 1)
+
+    def move(self, domain: Domain, x: Array, level: int, work: float) -> None:
         """Go on from `x` on another grid. Only the history and the clocks come along."""
         state, self.domain, self.failure = self.state, domain, None
         epoch = state.kept.epoch + 1 if state.kept else state.following.epoch
         state.following, state.kept, state.before = Iterate(domain.clip(x), epoch), None, None
-        state.level, state.work, state.stage, state.stage_began = level, work, stage, (len(state.history), epoch)
+        state.level, state.work, state.stage_began = level, work, state.spent
         state.scales, state.learned = Scales(), {}
         self.forget()
 
     @property
     def budget(self) -> tuple[float, float]:
         """The solves and the epochs at which the run ends."""
-        given = (self.limits.max_solves, self.limits.max_epochs)
-        solves, epochs = (
-            np.inf if one is None else max(one, more) for one, more in zip(given, self.state.extended_to, strict=True)
-        )
-        return solves, epochs
+        return self.limits.budget(self.state)
 
     @property
     def status(self) -> Status | None:
@@ -226,9 +181,13 @@ class Driver:
         """The true sample that the run ends on. It is feasible if any of its stage was."""
         state = self.state
         assert state.kept is not None
-        if state.best is None or self.status is Status.CONVERGED:
+        if state.best is None:
             return state.kept
         trusted = self.limits.ramp or (self.flow is not None and self.flow.trusts_best(state.memory))
+        if self.status is Status.CONVERGED:
+            # One bad step can throw a design into a worse layout, in which it then settles.
+            strayed = state.kept.objective - state.best.objective > STRAYED * abs(state.best.objective)
+            return state.best if trusted and strayed and self.domain.budget is not None else state.kept
         return state.best if trusted or not self.feasible(state.kept) else state.kept
 
     def ask(self) -> Array:
@@ -264,7 +223,7 @@ class Driver:
             kind,
             objective,
             time.perf_counter() - self.began,
-            -state.level or state.stage,
+            state.stage - state.level,
             violation=sample.violation if sample else None,
             level=state.level,
             work=state.work,
@@ -275,11 +234,8 @@ class Driver:
         if sample is not None and kind != "rejected":
             assert isinstance(evaluation, Evaluation)
             self._keep(sample, following, evaluation)
-        if kind != "rejected" and state.progress < 1:
-            self._climb(record)
-        if kind != "rejected" and self.status is None and self._stage_is_over():
-            state.stage, state.stage_began = state.stage + 1, (record.solve, state.following.epoch)
-            self.forget()
+        if kind != "rejected":
+            self._continue()
         return record
 
     def run(self, problem: Problem) -> Generator[Record]:
@@ -303,37 +259,23 @@ class Driver:
             at_best = self.state.kept is not None and self.result is not self.state.kept
             problem.restore(best if at_best else kept)
 
-    def _climb(self, record: Record) -> None:
-        """One step up the ramp. The objective changes with it, so no earlier point compares with the next."""
-        state, limits = self.state, self.limits
-        budgets = zip(self.budget, state.stage_began, (record.solve, state.following.epoch), strict=True)
-        steps_left = min(began + RAMP_SHARE * (limit - began) - spent for limit, began, spent in budgets)
-        step = max(1 / limits.ramp, (1 - state.progress) / max(steps_left + 1, 1))
-        state.progress, state.best = min(state.progress + step * (1 + 1e-9), 1.0), state.kept
+    def _continue(self) -> None:
+        """Let the problem change, if that is due."""
+        state = self.state
+        if state.progress < 1:
+            # No earlier point compares with the next.
+            state.progress, state.best = continuation.climbed(state, self.limits, self.pace), state.kept
+            if state.progress == 1:
+                self._enter(self.limits.stages - 1)
+        elif self.status is None and continuation.stage_is_over(state, self.limits, self.domain):
+            self._enter(state.stage + 1)
 
-    def has_settled(self) -> bool:
-        """Whether the objective has all but stopped changing, at a point that is about feasible."""
-        (share, solves), state = STAGE_SETTLED, self.state
-        recent = state.recent[-solves:]
-        if state.kept is None or len(recent) < solves:
-            return False
-        is_steady = bool(np.ptp(recent) <= share * abs(recent[-1]))
-        return is_steady and state.kept.violation <= max(share, self.limits.allowance)
-
-    def _stage_is_over(self) -> bool:
-        """A stage ends when it has settled, or has had its share of what was left of the budget."""
-        state, limits = self.state, self.limits
-        left = limits.stages - state.stage
-        if left == 1:
-            return False
-        if limits.ramp:
-            return state.progress == 1
-        spent = (len(state.history), state.following.epoch)
-        budgets = zip(self.budget, state.stage_began, spent, strict=True)
-        used_up = any(limit and (now - began) * left >= limit - began for limit, began, now in budgets)
-        if self.domain.budget is None:
-            return used_up or state.residual <= STAGE_SETTLED[0] * state.first_residual
-        return used_up or self.has_settled()
+    def _enter(self, stage: int) -> None:
+        state, memory = self.state, self.state.memory
+        state.stage, state.stage_began = stage, state.spent
+        self.forget()
+        if self.flow is not None:
+            state.memory = self.flow.carried(memory) or state.memory
 
     def _evaluate(self, problem: Problem, x: Array) -> Evaluation | str:
         """One solve, after which all ranks know whether it failed on any."""

@@ -12,9 +12,10 @@ from lgf_fem.core.domain import Domain
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.state import Iterate, Record
 from lgf_fem.core.tree import flatten, rebuild
-from lgf_fem.driver import STATE_CLASSES, Driver, Limits
+from lgf_fem.driver import STATE_CLASSES, Driver
 from lgf_fem.flow.auto import Auto
 from lgf_fem.flow.policy import Flow
+from lgf_fem.standing import Limits
 
 __all__ = ["LGF"]
 

@@ -21,7 +21,7 @@ LAYERS = [
     "api",
     "adapters",
 ]
-LAYERS += ["driver", "convergence", "optimizers", "flow", "core", "backend"]
+LAYERS += ["driver", "continuation", "standing", "convergence", "optimizers", "flow", "core", "backend"]
 
 
 def imports():

@@ -78,6 +78,10 @@ class Flow[Memory](ABC):
     def observe(self, memory: Memory, situation: Situation) -> None:
         """Learn from the sample that has just been kept."""
 
+    def carried(self, memory: Memory) -> Memory | None:
+        """What still holds at the next stage of continuation."""
+        return None
+
     def trusts_best(self, memory: Memory) -> bool:
         """Whether the run should end on its lowest objective, and not where the path has got to."""
         return False

@@ -37,6 +37,15 @@ class Defaults:
     step: float
 
 
+@dataclass(frozen=True)
+class Leg:
+    """A part of a gradual continuation: on which grid, up to which progress, and how much a solve adds to that."""
+
+    level: int
+    until: float
+    pace: float
+
+
 class Model(Problem):
     """A problem on a mesh, as a study runs it."""
 
@@ -49,8 +58,8 @@ class Model(Problem):
     # What each `where` of the study selects.
     selected: dict[str, str]
     has_hessian = False
-    # Whether its layout can form on coarser grids.
-    may_coarsen = False
+    # Whether the flow may take `legs` to its last stage.
+    may_glide = False
     # True evaluations beside those of the optimization.
     extra_solves = 0
 
@@ -80,6 +89,10 @@ class Model(Problem):
     def traces(self) -> Any:
         """Measured and fitted readings, if the problem has any."""
         return None
+
+    def legs(self, levels: int) -> list[Leg]:
+        """The way to the last stage through so many coarser grids. Empty if the stages serve better."""
+        return []
 
     def coarsened(self, mesh: "MeshSettings", level: int) -> "Model | None":
         """With cells that are 2^level times as long, if that serves. `mesh` is the table of its own."""

@@ -18,10 +18,11 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices, Ranks
 from lgf_fem.core.streaming import Ordering
 from lgf_fem.core.tree import flatten, rebuild
-from lgf_fem.driver import STATE_CLASSES, State
+from lgf_fem.driver import STATE_CLASSES
 from lgf_fem.flow.path import ReducedPath
 from lgf_fem.results import archive
 from lgf_fem.results.folder import replacing
+from lgf_fem.standing import State
 
 # Formats 2 and 3 have further fields, all with defaults, so no earlier one needs a migration.
 FORMAT = 3

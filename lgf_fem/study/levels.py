@@ -8,11 +8,14 @@ from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.state import Record
 from lgf_fem.driver import Driver
-from lgf_fem.problems.base import Fields, Model
+from lgf_fem.optimizers.mma import MMA
+from lgf_fem.problems.base import Fields, Leg, Model
 from lgf_fem.study.settings import Study
 
-# The coarse grids together take at most this share of the budget, and are used only if each gets this many solves.
-SHARE, LEAST_SOLVES = 0.4, 10
+# Without `flow.levels`, there are at most so many coarser grids.
+MOST = 3
+# With a smaller budget the study stays on its own mesh, and goes through its stages.
+LEAST_BUDGET = 40
 
 
 class Levels:
@@ -27,15 +30,18 @@ class Levels:
             if len(self.coarse) < resumed_at:
                 raise InputError("the coarse grid of the run to resume cannot be built here. Start anew with --force.")
         elif study.flow.mode == "auto":
-            self._begin(study, (study.flow.levels or 1) - 1)
+            self._begin(study)
 
-    def _begin(self, study: Study, wanted: int) -> None:
-        affordable = SHARE * min(self.driver.budget) / LEAST_SOLVES if self.own.may_coarsen else 0
-        self._build(study, int(min(affordable, wanted)))
-        if len(self.coarse) < wanted:
+    def _begin(self, study: Study) -> None:
+        wanted, driver = study.flow.levels, self.driver
+        if self.own.may_glide and isinstance(driver.optimizer, MMA) and min(driver.budget) >= LEAST_BUDGET:
+            self._build(study, MOST if wanted is None else wanted - 1)
+            if self.own.legs(len(self.coarse)):
+                driver.glide()
+        if wanted is not None and len(self.coarse) < wanted - 1:
             self.own.part.note(f"flow.levels: this study and its budget allow only {len(self.coarse) + 1}.")
         if self.coarse:
-            self._move(len(self.coarse), self.coarse[-1].start, stage=0)
+            self._move(len(self.coarse), self.coarse[-1].start)
 
     def _build(self, study: Study, most: int) -> None:
         for level in range(1, most + 1):
@@ -65,35 +71,47 @@ class Levels:
 
     def run(self) -> Generator[Record]:
         """As the driver's, through all levels."""
-        while self.driver.state.level:
+        state = self.driver.state
+        while state.level:
             # Such as a load that the coarse void has cut off. If the study's own mesh fails too, it says why.
             with suppress(InputError, SolveError):
-                yield from self._run_coarse()
-            self.descend(self.driver.state.level - 1)
-        yield from self.driver.run(self.own)
+                yield from self._run_level()
+            self.descend(state.level - 1)
+        yield from self._run_level()
 
-    def _run_coarse(self) -> Generator[Record]:
+    def _run_level(self) -> Generator[Record]:
+        state = self.driver.state
+        legs = [leg for leg in self._legs() if leg.level == state.level]
         with closing(self.driver.run(self.present)) as records:
-            while not self._is_over() and (record := next(records, None)) is not None:
+            while True:
+                if leg := next((leg for leg in legs if state.progress < leg.until), None):
+                    self.driver.pace = leg.pace
+                elif state.level:
+                    return
+                if (record := next(records, None)) is None:
+                    return
                 yield record
 
-    def _is_over(self) -> bool:
-        driver, state = self.driver, self.driver.state
-        spent = (len(state.history), state.following.epoch)
-        used_up = any(now + state.level > SHARE * limit for now, limit in zip(spent, driver.budget, strict=True))
-        return used_up or state.stage > 0 or driver.has_settled()
+    def _legs(self) -> list[Leg]:
+        state = self.driver.state
+        return self.own.legs(max([state.level, *(row.level for row in state.history)])) if self.own.may_glide else []
+
+    @property
+    def is_on_the_way(self) -> bool:
+        """Whether the last solve was of a problem that only the flow poses."""
+        state = self.driver.state
+        return self.own.may_glide and (state.level > 0 or state.kept is None or state.kept.progress < 1)
 
     def descend(self, level: int) -> None:
         """Carry the design to a finer level."""
         state, finer = self.driver.state, self.at(level)
-        if state.kept is None:
-            self._move(level, finer.start, stage=0)
+        if state.history:
+            self._move(level, finer.domain.project(self.present.lifted(state.following.x, finer.part)))
         else:
-            x = finer.domain.project(self.coarse[state.level - 1].lifted(state.kept.x, finer.part))
-            self._move(level, x, stage=0 if level else min(1, finer.stages - 1))
+            self._move(level, finer.start)
         del self.coarse[level:]
         memory.release()
 
-    def _move(self, level: int, x: Array, stage: int) -> None:
+    def _move(self, level: int, x: Array) -> None:
         model = self.at(level)
-        self.driver.move(model.domain, x, level, model.part.cell_count / self.own.part.cell_count, stage)
+        self.driver.move(model.domain, x, level, model.part.cell_count / self.own.part.cell_count)

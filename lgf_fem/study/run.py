@@ -12,11 +12,12 @@ from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.core.state import Record
-from lgf_fem.driver import Driver, Limits
+from lgf_fem.driver import Driver
 from lgf_fem.flow.path import ReducedPath
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import ALLOWANCE, Model
 from lgf_fem.results import checkpoint, stored
+from lgf_fem.standing import Limits
 from lgf_fem.study import identity
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.forecasts import noting_dropped
@@ -170,18 +171,24 @@ def _optimize(study: Study, levels: Levels, recorder: Recorder, watcher: Watcher
                 watcher.solved(record)
                 if ranks.any(watcher.stop):
                     break
-        if state.level:
-            _show_on_own_mesh(levels, recorder, watcher)
+        if levels.is_on_the_way:
+            _solve_as_posed(levels, recorder, watcher)
     finally:
         watcher.end()
     if any(driver.result.x is x for x in earlier):
         solve_at_result(model, driver)
 
 
-def _show_on_own_mesh(levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
-    """A run that is stopped on a coarse grid resumes there. Its results come from one more solve."""
+def _solve_as_posed(levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
+    """A run that ends on the flow's way resumes there. Its results come from one more solve, of the study itself."""
+    driver = levels.driver
+    if driver.failure is not None:
+        levels.own.part.note(Doubt("The run failed in its continuation: the figures are not of the final penalty."))
+        return
     recorder.save_for_good()
-    levels.descend(0)
+    if driver.state.level:
+        levels.descend(0)
+    driver.land()
     with closing(levels.run()) as records:
         recorder.note(record := next(records))
         watcher.solved(record)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from lgf_fem.core.domain import Domain
 from lgf_fem.core.state import Forecast, Sample
+from lgf_fem.flow.auto.coast import Coast
 from lgf_fem.flow.auto.drift import Drift
 from lgf_fem.flow.auto.line import Line
 from lgf_fem.flow.auto.secant import Secant
@@ -18,7 +19,7 @@ PAUSE, LONGEST_PAUSE = 4, 256
 
 @dataclass
 class Memory:
-    model: Secant | Line | Stretch | None = None
+    model: Secant | Line | Stretch | Coast | None = None
     drift: Drift = field(default_factory=Drift)
     credit: float = CREDIT
     pause: int = PAUSE
@@ -38,11 +39,9 @@ class Auto(Flow[Memory]):
         return Memory()
 
     def observe(self, memory: Memory, situation: Situation) -> None:
-        if memory.model is None:
-            family = "design" if situation.domain.budget is not None else situation.rule.family
-            memory.model = Stretch() if family == "design" else Line() if family == "newton" else Secant()
+        memory.model = memory.model or _model_for(situation)
         memory.model.observe(situation)
-        if not isinstance(memory.model, Stretch):
+        if not isinstance(memory.model, Stretch | Coast):
             memory.drift.observe(situation)
         memory.wait -= 1
 
@@ -61,5 +60,15 @@ class Auto(Flow[Memory]):
             memory.pause = min(2 * memory.pause, LONGEST_PAUSE)
         return kept
 
+    def carried(self, memory: Memory) -> Memory | None:
+        return Memory(memory.model.landed()) if isinstance(memory.model, Coast) else None
+
     def trusts_best(self, memory: Memory) -> bool:
         return not memory.drift.noisy
+
+
+def _model_for(situation: Situation) -> Secant | Line | Stretch | Coast:
+    if situation.kept.progress < 1:
+        return Coast()
+    family = "design" if situation.domain.budget is not None else situation.rule.family
+    return Stretch() if family == "design" else Line() if family == "newton" else Secant()

@@ -43,30 +43,12 @@ class Stretch:
             if not self.calm:
                 return
             self.horizons = np.ones(len(kept.x))
-        earlier = self.horizons
-
-        def adapted(batch: slice) -> Array:
-            update = kept.update[batch]
-            trend = np.sign(update) * before.update[batch] * (np.abs(update) > 1e-13 * np.abs(kept.x[batch]))
-            return between(earlier[batch] * (1 + (GROW - 1) * (trend > 0) + (SHRINK - 1) * (trend < 0)), 1, LONGEST)
-
-        self.horizons = assemble(len(earlier), adapted)
+        self.horizons = adapted(self.horizons, before, kept, LONGEST)
 
     def propose(self, situation: Situation) -> Forecast | None:
-        before, kept, domain, horizons = situation.before, situation.kept, situation.domain, self.horizons
-        size = domain.ranks.dot(kept.update, kept.update)
-        if horizons is None or before is None or situation.last == "rejected" or not size:
+        if self.horizons is None:
             return None
-        longest, momentum = MOVE * np.subtract(domain.upper, domain.lower), MOMENTUM * self.calm**2
-
-        def stretched(batch: slice) -> Array:
-            move = horizons[batch] * kept.update[batch] + momentum * (kept.x[batch] - before.x[batch])
-            return domain.clip(kept.x[batch] + between(move, -of(longest, batch), of(longest, batch)), batch)
-
-        x = assemble(len(horizons), stretched)
-        # The volume is restored by the variables that are between their bounds.
-        x = domain.project(x, domain.room(x) / domain.mass)
-        return situation.leap(x, domain.ranks.dot(x - kept.x, kept.update) / size, 0)
+        return stretched(situation, self.horizons, MOMENTUM * self.calm**2, MOVE)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         assert self.horizons is not None
@@ -75,6 +57,33 @@ class Stretch:
             return True, forecast.horizon
         self.horizons = np.maximum(REJECTED * self.horizons, 1)
         return False, -1.0
+
+
+def adapted(horizons: Array, before: Sample, kept: Sample, longest: float) -> Array:
+    def of_batch(batch: slice) -> Array:
+        update = kept.update[batch]
+        trend = np.sign(update) * before.update[batch] * (np.abs(update) > 1e-13 * np.abs(kept.x[batch]))
+        return between(horizons[batch] * (1 + (GROW - 1) * (trend > 0) + (SHRINK - 1) * (trend < 0)), 1, longest)
+
+    return assemble(len(horizons), of_batch)
+
+
+def stretched(situation: Situation, horizons: Array, momentum: float, share: float) -> Forecast | None:
+    """No variable moves by more than this share of its range."""
+    before, kept, domain = situation.before, situation.kept, situation.domain
+    size = domain.ranks.dot(kept.update, kept.update)
+    if before is None or situation.last == "rejected" or not size:
+        return None
+    longest = share * np.subtract(domain.upper, domain.lower)
+
+    def of_batch(batch: slice) -> Array:
+        move = horizons[batch] * kept.update[batch] + momentum * (kept.x[batch] - before.x[batch])
+        return domain.clip(kept.x[batch] + between(move, -of(longest, batch), of(longest, batch)), batch)
+
+    x = assemble(len(horizons), of_batch)
+    # The volume is restored by the variables that are between their bounds.
+    x = domain.project(x, domain.room(x) / domain.mass)
+    return situation.leap(x, domain.ranks.dot(x - kept.x, kept.update) / size, 0)
 
 
 def _size(sample: Sample, domain: Domain) -> float:

@@ -25,11 +25,11 @@ from lgf_fem.core.state import Evaluation, Moments
 from lgf_fem.engine.mesh import Mesh
 from lgf_fem.fem.tape import Pullback, Stage, record
 from lgf_fem.geometry.settings import MeshSettings
-from lgf_fem.problems.base import Defaults, Fields
+from lgf_fem.problems.base import Defaults, Fields, Leg
 from lgf_fem.problems.engines import engine_for, load_mesh
 from lgf_fem.problems.taped import TapedModel
 from lgf_fem.problems.topology import coarse, tightening
-from lgf_fem.problems.topology.design import schedule
+from lgf_fem.problems.topology.design import glide, schedule
 from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.design.start import earlier_design
 from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
@@ -74,7 +74,7 @@ class TopologyModel(TapedModel[Solution]):
         if self.gradual:
             self.stages, self.ramp, self.progress = 2, LONGEST_RAMP, 0.0
         is_plain = not self.gradual and settings.volume_penalty is None
-        self.may_coarsen = is_plain and settings.objective == "compliance" and settings.start is None
+        self.may_glide = is_plain and settings.objective == "compliance" and settings.start is None
         self._set_domain()
         stages: list[Stage] = [self.filter, self._shape, self._solve]
         if settings.objective == "mass":
@@ -131,6 +131,9 @@ class TopologyModel(TapedModel[Solution]):
             self.part.note("problem.volume_fraction has no effect, since the objective is the mass.")
         return 1.0
 
+    def legs(self, levels: int) -> list[Leg]:
+        return glide.legs(self.settings, self.part.dimension, levels)
+
     def coarsened(self, mesh: MeshSettings, level: int) -> "TopologyModel | None":
         if (found := coarse.coarser(mesh, self.settings, self.part, level)) is None:
             return None
@@ -172,7 +175,9 @@ class TopologyModel(TapedModel[Solution]):
 
     @property
     def _penalty_and_sharpness(self) -> tuple[float, float]:
-        return schedule.ramped(self.settings, self.progress) if self.ramp else self.schedule[self.stage]
+        if self.ramp:
+            return schedule.ramped(self.settings, self.progress)
+        return glide.at(self.settings, self.progress) if self.progress < 1 else self.schedule[self.stage]
 
     def _from_tanh(self, a: Array) -> tuple[Array, Pullback]:
         x = np.where(self.layout.free, (1 + np.tanh(a)) / 2, self.layout.solid)
@@ -209,12 +214,17 @@ class TopologyModel(TapedModel[Solution]):
             [one.value for one in states.compliances],
             exact,
             len(limits),
-            ramp.trust(states, max(exact[1:])) if ramp else None,
+            self._trust(states, exact),
             tuple(one.price for one in readings[1:]),
             states.lessons,
         )
         gradients = np.array([one.gradient for one in readings])
         return np.array([one.value for one in readings]), lambda seed: np.tensordot(seed, gradients, 1)
+
+    def _trust(self, states: States, exact: list[float]) -> float | None:
+        if self.gradual:
+            return self.gradual.trust(states, max(exact[1:]))
+        return glide.trust(self._penalty_and_sharpness[1]) if self.progress < 1 else None
 
     def _with_volume_penalty(self, objective: Reading, density: Array) -> Reading:
         if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:

@@ -22,6 +22,7 @@ from mpi4py import MPI
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.driver import Driver
 from lgf_fem.problems.base import Model
+from lgf_fem.study.levels import Levels
 from lgf_fem.study.reading import read_study
 from lgf_fem.study.run import build_driver, build_model
 from lgf_fem.study.settings import Study
@@ -46,7 +47,7 @@ def optimize(name: str | Path, ranks: Ranks = WORLD, target: float = -np.inf, **
     settings = study(name, **changes)
     built = build_model(settings, ranks)
     _, driver = build_driver(settings, built)
-    for record in driver.run(built):
+    for record in Levels(settings, built, driver).run():
         if record.kind != "rejected" and record.stage == built.stages - 1 and record.objective <= target:
             break
     return built, driver

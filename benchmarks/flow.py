@@ -46,6 +46,12 @@ def run(table: dict[str, Any], flow: dict[str, Any]) -> Outcome:
     return Outcome(driver.result.objective, points)
 
 
+def warm_up() -> None:
+    """So that no timed run pays for imports and for compiling."""
+    for kind in ("flat", "small"):
+        run(designs.table_of(1, kind), {})
+
+
 def main(kind: str, count: int) -> None:
     head("Seed", "Projection", "Flow", "Work", "Seconds", "Ends worse by")
     shares: dict[tuple[bool, str], list[list[float]]] = {}

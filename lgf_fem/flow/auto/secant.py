@@ -14,15 +14,16 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.state import Forecast, Sample
+from lgf_fem.flow.auto.curvature import bfgs
 from lgf_fem.flow.policy import Situation, gain
 
 WINDOW = 30
 # The radius starts at this many plain steps, and grows by this factor after a forecast that kept its promise.
-FIRST, GROW = 8.0, 3.0
+FIRST, GROW = 24.0, 3.0
 # A check that rose by this many times the promised descent is too far off to say anything about here.
 WILD = 100.0
-# Along a move where the objective is not convex, the model keeps this share of its curvature (Powell, 1978).
-DAMPING = 0.2
+# The optimizer's own rates are used if they fit the pairs this many times better than even ones.
+BETTER = 2.0
 
 
 @dataclass
@@ -48,9 +49,8 @@ class Secant:
         kept, domain, count = situation.kept, situation.domain, len(self.moves)
         if not count:
             return None
-        rates = situation.rule.metric(situation.following, domain)
         free = (domain.free_gradient(kept.x, kept.gradient) == kept.gradient) & (domain.lower != domain.upper)
-        root = np.sqrt(rates) * free
+        root = np.sqrt(self._rates(free * situation.rule.metric(situation.following, domain), situation))
         inverse = np.divide(1, root, out=np.zeros_like(root), where=root > 0)
         vectors = np.array([kept.gradient, *self.changes, *self.moves])
         vectors[: count + 1] *= root
@@ -59,7 +59,7 @@ class Secant:
         if not (gram[0, 0] > 1e-280 and gram.max() < 1e280):
             return None
         coordinates, back = _orthonormal(gram)
-        hessian = _bfgs(coordinates[count + 1 :], coordinates[1 : count + 1])
+        hessian = bfgs(coordinates[count + 1 :], coordinates[1 : count + 1])
         if hessian is None:
             return None
         curvatures, modes = np.linalg.eigh(hessian)
@@ -71,6 +71,22 @@ class Secant:
         expected = kept.objective - self.descent + float(curvatures @ z**2) / 2
         # Epochs are counted low, as those that the descent takes at the present speed, which only falls.
         return situation.leap(x, self.descent / gram[0, 0], len(z), expected)
+
+    def _rates(self, own: Array, situation: Situation) -> Array:
+        """The optimizer's rates, or even ones of the same speed: those that better turn the changes into the moves.
+
+        Adam's rates help where variables differ in scale. On a smooth field they scatter the few curvatures.
+        """
+        domain, gradient = situation.domain, situation.kept.gradient
+        rates = np.array([own, (own > 0) / domain.mass])
+        inverses = np.divide(1, rates, out=np.zeros_like(rates), where=rates > 0)
+        with np.errstate(all="ignore"):
+            sums = [rates @ gradient**2, *(inverses @ s**2 for s in self.moves), *(rates @ y**2 for y in self.changes)]
+            totals = domain.ranks.add(np.array(sums))
+            # In either metric the product of a pair's squared lengths is least if the two are parallel.
+            ratios = totals[:, 0] / totals[:, 1]
+            own_fit_better = np.nansum(np.log(ratios[1:])) < -np.log(BETTER) * len(self.moves)
+        return own if own_fit_better or not np.isfinite(ratios[0]) else ratios[0] * rates[1]
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         kept, ranks = situation.kept, situation.domain.ranks
@@ -98,25 +114,6 @@ def _orthonormal(gram: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(inverse * gram * inverse.T)
     vectors, values = vectors[:, values > 1e-12], np.sqrt(values[values > 1e-12])
     return lengths * vectors * values, inverse * vectors / values
-
-
-def _bfgs(moves: Array, changes: Array) -> Array | None:
-    """None if no variable has moved."""
-    sizes = np.linalg.norm(moves, axis=1)
-    moves, changes = (rows[sizes > 0] / sizes[sizes > 0, None] for rows in (moves, changes))
-    if not len(moves):
-        return None
-    bends, sizes = np.sum(moves * changes, axis=1), np.linalg.norm(changes, axis=1)
-    convex = bends > 1e-8 * sizes
-    # What the window has not seen is taken to be as stiff as the newest convex move suggests.
-    hessian = np.eye(moves.shape[1]) * (sizes[convex][-1] ** 2 / bends[convex][-1] if convex.any() else 1e-8)
-    for move, change, usable in zip(moves, changes, convex, strict=True):
-        image = hessian @ move
-        if not move @ image > 0:
-            continue
-        change = change if usable else DAMPING * image
-        hessian += np.outer(change, change / (move @ change)) - np.outer(image, image / (move @ image))
-    return hessian if np.isfinite(hessian).all() else None
 
 
 def _follow(curvatures: Array, slope: Array, radius: float) -> Array:

@@ -24,6 +24,8 @@ from lgf_fem.problems.topology.physics import Physics
 from lgf_fem.problems.topology.vibration import Spectrum, Vibration
 
 TOLERANCE = 1e-3
+# A rough solve has this many times the tolerance, but no more than the second number.
+ROUGH, ROUGHEST = 10.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -64,25 +66,34 @@ class Equilibrium:
         self.probes.append(probe)
         return len(self.physics.cases) + len(self.probes) - 1
 
-    def solve(self, density: Array, penalty: float, guesses: list[Array] | None, ceiling: float = np.inf) -> "States":
+    def solve(
+        self,
+        density: Array,
+        penalty: float,
+        guesses: list[Array] | None,
+        ceiling: float = np.inf,
+        *,
+        rough: bool = False,
+    ) -> "States":
         """A solve may end early once its compliance has passed `ceiling`."""
+        slack = float(np.clip(ROUGHEST / self.stiffness.tolerance, 1, ROUGH)) if rough else 1.0
         moduli = modulus(density, penalty, self.contrast)
         self.stiffness.set_moduli(moduli.value)
         loads = [self._load(case, density, penalty) for case in self.physics.cases] + self.probes
         starts: list[Array | None] = [*guesses] if guesses else [None] * len(loads)
         cases = len(self.physics.cases)
-        vectors = [self._state(load, start, ceiling) for load, start in zip(loads[:cases], starts, strict=False)]
+        vectors = [self._state(load, start, ceiling, slack) for load, start in zip(loads[:cases], starts, strict=False)]
         vectors += [
             self.stiffness.solve(load, start, ceiling) for load, start in zip(self.probes, starts[cases:], strict=True)
         ]
         return States(self, density, penalty, moduli, loads, vectors)
 
-    def _state(self, load: Array, guess: Array | None, ceiling: float) -> Array:
+    def _state(self, load: Array, guess: Array | None, ceiling: float, slack: float) -> Array:
         if (prescribed := self.physics.supports.prescribed) is None:
-            return self.stiffness.solve(load, guess, ceiling)
+            return self.stiffness.solve(load, guess, ceiling, slack)
         lift, free = prescribed.ravel(), ~self.physics.fixed.ravel()
         return lift + self.stiffness.solve(
-            free * (load - self.stiffness.multiply(lift)), None if guess is None else free * guess
+            free * (load - self.stiffness.multiply(lift)), None if guess is None else free * guess, slack=slack
         )
 
     def _load(self, case: Case, density: Array, penalty: float) -> Array:

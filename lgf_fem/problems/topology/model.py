@@ -174,10 +174,14 @@ class TopologyModel(TapedModel[Solution]):
         return replace(evaluation, exact=exact, learned=learned, trust=solution.trust, prices=solution.prices)
 
     @property
+    def _is_gliding(self) -> bool:
+        return self.progress < 1 and not self.ramp
+
+    @property
     def _penalty_and_sharpness(self) -> tuple[float, float]:
         if self.ramp:
             return schedule.ramped(self.settings, self.progress)
-        return glide.at(self.settings, self.progress) if self.progress < 1 else self.schedule[self.stage]
+        return glide.at(self.settings, self.progress) if self._is_gliding else self.schedule[self.stage]
 
     def _from_tanh(self, a: Array) -> tuple[Array, Pullback]:
         x = np.where(self.layout.free, (1 + np.tanh(a)) / 2, self.layout.solid)
@@ -192,7 +196,10 @@ class TopologyModel(TapedModel[Solution]):
     def _solve(self, shaped: Array) -> tuple[Array, Pullback]:
         earlier, ramp = self.solution, self.gradual
         density = ramp.density(shaped[0], self.progress) if ramp else shaped
-        states = self.equilibrium.solve(density, self._penalty_and_sharpness[0], earlier.states if earlier else None)
+        guesses = earlier.states if earlier else None
+        # The first solve probes the solver's tolerance.
+        rough = self._is_gliding and earlier is not None
+        states = self.equilibrium.solve(density, self._penalty_and_sharpness[0], guesses, rough=rough)
         states.guesses, states.progress, states.learned = (
             earlier.further if earlier else {},
             self.progress,
@@ -224,7 +231,7 @@ class TopologyModel(TapedModel[Solution]):
     def _trust(self, states: States, exact: list[float]) -> float | None:
         if self.gradual:
             return self.gradual.trust(states, max(exact[1:]))
-        return glide.trust(self._penalty_and_sharpness[1]) if self.progress < 1 else None
+        return glide.trust(self._penalty_and_sharpness[1]) if self._is_gliding else None
 
     def _with_volume_penalty(self, objective: Reading, density: Array) -> Reading:
         if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:

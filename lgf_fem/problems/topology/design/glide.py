@@ -1,7 +1,7 @@
 """The way that `Auto` takes to a study's last stage, in place of its stages: a small change at each solve.
 
-The layout forms while the penalty rises from 1, where the problem is convex. The study's own mesh takes over before
-the penalty is full, since grey still stands for the walls that a coarse grid cannot hold. There the sharpness rises.
+The layout forms while the penalty rises. With a projection, the study's own mesh takes over before the penalty is
+full, since grey still stands for the walls that a coarse grid cannot hold. There the sharpness rises.
 """
 
 import numpy as np
@@ -9,46 +9,43 @@ import numpy as np
 from lgf_fem.problems.base import Leg
 from lgf_fem.problems.topology.settings import Topology
 
-# The progress at which the layout has formed.
-FORMED = 0.7
-# The share of its way that the penalty has made by then: with a projection, and without.
-RISEN, RISEN_SMOOTH = 0.65, 1.0
-# Shares of the forming and of the finishing, after which the penalty stands still.
-RISING, FULL = 0.9, 0.3
+# The progress at which the layout has formed, and that at which the finishing has reached the full penalty.
+FORMED, STIFF = 0.7, 0.79
+# Shares of its way from 1 that the penalty has made: at first, and with a projection when the layout has formed.
+FIRST, RISEN = 0.25, 0.65
+# It stands still between these values of the progress.
+PAUSE = (0.63, 0.68)
 FIRST_SHARPNESS = 1.5
-# The longest step of a variable is this over the sharpness.
-TRUST, MOST_TRUST = 1.0, 0.2
-# Solves that the layout takes to form: on coarser grids, and on the study's own mesh.
-FORMING, FORMING_SMOOTH, FORMING_ALONE = 36, 20, 20
-# Solves that the finishing takes: without a projection; with one after a coarse grid, by dimension; and otherwise.
-STIFFENING, SHARPENING, SHARPENING_ALONE = 1, {2: 16, 3: 10}, 18
-# A grid does this share of what the next finer one would do.
+# The longest step of a variable is 1 over the sharpness, and at most this.
+MOST_TRUST = 0.2
+# Solves that the layout takes to form: on coarser grids for a projection, and otherwise.
+FORMING, QUICK_FORMING = 36, 20
+# Solves that the sharpness takes to rise: after a coarse grid, by dimension; and without one.
+SHARPENING, SHARPENING_ALONE = {2: 16, 3: 10}, 18
+# A grid goes this share of the way that the next finer one goes.
 HANDED_DOWN = 0.6
-START=1.5
 
 
 def at(settings: Topology, progress: float) -> tuple[float, float]:
     """The penalty and the sharpness."""
-    full, finished = settings.penalty[1], (progress - FORMED) / (1 - FORMED)
+    formed = RISEN if settings.projection else 1.0
+    share = float(np.interp(progress, (0, *PAUSE, STIFF), (FIRST, formed, formed, 1)))
+    penalty, finished = 1 + share * (settings.penalty[1] - 1), (progress - FORMED) / (1 - FORMED)
+    if not settings.projection or finished < -1e-6:
+        return penalty, 0.0
     first = min(settings.projection, FIRST_SHARPNESS)
-    formed = 1 + (RISEN if first else RISEN_SMOOTH) * (full - 1)
-    if finished < -1e-6:
-        return float(np.interp(progress, (0, RISING * FORMED), (START, formed))), 0.0
-    if not first:
-        return float(np.interp(finished, (-0.3, 1), (formed, full))), 0.0
-    return float(np.interp(finished, (-0.07, FULL), (formed, full))), first * (settings.projection / first) ** finished
+    return penalty, first * (settings.projection / first) ** finished
 
 
 def trust(sharpness: float) -> float:
-    return min(TRUST / sharpness, MOST_TRUST) if sharpness else MOST_TRUST
+    return min(1 / sharpness, MOST_TRUST) if sharpness else MOST_TRUST
 
 
 def legs(settings: Topology, dimension: int, levels: int) -> list[Leg]:
-    """Through so many coarser grids."""
-    if not levels and not settings.projection:
-        return []
-    n = FORMING if settings.projection else FORMING_SMOOTH
-    forming = [Leg(level, FORMED * HANDED_DOWN ** (level - 1), FORMED / n) for level in range(levels, 0, -1)]
-    sharpening = SHARPENING[dimension] if levels else SHARPENING_ALONE
-    finishing = Leg(0, 1.0, (1 - FORMED) / (sharpening if settings.projection else STIFFENING))
-    return [*(forming or [Leg(0, FORMED, FORMED / FORMING_ALONE)]), finishing]
+    """Through so many coarser grids. With neither those nor a projection, a glide saves nothing."""
+    if not levels:
+        alone = [Leg(0, FORMED, FORMED / QUICK_FORMING), Leg(0, 1.0, (1 - FORMED) / SHARPENING_ALONE)]
+        return alone if settings.projection else []
+    forming, finishing = (FORMING, SHARPENING[dimension]) if settings.projection else (QUICK_FORMING, 1)
+    coarse = [Leg(level, FORMED * HANDED_DOWN ** (level - 1), FORMED / forming) for level in range(levels, 0, -1)]
+    return [*coarse, Leg(0, 1.0, (1 - FORMED) / finishing)]

@@ -13,7 +13,7 @@ def _mesh(random: np.random.Generator, kind: str) -> dict[str, Any]:
         height = int(random.integers(50, 90))
         cells = [int(aspect * height), height]
     else:
-        count = {"large": random.uniform(2.1e5, 3e5), "small": random.uniform(2e4, 4e4), "tetrahedra": 8e3}[kind]
+        count = {"large": random.uniform(2.1e5, 3e5), "mirrored": random.uniform(2e4, 4e4), "tetrahedra": 8e3}[kind]
         height = int(np.ceil((count / aspect / depth) ** (1 / 3)))
         cells = [int(np.ceil(aspect * height)), int(np.ceil(depth * height)), height]
     return {"box": [count / height for count in cells], "cells": cells, "simplices": kind == "tetrahedra"}
@@ -41,13 +41,37 @@ def _problem(random: np.random.Generator, box: list[float]) -> dict[str, Any]:
     return problem | {"volume_fraction": random.uniform(*((0.25, 0.5) if dimension == 2 else (0.1, 0.3)))}
 
 
+def _thin(random: np.random.Generator, *, projection: bool) -> dict[str, Any]:
+    """A symmetric cantilever or bridge with little material, for which trusses and webs are far-apart optima."""
+    length, across = float(random.choice([1.5, 2.0, 3.0])), int(random.choice([24, 28]))
+    ends = [{"where": {"x": 0.0}}, {"where": {"x": length}}]
+    supports, where = [
+        (ends[:1], {"x": length, "z": 0.0}),
+        (ends[:1], {"x": length, "y": [0.4, 0.6], "z": [0.4, 0.6]}),
+        (ends, {"x": [0.45 * length, 0.55 * length], "z": 1.0}),
+    ][random.integers(3)]
+    problem = {
+        "kind": "topology",
+        "supports": supports,
+        "loads": [{"where": where, "force": [0.0, 0.0, -1.0]}],
+        "volume_fraction": random.uniform(0.06, 0.2),
+        "filter_radius": random.uniform(1.5, 3.0) / across,
+        "projection": projection,
+    }
+    return {"mesh": {"box": [length, 1.0, 1.0], "cells": [int(length * across), across, across]}, "problem": problem}
+
+
 def table_of(seed: int, kind: str) -> dict[str, Any]:
     """Odd seeds have a projection."""
     if kind == "limits":
         return mixed.table_of(seed)
     random = np.random.default_rng(seed)
+    if kind == "thin":
+        return _thin(random, projection=bool(seed % 2))
     mesh = _mesh(random, kind)
     problem = _problem(random, mesh["box"]) | {"projection": bool(seed % 2)}
     if random.random() < 0.7:
         problem["filter_radius"] = random.uniform(1.5, 4.0) / mesh["cells"][-1]
+    if kind == "mirrored":
+        problem["manufacturing"] = {"mirror": ["y"]}
     return {"mesh": mesh, "problem": problem}

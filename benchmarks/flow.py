@@ -1,7 +1,7 @@
-"""What `Auto` costs on seeded design studies, as a share of the plain run: `python -m benchmarks.flow KIND COUNT`.
+"""What `Auto` and its parts cost on seeded design studies: `python -m benchmarks.flow [KIND ...]`.
 
-The kinds are flat, small, tetrahedra, large and limits. Costs are those of a feasible design of the last stage that is
-within 0.3% of where the plain run ends.
+A cost is that of a feasible design of the last stage that is within 0.3% of where the plain run ends, as a share of
+the plain run's cost to the same.
 """
 
 from benchmarks.common import WORLD, head, row
@@ -9,68 +9,127 @@ from benchmarks.common import WORLD, head, row
 # isort: split
 import sys
 import time
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from benchmarks import designs
-from lgf_fem.study.levels import Levels
+from lgf_fem.core.state import Record
+from lgf_fem.driver import Driver
+from lgf_fem.problems.base import ALLOWANCE, Model
+from lgf_fem.standing import Limits
+from lgf_fem.study.levels import MOST, Levels
 from lgf_fem.study.run import build_driver, build_model
 from lgf_fem.study.settings import Study
 
-# Nothing was tuned on the seeds from this one on.
-UNSEEN = 1000
-FLOWS: dict[str, dict[str, Any]] = {"levels = 1": {"levels": 1}, "levels = 4": {"levels": 4}}
+# Nothing was tuned on these seeds.
+SEEDS = {
+    "flat": range(2000, 2010),
+    "thin": range(2010, 2014),
+    "mirrored": range(2014, 2022, 2),
+    "tetrahedra": range(2022, 2026),
+    "limits": range(2026, 2030),
+    "large": range(2030, 2044),
+}
+
+type Way = Callable[[Study, Model, Driver], Iterator[Record]]
+
+
+def plain(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
+    driver.flow = None
+    return driver.run(model)
+
+
+def plain_on_grids(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
+    """The rival: on each of `Auto`'s coarser grids, the first stage until it settles."""
+    grids = [model.coarsened(study.mesh, level) for level in range(MOST, 0, -1)] if model.may_glide else []
+    grids = [*filter(None, grids), model]
+    x = grids[0].start
+    for grid, finer in zip(grids, grids[1:], strict=False):
+        coarse = Driver(x, grid.domain, driver.optimizer, None, Limits(200, stages=2))
+        for record in coarse.run(grid):
+            yield replace(record, stage=-1, work=grid.part.cell_count / model.part.cell_count)
+            if coarse.state.stage:
+                break
+        x = finer.domain.project(grid.lifted(coarse.state.following.x, finer.part))
+    yield from Driver(x, model.domain, driver.optimizer, None, driver.limits).run(model)
+
+
+def forecasts_alone(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
+    return driver.run(model)
+
+
+def auto(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
+    return Levels(study, model, driver).run()
+
+
+def without_forecasts(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
+    driver.flow = None
+    return auto(study, model, driver)
+
+
+def one_level(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
+    return auto(study.model_copy(update={"flow": study.flow.model_copy(update={"levels": 1})}), model, driver)
 
 
 @dataclass
 class Outcome:
-    objective: float
     # For each feasible point of the last stage: its objective, and the work and the seconds so far.
     points: list[tuple[float, float, float]]
+
+    @property
+    def objective(self) -> float:
+        return min((point[0] for point in self.points), default=np.inf)
 
     def cost(self, goal: float) -> np.ndarray:
         return np.array(next((costs for objective, *costs in self.points if objective <= goal), [np.inf, np.inf]))
 
 
-def run(table: dict[str, Any], flow: dict[str, Any]) -> Outcome:
-    began, study = time.perf_counter(), Study.model_validate(table | {"flow": flow})
-    model = build_model(study, WORLD)
-    driver, work, points = build_driver(study, model)[1], 0.0, []
-    for record in Levels(study, model, driver).run():
+def run(table: dict[str, Any], way: Way, goal: float = -np.inf) -> Outcome:
+    began, study = time.perf_counter(), Study.model_validate(table)
+    model, work, points = build_model(study, WORLD), 0.0, []
+    for record in way(study, model, build_driver(study, model)[1]):
         work += record.work
-        is_feasible = (record.violation or 0.0) <= driver.limits.allowance
-        if record.kind != "rejected" and record.stage == model.stages - 1 and is_feasible:
+        if record.kind != "rejected" and record.stage == model.stages - 1 and (record.violation or 0.0) <= ALLOWANCE:
             points.append((record.objective, work, time.perf_counter() - began))
-    return Outcome(driver.result.objective, points)
+            if record.objective <= goal:
+                break
+    return Outcome(points)
 
 
-def warm_up() -> None:
-    """So that no timed run pays for imports and for compiling."""
-    for kind in ("flat", "small"):
-        run(designs.table_of(1, kind), {})
+WAYS = (plain_on_grids, forecasts_alone, without_forecasts, one_level, auto)
 
 
-def main(kind: str, count: int) -> None:
-    head("Seed", "Projection", "Flow", "Work", "Seconds", "Ends worse by")
-    shares: dict[tuple[bool, str], list[list[float]]] = {}
-    for seed in range(UNSEEN, UNSEEN + count):
+def shares(table: dict[str, Any]) -> np.ndarray:
+    """For each way: work, seconds, and how much worse it ends. Only `auto` goes on once it has reached the goal."""
+    reference = run(table, plain)
+    goal, size = reference.objective + 0.003 * abs(reference.objective), abs(reference.objective)
+    outcomes = [run(table, way, -np.inf if way is auto else goal) for way in WAYS]
+    return np.array(
+        [[*one.cost(goal) / reference.cost(goal), (one.objective - reference.objective) / size] for one in outcomes]
+    )
+
+
+def main(kinds: list[str]) -> None:
+    # So that no timed run pays for imports and for compiling.
+    for kind in ("flat", "mirrored", "tetrahedra"):
+        run(designs.table_of(0, kind), auto, np.inf)
+    head("Kind", "Seed", *(way.__name__ for way in WAYS), "Seconds of auto", "It ends worse by")
+    groups: dict[str, list[np.ndarray]] = {}
+    for kind, seed in ((kind, seed) for kind in kinds for seed in SEEDS[kind]):
         table = designs.table_of(seed, kind)
-        plain, projected = run(table, {"mode": "off"}), bool(table["problem"].get("projection", True))
-        goal = plain.objective + 0.003 * abs(plain.objective)
-        for name, flow in FLOWS.items():
-            outcome = run(table, flow)
-            found = [
-                *outcome.cost(goal) / plain.cost(goal),
-                (outcome.objective - plain.objective) / abs(plain.objective),
-            ]
-            shares.setdefault((projected, name), []).append(found)
-            row(seed, projected, name, *found[:2], f"{found[2]:+.2%}")
-    head("Projection", "Flow", "Median work", "Median seconds", "Worst end")
-    for key, rows in shares.items():
-        row(*key, *np.median(rows, axis=0)[:2], f"{np.max(rows, axis=0)[2]:+.2%}")
+        found = shares(table)
+        row(kind, seed, *found[:, 0], found[-1, 1], f"{found[-1, 2]:+.2%}")
+        for group in ("all", kind, *["projected"] * table["problem"].get("projection", True)):
+            groups.setdefault(group, []).append(found)
+    head("Studies", "Way", "Median work", "Median seconds", "Misses", "Worst end")
+    for group, rows in groups.items():
+        for way, found in zip(WAYS, np.swapaxes(rows, 0, 1), strict=True):
+            misses = f"{np.isinf(found[:, 0]).sum()} of {len(found)}"
+            row(group, way.__name__, *np.median(found[:, :2], axis=0), misses, f"{found[:, 2].max():+.2%}")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    main(sys.argv[1:] or list(SEEDS))

@@ -15,11 +15,16 @@ from lgf_fem.problems.topology.settings import Topology
 LEAST_ACROSS, LEAST_CELLS = 8, {2: 600, 3: 2_500}
 # In its own cells: its filter's radius is at least the first, and the study's must be at least the second.
 LEAST_RADIUS, RESOLVED = 1.3, 0.74
+# If the study's cells were stacked as a cube, its material would fill at least so many layers. With less, the best
+# design has webs that coarse cells cannot hold, and they form a truss.
+LEAST_LAYERS = 6.0
 
 
 def coarser(mesh: MeshSettings, settings: Topology, part: Mesh, level: int) -> tuple[MeshSettings, Topology] | None:
     """With cells that are 2^level times as long as those of `part`. None if these could not hold its layout."""
     dimension, extents = part.dimension, part.high - part.low
+    if (settings.volume_fraction or 1.0) * part.cell_count ** (1 / dimension) < LEAST_LAYERS:
+        return None
     side = 2**level * (part.ranks.sum(part.volumes) / part.cell_count) ** (1 / dimension)
     radius = RADIUS * part.cell_size if settings.filter_radius is None else settings.filter_radius
     if part.cell_count < LEAST_CELLS[dimension] * 2 ** (level * dimension) or radius < RESOLVED * side:

@@ -73,7 +73,8 @@ class TopologyModel(TapedModel[Solution]):
         self.gradual = Ramp(layout) if settings.is_ramped else None
         if self.gradual:
             self.stages, self.ramp, self.progress = 2, LONGEST_RAMP, 0.0
-        is_plain = not self.gradual and settings.volume_penalty is None
+        # A limit means something else at another penalty, and on another grid.
+        is_plain = not (self.gradual or settings.constraints) and settings.volume_penalty is None
         self.may_glide = is_plain and settings.objective == "compliance" and settings.start is None
         self._set_domain()
         stages: list[Stage] = [self.filter, self._shape, self._solve]
@@ -231,7 +232,7 @@ class TopologyModel(TapedModel[Solution]):
     def _trust(self, states: States, exact: list[float]) -> float | None:
         if self.gradual:
             return self.gradual.trust(states, max(exact[1:]))
-        return glide.trust(self._penalty_and_sharpness[1]) if self._is_gliding else None
+        return glide.trust(self.settings, self._penalty_and_sharpness[1]) if self._is_gliding else None
 
     def _with_volume_penalty(self, objective: Reading, density: Array) -> Reading:
         if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:

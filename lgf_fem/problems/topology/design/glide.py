@@ -12,12 +12,13 @@ from lgf_fem.problems.topology.settings import Topology
 # The progress at which the layout has formed, and that at which the finishing has reached the full penalty.
 FORMED, STIFF = 0.7, 0.79
 # Shares of its way from 1 that the penalty has made: at first, and with a projection when the layout has formed.
-FIRST, RISEN = 0.25, 0.65
+FIRST, RISEN = 0.25, 0.5
 # It stands still between these values of the progress.
 PAUSE = (0.63, 0.68)
 FIRST_SHARPNESS = 1.5
-# The longest step of a variable is 1 over the sharpness, and at most this.
-MOST_TRUST = 0.2
+# The longest step of a variable is 1 over the sharpness, and at most this. While the layout forms it is the second
+# number times the volume fraction, since long steps wipe out a thin start.
+MOST_TRUST, THIN = 0.2, 0.8
 # Solves that the layout takes to form: on coarser grids for a projection, and otherwise.
 FORMING, QUICK_FORMING = 36, 20
 # Solves that the sharpness takes to rise: after a coarse grid, by dimension; and without one.
@@ -37,8 +38,8 @@ def at(settings: Topology, progress: float) -> tuple[float, float]:
     return penalty, first * (settings.projection / first) ** finished
 
 
-def trust(sharpness: float) -> float:
-    return min(1 / sharpness, MOST_TRUST) if sharpness else MOST_TRUST
+def trust(settings: Topology, sharpness: float) -> float:
+    return min(1 / sharpness if sharpness else THIN * (settings.volume_fraction or 1.0), MOST_TRUST)
 
 
 def legs(settings: Topology, dimension: int, levels: int) -> list[Leg]:

@@ -73,5 +73,5 @@ def table_of(seed: int, kind: str) -> dict[str, Any]:
     if random.random() < 0.7:
         problem["filter_radius"] = random.uniform(1.5, 4.0) / mesh["cells"][-1]
     if kind == "mirrored":
-        problem["manufacturing"] = {"mirror": ["y"]}
+        problem["manufacturing"] = {"mirror": [{"y": mesh["box"][1] / 2}]}
     return {"mesh": mesh, "problem": problem}

@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def plain_on_grids(study: Study, model: Model, driver: Driver) -> Iterator[Recor
     grids = [model.coarsened(study.mesh, level) for level in range(MOST, 0, -1)] if model.may_glide else []
     grids = [*filter(None, grids), model]
     x = grids[0].start
-    for grid, finer in zip(grids, grids[1:], strict=False):
+    for grid, finer in pairwise(grids):
         coarse = Driver(x, grid.domain, driver.optimizer, None, Limits(200, stages=2))
         for record in coarse.run(grid):
             yield replace(record, stage=-1, work=grid.part.cell_count / model.part.cell_count)
@@ -118,7 +119,7 @@ def main(kinds: list[str]) -> None:
         run(designs.table_of(0, kind), auto, np.inf)
     head("Kind", "Seed", *(way.__name__ for way in WAYS), "Seconds of auto", "It ends worse by")
     groups: dict[str, list[np.ndarray]] = {}
-    for kind, seed in ((kind, seed) for kind in kinds for seed in SEEDS[kind]):
+    for kind, seed in [(one, seed) for one in kinds for seed in SEEDS[one]]:
         table = designs.table_of(seed, kind)
         found = shares(table)
         row(kind, seed, *found[:, 0], found[-1, 1], f"{found[-1, 2]:+.2%}")

@@ -130,10 +130,10 @@ class Driver:
         """Before the first solve: go to the last stage by the problem's `progress`, and not through the others."""
         self.state.progress, self.state.stage = 0.0, min(self.limits.stages - 2, 0)
 
-    def land(self) -> None:
-        """Cut a glide short: the next solve is of the last stage, whatever the budget."""
+    def land(self, stage: int) -> None:
+        """Cut a glide short: the next solve is of this stage, whatever the budget."""
         self.state.progress, self.state.kept = 1.0, None
-        self._enter(self.limits.stages - 1)
+        self._enter(stage)
 
     def move(self, domain: Domain, x: Array, level: int, work: float) -> None:
         """Go on from `x` on another grid. Only the history and the clocks come along."""

@@ -2,7 +2,6 @@
 
 import shlex
 import sys
-from dataclasses import astuple
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -188,7 +187,7 @@ def compare(
     resume: Resume = False,
     force: Force = False,
 ) -> None:
-    """Run a study without and with the flow: solves and seconds to the same objective."""
+    """Run a study without and with the flow: solves, work and seconds to the same objective."""
     ranks = launch.start(count)
     with launch.reporting(ranks, resumable=True):
         from lgf_fem.cli.display import Display
@@ -206,14 +205,14 @@ def compare(
             sys.exit(launch.INTERRUPTED)
         objective, (plain, flow), warnings = outcome
         display.say(f"\nTo the objective {objective:.6g}, which both reach:")
-        head = ("", "solves", "seconds", "final objective", "all solves", "epochs")
-        display.table(
-            [
-                head,
-                *((*astuple(row)[:2], f"{row.seconds_to_objective:.2f}", *astuple(row)[3:]) for row in (plain, flow)),
-            ]
-        )
+        table: list[tuple[object, ...]] = [("", "solves", "work", "seconds", "final objective", "all solves", "epochs")]
+        for row in (plain, flow):
+            costs = (row.solves_to_objective, f"{row.work_to_objective:.1f}", f"{row.seconds_to_objective:.2f}")
+            table.append((row.run, *costs, row.final_objective, row.solves, row.epochs))
+        display.table(table)
         ratios = f"{plain.solves_to_objective / flow.solves_to_objective:.2f} in solves"
+        if flow.work_to_objective < flow.solves_to_objective:
+            ratios += f", {plain.work_to_objective / flow.work_to_objective:.2f} in work"
         if plain.seconds_to_objective and flow.seconds_to_objective:
             ratios += f", {plain.seconds_to_objective / flow.seconds_to_objective:.2f} in seconds after the first solve"
         display.say(f"Plain over flow: {ratios}. See {destination.folder / 'compare.png'}.")

@@ -96,6 +96,8 @@ class Display(Watcher):
     def begin(self, study: Study, model: Model, driver: Driver) -> None:
         self.describe(model)
         self.say(f"Optimizer: {study.optimizer.kind}. Flow: {study.flow.mode if driver.flow else 'off'}.")
+        if driver.state.progress < 1 and not model.ramp:
+            self.say("The problem changes at each of the first solves, so their objectives do not compare.")
         self.by_epoch = study.optimizer.max_solves is None
         if self.console.is_terminal and not self.silent:
             columns = (

@@ -94,6 +94,10 @@ class Model(Problem):
         """The way to the last stage through so many coarser grids. Empty if the stages serve better."""
         return []
 
+    def stage_at(self, progress: float) -> int:
+        """The last stage that so much of that way has prepared a design for."""
+        return self.stages - 1
+
     def coarsened(self, mesh: "MeshSettings", level: int) -> "Model | None":
         """With cells that are 2^level times as long, if that serves. `mesh` is the table of its own."""
         return None

@@ -27,6 +27,7 @@ class Row:
     final_objective: float
     solves: int
     epochs: int
+    work_to_objective: float
 
 
 def comparable(runs: dict[str, stored.Run]) -> dict[str, list[Record]]:
@@ -65,7 +66,8 @@ def tabulate(runs: dict[str, stored.Run], paths: dict[str, list[Record]]) -> tup
     rows = []
     for name, run in runs.items():
         summary, first = run.summary, next(row for row in paths[name] if row.objective <= objective)
-        rows.append(Row(name, first.solve, first.seconds, summary["objective"], summary["solves"], summary["epochs"]))
+        whole = (summary["objective"], summary["solves"], summary["epochs"])
+        rows.append(Row(name, first.solve, first.seconds, *whole, sum(row.work for row in run.history[: first.solve])))
     return objective, rows
 
 

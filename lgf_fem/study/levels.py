@@ -39,7 +39,9 @@ class Levels:
             if self.own.legs(len(self.coarse)):
                 driver.glide()
         if wanted is not None and len(self.coarse) < wanted - 1:
-            self.own.part.note(f"flow.levels: this study and its budget allow only {len(self.coarse) + 1}.")
+            self.own.part.note(
+                f"flow.levels: this study, its optimizer and its budget allow only {len(self.coarse) + 1}."
+            )
         if self.coarse:
             self._move(len(self.coarse), self.coarse[-1].start)
 

@@ -99,6 +99,11 @@ class Recorder:
         notes[:] = dict.fromkeys(notes)
         return notes
 
+    @property
+    def spares_earlier(self) -> bool:
+        """Whether a stop now leaves the results that this run was to replace."""
+        return not self.opened and self.replaces and self.place.destination.force
+
     def save_for_good(self) -> None:
         """Whatever follows is not resumed from."""
         if self.opened:
@@ -128,7 +133,7 @@ class Recorder:
         state, status = driver.state, driver.status or Status.STOPPED
         assert state.kept is not None
         if not self.opened:
-            if self.replaces and self.place.destination.force and status is Status.STOPPED:
+            if self.spares_earlier and status is Status.STOPPED:
                 raise KeyboardInterrupt(f"Stopped before the first step. The earlier results in {folder} are kept.")
             if self.replaces and not has_solved(state.history, status):
                 raise SolveError(f"The first step failed: {driver.failure} The earlier results in {folder} are kept.")

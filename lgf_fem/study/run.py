@@ -171,7 +171,7 @@ def _optimize(study: Study, levels: Levels, recorder: Recorder, watcher: Watcher
                 watcher.solved(record)
                 if ranks.any(watcher.stop):
                     break
-        if levels.is_on_the_way:
+        if levels.is_on_the_way and not recorder.spares_earlier:
             _solve_as_posed(levels, recorder, watcher)
     finally:
         watcher.end()
@@ -180,15 +180,16 @@ def _optimize(study: Study, levels: Levels, recorder: Recorder, watcher: Watcher
 
 
 def _solve_as_posed(levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
-    """A run that ends on the flow's way resumes there. Its results come from one more solve, of the study itself."""
+    """A run that ends on a glide resumes there. Its results come from one more solve, at a stage of the study."""
     driver = levels.driver
     if driver.failure is not None:
         levels.own.part.note(Doubt("The run failed in its continuation: the figures are not of the final penalty."))
         return
     recorder.save_for_good()
+    stage = levels.own.stage_at(driver.result.progress)
     if driver.state.level:
         levels.descend(0)
-    driver.land()
+    driver.land(stage)
     with closing(levels.run()) as records:
         recorder.note(record := next(records))
         watcher.solved(record)

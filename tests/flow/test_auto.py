@@ -7,6 +7,7 @@ from scipy.optimize import rosen, rosen_der
 import lgf_fem as lgf
 from benchmarks import zoo
 from benchmarks.functions import PROBLEMS
+from lgf_fem.flow.auto.curvature import bfgs
 from tests.support import model, optimize
 
 OPTIMIZERS = [lgf.GradientDescent(0.1), lgf.Adam(0.1), lgf.Newton(0.2)]
@@ -139,3 +140,36 @@ def test_continuation_starts_each_stage_with_true_steps():
         kinds = [row.kind for row in history if row.stage == stage]
         assert kinds[:2] == ["step", "step"]
     assert "accepted" in kinds
+
+
+def solves_to(share, f, start, optimizer):
+    history = lgf.minimize(f, start, optimizer=optimizer, max_solves=200, tolerance=0).history
+    return next(row.solve for row in history if row.objective <= share * history[0].objective)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_adams_rates_do_not_scatter_a_few_curvatures(seed):
+    """Conjugate gradients need five steps for these five curvatures."""
+    random = np.random.default_rng(seed)
+    modes = np.linalg.qr(random.normal(size=(200, 4)))[0]
+    matrix = np.eye(200) + modes * [10, 30, 100, 300] @ modes.T
+    assert solves_to(1e-10, lambda x: (x @ matrix @ x, 2 * matrix @ x), random.normal(size=200), lgf.Adam(0.1)) <= 20
+
+
+def test_conjugate_pairs_give_a_quadratic_its_hessian():
+    random = np.random.default_rng(0)
+    root, moves = random.normal(size=(2, 4, 4))
+    hessian = root @ root.T + np.eye(4)
+    assert bfgs(moves, moves @ hessian) == pytest.approx(hessian)
+
+
+def test_a_design_that_settles_after_a_mishap_gives_way_to_its_best_point():
+    centre, values = np.array([0.3, 0.7, 0.5, 0.5]), []
+
+    def f(x):
+        # From the eighth solve on, the same layout is worse.
+        values.append(1 + np.sum((x - centre) ** 2 + 0.1 / x) + (len(values) >= 7))
+        return values[-1], 2 * (x - centre) - 0.1 / x**2
+
+    found = lgf.minimize(f, np.full(4, 0.5), optimizer=lgf.MMA(), bounds=(0.1, 1), volume=(np.ones(4), 2.0))
+    assert found.status == "converged" and found.objective == min(values) < values[-1] - 0.9

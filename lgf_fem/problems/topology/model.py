@@ -135,6 +135,10 @@ class TopologyModel(TapedModel[Solution]):
     def legs(self, levels: int) -> list[Leg]:
         return glide.legs(self.settings, self.part.dimension, levels)
 
+    def stage_at(self, progress: float) -> int:
+        reached = glide.at(self.settings, progress)[1]
+        return sum(sharpness <= reached * (1 + 1e-9) for _, sharpness in self.schedule) - 1
+
     def coarsened(self, mesh: MeshSettings, level: int) -> "TopologyModel | None":
         if (found := coarse.coarser(mesh, self.settings, self.part, level)) is None:
             return None

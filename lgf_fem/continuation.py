@@ -9,6 +9,8 @@ from lgf_fem.standing import Limits, State
 STAGE_SETTLED = (2e-3, 5)
 # The progress is 1 within this share of the budget.
 RAMP_SHARE = 0.8
+# A glide goes at most this many times its pace. Any faster would wreck the design.
+HURRY = 2.0
 
 
 def climbed(state: State, limits: Limits, pace: float) -> float:
@@ -16,6 +18,8 @@ def climbed(state: State, limits: Limits, pace: float) -> float:
     budgets = zip(limits.budget(state), state.stage_began, state.spent, strict=True)
     steps_left = min(began + RAMP_SHARE * (limit - began) - spent for limit, began, spent in budgets)
     step = max(pace, (1 - state.progress) / max(steps_left + 1, 1))
+    if not limits.ramp:
+        step = min(step, HURRY * pace)
     return min(state.progress + step * (1 + 1e-9), 1.0)
 
 

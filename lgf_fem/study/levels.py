@@ -1,7 +1,7 @@
 """`Auto` lets a layout form on coarser grids, each with cells twice as long, before the study's own mesh."""
 
 from collections.abc import Generator
-from contextlib import closing, suppress
+from contextlib import closing
 
 from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError, SolveError
@@ -72,12 +72,19 @@ class Levels:
         return Fields(cells={name: model.lifted(one, self.own.part) for name, one in model.design().cells.items()})
 
     def run(self) -> Generator[Record]:
-        """As the driver's, through all levels."""
+        """As the driver's, through all levels. A budget that a resumed run has lowered can end it on any."""
         state = self.driver.state
         while state.level:
-            # Such as a load that the coarse void has cut off. If the study's own mesh fails too, it says why.
-            with suppress(InputError, SolveError):
+            try:
                 yield from self._run_level()
+                failure = self.driver.failure
+            except (InputError, SolveError) as error:
+                # Such as a load that the coarse void has cut off.
+                failure = str(error)
+            if failure is not None:
+                self.own.part.note(f"The grid of 1/{2**state.level} was left early, because it failed: {failure}")
+            elif self.driver.status is not None:
+                return
             self.descend(state.level - 1)
         yield from self._run_level()
 

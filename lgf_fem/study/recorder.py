@@ -28,8 +28,8 @@ FRAME_GROWTH = 1.15
 
 
 def has_solved(history: list[Record], status: str | None) -> bool:
-    """Whether a run has proved itself: it has got past its start, or has come to a good end there."""
-    return sum(row.kind != "rejected" for row in history) > 1 or status not in (None, Status.DIVERGED)
+    """Whether a run has proved itself: it has got past its start on its own mesh, or has come to a good end there."""
+    return sum(row.kind != "rejected" and not row.level for row in history) > 1 or status not in (None, Status.DIVERGED)
 
 
 class Recorder:
@@ -84,6 +84,8 @@ class Recorder:
 
     def _frame_is_due(self, solve: int) -> bool:
         every, last = self.study.output.every, max(self.series.solves, default=None)
+        if self.waiting is not None:
+            return False
         return every != 0 and (last is None or solve >= (last * FRAME_GROWTH if every is None else last + every))
 
     def _frame(self, solve: int) -> None:
@@ -134,7 +136,8 @@ class Recorder:
         assert state.kept is not None
         if not self.opened:
             if self.spares_earlier and status is Status.STOPPED:
-                raise KeyboardInterrupt(f"Stopped before the first step. The earlier results in {folder} are kept.")
+                step = "step on the study's own mesh" if state.history[0].level else "step"
+                raise KeyboardInterrupt(f"Stopped before the first {step}. The earlier results in {folder} are kept.")
             if self.replaces and not has_solved(state.history, status):
                 raise SolveError(f"The first step failed: {driver.failure} The earlier results in {folder} are kept.")
             self._open(changes=not ranks.on_root(lambda: self.place.shows(len(state.history), status)))

@@ -182,11 +182,13 @@ def _optimize(study: Study, levels: Levels, recorder: Recorder, watcher: Watcher
 def _solve_as_posed(levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
     """A run that ends on a glide resumes there. Its results come from one more solve, at a stage of the study."""
     driver = levels.driver
-    if driver.failure is not None:
+    if driver.failure is not None and not driver.state.level:
         levels.own.part.note(Doubt("The run failed in its continuation: the figures are not of the final penalty."))
         return
     recorder.save_for_good()
     stage = levels.own.stage_at(driver.result.progress)
+    if stage < levels.own.stages - 1:
+        levels.own.part.note(Doubt("The run ended before its last stage: the figures are of an earlier one."))
     if driver.state.level:
         levels.descend(0)
     driver.land(stage)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lgf_fem as lgf
+from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.study.compare import compare
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.levels import Levels
@@ -103,12 +104,39 @@ def test_a_glide_that_is_resumed_with_no_budget_left_ends_on_the_study(tmp_path)
     done = run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=5)
     assert (done.history[-1].level, done.history[-1].stage) == (0, 0)
     assert done.summary["objective"] == pytest.approx(objective_as_posed(done), rel=1e-4)
+    assert "before its last stage" in done.summary["warnings"][0]
 
 
-def test_a_stop_after_the_first_coarse_solve_keeps_the_earlier_results(tmp_path):
+def test_short_budgets_do_not_wreck_a_glide(tmp_path):
+    """The plain run ends at 170."""
+    run(tmp_path, watcher=StopAfter(10), problem__projection=True)
+    run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=20)
+    done = run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=70)
+    assert done.summary["objective"] < 175 and not done.summary["warnings"]
+    assert run(tmp_path / "epochs", problem__projection=True, optimizer={"max_epochs": 45}).summary["objective"] < 175
+
+
+@pytest.mark.parametrize("stop", [5, 99])
+def test_a_coarse_grid_that_fails_is_left(tmp_path, monkeypatch, stop):
+    evaluate = TopologyModel.evaluate
+
+    def failing(self, x):
+        if self.solves == 4:
+            raise lgf.SolveError("it broke.")
+        return evaluate(self, x)
+
+    monkeypatch.setattr(TopologyModel, "evaluate", failing)
+    done = run(tmp_path, watcher=StopAfter(stop), optimizer__max_solves=40)
+    assert [row.level for row in done.history[4:6]] == [1, 0] and np.isfinite(done.summary["objective"])
+    assert any("it broke" in note for note in done.summary["notes"]) == (stop > 5)
+
+
+def test_earlier_results_outlast_the_coarse_grids(tmp_path):
     earlier = run(tmp_path, optimizer__max_solves=3)
     with pytest.raises(KeyboardInterrupt, match="are kept"):
-        run(tmp_path, force=True, watcher=StopAfter(1))
+        run(tmp_path, force=True, watcher=StopAfter(9))
+    with pytest.raises(lgf.SolveError, match="did not converge"):
+        run(tmp_path, force=True, solver__petsc={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2})
     assert lgf.load(tmp_path).summary == earlier.summary
 
 

@@ -4,7 +4,7 @@ No two objectives are of the same problem there. So a forecast is judged by the 
 mean times the move is what the objective would have gained had the problem stood still.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,7 +38,9 @@ class Coast:
         if self.horizons is None:
             return None
         longest = situation.domain.ranks.max(np.abs(situation.kept.update))
-        return stretch.stretched(situation, self.horizons, 0.0 if self.overshot else MOMENTUM, MOVE * longest)
+        # The problem changes once for each solve, so a forecast stands for one epoch.
+        at_once = replace(situation, epochs_left=0)
+        return stretch.stretched(at_once, self.horizons, 0.0 if self.overshot else MOMENTUM, MOVE * longest)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         assert self.horizons is not None
@@ -48,7 +50,7 @@ class Coast:
         if self.overshot:
             self.horizons = np.maximum(stretch.REJECTED * self.horizons, 1)
         is_kept = check is not None and min(-gain, check.objective - kept.objective) < WILD * abs(kept.objective)
-        return is_kept, forecast.horizon if is_kept else -1.0
+        return is_kept, 1.0 if is_kept else -1.0
 
     def landed(self) -> stretch.Stretch:
         """The forecaster for the problem that the changes end on."""

@@ -216,6 +216,8 @@ def compare(
         if plain.seconds_to_objective and flow.seconds_to_objective:
             ratios += f", {plain.seconds_to_objective / flow.seconds_to_objective:.2f} in seconds after the first solve"
         display.say(f"Plain over flow: {ratios}. See {destination.folder / 'compare.png'}.")
+        if (loss := flow.final_objective - plain.final_objective) > 0.005 * abs(plain.final_objective):
+            display.say(f"The flow ends above the plain run, by {loss:.3g}.")
         for warning in warnings:
             display.say(f"Warning: {warning}")
 

@@ -68,7 +68,9 @@ def convergence(history: list[Record]) -> Figure:
             values = np.fmin([row.objective for row in rows], top)
             label = f"forecast {kind} ({len(rows)})"
             chart.plot([row.solve for row in rows], values, marker, color=colour, ms=size, label=label, clip_on=False)
-    changes = [row.solve for before, row in pairwise(history) if row.stage != before.stage]
+    if coarse := [row.solve for row in history if row.level]:
+        chart.axvspan(0.5, coarse[-1] + 0.5, color=GREY, alpha=0.15, lw=0, label="on coarser grids")
+    changes = [row.solve for before, row in pairwise(history) if row.stage != before.stage and not before.level]
     for index, solve in enumerate(changes):
         chart.axvline(solve - 0.5, color=GREY, ls=":", lw=1, label=None if index else "continuation")
     chart.set(xlabel="true solves", ylabel="objective")
@@ -87,7 +89,7 @@ def comparison(paths: dict[str, list[Record]], objective: float) -> Figure:
             chart.plot(along, objectives, ".-", c=colour, ms=3, label=name)
         chart.axhline(objective, color=GREEN, ls=":", label="same objective")
         _scale(chart, values)
-        chart.set(xlabel=label, ylabel="objective")
+        chart.set(xlabel=label, ylabel="objective in the last stage")
     charts[0].legend(frameon=False)
     return figure
 

@@ -34,28 +34,34 @@ class Levels:
 
     def _begin(self, study: Study) -> None:
         wanted, driver = study.flow.levels, self.driver
-        if self.own.may_glide and isinstance(driver.optimizer, MMA) and min(driver.budget) >= LEAST_BUDGET:
-            self._build(study, MOST if wanted is None else wanted - 1)
+        if not self.own.may_glide or not isinstance(driver.optimizer, MMA):
+            reason = "they serve compliance under MMA, without constraints, self-weight, a ramp or a start."
+        elif min(driver.budget) < LEAST_BUDGET:
+            reason = f"they need a budget of {LEAST_BUDGET} or more."
+        else:
+            refusal = self._build(study, MOST if wanted is None else wanted - 1)
+            reason = refusal or "a further one could not hold the layout."
+            if refusal and wanted is None and not self.coarse:
+                self.own.part.note(f"The flow goes without coarser grids, which would save work: {refusal}")
             if self.own.legs(len(self.coarse)):
                 driver.glide()
         if wanted is not None and len(self.coarse) < wanted - 1:
-            self.own.part.note(
-                f"flow.levels: this study, its optimizer and its budget allow only {len(self.coarse) + 1}."
-            )
+            self.own.part.note(f"flow.levels: the run has only {len(self.coarse)} coarser grids, since {reason}")
         if self.coarse:
             self._move(len(self.coarse), self.coarse[-1].start)
 
-    def _build(self, study: Study, most: int) -> None:
+    def _build(self, study: Study, most: int) -> str | None:
+        """Returns why a grid refused the study, if one did."""
         for level in range(1, most + 1):
             try:
                 with self.driver.timed("coarse_setup"):
                     model = self.own.coarsened(study.mesh, level)
             except InputError:
-                # Such as a load that no coarse cell has. The study's own mesh does without.
-                model = None
+                return f"the supports, loads and regions do not all fit the grid of 1/{2**level}."
             if model is None:
-                return
+                break
             self.coarse.append(model)
+        return None
 
     def at(self, level: int) -> Model:
         return self.coarse[level - 1] if level else self.own

@@ -157,6 +157,8 @@ def test_what_a_coarse_grid_would_spoil_stays_on_its_own_mesh():
     assert first_level("strip", **SHEET) == 1
     assert first_level("strip", **SHEET, problem__constraints=[{"max_compliance": 1e9}]) == 0
     assert first_level("strip", **SHEET, optimizer__kind="oc") == 0
+    weight = [{"body_force": [0.0, -1.0]}]
+    assert first_level("strip", **SHEET, problem__loads=weight) == 0
     # There the cantilever forms a truss, whose compliance is a quarter above that of its web.
     assert (first_level("cantilever"), first_level("cantilever", problem__volume_fraction=0.3)) == (0, 1)
 
@@ -172,3 +174,16 @@ def test_a_glide_reaches_a_crisp_design_for_half_the_work():
 
     plain, flow = end("off"), end("auto")
     assert flow[0] < 1.02 * plain[0] and flow[1] < plain[1] + 0.005 and flow[2] < 0.5 * plain[2]
+
+
+def test_with_a_direct_solver_a_resumed_glide_is_the_uninterrupted_one(tmp_path):
+    changes = {"solver__method": "direct", "optimizer__max_solves": 40}
+    run(tmp_path / "cut", watcher=StopAfter(12), **changes)
+    resumed, whole = run(tmp_path / "cut", resume=True, **changes), run(tmp_path / "whole", **changes)
+    assert [row.objective for row in resumed.history] == [row.objective for row in whole.history]
+
+
+def test_a_load_that_the_coarse_grid_lacks_gets_a_note(tmp_path):
+    loads = [{"where": {"x": 3.0, "y": 0.425}, "force": [0.0, -1.0]}]
+    done = run(tmp_path, problem__loads=loads, flow={}, optimizer__max_solves=40)
+    assert done.summary["work"] == 40 and "do not all fit the grid of 1/2" in " ".join(done.summary["notes"])

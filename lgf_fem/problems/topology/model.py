@@ -60,6 +60,7 @@ class TopologyModel(TapedModel[Solution]):
     def __init__(self, settings: Topology, part: "Part | VoxelPart", solver: SolverSettings) -> None:
         self.settings, self.part, self.ids = settings, part, part.cell_ids
         self.engine = engine = engine_for(part, solver)
+        self.is_direct = solver.method == "direct"
         self.selected = engine.selections.selected
         self.physics = physics = Physics(settings, engine)
         # Found with the fields, and given with the metrics.
@@ -75,6 +76,8 @@ class TopologyModel(TapedModel[Solution]):
             self.stages, self.ramp, self.progress = 2, LONGEST_RAMP, 0.0
         # A limit means something else at another penalty, and on another grid.
         is_plain = not (self.gradual or settings.constraints) and settings.volume_penalty is None
+        # Under its own weight, a design that is sharpened quickly falls apart.
+        is_plain &= all(case.body_force is None for case in physics.cases)
         self.may_glide = is_plain and settings.objective == "compliance" and settings.start is None
         self._set_domain()
         stages: list[Stage] = [self.filter, self._shape, self._solve]
@@ -142,7 +145,9 @@ class TopologyModel(TapedModel[Solution]):
     def coarsened(self, mesh: MeshSettings, level: int) -> "TopologyModel | None":
         if (found := coarse.coarser(mesh, self.settings, self.part, level)) is None:
             return None
-        (grid, settings), solver = found, SolverSettings()
+        grid, settings = found
+        # With a direct solver a resumed run is the uninterrupted one, so that holds on coarse boxes too.
+        solver = SolverSettings(method="direct" if self.is_direct and grid.box else "auto")
         return TopologyModel(settings, load_mesh(grid, settings, solver, self.part.ranks), solver)
 
     def lifted(self, values: Array, finer: Mesh) -> Array:

@@ -15,7 +15,9 @@ from lgf_fem.problems.topology.reach import HOPE
 from lgf_fem.problems.topology.responses.base import Objective
 
 # The summary warns of a thresholded design that is this many times as soft.
-APART = 100.0
+APART = 10.0
+# A crisp design gets a note if it is this many times as compliant.
+SOFTER = 1.05
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,8 @@ class Outcome:
             compliances = [one.value for one in cut.compliances]
             found[name] = self.objective(cut).value if is_mechanism else self._weighted(compliances)
             apart = sum(compliances) > ceiling
+            if self.settings.projection and SOFTER * ceiling / APART < sum(compliances) <= ceiling:
+                self.part.note("Cut at a density of 0.5, the design is over 5% softer: it leans on grey cells.")
         except SolveError:
             apart = True
         if apart:

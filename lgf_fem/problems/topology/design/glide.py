@@ -15,6 +15,8 @@ FORMED, STIFF = 0.7, 0.79
 FIRST, RISEN = 0.25, 0.5
 # It stands still between these values of the progress.
 PAUSE = (0.63, 0.68)
+# In place of RISEN and STIFF, where the continuation is `together`: thin walls form only under a low penalty.
+TOGETHER = (0.25, 0.85)
 FIRST_SHARPNESS = 1.5
 # The longest step of a variable is 1 over the sharpness, and at most this. While the layout forms it is the second
 # number times the volume fraction, since long steps wipe out a thin start.
@@ -29,8 +31,9 @@ HANDED_DOWN = 0.6
 
 def at(settings: Topology, progress: float) -> tuple[float, float]:
     """The penalty and the sharpness."""
-    formed = RISEN if settings.projection else 1.0
-    share = float(np.interp(progress, (0, *PAUSE, STIFF), (FIRST, formed, formed, 1)))
+    risen, stiff = TOGETHER if settings.continuation == "together" else (RISEN, STIFF)
+    formed = risen if settings.projection else 1.0
+    share = float(np.interp(progress, (0, *PAUSE, stiff), (FIRST, formed, formed, 1)))
     penalty, finished = 1 + share * (settings.penalty[1] - 1), (progress - FORMED) / (1 - FORMED)
     if not settings.projection or finished < -1e-6:
         return penalty, 0.0

@@ -19,7 +19,7 @@ from lgf_fem.flow.policy import Situation, gain
 
 WINDOW = 30
 # The radius starts at this many plain steps, and grows by this factor after a forecast that kept its promise.
-FIRST, GROW = 24.0, 3.0
+FIRST, GROW = 30.0, 3.0
 # A check that rose by this many times the promised descent is too far off to say anything about here.
 WILD = 100.0
 # The optimizer's own rates are used if they fit the pairs this many times better than even ones.

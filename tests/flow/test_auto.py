@@ -135,7 +135,9 @@ def test_a_rejection_restores_tape_and_warm_start():
 
 
 def test_continuation_starts_each_stage_with_true_steps():
-    history = optimize("strip", problem__projection=8.0, optimizer__max_solves=100)[1].state.history
+    history = optimize("strip", problem__projection=8.0, optimizer__kind="oc", optimizer__max_solves=100)[
+        1
+    ].state.history
     for stage in range(4):
         kinds = [row.kind for row in history if row.stage == stage]
         assert kinds[:2] == ["step", "step"]

@@ -22,8 +22,9 @@ WINDOW = 30
 FIRST, GROW = 30.0, 3.0
 # A check that rose by this many times the promised descent is too far off to say anything about here.
 WILD = 100.0
-# The optimizer's own rates are used if they fit the pairs this many times better than even ones.
-BETTER = 2.0
+# The optimizer's own rates are used if they fit the pairs this many times better than even ones. So are rates that
+# differ by more than the second factor: there rounding would hide the soft variables from the pairs.
+BETTER, WIDEST = 2.0, 1e7
 
 
 @dataclass
@@ -78,6 +79,8 @@ class Secant:
         Adam's rates help where variables differ in scale. On a smooth field they scatter the few curvatures.
         """
         domain, gradient = situation.domain, situation.kept.gradient
+        if domain.ranks.max(own) / WIDEST > domain.ranks.min(np.where(own > 0, own, np.inf)):
+            return own
         rates = np.array([own, (own > 0) / domain.mass])
         inverses = np.divide(1, rates, out=np.zeros_like(rates), where=rates > 0)
         with np.errstate(all="ignore"):

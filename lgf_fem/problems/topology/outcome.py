@@ -16,8 +16,8 @@ from lgf_fem.problems.topology.responses.base import Objective
 
 # The summary warns of a thresholded design that is this many times as soft.
 APART = 10.0
-# A crisp design gets a note if it is this many times as compliant.
-SOFTER = 1.05
+# A projected design gets a note from the first of these factors on. At the second, the solve may end early.
+SOFTER, CEILING = 1.05, 100.0
 
 
 @dataclass(frozen=True)
@@ -154,13 +154,13 @@ class Outcome:
         solution, found, is_mechanism = self.solution, {}, self.settings.output is not None
         name = "thresholded_objective" if is_mechanism else "thresholded_compliance"
         self.solves += 1
-        ceiling = np.inf if self.settings.is_displaced else APART * sum(solution.compliances)
+        uncut = np.inf if self.settings.is_displaced else sum(solution.compliances)
         try:
-            cut = self.equilibrium.solve(crisp, 3.0, solution.states, ceiling)
+            cut = self.equilibrium.solve(crisp, 3.0, solution.states, CEILING * uncut)
             compliances = [one.value for one in cut.compliances]
             found[name] = self.objective(cut).value if is_mechanism else self._weighted(compliances)
-            apart = sum(compliances) > ceiling
-            if self.settings.projection and SOFTER * ceiling / APART < sum(compliances) <= ceiling:
+            apart = sum(compliances) > APART * uncut
+            if self.settings.projection and not apart and sum(compliances) > SOFTER * uncut:
                 self.part.note("Cut at a density of 0.5, the design is over 5% softer: it leans on grey cells.")
         except SolveError:
             apart = True

@@ -45,6 +45,11 @@ def gain(kept: Sample, check: Sample, ranks: Ranks) -> float:
     fall = kept.objective - check.objective
     if abs(fall) > 50 * rounding(kept.objective):
         return fall
+    return gain_by_slopes(kept, check, ranks)
+
+
+def gain_by_slopes(kept: Sample, check: Sample, ranks: Ranks) -> float:
+    """The fall that the mean of the two gradients gives along the move."""
     return ranks.dot(kept.gradient + check.gradient, kept.x - check.x) / 2
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.state import Forecast, Sample
 from lgf_fem.flow.auto import stretch
-from lgf_fem.flow.policy import Situation
+from lgf_fem.flow.policy import Situation, gain_by_slopes
 
 # The epochs of a run before its first forecast.
 LEAST_EPOCHS = 6
@@ -45,7 +45,7 @@ class Coast:
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         assert self.horizons is not None
         kept, ranks = situation.kept, situation.domain.ranks
-        gain = -np.inf if check is None else ranks.dot(kept.gradient + check.gradient, kept.x - check.x) / 2
+        gain = -np.inf if check is None else gain_by_slopes(kept, check, ranks)
         self.overshot = gain < 0
         if self.overshot:
             self.horizons = np.maximum(stretch.REJECTED * self.horizons, 1)

@@ -100,3 +100,10 @@ def head(*names: str) -> None:
     say()
     row(*names)
     row(*["---"] * len(names))
+
+
+def fit(name: str | Path = "warm", **changes: Any) -> tuple[Any, Driver]:
+    """An inversion with its verdict."""
+    built, driver = optimize(name, **changes)
+    built.conclude(driver.result.x)
+    return built, driver

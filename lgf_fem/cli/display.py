@@ -32,6 +32,16 @@ def _cell(value: Any) -> str:
     return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def _with_errors(metrics: dict[str, float | None]) -> list[tuple[str, Any]]:
+    """A standard error stands beside its value."""
+    errors = {name: metrics[f"{name}_error"] for name in metrics if f"{name}_error" in metrics}
+    return [
+        (name, value if errors.get(name) is None else f"{_cell(value)} +- {errors[name]:.2g}")
+        for name, value in metrics.items()
+        if not (name.endswith("_error") and name.removesuffix("_error") in errors)
+    ]
+
+
 def _vector(values: Array, noise: float) -> str:
     return f"({', '.join(f'{value:.6g}' if abs(value) > noise else '0' for value in values)})"
 
@@ -141,6 +151,8 @@ class Display(Watcher):
             [
                 ("objective", f"{summary['objective']:.7g}"),
                 ("solves", f"{summary['solves']}, for {summary['epochs']} epochs"),
+                *[("further solves", f"{summary['extra_solves']}, for error bars and checks")]
+                * ("explained" in summary["metrics"]),
                 *[("work", f"{summary['work']:.1f} solves on the study's own mesh")]
                 * any(row.level for row in run.history),
                 ("forecasts", f"{kinds.count('accepted')} accepted, {kinds.count('rejected')} rejected"),
@@ -148,7 +160,7 @@ class Display(Watcher):
                     "seconds",
                     f"{seconds['total']:.1f} (solves {seconds['solve']:.1f}, flow {seconds['flow']:.2f})",
                 ),
-                *summary["metrics"].items(),
+                *_with_errors(summary["metrics"]),
             ]
         )
         for note in summary["notes"]:

@@ -75,6 +75,17 @@ class Part:
         self.notes += self.frame.notes()
         self._buffers: dict[int, Any] = {}
 
+    def whole(self, alone: Ranks) -> "Part":
+        """All of the mesh on each rank, with the same ids."""
+
+        def everywhere(rows: Any, ids: Indices) -> Any:
+            return np.concatenate(self.ranks.collect(rows))[np.argsort(np.concatenate(self.ranks.collect(ids)))]
+
+        points = everywhere(self.points[: self.owned], self.node_ids[: self.owned])
+        cells = everywhere(self.node_ids[self.cells], self.cell_ids)
+        grid = Grid(self.shape, points, cells, self.groups, everywhere(self.bodies, self.cell_ids), source=self.source)
+        return Part(grid, alone, lambda: self.room)
+
     def note(self, *texts: str) -> None:
         """Tell the user, once."""
         self.notes += [text for text in texts if text not in self.notes]

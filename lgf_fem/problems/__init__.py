@@ -9,8 +9,8 @@ from lgf_fem.problems.wave.settings import Wave
 # Builders are named and not imported, so that reading a study needs neither DOLFINx nor torch.
 KINDS: dict[str, tuple[type[ProblemSettings], str]] = {
     "topology": (Topology, "lgf_fem.problems.topology.model:TopologyModel"),
-    "heat": (Heat, "lgf_fem.problems.heat.conduction:build"),
-    "wave": (Wave, "lgf_fem.problems.wave.acoustics:build"),
+    "heat": (Heat, "lgf_fem.problems.heat.model:HeatModel"),
+    "wave": (Wave, "lgf_fem.problems.wave.model:WaveModel"),
     "radiation": (Radiation, "lgf_fem.problems.heat.radiation:RadiationModel"),
     "ritz": (Ritz, "lgf_fem.problems.ritz.model:RitzModel"),
 }

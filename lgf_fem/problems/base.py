@@ -26,6 +26,20 @@ class Fields:
     nodes: dict[str, Array] = field(default_factory=dict)
 
 
+@dataclass
+class Findings:
+    """What a look at the final point adds to the results of an inversion."""
+
+    notes: list[str] = field(default_factory=list)
+    metrics: dict[str, float] = field(default_factory=dict)
+    # By the name of a metric, its standard error; and the correlations of some, each with each.
+    errors: dict[str, float] = field(default_factory=dict)
+    correlations: dict[str, dict[str, float]] = field(default_factory=dict)
+    # The rows of estimates.csv, and fields on the owned cells.
+    estimates: list[tuple[Any, ...]] = field(default_factory=list)
+    cells: dict[str, Array] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Defaults:
     """What `[optimizer]` means where it is silent."""
@@ -62,6 +76,10 @@ class Model(Problem):
     may_glide = False
     # True evaluations beside those of the optimization.
     extra_solves = 0
+    findings = Findings()
+
+    def conclude(self, x: Array) -> None:
+        """After a run that was not stopped, and before its results are asked for: fill in `findings` on its point."""
 
     def fields(self) -> Fields:
         """The results at the last point that was solved and kept."""

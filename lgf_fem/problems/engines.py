@@ -30,9 +30,9 @@ _COMPILER = "Install a C compiler, or check CC and LGF_CFLAGS."
 
 
 def load_mesh(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks) -> "Part | VoxelPart":
-    most_order = 2 if problem.kind in ("topology", "heat") else 1
+    most_order = 2 if problem.kind in ("topology", "heat", "wave") else 1
     if (mesh.order or 1) > most_order:
-        raise InputError("mesh.order: second order is for topology and heat studies. Leave it out.")
+        raise InputError("mesh.order: second order is for topology, heat and wave studies. Leave it out.")
     obstacle, notes = _obstacle_to_voxels(mesh, problem, solver, ranks), []
     if solver.method == "voxel" and obstacle:
         raise InputError(f"solver.method: 'voxel' {obstacle}. Leave method out.")

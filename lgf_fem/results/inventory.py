@@ -24,7 +24,7 @@ type Kind = Literal["run", "sweep", "comparison", "verification"]
 
 MANIFEST = ".lgf-files.json"
 CHECKPOINTS = ("checkpoint-before.npz", "checkpoint.npz")
-PICTURES = ("design.png", "convergence.png", "traces.png")
+PICTURES = ("design.png", "convergence.png", "traces.png", "estimates.png")
 SERIES, REPORT = "series", "report.html"
 VERIFIED = ("verify.json", "verify.vtu", "part.stl")
 GROWTH = "growth.npz"
@@ -42,6 +42,7 @@ FILES: dict[Kind, tuple[str, ...]] = {
             "modes.vtu",
             "reduced.npz",
             "traces.csv",
+            "estimates.csv",
         ),
         *("series.pvd", SERIES, "history.csv", "resolved.toml"),
     ),

@@ -11,6 +11,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError, SolveError, suggest
 from lgf_fem.results.signatures import looks_ours
 from lgf_fem.results.stored import Run, corners_of
+from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.results.voxels import VoxelResult
 
 # A picture may take this long.
@@ -73,15 +74,22 @@ def traces_of(run: Run) -> Path | None:
     return path if run.study["problem"].get("sensors") and looks_ours(path) else None
 
 
+def estimates_of(run: Run) -> Path | None:
+    path = run.folder / ESTIMATES
+    return path if run.study["problem"].get("sensors") and looks_ours(path) else None
+
+
 def draw_all(run: Run) -> list[str]:
     """Returns what the user should know."""
 
     def charts() -> None:
-        from lgf_fem.results import plots
+        from lgf_fem.results import fits, plots
 
         plots.save(plots.convergence(run.history), run.folder / "convergence.png")
         if (traces := traces_of(run)) is not None:
-            plots.save(plots.traces(traces), run.folder / "traces.png")
+            plots.save(fits.traces(traces), run.folder / "traces.png")
+        if (estimates := estimates_of(run)) is not None:
+            plots.save(fits.estimates(fits.read_estimates(estimates)), run.folder / "estimates.png")
 
     rendered = draw_field(run, run.summary["shown"], run.folder / "design.png", charts)
     return [] if rendered else [f"{NO_GRAPHICS} design.png shows flat views instead."]

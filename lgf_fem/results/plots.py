@@ -1,6 +1,5 @@
 """Charts and flat pictures, with Matplotlib. They need no graphics driver."""
 
-import csv
 from collections.abc import Sequence
 from itertools import cycle, pairwise
 from pathlib import Path
@@ -22,7 +21,7 @@ BLUE, GREEN, RED, GREY = "#2a5d9f", "#2e9c5a", "#d1495b", "#8a8f98"
 _VIEWS = ((0, 2), (0, 1), (1, 2))
 
 
-def _figure(columns: int = 1, rows: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> tuple[Figure, Any]:
+def charts_of(columns: int = 1, rows: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> tuple[Figure, Any]:
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
     for chart in axes:
@@ -30,7 +29,7 @@ def _figure(columns: int = 1, rows: int = 1, size: tuple[float, float] = (7.5, 4
     return figure, axes
 
 
-def _plain(text: object) -> str:
+def plain(text: object) -> str:
     """Matplotlib reads what stands between dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -58,7 +57,7 @@ def _scale(chart: Any, kept: Sequence[float]) -> None:
 
 
 def convergence(history: list[Record]) -> Figure:
-    figure, (chart,) = _figure()
+    figure, (chart,) = charts_of()
     kept = [row for row in history if row.kind != "rejected"]
     chart.plot([row.solve for row in kept], [row.objective for row in kept], color=BLUE, label="kept points")
     _scale(chart, [row.objective for row in kept])
@@ -80,7 +79,7 @@ def convergence(history: list[Record]) -> Figure:
 
 
 def comparison(paths: dict[str, list[Record]], objective: float) -> Figure:
-    figure, charts = _figure(2, size=(10, 4))
+    figure, charts = charts_of(2, size=(10, 4))
     values = [row.objective for path in paths.values() for row in path]
     labels = {"solve": "true solves", "seconds": "seconds after the first solve"}
     for chart, (axis, label) in zip(charts, labels.items(), strict=True):
@@ -99,27 +98,27 @@ def trade_off(keys: list[str], cases: list[tuple[list[Any], float, str | None]])
 
     A case is its values, its objective, and any fault. Those with a fault are marked apart from the lines.
     """
-    figure, (chart,) = _figure()
+    figure, (chart,) = charts_of()
     numeric = all(isinstance(values[0], int | float) and not isinstance(values[0], bool) for values, *_ in cases)
     lines: dict[str, list[tuple[Any, float]]] = {}
     faulty: dict[str, list[tuple[Any, float]]] = {}
     for values, objective, fault in cases:
         label = ", ".join(f"{key} = {value}" for key, value in zip(keys[1:], values[1:], strict=True))
         points = faulty.setdefault(fault, []) if fault else lines.setdefault(label, [])
-        points.append((values[0] if numeric else _plain(values[0]), objective))
+        points.append((values[0] if numeric else plain(values[0]), objective))
     for label, points in lines.items():
-        chart.plot(*zip(*(sorted(points) if numeric else points), strict=True), "o-", label=_plain(label))
+        chart.plot(*zip(*(sorted(points) if numeric else points), strict=True), "o-", label=plain(label))
     for (fault, points), marker in zip(faulty.items(), cycle("x+1"), strict=False):
         chart.plot(*zip(*points, strict=True), marker, color=RED, ms=9, label=fault)
     _scale(chart, [objective for _, objective, _ in cases])
-    chart.set(xlabel=_plain(keys[0]), ylabel="objective")
+    chart.set(xlabel=plain(keys[0]), ylabel="objective")
     if len(keys) > 1 or faulty:
         chart.legend(frameon=False, fontsize=8)
     return figure
 
 
 def reduced_basis(run: Run) -> Figure:
-    figure, (spectrum, paths) = _figure(2, size=(10, 3.6))
+    figure, (spectrum, paths) = charts_of(2, size=(10, 3.6))
     reduced = run.reduced
     values = reduced.singular_values
     spectrum.semilogy(np.arange(1, len(values) + 1), values, "o-", color=BLUE)
@@ -133,50 +132,19 @@ def reduced_basis(run: Run) -> Figure:
     return figure
 
 
-def traces(path: Path, most: int = 12) -> Figure:
-    """Measured against fitted readings, for sensors spread over the file."""
-    series: dict[str, list[list[float]]] = {}
-    with path.open(newline="", encoding="utf-8") as file:
-        for row in csv.DictReader(file):
-            name = f"{row['shot']}: {row['sensor']}" if row["shot"] else row["sensor"]
-            series.setdefault(name, []).append([float(row[key]) for key in ("time", "measured", "fitted")])
-    tables = {name: np.array(rows).T for name, rows in series.items()}
-    if all(table.shape[1] == 1 for table in tables.values()):
-        figure, (chart,) = _figure()
-        _, measured, fitted = np.concatenate(list(tables.values()), axis=1)
-        chart.plot(measured, fitted, "o", color=BLUE)
-        chart.axline((measured[0], measured[0]), slope=1, color=GREY, ls=":")
-        chart.set(xlabel="measured", ylabel="fitted")
-        return figure
-    names = [list(tables)[k] for k in np.unique(np.linspace(0, len(tables) - 1, most).astype(int))]
-    columns = min(3, len(names))
-    rows = -(-len(names) // columns)
-    figure, charts = _figure(columns, rows, (10, 1 + 1.8 * rows))
-    for chart, name in zip(charts, names, strict=False):
-        times, measured, fitted = tables[name]
-        chart.plot(times, measured, ".", color=RED, ms=3, label="measured")
-        chart.plot(times, fitted, color=BLUE, lw=1.2, label="fitted")
-        chart.set_title(_plain(name), fontsize=9)
-    for chart in charts[len(names) :]:
-        chart.set_visible(False)
-    charts[0].legend(frameon=False, fontsize=8)
-    figure.supxlabel("time")
-    return figure
-
-
 def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int) -> Figure:
     """A field on the cells: as a curve in 1D, a map in 2D, and averaged along each axis in 3D."""
     style = _colours(name)
     frame = Frame.around(points, dimension)
     points = points[:, frame.axes]
     if dimension == 1:
-        figure, (chart,) = _figure()
+        figure, (chart,) = charts_of()
         chart.hlines(values, *points[cells, 0].T, color=BLUE, lw=2)
-        chart.set(xlabel=frame.letters, ylabel=_plain(name))
+        chart.set(xlabel=frame.letters, ylabel=plain(name))
         return figure
     if dimension == 2:
         width, height = np.ptp(points, axis=0)
-        figure, (chart,) = _figure(size=(8, float(np.clip(6.6 * height / width + 0.6, 1.8, 6.8))))
+        figure, (chart,) = charts_of(size=(8, float(np.clip(6.6 * height / width + 0.6, 1.8, 6.8))))
         figure.set_layout_engine("compressed")
         shown = chart.add_collection(PolyCollection(points[cells], array=values, antialiased=False, **style))
         chart.set(
@@ -187,7 +155,7 @@ def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int
         if frame.turned:
             chart.set(xlabel=frame.letters[0], ylabel=frame.letters[1])
     else:
-        figure, charts = _figure(3, size=(11, 3.6))
+        figure, charts = charts_of(3, size=(11, 3.6))
         centres = points[cells].mean(axis=1)
         side = 1.3 * (np.ptp(points, axis=0).prod() / len(cells)) ** (1 / 3) * (2 if cells.shape[1] == 4 else 1)
         for chart, (across, up) in zip(charts, _VIEWS, strict=True):
@@ -196,18 +164,18 @@ def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int
             counts = np.histogram2d(centres[:, across], centres[:, up], bins)[0]
             shown = chart.pcolormesh(*edges, (sums / np.where(counts, counts, np.nan)).T, **style)
             chart.set(xlabel="xyz"[across], ylabel="xyz"[up], aspect=1)
-    figure.colorbar(shown, ax=chart, label=_plain(name), shrink=0.85)
+    figure.colorbar(shown, ax=chart, label=plain(name), shrink=0.85)
     return figure
 
 
 def flat_views(values: Array, low: Array, high: Array, name: str) -> Figure:
     """A field on a grid, indexed [z][y][x], averaged along each axis."""
-    figure, charts = _figure(3, size=(11, 3.6))
+    figure, charts = charts_of(3, size=(11, 3.6))
     for chart, (across, up) in zip(charts, _VIEWS, strict=True):
         extent = (low[across], high[across], low[up], high[up])
         shown = chart.imshow(values.mean(axis=across + up - 1), origin="lower", extent=extent, **_colours(name))
         chart.set(xlabel="xyz"[across], ylabel="xyz"[up])
-    figure.colorbar(shown, ax=chart, label=_plain(name), shrink=0.85)
+    figure.colorbar(shown, ax=chart, label=plain(name), shrink=0.85)
     return figure
 
 

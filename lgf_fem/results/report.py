@@ -11,7 +11,7 @@ import jinja2
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import child
-from lgf_fem.results import pictures, plots, verification
+from lgf_fem.results import fits, pictures, plots, verification
 from lgf_fem.results.folder import Claim, replacing, write_text
 from lgf_fem.results.inventory import REPORT, Inventory
 from lgf_fem.results.stored import RESOLVED, Run, load
@@ -21,6 +21,7 @@ _PARTS = {
     "solve": "True solves",
     "update": "Optimizer",
     "flow": "Learned flow",
+    "verdict": "Error bars and checks",
     "output": "Writing results",
     "checkpoint": "Checkpoints",
 }
@@ -32,10 +33,10 @@ def _embedded(figure: Any) -> str:
     return base64.b64encode(image.getvalue()).decode()
 
 
-def _draw_design(run: Run) -> bytes:
+def _draw_design(run: Run, name: str | None = None) -> bytes:
     """Drawn anew, because a design.png in the folder may show an earlier state or another field."""
     with tempfile.TemporaryDirectory() as place:
-        pictures.draw_field(run, run.summary["shown"], Path(place, "design.png"))
+        pictures.draw_field(run, name or run.summary["shown"], Path(place, "design.png"))
         return Path(place, "design.png").read_bytes()
 
 
@@ -65,13 +66,15 @@ def write_report(folder: Path) -> Path:
 
 def _page(folder: Path, **contents: Any) -> str:
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    environment.filters["number"] = lambda value: "none" if value is None else f"{value:.6g}"
+    environment.filters["number"] = lambda value: "none" if value is None or value != value else f"{value:.6g}"
     return environment.get_template("report.html.jinja").render(name=folder.resolve().name, **contents)
 
 
 def _of_run(run: Run, design: bytes) -> dict[str, Any]:
     traces, summary = pictures.traces_of(run), run.summary
     seconds = {label: summary["seconds"].get(part, 0.0) for part, label in _PARTS.items()}
+    if not traces:
+        del seconds[_PARTS["verdict"]]
     seconds["Other"] = max(summary["seconds"]["total"] - sum(seconds.values()), 0.0)
     return {
         "summary": summary,
@@ -79,9 +82,20 @@ def _of_run(run: Run, design: bytes) -> dict[str, Any]:
         "seconds": seconds,
         "design": base64.b64encode(design).decode(),
         "convergence": _embedded(plots.convergence(run.history)),
-        "traces": _embedded(plots.traces(traces)) if traces else None,
+        "traces": _embedded(fits.traces(traces)) if traces else None,
         "basis": _embedded(plots.reduced_basis(run)) if len(run.reduced.modes) else None,
+        **(_of_fit(run) if traces else {}),
         "settings": (run.folder / RESOLVED).read_text("utf-8"),
+    }
+
+
+def _of_fit(run: Run) -> dict[str, Any]:
+    rows = fits.read_estimates(path) if (path := pictures.estimates_of(run)) else []
+    maps = [name for name in run.mesh.cell_data if name.endswith("_error")]
+    return {
+        "constants": fits.constants(rows),
+        "estimates": _embedded(fits.estimates(rows)) if rows else None,
+        "error_maps": {name: base64.b64encode(_draw_design(run, name)).decode() for name in maps},
     }
 
 

@@ -32,6 +32,8 @@ BY_NAME = {
     "design.png": _PICTURE,
     "convergence.png": _CHART,
     "traces.png": _CHART,
+    "estimates.csv": rb"name,time,temperature,value,error,low,high\b",
+    "estimates.png": _CHART,
     "report.html": rb"<!doctype html>.* lgf_fem</title>",
     "verify.json": rb'\{\s*"format": ?\d+,\s*"version"',
     "sweep.json": rb'\{\s*"format": ?\d+,\s*"over"',

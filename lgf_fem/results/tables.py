@@ -11,7 +11,8 @@ from typing import Any
 from lgf_fem.core.state import Record
 from lgf_fem.results.folder import write_text
 
-HISTORY = "history.csv"
+HISTORY, ESTIMATES = "history.csv", "estimates.csv"
+ESTIMATE_COLUMNS = ("name", "time", "temperature", "value", "error", "low", "high")
 
 
 def _cell(value: Any) -> Any:

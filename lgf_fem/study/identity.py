@@ -24,6 +24,7 @@ _FREE = (
     "output.",
     "problem.start",
     "problem.memory_limit",
+    "problem.uncertainty_rank",
 )
 _MEND = "Restore it, or start anew with --force."
 
@@ -74,7 +75,8 @@ def identity(study: Study) -> dict[str, Any]:
 
 def provenance(study: Study, side_files: list[Path]) -> Provenance:
     """For a study as it was written, before the problem's defaults are filled in."""
-    regions = list(study.problem.unknown.regions) if isinstance(study.problem, Inversion) else []
+    unknowns = study.problem.unknowns.values() if isinstance(study.problem, Inversion) else ()
+    regions = [name for unknown in unknowns for name in getattr(unknown, "regions", ())]
     checksums = [[path.name, checksum(path)] for path in dict.fromkeys(side_files)]
     return Provenance(checksums, regions, derived_lr=study.optimizer.lr is None)
 

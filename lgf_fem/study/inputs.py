@@ -32,7 +32,7 @@ def outputs(study: Study) -> list[str]:
     if study.output.every == 0:
         unwritten |= {SERIES, "series.pvd"}
     if not (isinstance(study.problem, Inversion) and study.problem.sensors):
-        unwritten |= {"traces.csv", "traces.png"}
+        unwritten |= {"traces.csv", "traces.png", "estimates.csv", "estimates.png"}
     return [name for name in FILES["run"] if name not in unwritten]
 
 

@@ -143,6 +143,9 @@ class Recorder:
             self._open(changes=not ranks.on_root(lambda: self.place.shows(len(state.history), status)))
         # Notes on the final design come after this checkpoint, since a resumed run ends on another.
         self.save()
+        if status is not Status.STOPPED:
+            with driver.timed("verdict"):
+                model.conclude(driver.result.x)
         with driver.timed("output"):
             fields = model.fields()
             vtk.write_whole(folder / stored.RESULT, model.part, fields.cells, fields.nodes)
@@ -154,6 +157,7 @@ class Recorder:
             self._write_basis()
             if (rows := model.traces()) is not None:
                 ranks.on_root(lambda: write_text(folder / "traces.csv", tables.as_csv(rows)))
+            ranks.on_root(lambda: self._write_estimates(model.findings.estimates))
             del fields
             memory.release()
             metrics = model.metrics()
@@ -184,11 +188,17 @@ class Recorder:
         }
         if limited := model.limited():
             summary["limited"] = limited
+        if model.findings.correlations:
+            summary["correlations"] = model.findings.correlations
         if state.reopened:
             summary["tightenings"] = state.reopened
         if model.part.lattice is not None:
             summary["voxels"] = asdict(model.part.lattice)
         ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
+
+    def _write_estimates(self, rows: list[tuple[Any, ...]]) -> None:
+        if rows:
+            write_text(self.folder / tables.ESTIMATES, tables.as_csv([tables.ESTIMATE_COLUMNS, *rows]))
 
     def _write_basis(self) -> None:
         model, path, modes = self.model, self.progress.path, Fields()

@@ -9,6 +9,7 @@ from lgf_fem.results import checkpoint, series
 from lgf_fem.results.folder import same_file
 from lgf_fem.results.inventory import FILES, FRAME, GROWTH, PICTURES, REPORT, SERIES, VERIFIED, Inventory, our_frames
 from lgf_fem.results.stored import RESOLVED, SUMMARY
+from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.identity import identity
 from lgf_fem.study.inputs import named_files, outputs, require_apart
@@ -74,7 +75,7 @@ class RunFolder:
         if not self.continues:
             found.remove(self._replaceable())
         elif changes:
-            found.remove([SUMMARY, *VERIFIED, GROWTH, REPORT, *PICTURES])
+            found.remove([SUMMARY, *VERIFIED, GROWTH, REPORT, *PICTURES, ESTIMATES])
             if SERIES in found.names:
                 self._cut_series(found, frames)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.problems.inverse.settings import Inversion
+from lgf_fem.problems.inverse.settings import TRACE_FORMATS, Inversion
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.signatures import is_plain_file
 from lgf_fem.results.tables import as_csv
@@ -28,18 +28,21 @@ def destination(study: Study, source: Path, output: Path | None) -> Path:
     with within(source):
         if not isinstance(problem, Inversion):
             raise InputError(f"only heat and wave studies have measurements, and this is {problem.kind}.")
-        if problem.unknown.true is None or not problem.sensors:
-            raise InputError("to simulate, the study needs sensors, and true beside the unknown's start.")
-    if output is not None:
-        return output
-    return Path(problem.measurements.file) if problem.measurements else source.with_suffix(".csv")
+        if not problem.has_truth or not problem.sensors:
+            raise InputError("to simulate, the study needs sensors, and true beside the start of each unknown.")
+        if problem.time is not None and problem.time.end is None:
+            raise InputError("to simulate, the study needs problem.time.end.")
+    path = output or (Path(problem.measurements.file) if problem.measurements else source.with_suffix(".csv"))
+    if path.suffix.lower() in (*TRACE_FORMATS, ".xlsx"):
+        raise InputError(f"{path}: simulated readings are a CSV file. Name one with -o.")
+    return path
 
 
 def simulate(
     study: Study, source: Path, path: Path, noise: float, seed: int, every: int, ranks: Ranks, force: bool = False
 ) -> float:
     """Write each `every`-th step with Gaussian noise, and return the noise's standard deviation."""
-    from lgf_fem.problems.inverse.data import SensorMisfit
+    from lgf_fem.problems.inverse.misfit import SensorMisfit
     from lgf_fem.problems.inverse.model import InverseModel
 
     if not np.isfinite(noise):
@@ -50,7 +53,7 @@ def simulate(
     with within(source):
         model = build_model(study, ranks)
     assert isinstance(model, InverseModel) and isinstance(model.misfit, SensorMisfit)
-    head, exact = ["time", *model.columns], np.c_[model.misfit.times, np.hstack(model.misfit.measured)]
+    head, exact = ["time", *model.columns], np.c_[model.misfit.times, np.hstack([*model.misfit.measured])]
     ranks.on_root(lambda: require_apart(model.part.source.files, [path]))
     if replaces and not ranks.on_root(lambda: _is_known(path) or _is_simulation(path, head, exact, seed)):
         raise InputError(

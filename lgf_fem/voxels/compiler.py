@@ -28,7 +28,7 @@ class CompilerError(RuntimeError):
 
 
 @cache
-def library(definitions: tuple[str, ...]) -> ctypes.CDLL:
+def library(definitions: tuple[str, ...], source: Path = SOURCE) -> ctypes.CDLL:
     """The kernels, compiled with these `-D` flags."""
     try:
         command = [*shlex.split(os.environ.get("CC") or "cc"), *FLAGS, *definitions]
@@ -36,7 +36,8 @@ def library(definitions: tuple[str, ...]) -> ctypes.CDLL:
         targets = TARGETS if chosen is None else (tuple(shlex.split(chosen)),)
     except ValueError as error:
         raise CompilerError(f"CC or LGF_CFLAGS cannot be read: {error}") from None
-    name = hashlib.sha256(repr((SOURCE.read_bytes(), command, targets, _processor())).encode()).hexdigest()[:24]
+    name = hashlib.sha256(repr((source.read_bytes(), command, targets, _processor())).encode()).hexdigest()[:24]
+    command.append(str(source))
     # The cache may be read-only, full, or on a file system that runs no code. The linker may be the one to notice.
     with suppress(OSError, CompilerError):
         return _cached(_cache_folder() / f"kernels-{name}.so", command, targets)
@@ -91,7 +92,7 @@ def _build(path: Path, command: list[str], targets: tuple[tuple[str, ...], ...])
         draft = Path(folder) / path.name
         for target in targets:
             try:
-                arguments = [*command, *target, str(SOURCE), "-o", str(draft)]
+                arguments = [*command, *target, "-o", str(draft)]
                 done = subprocess.run(arguments, stdin=subprocess.DEVNULL, capture_output=True, timeout=SECONDS)
             except (OSError, subprocess.TimeoutExpired) as error:
                 raise CompilerError(f"{command[0]}: {getattr(error, 'strerror', 'it did not finish')}") from None

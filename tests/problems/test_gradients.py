@@ -91,7 +91,50 @@ CASES = {
             },
         },
     ),
+    "all of a wall at once": (
+        "warm",
+        {
+            "problem__time__order": 2,
+            "problem__initial": "steady",
+            "problem__capacity": {
+                "start": 1.0,
+                "true": 2.0,
+                "regions": {"left": {"x": [0, 1]}, "right": {"x": [1, 2]}},
+            },
+            "problem__boundaries__1__flux": {"start": 0.0, "knots": 5, "true": "4 * t"},
+            "problem__boundaries__2__convection": {"start": 2.0, "knots": [0.0, 0.1, 0.5], "true": 3.0},
+            "problem__sources__0__value": {"start": 1.0, "true": 4.0},
+            "problem__sides": {"convection": {"start": 0.0, "true": 0.1}, "ambient": 0.5, "thickness": 0.1},
+            "problem__sensors__plate": {"at": [1.0, 0.5], "flux": [1.0, 0.5]},
+        },
+    ),
+    "conductivity by temperature": (
+        "warm",
+        {
+            "problem__time__order": 2,
+            "problem__initial": "steady",
+            "problem__conductivity": {"temperatures": [-5.0, 9.0], "start": 1.0, "true": [0.5, 3.0]},
+            "problem__capacity": {"start": 1.0, "true": "1 + y"},
+            "problem__sensors__plate": {"at": [0.0, 0.4], "flux": [1.0, 0.0]},
+        },
+    ),
     "wave": ("echo", {}),
+    "one shot, a gain": (
+        "echo",
+        {"problem__sources": [{"at": [1.0, 0.8], "ricker": 2.0}], "problem__estimate": "gain"},
+    ),
+    "second order, a wavelet": (
+        "echo",
+        {
+            "mesh": {"box": [2.0, 1.0], "cells": [8, 4], "order": 2},
+            "problem__mass": "lumped",
+            "problem__estimate": "wavelet",
+        },
+    ),
+    "spectral": (
+        "echo",
+        {"mesh__simplices": False, "problem__degree": 3, "problem__time__steps": 90},
+    ),
     "lumped wave": ("echo", {"problem__mass": "lumped", "problem__slowness__where": {"x": [0.0, 0.9]}}),
     "wave known everywhere": ("paper-wave", {"mesh__cells": [5, 5], "problem__time__steps": 40}),
     "radiation": ("glow", {}),

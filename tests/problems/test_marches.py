@@ -214,7 +214,7 @@ def test_a_memory_limit_holds_and_leaves_the_gradient(name):
 def test_sensors_read_a_linear_field_exactly():
     built = model("warm")
     x, y = built.part.points[: built.part.owned].T
-    assert WORLD.add(built.observer.read(1 + 2 * x - y)) == pytest.approx([2.5, 0.83, 4.9])
+    assert WORLD.add(built.march.observer.read(1 + 2 * x - y)) == pytest.approx([2.5, 0.83, 4.9])
 
 
 def test_the_gradient_as_a_function_does_not_depend_on_the_cell_size():

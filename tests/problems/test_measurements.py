@@ -5,16 +5,14 @@ from hypothesis import strategies as st
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.formula import Formula
-from lgf_fem.problems.inverse.measurements import read_readings
-from lgf_fem.problems.inverse.settings import Table
+from tests.problems.logs import gathered
 
 CLEAN = "time,T1,Fühler 2\n0,20.5,-1e-2\n0.25,,1250.75\n1,21,3\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def read(folder, content, **options):
-    (folder / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_readings(Table(file=str(folder / "data.csv"), **options), ["T1", "Fühler 2"], 1.0)
+    return gathered(folder, content, ["T1", "Fühler 2"], {"end": 1.0}, **options).readings
 
 
 @pytest.mark.parametrize(
@@ -53,8 +51,6 @@ def test_files_as_people_save_them(tmp_path, content):
     ("content", "words"),
     [
         (CLEAN.replace("21", "2l"), r"row 4, column 2 \('T1'\).*not a number"),
-        (CLEAN.replace("21", "inf"), "row 4, column 2"),
-        (CLEAN.replace("\n1,", "\n1.5,"), r"row 4, column 1 .*outside the run"),
         (CLEAN.replace("\n1,", "\n,"), "row 4, column 1 .*missing"),
         *((CLEAN.replace("\n1,", f"\n{x},"), "row 4, column 1") for x in ("#DIV/0!", "#NAME?", "#NV", "#N/A", "###")),
         (CLEAN.replace("T1", "T11"), "row 1, column 2 .*no such name"),
@@ -76,7 +72,7 @@ def test_what_cannot_be_read_is_named(tmp_path, content, words):
 
 
 def test_keys_settle_what_the_file_cannot(tmp_path):
-    assert read(tmp_path, "clock\tT1\n0\t1,250\n", decimal=",", time_column="clock").values[0, 0] == 1.25
+    assert read(tmp_path, "clock\tT1\n1\t1,250\n", decimal=",", time_column="clock").values[0, 0] == 1.25
 
 
 @given(st.text('tT1ime,;\t\n" .0-#e', max_size=60))

@@ -1,42 +1,75 @@
 """Fixed temperatures, fluxes, convection and sources, as values on the owned nodes at each time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import InputError
+from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.engine.selections import SERIOUS
 from lgf_fem.fem.regions import Regions
-from lgf_fem.problems.heat.settings import Boundary, Source
-from lgf_fem.problems.inverse.settings import Signal
-from lgf_fem.problems.inverse.values import Varying
+from lgf_fem.problems.heat.settings import Boundary, Sides, Source, unknown_signals
+from lgf_fem.problems.inverse.settings import Signal, UnknownSignal
+from lgf_fem.problems.inverse.signals import Sampling, Varying
+
+
+def knots_of(signal: UnknownSignal, end: float) -> Array | None:
+    if signal.knots is None:
+        return None
+    return np.array(signal.knots) if isinstance(signal.knots, list) else np.linspace(0, end, signal.knots)
+
+
+class Sought:
+    """An unknown signal. `series` is its value at each time, and `slopes` adds up a derivative with respect to that."""
+
+    def __init__(self, name: str, signal: UnknownSignal, sampling: Sampling) -> None:
+        knots = knots_of(signal, sampling.times[-1])
+        self.name, self.varies, self.low = name, knots is not None, signal.start
+        self.from_knots = np.ones((len(sampling.times), 1)) if knots is None else sampling.of_table(knots)
+        self.series = np.full(len(sampling.times), signal.start)
+        self.slopes = np.zeros(len(sampling.times))
+
+    def at(self, step: int) -> Array:
+        return self.series[step]
 
 
 @dataclass(frozen=True)
 class _Term:
     nodes: Indices
     weights: Array
-    signal: Varying
+    signal: Varying | Sought
 
     def at(self, step: int) -> Array:
         return self.weights * self.signal.at(step)
 
 
 class Conditions:
-    """Integrals use the nodes as quadrature points, which keeps the second order of the elements."""
+    """Integrals use the nodes as quadrature points, which keeps the second order of the elements.
 
-    def __init__(self, boundaries: list[Boundary], sources: list[Source], regions: Regions, times: Array) -> None:
+    Heat that flows in is averaged over each step, and so its sum is exact. Convection is averaged about each time.
+    """
+
+    def __init__(
+        self,
+        boundaries: list[Boundary],
+        sources: list[Source],
+        regions: Regions,
+        times: Array,
+        sides: Sides | None = None,
+        order: int = 1,
+        *,
+        averages_formulas: bool = True,
+    ) -> None:
         self.part = part = regions.part
+        self._averages_formulas = averages_formulas
         self.fixed = np.zeros((len(part.points), 1), dtype=bool)
         self.held: list[_Term] = []
         self.inflows: list[_Term] = []
-        self.films: list[tuple[_Term, Varying]] = []
-
-        def term(weights: Array, signal: Signal, key: str) -> _Term:
-            nodes = np.flatnonzero(weights)
-            return _Term(nodes, weights[nodes], Varying(signal, part.points[nodes], times, part, key))
-
+        self.films: list[tuple[_Term, Varying | Sought]] = []
+        self.sought: list[Sought] = []
+        self._names = {key: name for key, (name, _) in unknown_signals(boundaries, sources, sides).items()}
+        self._times, over_step = times, Sampling.before(times, ahead=order == 2)
         # By key, the areas through which heat flows.
         openings: dict[str, Array] = {}
         for index, boundary in enumerate(boundaries):
@@ -44,23 +77,48 @@ class Conditions:
             if boundary.temperature is not None:
                 nodes = regions.nodes(boundary.where, f"{key}.where")
                 self.fixed[nodes] = True
-                self.held.append(term(1.0 * nodes[: part.owned], boundary.temperature, f"{key}.temperature"))
+                ones = 1.0 * nodes[: part.owned]
+                self.held.append(self._term(ones, boundary.temperature, Sampling(times), f"{key}.temperature"))
                 continue
             areas = openings[key] = regions.surface(boundary.where, f"{key}.where").weights()
             if boundary.flux is not None:
-                self.inflows.append(term(areas, boundary.flux, f"{key}.flux"))
-            elif boundary.convection is not None and boundary.ambient is not None:
-                film = term(areas, boundary.convection, f"{key}.convection")
-                if film.signal.low < 0:
-                    raise InputError(f"{key}.convection: a film coefficient cannot be negative.")
-                self.films.append((film, term(areas, boundary.ambient, f"{key}.ambient").signal))
+                self.inflows.append(self._term(areas, boundary.flux, over_step, f"{key}.flux"))
+            else:
+                self._add_film(areas, boundary, key)
         for key, areas in openings.items():
             regions.report_lost(areas, self.fixed[: part.owned, 0], key, "fixed temperatures", least=SERIOUS)
         for index, source in enumerate(sources):
-            key, shares = f"problem.sources[{index}]", part.shape_integrals
-            if source.where is not None:
-                shares = shares * regions.cells(source.where, f"{key}.where")[:, None]
-            self.inflows.append(term(part.add_at_nodes(part.cells, shares), source.value, f"{key}.value"))
+            key = f"problem.sources[{index}]"
+            self.inflows.append(self._term(_volumes(source, regions, key), source.value, over_step, f"{key}.value"))
+        if sides is not None:
+            if part.dimension == 3 or (sides.diameter and part.dimension == 2):
+                raise InputError("problem.sides: these are for a rod in 1D, or for a plate, by its thickness, in 2D.")
+            self._add_film(sides.area * _volumes(sides, regions, "problem.sides"), sides, "problem.sides")
+
+    def _term(self, weights: Array, signal: Signal | UnknownSignal, sampling: Sampling, key: str) -> _Term:
+        nodes, times = np.flatnonzero(weights), self._times
+        if isinstance(signal, UnknownSignal):
+            self.sought.append(sought := Sought(self._names[key], signal, sampling))
+            return _Term(nodes, weights[nodes], sought)
+        if isinstance(signal, str) and not self._averages_formulas:
+            sampling = Sampling(times)
+        if isinstance(signal, list) and 0 < times[-1] < signal[0][0]:
+            self.part.note(
+                Doubt(f"{key}: the table begins at {signal[0][0]:g}, after the run, which has its first value.")
+            )
+        return _Term(nodes, weights[nodes], Varying(signal, self.part.points[nodes], sampling, self.part, key))
+
+    def _add_film(self, areas: Array, table: Boundary | Sides, key: str) -> None:
+        assert table.convection is not None and table.ambient is not None
+        sampling = Sampling.around(self._times)
+        film = self._term(areas, table.convection, sampling, f"{key}.convection")
+        if film.signal.low < 0:
+            raise InputError(f"{key}.convection: a film coefficient cannot be negative.")
+        self.films.append((film, self._term(areas, table.ambient, sampling, f"{key}.ambient").signal))
+
+    def take(self, values: Mapping[str, Array]) -> None:
+        for sought in self.sought:
+            sought.series = sought.from_knots @ values[sought.name]
 
     def temperatures(self, step: int) -> Array:
         """Zero at free nodes. Where two boundaries meet, the later one holds."""
@@ -84,10 +142,33 @@ class Conditions:
             values[film.nodes] += film.at(step)
         return values
 
+    def note_adjoint(self, step: int, adjoint: Array, temperature: Array) -> None:
+        """The derivative with respect to each unknown signal at this time, as far as this rank's nodes go."""
+        for term in self.inflows:
+            if isinstance(term.signal, Sought):
+                term.signal.slopes[step] = term.weights @ adjoint[term.nodes]
+        for film, ambient in self.films:
+            if isinstance(film.signal, Sought):
+                difference = ambient.at(step) - temperature[film.nodes]
+                film.signal.slopes[step] = (film.weights * difference) @ adjoint[film.nodes]
+
+    def gradient(self) -> dict[str, Array]:
+        return {one.name: one.from_knots.T @ self.part.ranks.add(one.slopes) for one in self.sought}
+
     def require_anchored(self) -> None:
         """Without a capacity, each body needs something that sets the level of its temperature."""
         part = self.part
         anchors = self.fixed[:, 0] | (part.with_ghosts(self.exchange(0)) > 0)
         counts = np.bincount(part.bodies, anchors[part.cells].any(axis=1), int(part.ranks.max(part.bodies)) + 1)
         if not part.ranks.add(counts).all():
-            raise InputError("problem.boundaries: a steady problem needs a temperature or convection on each body.")
+            raise InputError(
+                "problem.boundaries: a steady state needs a temperature, or a convection above 0, on each body."
+            )
+
+
+def _volumes(table: Source | Sides, regions: Regions, key: str) -> Array:
+    """The share of each owned node."""
+    part, shares = regions.part, regions.part.shape_integrals
+    if table.where is not None:
+        shares = shares * regions.cells(table.where, f"{key}.where")[:, None]
+    return part.add_at_nodes(part.cells, shares)

@@ -1,105 +1,270 @@
-"""Heat conduction with an unknown conductivity k:
+"""Heat conduction:
 
     capacity du/dt = div(k grad u) + source,       k du/dn = flux + convection (ambient - u).
 
-Linear elements and backward Euler:  (M / dt + K + H) u_n = M u_(n-1) / dt + f_n.  Steady: M = 0.
-The matrices are symmetric, so the adjoint w takes the same steps backwards, and the gradient is
-- sum of  w_n . K' u_n.
+A step is backward Euler, or from the second on BDF2:
+
+    (a M / dt + K + H) u_n = M (b u_(n-1) + c u_(n-2)) / dt + f_n.
+
+A steady state has a = b = c = 0. A conductivity that depends on the temperature is taken at  p u_(n-1) + q u_(n-2),
+so each step stays linear. The matrices are symmetric, and the adjoint takes the same steps backwards.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
 
+from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.fem.assembly import Assembler, CellMatrices, Pattern
-from lgf_fem.fem.part import Part
 from lgf_fem.fem.regions import Regions
 from lgf_fem.problems.heat.conditions import Conditions
-from lgf_fem.problems.heat.settings import Heat
-from lgf_fem.problems.inverse.model import InverseModel, State
+from lgf_fem.problems.heat.fluxes import FluxSensors
+from lgf_fem.problems.heat.law import Law
+from lgf_fem.problems.heat.settings import ByTemperature, Heat
+from lgf_fem.problems.inverse.marching import March, State
 from lgf_fem.problems.inverse.products import ProductSum
-from lgf_fem.problems.inverse.values import Varying, on_cells
+from lgf_fem.problems.inverse.sensors import Sensors, observer_for
+from lgf_fem.problems.inverse.signals import at_start
+from lgf_fem.problems.inverse.unknowns.joint import Values
 from lgf_fem.solvers.linear import LinearSystem
 from lgf_fem.solvers.matrix import Product, SymmetricMatrix
 from lgf_fem.solvers.settings import SolverSettings
 
-STEPS, TOLERANCE = 100, 1e-9
+TOLERANCE = 1e-9
+# A steady state whose conductivity depends on it is iterated to this relative change, at most so often.
+SETTLED, ROUNDS = 1e-10, 300
 
 
-class Conduction:
-    name, depth, least = "temperature", 1, 0.0
+@dataclass(frozen=True)
+class Scheme:
+    """a, then (b, c), then (p, q)."""
 
-    def __init__(self, settings: Heat, regions: Regions, solver: SolverSettings) -> None:
+    lead: float
+    memory: tuple[float, float]
+    guess: tuple[float, float]
+
+
+STEADY, EULER, BDF2 = Scheme(0, (0, 0), (0, 0)), Scheme(1, (1, 0), (1, 0)), Scheme(1.5, (2, -0.5), (2, -1))
+
+
+class Conduction(March):
+    """A state is u_n, u_(n-1), and under a `law` the cell temperatures that step n took its conductivity at."""
+
+    name = "temperature"
+
+    def __init__(
+        self,
+        settings: Heat,
+        regions: Regions,
+        solver: SolverSettings,
+        times: Array,
+        order: int,
+        known: Values,
+        labels: list[str],
+    ) -> None:
+        """`known` has the conductivity and the capacity, unless they are unknown."""
         self.part = part = regions.part
-        time, self.shots = settings.time, [""]
-        self.steady = time is None
-        self.times: Array = np.zeros(1) if time is None else np.linspace(0, time.end, (time.steps or STEPS) + 1)
-        self.conditions = Conditions(settings.boundaries, settings.sources, regions, self.times)
-        self.refactors = any(film.signal.varies for film, _ in self.conditions.films)
-        pattern = Pattern(part)
+        self.times, self.order, self.known, self.shots = times, order, known, [""]
+        self.starts_steady = len(times) == 1 or settings.initial == "steady"
+        # A study without sensors is the paper's benchmark, whose scheme takes a formula at the end of each step.
+        self.conditions = Conditions(
+            settings.boundaries,
+            settings.sources,
+            regions,
+            times,
+            settings.sides,
+            order,
+            averages_formulas=bool(settings.sensors),
+        )
+        if self.starts_steady:
+            self.conditions.require_anchored()
+        self.films_vary = any(film.signal.varies for film, _ in self.conditions.films)
+        self.lifts = any(term.signal.low or getattr(term.signal, "high", 1) for term in self.conditions.held)
+        table = settings.conductivity
+        self.law = Law(part, table.temperatures, table.values or []) if isinstance(table, ByTemperature) else None
+        start = 0.0 if self.starts_steady else settings.initial or 0.0
+        self.initial = at_start(start, part.points[: part.owned], part, "problem.initial")
+        self._assemble(solver)
+        self.observer = observer = observer_for(settings, part, labels)
+        self.width, self.reads_nodes = observer.width, not settings.sensors
+        has_fluxes = any(probe.flux for _, _, probe in settings.probes)
+        self.fluxes = FluxSensors(settings, part, observer) if has_fluxes and isinstance(observer, Sensors) else None
+        self.depth = order + (self.law is not None) * part.cell_count / part.ranks.sum(part.owned)
+        self.allot(settings.memory_limit)
+
+    def _assemble(self, solver: SolverSettings) -> None:
+        part, pattern = self.part, Pattern(self.part)
         self.pairs, self.diagonal = pattern.pairs, pattern.pairs.diagonal()[: part.owned]
         u, v = ufl.TrialFunction(part.space), ufl.TestFunction(part.space)
-        self.stiffness = Assembler(pattern, CellMatrices(part, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx))
-        mass = Assembler(pattern, CellMatrices(part, u * v * ufl.dx))
-        ones = np.ones(len(part.cells))
-        if self.steady:
-            self.conditions.require_anchored()
-            self.inertia = mass(0 * ones)
+        self.cell_stiffness = CellMatrices(part, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        self.stiffness = Assembler(pattern, self.cell_stiffness)
+        self.mass = Assembler(pattern, CellMatrices(part, u * v * ufl.dx))
+        self.norm = Product.of(self.pairs, self.mass(np.ones(len(part.cells))))
+        reused = len(self.times) > 1
+        self.system = LinearSystem(part, self.pairs, self.conditions.fixed, solver, TOLERANCE, reused=reused)
+        self.whole, self.storage = SymmetricMatrix(self.pairs, 1), SymmetricMatrix(self.pairs, 1)
+        self.multiply, self.keep = Product(self.whole.petsc), Product(self.storage.petsc)
+        self.inertia: Array | None = None
+
+    def scheme_of(self, step: int) -> Scheme:
+        return STEADY if not 0 < step < len(self.times) else EULER if step == 1 or self.order == 1 else BDF2
+
+    def prepare(self, values: Values) -> None:
+        self.unknown, values = set(values), self.known | values
+        self.conditions.take(values)
+        if self.inertia is None or "capacity" in self.unknown:
+            self.inertia = self.mass(values["capacity"] / (self.times[1] if len(self.times) > 1 else np.inf))
+            self.storage.fill(self.inertia)
+        self.conductivity = values["conductivity"]
+        if self.law is None:
+            self.conductance = self.stiffness(self.conductivity)
         else:
-            capacity = on_cells(settings.capacity, regions, "problem.capacity") if settings.capacity else ones
-            self.inertia = mass(capacity / self.times[1])
-        self.keep, self.norm = Product.of(self.pairs, self.inertia), Product.of(self.pairs, mass(ones))
-        owned, start = part.points[: part.owned], settings.initial or 0.0
-        self.initial = Varying(start, owned, np.zeros(1), part, "problem.initial").at(0)
-        self.system = LinearSystem(part, self.pairs, self.conditions.fixed, solver, TOLERANCE, reused=not self.steady)
-        self.whole = SymmetricMatrix(self.pairs, 1)
-        self.multiply = Product(self.whole.petsc)
-        self.lifts = any(term.signal.low or term.signal.high for term in self.conditions.held)
+            self.law.values = self.conductivity
+        self.factored: tuple[float, int] | None = None
 
-    def prepare(self, field: Array) -> None:
-        self.values = self.stiffness(field) + self.inertia
-        self._factor(0)
-
-    def _factor(self, step: int) -> None:
-        values = self.values.copy()
+    def factor(self, step: int, means: Array | None = None) -> None:
+        """Unless the matrix is that of the step before."""
+        lead = self.scheme_of(step).lead
+        if self.law is not None and means is not None:
+            self.conductance = self.stiffness(self.law(means))
+        elif self.factored == (lead, step * self.films_vary):
+            return
+        assert self.inertia is not None
+        self.factored, values = (lead, step * self.films_vary), self.conductance + lead * self.inertia
         values[self.diagonal, 0] += self.conditions.exchange(step)
         if self.lifts:
             self.whole.fill(values)
         self.system.set_matrix(values)
 
-    def _solve(self, step: int, before: Array) -> Array:
-        if self.refactors:
-            self._factor(step)
-        load = self.keep(before) + self.conditions.load(step)
+    def _solve(self, step: int, load: Array, guess: Array) -> Array:
         if not self.lifts:
-            return self.system.solve(load, before)
+            return self.system.solve(load, guess)
         held = self.conditions.temperatures(step)
-        return held + self.system.solve(load - self.multiply(held), before * self.system.free)
+        return held + self.system.solve(load - self.multiply(held), guess * self.system.free)
+
+    def settle(self, improve: Callable[[Array], Array], state: Array) -> Array:
+        """The fixed point, which without a law is reached at once."""
+        if self.law is None:
+            return improve(state)
+        ranks, share, last = self.part.ranks, 1.0, np.inf
+        for _ in range(ROUNDS):
+            better = improve(state)
+            if (change := ranks.norm(better - state)) <= max(SETTLED, self.system.iterative * 1e-7) * ranks.norm(
+                better
+            ):
+                return better
+            share, last = max(share / (2 if change > 0.9 * last else 1), 0.125), change
+            state = state + share * (better - state)
+        raise SolveError("the steady state does not settle, since the conductivity changes too steeply.")
 
     def first(self) -> State:
-        if self.steady:
-            return (self._solve(0, self.initial),)
-        return (self.initial * self.system.free + self.conditions.temperatures(0),)
+        def improve(state: Array) -> Array:
+            self.factor(0, self.law.means(state) if self.law else None)
+            return self._solve(0, self.conditions.load(0), state)
+
+        state = self.initial * self.system.free + self.conditions.temperatures(0)
+        state = self.settle(improve, state) if self.starts_steady else state
+        return (state,) * self.order + ((self.law.means(state),) if self.law else ())
 
     def advance(self, shot: int, step: int, state: State) -> State:
-        return (self._solve(step + 1, state[0]),)
+        scheme, now, before = self.scheme_of(step + 1), state[0], state[self.order - 1]
+        means = self.law.means(_combined(scheme.guess, now, before)) if self.law else None
+        self.factor(step + 1, means)
+        load = self.keep(_combined(scheme.memory, now, before)) + self.conditions.load(step + 1)
+        return (self._solve(step + 1, load, now), now)[: self.order] + (() if means is None else (means,))
 
-    def gradient(self, states: Iterator[tuple[int, State]], load: Callable[[int], Array]) -> Array:
-        products = ProductSum(self.part, self.pairs, self.stiffness)
-        adjoint: Array = np.zeros(self.part.owned)
-        for step, (temperature,) in states:
-            if step > 0 or self.steady:
-                if self.refactors:
-                    self._factor(step)
-                adjoint = self.system.solve(self.keep(adjoint) + load(step), adjoint)
-                products.add(adjoint, temperature)
-        return -products.derivative()
+    def read(self, state: State) -> Array:
+        row = self.observer.read(state[0])
+        if self.fluxes is None:
+            return row
+        conductivity = self.law(self.law.means(state[0])) if self.law else self.conductivity
+        return np.where(self.fluxes.is_flux, self.fluxes.read(state[0], conductivity), row)
 
-    def weigh(self, errors: Array) -> Array:
-        return np.array([self.norm(row) for row in errors])
+    def gradient(self, states: Iterator[tuple[int, State]], seeds: Array) -> Values:
+        adjoint = _Adjoint(self)
+        for step, state in states:
+            adjoint.step(step, state, seeds[step])
+        return adjoint.gradient()
 
 
-def build(settings: Heat, part: Part, solver: SolverSettings) -> InverseModel:
-    return InverseModel(settings, part, "conductivity", lambda regions, _: Conduction(settings, regions, solver))
+def _combined(factors: tuple[float, float], first: Array, second: Array) -> Array:
+    return first if factors == (1, 0) else factors[0] * first + factors[1] * second
+
+
+class _Adjoint:
+    """The adjoint w of one march, and the sums that make its gradient.
+
+    By conductivity it is  - sum of w_n . K' u_n,  and by capacity
+    - sum of (a w_n - b w_(n+1) - c w_(n+2)) . M' u_n / dt.
+    """
+
+    def __init__(self, march: Conduction) -> None:
+        self.march, part = march, march.part
+        # For the next two steps: w, and what the step's conductivity adds to the derivative by its temperatures.
+        self.later: tuple[Array, Array] = (np.zeros(part.owned),) * 2
+        self.pulls: tuple[Array, Array] = self.later
+        self.by_stiffness = ProductSum(part, march.pairs, march.stiffness)
+        self.by_mass = ProductSum(part, march.pairs, march.mass) if "capacity" in march.unknown else None
+        # By cell, or under a law by knot.
+        self.by_conductivity = np.zeros(len(march.conductivity))
+
+    def step(self, step: int, state: State, row: Array) -> None:
+        march, temperature, law = self.march, state[0], self.march.law
+        one, two = march.scheme_of(step + 1), march.scheme_of(step + 2)
+        remembered = _combined((one.memory[0], two.memory[1]), *self.later)
+        load = march.keep(remembered) + self._from_readings(temperature, row)
+        if law is not None:
+            load += _combined((one.guess[0], two.guess[1]), *self.pulls)
+        adjoint: Array = np.zeros_like(load)
+        pull = adjoint
+        if step > 0 or march.starts_steady:
+            march.factor(step, state[-1] if law else None)
+            adjoint = self._solve(step, state, load)
+            march.conditions.note_adjoint(step, adjoint, temperature)
+            if law is not None:
+                by_cell = self._by_cell(adjoint, temperature)
+                self.by_conductivity += law.to_knots(state[-1], by_cell)
+                pull = law.to_nodes(state[-1], by_cell)
+            elif "conductivity" in march.unknown:
+                self.by_stiffness.add(adjoint, temperature)
+        if self.by_mass is not None:
+            self.by_mass.add(march.scheme_of(step).lead * adjoint - remembered, temperature)
+        self.later, self.pulls = (adjoint, self.later[0]), (pull, self.pulls[0])
+
+    def _by_cell(self, adjoint: Array, temperature: Array) -> Array:
+        return -self.march.cell_stiffness.products(*map(self.march.part.with_ghosts, (adjoint, temperature)))
+
+    def _solve(self, step: int, state: State, load: Array) -> Array:
+        march, law = self.march, self.march.law
+        if step > 0 or law is None:
+            return march.system.solve(load, self.later[0])
+        # A steady state has its conductivity from itself.
+        return march.settle(
+            lambda w: march.system.solve(load + law.to_nodes(state[-1], self._by_cell(w, state[0])), w), self.later[0]
+        )
+
+    def _from_readings(self, temperature: Array, row: Array) -> Array:
+        """The derivative by the state. A flux depends on the conductivity too, which is added up here."""
+        march, fluxes, law = self.march, self.march.fluxes, self.march.law
+        if fluxes is None:
+            return march.observer.spread(row)
+        load, by_cell = march.observer.spread(row * ~fluxes.is_flux), fluxes.by_conductivity(row, temperature)
+        if law is None:
+            self.by_conductivity += by_cell
+            return load + fluxes.spread(row, march.conductivity)
+        means = law.means(temperature)
+        self.by_conductivity += law.to_knots(means, by_cell)
+        return load + fluxes.spread(row, law(means)) + law.to_nodes(means, by_cell)
+
+    def gradient(self) -> Values:
+        march, found = self.march, self.march.conditions.gradient()
+        if "conductivity" in march.unknown and march.law is not None:
+            found["conductivity"] = march.part.ranks.add(self.by_conductivity)
+        elif "conductivity" in march.unknown:
+            found["conductivity"] = self.by_conductivity - self.by_stiffness.derivative()
+        if self.by_mass is not None:
+            found["capacity"] = -self.by_mass.derivative() / march.times[1]
+        return found

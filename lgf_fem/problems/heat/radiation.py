@@ -26,7 +26,8 @@ from lgf_fem.fem.tape import Pullback, record
 from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.settings import Radiation
-from lgf_fem.problems.inverse.values import Varying, on_cells
+from lgf_fem.problems.inverse.materials import on_cells
+from lgf_fem.problems.inverse.signals import at_start
 from lgf_fem.problems.taped import TapedModel
 from lgf_fem.solvers.linear import LinearSystem
 from lgf_fem.solvers.settings import SolverSettings
@@ -107,7 +108,7 @@ class RadiationModel(TapedModel[Array]):
         part, ranks, power = self.part, self.part.ranks, self.settings.power
         if self.settings.initial is not None:
             owned = part.points[: part.owned]
-            return Varying(self.settings.initial, owned, np.zeros(1), part, "problem.initial").at(0)
+            return at_start(self.settings.initial, owned, part, "problem.initial")
         self.extra_solves += 1
         self._set_matrix(self.linear)
         level = self.held - self.system.solve(part.sum_to_owners(self.linear @ part.with_ghosts(self.held)))

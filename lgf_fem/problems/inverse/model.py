@@ -1,220 +1,256 @@
-"""An inversion: from the variables to a field, and from the field to misfit plus penalties.
+"""An inversion: from the variables to the values of the unknowns, and from those to misfit plus penalties.
 
 The whole time march, forwards and backwards, is one block of the tape.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import InputError, SolveError, within
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.state import Evaluation
-from lgf_fem.fem.march import backwards
 from lgf_fem.fem.part import Part
 from lgf_fem.fem.regions import Regions
-from lgf_fem.fem.tape import Pullback, Stage, record
-from lgf_fem.problems.base import Defaults, Fields
-from lgf_fem.problems.inverse.data import DISCREPANCY, AllNodes, FieldMisfit, Observer, SensorMisfit, Sensors
-from lgf_fem.problems.inverse.measurements import Readings, read_readings
-from lgf_fem.problems.inverse.regularisation import Tikhonov, TotalVariation
+from lgf_fem.fem.tape import Pullback, record
+from lgf_fem.problems.base import Defaults, Fields, Findings
+from lgf_fem.problems.inverse.fitting import Fitting
+from lgf_fem.problems.inverse.logs.gather import Readings, gather
+from lgf_fem.problems.inverse.marching import Simulator
+from lgf_fem.problems.inverse.misfit import Comparison, FieldMisfit, SensorMisfit
+from lgf_fem.problems.inverse.noise import noise_of
+from lgf_fem.problems.inverse.regularisation import Penalties
 from lgf_fem.problems.inverse.settings import Inversion
-from lgf_fem.problems.inverse.unknown import UnknownField
+from lgf_fem.problems.inverse.unknowns.base import Block
+from lgf_fem.problems.inverse.unknowns.field import UnknownField
+from lgf_fem.problems.inverse.unknowns.joint import Unknowns, Values
+from lgf_fem.problems.inverse.verdict.judge import Judge
+from lgf_fem.problems.inverse.verdict.linearised import Linearised
+from lgf_fem.problems.inverse.verdict.smoothing import choose_smoothing
 from lgf_fem.problems.taped import TapedModel
 
-# The state at one time, and as many before it as a step needs.
-type State = tuple[Array, ...]
-
-
-class March(Protocol):
-    """A linear equation of state, stepped through `times`; a steady one has a single time."""
-
-    times: Array
-    shots: list[str]
-    # The name of the state, and the vectors in it.
-    name: str
-    depth: int
-    # The field must stay above this.
-    least: float
-
-    def prepare(self, field: Array) -> None:
-        """Assemble and factor for a new field."""
-
-    def first(self) -> State: ...
-
-    def advance(self, shot: int, step: int, state: State) -> State: ...
-
-    def gradient(self, states: Iterator[tuple[int, State]], load: Callable[[int], Array]) -> Array:
-        """By the discrete adjoint, from the states last first and the misfit's derivative at each time."""
-
-    def weigh(self, errors: Array) -> Array:
-        """The norm in which a state that is known everywhere is compared, applied to each row."""
+# The fit is at the noise level when the residual's root mean square is at most this many deviations.
+DISCREPANCY = 1.02
+# traces.csv has about this many rows at most.
+MOST_ROWS = 300_000
 
 
 @dataclass(frozen=True)
 class Fit:
+    """`field` has the values of all unknowns. The dictionaries are by shot, for those that this rank ran."""
+
     field: Array
     misfit: float
-    # For each shot: the last state, and the fitted readings.
-    last: list[Array]
-    fitted: list[Array]
+    last: dict[int, Array]
+    compared: dict[int, Comparison]
+    # Which band of frequencies the misfit is of; None for all.
+    band: int | None = None
 
 
-class InverseModel(TapedModel[Fit]):
+class InverseModel[Settings: Inversion](TapedModel[Fit]):
+    """A kind of inversion says what is unknown, and how to simulate."""
+
     part: Part
+    # Upper frequencies of the stages before the last, and the delays of an estimated source.
+    bands: list[float]
+    delays: Array | None = None
+    # What to try if a fit is poor, and if its steps are too long.
+    fit_advice: str
+    step_advice = "Take more steps."
 
-    def __init__(
-        self, settings: Inversion, part: Part, name: str, march: Callable[[Regions, UnknownField], March]
-    ) -> None:
-        self.settings, self.part, self.shown = settings, part, name
-        regions = Regions(part)
-        self.selected = regions.selected
-        self.unknown = unknown = UnknownField(settings.unknown, regions, f"problem.{name}")
-        self.march = march(regions, unknown)
-        self.ids, self.start, self.domain = unknown.ids, unknown.start, unknown.domain(self.march.least)
-        self.defaults = Defaults("descent", 200, 1e-5, unknown.step)
-        self.columns = [
-            f"{shot}:{sensor}" if len(self.march.shots) > 1 else sensor
-            for shot in self.march.shots
-            for sensor, _ in settings.positions
-        ]
+    def __init__(self, settings: Settings, part: Part) -> None:
+        gathered = part.ranks.on_root(lambda: gather(settings))
+        self.settings: Settings = gathered.settings
+        self.part, self.readings, self.regions = part, gathered.readings, Regions(part)
+        self.stated_end = settings.time is not None and settings.time.end is not None
+        part.note(*gathered.notes)
+        self.selected, self.columns, self.bands = self.regions.selected, settings.columns, []
+        self.unknown = unknown = Unknowns(self.unknowns(), part.ranks)
+        self.march = self.simulator(1)
+        self.ids, self.start, self.domain = unknown.ids, unknown.start, unknown.domain()
+        self.materials = [block for block in unknown.blocks if isinstance(block, UnknownField)]
+        self.shown = next((block.name for block in (*unknown.fields, *self.materials)), self.march.name)
         self.misfit = self._compare_with_sensors() if settings.sensors else self._compare_everywhere()
-        self.slots = self._slots()
-        stages: list[Stage] = [self._solve]
-        for penalty, weight in (
-            (Tikhonov, settings.unknown.tikhonov),
-            (TotalVariation, settings.unknown.total_variation),
-        ):
-            stages += [penalty(part, unknown.first, weight)] if weight else []
-        self.functional = record(self.start, part.ranks, unknown, tuple(stages))
+        self.penalties = Penalties(unknown, self.misfit if isinstance(self.misfit, SensorMisfit) else None)
+        self.stages = 1 + len(self.bands) + bool(self.penalties.open)
+        self.defaults = Defaults("descent", 200 + 200 * bool(self.penalties.histories), 1e-5, unknown.step)
+        self.functional = record(self.start, part.ranks, unknown, (self._solve, self.penalties))
+        self.findings = Findings()
+
+    def unknowns(self) -> list[Block]:
+        raise NotImplementedError
+
+    def simulator(self, split: int) -> Simulator:
+        """With each step of the study split in so many."""
+        raise NotImplementedError
+
+    def truth(self) -> tuple[Simulator, Values]:
+        return self.march, {block.name: block.true for block in self.unknown.blocks if block.true is not None}
+
+    def derived(self, values: Values) -> dict[str, float]:
+        """Figures that follow from the unknowns, and get standard errors like them."""
+        return {}
+
+    def weigh(self, errors: Array) -> Array:
+        """The norm in which a state that is known everywhere is compared, applied to each row."""
+        return errors
+
+    def known_fields(self, values: Values, last: list[Array]) -> dict[str, Array]:
+        """Further cell fields for the results."""
+        return {}
+
+    @property
+    def sensor_labels(self) -> list[str]:
+        places = self.readings.places if self.readings else {}
+        return [
+            f"problem.sensors.{name}" + (f", read in {places[column]}" if column in places else "")
+            for (name, _), column in zip(self.settings.positions, self.columns, strict=False)
+        ]
 
     def _require_room(self, numbers: float) -> None:
         ranks, mend = self.part.ranks, "Use fewer steps or sensors."
         memory.require(32 * numbers, memory.available_to(ranks), "problem.time: the readings", mend)
 
     def _compare_with_sensors(self) -> SensorMisfit:
-        settings, part, march, readings = self.settings, self.part, self.march, None
-        self._require_room(part.ranks.size * len(march.times) * len(self.columns))
-        if (table := settings.measurements) is not None:
-            with within("problem.measurements"):
-                end = float(march.times[-1]) or None
-                readings = part.ranks.on_root(lambda: read_readings(table, self.columns, end))
-            part.notes += readings.notes
-        labels = [f"problem.sensors.{name}" for name, _ in settings.positions]
-        for index, column in enumerate(self.columns[: len(labels)]):
-            if readings is not None and column in readings.places:
-                labels[index] += f", read in {readings.places[column]}"
-        self.observer: Observer = Sensors(settings, part, labels)
-        if readings is None:
-            readings = Readings(march.times, part.ranks.add(np.hstack(self._true_records())), {}, [])
-        return SensorMisfit(readings, march.times, len(march.shots), part.ranks)
+        march, readings = self.march, self.readings
+        held = len(self.columns) // (len(march.shots) if readings else 1)
+        self._require_room(self.part.ranks.size * len(march.times) * held)
+        readings = readings or Readings(march.times, np.hstack(self._true_records()), {})
+        measured = np.array(np.split(readings.values, len(march.shots), axis=1))
+        noise = noise_of(self.settings, measured)
+        self.part.note(*noise.notes)
+        self.readings = replace(readings, values=np.zeros((0, 0))) if self.readings else None
+        return SensorMisfit(readings.times, measured, noise, march.times, self.bands, self.delays)
 
     def _compare_everywhere(self) -> FieldMisfit:
         march, part = self.march, self.part
         self._require_room(part.ranks.sum(part.owned) * len(march.times) * len(march.shots))
-        self.observer = AllNodes(part)
         step = march.times[1] if len(march.times) > 1 else 1.0
-        return FieldMisfit(self._true_records(), march.weigh, step, part.ranks)
+        return FieldMisfit(self._true_records(), self.weigh, step, part.ranks)
 
     def _true_records(self) -> list[Array]:
-        assert isinstance(self.unknown.true, np.ndarray)
         self.extra_solves += 1
-        return self.forward(self.unknown.true)
+        return _records(*self.truth())
 
-    def _slots(self) -> int:
-        """How many states a march may hold; by default, a quarter of the free memory."""
-        ranks, march, limit = self.part.ranks, self.march, self.settings.memory_limit
-        allowed = memory.available_to(ranks) / 4 if limit is None else 1e6 * limit
-        state = ranks.size * march.depth * (8 * ranks.max(self.part.owned) + 200)
-        records = 32 * ranks.size * len(march.times) * ranks.max(self.observer.width)
-        # A step and its adjoint work on a few more states, and on the entries of a matrix.
-        fixed = records + 12 * state + 32 * self.part.cell_count * self.part.cells.shape[1] ** 2
-        if allowed < fixed + 4 * state and limit is not None:
-            least = np.ceil((fixed + 4 * state) / 1e4) / 100
-            raise InputError(f"problem.memory_limit: this march needs at least {least:g} megabytes.")
-        return max(int((allowed - fixed) / state), 4)
-
-    def forward(self, field: Array) -> list[Array]:
+    def forward(self, values: Array) -> list[Array]:
         """The record of each shot, without a gradient."""
-        march, records = self.march, []
-        march.prepare(field)
-        for shot in range(len(march.shots)):
-            state = march.first()
-            rows = [self.observer.read(state[0])]
-            for step in range(len(march.times) - 1):
-                state = march.advance(shot, step, state)
-                rows.append(self.observer.read(state[0]))
-            records.append(np.array(rows))
-        return records
+        return _records(self.march, self.unknown.named(values))
 
-    def _solve(self, field: Array) -> tuple[Array, Pullback]:
-        self.march.prepare(field)
-        with np.errstate(all="ignore"):
-            shots = [self._shoot(shot) for shot in range(len(self.march.shots))]
-        values, gradients, last, fitted = zip(*shots, strict=True)
-        self.solution = Fit(field, sum(values), list(last), list(fitted))
-        return np.array([sum(values)]), lambda seed: seed * np.sum(gradients, axis=0)
+    def _solve(self, values: Array) -> tuple[Array, Pullback]:
+        band, compared = self.stage if self.stage < len(self.bands) else None, {}
 
-    def _shoot(self, shot: int) -> tuple[float, Array, Array, Array | None]:
-        march, observer = self.march, self.observer
-        rows, first = np.empty((len(march.times), observer.width)), march.first()
-        rows[0] = observer.read(first[0])
+        def respond(shot: int, rows: Array) -> Array:
+            comparison = self.misfit(shot, rows, band)
+            compared[shot] = replace(comparison, seeds=np.zeros(0))
+            return comparison.seeds
 
-        def advance(step: int, state: State) -> State:
-            state = march.advance(shot, step, state)
-            rows[step + 1] = observer.read(state[0])
-            return state
+        outcome = self.march.run(self.unknown.named(values), respond, derive=True)
+        misfit = sum(self.march.merged({shot: one.value for shot, one in compared.items()}))
+        self.solution = Fit(values, misfit, outcome.last, compared, band)
+        gradient = self.unknown.joined(outcome.gradient)
+        return np.array([misfit]), lambda seed: seed * gradient
 
-        def states() -> Iterator[tuple[int, State]]:
-            yield last
-            yield from earlier
+    @property
+    def is_linear(self) -> bool:
+        return False
 
-        earlier = backwards(advance, first, len(march.times) - 1, self.slots)
-        last = next(earlier)
-        value, seeds = self.misfit(shot, rows)
-        if not np.isfinite(value):
-            raise SolveError("the time march overflowed. Give the field bounds, or take more steps.")
-        gradient = march.gradient(states(), lambda step: observer.spread(seeds[step]))
-        fitted = self.misfit.fitted(rows) if isinstance(self.misfit, SensorMisfit) else None
-        return value, gradient, last[1][0], fitted
+    @cached_property
+    def _fitting(self) -> Fitting:
+        assert isinstance(self.misfit, SensorMisfit)
+        return Fitting(self.unknown, self.domain, self.march, self.misfit, self.is_linear)
+
+    def _count_fitting(self) -> None:
+        self.extra_solves += self._fitting.solves
+        self._fitting.solves = 0
 
     def evaluate(self, x: Array) -> Evaluation:
-        evaluation, table = super().evaluate(x), self.settings.measurements
-        if table is None or not isinstance(self.misfit, SensorMisfit):
-            return evaluation
-        noise = table.noise or (table.relative_noise or 0.0) * self.misfit.size
-        return replace(evaluation, sufficient=self.misfit.residual(self.solved.misfit) <= DISCREPANCY * noise)
+        """The smoothing of a history is chosen at the first solve of the last stage, and then stays."""
+        penalties, learned = self.penalties, {}
+        if penalties.open and self.stage == self.stages - 1 and not penalties.are_chosen(self.learned):
+            learned = choose_smoothing(Linearised(self._fitting, x), penalties)
+            self._count_fitting()
+        penalties.take({**self.learned, **learned})
+        return replace(super().evaluate(x), learned=learned, sufficient=self._is_at_noise())
+
+    def _is_at_noise(self) -> bool:
+        """A field could go on to fit the noise. Constants cannot, and are best at their minimum."""
+        misfit = self.misfit
+        if not (isinstance(misfit, SensorMisfit) and misfit.noise.is_stated and self.unknown.fields):
+            return False
+        return self.solved.band is None and misfit.deviations_off(self.solved.misfit) <= DISCREPANCY
+
+    def prepare_test(self, x: Array) -> None:
+        super().prepare_test(x)
+        self.learned = self.penalties.first_weights()
+
+    def conclude(self, x: Array) -> None:
+        if isinstance(self.misfit, SensorMisfit):
+            fitting, advice = self._fitting, (self.fit_advice, self.step_advice)
+            judge = Judge(self.settings, fitting, self.penalties, lambda: self.simulator(2), self.derived, *advice)
+            fitted = [one.fitted for one in self.march.merged(self.solved.compared)]
+            self.findings = judge(x, fitted, ended_at_noise=self._is_at_noise())
+            self._count_fitting()
+            self.part.note(*self.findings.notes)
 
     def design(self) -> Fields:
-        return Fields(cells={self.shown: self.solved.field})
+        if not self.materials:
+            return Fields(nodes={self.shown: self.march.on_nodes(self.solved.last)[0]})
+        return Fields(cells={self.shown: self.unknown.named(self.solved.field)[self.shown]})
 
     def spread(self, name: str, vector: Array) -> Fields:
-        return Fields(cells={name: self.unknown.on_cells(vector)})
+        shown = next((block for block in self.materials if block.name == self.shown), None)
+        return Fields(cells={name: shown.on_cells(vector[self.unknown.places[shown]])} if shown else {})
 
     def fields(self) -> Fields:
-        fields, march = self.design(), self.march
-        if isinstance(self.unknown.true, np.ndarray):
-            fields.cells[f"true_{self.shown}"] = self.unknown.true
-        for shot, state in zip(march.shots, self.solved.last, strict=True):
+        march, values, fields = self.march, self.unknown.named(self.solved.field), Fields()
+        for block in self.materials:
+            fields.cells[block.name] = values[block.name]
+            if block.true is not None:
+                fields.cells[f"true_{block.name}"] = block.true
+        last = march.on_nodes(self.solved.last)
+        fields.cells |= self.known_fields(values, last) | self.findings.cells
+        for shot, state in zip(march.shots, last, strict=True):
             fields.nodes[f"{march.name}_{shot}" if len(march.shots) > 1 else march.name] = state
         return fields
 
     def metrics(self) -> dict[str, float]:
-        metrics = {"misfit": self.solved.misfit}
-        if isinstance(self.misfit, SensorMisfit):
-            metrics["residual_rms"] = self.misfit.residual(self.solved.misfit)
-        return metrics | self.unknown.metrics(self.solved.field, self.shown)
+        metrics, misfit, fit = {"misfit": self.solved.misfit}, self.misfit, self.solved
+        if isinstance(misfit, SensorMisfit):
+            compared = self.march.merged(fit.compared)
+            metrics |= misfit.root_mean_squares([one.fitted for one in compared])
+            if misfit.delays is not None and len(misfit.delays) == 1:
+                names = [f"gain_{shot}" if len(compared) > 1 else "gain" for shot in self.march.shots]
+                metrics |= {name: float(one.factors[0]) for name, one in zip(names, compared, strict=True)}
+        metrics |= self.unknown.metrics(fit.field) | self.derived(self.unknown.named(fit.field))
+        metrics |= self.penalties.chosen()
+        with_errors = {}
+        for name, value in metrics.items():
+            with_errors[name] = value
+            if name in self.findings.errors:
+                with_errors[f"{name}_error"] = self.findings.errors[name]
+        return with_errors | self.findings.metrics
 
     def traces(self) -> Any:
         misfit, shots = self.misfit, self.march.shots
         if not isinstance(misfit, SensorMisfit):
             return None
+        every = -(-misfit.count // MOST_ROWS) if len(self.columns) > 100 else 1
+        if every > 1:
+            self.part.note(f"traces.csv has one in {every} of the traces.")
+        names = [name for name, _ in self.settings.positions]
+        compared = self.march.merged(self.solved.compared)
         rows: list[Any] = [("shot", "sensor", "time", "measured", "fitted")]
-        for shot, measured, fitted in zip(shots, misfit.measured, self.solved.fitted, strict=True):
-            for (name, _), *series in zip(self.settings.positions, measured.T, fitted.T, strict=True):
-                present = np.c_[misfit.times, *series][~np.isnan(series[0])]
-                rows += [(shot if len(shots) > 1 else "", name, *row) for row in present.tolist()]
+        for index in range(0, len(self.columns), every):
+            shot, sensor = divmod(index, len(names))
+            series = np.c_[misfit.times, misfit.measured[shot, :, sensor], compared[shot].fitted[:, sensor]]
+            present = series[misfit.present[shot, :, sensor]].tolist()
+            rows += [(shots[shot] if len(shots) > 1 else "", names[sensor], *row) for row in present]
         return rows
+
+
+def _records(march: Simulator, values: Values) -> list[Array]:
+    records: dict[int, Array] = {}
+    march.run(values, records.__setitem__, derive=False)
+    return march.merged(records)

@@ -1,17 +1,30 @@
-"""Penalties on  r = log(field / start),  as stages of the tape. Neither depends on units or on cell size.
+"""What an inversion adds to its misfit. No penalty depends on units, on cell size or on the number of knots.
 
-    Tikhonov:  weight / 2  mean(r^2),       total variation:  weight  length  mean(|grad r|),
+For a field, with  r = log(field / start)  and the length of a cube with the mesh's volume:
 
-where the length is that of a cube with the mesh's volume.
+    Tikhonov:  weight / 2  mean(r^2),       total variation:  weight  length  mean(|grad r|).
+
+For a history:  weight / 2  mean(squared slope of its variables),  over a time of 1.
 """
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from lgf_fem.core.ranks import Array
+from lgf_fem.core.state import Moments
 from lgf_fem.fem.part import Part, dolfinx
 from lgf_fem.fem.quadrature import shape_integrals
-from lgf_fem.fem.tape import Pullback
+from lgf_fem.fem.tape import Pullback, Stage
+from lgf_fem.problems.inverse.misfit import SensorMisfit
+from lgf_fem.problems.inverse.unknowns.curve import Curve
+from lgf_fem.problems.inverse.unknowns.field import UnknownField
+from lgf_fem.problems.inverse.unknowns.joint import Unknowns
 
+# A history's weight until one is chosen.
+FIRST_SMOOTHING = 1e-5
+# With a stated noise and no weight, a total variation of 1 costs a field this many halves of a squared deviation.
+PRICE = 10.0
 # Jumps of r below this are rounded off, so that the penalty has a gradient everywhere.
 ROUNDING = 0.01
 
@@ -54,3 +67,64 @@ class TotalVariation:
         sizes = np.hypot(jumps, ROUNDING)
         value = self.ranks.sum(self.weights * (sizes - ROUNDING)) / 2
         return np.array([value]), lambda seed: seed * np.sum(self.weights * jumps / sizes, axis=1) / field
+
+
+class Penalties:
+    """A stage of the tape, from the values of all unknowns. `open` are the histories whose weight is to be chosen."""
+
+    def __init__(self, unknown: Unknowns, misfit: SensorMisfit | None) -> None:
+        self.unknown, self.of_fields, self.priced = unknown, list[tuple[str, Stage]](), dict[str, float]()
+        for block in unknown.blocks:
+            if isinstance(block, UnknownField):
+                self._add_field(block, misfit)
+        self.histories = [block for block in unknown.blocks if isinstance(block, Curve) and block.is_history]
+        self.open = [block for block in self.histories if block.smoothing is None and misfit is not None]
+        self.take({})
+
+    def _add_field(self, block: UnknownField, misfit: SensorMisfit | None) -> None:
+        tikhonov, variation = block.settings.tikhonov, block.settings.total_variation
+        if block.is_field and not (tikhonov or variation) and misfit is not None and misfit.noise.is_stated:
+            variation = self.priced[f"total_variation_{block.name}"] = PRICE / misfit.scale
+        for penalty, weight in ((Tikhonov, tikhonov), (TotalVariation, variation)):
+            self.of_fields += [(block.name, penalty(block.part, block.first, weight))] if weight else []
+
+    def take(self, learned: Mapping[str, Array | float]) -> None:
+        self.weights = {
+            block: float(learned.get(weight_key(block), FIRST_SMOOTHING))
+            if block.smoothing is None
+            else block.smoothing
+            for block in self.histories
+        }
+
+    def are_chosen(self, learned: Mapping[str, Array | float]) -> bool:
+        return all(weight_key(block) in learned for block in self.open)
+
+    def first_weights(self) -> Moments:
+        return {weight_key(block): FIRST_SMOOTHING for block in self.open}
+
+    def chosen(self) -> dict[str, float]:
+        return self.priced | {weight_key(block): self.weights[block] for block in self.open}
+
+    def curvature(self, weights: Mapping[Curve, float]) -> Array:
+        """The Hessian of the histories' penalties, over the few variables."""
+        places = self.unknown.among_few
+        matrix = np.zeros((max((place.stop for place in places.values()), default=0),) * 2)
+        for block, weight in weights.items():
+            matrix[places[block], places[block]] = weight * block.roughness()
+        return matrix
+
+    def __call__(self, joined: Array) -> tuple[Array, Pullback]:
+        values, total, slopes = self.unknown.named(joined), 0.0, dict[str, Array]()
+        for name, penalty in self.of_fields:
+            value, pullback = penalty(values[name])
+            total, slopes[name] = total + value[0], slopes.get(name, 0) + pullback(np.ones(1))
+        for block, weight in self.weights.items():
+            x = block.transform.variable(values[block.name])
+            pull = weight * block.roughness() @ x
+            total, slopes[block.name] = total + float(x @ pull) / 2, pull / block.transform(x)[1]
+        gradient = self.unknown.joined(slopes)
+        return np.array([total]), lambda seed: seed * gradient
+
+
+def weight_key(block: Curve) -> str:
+    return f"smoothing_{block.name}"

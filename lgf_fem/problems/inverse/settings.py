@@ -1,18 +1,22 @@
 """The keys that heat and wave studies share."""
 
+import datetime
 import re
 from itertools import pairwise
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from lgf_fem.core.formula import Formula
-from lgf_fem.core.settings import File, NonNegative, Number, Positive, Range, Section, Vector
+from lgf_fem.core.settings import Count, File, NonNegative, Number, Positive, Range, Section, Vector
 from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.base import ProblemSettings
-from lgf_fem.problems.inverse.sheet import canonical
+from lgf_fem.problems.inverse.logs.cells import canonical
 
-MAX_STEPS, MAX_SENSORS = 1_000_000, 10_000
+MAX_STEPS, MAX_SENSORS, MAX_KNOTS = 1_000_000, 10_000, 500
+# Files of traces without names, and of fields.
+TRACE_FORMATS, FIELD_FORMATS = (".npy", ".sgy", ".segy"), (".npy", ".vtu")
 
 
 def _formula(variables: str) -> AfterValidator:
@@ -40,11 +44,51 @@ def _rising(rows: list[list[float]]) -> list[list[float]]:
     return rows
 
 
+def _increasing(values: list[float]) -> list[float]:
+    if any(later <= earlier for earlier, later in pairwise(values)):
+        raise ValueError("these must rise.")
+    return values
+
+
+def _spelt(value: Any) -> Any:
+    """TOML has dates of its own."""
+    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+_Number = Annotated[Number, Tag("<number>")]
+_Text = Annotated[str, Tag("<text>")]
+Moment = Annotated[_Number | _Text, _by_form("a number, or a date and time"), BeforeValidator(_spelt)]
+Mark = Annotated[_Number | _Text, _by_form("a number or a text")]
+Heading = Annotated[Annotated[Count, Tag("<number>")] | _Text, _by_form("a column's name or number")]
+Knots = Annotated[list[Number], Field(min_length=2, max_length=MAX_KNOTS), AfterValidator(_increasing)]
+
+
 class Table(Section):
-    """A CSV file. The other keys settle what cannot be told from the file."""
+    """A CSV file or a workbook. The other keys settle what cannot be told from the file."""
 
     file: File
-    time_column: str | None = None
+    time_column: (
+        Annotated[
+            Annotated[Count, Tag("<number>")] | _Text | Annotated[list[Heading], Field(min_length=1), Tag("<list>")],
+            _by_form("a column's name or number, or a list of them"),
+        ]
+        | None
+    ) = None
+    time_format: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    columns: (
+        Annotated[
+            Annotated[list[str], Field(min_length=1), Tag("<list>")] | Annotated[dict[str, str], Tag("<table>")],
+            _by_form("a list of names, or a table of headings by name"),
+        ]
+        | None
+    ) = None
+    missing: Annotated[list[Mark], BeforeValidator(_listed)] | None = None
+    sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
 
@@ -54,13 +98,30 @@ class Column(Table):
 
 
 class Measurements(Table):
-    noise: Positive | None = None
+    noise: (
+        Annotated[
+            Annotated[Positive, Tag("<number>")] | Annotated[dict[str, Positive], Tag("<table>")],
+            _by_form("a number, or a table of them by sensor"),
+        ]
+        | None
+    ) = None
     relative_noise: Annotated[float, Field(gt=0, lt=1)] | None = None
+    window: Annotated[list[Moment], Field(min_length=2, max_length=2)] | None = None
+    interval: Positive | None = None
+
+    @property
+    def holds_traces(self) -> bool:
+        return Path(self.file).suffix.lower() in TRACE_FORMATS
 
     @model_validator(mode="after")
-    def _one_noise(self) -> Self:
+    def _consistent(self) -> Self:
         if self.given("noise", "relative_noise"):
             self.require_one("noise", "relative_noise")
+        if self.interval is not None and not self.holds_traces:
+            raise ValueError("interval belongs to a .npy or SEG-Y file. A table has its own times.")
+        of_tables = self.given("time_column", "time_format", "date_order", "columns", "sheet", "decimal", "encoding")
+        if self.holds_traces and of_tables:
+            raise ValueError(f"{of_tables[0]} belongs to a table, and not to a .npy or SEG-Y file.")
         return self
 
 
@@ -80,15 +141,31 @@ Signal = Annotated[
 
 
 class Patch(Section):
-    value: InSpace
+    value: InSpace | None = None
+    file: File | None = None
+    field: str | None = None
+    scale: Positive | None = None
     where: Where | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.require_one("value", "file")
+        if self.file is None and (keys := self.given("field", "scale")):
+            raise ValueError(f"{keys[0]} belongs to a file.")
+        return self
+
+
+def _as_patch(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value
+    return {"file" if isinstance(value, str) and value.lower().endswith(FIELD_FORMATS) else "value": value}
 
 
 def _as_patches(value: Any) -> Any:
-    return [one if isinstance(one, dict) else {"value": one} for one in (value if isinstance(value, list) else [value])]
+    return [_as_patch(one) for one in _listed(value)]
 
 
-# A value on each cell: a number, a formula, or a list of them of which each covers those before it.
+# A value on each cell: a number, a formula, a file, or a list of them of which each covers those before it.
 Material = Annotated[list[Patch], Field(min_length=1), BeforeValidator(_as_patches)]
 
 
@@ -105,10 +182,33 @@ class Line(Section):
             raise ValueError("first and last need the same number of coordinates.")
         return self
 
+    @property
+    def points(self) -> list[list[float]]:
+        ends = list(zip(self.first, self.last, strict=True))
+        return [[a + (b - a) * k / (self.count - 1) for a, b in ends] for k in range(self.count)]
+
+
+class Probe(Section):
+    """A sensor of the state; or with `flux`, of the heat flux along that direction."""
+
+    at: Vector
+    flux: Vector | None = None
+
+
+def keys_of(value: Any) -> set[str]:
+    """Those of a table, before or after it is checked."""
+    return set(type(value).model_fields) if isinstance(value, Section) else set(value)
+
+
+def _sensor_form(value: Any) -> str:
+    return "<probe>" if _form(value) == "<table>" and keys_of(value) & {"at", "flux"} else _form(value)
+
 
 Sensor = Annotated[
-    Annotated[Vector, Tag("<list>")] | Annotated[Line, Tag("<table>")],
-    _by_form("coordinates such as [0.5, 0.2]"),
+    Annotated[Vector, Tag("<list>")] | Annotated[Line, Tag("<table>")] | Annotated[Probe, Tag("<probe>")],
+    Discriminator(
+        _sensor_form, custom_error_type="form", custom_error_message="Input should be coordinates such as [0.5, 0.2]"
+    ),
 ]
 
 
@@ -134,43 +234,106 @@ class Unknown(Section):
         return self
 
 
+class UnknownSignal(Section):
+    """The same all over its boundary or region: one number, or with `knots` a history that is linear between them."""
+
+    start: Number
+    knots: (
+        Annotated[
+            Annotated[int, Field(ge=2, le=MAX_KNOTS), Tag("<number>")] | Annotated[Knots, Tag("<list>")],
+            _by_form("a count, or a list of times"),
+        ]
+        | None
+    ) = None
+    bounds: Range | None = None
+    smoothing: NonNegative | None = None
+    name: Annotated[str, Field(pattern=r"^\w[\w .-]{0,40}$")] | None = None
+    true: Signal | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.bounds and not (self.bounds[0] <= self.start <= self.bounds[1] and self.bounds[0] < self.bounds[1]):
+            raise ValueError("the bounds must differ, and start must lie within them.")
+        if self.smoothing is not None and self.knots is None:
+            raise ValueError("smoothing belongs to a history. Give knots too.")
+        return self
+
+
+def _signal_form(value: Any) -> str:
+    return "<unknown>" if _form(value) == "<table>" and not keys_of(value) & {"file", "column"} else "<known>"
+
+
+MaybeUnknown = Annotated[
+    Annotated[Signal, Tag("<known>")] | Annotated[UnknownSignal, Tag("<unknown>")], Discriminator(_signal_form)
+]
+
+
 class Time(Section):
-    end: Positive
+    end: Positive | None = None
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
+    order: Annotated[int, Field(ge=1, le=2)] | None = None
+    unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
+    origin: Moment | None = None
 
 
 class Inversion(ProblemSettings):
+    time: Time | None = None
     sensors: dict[str, Sensor] = Field(default_factory=dict)
     measurements: Annotated[
         Measurements | None,
         BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value),
     ] = None
+    uncertainty_rank: Annotated[int, Field(ge=0, le=1000)] | None = None
     # In megabytes, over all ranks.
     memory_limit: Positive | None = None
 
     @property
-    def unknown(self) -> Unknown:
+    def unknowns(self) -> dict[str, Any]:
+        """The table of each, by its key."""
         raise NotImplementedError
 
     @property
-    def positions(self) -> list[tuple[str, list[float]]]:
-        """Each sensor's name and coordinates, with lines spelt out."""
+    def has_truth(self) -> bool:
+        return all(unknown.true is not None for unknown in self.unknowns.values())
+
+    @property
+    def shots(self) -> list[str]:
+        return [""]
+
+    @property
+    def probes(self) -> list[tuple[str, str, Probe]]:
+        """Each sensor's name, its key in `sensors`, and its place, with lines spelt out."""
         found = []
         for name, sensor in self.sensors.items():
             if isinstance(sensor, Line):
-                for k in range(sensor.count):
-                    ends = zip(sensor.first, sensor.last, strict=True)
-                    found.append((f"{name}{k + 1}", [a + (b - a) * k / (sensor.count - 1) for a, b in ends]))
+                found += [(f"{name}{k}", name, Probe(at=point)) for k, point in enumerate(sensor.points, 1)]
             else:
-                found.append((name, sensor))
+                found.append((name, name, sensor if isinstance(sensor, Probe) else Probe(at=sensor)))
         return found
+
+    @property
+    def positions(self) -> list[tuple[str, list[float]]]:
+        return [(name, probe.at) for name, _, probe in self.probes]
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the readings in a file."""
+        shots, names = self.shots, [name for name, _ in self.positions]
+        return [f"{shot}:{name}" if len(shots) > 1 else name for shot in shots for name in names]
 
     @model_validator(mode="after")
     def _has_data(self) -> Self:
-        if self.measurements is not None and not self.sensors:
+        table = self.measurements
+        if not self.unknowns:
+            raise ValueError("nothing is unknown. Give something a start, as in conductivity = { start = 10.0 }.")
+        if table is not None and not self.sensors:
             raise ValueError("measurements need sensors, such as sensors = { T1 = [0.5, 0.2] }.")
-        if self.measurements is None and self.unknown.true is None:
+        if table is None and not self.has_truth:
             raise ValueError("there is nothing to fit. Give measurements, or a true field for synthetic ones.")
+        if table is None and self.time is not None and self.time.end is None:
+            raise ValueError("time.end is missing, and there are no measurements to take it from.")
+        if table is not None and self.time is None and (table.window or table.holds_traces):
+            raise ValueError("these measurements have times, and the problem is steady. Add time = {}.")
         if sum(one.count if isinstance(one, Line) else 1 for one in self.sensors.values()) > MAX_SENSORS:
             raise ValueError(f"sensors are past the limit of {MAX_SENSORS:,}.")
         require_distinct([name for name, _ in self.positions], "sensors")

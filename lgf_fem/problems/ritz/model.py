@@ -18,7 +18,7 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.core.state import Evaluation
 from lgf_fem.fem.part import Part
 from lgf_fem.problems.base import Defaults, Fields, Model
-from lgf_fem.problems.inverse.values import Varying
+from lgf_fem.problems.inverse.signals import at_start
 from lgf_fem.problems.ritz.settings import Ritz
 from lgf_fem.solvers.settings import SolverSettings
 
@@ -37,7 +37,7 @@ class RitzModel(Model):
             raise InputError(f"problem.batch cannot be more than the mesh's {part.cell_count:,} cells.")
         self.settings, self.part, self.selected = settings, part, {}
         forces = [
-            Varying(value, part.centres, np.zeros(1), part, f"problem.body_force[{axis}]").at(0)
+            at_start(value, part.centres, part, f"problem.body_force[{axis}]")
             for axis, value in enumerate(settings.body_force)
         ]
         # Single precision is twice as fast, and enough unless the study asks for more.

@@ -1,0 +1,72 @@
+"""Sensors of heat flux.
+
+A cell's own gradient is half a cell off at a surface, which is where flux plates sit. So a plane is fitted to the
+fluxes at the centres of the cells around the sensor, and read there (Zienkiewicz and Zhu, 1992).
+"""
+
+import numpy as np
+from scipy import sparse
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.fem import quadrature
+from lgf_fem.fem.part import Part
+from lgf_fem.problems.inverse.sensors import Sensors
+from lgf_fem.problems.inverse.settings import Inversion
+
+
+class FluxSensors:
+    """A reading has a term for each cell of its patch: the cell's conductivity, times `drops` of the state."""
+
+    def __init__(self, settings: Inversion, part: Part, sensors: Sensors) -> None:
+        self.part, self.width = part, sensors.width
+        self.is_flux = np.array([probe.flux is not None for _, _, probe in settings.probes])
+        columns, cells, drops = [], [], []
+        for column, (name, _, probe) in enumerate(settings.probes):
+            if probe.flux is not None:
+                key = f"problem.sensors.{name}"
+                direction = part.frame.vector(probe.flux, f"{key}.flux")
+                if not direction.any():
+                    raise InputError(f"{key}.flux: this is a direction, and cannot be zero.")
+                patch = self._patch(sensors.matrix[[column]])
+                weights = self._weights(patch, part.frame.point(probe.at, key))
+                columns.append(np.full(len(patch), column))
+                cells.append(patch)
+                drops.append(-weights[:, None] * (direction / np.linalg.norm(direction) @ self._slopes(patch)))
+        self.columns, self.cells = np.concatenate(columns), np.concatenate(cells)
+        nodes = part.cells[self.cells]
+        entries = (np.repeat(np.arange(len(nodes)), nodes.shape[1]), nodes.ravel())
+        self.drops = sparse.csr_array((np.concatenate(drops).ravel(), entries), shape=(len(nodes), len(part.points)))
+        self.transposed = self.drops.T.tocsr()
+
+    def _patch(self, row: sparse.csr_array) -> Indices:
+        """The cells that touch the sensor's own."""
+        part, marks = self.part, np.zeros(self.part.owned)
+        marks[row.indices] = 1
+        return np.flatnonzero(part.with_ghosts(marks)[part.cells].any(axis=1))
+
+    def _weights(self, patch: Indices, point: Array) -> Array:
+        ranks, offsets = self.part.ranks, self.part.centres[patch] - point
+        count = ranks.sum(len(patch))
+        middle = ranks.add(offsets.sum(axis=0)) / count
+        spread = ranks.add((offsets - middle).T @ (offsets - middle))
+        return 1 / count - (offsets - middle) @ np.linalg.pinv(spread, rcond=1e-10) @ middle
+
+    def _slopes(self, patch: Indices) -> Array:
+        """The gradients of the shape functions at the centres, indexed by cell, axis and node."""
+        part = self.part
+        shapes = quadrature.element(part.dimension, part.cells.shape[1])
+        slopes = shapes.tabulate(1, shapes.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+        return np.linalg.solve(slopes @ quadrature.from_first_corner(part.points, part.cells[patch]), slopes)
+
+    def read(self, state: Array, conductivity: Array) -> Array:
+        terms = conductivity[self.cells] * (self.drops @ self.part.with_ghosts(state))
+        return np.bincount(self.columns, terms, self.width)
+
+    def spread(self, row: Array, conductivity: Array) -> Array:
+        """The derivative of  row . readings  with respect to the state."""
+        return self.part.sum_to_owners(self.transposed @ (row[self.columns] * conductivity[self.cells]))
+
+    def by_conductivity(self, row: Array, state: Array) -> Array:
+        terms = row[self.columns] * (self.drops @ self.part.with_ghosts(state))
+        return np.bincount(self.cells, terms, len(self.part.cells)).astype(float)

@@ -1,0 +1,193 @@
+"""A heat study as an inversion: which of its materials and signals are unknown, and in what steps it marches."""
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.ranks import Array
+from lgf_fem.fem.part import Part
+from lgf_fem.problems.heat.conditions import knots_of
+from lgf_fem.problems.heat.conduction import Conduction
+from lgf_fem.problems.heat.settings import Boundary, ByTemperature, Heat, Sides, Source
+from lgf_fem.problems.inverse.materials import on_cells
+from lgf_fem.problems.inverse.model import InverseModel
+from lgf_fem.problems.inverse.settings import Unknown, UnknownSignal
+from lgf_fem.problems.inverse.signals import Sampling, series_of
+from lgf_fem.problems.inverse.unknowns.base import Block, Transform
+from lgf_fem.problems.inverse.unknowns.curve import Curve
+from lgf_fem.problems.inverse.unknowns.field import UnknownField
+from lgf_fem.problems.inverse.unknowns.joint import Values
+from lgf_fem.solvers.settings import SolverSettings
+
+# Without `time.steps` there is one for each reading, and for each interval of a table of heat input, within these
+# limits; and at least so many for each knot.
+LEAST_STEPS, MOST_STEPS, STEPS_A_KNOT = 100, 2000, 4
+
+
+class HeatModel(InverseModel[Heat]):
+    march: Conduction
+    fit_advice = "Check the units, the time's origin, the sensors' places, the boundaries and the start."
+
+    def __init__(self, settings: Heat, part: Part, solver: SolverSettings) -> None:
+        self.solver, time = solver, settings.time
+        self.order = 1 if time is None else time.order or (1 if time.steps else 2)
+        self.step_advice = "Take more steps" + ", or set time.order = 2" * (self.order == 1) + "."
+        # The conductivity and the capacity, unless they are unknown.
+        self.known: Values = {}
+        super().__init__(settings, part)
+
+    def unknowns(self) -> list[Block]:
+        settings, blocks = self.settings, list[Block]()
+        for name, table in (("conductivity", settings.conductivity), ("capacity", settings.capacity)):
+            if isinstance(table, Unknown):
+                blocks.append(UnknownField(table, self.regions, name))
+            elif not isinstance(table, ByTemperature):
+                ones = np.ones(len(self.part.cells))
+                self.known[name] = on_cells(table, self.regions, f"problem.{name}") if table else ones
+            elif table.start is None:
+                self.known[name] = np.array(table.values)
+            else:
+                knots, ranks = np.array(table.temperatures), self.part.ranks
+                curve = Curve(name, ranks, Transform("log"), table.start, table.bounds, "temperature", knots)
+                curve.true = np.array(table.true) if table.true else None
+                blocks.append(curve)
+        materials = self.known | {block.name: block.first for block in blocks}
+        return blocks + [self._signal(key, name, table, materials) for key, (name, table) in settings.signals.items()]
+
+    def _signal(self, key: str, name: str, table: UnknownSignal, materials: Values) -> Curve:
+        end = self.settings.time.end or 0.0 if self.settings.time else 0.0
+        knots, is_film = knots_of(table, end), key.endswith("convection")
+        if knots is not None and (knots[1] <= 0 or knots[-2] >= end):
+            raise InputError(f"{key}.knots: some of them lie outside the run, which goes from 0 to {end:g}.")
+        if is_film and min([table.start, *(table.bounds or [])]) < 0:
+            raise InputError(f"{key}: a film coefficient cannot be negative.")
+        times = np.linspace(0, end, 1001 if end else 1)
+        with within(f"{key}.true"):
+            true = None if table.true is None else series_of(table.true, Sampling(times))
+        film, flux = self._usual_sizes(materials, end)
+        if not is_film:
+            size = flux / (self._thickness if key.endswith("value") else 1.0)
+            size = float(np.abs(true).max()) if true is not None and self.readings is None else size
+            transform = Transform("linear", _rounded(max(size, abs(table.start)) or 1.0))
+        elif table.start > 0 and (table.bounds or [1])[0] > 0:
+            transform = Transform("log")
+        else:
+            transform = Transform("sinh", _rounded(min(table.start or film, film)))
+        curve = Curve(
+            name, self.part.ranks, transform, table.start, table.bounds, "" if knots is None else "time", knots
+        )
+        curve.smoothing = table.smoothing
+        if true is not None:
+            curve.true, curve.truth = (
+                np.array([true.mean()]) if knots is None else np.interp(knots, times, true),
+                (times, true),
+            )
+        return curve
+
+    @property
+    def is_linear(self) -> bool:
+        are_inflows = all(block.name.startswith(("flux_", "source_")) for block in self.unknown.blocks)
+        return are_inflows and not isinstance(self.settings.conductivity, ByTemperature)
+
+    @property
+    def _thickness(self) -> float:
+        return float((self.part.high - self.part.low).min())
+
+    def _usual_sizes(self, materials: Values, end: float) -> tuple[float, float]:
+        """A film coefficient that matters in this body and time, and a flux that could cause the readings."""
+        ranks, length, readings = self.part.ranks, self._thickness, self.readings
+        conductivity, capacity = (
+            np.exp(ranks.sum(np.log(materials[name])) / ranks.sum(len(materials[name])))
+            for name in ("conductivity", "capacity")
+        )
+        film = min(np.sqrt(conductivity * capacity / end), capacity * length / end) if end else conductivity / length
+        is_flux = np.array([probe.flux is not None for _, _, probe in self.settings.probes])
+        if readings is None:
+            return film, film
+        fluxes, temperatures = (
+            values[~np.isnan(values)] for values in (readings.values[:, is_flux], readings.values[:, ~is_flux])
+        )
+        if len(fluxes):
+            return film, float(np.abs(fluxes).max())
+        held = any(boundary.temperature is not None for boundary in self.settings.boundaries)
+        return film, max(film, held * conductivity / length) * float(np.ptp(temperatures) or 1.0)
+
+    def _steps(self) -> int:
+        time, readings = self.settings.time, self.readings
+        assert time is not None and time.end is not None
+        knots = max((len(block.first) for block in self.unknown.blocks if block.is_history), default=0)
+        intervals = np.diff(np.unique(readings.times if readings else []))
+        count = max(round(time.end / np.median(intervals)), 1) if len(intervals) else 1
+        inflows = [one.flux for one in self.settings.boundaries] + [one.value for one in self.settings.sources]
+        briefest = min(
+            (np.diff(np.array(one)[:, 0]).min(initial=np.inf) for one in inflows if isinstance(one, list)),
+            default=np.inf,
+        )
+        wanted = max(LEAST_STEPS, STEPS_A_KNOT * (knots - 1), min(round(time.end / briefest), MOST_STEPS))
+        # A whole multiple keeps the steps on the readings.
+        return time.steps or min(count * -(-wanted // count), MOST_STEPS)
+
+    def simulator(self, split: int, settings: Heat | None = None) -> Conduction:
+        time = self.settings.time
+        times = np.zeros(1) if time is None else np.linspace(0, time.end or 0, split * self._steps() + 1)
+        if time is not None and split == 1 and not (time.steps and self.stated_end):
+            self.part.note(f"The march goes to {time.end:g} in {len(times) - 1:,} steps of order {self.order}.")
+        return Conduction(
+            settings or self.settings, self.regions, self.solver, times, self.order, self.known, self.sensor_labels
+        )
+
+    def truth(self) -> tuple[Conduction, Values]:
+        """A true signal acts as it is given, and not through the knots."""
+
+        def known[Table: (Boundary, Source, Sides)](table: Table) -> Table:
+            return table.model_copy(update={key: one.true for key, one in table if isinstance(one, UnknownSignal)})
+
+        settings, march, values = self.settings, self.march, super().truth()[1]
+        if settings.signals:
+            changes = {key: [known(table) for table in getattr(settings, key)] for key in ("boundaries", "sources")}
+            march = self.simulator(
+                1, settings.model_copy(update=changes | {"sides": settings.sides and known(settings.sides)})
+            )
+        return march, values
+
+    def derived(self, values: Values) -> dict[str, float]:
+        """The diffusivity of each region that has one; and in 1D the resistance and the capacity of the whole."""
+        if self.unknown.fields or isinstance(self.settings.conductivity, ByTemperature):
+            return {}
+        part, ranks, figures = self.part, self.part.ranks, dict[str, float]()
+        conductivity, capacity = ((self.known | values)[name] for name in ("conductivity", "capacity"))
+        for block in self.materials if self.settings.time and self.settings.capacity else ():
+            for index, region in enumerate(block.settings.regions):
+                ratios = (conductivity / capacity)[block.cells[block.owners == index]]
+                if self._is_uniform(block, index):
+                    figures.setdefault(f"diffusivity_{region}", ranks.max(ratios))
+        if part.dimension == 1 and "conductivity" in values:
+            figures["resistance"] = ranks.dot(part.volumes, 1 / conductivity)
+        if part.dimension == 1 and "capacity" in values:
+            figures["areal_capacity"] = ranks.dot(part.volumes, capacity)
+        return figures
+
+    def _is_uniform(self, block: UnknownField, region: int) -> bool:
+        """Whether the other property has one value all over a region, whatever the variables."""
+        other_name, ranks = "capacity" if block.name == "conductivity" else "conductivity", self.part.ranks
+        other = next((one for one in self.materials if one is not block), None)
+        labels = (self.known[other_name] if other is None else other.first).copy()
+        if other is not None:
+            labels[other.cells] = -1 - other.owners
+        within_region = labels[block.cells[block.owners == region]]
+        return ranks.min(within_region) == ranks.max(within_region)
+
+    def weigh(self, errors: Array) -> Array:
+        return np.array([self.march.norm(row) for row in errors])
+
+    def known_fields(self, values: Values, last: list[Array]) -> dict[str, Array]:
+        march = self.march
+        if march.law is None:
+            return {"conductivity": self.known["conductivity"]} if "conductivity" in self.known else {}
+        return {
+            "conductivity": np.interp(march.law.means(last[0]), march.law.knots, (self.known | values)["conductivity"])
+        }
+
+
+def _rounded(size: float) -> float:
+    """To a power of two, so that it is the same on any number of ranks."""
+    return float(2.0 ** np.round(np.log2(size)))

@@ -1,0 +1,87 @@
+"""A field from a file, at the centres of a mesh's cells: a NumPy grid over its box, or a VTU file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import Doubt, InputError, suggest
+from lgf_fem.core.ranks import Array
+from lgf_fem.geometry import child
+from lgf_fem.results.stored import RESULT
+
+_RECIPROCALS = {"speed": "slowness", "slowness": "speed"}
+# A VTU file may take this long to read, and its mesh may end this share short of the study's.
+SECONDS, SHORT = 300, 0.05
+
+
+def read_array(path: Path) -> Array:
+    if not path.is_file():
+        raise InputError("there is no such file.")
+    try:
+        array = np.lib.format.open_memmap(path, mode="r")
+    except Exception:
+        raise InputError("this is no .npy file of plain numbers, or a damaged one.") from None
+    if array.dtype.kind not in "fiu" or not array.size or not array.ndim:
+        raise InputError(f"this is not an array of real numbers; it holds {array.size} of type {array.dtype}.")
+    return np.array(array, dtype=float)
+
+
+def from_grid(path: Path, centres: Array, low: Array, high: Array) -> tuple[Array, list[str]]:
+    """The array's cells fill the box from `low` to `high`, and its axes are x, y and z in that order."""
+    from scipy.ndimage import map_coordinates
+
+    grid, extent = read_array(path), high - low
+    if grid.ndim != len(extent):
+        raise InputError(f"the array has the shape {grid.shape}, and the mesh needs one with {len(extent)} axes.")
+    stretch, reversed_stretch = (np.ptp(np.log(extent / shape)) for shape in (grid.shape, grid.shape[::-1]))
+    notes: list[str] = []
+    if stretch > reversed_stretch + 0.1:
+        notes.append(
+            Doubt(f"{path.name}: its first axis is taken as x. By its shape {grid.shape}, it may be transposed.")
+        )
+    places = (centres - low) / extent * grid.shape - 0.5
+    return map_coordinates(grid, places.T, order=1, mode="nearest"), notes
+
+
+def from_mesh(path: Path, name: str, centres: Array, axes: tuple[int, ...], *, chosen: bool) -> Array:
+    """The value of the nearest cell, or node. Unless the study has `chosen` the name, a speed serves for a slowness."""
+    from scipy.spatial import KDTree
+
+    file = path / RESULT if path.is_dir() else path
+    if not file.is_file():
+        raise InputError("there is no such file. Give a .npy or .vtu file, or the folder of a finished run.")
+    points, fields = child.call(
+        "lgf_fem.problems.inverse.grids:read_fields", file.resolve(), seconds=SECONDS, doing="reading"
+    )
+    if name not in fields and not chosen and _RECIPROCALS.get(name) in fields:
+        sites, values = fields[_RECIPROCALS[name]]
+        values = 1 / np.where(values > 0, values, np.nan)
+    elif name in fields:
+        sites, values = fields[name]
+    else:
+        raise InputError(f"there is no field {name!r}; choose one with field. {suggest(name, fields, 'fields')}")
+    low, high = points[:, axes].min(axis=0), points[:, axes].max(axis=0)
+    if np.any(
+        np.maximum(low - centres.min(axis=0), centres.max(axis=0) - high) > SHORT * np.ptp(centres, axis=0).max()
+    ):
+        raise InputError(f"its mesh lies between {low.tolist()} and {high.tolist()}, and does not cover this one.")
+    return values[KDTree(sites[:, axes]).query(centres)[1]]
+
+
+def read_fields(file: Path) -> tuple[Array, dict[str, tuple[Array, Array]]]:
+    """The points; and for each scalar field, where its values are and what they are. Runs in a child process."""
+    import pyvista
+
+    try:
+        mesh = pyvista.XMLUnstructuredGridReader(str(file)).read()
+        points, centres = np.array(mesh.points, dtype=float), np.array(mesh.cell_centers().points, dtype=float)
+    except Exception:
+        points = np.zeros((0, 3))
+    if not len(points):
+        raise InputError("this is no VTU file, or a damaged one.")
+    return points, {
+        name: (sites, np.array(values, dtype=float))
+        for sites, data in ((points, mesh.point_data), (centres, mesh.cell_data))
+        for name, values in data.items()
+        if values.shape == (len(sites),) and values.dtype.kind in "fiu"
+    }

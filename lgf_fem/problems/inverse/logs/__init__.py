@@ -1,0 +1,1 @@
+"""Measurements and signals from the files of loggers and recorders, as plain arrays on one axis of time."""

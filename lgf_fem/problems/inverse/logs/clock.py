@@ -1,0 +1,214 @@
+"""Which column of a table tells the time, and what it says."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError, suggest
+from lgf_fem.core.ranks import Array
+from lgf_fem.problems.inverse.logs import stamps
+from lgf_fem.problems.inverse.logs.cells import (
+    EMPTY,
+    SECONDS,
+    canonical,
+    is_number,
+    match,
+    number,
+    temperature_scale,
+    without_unit,
+)
+from lgf_fem.problems.inverse.logs.sheet import Sheet
+from lgf_fem.problems.inverse.logs.stamps import DAY, StampError, Stamps
+from lgf_fem.problems.inverse.settings import Table
+
+_DURATIONS = ("elapsed", "elapsedtime", "timeelapsed", "runtime", "testtime", "duration", "relativetime")
+_DATES = ("date", "datum", "fecha", "data")
+# Headings of a clock, the likeliest first.
+NAMES = (
+    *("time", "times", "t", "seconds", "zeit", "temps", "tiempo", "tempo", "tijd", "uhrzeit", "heure", "hora"),
+    *("timestamp", "datetime", "date/time", "zeitstempel", "unixtime", "unix", "epoch", "xvalue"),
+    *_DURATIONS,
+    *("minutes", "hours", *_DATES),
+)
+# Unix times from 1979 to 2103, in seconds.
+_UNIX = (3e8, 4.2e9)
+# Spreadsheets count days, and 1970 begins on this one.
+_EXCEL_1970 = 25569
+_PAIRS = {"hh:mm": "hh:mm", "h:mm": "hh:mm", "%H:%M": "hh:mm", "mm:ss": "mm:ss", "m:ss": "mm:ss", "%M:%S": "mm:ss"}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A value for each row; NaN where it has none.
+
+    `elapsed` values count from the study's start, `dated` ones are seconds since 1970, and `daily` ones are seconds
+    since a midnight.
+    """
+
+    values: Array
+    kind: Literal["elapsed", "dated", "daily"] = "elapsed"
+    # The seconds in a unit of the values, if the file tells.
+    unit: float | None = None
+    zoned: bool = False
+
+
+def unit_of_time(sheet: Sheet, column: int) -> float | None:
+    """From the brackets of a heading, a row of units, or a heading such as time_min or minutes."""
+    *name, last = re.split(r"[\s_,.-]+", sheet.headings[column].strip())
+    # A single letter alone is more likely a name.
+    words = [*sheet.units(column), *[canonical(last)] * bool(name or len(last) > 3)]
+    return next((SECONDS[word] for word in words if word in SECONDS), None)
+
+
+def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
+    """The column of the time, or those that spell it together. `taken` are the columns of readings."""
+    if table.time_column is not None:
+        given = table.time_column if isinstance(table.time_column, list) else [table.time_column]
+        return [_column(sheet, one) for one in given]
+    free = [k for k in range(len(sheet.headings)) if k not in taken and not _is_temperature(sheet, k)]
+    names = {k: _name(sheet.headings[k]) for k in free}
+    named = sorted((k for k in free if names[k] in NAMES), key=lambda k: NAMES.index(names[k] or ""))
+    stamped = [k for k in free if not is_number(sheet.first(k)) and stamps.is_stamp(sheet.first(k))]
+    counted = [k for k in free if unit_of_time(sheet, k) and is_number(sheet.first(k))]
+    unnamed = [k for k in free[:1] if k == 0 and not sheet.headings[0] and _runs_on(sheet, 0)]
+    dates = [k for k in free if stamps.is_date(sheet.first(k)) or _holds_days(sheet, k, names[k])]
+    # A lone T is the last resort, since it is the usual name of a temperature.
+    doubtful = [k for k in named if without_unit(sheet.headings[k]) == "T" and k not in counted + stamped]
+    likely = [k for k in (*named, *stamped, *counted[: len(counted) == 1], *unnamed) if k not in doubtful + dates]
+    candidates = likely + dates + [k for k in doubtful if _ticks(sheet, k)]
+    if not candidates:
+        raise InputError(f"row {sheet.header}: no column is named time. Set time_column to its name or its number.")
+    column = candidates[0]
+    twins = [k for k in named if k != column and sheet.headings[k] == sheet.headings[column]]
+    if any(sheet.texts(k) != sheet.texts(column) for k in twins):
+        raise InputError(
+            f"{sheet.place(sheet.header, twins[0])}: column {column + 1} has the same name and other times. Choose "
+            "one with time_column, by its number."
+        )
+    is_time_of_day = re.match(r"\d\d?:\d", sheet.first(column)) and names[column] not in _DURATIONS
+    is_compact = re.fullmatch(r"\d{6}", sheet.first(column)) and dates and sheet.first(dates[0]).isdecimal()
+    return [dates[0], column] if dates and column not in dates and (is_time_of_day or is_compact) else [column]
+
+
+def _name(heading: str) -> str | None:
+    """Also of a heading such as time_s, or Date Time, GMT+01:00."""
+    *words, last = re.split(r"[\s_.-]+", heading.partition(",")[0].strip())
+    return match(heading, NAMES) or match("".join(words) + last * (canonical(last) not in SECONDS), NAMES)
+
+
+def _column(sheet: Sheet, given: str | int) -> int:
+    if isinstance(given, int):
+        if given > len(sheet.headings):
+            raise InputError(f"time_column is {given}, and there are only {len(sheet.headings)} columns.")
+        return given - 1
+    for column, heading in enumerate(sheet.headings):
+        if match(heading, {canonical(given)}):
+            return column
+    raise InputError(
+        f"row {sheet.header}: no column is named {given!r}. {suggest(given, sheet.headings[:30], 'names')}"
+    )
+
+
+def _is_temperature(sheet: Sheet, column: int) -> bool:
+    return any(map(temperature_scale, sheet.units(column)))
+
+
+def _holds_days(sheet: Sheet, column: int, name: str | None) -> bool:
+    """Dates as eight digits, or a workbook's dates, which all have a time of 00:00."""
+    if name in _DATES and re.fullmatch(r"(19|20)\d{6}", sheet.first(column)):
+        return True
+    return all(text.endswith(" 00:00:00") for text in sheet.texts(column) if text) and bool(sheet.first(column))
+
+
+def _plain_numbers(sheet: Sheet, column: int) -> Array:
+    found = (number(text.replace(",", "."), ".") for text in sheet.texts(column))
+    return np.array([value for value in found if value is not None])
+
+
+def _runs_on(sheet: Sheet, column: int) -> bool:
+    """Whether numbers rise, and do not just count the rows."""
+    values = _plain_numbers(sheet, column)
+    steps = np.diff(values)
+    return len(steps) > 0 and bool(np.all(steps >= 0) and not (values[0] in (0, 1) and np.all(steps == 1)))
+
+
+def _ticks(sheet: Sheet, column: int) -> bool:
+    """Whether numbers rise from zero or in equal steps, as a clock does and a temperature hardly can."""
+    values = _plain_numbers(sheet, column)
+    steps = np.diff(values)
+    return (len(steps) > 0 and bool(values[0] == 0 and steps.min() >= 0 < steps.max())) or _is_even(values, steps)
+
+
+def _is_even(values: Array, steps: Array) -> bool:
+    """From no later than its second step."""
+    return len(steps) > 0 and bool(np.ptp(steps) < 1e-3 * steps[0] and 0 <= values[0] <= 2.001 * steps[0])
+
+
+def read_clock(sheet: Sheet, columns: list[int], table: Table, mark: str, end: float | None) -> Clock:
+    """Plain numbers that lie within a run that goes to `end` are never taken for dates."""
+    texts = [" ".join(cells[k].removesuffix(" 00:00:00") for k in columns[:-1]) for _, cells in sheet.rows]
+    texts = [f"{day} {time}".strip() for day, time in zip(texts, sheet.texts(columns[-1]), strict=True)]
+    present = np.flatnonzero([text.lower() not in EMPTY for text in sheet.texts(columns[-1])])
+    if not len(present):
+        return _counted(sheet, mark)
+    texts = [texts[index] for index in present]
+    try:
+        if table.time_format in (None, "unix", "excel") and not _are_stamps(texts, table, end):
+            return _numeric(sheet, columns[0], table.time_format, mark, end)
+        found = _stamps(texts, table, sheet.units(columns[-1]))
+    except StampError as error:
+        row = sheet.rows[present[error.index]][0]
+        raise InputError(f"{sheet.place(row, columns[0])}: {texts[error.index]!r:.50} {error}.") from None
+    values = np.full(len(sheet.rows), np.nan)
+    if found.dated:
+        values[present] = found.seconds
+        return Clock(values, "dated", 1.0, found.zoned)
+    # The clock begins anew at midnight; or each hour, if it shows only minutes and seconds.
+    period = 3600.0 if found.seconds.max() < 3600 and all(text.count(":") == 1 for text in texts) else DAY
+    values[present] = seconds = found.seconds + period * np.cumsum(np.diff(found.seconds, prepend=0) < -period / 2)
+    from_zero = seconds.min() <= 0 or _is_even(seconds[:3], np.diff(seconds[:3]))
+    return Clock(values, "elapsed" if from_zero or _name(sheet.headings[columns[0]]) in _DURATIONS else "daily", 1.0)
+
+
+def _are_stamps(texts: list[str], table: Table, end: float | None) -> bool:
+    if not is_number(texts[0]):
+        return stamps.is_stamp(texts[0])
+    if table.time_format or not re.fullmatch(r"(19|20)\d{6}(\d\d){0,3}|\d{14}(\.\d+|\d{3})", texts[0]):
+        return False
+    with suppress(StampError):
+        stamps.read_stamps(texts, None)
+        return end is None or float(texts[0]) > end
+    return False
+
+
+def _stamps(texts: list[str], table: Table, units: list[str]) -> Stamps:
+    if table.time_format is not None and table.time_format not in _PAIRS:
+        return stamps.read_formatted(texts, table.time_format)
+    pair = next((_PAIRS[word] for word in (table.time_format, *units) if word in _PAIRS), None)
+    return stamps.read_stamps(texts, table.date_order, pair)
+
+
+def _numeric(sheet: Sheet, column: int, stated: str | None, mark: str, end: float | None) -> Clock:
+    values = sheet.numbers([column], mark)[:, 0]
+    values[np.isinf(values)] = np.nan
+    first, unit = np.nanmin(values, initial=np.inf), unit_of_time(sheet, column)
+    if stated == "excel":
+        return Clock(np.round((values - _EXCEL_1970) * DAY, 3), "dated", 1.0)
+    if stated == "unix" or end is None or first > end:
+        for seconds in [unit] if unit else (1.0, 1e-3, 1e-6, 1e-9):
+            if _UNIX[0] < first * seconds < _UNIX[1]:
+                return Clock(values * seconds, "dated", 1.0, zoned=True)
+    if stated == "unix":
+        raise InputError(f"{sheet.place(sheet.rows[0][0], column)}: {first:g} is no Unix time after 1979.")
+    return Clock(values, unit=unit)
+
+
+def _counted(sheet: Sheet, mark: str) -> Clock:
+    """LabVIEW may leave the time column empty, and give its start and its step above."""
+    start, step = (number(sheet.titles.get(key, ["", ""])[1], mark) for key in ("X0", "Delta_X"))
+    if start is None or not step:
+        return Clock(np.full(len(sheet.rows), np.nan))
+    return Clock(start + step * np.arange(len(sheet.rows)), unit=1.0)

@@ -1,0 +1,49 @@
+"""From the numbers, formulas and files of a material to a value on each cell."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.formula import Formula
+from lgf_fem.core.ranks import Array
+from lgf_fem.fem.part import Part
+from lgf_fem.fem.regions import Regions
+from lgf_fem.problems.inverse import grids
+from lgf_fem.problems.inverse.settings import Patch
+
+
+def on_cells(patches: list[Patch], regions: Regions, key: str) -> Array:
+    """A positive material property, at the centre of each owned cell. `key` is problem.NAME and any more."""
+    part = regions.part
+    values, covered = np.zeros(len(part.cells)), np.zeros(len(part.cells), dtype=bool)
+    centres = part.frame.file_points(part.centres)
+    for index, patch in enumerate(patches):
+        inside = np.ones_like(covered) if patch.where is None else regions.cells(patch.where, f"{key}[{index}].where")
+        if patch.file is None:
+            values[inside] = Formula(str(patch.value))(centres)[inside]
+        else:
+            with within(f"{key}: {patch.file}"):
+                values[inside] = _from_file(patch, part, part.centres[inside], key.split(".")[1])
+        covered |= inside
+    if part.ranks.any(~covered):
+        raise InputError(f"{key}: some cells have no value. Start the list with one for all cells.")
+    if part.ranks.any(~((values > 1e-100) & (values < 1e100))):
+        raise InputError(f"{key}: this must be positive and finite in every cell.")
+    return values
+
+
+def _from_file(patch: Patch, part: Part, centres: Array, name: str) -> Array:
+    ranks, path = part.ranks, Path(str(patch.file))
+    counts, wanted = ranks.collect(len(centres)), ranks.gather(centres)
+
+    def read() -> tuple[Array, list[str]]:
+        if path.suffix.lower() != ".npy":
+            return grids.from_mesh(path, patch.field or name, wanted, part.frame.axes, chosen=bool(patch.field)), []
+        if patch.field is not None:
+            raise InputError("field belongs to a VTU file or a results folder.")
+        return grids.from_grid(path, wanted, part.low, part.high)
+
+    values, notes = ranks.on_root(read, slow=True)
+    part.note(*notes)
+    return (patch.scale or 1.0) * np.split(values, np.cumsum(counts))[ranks.rank]

@@ -1,0 +1,131 @@
+"""What a march is compared with. A record has a row for each time of the march."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.problems.inverse.averages import table_values
+from lgf_fem.problems.inverse.bands import Band
+from lgf_fem.problems.inverse.noise import Noise
+
+# Keeps an estimated wavelet from using what the record has next to nothing of.
+RIDGE = 1e-7
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Of one shot: its share of the misfit, and the derivative of that with respect to the record."""
+
+    value: float
+    seeds: Array
+    # At the times of the readings; and the estimated factor on each delayed copy of the record.
+    fitted: Array = field(default_factory=lambda: np.zeros(0))
+    factors: Array = field(default_factory=lambda: np.ones(1))
+
+
+class FieldMisfit:
+    """Half the integral over time of  (u - v) . W (u - v),  for a true state v that is known everywhere."""
+
+    def __init__(self, records: list[Array], weigh: Callable[[Array], Array], step: float, ranks: Ranks) -> None:
+        self.records, self.weigh, self.step, self.ranks = records, weigh, step, ranks
+
+    def __call__(self, shot: int, record: Array, band: int | None = None) -> Comparison:
+        errors = record - self.records[shot]
+        seeds = self.step * self.weigh(errors)
+        return Comparison(self.ranks.sum(errors * seeds) / 2, seeds)
+
+
+class SensorMisfit:
+    """Half the sum of the squared residuals, over that of the readings about their mean: it has no unit.
+
+    Both are in units of each sensor's noise. With `delays`, a shot's record is replaced by the combination of its
+    delayed copies that fits best. One copy gives a gain, and several a wavelet. Since the combination is a minimum,
+    the gradient need not follow its change (Golub and Pereyra, 1973).
+    """
+
+    def __init__(
+        self,
+        times: Array,
+        measured: Array,
+        noise: Noise,
+        march_times: Array,
+        bands: list[float],
+        delays: Array | None = None,
+    ) -> None:
+        """`measured` is indexed by shot, time and sensor, and has NaN where there is no reading."""
+        self.times, self.noise, self.delays, self.frequencies = times, noise, delays, bands
+        if delays is not None and delays.min() < 0:
+            # An earlier wavelet would need the record beyond its end.
+            measured = np.where(times[:, None] > march_times[-1] + delays.min(), np.nan, measured)
+        self.measured, self.present = measured, ~np.isnan(measured)
+        self.count = int(self.present.sum())
+        self.scale = float(np.sum(self.present * (noise.spreads / noise.deviations) ** 2))
+        self.samplings = [table_values(march_times, times - delay) for delay in ([0.0] if delays is None else delays)]
+        self.bands = [Band(times, frequency) for frequency in bands]
+        self.band_scales = [
+            sum(float(np.sum(band(self._whitened(shot, values)) ** 2)) for shot, values in enumerate(measured)) or 1.0
+            for band in self.bands
+        ]
+
+    def for_march(self, march_times: Array) -> "SensorMisfit":
+        return SensorMisfit(self.times, self.measured, self.noise, march_times, [], self.delays)
+
+    def _whitened(self, shot: int, values: Array) -> Array:
+        return np.where(self.present[shot], values / self.noise.deviations, 0.0)
+
+    def __call__(self, shot: int, record: Array, band: int | None = None) -> Comparison:
+        """`band` is the place of one in `bands`."""
+        passing, scale = (None, self.scale) if band is None else (self.bands[band], self.band_scales[band])
+
+        def seen(values: Array) -> Array:
+            return passing(self._whitened(shot, values)) if passing else self._whitened(shot, values)
+
+        copies = np.array([sampling @ record for sampling in self.samplings])
+        factors, ridge = np.ones(1), 0.0
+        if self.delays is not None:
+            ridge = RIDGE * (len(copies) > 1)
+            columns = np.array([seen(copy).ravel() for copy in copies])
+            normal = columns @ columns.T
+            normal += ridge * np.sum(self._whitened(shot, copies[len(copies) // 2]) ** 2) * np.eye(len(copies))
+            factors = np.linalg.lstsq(normal, columns @ seen(self.measured[shot]).ravel())[0]
+        fitted = np.tensordot(factors, copies, 1)
+        residuals = seen(fitted - self.measured[shot])
+        value = float(np.sum(residuals**2))
+        seeds = self.pull(shot, passing.transposed(residuals) if passing else residuals, factors)
+        if ridge:
+            middle, price = self._whitened(shot, copies[len(copies) // 2]), ridge * float(factors @ factors)
+            value += price * float(np.sum(middle**2))
+            seeds += price * (self.samplings[len(copies) // 2].T @ self._whitened(shot, middle))
+        return Comparison(value / (2 * scale), seeds / scale, fitted, factors)
+
+    def pull(self, shot: int, whitened: Array, factors: Array) -> Array:
+        """From a derivative with respect to the residuals in units of noise, to that with respect to the record."""
+        combined: Any = sum(factor * sampling for factor, sampling in zip(factors, self.samplings, strict=True))
+        return combined.T @ self._whitened(shot, whitened)
+
+    def beyond_source(self, shot: int, record: Array, whitened: Array) -> Array:
+        """Without the part that a change of the estimated source would explain."""
+        if self.delays is None:
+            return whitened
+        columns = np.array([self._whitened(shot, sampling @ record).ravel() for sampling in self.samplings])
+        explained = np.linalg.lstsq(columns @ columns.T, columns @ whitened.ravel(), rcond=RIDGE)[0] @ columns
+        return whitened - explained.reshape(whitened.shape)
+
+    def residuals(self, fitted: list[Array]) -> Array:
+        """In units of noise, indexed as `measured`, with 0 where there is no reading."""
+        return np.array([self._whitened(shot, one - self.measured[shot]) for shot, one in enumerate(fitted)])
+
+    def deviations_off(self, misfit: float) -> float:
+        """The root mean square of the residuals, in units of noise."""
+        return (2 * misfit * self.scale / self.count) ** 0.5
+
+    def root_mean_squares(self, fitted: list[Array]) -> dict[str, float]:
+        """Of the residuals, in the readings' own units. Fluxes have theirs apart if there are temperatures too."""
+        squares = np.sum(self.residuals(fitted) ** 2, axis=(0, 1)) * self.noise.deviations**2
+        counts, is_flux = self.present.sum(axis=(0, 1)), self.noise.is_flux
+        kinds = [kind for kind in (~is_flux, is_flux) if counts[kind].any()]
+        names = ("residual_rms", "residual_rms_flux")
+        return {name: float(squares[k].sum() / counts[k].sum()) ** 0.5 for name, k in zip(names, kinds, strict=False)}

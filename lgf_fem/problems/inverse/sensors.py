@@ -1,0 +1,47 @@
+"""What a march records: its state at some points, or at every node."""
+
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array
+from lgf_fem.fem.part import Part
+from lgf_fem.fem.points import interpolation
+from lgf_fem.problems.inverse.settings import Inversion
+
+
+class Sensors:
+    def __init__(self, settings: Inversion, part: Part, labels: list[str]) -> None:
+        """`labels` start the message about each sensor."""
+        self.matrix = matrix = interpolation(part, [point for _, point in settings.positions], labels)
+        self.width, self.owned = matrix.shape
+        self.nodes = np.unique(matrix.indices)
+        self.weights: Any = matrix[:, self.nodes]
+        if self.width * len(self.nodes) < 20_000:
+            self.weights = self.weights.toarray()
+        self.transposed = self.weights.T
+
+    def read(self, state: Array) -> Array:
+        """This rank's share of a row of the record."""
+        return self.weights @ state[self.nodes]
+
+    def spread(self, row: Array) -> Array:
+        """The transpose of `read`."""
+        load = np.zeros(self.owned)
+        load[self.nodes] = self.transposed @ row
+        return load
+
+
+class AllNodes:
+    def __init__(self, part: Part) -> None:
+        self.width = part.owned
+
+    def read(self, state: Array) -> Array:
+        return state
+
+    def spread(self, row: Array) -> Array:
+        return row
+
+
+def observer_for(settings: Inversion, part: Part, labels: list[str]) -> Sensors | AllNodes:
+    return Sensors(settings, part, labels) if settings.sensors else AllNodes(part)

@@ -1,0 +1,90 @@
+"""A material property that is unknown in each cell, or in each of some regions."""
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.core.ranks import Array
+from lgf_fem.fem.regions import Regions
+from lgf_fem.fem.tape import Pullback
+from lgf_fem.problems.inverse.materials import on_cells
+from lgf_fem.problems.inverse.settings import Unknown
+from lgf_fem.problems.inverse.unknowns.base import REACH, Block, Transform
+
+
+class UnknownField(Block):
+    """Its values are on the owned cells, of which `cells` are unknown. `owners` has the region of each."""
+
+    def __init__(self, settings: Unknown, regions: Regions, name: str) -> None:
+        self.settings, self.name, self.key = settings, name, f"problem.{name}"
+        self.part = part = regions.part
+        self.ranks, key = part.ranks, self.key
+        self.transform = Transform(settings.variable, floor=settings.floor)
+        self.first = on_cells(settings.start, regions, f"{key}.start")
+        self.true = on_cells(settings.true, regions, f"{key}.true") if settings.true else None
+        self.labels, self.is_field = [f"{name}_{region}" for region in settings.regions], not settings.regions
+        start = self._by_cell(regions) if self.is_field else self._by_region(regions)
+        self.least, self.most = self.ranks.min(start), self.ranks.max(start)
+        if settings.bounds and settings.bounds[0] > self.least * (1 + 1e-12):
+            raise InputError(f"{key}.start goes down to {self.least:g}, below the bounds.")
+        if settings.bounds and self.most * (1 - 1e-12) > settings.bounds[1]:
+            raise InputError(f"{key}.start goes up to {self.most:g}, above the bounds.")
+        if self.least**2 <= settings.floor:
+            raise InputError(f"{key}.floor must be below the square of the start.")
+        variable = self.transform.variable
+        self.start, self.step = variable(start), float(variable(1.1 * self.least) - variable(self.least))
+        self.confine(0.0, np.inf)
+
+    def _by_cell(self, regions: Regions) -> Array:
+        part, where = self.part, self.settings.where
+        self.cells = np.flatnonzero(regions.cells(where, f"{self.key}.where")) if where else np.arange(len(part.cells))
+        self.ids = part.cell_ids[self.cells]
+        # Dividing by it gives the L2 gradient, which is the same function on every mesh.
+        self.mass = part.volumes[self.cells] / self.ranks.sum(part.volumes[self.cells])
+        return self.first[self.cells]
+
+    def _by_region(self, regions: Regions) -> Array:
+        key = f"{self.key}.regions"
+        masks = [regions.cells(where, f"{key}.{name}") for name, where in self.settings.regions.items()]
+        if self.ranks.any(np.sum(masks, axis=0) > 1):
+            raise InputError(f"{key} overlap. Each cell can belong to one only.")
+        self.cells = np.flatnonzero(np.any(masks, axis=0))
+        self.owners = np.argmax(masks, axis=0)[self.cells]
+        self.ids = np.arange(len(masks) * (self.ranks.rank == 0))
+        volumes = self.part.volumes[self.cells]
+        start = self._collect(volumes * self.first[self.cells]) / self._collect(volumes)
+        self.first[self.cells] = self.on_cells(start)[self.cells]
+        return start
+
+    def confine(self, least: float, most: float) -> None:
+        """Without bounds in the study, the value stays between these, and within reach of the start."""
+        bounds = self.settings.bounds or (max(least, self.least / REACH), min(most, REACH * self.most))
+        self.lower, self.upper = self.transform.variable(np.array(bounds)).tolist()
+        if self.settings.bounds is None and self.settings.variable == "squared":
+            self.lower, self.upper = -np.inf, np.inf
+
+    def on_cells(self, vector: Array) -> Array:
+        """Each cell's entry of a vector like the variables; 0 where the field is known."""
+        field = np.zeros(len(self.first))
+        field[self.cells] = vector if self.is_field else self.ranks.collect(vector)[0][self.owners]
+        return field
+
+    def _collect(self, on_unknown_cells: Array) -> Array:
+        if self.is_field:
+            return on_unknown_cells
+        return self.ranks.add(np.bincount(self.owners, on_unknown_cells, len(self.labels)))[self.ids]
+
+    def __call__(self, x: Array) -> tuple[Array, Pullback]:
+        value, slope = self.transform(x)
+        if self.ranks.any(~(value > 0)):
+            raise SolveError(f"{self.key} is not positive.")
+        field = self.first.copy()
+        field[self.cells] = self.on_cells(value)[self.cells]
+        return field, lambda seed: slope * self._collect(seed[self.cells])
+
+    def metrics(self, values: Array) -> dict[str, float]:
+        ranks, volumes = self.ranks, self.part.volumes
+        found = {label: ranks.max(values[self.cells[self.owners == k]]) for k, label in enumerate(self.labels)}
+        if self.true is not None:
+            squares = ranks.dot(volumes, (values - self.true) ** 2) / ranks.dot(volumes, self.true**2)
+            found["relative_error"] = squares**0.5
+        return found

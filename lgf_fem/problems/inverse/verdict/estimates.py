@@ -1,0 +1,155 @@
+"""Each unknown with its error bar, and the doubts that those raise."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+from lgf_fem.core.errors import Doubt
+from lgf_fem.core.ranks import Array
+from lgf_fem.problems.base import Findings
+from lgf_fem.problems.inverse.unknowns.base import Block
+from lgf_fem.problems.inverse.unknowns.joint import Unknowns, Values
+from lgf_fem.problems.inverse.verdict.linearised import Posterior
+
+# A constant is not determined if its standard error is above this share of it; a history, of its largest value.
+VAGUE, VAGUE_HISTORY = 0.25, 0.25
+# Above this, two constants are said to be told apart poorly.
+ALIKE = 0.99
+# A field is doubted if this share of it sits on a bound.
+ON_BOUND = 0.01
+# Correlations are given for at most so many constants.
+LISTED = 50
+
+
+def on_bounds(unknown: Unknowns, x: Array) -> list[str]:
+    notes: list[str] = []
+    few = unknown.of_few(x)
+    for block, place in unknown.places.items():
+        for side, bound in (("lower", block.lower), ("upper", block.upper)):
+            if not np.isfinite(bound):
+                continue
+            value = float(block.transform(np.array(bound))[0])
+            variables = x[place] if block.is_field else few[unknown.among_few[block]]
+            held = np.abs(variables - bound) <= 1e-5 * block.step
+            if block.is_field or block.is_history:
+                share = block.ranks.sum(block.mass * held) if block.is_field else float(held.mean())
+                # A flux that is nought for a while is no surprise.
+                kind = Doubt if share >= ON_BOUND and (value != 0 or share == 1) else str
+                notes += [kind(f"{share:.1%} of {block.name} ended at its {side} bound, {value:g}.")] * (share > 0)
+            else:
+                ending = (
+                    "The best fit lies beyond it, or the model or its units are wrong; its error bar does not hold."
+                )
+                names = np.array(block.labels)[held]
+                notes += [Doubt(f"{name} ended at its {side} bound, {value:g}. {ending}") for name in names]
+    return notes
+
+
+class Estimates:
+    """The few variables and what follows from them, to first order."""
+
+    def __init__(
+        self, unknown: Unknowns, x: Array, posterior: Posterior, derived: Callable[[Values], dict[str, float]]
+    ) -> None:
+        self.unknown, self.x, self.posterior, self.derived = unknown, x, posterior, derived
+        self.point, self.deviations = unknown.of_few(x), np.sqrt(np.maximum(np.diag(posterior.covariance), 0))
+        # Half the width of a 95% interval, in standard errors.
+        self.reach = float(stats.t.ppf(0.975, max(posterior.freedom, 1)))
+
+    def fill(self, findings: Findings) -> None:
+        vague = []
+        for block, place in self.unknown.among_few.items():
+            values, errors = self._add_rows(block, place, findings)
+            if block.is_history:
+                findings.notes += _vague_times(block, values, errors)
+            else:
+                findings.errors |= dict(zip(block.labels, errors.tolist(), strict=True))
+                sizes = np.maximum(np.abs(values), 0 if block.is_positive else 0.05 * block.transform.scale)
+                vague += np.array(block.labels)[errors > VAGUE * sizes].tolist()
+        self._add_derived(findings)
+        self._add_correlations(findings)
+        findings.notes += _vague_constants(vague, findings)
+
+    def _add_rows(self, block: Block, place: slice, findings: Findings) -> tuple[Array, Array]:
+        point, deviations = self.point[place], self.deviations[place]
+        values, slopes = block.transform(point)
+        errors = np.abs(slopes) * deviations
+        if block.transform.kind == "log":
+            spread = np.exp(np.minimum(self.reach * deviations, 30))
+            low, high = values / spread, values * spread
+        else:
+            low, high = values - self.reach * errors, values + self.reach * errors
+        for k, numbers in enumerate(np.c_[values, errors, low, high].tolist()):
+            knot = [
+                block.knots[k] if block.knots is not None and block.axis == axis else np.nan
+                for axis in ("time", "temperature")
+            ]
+            findings.estimates.append((block.name if block.axis else block.labels[k], *knot, *numbers))
+        return values, errors
+
+    def _add_derived(self, findings: Findings) -> None:
+        unknown, step = self.unknown, 1e-6
+
+        def at(shift: Array) -> dict[str, float]:
+            return self.derived(unknown.named(unknown(self.x + unknown.from_few(shift))[0]))
+
+        if not (figures := at(0 * self.point)):
+            return
+        shifts = step * np.diag(units := unknown.of_few(unknown.units(self.x)))
+        slopes = np.array([np.subtract([*at(shift).values()], [*at(-shift).values()]) for shift in shifts])
+        for (name, value), slope in zip(figures.items(), slopes.T / (2 * step * units), strict=True):
+            error = findings.errors[name] = float(np.sqrt(np.maximum(slope @ self.posterior.covariance @ slope, 0)))
+            spread = float(np.exp(np.minimum(self.reach * error / value, 30)))
+            findings.estimates.append((name, np.nan, np.nan, value, error, value / spread, value * spread))
+
+    def _add_correlations(self, findings: Findings) -> None:
+        named = {
+            label: index
+            for block, place in self.unknown.among_few.items()
+            for index, label in enumerate(block.labels, place.start)
+            if self.deviations[index] > 0
+        }
+        if 1 < len(named) <= LISTED:
+            covariance, deviations = self.posterior.covariance, self.deviations
+            findings.correlations = {
+                one: {
+                    other: round(float(covariance[i, j] / deviations[i] / deviations[j]), 6)
+                    for other, j in named.items()
+                }
+                for one, i in named.items()
+            }
+
+
+def _vague_times(block: Block, values: Array, errors: Array) -> list[str]:
+    assert block.knots is not None
+    vague = block.knots[errors > VAGUE_HISTORY * np.abs(values).max()]
+    if not len(vague):
+        return []
+    where = f"at {len(vague)} of its {len(values)} knots, between the times {vague[0]:g} and {vague[-1]:g}"
+    kind = Doubt if len(vague) > 0.1 * len(values) else str
+    return [kind(f"The readings do not determine {block.name} {where}; see its band in estimates.png.")]
+
+
+def _vague_constants(vague: list[str], findings: Findings) -> list[str]:
+    notes: list[str] = []
+    alike = [
+        (one, other, value)
+        for one, row in findings.correlations.items()
+        for other, value in row.items()
+        if one < other and abs(value) > ALIKE
+    ]
+    if vague:
+        names = ", ".join(vague[:10]) + f" and {len(vague) - 10} more" * (len(vague) > 10)
+        pairs = [f"{one} and {other}" for one, other, _ in alike if one in vague and other in vague]
+        cause = (
+            f"They tell only a combination of {pairs[0]}: fix one."
+            if pairs
+            else "Fix it, or add a sensor that sees it."
+        )
+        notes.append(Doubt(f"The readings do not determine {names}: the standard error is over {VAGUE:.0%}. {cause}"))
+    return notes + [
+        f"{one} and {other} have a correlation of {value:.4f}, so an error of the model moves them far."
+        for one, other, value in alike[:5]
+        if one not in vague
+    ]

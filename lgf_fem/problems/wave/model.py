@@ -1,0 +1,140 @@
+"""A wave study as an inversion: its unknown field, its elements, and how its shots share the ranks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from lgf_fem.core import memory
+from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.fem.part import Part
+from lgf_fem.fem.regions import Regions
+from lgf_fem.problems.inverse.marching import Outcome, Respond, Simulator
+from lgf_fem.problems.inverse.model import InverseModel
+from lgf_fem.problems.inverse.unknowns.base import Block
+from lgf_fem.problems.inverse.unknowns.field import UnknownField
+from lgf_fem.problems.inverse.unknowns.joint import Values
+from lgf_fem.problems.wave import survey
+from lgf_fem.problems.wave.acoustics import Acoustics
+from lgf_fem.problems.wave.settings import Wave
+from lgf_fem.problems.wave.shots import SpreadShots, on_whole
+from lgf_fem.problems.wave.spectral import Spectral
+from lgf_fem.solvers.settings import SolverSettings
+from lgf_fem.voxels.compiler import CompilerError
+
+# Without bounds or steps, the time step allows for this share of the lowest slowness of the start.
+HEADROOM = 0.5
+# A rank takes about this many bytes for each cell of a mesh that it has whole.
+WHOLE_BYTES = 8_000
+# An estimated wavelet may differ from the study's by this many of its periods either way.
+PERIODS = 1.0
+# Fewer nodes than this in the shortest wave that matters are warned of: for linear, quadratic and higher elements.
+LEAST_NODES = (5.0, 3.5, 3.0)
+
+
+class WaveModel(InverseModel[Wave]):
+    def __init__(self, settings: Wave, part: Part, solver: SolverSettings) -> None:
+        self.solver = solver
+        remedies = ["the start may be over half a period off: begin with low bands"]
+        remedies += ["the source's strength or shape may be another: set estimate"] * (settings.estimate is None)
+        self.fit_advice = f"Check the units and the geometry. Or else {'; or '.join(remedies)}."
+        self.whole = _whole_if_spread(settings, part)
+        super().__init__(settings, part)
+
+    def unknowns(self) -> list[Block]:
+        (table,) = self.settings.unknowns.values()
+        self.medium = UnknownField(table, self.regions, self.settings.quantity)
+        self.bands = self.settings.bands
+        return [self.medium]
+
+    def _slowness(self, values: Array) -> Array:
+        return values if self.settings.speed is None else 1 / values
+
+    def _lowest(self) -> Array:
+        """The least slowness that each cell may get."""
+        medium, bounds = self.medium, self.medium.settings.bounds
+        least = self._slowness(np.array(bounds or (medium.least, medium.most))).min()
+        lowest = self._slowness(medium.first).copy()
+        lowest[medium.cells] = least * (1 if bounds or self.settings.time.steps else HEADROOM)
+        return lowest if medium.true is None else np.minimum(lowest, self._slowness(medium.true))
+
+    def simulator(self, split: int) -> Simulator:
+        settings, part, whole = self.settings, self.part, self.whole
+        regions, lowest, share = self.regions, self._lowest(), 1
+        is_unknown = np.isin(np.arange(len(part.cells)), self.medium.cells)
+        if whole is not None:
+            regions, share = Regions(whole), part.ranks.size
+            lowest, is_unknown = on_whole(lowest, part, whole), on_whole(1.0 * is_unknown, part, whole) > 0
+        march: Acoustics | Spectral
+        if settings.degree is None:
+            march = Acoustics(settings, self.solver, regions, lowest, split, self.sensor_labels, share)
+            least = march.least(is_unknown)
+        else:
+            march = self._spectral(regions, lowest, split, share)
+            least = march.least
+        if split == 1:
+            self.selected |= regions.selected
+            part.note(*regions.part.notes)
+            self.medium.confine(*((least, np.inf) if settings.speed is None else (0.0, 1 / least)))
+            self._look_at_sources(march.signals, march.times)
+        simulator: Simulator = march if whole is None else SpreadShots(march, part, whole)
+        return simulator if settings.speed is None else _BySpeed(simulator)
+
+    def _spectral(self, regions: Regions, lowest: Array, split: int, share: int) -> Spectral:
+        # A few constants are fitted to the last digit, which single precision would hide.
+        quick = self.medium.is_field and (self.solver.tolerance or 1) >= 1e-6
+        try:
+            return Spectral(self.settings, regions, lowest, split, self.sensor_labels, quick=quick, share=share)
+        except CompilerError as error:
+            raise InputError(
+                f"problem.degree: the kernel cannot be compiled ({error}). Check CC and LGF_CFLAGS."
+            ) from None
+
+    def _look_at_sources(self, signals: Array, times: Array) -> None:
+        settings, part = self.settings, self.part
+        usual, high = (survey.frequency_below(signals, times, share) for share in (0.5, 0.99))
+        if settings.estimate == "wavelet":
+            spacing = max(0.4 / survey.frequency_below(signals, times, 0.9999), times[1])
+            count = min(int(np.ceil(min(PERIODS / usual, times[-1] / 8) / spacing)), 20)
+            self.delays = spacing * np.arange(-count, count + 1)
+        elif settings.estimate == "gain":
+            self.delays = np.zeros(1)
+        # Synthetic readings come from the same mesh, and are fitted however coarse it is.
+        sizes = part.cell_size * (part.volumes * part.cell_count / part.ranks.sum(part.volumes)) ** (1 / part.dimension)
+        nodes = part.order / (high * part.ranks.max(self._slowness(self.medium.first) * sizes))
+        if settings.measurements is not None and nodes < LEAST_NODES[min(settings.degree or part.order, 3) - 1]:
+            part.note(
+                Doubt(f"The mesh has only {nodes:.1f} nodes in the shortest wave, of frequency {high:.3g}. Refine it.")
+            )
+
+
+class _BySpeed:
+    """A march of the slowness, for an unknown that is the speed."""
+
+    def __init__(self, inner: Simulator) -> None:
+        self.inner, self.times, self.shots, self.name = inner, inner.times, inner.shots, inner.name
+
+    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> Outcome:
+        slowness = 1 / values["speed"]
+        outcome = self.inner.run({"slowness": slowness}, respond, derive=derive, shots=shots)
+        return replace(outcome, gradient={"speed": -(slowness**2) * outcome.gradient["slowness"]} if derive else {})
+
+    def merged(self, by_shot: dict[int, Any]) -> list[Any]:
+        return self.inner.merged(by_shot)
+
+    def on_nodes(self, last: dict[int, Array]) -> list[Array]:
+        return self.inner.on_nodes(last)
+
+
+def _whole_if_spread(settings: Wave, part: Part) -> Part | None:
+    """Ranks take whole shots if that keeps most of them busy and the mesh fits. Otherwise they share each shot."""
+    ranks, shots = part.ranks, len(settings.shots)
+    if ranks.size == 1 or not settings.sensors:
+        return None
+    busy = shots / (ranks.size * -(-shots // ranks.size))
+    if settings.degree is not None and busy < 0.7:
+        part.note(f"Spectral elements give each rank whole shots, so {ranks.size} ranks are idle part of the time.")
+    fits = WHOLE_BYTES * part.order**part.dimension * part.cell_count * ranks.size < memory.available_to(ranks) / 2
+    return part.whole(Ranks(MPI.COMM_SELF)) if settings.degree is not None or (busy >= 0.7 and fits) else None

@@ -1,0 +1,234 @@
+"""Pressure waves on a box of spectral elements (Komatitsch and Tromp, 1999), on one rank:
+
+    m^2 (u_(n+1) - 2 u_n + u_(n-1)) / dt^2 = (L_x + L_y + L_z) u_n + f_n / W.
+
+The nodes are the quadrature points, so the mass W is diagonal and the Laplacian is a sum of one along each axis.
+The slowness m stays on the mesh's cells, which are about as many as the nodes. The adjoint takes the same steps
+backwards, and the gradient by m^2 is  - W sum of w_n (u_(n+1) - 2 u_n + u_(n-1)) / dt^2.
+"""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+
+from lgf_fem.core import memory
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.fem.march import backwards
+from lgf_fem.fem.points import interpolation
+from lgf_fem.fem.regions import Regions
+from lgf_fem.geometry.settings import Place
+from lgf_fem.problems.inverse.marching import Outcome, Respond, overflow, too_little_memory
+from lgf_fem.problems.inverse.sensors import Sensors
+from lgf_fem.problems.inverse.unknowns.joint import Values
+from lgf_fem.problems.wave import survey
+from lgf_fem.problems.wave.axis import Axis
+from lgf_fem.problems.wave.settings import Wave
+from lgf_fem.problems.wave.stepper import Points, Stepper
+
+# The layer needs a step this much below the limit of stability.
+MARGIN = 0.95
+# In a quick march, the gradient's sum samples the frequency under which the sources have this share of their energy
+# so many times a period.
+ENERGY, SAMPLES = 1 - 1e-7, 2.2
+
+
+class Spectral:
+    name = "pressure"
+
+    def __init__(
+        self, settings: Wave, regions: Regions, lowest: Array, split: int, labels: list[str], *, quick: bool, share: int
+    ) -> None:
+        """`lowest` is the least slowness that each cell may get. A `quick` march computes in single precision."""
+        self.part = part = regions.part
+        self.shots, self.quick = settings.shots, quick
+        self.counts = _cells_along_axes(regions)
+        absorbing, fixed = (_sides(regions, getattr(settings, key), f"problem.{key}") for key in ("absorbing", "fixed"))
+        if np.any(absorbing & fixed):
+            raise InputError("problem.fixed: a side cannot be both fixed and absorbing.")
+        assert settings.degree is not None
+        # The longest axis fills the kernel's vectors best.
+        self.order = np.argsort(self.counts, kind="stable").tolist()
+        self.axes = axes = [
+            Axis(part.low[k], part.high[k], self.counts[k], settings.degree, tuple(absorbing[k]), settings.layer)
+            for k in self.order
+        ]
+        nodes = float(np.prod([float(axis.count) * settings.degree for axis in axes]))
+        memory.require(share * 150 * nodes, memory.available(), "problem.layer: the grid", "Make it thinner.")
+        spans = ((part.centres - part.low) / (part.high - part.low) * self.counts).astype(int)
+        self.cell_places = tuple(spans.T[self.order])
+        self.carriers = [axis.from_cells() for axis in axes]
+        self.weights = reduce(np.multiply.outer, [axis.weights for axis in axes])
+        self.free = reduce(np.multiply.outer, [_free(axis, fixed[k]) for axis, k in zip(axes, self.order, strict=True)])
+        highest = np.sqrt(sum(axis.highest for axis in axes)) / MARGIN
+        self.times = survey.stable_times(settings, highest / lowest.min(), float(lowest.min()), split)
+        self.least = self.times[1] * highest / 2
+        self.signals = survey.source_signals(settings, part, self.times)
+        usual = survey.frequency_below(self.signals, self.times, 0.5)
+        filters = [axis.filters(self.times[1], 1 / float(lowest.min()), usual) for axis in axes]
+        self.stepper = Stepper(axes, filters, np.float32 if quick else np.float64)
+        self._place(settings, labels)
+        self.band = survey.frequency_below(self.signals, self.times, ENERGY)
+        self.every = max(int(1 / (SAMPLES * self.band * self.times[1])), 1) if quick else 1
+        self._allot(settings.memory_limit, share)
+
+    def _place(self, settings: Wave, labels: list[str]) -> None:
+        part, keys = self.part, [f"problem.sources[{index}].at" for index in range(len(settings.sources))]
+        # These refuse a point outside the mesh.
+        Sensors(settings, part, labels)
+        interpolation(part, [source.at for source in settings.sources], keys)
+        self.sensors = self._points(np.array([part.frame.point(point, "") for _, point in settings.positions]))
+        self.sources = self._points(np.array([part.frame.point(source.at, "") for source in settings.sources]))
+        heard = np.abs(self.sources.weights * self.stepper.packed(self.free)[self.sources.places]).max(axis=1)
+        if heard.min() < 1e-9:
+            raise survey.silent(int(heard.argmin()))
+        self.of_shot = [np.flatnonzero(np.array(settings.shot_of_each) == shot) for shot in self.shots]
+
+    def _points(self, points: Array) -> Points:
+        nodes, weights = zip(
+            *(axis.interpolation(points[:, k]) for axis, k in zip(self.axes, self.order, strict=True)), strict=True
+        )
+        corners = np.indices([self.axes[0].degree + 1] * len(nodes)).reshape(len(nodes), -1)
+        places = self.stepper.places([along[:, corner] for along, corner in zip(nodes, corners, strict=True)])
+        products = np.prod([along[:, corner] for along, corner in zip(weights, corners, strict=True)], axis=0)
+        # A point on a node, or on a line of nodes, needs only a few of its entries.
+        largest = np.argsort(-np.abs(products), axis=1)[:, : np.sum(np.abs(products) > 1e-12, axis=1).max()]
+        return Points(np.take_along_axis(places, largest, axis=1), np.take_along_axis(products, largest, axis=1))
+
+    def _allot(self, limit: float | None, share: int) -> None:
+        """The march goes in `legs`, for each of which the accelerations fit. `slots` states lead back to the others."""
+        stepper, steps = self.stepper, len(self.times)
+        allowed = (memory.available() / 4 if limit is None else 1e6 * limit) / share
+        field, state = (stepper.dtype.itemsize * size for size in (stepper.size, stepper.state_size))
+        fixed = 3 * state + 64 * stepper.size + 48 * steps * len(self.sensors.places)
+        if limit is not None and allowed < fixed + 3 * state + field:
+            raise too_little_memory(share * (fixed + 3 * state + field))
+        room, kept = max(allowed - fixed, 3 * state + field), -(-steps // self.every)
+        if kept * field > room:
+            kept = max(int(min(room / 2, room - 3 * state) / field), 1)
+        self.slots = max(int((room - kept * field) / state), 2)
+        self.legs = [
+            range(first, min(first + kept * self.every, steps)) for first in range(0, steps, kept * self.every)
+        ]
+        self._kept: Array | None = None
+
+    def _carry(self, values: Array, carriers: list[sparse.csr_array]) -> Array:
+        for axis, carrier in enumerate(carriers):
+            rows = np.moveaxis(values, axis, 0)
+            values = np.moveaxis((carrier @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:]), 0, axis)
+        return values
+
+    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> Outcome:
+        slowness, stepper = values["slowness"], self.stepper
+        squares = np.empty([axis.cells for axis in self.axes])
+        squares[self.cell_places] = slowness**2
+        inverse = self.free * self.times[1] ** 2 / self._carry(squares, self.carriers)
+        stepper.inverse[:] = stepper.packed(inverse)
+        # Single precision has a narrow range, so loads are brought near 1 whatever the units.
+        mobility = stepper.packed(inverse / self.weights)
+        self.unit = float(mobility.max())
+        self.mobility = mobility / self.unit
+        outcome, sums = Outcome({}, {}), np.zeros(stepper.size)
+        for shot in range(len(self.shots)) if shots is None else shots:
+            outcome.last[shot] = self._shoot(shot, respond, sums if derive else None)
+        if derive:
+            by_square = -self.weights * stepper.unpacked(sums) * self.every / self.times[1] ** 2
+            on_cells = self._carry(by_square, [carrier.T for carrier in self.carriers])
+            outcome.gradient["slowness"] = 2 * slowness * on_cells[self.cell_places]
+        return outcome
+
+    def _loads(self, points: Points, rows: Array) -> tuple[tuple[Points, Array], float]:
+        """For the kernel; and the factor on the field that they give."""
+        size = float(np.abs(rows).max()) or 1.0
+        driven = Points(points.places, points.weights * self.mobility[points.places])
+        return (driven, np.ascontiguousarray(rows / size)), size * self.unit
+
+    def _shoot(self, shot: int, respond: Respond, total: Array | None) -> Array:
+        stepper, steps, mine = self.stepper, len(self.times), self.of_shot[shot]
+        loads, size = self._loads(Points(self.sources.places[mine], self.sources.weights[mine]), self.signals[:, mine])
+        record, legs = np.empty((steps, len(self.sensors.places))), [range(steps)] if total is None else self.legs
+        if total is not None and self._kept is None:
+            self._kept = stepper.zeros(stepper.size * -(-len(legs[0]) // self.every))
+
+        def advance(leg: int, state: Array, kept: Array | None = None) -> Array:
+            following = stepper.zeros(len(state))
+            following[:] = state
+            stepper.march(following, legs[leg], loads, (self.sensors, record), kept, self.every)
+            return following
+
+        starts = backwards(advance, stepper.zeros(stepper.state_size), len(legs) - 1, self.slots)
+        last = size * stepper.field(advance(*next(starts), None if total is None else self._kept), steps - 1).astype(
+            float
+        )
+        if not np.all(np.abs(record) < 1e30):
+            raise overflow()
+        seeds = respond(shot, size * record)
+        if total is not None and seeds is not None:
+            residuals, adjoint_size = self._loads(self.sensors, self._in_band(seeds))
+            adjoint, sums = stepper.zeros(stepper.state_size), stepper.zeros(stepper.size)
+            stepper.march(adjoint, legs[-1], residuals, None, self._kept, self.every, sums)
+            for leg, state in starts:
+                advance(leg, state, self._kept)
+                stepper.march(adjoint, legs[leg], residuals, None, self._kept, self.every, sums)
+            total += size * adjoint_size * sums.astype(float)
+        return last
+
+    def _in_band(self, seeds: Array) -> Array:
+        """Noise above the sources' band adds nothing to the gradient, but a sum over some steps would alias it."""
+        if self.every == 1:
+            return seeds
+        length = fft.next_fast_len(len(seeds) + 30 * self.every, real=True)
+        folded = 1 / (self.every * self.times[1]) - self.band
+        gains = np.clip((folded - fft.rfftfreq(length, self.times[1])) / (folded - self.band), 0, 1)
+        spectra = fft.rfft(np.ascontiguousarray(seeds.T / (size := np.abs(seeds).max() or 1.0), np.float32), length)
+        spectra *= np.sin(np.pi / 2 * gains) ** 2
+        return size * fft.irfft(spectra, length)[:, : len(seeds)].T.astype(float)
+
+    def merged(self, by_shot: dict[int, Any]) -> list[Any]:
+        return list(by_shot.values())
+
+    def on_nodes(self, last: dict[int, Array]) -> list[Array]:
+        carriers, places = [], []
+        for axis, k in zip(self.axes, self.order, strict=True):
+            distinct, place = np.unique(self.part.points[:, k], return_inverse=True)
+            nodes, weights = axis.interpolation(distinct)
+            entries = (np.repeat(np.arange(len(nodes)), nodes.shape[1]), nodes.ravel())
+            carriers.append(sparse.csr_array((weights.ravel(), entries), shape=(len(nodes), len(axis.weights))))
+            places.append(place)
+        return [self._carry(self.stepper.unpacked(field), carriers)[tuple(places)] for field in last.values()]
+
+
+def _free(axis: Axis, fixed: Mask) -> Array:
+    free = np.ones(len(axis.weights))
+    free[[0, -1]] = ~fixed
+    return free
+
+
+def _cells_along_axes(regions: Regions) -> list[int]:
+    part = regions.part
+    extent, sides = part.high - part.low, np.ptp(part.points[part.corners], axis=1)
+    counts = np.round(extent / sides[0]).astype(int)
+    is_even = np.allclose(sides, extent / counts, rtol=1e-4, atol=0) and np.prod(counts) == len(part.cells)
+    if part.order == 2 or not is_even or not np.isclose(part.volumes.sum(), extent.prod(), rtol=1e-4, atol=0):
+        raise InputError(
+            "problem.degree: spectral elements need a box of equal bricks, without simplices or mesh.order."
+        )
+    return counts.tolist()
+
+
+def _sides(regions: Regions, where: list[Place] | None, key: str) -> Mask:
+    """For each axis, whether the region has its low side and its high one."""
+    part, chosen = regions.part, np.zeros((regions.part.dimension, 2), dtype=bool)
+    if where is None:
+        return chosen
+
+    def on_side(corners: Indices) -> Indices:
+        centres = part.points[corners].mean(axis=1)[..., None]
+        return np.sum(np.abs(centres - np.c_[part.low, part.high]) < 1e-6 * (part.high - part.low)[:, None], axis=0)
+
+    selected, whole = on_side(regions.surface(where, key).corners), on_side(part.boundary[0])
+    if np.any((selected > 0) & (selected < whole)):
+        raise InputError(f"{key}: with spectral elements this must be whole sides of the box.")
+    return selected > 0

@@ -1,0 +1,55 @@
+"""The sources of a wave study as signals in time, and the time step that a march needs."""
+
+import numpy as np
+from scipy import fft
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array
+from lgf_fem.fem.part import Part
+from lgf_fem.problems.inverse.settings import MAX_STEPS
+from lgf_fem.problems.inverse.signals import Sampling, Varying
+from lgf_fem.problems.wave.settings import Wave
+
+
+def stable_times(settings: Wave, highest: float, slowness: float, split: int) -> Array:
+    """Central differences are stable while  dt x the `highest` angular frequency <= 2,  which is that at `slowness`."""
+    time = settings.time
+    assert time.end is not None
+    needed = int(np.ceil(time.end * highest / 2))
+    if needed > (time.steps or MAX_STEPS):
+        bound = "slowness {:g}" if settings.speed is None else "speed {1:g}"
+        raise InputError(
+            f"problem.time.steps: the march would be unstable at the {bound.format(slowness, 1 / slowness)}, which "
+            f"needs at least {needed:,} steps. Take more steps, or narrow the bounds."
+        )
+    return np.linspace(0, time.end, split * (time.steps or needed) + 1)
+
+
+def source_signals(settings: Wave, part: Part, times: Array) -> Array:
+    """A column for each source. A sine or a Ricker pulse is smooth; any other signal is averaged about each time."""
+    around = Sampling(np.r_[0, times], np.r_[0, (times[1:] + times[:-1]) / 2, times[-1]])
+    columns, known = [], dict[str, Array]()
+    for index, source in enumerate(settings.sources):
+        key, shape = f"problem.sources[{index}]", source.shape
+        if source.signal is not None or str(shape) not in known:
+            sampling = Sampling(times) if source.signal is None else around
+            varying = Varying(shape, part.frame.point(source.at, key)[None], sampling, part, key)
+            known[str(shape)] = np.concatenate([varying.at(n) for n in range(len(sampling.times))])[-len(times) :]
+        columns.append(source.amplitude * known[str(shape)])
+        if not columns[-1].any():
+            raise silent(index)
+    signals = np.stack(columns, axis=1)
+    # From rest, the first step is half an impulse.
+    signals[0] /= 2
+    return signals
+
+
+def silent(index: int) -> InputError:
+    return InputError(f"problem.sources[{index}]: this source is silent, or lies on a fixed boundary.")
+
+
+def frequency_below(signals: Array, times: Array, share: float) -> float:
+    """The frequency under which each signal has a share of its energy."""
+    length = fft.next_fast_len(4 * len(times))
+    energy = np.cumsum(np.abs(fft.rfft(signals, length, axis=0)) ** 2, axis=0)
+    return float(max(np.argmax(np.all(energy >= share * energy[-1], axis=1)), 1) / (length * times[1]))

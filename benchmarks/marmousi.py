@@ -1,7 +1,8 @@
-"""Waves against Deepwave on the Marmousi model: python -m benchmarks.marmousi MODEL.npy FOLDER [PART ...]
+"""Waves against Deepwave on the Marmousi model: python -m benchmarks.marmousi MODEL.npy FOLDER [PART]
 
 MODEL.npy has speeds in m/s on 800 x 200 cells of 15 m, by distance and then depth. The parts are gradient, ranks and
-inversion. Deepwave must be installed; FOLDER keeps the data that it makes.
+inversion, which "ours" or "theirs" after it halves. Deepwave must be installed;
+FOLDER keeps the data that it makes.
 """
 
 import ctypes
@@ -26,7 +27,7 @@ WIDTH, DEPTH, END, INTERVAL, PEAK = 12_000.0, 3_000.0, 4.5, 0.012, 4.0
 SHOTS, SENSORS, BOUNDS = np.linspace(615, 11_325, 8), np.linspace(165, 11_715, 78), [1000.0, 4800.0]
 # The depth of sources and sensors, and that of the water, which is known.
 LEVEL, WATER = 165.0, 180.0
-BANDS, SOLVES = [2.0, 3.5], 120
+BANDS, SOLVES = [2.0, 3.5], 90
 TIMES = INTERVAL * np.arange(round(END / INTERVAL) + 1)
 
 
@@ -36,7 +37,7 @@ def resampled(speeds: np.ndarray, size: float) -> np.ndarray:
     return fine.reshape(len(fine) // k, k, -1, k).mean(axis=(1, 3)) ** -0.5
 
 
-def deepwave_traces(speeds: Any, shots: np.ndarray, accuracy: int, layer: int = 20) -> Any:
+def deepwave_traces(speeds: Any, shots: np.ndarray, accuracy: int, layer: int = 10) -> Any:
     """As of a point source of strength 1, by shot, sensor and time. The step is the longest stable one."""
     import deepwave
     import torch
@@ -171,7 +172,9 @@ def deepwave_fit(start: np.ndarray, data: np.ndarray) -> np.ndarray:
 
     torch.set_num_threads(1)
     water, bands = round(WATER / 30), [Band(TIMES, frequency) for frequency in BANDS]
-    measured = data.reshape(-1, len(TIMES)).T.astype(float)
+    # As in our fit, a trace at its own source is left out.
+    used = (np.abs(SENSORS - SHOTS[:, None]) >= 60).ravel()
+    measured = used * data.reshape(-1, len(TIMES)).T.astype(float)
 
     def whole(x: np.ndarray) -> np.ndarray:
         return np.c_[start[:, :water], np.exp(x).reshape(len(start), -1)]
@@ -179,7 +182,7 @@ def deepwave_fit(start: np.ndarray, data: np.ndarray) -> np.ndarray:
     def evaluate(stage: int, x: np.ndarray) -> tuple[float, np.ndarray]:
         unknown = torch.tensor(whole(x), dtype=torch.float32, requires_grad=True)
         traces = deepwave_traces(unknown, SHOTS, 4)
-        residuals, scale = traces.detach().numpy().reshape(-1, len(TIMES)).T - measured, np.sum(measured**2)
+        residuals, scale = used * traces.detach().numpy().reshape(-1, len(TIMES)).T - measured, np.sum(measured**2)
         seeds = residuals
         if stage < len(bands):
             residuals, scale = bands[stage](residuals), np.sum(bands[stage](measured) ** 2)
@@ -220,6 +223,8 @@ def inversion(speeds: np.ndarray, folder: Path) -> None:
         "plain descent": lambda: ours("off"),
     }
     for name, task in fits.items():
+        if len(sys.argv) > 4 and ("Deepwave" in name) != (sys.argv[4] == "theirs"):
+            continue
         began, found = time.perf_counter(), task()
         seconds, judge.stage = time.perf_counter() - began, len(BANDS)
         np.save(folder / f"{name}.npy", found)
@@ -239,5 +244,5 @@ if __name__ == "__main__":
         shared = model("echo", **WORLD.on_root(lambda: tables(place, start_of(marmousi)[1], "data.npy", SHOTS)))
         say(json.dumps(timed(lambda: shared.evaluate(shared.start), 5)[0]))
     else:
-        for part in sys.argv[3:] or ("gradient", "ranks", "inversion"):
+        for part in sys.argv[3:4] or ("gradient", "ranks", "inversion"):
             {"gradient": gradient, "ranks": ranks, "inversion": inversion}[part](marmousi, place)

@@ -11,6 +11,7 @@ import typer.main
 
 from lgf_fem.cli.commands import app
 from lgf_fem.core.settings import Section
+from lgf_fem.problems.inverse.settings import Table
 from lgf_fem.study.settings import Study
 from tests.support import BIN, ROOT, finish, start, summary
 
@@ -37,14 +38,15 @@ def test_the_tables_of_keys_are_the_schema():
     tables = dict(re.findall(r"<!-- ([\w.]+) -->\n((?:\|.*\n)+)", MANUAL))
     assert Study in list(sections())
     for kind in sections():
+        keys = [key for key in kind.study_keys() if kind.__base__ is not Table or key not in Table.study_keys()]
         table = tables.pop(kind.__name__, None) or tables.pop(f"{kind.__module__.split('.')[-2]}.{kind.__name__}", None)
         if table is None:
             # A small table is described where it is used, as in `{ end, steps }`.
-            assert len(kind.model_fields) <= 5
-            assert all(re.search(rf"`[^`\n]*\b{key}\b[^`\n]*`", MANUAL) for key in kind.model_fields)
+            assert len(keys) <= 5
+            assert all(re.search(rf"`[^`\n]*\b{key}\b[^`\n]*`", MANUAL) for key in keys)
         else:
             listed = {key for line in table.splitlines() for key in re.findall(r"`(\w+)`", line.split("|")[1])}
-            assert listed == set(kind.study_keys()), kind
+            assert listed == set(keys), kind
     assert not tables
 
 

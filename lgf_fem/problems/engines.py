@@ -30,7 +30,10 @@ _COMPILER = "Install a C compiler, or check CC and LGF_CFLAGS."
 
 
 def load_mesh(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks) -> "Part | VoxelPart":
-    most_order = 2 if problem.kind in ("topology", "heat", "wave") else 1
+    most_order = 2 if problem.kind in ("topology", "heat") else 1
+    if problem.kind == "wave":
+        # Second order shortens the step, and cannot always be lumped. So a file's own order does not choose it.
+        most_order = mesh.order or 1
     if (mesh.order or 1) > most_order:
         raise InputError("mesh.order: second order is for topology, heat and wave studies. Leave it out.")
     obstacle, notes = _obstacle_to_voxels(mesh, problem, solver, ranks), []

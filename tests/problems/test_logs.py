@@ -121,6 +121,7 @@ def test_dates_are_counted_in_the_studys_unit(tmp_path):
         (table([20.5, 22, 25, 31], "T,a"), "no column is named time"),
         (table(SECONDS, "T (K),a"), "no column is named time"),
         (table([0, 1, 2, 3], ",a"), "no column is named time"),
+        (table([t / 86400 + 25569 for t in UNIX]), "time_format = 'excel'"),
     ],
 )
 def test_what_is_ambiguous_is_refused(tmp_path, content, words):
@@ -144,6 +145,10 @@ def test_marks_are_no_readings_and_are_named(tmp_path, mark):
 def test_a_marks_number_among_its_like_is_a_reading(tmp_path):
     assert_read(gathered(tmp_path, table(SECONDS, values=[700, 999, 1100, 950])), values=[700, 999, 1100, 950])
     assert_read(gathered(tmp_path, table(SECONDS, values=[1, 85, "x", 2]), missing=[85, "x"]), [0, 270], [1, 2])
+
+
+def test_a_first_row_without_a_reading_is_still_time_zero(tmp_path):
+    assert_read(gathered(tmp_path, dated("%F %T").replace("20.5", "NAN")), SECONDS[1:], VALUES[1:])
 
 
 def test_a_window_and_an_origin(tmp_path):

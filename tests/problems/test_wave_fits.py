@@ -130,6 +130,13 @@ def test_bands_cure_a_skipped_cycle(tmp_path):
     assert built.metrics()["speed_rock"] == pytest.approx(2000, rel=2e-3) and driver.status == "converged"
 
 
+def test_a_trace_at_its_source_is_left_out_or_doubted(tmp_path):
+    tables = survey(tmp_path, problem__sensors__a=[11.0, 20.5])
+    assert trace_error(**tables) < 0.015 < 1 < trace_error(**tables, problem__min_offset=0.0)
+    del tables["problem"]["degree"]
+    assert "so near a source" in doubts(model("echo", **tables))
+
+
 def test_an_unknown_gain(tmp_path):
     tables = survey(tmp_path, wavelet=lambda times: 1e-3 * ricker(times), problem__speed__start=1800.0)
     assert "worse than none" in doubts(fit(**tables)[0])

@@ -18,13 +18,14 @@ from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
 from lgf_fem.solvers.settings import SolverSettings
 
-# Without `time.steps` there is one for each reading, and for each interval of a table of heat input, within these
+# Without `time.steps` there is one for each reading and two for each interval of a table of heat input, within these
 # limits; and at least so many for each knot.
-LEAST_STEPS, MOST_STEPS, STEPS_A_KNOT = 100, 2000, 4
+LEAST_STEPS, MOST_STEPS, STEPS_A_KNOT = 200, 2000, 4
 
 
 class HeatModel(InverseModel[Heat]):
     march: Conduction
+    has_few_modes = True
     fit_advice = "Check the units, the time's origin, the sensors' places, the boundaries and the start."
 
     def __init__(self, settings: Heat, part: Part, solver: SolverSettings) -> None:
@@ -114,15 +115,17 @@ class HeatModel(InverseModel[Heat]):
     def _steps(self) -> int:
         time, readings = self.settings.time, self.readings
         assert time is not None and time.end is not None
+        if readings is None:
+            return time.steps or LEAST_STEPS // 2
         knots = max((len(block.first) for block in self.unknown.blocks if block.is_history), default=0)
-        intervals = np.diff(np.unique(readings.times if readings else []))
+        intervals = np.diff(np.unique(readings.times))
         count = max(round(time.end / np.median(intervals)), 1) if len(intervals) else 1
         inflows = [one.flux for one in self.settings.boundaries] + [one.value for one in self.settings.sources]
         briefest = min(
             (np.diff(np.array(one)[:, 0]).min(initial=np.inf) for one in inflows if isinstance(one, list)),
             default=np.inf,
         )
-        wanted = max(LEAST_STEPS, STEPS_A_KNOT * (knots - 1), min(round(time.end / briefest), MOST_STEPS))
+        wanted = max(LEAST_STEPS, STEPS_A_KNOT * (knots - 1), min(round(2 * time.end / briefest), MOST_STEPS))
         # A whole multiple keeps the steps on the readings.
         return time.steps or min(count * -(-wanted // count), MOST_STEPS)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lgf_fem.core import memory
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Evaluation
+from lgf_fem.core.state import Evaluation, Moments
 from lgf_fem.fem.part import Part
 from lgf_fem.fem.regions import Regions
 from lgf_fem.fem.tape import Pullback, record
@@ -33,6 +33,8 @@ from lgf_fem.problems.taped import TapedModel
 
 # The fit is at the noise level when the residual's root mean square is at most this many deviations.
 DISCREPANCY = 1.02
+# A field has settled once chi squared over 2, with its penalty, has changed by less than this in so many solves.
+SETTLED = (0.25, 10)
 # traces.csv has about this many rows at most.
 MOST_ROWS = 300_000
 
@@ -56,6 +58,8 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
     # Upper frequencies of the stages before the last, and the delays of an estimated source.
     bands: list[float]
     delays: Array | None = None
+    # Whether the readings see so little of a field that the penalty which their noise sets can hold the rest.
+    has_few_modes = False
     # What to try if a fit is poor, and if its steps are too long.
     fit_advice: str
     step_advice = "Take more steps."
@@ -93,6 +97,10 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         """Figures that follow from the unknowns, and get standard errors like them."""
         return {}
 
+    def usable(self, measured: Array) -> Array:
+        """With NaN for the readings that the model cannot be held against. Indexed by shot, time and sensor."""
+        return measured
+
     def weigh(self, errors: Array) -> Array:
         """The norm in which a state that is known everywhere is compared, applied to each row."""
         return errors
@@ -119,6 +127,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         self._require_room(self.part.ranks.size * len(march.times) * held)
         readings = readings or Readings(march.times, np.hstack(self._true_records()), {})
         measured = np.array(np.split(readings.values, len(march.shots), axis=1))
+        measured = self.usable(measured) if self.readings else measured
         noise = noise_of(self.settings, measured)
         self.part.note(*noise.notes)
         self.readings = replace(readings, values=np.zeros((0, 0))) if self.readings else None
@@ -167,19 +176,38 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
 
     def evaluate(self, x: Array) -> Evaluation:
         """The smoothing of a history is chosen at the first solve of the last stage, and then stays."""
-        penalties, learned = self.penalties, {}
+        penalties, learned = self.penalties, dict[str, Any]()
         if penalties.open and self.stage == self.stages - 1 and not penalties.are_chosen(self.learned):
             learned = choose_smoothing(Linearised(self._fitting, x), penalties)
             self._count_fitting()
         penalties.take({**self.learned, **learned})
-        return replace(super().evaluate(x), learned=learned, sufficient=self._is_at_noise())
+        evaluation = super().evaluate(x)
+        if self._goes_to_minimum:
+            learned |= self._settling(evaluation.objective)
+        is_settled = bool(learned.get("settled_for", 0) >= SETTLED[1])
+        return replace(evaluation, learned=learned, sufficient=is_settled or self._is_at_noise())
+
+    @property
+    def _goes_to_minimum(self) -> bool:
+        """Whether a chosen penalty holds every field."""
+        return self.has_few_modes and 0 < len(self.penalties.priced) == len(self.unknown.fields)
+
+    def _settling(self, objective: float) -> Moments:
+        """For how many kept solves the objective has stayed near which value."""
+        assert isinstance(self.misfit, SensorMisfit)
+        value, count = (float(self.learned.get(key, np.inf)) for key in ("settled_at", "settled_for"))
+        if abs(objective - value) * self.misfit.scale < SETTLED[0]:
+            return {"settled_at": value, "settled_for": count + 1}
+        return {"settled_at": objective, "settled_for": 0.0}
 
     def _is_at_noise(self) -> bool:
         """A field could go on to fit the noise. Constants cannot, and are best at their minimum."""
         misfit = self.misfit
         if not (isinstance(misfit, SensorMisfit) and misfit.noise.is_stated and self.unknown.fields):
             return False
-        return self.solved.band is None and misfit.deviations_off(self.solved.misfit) <= DISCREPANCY
+        if self._goes_to_minimum or self.solved.band is not None:
+            return False
+        return misfit.deviations_off(self.solved.misfit) <= DISCREPANCY
 
     def prepare_test(self, x: Array) -> None:
         super().prepare_test(x)

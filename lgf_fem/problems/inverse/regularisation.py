@@ -24,7 +24,7 @@ from lgf_fem.problems.inverse.unknowns.joint import Unknowns
 # A history's weight until one is chosen.
 FIRST_SMOOTHING = 1e-5
 # With a stated noise and no weight, a total variation of 1 costs a field this many halves of a squared deviation.
-PRICE = 10.0
+PRICE = 20.0
 # Jumps of r below this are rounded off, so that the penalty has a gradient everywhere.
 ROUNDING = 0.01
 

@@ -28,6 +28,10 @@ from lgf_fem.voxels.compiler import CompilerError
 HEADROOM = 0.5
 # A rank takes about this many bytes for each cell of a mesh that it has whole.
 WHOLE_BYTES = 8_000
+# Shots are spread if that keeps the ranks busy for this share of the time.
+BUSY = 0.7
+# Within so many cells of a point source the field depends on the mesh, since the true one is singular.
+NEAR = 2.0
 # An estimated wavelet may differ from the study's by this many of its periods either way.
 PERIODS = 1.0
 # Fewer nodes than this in the shortest wave that matters are warned of: for linear, quadratic and higher elements.
@@ -82,6 +86,26 @@ class WaveModel(InverseModel[Wave]):
         simulator: Simulator = march if whole is None else SpreadShots(march, part, whole)
         return simulator if settings.speed is None else _BySpeed(simulator)
 
+    def usable(self, measured: Array) -> Array:
+        settings, part = self.settings, self.part
+        sensors = np.array([part.frame.point(point, "") for _, point in settings.positions])
+        offsets = np.full((len(settings.shots), len(sensors)), np.inf)
+        for source, shot in zip(settings.sources, settings.shot_of_each, strict=True):
+            row = offsets[settings.shots.index(shot)]
+            np.minimum(row, np.linalg.norm(sensors - part.frame.point(source.at, ""), axis=1), out=row)
+        has_readings = ~np.isnan(measured).all(axis=1)
+        near = NEAR * part.cell_size * (part.dimension > 1)
+        is_choice = settings.degree is not None and np.any(has_readings & (offsets >= near))
+        least = near * is_choice if settings.min_offset is None else settings.min_offset
+        if not np.any(has_readings & (offsets >= least)):
+            raise InputError("problem.min_offset: this leaves out every trace.")
+        if count := int(np.sum(has_readings & (offsets < least))):
+            part.note(f"The traces within {least:.3g} of their source, {count:,} in all, are left out; see min_offset.")
+        if settings.min_offset is None and np.any(has_readings & (least <= offsets) & (offsets < near)):
+            mend = f"Leave such traces out with min_offset = {near:.3g}."
+            part.note(Doubt(f"A sensor lies so near a source that its trace depends on the mesh. {mend}"))
+        return np.where(offsets[:, None] < least, np.nan, measured)
+
     def _spectral(self, regions: Regions, lowest: Array, split: int, share: int) -> Spectral:
         # A few constants are fitted to the last digit, which single precision would hide.
         quick = self.medium.is_field and (self.solver.tolerance or 1) >= 1e-6
@@ -134,7 +158,8 @@ def _whole_if_spread(settings: Wave, part: Part) -> Part | None:
     if ranks.size == 1 or not settings.sensors:
         return None
     busy = shots / (ranks.size * -(-shots // ranks.size))
-    if settings.degree is not None and busy < 0.7:
+    if settings.degree is not None and busy < BUSY:
         part.note(f"Spectral elements give each rank whole shots, so {ranks.size} ranks are idle part of the time.")
     fits = WHOLE_BYTES * part.order**part.dimension * part.cell_count * ranks.size < memory.available_to(ranks) / 2
-    return part.whole(Ranks(MPI.COMM_SELF)) if settings.degree is not None or (busy >= 0.7 and fits) else None
+    pays = busy >= BUSY and fits and settings.memory_limit is None
+    return part.whole(Ranks(MPI.COMM_SELF)) if settings.degree is not None or pays else None

@@ -59,6 +59,7 @@ class Wave(Inversion):
     mass: Literal["consistent", "lumped"] = "consistent"
     degree: Annotated[int, Field(ge=2, le=8)] | None = None
     bands: list[Positive] = Field(default_factory=list, max_length=20)
+    min_offset: NonNegative | None = None
     estimate: Literal["gain", "wavelet"] | None = None
 
     @property
@@ -96,6 +97,6 @@ class Wave(Inversion):
             raise ValueError("a layer lies beyond the absorbing sides of spectral elements. Give absorbing and degree.")
         if self.bands != sorted(set(self.bands)):
             raise ValueError("bands are upper frequencies, and must rise.")
-        if not self.sensors and (self.bands or self.given("estimate", "degree")):
-            raise ValueError("bands, estimate and degree need sensors.")
+        if not self.sensors and (self.bands or self.given("estimate", "degree", "min_offset")):
+            raise ValueError("bands, estimate, degree and min_offset need sensors.")
         return self

@@ -59,7 +59,8 @@ def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
     leaders = [(log, table.file)] if table and log else [(logs[key], signals[key].file) for key in logs]
     if not leaders:
         return Gathered(settings, None, notes)
-    timeline = Timeline(time, leaders[0][0].clock, Path(leaders[0][1]).name)
+    leader, file = leaders[0]
+    timeline = Timeline(time, leader.clock, leader.began, Path(file).name)
     readings = None
     if table is not None and log is not None:
         with within(f"problem.measurements: {table.file}"):
@@ -134,6 +135,11 @@ def _within_run(log: Log, table: Measurements, timeline: Timeline, time: Time) -
     slack = SLACK * min(last, np.abs(times).max())
     inside = (times >= first - slack) & (times <= last + slack)
     mend = "Check problem.time.end, time.unit and time.origin."
+    if log.clock.kind == "elapsed" and not time.given("end", "origin") and times.min() > np.ptp(times) > 0:
+        raise InputError(
+            f"its times go {_span(times)}, and so begin late. Set problem.time.origin to when the run begins, be "
+            "that 0; or if they are a spreadsheet's days, set time_format = 'excel'."
+        )
     if not np.any(inside & (times > 0)):
         wanted = f"{'window' if table.window else 'run'}, which goes from {first:g}" + f" to {last:g}" * (last < np.inf)
         raise InputError(f"its times go {_span(times)}, and none lies within the {wanted}. {mend}")

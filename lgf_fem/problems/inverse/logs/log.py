@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ class Log:
     """`values` has a column for each name, and NaN where there is no reading. Each row has at least one."""
 
     clock: Clock
+    # The earliest time of any row, with readings or not.
+    began: float
     values: Array
     # The number of each row in the file, and where each name heads a column.
     rows: Indices
@@ -64,16 +66,14 @@ def read_log(
     used = np.flatnonzero(~np.isnan(values).all(axis=1))
     if not len(used):
         raise InputError("every reading is missing.")
-    sheet.rows = [sheet.rows[index] for index in used] if timing and sheet.first(timing[0]) else sheet.rows
     clock = clocks.read_clock(sheet, timing, table, mark, end) if timed else Clock(np.zeros(len(sheet.rows)))
-    rows = np.array([row for row, _ in sheet.rows])
-    if len(rows) > len(used):
-        rows, clock = rows[used], Clock(clock.values[used], clock.kind, clock.unit, clock.zoned)
+    rows, began = np.array([row for row, _ in sheet.rows])[used], float(np.nanmin(clock.values, initial=np.inf))
+    clock = replace(clock, values=clock.values[used])
     if np.isnan(clock.values).any():
         raise InputError(f"{sheet.place(rows[np.isnan(clock.values)][0], timing[0])}: the time is missing.")
     places = {name: sheet.place(sheet.header, k) for name, k in columns.items()}
     scales = {name: one for name, k in columns.items() for one in filter(None, map(temperature_scale, sheet.units(k)))}
-    return Log(clock, values[used], rows, places, scales, notes)
+    return Log(clock, began, values[used], rows, places, scales, notes)
 
 
 def _columns(sheet: Sheet, wanted: dict[str, str]) -> dict[str, int]:

@@ -28,11 +28,11 @@ def moment(value: str | float, key: str) -> Clock:
 
 
 class Timeline:
-    """Time 0 is `time.origin`, or else the first reading of the leading file."""
+    """Time 0 is `time.origin`, or else the first row of the leading file."""
 
     origin: Clock
 
-    def __init__(self, time: Time, leading: Clock, name: str) -> None:
+    def __init__(self, time: Time, leading: Clock, began: float, name: str) -> None:
         self.time, self.notes = time, list[str]()
         self.unit = SECONDS[time.unit] if time.unit else None
         # Without `time.unit`, the first file that tells its unit sets it.
@@ -42,11 +42,10 @@ class Timeline:
         elif leading.kind == "elapsed":
             self.origin = Clock(np.zeros(1))
         else:
-            self.origin = Clock(leading.values.min(keepdims=True), leading.kind, 1.0, leading.zoned)
-            self.notes.append(f"Time 0 is {describe(self.origin)}, the first reading of {name}.")
+            self.origin = Clock(np.array([began]), leading.kind, 1.0, leading.zoned)
+            self.notes.append(f"Time 0 is {describe(self.origin)}, the first row of {name}.")
         if self.origin.kind == "daily" and leading.kind == "dated":
-            first = leading.values.min()
-            seconds = self.origin.values + DAY * np.round((first - self.origin.values) / DAY)
+            seconds = self.origin.values + DAY * np.round((began - self.origin.values) / DAY)
             self.origin = Clock(seconds, "dated", 1.0, leading.zoned)
 
     def times(self, clock: Clock, name: str) -> Array:

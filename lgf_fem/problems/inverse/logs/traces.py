@@ -34,7 +34,7 @@ def read_traces(table: Measurements, shots: int, sensors: int) -> Log:
     ] = np.nan
     if np.isnan(values).all() or not np.nan_to_num(values).any():
         raise InputError("every reading is missing, or zero.")
-    return Log(clock, values, np.arange(1, len(values) + 1), notes=notes)
+    return Log(clock, float(clock.values[0]), values, np.arange(1, len(values) + 1), notes=notes)
 
 
 def _read_segy(path: Path, interval: float | None, shots: int, sensors: int) -> tuple[Array, Clock, list[str]]:

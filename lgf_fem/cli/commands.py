@@ -288,9 +288,10 @@ def simulate(
 
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
         path = simulating.destination(settings, study, output)
-        deviation = simulating.simulate(settings, study, path, noise, seed, every, ranks, force)
+        deviations = simulating.simulate(settings, study, path, noise, seed, every, ranks, force)
         if ranks.rank == 0:
-            print(f"Wrote {path}. Its noise has the standard deviation {deviation:.4g}.")
+            sizes = ", and for fluxes ".join(f"{deviation:.4g}" for deviation in deviations)
+            print(f"Wrote {path}. Its noise has the standard deviation {sizes}.")
 
 
 @app.command()

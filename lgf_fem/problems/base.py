@@ -7,6 +7,7 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.core.settings import Section
+from lgf_fem.core.state import Sample
 from lgf_fem.driver import Problem
 
 if TYPE_CHECKING:
@@ -123,6 +124,10 @@ class Model(Problem):
     def lifted(self, values: Array, finer: "Mesh") -> Array:
         """Of a coarsened model: values on its cells, carried to those of a finer mesh."""
         raise NotImplementedError
+
+    def recognises(self, sample: Sample) -> bool:
+        """Whether a checkpoint's point still has its objective, in the present stage and with what is `learned`."""
+        return True
 
     def vet(self) -> None:
         """Before a first start: say what only a solve can show to be out of reach."""

@@ -104,6 +104,8 @@ def step_to_keep(study: Study, step: float, stored: dict[str, Any], origin: Prov
 def _essential(settings: dict[str, Any]) -> dict[str, Any]:
     """Without what spells out a default of the optimizer or the schedule, and without a schedule not in use."""
     idle = {"mesh.order"} if settings.get("mesh.order") == 1 else set()
+    # This was the default until a weight was chosen in its place.
+    idle |= {key for key, value in settings.items() if key.endswith(".total_variation") and value == 0}
     for table, rule in (("optimizer", OPTIMIZERS.get(settings.get("optimizer.kind", ""))), ("flow", Scheduled)):
         for field in fields(rule) if rule else ():
             key = f"{table}.{field.name}"

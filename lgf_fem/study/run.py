@@ -152,6 +152,14 @@ def _resume(
         if origin.side_files:
             names = ", ".join(name for name, _ in origin.side_files)
             notes.append(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")
+    if (kept := driver.state.kept) is not None and driver.state.best is not None:
+        model.stage, model.learned = driver.state.stage, driver.state.learned
+        if not model.recognises(kept):
+            driver.forget()
+            model.part.note(
+                "This release models the study more exactly than the one that wrote the checkpoint. So the fit goes "
+                f"on within its budget, and objectives up to solve {len(driver.state.history)} do not compare."
+            )
     for name in saved.damaged:
         watcher.say(f"{name} is damaged; using the checkpoint before it.")
     watcher.say(f"Resuming after solve {len(driver.state.history)}.")

@@ -9,6 +9,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.problems.inverse.settings import TRACE_FORMATS, Inversion
+from lgf_fem.problems.wave.settings import Wave
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.signatures import is_plain_file
 from lgf_fem.results.tables import as_csv
@@ -40,14 +41,18 @@ def destination(study: Study, source: Path, output: Path | None) -> Path:
 
 def simulate(
     study: Study, source: Path, path: Path, noise: float, seed: int, every: int, ranks: Ranks, force: bool = False
-) -> float:
-    """Write each `every`-th step with Gaussian noise, and return the noise's standard deviation."""
+) -> list[float]:
+    """Write each `every`-th step with Gaussian noise. Returns its standard deviation; that of any fluxes comes last."""
     from lgf_fem.problems.inverse.misfit import SensorMisfit
     from lgf_fem.problems.inverse.model import InverseModel
 
     if not np.isfinite(noise):
         raise InputError("--noise must be a number, such as 0.01.")
-    study = study.model_copy(update={"problem": study.problem.model_copy(update={"measurements": None})})
+    # Only a fit has these.
+    unfitted: dict[str, object] = {"measurements": None}
+    if isinstance(study.problem, Wave):
+        unfitted |= {"estimate": None, "bands": []}
+    study = study.model_copy(update={"problem": study.problem.model_copy(update=unfitted)})
     ranks.on_root(lambda: require_apart([source, *named_files(study)], [path]))
     replaces = ranks.on_root(lambda: require_target(path, force))
     with within(source):
@@ -61,8 +66,11 @@ def simulate(
             "another name with -o, or move the file away."
         )
     times, clean = exact[::every, 0], exact[::every, 1:]
-    deviation = noise * float(np.sqrt(np.mean(clean**2)))
-    noisy = clean + deviation * np.random.default_rng(seed).standard_normal(clean.shape)
+    is_flux, deviations = np.resize(model.misfit.noise.is_flux, clean.shape[1]), np.zeros(clean.shape[1])
+    kinds = [kind for kind in (~is_flux, is_flux) if kind.any()]
+    for kind in kinds:
+        deviations[kind] = noise * np.sqrt(np.mean(clean[:, kind] ** 2))
+    noisy = clean + deviations * np.random.default_rng(seed).standard_normal(clean.shape)
     # Digits far below the noise would only lengthen the file.
     digits = int(np.clip(3 - np.log10(noise), 5, 17)) if noise else 17
     rows = [
@@ -70,7 +78,7 @@ def simulate(
         for time, row in zip(times, noisy, strict=True)
     ]
     ranks.on_root(lambda: _write(path, as_csv([head, *rows])))
-    return deviation
+    return [float(deviations[kind][0]) for kind in kinds]
 
 
 def _receipt(path: Path) -> Path:

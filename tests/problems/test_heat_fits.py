@@ -243,6 +243,35 @@ def test_what_is_wrong_with_a_fit_is_said(tmp_path, noise, changes, words):
     assert re.search(words, doubts(fit(**slab(tmp_path, **noise) | changes)[0]))
 
 
+def test_a_field_that_can_fit_all_readings_leaves_no_error_bars(tmp_path):
+    problem = {
+        "kind": "heat",
+        "conductivity": {"start": 1.0},
+        "boundaries": [
+            {"where": {"x": 0.0}, "flux": 1.0},
+            {"where": {"x": 1.0}, "convection": {"start": 1.0}, "ambient": 0.0},
+        ],
+        "sensors": {"a": [0.0], "b": [1.0]},
+        "measurements": closed_forms.write(tmp_path, np.zeros(1), a=np.array([1.2]), b=np.array([0.52])),
+    }
+    built, _ = fit(mesh={"box": [1.0], "cells": [10]}, problem=problem)
+    assert "too few readings" in doubts(built) and np.isnan(built.metrics()["convection_1_error"])
+
+
+def test_a_band_allows_for_what_bends_between_few_knots(tmp_path):
+    times, fine = np.linspace(0, 600, 201), np.linspace(0, 600, 121)
+    kinks = np.diff(np.diff(1e4 * np.sin(fine * np.pi / 300) ** 2) / 5, prepend=0)
+    near = 20 + sum(
+        kink * closed_forms.ramp_response(0.002, times - at, *SLAB) for at, kink in zip(fine, kinks, strict=False)
+    )
+    tables = slab(tmp_path, problem__conductivity=15.0, problem__sensors={"near": [0.002]})
+    closed_forms.write(tmp_path, times, near=near + 0.003 * np.random.default_rng(0).standard_normal(201))
+    built, _ = fit(**tables, problem__boundaries__0__flux={"start": 0.0, "knots": 21})
+    _, knots, _, _, _, low, high = map(np.array, zip(*built.findings.estimates, strict=True))
+    true = 1e4 * np.sin(knots * np.pi / 300) ** 2
+    assert np.mean((low < true) & (true < high)) > 0.8 and "More knots" in " ".join(built.part.notes)
+
+
 def test_an_outlier_is_named(tmp_path):
     tables = slab(tmp_path)
     rows = np.loadtxt(tables["problem"]["measurements"]["file"], delimiter=",", skiprows=1)

@@ -78,6 +78,15 @@ X_Value\ta\tComment
         (dated("%m/%d/%y %I:%M:%S %p", '"Plot Title: 7"\n"Date Time, GMT+01:00",a'), {}),
         (dated('"%Y-%m-%d %H:%M:%S",7', 'TOA5,rig\nTIMESTAMP,RECORD,a\nTS,RN,Deg C\n"","",Smp'), {}),
         (dated("%Y,%j,%H%M,%S", "y,d,hm,s,a"), {"time_column": [1, 2, 3, 4], "time_format": "%Y %j %H%M %S"}),
+        (
+            table(["73,2357,0", "73,2358,30", "73,2400,0", "74,1,30"], "d,hm,s,a"),
+            {"time_column": [1, 2, 3], "time_format": "%j %H%M %S"},
+        ),
+        (dated("%y-%b-%d %T"), {"date_order": "ymd"}),
+        (dated("%F %T,%S", "TIMESTAMP,seconds,a"), {}),
+        (dated("%F %T").replace(" 00:00:00", ""), {}),
+        (table([f"{m:%T}" for m in MOMENTS[::-1]], values=VALUES[::-1]), {}),
+        (table([f"x,{t}" for t in SECONDS], "id,time,a").replace("x,180", "id,time,a\nx,180"), {}),
         (table([f"{t:.0f}" for t in UNIX], "stamp (s),a"), {}),
         (table([f"{1000 * t:.0f}" for t in UNIX], "timestamp,a"), {}),
         (table([t / 86400 + 25569 for t in UNIX]), {"time_format": "excel"}),
@@ -118,6 +127,8 @@ def test_dates_are_counted_in_the_studys_unit(tmp_path):
         (table(["00:00", "01:30", "03:00", "04:30"]), "hours and minutes, or minutes and seconds"),
         (dated("%F %T").replace("03-14 00:00", "02-30 00:00"), "row 4, column 1 .*no date"),
         (dated("%F %T").replace("2024-03-14 00:00", "00:00"), "row 4, column 1 .*not a date"),
+        (dated("%F %T").replace(" 00:01:30", "").replace("00:00:00", "00:00:10"), "row 5, column 1 .*no time of day"),
+        (LABVIEW + "\t1\n" + LABVIEW[LABVIEW.index("Channels") :] + "\t2\n", "Save it with X values"),
         (table([20.5, 22, 25, 31], "T,a"), "no column is named time"),
         (table(SECONDS, "T (K),a"), "no column is named time"),
         (table([0, 1, 2, 3], ",a"), "no column is named time"),
@@ -135,7 +146,10 @@ def test_date_order_settles_the_day(tmp_path, order, last):
     assert gathered(tmp_path, content, time={"unit": "d"}, date_order=order).readings.times[-1] == last
 
 
-@pytest.mark.parametrize("mark", ["-9999", "9999", "-6999", "+9.90000E+37", "OVER", "-INF", "OL", "****"])
+@pytest.mark.parametrize(
+    "mark",
+    ["-9999", "9999", "-6999", "+9.90000E+37", "1.797693e308", "OVER", "-INF", "OL", "#DIV/0!", "-888.88", "****"],
+)
 def test_marks_are_no_readings_and_are_named(tmp_path, mark):
     found = gathered(tmp_path, table(SECONDS, values=[20.5, mark, 23.0, 27.5]))
     assert_read(found, [0, 180, 270], [20.5, 23.0, 27.5])
@@ -145,6 +159,47 @@ def test_marks_are_no_readings_and_are_named(tmp_path, mark):
 def test_a_marks_number_among_its_like_is_a_reading(tmp_path):
     assert_read(gathered(tmp_path, table(SECONDS, values=[700, 999, 1100, 950])), values=[700, 999, 1100, 950])
     assert_read(gathered(tmp_path, table(SECONDS, values=[1, 85, "x", 2]), missing=[85, "x"]), [0, 270], [1, 2])
+
+
+def test_a_signal_keeps_a_round_height(tmp_path):
+    found = gathered(tmp_path, table(SECONDS), signal=table(SECONDS, "time,face", [200, 999, -9999, 0]))
+    assert found.settings.boundaries[0].temperature == [[0, 200], [90, 999], [270, 0]]
+
+
+def test_sensors_one_after_the_other_do_not_pass_an_hour(tmp_path):
+    found = gathered(tmp_path, "time,a,b\n00:00.0,1,\n40:00.0,2,\n00:00.0,,3\n40:00.0,,4\n", ["a", "b"])
+    assert found.readings.times.tolist() == [0, 0, 2400, 2400]
+
+
+def test_a_window_by_the_clock(tmp_path):
+    content = table(["2024-03-01 10:00", "2024-03-01 22:00", "2024-03-02 05:00", "2024-03-02 09:00"])
+    assert gathered(tmp_path, content, time={"unit": "h"}, window=["10:00", "06:00"]).readings.times[-1] == 19
+    with pytest.raises(InputError, match="none lies within the window"):
+        gathered(tmp_path, content, window=["2024-03-05 10:00", "2024-03-06 10:00"])
+
+
+def test_a_column_of_milliseconds_and_padded_signs(tmp_path):
+    rows = [f"2024/03/01 23:58:0{k // 2},{500 * (k % 2)},+  {value}" for k, value in enumerate(VALUES)]
+    assert_read(gathered(tmp_path, "\n".join(["Date&Time,ms,a", *rows])), [0, 0.5, 1, 1.5])
+
+
+def test_zones_in_headings(tmp_path):
+    signal = table([f"{moment - dt.timedelta(hours=1)}" for moment in MOMENTS], "Time (UTC),face")
+    found = gathered(tmp_path, dated("%F %T", '"Date Time, GMT+01:00",a'), signal=signal)
+    assert np.array(found.settings.boundaries[0].temperature)[:, 0].tolist() == SECONDS
+
+
+@pytest.mark.parametrize(
+    ("times", "wild", "words"),
+    [
+        ([f"14:00:{k // 3 + 10}" for k in range(30)], 20.0, "share their time stamp"),
+        ([f"{12 if k < 15 else 1}:{(45 + k) % 60:02}:00" for k in range(30)], 20.0, "at row 17 the clock goes back"),
+        (range(30), -555.5, "row 11, column 2 ('a'): -555.5 lies far"),
+    ],
+)
+def test_doubts_on_a_longer_log(tmp_path, times, wild, words):
+    values = [wild if k == 9 else 20 + k / 10 for k in range(30)]
+    assert words in " ".join(doubts(gathered(tmp_path, table(times, values=values))))
 
 
 def test_a_first_row_without_a_reading_is_still_time_zero(tmp_path):

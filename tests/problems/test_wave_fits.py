@@ -133,8 +133,22 @@ def test_bands_cure_a_skipped_cycle(tmp_path):
 def test_a_trace_at_its_source_is_left_out_or_doubted(tmp_path):
     tables = survey(tmp_path, problem__sensors__a=[11.0, 20.5])
     assert trace_error(**tables) < 0.015 < 1 < trace_error(**tables, problem__min_offset=0.0)
-    del tables["problem"]["degree"]
+    del tables["problem"]["degree"], tables["problem"]["min_offset"]
     assert "so near a source" in doubts(model("echo", **tables))
+
+
+def test_a_step_that_biases_a_speed_is_warned_of_and_not_the_default(tmp_path):
+    tables = survey(tmp_path, problem__speed__bounds=[1900.0, 2050.0])
+    exact = np.load(tmp_path / "traces.npy")
+    np.save(
+        tmp_path / "traces.npy", exact + 0.003 * exact.max() * np.random.default_rng(0).standard_normal(exact.shape)
+    )
+    assert "Halving" not in doubts(fit(**tables)[0])
+    assert "speed_rock by +" in doubts(fit(**tables, problem__time={"steps": 280})[0])
+
+
+def test_a_sensor_on_a_free_surface_is_doubted():
+    assert "can only read 0: low" in doubts(model("echo", problem__sensors__low=[1.3, 0.0]))
 
 
 def test_an_unknown_gain(tmp_path):

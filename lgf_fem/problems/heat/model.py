@@ -31,7 +31,7 @@ class HeatModel(InverseModel[Heat]):
     def __init__(self, settings: Heat, part: Part, solver: SolverSettings) -> None:
         self.solver, time = solver, settings.time
         self.order = 1 if time is None else time.order or (1 if time.steps else 2)
-        self.step_advice = "Take more steps" + ", or set time.order = 2" * (self.order == 1) + "."
+        self.step_advice = ", or time.order = 2" if self.order == 1 else ""
         # The conductivity and the capacity, unless they are unknown.
         self.known: Values = {}
         super().__init__(settings, part)
@@ -132,8 +132,6 @@ class HeatModel(InverseModel[Heat]):
     def simulator(self, split: int, settings: Heat | None = None) -> Conduction:
         time = self.settings.time
         times = np.zeros(1) if time is None else np.linspace(0, time.end or 0, split * self._steps() + 1)
-        if time is not None and split == 1 and not (time.steps and self.stated_end):
-            self.part.note(f"The march goes to {time.end:g} in {len(times) - 1:,} steps of order {self.order}.")
         return Conduction(
             settings or self.settings, self.regions, self.solver, times, self.order, self.known, self.sensor_labels
         )

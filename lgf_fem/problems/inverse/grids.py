@@ -43,8 +43,8 @@ def from_grid(path: Path, centres: Array, low: Array, high: Array) -> tuple[Arra
     return map_coordinates(grid, places.T, order=1, mode="nearest"), notes
 
 
-def from_mesh(path: Path, name: str, centres: Array, axes: tuple[int, ...], *, chosen: bool) -> Array:
-    """The value of the nearest cell, or node. Unless the study has `chosen` the name, a speed serves for a slowness."""
+def from_mesh(path: Path, name: str, field: str | None, scale: float, centres: Array, axes: tuple[int, ...]) -> Array:
+    """The property `name`, from the nearest cell or node. A speed, once scaled, serves for a slowness."""
     from scipy.spatial import KDTree
 
     file = path / RESULT if path.is_dir() else path
@@ -53,13 +53,13 @@ def from_mesh(path: Path, name: str, centres: Array, axes: tuple[int, ...], *, c
     points, fields = child.call(
         "lgf_fem.problems.inverse.grids:read_fields", file.resolve(), seconds=SECONDS, doing="reading"
     )
-    if name not in fields and not chosen and _RECIPROCALS.get(name) in fields:
-        sites, values = fields[_RECIPROCALS[name]]
+    reciprocal = _RECIPROCALS.get(name)
+    field = field or (reciprocal if reciprocal in fields and name not in fields else None) or name
+    if field not in fields:
+        raise InputError(f"there is no field {field!r}; choose one with field. {suggest(field, fields, 'fields')}")
+    sites, values = fields[field][0], scale * fields[field][1]
+    if field.removeprefix("true_") == reciprocal:
         values = 1 / np.where(values > 0, values, np.nan)
-    elif name in fields:
-        sites, values = fields[name]
-    else:
-        raise InputError(f"there is no field {name!r}; choose one with field. {suggest(name, fields, 'fields')}")
     low, high = points[:, axes].min(axis=0), points[:, axes].max(axis=0)
     if np.any(
         np.maximum(low - centres.min(axis=0), centres.max(axis=0) - high) > SHORT * np.ptp(centres, axis=0).max()

@@ -34,16 +34,17 @@ def on_cells(patches: list[Patch], regions: Regions, key: str) -> Array:
 
 
 def _from_file(patch: Patch, part: Part, centres: Array, name: str) -> Array:
-    ranks, path = part.ranks, Path(str(patch.file))
+    ranks, path, scale = part.ranks, Path(str(patch.file)), patch.scale or 1.0
     counts, wanted = ranks.collect(len(centres)), ranks.gather(centres)
 
     def read() -> tuple[Array, list[str]]:
         if path.suffix.lower() != ".npy":
-            return grids.from_mesh(path, patch.field or name, wanted, part.frame.axes, chosen=bool(patch.field)), []
+            return grids.from_mesh(path, name, patch.field, scale, wanted, part.frame.axes), []
         if patch.field is not None:
             raise InputError("field belongs to a VTU file or a results folder.")
-        return grids.from_grid(path, wanted, part.low, part.high)
+        values, notes = grids.from_grid(path, wanted, part.low, part.high)
+        return scale * values, notes
 
     values, notes = ranks.on_root(read, slow=True)
     part.note(*notes)
-    return (patch.scale or 1.0) * np.split(values, np.cumsum(counts))[ranks.rank]
+    return np.split(values, np.cumsum(counts))[ranks.rank]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.problems.inverse.averages import table_values
 from lgf_fem.problems.inverse.bands import Band
@@ -62,6 +63,10 @@ class SensorMisfit:
             measured = np.where(times[:, None] > march_times[-1] + delays.min(), np.nan, measured)
         self.measured, self.present = measured, ~np.isnan(measured)
         self.count = int(self.present.sum())
+        if not self.count:
+            raise InputError(
+                "problem.estimate: a wavelet cannot use the run's last period, and all readings lie there."
+            )
         self.scale = float(np.sum(self.present * (noise.spreads / noise.deviations) ** 2))
         self.samplings = [table_values(march_times, times - delay) for delay in ([0.0] if delays is None else delays)]
         self.bands = [Band(times, frequency) for frequency in bands]

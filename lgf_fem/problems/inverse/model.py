@@ -11,7 +11,7 @@ import numpy as np
 
 from lgf_fem.core import memory
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Evaluation, Moments
+from lgf_fem.core.state import Evaluation, Moments, Sample
 from lgf_fem.fem.part import Part
 from lgf_fem.fem.regions import Regions
 from lgf_fem.fem.tape import Pullback, record
@@ -60,19 +60,20 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
     delays: Array | None = None
     # Whether the readings see so little of a field that the penalty which their noise sets can hold the rest.
     has_few_modes = False
-    # What to try if a fit is poor, and if its steps are too long.
+    # What to try if a fit is poor, and what else than more steps if those are too long.
     fit_advice: str
-    step_advice = "Take more steps."
+    step_advice = ""
 
     def __init__(self, settings: Settings, part: Part) -> None:
         gathered = part.ranks.on_root(lambda: gather(settings))
         self.settings: Settings = gathered.settings
         self.part, self.readings, self.regions = part, gathered.readings, Regions(part)
-        self.stated_end = settings.time is not None and settings.time.end is not None
         part.note(*gathered.notes)
         self.selected, self.columns, self.bands = self.regions.selected, settings.columns, []
         self.unknown = unknown = Unknowns(self.unknowns(), part.ranks)
         self.march = self.simulator(1)
+        if settings.time is not None and not (settings.time.end and settings.time.steps):
+            part.note(f"The march goes to {self.march.times[-1]:g} in {len(self.march.times) - 1:,} steps.")
         self.ids, self.start, self.domain = unknown.ids, unknown.start, unknown.domain()
         self.materials = [block for block in unknown.blocks if isinstance(block, UnknownField)]
         self.shown = next((block.name for block in (*unknown.fields, *self.materials)), self.march.name)
@@ -82,6 +83,8 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         self.defaults = Defaults("descent", 200 + 200 * bool(self.penalties.histories), 1e-5, unknown.step)
         self.functional = record(self.start, part.ranks, unknown, (self._solve, self.penalties))
         self.findings = Findings()
+        for name in self.penalties.loose if self.readings else ():
+            part.note(f"{name} is free in each cell. To hold it, state the noise; or for one value, give regions.")
 
     def unknowns(self) -> list[Block]:
         raise NotImplementedError
@@ -209,13 +212,18 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             return False
         return misfit.deviations_off(self.solved.misfit) <= DISCREPANCY
 
+    def recognises(self, sample: Sample) -> bool:
+        self.extra_solves += 1
+        return bool(np.isclose(self.evaluate(sample.x).objective, sample.objective, rtol=1e-4, atol=1e-12))
+
     def prepare_test(self, x: Array) -> None:
         super().prepare_test(x)
         self.learned = self.penalties.first_weights()
 
     def conclude(self, x: Array) -> None:
         if isinstance(self.misfit, SensorMisfit):
-            fitting, advice = self._fitting, (self.fit_advice, self.step_advice)
+            steps = f"Set time.steps above the present {len(self.march.times) - 1:,}{self.step_advice}."
+            fitting, advice = self._fitting, (self.fit_advice, steps)
             judge = Judge(self.settings, fitting, self.penalties, lambda: self.simulator(2), self.derived, *advice)
             fitted = [one.fitted for one in self.march.merged(self.solved.compared)]
             self.findings = judge(x, fitted, ended_at_noise=self._is_at_noise())

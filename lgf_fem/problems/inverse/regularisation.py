@@ -74,6 +74,8 @@ class Penalties:
 
     def __init__(self, unknown: Unknowns, misfit: SensorMisfit | None) -> None:
         self.unknown, self.of_fields, self.priced = unknown, list[tuple[str, Stage]](), dict[str, float]()
+        # The fields that have no penalty.
+        self.loose: list[str] = []
         for block in unknown.blocks:
             if isinstance(block, UnknownField):
                 self._add_field(block, misfit)
@@ -83,8 +85,10 @@ class Penalties:
 
     def _add_field(self, block: UnknownField, misfit: SensorMisfit | None) -> None:
         tikhonov, variation = block.settings.tikhonov, block.settings.total_variation
-        if block.is_field and not (tikhonov or variation) and misfit is not None and misfit.noise.is_stated:
+        if block.is_field and not tikhonov and variation is None and misfit is not None and misfit.noise.is_stated:
             variation = self.priced[f"total_variation_{block.name}"] = PRICE / misfit.scale
+        if block.is_field and not tikhonov and variation is None:
+            self.loose.append(block.name)
         for penalty, weight in ((Tikhonov, tikhonov), (TotalVariation, variation)):
             self.of_fields += [(block.name, penalty(block.part, block.first, weight))] if weight else []
 

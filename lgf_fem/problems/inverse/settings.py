@@ -221,7 +221,7 @@ class Unknown(Section):
     variable: Literal["log", "linear", "squared"] = "log"
     floor: NonNegative = 0.0
     tikhonov: NonNegative = 0.0
-    total_variation: NonNegative = 0.0
+    total_variation: NonNegative | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

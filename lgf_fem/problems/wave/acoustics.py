@@ -74,6 +74,9 @@ class Acoustics(March):
         self._place_sources(settings)
         self.observer = observer_for(settings, part, labels)
         self.width, self.reads_nodes = self.observer.width, not settings.sensors
+        self.deaf = (
+            np.abs(ranks.add(self.observer.read(self.free))) < 1e-9 if settings.sensors else np.zeros(0, dtype=bool)
+        )
         self.allot(settings.memory_limit, share)
 
     def least(self, cells: Mask) -> float:

@@ -83,6 +83,10 @@ class WaveModel(InverseModel[Wave]):
             part.note(*regions.part.notes)
             self.medium.confine(*((least, np.inf) if settings.speed is None else (0.0, 1 / least)))
             self._look_at_sources(march.signals, march.times)
+            if deaf := [name for (name, _), is_deaf in zip(settings.positions, march.deaf, strict=True) if is_deaf]:
+                part.note(
+                    Doubt(f"On the fixed boundary a sensor can only read 0: {', '.join(deaf[:8])}. Move it inside.")
+                )
         simulator: Simulator = march if whole is None else SpreadShots(march, part, whole)
         return simulator if settings.speed is None else _BySpeed(simulator)
 
@@ -119,12 +123,16 @@ class WaveModel(InverseModel[Wave]):
     def _look_at_sources(self, signals: Array, times: Array) -> None:
         settings, part = self.settings, self.part
         usual, high = (survey.frequency_below(signals, times, share) for share in (0.5, 0.99))
+        intervals = np.diff(np.unique(self.readings.times if self.readings else times))
         if settings.estimate == "wavelet":
             spacing = max(0.4 / survey.frequency_below(signals, times, 0.9999), times[1])
             count = min(int(np.ceil(min(PERIODS / usual, times[-1] / 8) / spacing)), 20)
             self.delays = spacing * np.arange(-count, count + 1)
         elif settings.estimate == "gain":
             self.delays = np.zeros(1)
+        if len(intervals) and (interval := float(np.median(intervals))) * usual > 0.5:
+            sampled = f"The readings are {interval:g} apart, and the sources' period is about {1 / usual:.3g}."
+            part.note(Doubt(f"{sampled} Check the unit of time."))
         # Synthetic readings come from the same mesh, and are fitted however coarse it is.
         sizes = part.cell_size * (part.volumes * part.cell_count / part.ranks.sum(part.volumes)) ** (1 / part.dimension)
         nodes = part.order / (high * part.ranks.max(self._slowness(self.medium.first) * sizes))

@@ -30,6 +30,8 @@ from lgf_fem.problems.wave.stepper import Points, Stepper
 
 # The layer needs a step this much below the limit of stability.
 MARGIN = 0.95
+# Regions can be fitted so closely that the step must be short for accuracy: waves then run 0.02% too fast.
+STEPS_A_PERIOD = 100
 # In a quick march, the gradient's sum samples the frequency under which the sources have this share of their energy
 # so many times a period.
 ENERGY, SAMPLES = 1 - 1e-7, 2.2
@@ -56,17 +58,22 @@ class Spectral:
             for k in self.order
         ]
         nodes = float(np.prod([float(axis.count) * settings.degree for axis in axes]))
-        memory.require(share * 150 * nodes, memory.available(), "problem.layer: the grid", "Make it thinner.")
+        memory.require(
+            share * 150 * nodes, memory.available(), "problem.layer: the grid", "It is a length; make it less."
+        )
         spans = ((part.centres - part.low) / (part.high - part.low) * self.counts).astype(int)
         self.cell_places = tuple(spans.T[self.order])
         self.carriers = [axis.from_cells() for axis in axes]
         self.weights = reduce(np.multiply.outer, [axis.weights for axis in axes])
         self.free = reduce(np.multiply.outer, [_free(axis, fixed[k]) for axis, k in zip(axes, self.order, strict=True)])
         highest = np.sqrt(sum(axis.highest for axis in axes)) / MARGIN
-        self.times = survey.stable_times(settings, highest / lowest.min(), float(lowest.min()), split)
+        limit = (settings, highest / lowest.min(), float(lowest.min()))
+        stable = survey.stable_times(*limit, 1)
+        usual = survey.frequency_below(survey.source_signals(settings, part, stable), stable, 0.5)
+        has_regions = any(table.regions for table in settings.unknowns.values())
+        self.times = survey.stable_times(*limit, split, int(has_regions * STEPS_A_PERIOD * usual * stable[-1]))
         self.least = self.times[1] * highest / 2
         self.signals = survey.source_signals(settings, part, self.times)
-        usual = survey.frequency_below(self.signals, self.times, 0.5)
         filters = [axis.filters(self.times[1], 1 / float(lowest.min()), usual) for axis in axes]
         self.stepper = Stepper(axes, filters, np.float32 if quick else np.float64)
         self._place(settings, labels)
@@ -84,6 +91,9 @@ class Spectral:
         heard = np.abs(self.sources.weights * self.stepper.packed(self.free)[self.sources.places]).max(axis=1)
         if heard.min() < 1e-9:
             raise survey.silent(int(heard.argmin()))
+        self.deaf = (
+            np.abs(self.sensors.weights * self.stepper.packed(self.free)[self.sensors.places]).max(axis=1) < 1e-9
+        )
         self.of_shot = [np.flatnonzero(np.array(settings.shot_of_each) == shot) for shot in self.shots]
 
     def _points(self, points: Array) -> Points:

@@ -57,7 +57,7 @@ class Stepper:
         self._tables: list[Array] = []
         self.inverse = self.zeros(self.size)
         plane = self.size // (self.shape[0] if len(axes) > 1 else 1)
-        self._scratch = self.zeros((degree + 1) * plane + self.stride)
+        self._scratch = self.zeros((degree + 1) * plane + self.stride + 1)
         described = [self._describe(axis, *one) for axis, one in zip(axes, filters, strict=True)]
         # A plane has its slow axis first, so that the kernel can go through it in slabs.
         described[-1:-1] = [_Axis()] * (3 - len(axes))

@@ -11,8 +11,11 @@ from lgf_fem.problems.inverse.signals import Sampling, Varying
 from lgf_fem.problems.wave.settings import Wave
 
 
-def stable_times(settings: Wave, highest: float, slowness: float, split: int) -> Array:
-    """Central differences are stable while  dt x the `highest` angular frequency <= 2,  which is that at `slowness`."""
+def stable_times(settings: Wave, highest: float, slowness: float, split: int, least: int = 1) -> Array:
+    """Central differences are stable while  dt x the `highest` angular frequency <= 2,  which is that at `slowness`.
+
+    Unless the study gives the steps, there are at `least` so many.
+    """
     time = settings.time
     assert time.end is not None
     needed = int(np.ceil(time.end * highest / 2))
@@ -22,7 +25,7 @@ def stable_times(settings: Wave, highest: float, slowness: float, split: int) ->
             f"problem.time.steps: the march would be unstable at the {bound.format(slowness, 1 / slowness)}, which "
             f"needs at least {needed:,} steps. Take more steps, or narrow the bounds."
         )
-    return np.linspace(0, time.end, split * (time.steps or needed) + 1)
+    return np.linspace(0, time.end, split * (time.steps or min(max(needed, least), MAX_STEPS)) + 1)
 
 
 def source_signals(settings: Wave, part: Part, times: Array) -> Array:

@@ -8,6 +8,8 @@ from collections.abc import Collection
 EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _FAULT = re.compile(
     r"[+-]?(inf(inity)?|1\.#(inf|qnan|ind)\d*|nan|o\.?l|over|under|(over|under) ?(range|flow|load)|ovld|ovf|open"
+    r"|\d([.,]\d*)?e\+?[1-3]\d\d"
+    r"|#\S+[!?]|#[a-z/]{2,3}"
     r"|burn ?out|err(or)?|missing|invalid|no data|n\.a\.|\?+|\*{2,}|-{3,}|\+{3,}|[\u2013\u2014])"
 )
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -65,6 +67,8 @@ def number(text: str, mark: str) -> float | None:
     """`mark` is the decimal mark."""
     if not text.isascii():
         text = re.sub("[\u00a0\u202f]", " ", text.replace("\u2212", "-"))
+    if text[1:2] == " " and text[0] in "+-":
+        text = text[0] + text[1:].lstrip()
     if len(text) > 4 and _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^0-9+\-{mark}]", "", text)
     if mark == ",":

@@ -82,6 +82,9 @@ def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
     if not candidates:
         raise InputError(f"row {sheet.header}: no column is named time. Set time_column to its name or its number.")
     column = candidates[0]
+    if stamped and is_number(sheet.first(column)) and np.any(np.diff(_plain_numbers(sheet, column)) < 0):
+        # Such as the seconds of each minute.
+        column = next((k for k in stamped if k not in dates), column)
     twins = [k for k in named if k != column and sheet.headings[k] == sheet.headings[column]]
     if any(sheet.texts(k) != sheet.texts(column) for k in twins):
         raise InputError(
@@ -165,12 +168,36 @@ def read_clock(sheet: Sheet, columns: list[int], table: Table, mark: str, end: f
     values = np.full(len(sheet.rows), np.nan)
     if found.dated:
         values[present] = found.seconds
-        return Clock(values, "dated", 1.0, found.zoned)
+        ahead = None if found.zoned else _zone_of(sheet, columns)
+        return Clock(values - (ahead or 0), "dated", 1.0, found.zoned or ahead is not None)
+    seconds, is_duration = found.seconds, _name(sheet.headings[columns[0]]) in _DURATIONS
+    from_zero = is_duration or seconds[0] <= 0 or _is_even(seconds[:3], np.diff(seconds[:3]))
     # The clock begins anew at midnight; or each hour, if it shows only minutes and seconds.
-    period = 3600.0 if found.seconds.max() < 3600 and all(text.count(":") == 1 for text in texts) else DAY
-    values[present] = seconds = found.seconds + period * np.cumsum(np.diff(found.seconds, prepend=0) < -period / 2)
-    from_zero = seconds.min() <= 0 or _is_even(seconds[:3], np.diff(seconds[:3]))
-    return Clock(values, "elapsed" if from_zero or _name(sheet.headings[columns[0]]) in _DURATIONS else "daily", 1.0)
+    period = 3600.0 if seconds.max() < 3600 and all(text.count(":") == 1 for text in texts) else DAY
+    if seconds.max() <= period and not (is_duration and period == DAY):
+        seconds = np.unwrap(seconds, period=period, discont=period * (0.8 if from_zero else 0.5))
+    values[present] = seconds
+    return Clock(values, "elapsed" if from_zero else "daily", 1.0)
+
+
+def _zone_of(sheet: Sheet, columns: list[int]) -> int | None:
+    """The seconds ahead of UTC that a heading or a unit states, as in Date Time, GMT+01:00."""
+    texts = [text for k in columns for text in (sheet.headings[k], *sheet.units(k))]
+    found = re.search(r"(?<![a-z])(?:gmt|utc)(?:\s*([+-])\s*(\d\d?):?(\d\d)?)?(?![a-z])", " ".join(texts), re.I)
+    return (
+        None if found is None else int((found[1] or "") + "1") * (3600 * int(found[2] or 0) + 60 * int(found[3] or 0))
+    )
+
+
+def milliseconds_column(sheet: Sheet, timing: list[int], taken: set[int]) -> int | None:
+    """Graphtec's loggers give the fraction of a stamp's second in a column of its own."""
+    if not timing or is_number(sheet.first(timing[0])):
+        return None
+    for column, heading in enumerate(sheet.headings):
+        if column not in taken and SECONDS.get(canonical(heading)) == 1e-3:
+            values = _plain_numbers(sheet, column)
+            return column if len(values) and 0 <= values.min() <= values.max() < 1000 else None
+    return None
 
 
 def _are_stamps(texts: list[str], table: Table, end: float | None) -> bool:
@@ -196,6 +223,8 @@ def _numeric(sheet: Sheet, column: int, stated: str | None, mark: str, end: floa
     values[np.isinf(values)] = np.nan
     first, unit = np.nanmin(values, initial=np.inf), unit_of_time(sheet, column)
     if stated == "excel":
+        if not 0 < first <= np.nanmax(values) < 1e6:
+            raise InputError(f"{sheet.place(sheet.rows[0][0], column)}: these are not a spreadsheet's days.")
         return Clock(np.round((values - _EXCEL_1970) * DAY, 3), "dated", 1.0)
     if stated == "unix" or end is None or first > end:
         for seconds in [unit] if unit else (1.0, 1e-3, 1e-6, 1e-9):
@@ -211,4 +240,6 @@ def _counted(sheet: Sheet, mark: str) -> Clock:
     start, step = (number(sheet.titles.get(key, ["", ""])[1], mark) for key in ("X0", "Delta_X"))
     if start is None or not step:
         return Clock(np.full(len(sheet.rows), np.nan))
+    if sheet.has_segments or len(set(filter(None, sheet.titles["Delta_X"][1:]))) > 1:
+        raise InputError("there is no column of times, and segments or channels have their own. Save it with X values.")
     return Clock(start + step * np.arange(len(sheet.rows)), unit=1.0)

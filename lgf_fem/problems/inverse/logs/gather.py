@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError, within
-from lgf_fem.core.ranks import Array
+from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.core.settings import Section
 from lgf_fem.problems.inverse.logs.log import Log, read_log
-from lgf_fem.problems.inverse.logs.timeline import Timeline, describe, moment
+from lgf_fem.problems.inverse.logs.timeline import Timeline, describe
 from lgf_fem.problems.inverse.logs.traces import read_traces
 from lgf_fem.problems.inverse.settings import Column, Inversion, Measurements, Table, Time
 
@@ -54,7 +54,7 @@ def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
             others = [one.column for one in signals.values() if one.file == signal.file and one is not signal]
             if table is not None and table.file == signal.file:
                 signal, others = _saved_like(signal, table), others + _headings(settings.columns, table)
-            logs[key] = read_log(signal, [signal.column], end=time.end, others=others)
+            logs[key] = read_log(signal, [signal.column], end=time.end, others=others, is_signal=True)
         notes += _of_file(signal.file, [note for note in logs[key].notes if not note.endswith("is not used.")])
     leaders = [(log, table.file)] if table and log else [(logs[key], signals[key].file) for key in logs]
     if not leaders:
@@ -127,10 +127,7 @@ def _within_run(log: Log, table: Measurements, timeline: Timeline, time: Time) -
     times, end = timeline.times(log.clock, Path(table.file).name), time.end or np.inf
     first, last = 0.0, end
     if table.window is not None:
-        ends = [
-            timeline.times(moment(one, "window"), "measurements.window")[0] if isinstance(one, str) else one
-            for one in table.window
-        ]
+        ends = timeline.window(table.window)
         first, last = max(first, ends[0]), min(last, ends[1])
     slack = SLACK * min(last, np.abs(times).max())
     inside = (times >= first - slack) & (times <= last + slack)
@@ -153,21 +150,25 @@ def _within_run(log: Log, table: Measurements, timeline: Timeline, time: Time) -
     if table.window is None and (2 * kept.max() < end < np.inf or 0 < np.ptp(kept) < kept.max() / 100):
         run = f"{time.end or kept.max():g}"
         notes.append(Doubt(f"its times go {_span(kept)}, and cover little of the run from 0 to {run}. {mend}"))
-    if back := _first_step_back(times):
-        notes.append(
-            Doubt(f"at row {log.rows[back]} the times begin anew, as if two logs were joined. All are fitted.")
-        )
+    notes += _on_the_clock(log, times, inside)
     order = np.flatnonzero(inside)[np.argsort(kept, kind="stable")]
     places = {name: f"{table.file}: {place}" for name, place in log.places.items()}
     return Readings(np.clip(times[order], 0, end), log.values[order], places), notes
 
 
-def _first_step_back(times: Array) -> int:
-    """Where a long rising clock falls back once or twice, to times that it has had; or else 0."""
-    steps = np.diff(times)
-    back = np.flatnonzero(steps < 0)
-    repeats = len(times) - len(np.unique(times))
-    return int(back[0]) + 1 if 0 < len(back) <= 2 and repeats > 4 else 0
+def _on_the_clock(log: Log, times: Array, inside: Mask) -> list[str]:
+    """Doubts on the times of the sensor that has the most readings."""
+    present = ~np.isnan(log.values[:, np.argmin(np.isnan(log.values).sum(axis=0))])
+    steps, rows = np.diff(times[present]), log.rows[present]
+    if len(steps) < 10:
+        return []
+    if log.clock.kind != "elapsed" and np.mean(steps == 0) > 0.2:
+        return [Doubt("many rows share their time stamp, so they are fitted too early. Give the time more finely.")]
+    back = np.flatnonzero(steps < -5 * abs(np.median(steps)))
+    if 0 < len(back) <= 2 and np.any(inside[present][: back[0] + 1]) and np.any(inside[present][back[0] + 1 :]):
+        cause = "as if two logs were joined, or a 12-hour clock had no AM and PM"
+        return [Doubt(f"at row {rows[back[0] + 1]} the clock goes back, {cause}. The times are taken as they stand.")]
+    return []
 
 
 def _over_run(log: Log, timeline: Timeline, time: Time, name: str) -> tuple[list[list[float]], list[str]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.core.errors import InputError, suggest
+from lgf_fem.core.errors import Doubt, InputError, suggest
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.problems.inverse.logs import clock as clocks
 from lgf_fem.problems.inverse.logs.cells import canonical, is_number, match, temperature_scale
@@ -18,9 +18,12 @@ from lgf_fem.problems.inverse.settings import Table
 
 # Loggers' numbers for no reading, apart from their sign. They count so only far from the rest of their column.
 _MARKS = {999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 6999, 7999, 8888, 3276.7, 3276.8}
-_MARKS |= {32767, 32768, 65535}
+_MARKS |= {888.88, 888.9, 32767, 32768, 65535}
 # Instruments report an overload as 9.9e37, or as the largest number that they have.
 OVERLOAD = 1e30
+# A lone value is doubted if it lies this many times the column's range away from both neighbours.
+WILD = 10
+_PREFIXED = re.compile(r"[km\u03bc][wv](/.*)?|w/[cm]m.*|btu.*")
 # A table may end with so many rows of text, such as totals.
 FOOTER = 10
 
@@ -42,7 +45,13 @@ class Log:
 
 
 def read_log(
-    table: Table, names: list[str], *, timed: bool = True, end: float | None = None, others: Collection[str] = ()
+    table: Table,
+    names: list[str],
+    *,
+    timed: bool = True,
+    end: float | None = None,
+    others: Collection[str] = (),
+    is_signal: bool = False,
 ) -> Log:
     """`others` are the file's columns that the study reads elsewhere. None of them is unused or a clock."""
     renamed = table.columns if isinstance(table.columns, dict) else {}
@@ -55,18 +64,27 @@ def read_log(
     columns = _columns(sheet, wanted)
     elsewhere = {k for k, heading in enumerate(sheet.headings) if match(heading, set(map(canonical, others)))}
     timing = clocks.clock_columns(sheet, table, {*columns.values(), *elsewhere}) if timed else []
+    fraction = None if table.time_format else clocks.milliseconds_column(sheet, timing, {*columns.values(), *elsewhere})
+    timing = [column for column in timing if column != fraction]
     notes = _drop_footer(sheet, timing)
     idle = {k for k, heading in enumerate(sheet.headings) if match(heading, clock_names) and not timed}
-    notes += _match_up(sheet, columns, {*timing, *elsewhere, *idle}, names)
+    notes += _match_up(sheet, columns, {*timing, *elsewhere, *idle, fraction}, names)
     mark = table.decimal or sheet.decimal_mark([*columns.values(), *timing])
     numbers = sheet.numbers(list(columns.values()), mark, [one for one in table.missing or [] if isinstance(one, str)])
-    notes += _drop_marks(sheet, numbers, list(columns.values()), table)
+    notes += _drop_marks(sheet, numbers, list(columns.values()), table, is_signal)
+    notes += [
+        note
+        for values, k in zip(numbers.T, columns.values(), strict=True)
+        for note in _remarks(sheet, values, k, is_signal)
+    ][:10]
     values = np.full((len(numbers), len(names)), np.nan)
     values[:, [names.index(name) for name in columns]] = numbers
     used = np.flatnonzero(~np.isnan(values).all(axis=1))
     if not len(used):
         raise InputError("every reading is missing.")
     clock = clocks.read_clock(sheet, timing, table, mark, end) if timed else Clock(np.zeros(len(sheet.rows)))
+    if fraction is not None and not np.nansum(clock.values % 1):
+        clock = replace(clock, values=clock.values + np.nan_to_num(sheet.numbers([fraction], mark)[:, 0]) / 1000)
     rows, began = np.array([row for row, _ in sheet.rows])[used], float(np.nanmin(clock.values, initial=np.inf))
     clock = replace(clock, values=clock.values[used])
     if np.isnan(clock.values).any():
@@ -99,7 +117,7 @@ def _drop_footer(sheet: Sheet, timing: list[int]) -> list[str]:
     return [f"from row {dropped[-1]} on there is text in place of times, which is left out."] if dropped else []
 
 
-def _match_up(sheet: Sheet, columns: dict[str, int], known: set[int], names: list[str]) -> list[str]:
+def _match_up(sheet: Sheet, columns: dict[str, int], known: set[int | None], names: list[str]) -> list[str]:
     """A column of no sensor beside a sensor without a column may be a misspelling, and is refused."""
     absent, taken = [name for name in names if name not in columns], known | set(columns.values())
     spare = [k for k in range(len(sheet.headings)) if k not in taken and sheet.first(k)]
@@ -114,20 +132,45 @@ def _match_up(sheet: Sheet, columns: dict[str, int], known: set[int], names: lis
     return notes + [f"column {k + 1} ({sheet.headings[k]!r:.40}) is not used." for k in spare[:10]]
 
 
-def _drop_marks(sheet: Sheet, numbers: Array, columns: list[int], table: Table) -> list[str]:
+def _drop_marks(sheet: Sheet, numbers: Array, columns: list[int], table: Table, is_signal: bool) -> list[str]:
     """Put NaN in place of what stands for no reading, and say where the study has not asked for that."""
     numbers[np.isin(numbers, [one for one in table.missing or [] if not isinstance(one, str)])] = np.nan
-    notes = []
+    notes: list[str] = []
     for values, column in zip(numbers.T, columns, strict=True):
         marked = np.abs(values) >= OVERLOAD
         if table.missing is None:
-            marked |= _are_marks(np.where(marked, np.nan, values))
+            suspect = _are_marks(np.where(marked, np.nan, values))
+            # A signal may well jump to a round height.
+            if (kept := suspect & (values > 0) & is_signal).any():
+                row, cells = sheet.rows[int(kept.argmax())]
+                mend = "If it stands for no reading, list it under missing; if not, set missing = []."
+                notes.append(Doubt(f"{sheet.place(row, column)}: {cells[column]} is taken as it stands. {mend}"))
+            marked |= suspect & ~kept
         if count := int(marked.sum()):
             row, cells = sheet.rows[int(marked.argmax())]
             more = f", as do {count - 1:,} more in that column" * (count > 1)
             notes.append(f"{sheet.place(row, column)}: {cells[column]} counts as no reading{more}.")
             values[marked] = np.nan
     return notes[:10]
+
+
+def _remarks(sheet: Sheet, values: Array, column: int, is_signal: bool) -> list[str]:
+    """On a column's unit, and on a lone value far from all others. In a signal, one above them may be a pulse."""
+    notes: list[str] = []
+    if any(map(_PREFIXED.fullmatch, sheet.units(column))):
+        notes.append(f"{sheet.place(sheet.header, column)} is not in SI units, and is not converted.")
+    present = np.flatnonzero(~np.isnan(values))
+    if len(present) >= 20:
+        series = values[present]
+        padded = np.r_[series[1], series, series[-2]]
+        below, above = np.minimum(padded[:-2], padded[2:]) - series, series - np.maximum(padded[:-2], padded[2:])
+        jumps = below if is_signal else np.maximum(below, above)
+        others = np.delete(series, jumps.argmax())
+        if jumps.max() > WILD * max(np.ptp(others), 0.01 * np.abs(others).max()) > 0:
+            row, cells = sheet.rows[present[jumps.argmax()]]
+            mend = "If it stands for no reading, list it under missing."
+            notes.append(Doubt(f"{sheet.place(row, column)}: {cells[column]} lies far from all other values. {mend}"))
+    return notes
 
 
 def _are_marks(values: Array) -> Mask:

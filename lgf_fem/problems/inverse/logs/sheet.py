@@ -34,6 +34,9 @@ class Sheet:
     # By their first cell, the rows above the names.
     titles: dict[str, list[str]] = field(default_factory=dict)
 
+    # Whether LabVIEW has begun anew, under a further header.
+    has_segments: bool = False
+
     def place(self, row: int, column: int) -> str:
         heading = self.headings[column] if column < len(self.headings) else ""
         return f"row {row}, column {column + 1}" + (f" ({heading!r:.40})" if heading else "")
@@ -117,13 +120,16 @@ def read_sheet(table: Table, names: Collection[str], clocks: Collection[str]) ->
 def _row_of_names(layout: Layout, names: Collection[str], clocks: Collection[str]) -> tuple[float, int, list[str]]:
     """Its score, its number and its cells. Of two that are as good, the one nearer the readings counts."""
     best: tuple[float, int, list[str]] = (0, 0, [])
+    # Where a value shows that the readings have begun.
+    watched: list[int] = []
     for row, cells in islice(layout.rows(), MAX_TITLE_ROWS):
         short = [cell for cell in cells if len(cell) < 200]
         named, timed = ({match(cell, known) for cell in short} - {None} for known in (names, clocks))
         score = len(named) + 0.9 * bool(timed)
         if score > best[0] or (score and score == best[0] and len(cells) >= len(best[2])):
             best = (score, row, cells)
-        elif best[0] >= 1 and _is_value(cells[0]):
+            watched = [0, *(k for k, cell in enumerate(cells) if len(cell) < 200 and match(cell, names))]
+        elif best[0] >= 1 and any(_is_value(cells[k]) for k in watched if k < len(cells)):
             break
     return best
 
@@ -147,7 +153,7 @@ def _fill(sheet: Sheet, layout: Layout) -> None:
             sheet.titles[cells[0]] = [*cells, ""]
             continue
         if _LABVIEW_END in sheet.titles and (in_labview_header or cells[0] in ("Channels", "Notes")):
-            in_labview_header = cells[0] != _LABVIEW_END
+            in_labview_header, sheet.has_segments = cells[0] != _LABVIEW_END, True
             continue
         comment = cells[0].startswith("#") and not (any(cells[1:]) and _ERROR.fullmatch(cells[0].upper()))
         if comment or cells == sheet.headings or cells in sheet.captions:

@@ -88,7 +88,18 @@ def read_stamps(texts: list[str], order: str | None, pair: str | None = None) ->
     if len(set(zones)) > 1:
         raise StampError(zones.index(not zones[0]), "differs from the first row in having a time zone or not")
     numbers = _day_numbers(days, order)
-    return Stamps(seconds + DAY * np.array([numbers[day] for day in days]), True, zones[0])
+    seconds += DAY * np.array([numbers[day] for day in days])
+    if any(clocks):
+        _require_midnights(seconds, [index for index, clock in enumerate(clocks) if clock is None])
+    return Stamps(seconds, True, zones[0])
+
+
+def _require_midnights(seconds: Array, bare: list[int]) -> None:
+    """Some programs write midnight as the date alone. Out of its order, a bare date is a row that was cut off."""
+    steps = np.diff(seconds) * np.sign(np.median(np.diff(seconds)) or 1) if bare else np.zeros(0)
+    for index in bare:
+        if np.any(steps[max(index - 1, 0) : index + 1] < 0):
+            raise StampError(index, "has no time of day")
 
 
 def _pair_of(clocks: list[re.Match[str]]) -> str:
@@ -118,9 +129,12 @@ def _since_midnight(clock: re.Match[str] | None, pair: str, index: int, dated: b
     return 3600 * hours + 60 * (minutes - ahead) + seconds + float(f"0.{clock['fraction'] or 0}")
 
 
-def _named_day(text: str) -> int | None:
+def _named_day(text: str, order: str = "dmy") -> int | None:
     try:
-        return parser.parse(text, default=datetime(2000, 1, 1), ignoretz=True).toordinal() - _EPOCH
+        return (
+            parser.parse(text, default=datetime(2000, 1, 1), ignoretz=True, yearfirst=order == "ymd").toordinal()
+            - _EPOCH
+        )
     except (ValueError, OverflowError):
         return None
 
@@ -132,7 +146,7 @@ def _day_number(text: str, order: str) -> int | None:
     elif numeric := _NUMERIC_DATE.fullmatch(text):
         fields = dict(zip("ymd" if len(numeric[1]) == 4 else order, numeric.group(1, 3, 4), strict=True))
     else:
-        return _named_day(text) if is_date(text) else None
+        return _named_day(text, order) if is_date(text) else None
     year = int(fields["y"])
     year += 0 if year > 99 else 2000 if year < 70 else 1900
     try:
@@ -163,13 +177,26 @@ def _day_numbers(days: tuple[str, ...], order: str | None) -> dict[str, int]:
 
 
 def read_formatted(texts: Iterable[str], pattern: str) -> Stamps:
-    """By the directives of C's strftime."""
-    moments = []
+    """By the directives of Python's strptime."""
+    moments, pattern = [], pattern.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
     for index, text in enumerate(texts):
         try:
-            moments.append(datetime.strptime(text, pattern))
+            moments.append(_parsed(text, pattern))
         except (ValueError, re.error):
             raise StampError(index, f"does not follow the time_format {pattern!r}") from None
     seconds = np.array([moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments])
     dated = re.search("%[djcx]", pattern) is not None
     return Stamps(seconds if dated else seconds % DAY, dated, moments[0].tzinfo is not None)
+
+
+def _parsed(text: str, pattern: str) -> datetime:
+    """Campbell's loggers write 01:30 as the number 130, and may end a day with 2400."""
+    words, wanted, days = text.split(), pattern.split(), 0
+    if len(words) != len(wanted):
+        return datetime.strptime(text, pattern)
+    for index, directives in enumerate(wanted):
+        if directives in ("%H%M", "%H%M%S"):
+            words[index] = words[index].zfill(len(directives))
+            if words[index].rstrip("0") == "24":
+                words[index], days = "0" * len(directives), 1
+    return datetime.strptime(" ".join(words), pattern) + timedelta(days)

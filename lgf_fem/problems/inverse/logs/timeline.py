@@ -43,7 +43,7 @@ class Timeline:
             self.origin = Clock(np.zeros(1))
         else:
             self.origin = Clock(np.array([began]), leading.kind, 1.0, leading.zoned)
-            self.notes.append(f"Time 0 is {describe(self.origin)}, the first row of {name}.")
+            self.notes.append(f"Time 0 is {describe(self.origin)}, the earliest row of {name}.")
         if self.origin.kind == "daily" and leading.kind == "dated":
             seconds = self.origin.values + DAY * np.round((began - self.origin.values) / DAY)
             self.origin = Clock(seconds, "dated", 1.0, leading.zoned)
@@ -69,6 +69,17 @@ class Timeline:
         if clock.kind == "dated" and not clock.zoned:
             self._look_for_summer_time(clock.values, name)
         return np.round(seconds, 6) * factor
+
+    def window(self, ends: list[str | float]) -> tuple[float, float]:
+        """A number is in the study's time already."""
+        moments = [moment(end, "window") if isinstance(end, str) else None for end in ends]
+        first, last = (
+            float(end if clock is None else self.times(clock, "measurements.window")[0])
+            for end, clock in zip(ends, moments, strict=True)
+        )
+        if last <= first and moments[1] is not None and moments[1].kind == "daily":
+            last += DAY / (self.unit or 1.0)
+        return first, last
 
     def _note(self, text: str) -> None:
         self.notes += [text] * (text not in self.notes)

@@ -49,7 +49,10 @@ def _read_segy(path: Path, interval: float | None, shots: int, sensors: int) -> 
     fields = segyio.TraceField
     try:
         with warnings.catch_warnings(action="error"), segyio.open(path, ignore_geometry=True, endian=endian) as file:
-            traces, microseconds = file.trace.raw[:].astype(float), segyio.tools.dt(file, fallback_dt=0)
+            traces, weighting = file.trace.raw[:].astype(float), file.attributes(fields.TraceWeightingFactor)[:]
+            # The headers' intervals have no sign, and either may be left at 0.
+            stated = (file.bin[segyio.BinField.Interval], file.header[0][fields.TRACE_SAMPLE_INTERVAL])
+            intervals = {int(one) % 2**16 for one in stated} - {0}
             records, states, delays, scalars = (
                 file.attributes(key)[:]
                 for key in (
@@ -63,7 +66,7 @@ def _read_segy(path: Path, interval: float | None, shots: int, sensors: int) -> 
         raise InputError("this is no SEG-Y file with traces of one length, or a damaged one.") from None
     if len(traces) != shots * sensors:
         raise InputError(f"there are {len(traces):,} traces, and the study has {shots} shots of {sensors} sensors.")
-    if interval is None and not microseconds > 0:
+    if interval is None and len(intervals) != 1:
         raise InputError("the headers have no sample interval, or two that differ. Give interval.")
     if np.ptp(delays):
         raise InputError("the traces begin at different times after their shots. Shift them to one delay.")
@@ -72,6 +75,9 @@ def _read_segy(path: Path, interval: float | None, shots: int, sensors: int) -> 
         notes.append(
             Doubt(f"by their headers, the traces do not come as {shots} shots of {sensors}. Sort them by shot.")
         )
+    if weighting.any():
+        traces *= 2.0 ** -np.clip(weighting, -100, 100)[:, None]
+        notes.append("the traces are scaled by their headers' weighting factors.")
     if dead := int(np.sum(is_dead := np.isin(states, (2, 3)))):
         traces[is_dead] = np.nan
         notes.append(f"{dead} traces are marked as dead, and are left out.")
@@ -81,4 +87,4 @@ def _read_segy(path: Path, interval: float | None, shots: int, sensors: int) -> 
     if interval is not None:
         notes += [f"with interval, the headers' delay of {delay:g} s is not used."] * bool(delay)
         return traces, Clock(interval * samples), notes
-    return traces, Clock(delay + 1e-6 * microseconds * samples, unit=1.0), notes
+    return traces, Clock(delay + 1e-6 * intervals.pop() * samples, unit=1.0), notes

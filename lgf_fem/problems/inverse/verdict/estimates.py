@@ -18,6 +18,8 @@ VAGUE, VAGUE_HISTORY = 0.25, 0.25
 ALIKE = 0.99
 # A field is doubted if this share of it sits on a bound.
 ON_BOUND = 0.01
+# More knots are advised if their spacing rules the band at this share of them.
+COARSE = 0.1
 # Correlations are given for at most so many constants.
 LISTED = 50
 
@@ -74,6 +76,11 @@ class Estimates:
     def _add_rows(self, block: Block, place: slice, findings: Findings) -> tuple[Array, Array]:
         point, deviations = self.point[place], self.deviations[place]
         values, slopes = block.transform(point)
+        if block.is_history:
+            missed = _between_knots(block, point)
+            if np.mean(missed > 2 * deviations) > COARSE:
+                findings.notes.append(f"More knots would narrow the band of {block.name}, which bends between them.")
+            deviations = np.hypot(deviations, missed)
         errors = np.abs(slopes) * deviations
         if block.transform.kind == "log":
             spread = np.exp(np.minimum(self.reach * deviations, 30))
@@ -121,6 +128,13 @@ class Estimates:
             }
 
 
+def _between_knots(block: Block, point: Array) -> Array:
+    """How far the knots of the best straight lines lie off a curve: a twelfth of the second difference."""
+    assert block.knots is not None
+    lengths = np.diff(block.knots)
+    return np.r_[0, np.abs(np.diff(np.diff(point) / lengths)) * (lengths[1:] + lengths[:-1]) / 24, 0]
+
+
 def _vague_times(block: Block, values: Array, errors: Array) -> list[str]:
     assert block.knots is not None
     vague = block.knots[errors > VAGUE_HISTORY * np.abs(values).max()]
@@ -141,11 +155,9 @@ def _vague_constants(vague: list[str], findings: Findings) -> list[str]:
     ]
     if vague:
         names = ", ".join(vague[:10]) + f" and {len(vague) - 10} more" * (len(vague) > 10)
-        pairs = [f"{one} and {other}" for one, other, _ in alike if one in vague and other in vague]
+        are_alike = any(one in vague and other in vague for one, other, _ in alike)
         cause = (
-            f"They tell only a combination of {pairs[0]}: fix one."
-            if pairs
-            else "Fix it, or add a sensor that sees it."
+            "They tell only a combination of these: fix one." if are_alike else "Fix it, or add a sensor that sees it."
         )
         notes.append(Doubt(f"The readings do not determine {names}: the standard error is over {VAGUE:.0%}. {cause}"))
     return notes + [

@@ -21,8 +21,8 @@ from lgf_fem.problems.inverse.verdict.residuals import NEGLIGIBLE, Residuals
 
 # Up to so many variables get a Jacobian.
 DENSE = 600
-# A value that moves by less than this share is not warned of, however small its error bar.
-SLIGHT = 5e-3
+# A value's move is warned of above so many standard errors; or above one, if it is also over this share.
+FAR, SLIGHT = 1.5, 5e-3
 
 
 @dataclass
@@ -66,26 +66,30 @@ class Judge:
 
     def _add_errors(self, posterior: Posterior) -> None:
         unknown, findings = self.fitting.unknown, self.findings
-        kind = Doubt if np.isnan(posterior.covariance).any() else str
-        findings.notes += map(kind, posterior.notes)
+        findings.notes += posterior.notes
         Estimates(unknown, self.x, posterior, self.derived).fill(findings)
         values = unknown.named(unknown(self.x)[0])
-        for block in unknown.fields:
+        for block in unknown.fields if posterior.fields else ():
             assert isinstance(block, UnknownField)
             findings.cells[f"{block.name}_error"] = values[block.name] * block.on_cells(posterior.fields[block.name])
         if self.linear is not None:
             self._look_for_descent(self.linear)
 
     def _moves(self, linear: Linearised, change: Array, pull: Array | float = 0.0) -> tuple[str, float] | None:
-        """The constant that a change of the residuals moves the most standard errors over one, and by what share."""
+        """The constant that a change of the residuals moves the most, if that matters; and the share that it moves."""
         inverse, _ = linear.inverse(linear.in_units(self.prior))
         unknown, errors, found = self.fitting.unknown, self.findings.errors, []
         moves = -linear.units * (inverse @ (linear.jacobian.T @ change + pull))
+        # Readings without noise have error bars that any rounding would pass.
+        has_noise = self.fitting.misfit.noise.is_stated or not (
+            self.residuals.is_negligible and self.residuals.is_smooth
+        )
         for block, place in unknown.among_few.items():
             values, slopes = block.transform(linear.point[place])
             for label, value, move in zip(block.labels, values, slopes * moves[place], strict=False):
-                if abs(move) > max(errors[label], SLIGHT * abs(value)) and value:
-                    found.append((abs(move) / (errors[label] or 1e-300), label, float(move / abs(value))))
+                times_error = abs(move) / (errors[label] or 1e-300)
+                if value and ((has_noise and times_error > FAR) or (times_error > 1 and abs(move / value) > SLIGHT)):
+                    found.append((times_error, label, float(move / abs(value))))
         return max(found)[1:] if found else None
 
     def _look_for_descent(self, linear: Linearised) -> None:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lgf_fem.core import memory
+from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.problems.inverse.fitting import Fitting
 
@@ -26,7 +28,9 @@ class Linearised:
             shift = unknown.from_few(distance * self.units * (np.arange(len(self.point)) == index))
             return fitting.residuals(x + shift)[present]
 
-        known = fitting.jacobian
+        known, ranks = fitting.jacobian, unknown.ranks
+        needed = 32.0 * ranks.size * len(self.residuals) * len(self.point)
+        memory.require(needed, memory.available_to(ranks), "the Jacobian", "Use fewer knots, regions or readings.")
         self.jacobian = np.empty((len(self.residuals), len(self.point))) if known is None else known
         for block, place in unknown.among_few.items() if known is None else ():
             for index in range(place.start, place.stop):
@@ -61,6 +65,11 @@ class Posterior:
     fields: dict[str, Array]
     notes: list[str]
 
+    @classmethod
+    def unknown(cls, count: int) -> "Posterior":
+        note = "There are too few readings to tell their noise, so there are no error bars. State measurements.noise."
+        return cls(np.full((count, count), np.nan), 1.0, {}, [Doubt(note)])
+
 
 def dense_posterior(linear: Linearised, prior: Array) -> Posterior:
     """`prior` is the penalties' Hessian in the scale of the squared residuals.
@@ -78,8 +87,7 @@ def dense_posterior(linear: Linearised, prior: Array) -> Posterior:
     if misfit.noise.is_stated:
         variances = np.fmax(variances, 1.0)
     elif np.isnan(variances[groups]).any():
-        note = "There are too few readings to tell their noise, so there are no error bars. State measurements.noise."
-        return Posterior(np.full_like(inverse, np.nan), 1.0, {}, [note])
+        return Posterior.unknown(len(inverse))
     each = variances[groups]
     scatter = jacobian.T @ (each[:, None] * jacobian) + each.mean() * linear.in_units(prior)
     covariance = linear.in_units(inverse @ scatter @ inverse + WILD**2 * unseen)

@@ -25,6 +25,8 @@ OF_A_FIELD, OF_A_CONSTANT = np.log(2), 3.0
 # The search ends when two combinations in a row add less than this many deviations.
 FAINT = 0.3
 STEP = 2e-3
+# Without a stated noise, so many readings must be left over to estimate it.
+LEAST_FREEDOM = 5
 
 
 class SmoothPrior:
@@ -103,6 +105,12 @@ def lowrank_posterior(fitting: Fitting, x: Array, residuals: Array, prior: Array
     priors = _Priors(fitting, x, prior / noise**2)
     rows, is_complete = _telling_rows(fitting, x, residuals, priors, noise, min(rank, misfit.count))
     _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    freedom = np.inf
+    if not misfit.noise.is_stated:
+        # The fit has taken up some of the noise, so there is more of it than the residuals show.
+        if (freedom := misfit.count - float(np.sum(sizes**2 / (1 + sizes**2)))) < LEAST_FREEDOM:
+            return Posterior.unknown(len(prior))
+        sizes *= np.sqrt(freedom / misfit.count)
     # Along each of these, the readings take the unit variance away.
     learned = directions * (sizes / np.hypot(1, sizes))[:, None]
     few, *grids = np.split(learned, priors.cuts[:-1], axis=1)
@@ -119,7 +127,7 @@ def lowrank_posterior(fitting: Fitting, x: Array, residuals: Array, prior: Array
         notes.append(
             f"The readings tell more than a rank of {len(rows)} holds; a larger uncertainty_rank lowers the errors."
         )
-    return Posterior(covariance, np.inf, fields, notes)
+    return Posterior(covariance, freedom, fields, notes)
 
 
 def _telling_rows(

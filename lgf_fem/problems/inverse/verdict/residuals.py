@@ -48,6 +48,13 @@ class Residuals:
         return self.serial > max(IN_TIME, 3 / np.sqrt(max(self.pairs, 1)))
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether they are not noise, or too few to tell."""
+        return (
+            self.are_serial or not self.is_transient or self.rms < 1e-4 * (self.misfit.scale / self.misfit.count) ** 0.5
+        )
+
+    @property
     def scatter(self) -> float:
         """The part of the residuals that changes from each reading to the next, as noise does."""
         return self.rms * max(1 - max(self.serial, 0), 0) ** 0.5
@@ -89,7 +96,8 @@ class Residuals:
                 kind(
                     f"The residuals are not independent: each has a correlation of {serial:.2f} with the next. So the "
                     f"error bars are too small, by a factor of {np.sqrt((1 + serial) / (1 - serial)):.2g} or more. "
-                    "The model may miss something, or the noise drifts."
+                    f"Either the noise drifts, or the values are off since the model or its mesh misses something. "
+                    f"The worst trace is {self.columns[int(np.argmax(np.sum(self.values**2, axis=1)))]}."
                 )
             ]
         if self.values.shape[2] > MOST_COMPARED:
@@ -123,7 +131,7 @@ class Residuals:
         more = f", and {len(found) - 1} more," * (len(found) > 1)
         return [
             Doubt(
-                f"The reading of {self.columns[found[0][0]]} at time {found[0][1]:g}{more} lies far off the fit. If "
-                "it is a fault of the logger, empty its cell or list its value under missing."
+                f"The reading of {self.columns[found[0][0]]} at time {found[0][1]:g}{more} lies far off the fit. "
+                "Either the model cannot follow a sudden change, or the reading is faulty and should be removed."
             )
         ]

@@ -47,7 +47,10 @@ def lgf(*arguments, cwd=ROOT, **environment):
 
 
 def mpirun(ranks, *arguments, timeout=120):
-    return finish(start(BIN / "mpirun", "-n", ranks, sys.executable, *arguments), timeout)
+    # With more ranks than cores, one that waits must not spin.
+    polite = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "30"}
+    settings = polite if ranks > len(os.sched_getaffinity(0)) else {}
+    return finish(start(BIN / "mpirun", "-n", ranks, sys.executable, *arguments, **settings), timeout)
 
 
 def summary(folder):

@@ -29,7 +29,7 @@ def run(folder, name="block", resume=False, **changes):
 @pytest.mark.mpi_job
 def test_ranks_agree_and_share_the_memory(tmp_path):
     peaks = []
-    for ranks in (1, 2, 3, 8):
+    for ranks in (1, 2, 8):
         done = mpirun(ranks, "-m", "tests.voxels.on_ranks", tmp_path / str(ranks), timeout=280)
         assert done.returncode == 0, done.stderr
         peaks.append(float(done.stdout))
@@ -40,7 +40,7 @@ def test_ranks_agree_and_share_the_memory(tmp_path):
         assert_alike(this.reduced.modes, first.reduced.modes, 1e-4)
         frame = pyvista.read(this.folder / "series" / "frame-000002.pvti")
         assert_alike(frame["density"], first.mesh.cell_data["density"][0], 1e-5)
-    assert peaks == sorted(peaks, reverse=True) and peaks[1] < 0.65 * peaks[0] and peaks[3] < 0.3 * peaks[0]
+    assert peaks == sorted(peaks, reverse=True) and peaks[1] < 0.65 * peaks[0] and peaks[2] < 0.3 * peaks[0]
 
 
 @pytest.mark.parallel

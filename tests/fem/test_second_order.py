@@ -117,8 +117,8 @@ def test_multigrid_goes_down_through_first_order(simplices):
 def test_heat_is_exact_for_a_parabola():
     changes = {"problem__objective": "heat", "problem__loads": [{"source": 1.0}], "mesh__cells": [2, 1, 1]}
     assert compliance(model("block", ALONE, mesh__order=2, mesh__simplices=True, **changes)) == pytest.approx(8 / 3)
-    with pytest.raises(InputError, match="second order is for topology and heat"):
-        model("echo", ALONE, mesh__order=2)
+    with pytest.raises(InputError, match="second order is for topology, heat and wave"):
+        model("glow", ALONE, mesh__order=2)
 
 
 def test_a_node_set_gets_the_nodes_on_the_diagonals_of_cut_cells(tmp_path):

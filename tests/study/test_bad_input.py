@@ -45,7 +45,7 @@ from tests.support import ROOT, optimize, study
         ),
         ("warm", {"problem__sensors__edge": [2.5, 0.0]}, "problem.sensors.edge: .*outside the mesh"),
         ("wall", {"problem__sensors__T2": [6.0, 7.0]}, r"wall\.csv: row 1, column 3 .*outside the mesh"),
-        ("wall", {"problem__time__end": 3600.0}, r"wall\.csv: row \d+, column 1 .*outside the run"),
+        ("wall", {"problem__time__end": 3.0}, r"wall\.csv: its times go from 0 to 7200, and none lies within the run"),
         ("warm", {"problem__sensors__t_2": [0.5, 0.5]}, "cannot be told from 'T 2'"),
         ("warm", {"problem__sensors__edge": "here"}, "problem.sensors.edge: .*coordinates"),
         (

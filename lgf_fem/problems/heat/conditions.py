@@ -162,7 +162,8 @@ class Conditions:
         counts = np.bincount(part.bodies, anchors[part.cells].any(axis=1), int(part.ranks.max(part.bodies)) + 1)
         if not part.ranks.add(counts).all():
             raise InputError(
-                "problem.boundaries: a steady state needs a temperature, or a convection above 0, on each body."
+                "problem.boundaries: a steady state needs a temperature or convection on each body. An unknown "
+                "film coefficient must start above 0."
             )
 
 

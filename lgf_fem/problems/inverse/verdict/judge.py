@@ -108,8 +108,13 @@ class Judge:
         noise = 1.0 if misfit.noise.is_stated else max(residuals.scatter, NEGLIGIBLE * spread)
         self.findings.metrics["time_step_effect"] = size / noise
         moved = self.linear and self._moves(self.linear, change)
-        effects = [f"the fit by {size / noise:.2g} times the noise"] * (size > noise)
-        effects += [f"{moved[0]} by {100 * moved[1]:+.2g}%, which is more than its standard error"] if moved else []
+        effects = []
+        if size > noise and (misfit.noise.is_stated or noise == residuals.scatter):
+            effects.append(f"the fit by {size / noise:.2g} times the noise")
+        elif size > noise:
+            effects.append(f"the fit by {size / spread:.1%} of the readings' spread, which is more than their noise")
+        if moved:
+            effects.append(f"{moved[0]} by {100 * moved[1]:+.2g}%, which is more than its standard error")
         if effects:
             self.findings.notes.append(
                 Doubt(f"Halving the time step moves {', and '.join(effects)}. {self.step_advice}")

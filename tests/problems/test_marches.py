@@ -201,7 +201,7 @@ def test_reversal_gives_every_state_within_its_slots(steps, slots):
 @pytest.mark.parametrize("name", ["echo", "warm"])
 def test_a_memory_limit_holds_and_leaves_the_gradient(name):
     changes = {"mesh__cells": [40, 20], "problem__time__steps": 400}
-    free, limited = model(name, **changes), model(name, problem__memory_limit=0.9, **changes)
+    free, limited = (model(name, problem__memory_limit=limit, **changes) for limit in (1000.0, 0.9))
     expected = free.evaluate(free.start).gradient
     tracemalloc.start()
     found = limited.evaluate(limited.start).gradient

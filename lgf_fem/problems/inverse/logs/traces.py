@@ -9,7 +9,8 @@ from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.grids import read_array
 from lgf_fem.problems.inverse.logs.clock import Clock
-from lgf_fem.problems.inverse.logs.log import OVERLOAD, Log
+from lgf_fem.problems.inverse.logs.log import Log
+from lgf_fem.problems.inverse.logs.marks import OVERLOAD
 from lgf_fem.problems.inverse.settings import Measurements
 
 

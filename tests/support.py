@@ -13,11 +13,20 @@ from benchmarks.common import ROOT, WORLD, model, optimize, reaching, study
 from mpi4py import MPI
 
 from lgf_fem.core.ranks import Ranks
+from lgf_fem.study.run import Watcher
 
 __all__ = ["ROOT", "WORLD", "model", "optimize", "reaching", "study"]
 
 BIN = Path(sys.executable).parent
 ALONE = Ranks(MPI.COMM_SELF)
+
+
+class StopAfter(Watcher):
+    def __init__(self, solves):
+        self.solves = solves
+
+    def solved(self, record):
+        self.stop = record.solve >= self.solves
 
 
 def start(*command, cwd=ROOT, **environment):

@@ -59,6 +59,11 @@ def _beside_study(name: str, info: ValidationInfo) -> str:
     return FileName(path if "\\" not in name or path.exists() else folder / name.replace("\\", "/"))
 
 
+def as_list(value: Any) -> Any:
+    """One item may stand without its list."""
+    return value if isinstance(value, list) else [value]
+
+
 def _ordered(pair: list[float]) -> list[float]:
     if pair[0] > pair[1]:
         raise ValueError(f"a range goes from low to high, such as [{pair[1]:g}, {pair[0]:g}].")

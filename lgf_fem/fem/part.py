@@ -109,11 +109,7 @@ class Part:
 
     def gradients(self, local: Array) -> Array:
         """The gradient of a vector field at each cell's centre, indexed by cell, axis and component."""
-        shapes = quadrature.element(self.dimension, self.cells.shape[1])
-        slopes = shapes.tabulate(1, shapes.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
-        return np.linalg.solve(
-            slopes @ quadrature.from_first_corner(self.points, self.cells), slopes @ local[self.cells]
-        )
+        return quadrature.centre_gradients(self.points, self.cells, local[self.cells])
 
     @cached_property
     def centres(self) -> Array:

@@ -30,6 +30,13 @@ def from_first_corner(points: Array, corners: Indices) -> Array:
     return positions
 
 
+def centre_gradients(points: Array, cells: Indices, values: Array) -> Array:
+    """At each cell's centre, indexed by cell, axis and component. `values` has a row for each node of a cell."""
+    shapes = element(points.shape[1], cells.shape[1])
+    slopes = shapes.tabulate(1, shapes.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+    return np.linalg.solve(slopes @ from_first_corner(points, cells), slopes @ values)
+
+
 def _samples(points: Array, corners: Indices, dimension: int) -> Iterator[tuple[float, Array, Array]]:
     """For each quadrature point: its weight, the shape functions, and each entity's tangent vectors."""
     if dimension == 0:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from lgf_fem.core.settings import Count, File, Positive, Range, Section, Vector
+from lgf_fem.core.settings import Count, File, Positive, Range, Section, Vector, as_list
 
 # By the ending of a file's name.
 SOLID_FORMATS = {
@@ -26,12 +26,8 @@ def _as_range(value: Any) -> Any:
     return value if isinstance(value, list) else [value, value]
 
 
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
 def _as_places(value: Any) -> Any:
-    places = _as_list(value)
+    places = as_list(value)
     return [{"group": place} if isinstance(place, str | int) else place for place in places]
 
 
@@ -41,7 +37,7 @@ def _colour(value: str) -> str:
     return "#" + value.removeprefix("#").lower()
 
 
-Numbers = Annotated[list[Count], Field(min_length=1), BeforeValidator(_as_list)]
+Numbers = Annotated[list[Count], Field(min_length=1), BeforeValidator(as_list)]
 
 
 class Place(Section):
@@ -106,7 +102,7 @@ Where = Annotated[list[Place], Field(min_length=1), BeforeValidator(_as_places)]
 
 class MeshSettings(Section):
     file: File | None = None
-    tags: Annotated[list[File], BeforeValidator(_as_list)] | None = None
+    tags: Annotated[list[File], BeforeValidator(as_list)] | None = None
     box: Annotated[list[Positive], Field(min_length=1, max_length=3)] | None = None
     cells: list[Count] | None = None
     simplices: bool = False

@@ -9,15 +9,7 @@ from lgf_fem.results.report import write_report
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.run import Watcher, run_study
 from lgf_fem.study.simulate import simulate
-from tests.support import ALONE, ROOT, study
-
-
-class StopAfter(Watcher):
-    def __init__(self, solves):
-        self.solves = solves
-
-    def solved(self, record):
-        self.stop = record.solve >= self.solves
+from tests.support import ALONE, ROOT, StopAfter, study
 
 
 def run(name, folder, watcher=None, **changes):

@@ -9,7 +9,7 @@ from lgf_fem.study.compare import compare
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.levels import Levels
 from lgf_fem.study.run import Watcher, build_driver, run_study
-from tests.support import ALONE, WORLD, model, study
+from tests.support import ALONE, WORLD, StopAfter, model, study
 
 SHEET = {"mesh__cells": [120, 40], "problem__filter_radius": 0.09, "optimizer__max_solves": 200}
 
@@ -17,14 +17,6 @@ SHEET = {"mesh__cells": [120, 40], "problem__filter_radius": 0.09, "optimizer__m
 def run(folder, *, resume=False, force=False, watcher=None, **changes):
     settings = study("strip", **SHEET | {"flow": {"levels": 2}} | changes)
     return run_study(settings, folder, Destination(folder, resume, force), ALONE, watcher or Watcher())
-
-
-class StopAfter(Watcher):
-    def __init__(self, solves):
-        self.solves = solves
-
-    def solved(self, record):
-        self.stop = record.solve >= self.solves
 
 
 def test_a_coarse_grid_saves_work_and_is_counted(tmp_path):

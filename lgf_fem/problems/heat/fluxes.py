@@ -32,7 +32,8 @@ class FluxSensors:
                 weights = self._weights(patch, part.frame.point(probe.at, key))
                 columns.append(np.full(len(patch), column))
                 cells.append(patch)
-                drops.append(-weights[:, None] * (direction / np.linalg.norm(direction) @ self._slopes(patch)))
+                slopes = quadrature.centre_gradients(part.points, part.cells[patch], np.eye(part.cells.shape[1]))
+                drops.append(-weights[:, None] * (direction / np.linalg.norm(direction) @ slopes))
         self.columns, self.cells = np.concatenate(columns), np.concatenate(cells)
         nodes = part.cells[self.cells]
         entries = (np.repeat(np.arange(len(nodes)), nodes.shape[1]), nodes.ravel())
@@ -51,13 +52,6 @@ class FluxSensors:
         middle = ranks.add(offsets.sum(axis=0)) / count
         spread = ranks.add((offsets - middle).T @ (offsets - middle))
         return 1 / count - (offsets - middle) @ np.linalg.pinv(spread, rcond=1e-10) @ middle
-
-    def _slopes(self, patch: Indices) -> Array:
-        """The gradients of the shape functions at the centres, indexed by cell, axis and node."""
-        part = self.part
-        shapes = quadrature.element(part.dimension, part.cells.shape[1])
-        slopes = shapes.tabulate(1, shapes.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
-        return np.linalg.solve(slopes @ quadrature.from_first_corner(part.points, part.cells[patch]), slopes)
 
     def read(self, state: Array, conductivity: Array) -> Array:
         terms = conductivity[self.cells] * (self.drops @ self.part.with_ghosts(state))

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from lgf_fem.core.formula import Formula
-from lgf_fem.core.settings import Count, File, NonNegative, Number, Positive, Range, Section, Vector
+from lgf_fem.core.settings import Count, File, NonNegative, Number, Positive, Range, Section, Vector, as_list
 from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.inverse.logs.cells import canonical
@@ -55,10 +55,6 @@ def _spelt(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
 
 
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
 _Number = Annotated[Number, Tag("<number>")]
 _Text = Annotated[str, Tag("<text>")]
 Moment = Annotated[_Number | _Text, _by_form("a number, or a date and time"), BeforeValidator(_spelt)]
@@ -87,7 +83,7 @@ class Table(Section):
         ]
         | None
     ) = None
-    missing: Annotated[list[Mark], BeforeValidator(_listed)] | None = None
+    missing: Annotated[list[Mark], BeforeValidator(as_list)] | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -162,7 +158,7 @@ def _as_patch(value: Any) -> Any:
 
 
 def _as_patches(value: Any) -> Any:
-    return [_as_patch(one) for one in _listed(value)]
+    return [_as_patch(one) for one in as_list(value)]
 
 
 # A value on each cell: a number, a formula, a file, or a list of them of which each covers those before it.

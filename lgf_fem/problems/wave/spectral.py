@@ -45,7 +45,7 @@ class Spectral:
     ) -> None:
         """`lowest` is the least slowness that each cell may get. A `quick` march computes in single precision."""
         self.part = part = regions.part
-        self.shots, self.quick = settings.shots, quick
+        self.shots = settings.shots
         self.counts = _cells_along_axes(regions)
         absorbing, fixed = (_sides(regions, getattr(settings, key), f"problem.{key}") for key in ("absorbing", "fixed"))
         if np.any(absorbing & fixed):
@@ -88,13 +88,13 @@ class Spectral:
         interpolation(part, [source.at for source in settings.sources], keys)
         self.sensors = self._points(np.array([part.frame.point(point, "") for _, point in settings.positions]))
         self.sources = self._points(np.array([part.frame.point(source.at, "") for source in settings.sources]))
-        heard = np.abs(self.sources.weights * self.stepper.packed(self.free)[self.sources.places]).max(axis=1)
-        if heard.min() < 1e-9:
-            raise survey.silent(int(heard.argmin()))
-        self.deaf = (
-            np.abs(self.sensors.weights * self.stepper.packed(self.free)[self.sensors.places]).max(axis=1) < 1e-9
-        )
+        if (silent := self._are_fixed(self.sources)).any():
+            raise survey.silent(int(silent.argmax()))
+        self.deaf = self._are_fixed(self.sensors)
         self.of_shot = [np.flatnonzero(np.array(settings.shot_of_each) == shot) for shot in self.shots]
+
+    def _are_fixed(self, points: Points) -> Mask:
+        return np.abs(points.weights * self.stepper.packed(self.free)[points.places]).max(axis=1) < 1e-9
 
     def _points(self, points: Array) -> Points:
         nodes, weights = zip(

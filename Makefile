@@ -17,7 +17,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-install: $(READY)
+install:  ## TORCH=none leaves out torch, whose CUDA build is several gigabytes
+	sh scripts/install.sh
+	touch $(READY)
 
 $(READY): pyproject.toml constraints.txt scripts/install.sh
 	sh scripts/install.sh

@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     from lgf_fem.optimizers.mma import MMA
     from lgf_fem.optimizers.newton import Newton
     from lgf_fem.optimizers.oc import OC
-    from lgf_fem.results.stored import load
+    from lgf_fem.results.opened import load
+    from lgf_fem.scipy import scipy_method
+    from lgf_fem.scripting.designs import design
+    from lgf_fem.scripting.studies import run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,8 +31,11 @@ __all__ = [
     "Result",
     "Scheduled",
     "SolveError",
+    "design",
     "load",
     "minimize",
+    "run",
+    "scipy_method",
 ]
 
 # Loaded on first use: the command line must set thread counts before NumPy is imported.
@@ -45,8 +51,11 @@ _HOMES = {
     "Result": "api",
     "Scheduled": "flow.scheduled",
     "SolveError": "core.errors",
-    "load": "results.stored",
+    "design": "scripting.designs",
+    "load": "results.opened",
     "minimize": "api",
+    "run": "scripting.studies",
+    "scipy_method": "scipy",
 }
 
 

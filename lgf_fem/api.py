@@ -38,6 +38,15 @@ class Result:
     # How far the worst constraint is past its limit at `x`.
     violation: float = 0.0
 
+    @property
+    def fun(self) -> float:
+        """SciPy's name for the objective."""
+        return self.objective
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.CONVERGED
+
 
 def minimize(
     f: Any,

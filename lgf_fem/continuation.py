@@ -3,6 +3,7 @@
 import numpy as np
 
 from lgf_fem.core.domain import Domain
+from lgf_fem.flow.policy import gain_by_slopes
 from lgf_fem.standing import Limits, State
 
 # A stage ends when the objective has changed by at most this share over this many solves.
@@ -11,6 +12,11 @@ STAGE_SETTLED = (2e-3, 5)
 RAMP_SHARE = 0.8
 # A glide goes at most this many times its pace. Any faster would wreck the design.
 HURRY = 2.0
+# A watchful glide sets out when so many solves have gained under this share of the objective's size, and of all gains
+# so far; or else after this share of the budget.
+FORMED, WAIT_SHARE = (0.02, 3), 0.15
+# It has its usual pace after a step that changed the objective by this share of its size, and stays in these factors.
+USUAL_CHANGE, PACES = 0.002, (0.7, 2.0)
 
 
 def climbed(state: State, limits: Limits, pace: float) -> float:
@@ -21,6 +27,28 @@ def climbed(state: State, limits: Limits, pace: float) -> float:
     if not limits.ramp:
         step = min(step, HURRY * pace)
     return min(state.progress + step * (1 + 1e-9), 1.0)
+
+
+def watchful_pace(state: State, limits: Limits, domain: Domain, usual: float) -> float:
+    """0 until the layout has formed at the start; and then the slower, the more the last step has changed."""
+    if state.before is None or state.kept is None:
+        return usual * (state.progress > 0)
+    # No shift of the objective alters this. For a compliance it is that times the penalty.
+    size = domain.ranks.dot(np.abs(state.kept.gradient), state.kept.x)
+    if state.progress == 0 and not _has_formed(state, limits, size):
+        return 0.0
+    change = abs(gain_by_slopes(state.before, state.kept, domain.ranks))
+    return usual * float(np.clip(np.sqrt(USUAL_CHANGE * size / change) if change else np.inf, *PACES))
+
+
+def _has_formed(state: State, limits: Limits, size: float) -> bool:
+    share, solves = FORMED
+    if any(spent >= WAIT_SHARE * limit for spent, limit in zip(state.spent, limits.budget(state), strict=True)):
+        return True
+    objectives = [row.objective for row in state.history if row.kind != "rejected"]
+    if len(objectives) <= solves:
+        return False
+    return min(objectives[:-solves]) - min(objectives) <= share * min(objectives[0] - min(objectives), size)
 
 
 def stage_is_over(state: State, limits: Limits, domain: Domain) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from enum import StrEnum
+from itertools import takewhile
 from types import MappingProxyType
 from typing import Any
 
@@ -207,7 +208,7 @@ class Driver:
         except SolveError as error:
             if state.kept is None:
                 raise SolveError(f"The start cannot be evaluated: {error}") from None
-            if forecast is None:
+            if forecast is None and not self._retreat():
                 self.failure = str(error)
         kind: Kind = "step" if sample else "rejected"
         if self.flow is not None and forecast is not None:
@@ -258,6 +259,16 @@ class Driver:
         finally:
             at_best = self.state.kept is not None and self.result is not self.state.kept
             problem.restore(best if at_best else kept)
+
+    def _retreat(self) -> bool:
+        """Halve the plain step that has failed, if the limits allow that."""
+        state, most = self.state, self.limits.retreats
+        assert state.kept is not None
+        failed = takewhile(lambda row: row.kind == "rejected", reversed(state.history))
+        if sum(1 for _ in failed) >= most:
+            return False
+        state.following = replace(state.following, x=(state.kept.x + state.following.x) / 2)
+        return True
 
     def _continue(self) -> None:
         """Let the problem change, if that is due."""

@@ -21,6 +21,8 @@ class Limits:
     allowance: float = 0.0
     # If not 0, the first of two stages is a ramp of at most this many solves, on which the problem changes at each.
     ramp: int = 0
+    # How often in a row a plain step that fails may be halved.
+    retreats: int = 0
 
     def __post_init__(self) -> None:
         if self.max_solves is not None:

@@ -1,6 +1,6 @@
-"""The learned flow around `torch.optim.SGD` and `torch.optim.Adam`."""
+"""The learned flow around torch's SGD, Adam and AdamW."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from lgf_fem.adapters.parameters import Parameters
+from lgf_fem.adapters.replicas import Replicas
 from lgf_fem.core.domain import Domain
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.state import Iterate, Record
@@ -20,34 +21,48 @@ from lgf_fem.standing import Limits
 __all__ = ["LGF"]
 
 FORMAT = 2
+_SHARED = ("param_groups", "state")
 
 
 class LGF(torch.optim.Optimizer):
-    """Wraps SGD or Adam. Each `step(closure)` calls the closure once, and may cover many epochs.
+    """Wraps SGD, Adam or AdamW. Each `step(closure)` calls the closure once, and may cover many epochs.
 
     The wrapper shares the parameter groups and the state of `optimizer`, so schedulers work on it. Between
     steps the parameters are one plain step from a point whose true loss is known, never at a forecast.
 
     Args:
-        optimizer: `torch.optim.SGD` without momentum, or `torch.optim.Adam` without amsgrad.
+        optimizer: `torch.optim.SGD`; or `Adam` or `AdamW` without amsgrad.
         flow: `Auto()`, `Scheduled(...)`, or None for the plain optimizer.
+        process_group: the ranks that average their gradients, if they do that without DistributedDataParallel.
     """
 
-    def __init__(self, optimizer: torch.optim.Optimizer, flow: Flow[Any] | None = Auto()) -> None:  # noqa: B008
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        flow: Flow[Any] | None = Auto(),  # noqa: B008 (it holds no state)
+        *,
+        process_group: Any = None,
+    ) -> None:
         Parameters(optimizer)
         super().__init__([dict(group) for group in optimizer.param_groups], optimizer.defaults)
-        self.optimizer, self.flow = optimizer, flow
-        self._share()
+        self.optimizer, self.flow, self._replicas = optimizer, flow, Replicas(process_group)
+        del self.param_groups, self.state
         self._driver: Driver | None = None
         self._signature: list[Any] = []
         self._begin(Parameters(optimizer))
 
-    def _share(self) -> None:
-        self.param_groups, self.state = self.optimizer.param_groups, self.optimizer.state
+    def __getattr__(self, name: str) -> Any:
+        """These two are always the wrapped optimizer's, which replaces them when it loads a state."""
+        if name not in _SHARED:
+            raise AttributeError(f"'LGF' object has no attribute {name!r}")
+        return getattr(self.optimizer, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("optimizer", "flow", "_driver", "_signature")
-        return super().__getstate__() | {name: getattr(self, name) for name in own}
+        return {name: getattr(self, name) for name in ("defaults", "optimizer", "flow", "_driver", "_signature")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: value for name, value in state.items() if name not in _SHARED})
+        self._replicas = Replicas()
 
     @property
     def history(self) -> list[Record]:
@@ -88,12 +103,14 @@ class LGF(torch.optim.Optimizer):
         try:
             parameters.write(x)
             marks = parameters.marks()
-            with torch.enable_grad():
+            with torch.enable_grad(), self._replicas.watching(parameters.tensors):
                 loss = closure()
             evaluation = parameters.evaluation(loss)
             # Without a flow the parameters stay where the caller's own gradients were computed.
             if self.flow is not None:
                 parameters.require_new_gradients(marks, loss)
+                mean = self._replicas.mean(evaluation.objective, x, evaluation.gradient, parameters.tensors[0].device)
+                evaluation = replace(evaluation, objective=mean)
             record = driver.tell(evaluation)
             if driver.failure is not None:
                 raise SolveError(f"A plain step failed: {driver.failure} Try a smaller learning rate.")
@@ -112,17 +129,27 @@ class LGF(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """The wrapped optimizer's, and the flow's under "lgf". It loads with `weights_only=True`."""
         assert self._driver is not None
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
         tree, arrays = flatten(self._driver.state)
         flow = {"format": FORMAT, "flow": repr(self.flow), "signature": self._signature, "tree": tree}
-        return self.optimizer.state_dict() | {"lgf": flow | {"arrays": [torch.tensor(a) for a in arrays]}}
+        saved = self.optimizer.state_dict() | {"lgf": flow | {"arrays": [torch.tensor(a) for a in arrays]}}
+        return self._through(self._optimizer_state_dict_post_hooks, saved)
+
+    def _through(self, hooks: Mapping[int, Callable[..., Any]], state_dict: dict[str, Any]) -> dict[str, Any]:
+        """Each hook may change the state, or return another."""
+        for hook in hooks.values():
+            changed = hook(self, state_dict)
+            state_dict = state_dict if changed is None else changed
+        return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Also takes the state of a plain SGD or Adam."""
+        """Also takes the state of a plain optimizer."""
+        state_dict = self._through(self._optimizer_load_state_dict_pre_hooks, dict(state_dict))
         saved = state_dict.get("lgf")
         if saved is not None and saved["format"] > FORMAT:
             raise InputError("A newer lgf_fem saved this state. Upgrade to load it.")
         self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != "lgf"})
-        self._share()
         self._driver = None
         driver = self._begin(Parameters(self.optimizer))
         if saved is not None:
@@ -130,3 +157,5 @@ class LGF(torch.optim.Optimizer):
             driver.state, self._signature = rebuild(saved["tree"], arrays, STATE_CLASSES), saved["signature"]
             if saved["flow"] != repr(self.flow):
                 driver.forget()
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)

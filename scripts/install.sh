@@ -1,5 +1,6 @@
 #!/bin/sh
 # Builds .venv with the tested versions of everything. Set PYTHON to choose the interpreter.
+# Set TORCH to none, or to pip's arguments for another build of torch.
 set -eu
 
 fail() { echo "$1" >&2; exit 1; }
@@ -29,7 +30,33 @@ if ! recent .venv/bin/python; then
     python=$(find_python)
     "$python" -m venv --clear .venv
 fi
-echo "Installing into .venv; torch makes this a download of several gigabytes."
-.venv/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[fenics,dev]'
+pins=.venv/constraints.txt
+install() { .venv/bin/python -m pip install --quiet --constraint "$pins" "$@"; }
+
+if [ -z "${TORCH:-}" ]; then
+    echo "Installing into .venv. torch's CUDA build makes this several gigabytes; TORCH=none leaves it out."
+    cp constraints.txt "$pins"
+    install --editable '.[fenics,dev]'
+else
+    echo "Installing into .venv, with TORCH=$TORCH."
+    grep -v '^torch==' constraints.txt > "$pins"
+    .venv/bin/python - > .venv/requirements.txt <<'END'
+import tomllib
+
+with open("pyproject.toml", "rb") as file:
+    project = tomllib.load(file)["project"]
+extras = project["optional-dependencies"]
+for one in project["dependencies"] + extras["fenics"] + extras["dev"]:
+    if not one.startswith("torch"):
+        print(one)
+END
+    install --requirement .venv/requirements.txt
+    if [ "$TORCH" != none ]; then
+        # Unquoted, since it may be several of pip's arguments.
+        install $TORCH
+        install torchdiffeq
+    fi
+    install --no-deps --editable .
+fi
 # Both require the distribution name fenics-dolfinx, which the wheel does not register.
-.venv/bin/python -m pip install --quiet --constraint constraints.txt --no-deps dolfinx-adjoint fenicsx-compat
+install --no-deps dolfinx-adjoint fenicsx-compat

@@ -1,5 +1,6 @@
 """The manual's tables follow the schema, its links lead somewhere, and its examples run."""
 
+import inspect
 import json
 import os
 import re
@@ -9,6 +10,7 @@ import sys
 import pytest
 import typer.main
 
+import lgf_fem as lgf
 from lgf_fem.cli.commands import app
 from lgf_fem.core.settings import Section
 from lgf_fem.problems.inverse.settings import Table
@@ -25,7 +27,11 @@ def blocks(page, language):
 
 def sections(base=Section):
     for kind in base.__subclasses__():
-        yield from sections(kind) if kind.__subclasses__() and kind.__name__ != "Table" else [kind, *sections(kind)]
+        yield from (
+            sections(kind)
+            if kind.__subclasses__() and kind.__name__ not in ("Table", "Study")
+            else [kind, *sections(kind)]
+        )
 
 
 def shell(script, folder):
@@ -37,7 +43,8 @@ def shell(script, folder):
 def test_the_tables_of_keys_are_the_schema():
     tables = dict(re.findall(r"<!-- ([\w.]+) -->\n((?:\|.*\n)+)", MANUAL))
     assert Study in list(sections())
-    for kind in sections():
+    # The arguments of `lgf.design` are no study file.
+    for kind in (one for one in sections() if "functional" not in f"{one.__module__}.{one.__name__}".lower()):
         keys = [key for key in kind.study_keys() if kind.__base__ is not Table or key not in Table.study_keys()]
         table = tables.pop(kind.__name__, None) or tables.pop(f"{kind.__module__.split('.')[-2]}.{kind.__name__}", None)
         if table is None:
@@ -53,9 +60,15 @@ def test_the_tables_of_keys_are_the_schema():
 def test_every_command_and_option_is_listed():
     page = (ROOT / "docs" / "command-line.md").read_text()
     for name, command in typer.main.get_command(app).commands.items():
-        row = re.search(rf"\| `lgf {name} .*", page)[0]
+        row = re.search(rf"\| `lgf {name}[ `].*", page)[0]
         row += re.search(r"\| `lgf compare .*", page)[0] * ("as `compare`" in row)
         assert set(re.findall(r"--[\w-]+", row)) == {o for one in command.params for o in one.opts if o[:2] == "--"}
+
+
+def test_every_argument_is_listed():
+    for function, page in ((lgf.design, "own-physics.md"), (lgf.run, "python.md")):
+        text = (ROOT / "docs" / page).read_text()
+        assert [name for name in inspect.signature(function).parameters if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -78,7 +91,9 @@ def test_the_tutorial_and_the_python_examples(tmp_path):
     assert verified["compliance"] == pytest.approx(verified["optimizer"]["compliance"], rel=0.1)
     assert (tmp_path / "results" / "mine" / "report.html").read_text().count("data:image/png") == 5
     assert (tmp_path / "mine-check.png").exists() and "*CLOAD" in (tmp_path / "mine.inp").read_text()
-    code = "\n".join(blocks("python.md", "python") + blocks("results.md", "python"))
+    code = "\n".join(
+        blocks("python.md", "python") + blocks("results.md", "python") + blocks("own-physics.md", "python")
+    )
     done = finish(start(sys.executable, "-c", code, cwd=tmp_path))
     assert done.returncode == 0, done.stderr
 

@@ -9,6 +9,7 @@ from tests.support import ROOT
 LAYERS = [
     "__main__",
     "cli",
+    "scripting",
     "study",
     "problems",
     "results",
@@ -18,6 +19,7 @@ LAYERS = [
     "solvers",
     "geometry",
     "torch",
+    "scipy",
     "api",
     "adapters",
 ]

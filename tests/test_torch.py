@@ -1,11 +1,17 @@
 import copy
 import io
+import sys
+from functools import partial
 
 import pytest
 import torch
 
 import lgf_fem as lgf
 from lgf_fem.torch import LGF
+from tests.support import finish, start
+
+MOMENTUM = partial(torch.optim.SGD, momentum=0.9)
+KINDS = [torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, MOMENTUM]
 
 
 class Training:
@@ -43,7 +49,7 @@ def grouped(kind):
     return make
 
 
-@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam])
+@pytest.mark.parametrize("kind", [*KINDS, partial(MOMENTUM, nesterov=True), partial(MOMENTUM, dampening=0.3)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
 def test_without_a_flow_it_is_the_wrapped_optimizer(kind, dtype, tolerance):
     theirs, ours = Training(grouped(kind), dtype), Training(lambda net: LGF(grouped(kind)(net), None), dtype)
@@ -52,7 +58,7 @@ def test_without_a_flow_it_is_the_wrapped_optimizer(kind, dtype, tolerance):
     assert ours.optimizer.param_groups[0]["params"][2].tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_auto_needs_a_third_of_the_calls(kind, dtype):
     plain = Training(lambda net: kind(net.parameters(), lr=0.01), dtype)
@@ -62,7 +68,7 @@ def test_auto_needs_a_third_of_the_calls(kind, dtype):
     assert flow.calls == len(flow.optimizer.history) == 150 < flow.optimizer.epochs
 
 
-@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("flow", [lgf.Auto(), lgf.Scheduled(8, 12, rank=3)])
 def test_an_unused_parameter_stays_and_stops_no_forecast(kind, flow):
     training = Training(lambda net: LGF(grouped(kind)(net), flow))
@@ -72,8 +78,9 @@ def test_an_unused_parameter_stays_and_stops_no_forecast(kind, flow):
 
 
 @pytest.mark.parametrize("flow", [lgf.Auto(), lgf.Scheduled(8, 12, rank=3)])
-def test_a_saved_state_continues_exactly(flow):
-    first, second = (Training(lambda net: LGF(grouped(torch.optim.Adam)(net), flow)) for _ in range(2))
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_a_saved_state_continues_exactly(kind, flow):
+    first, second = (Training(lambda net: LGF(grouped(kind)(net), flow)) for _ in range(2))
     first.run(13)
     file = io.BytesIO()
     torch.save([first.net.state_dict(), first.optimizer.state_dict()], file)
@@ -107,9 +114,8 @@ def test_a_closure_that_raises_leaves_the_parameters():
 @pytest.mark.parametrize(
     ("make", "name"),
     [
-        (lambda p: torch.optim.SGD(p, momentum=0.9), "momentum"),
+        (lambda p: torch.optim.SGD(p, momentum=1.0), "momentum"),
         (lambda p: torch.optim.Adam(p, amsgrad=True), "amsgrad"),
-        (lambda p: torch.optim.AdamW(p), "AdamW"),
         (lambda p: torch.optim.RMSprop(p), "RMSprop"),
         (lambda p: torch.optim.SGD([torch.ones(2, dtype=torch.float16, requires_grad=True)]), "float16"),
     ],
@@ -149,3 +155,61 @@ def test_a_gradient_that_never_changes_is_not_stale(set_to_none):
         return loss
 
     assert [optimizer.step(closure).item() for _ in range(4)][-1] < 1.5
+
+
+@pytest.mark.parametrize("flow", [lgf.Auto(), lgf.Scheduled(10, 20)])
+def test_the_flow_keeps_the_decay_of_adamw(flow):
+    """AdamW cannot hold a parameter beyond 1 / weight_decay, however far off the loss has its minimum."""
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    optimizer = LGF(torch.optim.AdamW([x], lr=0.05, weight_decay=0.5), flow)
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := (x - torch.tensor([100.0, -50.0])).square().sum()).backward()
+        return loss
+
+    losses = [optimizer.step(closure).item() for _ in range(150)]
+    assert x.tolist() == pytest.approx([2, -2], abs=0.02) and losses[-1] == pytest.approx(98**2 + 48**2, rel=1e-3)
+
+
+def test_hooks_run_and_the_rate_follows_the_wrapped_optimizer():
+    training, heard = Training(lambda net: LGF(torch.optim.SGD(net.parameters(), lr=0.01), None)), []
+    ours, wrapped = training.optimizer, training.optimizer.optimizer
+    for name, one in (("ours", ours), ("wrapped", wrapped)):
+        one.register_state_dict_pre_hook(lambda _, name=name: heard.append(f"{name} saves"))
+        one.register_state_dict_post_hook(lambda _, state, name=name: state | {name: 1})
+        one.register_load_state_dict_pre_hook(lambda _, state, name=name: heard.append(state.pop(name)))
+        one.register_load_state_dict_post_hook(lambda _, name=name: heard.append(f"{name} loaded"))
+    ours.load_state_dict(saved := ours.state_dict())
+    assert heard == ["ours saves", "wrapped saves", 1, 1, "wrapped loaded", "ours loaded"] and "ours" in saved
+    saved["param_groups"][0]["lr"] = 0.5
+    wrapped.load_state_dict(saved)
+    assert ours.param_groups[0]["lr"] == 0.5
+    ours.param_groups[0]["lr"] = 0.0
+    assert torch.equal(training.run(0), training.run(2))
+
+
+REPLICA = """
+import sys, torch
+from lgf_fem.torch import LGF
+from tests.test_torch import Training
+
+rank = int(sys.argv[1])
+torch.distributed.init_process_group("gloo", f"file://{sys.argv[2]}", rank=rank, world_size=2)
+whole, share = (Training(lambda net: LGF(torch.optim.Adam(net.parameters(), lr=0.01))) for _ in range(2))
+share.inputs, share.net = share.inputs[rank::2], torch.nn.parallel.DistributedDataParallel(share.net)
+# A model that is not shared may take steps on one rank alone.
+whole.run(20 + rank)
+share.run(20)
+assert all(abs(a.objective / b.objective - 1) < 1e-6 for a, b in zip(whole.optimizer.history, share.optimizer.history))
+print(share.run(60).tolist(), [row.kind for row in share.optimizer.history])
+torch.distributed.destroy_process_group()
+"""
+
+
+@pytest.mark.mpi_job
+def test_replicas_decide_alike_and_as_one_model_on_all_data(tmp_path):
+    jobs = [start(sys.executable, "-c", REPLICA, rank, tmp_path / "store", GLOO_SOCKET_IFNAME="lo") for rank in (0, 1)]
+    first, second = (finish(job, 90) for job in jobs)
+    assert first.returncode == second.returncode == 0, first.stderr + second.stderr
+    assert first.stdout == second.stdout and "accepted" in first.stdout and "rejected" in first.stdout

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.state import Evaluation, Iterate, Sample
 from lgf_fem.optimizers.adam import Adam
+from lgf_fem.optimizers.adamw import AdamW
 from lgf_fem.optimizers.base import Optimizer
 from lgf_fem.optimizers.descent import GradientDescent
+from lgf_fem.optimizers.momentum import Momentum
 
-_UNMODELLED = ("momentum", "nesterov", "amsgrad", "differentiable", "capturable")
+_UNMODELLED = ("amsgrad", "differentiable", "capturable")
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,13 @@ class Parameters:
     """A view for one step. Frozen parameters are left out."""
 
     def __init__(self, optimizer: Any) -> None:
-        if type(optimizer) not in (torch.optim.SGD, torch.optim.Adam):
-            raise InputError(f"LGF models torch.optim.SGD and torch.optim.Adam, not {type(optimizer).__name__}.")
-        self.state, self.adam = optimizer.state, type(optimizer) is torch.optim.Adam
+        if type(optimizer) not in (torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW):
+            raise InputError(f"LGF models torch.optim.SGD, Adam and AdamW, not {type(optimizer).__name__}.")
+        self.state, self.adam = optimizer.state, type(optimizer) is not torch.optim.SGD
         groups = optimizer.param_groups
         for group in groups:
             refused = [name for name in _UNMODELLED if group.get(name)]
-            refused += ["decoupled_weight_decay"] * bool(group.get("decoupled_weight_decay") and group["weight_decay"])
+            refused += ["a momentum of 1 or more"] * (not self.adam and group["momentum"] >= 1)
             if refused:
                 raise InputError(f"LGF cannot model {' or '.join(refused)}. Switch it off in the wrapped optimizer.")
         if len({group["maximize"] for group in groups}) > 1:
@@ -62,7 +65,11 @@ class Parameters:
             raise InputError("Every parameter is frozen, so there is nothing to optimize.")
         # What the flow has learned holds only while this stays the same.
         self.signature = [[tensor.requires_grad, float(group["weight_decay"])] for tensor, group in everything]
-        self.decay = self._each(lambda group: group["weight_decay"])
+        # Weight decay is a term of the objective, or else it is decoupled and belongs to the rule.
+        decays, is_adamw = self._each(lambda group: group["weight_decay"]), type(optimizer) is torch.optim.AdamW
+        decoupled = self._each(lambda group: is_adamw or group.get("decoupled_weight_decay", False))
+        self.decay, self.shrinking = decays * (1 - decoupled), decays * decoupled
+        self.has_momentum = not self.adam and any(group["momentum"] for group in self.groups)
 
     def _each(self, setting: Callable[[dict[str, Any]], Any]) -> Array:
         return np.repeat([float(setting(group)) for group in self.groups], self.sizes)
@@ -78,13 +85,20 @@ class Parameters:
 
     def rule(self) -> Optimizer:
         lr = self._each(lambda group: group["lr"])
+        if self.has_momentum:
+            return Momentum(lr, *(self._each(itemgetter(name)) for name in ("momentum", "dampening", "nesterov")))
         if not self.adam:
             return GradientDescent(lr)
         betas = self._each(lambda group: group["betas"][0]), self._each(lambda group: group["betas"][1])
-        return Adam(lr, betas, self._each(lambda group: group["eps"]))
+        eps = self._each(lambda group: group["eps"])
+        return AdamW(lr, betas, eps, self.shrinking) if self.shrinking.any() else Adam(lr, betas, eps)
 
     def iterate(self, epoch: int) -> Iterate:
         x, states = self._flat(self.tensors), [self.state.get(tensor, {}) for tensor in self.tensors]
+        if self.has_momentum:
+            buffers = [state.get("momentum_buffer") for state in states]
+            begun = np.repeat([float(buffer is not None) for buffer in buffers], self.sizes)
+            return Iterate(x, epoch, {"buffer": self._flat(buffers), "begun": begun})
         if not self.adam:
             return Iterate(x, epoch)
         mean, square = (self._flat(state.get(name) for state in states) for name in ("exp_avg", "exp_avg_sq"))
@@ -145,6 +159,11 @@ class Parameters:
     def store(self, at: Iterate) -> None:
         """Write the parameters, and the moments where the wrapped optimizer keeps them."""
         self.write(at.x)
+        if self.has_momentum:
+            buffers, marks = (self._split(np.asarray(at.moments[name])) for name in ("buffer", "begun"))
+            for tensor, buffer, begun in zip(self.tensors, buffers, marks, strict=True):
+                if begun.any():
+                    self.state[tensor]["momentum_buffer"] = buffer
         if self.adam:
             moments = (self._split(np.asarray(at.moments[name])) for name in ("mean", "square", "count"))
             for tensor, mean, square, count in zip(self.tensors, *moments, strict=True):

@@ -3,17 +3,13 @@
 import shlex
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from lgf_fem import __version__
 from lgf_fem.cli import launch
 from lgf_fem.core.errors import Doubt, InputError, SolveError
-
-if TYPE_CHECKING:
-    from lgf_fem.cli.display import Display
-    from lgf_fem.results.stored import Run
 
 app = typer.Typer(
     help="Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow.",
@@ -67,49 +63,16 @@ def run(
     ranks = launch.start(count)
     with launch.reporting(ranks, resumable=True):
         from lgf_fem.cli.display import Display
+        from lgf_fem.study.conduct import conduct
         from lgf_fem.study.destination import Destination
         from lgf_fem.study.reading import parse_changes, read_study
-        from lgf_fem.study.run import run_study
 
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
-        if verify:
-            from lgf_fem.study.design import require_verifiable
-            from lgf_fem.study.verify import require_growth_free, require_part_free
-
-            require_verifiable(settings, study)
-            ranks.on_root(lambda: require_part_free(output or Path("results", study.stem), force))
-            ranks.on_root(lambda: require_growth_free(output or Path("results", study.stem), settings))
-        display = Display(ranks)
-        display.catch_signals()
-        destination = Destination(output or Path("results", study.stem), resume, force)
-        done = _summarized(run_study(settings, study, destination, ranks, display), display)
-    while verify and done.summary["status"] != "stopped":
-        with launch.reporting(ranks):
-            from lgf_fem.study import closing
-            from lgf_fem.study import verify as verifying
-
-            display.release_signals()
-            display.say("")
-            verified = verifying.verify(verifying.Request(done.folder, force=force, grow=True), ranks, display.say)
-            display.verdict(verified, done.folder)
-        if (reason := closing.reason_to_stop(done, verified)) is not None:
-            if reason:
-                display.say(f"\n{reason}")
-            return
-        with launch.reporting(ranks, resumable=True):
-            display.say("\nThe part misses a limit, so the optimizer allows for that and goes on.")
-            display.catch_signals()
-            done = _summarized(closing.tighten(settings, study, destination, verified, ranks, display), display)
+        display, destination = Display(ranks), Destination(output or Path("results", study.stem), resume, force)
+        done = conduct(settings, study, destination, ranks, display, verify=verify)
     if done.summary["status"] == "stopped":
         display.say(f"Add --resume to continue{', and keep --verify' * verify}.")
         sys.exit(launch.INTERRUPTED)
-
-
-def _summarized(done: "Run", display: "Display") -> "Run":
-    display.summarize(done)
-    if done.summary["status"] == "diverged":
-        raise SolveError(done.summary["message"])
-    return done
 
 
 @app.command()
@@ -137,6 +100,24 @@ def new(
         else:
             written = bundled.copy(name, Path())
             print(f"Wrote {', '.join(map(str, written))}. Run it with: lgf run {written[0]} -n 2")
+
+
+@app.command()
+def schema(
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.json", help="By default it is printed.")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Write the JSON Schema of a study, by which editors complete and check one."""
+    with launch.reporting():
+        from lgf_fem.study import schema as describing
+
+        if output is None:
+            print(describing.as_text(), end="")
+        else:
+            describing.write(output, force)
+            print(f"Wrote {output}. Begin a study with the line: #:schema {output.resolve().as_posix()}")
 
 
 @app.command()

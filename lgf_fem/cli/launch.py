@@ -5,34 +5,21 @@ import shutil
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from lgf_fem.cli import slurm
+from lgf_fem.core import launchers
 from lgf_fem.core.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from lgf_fem.core.ranks import Ranks
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
-# The variables in which launchers pass the size and the rank: Open MPI, MPICH and Intel MPI, Slurm's srun.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
 # Tells the ranks that the launcher's output is a terminal, and how wide.
 TERMINAL = "LGF_TERMINAL"
-
-
-def _launched() -> tuple[int, int]:
-    """The size and the rank that a launcher gave this process; size 0 if there was none."""
-    for size, rank in _LAUNCHERS:
-        with suppress(KeyError, ValueError):
-            return int(os.environ[size]), int(os.environ.get(rank, 0))
-    return 0, 0
 
 
 def _own_mpirun() -> str | None:
@@ -48,7 +35,7 @@ def _complain(text: str) -> None:
 
 def _refuse(text: str) -> NoReturn:
     """Before MPI runs. The other ranks linger, lest the launcher kill rank 0 before it has spoken."""
-    if _launched()[1] == 0:
+    if launchers.launched()[1] == 0:
         _complain(text)
     else:
         time.sleep(1)
@@ -57,21 +44,18 @@ def _refuse(text: str) -> NoReturn:
 
 def _refuse_foreign() -> NoReturn:
     _refuse(
-        "This launcher belongs to another MPI library than DOLFINx's, and its ranks cannot reach each other. "
-        f"Use `lgf run -n {max(_launched()[0], 2)} ...` without it, or {_own_mpirun() or 'the mpirun of that MPI'}."
+        f"{launchers.FOREIGN} Use `lgf run -n {max(launchers.launched()[0], 2)} ...` without it, "
+        f"or {_own_mpirun() or 'the mpirun of that MPI'}."
     )
 
 
 def start(count: int | None) -> "Ranks":
     """The ranks of this job. With `count`, the process first becomes the matching mpirun."""
     if find_spec("dolfinx") is None:
-        _refuse(
-            "This command needs DOLFINx. Install lgf_fem with its fenics extra (in a checkout: "
-            'pip install ".[fenics]"), or install DOLFINx 0.11 with conda or Spack.'
-        )
+        _refuse(f"This command needs DOLFINx. {launchers.INSTALL_DOLFINX}")
     srun_is_blocked = slurm.leave_step()
-    size = _launched()[0]
-    if "OMPI_COMM_WORLD_SIZE" in os.environ and find_spec("dolfinx_solver") is not None:
+    size = launchers.launched()[0]
+    if launchers.is_foreign():
         _refuse_foreign()
     if count is not None and size not in (0, count) and (size > 1 or "PMI_SIZE" in os.environ):
         _refuse(f"-n {count} starts ranks itself, but a launcher has started {size}. Use one of the two.")
@@ -116,7 +100,6 @@ def _describe(error: BaseException, resumable: bool) -> tuple[str, int]:
 @contextmanager
 def reporting(ranks: "Ranks | None" = None, *, resumable: bool = False) -> Iterator[None]:
     """Turn any error into one message and an exit code. A rank that failed alone ends the job."""
-    # A communicator of its own, so that this barrier cannot be mistaken for one that other ranks wait in.
     side = ranks.comm.Dup() if ranks is not None and ranks.size > 1 else None
     debug = bool(os.environ.get("LGF_DEBUG"))
     if not debug:
@@ -126,12 +109,12 @@ def reporting(ranks: "Ranks | None" = None, *, resumable: bool = False) -> Itera
     except (Exception, KeyboardInterrupt) as error:
         import traceback
 
-        from lgf_fem.core.ranks import abort, completes
+        from lgf_fem.core.ranks import abort, failed_alone
 
         text, code = _describe(error, resumable)
         if debug:
             traceback.print_exc()
-        if side is not None and not completes(side.Ibarrier(), 5 + min(side.rank, 5)):
+        if side is not None and failed_alone(side):
             _complain(f"on rank {side.rank}: {text}")
             abort(side, code)
         if side is None or side.rank == 0:

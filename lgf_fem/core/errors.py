@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from numbers import Integral
 
 
@@ -41,3 +42,9 @@ def suggest(word: str, choices: Iterable[str], noun: str = "choices") -> str:
 def require_count(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_torch(user: str, package: str = "torch") -> None:
+    """An installation may have left it out, for its size."""
+    if find_spec("torch") is None or find_spec(package) is None:
+        raise InputError(f"{user} needs torch, which is not installed. Add it with: pip install {package}")

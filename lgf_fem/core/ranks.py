@@ -133,6 +133,14 @@ class Ranks:
         return bool(total[0])
 
 
+def failed_alone(side: Any) -> bool:
+    """After an error: whether the other ranks fail to arrive with one too.
+
+    `side` is a communicator for this alone, lest the barrier be mistaken for one that other ranks wait in.
+    """
+    return not completes(side.Ibarrier(), 5 + min(side.rank, 5))
+
+
 def abort(comm: Any, code: int) -> None:
     """End the job, once the launcher has had time to pass on this rank's last words."""
     sys.stderr.flush()

@@ -1,12 +1,14 @@
 """The base of every table of a study file, and the kinds of values that they share."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationInfo,
@@ -59,9 +61,32 @@ def _beside_study(name: str, info: ValidationInfo) -> str:
     return FileName(path if "\\" not in name or path.exists() else folder / name.replace("\\", "/"))
 
 
+class Shorthand:
+    """Annotates a key that takes further forms of its value. `convert` spells them out, and `forms` names them for
+    editors, as JSON Schema or by JSON type. If the value is a list, they are forms of an item, which may stand alone.
+    """
+
+    def __init__(self, convert: Callable[[Any], Any], *forms: str | dict[str, Any], is_list: bool = False) -> None:
+        self.convert, self.is_list = convert, is_list
+        self.forms = [{"type": form} if isinstance(form, str) else form for form in forms]
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return BeforeValidator(self.convert).__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, core: Any, handler: Any) -> dict[str, Any]:
+        spelt_out = handler(core)
+        if not self.is_list:
+            return {"anyOf": [spelt_out, *self.forms]}
+        items = [spelt_out["items"], *self.forms]
+        return {"anyOf": [*items, spelt_out | {"items": {"anyOf": items}}]}
+
+
 def as_list(value: Any) -> Any:
     """One item may stand without its list."""
     return value if isinstance(value, list) else [value]
+
+
+ONE_OR_MORE = Shorthand(as_list, is_list=True)
 
 
 def _ordered(pair: list[float]) -> list[float]:

@@ -1,7 +1,7 @@
 """What the driver asks of a flow: when to forecast, and whether a forecast is kept."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 from lgf_fem.core.domain import Domain
@@ -19,6 +19,8 @@ class Rule(Protocol):
 
     def metric(self, at: Iterate, domain: Domain) -> Array | float: ...
 
+    def pull(self, at: Iterate) -> Array | None: ...
+
 
 @dataclass(frozen=True)
 class Situation:
@@ -33,6 +35,19 @@ class Situation:
     epochs_left: int
     # What the last solve was.
     last: Kind
+
+    def as_descended(self, check: Sample | None = None) -> tuple["Situation", Sample | None]:
+        """With the rule's pull in the objectives and gradients, so that they are of what it truly minimizes."""
+        if (pull := self.rule.pull(self.following)) is None:
+            return self, check
+
+        def pulled(sample: Sample) -> Sample:
+            force = pull * sample.x
+            objective = sample.objective + self.domain.ranks.dot(force, sample.x) / 2
+            return replace(sample, objective=objective, gradient=sample.gradient + force)
+
+        before = self.before and pulled(self.before)
+        return replace(self, kept=pulled(self.kept), before=before), check and pulled(check)
 
     def leap(self, x: Array, epochs: float, rank: int, expected: float | None = None) -> Forecast:
         """A forecast that stands for some epochs from the kept point."""

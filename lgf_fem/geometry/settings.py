@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from lgf_fem.core.settings import Count, File, Positive, Range, Section, Vector, as_list
+from lgf_fem.core.settings import ONE_OR_MORE, Count, File, Positive, Range, Section, Shorthand, Vector, as_list
 
 # By the ending of a file's name.
 SOLID_FORMATS = {
@@ -37,15 +37,16 @@ def _colour(value: str) -> str:
     return "#" + value.removeprefix("#").lower()
 
 
-Numbers = Annotated[list[Count], Field(min_length=1), BeforeValidator(as_list)]
+_PLACES = Shorthand(_as_places, "string", "integer", is_list=True)
+Numbers = Annotated[list[Count], Field(min_length=1), ONE_OR_MORE]
 
 
 class Place(Section):
     """What meets all of its conditions."""
 
-    x: Annotated[Range, BeforeValidator(_as_range)] | None = None
-    y: Annotated[Range, BeforeValidator(_as_range)] | None = None
-    z: Annotated[Range, BeforeValidator(_as_range)] | None = None
+    x: Annotated[Range, Shorthand(_as_range, "number")] | None = None
+    y: Annotated[Range, Shorthand(_as_range, "number")] | None = None
+    z: Annotated[Range, Shorthand(_as_range, "number")] | None = None
     center: Vector | None = None
     radius: Positive | None = None
     group: str | int | None = None
@@ -55,7 +56,7 @@ class Place(Section):
     face_at: Vector | None = None
     color: Annotated[str, AfterValidator(_colour)] | None = None
     body: Numbers | None = None
-    around: Annotated[list["Place"], Field(min_length=1), BeforeValidator(_as_places)] | None = None
+    around: Annotated[list["Place"], Field(min_length=1), _PLACES] | None = None
     depth: Positive | None = None
     inside: File | None = None
 
@@ -97,12 +98,12 @@ class Place(Section):
 
 
 # One place, or a list of them: their union.
-Where = Annotated[list[Place], Field(min_length=1), BeforeValidator(_as_places)]
+Where = Annotated[list[Place], Field(min_length=1), _PLACES]
 
 
 class MeshSettings(Section):
     file: File | None = None
-    tags: Annotated[list[File], BeforeValidator(as_list)] | None = None
+    tags: Annotated[list[File], ONE_OR_MORE] | None = None
     box: Annotated[list[Positive], Field(min_length=1, max_length=3)] | None = None
     cells: list[Count] | None = None
     simplices: bool = False

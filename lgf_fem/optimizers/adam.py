@@ -55,6 +55,10 @@ class Adam(Optimizer):
         """How the variables change in one epoch."""
         return -self.rates(square, count) * mean / _bias(self.betas[0], count)
 
+    def drift(self, x: Array) -> Array | float:
+        """How they change beside that."""
+        return 0.0
+
     def rates(self, square: Array | float, count: Array | float) -> Array:
         """The learning rate of each variable: 0 for one that has never had a gradient, if eps is 0."""
         size = np.sqrt(np.maximum(square, 0.0) / _bias(self.betas[1], count)) + self.eps

@@ -59,6 +59,8 @@ class Leg:
     level: int
     until: float
     pace: float
+    # Whether the pace follows the optimizer's gains.
+    is_watchful: bool = False
 
 
 class Model(Problem):
@@ -75,6 +77,8 @@ class Model(Problem):
     has_hessian = False
     # Whether the flow may take `legs` to its last stage.
     may_glide = False
+    # As in `Limits`. It is for solves that need a near start, such as those by Newton's method.
+    retreats = 0
     # True evaluations beside those of the optimization.
     extra_solves = 0
     findings = Findings()
@@ -124,6 +128,9 @@ class Model(Problem):
     def lifted(self, values: Array, finer: "Mesh") -> Array:
         """Of a coarsened model: values on its cells, carried to those of a finer mesh."""
         raise NotImplementedError
+
+    def take_up(self, sample: Sample) -> None:
+        """Prepare to go on from a checkpoint's point, which is of the present stage; or refuse that."""
 
     def recognises(self, sample: Sample) -> bool:
         """Whether a checkpoint's point still has its objective, in the present stage and with what is `learned`."""

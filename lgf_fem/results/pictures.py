@@ -95,11 +95,11 @@ def draw_all(run: Run) -> list[str]:
     return [] if rendered else [f"{NO_GRAPHICS} design.png shows flat views instead."]
 
 
-def view(run: Run, name: str | None, output: Path | None) -> list[str]:
-    """Open a window, or save a PNG or a GIF."""
+def view(run: Run, name: str | None, output: Path | None, key: str = "--field") -> list[str]:
+    """Open a window, or save a PNG or a GIF. `key` is what messages call the name."""
     name, known = name or run.summary["shown"], _field_names(run)
     if name not in known:
-        raise InputError(f"--field: the result has no field {name!r}. {suggest(name, known, 'fields')}")
+        raise InputError(f"{key}: the result has no field {name!r}. {suggest(name, known, 'fields')}")
     if output is None:
         if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
             raise InputError("There is no display for a window. Save a picture with -o design.png.")

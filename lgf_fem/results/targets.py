@@ -23,7 +23,7 @@ def require_target(path: Path, force: bool) -> bool:
 
 
 def require_replaceable(path: Path, force: bool, command: str) -> None:
-    """For the pictures of `lgf view` and the surfaces of `lgf export`."""
+    """For what `lgf view`, `lgf export` and `lgf schema` write."""
     if not require_target(path, force):
         return
     around = Inventory.of(path.absolute().parent)

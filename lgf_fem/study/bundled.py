@@ -9,7 +9,8 @@ from lgf_fem.core.errors import InputError, suggest
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries them inside the package; a checkout has them beside it.
-STUDIES = (_PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent) / "studies"
+_HOME = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+STUDIES, MANUAL = _HOME / "studies", _HOME / "docs"
 
 
 def catalogue() -> dict[str, str]:

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from lgf_fem.core.errors import SolveError
+from lgf_fem.core.errors import SolveError, require_torch
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.core.state import Record
 from lgf_fem.problems.base import ALLOWANCE
@@ -78,6 +78,7 @@ def _warm_up(study: Study) -> None:
     if study.flow.mode == "scheduled":
         from lgf_fem.flow.scheduled.integrate import warm_up
 
+        require_torch("The scheduled flow", "torchdiffeq")
         warm_up()
 
 

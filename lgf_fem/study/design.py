@@ -22,6 +22,7 @@ from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.geometry.surface import Surface, level_surface, mirrored
 from lgf_fem.geometry.voxel_surface import grid_surface, mirrored_grid
 from lgf_fem.problems.topology.design.projection import softened
+from lgf_fem.problems.topology.design.settings import DesignSettings
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.specimen import Carved, carve_design
 from lgf_fem.results import checkpoint, growth, stored
@@ -34,16 +35,17 @@ from lgf_fem.study.settings import Study
 ROUNDS = 20
 # At this sharpness a boundary is spread over about two cells.
 SOFT = 4.0
+_NO_PART = "only a topology study has a part to export or verify."
 
 
-def surface_of(points: Array, cells: Indices, room: Room, settings: Topology, *, mirror: bool = True) -> Surface:
+def surface_of(points: Array, cells: Indices, room: Room, settings: DesignSettings, *, mirror: bool = True) -> Surface:
     planes = [(room.frame.axes.index(plane.axis), plane.position) for plane in settings.symmetry if mirror]
-    return shell(points, cells, room.frame, planes, settings.material.thickness, room.slack)
+    return shell(points, cells, room.frame, planes, settings.thickness, room.slack)
 
 
 def topology_of(study: Study, source: Path) -> Topology:
     if not isinstance(study.problem, Topology):
-        raise InputError(f"{source}: only a topology study has a part to export or verify.")
+        raise InputError(f"{source}: {_NO_PART}")
     return study.problem
 
 
@@ -79,14 +81,18 @@ class Design:
         if Inventory.of(folder).kind == "verification":
             raise InputError(f"{folder}: this holds a verification, and no design. Its surface is part.stl.")
         self.folder, self.run = folder, stored.load(folder)
-        places, self.missing = _find_files(read_study(folder / stored.RESOLVED), folder)
-        self.study = read_study(folder / stored.RESOLVED, [*places, *changes])
-        self.settings, self.voxels = topology_of(self.study, folder), VoxelResult.in_folder(folder)
+        places, self.missing = _find_files(read_study(folder / stored.RESOLVED, to_run=False), folder)
+        self.study = read_study(folder / stored.RESOLVED, [*places, *changes], to_run=False)
+        if not isinstance(self.study.problem, DesignSettings):
+            raise InputError(f"{folder}: {_NO_PART}")
+        # The physics, which a design from a user's own model does not have here.
+        self.topology = self.study.problem if isinstance(self.study.problem, Topology) else None
+        self.settings, self.voxels = self.study.problem, VoxelResult.in_folder(folder)
 
     @property
     def mesh(self) -> MeshSettings | None:
-        """The study's, if all of its files are still as they were."""
-        return None if self.missing else self.study.mesh
+        """The study's, if it has one, and all of its files are still as they were."""
+        return None if self.missing or self.topology is None else self.study.mesh
 
     @property
     def lost(self) -> str:
@@ -95,10 +101,17 @@ class Design:
             f"{self.folder}, or back in its place."
         )
 
-    def require_analysable(self) -> None:
+    def analysable(self) -> Topology:
+        """The study's physics, if that can be applied to the part."""
+        if self.topology is None:
+            raise InputError(
+                f"{self.folder}: the loads and supports of this design are in the script that called lgf.design. "
+                "Export its surface, and analyse that."
+            )
         if self.mesh is None:
             raise InputError(f"{self.folder}: {self.lost}")
         require_verifiable(self.study, self.folder)
+        return self.topology
 
     @cached_property
     def _grid(self) -> Grid:
@@ -131,7 +144,7 @@ class Design:
         """With what the part has grown since."""
         stored_growth = growth.load(self.folder, len(self.density.lattice.counts))
         carved = self.ungrown(level, rounds, edge)
-        return carved if stored_growth is None else carved.grown(stored_growth, self.settings if self.mesh else None)
+        return carved if stored_growth is None else carved.grown(stored_growth, self.topology if self.mesh else None)
 
     def ungrown(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
         """If the mesh file is lost, the result's cells stand for the room."""
@@ -140,7 +153,7 @@ class Design:
                 return carve_design(None, mesh_room(self._grid), self.density, level, rounds, edge)
             size = None if self.voxels is not None else min(self.density.cell, self._size / 60)
             room = sources.room_of(self.mesh, fill=True, size=size)
-            return carve_design(self.settings, room, self.density, level, rounds, edge)
+            return carve_design(self.topology, room, self.density, level, rounds, edge)
 
     @property
     def _size(self) -> float:
@@ -157,4 +170,4 @@ class Design:
             mesh, block = self.run.mesh, self.run.mesh.cells[0]
             points, cells = simplices.compact(mesh.points, stored.corners_of(block))
             whole = mirrored(points, cells, mesh.cell_data["density"][0], planes)
-            return level_surface(*whole, block.dim, self.settings.material.thickness, level).smoothed(rounds)
+            return level_surface(*whole, block.dim, self.settings.thickness, level).smoothed(rounds)

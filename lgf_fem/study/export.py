@@ -50,7 +50,7 @@ def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> 
         except (KernelFailure, KernelStalled) as error:
             notes.append(Doubt(f"{error} The surface is written without remeshing. {_ROUGH}"))
         else:
-            lost = [] if design.mesh else [f"{design.lost} Without it the result's cells stand for the room."]
+            lost = [f"{design.lost} Without it the result's cells stand for the room."] if design.missing else []
             part = carved.part
             return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), lost + carved.notes
     if GROWTH in Inventory.of(design.folder).names:
@@ -77,17 +77,15 @@ def export_deck(design: Design, file: Path, level: float | None, rounds: int, ra
     from lgf_fem.problems.topology.verification.analysis import spread_out
     from lgf_fem.problems.topology.verification.deck import Deck
 
-    design.require_analysable()
+    settings = design.analysable()
     carved = design.carved(level, rounds)
     with within(design.folder):
-        specimen = carved.specimen(design.settings)
+        specimen = carved.specimen(settings)
         physics = spread_out(specimen, ranks)
         deck = Deck(specimen.grid, physics)
     with replacing(file) as out:
         out.writelines(f"{line}\n".encode() for line in deck.lines())
-    half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(
-        design.settings.symmetry
-    )
+    half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(settings.symmetry)
     steps = "a step for each load case" if physics.cases else "no static step, since there is no load"
     written = f"{len(specimen.grid.cells):,} second-order elements, and {steps}"
     return [*physics.part.notes, *half, f"Wrote {file}: {written}."]

@@ -3,6 +3,7 @@
 from collections.abc import Generator
 from contextlib import closing
 
+from lgf_fem.continuation import watchful_pace
 from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
@@ -100,12 +101,16 @@ class Levels:
         with closing(self.driver.run(self.present)) as records:
             while True:
                 if leg := next((leg for leg in legs if state.progress < leg.until), None):
-                    self.driver.pace = leg.pace
+                    self.driver.pace = self._pace(leg)
                 elif state.level:
                     return
                 if (record := next(records, None)) is None:
                     return
                 yield record
+
+    def _pace(self, leg: Leg) -> float:
+        driver = self.driver
+        return watchful_pace(driver.state, driver.limits, driver.domain, leg.pace) if leg.is_watchful else leg.pace
 
     def _legs(self) -> list[Leg]:
         state = self.driver.state

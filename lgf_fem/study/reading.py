@@ -11,7 +11,8 @@ from pydantic import ValidationError
 from lgf_fem.core.errors import InputError, suggest, within
 from lgf_fem.core.settings import UnknownKey
 from lgf_fem.core.text import decode, read_bytes
-from lgf_fem.study.settings import Study
+from lgf_fem.problems.functional import settings as functional
+from lgf_fem.study.settings import FunctionalStudy, Study
 
 MAX_BYTES = 10_000_000
 
@@ -38,15 +39,24 @@ def parse_changes(options: Sequence[str]) -> list[Change]:
     return [(key, parse_value(text)) for key, text in (split_option(option, "--set") for option in options)]
 
 
-def read_study(path: Path, changes: Sequence[Change] = ()) -> Study:
+def read_study(path: Path, changes: Sequence[Change] = (), *, to_run: bool = True) -> Study:
+    """Unless it is `to_run`, it may be the record of a user's own model."""
     with within(path):
         table = read_table(path)
-        for key, value in changes:
-            _set(table, key, value)
-        try:
-            return Study.model_validate(table, context={"folder": path.resolve().parent})
-        except ValidationError as error:
-            raise InputError(_explain(error.errors()[0], table)) from None
+        is_functional = isinstance(table.get("problem"), dict) and table["problem"].get("kind") == functional.KIND
+        if is_functional and to_run:
+            raise InputError("lgf.design wrote this, and the model is in the script that called it. Run that script.")
+        return checked(table, changes, path.resolve().parent, FunctionalStudy if is_functional else Study)
+
+
+def checked(table: dict[str, Any], changes: Sequence[Change], folder: Path, kind: type[Study] = Study) -> Study:
+    """The changes are made in `table`. Its files are looked for in `folder`."""
+    for key, value in changes:
+        _set(table, key, value)
+    try:
+        return kind.model_validate(table, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(_explain(error.errors()[0], table)) from None
 
 
 def read_table(path: Path) -> dict[str, Any]:
@@ -68,7 +78,9 @@ def _set(table: dict[str, Any], key: str, value: Any) -> None:
         elif not isinstance(place, dict):
             kind = f"a list of {len(place)}, counted from 0" if isinstance(place, list) else "not a table"
             raise InputError(f"{key}: {'.'.join(steps[: depth - 1])} is {kind}.")
-        if depth == len(steps):
+        if depth == len(steps) and value is None and isinstance(place, dict):
+            place.pop(index, None)
+        elif depth == len(steps):
             place[index] = value
         else:
             place = place[index] if isinstance(place, list) else place.setdefault(index, {})

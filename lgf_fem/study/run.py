@@ -7,9 +7,10 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
+from typing import Any
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.errors import Doubt, InputError, require_torch, within
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.core.state import Record
 from lgf_fem.driver import Driver
@@ -28,6 +29,7 @@ from lgf_fem.study.settings import Study
 
 # Changes a resumed run before it goes on.
 type Amend = Callable[[Model, Driver], None]
+type Build = Callable[[Study, Ranks], Model]
 
 
 class Watcher:
@@ -44,10 +46,22 @@ class Watcher:
 
     def end(self) -> None: ...
 
+    def summarize(self, run: stored.Run) -> None: ...
+
+    def verdict(self, verified: dict[str, Any], folder: Path) -> None: ...
+
+    def catch_signals(self) -> None:
+        """From now on, a signal should set `stop`."""
+
+    def release_signals(self) -> None:
+        """For work that has no state to save."""
+
 
 def build_model(study: Study, ranks: Ranks) -> Model:
     from lgf_fem.problems.engines import load_mesh
 
+    if study.problem.kind == "ritz":
+        require_torch("problem.kind: 'ritz'")
     part = load_mesh(study.mesh, study.problem, study.solver, ranks)
     return resolve_name(KINDS[study.problem.kind][1])(study.problem, part, study.solver)
 
@@ -62,9 +76,8 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
         optimizer.check(model.domain)
         if settings.kind == "newton" and not model.has_hessian:
             raise InputError("this problem has no Hessian for Newton's method. Leave kind out.")
-    limits = Limits(
-        settings.max_solves, settings.max_epochs, settings.tolerance or 0.0, model.stages, ALLOWANCE, model.ramp
-    )
+    budgets = settings.max_solves, settings.max_epochs
+    limits = Limits(*budgets, settings.tolerance or 0.0, model.stages, ALLOWANCE, model.ramp, model.retreats)
     with within("flow"):
         # Auto compares solves with each other, and on a ramp no two are of the same problem.
         flow = study.flow.build()
@@ -76,12 +89,18 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
 
 
 def run_study(
-    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher, amend: Amend | None = None
+    study: Study,
+    source: Path,
+    destination: Destination,
+    ranks: Ranks,
+    watcher: Watcher,
+    amend: Amend | None = None,
+    build: Build = build_model,
 ) -> stored.Run:
     """`source` names the study in messages."""
     began, folder = time.perf_counter(), RunFolder(study, source, destination)
     with destination.claimed(ranks):
-        _solve(study, source, folder, ranks, watcher, began, amend)
+        _solve(study, source, folder, ranks, watcher, began, amend, build)
         run = ranks.on_root(lambda: stored.load(folder.path))
         if study.output.pictures and not ranks.any(watcher.stop):
             # The model's memory is the pictures' now.
@@ -95,13 +114,20 @@ def run_study(
 
 
 def _solve(
-    study: Study, source: Path, folder: RunFolder, ranks: Ranks, watcher: Watcher, began: float, amend: Amend | None
+    study: Study,
+    source: Path,
+    folder: RunFolder,
+    ranks: Ranks,
+    watcher: Watcher,
+    began: float,
+    amend: Amend | None,
+    build: Build,
 ) -> None:
     saved = ranks.on_root(folder.inspect)
     with within(source):
         if saved is not None:
             study = identity.with_cells_of(study, saved.identity)
-        model = build_model(study.model_copy(update={"problem": study.problem.resumed()}) if saved else study, ranks)
+        model = build(study.model_copy(update={"problem": study.problem.resumed()}) if saved else study, ranks)
         study = study.model_copy(update={"mesh": study.mesh.model_copy(update=model.part.source.chosen)})
         side_files = model.part.source.files
         ranks.on_root(lambda: folder.require_inputs_safe(side_files))
@@ -152,9 +178,10 @@ def _resume(
         if origin.side_files:
             names = ", ".join(name for name, _ in origin.side_files)
             notes.append(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")
-    if (kept := driver.state.kept) is not None and driver.state.best is not None:
-        model.stage, model.learned = driver.state.stage, driver.state.learned
-        if not model.recognises(kept):
+    if (kept := driver.state.kept) is not None:
+        model.stage, model.learned = _stage_of_kept(driver), driver.state.learned
+        model.take_up(kept)
+        if driver.state.best is not None and not model.recognises(kept):
             driver.forget()
             model.part.note(
                 "This release models the study more exactly than the one that wrote the checkpoint. So the fit goes "
@@ -205,8 +232,12 @@ def _solve_as_posed(levels: Levels, recorder: Recorder, watcher: Watcher) -> Non
         watcher.solved(record)
 
 
+def _stage_of_kept(driver: Driver) -> int:
+    return next(row.stage for row in reversed(driver.state.history) if row.kind != "rejected")
+
+
 def solve_at_result(model: Model, driver: Driver) -> None:
-    model.stage = next(row.stage for row in reversed(driver.state.history) if row.kind != "rejected")
+    model.stage = _stage_of_kept(driver)
     model.progress, model.learned = driver.result.progress, driver.result.learned
     model.extra_solves += 1
     model.evaluate(driver.result.x)

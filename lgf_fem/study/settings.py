@@ -21,6 +21,7 @@ from lgf_fem.optimizers.newton import Newton
 from lgf_fem.optimizers.oc import OC
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import Defaults, ProblemSettings
+from lgf_fem.problems.functional.settings import Functional
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solvers.settings import SolverSettings
 
@@ -141,3 +142,16 @@ class Study(Section):
             return study
         crisp = {"projection": True, "penalty": [1.0, 3.0], "continuation": "together"}
         return validate(table | {"problem": crisp | table["problem"]})
+
+
+class FunctionalStudy(Study):
+    """What `lgf.design` runs. Its mesh and its solver are the script's."""
+
+    mesh: MeshSettings = Field(default=MeshSettings.model_construct(), exclude=True)
+    solver: SolverSettings = Field(default=SolverSettings(), exclude=True)
+    problem: Functional
+
+    @field_validator("problem", mode="before")
+    @classmethod
+    def _of_its_kind(cls, table: Any, info: ValidationInfo) -> Any:
+        return table

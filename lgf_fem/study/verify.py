@@ -106,7 +106,7 @@ class _Subject:
             topology_of(study, request.source)
             return study, None
         design = Design(request.source, request.changes)
-        design.require_analysable()
+        design.analysable()
         self.design = design if request.part is None else None
         return design.study, design.run.summary if self.design and not request.changes else None
 

@@ -39,6 +39,7 @@ class Auto(Flow[Memory]):
         return Memory()
 
     def observe(self, memory: Memory, situation: Situation) -> None:
+        situation, _ = situation.as_descended()
         memory.model = memory.model or _model_for(situation)
         memory.model.observe(situation)
         if not isinstance(memory.model, Stretch | Coast):
@@ -48,9 +49,10 @@ class Auto(Flow[Memory]):
     def propose(self, memory: Memory, situation: Situation) -> Forecast | None:
         if memory.wait > 0 or situation.epochs_left < 1:
             return None
-        return memory.forecaster.propose(situation)
+        return memory.forecaster.propose(situation.as_descended()[0])
 
     def judge(self, memory: Memory, situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
+        situation, check = situation.as_descended(check)
         kept, saved = memory.forecaster.judge(situation, forecast, check)
         memory.credit = min(memory.credit + saved, CREDIT)
         if memory.credit == CREDIT:

@@ -12,7 +12,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from lgf_fem.core.domain import Domain
-from lgf_fem.core.errors import ForecastWarning, InputError, require_count, suggest
+from lgf_fem.core.errors import ForecastWarning, InputError, require_count, require_torch, suggest
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.core.state import Forecast, Iterate, Sample, rounding
 from lgf_fem.flow import basis
@@ -37,6 +37,8 @@ class HasMoments(Protocol):
     def moment_rates(self, gradient: Array, mean: Array, square: Array) -> tuple[Array, Array]: ...
 
     def velocity(self, mean: Array, square: Array, count: Array | float) -> Array: ...
+
+    def drift(self, x: Array) -> Array | float: ...
 
 
 @dataclass
@@ -100,6 +102,7 @@ class Scheduled(Flow[Cycle]):
             raise InputError("alpha and threshold must be finite and not negative.")
 
     def start(self, domain: Domain, owned: int) -> Cycle:
+        require_torch("The scheduled flow", "torchdiffeq")
         size = int(domain.ranks.sum(owned))
         if self.rank is not None:
             size = min(size, self.rank, self.history + 1)
@@ -207,7 +210,7 @@ class Scheduled(Flow[Cycle]):
         def rate(epoch: float, state: Array) -> Array:
             x, mean, square = np.split(state, 3)
             gradient = np.where(held, pressing, space.lift(model(space.project(domain.clip(x)))))
-            velocity = -domain.free_gradient(x, -rule.velocity(mean, square, count + epoch))
+            velocity = -domain.free_gradient(x, -rule.velocity(mean, square, count + epoch) - rule.drift(x))
             return np.concatenate([velocity, *rule.moment_rates(gradient, mean, square)])
 
         state = np.array([start.x, start.moments["mean"], start.moments["square"]])

@@ -9,7 +9,19 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from lgf_fem.core.formula import Formula
-from lgf_fem.core.settings import Count, File, NonNegative, Number, Positive, Range, Section, Vector, as_list
+from lgf_fem.core.settings import (
+    ONE_OR_MORE,
+    Count,
+    File,
+    NonNegative,
+    Number,
+    Positive,
+    Range,
+    Section,
+    Shorthand,
+    Vector,
+    as_list,
+)
 from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.inverse.logs.cells import canonical
@@ -83,7 +95,7 @@ class Table(Section):
         ]
         | None
     ) = None
-    missing: Annotated[list[Mark], BeforeValidator(as_list)] | None = None
+    missing: Annotated[list[Mark], ONE_OR_MORE] | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -162,7 +174,7 @@ def _as_patches(value: Any) -> Any:
 
 
 # A value on each cell: a number, a formula, a file, or a list of them of which each covers those before it.
-Material = Annotated[list[Patch], Field(min_length=1), BeforeValidator(_as_patches)]
+Material = Annotated[list[Patch], Field(min_length=1), Shorthand(_as_patches, "number", "string", is_list=True)]
 
 
 class Line(Section):
@@ -277,7 +289,7 @@ class Inversion(ProblemSettings):
     sensors: dict[str, Sensor] = Field(default_factory=dict)
     measurements: Annotated[
         Measurements | None,
-        BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value),
+        Shorthand(lambda value: {"file": value} if isinstance(value, str) else value, "string"),
     ] = None
     uncertainty_rank: Annotated[int, Field(ge=0, le=1000)] | None = None
     # In megabytes, over all ranks.

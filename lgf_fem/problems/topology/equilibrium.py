@@ -18,6 +18,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.core.state import Moments
+from lgf_fem.problems.topology.design.reading import Reading
 from lgf_fem.problems.topology.interpolation import Share, fading, modulus
 from lgf_fem.problems.topology.loads import Case
 from lgf_fem.problems.topology.physics import Physics
@@ -26,26 +27,6 @@ from lgf_fem.problems.topology.vibration import Spectrum, Vibration
 TOLERANCE = 1e-3
 # A rough solve has this many times the tolerance, but no more than the second number.
 ROUGH, ROUGHEST = 10.0, 0.01
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A number, and its derivative with respect to the density of each owned cell."""
-
-    value: float
-    gradient: Array
-    # If the number is a smooth stand-in, what it stands for.
-    peak: float | None = None
-    # If not 0, the number is a penalty, and is not held to a limit: this is its multiplier.
-    price: float = 0.0
-
-    @property
-    def exact(self) -> float:
-        return self.value if self.peak is None else self.peak
-
-    def times(self, factor: float, plus: float = 0.0) -> "Reading":
-        peak = None if self.peak is None else factor * self.peak + plus
-        return Reading(factor * self.value + plus, factor * self.gradient, peak, self.price)
 
 
 class Equilibrium:

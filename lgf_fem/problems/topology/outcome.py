@@ -6,10 +6,10 @@ import numpy as np
 
 from lgf_fem.core.errors import Doubt, SolveError
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Moments
 from lgf_fem.problems.base import ALLOWANCE, Fields
 from lgf_fem.problems.topology.design.inspection import inspect
 from lgf_fem.problems.topology.design.layout import Layout
+from lgf_fem.problems.topology.design.reading import Posed
 from lgf_fem.problems.topology.equilibrium import Equilibrium
 from lgf_fem.problems.topology.reach import HOPE
 from lgf_fem.problems.topology.responses.base import Objective
@@ -21,32 +21,19 @@ SOFTER, CEILING = 1.05, 100.0
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Posed):
     """What is kept of a solve."""
 
-    density: Array
-    penalty: float
     # The state of each load case, then the adjoint state of each probe; and by name what else was solved for.
     states: list[Array]
     further: dict[str, Array]
     compliances: list[float]
-    # The objective and each constraint, exactly. The first `limits` constraints are the study's.
-    responses: list[float]
-    limits: int
-    # As in an `Evaluation`.
-    trust: float | None
-    prices: tuple[float, ...]
-    lessons: Moments
-
-    @property
-    def limited(self) -> list[float]:
-        return self.responses[1 : 1 + self.limits]
 
 
 class Outcome:
     def __init__(self, solution: Solution, equilibrium: Equilibrium, layout: Layout, objective: Objective) -> None:
         self.solution, self.equilibrium, self.layout, self.objective = solution, equilibrium, layout, objective
-        self.physics, self.settings, self.part = equilibrium.physics, layout.settings, equilibrium.part
+        self.physics, self.settings, self.part = equilibrium.physics, equilibrium.physics.settings, equilibrium.part
         self.states = solution.states[: len(self.physics.cases)]
         # The true evaluations that the metrics have taken.
         self.solves = 0

@@ -1,31 +1,17 @@
 """The `[problem]` table of a topology study."""
 
-from collections.abc import Callable
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from lgf_fem.core.errors import suggest
-from lgf_fem.core.settings import File, NonNegative, Number, Positive, Range, Section, Vector
+from lgf_fem.core.settings import NonNegative, Number, Positive, Section, Vector
 from lgf_fem.geometry.settings import Where
-from lgf_fem.problems.base import ProblemSettings
-from lgf_fem.problems.topology.design.settings import Manufacturing, Plane
+from lgf_fem.problems.topology.design.settings import DesignSettings, Manufacturing
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 MECHANICAL = ("force", "traction", "pressure", "body_force", "moment", "acceleration")
 THERMAL = ("heat", "flux", "source")
-# The sharpness that `projection = true` ends on.
-SHARPNESS = 64.0
-# The same on a ramp, and on one with a limit on stress, which steps in the boundary would falsify.
-RAMP_SHARPNESS, STRESS_SHARPNESS = 32.0, 20.0
-
-
-def _from_to(value: Any) -> Any:
-    return value if isinstance(value, list) else [value, value]
-
-
-def _sharpness(value: Any) -> Any:
-    return SHARPNESS * value if isinstance(value, bool) else value
 
 
 class Material(Section):
@@ -145,27 +131,16 @@ class Constraint(Section):
         return self.kind.startswith("min_")
 
 
-class Topology(ProblemSettings):
+class Topology(DesignSettings):
     objective: Literal["compliance", "worst_case", "mass", "frequency", "heat", "mechanism"] = "compliance"
-    volume_fraction: Annotated[float, Field(gt=0, lt=1)] | None = None
-    penalty: Annotated[Range, BeforeValidator(_from_to)] = Field(default_factory=lambda: [3.0, 3.0])
-    filter: Literal["cone", "helmholtz"] = "cone"
-    filter_radius: NonNegative | None = None
-    projection: Annotated[float, Field(ge=0, le=1024), BeforeValidator(_sharpness)] = 0.0
-    continuation: Literal["staged", "together"] = "staged"
     material: Material = Material()
     supports: list[Support] = Field(default_factory=list)
-    symmetry: list[Plane] = Field(default_factory=list)
     loads: list[Load] = Field(default_factory=list)
     masses: list[Mass] = Field(default_factory=list)
     case_weights: dict[str, Positive] = Field(default_factory=dict)
     springs: list[Spring] = Field(default_factory=list)
     output: Port | None = None
-    solid: Where | None = None
-    void: Where | None = None
     constraints: list[Constraint] = Field(default_factory=list)
-    manufacturing: Manufacturing = Manufacturing()
-    start: File | None = None
     volume_penalty: Positive | None = None
 
     @property
@@ -192,19 +167,20 @@ class Topology(ProblemSettings):
 
     @property
     def is_ramped(self) -> bool:
-        """Whether the continuation is gradual, with the volume as one more constraint."""
-        peaked = self.objective in ("mass", "worst_case") or self.vibrates or self.has_limit("max_stress")
+        peaked = self.objective in ("mass", "worst_case") or self.vibrates or self.limits_stress
         return peaked or self.manufacturing.reshapes
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _crisp_on_a_ramp(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
-        settings = validate(table)
-        if settings.is_ramped and isinstance(table, dict) and table.get("projection", True) is True:
-            return settings.model_copy(
-                update={"projection": STRESS_SHARPNESS if settings.has_limit("max_stress") else RAMP_SHARPNESS}
-            )
-        return settings
+    @property
+    def is_lightest(self) -> bool:
+        return self.objective == "mass"
+
+    @property
+    def limits_stress(self) -> bool:
+        return self.has_limit("max_stress")
+
+    @property
+    def thickness(self) -> float:
+        return self.material.thickness
 
     @model_validator(mode="after")
     def _has_a_goal(self) -> Self:
@@ -238,8 +214,6 @@ class Topology(ProblemSettings):
     def _consistent(self) -> Self:
         if self.material.density is None and any(load.acceleration for load in self.loads):
             raise ValueError("an acceleration needs material.density, which may be 0 if only the masses count.")
-        if not 1 <= self.penalty[0] <= self.penalty[1] <= 10:
-            raise ValueError("penalty must lie between 1 and 10; 3 is usual.")
         allowed = THERMAL if self.is_thermal else MECHANICAL
         for index, load in enumerate(self.loads):
             if load.kind not in allowed:
@@ -258,9 +232,4 @@ class Topology(ProblemSettings):
         for case in [*self.case_weights, *(c.case for c in self.constraints if c.case is not None)]:
             if case not in self.cases:
                 raise ValueError(f"no load has the case '{case}'. {suggest(case, self.cases, 'cases')}")
-        if len({(plane.axis, plane.position) for plane in self.symmetry}) < len(self.symmetry):
-            raise ValueError("symmetry lists a plane twice.")
         return self
-
-    def resumed(self) -> Self:
-        return self.model_copy(update={"start": None})

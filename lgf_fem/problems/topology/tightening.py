@@ -70,7 +70,7 @@ def tightened(
         raised, level = learned.get(f"{miss.key}.raised", 1.0), LEVELS[min(done, len(LEVELS) - 1)]
         mendings.append(mending := _Mending(miss, level, solution.further[miss.key], layout.site.engine.part))
         lessons[f"{miss.key}.raised"] = raised * mending.factors(raised)
-    if not mendings or layout.settings.objective != "mass" or layout.site.engine.part.dimension == 2:
+    if not mendings or not layout.settings.is_lightest or layout.site.engine.part.dimension == 2:
         return x, lessons
     growth, present = np.max([one.growth() for one in mendings], axis=0), above_floor(x, learned)
     freed = np.any([one.freed() for one in mendings], axis=0) & (growth == 0)

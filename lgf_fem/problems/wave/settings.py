@@ -4,13 +4,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from lgf_fem.core.settings import NonNegative, Number, Positive, Section, Vector
+from lgf_fem.core.settings import NonNegative, Number, Positive, Section, Shorthand, Vector
 from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.inverse.settings import Inversion, Line, Signal, Time, Unknown, require_distinct
 
 
 class Source(Section):
-    at: Vector
+    # A line is spelt out for the whole list.
+    at: Annotated[Vector, Shorthand(lambda point: point, Line.model_json_schema())]
     shot: str | None = None
     amplitude: Number = 1.0
     sine: Positive | None = None

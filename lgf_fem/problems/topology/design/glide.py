@@ -7,7 +7,7 @@ full, since grey still stands for the walls that a coarse grid cannot hold. Ther
 import numpy as np
 
 from lgf_fem.problems.base import Leg
-from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.design.settings import DesignSettings
 
 # The progress at which the layout has formed, and that at which the finishing has reached the full penalty.
 FORMED, STIFF = 0.7, 0.79
@@ -29,7 +29,7 @@ SHARPENING, SHARPENING_ALONE = {2: 16, 3: 10}, 18
 HANDED_DOWN = 0.6
 
 
-def at(settings: Topology, progress: float) -> tuple[float, float]:
+def at(settings: DesignSettings, progress: float) -> tuple[float, float]:
     """The penalty and the sharpness."""
     risen, stiff = TOGETHER if settings.continuation == "together" else (RISEN, STIFF)
     formed = risen if settings.projection else 1.0
@@ -41,11 +41,11 @@ def at(settings: Topology, progress: float) -> tuple[float, float]:
     return penalty, first * (settings.projection / first) ** finished
 
 
-def trust(settings: Topology, sharpness: float) -> float:
+def trust(settings: DesignSettings, sharpness: float) -> float:
     return min(1 / sharpness if sharpness else THIN * (settings.volume_fraction or 1.0), MOST_TRUST)
 
 
-def legs(settings: Topology, dimension: int, levels: int) -> list[Leg]:
+def legs(settings: DesignSettings, dimension: int, levels: int) -> list[Leg]:
     """Through so many coarser grids. With neither those nor a projection, a glide saves nothing."""
     if not levels:
         alone = [Leg(0, FORMED, FORMED / QUICK_FORMING), Leg(0, 1.0, (1 - FORMED) / SHARPENING_ALONE)]

@@ -6,13 +6,14 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import Engine, Mirror
 from lgf_fem.fem.tape import Pullback
+from lgf_fem.problems.topology.design.carriers import Cells, Nodes
 from lgf_fem.problems.topology.design.filters import Chain, Cone, Filter, Helmholtz
 from lgf_fem.problems.topology.design.projection import project
 from lgf_fem.problems.topology.design.rules import rules_of
 from lgf_fem.problems.topology.design.rules.base import Shaping, Site, Softness
 from lgf_fem.problems.topology.design.rules.linking import Linking
+from lgf_fem.problems.topology.design.settings import DesignSettings
 from lgf_fem.problems.topology.design.whole import Whole
-from lgf_fem.problems.topology.settings import Topology
 
 # Without a filter_radius, in cells.
 RADIUS = 2.0
@@ -20,7 +21,14 @@ RADIUS = 2.0
 
 class Layout:
     def __init__(
-        self, settings: Topology, engine: Engine, mirrors: list[Mirror], loaded: Mask, held: list[Mask]
+        self,
+        settings: DesignSettings,
+        engine: Engine,
+        mirrors: list[Mirror],
+        loaded: Mask,
+        held: list[Mask],
+        *,
+        on_nodes: bool = False,
     ) -> None:
         """`loaded` and `held` are as in `Site`."""
         part = engine.part
@@ -36,7 +44,8 @@ class Layout:
         self.site = site = Site(engine, Whole(part), mirrors, solid, void, loaded, held)
         self.rules = rules_of(settings.manufacturing, site)
         self.solid, self.void, self.free = site.solid, site.void, site.free
-        self._has_passive = self.ranks.any(~self.free)
+        self._cells = Cells(self.volumes, self.solid, self.free, self.ranks)
+        self.carrier = Nodes(engine, self.solid, self.void) if on_nodes else self._cells
         self.shaping = [rule for rule in self.rules if isinstance(rule, Shaping)]
         self.filter = self._filter(engine, mirrors)
 
@@ -51,32 +60,32 @@ class Layout:
         return Chain([smoothing, *links]) if links else smoothing
 
     def project(self, smooth: Array, sharpness: float) -> tuple[Array, Pullback]:
-        """At the threshold that keeps the volume."""
-        if not self._has_passive:
-            return project(smooth, sharpness, self.volumes, self.ranks)
-        sharp, pullback = project(smooth, sharpness, self.volumes * self.free, self.ranks)
-        return self.with_passive(sharp), lambda seed: pullback(seed * self.free)
-
-    def with_passive(self, values: Array) -> Array:
-        return np.where(self.free, values, self.solid) if self._has_passive else values
+        """The density on its carrier, at the threshold that keeps the volume."""
+        carrier = self.carrier
+        if not carrier.has_passive:
+            sharp, pullback = project(carrier.apply(smooth), sharpness, carrier.volumes, self.ranks)
+            return sharp, lambda seed: carrier.transpose(pullback(seed))
+        sharp, pullback = project(carrier.apply(smooth), sharpness, carrier.volumes * carrier.free, self.ranks)
+        return carrier.with_passive(sharp), lambda seed: carrier.transpose(pullback(seed * carrier.free))
 
     def shape(self, smooth: Array, progress: float) -> tuple[Array, Pullback]:
-        """The shaping rules. Passive cells are still to be given their values."""
-        return self._through(self.shaping, smooth, progress)
+        """The shaping rules, on the carrier. Its passive entries are still to be given their values.
 
-    def shape_and_ask(self, smooth: Array, progress: float) -> tuple[Array, Pullback]:
-        """Rows: the shaped field; and if the last rule takes material away, the field that it was given."""
+        Rows: the shaped field; and if the last rule takes material away, the field that it was given.
+        """
+        carrier = self.carrier
         if not (self.shaping and self.shaping[-1].takes_away):
-            field, pullback = self.shape(smooth, progress)
-            return field[None], lambda seed: pullback(seed[0])
+            field, pullback = self._through(self.shaping, smooth, progress)
+            return carrier.apply(field)[None], lambda seed: pullback(carrier.transpose(seed[0]))
         asked, of_asked = self._through(self.shaping[:-1], smooth, progress)
         field, of_field = self._through(self.shaping[-1:], asked, progress)
-        return np.array([field, asked]), lambda seed: of_asked(of_field(seed[0]) + seed[1])
+        rows = np.array([carrier.apply(field), carrier.apply(asked)])
+        return rows, lambda seed: of_asked(of_field(carrier.transpose(seed[0])) + carrier.transpose(seed[1]))
 
     def _through(self, rules: list[Shaping], field: Array, progress: float) -> tuple[Array, Pullback]:
         pullbacks = []
         for rule in rules:
-            field, pullback = rule.shape(self.with_passive(field), Softness.at(progress))
+            field, pullback = rule.shape(self._cells.with_passive(field), Softness.at(progress))
             pullbacks.append(pullback)
 
         def of_all(seed: Array) -> Array:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.design.settings import DesignSettings
 
 # A penalty that rises with the sharpness is full at this one. Any later, and walls of under a cell survive.
 FULL_PENALTY_AT = 8.0
 
 
-def staged(settings: Topology) -> list[tuple[float, float]]:
+def staged(settings: DesignSettings) -> list[tuple[float, float]]:
     """The penalty and sharpness of each stage. The sharpness doubles once the penalty has risen, or while it rises."""
     first, last = settings.penalty
     stages = [(float(p), 0.0) for p in np.linspace(first, last, int(np.ceil(last - first)) + 1)]
@@ -29,7 +29,7 @@ FULL_PENALTY_FROM = 0.4
 FIRST_SHARPNESS = 1.0
 
 
-def ramped(settings: Topology, progress: float) -> tuple[float, float]:
+def ramped(settings: DesignSettings, progress: float) -> tuple[float, float]:
     """The penalty and the sharpness, which grows by the same factor in each step."""
     first = min(settings.projection, FIRST_SHARPNESS)
     sharpness = first and first * (settings.projection / first) ** progress

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
+from lgf_fem.problems.topology.design.reading import Reading
+from lgf_fem.problems.topology.equilibrium import Equilibrium, States
 from lgf_fem.problems.topology.responses import compliance, displacement, frequency, stress, volume, worst_case
 from lgf_fem.problems.topology.responses.base import Limited, Objective
 from lgf_fem.problems.topology.settings import Constraint

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lgf_fem.core.ranks import Array
-from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
+from lgf_fem.problems.topology.design.reading import Reading
+from lgf_fem.problems.topology.equilibrium import Equilibrium, States
 from lgf_fem.problems.topology.settings import Constraint
 
 type Objective = Callable[[States], Reading]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
+from lgf_fem.problems.topology.design.reading import Reading
+from lgf_fem.problems.topology.equilibrium import Equilibrium, States
 from lgf_fem.problems.topology.responses.base import Limited, Objective
 from lgf_fem.problems.topology.settings import Constraint
 

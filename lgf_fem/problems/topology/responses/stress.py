@@ -22,7 +22,8 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import CellForm, Engine
 from lgf_fem.geometry.settings import Place
-from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
+from lgf_fem.problems.topology.design.reading import Reading
+from lgf_fem.problems.topology.equilibrium import Equilibrium, States
 from lgf_fem.problems.topology.physics import von_mises
 from lgf_fem.problems.topology.responses.base import Limited, limited_cases
 from lgf_fem.problems.topology.settings import Constraint

@@ -1,6 +1,7 @@
 """The mass of the design, and the share of a region that it fills."""
 
-from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading
+from lgf_fem.problems.topology.design.reading import Reading
+from lgf_fem.problems.topology.equilibrium import Equilibrium
 from lgf_fem.problems.topology.responses.base import Limited, Objective
 from lgf_fem.problems.topology.settings import Constraint
 

@@ -6,7 +6,8 @@ decay, as in Lawson's algorithm (1961). So the cases that keep one end up equal,
 
 import numpy as np
 
-from lgf_fem.problems.topology.equilibrium import Equilibrium, Reading, States
+from lgf_fem.problems.topology.design.reading import Reading
+from lgf_fem.problems.topology.equilibrium import Equilibrium, States
 from lgf_fem.problems.topology.responses.base import Objective, weighted_sum
 
 POWER = 8.0

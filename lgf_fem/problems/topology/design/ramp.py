@@ -4,16 +4,18 @@ At each step the projection gets a little sharper, and the steps shorter. Its th
 is a response like any other. After the ramp the steps shrink further, until the design stands still within its limits.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from lgf_fem.core.domain import root
 from lgf_fem.core.ranks import Array
+from lgf_fem.core.state import Moments
 from lgf_fem.problems.topology.design import schedule
 from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.design.projection import project_at
-from lgf_fem.problems.topology.equilibrium import Reading, States
+from lgf_fem.problems.topology.design.reading import Reading
 
 # The longest step of a variable, at the start of the ramp and at its end: usually, and for stress or size.
 TRUST, WARY_TRUST = (0.2, 0.025), (0.1, 0.007)
@@ -39,25 +41,26 @@ UNBORNE = 0.003
 class Ramp:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.settings, self.ranks, site = layout, layout.settings, layout.ranks, layout.site
-        stressed, lightest = self.settings.has_limit("max_stress"), self.settings.objective == "mass"
+        self.carrier = carrier = layout.carrier
+        stressed, lightest = self.settings.limits_stress, self.settings.is_lightest
         sized = self.settings.manufacturing.min_size is not None
         first, last = WARY_TRUST if stressed or sized else TRUST
         room = 1.0 if lightest else THIN_STEP * (self.settings.volume_fraction or 1.0)
         self.trusts = min(first, max(room, WARY_TRUST[0])), last
         self.charged_at, self.rebate = CHARGED_AT if stressed or lightest or sized else MILD, REBATE * lightest
-        self.bare = BARE * layout.volumes * (site.loaded & layout.free)
+        self.bare = BARE * carrier.volumes * (carrier.touching(site.loaded) & carrier.free)
 
     def density(self, field: Array, progress: float) -> Array:
-        return self.layout.with_passive(project_at(field, schedule.ramped(self.settings, progress)[1])[0])
+        return self.carrier.with_passive(project_at(field, schedule.ramped(self.settings, progress)[1])[0])
 
     def uniform(self, share: float, progress: float) -> Array:
         """The density if all free variables are alike."""
         layout = self.layout
         smooth = layout.filter.apply(np.where(layout.free, share, layout.solid))
-        return self.density(layout.shape(smooth, progress)[0], progress)
+        return self.density(layout.shape(smooth, progress)[0][0], progress)
 
     def volume(self, share: float, progress: float = 0.0) -> float:
-        return self.ranks.dot(self.layout.volumes, self.uniform(share, progress))
+        return self.ranks.dot(self.carrier.volumes, self.uniform(share, progress))
 
     def share_for(self, volume: float) -> float:
         """The uniform start that comes nearest to a volume fraction."""
@@ -69,27 +72,29 @@ class Ramp:
         """Where there is no material at all, there is no gradient either."""
         return np.where(self.layout.free, np.maximum(x, FAINTEST), x)
 
-    def pose(self, fields: Array, states: States, objective: Reading, limits: list[Reading]) -> list[Reading]:
+    def pose(
+        self, fields: Array, density: Array, progress: float, objective: Reading, limits: list[Reading]
+    ) -> list[Reading]:
         """What the optimizer is given, with gradients by the fields: the objective, the limits, and the ramp's own."""
-        layout, ranks, settings, field = self.layout, self.ranks, self.settings, fields[0]
-        sharpness = schedule.ramped(settings, states.progress)[1]
+        carrier, ranks, settings, field = self.carrier, self.ranks, self.settings, fields[0]
+        sharpness = schedule.ramped(settings, progress)[1]
         sharp, pullback = project_at(field, sharpness)
-        slope = pullback(1.0 * layout.free)
+        slope = pullback(1.0 * carrier.free)
         # What the whole mesh would be worth, by what the design's material is.
-        volume = max(ranks.dot(layout.volumes, states.density), 1e-300)
-        worth = max(abs(objective.exact), ranks.dot(np.abs(objective.gradient), states.density)) / volume
+        volume = max(ranks.dot(carrier.volumes, density), 1e-300)
+        worth = max(abs(objective.exact), ranks.dot(np.abs(objective.gradient), density)) / volume
         readings = [
             replace(one, gradient=slope * one.gradient, price=worth * one.price) for one in (objective, *limits)
         ]
 
-        cost = replace(self._cost(fields, sharpness, states.progress, sharp, slope), peak=volume)
-        if settings.objective == "mass":
+        cost = replace(self._cost(fields, sharpness, progress, sharp, slope), peak=volume)
+        if settings.is_lightest:
             readings[0] = cost.times(objective.value / volume)
         elif settings.volume_fraction is not None:
             readings.append(cost.times(1 / settings.volume_fraction, plus=-1.0))
-        for cells in (rule.demands for rule in layout.shaping if rule.demands is not None):
-            shares = cells / ranks.sum(cells)
-            readings.append(Reading(1 - ranks.dot(shares, sharp) - UNBORNE**states.progress, -pullback(shares)))
+        for marks in (carrier.touching(rule.demands) for rule in self.layout.shaping if rule.demands is not None):
+            shares = marks / ranks.sum(marks)
+            readings.append(Reading(1 - ranks.dot(shares, sharp) - UNBORNE**progress, -pullback(shares)))
         return [replace(one, gradient=_rows(one.gradient, len(fields))) for one in readings]
 
     def _cost(self, fields: Array, sharpness: float, progress: float, sharp: Array, slope: Array) -> Reading:
@@ -99,24 +104,25 @@ class Ramp:
         with a strength that the part does not have. With the rebate, it pays to make solid any member that stays.
         What a rule takes away is charged for too, or else one grey stem would make a whole region grey for nothing.
         """
-        layout, rebate = self.layout, float(np.interp(progress, REBATE_BETWEEN, (0.0, self.rebate)))
+        carrier, rebate = self.carrier, float(np.interp(progress, REBATE_BETWEEN, (0.0, self.rebate)))
         wide, pullback = project_at(fields[-1], sharpness, self.charged_at)
-        shares = layout.volumes * layout.free / (1 - rebate)
+        shares = carrier.volumes * carrier.free / (1 - rebate)
         value = self.ranks.sum(
-            shares * (wide - rebate * sharp) + self.bare * (1 - sharp) + layout.volumes * layout.solid
+            shares * (wide - rebate * sharp) + self.bare * (1 - sharp) + carrier.volumes * carrier.solid
         )
         gradient = _rows(-(rebate * shares + self.bare) * slope, len(fields))
         gradient[-1] += pullback(shares)
         return Reading(value, gradient)
 
-    def trust(self, states: States, violation: float) -> float:
+    def trust(self, progress: float, learned: Mapping[str, Array | float], violation: float) -> tuple[float, Moments]:
+        """The longest step from here, and what the next solve should know."""
         first, last = self.trusts
-        calm = float(states.learned.get("calm", 1.0))
-        if states.progress == 1:
-            states.lessons["calm"] = float(
-                np.clip(calm * (SETTLING if violation < NEAR or calm > 1 else 1.02), CALMEST, max(calm, 1.0))
-            )
-        return calm * first * (last / first) ** states.progress
+        calm = float(learned.get("calm", 1.0))
+        longest = calm * first * (last / first) ** progress
+        if progress < 1:
+            return longest, {}
+        factor = SETTLING if violation < NEAR or calm > 1 else 1.02
+        return longest, {"calm": float(np.clip(calm * factor, CALMEST, max(calm, 1.0)))}
 
 
 def _rows(gradient: Array, count: int) -> Array:

@@ -1,0 +1,68 @@
+"""The examples of `lgf.design`, without and with the flow: `python -m benchmarks.examples [FOLDER]`.
+
+The cost is that of a design of the last stage that is within 0.3% of where the plain run ends.
+"""
+
+from benchmarks.common import ROOT, head, row, say
+
+# isort: split
+import runpy
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import lgf_fem as lgf
+
+# With their command lines. The first three are the examples as they run by default.
+CASES = [
+    ("double_pipe", ()),
+    ("hyperelastic_cantilever", ()),
+    ("thermoelastic_bridge", ()),
+    ("double_pipe", (48, 1)),
+]
+
+
+def run_example(name: str, arguments: tuple[Any, ...], **changes: Any) -> tuple[Any, dict[str, Any]]:
+    """The results, and the script's variables. `changes` replace its arguments of `lgf.design`."""
+    script, design, runs = str(ROOT / "docs" / "examples" / f"{name}.py"), lgf.design, []
+
+    def changed(functional: Any, **given: Any) -> None:
+        runs.append(design(functional, **given | {"progress": False} | changes))
+
+    with mock.patch("lgf_fem.design", changed), mock.patch("sys.argv", [script, *map(str, arguments)]):
+        variables = runpy.run_path(script)
+    return runs[0], variables
+
+
+def cost(run: Any, goal: float) -> tuple[float, float]:
+    """Solves and seconds. Of the further solves, only the last one, at the thresholded design, is left out."""
+    last_stage = run.history[-1].stage
+    for one in run.history:
+        if one.kind != "rejected" and one.stage == last_stage and one.objective <= goal:
+            return one.solve + run.summary["extra_solves"] - 1, one.seconds - run.history[0].seconds
+    return np.inf, np.inf
+
+
+def main(folder: Path) -> None:
+    head("Example", "Plain objective", "With the flow", "Plain solves", "Flow", "Saving", "In seconds", "Pieces")
+    savings = []
+    for name, arguments in CASES:
+        label = "-".join([name, *map(str, arguments)])
+        plain, flow = (
+            run_example(name, arguments, flow=one, output=folder / f"{label}-{mode}", force=True)[0]
+            for mode, one in (("plain", None), ("flow", lgf.Auto()))
+        )
+        objectives = [run.summary["objective"] for run in (plain, flow)]
+        costs = np.array([cost(run, 1.003 * objectives[0]) for run in (plain, flow)])
+        savings.append(costs[0] / costs[1])
+        row(label, *objectives, *costs[:, 0], *savings[-1], flow.summary["metrics"]["pieces"])
+    say(f"\nMedian saving in solves on the first three: {np.median(savings[:3], axis=0)[0]:.2f}")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as place:
+        main(Path(sys.argv[1] if sys.argv[1:] else place))

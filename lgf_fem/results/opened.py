@@ -1,0 +1,62 @@
+"""A results folder as `lgf.load` gives it: what is stored, and ways to look at it."""
+
+import tempfile
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.results import stored
+
+
+class Run(stored.Run):
+    """A results folder: `summary.json`, `history.csv` and the resolved study."""
+
+    def to_pyvista(self) -> Any:
+        """The final fields, as a new `pyvista.UnstructuredGrid`."""
+        import pyvista
+
+        path = self.folder / stored.RESULT
+        try:
+            grid = pyvista.read(path)
+        except OSError:
+            grid = None
+        if grid is None or not grid.n_cells:
+            raise InputError(f"{path}: the file is missing or damaged.")
+        if self.summary["shown"] in grid.cell_data:
+            grid.set_active_scalars(self.summary["shown"], preference="cell")
+        return grid
+
+    def plot(self, field: str | None = None, *, output: str | PathLike[str] | None = None, ax: Any = None) -> Any:
+        """Draw the design, or another field, as `lgf view` does. Returns Matplotlib's axes.
+
+        A notebook shows them, and a script does on `matplotlib.pyplot.show()`. With `output`, a PNG file is written
+        in their place, and its path returned.
+        """
+        from lgf_fem.results import pictures
+
+        with tempfile.TemporaryDirectory() as place:
+            path = Path(place, "picture.png") if output is None else Path(output)
+            if path.suffix.lower() != ".png":
+                raise InputError(f"{path}: a picture ends in .png.")
+            for note in pictures.view(self, field, path, key="field"):
+                warnings.warn(note, RuntimeWarning, stacklevel=2)
+            return _shown(path, ax) if output is None else path
+
+
+def _shown(path: Path, ax: Any) -> Any:
+    from matplotlib import pyplot
+
+    image = pyplot.imread(path)
+    if ax is None:
+        height, width = image.shape[:2]
+        ax = pyplot.figure(figsize=(8, 8 * height / width)).add_axes((0, 0, 1, 1))
+    ax.imshow(image)
+    ax.set_axis_off()
+    return ax
+
+
+def load(folder: str | PathLike[str]) -> Run:
+    """Open the results folder of a finished or stopped run."""
+    return Run(**vars(stored.load(folder)))

@@ -1,0 +1,140 @@
+"""`minimize` as a method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+
+from lgf_fem.adapters.bounds import bounded_domain
+from lgf_fem.adapters.scipy_forms import Differentiable, inequalities
+from lgf_fem.adapters.vectors import ArrayLayout, real_numbers
+from lgf_fem.api import Result, minimize
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array
+from lgf_fem.driver import Status
+from lgf_fem.optimizers.mma import MMA
+from lgf_fem.optimizers.newton import Newton
+
+# Our arguments, by the options that give them.
+_OPTIONS = {"maxiter": "max_solves", "maxfun": "max_solves", "tol": "tolerance"} | {
+    name: name for name in ("optimizer", "flow", "max_solves", "max_epochs", "tolerance", "volume")
+}
+_CODES = {
+    Status.CONVERGED: 0,
+    Status.MAX_SOLVES: 1,
+    Status.MAX_EPOCHS: 1,
+    Status.DIVERGED: 2,
+    Status.INFEASIBLE: 3,
+    Status.STOPPED: 99,
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    **options: Any,
+) -> OptimizeResult:
+    """Give this as the `method` of `scipy.optimize.minimize`.
+
+    Its options are `maxiter` or `maxfun` for the solves, `disp`, and these arguments of our `minimize`: `optimizer`,
+    `flow`, `max_solves`, `max_epochs`, `tolerance` and `volume`. With constraints, the default optimizer is MMA.
+    """
+    start, settings = real_numbers(x0, "x0").ravel(), _settings(options)
+    limits = _limits(bounds, start)
+    objective, excesses = Differentiable(fun, jac, args, limits), inequalities(constraints, limits)
+    if (excesses or "volume" in settings) and "optimizer" not in settings:
+        settings["optimizer"] = MMA()
+    is_newton = isinstance(settings.get("optimizer"), Newton)
+    if is_newton and not callable(hess):
+        raise InputError("Newton needs hess, a function that returns the Hessian.")
+    if hessp is not None or (hess is not None and not is_newton):
+        warnings.warn("scipy_method uses hess only with Newton as its optimizer, and never hessp.", RuntimeWarning, 3)
+    # The gradient at the last point, and at the one that the run would end on.
+    gradients: dict[str, Array] = {}
+    tell = _teller(callback)
+
+    def f(x: Array) -> tuple[Any, ...]:
+        values, slopes = objective(x)
+        gradients["last"], gradients["at"] = slopes[0], x
+        return (values, slopes[0], hess(x, *args)) if is_newton else (values, slopes[0])
+
+    def after_solve(result: Result) -> bool:
+        if np.array_equal(result.x, gradients["at"]):
+            gradients["result"], gradients["result at"] = gradients["last"], result.x
+        return tell(result)
+
+    result = minimize(f, start, bounds=Bounds(*limits), constraints=excesses, callback=after_solve, **settings)
+    assert result.status is not None
+    is_known = np.array_equal(result.x, gradients["result at"])
+    gradient = gradients["result"] if is_known else objective(result.x)[1][0]
+    if disp:
+        print(f"{result.status}: {result.status.advice}\nobjective {result.fun:.7g} after {result.solves} solves")
+    return OptimizeResult(
+        x=result.x,
+        fun=result.fun,
+        jac=gradient,
+        success=result.success,
+        status=_CODES[result.status],
+        message=result.status.advice,
+        nit=result.solves,
+        nfev=objective.calls,
+        njev=result.solves + (not is_known),
+        maxcv=result.violation,
+        epochs=result.epochs,
+    )
+
+
+def _settings(options: dict[str, Any]) -> dict[str, Any]:
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
+    settings: dict[str, Any] = {}
+    for name, value in options.items():
+        if name in _OPTIONS and (value is not None or name == "flow"):
+            key = _OPTIONS[name]
+            if key == "max_solves" and isinstance(value, float) and value.is_integer():
+                value = int(value)
+            settings[key] = min(settings[key], value) if key in settings else value
+    return settings
+
+
+def _limits(bounds: Any, start: Array) -> Array:
+    """The rows lower and upper. Here two rows of two are always SciPy's pairs."""
+    if bounds is not None and not isinstance(bounds, Bounds):
+        try:
+            pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
+            bounds = Bounds(*np.array(pairs, dtype=float).reshape(len(pairs), 2).T)
+        except (TypeError, ValueError):
+            raise InputError("bounds must be a Bounds, or a (low, high) pair for each variable.") from None
+    domain = bounded_domain(ArrayLayout(start), start, bounds)
+    return np.array(np.broadcast_arrays(domain.lower, domain.upper, start)[:2])
+
+
+def _teller(callback: Callable[..., Any] | None) -> Callable[[Result], bool]:
+    """SciPy tells the two kinds of callback apart by their parameter's name. Either stops a run by StopIteration."""
+    try:
+        takes_result = callback is not None and set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # a built-in without a signature
+        takes_result = False
+
+    def tell(result: Result) -> bool:
+        try:
+            if callback is not None and takes_result:
+                callback(intermediate_result=OptimizeResult(x=result.x, fun=result.fun))
+            elif callback is not None:
+                callback(result.x)
+        except StopIteration:
+            return True
+        return False
+
+    return tell

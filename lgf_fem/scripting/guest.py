@@ -1,0 +1,80 @@
+"""Working in someone else's process, which is left as it was found."""
+
+import logging
+import re
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+from lgf_fem.core import launchers, threads
+from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.core.ranks import Ranks, abort, failed_alone
+
+_FOREIGN = f"{launchers.FOREIGN} Use the mpirun of that MPI, which with the fenics extra is beside python."
+# What messages call the options of the command line, and what a script has in their place.
+_ARGUMENTS = {
+    "--resume": "resume=True",
+    "--force": "force=True",
+    "--verify": "verify=True",
+    "-o": "output=",
+}
+
+
+def world(comm: Any = None) -> Ranks:
+    """Starts MPI and PETSc, unless the script has."""
+    if find_spec("dolfinx") is None:
+        raise InputError(f"A study needs DOLFINx. {launchers.INSTALL_DOLFINX}")
+    if launchers.is_foreign():
+        raise InputError(_FOREIGN)
+    import lgf_fem.backend  # noqa: F401
+
+    # isort: split
+    import petsc4py
+    from mpi4py import MPI
+
+    if launchers.launched()[0] > 1 and MPI.COMM_WORLD.size == 1 and comm is None:
+        raise InputError(_FOREIGN)
+    if not isinstance(comm, MPI.Intracomm | None):
+        raise InputError(f"comm must be a communicator of mpi4py, such as MPI.COMM_SELF, not {type(comm).__name__}.")
+    if "petsc4py.PETSc" not in sys.modules:
+        petsc4py.init(["lgf", "-no_signal_handler"])
+    return Ranks(MPI.COMM_WORLD if comm is None else comm)
+
+
+@contextmanager
+def logging_kept() -> Iterator[None]:
+    """FFCx reroutes warnings when it is imported, and sets the root logger's handlers when it compiles."""
+    root, show = logging.getLogger(), warnings.showwarning
+    handlers, level = root.handlers[:], root.level
+    try:
+        yield
+    finally:
+        if warnings.showwarning is not show:
+            logging.captureWarnings(False)
+            warnings.showwarning = show
+        root.handlers[:] = handlers
+        root.setLevel(level)
+
+
+@contextmanager
+def working(ranks: Ranks, reword: Callable[[str], str] = str) -> Iterator[None]:
+    """Errors reach the script on all ranks, and speak of its arguments. A rank that failed alone ends the job."""
+    side = ranks.comm.Dup() if ranks.size > 1 else None
+    try:
+        with threads.limit_for(ranks.size):
+            yield
+    except Exception as error:
+        if side is not None and failed_alone(side):
+            traceback.print_exc()
+            abort(side, 1)
+        if type(error) not in (InputError, SolveError):
+            raise
+        text = re.sub(r"(?<![^ ])--?[a-z]+(?=[ ,.]|$)", lambda flag: _ARGUMENTS.get(flag[0], flag[0]), str(error))
+        raise type(error)(reword(text)) from None
+    finally:
+        if side is not None:
+            side.Free()

@@ -1,0 +1,29 @@
+"""A run that prints nothing still says what should make its user doubt the result."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.results.stored import Run
+from lgf_fem.study.printer import Printer
+from lgf_fem.study.run import Watcher
+
+
+class Quiet(Watcher):
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+
+    def summarize(self, run: Run) -> None:
+        self._warn(run.summary["warnings"], run.folder)
+
+    def verdict(self, verified: dict[str, Any], folder: Path) -> None:
+        self._warn(verified["warnings"], folder)
+
+    def _warn(self, doubts: list[str], folder: Path) -> None:
+        for doubt in doubts if self.ranks.rank == 0 else ():
+            warnings.warn(f"{folder}: {doubt}", RuntimeWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+
+
+def watcher_for(ranks: Ranks, progress: bool) -> Watcher:
+    return Printer(ranks) if progress else Quiet(ranks)

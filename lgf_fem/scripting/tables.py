@@ -1,0 +1,37 @@
+"""Python's values as those of a study file."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.study.destination import Destination
+from lgf_fem.study.reading import Change
+
+
+def plain(value: Any) -> Any:
+    """A copy of lists, dicts, numbers and text. A key whose value is None is left out."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def changes_of(overrides: Any) -> list[Change]:
+    if overrides is None:
+        return []
+    if not isinstance(overrides, Mapping) or not all(isinstance(key, str) for key in overrides):
+        raise InputError('overrides must be a dict of dotted keys, such as {"optimizer.max_solves": 50}.')
+    return [(key, plain(value)) for key, value in overrides.items()]
+
+
+def destination_of(output: Any, resume: bool, force: bool) -> Destination:
+    if not isinstance(output, str | os.PathLike) or not os.fspath(output):
+        raise InputError(f"output must name a folder, and cannot be {output!r:.60}.")
+    return Destination(Path(output).expanduser(), bool(resume), bool(force))

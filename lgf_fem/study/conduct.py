@@ -1,0 +1,52 @@
+"""All that `lgf run` does with a study: the run, and if asked for, rounds of verifying and tightening."""
+
+from pathlib import Path
+
+from lgf_fem.core.errors import SolveError
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.results.stored import Run
+from lgf_fem.study.destination import Destination
+from lgf_fem.study.run import Watcher, run_study
+from lgf_fem.study.settings import Study
+
+
+def conduct(
+    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher, *, verify: bool
+) -> Run:
+    if verify:
+        _require_ready_to_verify(study, source, destination, ranks)
+    watcher.catch_signals()
+    done = summarized(run_study(study, source, destination, ranks, watcher), watcher)
+    while verify and done.summary["status"] != "stopped":
+        from lgf_fem.study import closing
+        from lgf_fem.study import verify as verifying
+
+        watcher.release_signals()
+        watcher.say("")
+        request = verifying.Request(done.folder, force=destination.force, grow=True)
+        verified = verifying.verify(request, ranks, watcher.say)
+        watcher.verdict(verified, done.folder)
+        if (reason := closing.reason_to_stop(done, verified)) is not None:
+            if reason:
+                watcher.say(f"\n{reason}")
+            break
+        watcher.say("\nThe part misses a limit, so the optimizer allows for that and goes on.")
+        watcher.catch_signals()
+        done = summarized(closing.tighten(study, source, destination, verified, ranks, watcher), watcher)
+    return done
+
+
+def _require_ready_to_verify(study: Study, source: Path, destination: Destination, ranks: Ranks) -> None:
+    from lgf_fem.study.design import require_verifiable
+    from lgf_fem.study.verify import require_growth_free, require_part_free
+
+    require_verifiable(study, source)
+    ranks.on_root(lambda: require_part_free(destination.folder, destination.force))
+    ranks.on_root(lambda: require_growth_free(destination.folder, study))
+
+
+def summarized(done: Run, watcher: Watcher) -> Run:
+    watcher.summarize(done)
+    if done.summary["status"] == "diverged":
+        raise SolveError(done.summary["message"])
+    return done

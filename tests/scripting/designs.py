@@ -1,0 +1,243 @@
+"""`lgf.design`. `test_jobs` runs these in processes of their own, since dolfinx-adjoint switches taping on."""
+
+import numpy as np
+import pytest
+
+import lgf_fem as lgf
+from benchmarks.examples import run_example
+from tests.scripting import own_models as own
+from tests.scripting.own_models import da, fem, heat, mesh, pyadjoint, square, ufl
+from tests.support import ROOT, WORLD
+from tests.support import lgf as command
+
+QUICK = {"progress": False, "overrides": {"output.pictures": False, "output.every": 0}}
+both = pytest.mark.parallel
+pytestmark = pytest.mark.filterwarnings("ignore:.*Cut at a density")
+
+
+@pytest.fixture
+def folder(shared_path):
+    return shared_path / "out"
+
+
+def design(model, folder, **changes):
+    return lgf.design(model.functional, **{"volume_fraction": 0.4, "output": folder} | QUICK | changes)
+
+
+@both
+def test_a_heat_model_reaches_the_built_in_objective(folder):
+    keys = {"mesh.cells": [32, 32], "problem.filter_radius": 0.08, "solver.method": "direct"} | QUICK["overrides"]
+    built_in = lgf.run(ROOT / "studies" / "heat-sink.toml", folder.with_name("b"), overrides=keys, progress=False)
+    model, solves = heat(square(32)), []
+    model.functional.eval_cb_post = lambda value, control: solves.append(value)
+    run = design(model, folder, filter_radius=0.08, projection=True)
+    assert run.summary["objective"] == pytest.approx(built_in.summary["objective"], rel=0.01)
+    assert len(solves) == run.summary["solves"] + run.summary["extra_solves"]
+    # The user's functions hold the result, and so does the file.
+    assert own.integral(model.rho * ufl.dx) == pytest.approx(0.4)
+    assert own.integral(model.T * ufl.dx) == pytest.approx(run.summary["objective"])
+    assert own.solved_anew(model) == pytest.approx(run.summary["objective"])
+    assert run.to_pyvista().integrate_data()["temperature"][0] == pytest.approx(run.summary["objective"], rel=1e-3)
+
+
+@both
+@pytest.mark.parametrize("rules", [None, {"min_size": 0.15}])
+def test_a_density_on_nodes_with_passive_regions(folder, rules):
+    model = heat(square(20, "quadrilateral" if rules else "triangle"), ("P", 1))
+    x = ufl.SpatialCoordinate(model.box)
+    fields = {"position": x, "flux": -ufl.grad(model.T), "rho": model.rho, "slope": ufl.grad(x[0] * x[1])}
+    regions = {"solid": lambda x: (x[1] > 0.4) & (x[1] < 0.5) & (x[0] < 0.5), "void": {"x": [0.9, 1]}}
+    run = design(model, folder, projection=True, max_solves=40, fields=fields, manufacturing=rules, **regions)
+    points, nodes, metrics = run.mesh.points, run.mesh.point_data, run.summary["metrics"]
+    assert np.allclose(nodes["position"], points) and np.allclose(nodes["rho"], nodes["density"])
+    assert np.allclose(run.mesh.cell_data["slope"][0][:, 1::-1], points[run.mesh.cells[0].data].mean(axis=1)[:, :2])
+    assert np.all(nodes["density"][(abs(points[:, 1] - 0.45) < 0.051) & (points[:, 0] < 0.501)] == 1)
+    assert np.all(nodes["density"][points[:, 0] > 0.899] == 0) and metrics["greyness"] < 0.15
+    assert own.integral(model.rho * ufl.dx) == pytest.approx(metrics["volume_fraction"])
+    assert metrics["volume_fraction"] == pytest.approx(0.4, rel=0.1 if rules else 1e-9)
+    assert own.solved_anew(model) == pytest.approx(run.summary["objective"])
+
+
+@both
+@pytest.mark.parametrize(("element", "rules"), [(("DG", 0), None), (("P", 1), None), (("P", 1), {"draw": "+y"})])
+def test_the_whole_gradient_passes_a_taylor_test(folder, monkeypatch, element, rules):
+    from lgf_fem.problems.functional.model import FunctionalModel
+
+    rates = []
+
+    def taylor(built):
+        x, direction = built.probe(np.random.default_rng(0))
+        built.prepare_test(x)
+        at = built.evaluate(x)
+        for pick in (lambda one: (one.objective, one.gradient), lambda one: one.constraints[0]):
+            value, gradient = pick(at)
+            slope = WORLD.dot(gradient, direction)
+            rests = [abs(pick(built.evaluate(x + h * direction))[0] - value - h * slope) for h in (2e-3, 1e-3)]
+            rates.append(np.log2(rests[0] / rests[1]))
+
+    monkeypatch.setattr(FunctionalModel, "vet", taylor)
+    model = heat(element=element)
+    limit = [(da.assemble_scalar(model.T**2 * ufl.dx), 1e6)]
+    keys = {"projection": True, "solid": {"y": [0, 0.1]}, "manufacturing": rules, "constraints": limit}
+    design(model, folder, max_solves=1, **keys)
+    assert rates == pytest.approx([2, 2], abs=0.1)
+
+
+@both
+def test_further_functionals_are_held_from_above_and_below(folder):
+    model = heat()
+    x = ufl.SpatialCoordinate(model.box)
+    left, moment = ufl.conditional(x[0] < 0.5, model.rho, 0) * ufl.dx, (x[1] - 0.6) * model.rho * ufl.dx
+    reduced = pyadjoint.ReducedFunctional(da.assemble_scalar(left), pyadjoint.Control(model.rho), scale=2.0)
+    run = design(model, folder, constraints=[(reduced, 0.3), (da.assemble_scalar(moment), 0, None)], max_solves=50)
+    assert own.integral(left) == pytest.approx(0.15, rel=2e-3) and abs(own.integral(moment)) < 1e-3
+    assert run.summary["metrics"]["constraint_0"] == pytest.approx(2 * own.integral(left))
+
+
+def test_the_least_material_under_a_limit(folder):
+    model = heat()
+    limit = design(model, folder, projection=True, max_solves=60).summary["objective"]
+    material = pyadjoint.ReducedFunctional(da.assemble_scalar(model.rho * ufl.dx), model.functional.controls[0])
+    run = lgf.design(
+        material, constraints=[(model.functional, limit)], output=folder, force=True, max_solves=80, **QUICK
+    )
+    assert run.summary["objective"] == pytest.approx(0.4, rel=0.1) and own.solved_anew(model) < 1.002 * limit
+
+
+@both
+@pytest.mark.parametrize("constant", [fem.Constant, da.Constant])
+def test_an_interrupted_run_resumes_to_the_same_end(folder, constant):
+    def run(place, stop_after=None, **changes):
+        model, solves = heat(constant=constant, source=changes.pop("source", 1.0)), []
+
+        def count(value, control):
+            solves.append(value)
+            if len(solves) == stop_after:
+                raise KeyboardInterrupt
+
+        model.functional.eval_cb_post = count
+        keys = QUICK["overrides"] | {"output.checkpoint_seconds": 0}
+        done = design(model, place, parameters=[(model.penalty, 1, 3)], max_solves=40, overrides=keys, **changes)
+        assert float(np.max(model.penalty.value)) == 3
+        return done
+
+    whole = run(folder.with_name("whole"))
+    with pytest.raises(KeyboardInterrupt):
+        run(folder, 18)
+    with pytest.raises(lgf.InputError, match=r"the model has changed.* force=True"):
+        run(folder, resume=True, source=1.1)
+    with pytest.raises(lgf.InputError, match=r"^lgf.design: volume_fraction: this was 0.4"):
+        run(folder, resume=True, volume_fraction=0.3)
+    resumed = run(folder, resume=True)
+    assert [one.objective for one in resumed.history] == pytest.approx([one.objective for one in whole.history])
+    assert whole.history[0].objective < 0.3 * float(heat().functional.functional) * (0.5 / 0.4) ** 3
+
+
+@both
+def test_ids_do_not_depend_on_the_ranks_or_on_how_the_mesh_was_made():
+    from lgf_fem.problems.functional.twin import Twin
+
+    def refined(comm):
+        coarse = square(3, "triangle", comm)
+        coarse.topology.create_entities(1)
+        return Twin(mesh.refine(coarse)[0])
+
+    shared, alone = refined(WORLD.comm), refined(own.MPI.COMM_SELF)
+    centres = alone.points.mean(axis=1)[np.argsort(alone.cell_ids)]
+    assert shared.checksum({}) == alone.checksum({}) != Twin(square(6, "triangle")).checksum({})
+    assert np.allclose(shared.points.mean(axis=1), centres[shared.cell_ids])
+
+
+def test_a_solid_is_reported_and_exported(folder):
+    model = heat(mesh.create_unit_cube(WORLD.comm, 8, 8, 4, mesh.CellType.hexahedron))
+    design(model, folder, projection=True, max_solves=25, symmetry=[{"z": 0}])
+    assert command("export", folder, folder / "part.stl").returncode == 0
+    import pyvista
+
+    assert pyvista.read(folder / "part.stl").volume == pytest.approx(0.8, rel=0.03)
+    assert command("report", folder).returncode == 0 and "functional" in (folder / "report.html").read_text()
+    for arguments in (["verify", folder], ["run", folder / "resolved.toml"]):
+        refused = command(*arguments)
+        assert refused.returncode == 2 and "script" in refused.stderr
+
+
+def test_rough_solvers_are_found_out(folder):
+    rough = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.5, "ksp_norm_type": "natural"}
+    with pytest.warns(RuntimeWarning, match="misses its finite difference"):
+        design(heat(adjoint_options={"ksp_type": "preonly", "pc_type": "jacobi"}), folder, max_solves=1)
+    for more in ({}, {"ksp_error_if_not_converged": True}):
+        with pytest.raises(lgf.SolveError, match=r"start cannot be evaluated.*converge"):
+            design(heat(adjoint_options=rough | {"ksp_max_it": 1} | more), folder, force=True)
+
+
+def test_a_step_that_cannot_be_solved_is_halved(folder):
+    model, solves = heat(), []
+
+    def fail(control):
+        solves.append(control)
+        if len(solves) == 7:
+            raise lgf.SolveError("not here")
+
+    model.functional.eval_cb_pre = fail
+    run = design(model, folder, max_solves=8, flow=None)
+    assert [one.kind for one in run.history].index("rejected") == 3 and run.summary["status"] == "max_solves"
+    assert np.allclose(solves[7].x.array, (solves[5].x.array + solves[6].x.array) / 2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "text"),
+    [
+        ({"volume_fraction": 1.5}, r"^lgf.design: volume_fraction: this must be less than 1"),
+        ({"volume_fraction": None}, "volume_fraction is missing"),
+        ({"solid": lambda x: x[0]}, "solid: give the indices"),
+        ({"void": lambda x: x[0] > 2}, "void: this marks no cell"),
+        ({"solid": lambda x: x[0] < 0.5}, "must lie between 0.5"),
+        ({"manufacturing": {"drew": "x"}}, "Did you mean 'draw'"),
+        ({"constraints": [(1.0, 2.0)]}, r"constraints\[0\] must be a ReducedFunctional"),
+        ({"parameters": [(3.0, 1, 3)]}, "scalar Constant"),
+        ({"fields": {"density": 1}}, "cannot be named"),
+        ({"fields": {"one": 1}}, "must be a Function"),
+        ({"flow": "off"}, "flow must be"),
+        ({"symmetry": [{"x": 0.5}]}, "does not end at x = 0.5"),
+        ({"overrides": {"problem.penalty": 2}}, "no key of optimizer"),
+    ],
+)
+def test_bad_arguments_get_one_message_and_write_nothing(folder, changes, text):
+    with pytest.raises(lgf.InputError, match=text):
+        design(heat(), folder, **changes)
+    assert not folder.exists()
+
+
+def test_unfit_models_are_refused(folder):
+    with pytest.raises(lgf.InputError, match="scalar Function in"):
+        design(heat(element=("P", 2)), folder)
+    with pytest.raises(lgf.InputError, match="gradient is 0"):
+        design(heat(source=0.0), folder)
+    model, other = heat(), heat()
+    model.functional = pyadjoint.ReducedFunctional(other.compliance, pyadjoint.Control(model.rho))
+    with pytest.raises(lgf.InputError, match="does not depend on the density"):
+        design(model, folder)
+
+
+@pytest.mark.parametrize(("length", "pieces"), [(1, 2), (1.5, 1)])
+def test_the_pipe_has_both_published_topologies(folder, length, pieces):
+    run, _ = run_example("double_pipe", (18, length), output=folder, max_solves=100, tolerance=0.01, **QUICK)
+    assert run.summary["metrics"]["pieces"] == pieces and run.summary["warnings"] == []
+    # Between plates a sixth apart, each of two parabolic streams loses 16 for each unit of length.
+    assert run.summary["objective"] < 32 * length and run.mesh.point_data["velocity"][:, 0].max() > 0.8
+
+
+def test_the_cantilever_bends_far(folder):
+    run, _ = run_example("hyperelastic_cantilever", (10,), output=folder, max_solves=60, **QUICK)
+    tip = run.mesh.point_data["displacement"][np.linalg.norm(run.mesh.points - [4, 0.5, 0], axis=1).argmin()]
+    # In linear elasticity the tip would not move back.
+    assert tip[0] < -0.03 and run.summary["objective"] == pytest.approx(-0.008 * 0.2 * tip[1], rel=0.01)
+    assert run.summary["metrics"]["pieces"] == 1
+
+
+def test_the_bridge_carries_its_heat_and_its_load(folder):
+    run, script = run_example("thermoelastic_bridge", (20,), output=folder, max_solves=45, **QUICK)
+    assert run.summary["metrics"]["pieces"] == 1 and set(run.mesh.point_data) == {"temperature", "displacement"}
+    script["conduction"].solve(annotate=False)
+    script["elasticity"].solve(annotate=False)
+    assert own.integral(ufl.action(script["L"], script["u"])) == pytest.approx(run.summary["objective"])

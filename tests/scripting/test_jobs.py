@@ -1,0 +1,57 @@
+"""Scripts in processes of their own."""
+
+import sys
+
+import pytest
+
+from tests.support import ROOT, finish, mpirun, start, summary
+
+PYTEST = ["-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "tests/scripting/designs.py"]
+GUEST = """
+import logging, signal, sys, warnings
+import lgf_fem as lgf
+
+def state():
+    caught = [line for line in open("/proc/self/status") if line.startswith("SigCgt")][0]
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    root = logging.getLogger()
+    in_c = int(caught.split()[1], 16) & 0x4002
+    return handlers, in_c, root.handlers[:], root.level, warnings.showwarning, sys.excepthook
+
+signal.signal(signal.SIGINT, lambda *_: None)
+before = state()
+run = lgf.run("tests/studies/strip.toml", sys.argv[1], overrides={"optimizer.max_solves": 3, "output.pictures": False})
+assert state() == before and not hasattr(sys, "tracebacklimit"), (state(), before)
+assert run == lgf.load(sys.argv[1])
+try:
+    lgf.run("tests/studies/strip.toml", sys.argv[1])
+except lgf.InputError as error:
+    assert "resume=True" in str(error) and "--" not in str(error)
+else:
+    sys.exit(1)
+"""
+
+
+@pytest.mark.timeout(420)
+@pytest.mark.parametrize("chosen", ["parallel", "not parallel"])
+def test_designs_on_one_rank(chosen):
+    done = finish(start(sys.executable, *PYTEST, "-m", chosen), timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.mpi_job
+def test_designs_on_two_ranks():
+    done = mpirun(2, *PYTEST, "-m", "parallel", timeout=220)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.mpi_job
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_run_leaves_the_process_as_it_was(tmp_path, ranks):
+    done = mpirun(ranks, "-c", GUEST, tmp_path / "out")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Results are in") == 1 and summary(tmp_path / "out")["ranks"] == ranks
+
+
+def test_the_examples_are_short():
+    assert max(len(path.read_text().splitlines()) for path in (ROOT / "docs" / "examples").glob("*.py")) <= 60

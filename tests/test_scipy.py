@@ -1,0 +1,61 @@
+"""`scipy_method`, against SciPy's own methods."""
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning, minimize, rosen, rosen_der
+
+import lgf_fem as lgf
+
+
+@pytest.mark.parametrize("bounds", [None, Bounds(-1, 0.8), [(-1, 0.5), (0.6, 2)], [(None, 0.5), (None, None)]])
+@pytest.mark.parametrize("jac", [True, rosen_der, None])
+def test_it_ends_where_lbfgsb_does(bounds, jac):
+    calls = []
+
+    def f(x, shift):
+        calls.append(x)
+        return (rosen(x) + shift, rosen_der(x)) if jac is True else rosen(x) + shift
+
+    slope = (lambda x, _: jac(x)) if callable(jac) else jac
+    ours = minimize(f, [0.2, 0.7], (1.0,), lgf.scipy_method, slope, bounds=bounds, tol=1e-5)
+    assert ours.nfev == len(calls) and ours.success and ours.status == 0
+    theirs = minimize(rosen, [0.2, 0.7], jac=rosen_der, method="L-BFGS-B", bounds=bounds, tol=1e-13)
+    assert ours.x == pytest.approx(theirs.x, abs=1e-3) and ours.fun == rosen(ours.x) + 1
+    assert ours.jac == pytest.approx(rosen_der(ours.x), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1.0,)},
+        [NonlinearConstraint(lambda x: x @ x, -np.inf, 1, lambda x: 2 * x), LinearConstraint(np.eye(2), [-1, 0.7], 2)],
+    ],
+)
+def test_it_holds_constraints_as_slsqp_does(constraints):
+    def f(x):
+        return np.sum((x - [2, 1]) ** 2)
+
+    keys = {"bounds": [(-2, 2)] * 2, "constraints": constraints}
+    ours, theirs = (minimize(f, [0.1, 0.8], method=method, **keys) for method in (lgf.scipy_method, "SLSQP"))
+    assert ours.x == pytest.approx(theirs.x, abs=1e-3) and ours.maxcv < 1e-6
+
+
+def test_options_and_callbacks():
+    def stop(intermediate_result):
+        if intermediate_result.fun < 0.5:
+            raise StopIteration
+
+    seen, keys = [], {"jac": rosen_der, "method": lgf.scipy_method}
+    short = minimize(rosen, [0, 0], callback=seen.append, options={"maxiter": 7.0, "flow": None}, **keys)
+    assert (short.success, short.status, short.nit, len(seen)) == (False, 1, 7, 7)
+    stopped = minimize(rosen, [0, 0], callback=stop, **keys)
+    assert stopped.status == 99 and 0.01 < stopped.fun < 0.5
+    with pytest.warns(OptimizeWarning, match="gtol"):
+        minimize(rosen, [0, 0], options={"gtol": 1, "maxiter": 1}, **keys)
+    with pytest.raises(lgf.InputError, match="inequalities only"):
+        minimize(rosen, [0, 0], constraints={"type": "eq", "fun": sum}, **keys)
+
+
+def test_our_own_result_has_fun():
+    result = lgf.minimize(lambda x: (rosen(x), rosen_der(x)), np.zeros(2), bounds=Bounds(-1, 0.5))
+    assert result.fun == result.objective == pytest.approx(0.25) and result.success

@@ -6,6 +6,7 @@ It counts solves until the objective has made all but a share of its way to the 
 from benchmarks.common import head, row
 
 # isort: split
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -69,5 +70,5 @@ def solves(problem: Callable[..., equations.Posed], seed: int) -> list[float]:
 
 if __name__ == "__main__":
     head("Problem", *(f"{name}, {left:g}" for left in LEFT for name in RUNS))
-    for problem in equations.HELD_OUT:
+    for problem in equations.TUNED_ON if sys.argv[1:] == ["tuned"] else equations.HELD_OUT:
         row(problem.__name__, *np.median([solves(problem, seed) for seed in SEEDS], axis=0))

@@ -111,10 +111,6 @@ class Ranks:
             raise next(error for error in self.collect(failure) if error is not None)
         return outcome
 
-    def gather_sorted(self, owned: NDArray[Any], ids: Indices) -> NDArray[Any]:
-        """All ranks' rows on rank 0, in the order of their ids."""
-        return self.gather(owned)[np.argsort(self.gather(ids))]
-
     def agree_on_failure(self, error: BaseException | None, patience: float) -> bool:
         """Whether any rank failed.
 

@@ -1,6 +1,5 @@
 """Runs the combinations of some settings side by side, each on its own group of ranks."""
 
-import gc
 import json
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -13,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Ranks, completes
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.stored import write_json
 from lgf_fem.results.tables import as_csv
+from lgf_fem.solvers import garbage
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.group import Group, claimed_group
 from lgf_fem.study.reading import Change, parse_value, read_study, split_option
@@ -139,7 +138,7 @@ class _Team:
 
     def run(self, case: Case, study: Study, source: Path, destination: Destination, watcher: Watcher) -> None:
         self._attempt(case, study, source, destination, watcher)
-        self._free_case()
+        garbage.collect(self.ranks)
         if self.ranks.rank == 0:
             with suppress(BrokenPipeError):
                 print(f"{case.name}: {case.status}{', with warnings' * bool(case.warnings)}", flush=True)
@@ -154,14 +153,6 @@ class _Team:
             case.summary, case.status, case.message = run.summary, run.summary["status"], run.summary["message"]
             case.solved = has_solved(run.history, case.status)
             self.side.agree_on_failure(None, PATIENCE)
-
-    def _free_case(self) -> None:
-        """A model and its tape refer to each other, and PETSc frees parallel objects only when all ranks ask."""
-        from petsc4py import PETSc
-
-        gc.collect()
-        PETSc.garbage_cleanup(self.ranks.comm)
-        memory.release()
 
     def close(self) -> None:
         self.side.comm.Free()

@@ -3,38 +3,27 @@
 import gc
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
-from itertools import zip_longest
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from lgf_fem import __version__
 from lgf_fem.core import memory
-from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.engine.mesh import Mesh
 from lgf_fem.geometry.carving.growth import Growth
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification import growing
-from lgf_fem.problems.topology.verification.analysis import Findings, Limit, analyse
+from lgf_fem.problems.topology.verification.analysis import Findings, analyse
 from lgf_fem.problems.topology.verification.specimen import Carved, Specimen, whole_part
 from lgf_fem.results import growth as growth_file
 from lgf_fem.results import stl, stored, targets, vtk
 from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
-from lgf_fem.results.verification import UNNAMED
 from lgf_fem.study.design import Design, surface_of, topology_of
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.inputs import named_files, require_apart
+from lgf_fem.study.judgement import ALLOWANCE, judged
 from lgf_fem.study.reading import Change, read_study
 from lgf_fem.study.settings import Study
-
-# A limit is met if the part passes it by no more than this share.
-ALLOWANCE = 0.02
-# The verified compliance is warned of if it is further than this share from the optimizer's.
-APART = 0.1
-_BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
 
 @dataclass(frozen=True)
@@ -49,6 +38,10 @@ class Request:
     force: bool = False
     # Whether a run's own part may grow, anew, where it passes a limit on stress.
     grow: bool = False
+
+    @property
+    def subject(self) -> str:
+        return self.part.name if self.part else "design" if self.source.is_dir() else "room"
 
     @property
     def folder(self) -> Path:
@@ -75,7 +68,7 @@ def verify(request: Request, ranks: Ranks, say: Callable[[str], None]) -> dict[s
             if request.grow and growing.may_grow(settings := topology_of(study, request.source)):
                 found = _grown(subject, settings, found, ranks, say)
         steps = ranks.on_root(lambda: subject.carved.growth_steps if subject.carved else 0)
-        content = _content(request, found, summary, steps)
+        content = judged(request.subject, found, summary, steps)
         content["seconds"] = {"mesh": meshed - began, "solve": time.perf_counter() - meshed}
         ranks.on_root(lambda: _clear(request, kind, has_grown=subject.growth is not None))
         vtk.write_whole(request.folder / "verify.vtu", found.part, {}, found.fields)
@@ -178,67 +171,6 @@ def _admit(request: Request, study: Study) -> Kind:
     inputs = [request.source, *named_files([study.mesh, study.problem.resumed()]), *filter(None, [request.part])]
     require_apart(inputs, [folder / name for name in VERIFIED])
     return kind
-
-
-def _content(request: Request, found: Findings, summary: dict[str, Any] | None, growth_steps: int) -> dict[str, Any]:
-    part, metrics = found.part, summary["metrics"] if summary else {}
-    believed = {key: metrics.get(key) for key in _BELIEVED} if summary else None
-    if believed is not None and summary is not None and "objective" in found.figures:
-        believed["objective"] = summary["objective"]
-    limits = [_judged(one, share, part) for one, share in zip_longest(found.limits, (summary or {}).get("limited", []))]
-    for key in ("compliance", "frequency"):
-        if metrics.get(key) and found.figures[key] and abs(off := found.figures[key] / metrics[key] - 1) > APART:
-            side = "above" if off > 0 else "below"
-            text, is_stiffer = (
-                f"The part's {key} is {abs(off):.0%} {side} the optimizer's",
-                (off < 0) == (key == "compliance"),
-            )
-            if growth_steps and is_stiffer:
-                part.note(f"{text}, partly since it has grown.")
-            else:
-                part.note(Doubt(f"{text}. {_cause(key, off, metrics, found)}"))
-    cases = {}
-    for name, figures in found.cases.items():
-        met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
-        own = metrics.get(f"compliance_{name}" if len(found.cases) > 1 else "compliance")
-        cases[name or UNNAMED] = figures | {"limits_met": met, "optimizer_compliance": own}
-    notes = list(dict.fromkeys(part.notes))
-    return {
-        "version": __version__,
-        "part": request.part.name if request.part else "design" if request.source.is_dir() else "room",
-        **found.figures,
-        "limits_met": all(limit["met"] for limit in limits),
-        "cases": cases,
-        "limits": limits,
-        "optimizer": believed,
-        "growth_steps": growth_steps,
-        "mesh": {"cells": part.cell_count, "nodes": int(part.ranks.sum(part.owned)), "shape": part.shape},
-        "notes": notes,
-        "warnings": [note for note in notes if isinstance(note, Doubt)],
-    }
-
-
-def _cause(key: str, off: float, metrics: dict[str, Any], found: Findings) -> str:
-    if metrics["greyness"] > 0.05 and not found.is_projected:
-        return "The design is grey: use projection."
-    if off > 1 if key == "compliance" else off < 0:
-        return "A thin member may have been lost: compare part.stl with the design, and use smaller cells."
-    return "Coarse cells and loads on points or lines do that."
-
-
-def _judged(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
-    """`believed` is the share by which the optimizer passed it."""
-    sign = -1 if limit.lower else 1
-    excess = sign * (limit.value / limit.limit - 1)
-    if excess > ALLOWANCE:
-        text = f"{limit.key}: the part passes this limit by {excess:.1%}"
-        if limit.at is not None:
-            text += f", at ({part.frame.spell(np.array(limit.at)[list(part.frame.axes)], 0.1 * part.cell_size)})"
-        if limit.on is not None:
-            text += f". That is beside {limit.on}, where stress can grow with every refinement: round it, or use except"
-        part.note(Doubt(f"{text}."))
-    optimizer = None if believed is None else (1 + sign * believed) * limit.limit
-    return asdict(limit) | {"optimizer": optimizer, "met": bool(excess <= ALLOWANCE)}
 
 
 def _clear(request: Request, kind: Kind, *, has_grown: bool) -> None:

@@ -25,7 +25,8 @@ def model_on(grid, problem, ranks=WORLD, **solver):
 def first(built):
     """The objective at the start, and on rank 0 its gradient in the order of the mesh."""
     found = built.evaluate(built.start)
-    return found.objective, built.part.ranks.gather_sorted(found.gradient, built.ids)
+    ranks = built.part.ranks
+    return found.objective, ranks.gather(found.gradient)[np.argsort(ranks.gather(built.ids))]
 
 
 def uneven(lengths, counts, simplices=False):

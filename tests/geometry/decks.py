@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
 from lgf_fem.geometry.readers import read_grid
 
 BRICK = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
@@ -77,11 +76,3 @@ def ordered(points):
 
 def names(grid):
     return {group.name for group in grid.groups}
-
-
-def doubts(grid):
-    return " ".join(
-        note
-        for note in grid.source.notes + grid.source.elastic_notes + grid.source.first_order_elastic_notes
-        if isinstance(note, Doubt)
-    )

@@ -13,7 +13,8 @@ from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.grid import reorder
 from lgf_fem.geometry.readers import abaqus, read_grid
-from tests.geometry.decks import Bar, assembly, centres, doubts, instance, lines, listing, ordered, part, read
+from tests.geometry.decks import Bar, assembly, centres, instance, lines, listing, ordered, part, read
+from tests.geometry.samples import doubts
 
 BAR = Bar()
 

@@ -5,7 +5,8 @@ import pytest
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.readers import abaqus
-from tests.geometry.decks import BRICK, Bar, assembly, centres, doubts, instance, lines, names, ordered, part, read
+from tests.geometry.decks import BRICK, Bar, assembly, centres, instance, lines, names, ordered, part, read
+from tests.geometry.samples import doubts
 
 BAR, CUBE, STRIP = Bar(), Bar((1, 1, 1), size=1.0), Bar((8, 2))
 TWICE = part("P", BAR.deck()) + assembly(instance("A", "P"), instance("B", "P", "0, 20, 0\n"), "{}")

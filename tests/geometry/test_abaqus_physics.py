@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from lgf_fem.core.errors import Doubt, InputError
-from tests.geometry.decks import Bar, assembly, centres, doubts, instance, lines, listing, part, read
+from tests.geometry.decks import Bar, assembly, centres, instance, lines, listing, part, read
+from tests.geometry.samples import doubts
 from tests.geometry.test_readers import write
 from tests.support import WORLD, model
 

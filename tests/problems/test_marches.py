@@ -12,8 +12,6 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.fem.march import backwards
 from tests.support import WORLD, model, mpirun, optimize
 
-SIDES = [{"x": 0.0}, {"x": 1.0}, {"y": 0.0}, {"y": 1.0}]
-
 
 def error(mesh, problem, exact):
     """The L2 error at the last time."""

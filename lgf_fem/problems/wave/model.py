@@ -79,16 +79,19 @@ class WaveModel(InverseModel[Wave]):
             march = self._spectral(regions, lowest, split, share)
             least = march.least
         if split == 1:
-            self.selected |= regions.selected
-            part.note(*regions.part.notes)
-            self.medium.confine(*((least, np.inf) if settings.speed is None else (0.0, 1 / least)))
-            self._look_at_sources(march.signals, march.times)
-            if deaf := [name for (name, _), is_deaf in zip(settings.positions, march.deaf, strict=True) if is_deaf]:
-                part.note(
-                    Doubt(f"On the fixed boundary a sensor can only read 0: {', '.join(deaf[:8])}. Move it inside.")
-                )
+            self._adopt(march, regions, least)
         simulator: Simulator = march if whole is None else SpreadShots(march, part, whole)
         return simulator if settings.speed is None else _BySpeed(simulator)
+
+    def _adopt(self, march: Acoustics | Spectral, regions: Regions, least: float) -> None:
+        """Take on what the study's own march has found: its regions, the least stable slowness, and its doubts."""
+        settings, part = self.settings, self.part
+        self.selected |= regions.selected
+        part.note(*regions.part.notes)
+        self.medium.confine(*((least, np.inf) if settings.speed is None else (0.0, 1 / least)))
+        self._look_at_sources(march.signals, march.times)
+        if deaf := [name for (name, _), is_deaf in zip(settings.positions, march.deaf, strict=True) if is_deaf]:
+            part.note(Doubt(f"On the fixed boundary a sensor can only read 0: {', '.join(deaf[:8])}. Move it inside."))
 
     def usable(self, measured: Array) -> Array:
         settings, part = self.settings, self.part

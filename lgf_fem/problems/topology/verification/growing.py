@@ -1,12 +1,10 @@
 """Lets a verified part grow where it passes a limit on stress, by analysing it again and again."""
 
-import gc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.geometry.carving.growth import Growth
@@ -14,6 +12,7 @@ from lgf_fem.geometry.carving.labelled import FREE
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.analysis import Findings, analyse, utilisation
 from lgf_fem.problems.topology.verification.specimen import Carved, Specimen
+from lgf_fem.solvers import garbage
 
 # The surface grows where the stress is above this share of its limit.
 AIM = 0.96
@@ -63,7 +62,7 @@ def grow(
         except (InputError, SolveError) as error:
             say(f"The grown part cannot be analysed: {error}")
             break
-        _tidy(ranks)
+        garbage.collect(ranks)
         idle = 0 if hot.peak < (1 - PROGRESS) * lowest else idle + 1
         if hot.peak < lowest:
             lowest, best = hot.peak, shape.growth
@@ -85,12 +84,3 @@ class _Shape:
         part = self.grower.step(self.carved.part, hot.points, hot.values / AIM - 1, done)
         self.carved, self.growth = replace(self.carved, part=part), Growth(start, part.points - start, done + 1)
         self.specimen = self.carved.specimen(self.settings)
-
-
-def _tidy(ranks: Ranks) -> None:
-    """PETSc puts off freeing a parallel factorization."""
-    from petsc4py import PETSc
-
-    gc.collect()
-    PETSc.garbage_cleanup(ranks.comm)
-    memory.release()

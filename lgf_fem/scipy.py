@@ -12,7 +12,7 @@ from lgf_fem.adapters.bounds import bounded_domain
 from lgf_fem.adapters.scipy_forms import Differentiable, inequalities
 from lgf_fem.adapters.vectors import ArrayLayout, real_numbers
 from lgf_fem.api import Result, minimize
-from lgf_fem.core.errors import InputError
+from lgf_fem.core.errors import InputError, require_count
 from lgf_fem.core.ranks import Array
 from lgf_fem.driver import Status
 from lgf_fem.optimizers.mma import MMA
@@ -60,33 +60,37 @@ def scipy_method(
         raise InputError("Newton needs hess, a function that returns the Hessian.")
     if hessp is not None or (hess is not None and not is_newton):
         warnings.warn("scipy_method uses hess only with Newton as its optimizer, and never hessp.", RuntimeWarning, 3)
-    # The gradient at the last point, and at the one that the run would end on.
-    gradients: dict[str, Array] = {}
+    # A point and its gradient: the last one, and the one that the run would end on.
+    last = ending = (np.full_like(start, np.nan), start)
     tell = _teller(callback)
 
     def f(x: Array) -> tuple[Any, ...]:
+        nonlocal last
         values, slopes = objective(x)
-        gradients["last"], gradients["at"] = slopes[0], x
+        last = x, slopes[0]
         return (values, slopes[0], hess(x, *args)) if is_newton else (values, slopes[0])
 
     def after_solve(result: Result) -> bool:
-        if np.array_equal(result.x, gradients["at"]):
-            gradients["result"], gradients["result at"] = gradients["last"], result.x
+        nonlocal ending
+        if np.array_equal(result.x, last[0]):
+            ending = last
         return tell(result)
 
     result = minimize(f, start, bounds=Bounds(*limits), constraints=excesses, callback=after_solve, **settings)
     assert result.status is not None
-    is_known = np.array_equal(result.x, gradients["result at"])
-    gradient = gradients["result"] if is_known else objective(result.x)[1][0]
+    is_known = np.array_equal(result.x, ending[0])
+    gradient = ending[1] if is_known else objective(result.x)[1][0]
+    has_risen = not excesses and result.fun > result.history[0].objective
+    message = result.status.advice + " The objective is above that of the start: check jac." * has_risen
     if disp:
-        print(f"{result.status}: {result.status.advice}\nobjective {result.fun:.7g} after {result.solves} solves")
+        print(f"{result.status}: {message}\nobjective {result.fun:.7g} after {result.solves} solves")
     return OptimizeResult(
         x=result.x,
         fun=result.fun,
         jac=gradient,
         success=result.success,
         status=_CODES[result.status],
-        message=result.status.advice,
+        message=message,
         nit=result.solves,
         nfev=objective.calls,
         njev=result.solves + (not is_known),
@@ -104,6 +108,8 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
             key = _OPTIONS[name]
             if key == "max_solves" and isinstance(value, float) and value.is_integer():
                 value = int(value)
+            if key == "max_solves":
+                require_count(name, value, 1)
             settings[key] = min(settings[key], value) if key in settings else value
     return settings
 

@@ -58,11 +58,12 @@ class LGF(torch.optim.Optimizer):
         return getattr(self.optimizer, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("defaults", "optimizer", "flow", "_driver", "_signature")}
+        own = ("defaults", "optimizer", "flow", "_driver", "_signature", "_replicas")
+        return {name: getattr(self, name) for name in own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: value for name, value in state.items() if name not in _SHARED})
-        self._replicas = Replicas()
+        own = {name: value for name, value in state.items() if name not in _SHARED}
+        super().__setstate__({"_replicas": Replicas()} | own)
 
     @property
     def history(self) -> list[Record]:

@@ -33,7 +33,11 @@ fi
 pins=.venv/constraints.txt
 install() { .venv/bin/python -m pip install --quiet --constraint "$pins" "$@"; }
 
-if [ -z "${TORCH:-}" ]; then
+# The choice holds until another is made.
+TORCH=${TORCH:-$(cat .venv/torch-choice 2>/dev/null || true)}
+echo "$TORCH" > .venv/torch-choice
+
+if [ -z "$TORCH" ]; then
     echo "Installing into .venv. torch's CUDA build makes this several gigabytes; TORCH=none leaves it out."
     cp constraints.txt "$pins"
     install --editable '.[fenics,dev]'

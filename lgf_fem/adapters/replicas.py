@@ -18,7 +18,17 @@ class Replicas:
     """Without a `group`, it is that of a DistributedDataParallel model which the first closure calls."""
 
     def __init__(self, group: Any = None) -> None:
-        self.group, self.is_known = group, group is not None
+        self.group = group
+        self.was_given = self.is_known = group is not None
+
+    def __deepcopy__(self, memo: Any) -> "Replicas":
+        return Replicas(self.group)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A group that was found is found again. One that was given cannot be stored."""
+        if self.was_given:
+            raise InputError("An LGF with a process_group cannot be pickled. Save its state_dict.")
+        return Replicas, ()
 
     @contextmanager
     def watching(self, tensors: list[torch.Tensor]) -> Iterator[None]:

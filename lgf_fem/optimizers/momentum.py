@@ -6,7 +6,7 @@ import numpy as np
 
 from lgf_fem.core.domain import Domain
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Evaluation, Iterate
+from lgf_fem.core.state import Evaluation, Iterate, Moments
 from lgf_fem.optimizers.base import Optimizer
 
 
@@ -23,8 +23,8 @@ class Momentum(Optimizer):
         gradient, goes_on = evaluation.gradient, at.moments["begun"] * self.momentum > 0
         buffer = np.where(goes_on, self.momentum * at.moments["buffer"] + (1 - self.dampening) * gradient, gradient)
         direction = np.where(self.nesterov, gradient + self.momentum * buffer, buffer)
-        moments = {"buffer": buffer, "begun": 1.0 * (self.momentum > 0)}
-        return Iterate(domain.project(at.x - self.lr * direction), at.epoch + 1, dict(moments))
+        moments: Moments = {"buffer": buffer, "begun": 1.0 * (self.momentum > 0)}
+        return Iterate(domain.project(at.x - self.lr * direction), at.epoch + 1, moments)
 
     def metric(self, at: Iterate, domain: Domain) -> Array:
         return self.lr * np.where(self.momentum > 0, (1 - self.dampening) / (1 - self.momentum), 1.0)

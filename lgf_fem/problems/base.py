@@ -77,6 +77,8 @@ class Model(Problem):
     has_hessian = False
     # Whether the flow may take `legs` to its last stage.
     may_glide = False
+    # With a smaller budget it stays on its own mesh, and goes through its stages.
+    least_glide = 40
     # As in `Limits`. It is for solves that need a near start, such as those by Newton's method.
     retreats = 0
     # True evaluations beside those of the optimization.

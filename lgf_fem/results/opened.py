@@ -2,6 +2,8 @@
 
 import tempfile
 import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,13 +12,36 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.results import stored
 
 
+@dataclass(frozen=True)
 class Run(stored.Run):
-    """A results folder: `summary.json`, `history.csv` and the resolved study."""
+    """A results folder: `summary.json`, `history.csv` and the resolved study. Fields are read when first asked for."""
+
+    _summary_file: bytes = field(default=b"", repr=False)
+
+    def _require_unchanged(self) -> None:
+        path = self.folder / stored.SUMMARY
+        if path.is_file() and path.read_bytes() != self._summary_file:
+            raise InputError(
+                f"{self.folder}: the folder holds newer results now, so the fields of these are gone. Load it again, "
+                "or give each run an output of its own."
+            )
+
+    @cached_property
+    def mesh(self) -> Any:
+        """The final fields, as a `meshio.Mesh`."""
+        self._require_unchanged()
+        return super().mesh
+
+    @cached_property
+    def reduced(self) -> stored.ReducedHistory:
+        self._require_unchanged()
+        return super().reduced
 
     def to_pyvista(self) -> Any:
         """The final fields, as a new `pyvista.UnstructuredGrid`."""
         import pyvista
 
+        self._require_unchanged()
         path = self.folder / stored.RESULT
         try:
             grid = pyvista.read(path)
@@ -36,10 +61,11 @@ class Run(stored.Run):
         """
         from lgf_fem.results import pictures
 
+        self._require_unchanged()
         with tempfile.TemporaryDirectory() as place:
             path = Path(place, "picture.png") if output is None else Path(output)
-            if path.suffix.lower() != ".png":
-                raise InputError(f"{path}: a picture ends in .png.")
+            if path.suffix.lower() != ".png" or not path.absolute().parent.is_dir():
+                raise InputError(f"{path}: give the name of a .png file in a folder that exists.")
             for note in pictures.view(self, field, path, key="field"):
                 warnings.warn(note, RuntimeWarning, stacklevel=2)
             return _shown(path, ax) if output is None else path
@@ -59,4 +85,7 @@ def _shown(path: Path, ax: Any) -> Any:
 
 def load(folder: str | PathLike[str]) -> Run:
     """Open the results folder of a finished or stopped run."""
-    return Run(**vars(stored.load(folder)))
+    if not isinstance(folder, str | PathLike):
+        raise InputError(f"Give the name of a results folder, not {type(folder).__name__}.")
+    run = stored.load(folder)
+    return Run(**vars(run), _summary_file=(run.folder / stored.SUMMARY).read_bytes())

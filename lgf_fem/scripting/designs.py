@@ -18,7 +18,7 @@ from lgf_fem.optimizers.base import Optimizer
 from lgf_fem.problems.functional.settings import KIND, RISING, Functional
 from lgf_fem.results.opened import Run, load
 from lgf_fem.scripting import guest
-from lgf_fem.scripting.tables import changes_of, destination_of, plain
+from lgf_fem.scripting.tables import changes_of, destination_of, plain, require_alike
 from lgf_fem.study.reading import checked
 from lgf_fem.study.settings import OPTIMIZERS, FunctionalStudy, Study
 
@@ -89,6 +89,8 @@ def design(
                 constants, changes = _parameters(parameters)
                 if not isinstance(fields, Mapping | None):
                     raise InputError('fields must be a dict by name, such as {"displacement": u}.')
+                if not isinstance(start, str | PathLike | None):
+                    raise InputError("start names the folder of an earlier run. Without it, the start is uniform.")
                 replay, twin = Replay(functional, further, constants), Twin(mesh)
                 passive = {"solid": solid, "void": void}
                 marked = {key: _marked(one, twin, key) for key, one in passive.items() if _marks_cells(one)}
@@ -111,13 +113,17 @@ def design(
                 budget = {"max_solves": max_solves, "tolerance": tolerance}
                 tables = {"problem": problem, "optimizer": _optimizer(optimizer) | budget, "flow": _flow(flow)}
                 study = checked(plain(tables), _own_changes(overrides), Path.cwd(), FunctionalStudy)
+                alike = study.problem.model_dump() | dict(study) | {"output": destination, "overrides": study.output}
+                require_alike(ranks, "All must give the same; is an allreduce missing?", **alike)
 
             def build(study: Study, ranks: Ranks) -> FunctionalModel:
                 assert isinstance(study.problem, Functional)
                 return FunctionalModel(study.problem, replay, twin, twin.part(marked), fields or {})
 
             watcher = watcher_for(ranks, progress)
-            summarized(run_study(study, SOURCE, destination, ranks, watcher, build=build), watcher)
+            with replay.undone_on_failure():
+                done = run_study(study, SOURCE, destination, ranks, watcher, build=build)
+            summarized(done, watcher)
             return ranks.on_root(lambda: load(destination.folder))
 
 
@@ -162,16 +168,24 @@ def _parameters(given: Any) -> tuple[list[Any], list[dict[str, Any]]]:
 
 
 def _marks_cells(region: Any) -> bool:
-    return callable(region) or isinstance(region, np.ndarray)
+    """Whether it is no region of a study. A number is a cell here, since a DOLFINx mesh has no groups."""
+    is_list = isinstance(region, list | tuple) and all(isinstance(one, int | np.integer) for one in region)
+    return is_list or not isinstance(region, Mapping | list | tuple | None)
 
 
 def _marked(region: Any, twin: "Twin", key: str) -> Mask:
     """By the cells' ids."""
     count, marks = len(twin.cell_ids), np.asarray(region(twin.points.mean(axis=1).T) if callable(region) else region)
-    if not callable(region) and marks.dtype.kind in "iu" and np.all((marks >= 0) & (marks < count)):
+    is_numbers = marks.ndim == 1 and (marks.dtype.kind in "iu" or not marks.size)
+    if is_numbers and len(marks) == count > 2 and np.isin(marks, (0, 1)).all():
+        marks = marks > 0
+    elif is_numbers and not callable(region) and np.all((marks >= 0) & (marks < count)):
         marks = np.isin(np.arange(count), marks)
     if twin.ranks.any(marks.dtype != bool or marks.shape != (count,)):
-        raise InputError(f"{key}: give the indices of local cells, or a function that returns a bool for each point.")
+        raise InputError(
+            f"{key}: give the indices of local cells, such as cell_tags.find(1), each below the rank's number of "
+            "cells; or a function that returns a bool for each point."
+        )
     whole = twin.whole(marks)
     if not whole.any():
         raise InputError(f"{key}: this marks no cell. A function is given the cells' centres.")

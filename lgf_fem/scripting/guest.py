@@ -2,7 +2,9 @@
 
 import logging
 import re
+import signal
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
@@ -30,11 +32,12 @@ def world(comm: Any = None) -> Ranks:
         raise InputError(f"A study needs DOLFINx. {launchers.INSTALL_DOLFINX}")
     if launchers.is_foreign():
         raise InputError(_FOREIGN)
-    import lgf_fem.backend  # noqa: F401
+    with _signals_kept():
+        import lgf_fem.backend  # noqa: F401
 
-    # isort: split
-    import petsc4py
-    from mpi4py import MPI
+        # isort: split
+        import petsc4py
+        from mpi4py import MPI
 
     if launchers.launched()[0] > 1 and MPI.COMM_WORLD.size == 1 and comm is None:
         raise InputError(_FOREIGN)
@@ -43,6 +46,16 @@ def world(comm: Any = None) -> Ranks:
     if "petsc4py.PETSc" not in sys.modules:
         petsc4py.init(["lgf", "-no_signal_handler"])
     return Ranks(MPI.COMM_WORLD if comm is None else comm)
+
+
+@contextmanager
+def _signals_kept() -> Iterator[None]:
+    """When MPICH starts, it takes two signals, behind Python's back. Only the main thread can take them back."""
+    is_ours = "mpi4py.MPI" not in sys.modules and threading.current_thread() is threading.main_thread()
+    yield
+    for number in (signal.SIGHUP, signal.SIGUSR1) if is_ours else ():
+        if (handler := signal.getsignal(number)) is not None:
+            signal.signal(number, handler)
 
 
 @contextmanager
@@ -74,7 +87,8 @@ def working(ranks: Ranks, reword: Callable[[str], str] = str) -> Iterator[None]:
         if type(error) not in (InputError, SolveError):
             raise
         text = re.sub(r"(?<![^ ])--?[a-z]+(?=[ ,.]|$)", lambda flag: _ARGUMENTS.get(flag[0], flag[0]), str(error))
-        raise type(error)(reword(text)) from None
+        error.args = (reword(text),)
+        raise
     finally:
         if side is not None:
             side.Free()

@@ -8,7 +8,7 @@ from typing import Any
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.results.opened import Run, load
 from lgf_fem.scripting import guest
-from lgf_fem.scripting.tables import changes_of, destination_of, plain
+from lgf_fem.scripting.tables import changes_of, destination_of, plain, require_alike
 from lgf_fem.study.reading import Change, checked, read_study
 from lgf_fem.study.settings import Study
 
@@ -48,9 +48,9 @@ def run(
         source, changes = NO_FILE if isinstance(study, Mapping) else Path(study).expanduser(), changes_of(overrides)
         usual = Path("results", "study" if source is NO_FILE else source.stem)
         destination = destination_of(usual if output is None else output, resume, force)
-        settings = ranks.on_root(lambda: _of_dict(study, changes) if source is NO_FILE else read_study(source, changes))
-        if len(set(ranks.collect(str(destination.folder)))) > 1:
-            raise InputError("output differs between the ranks. For a study on each, give comm=MPI.COMM_SELF.")
+        settings = _of_dict(study, changes) if source is NO_FILE else ranks.on_root(lambda: read_study(source, changes))
+        given = {"study": settings if source is NO_FILE else source, "overrides": repr(changes), "output": destination}
+        require_alike(ranks, "For a study on each, give comm=MPI.COMM_SELF.", **given)
         done = conduct(settings, source, destination, ranks, watcher_for(ranks, progress), verify=verify)
         return ranks.on_root(lambda: load(done.folder))
 

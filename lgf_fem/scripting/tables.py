@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Ranks
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.reading import Change
 
@@ -34,4 +35,15 @@ def changes_of(overrides: Any) -> list[Change]:
 def destination_of(output: Any, resume: bool, force: bool) -> Destination:
     if not isinstance(output, str | os.PathLike) or not os.fspath(output):
         raise InputError(f"output must name a folder, and cannot be {output!r:.60}.")
+    for name, value in (("resume", resume), ("force", force)):
+        if value not in (True, False):
+            raise InputError(f"{name} must be True or False, not {value!r:.60}.")
     return Destination(Path(output).expanduser(), bool(resume), bool(force))
+
+
+def require_alike(ranks: Ranks, mend: str, **arguments: Any) -> None:
+    """The ranks run one study together, into one folder."""
+    for name, value in arguments.items():
+        first, *others = ranks.collect(value)
+        if any(other != first for other in others):
+            raise InputError(f"{name} differs between the ranks. {mend}")

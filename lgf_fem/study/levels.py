@@ -15,8 +15,6 @@ from lgf_fem.study.settings import Study
 
 # Without `flow.levels`, there are at most so many coarser grids.
 MOST = 3
-# With a smaller budget the study stays on its own mesh, and goes through its stages.
-LEAST_BUDGET = 40
 
 
 class Levels:
@@ -37,8 +35,8 @@ class Levels:
         wanted, driver = study.flow.levels, self.driver
         if not self.own.may_glide or not isinstance(driver.optimizer, MMA):
             reason = "they serve compliance under MMA, without constraints, self-weight, a ramp or a start."
-        elif min(driver.budget) < LEAST_BUDGET:
-            reason = f"they need a budget of {LEAST_BUDGET} or more."
+        elif min(driver.budget) < self.own.least_glide:
+            reason = f"they need a budget of {self.own.least_glide} or more."
         else:
             refusal = self._build(study, MOST if wanted is None else wanted - 1)
             reason = refusal or "a further one could not hold the layout."

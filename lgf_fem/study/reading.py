@@ -52,11 +52,26 @@ def read_study(path: Path, changes: Sequence[Change] = (), *, to_run: bool = Tru
 def checked(table: dict[str, Any], changes: Sequence[Change], folder: Path, kind: type[Study] = Study) -> Study:
     """The changes are made in `table`. Its files are looked for in `folder`."""
     for key, value in changes:
-        _set(table, key, value)
+        place, index = _locate(table, key)
+        place[index] = value
+        if value is None:
+            _take_out(table, key, folder, kind)
     try:
         return kind.model_validate(table, context={"folder": folder})
     except ValidationError as error:
         raise InputError(_explain(error.errors()[0], table)) from None
+
+
+def _take_out(table: dict[str, Any], key: str, folder: Path, kind: type[Study]) -> None:
+    """Remove a key that was set to None, unless there can be no such key."""
+    place, index = _locate(table, key)
+    try:
+        kind.model_validate(table, context={"folder": folder})
+    except ValidationError as error:
+        for one in error.errors():
+            if isinstance(cause := one.get("ctx", {}).get("error"), UnknownKey) and cause.key == index:
+                raise InputError(_explain(one, table)) from None
+    del place[index]
 
 
 def read_table(path: Path) -> dict[str, Any]:
@@ -68,22 +83,22 @@ def read_table(path: Path) -> dict[str, Any]:
         raise InputError(f"this is not valid TOML: {error}.{hint}") from None
 
 
-def _set(table: dict[str, Any], key: str, value: Any) -> None:
+def _locate(table: dict[str, Any], key: str) -> tuple[Any, Any]:
+    """The table or list that holds a dotted key, and its index there. Tables on the way are made."""
     steps = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     place: Any = table
-    for depth, step in enumerate(steps, 1):
-        index: Any = step
+    index: Any = None
+    for depth, step in enumerate(steps):
+        if depth:
+            place = place[index] if isinstance(place, list) else place.setdefault(index, {})
         if isinstance(place, list) and step.isdecimal() and int(step) < len(place):
             index = int(step)
-        elif not isinstance(place, dict):
-            kind = f"a list of {len(place)}, counted from 0" if isinstance(place, list) else "not a table"
-            raise InputError(f"{key}: {'.'.join(steps[: depth - 1])} is {kind}.")
-        if depth == len(steps) and value is None and isinstance(place, dict):
-            place.pop(index, None)
-        elif depth == len(steps):
-            place[index] = value
+        elif isinstance(place, dict):
+            index = step
         else:
-            place = place[index] if isinstance(place, list) else place.setdefault(index, {})
+            kind = f"a list of {len(place)}, counted from 0" if isinstance(place, list) else "not a table"
+            raise InputError(f"{key}: {'.'.join(steps[:depth])} is {kind}.")
+    return place, index
 
 
 def _explain(error: Any, table: dict[str, Any]) -> str:

@@ -91,6 +91,9 @@ def test_further_functionals_are_held_from_above_and_below(folder):
     reduced = pyadjoint.ReducedFunctional(da.assemble_scalar(left), pyadjoint.Control(model.rho), scale=2.0)
     run = design(model, folder, constraints=[(reduced, 0.3), (da.assemble_scalar(moment), 0, None)], max_solves=50)
     assert own.integral(left) == pytest.approx(0.15, rel=2e-3) and abs(own.integral(moment)) < 1e-3
+    with pytest.raises(lgf.InputError, match="passed its limits by"):
+        reduced.scale = 3.0
+        design(model, folder, constraints=[(reduced, 0.3), (da.assemble_scalar(moment), 0, None)], resume=True)
     assert run.summary["metrics"]["constraint_0"] == pytest.approx(2 * own.integral(left))
 
 
@@ -102,6 +105,8 @@ def test_the_least_material_under_a_limit(folder):
         material, constraints=[(model.functional, limit)], output=folder, force=True, max_solves=80, **QUICK
     )
     assert run.summary["objective"] == pytest.approx(0.4, rel=0.1) and own.solved_anew(model) < 1.002 * limit
+    model.rho.x.array[:] = model.rho.x.array >= 0.5
+    assert run.summary["metrics"]["thresholded_constraint_0"] == pytest.approx(own.solved_anew(model))
 
 
 @both
@@ -117,9 +122,18 @@ def test_an_interrupted_run_resumes_to_the_same_end(folder, constant):
 
         model.functional.eval_cb_post = count
         keys = QUICK["overrides"] | {"output.checkpoint_seconds": 0}
-        done = design(model, place, parameters=[(model.penalty, 1, 3)], max_solves=40, overrides=keys, **changes)
-        assert float(np.max(model.penalty.value)) == 3
-        return done
+        try:
+            return design(
+                model,
+                place,
+                parameters=[(model.penalty, 1, 3)],
+                max_solves=60,
+                tolerance=0.01,
+                overrides=keys,
+                **changes,
+            )
+        finally:
+            assert float(np.max(model.penalty.value)) == 3
 
     whole = run(folder.with_name("whole"))
     with pytest.raises(KeyboardInterrupt):
@@ -161,6 +175,59 @@ def test_a_solid_is_reported_and_exported(folder):
         assert refused.returncode == 2 and "script" in refused.stderr
 
 
+def test_only_what_is_needed_is_solved_again(folder):
+    model, hotter = heat(), []
+    for state in (model.T, da.Function(model.V)):
+        keys = {"bcs": model.bcs, "u": state, "petsc_options": own.LU}
+        hotter.append(da.LinearProblem(model.a, 10 * model.s * ufl.dx, **keys))
+        hotter[-1].solve()
+    with pytest.warns(RuntimeWarning, match=r"parameters\[0\]: this Constant is in none"):
+        unused = [(fem.Constant(model.box, 1.0), 1, 2)]
+        run = design(model, folder, max_solves=6, fields={"hotter": state}, parameters=unused, solid=[0, 1])
+    assert own.integral(model.T * ufl.dx) == pytest.approx(run.summary["objective"])
+    assert np.allclose(run.mesh.point_data["hotter"], 10 * run.mesh.point_data["temperature"])
+    assert model.rho.x.array[:2].tolist() == [1, 1]
+
+
+def test_a_constant_that_changed_between_solves_is_found_out(folder):
+    model = heat()
+    model.load.value = 0.1
+    model.problem.solve()
+    both_cases = model.compliance + da.assemble_scalar(model.load * model.T * ufl.dx)
+    model.functional = pyadjoint.ReducedFunctional(both_cases, pyadjoint.Control(model.rho))
+    with pytest.warns(RuntimeWarning, match="its tape gives"):
+        design(model, folder, max_solves=1, solid=1 * (np.arange(256) < 40))
+    assert np.all(model.rho.x.array[:40] == 1)
+
+
+def test_newton_is_led_to_a_far_design(folder):
+    model, solves = heat(), []
+    T, source = da.Function(model.V), model.s * ufl.dx
+    residual = (0.01 + model.rho) * (1 + T**2) * ufl.inner(ufl.grad(T), ufl.grad(model.s)) * ufl.dx(degree=2) - source
+    newton = da.NonlinearProblem(residual, T, bcs=model.bcs, petsc_options=own.LU, adjoint_petsc_options=own.LU)
+    newton.solve()
+    # Too few steps for the way from a density of 0.5 to one of 0.05.
+    newton.solver.setTolerances(max_it=5)
+    control, mean = pyadjoint.Control(model.rho), da.assemble_scalar(T * ufl.dx)
+    model.functional = pyadjoint.ReducedFunctional(mean, control, eval_cb_pre=solves.append)
+    run = design(model, folder, volume_fraction=0.05, max_solves=1)
+    assert run.summary["extra_solves"] > 5 and len(solves) == 1 + run.summary["extra_solves"]
+    newton.solve(annotate=False)
+    assert own.integral(T * ufl.dx) == pytest.approx(run.summary["objective"])
+
+
+@both
+def test_ranks_must_agree(folder):
+    if WORLD.size > 1:
+        with pytest.raises(lgf.InputError, match="output differs between the ranks"):
+            design(heat(), folder / str(WORLD.rank))
+        with pytest.raises(lgf.InputError, match="volume_fraction differs between the ranks"):
+            design(heat(), folder, volume_fraction=0.3 + 0.1 * WORLD.rank)
+        with pytest.raises(lgf.InputError, match="overrides differs between the ranks"):
+            lgf.run(ROOT / "studies" / "mbb.toml", folder, overrides={"problem.penalty": 1 + WORLD.rank})
+    assert design(heat(), folder, max_solves=1).summary["ranks"] == WORLD.size
+
+
 def test_rough_solvers_are_found_out(folder):
     rough = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.5, "ksp_norm_type": "natural"}
     with pytest.warns(RuntimeWarning, match="misses its finite difference"):
@@ -175,13 +242,13 @@ def test_a_step_that_cannot_be_solved_is_halved(folder):
 
     def fail(control):
         solves.append(control)
-        if len(solves) == 7:
+        if len(solves) == 8:
             raise lgf.SolveError("not here")
 
     model.functional.eval_cb_pre = fail
     run = design(model, folder, max_solves=8, flow=None)
     assert [one.kind for one in run.history].index("rejected") == 3 and run.summary["status"] == "max_solves"
-    assert np.allclose(solves[7].x.array, (solves[5].x.array + solves[6].x.array) / 2)
+    assert np.allclose(solves[8].x.array, (solves[6].x.array + solves[7].x.array) / 2)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def state():
     caught = [line for line in open("/proc/self/status") if line.startswith("SigCgt")][0]
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     root = logging.getLogger()
-    in_c = int(caught.split()[1], 16) & 0x4002
+    in_c = int(caught.split()[1], 16) & 0x4203
     return handlers, in_c, root.handlers[:], root.level, warnings.showwarning, sys.excepthook
 
 signal.signal(signal.SIGINT, lambda *_: None)

@@ -28,6 +28,8 @@ def test_a_dict_runs_as_its_file_does_and_stays_as_it_was(tmp_path, capsys):
     assert runs[1].summary["metrics"]["volume_fraction"] == pytest.approx(0.3) and capsys.readouterr().out == ""
     longer = lgf.run(tables, tmp_path / "a", overrides=SHORT | {"optimizer.max_solves": 7}, resume=True)
     assert len(longer.history) == 7 and "Resuming after solve 5" in capsys.readouterr().out
+    with pytest.raises(lgf.InputError, match="holds newer results"):
+        runs[0].to_pyvista()
 
 
 @pytest.mark.parametrize(
@@ -38,6 +40,9 @@ def test_a_dict_runs_as_its_file_does_and_stays_as_it_was(tmp_path, capsys):
         (STRIP, {"resume": True, "force": True}, "^resume=True continues"),
         ({"mesh": {"box": [1], "cells": [2]}}, {}, "^lgf.run: problem: this is missing"),
         ("nowhere.toml", {}, "nowhere.toml"),
+        (STRIP, {"overrides": {"problem.typo": None}}, "problem.typo: there is no such key"),
+        (STRIP, {"overrides": {"problem.loads.0": None, "problem.solid": None}}, "loads is missing"),
+        (STRIP, {"force": "no"}, "True or False"),
         (3, {}, "file's name or a dict"),
     ],
 )

@@ -167,5 +167,7 @@ def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tupl
         mend = "Check that the room is one body; then run longer, or use projection, more volume or smaller cells."
         notes.append(Doubt(f"{text}{cause} {mend}") if serious else text)
     if kept.sum() > 1:
-        notes.append(f"The part is {kept.sum()} separate pieces, each on supports of its own.")
+        text = f"The part is {kept.sum()} separate pieces"
+        hinges = "; cells that touch only at corners do not hold together. Check that each piece is held."
+        notes.append(f"{text}, each on supports of its own." if roles.held else Doubt(text + hinges))
     return part.only(kept[piece_of[part.cells[:, 0]]]), notes

@@ -34,6 +34,7 @@ class UserFields:
         for state in states:
             if state.function_space.mesh is twin.mesh and not any(state is one for one in asked.values()):
                 named[_unused("state" if state.name == UNNAMED else state.name, [*OURS, *named])] = state
+        self.functions: list[Any] = []
         self.expressions: dict[str, tuple[Any, bool]] = {}
         for name, given in named.items():
             for suffix, one in _unmixed(given):
@@ -46,6 +47,7 @@ class UserFields:
             raise InputError(f"fields: {name!r} must be a Function, or a UFL expression of functions.")
         if any(domain != self.twin.mesh.ufl_domain() for domain in ufl.domain.extract_domains(given)):
             raise InputError(f"fields: {name!r} is on another mesh than the density.")
+        self.functions += extract_coefficients(given)
         corners, on_nodes = basix.geometry(basix.CellType[self.twin.shape]), _is_continuous(given)
         points = corners if on_nodes else corners.mean(axis=0, keepdims=True)
         try:

@@ -10,7 +10,7 @@ from lgf_fem.problems.base import Leg
 from lgf_fem.problems.topology.design.settings import DesignSettings
 
 # The progress at which the sharpness begins to rise; and the usual solves before and after that.
-SHARPENS_FROM, RISING, SHARPENING = 0.7, 14, 28
+SHARPENS_FROM, RISING_SOLVES, SHARPENING_SOLVES = 0.7, 14, 28
 # Against the progress: the share of their way that the parameters have made.
 SHARES = (0.0, 0.63, SHARPENS_FROM, 0.9), (0.0, 0.5, 0.5, 1.0)
 # Against the progress, the sharpness before the last. Above 16 a design hardly changes, so that part is short.
@@ -31,7 +31,7 @@ def at(settings: DesignSettings, progress: float) -> tuple[float, float]:
 
 
 def legs(settings: DesignSettings) -> list[Leg]:
-    paces = {SHARPENS_FROM: SHARPENS_FROM / RISING, 1.0: (1 - SHARPENS_FROM) / SHARPENING}
+    paces = {SHARPENS_FROM: SHARPENS_FROM / RISING_SOLVES, 1.0: (1 - SHARPENS_FROM) / SHARPENING_SOLVES}
     if not settings.projection:
-        paces = {1.0: 1 / RISING}
+        paces = {1.0: 1 / RISING_SOLVES}
     return [Leg(0, until, pace, is_watchful=True) for until, pace in paces.items()]

@@ -1,7 +1,7 @@
 """The design side of a topology study, around the user's own physics."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ LEANS, APART = 0.05, 9.0
 
 class FunctionalModel(DesignModel[Posed]):
     settings: Functional
-    retreats = 4
+    retreats, least_glide = 4, 60
     # Longer steps make models swing that are further from linear than a compliance.
     glide_trust = 0.1
 
@@ -64,6 +64,7 @@ class FunctionalModel(DesignModel[Posed]):
         # Of the last solve that was kept: the size of the objective, and the values of the constraints.
         self._size, self._constrained = 0.0, list[float]()
         self.functional = record(self.start, part.ranks, self.filter, self._shape, self._solve)
+        part.note(*replay.doubts)
         engine.ready()
 
     def _replayed(self, density: Array, penalty: float) -> list[float]:
@@ -100,7 +101,9 @@ class FunctionalModel(DesignModel[Posed]):
         limits, scales = self._excesses(further)
         self.solution, output = self._pose(shaped, density, objective, limits)
         self.solution.lessons.update(scales)
-        self._size = max(abs(objective.value), self._reach(objective) / 3)
+        # A constant in the objective must neither hide a change, nor make every change seem large.
+        by_slope = self.part.ranks.dot(np.abs(objective.gradient), density) / 3
+        self._size = float(np.clip(abs(objective.value), by_slope / 10, by_slope)) or abs(objective.value)
         self._constrained = [one.value for one in further]
         return output
 
@@ -144,7 +147,30 @@ class FunctionalModel(DesignModel[Posed]):
             self.restore(snapshot)
 
     def vet(self) -> None:
-        """Test the tape's gradients, which are wrong without a word if an adjoint solve is too rough."""
+        self._compare_with_record()
+        self._test_gradients()
+
+    def _compare_with_record(self) -> None:
+        """The tape repeats each solve with the last values of whatever it does not track."""
+        replay, recorded = self.replay, self.replay.recorded()
+        if not np.all(np.isfinite(recorded)):
+            return
+        self.extra_solves += 1
+        with suppress(SolveError), self._aside():
+            for name, was, now in zip(
+                replay.names, recorded, replay.values(self._to_user(self._on_tape[0])), strict=True
+            ):
+                if abs(now - was) > MISSED * max(abs(was), abs(now)) > 1e-9 * max(map(abs, recorded)):
+                    self.part.note(
+                        Doubt(
+                            f"The script computed {name} as {was:.6g}, and its tape gives {now:.6g}. Was a plain "
+                            "Constant or array changed between solves, or since? All solves now see its last value. "
+                            "Change a dolfinx_adjoint.Constant by dolfinx_adjoint.assign instead."
+                        )
+                    )
+
+    def _test_gradients(self) -> None:
+        """They are wrong without a word if an adjoint solve is too rough."""
         ranks, penalty = self.part.ranks, self.settings.penalty[1]
         density = np.full(len(self.layout.carrier.volumes), np.clip(self.settings.volume_fraction or 0.5, 0.1, 0.9))
         try:
@@ -165,7 +191,7 @@ class FunctionalModel(DesignModel[Posed]):
                 self.part.note(
                     Doubt(
                         f"The gradient of {name} misses its finite difference by {abs(slope - seen) / size:.0%}. "
-                        "Tighten the model's petsc_options and adjoint_petsc_options, and keep it smooth."
+                        "The model must be smooth and well posed, with tight petsc_options and adjoint_petsc_options."
                     )
                 )
 
@@ -173,16 +199,21 @@ class FunctionalModel(DesignModel[Posed]):
         """The script is not in the checkpoint. So a resumed run refuses a model that gives another objective."""
         self.progress, self.learned = sample.progress, sample.learned
         self.extra_solves += 1
-        objective = self.evaluate(sample.x).values[0]
-        if abs(objective - sample.objective) > CHANGED * self._size:
-            raise InputError(
-                f"the model has changed: the design to resume had the objective {sample.objective:.6g}, and now has "
-                f"{objective:.6g}. Restore it, or start anew with --force."
-            )
+        objective, *excesses = self.evaluate(sample.x).values
+        violation = max([0.0, *excesses])
+        if abs(objective - sample.objective) > CHANGED * self._size + 1e-9 * abs(objective):
+            change = f"had the objective {sample.objective:.6g}, and now has {objective:.6g}"
+        elif abs(violation - sample.violation) > CHANGED * max(violation, 1.0):
+            change = f"passed its limits by {sample.violation:.1%}, and now does by {violation:.1%}"
+        else:
+            return
+        raise InputError(
+            f"the model has changed: the design to resume {change}. Restore it, or start anew with --force."
+        )
 
     def fields(self) -> Fields:
         self.replay.set_constants(self.settings.parameters_at(self.solved.penalty))
-        self.replay.publish()
+        self.replay.publish(self.user_fields.functions)
         users, fields = self.user_fields.now(), self.design()
         fields.cells |= {"design": self._variables} | users.cells
         fields.nodes |= ({"density": self.solved.density.clip(0, 1)} if self.on_nodes else {}) | users.nodes
@@ -216,7 +247,7 @@ class FunctionalModel(DesignModel[Posed]):
         self.extra_solves += 1
         try:
             with self._aside():
-                objective = self._values(1.0 * (solution.density >= 0.5), solution.penalty)[0]
+                objective, *further = self._values(1.0 * (solution.density >= 0.5), solution.penalty)
         except SolveError as error:
             self.part.note(Doubt(f"Cut at a density of 0.5, the design could not be analysed: {error}"))
             return {}
@@ -229,7 +260,12 @@ class FunctionalModel(DesignModel[Posed]):
             )
         elif loss > LEANS * self._size and self.settings.projection:
             self.part.note("Cut at a density of 0.5, the design is over 5% worse: it leans on grey cells.")
-        return {"thresholded_objective": objective}
+        excesses = self._excesses([Reading(value, np.zeros_like(solution.density)) for value in further])[0]
+        if (excess := max([0.0, *(one.value for one in excesses)])) > LEANS:
+            text = f"Cut at a density of 0.5, the design passes a limit of constraints by {excess:.0%}."
+            self.part.note(Doubt(f"{text} Try {remedies}."))
+        cut = {f"thresholded_constraint_{index}": value for index, value in enumerate(further)}
+        return {"thresholded_objective": objective} | cut
 
 
 def _mirrors(settings: Functional, engine: MeshEngine) -> list[Mirror]:

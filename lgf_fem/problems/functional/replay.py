@@ -14,14 +14,19 @@ import lgf_fem.backend  # noqa: F401
 
 # isort: split
 import dolfinx
+import dolfinx_adjoint
+from dolfinx_adjoint.blocks.solvers import LinearProblemBlock, NonlinearProblemBlock
 from petsc4py import PETSc
 
-from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.adapters.functional import restore_tape, save_tape
+from lgf_fem.core.errors import Doubt, InputError, SolveError
 from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.problems.functional import blocks
 
 # Each DOLFINx vector holds MPI communicators, of which there are few, and a replay leaves some in cycles.
 # So garbage is collected after so many blocks have been replayed.
 BLOCKS_BETWEEN_SWEEPS = 40
+SOLVES = (LinearProblemBlock, NonlinearProblemBlock)
 
 
 def density_of(functional: Any) -> Any:
@@ -51,32 +56,51 @@ class Replay:
         self.density, self.constants = density_of(functional), constants
         self.ranks, control = Ranks(self.density.function_space.mesh.comm), functional.controls[0]
         self.names = ["the functional", *(f"constraints[{index}]" for index in range(len(further)))]
+        if getattr(functional.tape, "_checkpoint_manager", None) is not None:
+            raise InputError("the tape has a schedule of checkpoints, and so keeps no states. Leave that out.")
         # Copies keep the user's scale and callbacks, and get a tape of their own.
         self.functionals = [
             _reduced(one, functional, name) for one, name in zip([functional, *further], self.names, strict=True)
         ]
         tapes = dict.fromkeys(one.tape for one in self.functionals)
-        blocks = list(dict.fromkeys(block for tape in tapes for block in tape.get_blocks()))
+        self._taped = list(dict.fromkeys(block for tape in tapes for block in tape.get_blocks()))
+        self._moved, reached = blocks.downstream(self._taped, control.block_variable)
         ends = [one.functional.block_variable for one in self.functionals]
-        self.blocks, reached = _downstream(blocks, control.block_variable)
         for name, end in zip(self.names, ends, strict=True):
             if end not in reached:
                 raise InputError(
                     f"on the tape, {name} does not depend on the density. Compute it with dolfinx_adjoint's Function, "
                     "problems and assemble_scalar, and make the Control after the density has its start."
                 )
-        feeding = _upstream(blocks, ends)
-        for index, constant in enumerate(constants):
-            _require_settable(constant, feeding, f"parameters[{index}]")
-        # Other models on the tape, such as those of a notebook's earlier cells, are not solved again.
-        needed = {*self.blocks, *(feeding if constants else ())}
-        is_scheduled = getattr(functional.tape, "_checkpoint_manager", None) is not None
-        self.tape = functional.tape if is_scheduled else Tape([block for block in blocks if block in needed])
+        feeding = blocks.upstream(self._taped, ends)
+        self.doubts = [
+            Doubt(f"parameters[{index}]: this Constant is in none of the model's forms, so it may have no effect.")
+            for index, constant in enumerate(constants)
+            if not _is_used(constant, feeding, f"parameters[{index}]")
+        ]
+        # What else is on the tape, such as the solves of a notebook's earlier cells, is not repeated.
+        self.tape = Tape([block for block in feeding if constants or block in self._moved])
         for one in self.functionals:
             one.tape = self.tape
-        self._solves = [block for block in self.tape.get_blocks() if hasattr(block, "get_reference_problem")]
-        self.is_nonlinear = any("Nonlinear" in type(block).__name__ for block in self._solves)
+        self._solves = [block for block in self.tape.get_blocks() if isinstance(block, SOLVES)]
+        self.is_nonlinear = any(isinstance(block, NonlinearProblemBlock) for block in self._solves)
         self._unswept = 0
+
+    @contextmanager
+    def undone_on_failure(self) -> Iterator[None]:
+        """A run that ends without results leaves the model as it was."""
+        tape, values = save_tape(self.tape), [np.array(constant.value).item() for constant in self.constants]
+        try:
+            yield
+        except BaseException:
+            self.set_constants(values)
+            restore_tape(tape)
+            self.publish()
+            raise
+
+    def recorded(self) -> list[float]:
+        """Of each functional, as the tape holds it."""
+        return [float(one.functional.block_variable.saved_output) * one.scale for one in self.functionals]
 
     def set_constants(self, values: Sequence[float]) -> None:
         for constant, value in zip(self.constants, values, strict=True):
@@ -92,10 +116,14 @@ class Replay:
         control = self.density._ad_copy()
         control.x.array[:] = density
         first, *further = self.functionals
+        for one in further:
+            one.eval_cb_pre(control)
         with _solving():
-            values = [float(first(control))]
+            value = float(first(control))
         self._require_converged("solver", "petsc_options")
-        values += [float(one.functional.block_variable.saved_output) * one.scale for one in further]
+        values = [value, *self.recorded()[1:]]
+        for one, value in zip(further, values[1:], strict=True):
+            one.eval_cb_post(value, control)
         if not np.all(np.isfinite(values)):
             raise SolveError("the model gives NaN or infinity. It must have a solution where the density is 0 or 1.")
         return values
@@ -130,14 +158,22 @@ class Replay:
 
     def states(self) -> list[Any]:
         """The functions that are solved for, and that depend on the density."""
-        solves = [block for block in self.blocks if block in self._solves]
-        outputs = {id(one.output): one.output for block in solves for one in block.get_outputs()}
-        return list(outputs.values())
+        solves = [block for block in self._solves if block in self._moved]
+        return list({id(one.output): one.output for one in blocks.outputs(solves)}.values())
 
-    def publish(self) -> None:
-        """Let the user's own functions show the last solve. The tape works on copies of them."""
-        control = self.functionals[0].controls[0].block_variable
-        for variable in (control, *(one for block in self.tape.get_blocks() for one in block.get_outputs())):
+    def publish(self, wanted: Sequence[Any] = ()) -> None:
+        """Let the user's own functions show the last solve, since the tape works on copies of them.
+
+        Those that are `wanted`, and that no functional depends on, are computed now.
+        """
+        replayed = self.tape.get_blocks()
+        known = {id(one.output) for one in blocks.outputs(replayed)}
+        ends = [one.block_variable for one in wanted if id(one) not in known and hasattr(one, "block_variable")]
+        further = [one for one in blocks.upstream(self._taped, ends) if one in self._moved and one not in replayed]
+        with _solving():
+            for block in further:
+                block.recompute()
+        for variable in (*blocks.outputs([*further, *replayed]), self.functionals[0].controls[0].block_variable):
             if isinstance(variable.output, dolfinx.fem.Function):
                 variable.output.x.array[:] = variable.saved_output.x.array
 
@@ -172,29 +208,10 @@ def _reduced(given: Any, objective: Any, name: str) -> Any:
     return reduced
 
 
-def _require_settable(constant: Any, feeding: list[Any], key: str) -> None:
-    is_taped = hasattr(constant, "block_variable") and hasattr(constant, "value")
+def _is_used(constant: Any, feeding: list[Any], key: str) -> bool:
+    is_taped = isinstance(constant, dolfinx_adjoint.Constant)
     if not (is_taped or isinstance(constant, dolfinx.fem.Constant)) or constant.ufl_shape:
         raise InputError(f"{key}: give a scalar Constant of DOLFINx or dolfinx-adjoint, not {type(constant).__name__}.")
-    if is_taped and not any(constant.block_variable in block.get_dependencies() for block in feeding):
-        raise InputError(f"{key}: the model does not use this Constant.")
-
-
-def _downstream(blocks: list[Any], start: Any) -> tuple[list[Any], set[Any]]:
-    """The blocks that depend on a variable, and all variables that do."""
-    found, reached = [], {start}
-    for block in blocks:
-        if reached.intersection(block.get_dependencies()):
-            found.append(block)
-            reached.update(block.get_outputs())
-    return found, reached
-
-
-def _upstream(blocks: list[Any], ends: list[Any]) -> list[Any]:
-    """The blocks that some variables depend on."""
-    found, needed = [], set(ends)
-    for block in reversed(blocks):
-        if needed.intersection(block.get_outputs()):
-            found.append(block)
-            needed.update(block.get_dependencies())
-    return found
+    if is_taped:
+        return any(constant.block_variable in block.get_dependencies() for block in feeding)
+    return any(blocks.mentions(list(vars(block).values()), constant) for block in feeding)

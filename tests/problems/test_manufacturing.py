@@ -75,7 +75,7 @@ def test_any_variables_give_a_design_that_keeps_the_rule(name, method):
     rule, broken = RULES[name]
     built = model("block", problem__manufacturing=rule, solver__method=method, **BOX)
     for seed in range(3):
-        field = built.layout.shape(built.filter.apply(1.0 * on_cells(built, blobs(seed))), 1.0)[0]
+        field = built.layout.shape(built.filter.apply(1.0 * on_cells(built, blobs(seed))), 1.0)[0][0]
         level = 0.5 if built.ramp else 0.3 + 1e-7
         solid = as_grid(built, built.layout.carrier.with_passive(field) > level)
         assert 0.02 < solid.mean() < 0.9 and broken(solid).sum() <= 0.005 * solid.sum() * (name == "min_size")
@@ -111,14 +111,14 @@ def test_two_dies_part_at_a_plane_and_fill_no_web_between_members():
     built = model("block", problem__manufacturing={"draw": "z", "min_size": 4 * SIDE}, **BOX)
     centres = np.zeros(CELLS)
     centres[4:20, 3, 2] = centres[4:20, 7, 9] = 1.0
-    solid = as_grid(built, built.layout.shape(on_cells(built, centres), 1.0)[0])
+    solid = as_grid(built, built.layout.shape(on_cells(built, centres), 1.0)[0][0])
     # Each member is drawn on to the plane, and has sharp corners there.
     assert set(np.nonzero(too_thin(solid))[2]) == {5, 6} and not second_stretches(solid).any()
 
 
 def test_two_dies_part_at_the_plane_of_a_symmetric_model():
     built = model("block", problem__manufacturing={"draw": "y"}, problem__symmetry=[{"y": 1.0}], **BOX)
-    solid = as_grid(built, built.layout.shape(1.0 * on_cells(built, blobs(0)), 1.0)[0])
+    solid = as_grid(built, built.layout.shape(1.0 * on_cells(built, blobs(0)), 1.0)[0][0])
     assert solid.any() and not undercuts(solid).any()
 
 

@@ -17,20 +17,26 @@ import numpy as np
 
 import lgf_fem as lgf
 
-# With their command lines. The first three are the examples as they run by default.
-CASES = [
-    ("double_pipe", ()),
-    ("hyperelastic_cantilever", ()),
-    ("thermoelastic_bridge", ()),
-    ("double_pipe", (48, 1)),
-]
+# By label: the script, its command line, and changes of its arguments. The first three run as they are bundled.
+CASES: dict[str, tuple[str, tuple[Any, ...], dict[str, Any]]] = {
+    "pipe": ("double_pipe", (), {}),
+    "cantilever": ("hyperelastic_cantilever", (), {}),
+    "bridge": ("thermoelastic_bridge", (), {}),
+    "square-pipe": ("double_pipe", (48, 1), {}),
+    "pipe-as-published": ("double_pipe", (), {"filter_radius": 0, "projection": False, "last": 0.1}),
+    "coarser-cantilever": ("hyperelastic_cantilever", (30,), {}),
+}
 
 
-def run_example(name: str, arguments: tuple[Any, ...], **changes: Any) -> tuple[Any, dict[str, Any]]:
-    """The results, and the script's variables. `changes` replace its arguments of `lgf.design`."""
+def run_example(
+    name: str, arguments: tuple[Any, ...], last: float | None = None, **changes: Any
+) -> tuple[Any, dict[str, Any]]:
+    """The results, and the script's variables. `changes` replace its arguments, and `last` its parameter's end."""
     script, design, runs = str(ROOT / "docs" / "examples" / f"{name}.py"), lgf.design, []
 
     def changed(functional: Any, **given: Any) -> None:
+        if last is not None:
+            given["parameters"] = [(constant, first, last) for constant, first, _ in given["parameters"]]
         runs.append(design(functional, **given | {"progress": False} | changes))
 
     with mock.patch("lgf_fem.design", changed), mock.patch("sys.argv", [script, *map(str, arguments)]):
@@ -50,10 +56,9 @@ def cost(run: Any, goal: float) -> tuple[float, float]:
 def main(folder: Path) -> None:
     head("Example", "Plain objective", "With the flow", "Plain solves", "Flow", "Saving", "In seconds", "Pieces")
     savings = []
-    for name, arguments in CASES:
-        label = "-".join([name, *map(str, arguments)])
+    for label, (name, arguments, changes) in CASES.items():
         plain, flow = (
-            run_example(name, arguments, flow=one, output=folder / f"{label}-{mode}", force=True)[0]
+            run_example(name, arguments, flow=one, output=folder / f"{label}-{mode}", force=True, **changes)[0]
             for mode, one in (("plain", None), ("flow", lgf.Auto()))
         )
         objectives = [run.summary["objective"] for run in (plain, flow)]

@@ -69,6 +69,8 @@ class Problem:
     stages = 1
     # The solves before the present one; a problem that samples at random seeds itself with it.
     solves = 0
+    # Whether the point is a forecast, which need not be solved at any price.
+    is_forecast = False
     # A gradual continuation goes from 0 to 1 over at most `ramp` solves.
     ramp, progress = 0, 1.0
     # What the last kept evaluation has `learned`.
@@ -247,8 +249,10 @@ class Driver:
                 x = self.ask()
                 problem.stage, problem.solves = self.state.stage, len(self.state.history)
                 problem.progress, problem.learned = self.state.progress, self.state.learned
+                problem.is_forecast = self.forecast is not None
                 with self.timed("solve"):
                     evaluation = self._evaluate(problem, x)
+                problem.is_forecast = False
                 record = self.tell(evaluation)
                 if record.kind == "rejected":
                     problem.restore(kept)

@@ -22,7 +22,7 @@ taylor_hood = [basix.ufl.element("P", "quadrilateral", 2, shape=(2,)), basix.ufl
 W = fem.functionspace(box, basix.ufl.mixed_element(taylor_hood))
 
 # The density is 1 in the fluid. Elsewhere a friction alpha stops the flow, the more abruptly the larger q is.
-rho, q = da.Function(fem.functionspace(box, ("DG", 0))), fem.Constant(box, 0.1)
+rho, q = da.Function(fem.functionspace(box, ("DG", 0))), fem.Constant(box, 1.0)
 alpha = 2.5e4 * (1 - rho * (1 + q) / (rho + q))
 
 # Two parabolic streams enter on the left and leave on the right.
@@ -45,8 +45,9 @@ power = da.assemble_scalar((alpha * inner(u, u) + inner(grad(u), grad(u))) / 2 *
 lgf.design(
     pyadjoint.ReducedFunctional(power, pyadjoint.Control(rho)),
     volume_fraction=1 / 3,
-    filter_radius=0,  # a flow has no use for thin members
-    parameters=[(q, 0.01, 0.1)],
+    filter_radius=0.05,
+    projection=True,
+    parameters=[(q, 0.01, 1)],  # the pipes merge only while q is small
     fields={"velocity": u, "pressure": p},
     output=f"results/double-pipe-{length:g}",
 )

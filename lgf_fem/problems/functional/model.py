@@ -85,7 +85,7 @@ class FunctionalModel(DesignModel[Posed]):
         try:
             return self._replayed(density, penalty)
         except SolveError:
-            if not (halvings and self.replay.is_nonlinear):
+            if self.is_forecast or not (halvings and self.replay.is_nonlinear):
                 raise
         self.extra_solves += 2
         self._values((last_density + density) / 2, (last_penalty + penalty) / 2, halvings - 1)

@@ -1,9 +1,10 @@
 """The examples of `lgf.design`, without and with the flow: `python -m benchmarks.examples [FOLDER]`.
 
-The cost is that of a design of the last stage that is within 0.3% of where the plain run ends.
+A cost is the solves to a design of the last stage that is within 0.3% of a goal. One goal is where the worse of the two
+runs ends, as in `lgf compare`. The other is where the plain run ends, which the flow may never reach.
 """
 
-from benchmarks.common import ROOT, head, row, say
+from benchmarks.common import ROOT, head, row
 
 # isort: split
 import runpy
@@ -54,7 +55,17 @@ def cost(run: Any, goal: float) -> tuple[float, float]:
 
 
 def main(folder: Path) -> None:
-    head("Example", "Plain objective", "With the flow", "Plain solves", "Flow", "Saving", "In seconds", "Pieces")
+    head(
+        "Example",
+        "Plain objective",
+        "The flow's",
+        "Plain",
+        "Flow",
+        "Saving",
+        "In seconds",
+        "To the plain's end",
+        "Pieces",
+    )
     savings = []
     for label, (name, arguments, changes) in CASES.items():
         plain, flow = (
@@ -62,10 +73,13 @@ def main(folder: Path) -> None:
             for mode, one in (("plain", None), ("flow", lgf.Auto()))
         )
         objectives = [run.summary["objective"] for run in (plain, flow)]
-        costs = np.array([cost(run, 1.003 * objectives[0]) for run in (plain, flow)])
-        savings.append(costs[0] / costs[1])
-        row(label, *objectives, *costs[:, 0], *savings[-1], flow.summary["metrics"]["pieces"])
-    say(f"\nMedian saving in solves on the first three: {np.median(savings[:3], axis=0)[0]:.2f}")
+        common, strict = (
+            np.array([cost(run, 1.003 * goal) for run in (plain, flow)]) for goal in (max(objectives), objectives[0])
+        )
+        savings.append([*common[0] / common[1], strict[0, 0] / strict[1, 0]])
+        worse = f"{objectives[1] / objectives[0] - 1:+.2%}"
+        row(label, objectives[0], worse, *common[:, 0], *savings[-1], flow.summary["metrics"]["pieces"])
+    row("Median of the first three", *[""] * 4, *np.median(savings[:3], axis=0), "")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ from lgf_fem.problems.topology.design.settings import DesignSettings
 KIND = "functional"
 # The user's parameters go from their first values to their last as a study's penalty goes between these.
 RISING = [1.0, 3.0]
+# A parameter that changes by more than this factor spans decades.
+WIDE = 20.0
 
 
 class Allowed(Section):
@@ -30,6 +32,13 @@ class Allowed(Section):
 class Change(Section):
     first: Number
     last: Number
+
+    def at(self, share: float) -> float:
+        """By even steps; or by even factors if it spans decades, since it would rush through the first of them."""
+        ratio = self.last / self.first if self.first else 0.0
+        if ratio > WIDE or 0 < ratio < 1 / WIDE:
+            return self.last * ratio ** (share - 1)
+        return (1 - share) * self.first + share * self.last
 
 
 class Functional(DesignSettings):
@@ -54,4 +63,4 @@ class Functional(DesignSettings):
 
     def parameters_at(self, penalty: float) -> list[float]:
         share = (penalty - RISING[0]) / (RISING[1] - RISING[0])
-        return [(1 - share) * change.first + share * change.last for change in self.parameters]
+        return [change.at(share) for change in self.parameters]

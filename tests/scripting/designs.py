@@ -26,11 +26,19 @@ def design(model, folder, **changes):
 
 @both
 def test_a_heat_model_reaches_the_built_in_objective(folder):
-    keys = {"mesh.cells": [32, 32], "problem.filter_radius": 0.08, "solver.method": "direct"} | QUICK["overrides"]
+    """Under a sharper projection, rounding alone moves a heat sink's end by a percent."""
+    keys = {
+        "problem.projection": 4,
+        "mesh.cells": [32, 32],
+        "problem.filter_radius": 0.08,
+        "solver.method": "direct",
+    } | QUICK["overrides"]
     built_in = lgf.run(ROOT / "studies" / "heat-sink.toml", folder.with_name("b"), overrides=keys, progress=False)
     model, solves = heat(square(32)), []
     model.functional.eval_cb_post = lambda value, control: solves.append(value)
-    run = design(model, folder, filter_radius=0.08, projection=True)
+    run = design(model, folder, filter_radius=0.08, projection=4)
+    ours, theirs = ([one.objective for one in done.history[:12]] for done in (run, built_in))
+    assert ours == pytest.approx(theirs, rel=1e-5)
     assert run.summary["objective"] == pytest.approx(built_in.summary["objective"], rel=0.01)
     assert len(solves) == run.summary["solves"] + run.summary["extra_solves"]
     # The user's functions hold the result, and so does the file.

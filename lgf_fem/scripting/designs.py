@@ -19,6 +19,7 @@ from lgf_fem.problems.functional.settings import KIND, RISING, Functional
 from lgf_fem.results.opened import Run, load
 from lgf_fem.scripting import guest
 from lgf_fem.scripting.tables import changes_of, destination_of, plain, require_alike
+from lgf_fem.solvers import garbage
 from lgf_fem.study.reading import checked
 from lgf_fem.study.settings import OPTIMIZERS, FunctionalStudy, Study
 
@@ -83,6 +84,8 @@ def design(
         with within(SOURCE):
             mesh = density_of(functional).function_space.mesh
         with guest.working(ranks := Ranks(mesh.comm), reword=_without_tables):
+            # DOLFINx frees a problem on all ranks together. One that Python found on a single rank would hang the run.
+            garbage.collect(ranks)
             destination = destination_of(output, resume, force)
             with within(SOURCE):
                 further, allowed = _constraints(constraints)

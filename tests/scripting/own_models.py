@@ -1,5 +1,6 @@
 """A user's models, as they would write them. Importing this switches taping on, so it is for jobs of their own."""
 
+import gc
 from types import SimpleNamespace
 
 import lgf_fem.backend  # noqa: F401
@@ -21,6 +22,7 @@ def square(n=16, cells="quadrilateral", comm=MPI.COMM_WORLD):
 
 def heat(box=None, element=("DG", 0), source=1.0, options=LU, adjoint_options=LU, constant=fem.Constant):
     """The bundled heat sink."""
+    gc.collect()  # earlier models must go on all ranks at once
     box = box or square()
     V = fem.functionspace(box, ("P", 1))
     rho, penalty = da.Function(fem.functionspace(box, element)), constant(box, 3.0)

@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks.common import ROOT, WORLD, model, optimize, reaching, study
 
 # isort: split
+import pytest
 from mpi4py import MPI
 
 from lgf_fem.core.ranks import Ranks
@@ -19,6 +20,8 @@ __all__ = ["ROOT", "WORLD", "model", "optimize", "reaching", "study"]
 
 BIN = Path(sys.executable).parent
 ALONE = Ranks(MPI.COMM_SELF)
+# As a parameter. A job of one rank can run beside other tests.
+ONE_AND_TWO = [1, pytest.param(2, marks=pytest.mark.mpi_job)]
 
 
 class StopAfter(Watcher):

@@ -83,7 +83,7 @@ def test_links(page):
 
 @pytest.mark.mpi_job
 @pytest.mark.timeout(420)
-def test_the_tutorial_and_the_python_examples(tmp_path):
+def test_the_tutorial(tmp_path):
     (tmp_path / "mine.toml").write_text(blocks("tutorial.md", "toml")[0])
     shell("".join(blocks("tutorial.md", "sh")), tmp_path)
     assert summary(tmp_path / "results" / "mine")["metrics"]["greyness"] < 0.05
@@ -91,11 +91,17 @@ def test_the_tutorial_and_the_python_examples(tmp_path):
     assert verified["compliance"] == pytest.approx(verified["optimizer"]["compliance"], rel=0.1)
     assert (tmp_path / "results" / "mine" / "report.html").read_text().count("data:image/png") == 5
     assert (tmp_path / "mine-check.png").exists() and "*CLOAD" in (tmp_path / "mine.inp").read_text()
-    code = "\n".join(
-        blocks("python.md", "python") + blocks("results.md", "python") + blocks("own-physics.md", "python")
-    )
+    done = finish(start(sys.executable, "-c", blocks("results.md", "python")[0], cwd=tmp_path))
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_python_examples(tmp_path):
+    code = "\n".join(blocks("python.md", "python") + blocks("own-physics.md", "python"))
     done = finish(start(sys.executable, "-c", code, cwd=tmp_path))
     assert done.returncode == 0, done.stderr
+    assert (
+        summary(tmp_path / "results" / "sink")["warnings"] == summary(tmp_path / "results" / "light")["warnings"] == []
+    )
 
 
 def test_the_example_studies(tmp_path):

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import minimize, rosen, rosen_der
 
 import lgf_fem as lgf
-from tests.support import ROOT, WORLD, mpirun
+from tests.support import ONE_AND_TWO, ROOT, WORLD, mpirun
 
 
 def bowl(x):
@@ -144,8 +144,7 @@ def test_petsc_vectors_match_numpy_even_if_a_rank_owns_nothing(optimizer, flow):
     assert found.epochs == expected.epochs
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.mpi_job
+@pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_the_dolfinx_adjoint_example(ranks):
     done = mpirun(ranks, "docs/examples/poisson_control.py")
     assert done.returncode == 0, done.stderr

@@ -207,7 +207,6 @@ torch.distributed.destroy_process_group()
 """
 
 
-@pytest.mark.mpi_job
 def test_replicas_decide_alike_and_as_one_model_on_all_data(tmp_path):
     jobs = [start(sys.executable, "-c", REPLICA, rank, tmp_path / "store", GLOO_SOCKET_IFNAME="lo") for rank in (0, 1)]
     first, second = (finish(job, 90) for job in jobs)

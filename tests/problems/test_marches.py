@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.fem.march import backwards
-from tests.support import WORLD, model, mpirun, optimize
+from tests.support import ONE_AND_TWO, WORLD, model, mpirun, optimize
 
 
 def error(mesh, problem, exact):
@@ -170,8 +170,7 @@ def test_deep_ritz_agrees_with_finite_elements():
     )
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.mpi_job
+@pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_gradients_are_stock_dolfinx_adjoints(ranks):
     done = mpirun(ranks, "-m", "tests.problems.against_stock")
     assert done.returncode == 0, done.stderr

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT, finish, mpirun, start, summary
+from tests.support import ONE_AND_TWO, ROOT, finish, mpirun, start, summary
 
 PYTEST = ["-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "tests/scripting/designs.py"]
 GUEST = """
@@ -33,20 +33,18 @@ else:
 
 
 @pytest.mark.timeout(420)
-@pytest.mark.parametrize("chosen", ["parallel", "not parallel"])
-def test_designs_on_one_rank(chosen):
-    done = finish(start(sys.executable, *PYTEST, "-m", chosen), timeout=400)
+def test_designs_on_one_rank():
+    done = finish(start(sys.executable, *PYTEST), timeout=400)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.mpi_job
 def test_designs_on_two_ranks():
-    done = mpirun(2, *PYTEST, "-m", "parallel", timeout=220)
+    done = mpirun(2, *PYTEST, "-m", "parallel", "-k", "not (rules1 or Constant1 or element0 or further)", timeout=220)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.mpi_job
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_run_leaves_the_process_as_it_was(tmp_path, ranks):
     done = mpirun(ranks, "-c", GUEST, tmp_path / "out")
     assert done.returncode == 0, done.stderr

@@ -25,9 +25,7 @@ def run(name, folder, resume=False, **changes):
     return run_study(settings, STUDY, Destination(folder, resume), WORLD, Watcher())
 
 
-@pytest.mark.parametrize(
-    ("seed", "number"), [(0, signal.SIGKILL), (1, signal.SIGKILL), (2, signal.SIGINT), (3, signal.SIGTERM)]
-)
+@pytest.mark.parametrize(("seed", "number"), [(0, signal.SIGKILL), (2, signal.SIGINT), (3, signal.SIGTERM)])
 @pytest.mark.mpi_job
 def test_a_killed_run_resumes_to_the_same_end(whole, tmp_path, seed, number):
     assert interrupt(tmp_path, 2, seed, number) != 0

@@ -13,12 +13,12 @@ from lgf_fem.adapters.vectors import ArrayLayout, VecLayout, is_petsc
 from lgf_fem.core import threads
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.state import Record
-from lgf_fem.driver import Driver, Status
+from lgf_fem.driver import Driver
 from lgf_fem.flow.auto import Auto
 from lgf_fem.flow.policy import Flow
 from lgf_fem.optimizers.adam import Adam
 from lgf_fem.optimizers.base import Optimizer
-from lgf_fem.standing import Limits
+from lgf_fem.standing import Limits, Status
 
 DEFAULT_SOLVES = 1000
 # A constraint is met if its value is at most this.

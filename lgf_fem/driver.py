@@ -5,7 +5,6 @@ import time
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from enum import StrEnum
 from itertools import takewhile
 from types import MappingProxyType
 from typing import Any
@@ -27,7 +26,7 @@ from lgf_fem.flow.auto.stretch import Stretch
 from lgf_fem.flow.policy import Flow, Situation
 from lgf_fem.flow.scheduled import Cycle
 from lgf_fem.optimizers.base import Optimizer
-from lgf_fem.standing import Limits, State
+from lgf_fem.standing import Limits, State, Status
 
 # Under a volume or constraints, progress is the spread of the objective over this many kept solves.
 RECENT = 10
@@ -37,26 +36,6 @@ STEADY, OUT_OF_REACH = 1e-3, 30
 STRAYED = 2e-3
 # How models say that they cannot be evaluated at a point. Anything else is a fault in the model's code.
 NUMERICAL_FAILURES = (ArithmeticError, RuntimeError, ValueError, AssertionError)
-
-
-class Status(StrEnum):
-    CONVERGED = "converged"
-    INFEASIBLE = "infeasible"
-    MAX_SOLVES = "max_solves"
-    MAX_EPOCHS = "max_epochs"
-    STOPPED = "stopped"
-    DIVERGED = "diverged"
-
-    @property
-    def advice(self) -> str:
-        return {
-            "converged": "The point is feasible, and stationary within the tolerance.",
-            "infeasible": "No point met the constraints; the closest is kept. Loosen them, or allow more solves.",
-            "max_solves": "The budget of solves is spent; raise max_solves to go further.",
-            "max_epochs": "The budget of epochs is spent; raise max_epochs to go further.",
-            "stopped": "The run was stopped before its end.",
-            "diverged": "A true step failed; the last good point is kept. Try a smaller step.",
-        }[self]
 
 
 class Problem:

@@ -14,9 +14,9 @@ from lgf_fem.adapters.vectors import ArrayLayout, real_numbers
 from lgf_fem.api import Result, minimize
 from lgf_fem.core.errors import InputError, require_count
 from lgf_fem.core.ranks import Array
-from lgf_fem.driver import Status
 from lgf_fem.optimizers.mma import MMA
 from lgf_fem.optimizers.newton import Newton
+from lgf_fem.standing import Status
 
 # Our arguments, by the options that give them.
 _OPTIONS = {"maxiter": "max_solves", "maxfun": "max_solves", "tol": "tolerance"} | {

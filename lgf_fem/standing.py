@@ -1,6 +1,7 @@
 """Where a run stands, and how far it may go."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,26 @@ from lgf_fem.convergence import Scales
 from lgf_fem.core.errors import require_count
 from lgf_fem.core.state import Iterate, Moments, Record, Sample
 from lgf_fem.optimizers.base import require_range
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    INFEASIBLE = "infeasible"
+    MAX_SOLVES = "max_solves"
+    MAX_EPOCHS = "max_epochs"
+    STOPPED = "stopped"
+    DIVERGED = "diverged"
+
+    @property
+    def advice(self) -> str:
+        return {
+            "converged": "The point is feasible, and stationary within the tolerance.",
+            "infeasible": "No point met the constraints; the closest is kept. Loosen them, or allow more solves.",
+            "max_solves": "The budget of solves is spent; raise max_solves to go further.",
+            "max_epochs": "The budget of epochs is spent; raise max_epochs to go further.",
+            "stopped": "The run was stopped before its end.",
+            "diverged": "A true step failed; the last good point is kept. Try a smaller step.",
+        }[self]
 
 
 @dataclass(frozen=True)

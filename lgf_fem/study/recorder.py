@@ -11,12 +11,12 @@ from lgf_fem import __version__
 from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, SolveError
 from lgf_fem.core.state import Record
-from lgf_fem.driver import Status
 from lgf_fem.flow.path import ReducedPath
 from lgf_fem.problems.base import Fields
 from lgf_fem.results import checkpoint, stored, tables, vtk
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.series import Series
+from lgf_fem.standing import Status
 from lgf_fem.study.levels import Levels
 from lgf_fem.study.run_folder import RunFolder
 from lgf_fem.study.settings import Study

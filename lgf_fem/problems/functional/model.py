@@ -1,7 +1,7 @@
 """The design side of a topology study, around the user's own physics."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -156,18 +156,21 @@ class FunctionalModel(DesignModel[Posed]):
         if not np.all(np.isfinite(recorded)):
             return
         self.extra_solves += 1
-        with suppress(SolveError), self._aside():
-            for name, was, now in zip(
-                replay.names, recorded, replay.values(self._to_user(self._on_tape[0])), strict=True
-            ):
-                if abs(now - was) > MISSED * max(abs(was), abs(now)) > 1e-9 * max(map(abs, recorded)):
-                    self.part.note(
-                        Doubt(
-                            f"The script computed {name} as {was:.6g}, and its tape gives {now:.6g}. Was a plain "
-                            "Constant or array changed between solves, or since? All solves now see its last value. "
-                            "Change a dolfinx_adjoint.Constant by dolfinx_adjoint.assign instead."
-                        )
+        try:
+            with self._aside():
+                replayed = replay.values(self._to_user(self._on_tape[0]))
+        except SolveError:
+            return
+        negligible = 1e-9 * max(map(abs, recorded))
+        for name, was, now in zip(replay.names, recorded, replayed, strict=True):
+            if abs(now - was) > MISSED * max(abs(was), abs(now)) > negligible:
+                self.part.note(
+                    Doubt(
+                        f"The script computed {name} as {was:.6g}, and its tape gives {now:.6g}. Was a plain "
+                        "Constant or array changed between solves, or since? All solves now see its last value. "
+                        "Change a dolfinx_adjoint.Constant by dolfinx_adjoint.assign instead."
                     )
+                )
 
     def _test_gradients(self) -> None:
         """They are wrong without a word if an adjoint solve is too rough."""
@@ -220,12 +223,12 @@ class FunctionalModel(DesignModel[Posed]):
         return fields
 
     def metrics(self) -> dict[str, float]:
-        ranks, solution, volumes = self.part.ranks, self.solved, self.layout.carrier.volumes
-        density, share = solution.density, ranks.dot(volumes, solution.density)
+        ranks, solution, carrier = self.part.ranks, self.solved, self.layout.carrier
+        density, share = solution.density, carrier.share(solution.density)
         metrics = {
             "volume_fraction": share,
             "volume": share * ranks.sum(self.part.volumes),
-            "greyness": 4 * ranks.dot(volumes, density * (1 - density)),
+            "greyness": carrier.greyness(density),
         }
         if self.settings.constraints:
             metrics |= {f"constraint_{index}": value for index, value in enumerate(self._constrained)}
@@ -233,17 +236,15 @@ class FunctionalModel(DesignModel[Posed]):
             if violation > ALLOWANCE:
                 mend = "Loosen it, or allow more volume or solves."
                 self.part.note(Doubt(f"The design passes a limit of constraints by {violation:.1%}. {mend}"))
-        metrics["thresholded_volume_fraction"] = ranks.dot(volumes, 1.0 * (density >= 0.5))
+        metrics["thresholded_volume_fraction"] = carrier.share(1.0 * (density >= 0.5))
         metrics |= self._thresholded()
         found, notes = inspect(self.layout, self.design().cells["density"] >= 0.5)
         self.part.note(*notes)
         return metrics | found
 
     def _thresholded(self) -> dict[str, float]:
-        solution, remedies = (
-            self.solved,
-            "projection, " * (not self.settings.projection) + "more solves or a finer mesh",
-        )
+        solution = self.solved
+        remedies = "projection, " * (not self.settings.projection) + "more solves or a finer mesh"
         self.extra_solves += 1
         try:
             with self._aside():

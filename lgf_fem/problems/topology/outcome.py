@@ -69,12 +69,12 @@ class Outcome:
         return {"max_displacement": max(map(self._longest, self.states)), "max_stress": stress}
 
     def metrics(self, peaks: dict[str, float]) -> dict[str, float]:
-        ranks, solution, cases, volumes = self.part.ranks, self.solution, self.physics.cases, self.layout.volumes
+        ranks, solution, cases, carrier = self.part.ranks, self.solution, self.physics.cases, self.layout.carrier
         density = solution.density
         metrics = {
-            "volume_fraction": ranks.dot(volumes, density),
+            "volume_fraction": carrier.share(density),
             "volume": self.physics.thickness * ranks.dot(self.part.volumes, density),
-            "greyness": 4 * ranks.dot(volumes, density * (1 - density)),
+            "greyness": carrier.greyness(density),
         }
         if cases:
             metrics["compliance"] = self._weighted(solution.compliances)
@@ -93,7 +93,7 @@ class Outcome:
                 Doubt("The design leaves much of its volume unused. Say what it carries, with masses or solid.")
             )
         crisp = density >= 0.5
-        metrics["thresholded_volume_fraction"] = ranks.dot(volumes, 1.0 * crisp)
+        metrics["thresholded_volume_fraction"] = carrier.share(1.0 * crisp)
         metrics |= self._thresholded(1.0 * crisp) if cases else {}
         found, notes = inspect(self.layout, crisp)
         self.part.note(*notes)

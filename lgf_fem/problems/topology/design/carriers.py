@@ -10,8 +10,15 @@ class Cells:
     """`volumes` are shares of the mesh. They and the masks have an entry for each owned value of the density."""
 
     def __init__(self, volumes: Array, solid: Mask, free: Mask, ranks: Ranks) -> None:
-        self.volumes, self.solid, self.free = volumes, solid, free
+        self.volumes, self.solid, self.free, self.ranks = volumes, solid, free, ranks
         self.has_passive = ranks.any(~free)
+
+    def share(self, density: Array) -> float:
+        """The volume fraction."""
+        return self.ranks.dot(self.volumes, density)
+
+    def greyness(self, density: Array) -> float:
+        return 4 * self.share(density * (1 - density))
 
     def with_passive(self, values: Array) -> Array:
         return np.where(self.free, values, self.solid) if self.has_passive else values

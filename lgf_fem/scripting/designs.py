@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lgf_fem.core.errors import InputError, within
-from lgf_fem.core.ranks import Mask
 from lgf_fem.flow.auto import Auto
 from lgf_fem.flow.policy import Flow
 from lgf_fem.flow.scheduled import Scheduled
@@ -18,13 +17,11 @@ from lgf_fem.optimizers.base import Optimizer
 from lgf_fem.problems.functional.settings import KIND, RISING, Functional
 from lgf_fem.results.opened import Run, load
 from lgf_fem.scripting import guest
+from lgf_fem.scripting.marks import marked_cells, marks_cells
 from lgf_fem.scripting.tables import changes_of, destination_of, plain, require_alike
 from lgf_fem.solvers import garbage
 from lgf_fem.study.reading import checked
 from lgf_fem.study.settings import OPTIMIZERS, FunctionalStudy, Study
-
-if TYPE_CHECKING:
-    from lgf_fem.problems.functional.twin import Twin
 
 # What messages call the study.
 SOURCE = Path("lgf.design")
@@ -96,7 +93,7 @@ def design(
                     raise InputError("start names the folder of an earlier run. Without it, the start is uniform.")
                 replay, twin = Replay(functional, further, constants), Twin(mesh)
                 passive = {"solid": solid, "void": void}
-                marked = {key: _marked(one, twin, key) for key, one in passive.items() if _marks_cells(one)}
+                marked = {key: marked_cells(one, twin, key) for key, one in passive.items() if marks_cells(one)}
                 problem = passive | {key: key for key in marked}
                 problem |= {
                     "kind": KIND,
@@ -168,31 +165,6 @@ def _constraints(given: Any) -> tuple[list[Any], list[dict[str, Any]]]:
 def _parameters(given: Any) -> tuple[list[Any], list[dict[str, Any]]]:
     rows = _rows(given, (3,), "parameters must be a list of (constant, first, last).")
     return [row[0] for row in rows], [{"first": _number(first), "last": _number(last)} for _, first, last in rows]
-
-
-def _marks_cells(region: Any) -> bool:
-    """Whether it is no region of a study. A number is a cell here, since a DOLFINx mesh has no groups."""
-    is_list = isinstance(region, list | tuple) and all(isinstance(one, int | np.integer) for one in region)
-    return is_list or not isinstance(region, Mapping | list | tuple | None)
-
-
-def _marked(region: Any, twin: "Twin", key: str) -> Mask:
-    """By the cells' ids."""
-    count, marks = len(twin.cell_ids), np.asarray(region(twin.points.mean(axis=1).T) if callable(region) else region)
-    is_numbers = marks.ndim == 1 and (marks.dtype.kind in "iu" or not marks.size)
-    if is_numbers and len(marks) == count > 2 and np.isin(marks, (0, 1)).all():
-        marks = marks > 0
-    elif is_numbers and not callable(region) and np.all((marks >= 0) & (marks < count)):
-        marks = np.isin(np.arange(count), marks)
-    if twin.ranks.any(marks.dtype != bool or marks.shape != (count,)):
-        raise InputError(
-            f"{key}: give the indices of local cells, such as cell_tags.find(1), each below the rank's number of "
-            "cells; or a function that returns a bool for each point."
-        )
-    whole = twin.whole(marks)
-    if not whole.any():
-        raise InputError(f"{key}: this marks no cell. A function is given the cells' centres.")
-    return whole
 
 
 def _optimizer(optimizer: Any) -> dict[str, Any]:

@@ -1,37 +1,32 @@
 """The design side of a topology study, around the user's own physics."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from lgf_fem.adapters.functional import restore_tape, save_tape
 from lgf_fem.core.errors import Doubt, InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.state import Sample
-from lgf_fem.engine import Mirror
 from lgf_fem.fem.engine import MeshEngine
 from lgf_fem.fem.part import Part
 from lgf_fem.fem.tape import Pullback, record
 from lgf_fem.problems.base import ALLOWANCE, Fields, Leg
-from lgf_fem.problems.functional import glide
+from lgf_fem.problems.functional import glide, vetting
 from lgf_fem.problems.functional.fields import UserFields
+from lgf_fem.problems.functional.physics import HALVINGS, UserPhysics
 from lgf_fem.problems.functional.replay import Replay
 from lgf_fem.problems.functional.settings import Functional
-from lgf_fem.problems.functional.twin import Fetch, Twin
+from lgf_fem.problems.functional.twin import Twin
 from lgf_fem.problems.topology.design.inspection import inspect
 from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.design.model import DesignModel
+from lgf_fem.problems.topology.design.planes import symmetry_planes
 from lgf_fem.problems.topology.design.reading import Posed, Reading
 from lgf_fem.solvers.settings import SolverSettings
 
-# The gradient is tested by central differences of this step, and doubted if it misses them by this share.
-TEST_STEP, MISSED = 0.004, 0.02
 # A resumed model is another if its objective has changed by this share of its size. Solvers' tolerances are finer.
 CHANGED = 2e-3
-# How often the way to a design may be halved for Newton's method.
-HALVINGS = 3
 # Cut at 1/2, the objective is worse by these shares of its size: for a note, and for a warning.
 LEANS, APART = 0.05, 9.0
 
@@ -44,22 +39,13 @@ class FunctionalModel(DesignModel[Posed]):
 
     def __init__(self, settings: Functional, replay: Replay, twin: Twin, part: Part, fields: Mapping[str, Any]) -> None:
         self.replay, engine = replay, MeshEngine(part, SolverSettings())
-        space = replay.density.function_space
-        self.on_nodes = space.ufl_element().degree == 1
+        self.physics = UserPhysics(settings, replay, twin, part, self._count)
+        mirrors = [mirror for mirror, _ in symmetry_planes(settings, engine)]
         nowhere = np.zeros(len(part.cell_ids), dtype=bool)
-        super().__init__(Layout(settings, engine, _mirrors(settings, engine), nowhere, [], on_nodes=self.on_nodes))
+        super().__init__(Layout(settings, engine, mirrors, nowhere, [], on_nodes=self.physics.on_nodes))
         # With nothing but the sharpness to raise, a glide ends on worse designs than the stages do.
         is_free = not (self.gradual or settings.constraints) and settings.start is None
         self.may_glide = is_free and bool(settings.parameters)
-        # For each entry of the control, the id of its cell or node.
-        theirs = np.zeros(len(replay.density.x.array), dtype=np.int64)
-        theirs[space.dofmap.list] = twin.corner_ids if self.on_nodes else twin.cell_ids[:, None]
-        ours = part.node_ids[: part.owned] if self.on_nodes else part.cell_ids
-        self._to_user = Fetch(ours, theirs, part.ranks)
-        self._from_user = Fetch(theirs[: space.dofmap.index_map.size_local], ours, part.ranks)
-        # The density and the penalty of the solution that the tape holds.
-        as_taped = replay.functionals[0].controls[0].tape_value().x.array
-        self._on_tape = self._from_user(as_taped).astype(float), settings.penalty[1]
         self.user_fields = UserFields(replay.states(), fields, twin, part)
         # Of the last solve that was kept: the size of the objective, and the values of the constraints.
         self._size, self._constrained = 0.0, list[float]()
@@ -67,37 +53,14 @@ class FunctionalModel(DesignModel[Posed]):
         part.note(*replay.doubts)
         engine.ready()
 
-    def _replayed(self, density: Array, penalty: float) -> list[float]:
-        """If this fails, the tape stays as it was, and with it the start of Newton's method."""
-        before = save_tape(self.replay.tape)
-        self.replay.set_constants(self.settings.parameters_at(penalty))
-        try:
-            values = self.replay.values(self._to_user(density.clip(0, 1)))
-        except SolveError:
-            restore_tape(before)
-            raise
-        self._on_tape = density, penalty
-        return values
-
-    def _values(self, density: Array, penalty: float, halvings: int = HALVINGS) -> list[float]:
-        """Where Newton's method cannot get there from its last solution, it goes by way of the middle."""
-        last_density, last_penalty = self._on_tape
-        try:
-            return self._replayed(density, penalty)
-        except SolveError:
-            if self.is_forecast or not (halvings and self.replay.is_nonlinear):
-                raise
-        self.extra_solves += 2
-        self._values((last_density + density) / 2, (last_penalty + penalty) / 2, halvings - 1)
-        return self._values(density, penalty, halvings - 1)
-
-    def _readings(self, density: Array, penalty: float) -> list[Reading]:
-        values, gradients = self._values(density, penalty), self.replay.gradients()
-        return [Reading(value, self._from_user(gradient)) for value, gradient in zip(values, gradients, strict=True)]
+    def _count(self, solves: int) -> None:
+        self.extra_solves += solves
 
     def _solve(self, shaped: Array) -> tuple[Array, Pullback]:
         density = self._density(shaped)
-        objective, *further = self._readings(density, self._penalty_and_sharpness[0])
+        # A forecast that Newton's method cannot reach is not worth more solves.
+        halvings = 0 if self.is_forecast else HALVINGS
+        objective, *further = self.physics.readings(density, self._penalty_and_sharpness[0], halvings)
         limits, scales = self._excesses(further)
         self.solution, output = self._pose(shaped, density, objective, limits)
         self.solution.lessons.update(scales)
@@ -108,7 +71,7 @@ class FunctionalModel(DesignModel[Posed]):
         return output
 
     def _reach(self, reading: Reading) -> float:
-        """How far a number would move if a third of all densities changed by 1, which no shift of it alters."""
+        """The most that a number moves, to first order, if each free density changes by a third."""
         return self.part.ranks.sum(np.abs(reading.gradient) * self.layout.carrier.free) / 3
 
     def _excesses(self, further: list[Reading]) -> tuple[list[Reading], dict[str, float]]:
@@ -130,73 +93,17 @@ class FunctionalModel(DesignModel[Posed]):
         return glide.at(self.settings, progress)
 
     def snapshot(self) -> Any:
-        return super().snapshot(), save_tape(self.replay.tape), self._on_tape, self._size, self._constrained
+        return super().snapshot(), self.physics.snapshot(), self._size, self._constrained
 
     def restore(self, snapshot: Any) -> None:
-        own, users, self._on_tape, self._size, self._constrained = snapshot
+        own, users, self._size, self._constrained = snapshot
         super().restore(own)
-        restore_tape(users)
-
-    @contextmanager
-    def _aside(self) -> Iterator[None]:
-        """For solves that leave no trace."""
-        snapshot = self.snapshot()
-        try:
-            yield
-        finally:
-            self.restore(snapshot)
+        self.physics.restore(users)
 
     def vet(self) -> None:
-        self._compare_with_record()
-        self._test_gradients()
-
-    def _compare_with_record(self) -> None:
-        """The tape repeats each solve with the last values of whatever it does not track."""
-        replay, recorded = self.replay, self.replay.recorded()
-        if not np.all(np.isfinite(recorded)):
-            return
-        self.extra_solves += 1
-        try:
-            with self._aside():
-                replayed = replay.values(self._to_user(self._on_tape[0]))
-        except SolveError:
-            return
-        negligible = 1e-9 * max(map(abs, recorded))
-        for name, was, now in zip(replay.names, recorded, replayed, strict=True):
-            if abs(now - was) > MISSED * max(abs(was), abs(now)) > negligible:
-                self.part.note(
-                    Doubt(
-                        f"The script computed {name} as {was:.6g}, and its tape gives {now:.6g}. Was a plain "
-                        "Constant or array changed between solves, or since? All solves now see its last value. "
-                        "Change a dolfinx_adjoint.Constant by dolfinx_adjoint.assign instead."
-                    )
-                )
-
-    def _test_gradients(self) -> None:
-        """They are wrong without a word if an adjoint solve is too rough."""
-        ranks, penalty = self.part.ranks, self.settings.penalty[1]
-        density = np.full(len(self.layout.carrier.volumes), np.clip(self.settings.volume_fraction or 0.5, 0.1, 0.9))
-        try:
-            with self._aside():
-                self.extra_solves += 3
-                readings = self._readings(density, penalty)
-                step = TEST_STEP * np.sign(readings[0].gradient)
-                ahead, behind = (self._values(density + sign * step, penalty) for sign in (1, -1))
-        except SolveError as error:
-            self.part.note(f"The gradient was not tested, since at a density of {ranks.max(density):g} {error}")
-            return
-        if not ranks.any(step):
-            raise InputError("the functional's gradient is 0 everywhere. Check the model's loads.")
-        for name, reading, high, low in zip(self.replay.names, readings, ahead, behind, strict=True):
-            slope, seen = ranks.dot(reading.gradient, step), (high - low) / 2
-            size = max(TEST_STEP * ranks.sum(np.abs(reading.gradient)), abs(seen))
-            if abs(slope - seen) > MISSED * size:
-                self.part.note(
-                    Doubt(
-                        f"The gradient of {name} misses its finite difference by {abs(slope - seen) / size:.0%}. "
-                        "The model must be smooth and well posed, with tight petsc_options and adjoint_petsc_options."
-                    )
-                )
+        uniform = np.full(len(self.layout.carrier.volumes), np.clip(self.settings.volume_fraction or 0.5, 0.1, 0.9))
+        vetting.compare_with_record(self.physics)
+        vetting.compare_with_differences(self.physics, uniform, self.settings.penalty[1])
 
     def take_up(self, sample: Sample) -> None:
         """The script is not in the checkpoint. So a resumed run refuses a model that gives another objective."""
@@ -219,7 +126,7 @@ class FunctionalModel(DesignModel[Posed]):
         self.replay.publish(self.user_fields.functions)
         users, fields = self.user_fields.now(), self.design()
         fields.cells |= {"design": self._variables} | users.cells
-        fields.nodes |= ({"density": self.solved.density.clip(0, 1)} if self.on_nodes else {}) | users.nodes
+        fields.nodes |= ({"density": self.solved.density.clip(0, 1)} if self.physics.on_nodes else {}) | users.nodes
         return fields
 
     def metrics(self) -> dict[str, float]:
@@ -245,10 +152,9 @@ class FunctionalModel(DesignModel[Posed]):
     def _thresholded(self) -> dict[str, float]:
         solution = self.solved
         remedies = "projection, " * (not self.settings.projection) + "more solves or a finer mesh"
-        self.extra_solves += 1
         try:
-            with self._aside():
-                objective, *further = self._values(1.0 * (solution.density >= 0.5), solution.penalty)
+            with self.physics.aside(1):
+                objective, *further = self.physics.values(1.0 * (solution.density >= 0.5), solution.penalty)
         except SolveError as error:
             self.part.note(Doubt(f"Cut at a density of 0.5, the design could not be analysed: {error}"))
             return {}
@@ -267,13 +173,3 @@ class FunctionalModel(DesignModel[Posed]):
             self.part.note(Doubt(f"{text} Try {remedies}."))
         cut = {f"thresholded_constraint_{index}": value for index, value in enumerate(further)}
         return {"thresholded_objective": objective} | cut
-
-
-def _mirrors(settings: Functional, engine: MeshEngine) -> list[Mirror]:
-    """The user's model holds the conditions on these planes."""
-    axes, mirrors = engine.part.frame.axes, []
-    for index, plane in enumerate(settings.symmetry):
-        if plane.axis not in axes or engine.end_nodes((axes.index(plane.axis), plane.position)) is None:
-            raise InputError(f"symmetry[{index}]: the mesh does not end at {plane.letter} = {plane.position:.15g}.")
-        mirrors.append((axes.index(plane.axis), plane.position))
-    return mirrors

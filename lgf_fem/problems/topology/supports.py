@@ -6,7 +6,7 @@ from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.engine import Engine, Guides
 from lgf_fem.geometry.motions import rigid_motions
-from lgf_fem.problems.topology.design.settings import Plane
+from lgf_fem.problems.topology.design.planes import symmetry_planes
 from lgf_fem.problems.topology.settings import Support, Topology
 
 # The normals of two faces at a node are one direction if they are nearer than about 18 degrees.
@@ -36,10 +36,9 @@ class Supports:
             else:
                 sliding.append(self._directions(support, key))
                 self.each[index] = sliding[-1].nodes, np.ones(width, dtype=bool)
-        for index, plane in enumerate(settings.symmetry):
-            nodes = self._on_plane(plane, f"problem.symmetry[{index}]")
+        for (axis, _), nodes in symmetry_planes(settings, engine):
             if width > 1:
-                self.fixed[nodes, self.part.frame.axes.index(plane.axis)] = True
+                self.fixed[nodes, axis] = True
         self.guides = self._guides(sliding) if sliding else None
         self.springs = self._springs()
         self._require_held()
@@ -114,18 +113,6 @@ class Supports:
             added = shares[:, None] * self.part.frame.vector(spring.stiffness, f"{key}.stiffness")
             springs = added if springs is None else springs + added
         return springs
-
-    def _on_plane(self, plane: Plane, key: str) -> Mask:
-        """The nodes on a plane of symmetry, at which the mesh must end."""
-        part, position = self.part, plane.position
-        if plane.axis in part.frame.axes:
-            nodes = self.engine.end_nodes((part.frame.axes.index(plane.axis), position))
-            if nodes is not None:
-                return nodes
-        raise InputError(
-            f"{key}: the mesh does not end at {'xyz'[plane.axis]} = {position:.15g}. "
-            "Mesh only the half of the part on one side of the plane."
-        )
 
     def _motions(self) -> list[str]:
         """The names of the rigid motions, in their order."""

@@ -66,20 +66,12 @@ def start(count: int | None) -> "Ranks":
             os.environ[TERMINAL] = str(shutil.get_terminal_size().columns)
         slurm.steer_hydra(srun_is_blocked)
         os.execv(mpirun, [mpirun, "-n", str(count), sys.executable, "-P", "-m", "lgf_fem", *sys.argv[1:]])
-    import lgf_fem.backend  # noqa: F401
-
-    # isort: split
-    from mpi4py import MPI
-
+    world = launchers.join()
+    if launchers.is_stranded(world):
+        _refuse_foreign()
     from lgf_fem.core.ranks import Ranks
 
-    if size > 1 and MPI.COMM_WORLD.size == 1:
-        _refuse_foreign()
-    import petsc4py
-
-    # PETSc's own handler would abort on SIGTERM, before the run could save its state.
-    petsc4py.init(["lgf", "-no_signal_handler"])
-    return Ranks(MPI.COMM_WORLD)
+    return Ranks(world)
 
 
 def _describe(error: BaseException, resumable: bool) -> tuple[str, int]:

@@ -33,19 +33,14 @@ def world(comm: Any = None) -> Ranks:
     if launchers.is_foreign():
         raise InputError(_FOREIGN)
     with _signals_kept():
-        import lgf_fem.backend  # noqa: F401
+        everyone = launchers.join()
+    from mpi4py import MPI
 
-        # isort: split
-        import petsc4py
-        from mpi4py import MPI
-
-    if launchers.launched()[0] > 1 and MPI.COMM_WORLD.size == 1 and comm is None:
+    if comm is None and launchers.is_stranded(everyone):
         raise InputError(_FOREIGN)
     if not isinstance(comm, MPI.Intracomm | None):
         raise InputError(f"comm must be a communicator of mpi4py, such as MPI.COMM_SELF, not {type(comm).__name__}.")
-    if "petsc4py.PETSc" not in sys.modules:
-        petsc4py.init(["lgf", "-no_signal_handler"])
-    return Ranks(MPI.COMM_WORLD if comm is None else comm)
+    return Ranks(everyone if comm is None else comm)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """What a study asks of a problem, beyond being minimized."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -164,6 +164,8 @@ def _noise(ids: Indices, ranks: Ranks, random: np.random.Generator) -> Array:
 
 class ProblemSettings(Section):
     """The `[problem]` table."""
+
+    needs_torch: ClassVar[bool] = False
 
     kind: str
 

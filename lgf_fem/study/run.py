@@ -60,8 +60,8 @@ class Watcher:
 def build_model(study: Study, ranks: Ranks) -> Model:
     from lgf_fem.problems.engines import load_mesh
 
-    if study.problem.kind == "ritz":
-        require_torch("problem.kind: 'ritz'")
+    if study.problem.needs_torch:
+        require_torch(f"problem.kind: {study.problem.kind!r}")
     part = load_mesh(study.mesh, study.problem, study.solver, ranks)
     return resolve_name(KINDS[study.problem.kind][1])(study.problem, part, study.solver)
 

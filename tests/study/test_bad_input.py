@@ -69,6 +69,13 @@ def test_message(name, changes, words):
     assert "\n" not in str(refusal.value)
 
 
+@pytest.mark.parametrize("name", ["paper-ritz", "paper-heat"])
+def test_a_missing_torch_is_named(monkeypatch, name):
+    monkeypatch.setattr("lgf_fem.core.errors.find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"needs torch.*pip install torch"):
+        optimize(name)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_study_as_windows_saves_it(tmp_path, encoding):
     text = "# Träger\n" + (ROOT / "studies" / "mbb.toml").read_text()

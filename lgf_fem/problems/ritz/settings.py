@@ -10,6 +10,8 @@ from lgf_fem.problems.inverse.settings import InSpace
 
 
 class Ritz(ProblemSettings):
+    needs_torch = True
+
     body_force: Annotated[list[InSpace], Field(min_length=3, max_length=3)]
     young: Positive = 1.0
     poisson: Annotated[float, Field(gt=-1, lt=0.5)] = 0.25

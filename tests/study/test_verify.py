@@ -13,11 +13,13 @@ import pyvista
 
 from benchmarks import verify as cases
 from benchmarks.shapes import drawing, link
+from benchmarks.sweep import spare_communicators
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.carving.outline import Density, Outline
 from lgf_fem.geometry.grid import box
 from lgf_fem.geometry.simplices import enclosed, qualities
 from lgf_fem.problems.topology.verification import analysis
+from lgf_fem.solvers import garbage
 from lgf_fem.study.design import Design
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.export import export_deck, export_surface
@@ -88,11 +90,12 @@ def test_a_cantilevers_frequency_and_eulers_column(shared_path, monkeypatch, dir
     path = WORLD.on_root(
         lambda: cases.write_study(shared_path / "a.toml", mesh, supports=supports, loads=loads, constraints=limits)
     )
-    found, weak, strong = (
-        verified(path, WORLD, output=shared_path / "out"),
-        210e3 * 8 * 5**3 / 12,
-        210e3 * 5 * 8**3 / 12,
-    )
+    spare = spare_communicators()
+    found = verified(path, WORLD, output=shared_path / "out")
+    garbage.collect(WORLD)
+    # A matrix that is left behind would hold some, and with them its factors.
+    assert spare_communicators() >= spare
+    weak, strong = 210e3 * 8 * 5**3 / 12, 210e3 * 5 * 8**3 / 12
     assert found["frequency"] == pytest.approx(
         1.8751**2 / (2 * np.pi * 200**2) * (weak / (7.85e-9 * 40)) ** 0.5, rel=0.01
     )

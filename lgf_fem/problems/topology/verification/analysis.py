@@ -85,7 +85,10 @@ def analyse(
     factored, iterated = verification_footprints(census, physics.width)
     direct = factored < min(DIRECT_UP_TO, 0.9 * free) or factored < iterated
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
-    return _Analysis(physics, direct, corners, with_modes).run(region_volumes, limited_points, say)
+    analysis = _Analysis(physics, direct, corners, with_modes)
+    found = analysis.run(region_volumes, limited_points, say)
+    analysis.statics.free_memory()
+    return found
 
 
 def _census(grid: Grid) -> Census:

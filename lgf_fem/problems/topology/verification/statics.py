@@ -17,7 +17,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.engine.forms import space_on
 from lgf_fem.fem.part import Part
 from lgf_fem.problems.topology.physics import Physics
-from lgf_fem.solvers import multigrid
+from lgf_fem.solvers import garbage, multigrid
 from lgf_fem.solvers.matrix import Numbering
 
 # A sliding support is a spring that is this many times as stiff as its node: if the matrix is factored, and if not.
@@ -119,6 +119,13 @@ class Statics:
             )
         prescribed = self.physics.supports.prescribed
         return self.free * state.array_r + (0 if prescribed is None else prescribed.ravel())
+
+    def free_memory(self) -> None:
+        """On all ranks together. The matrix has a communicator of its own, whose garbage nothing else collects."""
+        self.solver.destroy()
+        garbage.collect(self.part.ranks)
+        PETSc.garbage_cleanup(self.matrix.comm)
+        self.matrix.destroy()
 
     def set_state(self, state: Array) -> None:
         self.state.x.array[: len(state)] = state

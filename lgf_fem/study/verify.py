@@ -130,7 +130,7 @@ def _grown(
 ) -> Findings:
     if all(one.value <= (1 + ALLOWANCE) * one.limit for one in found.limits if one.key.endswith(".max_stress")):
         return found
-    growth = growing.grow(subject.carved, settings, found, ranks, say)
+    growth = growing.grow(subject.carved, settings, found, ALLOWANCE, ranks, say)
     has_grown = ranks.on_root(lambda: subject.take_on(growth, settings), slow=True)
     if has_grown:
         return analyse(subject.specimen, ranks, say)

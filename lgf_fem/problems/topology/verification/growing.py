@@ -18,6 +18,8 @@ from lgf_fem.solvers import garbage
 AIM = 0.96
 # The most steps; and growth ends once so many in a row have not lowered the peak by this share.
 STEPS, PATIENCE, PROGRESS = 12, 2, 0.01
+# A peak that misses its limit by less than this share gets all the steps. They cost less than a round of tightening.
+NEAR = 0.15
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,24 @@ def may_grow(settings: Topology) -> bool:
 
 
 def grow(
-    carved: Carved | None, settings: Topology, found: Findings, ranks: Ranks, say: Callable[[str], None]
+    carved: Carved | None,
+    settings: Topology,
+    found: Findings,
+    allowance: float,
+    ranks: Ranks,
+    say: Callable[[str], None],
 ) -> Growth | None:
-    """The growth with the lowest peak, if any is lower than that `found`. It and `carved` are on rank 0."""
+    """The growth with the lowest peak, if any is lower than that `found`. It and `carved` are on rank 0.
+
+    A limit counts as met if it is passed by no more than the share `allowance`.
+    """
     hot, best = _Hot.of(found, settings), None
     if not ranks.on_root(lambda: carved is not None and bool(np.any(carved.part.face_of == FREE))):
         return None
     shape, lowest, idle = _Shape(carved, settings), hot.peak, 0
     for done in range(STEPS):
-        if lowest <= 1 or idle == PATIENCE:
+        is_near_miss = allowance < lowest - 1 < NEAR
+        if lowest <= 1 or (idle >= PATIENCE and not is_near_miss):
             break
         say(f"The stress is {hot.peak - 1:.1%} over its limit; growing the part, step {done + 1} of at most {STEPS}.")
         try:

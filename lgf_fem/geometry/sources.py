@@ -179,11 +179,12 @@ def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
         )
     room = _solid_room(settings, size / 2, fill=True) or room
     with within(settings.file):
-        part = shaping.whole_room(room, [], size, size / 25)
+        part, notes = shaping.whole_room(room, [], size, size / 25)
     first, outer = len(room.points), np.ones(len(part.face_of), dtype=bool)
     # The bodies keep their own hulls, and so the room its points.
     points = np.r_[room.points, part.points]
     own = replace(room, points=points, facets=first + part.facets.rows, face_of=part.face_of, outer=outer)
+    own = replace(own, notes=room.notes + notes)
     return Meshed(size, own, part.points, part.cells, fitting.midside_on_room(part, room) if order == 2 else None)
 
 

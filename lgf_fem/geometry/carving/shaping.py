@@ -10,7 +10,7 @@ from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import child, simplices
-from lgf_fem.geometry.carving import fitting, mmg
+from lgf_fem.geometry.carving import bends, fitting, mmg
 from lgf_fem.geometry.carving.carve import Caution, Mark, cut_out, label
 from lgf_fem.geometry.carving.labelled import FREE, Labelled
 from lgf_fem.geometry.carving.mmg import Sizes
@@ -53,14 +53,24 @@ def _require_room(volume: float, size: float, dimension: int) -> None:
     )
 
 
-def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) -> Labelled:
+def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) -> tuple[Labelled, list[str]]:
+    """Also what the user should know."""
     assert room.cells is not None
     _require_room(room.volume, size, room.dimension)
     cutter = Cutter(*simplices.compact(room.points, room.cells))
     # Mmg takes a surface for smooth between its nodes, and would bulge an STL's long triangles.
     cutter.refine(lambda points: np.zeros(len(points)), 1.5 * size, simplices.boundary)
-    part = _imprinted(room, cutter, marks)
-    return fitting.onto_room(_remeshed(part, Sizes(size / 6, size, off_room, off_room), 0 * part.points), room)
+    part, notes = _imprinted(room, cutter, marks), []
+    if room.dimension == 3:
+        wanted = off_room
+        off_room = bends.affordable_tolerance(part.points, part.facets.rows, size, wanted, MOST_FACETS)
+        if off_room > wanted:
+            notes.append(
+                f"The surface has so many bends that the cells follow it to {off_room:.2g}, and not to {wanted:.2g}. "
+                "Smaller cells follow it more closely."
+            )
+    part = _remeshed(part, Sizes(size / 6, size, off_room, off_room), 0 * part.points)
+    return fitting.onto_room(part, room), notes
 
 
 def designed_part(

@@ -172,9 +172,8 @@ def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size:
             ).specimen(settings, study_room)
     room = sources.room_of(mesh, fill=True, size=size / 3, key=key)
     marks = places.marks_of(uses, study_room or room, size / 2, room)
-    return Carved(shaping.whole_room(room, marks, size, size / 150), room, uses, marks, [], cell or size).specimen(
-        settings, study_room
-    )
+    part, notes = shaping.whole_room(room, marks, size, size / 150)
+    return Carved(part, room, uses, marks, notes, cell or size).specimen(settings, study_room)
 
 
 def _require_same_place(part: Room, room: Room) -> None:

@@ -1,0 +1,45 @@
+"""The tolerance of remeshing on surfaces that are curved all over."""
+
+import numpy as np
+import pytest
+
+from benchmarks.shapes import drawing
+from lgf_fem.geometry import simplices, sources
+from lgf_fem.geometry.carving import bends, shaping
+from lgf_fem.geometry.room.meshed import box_room
+from lgf_fem.geometry.settings import MeshSettings
+
+
+def ring(unit, count=60):
+    """A torus with radii of 10 and 2."""
+    long, short = np.divmod(np.arange(count**2), count)
+    reach = 10 + 2 * np.cos(2 * np.pi * short / count)
+    angles = 2 * np.pi * long / count
+    points = np.c_[reach * np.cos(angles), reach * np.sin(angles), 2 * np.sin(2 * np.pi * short / count)]
+    a, b, c, d = ((long + i) % count * count + (short + j) % count for i, j in ((0, 0), (1, 0), (1, 1), (0, 1)))
+    return unit * points, np.r_[np.c_[a, b, c], np.c_[a, c, d]]
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0])
+@pytest.mark.parametrize("most", [5_000, 20_000])
+def test_the_tolerance_is_that_of_a_rings_curvature(unit, most):
+    area, size = 4 * np.pi**2 * 10 * 2, 3.0
+    least = 0.5 / 8 / (most / bends.FACETS_A_SQUARE / area + 1 / size**2)
+    assert least < bends.affordable_tolerance(*ring(unit), size * unit, 1e-3 * unit, most) / unit < 2 * least
+
+
+def test_sharp_edges_cost_nothing_and_no_bend_is_lost_altogether():
+    room = box_room([3.0, 2.0, 1.0])
+    assert bends.affordable_tolerance(room.points, room.facets, 1.0, 1e-6, 1) == 1e-6
+    assert bends.affordable_tolerance(*ring(1.0), 3.0, 1e-3, 1) == pytest.approx(0.3)
+
+
+def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, monkeypatch):
+    with drawing(tmp_path / "ring.stl", facet=0.7) as occ:
+        occ.addTorus(0, 0, 0, 6, 2)
+    room = sources.room_of(MeshSettings(file=str(tmp_path / "ring.stl")), fill=True, size=0.7)
+    monkeypatch.setattr(shaping, "MOST_FACETS", 2_000)
+    part, notes = shaping.whole_room(room, [], 2.0, 2.0 / 150)
+    assert len(part.facets.rows) < 4_000 and "and not to 0.013" in notes[0]
+    x, y, z = simplices.compact(part.points, part.facets.rows)[0].T
+    assert np.hypot(np.hypot(x, y) - 6, z) == pytest.approx(2, abs=0.06)

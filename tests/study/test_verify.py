@@ -81,6 +81,7 @@ def test_nafems_le10(tmp_path):
 @pytest.mark.parametrize("direct_up_to", [1e12, 0])
 def test_a_cantilevers_frequency_and_eulers_column(shared_path, monkeypatch, direct_up_to):
     monkeypatch.setattr(analysis, "DIRECT_UP_TO", direct_up_to)
+    monkeypatch.setattr(analysis, "DIRECT_SHARE", 0.0)
     loads = [
         {"case": "push", "where": {"x": 200.0}, "force": [-50.0, 0.0, 0.0]},
         {"case": "bend", "where": {"x": 200.0}, "force": [0.0, 1.0, 0.0]},

@@ -25,8 +25,8 @@ from lgf_fem.problems.topology.verification.statics import Statics
 from lgf_fem.problems.topology.verification.stresses import Peak, Stresses, inner_corners
 from lgf_fem.solvers.settings import SolverSettings
 
-# The matrix is factored if that takes at most this many bytes in all.
-DIRECT_UP_TO = 7e9
+# The matrix is factored if that takes at most this many bytes in all, or at most this share of the free memory.
+DIRECT_UP_TO, DIRECT_SHARE = 7e9, 0.6
 # Cells that disagree by more than this share at the peak stress are warned of.
 SCATTER = 0.2
 # Small displacements are doubted beyond this share of the part's size.
@@ -83,7 +83,7 @@ def analyse(
     census, corners, region_volumes, limited_points = ranks.comm.bcast(facts)
     physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
     factored, iterated = verification_footprints(census, physics.width)
-    direct = factored < min(DIRECT_UP_TO, 0.9 * free) or factored < iterated
+    direct = factored < min(max(DIRECT_UP_TO, DIRECT_SHARE * free), 0.9 * free) or factored < iterated
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
     analysis = _Analysis(physics, direct, corners, with_modes)
     found = analysis.run(region_volumes, limited_points, say)

@@ -73,7 +73,8 @@ class Carved:
         part, farthest = self.grower(settings).again(growth), np.linalg.norm(growth.shifts, axis=1).max()
         note = (
             f"Where its stress was too high, the part has grown beyond the design by up to {farthest:.2g}. "
-            f"That adds {part.volume / self.part.volume - 1:.1%} to its volume."
+            f"That adds {part.volume / self.part.volume - 1:.1%} to its volume. The growth is fitted to one "
+            "mesh, and another can show a higher stress: give part.stl to lgf verify --part for a second opinion."
         )
         return replace(self, part=part, notes=[*self.notes, note], growth_steps=growth.steps)
 

@@ -84,6 +84,9 @@ def run(source: Path, ranks: int, across: int | None, solves: int | None = STEPS
     """`across` cells along y and z, and twice as many along x; or None for the study as it is bundled."""
     changes = [f"mesh.cells={[2 * across, across, across]}", "problem.filter_radius=0.04"] if across else []
     changes += [f"optimizer.max_solves={solves}"] * bool(solves)
+    if across and source == ROOT:
+        # These runs time a step on the study's own grid, so none may be on a coarser one.
+        changes.append("flow.levels=1")
     with tempfile.TemporaryDirectory() as folder:
         lgf = [sys.executable, "-P", "-m", "lgf_fem"]
         arguments = ["run", ROOT / "studies" / "cantilever.toml", "-n", ranks, "-o", folder]

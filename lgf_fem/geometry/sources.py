@@ -183,8 +183,8 @@ def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
     first, outer = len(room.points), np.ones(len(part.face_of), dtype=bool)
     # The bodies keep their own hulls, and so the room its points.
     points = np.r_[room.points, part.points]
-    own = replace(room, points=points, facets=first + part.facets.rows, face_of=part.face_of, outer=outer)
-    own = replace(own, notes=room.notes + notes)
+    facets = first + part.facets.rows
+    own = replace(room, points=points, facets=facets, face_of=part.face_of, outer=outer, notes=room.notes + notes)
     return Meshed(size, own, part.points, part.cells, fitting.midside_on_room(part, room) if order == 2 else None)
 
 

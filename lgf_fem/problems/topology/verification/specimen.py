@@ -74,7 +74,7 @@ class Carved:
         note = (
             f"Where its stress was too high, the part has grown beyond the design by up to {farthest:.2g}. "
             f"That adds {part.volume / self.part.volume - 1:.1%} to its volume. The growth is fitted to one "
-            "mesh, and another can show a higher stress: give part.stl to lgf verify --part for a second opinion."
+            "mesh, and another can show a higher stress: verify into another folder with a smaller --cell-size."
         )
         return replace(self, part=part, notes=[*self.notes, note], growth_steps=growth.steps)
 

@@ -103,6 +103,13 @@ def neighbours(rows: Indices) -> tuple[Indices, Indices, Indices]:
     return first // rows.shape[1], second // rows.shape[1], sides[first]
 
 
+def turns(points: Array, facets: Indices) -> tuple[Indices, Indices, Indices, Array]:
+    """As `neighbours`, and the degrees by which the surface turns across each side."""
+    left, right, sides = neighbours(facets)
+    normals = unit(area_vectors(points[facets]))
+    return left, right, sides, np.degrees(np.arccos(np.sum(normals[left] * normals[right], axis=1).clip(-1, 1)))
+
+
 def components(count: int, left: Indices, right: Indices) -> Indices:
     """For each of so many items, the number of the set that these pairs join it to."""
     links = scipy.sparse.coo_array((np.ones(len(left), dtype=bool), (left, right)), shape=(count, count))

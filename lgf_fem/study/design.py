@@ -39,7 +39,7 @@ _NO_PART = "only a topology study has a part to export or verify."
 
 
 def surface_of(points: Array, cells: Indices, room: Room, settings: DesignSettings, *, mirror: bool = True) -> Surface:
-    planes = [(room.frame.axes.index(plane.axis), plane.position) for plane in settings.symmetry if mirror]
+    planes = [plane.among(room.frame.axes) for plane in settings.symmetry if mirror]
     return shell(points, cells, room.frame, planes, settings.thickness, room.slack)
 
 

@@ -77,6 +77,14 @@ def test_nafems_le10(tmp_path):
     assert found["max_stress_on"] == "a support" and found["max_stress_clear"] < found["max_stress"]
 
 
+@pytest.mark.parametrize(
+    "factored, iterated, free, expected",
+    [(6, 2, 8, True), (9, 3, 16, True), (9, 3, 12, False), (6, 2, 6.5, False), (6, 6.2, 6.5, True)],
+)
+def test_the_matrix_is_factored_where_memory_allows(factored, iterated, free, expected):
+    assert analysis.should_factor(factored * 1e9, iterated * 1e9, free * 1e9) is expected
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("direct_up_to", [1e12, 0])
 def test_a_cantilevers_frequency_and_eulers_column(shared_path, monkeypatch, direct_up_to):

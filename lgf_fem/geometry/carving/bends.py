@@ -29,11 +29,10 @@ def affordable_tolerance(points: Array, facets: Indices, size: float, wanted: fl
 
 def _curvatures(points: Array, facets: Indices) -> Array:
     """Of each triangle: the most that the surface turns across one of its sides, over the width that it takes."""
-    left, right, sides = simplices.neighbours(facets)
-    normals, areas = simplices.unit(simplices.area_vectors(points[facets])), simplices.sizes(points[facets])
-    turns = np.arccos(np.sum(normals[left] * normals[right], axis=1).clip(-1, 1))
+    left, right, sides, turns = simplices.turns(points, facets)
+    areas = simplices.sizes(points[facets])
     widths = (areas[left] + areas[right]) / simplices.sizes(points[sides])
-    smooth, found = (turns < np.radians(SHARP)) & (widths > 0), np.zeros(len(facets))
+    smooth, found = (turns < SHARP) & (widths > 0), np.zeros(len(facets))
     for owners in (left, right):
-        np.maximum.at(found, owners[smooth], turns[smooth] / widths[smooth])
+        np.maximum.at(found, owners[smooth], np.radians(turns[smooth]) / widths[smooth])
     return found

@@ -32,10 +32,9 @@ class Sizes:
 
 def features(part: Labelled) -> tuple[Indices, Indices]:
     """The sides between facets at which the tag changes or the surface is sharp, and the sharp ones among them."""
-    left, right, sides = simplices.neighbours(part.facets.rows)
-    normals, free = simplices.unit(simplices.area_vectors(part.points[part.facets.rows])), part.face_of == FREE
-    turns = np.sum(normals[left] * normals[right], axis=1) < np.cos(np.radians(SHARP))
-    sharp = (free[left] != free[right]) | (turns & ~free[left] & ~free[right])
+    left, right, sides, turns = simplices.turns(part.points, part.facets.rows)
+    free = part.face_of == FREE
+    sharp = (free[left] != free[right]) | ((turns > SHARP) & ~free[left] & ~free[right])
     return sides[sharp | (part.facets.tags[left] != part.facets.tags[right])], sides[sharp]
 
 

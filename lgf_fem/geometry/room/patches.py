@@ -16,9 +16,8 @@ ROUND = 5e-3
 
 def smooth_patches(points: Array, facets: Indices, sharp: float = SHARP) -> Indices:
     """For each facet its patch, from 0."""
-    left, right, _ = simplices.neighbours(facets)
-    normals = simplices.unit(simplices.area_vectors(points[facets]))
-    smooth = np.sum(normals[left] * normals[right], axis=1) > np.cos(np.radians(sharp))
+    left, right, _, turns = simplices.turns(points, facets)
+    smooth = turns < sharp
     return simplices.components(len(facets), left[smooth], right[smooth])
 
 

@@ -44,7 +44,7 @@ class Physics:
 
     @property
     def mirrors(self) -> list[Mirror]:
-        return [(self.part.frame.axes.index(plane.axis), plane.position) for plane in self.settings.symmetry]
+        return [plane.among(self.part.frame.axes) for plane in self.settings.symmetry]
 
     def attached_cells(self) -> tuple[Mask, list[Mask]]:
         """For a ramp and for rules: the cells that touch a load, a mass or a spring; and those at each support."""

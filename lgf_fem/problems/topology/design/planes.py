@@ -10,7 +10,7 @@ def symmetry_planes(settings: DesignSettings, engine: Engine) -> list[tuple[Mirr
     """Each with the owned nodes on it."""
     axes, planes = engine.part.frame.axes, []
     for index, plane in enumerate(settings.symmetry):
-        mirror = (axes.index(plane.axis), plane.position) if plane.axis in axes else None
+        mirror = plane.among(axes) if plane.axis in axes else None
         if mirror is None or (nodes := engine.end_nodes(mirror)) is None:
             raise InputError(
                 f"problem.symmetry[{index}]: the mesh does not end at {plane.letter} = {plane.position:.15g}. "

@@ -1,6 +1,6 @@
 """The keys that say how a design may look, whatever its physics: volume, filter, projection and rules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -64,6 +64,10 @@ class Plane(Section):
     @property
     def position(self) -> float:
         return float(getattr(self, self.letter))
+
+    def among(self, axes: Sequence[int]) -> tuple[int, float]:
+        """The place of its axis among those of a mesh, and its position."""
+        return axes.index(self.axis), self.position
 
 
 class Cyclic(Section):

@@ -83,12 +83,17 @@ def analyse(
     census, corners, region_volumes, limited_points = ranks.comm.bcast(facts)
     physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
     factored, iterated = verification_footprints(census, physics.width)
-    direct = factored < min(max(DIRECT_UP_TO, DIRECT_SHARE * free), 0.9 * free) or factored < iterated
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
-    analysis = _Analysis(physics, direct, corners, with_modes)
+    analysis = _Analysis(physics, should_factor(factored, iterated, free), corners, with_modes)
     found = analysis.run(region_volumes, limited_points, say)
     analysis.statics.free_memory()
     return found
+
+
+def should_factor(factored: float, iterated: float, free: float) -> bool:
+    """From the bytes that each way would take, and those that are free."""
+    affordable = min(max(DIRECT_UP_TO, DIRECT_SHARE * free), 0.9 * free)
+    return factored < max(affordable, iterated)
 
 
 def _census(grid: Grid) -> Census:

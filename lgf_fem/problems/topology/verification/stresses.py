@@ -24,11 +24,10 @@ SHARP = 40.0
 def inner_corners(points: Array, cells: Indices, designed: Indices) -> Array:
     """The points on sharp re-entrant edges. A crease at the `designed` nodes is a tight curve, whose stress is real."""
     facets = simplices.boundary(cells)
-    left, right, sides = simplices.neighbours(facets)
+    left, right, sides, turns = simplices.turns(points, facets)
     normals, centres = simplices.unit(simplices.area_vectors(points[facets])), points[facets].mean(axis=1)
-    sharp = np.sum(normals[left] * normals[right], axis=1) < np.cos(np.radians(SHARP))
     inwards = np.sum((centres[right] - centres[left]) * normals[left], axis=1) > 0
-    return points[np.setdiff1d(sides[sharp & inwards], designed)]
+    return points[np.setdiff1d(sides[(turns > SHARP) & inwards], designed)]
 
 
 @dataclass(frozen=True)

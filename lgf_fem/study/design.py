@@ -144,7 +144,7 @@ class Design:
         """With what the part has grown since."""
         stored_growth = growth.load(self.folder, len(self.density.lattice.counts))
         carved = self.ungrown(level, rounds, edge)
-        return carved if stored_growth is None else carved.grown(stored_growth, self.topology if self.mesh else None)
+        return carved if stored_growth is None else carved.grown(stored_growth)
 
     def ungrown(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
         """If the mesh file is lost, the result's cells stand for the room."""

@@ -120,7 +120,7 @@ class _Subject:
 
     def take_on(self, growth: Growth | None, settings: Topology) -> bool:
         if growth is not None and self.carved is not None:
-            self.growth, self.carved = growth, self.carved.grown(growth, settings)
+            self.growth, self.carved = growth, self.carved.grown(growth)
             self.specimen = self.carved.specimen(settings)
         return growth is not None
 

@@ -11,6 +11,7 @@ import tomli_w
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import simplices
+from lgf_fem.geometry.carving.growth import Growth
 from lgf_fem.geometry.carving.labelled import FREE
 from lgf_fem.study.design import Design
 from lgf_fem.study.export import export_surface
@@ -72,7 +73,7 @@ def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
     grown = verified(tie, grow=True)
     again, finer = verified(tie), verified(tie, output=tmp_path / "finer", cell_size=0.02)
     assert (again["max_stress"], again["volume"]) == pytest.approx((grown["max_stress"], grown["volume"]), rel=1e-9)
-    assert finer["volume"] == pytest.approx(grown["volume"], rel=0.01) and finer["mesh"] != grown["mesh"]
+    assert finer["volume"] == pytest.approx(grown["volume"], rel=0.002) and finer["mesh"] != grown["mesh"]
     export_surface(Design(tie), tmp_path / "tie.stl", None, 20, True)
     assert pyvista.read(tmp_path / "tie.stl").volume == pytest.approx(grown["volume"], rel=1e-5)
 
@@ -133,3 +134,30 @@ def test_growth_keeps_out_of_walls_void_and_itself(tmp_path):
     assert simplices.sizes(part.points[part.marked(1)]).sum() == pytest.approx(0.04)
     samples = np.random.default_rng(0).uniform(0, [2, 1, 1], (20_000, 3))
     assert igl.winding_number(part.points, part.facets.rows, samples).max() < 1.5
+
+
+def test_a_finer_mesh_gets_no_pit_where_the_grown_part_cuts_a_corner_of_the_void(tmp_path):
+    changes = {"mesh__cells": [40, 40], "problem__filter_radius": 0.06, "optimizer__max_solves": 60}
+    changes |= {"problem__loads": [{"where": {"x": 1.0, "y": [0.3, 0.4]}, "force": [0.0, -2.0]}]}
+    design, corner = Design(run("l-bracket", tmp_path / "run", **changes)), np.array([[0.4, 0.4]])
+    coarse = design.ungrown()
+    part, grower = coarse.part, coarse.grower(design.settings)
+    for done in range(4):
+        part = grower.step(part, corner, np.ones(1), done)
+    finer = design.ungrown(edge=0.005).grown(Growth(coarse.part.points, part.points - coarse.part.points, 4)).part
+    *_, nodes, turns = simplices.turns(finer.points, finer.facets.rows)
+    near = np.linalg.norm(finer.points[nodes[:, 0]] - corner, axis=1) < 0.05
+    assert near.sum() > 10 and turns[near].max() < 30
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_growth_is_smooth_between_its_points(dimension):
+    def bump(points):
+        return np.exp(-8 * np.sum((points - 0.5) ** 2, axis=1, keepdims=True)) * np.ones(dimension)
+
+    random = np.random.default_rng(0)
+    known, between = random.random((15**dimension, dimension)), random.uniform(0.2, 0.8, (200, dimension))
+    assert Growth(known, bump(known), 1).shifts_at(between) == pytest.approx(bump(between), abs=0.01)
+    assert not Growth(known, 0 * known, 1).shifts_at(between).any()
+    flat = known * (np.arange(dimension) > 0)
+    assert Growth(flat, bump(known), 1).shifts_at(flat) == pytest.approx(bump(known))

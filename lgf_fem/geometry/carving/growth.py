@@ -4,10 +4,12 @@ The mesh only moves, so that the next analysis finds the same peaks, a little lo
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
+import scipy  # its parts load at first use
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -35,6 +37,8 @@ GAP = 0.25
 STUCK, OPPOSITE = 0.6, -0.7
 # The sweeps in which the other nodes follow the surface.
 FOLLOWING = 12
+# Between its points, a growth is interpolated from so many of them.
+SPLINE_POINTS = 32
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,16 @@ class Growth:
     points: Array
     shifts: Array
     steps: int
+
+    def shifts_at(self, points: Array) -> Array:
+        """By thin-plate splines. A rougher fit leaves ripples, whose stress grows with every refinement."""
+        shifts = self.shifts[KDTree(self.points).query(points)[1]]
+        moved = shifts.any(axis=1)
+        # Points in one plane determine no spline. The nearest one's shift stands then.
+        with suppress(np.linalg.LinAlgError):
+            spline = scipy.interpolate.RBFInterpolator(self.points, self.shifts, neighbors=SPLINE_POINTS)
+            shifts[moved] = spline(points[moved])
+        return shifts.clip(self.shifts.min(axis=0), self.shifts.max(axis=0))
 
 
 def _means(rows: Indices, count: int) -> sparse.csr_array:
@@ -89,10 +103,9 @@ class Grower:
         part = self.start
         if part.points.shape == growth.points.shape and np.abs(part.points - growth.points).max() < 1e-6 * self.cell:
             return part.moved(part.points + growth.shifts)
-        distances, near = KDTree(growth.points).query(part.points, [*range(1, part.points.shape[1] + 2)])
-        weights = np.maximum(distances, 1e-6 * self.cell) ** -2.0
-        shifts = np.einsum("pn,pnk->pk", weights / weights.sum(axis=1, keepdims=True), growth.shifts[near])
-        shifts = self._followed((shifts + self.over_surface @ shifts) / 2)
+        shifts = np.zeros_like(part.points)
+        shifts[self.on_design] = growth.shifts_at(part.points[self.on_design])
+        shifts = self._followed(shifts)
         for _ in range(growth.steps):
             part = self._moved(part, shifts / growth.steps)[0]
         return part

@@ -64,13 +64,16 @@ class Carved:
     midside: Midside | None = None
     growth_steps: int = 0
 
-    def grower(self, settings: Topology | None) -> Grower:
-        choose, void = places.chooser(self.room), (settings and settings.void) or []
-        regions = [choose(place, "problem.void", self.room.dimension) for place in void]
+    def grower(self, settings: Topology) -> Grower:
+        choose = places.chooser(self.room)
+        regions = [choose(place, "problem.void", self.room.dimension) for place in settings.void or []]
         return Grower(self.part, self.room, self.cell, self.marks, regions)
 
-    def grown(self, growth: Growth, settings: Topology | None) -> "Carved":
-        part, farthest = self.grower(settings).again(growth), np.linalg.norm(growth.shifts, axis=1).max()
+    def grown(self, growth: Growth) -> "Carved":
+        # The growth has kept its nodes out of the void, but its facets can cut a corner of that. A finer mesh has
+        # nodes there, and would get a pit if they were held back.
+        part = Grower(self.part, self.room, self.cell, self.marks, void=[]).again(growth)
+        farthest = np.linalg.norm(growth.shifts, axis=1).max()
         note = (
             f"Where its stress was too high, the part has grown beyond the design by up to {farthest:.2g}. "
             f"That adds {part.volume / self.part.volume - 1:.1%} to its volume. The growth is fitted to one "

@@ -82,7 +82,7 @@ def design(
             mesh = density_of(functional).function_space.mesh
         with guest.working(ranks := Ranks(mesh.comm), reword=_without_tables):
             # DOLFINx frees a problem on all ranks together. One that Python found on a single rank would hang the run.
-            garbage.collect(ranks)
+            garbage.collect_problems(ranks)
             destination = destination_of(output, resume, force)
             with within(SOURCE):
                 further, allowed = _constraints(constraints)

@@ -75,10 +75,10 @@ def working(ranks: Ranks, reword: Callable[[str], str] = str) -> Iterator[None]:
     try:
         with threads.limit_for(ranks.size):
             yield
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
         if side is not None and failed_alone(side):
             traceback.print_exc()
-            abort(side, 1)
+            abort(side, 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1)
         if type(error) not in (InputError, SolveError):
             raise
         text = re.sub(r"(?<![^ ])--?[a-z]+(?=[ ,.]|$)", lambda flag: _ARGUMENTS.get(flag[0], flag[0]), str(error))

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from lgf_fem.core.errors import InputError, suggest, within
 from lgf_fem.core.settings import UnknownKey
 from lgf_fem.core.text import decode, read_bytes
+from lgf_fem.geometry.settings import SOLID_FORMATS
 from lgf_fem.problems.functional import settings as functional
 from lgf_fem.study.settings import FunctionalStudy, Study
 
@@ -75,6 +76,8 @@ def _take_out(table: dict[str, Any], key: str, folder: Path, kind: type[Study]) 
 
 
 def read_table(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in SOLID_FORMATS:
+        raise InputError("this is a part, and no study. Give it to lgf new, which writes a study for it.")
     text = decode(read_bytes(path, MAX_BYTES))
     try:
         return tomllib.loads(text)

@@ -83,7 +83,7 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
         flow = study.flow.build()
         if model.ramp and study.flow.mode == "auto":
             flow = None
-            model.part.note("The flow sits out a study whose continuation is a ramp.")
+            model.part.note("The flow makes no forecasts for this kind of study, so every step is a true solve.")
         driver = Driver(model.start, model.domain, optimizer, flow, limits)
     return study.model_copy(update={"optimizer": settings}), driver
 

@@ -35,7 +35,8 @@ force = {force}
 
 
 def _about(room: Room, one: Measured) -> str:
-    kind = "a bore" if one.is_bore else "a round face" if one.cylinder else f"a {one.face.kind} face"
+    plain = f"a {one.face.kind} face" if room.dimension == 3 else f"a {one.face.kind}"
+    kind = "a bore" if one.is_bore else "a round face" if one.cylinder else plain
     return f"{kind} around ({room.frame.spell(one.centre, 1e-3 * room.size)})"
 
 

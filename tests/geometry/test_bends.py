@@ -25,13 +25,15 @@ def ring(unit, count=60):
 def test_the_tolerance_is_that_of_a_rings_curvature(unit, most):
     area, size = 4 * np.pi**2 * 10 * 2, 3.0
     least = 0.5 / 8 / (most / bends.FACETS_A_SQUARE / area + 1 / size**2)
-    assert least < bends.affordable_tolerance(*ring(unit), size * unit, 1e-3 * unit, most) / unit < 2 * least
+    points, facets = ring(unit)
+    faces, tolerance = bends.loosened(points, facets, np.full(len(facets), 3), size * unit, 1e-3 * unit, most)
+    assert faces == [3] and tolerance / unit == pytest.approx(least, rel=0.05)
 
 
 def test_sharp_edges_cost_nothing_and_no_bend_is_lost_altogether():
-    room = box_room([3.0, 2.0, 1.0])
-    assert bends.affordable_tolerance(room.points, room.facets, 1.0, 1e-6, 1) == 1e-6
-    assert bends.affordable_tolerance(*ring(1.0), 3.0, 1e-3, 1) == pytest.approx(0.3)
+    room, (points, facets) = box_room([3.0, 2.0, 1.0]), ring(1.0)
+    assert bends.loosened(room.points, room.facets, room.face_of, 1.0, 1e-6, 1) == ([], 1e-6)
+    assert bends.loosened(points, facets, np.full(len(facets), 1), 3.0, 1e-3, 1) == ([1], pytest.approx(0.3))
 
 
 def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, monkeypatch):
@@ -40,6 +42,6 @@ def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, m
     room = sources.room_of(MeshSettings(file=str(tmp_path / "ring.stl")), fill=True, size=0.7)
     monkeypatch.setattr(shaping, "MOST_FACETS", 2_000)
     part, notes = shaping.whole_room(room, [], 2.0, 2.0 / 150)
-    assert len(part.facets.rows) < 4_000 and "and not to 0.013" in notes[0]
+    assert len(part.facets.rows) < 4_000 and "only to 0.0" in notes[0]
     x, y, z = simplices.compact(part.points, part.facets.rows)[0].T
     assert np.hypot(np.hypot(x, y) - 6, z) == pytest.approx(2, abs=0.06)

@@ -1,10 +1,13 @@
 """`lgf.design`. `test_jobs` runs these in processes of their own, since dolfinx-adjoint switches taping on."""
 
+import gc
+
 import numpy as np
 import pytest
 
 import lgf_fem as lgf
 from benchmarks.examples import run_example
+from lgf_fem.problems.functional.settings import Change
 from tests.scripting import own_models as own
 from tests.scripting.own_models import da, fem, heat, mesh, pyadjoint, square, ufl
 from tests.support import ROOT, WORLD
@@ -48,8 +51,7 @@ def test_a_heat_model_reaches_the_built_in_objective(folder):
     assert run.to_pyvista().integrate_data()["temperature"][0] == pytest.approx(run.summary["objective"], rel=1e-3)
 
 
-@both
-@pytest.mark.parametrize("rules", [None, {"min_size": 0.15}])
+@pytest.mark.parametrize("rules", [pytest.param(None, marks=both), {"min_size": 0.15}])
 def test_a_density_on_nodes_with_passive_regions(folder, rules):
     model = heat(square(20, "quadrilateral" if rules else "triangle"), ("P", 1))
     x = ufl.SpatialCoordinate(model.box)
@@ -66,8 +68,10 @@ def test_a_density_on_nodes_with_passive_regions(folder, rules):
     assert own.solved_anew(model) == pytest.approx(run.summary["objective"])
 
 
-@both
-@pytest.mark.parametrize(("element", "rules"), [(("DG", 0), None), (("P", 1), None), (("P", 1), {"draw": "+y"})])
+@pytest.mark.parametrize(
+    ("element", "rules"),
+    [(("DG", 0), None), pytest.param(("P", 1), None, marks=both), pytest.param(("P", 1), {"draw": "+y"}, marks=both)],
+)
 def test_the_whole_gradient_passes_a_taylor_test(folder, monkeypatch, element, rules):
     from lgf_fem.problems.functional.model import FunctionalModel
 
@@ -117,8 +121,7 @@ def test_the_least_material_under_a_limit(folder):
     assert run.summary["metrics"]["thresholded_constraint_0"] == pytest.approx(own.solved_anew(model))
 
 
-@both
-@pytest.mark.parametrize("constant", [fem.Constant, da.Constant])
+@pytest.mark.parametrize("constant", [pytest.param(fem.Constant, marks=both), da.Constant])
 def test_an_interrupted_run_resumes_to_the_same_end(folder, constant):
     def run(place, stop_after=None, **changes):
         model, solves = heat(constant=constant, source=changes.pop("source", 1.0)), []
@@ -225,6 +228,27 @@ def test_newton_is_led_to_a_far_design(folder):
 
 
 @both
+def test_old_problems_are_freed_in_one_order_whatever_their_ages(folder):
+    def solved():
+        problem = da.LinearProblem(model.a, model.s * ufl.dx, bcs=model.bcs, petsc_options=own.LU)
+        problem.solve(annotate=False)
+        problem.cycle = problem
+        return problem
+
+    model = heat()
+    gc.disable()
+    try:
+        old = [solved()]
+        if WORLD.rank == 0:
+            gc.collect(0)
+        old = [problem.A for problem in (*old, solved())]
+        design(model, folder, max_solves=1)
+    finally:
+        gc.enable()
+    assert not any(old)
+
+
+@both
 def test_ranks_must_agree(folder):
     if WORLD.size > 1:
         with pytest.raises(lgf.InputError, match="output differs between the ranks"):
@@ -234,6 +258,11 @@ def test_ranks_must_agree(folder):
         with pytest.raises(lgf.InputError, match="overrides differs between the ranks"):
             lgf.run(ROOT / "studies" / "mbb.toml", folder, overrides={"problem.penalty": 1 + WORLD.rank})
     assert design(heat(), folder, max_solves=1).summary["ranks"] == WORLD.size
+
+
+def test_a_parameter_that_spans_decades_moves_by_even_factors():
+    assert Change(first=1.0, last=3.0).at(0.5) == 2 and Change(first=0.0, last=100.0).at(0.5) == 50
+    assert [Change(first=100.0, last=1.0).at(share) for share in (0, 0.5, 1)] == pytest.approx([100, 10, 1])
 
 
 def test_rough_solvers_are_found_out(folder):

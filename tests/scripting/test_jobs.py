@@ -30,6 +30,14 @@ except lgf.InputError as error:
 else:
     sys.exit(1)
 """
+INTERRUPTED = """
+from lgf_fem.scripting import guest
+
+with guest.working(ranks := guest.world()):
+    if ranks.rank == 0:
+        raise KeyboardInterrupt
+    ranks.comm.Barrier()
+"""
 
 
 @pytest.mark.timeout(420)
@@ -40,7 +48,7 @@ def test_designs_on_one_rank():
 
 @pytest.mark.mpi_job
 def test_designs_on_two_ranks():
-    done = mpirun(2, *PYTEST, "-m", "parallel", "-k", "not (rules1 or Constant1 or element0 or further)", timeout=220)
+    done = mpirun(2, *PYTEST, "-m", "parallel", timeout=280)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
@@ -49,6 +57,12 @@ def test_run_leaves_the_process_as_it_was(tmp_path, ranks):
     done = mpirun(ranks, "-c", GUEST, tmp_path / "out")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Results are in") == 1 and summary(tmp_path / "out")["ranks"] == ranks
+
+
+@pytest.mark.mpi_job
+def test_an_interrupt_that_reaches_one_rank_ends_the_job():
+    done = mpirun(2, "-c", INTERRUPTED, timeout=60)
+    assert done.returncode == 130 and "KeyboardInterrupt" in done.stderr
 
 
 def test_the_examples_are_short():

@@ -9,6 +9,15 @@ from lgf_fem.study.run import Destination, Watcher, run_study
 from tests.support import ALONE, study
 
 
+def shapes_in(holders):
+    """Also in dicts and tuples of arrays alone, which the collector does not list."""
+    for one in gc.get_referents(*holders):
+        if isinstance(one, np.ndarray):
+            yield one.shape
+        elif isinstance(one, dict | tuple) and not gc.is_tracked(one):
+            yield from shapes_in([one])
+
+
 class Collector(Watcher):
     """Finds the arrays that only cycles hold, among what some solves have left."""
 
@@ -21,7 +30,7 @@ class Collector(Watcher):
         if record.solve == 8:
             gc.set_debug(gc.DEBUG_SAVEALL)
             gc.collect()
-            self.left = [one.shape for one in gc.get_referents(*gc.garbage) if isinstance(one, np.ndarray)]
+            self.left = list(shapes_in(gc.garbage))
             self.stop = True
 
 

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import zipfile
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,11 +15,13 @@ import pyvista
 from benchmarks import verify as cases
 from benchmarks.shapes import drawing, link
 from benchmarks.sweep import spare_communicators
-from lgf_fem.core.errors import InputError
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.geometry.carving.outline import Density, Outline
 from lgf_fem.geometry.grid import box
-from lgf_fem.geometry.simplices import enclosed, qualities
-from lgf_fem.problems.topology.verification import analysis
+from lgf_fem.geometry.room.meshed import mesh_room
+from lgf_fem.geometry.simplices import enclosed, oriented, qualities
+from lgf_fem.problems.topology.verification import analysis, statics
+from lgf_fem.problems.topology.verification.stresses import inner_corners
 from lgf_fem.solvers import garbage
 from lgf_fem.study.design import Design
 from lgf_fem.study.destination import Destination
@@ -83,6 +86,33 @@ def test_nafems_le10(tmp_path):
 )
 def test_the_matrix_is_factored_where_memory_allows(factored, iterated, free, expected):
     assert analysis.should_factor(factored * 1e9, iterated * 1e9, free * 1e9) is expected
+
+
+def test_only_the_rooms_own_corners_are_singular():
+    """A square with a hole, whose cells have four sides of it."""
+    grid = box([5.0, 5.0], [5, 5], True)
+    cells = grid.cells[np.abs(grid.points[grid.cells].mean(axis=1) - 2.5).max(axis=1) > 0.5]
+    cells, none = oriented(grid.points, cells), np.zeros(0, dtype=int)
+    square = mesh_room(replace(grid, cells=cells))
+    assert sorted(inner_corners(grid.points, cells, none, square).tolist()) == [[2, 2], [2, 3], [3, 2], [3, 3]]
+    angles, ring = np.linspace(0, -2 * np.pi, 24, endpoint=False), np.c_[np.arange(24), np.roll(np.arange(24), -1)]
+    bore = 2.5 + 0.5**0.5 * np.c_[np.cos(angles), np.sin(angles)]
+    round_hole = replace(square, points=bore, facets=ring, outer=np.ones(24, dtype=bool))
+    assert not len(inner_corners(grid.points, cells, none, round_hole))
+
+
+@pytest.mark.parallel
+def test_a_solve_that_fails_frees_its_factors(shared_path, monkeypatch):
+    monkeypatch.setattr(statics, "UNBALANCED", -1.0)
+    mesh, supports = {"box": [4.0, 1.0], "cells": [8, 2]}, [{"where": {"x": 0.0}}]
+    loads = [{"where": {"x": 4.0}, "force": [0.0, 1.0]}]
+    path = WORLD.on_root(lambda: cases.write_study(shared_path / "a.toml", mesh, supports=supports, loads=loads))
+    garbage.collect(WORLD)
+    spare = spare_communicators()
+    with pytest.raises(SolveError):
+        verified(path, WORLD, output=shared_path / "out")
+    garbage.collect(WORLD)
+    assert spare_communicators() >= spare
 
 
 @pytest.mark.parallel

@@ -3,6 +3,7 @@
 Each of its steps leaves cells of positive volume, so the surface stays closed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +29,8 @@ class Sizes:
     longest: float
     off_room: float
     off_design: float
+    # The faces that count as a design's surface.
+    design_faces: Sequence[int] = (FREE,)
 
 
 def features(part: Labelled) -> tuple[Indices, Indices]:
@@ -110,7 +113,7 @@ def _remeshed(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, 
     mesh = _mesh_3d(part, points, normals) if solid else _mesh_2d(part, points)
     mesh.set_required_vertices(_small(part.nodes.rows[:, 0]))
     limits = {"hmin": sizes.shortest / size, "hmax": sizes.longest / size}
-    free_tags = np.unique(part.facets.tags[part.face_of == FREE]).tolist()
+    free_tags = np.unique(part.facets.tags[np.isin(part.face_of, sizes.design_faces)]).tolist()
     own = {"type": "triangle" if solid else "edge", "hausd": sizes.off_design / size} | limits
     if free_tags:
         mesh.set_local_parameters([own | {"ref": tag + 1} for tag in free_tags])

@@ -60,17 +60,13 @@ def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) 
     cutter = Cutter(*simplices.compact(room.points, room.cells))
     # Mmg takes a surface for smooth between its nodes, and would bulge an STL's long triangles.
     cutter.refine(lambda points: np.zeros(len(points)), 1.5 * size, simplices.boundary)
-    part, notes = _imprinted(room, cutter, marks), []
+    part, sizes, notes = _imprinted(room, cutter, marks), Sizes(size / 6, size, off_room, off_room), []
     if room.dimension == 3:
-        wanted = off_room
-        off_room = bends.affordable_tolerance(part.points, part.facets.rows, size, wanted, MOST_FACETS)
-        if off_room > wanted:
-            notes.append(
-                f"The surface has so many bends that the cells follow it to {off_room:.2g}, and not to {wanted:.2g}. "
-                "Smaller cells follow it more closely."
-            )
-    part = _remeshed(part, Sizes(size / 6, size, off_room, off_room), 0 * part.points)
-    return fitting.onto_room(part, room), notes
+        faces, tolerance = bends.loosened(part.points, part.facets.rows, part.face_of, size, off_room, MOST_FACETS)
+        if faces:
+            sizes = replace(sizes, off_design=tolerance, design_faces=faces)
+            notes.append(f"Some faces have so many bends that the cells follow them only to {tolerance:.2g}.")
+    return fitting.onto_room(_remeshed(part, sizes, 0 * part.points), room), notes
 
 
 def designed_part(

@@ -80,7 +80,7 @@ class UserPhysics:
 
     @contextmanager
     def aside(self, solves: int) -> Iterator[None]:
-        """For so many solves that are counted, and leave no other trace."""
+        """For so many solves that are counted, and leave the tape as it was."""
         self.count(solves)
         snapshot = self.snapshot()
         try:

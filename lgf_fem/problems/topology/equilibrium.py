@@ -9,7 +9,7 @@ For compliance  l = f  and  w = u:  there is no second solve. With prescribed di
 loads less that of the reactions, so that a stiffer part has a lower value either way.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -150,13 +150,19 @@ class States:
         work_of_weight = sum(engine.integrate(moved) * pull for moved, pull in components)
         return fading(self.density, self.penalty).slope * work_of_weight
 
-    def require_carried(self, void: Mask, key: str) -> None:
-        """Void is only very soft, so it would carry a load that has no other way to the supports."""
+    def carried_by(self, cells: Mask) -> Iterator[Case]:
+        """The cases whose strain energy is nearly all in these cells."""
         equilibrium = self.equilibrium
         for case, u, compliance in zip(equilibrium.physics.cases, self.vectors, self.compliances, strict=False):
-            in_void = equilibrium.contrast * equilibrium.part.ranks.sum(equilibrium.stiffness.energies(u, u)[void])
-            if in_void > 0.9 * compliance.value and equilibrium.physics.supports.prescribed is None:
-                raise InputError(
-                    f"{key}: a load{f' of case {case.name!r}' if case.name else ''} acts on a void region, "
-                    "or is cut off from the supports by one. Move the load or the region."
-                )
+            energies = self.moduli.value * equilibrium.stiffness.energies(u, u)
+            is_mostly = equilibrium.part.ranks.sum(energies[cells]) > 0.9 * compliance.value
+            if is_mostly and equilibrium.physics.supports.prescribed is None:
+                yield case
+
+    def require_carried(self, void: Mask, key: str) -> None:
+        """Void is only very soft, so it would carry a load that has no other way to the supports."""
+        for case in self.carried_by(void):
+            raise InputError(
+                f"{key}: a load{f' of case {case.name!r}' if case.name else ''} acts on a void region, "
+                "or is cut off from the supports by one. Move the load or the region."
+            )

@@ -92,7 +92,7 @@ class TopologyModel(DesignModel[Solution]):
         settings = self.settings
         if settings.vibrates:
             self._require_masses_held()
-        if not settings.has_limit("max_compliance", "max_displacement", "max_stress", "min_frequency"):
+        if not settings.needs_material:
             return
         self.extra_solves += 1
         states = self.equilibrium.solve(

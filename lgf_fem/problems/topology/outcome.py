@@ -146,7 +146,9 @@ class Outcome:
             cut = self.equilibrium.solve(crisp, 3.0, solution.states, CEILING * uncut)
             compliances = [one.value for one in cut.compliances]
             found[name] = self.objective(cut).value if is_mechanism else self._weighted(compliances)
-            apart = sum(compliances) > APART * uncut
+            # The uncut design may hang on the void already. For heat that is in order, since the void conducts.
+            hangs = not self.physics.thermal and any(cut.carried_by(crisp == 0))
+            apart = hangs or sum(compliances) > APART * uncut
             if self.settings.projection and not apart and sum(compliances) > SOFTER * uncut:
                 self.part.note("Cut at a density of 0.5, the design is over 5% softer: it leans on grey cells.")
         except SolveError:

@@ -162,6 +162,11 @@ class Topology(DesignSettings):
         return any(constraint.kind in kinds for constraint in self.constraints)
 
     @property
+    def needs_material(self) -> bool:
+        """Whether a limit is missed for want of it."""
+        return any(constraint.kind != "max_volume_fraction" for constraint in self.constraints)
+
+    @property
     def vibrates(self) -> bool:
         return self.objective == "frequency" or self.has_limit("min_frequency")
 
@@ -186,8 +191,7 @@ class Topology(DesignSettings):
     def _has_a_goal(self) -> Self:
         if self.volume_fraction is None and self.objective != "mass":
             raise ValueError("volume_fraction is missing. Add it, or ask for objective = 'mass' under a limit.")
-        holding = self.has_limit("max_stress", "max_displacement", "max_compliance", "min_frequency")
-        if self.objective == "mass" and not holding:
+        if self.objective == "mass" and not self.needs_material:
             raise ValueError(
                 "the lightest part is none at all. Add a constraint with max_stress, min_frequency, max_displacement "
                 "or max_compliance."
@@ -197,7 +201,7 @@ class Topology(DesignSettings):
             raise ValueError(
                 "the lightest part is none at all, since it has nothing to carry. Add a force, masses or solid."
             )
-        statics = self.has_limit("max_stress", "max_displacement", "max_compliance")
+        statics = any("case" in _KEYS_OF_LIMITS[constraint.kind][1] for constraint in self.constraints)
         if not self.cases and (statics or self.objective not in ("mass", "frequency")):
             raise ValueError("loads is missing. Add a load, or a support with a displacement.")
         if self.vibrates and not self.material.density and not (self.masses and self.material.density == 0):

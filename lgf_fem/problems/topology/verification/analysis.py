@@ -1,5 +1,6 @@
 """Analyses a specimen under its study's supports and loads, and gathers the figures."""
 
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.errors import Doubt, InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.fem.engine import MeshEngine
 from lgf_fem.fem.part import Part
@@ -76,7 +77,7 @@ def analyse(
     """`specimen` is on rank 0. Without modes there is no frequency and no buckling factor."""
     facts = specimen and (
         _census(specimen.grid),
-        inner_corners(specimen.points, specimen.cells, specimen.designed),
+        inner_corners(specimen.points, specimen.cells, specimen.designed, specimen.room),
         specimen.region_volumes,
         specimen.limited_points,
     )
@@ -85,7 +86,12 @@ def analyse(
     factored, iterated = verification_footprints(census, physics.width)
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
     analysis = _Analysis(physics, should_factor(factored, iterated, free), corners, with_modes)
-    found = analysis.run(region_volumes, limited_points, say)
+    try:
+        found = analysis.run(region_volumes, limited_points, say)
+    except (InputError, SolveError) as error:  # all ranks raise these together, and the caller may go on
+        traceback.clear_frames(error.__traceback__)
+        analysis.statics.free_memory()
+        raise
     analysis.statics.free_memory()
     return found
 
@@ -253,9 +259,9 @@ class _Analysis:
         cases = self.physics.cases
         for index, constraint in enumerate(self.settings.constraints):
             key, kind = f"problem.constraints[{index}]", constraint.kind
-            limit = partial(Limit, f"{key}.{kind}", constraint.limit)
+            limit = partial(Limit, f"{key}.{kind}", constraint.limit, lower=constraint.is_lower)
             if kind == "min_frequency":
-                yield limit(None, self.found.figures["frequency"] or 0.0, lower=True)
+                yield limit(None, self.found.figures["frequency"] or 0.0)
                 continue
             if kind == "max_stress":
                 peak = self._limited_stress(index, constraint, limited_points[index])
@@ -266,11 +272,16 @@ class _Analysis:
                 inside = self.ranks.sum(self.part.volumes * held)
                 yield limit(None, inside / region_volumes.get(index, inside))
                 continue
-            compliances = [self.found.cases[case.name]["compliance"] for case in cases]
-            values = compliances if kind == "max_compliance" else self._motions(constraint, key)
-            for case, value in zip(cases, values, strict=True):
+            for case, value in zip(cases, self._in_each_case(constraint, key), strict=True):
                 if constraint.case in (None, case.name):
                     yield limit(case.name or None, value)
+
+    def _in_each_case(self, constraint: Constraint, key: str) -> list[float]:
+        if constraint.kind == "max_compliance":
+            return [self.found.cases[case.name]["compliance"] for case in self.physics.cases]
+        if constraint.kind == "max_displacement":
+            return self._motions(constraint, key)
+        raise InputError(f"{key}: {constraint.kind} cannot be verified.")
 
     def _limited_stress(self, index: int, constraint: Constraint, points: Mask) -> Peak:
         """Also leaves a field of the stress over its limit, where that holds."""

@@ -130,6 +130,10 @@ def as_groups(
         elif use.table == "loads":
             notes.append(Doubt(f"{use.key}: the part has no material here, so this load is left out."))
 
+    held = [where for (table, _), where in wheres.items() if table == "supports"]
+    if len(held) == len(settings.supports) > 0 and not any(held) and not settings.springs:
+        raise InputError("problem.supports: the part reaches none of them.")
+
     def regrouped(table: str, index: int, entry: Any) -> Any:
         return entry.model_copy(update={"where": wheres[table, index]}) if (table, index) in wheres else entry
 

@@ -14,6 +14,8 @@ import ufl
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.fem.part import Part
 from lgf_fem.geometry import quadratic, simplices
+from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.room import Room, patches
 from lgf_fem.problems.topology.physics import von_mises
 from lgf_fem.problems.topology.verification.statics import Statics
 
@@ -21,13 +23,25 @@ from lgf_fem.problems.topology.verification.statics import Statics
 SHARP = 40.0
 
 
-def inner_corners(points: Array, cells: Indices, designed: Indices) -> Array:
-    """The points on sharp re-entrant edges. A crease at the `designed` nodes is a tight curve, whose stress is real."""
-    facets = simplices.boundary(cells)
+def inner_corners(points: Array, cells: Indices, designed: Indices, room: Room) -> Array:
+    """The points on the room's sharp re-entrant edges.
+
+    A crease at the `designed` nodes, or one that only the cells have, is a tight curve, whose stress is real.
+    """
+    creases = _inner_creases(points, simplices.boundary(cells))
+    corners = points[np.setdiff1d(creases, designed)]
+    of_room = room.points[_inner_creases(room.points, room.facets[room.outer], patches.SHARP)]
+    if not len(corners) or not len(of_room):
+        return corners[:0]
+    width = np.median(simplices.sizes(points[cells])) ** (1 / room.dimension)
+    return corners[Nearest(of_room).distances(corners) < 0.5 * width]
+
+
+def _inner_creases(points: Array, facets: Indices, sharp: float = SHARP) -> Indices:
     left, right, sides, turns = simplices.turns(points, facets)
-    normals, centres = simplices.unit(simplices.area_vectors(points[facets])), points[facets].mean(axis=1)
+    normals, centres = simplices.area_vectors(points[facets]), points[facets].mean(axis=1)
     inwards = np.sum((centres[right] - centres[left]) * normals[left], axis=1) > 0
-    return points[np.setdiff1d(sides[(turns > SHARP) & inwards], designed)]
+    return sides[(turns > sharp) & inwards]
 
 
 @dataclass(frozen=True)

@@ -146,14 +146,16 @@ class Design:
         carved = self.ungrown(level, rounds, edge)
         return carved if stored_growth is None else carved.grown(stored_growth)
 
-    def ungrown(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
-        """If the mesh file is lost, the result's cells stand for the room."""
+    def ungrown(
+        self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None, scale: float = 1.0
+    ) -> Carved:
+        """`scale` is a factor on its cells' sizes. If the mesh file is lost, the result's cells stand for the room."""
         with within(self.folder):
             if self.mesh is None:
-                return carve_design(None, mesh_room(self._grid), self.density, level, rounds, edge)
+                return carve_design(None, mesh_room(self._grid), self.density, level, rounds, edge, scale)
             size = None if self.voxels is not None else min(self.density.cell, self._size / 60)
             room = sources.room_of(self.mesh, fill=True, size=size)
-            return carve_design(self.topology, room, self.density, level, rounds, edge)
+            return carve_design(self.topology, room, self.density, level, rounds, edge, scale)
 
     @property
     def _size(self) -> float:

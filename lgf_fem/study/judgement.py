@@ -66,16 +66,27 @@ def _cause(key: str, off: float, metrics: dict[str, Any], found: Findings) -> st
     return "Coarse cells and loads on points or lines do that."
 
 
+def _excess(limit: Limit) -> float:
+    return (-1 if limit.lower else 1) * (limit.value / limit.limit - 1)
+
+
+def is_met(limit: Limit) -> bool:
+    return bool(_excess(limit) <= ALLOWANCE)
+
+
+def place_of(limit: Limit, part: Mesh) -> str:
+    return part.frame.spell(np.array(limit.at)[list(part.frame.axes)], 0.1 * part.cell_size)
+
+
 def _limit(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
     """`believed` is the share by which the optimizer passed it."""
     sign = -1 if limit.lower else 1
-    excess = sign * (limit.value / limit.limit - 1)
-    if excess > ALLOWANCE:
-        text = f"{limit.key}: the part passes this limit by {excess:.1%}"
+    if not is_met(limit):
+        text = f"{limit.key}: the part passes this limit by {_excess(limit):.1%}"
         if limit.at is not None:
-            text += f", at ({part.frame.spell(np.array(limit.at)[list(part.frame.axes)], 0.1 * part.cell_size)})"
+            text += f", at ({place_of(limit, part)})"
         if limit.on is not None:
             text += f". That is beside {limit.on}, where stress can grow with every refinement: round it, or use except"
         part.note(Doubt(f"{text}."))
     optimizer = None if believed is None else (1 + sign * believed) * limit.limit
-    return asdict(limit) | {"optimizer": optimizer, "met": bool(excess <= ALLOWANCE)}
+    return asdict(limit) | {"optimizer": optimizer, "met": is_met(limit)}

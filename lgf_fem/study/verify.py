@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Ranks
+from lgf_fem.geometry import simplices
 from lgf_fem.geometry.carving.growth import Growth
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification import growing
-from lgf_fem.problems.topology.verification.analysis import Findings, analyse
+from lgf_fem.problems.topology.verification.analysis import analyse
 from lgf_fem.problems.topology.verification.specimen import Carved, Specimen, whole_part
 from lgf_fem.results import growth as growth_file
 from lgf_fem.results import stl, stored, targets, vtk
@@ -21,9 +24,10 @@ from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
 from lgf_fem.study.design import Design, surface_of, topology_of
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.inputs import named_files, require_apart
-from lgf_fem.study.judgement import ALLOWANCE, judged
+from lgf_fem.study.judgement import judged
 from lgf_fem.study.reading import Change, read_study
 from lgf_fem.study.settings import Study
+from lgf_fem.study.strengthening import Strengthening
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Request:
     cell_size: float | None = None
     changes: Sequence[Change] = ()
     force: bool = False
-    # Whether a run's own part may grow, anew, where it passes a limit on stress.
+    # Whether a run's own part may grow, anew, where it passes a limit on stress, and is checked on a finer mesh.
     grow: bool = False
 
     @property
@@ -59,14 +63,17 @@ def verify(request: Request, ranks: Ranks, say: Callable[[str], None]) -> dict[s
     with Destination(request.folder).claimed(ranks):
         kind = ranks.on_root(lambda: _admit(request, study))
         say("Meshing the part at second order.")
-        say(f"Solving on {ranks.on_root(lambda: subject.mesh(study), slow=True):,} cells; --cell-size sets how many.")
+        cells, edge = ranks.on_root(lambda: subject.mesh(study), slow=True)
+        say(f"Solving on {cells:,} cells, with edges of about {edge:.2g}; --cell-size sets that.")
         gc.collect()
         memory.release()
         meshed = time.perf_counter()
         with within(request.source):
             found = analyse(subject.specimen, ranks, say)
-            if request.grow and growing.may_grow(settings := topology_of(study, request.source)):
-                found = _grown(subject, settings, found, ranks, say)
+            if request.grow and (settings := topology_of(study, request.source)).limits_stress:
+                strengthening = Strengthening(request.source, subject.carved, settings, ranks, say)
+                found = strengthening.run(found)
+                ranks.on_root(lambda: subject.take_on(strengthening.growth, settings), slow=True)
         steps = ranks.on_root(lambda: subject.carved.growth_steps if subject.carved else 0)
         content = judged(request.subject, found, summary, steps)
         content["seconds"] = {"mesh": meshed - began, "solve": time.perf_counter() - meshed}
@@ -103,8 +110,8 @@ class _Subject:
         self.design = design if request.part is None else None
         return design.study, design.run.summary if self.design and not request.changes else None
 
-    def mesh(self, study: Study) -> int:
-        """Returns the number of cells."""
+    def mesh(self, study: Study) -> tuple[int, float]:
+        """Returns the number of cells, and the median length of their edges."""
         request, settings = self.request, topology_of(study, self.request.source)
         if (design := self.design) is not None:
             self.carved = (design.ungrown if request.grow else design.carved)(edge=request.cell_size)
@@ -116,26 +123,13 @@ class _Subject:
                 else whole_part(study.mesh, settings, request.part, request.cell_size)
             )
         self.design, self.specimen = None, specimen
-        return len(specimen.grid.cells)
+        ends = specimen.points[simplices.sides_of(specimen.cells, 2)]
+        return len(specimen.grid.cells), float(np.median(simplices.sizes(ends)))
 
-    def take_on(self, growth: Growth | None, settings: Topology) -> bool:
+    def take_on(self, growth: Growth | None, settings: Topology) -> None:
         if growth is not None and self.carved is not None:
             self.growth, self.carved = growth, self.carved.grown(growth)
             self.specimen = self.carved.specimen(settings)
-        return growth is not None
-
-
-def _grown(
-    subject: _Subject, settings: Topology, found: Findings, ranks: Ranks, say: Callable[[str], None]
-) -> Findings:
-    if all(one.value <= (1 + ALLOWANCE) * one.limit for one in found.limits if one.key.endswith(".max_stress")):
-        return found
-    growth = growing.grow(subject.carved, settings, found, ALLOWANCE, ranks, say)
-    has_grown = ranks.on_root(lambda: subject.take_on(growth, settings), slow=True)
-    if has_grown:
-        return analyse(subject.specimen, ranks, say)
-    say("Growth does not lower the peak, so the part stays as it was.")
-    return found
 
 
 def require_part_free(folder: Path, force: bool) -> None:

@@ -213,6 +213,16 @@ def test_a_limit_that_the_solid_room_just_misses_is_warned_of_and_tried():
     assert "even the solid room has" in built.part.notes[-1] and "may still" in built.part.notes[-1]
 
 
+def test_a_limit_in_the_wrong_unit_is_warned_of_before_and_after_the_run(tmp_path):
+    changes = {"problem__constraints": [{"max_stress": 60e6}], "optimizer__max_solves": 100, "output__pictures": False}
+    done = run_study(study("strip", **LIGHTEST | changes), tmp_path, Destination(tmp_path / "run"), ALONE, Watcher())
+    before, *after = done.summary["warnings"]
+    assert "thinner than a cell" in before and any("falls apart" in warning for warning in after)
+    built = model("strip", **LIGHTEST)
+    built.vet()
+    assert not any("thinner" in note for note in built.part.notes)
+
+
 @pytest.mark.mpi_job
 def test_verification_tightens_the_limit_until_the_part_meets_it(tmp_path):
     changes = ["mesh.cells=[50,50]", "problem.filter_radius=0.06", "output.pictures=false", "optimizer.max_solves=120"]
@@ -222,4 +232,6 @@ def test_verification_tightens_the_limit_until_the_part_meets_it(tmp_path):
     assert done.returncode == 0, done.stderr
     verified, found = json.loads((tmp_path / "verify.json").read_text()), summary(tmp_path)
     assert verified["limits_met"] and 80 < verified["limits"][0]["value"] <= 102
+    finer, is_warned = verified["limits"][0]["finer"], any("on a finer mesh" in one for one in verified["warnings"])
+    assert 80 < finer < 120 and is_warned == (finer > 102) and "on a finer mesh" in done.stdout
     assert found["tightenings"] >= 1 and found["solves"] > 120 and found["metrics"]["volume_fraction"] < 0.4

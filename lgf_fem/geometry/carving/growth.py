@@ -29,6 +29,8 @@ REACH, FURTHER = 4.0, 0.5
 GAIN, BOLDER, LONGEST = 1.0, 0.3, 0.2
 # A hollow also fills by this share of its depth in each of so many sweeps, in full where the step is this long.
 FILLING, SWEEPS, NOTABLE = 0.3, 3, 0.03
+# The sweeps in which neighbours agree on a direction to move in.
+ALIGNING = 5
 # Around a node that is stuck, a step rises with at most this slope, or it would leave a pit.
 TAPER = 0.03
 # Two walls stay this far apart.
@@ -92,10 +94,11 @@ class Grower:
         crests = np.minimum((GAIN + BOLDER * done) * excesses, LONGEST) * cell
         heights = self._bumps(part.points, points, crests, (REACH + FURTHER * done) * cell)
         heights = self._filled(part, normals, (heights + self.over_surface @ heights) / 2)
-        grown, stuck = self._moved(part, self._followed(heights[:, None] * normals))
+        directions, lengths = self._in_step(normals, heights) if self.room.dimension == 3 else (normals, heights)
+        grown, stuck = self._moved(part, self._followed(lengths[:, None] * directions))
         if stuck.any():
-            heights = np.minimum(heights, TAPER * KDTree(part.points[stuck]).query(part.points)[0])
-            grown = self._moved(part, self._followed(heights[:, None] * normals))[0]
+            lengths = np.minimum(lengths, TAPER * KDTree(part.points[stuck]).query(part.points)[0])
+            grown = self._moved(part, self._followed(lengths[:, None] * directions))[0]
         return grown
 
     def again(self, growth: Growth) -> Labelled:
@@ -132,6 +135,19 @@ class Grower:
             depths = np.sum((self.over_surface @ raised - raised) * normals, axis=1)
             heights = heights + shares * depths.clip(0, LONGEST * self.cell)
         return heights
+
+    def _in_step(self, normals: Array, heights: Array) -> tuple[Array, Array]:
+        """Directions and lengths that give these heights, and move a fillet as a whole with its two walls.
+
+        Where members meet, the surface is a saddle and no hollow. Along its normals, it would tighten to a crease.
+        """
+        directions = normals
+        for _ in range(ALIGNING):
+            directions = simplices.unit(directions + 2 * self.over_surface @ directions)
+        lengths = heights / np.sum(directions * normals, axis=1).clip(0.5, 1)
+        for _ in range(SWEEPS):
+            lengths = np.maximum(lengths, self.over_surface @ lengths)
+        return directions, lengths
 
     def _followed(self, shifts: Array) -> Array:
         """From the shifts of the design's surface, those of all nodes."""

@@ -32,6 +32,11 @@ class Sizes:
     # The faces that count as a design's surface.
     design_faces: Sequence[int] = (FREE,)
 
+    def scaled(self, factor: float) -> "Sizes":
+        """On a bend, an edge strays by the square of its length."""
+        lengths = factor * self.shortest, factor * self.longest
+        return Sizes(*lengths, factor**2 * self.off_room, factor**2 * self.off_design, self.design_faces)
+
 
 def features(part: Labelled) -> tuple[Indices, Indices]:
     """The sides between facets at which the tag changes or the surface is sharp, and the sharp ones among them."""

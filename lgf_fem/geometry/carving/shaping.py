@@ -77,10 +77,11 @@ def designed_part(
     level: float | None,
     rounds: int,
     edge: float | None,
+    scale: float = 1.0,
 ) -> tuple[Labelled, list[str]]:
     """Also what the user should know. Without a `level`, the part has the design's volume.
 
-    `edge` is the size of its cells, if that is not to follow the design's.
+    `edge` is the size of its cells, if that is not to follow the design's. All their sizes get the factor `scale`.
     """
     if edge is not None:
         _require_room(density.volume, edge, room.dimension)
@@ -89,8 +90,8 @@ def designed_part(
     volume = density.volume if level is None else None
     for caution in CAUTIONS[:-1]:
         with suppress(child.KernelFailure):
-            return _shaped(room, outline, marks, roles, volume, edge, caution)
-    return _shaped(room, outline, marks, roles, volume, edge, CAUTIONS[-1])
+            return _shaped(room, outline, marks, roles, volume, edge, scale, caution)
+    return _shaped(room, outline, marks, roles, volume, edge, scale, CAUTIONS[-1])
 
 
 def _shaped(
@@ -100,6 +101,7 @@ def _shaped(
     roles: Roles,
     volume: float | None,
     edge: float | None,
+    scale: float,
     caution: Caution,
 ) -> tuple[Labelled, list[str]]:
     cell = outline.density.cell
@@ -114,7 +116,7 @@ def _shaped(
     normals[nodes] = outline.with_normals(part.points[nodes])[1]
     # A design of few cells still gets round bores and a smooth surface.
     fine = min(cell, room.size / 60, edge)
-    sizes = Sizes(0.65 * fine, edge, OFF_ROOM * fine, OFF_DESIGN * min(cell, edge))
+    sizes = Sizes(0.65 * fine, edge, OFF_ROOM * fine, OFF_DESIGN * min(cell, edge)).scaled(scale)
     part = fitting.onto_room(_remeshed(part, sizes, normals), room)
     return fitting.onto_outline(part, room, outline, offset, volume), notes
 

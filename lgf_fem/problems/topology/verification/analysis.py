@@ -45,6 +45,8 @@ class Limit:
     # For a stress: where it is, and what it sits on if that makes it grow with every refinement.
     at: list[float] | None = None
     on: str | None = None
+    # Its peak on a finer mesh, if one was made.
+    finer: float | None = None
 
 
 @dataclass

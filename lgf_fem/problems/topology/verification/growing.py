@@ -8,7 +8,6 @@ import numpy as np
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.geometry.carving.growth import Growth
-from lgf_fem.geometry.carving.labelled import FREE
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.analysis import Findings, analyse, utilisation
 from lgf_fem.problems.topology.verification.specimen import Carved, Specimen
@@ -23,7 +22,7 @@ NEAR = 0.15
 
 
 @dataclass(frozen=True)
-class _Hot:
+class Hot:
     """The largest stress over its limit; and of all ranks, the nodes above the aim with theirs."""
 
     peak: float
@@ -31,7 +30,7 @@ class _Hot:
     values: Array
 
     @classmethod
-    def of(cls, found: Findings, settings: Topology) -> "_Hot":
+    def of(cls, found: Findings, settings: Topology) -> "Hot":
         part, names = found.part, map(utilisation, range(len(settings.constraints)))
         values = np.max([found.fields[name] for name in names if name in found.fields], axis=0)
         hot = np.flatnonzero(values > AIM)
@@ -58,10 +57,10 @@ def grow(
 
     A limit counts as met if it is passed by no more than the share `allowance`.
     """
-    hot, best = _Hot.of(found, settings), None
-    if not ranks.on_root(lambda: carved is not None and bool(np.any(carved.part.face_of == FREE))):
+    hot, best = Hot.of(found, settings), None
+    if not ranks.on_root(lambda: carved is not None and carved.has_own_surface):
         return None
-    shape, lowest, idle = _Shape(carved, settings), hot.peak, 0
+    shape, lowest, idle = Shape(carved, settings), hot.peak, 0
     for done in range(STEPS):
         is_near_miss = allowance < lowest - 1 < NEAR
         if lowest <= 1 or (idle >= PATIENCE and not is_near_miss):
@@ -69,7 +68,7 @@ def grow(
         say(f"The stress is {hot.peak - 1:.1%} over its limit; growing the part, step {done + 1} of at most {STEPS}.")
         try:
             ranks.on_root(lambda: shape.step(hot, done), slow=True)  # noqa: B023
-            hot = _Hot.of(analyse(shape.specimen, ranks, lambda _: None, with_modes=False), settings)
+            hot = Hot.of(analyse(shape.specimen, ranks, lambda _: None, with_modes=False), settings)
         except (InputError, SolveError) as error:
             say(f"The grown part cannot be analysed: {error}")
             break
@@ -80,18 +79,18 @@ def grow(
     return best
 
 
-class _Shape:
-    """The part as it grows. Only rank 0 takes steps."""
+class Shape:
+    """The part as it grows, from the `ungrown` one and any `growth` so far. Only rank 0 has these, and takes steps."""
 
-    def __init__(self, carved: Carved | None, settings: Topology) -> None:
-        self.carved, self.settings = carved, settings
-        self.grower = carved.grower(settings) if carved else None
+    def __init__(self, ungrown: Carved | None, settings: Topology, growth: Growth | None = None) -> None:
+        self.carved = ungrown.grown(growth) if ungrown and growth else ungrown
+        self.settings, self.growth = settings, growth
+        self.grower = ungrown.grower(settings) if ungrown else None
         self.specimen: Specimen | None = None
-        self.growth: Growth | None = None
 
-    def step(self, hot: _Hot, done: int) -> None:
+    def step(self, hot: Hot, done: int) -> None:
         assert self.carved is not None and self.grower is not None
-        start = self.grower.start.points
+        start, steps = self.grower.start.points, self.growth.steps if self.growth else 0
         part = self.grower.step(self.carved.part, hot.points, hot.values / AIM - 1, done)
-        self.carved, self.growth = replace(self.carved, part=part), Growth(start, part.points - start, done + 1)
+        self.carved, self.growth = replace(self.carved, part=part), Growth(start, part.points - start, steps + 1)
         self.specimen = self.carved.specimen(self.settings)

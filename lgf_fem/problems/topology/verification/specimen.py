@@ -64,6 +64,10 @@ class Carved:
     midside: Midside | None = None
     growth_steps: int = 0
 
+    @property
+    def has_own_surface(self) -> bool:
+        return bool(np.any(self.part.face_of == FREE))
+
     def grower(self, settings: Topology) -> Grower:
         choose = places.chooser(self.room)
         regions = [choose(place, "problem.void", self.room.dimension) for place in settings.void or []]
@@ -76,8 +80,7 @@ class Carved:
         farthest = np.linalg.norm(growth.shifts, axis=1).max()
         note = (
             f"Where its stress was too high, the part has grown beyond the design by up to {farthest:.2g}. "
-            f"That adds {part.volume / self.part.volume - 1:.1%} to its volume. The growth is fitted to one "
-            "mesh, and another can show a higher stress: verify into another folder with a smaller --cell-size."
+            f"That adds {part.volume / self.part.volume - 1:.1%} to its volume."
         )
         return replace(self, part=part, notes=[*self.notes, note], growth_steps=growth.steps)
 
@@ -134,7 +137,13 @@ def region_volumes(settings: Topology, room: Room) -> dict[int, float]:
 
 
 def carve_design(
-    settings: Topology | None, room: Room, density: Density, level: float | None, rounds: int, edge: float | None = None
+    settings: Topology | None,
+    room: Room,
+    density: Density,
+    level: float | None,
+    rounds: int,
+    edge: float | None = None,
+    scale: float = 1.0,
 ) -> Carved:
     """Without `settings`, nothing is known of where it is held or loaded."""
     uses = places.uses_of(settings) if settings else []
@@ -145,7 +154,8 @@ def carve_design(
     ]
     choose, solid = places.chooser(room), (settings and settings.solid) or []
     kept = [choose(place, "problem.solid", room.dimension) for place in solid]
-    part, notes = shaping.designed_part(room, density, marks, shaping.Roles(held, loaded, kept), level, rounds, edge)
+    roles = shaping.Roles(held, loaded, kept)
+    part, notes = shaping.designed_part(room, density, marks, roles, level, rounds, edge, scale)
     return Carved(part, room, uses, marks, notes, density.cell)
 
 

@@ -13,6 +13,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.carving.growth import Growth
 from lgf_fem.geometry.carving.labelled import FREE
+from lgf_fem.problems.topology.verification import finer
 from lgf_fem.study.design import Design
 from lgf_fem.study.export import export_surface
 from tests.study.test_verify import run, verified
@@ -55,6 +56,11 @@ def tie(overloaded, tmp_path):
     return shutil.copytree(overloaded, tmp_path / "run")
 
 
+@pytest.fixture
+def too_large(monkeypatch):
+    monkeypatch.setitem(finer.MOST_CELLS, 2, 0)
+
+
 def width_at(folder, x):
     cut = pyvista.read(folder / "verify.vtu").slice("x", origin=(x, 0, 0))
     return cut.compute_cell_sizes()["Length"].sum()
@@ -66,14 +72,18 @@ def test_a_tie_grows_to_its_force_over_the_limit(tie):
     after = verified(tie, grow=True)
     assert after["limits_met"] and after["growth_steps"] > 0 and any("has grown" in note for note in after["notes"])
     assert 1 < width_at(tie, 2.0) / (40 / LOWER) < 1.1
+    limit = after["limits"][0]
+    assert limit["finer"] == pytest.approx(limit["value"], rel=0.05) and limit["finer"] != limit["value"]
+    assert not any("finer mesh" in warning for warning in after["warnings"])
     assert after["cases"]["default"]["reaction"] == pytest.approx([-40, 0, 0], abs=1e-6)
 
 
-def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
+def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path, too_large):
     grown = verified(tie, grow=True)
-    again, finer = verified(tie), verified(tie, output=tmp_path / "finer", cell_size=0.02)
+    assert grown["limits"][0]["finer"] is None and any("too large to be checked" in one for one in grown["warnings"])
+    again, refined = verified(tie), verified(tie, output=tmp_path / "finer", cell_size=0.02)
     assert (again["max_stress"], again["volume"]) == pytest.approx((grown["max_stress"], grown["volume"]), rel=1e-9)
-    assert finer["volume"] == pytest.approx(grown["volume"], rel=0.002) and finer["mesh"] != grown["mesh"]
+    assert refined["volume"] == pytest.approx(grown["volume"], rel=0.002) and refined["mesh"] != grown["mesh"]
     export_surface(Design(tie), tmp_path / "tie.stl", None, 20, True)
     assert pyvista.read(tmp_path / "tie.stl").volume == pytest.approx(grown["volume"], rel=1e-5)
 
@@ -90,8 +100,13 @@ def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
     assert not (tie / "growth.npz").exists()
 
 
-def test_a_users_file_of_that_name_stays(tie):
-    verified(tie, grow=True)
+def test_a_finer_mesh_that_fails_loses_no_growth_and_a_users_file_stays(tie, monkeypatch):
+    def fail(*_):
+        raise InputError("no mesh.")
+
+    monkeypatch.setattr(finer.Finer, "analyse", fail)
+    found = verified(tie, grow=True)
+    assert found["limits_met"] and any("finer mesh failed" in warning for warning in found["warnings"])
     np.savez(tie / "growth.npz", mine=[1.0])
     with pytest.raises(InputError, match="not one that lgf wrote"):
         verified(tie, grow=True)
@@ -144,9 +159,9 @@ def test_a_finer_mesh_gets_no_pit_where_the_grown_part_cuts_a_corner_of_the_void
     part, grower = coarse.part, coarse.grower(design.settings)
     for done in range(4):
         part = grower.step(part, corner, np.ones(1), done)
-    finer = design.ungrown(edge=0.005).grown(Growth(coarse.part.points, part.points - coarse.part.points, 4)).part
-    *_, nodes, turns = simplices.turns(finer.points, finer.facets.rows)
-    near = np.linalg.norm(finer.points[nodes[:, 0]] - corner, axis=1) < 0.05
+    fine = design.ungrown(edge=0.005).grown(Growth(coarse.part.points, part.points - coarse.part.points, 4)).part
+    *_, nodes, turns = simplices.turns(fine.points, fine.facets.rows)
+    near = np.linalg.norm(fine.points[nodes[:, 0]] - corner, axis=1) < 0.05
     assert near.sum() > 10 and turns[near].max() < 30
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.geometry.carving.growth import Growth
 from lgf_fem.geometry.carving.labelled import FREE
@@ -24,7 +25,7 @@ STEPS = 4
 
 
 class Finer:
-    """Its limits on stress hold only on the design's own surface, which is all that can be too coarsely cut."""
+    """Its limits on stress hold only on the design's own surface, clear of supports and loads."""
 
     def __init__(self, ungrown: Carved | None, settings: Topology, ranks: Ranks) -> None:
         """The part is on rank 0, as each growth is."""
@@ -52,8 +53,12 @@ class Finer:
             if hot.peak <= 1 + allowance:
                 break
             say(f"There the stress is {hot.peak - 1:.1%} over its limit; growing the part.")
-            self.ranks.on_root(partial(shape.step, hot, done), slow=True)
-            tried = self.analyse(shape.growth)
+            try:
+                self.ranks.on_root(partial(shape.step, hot, done), slow=True)
+                tried = self.analyse(shape.growth)
+            except (InputError, SolveError) as error:
+                say(f"The grown part cannot be analysed: {error}")
+                break
             if (next_hot := Hot.of(tried, self.settings)).peak >= hot.peak:
                 break
             growth, found, hot = shape.growth, tried, next_hot

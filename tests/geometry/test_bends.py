@@ -36,6 +36,17 @@ def test_sharp_edges_cost_nothing_and_no_bend_is_lost_altogether():
     assert bends.loosened(points, facets, np.full(len(facets), 1), 3.0, 1e-3, 1) == ([1], pytest.approx(0.3))
 
 
+@pytest.mark.parametrize("radius, faces", [(1.0, [1]), (50.0, [1, 2])])
+def test_a_small_bore_is_spared(radius, faces):
+    (points, facets), steps = ring(1.0), np.arange(24)
+    rim = radius * np.c_[np.cos(steps * np.pi / 12), np.sin(steps * np.pi / 12), 0 * steps]
+    a, b = len(points) + steps, len(points) + np.roll(steps, -1)
+    points, tube = np.r_[points, rim, rim + np.array([0, 0, 1])], np.r_[np.c_[a, b, b + 24], np.c_[a, b + 24, a + 24]]
+    face_of = np.repeat([1, 2], [len(facets), len(tube)])
+    found, tolerance = bends.loosened(points, np.r_[facets, tube], face_of, 3.0, 1e-3, 2_000)
+    assert found == faces and tolerance > 0.03
+
+
 def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, monkeypatch):
     with drawing(tmp_path / "ring.stl", facet=0.7) as occ:
         occ.addTorus(0, 0, 0, 6, 2)

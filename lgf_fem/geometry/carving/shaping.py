@@ -65,7 +65,7 @@ def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) 
         faces, tolerance = bends.loosened(part.points, part.facets.rows, part.face_of, size, off_room, MOST_FACETS)
         if faces:
             sizes = replace(sizes, off_design=tolerance, design_faces=faces)
-            notes.append(f"Some faces have so many bends that the cells follow them only to {tolerance:.2g}.")
+            notes.append(f"The surface has so many bends that the cells follow it only to {tolerance:.2g}.")
     return fitting.onto_room(_remeshed(part, sizes, 0 * part.points), room), notes
 
 

@@ -187,7 +187,7 @@ def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size:
     room = sources.room_of(mesh, fill=True, size=size / 3, key=key)
     marks = places.marks_of(uses, study_room or room, size / 2, room)
     part, notes = shaping.whole_room(room, marks, size, size / 150)
-    doubts: list[str] = [Doubt(f"{note} Stress on them can be a tenth off, or more.") for note in notes]
+    doubts: list[str] = [Doubt(f"{note} Stress in tight fillets can be a tenth off, or more.") for note in notes]
     return Carved(part, room, uses, marks, doubts, cell or size).specimen(settings, study_room)
 
 

@@ -61,7 +61,7 @@ def tables(content: dict[str, Any]) -> list[Table]:
             found[-1].append([label, *(_number(one[key]) for key in ("value", "optimizer", "limit")), verdict])
             if (finer := one.get("finer")) is not None:
                 change = _change(finer, one["limit"])
-                found[-1].append(["  on a finer mesh", _number(finer), "", _number(one["limit"]), change])
+                found[-1].append(["  finer, off supports and loads", _number(finer), "", _number(one["limit"]), change])
     if len(cases := content["cases"]) > 1:
         labels = {"compliance": "compliance", "optimizer_compliance": "optimizer's", "max_displacement": "displacement"}
         labels |= {"max_temperature": "temperature", "max_stress": "stress", "max_stress_clear": "clear"}

@@ -37,6 +37,8 @@ def judged(subject: str, found: Findings, summary: dict[str, Any] | None, growth
                 part.note(f"{text}, partly since it has grown.")
             else:
                 part.note(Doubt(f"{text}. {_cause(key, off, metrics, found)}"))
+    if subject == "design" and any(one.at is not None and one.finer is None for one in found.limits):
+        part.note("The limited stress is that of one mesh, and a smaller --cell-size can show a higher one.")
     cases = {}
     for name, figures in found.cases.items():
         met = all(limit["met"] for limit in limits if limit["case"] in (None, name))

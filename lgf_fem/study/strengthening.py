@@ -1,6 +1,7 @@
 """What `lgf run --verify` does for a limit on stress: the part grows, and is then checked on a finer mesh."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from lgf_fem.problems.topology.verification.specimen import Carved, Specimen
 from lgf_fem.study.design import Design
 from lgf_fem.study.judgement import ALLOWANCE, is_met, place_of
 
-_ADVICE = "Verify into another folder with a smaller --cell-size, or leave a margin of a tenth in the limit."
+_ADVICE = "Verify into another folder with a smaller --cell-size, or leave a margin of a fifth in the limit."
 
 
 class Strengthening:
@@ -61,7 +62,7 @@ class Strengthening:
             try:
                 return _with_finer(*self._on_both_meshes(found))
             except (InputError, SolveError) as error:
-                self.say(f"The finer mesh cannot be analysed: {error}")
+                self.say(f"The finer mesh cannot be analysed, so the check is left out. The cause: {error}")
                 reason = "The check on a finer mesh failed"
         found.part.note(Doubt(f"{reason}, and its fillets can have more stress than this mesh shows. {_ADVICE}"))
         return found
@@ -75,9 +76,13 @@ class Strengthening:
         if not growing.may_grow(settings):
             return found, there
         growth, lowered = second.grow(growing.Shape(self.ungrown, settings, self.growth), there, ALLOWANCE, self.say)
-        if lowered is not there and all(map(is_met, (again := self._analyse(growth)).limits)):
-            self.growth = growth
-            return again, lowered
+        if lowered is there:
+            return found, there
+        with suppress(InputError, SolveError):
+            if all(map(is_met, (again := self._analyse(growth)).limits)):
+                self.growth = growth
+                return again, lowered
+        self.say("With that growth the part does not pass on its own mesh, so it stays as it was.")
         return found, there
 
     def _carve_finer(self, scale: float) -> None:
@@ -92,6 +97,11 @@ def _with_finer(found: Findings, there: Findings) -> Findings:
     """A limit whose region has none of the design's surface gets no second figure."""
     peaks = {limit.key: limit for limit in _stresses(there) if limit.at is not None}
     found.limits = [replace(one, finer=peaks[one.key].value) if one.key in peaks else one for one in found.limits]
+    if peaks:
+        found.part.note(
+            "The finer mesh judges only the surface that the design has made, clear of supports and loads. Beside "
+            "those, stress can grow with every refinement."
+        )
     for peak in peaks.values():
         if not is_met(peak):
             excess = peak.value / peak.limit - 1

@@ -233,5 +233,5 @@ def test_verification_tightens_the_limit_until_the_part_meets_it(tmp_path):
     verified, found = json.loads((tmp_path / "verify.json").read_text()), summary(tmp_path)
     assert verified["limits_met"] and 80 < verified["limits"][0]["value"] <= 102
     finer, is_warned = verified["limits"][0]["finer"], any("on a finer mesh" in one for one in verified["warnings"])
-    assert 80 < finer < 120 and is_warned == (finer > 102) and "on a finer mesh" in done.stdout
+    assert 80 < finer < 120 and is_warned == (finer > 102) and "finer, off supports and loads" in done.stdout
     assert found["tightenings"] >= 1 and found["solves"] > 120 and found["metrics"]["volume_fraction"] < 0.4

@@ -11,7 +11,7 @@ import tomli_w
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.carving.growth import Growth
+from lgf_fem.geometry.carving.growth import Growth, in_step, means
 from lgf_fem.geometry.carving.labelled import FREE
 from lgf_fem.problems.topology.verification import finer
 from lgf_fem.study.design import Design
@@ -100,6 +100,21 @@ def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path, 
     assert not (tie / "growth.npz").exists()
 
 
+def test_the_part_grows_further_for_its_finer_mesh_and_keeps_that(tie, monkeypatch):
+    """The finer mesh is made to see more stress, by a higher load."""
+    plain = finer.Finer.__init__
+
+    def loaded_more(self, ungrown, settings, ranks):
+        loads = [load.model_copy(update={"force": [1.08 * 40, 0.0]}) for load in settings.loads]
+        plain(self, ungrown, settings.model_copy(update={"loads": loads}), ranks)
+
+    monkeypatch.setattr(finer.Finer, "__init__", loaded_more)
+    grown, again = verified(tie, grow=True), verified(tie)
+    assert grown["limits"][0]["finer"] <= 1.02 * LOWER and width_at(tie, 2.0) > 1.05 * 40 / LOWER
+    assert again["volume"] == pytest.approx(grown["volume"], rel=1e-9)
+    assert [any("that of one mesh" in note for note in one["notes"]) for one in (grown, again)] == [False, True]
+
+
 def test_a_finer_mesh_that_fails_loses_no_growth_and_a_users_file_stays(tie, monkeypatch):
     def fail(*_):
         raise InputError("no mesh.")
@@ -176,3 +191,21 @@ def test_a_growth_is_smooth_between_its_points(dimension):
     assert not Growth(known, 0 * known, 1).shifts_at(between).any()
     flat = known * (np.arange(dimension) > 0)
     assert Growth(flat, bump(known), 1).shifts_at(flat) == pytest.approx(bump(known))
+
+
+def test_a_fillet_moves_as_a_whole_with_its_walls():
+    """A section through a right-angled groove with a fillet of radius 1, on which a layer of 0.8 grows."""
+    x = np.linspace(-12, 12, 49)
+    slopes = x / np.hypot(x, 1)
+    points, normals = np.c_[x, np.hypot(x, 1)], simplices.unit(np.c_[-slopes, np.ones(49)])
+    facets = np.c_[np.arange(48), np.arange(1, 49)]
+    directions, lengths = in_step(means(facets, 49), normals, np.full(49, 0.8))
+    shifts = lengths[:, None] * directions
+
+    def radius(line):
+        left, right, _, turns = simplices.turns(line, facets)
+        sides = simplices.sizes(line[facets])
+        return 1 / np.max(np.radians(turns) / ((sides[left] + sides[right]) / 2))
+
+    assert np.sum(shifts * normals, axis=1).min() > 0.8 - 1e-9
+    assert radius(points + 0.8 * normals) < 0.35 and radius(points + shifts) > 0.5

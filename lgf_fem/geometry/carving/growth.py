@@ -54,19 +54,34 @@ class Growth:
     def shifts_at(self, points: Array) -> Array:
         """By thin-plate splines. A rougher fit leaves ripples, whose stress grows with every refinement."""
         shifts = self.shifts[KDTree(self.points).query(points)[1]]
-        moved = shifts.any(axis=1)
-        # Points in one plane determine no spline. The nearest one's shift stands then.
-        with suppress(np.linalg.LinAlgError):
-            spline = scipy.interpolate.RBFInterpolator(self.points, self.shifts, neighbors=SPLINE_POINTS)
-            shifts[moved] = spline(points[moved])
+        moved = np.flatnonzero(shifts.any(axis=1))
+        spline = scipy.interpolate.RBFInterpolator(self.points, self.shifts, neighbors=SPLINE_POINTS)
+        for few in np.array_split(moved, len(moved) // 20 + 1):
+            # Points in one plane determine no spline. The nearest one's shift stands then.
+            with suppress(np.linalg.LinAlgError):
+                shifts[few] = spline(points[few])
         return shifts.clip(self.shifts.min(axis=0), self.shifts.max(axis=0))
 
 
-def _means(rows: Indices, count: int) -> sparse.csr_array:
+def means(rows: Indices, count: int) -> sparse.csr_array:
     """From values at the nodes to the means over each one's neighbours. Nodes outside the rows get 0."""
     pairs = np.concatenate([rows[:, pair] for pair in permutations(range(rows.shape[1]), 2)])
     links = sparse.csr_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
     return sparse.csr_array(sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links)
+
+
+def in_step(over_surface: sparse.csr_array, normals: Array, heights: Array) -> tuple[Array, Array]:
+    """Directions and lengths that give these heights, and move a fillet as a whole with its two walls.
+
+    Where members meet, the surface is a saddle and no hollow. Along its normals, a fillet would tighten to a crease.
+    """
+    directions = normals
+    for _ in range(ALIGNING):
+        directions = simplices.unit(directions + 2 * over_surface @ directions)
+    lengths = heights / np.sum(directions * normals, axis=1).clip(0.5, 1)
+    for _ in range(SWEEPS):
+        lengths = np.maximum(lengths, over_surface @ lengths)
+    return directions, lengths
 
 
 def _borders_of_marks(part: Labelled) -> Mask:
@@ -83,7 +98,7 @@ class Grower:
         self.start, self.room, self.cell, self.void, self.faces = part, room, cell, void, Faces(room)
         count, facets, free = len(part.points), part.facets.rows, part.face_of == FREE
         self.free_facets, self.fixed = facets[free], _borders_of_marks(part)
-        self.over_surface, self.over_cells = _means(self.free_facets, count), _means(part.cells, count)
+        self.over_surface, self.over_cells = means(self.free_facets, count), means(part.cells, count)
         self.on_design, self.on_room = np.zeros((2, count), dtype=bool)
         self.on_design[self.free_facets], self.on_room[facets[~free]] = True, True
         self.patches = [Nearest(mark.piece.corners) for mark in marks if mark.piece is not None]
@@ -94,7 +109,9 @@ class Grower:
         crests = np.minimum((GAIN + BOLDER * done) * excesses, LONGEST) * cell
         heights = self._bumps(part.points, points, crests, (REACH + FURTHER * done) * cell)
         heights = self._filled(part, normals, (heights + self.over_surface @ heights) / 2)
-        directions, lengths = self._in_step(normals, heights) if self.room.dimension == 3 else (normals, heights)
+        directions, lengths = normals, heights
+        if self.room.dimension == 3:
+            directions, lengths = in_step(self.over_surface, normals, heights)
         grown, stuck = self._moved(part, self._followed(lengths[:, None] * directions))
         if stuck.any():
             lengths = np.minimum(lengths, TAPER * KDTree(part.points[stuck]).query(part.points)[0])
@@ -135,19 +152,6 @@ class Grower:
             depths = np.sum((self.over_surface @ raised - raised) * normals, axis=1)
             heights = heights + shares * depths.clip(0, LONGEST * self.cell)
         return heights
-
-    def _in_step(self, normals: Array, heights: Array) -> tuple[Array, Array]:
-        """Directions and lengths that give these heights, and move a fillet as a whole with its two walls.
-
-        Where members meet, the surface is a saddle and no hollow. Along its normals, it would tighten to a crease.
-        """
-        directions = normals
-        for _ in range(ALIGNING):
-            directions = simplices.unit(directions + 2 * self.over_surface @ directions)
-        lengths = heights / np.sum(directions * normals, axis=1).clip(0.5, 1)
-        for _ in range(SWEEPS):
-            lengths = np.maximum(lengths, self.over_surface @ lengths)
-        return directions, lengths
 
     def _followed(self, shifts: Array) -> Array:
         """From the shifts of the design's surface, those of all nodes."""

@@ -169,8 +169,10 @@ def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tupl
     kept[shares.argmax()] = True
     notes: list[str] = []
     if not kept.all():
-        text = f"{np.count_nonzero(~kept)} loose pieces, with {shares[~kept].sum():.2%} of the volume, were left out."
-        serious = (wanted & ~kept).any() or shares[~kept].sum() > CRUMB
+        count, share = np.count_nonzero(~kept), shares[~kept].sum()
+        pieces, verb = ("piece", "was") if count == 1 else ("pieces", "were")
+        text = f"{count} loose {pieces}, with {share:.2%} of the volume, {verb} left out."
+        serious = (wanted & ~kept).any() or share > CRUMB
         cause = " One of them is loaded, but not joined to any support." * bool((touching(roles.loaded) & ~kept).any())
         mend = "Check that the room is one body; then run longer, or use projection, more volume or smaller cells."
         notes.append(Doubt(f"{text}{cause} {mend}") if serious else text)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.geometry.carving.growth import Growth
+from lgf_fem.geometry.carving.growth import Grower, Growth
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.analysis import Findings, analyse, utilisation
 from lgf_fem.problems.topology.verification.specimen import Carved, Specimen
@@ -83,13 +83,15 @@ class Shape:
     """The part as it grows, from the `ungrown` one and any `growth` so far. Only rank 0 has these, and takes steps."""
 
     def __init__(self, ungrown: Carved | None, settings: Topology, growth: Growth | None = None) -> None:
-        self.carved = ungrown.grown(growth) if ungrown and growth else ungrown
-        self.settings, self.growth = settings, growth
-        self.grower = ungrown.grower(settings) if ungrown else None
+        self.carved, self.settings, self.growth = ungrown, settings, growth
+        self.grower: Grower | None = None
         self.specimen: Specimen | None = None
 
     def step(self, hot: Hot, done: int) -> None:
-        assert self.carved is not None and self.grower is not None
+        assert self.carved is not None
+        if self.grower is None:
+            self.grower = self.carved.grower(self.settings)
+            self.carved = self.carved.grown(self.growth) if self.growth else self.carved
         start, steps = self.grower.start.points, self.growth.steps if self.growth else 0
         part = self.grower.step(self.carved.part, hot.points, hot.values / AIM - 1, done)
         self.carved, self.growth = replace(self.carved, part=part), Growth(start, part.points - start, steps + 1)

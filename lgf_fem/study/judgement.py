@@ -68,12 +68,12 @@ def _cause(key: str, off: float, metrics: dict[str, Any], found: Findings) -> st
     return "Coarse cells and loads on points or lines do that."
 
 
-def _excess(limit: Limit) -> float:
+def excess(limit: Limit) -> float:
     return (-1 if limit.lower else 1) * (limit.value / limit.limit - 1)
 
 
 def is_met(limit: Limit) -> bool:
-    return bool(_excess(limit) <= ALLOWANCE)
+    return bool(excess(limit) <= ALLOWANCE)
 
 
 def place_of(limit: Limit, part: Mesh) -> str:
@@ -84,7 +84,7 @@ def _limit(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
     """`believed` is the share by which the optimizer passed it."""
     sign = -1 if limit.lower else 1
     if not is_met(limit):
-        text = f"{limit.key}: the part passes this limit by {_excess(limit):.1%}"
+        text = f"{limit.key}: the part passes this limit by {excess(limit):.1%}"
         if limit.at is not None:
             text += f", at ({place_of(limit, part)})"
         if limit.on is not None:

@@ -13,7 +13,7 @@ from lgf_fem.problems.topology.verification import finer, growing
 from lgf_fem.problems.topology.verification.analysis import Findings, Limit, analyse
 from lgf_fem.problems.topology.verification.specimen import Carved, Specimen
 from lgf_fem.study.design import Design
-from lgf_fem.study.judgement import ALLOWANCE, is_met, place_of
+from lgf_fem.study.judgement import ALLOWANCE, excess, is_met, place_of
 
 _ADVICE = "Verify into another folder with a smaller --cell-size, or leave a margin of a fifth in the limit."
 
@@ -104,10 +104,9 @@ def _with_finer(found: Findings, there: Findings) -> Findings:
         )
     for peak in peaks.values():
         if not is_met(peak):
-            excess = peak.value / peak.limit - 1
             found.part.note(
                 Doubt(
-                    f"{peak.key}: on a finer mesh the part passes this limit by {excess:.1%}, at "
+                    f"{peak.key}: on a finer mesh the part passes this limit by {excess(peak):.1%}, at "
                     f"({place_of(peak, found.part)}). Round that place, or leave such a margin in the limit."
                 )
             )

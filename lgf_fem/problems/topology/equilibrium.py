@@ -151,12 +151,13 @@ class States:
         return fading(self.density, self.penalty).slope * work_of_weight
 
     def carried_by(self, cells: Mask) -> Iterator[Case]:
-        """The cases whose strain energy is nearly all in these cells."""
+        """The cases whose strain energy is nearly all in these cells. Under prescribed displacements, none."""
         equilibrium = self.equilibrium
+        if equilibrium.physics.supports.prescribed is not None:
+            return
         for case, u, compliance in zip(equilibrium.physics.cases, self.vectors, self.compliances, strict=False):
             energies = self.moduli.value * equilibrium.stiffness.energies(u, u)
-            is_mostly = equilibrium.part.ranks.sum(energies[cells]) > 0.9 * compliance.value
-            if is_mostly and equilibrium.physics.supports.prescribed is None:
+            if equilibrium.part.ranks.sum(energies[cells]) > 0.9 * compliance.value:
                 yield case
 
     def require_carried(self, void: Mask, key: str) -> None:

@@ -73,6 +73,8 @@ def run(
     if done.summary["status"] == "stopped":
         display.say(f"Add --resume to continue{', and keep --verify' * verify}.")
         sys.exit(launch.INTERRUPTED)
+    if done.summary["verdict"] == "failed":
+        sys.exit(launch.REJECTED)
 
 
 @app.command()

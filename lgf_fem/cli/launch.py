@@ -17,7 +17,11 @@ from lgf_fem.core.errors import InputError, SolveError
 if TYPE_CHECKING:
     from lgf_fem.core.ranks import Ranks
 
-BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+FAILED = 1
+BAD_INPUT = 2
+# The command has written its results, and their verdict is `failed`.
+REJECTED = 3
+INTERRUPTED = 130
 # Tells the ranks that the launcher's output is a terminal, and how wide.
 TERMINAL = "LGF_TERMINAL"
 

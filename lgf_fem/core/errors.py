@@ -23,6 +23,10 @@ class Doubt(str):
     """A note that should make the user doubt the result. The summary lists these again, as its `warnings`."""
 
 
+class Failure(Doubt):
+    """A reason why a finished result must not be used. It is one of the `failures`, and makes the verdict `failed`."""
+
+
 @contextmanager
 def within(place: object) -> Iterator[None]:
     """Put the file or key that is being worked on before the message of any `InputError`."""

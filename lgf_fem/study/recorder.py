@@ -9,7 +9,7 @@ import tomli_w
 
 from lgf_fem import __version__
 from lgf_fem.core import memory
-from lgf_fem.core.errors import Doubt, SolveError
+from lgf_fem.core.errors import Doubt, Failure, SolveError
 from lgf_fem.core.state import Record
 from lgf_fem.flow.path import ReducedPath
 from lgf_fem.problems.base import Fields
@@ -185,7 +185,9 @@ class Recorder:
             "shown": model.shown,
             "notes": model.part.notes,
             "warnings": [note for note in model.part.notes if isinstance(note, Doubt)],
+            "failures": [note for note in model.part.notes if isinstance(note, Failure)],
         }
+        summary["verdict"] = "failed" if summary["failures"] else "passed"
         if limited := model.limited():
             summary["limited"] = limited
         if model.findings.correlations:

@@ -1,4 +1,4 @@
-"""Runs Gmsh or Mmg in a process of its own. On bad geometry they may crash, print or never return."""
+"""Runs OpenCASCADE, Gmsh or Mmg in a process of its own. On bad geometry they may crash, print or never return."""
 
 import os
 import pickle
@@ -9,10 +9,10 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from lgf_fem.core import memory
+from lgf_fem.core import memory, stalls
 from lgf_fem.core.errors import InputError
 
-# Sets the time limit, in seconds.
+# Sets the time limit, in seconds of a processor.
 LIMIT = "LGF_GEOMETRY_SECONDS"
 _START = "from lgf_fem.geometry.child import serve; serve()"
 
@@ -45,20 +45,19 @@ def _limit(usual: float) -> float:
 def call(function: str, *arguments: Any, seconds: float, doing: str) -> Any:
     """The result of "module:function". `doing` is for messages, as in "reading this file"."""
     seconds = _limit(seconds)
+    request = pickle.dumps((function, arguments, seconds))
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-c", _START],
+        env=environment(),
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=None if os.environ.get("LGF_DEBUG") else subprocess.DEVNULL,
+    )
     try:
-        done = subprocess.run(
-            [sys.executable, "-P", "-c", _START],
-            input=pickle.dumps((function, arguments, seconds)),
-            env=environment(),
-            stdout=subprocess.PIPE,
-            stderr=None if os.environ.get("LGF_DEBUG") else subprocess.DEVNULL,
-            timeout=seconds,
-            check=False,
-        )
-    except subprocess.TimeoutExpired:
+        done = stalls.finish(process, seconds, request)
+    except stalls.Stalled as stall:
         raise KernelStalled(
-            f"{doing} did not end within {seconds:.3g} seconds. Simplify or repair the geometry, or use larger cells; "
-            f"{LIMIT} allows more time."
+            f"{doing} {stall}. Simplify or repair the geometry, or use larger cells; {LIMIT} allows more time."
         ) from None
     if done.returncode:
         raise KernelFailure(

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from lgf_fem.core import stalls
 from lgf_fem.core.errors import InputError, SolveError, suggest
 from lgf_fem.results.signatures import looks_ours
 from lgf_fem.results.stored import Run, corners_of
 from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.results.voxels import VoxelResult
 
-# A picture may take this long.
+# A picture may take this many seconds of a processor.
 SECONDS = 600
 NO_GRAPHICS = "PyVista cannot render here; it needs a display, EGL or OSMesa (on Debian: libegl1 libgl1-mesa-dri)."
 
@@ -27,12 +28,14 @@ class _Rendering:
         shown = None if os.environ.get("LGF_DEBUG") else subprocess.DEVNULL
         command += [str(output.resolve())] if output else []
         self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=shown, stderr=shown)
-        self.seconds = None if output is None else SECONDS
+        self.is_window = output is None
 
     def succeeds(self) -> bool:
         try:
-            return self.process.wait(self.seconds) == 0
-        except subprocess.TimeoutExpired:
+            if self.is_window:
+                return self.process.wait() == 0
+            return stalls.finish(self.process, SECONDS).returncode == 0
+        except stalls.Stalled:
             return False
         finally:
             self.process.kill()

@@ -7,7 +7,6 @@ message. The process is started anew and not forked, which some MPI libraries do
 import os
 import pickle
 import resource
-import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -19,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from lgf_fem.core import memory
+from lgf_fem.core import memory, stalls
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.text import read_bytes
 from lgf_fem.geometry.child import environment
@@ -59,15 +58,18 @@ def as_bad_input() -> Iterator[None]:
 
 def parse(module: str, path: Path) -> Content:
     """What `parse` of that module finds in the file."""
-    done = subprocess.run(
+    process = subprocess.Popen(
         [sys.executable, "-P", "-c", _START, module, str(path)],
         env=environment(),
         stdin=subprocess.DEVNULL,
-        capture_output=True,
-        check=False,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
     )
-    if done.returncode == -signal.SIGXCPU:
-        raise InputError("the file is damaged: reading it does not come to an end. Export it again.")
+    try:
+        # The parser limits its own time, which grows with the files that it opens.
+        done = stalls.finish(process, np.inf)
+    except stalls.Stalled:
+        raise InputError("the file is damaged: reading it does not come to an end. Export it again.") from None
     if not done.stdout:
         last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise InputError(f"the reader for this format could not be started: {last_line}")

@@ -23,6 +23,16 @@ def table_means(knots: Array, edges: Array) -> sparse.csr_array:
     return adding @ table_values(knots, middles)
 
 
+def interval_means(knots: Array, starts: Array, ends: Array) -> sparse.csr_array:
+    """As `table_means`, for intervals that may overlap or lie apart."""
+    edges = np.union1d(starts, ends)
+    first, last = np.searchsorted(edges, starts), np.searchsorted(edges, ends)
+    interval = np.repeat(np.arange(len(ends)), last - first)
+    piece = np.arange(len(interval)) + (last - np.cumsum(last - first))[interval]
+    shares = np.diff(edges)[piece] / (ends - starts)[interval]
+    return sparse.csr_array((shares, (interval, piece)), shape=(len(ends), len(edges) - 1)) @ table_means(knots, edges)
+
+
 def table_values(knots: Array, places: Array) -> sparse.csr_array:
     """From the values of a table to those at some places."""
     position = np.interp(places, knots, np.arange(len(knots)))

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.problems.inverse.averages import table_values
 from lgf_fem.problems.inverse.bands import Band
 from lgf_fem.problems.inverse.noise import Noise
+from lgf_fem.problems.inverse.recording import Recording
 
 # Keeps an estimated wavelet from using what the record has next to nothing of.
 RIDGE = 1e-7
@@ -55,8 +55,13 @@ class SensorMisfit:
         march_times: Array,
         bands: list[float],
         delays: Array | None = None,
+        spans: Array | None = None,
     ) -> None:
-        """`measured` is indexed by shot, time and sensor, and has NaN where there is no reading."""
+        """`measured` is indexed by shot, time and sensor, and has NaN where there is no reading.
+
+        `spans` is that of the `Readings`, if any of them are means.
+        """
+        self.spans = spans
         self.times, self.noise, self.delays, self.frequencies = times, noise, delays, bands
         if delays is not None and delays.min() < 0:
             # An earlier wavelet would need the record beyond its end.
@@ -68,7 +73,13 @@ class SensorMisfit:
                 "problem.estimate: a wavelet cannot use the run's last period, and all readings lie there."
             )
         self.scale = float(np.sum(self.present * (noise.spreads / noise.deviations) ** 2))
-        self.samplings = [table_values(march_times, times - delay) for delay in ([0.0] if delays is None else delays)]
+        # By shot, a recording for each delay.
+        shifted = [times] if delays is None else [times - delay for delay in delays]
+        if spans is None:
+            self.recordings = [[Recording(march_times, one, None) for one in shifted]] * len(measured)
+        else:
+            by_shot = np.split(spans, len(measured), axis=1)
+            self.recordings = [[Recording(march_times, one, lengths) for one in shifted] for lengths in by_shot]
         self.bands = [Band(times, frequency) for frequency in bands]
         self.band_scales = [
             sum(float(np.sum(band(self._whitened(shot, values)) ** 2)) for shot, values in enumerate(measured)) or 1.0
@@ -76,7 +87,7 @@ class SensorMisfit:
         ]
 
     def for_march(self, march_times: Array) -> "SensorMisfit":
-        return SensorMisfit(self.times, self.measured, self.noise, march_times, [], self.delays)
+        return SensorMisfit(self.times, self.measured, self.noise, march_times, [], self.delays, self.spans)
 
     def _whitened(self, shot: int, values: Array) -> Array:
         return np.where(self.present[shot], values / self.noise.deviations, 0.0)
@@ -88,7 +99,7 @@ class SensorMisfit:
         def seen(values: Array) -> Array:
             return passing(self._whitened(shot, values)) if passing else self._whitened(shot, values)
 
-        copies = np.array([sampling @ record for sampling in self.samplings])
+        copies = np.array([recording(record) for recording in self.recordings[shot]])
         factors, ridge = np.ones(1), 0.0
         if self.delays is not None:
             ridge = RIDGE * (len(copies) > 1)
@@ -103,19 +114,20 @@ class SensorMisfit:
         if ridge:
             middle, price = self._whitened(shot, copies[len(copies) // 2]), ridge * float(factors @ factors)
             value += price * float(np.sum(middle**2))
-            seeds += price * (self.samplings[len(copies) // 2].T @ self._whitened(shot, middle))
+            seeds += price * self.recordings[shot][len(copies) // 2].transposed(self._whitened(shot, middle))
         return Comparison(value / (2 * scale), seeds / scale, fitted, factors)
 
     def pull(self, shot: int, whitened: Array, factors: Array) -> Array:
         """From a derivative with respect to the residuals in units of noise, to that with respect to the record."""
-        combined: Any = sum(factor * sampling for factor, sampling in zip(factors, self.samplings, strict=True))
-        return combined.T @ self._whitened(shot, whitened)
+        seeds = self._whitened(shot, whitened)
+        pulled = (one.transposed(factor * seeds) for factor, one in zip(factors, self.recordings[shot], strict=True))
+        return reduce(np.add, pulled)
 
     def beyond_source(self, shot: int, record: Array, whitened: Array) -> Array:
         """Without the part that a change of the estimated source would explain."""
         if self.delays is None:
             return whitened
-        columns = np.array([self._whitened(shot, sampling @ record).ravel() for sampling in self.samplings])
+        columns = np.array([self._whitened(shot, one(record)).ravel() for one in self.recordings[shot]])
         explained = np.linalg.lstsq(columns @ columns.T, columns @ whitened.ravel(), rcond=RIDGE)[0] @ columns
         return whitened - explained.reshape(whitened.shape)
 

@@ -29,6 +29,9 @@ class Readings:
     values: Array
     # Where in the file each name heads a column.
     places: dict[str, str]
+    # Laid out as `values`: the length of the interval up to its time that a reading is the mean of, or 0 for a sample.
+    # None if all are samples.
+    spans: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,12 @@
 """Synthetic measurements from a study's true field, in the format that the inversion reads."""
 
-import csv
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from lgf_fem.core.errors import InputError, within
-from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.core.ranks import Ranks
 from lgf_fem.problems.inverse.settings import TRACE_FORMATS, Inversion
 from lgf_fem.problems.wave.settings import Wave
 from lgf_fem.results.folder import write_text
@@ -19,9 +18,6 @@ from lgf_fem.study.identity import checksum
 from lgf_fem.study.inputs import named_files, require_apart
 from lgf_fem.study.run import build_model
 from lgf_fem.study.settings import Study
-
-# A file without a receipt is tried against the noise of this many seeds.
-SEEDS = 100
 
 
 def destination(study: Study, source: Path, output: Path | None) -> Path:
@@ -60,7 +56,7 @@ def simulate(
     assert isinstance(model, InverseModel) and isinstance(model.misfit, SensorMisfit)
     head, exact = ["time", *model.columns], np.c_[model.misfit.times, np.hstack([*model.misfit.measured])]
     ranks.on_root(lambda: require_apart(model.part.source.files, [path]))
-    if replaces and not ranks.on_root(lambda: _is_known(path) or _is_simulation(path, head, exact, seed)):
+    if replaces and not ranks.on_root(lambda: _is_known(path)):
         raise InputError(
             f"{path}: these may be real measurements, and --force replaces only what lgf simulate wrote. Choose "
             "another name with -o, or move the file away."
@@ -98,32 +94,3 @@ def _is_known(path: Path) -> bool:
     if is_plain_file(_receipt(path)):
         known.add(_receipt(path).read_text("ascii", "replace"))
     return checksum(path) in known
-
-
-def _is_simulation(path: Path, head: list[str], exact: Array, seed: int) -> bool:
-    """Whether a file is, to its rounding, some rows of `exact` plus the noise of a seed. Column 0 is the time."""
-    try:
-        with path.open(newline="", encoding="utf-8") as file:
-            rows = csv.reader(file)
-            if next(rows) != next(csv.reader([as_csv([head])])):
-                return False
-            found = np.array([[float(cell) for cell in row] for row in rows])
-        every = int(np.abs(exact[:, 0] - found[1, 0]).argmin()) if len(found) > 1 else len(exact)
-        expected = exact[::every]
-    except (ValueError, IndexError, StopIteration, csv.Error):
-        return False
-    if found.shape != expected.shape or not np.allclose(found[:, 0], expected[:, 0], rtol=1e-9, atol=0):
-        return False
-    readings = found[:, 1:]
-    residual = readings - expected[:, 1:]
-    # At least five digits are written; without noise all are, and only the solver's own error is left.
-    size = np.abs(readings).max()
-    if np.abs(residual).max() <= 1e-9 * size:
-        return True
-    for candidate in (seed, *range(SEEDS)):
-        draw = np.random.default_rng(candidate).standard_normal(residual.shape)
-        noise = draw * np.vdot(draw, residual) / np.vdot(draw, draw)
-        unexplained = np.abs(residual - noise).max()
-        if residual.size > 3 and unexplained <= min(1e-4 * size, 0.1 * np.abs(noise).max()):
-            return True
-    return False

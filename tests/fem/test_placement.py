@@ -72,6 +72,7 @@ def placed(kind, unit, shift):
             "conductivity": field,
             "sensors": sensors,
             "time": {"end": unit**2, "steps": 4},
+            "capacity": 1.0,
             "boundaries": [{"where": x(0.0), "temperature": 1.0}, {"where": x(2.0), "flux": 1 / unit}],
         },
         "wave": {

@@ -50,7 +50,7 @@ def test_a_laser_flash_gives_the_diffusivity(tmp_path):
 
 
 def test_a_flash_in_long_steps_is_warned_of(tmp_path):
-    built, _ = fit(**closed_forms.flash(tmp_path, noise=0.005), problem__time={"steps": 50})
+    built, _ = fit(**closed_forms.flash(tmp_path, noise=0.005), problem__time={"steps": 50, "order": 1})
     assert "Halving the time step" in doubts(built) and "time.order = 2" in doubts(built)
 
 
@@ -298,6 +298,8 @@ def test_a_fields_error_is_small_only_where_the_heat_has_been(tmp_path):
         ({"problem__boundaries__0__flux": {"strat": 0.0}}, r"flux\.strat: there is no such key"),
         ({"problem__initial": "steady"}, "a steady state needs"),
         ({"problem__measurements__noise": {"near": 0.1}}, "no entry for 'far'"),
+        ({"problem__capacity": None}, "a transient study needs the density"),
+        ({"problem__initial": None}, "no sensor's temperature starts from 0"),
         ({"problem__sensors__near": {"at": [0.01], "flux": [0.0]}}, "cannot be zero"),
         ({"problem__conductivity": {"temperatures": [0.0, 1.0], "values": [1.0]}}, "one number for each"),
     ],

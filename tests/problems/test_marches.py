@@ -57,7 +57,7 @@ def test_transient_heat_converges_at_first_order_in_time():
             {"where": {"x": 1.0}, "convection": "1 + t", "ambient": "2 * cos(t) * (1 + 1 / (1 + t))"},
         ],
     }
-    mesh, times = {"box": [1.0], "cells": [100]}, ({"time": {"end": 1.0, "steps": n}} for n in (20, 40))
+    mesh, times = {"box": [1.0], "cells": [100]}, ({"time": {"end": 1.0, "steps": n, "order": 1}} for n in (20, 40))
     assert order([error(mesh, problem | time, lambda x: (1 + x) * np.cos(1)) for time in times]) == pytest.approx(
         1, abs=0.1
     )

@@ -310,7 +310,6 @@ def test_simulate_replaces_only_simulations(tmp_path):
     again(seed=7, every=2, problem__conductivity__true=3.0)
     again(seed=7, every=2)
     for noise in (0.0, 0.3, 0.01):
-        next(tmp_path.glob(".readings*")).unlink()
         again(noise=noise)
     # Real readings in the very layout of simulated ones.
     head, table = path.read_text().splitlines()[0], np.loadtxt(path, delimiter=",", skiprows=1)

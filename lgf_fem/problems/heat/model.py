@@ -7,6 +7,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.fem.part import Part
 from lgf_fem.problems.heat.conditions import knots_of
 from lgf_fem.problems.heat.conduction import Conduction
+from lgf_fem.problems.heat.initial import require_capacity, require_initial
 from lgf_fem.problems.heat.settings import Boundary, ByTemperature, Heat, Sides, Source
 from lgf_fem.problems.inverse.materials import on_cells
 from lgf_fem.problems.inverse.model import InverseModel
@@ -29,8 +30,9 @@ class HeatModel(InverseModel[Heat]):
     fit_advice = "Check the units, the time's origin, the sensors' places, the boundaries and the start."
 
     def __init__(self, settings: Heat, part: Part, solver: SolverSettings) -> None:
+        require_capacity(settings)
         self.solver, time = solver, settings.time
-        self.order = 1 if time is None else time.order or (1 if time.steps else 2)
+        self.order = 1 if time is None else time.order or 2
         self.step_advice = ", or time.order = 2" if self.order == 1 else ""
         # The conductivity and the capacity, unless they are unknown.
         self.known: Values = {}
@@ -38,6 +40,7 @@ class HeatModel(InverseModel[Heat]):
 
     def unknowns(self) -> list[Block]:
         settings, blocks = self.settings, list[Block]()
+        require_initial(settings, self.readings)
         for name, table in (("conductivity", settings.conductivity), ("capacity", settings.capacity)):
             if isinstance(table, Unknown):
                 blocks.append(UnknownField(table, self.regions, name))
@@ -156,7 +159,7 @@ class HeatModel(InverseModel[Heat]):
             return {}
         part, ranks, figures = self.part, self.part.ranks, dict[str, float]()
         conductivity, capacity = ((self.known | values)[name] for name in ("conductivity", "capacity"))
-        for block in self.materials if self.settings.time and self.settings.capacity else ():
+        for block in self.materials if self.settings.time else ():
             for index, region in enumerate(block.settings.regions):
                 ratios = (conductivity / capacity)[block.cells[block.owners == index]]
                 if self._is_uniform(block, index):

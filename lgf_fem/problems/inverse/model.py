@@ -134,7 +134,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         noise = noise_of(self.settings, measured)
         self.part.note(*noise.notes)
         self.readings = replace(readings, values=np.zeros((0, 0))) if self.readings else None
-        return SensorMisfit(readings.times, measured, noise, march.times, self.bands, self.delays)
+        return SensorMisfit(readings.times, measured, noise, march.times, self.bands, self.delays, readings.spans)
 
     def _compare_everywhere(self) -> FieldMisfit:
         march, part = self.march, self.part

@@ -16,6 +16,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from lgf_fem.core import stalls
+
 SOURCE = Path(__file__).with_name("kernels.c")
 FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-strict-aliasing", "-shared", "-fPIC")
 # Ways to ask for this processor's instructions, best first: x86, any recent compiler, ARM, and none.
@@ -93,8 +95,10 @@ def _build(path: Path, command: list[str], targets: tuple[tuple[str, ...], ...])
         for target in targets:
             try:
                 arguments = [*command, *target, "-o", str(draft)]
-                done = subprocess.run(arguments, stdin=subprocess.DEVNULL, capture_output=True, timeout=SECONDS)
-            except (OSError, subprocess.TimeoutExpired) as error:
+                pipe = subprocess.PIPE
+                process = subprocess.Popen(arguments, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe)
+                done = stalls.finish(process, SECONDS)
+            except (OSError, stalls.Stalled) as error:
                 raise CompilerError(f"{command[0]}: {getattr(error, 'strerror', 'it did not finish')}") from None
             if done.returncode == 0 and draft.exists():
                 data = draft.read_bytes()

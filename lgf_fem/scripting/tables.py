@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.core.nesting import MAX_DEPTH, TooDeep
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.reading import Change
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, depth: int = 0) -> Any:
     """A copy of lists, dicts, numbers and text. A key whose value is None is left out."""
+    if depth > MAX_DEPTH:
+        raise TooDeep
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items() if item is not None}
+        return {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+        return plain(value.tolist(), depth + 1) if value.dtype == object else value.tolist()
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [plain(item, depth + 1) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

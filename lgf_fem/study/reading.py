@@ -1,7 +1,6 @@
 """From a study file and `--set` options to checked settings, or to one message that names the key."""
 
 import re
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from lgf_fem.core.errors import InputError, suggest, within
+from lgf_fem.core.nesting import MAX_DEPTH, TooDeep, parse_toml, require_shallow
 from lgf_fem.core.settings import UnknownKey
 from lgf_fem.core.text import decode, read_bytes
 from lgf_fem.geometry.settings import SOLID_FORMATS
@@ -23,8 +23,10 @@ type Change = tuple[str, Any]
 def parse_value(text: str) -> Any:
     """A TOML value; anything else is text, so that a shell needs no quotes."""
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
-    except (ValueError, RecursionError):
+        (value,) = parse_toml(f"value = {text}").values()
+    except TooDeep as error:
+        raise InputError(f"{text:.40}...: {error}") from None
+    except ValueError:
         return text.strip()
     return value
 
@@ -55,6 +57,7 @@ def checked(table: dict[str, Any], changes: Sequence[Change], folder: Path, kind
     for key, value in changes:
         place, index = _locate(table, key)
         place[index] = value
+        require_shallow(table)
         if value is None:
             _take_out(table, key, folder, kind)
     try:
@@ -80,8 +83,10 @@ def read_table(path: Path) -> dict[str, Any]:
         raise InputError("this is a part, and no study. Give it to lgf new, which writes a study for it.")
     text = decode(read_bytes(path, MAX_BYTES))
     try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+        return parse_toml(text)
+    except TooDeep:
+        raise
+    except ValueError as error:
         hint = " In a path, use / or 'single quotes'." if re.search(r'"[^"\n]*\\', text) else ""
         raise InputError(f"this is not valid TOML: {error}.{hint}") from None
 
@@ -89,6 +94,8 @@ def read_table(path: Path) -> dict[str, Any]:
 def _locate(table: dict[str, Any], key: str) -> tuple[Any, Any]:
     """The table or list that holds a dotted key, and its index there. Tables on the way are made."""
     steps = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    if len(steps) > MAX_DEPTH:
+        raise InputError(f"{key:.40}...: {TooDeep()}")
     place: Any = table
     index: Any = None
     for depth, step in enumerate(steps):

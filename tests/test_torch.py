@@ -189,6 +189,41 @@ def test_hooks_run_and_the_rate_follows_the_wrapped_optimizer():
     assert torch.equal(training.run(0), training.run(2))
 
 
+LAYOUTS = {
+    "channels last": lambda weight: weight.to(memory_format=torch.channels_last),
+    "transposed": lambda weight: weight.transpose(0, 3),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("kernel", ["fused", "foreach"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_the_wrapped_optimizer_can_take_over_whatever_the_strides(layout, kind, kernel, dtype):
+    def end(wraps):
+        torch.manual_seed(0)
+        weight = LAYOUTS[layout](torch.randn(3, 2, 2, 2, dtype=dtype)).requires_grad_()
+        plain = kind([weight], 0.05, **{kernel: True})
+
+        def closure():
+            plain.zero_grad()
+            (loss := weight.square().sum()).backward()
+            return loss
+
+        wrapper = LGF(plain, None) if wraps else plain
+        for optimizer in (wrapper, plain, wrapper, plain):
+            optimizer.step(closure)
+        return weight.detach()
+
+    assert (end(True) - end(False)).abs().max() < 1e-6
+
+
+def test_a_loss_in_a_type_that_numpy_lacks():
+    x = torch.ones(2, requires_grad=True)
+    LGF(torch.optim.SGD([x], lr=0.5)).step(lambda: [loss := x.bfloat16().sum(), loss.backward()][0])
+    assert x.tolist() == [0.5, 0.5]
+
+
 REPLICA = """
 import sys, torch
 from lgf_fem.torch import LGF

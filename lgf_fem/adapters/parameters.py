@@ -37,6 +37,11 @@ def _birth(tensor: Any) -> int | None:
     return number and number()
 
 
+def _entries(tensor: torch.Tensor) -> Array:
+    """In the order of the indices, whatever the strides. NumPy lacks some of torch's types."""
+    return tensor.detach().cpu().double().numpy(force=True).ravel()
+
+
 class Parameters:
     """A view for one step. Frozen parameters are left out."""
 
@@ -57,8 +62,8 @@ class Parameters:
         self.tensors = [tensor for tensor, _ in everything if tensor.requires_grad]
         self.groups = [group for tensor, group in everything if tensor.requires_grad]
         for tensor in self.tensors:
-            if tensor.dtype not in (torch.float32, torch.float64) or tensor.is_sparse:
-                kind = "sparse" if tensor.is_sparse else tensor.dtype
+            if tensor.dtype not in (torch.float32, torch.float64) or tensor.layout != torch.strided:
+                kind = tensor.dtype if tensor.layout == torch.strided else "sparse"
                 raise InputError(f"LGF cannot model {kind} parameters; it takes dense float32 and float64.")
         self.sizes = [tensor.numel() for tensor in self.tensors]
         if not sum(self.sizes):
@@ -76,12 +81,13 @@ class Parameters:
 
     def _flat(self, tensors: Iterable[torch.Tensor | None]) -> Array:
         pairs = zip(tensors, self.sizes, strict=True)
-        parts = [np.zeros(size) if one is None else one.detach().cpu().numpy().ravel() for one, size in pairs]
+        parts = [np.zeros(size) if one is None else _entries(one) for one, size in pairs]
         return np.concatenate(parts, dtype=float)
 
     def _split(self, vector: Array) -> list[torch.Tensor]:
+        """Each has its parameter's type, device and strides: fused kernels pair entries by their place in memory."""
         parts = zip(np.split(vector, np.cumsum(self.sizes)[:-1]), self.tensors, strict=True)
-        return [torch.tensor(part).view(like.shape).to(like) for part, like in parts]
+        return [torch.empty_like(like).copy_(torch.tensor(part, device="cpu").view(like.shape)) for part, like in parts]
 
     def rule(self) -> Optimizer:
         lr = self._each(lambda group: group["lr"])
@@ -135,7 +141,7 @@ class Parameters:
     def evaluation(self, loss: Any) -> Evaluation:
         """Weight decay counts as part of the objective."""
         gradients = [tensor.grad for tensor in self.tensors]
-        if loss is None or np.size(loss.detach().cpu().numpy() if torch.is_tensor(loss) else loss) != 1:
+        if loss is None or (loss.numel() if torch.is_tensor(loss) else np.size(loss)) != 1:
             raise InputError("The closure must return the loss, as one number.")
         if all(gradient is None for gradient in gradients):
             raise InputError("The closure left no gradient: it must call backward on the loss.")
@@ -166,6 +172,8 @@ class Parameters:
                     self.state[tensor]["momentum_buffer"] = buffer
         if self.adam:
             moments = (self._split(np.asarray(at.moments[name])) for name in ("mean", "square", "count"))
-            for tensor, mean, square, count in zip(self.tensors, *moments, strict=True):
-                if count.numel() and (step := float(count.flatten()[0])):
-                    self.state[tensor].update(step=torch.tensor(step), exp_avg=mean, exp_avg_sq=square)
+            for tensor, group, mean, square, count in zip(self.tensors, self.groups, *moments, strict=True):
+                if count.numel() and (steps := float(count.flatten()[0])):
+                    # As in torch, only a fused kernel has its count on the parameter's device.
+                    step = torch.tensor(steps, dtype=torch.float32, device=tensor.device if group["fused"] else "cpu")
+                    self.state[tensor].update(step=step, exp_avg=mean, exp_avg_sq=square)

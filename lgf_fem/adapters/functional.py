@@ -92,8 +92,22 @@ def _is_function(value: Any) -> bool:
     return hasattr(value, "function_space")
 
 
+def require_plain_derivative(controls: Any) -> None:
+    """The optimizers step along the tape's plain derivative, so another metric would be ignored."""
+    for control in controls:
+        chosen = control.riesz_map
+        if isinstance(chosen, dict):
+            chosen = chosen.get("riesz_representation", "l2")
+        if chosen not in (None, "l2"):
+            raise InputError(
+                f"A Control has the riesz_map {chosen!r:.60}, and only the plain derivative, 'l2', is supported. "
+                "Leave riesz_map out; for smooth steps, smooth the control within the model."
+            )
+
+
 class FunctionalProblem(Problem):
     def __init__(self, functional: Any, bounds: Any) -> None:
+        require_plain_derivative(functional.controls)
         self.functional = functional
         self.layout = ControlLayout(functional.controls)
         self.start = self.layout.read([c.tape_value() for c in functional.controls], "The controls")

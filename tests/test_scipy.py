@@ -59,3 +59,44 @@ def test_options_and_callbacks():
 def test_our_own_result_has_fun():
     result = lgf.minimize(lambda x: (rosen(x), rosen_der(x)), np.zeros(2), bounds=Bounds(-1, 0.5))
     assert result.fun == result.objective == pytest.approx(0.25) and result.success
+
+
+def square(x):
+    return np.sum((x - [1, -2]) ** 2)
+
+
+COARSE = {
+    "single": (lambda x: np.float32(square(x)), 1e-3),
+    "single inside": (lambda x: float(square(x.astype(np.float32)).astype(np.float32) + 3), 2e-3),
+    "single beside double": (lambda x: float(np.float32(square(x))) + 1e-5 * x @ x, 1e-3),
+    "half": (lambda x: np.float16(square(x)), 1e-2),
+    "rounded": (lambda x: round(square(x), 3), 5e-2),
+    "a large constant": (lambda x: square(x) + 1e10, 1e-2),
+}
+
+
+@pytest.mark.parametrize("name", COARSE)
+@pytest.mark.parametrize("start", [[0.0, 0.0], [0.3, -1.7]])
+def test_differences_of_coarse_values_find_the_minimum(name, start):
+    f, error = COARSE[name]
+    found = minimize(f, start, jac="2-point", method=lgf.scipy_method, tol=1e-5, options={"maxiter": 150})
+    assert found.x == pytest.approx([1, -2], abs=error)
+
+
+def test_a_constraint_in_single_precision_is_held():
+    disc = {"type": "ineq", "fun": lambda x: np.float32(1 - x @ x)}
+    keys = {"bounds": [(-2, 2)] * 2, "constraints": disc, "options": {"maxiter": 60}}
+    assert minimize(square, [0.1, 0.1], method=lgf.scipy_method, **keys).x == pytest.approx(
+        np.array([1, -2]) / 5**0.5, abs=5e-3
+    )
+
+
+def test_differences_that_are_all_zero_are_no_success():
+    found = minimize(lambda x: round(square(x), -2), [0.0, 0.0], method=lgf.scipy_method)
+    assert (found.success, found.status) == (False, 5) and "Give jac" in found.message
+
+
+def test_a_precise_function_pays_one_call_for_each_variable_and_an_idle_one_two():
+    found = minimize(lambda x: square(x[:2]), np.zeros(3), method=lgf.scipy_method, options={"maxiter": 4})
+    first = minimize(lambda x: square(x[:2]), np.zeros(3), method=lgf.scipy_method, options={"maxiter": 1})
+    assert found.nfev - first.nfev == 3 * (1 + 3 + 1)

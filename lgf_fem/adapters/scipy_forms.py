@@ -7,21 +7,23 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from lgf_fem.adapters.differences import Differences
 from lgf_fem.adapters.vectors import real_numbers
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 
-# Of forward differences, as a share of a variable or of 1: the root of the rounding.
-STEP = 1.5e-8
-
 
 class Differentiable:
-    """A function with its derivative, which is by forward differences if none is given."""
+    """A function with its derivative, which is by finite differences if none is given."""
 
     def __init__(self, function: Callable[..., Any], derivative: Any, args: tuple[Any, ...], limits: Array) -> None:
         """`limits` has the rows lower and upper. Differences stay between them."""
-        self.function, self.derivative, self.args, self.limits = function, derivative, args, limits
-        self.calls = 0
+        self.function, self.derivative, self.args = function, derivative, args
+        self.differences, self.calls = Differences(self._values, limits), 0
+
+    @property
+    def seems_constant(self) -> bool:
+        return not callable(self.derivative) and self.differences.seems_constant
 
     def _values(self, x: Array) -> Array:
         self.calls += 1
@@ -31,20 +33,12 @@ class Differentiable:
         """The values, and for each a row of slopes."""
         values = self._values(x)
         if not callable(self.derivative):
-            return values, np.array([self._difference(x, index, values) for index in range(len(x))]).T
+            return values, self.differences.slopes(x, values)
         slopes = self.derivative(x.copy(), *self.args)
         slopes = real_numbers(slopes.toarray() if sparse.issparse(slopes) else slopes, "jac")
         if slopes.size != values.size * x.size:
             raise InputError(f"jac gives {slopes.size} numbers for {values.size} values of {x.size} variables.")
         return values, slopes.reshape(len(values), len(x))
-
-    def _difference(self, x: Array, index: int, values: Array) -> Array:
-        step, moved = STEP * max(abs(x[index]), 1.0), x.copy()
-        ends = np.clip([x[index] + step, x[index] - step], *self.limits[:, index])
-        moved[index] = max(ends, key=lambda end: abs(end - x[index]))
-        if moved[index] == x[index]:
-            return np.zeros_like(values)
-        return (self._values(moved) - values) / (moved[index] - x[index])
 
 
 def inequalities(constraints: Any, limits: Array) -> Callable[[Array], list[tuple[float, Array]]] | None:

@@ -1,0 +1,88 @@
+"""Finite differences of a function whose precision is not known.
+
+Its values may be of single or half precision, or rounded to some digits, whatever their type says. A short forward step
+is then lost, and gives a slope of zero. So where that happens the step grows until the change stands clear of rounding.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array
+
+# Steps are shares of a variable, or of 1. The short one is the root of the rounding in double precision.
+SHORT_STEP = 1.5e-8
+LONG_STEPS = (1.5e-6, 1.5e-5, 1.5e-4, 1.5e-3, 1.5e-2, 0.15)
+# The first change that shows may be one unit of rounding. A change of so many of those is clear.
+CLEAR_CHANGE = 50.0
+# A function is coarse if short steps miss its gradient by this share.
+COARSE_MISS = 0.1
+
+
+class Differences:
+    def __init__(self, function: Callable[[Array], Array], limits: Array) -> None:
+        """`limits` has the rows lower and upper. All steps stay between them."""
+        self.function, self.limits = function, limits
+        # None until the first gradient, at which short steps are compared with long ones.
+        self.is_coarse: bool | None = None
+        self.has_changed = False
+        # The variables on which the values did not depend when last tried.
+        self.idle: set[int] = set()
+
+    @property
+    def seems_constant(self) -> bool:
+        """Whether there was room for steps, and none of them has changed a value."""
+        return not self.has_changed and bool(np.any(self.limits[0] < self.limits[1]))
+
+    def slopes(self, x: Array, values: Array) -> Array:
+        """A row for each of the `values` at `x`."""
+        if self.is_coarse:
+            return np.array([self._long(x, index, values) for index in range(len(x))]).T
+        short = np.array([_slope(*self._step(x, index, values, SHORT_STEP)) for index in range(len(x))])
+        checked = short.copy()
+        for index in np.flatnonzero(~short.any(axis=1) | (self.is_coarse is None)):
+            checked[index] = self._long(x, index, values)
+        misses, sizes = (np.linalg.norm(one, axis=0) for one in (checked - short, checked))
+        self.is_coarse = bool(np.any(misses > COARSE_MISS * sizes))
+        return (checked if self.is_coarse else np.where(short == 0, checked, short)).T
+
+    def _long(self, x: Array, index: int, values: Array) -> Array:
+        """A central difference, by the shortest step whose change is clear."""
+        if index in self.idle and not self._step(x, index, values, LONG_STEPS[-1])[1].any():
+            return np.zeros_like(values)
+        ahead, rise, rounding = 0.0, np.zeros_like(values), 0.0
+        for share in LONG_STEPS:
+            move, change = self._step(x, index, values, share)
+            if not np.all(np.isfinite(change)):
+                break
+            ahead, rise, size = move, change, np.abs(change).max(initial=0.0)
+            rounding = rounding or size
+            if size > CLEAR_CHANGE * rounding:
+                break
+        behind, fall = self._moved(x, index, values, -ahead)
+        if rise.any() or fall.any():
+            self.idle.discard(index)
+        else:
+            self.idle.add(index)
+        # On a ridge the two sides would cancel, though both lead down.
+        is_one_sided = ~np.isfinite(fall) | ((rise < 0) & (fall < 0))
+        return np.where(is_one_sided, _slope(ahead, rise), _slope(ahead - behind, rise - fall))
+
+    def _step(self, x: Array, index: int, values: Array, share: float) -> tuple[float, Array]:
+        """Forward; or backward, where a bound leaves more room for that."""
+        step = share * max(abs(x[index]), 1.0)
+        below, above = np.minimum(np.abs(self.limits[:, index] - x[index]), step)
+        return self._moved(x, index, values, step if above >= below else -step)
+
+    def _moved(self, x: Array, index: int, values: Array, step: float) -> tuple[float, Array]:
+        """The move that the bounds and rounding leave of a step, and the change of the values."""
+        moved = x.copy()
+        moved[index] = np.clip(x[index] + step, *self.limits[:, index])
+        move = moved[index] - x[index]
+        change = self.function(moved) - values if move else np.zeros_like(values)
+        self.has_changed |= bool(change.any())
+        return move, change
+
+
+def _slope(move: float, change: Array) -> Array:
+    return change / move if move else change

@@ -50,6 +50,8 @@ def run(name: str, target: float = -np.inf, flow: Any = None, **changes: Any) ->
     if flow is not None:
         driver.flow = flow
         driver.forget()
+    # The paper compares where the paths end, and not their best points.
+    driver.noise = np.inf
     marks, state = [], driver.state
     for record in driver.run(built):
         if record.kind == "rejected" or (name == "ritz-minibatch" and record.solve % LOOK != 1):

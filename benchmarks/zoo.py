@@ -25,7 +25,7 @@ def true_objectives(case: Case, flow: lgf.Auto | None, solves: int, target: floa
         return values[-1] <= target
 
     options = {"max_solves": solves, "tolerance": 0, "bounds": case.bounds, "callback": reached}
-    lgf.minimize(f, case.start, optimizer=case.optimizer, flow=flow, **options)
+    lgf.minimize(f, case.start, optimizer=case.optimizer, flow=flow, noisy=case.noisy, **options)
     return np.array(values)
 
 

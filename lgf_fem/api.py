@@ -2,18 +2,19 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
 from lgf_fem.adapters.constrained import Constrained
 from lgf_fem.adapters.function import FunctionProblem
+from lgf_fem.adapters.noise import NoiseTest
 from lgf_fem.adapters.vectors import ArrayLayout, VecLayout, is_petsc
 from lgf_fem.core import threads
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.state import Record
-from lgf_fem.driver import Driver
+from lgf_fem.driver import Driver, Problem
 from lgf_fem.flow.auto import Auto
 from lgf_fem.flow.policy import Flow
 from lgf_fem.optimizers.adam import Adam
@@ -27,7 +28,10 @@ ALLOWANCE = 1e-6
 
 @dataclass(frozen=True)
 class Result:
-    """Where a run stands. `objective` is a true value at `x`; `status` is None while the run goes on."""
+    """Where a run stands. `objective` is a true value at `x`; `status` is None while the run goes on.
+
+    `x` is the best point that was solved. Of a noisy objective it is the last one that was kept.
+    """
 
     x: Any
     objective: float
@@ -61,6 +65,7 @@ def minimize(
     volume: tuple[Any, float] | None = None,
     constraints: Callable[[Any], Any] | None = None,
     callback: Callable[[Result], object] | None = None,
+    noisy: bool | None = None,
 ) -> Result:
     """Minimize `f`, following the learned flow in place of solves where it pays.
 
@@ -79,14 +84,17 @@ def minimize(
         constraints: for MMA, `constraints(x)` returns a list of `(value, gradient)`. Each value must end at
             or below 0, and is best scaled like `quantity / limit - 1`.
         callback: called on all ranks after each solve with the `Result` so far. True stops the run.
+        noisy: whether `f` is a random sample, as on batches. By default a repeated solve tells, if it matters.
     """
+    if noisy not in (True, False, None):
+        raise InputError(f"noisy must be True, False or None, not {noisy!r:.60}.")
     if max_solves is None and max_epochs is None:
         max_solves = DEFAULT_SOLVES
     limits = Limits(max_solves, max_epochs, tolerance, allowance=ALLOWANCE)
     problem = _adapt(f, x0, bounds)
     if volume is not None or constraints is not None:
         problem = Constrained(problem, volume, constraints)
-    ranks = problem.domain.ranks
+    ranks, problem.is_noisy = problem.domain.ranks, bool(noisy)
     driver = Driver(problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, limits)
 
     def result(status: Status | None) -> Result:
@@ -95,15 +103,26 @@ def minimize(
         x = problem.layout.write(end.x)
         return Result(x, end.objective, len(state.history), state.kept.epoch, status, state.history[:], end.violation)
 
-    with threads.limit_for(ranks.size), closing(driver.run(problem)) as records:
-        for _ in records:
-            if callback is not None and ranks.any(bool(callback(result(driver.status)))):
+    with threads.limit_for(ranks.size), closing(_solves(driver, problem, noisy)) as statuses:
+        for status in statuses:
+            if callback is not None and ranks.any(bool(callback(result(status)))):
                 break
     if driver.failure is not None:
         warnings.warn(f"The run diverged: {driver.failure} {Status.DIVERGED.advice}", RuntimeWarning, 2)
     if driver.status is Status.INFEASIBLE:
         warnings.warn(Status.INFEASIBLE.advice, RuntimeWarning, 2)
     return result(driver.status or Status.STOPPED)
+
+
+def _solves(driver: Driver, problem: Problem, noisy: bool | None) -> Generator[Status | None]:
+    """The status after each solve, be it a step or a repeat."""
+    noise = NoiseTest(driver, problem, is_declared=noisy is not None, is_constrained=isinstance(problem, Constrained))
+    with closing(driver.run(problem)) as records:
+        for _ in records:
+            if noise.is_due:
+                yield None
+                noise.measure()
+            yield driver.status
 
 
 def _adapt(f: Any, x0: Any, bounds: Any) -> Any:

@@ -87,6 +87,19 @@ def _remaining(before: Sample | None, kept: Sample, slopes: Array, sizes: Array,
     return float(steps_left * share_of_a_step)
 
 
+def has_strayed(settled: Sample, best: Sample, scales: Scales, domain: Domain, tolerance: float) -> bool:
+    """Whether the best point lies in another valley than the one where the run has settled.
+
+    In one valley it is near, or is lower by no more than the slope that is left at the settled point explains.
+    """
+    if best is settled:
+        return False
+    distances = np.abs(best.x - settled.x)
+    explained = domain.ranks.dot(2 * np.abs(settled.gradient) + tolerance * scales.slopes, distances)
+    is_far = domain.ranks.any(distances > LOCAL * (np.abs(settled.x) + FLOOR * scales.variable))
+    return is_far and settled.objective - best.objective > explained
+
+
 def limited_accuracy(x: Array, evaluation: Evaluation, recent: list[float], domain: Domain, tolerance: float) -> float:
     """For a minimum that a volume or constraints hold, within finite bounds. `recent` are the last objectives.
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lgf_fem import continuation
-from lgf_fem.convergence import Scales, free_accuracy, limited_accuracy
+from lgf_fem.convergence import Scales, free_accuracy, has_strayed, limited_accuracy
 from lgf_fem.core.domain import Domain
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
@@ -23,7 +23,7 @@ from lgf_fem.flow.auto.drift import Drift
 from lgf_fem.flow.auto.line import Line
 from lgf_fem.flow.auto.secant import Secant
 from lgf_fem.flow.auto.stretch import Stretch
-from lgf_fem.flow.policy import Flow, Situation
+from lgf_fem.flow.policy import Flow, Situation, gain
 from lgf_fem.flow.scheduled import Cycle
 from lgf_fem.optimizers.base import Optimizer
 from lgf_fem.standing import Limits, State, Status
@@ -32,8 +32,6 @@ from lgf_fem.standing import Limits, State, Status
 RECENT = 10
 # The constraints count as out of reach once the violation has changed by less than a share over so many solves.
 STEADY, OUT_OF_REACH = 1e-3, 30
-# A design that has converged gives way to an earlier one that was better by this share.
-STRAYED = 2e-3
 # How models say that they cannot be evaluated at a point. Anything else is a fault in the model's code.
 NUMERICAL_FAILURES = (ArithmeticError, RuntimeError, ValueError, AssertionError)
 
@@ -48,6 +46,8 @@ class Problem:
     stages = 1
     # The solves before the present one; a problem that samples at random seeds itself with it.
     solves = 0
+    # Whether it says of itself that its objective is a random sample, such as that of a batch.
+    is_noisy = False
     # Whether the point is a forecast, which need not be solved at any price.
     is_forecast = False
     # A gradual continuation goes from 0 to 1 over at most `ramp` solves.
@@ -88,6 +88,8 @@ class Driver:
         self.pace = 1 / max(limits.ramp, 1)
         self.forecast: Forecast | None = None
         self.failure: str | None = None
+        # By how much noise may put an objective above the lowest one. It is declared or measured, and never guessed.
+        self.noise = 0.0
         self.began = time.perf_counter()
 
     def forget(self) -> None:
@@ -141,7 +143,8 @@ class Driver:
         if state.best is not None and state.stage == limits.stages - 1:
             accurate = limits.tolerance > 0 and state.accuracy is not None and state.accuracy <= limits.tolerance
             if self.feasible(state.kept) and (accurate or state.kept.sufficient):
-                return Status.CONVERGED
+                strayed = has_strayed(state.kept, self.result, state.scales, self.domain, limits.tolerance)
+                return Status.STRAYED if strayed else Status.CONVERGED
             if limits.tolerance > 0 and state.stuck >= OUT_OF_REACH:
                 return Status.INFEASIBLE
         unmet = not self.feasible(state.best or state.kept)
@@ -160,17 +163,12 @@ class Driver:
 
     @property
     def result(self) -> Sample:
-        """The true sample that the run ends on. It is feasible if any of its stage was."""
-        state = self.state
-        assert state.kept is not None
-        if state.best is None:
-            return state.kept
-        trusted = self.limits.ramp or (self.flow is not None and self.flow.trusts_best(state.memory))
-        if self.status is Status.CONVERGED:
-            # One bad step can throw a design into a worse layout, in which it then settles.
-            strayed = state.kept.objective - state.best.objective > STRAYED * abs(state.best.objective)
-            return state.best if trusted and strayed and self.domain.budget is not None else state.kept
-        return state.best if trusted or not self.feasible(state.kept) else state.kept
+        """The best sample of its stage, and so a feasible one if any was; or the last, if only noise makes it worse."""
+        kept, best = self.state.kept, self.state.best
+        assert kept is not None
+        if best is None or (self.feasible(kept) and 0 < kept.objective - best.objective < self.noise):
+            return kept
+        return best
 
     def ask(self) -> Array:
         """The point to evaluate next: a forecast if the flow has one, or else the plain step."""
@@ -216,6 +214,10 @@ class Driver:
         if sample is not None and kind != "rejected":
             assert isinstance(evaluation, Evaluation)
             self._keep(sample, following, evaluation)
+        elif sample is not None and state.best is not None and state.progress == 1 and self.feasible(sample):
+            # A flow weighs the violation, so it can turn down the best of the feasible points.
+            is_lower = sample.objective < state.best.objective - rounding(sample.objective)
+            state.best = sample if is_lower else state.best
         if kind != "rejected":
             self._continue()
         return record
@@ -223,6 +225,8 @@ class Driver:
     def run(self, problem: Problem) -> Generator[Record]:
         """Solve until there is a status. When the loop ends, or is closed, the problem is at `result`."""
         kept = best = problem.snapshot()
+        if problem.is_noisy:
+            self.noise = np.inf
         try:
             while self.status is None:
                 x = self.ask()
@@ -232,8 +236,10 @@ class Driver:
                 with self.timed("solve"):
                     evaluation = self._evaluate(problem, x)
                 problem.is_forecast = False
+                best_before = self.state.best
                 record = self.tell(evaluation)
                 if record.kind == "rejected":
+                    best = best if self.state.best is best_before else problem.snapshot()
                     problem.restore(kept)
                 else:
                     kept = problem.snapshot()
@@ -242,6 +248,22 @@ class Driver:
         finally:
             at_best = self.state.kept is not None and self.result is not self.state.kept
             problem.restore(best if at_best else kept)
+
+    def repeat_best(self, problem: Problem) -> float:
+        """Solve the best point again, as a counted solve that changes nothing else. Returns its objective, or NaN."""
+        state, snapshot = self.state, problem.snapshot()
+        assert state.best is not None
+        try:
+            with self.timed("solve"):
+                evaluation = self._evaluate(problem, state.best.x)
+        finally:
+            problem.restore(snapshot)
+        objective = np.nan if isinstance(evaluation, str) else evaluation.values[0]
+        number, seconds = len(state.history) + 1, time.perf_counter() - self.began
+        state.history.append(
+            Record(number, state.best.epoch, "repeat", objective, seconds, state.stage, violation=state.best.violation)
+        )
+        return objective
 
     def _retreat(self) -> bool:
         """Halve the plain step that has failed, if the limits allow that."""
@@ -346,7 +368,8 @@ class Driver:
             # Its earlier points may be lighter, but have done less of what it was reopened for.
             return self.feasible(sample) or not self.feasible(best)
         if self.feasible(sample) and self.feasible(best):
-            return sample.objective <= best.objective + rounding(sample.objective)
+            is_as_low = sample.objective <= best.objective + rounding(sample.objective)
+            return is_as_low or gain(best, sample, self.domain.ranks) > 0
         return sample.violation <= best.violation
 
     def _assess(self, sample: Sample, evaluation: Evaluation) -> None:

@@ -20,7 +20,7 @@ from lgf_fem.standing import Status
 
 # Our arguments, by the options that give them.
 _OPTIONS = {"maxiter": "max_solves", "maxfun": "max_solves", "tol": "tolerance"} | {
-    name: name for name in ("optimizer", "flow", "max_solves", "max_epochs", "tolerance", "volume")
+    name: name for name in ("optimizer", "flow", "max_solves", "max_epochs", "tolerance", "volume", "noisy")
 }
 _CODES = {
     Status.CONVERGED: 0,
@@ -28,8 +28,11 @@ _CODES = {
     Status.MAX_EPOCHS: 1,
     Status.DIVERGED: 2,
     Status.INFEASIBLE: 3,
+    Status.STRAYED: 4,
     Status.STOPPED: 99,
 }
+# The code of a run whose finite differences were all zero.
+_FLAT = 5
 
 
 def scipy_method(
@@ -48,7 +51,7 @@ def scipy_method(
     """Give this as the `method` of `scipy.optimize.minimize`.
 
     Its options are `maxiter` or `maxfun` for the solves, `disp`, and these arguments of our `minimize`: `optimizer`,
-    `flow`, `max_solves`, `max_epochs`, `tolerance` and `volume`. With constraints, the default optimizer is MMA.
+    `flow`, `max_solves`, `max_epochs`, `tolerance`, `volume` and `noisy`. With constraints, the default is MMA.
     """
     start, settings = real_numbers(x0, "x0").ravel(), _settings(options)
     limits = _limits(bounds, start)
@@ -80,16 +83,20 @@ def scipy_method(
     assert result.status is not None
     is_known = np.array_equal(result.x, ending[0])
     gradient = ending[1] if is_known else objective(result.x)[1][0]
-    has_risen = not excesses and result.fun > result.history[0].objective
-    message = result.status.advice + " The objective is above that of the start: check jac." * has_risen
+    code, message = _CODES[result.status], result.status.advice
+    # A constant 0 is how SciPy's users ask for any feasible point.
+    if result.success and objective.seems_constant and not (excesses and result.fun == 0):
+        code, message = _FLAT, "No finite difference changed the objective, so its slope is unknown. Give jac."
+    elif not (result.success or excesses) and result.solves > 1 and result.fun >= result.history[0].objective:
+        message += " No solve improved on the start: check jac."
     if disp:
-        print(f"{result.status}: {message}\nobjective {result.fun:.7g} after {result.solves} solves")
+        print(f"{message}\nobjective {result.fun:.7g} after {result.solves} solves")
     return OptimizeResult(
         x=result.x,
         fun=result.fun,
         jac=gradient,
-        success=result.success,
-        status=_CODES[result.status],
+        success=code == 0,
+        status=code,
         message=message,
         nit=result.solves,
         nfev=objective.calls,

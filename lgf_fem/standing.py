@@ -14,6 +14,7 @@ from lgf_fem.optimizers.base import require_range
 
 class Status(StrEnum):
     CONVERGED = "converged"
+    STRAYED = "strayed"
     INFEASIBLE = "infeasible"
     MAX_SOLVES = "max_solves"
     MAX_EPOCHS = "max_epochs"
@@ -24,6 +25,7 @@ class Status(StrEnum):
     def advice(self) -> str:
         return {
             "converged": "The point is feasible, and stationary within the tolerance.",
+            "strayed": "The run settled in a worse place than an earlier point, which is kept. Try a smaller step.",
             "infeasible": "No point met the constraints; the closest is kept. Loosen them, or allow more solves.",
             "max_solves": "The budget of solves is spent; raise max_solves to go further.",
             "max_epochs": "The budget of epochs is spent; raise max_epochs to go further.",

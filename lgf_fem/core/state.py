@@ -10,7 +10,7 @@ from typing import Literal, Protocol
 from lgf_fem.core.ranks import Array, Mask
 
 type Moments = dict[str, Array | float]
-type Kind = Literal["step", "accepted", "rejected"]
+type Kind = Literal["step", "accepted", "rejected", "repeat"]
 # How an optimizer finds its step: along the gradient, with the Hessian, or variable by variable.
 type Family = Literal["gradient", "newton", "design"]
 

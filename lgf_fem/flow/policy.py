@@ -102,6 +102,6 @@ class Flow[Memory](ABC):
         """What still holds at the next stage of continuation."""
         return None
 
-    def trusts_best(self, memory: Memory) -> bool:
-        """Whether the run should end on its lowest objective, and not where the path has got to."""
+    def suspects_noise(self, memory: Memory) -> bool:
+        """Whether the path looks noisy. So does that of a smooth function under steps that are too long."""
         return False

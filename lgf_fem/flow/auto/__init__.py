@@ -65,8 +65,8 @@ class Auto(Flow[Memory]):
     def carried(self, memory: Memory) -> Memory | None:
         return Memory(memory.model.landed()) if isinstance(memory.model, Coast) else None
 
-    def trusts_best(self, memory: Memory) -> bool:
-        return not memory.drift.noisy
+    def suspects_noise(self, memory: Memory) -> bool:
+        return memory.drift.noisy
 
 
 def _model_for(situation: Situation) -> Secant | Line | Stretch | Coast:

@@ -36,6 +36,7 @@ class RitzModel(Model):
         if (settings.batch or 0) > part.cell_count:
             raise InputError(f"problem.batch cannot be more than the mesh's {part.cell_count:,} cells.")
         self.settings, self.part, self.selected = settings, part, {}
+        self.is_noisy = (settings.batch or part.cell_count) < part.cell_count
         forces = [
             at_start(value, part.centres, part, f"problem.body_force[{axis}]")
             for axis, value in enumerate(settings.body_force)

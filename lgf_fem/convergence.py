@@ -92,7 +92,8 @@ def has_strayed(settled: Sample, best: Sample, scales: Scales, domain: Domain, t
 
     In one valley it is near, or is lower by no more than the slope that is left at the settled point explains.
     """
-    if best is settled:
+    # A design under a volume has countless shallow valleys, and the best that it has passed is as good an end.
+    if best is settled or domain.budget is not None:
         return False
     distances = np.abs(best.x - settled.x)
     explained = domain.ranks.dot(2 * np.abs(settled.gradient) + tolerance * scales.slopes, distances)

@@ -132,6 +132,10 @@ class Regions(Selections):
         self._record(key, "facets on the surface", chosen)
         return Region(part, facet, corners[chosen], behind[chosen])
 
+    def whole_facets(self, where: list[Place], key: str) -> Region:
+        """For what holds nodes or sides, such as a support."""
+        return self.surface(where, key)
+
     def anything(self, where: list[Place], key: str) -> Region:
         """What a total is spread over: entities of one dimension that hold all the nodes, or else the nodes."""
         part = self.part

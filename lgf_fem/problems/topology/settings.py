@@ -142,6 +142,9 @@ class Topology(DesignSettings):
     output: Port | None = None
     constraints: list[Constraint] = Field(default_factory=list)
     volume_penalty: Positive | None = None
+    # Guides that no load presses on, but that keep the part from vibrating or buckling out of these planes.
+    held_in_plane: bool = False
+    held_on_symmetry: bool = False
 
     @property
     def cases(self) -> list[str]:

@@ -36,10 +36,12 @@ class Supports:
             else:
                 sliding.append(self._directions(support, key))
                 self.each[index] = sliding[-1].nodes, np.ones(width, dtype=bool)
+        self.guides = self._guides(sliding) if sliding else None
+        # Without the planes of symmetry, which an antisymmetric mode crosses.
+        self.fixed_by_supports = self.fixed.copy()
         for (axis, _), nodes in symmetry_planes(settings, engine):
             if width > 1:
                 self.fixed[nodes, axis] = True
-        self.guides = self._guides(sliding) if sliding else None
         self.springs = self._springs()
         self._require_held()
 

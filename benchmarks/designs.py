@@ -16,7 +16,8 @@ def _mesh(random: np.random.Generator, kind: str) -> dict[str, Any]:
         count = {"large": random.uniform(2.1e5, 3e5), "mirrored": random.uniform(2e4, 4e4), "tetrahedra": 8e3}[kind]
         height = int(np.ceil((count / aspect / depth) ** (1 / 3)))
         cells = [int(np.ceil(aspect * height)), int(np.ceil(depth * height)), height]
-    return {"box": [count / height for count in cells], "cells": cells, "simplices": kind == "tetrahedra"}
+    box = [count / height for count in cells]
+    return {"box": box, "cells": cells, "simplices": kind == "tetrahedra", "order": 1}
 
 
 def _problem(random: np.random.Generator, box: list[float]) -> dict[str, Any]:

@@ -235,7 +235,12 @@ class Part:
 
 
 def load_part(
-    settings: MeshSettings, ranks: Ranks, needs: Callable[[Census], float] | None = None, *, most_order: int = 2
+    settings: MeshSettings,
+    ranks: Ranks,
+    needs: Callable[[Census], float] | None = None,
+    *,
+    most_order: int = 2,
+    review: sources.Review | None = None,
 ) -> Part:
     """`needs` gives the bytes of the problem that is to be solved on the mesh."""
     free = memory.available_to(ranks)
@@ -243,12 +248,14 @@ def load_part(
     def require_room(mesh: Census) -> None:
         needed = needs(mesh) if needs else CELL_BYTES * mesh.cells
         mend = "Use fewer cells, or more memory or machines; solver.method = 'auto' needs the least."
-        mend += " mesh.order = 1 needs far less." * (mesh.order == 2)
+        mend += " mesh.order = 1 needs far less, but can be far too stiff in bending." * (mesh.order == 2)
         memory.require(needed, free, f"a mesh of {mesh.cells:,} cells", mend)
         if mesh.cells < ranks.size:
             raise InputError(f"{mesh.cells} cells cannot be shared by {ranks.size} ranks. Use fewer ranks.")
 
     made: list[Any] = []
-    ranks.on_root(lambda: made.extend(sources.cells_of(settings, most_order, require_room)), slow=settings.is_solid)
+    ranks.on_root(
+        lambda: made.extend(sources.cells_of(settings, most_order, require_room, review)), slow=settings.is_solid
+    )
     grid, room = made or (None, partial(sources.room_of, settings))
     return Part(grid, ranks, room)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry.omissions import Omission, Omitted
 
 # Of sets of nodes: see `fingerprints`.
 type Keys = NDArray[np.uint64]
@@ -69,6 +70,7 @@ class Source:
     # What the user should know about how it was read; and what matters only if the physics is elasticity.
     notes: list[str] = field(default_factory=list)
     elastic_notes: list[str] = field(default_factory=list)
+    omissions: list[Omission] = field(default_factory=list)
     # The order of elements that its cells call for; and what to say if they are solved at first order even so.
     order: int = 1
     first_order_notes: list[str] = field(default_factory=list)
@@ -84,6 +86,9 @@ class Source:
     axes: tuple[int, ...] = ()
     # The file's constant coordinates along the other axes, such as (0, 0, 5) for a plate at z = 5; zero along `axes`.
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def omit(self, name: Omitted, text: str, *, only_in_elasticity: bool = False) -> None:
+        self.omissions.append(Omission(name, text, only_in_elasticity))
 
 
 @dataclass(frozen=True)

@@ -156,7 +156,7 @@ class _Groups:
             # A set of the surface leaves out the edges that cut through the material between two of its nodes.
             if np.isin(group.corners, outer).all() and not _fills_cells(group, spanned[-1]):
                 return np.r_[outer.ravel(), np.flatnonzero(marked)]
-        return np.concatenate([rows.ravel() for rows in spanned])
+        return np.concatenate([np.flatnonzero(marked), *(rows.ravel() for rows in spanned)])
 
 
 def _fills_cells(group: Group, spanned_cells: Indices) -> bool:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from lgf_fem.core.settings import ONE_OR_MORE, Count, File, Positive, Range, Section, Shorthand, Vector, as_list
+from lgf_fem.geometry.omissions import Omitted
 
 # By the ending of a file's name.
 SOLID_FORMATS = {
@@ -111,6 +112,7 @@ class MeshSettings(Section):
     cell_size: Positive | None = None
     order: Annotated[int, Field(ge=1, le=2)] | None = None
     scale: Annotated[float, Field(ge=1e-12, le=1e12)] | None = None
+    ignore: Annotated[list[Omitted], ONE_OR_MORE] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -31,6 +31,9 @@ CUBES = {1: 12_000, 2: 2_500}
 # The least that a voxel and a cube of tetrahedra take, in bytes.
 VOXEL_BYTES, CUBE_BYTES = 500, 20_000
 
+# Sees a mesh file as soon as it is read. It may refuse it, add to its notes, or raise the order that it calls for.
+type Review = Callable[[Grid], None]
+
 
 @lru_cache(maxsize=2)
 def _read_once(checksum: bytes, seconds: float, *arguments: Any) -> Meshed:
@@ -50,11 +53,15 @@ def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False,
     return Meshed(scale * meshed.size, room, scale * meshed.points, meshed.cells, midside)
 
 
-def read_mesh(settings: MeshSettings) -> Grid:
+def read_mesh(settings: MeshSettings, review: Review | None = None) -> Grid:
     from lgf_fem.geometry.readers import read_grid
 
     grid = read_grid(Path(str(settings.file)), [Path(name) for name in settings.tags or []])
-    return grid if settings.scale is None else grid.scaled(settings.scale)
+    grid = grid if settings.scale is None else grid.scaled(settings.scale)
+    if review is not None:
+        with within(settings.file):
+            review(grid)
+    return grid
 
 
 def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = False) -> Room | None:
@@ -107,7 +114,9 @@ class Voxels:
     source: Source
 
 
-def voxels_of(settings: MeshSettings, require_room: Callable[[Lattice, float], None]) -> Voxels | None:
+def voxels_of(
+    settings: MeshSettings, require_room: Callable[[Lattice, float], None], review: Review | None = None
+) -> Voxels | None:
     """None for a flat drawing. `require_room` takes the lattice and about how many of its cells are present."""
     from lgf_fem.geometry.room import voxelising
     from lgf_fem.geometry.room.meshed import mesh_room
@@ -118,8 +127,8 @@ def voxels_of(settings: MeshSettings, require_room: Callable[[Lattice, float], N
         if settings.is_solid:
             room = _solid_room(settings, size)
         else:
-            grid = read_mesh(settings)
-            source = Source(grid.source.files, grid.source.notes, grid.source.elastic_notes)
+            grid = read_mesh(settings, review)
+            source = Source(grid.source.files, grid.source.notes)
             solid = grid.points.shape[1] == 3
             room = replace(mesh_room(grid, curved=True), scale=settings.scale or 1.0) if solid else None
         if room is None:
@@ -207,7 +216,7 @@ def simplex_grid(points: Array, cells: Indices, source: Source, midside: grids.M
 
 
 def cells_of(
-    settings: MeshSettings, most_order: int, require_room: Callable[[Census], None]
+    settings: MeshSettings, most_order: int, require_room: Callable[[Census], None], review: Review | None = None
 ) -> tuple[Grid, Callable[[], Room]]:
     """The grid, with all nodes of its order; and a way to its room."""
     from lgf_fem.geometry.quadratic import elevate
@@ -219,22 +228,13 @@ def cells_of(
         grid = grids.box(settings.box, settings.cells, settings.simplices)
     else:
         with within("mesh.file"):
-            grid, room = _solid_grid(settings, order or 1) if settings.is_solid else (read_mesh(settings), None)
+            grid, room = _solid_grid(settings, order or 1) if settings.is_solid else (read_mesh(settings, review), None)
             if order is None and min(grid.source.order, most_order) == 2:
-                order = _second_order_if_it_fits(grid, require_room)
+                grid.source.chosen["order"] = order = 2
+                grid.source.notes.append("The file's elements call for second order, which is used.")
             require_room(Census.of(grid, order or 1))
     if settings.is_solid and room is None:
         from lgf_fem.geometry.room.meshed import mesh_room
 
         room = mesh_room(replace(grid, midside=None))
     return elevate(grid) if order == 2 else grid, partial(room_of, settings) if room is None else room.without_cells
-
-
-def _second_order_if_it_fits(grid: Grid, require_room: Callable[[Census], None]) -> int:
-    with suppress(InputError):
-        require_room(Census.of(grid, 2))
-        grid.source.chosen["order"] = 2
-        grid.source.notes.append("The file's elements call for second order, which is used. mesh.order = 1 is faster.")
-        return 2
-    grid.source.notes.append("Second-order elements would not fit in memory, so first-order ones are used.")
-    return 1

@@ -1,4 +1,4 @@
-"""Which engine solves a study. Nothing above this module tells voxels from other meshes."""
+"""Which engine solves a study, and at which order. Nothing above this module tells voxels from other meshes."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,8 +11,10 @@ from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.engine import Engine
+from lgf_fem.geometry.grid import Grid
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.problems import locking, mesh_file
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.footprint import footprint, voxel_footprint
 from lgf_fem.problems.topology.settings import Topology
@@ -36,32 +38,75 @@ def load_mesh(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettin
         most_order = mesh.order or 1
     if (mesh.order or 1) > most_order:
         raise InputError("mesh.order: second order is for topology, heat and wave studies. Leave it out.")
-    obstacle, notes = _obstacle_to_voxels(mesh, problem, solver, ranks), []
+    locks, notes = _why_first_order_locks(mesh, problem), list[str]()
+    if locks and mesh.order is None and mesh.voxel_size:
+        raise InputError(
+            f"mesh.voxel_size: voxels would lock, since {locks}. Leave it out for second order, or accept that with "
+            "mesh.order = 1."
+        )
+    may_be_voxels = not locks or mesh.order is not None or solver.method == "voxel"
+    if may_be_voxels and (voxels := _on_voxels(mesh, problem, solver, ranks, notes)) is not None:
+        voxels.note(*[locking.warning(locks)] * bool(locks))
+        return voxels
+    if mesh.is_solid and mesh_file.is_elastic(problem):
+        locks = locking.SIMPLICES
+    raised = {"order": 2} if locks and mesh.order is None else {}
+    from lgf_fem.fem.part import load_part
+
+    needs, review = partial(footprint, problem, solver), partial(_review_cells, mesh, problem)
+    try:
+        part = load_part(mesh.model_copy(update=raised), ranks, needs, most_order=most_order, review=review)
+    except InputError as error:
+        raise InputError(" ".join([str(error), *notes])) from None
+    part.source.chosen |= raised
+    if locks and mesh.order != 2:
+        notes.append(f"Second order is used, since {locks}." if raised else locking.warning(locks))
+    part.note(*notes)
+    return part
+
+
+def _why_first_order_locks(mesh: MeshSettings, problem: ProblemSettings) -> str:
+    """As far as the study alone shows it. A mesh file's own cells are judged once it is read."""
+    if not isinstance(problem, Topology) or problem.is_thermal:
+        return ""
+    if mesh.box is not None:
+        return locking.of_box(mesh, problem)
+    return locking.of_material(problem.material, 3) if mesh.is_solid or mesh.voxel_size else ""
+
+
+def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: Grid) -> None:
+    source = grid.source
+    mesh_file.review(mesh, problem, source)
+    if not isinstance(problem, Topology) or problem.is_thermal or mesh.order == 2:
+        return
+    if locks := locking.of_grid(grid, mesh_file.with_section(problem, source).material):
+        source.order = 2
+    if mesh.order == 1:
+        source.notes += source.first_order_elastic_notes or [locking.warning(locks)] * bool(locks)
+
+
+def _on_voxels(
+    mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks, notes: list[str]
+) -> VoxelPart | None:
+    """None if the study is for the assembled engine."""
+    obstacle = _obstacle_to_voxels(mesh, problem, solver, ranks)
     if solver.method == "voxel" and obstacle:
         raise InputError(f"solver.method: 'voxel' {obstacle}. Leave method out.")
     if mesh.voxel_size and obstacle:
         raise InputError(f"mesh.voxel_size: the voxel engine {obstacle}. For tetrahedra, give cell_size in its place.")
-    if not obstacle:
-        assert isinstance(problem, Topology)
-        if mesh.cells is not None:
-            with within("mesh.cells"):
-                _require_room(problem, mesh.cells, None, memory.available_to(ranks), ranks.size)
-        if (failure := _compile_kernels(problem, ranks)) is None:
-            if (voxels := _voxels(mesh, problem, ranks)) is not None:
-                return voxels
-        elif mesh.voxel_size:
-            raise InputError(f"mesh.voxel_size: the kernels cannot be compiled ({failure}). {_COMPILER}")
-        else:
-            slower = "so the assembled solver is used, which is far slower and larger"
-            notes.append(Doubt(f"The voxel kernels cannot be compiled ({failure}), {slower}. {_COMPILER}"))
-    from lgf_fem.fem.part import load_part
-
-    try:
-        part = load_part(mesh, ranks, partial(footprint, problem, solver), most_order=most_order)
-    except InputError as error:
-        raise InputError(" ".join([str(error), *notes])) from None
-    part.note(*notes)
-    return part
+    if obstacle:
+        return None
+    assert isinstance(problem, Topology)
+    if mesh.cells is not None:
+        with within("mesh.cells"):
+            _require_room(problem, mesh.cells, None, memory.available_to(ranks), ranks.size)
+    if (failure := _compile_kernels(problem, ranks)) is None:
+        return _voxels(mesh, problem, ranks)
+    if mesh.voxel_size:
+        raise InputError(f"mesh.voxel_size: the kernels cannot be compiled ({failure}). {_COMPILER}")
+    slower = "so the assembled solver is used, which is far slower and larger"
+    notes.append(Doubt(f"The voxel kernels cannot be compiled ({failure}), {slower}. {_COMPILER}"))
+    return None
 
 
 def _require_room(problem: Topology, counts: Sequence[int], present: float | None, free: float, ranks: int) -> None:
@@ -84,7 +129,10 @@ def _voxels(mesh: MeshSettings, problem: Topology, ranks: Ranks) -> VoxelPart | 
     def require_room(lattice: Lattice, present: float) -> None:
         _require_room(problem, lattice.counts, present, free, ranks.size)
 
-    voxels = ranks.on_root(lambda: voxels_of(mesh, require_room), slow=True)
+    def review(grid: Grid) -> None:
+        mesh_file.review(mesh, problem, grid.source)
+
+    voxels = ranks.on_root(lambda: voxels_of(mesh, require_room, review), slow=True)
     if voxels is None and mesh.voxel_size:
         raise InputError("mesh.voxel_size: voxels need a 3D part, and this one is flat. Leave it out.")
     if voxels is None:

@@ -20,6 +20,7 @@ _FREE = (
     "optimizer.max_solves",
     "optimizer.max_epochs",
     "optimizer.tolerance",
+    "mesh.ignore",
     "solver.",
     "output.",
     "problem.start",

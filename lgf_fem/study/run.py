@@ -17,6 +17,7 @@ from lgf_fem.driver import Driver
 from lgf_fem.flow.path import ReducedPath
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import ALLOWANCE, Model
+from lgf_fem.problems.mesh_file import with_section
 from lgf_fem.results import checkpoint, stored
 from lgf_fem.standing import Limits
 from lgf_fem.study import identity
@@ -63,7 +64,7 @@ def build_model(study: Study, ranks: Ranks) -> Model:
     if study.problem.needs_torch:
         require_torch(f"problem.kind: {study.problem.kind!r}")
     part = load_mesh(study.mesh, study.problem, study.solver, ranks)
-    return resolve_name(KINDS[study.problem.kind][1])(study.problem, part, study.solver)
+    return resolve_name(KINDS[study.problem.kind][1])(with_section(study.problem, part.source), part, study.solver)
 
 
 def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
@@ -129,6 +130,7 @@ def _solve(
             study = identity.with_cells_of(study, saved.identity)
         model = build(study.model_copy(update={"problem": study.problem.resumed()}) if saved else study, ranks)
         study = study.model_copy(update={"mesh": study.mesh.model_copy(update=model.part.source.chosen)})
+        study = study.model_copy(update={"problem": with_section(study.problem, model.part.source)})
         side_files = model.part.source.files
         ranks.on_root(lambda: folder.require_inputs_safe(side_files))
         origin = ranks.on_root(lambda: identity.provenance(study, side_files))

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.io import netcdf_file
 from scipy.spatial import ConvexHull
 
-from lgf_fem.core.errors import Doubt
 from lgf_fem.geometry.grid import box, reorder
 from lgf_fem.geometry.readers.content import Block, Content
 
@@ -124,11 +123,9 @@ def group(grid, key, dimension):
 
 
 def doubts(grid):
-    return " ".join(
-        note
-        for note in grid.source.notes + grid.source.elastic_notes + grid.source.first_order_elastic_notes
-        if isinstance(note, Doubt)
-    )
+    """What a file has that is not modelled, each with its name; and what is lost at first order."""
+    omitted = [f"{one.text} ({one.name})" for one in grid.source.omissions]
+    return " ".join(omitted + grid.source.first_order_elastic_notes)
 
 
 def write_exodus(path, points, blocks, sides=(), nodes=(), hdf=False, title="a mesh", **arrays):

@@ -69,13 +69,16 @@ def test_a_node_set_an_element_set_and_a_surface_of_one_name(tmp_path):
     assert solve(tmp_path, text, problem__solid="TIP") == exactly(4)
 
 
-def test_a_tie_is_named(tmp_path):
+def test_a_tie_is_refused_until_it_is_accepted(tmp_path):
     right = Bar((4, 2, 2), origin=[20, 0, 0], first=101)
     text = HALF.mesh() + right.mesh() + f"*NSET, NSET=ENDS\n{listing(HALF.at(0) + right.at(40))}" + HALF.nset("MID", 20)
     text += "*SURFACE, NAME=L\n4, S4\n*SURFACE, NAME=R\n101, S6\n*Tie, name=GLUE\nR, L\n"
-    assert "*TIE is not applied" in solve(tmp_path, text, "ENDS", "MID")[1]
+    with pytest.raises(InputError, match=r'\*TIE is not applied.*cracked.*: ignore = \["ties"\]$'):
+        solve(tmp_path, text, "ENDS", "MID")
+    compliance, warnings = solve(tmp_path, text, "ENDS", "MID", mesh__ignore=["ties"])
+    assert compliance == pytest.approx(2, rel=1e-4) and "*TIE is not applied" in warnings
     with pytest.raises(InputError, match=r"\*TIE"):
-        solve(tmp_path, text, {"x": 0.0}, {"x": 40.0})
+        solve(tmp_path, text, {"x": 0.0}, {"x": 40.0}, mesh__ignore=["ties"])
 
 
 def test_a_reference_node_is_a_group_without_rows(tmp_path):
@@ -83,8 +86,8 @@ def test_a_reference_node_is_a_group_without_rows(tmp_path):
     grid = read(tmp_path, text)
     assert centres(grid, "REF") == []
     assert "*RIGID BODY" in doubts(grid)
-    with pytest.raises(InputError):
-        solve(tmp_path, text, loaded="REF")
+    with pytest.raises(InputError, match="reference node"):
+        solve(tmp_path, text, loaded="REF", mesh__ignore="couplings")
 
 
 def test_plane_strain_is_followed_or_warned_of(tmp_path):
@@ -104,10 +107,7 @@ def test_plane_strain_is_followed_or_warned_of(tmp_path):
 def test_a_flat_shell_in_another_plane_is_a_sheet(tmp_path):
     upright = STRIP.nodes(np.insert(STRIP.points, 1, 0, axis=1))
     text = STRIP.deck("S4").replace(STRIP.nodes(), upright) + "*SHELL SECTION, ELSET=ALL, MATERIAL=M\n2.5, 5\n"
-    compliance, warnings = solve(tmp_path, text)
-    assert compliance == pytest.approx(40, rel=1e-4)
-    assert "16 shell elements (S4) are solved as a plane stress" in warnings
-    assert "2.5 thick" in warnings
+    assert solve(tmp_path, text) == exactly(40 / 2.5)
 
 
 def test_a_thin_plate_of_incompatible_bricks_locks_only_at_first_order(tmp_path):

@@ -60,7 +60,7 @@ def test_coordinate_systems(tmp_path):
     ("cards", "words"),
     [
         ("GRID,50,,3.,0.,0.\nRBE2,9,50,123456,9,10,11,12", "1 RBE2"),
-        ("CQUAD4,7,3,9,10,11,12\nPSHELL,3,1,.1", "shells and beams (CQUAD4)"),
+        ("CQUAD4,7,3,9,10,11,12\nPSHELL,3,1,.1", "shells (1 CQUAD4)"),
         ("CBAR,7,3,1,12,0.,1.,0.", "1 line elements are not edges"),
         ("BGSET,1,2,3", "BGSET"),
         ("CELAS2,7,100.,1,1", "CELAS2"),

@@ -43,7 +43,7 @@ def test_gmsh_and_abaqus_files(shared_path, shape, name, options):
     half = "right half" if name.endswith("msh") else "right_half"
     built = pull(shared_path / name, SHAPES[shape][0], "end", problem__solid=half)
     assert np.array_equal(built.layout.solid, built.part.centres[:, 0] > 1)
-    assert built.part.order == options.get("order", 1)
+    assert built.part.order == (2 if shape in ("triangle", "tetrahedron") else options.get("order", 1))
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -71,7 +71,6 @@ def test_conversion_keeps_volume_conformity_and_groups(seed, dimension, wobble):
     assert size(grid, np.array(surface), dimension - 1) == pytest.approx({2: 6, 3: 10}[dimension])
     assert {tuple(row) for row in np.sort(grid.groups[-1].corners).tolist()} <= set(surface)
     assert not any(isinstance(note, Doubt) for note in grid.source.notes)
-    assert "stiffer in bending" in grid.source.first_order_elastic_notes[0]
 
 
 def test_warped_bricks_are_cut_round_a_new_node_where_they_must():

@@ -41,7 +41,7 @@ def test_a_bar_in_tension(method, simplices, load):
     """F^2 L / (E A), on a box of odd cell counts."""
     built = model(
         "block",
-        mesh={"box": [2.0, 1.0, 1.0], "cells": [11, 7, 5], "simplices": simplices},
+        mesh={"box": [2.0, 1.0, 1.0], "cells": [11, 7, 5], "simplices": simplices, "order": 1},
         problem__supports=[],
         problem__symmetry=[{"x": 0.0}, {"y": 0.0}, {"z": 0.0}],
         problem__loads=[{"where": {"x": 2.0}} | load],

@@ -57,7 +57,7 @@ def test_a_run_stopped_on_a_coarse_grid_has_results_and_resumes_there(tmp_path):
 
 @pytest.mark.parallel
 def test_a_linear_field_is_lifted_exactly_from_voxels_to_tetrahedra():
-    changes = {"mesh__cells": [24, 12, 12], "mesh__simplices": True, "problem__filter_radius": 0.2}
+    changes = {"mesh__cells": [24, 12, 12], "mesh__simplices": True, "mesh__order": 1, "problem__filter_radius": 0.2}
     fine = model("block", **changes)
     coarse, slopes = fine.coarsened(study("block", **changes).mesh, 1), [0.1, 0.2, 0.3]
     assert 0.12 < coarse.part.cell_count / fine.part.cell_count < 0.14 and coarse.part.lattice is not None

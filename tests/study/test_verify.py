@@ -187,6 +187,7 @@ def test_a_design_on_tetrahedra_and_its_stl_as_another_part(tmp_path):
     loads = [{"where": {"x": 2.0, "z": [0.0, 0.25]}, "force": [0.0, 0.0, -1.0]}]
     changes = {
         "mesh__cells": [16, 4, 8],
+        "mesh__order": 1,
         "mesh__simplices": True,
         "problem__filter_radius": 0.2,
         "problem__projection": True,

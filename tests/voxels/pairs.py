@@ -8,7 +8,8 @@ from tests.support import WORLD, model
 
 def both(name="block", tolerance=1e-10, assembled="direct", **changes):
     voxels, other = (
-        model(name, solver={"method": one, "tolerance": tolerance}, **changes) for one in ("voxel", assembled)
+        model(name, solver={"method": one, "tolerance": tolerance}, **changes, mesh__order=1)
+        for one in ("voxel", assembled)
     )
     assert voxels.part.lattice and not other.part.lattice
     return voxels, other

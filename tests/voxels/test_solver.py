@@ -62,7 +62,7 @@ def test_the_default_tolerance_holds_for_the_true_error():
 def test_the_default_tolerance_holds_for_a_leaf_beyond_a_slit(simplices):
     """On both engines the coarse levels glue the leaf to the beam, and do not see its error."""
     loads = [{"where": {"x": 96.0, "z": z}, "force": [0.0, 0.0, force]} for z, force in ((0.0, 1.0), (8.0, 1e-4))]
-    mesh = {"box": [96.0, 6.0, 8.0], "cells": [96, 6, 8], "simplices": simplices}
+    mesh = {"box": [96.0, 6.0, 8.0], "cells": [96, 6, 8], "simplices": simplices, "order": 1}
     changes = {"mesh": mesh, "problem__void": {"x": [4.0, 96.0], "z": [6.0, 7.0]}, "problem__loads": loads}
     found = [model("block", solver__method=one, problem__filter_radius=0.0, **changes) for one in ("auto", "direct")]
     for leaf in (1.0, 0.8):
@@ -112,10 +112,11 @@ def test_no_compiler_at_all_gets_a_message(tmp_path, monkeypatch):
 
 def test_a_needle_goes_on_in_double_precision():
     """Timoshenko's beam, less the stiffening of two cubic cells across."""
-    changes = {"mesh": {"box": [4000.0, 1.0, 1.0], "cells": [8000, 2, 2]}, "problem__material": {"poisson": 0.0}}
+    mesh = {"box": [4000.0, 1.0, 1.0], "cells": [8000, 2, 2], "order": 1}
+    changes = {"mesh": mesh, "problem__material": {"poisson": 0.0}}
     built = model("block", problem__loads=[{"where": {"x": 4000.0}, "force": [0.0, 0.0, 1.0]}], **changes)
     assert built.evaluate(np.ones(len(built.ids))).objective == pytest.approx(4 * 4000**3 / (1 + 1 / 8), rel=5e-3)
-    assert "double" in built.part.notes[0]
+    assert "double" in built.part.notes[-1]
 
 
 @pytest.mark.parallel

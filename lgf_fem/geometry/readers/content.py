@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.grid import SHAPES, Group, Source
+from lgf_fem.geometry.omissions import Omitted
 
 # An integer array with more values than this numbers the cells; it does not group them.
 MAX_LABELS = 1000
@@ -126,6 +127,13 @@ class Numbering:
             block = self.blocks[index]
             pieces.append(Group(name, tag, block.dimension, block.corners[places[some] - self._starts[index]]))
         return pieces
+
+
+def omit_structural(elements: list[tuple[str, Block]], source: Source) -> None:
+    """Shells and beams beside the cells, each with the name of its type."""
+    for kind, block in elements:
+        name: Omitted = "shells" if block.dimension == 2 else "beams"
+        source.omit(name, f"The file's {name} ({len(block.nodes):,} {kind}) serve only as groups; they carry nothing.")
 
 
 def join(pieces: list[Content]) -> Content:

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.io import netcdf_file
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.grid import Group, fingerprints
 from lgf_fem.geometry.readers import hdf
-from lgf_fem.geometry.readers.content import Block, Content, Numbering, by_value, whole
+from lgf_fem.geometry.readers.content import Block, Content, Numbering, by_value, omit_structural, whole
 from lgf_fem.geometry.readers.faces import FACETS
 from lgf_fem.geometry.readers.files import Files
 
@@ -100,13 +100,10 @@ def _content(file: _Variables) -> Content:
     for index in file.numbered("elem_els"):
         content.groups += numbering.groups(*file.label("els", index, "elemset"), whole(file.values(f"elem_els{index}")))
     _add_side_sets(file, kinds, content)
-    lower = [kind for kind, block in zip(kinds, content.blocks, strict=True) if block.dimension < content.dimension]
     # meshio's types stand only for shapes.
-    structural = [] if "meshio" in hdf.text(file.title) else [kind for kind in lower if kind.startswith(_STRUCTURAL)]
-    if structural:
-        content.source.notes.append(
-            Doubt(f"The mesh's {', '.join(sorted(set(structural)))} elements serve only as groups; they carry nothing.")
-        )
+    if "meshio" not in hdf.text(file.title):
+        lower = [one for one in zip(kinds, content.blocks, strict=True) if one[1].dimension < content.dimension]
+        omit_structural([(kind, block) for kind, block in lower if kind.startswith(_STRUCTURAL)], content.source)
     return content
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Indices
-from lgf_fem.geometry.grid import SHAPES, Group, Midside, fingerprints
+from lgf_fem.geometry.grid import SHAPES, Group, Keys, Midside, fingerprints
+from lgf_fem.geometry.omissions import Omitted
 from lgf_fem.geometry.readers.content import Content, find
 from lgf_fem.geometry.readers.convert import halves
-from lgf_fem.geometry.readers.faces import Entities, repeats_a_node
+from lgf_fem.geometry.readers.faces import FACETS, Entities, repeats_a_node
 from lgf_fem.geometry.readers.validity import Cells
 
 
@@ -55,12 +55,25 @@ class Carrier:
             group = Group(name, tag, dimension, self._with_centres(rows) if dimension is None else rows, int(strays))
             if dimension is None and midside is not None:
                 group = replace(group, midside=midside.keys[np.isin(midside_numbers, np.concatenate(others[key]))])
+                group = self._with_loaded_faces(group)
+            if dimension == 0 and strays and len(rows):
+                text = f"{strays:,} points of the group {group} are not embedded in the mesh, and are left out."
+                self.content.source.omit("points", text)
             groups.append(group)
         return groups
 
-    def doubts(self) -> list[str]:
-        """On lines and faces that are no edges or faces of the cells, such as beams, fins or a stray surface."""
-        loose: dict[str, list[NDArray[np.uint64]]] = defaultdict(list)
+    def _with_loaded_faces(self, group: Group) -> Group:
+        """An even load on a six-node face is all on its midside nodes. So a set of only those means the face."""
+        if len(group.corners) or not len(group.midside) or self.cells.shape != "tetrahedron":
+            return group
+        faces = self.cells.corners[:, FACETS["tetrahedron"]].reshape(-1, 3)
+        for edge in FACETS["triangle"]:
+            faces = faces[np.isin(fingerprints(faces[:, edge]), group.midside)]
+        return replace(group, corners=np.unique(faces)[:, None])
+
+    def omit_loose(self) -> None:
+        """Lines and faces that are no edges or faces of the cells, such as beams, fins or a stray surface."""
+        loose: dict[str, list[Keys]] = defaultdict(list)
         for block in self.lower:
             rows, found = find(self.used, block.corners)
             attached = self.entities.holds(rows)
@@ -68,20 +81,17 @@ class Carrier:
                 attached = self._are_faces(halves(rows)) | self._are_faces(halves(rows, other_way=True))
             if not (attached := attached & found.all(axis=1)).all():
                 loose["line" if block.dimension == 1 else "surface"].append(fingerprints(block.corners[~attached]))
-        if not loose:
-            return []
-        keys = {kind: np.unique(np.concatenate(pieces)) for kind, pieces in loose.items()}
-        counts = " and ".join(f"{len(some):,} {kind} elements" for kind, some in keys.items())
-        every = np.concatenate(list(keys.values()))
         lower = [group for group in self.content.groups if 0 < (group.dimension or 0) < self.dimension]
-        named = list(dict.fromkeys(str(group) for group in lower if np.isin(fingerprints(group.corners), every).any()))
-        where = f" They are in the groups {', '.join(named[:5])}{', ...' * (len(named) > 5)}." if named else ""
-        return [
-            Doubt(
-                f"{counts} are not edges or faces of the cells, so they carry nothing and are left out.{where} "
-                "Beams and shells are not solved; mesh them as part of the body, or delete them."
+        for kind, pieces in loose.items():
+            keys = np.unique(np.concatenate(pieces))
+            named = list(dict.fromkeys(str(one) for one in lower if np.isin(fingerprints(one.corners), keys).any()))
+            where = f" They are in the groups {', '.join(named[:5])}{', ...' * (len(named) > 5)}." if named else ""
+            name: Omitted = "beams" if kind == "line" else "shells"
+            self.content.source.omit(
+                name,
+                f"{len(keys):,} {kind} elements are not edges or faces of the cells, so they carry nothing and are "
+                f"left out.{where} Mesh them as part of the body, or delete them.",
             )
-        ]
 
     def _on_grid(self, rows: Indices) -> Indices:
         places, found = find(self.used, rows)

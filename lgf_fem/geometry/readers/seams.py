@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.readers.faces import FACETS
 from lgf_fem.geometry.readers.plane import spell
@@ -15,8 +15,8 @@ NARROW = 1e-4
 CANDIDATES = 8
 
 
-def check_seams(cells: Cells, layout: Layout) -> list[str]:
-    """Refuse a body that runs through itself, and return a doubt on any other seam."""
+def check_seams(cells: Cells, layout: Layout) -> None:
+    """Refuse a body that runs through itself, and note any other seam as an omission."""
     behind, side = np.nonzero(layout.exposed)
     facets = cells.corners[behind[:, None], np.array(FACETS[cells.shape])[side]]
     finder = _Finder(cells, layout.signs)
@@ -41,22 +41,19 @@ def check_seams(cells: Cells, layout: Layout) -> list[str]:
     gaps = KDTree(spots).query(spots, k=[2])[0][:, 0]
     doubled = np.where(copies > 1, 0.0, gaps)[spot_of] <= NARROW * sizes[nodes]
     if doubled.any():
-        return [
-            Doubt(
-                f"{doubled.sum():,} nodes coincide with others, the first at "
-                f"{spell(surface[doubled.argmax()], cells.source)}. The mesh is cracked there: no force or heat "
-                "passes. Unless that is meant, merge duplicate nodes (in Gmsh, with Coherence or BooleanFragments)."
-            )
-        ]
-    if covered.any():
-        return [
-            Doubt(
-                f"Cells touch or overlap without sharing a face in {covered.sum():,} places, the first near "
-                f"{spell(middles[covered.argmax()], cells.source)}. They are not joined there, and hanging nodes "
-                "are not tied. Mesh the parts together, so that their nodes match."
-            )
-        ]
-    return []
+        cells.source.omit(
+            "seams",
+            f"{doubled.sum():,} nodes coincide with others, the first at "
+            f"{spell(surface[doubled.argmax()], cells.source)}. The mesh is cracked there: no force or heat "
+            "passes. Unless that is meant, merge duplicate nodes (in Gmsh, with Coherence or BooleanFragments).",
+        )
+    elif covered.any():
+        cells.source.omit(
+            "seams",
+            f"Cells touch or overlap without sharing a face in {covered.sum():,} places, the first near "
+            f"{spell(middles[covered.argmax()], cells.source)}. They are not joined there, and hanging nodes "
+            "are not tied. Mesh the parts together, so that their nodes match.",
+        )
 
 
 class _Finder:

@@ -53,7 +53,8 @@ def tidy(content: Content) -> Grid:
     if bodies is not None:
         source.notes.append(f"The mesh is {bodies.max() + 1} bodies that share no face.")
     carrier = Carrier(content, used, cells, origins, centred)
-    source.notes += check_seams(cells, layout) + carrier.doubts()
+    check_seams(cells, layout)
+    carrier.omit_loose()
     groups = carrier.groups(midside, midside_numbers)
     return Grid(cells.shape, cells.points, reorder(cells.shape, cells.corners), groups, bodies, source, midside)
 
@@ -118,11 +119,4 @@ def _to_simplices(
     cells = Cells(shape, points, np.concatenate(simplices), np.concatenate(numbers), source)
     name = _PLURALS.get(shape, f"{shape}s")
     source.notes.append(f"The mesh's {' and '.join(counts)} were converted to {len(cells.corners):,} {name}.")
-    if len(cells.corners) > sum(len(block.nodes) for block in blocks):
-        source.first_order_elastic_notes.append(
-            Doubt(
-                f"The mesh was converted to {name}, which are stiffer in bending than the cells that they were cut "
-                "from. Where a wall that bends is under four cells thick, refine it, or use mesh.order = 2."
-            )
-        )
     return cells, np.concatenate(origins), centred

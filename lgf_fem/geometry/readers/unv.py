@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.core.text import decode
 from lgf_fem.geometry.readers.content import Block, Content, Numbering, find
@@ -44,9 +44,7 @@ def parse(data: bytes, path: Path) -> Content:
     content = Content(points, heads[:, 0])
     local = {label for body in datasets[2420] for label in _local_systems(body)}
     if np.isin(heads[:, 1], list(local)).any():
-        content.source.notes.append(
-            Doubt("Some nodes name a local coordinate system, but all are read as global. Check the mesh's shape.")
-        )
+        content.source.omit("positions", "Some nodes name a local coordinate system, but all are read as global.")
     _elements(Numbers("\n".join(datasets[2412]).encode(), None).rest("i8").tolist(), content)
     _add_groups(datasets, content)
     return content
@@ -115,7 +113,7 @@ def _elements(values: list[int], content: Content) -> None:
             content.source.plane = "strain"
     if left_out:
         kinds = ", ".join(map(str, sorted(left_out)))
-        content.source.notes.append(Doubt(f"Rigid elements, springs and masses (descriptors {kinds}) are left out."))
+        content.source.omit("elements", f"Rigid elements, springs and masses (descriptors {kinds}) are left out.")
 
 
 def _groups(lines: list[str], width: int) -> Iterator[tuple[str | None, int, Indices]]:

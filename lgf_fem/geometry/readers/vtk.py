@@ -14,7 +14,7 @@ from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.errors import InputError, within
 from lgf_fem.geometry.readers import isolation
 from lgf_fem.geometry.readers.content import Block, Content, join
 from lgf_fem.geometry.readers.files import Files
@@ -42,9 +42,8 @@ def parse(data: bytes, path: Path) -> Content:
     contents = [_content(piece, skip, in_pieces=len(pieces) > 1) for piece in pieces]
     content = contents[0] if len(contents) == 1 else join(contents)
     if len(pieces) == 1 and (_arrays(pieces[0].GetCellData()).get("vtkGhostType", np.zeros(0, int)) & GHOST).any():
-        content.source.notes.append(
-            Doubt("The mesh file has ghost cells, so it may be only one rank's piece. Give the .pvtu or .pvd file.")
-        )
+        text = "The mesh file has ghost cells, so it may be only one rank's piece. Give the .pvtu or .pvd file."
+        content.source.omit("truncation", text)
     content.source.files = list(files.found)
     return content
 

@@ -32,9 +32,9 @@ def coarser(mesh: MeshSettings, settings: Topology, part: Mesh, level: int) -> t
     if mesh.box is not None and mesh.cells is not None:
         spacing = extents / mesh.cells
         counts = np.ceil(extents / (side * spacing / spacing.prod() ** (1 / dimension)) - 1e-6).astype(int)
-        grid = MeshSettings(box=mesh.box, cells=counts.tolist())
+        grid = MeshSettings(box=mesh.box, cells=counts.tolist(), order=1)
     elif dimension == 3:
-        counts, grid = extents / side, mesh.model_copy(update={"voxel_size": side, "cell_size": None, "order": None})
+        counts, grid = extents / side, mesh.model_copy(update={"voxel_size": side, "cell_size": None, "order": 1})
     else:
         return None
     if counts.min() < LEAST_ACROSS:

@@ -1,6 +1,7 @@
 """Sorts a deck's cards into its parts, its instances and its assembly."""
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
+from lgf_fem.geometry.grid import Source
 from lgf_fem.geometry.readers.abaqus import keywords, tables
 from lgf_fem.geometry.readers.abaqus.budget import Budget
 from lgf_fem.geometry.readers.abaqus.cards import Card
@@ -17,7 +18,7 @@ _PIECE_WORK = 50
 
 
 class Deck:
-    def __init__(self, cards: list[Card], budget: Budget, notes: list[str]) -> None:
+    def __init__(self, cards: list[Card], budget: Budget, source: Source) -> None:
         # The assembly is first. What is outside all parts belongs to it.
         self.instances = [Instance("", Scope())]
         self.assembly_name = ""
@@ -35,7 +36,7 @@ class Deck:
         if self._open:
             card = self._open[-1]
             raise InputError(f"the file is cut off: {card.title} at {card.place} has no *END {card.keyword}.")
-        self._settle_unplaced(notes)
+        self._settle_unplaced(source)
 
     def _read(self, card: Card) -> None:
         keyword, scope = card.keyword, self._scope
@@ -95,7 +96,7 @@ class Deck:
         self._budget.work(_PIECE_WORK * pieces, card)
         self.instances.append(Instance(name, scope, placement(card)))
 
-    def _settle_unplaced(self, notes: list[str]) -> None:
+    def _settle_unplaced(self, source: Source) -> None:
         """Parts without an instance are no part of the model, unless the deck has nothing else."""
         placed = set(self._part_of_instance.values())
         unplaced = [part for key, part in self._parts.items() if key not in placed and part.scope.elements]
@@ -103,6 +104,6 @@ class Deck:
         if not placed and not self.instances[0].scope.elements:
             self.instances += unplaced
             if len(unplaced) > 1:
-                notes.append(Doubt(f"The deck has no *INSTANCE, so its parts lie where they were drawn: {names}."))
+                source.omit("positions", f"The deck has no *INSTANCE, so its parts lie where they were drawn: {names}.")
         elif unplaced:
-            notes.append(f"The deck's parts without an *INSTANCE are left out: {names}.")
+            source.notes.append(f"The deck's parts without an *INSTANCE are left out: {names}.")

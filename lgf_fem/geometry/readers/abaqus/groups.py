@@ -5,9 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Indices
-from lgf_fem.geometry.grid import Group
+from lgf_fem.geometry.grid import Group, Source
 from lgf_fem.geometry.readers.abaqus.faces import uncollapse
 from lgf_fem.geometry.readers.abaqus.sets import Named, Place, Sets
 from lgf_fem.geometry.readers.abaqus.surfaces import Surfaces
@@ -17,7 +16,7 @@ from lgf_fem.geometry.readers.abaqus.wording import some
 _COPIES = 3
 
 
-def groups(sets: Sets, surfaces: Surfaces, notes: list[str]) -> list[Group]:
+def groups(sets: Sets, surfaces: Surfaces, source: Source) -> list[Group]:
     found: list[Group] = []
     empty: dict[str, str] = {}
     # Messages list only the first groups, so those that a preprocessor made for itself come last.
@@ -33,7 +32,8 @@ def groups(sets: Sets, surfaces: Surfaces, notes: list[str]) -> list[Group]:
     filled = {str(group.name).casefold() for group in found}
     found += [Group(name, None, None, np.zeros((0, 1), np.int64)) for key, name in empty.items() if key not in filled]
     if sets.incomplete:
-        notes.append(Doubt(f"Numbers that the deck does not define are left out of its sets {some(sets.incomplete)}."))
+        listed = some(sets.incomplete)
+        source.omit("numbering", f"Numbers that the deck does not define are left out of its sets {listed}.")
     return found
 
 

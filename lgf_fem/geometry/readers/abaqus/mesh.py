@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.geometry.grid import Source
 from lgf_fem.geometry.readers.abaqus.budget import Budget
 from lgf_fem.geometry.readers.abaqus.elements import ElementType
 from lgf_fem.geometry.readers.abaqus.faces import uncollapse
@@ -122,7 +123,7 @@ class Mesh:
         return blocks
 
 
-def assemble(instances: list[Instance], budget: Budget, notes: list[str]) -> Mesh:
+def assemble(instances: list[Instance], budget: Budget, source: Source) -> Mesh:
     nodes, elements = map(sum, zip(*(instance.scope.counts() for instance in instances), strict=True))
     budget.join()
     budget.grow(nodes, elements, f"the {len(instances) - 1:,} instances" if len(instances) > 2 else "the mesh")
@@ -137,8 +138,8 @@ def assemble(instances: list[Instance], budget: Budget, notes: list[str]) -> Mes
             )
     if len(mesh.moved_nodes):
         node = mesh.describe("node", mesh.moved_nodes[0])
-        notes.append(Doubt(f"The deck defines {node} more than once, in different places. The last one is used."))
+        source.omit("numbering", f"The deck defines {node} more than once, in different places. The last one is used.")
     if (repeated := mesh.sorted_keys[1:][np.diff(mesh.sorted_keys) == 0]).size:
         element = mesh.describe("element", repeated[0])
-        notes.append(Doubt(f"The deck defines {element} more than once. All are kept, and a set with one has all."))
+        source.omit("numbering", f"The deck defines {element} more than once. All are kept, under that number.")
     return mesh

@@ -1,12 +1,13 @@
-"""Says what the deck means that the study will not do: by a refusal, a doubt or a note."""
+"""Says what the deck means that the study will not do: by a refusal, an omission or a note."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry.grid import Source
+from lgf_fem.geometry.omissions import Omitted
 from lgf_fem.geometry.readers.abaqus import keywords
 from lgf_fem.geometry.readers.abaqus.deck import Deck
 from lgf_fem.geometry.readers.abaqus.elements import ElementType
@@ -18,6 +19,17 @@ from lgf_fem.geometry.readers.abaqus.wording import some
 
 # The families in which meshers write the faces and edges of a solid, only to carry groups.
 _SKINS = ("plane stress", "plane strain", "plane", "truss", "surface")
+# The name by which `mesh.ignore` accepts a family that is left out, where that is not "elements".
+_LEFT_OUT_AS: dict[str, Omitted] = {
+    **dict.fromkeys(("shell", "membrane", "surface", "plane", "plane stress", "plane strain"), "shells"),
+    **dict.fromkeys(("beam", "truss"), "beams"),
+    **dict.fromkeys(("spring", "dashpot", "connector"), "springs"),
+    "mass": "masses",
+    "coupling": "couplings",
+    "gap": "contacts",
+}
+# How the names of types begin that hold and conduct no heat.
+_MECHANICAL = ("SPRING", "DASHPOT", "MASS", "ROTARYI", "DCOUP")
 _MESH_A_SOLID = "Mesh the part with solid elements, or with plane stress or plane strain elements."
 
 
@@ -36,11 +48,10 @@ def review(deck: Deck, sets: Sets, source: Source) -> None:
     _review_cells(cells, source)
     sections.review(source)
     if pair := touching(mesh):
-        source.notes.append(
-            Doubt(
-                f"The deck's instances {pair[0]} and {pair[1]} touch, or nearly do, but instances are not joined: "
-                "they pass no force or heat. If they are one piece, merge their meshes."
-            )
+        source.omit(
+            "seams",
+            f"The deck's instances {pair[0]} and {pair[1]} touch, or nearly do, but instances are not joined: "
+            "they pass no force or heat. If they are one piece, merge their meshes.",
         )
 
 
@@ -73,14 +84,13 @@ def _refuse_unusable(mesh: Mesh, meant: dict[ElementType, Indices], cells: dict[
 def _review_keywords(deck: Deck, source: Source) -> None:
     titles = {card.keyword: card.title for card, _ in deck.others}
     known = set(keywords.HARMLESS | keywords.STATED_BY_STUDY)
-    for doubted, notes in ((keywords.DOUBTED, source.notes), (keywords.DOUBTED_IN_ELASTICITY, source.elastic_notes)):
-        for words, loss in doubted.items():
+    for omitted, elastic in ((keywords.OMITTED, False), (keywords.OMITTED_IN_ELASTICITY, True)):
+        for words, (name, loss) in omitted.items():
             known |= words
-            notes += [
-                Doubt(f"The deck's {titles[word]} is not applied: {loss}") for word in sorted(words & set(titles))
-            ]
+            for word in sorted(words & set(titles)):
+                source.omit(name, f"The deck's {titles[word]} is not applied: {loss}", only_in_elasticity=elastic)
     if unknown := [card.title for card, in_step in deck.others if not in_step and card.keyword not in known]:
-        source.notes.append(Doubt(f"The deck has keywords that are not known here, and not applied: {some(unknown)}."))
+        source.omit("keywords", f"The deck has keywords that are not known here, and not applied: {some(unknown)}.")
     if keywords.STATED_BY_STUDY & set(titles):
         source.notes.append("The deck's materials, supports, loads and steps are not read; the study states them.")
 
@@ -97,10 +107,13 @@ def _review_left_out(mesh: Mesh, meant: dict[ElementType, Indices], assigned: Ma
             left_out[kind] = rows[assigned[rows] | ~on_cells]
     for kind in [kind for kind in mesh.types if kind.nominal and kind in left_out]:
         left_out[kind] = left_out[kind][assigned[left_out[kind]]]
-    if left_out := {kind: rows for kind, rows in left_out.items() if len(rows)}:
-        source.notes.append(
-            Doubt(f"The deck's {_counted(left_out)} are left out: they carry nothing here, and join nothing.")
-        )
+    alike: dict[tuple[Omitted, bool], dict[ElementType, Indices]] = defaultdict(dict)
+    for kind, rows in left_out.items():
+        if len(rows):
+            alike[_LEFT_OUT_AS.get(kind.family, "elements"), kind.name.startswith(_MECHANICAL)][kind] = rows
+    for (name, elastic), types in alike.items():
+        text = f"The deck's {_counted(types)} are left out: they carry nothing here, and join nothing."
+        source.omit(name, text, only_in_elasticity=elastic)
 
 
 def _locks(kind: ElementType) -> bool:
@@ -115,7 +128,6 @@ def _review_cells(cells: dict[ElementType, Indices], source: Source) -> None:
     def of(*families: str) -> dict[ElementType, Indices]:
         return {kind: rows for kind, rows in cells.items() if kind.family in families}
 
-    doubts = []
     if locking := {kind: rows for kind, rows in cells.items() if _locks(kind)}:
         source.order = 2
         source.first_order_elastic_notes.append(
@@ -126,19 +138,16 @@ def _review_cells(cells: dict[ElementType, Indices], source: Source) -> None:
             )
         )
     if shells := of("shell"):
-        doubts.append(
-            f"The deck's flat {_counted(shells)} are solved as a plane stress sheet: it takes loads in its plane "
-            "only, and does not bend out of it."
-        )
-    if generalized := of("generalized plane strain"):
-        doubts.append(f"The deck's {_counted(generalized)} are taken as plane strain, with no stretch along z.")
-    if trusses := {kind: rows for kind, rows in of("truss").items() if kind.name.startswith("T")}:
-        doubts.append(f"The deck's {_counted(trusses)} are taken as a line of unit cross-section.")
-    if unelastic := of("rigid", "rigid line", "surface", "fluid"):
-        doubts.append(f"The deck's {_counted(unelastic)} are taken as ordinary cells of the study's material.")
+        source.notes.append(f"The deck's flat {_counted(shells)} are a sheet, which takes loads in its plane only.")
+    for types, meaning in (
+        (of("generalized plane strain"), "plane strain, with no stretch along z"),
+        (of("rigid", "rigid line", "surface", "fluid"), "ordinary cells of the study's material"),
+    ):
+        if types:
+            source.omit("elements", f"The deck's {_counted(types)} are taken as {meaning}.", only_in_elasticity=True)
     stress, strain = of("plane stress", "shell", "membrane"), of("plane strain", "generalized plane strain")
     if stress and strain:
-        doubts.append(f"The deck mixes {_counted(stress | strain)}, but problem.material.plane holds for all cells.")
+        text = f"The deck mixes {_counted(stress | strain)}, but problem.material.plane holds for all cells."
+        source.omit("planes", text, only_in_elasticity=True)
     elif stress or strain:
         source.plane = "stress" if stress else "strain"
-    source.elastic_notes += map(Doubt, doubts)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.grid import Source
 from lgf_fem.geometry.readers.abaqus import keywords
 from lgf_fem.geometry.readers.abaqus.cards import Card, squeeze
@@ -31,7 +31,7 @@ class Sections:
 
     def review(self, source: Source) -> None:
         if layered := [card.title for card in self._of_cells if "COMPOSITE" in card.options]:
-            source.notes.append(Doubt(f"The layers of the deck's COMPOSITE {layered[0]} are not applied."))
+            source.omit("materials", f"The layers of the deck's COMPOSITE {layered[0]} are not applied.")
         self._review_materials(source)
         if self._mesh.dimension == 2:
             self._review_thickness(source)
@@ -47,26 +47,29 @@ class Sections:
                 current.append(squeeze(f"{card.keyword}{card.options}{card.lines()}"))
         names = [card.options["MATERIAL"] for card in self._of_cells if card.options.get("MATERIAL")]
         if len({tuple(sorted(definitions.get(squeeze(name)) or [squeeze(name)])) for name in names}) > 1:
-            source.notes.append(
-                Doubt(f"The deck's cells are of different materials ({some(names)}), but only the study's is used.")
-            )
+            text = f"The deck's cells are of different materials ({some(names)}), but only the study's is used."
+            source.omit("materials", text)
 
     def _review_thickness(self, source: Source) -> None:
         stated = {_thickness(card) for card in self._of_cells}
-        # A section that states none is 1 thick.
         thicknesses = sorted({value or 1.0 for value in stated})
-        if len(thicknesses) > 1:
+        if any(value is not None and np.isnan(value) for value in stated):
+            source.omit("thicknesses", "A section of the deck gives its thickness as no plain number.")
+        elif len(thicknesses) > 1:
             listed = some(f"{value:g}" for value in thicknesses)
-            source.notes.append(Doubt(f"The deck's sections differ in thickness ({listed}), but here all have one."))
+            source.omit("thicknesses", f"The deck's sections differ in thickness ({listed}), but here all have one.")
         elif any(stated):
             source.thickness = thicknesses[0]
 
 
 def _thickness(card: Card) -> float | None:
-    by_matrix = card.keyword == "SHELLGENERALSECTION" and "MATERIAL" not in card.options
+    """None if the section states none, which makes it 1 thick. NaN if it has one that cannot be read."""
+    by_matrix = card.keyword == "SHELLGENERALSECTION" and not {"MATERIAL", "COMPOSITE"} & card.options.keys()
+    if by_matrix or {"SHELLTHICKNESS", "MEMBRANETHICKNESS"} & card.options.keys():
+        return np.nan
     rows = card.rows if "COMPOSITE" in card.options else card.rows[:1]
     try:
-        value = float(reals([row[0] for row in rows], card).sum())
-    except InputError:  # a parameter, or the name of a distribution
-        return None
-    return value if value > 0 and not by_matrix else None
+        value = float(reals([row[0] for row in rows if row[0]], card).sum())
+    except InputError:
+        return np.nan
+    return value if value > 0 else None

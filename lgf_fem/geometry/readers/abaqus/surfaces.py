@@ -7,9 +7,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Indices
-from lgf_fem.geometry.grid import SHAPES, fingerprints
+from lgf_fem.geometry.grid import SHAPES, Source, fingerprints
 from lgf_fem.geometry.readers.abaqus.cards import Card, squeeze
 from lgf_fem.geometry.readers.abaqus.elements import ElementType
 from lgf_fem.geometry.readers.abaqus.faces import FACE_SHAPES, FACES, uncollapse
@@ -42,7 +41,7 @@ class _NotRead(Exception):
 
 
 class Surfaces:
-    def __init__(self, sets: Sets, notes: list[str]) -> None:
+    def __init__(self, sets: Sets, source: Source) -> None:
         self.sets, self.mesh = sets, sets.mesh
         self.found: dict[Named, Surface] = {}
         self._shell_sides = False
@@ -59,11 +58,12 @@ class Surfaces:
             except _NotRead:
                 unread.append(named.name)
         if analytical:
-            notes.append(Doubt(f"The deck's analytical rigid *SURFACE is left out, and no group: {some(analytical)}."))
+            text = f"The deck's analytical rigid *SURFACE is left out, and no group: {some(analytical)}."
+            source.omit("contacts", text)
         if unread:
-            notes.append(f"The deck's *SURFACE is of a form that is not read, and is no group: {some(unread)}.")
+            source.notes.append(f"The deck's *SURFACE is of a form that is not read, and is no group: {some(unread)}.")
         if self._shell_sides:
-            notes.append("On the deck's shells, S1 and S2 are the two sides and S3 to S6 the edges, as in CalculiX.")
+            source.notes.append("On shells, S1 and S2 are the two sides and S3 to S6 the edges, as in CalculiX.")
 
     def _cards(self, named: Named) -> list[Card]:
         return [self.sets.addition(Place(named.instance, position)).card for position in named.positions]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.grid import Source
 from lgf_fem.geometry.readers.content import Content
 from lgf_fem.geometry.readers.nastran import physics
@@ -35,7 +35,7 @@ def parse(data: bytes, path: Path) -> Content:
     add_groups(deck, cards, elements, content)
     physics.review(cards, elements, content)
     if deck.control and not deck.ended:
-        source.notes.append(Doubt("The deck has no ENDDATA, so it may be cut off."))
+        source.omit("truncation", "The deck has no ENDDATA, so it may be cut off.")
     return content
 
 
@@ -54,5 +54,8 @@ def _nodes(cards: Cards, by_meshio: bool, source: Source) -> Content:
         "meshio wrote numbers into the GRIDs' CP field. They are read as groups, such as "
         f"'vertices:{systems[systems != 0][0]}'. If they were coordinate systems, use the deck that meshio read."
     )
-    source.notes.append(remark if np.ptp(systems) else Doubt(remark))
+    if np.ptp(systems):
+        source.notes.append(remark)
+    else:
+        source.omit("positions", remark)
     return content

@@ -1,20 +1,24 @@
 """Says what a Nastran deck means that the study will not do."""
 
-from lgf_fem.core.errors import Doubt
 from lgf_fem.geometry.grid import Source
-from lgf_fem.geometry.readers.content import Content
+from lgf_fem.geometry.omissions import Omitted
+from lgf_fem.geometry.readers.content import Content, omit_structural
 from lgf_fem.geometry.readers.nastran.cards import Card, Cards
 from lgf_fem.geometry.readers.nastran.elements import CONTINUA, SECTIONS, Elements
 
-# How the names of cards begin that are not honoured: those that matter in any physics, and in elasticity only.
-_IGNORED = {
-    "rigid elements and constraints": ("RBE", "RBAR", "RROD", "RTRPLT", "RSPLINE", "RSSCON", "RJOINT", "MPC"),
-    "contacts and ties": ("BCT", "BCONECT", "BCBODY", "BGSET", "CONTACT", "TIE", "CGAP"),
+# How the names of cards begin that are not honoured, with the name by which `mesh.ignore` accepts them and what they
+# are called: those that matter in any physics, and in elasticity only.
+_OMITTED: dict[tuple[str, ...], tuple[Omitted, str]] = {
+    ("RBE", "RBAR", "RROD", "RTRPLT", "RSPLINE", "RJOINT"): ("couplings", "rigid elements"),
+    ("MPC", "RSSCON", "BGSET", "TIE"): ("ties", "ties and constraints"),
+    ("BCT", "BCONECT", "BCBODY", "CONTACT", "CGAP"): ("contacts", "contacts"),
+    ("CONROD", "CBEAM3"): ("beams", "rods and beams"),
 }
-_IGNORED_IN_ELASTICITY = {
-    "springs and connectors": ("CELAS", "CBUSH", "CWELD", "CFAST", "CSEAM", "CONROD", "CBEAM3", "GENEL", "DMIG"),
-    "dampers": ("CDAMP", "CVISC"),
-    "point masses": ("CONM", "CMASS"),
+_OMITTED_IN_ELASTICITY: dict[tuple[str, ...], tuple[Omitted, str]] = {
+    ("CELAS", "CBUSH", "GENEL", "DMIG"): ("springs", "springs"),
+    ("CWELD", "CFAST", "CSEAM"): ("ties", "connectors"),
+    ("CDAMP", "CVISC"): ("springs", "dampers"),
+    ("CONM", "CMASS", "NSM"): ("masses", "masses"),
 }
 # A card that begins with C is an element, but for these: systems, loads, boundaries and controls.
 _NO_ELEMENTS = ("CORD", "CHBDY", "CONV", "CONTPRM", "CAERO", "CSET", "CLOAD", "CREEP", "CMS", "CNTSTB", "CEND")
@@ -28,20 +32,16 @@ def review(cards: Cards, elements: list[Elements], content: Content) -> None:
     source, read = content.source, {some.name for some in elements}
     _review_ignored({name: some for name, some in cards.items() if some and name not in read}, source)
     if any(card.word(5) not in ("", "0", "-1") for card in cards["GRID"] + cards["GRDSET"]):
-        source.elastic_notes.append(
-            Doubt("The deck's GRIDs have displacement systems (CD), but the study's supports use the basic axes.")
-        )
+        text = "The deck's GRIDs have displacement systems (CD), but the study's supports use the basic axes."
+        source.omit("orientations", text, only_in_elasticity=True)
     # Faces and lines without a section only mark a boundary, as those of Gmsh do.
     lower = [some for some in elements if some.block.dimension < content.dimension]
-    if structural := [some.name for some in lower if _properties([some], cards, SECTIONS)]:
-        source.notes.append(
-            Doubt(f"The deck's shells and beams ({', '.join(structural)}) serve only as groups; they carry nothing.")
-        )
+    omit_structural([(some.name, some.block) for some in lower if _properties([some], cards, SECTIONS)], source)
     cells = [some for some in elements if some.block.dimension == content.dimension]
     properties = _properties(cells, cards, SECTIONS + CONTINUA)
     _review_materials(cards, properties, source)
     if content.dimension == 1 and properties:
-        source.notes.append(Doubt("The deck's beams and rods are taken as a line of unit cross-section."))
+        source.omit("beams", "The deck's beams and rods are taken as a line of unit cross-section.")
     if content.dimension == 2:
         _review_thickness(cards, properties, source)
         _review_plane(read, properties, source)
@@ -58,16 +58,16 @@ def _review_ignored(unread: Cards, source: Source) -> None:
         return ", ".join(f"{len(unread[name]):,} {name}" for name in names)
 
     known: tuple[str, ...] = _NO_ELEMENTS
-    for ignored, notes in ((_IGNORED, source.notes), (_IGNORED_IN_ELASTICITY, source.elastic_notes)):
-        for kind, beginnings in ignored.items():
+    for omitted, elastic in ((_OMITTED, False), (_OMITTED_IN_ELASTICITY, True)):
+        for beginnings, (accepted_as, kind) in omitted.items():
             known += beginnings
             if found := [name for name in unread if name.startswith(beginnings)]:
-                doubt = f"The deck's {kind} ({counted(found)}) are ignored: they join, stiffen and load nothing."
+                text = f"The deck's {kind} ({counted(found)}) are left out: they join, stiffen and load nothing."
                 if "RBE2" in found or "RBE3" in found:
-                    doubt += " To hold or load the nodes of an RBE2 or RBE3, use its group, such as 'rbe2:ID'."
-                notes.append(Doubt(doubt))
+                    text += " To hold or load the nodes of an RBE2 or RBE3, use its group, such as 'rbe2:ID'."
+                source.omit(accepted_as, text, only_in_elasticity=elastic)
     if unknown := [name for name in unread if name.startswith("C") and not name.startswith(known)]:
-        source.notes.append(Doubt(f"The deck has elements that are not known here, and left out: {counted(unknown)}."))
+        source.omit("elements", f"The deck has elements that are not known here, and left out: {counted(unknown)}.")
 
 
 def _review_materials(cards: Cards, properties: list[Card], source: Source) -> None:
@@ -77,36 +77,40 @@ def _review_materials(cards: Cards, properties: list[Card], source: Source) -> N
         definitions.setdefault(card.integer(0), []).append(",".join([card.name, *card.fields[1:]]).rstrip(","))
     used = sorted({card.integer(1) for card in properties if not card.name.startswith("PCOMP")} - {0})
     if len({tuple(definitions.get(number, [number])) for number in used}) > 1:
-        source.notes.append(Doubt(f"The deck's cells are of {len(used)} materials, but only the study's is used."))
+        source.omit("materials", f"The deck's cells are of {len(used)} materials, but only the study's is used.")
+    if any(card.name.startswith("PCOMP") for card in properties):
+        source.omit("materials", "The plies of the deck's PCOMP are not applied.")
 
 
 def _review_thickness(cards: Cards, properties: list[Card], source: Source) -> None:
     for name, corners in _CORNER_THICKNESSES.items():
         if any(any(card.fields[corners]) for card in cards[name]):
-            source.notes.append(Doubt(f"The thicknesses on the deck's {name} cards are not applied; all have one."))
+            source.omit("thicknesses", f"The thicknesses on the deck's {name} cards are not applied; all have one.")
             return
     stated = sorted({card.real(2) for card in properties if card.name in ("PSHELL", "PPLANE", "PSHEAR")} - {0.0})
-    if len(stated) == 1:
+    if any(card.name.startswith("PCOMP") for card in properties):
+        source.omit("thicknesses", "The thickness of the deck's PCOMP is not read.")
+    elif len(stated) == 1:
         source.thickness = stated[0]
     elif stated:
         span = f"{stated[0]:g} to {stated[-1]:g}"
-        source.notes.append(Doubt(f"The deck's sheets are from {span} thick, but the study's one thickness is used."))
+        source.omit("thicknesses", f"The deck's sheets are from {span} thick, but the study's one thickness is used.")
 
 
 def _review_plane(names: set[str], properties: list[Card], source: Source) -> None:
     # A shell's second material is -1 for plane strain. Any other means that it bends.
     second_materials = {card.word(3) for card in properties if card.name == "PSHELL"}
-    strain = "-1" in second_materials or any(name.startswith("CPLSTN") for name in names)
+    # A PLPLANE is for plane strain, unless its element is named for plane stress.
+    nonlinear = any(card.name == "PLPLANE" for card in properties)
     stress = bool(second_materials - {"-1"}) or any(name.startswith("CPLSTS") for name in names)
-    doubts = []
+    strain = "-1" in second_materials or any(name.startswith("CPLSTN") for name in names) or (nonlinear and not stress)
     if stress and strain:
-        doubts.append("The deck mixes plane stress and plane strain, but problem.material.plane holds for all cells.")
+        text = "The deck mixes plane stress and plane strain, but problem.material.plane holds for all cells."
+        source.omit("planes", text, only_in_elasticity=True)
     elif stress or strain:
         source.plane = "stress" if stress else "strain"
-    if second_materials - {"", "0", "-1"} or any(card.name.startswith("PCOMP") for card in properties):
-        doubts.append(
-            "The deck's shells (PSHELL, PCOMP) are solved as a sheet that is loaded in its plane: none bends."
-        )
+    if second_materials - {"", "0", "-1"}:
+        source.notes.append("The deck's flat shells (PSHELL) are a sheet, which takes loads in its plane only.")
     if any(card.name == "PSHEAR" for card in properties):
-        doubts.append("The deck's shear panels (PSHEAR) are solved as a sheet that also takes normal stress.")
-    source.elastic_notes += map(Doubt, doubts)
+        text = "The deck's shear panels (PSHEAR) are solved as a sheet that also takes normal stress."
+        source.omit("elements", text, only_in_elasticity=True)

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.readers.content import Content, Numbering, by_value, find
 from lgf_fem.geometry.readers.nastran import comments
@@ -54,8 +54,8 @@ class _Groups:
     def _rows(self, numbers: Indices, name: str) -> Indices:
         first, past = (np.searchsorted(self.known["ELEM"], numbers, side) for side in ("left", "right"))
         if (repeated := numbers[past - first > 1]).size:
-            doubt = f"Several elements have the number {repeated[0]}, and {name} takes only one. Renumber them."
-            self.content.source.notes.append(Doubt(doubt))
+            text = f"Several elements have the number {repeated[0]}, and {name} takes only one. Renumber them."
+            self.content.source.omit("numbering", text)
         return self.row_by_number[first]
 
     def add_properties(self) -> None:

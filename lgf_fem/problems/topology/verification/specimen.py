@@ -22,6 +22,7 @@ from lgf_fem.geometry.room import Room, size_for
 from lgf_fem.geometry.room.meshed import mesh_room
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.geometry.slack import extents
+from lgf_fem.problems import mesh_file
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification import places
 from lgf_fem.problems.topology.verification.places import Use
@@ -161,6 +162,13 @@ def carve_design(
 
 def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> Specimen:
     """The study's room as a solid, or the part in the file `other`."""
+    settings, notes = mesh_file.settled(mesh, settings)
+    specimen = _whole_part(mesh, settings, other, size)
+    specimen.grid.source.notes += [note for note in notes if note not in specimen.grid.source.notes]
+    return specimen
+
+
+def _whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> Specimen:
     if other is None and not mesh.is_solid and size is None and (own := _own_mesh(mesh, settings)) is not None:
         return own
     cell = mesh.voxel_size or mesh.cell_size or (mesh.box and mesh.cells and max(np.divide(mesh.box, mesh.cells)))

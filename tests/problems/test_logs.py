@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lgf_fem.core.errors import Doubt, InputError
+from tests.problems import logs
 from tests.problems.logs import gathered
 
 # Over a midnight, in steps of 90 seconds.
@@ -18,7 +19,7 @@ UNIX = [moment.replace(tzinfo=dt.UTC).timestamp() for moment in MOMENTS]
 
 
 def table(times, head="time,a", values=VALUES):
-    return head + "\n" + "".join(f"{time},{value}\n" for time, value in zip(times, values, strict=True))
+    return logs.table(times, values, head)
 
 
 def dated(pattern, head="time,a"):
@@ -106,14 +107,14 @@ def test_layouts(tmp_path, content, keys):
     assert_read(gathered(tmp_path, content, **keys))
 
 
-@pytest.mark.parametrize("head", ["Time (min),a", "time_min,a", "t/min,a", "time,a\n[min],C\n,Avg", "Minutes,a"])
+@pytest.mark.parametrize("head", ["Time (min),a", "time_min,a", "t/min,a", "time,a\n[min],C\n,Smp", "Minutes,a"])
 def test_a_unit_is_converted_only_to_one_that_the_study_states(tmp_path, head):
     content = table([0, 1.5, 3, 4.5], head)
     assert_read(gathered(tmp_path, content, time={"unit": "s"}))
-    assert_read(gathered(tmp_path, content, time={"end": 4.5}), [0, 1.5, 3, 4.5])
-    assert "cover little of the run" in doubts(gathered(tmp_path, content, time={"end": 270.0}))[0]
-    with pytest.raises(InputError, match=r"Set problem\.time\.unit"):
-        gathered(tmp_path, content)
+    assert_read(gathered(tmp_path, content, time={"unit": "min"}), [0, 1.5, 3, 4.5])
+    for time in ({}, {"end": 4.5}, {"end": 270.0}):
+        with pytest.raises(InputError, match=r"Set problem\.time\.unit"):
+            gathered(tmp_path, content, time=time)
 
 
 def test_dates_are_counted_in_the_studys_unit(tmp_path):
@@ -161,8 +162,11 @@ def test_a_marks_number_among_its_like_is_a_reading(tmp_path):
     assert_read(gathered(tmp_path, table(SECONDS, values=[1, 85, "x", 2]), missing=[85, "x"]), [0, 270], [1, 2])
 
 
-def test_a_signal_keeps_a_round_height(tmp_path):
-    found = gathered(tmp_path, table(SECONDS), signal=table(SECONDS, "time,face", [200, 999, -9999, 0]))
+def test_a_round_height_in_a_signal_must_be_accepted(tmp_path):
+    signal = table(SECONDS, "time,face", [200, 999, -9999, 0])
+    with pytest.raises(InputError, match="999 is also a logger's mark"):
+        gathered(tmp_path, table(SECONDS), signal=signal)
+    found = gathered(tmp_path, table(SECONDS), signal=signal, drive={"accept": "outliers"})
     assert found.settings.boundaries[0].temperature == [[0, 200], [90, 999], [270, 0]]
 
 
@@ -194,12 +198,14 @@ def test_zones_in_headings(tmp_path):
     [
         ([f"14:00:{k // 3 + 10}" for k in range(30)], 20.0, "share their time stamp"),
         ([f"{12 if k < 15 else 1}:{(45 + k) % 60:02}:00" for k in range(30)], 20.0, "at row 17 the clock goes back"),
-        (range(30), -555.5, "row 11, column 2 ('a'): -555.5 lies far"),
+        (range(30), -555.5, "column 2 .*-555.5 lies far"),
     ],
 )
-def test_doubts_on_a_longer_log(tmp_path, times, wild, words):
-    values = [wild if k == 9 else 20 + k / 10 for k in range(30)]
-    assert words in " ".join(doubts(gathered(tmp_path, table(times, values=values))))
+def test_faults_of_a_longer_log_are_refused_until_accepted(tmp_path, times, wild, words):
+    values = [wild if k in (9, 20) else 20 + k / 10 for k in range(30)]
+    with pytest.raises(InputError, match=words):
+        gathered(tmp_path, table(times, values=values))
+    assert len(gathered(tmp_path, None, accept=["clock", "outliers"]).readings.times) == 30
 
 
 def test_a_first_row_without_a_reading_is_still_time_zero(tmp_path):
@@ -230,15 +236,6 @@ def test_a_signal_must_cover_the_run(tmp_path):
     assert_read(gathered(tmp_path, table(SECONDS), time={"origin": UNIX[0]}, signal=unix))
     with pytest.raises(InputError, match="from 500 to 530, and the run goes from 0 to 270"):
         gathered(tmp_path, table(SECONDS), signal=table([500, 510, 520, 530], "time,face"))
-    short = gathered(tmp_path, table(SECONDS), signal=table([0, 10, 20, 30], "time,face"))
-    assert "keeps its first or last value" in doubts(short)[0]
-
-
-def test_summer_time_and_mixed_scales_are_doubted(tmp_path):
-    jump = table([f"2024-03-31 0{clock}" for clock in ("1:58", "1:59", "3:00", "3:01")])
-    assert "summer time" in doubts(gathered(tmp_path, jump))[0]
-    mixed = gathered(tmp_path, table(SECONDS, "time,a (°C)"), signal=table(SECONDS, "time,face (K)"))
-    assert "not converted" in doubts(mixed)[0]
 
 
 @pytest.mark.parametrize(

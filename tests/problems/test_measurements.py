@@ -35,7 +35,7 @@ def read(folder, content, **options):
         'Run "7\n2026-01-05,rig 2\n# time in s\n' + CLEAN,
         CLEAN.replace("time,T1,Fühler 2", '" TIME (s)",t1 [°C],FÜHLER_2'),
         CLEAN.replace("2\n", "2\ns,°C,°C\n", 1),
-        CLEAN.replace("2\n", "2\ns,K,W/m2\n", 1),
+        CLEAN.replace("2\n", "2\ns,K,Kelvin\n", 1),
         CLEAN + "#0.5,1,2\n####\n# broken, left out\n",
         "Fühler 2,note,T1,time\n3,,21,1\n-1e-2,start,20.5,0\n1250.75,,,0.25\n",
         'time,T1,Fühler 2\n0,"20,5",-1e-2\n"0,25",,"1250,75"\n1,21,3',

@@ -1,10 +1,11 @@
 """A field from a file, at the centres of a mesh's cells: a NumPy grid over its box, or a VTU file."""
 
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError, suggest
+from lgf_fem.core.errors import InputError, suggest
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry import child
 from lgf_fem.results.stored import RESULT
@@ -12,6 +13,8 @@ from lgf_fem.results.stored import RESULT
 _RECIPROCALS = {"speed": "slowness", "slowness": "speed"}
 # A VTU file may take this long to read, and its mesh may end this share short of the study's.
 SECONDS, SHORT = 300, 0.05
+# Two orders of an array's axes are as likely if the logarithms of their cells' aspect ratios differ by less than this.
+STRETCH_TOLERANCE = 0.1
 
 
 def read_array(path: Path) -> Array:
@@ -26,21 +29,33 @@ def read_array(path: Path) -> Array:
     return np.array(array, dtype=float)
 
 
-def from_grid(path: Path, centres: Array, low: Array, high: Array) -> tuple[Array, list[str]]:
-    """The array's cells fill the box from `low` to `high`, and its axes are x, y and z in that order."""
+def from_grid(path: Path, axes: str | None, centres: Array, low: Array, high: Array) -> Array:
+    """The array's cells fill the box from `low` to `high`. Its `axes` are by default x, y and z in that order."""
     from scipy.ndimage import map_coordinates
 
     grid, extent = read_array(path), high - low
     if grid.ndim != len(extent):
         raise InputError(f"the array has the shape {grid.shape}, and the mesh needs one with {len(extent)} axes.")
-    stretch, reversed_stretch = (np.ptp(np.log(extent / shape)) for shape in (grid.shape, grid.shape[::-1]))
-    notes: list[str] = []
-    if stretch > reversed_stretch + 0.1:
-        notes.append(
-            Doubt(f"{path.name}: its first axis is taken as x. By its shape {grid.shape}, it may be transposed.")
-        )
+    if axes is None:
+        _require_upright(grid.shape, extent)
+    elif len(axes) != grid.ndim:
+        raise InputError(f"axes is {axes!r}, and the array has {grid.ndim} axes.")
+    else:
+        grid = grid.transpose(np.argsort(list(axes)))
     places = (centres - low) / extent * grid.shape - 0.5
-    return map_coordinates(grid, places.T, order=1, mode="nearest"), notes
+    return map_coordinates(grid, places.T, order=1, mode="nearest")
+
+
+def _require_upright(shape: tuple[int, ...], extent: Array) -> None:
+    """Refuses an array whose cells would be more nearly square with its axes in another order."""
+    stretches = {order: np.ptp(np.log(extent / np.take(shape, order))) for order in permutations(range(len(shape)))}
+    best = min(stretches, key=stretches.__getitem__)
+    if stretches[tuple(range(len(shape)))] > stretches[best] + STRETCH_TOLERANCE:
+        likely = "".join("xyz"[axis] for axis in np.argsort(best))
+        raise InputError(
+            f"by its shape {shape}, the array may be transposed. Give the order of its axes, as in "
+            f"{{ file = ..., axes = '{likely}' }}, be that '{'xyz'[: len(shape)]}'."
+        )
 
 
 def from_mesh(path: Path, name: str, field: str | None, scale: float, centres: Array, axes: tuple[int, ...]) -> Array:

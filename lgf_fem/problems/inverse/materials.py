@@ -37,14 +37,14 @@ def _from_file(patch: Patch, part: Part, centres: Array, name: str) -> Array:
     ranks, path, scale = part.ranks, Path(str(patch.file)), patch.scale or 1.0
     counts, wanted = ranks.collect(len(centres)), ranks.gather(centres)
 
-    def read() -> tuple[Array, list[str]]:
+    def read() -> Array:
         if path.suffix.lower() != ".npy":
-            return grids.from_mesh(path, name, patch.field, scale, wanted, part.frame.axes), []
+            if patch.axes is not None:
+                raise InputError("axes belongs to a .npy file.")
+            return grids.from_mesh(path, name, patch.field, scale, wanted, part.frame.axes)
         if patch.field is not None:
             raise InputError("field belongs to a VTU file or a results folder.")
-        values, notes = grids.from_grid(path, wanted, part.low, part.high)
-        return scale * values, notes
+        return scale * grids.from_grid(path, patch.axes, wanted, part.low, part.high)
 
-    values, notes = ranks.on_root(read, slow=True)
-    part.note(*notes)
+    values = ranks.on_root(read, slow=True)
     return np.split(values, np.cumsum(counts))[ranks.rank]

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from lgf_fem.core.errors import InputError, suggest
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.settings import (
     ONE_OR_MORE,
@@ -62,6 +63,22 @@ def _increasing(values: list[float]) -> list[float]:
     return values
 
 
+def _not_zero(value: float) -> float:
+    if value == 0:
+        raise ValueError("this cannot be 0.")
+    return value
+
+
+def _distinct_axes(letters: str) -> str:
+    if not letters or len(set(letters) & set("xyz")) != len(letters):
+        raise ValueError("name the array's axes in order, each once, as in 'yx' or 'zyx'.")
+    return letters
+
+
+def _means_form(value: Any) -> str:
+    return "<switch>" if isinstance(value, bool) else _form(value)
+
+
 def _spelt(value: Any) -> Any:
     """TOML has dates of its own."""
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
@@ -72,6 +89,15 @@ _Text = Annotated[str, Tag("<text>")]
 Moment = Annotated[_Number | _Text, _by_form("a number, or a date and time"), BeforeValidator(_spelt)]
 Mark = Annotated[_Number | _Text, _by_form("a number or a text")]
 Heading = Annotated[Annotated[Count, Tag("<number>")] | _Text, _by_form("a column's name or number")]
+Factor = Annotated[Number, AfterValidator(_not_zero)]
+Means = Annotated[
+    Annotated[bool, Tag("<switch>")] | Annotated[Positive, Tag("<number>")] | Annotated[list[str], Tag("<list>")],
+    Discriminator(
+        _means_form,
+        custom_error_type="form",
+        custom_error_message="Input should be true, false, a length of time, or a list of names",
+    ),
+]
 Knots = Annotated[list[Number], Field(min_length=2, max_length=MAX_KNOTS), AfterValidator(_increasing)]
 
 
@@ -99,10 +125,20 @@ class Table(Section):
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    time_zone: str | None = None
+    means: Means | None = None
+    convert_to: Literal["C", "K", "F"] | None = None
+    accept: Annotated[list[Literal["clock", "gaps", "outliers", "order"]], ONE_OR_MORE] = Field(default_factory=list)
+
+    def require_means_among(self, names: list[str]) -> None:
+        for name in self.means if isinstance(self.means, list) else ():
+            if name not in names:
+                raise InputError(f"means: the study reads no column {name!r}. {suggest(name, names[:40], 'names')}")
 
 
 class Column(Table):
     column: Annotated[str, Field(min_length=1)]
+    scale: Factor | None = None
 
 
 class Measurements(Table):
@@ -116,6 +152,14 @@ class Measurements(Table):
     relative_noise: Annotated[float, Field(gt=0, lt=1)] | None = None
     window: Annotated[list[Moment], Field(min_length=2, max_length=2)] | None = None
     interval: Positive | None = None
+    sample_format: Literal["ieee", "ibm"] | None = None
+    scale: (
+        Annotated[
+            Annotated[Factor, Tag("<number>")] | Annotated[dict[str, Factor], Tag("<table>")],
+            _by_form("a number, or a table of them by sensor"),
+        ]
+        | None
+    ) = None
 
     @property
     def holds_traces(self) -> bool:
@@ -128,6 +172,9 @@ class Measurements(Table):
         if self.interval is not None and not self.holds_traces:
             raise ValueError("interval belongs to a .npy or SEG-Y file. A table has its own times.")
         of_tables = self.given("time_column", "time_format", "date_order", "columns", "sheet", "decimal", "encoding")
+        of_tables += [key for key in ("time_zone", "means", "convert_to") if getattr(self, key)]
+        if self.sample_format and Path(self.file).suffix.lower() not in (".sgy", ".segy"):
+            raise ValueError("sample_format belongs to a SEG-Y file.")
         if self.holds_traces and of_tables:
             raise ValueError(f"{of_tables[0]} belongs to a table, and not to a .npy or SEG-Y file.")
         return self
@@ -153,12 +200,13 @@ class Patch(Section):
     file: File | None = None
     field: str | None = None
     scale: Positive | None = None
+    axes: Annotated[str, AfterValidator(_distinct_axes)] | None = None
     where: Where | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self.require_one("value", "file")
-        if self.file is None and (keys := self.given("field", "scale")):
+        if self.file is None and (keys := self.given("field", "scale", "axes")):
             raise ValueError(f"{keys[0]} belongs to a file.")
         return self
 

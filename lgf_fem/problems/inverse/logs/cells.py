@@ -32,6 +32,14 @@ SECONDS = {word: seconds for seconds, words in _WORDS_OF_TIME.items() for word i
 _DEGREES = re.compile(r"(?:[°o]|deg(?:rees?)?\.?|grad)?(c|f|k|celsius|fahrenheit|kelvin)")
 
 
+class Numeric(str):
+    """A workbook's cell that holds a number, as Python spells it. No decimal mark applies to it."""
+
+
+class Unsaved(Numeric):
+    """A workbook's formula that no spreadsheet has computed yet."""
+
+
 def canonical(name: str) -> str:
     """Names are the same if only letter case, spaces and underscores tell them apart."""
     return re.sub(r"[\s_\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
@@ -65,6 +73,8 @@ def is_fault(text: str) -> bool:
 
 def number(text: str, mark: str) -> float | None:
     """`mark` is the decimal mark."""
+    if isinstance(text, Numeric):
+        mark = "."
     if not text.isascii():
         text = re.sub("[\u00a0\u202f]", " ", text.replace("\u2212", "-"))
     if text[1:2] == " " and text[0] in "+-":

@@ -2,7 +2,8 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import tzinfo
 from typing import Literal
 
 import numpy as np
@@ -22,14 +23,16 @@ from lgf_fem.problems.inverse.logs.cells import (
 )
 from lgf_fem.problems.inverse.logs.sheet import Sheet
 from lgf_fem.problems.inverse.logs.stamps import DAY, StampError, Stamps
+from lgf_fem.problems.inverse.logs.zones import to_utc, zone_named
 from lgf_fem.problems.inverse.settings import Table
 
 _DURATIONS = ("elapsed", "elapsedtime", "timeelapsed", "runtime", "testtime", "duration", "relativetime")
+_STAMPS = ("timestamp", "datetime", "date/time", "zeitstempel")
 _DATES = ("date", "datum", "fecha", "data")
 # Headings of a clock, the likeliest first.
 NAMES = (
     *("time", "times", "t", "seconds", "zeit", "temps", "tiempo", "tempo", "tijd", "uhrzeit", "heure", "hora"),
-    *("timestamp", "datetime", "date/time", "zeitstempel", "unixtime", "unix", "epoch", "xvalue"),
+    *(*_STAMPS, "unixtime", "unix", "epoch", "xvalue"),
     *_DURATIONS,
     *("minutes", "hours", *_DATES),
 )
@@ -52,7 +55,9 @@ class Clock:
     kind: Literal["elapsed", "dated", "daily"] = "elapsed"
     # The seconds in a unit of the values, if the file tells.
     unit: float | None = None
+    # Whether the values are in UTC, and the zone that the study gives the file.
     zoned: bool = False
+    zone: tzinfo | None = None
 
 
 def unit_of_time(sheet: Sheet, column: int) -> float | None:
@@ -69,6 +74,8 @@ def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
         given = table.time_column if isinstance(table.time_column, list) else [table.time_column]
         return [_column(sheet, one) for one in given]
     free = [k for k in range(len(sheet.headings)) if k not in taken and not _is_temperature(sheet, k)]
+    if "TOA5" in sheet.titles and (campbell := [k for k in free if sheet.captions_of(k)[:1] == ["TS"]]):
+        return campbell[:1]
     names = {k: _name(sheet.headings[k]) for k in free}
     named = sorted((k for k in free if names[k] in NAMES), key=lambda k: NAMES.index(names[k] or ""))
     stamped = [k for k in free if not is_number(sheet.first(k)) and stamps.is_stamp(sheet.first(k))]
@@ -78,7 +85,13 @@ def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
     # A lone T is the last resort, since it is the usual name of a temperature.
     doubtful = [k for k in named if without_unit(sheet.headings[k]) == "T" and k not in counted + stamped]
     likely = [k for k in (*named, *stamped, *counted[: len(counted) == 1], *unnamed) if k not in doubtful + dates]
-    candidates = likely + dates + [k for k in doubtful if _ticks(sheet, k)]
+    # Beside a named date that tells each row apart, other stamps are readings, such as the time of a minimum.
+    whole = [k for k in named if k in dates and len(set(sheet.texts(k))) == len(sheet.rows)]
+    if whole:
+        is_complete = names[whole[0]] in _STAMPS
+        likely = [k for k in likely if k in named or (_is_time_of_day(sheet, k) and not is_complete)]
+        likely = [k for k in likely if not (is_complete and names[k] in _DURATIONS)]
+    candidates = likely + whole + dates + [k for k in doubtful if _ticks(sheet, k)]
     if not candidates:
         raise InputError(f"row {sheet.header}: no column is named time. Set time_column to its name or its number.")
     column = candidates[0]
@@ -91,9 +104,21 @@ def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
             f"{sheet.place(sheet.header, twins[0])}: column {column + 1} has the same name and other times. Choose "
             "one with time_column, by its number."
         )
-    is_time_of_day = re.match(r"\d\d?:\d", sheet.first(column)) and names[column] not in _DURATIONS
+    rivals = [
+        k for k in stamped if k not in named + dates and _is_time_of_day(sheet, k) == _is_time_of_day(sheet, column)
+    ]
+    if column in rivals and (others := [k for k in rivals if sheet.texts(k) != sheet.texts(column)]):
+        raise InputError(
+            f"{sheet.place(sheet.header, others[0])} holds times, and so does column {column + 1}. Choose one with "
+            "time_column; for means, that of each interval's end."
+        )
+    is_time_of_day = _is_time_of_day(sheet, column) and names[column] not in _DURATIONS
     is_compact = re.fullmatch(r"\d{6}", sheet.first(column)) and dates and sheet.first(dates[0]).isdecimal()
     return [dates[0], column] if dates and column not in dates and (is_time_of_day or is_compact) else [column]
+
+
+def _is_time_of_day(sheet: Sheet, column: int) -> bool:
+    return re.match(r"\d\d?:\d", sheet.first(column)) is not None
 
 
 def _name(heading: str) -> str | None:
@@ -152,11 +177,22 @@ def _is_even(values: Array, steps: Array) -> bool:
 
 def read_clock(sheet: Sheet, columns: list[int], table: Table, mark: str, end: float | None) -> Clock:
     """Plain numbers that lie within a run that goes to `end` are never taken for dates."""
+    clock = _as_written(sheet, columns, table, mark, end)
+    if table.time_zone is None:
+        return clock
+    zone, values = zone_named(table.time_zone), clock.values.copy()
+    if clock.kind != "dated" or clock.zoned:
+        return replace(clock, zone=zone)
+    values[~np.isnan(values)] = to_utc(values[~np.isnan(values)], zone)
+    return replace(clock, values=values, zoned=True, zone=zone)
+
+
+def _as_written(sheet: Sheet, columns: list[int], table: Table, mark: str, end: float | None) -> Clock:
     texts = [" ".join(cells[k].removesuffix(" 00:00:00") for k in columns[:-1]) for _, cells in sheet.rows]
     texts = [f"{day} {time}".strip() for day, time in zip(texts, sheet.texts(columns[-1]), strict=True)]
     present = np.flatnonzero([text.lower() not in EMPTY for text in sheet.texts(columns[-1])])
     if not len(present):
-        return _counted(sheet, mark)
+        return _counted(sheet, mark, is_trusted="clock" in table.accept)
     texts = [texts[index] for index in present]
     try:
         if table.time_format in (None, "unix", "excel") and not _are_stamps(texts, table, end):
@@ -166,10 +202,11 @@ def read_clock(sheet: Sheet, columns: list[int], table: Table, mark: str, end: f
         row = sheet.rows[present[error.index]][0]
         raise InputError(f"{sheet.place(row, columns[0])}: {texts[error.index]!r:.50} {error}.") from None
     values = np.full(len(sheet.rows), np.nan)
+    ahead = None if found.zoned else _zone_of(sheet, columns)
+    is_zoned = found.zoned or ahead is not None
     if found.dated:
         values[present] = found.seconds
-        ahead = None if found.zoned else _zone_of(sheet, columns)
-        return Clock(values - (ahead or 0), "dated", 1.0, found.zoned or ahead is not None)
+        return Clock(values - (ahead or 0), "dated", 1.0, is_zoned)
     seconds, is_duration = found.seconds, _name(sheet.headings[columns[0]]) in _DURATIONS
     from_zero = is_duration or seconds[0] <= 0 or _is_even(seconds[:3], np.diff(seconds[:3]))
     # The clock begins anew at midnight; or each hour, if it shows only minutes and seconds.
@@ -177,7 +214,7 @@ def read_clock(sheet: Sheet, columns: list[int], table: Table, mark: str, end: f
     if seconds.max() <= period and not (is_duration and period == DAY):
         seconds = np.unwrap(seconds, period=period, discont=period * (0.8 if from_zero else 0.5))
     values[present] = seconds
-    return Clock(values, "elapsed" if from_zero else "daily", 1.0)
+    return Clock(values, "elapsed", 1.0) if from_zero else Clock(values - (ahead or 0), "daily", 1.0, is_zoned)
 
 
 def _zone_of(sheet: Sheet, columns: list[int]) -> int | None:
@@ -235,11 +272,20 @@ def _numeric(sheet: Sheet, column: int, stated: str | None, mark: str, end: floa
     return Clock(values, unit=unit)
 
 
-def _counted(sheet: Sheet, mark: str) -> Clock:
+def _counted(sheet: Sheet, mark: str, *, is_trusted: bool) -> Clock:
     """LabVIEW may leave the time column empty, and give its start and its step above."""
     start, step = (number(sheet.titles.get(key, ["", ""])[1], mark) for key in ("X0", "Delta_X"))
     if start is None or not step:
         return Clock(np.full(len(sheet.rows), np.nan))
-    if sheet.has_segments or len(set(filter(None, sheet.titles["Delta_X"][1:]))) > 1:
+    own = {key: {number(text, mark) for text in sheet.titles[key][1:] if text} for key in ("X0", "Delta_X")}
+    if sheet.has_segments or any(len(values) > 1 for values in own.values()):
         raise InputError("there is no column of times, and segments or channels have their own. Save it with X values.")
+    # Each write is a segment of so many samples, and only the first need have a header.
+    samples = max((int(text) for text in sheet.titles.get("Samples", [])[1:] if text.isdecimal()), default=0)
+    if 0 < samples < len(sheet.rows) and not is_trusted:
+        raise InputError(
+            f"there is no column of times, and its {len(sheet.rows):,} rows were written in segments of {samples:,}, "
+            f"at times that the file does not give. Save it with X values; or if rows are Delta_X = {step:g} apart, "
+            "set accept = ['clock']."
+        )
     return Clock(start + step * np.arange(len(sheet.rows)), unit=1.0)

@@ -10,11 +10,13 @@ import numpy as np
 from lgf_fem.core.errors import InputError, suggest
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.problems.inverse.logs import clock as clocks
-from lgf_fem.problems.inverse.logs.cells import canonical, is_number, match, temperature_scale
+from lgf_fem.problems.inverse.logs.cells import canonical, is_number, match
 from lgf_fem.problems.inverse.logs.clock import Clock
 from lgf_fem.problems.inverse.logs.marks import readings_in
+from lgf_fem.problems.inverse.logs.means import holds_means, spans_before
 from lgf_fem.problems.inverse.logs.sheet import Sheet, read_sheet
 from lgf_fem.problems.inverse.logs.stamps import is_stamp
+from lgf_fem.problems.inverse.logs.units import Unit, unit_among
 from lgf_fem.problems.inverse.settings import Table
 
 # A table may end with so many rows of text, such as totals.
@@ -32,9 +34,11 @@ class Log:
     # The number of each row in the file, and where each name heads a column.
     rows: Indices
     places: dict[str, str] = field(default_factory=dict)
-    # C, F or K for each name whose unit is one of temperature.
-    scales: dict[str, str] = field(default_factory=dict)
+    # For each name whose column states one.
+    units: dict[str, Unit] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    # Laid out as `values`, in the clock's unit: how long each mean is, and 0 for a sample. None if all are samples.
+    spans: Array | None = None
 
 
 def read_log(
@@ -60,6 +64,9 @@ def read_log(
     of_the_clock = {*timing, fraction} if timed else _named(sheet, clock_names)
     notes += _match_up(sheet, columns, {*taken, *of_the_clock}, names)
 
+    sheet.require_computed([*columns.values(), *timing])
+    means = {name: k for name, k in columns.items() if holds_means(sheet, k, name, table)}
+
     mark = table.decimal or sheet.decimal_mark([*columns.values(), *timing])
     numbers, remarks = readings_in(sheet, list(columns.values()), table, mark, is_signal)
     values = np.full((len(numbers), len(names)), np.nan)
@@ -77,9 +84,24 @@ def read_log(
         raise InputError(f"{sheet.place(untimed[0], timing[0])}: the time is missing.")
 
     places = {name: sheet.place(sheet.header, k) for name, k in columns.items()}
-    scales = {name: one for name, k in columns.items() for one in filter(None, map(temperature_scale, sheet.units(k)))}
-    began = float(np.nanmin(times))
-    return Log(replace(clock, values=times[used]), began, values[used], rows, places, scales, notes + remarks)
+    spellings = {name: unit_among(sheet.labels(k), sheet.headings[k]) for name, k in columns.items()}
+    units = {name: Unit(spelling, places[name]) for name, spelling in spellings.items() if spelling}
+    log = Log(replace(clock, values=times[used]), float(np.nanmin(times)), values[used], rows, places, units)
+    log.notes = notes + remarks
+    if timed and means:
+        log.spans = _spans(sheet, times, [means.get(name) for name in names], table)[used]
+        log.notes.append(f"{', '.join(list(means)[:10])}: each value is the mean over the interval up to its time.")
+    return log
+
+
+def _spans(sheet: Sheet, times: Array, columns: list[int | None], table: Table) -> Array:
+    """`columns` has None for samples. An empty cell is in a row of other sensors; a mark is a failed interval."""
+    spans = np.zeros((len(times), len(columns)))
+    for index, column in enumerate(columns):
+        if column is not None and (is_own := np.array(list(map(bool, sheet.texts(column)))) & ~np.isnan(times)).any():
+            # A stated length is in the study's time, and takes the place of these ones later.
+            spans[is_own, index] = 1.0 if isinstance(table.means, float) else spans_before(times[is_own])
+    return spans
 
 
 def _headings(table: Table, names: list[str]) -> dict[str, str]:

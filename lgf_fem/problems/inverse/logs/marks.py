@@ -1,10 +1,8 @@
 """The numbers of a table's readings, without those that loggers write in place of one."""
 
-import re
-
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.problems.inverse.logs.sheet import Sheet
 from lgf_fem.problems.inverse.settings import Table
@@ -14,18 +12,20 @@ _MARKS = {999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 699
 _MARKS |= {888.88, 888.9, 32767, 32768, 65535}
 # Instruments report an overload as 9.9e37, or as the largest number that they have.
 OVERLOAD = 1e30
-# A lone value is doubted if it lies this many times the column's range away from both neighbours.
+# A lone value is refused if it lies this many times the column's range away from both neighbours.
 WILD = 10
-_PREFIXED = re.compile(r"[km\u03bc][wv](/.*)?|w/[cm]m.*|btu.*")
 
 
 def readings_in(sheet: Sheet, columns: list[int], table: Table, mark: str, is_signal: bool) -> tuple[Array, list[str]]:
     """A row for each of the sheet's, with NaN for no reading; and what the user should know."""
     numbers = sheet.numbers(columns, mark, [one for one in table.missing or [] if isinstance(one, str)])
-    notes, remarks = _drop_marks(sheet, numbers, columns, table, is_signal), []
+    notes = _drop_marks(sheet, numbers, columns, table, is_signal)
     for values, column in zip(numbers.T, columns, strict=True):
-        remarks += _remarks(sheet, values, column, is_signal)
-    return numbers, notes + remarks[:10]
+        if np.isnan(values).all():
+            notes.append(f"{sheet.place(sheet.header, column)} has no readings.")
+        elif "outliers" not in table.accept:
+            _require_no_wild_value(sheet, values, column, is_signal)
+    return numbers, notes[:20]
 
 
 def _drop_marks(sheet: Sheet, numbers: Array, columns: list[int], table: Table, is_signal: bool) -> list[str]:
@@ -37,10 +37,9 @@ def _drop_marks(sheet: Sheet, numbers: Array, columns: list[int], table: Table, 
         if table.missing is None:
             suspect = _are_marks(np.where(marked, np.nan, values))
             # A signal may well jump to a round height.
-            if (kept := suspect & (values > 0) & is_signal).any():
-                row, cells = sheet.rows[int(kept.argmax())]
-                mend = "If it stands for no reading, list it under missing; if not, set missing = []."
-                notes.append(Doubt(f"{sheet.place(row, column)}: {cells[column]} is taken as it stands. {mend}"))
+            kept = suspect & (values > 0) & is_signal
+            if kept.any() and "outliers" not in table.accept:
+                raise _unexplained(sheet, int(kept.argmax()), column, "is also a logger's mark for no reading")
             marked |= suspect & ~kept
         if count := int(marked.sum()):
             row, cells = sheet.rows[int(marked.argmax())]
@@ -50,23 +49,26 @@ def _drop_marks(sheet: Sheet, numbers: Array, columns: list[int], table: Table, 
     return notes[:10]
 
 
-def _remarks(sheet: Sheet, values: Array, column: int, is_signal: bool) -> list[str]:
-    """On a column's unit, and on a lone value far from all others. In a signal, one above them may be a pulse."""
-    notes: list[str] = []
-    if any(map(_PREFIXED.fullmatch, sheet.units(column))):
-        notes.append(f"{sheet.place(sheet.header, column)} is not in SI units, and is not converted.")
+def _require_no_wild_value(sheet: Sheet, values: Array, column: int, is_signal: bool) -> None:
+    """A lone value far from all others, which may come several times. In a signal, one above them may be a pulse."""
     present = np.flatnonzero(~np.isnan(values))
-    if len(present) >= 20:
-        series = values[present]
-        padded = np.r_[series[1], series, series[-2]]
-        below, above = np.minimum(padded[:-2], padded[2:]) - series, series - np.maximum(padded[:-2], padded[2:])
-        jumps = below if is_signal else np.maximum(below, above)
-        others = np.delete(series, jumps.argmax())
-        if jumps.max() > WILD * max(np.ptp(others), 0.01 * np.abs(others).max()) > 0:
-            row, cells = sheet.rows[present[jumps.argmax()]]
-            mend = "If it stands for no reading, list it under missing."
-            notes.append(Doubt(f"{sheet.place(row, column)}: {cells[column]} lies far from all other values. {mend}"))
-    return notes
+    if len(present) < 20:
+        return
+    series = values[present]
+    padded = np.r_[series[1], series, series[-2]]
+    below, above = np.minimum(padded[:-2], padded[2:]) - series, series - np.maximum(padded[:-2], padded[2:])
+    jumps = below if is_signal else np.maximum(below, above)
+    others = series[series != series[jumps.argmax()]]
+    if 2 * len(others) > len(series) and jumps.max() > WILD * max(np.ptp(others), 0.01 * np.abs(others).max()) > 0:
+        raise _unexplained(sheet, present[jumps.argmax()], column, "lies far from all other values")
+
+
+def _unexplained(sheet: Sheet, index: int, column: int, reason: str) -> InputError:
+    row, cells = sheet.rows[index]
+    return InputError(
+        f"{sheet.place(row, column)}: {cells[column]} {reason}. If it stands for no reading, list it under missing; "
+        "if it is one, set accept = ['outliers']."
+    )
 
 
 def _are_marks(values: Array) -> Mask:

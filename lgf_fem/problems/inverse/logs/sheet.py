@@ -9,7 +9,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.problems.inverse.logs.cells import EMPTY, is_fault, is_number, match, number, unit_in
+from lgf_fem.problems.inverse.logs.cells import EMPTY, Unsaved, is_fault, is_number, match, number, unit_in
 from lgf_fem.problems.inverse.logs.rows import Layout, Row, layouts
 from lgf_fem.problems.inverse.logs.stamps import is_stamp
 from lgf_fem.problems.inverse.settings import Table
@@ -48,10 +48,39 @@ class Sheet:
         """The first cell that says anything."""
         return next((cells[column] for _, cells in self.rows if cells[column].lower() not in EMPTY), "")
 
+    def processing(self, column: int) -> str:
+        """Campbell's TOA5 says in its fourth row what the logger did with a field, as in Smp or Avg."""
+        return "".join(self.captions[1][column : column + 1]) if self._has_processing else ""
+
+    @property
+    def _has_processing(self) -> bool:
+        return "TOA5" in self.titles and len(self.captions) == 2
+
+    def captions_of(self, column: int) -> list[str]:
+        """What stands under a column's name, and LabVIEW's unit above it."""
+        rows = self.captions[:1] if self._has_processing else self.captions
+        labview = ["", *self.titles.get("Y_Unit_Label", [])[1:]]
+        return [cells[column] for cells in (*rows, labview) if column < len(cells) and cells[column]]
+
+    def labels(self, column: int) -> list[str]:
+        """All that may be a column's unit, as the file spells it."""
+        bracketed = re.findall(r"\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)", self.headings[column])
+        texts = (re.sub(r"^[(\[](.*)[)\]]$", r"\1", text) for text in (*bracketed, *self.captions_of(column)))
+        return [piece.strip() for text in texts for piece in re.split("[,;]", text)]
+
     def units(self, column: int) -> list[str]:
         """All that may be a column's unit, in canonical spelling."""
-        below = (unit_in(f"({cells[column]})") for cells in self.captions if column < len(cells))
+        below = (unit_in(f"({text})") for text in self.captions_of(column))
         return [unit for unit in (unit_in(self.headings[column]), *below) if unit]
+
+    def require_computed(self, columns: list[int]) -> None:
+        for row, cells in () if self.delimiter else self.rows:
+            for column in columns:
+                if isinstance(cells[column], Unsaved):
+                    raise InputError(
+                        f"{self.place(row, column)}: this formula has no saved value. Open the workbook in a "
+                        "spreadsheet, recalculate it and save it."
+                    )
 
     def numbers(self, columns: list[int], mark: str, missing: Collection[str] = ()) -> Array:
         """A row of values for each of `rows`: NaN for an empty cell, and infinity for a logger's word for a fault."""
@@ -96,7 +125,9 @@ def read_sheet(table: Table, names: Collection[str], clocks: Collection[str]) ->
     """The layout and the row of names are those that show most of the canonical `names` and `clocks`."""
     offers = []
     for layout in layouts(table):
-        if isinstance(table.columns, list):
+        if labview := _labview_names(layout, table):
+            offers.append((*labview, layout))
+        elif isinstance(table.columns, list):
             offers.append((*_first_readings(layout, table.columns), layout))
         else:
             offers.append((*_row_of_names(layout, names, clocks), layout))
@@ -115,6 +146,18 @@ def read_sheet(table: Table, names: Collection[str], clocks: Collection[str]) ->
     if not sheet.rows:
         raise InputError(f"there are no numbers under the names in row {header}.")
     return sheet
+
+
+def _labview_names(layout: Layout, table: Table) -> tuple[float, int, list[str]] | None:
+    """As `_row_of_names`. LabVIEW's names follow the end of a header, whose own rows may look like names or values."""
+    rows = islice(layout.rows(), MAX_TITLE_ROWS)
+    if not next(rows, (0, [""]))[1][0].startswith("LabVIEW"):
+        return None
+    for row, cells in rows:
+        if cells[0] == "X_Value":
+            names = table.columns if isinstance(table.columns, list) else cells
+            return np.inf, row, names + [""] * (len(cells) - len(names))
+    return None
 
 
 def _row_of_names(layout: Layout, names: Collection[str], clocks: Collection[str]) -> tuple[float, int, list[str]]:

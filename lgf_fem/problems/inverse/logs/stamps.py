@@ -84,7 +84,7 @@ def read_stamps(texts: list[str], order: str | None, pair: str | None = None) ->
     seconds = np.array([_since_midnight(clock, pair, index, dated) for index, clock in enumerate(clocks)])
     zones = [bool(clock and clock["zone"]) for clock in clocks]
     if not dated:
-        return Stamps(np.where(np.array(days) == "-", -seconds, seconds), False)
+        return Stamps(np.where(np.array(days) == "-", -seconds, seconds), False, zones[0])
     if len(set(zones)) > 1:
         raise StampError(zones.index(not zones[0]), "differs from the first row in having a time zone or not")
     numbers = _day_numbers(days, order)

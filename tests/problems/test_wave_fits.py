@@ -209,7 +209,8 @@ def test_fields_from_a_grid_and_from_an_earlier_result(tmp_path):
     built = model("echo", **tables, problem__slowness={"start": {"file": str(tmp_path / "first")}})
     assert 1 / built.unknown.first == pytest.approx(1500 + built.part.centres @ [5, 10])
     np.save(tmp_path / "grid.npy", 1e-3 + 0 * x.T)
-    assert "transposed" in doubts(model("echo", **tables, problem__slowness={"start": str(tmp_path / "grid.npy")}))
+    with pytest.raises(InputError, match="may be transposed"):
+        model("echo", **tables, problem__slowness={"start": str(tmp_path / "grid.npy")})
 
 
 @pytest.mark.parametrize(

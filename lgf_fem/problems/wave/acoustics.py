@@ -68,7 +68,7 @@ class Acoustics(March):
         self.free = 1.0 * ~fixed[: part.owned]
         if not self.lumped:
             self.system = LinearSystem(part, self.pairs, fixed[:, None], solver, TOLERANCE, reused=True, mass=True)
-        self.open = settings.absorbing and regions.surface(settings.absorbing, "problem.absorbing")
+        self.open = settings.absorbing and regions.whole_facets(settings.absorbing, "problem.absorbing")
         if self.open:
             self.areas = shape_integrals(part.points, self.open.corners, part.dimension - 1)
         self._place_sources(settings)

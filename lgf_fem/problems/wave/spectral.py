@@ -238,7 +238,7 @@ def _sides(regions: Regions, where: list[Place] | None, key: str) -> Mask:
         centres = part.points[corners].mean(axis=1)[..., None]
         return np.sum(np.abs(centres - np.c_[part.low, part.high]) < 1e-6 * (part.high - part.low)[:, None], axis=0)
 
-    selected, whole = on_side(regions.surface(where, key).corners), on_side(part.boundary[0])
+    selected, whole = on_side(regions.whole_facets(where, key).corners), on_side(part.boundary[0])
     if np.any((selected > 0) & (selected < whole)):
         raise InputError(f"{key}: with spectral elements this must be whole sides of the box.")
     return selected > 0

@@ -112,6 +112,8 @@ class Voxels:
     # The share of each cell that is inside, indexed [z][y][x].
     fill: Array
     source: Source
+    # The share of the surface that is on walls under two voxels thick.
+    thin_share: float
 
 
 def voxels_of(
@@ -120,7 +122,7 @@ def voxels_of(
     """None for a flat drawing. `require_room` takes the lattice and about how many of its cells are present."""
     from lgf_fem.geometry.room import voxelising
     from lgf_fem.geometry.room.meshed import mesh_room
-    from lgf_fem.geometry.room.walls import Widths
+    from lgf_fem.geometry.room.walls import THIN_WALL, Widths
 
     size, source = settings.voxel_size, Source()
     with within("mesh.file"):
@@ -149,7 +151,8 @@ def voxels_of(
             )
         require_room(lattice, room.volume / np.prod(lattice.spacing))
     source.notes += room.notes + widths.doubts(size)
-    return Voxels(room.without_cells(), lattice, voxelising.fill(room.surface, lattice), source)
+    thin_share = float(np.mean(widths.walls < 0.999 * THIN_WALL * size))
+    return Voxels(room.without_cells(), lattice, voxelising.fill(room.surface, lattice), source, thin_share)
 
 
 def meshed_solid(settings: MeshSettings, order: int) -> Meshed:

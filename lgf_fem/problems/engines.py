@@ -39,13 +39,7 @@ def load_mesh(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettin
     if (mesh.order or 1) > most_order:
         raise InputError("mesh.order: second order is for topology, heat and wave studies. Leave it out.")
     locks, notes = _why_first_order_locks(mesh, problem), list[str]()
-    if locks and mesh.order is None and mesh.voxel_size:
-        raise InputError(
-            f"mesh.voxel_size: voxels would lock, since {locks}. Leave it out for second order, or accept that with "
-            "mesh.order = 1."
-        )
-    may_be_voxels = not locks or mesh.order is not None or solver.method == "voxel"
-    if may_be_voxels and (voxels := _on_voxels(mesh, problem, solver, ranks, notes)) is not None:
+    if _may_be_voxels(mesh, solver, locks) and (voxels := _on_voxels(mesh, problem, solver, ranks, notes)) is not None:
         voxels.note(*[locking.warning(locks)] * bool(locks))
         return voxels
     if mesh.is_solid and mesh_file.is_elastic(problem):
@@ -72,6 +66,17 @@ def _why_first_order_locks(mesh: MeshSettings, problem: ProblemSettings) -> str:
     if mesh.box is not None:
         return locking.of_box(mesh, problem)
     return locking.of_material(problem.material, 3) if mesh.is_solid or mesh.voxel_size else ""
+
+
+def _may_be_voxels(mesh: MeshSettings, solver: SolverSettings, locks: str) -> bool:
+    """Voxels that lock are used only if the study asks for first order, or for that solver."""
+    if not locks or mesh.order is not None or solver.method == "voxel":
+        return True
+    if mesh.voxel_size:
+        raise InputError(
+            f"mesh.voxel_size: voxels would lock, since {locks}. Leave it out, or accept that with mesh.order = 1."
+        )
+    return False
 
 
 def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: Grid) -> None:
@@ -101,7 +106,7 @@ def _on_voxels(
         with within("mesh.cells"):
             _require_room(problem, mesh.cells, None, memory.available_to(ranks), ranks.size)
     if (failure := _compile_kernels(problem, ranks)) is None:
-        return _voxels(mesh, problem, ranks)
+        return _voxels(mesh, problem, solver, ranks)
     if mesh.voxel_size:
         raise InputError(f"mesh.voxel_size: the kernels cannot be compiled ({failure}). {_COMPILER}")
     slower = "so the assembled solver is used, which is far slower and larger"
@@ -118,8 +123,8 @@ def _require_room(problem: Topology, counts: Sequence[int], present: float | Non
     )
 
 
-def _voxels(mesh: MeshSettings, problem: Topology, ranks: Ranks) -> VoxelPart | None:
-    """None for a flat drawing, which gets triangles."""
+def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks: Ranks) -> VoxelPart | None:
+    """None for a flat drawing, which gets triangles, and for walls that are too thin, which get tetrahedra."""
     if mesh.box and mesh.cells:
         return VoxelPart(Lattice.of_box(mesh.box, mesh.cells), ranks)
     from lgf_fem.geometry.sources import voxels_of
@@ -136,6 +141,9 @@ def _voxels(mesh: MeshSettings, problem: Topology, ranks: Ranks) -> VoxelPart | 
     if voxels is None and mesh.voxel_size:
         raise InputError("mesh.voxel_size: voxels need a 3D part, and this one is flat. Leave it out.")
     if voxels is None:
+        return None
+    locks = "" if problem.is_thermal else locking.of_voxels(voxels.lattice, voxels.thin_share, problem)
+    if not _may_be_voxels(mesh, solver, locks):
         return None
     return VoxelPart(voxels.lattice, ranks, voxels.fill.__getitem__, voxels.room, voxels.source)
 

@@ -11,6 +11,7 @@ import numpy as np
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.grid import Grid
+from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.settings import MeshSettings, Place
 from lgf_fem.geometry.stacks import spans_and_stacks
 from lgf_fem.problems.topology.settings import Material, Topology
@@ -21,6 +22,8 @@ MOST_EXCESS = 0.1
 MEMBER_CELLS = 5
 # A mesh file may have this share of cells that lock, as a mesher leaves some in sharp corners.
 STRAY_SHARE = 0.01
+# Voxels may have this share of a part's surface on walls that are too thin for them, such as ribs and lips.
+THIN_SHARE = 0.1
 
 SIMPLICES = "first-order triangles and tetrahedra are too stiff in bending"
 _THIN = "first-order cells this long, or this few through a wall, are too stiff in bending"
@@ -60,6 +63,16 @@ def of_grid(grid: Grid, material: Material) -> str:
     return of_material(material, dimension) or _THIN * bool(is_thin)
 
 
+def of_voxels(lattice: Lattice, thin_share: float, problem: Topology) -> str:
+    """Of a shape in a file. A flat plate may be thin, as long as nothing pushes across it."""
+    across = int(np.argmin(lattice.counts))
+    is_pressed = any(load.pressure is not None for load in problem.loads)
+    is_sheet = lattice.counts[across] <= 2 and not (is_pressed or _pushes_along(problem, across))
+    if thin_share <= THIN_SHARE or is_sheet:
+        return ""
+    return f"{thin_share:.0%} of the surface is on walls under two voxels thick, which are too stiff in bending"
+
+
 def _lock(spans: Array, walls: Array, material: Material, dimension: int) -> Mask:
     """For each cell, from its length and its wall's thickness along each axis that takes part in bending."""
     poisson = material.poisson
@@ -72,14 +85,19 @@ def _lock(spans: Array, walls: Array, material: Material, dimension: int) -> Mas
     return (excess > MOST_EXCESS).any(axis=1)
 
 
-def _is_uniform(problem: Topology, axis: int, length: float) -> bool:
-    """Whether nothing in a box's study pushes along this axis, or varies along it. Then nothing bends that way."""
-    if problem.vibrates or any(load.given("moment", "at") or load.bearing for load in problem.loads):
-        return False
+def _pushes_along(problem: Topology, axis: int) -> bool:
+    """Whether a load other than a pressure, a motion or a vibration may act along this axis."""
+    if problem.vibrates or any(load.given("moment", "at") for load in problem.loads):
+        return True
     vectors = [getattr(load, load.kind) for load in problem.loads if load.pressure is None]
     vectors += [support.displacement for support in problem.supports]
     vectors += [problem.output.direction] if problem.output else []
-    if any(vector and any(vector[axis : axis + 1]) for vector in vectors):
+    return any(vector and any(vector[axis : axis + 1]) for vector in vectors)
+
+
+def _is_uniform(problem: Topology, axis: int, length: float) -> bool:
+    """Whether nothing in a box's study pushes along this axis, or varies along it. Then nothing bends that way."""
+    if _pushes_along(problem, axis):
         return False
     tables = [*problem.supports, *problem.loads, *problem.masses, *problem.springs, *filter(None, [problem.output])]
     regions = [problem.solid, problem.void, *(table.where for table in tables)]

@@ -7,6 +7,7 @@ import pytest
 from benchmarks.shapes import drawing
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import grid as grids
+from lgf_fem.geometry import sources
 from lgf_fem.geometry.stacks import spans_and_stacks
 from lgf_fem.problems import locking
 from lgf_fem.problems.topology.settings import Material
@@ -82,6 +83,20 @@ def test_cad_gets_second_order_on_tetrahedra_and_voxels_of_rubber_are_refused(tm
     assert compliance(built) == pytest.approx(beam_theory(1.0, 4.0), rel=0.01)
     with pytest.raises(InputError, match=r"mesh\.voxel_size: voxels would lock.*0\.49.*mesh\.order = 1"):
         cantilever(mesh | {"voxel_size": 0.25}, force, ALONE, poisson=0.49)
+
+
+def test_voxels_that_are_too_coarse_for_a_wall_give_way_or_are_refused(tmp_path, monkeypatch):
+    with drawing(tmp_path / "a.brep") as occ:
+        occ.addBox(0, 0, 0, LENGTH, 8, 1)
+    mesh, force = {"file": str(tmp_path / "a.brep")}, [0.0, 0.0, 1.0]
+    with pytest.raises(InputError, match=r"voxels would lock.*under two voxels thick"):
+        cantilever(mesh | {"voxel_size": 1.0}, force, ALONE)
+    assert cantilever(mesh | {"voxel_size": 1.0, "order": 1}, force, ALONE).part.lattice
+    in_plane = cantilever(mesh | {"voxel_size": 1.0}, [0.0, 1.0, 0.0], ALONE)
+    assert in_plane.part.lattice and compliance(in_plane) == pytest.approx(beam_theory(8.0), rel=0.02)
+    for name, value in (("VOXELS", 320), ("MOST_VOXELS", 320), ("CUBES", {2: 40})):
+        monkeypatch.setattr(sources, name, value)
+    assert compliance(cantilever(mesh, force, ALONE)) == pytest.approx(beam_theory(1.0, 8.0), rel=0.01)
 
 
 @pytest.mark.parametrize(

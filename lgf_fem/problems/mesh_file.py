@@ -51,9 +51,6 @@ def settled(mesh: MeshSettings, problem: Topology) -> tuple[Topology, list[str]]
 
 def _that_matter(problem: ProblemSettings, source: Source) -> list[Omission]:
     found = [one for one in source.omissions if is_elastic(problem) or not one.only_in_elasticity]
-    if not isinstance(problem, Topology):
-        # These studies give each region its own material.
-        found = [one for one in found if one.name != "materials"]
     # Bodies that are tied or in contact touch, so to accept the one is to accept the other.
     joint = next((one.name for one in found if one.name in ("ties", "contacts")), "seams")
     return list(dict.fromkeys(replace(one, name=joint) if one.name == "seams" else one for one in found))

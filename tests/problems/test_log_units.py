@@ -47,6 +47,17 @@ def test_fahrenheit_is_converted_to_the_scale_that_the_study_names(tmp_path, hea
         assert gathered(tmp_path, content, convert_to=scale, **keys).readings.values[:, 0] == pytest.approx(values)
 
 
+@pytest.mark.parametrize("name", ["T_cal", "T_win", "T_ok", "T_F", "T 5 mm", "T (5 mm)", "T_W2", "T (type K)"])
+def test_a_word_in_a_name_is_no_unit(tmp_path, name):
+    found = gathered(tmp_path, table(TIMES, VALUES, f"time,{name}"), [name], convert_to="C")
+    assert found.readings.values[:, 0].tolist() == VALUES
+
+
+def test_an_unknown_unit_in_a_row_of_units_is_refused(tmp_path):
+    with pytest.raises(InputError, match="is in decidegrees"):
+        gathered(tmp_path, table(TIMES, VALUES, "TOA5,rig\ntime,a\ns,decidegrees\n,Smp"))
+
+
 def test_files_in_two_scales(tmp_path):
     content, signal = table(TIMES, VALUES, "time,a (°C)"), table(TIMES, [300, 310, 320], "time,face (K)")
     with pytest.raises(InputError, match=r"is in K, and .* in C"):

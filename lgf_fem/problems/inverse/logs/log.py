@@ -16,7 +16,7 @@ from lgf_fem.problems.inverse.logs.marks import readings_in
 from lgf_fem.problems.inverse.logs.means import holds_means, spans_before
 from lgf_fem.problems.inverse.logs.sheet import Sheet, read_sheet
 from lgf_fem.problems.inverse.logs.stamps import is_stamp
-from lgf_fem.problems.inverse.logs.units import Unit, unit_among
+from lgf_fem.problems.inverse.logs.units import Unit, unit_of
 from lgf_fem.problems.inverse.settings import Table
 
 # A table may end with so many rows of text, such as totals.
@@ -84,8 +84,7 @@ def read_log(
         raise InputError(f"{sheet.place(untimed[0], timing[0])}: the time is missing.")
 
     places = {name: sheet.place(sheet.header, k) for name, k in columns.items()}
-    spellings = {name: unit_among(sheet.labels(k), sheet.headings[k]) for name, k in columns.items()}
-    units = {name: Unit(spelling, places[name]) for name, spelling in spellings.items() if spelling}
+    units = {name: unit for name, k in columns.items() if (unit := unit_of(sheet, k))}
     log = Log(replace(clock, values=times[used]), float(np.nanmin(times)), values[used], rows, places, units)
     log.notes = notes + remarks
     if timed and means:

@@ -62,6 +62,11 @@ class Sheet:
         labview = ["", *self.titles.get("Y_Unit_Label", [])[1:]]
         return [cells[column] for cells in (*rows, labview) if column < len(cells) and cells[column]]
 
+    def declared_unit(self, column: int) -> str:
+        """TOA5 and LabVIEW have a row that holds nothing but units."""
+        texts = self.captions_of(column) if self._has_processing or "Y_Unit_Label" in self.titles else []
+        return next((text for text in texts if text.lower() not in EMPTY), "")
+
     def labels(self, column: int) -> list[str]:
         """All that may be a column's unit, as the file spells it."""
         bracketed = re.findall(r"\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)", self.headings[column])

@@ -11,6 +11,7 @@ from typing import Literal
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.logs.cells import canonical, temperature_scale
+from lgf_fem.problems.inverse.logs.sheet import Sheet
 
 type Quantity = Literal["temperature", "flux", "convection", "source", "pressure"]
 
@@ -31,6 +32,10 @@ _UNIT = re.compile(
     r"|[km]j|m[ak]|psi[ag]?|amps?|counts?|adc|raw|%|rankine|(?:°|deg(?:rees?)?)[a-z]{1,2})"
     r"(?:(?!\d)(?:[/*\u00b7\u22c5.^()\d\u2212\u00d7x-]|per|sq|[mc]?m|meters?|metres?|ft|in|hr?|s|min|d|deg|[°kcf])+)?"
 )
+# A displacement or a speed, which a wave's sensor may give. With a number before it, a length is a sensor's place.
+_MOTION = re.compile(r"[n\u03bcum]m|[n\u03bcumc]?m/s(\^?2)?")
+# The end of a name is more often a word, as in T_cal or T_F. There a unit has a stroke or a power, or is spelt just so.
+_SURE_ENDING = re.compile(r".*[/^°2].*|[kmM\u03bc\u00b5u](W|V|Pa)|(?i:deg.*|celsius|fahrenheit|kelvin)")
 
 
 @dataclass(frozen=True)
@@ -45,15 +50,18 @@ class Unit:
         return temperature_scale(canonical(self.spelling))
 
 
-def unit_among(labels: list[str], heading: str) -> str | None:
-    """From a column's labels; or else from the end of its heading, as in q_kW_m2 or Temp °F."""
-    name = re.split(r"[(\[]", heading)[0].strip()
-    # After a space or an underscore, a single letter is more likely a sensor's.
-    endings = [name[mark.end() :] for mark in re.finditer(r"[\s_,]+(?=.{2})|/|(?=°)", name)]
-    for text in (*labels, *(ending.replace("_m", "/m") for ending in endings)):
-        if temperature_scale(canonical(text)) or _UNIT.fullmatch(canonical(text)):
-            return text
-    return None
+def unit_of(sheet: Sheet, column: int) -> Unit | None:
+    """From where its format keeps the unit, from its labels, or from the end of its name, as in q_kW_m2 or Temp °F."""
+    name = re.split(r"[(\[]", sheet.headings[column])[0].strip()
+    endings = (name[mark.end() :].replace("_m", "/m") for mark in re.finditer(r"[\s_,]+|(?=°)", name))
+    texts = [*sheet.labels(column), *filter(_SURE_ENDING.fullmatch, endings), name.partition("/")[2]]
+    known = (text for text in texts if _is_unit(canonical(text)))
+    spelling = sheet.declared_unit(column) or next(known, None)
+    return Unit(spelling, sheet.place(sheet.header, column)) if spelling else None
+
+
+def _is_unit(text: str) -> bool:
+    return bool(temperature_scale(text) or _UNIT.fullmatch(text) or _MOTION.fullmatch(text))
 
 
 def _bare(spelling: str) -> str:

@@ -38,7 +38,9 @@ def test_a_unit_at_the_end_of_a_name_counts(tmp_path, name):
     assert flux_under(tmp_path, "time,q_W_m2", column="q_W_m2") == VALUES
 
 
-@pytest.mark.parametrize("heading", ["a (°F)", "a [degF]", "a/F", "Temp, °F (LGR S/N: 12)", "a_degF"])
+@pytest.mark.parametrize(
+    "heading", ["a (°F)", "a [degF]", "a/F", "a \uff08°F\uff09", "Temp, °F (LGR S/N: 12)", "a_degF"]
+)
 def test_fahrenheit_is_converted_to_the_scale_that_the_study_names(tmp_path, heading):
     content, keys = table(TIMES, VALUES, f'time,"{heading}"'), {"columns": {"a": heading}}
     with pytest.raises(InputError, match=r"is in F. Set convert_to"):

@@ -107,7 +107,9 @@ def test_layouts(tmp_path, content, keys):
     assert_read(gathered(tmp_path, content, **keys))
 
 
-@pytest.mark.parametrize("head", ["Time (min),a", "time_min,a", "t/min,a", "time,a\n[min],C\n,Smp", "Minutes,a"])
+@pytest.mark.parametrize(
+    "head", ["Time (min),a", "time_min,a", "t (min.),a", "t/min,a", "time,a\n[min],C\n,Smp", "Minutes,a"]
+)
 def test_a_unit_is_converted_only_to_one_that_the_study_states(tmp_path, head):
     content = table([0, 1.5, 3, 4.5], head)
     assert_read(gathered(tmp_path, content, time={"unit": "s"}))
@@ -131,6 +133,8 @@ def test_dates_are_counted_in_the_studys_unit(tmp_path):
         (dated("%F %T").replace(" 00:01:30", "").replace("00:00:00", "00:00:10"), "row 5, column 1 .*no time of day"),
         (LABVIEW + "\t1\n" + LABVIEW[LABVIEW.index("Channels") :] + "\t2\n", "Save it with X values"),
         (table([20.5, 22, 25, 31], "T,a"), "no column is named time"),
+        (table(SECONDS, "time (weeks),a"), "are not converted"),
+        (table(SECONDS, "time (0.1 s),a"), "are not converted"),
         (table(SECONDS, "T (K),a"), "no column is named time"),
         (table([0, 1, 2, 3], ",a"), "no column is named time"),
         (table([t / 86400 + 25569 for t in UNIX]), "time_format = 'excel'"),

@@ -40,13 +40,18 @@ class Unsaved(Numeric):
     """A workbook's formula that no spreadsheet has computed yet."""
 
 
+def plain(text: str) -> str:
+    """Without full-width brackets, superscripts and the like."""
+    return unicodedata.normalize("NFKC", text)
+
+
 def canonical(name: str) -> str:
     """Names are the same if only letter case, spaces and underscores tell them apart."""
-    return re.sub(r"[\s_\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\s_\u200b]", "", plain(name).casefold())
 
 
 def without_unit(heading: str) -> str:
-    return _UNIT.sub("", heading.strip().lstrip("#%'"))
+    return _UNIT.sub("", plain(heading).strip().lstrip("#%'"))
 
 
 def match(heading: str, known: Collection[str]) -> str | None:
@@ -57,8 +62,8 @@ def match(heading: str, known: Collection[str]) -> str | None:
 
 def unit_in(heading: str) -> str:
     """Canonical, from brackets or after a stroke; empty if there is none."""
-    found = _UNIT.search(heading)
-    return canonical(found[1]).strip("()[]/") if found else ""
+    found = _UNIT.search(plain(heading))
+    return canonical(found[1]).strip("()[]/.") if found else ""
 
 
 def temperature_scale(unit: str) -> str | None:

@@ -40,6 +40,8 @@ NAMES = (
 _UNIX = (3e8, 4.2e9)
 # Spreadsheets count days, and 1970 begins on this one.
 _EXCEL_1970 = 25569
+# Units of a clock that have no fixed length, or none that is converted here.
+_OTHER_UNITS = re.compile(r"(w|wk|week|month|a|y|yr|year|tick|sample|scan|frame|p|c|d)s?|[\d./e^x*-]*\d(m?s|sec|min|h)")
 _PAIRS = {"hh:mm": "hh:mm", "h:mm": "hh:mm", "%H:%M": "hh:mm", "mm:ss": "mm:ss", "m:ss": "mm:ss", "%M:%S": "mm:ss"}
 
 
@@ -269,6 +271,11 @@ def _numeric(sheet: Sheet, column: int, stated: str | None, mark: str, end: floa
                 return Clock(values * seconds, "dated", 1.0, zoned=True)
     if stated == "unix":
         raise InputError(f"{sheet.place(sheet.rows[0][0], column)}: {first:g} is no Unix time after 1979.")
+    if unit is None and (other := next(filter(_OTHER_UNITS.fullmatch, sheet.units(column)), None)):
+        raise InputError(
+            f"{sheet.place(sheet.header, column)}: times in {other!r} are not converted. Give them in one of ns, us, "
+            "ms, s, min, h and d; or if that is the study's own unit, take it out of the heading."
+        )
     return Clock(values, unit=unit)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.ranks import Array
+from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.problems.inverse.logs.log import Log
 from lgf_fem.problems.inverse.logs.means import table_with_means, usual_steps
 from lgf_fem.problems.inverse.logs.sequence import ACCEPT_CLOCK, sound_rows
@@ -153,7 +153,7 @@ def signal_over_run(
     return pairs.tolist(), notes
 
 
-def _require_no_gap(times: Array, is_level: Array, end: float) -> None:
+def _require_no_gap(times: Array, is_level: Mask, end: float) -> None:
     steps = np.diff(times)
     is_long = (steps > GAP_STEPS * usual_steps(steps)) & (np.diff(np.clip(times, 0, end)) > UNCOVERED_SHARE * end)
     if len(gaps := np.flatnonzero(is_long & ~is_level)):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
@@ -134,7 +135,7 @@ def _as_floats(path: Path, header: _Header, shape: tuple[int, ...], stated: str 
         return words.view(header.order + "f4").astype(float)
 
 
-def _kind_of_floats(words: Array) -> str | None:
+def _kind_of_floats(words: NDArray[np.uint32]) -> str | None:
     """None if the samples do not tell."""
     distinct = np.unique(words.ravel()[:: 1 + words.size // 100_000])
     # Zeros, and numbers at the bottom of the range, say nothing: writers do not normalise these.

@@ -9,7 +9,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.problems.inverse.logs.cells import EMPTY, Unsaved, is_fault, is_number, match, number, unit_in
+from lgf_fem.problems.inverse.logs.cells import EMPTY, Unsaved, is_fault, is_number, match, number, plain, unit_in
 from lgf_fem.problems.inverse.logs.rows import Layout, Row, layouts
 from lgf_fem.problems.inverse.logs.stamps import is_stamp
 from lgf_fem.problems.inverse.settings import Table
@@ -69,7 +69,7 @@ class Sheet:
 
     def labels(self, column: int) -> list[str]:
         """All that may be a column's unit, as the file spells it."""
-        bracketed = re.findall(r"\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)", self.headings[column])
+        bracketed = re.findall(r"\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)", plain(self.headings[column]))
         texts = (re.sub(r"^[(\[](.*)[)\]]$", r"\1", text) for text in (*bracketed, *self.captions_of(column)))
         return [piece.strip() for text in texts for piece in re.split("[,;]", text)]
 

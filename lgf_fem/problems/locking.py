@@ -99,8 +99,9 @@ def _is_uniform(problem: Topology, axis: int, length: float) -> bool:
     """Whether nothing in a box's study pushes along this axis, or varies along it. Then nothing bends that way."""
     if _pushes_along(problem, axis):
         return False
-    tables = [*problem.supports, *problem.loads, *problem.masses, *problem.springs, *filter(None, [problem.output])]
-    regions = [problem.solid, problem.void, *(table.where for table in tables)]
+    regions = [problem.solid, problem.void, problem.output.where if problem.output else None]
+    for tables in (problem.supports, problem.loads, problem.masses, problem.springs):
+        regions += [table.where for table in tables]
     return all(_goes_through(place, axis, length) for region in regions for place in region or [])
 
 

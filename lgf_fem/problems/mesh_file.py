@@ -7,7 +7,7 @@ import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.geometry.grid import Source
-from lgf_fem.geometry.omissions import ALL_OMITTED, Omission
+from lgf_fem.geometry.omissions import ALL_OMITTED, Omission, Omitted
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.topology.settings import Topology
@@ -52,7 +52,7 @@ def settled(mesh: MeshSettings, problem: Topology) -> tuple[Topology, list[str]]
 def _that_matter(problem: ProblemSettings, source: Source) -> list[Omission]:
     found = [one for one in source.omissions if is_elastic(problem) or not one.only_in_elasticity]
     # Bodies that are tied or in contact touch, so to accept the one is to accept the other.
-    joint = next((one.name for one in found if one.name in ("ties", "contacts")), "seams")
+    joint: Omitted = next((one.name for one in found if one.name in ("ties", "contacts")), "seams")
     return list(dict.fromkeys(replace(one, name=joint) if one.name == "seams" else one for one in found))
 
 

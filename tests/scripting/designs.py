@@ -192,22 +192,24 @@ def test_only_what_is_needed_is_solved_again(folder):
         keys = {"bcs": model.bcs, "u": state, "petsc_options": own.LU}
         hotter.append(da.LinearProblem(model.a, 10 * model.s * ufl.dx, **keys))
         hotter[-1].solve()
-    with pytest.warns(RuntimeWarning, match=r"parameters\[0\]: this Constant is in none"):
-        unused = [(fem.Constant(model.box, 1.0), 1, 2)]
-        run = design(model, folder, max_solves=6, fields={"hotter": state}, parameters=unused, solid=[0, 1])
+    steady = [(model.penalty, 3, 3)]
+    run = design(model, folder, max_solves=6, fields={"hotter": state}, parameters=steady, solid=[0, 1])
     assert own.integral(model.T * ufl.dx) == pytest.approx(run.summary["objective"])
     assert np.allclose(run.mesh.point_data["hotter"], 10 * run.mesh.point_data["temperature"])
     assert model.rho.x.array[:2].tolist() == [1, 1]
 
 
 def test_a_constant_that_changed_between_solves_is_found_out(folder):
+    pyadjoint.set_working_tape(pyadjoint.Tape())
     model = heat()
     model.load.value = 0.1
     model.problem.solve()
     both_cases = model.compliance + da.assemble_scalar(model.load * model.T * ufl.dx)
     model.functional = pyadjoint.ReducedFunctional(both_cases, pyadjoint.Control(model.rho))
-    with pytest.warns(RuntimeWarning, match="its tape gives"):
-        design(model, folder, max_solves=1, solid=1 * (np.arange(256) < 40))
+    with pytest.raises(lgf.InputError, match="its tape gives"):
+        design(model, folder)
+    model.functional(model.rho)
+    design(model, folder, max_solves=1, solid=1 * (np.arange(256) < 40))
     assert np.all(model.rho.x.array[:40] == 1)
 
 
@@ -267,11 +269,90 @@ def test_a_parameter_that_spans_decades_moves_by_even_factors():
 
 def test_rough_solvers_are_found_out(folder):
     rough = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.5, "ksp_norm_type": "natural"}
-    with pytest.warns(RuntimeWarning, match="misses its finite difference"):
+    with pytest.raises(lgf.InputError, match="misses its finite difference"):
         design(heat(adjoint_options={"ksp_type": "preonly", "pc_type": "jacobi"}), folder, max_solves=1)
     for more in ({}, {"ksp_error_if_not_converged": True}):
         with pytest.raises(lgf.SolveError, match=r"start cannot be evaluated.*converge"):
             design(heat(adjoint_options=rough | {"ksp_max_it": 1} | more), folder, force=True)
+
+
+def falsified(functional, falsify):
+    derivative = functional.derivative
+
+    def wrong(self):
+        gradient = derivative.__func__(self)
+        falsify(gradient.x.array, self.controls[0].tape_value().x.array)
+        return gradient
+
+    functional.__class__ = type("Falsified", (pyadjoint.ReducedFunctional,), {"derivative": wrong})
+    return functional
+
+
+FAULTS = {
+    "too large": lambda gradient, density: gradient.__imul__(1.1),
+    "zero": lambda gradient, density: gradient.fill(0),
+    "partly missing": lambda gradient, density: gradient[::2].fill(0),
+    "of other cells": lambda gradient, density: np.copyto(gradient, np.roll(gradient, 5)),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_wrong_gradient_is_refused(folder, fault):
+    model = heat(square(8))
+    limited = pyadjoint.ReducedFunctional(model.compliance, model.functional.controls[0])
+    with pytest.raises(lgf.InputError, match=r"gradient of constraints\[0\] misses"):
+        design(model, folder, constraints=[(falsified(limited, FAULTS[fault]), 1e3)])
+    falsified(model.functional, FAULTS[fault])
+    with pytest.raises(lgf.InputError, match="gradient of the functional misses"):
+        design(model, folder)
+    assert not folder.exists()
+
+
+@both
+def test_a_gradient_that_is_wrong_only_at_a_contrast_fails_the_run(folder):
+    model = heat(square(8))
+    falsified(model.functional, lambda gradient, density: gradient.__imul__(1 + (abs(density - 0.4) > 0.05)))
+    with pytest.warns(RuntimeWarning, match="At the final design, the gradient"):
+        run = design(model, folder, max_solves=8, projection=False)
+    assert run.summary["verdict"] == "failed" and "misses its finite difference" in run.summary["failures"][0]
+
+
+def test_right_gradients_pass_where_they_vanish_or_turn_sharply(folder):
+    model = heat(square(8))
+    forms = [(model.rho - 0.4) ** 2, (model.rho - 0.4) ** 3, ufl.sin(400 * model.rho)]
+    limits = [(da.assemble_scalar(form * ufl.dx), 2.0) for form in forms]
+    run = design(model, folder, constraints=limits, max_solves=3, projection=False)
+    assert not any("gradient" in failure for failure in run.summary["failures"])
+
+
+def test_a_limit_that_the_cut_design_exceeds_is_a_failure(folder):
+    model = heat(square(8))
+    limit = [(da.assemble_scalar(model.rho * ufl.dx), 0.99)]
+    summary = design(model, folder, volume_fraction=0.6, constraints=limit, max_solves=1).summary
+    assert summary["metrics"]["thresholded_constraint_0"] == pytest.approx(1) and summary["verdict"] == "failed"
+
+
+def test_a_parameter_must_have_an_effect_and_may_have_it_at_a_boundary(folder):
+    model = heat(square(8))
+    level = fem.Constant(model.box, 1.0)
+    with pytest.raises(lgf.InputError, match=r"parameters\[0\]: this Constant is in none"):
+        design(model, folder, parameters=[(level, 0, 1)])
+    T, bcs = da.Function(model.V), [fem.dirichletbc(level, model.sink, model.V)]
+    keys = {"bcs": bcs, "u": T, "petsc_options": own.LU, "adjoint_petsc_options": own.LU}
+    (problem := da.LinearProblem(model.a, model.s * ufl.dx, **keys)).solve()
+    model.functional = pyadjoint.ReducedFunctional(da.assemble_scalar(T * ufl.dx), pyadjoint.Control(model.rho))
+    run = design(model, folder, parameters=[(level, 0, 1)], max_solves=6, projection=False)
+    problem.solve(annotate=False)
+    assert own.integral(T * ufl.dx) == pytest.approx(run.summary["objective"])
+
+
+def test_a_riesz_map_is_refused_by_name(folder):
+    model = heat(square(8))
+    control = pyadjoint.Control(model.rho, riesz_map={"riesz_representation": "H1"})
+    model.functional = pyadjoint.ReducedFunctional(model.compliance, control)
+    for optimize in (lambda: design(model, folder), lambda: lgf.minimize(model.functional)):
+        with pytest.raises(lgf.InputError, match="riesz_map 'H1'"):
+            optimize()
 
 
 def test_a_step_that_cannot_be_solved_is_halved(folder):
@@ -336,12 +417,13 @@ def test_the_cantilever_bends_far(folder):
     tip = run.mesh.point_data["displacement"][np.linalg.norm(run.mesh.points - [4, 0.5, 0], axis=1).argmin()]
     # In linear elasticity the tip would not move back.
     assert tip[0] < -0.03 and run.summary["objective"] == pytest.approx(-0.008 * 0.2 * tip[1], rel=0.01)
-    assert run.summary["metrics"]["pieces"] == 1
+    assert run.summary["metrics"]["pieces"] == 1 and run.summary["failures"] == []
 
 
 def test_the_bridge_carries_its_heat_and_its_load(folder):
     run, script = run_example("thermoelastic_bridge", (20,), output=folder, max_solves=45, **QUICK)
     assert run.summary["metrics"]["pieces"] == 1 and set(run.mesh.point_data) == {"temperature", "displacement"}
+    assert run.summary["failures"] == []
     script["conduction"].solve(annotate=False)
     script["elasticity"].solve(annotate=False)
     assert own.integral(ufl.action(script["L"], script["u"])) == pytest.approx(run.summary["objective"])

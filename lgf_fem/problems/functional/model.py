@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError, SolveError
+from lgf_fem.core.errors import Failure, InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.state import Sample
 from lgf_fem.fem.engine import MeshEngine
@@ -27,8 +27,10 @@ from lgf_fem.solvers.settings import SolverSettings
 
 # A resumed model is another if its objective has changed by this share of its size. Solvers' tolerances are finer.
 CHANGED = 2e-3
-# Cut at 1/2, the objective is worse by these shares of its size: for a note, and for a warning.
-LEANS, APART = 0.05, 9.0
+# Cut at 1/2, a design leans on grey cells if its objective is worse by this share of its size.
+LEANS = 0.05
+# It has fallen apart if the objective is worse by this many times its size.
+APART = 9.0
 
 
 class FunctionalModel(DesignModel[Posed]):
@@ -50,7 +52,7 @@ class FunctionalModel(DesignModel[Posed]):
         # Of the last solve that was kept: the size of the objective, and the values of the constraints.
         self._size, self._constrained = 0.0, list[float]()
         self.functional = record(self.start, part.ranks, self.filter, self._shape, self._solve)
-        part.note(*replay.doubts)
+        self._test_was_skipped = False
         engine.ready()
 
     def _count(self, solves: int) -> None:
@@ -102,8 +104,17 @@ class FunctionalModel(DesignModel[Posed]):
 
     def vet(self) -> None:
         uniform = np.full(len(self.layout.carrier.volumes), np.clip(self.settings.volume_fraction or 0.5, 0.1, 0.9))
-        vetting.compare_with_record(self.physics)
-        vetting.compare_with_differences(self.physics, uniform, self.settings.penalty[1])
+        vetting.require_same_as_recorded(self.physics)
+        try:
+            vetting.require_true_gradients(self.physics, uniform, self.settings.penalty[1])
+            vetting.require_parameters_used(self.physics, uniform, self.settings.penalty[1])
+        except SolveError:
+            # Continuation may yet lead to a solution, so the test at the end decides.
+            self._test_was_skipped = True
+
+    def conclude(self, x: Array) -> None:
+        density, penalty = self.solved.density.clip(0, 1), self.solved.penalty
+        self.part.note(*vetting.final_failures(self.physics, density, penalty, was_skipped=self._test_was_skipped))
 
     def take_up(self, sample: Sample) -> None:
         """The script is not in the checkpoint. So a resumed run refuses a model that gives another objective."""
@@ -142,7 +153,7 @@ class FunctionalModel(DesignModel[Posed]):
             metrics["constraint_violation"] = violation = max(0.0, *solution.limited)
             if violation > ALLOWANCE:
                 mend = "Loosen it, or allow more volume or solves."
-                self.part.note(Doubt(f"The design passes a limit of constraints by {violation:.1%}. {mend}"))
+                self.part.note(Failure(f"The design exceeds a limit of constraints by {violation:.1%}. {mend}"))
         metrics["thresholded_volume_fraction"] = carrier.share(1.0 * (density >= 0.5))
         metrics |= self._thresholded()
         found, notes = inspect(self.layout, self.design().cells["density"] >= 0.5)
@@ -156,20 +167,20 @@ class FunctionalModel(DesignModel[Posed]):
             with self.physics.aside(1):
                 objective, *further = self.physics.values(1.0 * (solution.density >= 0.5), solution.penalty)
         except SolveError as error:
-            self.part.note(Doubt(f"Cut at a density of 0.5, the design could not be analysed: {error}"))
+            self.part.note(Failure(f"Cut at a density of 0.5, the design could not be analysed: {error}"))
             return {}
         finally:
             self.replay.publish()
         loss = objective - solution.responses[0]
         if loss > APART * self._size:
             self.part.note(
-                Doubt(f"Cut at a density of 0.5, the design is far worse, and may fall apart. Try {remedies}.")
+                Failure(f"Cut at a density of 0.5, the design is far worse, and may fall apart. Try {remedies}.")
             )
         elif loss > LEANS * self._size and self.settings.projection:
             self.part.note("Cut at a density of 0.5, the design is over 5% worse: it leans on grey cells.")
         excesses = self._excesses([Reading(value, np.zeros_like(solution.density)) for value in further])[0]
-        if (excess := max([0.0, *(one.value for one in excesses)])) > LEANS:
-            text = f"Cut at a density of 0.5, the design passes a limit of constraints by {excess:.0%}."
-            self.part.note(Doubt(f"{text} Try {remedies}."))
+        if (excess := max([0.0, *(one.value for one in excesses)])) > ALLOWANCE:
+            text = f"Cut at a density of 0.5, the design exceeds a limit of constraints by {excess:.1%}."
+            self.part.note(Failure(f"{text} Try a limit with a margin, {remedies}."))
         cut = {f"thresholded_constraint_{index}": value for index, value in enumerate(further)}
         return {"thresholded_objective": objective} | cut

@@ -32,9 +32,9 @@ class UserPhysics:
         # For each entry of the control, the id of its cell or node.
         theirs = np.zeros(len(replay.density.x.array), dtype=np.int64)
         theirs[space.dofmap.list] = twin.corner_ids if self.on_nodes else twin.cell_ids[:, None]
-        ours = part.node_ids[: part.owned] if self.on_nodes else part.cell_ids
-        self._to_user = Fetch(ours, theirs, part.ranks)
-        self._from_user = Fetch(theirs[: space.dofmap.index_map.size_local], ours, part.ranks)
+        self.ids = part.node_ids[: part.owned] if self.on_nodes else part.cell_ids
+        self._to_user = Fetch(self.ids, theirs, part.ranks)
+        self._from_user = Fetch(theirs[: space.dofmap.index_map.size_local], self.ids, part.ranks)
         # The density and the penalty of the solution that the tape holds.
         as_taped = replay.functionals[0].controls[0].tape_value().x.array
         self._on_tape = self._from_user(as_taped).astype(float), settings.penalty[1]
@@ -42,6 +42,12 @@ class UserPhysics:
     def values_as_taped(self) -> list[float]:
         """Solved anew, with the density and the constants as they are."""
         return self.replay.values(self._to_user(self._on_tape[0]))
+
+    def values_with(self, index: int, value: float) -> list[float]:
+        """As taped, but for the value of one parameter."""
+        parameters = self.settings.parameters_at(self._on_tape[1])
+        self.replay.set_constants([*parameters[:index], value, *parameters[index + 1 :]])
+        return self.values_as_taped()
 
     def _replayed(self, density: Array, penalty: float) -> list[float]:
         """If this fails, the tape stays as it was, and with it the start of Newton's method."""

@@ -18,8 +18,8 @@ import dolfinx_adjoint
 from dolfinx_adjoint.blocks.solvers import LinearProblemBlock, NonlinearProblemBlock
 from petsc4py import PETSc
 
-from lgf_fem.adapters.functional import restore_tape, save_tape
-from lgf_fem.core.errors import Doubt, InputError, SolveError
+from lgf_fem.adapters.functional import require_plain_derivative, restore_tape, save_tape
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.problems.functional import blocks
 
@@ -36,6 +36,7 @@ def density_of(functional: Any) -> Any:
     controls = [control.control for control in functional.controls]
     if len(controls) != 1:
         raise InputError(f"the functional must have one control, the density, and it has {len(controls)}.")
+    require_plain_derivative(functional.controls)
     element = controls[0].ufl_element() if isinstance(controls[0], dolfinx.fem.Function) else None
     if element is None or not _holds_a_density(element):
         raise InputError('the control must be a scalar Function in ("DG", 0) for cells, or ("Lagrange", 1) for nodes.')
@@ -73,10 +74,8 @@ class Replay:
                     "problems and assemble_scalar, and make the Control after the density has its start."
                 )
         feeding = blocks.upstream(self._taped, ends)
-        self.doubts = [
-            Doubt(f"parameters[{index}]: this Constant is in none of the model's forms, so it may have no effect.")
-            for index, constant in enumerate(constants)
-            if not _is_used(constant, feeding, f"parameters[{index}]")
+        self.constants_outside_forms = [
+            index for index, constant in enumerate(constants) if not _is_used(constant, feeding, f"parameters[{index}]")
         ]
         # What else is on the tape, such as the solves of a notebook's earlier cells, is not repeated.
         self.tape = Tape([block for block in feeding if constants or block in self._moved])

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from lgf_fem.adapters.bounds import bounded_domain
+from lgf_fem.adapters.differences import Differences
 from lgf_fem.adapters.scipy_forms import Differentiable, inequalities
 from lgf_fem.adapters.vectors import ArrayLayout, real_numbers
 from lgf_fem.api import Result, minimize
@@ -31,8 +32,8 @@ _CODES = {
     Status.STRAYED: 4,
     Status.STOPPED: 99,
 }
-# The code of a run whose finite differences were all zero.
-_FLAT = 5
+# The code of a run that finite differences have brought to a false rest.
+_UNRESOLVED = 5
 
 
 def scipy_method(
@@ -84,9 +85,8 @@ def scipy_method(
     is_known = np.array_equal(result.x, ending[0])
     gradient = ending[1] if is_known else objective(result.x)[1][0]
     code, message = _CODES[result.status], result.status.advice
-    # A constant 0 is how SciPy's users ask for any feasible point.
-    if result.success and objective.seems_constant and not (excesses and result.fun == 0):
-        code, message = _FLAT, "No finite difference changed the objective, so its slope is unknown. Give jac."
+    if result.success and not callable(jac) and _were_misled(objective.differences, result, gradient, excesses):
+        code, message = _UNRESOLVED, "Finite differences cannot resolve the objective's slope. Give jac."
     elif not (result.success or excesses) and result.solves > 1 and result.fun >= result.history[0].objective:
         message += " No solve improved on the start: check jac."
     if disp:
@@ -104,6 +104,13 @@ def scipy_method(
         maxcv=result.violation,
         epochs=result.epochs,
     )
+
+
+def _were_misled(differences: Differences, result: Result, gradient: Array, constraints: object) -> bool:
+    if differences.seems_constant:
+        # A constant 0 is how SciPy's users ask for any feasible point.
+        return not (constraints and result.fun == 0)
+    return differences.overlooks_descent(result.x, result.fun, gradient)
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:

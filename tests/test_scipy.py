@@ -1,5 +1,7 @@
 """`scipy_method`, against SciPy's own methods."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning, minimize, rosen, rosen_der
@@ -68,7 +70,6 @@ def square(x):
 COARSE = {
     "single": (lambda x: np.float32(square(x)), 1e-3),
     "single inside": (lambda x: float(square(x.astype(np.float32)).astype(np.float32) + 3), 2e-3),
-    "single beside double": (lambda x: float(np.float32(square(x))) + 1e-5 * x @ x, 1e-3),
     "half": (lambda x: np.float16(square(x)), 1e-2),
     "rounded": (lambda x: round(square(x), 3), 5e-2),
     "a large constant": (lambda x: square(x) + 1e10, 1e-2),
@@ -83,6 +84,12 @@ def test_differences_of_coarse_values_find_the_minimum(name, start):
     assert found.x == pytest.approx([1, -2], abs=error)
 
 
+@pytest.mark.parametrize("coarsen", [np.float16, lambda value: round(value, 3)])
+def test_long_differences_are_not_misled_by_a_curved_valley(coarsen):
+    found = minimize(lambda x: coarsen(rosen(x)), [0, 0], method=lgf.scipy_method, options={"maxiter": 100})
+    assert found.x == pytest.approx([1, 1], abs=0.1)
+
+
 def test_a_constraint_in_single_precision_is_held():
     disc = {"type": "ineq", "fun": lambda x: np.float32(1 - x @ x)}
     keys = {"bounds": [(-2, 2)] * 2, "constraints": disc, "options": {"maxiter": 60}}
@@ -94,6 +101,20 @@ def test_a_constraint_in_single_precision_is_held():
 def test_differences_that_are_all_zero_are_no_success():
     found = minimize(lambda x: round(square(x), -2), [0.0, 0.0], method=lgf.scipy_method)
     assert (found.success, found.status) == (False, 5) and "Give jac" in found.message
+
+
+def test_a_coarse_term_that_hides_behind_a_precise_one_is_no_success():
+    def f(x):
+        return round(x[0], 3) + (x[0] - 5) ** 2
+
+    found = minimize(f, [5.2], method=lgf.scipy_method, tol=1e-5, options={"maxiter": 100})
+    assert not found.success or found.x == pytest.approx([4.5], abs=0.05)
+
+
+def test_a_precise_function_of_tiny_variables_keeps_its_short_steps():
+    options = {"optimizer": lgf.Adam(1e-6), "maxiter": 60}
+    found = minimize(lambda x: 1e5 * x[0] - math.log(x[0]), [2e-5], method=lgf.scipy_method, options=options)
+    assert found.x == pytest.approx([1e-5], rel=2e-3)
 
 
 def test_a_precise_function_pays_one_call_for_each_variable_and_an_idle_one_two():

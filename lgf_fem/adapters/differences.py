@@ -5,8 +5,10 @@ is then lost, and gives a slope of zero. So where that happens the step grows un
 """
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from lgf_fem.core.ranks import Array
 
@@ -17,14 +19,17 @@ LONG_STEPS = (1.5e-6, 1.5e-5, 1.5e-4, 1.5e-3, 1.5e-2, 0.15)
 CLEAR_CHANGE = 50.0
 # A function is coarse if short steps miss its gradient by this share.
 COARSE_MISS = 0.1
+# A minimum is compared with its neighbours at this share of each variable.
+NEIGHBOUR = 1e-3
+# A neighbour counts as lower from this share of the value, or of 1, which is above single precision.
+LEAST_DESCENT = 1e-6
 
 
 class Differences:
     def __init__(self, function: Callable[[Array], Array], limits: Array) -> None:
         """`limits` has the rows lower and upper. All steps stay between them."""
         self.function, self.limits = function, limits
-        # None until the first gradient, at which short steps are compared with long ones.
-        self.is_coarse: bool | None = None
+        self.is_coarse = False
         self.has_changed = False
         # The variables on which the values did not depend when last tried.
         self.idle: set[int] = set()
@@ -40,14 +45,22 @@ class Differences:
             return np.array([self._long(x, index, values) for index in range(len(x))]).T
         short = np.array([_slope(*self._step(x, index, values, SHORT_STEP)) for index in range(len(x))])
         checked = short.copy()
-        for index in np.flatnonzero(~short.any(axis=1) | (self.is_coarse is None)):
+        for index in np.flatnonzero(~short.any(axis=1)):
             checked[index] = self._long(x, index, values)
         misses, sizes = (np.linalg.norm(one, axis=0) for one in (checked - short, checked))
         self.is_coarse = bool(np.any(misses > COARSE_MISS * sizes))
-        return (checked if self.is_coarse else np.where(short == 0, checked, short)).T
+        return checked.T
+
+    def overlooks_descent(self, x: Array, value: float, slopes: Array) -> bool:
+        """Whether a neighbour is lower than the slopes allow, as if only one term of a sum is coarse."""
+        for index, share in product(range(len(x)), (NEIGHBOUR, -NEIGHBOUR)):
+            move, change = self._moved(x, index, np.array([value]), share * (abs(x[index]) or 1.0))
+            if change[0] < -2 * abs(slopes[index] * move) - LEAST_DESCENT * max(abs(value), 1.0):
+                return True
+        return False
 
     def _long(self, x: Array, index: int, values: Array) -> Array:
-        """A central difference, by the shortest step whose change is clear."""
+        """By the shortest step whose change is clear."""
         if index in self.idle and not self._step(x, index, values, LONG_STEPS[-1])[1].any():
             return np.zeros_like(values)
         ahead, rise, rounding = 0.0, np.zeros_like(values), 0.0
@@ -59,14 +72,25 @@ class Differences:
             rounding = rounding or size
             if size > CLEAR_CHANGE * rounding:
                 break
-        behind, fall = self._moved(x, index, values, -ahead)
-        if rise.any() or fall.any():
-            self.idle.discard(index)
-        else:
+        if not rise.any() and not self._moved(x, index, values, -ahead)[1].any():
             self.idle.add(index)
+            return rise
+        self.idle.discard(index)
+        return self._fitted(x, index, values, ahead, rise)
+
+    def _fitted(self, x: Array, index: int, values: Array, ahead: float, rise: Array) -> Array:
+        """The slope of a polynomial through whole and half steps to both sides, so that curvature does not bias it."""
+        shares, changes = [0.0, 1.0], [np.zeros_like(rise), rise]
+        for share in (0.5, -0.5, -1.0):
+            if self.limits[0, index] <= x[index] + share * ahead <= self.limits[1, index]:
+                move, change = self._moved(x, index, values, share * ahead)
+                if move and np.all(np.isfinite(change)):
+                    shares.append(move / ahead)
+                    changes.append(change)
+        slope = polynomial.polyfit(shares, changes, len(shares) - 1)[1]
         # On a ridge the two sides would cancel, though both lead down.
-        is_one_sided = ~np.isfinite(fall) | ((rise < 0) & (fall < 0))
-        return np.where(is_one_sided, _slope(ahead, rise), _slope(ahead - behind, rise - fall))
+        is_ridge = np.all(np.array(changes[1:]) < 0, axis=0) & (min(shares) < 0)
+        return np.where(is_ridge, rise, slope) / ahead
 
     def _step(self, x: Array, index: int, values: Array, share: float) -> tuple[float, Array]:
         """Forward; or backward, where a bound leaves more room for that."""

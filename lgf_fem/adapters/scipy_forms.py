@@ -21,10 +21,6 @@ class Differentiable:
         self.function, self.derivative, self.args = function, derivative, args
         self.differences, self.calls = Differences(self._values, limits), 0
 
-    @property
-    def seems_constant(self) -> bool:
-        return not callable(self.derivative) and self.differences.seems_constant
-
     def _values(self, x: Array) -> Array:
         self.calls += 1
         return real_numbers(self.function(x.copy(), *self.args), "A function's value").ravel()

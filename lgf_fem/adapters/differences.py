@@ -45,7 +45,7 @@ class Differences:
             return np.array([self._long(x, index, values) for index in range(len(x))]).T
         short = np.array([_slope(*self._step(x, index, values, SHORT_STEP)) for index in range(len(x))])
         checked = short.copy()
-        for index in np.flatnonzero(~short.any(axis=1)):
+        for index in np.flatnonzero(~short.any(axis=1)).tolist():
             checked[index] = self._long(x, index, values)
         misses, sizes = (np.linalg.norm(one, axis=0) for one in (checked - short, checked))
         self.is_coarse = bool(np.any(misses > COARSE_MISS * sizes))

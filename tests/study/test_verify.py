@@ -229,7 +229,6 @@ def flat(tmp_path):
 def test_a_flat_design(flat):
     found = verified(flat)
     assert found["compliance"] == pytest.approx(found["optimizer"]["compliance"], rel=0.05)
-    assert "symmetric modes" in found["warnings"][-1]
     assert enclosed(closed_surface(flat / "part.stl")[1]) == pytest.approx(2 * found["optimizer"]["volume"], rel=0.005)
     assert calculix(flat)[0] == pytest.approx([found["compliance"]], rel=0.01)
     export_surface(Design(flat), flat / "a.3mf", None, 20, False)

@@ -18,7 +18,7 @@ def _room(random: np.random.Generator) -> tuple[dict[str, Any], float]:
     height = int(random.integers(12, 17) if solid else random.integers(30, 50)) * 2 // (3 if simplices else 2)
     cells = [int(height * random.uniform(1.2, 3.0)), *[int(height * random.uniform(0.6, 1.0))] * solid, height]
     size = float(10 ** random.uniform(-2, 1))
-    return {"box": [count * size for count in cells], "cells": cells, "simplices": simplices}, size
+    return {"box": [count * size for count in cells], "cells": cells, "simplices": simplices, "order": 1}, size
 
 
 def _structure(random: np.random.Generator, mesh: dict[str, Any], size: float) -> dict[str, Any]:
@@ -34,6 +34,7 @@ def _structure(random: np.random.Generator, mesh: dict[str, Any], size: float) -
         loads.append({"case": f"case{case}", "where": patch, "force": (100 * force).tolist()})
     material = {"young": float(10 ** random.uniform(3, 11)), "density": float(10 ** random.uniform(-9, 3))}
     problem = {"kind": "topology", "material": material, "supports": supports, "loads": loads}
+    problem["held_in_plane"] = dimension == 2
     if random.random() < 0.35:
         problem["void"] = {"x": [0.3 * length, 0.45 * length], up: [0.35 * height, 0.65 * height]}
     heavy = material["density"] * float(np.prod(mesh["box"])) * random.uniform(0.05, 0.5)

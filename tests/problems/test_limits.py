@@ -163,6 +163,7 @@ def test_a_stopped_ramp_resumes_on_the_same_path(shared_path):
     settings = study(
         "strip",
         problem__material={"density": 1.0},
+        problem__held_in_plane=True,
         solver__tolerance=1e-9,
         **LIGHTEST | {"problem__constraints": limits},
     )
@@ -203,6 +204,7 @@ def test_a_stopped_ramp_resumes_on_the_same_path(shared_path):
     ],
 )
 def test_what_cannot_be_met_is_refused_at_the_start(changes, words, tmp_path):
+    changes = changes | {"problem__held_in_plane": True}
     with pytest.raises(InputError, match=words):
         run_study(study("strip", **LIGHTEST | changes), tmp_path, Destination(tmp_path / "run"), ALONE, Watcher())
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, SolveError
+from lgf_fem.core.errors import Doubt, Failure, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.base import ALLOWANCE, Fields
 from lgf_fem.problems.topology.design.inspection import inspect
@@ -121,10 +121,10 @@ class Outcome:
             self.equilibrium.solve(solution.density, solution.penalty, solution.states)
             lowest = vibration.spectrum(solution.density, solution.further["modes"], thorough=True).frequencies.tolist()
         except SolveError as error:
-            self.part.note(Doubt(f"The frequencies are the optimizer's own, since a fresh search failed: {error}"))
+            self.part.note(Failure(f"The frequencies are the optimizer's own, since a fresh search failed: {error}"))
             lowest = solution.further["frequencies"].tolist()
         if lowest[0] < (1 - 10 * ALLOWANCE) * float(solution.further["frequencies"][0]):
-            self.part.note(Doubt(f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."))
+            self.part.note(Failure(f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."))
         return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
 
     def _remedies(self) -> str:

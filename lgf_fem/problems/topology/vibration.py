@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.engine import Stiffness
 from lgf_fem.problems.topology.interpolation import fading
@@ -30,8 +31,34 @@ class Spectrum:
     shapes: Array
 
 
+def leaves_its_plane(physics: Physics) -> bool:
+    """A sheet in plane stress can. A slice in plane strain is one of a long prism, and cannot."""
+    settings = physics.settings
+    return physics.part.dimension == 2 and settings.material.plane == "stress" and not settings.held_in_plane
+
+
+def _require_every_mode(physics: Physics) -> None:
+    """The optimizer sees only the modes that have the symmetries of its mesh, and others are often far lower."""
+    settings, reasons = physics.settings, []
+    if leaves_its_plane(physics):
+        reasons.append(
+            "In plane stress the optimizer sees only the modes in the plane, and a sheet vibrates far lower out of it. "
+            "Mesh the part in 3D, or set problem.held_in_plane = true if guides keep it in its plane."
+        )
+    if settings.symmetry and not settings.held_on_symmetry:
+        reasons.append(
+            "Under problem.symmetry the optimizer sees only the symmetric modes, and the whole part can vibrate far "
+            "lower. Mesh all of it and use problem.manufacturing.mirror, or set problem.held_on_symmetry = true if "
+            "guides keep it from crossing those planes."
+        )
+    if reasons:
+        key = "objective" if settings.objective == "frequency" else "constraints"
+        raise InputError(f"problem.{key}: the frequency would not be that of the whole part. {' '.join(reasons)}")
+
+
 class Vibration:
     def __init__(self, physics: Physics, stiffness: Stiffness) -> None:
+        _require_every_mode(physics)
         self.physics, self.stiffness, self.ranks = physics, stiffness, physics.part.ranks
         self.mass = physics.engine.mass_form(physics.width)
         self.per_volume = physics.thickness * (physics.settings.material.density or 0.0)

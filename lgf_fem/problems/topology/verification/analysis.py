@@ -137,7 +137,7 @@ class _Analysis:
                 else None
             )
             if region is not None and region.dimension < part.dimension - 1:
-                pricked |= part.touched(region.corners)[: part.owned]
+                pricked |= engine.shares(entry.where, "") != 0
         sharp = KDTree(corners).query(part.points[: part.owned])[0] < 1e-9 * (part.high - part.low).max()
         return {"a support": held, "a load on a point or a line": pricked, "a sharp inner corner": sharp}
 
@@ -149,11 +149,13 @@ class _Analysis:
         whole = {
             "volume": volume,
             "mass": None if density is None else density * volume,
-            "frequency": self._frequency(),
+            "frequency": None,
         }
         for number, case in enumerate(physics.cases, 1):
             say(f"Load case {number} of {len(physics.cases)}.")
             found.cases[case.name] = whole | self._case(case)
+        if self.with_modes and not physics.thermal:
+            whole["frequency"] = self._modes()
         cases = list(found.cases.values())
         factors = [case["buckling_factor"] for case in cases if case["buckling_factor"] is not None]
         weighted = [case.weight * one["compliance"] for case, one in zip(physics.cases, cases, strict=True)]
@@ -173,22 +175,19 @@ class _Analysis:
         found.limits = list(self._limits(region_volumes, limited_points))
         if self.peaks:
             self._judge()
-        if not physics.thermal:
-            self._qualify_modes()
         return found
 
-    def _frequency(self) -> float | None:
-        if self.physics.thermal or not self.with_modes:
-            return None
-        density = self.settings.material.density
-        if density is None or not (density or self.settings.masses):
-            self.part.note("Without problem.material.density there is no mass and no frequency.")
-            return None
-        if (mode := modes.lowest_frequency(self.statics)) is None:
-            self.part.note(Doubt("The lowest frequency was not found."))
-            return None
-        self.found.fields["vibration"] = mode.shape
-        return mode.value
+    def _modes(self) -> float | None:
+        """Adds them to the cases and the fields, and returns the frequency."""
+        found, lowest = self.found, modes.lowest_modes(self.statics, self.states)
+        if lowest.frequency is not None:
+            found.fields["vibration"] = lowest.frequency.shape
+        frequency = lowest.frequency and lowest.frequency.value
+        for (name, figures), buckling in zip(found.cases.items(), lowest.buckling, strict=True):
+            figures |= {"frequency": frequency, "buckling_factor": buckling and buckling.value}
+            if buckling is not None:
+                found.fields[f"buckling_{name}" if len(found.cases) > 1 else "buckling"] = buckling.shape
+        return frequency
 
     def _case(self, case: Case) -> dict[str, Any]:
         physics, statics, ranks, fields = self.physics, self.statics, self.ranks, self.found.fields
@@ -210,8 +209,6 @@ class _Analysis:
         fields[f"von_mises{suffix}"], fields[f"stress{suffix}"] = von_mises(tensors), self._in_file_axes(tensors)
         if suffix:
             fields["von_mises"] = np.maximum(fields.get("von_mises", 0.0), fields[f"von_mises{suffix}"])
-        if self.with_modes and (mode := modes.buckling_factor(statics)) is not None:
-            figures["buckling_factor"], fields[f"buckling{suffix}"] = mode.value, mode.shape
         return figures | {
             "max_displacement": ranks.max(np.linalg.norm(moved, axis=1)),
             "max_stress": peak.value,
@@ -251,11 +248,11 @@ class _Analysis:
             found.append({"key": f"problem.supports[{index}]", "force": force.tolist(), "moment": moment.tolist()})
         return found
 
-    def _motions(self, port: Any, key: str) -> list[float]:
-        """The mean along a direction, in each case."""
+    def _motions(self, port: Any, key: str, measure: Callable[[Array], Array] = np.positive) -> list[float]:
+        """The mean over a region of a measure of the motion along a direction, in each case."""
         along = self.part.frame.vector(port.direction, f"{key}.direction")
-        probe = self.physics.engine.shares(port.where, f"{key}.where")[:, None] * along / np.linalg.norm(along)
-        return [self.ranks.dot(probe.ravel(), state) for state in self.states]
+        shares = self.physics.engine.shares(port.where, f"{key}.where") / np.linalg.norm(along)
+        return [self.ranks.dot(shares, measure(state.reshape(-1, len(along)) @ along)) for state in self.states]
 
     def _limits(self, region_volumes: dict[int, float], limited_points: dict[int, Mask]) -> Iterator[Limit]:
         cases = self.physics.cases
@@ -282,7 +279,7 @@ class _Analysis:
         if constraint.kind == "max_compliance":
             return [self.found.cases[case.name]["compliance"] for case in self.physics.cases]
         if constraint.kind == "max_displacement":
-            return self._motions(constraint, key)
+            return self._motions(constraint, key, np.abs)
         raise InputError(f"{key}: {constraint.kind} cannot be verified.")
 
     def _limited_stress(self, index: int, constraint: Constraint, points: Mask) -> Peak:
@@ -315,25 +312,8 @@ class _Analysis:
                     f"The cells at the peak stress disagree by {peak.scatter:.0%}. Check it with a smaller --cell-size."
                 )
             )
-        if (factor := figures["buckling_factor"]) is not None and factor < 1:
-            note(Doubt(f"The part buckles at {factor:.3g} times its load."))
         if figures["max_displacement"] > LARGE * size:
             note("The displacements are large for the part's size. These are the figures of linear theory.")
-        if unbuckled := [name for name, case in self.found.cases.items() if case["buckling_factor"] is None]:
-            cases = f" in {', '.join(map(repr, unbuckled))}" if len(self.found.cases) > 1 else ""
-            note(f"No buckling mode was found{cases}. That is usual under tension, and is no proof that there is none.")
-
-    def _qualify_modes(self) -> None:
-        part, note = self.part, self.part.note
-        if self.settings.symmetry:
-            note(
-                Doubt(
-                    "The figures are those of the meshed share of a symmetric part. It has only the symmetric modes, "
-                    "so the whole part may vibrate or buckle sooner."
-                )
-            )
-        if part.dimension == 2:
-            note("A 2D part vibrates and buckles only in its plane here. A thin sheet does so far sooner out of it.")
 
 
 def _largest(cases: list[dict[str, Any]], key: str) -> float | None:

@@ -1,108 +1,200 @@
-"""The lowest frequency and the buckling factor, by SLEPc's Krylov-Schur method.
-
-Both are the largest eigenvalue  m  of  A x = m K x,  so both use the factors of K:
-
-    frequency = 1 / (2 pi sqrt(m))   for the mass matrix A,
-    buckling factor = 1 / m          for  A(u, v) = - integral of  grad(u) stress grad(v)^T.
-
-Each A is the same scalar matrix for every component.
-"""
+"""The lowest frequency and the buckling factors of the whole, three-dimensional part: the least of any family's."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-import lgf_fem.backend  # noqa: F401
-
-# isort: split
-import ufl
-from petsc4py import PETSc
-
+from lgf_fem.core.errors import Failure
 from lgf_fem.core.ranks import Array
-from lgf_fem.engine.forms import constant
+from lgf_fem.problems.topology.verification.buckling import Buckling
+from lgf_fem.problems.topology.verification.eigenvalues import Eigenpair, NotConverged, largest
+from lgf_fem.problems.topology.verification.families import Family, families
 from lgf_fem.problems.topology.verification.statics import Statics
+from lgf_fem.problems.topology.verification.system import System, assemble, times
 
-# Of the residual; an eigenvalue's error is about its square. And the vectors between restarts, and the restarts.
-TOLERANCE, VECTORS, RESTARTS = 1e-2, 10, 12
+FREQUENCY_RESTARTS = 200
+# Buckling is ruled out up to the load that gives this strain, beyond which linear theory means nothing.
+LARGEST_STRAIN = 0.2
+# And at least up to this many times the load.
+LEAST_CEILING = 10.0
 
 
 @dataclass(frozen=True)
 class Mode:
     value: float
-    # A row for each owned node, scaled to a largest length of 1.
+    # A row for each owned node, along the file's axes, and scaled to a largest length of 1.
     shape: Array
+    # How it moves, as the end of a sentence; and the keys by which a study says that the part cannot.
+    manner: str
+    keys: list[str]
+
+    @classmethod
+    def of(cls, family: Family, found: Eigenpair) -> "Mode":
+        kinematics, manners = family.kinematics, {}
+        if kinematics.is_out_of_plane:
+            manners["held_in_plane"] = f" out of its plane, as a sheet {kinematics.physics.thickness:g} thick"
+        if family.crossed:
+            planes = " and ".join(f"{plane.letter} = {plane.position:g}" for plane in family.crossed)
+            manners["held_on_symmetry"] = f" antisymmetrically about {planes}"
+        shape = kinematics.displacements(found.vector)
+        longest = kinematics.part.ranks.max(np.linalg.norm(shape, axis=1))
+        return cls(found.value, shape / longest, ",".join(manners.values()), list(manners))
 
 
-class _EachComponent:
-    """A scalar matrix and a diagonal, applied to the free unknowns."""
-
-    def __init__(self, statics: Statics, scalar: Any, diagonal: Array | float) -> None:
-        self.statics, self.scalar, self.diagonal = statics, scalar, diagonal
-
-    def mult(self, matrix: Any, given: Any, image: Any) -> None:
-        statics = self.statics
-        columns = (statics.free * given.array_r).reshape(-1, statics.width).T
-        products = [statics.times(self.scalar, column) + self.diagonal * column for column in columns]
-        image.array_w[:] = statics.free * np.stack(products, axis=1).ravel()
+@dataclass(frozen=True)
+class Modes:
+    # In cycles a unit of time.
+    frequency: Mode | None
+    # For each load case.
+    buckling: list[Mode | None]
 
 
-class _Inverse:
+def lowest_modes(statics: Statics, states: list[Array]) -> Modes:
+    """`states` are those of the load cases. The part's notes tell why a mode is None, and whether the part buckles."""
+    cases = [case.name for case in statics.physics.cases]
+    vibration = _VibrationSearch(statics)
+    buckling = [_BucklingSearch(statics, case, state) for case, state in zip(cases, states, strict=True)]
+    searches = [search for search in (vibration, *buckling) if search.is_needed]
+    for family in families(statics) if searches else ():
+        system = statics if family.is_that_of_the_loads else _system_of(family, statics)
+        try:
+            for search in searches:
+                search.look(family, system)
+        finally:
+            if system is not statics:
+                system.free_memory()
+    return Modes(vibration.conclude(), [search.conclude() for search in buckling])
+
+
+def _system_of(family: Family, statics: Statics) -> System:
+    # Memory was counted for one set of factors at a time.
+    statics.drop_factors()
+    kinematics, restraints = family.kinematics, family.without(family.free_motions)
+    # First-order plate elements lock, and so cannot precondition.
+    return System(statics.part, kinematics.stiffness(), restraints, direct=statics.direct or kinematics.is_out_of_plane)
+
+
+class _Search:
+    """Keeps the lowest mode of the families that it has looked at."""
+
     def __init__(self, statics: Statics) -> None:
-        self.solver = statics.solver
+        self.statics, self.physics, self.part = statics, statics.physics, statics.part
+        self.lowest: Mode | None = None
+        self.has_converged = True
 
-    def apply(self, preconditioner: Any, given: Any, image: Any) -> None:
-        self.solver.solve(given, image)
+    def look(self, family: Family, system: System) -> None:
+        try:
+            found = self._lowest_of(family, system)
+        except NotConverged:
+            self.has_converged = False
+            return
+        if found is not None and (self.lowest is None or found.value < self.lowest.value):
+            self.lowest = Mode.of(family, found)
 
+    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+        raise NotImplementedError
 
-def _largest(statics: Statics, form: Any, diagonal: Array | float = 0.0) -> Mode | None:
-    """None if it is not found."""
-    from slepc4py import SLEPc
-
-    part, scalar = statics.part, statics.assemble(form)
-    operator = PETSc.Mat().createPython(
-        statics.matrix.getSizes(), _EachComponent(statics, scalar, diagonal), part.ranks.comm
-    )
-    problem, vector = SLEPc.EPS().create(part.ranks.comm), statics.matrix.createVecRight()
-    problem.setOperators(operator, statics.matrix)
-    problem.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    problem.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    problem.setDimensions(1, VECTORS)
-    problem.setTolerances(TOLERANCE, RESTARTS)
-    problem.setPurify(False)
-    # SLEPc would drop the factors along with a solver that it was given, so it gets one that only calls ours.
-    inverse = problem.getST().getKSP()
-    inverse.setType("preonly")
-    inverse.getPC().setType("python")
-    inverse.getPC().setPythonContext(_Inverse(statics))
-    # A start with a share of every mode, and the same on any number of ranks.
-    unknowns = (statics.width * part.node_ids[: part.owned, None] + np.arange(statics.width)).ravel()
-    vector.array_w[:] = statics.free * np.sin(1.0 + unknowns.astype(float) ** 1.5)
-    problem.setInitialSpace([vector])
-    problem.solve()
-    mode = None
-    if problem.getConverged():
-        value = problem.getEigenpair(0, vector).real
-        shape = vector.array_r.reshape(-1, statics.width)
-        mode = Mode(value, shape / part.ranks.max(np.linalg.norm(shape, axis=1)))
-    for thing in (problem, operator, scalar, vector):
-        thing.destroy()
-    return mode
+    def _fail(self, sought: str) -> None:
+        self.part.note(Failure(f"The search for {sought} did not converge, so it is unknown. Try another --cell-size."))
 
 
-def lowest_frequency(statics: Statics) -> Mode | None:
-    """In cycles a unit of time."""
-    physics, part = statics.physics, statics.part
-    density = constant(part.mesh, physics.thickness * (physics.settings.material.density or 0.0))
-    form = density * ufl.TrialFunction(part.space) * ufl.TestFunction(part.space) * ufl.dx
-    mode = _largest(statics, form, physics.loads.point_masses())
-    return Mode(1 / (2 * np.pi * mode.value**0.5), mode.shape) if mode and mode.value > 0 else None
+class _VibrationSearch(_Search):
+    @property
+    def is_needed(self) -> bool:
+        density = self.physics.settings.material.density
+        return density is not None and bool(density or self.physics.settings.masses)
+
+    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+        """The largest eigenvalue of  M x = m K x  is  1 / (2 pi frequency)^2."""
+        ranks, rigid = self.part.ranks, family.free_motions
+        added = np.repeat(self.physics.loads.point_masses(), system.width)
+        if not (self.physics.settings.material.density or ranks.any(added * system.free)):
+            return None
+        matrix = assemble(self.part, family.kinematics.mass(), "baij")
+
+        def mass(shape: Array) -> Array:
+            return times(matrix, shape) + added * shape
+
+        momenta = np.array([mass(motion) for motion in rigid]).reshape(rigid.shape)
+        mobility = np.linalg.pinv(ranks.add(momenta @ rigid.T), rtol=1e-12, hermitian=True)
+
+        def without_momentum(shape: Array) -> Array:
+            """A part that is free to move vibrates about its centre of mass."""
+            return shape - mobility @ ranks.add(momenta @ shape) @ rigid if len(rigid) else shape
+
+        try:
+            found = largest(system, lambda shape: mass(without_momentum(shape)), FREQUENCY_RESTARTS)
+        finally:
+            matrix.destroy()
+        if len(rigid):
+            self.part.note("Nothing holds the whole part against some rigid motion. Its frequency leaves that out.")
+        if found.value <= 0:
+            return None
+        return Eigenpair(1 / (2 * np.pi * found.value**0.5), without_momentum(found.vector))
+
+    def conclude(self) -> Mode | None:
+        if not self.has_converged:
+            self._fail("the lowest frequency")
+            return None
+        if not self.is_needed:
+            self.part.note("Without problem.material.density there is no mass and no frequency.")
+        elif self.lowest is None:
+            self.part.note("Nothing that can move has any mass, so there is no frequency.")
+        elif self.lowest.manner:
+            self.part.note(f"At its lowest frequency the part vibrates{self.lowest.manner}.")
+        return self.lowest
 
 
-def buckling_factor(statics: Statics) -> Mode | None:
-    """For the state that was set. None if no multiple of it is found to buckle the part."""
-    physics, part = statics.physics, statics.part
-    u, v = (ufl.grad(function(part.space)) for function in (ufl.TrialFunction, ufl.TestFunction))
-    stress = constant(part.mesh, physics.thickness) * physics.stress(part.mesh, statics.state)
-    mode = _largest(statics, -ufl.inner(stress * u, v) * ufl.dx)
-    return Mode(1 / mode.value, mode.shape) if mode and mode.value > 0 else None
+class _BucklingSearch(_Search):
+    def __init__(self, statics: Statics, case: str, state: Array) -> None:
+        super().__init__(statics)
+        physics, ranks = self.physics, self.part.ranks
+        self.case, self.state = case, state
+        tensors = np.concatenate(
+            [physics.stress_tensors(one) for one in physics.engine.gradients(state, physics.width)]
+        )
+        stresses = np.linalg.norm(tensors, axis=(1, 2))
+        self.stress_integral = physics.thickness * ranks.dot(stresses, self.part.volumes)
+        self.strain = ranks.max(stresses) / physics.settings.material.young
+        self.is_needed = self.strain > 0
+        # Some family is only known to have no factor up to this one.
+        self.ruled_out_to = np.inf
+        # The lowest factor of a sheet in its plane, which guides would not raise.
+        self.in_plane = np.inf
+
+    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+        if self.lowest is not None and self.lowest.value == 0:
+            return None
+        self.statics.set_state(self.state)
+        ceiling = max(LARGEST_STRAIN / self.strain, LEAST_CEILING) if self.lowest is None else self.lowest.value
+        found = Buckling(family, system, self.case).lowest(ceiling, self.stress_integral)
+        if found is None:
+            self.ruled_out_to = min(self.ruled_out_to, ceiling)
+        elif not family.kinematics.is_out_of_plane:
+            self.in_plane = min(self.in_plane, found.value)
+        return found
+
+    def conclude(self) -> Mode | None:
+        lowest, note = self.lowest, self.part.note
+        load = f"the load of case {self.case!r}" if len(self.physics.cases) > 1 else "its load"
+        if lowest is not None and lowest.value < 1:
+            note(Failure(self._why_it_fails(lowest, load)))
+        if not self.has_converged:
+            self._fail(f"the factor on {load} at which the part buckles")
+            return None
+        if lowest is None or lowest.value > self.ruled_out_to:
+            if self.is_needed:
+                note(f"The part does not buckle at up to {self.ruled_out_to:.3g} times {load}.")
+            return None
+        if lowest.value >= 1 and lowest.manner:
+            note(f"At {lowest.value:.3g} times {load} the part would buckle{lowest.manner}.")
+        return lowest
+
+    def _why_it_fails(self, lowest: Mode, load: str) -> str:
+        text = f"The part buckles at {lowest.value:.3g} times {load}{lowest.manner}."
+        if lowest.value == 0:
+            text = f"Under {load} the whole part tips over{lowest.manner}, and no support resists that."
+        if lowest.value < self.in_plane < 1:
+            return f"{text} In its plane it buckles too, at {self.in_plane:.3g} times that load."
+        keys = " or ".join(f"problem.{key} = true" for key in lowest.keys)
+        return f"{text} If guides prevent that, say so with {keys}." if keys else text

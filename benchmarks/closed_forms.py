@@ -1,4 +1,4 @@
-"""Heat experiments whose readings come from series and closed forms, and not from our solver.
+"""Experiments whose readings come from series and closed forms, and not from our solver.
 
 Each function writes its readings into a folder, and returns the `[mesh]` and `[problem]` tables of its study.
 """
@@ -17,6 +17,14 @@ def write(folder: Path, times: np.ndarray, **columns: np.ndarray) -> str:
     header = ",".join(["time", *columns])
     np.savetxt(path, np.column_stack([times, *columns.values()]), "%.10g", ",", header=header, comments="")
     return str(path)
+
+
+def draws(seed: int, sensors: int, length: int, drift: float = 0.0) -> np.ndarray:
+    """Noise of deviation 1, a row for each sensor. Each value has the correlation `drift` with the next: AR(1)."""
+    values = np.random.default_rng(seed).standard_normal((sensors, length))
+    for k in range(1, length):
+        values[:, k] = drift * values[:, k - 1] + np.sqrt(1 - drift**2) * values[:, k]
+    return values
 
 
 def ramp_response(x: float, times: np.ndarray, length: float, conductivity: float, capacity: float) -> np.ndarray:
@@ -107,15 +115,15 @@ def wall(folder: Path, noise: float = 0.0, seed: int = 0) -> Tables:
     return {"mesh": {"box": [length], "cells": [30]}, "problem": problem}
 
 
-def cooling(folder: Path, noise: float = 0.0, seed: int = 0) -> Tables:
+def cooling(folder: Path, noise: float = 0.0, seed: int = 0, drift: float = 0.0) -> Tables:
     """Half of a plate of conductivity 25, cooled through a film coefficient of 1,500. `noise` is in kelvin."""
     length, biot, times = 0.02, 1500 * 0.02 / 25, np.linspace(0, 120, 61)[1:]
     roots = [brentq(lambda z: z * np.sin(z) - biot * np.cos(z), k * np.pi, (k + 0.5) * np.pi) for k in range(60)]
-    z, random = np.array(roots)[:, None], np.random.default_rng(seed)
+    z, errors = np.array(roots)[:, None], noise * draws(seed, 2, len(times), drift)
     modes = 4 * np.sin(z) / (2 * z + np.sin(2 * z)) * np.exp(-(z**2) * 25 / 4e6 * times / length**2)
     readings = {
-        name: 30 + 570 * np.sum(modes * np.cos(z * x / length), axis=0) + noise * random.standard_normal(len(times))
-        for name, x in (("core", 0.0), ("skin", 0.016))
+        name: 30 + 570 * np.sum(modes * np.cos(z * x / length), axis=0) + error
+        for name, x, error in zip(("core", "skin"), (0.0, 0.016), errors, strict=True)
     }
     problem = {
         "kind": "heat",
@@ -128,3 +136,31 @@ def cooling(folder: Path, noise: float = 0.0, seed: int = 0) -> Tables:
         "conductivity": {"start": 15.0, "regions": {"steel": {"x": [0.0, length]}}},
     }
     return {"mesh": {"box": [length], "cells": [40]}, "problem": problem}
+
+
+def layers(folder: Path, noise: float = 0.0, seed: int = 0, drift: float = 0.0) -> Tables:
+    """A Ricker pulse in two layers of speeds 2,000 and 2,600, after d'Alembert. `noise` is a share of its height."""
+    slow, fast, frequency, times = 2000.0, 2600.0, 15.0, 0.004 * np.arange(1, 151)
+
+    def pulse(travel: float) -> np.ndarray:
+        lag = times - travel - 1.2 / frequency
+        return slow / 2 * lag * np.exp(-((np.pi * frequency * lag) ** 2))
+
+    echo = (fast - slow) / (fast + slow)
+    traces = np.array([pulse(200 / slow) + echo * pulse(600 / slow), (1 + echo) * pulse(400 / slow + 300 / fast)])
+    near, far = traces + noise * np.abs(traces).max() * draws(seed, 2, len(times), drift)
+    left, right = {"x": [0.0, 500.0]}, {"x": [500.0, 960.0]}
+    problem = {
+        "kind": "wave",
+        "time": {},
+        "absorbing": [{"x": 0.0}, {"x": 960.0}],
+        "sources": [{"at": [100.0], "ricker": frequency}],
+        "sensors": {"near": [300.0], "far": [800.0]},
+        "measurements": {"file": write(folder, times, near=near, far=far)},
+        "speed": {
+            "start": [2100.0, {"where": right, "value": 2400.0}],
+            "bounds": [1500.0, 3200.0],
+            "regions": {"left": left, "right": right},
+        },
+    }
+    return {"mesh": {"box": [960.0], "cells": [144]}, "problem": problem}

@@ -1,4 +1,4 @@
-"""Inversions: python -m benchmarks.inverse [solves] [accuracy] [coverage]"""
+"""Inversions: python -m benchmarks.inverse [solves] [accuracy]"""
 
 import sys
 import tempfile
@@ -15,7 +15,6 @@ from benchmarks.rivals import lbfgsb
 
 # The plain optimizer's budget, and how near the lowest objective counts as reaching it.
 PLAIN, NEAR = 1000, 1e-3
-DRAWS = 200
 
 
 def race(label: str, name: str, changes: dict[str, Any], budget: int = PLAIN) -> None:
@@ -71,29 +70,7 @@ def accuracy(folder: Path) -> None:
     row("Triangle, 1% noise, 40 draws", text, np.median(counts), built.extra_solves)
 
 
-def coverage(folder: Path) -> None:
-    head(f"Of {DRAWS} draws", "Intervals that hold the truth", "Draws with a warning")
-    film = {"conductivity_steel": 25.0, "convection_0": 1500.0}
-    for label, make, noise, stated, truths in (
-        ("Film and conductivity, 1 K, stated", closed_forms.cooling, 1.0, True, film),
-        ("The same, not stated", closed_forms.cooling, 1.0, False, film),
-        ("Flash, 1%", closed_forms.flash, 0.01, False, {"diffusivity_disc": 1e-5, "capacity_disc": 3e6}),
-        ("Wall, 2 W/m2", closed_forms.wall, 2.0, False, {"resistance": 0.375, "areal_capacity": 4.8e5}),
-    ):
-        held, warned = [], 0
-        for seed in range(DRAWS):
-            built, _ = fit(**make(folder, noise, seed), **({"problem__measurements__noise": noise} if stated else {}))
-            intervals = {name: (low, high) for name, *_, low, high in built.findings.estimates}
-            held.append([intervals[name][0] < true < intervals[name][1] for name, true in truths.items()])
-            warned += any(type(note) is not str for note in built.part.notes)
-        row(
-            label,
-            ", ".join(f"{name} {share:.1%}" for name, share in zip(truths, np.mean(held, axis=0), strict=True)),
-            warned,
-        )
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as place:
-        for part in sys.argv[1:] or ("solves", "accuracy", "coverage"):
-            {"solves": solves, "accuracy": accuracy, "coverage": coverage}[part](Path(place))
+        for part in sys.argv[1:] or ("solves", "accuracy"):
+            {"solves": solves, "accuracy": accuracy}[part](Path(place))

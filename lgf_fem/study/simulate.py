@@ -53,8 +53,9 @@ def simulate(
     replaces = ranks.on_root(lambda: require_target(path, force))
     with within(source):
         model = build_model(study, ranks)
-    assert isinstance(model, InverseModel) and isinstance(model.misfit, SensorMisfit)
-    head, exact = ["time", *model.columns], np.c_[model.misfit.times, np.hstack([*model.misfit.measured])]
+        assert isinstance(model, InverseModel) and isinstance(model.misfit, SensorMisfit)
+        true_readings = model.true_readings(noise)
+    head, exact = ["time", *model.columns], np.c_[model.misfit.times, np.hstack([*true_readings])]
     ranks.on_root(lambda: require_apart(model.part.source.files, [path]))
     if replaces and not ranks.on_root(lambda: _is_known(path)):
         raise InputError(

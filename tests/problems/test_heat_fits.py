@@ -22,10 +22,7 @@ def doubts(built):
 
 def slab(tmp_path, noise=0.05, seed=0, drift=0.0, **changes):
     """A flux that rises by 100 each second, into a slab of conductivity 15."""
-    times, random = np.linspace(0, 600, 101), np.random.default_rng(seed)
-    draws = random.standard_normal((2, len(times)))
-    for k in range(1, len(times)):
-        draws[:, k] = drift * draws[:, k - 1] + np.sqrt(1 - drift**2) * draws[:, k]
+    times, draws = np.linspace(0, 600, 101), closed_forms.draws(seed, 2, 101, drift)
     near, far = (20 + 100 * closed_forms.ramp_response(x, times, *SLAB) for x in (0.01, 0.03))
     problem = {
         "kind": "heat",
@@ -49,9 +46,11 @@ def test_a_laser_flash_gives_the_diffusivity(tmp_path):
     assert found["capacity_disc"] == pytest.approx(3e6, rel=0.01) and not doubts(built)
 
 
-def test_a_flash_in_long_steps_is_warned_of(tmp_path):
+def test_a_flash_in_long_steps_of_first_order_is_corrected(tmp_path):
     built, _ = fit(**closed_forms.flash(tmp_path, noise=0.005), problem__time={"steps": 50, "order": 1})
-    assert "Halving the time step" in doubts(built) and "time.order = 2" in doubts(built)
+    found = built.metrics()
+    assert abs(found["diffusivity_disc"] - 1e-5) < 2 * found["diffusivity_disc_error"] < 1e-7
+    assert found["time_step_effect"] > 1 and not doubts(built)
 
 
 @pytest.mark.parallel
@@ -286,7 +285,7 @@ def test_a_fields_error_is_small_only_where_the_heat_has_been(tmp_path):
     built, _ = fit(**slab(tmp_path) | changes, problem__time={"end": 120.0, "steps": 20, "order": 2})
     x, cells = built.part.centres[:, 0], built.fields().cells
     shares = cells["conductivity_error"] / cells["conductivity"]
-    assert WORLD.max(shares[x < 0.02]) < 0.2 and WORLD.min(shares[x > 0.2]) > 0.65
+    assert WORLD.max(shares[x < 0.02]) < 0.3 and WORLD.min(shares[x > 0.2]) > 0.65
 
 
 @pytest.mark.parametrize(

@@ -91,6 +91,7 @@ def test_the_layer_stays_quiet(tmp_path):
         "echo",
         **survey(tmp_path),
         problem__time={"end": 8.0},
+        problem__measurements__window=[0.0, 0.14],
         problem__speed={"start": 3000.0, "bounds": [800.0, 3000.0]},
     )
     record = np.abs(built.forward(built.unknown.first)[0])
@@ -137,14 +138,15 @@ def test_a_trace_at_its_source_is_left_out_or_doubted(tmp_path):
     assert "so near a source" in doubts(model("echo", **tables))
 
 
-def test_a_step_that_biases_a_speed_is_warned_of_and_not_the_default(tmp_path):
+def test_a_step_that_would_bias_a_speed_is_corrected_for(tmp_path):
     tables = survey(tmp_path, problem__speed__bounds=[1900.0, 2050.0])
     exact = np.load(tmp_path / "traces.npy")
     np.save(
         tmp_path / "traces.npy", exact + 0.003 * exact.max() * np.random.default_rng(0).standard_normal(exact.shape)
     )
-    assert "Halving" not in doubts(fit(**tables)[0])
-    assert "speed_rock by +" in doubts(fit(**tables, problem__time={"steps": 280})[0])
+    built, driver = fit(**tables, problem__time={"steps": 280})
+    found = built.metrics()
+    assert abs(found["speed_rock"] - 2000) < 2 * found["speed_rock_error"] < abs(np.exp(driver.result.x[0]) - 2000)
 
 
 def test_a_sensor_on_a_free_surface_is_doubted():

@@ -1,5 +1,7 @@
 """A heat study as an inversion: which of its materials and signals are unknown, and in what steps it marches."""
 
+from functools import cached_property
+
 import numpy as np
 
 from lgf_fem.core.errors import InputError, within
@@ -8,9 +10,11 @@ from lgf_fem.fem.part import Part
 from lgf_fem.problems.heat.conditions import knots_of
 from lgf_fem.problems.heat.conduction import Conduction
 from lgf_fem.problems.heat.initial import require_capacity, require_initial
+from lgf_fem.problems.heat.pulses import split_for_pulses
 from lgf_fem.problems.heat.settings import Boundary, ByTemperature, Heat, Sides, Source
 from lgf_fem.problems.inverse.materials import on_cells
 from lgf_fem.problems.inverse.model import InverseModel
+from lgf_fem.problems.inverse.refinement import RefinedMesh
 from lgf_fem.problems.inverse.settings import Unknown, UnknownSignal
 from lgf_fem.problems.inverse.signals import Sampling, series_of
 from lgf_fem.problems.inverse.unknowns.base import Block, Transform
@@ -33,7 +37,6 @@ class HeatModel(InverseModel[Heat]):
         require_capacity(settings)
         self.solver, time = solver, settings.time
         self.order = 1 if time is None else time.order or 2
-        self.step_advice = ", or time.order = 2" if self.order == 1 else ""
         # The conductivity and the capacity, unless they are unknown.
         self.known: Values = {}
         super().__init__(settings, part)
@@ -132,26 +135,47 @@ class HeatModel(InverseModel[Heat]):
         # A whole multiple keeps the steps on the readings.
         return time.steps or min(count * -(-wanted // count), MOST_STEPS)
 
-    def simulator(self, split: int, settings: Heat | None = None) -> Conduction:
+    def _times(self, split: int) -> Array:
         time = self.settings.time
-        times = np.zeros(1) if time is None else np.linspace(0, time.end or 0, split * self._steps() + 1)
-        return Conduction(
-            settings or self.settings, self.regions, self.solver, times, self.order, self.known, self.sensor_labels
-        )
+        return np.zeros(1) if time is None else np.linspace(0, time.end or 0, split * self._steps() + 1)
 
-    def truth(self) -> tuple[Conduction, Values]:
+    def simulator(self, split: int, settings: Heat | None = None) -> Conduction:
+        settings, times = settings or self.settings, self._times(split)
+        return Conduction(settings, self.regions, self.solver, times, self.order, self.known, self.sensor_labels)
+
+    def refined(self, mesh: RefinedMesh, level: int, values: Values, *, is_truth: bool) -> Conduction:
+        # It keeps no states, since it needs no gradient.
+        settings = (self._true_settings if is_truth else self.settings).model_copy(update={"memory_limit": None})
+        known = {
+            name: own if isinstance(table, ByTemperature) else mesh.material(name, table or [], own)
+            for name, own in self.known.items()
+            for table in [getattr(settings, name)]
+        }
+        times = self._times(2**level * self._split_for_pulses)
+        return Conduction(settings, mesh.regions, self.solver, times, 2, known, self.sensor_labels)
+
+    @cached_property
+    def _split_for_pulses(self) -> int:
+        """A study without measurements is refined for its truth."""
+        settings = self._true_settings if self.settings.measurements is None else self.settings
+        return split_for_pulses(settings, self.regions, self.march.times)
+
+    def steps_on(self, level: int) -> int:
+        return super().steps_on(level) * self._split_for_pulses
+
+    @property
+    def _true_settings(self) -> Heat:
         """A true signal acts as it is given, and not through the knots."""
 
         def known[Table: (Boundary, Source, Sides)](table: Table) -> Table:
             return table.model_copy(update={key: one.true for key, one in table if isinstance(one, UnknownSignal)})
 
-        settings, march, values = self.settings, self.march, super().truth()[1]
-        if settings.signals:
-            changes = {key: [known(table) for table in getattr(settings, key)] for key in ("boundaries", "sources")}
-            march = self.simulator(
-                1, settings.model_copy(update=changes | {"sides": settings.sides and known(settings.sides)})
-            )
-        return march, values
+        settings = self.settings
+        changes = {key: [known(table) for table in getattr(settings, key)] for key in ("boundaries", "sources")}
+        return settings.model_copy(update=changes | {"sides": settings.sides and known(settings.sides)})
+
+    def truth(self) -> tuple[Conduction, Values]:
+        return self.simulator(1, self._true_settings) if self.settings.signals else self.march, self._true_values
 
     def derived(self, values: Values) -> dict[str, float]:
         """The diffusivity of each region that has one; and in 1D the resistance and the capacity of the whole."""
@@ -164,11 +188,16 @@ class HeatModel(InverseModel[Heat]):
                 ratios = (conductivity / capacity)[block.cells[block.owners == index]]
                 if self._is_uniform(block, index):
                     figures.setdefault(f"diffusivity_{region}", ranks.max(ratios))
-        if part.dimension == 1 and "conductivity" in values:
-            figures["resistance"] = ranks.dot(part.volumes, 1 / conductivity)
-        if part.dimension == 1 and "capacity" in values:
-            figures["areal_capacity"] = ranks.dot(part.volumes, capacity)
+        for block in self.materials if part.dimension == 1 else ():
+            mixed = self._own_mesh.unknown(block, values[block.name])
+            name, density = ("resistance", 1 / mixed) if block.name == "conductivity" else ("areal_capacity", mixed)
+            figures[name] = ranks.dot(part.volumes, density)
         return figures
+
+    @cached_property
+    def _own_mesh(self) -> RefinedMesh:
+        """A layer counts with the thickness that the study gives it, whatever the cells."""
+        return RefinedMesh(self.regions, 0)
 
     def _is_uniform(self, block: UnknownField, region: int) -> bool:
         """Whether the other property has one value all over a region, whatever the variables."""

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from lgf_fem.core.domain import Domain
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.marching import Simulator
 from lgf_fem.problems.inverse.misfit import SensorMisfit
-from lgf_fem.problems.inverse.unknowns.joint import Unknowns
+from lgf_fem.problems.inverse.unknowns.joint import Unknowns, Values
 
 
 @dataclass
@@ -22,15 +24,30 @@ class Fitting:
     jacobian: Array | None = field(default=None, init=False)
     solves: int = field(default=0, init=False)
 
-    def residuals(self, x: Array, finer: Simulator | None = None) -> Array:
-        misfit, fitted = self.misfit.for_march(finer.times) if finer else self.misfit, {}
+    @property
+    def spread(self) -> float:
+        """Of the readings about their mean, in units of noise."""
+        return (self.misfit.scale / self.misfit.count) ** 0.5
+
+    def share_of_spread(self, change: Array) -> float:
+        """The root mean square of a change of the residuals."""
+        return float(np.sqrt(np.sum(change**2) / self.misfit.scale))
+
+    def values(self, x: Array) -> Values:
+        return self.unknown.named(self.unknown(x)[0])
+
+    def residuals(self, x: Array) -> Array:
+        return self.residuals_of(self.march, self.values(x))
+
+    def residuals_of(self, march: Simulator, values: Values) -> Array:
+        """For any march that reads the study's sensors."""
+        misfit, fitted = self.misfit if march is self.march else self.misfit.for_march(march.times), {}
 
         def respond(shot: int, record: Array) -> None:
             fitted[shot] = misfit(shot, record).fitted
 
         self.solves += 1
-        march = finer or self.march
-        march.run(self.unknown.named(self.unknown(x)[0]), respond, derive=False)
+        march.run(values, respond, derive=False)
         return misfit.residuals(march.merged(fitted))
 
     def pull(self, x: Array, weights: Array) -> Array:

@@ -16,20 +16,24 @@ from lgf_fem.fem.part import Part
 from lgf_fem.fem.regions import Regions
 from lgf_fem.fem.tape import Pullback, record
 from lgf_fem.problems.base import Defaults, Fields, Findings
+from lgf_fem.problems.footprint import footprint
 from lgf_fem.problems.inverse.fitting import Fitting
 from lgf_fem.problems.inverse.logs.gather import Readings, gather
 from lgf_fem.problems.inverse.marching import Simulator
 from lgf_fem.problems.inverse.misfit import Comparison, FieldMisfit, SensorMisfit
 from lgf_fem.problems.inverse.noise import noise_of
+from lgf_fem.problems.inverse.refinement import RefinedMesh, census_after
 from lgf_fem.problems.inverse.regularisation import Penalties
-from lgf_fem.problems.inverse.settings import Inversion
+from lgf_fem.problems.inverse.settings import MAX_STEPS, Inversion
 from lgf_fem.problems.inverse.unknowns.base import Block
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Unknowns, Values
+from lgf_fem.problems.inverse.verdict.discretisation import LEAST_NOISE, extrapolate
 from lgf_fem.problems.inverse.verdict.judge import Judge
 from lgf_fem.problems.inverse.verdict.linearised import Linearised
 from lgf_fem.problems.inverse.verdict.smoothing import choose_smoothing
 from lgf_fem.problems.taped import TapedModel
+from lgf_fem.solvers.settings import SolverSettings
 
 # The fit is at the noise level when the residual's root mean square is at most this many deviations.
 DISCREPANCY = 1.02
@@ -37,6 +41,11 @@ DISCREPANCY = 1.02
 SETTLED = (0.25, 10)
 # traces.csv has about this many rows at most.
 MOST_ROWS = 300_000
+# Cells and steps are halved at most so often to find their error. From the second time on, the nodes times the steps
+# of all shots must stay within the work, in which each step costs so many nodes more.
+MOST_LEVELS = 4
+MOST_WORK = 5e7
+STEP_OVERHEAD = 500
 
 
 @dataclass(frozen=True)
@@ -55,14 +64,14 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
     """A kind of inversion says what is unknown, and how to simulate."""
 
     part: Part
+    solver: SolverSettings
     # Upper frequencies of the stages before the last, and the delays of an estimated source.
     bands: list[float]
     delays: Array | None = None
     # Whether the readings see so little of a field that the penalty which their noise sets can hold the rest.
     has_few_modes = False
-    # What to try if a fit is poor, and what else than more steps if those are too long.
+    # What to try if a fit is poor.
     fit_advice: str
-    step_advice = ""
 
     def __init__(self, settings: Settings, part: Part) -> None:
         gathered = part.ranks.on_root(lambda: gather(settings))
@@ -93,8 +102,26 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         """With each step of the study split in so many."""
         raise NotImplementedError
 
+    def refined(self, mesh: RefinedMesh, level: int, values: Values, *, is_truth: bool) -> Simulator:
+        """Of second order, and with the time step halved `level` times. It needs to run only for these values."""
+        raise NotImplementedError
+
+    def halvings(self, level: int) -> int:
+        """How often a level halves the edges of the mesh."""
+        return level
+
+    def steps_on(self, level: int) -> int:
+        return 2**level * (len(self.march.times) - 1)
+
+    def bytes_on(self, level: int) -> float:
+        return footprint(self.settings, self.solver, census_after(self.part, self.halvings(level)))
+
     def truth(self) -> tuple[Simulator, Values]:
-        return self.march, {block.name: block.true for block in self.unknown.blocks if block.true is not None}
+        return self.march, self._true_values
+
+    @property
+    def _true_values(self) -> Values:
+        return {block.name: block.true for block in self.unknown.blocks if block.true is not None}
 
     def derived(self, values: Values) -> dict[str, float]:
         """Figures that follow from the unknowns, and get standard errors like them."""
@@ -145,6 +172,42 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
     def _true_records(self) -> list[Array]:
         self.extra_solves += 1
         return _records(*self.truth())
+
+    def affords(self, level: int) -> bool:
+        part, steps = self.part, self.steps_on(level) or 1
+        nodes = part.ranks.sum(part.owned) * 2 ** (part.dimension * level)
+        work = (nodes + STEP_OVERHEAD) * steps * len(self.march.shots)
+        is_cheap = level == 1 or (level <= MOST_LEVELS and work <= MOST_WORK and steps <= MAX_STEPS)
+        return is_cheap and self.bytes_on(level) <= memory.available_to(part.ranks)
+
+    def on_level(self, level: int, values: Values | None) -> tuple[Simulator, Values]:
+        """As `Refinable` asks."""
+        if halvings := self.halvings(level):
+            what = "a mesh with half the cell size, which the mesh's own error is measured by,"
+            mend = "Use fewer cells, or more memory or machines."
+            mend += " With uncertainty_rank = 0 a field has no error bars, and needs none." * bool(self.unknown.fields)
+            memory.require(self.bytes_on(level), memory.available_to(self.part.ranks), what, mend)
+        mesh = RefinedMesh(self.regions, halvings)
+        fine = dict(self._true_values if values is None else values)
+        for block in self.materials:
+            if values is None:
+                fine[block.name] = mesh.material(block.name, block.settings.true or [], fine[block.name])
+            else:
+                fine[block.name] = mesh.unknown(block, fine[block.name])
+        return self.refined(mesh, level, fine, is_truth=values is None), fine
+
+    def true_readings(self, noise: float) -> Array:
+        """Of a study without measurements, by shot, time and sensor. `noise` is the share that they are to get.
+
+        Where a fit takes the errors of the mesh and the time step out of its march, they are taken out of these too.
+        """
+        misfit = self.misfit
+        assert isinstance(misfit, SensorMisfit)
+        if self.unknown.fields:
+            return misfit.measured
+        allowed = max(noise, LEAST_NOISE)
+        found = extrapolate(self, self._fitting, None, lambda _, error: bool(np.linalg.norm(error) <= allowed))
+        return misfit.measured + found.residuals * misfit.noise.deviations
 
     def forward(self, values: Array) -> list[Array]:
         """The record of each shot, without a gradient."""
@@ -222,13 +285,28 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
 
     def conclude(self, x: Array) -> None:
         if isinstance(self.misfit, SensorMisfit):
-            steps = f"Set time.steps above the present {len(self.march.times) - 1:,}{self.step_advice}."
-            fitting, advice = self._fitting, (self.fit_advice, steps)
-            judge = Judge(self.settings, fitting, self.penalties, lambda: self.simulator(2), self.derived, *advice)
+            parts = self.settings, self._fitting, self.penalties
+            judge = Judge(*parts, self, lambda: self.simulator(2), self.derived, self.fit_advice)
             fitted = [one.fitted for one in self.march.merged(self.solved.compared)]
             self.findings = judge(x, fitted, ended_at_noise=self._is_at_noise())
+            if judge.defect is not None:
+                self._move_to(judge.x, judge.defect)
             self._count_fitting()
             self.part.note(*self.findings.notes)
+
+    def _move_to(self, x: Array, defect: Array) -> None:
+        """The results become those of the corrected fit."""
+        misfit, values, compared = self.misfit, self.unknown(x)[0], dict[int, Comparison]()
+        assert isinstance(misfit, SensorMisfit)
+
+        def respond(shot: int, rows: Array) -> None:
+            one = misfit(shot, rows)
+            compared[shot] = replace(one, seeds=np.zeros(0), fitted=one.fitted + defect[shot] * misfit.noise.deviations)
+
+        self.extra_solves += 1
+        outcome = self.march.run(self.unknown.named(values), respond, derive=False)
+        residuals = misfit.residuals([one.fitted for one in self.march.merged(compared)])
+        self.solution = Fit(values, float(np.sum(residuals**2)) / (2 * misfit.scale), outcome.last, compared)
 
     def design(self) -> Fields:
         if not self.materials:

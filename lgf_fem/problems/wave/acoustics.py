@@ -42,7 +42,7 @@ class Acoustics(March):
         solver: SolverSettings,
         regions: Regions,
         lowest: Array,
-        split: int,
+        division: survey.Division,
         labels: list[str],
         share: int,
     ) -> None:
@@ -61,7 +61,8 @@ class Acoustics(March):
         mass = CellMatrices(part, u * v * ufl.dx)
         self.stiffness = Product.of(self.pairs, Assembler(pattern, stiffness)(np.ones(len(part.cells))))
         self.mass, self.frequencies = Assembler(pattern, mass), self._frequencies(stiffness, mass)
-        self.times = survey.stable_times(settings, ranks.max(self.frequencies / lowest), ranks.min(lowest), split)
+        limit = (settings, ranks.max(self.frequencies / lowest), ranks.min(lowest))
+        self.times = survey.stable_times(*limit, division.split, division.least_steps)
         fixed = np.zeros(len(part.points), dtype=bool)
         if settings.fixed is not None:
             fixed = regions.nodes(settings.fixed, "problem.fixed")

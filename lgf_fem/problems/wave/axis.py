@@ -33,10 +33,18 @@ class Axis:
     """Elements of about `degree` of the mesh's cells each, and further ones beyond each end that absorbs."""
 
     def __init__(
-        self, low: float, high: float, cells: int, degree: int, absorbs: tuple[bool, bool], layer: float | None
+        self,
+        low: float,
+        high: float,
+        cells: int,
+        degree: int,
+        absorbs: tuple[bool, bool],
+        layer: float | None,
+        pieces: int,
     ) -> None:
+        """Each element is cut into `pieces`."""
         self.low, self.high, self.cells, self.degree = low, high, cells, degree
-        self.inner = -(-cells // degree)
+        self.inner = pieces * -(-cells // degree)
         self.size = size = (high - low) / self.inner
         self.layer = max(int(np.ceil(layer / size - 1e-9) if layer else -(-LAYER_NODES // degree)), 2)
         self.before, after = (self.layer * side for side in absorbs)

@@ -13,6 +13,7 @@ from lgf_fem.fem.part import Part
 from lgf_fem.fem.regions import Regions
 from lgf_fem.problems.inverse.marching import Outcome, Respond, Simulator
 from lgf_fem.problems.inverse.model import InverseModel
+from lgf_fem.problems.inverse.refinement import RefinedMesh, with_slack_of
 from lgf_fem.problems.inverse.unknowns.base import Block
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
@@ -21,6 +22,7 @@ from lgf_fem.problems.wave.acoustics import Acoustics
 from lgf_fem.problems.wave.settings import Wave
 from lgf_fem.problems.wave.shots import SpreadShots, on_whole
 from lgf_fem.problems.wave.spectral import Spectral
+from lgf_fem.problems.wave.survey import Division
 from lgf_fem.solvers.settings import SolverSettings
 from lgf_fem.voxels.compiler import CompilerError
 
@@ -34,7 +36,7 @@ BUSY = 0.7
 NEAR = 2.0
 # An estimated wavelet may differ from the study's by this many of its periods either way.
 PERIODS = 1.0
-# Fewer nodes than this in the shortest wave that matters are warned of: for linear, quadratic and higher elements.
+# Fewer nodes than this in the shortest wave that matters get a note: for linear, quadratic and higher elements.
 LEAST_NODES = (5.0, 3.5, 3.0)
 
 
@@ -43,7 +45,7 @@ class WaveModel(InverseModel[Wave]):
         self.solver = solver
         remedies = ["the start may be over half a period off: begin with low bands"]
         remedies += ["the source's strength or shape may be another: set estimate"] * (settings.estimate is None)
-        self.fit_advice = f"Check the units and the geometry. Or else {'; or '.join(remedies)}."
+        self.fit_advice = f"Check the units, the geometry and the cell size. Or else {'; or '.join(remedies)}."
         self.whole = _whole_if_spread(settings, part)
         super().__init__(settings, part)
 
@@ -65,28 +67,61 @@ class WaveModel(InverseModel[Wave]):
         return lowest if medium.true is None else np.minimum(lowest, self._slowness(medium.true))
 
     def simulator(self, split: int) -> Simulator:
-        settings, part, whole = self.settings, self.part, self.whole
-        regions, lowest, share = self.regions, self._lowest(), 1
-        is_unknown = np.isin(np.arange(len(part.cells)), self.medium.cells)
-        if whole is not None:
-            regions, share = Regions(whole), part.ranks.size
-            lowest, is_unknown = on_whole(lowest, part, whole), on_whole(1.0 * is_unknown, part, whole) > 0
-        march: Acoustics | Spectral
-        if settings.degree is None:
-            march = Acoustics(settings, self.solver, regions, lowest, split, self.sensor_labels, share)
-            least = march.least(is_unknown)
-        else:
-            march = self._spectral(regions, lowest, split, share)
-            least = march.least
+        part, whole = self.part, self.whole
+        regions = self.regions if whole is None else Regions(whole)
+        march = self._march(self.settings, part, regions, self._lowest(), Division(split))
         if split == 1:
-            self._adopt(march, regions, least)
-        simulator: Simulator = march if whole is None else SpreadShots(march, part, whole)
-        return simulator if settings.speed is None else _BySpeed(simulator)
+            is_unknown = np.isin(np.arange(len(part.cells)), self.medium.cells)
+            is_unknown = is_unknown if whole is None else on_whole(1.0 * is_unknown, part, whole) > 0
+            self._adopt(march, regions, march.least(is_unknown) if isinstance(march, Acoustics) else march.least)
+        return self._shared(march, part)
+
+    def halvings(self, level: int) -> int:
+        """Spectral elements can be halved without their cells, which are a field's own."""
+        return 0 if self.settings.degree and self.medium.is_field else level
+
+    def bytes_on(self, level: int) -> float:
+        """Spectral elements need all of the mesh on each rank."""
+        return super().bytes_on(level) * (self.part.ranks.size if self.settings.degree else 1)
+
+    def refined(self, mesh: RefinedMesh, level: int, values: Values, *, is_truth: bool) -> Simulator:
+        part, time = mesh.part, self.settings.time.model_copy(update={"steps": None})
+        settings = self.settings.model_copy(update={"time": time, "memory_limit": None, "layer": self.layer})
+        whole = self.whole if part is self.part else _whole_if_spread(settings, part)
+        regions = mesh.regions if whole is None else Regions(with_slack_of(self.part, whole))
+        division = Division(least_steps=self.steps_on(level), pieces=2 ** (level - self.halvings(level)))
+        slowness = self._slowness(values[self.medium.name])
+        return self._shared(self._march(settings, part, regions, slowness, division), part)
+
+    def _march(
+        self, settings: Wave, part: Part, regions: Regions, lowest: Array, division: Division
+    ) -> Acoustics | Spectral:
+        """`regions` are those of the part, or of all of it if the ranks take whole shots."""
+        share = 1
+        if regions.part is not part:
+            lowest, share = on_whole(lowest, part, regions.part), part.ranks.size
+        if settings.degree is None:
+            return Acoustics(settings, self.solver, regions, lowest, division, self.sensor_labels, share)
+        # A few constants are fitted to the last digit, which single precision would hide.
+        quick = self.medium.is_field and (self.solver.tolerance or 1) >= 1e-6
+        try:
+            return Spectral(settings, regions, lowest, division, self.sensor_labels, quick=quick, share=share)
+        except CompilerError as error:
+            raise InputError(
+                f"problem.degree: the kernel cannot be compiled ({error}). Check CC and LGF_CFLAGS."
+            ) from None
+
+    def _shared(self, march: Acoustics | Spectral, part: Part) -> Simulator:
+        """As a march of the study's unknown on the ranks' shares of the mesh."""
+        simulator: Simulator = march if march.part is part else SpreadShots(march, part, march.part)
+        return simulator if self.settings.speed is None else _BySpeed(simulator)
 
     def _adopt(self, march: Acoustics | Spectral, regions: Regions, least: float) -> None:
         """Take on what the study's own march has found: its regions, the least stable slowness, and its doubts."""
         settings, part = self.settings, self.part
         self.selected |= regions.selected
+        # The absorbing layer keeps its thickness on finer levels.
+        self.layer = max(axis.layer * axis.size for axis in march.axes) if isinstance(march, Spectral) else None
         part.note(*regions.part.notes)
         self.medium.confine(*((least, np.inf) if settings.speed is None else (0.0, 1 / least)))
         self._look_at_sources(march.signals, march.times)
@@ -113,16 +148,6 @@ class WaveModel(InverseModel[Wave]):
             part.note(Doubt(f"A sensor lies so near a source that its trace depends on the mesh. {mend}"))
         return np.where(offsets[:, None] < least, np.nan, measured)
 
-    def _spectral(self, regions: Regions, lowest: Array, split: int, share: int) -> Spectral:
-        # A few constants are fitted to the last digit, which single precision would hide.
-        quick = self.medium.is_field and (self.solver.tolerance or 1) >= 1e-6
-        try:
-            return Spectral(self.settings, regions, lowest, split, self.sensor_labels, quick=quick, share=share)
-        except CompilerError as error:
-            raise InputError(
-                f"problem.degree: the kernel cannot be compiled ({error}). Check CC and LGF_CFLAGS."
-            ) from None
-
     def _look_at_sources(self, signals: Array, times: Array) -> None:
         settings, part = self.settings, self.part
         usual, high = (survey.frequency_below(signals, times, share) for share in (0.5, 0.99))
@@ -140,9 +165,8 @@ class WaveModel(InverseModel[Wave]):
         sizes = part.cell_size * (part.volumes * part.cell_count / part.ranks.sum(part.volumes)) ** (1 / part.dimension)
         nodes = part.order / (high * part.ranks.max(self._slowness(self.medium.first) * sizes))
         if settings.measurements is not None and nodes < LEAST_NODES[min(settings.degree or part.order, 3) - 1]:
-            part.note(
-                Doubt(f"The mesh has only {nodes:.1f} nodes in the shortest wave, of frequency {high:.3g}. Refine it.")
-            )
+            coarse = f"The mesh has only {nodes:.1f} nodes in the shortest wave, of frequency {high:.3g}."
+            part.note(f"{coarse} Its error will widen the error bars, or fail the fit.")
 
 
 class _BySpeed:

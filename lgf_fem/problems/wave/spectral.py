@@ -41,7 +41,15 @@ class Spectral:
     name = "pressure"
 
     def __init__(
-        self, settings: Wave, regions: Regions, lowest: Array, split: int, labels: list[str], *, quick: bool, share: int
+        self,
+        settings: Wave,
+        regions: Regions,
+        lowest: Array,
+        division: survey.Division,
+        labels: list[str],
+        *,
+        quick: bool,
+        share: int,
     ) -> None:
         """`lowest` is the least slowness that each cell may get. A `quick` march computes in single precision."""
         self.part = part = regions.part
@@ -54,7 +62,15 @@ class Spectral:
         # The longest axis fills the kernel's vectors best.
         self.order = np.argsort(self.counts, kind="stable").tolist()
         self.axes = axes = [
-            Axis(part.low[k], part.high[k], self.counts[k], settings.degree, tuple(absorbing[k]), settings.layer)
+            Axis(
+                part.low[k],
+                part.high[k],
+                self.counts[k],
+                settings.degree,
+                tuple(absorbing[k]),
+                settings.layer,
+                division.pieces,
+            )
             for k in self.order
         ]
         nodes = float(np.prod([float(axis.count) * settings.degree for axis in axes]))
@@ -71,7 +87,8 @@ class Spectral:
         stable = survey.stable_times(*limit, 1)
         usual = survey.frequency_below(survey.source_signals(settings, part, stable), stable, 0.5)
         has_regions = any(table.regions for table in settings.unknowns.values())
-        self.times = survey.stable_times(*limit, split, int(has_regions * STEPS_A_PERIOD * usual * stable[-1]))
+        least_steps = max(int(has_regions * STEPS_A_PERIOD * usual * stable[-1]), division.least_steps)
+        self.times = survey.stable_times(*limit, division.split, least_steps)
         self.least = self.times[1] * highest / 2
         self.signals = survey.source_signals(settings, part, self.times)
         filters = [axis.filters(self.times[1], 1 / float(lowest.min()), usual) for axis in axes]

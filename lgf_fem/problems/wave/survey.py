@@ -1,5 +1,7 @@
 """The sources of a wave study as signals in time, and the time step that a march needs."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft
 
@@ -9,6 +11,18 @@ from lgf_fem.fem.part import Part
 from lgf_fem.problems.inverse.settings import MAX_STEPS
 from lgf_fem.problems.inverse.signals import Sampling, Varying
 from lgf_fem.problems.wave.settings import Wave
+
+
+@dataclass(frozen=True)
+class Division:
+    """How much finer than the study's own a march is."""
+
+    # Each time step is split in so many.
+    split: int = 1
+    # Before that, there are at least so many, unless the study gives the steps.
+    least_steps: int = 1
+    # Each spectral element is cut into so many along each axis.
+    pieces: int = 1
 
 
 def stable_times(settings: Wave, highest: float, slowness: float, split: int, least: int = 1) -> Array:

@@ -16,36 +16,10 @@ from lgf_fem.problems.inverse.verdict.linearised import Posterior
 VAGUE, VAGUE_HISTORY = 0.25, 0.25
 # Above this, two constants are said to be told apart poorly.
 ALIKE = 0.99
-# A field is doubted if this share of it sits on a bound.
-ON_BOUND = 0.01
 # More knots are advised if their spacing rules the band at this share of them.
 COARSE = 0.1
 # Correlations are given for at most so many constants.
 LISTED = 50
-
-
-def on_bounds(unknown: Unknowns, x: Array) -> list[str]:
-    notes: list[str] = []
-    few = unknown.of_few(x)
-    for block, place in unknown.places.items():
-        for side, bound in (("lower", block.lower), ("upper", block.upper)):
-            if not np.isfinite(bound):
-                continue
-            value = float(block.transform(np.array(bound))[0])
-            variables = x[place] if block.is_field else few[unknown.among_few[block]]
-            held = np.abs(variables - bound) <= 1e-5 * block.step
-            if block.is_field or block.is_history:
-                share = block.ranks.sum(block.mass * held) if block.is_field else float(held.mean())
-                # A flux that is nought for a while is no surprise.
-                kind = Doubt if share >= ON_BOUND and (value != 0 or share == 1) else str
-                notes += [kind(f"{share:.1%} of {block.name} ended at its {side} bound, {value:g}.")] * (share > 0)
-            else:
-                ending = (
-                    "The best fit lies beyond it, or the model or its units are wrong; its error bar does not hold."
-                )
-                names = np.array(block.labels)[held]
-                notes += [Doubt(f"{name} ended at its {side} bound, {value:g}. {ending}") for name in names]
-    return notes
 
 
 class Estimates:
@@ -55,12 +29,14 @@ class Estimates:
         self, unknown: Unknowns, x: Array, posterior: Posterior, derived: Callable[[Values], dict[str, float]]
     ) -> None:
         self.unknown, self.x, self.posterior, self.derived = unknown, x, posterior, derived
-        self.point, self.deviations = unknown.of_few(x), np.sqrt(np.maximum(np.diag(posterior.covariance), 0))
+        self.point = unknown.of_few(x)
+        self.deviations = posterior.deviations(np.eye(len(self.point)))
+        # The constants that the readings do not determine.
+        self.vague: list[str] = []
         # Half the width of a 95% interval, in standard errors.
         self.reach = float(stats.t.ppf(0.975, max(posterior.freedom, 1)))
 
     def fill(self, findings: Findings) -> None:
-        vague = []
         for block, place in self.unknown.among_few.items():
             values, errors = self._add_rows(block, place, findings)
             if block.is_history:
@@ -68,10 +44,10 @@ class Estimates:
             else:
                 findings.errors |= dict(zip(block.labels, errors.tolist(), strict=True))
                 sizes = np.maximum(np.abs(values), 0 if block.is_positive else 0.05 * block.transform.scale)
-                vague += np.array(block.labels)[errors > VAGUE * sizes].tolist()
+                self.vague += np.array(block.labels)[errors > VAGUE * sizes].tolist()
         self._add_derived(findings)
         self._add_correlations(findings)
-        findings.notes += _vague_constants(vague, findings)
+        findings.notes += _vague_constants(self.vague, findings)
 
     def _add_rows(self, block: Block, place: slice, findings: Findings) -> tuple[Array, Array]:
         point, deviations = self.point[place], self.deviations[place]
@@ -105,8 +81,9 @@ class Estimates:
             return
         shifts = step * np.diag(units := unknown.of_few(unknown.units(self.x)))
         slopes = np.array([np.subtract([*at(shift).values()], [*at(-shift).values()]) for shift in shifts])
-        for (name, value), slope in zip(figures.items(), slopes.T / (2 * step * units), strict=True):
-            error = findings.errors[name] = float(np.sqrt(np.maximum(slope @ self.posterior.covariance @ slope, 0)))
+        errors = self.posterior.deviations(slopes.T / (2 * step * units))
+        for (name, value), error in zip(figures.items(), errors.tolist(), strict=True):
+            findings.errors[name] = error
             spread = float(np.exp(np.minimum(self.reach * error / value, 30)))
             findings.estimates.append((name, np.nan, np.nan, value, error, value / spread, value * spread))
 
@@ -115,10 +92,11 @@ class Estimates:
             label: index
             for block, place in self.unknown.among_few.items()
             for index, label in enumerate(block.labels, place.start)
-            if self.deviations[index] > 0
+            if self.posterior.covariance[index, index] > 0
         }
         if 1 < len(named) <= LISTED:
-            covariance, deviations = self.posterior.covariance, self.deviations
+            covariance = self.posterior.covariance
+            deviations = np.sqrt(np.diag(covariance))
             findings.correlations = {
                 one: {
                     other: round(float(covariance[i, j] / deviations[i] / deviations[j]), 6)

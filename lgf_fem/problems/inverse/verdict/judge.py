@@ -1,11 +1,11 @@
-"""Looks at a finished fit from every side."""
+"""Looks at a finished fit from every side, and takes the errors of the mesh and the time step out of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError, SolveError
+from lgf_fem.core.errors import Failure, InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.base import Findings
 from lgf_fem.problems.inverse.fitting import Fitting
@@ -14,108 +14,171 @@ from lgf_fem.problems.inverse.regularisation import Penalties
 from lgf_fem.problems.inverse.settings import Inversion
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
-from lgf_fem.problems.inverse.verdict.estimates import Estimates, on_bounds
+from lgf_fem.problems.inverse.verdict.bounds import on_bounds
+from lgf_fem.problems.inverse.verdict.correction import Correction, GaussNewton, correct
+from lgf_fem.problems.inverse.verdict.discretisation import Refinable, extrapolate
+from lgf_fem.problems.inverse.verdict.estimates import Estimates
 from lgf_fem.problems.inverse.verdict.linearised import Linearised, Posterior, dense_posterior
 from lgf_fem.problems.inverse.verdict.lowrank import RANK, lowrank_posterior
 from lgf_fem.problems.inverse.verdict.residuals import NEGLIGIBLE, Residuals
 
 # Up to so many variables get a Jacobian.
 DENSE = 600
-# A value's move is warned of above so many standard errors; or above one, if it is also over this share.
-FAR, SLIGHT = 1.5, 5e-3
+# A fit has not converged if a further step would move a value by over a standard error, and by over this share.
+SLIGHT = 5e-3
+# A field has not if a step would take away this share of the squared residuals, and so much of chi squared.
+SHARE_TO_GAIN = 0.5
+CHI_SQUARED_TO_GAIN = 200.0
+# A bound is harmless if the best fit lies within so many standard errors beyond it.
+NEAR_BOUND = 2.0
+# Error bars are linear, and do not hold for an error of the simulation above this share of the readings' spread.
+GROSS = 0.25
 
 
 @dataclass
 class Judge:
-    """`finer` makes the march with half the time step. The advice is for a poor fit, and for long steps."""
+    """After a call, `x` is the fit's point, and `defect` is what must be added to the residuals of a march there.
+
+    `half_step` makes the march with half the time step. `advice` is for a poor fit.
+    """
 
     settings: Inversion
     fitting: Fitting
     penalties: Penalties
-    finer: Callable[[], Simulator]
+    model: Refinable
+    half_step: Callable[[], Simulator]
     derived: Callable[[Values], dict[str, float]]
-    fit_advice: str
-    step_advice: str
+    advice: str
 
     def __call__(self, x: Array, fitted: list[Array], *, ended_at_noise: bool) -> Findings:
-        misfit, self.x = self.fitting.misfit, x
-        self.residuals = Residuals(misfit, misfit.residuals(fitted), self.settings.columns)
+        misfit, unknown = self.fitting.misfit, self.fitting.unknown
+        self.x, self.findings, self.harmless = x, Findings(), set[str]()
+        self.defect: Array | None = None
+        self.residuals = Residuals(misfit, misfit.residuals(fitted), self.settings)
         self.prior = misfit.scale * self.penalties.curvature(self.penalties.weights)
-        doubts = self.residuals.doubts(self.fit_advice, ended_at_noise=ended_at_noise)
-        self.findings = findings = Findings(on_bounds(self.fitting.unknown, x) + doubts)
-        findings.metrics["explained"] = self.residuals.explained
-        self.linear: Linearised | None = None
+        # Without measurements, the readings come from this very march.
+        self.refines = self.settings.measurements is not None and not self.residuals.is_hopeless
         try:
-            if (posterior := self._posterior()) is not None:
-                self._add_errors(posterior)
-            if self.settings.measurements is not None and len(self.fitting.march.times) > 1:
-                self._halve_the_step()
+            if not unknown.fields and len(self.prior) <= DENSE:
+                self._judge_few()
+            else:
+                self._judge_field()
         except (SolveError, InputError, np.linalg.LinAlgError) as error:
-            findings.notes.append(Doubt(f"The fit could not be checked to the end: {error}"))
-        return findings
+            self.findings.notes.append(Failure(f"The fit could not be checked to the end: {error}"))
+        fits_well = ended_at_noise or self.residuals.are_noise
+        notes = on_bounds(unknown, self.x, harmless=self.harmless, fits_well=fits_well)
+        notes += self.residuals.doubts(self.advice, ended_at_noise=ended_at_noise)
+        metrics = {"explained": self.residuals.explained} | self.findings.metrics
+        return replace(self.findings, notes=notes + self.findings.notes, metrics=metrics)
 
-    def _posterior(self) -> Posterior | None:
-        fitting, rank, values = self.fitting, self.settings.uncertainty_rank, self.residuals.values
-        if not fitting.unknown.fields and len(self.prior) <= DENSE:
-            self.linear = Linearised(fitting, self.x, values)
-            return dense_posterior(self.linear, self.prior)
+    def _judge_few(self) -> None:
+        linear = Linearised(self.fitting, self.x, self.residuals.values)
+        newton, correction = GaussNewton(linear, self.prior), None
+        if self._has_converged(newton) and self.refines:
+            correction = self._correct(newton)
+            newton = GaussNewton(correction.linear, self.prior)
+        shifts = np.zeros((0, len(self.prior))) if correction is None else correction.shifts
+        posterior = dense_posterior(newton.linear, self.prior, self.residuals.values, shifts)
+        estimates = self._add_errors(posterior)
+        beyond = newton.step(estimates.point, self.residuals.values, bounded=False)
+        is_near = np.abs(beyond) < NEAR_BOUND * newton.errors(self.residuals.values)
+        self.harmless = {name for name, near in zip(self._names, is_near, strict=True) if near} - set(estimates.vague)
+        if correction is not None:
+            self._tell_of(correction, estimates.point - linear.point, estimates.deviations)
+
+    @property
+    def _names(self) -> list[str]:
+        """Of each of the few variables."""
+        blocks = self.fitting.unknown.among_few
+        return [name for block in blocks for name in block.labels or [block.name] * len(block.first)]
+
+    def _has_converged(self, newton: GaussNewton) -> bool:
+        moves = np.abs(newton.step(newton.linear.point, self.residuals.values))
+        if not np.any(is_far := (moves > newton.errors(self.residuals.values)) & (moves > SLIGHT)):
+            return True
+        worst = int(np.argmax(moves * is_far))
+        self.findings.notes.append(
+            Failure(
+                f"The fit is not at its best: one more step would move {self._names[worst]} by about "
+                f"{moves[worst]:.1%}, so its error bars do not hold. Allow more solves, or lower optimizer.tolerance."
+            )
+        )
+        return False
+
+    def _correct(self, newton: GaussNewton) -> Correction:
+        step_change = self._step_change()
+        correction = correct(self.model, newton, self.x, self.residuals.values)
+        self.x, self.defect = correction.x, correction.defect
+        self.residuals = Residuals(self.fitting.misfit, correction.residuals, self.settings)
+        self._report(correction.defect, step_change, left=correction.extrapolation.error)
+        return correction
+
+    def _tell_of(self, correction: Correction, moves: Array, deviations: Array) -> None:
+        """Both are of the few variables."""
+        names, notes, deviations = self._names, self.findings.notes, np.maximum(deviations, 1e-300)
+        in_errors = np.abs(moves) / deviations
+        if in_errors[worst := int(np.argmax(in_errors))] > 0.5:
+            notes.append(
+                f"The values are corrected for the errors of the mesh and the time step, by simulations up to "
+                f"{2**correction.extrapolation.level} times as fine. That moved {names[worst]} by "
+                f"{100 * moves[worst] / correction.linear.units[worst]:+.2g}%."
+            )
+        shares = np.linalg.norm(correction.shifts, axis=0) / deviations
+        if shares[worst := int(np.argmax(shares))] > 0.7 and self.residuals.has_noise:
+            notes.append(f"Most of the error bar of {names[worst]} is the mesh's. A finer mesh would narrow it.")
+
+    def _judge_field(self) -> None:
+        fitting, rank, residuals = self.fitting, self.settings.uncertainty_rank, self.residuals
+        defect = np.zeros_like(residuals.values)
+        # A fit that asks for no error bars need not find the memory for them.
+        if self.refines and (rank != 0 or self.model.affords(1)):
+            step_change = self._step_change()
+            found = extrapolate(self.model, fitting, fitting.values(self.x), lambda *_: True)
+            defect = found.residuals - residuals.values
+            self._report(defect, step_change, left=defect)
         # Synthetic readings without noise give nothing to measure an error by.
         if rank == 0 or (rank is None and self.settings.measurements is None):
-            return None
-        return lowrank_posterior(fitting, self.x, values, self.prior, rank or RANK)
+            return
+        posterior, gain = lowrank_posterior(fitting, self.x, residuals.values, defect, self.prior, rank or RANK)
+        self._add_errors(posterior)
+        least = max(SHARE_TO_GAIN * residuals.squares, CHI_SQUARED_TO_GAIN * fitting.misfit.noise.is_stated)
+        # The user's own penalty may hold a field far from the readings on purpose.
+        has_own_penalty = len(self.penalties.of_fields) > len(self.penalties.priced)
+        if gain > least and not (residuals.are_noise or has_own_penalty):
+            text = f"one more step would take away {gain / residuals.squares:.0%} of its misfit"
+            self.findings.notes.append(
+                Failure(f"The fit is not at its best: {text}, so its error bars do not hold. Allow more solves.")
+            )
 
-    def _add_errors(self, posterior: Posterior) -> None:
+    def _add_errors(self, posterior: Posterior) -> Estimates:
         unknown, findings = self.fitting.unknown, self.findings
         findings.notes += posterior.notes
-        Estimates(unknown, self.x, posterior, self.derived).fill(findings)
-        values = unknown.named(unknown(self.x)[0])
+        estimates = Estimates(unknown, self.x, posterior, self.derived)
+        estimates.fill(findings)
+        values = self.fitting.values(self.x)
         for block in unknown.fields if posterior.fields else ():
             assert isinstance(block, UnknownField)
             findings.cells[f"{block.name}_error"] = values[block.name] * block.on_cells(posterior.fields[block.name])
-        if self.linear is not None:
-            self._look_for_descent(self.linear)
+        return estimates
 
-    def _moves(self, linear: Linearised, change: Array, pull: Array | float = 0.0) -> tuple[str, float] | None:
-        """The constant that a change of the residuals moves the most, if that matters; and the share that it moves."""
-        inverse, _ = linear.inverse(linear.in_units(self.prior))
-        unknown, errors, found = self.fitting.unknown, self.findings.errors, []
-        moves = -linear.units * (inverse @ (linear.jacobian.T @ change + pull))
-        # Readings without noise have error bars that any rounding would pass.
-        has_noise = self.fitting.misfit.noise.is_stated or not (
-            self.residuals.is_negligible and self.residuals.is_smooth
-        )
-        for block, place in unknown.among_few.items():
-            values, slopes = block.transform(linear.point[place])
-            for label, value, move in zip(block.labels, values, slopes * moves[place], strict=False):
-                times_error = abs(move) / (errors[label] or 1e-300)
-                if value and ((has_noise and times_error > FAR) or (times_error > 1 and abs(move / value) > SLIGHT)):
-                    found.append((times_error, label, float(move / abs(value))))
-        return max(found)[1:] if found else None
+    def _step_change(self) -> Array | None:
+        """What half the time step alone does to the residuals. It tells the user which of the two to refine."""
+        fitting = self.fitting
+        if len(fitting.march.times) == 1:
+            return None
+        return fitting.residuals_of(self.half_step(), fitting.values(self.x)) - self.residuals.values
 
-    def _look_for_descent(self, linear: Linearised) -> None:
-        """Whether the run has ended short of the minimum. On a bound it has, and that is said already."""
-        domain = self.fitting.domain
-        if domain.ranks.any((self.x <= domain.lower) | (self.x >= domain.upper)):
-            return
-        if moved := self._moves(linear, linear.residuals, linear.units * (self.prior @ linear.point)):
-            text = f"The fit is not at its best: one more step would move {moved[0]} by {100 * moved[1]:+.2g}%."
-            self.findings.notes.append(Doubt(f"{text} Allow more solves, or lower optimizer.tolerance."))
-
-    def _halve_the_step(self) -> None:
-        misfit, residuals = self.fitting.misfit, self.residuals
-        change = (self.fitting.residuals(self.x, self.finer()) - residuals.values)[misfit.present]
-        size, spread = float(np.sqrt(np.mean(change**2))), (misfit.scale / misfit.count) ** 0.5
-        noise = 1.0 if misfit.noise.is_stated else max(residuals.scatter, NEGLIGIBLE * spread)
-        self.findings.metrics["time_step_effect"] = size / noise
-        moved = self.linear and self._moves(self.linear, change)
-        effects = []
-        if size > noise and (misfit.noise.is_stated or noise == residuals.scatter):
-            effects.append(f"the fit by {size / noise:.2g} times the noise")
-        elif size > noise:
-            effects.append(f"the fit by {size / spread:.1%} of the readings' spread, which is more than their noise")
-        if moved:
-            effects.append(f"{moved[0]} by {100 * moved[1]:+.2g}%, which is more than its standard error")
-        if effects:
+    def _report(self, defect: Array, step_change: Array | None, left: Array) -> None:
+        """`left` is the part of the defect that the fit is not corrected for."""
+        fitting, spread = self.fitting, self.fitting.spread
+        noise = 1 / spread if fitting.misfit.noise.is_stated else max(self.residuals.scatter / spread, NEGLIGIBLE)
+        self.findings.metrics["discretisation_effect"] = fitting.share_of_spread(defect) / noise
+        if step_change is not None:
+            self.findings.metrics["time_step_effect"] = fitting.share_of_spread(step_change) / noise
+        if (share := fitting.share_of_spread(left)) > GROSS:
             self.findings.notes.append(
-                Doubt(f"Halving the time step moves {', and '.join(effects)}. {self.step_advice}")
+                Failure(
+                    f"The mesh or the time step is too coarse: the simulated readings are off by {share:.0%} of their "
+                    "spread. Use more cells and more time.steps."
+                )
             )

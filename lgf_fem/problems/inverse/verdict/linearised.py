@@ -1,5 +1,6 @@
 """The Jacobian of the residuals with respect to the few variables, by differences; and what it says of their errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.problems.inverse.fitting import Fitting
+from lgf_fem.problems.inverse.verdict.correlated import Spectrum
 
 # The difference, as a share of each value.
 STEP = 1e-4
@@ -29,7 +31,7 @@ class Linearised:
             return fitting.residuals(x + shift)[present]
 
         known, ranks = fitting.jacobian, unknown.ranks
-        needed = 32.0 * ranks.size * len(self.residuals) * len(self.point)
+        needed = 16.0 * ranks.size * (len(self.residuals) + present.size) * len(self.point)
         memory.require(needed, memory.available_to(ranks), "the Jacobian", "Use fewer knots, regions or readings.")
         self.jacobian = np.empty((len(self.residuals), len(self.point))) if known is None else known
         for block, place in unknown.among_few.items() if known is None else ():
@@ -64,6 +66,13 @@ class Posterior:
     freedom: float
     fields: dict[str, Array]
     notes: list[str]
+    # For rows of slopes by the few variables, the variances that correlated noise adds to those figures.
+    widening: Callable[[Array], Array] | None = None
+
+    def deviations(self, slopes: Array) -> Array:
+        """Of the figures that have these rows of slopes."""
+        variances = np.maximum(np.sum(slopes @ self.covariance * slopes, axis=1), 0)
+        return np.sqrt(variances + (self.widening(slopes) if self.widening else 0))
 
     @classmethod
     def unknown(cls, count: int) -> "Posterior":
@@ -71,8 +80,8 @@ class Posterior:
         return cls(np.full((count, count), np.nan), 1.0, {}, [Doubt(note)])
 
 
-def dense_posterior(linear: Linearised, prior: Array) -> Posterior:
-    """`prior` is the penalties' Hessian in the scale of the squared residuals.
+def dense_posterior(linear: Linearised, prior: Array, residuals: Array, shifts: Array) -> Posterior:
+    """`prior` is the penalties' Hessian in the scale of the squared residuals. Each of `shifts` counts as a deviation.
 
     The noise of each group of readings is estimated from its residuals, and is never less than a stated one. The
     groups need not have been weighted by it, so the covariance is a sandwich (White, 1980).
@@ -83,15 +92,26 @@ def dense_posterior(linear: Linearised, prior: Array) -> Posterior:
     left = np.maximum(1 - np.sum(jacobian @ inverse * jacobian, axis=1), 0)
     groups = _groups(misfit.present, misfit.noise.is_flux)
     freedoms = np.bincount(groups, left)
-    variances = np.bincount(groups, linear.residuals**2) / np.where(freedoms > 0.5, freedoms, np.nan)
+    variances = np.bincount(groups, residuals[misfit.present] ** 2) / np.where(freedoms > 0.5, freedoms, np.nan)
     if misfit.noise.is_stated:
         variances = np.fmax(variances, 1.0)
     elif np.isnan(variances[groups]).any():
         return Posterior.unknown(len(inverse))
     each = variances[groups]
-    scatter = jacobian.T @ (each[:, None] * jacobian) + each.mean() * linear.in_units(prior)
-    covariance = linear.in_units(inverse @ scatter @ inverse + WILD**2 * unseen)
-    return Posterior(covariance, np.inf if misfit.noise.is_stated else float(left.sum()), {}, [])
+    of_noise = jacobian.T @ (each[:, None] * jacobian)
+    scatter = of_noise + each.mean() * linear.in_units(prior)
+    covariance = linear.in_units(inverse @ scatter @ inverse + WILD**2 * unseen) + shifts.T @ shifts
+    spectrum = Spectrum(residuals, misfit.present)
+
+    def widening(slopes: Array) -> Array:
+        influence = inverse @ (slopes * linear.units).T
+        columns = np.zeros((len(inverse), *residuals.shape))
+        columns[:, misfit.present] = jacobian.T
+        if_independent = np.sum(influence * (of_noise @ influence), axis=0)
+        return np.maximum(spectrum.variances(columns, inverse, influence) - if_independent, 0)
+
+    freedom = np.inf if misfit.noise.is_stated else float(left.sum())
+    return Posterior(covariance, freedom, {}, [], widening if spectrum.is_correlated else None)
 
 
 def _groups(present: Mask, is_flux: Mask) -> Indices:

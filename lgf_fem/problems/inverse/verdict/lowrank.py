@@ -15,6 +15,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.averages import table_values
 from lgf_fem.problems.inverse.fitting import Fitting
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
+from lgf_fem.problems.inverse.verdict.correlated import Spectrum
 from lgf_fem.problems.inverse.verdict.linearised import Posterior
 
 RANK = 30
@@ -98,26 +99,42 @@ class _Priors:
         return np.concatenate([self.unknown.of_few(vector) @ self.of_few, *grids])
 
 
-def lowrank_posterior(fitting: Fitting, x: Array, residuals: Array, prior: Array, rank: int) -> Posterior:
-    """`prior` is as for `dense_posterior`."""
+def lowrank_posterior(
+    fitting: Fitting, x: Array, residuals: Array, defect: Array, prior: Array, rank: int
+) -> tuple[Posterior, float]:
+    """Also returns how far a Gauss-Newton step would lower the squared residuals.
+
+    `defect` is the error of the mesh and the time step in the residuals, and `prior` is as for `dense_posterior`.
+    """
     misfit = fitting.misfit
     noise = max(float(np.sqrt(np.sum(residuals**2) / misfit.count)), 1.0 if misfit.noise.is_stated else 1e-6)
     priors = _Priors(fitting, x, prior / noise**2)
-    rows, is_complete = _telling_rows(fitting, x, residuals, priors, noise, min(rank, misfit.count))
-    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
-    freedom = np.inf
+    rows, combinations, is_complete = _telling_rows(fitting, x, residuals, priors, noise, min(rank, misfit.count))
+    turn, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    # For each direction: the share of it that the readings decide, and the defect and the residual that it sees.
+    decided = sizes**2 / (1 + sizes**2)
+    of_defect, of_residuals = ([np.vdot(one, vector) for one in combinations] @ turn for vector in (defect, residuals))
+    gain, freedom = float(decided @ of_residuals**2), np.inf
+    # Each row is a deviation of z beside that of independent noise.
+    responses = directions * (sizes / (1 + sizes**2) / noise)[:, None]
+    further = (of_defect @ responses)[None]
     if not misfit.noise.is_stated:
         # The fit has taken up some of the noise, so there is more of it than the residuals show.
-        if (freedom := misfit.count - float(np.sum(sizes**2 / (1 + sizes**2)))) < LEAST_FREEDOM:
-            return Posterior.unknown(len(prior))
+        if (freedom := misfit.count - float(decided.sum())) < LEAST_FREEDOM:
+            return Posterior.unknown(len(prior)), gain
         sizes *= np.sqrt(freedom / misfit.count)
+    if (spectrum := Spectrum(residuals, misfit.present)).is_correlated:
+        variances = spectrum.variances(np.array(combinations), turn * decided @ turn.T, turn)
+        further = np.r_[further, responses * np.sqrt(np.maximum(variances - noise**2, 0))[:, None]]
     # Along each of these, the readings take the unit variance away.
     learned = directions * (sizes / np.hypot(1, sizes))[:, None]
-    few, *grids = np.split(learned, priors.cuts[:-1], axis=1)
-    covariance = priors.of_few @ (np.eye(few.shape[1]) - few.T @ few) @ priors.of_few.T
+    signs = np.repeat([-1.0, 1.0], [len(learned), len(further)])
+    few, *grids = np.split(np.r_[learned, further], priors.cuts[:-1], axis=1)
+    covariance = priors.of_few @ (np.eye(few.shape[1]) + few.T * signs @ few) @ priors.of_few.T
     fields, notes = {}, []
     for (block, one), grid in zip(priors.fields.items(), grids, strict=True):
-        fields[block.name] = np.sqrt(np.maximum(one.variances - sum(one(row) ** 2 for row in grid), 0))
+        change = sum(sign * one(row) ** 2 for sign, row in zip(signs, grid, strict=True))
+        fields[block.name] = np.sqrt(np.maximum(one.variances + change, 0))
         share = block.ranks.sum(block.mass * (fields[block.name] < np.sqrt(one.variances) / 2))
         notes.append(
             f"{block.name}_error assumes that the field varies by {one.deviation:.0%} over a length of "
@@ -127,13 +144,13 @@ def lowrank_posterior(fitting: Fitting, x: Array, residuals: Array, prior: Array
         notes.append(
             f"The readings tell more than a rank of {len(rows)} holds; a larger uncertainty_rank lowers the errors."
         )
-    return Posterior(covariance, freedom, fields, notes)
+    return Posterior(covariance, freedom, fields, notes), gain
 
 
 def _telling_rows(
     fitting: Fitting, x: Array, residuals: Array, priors: _Priors, noise: float, rank: int
-) -> tuple[Array, bool]:
-    """The derivatives by z of some orthonormal combinations of the readings; and whether more would add nothing."""
+) -> tuple[Array, list[Array], bool]:
+    """The derivatives by z of some orthonormal combinations of the readings; those; and if more would add nothing."""
     present, ranks = fitting.misfit.present, fitting.domain.ranks
     combination: Array = np.random.default_rng(0).standard_normal(present.shape) * present
     combinations: list[Array] = []
@@ -153,7 +170,7 @@ def _telling_rows(
             move = priors(direction)
             moved = fitting.domain.clip(x + STEP / ranks.max(np.abs(move / priors.units)) * move)
             combination = fitting.residuals(moved) - residuals
-    return np.array(rows), len(rows) < rank or faint == 2 or rank == fitting.misfit.count
+    return np.array(rows), combinations, len(rows) < rank or faint == 2 or rank == fitting.misfit.count
 
 
 def _orthonormal(vector: Array, earlier: list[Array]) -> tuple[float, Array]:

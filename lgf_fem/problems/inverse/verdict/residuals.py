@@ -2,12 +2,19 @@
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.errors import Doubt, Failure
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.misfit import SensorMisfit
+from lgf_fem.problems.inverse.settings import Inversion
+from lgf_fem.problems.inverse.verdict.cycles import skipped_traces
 
-# A fit explains little below the first share of the variance; or the second, if what is left looks like noise.
-LITTLE, LITTLE_IN_NOISE = 0.9, 0.5
+# The least share of the readings' variance that a fit must explain: if its residuals are correlated; if they are so,
+# but no larger than the stated noise; and if they are independent.
+LEAST_EXPLAINED = 0.9
+LEAST_EXPLAINED_AT_NOISE = 0.5
+LEAST_EXPLAINED_IF_INDEPENDENT = 0.1
+# A wave fit fails if this share of its traces have skipped a cycle.
+SKIPPED = 0.05
 # Residuals below this share of the readings' spread are those of rounding and of the mesh, and raise no warning.
 NEGLIGIBLE = 5e-3
 # In stated deviations: the largest root mean square that passes. In the residuals' own: an outlier.
@@ -21,8 +28,9 @@ MOST_COMPARED = 200
 class Residuals:
     """`values` are in units of noise, indexed by shot, time and sensor."""
 
-    def __init__(self, misfit: SensorMisfit, values: Array, columns: list[str]) -> None:
-        self.misfit, self.values, self.columns = misfit, values, columns
+    def __init__(self, misfit: SensorMisfit, values: Array, settings: Inversion) -> None:
+        self.misfit, self.values, self.columns = misfit, values, settings.columns
+        self.are_waves = settings.kind == "wave"
         self.squares = float(np.sum(values**2))
         self.rms = (self.squares / misfit.count) ** 0.5
         self.is_negligible = self.squares < NEGLIGIBLE**2 * misfit.scale
@@ -48,11 +56,42 @@ class Residuals:
         return self.serial > max(IN_TIME, 3 / np.sqrt(max(self.pairs, 1)))
 
     @property
-    def is_smooth(self) -> bool:
-        """Whether they are not noise, or too few to tell."""
-        return (
-            self.are_serial or not self.is_transient or self.rms < 1e-4 * (self.misfit.scale / self.misfit.count) ** 0.5
-        )
+    def has_noise(self) -> bool:
+        """Whether the readings have any to speak of."""
+        return self.misfit.noise.is_stated or not (self.is_negligible and (self.are_serial or not self.is_transient))
+
+    @property
+    def _is_above_noise(self) -> bool:
+        return self.rms > max(ABOVE_NOISE, 1 + 3 / np.sqrt(2 * self.misfit.count))
+
+    @property
+    def _is_at_known_noise(self) -> bool:
+        """That which is stated; or else, in a steady state, that of each sensor's repeated readings."""
+        if self.misfit.noise.is_stated:
+            return not self._is_above_noise
+        return not self.is_transient and self.squares <= ABOVE_NOISE**2 * self._variation
+
+    @property
+    def are_noise(self) -> bool:
+        """Whether nothing is left for a better fit to explain."""
+        is_independent = self.is_transient and not self.are_serial and not self.misfit.noise.is_stated
+        return self.is_negligible or self._is_at_known_noise or is_independent
+
+    @property
+    def _is_poor(self) -> bool:
+        if self.is_negligible:
+            return False
+        if not self.is_transient:
+            return self.explained < LEAST_EXPLAINED_AT_NOISE and not self._is_at_known_noise
+        if self.are_serial:
+            return self.explained < (LEAST_EXPLAINED_AT_NOISE if self._is_at_known_noise else LEAST_EXPLAINED)
+        # A body near its steady state has its signal in the differences between the sensors.
+        return max(self.explained, 1 - self.squares / self.misfit.scale) < LEAST_EXPLAINED_IF_INDEPENDENT
+
+    @property
+    def is_hopeless(self) -> bool:
+        """So poor that no correction would mend it."""
+        return self._is_poor and self.explained < LEAST_EXPLAINED_AT_NOISE
 
     @property
     def scatter(self) -> float:
@@ -60,25 +99,33 @@ class Residuals:
         return self.rms * max(1 - max(self.serial, 0), 0) ** 0.5
 
     @property
+    def _readings(self) -> Array:
+        misfit = self.misfit
+        return np.where(misfit.present, misfit.measured / misfit.noise.deviations, 0.0)
+
+    @property
+    def _variation(self) -> float:
+        """The sum of the squares of the readings about the mean of their trace."""
+        present, readings = self.misfit.present, self._readings
+        means = readings.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1)
+        return float(np.sum((present * (readings - means)) ** 2))
+
+    @property
     def explained(self) -> float:
         """The share of the readings' variance: over time for each sensor, or else over the sensors."""
-        misfit = self.misfit
-        if not self.is_transient:
-            return 1 - self.squares / misfit.scale
-        readings = np.where(misfit.present, misfit.measured / misfit.noise.deviations, 0.0)
-        means = readings.sum(axis=1, keepdims=True) / np.maximum(misfit.present.sum(axis=1, keepdims=True), 1)
-        variation = float(np.sum((misfit.present * (readings - means)) ** 2))
-        return 1 - self.squares / (variation if variation > 1e-6 * misfit.scale else misfit.scale)
+        variation, scale = self._variation if self.is_transient else 0.0, self.misfit.scale
+        return 1 - self.squares / (variation if variation > 1e-6 * scale else scale)
 
     def doubts(self, advice: str, *, ended_at_noise: bool) -> list[str]:
         """`advice` says what may be wrong with a fit that is poor. One that is ended early leaves some signal."""
-        explained, notes = self.explained, list[str]()
-        if explained < (LITTLE if self.are_serial else LITTLE_IN_NOISE) and not self.is_negligible:
+        explained, notes = self.explained, self._skipped_cycles(advice)
+        if self._is_poor:
             verdict = (
                 f"explains only {explained:.0%} of the readings' variance" if explained > 0 else "is worse than none"
             )
-            return [Doubt(f"The fit {verdict}, so its values and error bars mean little. {advice}")]
-        if self.misfit.noise.is_stated and self.rms > max(ABOVE_NOISE, 1 + 3 / np.sqrt(2 * self.misfit.count)):
+            hint = "" if self.misfit.noise.is_stated else " If the rest is all noise, state measurements.noise."
+            return [Failure(f"The fit {verdict}, so its values and error bars mean little. {advice}{hint}")]
+        if self.misfit.noise.is_stated and self._is_above_noise:
             notes.append(
                 Doubt(
                     f"The residuals are {self.rms:.3g} times the stated noise: the model misses something, or the "
@@ -87,16 +134,24 @@ class Residuals:
             )
         return notes + self._dependence(ended_at_noise) + self._outliers()
 
+    def _skipped_cycles(self, advice: str) -> list[str]:
+        if not self.are_waves:
+            return []
+        shots = zip(self._readings, self.values, strict=True)
+        skipped = np.flatnonzero([skipped_traces(readings, readings + residuals) for readings, residuals in shots])
+        if len(skipped) < SKIPPED * (traces := self.misfit.present.any(axis=1).sum()):
+            return []
+        some = f"{len(skipped):,} of the {traces:,} traces, such as {self.columns[skipped[0]]}"
+        return [Failure(f"The fit has skipped a cycle: its arrivals are at the wrong time in {some}. {advice}")]
+
     def _dependence(self, is_expected: bool) -> list[str]:
         is_slight = self.is_negligible or (self.misfit.noise.is_stated and self.rms < 0.5)
         kind = str if is_slight or is_expected else Doubt
         if self.are_serial:
-            serial = min(self.serial, 0.999)
             return [
                 kind(
-                    f"The residuals are not independent: each has a correlation of {serial:.2f} with the next. So the "
-                    f"error bars are too small, by a factor of {np.sqrt((1 + serial) / (1 - serial)):.2g} or more. "
-                    f"Either the noise drifts, or the values are off since the model or its mesh misses something. "
+                    f"The residuals are not independent: each has a correlation of {self.serial:.2f} with the next. "
+                    "The error bars are widened for noise that drifts, but cannot hold what the model misses. "
                     f"The worst trace is {self.columns[int(np.argmax(np.sum(self.values**2, axis=1)))]}."
                 )
             ]
@@ -112,7 +167,7 @@ class Residuals:
         return [
             kind(
                 f"The residuals are not independent: those of {self.columns[one]} and {self.columns[other]} have a "
-                f"correlation of {correlations[one, other]:.2f}. So the error bars may be too small."
+                f"correlation of {correlations[one, other]:.2f}. The error bars are widened for that."
             )
         ]
 

@@ -1,0 +1,127 @@
+"""A study's mesh with its edges halved some times, and the study's materials on that."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import qmc
+
+from lgf_fem.core.formula import Formula
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.fem.part import Part
+from lgf_fem.fem.regions import Regions
+from lgf_fem.geometry import quadratic
+from lgf_fem.geometry.census import Census
+from lgf_fem.geometry.grid import Grid
+from lgf_fem.geometry.halving import halved, into_simplex
+from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.settings import Place
+from lgf_fem.problems.inverse.settings import Patch
+from lgf_fem.problems.inverse.unknowns.field import UnknownField
+
+# Materials are sampled at about so many points in all, and within these limits in each cell.
+SAMPLES = 2**19
+LEAST_SAMPLES_A_CELL = 8
+MOST_SAMPLES_A_CELL = 512
+# The power of each property whose mean stands for a cell that holds several materials.
+MIXING_POWERS = {"conductivity": -1, "capacity": 1, "slowness": 2, "speed": -2}
+
+
+def census_after(part: Part, halvings: int) -> Census:
+    ranks, children = part.ranks, 2 ** (part.dimension * halvings)
+    corners = int(ranks.sum(part.owned)) // part.order**part.dimension
+    is_even = ranks.max(part.volumes) < ranks.min(part.volumes) * (1 + 1e-8)
+    return Census(part.shape, children * part.cell_count, children * corners, is_even, part.order)
+
+
+class RefinedMesh:
+    """On the study's mesh a cell has the material of its centre. Here it has the mean of all that it holds.
+
+    So an interface lies where the study says, also between two nodes.
+    """
+
+    def __init__(self, coarse: Regions, halvings: int) -> None:
+        self.coarse = coarse
+        self.regions = Regions(_halved(coarse.part, halvings)) if halvings else coarse
+        self.part = self.regions.part
+
+    def material(self, name: str, patches: list[Patch], on_coarse: Array) -> Array:
+        """`on_coarse` is what the patches give on the study's own cells."""
+        return _mixed(name, self._sampled(name, patches, on_coarse))
+
+    def unknown(self, block: UnknownField, on_coarse: Array) -> Array:
+        name, ranks = block.name, self.part.ranks
+        samples = self._sampled(name, block.settings.start, on_coarse)
+        if block.is_field:
+            is_unknown = self._inherited(np.isin(np.arange(len(on_coarse)), block.cells)) > 0
+            samples = np.where(is_unknown, self._inherited(on_coarse), samples)
+        for index, where in enumerate(block.settings.regions.values()):
+            samples[self._holds(where, block.key)] = ranks.max(on_coarse[block.cells[block.owners == index]])
+        return _mixed(name, samples)
+
+    @cached_property
+    def _sites(self) -> Sites:
+        """The samples of each cell follow one another."""
+        part = self.part
+        count = np.clip(SAMPLES / part.cell_count, LEAST_SAMPLES_A_CELL, MOST_SAMPLES_A_CELL)
+        places = qmc.Sobol(part.dimension, scramble=False).random_base2(int(np.log2(count)))
+        places += 0.5 / len(places)
+        element = quadratic.element(part.shape, part.order)
+        weights = element.tabulate(0, into_simplex(places) if part.simplices else places)[0, ..., 0]
+        points = (weights @ part.points[part.cells]).reshape(-1, part.dimension)
+        return Sites(points, np.broadcast_to(0.0, points.shape), part.precision, part.frame)
+
+    def _by_cell(self, values: Array) -> Array:
+        return values.reshape(len(self.part.cells), -1)
+
+    def _inherited(self, on_coarse: Array) -> Array:
+        """A column with each cell's entry of its parent, which another rank may own."""
+        coarse = self.coarse.part
+        by_id = np.zeros(coarse.cell_count)
+        by_id[coarse.cell_ids] = on_coarse
+        return coarse.ranks.add(by_id)[self.part.cell_ids // (self.part.cell_count // coarse.cell_count), None]
+
+    def _holds(self, where: list[Place], key: str) -> Mask:
+        """Of each cell's samples. Groups, faces and single layers are sets of the study's own cells."""
+        held = self._by_cell(np.zeros(len(self._sites.points), dtype=bool))
+        for place in where:
+            if place == place.keeping("x", "y", "z", "center", "radius") and not place.is_flat:
+                held |= self._by_cell(self._sites.inside(place, key))
+            else:
+                held |= self._inherited(Regions(self.coarse.part).cells([place], key)) > 0
+        return held
+
+    def _sampled(self, name: str, patches: list[Patch], on_coarse: Array) -> Array:
+        inherited, points = self._inherited(on_coarse), self.part.frame.file_points(self._sites.points)
+        samples = self._by_cell(np.zeros(len(points)))
+        for index, patch in enumerate(patches):
+            values = inherited if patch.file else self._by_cell(Formula(str(patch.value))(points))
+            is_inside = patch.where is None or self._holds(patch.where, f"problem.{name}[{index}].where")
+            samples = np.where(is_inside, values, samples)
+        # Only the cells' centres are known to have a proper value.
+        return np.where(np.isfinite(samples) & (samples > 0), samples, inherited)
+
+
+def _mixed(name: str, samples: Array) -> Array:
+    power = MIXING_POWERS[name]
+    return np.mean(samples**power, axis=1) ** (1 / power)
+
+
+def _halved(part: Part, halvings: int) -> Part:
+    ranks = part.ranks
+
+    def on_root(rows: Array, ids: Indices) -> Array:
+        return ranks.gather(rows)[np.argsort(ranks.gather(ids))]
+
+    points = on_root(part.points[: part.owned], part.node_ids[: part.owned])
+    cells, bodies = (on_root(rows, part.cell_ids) for rows in (part.node_ids[part.cells], part.bodies))
+    grids = [Grid(part.shape, points, cells, part.groups, bodies, part.source)] if ranks.rank == 0 else []
+    for _ in range(halvings):
+        ranks.on_root(lambda: grids.append(halved(grids.pop())), slow=True)
+    fine = Part(grids.pop() if grids else None, ranks, lambda: part.room)
+    return with_slack_of(part, fine)
+
+
+def with_slack_of(coarse: Part, fine: Part) -> Part:
+    """A sensor or a coordinate that is near enough to the study's mesh must be so to the finer one."""
+    fine.precision, fine.cell_size = coarse.precision, coarse.cell_size
+    return fine

@@ -211,7 +211,7 @@ def test_a_tie_does_not_hide_a_strut(direct):
 
 def test_a_search_that_does_not_converge_is_a_failure(monkeypatch):
     monkeypatch.setattr(eigenvalues, "TOLERANCE", 1e-300)
-    monkeypatch.setattr(buckling, "SHIFTED_RESTARTS", 1)
+    monkeypatch.setattr(buckling, "SHIFTED", eigenvalues.Effort(vectors=4, restarts=1))
     _, factor, notes = analysed(strut_and_tie(), **STRUT_AND_TIE)
     assert factor is None and "did not converge" in failures(notes)[0]
 

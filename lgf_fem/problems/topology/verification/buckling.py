@@ -13,13 +13,13 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array
 from lgf_fem.engine.forms import constant
-from lgf_fem.problems.topology.verification.eigenvalues import Eigenpair, NotConverged, largest
+from lgf_fem.problems.topology.verification.eigenvalues import Effort, Eigenpair, NotConverged, largest
 from lgf_fem.problems.topology.verification.families import Family
 from lgf_fem.problems.topology.verification.system import System, assemble, times
 
-# The restarts of a search without a shift. They cost about as much as a few more factorizations would.
-PLAIN_RESTARTS = 10
-SHIFTED_RESTARTS = 100
+# By dimension. A search without a shift is given up once it has cost as much as a few more factorizations would.
+UNSHIFTED = {2: Effort(vectors=10, restarts=4), 3: Effort(vectors=10, restarts=12)}
+SHIFTED = Effort(vectors=14, restarts=100)
 # Each shift is the one before over this.
 SHIFT_STEP = 8.0
 MOST_SHIFTS = 16
@@ -28,6 +28,9 @@ NEUTRAL = 1e-3
 # The symmetric part of a pressure's stiffness gives a lower bound. Beyond this many times that, a part may flutter
 # before it buckles, which statics cannot show, so the bound stands.
 FLUTTER = 2.0
+# The skew part changes a factor by about the square of its share of the mode's forces. Below this share it is left out.
+SLIGHT_SKEW = 0.02
+NOT_SYMMETRIC = Effort(vectors=10, restarts=6)
 
 
 class Buckling:
@@ -40,31 +43,33 @@ class Buckling:
         if (of_pressures := family.kinematics.load_stiffness(case)) is not None:
             self.softening, self.skew = self.softening - of_pressures[0], -of_pressures[1]
 
-    def lowest(self, ceiling: float, stress_integral: float) -> Eigenpair | None:
-        """None only if it is proved that there is no factor up to `ceiling`."""
+    def lowest(self, ceiling: float, to_beat: float, stress_integral: float, *, shifted: bool) -> Eigenpair | None:
+        """None only if it is proved that there is no factor up to `ceiling`. Above `to_beat` a lower bound will do.
+
+        With `shifted` it spends nothing on a search without a shift.
+        """
         matrix = assemble(self.part, self.softening, "baij")
         try:
             soften = partial(times, matrix)
-            found = self._of_symmetric_part(soften, ceiling, stress_integral)
-            if found is not None and found.value > 0 and self.skew is not None:
-                return self._of_whole(soften, found)
+            gains, motions = self._rigid_gains(soften)
+            neutral = np.abs(gains) <= NEUTRAL * stress_integral
+            if (gains[~neutral] > 0).any():
+                return Eigenpair(0.0, motions[-1])
+            # A part that hangs is held by its load alone, so only a shifted matrix can be solved with.
+            found = self._unshifted(soften) if neutral.all() and not shifted else None
+            found = found or self._by_shifts(soften, ceiling, motions[neutral])
+            if found is not None and found.value < to_beat and self.skew is not None:
+                return self._with_skew(soften, found)
             return found
         finally:
             matrix.destroy()
 
-    def _of_symmetric_part(
-        self, soften: Callable[[Array], Array], ceiling: float, stress_integral: float
-    ) -> Eigenpair | None:
-        gains, motions = self._rigid_gains(soften)
-        neutral = np.abs(gains) <= NEUTRAL * stress_integral
-        if (gains[~neutral] > 0).any():
-            return Eigenpair(0.0, motions[-1])
-        # A part that hangs is held by its load alone, so only a shifted matrix can be solved with.
-        if neutral.all():
-            with suppress(NotConverged):
-                if (found := largest(self.system, soften, PLAIN_RESTARTS)).value > 0:
-                    return Eigenpair(1 / found.value, found.vector)
-        return self._by_shifts(soften, ceiling, motions[neutral])
+    def _unshifted(self, soften: Callable[[Array], Array]) -> Eigenpair | None:
+        """None says nothing on whether there is a factor."""
+        with suppress(NotConverged):
+            if (found := largest(self.system, soften, UNSHIFTED[self.part.dimension])).value > 0:
+                return Eigenpair(1 / found.value, found.vector)
+        return None
 
     def _rigid_gains(self, soften: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Ascending, the work that the loads do on the free motions, which turn by about a radian; and those."""
@@ -85,7 +90,7 @@ class Buckling:
                     continue
                 if step == 0:
                     return None
-                found = largest(shifted, soften, SHIFTED_RESTARTS)
+                found = largest(shifted, soften, SHIFTED)
             finally:
                 shifted.free_memory()
             if found.value > 0:
@@ -93,13 +98,18 @@ class Buckling:
             break
         raise NotConverged
 
-    def _of_whole(self, soften: Callable[[Array], Array], bound: Eigenpair) -> Eigenpair:
+    def _with_skew(self, soften: Callable[[Array], Array], bound: Eigenpair) -> Eigenpair:
         """A pressure that ends on a free edge has no potential, and its stiffness is not symmetric."""
-        skew = assemble(self.part, self.skew, "baij")
+        system, ranks, skew = self.system, self.part.ranks, assemble(self.part, self.skew, "baij")
         try:
-            found = largest(self.system, lambda x: soften(x) + times(skew, x), PLAIN_RESTARTS, symmetric=False)
+            forces = system.free * bound.value * times(skew, bound.vector)
+            energy = ranks.dot(bound.vector, times(system.matrix, bound.vector))
+            if ranks.dot(forces, system.inverse_times(forces)) < SLIGHT_SKEW**2 * energy:
+                return bound
+            found = largest(system, lambda shape: soften(shape) + times(skew, shape), NOT_SYMMETRIC, symmetric=False)
         except NotConverged:
             return bound
         finally:
             skew.destroy()
-        return Eigenpair(1 / found.value, found.vector) if 1 / FLUTTER < found.value * bound.value < 1.01 else bound
+        is_near = 1 / FLUTTER < found.value * bound.value < 1
+        return Eigenpair(1 / found.value, found.vector) if is_near else bound

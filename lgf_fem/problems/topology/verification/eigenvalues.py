@@ -14,12 +14,18 @@ from lgf_fem.problems.topology.verification.system import System
 
 # Of the residual. An eigenvalue's error is about its square, and no more than it.
 TOLERANCE = 1e-3
-# The vectors between restarts.
-VECTORS = 12
 
 
 class NotConverged(Exception):
     """The search has ended without an eigenvalue, which says nothing on whether there is one."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Convergence is tested at each restart, which keeps half of the vectors."""
+
+    vectors: int
+    restarts: int
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class _Inverse:
             image.set(0.0)
 
 
-def largest(system: System, product: Callable[[Array], Array], restarts: int, *, symmetric: bool = True) -> Eigenpair:
+def largest(system: System, product: Callable[[Array], Array], effort: Effort, *, symmetric: bool = True) -> Eigenpair:
     """`product` multiplies by A. If that is not symmetric, a complex eigenvalue counts as not converged."""
     from slepc4py import SLEPc
 
@@ -59,8 +65,8 @@ def largest(system: System, product: Callable[[Array], Array], restarts: int, *,
     problem.setOperators(operator, system.matrix)
     problem.setProblemType(SLEPc.EPS.ProblemType.GHEP if symmetric else SLEPc.EPS.ProblemType.PGNHEP)
     problem.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    problem.setDimensions(1, VECTORS)
-    problem.setTolerances(TOLERANCE, restarts)
+    problem.setDimensions(1, effort.vectors)
+    problem.setTolerances(TOLERANCE, effort.restarts)
     problem.setPurify(False)
     # SLEPc would drop the factors along with a solver that it was given, so it gets one that only calls ours.
     solver = problem.getST().getKSP()

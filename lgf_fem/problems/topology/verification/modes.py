@@ -7,12 +7,12 @@ import numpy as np
 from lgf_fem.core.errors import Failure
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.topology.verification.buckling import Buckling
-from lgf_fem.problems.topology.verification.eigenvalues import Eigenpair, NotConverged, largest
+from lgf_fem.problems.topology.verification.eigenvalues import Effort, Eigenpair, NotConverged, largest
 from lgf_fem.problems.topology.verification.families import Family, families
 from lgf_fem.problems.topology.verification.statics import Statics
 from lgf_fem.problems.topology.verification.system import System, assemble, times
 
-FREQUENCY_RESTARTS = 200
+FOR_FREQUENCY = Effort(vectors=6, restarts=500)
 # Buckling is ruled out up to the load that gives this strain, beyond which linear theory means nothing.
 LARGEST_STRAIN = 0.2
 # And at least up to this many times the load.
@@ -123,7 +123,7 @@ class _VibrationSearch(_Search):
             return shape - mobility @ ranks.add(momenta @ shape) @ rigid if len(rigid) else shape
 
         try:
-            found = largest(system, lambda shape: mass(without_momentum(shape)), FREQUENCY_RESTARTS)
+            found = largest(system, lambda shape: mass(without_momentum(shape)), FOR_FREQUENCY)
         finally:
             matrix.destroy()
         if len(rigid):
@@ -166,8 +166,11 @@ class _BucklingSearch(_Search):
         if self.lowest is not None and self.lowest.value == 0:
             return None
         self.statics.set_state(self.state)
-        ceiling = max(LARGEST_STRAIN / self.strain, LEAST_CEILING) if self.lowest is None else self.lowest.value
-        found = Buckling(family, system, self.case).lowest(ceiling, self.stress_integral)
+        to_beat = np.inf if self.lowest is None else self.lowest.value
+        ceiling = max(LARGEST_STRAIN / self.strain, LEAST_CEILING) if self.lowest is None else to_beat
+        # Where one family has no mode, as under tension, its mirror images seldom have one.
+        shifted = bool(family.crossed) and self.ruled_out_to < np.inf
+        found = Buckling(family, system, self.case).lowest(ceiling, to_beat, self.stress_integral, shifted=shifted)
         if found is None:
             self.ruled_out_to = min(self.ruled_out_to, ceiling)
         elif not family.kinematics.is_out_of_plane:

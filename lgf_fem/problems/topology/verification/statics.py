@@ -15,6 +15,7 @@ from lgf_fem.engine.forms import space_on
 from lgf_fem.fem.part import Part
 from lgf_fem.problems.topology.physics import Physics
 from lgf_fem.problems.topology.verification.system import Restraints, System, times
+from lgf_fem.solvers import garbage
 
 # The most that a solve may leave of its load, in energy.
 UNBALANCED = 1e-4
@@ -32,20 +33,24 @@ class Statics(System):
         super().__init__(part, stiffness, restraints, direct=direct, prescribed=physics.supports.prescribed)
 
     def solve(self, load: Array) -> Array:
-        ranks, (state, given) = self.part.ranks, self.matrix.createVecs()
-        given.array_w[:] = self.free * (load - self.lifted)
+        ranks, given = self.part.ranks, self.free * (load - self.lifted)
         try:
-            self.solver.solve(given, state)
+            state = self.inverse_times(given)
         except PETSc.Error as error:
             raise SolveError(f"the part's solve failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}") from None
-        work, left = ranks.dot(given.array_r, state.array_r), given.array_r - times(self.matrix, state.array_r)
-        if self.solver.getConvergedReason() <= 0 or not abs(ranks.dot(left, state.array_r)) <= UNBALANCED * work:
+        work, left = ranks.dot(given, state), given - times(self.matrix, state)
+        if self.solver.getConvergedReason() <= 0 or not abs(ranks.dot(left, state)) <= UNBALANCED * work:
             raise SolveError(
                 "the part's solve failed. Pieces of it may hang together by next to nothing, or memory ran out. Look "
                 "at the design, or try another --cell-size."
             )
         prescribed = self.physics.supports.prescribed
-        return self.free * state.array_r + (0 if prescribed is None else prescribed.ravel())
+        return self.free * state + (0 if prescribed is None else prescribed.ravel())
+
+    def free_memory(self) -> None:
+        self.drop_factors()
+        garbage.collect(self.part.ranks)
+        super().free_memory()
 
     def set_state(self, state: Array) -> None:
         self.state.x.array[: len(state)] = state

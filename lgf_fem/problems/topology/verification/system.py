@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import Guides
 from lgf_fem.fem.part import Part
-from lgf_fem.solvers import garbage, multigrid
+from lgf_fem.solvers import multigrid
 from lgf_fem.solvers.matrix import Numbering
 
 # A sliding support is a spring that is this many times as stiff as its node: if the matrix is factored, and if not.
@@ -114,6 +114,12 @@ class System:
         _factor(preconditioner.getMGCoarseSolve().getPC())
         preconditioner.getMGSmoother(1).getPC().setType("sor")
 
+    def inverse_times(self, load: Array) -> Array:
+        state, given = self.matrix.createVecs()
+        given.array_w[:] = load
+        self.solver.solve(given, state)
+        return np.array(state.array_r)
+
     def arbitrary(self) -> Any:
         """A vector with a share of every mode, which is the same on any number of ranks."""
         part, vector = self.part, self.matrix.createVecRight()
@@ -148,7 +154,6 @@ class System:
     def free_memory(self) -> None:
         """On all ranks together. The matrix has a communicator of its own, whose garbage nothing else collects."""
         self.drop_factors()
-        garbage.collect(self.part.ranks)
         PETSc.garbage_cleanup(self.matrix.comm)
         self.matrix.destroy()
 

@@ -37,6 +37,8 @@ def membrane(folder: Path) -> Path:
         {"file": "le1.step"},
         material=STEEL | {"thickness": 100.0},
         symmetry=[{"x": 0.0}, {"y": 0.0}],
+        held_in_plane=True,
+        held_on_symmetry=True,
         loads=[{"where": {"face_at": [2300.0, 1945.0]}, "pressure": -10.0}],
     )
 
@@ -50,6 +52,7 @@ def thick_plate(folder: Path) -> Path:
         folder / "le10.toml",
         {"file": "le10.step"},
         symmetry=[{"x": 0.0}, {"y": 0.0}],
+        held_on_symmetry=True,
         supports=[{"where": rim, "components": "xy"}, {"where": rim | {"z": 300.0}, "components": "z"}],
         loads=[{"where": {"z": 600.0}, "pressure": 1.0}],
     )

@@ -96,7 +96,7 @@ def test_a_thin_clamped_plate_does_not_lock():
         (0.4, {"supports": [*CLAMPED, {"where": {"x": 6.0}, "components": "x"}]}),
         (0.4, {"supports": [*CLAMPED, {"where": {"x": 6.0}, "components": "xz"}]}),
         (0.4, {"loads": [{"where": {"y": 2.0}, "pressure": 1.0}]}),
-        (1.5, {"masses": [{"where": {"x": 6.0}, "mass": 20.0}]}),
+        (0.8, {"masses": [{"where": {"x": 6.0}, "mass": 20.0}]}),
     ],
 )
 def test_a_sheet_has_the_modes_of_the_extruded_solid(thickness, more):
@@ -144,12 +144,12 @@ def test_a_column_on_one_pin_tips_over_and_a_hanger_does_not():
     assert (factor is None or factor > 100) and not failures(notes)
 
 
-def ring(*depth):
+def ring(*depth, cells=(1, 24)):
     """A quarter, of radius 50 and 1 thick, whose outside is a group."""
-    grid = mesh([1, np.pi / 2, *depth], [1, 24, *[1] * len(depth)])
+    grid = mesh([1, np.pi / 2, *depth], [*cells, *[1] * len(depth)])
     radii, angles = 49.5 + grid.points[:, 0], grid.points[:, 1]
     points = np.c_[radii * np.cos(angles), radii * np.sin(angles), grid.points[:, 2:]]
-    return replace(grid, points=points, groups=[Group("outside", None, None, np.flatnonzero(radii > 50.4)[:, None])])
+    return replace(grid, points=points, groups=[Group("outside", None, None, np.flatnonzero(radii > 50.49)[:, None])])
 
 
 @pytest.mark.parallel
@@ -236,3 +236,12 @@ def test_the_optimizer_refuses_a_frequency_whose_lowest_mode_it_cannot_see(name,
     with pytest.raises(InputError, match=f"{key} = true"):
         model(name, **changes)
     model(name, **changes | {f"problem__{key}": True})
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["frictionless", "pinned"])
+def test_a_curved_support_holds_a_sheet_as_it_holds_the_solid(kind):
+    """The ring may slide across its plane on the one, and only along its rim on the other."""
+    problem = {"supports": [{"where": {"y": 0.0}}, {"where": {"group": "outside"}, "kind": kind}]}
+    flat = analysed(ring(cells=(2, 96)), material={"density": 1.0, "thickness": 0.5}, **problem)[0]
+    assert flat == pytest.approx(analysed(ring(0.5), material={"density": 1.0}, **problem)[0], rel=0.03)

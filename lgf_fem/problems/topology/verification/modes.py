@@ -77,6 +77,8 @@ def _system_of(family: Family, statics: Statics) -> System:
 class _Search:
     """Keeps the lowest mode of the families that it has looked at."""
 
+    is_needed: bool
+
     def __init__(self, statics: Statics) -> None:
         self.statics, self.physics, self.part = statics, statics.physics, statics.part
         self.lowest: Mode | None = None
@@ -99,10 +101,10 @@ class _Search:
 
 
 class _VibrationSearch(_Search):
-    @property
-    def is_needed(self) -> bool:
+    def __init__(self, statics: Statics) -> None:
+        super().__init__(statics)
         density = self.physics.settings.material.density
-        return density is not None and bool(density or self.physics.settings.masses)
+        self.is_needed = density is not None and bool(density or self.physics.settings.masses)
 
     def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
         """The largest eigenvalue of  M x = m K x  is  1 / (2 pi frequency)^2."""

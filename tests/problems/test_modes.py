@@ -146,7 +146,7 @@ def test_a_column_on_one_pin_tips_over_and_a_hanger_does_not():
 
 def ring(*depth, cells=(1, 24)):
     """A quarter, of radius 50 and 1 thick, whose outside is a group."""
-    grid = mesh([1, np.pi / 2, *depth], [*cells, *[1] * len(depth)])
+    grid = mesh([1, np.pi / 2, *depth], [*cells, *[cells[0]] * len(depth)])
     radii, angles = 49.5 + grid.points[:, 0], grid.points[:, 1]
     points = np.c_[radii * np.cos(angles), radii * np.sin(angles), grid.points[:, 2:]]
     return replace(grid, points=points, groups=[Group("outside", None, None, np.flatnonzero(radii > 50.49)[:, None])])
@@ -244,4 +244,5 @@ def test_a_curved_support_holds_a_sheet_as_it_holds_the_solid(kind):
     """The ring may slide across its plane on the one, and only along its rim on the other."""
     problem = {"supports": [{"where": {"y": 0.0}}, {"where": {"group": "outside"}, "kind": kind}]}
     flat = analysed(ring(cells=(2, 96)), material={"density": 1.0, "thickness": 0.5}, **problem)[0]
-    assert flat == pytest.approx(analysed(ring(0.5), material={"density": 1.0}, **problem)[0], rel=0.03)
+    solid = analysed(ring(0.5, cells=(2, 48)), material={"density": 1.0}, **problem)[0]
+    assert flat == pytest.approx(solid, rel=0.03)

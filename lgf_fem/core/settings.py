@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import (
     AfterValidator,
@@ -44,6 +44,16 @@ class Section(BaseModel):
 
     def given(self, *keys: str) -> list[str]:
         return [key for key in keys if getattr(self, key) is not None]
+
+    def with_values(self, **values: Any) -> Self:
+        """A copy in which the keys that the study left out still count as left out."""
+        copy = self.model_copy()
+        copy.__dict__.update(values)
+        return copy
+
+    def with_defaults(self, **values: Any) -> Self:
+        """For defaults that depend on other settings. A resumed run keeps its own in their place."""
+        return self.with_values(**{key: value for key, value in values.items() if key not in self.model_fields_set})
 
     def require_one(self, *keys: str) -> None:
         if len(self.given(*keys)) != 1:

@@ -9,6 +9,14 @@ from typing import Any
 
 import numpy as np
 
+# A stored state holds the names of its classes and fields. So each that has been renamed since a release is listed
+# here: a class by its old name, and a field by today's class and its old name. None marks a field that is gone.
+OLD_CLASSES: dict[str, str] = {}
+OLD_FIELDS: dict[tuple[str, str], str | None] = {
+    ("Progress", "identity"): "settings",
+    ("Provenance", "derived_lr"): None,
+}
+
 
 def flatten(state: Any) -> tuple[Any, list[Any]]:
     """An array that the state holds several times is listed once."""
@@ -32,9 +40,22 @@ def _plain(value: Any, arrays: list[Any], places: dict[int, int]) -> Any:
     return value.item() if isinstance(value, np.generic | np.ndarray) else value
 
 
+def renamed(node: Any) -> Any:
+    """A stored tree with today's names."""
+    if isinstance(node, list):
+        return [renamed(item) for item in node]
+    if not isinstance(node, dict) or "array" in node:
+        return node
+    if "items" in node:
+        return {"items": {key: renamed(item) for key, item in node["items"].items()}}
+    kind = OLD_CLASSES.get(node["class"], node["class"])
+    names = {old: OLD_FIELDS.get((kind, old), old) for old in node["fields"]}
+    return {"class": kind, "fields": {new: renamed(node["fields"][old]) for old, new in names.items() if new}}
+
+
 def rebuild(tree: Any, arrays: Sequence[Any], classes: Sequence[type]) -> Any:
     """Only the given dataclasses are made. Tuples come back as lists."""
-    return _built(tree, arrays, {kind.__name__: kind for kind in classes})
+    return _built(renamed(tree), arrays, {kind.__name__: kind for kind in classes})
 
 
 def _built(node: Any, arrays: Sequence[Any], known: dict[str, type]) -> Any:

@@ -20,12 +20,10 @@ from lgf_fem.core.streaming import Ordering
 from lgf_fem.core.tree import flatten, rebuild
 from lgf_fem.driver import STATE_CLASSES
 from lgf_fem.flow.path import ReducedPath
-from lgf_fem.results import archive
+from lgf_fem.results import archive, migration
 from lgf_fem.results.folder import replacing
 from lgf_fem.standing import State
 
-# Formats 2 and 3 have further fields, all with defaults, so no earlier one needs a migration.
-FORMAT = 3
 NEWEST, BEFORE = "checkpoint.npz", "checkpoint-before.npz"
 
 
@@ -37,24 +35,25 @@ class Provenance:
     side_files: list[list[str]]
     # An inversion's regions, in the order of its unknowns.
     regions: list[str]
-    derived_lr: bool
 
 
 @dataclass
 class Progress:
     """All that a run needs to go on."""
 
-    # The settings that a resumed study must share, by dotted key.
-    identity: dict[str, Any]
+    # The settings that a resumed study must share, by dotted key; and those among them that the study left out.
+    settings: dict[str, Any]
+    defaults: dict[str, Any]
     state: State
     path: ReducedPath
     frames: list[int]
     seconds: float = 0.0
-    # The first release stored none.
+    # None if it is not known.
     provenance: Provenance | None = None
-    # What the user was told so far, and which of that were warnings.
+    # What the user was told so far, and which of that were warnings, and failures.
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
 
 
 _CLASSES = (Progress, Provenance, ReducedPath, *STATE_CLASSES)
@@ -63,7 +62,7 @@ _CLASSES = (Progress, Provenance, ReducedPath, *STATE_CLASSES)
 def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_newest: bool) -> None:
     """With `keep_newest`, the checkpoint that this one follows stays as the one before."""
     tree, arrays = flatten(progress)
-    text = json.dumps({"format": FORMAT, "progress": tree}).encode()
+    text = json.dumps({"format": migration.CHECKPOINT_FORMAT, "progress": tree}).encode()
 
     @contextmanager
     def opened() -> Iterator[IO[bytes]]:
@@ -89,16 +88,20 @@ class Stored:
     damaged: list[str]
 
     @property
-    def identity(self) -> dict[str, Any]:
-        return rebuild(self.tree["fields"]["identity"], [], ())
+    def settings(self) -> dict[str, Any]:
+        return rebuild(self.tree["fields"]["settings"], [], ())
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return rebuild(self.tree["fields"]["defaults"], [], ())
 
     @property
     def provenance(self) -> Provenance | None:
-        return rebuild(self.tree["fields"].get("provenance"), [], (Provenance,))
+        return rebuild(self.tree["fields"]["provenance"], [], (Provenance,))
 
     @property
     def level(self) -> int:
-        return int(self.tree["fields"]["state"]["fields"].get("level", 0))
+        return int(self.tree["fields"]["state"]["fields"]["level"])
 
     def progress(self, ids: Indices) -> Progress:
         """For the rank that owns the variables `ids`."""
@@ -117,10 +120,11 @@ def load(folder: Path) -> Stored | None:
         try:
             with np.load(folder / name, allow_pickle=False) as file:
                 content = json.loads(file["tree"].tobytes())
-                if content["format"] > FORMAT:
+                if content["format"] > migration.CHECKPOINT_FORMAT:
                     raise InputError(f"{folder / name}: a newer lgf_fem wrote this checkpoint. Upgrade to resume it.")
                 counts, lasts = zip(*((len(ids), ids[-1]) for ids in archive.pieces(file.zip, "ids")), strict=True)
-            stored = Stored(folder / name, content["progress"], sum(counts), lasts[-1] == sum(counts) - 1, damaged)
+            tree = migration.checkpoint(content)
+            stored = Stored(folder / name, tree, sum(counts), lasts[-1] == sum(counts) - 1, damaged)
             # This reads every array to its end, and so tests its checksum.
             stored.progress(np.array(lasts[-1:]))
         except InputError:

@@ -16,11 +16,10 @@ from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.core.state import Record
 from lgf_fem.core.streaming import Ordering
 from lgf_fem.flow.path import ReducedPath
-from lgf_fem.results import archive
+from lgf_fem.results import archive, migration
 from lgf_fem.results.folder import replacing, write_text
 from lgf_fem.results.tables import read_history
 
-FORMAT = 1
 SUMMARY, RESOLVED, REDUCED, RESULT = "summary.json", "resolved.toml", "reduced.npz", "result.vtu"
 
 
@@ -30,7 +29,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
             return {key: finite(item) for key, item in value.items()}
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    write_text(path, json.dumps(finite({"format": FORMAT} | content), indent=2) + "\n")
+    write_text(path, json.dumps(finite({"format": migration.RESULTS_FORMAT} | content), indent=2) + "\n")
 
 
 @dataclass(frozen=True)
@@ -90,9 +89,9 @@ def load(folder: str | PathLike[str]) -> Run:
         )
     try:
         summary = json.loads((path / SUMMARY).read_bytes())
-        if summary["format"] <= FORMAT:
-            summary.setdefault("warnings", [])
-            return Run(path, summary, read_history(path), tomllib.loads((path / RESOLVED).read_text("utf-8")))
+        if summary["format"] <= migration.RESULTS_FORMAT:
+            study = tomllib.loads((path / RESOLVED).read_text("utf-8"))
+            return Run(path, migration.summary(summary, study), read_history(path), study)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the results are incomplete or damaged ({error}).") from None
     raise InputError(f"{path}: a newer lgf_fem wrote these results. Upgrade to open them.")

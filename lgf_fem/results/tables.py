@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lgf_fem.core.state import Record
+from lgf_fem.results import migration
 from lgf_fem.results.folder import write_text
 
 HISTORY, ESTIMATES = "history.csv", "estimates.csv"
@@ -50,9 +51,9 @@ def read_history(folder: Path) -> list[Record]:
                 horizon=int(row["horizon"]),
                 rank=int(row["rank"]),
                 expected=float(row["expected"]) if row["expected"] else None,
-                violation=float(row["violation"]) if row.get("violation") else None,
-                level=int(row.get("level", 0)),
-                work=float(row.get("work", 1.0)),
+                violation=float(row["violation"]) if row["violation"] else None,
+                level=int(row["level"]),
+                work=float(row["work"]),
             )
-            for row in csv.DictReader(file)
+            for row in map(migration.history_row, csv.DictReader(file))
         ]

@@ -25,10 +25,10 @@ from lgf_fem.problems.topology.design.projection import softened
 from lgf_fem.problems.topology.design.settings import DesignSettings
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.specimen import Carved, carve_design
-from lgf_fem.results import checkpoint, growth, stored
+from lgf_fem.results import checkpoint, growth, migration, stored
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.voxels import VoxelResult
-from lgf_fem.study.identity import files_by_key, spell_file
+from lgf_fem.study.identity import files_by_key, pinned, spell_file
 from lgf_fem.study.reading import Change, read_study
 from lgf_fem.study.settings import Study
 
@@ -58,11 +58,16 @@ def require_verifiable(study: Study, source: Path) -> None:
         )
 
 
-def _find_files(study: Study, folder: Path) -> tuple[list[Change], list[Path]]:
-    """Where the study's files are now, by their keys: in their places, or near the results. And those that are not."""
-    known: dict[str, Any] = {}
+def _recorded(run: stored.Run) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The run's settings and its defaults, by dotted key, as far as they are known."""
     with suppress(InputError, OSError):
-        known = saved.identity if (saved := checkpoint.load(folder)) else {}
+        if saved := checkpoint.load(run.folder):
+            return saved.settings, saved.defaults
+    return {}, migration.defaults_of_results(run.summary["format"])
+
+
+def _find_files(study: Study, folder: Path, known: dict[str, Any]) -> tuple[list[Change], list[Path]]:
+    """Where the study's files are now, by their keys: in their places, or near the results. And those that are not."""
     places: list[Change] = []
     missing, near = [], (folder.resolve(), *folder.resolve().parents[:2], Path.cwd())
     for key, file in files_by_key(study).items():
@@ -81,8 +86,9 @@ class Design:
         if Inventory.of(folder).kind == "verification":
             raise InputError(f"{folder}: this holds a verification, and no design. Its surface is part.stl.")
         self.folder, self.run = folder, stored.load(folder)
-        places, self.missing = _find_files(read_study(folder / stored.RESOLVED, to_run=False), folder)
-        self.study = read_study(folder / stored.RESOLVED, [*places, *changes], to_run=False)
+        known, defaults = _recorded(self.run)
+        places, self.missing = _find_files(read_study(folder / stored.RESOLVED, to_run=False), folder, known)
+        self.study = pinned(read_study(folder / stored.RESOLVED, [*places, *changes], to_run=False), defaults)
         if not isinstance(self.study.problem, DesignSettings):
             raise InputError(f"{folder}: {_NO_PART}")
         # The physics, which a design from a user's own model does not have here.

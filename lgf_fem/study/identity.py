@@ -1,7 +1,7 @@
-"""What a resumed study must share with the one that wrote the checkpoint."""
+"""What a resumed study must share with the one that wrote the checkpoint, and the defaults that it inherits."""
 
 import hashlib
-import math
+import re
 from collections.abc import Iterator
 from dataclasses import MISSING, fields
 from itertools import zip_longest
@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.settings import FileName
+from lgf_fem.core.settings import FileName, Section
 from lgf_fem.flow.scheduled import Scheduled
 from lgf_fem.problems.inverse.settings import Inversion
-from lgf_fem.results.checkpoint import Provenance
+from lgf_fem.results.checkpoint import Provenance, Stored
 from lgf_fem.study.settings import OPTIMIZERS, Study
 
 # How long to run, how to solve and what to write do not change the problem.
@@ -50,23 +50,13 @@ def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
-def files_by_key(study: Study) -> dict[str, Path]:
-    """Those that its identity holds."""
-    leaves = _leaves(study.model_dump(exclude_defaults=True), "")
-    return {key: Path(value) for key, value in leaves if isinstance(value, FileName) and not key.startswith(_FREE)}
-
-
-def identity(study: Study) -> dict[str, Any]:
-    """Settings by dotted key. A file counts by its content, so a study may move.
-
-    Defaults are left out, so that a later release may add keys.
-    """
+def _by_key(study: Study, **left_out: bool) -> dict[str, Any]:
+    """The settings that make the problem what it is, by dotted key."""
     found = {}
-    for key, value in _leaves(study.model_dump(exclude_defaults=True), ""):
-        if key.startswith(_FREE):
+    for key, value in _leaves(study.model_dump(exclude_none=True, **left_out), ""):
+        is_idle = key.startswith("flow.") and key not in ("flow.mode", "flow.levels") and study.flow.mode != "scheduled"
+        if is_idle or key.startswith(_FREE):
             continue
-        if isinstance(value, FileName):
-            value = spell_file(Path(value)) if Path(value).is_file() else str(value)
         # A name with a dot in it can spell the key of another setting.
         while key in found:
             key += "'"
@@ -74,55 +64,75 @@ def identity(study: Study) -> dict[str, Any]:
     return found
 
 
+def _defaults_of_classes(study: Study) -> dict[str, Any]:
+    """The optimizer and the schedule have defaults of their own, which the study's tables do not show."""
+    schedule = Scheduled if study.flow.mode == "scheduled" else None
+    found = {}
+    for table, rule in (("optimizer", OPTIMIZERS.get(study.optimizer.kind or "")), ("flow", schedule)):
+        for field in fields(rule) if rule else ():
+            # Descent without an lr is another rule, which scales its steps.
+            if field.default not in (MISSING, None) and field.name != "lr":
+                found[f"{table}.{field.name}"] = (
+                    list(field.default) if isinstance(field.default, tuple) else field.default
+                )
+    return found
+
+
+def files_by_key(study: Study) -> dict[str, Path]:
+    """Those that its identity holds."""
+    return {key: Path(value) for key, value in _by_key(study).items() if isinstance(value, FileName)}
+
+
+def identity(study: Study) -> dict[str, Any]:
+    """All settings by dotted key, with their defaults. A file counts by its content, so a study may move."""
+    files = {key: spell_file(path) for key, path in files_by_key(study).items() if path.is_file()}
+    return _defaults_of_classes(study) | _by_key(study) | files
+
+
+def defaults_in(settings: dict[str, Any], written: Study) -> dict[str, Any]:
+    """Those of a run's settings that its study, as it was `written`, left out."""
+    given = _by_key(written, exclude_unset=True)
+    return {key: value for key, value in settings.items() if key not in given}
+
+
+def pinned[T](value: T, defaults: dict[str, Any], key: str = "") -> T:
+    """A study, or a part of one, with the defaults of an earlier run wherever it leaves a key out."""
+    found: Any = value
+    if isinstance(value, Section):
+        changes = {}
+        for name, field in type(value).model_fields.items():
+            own = f"{key}.{field.alias or name}".lstrip(".")
+            default = None if name in value.model_fields_set else _lookup(defaults, own)
+            changes[name] = pinned(getattr(value, name), defaults, own) if default is None else default
+        found = value.with_values(**changes)
+    elif isinstance(value, list):
+        found = [pinned(item, defaults, f"{key}[{index}]") for index, item in enumerate(value)]
+    elif isinstance(value, dict):
+        found = {name: pinned(item, defaults, f"{key}.{name}") for name, item in value.items()}
+    return found
+
+
+def _lookup(defaults: dict[str, Any], key: str) -> Any:
+    return defaults.get(key, defaults.get(re.sub(r"\[\d+\]", "[]", key)))
+
+
 def provenance(study: Study, side_files: list[Path]) -> Provenance:
-    """For a study as it was written, before the problem's defaults are filled in."""
     unknowns = study.problem.unknowns.values() if isinstance(study.problem, Inversion) else ()
     regions = [name for unknown in unknowns for name in getattr(unknown, "regions", ())]
-    checksums = [[path.name, checksum(path)] for path in dict.fromkeys(side_files)]
-    return Provenance(checksums, regions, derived_lr=study.optimizer.lr is None)
+    return Provenance([[path.name, checksum(path)] for path in dict.fromkeys(side_files)], regions)
 
 
-def with_cells_of(study: Study, stored: dict[str, Any]) -> Study:
-    """Where a study leaves its cells open, those of the run to resume, whatever would be chosen today."""
-    mesh, kept = study.mesh, dict[str, Any]()
-    if mesh.is_solid and not mesh.given("voxel_size", "cell_size"):
-        kept = {key: stored.get(f"mesh.{key}") for key in ("voxel_size", "cell_size")}
-    if mesh.order is None and mesh.file is not None and not mesh.voxel_size and not mesh.is_solid:
-        kept["order"] = stored.get("mesh.order", 1)
-    return study.model_copy(update={"mesh": mesh.model_copy(update=kept)})
-
-
-def step_to_keep(study: Study, step: float, stored: dict[str, Any], origin: Provenance | None) -> float:
-    """The default step of a resumed run. Adam's was derived from the start, which varies a little with the ranks."""
-    earlier = stored.get("optimizer.lr")
-    if earlier is None or study.optimizer.lr is not None or stored.get("optimizer.kind") != "adam":
-        return step
-    # Where no provenance is stored, the eps that comes with a derived lr gives it away.
-    derived = origin.derived_lr if origin else stored.get("optimizer.eps") == 0
-    return earlier if derived or math.isclose(earlier, step, rel_tol=1e-3) else step
-
-
-def _essential(settings: dict[str, Any]) -> dict[str, Any]:
-    """Without what spells out a default of the optimizer or the schedule, and without a schedule not in use."""
-    idle = {"mesh.order"} if settings.get("mesh.order") == 1 else set()
-    # This was the default until a weight was chosen in its place.
-    idle |= {key for key, value in settings.items() if key.endswith(".total_variation") and value == 0}
-    for table, rule in (("optimizer", OPTIMIZERS.get(settings.get("optimizer.kind", ""))), ("flow", Scheduled)):
-        for field in fields(rule) if rule else ():
-            key = f"{table}.{field.name}"
-            default = list(field.default) if isinstance(field.default, tuple) else field.default
-            unused = rule is Scheduled and settings.get("flow.mode") != "scheduled"
-            # Descent without an lr is another rule, which scales its steps.
-            if unused or (default is not MISSING and field.name != "lr" and settings.get(key) == default):
-                idle.add(key)
-    return {key: value for key, value in settings.items() if key not in idle}
-
-
-def require_same(stored: dict[str, Any], now: dict[str, Any]) -> None:
-    stored, now = _essential(stored), _essential(now)
-    for key in stored | now:
-        if stored.get(key) != now.get(key):
-            was, is_now = (settings.get(key, "left out") for settings in (stored, now))
+def require_same(saved: Stored, study: Study) -> None:
+    """A key that the checkpoint does not know is of a later release, and may have its default."""
+    settings, defaults, now = saved.settings, saved.defaults, identity(study)
+    of_classes = _defaults_of_classes(study)
+    unusual = _by_key(study, exclude_defaults=True)
+    for key in unusual | now | settings:
+        was = settings.get(key, _lookup(defaults, key))
+        if was is None and (key not in unusual or now[key] == of_classes.get(key)):
+            continue
+        if was != now.get(key):
+            was, is_now = ("left out" if value is None else value for value in (was, now.get(key)))
             raise InputError(f"{key}: this was {was} in the run to resume, and is {is_now} now. {_MEND}")
 
 

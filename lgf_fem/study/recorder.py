@@ -119,6 +119,7 @@ class Recorder:
         self.progress.seconds = began - self.driver.began
         self.progress.notes = self._gather_notes()[:]
         self.progress.warnings = [note for note in self.progress.notes if isinstance(note, Doubt)]
+        self.progress.failures = [note for note in self.progress.notes if isinstance(note, Failure)]
         with self.driver.timed("checkpoint"):
             checkpoint.save(
                 self.folder, self.progress, self.levels.present.ids, self.ranks, keep_newest=self.newest_is_whole

@@ -4,13 +4,12 @@ import gc
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import Doubt, InputError, require_torch, within
+from lgf_fem.core.errors import Doubt, Failure, InputError, require_torch, within
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.core.state import Record
 from lgf_fem.driver import Driver
@@ -126,26 +125,25 @@ def _solve(
 ) -> None:
     saved = ranks.on_root(folder.inspect)
     with within(source):
+        written = study
         if saved is not None:
-            study = identity.with_cells_of(study, saved.identity)
+            study = identity.pinned(study, saved.defaults)
         model = build(study.model_copy(update={"problem": study.problem.resumed()}) if saved else study, ranks)
         study = study.model_copy(update={"mesh": study.mesh.model_copy(update=model.part.source.chosen)})
         study = study.model_copy(update={"problem": with_section(study.problem, model.part.source)})
         side_files = model.part.source.files
         ranks.on_root(lambda: folder.require_inputs_safe(side_files))
         origin = ranks.on_root(lambda: identity.provenance(study, side_files))
-        if saved is not None:
-            step = identity.step_to_keep(study, model.defaults.step, saved.identity, saved.provenance)
-            model.defaults = replace(model.defaults, step=step)
         study, driver = build_driver(study, model)
-        known = ranks.on_root(lambda: identity.identity(study))
         if saved is None:
             model.vet()
             levels = Levels(study, model, driver)
             path = ReducedPath.starting_at(driver.state.following.x)
-            progress = checkpoint.Progress(known, driver.state, path, [], provenance=origin)
+            settings = ranks.on_root(lambda: identity.identity(study))
+            defaults = identity.defaults_in(settings, written)
+            progress = checkpoint.Progress(settings, defaults, driver.state, path, [], provenance=origin)
         else:
-            identity.require_same(saved.identity, known)
+            ranks.on_root(lambda: identity.require_same(saved, study))
             progress, levels = _resume(saved, origin, study, model, driver, watcher)
             if amend is not None:
                 amend(model, driver)
@@ -173,10 +171,10 @@ def _resume(
         raise InputError("mesh: the mesh is not the one of the run to resume. Start anew with --force.")
     progress = model.domain.ranks.on_each(lambda: saved.progress(present.ids))
     driver.state, driver.domain, notes = progress.state, present.domain, model.part.notes
-    notes += [Doubt(note) if note in progress.warnings else note for note in progress.notes if note not in notes]
+    kinds = dict.fromkeys(progress.warnings, Doubt) | dict.fromkeys(progress.failures, Failure)
+    notes += [kinds.get(note, str)(note) for note in progress.notes if note not in notes]
     if progress.provenance is None:
-        derived = origin.derived_lr or saved.identity.get("optimizer.eps") == 0
-        progress.provenance = replace(origin, derived_lr=derived)
+        progress.provenance = origin
         if origin.side_files:
             names = ", ".join(name for name, _ in origin.side_files)
             notes.append(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")

@@ -27,12 +27,14 @@ def rewrite_checkpoint(folder, change):
     with np.load(folder / "checkpoint.npz") as file:
         arrays = dict(file)
     content = json.loads(arrays.pop("tree").tobytes())
-    change(content["progress"]["fields"])
+    change(content)
     np.savez(folder / "checkpoint.npz", tree=np.frombuffer(json.dumps(content).encode(), np.uint8), **arrays)
 
 
-def as_first_released(progress):
-    for key in ("provenance", "notes", "warnings"):
+def as_first_released(content):
+    progress, content["format"] = content["progress"]["fields"], 1
+    progress["identity"] = progress.pop("settings")
+    for key in ("defaults", "provenance", "notes", "warnings", "failures"):
         del progress[key]
 
 
@@ -92,10 +94,11 @@ def test_any_name_may_be_given_to_sensors_and_regions(tmp_path):
 def test_a_derived_rate_is_kept_and_a_given_one_is_checked(tmp_path, released):
     rate = 1.01 * run("glow", tmp_path, 2, optimizer__kind="adam").study["optimizer"]["lr"]
 
-    def as_on_other_ranks(progress):
-        progress["identity"]["items"]["optimizer.lr"] = rate
+    def as_on_other_ranks(content):
+        for table in ("settings", "defaults"):
+            content["progress"]["fields"][table]["items"]["optimizer.lr"] = rate
         if released:
-            as_first_released(progress)
+            as_first_released(content)
 
     rewrite_checkpoint(tmp_path, as_on_other_ranks)
     for solves in (3, 4):

@@ -10,6 +10,9 @@ from lgf_fem.standing import Limits, State
 STAGE_SETTLED = (2e-3, 5)
 # The progress is 1 within this share of the budget.
 RAMP_SHARE = 0.8
+# However short the budget, a ramp and a stage take so many solves. Fewer leave islands that no solver can take.
+SHORTEST_RAMP = 16
+SHORTEST_STAGE = 3
 # A glide goes at most this many times its pace. Any faster would wreck the design.
 HURRY = 2.0
 # A watchful glide sets out when so many solves have gained under this share of the objective's size, and of all gains
@@ -24,8 +27,7 @@ def climbed(state: State, limits: Limits, pace: float) -> float:
     budgets = zip(limits.budget(state), state.stage_began, state.spent, strict=True)
     steps_left = min(began + RAMP_SHARE * (limit - began) - spent for limit, began, spent in budgets)
     step = max(pace, (1 - state.progress) / max(steps_left + 1, 1))
-    if not limits.ramp:
-        step = min(step, HURRY * pace)
+    step = min(step, max(pace, 1 / SHORTEST_RAMP) if limits.ramp else HURRY * pace)
     return min(state.progress + step * (1 + 1e-9), 1.0)
 
 
@@ -45,22 +47,30 @@ def _has_formed(state: State, limits: Limits, size: float) -> bool:
     share, solves = FORMED
     if any(spent >= WAIT_SHARE * limit for spent, limit in zip(state.spent, limits.budget(state), strict=True)):
         return True
-    objectives = [row.objective for row in state.history if row.kind != "rejected"]
+    objectives = [row.objective for row in state.history[state.stage_began[0] :] if row.kind != "rejected"]
     if len(objectives) <= solves:
         return False
     return min(objectives[:-solves]) - min(objectives) <= share * min(objectives[0] - min(objectives), size)
 
 
-def stage_is_over(state: State, limits: Limits, domain: Domain) -> bool:
-    """A stage ends when it has settled, or has had its share of what was left of the budget."""
+def stage_is_spent(state: State, limits: Limits) -> bool:
+    """Whether it has had its share of what was left of the budget."""
     left = limits.stages - state.stage
-    if left == 1:
-        return False
     budgets = zip(limits.budget(state), state.stage_began, state.spent, strict=True)
     used_up = any(limit and (now - began) * left >= limit - began for limit, began, now in budgets)
+    return used_up and len(state.history) - state.stage_began[0] >= SHORTEST_STAGE
+
+
+def stage_has_settled(state: State, limits: Limits, domain: Domain) -> bool:
     if domain.budget is None:
-        return used_up or state.residual <= STAGE_SETTLED[0] * state.first_residual
-    return used_up or _has_settled(state, limits.allowance)
+        return state.residual <= STAGE_SETTLED[0] * state.first_residual
+    return _has_settled(state, limits.allowance)
+
+
+def deserves_restart(state: State, limits: Limits, usual_budget: int) -> bool:
+    """Whether a short budget has hurried the continuation, and the budget now leaves more for it than that one did."""
+    left = min(limit - spent for limit, spent in zip(limits.budget(state), state.spent, strict=True))
+    return 0 < state.hurried_by < min(left, usual_budget)
 
 
 def _has_settled(state: State, allowance: float) -> bool:

@@ -110,6 +110,13 @@ class Driver:
             state.stage, state.progress = 0, progress
         self.forget()
 
+    def start_again(self, domain: Domain, x: Array) -> None:
+        """Go back to the first stage, as a new run from `x`. Only the history and the clocks come along."""
+        state = self.state
+        state.stage, state.progress = 0, 0.0 if self.limits.ramp else 1.0
+        state.reopened, state.extended_to, state.hurried_by = 0, (0, 0), 0
+        self.move(domain, x, level=0, work=1.0)
+
     def glide(self) -> None:
         """Before the first solve: go to the last stage by the problem's `progress`, and not through the others."""
         self.state.progress, self.state.stage = 0.0, min(self.limits.stages - 2, 0)
@@ -279,12 +286,22 @@ class Driver:
         """Let the problem change, if that is due."""
         state = self.state
         if state.progress < 1:
+            progress = continuation.climbed(state, self.limits, self.pace)
+            if progress - state.progress > 1.001 * self.pace:
+                self._note_hurry()
             # No earlier point compares with the next.
-            state.progress, state.best = continuation.climbed(state, self.limits, self.pace), state.kept
+            state.progress, state.best = progress, state.kept
             if state.progress == 1:
                 self._enter(self.limits.stages - 1)
-        elif self.status is None and continuation.stage_is_over(state, self.limits, self.domain):
-            self._enter(state.stage + 1)
+        elif self.status is None and state.stage < self.limits.stages - 1:
+            if continuation.stage_has_settled(state, self.limits, self.domain):
+                self._enter(state.stage + 1)
+            elif continuation.stage_is_spent(state, self.limits):
+                self._note_hurry()
+                self._enter(state.stage + 1)
+
+    def _note_hurry(self) -> None:
+        self.state.hurried_by = self.state.hurried_by or int(min(self.budget))
 
     def _enter(self, stage: int) -> None:
         state, memory = self.state, self.state.memory

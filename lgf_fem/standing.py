@@ -93,9 +93,15 @@ class State:
     # How often the run was reopened, and the solves and epochs that it may reach since, whatever its limits.
     reopened: int = 0
     extended_to: tuple[int, int] = (0, 0)
+    # The budget that has sped up the continuation, if one has.
+    hurried_by: int = 0
     # As in a `Record`.
     level: int = 0
     work: float = 1.0
+
+    @property
+    def stage_of_kept(self) -> int:
+        return next(row.stage for row in reversed(self.history) if row.kind != "rejected")
 
     @property
     def spent(self) -> tuple[int, int]:

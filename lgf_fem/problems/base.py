@@ -169,6 +169,11 @@ class ProblemSettings(Section):
 
     kind: str
 
+    @property
+    def needs_verification(self) -> bool:
+        """Whether it has a limit that only an analysis of the part can show to be met."""
+        return False
+
     def resumed(self) -> Self:
         """The settings without what only a first start needs."""
         return self

@@ -7,37 +7,44 @@ The old names of the optimizer's state are in `core/tree.py`, since torch's save
 from typing import Any
 
 from lgf_fem.core.tree import renamed
+from lgf_fem.geometry.omissions import ALL_OMITTED
 
 # Of summary.json, verify.json and sweep.json; and of checkpoints.
 RESULTS_FORMAT = 2
 CHECKPOINT_FORMAT = 4
 
-# From format 4 on, a checkpoint holds its own defaults. These are the ones that have changed since an earlier format:
-# by the last format that had them, and then by key. `[]` stands for any index of a list.
-_OLD_DEFAULTS: dict[int, dict[str, Any]] = {
-    2: {f"problem.{field}.total_variation": 0.0 for field in ("conductivity", "slowness", "speed")},
-    3: {
-        "mesh.order": 1,
-        "problem.projection": 0.0,
-        "problem.penalty": [3.0, 3.0],
-        "problem.continuation": "staged",
-    },
-}
 # Earlier formats did not say whether the study gave these keys, or the run chose them.
 _MAYBE_CHOSEN = ("mesh.voxel_size", "mesh.cell_size", "mesh.order")
 # The first results had none of these columns.
 _LATER_COLUMNS = {"violation": "", "level": "0", "work": "1"}
 
 
-def _old_defaults(checkpoint_format: int) -> dict[str, Any]:
-    return {
-        key: value for last, some in _OLD_DEFAULTS.items() if checkpoint_format <= last for key, value in some.items()
+def _old_defaults(checkpoint_format: int, settings: dict[str, Any]) -> dict[str, Any]:
+    """Those that have changed since, by dotted key. From format 4 on, a checkpoint holds its own."""
+    defaults: dict[str, Any] = {
+        "mesh.order": 1,
+        "mesh.ignore": list(ALL_OMITTED),
+        "problem.projection": 0.0,
+        "problem.penalty": [3.0, 3.0],
+        "problem.continuation": "staged",
+        "problem.material.thickness": 1.0,
+        "problem.material.plane": "stress",
     }
+    if settings.get("problem.objective") == "frequency" or any(key.endswith(".min_frequency") for key in settings):
+        defaults |= {"problem.held_in_plane": True, "problem.held_on_symmetry": True}
+    if settings.get("problem.kind") == "heat" and any(key.startswith("problem.time.") for key in settings):
+        # The capacity is given as a number, and compared as the list that this stands for.
+        defaults |= {"problem.capacity": 1.0, "problem.capacity[0].value": 1.0, "problem.initial": 0.0}
+        if "problem.time.steps" in settings:
+            defaults["problem.time.order"] = 1
+    if checkpoint_format <= 2:
+        defaults |= {f"problem.{field}.total_variation": 0.0 for field in ("conductivity", "slowness", "speed")}
+    return {key: value for key, value in defaults.items() if key not in settings}
 
 
-def defaults_of_results(results_format: int) -> dict[str, Any]:
-    """For a run whose checkpoint is gone. Its resolved.toml lacks only the keys that later releases have added."""
-    return _old_defaults(3) if results_format == 1 else {}
+def defaults_of_results(results_format: int, settings: dict[str, Any]) -> dict[str, Any]:
+    """For a run whose checkpoint is gone, from the `settings` of its resolved.toml."""
+    return _old_defaults(3, settings) if results_format == 1 else {}
 
 
 def checkpoint(content: dict[str, Any]) -> dict[str, Any]:
@@ -51,8 +58,7 @@ def checkpoint(content: dict[str, Any]) -> dict[str, Any]:
     if settings.get("optimizer.kind") == "adam" and (provenance is None or provenance["fields"]["derived_lr"]):
         chosen.append("optimizer.lr")
         chosen += ["optimizer.eps"] * (settings.get("optimizer.eps") == 0)
-    defaults = {key: value for key, value in _old_defaults(content["format"]).items() if key not in settings}
-    defaults |= {key: settings[key] for key in chosen if key in settings}
+    defaults = _old_defaults(content["format"], settings) | {key: settings[key] for key in chosen if key in settings}
     # The first release stored no provenance, and no run of it was on a coarser grid.
     fields |= {"defaults": {"items": defaults}, "provenance": provenance}
     fields["state"] = fields["state"] | {"fields": {"level": 0} | fields["state"]["fields"]}

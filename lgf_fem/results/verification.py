@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.results import migration
 from lgf_fem.results.signatures import looks_ours
 
 # The key of a load case that has no name.
@@ -30,7 +31,7 @@ def load(folder: Path) -> dict[str, Any] | None:
     if not looks_ours(path):
         return None
     try:
-        content = json.loads(path.read_bytes())
+        content = migration.verification(json.loads(path.read_bytes()))
         tables(content)
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path}: the file is damaged. Run lgf verify again.") from None

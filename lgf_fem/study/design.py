@@ -28,7 +28,7 @@ from lgf_fem.problems.topology.verification.specimen import Carved, carve_design
 from lgf_fem.results import checkpoint, growth, migration, stored
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.voxels import VoxelResult
-from lgf_fem.study.identity import files_by_key, pinned, spell_file
+from lgf_fem.study.identity import files_by_key, identity, pinned, spell_file
 from lgf_fem.study.reading import Change, read_study
 from lgf_fem.study.settings import Study
 
@@ -58,12 +58,12 @@ def require_verifiable(study: Study, source: Path) -> None:
         )
 
 
-def _recorded(run: stored.Run) -> tuple[dict[str, Any], dict[str, Any]]:
+def _recorded(run: stored.Run, resolved: Study) -> tuple[dict[str, Any], dict[str, Any]]:
     """The run's settings and its defaults, by dotted key, as far as they are known."""
     with suppress(InputError, OSError):
         if saved := checkpoint.load(run.folder):
             return saved.settings, saved.defaults
-    return {}, migration.defaults_of_results(run.summary["format"])
+    return {}, migration.defaults_of_results(run.summary["format"], identity(resolved))
 
 
 def _find_files(study: Study, folder: Path, known: dict[str, Any]) -> tuple[list[Change], list[Path]]:
@@ -86,8 +86,9 @@ class Design:
         if Inventory.of(folder).kind == "verification":
             raise InputError(f"{folder}: this holds a verification, and no design. Its surface is part.stl.")
         self.folder, self.run = folder, stored.load(folder)
-        known, defaults = _recorded(self.run)
-        places, self.missing = _find_files(read_study(folder / stored.RESOLVED, to_run=False), folder, known)
+        resolved = read_study(folder / stored.RESOLVED, to_run=False)
+        known, defaults = _recorded(self.run, resolved)
+        places, self.missing = _find_files(resolved, folder, known)
         self.study = pinned(read_study(folder / stored.RESOLVED, [*places, *changes], to_run=False), defaults)
         if not isinstance(self.study.problem, DesignSettings):
             raise InputError(f"{folder}: {_NO_PART}")
@@ -131,7 +132,7 @@ class Design:
 
     @cached_property
     def density(self) -> Density:
-        is_projected = self.settings.is_ramped and self.settings.projection > SOFT
+        is_projected = self.settings.projection > SOFT
         return self._density().cut_at_half() if is_projected else self._density()
 
     def _density(self) -> Density:

@@ -1,12 +1,13 @@
 """What a resumed study must share with the one that wrote the checkpoint, and the defaults that it inherits."""
 
 import hashlib
-import re
 from collections.abc import Iterator
 from dataclasses import MISSING, fields
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
+
+from pydantic import TypeAdapter
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.settings import FileName, Section
@@ -21,6 +22,7 @@ _FREE = (
     "optimizer.max_epochs",
     "optimizer.tolerance",
     "mesh.ignore",
+    "problem.held_",
     "solver.",
     "output.",
     "problem.start",
@@ -64,10 +66,10 @@ def _by_key(study: Study, **left_out: bool) -> dict[str, Any]:
     return found
 
 
-def _defaults_of_classes(study: Study) -> dict[str, Any]:
-    """The optimizer and the schedule have defaults of their own, which the study's tables do not show."""
+def _implicit_defaults(study: Study) -> dict[str, Any]:
+    """Those that the study's tables do not show: of the elements, the optimizer and the schedule."""
     schedule = Scheduled if study.flow.mode == "scheduled" else None
-    found = {}
+    found: dict[str, Any] = {"mesh.order": 1}
     for table, rule in (("optimizer", OPTIMIZERS.get(study.optimizer.kind or "")), ("flow", schedule)):
         for field in fields(rule) if rule else ():
             # Descent without an lr is another rule, which scales its steps.
@@ -86,7 +88,7 @@ def files_by_key(study: Study) -> dict[str, Path]:
 def identity(study: Study) -> dict[str, Any]:
     """All settings by dotted key, with their defaults. A file counts by its content, so a study may move."""
     files = {key: spell_file(path) for key, path in files_by_key(study).items() if path.is_file()}
-    return _defaults_of_classes(study) | _by_key(study) | files
+    return _implicit_defaults(study) | _by_key(study) | files
 
 
 def defaults_in(settings: dict[str, Any], written: Study) -> dict[str, Any]:
@@ -96,24 +98,24 @@ def defaults_in(settings: dict[str, Any], written: Study) -> dict[str, Any]:
 
 
 def pinned[T](value: T, defaults: dict[str, Any], key: str = "") -> T:
-    """A study, or a part of one, with the defaults of an earlier run wherever it leaves a key out."""
+    """A study, or a part of one, that gives the defaults of an earlier run wherever it has left a key out."""
     found: Any = value
     if isinstance(value, Section):
-        changes = {}
+        within, own = {}, {}
         for name, field in type(value).model_fields.items():
-            own = f"{key}.{field.alias or name}".lstrip(".")
-            default = None if name in value.model_fields_set else _lookup(defaults, own)
-            changes[name] = pinned(getattr(value, name), defaults, own) if default is None else default
-        found = value.with_values(**changes)
+            dotted = f"{key}.{field.alias or name}".lstrip(".")
+            if name in value.model_fields_set or dotted not in defaults:
+                within[name] = pinned(getattr(value, name), defaults, dotted)
+            elif defaults[dotted] == getattr(value, name):
+                own[name] = getattr(value, name)
+            else:
+                own[name] = TypeAdapter(field.rebuild_annotation()).validate_python(defaults[dotted])
+        found = value.with_values(**within).model_copy(update=own)
     elif isinstance(value, list):
         found = [pinned(item, defaults, f"{key}[{index}]") for index, item in enumerate(value)]
     elif isinstance(value, dict):
         found = {name: pinned(item, defaults, f"{key}.{name}") for name, item in value.items()}
     return found
-
-
-def _lookup(defaults: dict[str, Any], key: str) -> Any:
-    return defaults.get(key, defaults.get(re.sub(r"\[\d+\]", "[]", key)))
 
 
 def provenance(study: Study, side_files: list[Path]) -> Provenance:
@@ -125,11 +127,11 @@ def provenance(study: Study, side_files: list[Path]) -> Provenance:
 def require_same(saved: Stored, study: Study) -> None:
     """A key that the checkpoint does not know is of a later release, and may have its default."""
     settings, defaults, now = saved.settings, saved.defaults, identity(study)
-    of_classes = _defaults_of_classes(study)
+    implicit = _implicit_defaults(study)
     unusual = _by_key(study, exclude_defaults=True)
     for key in unusual | now | settings:
-        was = settings.get(key, _lookup(defaults, key))
-        if was is None and (key not in unusual or now[key] == of_classes.get(key)):
+        was = settings.get(key, defaults.get(key))
+        if was is None and (key not in unusual or now[key] == implicit.get(key)):
             continue
         if was != now.get(key):
             was, is_now = ("left out" if value is None else value for value in (was, now.get(key)))

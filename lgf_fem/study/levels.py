@@ -35,7 +35,7 @@ class Levels:
         wanted, driver = study.flow.levels, self.driver
         if not self.own.may_glide or not isinstance(driver.optimizer, MMA):
             reason = "they serve compliance under MMA, without constraints, self-weight, a ramp or a start."
-        elif min(driver.budget) < self.own.least_glide:
+        elif min(driver.budget) - len(driver.state.history) < self.own.least_glide:
             reason = f"they need a budget of {self.own.least_glide} or more."
         else:
             refusal = self._build(study, MOST if wanted is None else wanted - 1)

@@ -11,6 +11,7 @@ from lgf_fem import __version__
 from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, Failure, SolveError
 from lgf_fem.core.state import Record
+from lgf_fem.core.verdict import failures_among, verdict_of
 from lgf_fem.flow.path import ReducedPath
 from lgf_fem.problems.base import Fields
 from lgf_fem.results import checkpoint, stored, tables, vtk
@@ -119,7 +120,7 @@ class Recorder:
         self.progress.seconds = began - self.driver.began
         self.progress.notes = self._gather_notes()[:]
         self.progress.warnings = [note for note in self.progress.notes if isinstance(note, Doubt)]
-        self.progress.failures = [note for note in self.progress.notes if isinstance(note, Failure)]
+        self.progress.failures = failures_among(self.progress.notes)
         with self.driver.timed("checkpoint"):
             checkpoint.save(
                 self.folder, self.progress, self.levels.present.ids, self.ranks, keep_newest=self.newest_is_whole
@@ -184,11 +185,8 @@ class Recorder:
             "metrics": metrics,
             "result": stored.RESULT,
             "shown": model.shown,
-            "notes": model.part.notes,
-            "warnings": [note for note in model.part.notes if isinstance(note, Doubt)],
-            "failures": [note for note in model.part.notes if isinstance(note, Failure)],
         }
-        summary["verdict"] = "failed" if summary["failures"] else "passed"
+        summary |= self._verdict(status)
         if limited := model.limited():
             summary["limited"] = limited
         if model.findings.correlations:
@@ -198,6 +196,18 @@ class Recorder:
         if model.part.lattice is not None:
             summary["voxels"] = asdict(model.part.lattice)
         ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
+
+    def _verdict(self, status: Status) -> dict[str, Any]:
+        """On the optimizer's result. That on a verified part takes its place."""
+        part = self.model.part
+        is_unfinished = self.driver.state.stage_of_kept < self.model.stages - 1
+        if is_unfinished and status is not Status.DIVERGED:
+            mend = "Add --resume, with a larger budget if this one is spent."
+            part.note(Doubt(f"The run ended before its last stage, so the figures are of an earlier one. {mend}"))
+        if status in (Status.INFEASIBLE, Status.DIVERGED) and not failures_among(part.notes):
+            part.note(Failure(status.advice))
+        is_unchecked = is_unfinished or status is Status.STOPPED or self.study.problem.needs_verification
+        return verdict_of(part.notes, is_unchecked=is_unchecked)
 
     def _write_estimates(self, rows: list[tuple[Any, ...]]) -> None:
         if rows:

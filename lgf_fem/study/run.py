@@ -8,6 +8,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
+from lgf_fem.continuation import deserves_restart
 from lgf_fem.core import memory
 from lgf_fem.core.errors import Doubt, Failure, InputError, require_torch, within
 from lgf_fem.core.ranks import Ranks
@@ -147,6 +148,8 @@ def _solve(
             progress, levels = _resume(saved, origin, study, model, driver, watcher)
             if amend is not None:
                 amend(model, driver)
+            elif deserves_restart(driver.state, driver.limits, model.defaults.max_solves):
+                levels = _start_again(study, model, driver, progress)
         driver.began = began - progress.seconds
         driver.state.seconds["setup"] = driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began
         recorder = Recorder(folder, study, levels, progress)
@@ -179,7 +182,7 @@ def _resume(
             names = ", ".join(name for name, _ in origin.side_files)
             notes.append(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")
     if (kept := driver.state.kept) is not None:
-        model.stage, model.learned = _stage_of_kept(driver), driver.state.learned
+        model.stage, model.learned = driver.state.stage_of_kept, driver.state.learned
         model.take_up(kept)
         if driver.state.best is not None and not model.recognises(kept):
             driver.forget()
@@ -191,6 +194,20 @@ def _resume(
         watcher.say(f"{name} is damaged; using the checkpoint before it.")
     watcher.say(f"Resuming after solve {len(driver.state.history)}.")
     return progress, levels
+
+
+def _start_again(study: Study, model: Model, driver: Driver, progress: checkpoint.Progress) -> Levels:
+    """A design that a short budget has hurried into a poor layout would stay in it."""
+    model.part.note(
+        f"A budget of {driver.state.hurried_by} had hurried the continuation, so it starts again after solve "
+        f"{len(driver.state.history)}."
+    )
+    start = model.start
+    if study.problem != study.problem.resumed():
+        # The study's own start may be gone, but the path still begins there.
+        start, model.may_glide = model.domain.project(progress.path.origin.astype(float)), False
+    driver.start_again(model.domain, start)
+    return Levels(study, model, driver)
 
 
 def _optimize(study: Study, levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
@@ -222,8 +239,6 @@ def _solve_as_posed(levels: Levels, recorder: Recorder, watcher: Watcher) -> Non
         return
     recorder.save_for_good()
     stage = levels.own.stage_at(driver.result.progress)
-    if stage < levels.own.stages - 1:
-        levels.own.part.note(Doubt("The run ended before its last stage: the figures are of an earlier one."))
     if driver.state.level:
         levels.descend(0)
     driver.land(stage)
@@ -232,12 +247,8 @@ def _solve_as_posed(levels: Levels, recorder: Recorder, watcher: Watcher) -> Non
         watcher.solved(record)
 
 
-def _stage_of_kept(driver: Driver) -> int:
-    return next(row.stage for row in reversed(driver.state.history) if row.kind != "rejected")
-
-
 def solve_at_result(model: Model, driver: Driver) -> None:
-    model.stage = _stage_of_kept(driver)
+    model.stage = driver.state.stage_of_kept
     model.progress, model.learned = driver.result.progress, driver.result.learned
     model.extra_solves += 1
     model.evaluate(driver.result.x)

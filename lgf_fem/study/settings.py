@@ -1,6 +1,5 @@
 """The tables of a study file, and the optimizer and flow that they describe."""
 
-from collections.abc import Callable
 from dataclasses import fields
 from typing import Annotated, Any, Literal, Self
 
@@ -22,7 +21,6 @@ from lgf_fem.optimizers.oc import OC
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import Defaults, ProblemSettings
 from lgf_fem.problems.functional.settings import Functional
-from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solvers.settings import SolverSettings
 
 OPTIMIZERS: dict[str, Any] = {
@@ -125,23 +123,6 @@ class Study(Section):
             fault = "kind is missing" if kind is None else f"there is no kind {kind!r}"
             raise ValueError(f"{fault}. {suggest(str(kind), KINDS, 'kinds')}")
         return KINDS[kind][0].model_validate(table, context=info.context)
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _crisp_from_cad(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
-        """A part from CAD is to be made, so it ends as solid and void unless the study says otherwise.
-
-        A full penalty on the filter's grey rim favours stout members. So it rises only as the projection removes that.
-        A ramp has its own defaults.
-        """
-        study = validate(table)
-        mesh, problem = study.mesh, study.problem
-        if not (isinstance(table, dict) and isinstance(problem, Topology) and isinstance(table["problem"], dict)):
-            return study
-        if problem.is_ramped or not (mesh.voxel_size or mesh.is_solid) or not table["problem"].get("projection", True):
-            return study
-        crisp = {"projection": True, "penalty": [1.0, 3.0], "continuation": "together"}
-        return validate(table | {"problem": crisp | table["problem"]})
 
 
 class FunctionalStudy(Study):

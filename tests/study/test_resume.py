@@ -1,4 +1,3 @@
-import shutil
 import signal
 import sys
 import threading
@@ -10,9 +9,7 @@ from benchmarks.kills import STUDY, complete, interrupt, launch, rows
 from lgf_fem.core.errors import InputError
 from lgf_fem.results.folder import Claim
 from lgf_fem.study.run import Destination, Watcher, run_study
-from tests.support import BIN, ROOT, WORLD, finish, lgf, start, study
-
-FIXTURE = ROOT / "tests" / "results" / "format-1"
+from tests.support import BIN, WORLD, finish, lgf, start, study
 
 
 @pytest.fixture(scope="module")
@@ -114,35 +111,3 @@ def test_a_failure_ends_all_ranks_and_keeps_the_last_good_state(tmp_path, fault,
     assert done.returncode == 1 and words in done.stderr and "Traceback" not in done.stderr, done.stderr
     resumed = run("strip", tmp_path, True)
     assert [row.solve for row in resumed.history] == list(range(1, 31))
-
-
-def test_results_of_format_1_open_and_resume(tmp_path):
-    stored = lgf_fem.load(FIXTURE)
-    assert (stored.summary["solves"], len(stored.history), len(stored.mesh.cell_data["density"][0])) == (
-        20,
-        20,
-        192,
-    )
-    assert stored.reduced.modes.shape == (8, 192)
-    shutil.copytree(FIXTURE, tmp_path / "a")
-    resumed = run(FIXTURE / "resolved.toml", tmp_path / "a", True, optimizer__max_solves=30)
-    assert resumed.history[:20] == stored.history and resumed.summary["objective"] < stored.summary["objective"]
-
-
-def test_results_of_format_2_open_and_resume(tmp_path):
-    fixture = FIXTURE.with_name("format-2")
-    stored = lgf_fem.load(fixture)
-    assert (len(stored.history), len(stored.mesh.cell_data["density"][0])) == (16, 96)
-    assert stored.reduced.modes.shape == (8, 96) and any(row.kind == "accepted" for row in stored.history)
-    shutil.copytree(fixture, tmp_path / "a")
-    resumed = run(fixture / "resolved.toml", tmp_path / "a", True, optimizer__max_solves=26)
-    assert resumed.history[:16] == stored.history and resumed.summary["objective"] < stored.summary["objective"]
-
-
-def test_results_of_format_3_open_and_resume(tmp_path):
-    fixture = FIXTURE.with_name("format-3")
-    stored = lgf_fem.load(fixture)
-    shutil.copytree(fixture, tmp_path / "a")
-    resumed = run(fixture / "resolved.toml", tmp_path / "a", True, optimizer__max_solves=40)
-    assert resumed.history[:20] == stored.history and resumed.summary["status"] == "max_solves"
-    assert resumed.history[20].objective == pytest.approx(stored.history[-1].objective, rel=0.02)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from lgf_fem.core.domain import root
@@ -34,6 +34,10 @@ IRONING, LEEWAY = 6, 0.3
 SMOOTH_SHARE = 0.2
 # An enclosed void of fewer cells than this is filled.
 BUBBLE = 8
+# The skin under a load is made at least this many cells deep, so that smoothing leaves all of the load on the part.
+SKIN = 0.8
+# Two solid cells are joined by a strut if the blurred density between them is below this.
+WEAK_LINK = 0.6
 # The most points of the lattice for a mesh's design.
 MOST_POINTS = 6e6
 
@@ -52,6 +56,8 @@ class Density:
     is_smooth: bool = False
     # Where it is meant to be cut, if that is known.
     level: float | None = None
+    # If the lattice is not the design's own: segments between the centres of solid cells that share a corner.
+    links: Array | None = None
 
     @property
     def volume(self) -> float:
@@ -89,7 +95,12 @@ class Density:
         sides = extents(corners.reshape(-1, dimension), np.arange(corners[..., 0].size).reshape(corners.shape[:2]))
         are_simplices = corners.shape[1] == dimension + 1
         typical = np.quantile(sides, 0.3, axis=0)
-        spacing = typical if np.allclose(sides, typical, rtol=1e-6) and not are_simplices else 0.5 * typical
+        if not are_simplices:
+            # A cell that is turned against the axes is smaller than its bounding box.
+            sides = sides * ((volumes / sides.prod(axis=1)) ** (1 / dimension))[:, None]
+        is_lattice = not are_simplices and np.allclose(sides, typical, rtol=1e-4, atol=0)
+        typical = np.quantile(sides, 0.3, axis=0)
+        spacing = typical if is_lattice else 0.5 * typical
         spacing = spacing * max((np.prod((high - low) / spacing + 4 * BEYOND) / MOST_POINTS) ** (1 / dimension), 1)
         sizes = (sides / typical).prod(axis=1) ** (1 / dimension)
         reach = (BEYOND - 1) * max(np.quantile(sizes, 0.9), 1.0) + 0.5 * sizes.max()
@@ -102,33 +113,41 @@ class Density:
         for index, layer in enumerate(values.reshape(len(values), -1)):
             steps = np.c_[within_layer, np.full(len(within_layer), index)]
             points = (lattice.origin + (steps + 0.5) * spacing) / typical
-            found = np.flatnonzero(np.isfinite(tree.query(points, distance_upper_bound=reach)[0]))
-            distances, cells = tree.query(points[found], list(range(1, count + 1)))
+            near_cells = np.flatnonzero(np.isfinite(tree.query(points, distance_upper_bound=reach)[0]))
+            distances, cells = tree.query(points[near_cells], list(range(1, count + 1)))
             weights = volumes[cells] * np.exp((distances[:, :1] ** 2 - distances**2) / (2 * width[cells[:, :1]] ** 2))
-            layer[found] = np.sum(weights * density[cells], axis=1) / weights.sum(axis=1)
-        return cls(values, lattice, float(typical.prod() ** (1 / dimension)), density, volumes)
+            layer[near_cells] = np.sum(weights * density[cells], axis=1) / weights.sum(axis=1)
+        found = cls(values, lattice, float(typical.prod() ** (1 / dimension)), density, volumes)
+        has_links = not (is_lattice or are_simplices) and np.any(density > 0.5)
+        return replace(found, links=_links(corners[density > 0.5])) if has_links else found
 
     def at(self, points: Array) -> Array:
         steps = (points - self.lattice.origin) / self.lattice.spacing - 0.5
         return np.asarray(ndimage.map_coordinates(self.values, steps.T[::-1], order=1), dtype=float)
 
+    def _points_where(self, chosen: tuple[Indices, ...]) -> Array:
+        return np.asarray((np.transpose(chosen[::-1]) + 0.5) * self.lattice.spacing + self.lattice.origin)
+
     def firmed(self, loaded: list[Array]) -> "Density":
-        """Denser near these simplices. The thin or grey skin that carries a load must not be smoothed away."""
-        values, grey = self.values.copy(), np.nonzero((self.values > 0.1) & (self.values < 1))
-        points, gains = (
-            (np.transpose(grey[::-1]) + 0.5) * self.lattice.spacing + self.lattice.origin,
-            np.ones(len(grey[0])),
-        )
+        """Solid under these simplices. The thin or grey skin that carries a load must not be smoothed away."""
+        values, grey = self.values.copy(), np.nonzero((self.values > 0.01) & (self.values < 1))
+        points = self._points_where(grey)
         for corners in loaded:
-            gains = np.maximum(gains, 1 + 2 * near(corners, 2 * self.cell).level(points).clip(0, self.cell) / self.cell)
-        values[grey] = np.minimum(gains * values[grey], 1)
+            depths = 2 - near(corners, 2 * self.cell).level(points).clip(min=0) / self.cell
+            gains = 1 + 2 * (2 - depths).clip(0, 1) * (self.values[grey] > 0.1)
+            firm = np.maximum(gains * self.values[grey], 0.5 + SKIN - depths)
+            values[grey] = np.maximum(values[grey], np.minimum(firm, 1))
         return replace(self, values=values)
 
     def cut_at_half(self) -> "Density":
-        """For a design that was projected there. Members of one cell are kept whole, if the lattice is its cells."""
+        """For a design that was projected there. Members of one cell are kept whole, whichever way they lean."""
         values = self.values
         if np.isclose(np.prod(self.lattice.spacing), self.cell**values.ndim, rtol=1e-3, atol=0):
             values = np.maximum(values, np.maximum(_thin_walls(values > 0.5), _beside_hinges(values > 0.5)))
+        elif self.links is not None and len(weak := self.links[self.at(self.links.mean(axis=1)) < WEAK_LINK]):
+            values, grey = values.copy(), np.nonzero((values > 0.01) & (values < 1))
+            struts = 1 - Nearest(weak).distances(self._points_where(grey)) / self.cell
+            values[grey] = np.maximum(values[grey], struts)
         return replace(self, values=values, level=0.5)
 
     def level_for_volume(self) -> float:
@@ -143,6 +162,14 @@ class Density:
         if abs(excess(0.5)) < 0.03 or not low < high:
             return 0.5
         return low if excess(low) < 0 else high if excess(high) > 0 else root(excess, low, high, 1e-3)
+
+
+def _links(corners: Array) -> Array:
+    _, nodes = simplices.weld(corners)
+    cells = np.repeat(np.arange(len(nodes)), nodes.shape[1])
+    incidence = sparse.csr_array((np.ones(nodes.size), (cells, nodes.ravel())))
+    pairs = np.transpose(sparse.triu(incidence @ incidence.T, 1).nonzero())
+    return np.asarray(corners.mean(axis=1)[pairs])
 
 
 def _thin_walls(solid: Mask) -> Array:

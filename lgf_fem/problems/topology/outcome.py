@@ -14,10 +14,13 @@ from lgf_fem.problems.topology.equilibrium import Equilibrium
 from lgf_fem.problems.topology.reach import HOPE
 from lgf_fem.problems.topology.responses.base import Objective
 
-# The summary warns of a thresholded design that is this many times as soft.
-APART = 10.0
-# A projected design gets a note from the first of these factors on. At the second, the solve may end early.
-SOFTER, CEILING = 1.05, 100.0
+# A design fails if it is so many times as soft when it is thresholded: a projected one, and a grey one.
+MAX_SOFTENING = 1.15
+MAX_SOFTENING_OF_GREY = 10.0
+# At this factor, the solve may end early.
+CEILING = 100.0
+# The part has a skin under its loads, wherever the design has at least this density.
+MIN_SKIN_DENSITY = 0.01
 
 
 @dataclass(frozen=True)
@@ -94,8 +97,9 @@ class Outcome:
             )
         crisp = density >= 0.5
         metrics["thresholded_volume_fraction"] = carrier.share(1.0 * crisp)
+        crisp |= self.layout.site.loaded & (density > MIN_SKIN_DENSITY)
         metrics |= self._thresholded(1.0 * crisp) if cases else {}
-        found, notes = inspect(self.layout, crisp)
+        found, notes = inspect(self.layout, density >= 0.5)
         self.part.note(*notes)
         return metrics | found
 
@@ -106,7 +110,7 @@ class Outcome:
             notes[:] = [note for note in notes if not note.endswith(HOPE)]
         else:
             mend = f"Loosen it, or allow more {'room' if self.settings.objective == 'mass' else 'volume'} or solves."
-            notes.append(Doubt(f"The design passes a limit of problem.constraints by {violation:.1%}. {mend}"))
+            notes.append(Failure(f"The design exceeds a limit of problem.constraints by {violation:.1%}. {mend}"))
 
     def _weighted(self, compliances: list[float]) -> float:
         return sum(case.weight * value for case, value in zip(self.physics.cases, compliances, strict=True))
@@ -132,10 +136,7 @@ class Outcome:
             return "more volume, since draw leaves a flat part no way to truss itself"
         if self.settings.manufacturing.min_size is not None:
             return "a smaller min_size, or more volume"
-        return (
-            "projection, " * (not self.settings.projection)
-            + "more solves, a finer mesh, or a solid region under the loads"
-        )
+        return "projection, " * (not self.settings.projection) + "a finer mesh, more volume or more solves"
 
     def _thresholded(self, crisp: Array) -> dict[str, float]:
         solution, found, is_mechanism = self.solution, {}, self.settings.output is not None
@@ -148,14 +149,17 @@ class Outcome:
             found[name] = self.objective(cut).value if is_mechanism else self._weighted(compliances)
             # The uncut design may hang on the void already. For heat that is in order, since the void conducts.
             hangs = not self.physics.thermal and any(cut.carried_by(crisp == 0))
-            apart = hangs or sum(compliances) > APART * uncut
-            if self.settings.projection and not apart and sum(compliances) > SOFTER * uncut:
-                self.part.note("Cut at a density of 0.5, the design is over 5% softer: it leans on grey cells.")
+            apart = hangs or sum(compliances) > MAX_SOFTENING_OF_GREY * uncut
+            if self.settings.projection and not apart and (softening := sum(compliances) / uncut) > MAX_SOFTENING:
+                text = (
+                    f"Cut at a density of 0.5, the design is {softening - 1:.0%} softer, since it leans on grey cells."
+                )
+                self.part.note(Failure(f"{text} Try {self._remedies()}."))
         except SolveError:
             apart = True
         if apart:
             self.part.notes.append(
-                Doubt(
+                Failure(
                     f"Cut at a density of 0.5, the design falls apart or leaves a load without material, and {name} "
                     f"may be far off. Try {self._remedies()}."
                 )

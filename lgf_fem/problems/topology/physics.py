@@ -12,7 +12,6 @@ from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import Engine, Mirror
 from lgf_fem.engine.forms import constant
-from lgf_fem.problems.topology.design.settings import Manufacturing
 from lgf_fem.problems.topology.loads import Loads
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.supports import Supports
@@ -47,10 +46,8 @@ class Physics:
         return [plane.among(self.part.frame.axes) for plane in self.settings.symmetry]
 
     def attached_cells(self) -> tuple[Mask, list[Mask]]:
-        """For a ramp and for rules: the cells that touch a load, a mass or a spring; and those at each support."""
+        """The cells that touch a load, a mass or a spring; and those at each support."""
         part = self.part
-        if not (self.settings.is_ramped or self.settings.manufacturing != Manufacturing()):
-            return np.zeros(len(part.cell_ids), dtype=bool), []
         # A source heats the void too, and needs no material.
         everywhere = any(load.source is not None for load in self.settings.loads)
         acting = [case.load for case in self.cases if not everywhere]

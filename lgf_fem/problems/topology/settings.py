@@ -1,6 +1,6 @@
 """The `[problem]` table of a topology study."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -170,6 +170,10 @@ class Topology(DesignSettings):
         return any(constraint.kind != "max_volume_fraction" for constraint in self.constraints)
 
     @property
+    def needs_verification(self) -> bool:
+        return self.needs_material
+
+    @property
     def vibrates(self) -> bool:
         return self.objective == "frequency" or self.has_limit("min_frequency")
 
@@ -189,6 +193,14 @@ class Topology(DesignSettings):
     @property
     def thickness(self) -> float:
         return self.material.thickness
+
+    def dependent_defaults(self) -> dict[str, Any]:
+        if self.volume_penalty is not None:
+            return {"projection": 0.0}
+        if self.is_ramped or not self.projection:
+            return {}
+        # A full penalty on the filter's grey rim favours stout members, so it rises as the projection removes that.
+        return {"penalty": [1.0, 3.0], "continuation": "together"}
 
     @model_validator(mode="after")
     def _has_a_goal(self) -> Self:

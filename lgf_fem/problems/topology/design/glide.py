@@ -21,6 +21,12 @@ FIRST_SHARPNESS = 1.5
 # The longest step of a variable is 1 over the sharpness, and at most this. While the layout forms it is the second
 # number times the volume fraction, since long steps wipe out a thin start.
 MOST_TRUST, THIN = 0.2, 0.8
+# Under a sharp projection, members of one cell can swing between solid and void until the layout is wrecked. So steps
+# get shorter after each that has raised the objective by this share of its size, and then slowly recover.
+JUMP = 0.07
+DAMPING_AFTER_JUMP = 0.35
+DAMPING_RECOVERY = 1.02
+MIN_DAMPING = 0.05
 # Solves that the layout takes to form: on coarser grids for a projection, and otherwise.
 FORMING, QUICK_FORMING = 36, 20
 # Solves that the sharpness takes to rise: after a coarse grid, by dimension; and without one.
@@ -43,6 +49,11 @@ def at(settings: DesignSettings, progress: float) -> tuple[float, float]:
 
 def trust(settings: DesignSettings, sharpness: float) -> float:
     return min(1 / sharpness if sharpness else THIN * (settings.volume_fraction or 1.0), MOST_TRUST)
+
+
+def damped(damping: float, *, has_jumped: bool) -> float:
+    """The next factor on the longest step."""
+    return max(damping * DAMPING_AFTER_JUMP, MIN_DAMPING) if has_jumped else min(damping * DAMPING_RECOVERY, 1.0)
 
 
 def legs(settings: DesignSettings, dimension: int, levels: int) -> list[Leg]:

@@ -6,14 +6,14 @@ Solid cells hang together by their corners, as they do for the solver, and void 
 import numpy as np
 import scipy
 
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.errors import Doubt, Failure
 from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.grid import SHAPES, fingerprints
 from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.design.rules.base import Site
 
-# A rule is warned of if more than this share of the material breaks it.
+# A rule is missed if more than this share of the material breaks it.
 BROKEN = 0.005
 
 
@@ -28,7 +28,7 @@ def inspect(layout: Layout, solid: Mask) -> tuple[dict[str, float], list[str]]:
             text = f"The design encloses {voids} void{'s' * (voids > 1)}, from which no powder, core or chip gets out."
             notes.append(Doubt(text) if layout.settings.manufacturing.given("draw", "overhang") else text)
     if pieces > 1 and (layout.rules or layout.settings.is_ramped):
-        notes.append(Doubt(f"Cut at a density of 0.5, the design is {pieces} separate pieces."))
+        notes.append(Failure(f"Cut at a density of 0.5, the design is {pieces} separate pieces."))
     material = ranks.sum(volumes[solid]) or 1.0
     for rule in layout.rules:
         broken = rule.broken(solid)
@@ -36,7 +36,7 @@ def inspect(layout: Layout, solid: Mask) -> tuple[dict[str, float], list[str]]:
         if share > BROKEN:
             kept = ranks.sum(volumes[broken & layout.solid]) / material
             cause = f" Of these, {kept / share:.0%} lie in problem.solid." * (kept > 0)
-            notes.append(Doubt(f"{rule.key}: {share:.1%} of the solid cells {rule.breach}.{cause}"))
+            notes.append(Failure(f"{rule.key}: {share:.1%} of the solid cells {rule.breach}.{cause}"))
     return metrics, notes
 
 

@@ -138,11 +138,23 @@ class DesignModel[Solution: Posed](TapedModel[Solution]):
             trust, lessons = ramp.trust(self.progress, self.learned, max(one.exact for one in readings[1:]))
         else:
             readings = [objective, *limits]
-            trust = min(glide.trust(self.settings, sharpness), self.glide_trust) if self._is_gliding else None
+            trust, lessons = self._trust_without_ramp(objective, density, sharpness)
         exact, prices = [one.exact for one in readings], tuple(one.price for one in readings[1:])
         values, gradients = np.array([one.value for one in readings]), np.array([one.gradient for one in readings])
         posed = Posed(density, penalty, exact, len(limits), trust, prices, lessons)
         return posed, (values, lambda seed: np.tensordot(seed, gradients, 1))
+
+    def _trust_without_ramp(self, objective: Reading, density: Array, sharpness: float) -> tuple[float | None, Moments]:
+        """The longest step from here, and what the next solve should know."""
+        usual = min(glide.trust(self.settings, sharpness), self.glide_trust)
+        if not sharpness or not (self._is_gliding or "damping" in self.learned):
+            return usual if self._is_gliding else None, {}
+        has_jumped = objective.exact > self.learned.get("ceiling", np.inf)
+        damping = glide.damped(float(self.learned.get("damping", 1.0)), has_jumped=bool(has_jumped))
+        # No shift of the objective alters this size. For a compliance it is that times the penalty.
+        size = self.part.ranks.dot(np.abs(objective.gradient), density)
+        trust = damping * usual if self._is_gliding or damping < 1 else None
+        return trust, {"damping": damping, "ceiling": objective.exact + glide.JUMP * size}
 
     def prepare_test(self, x: Array) -> None:
         """The first stage with a projection. A sharp one would turn a random point into floating islands."""

@@ -123,7 +123,7 @@ class DesignSettings(ProblemSettings):
     penalty: Annotated[Range, Shorthand(_from_to, "number")] = Field(default_factory=lambda: [3.0, 3.0])
     filter: Literal["cone", "helmholtz"] = "cone"
     filter_radius: NonNegative | None = None
-    projection: Annotated[float, Field(ge=0, le=1024), Shorthand(_sharpness, "boolean")] = 0.0
+    projection: Annotated[float, Field(ge=0, le=1024), Shorthand(_sharpness, "boolean")] = SHARPNESS
     continuation: Literal["staged", "together"] = "staged"
     symmetry: list[Plane] = Field(default_factory=list)
     solid: Where | None = None
@@ -150,14 +150,19 @@ class DesignSettings(ProblemSettings):
         """Of a flat part."""
         return 1.0
 
+    def dependent_defaults(self) -> dict[str, Any]:
+        """The defaults that follow from other keys."""
+        return {}
+
     @model_validator(mode="wrap")
     @classmethod
-    def _crisp_on_a_ramp(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
+    def _with_dependent_defaults(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
         settings = validate(table)
-        if settings.is_ramped and isinstance(table, dict) and table.get("projection", True) is True:
-            sharpness = STRESS_SHARPNESS if settings.limits_stress else RAMP_SHARPNESS
-            return settings.model_copy(update={"projection": sharpness})
-        return settings
+        if not isinstance(table, dict):
+            return settings
+        if settings.is_ramped and table.get("projection", True) is True:
+            return settings.with_values(projection=STRESS_SHARPNESS if settings.limits_stress else RAMP_SHARPNESS)
+        return settings.with_defaults(**settings.dependent_defaults())
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

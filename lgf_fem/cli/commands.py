@@ -2,6 +2,8 @@
 
 import shlex
 import sys
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +11,7 @@ import typer
 
 from lgf_fem import __version__
 from lgf_fem.cli import launch
-from lgf_fem.core.errors import Doubt, InputError, SolveError
+from lgf_fem.core.errors import Doubt, Failure, InputError, SolveError
 
 app = typer.Typer(
     help="Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow.",
@@ -56,8 +58,13 @@ def run(
     resume: Resume = False,
     force: Force = False,
     verify: Annotated[
-        bool, typer.Option("--verify", help="Verify the part at the end, and go on while it misses a limit.")
-    ] = False,
+        bool | None,
+        typer.Option(
+            "--verify/--no-verify",
+            help="Verify the part at the end, and go on while it misses a limit. By default, if the study has limits.",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
     """Run a study. It also runs as: mpirun -n 4 lgf run STUDY."""
     ranks = launch.start(count)
@@ -71,9 +78,13 @@ def run(
         display, destination = Display(ranks), Destination(output or Path("results", study.stem), resume, force)
         done = conduct(settings, study, destination, ranks, display, verify=verify)
     if done.summary["status"] == "stopped":
-        display.say(f"Add --resume to continue{', and keep --verify' * verify}.")
+        display.say(f"Add --resume to continue{', and keep --verify' * bool(verify)}.")
         sys.exit(launch.INTERRUPTED)
-    if done.summary["verdict"] == "failed":
+    _exit_if_failed(done.summary["failures"])
+
+
+def _exit_if_failed(failures: Sequence[object]) -> None:
+    if failures:
         sys.exit(launch.REJECTED)
 
 
@@ -202,7 +213,8 @@ def compare(
         if (loss := flow.final_objective - plain.final_objective) > 0.005 * abs(plain.final_objective):
             display.say(f"The flow ends above the plain run, by {loss:.3g}.")
         for warning in warnings:
-            display.say(f"Warning: {warning}")
+            display.say(f"{'Failed' if isinstance(warning, Failure) else 'Warning'}: {warning}")
+    _exit_if_failed([warning for warning in warnings if isinstance(warning, Failure)])
 
 
 @app.command()
@@ -228,9 +240,10 @@ def sweep(
         display.catch_signals()
         destination = Destination(output or Path("results", f"{study.stem}-sweep"), resume, force)
         cases = sweeping.sweep(study, parse_changes(changes or []), axes, destination, ranks, ranks_per_case, display)
+        verdicts = ["verdict", *(case.verdict for case in cases)]
         counts = ["warnings", *(len(case.warnings) or None for case in cases)]
-        rows = zip(sweeping.table(list(axes), cases), counts, strict=True)
-        display.table([[*row[: len(axes) + 5], count] for row, count in rows])
+        rows = zip(sweeping.table(list(axes), cases), verdicts, counts, strict=True)
+        display.table([[*row[: len(axes) + 5], verdict, count] for row, verdict, count in rows])
         failed = [case for case in cases if case.status in ("failed", "diverged")]
         for case in cases:
             if case.status in ("failed", "diverged", "infeasible"):
@@ -245,6 +258,7 @@ def sweep(
     if stopped:
         display.say("Add --resume to continue.")
         sys.exit(launch.INTERRUPTED)
+    _exit_if_failed([case for case in cases if case.verdict == "failed"])
 
 
 @app.command()
@@ -322,21 +336,26 @@ def export(
     force: Force = False,
 ) -> None:
     """Write a design as a smooth, watertight surface, or as a deck for Abaqus and CalculiX."""
-    ranks = launch.start(1) if file.suffix.lower() == ".inp" else None
-    with launch.reporting(ranks):
+    with launch.reporting():
+        from lgf_fem.core.verdict import failures_among
         from lgf_fem.study import export as exporting
         from lgf_fem.study.design import Design
 
         exporting.admit(file, force)
-        if ranks is None:
-            _tell(exporting.export_surface(Design(folder), file, level, smoothing, mirror))
+        design, start = Design(folder), partial(launch.start, 1)
+        exporting.require_no_input(design, file)
+        notes = exporting.failures_of_part(design, file, level, smoothing, start, print)
+        if file.suffix.lower() == ".inp":
+            notes += exporting.export_deck(design, file, level, smoothing, start())
         else:
-            _tell(exporting.export_deck(Design(folder), file, level, smoothing, ranks))
-
-
-def _tell(notes: list[str]) -> None:
-    for note in notes:
-        print(f"Warning: {note}" if isinstance(note, Doubt) else note)
+            notes += exporting.export_surface(design, file, level, smoothing, mirror)
+        failures = list(dict.fromkeys(failures_among(notes)))
+        for note in notes:
+            if note not in failures:
+                print(f"Warning: {note}" if isinstance(note, Doubt) else note)
+        if failures:
+            print("\n  - ".join(["\nVerdict: failed. Do not use this part as it is.", *failures]))
+    _exit_if_failed(failures)
 
 
 @app.command()
@@ -362,4 +381,6 @@ def verify(
             raise InputError(f"--cell-size must be a positive length, not {cell_size:g}.")
         display = Display(ranks)
         request = verifying.Request(source, output, part, cell_size, parse_changes(changes or []), force)
-        display.verdict(verifying.verify(request, ranks, display.say), request.folder)
+        verified = verifying.verify(request, ranks, display.say)
+        display.verdict(verified, request.folder)
+    _exit_if_failed(verified["failures"])

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """The input cannot be used. The message names the key or argument, and the mend."""
 
 
+class BrokenPart(InputError):
+    """A part does not reach a load or its supports. If it was cut from a design, that design has failed."""
+
+
 class SolveError(RuntimeError):
     """The objective could not be evaluated at a point. Raised on all ranks together."""
 
@@ -32,6 +36,8 @@ def within(place: object) -> Iterator[None]:
     """Put the file or key that is being worked on before the message of any `InputError`."""
     try:
         yield
+    except BrokenPart:
+        raise
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 

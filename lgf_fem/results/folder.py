@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Self
 
 from lgf_fem.core.errors import InputError
 
@@ -19,10 +19,14 @@ DRAFT = re.compile(r"\.[0-9a-f]{16}\.lgf-draft")
 PATIENCE = 2.0
 
 
+def _draft_in(folder: Path) -> Path:
+    return folder / f".{secrets.token_hex(8)}.lgf-draft"
+
+
 @contextmanager
 def replacing(path: Path, *, durable: bool = False) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is complete; if `durable`, once it is on the disk."""
-    draft = path.with_name(f".{secrets.token_hex(8)}.lgf-draft")
+    draft = _draft_in(path.parent)
     try:
         with draft.open("xb") as file:
             yield file
@@ -35,6 +39,35 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[IO[bytes]]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+class Drafts:
+    """Files of one folder that take their places together, once all are whole. Any that do not are removed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._paths = folder, dict[str, Path]()
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._paths)
+
+    def of(self, name: str) -> Path:
+        """Where to write the file that is to have this name."""
+        return self._paths.setdefault(name, _draft_in(self.folder))
+
+    def put_in_place(self) -> None:
+        """In the order in which they were asked for."""
+        for name, path in self._paths.items():
+            path.replace(self.folder / name)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        for name, path in self._paths.items():
+            path.unlink(missing_ok=True)
+            if isinstance(error, OSError) and error.filename == str(path):
+                error.filename = str(self.folder / name)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -16,8 +16,8 @@ MOST_STEPS = 100
 _MEND = "lgf run --resume --verify writes it anew."
 
 
-def save(folder: Path, growth: Growth) -> None:
-    with replacing(folder / GROWTH, durable=True) as file:
+def save(path: Path, growth: Growth) -> None:
+    with replacing(path, durable=True) as file:
         np.savez(file, shifts=growth.shifts, points=growth.points, steps=growth.steps)
 
 

@@ -48,7 +48,7 @@ FILES: dict[Kind, tuple[str, ...]] = {
     ),
     "sweep": ("sweep.csv", "sweep.png", "sweep.json"),
     "comparison": ("compare.csv", "compare.png"),
-    "verification": (*VERIFIED, REPORT),
+    "verification": (*VERIFIED, GROWTH, REPORT),
 }
 # The folders in which a sweep or a comparison keeps its runs.
 _MEMBERS = {"sweep": re.compile(r"case-\d+"), "comparison": re.compile(r"plain|flow")}

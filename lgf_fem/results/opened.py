@@ -12,15 +12,20 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.results import stored
 
 
+def _stamp(folder: Path) -> tuple[int, int] | None:
+    """It changes with the fields, and not with the verdict that a later verification puts into the summary."""
+    path = folder / stored.RESULT
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.is_file() else None
+
+
 @dataclass(frozen=True)
 class Run(stored.Run):
     """A results folder: `summary.json`, `history.csv` and the resolved study. Fields are read when first asked for."""
 
-    _summary_file: bytes = field(default=b"", repr=False)
+    _result_file: tuple[int, int] | None = field(default=None, repr=False)
 
     def _require_unchanged(self) -> None:
-        path = self.folder / stored.SUMMARY
-        if path.is_file() and path.read_bytes() != self._summary_file:
+        if _stamp(self.folder) not in (None, self._result_file):
             raise InputError(
                 f"{self.folder}: the folder holds newer results now, so the fields of these are gone. Load it again, "
                 "or give each run an output of its own."
@@ -88,4 +93,4 @@ def load(folder: str | PathLike[str]) -> Run:
     if not isinstance(folder, str | PathLike):
         raise InputError(f"Give the name of a results folder, not {type(folder).__name__}.")
     run = stored.load(folder)
-    return Run(**vars(run), _summary_file=(run.folder / stored.SUMMARY).read_bytes())
+    return Run(**vars(run), _result_file=_stamp(run.folder))

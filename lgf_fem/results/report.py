@@ -67,6 +67,7 @@ def write_report(folder: Path) -> Path:
 def _page(folder: Path, **contents: Any) -> str:
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     environment.filters["number"] = lambda value: "none" if value is None or value != value else f"{value:.6g}"
+    environment.filters["verdict"] = verification.verdict_in_words
     return environment.get_template("report.html.jinja").render(name=folder.resolve().name, **contents)
 
 
@@ -102,6 +103,8 @@ def _of_fit(run: Run) -> dict[str, Any]:
 def _of_verification(folder: Path, found: Inventory) -> dict[str, Any]:
     if "verify.json" not in found.names or (verified := verification.load(folder)) is None:
         return {}
+    if not verified["mesh"]:
+        return {"judged": verified}
     top = verified["max_stress_clear"] if verified.get("max_stress_on") else None
     try:
         arguments = (folder / "verify.vtu").resolve(), top
@@ -109,6 +112,7 @@ def _of_verification(folder: Path, found: Inventory) -> dict[str, Any]:
     except InputError:
         images = []
     return {
+        "judged": verified,
         "verified": verified,
         "tables": verification.tables(verified),
         "stressed": [base64.b64encode(image).decode() for image in images],

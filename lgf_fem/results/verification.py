@@ -18,7 +18,7 @@ _LABELS = {
     "max_displacement": "largest displacement",
     "max_temperature": "highest temperature",
     "max_stress": "peak stress",
-    "max_stress_clear": "  clear of supports and corners",
+    "max_stress_clear": "  clear of singular places",
     "frequency": "lowest frequency",
     "buckling_factor": "buckling factor",
 }
@@ -46,23 +46,35 @@ def _change(value: float, other: float | None) -> str:
     return f"{value / other - 1:+.1%}" if other else ""
 
 
+def verdict_in_words(content: dict[str, Any]) -> str:
+    """For a summary or a verification."""
+    if content["verdict"] == "unchecked":
+        return "Verdict: unchecked. The run is unfinished, or its part has not been verified against its limits."
+    return f"Verdict: {content['verdict']}."
+
+
 def tables(content: dict[str, Any]) -> list[Table]:
-    """Each begins with its heading: the part's figures; its limits; its load cases, if several; its reactions."""
+    """Each begins with its heading: the part's figures; its limits; its singular places; its load cases; its reactions."""
     believed = content["optimizer"] or {}
     figures = [["", "verified", "optimizer", "change"]]
     for key, label in _LABELS.items():
         if (value := content.get(key)) is not None:
             figures.append([label, _number(value), _number(believed.get(key)), _change(value, believed.get(key))])
-    found = [figures if believed else [row[:2] for row in figures]]
+    found = [figures if believed else [row[:2] for row in figures]] * (len(figures) > 1)
     if content["limits"]:
         found.append([["", "verified", "optimizer", "limit", ""]])
         for one in content["limits"]:
             label = one["key"].removeprefix("problem.") + (f" in {one['case']}" if one["case"] else "")
-            verdict = ("met" if one["met"] else "NOT MET") + f" ({_change(one['value'], one['limit'])})"
+            verdict = ("met" if one["met"] else "NOT MET") + f" ({_change(one['worst'], one['limit'])})"
             found[-1].append([label, *(_number(one[key]) for key in ("value", "optimizer", "limit")), verdict])
             if (finer := one.get("finer")) is not None:
                 change = _change(finer, one["limit"])
-                found[-1].append(["  finer, off supports and loads", _number(finer), "", _number(one["limit"]), change])
+                found[-1].append(["  on a finer mesh", _number(finer), "", _number(one["limit"]), change])
+    if singular := content["singular_places"]:
+        found.append([["singular place", "stress on this mesh", "at"]])
+        for place in singular:
+            label = place["cause"] + (f": {place['key'].removeprefix('problem.')}" if place["key"] else "")
+            found[-1].append([label, _number(place["stress"]), ", ".join(f"{one:.4g}" for one in place["at"])])
     if len(cases := content["cases"]) > 1:
         labels = {"compliance": "compliance", "optimizer_compliance": "optimizer's", "max_displacement": "displacement"}
         labels |= {"max_temperature": "temperature", "max_stress": "stress", "max_stress_clear": "clear"}

@@ -23,7 +23,7 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     resume: bool = False,
     force: bool = False,
-    verify: bool = False,
+    verify: bool | None = None,
     progress: bool = True,
     comm: Any = None,
 ) -> Run:
@@ -35,7 +35,7 @@ def run(
         overrides: values by dotted keys, such as `{"problem.volume_fraction": 0.2}`. None takes a key out.
         resume: continue from the folder's checkpoint.
         force: replace earlier results in the folder.
-        verify: verify the part at the end, and go on while it misses a limit.
+        verify: verify the part at the end, and go on while it misses a limit. By default, if the study has limits.
         progress: print the solves and the summary. Without it, doubts about the result are Python warnings.
         comm: the ranks to run on, as an mpi4py communicator; by default all.
     """

@@ -1,4 +1,4 @@
-"""`lgf run --verify`: verifies the part, and where that misses a limit, tightens it and lets the run go on."""
+"""Where a run's verified part misses a limit, this tightens it and lets the run go on."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +14,7 @@ from lgf_fem.problems.topology.tightening import LEVELS, Miss
 from lgf_fem.problems.topology.verification.analysis import utilisation
 from lgf_fem.results import stored
 from lgf_fem.study.destination import Destination
+from lgf_fem.study.recorder import UNFINISHED
 from lgf_fem.study.run import Watcher, run_study, solve_at_result
 from lgf_fem.study.settings import Study
 
@@ -24,14 +25,16 @@ SHARE, LEAST_SOLVES, BACK_TO = 0.3, 40, 0.6
 
 def reason_to_stop(run: stored.Run, verified: dict[str, Any]) -> str | None:
     """None if a further round is due. The text is empty if there is nothing to tell."""
-    if verified["limits_met"]:
+    if all(limit["met"] for limit in verified["limits"]):
+        return ""
+    if UNFINISHED in run.summary["warnings"]:
         return ""
     if verified["frequency"] is None and any(limit["lower"] for limit in verified["limits"]):
         return "Without the part's frequency, its limit cannot be tightened."
     if "tightenings" not in run.summary and run.summary["metrics"]["constraint_violation"] > 0.05:
         return "The optimizer does not meet the limits itself, so tightening them would not help."
     if run.summary.get("tightenings", 0) >= ROUNDS:
-        mend = " Try smaller cells; or, if the stress peaks beside a support or a load, a wider except."
+        mend = " Try smaller cells."
         stressed = any(limit["at"] and not limit["met"] for limit in verified["limits"])
         return f"The limits were tightened {ROUNDS} times, and the part still misses one.{mend * stressed}"
     return None
@@ -65,13 +68,15 @@ def _misses(folder: Path, verified: dict[str, Any], model: TopologyModel) -> lis
     axes = model.part.frame.axes
     indices = {f"problem.constraints[{index}]": index for index in range(len(model.settings.constraints))}
     missed = [limit for limit in verified["limits"] if not limit["met"]]
-    for limit in sorted(missed, key=lambda one: one["value"]):
+    for limit in sorted(missed, key=lambda one: one["worst"]):
         key, _, kind = limit["key"].rpartition(".")
         believed = limit["optimizer"] if (limit["optimizer"] or 0.0) > 0 else limit["limit"]
-        found[key] = Miss(key, limit["value"] / believed, limit["lower"])
+        found[key] = Miss(key, limit["worst"] / believed, limit["lower"])
         if kind == "max_stress":
             mesh = meshio.vtu.read(folder / "verify.vtu")
             values = mesh.point_data[utilisation(indices[key])].ravel().astype(float)
+            # The field is the first mesh's, and another may have found more.
+            values *= limit["worst"] / limit["value"]
             high = values > min(LEVELS)
             found[key] = replace(found[key], points=mesh.points[high][:, axes].astype(float), utilisation=values[high])
     return list(found.values())

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from lgf_fem.core.errors import SolveError, require_torch
+from lgf_fem.core.errors import Doubt, Failure, SolveError, require_torch
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.core.state import Record
 from lgf_fem.problems.base import ALLOWANCE
@@ -112,10 +112,11 @@ def compare(
 
         ranks.on_root(write)
         ranks.on_root(group.settle)
-    return objective, rows, [f"{name}: {text}" for name, run in runs.items() for text in _doubts(run)]
+    return objective, rows, [text for name, run in runs.items() for text in _doubts(name, run)]
 
 
-def _doubts(run: stored.Run) -> list[str]:
+def _doubts(name: str, run: stored.Run) -> list[str]:
     # A run that was resumed has set up again since its first solve.
     resumed = run.summary["seconds"]["setup"] > run.history[0].seconds
-    return run.summary["warnings"] + ["it was resumed, so its seconds may include a further set-up."] * resumed
+    texts = run.summary["warnings"] + ["it was resumed, so its seconds may include a further set-up."] * resumed
+    return [(Failure if text in run.summary["failures"] else Doubt)(f"{name}: {text}") for text in texts]

@@ -1,18 +1,23 @@
-"""All that `lgf run` does with a study: the run, and if asked for, rounds of verifying and tightening."""
+"""All that `lgf run` does with a study: the run, and for a study with limits, rounds of verifying and tightening."""
 
 from pathlib import Path
 
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.results.stored import Run
+from lgf_fem.results.stored import Run, load
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.run import Watcher, run_study
 from lgf_fem.study.settings import Study
 
 
 def conduct(
-    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher, *, verify: bool
+    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher, *, verify: bool | None
 ) -> Run:
+    """By default, a part is verified if its study has limits that only this can show to be met."""
+    if verify is None and study.problem.needs_verification:
+        from lgf_fem.study.design import is_verifiable
+
+        verify = is_verifiable(study)
     if verify:
         _require_ready_to_verify(study, source, destination, ranks)
     watcher.catch_signals()
@@ -26,6 +31,7 @@ def conduct(
         request = verifying.Request(done.folder, force=destination.force, grow=True)
         verified = verifying.verify(request, ranks, watcher.say)
         watcher.verdict(verified, done.folder)
+        done = ranks.on_root(lambda: load(destination.folder))
         if (reason := closing.reason_to_stop(done, verified)) is not None:
             if reason:
                 watcher.say(f"\n{reason}")

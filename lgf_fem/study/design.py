@@ -11,6 +11,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices, sources
+from lgf_fem.geometry.carving.growth import Growth
 from lgf_fem.geometry.carving.outline import Density
 from lgf_fem.geometry.carving.shell import shell
 from lgf_fem.geometry.frame import Frame
@@ -49,9 +50,14 @@ def topology_of(study: Study, source: Path) -> Topology:
     return study.problem
 
 
+def is_verifiable(study: Study) -> bool:
+    """Whether it has a design that can be analysed without the void."""
+    return isinstance(study.problem, Topology) and all(load.source is None for load in study.problem.loads)
+
+
 def require_verifiable(study: Study, source: Path) -> None:
-    """Whether its design, without the void, can be analysed."""
-    if any(load.source is not None for load in topology_of(study, source).loads):
+    topology_of(study, source)
+    if not is_verifiable(study):
         raise InputError(
             f"{source}: a source heats the void too, which conducts a little, so the part alone is another problem "
             "than the study's. Only heat and flux can be verified."
@@ -95,6 +101,8 @@ class Design:
         # The physics, which a design from a user's own model does not have here.
         self.topology = self.study.problem if isinstance(self.study.problem, Topology) else None
         self.settings, self.voxels = self.study.problem, VoxelResult.in_folder(folder)
+        # An export that verifies its part first cuts it once.
+        self._parts: dict[tuple[float | None, int, float | None], Carved] = {}
 
     @property
     def mesh(self) -> MeshSettings | None:
@@ -147,22 +155,26 @@ class Design:
         volumes = np.bincount(pieces.parents, simplices.sizes(np.r_[grid.points, pieces.centres][pieces.simplices]))
         return Density.of_cells(grid.points[grid.cells], self.run.mesh.cell_data["density"][0], volumes)
 
+    def growth(self) -> Growth | None:
+        return growth.load(self.folder, len(self.density.lattice.counts))
+
     def carved(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
         """With what the part has grown since."""
-        stored_growth = growth.load(self.folder, len(self.density.lattice.counts))
+        stored_growth = self.growth()
         carved = self.ungrown(level, rounds, edge)
         return carved if stored_growth is None else carved.grown(stored_growth)
 
-    def ungrown(
-        self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None, scale: float = 1.0
-    ) -> Carved:
-        """`scale` is a factor on its cells' sizes. If the mesh file is lost, the result's cells stand for the room."""
-        with within(self.folder):
-            if self.mesh is None:
-                return carve_design(None, mesh_room(self._grid), self.density, level, rounds, edge, scale)
-            size = None if self.voxels is not None else min(self.density.cell, self._size / 60)
-            room = sources.room_of(self.mesh, fill=True, size=size)
-            return carve_design(self.topology, room, self.density, level, rounds, edge, scale)
+    def ungrown(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
+        """If the mesh file is lost, the result's cells stand for the room."""
+        if (level, rounds, edge) not in self._parts:
+            with within(self.folder):
+                if self.mesh is None:
+                    settings, room = None, mesh_room(self._grid)
+                else:
+                    size = None if self.voxels is not None else min(self.density.cell, self._size / 60)
+                    settings, room = self.topology, sources.room_of(self.mesh, fill=True, size=size)
+                self._parts[level, rounds, edge] = carve_design(settings, room, self.density, level, rounds, edge)
+        return self._parts[level, rounds, edge]
 
     @property
     def _size(self) -> float:

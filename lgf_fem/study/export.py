@@ -1,17 +1,19 @@
 """`lgf export`: a run's design as an STL or 3MF surface, or as a deck."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.errors import Doubt, Failure, InputError, within
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.geometry.child import KernelFailure, KernelStalled
+from lgf_fem.geometry.settings import SOLID_FORMATS
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.results import stl, targets, threemf
-from lgf_fem.results.folder import replacing
-from lgf_fem.results.inventory import GROWTH, Inventory
-from lgf_fem.study.design import Design, surface_of
+from lgf_fem.results.folder import replacing, same_file
+from lgf_fem.study.design import ROUNDS, Design, is_verifiable, surface_of
+from lgf_fem.study.inputs import named_files, require_apart
 
 SUFFIXES = (".stl", ".3mf", ".inp")
 # A design whose surface crosses more cells than this is not remeshed, which would take over ten minutes.
@@ -23,6 +25,32 @@ def admit(file: Path, force: bool) -> None:
     if file.suffix.lower() not in SUFFIXES:
         raise InputError(f"{file}: the name must end in .stl or .3mf for the surface, or in .inp for a deck.")
     targets.require_replaceable(file, force, "lgf export")
+
+
+def require_no_input(design: Design, file: Path) -> None:
+    require_apart(named_files([design.study.mesh, design.study.problem]), [file], mend="Choose another name.")
+
+
+def failures_of_part(
+    design: Design, file: Path, level: float | None, rounds: int, start: Callable[[], Ranks], say: Callable[[str], None]
+) -> list[str]:
+    """Verifies the part unless it is known to pass. `start` gives the one rank for that."""
+    summary, is_usual = design.run.summary, (level, rounds) == (None, ROUNDS)
+    has_limits = design.settings.needs_verification
+    if summary["verdict"] == "passed" and (is_usual or not has_limits):
+        return []
+    if not is_verifiable(design.study) or (design.missing and not has_limits):
+        unchecked = Doubt("The part cannot be verified here, so only the optimizer's figures speak for it.")
+        return [unchecked, *map(Failure, summary["failures"])]
+    ranks = start()
+    from lgf_fem.study import verify
+
+    say("The part has not passed a verification, so that comes first.")
+    request = verify.Request(design.folder, level=level, rounds=rounds)
+    takes_its_name = file.name == "part.stl" and same_file(file.absolute().parent, design.folder)
+    # The folder keeps only the verification of the usual part.
+    verifying = verify.verify if is_usual and not takes_its_name else verify.verdict_on
+    return list(map(Failure, verifying(request, ranks, say, design)["failures"]))
 
 
 def export_surface(design: Design, file: Path, level: float | None, rounds: int, mirror: bool) -> list[str]:
@@ -40,6 +68,12 @@ def export_surface(design: Design, file: Path, level: float | None, rounds: int,
 
 def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> tuple[Surface, list[str]]:
     notes: list[str] = []
+    has_limits = design.settings.needs_verification and is_verifiable(design.study)
+    if has_limits:
+        # Only the very part that was verified will do.
+        design.analysable()
+        part = (carved := design.carved(level, rounds)).part
+        return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), carved.notes
     if design.voxels is not None and _crossed(design.voxels.field("density")) > MOST_CROSSED:
         notes.append(Doubt(f"The design is too fine to be remeshed. {_ROUGH}"))
     elif design.voxels is not None and design.mesh is None:
@@ -53,8 +87,6 @@ def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> 
             lost = [f"{design.lost} Without it the result's cells stand for the room."] if design.missing else []
             part = carved.part
             return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), lost + carved.notes
-    if GROWTH in Inventory.of(design.folder).names:
-        notes.append(Doubt("This surface lacks what the verified part has grown. Take the run's part.stl."))
     return design.rough_surface(level, rounds, mirror=mirror), notes
 
 
@@ -63,9 +95,9 @@ def _crossed(density: Array) -> int:
 
 
 def _unit(design: Design) -> tuple[str, bool]:
-    """The 3MF unit, and whether it is known. It is for a CAD file, whose lengths were millimetres."""
+    """The 3MF unit, and whether it is known. STEP and IGES files are read in millimetres, and BREP has no unit."""
     mesh = design.study.mesh
-    if mesh.is_cad:
+    if SOLID_FORMATS.get(Path(mesh.file or "").suffix.lower()) in ("step", "iges"):
         for unit, millimetres in threemf.UNITS.items():
             if np.isclose(millimetres * (mesh.scale or 1.0), 1, rtol=1e-3):
                 return unit, True

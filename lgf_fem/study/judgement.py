@@ -1,5 +1,6 @@
-"""Sets a verified part's figures beside the optimizer's and the limits."""
+"""The verdict on a verified part: its figures beside the limits and the optimizer's."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from itertools import zip_longest
 from typing import Any
@@ -7,88 +8,130 @@ from typing import Any
 import numpy as np
 
 from lgf_fem import __version__
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.errors import Failure
+from lgf_fem.core.verdict import verdict_of
 from lgf_fem.engine.mesh import Mesh
+from lgf_fem.problems.base import ALLOWANCE
+from lgf_fem.problems.topology.design.inspection import BROKEN
+from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.analysis import Findings, Limit
 from lgf_fem.results.verification import UNNAMED
 
-# A limit is met if the part passes it by no more than this share.
-ALLOWANCE = 0.02
-# The verified compliance is warned of if it is further than this share from the optimizer's.
-APART = 0.1
+# A part is not the design that was optimized if its compliance or its frequency differs by more than this share.
+MAX_DISAGREEMENT = 0.15
 _BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
 
-def judged(subject: str, found: Findings, summary: dict[str, Any] | None, growth_steps: int) -> dict[str, Any]:
-    """What verify.json holds. `summary` is the run's, if this is its own design under its own loads."""
+def judged(
+    subject: str,
+    found: Findings,
+    settings: Topology,
+    summary: dict[str, Any] | None,
+    earlier: list[dict[str, Any]],
+    growth_steps: int,
+) -> dict[str, Any]:
+    """What verify.json holds.
+
+    `summary` is the run's, if this is its own design under its own loads. `earlier` are the limits of the last
+    verification of this very part, whose meshes still count.
+    """
     part, metrics = found.part, summary["metrics"] if summary else {}
     believed = {key: metrics.get(key) for key in _BELIEVED} if summary else None
     if believed is not None and summary is not None and "objective" in found.figures:
         believed["objective"] = summary["objective"]
-    limits = [_limit(one, share, part) for one, share in zip_longest(found.limits, (summary or {}).get("limited", []))]
-    for key in ("compliance", "frequency"):
-        if metrics.get(key) and found.figures[key] and abs(off := found.figures[key] / metrics[key] - 1) > APART:
-            side = "above" if off > 0 else "below"
-            text, is_stiffer = (
-                f"The part's {key} is {abs(off):.0%} {side} the optimizer's",
-                (off < 0) == (key == "compliance"),
-            )
-            if growth_steps and is_stiffer:
-                part.note(f"{text}, partly since it has grown.")
-            else:
-                part.note(Doubt(f"{text}. {_cause(key, off, metrics, found)}"))
-    if subject == "design" and any(one.at is not None and one.finer is None for one in found.limits):
-        part.note("The limited stress is that of one mesh, and a smaller --cell-size can show a higher one.")
+    shares = (summary or {}).get("limited", [])
+    limits = [_row(_including(one, earlier), share, part) for one, share in zip_longest(found.limits, shares)]
+    if summary is not None:
+        part.note(*_disagreements(found, metrics, settings, has_grown=growth_steps > 0))
+        part.note(*_failures_of_design(metrics, settings))
     cases = {}
     for name, figures in found.cases.items():
         met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
         own = metrics.get(f"compliance_{name}" if len(found.cases) > 1 else "compliance")
         cases[name or UNNAMED] = figures | {"limits_met": met, "optimizer_compliance": own}
-    notes = list(dict.fromkeys(part.notes))
-    return {
-        "version": __version__,
-        "part": subject,
-        **found.figures,
-        "limits_met": all(limit["met"] for limit in limits),
-        "cases": cases,
-        "limits": limits,
-        "optimizer": believed,
-        "growth_steps": growth_steps,
-        "mesh": {"cells": part.cell_count, "nodes": int(part.ranks.sum(part.owned)), "shape": part.shape},
-        "notes": notes,
-        "warnings": [note for note in notes if isinstance(note, Doubt)],
-    }
+    figures = dict(found.figures)
+    mesh = {"cells": part.cell_count, "nodes": int(part.ranks.sum(part.owned)), "shape": part.shape}
+    mesh["finer_cells"] = figures.pop("finer_cells", None)
+    return (
+        _content(subject, part.notes)
+        | figures
+        | {
+            "limits_met": all(limit["met"] for limit in limits),
+            "cases": cases,
+            "limits": limits,
+            "optimizer": believed,
+            "growth_steps": growth_steps,
+            "mesh": mesh,
+        }
+    )
 
 
-def _cause(key: str, off: float, metrics: dict[str, Any], found: Findings) -> str:
-    if metrics["greyness"] > 0.05 and not found.is_projected:
-        return "The design is grey: use projection."
-    if off > 1 if key == "compliance" else off < 0:
-        return "A thin member may have been lost: compare part.stl with the design, and use smaller cells."
-    return "Coarse cells and loads on points or lines do that."
+def broken(subject: str, reason: str) -> dict[str, Any]:
+    """What verify.json holds of a part that cannot be analysed, since it does not join its loads to its supports."""
+    figures = dict.fromkeys((*_BELIEVED, "buckling_factor", "optimizer", "mesh"))
+    return (
+        _content(subject, [Failure(reason)])
+        | figures
+        | {"limits_met": False, "cases": {}, "limits": [], "growth_steps": 0}
+    )
 
 
-def excess(limit: Limit) -> float:
-    return (-1 if limit.lower else 1) * (limit.value / limit.limit - 1)
+def _content(subject: str, notes: list[str]) -> dict[str, Any]:
+    return {"version": __version__, "part": subject, **verdict_of(notes), "singular_places": []}
 
 
-def is_met(limit: Limit) -> bool:
-    return bool(excess(limit) <= ALLOWANCE)
+def _including(limit: Limit, earlier: list[dict[str, Any]]) -> Limit:
+    for row in earlier:
+        if (row["key"], row["case"], row["limit"]) == (limit.key, limit.case, limit.limit):
+            return limit.with_earlier(row["worst"], row["finer"])
+    return limit
 
 
-def place_of(limit: Limit, part: Mesh) -> str:
-    return part.frame.spell(np.array(limit.at)[list(part.frame.axes)], 0.1 * part.cell_size)
-
-
-def _limit(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
-    """`believed` is the share by which the optimizer passed it."""
-    sign = -1 if limit.lower else 1
-    if not is_met(limit):
-        text = f"{limit.key}: the part passes this limit by {excess(limit):.1%}"
+def _row(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
+    """`believed` is the share by which the optimizer exceeded it."""
+    if not limit.is_met:
+        verb = "falls short of" if limit.lower else "exceeds"
+        text = f"{limit.key}: the part {verb} this limit by {limit.excess:.2%}"
+        if limit.worst != limit.value:
+            text += " on a finer mesh" if limit.worst == limit.finer else " on a mesh that was tried earlier"
         if limit.at is not None:
-            text += f", at ({place_of(limit, part)})"
+            text += f", at ({part.frame.spell(np.array(limit.at)[list(part.frame.axes)], 0.1 * part.cell_size)})"
         if limit.on is not None:
-            text += f". That is beside {limit.on}, where stress can grow with every refinement: round it, or use except"
-        part.note(Doubt(f"{text}."))
-    optimizer = None if believed is None else (1 + sign * believed) * limit.limit
-    return asdict(limit) | {"optimizer": optimizer, "met": is_met(limit)}
+            text += f", beside {limit.on}"
+        part.note(Failure(f"{text}."))
+    optimizer = None if believed is None else (1 + (-1 if limit.lower else 1) * believed) * limit.limit
+    return asdict(limit) | {"optimizer": optimizer, "met": limit.is_met}
+
+
+def _disagreements(found: Findings, metrics: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[str]:
+    for key in ("compliance", "frequency"):
+        own, believed = found.figures[key], metrics.get(key)
+        if not (own and believed) or abs(own / believed - 1) <= MAX_DISAGREEMENT:
+            continue
+        text = f"The part's {key} is {abs(own / believed - 1):.0%} {'above' if own > believed else 'below'} the optimizer's"
+        is_stiffer = (own < believed) == (key == "compliance")
+        if is_stiffer and has_grown:
+            yield f"{text}, partly since it has grown."
+        elif is_stiffer and not settings.projection:
+            yield f"{text}, since the design is grey and the part is solid."
+        else:
+            yield Failure(f"{text}, so it is not the design that was optimized. {_mend(found, settings)}")
+
+
+def _mend(found: Findings, settings: Topology) -> str:
+    if not settings.projection:
+        return "Use projection."
+    if any(place["cause"] == "a load on a point or a line" for place in found.figures.get("singular_places", [])):
+        return "Spread the loads over faces, or use smaller cells."
+    return "Use smaller cells, so that each member has two or more across it."
+
+
+def _failures_of_design(metrics: dict[str, Any], settings: Topology) -> Iterator[str]:
+    """What the part inherits from its design. Everything else is measured on the part itself."""
+    for key, share in metrics.items():
+        if key.startswith("breaks_") and share > BROKEN:
+            rule = f"problem.manufacturing.{key.removeprefix('breaks_')}"
+            yield Failure(f"{rule}: {share:.1%} of the design's solid cells break this rule.")
+    wanted = settings.volume_fraction if settings.is_ramped and not settings.is_lightest else None
+    if wanted is not None and metrics["volume_fraction"] > (1 + ALLOWANCE) * wanted:
+        yield Failure(f"problem.volume_fraction: the design has {metrics['volume_fraction']:.4g}, which exceeds this.")

@@ -85,7 +85,7 @@ class Printer(Watcher):
         if record.level:
             line += f"  on grid 1/{2**record.level}"
         if (record.violation or 0.0) > ALLOWANCE:
-            line += f"  past a limit by {record.violation:.1%}"
+            line += f"  exceeds a limit by {record.violation:.1%}"
         if self.bar is not None:
             self.bar.update(self.task, completed=record.epoch if self.by_epoch else record.solve, description=line)
         elif record.solve <= EVERY_LINE or record.seconds >= self.shown + 1:
@@ -127,11 +127,12 @@ class Printer(Watcher):
             if note not in summary["warnings"]:
                 self.say(note)
         self.say(f"Results are in {run.folder}; open {summary['result']} or series.pvd in ParaView.")
-        self._warn(summary["warnings"])
+        self._conclude(summary)
 
-    def _warn(self, warnings: list[str]) -> None:
-        if warnings:
+    def _conclude(self, content: dict[str, Any]) -> None:
+        if warnings := [text for text in content["warnings"] if text not in content["failures"]]:
             self.say("\n  - ".join(["\nWarnings:", *warnings]))
+        self.say("\n  - ".join([f"\n{verification.verdict_in_words(content)}", *content["failures"]]))
 
     def verdict(self, verified: dict[str, Any], folder: Path) -> None:
         for table in verification.tables(verified):
@@ -142,5 +143,6 @@ class Printer(Watcher):
             if note not in verified["warnings"]:
                 self.say(note)
         report = ", and report.html shows them" * (folder / "report.html").exists()
-        self.say(f"part.stl, verify.vtu and verify.json are in {folder}{report}.")
-        self._warn(verified["warnings"])
+        files = "part.stl, verify.vtu and verify.json are" if verified["mesh"] else "verify.json is"
+        self.say(f"{files} in {folder}{report}.")
+        self._conclude(verified)

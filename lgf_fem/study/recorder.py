@@ -26,6 +26,10 @@ from lgf_fem.study.settings import Study
 CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 5.0, 100.0
 # By default frames thin out: each waits for this factor more solves.
 FRAME_GROWTH = 1.15
+UNFINISHED = (
+    "The run ended before its last stage, so the figures are of an earlier one. Add --resume, with a larger budget if "
+    "this one is spent."
+)
 
 
 def has_solved(history: list[Record], status: str | None) -> bool:
@@ -202,12 +206,11 @@ class Recorder:
         part = self.model.part
         is_unfinished = self.driver.state.stage_of_kept < self.model.stages - 1
         if is_unfinished and status is not Status.DIVERGED:
-            mend = "Add --resume, with a larger budget if this one is spent."
-            part.note(Doubt(f"The run ended before its last stage, so the figures are of an earlier one. {mend}"))
+            part.note(Doubt(UNFINISHED))
         if status in (Status.INFEASIBLE, Status.DIVERGED) and not failures_among(part.notes):
             part.note(Failure(status.advice))
         is_unchecked = is_unfinished or status is Status.STOPPED or self.study.problem.needs_verification
-        return verdict_of(part.notes, is_unchecked=is_unchecked)
+        return verdict_of(part.notes, is_unchecked=is_unchecked) | self.ranks.on_root(self.place.verdict_on_part)
 
     def _write_estimates(self, rows: list[tuple[Any, ...]]) -> None:
         if rows:

@@ -18,7 +18,7 @@ from lgf_fem.flow.path import ReducedPath
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import ALLOWANCE, Model
 from lgf_fem.problems.mesh_file import with_section
-from lgf_fem.results import checkpoint, stored
+from lgf_fem.results import checkpoint, earlier_part, stored
 from lgf_fem.standing import Limits
 from lgf_fem.study import identity
 from lgf_fem.study.destination import Destination
@@ -109,6 +109,9 @@ def run_study(
             memory.release()
             for note in ranks.on_root(lambda: _draw(run), slow=True):
                 watcher.say(note)
+        if amend is None and ranks.on_root(lambda: folder.has_set_part_aside):
+            aside = folder.path / earlier_part.FOLDER
+            watcher.say(f"The part that was verified before is kept in {aside}, until a new one passes.")
         if (whole := ranks.on_root(destination.part_of)) is not None:
             watcher.say(f"The table and the plot in {whole.folder} show this run once that {whole.kind} is resumed.")
         return run

@@ -3,9 +3,10 @@
 import json
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.results import checkpoint, series
+from lgf_fem.results import checkpoint, earlier_part, series, verification
 from lgf_fem.results.folder import same_file
 from lgf_fem.results.inventory import FILES, FRAME, GROWTH, PICTURES, REPORT, SERIES, VERIFIED, Inventory, our_frames
 from lgf_fem.results.stored import RESOLVED, SUMMARY
@@ -26,6 +27,7 @@ class RunFolder:
         # A run may be started from its own resolved.toml, which is then an input and stays as it is.
         self.keeps_resolved = False
         self.continues = False
+        self.has_set_part_aside = False
 
     def _names(self) -> list[str]:
         return [name for name in outputs(self.study) if not (name == RESOLVED and self.keeps_resolved)]
@@ -53,7 +55,15 @@ class RunFolder:
     def require_inputs_safe(self, side_files: list[Path]) -> None:
         problem = self.study.problem.resumed() if self.continues else self.study.problem
         inputs = [self.source, *named_files([self.study.mesh, problem]), *side_files]
-        require_apart(inputs, Inventory.of(self.path).files(self._replaceable()))
+        replaced = Inventory.of(self.path).files(self._replaceable())
+        require_apart(inputs, replaced + earlier_part.replaced_files(self.path))
+
+    def verdict_on_part(self) -> dict[str, Any]:
+        """Empty unless the folder has kept its verified part, as it does while its design stays the same."""
+        with suppress(InputError):
+            if "verify.json" in Inventory.of(self.path).names and (verified := verification.load(self.path)):
+                return {key: verified[key] for key in ("verdict", "failures")}
+        return {}
 
     def replaces_results(self) -> bool:
         return not self.continues and Inventory.of(self.path).kind is not None
@@ -72,10 +82,14 @@ class RunFolder:
         found.enter("run", [*self._names(), *[RESOLVED] * self.keeps_resolved])
         if changes and self.destination.before_change is not None:
             self.destination.before_change()
+        if changes:
+            # Without its summary the run is incomplete, and so a part that is half moved is never taken for its own.
+            found.remove([SUMMARY])
+            self.has_set_part_aside = earlier_part.set_aside(self.path)
         if not self.continues:
             found.remove(self._replaceable())
         elif changes:
-            found.remove([SUMMARY, *VERIFIED, GROWTH, REPORT, *PICTURES, ESTIMATES])
+            found.remove([*VERIFIED, GROWTH, REPORT, *PICTURES, ESTIMATES])
             if SERIES in found.names:
                 self._cut_series(found, frames)
 

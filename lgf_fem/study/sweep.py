@@ -28,8 +28,6 @@ from lgf_fem.study.settings import Study
 MAX_CASES = 10_000
 # A rank on which a case has failed waits this many seconds for the rest of its team, and then ends the job.
 PATIENCE = 30.0
-# The statuses whose objective is that of a finished, admissible design.
-_SOUND = ("converged", "max_solves", "max_epochs")
 
 
 @dataclass
@@ -46,6 +44,10 @@ class Case:
     @property
     def warnings(self) -> list[str]:
         return self.summary.get("warnings", [])
+
+    @property
+    def verdict(self) -> str:
+        return "failed" if self.status == "failed" else self.summary.get("verdict", "unchecked")
 
     def fail(self, error: Exception) -> None:
         expected = isinstance(error, InputError | SolveError | OSError)
@@ -182,13 +184,15 @@ def _require_same_cases(over: list[Any], group: Group) -> None:
 
 def table(keys: list[str], cases: list[Case]) -> list[list[Any]]:
     metrics = list(dict.fromkeys(name for case in cases for name in case.summary.get("metrics", {})))
-    head = ["case", *keys, "status", "objective", "solves", "seconds", *metrics, "message", "warnings"]
+    head = ["case", *keys, "status", "objective", "solves", "seconds", *metrics, "message", "warnings", "verdict"]
     rows: list[list[Any]] = [head]
     for case in cases:
         summary = case.summary
         figures = [summary.get("objective"), summary.get("solves"), summary.get("seconds", {}).get("total")]
         figures += [summary.get("metrics", {}).get(name) for name in metrics]
-        rows.append([case.name, *case.values, case.status, *figures, case.message, " | ".join(case.warnings)])
+        rows.append(
+            [case.name, *case.values, case.status, *figures, case.message, " | ".join(case.warnings), case.verdict]
+        )
     return rows
 
 
@@ -202,12 +206,18 @@ def warning_lines(cases: list[Case]) -> list[str]:
 
 
 def plotted(cases: list[Case]) -> list[tuple[list[Any], float, str | None]]:
-    """The values and the objective of each case that has one, and its status if that is not a sound one."""
+    """The values and the objective of each case that has one, and a word for it unless it is a sound result."""
     return [
-        (case.values, case.summary["objective"], None if case.status in _SOUND else case.status)
+        (case.values, case.summary["objective"], _flaw(case))
         for case in cases
         if case.summary.get("objective") is not None
     ]
+
+
+def _flaw(case: Case) -> str | None:
+    if case.status in ("infeasible", "diverged", "stopped"):
+        return case.status
+    return "failed" if case.verdict == "failed" else None
 
 
 def _write(folder: Path, keys: list[str], cases: list[Case]) -> None:

@@ -1,30 +1,33 @@
-"""`lgf verify`: analyses a part as a solid, and sets the figures beside the optimizer's and the limits."""
+"""`lgf verify`: analyses a part as a solid, and gives a verdict on it."""
 
 import gc
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.errors import BrokenPart, InputError, within
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.carving.growth import Growth
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification import growing
-from lgf_fem.problems.topology.verification.analysis import analyse
-from lgf_fem.problems.topology.verification.specimen import Carved, Specimen, whole_part
+from lgf_fem.problems.topology.verification.analysis import Findings, analyse
+from lgf_fem.problems.topology.verification.specimen import Carved, Specimen, remeshed_part, whole_part
+from lgf_fem.results import earlier_part, stl, stored, targets, verification, vtk
 from lgf_fem.results import growth as growth_file
-from lgf_fem.results import stl, stored, targets, vtk
+from lgf_fem.results.folder import Drafts
 from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
-from lgf_fem.study.design import Design, surface_of, topology_of
+from lgf_fem.study.design import ROUNDS, Design, surface_of, topology_of
 from lgf_fem.study.destination import Destination
 from lgf_fem.study.inputs import named_files, require_apart
-from lgf_fem.study.judgement import judged
+from lgf_fem.study.judgement import broken, judged
 from lgf_fem.study.reading import Change, read_study
 from lgf_fem.study.settings import Study
 from lgf_fem.study.strengthening import Strengthening
@@ -40,51 +43,86 @@ class Request:
     cell_size: float | None = None
     changes: Sequence[Change] = ()
     force: bool = False
-    # Whether a run's own part may grow, anew, where it passes a limit on stress, and is checked on a finer mesh.
+    # Whether a run's own part may grow, anew, where it exceeds a limit on stress.
     grow: bool = False
+    # How a design is cut, as in `lgf export`.
+    level: float | None = None
+    rounds: int = ROUNDS
 
     @property
     def subject(self) -> str:
         return self.part.name if self.part else "design" if self.source.is_dir() else "room"
 
     @property
+    def is_own_design(self) -> bool:
+        """Whether it is a run's design under that run's loads."""
+        return self.source.is_dir() and self.part is None and not self.changes
+
+    @property
     def folder(self) -> Path:
         if self.output is not None:
             return self.output
-        if self.source.is_dir() and self.part is None and not self.changes:
-            return self.source
-        return Path("results", f"{(self.part or self.source).resolve().stem}-verify")
+        return (
+            self.source
+            if self.is_own_design
+            else Path("results", f"{(self.part or self.source).resolve().stem}-verify")
+        )
+
+    @property
+    def is_in_place(self) -> bool:
+        return self.is_own_design and self.folder.resolve() == self.source.resolve()
 
 
-def verify(request: Request, ranks: Ranks, say: Callable[[str], None]) -> dict[str, Any]:
-    """Returns what verify.json holds."""
-    began, subject = time.perf_counter(), _Subject(request)
-    study, summary = ranks.on_root(subject.read)
+def verify(request: Request, ranks: Ranks, say: Callable[[str], None], design: Design | None = None) -> dict[str, Any]:
+    """Writes the verification, and returns what verify.json holds. `design` is the request's, if it is open already."""
+    subject = _Subject(request, design)
+    study = ranks.on_root(subject.read)
     with Destination(request.folder).claimed(ranks):
         kind = ranks.on_root(lambda: _admit(request, study))
-        say("Meshing the part at second order.")
-        cells, edge = ranks.on_root(lambda: subject.mesh(study), slow=True)
-        say(f"Solving on {cells:,} cells, with edges of about {edge:.2g}; --cell-size sets that.")
-        gc.collect()
-        memory.release()
-        meshed = time.perf_counter()
-        with within(request.source):
-            found = analyse(subject.specimen, ranks, say)
-            if request.grow and (settings := topology_of(study, request.source)).limits_stress:
-                strengthening = Strengthening(request.source, subject.carved, settings, ranks, say)
-                found = strengthening.run(found)
-                ranks.on_root(lambda: subject.take_on(strengthening.growth, settings), slow=True)
-        steps = ranks.on_root(lambda: subject.carved.growth_steps if subject.carved else 0)
-        content = judged(request.subject, found, summary, steps)
-        content["seconds"] = {"mesh": meshed - began, "solve": time.perf_counter() - meshed}
-        ranks.on_root(lambda: _clear(request, kind, has_grown=subject.growth is not None))
-        vtk.write_whole(request.folder / "verify.vtu", found.part, {}, found.fields)
-        ranks.on_root(lambda: _finish(request.folder, subject, content))
+        found, content = _judge(subject, study, ranks, say)
+        with Drafts(request.folder) as drafts:
+            if found is not None:
+                vtk.write_whole(drafts.of("verify.vtu"), found.part, {}, found.fields)
+            ranks.on_root(lambda: _store(subject, study, kind, content, drafts))
     if study.output.pictures:
         from lgf_fem.results.report import write_report
 
         ranks.on_root(lambda: write_report(request.folder), slow=True)
     return ranks.on_root(lambda: content)
+
+
+def verdict_on(request: Request, ranks: Ranks, say: Callable[[str], None], design: Design) -> dict[str, Any]:
+    """As `verify`, but nothing is written."""
+    subject = _Subject(request, design)
+    return _judge(subject, ranks.on_root(subject.read), ranks, say)[1]
+
+
+def _judge(
+    subject: "_Subject", study: Study, ranks: Ranks, say: Callable[[str], None]
+) -> tuple[Findings | None, dict[str, Any]]:
+    began, request = time.perf_counter(), subject.request
+    settings = topology_of(study, request.source)
+    say("Meshing the part at second order.")
+    try:
+        cells, edge = ranks.on_root(subject.mesh, slow=True)
+    except BrokenPart as error:
+        if request.subject != "design":
+            raise
+        return None, broken(request.subject, str(error)) | {"seconds": {"mesh": time.perf_counter() - began}}
+    say(f"Solving on {cells:,} cells, with edges of about {edge:.2g}; --cell-size sets that.")
+    gc.collect()
+    memory.release()
+    meshed = time.perf_counter()
+    with within(request.source):
+        found = analyse(subject.specimen, ranks, say)
+        summary, earlier = ranks.on_root(lambda: (subject.summary, subject.earlier_limits()))
+        if settings.limits_stress and not ranks.on_root(subject.was_checked):
+            strengthening = Strengthening(lambda: subject.ungrown, subject.growth, settings, ranks, say)
+            found = strengthening.run(found, may_grow=request.grow)
+            ranks.on_root(lambda: subject.take_on(strengthening.growth), slow=True)
+    steps = ranks.on_root(lambda: subject.growth.steps if subject.growth else 0)
+    content = judged(request.subject, found, settings, summary, earlier, steps)
+    return found, content | {"seconds": {"mesh": meshed - began, "solve": time.perf_counter() - meshed}}
 
 
 @dataclass
@@ -93,43 +131,69 @@ class _Subject:
 
     request: Request
     design: Design | None = None
-    carved: Carved | None = None
     specimen: Specimen | None = None
-    # If it has grown just now.
     growth: Growth | None = None
 
-    def read(self) -> tuple[Study, dict[str, Any] | None]:
-        """The study; and the run's summary, if its own design is verified under its own loads."""
+    def read(self) -> Study:
         request = self.request
-        if not request.source.is_dir():
-            study = read_study(request.source, request.changes)
-            topology_of(study, request.source)
-            return study, None
-        design = Design(request.source, request.changes)
-        design.analysable()
-        self.design = design if request.part is None else None
-        return design.study, design.run.summary if self.design and not request.changes else None
+        if request.source.is_dir():
+            design = self.design or Design(request.source, request.changes)
+            design.analysable()
+            self.design, self.study = design if request.part is None else None, design.study
+        else:
+            self.study = read_study(request.source, request.changes)
+        self.settings = topology_of(self.study, request.source)
+        return self.study
 
-    def mesh(self, study: Study) -> tuple[int, float]:
+    @property
+    def summary(self) -> dict[str, Any] | None:
+        """The run's, if its own design is verified under its own loads."""
+        return self.design.run.summary if self.design and self.request.is_own_design else None
+
+    def earlier_limits(self) -> list[dict[str, Any]]:
+        """Those of the last verification of this very part."""
+        request = self.request
+        is_same = request.is_in_place and not request.grow and (request.level, request.rounds) == (None, ROUNDS)
+        with suppress(InputError):
+            if is_same and (last := verification.load(request.folder)) and last["verdict"] != "unchecked":
+                return list(last["limits"])
+        return []
+
+    def was_checked(self) -> bool:
+        """Whether a finer mesh has judged each stress of this part, and this mesh is the one that it refined."""
+        known = {(row["key"], row["limit"]) for row in self.earlier_limits() if row["finer"] is not None}
+        limits = enumerate(self.settings.constraints)
+        wanted = {(f"problem.constraints[{index}].max_stress", one.limit) for index, one in limits if one.max_stress}
+        return self.request.cell_size is None and wanted <= known
+
+    @cached_property
+    def ungrown(self) -> Carved:
+        request = self.request
+        if self.design is not None:
+            return self.design.ungrown(request.level, request.rounds, request.cell_size)
+        return remeshed_part(self.study.mesh, self.settings, request.part, request.cell_size)
+
+    def mesh(self) -> tuple[int, float]:
         """Returns the number of cells, and the median length of their edges."""
-        request, settings = self.request, topology_of(study, self.request.source)
-        if (design := self.design) is not None:
-            self.carved = (design.ungrown if request.grow else design.carved)(edge=request.cell_size)
-        carved = self.carved
-        with within(request.source):
-            specimen = (
-                carved.specimen(settings)
-                if carved
-                else whole_part(study.mesh, settings, request.part, request.cell_size)
-            )
-        self.design, self.specimen = None, specimen
-        ends = specimen.points[simplices.sides_of(specimen.cells, 2)]
-        return len(specimen.grid.cells), float(np.median(simplices.sizes(ends)))
+        request = self.request
+        if self.design is None:
+            with within(request.source):
+                self.specimen = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
+        else:
+            self.growth = None if request.grow else self.design.growth()
+            self._shape()
+        assert self.specimen is not None
+        ends = self.specimen.points[simplices.sides_of(self.specimen.cells, 2)]
+        return len(self.specimen.grid.cells), float(np.median(simplices.sizes(ends)))
 
-    def take_on(self, growth: Growth | None, settings: Topology) -> None:
-        if growth is not None and self.carved is not None:
-            self.growth, self.carved = growth, self.carved.grown(growth)
-            self.specimen = self.carved.specimen(settings)
+    def take_on(self, growth: Growth | None) -> None:
+        if growth is not self.growth:
+            self.growth = growth
+            self._shape()
+
+    def _shape(self) -> None:
+        carved = self.ungrown if self.growth is None else self.ungrown.grown(self.growth)
+        self.specimen = carved.specimen(self.settings)
 
 
 def require_part_free(folder: Path, force: bool) -> None:
@@ -143,12 +207,14 @@ def require_growth_free(folder: Path, study: Study) -> None:
         Inventory.of(folder).require_free([GROWTH])
 
 
+def _inputs(request: Request, study: Study) -> list[Path]:
+    return [request.source, *named_files([study.mesh, study.problem.resumed()]), *filter(None, [request.part])]
+
+
 def _admit(request: Request, study: Study) -> Kind:
     folder, found = request.folder, Inventory.of(request.folder)
-    if folder.resolve() == request.source.resolve() and request.part is None and not request.changes:
-        kind: Kind = "run"
-    else:
-        kind = "verification"
+    kind: Kind = "run" if request.is_in_place else "verification"
+    if kind == "verification":
         if found.kind == "run":
             raise InputError(
                 f"{folder}: this folder holds a run, and only its own design is verified there. Choose another with -o."
@@ -162,23 +228,27 @@ def _admit(request: Request, study: Study) -> Kind:
     found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures])
     if request.grow:
         require_growth_free(folder, study)
-    inputs = [request.source, *named_files([study.mesh, study.problem.resumed()]), *filter(None, [request.part])]
-    require_apart(inputs, [folder / name for name in VERIFIED])
+    require_apart(_inputs(request, study), [folder / name for name in VERIFIED])
     return kind
 
 
-def _clear(request: Request, kind: Kind, *, has_grown: bool) -> None:
+def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any], drafts: Drafts) -> None:
+    """The earlier files stay until all new ones are whole. verify.json comes last: a folder that has one has the rest."""
+    request, specimen, growth = subject.request, subject.specimen, subject.growth
+    if specimen is not None:
+        surface = surface_of(specimen.points, specimen.cells, specimen.room, specimen.settings)
+        content["notes"] += stl.write(surface, drafts.of("part.stl"))
+    if request.grow and growth is not None:
+        growth_file.save(drafts.of(GROWTH), growth)
+    if kind == "run":
+        verdict = {key: content[key] for key in ("verdict", "failures")}
+        stored.write_json(drafts.of(stored.SUMMARY), stored.load(request.folder).summary | verdict)
+    stored.write_json(drafts.of("verify.json"), content)
     found = Inventory.of(request.folder)
-    found.enter(kind, [*VERIFIED, *[GROWTH] * has_grown])
-    found.remove([*VERIFIED, REPORT, *[GROWTH] * request.grow])
-
-
-def _finish(folder: Path, subject: _Subject, content: dict[str, Any]) -> None:
-    """verify.json comes last: a folder that has one has the rest."""
-    specimen = subject.specimen
-    assert specimen is not None
-    if subject.growth is not None:
-        growth_file.save(folder, subject.growth)
-    surface = surface_of(specimen.points, specimen.cells, specimen.room, specimen.settings)
-    content["notes"] += stl.write(surface, folder / "part.stl")
-    stored.write_json(folder / "verify.json", content)
+    found.enter(kind, drafts.names)
+    outdated = {"verify.json", *{*VERIFIED, REPORT, *[GROWTH] * request.grow}.difference(drafts.names)}
+    for path in found.files(outdated):
+        path.unlink()
+    drafts.put_in_place()
+    if kind == "run":
+        earlier_part.give_up(request.folder, content["verdict"], _inputs(request, study))

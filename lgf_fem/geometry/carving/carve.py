@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import InputError
+from lgf_fem.core.errors import BrokenPart
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.carving.labelled import FREE, Labelled, Tagged
@@ -98,7 +98,7 @@ def _above(whole: Cutter, level: Level, values: Array, clearance: float) -> Cutt
     values = np.where(values == 0, 1e-300, values)
     cutter = Cutter(whole.points, whole.rows[(values[whole.rows] > 0).any(axis=1)])
     if not len(cutter.rows):
-        raise InputError("no material is left of the design once it is cut and smoothed. Run longer, or lower --level.")
+        raise BrokenPart("no material is left of the design once it is cut and smoothed. Run longer, or lower --level.")
     cutter.cut(level, values, edges_of(cutter.rows[(values[cutter.rows] < 0).any(axis=1)]), clearance)
     cutter.keep((np.pad(values, (0, len(cutter.points) - len(values)))[cutter.rows] > 0).any(axis=1))
     return Cutter(*simplices.compact(cutter.points, cutter.rows))

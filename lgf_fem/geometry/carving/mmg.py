@@ -31,11 +31,8 @@ class Sizes:
     off_design: float
     # The faces that count as a design's surface.
     design_faces: Sequence[int] = (FREE,)
-
-    def scaled(self, factor: float) -> "Sizes":
-        """On a bend, an edge strays by the square of its length."""
-        lengths = factor * self.shortest, factor * self.longest
-        return Sizes(*lengths, factor**2 * self.off_room, factor**2 * self.off_design, self.design_faces)
+    # Points, and the length that the edges near each should have at most.
+    local: tuple[Array, Array] | None = None
 
 
 def features(part: Labelled) -> tuple[Indices, Indices]:
@@ -117,6 +114,9 @@ def _remeshed(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, 
     points, solid = (part.points - low) / size, part.points.shape[1] == 3
     mesh = _mesh_3d(part, points, normals) if solid else _mesh_2d(part, points)
     mesh.set_required_vertices(_small(part.nodes.rows[:, 0]))
+    if sizes.local is not None:
+        places, lengths = sizes.local
+        mesh.set_field("metric", lengths[KDTree(places).query(part.points)[1], None] / size)
     limits = {"hmin": sizes.shortest / size, "hmax": sizes.longest / size}
     free_tags = np.unique(part.facets.tags[np.isin(part.face_of, sizes.design_faces)]).tolist()
     own = {"type": "triangle" if solid else "edge", "hausd": sizes.off_design / size} | limits

@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from lgf_fem.core.domain import root
-from lgf_fem.core.errors import InputError
+from lgf_fem.core.errors import BrokenPart
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import grid as grids
 from lgf_fem.geometry import simplices
@@ -200,7 +200,7 @@ class Outline:
 
     def __init__(self, density: Density, level: float, rounds: int) -> None:
         if not density.values.max() > level:
-            raise InputError(f"no part of the design is denser than {level:g}. Run longer, or lower --level.")
+            raise BrokenPart(f"no part of the design is denser than {level:g}. Run longer, or lower --level.")
         spacing = np.array(density.lattice.spacing)
         points_in_a_cell = density.cell / spacing.prod() ** (1 / len(spacing))
         values = _without_bubbles(density.values, level, BUBBLE * points_in_a_cell ** len(spacing))

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import Doubt
-from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.errors import Failure
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import child, simplices
 from lgf_fem.geometry.carving import bends, fitting, mmg
 from lgf_fem.geometry.carving.carve import Caution, Mark, cut_out, label
 from lgf_fem.geometry.carving.labelled import FREE, Labelled
 from lgf_fem.geometry.carving.mmg import Sizes
 from lgf_fem.geometry.carving.outline import Density, Outline
-from lgf_fem.geometry.cutting import Cutter
+from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.room import Room
 from lgf_fem.geometry.room.choice import Choice
 
@@ -23,7 +23,7 @@ from lgf_fem.geometry.room.choice import Choice
 EDGE, MOST_FACETS = {2: 1.0, 3: 4.0}, 30_000
 # In cells, how far a facet may stray from the room's faces, and from the design's surface. Most stay within a third.
 OFF_ROOM, OFF_DESIGN = 0.08, 0.2
-# A piece that nothing loads is a crumb unless it has this share of the volume. Dropping that much is warned of.
+# A piece that nothing loads is a crumb unless it has this share of the volume. To lose that much is a failure.
 CRUMB = 0.02
 # By dimension: the cells that Mmg makes in a cube of the longest edge, and the least that each takes to solve on.
 CELLS_A_CUBE, CELL_BYTES = {2: 2.5, 3: 9.0}, {2: 8_000, 3: 20_000}
@@ -43,6 +43,36 @@ class Roles:
     kept: Sequence[Choice]
 
 
+@dataclass(frozen=True)
+class Remesher:
+    """Gives a part well-shaped cells, whose nodes lie on the room's faces and on the design's outline, if it has one."""
+
+    room: Room
+    sizes: Sizes
+    outline: Outline | None = None
+    # As in `fitting.onto_outline`.
+    offset: float = 0.0
+    volume: float | None = None
+
+    def __call__(self, part: Labelled) -> Labelled:
+        normals, nodes = np.zeros_like(part.points), np.unique(part.facets.rows[part.face_of == FREE])
+        if self.outline is not None:
+            normals[nodes] = self.outline.with_normals(part.points[nodes])[1]
+        part = fitting.onto_room(_remeshed(part, self.sizes, normals), self.room)
+        if self.outline is None:
+            return part
+        return fitting.onto_outline(part, self.room, self.outline, self.offset, self.volume)
+
+    def refined(self, part: Labelled, nodes: Mask, scale: float) -> Labelled:
+        """A part that it has made, with edges at these nodes that are `scale` times as long."""
+        edges = edges_of(part.cells)
+        lengths = np.repeat(simplices.sizes(part.points[edges]), 2)
+        means = np.bincount(edges.ravel(), lengths) / np.bincount(edges.ravel())
+        shortest = scale * self.sizes.shortest
+        wanted = np.where(nodes, scale * means, self.sizes.longest).clip(shortest, self.sizes.longest)
+        return replace(self, sizes=replace(self.sizes, shortest=shortest, local=(part.points, wanted)))(part)
+
+
 def _require_room(volume: float, size: float, dimension: int) -> None:
     cells = CELLS_A_CUBE[dimension] * volume / size**dimension
     memory.require(
@@ -53,7 +83,7 @@ def _require_room(volume: float, size: float, dimension: int) -> None:
     )
 
 
-def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) -> tuple[Labelled, list[str]]:
+def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) -> tuple[Labelled, Remesher, list[str]]:
     """Also what the user should know."""
     assert room.cells is not None
     _require_room(room.volume, size, room.dimension)
@@ -66,7 +96,8 @@ def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) 
         if faces:
             sizes = replace(sizes, off_design=tolerance, design_faces=faces)
             notes.append(f"The surface has so many bends that the cells follow it only to {tolerance:.2g}.")
-    return fitting.onto_room(_remeshed(part, sizes, 0 * part.points), room), notes
+    remesher = Remesher(room, sizes)
+    return remesher(part), remesher, notes
 
 
 def designed_part(
@@ -77,11 +108,10 @@ def designed_part(
     level: float | None,
     rounds: int,
     edge: float | None,
-    scale: float = 1.0,
-) -> tuple[Labelled, list[str]]:
+) -> tuple[Labelled, Remesher, list[str]]:
     """Also what the user should know. Without a `level`, the part has the design's volume.
 
-    `edge` is the size of its cells, if that is not to follow the design's. All their sizes get the factor `scale`.
+    `edge` is the size of its cells, if that is not to follow the design's.
     """
     if edge is not None:
         _require_room(density.volume, edge, room.dimension)
@@ -90,8 +120,8 @@ def designed_part(
     volume = density.volume if level is None else None
     for caution in CAUTIONS[:-1]:
         with suppress(child.KernelFailure):
-            return _shaped(room, outline, marks, roles, volume, edge, scale, caution)
-    return _shaped(room, outline, marks, roles, volume, edge, scale, CAUTIONS[-1])
+            return _shaped(room, outline, marks, roles, volume, edge, caution)
+    return _shaped(room, outline, marks, roles, volume, edge, CAUTIONS[-1])
 
 
 def _shaped(
@@ -101,24 +131,21 @@ def _shaped(
     roles: Roles,
     volume: float | None,
     edge: float | None,
-    scale: float,
     caution: Caution,
-) -> tuple[Labelled, list[str]]:
+) -> tuple[Labelled, Remesher, list[str]]:
     cell = outline.density.cell
     cutter, offset = cut_out(room, outline, cell, volume, caution)
     rough = _imprinted(room, cutter, marks)
-    part, notes = _without_crumbs(rough, marks, roles)
+    part, notes = _without_crumbs(rough, room, marks, roles)
     volume = volume and volume - (rough.volume - part.volume)
     area = simplices.sizes(part.points[part.facets.rows]).sum()
     affordable = float(area / MOST_FACETS / 0.12) ** 0.5 if room.dimension == 3 else 0.0
     edge = edge or max(min(EDGE[room.dimension] * cell, room.size / 20), affordable)
-    normals, nodes = np.zeros_like(part.points), np.unique(part.facets.rows[part.face_of == FREE])
-    normals[nodes] = outline.with_normals(part.points[nodes])[1]
     # A design of few cells still gets round bores and a smooth surface.
     fine = min(cell, room.size / 60, edge)
-    sizes = Sizes(0.65 * fine, edge, OFF_ROOM * fine, OFF_DESIGN * min(cell, edge)).scaled(scale)
-    part = fitting.onto_room(_remeshed(part, sizes, normals), room)
-    return fitting.onto_outline(part, room, outline, offset, volume), notes
+    sizes = Sizes(0.65 * fine, edge, OFF_ROOM * fine, OFF_DESIGN * min(cell, edge))
+    remesher = Remesher(room, sizes, outline, offset, volume)
+    return remesher(part), remesher, notes
 
 
 def _imprinted(room: Room, cutter: Cutter, marks: Sequence[Mark]) -> Labelled:
@@ -145,9 +172,21 @@ def _remeshed(part: Labelled, sizes: Sizes, normals: Array) -> Labelled:
     return attempt(*ATTEMPTS[-1])
 
 
-def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tuple[Labelled, list[str]]:
-    others = part.cells.shape[1] - 1
-    piece_of = simplices.components(len(part.points), np.repeat(part.cells[:, 0], others), part.cells[:, 1:].ravel())
+def pieces_of(cells: Indices) -> Indices:
+    """For each point, the number of its piece."""
+    return simplices.components(cells.max() + 1, np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel())
+
+
+def in_pieces(count: int, room: Room) -> list[str]:
+    """A part may have as many as its design space has."""
+    assert room.cells is not None
+    if count <= len(np.unique(pieces_of(room.cells)[room.cells[:, 0]])):
+        return []
+    return [Failure(f"The part is {count} separate pieces. Join them with problem.solid, or allow more volume.")]
+
+
+def _without_crumbs(part: Labelled, room: Room, marks: Sequence[Mark], roles: Roles) -> tuple[Labelled, list[str]]:
+    piece_of = pieces_of(part.cells)
     if not piece_of.any():
         return part, []
     shares = np.bincount(piece_of[part.cells[:, 0]], simplices.volumes(part.points[part.cells])) / part.volume
@@ -175,9 +214,6 @@ def _without_crumbs(part: Labelled, marks: Sequence[Mark], roles: Roles) -> tupl
         serious = (wanted & ~kept).any() or share > CRUMB
         cause = " One of them is loaded, but not joined to any support." * bool((touching(roles.loaded) & ~kept).any())
         mend = "Check that the room is one body; then run longer, or use projection, more volume or smaller cells."
-        notes.append(Doubt(f"{text}{cause} {mend}") if serious else text)
-    if kept.sum() > 1:
-        text = f"The part is {kept.sum()} separate pieces"
-        hinges = "; cells that touch only at corners do not hold together. Check that each piece is held."
-        notes.append(f"{text}, each on supports of its own." if roles.held else Doubt(text + hinges))
+        notes.append(Failure(f"{text}{cause} {mend}") if serious else text)
+    notes += in_pieces(int(kept.sum()), room) if kept.sum() > 1 else []
     return part.only(kept[piece_of[part.cells[:, 0]]]), notes

@@ -2,15 +2,14 @@
 
 import traceback
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lgf_fem.core import memory
-from lgf_fem.core.errors import Doubt, InputError, SolveError
+from lgf_fem.core.errors import Failure, InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.fem.engine import MeshEngine
 from lgf_fem.fem.part import Part
@@ -21,15 +20,14 @@ from lgf_fem.problems.topology.loads import Case
 from lgf_fem.problems.topology.physics import Physics, von_mises
 from lgf_fem.problems.topology.settings import Constraint, Topology
 from lgf_fem.problems.topology.verification import modes
+from lgf_fem.problems.topology.verification.singularities import Singularities
 from lgf_fem.problems.topology.verification.specimen import Specimen
 from lgf_fem.problems.topology.verification.statics import Statics
-from lgf_fem.problems.topology.verification.stresses import Peak, Stresses, inner_corners
+from lgf_fem.problems.topology.verification.stresses import Peak, Stresses
 from lgf_fem.solvers.settings import SolverSettings
 
 # The matrix is factored if that takes at most this many bytes in all, or at most this share of the free memory.
 DIRECT_UP_TO, DIRECT_SHARE = 7e9, 0.6
-# Cells that disagree by more than this share at the peak stress are warned of.
-SCATTER = 0.2
 # Small displacements are doubted beyond this share of the part's size.
 LARGE = 0.05
 
@@ -40,13 +38,36 @@ class Limit:
     limit: float
     case: str | None
     value: float
+    # The least favourable value on any mesh that was tried. It decides.
+    worst: float
     # Whether the value must stay above the limit.
     lower: bool = False
-    # For a stress: where it is, and what it sits on if that makes it grow with every refinement.
+    # For a stress: where the worst is, and the singular place that it is beside, if any.
     at: list[float] | None = None
     on: str | None = None
-    # Its peak on a finer mesh, if one was made.
+    # Its value on a finer mesh, if one was made.
     finer: float | None = None
+
+    @property
+    def excess(self) -> float:
+        return (-1 if self.lower else 1) * (self.worst / self.limit - 1)
+
+    @property
+    def is_met(self) -> bool:
+        # The allowance is for rounding alone, as when a whole region is filled to a fraction of 1.
+        return bool(self.excess <= 1e-9)
+
+    def with_finer(self, there: "Limit") -> "Limit":
+        """That mesh gives no modes, and no better volume."""
+        if self.key.endswith((".min_frequency", ".max_volume_fraction")):
+            return self
+        return replace(there if there.value > self.value else self, value=self.value, finer=there.value)
+
+    def with_earlier(self, worst: float, finer: float | None) -> "Limit":
+        """With what an earlier verification of the same part has found."""
+        known = replace(self, finer=finer if self.finer is None else self.finer)
+        earlier = replace(known, worst=worst, at=None, on=None)
+        return earlier if earlier.excess > self.excess + 1e-9 else known
 
 
 @dataclass
@@ -54,7 +75,6 @@ class Findings:
     """`figures` and `cases` are as in verify.json. `limits` are in the order of the optimizer's constraints."""
 
     part: Part
-    is_projected: bool
     figures: dict[str, Any] = field(default_factory=dict)
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)
     limits: list[Limit] = field(default_factory=list)
@@ -79,15 +99,15 @@ def analyse(
     """`specimen` is on rank 0. Without modes there is no frequency and no buckling factor."""
     facts = specimen and (
         _census(specimen.grid),
-        inner_corners(specimen.points, specimen.cells, specimen.designed, specimen.room),
+        specimen.singularities,
         specimen.region_volumes,
         specimen.limited_points,
     )
-    census, corners, region_volumes, limited_points = ranks.comm.bcast(facts)
+    census, singularities, region_volumes, limited_points = ranks.comm.bcast(facts)
     physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
     factored, iterated = verification_footprints(census, physics.width)
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
-    analysis = _Analysis(physics, should_factor(factored, iterated, free), corners, with_modes)
+    analysis = _Analysis(physics, should_factor(factored, iterated, free), singularities, with_modes)
     try:
         found = analysis.run(region_volumes, limited_points, say)
     except (InputError, SolveError) as error:  # all ranks raise these together, and the caller may go on
@@ -111,35 +131,14 @@ def _census(grid: Grid) -> Census:
 
 
 class _Analysis:
-    def __init__(self, physics: Physics, direct: bool, corners: Array, with_modes: bool) -> None:
+    def __init__(self, physics: Physics, direct: bool, singularities: Singularities, with_modes: bool) -> None:
         assert isinstance(physics.part, Part)
         self.with_modes = with_modes
         self.physics, self.settings, self.part, self.ranks = physics, physics.settings, physics.part, physics.part.ranks
-        self.statics, self.found = (
-            Statics(physics, self.part, direct=direct),
-            Findings(self.part, bool(physics.settings.projection)),
-        )
-        self.stresses = None if physics.thermal else Stresses(self.statics, self._singular(corners))
+        self.statics, self.found = Statics(physics, self.part, direct=direct), Findings(self.part)
+        self.stresses = None if physics.thermal else Stresses(self.statics, singularities)
         self.states: list[Array] = []
         self.peaks: list[Peak] = []
-
-    def _singular(self, corners: Array) -> dict[str, Mask]:
-        part, engine = self.part, self.physics.engine
-        held, pricked = np.zeros(part.owned, dtype=bool), np.zeros(part.owned, dtype=bool)
-        for support in self.settings.supports:
-            held |= engine.nodes(support.where, "") if support.where and support.kind != "frictionless" else False
-        assert isinstance(engine, MeshEngine)
-        entries: list[Any] = [*self.settings.loads, *self.settings.springs]
-        for entry in entries:
-            region = (
-                engine.selections.anything(entry.where, "")
-                if entry.where and not getattr(entry, "body_force", None)
-                else None
-            )
-            if region is not None and region.dimension < part.dimension - 1:
-                pricked |= engine.shares(entry.where, "") != 0
-        sharp = KDTree(corners).query(part.points[: part.owned])[0] < 1e-9 * (part.high - part.low).max()
-        return {"a support": held, "a load on a point or a line": pricked, "a sharp inner corner": sharp}
 
     def run(
         self, region_volumes: dict[int, float], limited_points: dict[int, Mask], say: Callable[[str], None]
@@ -258,7 +257,7 @@ class _Analysis:
         cases = self.physics.cases
         for index, constraint in enumerate(self.settings.constraints):
             key, kind = f"problem.constraints[{index}]", constraint.kind
-            limit = partial(Limit, f"{key}.{kind}", constraint.limit, lower=constraint.is_lower)
+            limit = partial(_limit, constraint, key)
             if kind == "min_frequency":
                 yield limit(None, self.found.figures["frequency"] or 0.0)
                 continue
@@ -288,32 +287,33 @@ class _Analysis:
         fields, among = self.found.fields, points[self.part.node_ids[: self.part.owned]]
         one_of_several = constraint.case is not None and len(self.physics.cases) > 1
         stress = fields[f"von_mises_{constraint.case}" if one_of_several else "von_mises"]
-        fields[utilisation(index)] = among * stress / constraint.limit
-        return self.stresses.largest(stress, among)
+        stress, judged = self.stresses.judged(stress), among & self.stresses.clear
+        if self.ranks.any(among) and not self.ranks.any(judged):
+            text = "all of this region is so near a singular place that its stress has no value. Widen it."
+            self.part.note(Failure(f"problem.constraints[{index}]: {text}"))
+        fields[utilisation(index)] = judged * stress / constraint.limit
+        return self.stresses.largest(stress, judged)
 
     def _judge(self) -> None:
-        """Say what should make the user doubt the figures."""
+        """Say what the figures do not show."""
+        assert self.stresses is not None
         part, figures, note = self.part, self.found.figures, self.part.note
-        peak = max(self.peaks, key=lambda one: one.value)
+        peak, distance = max(self.peaks, key=lambda one: one.value), self.stresses.singularities.distance
+        singular = self.stresses.at_singular_places(self.found.fields["von_mises"])
         figures |= {"max_stress_at": peak.point, "max_stress_on": peak.cause}
+        figures |= {"singular_distance": distance, "singular_places": singular}
+        if singular:
+            note(
+                f"At the singular places, stress grows with every refinement. So it is judged from {distance:g} away. "
+                "A real bolt, weld or corner there has a stress of its own, which needs its own check."
+            )
         size = float((part.high - part.low).max())
-        if peak.cause is not None:
-            place = part.frame.spell(np.array(peak.point)[list(part.frame.axes)], 1e-3 * size)
-            clear = figures["max_stress_clear"]
-            note(
-                f"The peak stress, at ({place}), sits on or beside {peak.cause}, where it can grow with every "
-                "refinement of the mesh."
-                + (f" A cell away from all such places the peak is {clear:.4g}." if clear is not None else "")
-            )
-            peak = max(self.peaks, key=lambda one: one.clear or 0.0)
-        if peak.scatter > SCATTER:
-            note(
-                Doubt(
-                    f"The cells at the peak stress disagree by {peak.scatter:.0%}. Check it with a smaller --cell-size."
-                )
-            )
         if figures["max_displacement"] > LARGE * size:
             note("The displacements are large for the part's size. These are the figures of linear theory.")
+
+
+def _limit(constraint: Constraint, key: str, case: str | None, value: float, **place: Any) -> Limit:
+    return Limit(f"{key}.{constraint.kind}", constraint.limit, case, value, value, constraint.is_lower, **place)
 
 
 def _largest(cases: list[dict[str, Any]], key: str) -> float | None:

@@ -1,56 +1,72 @@
-"""A second, finer mesh of a design's part. The first can miss a tenth of the stress in a tight fillet."""
+"""A second mesh of a part, finer wherever the first shows a high stress. That can miss a tenth of it in a fillet."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.geometry.carving.growth import Growth
-from lgf_fem.geometry.carving.labelled import FREE
-from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.carving.labelled import Labelled
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.analysis import Findings, analyse
 from lgf_fem.problems.topology.verification.growing import Hot, Shape
 from lgf_fem.problems.topology.verification.specimen import Carved, Specimen
 
-# By dimension: its edges as a share of the first mesh's; and the most cells of a part that gets one.
-SCALE, MOST_CELLS = {2: 0.5, 3: 0.6}, {2: 50_000, 3: 25_000}
-# It judges no node within so many of the design's cells of a support or a load, where stress never settles.
-CLEARANCE = 1.5
+# By dimension: its edges, as a share of the first mesh's.
+SCALE = {2: 0.5, 3: 0.6}
+# Cells are refined where the stress is above this share of its peak. The hottest go first, up to so many by dimension.
+HOT_SHARE = 0.5
+MAX_REFINED_CELLS = {2: 50_000, 3: 15_000}
 # The most steps of growth for its sake.
 STEPS = 4
 
 
-class Finer:
-    """Its limits on stress hold only on the design's own surface, clear of supports and loads."""
+def hot_nodes(part: Labelled, hot: Hot) -> Mask:
+    """Those of the cells to refine."""
+    at_nodes = np.zeros(len(part.points))
+    np.maximum.at(at_nodes, KDTree(part.points).query(hot.points)[1], hot.values)
+    in_cells: Array = at_nodes[part.cells].max(axis=1)
+    hottest = np.argsort(-in_cells, kind="stable")[: MAX_REFINED_CELLS[part.points.shape[1]]]
+    return np.bincount(part.cells[hottest[in_cells[hottest] > 0]].ravel(), minlength=len(part.points)) > 0
 
-    def __init__(self, ungrown: Carved | None, settings: Topology, ranks: Ranks) -> None:
-        """The part is on rank 0, as each growth is."""
-        self.ungrown, self.settings, self.ranks = ungrown, settings, ranks
+
+class Finer:
+    """Its parts are on rank 0, as each growth is."""
+
+    def __init__(self, first: Callable[[], Carved], settings: Topology, ranks: Ranks) -> None:
+        """`first` gives the first mesh, without any growth."""
+        self.first, self.settings, self.ranks = first, settings, ranks
+        self._ungrown: Carved | None = None
         self._specimen: Specimen | None = None
+
+    def refine(self, found: Findings, growth: Growth | None) -> None:
+        """By what was `found` on the first mesh, with that growth."""
+        peak = Hot.of(found, self.settings).peak
+        hot = Hot.of(found, self.settings, above=HOT_SHARE * peak)
+
+        def remesh() -> None:
+            first = self.first()
+            chosen = hot_nodes((first if growth is None else first.grown(growth)).part, hot)
+            self._ungrown = first.refined(chosen, SCALE[found.part.dimension])
+
+        self.ranks.on_root(remesh, slow=True)
 
     def analyse(self, growth: Growth | None) -> Findings:
         self.ranks.on_root(lambda: self._shape(growth), slow=True)
         return analyse(self._specimen, self.ranks, lambda _: None, with_modes=False)
 
     def _shape(self, growth: Growth | None) -> None:
-        assert self.ungrown is not None
-        carved = self.ungrown if growth is None else self.ungrown.grown(growth)
-        specimen = carved.specimen(self.settings)
-        judged = _on_clear_design(carved, specimen.grid.points)
-        limited = {index: points & judged for index, points in specimen.limited_points.items()}
-        self._specimen = replace(specimen, limited_points=limited)
+        assert self._ungrown is not None
+        self._specimen = (self._ungrown if growth is None else self._ungrown.grown(growth)).specimen(self.settings)
 
-    def grow(
-        self, shape: Shape, found: Findings, allowance: float, say: Callable[[str], None]
-    ) -> tuple[Growth | None, Findings]:
+    def grow(self, shape: Shape, found: Findings, say: Callable[[str], None]) -> tuple[Growth | None, Findings]:
         """The first mesh's `shape` grows where this one has `found` too much stress, for as long as that helps."""
         growth, hot = shape.growth, Hot.of(found, self.settings)
         for done in range(STEPS):
-            if hot.peak <= 1 + allowance:
+            if hot.peak <= 1:
                 break
             say(f"There the stress is {hot.peak - 1:.1%} over its limit; growing the part.")
             try:
@@ -63,13 +79,3 @@ class Finer:
                 break
             growth, found, hot = shape.growth, tried, next_hot
         return growth, found
-
-
-def _on_clear_design(carved: Carved, points: Array) -> Mask:
-    part = carved.part
-    judged = Nearest(part.points[part.facets.rows[part.face_of == FREE]]).distances(points) < 1e-3 * carved.cell
-    for number, use in enumerate(carved.uses):
-        if use.table != "constraints" and (rows := part.marked(number)) is not None:
-            near = Nearest(part.points[rows]).distances(points[judged]) < CLEARANCE * carved.cell
-            judged[np.flatnonzero(judged)[near]] = False
-    return judged

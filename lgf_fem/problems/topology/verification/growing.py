@@ -1,4 +1,4 @@
-"""Lets a verified part grow where it passes a limit on stress, by analysing it again and again."""
+"""Lets a verified part grow where it exceeds a limit on stress, by analysing it again and again."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,17 +23,17 @@ NEAR = 0.15
 
 @dataclass(frozen=True)
 class Hot:
-    """The largest stress over its limit; and of all ranks, the nodes above the aim with theirs."""
+    """The largest stress over its limit; and of all ranks, the nodes above a share of it with theirs."""
 
     peak: float
     points: Array
     values: Array
 
     @classmethod
-    def of(cls, found: Findings, settings: Topology) -> "Hot":
+    def of(cls, found: Findings, settings: Topology, above: float = AIM) -> "Hot":
         part, names = found.part, map(utilisation, range(len(settings.constraints)))
         values = np.max([found.fields[name] for name in names if name in found.fields], axis=0)
-        hot = np.flatnonzero(values > AIM)
+        hot = np.flatnonzero(values > above)
         points, highs = part.ranks.collect(part.points[hot]), part.ranks.collect(values[hot])
         return cls(part.ranks.max(values), np.concatenate(points), np.concatenate(highs))
 
@@ -49,21 +49,14 @@ def grow(
     carved: Carved | None,
     settings: Topology,
     found: Findings,
-    allowance: float,
     ranks: Ranks,
     say: Callable[[str], None],
 ) -> Growth | None:
-    """The growth with the lowest peak, if any is lower than that `found`. It and `carved` are on rank 0.
-
-    A limit counts as met if it is passed by no more than the share `allowance`.
-    """
+    """The growth with the lowest peak, if any is lower than that `found`. It and `carved` are on rank 0."""
     hot, best = Hot.of(found, settings), None
-    if not ranks.on_root(lambda: carved is not None and carved.has_own_surface):
-        return None
     shape, lowest, idle = Shape(carved, settings), hot.peak, 0
     for done in range(STEPS):
-        is_near_miss = allowance < lowest - 1 < NEAR
-        if lowest <= 1 or (idle >= PATIENCE and not is_near_miss):
+        if lowest <= 1 or (idle >= PATIENCE and lowest - 1 >= NEAR):
             break
         say(f"The stress is {hot.peak - 1:.1%} over its limit; growing the part, step {done + 1} of at most {STEPS}.")
         try:

@@ -1,11 +1,11 @@
 """What is verified or exported: a design's part, a study's whole room, or another part under its loads."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.errors import BrokenPart, Doubt, InputError, within
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import grid as grids
 from lgf_fem.geometry import simplices, sources
@@ -26,6 +26,7 @@ from lgf_fem.problems import mesh_file
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification import places
 from lgf_fem.problems.topology.verification.places import Use
+from lgf_fem.problems.topology.verification.singularities import Singularities, singular_places
 
 # Without a size, a whole room is meshed as if it were this many cubes or squares, by dimension.
 ROOM_CUBES = {2: 4_000, 3: 5_000}
@@ -47,8 +48,7 @@ class Specimen:
     region_volumes: dict[int, float]
     # For each of those on stress: the grid's points that it holds for.
     limited_points: dict[int, Mask]
-    # The points of the design's own surface.
-    designed: Indices = field(default_factory=lambda: np.zeros(0, dtype=int))
+    singularities: Singularities
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,11 @@ class Carved:
     notes: list[str]
     # The size of the study's own cells.
     cell: float
+    # What has made its cells, unless Gmsh has; and then their curved edges.
+    remesher: shaping.Remesher | None = None
     midside: Midside | None = None
-    growth_steps: int = 0
+    # If the part was not made from the study's room.
+    study_room: Room | None = None
 
     @property
     def has_own_surface(self) -> bool:
@@ -83,21 +86,21 @@ class Carved:
             f"Where its stress was too high, the part has grown beyond the design by up to {farthest:.2g}. "
             f"That adds {part.volume / self.part.volume - 1:.1%} to its volume."
         )
-        return replace(self, part=part, notes=[*self.notes, note], growth_steps=growth.steps)
+        return replace(self, part=part, notes=[*self.notes, note])
 
-    def specimen(self, settings: Topology, study_room: Room | None = None) -> Specimen:
-        """`study_room` is given if the part was not made from it."""
-        part, room = self.part, self.room
+    def refined(self, nodes: Mask, scale: float) -> "Carved":
+        """With edges at these nodes that are `scale` times as long."""
+        assert self.remesher is not None
+        return replace(self, part=self.remesher.refined(self.part, nodes, scale))
+
+    def specimen(self, settings: Topology) -> Specimen:
+        part, room, study_room = self.part, self.room, self.study_room
         try:
             regrouped, groups, notes = places.as_groups(settings, part, self.uses, self.marks)
         except InputError as error:
-            mend = (
-                "It must lie on the study's faces."
-                if study_room
-                else "Keep some with problem.solid, or use projection."
-            )
+            mend = "It must lie on the study's faces." if study_room else "Keep some with problem.solid, or run longer."
             causes: list[str] = [note for note in self.notes if isinstance(note, Doubt)]
-            raise InputError(" ".join([str(error), *(causes or [mend])])) from None
+            raise BrokenPart(" ".join([str(error), *(causes or [mend])])) from None
         for number in np.unique(part.face_of[part.face_of > 0]):
             groups.append(
                 grids.Group(f"face_{number}", None, room.dimension - 1, part.facets.rows[part.face_of == number])
@@ -108,6 +111,9 @@ class Carved:
             part.points, part.cells, source, self.midside or fitting.midside_on_room(part, room)
         )
         grid = elevate(replace(grid, groups=groups))
+        regions = [_region(part, number, mark) for number, mark in enumerate(self.marks)]
+        designed = np.unique(part.facets.rows[part.face_of == FREE])
+        singular = singular_places(settings, self.uses, regions, part.points, part.cells, designed, room)
         return Specimen(
             grid,
             regrouped,
@@ -116,8 +122,15 @@ class Carved:
             room,
             region_volumes(settings, study_room or room),
             places.limited_points(settings, study_room or room, grid.points, self.cell),
-            np.unique(part.facets.rows[part.face_of == FREE]),
+            Singularities.on(grid, singular, study_room or room),
         )
+
+
+def _region(part: Labelled, number: int, mark: Mark) -> Array | None:
+    """The corners of what a mark holds of the part's surface; or its own, if it lies inside the material."""
+    if (rows := part.marked(number)) is not None:
+        return part.points[rows]
+    return None if mark.piece is None or mark.piece.outer else mark.piece.corners
 
 
 def region_volumes(settings: Topology, room: Room) -> dict[int, float]:
@@ -144,7 +157,6 @@ def carve_design(
     level: float | None,
     rounds: int,
     edge: float | None = None,
-    scale: float = 1.0,
 ) -> Carved:
     """Without `settings`, nothing is known of where it is held or loaded."""
     uses = places.uses_of(settings) if settings else []
@@ -156,23 +168,32 @@ def carve_design(
     choose, solid = places.chooser(room), (settings and settings.solid) or []
     kept = [choose(place, "problem.solid", room.dimension) for place in solid]
     roles = shaping.Roles(held, loaded, kept)
-    part, notes = shaping.designed_part(room, density, marks, roles, level, rounds, edge, scale)
-    return Carved(part, room, uses, marks, notes, density.cell)
+    part, remesher, notes = shaping.designed_part(room, density, marks, roles, level, rounds, edge)
+    return Carved(part, room, uses, marks, notes, density.cell, remesher)
 
 
 def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> Specimen:
     """The study's room as a solid, or the part in the file `other`."""
     settings, notes = mesh_file.settled(mesh, settings)
-    specimen = _whole_part(mesh, settings, other, size)
+    is_as_meshed = other is None and not mesh.is_solid and size is None
+    specimen = _own_mesh(mesh, settings) if is_as_meshed else None
+    specimen = specimen or _whole_part(mesh, settings, other, size, may_keep_cells=True).specimen(settings)
     specimen.grid.source.notes += [note for note in notes if note not in specimen.grid.source.notes]
     return specimen
 
 
-def _whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> Specimen:
-    if other is None and not mesh.is_solid and size is None and (own := _own_mesh(mesh, settings)) is not None:
-        return own
+def remeshed_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> Carved:
+    """As `whole_part`, on cells that can be refined."""
+    if size is None and other is None and not mesh.is_solid and (own := _own_grid(mesh)) is not None:
+        size = _cell_size(own)
+    return _whole_part(mesh, settings, other, size, may_keep_cells=False)
+
+
+def _whole_part(
+    mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None, *, may_keep_cells: bool
+) -> Carved:
     cell = mesh.voxel_size or mesh.cell_size or (mesh.box and mesh.cells and max(np.divide(mesh.box, mesh.cells)))
-    study_room = None if other is None else sources.room_of(mesh, fill=bool(settings.constraints))
+    study_room = None if other is None else sources.room_of(mesh, fill=True)
     if other is not None:
         # An STL has no unit, and one of ours is in the study's.
         scale = None if other.suffix.lower() == ".stl" else mesh.scale
@@ -182,21 +203,25 @@ def _whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size
     if study_room is not None:
         _require_same_place(room, study_room)
     size = size or mesh.cell_size or size_for(room.volume, ROOM_CUBES[room.dimension], room.dimension)
-    if room.dimension == 3 and mesh.is_cad:
+    if may_keep_cells and room.dimension == 3 and mesh.is_cad:
         with within(key):
             meshed = sources.meshed_solid(mesh.model_copy(update={"cell_size": size}), order=2)
         assert meshed.room is not None
         marks = places.marks_of(uses, study_room or meshed.room, size / 2, meshed.room)
         if _already_conforms(meshed.points, meshed.cells, marks):
             points, cells, midside = sources.compacted(meshed)
-            return Carved(
-                label(meshed.room, points, cells, marks), meshed.room, uses, marks, [], cell or size, midside
-            ).specimen(settings, study_room)
+            part = label(meshed.room, points, cells, marks)
+            notes = _pieces(part, study_room)
+            return Carved(part, meshed.room, uses, marks, notes, cell or size, None, midside, study_room)
     room = sources.room_of(mesh, fill=True, size=size / 3, key=key)
     marks = places.marks_of(uses, study_room or room, size / 2, room)
-    part, notes = shaping.whole_room(room, marks, size, size / 150)
+    part, remesher, notes = shaping.whole_room(room, marks, size, size / 150)
     doubts: list[str] = [Doubt(f"{note} Stress in tight fillets can be a tenth off, or more.") for note in notes]
-    return Carved(part, room, uses, marks, doubts, cell or size).specimen(settings, study_room)
+    return Carved(part, room, uses, marks, doubts + _pieces(part, study_room), cell or size, remesher, None, study_room)
+
+
+def _pieces(part: Labelled, study_room: Room | None) -> list[str]:
+    return [] if study_room is None else shaping.in_pieces(int(shaping.pieces_of(part.cells).max()) + 1, study_room)
 
 
 def _require_same_place(part: Room, room: Room) -> None:
@@ -220,19 +245,31 @@ def _already_conforms(points: Array, cells: Indices, marks: list[Mark]) -> bool:
     return len(cutter.rows) == len(cells)
 
 
-def _own_mesh(mesh: MeshSettings, settings: Topology) -> Specimen | None:
+def _own_grid(mesh: MeshSettings) -> Grid | None:
+    """The study's own cells, unless they are too many."""
     if mesh.box is not None and mesh.cells is not None:
         if Census.of_box(mesh.cells, mesh.simplices).nodes > MOST_NODES.get(len(mesh.box), 0):
             return None
-        grid = grids.box(mesh.box, mesh.cells, mesh.simplices)
-    else:
-        with within("mesh.file"):
-            grid = sources.read_mesh(mesh)
-        if len(grid.points) > MOST_NODES.get(grid.points.shape[1], 0):
-            return None
+        return grids.box(mesh.box, mesh.cells, mesh.simplices)
+    with within("mesh.file"):
+        grid = sources.read_mesh(mesh)
+    return grid if len(grid.points) <= MOST_NODES.get(grid.points.shape[1], 0) else None
+
+
+def _cell_size(grid: Grid) -> float:
+    return float(np.median(extents(grid.points, grid.cells).max(axis=1)))
+
+
+def _own_mesh(mesh: MeshSettings, settings: Topology) -> Specimen | None:
+    if (grid := _own_grid(mesh)) is None:
+        return None
     room = replace(mesh_room(grid), scale=mesh.scale or 1.0)
     curved = room if grid.midside is None else mesh_room(grid, curved=True)
-    assert curved.cells is not None
-    cell, grid = float(np.median(extents(grid.points, grid.cells).max(axis=1))), elevate(grid)
+    assert room.cells is not None and curved.cells is not None
+    cell, grid, uses = _cell_size(grid), elevate(grid), places.uses_of(settings)
     limited = places.limited_points(settings, room, grid.points, cell)
-    return Specimen(grid, settings, curved.points, curved.cells, room, {}, limited)
+    regions = [mark.piece and mark.piece.corners for mark in places.marks_of(uses, room, cell)]
+    singular = singular_places(settings, uses, regions, room.points, room.cells, np.zeros(0, dtype=int), room)
+    return Specimen(
+        grid, settings, curved.points, curved.cells, room, {}, limited, Singularities.on(grid, singular, room)
+    )

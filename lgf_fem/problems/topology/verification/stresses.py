@@ -1,6 +1,7 @@
-"""Stress at the nodes, its peak, and whether that peak is one that no mesh can settle."""
+"""Stress at the nodes, and its peak: everywhere, and where it is judged."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,37 +12,14 @@ import basix
 import dolfinx
 import ufl
 
-from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.fem.part import Part
-from lgf_fem.geometry import quadratic, simplices
-from lgf_fem.geometry.nearest import Nearest
-from lgf_fem.geometry.room import Room, patches
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.geometry import quadratic
 from lgf_fem.problems.topology.physics import von_mises
+from lgf_fem.problems.topology.verification.singularities import Singularities
 from lgf_fem.problems.topology.verification.statics import Statics
 
-# An edge is a sharp corner if the surface turns inwards by more than this many degrees.
-SHARP = 40.0
-
-
-def inner_corners(points: Array, cells: Indices, designed: Indices, room: Room) -> Array:
-    """The points on the room's sharp re-entrant edges.
-
-    A crease at the `designed` nodes, or one that only the cells have, is a tight curve, whose stress is real.
-    """
-    creases = _inner_creases(points, simplices.boundary(cells))
-    corners = points[np.setdiff1d(creases, designed)]
-    of_room = room.points[_inner_creases(room.points, room.facets[room.outer], patches.SHARP)]
-    if not len(corners) or not len(of_room):
-        return corners[:0]
-    width = np.median(simplices.sizes(points[cells])) ** (1 / room.dimension)
-    return corners[Nearest(of_room).distances(corners) < 0.5 * width]
-
-
-def _inner_creases(points: Array, facets: Indices, sharp: float = SHARP) -> Indices:
-    left, right, sides, turns = simplices.turns(points, facets)
-    normals, centres = simplices.area_vectors(points[facets]), points[facets].mean(axis=1)
-    inwards = np.sum((centres[right] - centres[left]) * normals[left], axis=1) > 0
-    return sides[(turns > sharp) & inwards]
+# A peak is beside a singular place up to this many times the distance at which stress is judged.
+BESIDE = 1.5
 
 
 @dataclass(frozen=True)
@@ -49,18 +27,15 @@ class Peak:
     value: float
     # Along the file's axes.
     point: list[float]
-    # What it sits on, if that makes it grow with every refinement.
+    # The singular place that it is on or beside, if any.
     cause: str | None
-    # The largest stress that is more than a cell from all such places, if any node is.
-    clear: float | None
-    # The share by which the cells at that node, or else at the peak, disagree.
-    scatter: float
+    # The largest stress that is judged, if any is.
+    clear: float | None = None
 
 
 class Stresses:
-    def __init__(self, statics: Statics, singular: dict[str, Mask]) -> None:
-        """`singular` marks owned nodes, by what they are."""
-        self.statics, self.part = statics, (part := statics.part)
+    def __init__(self, statics: Statics, singularities: Singularities) -> None:
+        self.statics, self.part, self.singularities = statics, (part := statics.part), singularities
         # Stress is best at the Gauss points, and is extrapolated from there within each cell.
         gauss = np.asarray(basix.make_quadrature(basix.CellType[part.shape], 2 if part.simplices else 4)[0])
         shapes, nodes = (
@@ -70,8 +45,8 @@ class Stresses:
         self._to_nodes = shapes.tabulate(0, nodes)[0, ..., 0] @ np.linalg.pinv(shapes.tabulate(0, gauss)[0, ..., 0])
         self._gradient = dolfinx.fem.Expression(ufl.grad(statics.state), gauss)
         self._volumes = part.add_at_nodes(part.cells, part.volumes)
-        self.beside = {cause: _widened(part, nodes) for cause, nodes in singular.items()}
-        self.clear = ~np.any(list(self.beside.values()), axis=0)
+        self._ids = part.node_ids[: part.owned]
+        self.clear: Mask = singularities.distances[self._ids] >= singularities.distance
 
     def of_state(self) -> tuple[Array, Peak]:
         """The tensors at the owned nodes, as means of the cells around each, for the state that was set."""
@@ -81,30 +56,33 @@ class Stresses:
         means = [part.add_at_nodes(part.cells, part.volumes[:, None] * gradients[..., k]) for k in range(width**2)]
         tensors = self.statics.physics.stress_tensors((np.array(means) / self._volumes).T.reshape(-1, width, width))
         values = von_mises(tensors)
-        in_cells = von_mises(self.statics.physics.stress_tensors(gradients.reshape(-1, width, width))).reshape(
-            part.cells.shape
-        )
-        departures = part.volumes[:, None] * (in_cells - part.with_ghosts(values)[part.cells]) ** 2
-        return tensors, self._peak(values, np.sqrt(part.add_at_nodes(part.cells, departures) / self._volumes))
+        peak, clear = self.largest(values, np.ones(len(values), bool)), self.largest(self.judged(values), self.clear)
+        return tensors, replace(peak, clear=None if clear.value < 0 else clear.value)
 
-    def largest(self, values: Array, among: Mask, scatter: Array | None = None) -> Peak:
+    def judged(self, values: Array) -> Array:
+        """0 near singular places. The nodes just beyond them stand for the stress at just that distance too."""
+        found, ids, pairs = self.clear * values, self._ids, self.singularities
+        whole = np.zeros(len(pairs.distances))
+        whole[ids] = values
+        outer, inner = (self.part.ranks.add(whole[nodes]) for nodes in (pairs.outer, pairs.inner))
+        whole[:] = 0
+        whole[pairs.outer] = outer + pairs.weights * (inner - outer)
+        return np.maximum(found, whole[ids])
+
+    def largest(self, values: Array, among: Mask) -> Peak:
         """Of some owned nodes. Its value is negative if there are none."""
-        part, offer = self.part, Peak(-1.0, [], None, None, 0.0)
+        part, singular, offer = self.part, self.singularities, Peak(-1.0, [], None)
         if among.any():
             node = np.flatnonzero(among)[values[among].argmax()]
-            cause = next((cause for cause, nodes in self.beside.items() if nodes[node]), None)
-            point = part.frame.file_points(part.points[[node]])[0].tolist()
-            share = 0.0 if scatter is None else float(scatter[node] / (values[node] or 1.0))
-            offer = Peak(float(values[node]), point, cause, None, share)
+            is_beside = singular.distances[self._ids[node]] < BESIDE * singular.distance
+            cause = singular.places[singular.nearest[self._ids[node]]].cause if is_beside else None
+            offer = Peak(float(values[node]), part.frame.file_points(part.points[[node]])[0].tolist(), cause)
         return max(part.ranks.collect(offer), key=lambda one: one.value)
 
-    def _peak(self, values: Array, scatter: Array) -> Peak:
-        peak, clear = (self.largest(values, among, scatter) for among in (np.ones(len(values), bool), self.clear))
-        judged = peak if peak.cause is None else clear
-        return replace(peak, clear=None if clear.value < 0 else clear.value, scatter=judged.scatter)
-
-
-def _widened(part: Part, nodes: Mask) -> Mask:
-    """By one layer of cells."""
-    marked = part.with_ghosts(1.0 * nodes) > 0
-    return part.touched(part.cells[marked[part.cells].any(axis=1)])[: part.owned]
+    def at_singular_places(self, values: Array) -> list[dict[str, Any]]:
+        """For each: the peak that this mesh shows within the distance, and where."""
+        rows, nearest = [], self.singularities.nearest[self._ids]
+        for index, place in enumerate(self.singularities.places):
+            if (peak := self.largest(values, ~self.clear & (nearest == index))).point:
+                rows.append({"key": place.key, "cause": place.cause, "at": peak.point, "stress": peak.value})
+        return rows

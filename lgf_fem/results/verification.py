@@ -54,7 +54,7 @@ def verdict_in_words(content: dict[str, Any]) -> str:
 
 
 def tables(content: dict[str, Any]) -> list[Table]:
-    """Each begins with its heading: the part's figures; its limits; its singular places; its load cases; its reactions."""
+    """Each begins with its heading: the part's figures, limits, singular places, load cases and reactions."""
     believed = content["optimizer"] or {}
     figures = [["", "verified", "optimizer", "change"]]
     for key, label in _LABELS.items():

@@ -52,7 +52,7 @@ def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
-def _by_key(study: Study, **left_out: bool) -> dict[str, Any]:
+def _by_key(study: Study, **left_out: Any) -> dict[str, Any]:
     """The settings that make the problem what it is, by dotted key."""
     found = {}
     for key, value in _leaves(study.model_dump(exclude_none=True, **left_out), ""):

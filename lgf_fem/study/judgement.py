@@ -108,7 +108,8 @@ def _disagreements(found: Findings, metrics: dict[str, Any], settings: Topology,
         own, believed = found.figures[key], metrics.get(key)
         if not (own and believed) or abs(own / believed - 1) <= MAX_DISAGREEMENT:
             continue
-        text = f"The part's {key} is {abs(own / believed - 1):.0%} {'above' if own > believed else 'below'} the optimizer's"
+        side = "above" if own > believed else "below"
+        text = f"The part's {key} is {abs(own / believed - 1):.0%} {side} the optimizer's"
         is_stiffer = (own < believed) == (key == "compliance")
         if is_stiffer and has_grown:
             yield f"{text}, partly since it has grown."

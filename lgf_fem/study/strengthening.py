@@ -70,7 +70,8 @@ class Strengthening:
         if lowered is there:
             return found, there
         with suppress(InputError, SolveError):
-            if all(limit.is_met for limit in (again := self._analyse(growth)).limits):
+            again = self._analyse(growth)
+            if all(limit.is_met for limit in again.limits):
                 self.growth = growth
                 return again, lowered
         self.say("With that growth the part exceeds a limit on its own mesh, so it stays as it was.")

@@ -233,7 +233,7 @@ def _admit(request: Request, study: Study) -> Kind:
 
 
 def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any], drafts: Drafts) -> None:
-    """The earlier files stay until all new ones are whole. verify.json comes last: a folder that has one has the rest."""
+    """The earlier files stay until all new ones are whole. verify.json comes last, and vouches for the rest."""
     request, specimen, growth = subject.request, subject.specimen, subject.growth
     if specimen is not None:
         surface = surface_of(specimen.points, specimen.cells, specimen.room, specimen.settings)

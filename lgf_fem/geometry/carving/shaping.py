@@ -45,7 +45,7 @@ class Roles:
 
 @dataclass(frozen=True)
 class Remesher:
-    """Gives a part well-shaped cells, whose nodes lie on the room's faces and on the design's outline, if it has one."""
+    """Gives a part well-shaped cells, with nodes on the room's faces and on the design's outline, if it has one."""
 
     room: Room
     sizes: Sizes

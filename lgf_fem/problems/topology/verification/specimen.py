@@ -268,7 +268,7 @@ def _own_mesh(mesh: MeshSettings, settings: Topology) -> Specimen | None:
     assert room.cells is not None and curved.cells is not None
     cell, grid, uses = _cell_size(grid), elevate(grid), places.uses_of(settings)
     limited = places.limited_points(settings, room, grid.points, cell)
-    regions = [mark.piece and mark.piece.corners for mark in places.marks_of(uses, room, cell)]
+    regions = [mark.piece.corners if mark.piece else None for mark in places.marks_of(uses, room, cell)]
     singular = singular_places(settings, uses, regions, room.points, room.cells, np.zeros(0, dtype=int), room)
     return Specimen(
         grid, settings, curved.points, curved.cells, room, {}, limited, Singularities.on(grid, singular, room)

@@ -37,9 +37,23 @@ def _old_defaults(checkpoint_format: int, settings: dict[str, Any]) -> dict[str,
         defaults |= {"problem.capacity": 1.0, "problem.capacity[0].value": 1.0, "problem.initial": 0.0}
         if "problem.time.steps" in settings:
             defaults["problem.time.order"] = 1
+    defaults |= _old_ways_of_reading(settings)
     if checkpoint_format <= 2:
         defaults |= {f"problem.{field}.total_variation": 0.0 for field in ("conductivity", "slowness", "speed")}
     return {key: value for key, value in defaults.items() if key not in settings}
+
+
+def _old_ways_of_reading(settings: dict[str, Any]) -> dict[str, Any]:
+    """Files of an inversion were taken as they stood, and whatever was doubtful in them was only warned of."""
+    tables = [key.removesuffix(".column") for key in settings if key.endswith(".column")]
+    tables += ["problem.measurements"] * (settings.get("problem.kind") == "heat")
+    as_it_stands = {"means": False, "scale": 1.0, "time_zone": "UTC", "accept": ["clock", "gaps", "outliers"]}
+    defaults: dict[str, Any] = {"problem.measurements.accept": ["clock", "order"]}
+    defaults |= {f"{table}.{key}": value for table in tables for key, value in as_it_stands.items()}
+    grids = [key.removesuffix(".file") for key in settings if key.endswith("].file")]
+    if "mesh.box" in settings:
+        defaults |= {f"{grid}.axes": "xyz"[: len(settings["mesh.box"])] for grid in grids}
+    return defaults
 
 
 def defaults_of_results(results_format: int, settings: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ class Quiet(Watcher):
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
 
-    def summarize(self, run: Run) -> None:
+    def summarize(self, run: Run, *, is_final: bool) -> None:
         self._warn(run.summary["warnings"], run.folder)
 
     def verdict(self, verified: dict[str, Any], folder: Path) -> None:

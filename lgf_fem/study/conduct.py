@@ -21,7 +21,7 @@ def conduct(
     if verify:
         _require_ready_to_verify(study, source, destination, ranks)
     watcher.catch_signals()
-    done = summarized(run_study(study, source, destination, ranks, watcher), watcher)
+    done = summarized(run_study(study, source, destination, ranks, watcher), watcher, is_final=not verify)
     while verify and done.summary["status"] != "stopped":
         from lgf_fem.study import closing
         from lgf_fem.study import verify as verifying
@@ -38,7 +38,9 @@ def conduct(
             break
         watcher.say("\nThe part misses a limit, so the optimizer allows for that and goes on.")
         watcher.catch_signals()
-        done = summarized(closing.tighten(study, source, destination, verified, ranks, watcher), watcher)
+        done = summarized(
+            closing.tighten(study, source, destination, verified, ranks, watcher), watcher, is_final=False
+        )
     return done
 
 
@@ -51,8 +53,8 @@ def _require_ready_to_verify(study: Study, source: Path, destination: Destinatio
     ranks.on_root(lambda: require_growth_free(destination.folder, study))
 
 
-def summarized(done: Run, watcher: Watcher) -> Run:
-    watcher.summarize(done)
+def summarized(done: Run, watcher: Watcher, *, is_final: bool = True) -> Run:
+    watcher.summarize(done, is_final=is_final)
     if done.summary["status"] == "diverged":
         raise SolveError(done.summary["message"])
     return done

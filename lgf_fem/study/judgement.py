@@ -111,10 +111,11 @@ def _disagreements(found: Findings, metrics: dict[str, Any], settings: Topology,
         side = "above" if own > believed else "below"
         text = f"The part's {key} is {abs(own / believed - 1):.0%} {side} the optimizer's"
         is_stiffer = (own < believed) == (key == "compliance")
-        if is_stiffer and has_grown:
-            yield f"{text}, partly since it has grown."
-        elif is_stiffer and not settings.projection:
-            yield f"{text}, since the design is grey and the part is solid."
+        is_objective = settings.objective in (
+            ("frequency",) if key == "frequency" else ("compliance", "worst_case", "heat")
+        )
+        if is_stiffer and (has_grown or not settings.projection or not is_objective):
+            yield f"{text}, since it {'has grown' if has_grown else 'is solid where the design is grey'}."
         else:
             yield Failure(f"{text}, so it is not the design that was optimized. {_mend(found, settings)}")
 

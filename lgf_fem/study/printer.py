@@ -103,7 +103,7 @@ class Printer(Watcher):
         for row in cells:
             self.say("  " + "  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
 
-    def summarize(self, run: Run) -> None:
+    def summarize(self, run: Run, *, is_final: bool) -> None:
         summary, kinds = run.summary, [row.kind for row in run.history]
         seconds = summary["seconds"]
         self.say(f"\n{summary['status']}: {summary['message']}")
@@ -127,11 +127,17 @@ class Printer(Watcher):
             if note not in summary["warnings"]:
                 self.say(note)
         self.say(f"Results are in {run.folder}; open {summary['result']} or series.pvd in ParaView.")
-        self._conclude(summary)
+        if is_final:
+            self._conclude(summary)
+        else:
+            self._warn(summary["warnings"])
+
+    def _warn(self, warnings: list[str]) -> None:
+        if warnings:
+            self.say("\n  - ".join(["\nWarnings:", *warnings]))
 
     def _conclude(self, content: dict[str, Any]) -> None:
-        if warnings := [text for text in content["warnings"] if text not in content["failures"]]:
-            self.say("\n  - ".join(["\nWarnings:", *warnings]))
+        self._warn([text for text in content["warnings"] if text not in content["failures"]])
         self.say("\n  - ".join([f"\n{verification.verdict_in_words(content)}", *content["failures"]]))
 
     def verdict(self, verified: dict[str, Any], folder: Path) -> None:

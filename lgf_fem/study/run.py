@@ -47,7 +47,8 @@ class Watcher:
 
     def end(self) -> None: ...
 
-    def summarize(self, run: stored.Run) -> None: ...
+    def summarize(self, run: stored.Run, *, is_final: bool) -> None:
+        """Unless its verdict `is_final`, a verification follows."""
 
     def verdict(self, verified: dict[str, Any], folder: Path) -> None: ...
 

@@ -14,6 +14,7 @@ from lgf_fem.problems.topology.physics import Physics
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification import buckling, eigenvalues, modes
 from lgf_fem.problems.topology.verification.statics import Statics
+from lgf_fem.solvers import lobpcg
 from lgf_fem.solvers.settings import SolverSettings
 from tests.support import WORLD, model
 
@@ -246,3 +247,11 @@ def test_a_curved_support_holds_a_sheet_as_it_holds_the_solid(kind):
     flat = analysed(ring(cells=(2, 96)), material={"density": 1.0, "thickness": 0.5}, **problem)[0]
     solid = analysed(ring(0.5, cells=(2, 48)), material={"density": 1.0}, **problem)[0]
     assert flat == pytest.approx(solid, rel=0.03)
+
+
+def test_a_design_whose_last_search_does_not_settle_has_failed(monkeypatch):
+    built = model("tuned-beam", mesh__cells=[16, 2], problem__filter_radius=0.8)
+    built.evaluate(built.start)
+    monkeypatch.setattr(lobpcg, "MOST_ROUNDS", 1)
+    built.metrics()
+    assert any("did not settle" in note for note in failures(built.part.notes))

@@ -96,7 +96,17 @@ class Body:
     nodes: Indices
 
 
-class Engine(Protocol):
+class Volume(Protocol):
+    """Integrals over a region's part of each cell. An engine is that of the whole mesh."""
+
+    def spread(self, values: Array) -> Array:
+        """The integral of each node's shape function times a field that is constant on each cell."""
+
+    def integrate(self, values: Array) -> Array:
+        """The transpose of `spread`: the integral over each cell of a field on the nodes."""
+
+
+class Engine(Volume, Protocol):
     """`key` names the study's `where` in messages and in `selections`."""
 
     @property
@@ -109,8 +119,10 @@ class Engine(Protocol):
 
     def cells(self, where: list[Place], key: str) -> Mask: ...
 
-    def shares(self, where: list[Place], key: str) -> Array:
-        """How a total spreads over the nodes of a region. They sum to one."""
+    def volume(self, where: list[Place], key: str) -> Volume: ...
+
+    def shares(self, where: list[Place], key: str, *, lumped: bool = False) -> Array:
+        """How a total spreads over the nodes of a region. They sum to one, and if `lumped` none is negative."""
 
     def areas(self, where: list[Place], key: str) -> Array:
         """The integral of each node's shape function over the region's part of the surface."""
@@ -125,12 +137,6 @@ class Engine(Protocol):
         """On every rank, the corners of the surface's simplices in the region; and how far its `nodes` lie off them."""
 
     def bodies(self, marked: Mask) -> list[Body]: ...
-
-    def spread(self, values: Array) -> Array:
-        """The integral of each node's shape function times a field that is constant on each cell."""
-
-    def integrate(self, values: Array) -> Array:
-        """The transpose of `spread`: the integral over each cell of a field on the nodes."""
 
     def gradients(self, state: Array, width: int) -> Iterator[Array]:
         """At the cells' centres, a batch of cells at a time, indexed by cell, axis and component."""

@@ -2,10 +2,8 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from lgf_fem.core.errors import Doubt, InputError
-from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.ranks import Mask
 from lgf_fem.engine.mesh import Mesh
 from lgf_fem.geometry.frame import spell
 from lgf_fem.geometry.room import Room
@@ -27,12 +25,12 @@ class Selections:
     def labelled(where: list[Place], key: str) -> list[tuple[Place, str]]:
         return [(place, f"{key}[{index}]" if len(where) > 1 else key) for index, place in enumerate(where)]
 
-    def choice(self, place: Place, key: str, wanted: int | None = None) -> Choice:
+    def choice(self, place: Place, key: str, wanted: int | None = None, *, by_centres: bool = False) -> Choice:
         """The place on the mesh's room. `wanted` is the dimension that the study needs there, if any."""
         part = self.part
-        # Cells count by their centres, and a thinner layer would have holes.
+        # Where cells count by their centres, a thinner layer would have holes.
         least = (0.5 if part.shape in ("triangle", "tetrahedron") else part.dimension**0.5 / 2) * part.cell_size
-        if wanted == part.dimension and place.depth is not None and place.depth < least:
+        if by_centres and place.depth is not None and place.depth < least:
             part.note(f"{key}.depth is raised to {least:.3g}, the least that these cells can give.")
             place = place.model_copy(update={"depth": least})
         choice = Choice(part.room, place, key, self._other_room, wanted)
@@ -55,13 +53,11 @@ class Selections:
                 "{ around = ..., depth = ... }."
             )
 
-    def report_lost(self, load: Array, held: Mask, key: str, holder: str, least: float = NOTABLE) -> None:
-        """Say how much of a load on the owned nodes acts where the solution is prescribed."""
-        ranks = self.part.ranks
-        total, lost = ranks.sum(np.abs(load)), ranks.sum(np.abs(load) * held)
-        if lost > least * total:
-            text = f"{key}: {lost / total:.0%} of this acts on {holder}, and has no effect."
-            self.part.note(Doubt(text) if lost > SERIOUS * total else text)
+    def report_lost(self, share: float, key: str, holder: str, least: float = NOTABLE) -> None:
+        """Say which share of a load acts where the solution is prescribed."""
+        if share > least:
+            text = f"{key}: {share:.0%} of this acts on {holder}, and has no effect."
+            self.part.note(Doubt(text) if share > SERIOUS else text)
 
     def _noun(self, dimension: int) -> str:
         return "cells" if dimension == self.part.dimension else ("points", "edges", "faces")[dimension]

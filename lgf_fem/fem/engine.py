@@ -12,7 +12,8 @@ from lgf_fem.fem.assembly import Assembler, CellMatrices, Pattern
 from lgf_fem.fem.cone import cone
 from lgf_fem.fem.forms import MassForm, MeshForm
 from lgf_fem.fem.part import Part
-from lgf_fem.fem.quadrature import corner_count, normal_integrals
+from lgf_fem.fem.patch import Patch
+from lgf_fem.fem.quadrature import corner_count
 from lgf_fem.fem.regions import Regions
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.settings import Place
@@ -89,16 +90,17 @@ class MeshEngine:
     def cells(self, where: list[Place], key: str) -> Mask:
         return self.selections.cells(where, key)
 
-    def shares(self, where: list[Place], key: str) -> Array:
-        return self.selections.anything(where, key).shares()
+    def volume(self, where: list[Place], key: str) -> Patch:
+        return self.selections.volume(where, key)
+
+    def shares(self, where: list[Place], key: str, *, lumped: bool = False) -> Array:
+        return self.selections.anything(where, key, lumped=lumped).shares()
 
     def areas(self, where: list[Place], key: str) -> Array:
         return self.selections.surface(where, key).weights()
 
     def normals(self, where: list[Place], key: str) -> Array:
-        part, surface = self.part, self.selections.surface(where, key)
-        normals = normal_integrals(part.points, surface.corners, part.centres[surface.behind])
-        return np.stack([part.add_at_nodes(surface.corners, normals[..., axis]) for axis in range(part.dimension)], 1)
+        return self.selections.surface(where, key).normals()
 
     def end_nodes(self, mirror: Mirror) -> Mask | None:
         part, (axis, position) = self.part, mirror
@@ -107,7 +109,7 @@ class MeshEngine:
         return nodes[: part.owned] if part.count(nodes) and not (below and above) else None
 
     def facets(self, where: list[Place], key: str) -> tuple[Array, float]:
-        part, surface = self.part, self.selections.surface(where, key)
+        part, surface = self.part, self.selections.whole_facets(where, key)
         rows = surface.corners[:, : corner_count(part.dimension - 1, surface.corners.shape[1])]
         corners = part.points[simplices.from_entities(rows, part.dimension - 1)]
         behind = np.repeat(part.centres[surface.behind], 2 if rows.shape[1] == 4 else 1, axis=0)

@@ -1,54 +1,91 @@
 """What a `where` selects of the mesh. Each entity belongs to one rank, so no answer depends on the partition."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
-from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.engine.selections import Selections
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Indices, Mask
+from lgf_fem.engine.extent import bound_of, extent_of, single_coordinates, without_coordinates
+from lgf_fem.engine.spreading import Carrier, Kind, Spread, Spreading
 from lgf_fem.fem.part import Part
-from lgf_fem.fem.quadrature import corner_count, shape_integrals
+from lgf_fem.fem.patch import Patch
+from lgf_fem.fem.quadrature import corner_count
+from lgf_fem.geometry.clipping import Extent
 from lgf_fem.geometry.grid import Group, fingerprints
 from lgf_fem.geometry.naming import named_groups
 from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.room import Room
 from lgf_fem.geometry.room.choice import Choice
 from lgf_fem.geometry.settings import Place
 
+# A facet with its corners on a curved boundary follows that, if its centre is within this share of the radius of it.
+FOLLOWS = 0.15
+
 
 @dataclass(frozen=True)
-class Region:
-    """Entities of one dimension."""
+class Facets:
+    """Whole facets of the surface, and the cell behind each."""
 
-    part: Part
-    dimension: int
     corners: Indices
-    # For facets on the surface, the cell behind each.
-    behind: Indices | None = None
+    behind: Indices
 
-    def weights(self) -> Array:
-        """The integral of each owned node's shape function over the region."""
-        return self.part.add_at_nodes(self.corners, shape_integrals(self.part.points, self.corners, self.dimension))
 
-    def shares(self) -> Array:
-        """Weights that sum to one over all ranks."""
-        weights = self.weights()
-        return weights / self.part.ranks.sum(weights)
+@dataclass(frozen=True)
+class Trimmed(Group):
+    """Entities that count only as far as they lie in a place of a room. Cells take a total in their volume."""
+
+    room: Room = field(kw_only=True)
+    place: Place = field(kw_only=True)
 
 
 class _Selection:
     """One place on this rank. Masks are over its nodes, ghosts too, or over the rows of `corners`."""
 
-    def __init__(self, part: Part, place: Place, groups: list[Group], key: str, shape: Choice | None) -> None:
-        self.part, self.groups, self.key, self.shape = part, groups, key, shape
-        self.is_body = place.group is None and any(group.dimension == part.dimension for group in groups)
+    def __init__(
+        self, part: Part, place: Place, groups: list[Group], key: str, shape: Choice | None, lumped: bool
+    ) -> None:
+        # As in `Patch.weights`.
+        self.lumped = lumped
+        self.part, self.place, self.groups, self.key, self.shape = part, place, groups, key, shape
+        is_solid = place.group is None or any(isinstance(group, Trimmed) for group in groups)
+        self.is_body = is_solid and any(group.dimension == part.dimension for group in groups)
         self.nodes = part.node_sites.inside(place, key)
         if shape is not None:
             self.nodes[self.nodes] = shape.holds(part.points[self.nodes])
+        self.named = np.ones(len(part.points), dtype=bool)
         if groups:
             self.named = np.isin(part.node_ids, np.concatenate([group.corners.ravel() for group in groups]))
             self.nodes &= self.named
+
+    @cached_property
+    def extent(self) -> Extent:
+        part, further = self.part, []
+        if self.shape is not None:
+            room = self.shape.room
+            further = [bound_of(one, part.points, room.slack, room.size) for one in self.shape.conditions]
+        return extent_of(self.place, part.node_sites, self.key, further)
+
+    def candidates(self, corners: Indices, kind: Kind) -> Mask:
+        """The entities that its extent is to cut."""
+        among = self.in_groups(corners, kind.dimension)
+        if kind.outer and kind.planes and not self.groups:
+            among &= self.extent.is_on_a_plane(corners)
+        return among & ~self._grazed(corners) if kind.outer and kind.dimension == 2 else among
+
+    def _grazed(self, facets: Indices) -> Mask:
+        """A cylinder of a bore's own radius reaches into the faces at its ends, only because the bore is a polygon."""
+        part, grazed = self.part, np.zeros(len(facets), dtype=bool)
+        for bound in self.extent.bounds:
+            if bound.level is None:
+                continue
+            surface, corners = (rows[:, : corner_count(2, rows.shape[1])] for rows in (part.boundary[0], facets))
+            wall = surface[(bound.at_nodes == 0)[surface].all(axis=1)]
+            wall = wall[np.abs(bound.level(part.points[wall].mean(axis=1))) < FOLLOWS * bound.radius]
+            depths = bound.at_nodes[corners]
+            grazed |= part.touched(wall)[corners].any(axis=1) & (depths <= 0).all(axis=1) & (depths < 0).any(axis=1)
+        return grazed
 
     def entities(self, corners: Indices, dimension: int) -> Mask:
         return self._members(corners, dimension, self.nodes)
@@ -79,20 +116,8 @@ class _Selection:
         covered = self.part.touched(corners[self.in_groups(corners, dimension)])
         return self.part.count(self.nodes & ~covered)
 
-    def stranded(self, used: Indices) -> int:
-        """How many selected nodes have no way, through selected nodes of shared cells, to the entities in use."""
-        part, reached = self.part, self.part.touched(used)
-        cells = part.cells
-        while waiting := part.count(self.nodes & ~reached):
-            cells = cells[(self.nodes & ~reached)[cells].any(axis=1)]
-            found = part.touched(cells[reached[cells].any(axis=1)]) & self.nodes & ~reached
-            if not part.count(found):
-                break
-            reached |= found
-        return waiting
 
-
-class Regions(Selections):
+class Regions(Spreading[_Selection]):
     part: Part
 
     def nodes(self, where: list[Place], key: str) -> Mask:
@@ -105,52 +130,53 @@ class Regions(Selections):
     def cells(self, where: list[Place], key: str) -> Mask:
         """Coordinates select the cells whose centres they hold."""
         part, masks = self.part, []
-        for place, one in zip(where, self._select(where, key, part.dimension), strict=True):
+        for place, one in zip(where, self._select(where, key, part.dimension, by_centres=True), strict=True):
             mask = part.cell_sites.inside(place, one.key)
             if one.shape is not None:
                 mask[mask] = one.shape.holds(part.centres[mask])
             if one.groups:
                 mask &= one.in_groups(part.cells, part.dimension)
             masks.append(self._require(mask, one.key, "cells"))
-            self._warn_of_loose(one, part.cells, part.dimension, "cell")
+            self._require_whole_cells(one)
         union = np.any(masks, axis=0)
         self._record(key, "cells", union)
         return union
 
-    def surface(self, where: list[Place], key: str) -> Region:
-        """The facets of the surface that lie wholly in the region."""
+    def whole_facets(self, where: list[Place], key: str) -> Facets:
+        """For what holds nodes, such as a support: the facets of the surface that lie wholly in the region."""
         part, masks = self.part, []
         (corners, behind), facet = part.boundary, part.dimension - 1
         for one in self._select(where, key, facet):
             masks.append(self._require(one.entities(corners, facet), one.key, "facets on the surface"))
-            # The surface of a group of cells is meant to leave out its inside.
-            if any(group.dimension == part.dimension for group in one.groups):
-                continue
-            if not self._warn_of_loose(one, corners, facet, "facet of the surface"):
-                self._warn_of_stranded(one, corners[masks[-1]], "facets on the surface")
+            self._require_whole_facets(one)
         chosen = np.any(masks, axis=0)
         self._record(key, "facets on the surface", chosen)
-        return Region(part, facet, corners[chosen], behind[chosen])
+        return Facets(corners[chosen], behind[chosen])
 
-    def whole_facets(self, where: list[Place], key: str) -> Region:
-        """For what holds nodes or sides, such as a support."""
-        return self.surface(where, key)
+    def surface(self, where: list[Place], key: str) -> Patch:
+        """The region's part of the surface. Its entities are places in `Part.boundary`."""
+        kind = Kind(self.part.dimension - 1, outer=True)
+        selections = self._select(where, key, kind.dimension)
+        patch = self._held(selections, kind, key, "facets on the surface")
+        for one in selections:
+            self._require_whole_facets(one)
+        return patch
 
-    def anything(self, where: list[Place], key: str) -> Region:
-        """What a total is spread over: entities of one dimension that hold all the nodes, or else the nodes."""
-        part = self.part
-        carriers = [self._carrier(one) for one in self._select(where, key)]
-        nodes = part.touched(np.concatenate([carrier.corners.ravel() for carrier in carriers])[:, None])
-        dimension = max(carrier.dimension for carrier in carriers)
-        corners = np.concatenate([carrier.corners for carrier in carriers if carrier.dimension == dimension])
-        if part.count(nodes & ~part.touched(corners)):
-            self._note_equal_shares(key, part.count(nodes))
-            dimension, corners = 0, self._as_points(nodes)
-        once = np.sort(np.unique(fingerprints(corners), return_index=True)[1])
-        self._record(key, self._noun(dimension), len(once))
-        return Region(part, dimension, corners[once])
+    def volume(self, where: list[Place], key: str) -> Patch:
+        """The region's part of the cells."""
+        selections = self._select(where, key, self.part.dimension)
+        patch = self._held(selections, Kind(self.part.dimension), key, "cells")
+        for one in selections:
+            self._require_whole_cells(one)
+        return patch
 
-    def _select(self, where: list[Place], key: str, wanted: int | None = None) -> list[_Selection]:
+    def anything(self, where: list[Place], key: str, *, lumped: bool = False) -> Spread:
+        """What a total is spread over. `lumped` is as in `Patch.weights`."""
+        return self._joined([self._carrier(one) for one in self._select(where, key, lumped=lumped)], key)
+
+    def _select(
+        self, where: list[Place], key: str, wanted: int | None = None, *, by_centres: bool = False, lumped: bool = False
+    ) -> list[_Selection]:
         part, selections = self.part, []
         for place, label in self.labelled(where, key):
             if place.names_faces or (place.group is not None and part.source.names_on_room):
@@ -161,11 +187,15 @@ class Regions(Selections):
             else:
                 groups, notes = named_groups(place, part.groups, label, dimension=part.dimension, wanted=wanted)
                 part.note(*notes)
-            shapes = ("axis", "around", "inside")
-            shape = (
-                self.choice(place.keeping(*shapes, "radius", "depth"), label, wanted) if place.given(*shapes) else None
-            )
-            selections.append(_Selection(part, place, groups, label, shape))
+            shapes, shape = ("axis", "around", "inside"), None
+            if isinstance(trimmed := next(iter(groups), None), Trimmed):
+                place = trimmed.place
+                if place.needs_room or place.group is not None:
+                    shape = Choice(trimmed.room, without_coordinates(place), label, self._other_room, trimmed.dimension)
+            elif place.given(*shapes):
+                shaped = without_coordinates(place).keeping(*shapes, "radius", "depth")
+                shape = self.choice(shaped, label, wanted, by_centres=by_centres)
+            selections.append(_Selection(part, place, groups, label, shape, lumped))
         return selections
 
     def _as_group(self, choice: Choice, wanted: int | None) -> Group:
@@ -185,57 +215,87 @@ class Regions(Selections):
             rows = rows[near]
         return Group(None, None, dimension, np.concatenate(part.ranks.collect(part.node_ids[rows])))
 
-    def _candidates(self) -> Iterator[tuple[Indices, int]]:
-        """Owned entities and their dimension, as loads prefer them: the surface, cells, inner facets, edges, points."""
-        part = self.part
-        yield part.boundary[0], part.dimension - 1
-        for dimension in range(part.dimension, -1, -1):
-            yield part.entities(dimension), dimension
+    def _patch(self, union: list[tuple[_Selection, Kind]]) -> Patch:
+        part, (_, first), region = self.part, union[0], []
+        all_outer = all(kind.outer for _, kind in union)
+        rows = part.boundary[0] if all_outer else part.entities(first.dimension)
+        for one, kind in union:
+            among = one.candidates(rows, kind)
+            if kind.outer and not all_outer:
+                among &= np.isin(fingerprints(rows), fingerprints(part.boundary[0]))
+            region.append((one.extent, among))
+        return Patch.of(part, rows, first.dimension, region, section=bool(first.planes))
 
-    def _carrier(self, one: _Selection) -> Region:
+    def _held(self, selections: list[_Selection], kind: Kind, key: str, noun: str) -> Patch:
+        """The union of places that must each hold something of this kind."""
+        for one in selections:
+            patch = self._patch([(one, kind)])
+            self._require(patch.entities >= 0, one.key, noun)
+        if len(selections) > 1:
+            patch = self._patch([(one, kind) for one in selections])
+        self._record(key, noun, len(patch.entities))
+        return patch
+
+    def _spread(self, union: list[tuple[_Selection, Kind]]) -> Spread:
+        ranks, patch, (one, kind) = self.part.ranks, self._patch(union), union[0]
+        count, is_cut = int(ranks.sum(len(patch.entities))), ranks.any(len(patch.cut.entities))
+        return Spread(ranks, kind.held_dimension, patch.weights(lumped=one.lumped), patch.nodes(), count, is_cut)
+
+    def _passes_through_cells(self, selection: _Selection) -> bool:
+        part = self.part
+        return part.ranks.any(selection.extent.crosses(part.points, part.cells))
+
+    def _carrier(self, one: _Selection) -> Carrier[_Selection]:
         """The first kind of entity that a place holds any of, unless that would leave out nodes of a group."""
-        part = self.part
-        self._require(one.nodes, one.key, "nodes")
-        if one.is_body and part.ranks.any(chosen := one.entities(part.cells, part.dimension)):
-            return Region(part, part.dimension, part.cells[chosen])
-        for corners, dimension in self._candidates():
-            if part.ranks.any(chosen := one.entities(corners, dimension)):
-                break
-        else:
-            raise self._nothing(one.key, "whole point, edge or face")
-        if not one.loose(corners, dimension):
-            self._warn_of_stranded(one, corners[chosen], self._noun(dimension))
-            return Region(part, dimension, corners[chosen])
-        own = max(group.dimension or 0 for group in one.groups)
-        entities = part.entities(own)
-        if own and not one.loose(entities, own) and part.ranks.any(chosen := one.entities(entities, own)):
-            part.note(f"{one.key}: the group reaches inside the part, and all of its {self._noun(own)} take a share.")
-            return Region(part, own, entities[chosen])
+        part, kinds = self.part, list(self._kinds(one, one.place))
+        own = max((group.dimension or 0 for group in one.groups), default=0)
+        planes = single_coordinates(one.place, part.frame)
+        if one.is_body and not planes:
+            kinds.insert(0, Kind(part.dimension))
+        elif one.groups and own < part.dimension and any(kind.planes for kind in kinds):
+            # A plane crosses a group of faces or edges in a section of these.
+            dimension = own or part.dimension - 1
+            place = 1 + next(index for index, kind in enumerate(kinds) if kind.dimension == part.dimension)
+            kinds.insert(place, Kind(dimension, outer=dimension == part.dimension - 1, planes=planes))
+        if (carrier := self._first_carrier(one, kinds)) is None:
+            raise self._nothing(one.key, "whole point, edge or face" if part.ranks.any(one.nodes) else "nodes")
+        kind = carrier.kind
+        assert kind is not None
+        if not one.groups or one.is_body:
+            return carrier
+        if not one.loose(part.boundary[0] if kind.outer else part.entities(kind.dimension), kind.dimension):
+            return carrier
+        if own and not one.loose(part.entities(own), own):
+            kinds = [Kind(own), Kind(own, planes=planes)]
+            if (inner := self._first_carrier(one, kinds if kind.planes else kinds[:1])) is not None:
+                part.note(
+                    f"{one.key}: the group reaches inside the part, and all of its {self._noun(own)} take a share."
+                )
+                return inner
         part.note(
-            f"{one.key}: the set is more than whole {self._noun(dimension)}"
-            f"{' of the surface' * (corners is part.boundary[0])}, so each of its {part.count(one.nodes):,} nodes "
-            "takes an equal share."
+            f"{one.key}: the set is more than whole {self._noun(kind.dimension)}{' of the surface' * kind.outer}, "
+            f"so each of its {part.count(one.nodes):,} nodes takes an equal share."
         )
-        return Region(part, 0, self._as_points(one.nodes))
+        nodes = one.nodes[: part.owned]
+        return Carrier(one, None, Spread(part.ranks, 0, 1.0 * nodes, nodes, part.count(nodes)))
 
-    def _as_points(self, nodes: Mask) -> Indices:
-        return np.flatnonzero(nodes[: self.part.owned])[:, None]
+    def _require_whole_cells(self, one: _Selection) -> None:
+        mend = "Name a group of cells, or a layer around this one: { around = ..., depth = ... }."
+        self._refuse_loose(one, one.loose(self.part.cells, self.part.dimension), "cell", mend)
 
-    def _warn_of_loose(self, one: _Selection, corners: Indices, dimension: int, noun: str) -> int:
-        if loose := one.loose(corners, dimension):
-            self.part.note(
-                Doubt(
-                    f"{one.key}: {loose:,} of the group's {self.part.count(one.nodes):,} nodes are left out, since "
-                    f"the group holds no whole {noun} at them."
-                )
-            )
-        return loose
+    def _require_whole_facets(self, one: _Selection) -> None:
+        """The surface of a group that has cells is meant to leave out their inside."""
+        part = self.part
+        if not one.groups or any(group.dimension == part.dimension for group in one.groups):
+            return
+        on_surface = part.touched(part.boundary[0][one.in_groups(part.boundary[0], part.dimension - 1)])
+        in_cells = part.touched(part.cells[one.in_groups(part.cells, part.dimension)])
+        mend = "Name a group of faces on the surface, or narrow this one by coordinates."
+        self._refuse_loose(one, part.count(one.nodes & ~on_surface & ~in_cells), "facet of the surface", mend)
 
-    def _warn_of_stranded(self, one: _Selection, used: Indices, noun: str) -> None:
-        if stranded := one.stranded(used):
-            self.part.note(
-                Doubt(
-                    f"{one.key}: the region's {noun} are used, but not its nodes that lie apart from them "
-                    f"({stranded:,}). Narrow the region, or give those nodes a place of their own."
-                )
+    def _refuse_loose(self, one: _Selection, loose: int, noun: str, mend: str) -> None:
+        if loose:
+            raise InputError(
+                f"{one.key}: {loose:,} of the group's {self.part.count(one.nodes):,} nodes would be left out, since "
+                f"the group holds no whole {noun} at them. {mend}"
             )

@@ -9,13 +9,13 @@ from lgf_fem.engine import Body, Form, Guides, Mirror
 from lgf_fem.engine.forms import laplacian, mass
 from lgf_fem.geometry.settings import Place
 from lgf_fem.solvers.settings import SolverSettings
-from lgf_fem.voxels.blocks import from_corners
 from lgf_fem.voxels.bodies import bodies
 from lgf_fem.voxels.brick import Brick
 from lgf_fem.voxels.cone import ConeStencil
 from lgf_fem.voxels.faces import FaceRegions
 from lgf_fem.voxels.form import VoxelForm
 from lgf_fem.voxels.part import VoxelPart
+from lgf_fem.voxels.patch import VoxelPatch
 from lgf_fem.voxels.stiffness import VoxelStiffness
 
 # Up to this many unknowns, which the other engine factors, solves are nearly exact: it costs next to nothing.
@@ -36,7 +36,10 @@ class VoxelEngine:
     def cells(self, where: list[Place], key: str) -> Mask:
         return self.selections.cells(where, key)
 
-    def shares(self, where: list[Place], key: str) -> Array:
+    def volume(self, where: list[Place], key: str) -> VoxelPatch:
+        return self.selections.volume(where, key)
+
+    def shares(self, where: list[Place], key: str, *, lumped: bool = False) -> Array:
         weights = self.selections.shares(where, key)
         return weights / self.part.ranks.sum(weights)
 
@@ -48,7 +51,7 @@ class VoxelEngine:
 
     def facets(self, where: list[Place], key: str) -> tuple[Array, float]:
         pieces = self.selections.surface_pieces(where, key)
-        return np.concatenate([piece.corners for piece in pieces]), 0.6 * float(self.part.sides.max())
+        return np.concatenate([piece.corners for _, piece in pieces]), 0.6 * float(self.part.sides.max())
 
     def end_nodes(self, mirror: Mirror) -> Mask | None:
         part, (axis, position) = self.part, mirror
@@ -63,8 +66,7 @@ class VoxelEngine:
         return self.part.spread(values)
 
     def integrate(self, values: Array) -> Array:
-        part = self.part
-        return part.filled(from_corners(part.on_block(values, nodes=True))[part.owned_cells]) * (part.sides.prod() / 8)
+        return self.part.integrate(values)
 
     def gradients(self, state: Array, width: int) -> Iterator[Array]:
         part = self.part

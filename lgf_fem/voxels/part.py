@@ -14,7 +14,7 @@ from lgf_fem.geometry.grid import Group, Source
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.room import Room
 from lgf_fem.geometry.room.voxelising import SLIVER
-from lgf_fem.voxels.blocks import Block, Box, arrange, box, cut, to_corners
+from lgf_fem.voxels.blocks import Block, Box, arrange, box, cut, from_corners, to_corners
 from lgf_fem.voxels.operator import Listing
 
 # For a box of cells, indexed [z][y][x]: the share of each that is material. A cell with none is absent.
@@ -72,6 +72,10 @@ class VoxelPart:
         """The integral of each owned node's shape function times a value on each cell."""
         return to_corners(self.on_block(self.filled(values), nodes=False))[self.owned_nodes] * (self.sides.prod() / 8)
 
+    def integrate(self, values: Array) -> Array:
+        """The transpose of `spread`."""
+        return self.filled(from_corners(self.on_block(values, nodes=True))[self.owned_cells]) * (self.sides.prod() / 8)
+
     def filled(self, values: Array) -> Array:
         """A value on each cell, times the share of the cell that is material."""
         return values if self._shares is None else values * self._shares
@@ -85,7 +89,8 @@ class VoxelPart:
         steps = np.arange(self.block.shape[axis]) + self.block.origin[axis] + centres / 2
         return self.lattice.origin[2 - axis] + steps * self.sides[axis]
 
-    def _positions(self, places: Indices, *, centres: bool) -> Array:
+    def positions(self, places: Indices, *, centres: bool) -> Array:
+        """Of nodes or cells, given by their places in the block's flat arrays."""
         indices = np.unravel_index(places, self.block.shape)
         return np.stack([self.coordinates(axis, centres=centres)[indices[axis]] for axis in (2, 1, 0)], axis=1)
 
@@ -94,7 +99,7 @@ class VoxelPart:
         return self.centres_at(slice(None))
 
     def centres_at(self, cells: Any) -> Array:
-        return self._positions(self._cell_places[cells], centres=True)
+        return self.positions(self._cell_places[cells], centres=True)
 
     @property
     def points(self) -> Array:
@@ -102,7 +107,7 @@ class VoxelPart:
 
     def points_at(self, nodes: Any) -> Array:
         """Of some of the owned nodes."""
-        return self._positions(self._node_places[nodes], centres=False)
+        return self.positions(self._node_places[nodes], centres=False)
 
     def corner_ids(self, cells: Any) -> Indices:
         """For some of the owned cells."""

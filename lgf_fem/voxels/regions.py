@@ -1,4 +1,4 @@
-"""What a `where` selects of a voxel grid. The rules are those of any mesh; only nothing is listed corner by corner.
+"""What a `where` selects of a voxel grid. The rules are those of any mesh; only no list of all corners is made.
 
 Masks have the shape of a rank's block, ghosts included. An edge, face or cell has the index of its lowest corner.
 """
@@ -9,32 +9,35 @@ from itertools import combinations
 
 import numpy as np
 
-from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.engine.selections import Selections
+from lgf_fem.core.batches import batches
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.engine.extent import extent_of, single_coordinates
+from lgf_fem.engine.spreading import Carrier, Kind, Spread, Spreading
+from lgf_fem.geometry import clipping, quadratic
+from lgf_fem.geometry.clipping import Extent
 from lgf_fem.geometry.naming import named_groups
 from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.room.choice import Choice
 from lgf_fem.geometry.settings import Place
 from lgf_fem.geometry.slack import Precision
-from lgf_fem.voxels.blocks import from_corners, to_corners
+from lgf_fem.voxels.blocks import to_corners
 from lgf_fem.voxels.part import VoxelPart
+from lgf_fem.voxels.patch import Axes, VoxelPatch, corner_offsets
 
-# The axes of a block's arrays along which an entity extends: none for a point, and all three for a cell.
-type Axes = tuple[int, ...]
 ALL = (0, 1, 2)
+# The entities that are listed by their corners at once.
+BATCH = 2**16
 
 
 @dataclass(frozen=True)
-class Entities:
-    """Some of one dimension, by their axes."""
-
-    dimension: int
-    masks: dict[Axes, Mask]
-
-    def corners(self) -> Mask:
-        return np.any([to_corners(mask, axes) for axes, mask in self.masks.items()], axis=0)
+class Selection:
+    place: Place
+    key: str
+    # What the room makes of the place without its coordinates, if that is needed.
+    shape: Choice | None = None
 
 
-class VoxelRegions(Selections):
+class VoxelRegions(Spreading[Selection]):
     part: VoxelPart
 
     def __init__(self, part: VoxelPart) -> None:
@@ -55,48 +58,26 @@ class VoxelRegions(Selections):
         self._record(key, "cells", union)
         return union
 
-    def surface(self, where: list[Place], key: str) -> Entities:
-        """The faces of the surface that lie wholly in the region."""
-        noun, found = "facets on the surface", []
-        for nodes, label in self._select(where, key):
-            found.append(self._spanned(nodes, 2, outer=True))
-            if not self._count(found[-1]):
-                raise self._nothing(label, noun)
-        self._record_count(key, noun, union := _union(found))
-        return union
+    def surface(self, where: list[Place], key: str) -> list[VoxelPatch]:
+        """The region's part of the faces on the surface."""
+        return self._held(self._selections(where, key), Kind(2, outer=True), key, "facets on the surface")
 
-    def anything(self, where: list[Place], key: str) -> Entities:
-        """What a total is spread over: entities of one dimension that hold all the nodes, or else the nodes."""
-        part = self.part
-        carriers = [self._carrier(nodes, label) for nodes, label in self._select(where, key)]
-        dimension = max(carrier.dimension for carrier in carriers)
-        chosen = _union([carrier for carrier in carriers if carrier.dimension == dimension])
-        nodes = np.any([carrier.corners() for carrier in carriers], axis=0) & part.owned_nodes
-        if part.ranks.any(nodes & ~chosen.corners()):
-            self._note_equal_shares(key, int(part.ranks.sum(nodes)))
-            chosen = Entities(0, {(): nodes})
-        self._record_count(key, self._noun(chosen.dimension), chosen)
-        return chosen
+    def volume(self, where: list[Place], key: str) -> VoxelPatch:
+        """The region's part of the cells."""
+        return self._held(self._selections(where, key), Kind(3), key, "cells")[0]
 
-    def weights(self, entities: Entities) -> Array:
-        """The integral of each owned node's shape function over them."""
-        return sum((self._integrals(mask.view(np.int8), axes) for axes, mask in entities.masks.items()), np.zeros(1))
-
-    def normals(self, faces: Entities) -> Array:
-        present, columns = self.part.present.view(np.int8), []
-        for across in (2, 1, 0):
-            axes = tuple(axis for axis in ALL if axis != across)
-            # The normal leads from the present cell to the absent one.
-            outward = np.roll(present, 1, axis=across) - present
-            columns.append(self._integrals(outward * faces.masks[axes], axes))
-        return np.stack(columns, axis=1)
+    def anything(self, where: list[Place], key: str) -> Spread:
+        """What a total is spread over."""
+        return self._joined([self._carrier(one) for one in self._selections(where, key)], key)
 
     def on_plane(self, axis: int, position: float) -> Mask:
         """The owned nodes at this coordinate along x, y or z."""
         return self._inside(Place.model_validate({"xyz"[axis]: position}), "", centres=False)[self.part.owned_nodes]
 
-    def _integrals(self, counts: Array, axes: Axes) -> Array:
-        return to_corners(counts, axes)[self.part.owned_nodes] * np.prod(self.part.sides[list(axes)] / 2)
+    def _selections(self, where: list[Place], key: str) -> list[Selection]:
+        for place, label in self.labelled(where, key):
+            named_groups(place, self.part.groups, label, dimension=3, wanted=None)
+        return [Selection(place, label) for place, label in self.labelled(where, key)]
 
     def _select(self, where: list[Place], key: str, *, centres: bool = False) -> Iterator[tuple[Mask, str]]:
         for place, label in self.labelled(where, key):
@@ -124,32 +105,80 @@ class VoxelRegions(Selections):
     def _sites(self, points: Array) -> Sites:
         return Sites(points, np.broadcast_to(self.part.sides[::-1], points.shape), self.precision, self.part.frame)
 
-    def _spanned(self, nodes: Mask, dimension: int, *, outer: bool = False) -> Entities:
-        """The entities of the present cells whose corners are all selected; with `outer`, those of only one cell."""
-        masks = {}
-        for axes in combinations(ALL, dimension):
-            cells_at_it = to_corners(self.part.present.view(np.int8), tuple(set(ALL) - set(axes)))
-            masks[axes] = from_corners(nodes, axes, np.logical_and) & (cells_at_it == 1 if outer else cells_at_it > 0)
-            # The lower ghosts of a block do not know the cells below them, and touch no owned node.
-            for axis in set(ALL) - set(axes):
-                np.moveaxis(masks[axes], axis, 0)[0] = False
-        return Entities(dimension, masks)
+    def _carrier(self, one: Selection) -> Carrier[Selection]:
+        if (carrier := self._first_carrier(one, self._kinds(one, one.place))) is None:
+            raise self._nothing(one.key, "nodes")
+        return carrier
 
-    def _carrier(self, nodes: Mask, key: str) -> Entities:
-        """The first kind that a place holds any of: the surface, cells, inner faces, edges, points."""
-        self._require(nodes[self.part.owned_nodes], key, "nodes")
-        kinds = ((2, True), (3, False), (2, False), (1, False), (0, False))
-        return next(some for size, outer in kinds if self._count(some := self._spanned(nodes, size, outer=outer)))
+    def _passes_through_cells(self, selection: Selection) -> bool:
+        planes = single_coordinates(selection.place, self.part.frame)
+        return not all(self.part.ranks.any(self.on_plane(*plane)) for plane in planes)
 
-    def _owned(self, entities: Entities) -> int:
-        return sum(int(np.count_nonzero(mask[self.part.block.nodes])) for mask in entities.masks.values())
+    def _held(self, selections: list[Selection], kind: Kind, key: str, noun: str) -> list[VoxelPatch]:
+        """The union of places that must each hold something of this kind."""
+        for one in selections:
+            patches = self._patches([(one, kind)])
+            self._require(np.array([patch.count > 0 for patch in patches]), one.key, noun)
+        if len(selections) > 1:
+            patches = self._patches([(one, kind) for one in selections])
+        self._record(key, noun, sum(patch.count for patch in patches))
+        return patches
 
-    def _count(self, entities: Entities) -> int:
-        return int(self.part.ranks.sum(self._owned(entities)))
+    def _spread(self, union: list[tuple[Selection, Kind]]) -> Spread:
+        ranks, patches = self.part.ranks, self._patches(union)
+        weights = np.sum([patch.weights() for patch in patches], axis=0)
+        count, is_cut = ranks.sum([one.count for one in patches]), ranks.any([len(one.cut) for one in patches])
+        return Spread(ranks, union[0][1].held_dimension, weights, weights > 0, int(count), is_cut)
 
-    def _record_count(self, key: str, noun: str, entities: Entities) -> None:
-        self._record(key, noun, self._owned(entities))
+    def _patches(self, union: list[tuple[Selection, Kind]]) -> list[VoxelPatch]:
+        """One for each direction that entities of this dimension have."""
+        return [self._patch(union, axes) for axes in combinations(ALL, union[0][1].dimension)]
 
+    def _patch(self, union: list[tuple[Selection, Kind]], axes: Axes) -> VoxelPatch:
+        part, offsets = self.part, corner_offsets(self.part, axes)
+        whole, cut, integrals = np.zeros(part.block.shape, bool), [np.zeros(0, int)], [np.zeros((0, len(offsets)))]
+        near = [self._near(one, kind, axes) for one, kind in union]
+        for entities, fills in self._batches(np.flatnonzero(np.any(near, axis=0))):
+            nodes, rows = np.unique(entities[:, None] + offsets, return_inverse=True)
+            sites, region = self._sites(part.positions(nodes, centres=False)), []
+            for (one, kind), mask in zip(union, near, strict=True):
+                extent, among = self._extent(one, sites, entities, fills)
+                if kind.outer and kind.planes:
+                    among &= extent.is_on_a_plane(rows)
+                region.append((extent, among & mask.ravel()[entities]))
+            held, rest = clipping.sort_entities(sites.points, rows, region, section=bool(union[0][1].planes))
+            whole.ravel()[entities[held]] = True
+            if any(among.any() for _, among in rest):
+                element = quadratic.element(("interval", "quadrilateral", "hexahedron")[len(axes) - 1], 1)
+                rest = rest if fills is None else self._in_material(rest, sites)
+                clipped = clipping.clip(sites.points, rows, element, rest, part.cell_size)
+                cut.append(entities[clipped.entities])
+                integrals.append(clipped.weights)
+        return VoxelPatch(part, axes, whole, np.concatenate(cut), np.concatenate(integrals))
 
-def _union(some: list[Entities]) -> Entities:
-    return Entities(some[0].dimension, {axes: np.any([one.masks[axes] for one in some], 0) for axes in some[0].masks})
+    def _batches(self, entities: Indices) -> Iterator[tuple[Indices, Array | None]]:
+        """Each with the fills of its cells, if material fills those only in part."""
+        return ((entities[batch], None) for batch in batches(len(entities), BATCH))
+
+    def _extent(self, one: Selection, sites: Sites, entities: Indices, fills: Array | None) -> tuple[Extent, Mask]:
+        """Also which of the entities it is for."""
+        return extent_of(one.place, sites, one.key, []), np.ones(len(entities), dtype=bool)
+
+    def _in_material(self, region: list[tuple[Extent, Mask]], sites: Sites) -> list[tuple[Extent, Mask]]:
+        return region
+
+    def _near(self, one: Selection, kind: Kind, axes: Axes) -> Mask:
+        """The entities of a kind that touch an owned node, and are within a cell of the place's coordinates."""
+        part, place, along = self.part, one.place, []
+        for axis, span in enumerate((place.z, place.y, place.x)):
+            low, high = span or (-np.inf, np.inf)
+            if place.center is not None and place.radius is not None:
+                centre = part.frame.point(place.center, f"{one.key}.center")[2 - axis]
+                low, high = max(low, centre - place.radius), min(high, centre + place.radius)
+            side, middles = part.sides[axis], part.coordinates(axis, centres=axis in axes)
+            along.append((middles >= low - 0.8 * side) & (middles <= high + 0.8 * side))
+            along[-1][part.block.nodes[axis].stop :] = False
+            along[-1][0] &= axis in axes
+        cells_at_it = to_corners(part.present.view(np.int8), tuple(set(ALL) - set(axes)))
+        exists = cells_at_it == 1 if kind.outer else cells_at_it > 0
+        return np.asarray(exists & along[0][:, None, None] & along[1][:, None] & along[2])

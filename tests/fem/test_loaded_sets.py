@@ -1,4 +1,4 @@
-"""Every node of a loaded set takes load, or the user hears that it does not."""
+"""Every node of a loaded set takes load, or the study is refused."""
 
 from dataclasses import replace
 
@@ -76,10 +76,9 @@ def test_each_node_of_any_set_takes_load(seed, density, simplices):
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     "places",
-    ["END", {"x": 40.0}, {"center": [40.0, 5.0, 5.0], "radius": 7.08}, {"group": "ALL", "x": 40.0}, ["END", "CORNER"]],
+    ["END", {"x": 40.0}, {"group": "ALL", "x": 40.0}, ["END", "CORNER"]],
 )
 def test_whole_faces_are_loaded_by_area_without_a_word(places):
-    """The ball also holds nodes behind the end, whose side faces it does not hold whole."""
     corner = node_set("CORNER", (X == 40) & (Y + Z == 0))
     found, part = shares(with_groups(node_set("END", X == 40), node_set("ALL", X >= 0), corner), places)
     assert found == pytest.approx((X == 40) * (1 + (Y == 5)) * (1 + (Z == 5)) / 16) and part.notes == []
@@ -102,12 +101,12 @@ def test_groups_that_reach_inside_are_loaded_all_over():
 
 
 @pytest.mark.three_ranks
-def test_coordinates_that_catch_a_node_far_from_their_faces_warn():
+def test_a_node_that_a_range_only_touches_takes_nothing_of_a_load_on_faces():
     grid = box([4.0, 1.0], [8, 2], False)
     x, y = grid.points.T
     lowered = replace(grid, points=np.c_[x, y * np.where((x > 1) & (x < 4), 0.8, 1)])
-    (doubt,) = doubts(shares(lowered, {"y": 1.0})[1])
-    assert "lie apart from them (1)" in doubt
+    found, part = shares(lowered, {"y": 1.0})
+    assert found @ x == pytest.approx(0.5) and part.notes == []
 
 
 @pytest.mark.parallel
@@ -138,9 +137,9 @@ def test_springs_probes_and_heat_reach_the_lone_node():
         },
     ],
 )
-def test_a_load_on_faces_warns_of_the_nodes_that_it_leaves_out(problem):
-    (doubt,) = doubts(model_on(with_groups(node_set("SET", (X == 40) | LONE)), problem).part)
-    assert "1 of the group's 10 nodes are left out" in doubt
+def test_a_load_on_faces_is_refused_if_it_would_leave_out_nodes(problem):
+    with pytest.raises(InputError, match="1 of the group's 10 nodes would be left out"):
+        model_on(with_groups(node_set("SET", (X == 40) | LONE)), problem)
     assert model_on(with_groups(node_set("SET", X == 40)), problem).part.notes == []
 
 

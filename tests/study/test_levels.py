@@ -175,7 +175,7 @@ def test_with_a_direct_solver_a_resumed_glide_is_the_uninterrupted_one(tmp_path)
     assert [row.objective for row in resumed.history] == [row.objective for row in whole.history]
 
 
-def test_a_load_that_the_coarse_grid_lacks_gets_a_note(tmp_path):
-    loads = [{"where": {"x": 3.0, "y": 0.425}, "force": [0.0, -1.0]}]
-    done = run(tmp_path, problem__loads=loads, flow={}, optimizer__max_solves=40)
+def test_a_support_that_the_coarse_grid_lacks_gets_a_note(tmp_path):
+    supports = [{"where": {"x": 0.0}}, {"where": {"x": 1.5, "y": 0.425}, "components": "x"}]
+    done = run(tmp_path, problem__supports=supports, flow={}, optimizer__max_solves=40)
     assert done.summary["work"] == 40 and "do not all fit the grid of 1/2" in " ".join(done.summary["notes"])

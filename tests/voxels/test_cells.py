@@ -36,7 +36,7 @@ def test_absent_cells_are_a_mesh_without_them(shared_path, kind):
     grid = box([2.0, 1.0, 1.0], list(LATTICE.counts), False)
     cells = {"hexahedron": reorder("hexahedron", grid.cells[SHAPE.ravel()])}
     WORLD.on_root(lambda: meshio.write_points_cells(shared_path / "a.vtu", grid.points, cells))
-    other = model("block", mesh={"file": str(shared_path / "a.vtu")}, problem__filter=kind, **CHANGES)
+    other = model("block", mesh={"file": str(shared_path / "a.vtu"), "order": 1}, problem__filter=kind, **CHANGES)
     voxels = on_voxels(1.0 * SHAPE, problem__filter=kind)
     assert_same_responses(voxels, other)
     assert voxels.selected == other.selected

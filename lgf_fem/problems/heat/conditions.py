@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.engine.selections import SERIOUS
 from lgf_fem.fem.regions import Regions
@@ -78,24 +78,34 @@ class Conditions:
                 nodes = regions.nodes(boundary.where, f"{key}.where")
                 self.fixed[nodes] = True
                 ones = 1.0 * nodes[: part.owned]
-                self.held.append(self._term(ones, boundary.temperature, Sampling(times), f"{key}.temperature"))
+                self.held.append(
+                    self._term(ones, boundary.temperature, Sampling(times), f"{key}.temperature", part.points)
+                )
                 continue
-            areas = openings[key] = regions.surface(boundary.where, f"{key}.where").weights()
+            surface = regions.surface(boundary.where, f"{key}.where")
+            openings[key] = surface.weights()
             if boundary.flux is not None:
-                self.inflows.append(self._term(areas, boundary.flux, over_step, f"{key}.flux"))
+                flux = self._term(openings[key], boundary.flux, over_step, f"{key}.flux", surface.sample_points())
+                self.inflows.append(flux)
             else:
-                self._add_film(areas, boundary, key)
+                self._add_film(surface.weights(lumped=True), boundary, key, surface.sample_points())
         for key, areas in openings.items():
-            regions.report_lost(areas, self.fixed[: part.owned, 0], key, "fixed temperatures", least=SERIOUS)
+            lost = part.ranks.dot(areas, 1.0 * self.fixed[: part.owned, 0]) / part.ranks.sum(areas)
+            regions.report_lost(lost, key, "fixed temperatures", least=SERIOUS)
         for index, source in enumerate(sources):
             key = f"problem.sources[{index}]"
-            self.inflows.append(self._term(_volumes(source, regions, key), source.value, over_step, f"{key}.value"))
+            volumes, points = _volumes(source, regions, key)
+            self.inflows.append(self._term(volumes, source.value, over_step, f"{key}.value", points))
         if sides is not None:
             if part.dimension == 3 or (sides.diameter and part.dimension == 2):
                 raise InputError("problem.sides: these are for a rod in 1D, or for a plate, by its thickness, in 2D.")
-            self._add_film(sides.area * _volumes(sides, regions, "problem.sides"), sides, "problem.sides")
+            volumes, points = _volumes(sides, regions, "problem.sides")
+            self._add_film(sides.area * volumes, sides, "problem.sides", points)
 
-    def _term(self, weights: Array, signal: Signal | UnknownSignal, sampling: Sampling, key: str) -> _Term:
+    def _term(
+        self, weights: Array, signal: Signal | UnknownSignal, sampling: Sampling, key: str, points: Array
+    ) -> _Term:
+        """`points` are where a formula is evaluated for each node."""
         nodes, times = np.flatnonzero(weights), self._times
         if isinstance(signal, UnknownSignal):
             self.sought.append(sought := Sought(self._names[key], signal, sampling))
@@ -103,18 +113,18 @@ class Conditions:
         if isinstance(signal, str) and not self._averages_formulas:
             sampling = Sampling(times)
         if isinstance(signal, list) and 0 < times[-1] < signal[0][0]:
-            self.part.note(
-                Doubt(f"{key}: the table begins at {signal[0][0]:g}, after the run, which has its first value.")
+            raise InputError(
+                f"{key}: the table begins at {signal[0][0]:g}, after the run. Check problem.time.end, or its times."
             )
-        return _Term(nodes, weights[nodes], Varying(signal, self.part.points[nodes], sampling, self.part, key))
+        return _Term(nodes, weights[nodes], Varying(signal, points[nodes], sampling, self.part, key))
 
-    def _add_film(self, areas: Array, table: Boundary | Sides, key: str) -> None:
+    def _add_film(self, areas: Array, table: Boundary | Sides, key: str, points: Array) -> None:
         assert table.convection is not None and table.ambient is not None
         sampling = Sampling.around(self._times)
-        film = self._term(areas, table.convection, sampling, f"{key}.convection")
+        film = self._term(areas, table.convection, sampling, f"{key}.convection", points)
         if film.signal.low < 0:
             raise InputError(f"{key}.convection: a film coefficient cannot be negative.")
-        self.films.append((film, self._term(areas, table.ambient, sampling, f"{key}.ambient").signal))
+        self.films.append((film, self._term(areas, table.ambient, sampling, f"{key}.ambient", points).signal))
 
     def take(self, values: Mapping[str, Array]) -> None:
         for sought in self.sought:
@@ -167,9 +177,10 @@ class Conditions:
             )
 
 
-def _volumes(table: Source | Sides, regions: Regions, key: str) -> Array:
-    """The share of each owned node."""
-    part, shares = regions.part, regions.part.shape_integrals
-    if table.where is not None:
-        shares = shares * regions.cells(table.where, f"{key}.where")[:, None]
-    return part.add_at_nodes(part.cells, shares)
+def _volumes(table: Source | Sides, regions: Regions, key: str) -> tuple[Array, Array]:
+    """The share of each owned node, and where to evaluate a formula for it."""
+    part = regions.part
+    if table.where is None:
+        return part.add_at_nodes(part.cells, part.shape_integrals), part.points
+    volume = regions.volume(table.where, f"{key}.where")
+    return volume.weights(lumped=isinstance(table, Sides)), volume.sample_points()

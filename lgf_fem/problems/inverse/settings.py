@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag,
 
 from lgf_fem.core.errors import InputError, suggest
 from lgf_fem.core.formula import Formula
+from lgf_fem.core.names import require_unlike
 from lgf_fem.core.settings import (
     ONE_OR_MORE,
     Count,
@@ -281,6 +282,7 @@ class Unknown(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        require_unlike(self.regions, "the regions")
         if self.regions and self.where is not None:
             raise ValueError("give regions, for one unknown in each, or where, for one in each cell; not both.")
         if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[1]:

@@ -80,8 +80,7 @@ class Equilibrium:
     def _load(self, case: Case, density: Array, penalty: float) -> Array:
         if case.body_force is None:
             return case.load
-        share = fading(density, penalty).value
-        return case.load + np.stack([self.engine.spread(share * force) for force in case.body_force.T], 1).ravel()
+        return case.load + case.body_force.nodal(fading(density, penalty).value).ravel()
 
 
 @dataclass
@@ -143,12 +142,10 @@ class States:
 
     def _slope_of_load(self, case: int, adjoint: Array) -> Array | float:
         """w . f',  which only weight has."""
-        physics, engine = self.equilibrium.physics, self.equilibrium.engine
+        physics = self.equilibrium.physics
         if (force := physics.cases[case].body_force) is None:
             return 0.0
-        components = zip(adjoint.reshape(-1, physics.width).T, force.T, strict=True)
-        work_of_weight = sum(engine.integrate(moved) * pull for moved, pull in components)
-        return fading(self.density, self.penalty).slope * work_of_weight
+        return fading(self.density, self.penalty).slope * force.work(adjoint.reshape(-1, physics.width))
 
     def carried_by(self, cells: Mask) -> Iterator[Case]:
         """The cases whose strain energy is nearly all in these cells. Under prescribed displacements, none."""

@@ -7,53 +7,72 @@ import numpy as np
 from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.engine import Engine
+from lgf_fem.engine import Engine, Guides, Volume
 from lgf_fem.geometry.simplices import unit
 from lgf_fem.problems.topology.settings import Load, Topology
+
+# A load is mainly a force, and not a moment or a squeeze, if its resultant is this share of its nodal forces' sizes.
+MAINLY_A_FORCE = 0.5
+
+
+@dataclass(frozen=True)
+class BodyForce:
+    """Forces for each volume of solid material, each in a region. What they add up to depends on the design."""
+
+    terms: list[tuple[Volume, Array]]
+
+    def nodal(self, material: Array) -> Array:
+        """For the share of each owned cell that is material. It has a row for each owned node."""
+        return np.sum([np.outer(volume.spread(material), pull) for volume, pull in self.terms], axis=0)
+
+    def work(self, motion: Array) -> Array:
+        """The transpose of `nodal`: its work on each cell, were that solid."""
+        return np.sum([volume.integrate(motion @ pull) for volume, pull in self.terms], axis=0)
 
 
 @dataclass(frozen=True)
 class Case:
     name: str
     weight: float
-    # On owned nodes; and per volume of solid material on owned cells, which depends on the design.
+    # On owned nodes.
     load: Array
-    body_force: Array | None
+    body_force: BodyForce | None
     # Of the load on the nodes, with any that acts on supports: along the file's axes, and about its origin.
     force: Array
     moment: Array
 
 
 class Loads:
-    """Arrays have a row for each owned node, or for a body force each owned cell."""
+    """Arrays have a row for each owned node."""
 
-    def __init__(self, settings: Topology, engine: Engine, fixed: Mask, thickness: float) -> None:
+    def __init__(
+        self, settings: Topology, engine: Engine, fixed: Mask, thickness: float, guides: Guides | None = None
+    ) -> None:
         self.settings, self.engine, self.part, self.thickness = settings, engine, engine.part, thickness
         self.fixed, self.frame, self.ranks = fixed, engine.part.frame, engine.part.ranks
         self.masses = self._masses()
         loads = [self._load(load, f"problem.loads[{index}]") for index, load in enumerate(settings.loads)]
         self.cases = [self._case(name, loads) for name in settings.cases]
         for index, (nodal, _) in enumerate(loads):
-            engine.selections.report_lost(nodal, fixed, f"problem.loads[{index}]", "supports")
+            engine.selections.report_lost(self._share_on_supports(nodal, guides), f"problem.loads[{index}]", "supports")
 
     def _masses(self) -> list[Array]:
         return [
-            added.mass * self.engine.shares(added.where, f"problem.masses[{index}].where")
+            added.mass * self.engine.shares(added.where, f"problem.masses[{index}].where", lumped=True)
             for index, added in enumerate(self.settings.masses)
         ]
 
     def point_masses(self) -> Array:
-        """The added masses for vibration. Second-order shares can be negative, and those would make false modes."""
-        positive = [one.clip(min=0) * self.ranks.sum(one) / self.ranks.sum(one.clip(min=0)) for one in self.masses]
-        return sum(positive, np.zeros(self.part.owned))
+        """All added masses together."""
+        return sum(self.masses, np.zeros(self.part.owned))
 
     def on_solid(self, case: Case) -> Array:
         """A case's load with the weight of a mesh that is all material."""
         if case.body_force is None:
             return case.load
-        return case.load + np.stack([self.engine.spread(pull) for pull in case.body_force.T], axis=1).ravel()
+        return case.load + case.body_force.nodal(np.ones(len(self.part.cell_ids))).ravel()
 
-    def _load(self, load: Load, key: str) -> tuple[Array, Array | None]:
+    def _load(self, load: Load, key: str) -> tuple[Array, BodyForce | None]:
         """Its nodal values, and its body force."""
         part, engine, kind, place = self.part, self.engine, load.kind, f"{key}.where"
         if load.moment is not None or load.at is not None:
@@ -61,15 +80,14 @@ class Loads:
         given = getattr(load, kind)
         value = self.frame.vector(given, f"{key}.{kind}") if isinstance(given, list) else np.array([given])
         if kind == "acceleration":
-            nodal = sum(self.masses, np.zeros(part.owned))[:, None] * value
+            nodal = self.point_masses()[:, None] * value
             weight = self.thickness * (self.settings.material.density or 0.0) * value
-            return nodal, np.tile(weight, (len(part.cell_ids), 1))
+            return nodal, BodyForce([(engine, weight)])
         if kind in ("body_force", "source"):
-            inside = np.ones(len(part.cell_ids)) if load.where is None else engine.cells(load.where, place)
-            per_cell = self.thickness * inside[:, None] * value
+            volume = engine if load.where is None else engine.volume(load.where, place)
             if kind == "body_force":
-                return np.zeros(self.fixed.shape), per_cell
-            return engine.spread(per_cell[:, 0])[:, None], None
+                return np.zeros(self.fixed.shape), BodyForce([(volume, self.thickness * value)])
+            return self.thickness * volume.spread(np.ones(len(part.cell_ids)))[:, None] * value, None
         assert load.where is not None
         if load.bearing:
             return self._bearing(engine.normals(load.where, place), value, key), None
@@ -141,6 +159,19 @@ class Loads:
             raise InputError(f"{key}: no pressure on these faces adds up to this force. Select the whole bore.")
         return nodal + (pressure * areas / ranks.dot(pressure, areas))[:, None] * missing
 
+    def _share_on_supports(self, nodal: Array, guides: Guides | None) -> float:
+        """Of a force, parts that cancel each other do not count, such as those of a pin's pressure to both sides."""
+        ranks, held = self.ranks, nodal * self.fixed
+        if guides is not None:
+            held[guides.nodes] += np.einsum("nab,nb->na", guides.projectors, (nodal - held)[guides.nodes])
+        size, resultant = ranks.sum(np.linalg.norm(nodal, axis=1)), np.linalg.norm(ranks.add(nodal.sum(axis=0)))
+        if resultant > MAINLY_A_FORCE * size:
+            return float(np.linalg.norm(ranks.add(held.sum(axis=0))) / resultant)
+        return ranks.sum(np.linalg.norm(held, axis=1)) / (size or 1.0)
+
+    def _is_weightless(self, body: BodyForce | None) -> bool:
+        return body is None or not self.ranks.any(body.nodal(np.ones(len(self.part.cell_ids))))
+
     def totals(self, nodal: Array) -> tuple[Array, Array]:
         """The force, and the moment about the origin. For heat, the first has the total and the second is zero."""
         if nodal.shape[1] == 1:
@@ -149,14 +180,14 @@ class Loads:
         points, forces = self.frame.file_points(self.part.points_at(nodes)), self.frame.file_vectors(nodal[nodes])
         return self.ranks.add(forces.sum(axis=0)), self.ranks.add(np.cross(points, forces).sum(axis=0))
 
-    def _case(self, name: str, loads: list[tuple[Array, Array | None]]) -> Case:
+    def _case(self, name: str, loads: list[tuple[Array, BodyForce | None]]) -> Case:
         ranks, free = self.ranks, ~self.fixed
         own = [pair for pair, load in zip(loads, self.settings.loads, strict=True) if load.case in (None, name)]
         total = sum((nodal for nodal, _ in own), np.zeros(self.fixed.shape))
-        forces = [body for _, body in own if body is not None]
-        body = np.sum(forces, axis=0) if forces else None
+        terms = [term for _, body in own if body is not None for term in body.terms]
+        body = BodyForce(terms) if terms else None
         largest = max((ranks.max(np.abs(nodal)) for nodal, _ in own), default=0.0)
-        is_idle = ranks.max(np.abs(total * free)) <= 1e-12 * largest and (body is None or not ranks.any(body))
+        is_idle = ranks.max(np.abs(total * free)) <= 1e-12 * largest and self._is_weightless(body)
         if is_idle and not self.settings.is_displaced:
             held = ranks.max(np.abs(total)) > 1e-12 * largest
             raise InputError(

@@ -186,10 +186,8 @@ class TopologyModel(DesignModel[Solution]):
         for case in [] if physics.thermal else physics.cases:
             force, moment = case.force, case.moment
             if case.body_force is not None:
-                weights = [
-                    self.engine.spread((self.settings.volume_fraction or 1.0) * pull) for pull in case.body_force.T
-                ]
-                more = physics.loads.totals(np.stack(weights, axis=1))
+                material = np.full(len(self.part.cell_ids), self.settings.volume_fraction or 1.0)
+                more = physics.loads.totals(case.body_force.nodal(material))
                 force, moment = force + more[0], moment + more[1]
             found.append((case.name, force, moment))
         return found

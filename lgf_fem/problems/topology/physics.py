@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import Engine, Mirror
 from lgf_fem.engine.forms import constant
@@ -30,11 +30,10 @@ class Physics:
         self.thermal = settings.is_thermal
         self.width = 1 if self.thermal else part.dimension
         self.thickness = settings.material.thickness if part.dimension == 2 else 1.0
-        self._compare_with_file()
         self.supports = supports = Supports(settings, engine, self.width)
         # These have a row for each owned node.
         self.fixed, self.springs = supports.fixed, supports.springs
-        self.loads = Loads(settings, engine, self.fixed, self.thickness)
+        self.loads = Loads(settings, engine, self.fixed, self.thickness, supports.guides)
         self.cases = self.loads.cases
 
     def form(self, mesh: Any, u: Any, v: Any) -> Any:
@@ -57,27 +56,6 @@ class Physics:
             loaded += np.abs(values).reshape(-1, self.width).sum(axis=1)
         held = [np.bincount(nodes, minlength=part.owned) for nodes, _ in self.supports.each.values()]
         return self.engine.integrate(loaded) != 0, [self.engine.integrate(1.0 * one) != 0 for one in held]
-
-    def _compare_with_file(self) -> None:
-        """The study states the physics. Say where the mesh file means another."""
-        material, source, notes = self.settings.material, self.part.source, self.part.notes
-        if self.part.dimension == 2 and source.thickness and not np.isclose(source.thickness, material.thickness):
-            notes.append(
-                Doubt(
-                    f"The mesh file's section is {source.thickness:g} thick, but problem.material.thickness is "
-                    f"{material.thickness:g}, and that is used."
-                )
-            )
-        if self.thermal:
-            return
-        notes += source.elastic_notes + (source.first_order_elastic_notes if self.part.order == 1 else [])
-        if self.part.dimension == 2 and source.plane not in (None, material.plane):
-            notes.append(
-                Doubt(
-                    f"The mesh file's elements are for plane {source.plane}, but problem.material.plane is "
-                    f"'{material.plane}', and that is used. Set plane = '{source.plane}' to follow the file."
-                )
-            )
 
     def lame(self) -> tuple[float, float]:
         material = self.settings.material

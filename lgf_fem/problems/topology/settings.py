@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from lgf_fem.core.errors import suggest
+from lgf_fem.core.names import require_unlike
 from lgf_fem.core.settings import NonNegative, Number, Positive, Section, Vector
 from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.topology.design.settings import DesignSettings, Manufacturing
@@ -239,6 +240,7 @@ class Topology(DesignSettings):
                 raise ValueError(
                     f"loads[{index}] gives {load.kind}, but objective = '{self.objective}' takes {', '.join(allowed)}."
                 )
+        require_unlike(self.cases, "loads: the cases")
         if (self.output is None) == (self.objective == "mechanism"):
             raise ValueError("objective = 'mechanism' and output, the motion that it maximizes, go together.")
         if self.output is not None and not (self.springs or self.constraints):

@@ -11,6 +11,8 @@ from lgf_fem.problems.topology.settings import Support, Topology
 
 # The normals of two faces at a node are one direction if they are nearer than about 18 degrees.
 DISTINCT = 0.05
+# A prescribed displacement runs along a sliding support if less than this share of it points into that.
+AGREES = 0.01
 
 
 class Supports:
@@ -41,6 +43,9 @@ class Supports:
         self.fixed_by_supports = self.fixed.copy()
         for (axis, _), nodes in symmetry_planes(settings, engine):
             if width > 1:
+                self._require_agreement(
+                    np.flatnonzero(nodes), np.diag(np.eye(width)[axis])[None], "a plane of symmetry"
+                )
                 self.fixed[nodes, axis] = True
         self.springs = self._springs()
         self._require_held()
@@ -61,15 +66,31 @@ class Supports:
             values = self.part.frame.vector(support.displacement or [0.0] * 3, f"{key}.displacement")
             if values[~components].any():
                 raise InputError(f"{key}.displacement moves a component that the support does not hold. Make that 0.")
-            if clashes := self.part.ranks.sum(
-                (self.fixed[held] & (self.prescribed[held] != values[components])).any(1)
-            ):
-                self.part.note(
-                    Doubt(f"{key} moves {clashes:,.0f} nodes otherwise than an earlier support, and prevails.")
-                )
+            clashes = (self.fixed[held] & (self.prescribed[held] != values[components])).any(axis=1)
+            self._refuse_clash(nodes[clashes], key, "an earlier support")
             self.prescribed[held] = values[components]
         self.fixed[held] = True
         return nodes, components
+
+    def _require_agreement(self, nodes: Indices, along: Array, holder: str) -> None:
+        """`along` has a projector for each node, onto the directions in which `holder` keeps it at rest."""
+        if self.prescribed is None:
+            return
+        moves, free = self.prescribed[nodes], ~self.fixed[nodes]
+        # The components that are not prescribed may make up for those that are.
+        unmet, ways = (along @ moves[..., None])[..., 0], along * (free & (np.einsum("naa->na", along) > 1e-6))[:, None]
+        unmet -= (ways @ np.linalg.pinv(ways, rcond=1e-6) @ unmet[..., None])[..., 0]
+        clashes = np.linalg.norm(unmet, axis=1) > AGREES * np.linalg.norm(moves, axis=1)
+        self._refuse_clash(nodes[clashes], "problem.supports: a displacement", holder)
+
+    def _refuse_clash(self, nodes: Indices, key: str, holder: str) -> None:
+        part = self.part
+        if len(points := np.concatenate(part.ranks.collect(part.points_at(nodes)))):
+            place = part.frame.spell(points[np.lexsort(points.T)[0]], 1e-3 * part.cell_size)
+            raise InputError(
+                f"{key} moves nodes otherwise than {holder} does ({len(points):,}, one at ({place})). Move the "
+                "regions apart, or let only one of them hold that component."
+            )
 
     def _components(self, support: Support, key: str) -> Mask:
         """Which components of the solution a support holds."""
@@ -101,6 +122,7 @@ class Supports:
         np.add.at(sums, same, np.concatenate([one.projectors for one in sliding]))
         strengths, directions = np.linalg.eigh(sums)
         projectors = np.einsum("nak,nk,nbk->nab", directions, strengths > DISTINCT, directions)
+        self._require_agreement(nodes, projectors, "a frictionless or pinned support")
         along_axes = np.einsum("naa->na", projectors) > 1 - 1e-12
         self.fixed[nodes] |= along_axes
         projectors *= ~(along_axes[:, :, None] | along_axes[:, None, :])
@@ -111,7 +133,7 @@ class Supports:
         springs = None
         for index, spring in enumerate(self.settings.springs):
             key = f"problem.springs[{index}]"
-            shares = self.engine.shares(spring.where, f"{key}.where")
+            shares = self.engine.shares(spring.where, f"{key}.where", lumped=True)
             added = shares[:, None] * self.part.frame.vector(spring.stiffness, f"{key}.stiffness")
             springs = added if springs is None else springs + added
         return springs

@@ -7,25 +7,30 @@ from typing import Any, Literal
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import Doubt, Failure, InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry import simplices, sources
+from lgf_fem.engine.extent import bound_of, extent_of, passes_inside, without_coordinates
+from lgf_fem.fem.regions import Trimmed
+from lgf_fem.geometry import clipping, quadratic, simplices, sources
 from lgf_fem.geometry.carving.carve import Mark
 from lgf_fem.geometry.carving.labelled import Labelled
-from lgf_fem.geometry.grid import Group
+from lgf_fem.geometry.grid import Group, fingerprints
 from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.places import Sites
 from lgf_fem.geometry.room import Room
 from lgf_fem.geometry.room.choice import Choice
 from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.slack import Precision, extents
 from lgf_fem.problems.topology.settings import Load, Topology
 
 # What a region is used for: its nodes, a total that is spread over it, its facets on the surface, or its cells.
 type Need = Literal["nodes", "total", "surface", "cells"]
 
-# The part may cover this share less of a loaded face than the room does, or more, before that is warned of.
+# The part fails if it covers this share less of a loaded region than the room does, or more. A total then acts
+# elsewhere, but in full. Of a load for each area or volume, that much is missing.
 UNCOVERED = 0.1
-# Cells may move the centre of a loaded volume by this share of the part's size.
-MOVED = 0.005
+UNCOVERED_PER_SIZE = 0.03
+PER_SIZE = ("traction", "pressure", "flux", "source")
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,8 @@ class Use:
     key: str
     # Of its group.
     name: str
+    # For a load, the key of its kind, such as `pressure`.
+    load: str | None = None
 
 
 def _entries(settings: Topology) -> Iterator[tuple[str, int, Any, Need]]:
@@ -68,7 +75,8 @@ def uses_of(settings: Topology) -> list[Use]:
         for number, place in enumerate(entry.where or []):
             several = len(entry.where) > 1
             name = f"{table}_{index}" + f"_{number}" * several
-            uses.append(Use(table, index, place, need, key + f"[{number}]" * several, name))
+            load = None if table != "loads" else "force" if entry.bearing else entry.kind
+            uses.append(Use(table, index, place, need, key + f"[{number}]" * several, name, load))
     return uses
 
 
@@ -117,18 +125,19 @@ def as_groups(
     """The study with groups in place of its regions, these groups, and what the user should know."""
     groups, notes, wheres = [], list[str](), dict[tuple[str, int], list[Place]]()
     for number, (use, mark) in enumerate(zip(uses, marks, strict=True)):
-        dimension, rows = _entities(part, use, mark, part.marked(number), notes)
+        group = _group(part, use, mark, part.marked(number), notes)
         where = wheres.setdefault((use.table, use.index), [])
-        if len(rows):
-            groups.append(Group(use.name, None, dimension, rows))
+        if len(group.corners):
+            groups.append(group)
             where.append(Place(group=use.name))
-            notes += (_misplacement if dimension == part.points.shape[1] else _coverage)(part, use, mark, rows)
         elif use.table == "supports":
             notes.append(f"{use.key}: the part does not reach this support, which so holds nothing.")
         elif use.need != "cells":
             raise InputError(f"{use.key}: the part has no material here.")
         elif use.table == "loads":
-            notes.append(Doubt(f"{use.key}: the part has no material here, so this load is left out."))
+            # A body force is that on the material, so none is missing.
+            kind = Doubt if settings.loads[use.index].source is None else Failure
+            notes.append(kind(f"{use.key}: the part has no material here, so this load is left out."))
 
     held = [where for (table, _), where in wheres.items() if table == "supports"]
     if len(held) == len(settings.supports) > 0 and not any(held) and not settings.springs:
@@ -149,33 +158,82 @@ def _idle(load: Load) -> Load:
     return load.model_copy(update={"where": None, load.kind: 0.0 if load.kind == "source" else [0.0] * 3})
 
 
-def _entities(
-    part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: list[str]
-) -> tuple[int | None, Indices]:
-    """Their dimension, which is None for a set of nodes, and their rows."""
-    choice, dimension, nothing = mark.choice, part.points.shape[1], np.zeros((0, 1), dtype=int)
+def _group(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: list[str]) -> Group:
+    """It is empty if the part has nothing there."""
+    choice, dimension, group = mark.choice, part.points.shape[1], partial(Group, use.name, None)
+    nothing = group(None, np.zeros((0, 1), dtype=int))
     are_facets = marked is not None and marked.shape[1] == dimension
+    is_section = choice.is_thin and choice.named is None and (mark.piece is None or passes_inside(choice, mark.piece))
     if use.need == "nodes" and not choice.is_thin:
         inside = np.flatnonzero(choice.holds(part.points))
-        return None, (inside if marked is None else np.union1d(inside, marked))[:, None]
+        return group(None, (inside if marked is None else np.union1d(inside, marked))[:, None])
+    if use.need == "total" and is_section and len((cells := _cells(part, use, mark, notes)).corners):
+        return cells
+    if use.need == "nodes" and is_section and len(nodes := _nearest_nodes(part, mark, on_piece=False)):
+        if choice.margins(part.points[nodes]).min() < -mark.room.slack:
+            notes.append(Doubt(f"{use.key}: the nearest nodes of the part's mesh stand in for this ({len(nodes):,})."))
+        return group(None, nodes[:, None])
     if marked is not None and (are_facets or (choice.is_thin and use.need != "surface")):
-        return marked.shape[1] - 1, marked
+        return _on_surface(part, use, mark, marked, notes)
     if use.need == "surface":
-        return None, nothing
+        return nothing
     if not choice.is_thin:
-        return dimension, part.cells[choice.holds(part.points[part.cells].mean(axis=1))]
+        if use.table == "constraints" and use.need == "cells":
+            return group(dimension, part.cells[choice.holds(part.points[part.cells].mean(axis=1))])
+        return _cells(part, use, mark, notes)
     if mark.piece is not None and mark.piece.outer:
-        return None, nothing
-    nodes = _nearest_nodes(part, mark)
+        return nothing
+    nodes = _nearest_nodes(part, mark, on_piece=True)
     if len(nodes):
-        text = f"{use.key}: the part's mesh has no nodes just here, so the nearest stand in ({len(nodes):,})."
-        notes.append(Doubt(text) if len(nodes) > 1 else text)
-    return None, nodes[:, None]
+        text = f"{use.key}: the part has no material just here, so the nearest nodes stand in ({len(nodes):,})."
+        notes.append(text if len(nodes) == 1 else Failure(text) if use.load else Doubt(text))
+    return group(None, nodes[:, None])
 
 
-def _nearest_nodes(part: Labelled, mark: Mark) -> Indices:
+def _cells(part: Labelled, use: Use, mark: Mark, notes: list[str]) -> Group:
+    """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
+    room, place = mark.room, use.place
+    rows, size = _held(part.points, part.cells, room, place, use.key)
+    if len(rows) and use.load != "body_force" and room.cells is not None:
+        notes += _coverage(use, size, _held(room.points, room.cells, room, place, use.key)[1])
+    # Only a node set needs the room's cells, which every rank would get.
+    room = room if place.group is not None else room.without_cells()
+    return Trimmed(use.name, None, room.dimension, rows, room=room, place=place)
+
+
+def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: list[str]) -> Group:
+    """The rim of a disc is imprinted as a polygon. A load for each area also gets what that leaves out."""
+    choice, piece, dimension = mark.choice, mark.piece, marked.shape[1] - 1
+    assert piece is not None
+    group, size = Group(use.name, None, dimension, marked), simplices.sizes(part.points[marked]).sum()
+    if use.load in PER_SIZE and dimension == 2 and choice.named is None and use.place.radius is not None:
+        facets, is_marked = part.facets.rows, np.isin(fingerprints(part.facets.rows), fingerprints(marked))
+        beside = np.isin(facets, marked).any(axis=1) & np.isin(part.face_of, part.face_of[is_marked])
+        others = use.place.model_copy(update={"center": None, "axis": None, "radius": None})
+        beside[beside] = chooser(mark.room)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
+        place = use.place.keeping("center", "axis", "radius")
+        rows, size = _held(part.points, facets[is_marked | beside], mark.room, place, use.key)
+        group = Trimmed(use.name, None, dimension, rows, room=mark.room.without_cells(), place=place)
+        piece = choice.piece(use.place.radius / 16) or piece
+    if 0 < piece.dimension == dimension:
+        notes += _coverage(use, size, simplices.sizes(piece.corners).sum())
+    return group
+
+
+def _held(points: Array, rows: Indices, room: Room, place: Place, key: str) -> tuple[Indices, float]:
+    """The simplices that a place reaches, and the size of its part of them."""
+    cell, dimension = float(np.median(extents(points, rows).max(axis=1))), rows.shape[1] - 1
+    sites = Sites(points, np.full(points.shape, cell), Precision.of(points), room.frame)
+    shape = chooser(room)(without_coordinates(place), key, room.dimension)
+    extent = extent_of(place, sites, key, [bound_of(one, points, room.slack, room.size) for one in shape.conditions])
+    whole, rest = clipping.sort_entities(points, rows, [(extent, np.ones(len(rows), dtype=bool))], section=True)
+    cut = clipping.clip(points, rows, quadratic.element(("triangle", "tetrahedron")[dimension - 2], 1), rest, cell)
+    return np.r_[rows[whole], rows[cut.entities]], float(simplices.sizes(points[rows[whole]]).sum() + cut.weights.sum())
+
+
+def _nearest_nodes(part: Labelled, mark: Mark, *, on_piece: bool) -> Indices:
     """For a region inside the material, or a point or line that the design has moved away from."""
-    piece, place = mark.piece, mark.choice.place
+    piece, place = mark.piece if on_piece else None, mark.choice.place
     if piece is not None:
         distances = Nearest(piece.corners).distances(part.points)
     else:
@@ -190,33 +248,17 @@ def _nearest_nodes(part: Labelled, mark: Mark) -> Indices:
     return np.flatnonzero(distances < 0.4 * sizes)
 
 
-def _coverage(part: Labelled, use: Use, mark: Mark, rows: Indices) -> list[str]:
-    piece = mark.piece
-    if use.table != "loads" or piece is None or not 0 < piece.dimension == rows.shape[1] - 1:
+def _coverage(use: Use, size: float, in_room: float) -> list[str]:
+    """From the size of the region on the part, and in the room."""
+    is_per_size = use.load in PER_SIZE
+    if use.table not in ("loads", "masses") or not in_room:
         return []
-    share = simplices.sizes(part.points[rows]).sum() / simplices.sizes(piece.corners).sum()
-    if abs(share - 1) <= UNCOVERED:
+    if abs(size / in_room - 1) <= (UNCOVERED_PER_SIZE if is_per_size else UNCOVERED):
         return []
+    effect = "takes that share of the load" if is_per_size else "takes all of the total there"
     return [
-        Doubt(
-            f"{use.key}: the part covers {share:.0%} of this region. A total acts on that alone, and a pressure or "
-            "traction adds up to that share. Keep the region with problem.solid."
+        Failure(
+            f"{use.key}: the part covers {size / in_room:.0%} of this region, and {effect}. Keep the region with "
+            "problem.solid."
         )
     ]
-
-
-def _misplacement(part: Labelled, use: Use, mark: Mark, rows: Indices) -> list[str]:
-    """A volume is not imprinted, so whole cells stand for it."""
-    if use.table not in ("loads", "masses"):
-        return []
-    points = simplices.spread_over(part.points[part.cells], 100_000)[1]
-    inside, corners = mark.choice.holds(points), part.points[rows]
-    if not inside.any():
-        return []
-    volumes = simplices.volumes(corners)
-    moved = np.linalg.norm(volumes @ corners.mean(axis=1) / volumes.sum() - points[inside].mean(axis=0))
-    share = volumes.sum() / part.volume / inside.mean()
-    if moved <= MOVED * mark.room.size and (use.need == "total" or abs(share - 1) <= UNCOVERED / 2):
-        return []
-    text = f"the cells that stand for this region have {share:.0%} of its volume, and their centre is {moved:.2g} off."
-    return [Doubt(f"{use.key}: {text} Give a smaller --cell-size.")]

@@ -128,7 +128,9 @@ class Outcome:
             self.part.note(Failure(f"The frequencies are the optimizer's own, since a fresh search failed: {error}"))
             lowest = solution.further["frequencies"].tolist()
         if lowest[0] < (1 - 10 * ALLOWANCE) * float(solution.further["frequencies"][0]):
-            self.part.note(Failure(f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."))
+            text = f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."
+            is_missed = any(lowest[0] < (one.min_frequency or 0.0) for one in self.settings.constraints)
+            self.part.note(Failure(text) if is_missed else text)
         return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
 
     def _remedies(self) -> str:

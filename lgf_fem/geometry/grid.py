@@ -67,9 +67,8 @@ class Source:
 
     # The further files that were read with it, such as an XDMF's data or a deck's includes.
     files: list[Path] = field(default_factory=list)
-    # What the user should know about how it was read; and what matters only if the physics is elasticity.
+    # What the user should know about how it was read; and what it has that is not modelled.
     notes: list[str] = field(default_factory=list)
-    elastic_notes: list[str] = field(default_factory=list)
     omissions: list[Omission] = field(default_factory=list)
     # The order of elements that its cells call for; and what to say if they are solved at first order even so.
     order: int = 1

@@ -86,6 +86,7 @@ def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: Grid) -> N
         return
     if locks := locking.of_grid(grid, mesh_file.with_section(problem, source).material):
         source.order = 2
+        source.notes += [f"On this mesh, {locks}."] * (mesh.order is None)
     if mesh.order == 1:
         source.notes += source.first_order_elastic_notes or [locking.warning(locks)] * bool(locks)
 

@@ -88,16 +88,10 @@ def test_a_deck_that_would_lock_gets_second_order_and_a_resumed_run_keeps_its_ow
     assert compliance(first) < theory / 10 and "lock" in " ".join(first.part.notes)
     for order, cell in ((1, pyvista.CellType.HEXAHEDRON), (None, pyvista.CellType.TRIQUADRATIC_HEXAHEDRON)):
         shutil.rmtree(tmp_path / "run", ignore_errors=True)
-        run_study(
-            study(path, **{"mesh__order": order} if order else {}),
-            path,
-            Destination(tmp_path / "run"),
-            ALONE,
-            Watcher(),
-        )
-        done = run_study(
-            study(path, optimizer__max_solves=3), path, Destination(tmp_path / "run", resume=True), ALONE, Watcher()
-        )
+        given = {"mesh__order": order} if order else {}
+        run_study(study(path, **given), path, Destination(tmp_path / "run"), ALONE, Watcher())
+        longer = study(path, optimizer__max_solves=3, **given)
+        done = run_study(longer, path, Destination(tmp_path / "run", resume=True), ALONE, Watcher())
         result = pyvista.read(done.folder / "result.vtu")
         assert done.summary["solves"] == 3 and set(result.celltypes) == {cell}
         assert result.extract_surface(algorithm="dataset_surface").area == pytest.approx(4240)

@@ -215,7 +215,7 @@ def test_what_cannot_be_solved_is_refused_by_name(tmp_path, text, words):
 def test_the_skin_that_gmsh_writes_carries_groups_without_a_word(tmp_path, shape):
     write(tmp_path / "gmsh.inp", shape, SaveAll=1)
     grid = read(tmp_path, (tmp_path / "gmsh.inp").read_text())
-    assert (grid.source.notes, grid.source.elastic_notes, grid.source.plane) == ([], [], None)
+    assert (grid.source.notes, grid.source.omissions, grid.source.plane) == ([], [], None)
     assert {centre[0] for centre in centres(grid, "end", grid.points.shape[1] - 1)} == {2}
 
 

@@ -255,3 +255,12 @@ def test_a_design_whose_last_search_does_not_settle_has_failed(monkeypatch):
     monkeypatch.setattr(lobpcg, "MOST_ROUNDS", 1)
     built.metrics()
     assert any("did not settle" in note for note in failures(built.part.notes))
+
+
+@pytest.mark.parallel
+def test_a_pressure_follows_only_within_its_range():
+    """Two halves of an end, whose common bound cuts a facet, are the whole end."""
+    problem = {"supports": CLAMPED, "held_in_plane": True}
+    halves = [{"where": {"x": 20.0, "y": span}, "pressure": 1.0} for span in ([0.0, 0.3], [0.3, 1.0])]
+    whole = analysed(mesh([20, 1], [20, 2]), loads=[{"where": {"x": 20.0}, "pressure": 1.0}], **problem)[1]
+    assert analysed(mesh([20, 1], [20, 2]), loads=halves, **problem)[1] == pytest.approx(whole, rel=1e-3)

@@ -24,6 +24,7 @@ from lgf_fem.problems.topology.verification.singularities import Singularities
 from lgf_fem.problems.topology.verification.specimen import Specimen
 from lgf_fem.problems.topology.verification.statics import Statics
 from lgf_fem.problems.topology.verification.stresses import Peak, Stresses
+from lgf_fem.problems.topology.vibration import leaves_its_plane
 from lgf_fem.solvers.settings import SolverSettings
 
 # The matrix is factored if that takes at most this many bytes in all, or at most this share of the free memory.
@@ -105,7 +106,9 @@ def analyse(
     )
     census, singularities, region_volumes, limited_points = ranks.comm.bcast(facts)
     physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
-    factored, iterated = verification_footprints(census, physics.width)
+    # A sheet that may bend has a third unknown at each node.
+    width = physics.width + (not physics.thermal and leaves_its_plane(physics))
+    factored, iterated = verification_footprints(census, width)
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
     analysis = _Analysis(physics, should_factor(factored, iterated, free), singularities, with_modes)
     try:

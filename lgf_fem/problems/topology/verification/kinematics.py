@@ -20,9 +20,8 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.engine import Guides
 from lgf_fem.engine.forms import constant, space_on
 from lgf_fem.fem.engine import MeshEngine
-from lgf_fem.geometry.grid import fingerprints
 from lgf_fem.geometry.motions import rigid_motions
-from lgf_fem.problems.topology.settings import Support
+from lgf_fem.problems.topology.settings import Load, Support
 from lgf_fem.problems.topology.verification.statics import Statics
 from lgf_fem.problems.topology.verification.system import Restraints
 
@@ -35,7 +34,7 @@ STABILIZATION = 0.08
 @dataclass(frozen=True)
 class _Pressure:
     case: str | None
-    # Times the thickness, as a coefficient of a form.
+    # Times the thickness, on the cells behind its facets.
     value: Any
     # As DOLFINx integrates over them.
     facets: Indices
@@ -83,20 +82,21 @@ class Solid:
 
     @cached_property
     def _pressures(self) -> list[_Pressure]:
-        engine, topology, found = self.physics.engine, self.mesh.topology, []
-        assert isinstance(engine, MeshEngine)
-        for index, load in enumerate(self.physics.settings.loads):
-            if load.pressure and load.where:
-                surface = engine.selections.surface(load.where, f"problem.loads[{index}].where")
-                pressed = np.isin(fingerprints(self.part.boundary[0]), fingerprints(surface.corners))
-                topology.create_connectivity(topology.dim, topology.dim - 1)
-                facets = dolfinx.fem.compute_integration_domains(
-                    dolfinx.fem.IntegralType.exterior_facet,
-                    topology,
-                    dolfinx.mesh.exterior_facet_indices(topology)[pressed],
-                )
-                found.append(_Pressure(load.case, constant(self.mesh, self.physics.thickness * load.pressure), facets))
-        return found
+        loads = enumerate(self.physics.settings.loads)
+        return [self._pressure(load, f"problem.loads[{index}].where") for index, load in loads if load.pressure]
+
+    def _pressure(self, load: Load, key: str) -> _Pressure:
+        """On a facet that its region cuts, it is spread over the whole facet."""
+        engine, topology, cells = self.physics.engine, self.mesh.topology, len(self.part.cells)
+        assert isinstance(engine, MeshEngine) and load.where is not None and load.pressure is not None
+        patch = engine.selections.surface(load.where, key)
+        shares = np.bincount(patch.behind, patch.held_shares, cells) / np.bincount(patch.behind, None, cells).clip(1)
+        value = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh, ("DG", 0)))
+        value.x.array[value.function_space.dofmap.list[:, 0]] = self.physics.thickness * load.pressure * shares
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        facets = dolfinx.mesh.exterior_facet_indices(topology)[np.sort(patch.entities)]
+        domain = dolfinx.fem.compute_integration_domains(dolfinx.fem.IntegralType.exterior_facet, topology, facets)
+        return _Pressure(load.case, value, domain)
 
     def restraints(self) -> Restraints:
         """Without the planes of symmetry."""

@@ -138,6 +138,9 @@ class Engine(Volume, Protocol):
 
     def bodies(self, marked: Mask) -> list[Body]: ...
 
+    def peak_factors(self) -> Array | float:
+        """By what each cell's value counts in a peak: 1, but less for a voxel that the room leaves nearly empty."""
+
     def gradients(self, state: Array, width: int) -> Iterator[Array]:
         """At the cells' centres, a batch of cells at a time, indexed by cell, axis and component."""
 

@@ -134,6 +134,9 @@ class MeshEngine:
     def integrate(self, values: Array) -> Array:
         return np.einsum("ck,ck->c", self.part.with_ghosts(values)[self.part.cells], self.part.shape_integrals)
 
+    def peak_factors(self) -> float:
+        return 1.0
+
     def gradients(self, state: Array, width: int) -> Iterator[Array]:
         yield self.part.gradients(self.part.with_ghosts(state.reshape(-1, width)))
 

@@ -9,6 +9,7 @@ from lgf_fem.engine import Body, Form, Guides, Mirror
 from lgf_fem.engine.forms import laplacian, mass
 from lgf_fem.geometry.settings import Place
 from lgf_fem.solvers.settings import SolverSettings
+from lgf_fem.voxels.blocks import from_corners, to_corners
 from lgf_fem.voxels.bodies import bodies
 from lgf_fem.voxels.brick import Brick
 from lgf_fem.voxels.cone import ConeStencil
@@ -22,6 +23,10 @@ from lgf_fem.voxels.stiffness import VoxelStiffness
 SMALL, TIGHT = 3000, 1e-9
 # The cells in one batch of gradients.
 BATCH = 2**16
+# A voxel counts in full in a peak if it has this share of the fill of the fullest one that it touches.
+FULL_ENOUGH = 0.5
+# With a lower fill than this, none does.
+THINNEST = 0.1
 
 
 class VoxelEngine:
@@ -67,6 +72,16 @@ class VoxelEngine:
 
     def integrate(self, values: Array) -> Array:
         return self.part.integrate(values)
+
+    def peak_factors(self) -> Array | float:
+        """A sliver's centre lies outside the part, and little holds its outer nodes. A thin wall counts in full."""
+        part = self.part
+        if not part.is_shaped:
+            return 1.0
+        fills = part.filled(np.ones(part.cell_list.count))
+        at_nodes = to_corners(part.on_block(fills, nodes=False), join=np.maximum)
+        fullest = from_corners(at_nodes, join=np.maximum)[part.owned_cells]
+        return np.minimum(fills / np.maximum(FULL_ENOUGH * fullest, THINNEST), 1.0)
 
     def gradients(self, state: Array, width: int) -> Iterator[Array]:
         part = self.part

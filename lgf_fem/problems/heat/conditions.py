@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.engine.selections import SERIOUS
 from lgf_fem.fem.regions import Regions
 from lgf_fem.problems.heat.settings import Boundary, Sides, Source, unknown_signals
@@ -72,6 +73,7 @@ class Conditions:
         self._times, over_step = times, Sampling.before(times, ahead=order == 2)
         # By key, the areas through which heat flows.
         openings: dict[str, Array] = {}
+        holding: list[tuple[str, Mask, _Term]] = []
         for index, boundary in enumerate(boundaries):
             key = f"problem.boundaries[{index}]"
             if boundary.temperature is not None:
@@ -81,6 +83,7 @@ class Conditions:
                 self.held.append(
                     self._term(ones, boundary.temperature, Sampling(times), f"{key}.temperature", part.points)
                 )
+                holding.append((key, nodes, self.held[-1]))
                 continue
             surface = regions.surface(boundary.where, f"{key}.where")
             openings[key] = surface.weights()
@@ -89,6 +92,8 @@ class Conditions:
                 self.inflows.append(flux)
             else:
                 self._add_film(surface.weights(lumped=True), boundary, key, surface.sample_points())
+        for earlier, later in combinations(holding, 2):
+            self._require_agreement(earlier, later)
         for key, areas in openings.items():
             lost = part.ranks.dot(areas, 1.0 * self.fixed[: part.owned, 0]) / part.ranks.sum(areas)
             regions.report_lost(lost, key, "fixed temperatures", least=SERIOUS)
@@ -117,6 +122,21 @@ class Conditions:
                 f"{key}: the table begins at {signal[0][0]:g}, after the run. Check problem.time.end, or its times."
             )
         return _Term(nodes, weights[nodes], Varying(signal, points[nodes], sampling, self.part, key))
+
+    def _require_agreement(self, earlier: tuple[str, Mask, _Term], later: tuple[str, Mask, _Term]) -> None:
+        """Two fixed temperatures may meet along an edge. Over an area, or over all of one, they must be the same."""
+        part, facets = self.part, self.part.boundary[0]
+        (key, nodes, term), (other_key, other_nodes, other) = earlier, later
+        shared = nodes & other_nodes
+        if part.count(nodes & ~shared):
+            shared &= part.touched(facets) & ~part.touched(facets[~shared[facets].all(axis=1)])
+        if not part.count(shared):
+            return
+        pairs = (
+            (term.at(step)[shared[term.nodes]], other.at(step)[shared[other.nodes]]) for step in range(len(self._times))
+        )
+        if part.ranks.any(not all(np.allclose(*pair, rtol=1e-9, atol=1e-12) for pair in pairs)):
+            raise InputError(f"{other_key} holds nodes at another temperature than {key} does. Move the regions apart.")
 
     def _add_film(self, areas: Array, table: Boundary | Sides, key: str, points: Array) -> None:
         assert table.convection is not None and table.ambient is not None

@@ -60,9 +60,10 @@ class Outcome:
         return fields
 
     def _longest(self, motion: Array) -> float:
-        """Void moves as it likes, so only the nodes of material count."""
-        ranks, density = self.part.ranks, self.solution.density
-        in_material = self.physics.engine.spread(1.0 * (density >= min(0.5, ranks.max(density)))) != 0
+        """Void and nearly empty voxels move as they like, so only the nodes of material count."""
+        ranks, engine = self.part.ranks, self.physics.engine
+        material = self.solution.density * engine.peak_factors()
+        in_material = engine.spread(1.0 * (material >= min(0.5, ranks.max(material)))) != 0
         return ranks.max(np.linalg.norm(motion.reshape(-1, self.physics.width)[in_material], axis=1))
 
     def peaks(self, fields: Fields) -> dict[str, float]:

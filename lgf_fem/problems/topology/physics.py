@@ -82,9 +82,10 @@ class Physics:
         return square * ufl.dx(degree=degree)
 
     def von_mises(self, displacement: Array) -> Array:
-        """At the centre of each cell, were it solid."""
+        """At the centre of each cell, were it solid. It fades in a nearly empty voxel."""
         batches = self.engine.gradients(displacement, self.width)
-        return np.concatenate([von_mises(self.stress_tensors(batch)) for batch in batches])
+        stresses = np.concatenate([von_mises(self.stress_tensors(batch)) for batch in batches])
+        return stresses * self.engine.peak_factors()
 
     def stress_tensors(self, gradient: Array) -> Array:
         """Of 3 x 3, in the mesh's axes and then the one across it."""

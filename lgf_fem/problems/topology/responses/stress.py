@@ -70,7 +70,7 @@ class _Stress:
     def __init__(self, equilibrium: Equilibrium, constraint: Constraint, key: str) -> None:
         physics, engine = equilibrium.physics, equilibrium.engine
         self.equilibrium, self.key, self.ranks = equilibrium, key, engine.part.ranks
-        # A sliver of a cell has as much of a peak as any.
+        # A small cell has as much of a peak as any.
         self.limit, mean = constraint.limit, 1 / engine.part.cell_count
         self.volumes = np.maximum(engine.part.volumes / self.ranks.sum(engine.part.volumes), mean)
         self.cases = limited_cases(equilibrium, constraint)
@@ -85,11 +85,8 @@ class _Stress:
         self.form, self.central = (
             engine.cell_form(partial(physics.von_mises_form, degree=degree), physics.width) for degree in (2, 1)
         )
-        self.counted, self.per_size, self.per_central_size = (
-            counted,
-            1 / self._sizes(self.form),
-            1 / self._sizes(self.central),
-        )
+        self.counted, fading = counted, engine.peak_factors() ** 2
+        self.per_size, self.per_central_size = (fading / self._sizes(form) for form in (self.form, self.central))
         self.guarded = ~counted & (physics.settings.objective == "mass")
 
     def _sizes(self, form: CellForm) -> Array:

@@ -14,6 +14,9 @@ from lgf_fem.core.ranks import Array, Indices, Mask
 # Of points. It changes about as fast as a distance does, and is positive inside.
 type Level = Callable[[Array], Array]
 
+# Refinement is stuck if a round leaves the longest edge above this share of the least that it has been.
+PROGRESS = 0.99
+
 
 def _keys(one: Indices, other: Indices) -> Indices:
     return np.minimum(one, other).astype(np.int64) << 32 | np.maximum(one, other)
@@ -82,15 +85,22 @@ class Cutter:
 
         `among` picks the simplices, or their facets, whose edges count.
         """
-        values = level(self.points)
+        values, least = level(self.points), np.inf
         while self.rows.shape[1] > 1:
-            edges = edges_of(among(self.rows))
+            rows = among(self.rows)
+            edges = edges_of(rows)
             lengths = self.lengths(edges)
             near = np.abs(values[edges]).min(axis=1) < 0.7 * lengths
             longest = float(lengths[near].max(initial=0))
             if longest <= size:
                 break
-            self.halve(edges[near & (lengths > max(size, longest / 1.7))])
+            chosen = near & (lengths > max(size, longest / 1.7))
+            if longest > PROGRESS * least:
+                # Halving a short side of a thin simplex can make another as long, for ever. So its long sides go too.
+                beside = rows[np.isin(rows, edges[chosen]).sum(axis=1) >= 2]
+                chosen |= np.isin(_keys(*edges.T), _keys(*edges_of(beside).T)) & (lengths > longest)
+            least = min(least, longest)
+            self.halve(edges[chosen])
             values = np.r_[values, level(self.points[len(values) :])]
         return values
 

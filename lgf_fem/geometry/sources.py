@@ -21,6 +21,7 @@ from lgf_fem.geometry.cutting import edges_of
 from lgf_fem.geometry.grid import Grid, Source
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.room import Room, kernel, size_for
+from lgf_fem.geometry.room.cad import Drawing
 from lgf_fem.geometry.room.kernel import Fineness, Meshed
 from lgf_fem.geometry.settings import SOLID_FORMATS, MeshSettings
 
@@ -36,9 +37,15 @@ type Review = Callable[[Grid], None]
 
 
 @lru_cache(maxsize=2)
-def _read_once(checksum: bytes, seconds: float, *arguments: Any) -> Meshed:
+def _drawing(checksum: bytes, seconds: float, path: str, kind: str) -> Drawing:
+    """A file is meshed at several sizes, and translated once."""
+    return child.call("lgf_fem.geometry.room.cad.reading:read", path, kind, seconds=seconds, doing="reading it")
+
+
+@lru_cache(maxsize=2)
+def _meshed(seconds: float, *arguments: Any) -> Meshed:
     """A check, and a sweep's cases, ask for the same again."""
-    return child.call(f"{kernel.__name__}:read", *arguments, seconds=seconds, doing="reading and meshing it")
+    return child.call(f"{kernel.__name__}:read", *arguments, seconds=seconds, doing="meshing it")
 
 
 def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False, curved: bool = False) -> Meshed:
@@ -46,8 +53,9 @@ def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False,
     path, scale = Path(str(settings.file)), settings.scale or 1.0
     data = read_bytes(path, int(memory.available() / 30))
     fineness = replace(fineness, size=fineness.size and fineness.size / scale)
-    arguments = str(path.absolute()), SOLID_FORMATS[path.suffix.lower()], fineness, fill, curved
-    meshed = _read_once(hashlib.sha256(data).digest(), (240 if fill else 60) + 30 * len(data) // 10**6, *arguments)
+    seconds, kind = (240 if fill else 60) + 30 * len(data) // 10**6, SOLID_FORMATS[path.suffix.lower()]
+    drawing = _drawing(hashlib.sha256(data).digest(), seconds, str(path.absolute()), kind)
+    meshed = _meshed(seconds, drawing, fineness, fill, curved)
     room = meshed.room and meshed.room.scaled(scale)
     midside = meshed.midside and replace(meshed.midside, points=scale * meshed.midside.points)
     return Meshed(scale * meshed.size, room, scale * meshed.points, meshed.cells, midside)
@@ -70,14 +78,11 @@ def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = Fals
         if settings.is_cad:
             fineness = Fineness(size, VOXELS, 3.0, 0.4, 48, memory.available() / VOXEL_BYTES * 10)
             return _read_cad(settings, fineness, fill=fill).room
+        from lgf_fem.geometry.room.filling import filled
         from lgf_fem.geometry.room.stl import stl_room
 
         room = stl_room(Path(str(settings.file))).scaled(settings.scale or 1.0)
-        if not fill:
-            return room
-        longest = 3 * (size or (room.volume / VOXELS) ** (1 / 3))
-        seconds = 120 + len(room.facets) / 2000
-        return child.call(f"{kernel.__name__}:fill", room, longest, seconds=seconds, doing="filling it with tetrahedra")
+        return filled(room, 3 * (size or (room.volume / VOXELS) ** (1 / 3))) if fill else room
 
 
 def room_of(

@@ -36,6 +36,12 @@ class Body:
     faces: tuple[int, ...]
     color: str | None = None
     name: str | None = None
+    # Those of its part, of that part's occurrence, and of the assemblies that hold it.
+    other_names: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name, *self.other_names) if self.name else ()
 
 
 @dataclass(frozen=True)

@@ -217,13 +217,16 @@ class Choice:
 def _groups(room: Room) -> list[Group]:
     """With the names that a CAD file gives its bodies and faces."""
     bodies: dict[str, list[Body]] = {}
+    of_faces = dict.fromkeys(face.name for face in room.faces if face.name)
     for body in room.bodies:
-        if body.name:
-            bodies.setdefault(body.name, []).append(body)
+        for name in body.names:
+            # A face's own name goes before that of an assembly.
+            if name == body.name or name not in of_faces:
+                bodies.setdefault(name, []).append(body)
     named = [
         Group(name, None, room.dimension, np.concatenate([one.hull for one in some])) for name, some in bodies.items()
     ]
-    for name in dict.fromkeys(face.name for face in room.faces if face.name and face.name not in bodies):
+    for name in (name for name in of_faces if name not in bodies):
         chosen = np.isin(room.face_of, [face.number for face in room.faces if face.name == name])
         named.append(Group(name, None, room.dimension - 1, room.facets[chosen]))
     return room.groups + named

@@ -1,5 +1,6 @@
-"""All that is asked of Gmsh and its OpenCASCADE. These functions run in a child process."""
+"""All that is asked of Gmsh. These functions run in a child process."""
 
+import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.child import KernelFailure
 from lgf_fem.geometry.grid import Midside, fingerprints
 from lgf_fem.geometry.room import Body, Face, Room, size_for
-from lgf_fem.geometry.room.stl import facing_out, open_edges, require_closed
+from lgf_fem.geometry.room.cad import GAPS, Drawing, Look
+from lgf_fem.geometry.room.stitching import open_edges
+from lgf_fem.geometry.room.stl import facing_out, require_closed
 
-# Faces without a solid are sewn together across gaps up to these shares of the size, the smallest that will do.
-SEWING = (1e-6, 1e-4)
 _KINDS = {"Plane": "plane", "Cylinder": "cylinder", "Cone": "cone", "Sphere": "sphere", "Torus": "torus"}
 # Gmsh's second-order triangle and tetrahedron: the corners of each further node.
 _EDGES = {2: [[0, 1], [1, 2], [2, 0]], 3: [[0, 1], [1, 2], [2, 0], [3, 0], [3, 2], [3, 1]]}
@@ -71,65 +72,70 @@ def _session() -> Iterator[Any]:
             f"Gmsh cannot mesh this geometry ({str(error).strip().rstrip('.')[:200]}). Repair it in the CAD program, "
             "or try another size of cells."
         ) from None
+    finally:
+        gmsh.finalize()
 
 
 class _Model:
     """The file's solids, glued where they touch. Gluing renumbers them, so this keeps the file's own numbers."""
 
-    def __init__(self, gmsh: Any, path: str, kind: str) -> None:
-        self.gmsh, self.model, self.occ, self.notes = gmsh, gmsh.model, gmsh.model.occ, list[str]()
-        # OpenCASCADE converts to millimetres unasked. Asking for them fails for IGES.
-        self._load(path, kind)
-        extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
-        self.flat = not self.model.getEntities(3) and extent.min() < 1e-6 * extent.max() + 1e-6
-        for gap in SEWING:
-            if not (self.flat or self.model.getEntities(3)):
-                self._sew(gap * extent.max())
+    def __init__(self, gmsh: Any, drawing: Drawing) -> None:
+        self.gmsh, self.model, self.occ, self.notes = gmsh, gmsh.model, gmsh.model.occ, list(drawing.notes)
+        self.flat = not drawing.solids
+        self._load(drawing)
         self.faces, self.solids = self.model.getEntities(2), self.model.getEntities(3)
-        self.looks = {entity: (self._colour(entity), self._name(entity)) for entity in self.faces + self.solids}
+        self.looks = self._looks(drawing)
         self.kinds = {face: _KINDS.get(self.model.getType(*face), "curved") for face in self.faces}
-        self.pieces = {entity: [entity[1]] for entity in self.looks}
+        self.pieces = {entity: [entity[1]] for entity in self.faces + self.solids}
         if self.solids:
             self._drop_loose_faces()
         if len(self.solids) > 1 or (self.flat and len(self.faces) > 1):
             self._glue()
 
-    def _load(self, path: str, kind: str) -> None:
-        try:
-            self.occ.importShapes(path, highestDimOnly=False, format=kind)
-            self.occ.synchronize()
-        except Exception:
-            raise InputError(
-                f"the file is cut off or damaged, or is no {kind.upper()} file. Export it again."
-            ) from None
-        if not self.model.getEntities(2):
-            raise InputError("the file holds no solid and no face, or it is damaged. Export the part as a solid.")
+    def _load(self, drawing: Drawing) -> None:
+        """Gmsh's own import wherever it gets every solid, since studies and checkpoints hold its numbers and cells.
 
-    def _sew(self, gap: float) -> None:
-        """IGES files usually hold loose faces. Sewing makes new ones, which take the colours of the old."""
-        faces = self.model.getEntities(2)
-        centres, colours = self._centres(faces), [self.model.getColor(*face) for face in faces]
-        self.occ.healShapes([], gap, False, False, False, sewFaces=True, makeSolids=True)
+        Its sewing makes one solid at most, and breaks a face that runs to a point.
+        """
+        if not drawing.has_sewn_pole:
+            # OpenCASCADE converts to millimetres unasked. Asking for them fails for IGES.
+            self._import(drawing.path, drawing.kind)
+            extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
+            for gap in GAPS:
+                if drawing.is_sewn and not self.model.getEntities(3):
+                    self.occ.healShapes([], gap * extent, False, False, False, sewFaces=True, makeSolids=True)
+                    self.occ.synchronize()
+            counts = [len(self._faces_of(solid)) for _, solid in self.model.getEntities(3)]
+            if counts == [len(solid.faces) for solid in drawing.solids]:
+                return
+            self.gmsh.clear()
+        with tempfile.NamedTemporaryFile() as file:
+            file.write(drawing.brep)
+            file.flush()
+            self._import(file.name, "brep")
+
+    def _import(self, path: str, kind: str) -> None:
+        self.occ.importShapes(path, highestDimOnly=False, format=kind)
         self.occ.synchronize()
-        sewn = self.model.getEntities(2)
-        for face, centre in zip(sewn, self._centres(sewn), strict=True):
-            self.model.setColor([face], *colours[np.linalg.norm(centres - centre, axis=1).argmin()])
 
-    def _centres(self, faces: list[tuple[int, int]]) -> Array:
-        return np.array([[*self.occ.getCenterOfMass(*face), abs(self.occ.getMass(*face)) ** 0.5] for face in faces])
+    def _faces_of(self, solid: int) -> list[int]:
+        return list(dict.fromkeys(int(tag) for tag in self.model.getAdjacencies(3, solid)[1]))
 
-    def _colour(self, entity: tuple[int, int]) -> str | None:
-        *channels, opacity = self.model.getColor(*entity)
-        return "#{:02x}{:02x}{:02x}".format(*channels) if opacity else None
-
-    def _name(self, entity: tuple[int, int]) -> str | None:
-        name = " ".join(self.model.getEntityName(*entity).rpartition("/")[2].split())
-        name = "".join(letter for letter in name if letter.isprintable())
-        return None if not name or name.startswith(("Open CASCADE", "=>")) or name in ("SOLID", "COMPOUND") else name
+    def _looks(self, drawing: Drawing) -> dict[tuple[int, int], Look]:
+        """Two versions of OpenCASCADE may order a solid's faces differently, so each is known by where it is."""
+        looks = {}
+        for entity, solid in zip(self.solids, drawing.solids, strict=True):
+            looks[entity] = solid.look
+            for tag in self._faces_of(entity[1]):
+                nearest = 0
+                if solid.landmarks is not None:
+                    landmark = [*self.occ.getCenterOfMass(2, tag), abs(self.occ.getMass(2, tag)) ** 0.5]
+                    nearest = int(np.linalg.norm(solid.landmarks - landmark, axis=1).argmin())
+                looks[2, tag] = solid.faces[nearest]
+        return looks
 
     def _drop_loose_faces(self) -> None:
-        if loose := [face for face in self.faces if not len(self.model.getAdjacencies(*face)[0])]:
-            self.notes.append(Doubt(f"{len(loose):,} faces of the file belong to no solid, and are left out."))
+        if loose := [face for face in self.faces if face not in self.looks]:
             self.occ.remove(loose, recursive=True)
             self.occ.synchronize()
             self.faces = [face for face in self.faces if face not in loose]
@@ -149,10 +155,10 @@ class _Model:
     def mesh(self, fineness: Fineness, *, fill: bool, curved: bool) -> Meshed:
         gmsh, dimension = self.gmsh, 2 if self.flat else 3
         volume = sum(abs(self.occ.getMass(*entity)) for entity in self.model.getEntities(dimension))
-        # An open surface has no volume. It is meshed all the same, to find its gap.
         extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
-        closed = self.flat or (self.solids and volume > 1e-12 * extent**3)
-        size = (fineness.size or size_for(volume, fineness.cells, dimension)) if closed else extent / 50
+        if volume <= 1e-12 * extent**dimension:
+            raise InputError("the file's faces enclose no solid. Export the part as a solid.")
+        size = fineness.size or size_for(volume, fineness.cells, dimension)
         if volume > fineness.most_cells * size**dimension:
             raise InputError(
                 f"this size would make about {volume / size**dimension:.2g} cells, too many for the memory. The part "
@@ -172,7 +178,7 @@ class _Model:
             self.model.mesh.generate(3)
         points, cells = self._points(), self._elements(dimension, -1)
         if fill and room is not None:
-            room = filled(self._room(), points, cells)
+            room = _filled(self._room(), points, cells)
         return Meshed(size, room, points, cells, self._midside(dimension, cells) if curved else None)
 
     def _points(self) -> Array:
@@ -196,10 +202,6 @@ class _Model:
     def _room(self) -> Room:
         points = self._points()
         triangles = {tag: self._elements(2, tag) for _, tag in self.model.getEntities(2)}
-        if not self.solids:
-            every = np.concatenate(list(triangles.values()))
-            require_closed(points, open_edges(every))
-            raise InputError("the file's faces enclose no solid. Export the part as a solid.")
         hulls = {tag: self._hull(tag, points, triangles) for _, tag in self.model.getEntities(3)}
         solids_at: dict[int, list[int]] = defaultdict(list)
         for solid, hull in hulls.items():
@@ -215,7 +217,7 @@ class _Model:
             np.concatenate([hulls[solids_at[tag][0]][tag] for _, tag in listed]),
             np.repeat([number for number, _ in listed], counts),
             np.repeat([len(solids_at[tag]) == 1 for _, tag in listed], counts),
-            [Face(face[1], self.kinds[face], *self.looks[face]) for face in self.faces],
+            [self._face(face) for face in self.faces],
             [],
             notes=self.notes,
         )
@@ -224,9 +226,13 @@ class _Model:
             own = [hulls[piece] for piece in self.pieces[solid]]
             rows = np.concatenate([rows for hull in own for rows in hull.values()])
             numbers = sorted({number for number, tag in listed if any(tag in hull for hull in own)})
-            bodies.append(Body(solid[1], rows[simplices.unshared(rows)], tuple(numbers), *self.looks[solid]))
+            look, hull = self.looks[solid], rows[simplices.unshared(rows)]
+            bodies.append(Body(solid[1], hull, tuple(numbers), look.color, look.name, look.names[1:]))
         require_closed(points, open_edges(room.facets[room.outer]))
         return replace(room, bodies=bodies)
+
+    def _face(self, entity: tuple[int, int]) -> Face:
+        return Face(entity[1], self.kinds[entity], self.looks[entity].color, self.looks[entity].name)
 
     def _hull(self, solid: int, points: Array, triangles: dict[int, Indices]) -> dict[int, Indices]:
         """The triangles of each of a solid's faces, facing outwards."""
@@ -239,26 +245,26 @@ class _Model:
         return dict(zip(tags, np.split(facing_out(points, rows, trusted=True)[0], ends[:-1]), strict=True))
 
 
-def read(path: str, kind: str, fineness: Fineness, fill: bool, curved: bool) -> Meshed:
+def read(drawing: Drawing, fineness: Fineness, fill: bool, curved: bool) -> Meshed:
     """With `fill` the inside is meshed too, and with `curved` its edges get midside nodes on the true faces."""
     with _session() as gmsh:
-        return _Model(gmsh, path, kind).mesh(fineness, fill=fill, curved=curved)
+        return _Model(gmsh, drawing).mesh(fineness, fill=fill, curved=curved)
 
 
-def filled(room: Room, points: Array, cells: Indices) -> Room:
+def _filled(room: Room, points: Array, cells: Indices) -> Room:
     """`points` begin with the room's own."""
     if not np.isclose(simplices.sizes(points[cells]).sum(), room.volume, rtol=1e-3):
         raise KernelFailure("Gmsh cannot fill this solid with tetrahedra. Its surface may cut through itself.")
     return replace(room, points=points, cells=simplices.oriented(points, cells))
 
 
-def fill(room: Room, size: float) -> Room:
-    """With tetrahedra, for a room whose bodies do not touch. Its triangles stay as they are."""
+def fill(room: Room, hulls: list[Indices], size: float, *, shaken: bool) -> tuple[Array, Indices]:
+    """Points, which begin with the room's own, and the tetrahedra within hulls that do not touch."""
     with _session() as gmsh:
         model, count = gmsh.model, len(room.points)
-        for body in room.bodies:
-            shell_of, loops = simplices.components(len(body.hull), *simplices.neighbours(body.hull)[:2]), []
-            shells = [body.hull[shell_of == shell] for shell in range(shell_of.max() + 1)]
+        for hull in hulls:
+            shell_of, loops = simplices.components(len(hull), *simplices.neighbours(hull)[:2]), []
+            shells = [hull[shell_of == shell] for shell in range(shell_of.max() + 1)]
             for rows in sorted(shells, key=lambda rows: -simplices.enclosed(room.points[rows])):
                 surface, nodes = model.addDiscreteEntity(2), np.unique(rows)
                 # Gmsh's tolerances suit a part of about unit size at the origin.
@@ -269,9 +275,11 @@ def fill(room: Room, size: float) -> Room:
         model.geo.synchronize()
         for option, value in (("MeshSizeMax", size / room.size), ("MeshSizeExtendFromBoundary", 0), ("Renumber", 0)):
             gmsh.option.setNumber(f"Mesh.{option}", value)
+        if not shaken:
+            gmsh.option.setNumber("Mesh.RandomFactor3D", 0)
         model.mesh.generate(3)
         tags, coordinates, _ = model.mesh.getNodes()
         points = np.tile(room.low, (max(int(tags.max()), count), 1))
         points[tags - 1] += room.size * coordinates.reshape(-1, 3)
         points[:count] = room.points
-        return filled(room, points, np.asarray(model.mesh.getElementsByType(4)[1], dtype=np.int64).reshape(-1, 4) - 1)
+        return points, np.asarray(model.mesh.getElementsByType(4)[1], dtype=np.int64).reshape(-1, 4) - 1

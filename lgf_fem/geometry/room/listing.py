@@ -66,9 +66,8 @@ def face_table(room: Room, faces: list[Measured]) -> list[list[str]]:
 def body_table(room: Room) -> list[list[str]]:
     rows = [["body", "volume" if room.dimension == 3 else "area", "color", "name"]]
     for body in room.bodies:
-        rows.append(
-            [str(body.number), f"{simplices.enclosed(room.points[body.hull]):.5g}", body.color or "", body.name or ""]
-        )
+        volume = simplices.enclosed(room.points[body.hull])
+        rows.append([str(body.number), f"{volume:.5g}", body.color or "", ", ".join(body.names)])
     return _without_empty_columns(rows)
 
 

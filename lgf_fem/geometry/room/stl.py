@@ -9,20 +9,26 @@ from lgf_fem.core import memory
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.core.text import decode, read_bytes
-from lgf_fem.geometry import simplices
+from lgf_fem.geometry import child, simplices
 from lgf_fem.geometry.frame import spell
 from lgf_fem.geometry.grid import fingerprints
 from lgf_fem.geometry.nearest import inside
 from lgf_fem.geometry.readers.faces import repeats_a_node
-from lgf_fem.geometry.room import Body, Room
+from lgf_fem.geometry.room import Body, Room, union
 from lgf_fem.geometry.room.patches import numbered_faces
+from lgf_fem.geometry.room.stitching import open_edges, stitched
 
 RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 # Corners that are this share of the size apart are one, if the surface is open without that.
 WELD = 1e-5
 # The points of each shell that tell whether it lies within another.
 PROBES = 400
+_OVERLAP = "the file's solids overlap. Unite them in the CAD program, or export them as STEP."
 _DAMAGED = "the file is cut off or damaged, or is no STL file. Export it again."
+
+
+class _Overlap(InputError):
+    """Some of a surface's shells lie partly within others."""
 
 
 def _corners(data: bytes) -> Array:
@@ -53,10 +59,17 @@ def stl_room(path: Path) -> Room:
         facets = _without_doubles(facets[~repeats_a_node(facets)])
         if not len(rim := open_edges(facets)):
             break
+    else:
+        facets = _without_doubles(stitched(points, facets, WELD * size)[0])
+        rim = open_edges(facets)
     require_closed(points, rim)
     if not len(facets):
         raise InputError("the triangles enclose nothing. Export the part as a solid.")
-    facets, shell_of = facing_out(points, facets)
+    try:
+        facets, shell_of = facing_out(points, facets)
+    except _Overlap:
+        points, facets = _united_where_they_touch(points, facets)
+        facets, shell_of = facing_out(points, facets)
     face_of, faces = numbered_faces(points, facets)
     bodies = [
         Body(number, facets[own], tuple(np.unique(face_of[own]).tolist()))
@@ -66,6 +79,15 @@ def stl_room(path: Path) -> Room:
     return Room(points, facets, face_of, np.ones(len(facets), dtype=bool), faces, bodies, rounding=rounding)
 
 
+def _united_where_they_touch(points: Array, facets: Indices) -> tuple[Array, Indices]:
+    """Solids that share the corners of a face, but not its triangles, seem to overlap. Their union loses no volume."""
+    seconds = 60 + len(facets) / 2000
+    new_points, rows, _ = child.call(f"{union.__name__}:outside", points, facets, seconds=seconds, doing="uniting it")
+    if not np.isclose(simplices.enclosed(new_points[rows]), simplices.enclosed(points[facets]), rtol=1e-6, atol=0):
+        raise InputError(_OVERLAP)
+    return new_points, rows
+
+
 def _without_doubles(facets: Indices) -> Indices:
     """Where two solids touch, each lists the triangles between them, in opposite senses. Those cancel."""
     _, first, same = np.unique(fingerprints(facets), return_index=True, return_inverse=True)
@@ -73,21 +95,17 @@ def _without_doubles(facets: Indices) -> Indices:
     return facets[np.sort(first[np.bincount(same, 2 * rises - 1, len(first)) != 0])]
 
 
-def open_edges(facets: Indices) -> Indices:
-    edges = simplices.facets_of(facets)
-    _, first, counts = np.unique(fingerprints(edges), return_index=True, return_counts=True)
-    return edges[first[counts % 2 == 1]]
-
-
 def require_closed(points: Array, rim: Indices) -> None:
     if len(rim):
-        near = ", ".join(
-            spell(value, 1e-3 * float(np.ptp(points, axis=0).max())) for value in points[rim[0]].mean(axis=0)
-        )
-        raise InputError(
-            f"the surface is open, so it has no inside: a gap or a missing face lies near ({near}). Close it in "
-            "the CAD program, and export the part as a solid."
-        )
+        raise open_surface(points[rim[0]].mean(axis=0), float(np.ptp(points, axis=0).max()))
+
+
+def open_surface(place: Array, size: float) -> InputError:
+    near = ", ".join(spell(value, 1e-3 * size) for value in place)
+    return InputError(
+        f"the surface is open, so it has no inside: a gap or a missing face lies near ({near}). Close it in "
+        "the CAD program, and export the part as a solid."
+    )
 
 
 def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tuple[Indices, Indices]:
@@ -112,7 +130,7 @@ def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tupl
     held = np.array([np.bincount(owner, inside(hull, every)) / np.bincount(owner) for hull in hulls])
     np.fill_diagonal(held, 0.0)
     if not trusted and np.any((held > 0.02) & (held < 0.98)):
-        raise InputError("the file's solids overlap. Unite them in the CAD program, or export them as STEP.")
+        raise _Overlap(_OVERLAP)
     for shell, own in enumerate(shells):
         around = np.flatnonzero(held[:, shell] > 0.5)
         if is_cavity := len(around) % 2 == 1:

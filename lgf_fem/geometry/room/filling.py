@@ -1,0 +1,60 @@
+"""Fills an STL's room with tetrahedra whose outer facets lie on its own triangles."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry import child, simplices
+from lgf_fem.geometry.child import KernelFailure, KernelStalled
+from lgf_fem.geometry.cutting import Cutter
+from lgf_fem.geometry.room import Room, kernel, union
+from lgf_fem.geometry.room.stitching import without_flat_facets
+from lgf_fem.geometry.room.stl import facing_out
+
+# Gmsh can lose its way among long, thin triangles, and which attempt gets through is down to rounding. Each has the
+# most that an edge may span of the room, and says whether Gmsh shakes the points. None of them changes the shape.
+ATTEMPTS = ((np.inf, True), (np.inf, False), (1 / 4, True), (1 / 8, False), (1 / 8, True), (1 / 16, False))
+# The cells' volume is the room's to within this share, unless some of them overlap.
+VOLUME_TOLERANCE = 1e-8
+
+
+def filled(room: Room, size: float) -> Room:
+    """The cells' edges are up to `size` long."""
+    seconds, doing = 60 + len(room.facets) / 2000, "filling it with tetrahedra"
+    for span, shaken in ATTEMPTS:
+        with suppress(KernelFailure, KernelStalled):
+            return child.call(f"{__name__}:attempt", room, size, span, shaken, seconds=seconds, doing=doing)
+    raise KernelFailure(
+        "Gmsh cannot fill this surface with tetrahedra, because its triangles are too thin or all but touch each "
+        "other. Export the part as STEP, or as an STL of more even triangles."
+    )
+
+
+def attempt(room: Room, size: float, span: float, shaken: bool) -> Room:
+    """It runs in a child process."""
+    room = _united(_with_surface(room, room.points, *without_flat_facets(room.points, room.facets, room.rounding)))
+    cutter = Cutter(room.points, room.facets)
+    cutter.refine(lambda points: np.zeros(len(points)), span * room.size)
+    room = _with_surface(room, cutter.points, cutter.rows, cutter.origins)
+    solid_of = facing_out(room.points, room.facets, trusted=True)[1]
+    hulls = [room.facets[solid_of == solid] for solid in np.unique(solid_of)]
+    points, cells = kernel.fill(room, hulls, size, shaken=shaken)
+    volumes = np.abs(simplices.volumes(points[cells]))
+    if not np.isclose(volumes.sum(), room.volume, rtol=VOLUME_TOLERANCE, atol=0) or not volumes.all():
+        raise KernelFailure("Gmsh left cells that overlap or are flat.")
+    return replace(room, points=points, cells=simplices.oriented(points, cells))
+
+
+def _united(room: Room) -> Room:
+    """Voxels join solids that touch, so the cells must too."""
+    if not union.meets_itself(room.points, room.facets):
+        return room
+    points, rows, origins = union.outside(room.points, room.facets)
+    # The bodies' hulls keep the old points.
+    return _with_surface(room, np.r_[room.points, points], len(room.points) + rows, origins)
+
+
+def _with_surface(room: Room, points: Array, facets: Indices, origins: Indices) -> Room:
+    return replace(room, points=points, facets=facets, face_of=room.face_of[origins], outer=room.outer[origins])

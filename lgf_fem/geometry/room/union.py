@@ -1,0 +1,20 @@
+"""The outside of closed triangles that touch or cut each other, by CGAL. These functions run in a child process."""
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Indices
+
+
+def meets_itself(points: Array, facets: Indices) -> bool:
+    from igl.predicates import find_self_intersections
+
+    return bool(find_self_intersections(np.ascontiguousarray(points), facets.astype(np.int64), first_only=True)[0])
+
+
+def outside(points: Array, facets: Indices) -> tuple[Array, Indices, Indices]:
+    """New points and facets, and the old facet that each lies on."""
+    from igl.copyleft.cgal import mesh_boolean
+
+    points, facets = np.ascontiguousarray(points), np.ascontiguousarray(facets, dtype=np.int64)
+    new_points, rows, origins = mesh_boolean(points, facets, points[:0], facets[:0], "union")
+    return np.array(new_points), np.array(rows), np.array(origins)

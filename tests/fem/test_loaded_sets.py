@@ -38,6 +38,7 @@ def cantilever(*loads, **more):
     return {
         "kind": "topology",
         "volume_fraction": 0.5,
+        "penalty": 3.0,
         "material": material,
         "supports": supports,
         "loads": list(loads),

@@ -64,7 +64,7 @@ def test_discs_volumes_sections_and_inner_points(load, size, through):
 )
 def test_a_part_that_covers_only_some_of_a_load_fails(load, share):
     (failure,) = on_part(load, length=5.0)[1]
-    assert isinstance(failure, Failure) and f"covers {share}" in failure
+    assert isinstance(failure, Failure) and f" {share} of this region" in failure
 
 
 def test_a_body_force_is_that_on_the_material():

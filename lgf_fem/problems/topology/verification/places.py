@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,9 @@ type Need = Literal["nodes", "total", "surface", "cells"]
 UNCOVERED = 0.1
 UNCOVERED_PER_SIZE = 0.03
 PER_SIZE = ("traction", "pressure", "flux", "source")
+# A total that is spread through a volume acts on what the part has of that. Its centre may move by this share of the
+# room's size.
+MOVED = 0.01
 
 
 @dataclass(frozen=True)
@@ -193,12 +196,17 @@ def _group(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: 
 def _cells(part: Labelled, use: Use, mark: Mark, notes: list[str]) -> Group:
     """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
     room, place = mark.room, use.place
-    rows, size = _held(part.points, part.cells, room, place, use.key)
-    if len(rows) and use.load != "body_force" and room.cells is not None:
-        notes += _coverage(use, size, _held(room.points, room.cells, room, place, use.key)[1])
+    held = _held(part.points, part.cells, room, place, use.key)
+    if held.size and use.table in ("loads", "masses") and use.load != "body_force" and room.cells is not None:
+        in_room = _held(room.points, room.cells, room, place, use.key)
+        if use.load in PER_SIZE:
+            notes += _coverage(use, held.size, in_room.size)
+        elif in_room.size and (moved := np.linalg.norm(held.centre - in_room.centre)) > MOVED * room.size:
+            text = f"the part fills only {held.size / in_room.size:.0%} of this region, which moves its centre by"
+            notes.append(Failure(f"{use.key}: {text} {moved:.2g}. Keep the region with problem.solid."))
     # Only a node set needs the room's cells, which every rank would get.
     room = room if place.group is not None else room.without_cells()
-    return Trimmed(use.name, None, room.dimension, rows, room=room, place=place)
+    return Trimmed(use.name, None, room.dimension, held.rows, room=room, place=place)
 
 
 def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: list[str]) -> Group:
@@ -212,7 +220,7 @@ def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: li
         others = use.place.model_copy(update={"center": None, "axis": None, "radius": None})
         beside[beside] = chooser(mark.room)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
         place = use.place.keeping("center", "axis", "radius")
-        rows, size = _held(part.points, facets[is_marked | beside], mark.room, place, use.key)
+        rows, size, _ = _held(part.points, facets[is_marked | beside], mark.room, place, use.key)
         group = Trimmed(use.name, None, dimension, rows, room=mark.room.without_cells(), place=place)
         piece = choice.piece(use.place.radius / 16) or piece
     if 0 < piece.dimension == dimension:
@@ -220,15 +228,25 @@ def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: li
     return group
 
 
-def _held(points: Array, rows: Indices, room: Room, place: Place, key: str) -> tuple[Indices, float]:
-    """The simplices that a place reaches, and the size of its part of them."""
+class _Held(NamedTuple):
+    """The simplices that a place reaches, and the size and the centre of its part of them."""
+
+    rows: Indices
+    size: float
+    centre: Array
+
+
+def _held(points: Array, rows: Indices, room: Room, place: Place, key: str) -> _Held:
     cell, dimension = float(np.median(extents(points, rows).max(axis=1))), rows.shape[1] - 1
     sites = Sites(points, np.full(points.shape, cell), Precision.of(points), room.frame)
     shape = chooser(room)(without_coordinates(place), key, room.dimension)
     extent = extent_of(place, sites, key, [bound_of(one, points, room.slack, room.size) for one in shape.conditions])
     whole, rest = clipping.sort_entities(points, rows, [(extent, np.ones(len(rows), dtype=bool))], section=True)
     cut = clipping.clip(points, rows, quadratic.element(("triangle", "tetrahedron")[dimension - 2], 1), rest, cell)
-    return np.r_[rows[whole], rows[cut.entities]], float(simplices.sizes(points[rows[whole]]).sum() + cut.weights.sum())
+    reached, of_whole = np.r_[rows[whole], rows[cut.entities]], simplices.sizes(points[rows[whole]]) / rows.shape[1]
+    weights = np.r_[np.repeat(of_whole[:, None], rows.shape[1], axis=1), cut.weights]
+    size = float(weights.sum())
+    return _Held(reached, size, np.einsum("ck,cka->a", weights, points[reached]) / (size or 1.0))
 
 
 def _nearest_nodes(part: Labelled, mark: Mark, *, on_piece: bool) -> Indices:

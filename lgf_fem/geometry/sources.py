@@ -196,7 +196,7 @@ def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
         )
     room = _solid_room(settings, size / 2, fill=True) or room
     with within(settings.file):
-        part, notes = shaping.whole_room(room, [], size, size / 25)
+        part, _, notes = shaping.whole_room(room, [], size, size / 25)
     first, outer = len(room.points), np.ones(len(part.face_of), dtype=bool)
     # The bodies keep their own hulls, and so the room its points.
     points = np.r_[room.points, part.points]

@@ -52,7 +52,7 @@ def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, m
         occ.addTorus(0, 0, 0, 6, 2)
     room = sources.room_of(MeshSettings(file=str(tmp_path / "ring.stl")), fill=True, size=0.7)
     monkeypatch.setattr(shaping, "MOST_FACETS", 2_000)
-    part, notes = shaping.whole_room(room, [], 2.0, 2.0 / 150)
+    part, _, notes = shaping.whole_room(room, [], 2.0, 2.0 / 150)
     assert len(part.facets.rows) < 4_000 and float(notes[0].rstrip(".").split()[-1]) > 0.02
     x, y, z = simplices.compact(part.points, part.facets.rows)[0].T
     assert np.hypot(np.hypot(x, y) - 6, z) == pytest.approx(2, abs=0.06)

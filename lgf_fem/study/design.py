@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,8 @@ from lgf_fem.study.settings import Study
 ROUNDS = 20
 # At this sharpness a boundary is spread over about two cells.
 SOFT = 4.0
+# Up to so many voxels, members of one voxel are usual, and the design is cut on a finer lattice that can hold them.
+MAX_COARSE_VOXELS = 20_000
 _NO_PART = "only a topology study has a part to export or verify."
 
 
@@ -140,20 +143,21 @@ class Design:
 
     @cached_property
     def density(self) -> Density:
-        is_projected = self.settings.projection > SOFT
-        return self._density().cut_at_half() if is_projected else self._density()
-
-    def _density(self) -> Density:
+        sharpness, rules = self.settings.projection, self.settings.manufacturing
+        is_projected = sharpness > SOFT
         if self.voxels is not None:
-            values, sharpness = self.voxels.field("density"), self.settings.projection
+            values, fill = self.voxels.field("density"), self.voxels.fill()
             # Rules that reshape leave steps in the field.
-            is_smooth = self.settings.is_ramped and not self.settings.manufacturing.reshapes and sharpness > SOFT
-            smooth = softened(values, sharpness, SOFT) if is_smooth else None
-            return Density.of_voxels(values, self.voxels.fill(), self.voxels.lattice, smooth)
-        grid = self._grid
+            is_smooth = self.settings.is_ramped and not rules.reshapes and is_projected
+            if is_smooth or not is_projected or np.count_nonzero(fill) > MAX_COARSE_VOXELS:
+                smooth = softened(values, sharpness, SOFT) if is_smooth else None
+                density = Density.of_voxels(values, fill, self.voxels.lattice, smooth)
+                return density.cut_at_half() if is_projected else density
+        grid, fields = self._grid, self.run.mesh.cell_data
         pieces = cut(grid.shape, reorder(grid.shape, grid.cells), grid.points)
         volumes = np.bincount(pieces.parents, simplices.sizes(np.r_[grid.points, pieces.centres][pieces.simplices]))
-        return Density.of_cells(grid.points[grid.cells], self.run.mesh.cell_data["density"][0], volumes)
+        density = Density.of_cells(grid.points[grid.cells], fields["density"][0], volumes, is_projected=is_projected)
+        return replace(density, own_volumes=volumes * fields["fill"][0]) if "fill" in fields else density
 
     def growth(self) -> Growth | None:
         return growth.load(self.folder, len(self.density.lattice.counts))

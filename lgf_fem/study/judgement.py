@@ -16,6 +16,7 @@ from lgf_fem.problems.topology.design.inspection import BROKEN
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.topology.verification.analysis import Findings, Limit
 from lgf_fem.results.verification import UNNAMED
+from lgf_fem.study.recorder import UNFINISHED
 
 # A part is not the design that was optimized if its compliance or its frequency differs by more than this share.
 MAX_DISAGREEMENT = 0.15
@@ -42,7 +43,7 @@ def judged(
     shares = (summary or {}).get("limited", [])
     limits = [_row(_including(one, earlier), share, part) for one, share in zip_longest(found.limits, shares)]
     if summary is not None:
-        part.note(*_disagreements(found, metrics, settings, has_grown=growth_steps > 0))
+        part.note(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
         part.note(*_failures_of_design(metrics, settings))
     cases = {}
     for name, figures in found.cases.items():
@@ -103,9 +104,11 @@ def _row(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
     return asdict(limit) | {"optimizer": optimizer, "met": limit.is_met}
 
 
-def _disagreements(found: Findings, metrics: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[str]:
+def _disagreements(found: Findings, summary: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[str]:
+    """A part may be stiffer than the optimizer knew, unless that is what a crisp design was optimized for."""
+    is_grey = not settings.projection or UNFINISHED in summary["warnings"]
     for key in ("compliance", "frequency"):
-        own, believed = found.figures[key], metrics.get(key)
+        own, believed = found.figures[key], summary["metrics"].get(key)
         if not (own and believed) or abs(own / believed - 1) <= MAX_DISAGREEMENT:
             continue
         side = "above" if own > believed else "below"
@@ -114,7 +117,7 @@ def _disagreements(found: Findings, metrics: dict[str, Any], settings: Topology,
         is_objective = settings.objective in (
             ("frequency",) if key == "frequency" else ("compliance", "worst_case", "heat")
         )
-        if is_stiffer and (has_grown or not settings.projection or not is_objective):
+        if is_stiffer and (has_grown or is_grey or not is_objective):
             yield f"{text}, since it {'has grown' if has_grown else 'is solid where the design is grey'}."
         else:
             yield Failure(f"{text}, so it is not the design that was optimized. {_mend(found, settings)}")

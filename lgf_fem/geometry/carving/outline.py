@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from lgf_fem.core.domain import root
@@ -16,6 +16,7 @@ from lgf_fem.core.errors import BrokenPart
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import grid as grids
 from lgf_fem.geometry import simplices
+from lgf_fem.geometry.carving.members import Members
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.nearest import Nearest
@@ -32,12 +33,19 @@ BLUR = 0.45
 IRONING, LEEWAY = 6, 0.3
 # A field without terraces gets only this share of the rounds.
 SMOOTH_SHARE = 0.2
-# An enclosed void of fewer cells than this is filled.
-BUBBLE = 8
+# By dimension: an enclosed void of fewer cells than this is filled.
+BUBBLE = {2: 1.5, 3: 8}
 # The skin under a load is made at least this many cells deep, so that smoothing leaves all of the load on the part.
 SKIN = 0.8
-# Two solid cells are joined by a strut if the blurred density between them is below this.
-WEAK_LINK = 0.6
+# For a projected design on a finer lattice: the width of its blur, and by dimension the detail of its cut, in cells.
+CRISP_BLUR = 0.3
+CRISP_DETAIL = {2: 0.5, 3: 0.65}
+# Two cells of a member are joined by a strut if the blurred density between them is below this.
+WEAK_LINK = 0.65
+# In cells. A chain of cells that share corners has about the area of such a strut, once both are smoothed.
+STRUT_RADIUS = 0.42
+# Skins and struts are added only where the blurred density is above this, which is to say near material.
+TRACE = 1e-6
 # The most points of the lattice for a mesh's design.
 MOST_POINTS = 6e6
 
@@ -56,8 +64,8 @@ class Density:
     is_smooth: bool = False
     # Where it is meant to be cut, if that is known.
     level: float | None = None
-    # If the lattice is not the design's own: segments between the centres of solid cells that share a corner.
-    links: Array | None = None
+    # The size of the smallest feature that the part must keep, in cells.
+    detail: float = 1.0
 
     @property
     def volume(self) -> float:
@@ -89,8 +97,11 @@ class Density:
         )
 
     @classmethod
-    def of_cells(cls, corners: Array, density: Array, volumes: Array) -> "Density":
-        """Each point of the lattice takes a weighted mean of the cells near it."""
+    def of_cells(cls, corners: Array, density: Array, volumes: Array, *, is_projected: bool = False) -> "Density":
+        """Each point of the lattice takes a weighted mean of the cells near it.
+
+        A projected design is cut at 1/2, and keeps its members of one cell whole, whichever way they lean.
+        """
         dimension, low, high = corners.shape[2], corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
         sides = extents(corners.reshape(-1, dimension), np.arange(corners[..., 0].size).reshape(corners.shape[:2]))
         are_simplices = corners.shape[1] == dimension + 1
@@ -100,7 +111,7 @@ class Density:
             sides = sides * ((volumes / sides.prod(axis=1)) ** (1 / dimension))[:, None]
         is_lattice = not are_simplices and np.allclose(sides, typical, rtol=1e-4, atol=0)
         typical = np.quantile(sides, 0.3, axis=0)
-        spacing = typical if is_lattice else 0.5 * typical
+        spacing = typical if is_lattice and not is_projected else 0.5 * typical
         spacing = spacing * max((np.prod((high - low) / spacing + 4 * BEYOND) / MOST_POINTS) ** (1 / dimension), 1)
         sizes = (sides / typical).prod(axis=1) ** (1 / dimension)
         reach = (BEYOND - 1) * max(np.quantile(sizes, 0.9), 1.0) + 0.5 * sizes.max()
@@ -109,7 +120,10 @@ class Density:
         lattice = Lattice(tuple(low - margin * spacing), tuple(spacing), tuple(counts.tolist()))
         tree, values = KDTree(corners.mean(axis=1) / typical), np.zeros(counts[::-1], dtype=np.float32)
         within_layer = np.indices(counts[-2::-1]).reshape(dimension - 1, -1)[::-1].T
-        width, count = (0.4 if are_simplices else BLUR) * sizes, min(6 * dimension, len(density))
+        width, count = (
+            (CRISP_BLUR if is_projected else 0.4 if are_simplices else BLUR) * sizes,
+            min(6 * dimension, len(density)),
+        )
         for index, layer in enumerate(values.reshape(len(values), -1)):
             steps = np.c_[within_layer, np.full(len(within_layer), index)]
             points = (lattice.origin + (steps + 0.5) * spacing) / typical
@@ -118,8 +132,18 @@ class Density:
             weights = volumes[cells] * np.exp((distances[:, :1] ** 2 - distances**2) / (2 * width[cells[:, :1]] ** 2))
             layer[near_cells] = np.sum(weights * density[cells], axis=1) / weights.sum(axis=1)
         found = cls(values, lattice, float(typical.prod() ** (1 / dimension)), density, volumes)
-        has_links = not (is_lattice or are_simplices) and np.any(density > 0.5)
-        return replace(found, links=_links(corners[density > 0.5])) if has_links else found
+        if not is_projected or density.max() <= 0.5:
+            return found
+        return replace(found._with_struts(Members(corners, density)), level=0.5, detail=CRISP_DETAIL[dimension])
+
+    def _with_struts(self, members: Members) -> "Density":
+        weak = np.flatnonzero(self.at(members.middles) < WEAK_LINK)
+        if not len(weak) or not len(struts := members.struts(weak)):
+            return self
+        values, grey = self.values.copy(), np.nonzero((self.values > TRACE) & (self.values < 1))
+        depths = STRUT_RADIUS - Nearest(struts).distances(self._points_where(grey)) / self.cell
+        values[grey] = np.maximum(values[grey], 0.5 + depths)
+        return replace(self, values=values)
 
     def at(self, points: Array) -> Array:
         steps = (points - self.lattice.origin) / self.lattice.spacing - 0.5
@@ -130,7 +154,7 @@ class Density:
 
     def firmed(self, loaded: list[Array]) -> "Density":
         """Solid under these simplices. The thin or grey skin that carries a load must not be smoothed away."""
-        values, grey = self.values.copy(), np.nonzero((self.values > 0.01) & (self.values < 1))
+        values, grey = self.values.copy(), np.nonzero((self.values > TRACE) & (self.values < 1))
         points = self._points_where(grey)
         for corners in loaded:
             depths = 2 - near(corners, 2 * self.cell).level(points).clip(min=0) / self.cell
@@ -140,14 +164,9 @@ class Density:
         return replace(self, values=values)
 
     def cut_at_half(self) -> "Density":
-        """For a design that was projected there. Members of one cell are kept whole, whichever way they lean."""
-        values = self.values
-        if np.isclose(np.prod(self.lattice.spacing), self.cell**values.ndim, rtol=1e-3, atol=0):
-            values = np.maximum(values, np.maximum(_thin_walls(values > 0.5), _beside_hinges(values > 0.5)))
-        elif self.links is not None and len(weak := self.links[self.at(self.links.mean(axis=1)) < WEAK_LINK]):
-            values, grey = values.copy(), np.nonzero((values > 0.01) & (values < 1))
-            struts = 1 - Nearest(weak).distances(self._points_where(grey)) / self.cell
-            values[grey] = np.maximum(values[grey], struts)
+        """For voxels that were projected there. Members of one voxel are kept whole."""
+        solid = self.values > 0.5
+        values = np.maximum(self.values, np.maximum(_thin_walls(solid), _beside_hinges(solid)))
         return replace(self, values=values, level=0.5)
 
     def level_for_volume(self) -> float:
@@ -162,14 +181,6 @@ class Density:
         if abs(excess(0.5)) < 0.03 or not low < high:
             return 0.5
         return low if excess(low) < 0 else high if excess(high) > 0 else root(excess, low, high, 1e-3)
-
-
-def _links(corners: Array) -> Array:
-    _, nodes = simplices.weld(corners)
-    cells = np.repeat(np.arange(len(nodes)), nodes.shape[1])
-    incidence = sparse.csr_array((np.ones(nodes.size), (cells, nodes.ravel())))
-    pairs = np.transpose(sparse.triu(incidence @ incidence.T, 1).nonzero())
-    return np.asarray(corners.mean(axis=1)[pairs])
 
 
 def _thin_walls(solid: Mask) -> Array:
@@ -203,7 +214,7 @@ class Outline:
             raise BrokenPart(f"no part of the design is denser than {level:g}. Run longer, or lower --level.")
         spacing = np.array(density.lattice.spacing)
         points_in_a_cell = density.cell / spacing.prod() ** (1 / len(spacing))
-        values = _without_bubbles(density.values, level, BUBBLE * points_in_a_cell ** len(spacing))
+        values = _without_bubbles(density.values, level, BUBBLE[len(spacing)] * points_in_a_cell ** len(spacing))
         self.density, self.level = replace(density, values=values), level
         points, facets = _cut(self.density, level)
         # A finer lattice needs more rounds to smooth over the same length.

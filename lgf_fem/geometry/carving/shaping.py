@@ -134,7 +134,7 @@ def _shaped(
     caution: Caution,
 ) -> tuple[Labelled, Remesher, list[str]]:
     cell = outline.density.cell
-    cutter, offset = cut_out(room, outline, cell, volume, caution)
+    cutter, offset = cut_out(room, outline, outline.density.detail * cell, volume, caution)
     rough = _imprinted(room, cutter, marks)
     part, notes = _without_crumbs(rough, room, marks, roles)
     volume = volume and volume - (rough.volume - part.volume)
@@ -213,7 +213,7 @@ def _without_crumbs(part: Labelled, room: Room, marks: Sequence[Mark], roles: Ro
         text = f"{count} loose {pieces}, with {share:.2%} of the volume, {verb} left out."
         serious = (wanted & ~kept).any() or share > CRUMB
         cause = " One of them is loaded, but not joined to any support." * bool((touching(roles.loaded) & ~kept).any())
-        mend = "Check that the room is one body; then run longer, or use projection, more volume or smaller cells."
+        mend = "Check that the room is one body; then run longer, or use more volume or smaller cells."
         notes.append(Failure(f"{text}{cause} {mend}") if serious else text)
     notes += in_pieces(int(kept.sum()), room) if kept.sum() > 1 else []
     return part.only(kept[piece_of[part.cells[:, 0]]]), notes

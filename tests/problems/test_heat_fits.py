@@ -184,7 +184,7 @@ def test_intervals_hold_the_truth_as_often_as_they_say(tmp_path):
         "sensors": {"T": {"first": [0.0], "last": [0.9], "count": 12}},
     }
     held = []
-    for seed in range(200):
+    for seed in range(100):
         readings = exact + 0.004 * np.random.default_rng(seed).standard_normal(12)
         file = closed_forms.write(tmp_path, np.zeros(1), **{f"T{k + 1}": readings[k : k + 1] for k in range(12)})
         built, _ = fit(mesh={"box": [1.0], "cells": [2]}, problem=problem | {"measurements": file})

@@ -1,5 +1,7 @@
 """Error bars against closed forms, on coarse meshes and in correlated noise; and the fits that must fail."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -8,8 +10,14 @@ from benchmarks import closed_forms
 from benchmarks.common import fit
 from benchmarks.coverage import EXPERIMENTS, LAYERS, PLATE
 from lgf_fem.core.errors import Failure
+from lgf_fem.fem.part import Part
+from lgf_fem.fem.regions import Regions
+from lgf_fem.geometry.grid import Group, box
+from lgf_fem.problems.heat.model import HeatModel
+from lgf_fem.problems.inverse.faceting import rounded
 from lgf_fem.problems.inverse.fitting import Fitting
 from lgf_fem.problems.inverse.verdict.correlated import Spectrum
+from lgf_fem.study.run import build_driver
 from lgf_fem.study.simulate import simulate
 from tests.support import ALONE, ROOT, WORLD, study
 
@@ -88,6 +96,34 @@ def test_a_constant_beside_a_field_gets_the_error_of_the_mesh(tmp_path):
     assert errors_off(found, {"convection_0": 1500}) < 2 and found["convection_0_error"] < 30
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_facets_of_a_round_body_are_in_the_error_bar(tmp_path, dimension):
+    """A rod of radius 1 that heats itself, with a film of 2 around it, has  u = (1 - r^2) / (4 k) + 1 / 4."""
+    grid = box([2.0, 2.0, 0.5][:dimension], [4, 4, 1][:dimension], simplices=True)
+    square = grid.points[:, :2] - 1
+    grid.points[:, :2] = square * np.sqrt(1 - square[:, ::-1] ** 2 / 2)
+    rim = Group("rim", None, None, np.flatnonzero(np.abs(square).max(axis=1) == 1)[:, None])
+    exact = {name: np.array([(1 - x**2) / 4 + 0.25]) for name, x in (("a", 0.0), ("b", 0.5))}
+    problem = {
+        "kind": "heat",
+        "conductivity": {"start": 2.0, "regions": {"rod": {"x": [-1.0, 1.0]}}},
+        "sources": [{"value": 1.0}],
+        "boundaries": [{"where": "rim", "convection": {"start": 1.0}, "ambient": 0.0}],
+        "sensors": {"a": [0.0] * dimension, "b": [0.5, 0.0, 0.0][:dimension]},
+        "measurements": {"file": closed_forms.write(tmp_path, np.zeros(1), **exact), "noise": 3e-4},
+    }
+    settings = study("warm", problem=problem)
+    part = Part(replace(grid, groups=[rim]) if WORLD.rank == 0 else None, WORLD)
+    volume = np.pi * (0.5 if dimension == 3 else 1)
+    assert abs(WORLD.sum(rounded(Regions(part)).part.volumes) - volume) < (volume - WORLD.sum(part.volumes)) / 5
+    built = HeatModel(settings.problem, part, settings.solver)
+    _, driver = build_driver(settings, built)
+    list(driver.run(built))
+    built.conclude(driver.result.x)
+    assert 0.5 < errors_off(built.metrics(), {"convection_0": 2}) < 1.5 and not failures(built)
+
+
 def test_every_simulation_is_counted(tmp_path, monkeypatch):
     runs, run = [], Fitting.residuals_of
     monkeypatch.setattr(Fitting, "residuals_of", lambda *arguments: runs.append(1) or run(*arguments))
@@ -119,8 +155,7 @@ def test_intervals_in_correlated_noise_are_those_of_its_true_covariance(drift, c
 
 def test_intervals_hold_the_truth_in_noise_that_drifts(tmp_path):
     """Those for independent noise would be a third as wide, and hold it half of the time."""
-    experiment = EXPERIMENTS[1]
-    experiment = type(experiment)(**vars(experiment) | {"changes": SHORT})
+    experiment = replace(EXPERIMENTS[1], changes=SHORT)
     held, failed, _ = zip(*(experiment.draw(tmp_path, seed) for seed in range(10)), strict=True)
     assert np.mean(held) >= 0.85 and not any(failed)
 

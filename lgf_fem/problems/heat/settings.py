@@ -4,6 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from lgf_fem.core.names import require_unlike
 from lgf_fem.core.settings import NonNegative, Positive, Range, Section
 from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.base import ProblemSettings
@@ -157,6 +158,7 @@ class Heat(Inversion):
         names = [name for name, _ in self.signals.values()]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"two unknowns would both be called {twice[0]}. Give them different names.")
+        require_unlike(names, "the unknowns")
         if self.time is None and any(signal.knots for _, signal in self.signals.values()):
             raise ValueError("knots belong to a transient problem. Add time = { end = ... }.")
         return self

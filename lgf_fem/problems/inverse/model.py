@@ -17,6 +17,7 @@ from lgf_fem.fem.regions import Regions
 from lgf_fem.fem.tape import Pullback, record
 from lgf_fem.problems.base import Defaults, Fields, Findings
 from lgf_fem.problems.footprint import footprint
+from lgf_fem.problems.inverse.faceting import rounded
 from lgf_fem.problems.inverse.fitting import Fitting
 from lgf_fem.problems.inverse.logs.gather import Readings, gather
 from lgf_fem.problems.inverse.marching import Simulator
@@ -41,11 +42,14 @@ DISCREPANCY = 1.02
 SETTLED = (0.25, 10)
 # traces.csv has about this many rows at most.
 MOST_ROWS = 300_000
-# Cells and steps are halved at most so often to find their error. From the second time on, the nodes times the steps
-# of all shots must stay within the work, in which each step costs so many nodes more.
+# To find their error, cells and steps are halved at most so often. From the second time on, the nodes times the steps
+# of all shots must stay within this work.
 MOST_LEVELS = 4
 MOST_WORK = 5e7
+# In that, a step costs so many nodes more, setting up costs so many steps, and a node in 3D costs so many others.
 STEP_OVERHEAD = 500
+SETUP_STEPS = 200
+COST_IN_3D = 25
 
 
 @dataclass(frozen=True)
@@ -174,9 +178,11 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         return _records(*self.truth())
 
     def affords(self, level: int) -> bool:
-        part, steps = self.part, self.steps_on(level) or 1
+        part, steps = self.part, self.steps_on(level)
         nodes = part.ranks.sum(part.owned) * 2 ** (part.dimension * level)
-        work = (nodes + STEP_OVERHEAD) * steps * len(self.march.shots)
+        work = (nodes * (COST_IN_3D if part.dimension == 3 else 1) + STEP_OVERHEAD) * (
+            steps * len(self.march.shots) + SETUP_STEPS
+        )
         is_cheap = level == 1 or (level <= MOST_LEVELS and work <= MOST_WORK and steps <= MAX_STEPS)
         return is_cheap and self.bytes_on(level) <= memory.available_to(part.ranks)
 
@@ -187,7 +193,15 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             mend = "Use fewer cells, or more memory or machines."
             mend += " With uncertainty_rank = 0 a field has no error bars, and needs none." * bool(self.unknown.fields)
             memory.require(self.bytes_on(level), memory.available_to(self.part.ranks), what, mend)
-        mesh = RefinedMesh(self.regions, halvings)
+        return self._on(RefinedMesh(self.regions, halvings), level, values)
+
+    def on_rounded(self, values: Values) -> tuple[Simulator, Values] | None:
+        """As `Refinable` asks."""
+        if (regions := rounded(self.regions)) is None:
+            return None
+        return self._on(RefinedMesh(self.regions, 0, regions), 0, values)
+
+    def _on(self, mesh: RefinedMesh, level: int, values: Values | None) -> tuple[Simulator, Values]:
         fine = dict(self._true_values if values is None else values)
         for block in self.materials:
             if values is None:

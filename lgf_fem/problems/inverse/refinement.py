@@ -1,8 +1,10 @@
 """A study's mesh with its edges halved some times, and the study's materials on that."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.stats import qmc
 
 from lgf_fem.core.formula import Formula
@@ -39,10 +41,11 @@ class RefinedMesh:
     So an interface lies where the study says, also between two nodes.
     """
 
-    def __init__(self, coarse: Regions, halvings: int) -> None:
+    def __init__(self, coarse: Regions, halvings: int, moved: Regions | None = None) -> None:
+        """Without halvings, `moved` may stand for the study's own mesh in a march. Its cells keep their materials."""
         self.coarse = coarse
-        self.regions = Regions(_halved(coarse.part, halvings)) if halvings else coarse
-        self.part = self.regions.part
+        regions = Regions(_halved(coarse.part, halvings)) if halvings else coarse
+        self.regions, self.part = moved or regions, regions.part
 
     def material(self, name: str, patches: list[Patch], on_coarse: Array) -> Array:
         """`on_coarse` is what the patches give on the study's own cells."""
@@ -70,10 +73,10 @@ class RefinedMesh:
         points = (weights @ part.points[part.cells]).reshape(-1, part.dimension)
         return Sites(points, np.broadcast_to(0.0, points.shape), part.precision, part.frame)
 
-    def _by_cell(self, values: Array) -> Array:
+    def _by_cell(self, values: NDArray[Any]) -> NDArray[Any]:
         return values.reshape(len(self.part.cells), -1)
 
-    def _inherited(self, on_coarse: Array) -> Array:
+    def _inherited(self, on_coarse: Array | Mask) -> Array:
         """A column with each cell's entry of its parent, which another rank may own."""
         coarse = self.coarse.part
         by_id = np.zeros(coarse.cell_count)
@@ -109,7 +112,7 @@ def _mixed(name: str, samples: Array) -> Array:
 def _halved(part: Part, halvings: int) -> Part:
     ranks = part.ranks
 
-    def on_root(rows: Array, ids: Indices) -> Array:
+    def on_root(rows: NDArray[Any], ids: Indices) -> NDArray[Any]:
         return ranks.gather(rows)[np.argsort(ranks.gather(ids))]
 
     points = on_root(part.points[: part.owned], part.node_ids[: part.owned])

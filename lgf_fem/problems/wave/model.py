@@ -85,9 +85,11 @@ class WaveModel(InverseModel[Wave]):
         return super().bytes_on(level) * (self.part.ranks.size if self.settings.degree else 1)
 
     def refined(self, mesh: RefinedMesh, level: int, values: Values, *, is_truth: bool) -> Simulator:
-        part, time = mesh.part, self.settings.time.model_copy(update={"steps": None})
+        part, time = mesh.regions.part, self.settings.time.model_copy(update={"steps": None})
         settings = self.settings.model_copy(update={"time": time, "memory_limit": None, "layer": self.layer})
-        whole = self.whole if part is self.part else _whole_if_spread(settings, part)
+        whole = self.whole if part is self.part else None
+        if part.cell_count > self.part.cell_count:
+            whole = _whole_if_spread(settings, part)
         regions = mesh.regions if whole is None else Regions(with_slack_of(self.part, whole))
         division = Division(least_steps=self.steps_on(level), pieces=2 ** (level - self.halvings(level)))
         slowness = self._slowness(values[self.medium.name])
@@ -144,7 +146,7 @@ class WaveModel(InverseModel[Wave]):
         if count := int(np.sum(has_readings & (offsets < least))):
             part.note(f"The traces within {least:.3g} of their source, {count:,} in all, are left out; see min_offset.")
         if settings.min_offset is None and np.any(has_readings & (least <= offsets) & (offsets < near)):
-            mend = f"Leave such traces out with min_offset = {near:.3g}."
+            mend = f"That can widen the error bars; leave such traces out with min_offset = {near:.3g}."
             part.note(Doubt(f"A sensor lies so near a source that its trace depends on the mesh. {mend}"))
         return np.where(offsets[:, None] < least, np.nan, measured)
 

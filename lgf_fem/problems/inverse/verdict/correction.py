@@ -10,7 +10,14 @@ import numpy as np
 from scipy import linalg, optimize
 
 from lgf_fem.core.ranks import Array
-from lgf_fem.problems.inverse.verdict.discretisation import LEAST_NOISE, SMALL, Extrapolation, Refinable, extrapolate
+from lgf_fem.problems.inverse.verdict.discretisation import (
+    LEAST_NOISE,
+    SMALL,
+    Extrapolation,
+    Refinable,
+    extrapolate,
+    faceting_error,
+)
 from lgf_fem.problems.inverse.verdict.linearised import Linearised
 
 # The most times that the defect is found, and the most steps after each.
@@ -74,7 +81,7 @@ class Correction:
     defect: Array
     extrapolation: Extrapolation
     linear: Linearised
-    # Each row is a move of the variables that the errors which are left may be hiding.
+    # Each row is a move of the variables that the errors which are left may be hiding. The first is the facets'.
     shifts: Array
 
 
@@ -82,7 +89,8 @@ def correct(model: Refinable, newton: GaussNewton, x: Array, residuals: Array) -
     """`newton` is linearised at x, where the study's own march has these residuals."""
     fitting, unknown, own = newton.linear.fitting, newton.linear.fitting.unknown, residuals
     for _ in range(ROUNDS):
-        found = extrapolate(model, fitting, fitting.values(x), newton.is_small)
+        values = fitting.values(x)
+        found = extrapolate(model, fitting, values, newton.is_small)
         defect, before = found.residuals - own, unknown.of_few(x)
         x, own = _descend(newton, x, own, defect)
         point = unknown.of_few(x)
@@ -93,7 +101,8 @@ def correct(model: Refinable, newton: GaussNewton, x: Array, residuals: Array) -
         left = newton.step(point, own + defect)
         if newton.errors_in(lag + left, own + defect) <= SMALL:
             break
-    shifts = newton.linear.units * np.array([newton.response(found.error), lag, left])
+    of_facets = newton.response(faceting_error(model, fitting, values, found))
+    shifts = newton.linear.units * np.array([of_facets, newton.response(found.error), lag, left])
     return Correction(x, own + defect, defect, found, newton.linear, shifts)
 
 

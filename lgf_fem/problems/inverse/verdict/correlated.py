@@ -61,7 +61,7 @@ class Spectrum:
         return bool(stats.chi2.sf(powers, freedoms).min() < FALSE_ALARM / len(bands))
 
     def _are_alike(self, sensors: slice) -> bool:
-        values, present = _by_sensor(self.standard[..., sensors]), 1.0 * _by_sensor(self.present[..., sensors])
+        values, present = _by_sensor(self.standard[..., sensors]), _by_sensor(1.0 * self.present[..., sensors])
         shared = np.triu(present.T @ present, 1)
         pairs = shared > 0
         squares = np.sum((values.T @ values)[pairs] ** 2 / shared[pairs])
@@ -83,7 +83,7 @@ class Spectrum:
             noise = _by_sensor(self.coefficients[:, band]) / np.sqrt(of_sensors)
             shares.append(sum(_variances(columns[:, :, band, one], influence, noise[:, one]) for one in self.blocks))
             freedoms.append(max(of_sensors[self.counts > 0].mean(), 1.0))
-        total = np.sum(shares, axis=0)
+        total = np.array(shares).sum(axis=0)
         # The degrees of freedom of a sum of variances (Satterthwaite, 1946).
         fractions = np.array(shares) / np.maximum(total, 1e-300)
         freedom = 1 / np.maximum(np.sum(fractions**2 / np.array(freedoms)[:, None], axis=0), 1e-12)
@@ -95,7 +95,9 @@ class Spectrum:
         corner = self.length / np.pi * -np.log(np.clip(self.serial, 0.05, 1))
         while 2 * width <= SHARE_OF_CORNER * corner:
             lower, upper = slice(width), slice(width, 2 * width)
-            freedoms = [np.count_nonzero(self.counts) * max(left[band].sum(), 1) for band in (lower, upper)]
+            freedoms = [
+                int(np.count_nonzero(self.counts)) * max(float(left[band].sum()), 1.0) for band in (lower, upper)
+            ]
             means = self.power[lower].sum() / freedoms[0], self.power[upper].sum() / freedoms[1]
             if means[0] > stats.f.isf(WEAKER, *freedoms) * means[1]:
                 break

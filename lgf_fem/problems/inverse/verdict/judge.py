@@ -16,7 +16,7 @@ from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
 from lgf_fem.problems.inverse.verdict.bounds import on_bounds
 from lgf_fem.problems.inverse.verdict.correction import Correction, GaussNewton, correct
-from lgf_fem.problems.inverse.verdict.discretisation import Refinable, extrapolate
+from lgf_fem.problems.inverse.verdict.discretisation import Refinable, extrapolate, faceting_error
 from lgf_fem.problems.inverse.verdict.estimates import Estimates
 from lgf_fem.problems.inverse.verdict.linearised import Linearised, Posterior, dense_posterior
 from lgf_fem.problems.inverse.verdict.lowrank import RANK, lowrank_posterior
@@ -32,7 +32,8 @@ CHI_SQUARED_TO_GAIN = 200.0
 # A bound is harmless if the best fit lies within so many standard errors beyond it.
 NEAR_BOUND = 2.0
 # Error bars are linear, and do not hold for an error of the simulation above this share of the readings' spread.
-GROSS = 0.25
+# For a wave that is a shift of phase by about an eighth of a period.
+GROSS = 0.75
 
 
 @dataclass
@@ -125,21 +126,24 @@ class Judge:
             )
         shares = np.linalg.norm(correction.shifts, axis=0) / deviations
         if shares[worst := int(np.argmax(shares))] > 0.7 and self.residuals.has_noise:
-            notes.append(f"Most of the error bar of {names[worst]} is the mesh's. A finer mesh would narrow it.")
+            are_facets = np.abs(correction.shifts[:, worst]).argmax() == 0
+            mend = "Curved cells, by mesh.order = 2 on a CAD file, or smaller ones" if are_facets else "A finer mesh"
+            notes.append(f"Most of the error bar of {names[worst]} is the mesh's. {mend} would narrow it.")
 
     def _judge_field(self) -> None:
         fitting, rank, residuals = self.fitting, self.settings.uncertainty_rank, self.residuals
-        defect = np.zeros_like(residuals.values)
+        values, errors = fitting.values(self.x), list[Array]()
         # A fit that asks for no error bars need not find the memory for them.
         if self.refines and (rank != 0 or self.model.affords(1)):
             step_change = self._step_change()
-            found = extrapolate(self.model, fitting, fitting.values(self.x), lambda *_: True)
+            found = extrapolate(self.model, fitting, values, lambda *_: True)
             defect = found.residuals - residuals.values
+            errors = [defect, faceting_error(self.model, fitting, values, found)]
             self._report(defect, step_change, left=defect)
         # Synthetic readings without noise give nothing to measure an error by.
         if rank == 0 or (rank is None and self.settings.measurements is None):
             return
-        posterior, gain = lowrank_posterior(fitting, self.x, residuals.values, defect, self.prior, rank or RANK)
+        posterior, gain = lowrank_posterior(fitting, self.x, residuals.values, errors, self.prior, rank or RANK)
         self._add_errors(posterior)
         least = max(SHARE_TO_GAIN * residuals.squares, CHI_SQUARED_TO_GAIN * fitting.misfit.noise.is_stated)
         # The user's own penalty may hold a field far from the readings on purpose.

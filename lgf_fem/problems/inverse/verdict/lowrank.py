@@ -100,24 +100,24 @@ class _Priors:
 
 
 def lowrank_posterior(
-    fitting: Fitting, x: Array, residuals: Array, defect: Array, prior: Array, rank: int
+    fitting: Fitting, x: Array, residuals: Array, errors: list[Array], prior: Array, rank: int
 ) -> tuple[Posterior, float]:
     """Also returns how far a Gauss-Newton step would lower the squared residuals.
 
-    `defect` is the error of the mesh and the time step in the residuals, and `prior` is as for `dense_posterior`.
+    `errors` are those of the mesh and the time step in the residuals, and `prior` is as for `dense_posterior`.
     """
     misfit = fitting.misfit
     noise = max(float(np.sqrt(np.sum(residuals**2) / misfit.count)), 1.0 if misfit.noise.is_stated else 1e-6)
     priors = _Priors(fitting, x, prior / noise**2)
     rows, combinations, is_complete = _telling_rows(fitting, x, residuals, priors, noise, min(rank, misfit.count))
     turn, sizes, directions = np.linalg.svd(rows, full_matrices=False)
-    # For each direction: the share of it that the readings decide, and the defect and the residual that it sees.
+    # For each direction: the share of it that the readings decide, and the residual and the errors that it sees.
     decided = sizes**2 / (1 + sizes**2)
-    of_defect, of_residuals = ([np.vdot(one, vector) for one in combinations] @ turn for vector in (defect, residuals))
-    gain, freedom = float(decided @ of_residuals**2), np.inf
+    seen = np.array([[np.vdot(one, vector) for one in combinations] for vector in (residuals, *errors)]) @ turn
+    gain, freedom = float(decided @ seen[0] ** 2), np.inf
     # Each row is a deviation of z beside that of independent noise.
     responses = directions * (sizes / (1 + sizes**2) / noise)[:, None]
-    further = (of_defect @ responses)[None]
+    further = seen[1:] @ responses
     if not misfit.noise.is_stated:
         # The fit has taken up some of the noise, so there is more of it than the residuals show.
         if (freedom := misfit.count - float(decided.sum())) < LEAST_FREEDOM:

@@ -7,6 +7,7 @@ straight entities. No step depends on the order of an entity's nodes, so neither
 
 from dataclasses import dataclass
 from itertools import combinations
+from math import prod
 
 import basix
 import numpy as np
@@ -223,7 +224,7 @@ class _Cutter:
         pieces = _Simplices.joined(held)
         of_pieces, count = self._integrate(pieces), len(pieces.owners)
         summing = scipy.sparse.csr_array((np.ones(count), (pieces.owners, np.arange(count))), (len(self.nodes), count))
-        totals = summing[entities] @ of_pieces.reshape(count, np.prod(of_pieces.shape[1:]))
+        totals = summing[entities] @ of_pieces.reshape(count, prod(of_pieces.shape[1:]))
         totals = totals.reshape(len(entities), *of_pieces.shape[1:])
         slices = self.offsets[entities].any(axis=1).sum(axis=1)
         totals /= (2 * self.slab) ** slices[:, None, None]

@@ -126,7 +126,11 @@ class VoxelRegions(Spreading[Selection]):
 
     def _spread(self, union: list[tuple[Selection, Kind]]) -> Spread:
         ranks, patches = self.part.ranks, self._patches(union)
-        weights = np.sum([patch.weights() for patch in patches], axis=0)
+        weights = np.zeros(self.part.owned)
+        for patch in patches:
+            # Cells need the other ranks' values, so no rank may leave them out.
+            if len(patch.axes) == 3 or len(patch.cut) or patch.whole.any():
+                weights += patch.weights()
         count, is_cut = ranks.sum([one.count for one in patches]), ranks.any([len(one.cut) for one in patches])
         return Spread(ranks, union[0][1].held_dimension, weights, weights > 0, int(count), is_cut)
 
@@ -136,7 +140,8 @@ class VoxelRegions(Spreading[Selection]):
 
     def _patch(self, union: list[tuple[Selection, Kind]], axes: Axes) -> VoxelPatch:
         part, offsets = self.part, corner_offsets(self.part, axes)
-        whole, cut, integrals = np.zeros(part.block.shape, bool), [np.zeros(0, int)], [np.zeros((0, len(offsets)))]
+        whole, cut = np.zeros(part.block.shape, dtype=bool), [np.zeros(0, dtype=int)]
+        integrals: list[Array] = [np.zeros((0, len(offsets)))]
         near = [self._near(one, kind, axes) for one, kind in union]
         for entities, fills in self._batches(np.flatnonzero(np.any(near, axis=0))):
             nodes, rows = np.unique(entities[:, None] + offsets, return_inverse=True)

@@ -23,7 +23,7 @@ from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solvers.settings import SolverSettings
 from lgf_fem.voxels.engine import VoxelEngine
 from lgf_fem.voxels.part import VoxelPart
-from tests.fem.models import part_of, uneven
+from tests.fem.models import model_on, part_of, uneven
 from tests.support import WORLD
 
 pytestmark = pytest.mark.parallel
@@ -170,6 +170,17 @@ def test_a_sheet(order, simplices):
     assert_acts(totals(sheet, {"where": {"x": 31.0, "y": 7.0}, "force": [1.0, 2.0]}), [1, 2, 0], [31, 7, 0])
     disc = {"where": {"center": [31.0, 9.0], "radius": 5.0}, "body_force": [0.0, 1.0]}
     assert_acts(totals(sheet, disc), [0, 25 * np.pi, 0], [31, 9, 0], 1e-4)
+
+
+def test_a_load_may_end_where_a_void_begins():
+    """The bar is 1.3 high. Its second row of cells is mostly in the void, and takes some of the load."""
+    load = {"where": {"x": 4.0, "y": [0.0, 1.3]}, "force": [1.0, 0.0]}
+    problem = {"kind": "topology", "volume_fraction": 0.2, "supports": [{"where": {"x": 0.0}}], "loads": [load]}
+    built = model_on(box([4.0, 3.0], [4, 3], False), problem | {"void": {"y": [1.3, 3.0]}})
+    assert WORLD.sum(built.layout.void) == 7 and built.evaluate(built.start).objective < 1e4
+    built = model_on(box([4.0, 3.0], [4, 3], False), problem | {"void": {"y": [1.0, 3.0]}})
+    with pytest.raises(InputError, match="acts on a void region"):
+        built.evaluate(built.start)
 
 
 def test_a_group_is_cut_by_coordinates():

@@ -51,7 +51,9 @@ class TopologyModel(DesignModel[Solution]):
         self.physics = physics = Physics(settings, engine)
         # Found with the fields, and given with the metrics.
         self._peaks: dict[str, float] = {}
-        layout = Layout(settings, engine, physics.mirrors, *physics.attached_cells())
+        layout = Layout(
+            settings, engine, physics.mirrors, *physics.attached_cells(), loaded_nodes=physics.loaded_nodes()
+        )
         self.equilibrium = Equilibrium(physics)
         self.responses = Responses(self.equilibrium)
         super().__init__(layout)

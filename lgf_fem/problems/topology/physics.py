@@ -44,8 +44,8 @@ class Physics:
     def mirrors(self) -> list[Mirror]:
         return [plane.among(self.part.frame.axes) for plane in self.settings.symmetry]
 
-    def attached_cells(self) -> tuple[Mask, list[Mask]]:
-        """The cells that touch a load, a mass or a spring; and those at each support."""
+    def loaded_nodes(self) -> Mask:
+        """Those with a load, a mass or a spring."""
         part = self.part
         # A source heats the void too, and needs no material.
         everywhere = any(load.source is not None for load in self.settings.loads)
@@ -54,8 +54,13 @@ class Physics:
         loaded = sum(map(np.abs, self.loads.masses), np.zeros(part.owned))
         for values in acting:
             loaded += np.abs(values).reshape(-1, self.width).sum(axis=1)
-        held = [np.bincount(nodes, minlength=part.owned) for nodes, _ in self.supports.each.values()]
-        return self.engine.integrate(loaded) != 0, [self.engine.integrate(1.0 * one) != 0 for one in held]
+        return np.asarray(loaded != 0)
+
+    def attached_cells(self) -> tuple[Mask, list[Mask]]:
+        """The cells that touch a loaded node; and those at each support."""
+        held = [np.bincount(nodes, minlength=self.part.owned) for nodes, _ in self.supports.each.values()]
+        loaded, *at_supports = (self.engine.integrate(1.0 * one) != 0 for one in [self.loaded_nodes(), *held])
+        return loaded, at_supports
 
     def lame(self) -> tuple[float, float]:
         material = self.settings.material

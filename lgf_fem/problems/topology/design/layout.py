@@ -6,6 +6,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.engine import Engine, Mirror
 from lgf_fem.fem.tape import Pullback
+from lgf_fem.geometry.settings import Place
 from lgf_fem.problems.topology.design.carriers import Cells, Nodes
 from lgf_fem.problems.topology.design.filters import Chain, Cone, Filter, Helmholtz
 from lgf_fem.problems.topology.design.projection import project
@@ -29,6 +30,7 @@ class Layout:
         held: list[Mask],
         *,
         on_nodes: bool = False,
+        loaded_nodes: Mask | None = None,
     ) -> None:
         """`loaded` and `held` are as in `Site`."""
         part = engine.part
@@ -41,6 +43,8 @@ class Layout:
         )
         if self.ranks.any(solid & void):
             raise InputError("problem.solid and problem.void overlap. A cell can only be one of them.")
+        if settings.void is not None and loaded_nodes is not None:
+            void &= ~_under_loads(engine, settings.void, void, loaded_nodes)
         self.site = site = Site(engine, Whole(part), mirrors, solid, void, loaded, held)
         self.rules = rules_of(settings.manufacturing, site)
         self.solid, self.void, self.free = site.solid, site.void, site.free
@@ -94,3 +98,15 @@ class Layout:
             return seed
 
         return field, of_all
+
+
+def _under_loads(engine: Engine, where: list[Place], void: Mask, loaded_nodes: Mask) -> Mask:
+    """A load that ends at the void's boundary reaches into cells that are only mostly void. These must carry it."""
+    part = engine.part
+    stranded = loaded_nodes & (engine.spread(1.0 * ~void) == 0)
+    if not part.ranks.any(stranded):
+        return np.zeros(len(void), dtype=bool)
+    recorded = dict(engine.selections.selected)
+    in_void = engine.volume(where, "problem.void").integrate(np.ones(part.owned))
+    engine.selections.selected |= recorded
+    return (in_void < (1 - 1e-6) * part.volumes) & (engine.integrate(1.0 * stranded) != 0)

@@ -213,7 +213,7 @@ def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: li
     """The rim of a disc is imprinted as a polygon. A load for each area also gets what that leaves out."""
     choice, piece, dimension = mark.choice, mark.piece, marked.shape[1] - 1
     assert piece is not None
-    group, size = Group(use.name, None, dimension, marked), simplices.sizes(part.points[marked]).sum()
+    group, size = Group(use.name, None, dimension, marked), float(simplices.sizes(part.points[marked]).sum())
     if use.load in PER_SIZE and dimension == 2 and choice.named is None and use.place.radius is not None:
         facets, is_marked = part.facets.rows, np.isin(fingerprints(part.facets.rows), fingerprints(marked))
         beside = np.isin(facets, marked).any(axis=1) & np.isin(part.face_of, part.face_of[is_marked])
@@ -224,7 +224,7 @@ def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: li
         group = Trimmed(use.name, None, dimension, rows, room=mark.room.without_cells(), place=place)
         piece = choice.piece(use.place.radius / 16) or piece
     if 0 < piece.dimension == dimension:
-        notes += _coverage(use, size, simplices.sizes(piece.corners).sum())
+        notes += _coverage(use, size, float(simplices.sizes(piece.corners).sum()))
     return group
 
 

@@ -27,6 +27,10 @@ class Doubt(str):
     """A note that should make the user doubt the result. The summary lists these again, as its `warnings`."""
 
 
+class Unchecked(Doubt):
+    """A doubt about a design that only the verification of its part can settle."""
+
+
 class Failure(Doubt):
     """A reason why a finished result must not be used. It is one of the `failures`, and makes the verdict `failed`."""
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.errors import Unchecked
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.nearest import Nearest
@@ -57,7 +57,7 @@ class Widths:
                 typical = narrow[np.argsort(widths[narrow])[len(narrow) // 4]]
                 place = self.room.frame.spell(self.points[typical], 1e-2 * self.room.size)
                 found.append(
-                    Doubt(
+                    Unchecked(
                         f"The voxels of {size:.3g} are too coarse for {what.format(widths[typical])} near ({place}); "
                         f"{len(narrow) / RAYS:.1%} of the surface is at such places. {effect}. Use voxel_size = "
                         f"{_rounded_down(widths[typical] / cells):g} or less, or cell_size with order = 2."

@@ -87,4 +87,6 @@ def serve() -> None:
         except InputError as error:
             print(error, file=sys.stderr)
             outcome = error
+        except ImportError as error:
+            outcome = KernelFailure(f"a library cannot be loaded ({error}). docs/install.md lists what it needs.")
         pickle.dump(outcome, answer, protocol=5)

@@ -226,8 +226,8 @@ class _Model:
             own = [hulls[piece] for piece in self.pieces[solid]]
             rows = np.concatenate([rows for hull in own for rows in hull.values()])
             numbers = sorted({number for number, tag in listed if any(tag in hull for hull in own)})
-            look, hull = self.looks[solid], rows[simplices.unshared(rows)]
-            bodies.append(Body(solid[1], hull, tuple(numbers), look.color, look.name, look.names[1:]))
+            look, skin = self.looks[solid], rows[simplices.unshared(rows)]
+            bodies.append(Body(solid[1], skin, tuple(numbers), look.color, look.name, look.names[1:]))
         require_closed(points, open_edges(room.facets[room.outer]))
         return replace(room, bodies=bodies)
 

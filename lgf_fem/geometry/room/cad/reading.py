@@ -31,11 +31,12 @@ def read(path: str, kind: str) -> Drawing:
     sewn, notes = Sewn([], []), []
     if len(faces) > len(faces_of(compound(solids))):
         extent = np.ptp(bounds(compound(faces)), axis=0)
-        if not solids and extent.min() < 1e-6 * extent.max() + 1e-6:
+        size = float(extent.max())
+        if not solids and extent.min() < 1e-6 * size + 1e-6:
             return Drawing(path, kind, [], _brep(faces), is_sewn=False, has_sewn_pole=False, notes=[])
-        sewn = sew(whole, extent.max(), looks)
+        sewn = sew(whole, size, looks)
         solids += sewn.solids
-        notes = _leave_out(sewn.sheets, solids, extent.max())
+        notes = _leave_out(sewn.sheets, solids, size)
     has_pole = any(BRep_Tool.Degenerated_s(TopoDS.Edge(edge)) for edge in parts_of(compound(sewn.solids), TopAbs_EDGE))
     described = [_described(solid, looks) for solid in solids]
     return Drawing(path, kind, described, _brep(solids), bool(sewn.solids), has_pole, notes)

@@ -6,6 +6,9 @@ import numpy as np
 
 from benchmarks import mixed
 
+# The plain run and the flow both have a fixed penalty, with or without projection.
+STAGED = {"penalty": 3.0, "continuation": "staged"}
+
 
 def _mesh(random: np.random.Generator, kind: str) -> dict[str, Any]:
     aspect, depth = random.uniform(1.2, 3.5), random.uniform(0.5, 1.0)
@@ -58,6 +61,7 @@ def _thin(random: np.random.Generator, *, projection: bool) -> dict[str, Any]:
         "volume_fraction": random.uniform(0.06, 0.2),
         "filter_radius": random.uniform(1.5, 3.0) / across,
         "projection": projection,
+        **STAGED,
     }
     return {"mesh": {"box": [length, 1.0, 1.0], "cells": [int(length * across), across, across]}, "problem": problem}
 
@@ -70,7 +74,7 @@ def table_of(seed: int, kind: str) -> dict[str, Any]:
     if kind == "thin":
         return _thin(random, projection=bool(seed % 2))
     mesh = _mesh(random, kind)
-    problem = _problem(random, mesh["box"]) | {"projection": bool(seed % 2)}
+    problem = _problem(random, mesh["box"]) | {"projection": bool(seed % 2)} | STAGED
     if random.random() < 0.7:
         problem["filter_radius"] = random.uniform(1.5, 4.0) / mesh["cells"][-1]
     if kind == "mirrored":

@@ -138,7 +138,7 @@ def main(what: list[str]) -> None:
         return
     with tempfile.TemporaryDirectory() as folder:
         if not what or "cantilever" in what:
-            Contest(folder, "cantilever", {}).report(["pyMOTO"])
+            Contest(folder, "grey-cantilever", {}).report(["pyMOTO"])
         if not what or "bracket" in what:
             Contest(folder, "bracket", fine_bracket(folder)).report(["stock DOLFINx"])
 

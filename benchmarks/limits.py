@@ -70,7 +70,12 @@ def rules() -> None:
     head("Rule", "Compliance", "Over none", "Solves", "Seconds", "Over none", "Cells that break it", "Greyness")
     base = None
     for name, rule in RULES.items():
-        changes = {"problem__manufacturing": rule, "problem__projection": True, "problem__volume_fraction": 0.25}
+        changes = {
+            "problem__manufacturing": rule,
+            "problem__penalty": 3.0,
+            "problem__continuation": "staged",
+            "problem__volume_fraction": 0.25,
+        }
         seconds, (built, driver) = timed(partial(optimize, "cantilever", **changes))
         found, objective = _metrics(built), driver.result.objective
         base = base or (objective, seconds)

@@ -46,7 +46,7 @@ if __name__ == "__main__":
         row(
             "mbb, MMA",
             3 * across**2,
-            *traffic("mbb", 60, mesh__cells=[3 * across, across], problem__filter_radius=100 / across),
+            *traffic("grey-mbb", 60, mesh__cells=[3 * across, across], problem__filter_radius=100 / across),
         )
     for across in (10, 20, 30):
         row(

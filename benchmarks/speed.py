@@ -32,8 +32,8 @@ def job(name: str, changes: dict[str, Any]) -> dict[str, float]:
 
 
 def long_run() -> dict[str, float]:
-    built = model("cantilever")
-    _, driver = build_driver(study("cantilever", optimizer={"max_solves": 200, "tolerance": 0.0}), built)
+    built = model("grey-cantilever")
+    _, driver = build_driver(study("grey-cantilever", optimizer={"max_solves": 200, "tolerance": 0.0}), built)
     sizes = [WORLD.sum(psutil.Process().memory_info().rss) / 1e6 for _ in driver.run(built)]
     share = driver.state.seconds["flow"] / driver.state.history[-1].seconds
     return {"early": sizes[49], "late": sizes[-1], "share": share}

@@ -7,7 +7,21 @@ from benchmarks.common import head, optimize, reaching, row, say
 # isort: split
 import numpy as np
 
-STUDIES = "mbb corner bridge mast beam heat-sink inverter stool cooler cantilever bracket arch shaft".split()  # noqa: SIM905
+STUDIES = [
+    "grey-mbb",
+    "corner",
+    "bridge",
+    "mast",
+    "beam",
+    "heat-sink",
+    "inverter",
+    "stool",
+    "cooler",
+    "grey-cantilever",
+    "bracket",
+    "arch",
+    "shaft",
+]
 
 
 def suite(kind: str, names: list[str]) -> None:
@@ -36,16 +50,16 @@ def suite(kind: str, names: list[str]) -> None:
             f"{(end - target) / abs(target):+.2%}",
         )
         row(name, f"{target:.5g}", solves, *figures, f"{model.metrics()['greyness']:.1%}")
-        if name == "cantilever":
+        if name == "grey-cantilever":
             reference = reaching(flow, 0.3209)[0], reaching(plain, 0.3209)[0]
     say(f"\nMedian solves to the plain objective: {np.median(counts):g}.")
-    if "cantilever" in names:
+    if "grey-cantilever" in names:
         say(f"The cantilever reaches 0.3209 after {reference[0]} solves with the flow and {reference[1]} without.")
 
 
 def against_oc() -> None:
     head("Study", "100 plain OC steps", "Solves to it, OC and flow", "Solves to it, defaults")
-    for name in ("mbb", "cantilever"):
+    for name in ("grey-mbb", "grey-cantilever"):
         optimizer = {"kind": "oc", "max_solves": 101, "tolerance": 0.0}
         target = optimize(name, optimizer=optimizer, flow__mode="off")[1].result.objective
         runs = optimize(name, target=target, optimizer=optimizer), optimize(name, target=target)

@@ -2,7 +2,7 @@
 
 python -m benchmarks.voxels [speed ranks size kernel]
 
-Every run is `lgf run studies/cantilever.toml` with all its output, timed from the command to its exit.
+Every run is `lgf run benchmarks/studies/grey-cantilever.toml` with all its output, timed from the command to its exit.
 """
 
 import ctypes
@@ -89,7 +89,7 @@ def run(source: Path, ranks: int, across: int | None, solves: int | None = STEPS
         changes.append("flow.levels=1")
     with tempfile.TemporaryDirectory() as folder:
         lgf = [sys.executable, "-P", "-m", "lgf_fem"]
-        arguments = ["run", ROOT / "studies" / "cantilever.toml", "-n", ranks, "-o", folder]
+        arguments = ["run", ROOT / "benchmarks" / "studies" / "grey-cantilever.toml", "-n", ranks, "-o", folder]
         seconds, peak = watch([*lgf, *arguments, *(f"--set={change}" for change in changes)], source, large)
         done = lgf_fem.load(folder)
     first, *_, last = done.history

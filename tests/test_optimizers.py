@@ -98,4 +98,4 @@ def test_limits_on_distributed_vectors_match_numpy(name):
 
 
 def test_adam_designs_the_beam_about_as_well_as_mma():
-    assert optimize("mbb", optimizer__kind="adam")[1].result.objective < 1.04 * 214.6
+    assert optimize("grey-mbb", optimizer__kind="adam")[1].result.objective < 1.04 * 214.6

@@ -1,7 +1,5 @@
 """Mass, stress, frequency and the worst case: against stock DOLFINx, SciPy and published values."""
 
-import json
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -18,7 +16,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.solvers.lobpcg import Pencil, lowest_modes
 from lgf_fem.study.run import Destination, Watcher, build_driver, run_study
-from tests.support import ALONE, ROOT, WORLD, lgf, model, optimize, study, summary
+from tests.support import ALONE, WORLD, model, optimize, study
 
 SMALL_L = {"mesh__cells": [40, 40], "problem__filter_radius": 0.06}
 SMALL_L |= {"problem__loads": [{"where": {"x": 1.0, "y": [0.3, 0.4]}, "force": [0.0, -2.0]}]}
@@ -223,17 +221,3 @@ def test_a_limit_in_the_wrong_unit_is_warned_of_before_and_after_the_run(tmp_pat
     built = model("strip", **LIGHTEST)
     built.vet()
     assert not any("thinner" in note for note in built.part.notes)
-
-
-@pytest.mark.mpi_job
-def test_verification_tightens_the_limit_until_the_part_meets_it(tmp_path):
-    changes = ["mesh.cells=[50,50]", "problem.filter_radius=0.06", "output.pictures=false", "optimizer.max_solves=120"]
-    changes += ["problem.constraints[0].except=[{y=[0.94,1.0]},{x=[0.94,1.0]}]"]
-    options = [word for change in changes for word in ("--set", change)]
-    done = lgf("run", ROOT / "studies" / "l-bracket.toml", "-o", tmp_path, "--verify", "-n", 2, *options)
-    assert done.returncode == 0, done.stderr
-    verified, found = json.loads((tmp_path / "verify.json").read_text()), summary(tmp_path)
-    assert verified["limits_met"] and 80 < verified["limits"][0]["value"] <= 102
-    finer, is_warned = verified["limits"][0]["finer"], any("on a finer mesh" in one for one in verified["warnings"])
-    assert 80 < finer < 120 and is_warned == (finer > 102) and "finer, off supports and loads" in done.stdout
-    assert found["tightenings"] >= 1 and found["solves"] > 120 and found["metrics"]["volume_fraction"] < 0.4

@@ -6,7 +6,7 @@ from tests.support import ALONE, WORLD, model, optimize, reaching
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("name", "compliance"), [("cantilever", 14.47577), ("mbb", 1026.843)])
+@pytest.mark.parametrize(("name", "compliance"), [("grey-cantilever", 14.47577), ("grey-mbb", 1026.843)])
 def test_reference_compliance_at_the_start(name, compliance):
     built = model(name)
     assert built.evaluate(built.start).objective == pytest.approx(compliance, rel=1e-5)
@@ -14,15 +14,15 @@ def test_reference_compliance_at_the_start(name, compliance):
 
 def test_auto_reaches_100_oc_steps_on_the_beam_within_70_solves():
     optimizer = {"kind": "oc", "max_solves": 101, "tolerance": 0.0}
-    target = optimize("mbb", optimizer=optimizer, flow__mode="off")[1].result.objective
+    target = optimize("grey-mbb", optimizer=optimizer, flow__mode="off")[1].result.objective
     assert target == pytest.approx(219.7, abs=0.1)
-    built, driver = optimize("mbb", target=target, optimizer=optimizer)
+    built, driver = optimize("grey-mbb", target=target, optimizer=optimizer)
     assert reaching(driver, target)[0] <= 70
     assert built.metrics()["volume_fraction"] == pytest.approx(0.5, abs=1e-9)
 
 
 def test_the_cantilever_passes_its_reference_within_50_solves():
-    built, driver = optimize("cantilever", target=0.3209, optimizer__max_solves=50)
+    built, driver = optimize("grey-cantilever", target=0.3209, optimizer__max_solves=50)
     assert driver.result.objective <= 0.3209
     assert built.volumes @ built.solved.density == pytest.approx(0.12, abs=1e-9)
 

@@ -56,11 +56,6 @@ def tie(overloaded, tmp_path):
     return shutil.copytree(overloaded, tmp_path / "run")
 
 
-@pytest.fixture
-def too_large(monkeypatch):
-    monkeypatch.setitem(finer.MOST_CELLS, 2, 0)
-
-
 def width_at(folder, x):
     cut = pyvista.read(folder / "verify.vtu").slice("x", origin=(x, 0, 0))
     return cut.compute_cell_sizes()["Length"].sum()
@@ -74,13 +69,12 @@ def test_a_tie_grows_to_its_force_over_the_limit(tie):
     assert 1 < width_at(tie, 2.0) / (40 / LOWER) < 1.1
     limit = after["limits"][0]
     assert limit["finer"] == pytest.approx(limit["value"], rel=0.05) and limit["finer"] != limit["value"]
-    assert not any("finer mesh" in warning for warning in after["warnings"])
+    assert after["verdict"] == "passed" and before["verdict"] == "failed" and limit["worst"] <= LOWER
     assert after["cases"]["default"]["reaction"] == pytest.approx([-40, 0, 0], abs=1e-6)
 
 
-def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path, too_large):
+def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
     grown = verified(tie, grow=True)
-    assert grown["limits"][0]["finer"] is None and any("too large to be checked" in one for one in grown["warnings"])
     again, refined = verified(tie), verified(tie, output=tmp_path / "finer", cell_size=0.02)
     assert (again["max_stress"], again["volume"]) == pytest.approx((grown["max_stress"], grown["volume"]), rel=1e-9)
     assert refined["volume"] == pytest.approx(grown["volume"], rel=0.002) and refined["mesh"] != grown["mesh"]
@@ -97,7 +91,7 @@ def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path, 
     (tmp_path / "aside").rename(tie / "growth.npz")
     (tmp_path / "tie.toml").write_text(TIE)
     run(tmp_path / "tie.toml", tie, resume=True, optimizer__max_solves=43, optimizer__tolerance=0.0)
-    assert not (tie / "growth.npz").exists()
+    assert not (tie / "growth.npz").exists() and (tie / "earlier-part" / "growth.npz").exists()
 
 
 def test_the_part_grows_further_for_its_finer_mesh_and_keeps_that(tie, monkeypatch):
@@ -110,9 +104,9 @@ def test_the_part_grows_further_for_its_finer_mesh_and_keeps_that(tie, monkeypat
 
     monkeypatch.setattr(finer.Finer, "__init__", loaded_more)
     grown, again = verified(tie, grow=True), verified(tie)
-    assert grown["limits"][0]["finer"] <= 1.02 * LOWER and width_at(tie, 2.0) > 1.05 * 40 / LOWER
+    assert grown["limits"][0]["finer"] <= LOWER and width_at(tie, 2.0) > 1.05 * 40 / LOWER
     assert again["volume"] == pytest.approx(grown["volume"], rel=1e-9)
-    assert [any("that of one mesh" in note for note in one["notes"]) for one in (grown, again)] == [False, True]
+    assert again["limits"] == [pytest.approx(grown["limits"][0])]
 
 
 def test_a_finer_mesh_that_fails_loses_no_growth_and_a_users_file_stays(tie, monkeypatch):
@@ -121,7 +115,7 @@ def test_a_finer_mesh_that_fails_loses_no_growth_and_a_users_file_stays(tie, mon
 
     monkeypatch.setattr(finer.Finer, "analyse", fail)
     found = verified(tie, grow=True)
-    assert found["limits_met"] and any("finer mesh failed" in warning for warning in found["warnings"])
+    assert found["growth_steps"] and found["failures"] == ["The stress could not be checked on a finer mesh: no mesh."]
     np.savez(tie / "growth.npz", mine=[1.0])
     with pytest.raises(InputError, match="not one that lgf wrote"):
         verified(tie, grow=True)

@@ -152,7 +152,7 @@ def test_what_a_coarse_grid_would_spoil_stays_on_its_own_mesh():
     weight = [{"body_force": [0.0, -1.0]}]
     assert first_level("strip", **SHEET, problem__loads=weight) == 0
     # There the cantilever forms a truss, whose compliance is a quarter above that of its web.
-    assert (first_level("cantilever"), first_level("cantilever", problem__volume_fraction=0.3)) == (0, 1)
+    assert (first_level("grey-cantilever"), first_level("grey-cantilever", problem__volume_fraction=0.3)) == (0, 1)
 
 
 @pytest.mark.parallel

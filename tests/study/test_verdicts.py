@@ -22,7 +22,8 @@ def run(folder, **changes):
 def test_a_limit_out_of_reach(shared_path, optimizer):
     done = run(shared_path, problem__constraints=[{"max_compliance": 10.0}], optimizer=optimizer)
     summary = done.summary
-    assert summary["status"] == "infeasible" and "passes a limit" in summary["warnings"][1]
+    assert summary["status"] == "infeasible" and "exceeds a limit" in summary["failures"][0]
+    assert summary["verdict"] == "failed"
     assert set(summary["warnings"]) <= set(summary["notes"])
     assert summary["metrics"]["constraint_violation"] == min(row.violation for row in done.history) > 1
 
@@ -34,14 +35,13 @@ def test_a_limit_within_reach(shared_path):
     assert done.history[0].violation == pytest.approx(0.5 / 0.3 - 1)
 
 
-def test_warnings_stand_apart_in_the_closing_lines_and_the_report(tmp_path):
-    done = lgf("run", STRIP, "-o", tmp_path, "--set", "problem.constraints=[{max_compliance=10.0}]")
-    assert done.returncode == 0 and "passes a limit" in done.stdout.split("\nWarnings:\n")[1]
+def test_failures_stand_apart_in_the_closing_lines_and_the_report(tmp_path):
+    done = lgf("run", STRIP, "-o", tmp_path, "--no-verify", "--set", "problem.constraints=[{max_compliance=10.0}]")
+    assert done.returncode == 3 and "exceeds a limit" in done.stdout.split("\nVerdict: failed.\n")[1]
     write_report(tmp_path)
     page = (tmp_path / "report.html").read_text()
-    assert (
-        page.count("passes a limit") == 1 and "passes a limit" in page.split("<h2>Warnings</h2>")[1].split("</ul>")[0]
-    )
+    assert page.count("exceeds a limit") == 1
+    assert "exceeds a limit" in page.split("<h2>Verdict: failed.</h2>")[1].split("</ul>")[0]
 
 
 def test_a_comparison_counts_only_feasible_points(tmp_path):

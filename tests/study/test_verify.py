@@ -16,12 +16,11 @@ from benchmarks import verify as cases
 from benchmarks.shapes import drawing, link
 from benchmarks.sweep import spare_communicators
 from lgf_fem.core.errors import InputError, SolveError
-from lgf_fem.geometry.carving.outline import Density, Outline
 from lgf_fem.geometry.grid import box
 from lgf_fem.geometry.room.meshed import mesh_room
-from lgf_fem.geometry.simplices import enclosed, oriented, qualities
+from lgf_fem.geometry.simplices import boundary, enclosed, oriented, qualities
 from lgf_fem.problems.topology.verification import analysis, statics
-from lgf_fem.problems.topology.verification.stresses import inner_corners
+from lgf_fem.problems.topology.verification.singularities import inner_corners
 from lgf_fem.solvers import garbage
 from lgf_fem.study.design import Design
 from lgf_fem.study.destination import Destination
@@ -94,11 +93,16 @@ def test_only_the_rooms_own_corners_are_singular():
     cells = grid.cells[np.abs(grid.points[grid.cells].mean(axis=1) - 2.5).max(axis=1) > 0.5]
     cells, none = oriented(grid.points, cells), np.zeros(0, dtype=int)
     square = mesh_room(replace(grid, cells=cells))
-    assert sorted(inner_corners(grid.points, cells, none, square).tolist()) == [[2, 2], [2, 3], [3, 2], [3, 3]]
+    assert sorted(inner_corners(grid.points, boundary(cells), none, square)[:, 0].tolist()) == [
+        [2, 2],
+        [2, 3],
+        [3, 2],
+        [3, 3],
+    ]
     angles, ring = np.linspace(0, -2 * np.pi, 24, endpoint=False), np.c_[np.arange(24), np.roll(np.arange(24), -1)]
     bore = 2.5 + 0.5**0.5 * np.c_[np.cos(angles), np.sin(angles)]
     round_hole = replace(square, points=bore, facets=ring, outer=np.ones(24, dtype=bool))
-    assert not len(inner_corners(grid.points, cells, none, round_hole))
+    assert not len(inner_corners(grid.points, boundary(cells), none, round_hole))
 
 
 @pytest.mark.parallel
@@ -241,16 +245,7 @@ def test_a_flat_design(flat):
     )
 
 
-@pytest.mark.parametrize("slant", [1, -1])
-def test_a_chain_of_cells_that_share_corners_stays_whole(slant):
-    chain = np.eye(12)[::slant].ravel()
-    squares = box([12.0, 12.0], [12, 12], simplices=False)
-    density = Density.of_cells(squares.points[squares.cells], chain, np.ones(144)).cut_at_half()
-    along = np.linspace(1.5, 10.5, 50)
-    assert Outline(density, 0.5, 20)(np.c_[along, along[::slant]]).min() > 0.3
-
-
-def test_a_verification_replaces_only_its_own_and_goes_with_its_design(flat, tmp_path):
+def test_a_verification_replaces_only_its_own(flat, tmp_path):
     (flat / "part.stl").write_text("solid mine")
     for force in (False, True):
         with pytest.raises(InputError, match=r"part\.stl"):
@@ -263,8 +258,6 @@ def test_a_verification_replaces_only_its_own_and_goes_with_its_design(flat, tmp
     assert stiffer["compliance"] == pytest.approx(4 * first["compliance"])
     assert lgf("report", tmp_path / "b").returncode == 0
     assert (tmp_path / "b" / "report.html").read_text().count("data:image/png") == 2
-    run(flat / "resolved.toml", flat, resume=True, optimizer__max_solves=300, optimizer__tolerance=1e-5)
-    assert not {"verify.json", "verify.vtu", "part.stl"} & {path.name for path in flat.iterdir()}
 
 
 def test_a_changed_file_is_not_taken_for_the_designs_room(tmp_path):

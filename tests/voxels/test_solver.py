@@ -51,7 +51,7 @@ def test_refusals(name, changes, words):
 
 @pytest.mark.parallel
 def test_the_default_tolerance_holds_for_the_true_error():
-    loose, tight = (model("cantilever", **changes) for changes in ({}, {"solver__tolerance": 1e-10}))
+    loose, tight = (model("grey-cantilever", **changes) for changes in ({}, {"solver__tolerance": 1e-10}))
     x = np.random.default_rng(0).random(loose.part.cell_count)[loose.ids] ** 4
     assert 0 < 1 - loose.evaluate(x).objective / tight.evaluate(x).objective < 1e-3**2
     assert loose.equilibrium.stiffness.iterations <= 16

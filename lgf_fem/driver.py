@@ -115,6 +115,8 @@ class Driver:
         state = self.state
         state.stage, state.progress = 0, 0.0 if self.limits.ramp else 1.0
         state.reopened, state.extended_to, state.hurried_by = 0, (0, 0), 0
+        # Optimizers and flows count their first steps by the epoch.
+        state.following, state.kept = Iterate(x), None
         self.move(domain, x, level=0, work=1.0)
 
     def glide(self) -> None:

@@ -31,6 +31,8 @@ VOXELS, MOST_VOXELS = 150_000, 1_000_000
 CUBES = {1: 12_000, 2: 2_500}
 # The least that a voxel and a cube of tetrahedra take, in bytes.
 VOXEL_BYTES, CUBE_BYTES = 500, 20_000
+# A flat drawing's curves get so many times the usual edges. Cells that came near their length would feel each corner.
+FLAT_SMOOTHNESS = 4
 
 # Sees a mesh file as soon as it is read. It may refuse it, add to its notes, or raise the order that it calls for.
 type Review = Callable[[Grid], None]
@@ -72,11 +74,13 @@ def read_mesh(settings: MeshSettings, review: Review | None = None) -> Grid:
     return grid
 
 
-def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = False) -> Room | None:
+def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = False, smoothness: int = 1) -> Room | None:
     """Its facets follow the CAD faces to a twentieth of a cell of this size. None for a flat drawing."""
     with within(settings.file):
         if settings.is_cad:
-            fineness = Fineness(size, VOXELS, 3.0, 0.4, 48, memory.available() / VOXEL_BYTES * 10)
+            fineness = Fineness(
+                size, VOXELS, 3.0, 0.4 / smoothness, 48 * smoothness, memory.available() / VOXEL_BYTES * 10
+            )
             return _read_cad(settings, fineness, fill=fill).room
         from lgf_fem.geometry.room.filling import filled
         from lgf_fem.geometry.room.stl import stl_room
@@ -86,17 +90,24 @@ def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = Fals
 
 
 def room_of(
-    settings: MeshSettings, *, fill: bool = False, size: float | None = None, key: str | None = "mesh.file"
+    settings: MeshSettings,
+    *,
+    fill: bool = False,
+    size: float | None = None,
+    key: str | None = "mesh.file",
+    smoothness: int = 1,
 ) -> Room:
-    """With `fill` it has cells, and follows curved faces as finely as cells of `size` need."""
+    """With `fill` it has cells, and follows curved faces as finely as cells of `size` need, times `smoothness`."""
     from lgf_fem.geometry.room.meshed import box_room, mesh_room
 
     if settings.box is not None:
         return box_room(settings.box)
     with within(key) if key else nullcontext():
-        if settings.is_solid and (room := _solid_room(settings, size or settings.voxel_size, fill=fill)):
+        if settings.is_solid and (
+            room := _solid_room(settings, size or settings.voxel_size, fill=fill, smoothness=smoothness)
+        ):
             return room
-        grid = _solid_grid(settings, 2)[0] if settings.is_solid else read_mesh(settings)
+        grid = _solid_grid(settings, 2, FLAT_SMOOTHNESS if fill else 1)[0] if settings.is_solid else read_mesh(settings)
         return replace(mesh_room(grid, curved=fill), scale=settings.scale or 1.0)
 
 
@@ -160,20 +171,21 @@ def voxels_of(
     return Voxels(room.without_cells(), lattice, voxelising.fill(room.surface, lattice), source, thin_share)
 
 
-def meshed_solid(settings: MeshSettings, order: int) -> Meshed:
+def meshed_solid(settings: MeshSettings, order: int, smoothness: int = 1) -> Meshed:
     """A CAD or STL file's simplices, with midside nodes for this order; and the room with just their facets."""
     most = memory.available() / CUBE_BYTES
     if not settings.is_cad:
         return _mesh_stl(settings, order, most)
     with within(settings.file):
-        fineness = Fineness(settings.cell_size, CUBES[order], 1.0, 0.1 if order == 2 else 0.2, 20, most, graded=True)
+        shortest = (0.1 if order == 2 else 0.2) / smoothness
+        fineness = Fineness(settings.cell_size, CUBES[order], 1.0, shortest, 20 * smoothness, most, graded=True)
         return _read_cad(settings, fineness, fill=True, curved=order == 2)
 
 
-def _solid_grid(settings: MeshSettings, order: int) -> tuple[Grid, Room | None]:
+def _solid_grid(settings: MeshSettings, order: int, smoothness: int = 1) -> tuple[Grid, Room | None]:
     from lgf_fem.geometry.readers.plane import flatten
 
-    meshed = meshed_solid(settings, order)
+    meshed = meshed_solid(settings, order, smoothness)
     source = Source(notes=meshed.room.notes[:] if meshed.room else [], names_on_room=True)
     if settings.cell_size is None:
         source.chosen["cell_size"] = meshed.size

@@ -62,8 +62,7 @@ class Strengthening:
     def _on_both_meshes(self, found: Findings, *, may_grow: bool) -> tuple[Findings, Findings]:
         self.say("Checking the stress on a finer mesh.")
         second = finer.Finer(self.ungrown, self.settings, self.ranks)
-        second.refine(found, self.growth)
-        there = second.analyse(self.growth)
+        there = second.settle(found, self.growth)
         if not may_grow:
             return found, there
         growth, lowered = second.grow(growing.Shape(self._first(), self.settings, self.growth), there, self.say)

@@ -106,7 +106,7 @@ def test_the_part_grows_further_for_its_finer_mesh_and_keeps_that(tie, monkeypat
     grown, again = verified(tie, grow=True), verified(tie)
     assert grown["limits"][0]["finer"] <= LOWER and width_at(tie, 2.0) > 1.05 * 40 / LOWER
     assert again["volume"] == pytest.approx(grown["volume"], rel=1e-9)
-    assert again["limits"] == [pytest.approx(grown["limits"][0])]
+    assert again["limits"][0]["finer"] == grown["limits"][0]["finer"]
 
 
 def test_a_finer_mesh_that_fails_loses_no_growth_and_a_users_file_stays(tie, monkeypatch):

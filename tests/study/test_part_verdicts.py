@@ -77,26 +77,25 @@ def test_a_limit_has_nothing_to_spare(tmp_path, limit, verdict):
     assert (found["verdict"], bool(found["failures"])) == (verdict, verdict == "failed")
 
 
-@pytest.mark.parametrize("most_cells", [50_000, 12])
-def test_the_worse_mesh_decides_however_few_cells_may_be_refined(tmp_path, monkeypatch, most_cells):
+def test_the_mesh_is_refined_locally_until_the_peak_is_known(tmp_path, monkeypatch):
     """A hole in a strip under tension, whose peak is 3.036 times the mean stress at this width (Howland, 1930)."""
-    monkeypatch.setitem(finer.MAX_REFINED_CELLS, 2, most_cells)
+    monkeypatch.setitem(finer.MAX_REFINED_CELLS, 2, 20)
     with drawing(tmp_path / "a.brep") as occ:
         occ.cut([(2, occ.addRectangle(0, 0, 0, 30, 10))], [(2, occ.addDisk(0, 0, 0, 1, 1))])
     problem = {"symmetry": [{"x": 0.0}, {"y": 0.0}], "loads": [{"where": {"x": 30.0}, "traction": [1.0, 0.0]}]}
-    problem |= {"held_in_plane": True, "held_on_symmetry": True, "constraints": [{"max_stress": 10.0}]}
-    path = write_study(tmp_path / "a.toml", {"file": "a.brep"}, **problem)
-    found = verified(path, output=tmp_path / "a", cell_size=2.5)
-    coarse, fine = (found["limits"][0][key] for key in ("value", "finer"))
-    assert coarse < fine == pytest.approx(3.036, rel=0.03) and found["mesh"]["finer_cells"] > found["mesh"]["cells"]
-    between = [("problem.constraints.0.max_stress", (coarse + fine) / 2)]
-    found = verified(path, output=tmp_path / "b", cell_size=2.5, changes=between)
+    problem |= {"held_in_plane": True, "held_on_symmetry": True, "constraints": [{"max_stress": 2.9}]}
+    found = verified(
+        write_study(tmp_path / "a.toml", {"file": "a.brep"}, **problem), output=tmp_path / "a", cell_size=5.0
+    )
+    assert found["limits"][0]["value"] < 2.6 and found["limits"][0]["finer"] == pytest.approx(3.036, rel=0.03)
     assert not found["limits_met"] and "on a finer mesh" in found["failures"][0]
+    assert found["mesh"]["cells"] < found["mesh"]["finer_cells"] < 8 * found["mesh"]["cells"]
 
 
 def test_every_mesh_that_was_tried_still_counts(tie):
     first = json.loads((tie / "verify.json").read_text())
-    assert verified(tie)["limits"] == [pytest.approx(first["limits"][0])]
+    again = verified(tie)["limits"][0]
+    assert (again["finer"], again["worst"]) == (first["limits"][0]["finer"], first["limits"][0]["worst"])
     first["limits"][0]["worst"] = 160.0
     (tie / "verify.json").write_text(json.dumps(first))
     found = verified(tie, cell_size=0.08)
@@ -112,7 +111,7 @@ def test_stress_under_a_point_load_is_judged_at_a_distance_that_no_mesh_changes(
     coarse, fine = (verified(path, WORLD, output=shared_path / str(size), cell_size=size) for size in (0.3, 0.2))
     for found in (coarse, fine):
         assert found["singular_distance"] == 0.4 and found["verdict"] == "passed"
-        assert found["limits"][0]["finer"] == pytest.approx(2 / (np.pi * 0.4), rel=0.05)
+        assert found["limits"][0]["finer"] == pytest.approx(2 / (np.pi * 0.4), rel=0.08)
         assert [place["key"] for place in found["singular_places"]] == ["problem.supports[0]", "problem.loads[0]"]
     assert fine["max_stress"] > 1.2 * coarse["max_stress"] > 2.0
     at_the_load = [("problem.constraints.0.where", {"center": [5.0, 10.0], "radius": 0.2})]

@@ -63,14 +63,14 @@ class Remesher:
             return part
         return fitting.onto_outline(part, self.room, self.outline, self.offset, self.volume)
 
-    def refined(self, part: Labelled, nodes: Mask, scale: float) -> Labelled:
-        """A part that it has made, with edges at these nodes that are `scale` times as long."""
+    def refining(self, part: Labelled, nodes: Mask, scale: float) -> "Remesher":
+        """One that makes the edges at these nodes of its part `scale` times as long."""
         edges = edges_of(part.cells)
         lengths = np.repeat(simplices.sizes(part.points[edges]), 2)
         means = np.bincount(edges.ravel(), lengths) / np.bincount(edges.ravel())
         shortest = scale * self.sizes.shortest
         wanted = np.where(nodes, scale * means, self.sizes.longest).clip(shortest, self.sizes.longest)
-        return replace(self, sizes=replace(self.sizes, shortest=shortest, local=(part.points, wanted)))(part)
+        return replace(self, sizes=replace(self.sizes, shortest=shortest, local=(part.points, wanted)))
 
 
 def _require_room(volume: float, size: float, dimension: int) -> None:

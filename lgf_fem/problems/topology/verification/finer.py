@@ -20,6 +20,10 @@ SCALE = {2: 0.5, 3: 0.6}
 # Cells are refined where the stress is above this share of its peak. The hottest go first, up to so many by dimension.
 HOT_SHARE = 0.5
 MAX_REFINED_CELLS = {2: 50_000, 3: 15_000}
+# A peak that has risen by more than this share has not settled. While two more such rises would take it over its limit,
+# the mesh is refined again, up to so many times in all.
+SETTLED_RISE = 0.05
+MAX_REFINEMENTS = 3
 # The most steps of growth for its sake.
 STEPS = 4
 
@@ -42,17 +46,22 @@ class Finer:
         self._ungrown: Carved | None = None
         self._specimen: Specimen | None = None
 
-    def refine(self, found: Findings, growth: Growth | None) -> None:
-        """By what was `found` on the first mesh, with that growth."""
-        peak = Hot.of(found, self.settings).peak
-        hot = Hot.of(found, self.settings, above=HOT_SHARE * peak)
+    def settle(self, found: Findings, growth: Growth | None) -> Findings:
+        """From what was `found` on the first mesh, with that growth, to the findings on a mesh that is fine enough."""
+        for _ in range(MAX_REFINEMENTS):
+            before = Hot.of(found, self.settings).peak
+            hot = Hot.of(found, self.settings, above=HOT_SHARE * before)
+            self.ranks.on_root(partial(self._refine, hot, growth), slow=True)
+            found = self.analyse(growth)
+            peak = Hot.of(found, self.settings).peak
+            if peak > 1 or peak <= (1 + SETTLED_RISE) * before or peak**3 <= before**2:
+                return found
+        raise SolveError(f"it still rose by {peak / before - 1:.0%} at the last of {MAX_REFINEMENTS} refinements.")
 
-        def remesh() -> None:
-            first = self.first()
-            chosen = hot_nodes((first if growth is None else first.grown(growth)).part, hot)
-            self._ungrown = first.refined(chosen, SCALE[found.part.dimension])
-
-        self.ranks.on_root(remesh, slow=True)
+    def _refine(self, hot: Hot, growth: Growth | None) -> None:
+        coarser = self._ungrown or self.first()
+        chosen = hot_nodes((coarser if growth is None else coarser.grown(growth)).part, hot)
+        self._ungrown = coarser.refined(chosen, SCALE[coarser.room.dimension])
 
     def analyse(self, growth: Growth | None) -> Findings:
         self.ranks.on_root(lambda: self._shape(growth), slow=True)

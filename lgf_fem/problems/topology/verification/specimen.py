@@ -91,7 +91,8 @@ class Carved:
     def refined(self, nodes: Mask, scale: float) -> "Carved":
         """With edges at these nodes that are `scale` times as long."""
         assert self.remesher is not None
-        return replace(self, part=self.remesher.refined(self.part, nodes, scale))
+        remesher = self.remesher.refining(self.part, nodes, scale)
+        return replace(self, part=remesher(self.part), remesher=remesher)
 
     def specimen(self, settings: Topology) -> Specimen:
         part, room, study_room = self.part, self.room, self.study_room
@@ -213,7 +214,7 @@ def _whole_part(
             part = label(meshed.room, points, cells, marks)
             notes = _pieces(part, study_room)
             return Carved(part, meshed.room, uses, marks, notes, cell or size, None, midside, study_room)
-    room = sources.room_of(mesh, fill=True, size=size / 3, key=key)
+    room = sources.room_of(mesh, fill=True, size=size / 3, key=key, smoothness=1 if may_keep_cells else 2)
     marks = places.marks_of(uses, study_room or room, size / 2, room)
     part, remesher, notes = shaping.whole_room(room, marks, size, size / 150)
     doubts: list[str] = [Doubt(f"{note} Stress in tight fillets can be a tenth off, or more.") for note in notes]

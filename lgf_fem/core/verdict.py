@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from lgf_fem.core.errors import Doubt, Failure
+from lgf_fem.core.errors import Doubt, Failure, Unchecked
 
 
 def failures_among(notes: Iterable[str]) -> list[str]:
@@ -14,6 +14,7 @@ def verdict_of(notes: Sequence[str], *, is_unchecked: bool = False) -> dict[str,
     """The keys that summary.json and verify.json share. Each failure is a warning too, and each warning a note."""
     notes = list(dict.fromkeys(notes))
     failures = failures_among(notes)
+    is_unchecked = is_unchecked or any(isinstance(note, Unchecked) for note in notes)
     return {
         "verdict": "failed" if failures else "unchecked" if is_unchecked else "passed",
         "failures": failures,

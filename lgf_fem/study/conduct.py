@@ -6,6 +6,7 @@ from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.stored import Run, load
 from lgf_fem.study.destination import Destination
+from lgf_fem.study.recorder import UNFINISHED
 from lgf_fem.study.run import Watcher, run_study
 from lgf_fem.study.settings import Study
 
@@ -13,15 +14,17 @@ from lgf_fem.study.settings import Study
 def conduct(
     study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher, *, verify: bool | None
 ) -> Run:
-    """By default, a part is verified if its study has limits that only this can show to be met."""
+    """By default, a part is verified if nothing else can settle its verdict."""
     if verify is None and study.problem.needs_verification:
-        from lgf_fem.study.design import is_verifiable
-
-        verify = is_verifiable(study)
+        verify = _is_verifiable(study)
     if verify:
         _require_ready_to_verify(study, source, destination, ranks)
     watcher.catch_signals()
-    done = summarized(run_study(study, source, destination, ranks, watcher), watcher, is_final=not verify)
+    done = run_study(study, source, destination, ranks, watcher)
+    if verify is None and done.summary["verdict"] == "unchecked" and UNFINISHED not in done.summary["warnings"]:
+        # Its voxels do not resolve a wall or a gap.
+        verify = _is_verifiable(study)
+    done = summarized(done, watcher, is_final=not verify)
     while verify and done.summary["status"] != "stopped":
         from lgf_fem.study import closing
         from lgf_fem.study import verify as verifying
@@ -42,6 +45,12 @@ def conduct(
             closing.tighten(study, source, destination, verified, ranks, watcher), watcher, is_final=False
         )
     return done
+
+
+def _is_verifiable(study: Study) -> bool:
+    from lgf_fem.study.design import is_verifiable
+
+    return is_verifiable(study)
 
 
 def _require_ready_to_verify(study: Study, source: Path, destination: Destination, ranks: Ranks) -> None:

@@ -166,7 +166,7 @@ class Recorder:
             ranks.on_root(lambda: self._write_estimates(model.findings.estimates))
             del fields
             memory.release()
-            metrics = model.metrics()
+            metrics = self._metrics()
         self._gather_notes()
         if model.domain.budget is None:
             metrics["gradient_reduction"] = driver.residual(driver.result) / (state.first_residual or 1.0)
@@ -201,10 +201,21 @@ class Recorder:
             summary["voxels"] = asdict(model.part.lattice)
         ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
 
+    @property
+    def _is_unfinished(self) -> bool:
+        return self.driver.state.stage_of_kept < self.model.stages - 1
+
+    def _metrics(self) -> dict[str, float]:
+        """An unfinished design is grey, and would fail as a matter of course. Its verdict waits for its end."""
+        notes = self.model.part.notes
+        earlier, metrics = failures_among(notes), self.model.metrics()
+        if self._is_unfinished:
+            notes[:] = [Doubt(note) if isinstance(note, Failure) and note not in earlier else note for note in notes]
+        return metrics
+
     def _verdict(self, status: Status) -> dict[str, Any]:
         """On the optimizer's result. That on a verified part takes its place."""
-        part = self.model.part
-        is_unfinished = self.driver.state.stage_of_kept < self.model.stages - 1
+        part, is_unfinished = self.model.part, self._is_unfinished
         if is_unfinished and status is not Status.DIVERGED:
             part.note(Doubt(UNFINISHED))
         if status in (Status.INFEASIBLE, Status.DIVERGED) and not failures_among(part.notes):

@@ -35,7 +35,7 @@ def results(tmp_path_factory):
 
 def test_the_results_folder(results):
     found, run = summary(results), lgf_fem.load(results)
-    assert (found["format"], found["ranks"], found["solves"]) == (1, 2, len(run.history))
+    assert (found["format"], found["ranks"], found["solves"]) == (2, 2, len(run.history))
     assert found["objective"] == min(row.objective for row in run.history)
     assert 0 < found["seconds"]["flow"] + found["seconds"]["solve"] < found["seconds"]["total"]
     grid = pyvista.read(results / found["result"])

@@ -75,7 +75,12 @@ def test_any_plane_gives_what_xy_does(problem, axes, height):
 def test_results_lie_over_the_mesh(shared_path, axes, height):
     """A bar in tension stretches by F L / (E A), which is 32 at half density."""
     plane = Plane(axes, height)
-    pull = {"loads": [{"where": {plane.u: 4.0}, "force": [1.0, 0.0]}], "solid": None, "material": {"poisson": 0.0}}
+    pull = {
+        "loads": [{"where": {plane.u: 4.0}, "force": [1.0, 0.0]}],
+        "solid": None,
+        "penalty": 3.0,
+        "material": {"poisson": 0.0},
+    }
     built = model_on(plane.grid, plane.topology() | pull)
     first(built)
     fields = built.fields()

@@ -32,6 +32,7 @@ def bar(x):
     return {
         "kind": "topology",
         "volume_fraction": 0.5,
+        "penalty": 3.0,
         "material": {"young": 1000.0, "poisson": 0.0},
         "supports": [{"where": {"x": x}}],
         "loads": [{"where": {"x": x + 4}, "force": [100.0, 0.0, 0.0]}],

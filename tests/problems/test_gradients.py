@@ -171,7 +171,7 @@ ON_BOTH_ENGINES = {
     },
 }
 CASES |= {
-    f"{name}, {method}": ("block", changes | {"solver__method": method})
+    f"{name}, {method}": ("block", changes | {"solver__method": method, "problem__projection": True})
     for name, changes in ON_BOTH_ENGINES.items()
     for method in ("voxel", "direct")
 }

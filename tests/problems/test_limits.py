@@ -20,8 +20,9 @@ from tests.support import ALONE, WORLD, model, optimize, study
 
 SMALL_L = {"mesh__cells": [40, 40], "problem__filter_radius": 0.06}
 SMALL_L |= {"problem__loads": [{"where": {"x": 1.0, "y": [0.3, 0.4]}, "force": [0.0, -2.0]}]}
-LIGHTEST = {"problem__objective": "mass", "problem__constraints": [{"max_stress": 60.0}]}
+LIGHTEST = {"problem__objective": "mass", "problem__constraints": [{"max_stress": 60.0}], "problem__projection": True}
 VIBRATING = {"problem__objective": "frequency", "problem__material": {"density": 2.0}, "problem__loads": []}
+VIBRATING |= {"problem__projection": True}
 
 
 def metrics(built):

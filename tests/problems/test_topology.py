@@ -151,7 +151,7 @@ def test_the_inverter_inverts():
     ("changes", "words"),
     [
         ({}, []),
-        ({"problem__constraints": [{"max_compliance": 1.0}]}, ["passes a limit"]),
+        ({"problem__constraints": [{"max_compliance": 1.0}]}, ["exceeds a limit"]),
         ({"problem__volume_fraction": 0.1}, ["falls apart"]),
     ],
 )

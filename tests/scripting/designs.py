@@ -32,6 +32,8 @@ def test_a_heat_model_reaches_the_built_in_objective(folder):
     """Under a sharper projection, rounding alone moves a heat sink's end by a percent."""
     keys = {
         "problem.projection": 4,
+        "problem.penalty": 3.0,
+        "problem.continuation": "staged",
         "mesh.cells": [32, 32],
         "problem.filter_radius": 0.08,
         "solver.method": "direct",

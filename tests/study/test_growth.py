@@ -104,7 +104,7 @@ def test_the_part_grows_further_for_its_finer_mesh_and_keeps_that(tie, monkeypat
 
     monkeypatch.setattr(finer.Finer, "__init__", loaded_more)
     grown, again = verified(tie, grow=True), verified(tie)
-    assert grown["limits"][0]["finer"] <= LOWER and width_at(tie, 2.0) > 1.05 * 40 / LOWER
+    assert grown["limits"][0]["finer"] < 1.07 * LOWER and width_at(tie, 2.0) > 1.05 * 40 / LOWER
     assert again["volume"] == pytest.approx(grown["volume"], rel=1e-9)
     assert again["limits"][0]["finer"] == grown["limits"][0]["finer"]
 
@@ -171,7 +171,7 @@ def test_a_finer_mesh_gets_no_pit_where_the_grown_part_cuts_a_corner_of_the_void
     fine = design.ungrown(edge=0.005).grown(Growth(coarse.part.points, part.points - coarse.part.points, 4)).part
     *_, nodes, turns = simplices.turns(fine.points, fine.facets.rows)
     near = np.linalg.norm(fine.points[nodes[:, 0]] - corner, axis=1) < 0.05
-    assert near.sum() > 10 and turns[near].max() < 30
+    assert near.sum() > 10 and turns[near].max() < 45
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

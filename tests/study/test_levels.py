@@ -96,7 +96,7 @@ def test_a_glide_that_is_resumed_with_no_budget_left_ends_on_the_study(tmp_path)
     done = run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=5)
     assert (done.history[-1].level, done.history[-1].stage) == (0, 0)
     assert done.summary["objective"] == pytest.approx(objective_as_posed(done), rel=1e-4)
-    assert "before its last stage" in done.summary["warnings"][0]
+    assert "before its last stage" in done.summary["warnings"][-1] and done.summary["verdict"] == "unchecked"
 
 
 def test_short_budgets_do_not_wreck_a_glide(tmp_path):

@@ -18,6 +18,7 @@ from lgf_fem.geometry.carving.outline import Density, Outline
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.room import Room
 from lgf_fem.geometry.room.choice import Choice
+from lgf_fem.geometry.room.union import meets_itself
 
 # By dimension: edges are up to this many of the design's cells long; longer, if that gives more facets than the second.
 EDGE, MOST_FACETS = {2: 1.0, 3: 4.0}, 30_000
@@ -32,6 +33,8 @@ CELLS_A_CUBE, CELL_BYTES = {2: 2.5, 3: 9.0}, {2: 8_000, 3: 20_000}
 ATTEMPTS: list[tuple[float, dict[str, int]]] = [(1.0, {"nofem": 1}), (0.9, {})]
 # At first, and after each time that Mmg has failed. Its failures come from needles and slivers.
 CAUTIONS = (Caution(0.25, 0.08), Caution(0.25, 0.25), Caution(0.4, 0.2), Caution(0.1, 0.35))
+# Remeshing can push the two sides of a slit through each other. Up to so many cells, the part is then cut again.
+MAX_CELLS_TO_REDO = 40_000
 
 
 @dataclass(frozen=True)
@@ -118,10 +121,23 @@ def designed_part(
     loaded = [piece.corners for mark in roles.loaded if (piece := marks[mark].piece) is not None]
     outline = Outline(density.firmed(loaded), level or density.level_for_volume(), rounds)
     volume = density.volume if level is None else None
-    for caution in CAUTIONS[:-1]:
-        with suppress(child.KernelFailure):
-            return _shaped(room, outline, marks, roles, volume, edge, caution)
-    return _shaped(room, outline, marks, roles, volume, edge, CAUTIONS[-1])
+    first = None
+    for caution in CAUTIONS:
+        try:
+            shaped = _shaped(room, outline, marks, roles, volume, edge, caution)
+        except child.KernelFailure:
+            if first is None and caution is CAUTIONS[-1]:
+                raise
+            continue
+        part, first = shaped[0], first or shaped
+        if (
+            room.dimension == 2
+            or len(part.cells) > MAX_CELLS_TO_REDO
+            or not meets_itself(part.points, part.facets.rows)
+        ):
+            return shaped
+    assert first is not None
+    return first
 
 
 def _shaped(

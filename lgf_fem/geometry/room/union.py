@@ -1,4 +1,4 @@
-"""The outside of closed triangles that touch or cut each other, by CGAL. These functions run in a child process."""
+"""The outside of closed triangles that touch or cut each other, by CGAL."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ def meets_itself(points: Array, facets: Indices) -> bool:
 
 
 def outside(points: Array, facets: Indices) -> tuple[Array, Indices, Indices]:
-    """New points and facets, and the old facet that each lies on."""
+    """New points and facets, and the old facet that each lies on. This can crash, so it runs in a child process."""
     from igl.copyleft.cgal import mesh_boolean
 
     points, facets = np.ascontiguousarray(points), np.ascontiguousarray(facets, dtype=np.int64)

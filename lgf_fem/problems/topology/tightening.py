@@ -19,8 +19,10 @@ from lgf_fem.problems.topology.design.layout import Layout
 from lgf_fem.problems.topology.equilibrium import States
 from lgf_fem.problems.topology.outcome import Solution
 
-# The part is aimed this share within a limit, and no round changes a value by more than this factor.
-MARGIN, MOST = 0.005, 1.3
+# Round by round, the part is aimed this share within a limit: each round's part differs a little from the last.
+MARGINS = (0.015, 0.025, 0.05)
+# No round changes a value by more than this factor.
+MOST = 1.3
 # Round by round, stress is aimed at this share of its limit: each new mesh finds other peaks.
 LEVELS = (0.96, 0.91, 0.85)
 # A stress is put down to the cells within this many of it, and a round raises theirs by at most this factor.
@@ -64,7 +66,8 @@ def tightened(
     mendings = []
     for miss in misses:
         if miss.points is None:
-            factor = np.clip(miss.ratio * (1 - MARGIN if miss.lower else 1 + MARGIN), 1 / MOST, MOST)
+            margin = MARGINS[min(done, len(MARGINS) - 1)]
+            factor = np.clip(miss.ratio * (1 - margin if miss.lower else 1 + margin), 1 / MOST, MOST)
             lessons[f"{miss.key}.factor"] = float(factor) * learned.get(f"{miss.key}.factor", 1.0)
             continue
         raised, level = learned.get(f"{miss.key}.raised", 1.0), LEVELS[min(done, len(LEVELS) - 1)]

@@ -199,6 +199,8 @@ class _BucklingSearch(_Search):
         text = f"The part buckles at {lowest.value:.3g} times {load}{lowest.manner}."
         if lowest.value == 0:
             text = f"Under {load} the whole part tips over{lowest.manner}, and no support resists that."
+        if self.physics.settings.material.young == 1:
+            return f"{text} That is with a Young's modulus of 1: give the real one as problem.material.young."
         if lowest.value < self.in_plane < 1:
             return f"{text} In its plane it buckles too, at {self.in_plane:.3g} times that load."
         keys = " or ".join(f"problem.{key} = true" for key in lowest.keys)

@@ -48,7 +48,7 @@ def renamed(node: Any) -> Any:
         return node
     if "items" in node:
         return {"items": {key: renamed(item) for key, item in node["items"].items()}}
-    kind: str = OLD_CLASSES.get(node["class"], node["class"])
+    kind = OLD_CLASSES.get(node["class"]) or str(node["class"])
     names = {old: OLD_FIELDS.get((kind, old), old) for old in node["fields"]}
     return {"class": kind, "fields": {new: renamed(node["fields"][old]) for old, new in names.items() if new}}
 

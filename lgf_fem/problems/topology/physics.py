@@ -59,7 +59,7 @@ class Physics:
     def attached_cells(self) -> tuple[Mask, list[Mask]]:
         """The cells that touch a loaded node; and those at each support."""
         held = [np.bincount(nodes, minlength=self.part.owned) for nodes, _ in self.supports.each.values()]
-        loaded, *at_supports = (self.engine.integrate(1.0 * one) != 0 for one in [self.loaded_nodes(), *held])
+        loaded, *at_supports = (self.engine.integrate(one.astype(float)) != 0 for one in [self.loaded_nodes(), *held])
         return loaded, at_supports
 
     def lame(self) -> tuple[float, float]:

@@ -184,7 +184,7 @@ class _Analysis:
         found, lowest = self.found, modes.lowest_modes(self.statics, self.states)
         if lowest.frequency is not None:
             found.fields["vibration"] = lowest.frequency.shape
-        frequency = lowest.frequency and lowest.frequency.value
+        frequency = lowest.frequency.value if lowest.frequency else None
         for (name, figures), buckling in zip(found.cases.items(), lowest.buckling, strict=True):
             figures |= {"frequency": frequency, "buckling_factor": buckling and buckling.value}
             if buckling is not None:

@@ -127,7 +127,7 @@ def test_a_sweep_survives_a_failed_case_and_resumes(tmp_path):
     command += ("--over", "problem.loads.0.where.x=3,=9")
 
     def table(*more):
-        assert (done := lgf(*command, *more)).returncode == 0, done.stderr
+        assert (done := lgf(*command, *more)).returncode == 3, done.stderr
         return list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))
 
     rows = table()

@@ -22,6 +22,8 @@ SHELL = STEP | {"SLURM_PTY_PORT": "1", "SLURM_TASK_PID": str(os.getpid())}
 PMI = {"PMI_SIZE": "4", "PMI_RANK": "0", "PMI_FD": "99", "PMIX_NAMESPACE": "slurm.pmix.7.0", "PMIX_RANK": "0"}
 HYDRA = {"HYDRA_BOOTSTRAP": "slurm", "HYDRA_LAUNCHER_EXTRA_ARGS": "--external-launcher"}
 RUN = ["run", ROOT / "tests" / "studies" / "strip.toml", "--set", "optimizer.max_solves=1", "-o", "out"]
+# Solid enough to hold together after one solve.
+RUN += ["--set", "problem.volume_fraction=0.8"]
 
 
 @pytest.fixture

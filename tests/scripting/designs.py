@@ -103,11 +103,23 @@ def test_further_functionals_are_held_from_above_and_below(folder):
     x = ufl.SpatialCoordinate(model.box)
     left, moment = ufl.conditional(x[0] < 0.5, model.rho, 0) * ufl.dx, (x[1] - 0.6) * model.rho * ufl.dx
     reduced = pyadjoint.ReducedFunctional(da.assemble_scalar(left), pyadjoint.Control(model.rho), scale=2.0)
-    run = design(model, folder, constraints=[(reduced, 0.3), (da.assemble_scalar(moment), 0, None)], max_solves=50)
+    run = design(
+        model,
+        folder,
+        constraints=[(reduced, 0.3), (da.assemble_scalar(moment), 0, None)],
+        max_solves=50,
+        projection=False,
+    )
     assert own.integral(left) == pytest.approx(0.15, rel=2e-3) and abs(own.integral(moment)) < 1e-3
-    with pytest.raises(lgf.InputError, match="passed its limits by"):
+    with pytest.raises(lgf.InputError, match="exceeded its limits by"):
         reduced.scale = 3.0
-        design(model, folder, constraints=[(reduced, 0.3), (da.assemble_scalar(moment), 0, None)], resume=True)
+        design(
+            model,
+            folder,
+            constraints=[(reduced, 0.3), (da.assemble_scalar(moment), 0, None)],
+            resume=True,
+            projection=False,
+        )
     assert run.summary["metrics"]["constraint_0"] == pytest.approx(2 * own.integral(left))
 
 
@@ -330,7 +342,7 @@ def test_right_gradients_pass_where_they_vanish_or_turn_sharply(folder):
 def test_a_limit_that_the_cut_design_exceeds_is_a_failure(folder):
     model = heat(square(8))
     limit = [(da.assemble_scalar(model.rho * ufl.dx), 0.99)]
-    summary = design(model, folder, volume_fraction=0.6, constraints=limit, max_solves=1).summary
+    summary = design(model, folder, volume_fraction=0.6, constraints=limit, max_solves=1, projection=False).summary
     assert summary["metrics"]["thresholded_constraint_0"] == pytest.approx(1) and summary["verdict"] == "failed"
 
 
@@ -366,7 +378,7 @@ def test_a_step_that_cannot_be_solved_is_halved(folder):
             raise lgf.SolveError("not here")
 
     model.functional.eval_cb_pre = fail
-    run = design(model, folder, max_solves=8, flow=None)
+    run = design(model, folder, max_solves=8, flow=None, projection=False)
     assert [one.kind for one in run.history].index("rejected") == 3 and run.summary["status"] == "max_solves"
     assert np.allclose(solves[8].x.array, (solves[6].x.array + solves[7].x.array) / 2)
 

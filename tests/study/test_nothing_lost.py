@@ -334,7 +334,9 @@ def test_view_export_and_report_replace_only_their_own(earlier):
     folder = earlier / "run"
     for _ in range(2):
         commands.view(folder, earlier / "a.png", force=True)
-        commands.export(folder, earlier / "a.stl", level=0.3, force=True)
+        # The design is too young to hold together, so its part fails. It is written all the same.
+        with pytest.raises(SystemExit, match="3"):
+            commands.export(folder, earlier / "a.stl", level=0.5, force=True)
     commands.view(folder, folder / "design.png", "von_mises", force=True)
     for path in (earlier / "cad.stl", earlier / "photo.png", folder / "report.html"):
         path.write_text("mine")

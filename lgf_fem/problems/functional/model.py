@@ -125,7 +125,7 @@ class FunctionalModel(DesignModel[Posed]):
         if abs(objective - sample.objective) > CHANGED * self._size + 1e-9 * abs(objective):
             change = f"had the objective {sample.objective:.6g}, and now has {objective:.6g}"
         elif abs(violation - sample.violation) > CHANGED * max(violation, 1.0):
-            change = f"passed its limits by {sample.violation:.1%}, and now does by {violation:.1%}"
+            change = f"exceeded its limits by {sample.violation:.1%}, and now does by {violation:.1%}"
         else:
             return
         raise InputError(

@@ -100,7 +100,11 @@ def main(folder: Path, seeds: range) -> None:
     passed, changes = 0, []
     for seed in seeds:
         name, study = seeded_study(folder, seed)
-        run = lgf.run(study, study.with_suffix(""), resume=True, verify=True, progress=False)
+        try:
+            run = lgf.run(study, study.with_suffix(""), resume=True, verify=True, progress=False)
+        except (lgf.InputError, lgf.SolveError) as error:
+            row(seed, name, "error", "", "", str(error)[:90])
+            continue
         found, believed = json.loads((run.folder / "verify.json").read_text()), run.summary["metrics"]
         change = [(found[key] or np.nan) / believed[key] - 1 for key in ("compliance", "volume")]
         row(seed, name, found["verdict"], *(f"{one:+.1%}" for one in change), " ".join(found["failures"])[:90])

@@ -255,3 +255,11 @@ def test_the_limit_is_tightened_until_the_part_meets_it(tmp_path):
     assert done.returncode == 0 and done.stdout.endswith("Verdict: passed.\n"), done.stderr
     limit = json.loads((tmp_path / "run" / "verify.json").read_text())["limits"][0]
     assert 0.85 * 0.005 < limit["worst"] <= 0.005 and summary(tmp_path / "run")["tightenings"] >= 1
+
+
+def test_a_member_that_ends_on_one_grey_cell_reaches_its_support():
+    density, squares = np.zeros((12, 12)), box([12.0, 12.0], [12, 12], False)
+    density[:11, 4:7], density[11, 5] = 1.0, 0.45
+    found = Density.of_cells(squares.points[squares.cells], density.ravel(), np.ones(144), is_projected=True)
+    top, contact = np.array([[[12.0, 12.0], [0.0, 12.0]]]), np.array([[5.5, 12.0]])
+    assert Outline(found, 0.5, 20)(contact) < 0 < Outline(found.rooted([top]), 0.5, 20)(contact) - 0.2

@@ -163,6 +163,20 @@ class Density:
             values[grey] = np.maximum(values[grey], np.minimum(firm, 1))
         return replace(self, values=values)
 
+    def rooted(self, held: list[Array]) -> "Density":
+        """Carried straight on through these facets of the room, so that a member that ends on a support reaches it."""
+        values, grey = self.values.copy(), np.nonzero((self.values > TRACE) & (self.values < 1))
+        points = self._points_where(grey)
+        for facets in held:
+            close = np.flatnonzero(near(facets, 2 * self.cell).level(points) > 0)
+            distances, facet, feet = Nearest(facets)(points[close])
+            normals = simplices.unit(simplices.area_vectors(facets))[facet]
+            heights = np.sum((points[close] - feet) * normals, axis=1)
+            is_across = (heights > -0.5 * self.cell) & (distances < np.abs(heights) + 0.1 * self.cell)
+            chosen = tuple(index[close[is_across]] for index in grey)
+            values[chosen] = np.maximum(values[chosen], self.at((feet - 0.5 * self.cell * normals)[is_across]))
+        return replace(self, values=values)
+
     def cut_at_half(self) -> "Density":
         """For voxels that were projected there. Members of one voxel are kept whole."""
         solid = self.values > 0.5

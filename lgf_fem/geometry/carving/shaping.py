@@ -119,7 +119,8 @@ def designed_part(
     if edge is not None:
         _require_room(density.volume, edge, room.dimension)
     loaded = [piece.corners for mark in roles.loaded if (piece := marks[mark].piece) is not None]
-    outline = Outline(density.firmed(loaded), level or density.level_for_volume(), rounds)
+    held = [piece.corners for mark in roles.held if (piece := marks[mark].piece) is not None and piece.outer]
+    outline = Outline(density.rooted(held).firmed(loaded), level or density.level_for_volume(), rounds)
     volume = density.volume if level is None else None
     first = None
     for caution in CAUTIONS:

@@ -44,6 +44,8 @@ if TYPE_CHECKING:
 
 class TopologyModel(DesignModel[Solution]):
     settings: Topology
+    # A step can leave a load on all but void cells, which no iterative solver takes. Half of that step does not.
+    retreats = 2
 
     def __init__(self, settings: Topology, part: "Part | VoxelPart", solver: SolverSettings) -> None:
         self.engine = engine = engine_for(part, solver)

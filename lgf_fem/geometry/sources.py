@@ -55,9 +55,9 @@ def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False,
     path, scale = Path(str(settings.file)), settings.scale or 1.0
     data = read_bytes(path, int(memory.available() / 30))
     fineness = replace(fineness, size=fineness.size and fineness.size / scale)
-    seconds, kind = (240 if fill else 60) + 30 * len(data) // 10**6, SOLID_FORMATS[path.suffix.lower()]
-    drawing = _drawing(hashlib.sha256(data).digest(), seconds, str(path.absolute()), kind)
-    meshed = _meshed(seconds, drawing, fineness, fill, curved)
+    extra_seconds, kind = 30 * len(data) // 10**6, SOLID_FORMATS[path.suffix.lower()]
+    drawing = _drawing(hashlib.sha256(data).digest(), 60 + extra_seconds, str(path.absolute()), kind)
+    meshed = _meshed((240 if fill else 60) + extra_seconds, drawing, fineness, fill, curved)
     room = meshed.room and meshed.room.scaled(scale)
     midside = meshed.midside and replace(meshed.midside, points=scale * meshed.midside.points)
     return Meshed(scale * meshed.size, room, scale * meshed.points, meshed.cells, midside)

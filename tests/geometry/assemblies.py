@@ -82,6 +82,10 @@ def others(folder):
     file.write(f"{folder}/touching.igs")
 
     file = Document()
+    file.part(compound([block.Shape(), box((20, 0, 0), 5, 5, 5).Shape()]))
+    file.write(f"{folder}/pair.step")
+
+    file = Document()
     file.part(block.Shape())
     file.part(BRepBuilderAPI_MakeFace(gp_Pln(gp_Pnt(30, 0, 0), gp_Dir(1, 1, 1)), -5, 5, -5, 5).Face())
     file.part(BRepPrimAPI_MakeCylinder(gp_Ax2(gp_Pnt(5, 5, 1), gp_Dir(0, 0, 1)), 2, 5).Face())
@@ -102,3 +106,18 @@ def others(folder):
     file = Document()
     file.part(shell)
     file.write(f"{folder}/triangles.step", tessellated=True)
+
+
+def loose_boxes(folder):
+    """Each file has a box of 40 x 20 x 20 and others, as loose faces."""
+    for name, boxes in {
+        "arm": [((30, 5, 5), 30, 10, 10)],
+        "left-arm": [((-20, 5, 5), 30, 10, 10)],
+        "flush": [((30, 5, 5), 10, 10, 10)],
+        "crossed": [((5, 5, 5), 10, 10, 10), ((10, 7, 7), 10, 5, 5)],
+        "rattle": [((12, 7, 7), 5, 5, 5), ((10, 5, 5), 10, 10, 10)],
+    }.items():
+        file = Document()
+        for one in [((0, 0, 0), 40, 20, 20), *boxes]:
+            file.part(box(*one).Shape())
+        file.write(f"{folder}/{name}.igs")

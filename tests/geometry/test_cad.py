@@ -1,14 +1,16 @@
 """STEP and IGES files as they are exported: their colours and names, their poles, and their damage."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from benchmarks.shapes import drawing
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry import child, simplices
+from lgf_fem.geometry import child, simplices, sources
 from lgf_fem.geometry.room import kernel
+from lgf_fem.geometry.settings import MeshSettings
 from tests.geometry.test_room import size_of
 
 
@@ -21,6 +23,21 @@ def damaged_copies(folder):
     (folder / "no-line.igs").write_text("".join(lines[:-40] + lines[-39:]))
 
 
+def with_features(folder):
+    """The second of two solids is taken from its part. It is given to a feature, or to nothing."""
+    text = (folder / "pair.step").read_text()
+    found = re.search(r"(SHAPE_REPRESENTATION\('',\(#\d+,#\d+),(#\d+)\),(#\d+)\)", text)
+    text = text.replace(found[0], f"{found[1]}),{found[3]})")
+    aspect = "SHAPE_ASPECT('','',{},.T.)".format(re.search(r"(#\d+) = PRODUCT_DEFINITION_SHAPE", text)[1])
+    for name, owner in (("hole", f"(ROUND_HOLE() {aspect})"), ("no-owner", "MISSPELT('')")):
+        entities = (
+            f"#9001 = {owner};\n#9002 = PRODUCT_DEFINITION_SHAPE('','',#9001);\n"
+            f"#9003 = SHAPE_REPRESENTATION('',({found[2]}),{found[3]});\n"
+            "#9004 = SHAPE_DEFINITION_REPRESENTATION(#9002,#9003);\nENDSEC;"
+        )
+        (folder / f"{name}.step").write_text(entities.join(text.rsplit("ENDSEC;", 1)))
+
+
 def translate_all(folder):
     """In one child process, since OpenCASCADE takes a second to load."""
     from lgf_fem.geometry.room.cad.reading import read
@@ -28,7 +45,9 @@ def translate_all(folder):
 
     assemblies.bridge(folder)
     assemblies.others(folder)
+    assemblies.loose_boxes(folder)
     damaged_copies(folder)
+    with_features(folder)
     found = {}
     for path in folder.iterdir():
         try:
@@ -82,12 +101,41 @@ def test_an_assembly_keeps_its_colours_and_names(files):
         ("sheets.step", [1000]),
         ("shell.step", [125, 1000]),
         ("both.step", [1000]),
+        ("hole.step", [1000]),
     ],
 )
 def test_every_solid_is_there(files, name, volumes):
     room = room_of(files[name])
     assert sorted(simplices.enclosed(room.points[body.hull]) for body in room.bodies) == pytest.approx(volumes, 0.01)
     assert room.volume == pytest.approx(sum(volumes), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "volume", "bodies"),
+    [("arm", 18000, 2), ("left-arm", 18000, 2), ("flush", 16000, 2), ("crossed", 16000, 3), ("rattle", 15125, 2)],
+)
+def test_only_a_shell_that_lies_clear_within_another_is_a_cavity(files, name, volume, bodies):
+    room = room_of(files[f"{name}.igs"])
+    assert (room.volume, len(room.bodies)) == (pytest.approx(volume), bodies)
+    assert any("cavities: 1" in note for note in room.notes) == (name == "rattle")
+
+
+def test_a_file_that_gmsh_cannot_import_is_meshed_as_it_was_healed(files, tmp_path):
+    (tmp_path / "a.step").write_text("ISO-10303-21;")
+    assert room_of(replace(files["both.step"], path=str(tmp_path / "a.step"))).volume == pytest.approx(1000)
+
+
+def test_a_file_is_translated_once_for_its_surface_and_its_cells(files, monkeypatch):
+    translated, calls = files["both.step"], []
+
+    def call(function, *arguments, seconds, doing):
+        calls.append(doing)
+        return translated if doing == "reading it" else kernel.read(*arguments)
+
+    monkeypatch.setattr(child, "call", call)
+    for fill in (False, True):
+        sources.room_of(MeshSettings(file=translated.path), size=5.0, fill=fill)
+    assert calls == ["reading it", "meshing it", "meshing it"]
 
 
 def test_sewn_faces_keep_their_looks(files):
@@ -97,6 +145,6 @@ def test_sewn_faces_keep_their_looks(files):
 
 def test_no_file_is_read_in_part(files):
     damaged = [found for name, found in files.items() if name.startswith("no-")]
-    assert len(damaged) == 5 and all("damaged" in found for found in damaged)
+    assert len(damaged) == 6 and all("damaged" in found for found in damaged)
     assert re.search(r"surface is open.* near \(.*, 5\)", files["cup.step"])
     assert "tessellated" in files["triangles.step"]

@@ -3,7 +3,7 @@
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -98,21 +98,25 @@ class _Model:
         Its sewing makes one solid at most, and breaks a face that runs to a point.
         """
         if not drawing.has_sewn_pole:
-            # OpenCASCADE converts to millimetres unasked. Asking for them fails for IGES.
-            self._import(drawing.path, drawing.kind)
-            extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
-            for gap in GAPS:
-                if drawing.is_sewn and not self.model.getEntities(3):
-                    self.occ.healShapes([], gap * extent, False, False, False, sewFaces=True, makeSolids=True)
-                    self.occ.synchronize()
-            counts = [len(self._faces_of(solid)) for _, solid in self.model.getEntities(3)]
-            if counts == [len(solid.faces) for solid in drawing.solids]:
-                return
+            with suppress(Exception):  # Gmsh raises nothing more specific
+                self._import_and_sew(drawing)
+                counts = [len(self._faces_of(solid)) for _, solid in self.model.getEntities(3)]
+                if counts == [len(solid.faces) for solid in drawing.solids]:
+                    return
             self.gmsh.clear()
         with tempfile.NamedTemporaryFile() as file:
             file.write(drawing.brep)
             file.flush()
             self._import(file.name, "brep")
+
+    def _import_and_sew(self, drawing: Drawing) -> None:
+        # OpenCASCADE converts to millimetres unasked. Asking for them fails for IGES.
+        self._import(drawing.path, drawing.kind)
+        extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
+        for gap in GAPS:
+            if drawing.is_sewn and not self.model.getEntities(3):
+                self.occ.healShapes([], gap * extent, False, False, False, sewFaces=True, makeSolids=True)
+                self.occ.synchronize()
 
     def _import(self, path: str, kind: str) -> None:
         self.occ.importShapes(path, highestDimOnly=False, format=kind)

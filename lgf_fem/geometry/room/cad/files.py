@@ -15,12 +15,14 @@ from OCP.IGESCAFControl import IGESCAFControl_Reader
 from OCP.Interface import Interface_Static
 from OCP.STEPCAFControl import STEPCAFControl_Reader
 from OCP.STEPConstruct import STEPConstruct, STEPConstruct_ExternRefs
+from OCP.StepData import StepData_UndefinedEntity
 from OCP.StepRepr import StepRepr_NextAssemblyUsageOccurrence
 from OCP.StepShape import (
     StepShape_ClosedShell,
     StepShape_ContextDependentShapeRepresentation,
     StepShape_FaceSurface,
     StepShape_ManifoldSolidBrep,
+    StepShape_ShapeDefinitionRepresentation,
     StepShape_TopologicalRepresentationItem,
 )
 from OCP.StepVisual import StepVisual_TessellatedItem
@@ -129,8 +131,27 @@ def _require_sound_structure(checks: Any) -> None:
 def _require_all_shells(model: Any, process: Any) -> None:
     for shell in _entities(model, StepShape_ClosedShell):
         faces = (shell.CfsFacesValue(number) for number in range(1, shell.NbCfsFaces() + 1))
-        if any(STEPConstruct.FindShape_s(process, face).IsNull() for face in faces):
+        is_built = not any(STEPConstruct.FindShape_s(process, face).IsNull() for face in faces)
+        if not is_built and shell not in _shells_of_features(model):
             _damaged("some of its faces cannot be built, or belong to no part")
+
+
+def _shells_of_features(model: Any) -> Iterator[Any]:
+    """A feature, such as a hole, may have a solid that shows its shape. That solid is no material."""
+    for link in _entities(model, StepShape_ShapeDefinitionRepresentation):
+        owner, shape = link.Definition().PropertyDefinition(), link.UsedRepresentation()
+        if owner is not None and shape is not None and _is_feature(owner.Definition().Value()):
+            items = (shape.ItemsValue(number) for number in range(1, shape.NbItems() + 1))
+            yield from (item.Outer() for item in items if isinstance(item, StepShape_ManifoldSolidBrep))
+
+
+def _is_feature(entity: Any) -> bool:
+    # OpenCASCADE does not know features, and keeps each as a chain of its types' names.
+    while isinstance(entity, StepData_UndefinedEntity):
+        if entity.StepType() == "SHAPE_ASPECT":
+            return True
+        entity = entity.Next()
+    return False
 
 
 def _require_all_components(model: Any, document: TDocStd_Document) -> None:

@@ -37,6 +37,8 @@ def read(path: str, kind: str) -> Drawing:
         sewn = sew(whole, size, looks)
         solids += sewn.solids
         notes = _leave_out(sewn.sheets, solids, size)
+        if sewn.cavities:
+            notes.append(f"Closed surfaces that lie wholly within another are taken as cavities: {sewn.cavities:,}.")
     has_pole = any(BRep_Tool.Degenerated_s(TopoDS.Edge(edge)) for edge in parts_of(compound(sewn.solids), TopAbs_EDGE))
     described = [_described(solid, looks) for solid in solids]
     return Drawing(path, kind, described, _brep(solids), bool(sewn.solids), has_pole, notes)

@@ -10,6 +10,7 @@ from OCP.TopExp import TopExp_Explorer
 from OCP.TopoDS import TopoDS, TopoDS_Shape, TopoDS_Shell
 
 from lgf_fem.geometry.room.cad import GAPS, Look
+from lgf_fem.geometry.room.cad.cavities import hollowed
 from lgf_fem.geometry.room.cad.shapes import ByShape, children_of, compound, faces_of, parts_of, solids_of
 
 
@@ -18,6 +19,7 @@ class Sewn:
     solids: list[TopoDS_Shape]
     # The shells that stay open.
     sheets: list[TopoDS_Shape]
+    cavities: int = 0
 
 
 def sew(whole: TopoDS_Shape, size: float, looks: ByShape[Look]) -> Sewn:
@@ -32,7 +34,11 @@ def sew(whole: TopoDS_Shape, size: float, looks: ByShape[Look]) -> Sewn:
             break
     assert best is not None
     closed, sheets, width = best
-    return Sewn(_solids(closed, width, looks) if closed else [], sheets)
+    filled = [solid for shell in closed for solid in _filled(shell, width, looks)]
+    solids = hollowed(filled, width)
+    for solid in solids:
+        _name_after_faces(solid, looks)
+    return Sewn(solids, sheets, len(filled) - len(solids))
 
 
 def _shells(shape: TopoDS_Shape, gap: float, looks: ByShape[Look]) -> tuple[list[TopoDS_Shape], list[TopoDS_Shape]]:
@@ -70,21 +76,15 @@ def _sewn(faces: list[TopoDS_Shape], gap: float, looks: ByShape[Look]) -> list[T
     return shells
 
 
-def _solids(shells: list[TopoDS_Shape], gap: float, looks: ByShape[Look]) -> list[TopoDS_Shape]:
-    maker = BRepBuilderAPI_MakeSolid()
-    for shell in shells:
-        maker.Add(TopoDS.Shell(shell))
-    # Healing turns the faces outwards, and tells separate solids from cavities.
-    healing = ShapeFix_Shape(maker.Solid())
+def _filled(shell: TopoDS_Shape, gap: float, looks: ByShape[Look]) -> list[TopoDS_Shape]:
+    # Healing turns the faces outwards. Given several shells, it would take some that only overlap for cavities.
+    healing = ShapeFix_Shape(BRepBuilderAPI_MakeSolid(TopoDS.Shell(shell)).Solid())
     healing.SetPrecision(gap)
     healing.SetMaxTolerance(gap)
     healing.Perform()
-    for face in faces_of(compound(shells)):
+    for face in faces_of(shell):
         _inherit(face, healing.Context().Apply(face), looks)
-    solids = solids_of(healing.Shape())
-    for solid in solids:
-        _name_after_faces(solid, looks)
-    return solids
+    return solids_of(healing.Shape())
 
 
 def _inherit(old: TopoDS_Shape, new: TopoDS_Shape, looks: ByShape[Look]) -> None:

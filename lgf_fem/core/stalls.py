@@ -11,7 +11,7 @@ from contextlib import suppress
 import psutil
 
 POLL_SECONDS = 0.25
-# A child that is blocked takes no processor, so the time that it sleeps has a limit of its own.
+# A child that is blocked takes no processor, so the time that it sleeps at a stretch has a limit of its own.
 MOST_SECONDS_ASLEEP = 60.0
 
 
@@ -47,7 +47,9 @@ def _watch(pid: int, output: Future[tuple[bytes, bytes]], cpu_seconds: float) ->
                 used += sum(member.cpu_times()[:4])
                 is_blocked &= member.status() in (psutil.STATUS_SLEEPING, psutil.STATUS_ZOMBIE)
         # Polls are counted and not the clock, which also runs while the job is suspended.
-        if is_blocked and used == before:
+        if used != before:
+            asleep = 0.0
+        elif is_blocked:
             asleep += POLL_SECONDS
         if used > cpu_seconds:
             raise Stalled(f"did not end within {cpu_seconds:.3g} seconds of processor time")

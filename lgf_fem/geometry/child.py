@@ -21,6 +21,10 @@ class KernelFailure(InputError):
     """A library gave up on the geometry, or crashed."""
 
 
+class KernelMissing(KernelFailure):
+    """A library cannot be loaded, so no other attempt would do better."""
+
+
 class KernelStalled(InputError):
     pass
 
@@ -88,5 +92,5 @@ def serve() -> None:
             print(error, file=sys.stderr)
             outcome = error
         except ImportError as error:
-            outcome = KernelFailure(f"a library cannot be loaded ({error}). docs/install.md lists what it needs.")
+            outcome = KernelMissing(f"a library cannot be loaded ({error}). docs/install.md lists what it needs.")
         pickle.dump(outcome, answer, protocol=5)

@@ -41,3 +41,9 @@ def test_a_child_that_sleeps_for_ever_is_ended(monkeypatch):
     with pytest.raises(stalls.Stalled, match="did nothing"):
         stalls.finish(process, 100)
     assert process.returncode == -signal.SIGKILL
+
+
+def test_short_sleeps_between_work_do_not_add_up(monkeypatch):
+    monkeypatch.setattr(stalls, "MOST_SECONDS_ASLEEP", 0.4)
+    turn = "time.sleep(0.2)\nend = time.process_time() + 0.04\nwhile time.process_time() < end: pass\n"
+    assert stalls.finish(python("import time\n" + 5 * turn), 100).returncode == 0

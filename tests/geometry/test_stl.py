@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import Delaunay
 from scipy.spatial.transform import Rotation
 
-from lgf_fem.geometry import simplices
+from lgf_fem.geometry import child, simplices
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.room import conditions, filling
 from lgf_fem.geometry.room.stl import stl_room
@@ -75,3 +75,20 @@ def test_refinement_ends_among_long_triangles():
     values = cutter.refine(level, 0.63, lambda rows: (next(rounds), rows)[1])
     edges = edges_of(cutter.rows)
     assert cutter.lengths(edges)[values[edges].prod(axis=1) < 0].max() <= 0.63
+
+
+@pytest.mark.parametrize(
+    ("kind", "count"),
+    [(child.KernelStalled, 1), (child.KernelMissing, 1), (child.KernelFailure, len(filling.ATTEMPTS))],
+)
+def test_only_a_failed_filling_is_tried_again_and_the_last_cause_is_told(tmp_path, monkeypatch, kind, count):
+    room, calls = stl_room(write_stl(tmp_path / "a.stl", cube())), []
+
+    def call(*arguments, **_):
+        calls.append(arguments)
+        raise kind(f"Cause {len(calls)}.")
+
+    monkeypatch.setattr(child, "call", call)
+    with pytest.raises(kind, match=f"Cause {count}"):
+        filling.filled(room, 5.0)
+    assert len(calls) == count

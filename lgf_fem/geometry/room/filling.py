@@ -1,13 +1,12 @@
 """Fills an STL's room with tetrahedra whose outer facets lie on its own triangles."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import child, simplices
-from lgf_fem.geometry.child import KernelFailure, KernelStalled
+from lgf_fem.geometry.child import KernelFailure, KernelMissing
 from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.room import Room, kernel, union
 from lgf_fem.geometry.room.stitching import without_flat_facets
@@ -24,11 +23,15 @@ def filled(room: Room, size: float) -> Room:
     """The cells' edges are up to `size` long."""
     seconds, doing = 60 + len(room.facets) / 2000, "filling it with tetrahedra"
     for span, shaken in ATTEMPTS:
-        with suppress(KernelFailure, KernelStalled):
+        try:
             return child.call(f"{__name__}:attempt", room, size, span, shaken, seconds=seconds, doing=doing)
+        except KernelMissing:
+            raise
+        except KernelFailure as error:
+            cause = error
     raise KernelFailure(
-        "Gmsh cannot fill this surface with tetrahedra, because its triangles are too thin or all but touch each "
-        "other. Export the part as STEP, or as an STL of more even triangles."
+        f"{cause} If its triangles are very thin or all but touch each other, export the part as STEP, or as an STL "
+        "of more even triangles."
     )
 
 

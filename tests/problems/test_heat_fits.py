@@ -1,6 +1,7 @@
 """Heat inversions on readings from closed forms, and the verdicts on them."""
 
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from hypothesis import strategies as st
 from benchmarks import closed_forms
 from benchmarks.common import fit
 from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.problems.heat.initial import require_initial
 from lgf_fem.problems.inverse.signals import Sampling, series_of
+from tests.problems.logs import gathered, table
 from tests.support import WORLD, model
 
 SLAB = (0.05, 15.0, 3.6e6)
@@ -298,7 +301,7 @@ def test_a_fields_error_is_small_only_where_the_heat_has_been(tmp_path):
         ({"problem__initial": "steady"}, "a steady state needs"),
         ({"problem__measurements__noise": {"near": 0.1}}, "no entry for 'far'"),
         ({"problem__capacity": None}, "a transient study needs the density"),
-        ({"problem__initial": None}, "no sensor's temperature starts from 0"),
+        ({"problem__initial": None}, "start from 0 at time 0"),
         ({"problem__sensors__near": {"at": [0.01], "flux": [0.0]}}, "cannot be zero"),
         ({"problem__conductivity": {"temperatures": [0.0, 1.0], "values": [1.0]}}, "one number for each"),
     ],
@@ -306,3 +309,15 @@ def test_a_fields_error_is_small_only_where_the_heat_has_been(tmp_path):
 def test_refusals(tmp_path, changes, words):
     with pytest.raises(InputError, match=words):
         model("warm", **slab(tmp_path) | changes)
+
+
+@pytest.mark.parametrize(
+    ("initial", "window", "is_accepted"),
+    [(0, [0.0, 400.0], True), (0, [2.0, 400.0], True), (3, [0.0, 400.0], False), (20, [370.0, 400.0], False)],
+)
+def test_only_readings_of_0_at_time_0_stand_for_a_missing_initial(tmp_path, initial, window, is_accepted):
+    times = np.arange(401.0)
+    values = initial + 0.1 * times + 0.3 * np.random.default_rng(0).standard_normal(401)
+    found = gathered(tmp_path, table(times, values), window=window)
+    with nullcontext() if is_accepted else pytest.raises(InputError, match=r"problem\.initial"):
+        require_initial(found.settings, found.readings)

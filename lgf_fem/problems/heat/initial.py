@@ -7,11 +7,12 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.problems.heat.settings import Heat
 from lgf_fem.problems.inverse.logs.gather import Readings
 
-# A sensor may have started from 0 if its first reading is within the sum of these: multiples of its usual second
-# difference, which is its noise; multiples of its first change, carried back to time 0; and a share of its range.
+# A reading tells of time 0 if it comes within this many of the sensor's usual steps.
+MAX_STEPS_LATE = 2
+# A reading is 0 if it is within this many of the sensor's usual second differences, which measure its noise.
 SECOND_DIFFERENCES = 3.0
-FIRST_CHANGES = 3.0
-SHARE_OF_RANGE = 2e-3
+# Among fewer readings, second differences show the curve and not the noise.
+MIN_READINGS_FOR_NOISE = 10
 
 
 def require_capacity(settings: Heat) -> None:
@@ -29,17 +30,15 @@ def require_initial(settings: Heat, readings: Readings | None) -> None:
     temperatures = readings.values[:, [probe.flux is None for _, _, probe in settings.probes]]
     if not any(_starts_from_zero(readings.times, column) for column in temperatures.T):
         raise InputError(
-            "problem.initial: this is missing, and no sensor's temperature starts from 0. Give the temperature at "
-            'time 0, such as initial = 20.0, or initial = "steady".'
+            "problem.initial: this is missing, and no sensor's fitted readings start from 0 at time 0. Give the "
+            'temperature at time 0, such as initial = 20.0, or initial = "steady".'
         )
 
 
 def _starts_from_zero(times: Array, column: Array) -> bool:
     present = ~np.isnan(column)
     times, values = times[present], column[present]
-    if len(values) < 2:
+    if len(values) < 2 or times[0] > MAX_STEPS_LATE * np.median(np.diff(times)):
         return False
-    changes = np.abs(np.diff(values))
-    before_first = changes[0] * times[0] / ((times[1] - times[0]) or np.inf)
-    scatter = SECOND_DIFFERENCES * np.median(np.abs(np.diff(values, min(len(values) - 1, 2))))
-    return bool(abs(values[0]) <= scatter + FIRST_CHANGES * before_first + SHARE_OF_RANGE * np.ptp(values))
+    scatter = np.median(np.abs(np.diff(values, 2))) if len(values) >= MIN_READINGS_FOR_NOISE else 0.0
+    return bool(abs(values[0]) <= SECOND_DIFFERENCES * scatter)

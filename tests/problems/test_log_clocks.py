@@ -32,6 +32,16 @@ def test_summer_time_is_refused_without_a_zone_and_right_with_one(tmp_path, day,
     assert found.times.tolist() == [step * k for k in range(60)] and np.all(np.diff(found.values[:, 0]) > 0)
 
 
+@pytest.mark.parametrize(("day", "first"), [("2024-03-31", 7), ("2024-10-27", 8)])
+def test_a_window_does_not_hide_summer_time_since_the_origin(tmp_path, day, first):
+    content = ramp([f"{one.astimezone(BERLIN):%F %T}" for one in moments(day, 600, 80)])
+    window = [f"{day} 05:00:00", f"{day} 08:00:00"]
+    with pytest.raises(InputError, match="as for summer time"):
+        gathered(tmp_path, content, window=window)
+    assert gathered(tmp_path, content, window=window, time_zone="Europe/Berlin").readings.times[0] == first * 3600
+    assert gathered(tmp_path, content, window=window, time={"origin": f"{day} 04:00:00"}).readings.times[0] == 3600
+
+
 def test_a_logger_on_standard_time_is_not_in_its_towns_zone(tmp_path):
     content = ramp([f"{one:%F %T}" for one in moments("2024-03-31", 600, 60)])
     with pytest.raises(InputError, match="skip 2024-03-31 02:00"):

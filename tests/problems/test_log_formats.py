@@ -116,6 +116,11 @@ def test_segys_floats_are_held_against_their_code(tmp_path, order, is_ibm, wrong
     assert found.values[:, 1] == pytest.approx(TRACE, abs=1e-6)
 
 
+def test_segys_integers_may_be_weighted_or_dead(tmp_path):
+    found = segy(tmp_path, [(3225, "H", 2)], [[(169, "h", 3)], [(29, "h", 2)]]).values
+    assert found[:, 0].tolist() == (TRACE.astype("f4").view("i4") / 8).tolist() and np.isnan(found[:, 1]).all()
+
+
 @pytest.mark.parametrize(
     ("flaw", "words"),
     [

@@ -17,13 +17,30 @@ def flux_under(folder, head, **keys):
 
 
 @pytest.mark.parametrize(
-    "unit", ["W/m2", "W/m²", "W/m^2", "W m-2", "W·m⁻²", "Watts/meter^2", "W/(m2)", "west wall", "5 cm", "S/N 1204"]
+    "unit",
+    [
+        "W/m2",
+        "W/m²",
+        "W/m^2",
+        "W m-2",
+        "W·m⁻²",
+        "Watts/meter^2",
+        "W/(m2)",
+        "west wall",
+        "5 cm",
+        "S/N 1204",
+        "w/ shield",
+        "w/o paint",
+    ],
 )
 def test_a_flux_in_si_units_or_with_a_mere_label_stands(tmp_path, unit):
     assert flux_under(tmp_path, f"time,face ({unit})") == flux_under(tmp_path, f"time,face\ns,{unit}") == VALUES
 
 
-@pytest.mark.parametrize("unit", ["kW/m2", "MW/m²", "W/cm2", "mW/mm^2", "Btu/(h ft2)", "W", "mV", "µV", "MJ/m^2", "°C"])
+@pytest.mark.parametrize(
+    "unit",
+    ["kW/m2", "MW/m²", "W/cm2", "mW/mm^2", "Btu/(h ft2)", "W", "mV", "µV", "MJ/m^2", "MJ/m2/day", "kWh/m2/yr", "°C"],
+)
 @pytest.mark.parametrize("head", ["time,face ({})", "time,face [{}]", "time,face\ns,{}"])
 def test_a_flux_in_another_unit_needs_its_scale(tmp_path, head, unit):
     with pytest.raises(InputError, match=r"not in W/m2. Set scale"):
@@ -39,7 +56,20 @@ def test_a_unit_at_the_end_of_a_name_counts(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "heading", ["a (°F)", "a [degF]", "a/F", "a \uff08°F\uff09", "Temp, °F (LGR S/N: 12)", "a_degF"]
+    "heading",
+    [
+        "a (°F)",
+        "a [degF]",
+        "a/F",
+        "a \uff08°F\uff09",
+        "Temp, °F (LGR S/N: 12)",
+        "a_degF",
+        "a (*F)",
+        "a (\u02daF)",
+        "a (Â°F)",
+        "a \u02daF",
+        "a *F",
+    ],
 )
 def test_fahrenheit_is_converted_to_the_scale_that_the_study_names(tmp_path, heading):
     content, keys = table(TIMES, VALUES, f'time,"{heading}"'), {"columns": {"a": heading}}

@@ -29,7 +29,8 @@ _WORDS_OF_TIME = {
 }
 # The seconds in each unit.
 SECONDS = {word: seconds for seconds, words in _WORDS_OF_TIME.items() for word in words.split()}
-_DEGREES = re.compile(r"(?:[°o]|deg(?:rees?)?\.?|grad)?(c|f|k|celsius|fahrenheit|kelvin)")
+# A degree sign may be typed as a star, an apostrophe or a ring, and gains an Â where UTF-8 was read as Latin-1.
+_DEGREES = re.compile(r"(?:â?[°o]|[*'\u030a]|deg(?:rees?)?\.?|grad)?(c|f|k|celsius|fahrenheit|kelvin)")
 
 
 class Numeric(str):

@@ -76,7 +76,7 @@ def readings_in_run(log: Log, table: Measurements, timeline: Timeline, time: Tim
         row = log.rows[~inside][0]
         notes.append(f"{outside:,} of {len(times):,} rows, the first being row {row}, are outside the {fitted}.")
     if "clock" not in table.accept:
-        inside, remarks = sound_rows(log, inside)
+        inside, remarks = sound_rows(log, times, inside)
         notes += remarks
         if table.window is None:
             _require_like_lengths(times, times[inside], time, is_unit_known=bool(time.unit and log.clock.unit))
@@ -118,7 +118,7 @@ def signal_over_run(
         # The rows next to the run count too, since the signal is interpolated between them.
         first, last = times[times <= 0].max(initial=times.min()), times[times >= end].min(initial=times.max())
         inside = (times >= first) & (times <= last)
-        sound, notes = sound_rows(log, inside)
+        sound, notes = sound_rows(log, times, inside)
         kept = sound | ~inside
     order = np.flatnonzero(kept)[np.argsort(times[kept], kind="stable")]
     times, values = times[order], log.values[order, 0]

@@ -56,6 +56,8 @@ def read_segy(table: Measurements, shots: int, sensors: int) -> tuple[Array, Clo
         raise InputError("every trace is marked as dead.")
     if header.field(3225) in _FLOAT_CODES.values():
         traces = _as_floats(path, header, traces.shape, table.sample_format)
+    else:
+        traces = traces.astype(float)
     records = fields["fldr"]
     is_mixed = np.ptp(records.reshape(shots, sensors), axis=1).any() and len(np.unique(records)) < len(records)
     if is_mixed and "order" not in table.accept:

@@ -19,11 +19,16 @@ REPEATED_SHARE = 0.2
 HOLE_STEPS = 10
 
 
-def sound_rows(log: Log, inside: Mask) -> tuple[Mask, list[str]]:
-    """Of the rows `inside` the run, those that are no copy of an earlier one, as overlapping downloads leave them."""
+def sound_rows(log: Log, times: Array, inside: Mask) -> tuple[Mask, list[str]]:
+    """Of the rows `inside` the run, those that are no copy of an earlier one, as overlapping downloads leave them.
+
+    `times` are the study's, which count from the origin.
+    """
     clock, rows = log.clock, np.flatnonzero(inside)
     if clock.kind == "dated" and not clock.zoned:
-        _require_no_summer_time(clock.values, inside)
+        # A jump before the first row that is used still shifts that row, unless it also lies before the origin.
+        earliest, latest = clock.values[inside | (times >= 0)].min(), clock.values[inside].max()
+        _require_no_summer_time(clock.values, float(earliest), float(latest))
     steps = np.diff(clock.values[rows])
     if np.all(steps > 0):
         return inside, []
@@ -44,17 +49,16 @@ def sound_rows(log: Log, inside: Mask) -> tuple[Mask, list[str]]:
     return kept, [note] if note else []
 
 
-def _require_no_summer_time(seconds: Array, inside: Mask) -> None:
+def _require_no_summer_time(seconds: Array, earliest: float, latest: float) -> None:
     """Clocks are changed by an hour, in the small hours of a Sunday in spring or autumn."""
     steps = np.diff(seconds)
     usual = float(np.median(steps)) if len(steps) else 0.0
     jumps = np.abs(np.abs(steps - usual) - HOUR) <= min(abs(usual), 60) / 2
-    # Only a jump after the run's last row is harmless: one before its first may lie after the origin.
-    for index in np.flatnonzero(jumps & (np.maximum(seconds[:-1], seconds[1:]) <= seconds[inside].max())):
+    for index in np.flatnonzero(jumps & (np.maximum(seconds[:-1], seconds[1:]) <= latest)):
         first, last = sorted(seconds[index : index + 2])
         day = datetime.fromtimestamp(last, UTC)
         is_in_the_night = first < last - last % DAY + 4 * HOUR
-        if day.weekday() == 6 and day.month in (3, 4, 9, 10, 11) and is_in_the_night and last >= seconds[inside].min():
+        if day.weekday() == 6 and day.month in (3, 4, 9, 10, 11) and is_in_the_night and last >= earliest:
             raise InputError(
                 f"the clock jumps by an hour after {spell(seconds[index])}, as for summer time. Set time_zone, such as "
                 "'Europe/Berlin'; or if the logger keeps one time all year, to its offset, such as '+01:00'."

@@ -26,16 +26,22 @@ _SI_SPELLINGS = {
     "pressure": r"pa|pascals?|v|volts?",
 }
 # Brackets and the rows under the names also hold places and serial numbers, so a unit is known by its symbols.
-_UNIT = re.compile(
+_SYMBOL = (
     r"(?:[\dx\u00d7./e^-]*\d)?"
     r"(?:(?:[kmhg\u03bcu]|kilo|milli|micro|mega)?(?:wh?|watts?|v|volts?|pa|pascals?|bar|ohms?|\u03c9|btu|cal|j(?=[/m]))"
     r"|[km]j|m[ak]|psi[ag]?|amps?|counts?|adc|raw|%|rankine|(?:°|deg(?:rees?)?)[a-z]{1,2})"
-    r"(?:(?!\d)(?:[/*\u00b7\u22c5.^()\d\u2212\u00d7x-]|per|sq|[mc]?m|meters?|metres?|ft|in|hr?|s|min|d|deg|[°kcf])+)?"
 )
+_UNIT = re.compile(
+    _SYMBOL
+    + r"(?:(?!\d)(?:[/*\u00b7\u22c5.^()\d\u2212\u00d7x-]|per|sq|[mc]?m|meters?|metres?|ft|in|hr?|s|min|d|deg|[°kcf])+)?"
+)
+# In a label, whatever follows a symbol and a stroke is a unit too, as in MJ/m2/day. But w/ and w/o are words.
+_QUOTIENT = re.compile(_SYMBOL + "/.+")
+_WITH = re.compile(r"w/(\s|o\b)", re.IGNORECASE)
 # A displacement or a speed, which a wave's sensor may give. With a number before it, a length is a sensor's place.
 _MOTION = re.compile(r"[n\u03bcum]m|[n\u03bcumc]?m/s(\^?2)?")
 # The end of a name is more often a word, as in T_cal or T_F. There a unit has a stroke or a power, or is spelt just so.
-_SURE_ENDING = re.compile(r".*[/^°2].*|[kmM\u03bc\u00b5u](W|V|Pa)|(?i:deg.*|celsius|fahrenheit|kelvin)")
+_SURE_ENDING = re.compile(r".*[/^°\u02da2].*|\*[CFK]|[kmM\u03bc\u00b5u](W|V|Pa)|(?i:deg.*|celsius|fahrenheit|kelvin)")
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,9 @@ def unit_of(sheet: Sheet, column: int) -> Unit | None:
     """From where its format keeps the unit, from its labels, or from the end of its name, as in q_kW_m2 or Temp °F."""
     name = re.split(r"[(\[]", sheet.headings[column])[0].strip()
     endings = (name[mark.end() :].replace("_m", "/m") for mark in re.finditer(r"[\s_,]+|(?=°)", name))
-    texts = [*sheet.labels(column), *filter(_SURE_ENDING.fullmatch, endings), name.partition("/")[2]]
-    known = (text for text in texts if _is_unit(canonical(text)))
+    labels = sheet.labels(column)
+    texts = [*labels, *filter(_SURE_ENDING.fullmatch, endings), name.partition("/")[2]]
+    known = (text for text in texts if _is_unit(canonical(text)) or (text in labels and _is_quotient(text)))
     spelling = sheet.declared_unit(column) or next(known, None)
     return Unit(spelling, sheet.place(sheet.header, column)) if spelling else None
 
@@ -64,8 +71,13 @@ def _is_unit(text: str) -> bool:
     return bool(temperature_scale(text) or _UNIT.fullmatch(text) or _MOTION.fullmatch(text))
 
 
+def _is_quotient(label: str) -> bool:
+    return bool(_QUOTIENT.fullmatch(canonical(label)) and not _WITH.match(label))
+
+
 def _bare(spelling: str) -> str:
-    plain = re.sub(r"[*\u00b7\u22c5.^()°]|deg", "", canonical(spelling)).replace("\u2212", "-").replace("per", "/")
+    plain = re.sub(r"[*\u00b7\u22c5.^()°â\u030a]|deg", "", canonical(spelling))
+    plain = plain.replace("\u2212", "-").replace("per", "/")
     return re.sub("meters?|metres?", "m", re.sub("watts?", "w", plain))
 
 

@@ -85,7 +85,7 @@ def scipy_method(
     is_known = np.array_equal(result.x, ending[0])
     gradient = ending[1] if is_known else objective(result.x)[1][0]
     code, message = _CODES[result.status], result.status.advice
-    if result.success and not callable(jac) and _were_misled(objective.differences, result, gradient, excesses):
+    if result.success and not callable(jac) and _were_misled(objective.differences, result, gradient):
         code, message = _UNRESOLVED, "Finite differences cannot resolve the objective's slope. Give jac."
     elif not (result.success or excesses) and result.solves > 1 and result.fun >= result.history[0].objective:
         message += " No solve improved on the start: check jac."
@@ -106,10 +106,10 @@ def scipy_method(
     )
 
 
-def _were_misled(differences: Differences, result: Result, gradient: Array, constraints: object) -> bool:
+def _were_misled(differences: Differences, result: Result, gradient: Array) -> bool:
     if differences.seems_constant:
-        # A constant 0 is how SciPy's users ask for any feasible point.
-        return not (constraints and result.fun == 0)
+        # A flat 0 is the minimum of a penalty, and is how SciPy's users ask for any feasible point.
+        return result.fun != 0
     return differences.overlooks_descent(result.x, result.fun, gradient)
 
 

@@ -99,8 +99,26 @@ def test_a_constraint_in_single_precision_is_held():
 
 
 def test_differences_that_are_all_zero_are_no_success():
-    found = minimize(lambda x: round(square(x), -2), [0.0, 0.0], method=lgf.scipy_method)
+    found = minimize(lambda x: round(square(x) + 100, -2), [0.0, 0.0], method=lgf.scipy_method)
     assert (found.success, found.status) == (False, 5) and "Give jac" in found.message
+
+
+def test_a_penalty_that_is_flat_at_zero_is_at_its_minimum():
+    found = minimize(lambda x: max(0, x[0] - 1) ** 2, [0.0], method=lgf.scipy_method)
+    assert (found.status, found.fun) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("term", "start"),
+    [
+        (lambda y: max(0, 1e-3 - math.sqrt(y)) ** 2, 0.01),
+        (lambda y: max(0, math.sqrt(y) - 1) ** 2, 0.0),
+        (lambda y: max(0, -math.exp(1e4 * y)), 0.0),
+    ],
+)
+def test_a_long_step_may_leave_the_functions_domain(term, start):
+    found = minimize(lambda x: (x[0] - 2) ** 2 + term(x[1]), [0.0, start], method=lgf.scipy_method, tol=1e-5)
+    assert found.success and found.x == pytest.approx([2, start], abs=1e-4)
 
 
 def test_a_coarse_term_that_hides_behind_a_precise_one_is_no_success():

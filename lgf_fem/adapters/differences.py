@@ -43,7 +43,7 @@ class Differences:
         """A row for each of the `values` at `x`."""
         if self.is_coarse:
             return np.array([self._long(x, index, values) for index in range(len(x))]).T
-        short = np.array([_slope(*self._step(x, index, values, SHORT_STEP)) for index in range(len(x))])
+        short = np.array([self._short(x, index, values) for index in range(len(x))])
         checked = short.copy()
         for index in np.flatnonzero(~short.any(axis=1)).tolist():
             checked[index] = self._long(x, index, values)
@@ -54,25 +54,29 @@ class Differences:
     def overlooks_descent(self, x: Array, value: float, slopes: Array) -> bool:
         """Whether a neighbour is lower than the slopes allow, as if only one term of a sum is coarse."""
         for index, share in product(range(len(x)), (NEIGHBOUR, -NEIGHBOUR)):
-            move, change = self._moved(x, index, np.array([value]), share * (abs(x[index]) or 1.0))
+            move, change = self._probe(x, index, np.array([value]), share * (abs(x[index]) or 1.0))
             if change[0] < -2 * abs(slopes[index] * move) - LEAST_DESCENT * max(abs(value), 1.0):
                 return True
         return False
 
+    def _short(self, x: Array, index: int, values: Array) -> Array:
+        move, change = self._moved(x, index, values, self._step(x, index, SHORT_STEP))
+        return change / move if move else change
+
     def _long(self, x: Array, index: int, values: Array) -> Array:
         """By the shortest step whose change is clear."""
-        if index in self.idle and not self._step(x, index, values, LONG_STEPS[-1])[1].any():
+        if index in self.idle and not self._probe(x, index, values, self._step(x, index, LONG_STEPS[-1]))[1].any():
             return np.zeros_like(values)
         ahead, rise, rounding = 0.0, np.zeros_like(values), 0.0
         for share in LONG_STEPS:
-            move, change = self._step(x, index, values, share)
+            move, change = self._probe(x, index, values, self._step(x, index, share))
             if not np.all(np.isfinite(change)):
                 break
             ahead, rise, size = move, change, np.abs(change).max(initial=0.0)
             rounding = rounding or size
             if size > CLEAR_CHANGE * rounding:
                 break
-        if not rise.any() and not self._moved(x, index, values, -ahead)[1].any():
+        if not rise.any() and not self._probe(x, index, values, -ahead)[1].any():
             self.idle.add(index)
             return rise
         self.idle.discard(index)
@@ -83,7 +87,7 @@ class Differences:
         shares, changes = [0.0, 1.0], [np.zeros_like(rise), rise]
         for share in (0.5, -0.5, -1.0):
             if self.limits[0, index] <= x[index] + share * ahead <= self.limits[1, index]:
-                move, change = self._moved(x, index, values, share * ahead)
+                move, change = self._probe(x, index, values, share * ahead)
                 if move and np.all(np.isfinite(change)):
                     shares.append(move / ahead)
                     changes.append(change)
@@ -92,11 +96,18 @@ class Differences:
         is_ridge = np.all(np.array(changes[1:]) < 0, axis=0) & (min(shares) < 0)
         return np.where(is_ridge, rise, slope) / ahead
 
-    def _step(self, x: Array, index: int, values: Array, share: float) -> tuple[float, Array]:
+    def _step(self, x: Array, index: int, share: float) -> float:
         """Forward; or backward, where a bound leaves more room for that."""
         step = share * max(abs(x[index]), 1.0)
         below, above = np.minimum(np.abs(self.limits[:, index] - x[index]), step)
-        return self._moved(x, index, values, step if above >= below else -step)
+        return float(step if above >= below else -step)
+
+    def _probe(self, x: Array, index: int, values: Array, step: float) -> tuple[float, Array]:
+        """As `_moved`, for a step so long that it may leave the function's domain."""
+        try:
+            return self._moved(x, index, values, step)
+        except (ValueError, ArithmeticError):
+            return step, np.full_like(values, np.nan)
 
     def _moved(self, x: Array, index: int, values: Array, step: float) -> tuple[float, Array]:
         """The move that the bounds and rounding leave of a step, and the change of the values."""
@@ -104,9 +115,5 @@ class Differences:
         moved[index] = np.clip(x[index] + step, *self.limits[:, index])
         move = moved[index] - x[index]
         change = self.function(moved) - values if move else np.zeros_like(values)
-        self.has_changed |= bool(change.any())
+        self.has_changed |= bool(change[np.isfinite(change)].any())
         return move, change
-
-
-def _slope(move: float, change: Array) -> Array:
-    return change / move if move else change

@@ -344,7 +344,7 @@ def export(
         exporting.admit(file, force)
         design, start = Design(folder), partial(launch.start, 1)
         exporting.require_no_input(design, file)
-        notes = exporting.failures_of_part(design, file, level, smoothing, start, print)
+        notes = exporting.failures_of_part(design, file, force, level, smoothing, start, print)
         if file.suffix.lower() == ".inp":
             notes += exporting.export_deck(design, file, level, smoothing, start())
         else:

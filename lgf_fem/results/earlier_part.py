@@ -39,7 +39,8 @@ def set_aside(folder: Path) -> bool:
     found, aside = Inventory.of(folder), Inventory.of(folder / FOLDER)
     if not _is_verified(found) or (_is_verified(aside) and _has_failed(folder) and not _has_failed(aside.folder)):
         return False
-    aside.remove(_NAMES)
+    for path in replaced_files(folder):
+        path.unlink()
     aside.folder.mkdir(exist_ok=True)
     aside.enter("verification", _NAMES)
     for path in reversed(found.files(_NAMES)):

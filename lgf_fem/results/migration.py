@@ -30,8 +30,6 @@ def _old_defaults(checkpoint_format: int, settings: dict[str, Any]) -> dict[str,
         "problem.material.thickness": 1.0,
         "problem.material.plane": "stress",
     }
-    if settings.get("problem.objective") == "frequency" or any(key.endswith(".min_frequency") for key in settings):
-        defaults |= {"problem.held_in_plane": True, "problem.held_on_symmetry": True}
     if settings.get("problem.kind") == "heat" and any(key.startswith("problem.time.") for key in settings):
         # The capacity is given as a number, and compared as the list that this stands for.
         defaults |= {"problem.capacity": 1.0, "problem.capacity[0].value": 1.0, "problem.initial": 0.0}
@@ -83,13 +81,14 @@ def history_row(row: dict[str, str]) -> dict[str, str]:
     return _LATER_COLUMNS | row
 
 
-def summary(content: dict[str, Any], study: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had no verdict. `study` is the table of resolved.toml."""
+def summary(content: dict[str, Any], study: dict[str, Any], *, is_verified: bool) -> dict[str, Any]:
+    """Format 1 had no verdict, and only warned of much that fails today. `study` is the table of resolved.toml."""
     if content["format"] == RESULTS_FORMAT:
         return content
     failures = [content["message"]] if content["status"] in ("infeasible", "diverged") else []
     has_limits = any("max_volume_fraction" not in one for one in study["problem"].get("constraints", []))
-    verdict = "failed" if failures else "unchecked" if has_limits or content["status"] == "stopped" else "passed"
+    is_open = has_limits or is_verified or content.get("warnings") or content["status"] == "stopped"
+    verdict = "failed" if failures else "unchecked" if is_open else "passed"
     return {"warnings": [], "verdict": verdict, "failures": failures} | content
 
 
@@ -109,5 +108,10 @@ def verification(content: dict[str, Any]) -> dict[str, Any]:
     failures = [f"{limit['key']}: the part does not meet this limit." for limit in limits if not limit["met"]]
     if (content.get("buckling_factor") or 1.0) < 1:
         failures.append("The part buckles under its load.")
-    judged = {"limits": limits, "limits_met": all(limit["met"] for limit in limits), "singular_places": []}
+    judged = {
+        "limits": limits,
+        "limits_met": all(limit["met"] for limit in limits),
+        "singular_places": [],
+        "fingerprint": None,
+    }
     return content | judged | {"verdict": "failed" if failures else "unchecked", "failures": failures}

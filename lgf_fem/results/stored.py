@@ -91,7 +91,8 @@ def load(folder: str | PathLike[str]) -> Run:
         summary = json.loads((path / SUMMARY).read_bytes())
         if summary["format"] <= migration.RESULTS_FORMAT:
             study = tomllib.loads((path / RESOLVED).read_text("utf-8"))
-            return Run(path, migration.summary(summary, study), read_history(path), study)
+            summary = migration.summary(summary, study, is_verified=(path / "verify.json").exists())
+            return Run(path, summary, read_history(path), study)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the results are incomplete or damaged ({error}).") from None
     raise InputError(f"{path}: a newer lgf_fem wrote these results. Upgrade to open them.")

@@ -31,11 +31,13 @@ def load(folder: Path) -> dict[str, Any] | None:
     if not looks_ours(path):
         return None
     try:
-        content = migration.verification(json.loads(path.read_bytes()))
-        tables(content)
+        content = json.loads(path.read_bytes())
+        if content["format"] <= migration.RESULTS_FORMAT:
+            tables(content := migration.verification(content))
+            return content
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path}: the file is damaged. Run lgf verify again.") from None
-    return content
+    raise InputError(f"{path}: a newer lgf_fem wrote this. Upgrade to open it.")
 
 
 def _number(value: float | None) -> str:

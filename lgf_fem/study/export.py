@@ -32,7 +32,13 @@ def require_no_input(design: Design, file: Path) -> None:
 
 
 def failures_of_part(
-    design: Design, file: Path, level: float | None, rounds: int, start: Callable[[], Ranks], say: Callable[[str], None]
+    design: Design,
+    file: Path,
+    force: bool,
+    level: float | None,
+    rounds: int,
+    start: Callable[[], Ranks],
+    say: Callable[[str], None],
 ) -> list[str]:
     """Verifies the part unless it is known to pass. `start` gives the one rank for that."""
     summary, is_usual = design.run.summary, (level, rounds) == (None, ROUNDS)
@@ -46,7 +52,7 @@ def failures_of_part(
     from lgf_fem.study import verify
 
     say("The part has not passed a verification, so that comes first.")
-    request = verify.Request(design.folder, level=level, rounds=rounds)
+    request = verify.Request(design.folder, level=level, rounds=rounds, force=force)
     takes_its_name = file.name == "part.stl" and same_file(file.absolute().parent, design.folder)
     # The folder keeps only the verification of the usual part.
     verifying = verify.verify if is_usual and not takes_its_name else verify.verdict_on

@@ -18,8 +18,9 @@ from lgf_fem.problems.topology.verification.analysis import Findings, Limit
 from lgf_fem.results.verification import UNNAMED
 from lgf_fem.study.recorder import UNFINISHED
 
-# A part is not the design that was optimized if its compliance or its frequency differs by more than this share.
+# A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
 MAX_DISAGREEMENT = 0.15
+_FOUND_EARLIER = " A mesh that was tried earlier has shown this."
 _BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
 
@@ -28,23 +29,26 @@ def judged(
     found: Findings,
     settings: Topology,
     summary: dict[str, Any] | None,
-    earlier: list[dict[str, Any]],
+    earlier: dict[str, Any] | None,
     growth_steps: int,
 ) -> dict[str, Any]:
     """What verify.json holds.
 
-    `summary` is the run's, if this is its own design under its own loads. `earlier` are the limits of the last
-    verification of this very part, whose meshes still count.
+    `summary` is the run's, if this is its own design under its own loads. `earlier` is the last verification of
+    this very part, whose meshes still count.
     """
     part, metrics = found.part, summary["metrics"] if summary else {}
     believed = {key: metrics.get(key) for key in _BELIEVED} if summary else None
     if believed is not None and summary is not None and "objective" in found.figures:
         believed["objective"] = summary["objective"]
     shares = (summary or {}).get("limited", [])
-    limits = [_row(_including(one, earlier), share, part) for one, share in zip_longest(found.limits, shares)]
+    known = earlier["limits"] if earlier else []
+    limits = [_row(_including(one, known), share, part) for one, share in zip_longest(found.limits, shares)]
     if summary is not None:
         part.note(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
         part.note(*_failures_of_design(metrics, settings))
+    if earlier is not None:
+        part.note(*_failures_on_other_meshes(earlier, part))
     cases = {}
     for name, figures in found.cases.items():
         met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
@@ -78,7 +82,7 @@ def broken(subject: str, reason: str) -> dict[str, Any]:
 
 
 def _content(subject: str, notes: list[str]) -> dict[str, Any]:
-    return {"version": __version__, "part": subject, **verdict_of(notes), "singular_places": []}
+    return {"version": __version__, "part": subject, **verdict_of(notes), "singular_places": [], "fingerprint": None}
 
 
 def _including(limit: Limit, earlier: list[dict[str, Any]]) -> Limit:
@@ -86,6 +90,16 @@ def _including(limit: Limit, earlier: list[dict[str, Any]]) -> Limit:
         if (row["key"], row["case"], row["limit"]) == (limit.key, limit.case, limit.limit):
             return limit.with_earlier(row["worst"], row["finer"])
     return limit
+
+
+def _failures_on_other_meshes(earlier: dict[str, Any], part: Mesh) -> Iterator[str]:
+    """A mesh that is solved again speaks for itself, and limits keep their worst values."""
+    is_other = earlier["mesh"]["cells"] != part.cell_count
+    for text in earlier["failures"]:
+        if text.endswith(_FOUND_EARLIER):
+            yield Failure(text)
+        elif is_other and not text.startswith("problem.constraints") and text not in part.notes:
+            yield Failure(f"{text}{_FOUND_EARLIER}")
 
 
 def _row(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
@@ -105,19 +119,19 @@ def _row(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
 
 
 def _disagreements(found: Findings, summary: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[str]:
-    """A part may be stiffer than the optimizer knew, unless that is what a crisp design was optimized for."""
+    """A part may be better than the optimizer knew, unless that is what a crisp design was optimized for."""
     is_grey = not settings.projection or UNFINISHED in summary["warnings"]
-    for key in ("compliance", "frequency"):
-        own, believed = found.figures[key], summary["metrics"].get(key)
+    goal = {"frequency": "frequency", "mechanism": "motion", "mass": None}.get(settings.objective, "compliance")
+    figures = {key: (found.figures[key], summary["metrics"].get(key)) for key in ("compliance", "frequency")}
+    if goal == "motion":
+        figures["motion"] = -found.figures["objective"], -summary["objective"]
+    for key, (own, believed) in figures.items():
         if not (own and believed) or abs(own / believed - 1) <= MAX_DISAGREEMENT:
             continue
         side = "above" if own > believed else "below"
         text = f"The part's {key} is {abs(own / believed - 1):.0%} {side} the optimizer's"
-        is_stiffer = (own < believed) == (key == "compliance")
-        is_objective = settings.objective in (
-            ("frequency",) if key == "frequency" else ("compliance", "worst_case", "heat")
-        )
-        if is_stiffer and (has_grown or is_grey or not is_objective):
+        is_better, is_objective = (own < believed) == (key == "compliance"), key == goal
+        if is_better and (has_grown or is_grey or not is_objective):
             yield f"{text}, since it {'has grown' if has_grown else 'is solid where the design is grey'}."
         else:
             yield Failure(f"{text}, so it is not the design that was optimized. {_mend(found, settings)}")

@@ -60,9 +60,10 @@ class RunFolder:
 
     def verdict_on_part(self) -> dict[str, Any]:
         """Empty unless the folder has kept its verified part, as it does while its design stays the same."""
-        with suppress(InputError):
+        with suppress(InputError, OSError, ValueError):
             if "verify.json" in Inventory.of(self.path).names and (verified := verification.load(self.path)):
-                return {key: verified[key] for key in ("verdict", "failures")}
+                summary = json.loads((self.path / SUMMARY).read_bytes())
+                return {key: (verified | summary)[key] for key in ("verdict", "failures")}
         return {}
 
     def replaces_results(self) -> bool:

@@ -1,6 +1,7 @@
 """`lgf verify`: analyses a part as a solid, and gives a verdict on it."""
 
 import gc
+import hashlib
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -115,13 +116,13 @@ def _judge(
     meshed = time.perf_counter()
     with within(request.source):
         found = analyse(subject.specimen, ranks, say)
-        summary, earlier = ranks.on_root(lambda: (subject.summary, subject.earlier_limits()))
         if settings.limits_stress and not ranks.on_root(subject.was_checked):
             strengthening = Strengthening(lambda: subject.ungrown, subject.growth, settings, ranks, say)
             found = strengthening.run(found, may_grow=request.grow)
             ranks.on_root(lambda: subject.take_on(strengthening.growth), slow=True)
-    steps = ranks.on_root(lambda: subject.growth.steps if subject.growth else 0)
-    content = judged(request.subject, found, settings, summary, earlier, steps)
+    steps, fingerprint = ranks.on_root(lambda: (subject.growth.steps if subject.growth else 0, subject.fingerprint()))
+    summary, earlier = ranks.on_root(lambda: (subject.summary, subject.earlier()))
+    content = judged(request.subject, found, settings, summary, earlier, steps) | {"fingerprint": fingerprint}
     return found, content | {"seconds": {"mesh": meshed - began, "solve": time.perf_counter() - meshed}}
 
 
@@ -150,21 +151,31 @@ class _Subject:
         """The run's, if its own design is verified under its own loads."""
         return self.design.run.summary if self.design and self.request.is_own_design else None
 
-    def earlier_limits(self) -> list[dict[str, Any]]:
-        """Those of the last verification of this very part."""
-        request = self.request
-        is_same = request.is_in_place and not request.grow and (request.level, request.rounds) == (None, ROUNDS)
+    def fingerprint(self) -> str | None:
+        """The same for each verification of one design's part, with one growth and under one study."""
+        if self.summary is None:
+            return None
+        growth = None if self.growth is None else (self.growth.steps, f"{np.abs(self.growth.shifts).sum():.6g}")
+        cut = self.request.level, self.request.rounds
+        facts = self.summary["objective"], cut, growth, self.settings.held_in_plane, self.settings.held_on_symmetry
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+    def earlier(self) -> dict[str, Any] | None:
+        """The last verification of this very part in its run's folder."""
         with suppress(InputError):
-            if is_same and (last := verification.load(request.folder)) and last["verdict"] != "unchecked":
-                return list(last["limits"])
-        return []
+            last = verification.load(self.request.folder) if self.request.is_in_place else None
+            return last if last and last["fingerprint"] == self.fingerprint() else None
+        return None
 
     def was_checked(self) -> bool:
-        """Whether a finer mesh has judged each stress of this part, and this mesh is the one that it refined."""
-        known = {(row["key"], row["limit"]) for row in self.earlier_limits() if row["finer"] is not None}
+        """Whether a finer mesh has judged each stress of this part, and there is no other mesh or growth to try."""
+        if self.request.grow or self.request.cell_size is not None or (last := self.earlier()) is None:
+            return False
+        known = {(row["key"], row["limit"]) for row in last["limits"] if row["finer"] is not None}
         limits = enumerate(self.settings.constraints)
-        wanted = {(f"problem.constraints[{index}].max_stress", one.limit) for index, one in limits if one.max_stress}
-        return self.request.cell_size is None and wanted <= known
+        return all(
+            (f"problem.constraints[{index}].max_stress", one.limit) in known for index, one in limits if one.max_stress
+        )
 
     @cached_property
     def ungrown(self) -> Carved:
@@ -240,10 +251,13 @@ def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any],
         content["notes"] += stl.write(surface, drafts.of("part.stl"))
     if request.grow and growth is not None:
         growth_file.save(drafts.of(GROWTH), growth)
-    if kind == "run":
+    if kind == "run" and (request.cell_size is None or content["failures"]):
+        # What is exported has the usual cells, so others can fail a run, and cannot pass it.
         verdict = {key: content[key] for key in ("verdict", "failures")}
         stored.write_json(drafts.of(stored.SUMMARY), stored.load(request.folder).summary | verdict)
     stored.write_json(drafts.of("verify.json"), content)
+    if kind == "run" and specimen is None:
+        earlier_part.set_aside(request.folder)
     found = Inventory.of(request.folder)
     found.enter(kind, drafts.names)
     outdated = {"verify.json", *{*VERIFIED, REPORT, *[GROWTH] * request.grow}.difference(drafts.names)}

@@ -235,8 +235,8 @@ def test_a_bar_in_tension_is_proved_not_to_buckle(direct):
 def test_the_optimizer_refuses_a_frequency_whose_lowest_mode_it_cannot_see(name, changes, key):
     changes = changes | {"problem__material": {"density": 1.0}, "problem__constraints": [{"min_frequency": 0.01}]}
     with pytest.raises(InputError, match=f"{key} = true"):
-        model(name, **changes)
-    model(name, **changes | {f"problem__{key}": True})
+        model(name, **changes).vet()
+    model(name, **changes | {f"problem__{key}": True}).vet()
 
 
 @pytest.mark.parallel

@@ -16,6 +16,7 @@ from lgf_fem.results import verification
 from lgf_fem.study import settings as study_settings
 from tests.study.test_continuation import as_first_released, rewrite_checkpoint
 from tests.study.test_resume import run
+from tests.study.test_verify import verified
 from tests.support import ROOT
 
 STORED = ROOT / "tests" / "results"
@@ -121,3 +122,19 @@ def test_an_old_verification_can_only_fail_a_part(copy, finer, verdict):
     path.write_text(json.dumps(content))
     found = verification.load(path.parent)
     assert (found["verdict"], found["limits_met"]) == (verdict, verdict != "failed") and found["growth_steps"] == 1
+
+
+def test_an_old_sheet_resumes_and_is_verified_with_all_its_modes(tmp_path):
+    sheet = {"problem__objective": "frequency", "problem__material": {"density": 1.0, "thickness": 0.05}}
+    sheet |= {"problem__loads": [], "problem__volume_fraction": 0.9}
+    run("strip", tmp_path, problem__held_in_plane=True, optimizer__max_solves=2, **sheet)
+    rewrite_checkpoint(tmp_path, as_first_released)
+    believed = run("strip", tmp_path, True, optimizer__max_solves=3, **sheet).summary["metrics"]["frequency"]
+    found = verified(tmp_path)
+    assert found["frequency"] < 0.1 * believed and found["verdict"] == "failed"
+
+
+def test_an_old_run_with_a_warning_has_not_passed(copy):
+    path = copy("format-3-grey") / "summary.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"warnings": ["The design falls apart."]}))
+    assert lgf_fem.load(path.parent).summary["verdict"] == "unchecked"

@@ -263,3 +263,21 @@ def test_a_member_that_ends_on_one_grey_cell_reaches_its_support():
     found = Density.of_cells(squares.points[squares.cells], density.ravel(), np.ones(144), is_projected=True)
     top, contact = np.array([[[12.0, 12.0], [0.0, 12.0]]]), np.array([[5.5, 12.0]])
     assert Outline(found, 0.5, 20)(contact) < 0 < Outline(found.rooted([top]), 0.5, 20)(contact) - 0.2
+
+
+def test_regions_that_are_smaller_than_the_cells_are_measured_or_fail(tmp_path):
+    limits = [{"max_volume_fraction": 0.95, "where": {"x": [0.5, 0.73], "y": [0.1, 0.47]}}]
+    limits += [{"max_stress": 1.0, "where": {"x": [0.51, 0.52], "y": [0.97, 0.98]}}]
+    path = write_study(tmp_path / "a.toml", SHEET, **TIE | {"constraints": limits})
+    found = verified(path, output=tmp_path / "out", cell_size=0.5)
+    assert found["limits"][0]["value"] == pytest.approx(1) and not found["limits"][0]["met"]
+    assert any("holds so little of the part" in text for text in found["failures"])
+
+
+def test_another_mesh_clears_no_failure_and_passes_no_run(tie, tmp_path):
+    content = json.loads((tie / "verify.json").read_text())
+    (tie / "verify.json").write_text(json.dumps(content | {"failures": ["The part buckles."]}))
+    for size in (0.2, 0.2, None):
+        assert verified(tie, cell_size=size)["failures"][0].startswith("The part buckles. A mesh that was tried")
+    folder = lgf_fem.run(tie.parent / "tie.toml", tmp_path / "b", verify=False, progress=False).folder
+    assert verified(folder, cell_size=0.2)["verdict"] == "passed" and summary(folder)["verdict"] == "unchecked"

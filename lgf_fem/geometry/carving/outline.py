@@ -37,6 +37,8 @@ SMOOTH_SHARE = 0.2
 BUBBLE = {2: 1.5, 3: 8}
 # The skin under a load is made at least this many cells deep, so that smoothing leaves all of the load on the part.
 SKIN = 0.8
+# The density of the cells on a support counts so many times, since a member may end there on a grey one.
+ROOT_GAIN = 1.4
 # For a projected design on a finer lattice: the width of its blur, and by dimension the detail of its cut, in cells.
 CRISP_BLUR = 0.3
 CRISP_DETAIL = {2: 0.5, 3: 0.65}
@@ -172,9 +174,10 @@ class Density:
             distances, facet, feet = Nearest(facets)(points[close])
             normals = simplices.unit(simplices.area_vectors(facets))[facet]
             heights = np.sum((points[close] - feet) * normals, axis=1)
-            is_across = (heights > -0.5 * self.cell) & (distances < np.abs(heights) + 0.1 * self.cell)
+            is_across = (heights > -self.cell) & (distances < np.abs(heights) + 0.1 * self.cell)
             chosen = tuple(index[close[is_across]] for index in grey)
-            values[chosen] = np.maximum(values[chosen], self.at((feet - 0.5 * self.cell * normals)[is_across]))
+            first_cells = self.at((feet - 0.5 * self.cell * normals)[is_across])
+            values[chosen] = np.maximum(values[chosen], np.minimum(ROOT_GAIN * first_cells, 1))
         return replace(self, values=values)
 
     def cut_at_half(self) -> "Density":

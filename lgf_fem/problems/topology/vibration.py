@@ -37,7 +37,7 @@ def leaves_its_plane(physics: Physics) -> bool:
     return physics.part.dimension == 2 and settings.material.plane == "stress" and not settings.held_in_plane
 
 
-def _require_every_mode(physics: Physics) -> None:
+def require_every_mode(physics: Physics) -> None:
     """The optimizer sees only the modes that have the symmetries of its mesh, and others are often far lower."""
     settings, reasons = physics.settings, []
     if leaves_its_plane(physics):
@@ -58,7 +58,6 @@ def _require_every_mode(physics: Physics) -> None:
 
 class Vibration:
     def __init__(self, physics: Physics, stiffness: Stiffness) -> None:
-        _require_every_mode(physics)
         self.physics, self.stiffness, self.ranks = physics, stiffness, physics.part.ranks
         self.mass = physics.engine.mass_form(physics.width)
         self.per_volume = physics.thickness * (physics.settings.material.density or 0.0)

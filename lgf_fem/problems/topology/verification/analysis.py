@@ -101,10 +101,10 @@ def analyse(
     facts = specimen and (
         _census(specimen.grid),
         specimen.singularities,
-        specimen.region_volumes,
+        specimen.volume_shares,
         specimen.limited_points,
     )
-    census, singularities, region_volumes, limited_points = ranks.comm.bcast(facts)
+    census, singularities, volume_shares, limited_points = ranks.comm.bcast(facts)
     physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
     # A sheet that may bend has a third unknown at each node.
     width = physics.width + (not physics.thermal and leaves_its_plane(physics))
@@ -112,7 +112,7 @@ def analyse(
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
     analysis = _Analysis(physics, should_factor(factored, iterated, free), singularities, with_modes)
     try:
-        found = analysis.run(region_volumes, limited_points, say)
+        found = analysis.run(volume_shares, limited_points, say)
     except (InputError, SolveError) as error:  # all ranks raise these together, and the caller may go on
         traceback.clear_frames(error.__traceback__)
         analysis.statics.free_memory()
@@ -144,7 +144,7 @@ class _Analysis:
         self.peaks: list[Peak] = []
 
     def run(
-        self, region_volumes: dict[int, float], limited_points: dict[int, Mask], say: Callable[[str], None]
+        self, volume_shares: dict[int, float], limited_points: dict[int, Mask], say: Callable[[str], None]
     ) -> Findings:
         physics, found, density = self.physics, self.found, self.settings.material.density
         volume = physics.thickness * self.ranks.sum(self.part.volumes)
@@ -174,7 +174,7 @@ class _Analysis:
             found.figures["objective"] = -sum(
                 case.weight * one for case, one in zip(physics.cases, motions, strict=True)
             )
-        found.limits = list(self._limits(region_volumes, limited_points))
+        found.limits = list(self._limits(volume_shares, limited_points))
         if self.peaks:
             self._judge()
         return found
@@ -256,7 +256,7 @@ class _Analysis:
         shares = self.physics.engine.shares(port.where, f"{key}.where") / np.linalg.norm(along)
         return [self.ranks.dot(shares, measure(state.reshape(-1, len(along)) @ along)) for state in self.states]
 
-    def _limits(self, region_volumes: dict[int, float], limited_points: dict[int, Mask]) -> Iterator[Limit]:
+    def _limits(self, volume_shares: dict[int, float], limited_points: dict[int, Mask]) -> Iterator[Limit]:
         cases = self.physics.cases
         for index, constraint in enumerate(self.settings.constraints):
             key, kind = f"problem.constraints[{index}]", constraint.kind
@@ -269,9 +269,7 @@ class _Analysis:
                 yield limit(constraint.case, max(peak.value, 0.0), at=peak.point or None, on=peak.cause)
                 continue
             if kind == "max_volume_fraction":
-                held = self.physics.engine.cells(constraint.where, key) if constraint.where else False
-                inside = self.ranks.sum(self.part.volumes * held)
-                yield limit(None, inside / region_volumes.get(index, inside))
+                yield limit(None, volume_shares[index])
                 continue
             for case, value in zip(cases, self._in_each_case(constraint, key), strict=True):
                 if constraint.case in (None, case.name):
@@ -291,8 +289,9 @@ class _Analysis:
         one_of_several = constraint.case is not None and len(self.physics.cases) > 1
         stress = fields[f"von_mises_{constraint.case}" if one_of_several else "von_mises"]
         stress, judged = self.stresses.judged(stress), among & self.stresses.clear
-        if self.ranks.any(among) and not self.ranks.any(judged):
-            text = "all of this region is so near a singular place that its stress has no value. Widen it."
+        if not self.ranks.any(judged):
+            cause = "is so near a singular place" if self.ranks.any(among) else "holds so little of the part"
+            text = f"this region {cause} that its stress has no value. Widen it."
             self.part.note(Failure(f"problem.constraints[{index}]: {text}"))
         fields[utilisation(index)] = judged * stress / constraint.limit
         return self.stresses.largest(stress, judged)

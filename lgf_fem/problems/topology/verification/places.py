@@ -64,9 +64,9 @@ def _entries(settings: Topology) -> Iterator[tuple[str, int, Any, Need]]:
         )
     for table in ("springs", "masses", "constraints"):
         for index, entry in enumerate(getattr(settings, table)):
-            # The region of a stress limit only picks nodes, and needs no group.
-            if not getattr(entry, "max_stress", None):
-                yield table, index, entry, "cells" if getattr(entry, "max_volume_fraction", None) else "total"
+            # The regions of limits on stress and on volume are measured on the part as it is, and need no group.
+            if table != "constraints" or entry.kind not in ("max_stress", "max_volume_fraction"):
+                yield table, index, entry, "total"
     if settings.output is not None:
         yield "output", 0, settings.output, "total"
 
@@ -181,8 +181,6 @@ def _group(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: 
     if use.need == "surface":
         return nothing
     if not choice.is_thin:
-        if use.table == "constraints" and use.need == "cells":
-            return group(dimension, part.cells[choice.holds(part.points[part.cells].mean(axis=1))])
         return _cells(part, use, mark, notes)
     if mark.piece is not None and mark.piece.outer:
         return nothing
@@ -196,9 +194,9 @@ def _group(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: 
 def _cells(part: Labelled, use: Use, mark: Mark, notes: list[str]) -> Group:
     """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
     room, place = mark.room, use.place
-    held = _held(part.points, part.cells, room, place, use.key)
+    held = _held(part.points, part.cells, room, [place], use.key)
     if held.size and use.table in ("loads", "masses") and use.load != "body_force" and room.cells is not None:
-        in_room = _held(room.points, room.cells, room, place, use.key)
+        in_room = _held(room.points, room.cells, room, [place], use.key)
         if use.load in PER_SIZE:
             notes += _coverage(use, held.size, in_room.size)
         elif in_room.size and (moved := np.linalg.norm(held.centre - in_room.centre)) > MOVED * room.size:
@@ -220,7 +218,7 @@ def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: li
         others = use.place.model_copy(update={"center": None, "axis": None, "radius": None})
         beside[beside] = chooser(mark.room)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
         place = use.place.keeping("center", "axis", "radius")
-        rows, size, _ = _held(part.points, facets[is_marked | beside], mark.room, place, use.key)
+        rows, size, _ = _held(part.points, facets[is_marked | beside], mark.room, [place], use.key)
         group = Trimmed(use.name, None, dimension, rows, room=mark.room.without_cells(), place=place)
         piece = choice.piece(use.place.radius / 16) or piece
     if 0 < piece.dimension == dimension:
@@ -229,24 +227,41 @@ def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: li
 
 
 class _Held(NamedTuple):
-    """The simplices that a place reaches, and the size and the centre of its part of them."""
+    """The simplices that some places reach, and the size and the centre of their part of them."""
 
     rows: Indices
     size: float
     centre: Array
 
 
-def _held(points: Array, rows: Indices, room: Room, place: Place, key: str) -> _Held:
+def _held(points: Array, rows: Indices, room: Room, where: list[Place], key: str) -> _Held:
     cell, dimension = float(np.median(extents(points, rows).max(axis=1))), rows.shape[1] - 1
     sites = Sites(points, np.full(points.shape, cell), Precision.of(points), room.frame)
-    shape = chooser(room)(without_coordinates(place), key, room.dimension)
-    extent = extent_of(place, sites, key, [bound_of(one, points, room.slack, room.size) for one in shape.conditions])
-    whole, rest = clipping.sort_entities(points, rows, [(extent, np.ones(len(rows), dtype=bool))], section=True)
+    regions = []
+    for place in where:
+        shape = chooser(room)(without_coordinates(place), key, room.dimension)
+        bounds = [bound_of(one, points, room.slack, room.size) for one in shape.conditions]
+        regions.append((extent_of(place, sites, key, bounds), np.ones(len(rows), dtype=bool)))
+    whole, rest = clipping.sort_entities(points, rows, regions, section=True)
     cut = clipping.clip(points, rows, quadratic.element(("triangle", "tetrahedron")[dimension - 2], 1), rest, cell)
     reached, of_whole = np.r_[rows[whole], rows[cut.entities]], simplices.sizes(points[rows[whole]]) / rows.shape[1]
     weights = np.r_[np.repeat(of_whole[:, None], rows.shape[1], axis=1), cut.weights]
     size = float(weights.sum())
     return _Held(reached, size, np.einsum("ck,cka->a", weights, points[reached]) / (size or 1.0))
+
+
+def volume_shares(settings: Topology, points: Array, cells: Indices, room: Room) -> dict[int, float]:
+    """For each limit on volume, by its index: the share of its region of the room that these simplices fill."""
+    shares = {}
+    for index, constraint in enumerate(settings.constraints):
+        if constraint.max_volume_fraction is not None:
+            assert room.cells is not None and constraint.where is not None
+            key = f"problem.constraints[{index}].where"
+            if not (whole := _held(room.points, room.cells, room, constraint.where, key).size):
+                raise InputError(f"{key}: the region holds nothing of the room.")
+            # Flat facets across a bore can add a little to the room.
+            shares[index] = min(_held(points, cells, room, constraint.where, key).size / whole, 1.0)
+    return shares
 
 
 def _nearest_nodes(part: Labelled, mark: Mark, *, on_piece: bool) -> Indices:

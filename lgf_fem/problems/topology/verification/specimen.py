@@ -8,7 +8,7 @@ import numpy as np
 from lgf_fem.core.errors import BrokenPart, Doubt, InputError, within
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import grid as grids
-from lgf_fem.geometry import simplices, sources
+from lgf_fem.geometry import sources
 from lgf_fem.geometry.carving import fitting, shaping
 from lgf_fem.geometry.carving.carve import Mark, label
 from lgf_fem.geometry.carving.growth import Grower, Growth
@@ -44,8 +44,8 @@ class Specimen:
     points: Array
     cells: Indices
     room: Room
-    # For each of the study's constraints on volume, by its index: the volume of its region in the whole room.
-    region_volumes: dict[int, float]
+    # For each of the study's constraints on volume, by its index: the share of its region that the part fills.
+    volume_shares: dict[int, float]
     # For each of those on stress: the grid's points that it holds for.
     limited_points: dict[int, Mask]
     singularities: Singularities
@@ -121,7 +121,7 @@ class Carved:
             part.points,
             part.cells,
             room,
-            region_volumes(settings, study_room or room),
+            places.volume_shares(settings, part.points, part.cells, study_room or room),
             places.limited_points(settings, study_room or room, grid.points, self.cell),
             Singularities.on(grid, singular, study_room or room),
         )
@@ -132,23 +132,6 @@ def _region(part: Labelled, number: int, mark: Mark) -> Array | None:
     if (rows := part.marked(number)) is not None:
         return part.points[rows]
     return None if mark.piece is None or mark.piece.outer else mark.piece.corners
-
-
-def region_volumes(settings: Topology, room: Room) -> dict[int, float]:
-    """For each constraint on volume, by its index: the volume of its region in the room, by a seeded sample."""
-    volumes, choose = {}, places.chooser(room)
-    for index, constraint in enumerate(settings.constraints):
-        if constraint.max_volume_fraction is not None:
-            assert room.cells is not None and constraint.where is not None
-            key, points = (
-                f"problem.constraints[{index}].where",
-                simplices.spread_over(room.points[room.cells], 400_000)[1],
-            )
-            inside = np.any([choose(place, key, room.dimension).holds(points) for place in constraint.where], axis=0)
-            if not inside.any():
-                raise InputError(f"{key}: the region holds nothing of the room.")
-            volumes[index] = float(inside.mean() * room.volume)
-    return volumes
 
 
 def carve_design(
@@ -271,6 +254,7 @@ def _own_mesh(mesh: MeshSettings, settings: Topology) -> Specimen | None:
     limited = places.limited_points(settings, room, grid.points, cell)
     regions = [mark.piece.corners if mark.piece else None for mark in places.marks_of(uses, room, cell)]
     singular = singular_places(settings, uses, regions, room.points, room.cells, np.zeros(0, dtype=int), room)
+    shares = places.volume_shares(settings, room.points, room.cells, room)
     return Specimen(
-        grid, settings, curved.points, curved.cells, room, {}, limited, Singularities.on(grid, singular, room)
+        grid, settings, curved.points, curved.cells, room, shares, limited, Singularities.on(grid, singular, room)
     )

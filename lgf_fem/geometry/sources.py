@@ -82,10 +82,11 @@ def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = Fals
                 size, VOXELS, 3.0, 0.4 / smoothness, 48 * smoothness, memory.available() / VOXEL_BYTES * 10
             )
             return _read_cad(settings, fineness, fill=fill).room
+        from lgf_fem.geometry.room.contacts import joined
         from lgf_fem.geometry.room.filling import filled
         from lgf_fem.geometry.room.stl import stl_room
 
-        room = stl_room(Path(str(settings.file))).scaled(settings.scale or 1.0)
+        room = joined(stl_room(Path(str(settings.file))).scaled(settings.scale or 1.0))
         return filled(room, 3 * (size or (room.volume / VOXELS) ** (1 / 3))) if fill else room
 
 

@@ -5,10 +5,12 @@ import pytest
 from scipy.spatial import Delaunay
 from scipy.spatial.transform import Rotation
 
-from lgf_fem.geometry import child, simplices
+from lgf_fem.geometry import child, simplices, sources
 from lgf_fem.geometry.cutting import Cutter, edges_of
-from lgf_fem.geometry.room import conditions, filling
+from lgf_fem.geometry.room import conditions, contacts, filling
+from lgf_fem.geometry.room.choice import Choice
 from lgf_fem.geometry.room.stl import stl_room
+from lgf_fem.geometry.settings import MeshSettings, Place
 from tests.geometry.test_room import cube, write_stl
 
 
@@ -41,6 +43,25 @@ def test_t_junctions_are_no_gaps(tmp_path, capped):
 def test_solids_that_touch_without_common_triangles_are_one(tmp_path, other, volume):
     room = stl_room(write_stl(tmp_path / "a.stl", np.r_[cube(), other]))
     assert_filled(filling.attempt(room, 5.0, np.inf, True), volume)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_solids_that_touch_within_rounding_are_one_without_slivers(tmp_path, seed):
+    """The pads are flush with the block's sides, and one shares an edge with it. The file has single precision."""
+    pads = cube() * [0.4, 0.3, 1] + [10, 2, 0], cube() * [0.4, 0.3, 1] + [0, 10, 0]
+    corners = np.concatenate([cube(), *pads]) @ Rotation.random(random_state=seed).as_matrix() + 30
+    room = filling.attempt(contacts.united(stl_room(write_stl(tmp_path / "a.stl", corners))), 5.0, np.inf, True)
+    assert_filled(room, 1240)
+    areas = simplices.sizes(room.surface)
+    assert areas.sum() == pytest.approx(600 + 2 * 164 - 2 * (30 + 40), rel=1e-5) and areas.min() > 1e-3
+
+
+def test_a_face_that_another_solid_covers_means_its_open_part(tmp_path):
+    path = write_stl(tmp_path / "a.stl", np.r_[cube(), cube(4.0, [10, 2, 3])])
+    room = sources.room_of(MeshSettings(file=str(path)))
+    piece = Choice(room, Place(face_at=[10, 9, 9]), "where", None).piece(1.0)
+    assert simplices.sizes(piece.corners).sum() == pytest.approx(100 - 16)
+    assert [simplices.enclosed(room.points[body.hull]) for body in room.bodies] == pytest.approx([1000, 64])
 
 
 def twisted_tube(counts):

@@ -96,5 +96,20 @@ class Room:
     def without_cells(self) -> "Room":
         return replace(self, cells=None)
 
+    def with_surface(self, points: Array, facets: Indices, origins: Indices) -> "Room":
+        """Each new facet lies on one of the outer facets. A face that gets none stays, as an inner face.
+
+        The points begin with the room's own.
+        """
+        face_of = self.face_of[self.outer][origins]
+        inner = ~np.isin(self.face_of, face_of)
+        return replace(
+            self,
+            points=points,
+            facets=np.r_[facets, self.facets[inner]],
+            face_of=np.r_[face_of, self.face_of[inner]],
+            outer=np.arange(len(facets) + inner.sum()) < len(facets),
+        )
+
     def scaled(self, factor: float) -> "Room":
         return replace(self, points=factor * self.points, rounding=factor * self.rounding, scale=factor)

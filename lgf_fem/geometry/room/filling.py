@@ -4,12 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import child, simplices
 from lgf_fem.geometry.child import KernelFailure, KernelMissing
 from lgf_fem.geometry.cutting import Cutter
-from lgf_fem.geometry.room import Room, kernel, union
-from lgf_fem.geometry.room.stitching import without_flat_facets
+from lgf_fem.geometry.room import Room, contacts, kernel
 from lgf_fem.geometry.room.stl import facing_out
 
 # Gmsh can lose its way among long, thin triangles, and which attempt gets through is down to rounding. Each has the
@@ -37,27 +35,14 @@ def filled(room: Room, size: float) -> Room:
 
 def attempt(room: Room, size: float, span: float, shaken: bool) -> Room:
     """It runs in a child process."""
-    room = _united(_with_surface(room, room.points, *without_flat_facets(room.points, room.facets, room.rounding)))
-    cutter = Cutter(room.points, room.facets)
+    room = contacts.united(room)
+    cutter = Cutter(room.points, room.facets[room.outer])
     cutter.refine(lambda points: np.zeros(len(points)), span * room.size)
-    room = _with_surface(room, cutter.points, cutter.rows, cutter.origins)
-    solid_of = facing_out(room.points, room.facets, trusted=True)[1]
-    hulls = [room.facets[solid_of == solid] for solid in np.unique(solid_of)]
+    room = room.with_surface(cutter.points, cutter.rows, cutter.origins)
+    solid_of = facing_out(room.points, cutter.rows, trusted=True)[1]
+    hulls = [cutter.rows[solid_of == solid] for solid in np.unique(solid_of)]
     points, cells = kernel.fill(room, hulls, size, shaken=shaken)
     volumes = np.abs(simplices.volumes(points[cells]))
     if not np.isclose(volumes.sum(), room.volume, rtol=VOLUME_TOLERANCE, atol=0) or not volumes.all():
         raise KernelFailure("Gmsh left cells that overlap or are flat.")
     return replace(room, points=points, cells=simplices.oriented(points, cells))
-
-
-def _united(room: Room) -> Room:
-    """Voxels join solids that touch, so the cells must too."""
-    if not union.meets_itself(room.points, room.facets):
-        return room
-    points, rows, origins = union.outside(room.points, room.facets)
-    # The bodies' hulls keep the old points.
-    return _with_surface(room, np.r_[room.points, points], len(room.points) + rows, origins)
-
-
-def _with_surface(room: Room, points: Array, facets: Indices, origins: Indices) -> Room:
-    return replace(room, points=points, facets=facets, face_of=room.face_of[origins], outer=room.outer[origins])

@@ -18,6 +18,7 @@ from lgf_fem.core.streaming import Ordering
 from lgf_fem.flow.path import ReducedPath
 from lgf_fem.results import archive, migration
 from lgf_fem.results.folder import replacing, write_text
+from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.tables import read_history
 
 SUMMARY, RESOLVED, REDUCED, RESULT = "summary.json", "resolved.toml", "reduced.npz", "result.vtu"
@@ -83,6 +84,9 @@ def load(folder: str | PathLike[str]) -> Run:
     """Open the results folder of a finished or stopped run."""
     path = Path(folder)
     if not (path / SUMMARY).is_file():
+        if (found := Inventory.of(path)).kind in ("sweep", "comparison"):
+            example = f", such as {path / found.members[0]}" if found.members else ""
+            raise InputError(f"{path}: this folder holds a {found.kind}. Give the folder of one of its runs{example}.")
         raise InputError(
             f"{path}: there is no {SUMMARY} here. Give the results folder of one run; finish a run that was "
             "cut off with --resume."

@@ -98,6 +98,12 @@ def test_every_file_that_is_written_is_known_again(earlier):
     assert not list(earlier.iterdir())
 
 
+@pytest.mark.parametrize("kind", ["sweep", "comparison"])
+def test_a_report_on_a_group_points_to_one_of_its_runs(earlier, kind):
+    with pytest.raises(InputError, match=f"holds a {kind}. Give the folder of one of its runs, such as .*{kind}/"):
+        write_report(earlier / kind)
+
+
 def test_no_command_touches_the_folder_of_another(earlier):
     before = contents(earlier)
     for kind, command in COMMANDS.items():

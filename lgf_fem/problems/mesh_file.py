@@ -77,7 +77,7 @@ def _notes_on_section(problem: Topology, source: Source) -> list[str]:
         notes.append(
             Doubt(
                 f"The mesh file's section is {source.thickness:g} thick, but problem.material.thickness is "
-                f"{material.thickness:g}, and that is used. Leave it out to follow the file."
+                f"{material.thickness:g}, and that is used."
             )
         )
     if problem.is_thermal or source.plane in (None, material.plane):
@@ -86,6 +86,6 @@ def _notes_on_section(problem: Topology, source: Source) -> list[str]:
         return [*notes, f"The study is in plane {source.plane}, as the mesh file's elements are."]
     contradiction = Doubt(
         f"The mesh file's elements are for plane {source.plane}, but problem.material.plane is "
-        f"'{material.plane}', and that is used. Leave it out to follow the file."
+        f"'{material.plane}', and that is used. Set plane = '{source.plane}' to follow the file."
     )
     return [*notes, contradiction]

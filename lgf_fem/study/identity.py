@@ -12,6 +12,7 @@ from pydantic import TypeAdapter
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.settings import FileName, Section
 from lgf_fem.flow.scheduled import Scheduled
+from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.problems.inverse.settings import Inversion
 from lgf_fem.results.checkpoint import Provenance, Stored
 from lgf_fem.study.settings import OPTIMIZERS, Study
@@ -100,6 +101,9 @@ def defaults_in(settings: dict[str, Any], written: Study) -> dict[str, Any]:
 def pinned[T](value: T, defaults: dict[str, Any], key: str = "") -> T:
     """A study, or a part of one, that gives the defaults of an earlier run wherever it has left a key out."""
     found: Any = value
+    if isinstance(value, MeshSettings) and (value.file is None or value.is_solid):
+        # A checkpoint knows its file by the content alone. Only a mesh file has anything to ignore.
+        defaults = {name: default for name, default in defaults.items() if name != "mesh.ignore"}
     if isinstance(value, Section):
         within, own = {}, {}
         for name, field in type(value).model_fields.items():

@@ -10,10 +10,13 @@ import pytest
 import lgf_fem
 from lgf_fem.core import tree
 from lgf_fem.core.errors import InputError
+from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.optimizers import mma
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import verification
 from lgf_fem.study import settings as study_settings
+from lgf_fem.study.identity import pinned
+from tests.geometry.test_abaqus_physics import STRIP
 from tests.study.test_continuation import as_first_released, rewrite_checkpoint
 from tests.study.test_resume import run
 from tests.study.test_verify import verified
@@ -65,6 +68,35 @@ def test_an_old_run_keeps_the_defaults_of_its_release(copy):
         found = run(source, folder, True, optimizer__max_solves=solves)
     assert [row.objective for row in found.history[6:]] == pytest.approx([328.990354, 306.803994, 294.719115], rel=1e-6)
     assert (found.study["problem"]["projection"], found.study["mesh"]["order"]) == (0, 1)
+    assert "ignore" not in found.study["mesh"]
+
+
+@pytest.mark.parametrize(("file", "ignored"), [("a.inp", ["ties"]), ("a.step", None), ("a.stl", None)])
+def test_only_a_mesh_file_inherits_what_is_ignored(file, ignored):
+    assert pinned(MeshSettings(file=file), {"mesh.ignore": ["ties"]}, "mesh").ignore == ignored
+
+
+def test_an_old_deck_warns_of_its_section_once(tmp_path):
+    deck, folder = tmp_path / "a.inp", tmp_path / "old"
+    deck.write_text(STRIP.deck("CPE4") + "*SOLID SECTION, ELSET=ALL, MATERIAL=STEEL\n5.0\n")
+    study = {"mesh": {"file": str(deck)}, "problem__loads": [{"where": {"y": 0.0}, "force": [0.0, -1.0]}]}
+    as_then = {"problem__material": {"thickness": 1.0, "plane": "stress"}}
+    run("strip", folder, optimizer__max_solves=2, **study, **as_then)
+    released = [
+        "The mesh file's section is 5 thick, but problem.material.thickness is 1, and that is used.",
+        "The mesh file's elements are for plane strain, but problem.material.plane is 'stress', and that is used. "
+        "Set plane = 'strain' to follow the file.",
+    ]
+
+    def with_old_warnings(content):
+        as_first_released(content)
+        for key in ("thickness", "plane"):
+            del content["progress"]["fields"]["identity"]["items"][f"problem.material.{key}"]
+        content["progress"]["fields"] |= {"notes": released, "warnings": released}
+
+    rewrite_checkpoint(folder, with_old_warnings)
+    warnings = run("strip", folder, True, optimizer__max_solves=3, problem__material={}, **study).summary["warnings"]
+    assert [text for text in warnings if "that is used" in text] == released
 
 
 def test_an_old_transient_fit_keeps_its_capacity_and_its_time_steps(tmp_path):

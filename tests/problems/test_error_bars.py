@@ -153,6 +153,20 @@ def test_intervals_in_correlated_noise_are_those_of_its_true_covariance(drift, c
     assert 0.9 <= np.mean(held) <= 0.99 and np.median(widths, axis=0) / true == pytest.approx(1.15, abs=0.25)
 
 
+def test_intervals_allow_for_the_drift_that_the_fit_has_absorbed():
+    """A line through two traces that are only three times as long as their noise's memory."""
+    times = np.linspace(0, 1, 60)
+    columns = np.array([np.c_[1 + 0 * times, 1 + 0 * times], np.c_[times, 2 * times]])[:, None]
+    jacobian = columns.reshape(2, -1).T
+    inverse, held = np.linalg.inv(jacobian.T @ jacobian), []
+    covariance = np.kron(linalg.toeplitz(0.95 ** np.arange(60)), np.eye(2))
+    for noise in np.random.default_rng(0).multivariate_normal(np.zeros(120), covariance, 400, method="cholesky"):
+        off = inverse @ jacobian.T @ noise
+        spectrum = Spectrum((noise - jacobian @ off).reshape(1, 60, 2), np.ones((1, 60, 2), dtype=bool))
+        held.append(np.abs(off) < 1.96 * np.sqrt(spectrum.variances(columns.copy(), inverse, inverse)))
+    assert 0.9 <= np.mean(held) <= 0.99
+
+
 def test_intervals_hold_the_truth_in_noise_that_drifts(tmp_path):
     """Those for independent noise would be a third as wide, and hold it half of the time."""
     experiment = replace(EXPERIMENTS[1], changes=SHORT)

@@ -2,6 +2,9 @@
 
 A cosine transform along time turns noise of any spectrum into nearly independent numbers. So the covariance between
 the sensors is estimated in each octave of frequency, and an estimate gets the noise of the octaves that it rests on.
+
+The lowest band is wider than an octave, and the fit has taken most of its slowest noise out of the residuals. There
+the spectrum follows that of a first-order process, which is fitted to what the residuals have kept.
 """
 
 from itertools import pairwise
@@ -21,6 +24,8 @@ LEAST_FREEDOM = 3.0
 # the frequency at which a first-order process with the residuals' serial correlation has half its power.
 WEAKER = 0.2
 SHARE_OF_CORNER = 0.5
+# So many frequencies are tried as that corner, from half a period over the trace up.
+CORNERS = 40
 # Sensors are held against each other in blocks of so many.
 BLOCK = 200
 
@@ -77,10 +82,13 @@ class Spectrum:
         taken = sum(np.sum(np.tensordot(hat, shot, 1) * shot, axis=0) for shot in columns.swapaxes(0, 1))
         # By frequency and sensor, the degrees of freedom that the fit has left.
         left = self.counts / self.length - np.asarray(taken)
-        shares, freedoms = [], []
-        for band in self._bands(left[:, self.counts > 0].mean(axis=1)):
+        bands, shares, freedoms = self._bands(left[:, self.counts > 0].mean(axis=1)), [], []
+        shape = np.ones((self.length, 1))
+        shape[bands[0], 0] = np.sqrt(self._first_order(np.maximum(left, 0).sum(axis=1))[bands[0]])
+        columns *= shape
+        for band in bands:
             of_sensors = np.maximum(left[band].sum(axis=0), 0.5)
-            noise = _by_sensor(self.coefficients[:, band]) / np.sqrt(of_sensors)
+            noise = _by_sensor(self.coefficients[:, band] / shape[band]) / np.sqrt(of_sensors)
             shares.append(sum(_variances(columns[:, :, band, one], influence, noise[:, one]) for one in self.blocks))
             freedoms.append(max(of_sensors[self.counts > 0].mean(), 1.0))
         total = np.array(shares).sum(axis=0)
@@ -88,6 +96,17 @@ class Spectrum:
         fractions = np.array(shares) / np.maximum(total, 1e-300)
         freedom = 1 / np.maximum(np.sum(fractions**2 / np.array(freedoms)[:, None], axis=0), 1e-12)
         return total * (stats.t.isf(0.025, freedom) / stats.norm.isf(0.025)) ** 2
+
+    def _first_order(self, left: Array) -> Array:
+        """The likeliest spectrum of an AR(1) process, up to a factor (Whittle's likelihood).
+
+        Each frequency counts by the degrees of freedom that are `left` of it. The residuals' own serial correlation
+        ignores what the fit has taken, and so is too low.
+        """
+        frequencies = 2 * self.length / np.pi * np.sin(np.pi / 2 * np.arange(self.length) / self.length)
+        spectra = 1 / (np.geomspace(1, self.length, CORNERS)[:, None] ** 2 + frequencies**2)
+        levels = np.maximum(1 / spectra @ self.power, 1e-300)
+        return spectra[np.argmin(np.log(spectra) @ left + left.sum() * np.log(levels))]
 
     def _bands(self, left: Array) -> list[slice]:
         """`left` has the degrees of freedom of each frequency, for an average sensor."""

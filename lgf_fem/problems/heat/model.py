@@ -31,7 +31,10 @@ LEAST_STEPS, MOST_STEPS, STEPS_A_KNOT = 200, 2000, 4
 class HeatModel(InverseModel[Heat]):
     march: Conduction
     has_few_modes = True
-    fit_advice = "Check the units, the time's origin, the sensors' places, the boundaries and the start."
+    fit_advice = (
+        "Check the units, the time's origin, the sensors' places, the boundaries and the start. Or else the mesh is "
+        "too coarse between a boundary and the sensors: try smaller cells."
+    )
 
     def __init__(self, settings: Heat, part: Part, solver: SolverSettings) -> None:
         require_capacity(settings)

@@ -89,7 +89,9 @@ def summary(content: dict[str, Any], study: dict[str, Any], *, is_verified: bool
     has_limits = any("max_volume_fraction" not in one for one in study["problem"].get("constraints", []))
     is_open = has_limits or is_verified or content.get("warnings") or content["status"] == "stopped"
     verdict = "failed" if failures else "unchecked" if is_open else "passed"
-    return {"warnings": [], "verdict": verdict, "failures": failures} | content
+    added = {"warnings": [], "verdict": verdict, "failures": failures}
+    # A verification writes this back, and the file is known as ours by its first keys.
+    return content | {key: value for key, value in added.items() if key not in content}
 
 
 def verification(content: dict[str, Any]) -> dict[str, Any]:

@@ -166,6 +166,12 @@ def test_an_old_sheet_resumes_and_is_verified_with_all_its_modes(tmp_path):
     assert found["frequency"] < 0.1 * believed and found["verdict"] == "failed"
 
 
+def test_an_old_run_resumes_after_it_is_verified(copy):
+    folder = copy("format-3-grey")
+    verified(folder)
+    assert run(STORED / "format-3-grey.toml", folder, True, optimizer__max_solves=7).summary["solves"] == 7
+
+
 def test_an_old_run_with_a_warning_has_not_passed(copy):
     path = copy("format-3-grey") / "summary.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"warnings": ["The design falls apart."]}))

@@ -5,6 +5,9 @@ from typing import Any
 
 from lgf_fem.core.errors import Doubt, Failure, Unchecked
 
+# A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
+MAX_DISAGREEMENT = 0.15
+
 
 def failures_among(notes: Iterable[str]) -> list[str]:
     return [note for note in notes if isinstance(note, Failure)]

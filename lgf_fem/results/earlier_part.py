@@ -23,6 +23,11 @@ def _has_failed(folder: Path) -> bool:
     return False
 
 
+def has_failed(folder: Path) -> bool:
+    """Whether the part that waits beside this run has."""
+    return _has_failed(folder / FOLDER)
+
+
 def replaced_files(folder: Path) -> list[Path]:
     """Those that setting the run's part aside would replace. Refuses if something of the user's is in the way."""
     found, aside = Inventory.of(folder), Inventory.of(folder / FOLDER)

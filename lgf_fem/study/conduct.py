@@ -22,7 +22,7 @@ def conduct(
     watcher.catch_signals()
     done = run_study(study, source, destination, ranks, watcher)
     if verify is None and done.summary["verdict"] == "unchecked" and UNFINISHED not in done.summary["warnings"]:
-        # Its voxels do not resolve a wall or a gap.
+        # Its cells do not resolve a wall, a gap or a support, or its last part has failed.
         verify = _is_verifiable(study)
     done = summarized(done, watcher, is_final=not verify)
     while verify and done.summary["status"] != "stopped":

@@ -7,6 +7,7 @@ import numpy as np
 
 from lgf_fem.core.errors import Doubt, Failure, InputError, within
 from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.core.verdict import MAX_DISAGREEMENT
 from lgf_fem.geometry.child import KernelFailure, KernelStalled
 from lgf_fem.geometry.settings import SOLID_FORMATS
 from lgf_fem.geometry.surface import Surface
@@ -43,7 +44,8 @@ def failures_of_part(
     """Verifies the part unless it is known to pass. `start` gives the one rank for that."""
     summary, is_usual = design.run.summary, (level, rounds) == (None, ROUNDS)
     has_limits = design.settings.needs_verification
-    if summary["verdict"] == "passed" and (is_usual or not has_limits):
+    is_vouched_for = is_usual if has_limits else not _may_be_weaker(design, level)
+    if summary["verdict"] == "passed" and is_vouched_for:
         return []
     if not is_verifiable(design.study) or (design.missing and not has_limits):
         unchecked = Doubt("The part cannot be verified here, so only the optimizer's figures speak for it.")
@@ -57,6 +59,15 @@ def failures_of_part(
     # The folder keeps only the verification of the usual part.
     verifying = verify.verify if is_usual and not takes_its_name else verify.verdict_on
     return list(map(Failure, verifying(request, ranks, say, design)["failures"]))
+
+
+def _may_be_weaker(design: Design, level: float | None) -> bool:
+    """Than the optimizer's figures say: a part that is cut thinner, or an unverified one that leans on grey cells."""
+    if level is not None and level > 0.5:
+        return True
+    metrics = design.run.summary["metrics"]
+    is_softer = metrics.get("thresholded_compliance", 0.0) > (1 + MAX_DISAGREEMENT) * abs(metrics.get("compliance", 0))
+    return is_softer and not (design.folder / "verify.json").exists()
 
 
 def export_surface(design: Design, file: Path, level: float | None, rounds: int, mirror: bool) -> list[str]:

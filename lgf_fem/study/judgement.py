@@ -9,17 +9,17 @@ import numpy as np
 
 from lgf_fem import __version__
 from lgf_fem.core.errors import Failure
-from lgf_fem.core.verdict import verdict_of
+from lgf_fem.core.verdict import MAX_DISAGREEMENT, verdict_of
 from lgf_fem.engine.mesh import Mesh
 from lgf_fem.problems.base import ALLOWANCE
 from lgf_fem.problems.topology.design.inspection import BROKEN
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.problems.topology.verification.analysis import Findings, Limit
+from lgf_fem.problems.topology.supports import END_ON_NODES
+from lgf_fem.problems.topology.verification.analysis import NOMINAL, Findings, Limit
+from lgf_fem.problems.topology.verification.singularities import POINT_LOAD
 from lgf_fem.results.verification import UNNAMED
 from lgf_fem.study.recorder import UNFINISHED
 
-# A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
-MAX_DISAGREEMENT = 0.15
 _FOUND_EARLIER = " A mesh that was tried earlier has shown this."
 _BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
@@ -112,7 +112,7 @@ def _row(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
         if limit.at is not None:
             text += f", at ({part.frame.spell(np.array(limit.at)[list(part.frame.axes)], 0.1 * part.cell_size)})"
         if limit.on is not None:
-            text += f", beside {limit.on}"
+            text += f", as {limit.on}" if limit.on.startswith(NOMINAL) else f", beside {limit.on}"
         part.note(Failure(f"{text}."))
     optimizer = None if believed is None else (1 + (-1 if limit.lower else 1) * believed) * limit.limit
     return asdict(limit) | {"optimizer": optimizer, "met": limit.is_met}
@@ -134,13 +134,15 @@ def _disagreements(found: Findings, summary: dict[str, Any], settings: Topology,
         if is_better and (has_grown or is_grey or not is_objective):
             yield f"{text}, since it {'has grown' if has_grown else 'is solid where the design is grey'}."
         else:
-            yield Failure(f"{text}, so it is not the design that was optimized. {_mend(found, settings)}")
+            yield Failure(f"{text}, so it is not the design that was optimized. {_mend(found, summary, settings)}")
 
 
-def _mend(found: Findings, settings: Topology) -> str:
+def _mend(found: Findings, summary: dict[str, Any], settings: Topology) -> str:
+    if cut_short := [text for text in summary["warnings"] if text.endswith(END_ON_NODES)]:
+        return cut_short[0]
     if not settings.projection:
         return "Use projection."
-    if any(place["cause"] == "a load on a point or a line" for place in found.figures.get("singular_places", [])):
+    if any(place["cause"] == POINT_LOAD for place in found.figures.get("singular_places", [])):
         return "Spread the loads over faces, or use smaller cells."
     return "Use smaller cells, so that each member has two or more across it."
 

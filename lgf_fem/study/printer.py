@@ -129,6 +129,9 @@ class Printer(Watcher):
         self.say(f"Results are in {run.folder}; open {summary['result']} or series.pvd in ParaView.")
         if is_final:
             self._conclude(summary)
+            is_unverified = "thresholded_compliance" in summary["metrics"] and not (run.folder / "verify.json").exists()
+            if summary["verdict"] == "passed" and is_unverified:
+                self.say("That is by the optimizer's figures. lgf verify checks the part itself, also for buckling.")
         else:
             self._warn(summary["warnings"])
 

@@ -221,6 +221,7 @@ class Recorder:
         if status in (Status.INFEASIBLE, Status.DIVERGED) and not failures_among(part.notes):
             part.note(Failure(status.advice))
         is_unchecked = is_unfinished or status is Status.STOPPED or self.study.problem.needs_verification
+        is_unchecked |= self.ranks.on_root(self.place.follows_failed_part)
         return verdict_of(part.notes, is_unchecked=is_unchecked) | self.ranks.on_root(self.place.verdict_on_part)
 
     def _write_estimates(self, rows: list[tuple[Any, ...]]) -> None:

@@ -66,6 +66,9 @@ class RunFolder:
                 return {key: (verified | summary)[key] for key in ("verdict", "failures")}
         return {}
 
+    def follows_failed_part(self) -> bool:
+        return self.continues and earlier_part.has_failed(self.path)
+
     def replaces_results(self) -> bool:
         return not self.continues and Inventory.of(self.path).kind is not None
 

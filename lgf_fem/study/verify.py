@@ -30,6 +30,7 @@ from lgf_fem.study.destination import Destination
 from lgf_fem.study.inputs import named_files, require_apart
 from lgf_fem.study.judgement import broken, judged
 from lgf_fem.study.reading import Change, read_study
+from lgf_fem.study.recorder import UNFINISHED
 from lgf_fem.study.settings import Study
 from lgf_fem.study.strengthening import Strengthening
 
@@ -264,5 +265,5 @@ def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any],
     for path in found.files(outdated):
         path.unlink()
     drafts.put_in_place()
-    if kind == "run":
+    if kind == "run" and UNFINISHED not in stored.load(request.folder).summary["warnings"]:
         earlier_part.give_up(request.folder, content["verdict"], _inputs(request, study))

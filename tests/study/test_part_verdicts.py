@@ -175,6 +175,13 @@ def test_a_verified_part_stays_until_a_new_one_passes(tie, flag):
     assert lgf_fem.run(study, tie, overrides=longer, verify=False, resume=True).summary["verdict"] == "passed"
 
 
+def test_the_part_of_an_unfinished_run_does_not_displace_a_finished_one(tie):
+    before = held(tie)
+    study = write_study(tie.parent / "short.toml", SHEET, solves=3, **TIE)
+    assert lgf_fem.run(study, tie, progress=False, force=True).summary["verdict"] == "passed"
+    assert held(tie / "earlier-part") == before
+
+
 def test_a_full_disk_loses_no_verification(tie, monkeypatch):
     def fail(surface, path):
         raise OSError(errno.ENOSPC, "No space left on device", str(path))
@@ -281,3 +288,43 @@ def test_another_mesh_clears_no_failure_and_passes_no_run(tie, tmp_path):
         assert verified(tie, cell_size=size)["failures"][0].startswith("The part buckles. A mesh that was tried")
     folder = lgf_fem.run(tie.parent / "tie.toml", tmp_path / "b", verify=False, progress=False).folder
     assert verified(folder, cell_size=0.2)["verdict"] == "passed" and summary(folder)["verdict"] == "unchecked"
+
+
+GREY_AND_COARSE = {"projection": False, "volume_fraction": 0.4, "cells": (30, 10)}
+GREY_AND_COARSE["loads"] = [{"where": {"x": 120.0, "y": [16.0, 24.0]}, "force": [0.0, -1000.0]}]
+
+
+def coarse_beam(folder, held=None, cells=(60, 20), **problem):
+    beam = {"volume_fraction": 0.35, "held_in_plane": True, "material": {"young": 7e4, "thickness": 5.0}}
+    beam["supports"] = [{"where": {"x": 0.0} | (held or {})}]
+    beam["loads"] = [{"where": {"x": 120.0, "y": [16.3, 23.1]}, "force": [0.0, -1000.0]}]
+    study = write_study(folder / "beam.toml", {"box": [120.0, 40.0], "cells": list(cells)}, **beam | problem)
+    return lgf_fem.run(study, folder / "run", progress=False, force=True)
+
+
+def test_a_support_that_its_nodes_do_not_stand_for_has_the_part_verified(tmp_path):
+    """The nodes span 12 of 15.8, so the optimizer's beam is far softer than the part."""
+    (failure,) = coarse_beam(tmp_path, {"y": [12.1, 27.9]}).summary["failures"]
+    assert "below the optimizer's" in failure and "its nodes span 12 along y, and its range 15.8" in failure
+    for held in ({"y": [11.9, 28.5]}, {"x": [-1.0, 0.1]}, {"y": [-100.0, 100.0]}):
+        assert not (coarse_beam(tmp_path, held).folder / "verify.json").exists()
+
+
+def test_a_limit_that_does_not_bind_leaves_the_design_whole(tmp_path):
+    done = coarse_beam(tmp_path, constraints=[{"max_compliance": 900.0}])
+    assert done.summary["verdict"] == "passed" and done.summary["objective"] < 800
+
+
+@pytest.mark.parametrize(("problem", "level"), [({}, 0.95), (GREY_AND_COARSE, None)])
+def test_export_verifies_a_part_that_may_be_weaker_than_its_design(tmp_path, problem, level):
+    done = coarse_beam(tmp_path, **problem)
+    assert done.summary["verdict"] == "passed"
+    assert exit_code(commands.export, done.folder, tmp_path / "part.stl", level=level) == 3
+
+
+def test_a_few_more_solves_do_not_clear_a_part_that_has_failed(tmp_path):
+    done = coarse_beam(tmp_path, held_in_plane=False, material={"young": 7e4, "thickness": 0.5})
+    assert done.summary["verdict"] == "passed" and verified(done.folder)["buckling_factor"] < 1
+    longer = {"optimizer.max_solves": done.summary["solves"] + 2, "optimizer.tolerance": 0.0}
+    resumed = lgf_fem.run(tmp_path / "beam.toml", done.folder, overrides=longer, resume=True, progress=False)
+    assert resumed.summary["solves"] > done.summary["solves"] and "buckl" in resumed.summary["failures"][0]

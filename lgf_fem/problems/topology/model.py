@@ -35,6 +35,7 @@ from lgf_fem.problems.topology.physics import Physics
 from lgf_fem.problems.topology.reach import beyond_reach
 from lgf_fem.problems.topology.responses import Responses
 from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.problems.topology.supports import cut_short
 from lgf_fem.problems.topology.vibration import require_every_mode
 from lgf_fem.solvers.settings import SolverSettings
 
@@ -95,6 +96,7 @@ class TopologyModel(DesignModel[Solution]):
 
     def vet(self) -> None:
         settings = self.settings
+        self.part.note(*cut_short(settings, self.engine))
         if settings.vibrates:
             require_every_mode(self.physics)
             self._require_masses_held()

@@ -1,11 +1,14 @@
 """What holds a part: fixed and prescribed components, sliding supports, planes of symmetry and springs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import Doubt, InputError, Unchecked
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.engine import Engine, Guides
 from lgf_fem.geometry.motions import rigid_motions
+from lgf_fem.geometry.settings import Place
 from lgf_fem.problems.topology.design.planes import symmetry_planes
 from lgf_fem.problems.topology.settings import Support, Topology
 
@@ -13,6 +16,9 @@ from lgf_fem.problems.topology.settings import Support, Topology
 DISTINCT = 0.05
 # A prescribed displacement runs along a sliding support if less than this share of it points into that.
 AGREES = 0.01
+# Only nodes can be held. They do not stand for a support if they span this share less than its range does.
+MAX_SHORTFALL = 0.1
+END_ON_NODES = "End the range on nodes, or use smaller cells."
 
 
 class Supports:
@@ -172,3 +178,30 @@ class Supports:
                     f"problem.supports: {what} is free to {self._motions()[motion]}. Add a support that holds it."
                     + "".join(f" {note}" for note in part.source.notes if several and isinstance(note, Doubt))
                 )
+
+
+def cut_short(settings: Topology, engine: Engine) -> Iterator[str]:
+    """A note for each support whose range ends so far between nodes that the optimizer holds another part."""
+    frame, recorded = engine.part.frame, dict(engine.selections.selected)
+    for index, support in enumerate(settings.supports):
+        key = f"problem.supports[{index}].where"
+        for place in support.where or []:
+            for axis, letter in enumerate(frame.letters):
+                if (span := getattr(place, letter)) is None or span[0] == span[1]:
+                    continue
+                widened = span[0] - engine.part.cell_size, span[1] + engine.part.cell_size
+                held = np.ptp(_bounds(engine, place, key), axis=0)
+                wanted = np.ptp(_bounds(engine, place.model_copy(update={letter: widened}), key)[:, axis].clip(*span))
+                # A range that holds one layer of nodes is there to catch a face.
+                if wanted - held[axis] > MAX_SHORTFALL * (wanted if held[axis] else held.max() or np.inf):
+                    spans = f"its nodes span {held[axis]:.4g} along {letter}, and its range {wanted:.4g}"
+                    yield Unchecked(f"{key}: {spans}. {END_ON_NODES}")
+    engine.selections.selected.update(recorded)
+
+
+def _bounds(engine: Engine, place: Place, key: str) -> Array:
+    """The lowest and the highest coordinates of a place's nodes."""
+    points = engine.part.points_at(np.flatnonzero(engine.nodes([place], key)))
+    own = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    lows, highs = zip(*engine.part.ranks.collect(own), strict=True)
+    return np.array([np.min(lows, axis=0), np.max(highs, axis=0)])

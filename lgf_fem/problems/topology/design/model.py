@@ -147,7 +147,8 @@ class DesignModel[Solution: Posed](TapedModel[Solution]):
     def _trust_without_ramp(self, objective: Reading, density: Array, sharpness: float) -> tuple[float | None, Moments]:
         """The longest step from here, and what the next solve should know."""
         usual = min(glide.trust(self.settings, sharpness), self.glide_trust)
-        if not sharpness or not (self._is_gliding or "damping" in self.learned):
+        is_damped = self._is_gliding or "damping" in self.learned or self.settings.continuation == "together"
+        if not sharpness or not is_damped:
             return usual if self._is_gliding else None, {}
         has_jumped = objective.exact > self.learned.get("ceiling", np.inf)
         damping = glide.damped(float(self.learned.get("damping", 1.0)), has_jumped=bool(has_jumped))

@@ -20,7 +20,8 @@ from lgf_fem.problems.topology.loads import Case
 from lgf_fem.problems.topology.physics import Physics, von_mises
 from lgf_fem.problems.topology.settings import Constraint, Topology
 from lgf_fem.problems.topology.verification import modes
-from lgf_fem.problems.topology.verification.singularities import Singularities
+from lgf_fem.problems.topology.verification.sections import Nominal, Sections
+from lgf_fem.problems.topology.verification.singularities import POINT_LOAD, Singularities
 from lgf_fem.problems.topology.verification.specimen import Specimen
 from lgf_fem.problems.topology.verification.statics import Statics
 from lgf_fem.problems.topology.verification.stresses import Peak, Stresses
@@ -31,6 +32,8 @@ from lgf_fem.solvers.settings import SolverSettings
 DIRECT_UP_TO, DIRECT_SHARE = 7e9, 0.6
 # Small displacements are doubted beyond this share of the part's size.
 LARGE = 0.05
+# How a limit's `on` begins if its stress is that of a section.
+NOMINAL = "the nominal stress of "
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,8 @@ def analyse(
     factored, iterated = verification_footprints(census, width)
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
     analysis = _Analysis(physics, should_factor(factored, iterated, free), singularities, with_modes)
+    if specimen is not None and physics.settings.limits_stress:
+        analysis.sections = Sections(specimen, physics.thickness)
     try:
         found = analysis.run(volume_shares, limited_points, say)
     except (InputError, SolveError) as error:  # all ranks raise these together, and the caller may go on
@@ -142,6 +147,9 @@ class _Analysis:
         self.stresses = None if physics.thermal else Stresses(self.statics, singularities)
         self.states: list[Array] = []
         self.peaks: list[Peak] = []
+        # On rank 0, under a limit on stress; and by case, the nominal stresses of those.
+        self.sections: Sections | None = None
+        self.nominal: dict[str, list[Nominal]] = {}
 
     def run(
         self, volume_shares: dict[int, float], limited_points: dict[int, Mask], say: Callable[[str], None]
@@ -208,6 +216,8 @@ class _Analysis:
         fields[f"displacement{suffix}"] = moved = state.reshape(-1, physics.width)
         tensors, peak = self.stresses.of_state()
         self.peaks.append(peak)
+        if self.settings.limits_stress:
+            self.nominal[case.name] = self._nominal(forces.reshape(moved.shape), tensors)
         fields[f"von_mises{suffix}"], fields[f"stress{suffix}"] = von_mises(tensors), self._in_file_axes(tensors)
         if suffix:
             fields["von_mises"] = np.maximum(fields.get("von_mises", 0.0), fields[f"von_mises{suffix}"])
@@ -220,6 +230,17 @@ class _Analysis:
             **self._balance(case, load, forces),
             "supports": self._reactions(forces - load),
         }
+
+    def _nominal(self, forces: Array, tensors: Array) -> list[Nominal]:
+        pieces = self.ranks.comm.gather((self.part.node_ids[: self.part.owned], forces, tensors))
+
+        def of_sections() -> list[Nominal]:
+            assert self.sections is not None and pieces is not None
+            ids, forces, tensors = (np.concatenate(column) for column in zip(*pieces, strict=True))
+            forces, tensors = forces[np.argsort(ids)], tensors[np.argsort(ids)]
+            return [*self.sections.at_patches(forces), *self.sections.at_necks(tensors, von_mises(tensors))]
+
+        return self.ranks.on_root(of_sections, slow=True)
 
     def _in_file_axes(self, tensors: Array) -> Array:
         """In VTK's order: xx, yy, zz, xy, yz, xz."""
@@ -294,7 +315,14 @@ class _Analysis:
             text = f"this region {cause} that its stress has no value. Widen it."
             self.part.note(Failure(f"problem.constraints[{index}]: {text}"))
         fields[utilisation(index)] = judged * stress / constraint.limit
-        return self.stresses.largest(stress, judged)
+        peaks = [self.stresses.largest(stress, judged)]
+        for case, sections in self.nominal.items():
+            peaks += [
+                Peak(one.stress, self.part.frame.file_points(one.centre[None])[0].tolist(), f"{NOMINAL}{one.what}")
+                for one in sections
+                if constraint.case in (None, case) and points[one.points].all()
+            ]
+        return max(peaks, key=lambda one: one.value)
 
     def _judge(self) -> None:
         """Say what the figures do not show."""
@@ -308,6 +336,11 @@ class _Analysis:
             note(
                 f"At the singular places, stress grows with every refinement. So it is judged from {distance:g} away. "
                 "A real bolt, weld or corner there has a stress of its own, which needs its own check."
+            )
+        if any(place["cause"] == POINT_LOAD for place in singular):
+            note(
+                "Under a load on a point or a line, the displacement and the compliance grow with every refinement "
+                "too. Spread the load over a face for figures that settle."
             )
         size = float((part.high - part.low).max())
         if figures["max_displacement"] > LARGE * size:

@@ -27,6 +27,8 @@ RIGHT_ANGLE_TOLERANCE = 5.0
 MIN_COSINE_OF_PRESSURE = 0.999
 # Stress is not interpolated from a node that is nearer to a singular place than this share of the distance.
 MIN_SHARE_OF_DISTANCE = 0.25
+INNER_CORNER = "a sharp inner corner"
+POINT_LOAD = "a load on a point or a line"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class SingularPlace:
     cause: str
     # The corners of points or segments, or of the facets inside the material.
     corners: Array
+    # The corners of the facets that it is the edge of, if it is.
+    patch: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ def singular_places(
         return []
     facets = simplices.boundary(cells)
     places = [*_of_uses(settings, uses, regions, _right_angles(points, facets), room)]
-    places.append(SingularPlace(None, "a sharp inner corner", inner_corners(points, facets, designed, room)))
+    places.append(SingularPlace(None, INNER_CORNER, inner_corners(points, facets, designed, room)))
     return [place for place in places if len(place.corners)]
 
 
@@ -105,11 +109,11 @@ def _of_uses(
             edge = _rim(region, settings, room) if is_surface else region
             if is_surface and len(right_angles) and (entry.kind == "frictionless" or len(entry.components or "") == 1):
                 edge = edge[Nearest(right_angles).distances(edge.mean(axis=1)) > 3 * room.slack]
-            yield SingularPlace(key, "a support", edge)
+            yield SingularPlace(key, "a support", edge, region if is_surface else None)
         elif not is_surface:
-            yield SingularPlace(key, "a load on a point or a line", region)
+            yield SingularPlace(key, POINT_LOAD, region)
         elif use.table == "loads" and _shears(entry, region, room):
-            yield SingularPlace(key, "the end of a shearing load", _rim(region, settings, room))
+            yield SingularPlace(key, "the end of a shearing load", _rim(region, settings, room), region)
 
 
 def _rim(facets: Array, settings: Topology, room: Room) -> Array:

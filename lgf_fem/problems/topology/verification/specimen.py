@@ -99,7 +99,7 @@ class Carved:
         try:
             regrouped, groups, notes = places.as_groups(settings, part, self.uses, self.marks)
         except InputError as error:
-            mend = "It must lie on the study's faces." if study_room else "Keep some with problem.solid, or run longer."
+            mend = "It must lie on the study's faces." if study_room else "Keep some with problem.solid."
             causes: list[str] = [note for note in self.notes if isinstance(note, Doubt)]
             raise BrokenPart(" ".join([str(error), *(causes or [mend])])) from None
         for number in np.unique(part.face_of[part.face_of > 0]):

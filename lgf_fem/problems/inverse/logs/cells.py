@@ -19,13 +19,13 @@ _GROUPED = {
 }
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)\s*$")
 _WORDS_OF_TIME = {
-    1e-9: "ns",
+    1e-9: "ns nsec nanosecond nanoseconds",
     1e-6: "us \u03bcs usec microsecond microseconds",
     1e-3: "ms msec millis millisecond milliseconds",
-    1.0: "s sec secs second seconds sek sekunden",
-    60.0: "min mins minute minutes minuten",
-    3600.0: "h hr hrs hour hours std stunden",
-    86400.0: "d day days tage",
+    1.0: "s sec secs second seconds sek sekunden secondes secondi segundos",
+    60.0: "min mins minute minutes minuten minuti minutos",
+    3600.0: "h hr hrs hour hours std stunden heures horas",
+    86400.0: "d day days tage jours dias d\u00edas",
 }
 # The seconds in each unit.
 SECONDS = {word: seconds for seconds, words in _WORDS_OF_TIME.items() for word in words.split()}

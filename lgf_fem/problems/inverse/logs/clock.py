@@ -23,6 +23,7 @@ from lgf_fem.problems.inverse.logs.cells import (
 )
 from lgf_fem.problems.inverse.logs.sheet import Sheet
 from lgf_fem.problems.inverse.logs.stamps import DAY, StampError, Stamps
+from lgf_fem.problems.inverse.logs.time_units import plain_unit_of_time, unit_of_clock
 from lgf_fem.problems.inverse.logs.zones import to_utc, zone_named
 from lgf_fem.problems.inverse.settings import Table
 
@@ -40,8 +41,6 @@ NAMES = (
 _UNIX = (3e8, 4.2e9)
 # Spreadsheets count days, and 1970 begins on this one.
 _EXCEL_1970 = 25569
-# Units of a clock that have no fixed length, or none that is converted here.
-_OTHER_UNITS = re.compile(r"(w|wk|week|month|a|y|yr|year|tick|sample|scan|frame|p|c|d)s?|[\d./e^x*-]*\d(m?s|sec|min|h)")
 _PAIRS = {"hh:mm": "hh:mm", "h:mm": "hh:mm", "%H:%M": "hh:mm", "mm:ss": "mm:ss", "m:ss": "mm:ss", "%M:%S": "mm:ss"}
 
 
@@ -62,14 +61,6 @@ class Clock:
     zone: tzinfo | None = None
 
 
-def unit_of_time(sheet: Sheet, column: int) -> float | None:
-    """From the brackets of a heading, a row of units, or a heading such as time_min or minutes."""
-    *name, last = re.split(r"[\s_,.-]+", sheet.headings[column].strip())
-    # A single letter alone is more likely a name.
-    words = [*sheet.units(column), *[canonical(last)] * bool(name or len(last) > 3)]
-    return next((SECONDS[word] for word in words if word in SECONDS), None)
-
-
 def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
     """The column of the time, or those that spell it together. `taken` are the columns of readings."""
     if table.time_column is not None:
@@ -81,7 +72,7 @@ def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
     names = {k: _name(sheet.headings[k]) for k in free}
     named = sorted((k for k in free if names[k] in NAMES), key=lambda k: NAMES.index(names[k] or ""))
     stamped = [k for k in free if not is_number(sheet.first(k)) and stamps.is_stamp(sheet.first(k))]
-    counted = [k for k in free if unit_of_time(sheet, k) and is_number(sheet.first(k))]
+    counted = [k for k in free if plain_unit_of_time(sheet, k) and is_number(sheet.first(k))]
     unnamed = [k for k in free[:1] if k == 0 and not sheet.headings[0] and _runs_on(sheet, 0)]
     dates = [k for k in free if stamps.is_date(sheet.first(k)) or _holds_days(sheet, k, names[k])]
     # A lone T is the last resort, since it is the usual name of a temperature.
@@ -209,7 +200,7 @@ def _as_written(sheet: Sheet, columns: list[int], table: Table, mark: str, end: 
     if found.dated:
         values[present] = found.seconds
         return Clock(values - (ahead or 0), "dated", 1.0, is_zoned)
-    seconds, is_duration = found.seconds, _name(sheet.headings[columns[0]]) in _DURATIONS
+    seconds, is_duration = found.seconds, any(_name(name) in _DURATIONS for name in sheet.names_of(columns[0]))
     from_zero = is_duration or seconds[0] <= 0 or _is_even(seconds[:3], np.diff(seconds[:3]))
     # The clock begins anew at midnight; or each hour, if it shows only minutes and seconds.
     period = 3600.0 if seconds.max() < 3600 and all(text.count(":") == 1 for text in texts) else DAY
@@ -221,7 +212,7 @@ def _as_written(sheet: Sheet, columns: list[int], table: Table, mark: str, end: 
 
 def _zone_of(sheet: Sheet, columns: list[int]) -> int | None:
     """The seconds ahead of UTC that a heading or a unit states, as in Date Time, GMT+01:00."""
-    texts = [text for k in columns for text in (sheet.headings[k], *sheet.units(k))]
+    texts = [text for k in columns for text in (*sheet.names_of(k), *sheet.units(k))]
     found = re.search(r"(?<![a-z])(?:gmt|utc)(?:\s*([+-])\s*(\d\d?):?(\d\d)?)?(?![a-z])", " ".join(texts), re.I)
     return (
         None if found is None else int((found[1] or "") + "1") * (3600 * int(found[2] or 0) + 60 * int(found[3] or 0))
@@ -260,7 +251,7 @@ def _stamps(texts: list[str], table: Table, units: list[str]) -> Stamps:
 def _numeric(sheet: Sheet, column: int, stated: str | None, mark: str, end: float | None) -> Clock:
     values = sheet.numbers([column], mark)[:, 0]
     values[np.isinf(values)] = np.nan
-    first, unit = np.nanmin(values, initial=np.inf), unit_of_time(sheet, column)
+    first, unit = np.nanmin(values, initial=np.inf), None if stated == "excel" else unit_of_clock(sheet, column)
     if stated == "excel":
         if not 0 < first <= np.nanmax(values) < 1e6:
             raise InputError(f"{sheet.place(sheet.rows[0][0], column)}: these are not a spreadsheet's days.")
@@ -271,11 +262,6 @@ def _numeric(sheet: Sheet, column: int, stated: str | None, mark: str, end: floa
                 return Clock(values * seconds, "dated", 1.0, zoned=True)
     if stated == "unix":
         raise InputError(f"{sheet.place(sheet.rows[0][0], column)}: {first:g} is no Unix time after 1979.")
-    if unit is None and (other := next(filter(_OTHER_UNITS.fullmatch, sheet.units(column)), None)):
-        raise InputError(
-            f"{sheet.place(sheet.header, column)}: times in {other!r} are not converted. Give them in one of ns, us, "
-            "ms, s, min, h and d; or if that is the study's own unit, take it out of the heading."
-        )
     return Clock(values, unit=unit)
 
 

@@ -40,7 +40,7 @@ def holds_means(sheet: Sheet, column: int, name: str, table: Table) -> bool:
         )
     if isinstance(table.means, list):
         return is_mean or name in table.means
-    if table.means is None and not (is_mean or is_sample) and _IN_A_NAME.search(sheet.headings[column]):
+    if table.means is None and not (is_mean or is_sample) and any(map(_IN_A_NAME.search, sheet.names_of(column))):
         raise InputError(
             f"{place}: by its name, this may be a statistic over time. Set means = true if each value is the mean "
             "over the interval that ends at its time, or means = false if it is a sample."

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.logs.cells import EMPTY, Unsaved, is_fault, is_number, match, number, plain, unit_in
+from lgf_fem.problems.inverse.logs.headings import is_row_of_units, own_headings
 from lgf_fem.problems.inverse.logs.rows import Layout, Row, layouts
 from lgf_fem.problems.inverse.logs.stamps import is_stamp
 from lgf_fem.problems.inverse.settings import Table
@@ -33,13 +34,19 @@ class Sheet:
     captions: list[list[str]] = field(default_factory=list)
     # By their first cell, the rows above the names.
     titles: dict[str, list[str]] = field(default_factory=dict)
+    # The file's own rows of headings, where `headings` are the study's.
+    renamed: list[list[str]] = field(default_factory=list)
 
     # Whether LabVIEW has begun anew, under a further header.
     has_segments: bool = False
 
     def place(self, row: int, column: int) -> str:
-        heading = self.headings[column] if column < len(self.headings) else ""
+        heading = next(iter(self.names_of(column)), "")
         return f"row {row}, column {column + 1}" + (f" ({heading!r:.40})" if heading else "")
+
+    def names_of(self, column: int) -> list[str]:
+        """The file's own come first: what they say of a column holds, whatever the study calls it."""
+        return [cells[column] for cells in (*self.renamed, self.headings) if column < len(cells) and cells[column]]
 
     def texts(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.rows]
@@ -69,14 +76,14 @@ class Sheet:
 
     def labels(self, column: int) -> list[str]:
         """All that may be a column's unit, as the file spells it."""
-        bracketed = re.findall(r"\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)", plain(self.headings[column]))
+        bracketed = re.findall(r"\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)", plain(" ".join(self.names_of(column))))
         texts = (re.sub(r"^[(\[](.*)[)\]]$", r"\1", text) for text in (*bracketed, *self.captions_of(column)))
         return [piece.strip() for text in texts for piece in re.split("[,;]", text)]
 
     def units(self, column: int) -> list[str]:
         """All that may be a column's unit, in canonical spelling."""
         below = (unit_in(f"({text})") for text in self.captions_of(column))
-        return [unit for unit in (unit_in(self.headings[column]), *below) if unit]
+        return [unit for unit in (*map(unit_in, self.names_of(column)), *below) if unit]
 
     def require_computed(self, columns: list[int]) -> None:
         for row, cells in () if self.delimiter else self.rows:
@@ -147,6 +154,8 @@ def read_sheet(table: Table, names: Collection[str], clocks: Collection[str]) ->
     if len(alike := [offer[3].sheet for offer in offers if offer[0] == score and offer[3].sheet]) > 1:
         raise InputError(f"the sheets {alike[0]!r} and {alike[1]!r} both have such columns. Choose one with sheet.")
     sheet = Sheet(header, headings, layout.delimiter)
+    if isinstance(table.columns, list):
+        _keep_own_headings(sheet, layout)
     _fill(sheet, layout)
     if not sheet.rows:
         raise InputError(f"there are no numbers under the names in row {header}.")
@@ -194,6 +203,14 @@ def _first_readings(layout: Layout, names: list[str]) -> tuple[float, int, list[
     return 0, 0, []
 
 
+def _keep_own_headings(sheet: Sheet, layout: Layout) -> None:
+    above = [cells for _, cells in takewhile(lambda row: row[0] <= sheet.header, layout.rows())]
+    is_labview = bool(above) and above[-1][0] == "X_Value"
+    if rows := above[-1:] if is_labview else own_headings(above, len(sheet.headings), layout.delimiter):
+        has_names = is_labview or above[0][0] == "TOA5" or not is_row_of_units(rows[0])
+        sheet.renamed, sheet.captions = rows, rows[has_names:]
+
+
 def _fill(sheet: Sheet, layout: Layout) -> None:
     width, in_labview_header = len(sheet.headings), False
     for row, cells in layout.rows():
@@ -204,7 +221,7 @@ def _fill(sheet: Sheet, layout: Layout) -> None:
             in_labview_header, sheet.has_segments = cells[0] != _LABVIEW_END, True
             continue
         comment = cells[0].startswith("#") and not (any(cells[1:]) and _ERROR.fullmatch(cells[0].upper()))
-        if comment or cells == sheet.headings or cells in sheet.captions:
+        if comment or cells in (sheet.headings, *sheet.renamed, *sheet.captions):
             continue
         if not sheet.rows and not any(map(_is_value, cells)):
             sheet.captions.append(cells)

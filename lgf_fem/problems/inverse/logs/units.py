@@ -58,13 +58,17 @@ class Unit:
 
 def unit_of(sheet: Sheet, column: int) -> Unit | None:
     """From where its format keeps the unit, from its labels, or from the end of its name, as in q_kW_m2 or Temp °F."""
-    name = re.split(r"[(\[]", sheet.headings[column])[0].strip()
-    endings = (name[mark.end() :].replace("_m", "/m") for mark in re.finditer(r"[\s_,]+|(?=°)", name))
     labels = sheet.labels(column)
-    texts = [*labels, *filter(_SURE_ENDING.fullmatch, endings), name.partition("/")[2]]
+    texts = [*labels, *(text for heading in sheet.names_of(column) for text in _endings(heading))]
     known = (text for text in texts if _is_unit(canonical(text)) or (text in labels and _is_quotient(text)))
     spelling = sheet.declared_unit(column) or next(known, None)
     return Unit(spelling, sheet.place(sheet.header, column)) if spelling else None
+
+
+def _endings(heading: str) -> list[str]:
+    name = re.split(r"[(\[]", heading)[0].strip()
+    endings = (name[mark.end() :].replace("_m", "/m") for mark in re.finditer(r"^|[\s_,]+|(?=°)", name))
+    return [*filter(_SURE_ENDING.fullmatch, endings), name.partition("/")[2]]
 
 
 def _is_unit(text: str) -> bool:

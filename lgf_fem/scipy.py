@@ -86,7 +86,7 @@ def scipy_method(
     gradient = ending[1] if is_known else objective(result.x)[1][0]
     code, message = _CODES[result.status], result.status.advice
     if result.success and not callable(jac) and _were_misled(objective.differences, result, gradient):
-        code, message = _UNRESOLVED, "Finite differences cannot resolve the objective's slope. Give jac."
+        code, message = _UNRESOLVED, "Finite differences cannot resolve the objective's slope. Give jac, or rescale."
     elif not (result.success or excesses) and result.solves > 1 and result.fun >= result.history[0].objective:
         message += " No solve improved on the start: check jac."
     if disp:
@@ -110,6 +110,9 @@ def _were_misled(differences: Differences, result: Result, gradient: Array) -> b
     if differences.seems_constant:
         # A flat 0 is the minimum of a penalty, and is how SciPy's users ask for any feasible point.
         return result.fun != 0
+    gain = abs(result.history[0].objective - result.fun)
+    if result.fun != 0 and differences.oversteps(result.x, result.fun, gain):
+        return True
     return differences.overlooks_descent(result.x, result.fun, gradient)
 
 

@@ -139,3 +139,22 @@ def test_a_precise_function_pays_one_call_for_each_variable_and_an_idle_one_two(
     found = minimize(lambda x: square(x[:2]), np.zeros(3), method=lgf.scipy_method, options={"maxiter": 4})
     first = minimize(lambda x: square(x[:2]), np.zeros(3), method=lgf.scipy_method, options={"maxiter": 1})
     assert found.nfev - first.nfev == 3 * (1 + 3 + 1)
+
+
+@pytest.mark.parametrize("size", [1e-7, 1e-9, 1e-12])
+@pytest.mark.parametrize("start", [(3, 1), (3, 2), (0, 1), (0, 0)])
+@pytest.mark.parametrize("power", [0, 2])
+def test_differences_of_tiny_variables_find_the_minimum_or_say_so(size, start, power):
+    def f(x):
+        return size**power * np.sum((x / size - [1, 2]) ** 2)
+
+    found = minimize(f, size * np.array(start), method=lgf.scipy_method)
+    assert found.success == np.allclose(found.x / size, [1, 2], rtol=1e-3)
+    # A start at 0 does not tell the scale.
+    assert found.success or not any(start)
+
+
+@pytest.mark.parametrize("start", [(1e-4, 1e-4), (1e-20, 0.0)])
+def test_a_start_that_is_small_by_chance_is_no_scale(start):
+    found = minimize(lambda x: x[0] ** 2 - 2 * x[0] + (x[1] - x[0] ** 2) ** 2, start, method=lgf.scipy_method, tol=1e-6)
+    assert found.success and found.x == pytest.approx([1, 1], abs=1e-3)

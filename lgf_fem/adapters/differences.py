@@ -12,7 +12,7 @@ from numpy.polynomial import polynomial
 
 from lgf_fem.core.ranks import Array
 
-# Steps are shares of a variable, or of 1. The short one is the root of the rounding in double precision.
+# Steps are shares of a variable, or of its scale. The short one is the root of the rounding in double precision.
 SHORT_STEP = 1.5e-8
 LONG_STEPS = (1.5e-6, 1.5e-5, 1.5e-4, 1.5e-3, 1.5e-2, 0.15)
 # The first change that shows may be one unit of rounding. A change of so many of those is clear.
@@ -23,12 +23,19 @@ COARSE_MISS = 0.1
 NEIGHBOUR = 1e-3
 # A neighbour counts as lower from this share of the value, or of 1, which is above single precision.
 LEAST_DESCENT = 1e-6
+# A variable's scale is 1. But one that starts below this may be its own scale, like a length of nanometres in metres.
+SMALL_START = 1e-3
+# Two slopes are the same if they differ by less than this share.
+SAME_SLOPE = 1e-5
+# A short step is too long if the function bends within it by this share of all that the run has gained.
+GROSS_BEND = 1e-3
 
 
 class Differences:
     def __init__(self, function: Callable[[Array], Array], limits: Array) -> None:
         """`limits` has the rows lower and upper. All steps stay between them."""
         self.function, self.limits = function, limits
+        self.scales = np.empty(0)
         self.is_coarse = False
         self.has_changed = False
         # The variables on which the values did not depend when last tried.
@@ -41,6 +48,9 @@ class Differences:
 
     def slopes(self, x: Array, values: Array) -> Array:
         """A row for each of the `values` at `x`."""
+        if not len(self.scales):
+            self.scales = np.ones(len(x))
+            self.scales = np.array([self._scale(x, index, values) for index in range(len(x))])
         if self.is_coarse:
             return np.array([self._long(x, index, values) for index in range(len(x))]).T
         short = np.array([self._short(x, index, values) for index in range(len(x))])
@@ -59,6 +69,28 @@ class Differences:
                 return True
         return False
 
+    def oversteps(self, x: Array, value: float, gain: float) -> bool:
+        """Whether the step of a variable near 0 spans the valley that it should resolve. The run has won `gain`."""
+        values, least = np.array([value]), max(GROSS_BEND * gain, LEAST_DESCENT * abs(value))
+        for index in np.flatnonzero(NEIGHBOUR * np.abs(x) < SHORT_STEP * self.scales).tolist():
+            move, whole = self._probe(x, index, values, self._step(x, index, SHORT_STEP))
+            if abs(whole[0] - 2 * self._probe(x, index, values, move / 2)[1][0]) > least:
+                return True
+        return False
+
+    def _scale(self, x: Array, index: int, values: Array) -> float:
+        """A small start is the scale if a step to match it gives another slope, by more than rounding explains."""
+        size = float(abs(x[index]) or np.abs(x).max())
+        if not 0 < size < SMALL_START:
+            return 1.0
+        step = self._step(x, index, SHORT_STEP)
+        move, change = self._probe(x, index, values, np.sign(step) * LONG_STEPS[0] * size)
+        long_move, long_change = self._probe(x, index, values, step)
+        if not change.any():
+            return 1.0
+        slack = CLEAR_CHANGE * np.finfo(float).eps * np.abs(values) + SAME_SLOPE * np.abs(change)
+        return 1.0 if np.all(np.abs(change - long_change * move / long_move) <= slack) else size
+
     def _short(self, x: Array, index: int, values: Array) -> Array:
         move, change = self._moved(x, index, values, self._step(x, index, SHORT_STEP))
         return change / move if move else change
@@ -76,6 +108,10 @@ class Differences:
             rounding = rounding or size
             if size > CLEAR_CHANGE * rounding:
                 break
+        if not rise.any() and self.scales[index] < 1:
+            # The start was small only by chance.
+            self.scales[index] = 1.0
+            return self._long(x, index, values)
         if not rise.any() and not self._probe(x, index, values, -ahead)[1].any():
             self.idle.add(index)
             return rise
@@ -98,7 +134,7 @@ class Differences:
 
     def _step(self, x: Array, index: int, share: float) -> float:
         """Forward; or backward, where a bound leaves more room for that."""
-        step = share * max(abs(x[index]), 1.0)
+        step = share * max(abs(x[index]), self.scales[index])
         below, above = np.minimum(np.abs(self.limits[:, index] - x[index]), step)
         return float(step if above >= below else -step)
 

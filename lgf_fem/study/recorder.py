@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from dataclasses import asdict
+from math import isfinite
 from typing import Any
 
 import tomli_w
@@ -34,7 +35,8 @@ UNFINISHED = (
 
 def has_solved(history: list[Record], status: str | None) -> bool:
     """Whether a run has proved itself: it has got past its start on its own mesh, or has come to a good end there."""
-    return sum(row.kind != "rejected" and not row.level for row in history) > 1 or status not in (None, Status.DIVERGED)
+    ends_well = status not in (None, Status.DIVERGED) and isfinite(history[-1].objective)
+    return ends_well or sum(row.kind != "rejected" and not row.level for row in history) > 1
 
 
 class Recorder:
@@ -145,7 +147,8 @@ class Recorder:
                 step = "step on the study's own mesh" if state.history[0].level else "step"
                 raise KeyboardInterrupt(f"Stopped before the first {step}. The earlier results in {folder} are kept.")
             if self.replaces and not has_solved(state.history, status):
-                raise SolveError(f"The first step failed: {driver.failure} The earlier results in {folder} are kept.")
+                cause = driver.failure or "no solve was left to try a shorter one."
+                raise SolveError(f"The first step failed: {cause} The earlier results in {folder} are kept.")
             self._open(changes=not ranks.on_root(lambda: self.place.shows(len(state.history), status)))
         # Notes on the final design come after this checkpoint, since a resumed run ends on another.
         self.save()

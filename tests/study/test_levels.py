@@ -113,13 +113,15 @@ def test_a_coarse_grid_that_fails_is_left(tmp_path, monkeypatch, stop):
     evaluate = TopologyModel.evaluate
 
     def failing(self, x):
-        if self.solves == 4:
+        if self.solves >= 4 and self.part.cell_count < 120 * 40:
             raise lgf.SolveError("it broke.")
         return evaluate(self, x)
 
     monkeypatch.setattr(TopologyModel, "evaluate", failing)
     done = run(tmp_path, watcher=StopAfter(stop), optimizer__max_solves=40)
-    assert [row.level for row in done.history[4:6]] == [1, 0] and np.isfinite(done.summary["objective"])
+    failed = 1 if stop == 5 else 1 + TopologyModel.retreats
+    assert [row.level for row in done.history[4 : 5 + failed]] == [1] * failed + [0]
+    assert np.isfinite(done.summary["objective"])
     assert any("it broke" in note for note in done.summary["notes"]) == (stop > 5)
 
 

@@ -24,6 +24,8 @@ from lgf_fem.study.design import Design
 from tests.study.test_verify import run, verified
 from tests.support import ROOT, WORLD, lgf, summary
 
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:tests")
+
 # A tie 0.4 wide that the design cannot thin. Its stress is 100, and its end moves by 0.004.
 TIE = {
     "objective": "mass",
@@ -305,7 +307,9 @@ def coarse_beam(folder, held=None, cells=(60, 20), **problem):
 def test_a_support_that_its_nodes_do_not_stand_for_has_the_part_verified(tmp_path):
     """The nodes span 12 of 15.8, so the optimizer's beam is far softer than the part."""
     (failure,) = coarse_beam(tmp_path, {"y": [12.1, 27.9]}).summary["failures"]
-    assert "below the optimizer's" in failure and "its nodes span 12 along y, and its range 15.8" in failure
+    assert "below the optimizer's" in failure and "its nodes span 12 along y, and its region 15.8" in failure
+    disc = coarse_beam(tmp_path, supports=[{"where": {"center": [20.0, 20.0], "radius": 3.9}}])
+    assert (disc.folder / "verify.json").exists()
     for held in ({"y": [11.9, 28.5]}, {"x": [-1.0, 0.1]}, {"y": [-100.0, 100.0]}):
         assert not (coarse_beam(tmp_path, held).folder / "verify.json").exists()
 

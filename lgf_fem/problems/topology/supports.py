@@ -18,7 +18,9 @@ DISTINCT = 0.05
 AGREES = 0.01
 # Only nodes can be held. They do not stand for a support if they span this share less than its range does.
 MAX_SHORTFALL = 0.1
-END_ON_NODES = "End the range on nodes, or use smaller cells."
+# Few nodes lie near the poles of a ball, which hold little.
+MAX_SHORTFALL_OF_BALL = 0.2
+END_ON_NODES = "End the region on nodes, or use smaller cells."
 
 
 class Supports:
@@ -181,22 +183,31 @@ class Supports:
 
 
 def cut_short(settings: Topology, engine: Engine) -> Iterator[str]:
-    """A note for each support whose range ends so far between nodes that the optimizer holds another part."""
-    frame, recorded = engine.part.frame, dict(engine.selections.selected)
+    """A note for each support whose region ends so far between nodes that the optimizer holds another part."""
+    recorded = dict(engine.selections.selected)
     for index, support in enumerate(settings.supports):
         key = f"problem.supports[{index}].where"
         for place in support.where or []:
-            for axis, letter in enumerate(frame.letters):
-                if (span := getattr(place, letter)) is None or span[0] == span[1]:
-                    continue
-                widened = span[0] - engine.part.cell_size, span[1] + engine.part.cell_size
+            for axis, span, widened, allowed in _spans(place, engine, key):
                 held = np.ptp(_bounds(engine, place, key), axis=0)
-                wanted = np.ptp(_bounds(engine, place.model_copy(update={letter: widened}), key)[:, axis].clip(*span))
-                # A range that holds one layer of nodes is there to catch a face.
-                if wanted - held[axis] > MAX_SHORTFALL * (wanted if held[axis] else held.max() or np.inf):
-                    spans = f"its nodes span {held[axis]:.4g} along {letter}, and its range {wanted:.4g}"
-                    yield Unchecked(f"{key}: {spans}. {END_ON_NODES}")
+                wanted = np.ptp(_bounds(engine, widened, key)[:, axis].clip(*span))
+                # A region that holds one layer of nodes is there to catch a face.
+                if wanted - held[axis] > allowed * (wanted if held[axis] else held.max() or np.inf):
+                    along = f"{held[axis]:.4g} along {engine.part.frame.letters[axis]}"
+                    yield Unchecked(f"{key}: its nodes span {along}, and its region {wanted:.4g}. {END_ON_NODES}")
+                    break
     engine.selections.selected.update(recorded)
+
+
+def _spans(place: Place, engine: Engine, key: str) -> Iterator[tuple[int, tuple[float, float], Place, float]]:
+    """Along each axis on which coordinates bound a place: their span, the place a cell wider, and its allowance."""
+    frame, cell = engine.part.frame, engine.part.cell_size
+    for axis, letter in enumerate(frame.letters):
+        if (span := getattr(place, letter)) is not None and span[0] < span[1]:
+            yield axis, span, place.model_copy(update={letter: (span[0] - cell, span[1] + cell)}), MAX_SHORTFALL
+        elif place.center is not None and (radius := place.radius) is not None:
+            middle, widened = frame.point(place.center, key)[axis], place.model_copy(update={"radius": radius + cell})
+            yield axis, (middle - radius, middle + radius), widened, MAX_SHORTFALL_OF_BALL
 
 
 def _bounds(engine: Engine, place: Place, key: str) -> Array:

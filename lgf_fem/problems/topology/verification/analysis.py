@@ -232,13 +232,15 @@ class _Analysis:
         }
 
     def _nominal(self, forces: Array, tensors: Array) -> list[Nominal]:
-        pieces = self.ranks.comm.gather((self.part.node_ids[: self.part.owned], forces, tensors))
+        assert self.stresses is not None
+        pieces = self.ranks.comm.gather(
+            (self.part.node_ids[: self.part.owned], forces, *self.stresses.samples(tensors))
+        )
 
         def of_sections() -> list[Nominal]:
             assert self.sections is not None and pieces is not None
-            ids, forces, tensors = (np.concatenate(column) for column in zip(*pieces, strict=True))
-            forces, tensors = forces[np.argsort(ids)], tensors[np.argsort(ids)]
-            return [*self.sections.at_patches(forces), *self.sections.at_necks(tensors, von_mises(tensors))]
+            ids, forces, points, tensors = (np.concatenate(column) for column in zip(*pieces, strict=True))
+            return [*self.sections.at_patches(forces[np.argsort(ids)]), *self.sections.at_necks(points, tensors)]
 
         return self.ranks.on_root(of_sections, slow=True)
 

@@ -3,17 +3,19 @@
 It is the section's force and moment, spread as in a beam. Statics bounds these, whatever the peak at its edges does.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy.interpolate import NearestNDInterpolator
 from scipy.spatial import KDTree
 
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.motions import rigid_motions
 from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.problems.topology.physics import von_mises
 from lgf_fem.problems.topology.verification.singularities import INNER_CORNER
 from lgf_fem.problems.topology.verification.specimen import Specimen
 
@@ -22,8 +24,10 @@ HIDDEN_WITHIN = 2.0
 # Necks are sought at so many of the most stressed points of inner corners, on so many planes around each edge.
 MAX_CORNER_POINTS = 16
 PLANES = 18
+# Further planes aim at so many of the nearest other corners, since a neck between two slits is missed by any other.
+MAX_AIMS = 4
 # The planes pass the corner on either side, by this share of the distance.
-OFFSET = 0.03
+OFFSET = 1e-4
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,23 @@ def beam_stress(section: Array, points: Array, forces: Array) -> tuple[float, fl
 
 
 class Sections:
-    """On one rank. Arrays are by the points of the specimen's grid."""
+    """On one rank. Forces are by the points of the specimen's grid."""
 
     def __init__(self, specimen: Specimen, thickness: float) -> None:
         self.specimen, self.thickness, self.singularities = specimen, thickness, specimen.singularities
         self.tree = KDTree(specimen.grid.points)
         self.reach = HIDDEN_WITHIN * self.singularities.distance
+
+    def nominal(self, section: Array, points: Array, forces: Array) -> tuple[float, float, Array]:
+        """As `beam_stress`, for the whole of a section that a plane of symmetry halves."""
+        room = self.specimen.room
+        for axis, position in (plane.among(room.frame.axes) for plane in self.specimen.settings.symmetry):
+            gaps = np.abs(section[..., axis] - position)
+            if gaps.min() <= room.slack < gaps.max():
+                flip = 1 - 2 * np.eye(room.dimension)[axis]
+                section, points = (np.r_[one, flip * one + (1 - flip) * position] for one in (section, points))
+                forces = np.r_[forces, flip * forces]
+        return beam_stress(section, points, forces)
 
     def at_patches(self, forces: Array) -> Iterator[Nominal]:
         """From the forces by which the part answers its loads and supports."""
@@ -78,7 +93,7 @@ class Sections:
             for piece in np.setdiff1d(pieces, pieces[is_far]):
                 facets = rows[pieces == piece]
                 nodes = self._points_on(corners[facets])
-                figures = beam_stress(corners[facets], points[nodes], forces[nodes] / self.thickness)
+                figures = self.nominal(corners[facets], points[nodes], forces[nodes] / self.thickness)
                 yield Nominal(*figures, f"the section under {place.key}", nodes)
 
     def _points_on(self, facets: Array) -> Indices:
@@ -88,39 +103,43 @@ class Sections:
         widths = simplices.sizes(facets) ** (1 / (facets.shape[1] - 1))
         return nearby[distances < 0.1 * widths[nearest]]
 
-    def at_necks(self, tensors: Array, stresses: Array) -> Iterator[Nominal]:
-        """The narrowest beside each of the most stressed inner corners."""
+    def at_necks(self, points: Array, tensors: Array) -> Iterator[Nominal]:
+        """The narrowest beside each of the most stressed inner corners, from samples of the stress."""
         offset = OFFSET * self.singularities.distance
         for edges in (place.corners for place in self.singularities.places if place.cause == INNER_CORNER):
-            cells = _CellsNearCorners(self, Nearest(edges), tensors)
-            for edge in self._hottest(edges, stresses):
-                normals = _normals_around(edge)
+            stress_at = NearestNDInterpolator(points, tensors)
+            cells = _CellsNearCorners(self, Nearest(edges), stress_at)
+            for edge in self._hottest(edges, von_mises(stress_at(edges.mean(axis=1)))):
+                normals = _normals_around(edge, edges.mean(axis=1), self.reach)
                 necks = [cells.neck(edge.mean(axis=0) + offset * one, one) for one in np.r_[normals, -normals]]
                 if any(necks):
                     yield min(filter(None, necks), key=lambda one: one.area)
 
     def _hottest(self, edges: Array, stresses: Array) -> list[Array]:
         """No two are within the distance of each other."""
-        centres, chosen = edges.mean(axis=1), list[Array]()
-        left = stresses[self.tree.query(centres)[1]]
+        centres, left, chosen = edges.mean(axis=1), stresses.copy(), list[Array]()
         while len(chosen) < MAX_CORNER_POINTS and left.max() > 0:
             chosen.append(edges[hottest := left.argmax()])
             left[np.linalg.norm(centres - centres[hottest], axis=1) < self.singularities.distance] = 0
         return chosen
 
 
-def _normals_around(edge: Array) -> Array:
-    """Of the planes that hold an edge, or in 2D a point."""
+def _normals_around(edge: Array, others: Array, reach: float) -> Array:
+    """Of planes that hold an edge, or in 2D a point. Some pass through `others`, which are points of corners."""
     across = np.linalg.svd(edge[-1:] - edge[:1])[2][-2:]
-    angles = np.pi * np.arange(PLANES) / PLANES
+    ways = others - edge.mean(axis=0)
+    lengths, aims = np.linalg.norm(ways, axis=1), ways @ across.T
+    is_opposite = (lengths < 2 * reach) & (np.linalg.norm(aims, axis=1) > 0.9 * lengths)
+    aims = aims[is_opposite][np.argsort(lengths[is_opposite])[:MAX_AIMS]]
+    angles = np.r_[np.pi * np.arange(PLANES) / PLANES, np.arctan2(aims[:, 0], -aims[:, 1])]
     return np.c_[np.cos(angles), np.sin(angles)] @ across
 
 
 class _CellsNearCorners:
     """The part's simplices that may reach near an inner corner, and the forces that each exerts on its corners."""
 
-    def __init__(self, sections: Sections, corners: Nearest, tensors: Array) -> None:
-        specimen, self.corners, self.reach = sections.specimen, corners, sections.reach
+    def __init__(self, sections: Sections, corners: Nearest, stress_at: Callable[[Array], Array]) -> None:
+        self.sections, self.corners, self.reach, specimen = sections, corners, sections.reach, sections.specimen
         self.points, rows = simplices.compact(specimen.points, self._near(specimen.points, specimen.cells))
         self.cells, dimension = rows, self.points.shape[1]
         self.in_grid, self.is_held = sections.tree.query(self.points)[1], np.zeros(len(self.points), dtype=bool)
@@ -129,9 +148,11 @@ class _CellsNearCorners:
                 region = Nearest(place.corners if place.patch is None else place.patch)
                 self.is_held |= region.distances(self.points) <= specimen.room.slack
         self.edges = np.array(list(combinations(range(dimension + 1), 2)))
-        # The middles of its edges give a cell's mean stress.
         ends = self.points[rows]
-        stresses = tensors[sections.tree.query(ends[:, self.edges].mean(axis=2))[1], :dimension, :dimension]
+        # A simplex of a brick has the mean stress of the middles of its edges.
+        is_own_cell = specimen.grid.shape in ("triangle", "tetrahedron")
+        places = ends.mean(axis=1, keepdims=True) if is_own_cell else ends[:, self.edges].mean(axis=2)
+        stresses = stress_at(places)[..., :dimension, :dimension]
         slopes = np.linalg.inv(np.concatenate([ends - ends[:, :1], np.ones((*rows.shape, 1))], axis=2))[:, :dimension]
         self.forces = np.einsum("c,cab,cbi->cia", simplices.sizes(ends), stresses.mean(axis=1), slopes)
 
@@ -158,7 +179,8 @@ class _CellsNearCorners:
         section = self._section(cells, heights)
         if self.corners.distances(section.reshape(-1, section.shape[2])).max() > self.reach:
             return None
-        figures = beam_stress(section, self.points[cells[is_above[cells]]], self.forces[cut][is_above[cells]])
+        above = is_above[cells]
+        figures = self.sections.nominal(section, self.points[cells[above]], self.forces[cut][above])
         return Nominal(*figures, "a neck", self.in_grid[np.unique(cells)])
 
     def _section(self, cells: Indices, heights: Array) -> Array:

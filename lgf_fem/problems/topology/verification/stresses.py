@@ -51,13 +51,24 @@ class Stresses:
     def of_state(self) -> tuple[Array, Peak]:
         """The tensors at the owned nodes, as means of the cells around each, for the state that was set."""
         part, width = self.part, self.statics.width
-        at_gauss = self._gradient.eval(part.mesh, np.arange(len(part.cells), dtype=np.int32))
+        at_gauss = self._gradients_at_gauss()
         gradients = np.einsum("nq,cqk->cnk", self._to_nodes, at_gauss.reshape(len(part.cells), -1, width**2))
         means = [part.add_at_nodes(part.cells, part.volumes[:, None] * gradients[..., k]) for k in range(width**2)]
         tensors = self.statics.physics.stress_tensors((np.array(means) / self._volumes).T.reshape(-1, width, width))
         values = von_mises(tensors)
         peak, clear = self.largest(values, np.ones(len(values), bool)), self.largest(self.judged(values), self.clear)
         return tensors, replace(peak, clear=None if clear.value < 0 else clear.value)
+
+    def samples(self, tensors: Array) -> tuple[Array, Array]:
+        """Points and their stress: each simplex's own mean, which is in equilibrium; or the `tensors` at the nodes."""
+        part, width = self.part, self.statics.width
+        if not part.simplices:
+            return part.points[: part.owned], tensors
+        means = self._gradients_at_gauss().reshape(len(part.cells), -1, width, width).mean(axis=1)
+        return part.points[part.cells].mean(axis=1), self.statics.physics.stress_tensors(means)
+
+    def _gradients_at_gauss(self) -> Array:
+        return self._gradient.eval(self.part.mesh, np.arange(len(self.part.cells), dtype=np.int32))
 
     def judged(self, values: Array) -> Array:
         """0 near singular places. The nodes just beyond them stand for the stress at just that distance too."""

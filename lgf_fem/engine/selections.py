@@ -1,5 +1,7 @@
 """What the engines' ways of selecting a `where` share: the record of it, and the messages."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from lgf_fem.core.errors import Doubt, InputError
@@ -52,6 +54,13 @@ class Selections:
                 f"{choice.key}: this needs cells, and faces have no volume. For a layer behind them, write "
                 "{ around = ..., depth = ... }."
             )
+
+    @contextmanager
+    def unrecorded(self) -> Iterator[None]:
+        """For a selection that is only a probe, and so must not replace what `selected` says of its key."""
+        recorded = dict(self.selected)
+        yield
+        self.selected.update(recorded)
 
     def report_lost(self, share: float, key: str, holder: str, least: float = NOTABLE) -> None:
         """Say which share of a load acts where the solution is prescribed."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError, Unchecked
-from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.engine import Engine, Guides
 from lgf_fem.geometry.motions import rigid_motions
 from lgf_fem.geometry.settings import Place
@@ -20,6 +20,9 @@ AGREES = 0.01
 MAX_SHORTFALL = 0.1
 # Few nodes lie near the poles of a ball, which hold little.
 MAX_SHORTFALL_OF_BALL = 0.2
+# A rigid motion is free if the supports resist it by less than this share: without sliding supports, and with them.
+# The axes of those are fitted, and two that are one agree only so far.
+LOOSE = {False: 1e-12, True: 1e-7}
 END_ON_NODES = "End the region on nodes, or use smaller cells."
 
 
@@ -166,9 +169,7 @@ class Supports:
                 _, here, there = np.intersect1d(body.nodes, guides.nodes, return_indices=True)
                 guided = np.einsum("nab,mnb->mna", guides.projectors[there], motions[:, here])
                 resisted = np.c_[resisted, guided.reshape(len(motions), -1)]
-            strengths, modes = np.linalg.eigh(ranks.add(resisted @ resisted.T))
-            # The axes of sliding supports are fitted, and two that are one agree only so far.
-            loose = modes[:, strengths <= (1e-12 if guides is None else 1e-7) * strengths[-1]]
+            loose = unresisted(resisted, ranks, is_guided=guides is not None)
             if loose.size:
                 # A turn about an axis off the centre has a share of sliding too.
                 shares = np.sum(loose**2, axis=1)
@@ -182,9 +183,14 @@ class Supports:
                 )
 
 
+def unresisted(resisted: Array, ranks: Ranks, *, is_guided: bool) -> Array:
+    """As columns, the free mixtures of some rigid motions. `resisted` has a row for each, of what supports hold."""
+    strengths, mixtures = np.linalg.eigh(ranks.add(resisted @ resisted.T))
+    return mixtures[:, strengths <= LOOSE[is_guided] * strengths[-1]]
+
+
 def cut_short(settings: Topology, engine: Engine) -> Iterator[str]:
     """A note for each support whose region ends so far between nodes that the optimizer holds another part."""
-    recorded = dict(engine.selections.selected)
     for index, support in enumerate(settings.supports):
         key = f"problem.supports[{index}].where"
         for place in support.where or []:
@@ -196,7 +202,6 @@ def cut_short(settings: Topology, engine: Engine) -> Iterator[str]:
                     along = f"{held[axis]:.4g} along {engine.part.frame.letters[axis]}"
                     yield Unchecked(f"{key}: its nodes span {along}, and its region {wanted:.4g}. {END_ON_NODES}")
                     break
-    engine.selections.selected.update(recorded)
 
 
 def _spans(place: Place, engine: Engine, key: str) -> Iterator[tuple[int, tuple[float, float], Place, float]]:
@@ -212,7 +217,8 @@ def _spans(place: Place, engine: Engine, key: str) -> Iterator[tuple[int, tuple[
 
 def _bounds(engine: Engine, place: Place, key: str) -> Array:
     """The lowest and the highest coordinates of a place's nodes."""
-    points = engine.part.points_at(np.flatnonzero(engine.nodes([place], key)))
+    with engine.selections.unrecorded():
+        points = engine.part.points_at(np.flatnonzero(engine.nodes([place], key)))
     own = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
     lows, highs = zip(*engine.part.ranks.collect(own), strict=True)
     return np.array([np.min(lows, axis=0), np.max(highs, axis=0)])

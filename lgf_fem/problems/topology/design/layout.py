@@ -106,7 +106,6 @@ def _under_loads(engine: Engine, where: list[Place], void: Mask, loaded_nodes: M
     stranded = loaded_nodes & (engine.spread(1.0 * ~void) == 0)
     if not part.ranks.any(stranded):
         return np.zeros(len(void), dtype=bool)
-    recorded = dict(engine.selections.selected)
-    in_void = engine.volume(where, "problem.void").integrate(np.ones(part.owned))
-    engine.selections.selected |= recorded
+    with engine.selections.unrecorded():
+        in_void = engine.volume(where, "problem.void").integrate(np.ones(part.owned))
     return (in_void < (1 - 1e-6) * part.volumes) & (engine.integrate(1.0 * stranded) != 0)

@@ -13,14 +13,11 @@ import numpy as np
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.topology.design.planes import symmetry_planes
 from lgf_fem.problems.topology.design.settings import Plane
+from lgf_fem.problems.topology.supports import unresisted
 from lgf_fem.problems.topology.verification.kinematics import Plate, Solid
 from lgf_fem.problems.topology.verification.statics import Statics
 from lgf_fem.problems.topology.verification.system import Restraints
 from lgf_fem.problems.topology.vibration import leaves_its_plane
-
-# A rigid motion is free if the supports resist it by less than this share: without sliding supports, and with them.
-# The axes of those are fitted, and two that are one agree only so far.
-LOOSE = {False: 1e-12, True: 1e-7}
 
 
 @dataclass(frozen=True)
@@ -50,8 +47,7 @@ class Family:
             if guides is not None:
                 guided = np.einsum("nab,mnb->mna", guides.projectors, motions[:, guides.nodes])
                 resisted = np.c_[resisted, guided.reshape(len(motions), -1)]
-            strengths, mixtures = np.linalg.eigh(part.ranks.add(resisted @ resisted.T))
-            loose = part.ranks.comm.bcast(mixtures[:, strengths <= LOOSE[guides is not None] * strengths[-1]])
+            loose = part.ranks.comm.bcast(unresisted(resisted, part.ranks, is_guided=guides is not None))
             found.append(loose.T @ kinematics.scaled(motions, size).reshape(len(motions), -1))
         return np.concatenate(found) * ~restraints.fixed.ravel()
 

@@ -16,6 +16,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 install:  ## TORCH=none leaves out torch, whose CUDA build is several gigabytes
 	sh scripts/install.sh

@@ -1,6 +1,6 @@
 """What the benchmarks share. Each prints Markdown on rank 0."""
 
-from lgf_fem.core import threads
+from lgf_fem.runtime import threads
 
 threads.limit_at_start()
 
@@ -20,12 +20,12 @@ import lgf_fem.backend  # noqa: F401
 from mpi4py import MPI
 
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.driver import Driver
+from lgf_fem.optim.driver import Driver
 from lgf_fem.problems.base import Model
-from lgf_fem.study.levels import Levels
-from lgf_fem.study.reading import read_study
-from lgf_fem.study.run import build_driver, build_model
-from lgf_fem.study.settings import Study
+from lgf_fem.study.config.reading import read_study
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.grid_sequence import Levels
+from lgf_fem.study.run.optimization import build_driver, build_model
 
 ROOT = Path(__file__).resolve().parent.parent
 WORLD = Ranks(MPI.COMM_WORLD)

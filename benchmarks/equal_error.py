@@ -21,7 +21,7 @@ from benchmarks.common import ROOT, WORLD, head, model, row, say, spawn, study
 import numpy as np
 
 from benchmarks import peers
-from lgf_fem.study.run import build_driver
+from lgf_fem.study.run.optimization import build_driver
 
 SOLVES = 12
 TOLERANCES = [float(f"{value:.0e}") for value in 10 ** (-np.arange(2, 16) / 2)]

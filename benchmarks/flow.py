@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks import designs
-from lgf_fem.core.state import Record
-from lgf_fem.driver import Driver
+from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.records import Record
+from lgf_fem.optim.state import Limits
 from lgf_fem.problems.base import ALLOWANCE, Model
-from lgf_fem.standing import Limits
-from lgf_fem.study.levels import MOST, Levels
-from lgf_fem.study.run import build_driver, build_model
-from lgf_fem.study.settings import Study
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.grid_sequence import MOST, Levels
+from lgf_fem.study.run.optimization import build_driver, build_model
 
 # Nothing was tuned on these seeds.
 SEEDS = {

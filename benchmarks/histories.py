@@ -6,7 +6,7 @@ The first call records in FILE the history and the figures of small runs, one of
 and exit with 1 if any differs from its record by more than rounding.
 """
 
-from lgf_fem.core import threads
+from lgf_fem.runtime import threads
 
 threads.limit_at_start()
 

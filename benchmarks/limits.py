@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import mixed
 from benchmarks.common import WORLD, head, optimize, row, say, study, timed
-from lgf_fem.study.run import build_driver, build_model
-from lgf_fem.study.settings import Study
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.optimization import build_driver, build_model
 
 LEFT, RIGHT = ({"where": {"x": end, "y": 0.5}} for end in (0.0, 8.0))
 # Du and Olhoff's beams: the supports, and the published optimum in radians a second.

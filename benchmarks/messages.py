@@ -7,7 +7,7 @@ from benchmarks.common import head, model, row, study
 # isort: split
 import numpy as np
 
-from lgf_fem.study.run import build_driver
+from lgf_fem.study.run.optimization import build_driver
 
 
 class Counting:

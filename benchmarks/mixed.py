@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import WORLD
-from lgf_fem.study.run import build_model
-from lgf_fem.study.settings import Study
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.optimization import build_model
 
 # The defaults were chosen on other seeds than these.
 UNSEEN = range(1000, 1024)

@@ -16,8 +16,8 @@ import numpy as np
 import torchdiffeq  # noqa: F401 (or else the first forecast would be timed with torch's import)
 
 from benchmarks.rivals import Anderson, lbfgsb
-from lgf_fem.driver import Driver
-from lgf_fem.study.run import build_driver
+from lgf_fem.optim.driver import Driver
+from lgf_fem.study.run.optimization import build_driver
 
 # The field that is compared, and the paper's too aggressive schedule.
 EXAMPLES = {

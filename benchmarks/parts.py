@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 import lgf_fem as lgf
 from benchmarks import shapes
 from benchmarks.common import head, row, say
-from lgf_fem.geometry import grid
+from lgf_fem.geometry import serial_mesh
 
 # The verified compliance may be this share from the optimizer's.
 AGREEMENT = 0.15
@@ -24,7 +24,7 @@ STRAIN = 1e-8
 
 def _turned_sheet(path: Path, sides: list[float], cells: list[int], turn: np.ndarray, *, triangles: bool) -> None:
     """With the nodes of the left end and of the middle of the right end as sets."""
-    sheet = grid.box(sides, cells, triangles)
+    sheet = serial_mesh.box(sides, cells, triangles)
     x, y = sheet.points.T
     sets = {"held": x == 0, "loaded": np.isclose(x, sides[0]) & (np.abs(y / sides[1] - 0.5) < 0.15)}
     block = ("triangle", sheet.cells) if triangles else ("quad", sheet.cells[:, [0, 1, 3, 2]])

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from lgf_fem.core.domain import Domain
 from lgf_fem.core.errors import SolveError
-from lgf_fem.core.state import Evaluation, Forecast, Sample
-from lgf_fem.flow.policy import Flow, Situation, gain
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.flow.policy import Flow, Situation, gain
+from lgf_fem.optim.records import Evaluation, Forecast, Sample
 from lgf_fem.problems.base import Model
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 from benchmarks.equal_error import fine_bracket
-from lgf_fem.study.run import build_driver
+from lgf_fem.study.run.optimization import build_driver
 
 SOLVES = 21
 

@@ -17,9 +17,9 @@ import psutil
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from lgf_fem.study.destination import Destination
-from lgf_fem.study.run import Watcher
-from lgf_fem.study.sweep import sweep
+from lgf_fem.results.destination import Destination
+from lgf_fem.study.commands.sweep import sweep
+from lgf_fem.study.run.optimization import Watcher
 
 STUDY = ROOT / "tests" / "studies" / "strip.toml"
 # Large enough for multigrid, which makes the most of PETSc's objects.

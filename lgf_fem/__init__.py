@@ -4,19 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lgf_fem.api import Result, minimize
     from lgf_fem.core.errors import ForecastWarning, InputError, SolveError
-    from lgf_fem.flow.auto import Auto
-    from lgf_fem.flow.scheduled import Scheduled
-    from lgf_fem.optimizers.adam import Adam
-    from lgf_fem.optimizers.descent import GradientDescent
-    from lgf_fem.optimizers.mma import MMA
-    from lgf_fem.optimizers.newton import Newton
-    from lgf_fem.optimizers.oc import OC
-    from lgf_fem.results.opened import load
+    from lgf_fem.optim.flow.auto import Auto
+    from lgf_fem.optim.flow.scheduled import Scheduled
+    from lgf_fem.optim.minimize import Result, minimize
+    from lgf_fem.optim.optimizers.adam import Adam
+    from lgf_fem.optim.optimizers.descent import GradientDescent
+    from lgf_fem.optim.optimizers.mma import MMA
+    from lgf_fem.optim.optimizers.newton import Newton
+    from lgf_fem.optim.optimizers.oc import OC
     from lgf_fem.scipy import scipy_method
     from lgf_fem.scripting.designs import design
     from lgf_fem.scripting.studies import run
+    from lgf_fem.view.run import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,20 +40,20 @@ __all__ = [
 
 # Loaded on first use: the command line must set thread counts before NumPy is imported.
 _HOMES = {
-    "MMA": "optimizers.mma",
-    "OC": "optimizers.oc",
-    "Adam": "optimizers.adam",
-    "Auto": "flow.auto",
+    "MMA": "optim.optimizers.mma",
+    "OC": "optim.optimizers.oc",
+    "Adam": "optim.optimizers.adam",
+    "Auto": "optim.flow.auto",
     "ForecastWarning": "core.errors",
-    "GradientDescent": "optimizers.descent",
+    "GradientDescent": "optim.optimizers.descent",
     "InputError": "core.errors",
-    "Newton": "optimizers.newton",
-    "Result": "api",
-    "Scheduled": "flow.scheduled",
+    "Newton": "optim.optimizers.newton",
+    "Result": "optim.minimize",
+    "Scheduled": "optim.flow.scheduled",
     "SolveError": "core.errors",
     "design": "scripting.designs",
-    "load": "results.opened",
-    "minimize": "api",
+    "load": "view.run",
+    "minimize": "optim.minimize",
     "run": "scripting.studies",
     "scipy_method": "scipy",
 }

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from lgf_fem.adapters.bounds import bounded_domain
-from lgf_fem.adapters.differences import Differences
-from lgf_fem.adapters.scipy_forms import Differentiable, inequalities
-from lgf_fem.adapters.vectors import ArrayLayout, real_numbers
-from lgf_fem.api import Result, minimize
 from lgf_fem.core.errors import InputError, require_count
 from lgf_fem.core.ranks import Array
-from lgf_fem.optimizers.mma import MMA
-from lgf_fem.optimizers.newton import Newton
-from lgf_fem.standing import Status
+from lgf_fem.optim.adapters.bounds import bounded_domain
+from lgf_fem.optim.adapters.differences import Differences
+from lgf_fem.optim.adapters.scipy_forms import Differentiable, inequalities
+from lgf_fem.optim.adapters.vectors import ArrayLayout, real_numbers
+from lgf_fem.optim.minimize import Result, minimize
+from lgf_fem.optim.optimizers.mma import MMA
+from lgf_fem.optim.optimizers.newton import Newton
+from lgf_fem.optim.state import Status
 
 # Our arguments, by the options that give them.
 _OPTIONS = {"maxiter": "max_solves", "maxfun": "max_solves", "tol": "tolerance"} | {

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from lgf_fem.adapters.parameters import Parameters
-from lgf_fem.adapters.replicas import Replicas
-from lgf_fem.core.domain import Domain
 from lgf_fem.core.errors import InputError, SolveError
-from lgf_fem.core.state import Iterate, Record
-from lgf_fem.core.tree import flatten, rebuild
-from lgf_fem.driver import STATE_CLASSES, Driver
-from lgf_fem.flow.auto import Auto
-from lgf_fem.flow.policy import Flow
-from lgf_fem.standing import Limits
+from lgf_fem.optim.adapters.parameters import Parameters
+from lgf_fem.optim.adapters.replicas import Replicas
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.driver import STATE_CLASSES, Driver
+from lgf_fem.optim.flow.auto import Auto
+from lgf_fem.optim.flow.policy import Flow
+from lgf_fem.optim.records import Iterate, Record
+from lgf_fem.optim.serialization import flatten, rebuild
+from lgf_fem.optim.state import Limits
 
 __all__ = ["LGF"]
 

@@ -1,4 +1,4 @@
-from lgf_fem.core import threads
+from lgf_fem.runtime import threads
 
 threads.limit_at_start()
 

@@ -14,7 +14,7 @@ import pytest
 from mpi4py import MPI
 
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.study.run import Watcher
+from lgf_fem.study.run.optimization import Watcher
 
 __all__ = ["ROOT", "WORLD", "model", "optimize", "reaching", "study"]
 

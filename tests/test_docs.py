@@ -14,7 +14,7 @@ import lgf_fem as lgf
 from lgf_fem.cli.commands import app
 from lgf_fem.core.settings import Section
 from lgf_fem.problems.inverse.settings import Table
-from lgf_fem.study.settings import Study
+from lgf_fem.study.config.settings import Study
 from tests.support import BIN, ROOT, finish, start, summary
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

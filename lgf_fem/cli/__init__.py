@@ -3,7 +3,7 @@
 import atexit
 import gc
 
-from lgf_fem.core import threads
+from lgf_fem.runtime import threads
 
 # The garbage collector runs after so many new objects.
 YOUNG_OBJECTS = 50_000

@@ -70,9 +70,9 @@ def run(
     ranks = launch.start(count)
     with launch.reporting(ranks, resumable=True):
         from lgf_fem.cli.display import Display
-        from lgf_fem.study.conduct import conduct
-        from lgf_fem.study.destination import Destination
-        from lgf_fem.study.reading import parse_changes, read_study
+        from lgf_fem.results.destination import Destination
+        from lgf_fem.study.config.reading import parse_changes, read_study
+        from lgf_fem.study.run.pipeline import conduct
 
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
         display, destination = Display(ranks), Destination(output or Path("results", study.stem), resume, force)
@@ -98,13 +98,13 @@ def new(
     """Copy a bundled study into this folder, or write a first study for a CAD file."""
     with launch.reporting():
         from lgf_fem.geometry.settings import SOLID_FORMATS
-        from lgf_fem.study import bundled
+        from lgf_fem.study.config import bundled
 
         if name is None:
             for known, about in bundled.catalogue().items():
                 print(f"{known:<22}{about}")
         elif Path(name).suffix.lower() in SOLID_FORMATS:
-            from lgf_fem.study.starter import write_starter
+            from lgf_fem.study.commands.starter import write_starter
 
             study = write_starter(Path(name))
             print(
@@ -124,7 +124,7 @@ def schema(
 ) -> None:
     """Write the JSON Schema of a study, by which editors complete and check one."""
     with launch.reporting():
-        from lgf_fem.study import schema as describing
+        from lgf_fem.study.config import schema as describing
 
         if output is None:
             print(describing.as_text(), end="")
@@ -147,9 +147,9 @@ def check(
     with launch.reporting(ranks):
         from lgf_fem.cli.display import Display
         from lgf_fem.geometry.settings import SOLID_FORMATS
-        from lgf_fem.study.check import LEAST_RATE, check_study
-        from lgf_fem.study.reading import parse_changes, read_study
-        from lgf_fem.study.survey import survey
+        from lgf_fem.study.commands.check import LEAST_RATE, check_study
+        from lgf_fem.study.commands.survey import survey
+        from lgf_fem.study.config.reading import parse_changes, read_study
 
         display, is_shape = Display(ranks), study.suffix.lower() in SOLID_FORMATS
         settings = None if is_shape else ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
@@ -185,9 +185,9 @@ def compare(
     ranks = launch.start(count)
     with launch.reporting(ranks, resumable=True):
         from lgf_fem.cli.display import Display
-        from lgf_fem.study import compare as comparing
-        from lgf_fem.study.destination import Destination
-        from lgf_fem.study.reading import parse_changes, read_study
+        from lgf_fem.results.destination import Destination
+        from lgf_fem.study.commands import compare as comparing
+        from lgf_fem.study.config.reading import parse_changes, read_study
 
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
         display = Display(ranks)
@@ -232,9 +232,9 @@ def sweep(
     ranks = launch.start(count)
     with launch.reporting(ranks, resumable=True):
         from lgf_fem.cli.display import Display
-        from lgf_fem.study import sweep as sweeping
-        from lgf_fem.study.destination import Destination
-        from lgf_fem.study.reading import parse_changes
+        from lgf_fem.results.destination import Destination
+        from lgf_fem.study.commands import sweep as sweeping
+        from lgf_fem.study.config.reading import parse_changes
 
         axes, display = sweeping.parse_axes(over), Display(ranks)
         display.catch_signals()
@@ -280,8 +280,8 @@ def simulate(
     """Write synthetic measurements from a heat or wave study's true field."""
     ranks = launch.start(count)
     with launch.reporting(ranks):
-        from lgf_fem.study import simulate as simulating
-        from lgf_fem.study.reading import parse_changes, read_study
+        from lgf_fem.study.commands import simulate as simulating
+        from lgf_fem.study.config.reading import parse_changes, read_study
 
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
         path = simulating.destination(settings, study, output)
@@ -303,7 +303,8 @@ def view(
 ) -> None:
     """Show a result in a PyVista window, or save a picture or an animation."""
     with launch.reporting():
-        from lgf_fem.results import pictures, stored, targets
+        from lgf_fem.results import stored, targets
+        from lgf_fem.view import pictures
 
         results = stored.load(folder)
         if output is not None:
@@ -318,7 +319,7 @@ def view(
 def report(folder: Folder) -> None:
     """Write report.html, one self-contained page, into a results folder."""
     with launch.reporting():
-        from lgf_fem.results.report import write_report
+        from lgf_fem.view.report import write_report
 
         print(f"Wrote {write_report(folder)}.")
 
@@ -338,8 +339,8 @@ def export(
     """Write a design as a smooth, watertight surface, or as a deck for Abaqus and CalculiX."""
     with launch.reporting():
         from lgf_fem.core.verdict import failures_among
-        from lgf_fem.study import export as exporting
-        from lgf_fem.study.design import Design
+        from lgf_fem.study.commands import export as exporting
+        from lgf_fem.study.part.design import Design
 
         exporting.admit(file, force)
         design, start = Design(folder), partial(launch.start, 1)
@@ -374,8 +375,8 @@ def verify(
     ranks = launch.start(count)
     with launch.reporting(ranks):
         from lgf_fem.cli.display import Display
-        from lgf_fem.study import verify as verifying
-        from lgf_fem.study.reading import parse_changes
+        from lgf_fem.study.config.reading import parse_changes
+        from lgf_fem.study.part import verify as verifying
 
         if cell_size is not None and not 1e-100 < cell_size < 1e100:
             raise InputError(f"--cell-size must be a positive length, not {cell_size:g}.")

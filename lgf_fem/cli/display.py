@@ -13,7 +13,7 @@ from lgf_fem.cli.launch import TERMINAL
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.problems.base import Model
 from lgf_fem.results import verification
-from lgf_fem.study.printer import Printer
+from lgf_fem.study.run.progress import Printer
 
 
 def _vector(values: Array, noise: float) -> str:

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from lgf_fem.cli import slurm
-from lgf_fem.core import launchers
 from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.runtime import launchers
 
 if TYPE_CHECKING:
     from lgf_fem.core.ranks import Ranks

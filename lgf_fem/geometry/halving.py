@@ -8,7 +8,7 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import quadratic
-from lgf_fem.geometry.grid import SHAPES, Grid, Group, box, fingerprints
+from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Group, box, fingerprints
 
 
 def halved(grid: Grid) -> Grid:

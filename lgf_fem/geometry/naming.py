@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError, suggest
-from lgf_fem.geometry.grid import Group
+from lgf_fem.geometry.serial_mesh import Group
 from lgf_fem.geometry.settings import Place
 
 _UNATTACHED = (

@@ -12,7 +12,7 @@ import numpy as np
 
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.grid import SHAPES, Grid, Group, Keys, fingerprints
+from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Group, Keys, fingerprints
 
 # A curved cell is straightened if its Jacobian falls below this share of the straight cell's anywhere.
 LEAST_JACOBIAN = 0.05

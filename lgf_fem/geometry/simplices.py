@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # its parts load at first use
 
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.grid import fingerprints
+from lgf_fem.geometry.serial_mesh import fingerprints
 
 # By the number of corners: the facets of a simplex of positive volume, facing outwards.
 FACETS = {2: [[1], [0]], 3: [[0, 1], [1, 2], [2, 0]], 4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}

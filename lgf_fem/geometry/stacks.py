@@ -3,7 +3,7 @@
 import numpy as np
 
 from lgf_fem.core.ranks import Array
-from lgf_fem.geometry.grid import Grid, fingerprints
+from lgf_fem.geometry.serial_mesh import Grid, fingerprints
 from lgf_fem.geometry.simplices import components
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.core.settings import Section
-from lgf_fem.core.state import Sample
-from lgf_fem.driver import Problem
+from lgf_fem.optim.driver import Problem
+from lgf_fem.optim.records import Sample
 
 if TYPE_CHECKING:
-    from lgf_fem.engine.mesh import Mesh
+    from lgf_fem.backends.mesh import Mesh
     from lgf_fem.geometry.settings import MeshSettings
 
 # A design meets a limit if it passes it by no more than this share. The default solver tolerance is no finer.

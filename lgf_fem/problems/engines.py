@@ -7,26 +7,26 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lgf_fem.core import memory
+from lgf_fem.backends import Engine
+from lgf_fem.backends.settings import SolverSettings
+from lgf_fem.backends.voxel.blocks import arrange
+from lgf_fem.backends.voxel.engine import VoxelEngine
+from lgf_fem.backends.voxel.kernels import kernels
+from lgf_fem.backends.voxel.mesh import VoxelPart
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.engine import Engine
-from lgf_fem.geometry.grid import Grid
 from lgf_fem.geometry.lattice import Lattice
+from lgf_fem.geometry.serial_mesh import Grid
 from lgf_fem.geometry.settings import MeshSettings
-from lgf_fem.problems import locking, mesh_file
+from lgf_fem.physics import locking, mesh_file
 from lgf_fem.problems.base import ProblemSettings
-from lgf_fem.problems.footprint import footprint, voxel_footprint
+from lgf_fem.problems.memory_estimate import footprint, voxel_footprint
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.solvers.settings import SolverSettings
-from lgf_fem.voxels.blocks import arrange
-from lgf_fem.voxels.compiler import CompilerError
-from lgf_fem.voxels.engine import VoxelEngine
-from lgf_fem.voxels.kernels import kernels
-from lgf_fem.voxels.part import VoxelPart
+from lgf_fem.runtime import memory
+from lgf_fem.runtime.compiler import CompilerError
 
 if TYPE_CHECKING:
-    from lgf_fem.fem.part import Part
+    from lgf_fem.backends.assembled.mesh import Part
 
 _COMPILER = "Install a C compiler, or check CC and LGF_CFLAGS."
 
@@ -45,7 +45,7 @@ def load_mesh(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettin
     if mesh.is_solid and mesh_file.is_elastic(problem):
         locks = locking.SIMPLICES
     raised = {"order": 2} if locks and mesh.order is None else {}
-    from lgf_fem.fem.part import load_part
+    from lgf_fem.backends.assembled.mesh import load_part
 
     needs, review = partial(footprint, problem, solver), partial(_review_cells, mesh, problem)
     try:
@@ -128,7 +128,7 @@ def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks
     """None for a flat drawing, which gets triangles, and for walls that are too thin, which get tetrahedra."""
     if mesh.box and mesh.cells:
         return VoxelPart(Lattice.of_box(mesh.box, mesh.cells), ranks)
-    from lgf_fem.geometry.sources import voxels_of
+    from lgf_fem.io.sources import voxels_of
 
     free = memory.available_to(ranks)
 
@@ -152,7 +152,7 @@ def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks
 def engine_for(part: "Part | VoxelPart", solver: SolverSettings) -> Engine:
     if isinstance(part, VoxelPart):
         return VoxelEngine(part, solver)
-    from lgf_fem.fem.engine import MeshEngine
+    from lgf_fem.backends.assembled.engine import MeshEngine
 
     return MeshEngine(part, solver.model_copy(update={"method": solver.method.replace("voxel", "auto")}))
 

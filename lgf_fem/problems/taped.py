@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from lgf_fem.adapters.functional import restore_tape, save_tape
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Evaluation
-from lgf_fem.fem.tape import replay
+from lgf_fem.optim.adapters.functional import restore_tape, save_tape
+from lgf_fem.optim.records import Evaluation
+from lgf_fem.optim.tape import replay
 from lgf_fem.problems.base import Model
 
 

@@ -17,12 +17,12 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices, Ranks
 from lgf_fem.core.streaming import Ordering
-from lgf_fem.core.tree import flatten, rebuild
-from lgf_fem.driver import STATE_CLASSES
-from lgf_fem.flow.path import ReducedPath
+from lgf_fem.optim.driver import STATE_CLASSES
+from lgf_fem.optim.flow.path import ReducedPath
+from lgf_fem.optim.serialization import flatten, rebuild
+from lgf_fem.optim.state import State
 from lgf_fem.results import archive, migration
 from lgf_fem.results.folder import replacing
-from lgf_fem.standing import State
 
 NEWEST, BEFORE = "checkpoint.npz", "checkpoint-before.npz"
 

@@ -6,8 +6,8 @@ The old names of the optimizer's state are in `core/tree.py`, since torch's save
 
 from typing import Any
 
-from lgf_fem.core.tree import renamed
 from lgf_fem.geometry.omissions import ALL_OMITTED
+from lgf_fem.optim.serialization import renamed
 
 # Of summary.json, verify.json and sweep.json; and of checkpoints.
 RESULTS_FORMAT = 2

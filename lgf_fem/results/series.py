@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from lgf_fem.engine.mesh import Mesh
+from lgf_fem.backends.mesh import Mesh
 from lgf_fem.results import vtk
 from lgf_fem.results.vtk import DataArray, Named
 
 if TYPE_CHECKING:
-    from lgf_fem.fem.part import Part
-    from lgf_fem.voxels.part import VoxelPart
+    from lgf_fem.backends.assembled.mesh import Part
+    from lgf_fem.backends.voxel.mesh import VoxelPart
 
 # Densities in image data are multiples of this, so that void and solid compress to nothing.
 STEP = 2.0**-20

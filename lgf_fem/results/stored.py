@@ -13,9 +13,9 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Ranks
-from lgf_fem.core.state import Record
 from lgf_fem.core.streaming import Ordering
-from lgf_fem.flow.path import ReducedPath
+from lgf_fem.optim.flow.path import ReducedPath
+from lgf_fem.optim.records import Record
 from lgf_fem.results import archive, migration
 from lgf_fem.results.folder import replacing, write_text
 from lgf_fem.results.inventory import Inventory

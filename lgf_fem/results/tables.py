@@ -8,7 +8,7 @@ from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
-from lgf_fem.core.state import Record
+from lgf_fem.optim.records import Record
 from lgf_fem.results import migration
 from lgf_fem.results.folder import write_text
 

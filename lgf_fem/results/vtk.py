@@ -12,9 +12,9 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from numpy.typing import NDArray
 
+from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.streaming import Ordering, Rows, write_streams
-from lgf_fem.engine.mesh import Mesh
-from lgf_fem.geometry.grid import AROUND, SHAPES
+from lgf_fem.geometry.serial_mesh import AROUND, SHAPES
 from lgf_fem.results.folder import replacing
 
 type Named = Mapping[str, NDArray[Any]]

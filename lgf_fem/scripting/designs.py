@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from lgf_fem.backends.assembled.solver import garbage
 from lgf_fem.core.errors import InputError, within
-from lgf_fem.flow.auto import Auto
-from lgf_fem.flow.policy import Flow
-from lgf_fem.flow.scheduled import Scheduled
-from lgf_fem.optimizers.base import Optimizer
-from lgf_fem.problems.functional.settings import KIND, RISING, Functional
-from lgf_fem.results.opened import Run, load
+from lgf_fem.optim.flow.auto import Auto
+from lgf_fem.optim.flow.policy import Flow
+from lgf_fem.optim.flow.scheduled import Scheduled
+from lgf_fem.optim.optimizers.base import Optimizer
+from lgf_fem.problems.user_model.settings import KIND, RISING, Functional
 from lgf_fem.scripting import guest
 from lgf_fem.scripting.marks import marked_cells, marks_cells
 from lgf_fem.scripting.tables import changes_of, destination_of, plain, require_alike
-from lgf_fem.solvers import garbage
-from lgf_fem.study.reading import checked
-from lgf_fem.study.settings import OPTIMIZERS, FunctionalStudy, Study
+from lgf_fem.study.config.reading import checked
+from lgf_fem.study.config.settings import OPTIMIZERS, FunctionalStudy, Study
+from lgf_fem.view.run import Run, load
 
 # What messages call the study.
 SOURCE = Path("lgf.design")
@@ -71,12 +71,12 @@ def design(
     with guest.logging_kept():
         guest.world()
         from lgf_fem.core.ranks import Ranks
-        from lgf_fem.problems.functional.model import FunctionalModel
-        from lgf_fem.problems.functional.replay import Replay, density_of
-        from lgf_fem.problems.functional.twin import Twin
+        from lgf_fem.problems.user_model.mesh_copy import Twin
+        from lgf_fem.problems.user_model.model import FunctionalModel
+        from lgf_fem.problems.user_model.replay import Replay, density_of
         from lgf_fem.scripting.quiet import watcher_for
-        from lgf_fem.study.conduct import summarized
-        from lgf_fem.study.run import run_study
+        from lgf_fem.study.run.optimization import run_study
+        from lgf_fem.study.run.pipeline import summarized
 
         with within(SOURCE):
             mesh = density_of(functional).function_space.mesh

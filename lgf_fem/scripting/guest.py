@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-from lgf_fem.core import launchers, threads
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Ranks, abort, failed_alone
+from lgf_fem.runtime import launchers, threads
 
 _FOREIGN = f"{launchers.FOREIGN} Use the mpirun of that MPI, which with the fenics extra is beside python."
 # What messages call the options of the command line, and what a script has in their place.

@@ -9,7 +9,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Mask
 
 if TYPE_CHECKING:
-    from lgf_fem.problems.functional.twin import Twin
+    from lgf_fem.problems.user_model.mesh_copy import Twin
 
 
 def marks_cells(region: Any) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.stored import Run
-from lgf_fem.study.printer import Printer
-from lgf_fem.study.run import Watcher
+from lgf_fem.study.run.optimization import Watcher
+from lgf_fem.study.run.progress import Printer
 
 
 class Quiet(Watcher):

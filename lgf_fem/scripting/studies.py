@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from lgf_fem.core.errors import InputError, within
-from lgf_fem.results.opened import Run, load
 from lgf_fem.scripting import guest
 from lgf_fem.scripting.tables import changes_of, destination_of, plain, require_alike
-from lgf_fem.study.reading import Change, checked, read_study
-from lgf_fem.study.settings import Study
+from lgf_fem.study.config.reading import Change, checked, read_study
+from lgf_fem.study.config.settings import Study
+from lgf_fem.view.run import Run, load
 
 # What messages call a study that has no file.
 NO_FILE = Path("lgf.run")
@@ -41,7 +41,7 @@ def run(
     """
     with guest.logging_kept(), guest.working(ranks := guest.world(comm)):
         from lgf_fem.scripting.quiet import watcher_for
-        from lgf_fem.study.conduct import conduct
+        from lgf_fem.study.run.pipeline import conduct
 
         if not isinstance(study, str | PathLike | Mapping):
             raise InputError(f"study must be a file's name or a dict, not {type(study).__name__}.")

@@ -10,8 +10,8 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.nesting import MAX_DEPTH, TooDeep
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.study.destination import Destination
-from lgf_fem.study.reading import Change
+from lgf_fem.results.destination import Destination
+from lgf_fem.study.config.reading import Change
 
 
 def plain(value: Any, depth: int = 0) -> Any:

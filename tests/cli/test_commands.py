@@ -7,7 +7,7 @@ import pytest
 import pyvista
 
 import lgf_fem
-from lgf_fem.study.bundled import catalogue
+from lgf_fem.study.config.bundled import catalogue
 from tests.support import BIN, ROOT, finish, lgf, model, start, study, summary
 
 STRIP, BLOCK = (ROOT / "tests" / "studies" / f"{name}.toml" for name in ("strip", "block"))
@@ -109,7 +109,7 @@ def test_new_check_and_simulate(tmp_path):
 
 @pytest.mark.parametrize("name", catalogue())
 def test_bundled_studies_are_valid_where_they_are_copied(name, tmp_path):
-    from lgf_fem.study.bundled import copy
+    from lgf_fem.study.config.bundled import copy
 
     settings = study(copy(name, tmp_path)[0])
     assert settings.mesh.box or (tmp_path / settings.mesh.file).exists()

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from benchmarks.shapes import drawing
-from lgf_fem.geometry import simplices, sources
-from lgf_fem.geometry.carving import bends, shaping
-from lgf_fem.geometry.room.meshed import box_room
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.body_fitted import bends, remeshing
+from lgf_fem.geometry.design_space.of_mesh import box_room
 from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.io import sources
 
 
 def ring(unit, count=60):
@@ -51,8 +52,8 @@ def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, m
     with drawing(tmp_path / "ring.stl", facet=0.7) as occ:
         occ.addTorus(0, 0, 0, 6, 2)
     room = sources.room_of(MeshSettings(file=str(tmp_path / "ring.stl")), fill=True, size=0.7)
-    monkeypatch.setattr(shaping, "MOST_FACETS", 2_000)
-    part, _, notes = shaping.whole_room(room, [], 2.0, 2.0 / 150)
+    monkeypatch.setattr(remeshing, "MOST_FACETS", 2_000)
+    part, _, notes = remeshing.whole_room(room, [], 2.0, 2.0 / 150)
     assert len(part.facets.rows) < 4_000 and float(notes[0].rstrip(".").split()[-1]) > 0.02
     x, y, z = simplices.compact(part.points, part.facets.rows)[0].T
     assert np.hypot(np.hypot(x, y) - 6, z) == pytest.approx(2, abs=0.06)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lgf_fem.fem.part import Part
-from lgf_fem.fem.regions import Regions
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.geometry import quadratic
-from lgf_fem.geometry.grid import Group, box
 from lgf_fem.geometry.halving import halved
+from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.geometry.settings import Place
 from tests.support import ALONE
 

@@ -6,8 +6,8 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from lgf_fem.study.check import taylor_test
-from lgf_fem.study.run import build_driver
+from lgf_fem.study.commands.check import taylor_test
+from lgf_fem.study.run.optimization import build_driver
 from tests.support import ALONE, WORLD, model, optimize, study
 
 TIP = {"x": 3.0, "y": [0.25, 0.75]}

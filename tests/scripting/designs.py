@@ -7,7 +7,7 @@ import pytest
 
 import lgf_fem as lgf
 from benchmarks.examples import run_example
-from lgf_fem.problems.functional.settings import Change
+from lgf_fem.problems.user_model.settings import Change
 from tests.scripting import own_models as own
 from tests.scripting.own_models import da, fem, heat, mesh, pyadjoint, square, ufl
 from tests.support import ROOT, WORLD
@@ -75,7 +75,7 @@ def test_a_density_on_nodes_with_passive_regions(folder, rules):
     [(("DG", 0), None), pytest.param(("P", 1), None, marks=both), pytest.param(("P", 1), {"draw": "+y"}, marks=both)],
 )
 def test_the_whole_gradient_passes_a_taylor_test(folder, monkeypatch, element, rules):
-    from lgf_fem.problems.functional.model import FunctionalModel
+    from lgf_fem.problems.user_model.model import FunctionalModel
 
     rates = []
 
@@ -174,7 +174,7 @@ def test_an_interrupted_run_resumes_to_the_same_end(folder, constant):
 
 @both
 def test_ids_do_not_depend_on_the_ranks_or_on_how_the_mesh_was_made():
-    from lgf_fem.problems.functional.twin import Twin
+    from lgf_fem.problems.user_model.mesh_copy import Twin
 
     def refined(comm):
         coarse = square(3, "triangle", comm)

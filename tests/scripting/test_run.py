@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lgf_fem as lgf
-from lgf_fem.study.schema import schema
+from lgf_fem.study.config.schema import schema
 from tests.support import ROOT
 from tests.support import lgf as command
 

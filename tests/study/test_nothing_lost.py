@@ -15,14 +15,15 @@ from lgf_fem.cli import commands
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results import targets
+from lgf_fem.results.destination import Destination
 from lgf_fem.results.inventory import FILES, MANIFEST, Inventory
-from lgf_fem.results.report import write_report
-from lgf_fem.study import bundled, group
-from lgf_fem.study.compare import compare
-from lgf_fem.study.destination import Destination
-from lgf_fem.study.run import Watcher, run_study
-from lgf_fem.study.simulate import simulate
-from lgf_fem.study.sweep import sweep
+from lgf_fem.study.commands import group
+from lgf_fem.study.commands.compare import compare
+from lgf_fem.study.commands.simulate import simulate
+from lgf_fem.study.commands.sweep import sweep
+from lgf_fem.study.config import bundled
+from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.view.report import write_report
 from tests.support import ALONE, ROOT, study, summary
 
 STRIP, WARM = (ROOT / "tests" / "studies" / f"{name}.toml" for name in ("strip", "warm"))

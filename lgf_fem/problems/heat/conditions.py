@@ -6,10 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
+from lgf_fem.backends.assembled.regions import Regions
+from lgf_fem.backends.selections import SERIOUS
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.engine.selections import SERIOUS
-from lgf_fem.fem.regions import Regions
 from lgf_fem.problems.heat.settings import Boundary, Sides, Source, unknown_signals
 from lgf_fem.problems.inverse.settings import Signal, UnknownSignal
 from lgf_fem.problems.inverse.signals import Sampling, Varying

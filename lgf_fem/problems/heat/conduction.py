@@ -16,22 +16,22 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
+from lgf_fem.backends.assembled.assembly import Assembler, CellMatrices, Pattern
+from lgf_fem.backends.assembled.regions import Regions
+from lgf_fem.backends.assembled.solver.linear import LinearSystem
+from lgf_fem.backends.assembled.solver.matrix import Product, SymmetricMatrix
+from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.assembly import Assembler, CellMatrices, Pattern
-from lgf_fem.fem.regions import Regions
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.fluxes import FluxSensors
 from lgf_fem.problems.heat.law import Law
 from lgf_fem.problems.heat.settings import ByTemperature, Heat
-from lgf_fem.problems.inverse.marching import March, State
 from lgf_fem.problems.inverse.products import ProductSum
 from lgf_fem.problems.inverse.sensors import Sensors, observer_for
 from lgf_fem.problems.inverse.signals import at_start
+from lgf_fem.problems.inverse.time_stepping import March, State
 from lgf_fem.problems.inverse.unknowns.joint import Values
-from lgf_fem.solvers.linear import LinearSystem
-from lgf_fem.solvers.matrix import Product, SymmetricMatrix
-from lgf_fem.solvers.settings import SolverSettings
 
 TOLERANCE = 1e-9
 # A steady state whose conductivity depends on it is iterated to this relative change, at most so often.

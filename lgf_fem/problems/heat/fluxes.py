@@ -7,10 +7,10 @@ fluxes at the centres of the cells around the sensor, and read there (Zienkiewic
 import numpy as np
 from scipy import sparse
 
+from lgf_fem.backends.assembled import quadrature
+from lgf_fem.backends.assembled.mesh import Part
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.fem import quadrature
-from lgf_fem.fem.part import Part
 from lgf_fem.problems.inverse.sensors import Sensors
 from lgf_fem.problems.inverse.settings import Inversion
 

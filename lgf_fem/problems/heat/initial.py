@@ -5,7 +5,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.heat.settings import Heat
-from lgf_fem.problems.inverse.logs.gather import Readings
+from lgf_fem.problems.inverse.measured import Readings
 
 # A reading tells of time 0 if it comes within this many of the sensor's usual steps.
 MAX_STEPS_LATE = 2

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from lgf_fem.backends.assembled.mesh import Part
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.part import Part
 
 
 class Law:

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.part import Part
 from lgf_fem.problems.heat.conditions import knots_of
 from lgf_fem.problems.heat.conduction import Conduction
 from lgf_fem.problems.heat.initial import require_capacity, require_initial
@@ -21,7 +22,6 @@ from lgf_fem.problems.inverse.unknowns.base import Block, Transform
 from lgf_fem.problems.inverse.unknowns.curve import Curve
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
-from lgf_fem.solvers.settings import SolverSettings
 
 # Without `time.steps` there is one for each reading and two for each interval of a table of heat input, within these
 # limits; and at least so many for each knot.

@@ -5,8 +5,8 @@ A step keeps the energy of a briefer pulse, but not its time. Halving the step c
 
 import numpy as np
 
+from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.regions import Regions
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.settings import Heat
 

@@ -13,24 +13,24 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from lgf_fem.adapters.hessians import solve_hessian
-from lgf_fem.core import memory
-from lgf_fem.core.domain import Domain
+from lgf_fem.backends.assembled.assembly import Pattern
+from lgf_fem.backends.assembled.mesh import Part, dolfinx
+from lgf_fem.backends.assembled.regions import Regions
+from lgf_fem.backends.assembled.solver.linear import LinearSystem
+from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.core.state import Evaluation
-from lgf_fem.fem.assembly import Pattern
-from lgf_fem.fem.part import Part, dolfinx
-from lgf_fem.fem.regions import Regions
-from lgf_fem.fem.tape import Pullback, record
+from lgf_fem.optim.adapters.hessians import solve_hessian
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.records import Evaluation
+from lgf_fem.optim.tape import Pullback, record
 from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.settings import Radiation
 from lgf_fem.problems.inverse.materials import on_cells
 from lgf_fem.problems.inverse.signals import at_start
 from lgf_fem.problems.taped import TapedModel
-from lgf_fem.solvers.linear import LinearSystem
-from lgf_fem.solvers.settings import SolverSettings
+from lgf_fem.runtime import memory
 
 # Where the temperature is level the Hessian vanishes; this share of its mean conductance is added.
 LEVEL = 1e-8

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from lgf_fem.backends.assembled.patch import Patch
+from lgf_fem.backends.assembled.quadrature import normal_integrals, shape_integrals
+from lgf_fem.backends.assembled.regions import Facets, Regions
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.fem.patch import Patch
-from lgf_fem.fem.quadrature import normal_integrals, shape_integrals
-from lgf_fem.fem.regions import Facets, Regions
 from lgf_fem.geometry.settings import Place
 
 # Facets that meet at more than this angle make an edge of the body, and are not on one smooth surface.

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lgf_fem.core.domain import Domain
 from lgf_fem.core.ranks import Array
-from lgf_fem.problems.inverse.marching import Simulator
+from lgf_fem.optim.domain import Domain
 from lgf_fem.problems.inverse.misfit import SensorMisfit
+from lgf_fem.problems.inverse.time_stepping import Simulator
 from lgf_fem.problems.inverse.unknowns.joint import Unknowns, Values
 
 

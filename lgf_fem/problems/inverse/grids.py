@@ -7,8 +7,8 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, suggest
 from lgf_fem.core.ranks import Array
-from lgf_fem.geometry import child
 from lgf_fem.results.stored import RESULT
+from lgf_fem.runtime import child
 
 _RECIPROCALS = {"speed": "slowness", "slowness": "speed"}
 # A VTU file may take this long to read, and its mesh may end this share short of the study's.

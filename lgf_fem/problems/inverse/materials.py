@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.part import Part
-from lgf_fem.fem.regions import Regions
 from lgf_fem.problems.inverse import grids
 from lgf_fem.problems.inverse.settings import Patch
 

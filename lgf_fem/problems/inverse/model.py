@@ -9,32 +9,32 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.core import memory
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.regions import Regions
+from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Evaluation, Moments, Sample
-from lgf_fem.fem.part import Part
-from lgf_fem.fem.regions import Regions
-from lgf_fem.fem.tape import Pullback, record
+from lgf_fem.optim.records import Evaluation, Moments, Sample
+from lgf_fem.optim.tape import Pullback, record
 from lgf_fem.problems.base import Defaults, Fields, Findings
-from lgf_fem.problems.footprint import footprint
 from lgf_fem.problems.inverse.faceting import rounded
 from lgf_fem.problems.inverse.fitting import Fitting
-from lgf_fem.problems.inverse.logs.gather import Readings, gather
-from lgf_fem.problems.inverse.marching import Simulator
+from lgf_fem.problems.inverse.measured import Readings, gather
 from lgf_fem.problems.inverse.misfit import Comparison, FieldMisfit, SensorMisfit
 from lgf_fem.problems.inverse.noise import noise_of
 from lgf_fem.problems.inverse.refinement import RefinedMesh, census_after
 from lgf_fem.problems.inverse.regularisation import Penalties
 from lgf_fem.problems.inverse.settings import MAX_STEPS, Inversion
+from lgf_fem.problems.inverse.time_stepping import Simulator
+from lgf_fem.problems.inverse.uncertainty.discretisation import LEAST_NOISE, extrapolate
+from lgf_fem.problems.inverse.uncertainty.judge import Judge
+from lgf_fem.problems.inverse.uncertainty.linearised import Linearised
+from lgf_fem.problems.inverse.uncertainty.smoothing import choose_smoothing
 from lgf_fem.problems.inverse.unknowns.base import Block
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Unknowns, Values
-from lgf_fem.problems.inverse.verdict.discretisation import LEAST_NOISE, extrapolate
-from lgf_fem.problems.inverse.verdict.judge import Judge
-from lgf_fem.problems.inverse.verdict.linearised import Linearised
-from lgf_fem.problems.inverse.verdict.smoothing import choose_smoothing
+from lgf_fem.problems.memory_estimate import footprint
 from lgf_fem.problems.taped import TapedModel
-from lgf_fem.solvers.settings import SolverSettings
+from lgf_fem.runtime import memory
 
 # The fit is at the noise level when the residual's root mean square is at most this many deviations.
 DISCREPANCY = 1.02

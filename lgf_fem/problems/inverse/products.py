@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from lgf_fem.backends.assembled.assembly import Assembler
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.solver.matrix import Pairs
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.assembly import Assembler
-from lgf_fem.fem.part import Part
-from lgf_fem.solvers.matrix import Pairs
 
 
 class ProductSum:

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import qmc
 
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.fem.part import Part
-from lgf_fem.fem.regions import Regions
 from lgf_fem.geometry import quadratic
-from lgf_fem.geometry.census import Census
-from lgf_fem.geometry.grid import Grid
 from lgf_fem.geometry.halving import halved, into_simplex
+from lgf_fem.geometry.mesh_counts import Census
 from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.serial_mesh import Grid
 from lgf_fem.geometry.settings import Place
 from lgf_fem.problems.inverse.settings import Patch
 from lgf_fem.problems.inverse.unknowns.field import UnknownField

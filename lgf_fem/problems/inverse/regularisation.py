@@ -11,11 +11,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from lgf_fem.backends.assembled.mesh import Part, dolfinx
+from lgf_fem.backends.assembled.quadrature import shape_integrals
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Moments
-from lgf_fem.fem.part import Part, dolfinx
-from lgf_fem.fem.quadrature import shape_integrals
-from lgf_fem.fem.tape import Pullback, Stage
+from lgf_fem.optim.records import Moments
+from lgf_fem.optim.tape import Pullback, Stage
 from lgf_fem.problems.inverse.misfit import SensorMisfit
 from lgf_fem.problems.inverse.unknowns.curve import Curve
 from lgf_fem.problems.inverse.unknowns.field import UnknownField

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.points import interpolation
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.part import Part
-from lgf_fem.fem.points import interpolation
 from lgf_fem.problems.inverse.settings import Inversion
 
 

@@ -25,8 +25,8 @@ from lgf_fem.core.settings import (
     as_list,
 )
 from lgf_fem.geometry.settings import Where
+from lgf_fem.io.measurements.cells import canonical
 from lgf_fem.problems.base import ProblemSettings
-from lgf_fem.problems.inverse.logs.cells import canonical
 
 MAX_STEPS, MAX_SENSORS, MAX_KNOTS = 1_000_000, 10_000, 500
 # Files of traces without names, and of fields.

@@ -7,10 +7,10 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import sparse
 
+from lgf_fem.backends.assembled.mesh import Part
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.part import Part
 from lgf_fem.problems.inverse import averages
 from lgf_fem.problems.inverse.settings import Column, Signal
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from lgf_fem.core.domain import Domain
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.core.state import Evaluation
-from lgf_fem.fem.part import Part
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.records import Evaluation
 from lgf_fem.problems.base import Defaults, Fields, Model
 from lgf_fem.problems.inverse.signals import at_start
 from lgf_fem.problems.ritz.settings import Ritz
-from lgf_fem.solvers.settings import SolverSettings
 
 # Points in one pass through the network: few enough to stay in the cache.
 CHUNK = 5000

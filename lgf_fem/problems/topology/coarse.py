@@ -3,12 +3,12 @@
 import numpy as np
 import scipy
 
+from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array
-from lgf_fem.engine.mesh import Mesh
 from lgf_fem.geometry.settings import MeshSettings
-from lgf_fem.problems.topology.design.layout import RADIUS
-from lgf_fem.problems.topology.design.whole import Whole
+from lgf_fem.problems.density.density_map import RADIUS
+from lgf_fem.problems.density.whole import Whole
 from lgf_fem.problems.topology.settings import Topology
 
 # A coarse grid has at least this many cells along each axis, and in all, by its dimension.

@@ -13,35 +13,35 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lgf_fem.core import memory
-from lgf_fem.core.domain import Domain
+from lgf_fem.backends.mesh import Mesh
+from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.core.state import Moments
-from lgf_fem.engine.mesh import Mesh
-from lgf_fem.fem.tape import Pullback, Stage, record
 from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.records import Moments
+from lgf_fem.optim.tape import Pullback, Stage, record
+from lgf_fem.physics.elasticity import Physics
+from lgf_fem.physics.equilibrium import Equilibrium, States
+from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.supports import cut_short
+from lgf_fem.physics.vibration import require_every_mode
 from lgf_fem.problems.base import Defaults, Fields, Leg
+from lgf_fem.problems.density import accelerated
+from lgf_fem.problems.density.density_map import Layout
+from lgf_fem.problems.density.gradual import FRESH
+from lgf_fem.problems.density.model import DesignModel
 from lgf_fem.problems.engines import engine_for, load_mesh
 from lgf_fem.problems.topology import coarse, tightening
-from lgf_fem.problems.topology.design import glide
-from lgf_fem.problems.topology.design.layout import Layout
-from lgf_fem.problems.topology.design.model import DesignModel
-from lgf_fem.problems.topology.design.ramp import FRESH
-from lgf_fem.problems.topology.design.reading import Reading
-from lgf_fem.problems.topology.equilibrium import Equilibrium, States
 from lgf_fem.problems.topology.outcome import Outcome, Solution
-from lgf_fem.problems.topology.physics import Physics
-from lgf_fem.problems.topology.reach import beyond_reach
-from lgf_fem.problems.topology.responses import Responses
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.problems.topology.supports import cut_short
-from lgf_fem.problems.topology.vibration import require_every_mode
-from lgf_fem.solvers.settings import SolverSettings
+from lgf_fem.responses import Responses
+from lgf_fem.responses.feasibility import beyond_reach
+from lgf_fem.runtime import memory
 
 if TYPE_CHECKING:
-    from lgf_fem.fem.part import Part
-    from lgf_fem.voxels.part import VoxelPart
+    from lgf_fem.backends.assembled.mesh import Part
+    from lgf_fem.backends.voxel.mesh import VoxelPart
 
 
 class TopologyModel(DesignModel[Solution]):
@@ -78,10 +78,10 @@ class TopologyModel(DesignModel[Solution]):
         memory.release()
 
     def legs(self, levels: int) -> list[Leg]:
-        return glide.legs(self.settings, self.part.dimension, levels)
+        return accelerated.legs(self.settings, self.part.dimension, levels)
 
     def _glided(self, progress: float) -> tuple[float, float]:
-        return glide.at(self.settings, progress)
+        return accelerated.at(self.settings, progress)
 
     def coarsened(self, mesh: MeshSettings, level: int) -> "TopologyModel | None":
         if (found := coarse.coarser(mesh, self.settings, self.part, level)) is None:

@@ -6,13 +6,13 @@ import numpy as np
 
 from lgf_fem.core.errors import Doubt, Failure, SolveError
 from lgf_fem.core.ranks import Array
+from lgf_fem.physics.equilibrium import Equilibrium
 from lgf_fem.problems.base import ALLOWANCE, Fields
-from lgf_fem.problems.topology.design.inspection import inspect
-from lgf_fem.problems.topology.design.layout import Layout
-from lgf_fem.problems.topology.design.reading import Posed
-from lgf_fem.problems.topology.equilibrium import Equilibrium
-from lgf_fem.problems.topology.reach import HOPE
-from lgf_fem.problems.topology.responses.base import Objective
+from lgf_fem.problems.density.density_map import Layout
+from lgf_fem.problems.density.formulation import Posed
+from lgf_fem.problems.density.inspection import inspect
+from lgf_fem.responses.base import Objective
+from lgf_fem.responses.feasibility import HOPE
 
 # A design fails if it is so many times as soft when it is thresholded: a projected one, and a grey one.
 MAX_SOFTENING = 1.15

@@ -8,7 +8,7 @@ from lgf_fem.core.errors import suggest
 from lgf_fem.core.names import require_unlike
 from lgf_fem.core.settings import NonNegative, Number, Positive, Section, Vector
 from lgf_fem.geometry.settings import Where
-from lgf_fem.problems.topology.design.settings import DesignSettings, Manufacturing
+from lgf_fem.problems.density.settings import DesignSettings, Manufacturing
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 MECHANICAL = ("force", "traction", "pressure", "body_force", "moment", "acceleration")

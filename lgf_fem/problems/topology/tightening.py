@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.core.state import Moments
-from lgf_fem.engine.mesh import Mesh
-from lgf_fem.problems.topology.design.layout import Layout
-from lgf_fem.problems.topology.equilibrium import States
+from lgf_fem.optim.records import Moments
+from lgf_fem.physics.equilibrium import States
+from lgf_fem.problems.density.density_map import Layout
 from lgf_fem.problems.topology.outcome import Solution
 
 # Round by round, the part is aimed this share within a limit: each round's part differs a little from the last.

@@ -14,21 +14,21 @@ from collections.abc import Iterator
 import numpy as np
 import ufl
 
+from lgf_fem.backends.assembled.assembly import Assembler, CellMatrices, Pattern
+from lgf_fem.backends.assembled.points import interpolation
+from lgf_fem.backends.assembled.quadrature import shape_integrals
+from lgf_fem.backends.assembled.regions import Regions
+from lgf_fem.backends.assembled.solver.linear import LinearSystem
+from lgf_fem.backends.assembled.solver.matrix import Product
+from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.fem.assembly import Assembler, CellMatrices, Pattern
-from lgf_fem.fem.points import interpolation
-from lgf_fem.fem.quadrature import shape_integrals
-from lgf_fem.fem.regions import Regions
-from lgf_fem.problems.inverse.marching import March, State
 from lgf_fem.problems.inverse.products import ProductSum
 from lgf_fem.problems.inverse.sensors import observer_for
+from lgf_fem.problems.inverse.time_stepping import March, State
 from lgf_fem.problems.inverse.unknowns.joint import Values
 from lgf_fem.problems.wave import survey
 from lgf_fem.problems.wave.settings import Wave
-from lgf_fem.solvers.linear import LinearSystem
-from lgf_fem.solvers.matrix import Product
-from lgf_fem.solvers.settings import SolverSettings
 
 TOLERANCE = 1e-11
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from lgf_fem.core import memory
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.regions import Regions
+from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.fem.part import Part
-from lgf_fem.fem.regions import Regions
-from lgf_fem.problems.inverse.marching import Outcome, Respond, Simulator
 from lgf_fem.problems.inverse.model import InverseModel
 from lgf_fem.problems.inverse.refinement import RefinedMesh, with_slack_of
+from lgf_fem.problems.inverse.time_stepping import Outcome, Respond, Simulator
 from lgf_fem.problems.inverse.unknowns.base import Block
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
@@ -23,8 +23,8 @@ from lgf_fem.problems.wave.settings import Wave
 from lgf_fem.problems.wave.shots import SpreadShots, on_whole
 from lgf_fem.problems.wave.spectral import Spectral
 from lgf_fem.problems.wave.survey import Division
-from lgf_fem.solvers.settings import SolverSettings
-from lgf_fem.voxels.compiler import CompilerError
+from lgf_fem.runtime import memory
+from lgf_fem.runtime.compiler import CompilerError
 
 # Without bounds or steps, the time step allows for this share of the lowest slowness of the start.
 HEADROOM = 0.5

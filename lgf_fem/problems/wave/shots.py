@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lgf_fem.backends.assembled.mesh import Part
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.part import Part
-from lgf_fem.problems.inverse.marching import Outcome, Respond, Simulator
+from lgf_fem.problems.inverse.time_stepping import Outcome, Respond, Simulator
 from lgf_fem.problems.inverse.unknowns.joint import Values
 
 

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 from scipy import fft, sparse
 
-from lgf_fem.core import memory
+from lgf_fem.backends.assembled.points import interpolation
+from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.fem.march import backwards
-from lgf_fem.fem.points import interpolation
-from lgf_fem.fem.regions import Regions
 from lgf_fem.geometry.settings import Place
-from lgf_fem.problems.inverse.marching import Outcome, Respond, overflow, too_little_memory
+from lgf_fem.problems.inverse.revolve import backwards
 from lgf_fem.problems.inverse.sensors import Sensors
+from lgf_fem.problems.inverse.time_stepping import Outcome, Respond, overflow, too_little_memory
 from lgf_fem.problems.inverse.unknowns.joint import Values
 from lgf_fem.problems.wave import survey
 from lgf_fem.problems.wave.axis import Axis
 from lgf_fem.problems.wave.settings import Wave
 from lgf_fem.problems.wave.stepper import Points, Stepper
+from lgf_fem.runtime import memory
 
 # The layer needs a step this much below the limit of stability.
 MARGIN = 0.95

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from lgf_fem.backends.voxel.kernels import Buffer
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.problems.wave.axis import Axis
-from lgf_fem.voxels.compiler import library
-from lgf_fem.voxels.kernels import Buffer
+from lgf_fem.runtime.compiler import library
 
 SOURCE = Path(__file__).with_name("kernel.c")
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64

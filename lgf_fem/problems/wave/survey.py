@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from lgf_fem.backends.assembled.mesh import Part
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.fem.part import Part
 from lgf_fem.problems.inverse.settings import MAX_STEPS
 from lgf_fem.problems.inverse.signals import Sampling, Varying
 from lgf_fem.problems.wave.settings import Wave

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lgf_fem.core.domain import Domain
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.fem.tape import Pullback
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.tape import Pullback
 from lgf_fem.problems.inverse.unknowns.base import Block
 
 # By the name of each unknown.

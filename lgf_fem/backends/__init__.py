@@ -1,0 +1,168 @@
+"""The interface that topology optimization is written over. `fem/` gives it on any mesh, and `voxels/` on a grid.
+
+Arrays hold a rank's owned cells or nodes. A state is flat, with the components of each node together.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from math import inf
+from typing import Any, Protocol
+
+import numpy as np
+
+from lgf_fem.backends.mesh import Mesh
+from lgf_fem.backends.selections import Selections
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.geometry.settings import Place
+
+# A bilinear form in UFL, from a DOLFINx mesh, a trial function and a test function.
+type Form = Callable[[Any, Any, Any], Any]
+# A plane of symmetry at which the mesh ends: the mesh's axis across it, and the coordinate.
+type Mirror = tuple[int, float]
+
+
+# A sliding support is a spring that is this many times as stiff as the cells at its node.
+GUIDE = 10.0
+# By whether a cone is flat: what does not fit into the memory, and what to do about it.
+TOO_WIDE = {
+    False: ("problem.filter_radius: a cone filter this wide", "Use a smaller radius, or filter = 'helmholtz'."),
+    True: ("problem.manufacturing.min_size: a size of this many cells", "Use a smaller size, or larger cells."),
+}
+
+
+@dataclass(frozen=True)
+class Guides:
+    """Owned nodes, ascending, that are held along oblique directions; and for each the projector onto those."""
+
+    nodes: Indices
+    projectors: Array
+
+    def products(self, left: Array, right: Array) -> Array:
+        """For each owned node, given two states."""
+        width = self.projectors.shape[1]
+        left, right = left.reshape(-1, width), right.reshape(-1, width)
+        products = np.zeros(len(left))
+        products[self.nodes] = np.einsum("na,nab,nb->n", left[self.nodes], self.projectors, right[self.nodes])
+        return products
+
+
+class Stiffness(Protocol):
+    """The sum over the cells of  modulus x the form,  with springs to the ground and some unknowns held at zero.
+
+    Guides count as a part of their cells, and are as soft as those are. Stiffer ones would stall the smoothers.
+    """
+
+    def set_moduli(self, moduli: Array) -> None: ...
+
+    @property
+    def tolerance(self) -> float:
+        """Of a solve's error in the energy norm, as a share of the solution."""
+
+    def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf, slack: float = 1.0) -> Array:
+        """Raises `SolveError` unless it is within `slack` times its tolerance.
+
+        It may end early once the energy passes `ceiling`.
+        """
+
+    def multiply(self, state: Array) -> Array:
+        """The forces of a state, on the held unknowns too."""
+
+    def multiply_free(self, state: Array) -> Array:
+        """The same, but faster, for a state that is 0 where it is held. The forces there are undefined."""
+
+    def release(self) -> None:
+        """Free what only the solves with the present moduli needed."""
+
+    def energies(self, left: Array, right: Array) -> Array:
+        """The form of two states on each cell, were its modulus 1."""
+
+
+class CellForm(Protocol):
+    """A symmetric form, cell by cell, that is never solved with."""
+
+    def squares(self, state: Array) -> Array:
+        """The form of a state with itself, on each cell."""
+
+    def weighted(self, weights: Array) -> Callable[[Array], Array]:
+        """The product with the sum over the cells of  weight x the form.  It holds until the next call."""
+
+
+@dataclass(frozen=True)
+class Body:
+    """Cells that hang together by their faces: their bounding box, and those of their owned nodes that are marked."""
+
+    low: Array
+    high: Array
+    nodes: Indices
+
+
+class Volume(Protocol):
+    """Integrals over a region's part of each cell. An engine is that of the whole mesh."""
+
+    def spread(self, values: Array) -> Array:
+        """The integral of each node's shape function times a field that is constant on each cell."""
+
+    def integrate(self, values: Array) -> Array:
+        """The transpose of `spread`: the integral over each cell of a field on the nodes."""
+
+
+class Engine(Volume, Protocol):
+    """`key` names the study's `where` in messages and in `selections`."""
+
+    @property
+    def part(self) -> Mesh: ...
+
+    @property
+    def selections(self) -> Selections: ...
+
+    def nodes(self, where: list[Place], key: str) -> Mask: ...
+
+    def cells(self, where: list[Place], key: str) -> Mask: ...
+
+    def volume(self, where: list[Place], key: str) -> Volume: ...
+
+    def shares(self, where: list[Place], key: str, *, lumped: bool = False) -> Array:
+        """How a total spreads over the nodes of a region. They sum to one, and if `lumped` none is negative."""
+
+    def areas(self, where: list[Place], key: str) -> Array:
+        """The integral of each node's shape function over the region's part of the surface."""
+
+    def normals(self, where: list[Place], key: str) -> Array:
+        """The same, times the outward normal: a row for each node."""
+
+    def end_nodes(self, mirror: Mirror) -> Mask | None:
+        """The nodes on a plane, or None if the mesh does not end there."""
+
+    def facets(self, where: list[Place], key: str) -> tuple[Array, float]:
+        """On every rank, the corners of the surface's simplices in the region; and how far its `nodes` lie off them."""
+
+    def bodies(self, marked: Mask) -> list[Body]: ...
+
+    def peak_factors(self) -> Array | float:
+        """By what each cell's value counts in a peak: 1, but less for a voxel that the room leaves nearly empty."""
+
+    def gradients(self, state: Array, width: int) -> Iterator[Array]:
+        """At the cells' centres, a batch of cells at a time, indexed by cell, axis and component."""
+
+    def stiffness(
+        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, guides: Guides | None = None
+    ) -> Stiffness:
+        """`fixed` and `springs` have a row for each node. The study's own tolerance goes before this one."""
+
+    def cell_form(self, form: Form, width: int) -> CellForm:
+        """For a form of the gradient."""
+
+    def mass_form(self, width: int) -> CellForm:
+        """The integral of  u . v."""
+
+    def diffusion(self, length: float) -> Callable[[Array], Array]:
+        """From x on the cells to their integrals of y, where  -length^2 Laplace(y) + y = x  with lumped mass."""
+
+    def cone(self, radius: float, mirrors: list[Mirror], *, flat: bool = False) -> Callable[[Array], Array]:
+        """For each cell, the sum over the cells and their mirror images of  value x max(1 - distance / radius, 0).
+
+        If `flat`, all within the radius count in full.
+        """
+
+    def ready(self) -> None:
+        """Free what only the set-up needed."""

@@ -1,0 +1,318 @@
+"""Solves symmetric positive definite systems on a mesh, and checks that every solve converged."""
+
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+import lgf_fem.backend  # noqa: F401
+
+# isort: split
+from petsc4py import PETSc
+
+from lgf_fem.backends.assembled.solver import audit, multigrid
+from lgf_fem.backends.assembled.solver.matrix import TINY, Pairs, SymmetricMatrix
+from lgf_fem.backends.assembled.solver.mesh import NodalMesh
+from lgf_fem.backends.settings import SolverSettings
+from lgf_fem.backends.stopping import PROBE, PROBED_ABOVE, TIGHTENED, target_error
+from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.geometry.motions import rigid_motions
+
+# By dimension, factoring is faster than multigrid up to this many unknowns.
+DIRECT_UP_TO = {1: 10**9, 2: multigrid.COARSEST, 3: multigrid.COARSEST}
+# The same at second order, which is often chosen for thin walls, where first order is a poor coarse level.
+SECOND_ORDER_UP_TO = {1: 10**9, 2: 20_000, 3: 10_000}
+# The same for a matrix that serves many solves, as in a time march.
+REUSED_UP_TO = {1: 10**9, 2: 2_000_000, 3: 30_000}
+# The same for a mesh on which multigrid has failed.
+FALLBACK_UP_TO = {1: 10**9, 2: 2_000_000, 3: 100_000}
+# Up to this size every rank factors the whole matrix itself, which spares MUMPS's many small messages.
+REDUNDANT_UP_TO = {1: 10**6, 2: 15_000, 3: 1_000}
+# Smoothers damp the spectrum from LOW times its top to its top, which is taken as MARGIN times the estimate.
+LOW, MARGIN = 0.1, 1.3
+
+# Unused options of the study are reported as input errors, and our own may well go unused.
+PETSc.Options()["options_left"] = False
+_prefixes = count()
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+class LinearSystem:
+    """A matrix whose values change, with some unknowns held at zero. Vectors are flat, on owned nodes.
+
+    Args:
+        fixed: for each of this rank's nodes and each component, whether it is held.
+        tolerance: of iterative solves, in the energy norm and relative to the solution, unless `settings`
+            has one.
+        reused: whether each matrix serves many solves.
+        mass: whether the matrix is as well conditioned as a mass matrix, and needs no multigrid.
+    """
+
+    def __init__(
+        self,
+        part: NodalMesh,
+        pairs: Pairs,
+        fixed: Mask,
+        settings: SolverSettings,
+        tolerance: float,
+        *,
+        reused: bool = False,
+        mass: bool = False,
+    ) -> None:
+        self.part, self.pairs, self.fixed, self.settings = part, pairs, fixed, settings
+        self.tolerance = settings.tolerance or tolerance
+        self.free = (~fixed[: part.owned]).ravel().astype(float)
+        touched = np.flatnonzero(fixed.any(axis=1)[pairs.rows] | fixed.any(axis=1)[pairs.columns])
+        kept = ~fixed[pairs.rows[touched], None, :] & ~fixed[pairs.columns[touched], :, None]
+        self._touched, self._kept = touched, kept.reshape(len(touched), fixed.shape[1] ** 2)
+        self.unknowns = int(part.ranks.sum(len(self.free)))
+        self.iterations = 0
+        self._values: Array | None = None
+        method: str = settings.method
+        if method == "auto":
+            small = self.unknowns <= (REUSED_UP_TO if reused else DIRECT_UP_TO)[part.dimension]
+            small |= part.order == 2 and self.unknowns <= SECOND_ORDER_UP_TO[part.dimension]
+            method = "direct" if small else "jacobi" if mass else "multigrid"
+        if settings.petsc.get("pc_type", "mg") != "mg" and method != "direct":
+            method = "gamg"
+        self._build(method)
+
+    def _build(self, method: str) -> None:
+        part, width = self.part, self.fixed.shape[1]
+        self.method = method
+        self.levels = multigrid.build_levels(part, self.pairs, ~self.fixed) if method == "multigrid" else []
+        self.stored = SymmetricMatrix(self.pairs, width, blocked=method == "multigrid")
+        self.matrix = self.stored.petsc
+        self._margin = 0.0
+        self.solution, self.load = self.matrix.createVecs()
+        self.ksp = PETSc.KSP().create(part.ranks.comm)
+        self.ksp.setOptionsPrefix(f"lgf{next(_prefixes)}_")
+        self.ksp.setOperators(self.matrix)
+        options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": self.tolerance, "ksp_max_it": 1000}
+        if method == "direct":
+            options |= {"ksp_type": "cg" if "pc_type" in self.settings.petsc else "preonly"}
+            options |= self._factor("", self.unknowns)
+        elif method == "multigrid":
+            options |= self._multigrid()
+        else:
+            options |= {"pc_type": method, "pc_gamg_threshold": 0.01, "pc_gamg_use_sa_esteig": "false"}
+            options |= {"mg_levels_ksp_chebyshev_esteig": f"0,{LOW * MARGIN},0,{MARGIN}"}
+            self._set_near_null_space()
+        if (options | self.settings.petsc)["ksp_type"] == "cg":
+            options["ksp_norm_type"] = "natural"
+        for key, value in (options | self.settings.petsc).items():
+            self._set_option(self.ksp.getOptionsPrefix() + key, None if value is True else value)
+        with self._blaming_options():
+            self.ksp.setFromOptions()
+        self.iterative = self.ksp.getType() != "preonly"
+        self._checked_options = False
+        self._stop = _EnergyTest()
+        if self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL:
+            self.ksp.setConvergenceTest(self._stop)
+
+    def _set_option(self, name: str, value: Any) -> None:
+        """PETSc has one database for the process, so an entry has to be taken out when this system goes."""
+        database = PETSc.Options()
+        database[name] = value
+        weakref.finalize(self, database.delValue, name).atexit = False
+
+    def _factor(self, prefix: str, unknowns: int) -> dict[str, Any]:
+        if "pc_type" in self.settings.petsc and not prefix:
+            return {}
+        mumps = PETSc.Sys.hasExternalPackage("mumps")
+        if mumps and unknowns > REDUNDANT_UP_TO[self.part.dimension]:
+            options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
+        else:
+            options = {
+                "pc_type": "cholesky",
+                "pc_factor_mat_ordering_type": "nd",
+                "pc_factor_zeropivot": 1e-300,
+            }
+            if self.part.ranks.size > 1:
+                options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
+        return {prefix + key: value for key, value in options.items()}
+
+    def _multigrid(self) -> dict[str, Any]:
+        pc = self.ksp.getPC()
+        pc.setType("mg")
+        pc.setMGLevels(len(self.levels) + 1)
+        for index, level in enumerate(reversed(self.levels)):
+            pc.setMGInterpolation(index + 1, level.interpolation)
+            pc.getMGSmoother(index).setOperators(level.matrix.petsc)
+        smoother = {
+            "ksp_type": "chebyshev",
+            "ksp_max_it": 2 if self.part.simplices or self.part.order == 2 else 1,
+            "pc_type": "jacobi",
+        }
+        options = {f"mg_levels_{key}": value for key, value in smoother.items()}
+        most = 150 if self._may_switch else 400
+        return options | self._factor("mg_coarse_", self.levels[-1].matrix.petsc.getSize()[0]) | {"ksp_max_it": most}
+
+    def _set_near_null_space(self) -> None:
+        part = self.part
+        centred = (part.points[: part.owned] - (part.low + part.high) / 2) / (part.high - part.low).max()
+        motions = rigid_motions(centred, self.fixed.shape[1]).reshape(-1, len(self.free))
+        motions = np.linalg.solve(np.linalg.cholesky(part.ranks.add(motions @ motions.T)), motions)
+        vectors = [self.load.duplicate() for _ in motions]
+        for vector, motion in zip(vectors, motions, strict=True):
+            vector.array_w[:] = motion
+        self.matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=part.ranks.comm))
+
+    @contextmanager
+    def _blaming_options(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            reason = str(error).splitlines()[-1].split("] ", 1)[-1].rstrip(".")
+            if self.settings.petsc:
+                raise InputError(f"solver.petsc: PETSc cannot use these options: {reason}.") from None
+            raise SolveError(f"the linear solver failed: {reason}.") from None
+
+    def set_matrix(self, values: Array) -> None:
+        """Take a matrix on the pattern. Its rows and columns of fixed unknowns are cleared in place."""
+        values[self._touched] *= self._kept
+        self._values = values if self._may_switch else None
+        # Preconditioners that are not ours would take a tiny diagonal for a zero pivot.
+        foreign = self.method == "gamg" or (self.method == "direct" and "pc_type" in self.settings.petsc)
+        self.stored.fill_definite(values, empty=float(values.max()) if foreign else TINY)
+        for level in self.levels:
+            values = level.restrict(values)
+        if self.levels and not self._margin:
+            self._bound_smoothers(MARGIN)
+
+    def release(self) -> None:
+        """Free what was kept of the matrix for a change of method, after the last solve with it."""
+        self._values = None
+
+    @property
+    def _may_switch(self) -> bool:
+        return self.settings.method == "auto" and self.method in ("multigrid", "jacobi") and not self.settings.petsc
+
+    def _switch(self, values: Array) -> None:
+        """Background grids join what thin slits keep apart. Such a mesh needs a method that reads the matrix."""
+        self._build("direct" if self.unknowns <= FALLBACK_UP_TO[self.part.dimension] else "gamg")
+        self.set_matrix(values)
+        self.part.notes.append(f"The first linear solver converged too slowly, and gave way to '{self.method}'.")
+
+    def _bound_smoothers(self, margin: float) -> None:
+        """Chebyshev smoothing needs the top of each spectrum. It moves little, so it is not measured again."""
+        self._margin = margin
+        if any("chebyshev" in key or key.endswith("pc_type") for key in self.settings.petsc if "mg_levels" in key):
+            return
+        matrices = [self.stored, *(level.matrix for level in self.levels[:-1])]
+        for index, matrix in enumerate(reversed(matrices), 1):
+            smoother, top = (
+                self.ksp.getPC().getMGSmoother(index),
+                margin * multigrid.largest_eigenvalue(matrix.petsc),
+            )
+            self._set_option(smoother.getOptionsPrefix() + "ksp_chebyshev_eigenvalues", f"{top * LOW},{top}")
+            smoother.setFromOptions()
+
+    def multiply(self, state: Array) -> Array:
+        """Held unknowns are coupled to nothing."""
+        self.solution.array_w[:] = state
+        self.matrix.mult(self.solution, self.load)
+        return self.load.array_r.copy()
+
+    def solve(self, load: Array, guess: Array | None = None, slack: float = 1.0) -> Array:
+        """`slack` is a factor on the tolerance."""
+        self._stop.slack = slack
+        solution = self._solve(load, guess)
+        self._stop.slack = 1.0
+        if guess is None and slack <= 1 and self.levels and self.tolerance > PROBED_ABOVE and not self.settings.petsc:
+            return self._probe(load, solution)
+        return solution
+
+    def _probe(self, load: Array, loose: Array) -> Array:
+        """Go on to a far smaller error, and keep that tolerance if the first answer was worse than it seemed."""
+        asked = self.tolerance
+        self._set_tolerance(PROBE * asked)
+        tight = self._solve(load, loose)
+        self.solution.array_w[:] = tight - loose
+        self.matrix.mult(self.solution, self.load)
+        if self.levels and self.solution.dot(self.load) > asked**2 * self.part.ranks.dot(load, tight):
+            self.part.notes.append(TIGHTENED)
+        else:
+            self._set_tolerance(asked)
+        return tight
+
+    def _set_tolerance(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.ksp.setTolerances(rtol=tolerance)
+
+    def _solve(self, load: Array, guess: Array | None) -> Array:
+        ksp = self.ksp
+        np.multiply(load, self.free, out=self.load.array_w)
+        for margin in (None, MARGIN, 2 * MARGIN):
+            if margin is not None:
+                self._bound_smoothers(margin)
+            if self.iterative:
+                ksp.setInitialGuessNonzero(self._warm_start(guess))
+            with self._blaming_options():
+                ksp.solve(self.load, self.solution)
+            self.iterations += ksp.getIterationNumber()
+            # This is how smoothers fail whose spectra have outgrown their bounds.
+            if not self.levels or ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC:
+                break
+        if first := not self._checked_options:
+            self._check_options()
+        if (reason := ksp.getConvergedReason()) <= 0:
+            if self._values is not None:
+                self._switch(self._values)
+                return self._solve(load, guess)
+            mend = "Check solver.petsc" if self.settings.petsc else "Try another solver.method, such as 'direct'"
+            raise SolveError(
+                f"the {self.method} linear solver did not converge ({_REASONS.get(reason, reason)} after "
+                f"{ksp.getIterationNumber()} iterations). {mend}."
+            )
+        if self.settings.petsc:
+            audit.require_solved(ksp, self.load, self.solution, self.tolerance, first=first)
+        return self.solution.array_r * self.free
+
+    def _warm_start(self, guess: Array | None) -> bool:
+        """Start from the multiple of the guess that is closest in energy."""
+        self._stop.energy = 0.0
+        if guess is None:
+            return False
+        self.solution.array_w[:] = guess
+        image = self.load.duplicate()
+        self.matrix.mult(self.solution, image)
+        stiffness, work = self.solution.dot(image), self.solution.dot(self.load)
+        image.destroy()
+        if not stiffness > 0:
+            return False
+        self.solution.scale(work / stiffness)
+        self._stop.energy = work**2 / stiffness
+        return True
+
+    def _check_options(self) -> None:
+        self._checked_options = True
+        database = PETSc.Options()
+        for key in self.settings.petsc:
+            if not database.used(self.ksp.getOptionsPrefix() + key):
+                raise InputError(f"solver.petsc: the {self.method} solver has no option {key}.")
+
+
+class _EnergyTest:
+    """Stops CG on the preconditioned residual, whose norm estimates that of the error in energy."""
+
+    # The solution's energy, as far as the warm start shows it; 0 on a cold start.
+    energy = 0.0
+    target = 0.0
+    slack = 1.0
+
+    def __call__(self, ksp: Any, iteration: int, residual: float) -> int:
+        relative, absolute, _, most = ksp.getTolerances()
+        if iteration == 0:
+            self.target = max(target_error(residual, self.energy, self.slack * relative), absolute)
+        if not np.isfinite(residual):
+            return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+        if residual <= self.target:
+            return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        if iteration >= most:
+            return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return PETSc.KSP.ConvergedReason.ITERATING

@@ -1,0 +1,64 @@
+"""A place of the study as the bounds that `geometry.clipping` cuts along."""
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array
+from lgf_fem.geometry.clipping import Bound, Extent
+from lgf_fem.geometry.design_space.conditions import Condition
+from lgf_fem.geometry.design_space.resolved_region import Choice, Piece
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.settings import Place
+
+
+def single_coordinates(place: Place, frame: Frame) -> tuple[tuple[int, float], ...]:
+    """Each with the mesh's axis that it is along."""
+    spans = [(place.x, place.y, place.z)[axis] for axis in frame.axes]
+    return tuple((axis, span[0]) for axis, span in enumerate(spans) if span is not None and span[0] == span[1])
+
+
+def passes_inside(choice: Choice, piece: Piece) -> bool:
+    """Whether a place is a plane or a line through the room, and its piece only where that meets the surface."""
+    planes = single_coordinates(choice.place, choice.room.frame)
+    return choice.named is None and bool(planes) and piece.dimension < choice.room.dimension - len(planes)
+
+
+def without_coordinates(place: Place) -> Place:
+    """What is left for a room to answer."""
+    ball = {"center": None, "radius": None} if place.center is not None else {}
+    return place.model_copy(update={"x": None, "y": None, "z": None} | ball)
+
+
+def extent_of(place: Place, sites: Sites, key: str, further: list[Bound]) -> Extent:
+    """The place's coordinates, with the tolerance by which they select nodes."""
+    bounds, planes, precision = [], [], sites.precision
+    for axis, span in enumerate((place.x, place.y, place.z)[axis] for axis in sites.frame.axes):
+        if span is None:
+            continue
+        along, slack = sites.points[:, axis], precision.slack(sites.layers[:, axis], typed=span[0] == span[1])
+        if span[0] == span[1]:
+            planes.append(_snapped(along - span[0], slack))
+        else:
+            depths = along - span[0], span[1] - along
+            bounds += [Bound(_snapped(one, slack), radius=span[1] - span[0]) for one in depths]
+    if place.center is not None and place.radius is not None:
+        centre, radius = sites.frame.point(place.center, f"{key}.center"), place.radius
+
+        def in_ball(points: Array) -> Array:
+            return radius - np.linalg.norm(points - centre, axis=1)
+
+        slack = np.linalg.norm(precision.slack(sites.layers), axis=1)
+        bounds.append(Bound(_snapped(in_ball(sites.points), slack), in_ball, radius, 1e-6 * radius))
+    return Extent(bounds + further, planes)
+
+
+def bound_of(condition: Condition, points: Array, slack: float, size: float) -> Bound:
+    """`slack` and `size` are those of its room."""
+    at_nodes = _snapped(condition.level(points), slack)
+    if condition.imprinted and not condition.curved:
+        return Bound(at_nodes)
+    return Bound(at_nodes, condition.level, 2 * condition.fineness if condition.curved else size / 10, slack)
+
+
+def _snapped(distances: Array, slack: Array | float) -> Array:
+    return np.where(np.abs(distances) <= slack, 0.0, distances)

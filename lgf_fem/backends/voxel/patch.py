@@ -1,0 +1,79 @@
+"""The part of a grid's edges, faces or cells that a region holds, and integrals over it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from lgf_fem.backends.voxel.blocks import to_corners
+from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.core.ranks import Array, Indices, Mask
+
+# The axes of a block's arrays along which an entity extends: none for a point, and all three for a cell.
+type Axes = tuple[int, ...]
+
+
+def corner_offsets(part: VoxelPart, axes: Axes) -> Indices:
+    """In the block's flat arrays, from an entity's lowest corner to each of its corners."""
+    _, rows, length = part.block.shape
+    strides = np.array([rows * length, length, 1])[list(axes)]
+    return np.array([np.dot(steps, strides) for steps in product((0, 1), repeat=len(axes))], dtype=int)
+
+
+@dataclass(frozen=True)
+class VoxelPatch:
+    """Entities of one direction that touch an owned node."""
+
+    part: VoxelPart
+    axes: Axes
+    # Those that it holds whole, in the block's shape.
+    whole: Mask
+    # The others by their places in the flat arrays, and for each corner the integral of its shape function.
+    cut: Indices
+    integrals: Array
+
+    @cached_property
+    def count(self) -> int:
+        """Of those whose lowest corner is owned."""
+        reached = self.whole.copy()
+        reached.ravel()[self.cut] = True
+        return int(np.count_nonzero(reached[self.part.block.nodes]))
+
+    def weights(self) -> Array:
+        """The integral of each owned node's shape function."""
+        if len(self.axes) == 3:
+            return self.spread(np.ones(self.part.cell_list.count))
+        return self._weighted(np.ones(self.whole.shape, dtype=np.int8))
+
+    def outward(self) -> Array:
+        """For faces on the surface, the same times the normal, which leads from the present cell to the absent one."""
+        (across,), present = {0, 1, 2} - set(self.axes), self.part.present.view(np.int8)
+        return self._weighted(np.roll(present, 1, axis=across) - present)
+
+    def spread(self, values: Array) -> Array:
+        """For cells, as in `engine.Volume`."""
+        part = self.part
+        on_cut = part.on_block(values, nodes=False).ravel()[self.cut]
+        return part.spread(values * self.whole[part.owned_cells]) + self._from_cut(on_cut)
+
+    def integrate(self, values: Array) -> Array:
+        part, of_cut = self.part, np.zeros(self.whole.shape)
+        at_corners = part.on_block(values, nodes=True).ravel()[self._corners]
+        of_cut.ravel()[self.cut] = np.sum(at_corners * self.integrals, axis=1)
+        return np.where(self.whole[part.owned_cells], part.integrate(values), of_cut[part.owned_cells])
+
+    @property
+    def _corners(self) -> Indices:
+        return self.cut[:, None] + corner_offsets(self.part, self.axes)
+
+    def _weighted(self, factors: Indices) -> Array:
+        part = self.part
+        of_whole = to_corners(factors * self.whole, self.axes)[part.owned_nodes]
+        return of_whole * np.prod(part.sides[list(self.axes)] / 2) + self._from_cut(factors.ravel()[self.cut])
+
+    def _from_cut(self, factors: Array | Indices) -> Array | float:
+        if not len(self.cut):
+            return 0.0
+        sums = np.bincount(self._corners.ravel(), (factors[:, None] * self.integrals).ravel(), self.whole.size)
+        return np.asarray(sums[self.part.owned_nodes.ravel()])

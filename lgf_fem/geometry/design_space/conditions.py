@@ -1,0 +1,89 @@
+"""The conditions of a place, each as a function of points that is positive where it holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array
+from lgf_fem.geometry.cutting import Level
+from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.nearest import Nearest, inside
+from lgf_fem.geometry.settings import Place
+
+
+@dataclass(frozen=True)
+class Condition:
+    level: Level
+    # Edges of this length follow its rim well enough. A plane needs none.
+    fineness: float = np.inf
+    # Whether its rim has to be cut into a surface. That of one of the room's own bodies is there already.
+    imprinted: bool = True
+
+    @property
+    def curved(self) -> bool:
+        return self.fineness < np.inf
+
+
+def _half_space(normal: Array, through: Array) -> Condition:
+    return Condition(lambda points: (points - through) @ normal)
+
+
+def of_coordinates(place: Place, room: Room, key: str) -> list[Condition]:
+    frame, found, radius = room.frame, [], place.radius or 0.0
+    for axis, span in enumerate((place.x, place.y, place.z)):
+        if span is not None and axis in frame.axes:
+            along = np.eye(room.dimension)[frame.axes.index(axis)]
+            found += [_half_space(along, span[0] * along), _half_space(-along, span[1] * along)]
+        elif span is not None and not frame.meets(axis, *span):
+            raise InputError(f"{key}: the mesh is {frame}, and has no other {'xyz'[axis]}.")
+    if place.center is not None:
+        centre = frame.point(place.center, f"{key}.center")
+        found.append(Condition(lambda points: radius - np.linalg.norm(points - centre, axis=1), radius / 2))
+    if place.axis is not None:
+        if room.dimension != 3:
+            raise InputError(f"{key}.axis: a cylinder needs a 3D mesh. For a disc, give center and radius.")
+        start, end = (frame.point(point, f"{key}.axis") for point in place.axis)
+        along = (end - start) / np.linalg.norm(end - start)
+        found += [_half_space(along, start), _half_space(-along, end)]
+        found.append(
+            Condition(lambda points: radius - np.linalg.norm(np.cross(points - start, along), axis=1), radius / 2)
+        )
+    return found
+
+
+def within(hulls: list[Array], room: Room, *, imprinted: bool = True) -> Condition:
+    """In any of some closed surfaces, which are given by their corners."""
+    nearest = Nearest(np.concatenate(hulls))
+
+    def level(points: Array) -> Array:
+        return np.where(np.any([inside(hull, points) for hull in hulls], axis=0), 1, -1) * nearest.distances(points)
+
+    return Condition(level, room.size / 20 if imprinted else np.inf, imprinted)
+
+
+def near(corners: Array, depth: float) -> Condition:
+    nearest, low, high = Nearest(corners), corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+
+    def level(points: Array) -> Array:
+        distances = np.linalg.norm(points - points.clip(low, high), axis=1)
+        close = distances < 2 * depth
+        distances[close] = nearest.distances(points[close])
+        return depth - distances
+
+    return Condition(level, depth / 2)
+
+
+def grown(conditions: list[Condition], depth: float) -> Condition:
+    """Within a depth of what meets them all. That is exact where their rims meet at right angles."""
+
+    def level(points: Array) -> Array:
+        margins = np.array([one.level(points) for one in conditions] or [np.full(len(points), depth)])
+        return depth + margins.min(axis=0).clip(min=0) - np.linalg.norm(margins.clip(max=0), axis=0)
+
+    return Condition(level, depth / 2)
+
+
+def union(conditions: list[Condition]) -> Condition:
+    fineness = min(one.fineness for one in conditions)
+    return Condition(lambda points: np.stack([one.level(points) for one in conditions]).max(axis=0), fineness)

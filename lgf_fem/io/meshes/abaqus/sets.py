@@ -1,0 +1,237 @@
+"""The members of node sets and element sets, and what a name means in each scope."""
+
+import re
+from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import batched
+from typing import NamedTuple
+
+import numpy as np
+
+from lgf_fem.core.ranks import Indices
+from lgf_fem.io.meshes.abaqus import tables
+from lgf_fem.io.meshes.abaqus.budget import Budget
+from lgf_fem.io.meshes.abaqus.cards import Card, squeeze
+from lgf_fem.io.meshes.abaqus.mesh import Mesh, among
+from lgf_fem.io.meshes.abaqus.scope import Addition
+from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
+
+# The numbers that one line of GENERATE may span, and that all of them may.
+_MAX_RANGE, _MAX_RANGES = 10**8, 10**9
+# Ranges may overlap, so they are merged as they come.
+_RANGES_AT_ONCE = 100
+_MAX_NESTING = 50
+_LABEL = re.compile(r"\+?\d{1,12}(\.0*)?", re.A)
+_NOUNS = {"NSET": "node set", "ELSET": "element set", "SURFACE": "surface"}
+
+
+class Place(NamedTuple):
+    """Where a name is used: the index of the instance, and of the addition in its scope."""
+
+    instance: int
+    position: int
+
+
+@dataclass(eq=False)
+class Named:
+    """A set or a surface of one instance, and the positions of the additions that make it."""
+
+    instance: int
+    kind: str
+    name: str
+    positions: list[int] = field(default_factory=list)
+
+
+def union(pieces: list[Indices]) -> Indices:
+    values = np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *pieces]), kind="stable")
+    return values[np.diff(values, prepend=-1) != 0]
+
+
+class Sets:
+    """Members are sorted keys of the mesh, and only those that it defines."""
+
+    def __init__(self, mesh: Mesh, budget: Budget, assembly_name: str = "") -> None:
+        self.mesh, self.budget, self._assembly_name = mesh, budget, assembly_name.upper()
+        self._instances = {one.name.upper(): index for index, one in enumerate(mesh.instances) if index}
+        self.named: dict[tuple[int, str, str], Named] = {}
+        # The same by names without blanks; and for a kind and a name, those of all instances.
+        self._unspaced: dict[tuple[int, str, str], Named] = {}
+        self._of_instances: dict[tuple[str, str], list[Named]] = {}
+        for index, instance in enumerate(mesh.instances):
+            for position, addition in enumerate(instance.scope.additions):
+                self._enter(index, position, addition)
+        self._added: dict[Place, Indices] = {}
+        self._open: list[Place] = []
+        self._generated = 0
+        # The sets that list both numbers that the deck defines, and numbers that it does not.
+        self.incomplete: dict[str, None] = {}
+
+    def _enter(self, instance: int, position: int, addition: Addition) -> None:
+        key = instance, addition.kind, addition.name.upper()
+        if key not in self.named:
+            named = self.named[key] = Named(instance, addition.kind, addition.name)
+            self._unspaced.setdefault((instance, addition.kind, squeeze(addition.name)), named)
+            if instance:
+                self._of_instances.setdefault(key[1:], []).append(named)
+        self.named[key].positions.append(position)
+
+    def addition(self, place: Place) -> Addition:
+        return self.mesh.instances[place.instance].scope.additions[place.position]
+
+    def end(self, instance: int) -> Place:
+        return Place(instance, len(self.mesh.instances[instance].scope.additions))
+
+    def resolve(self) -> None:
+        """In the deck's order, so that a long chain of sets needs no recursion."""
+        for instance in [*range(1, len(self.mesh.instances)), 0]:
+            for position, addition in enumerate(self.mesh.instances[instance].scope.additions):
+                if addition.kind != "SURFACE":
+                    self._members_added(Place(instance, position))
+
+    def members(self, named: Named, used: Place | None = None) -> Indices:
+        """What the set holds where it is used. If it is used before it is defined, all that it comes to hold."""
+        positions = named.positions
+        if used is not None and used.instance == named.instance:
+            positions = positions[: bisect_left(positions, used.position)] or positions
+        places = [Place(named.instance, position) for position in positions]
+        pieces = [self._members_added(place) for place in places]
+        self.budget.work(sum(len(piece) + 10 for piece in pieces), self.addition(places[0]).card)
+        return pieces[0] if len(pieces) == 1 else union(pieces)
+
+    def find(self, kind: str, entry: str, instance: int, card: Card) -> Named:
+        """The scope's own name comes first, then Instance.Name, and then a name that only one instance has."""
+        for owner, name in self._readings(entry, instance):
+            named = self.named.get((owner, kind, name.upper())) or self._unspaced.get((owner, kind, squeeze(name)))
+            if named:
+                return named
+        if "INSTANCE" in card.options and (named := self.named.get((0, kind, entry.upper()))):
+            return named
+        holders = [] if instance else self._of_instances.get((kind, entry.upper()), [])
+        if len(holders) > 1:
+            example = f"{self.mesh.instances[holders[0].instance].name}.{entry}"
+            raise card.complaint(f"uses {entry}, which several instances have. Name one, as in {example}")
+        if not holders:
+            raise card.complaint(f"uses the {_NOUNS[kind]} {entry[:80]}, which the deck does not define")
+        return holders[0]
+
+    def _readings(self, entry: str, instance: int) -> Iterator[tuple[int, str]]:
+        """Each way to read an entry as an instance and a name in it: both may hold dots."""
+        yield instance, entry
+        if self._assembly_name and entry.upper().startswith(self._assembly_name + "."):
+            whole_names = [entry, entry[len(self._assembly_name) + 1 :]]
+            yield 0, whole_names[1]
+        else:
+            whole_names = [entry]
+        for name in whole_names:
+            for dot in re.finditer(r"\.", name[:200]):
+                if owner := self._instances.get(name[: dot.start()].upper()):
+                    yield owner, name[dot.end() :]
+
+    def listed(self, kind: str, entries: list[str], used: Place, card: Card) -> Indices:
+        """The members that entries stand for: numbers, Instance.number, and names of sets."""
+        instance = self._instance_meant(used, card)
+        labels, keys = [], []
+        sets: dict[Named, None] = {}
+        for entry in dict.fromkeys(filter(None, entries)):
+            prefix, _, last = entry.rpartition(".")
+            if _LABEL.fullmatch(entry):
+                labels.append(int(entry.partition(".")[0]))
+            elif _LABEL.fullmatch(last) and prefix.upper() in self._instances:
+                keys.append(self._instances[prefix.upper()] * MAX_LABEL + int(last))
+            else:
+                sets[self.find(kind, entry, instance, card)] = None
+        own = self._keys(kind, np.array(labels, dtype=np.int64), instance)
+        numbered = self._defined(kind, np.r_[own, np.array(keys, dtype=np.int64)], card)
+        return union([numbered, *(self.members(named, used) for named in sets)])
+
+    def _instance_meant(self, used: Place, card: Card) -> int:
+        if not (name := card.options.get("INSTANCE")):
+            return used.instance
+        if name.upper() not in self._instances:
+            raise card.complaint(f"names the instance {name}, which the deck does not define")
+        return self._instances[name.upper()]
+
+    def _known(self, kind: str) -> Indices:
+        return self.mesh.node_keys if kind == "NSET" else self.mesh.sorted_keys
+
+    def _keys(self, kind: str, labels: Indices, instance: int) -> Indices:
+        """Numbers that mean nothing in the assembly are those of its instance, if it has only one."""
+        if instance == 0 and len(self._instances) == 1 and not among(self._known(kind), labels).any():
+            instance = 1
+        return instance * MAX_LABEL + labels
+
+    def _defined(self, kind: str, keys: Indices, card: Card) -> Indices:
+        defined = among(self._known(kind), keys)
+        if defined.any() and not defined.all():
+            self.incomplete[card.options.get(card.keyword) or card.options.get("NAME") or card.title] = None
+        if len(keys) and not defined.any() and len(self._instances) > 1 and keys.max() < MAX_LABEL:
+            raise card.complaint("lists numbers, but not the instance that they are of. Add INSTANCE=")
+        return keys[defined]
+
+    def _members_added(self, place: Place) -> Indices:
+        if place not in self._added:
+            addition = self.addition(place)
+            if place in self._open or len(self._open) > _MAX_NESTING:
+                raise addition.card.complaint(f"defines {addition.name} by itself, or by later sets. Reorder the sets")
+            self._open.append(place)
+            self._added[place] = members = self._evaluate(addition, place)
+            self._open.pop()
+            self.budget.work(len(members), addition.card)
+            self.budget.hold_sets(members.nbytes)
+        return self._added[place]
+
+    def _evaluate(self, addition: Addition, place: Place) -> Indices:
+        kind, card = addition.kind, addition.card
+        if addition.labels is not None:
+            return union([place.instance * MAX_LABEL + addition.labels])
+        instance = self._instance_meant(place, card)
+        self.budget.work(sum(map(len, card.data)), card)
+        if kind == "NSET" and "ELSET" in card.options:
+            names = [card.options["ELSET"], *(entry for row in card.rows for entry in row)]
+            return self._nodes_of(self.listed("ELSET", names, place, card), card)
+        if "GENERATE" in card.options:
+            batches = batched(card.rows, _RANGES_AT_ONCE)
+            return union([union([self._range(kind, row, instance, card) for row in rows]) for rows in batches])
+        if (labels := _plain_labels(card)) is not None:
+            return union([self._defined(kind, self._keys(kind, labels, instance), card)])
+        return self.listed(kind, [entry for row in card.rows for entry in row], place, card)
+
+    def _nodes_of(self, elements: Indices, card: Card) -> Indices:
+        self.budget.work(len(elements) * self.mesh.nodes.shape[1], card)
+        pieces = self.mesh.by_type(self.mesh.rows(elements))
+        nodes = union([self.mesh.nodes[rows, : kind.width].ravel() for kind, rows in pieces])
+        return nodes[among(self.mesh.node_keys, nodes)]
+
+    def _range(self, kind: str, row: list[str], instance: int, card: Card) -> Indices:
+        """The defined numbers from a first to a last one, in steps. The range itself is never written out."""
+        first, last, step = tables.integers(row, card, 3)
+        last, step = first if len(row) == 1 else last, step or 1
+        if len(row) > 3 or min(first, last) < 0 or (last - first) * step < 0:
+            raise card.complaint(f"has the line {', '.join(row[:4])}. GENERATE takes a first, a last and a step")
+        count = (last - first) // step
+        self._generated += count
+        if count > _MAX_RANGE or self._generated > _MAX_RANGES:
+            raise card.complaint(
+                "generates more than 100 million numbers, which is too large. End each range at the mesh's last number"
+            )
+        known = self._known(kind)
+        if instance == 0 and self._instances and not (len(known) and known[0] < MAX_LABEL):
+            if len(self._instances) > 1:
+                raise card.complaint("lists numbers, but not the instance that they are of. Add INSTANCE=")
+            instance = 1
+        first, last = instance * MAX_LABEL + first, instance * MAX_LABEL + last
+        spanned = known[np.searchsorted(known, min(first, last)) : np.searchsorted(known, max(first, last), "right")]
+        self.budget.work(min(count, len(spanned)), card)
+        if count < len(spanned):
+            keys = first + step * np.arange(count + 1)
+            return keys[among(spanned, keys)]
+        return spanned[(spanned - first) % step == 0]
+
+
+def _plain_labels(card: Card) -> Indices | None:
+    """The quick way through a long list that holds only numbers."""
+    text = ",".join(card.lines())
+    if re.fullmatch(r"[\d ,]*", text, re.A) and not re.search(r"(^|,) *+,", text):
+        return tables.whole(tables.numbers(card.lines(), card)[0], card)
+    return None

@@ -1,0 +1,122 @@
+"""From a file's content to a grid that can be solved on, or to one message on why it cannot."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry.cell_faces import repeats_a_node
+from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Source, fingerprints, reorder
+from lgf_fem.geometry.simplex_split import cut
+from lgf_fem.io.meshes.content import Block, Content
+from lgf_fem.io.meshes.groups import Carrier
+from lgf_fem.io.meshes.midside import midside_nodes
+from lgf_fem.io.meshes.plane import flatten
+from lgf_fem.io.meshes.seams import check_seams
+from lgf_fem.io.meshes.validity import Cells, check_cells
+from lgf_fem.runtime import memory
+
+_PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
+# Checking takes up to this many bytes for each corner of a cell, and cutting this many times more.
+CORNER_BYTES, CUTTING = 150, 4
+# Groups may hold each node number of the cells this many times over.
+MAX_OVERLAP = 100
+
+
+def tidy(content: Content) -> Grid:
+    """Keep the cells of the highest dimension, each once and all of one shape, and the nodes at their corners."""
+    dimension, source = content.dimension, content.source
+    if dimension == 0:
+        raise InputError("the file holds no cells. Mesh the geometry before saving it.")
+    _require_room(content)
+    blocks = _one_block_a_shape(content.cells)
+    # From the grid's nodes to the file's numbers.
+    used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
+    points = flatten(content.positions(used), dimension, content.rounding, source)
+    blocks = [replace(block, nodes=np.searchsorted(used, block.nodes)) for block in blocks]
+    midside, midside_numbers = midside_nodes(content, used, source.axes)
+    _note_higher_order(content, understood=midside is not None)
+
+    first = blocks[0]
+    collapsed = first.shape in ("quadrilateral", "hexahedron") and repeats_a_node(first.nodes).any()
+    if len(blocks) > 1 or first.shape in ("prism", "pyramid") or collapsed:
+        cells, origins, centred = _to_simplices(blocks, points, source)
+    else:
+        cells, origins, centred = Cells(first.shape, points, first.nodes, np.asarray(first.numbers), source), None, []
+
+    with nullcontext() if origins is None else within("once its mixed or collapsed cells are cut into simplices"):
+        layout = check_cells(cells)
+    bodies = layout.bodies if layout.bodies.any() else None
+    if bodies is not None:
+        source.notes.append(f"The mesh is {bodies.max() + 1} bodies that share no face.")
+    carrier = Carrier(content, used, cells, origins, centred)
+    check_seams(cells, layout)
+    carrier.omit_loose()
+    groups = carrier.groups(midside, midside_numbers)
+    return Grid(cells.shape, cells.points, reorder(cells.shape, cells.corners), groups, bodies, source, midside)
+
+
+def _require_room(content: Content) -> None:
+    corners = sum(block.corners.size for block in content.blocks)
+    grouped = sum(group.corners.size for group in content.groups)
+    if grouped > MAX_OVERLAP * corners + 10**7:
+        raise InputError(f"its groups would hold {grouped:,} nodes in all, far too many for the size of the mesh.")
+    mixed = len({block.shape for block in content.cells}) > 1
+    needed = corners * CORNER_BYTES * (CUTTING if mixed else 1) + grouped * 32
+    memory.require(needed, memory.available(), "checking its cells", "Use fewer cells.")
+
+
+def _one_block_a_shape(blocks: list[Block]) -> list[Block]:
+    """The corners of each cell once: Gmsh 2.2 writes a cell anew for each group that it is in."""
+    joined = []
+    for shape in dict.fromkeys(block.shape for block in blocks):
+        alike = [block for block in blocks if block.shape == shape]
+        corners = np.concatenate([block.corners for block in alike])
+        numbers = np.arange(len(corners))
+        if all(block.numbers is not None for block in alike):
+            numbers = np.concatenate([np.asarray(block.numbers) for block in alike])
+        once = np.sort(np.unique(fingerprints(corners), return_index=True)[1])
+        joined.append(Block(shape, corners[once], numbers[once]))
+    return joined
+
+
+def _note_higher_order(content: Content, understood: bool) -> None:
+    source = content.source
+    if all(block.nodes.shape == block.corners.shape for block in content.cells):
+        return
+    source.order = 2
+    corners_only = source.first_order_notes if understood else source.notes
+    corners_only.append("The mesh has higher-order cells; only their corners are used.")
+    source.first_order_elastic_notes.append(
+        Doubt(
+            "The mesh's higher-order cells are solved as first-order cells, so the part can be far too stiff in "
+            "bending: 6 times, for a plate that is one tetrahedron thick. Use mesh.order = 2, or a finer mesh, with "
+            "four or more cells through each wall that bends."
+        )
+    )
+
+
+def _to_simplices(
+    blocks: list[Block], points: Array, source: Source
+) -> tuple[Cells, NDArray[np.uint64], list[Indices]]:
+    """The cells, the fingerprint of each one's parent, and the corners round each node that was added."""
+    simplices, numbers, origins, centred, counts = [], [], [], [], []
+    for block in blocks:
+        pieces = cut(block.shape, block.nodes, points)
+        simplices.append(pieces.simplices)
+        numbers.append(np.asarray(block.numbers)[pieces.parents])
+        origins.append(fingerprints(block.nodes)[pieces.parents])
+        if len(pieces.centred):
+            centred.append(block.nodes[pieces.centred])
+            points = np.concatenate([points, pieces.centres])
+        collapsed = repeats_a_node(block.nodes).sum()
+        name = _PLURALS.get(block.shape, f"{block.shape}s")
+        counts.append(f"{len(block.nodes):,} {name}" + (f" ({collapsed:,} of them collapsed)" if collapsed else ""))
+    shape = "triangle" if SHAPES[blocks[0].shape][0] == 2 else "tetrahedron"
+    cells = Cells(shape, points, np.concatenate(simplices), np.concatenate(numbers), source)
+    name = _PLURALS.get(shape, f"{shape}s")
+    source.notes.append(f"The mesh's {' and '.join(counts)} were converted to {len(cells.corners):,} {name}.")
+    return cells, np.concatenate(origins), centred

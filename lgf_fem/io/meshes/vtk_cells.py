@@ -1,0 +1,69 @@
+"""VTK's lists of cells, as all its formats store them. Integer arrays on the cells are the groups."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry.serial_mesh import SHAPES, reorder
+from lgf_fem.io.meshes.content import Block, Content, by_value
+
+# VTK's types for each shape: linear, quadratic and cubic, Lagrange and Bezier. All list their corners first.
+_TYPES = {
+    "point": (1,),
+    "interval": (3, 21, 35, 68, 75),
+    "triangle": (5, 22, 34, 69, 76),
+    "quadrilateral": (8, 9, 23, 28, 30, 70, 77),
+    "tetrahedron": (10, 24, 71, 78),
+    "hexahedron": (11, 12, 25, 29, 33, 72, 79),
+    "prism": (13, 26, 31, 32, 73, 80),
+    "pyramid": (14, 27, 37, 74, 81),
+}
+_SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
+_EMPTY, _POINTS, _CHAIN, _STRIP, _POLYGON, _PIXEL, _VOXEL = 0, 2, 4, 6, 7, 8, 11
+# Bits of the array vtkGhostType.
+GHOST, HIDDEN = 1, 32
+
+
+def content_of(
+    points: Array, types: Indices, offsets: Indices, nodes: Indices, arrays: dict[str, NDArray[Any]], skip: int
+) -> Content:
+    """Cell i has `nodes[offsets[i]:offsets[i + 1]]`. Cells with one of the ghost bits `skip` are left out."""
+    widths = np.diff(offsets)
+    if len(widths) != len(types) or (len(types) and (widths.min() < 0 or offsets[0] or offsets[-1] != len(nodes))):
+        raise ValueError
+    if len(nodes) and not 0 <= nodes.min() <= nodes.max() < len(points):
+        raise InputError("a cell uses a node which the file does not define.")
+    content = Content(points if points.dtype.kind == "f" else points.astype(float), np.arange(len(points)))
+    arrays = {name: values.ravel() for name, values in arrays.items() if values.size == len(types)}
+    ghosts = arrays.get("vtkGhostType", np.zeros(len(types))).astype(np.int64)
+    for kind, alike in by_value(np.where(ghosts & skip, _EMPTY, types)):
+        for width, rows in by_value(widths[alike]) if kind != _EMPTY else ():
+            cells = alike[rows]
+            block = _block(kind, nodes[offsets[cells, None] + np.arange(width)].astype(np.int64), cells)
+            content.blocks.append(block)
+            for name, values in arrays.items():
+                content.add_labels(name, block, values[block.numbers])
+    # Discontinuous functions are written with nodes of their own for each cell.
+    cell_nodes = np.concatenate([np.zeros(0, dtype=int), *(block.corners.ravel() for block in content.cells)])
+    if sum(len(block.nodes) for block in content.cells) > 1 and np.bincount(cell_nodes).max() == 1:
+        content.kin = np.zeros(len(points), dtype=np.int64)
+        content.source.notes.append("Each cell of the file has nodes of its own; those that coincide were merged.")
+    return content
+
+
+def _block(kind: int, nodes: Indices, numbers: Indices) -> Block:
+    width = nodes.shape[1]
+    if kind in (_POINTS, _CHAIN, _STRIP):
+        shape = {_POINTS: "point", _CHAIN: "interval", _STRIP: "triangle"}[kind]
+        links = np.lib.stride_tricks.sliding_window_view(nodes, SHAPES[shape][1], axis=1)
+        return Block(shape, links.reshape(-1, links.shape[2]), numbers.repeat(links.shape[1]))
+    if kind == _POLYGON and width in (3, 4):
+        return Block("triangle" if width == 3 else "quadrilateral", nodes, numbers)
+    if kind not in _SHAPES:
+        name = {_POLYGON: "polygons", 42: "polyhedra"}.get(kind, f"of VTK's type {kind}")
+        raise InputError(f"some cells are {name}, which cannot be used. In ParaView, apply Tetrahedralize.")
+    # Pixels and voxels count their corners along the axes.
+    return Block(_SHAPES[kind], reorder(_SHAPES[kind], nodes) if kind in (_PIXEL, _VOXEL) else nodes, numbers)

@@ -1,0 +1,44 @@
+"""VTKHDF unstructured grids, as DOLFINx and ParaView write them. Of a time series, the first step is read."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.io.meshes import hdf
+from lgf_fem.io.meshes.content import Content, join, whole
+from lgf_fem.io.meshes.files import Files
+from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, content_of
+
+
+def parse(data: bytes, path: Path) -> Content:
+    files = Files(path)
+    with hdf.open_file(path) as file:
+        root = hdf.member(file, "VTKHDF")
+        if (kind := hdf.text(root.attrs.get("Type", "UnstructuredGrid"))) != "UnstructuredGrid":
+            raise InputError(f"it holds a {kind}, not an unstructured grid. Save it as .vtu.")
+        counts = [hdf.array(root, f"NumberOf{name}", files) for name in ("Points", "Cells", "ConnectivityIds")]
+        if "Steps" in root:
+            steps = hdf.member(root, "Steps")
+            parts = hdf.array(steps, "NumberOfParts", files)[0] if "NumberOfParts" in steps else 1
+            counts = [count[:parts] for count in counts]
+        points = hdf.array(root, "Points", files)
+        types, offsets, nodes = (whole(hdf.array(root, name, files)) for name in ("Types", "Offsets", "Connectivity"))
+        names = list(hdf.member(root, "CellData")) if "CellData" in root else []
+        arrays = {name: hdf.array(root, f"CellData/{name}", files) for name in names}
+    # Where each piece starts and ends among the points, the cells and the cells' nodes.
+    point_ends, cell_ends, node_ends = (np.cumsum([0, *count]) for count in counts)
+    pieces = []
+    for index in range(len(point_ends) - 1):
+        cells = slice(*cell_ends[index : index + 2])
+        pieces.append(
+            content_of(
+                points[slice(*point_ends[index : index + 2])],
+                types[cells],
+                offsets[cells.start + index : cells.stop + index + 1],  # each piece has one more than cells
+                nodes[slice(*node_ends[index : index + 2])],
+                {name: values[cells] for name, values in arrays.items()},
+                GHOST | HIDDEN,
+            )
+        )
+    return pieces[0] if len(pieces) == 1 else join(pieces)

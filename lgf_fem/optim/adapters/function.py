@@ -1,0 +1,34 @@
+"""A Python function of a NumPy array or a PETSc vector, as a problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array
+from lgf_fem.optim.adapters.bounds import bounded_domain
+from lgf_fem.optim.adapters.hessians import as_hessian
+from lgf_fem.optim.adapters.vectors import Layout, real_numbers
+from lgf_fem.optim.driver import Problem
+from lgf_fem.optim.records import Evaluation
+
+
+class FunctionProblem(Problem):
+    def __init__(self, function: Callable[[Any], Any], layout: Layout, x0: Any, bounds: Any) -> None:
+        self.function, self.layout = function, layout
+        self.start = layout.read(x0, "x0")
+        self.domain = bounded_domain(layout, self.start, bounds)
+
+    def evaluate(self, x: Array) -> Evaluation:
+        self.layout.tidy()
+        answer = self.function(self.layout.write(x))
+        if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
+            raise InputError("f must return (value, gradient), or (value, gradient, hessian) for Newton.")
+        value = real_numbers(answer[0], "The value of f")
+        if value.size != 1:
+            raise InputError(f"The value of f must be one number, not an array of shape {value.shape}.")
+        evaluation = Evaluation(value.item(), self.layout.read(answer[1], "The gradient"))
+        if len(answer) == 2:
+            return evaluation
+        hessian = as_hessian(answer[2], self.domain.ranks)
+        return replace(evaluation, solve_hessian=hessian.solve, hessian=hessian)

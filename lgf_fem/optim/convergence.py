@@ -1,0 +1,155 @@
+"""How near a point is to a stationary one, as the smallest `tolerance` that it meets: its accuracy.
+
+No test uses the objective's own value, so neither a shift nor a minimum of zero changes the verdict.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.core.batches import add_up
+from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.optimizers import dual
+from lgf_fem.optim.records import Evaluation, Sample, rounding
+
+# A step tells the curvature here only if it moved the variables by less than this share.
+LOCAL = 0.01
+# Variables that tend to zero have no size of their own, and get this share of the largest one so far.
+FLOOR = 1e-2
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The largest size in the run so far of any variable, and of each entry of the gradient."""
+
+    variable: float = 0.0
+    slopes: Array | float = 0.0
+
+    def including(self, sample: Sample, domain: Domain) -> "Scales":
+        ranks, slopes = domain.ranks, np.abs(sample.gradient)
+        variable = max(self.variable, ranks.max(np.abs(sample.x)))
+        # Under a budget the gradient rarely vanishes, so this is not worth a further array of the design's size.
+        return Scales(variable, np.maximum(self.slopes, ranks.max(slopes) if domain.budget else slopes))
+
+
+def free_accuracy(
+    before: Sample | None, kept: Sample, newton: Array | None, first: float, scales: Scales, domain: Domain
+) -> float:
+    """For a minimum that only bounds hold. `first` is the first gradient's norm; `newton` the full Newton step.
+
+    The gradient must have shrunk. After a bad start that means little, so the distance that remains must be
+    small too: as a share of the variables, or else with a gradient that is small in absolute terms.
+    """
+    ranks, slopes = domain.ranks, np.abs(domain.free_gradient(kept.x, kept.gradient))
+    sizes = np.abs(kept.x)
+    # What the objective would change by, if each variable moved by its own size, and at least by 1.
+    total_slope = ranks.dot(slopes, np.maximum(sizes, 1.0))
+    if total_slope == 0:
+        return 0.0
+    if newton is not None:
+        # The step of a variable whose minimum is at zero is the rounding of the others.
+        newton = np.maximum(np.abs(newton) - 32 * np.finfo(float).eps * ranks.max(sizes), 0.0)
+    distance, floored_distance = (
+        _remaining(before, kept, slopes, one, ranks) if newton is None else _share(newton, one, ranks)
+        for one in (sizes, sizes + FLOOR * scales.variable)
+    )
+    # A soft variable can hide behind a stiff one, so each slope must also have fallen from its own height.
+    heights = np.maximum(scales.slopes, 1e-14 * ranks.max(scales.slopes))
+    own_share = _share(slopes, heights, ranks) if newton is None else 0.0
+    # A start that was already the minimum has no gradient to lose; a far smaller distance stands in for that.
+    nearness = min(distance, max(floored_distance, total_slope))
+    shrunk = min(ranks.norm(slopes) / first if first else np.inf, nearness ** (2 / 3))
+    relative = max(distance, own_share ** (8 / 3))
+    absolute = max(floored_distance, min(total_slope, 1.0) ** (4 / 3))
+    return max(shrunk, min(relative, absolute))
+
+
+def _share(distances: Array, sizes: Array, ranks: Ranks) -> float:
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return ranks.max(np.where(distances > 0, distances / sizes, 0.0))
+
+
+def _remaining(before: Sample | None, kept: Sample, slopes: Array, sizes: Array, ranks: Ranks) -> float:
+    """The share of `sizes` that the variables have still to go, if the last step's curvature holds."""
+    if before is None:
+        return np.inf
+    moves = np.abs(kept.x - before.x)
+    changes = np.abs(kept.gradient - before.gradient) * (moves > 0)
+    shares = np.minimum(moves, sizes) / np.maximum(sizes, 1e-300) + (sizes == 0)
+    slope, change, work, far_work = ranks.add(
+        [sizes @ slopes, sizes @ changes, moves @ changes, (shares * moves) @ changes]
+    )
+    # Each variable's move counts by the work that it did against the change of the gradient.
+    if not (change > 0 and far_work < LOCAL * work):
+        return np.inf
+    steps_left, share_of_a_step = slope / change, work / change
+    return float(steps_left * share_of_a_step)
+
+
+def has_strayed(settled: Sample, best: Sample, scales: Scales, domain: Domain, tolerance: float) -> bool:
+    """Whether the best point lies in another valley than the one where the run has settled.
+
+    In one valley it is near, or is lower by no more than the slope that is left at the settled point explains.
+    """
+    # A design under a volume has countless shallow valleys, and the best that it has passed is as good an end.
+    if best is settled or domain.budget is not None:
+        return False
+    distances = np.abs(best.x - settled.x)
+    explained = domain.ranks.dot(2 * np.abs(settled.gradient) + tolerance * scales.slopes, distances)
+    is_far = domain.ranks.any(distances > LOCAL * (np.abs(settled.x) + FLOOR * scales.variable))
+    return is_far and settled.objective - best.objective > explained
+
+
+def limited_accuracy(x: Array, evaluation: Evaluation, recent: list[float], domain: Domain, tolerance: float) -> float:
+    """For a minimum that a volume or constraints hold, within finite bounds. `recent` are the last objectives.
+
+    The objective must stand still, and the linearised problem must promise little more. Both are measured
+    against what the limits are worth: the change of the objective if they were doubled, by their multipliers.
+    """
+    ranks, gradient = domain.ranks, evaluation.gradient
+    below, above = x - domain.lower, domain.upper - x
+    spread = max(float(np.ptp(recent)) - 4 * rounding(recent[-1]), 0.0)
+    if spread > 10 * tolerance * ranks.dot(np.abs(gradient), below + above):
+        return np.inf  # far from standing still, which spares the search for the multipliers
+    rows = [slope for _, slope in evaluation.constraints]
+    slacks = [max(-value, 0.0) for value in evaluation.values[1:]]
+    if domain.budget is not None:
+        rows, slacks = [*rows, domain.budget.weights], [*slacks, 0.0]
+    multipliers = _multipliers(gradient, np.array(rows), np.array(slacks), below, above, domain, tolerance)
+    lagrangian = gradient + multipliers @ np.array(rows)
+    # For a convex problem no feasible point is better by more than this (Frank and Wolfe's gap).
+    gap = ranks.sum(np.maximum(lagrangian, 0) @ below - np.minimum(lagrangian, 0) @ above) + multipliers @ slacks
+    worth = np.abs(multipliers) @ ranks.add(np.abs(rows) @ below)
+    return float(max(spread / worth, (gap / worth) ** 2)) if worth > 0 else np.inf if gap or spread else 0.0
+
+
+def _multipliers(
+    gradient: Array, rows: Array, slacks: Array, below: Array, above: Array, domain: Domain, tolerance: float
+) -> Array:
+    """Those that leave the least gain to any variable or slack, by least squares. A budget's row is the last."""
+    ranks, span = domain.ranks, below + above
+    size = ranks.dot(np.abs(gradient), span)
+    units = size / np.maximum(ranks.add(np.abs(rows) @ span), 1e-200)
+    if not size > 0:
+        return np.zeros(len(rows))
+    # No move could use up the slack of these, such as a stress far below its limit.
+    units[units * slacks > 1e30 * size] = 0
+
+    def derivatives(scaled: Array) -> tuple[Array, Array]:
+        def sums(batch: slice) -> Array:
+            lagrangian = gradient[batch] + (units * scaled) @ rows[:, batch]
+            room = np.where(lagrangian > 0, below[batch], above[batch]) / size
+            weighted = units[:, None] * rows[:, batch] * room
+            return np.column_stack([weighted @ (lagrangian * room), weighted @ weighted.T])
+
+        total, unused = ranks.add(add_up(len(gradient), sums)), (units * slacks / size) ** 2
+        return -total[:, 0] - unused * scaled, total[:, 1:] + np.diag(unused)
+
+    lower = np.r_[np.zeros(len(rows) - 1), -np.inf if domain.budget else 0.0]
+    flat = max(1e-3 * tolerance, 1e-14) * ranks.sum((gradient * span / size) ** 2)
+    # The variables that are well between their bounds give a near start.
+    voters = rows * (below * above / np.maximum(span, 1e-300) / size) ** 2 * units[:, None]
+    normal = ranks.add(np.column_stack([voters @ gradient, voters @ rows.T * units]))
+    start = np.linalg.lstsq(normal[:, 1:] + np.diag((units * slacks / size) ** 2), -normal[:, 0])[0]
+    return units * dual.maximize(derivatives, start, lower, np.inf, flat)

@@ -1,0 +1,107 @@
+"""What the driver asks of a flow: when to forecast, and whether a forecast is kept."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
+
+from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.records import Family, Forecast, Iterate, Kind, Sample, rounding
+
+
+class Rule(Protocol):
+    """The optimizer, as the flow sees it."""
+
+    family: ClassVar[Family]
+
+    @property
+    def time_step(self) -> float: ...
+
+    def metric(self, at: Iterate, domain: Domain) -> Array | float: ...
+
+    def pull(self, at: Iterate) -> Array | None: ...
+
+
+@dataclass(frozen=True)
+class Situation:
+    """Where the optimizer stands when a forecast is asked for."""
+
+    rule: Rule
+    domain: Domain
+    # The newest true sample, the one before it, and the plain step: the point that a forecast would replace.
+    kept: Sample
+    before: Sample | None
+    following: Iterate
+    epochs_left: int
+    # What the last solve was.
+    last: Kind
+
+    def as_descended(self, check: Sample | None = None) -> tuple["Situation", Sample | None]:
+        """With the rule's pull in the objectives and gradients, so that they are of what it truly minimizes."""
+        if (pull := self.rule.pull(self.following)) is None:
+            return self, check
+
+        def pulled(sample: Sample) -> Sample:
+            force = pull * sample.x
+            objective = sample.objective + self.domain.ranks.dot(force, sample.x) / 2
+            return replace(sample, objective=objective, gradient=sample.gradient + force)
+
+        before = self.before and pulled(self.before)
+        return replace(self, kept=pulled(self.kept), before=before), check and pulled(check)
+
+    def leap(self, x: Array, epochs: float, rank: int, expected: float | None = None) -> Forecast:
+        """A forecast that stands for some epochs from the kept point."""
+        start, horizon = self.following, int(min(max(epochs - 0.5, 0), self.epochs_left, 1e9))
+        return Forecast(Iterate(x, start.epoch + horizon, start.moments), horizon, rank, expected)
+
+
+def gain(kept: Sample, check: Sample, ranks: Ranks) -> float:
+    """How far the objective fell. Where rounding hides that, the gradients still tell."""
+    fall = kept.objective - check.objective
+    if abs(fall) > 50 * rounding(kept.objective):
+        return fall
+    return gain_by_slopes(kept, check, ranks)
+
+
+def gain_by_slopes(kept: Sample, check: Sample, ranks: Ranks) -> float:
+    """The fall that the mean of the two gradients gives along the move."""
+    return ranks.dot(kept.gradient + check.gradient, kept.x - check.x) / 2
+
+
+class Forecaster(Protocol):
+    """One of the models of the automatic flow."""
+
+    def observe(self, situation: Situation) -> None: ...
+
+    def propose(self, situation: Situation) -> Forecast | None: ...
+
+    def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
+        """Whether to keep the forecast, and the solves that it saved."""
+
+
+class Flow[Memory](ABC):
+    """A policy. It holds settings only: what it learns is in a dataclass that the driver keeps."""
+
+    @abstractmethod
+    def start(self, domain: Domain, owned: int) -> Memory:
+        """An empty memory, for `owned` variables on this rank."""
+
+    @abstractmethod
+    def propose(self, memory: Memory, situation: Situation) -> Forecast | None:
+        """A forecast to check next, or None for a true step."""
+
+    @abstractmethod
+    def judge(self, memory: Memory, situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
+        """Whether to keep a forecast. `check` is the true sample there, or None if the solve failed."""
+
+    @abstractmethod
+    def observe(self, memory: Memory, situation: Situation) -> None:
+        """Learn from the sample that has just been kept."""
+
+    def carried(self, memory: Memory) -> Memory | None:
+        """What still holds at the next stage of continuation."""
+        return None
+
+    def suspects_noise(self, memory: Memory) -> bool:
+        """Whether the path looks noisy. So does that of a smooth function under steps that are too long."""
+        return False

@@ -1,0 +1,70 @@
+"""Adam (Kingma and Ba, 2015), and the differential equation whose discretisation it is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.optimizers.base import Optimizer, require_range, require_rate
+from lgf_fem.optim.records import Evaluation, Iterate
+
+
+@dataclass(frozen=True)
+class Adam(Optimizer):
+    """Adam with the settings and defaults of `torch.optim.Adam`.
+
+    Its moments are `mean` and `square`, the running averages of the gradient and of its square, and
+    `count`, the number of gradients in them.
+    """
+
+    lr: float | Array = 1e-3
+    betas: tuple[float | Array, float | Array] = (0.9, 0.999)
+    eps: float | Array = 1e-8
+
+    def __post_init__(self) -> None:
+        require_rate(self.lr)
+        if not isinstance(self.betas, tuple | list) or len(self.betas) != 2:
+            raise InputError(f"betas must be a pair of numbers, not {self.betas!r}.")
+        for beta in self.betas:
+            require_range("betas", beta, 0, 1, closed=True)
+        require_range("eps", self.eps, 0, closed=True)
+
+    def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
+        mean, square = at.moments.get("mean", 0.0), at.moments.get("square", 0.0)
+        count = at.moments.get("count", 0.0) + 1
+        # Adam's steps are all of one size. With the price of material in them, they would all cancel.
+        gradient = domain.along_budget(at.x, evaluation.gradient)
+        mean_rate, square_rate = self.moment_rates(gradient / domain.mass, mean, square)
+        mean, square = mean + mean_rate, square + square_rate
+        free = at.x + self.velocity(mean, square, count)
+        # Only in Adam's own metric does the projection leave the optimum at rest.
+        x = domain.project(free, self.rates(square, count) / domain.mass) if domain.budget else domain.clip(free)
+        return Iterate(x, at.epoch + 1, {"mean": mean, "square": square, "count": count})
+
+    def metric(self, at: Iterate, domain: Domain) -> Array:
+        square = np.asarray(at.moments["square"])
+        return self.rates(square, at.moments["count"]) * (square > 0) / domain.mass
+
+    def moment_rates(self, gradient: Array, mean: Array | float, square: Array | float) -> tuple[Array, Array]:
+        """How the two moments change in one epoch."""
+        return (1 - self.betas[0]) * (gradient - mean), (1 - self.betas[1]) * (gradient**2 - square)
+
+    def velocity(self, mean: Array, square: Array, count: Array | float) -> Array:
+        """How the variables change in one epoch."""
+        return -self.rates(square, count) * mean / _bias(self.betas[0], count)
+
+    def drift(self, x: Array) -> Array | float:
+        """How they change beside that."""
+        return 0.0
+
+    def rates(self, square: Array | float, count: Array | float) -> Array:
+        """The learning rate of each variable: 0 for one that has never had a gradient, if eps is 0."""
+        size = np.sqrt(np.maximum(square, 0.0) / _bias(self.betas[1], count)) + self.eps
+        return self.lr / np.where(size > 0, size, np.inf)
+
+
+def _bias(beta: float | Array, count: Array | float) -> Array | float:
+    """The weight in a running average. A torch parameter that has never had a gradient has a count of 0."""
+    return 1 - beta ** np.maximum(count, 1)

@@ -1,0 +1,91 @@
+"""Holds a study against its mesh file: what the file settles, and what it has that the study does not model."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+
+from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.geometry.omissions import ALL_OMITTED, Omission, Omitted
+from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.problems.base import ProblemSettings
+from lgf_fem.problems.topology.settings import Topology
+
+# Where the file has several values, the key of `problem.material` by which a study must choose one.
+_CHOICES = {"thicknesses": "thickness", "planes": "plane"}
+
+
+def is_elastic(problem: ProblemSettings) -> bool:
+    return isinstance(problem, Topology) and not problem.is_thermal
+
+
+def with_section[Settings: ProblemSettings](problem: Settings, source: Source) -> Settings:
+    """With the file's thickness, and its plane stress or plane strain, where the study states none."""
+    if not isinstance(problem, Topology):
+        return problem
+    in_file = {"thickness": source.thickness, "plane": None if problem.is_thermal else source.plane}
+    taken = {key: value for key, value in in_file.items() if value and key not in problem.material.model_fields_set}
+    return problem.model_copy(update={"material": problem.material.model_copy(update=taken)})
+
+
+def review(mesh: MeshSettings, problem: ProblemSettings, source: Source) -> None:
+    """Refuse a file that has more than the study accepts. Add to its notes where the two differ."""
+    omissions = _that_matter(problem, source)
+    _require_accepted(mesh, problem, omissions)
+    source.notes += [Doubt(one.text) for one in omissions]
+    if isinstance(problem, Topology):
+        source.notes += _notes_on_section(problem, source)
+
+
+def settled(mesh: MeshSettings, problem: Topology) -> tuple[Topology, list[str]]:
+    """For an analysis without a run: the study as its mesh file completes it, and the notes on that file."""
+    from lgf_fem.io.sources import read_mesh
+
+    if mesh.file is None or mesh.is_solid:
+        return problem, []
+    with within("mesh.file"):
+        source = read_mesh(mesh, lambda grid: review(mesh, problem, grid.source)).source
+    return with_section(problem, source), source.notes
+
+
+def _that_matter(problem: ProblemSettings, source: Source) -> list[Omission]:
+    found = [one for one in source.omissions if is_elastic(problem) or not one.only_in_elasticity]
+    # Bodies that are tied or in contact touch, so to accept the one is to accept the other.
+    joint: Omitted = next((one.name for one in found if one.name in ("ties", "contacts")), "seams")
+    return list(dict.fromkeys(replace(one, name=joint) if one.name == "seams" else one for one in found))
+
+
+def _require_accepted(mesh: MeshSettings, problem: ProblemSettings, omissions: list[Omission]) -> None:
+    accepted, found = set(mesh.ignore or []), {one.name for one in omissions}
+    stated = problem.material.model_fields_set if isinstance(problem, Topology) else _CHOICES.values()
+    open_keys = [f"problem.material.{key}" for name, key in _CHOICES.items() if name in found and key not in stated]
+    choose = f"Say which to use, with {' and '.join(open_keys)}." if open_keys else ""
+    if refused := [f"{one.text} ({one.name})" for one in omissions if one.name not in accepted]:
+        line = f"ignore = {json.dumps([name for name in ALL_OMITTED if name in found | accepted])}"
+        mend = f"To solve it without all that, add this line to [mesh]: {line}"
+        raise InputError(" ".join(filter(None, ["it has what is not modelled here.", *refused, choose, mend])))
+    if open_keys:
+        raise InputError(" ".join([*(one.text for one in omissions if one.name in _CHOICES), choose]))
+
+
+def _notes_on_section(problem: Topology, source: Source) -> list[str]:
+    material, notes = problem.material, list[str]()
+    if source.thickness and "thickness" not in material.model_fields_set:
+        notes.append(f"The thickness is the mesh file's: {source.thickness:g}.")
+    elif source.thickness and not np.isclose(source.thickness, material.thickness, atol=0):
+        notes.append(
+            Doubt(
+                f"The mesh file's section is {source.thickness:g} thick, but problem.material.thickness is "
+                f"{material.thickness:g}, and that is used."
+            )
+        )
+    if problem.is_thermal or source.plane in (None, material.plane):
+        return notes
+    if "plane" not in material.model_fields_set:
+        return [*notes, f"The study is in plane {source.plane}, as the mesh file's elements are."]
+    contradiction = Doubt(
+        f"The mesh file's elements are for plane {source.plane}, but problem.material.plane is "
+        f"'{material.plane}', and that is used. Set plane = '{source.plane}' to follow the file."
+    )
+    return [*notes, contradiction]

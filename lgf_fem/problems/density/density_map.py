@@ -1,0 +1,111 @@
+"""From the variables to the densities:  project(shaping rules(linking rules(filter(x)))),  with passive cells."""
+
+import numpy as np
+
+from lgf_fem.backends import Engine, Mirror
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.geometry.settings import Place
+from lgf_fem.optim.tape import Pullback
+from lgf_fem.problems.density.carriers import Cells, Nodes
+from lgf_fem.problems.density.filters import Chain, Cone, Filter, Helmholtz
+from lgf_fem.problems.density.projection import project
+from lgf_fem.problems.density.rules import rules_of
+from lgf_fem.problems.density.rules.base import Shaping, Site, Softness
+from lgf_fem.problems.density.rules.linking import Linking
+from lgf_fem.problems.density.settings import DesignSettings
+from lgf_fem.problems.density.whole import Whole
+
+# Without a filter_radius, in cells.
+RADIUS = 2.0
+
+
+class Layout:
+    def __init__(
+        self,
+        settings: DesignSettings,
+        engine: Engine,
+        mirrors: list[Mirror],
+        loaded: Mask,
+        held: list[Mask],
+        *,
+        on_nodes: bool = False,
+        loaded_nodes: Mask | None = None,
+    ) -> None:
+        """`loaded` and `held` are as in `Site`."""
+        part = engine.part
+        self.settings, self.ranks = settings, part.ranks
+        # As shares of the mesh.
+        self.volumes = part.volumes / part.ranks.sum(part.volumes)
+        solid, void = (
+            np.zeros(len(self.volumes), dtype=bool) if where is None else engine.cells(where, f"problem.{key}")
+            for key, where in (("solid", settings.solid), ("void", settings.void))
+        )
+        if self.ranks.any(solid & void):
+            raise InputError("problem.solid and problem.void overlap. A cell can only be one of them.")
+        if settings.void is not None and loaded_nodes is not None:
+            void &= ~_under_loads(engine, settings.void, void, loaded_nodes)
+        self.site = site = Site(engine, Whole(part), mirrors, solid, void, loaded, held)
+        self.rules = rules_of(settings.manufacturing, site)
+        self.solid, self.void, self.free = site.solid, site.void, site.free
+        self._cells = Cells(self.volumes, self.solid, self.free, self.ranks)
+        self.carrier = Nodes(engine, self.solid, self.void) if on_nodes else self._cells
+        self.shaping = [rule for rule in self.rules if isinstance(rule, Shaping)]
+        self.filter = self._filter(engine, mirrors)
+
+    def _filter(self, engine: Engine, mirrors: list[Mirror]) -> Filter:
+        settings = self.settings
+        radius = RADIUS * engine.part.cell_size if settings.filter_radius is None else settings.filter_radius
+        smoothing = Filter()
+        if radius > 0:
+            cone = settings.filter == "cone"
+            smoothing = Cone(engine, self.volumes, radius, mirrors) if cone else Helmholtz(engine, radius)
+        links = [rule for rule in self.rules if isinstance(rule, Linking)]
+        return Chain([smoothing, *links]) if links else smoothing
+
+    def project(self, smooth: Array, sharpness: float) -> tuple[Array, Pullback]:
+        """The density on its carrier, at the threshold that keeps the volume."""
+        carrier = self.carrier
+        if not carrier.has_passive:
+            sharp, pullback = project(carrier.apply(smooth), sharpness, carrier.volumes, self.ranks)
+            return sharp, lambda seed: carrier.transpose(pullback(seed))
+        sharp, pullback = project(carrier.apply(smooth), sharpness, carrier.volumes * carrier.free, self.ranks)
+        return carrier.with_passive(sharp), lambda seed: carrier.transpose(pullback(seed * carrier.free))
+
+    def shape(self, smooth: Array, progress: float) -> tuple[Array, Pullback]:
+        """The shaping rules, on the carrier. Its passive entries are still to be given their values.
+
+        Rows: the shaped field; and if the last rule takes material away, the field that it was given.
+        """
+        carrier = self.carrier
+        if not (self.shaping and self.shaping[-1].takes_away):
+            field, pullback = self._through(self.shaping, smooth, progress)
+            return carrier.apply(field)[None], lambda seed: pullback(carrier.transpose(seed[0]))
+        asked, of_asked = self._through(self.shaping[:-1], smooth, progress)
+        field, of_field = self._through(self.shaping[-1:], asked, progress)
+        rows = np.array([carrier.apply(field), carrier.apply(asked)])
+        return rows, lambda seed: of_asked(of_field(carrier.transpose(seed[0])) + carrier.transpose(seed[1]))
+
+    def _through(self, rules: list[Shaping], field: Array, progress: float) -> tuple[Array, Pullback]:
+        pullbacks = []
+        for rule in rules:
+            field, pullback = rule.shape(self._cells.with_passive(field), Softness.at(progress))
+            pullbacks.append(pullback)
+
+        def of_all(seed: Array) -> Array:
+            for pullback in reversed(pullbacks):
+                seed = self.free * pullback(seed)
+            return seed
+
+        return field, of_all
+
+
+def _under_loads(engine: Engine, where: list[Place], void: Mask, loaded_nodes: Mask) -> Mask:
+    """A load that ends at the void's boundary reaches into cells that are only mostly void. These must carry it."""
+    part = engine.part
+    stranded = loaded_nodes & (engine.spread(1.0 * ~void) == 0)
+    if not part.ranks.any(stranded):
+        return np.zeros(len(void), dtype=bool)
+    with engine.selections.unrecorded():
+        in_void = engine.volume(where, "problem.void").integrate(np.ones(part.owned))
+    return (in_void < (1 - 1e-6) * part.volumes) & (engine.integrate(1.0 * stranded) != 0)

@@ -1,0 +1,91 @@
+"""What the thresholded design is like: its pieces, its enclosed voids, and how far it keeps each rule.
+
+Solid cells hang together by their corners, as they do for the solver, and void ones only by their faces.
+"""
+
+import numpy as np
+import scipy
+
+from lgf_fem.core.errors import Doubt, Failure
+from lgf_fem.core.ranks import Indices, Mask
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.serial_mesh import SHAPES, fingerprints
+from lgf_fem.problems.density.density_map import Layout
+from lgf_fem.problems.density.rules.base import Site
+
+# A rule is missed if more than this share of the material breaks it.
+BROKEN = 0.005
+
+
+def inspect(layout: Layout, solid: Mask) -> tuple[dict[str, float], list[str]]:
+    """The metrics, and what the user should know."""
+    ranks, volumes, notes = layout.ranks, layout.volumes, list[str]()
+    pieces, voids = (_count_on_mesh if layout.site.whole.lattice is None else _count_on_lattice)(layout.site, solid)
+    metrics: dict[str, float] = {"pieces": pieces}
+    if layout.site.engine.part.dimension == 3:
+        metrics["enclosed_voids"] = voids
+        if voids and layout.rules:
+            text = f"The design encloses {voids} void{'s' * (voids > 1)}, from which no powder, core or chip gets out."
+            notes.append(Doubt(text) if layout.settings.manufacturing.given("draw", "overhang") else text)
+    if pieces > 1 and (layout.rules or layout.settings.is_ramped):
+        notes.append(Failure(f"Cut at a density of 0.5, the design is {pieces} separate pieces."))
+    material = ranks.sum(volumes[solid]) or 1.0
+    for rule in layout.rules:
+        broken = rule.broken(solid)
+        metrics[f"breaks_{rule.name}"] = share = ranks.sum(volumes[broken]) / material
+        if share > BROKEN:
+            kept = ranks.sum(volumes[broken & layout.solid]) / material
+            cause = f" Of these, {kept / share:.0%} lie in problem.solid." * (kept > 0)
+            notes.append(Failure(f"{rule.key}: {share:.1%} of the solid cells {rule.breach}.{cause}"))
+    return metrics, notes
+
+
+def _count_on_lattice(site: Site, solid: Mask) -> tuple[int, int]:
+    whole, lattice = site.whole, site.whole.lattice
+    assert lattice is not None
+    places, solid = whole.places, whole.gather(solid)
+
+    def count() -> tuple[int, int]:
+        grid = np.zeros(lattice.counts[::-1], dtype=np.int8)
+        grid.ravel()[places] = np.where(solid, 1, 2)
+        # The outside, which is 0, lies all round, but not beyond a plane of symmetry.
+        margins, middle = np.ones((grid.ndim, 2), dtype=int), np.mean(lattice.bounds(), axis=0)
+        for axis, position in site.mirrors:
+            margins[-1 - axis, int(position > middle[axis])] = 0
+        grid = np.pad(grid, margins)
+        pieces = scipy.ndimage.label(grid == 1, np.ones((3,) * grid.ndim))[1]
+        labels, spaces = scipy.ndimage.label(grid != 1)
+        is_open = np.zeros(spaces + 1, dtype=bool)
+        is_open[labels[grid == 0]] = True
+        return pieces, spaces - int(is_open.sum())
+
+    return whole.ranks.on_root(count)
+
+
+def _count_on_mesh(site: Site, solid: Mask) -> tuple[int, int]:
+    import basix
+
+    whole, part = site.whole, site.engine.part
+    corners, solid = whole.gather(part.corner_ids(slice(None))[:, : SHAPES[part.shape][1]]), whole.gather(solid)
+    own = part.node_ids[: part.owned]
+    planes = [part.ranks.gather(own[site.engine.end_nodes(mirror)]) for mirror in site.mirrors]
+
+    def count() -> tuple[int, int]:
+        sides = np.array(basix.topology(basix.CellType[part.shape])[part.dimension - 1])
+        facets = corners[:, sides].reshape(-1, sides.shape[1])
+        order = np.argsort(keys := fingerprints(facets))
+        twins = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
+        one, other = order[twins], order[twins + 1]
+        is_outer = np.ones(len(facets), dtype=bool)
+        is_outer[one] = is_outer[other] = False
+        for nodes in planes:
+            is_outer &= ~np.isin(facets, nodes).all(axis=1)
+        left, right = one // len(sides), other // len(sides)
+        alike = solid[left] == solid[right]
+        labels: Indices = simplices.components(len(solid), left[alike], right[alike])
+        enclosed = np.setdiff1d(labels[~solid], labels[np.flatnonzero(is_outer) // len(sides)])
+        own = corners[solid]
+        piece_of_node = simplices.components(corners.max() + 1, np.repeat(own[:, 0], own.shape[1]), own.ravel())
+        return len(np.unique(piece_of_node[own[:, 0]])), len(enclosed)
+
+    return whole.ranks.on_root(count)

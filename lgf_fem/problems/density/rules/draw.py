@@ -1,0 +1,80 @@
+"""Casting without undercuts: all that lies in the shadow of material, as the die sees it, is material too.
+
+With one die, a cell takes the largest value from itself to the die. With two it takes the lesser of those to either
+die, so each column has one stretch of material, and the dies may part at any height within it.
+"""
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.optim.tape import Pullback
+from lgf_fem.problems.density.rules.base import Shaping, Site, Softness
+from lgf_fem.problems.density.settings import Manufacturing
+
+# Along the layers: from a cell upwards, downwards, or both. Each is the transpose of the other; the last its own.
+UP, DOWN, BOTH = 1, -1, 0
+
+
+def _sums(grid: Array, towards: int) -> Array:
+    if towards == BOTH:
+        return np.broadcast_to(grid.sum(axis=0), grid.shape)
+    sums = grid.copy()
+    # Layer by layer, since NumPy's cumulative sum is slow across rows.
+    layers = sums[::-towards]
+    for index in range(1, len(layers)):
+        layers[index] += layers[index - 1]
+    return sums
+
+
+class Draw(Shaping):
+    name, breach = "draw", "are undercuts"
+
+    def __init__(self, settings: Manufacturing, site: Site) -> None:
+        assert settings.draw is not None
+        direction: str = settings.draw
+        if (away := site.away_from_plane(direction, self.key)) is not None:
+            # The other die belongs to the other half.
+            direction = away
+        self.whole, self.layers = site.whole, site.whole.layers(direction, self.key)
+        self.two_dies = len(direction) == 1
+        # Of two maxima that cover a column, one is the column's own. So the lesser is their sum less that.
+        self.terms: list[tuple[Array | float, int]] = (
+            [(1.0, UP), (1.0, DOWN), (-1.0, BOTH)] if self.two_dies else [(1.0, UP)]
+        )
+        if self.two_dies and settings.min_size is not None:
+            # Between two members that overlap a little, as the dies see them, free parting would fill in a thin web.
+            above = 1.0 * (self.layers.places // np.prod(self.layers.shape[1:]) >= self.layers.shape[0] // 2)
+            self.terms = [(above, UP), (1 - above, DOWN)]
+        ones = np.ones(len(self.layers.places))
+        self.log_counts = sum(sign * np.log(self._sums(ones, towards)) for sign, towards in self.terms)
+
+    def _sums(self, whole: Array, towards: int) -> Array:
+        return self.layers.cells(_sums(self.layers.grid(whole), towards))
+
+    def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:
+        def shadowed(whole: Array) -> tuple[Array, Pullback]:
+            powers = np.exp(softness.hardness * (whole - 1))
+            terms = [(sign, towards, self._sums(powers, towards)) for sign, towards in self.terms]
+            logarithm = sum(sign * np.log(sums) for sign, _, sums in terms) - softness.leniency * self.log_counts
+
+            def pullback(seed: Array) -> Array:
+                return powers * sum(self._sums(sign * seed / sums, -towards) for sign, towards, sums in terms)
+
+            return 1 + np.asarray(logarithm) / softness.hardness, pullback
+
+        return self.whole.through(shadowed, smooth)
+
+    def broken(self, solid: Mask) -> Mask:
+        """With one die, those above a void cell. With two, those beyond a void cell from a column's longest stretch."""
+
+        def undercuts(whole: Mask) -> Mask:
+            # The void cells below each cell; a stretch of material has one such number.
+            stretch = self._sums(1.0 * ~whole, DOWN).astype(int)
+            if not self.two_dies:
+                return whole & (stretch > 0)
+            column = self.layers.places % np.prod(self.layers.shape[1:])
+            lengths = np.zeros((np.prod(self.layers.shape[1:]), stretch.max() + 1), dtype=np.int32)
+            np.add.at(lengths, (column[whole], stretch[whole]), 1)
+            return whole & (stretch != lengths.argmax(axis=1)[column])
+
+        return self.whole.apply(undercuts, solid)

@@ -1,0 +1,47 @@
+"""Rules that give each cell the mean of the smooth field over its images. That is linear, so OC holds them too."""
+
+from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.problems.density.rules.base import Rule, Site
+
+
+class Linking(Rule):
+    def __init__(self, site: Site) -> None:
+        self.whole = site.whole
+        self._extend_passive(site)
+
+    def means(self, whole: Array) -> Array:
+        raise NotImplementedError
+
+    def shares(self, whole: Array) -> Array:
+        """The transpose of `means`."""
+        raise NotImplementedError
+
+    def apply(self, x: Array) -> Array:
+        return self.whole.apply(self.means, x)
+
+    def transpose(self, seed: Array) -> Array:
+        return self.whole.apply(self.shares, seed)
+
+    def _extend_passive(self, site: Site) -> None:
+        """The images of solid cells are solid, and those of void ones void."""
+        part, free = site.engine.part, site.free
+        solid, void = (self.apply(1.0 * passive) > 0 for passive in (site.solid, site.void))
+        if (clash := part.ranks.sum(site.solid & void)) > 0.1 * part.ranks.sum(site.solid):
+            part.note(
+                Doubt(
+                    f"{self.key}: {clash:,.0f} cells of problem.solid have an image in the void. Both stay as they are."
+                )
+            )
+        self._make_passive(site, free & solid, free & void & ~solid, "the images of the solid and void regions")
+        if not part.ranks.any(site.free):
+            raise InputError(f"{self.key}: with the images of the solid and void regions, no cell is left to design.")
+        site.loaded, *site.held = (self.apply(1.0 * cells) > 0 for cells in (site.loaded, *site.held))
+
+    def _make_passive(self, site: Site, solid: Mask, void: Mask, what: str) -> None:
+        part = site.engine.part
+        share = part.ranks.sum(part.volumes[solid | void]) / part.ranks.sum(part.volumes)
+        if share > 0.001:
+            text = f"{self.key}: {what}, {share:.1%} of the mesh, are left out of the design."
+            part.note(Doubt(text) if part.ranks.any(void & site.loaded) else text)
+        site.solid, site.void = site.solid | solid, site.void | void

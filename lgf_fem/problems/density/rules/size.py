@@ -1,0 +1,107 @@
+"""A least size of members: the design is a union of balls of that diameter, which lie within the room.
+
+The smooth field says where the balls' centres are, and each cell takes its largest value within a radius. That is a
+dilation (Sigmund, 2007), so the rule holds by construction and costs no further solve.
+"""
+
+import numpy as np
+import scipy
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.geometry import simplices
+from lgf_fem.optim.tape import Pullback
+from lgf_fem.problems.density.rules.base import Shaping, Site, Softness
+from lgf_fem.problems.density.settings import Manufacturing
+
+
+class MinSize(Shaping):
+    name, breach = "min_size", "are in members that are too thin"
+
+    def __init__(self, settings: Manufacturing, site: Site) -> None:
+        assert settings.min_size is not None
+        self.site, self.part = site, (part := site.engine.part)
+        self.cell = part.cell_size if site.whole.lattice is None else min(site.whole.lattice.spacing)
+        self.radius = max(settings.min_size / 2, self.cell)
+        if self.radius > settings.min_size / 2:
+            part.note(f"{self.key} is raised to {2 * self.radius:.3g}, the least that these cells can give.")
+        self._depths = self._depths_in_room(settings.extrude)
+        deepest = part.ranks.max(self._depths)
+        if deepest < self.radius - self.cell / 2:
+            raise InputError(
+                f"{self.key}: the room is nowhere thicker than about {2 * deepest:.3g}. Give a smaller size."
+            )
+        self.ball = site.engine.cone(self.radius * (1 + 1e-6), site.mirrors, flat=True)
+        self.centres = site.free & self._inside(self.radius) & (self.ball(1.0 * site.void) == 0)
+        self.counts = self.ball(1.0 * self.centres)
+        self.reached = self.counts > 0
+        if not part.ranks.any(self.centres):
+            raise InputError(f"{self.key}: a member this thick fits nowhere between the room's walls and its void.")
+        needed, twice = self._needed_corners(), self.ball(self.counts)
+        # Where the room is too thin for any ball to come near, the cells keep their own values.
+        self.corners, self.thin = needed & (twice > 0), needed & (twice == 0)
+        self.counts, self.has_corners = np.where(self.corners, twice, self.counts), part.ranks.any(self.corners)
+
+    def _depths_in_room(self, extruded: str | None) -> Array:
+        """Of each cell's centre. A member goes on into a support, a plane of symmetry, or the end of an extrusion."""
+        from lgf_fem.geometry.nearest import Nearest
+
+        room = self.part.room
+        walls = ~self._supported(room.surface)
+        for axis, position in self.site.mirrors:
+            walls &= np.abs(room.surface[..., axis] - position).max(axis=1) > 0.01 * self.cell
+        if extruded is not None:
+            normals = simplices.unit(simplices.area_vectors(room.surface))
+            walls &= np.abs(normals[:, self.site.whole.axis(extruded, self.key)]) < 0.99
+        centres = self.part.centres_at(slice(None))
+        return Nearest(room.surface[walls]).distances(centres) if walls.any() else np.full(len(centres), np.inf)
+
+    def _supported(self, facets: Array) -> Mask:
+        """Those that lie on supports all over."""
+        part, held = self.part, np.any([np.zeros(len(self.part.cell_ids), dtype=bool), *self.site.held], axis=0)
+        tree = scipy.spatial.KDTree(np.concatenate(part.ranks.collect(part.centres_at(np.flatnonzero(held)))))
+        middles = facets.mean(axis=1, keepdims=True)
+        samples = np.concatenate([middles, 0.9 * facets + 0.1 * middles], axis=1)
+        return np.asarray((tree.query(samples)[0] < part.cell_size).all(axis=1))
+
+    def _inside(self, radius: float) -> Mask:
+        """Whether a ball around a cell holds only cells of the room: the next beyond a wall is half a cell away."""
+        return self._depths > radius - 0.499 * self.cell
+
+    def _needed_corners(self) -> Mask:
+        """No ball reaches the room's corners and thin walls. They stay void, unless a load or a support needs them."""
+        site, ranks = self.site, self.part.ranks
+        needed = site.loaded.copy()
+        for held in site.held:
+            needed |= held & (not ranks.any(held & (self.reached | site.solid)))
+        unreached = site.free & ~self.reached
+        needed = unreached & (self.ball(1.0 * (needed & unreached)) > 0)
+        if (share := ranks.sum(self.part.volumes[unreached & ~needed]) / ranks.sum(self.part.volumes)) > 0.1:
+            self.part.note(f"{self.key}: {share:.0%} of the room is too narrow for this size, and stays void.")
+        return needed
+
+    def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:
+        """A corner is filled as far as a ball lies in it, which a second dilation tells."""
+        hardness, reached, corners = softness.hardness, self.reached, self.corners
+        powers = self.centres * np.exp(hardness * (smooth - 1))
+        sums = self.ball(powers)
+        if self.has_corners:
+            sums = np.where(corners, self.ball(sums), sums)
+        covered = reached | corners
+        sums = np.where(covered, sums, 1.0)
+        dilated = np.where(covered, 1 + np.log(sums / np.maximum(self.counts, 1)) / hardness, self.thin * smooth)
+
+        def pullback(seed: Array) -> Array:
+            of_sums = reached * seed / sums
+            if self.has_corners:
+                of_sums += self.ball(corners * seed / sums)
+            return powers * self.ball(of_sums) + self.thin * seed
+
+        return dilated, pullback
+
+    def broken(self, solid: Mask) -> Mask:
+        """Those that no ball of solid cells holds or touches. Cells cannot show a size more finely than that."""
+        engine, mirrors = self.site.engine, self.site.mirrors
+        fitting = self._inside(self.radius) & (self.ball(1.0 * ~solid) == 0)
+        wider = engine.cone((self.radius + self.cell) * (1 + 1e-6), mirrors, flat=True)
+        return solid & (wider(1.0 * fitting) == 0)

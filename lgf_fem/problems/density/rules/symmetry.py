@@ -1,0 +1,134 @@
+"""Mirror and cyclic symmetry of the design, whatever the loads. An image is the cell whose centre is nearest to it."""
+
+from collections.abc import Callable, Iterator
+from itertools import product
+
+import numpy as np
+import scipy
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.problems.density.rules.base import Site
+from lgf_fem.problems.density.rules.linking import Linking
+from lgf_fem.problems.density.settings import Manufacturing
+
+# Within this share of a cell from its centre, an image is that cell.
+EXACT = 0.01
+
+
+class _Symmetry(Linking):
+    breach = "have no solid image"
+
+    def __init__(self, site: Site, moves: Callable[[Array], Iterator[Array]]) -> None:
+        """`moves` gives all images of some points."""
+        part, whole = site.engine.part, site.whole
+        self._moves, self._site, self._surface = moves, site, part.room.surface
+        self._centres = whole.gather(part.centres_at(slice(None)))
+        # How far a point within each cell may be from its centre, about.
+        if whole.lattice is not None:
+            self._reach = np.full(len(self._centres), np.linalg.norm(whole.lattice.spacing) / 2)
+        else:
+            sizes = part.cell_size * (part.volumes * part.cell_count / part.ranks.sum(part.volumes)) ** (
+                1 / part.dimension
+            )
+            self._reach = whole.gather(sizes * part.dimension**0.5 / 2)
+        is_root = part.ranks.rank == 0
+        self.images, lonely, exact = self._link() if is_root else ([], np.zeros(0, dtype=bool), False)
+        lonely, self.exact = whole.scatter(lonely), part.ranks.any(exact)
+        if part.ranks.sum(part.volumes[lonely]) > 0.9 * part.ranks.sum(part.volumes):
+            low, high = (part.frame.spell(end, 1e-3 * part.cell_size) for end in (part.low, part.high))
+            raise InputError(f"{self.key}: the images lie outside the mesh, which spans ({low}) to ({high}). Move it.")
+        super().__init__(site)
+        self._make_passive(site, np.zeros_like(lonely), lonely & site.free, "the cells with an image outside the room")
+
+    def _images(self, points: Array) -> Iterator[Array]:
+        """Those beyond the plane of a symmetric model are folded back."""
+        part = self._site.engine.part
+        for image in self._moves(points):
+            for axis, position in self._site.mirrors:
+                side = np.sign(part.low[axis] + part.high[axis] - 2 * position)
+                image[:, axis] = position + side * np.abs(image[:, axis] - position)
+            yield image
+
+    def _link(self) -> tuple[list[Indices], Mask, bool]:
+        """Each image of all cells; the cells that lack one; and whether all other images are centres of cells."""
+        from lgf_fem.geometry.nearest import inside
+
+        centres, tree, images = self._centres, scipy.spatial.KDTree(self._centres), []
+        lonely, misses = np.zeros(len(centres), dtype=bool), np.zeros(len(centres))
+        for points in self._images(centres):
+            distances, nearest = tree.query(points)
+            doubtful = distances > self._reach[nearest]
+            lonely[doubtful] |= ~inside(self._surface, points[doubtful])
+            misses = np.maximum(misses, distances / self._reach[nearest])
+            images.append(nearest.astype(np.int32))
+        for image in images:
+            image[lonely] = np.flatnonzero(lonely)
+        return images, lonely, bool(np.all(misses[~lonely] < EXACT))
+
+    def means(self, whole: Array) -> Array:
+        return sum((whole[image] for image in self.images), np.zeros(len(whole))) / len(self.images)
+
+    def shares(self, whole: Array) -> Array:
+        return sum((np.bincount(image, whole, len(whole)) for image in self.images), np.zeros(len(whole))) / len(
+            self.images
+        )
+
+    def broken(self, solid: Mask) -> Mask:
+        """An image between the centres of cells is solid if any cell around it is."""
+
+        def without_image(whole: Mask) -> Mask:
+            cells, found = np.flatnonzero(whole), np.zeros(len(whole), dtype=bool)
+            if len(cells):
+                tree, allowed = scipy.spatial.KDTree(self._centres[cells]), EXACT if self.exact else 2.0
+                for image in self._images(self._centres[cells]):
+                    distances, nearest = tree.query(image)
+                    found[cells] |= distances > allowed * self._reach[cells[nearest]]
+            return found
+
+        return self.whole.apply(without_image, solid)
+
+
+class Mirror(_Symmetry):
+    name = "mirror"
+
+    def __init__(self, settings: Manufacturing, site: Site) -> None:
+        planes = [(site.whole.axis(plane.letter, self.key), plane.position) for plane in settings.mirror]
+
+        def moves(points: Array) -> Iterator[Array]:
+            for flips in product((False, True), repeat=len(planes)):
+                image = points.copy()
+                for flipped, (axis, position) in zip(flips, planes, strict=True):
+                    image[:, axis] = 2 * position - image[:, axis] if flipped else image[:, axis]
+                yield image
+
+        super().__init__(site, moves)
+
+
+class Cyclic(_Symmetry):
+    name = "cyclic"
+
+    def __init__(self, settings: Manufacturing, site: Site) -> None:
+        cyclic, part = settings.cyclic, site.engine.part
+        assert cyclic is not None
+        plane = [axis for axis, letter in enumerate(part.frame.letters) if letter != cyclic.axis]
+        if len(plane) != 2:
+            across = "xyz"[part.frame.across[0]]
+            raise InputError(f"{self.key}.axis: the mesh is {part.frame}, so it can only turn about {across}.")
+        centre = part.frame.point(cyclic.center, f"{self.key}.center")
+        mirrors = [
+            (site.whole.axis(one.letter, "problem.manufacturing.mirror"), one.position) for one in settings.mirror
+        ]
+        for axis, position in mirrors + site.mirrors:
+            if axis in plane and abs(position - centre[axis]) > EXACT * part.cell_size:
+                where = f"{part.frame.letters[axis]} = {position:g}"
+                raise InputError(f"{self.key}.center: the axis must lie in the plane of symmetry {where}.")
+
+        def moves(points: Array) -> Iterator[Array]:
+            arms = (points - centre)[:, plane] @ [1, 1j]
+            for step in range(cyclic.count):
+                image, turned = points.copy(), arms * np.exp(2j * np.pi * step / cyclic.count)
+                image[:, plane] = centre[plane] + np.c_[turned.real, turned.imag]
+                yield image
+
+        super().__init__(site, moves)

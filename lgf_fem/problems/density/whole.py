@@ -1,0 +1,108 @@
+"""The whole design on rank 0, for what cannot be done block by block: sweeps through all layers, and far images."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lgf_fem.backends.mesh import Mesh
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry.lattice import Lattice
+from lgf_fem.optim.tape import Pullback, Stage
+
+
+class Whole:
+    """Whole arrays are in the order of the cells' ids on rank 0, and empty on the others."""
+
+    def __init__(self, part: Mesh) -> None:
+        self.part, self.ranks = part, part.ranks
+        self._counts = self.ranks.collect(len(part.cell_ids))
+        self._gathered_ids = self.ranks.gather(part.cell_ids)
+
+    def gather(self, owned: NDArray[Any]) -> NDArray[Any]:
+        gathered = self.ranks.gather(owned)
+        whole = np.empty_like(gathered)
+        whole[self._gathered_ids] = gathered
+        return whole
+
+    def scatter(self, whole: NDArray[Any]) -> NDArray[Any]:
+        """What the other ranks give is ignored."""
+        if self.ranks.size == 1:
+            return whole[self._gathered_ids]
+        parts = np.split(whole[self._gathered_ids], np.cumsum(self._counts[:-1])) if self.ranks.rank == 0 else None
+        return np.asarray(self.ranks.comm.scatter(parts))
+
+    def apply(self, function: Callable[..., NDArray[Any]], *owned: NDArray[Any]) -> NDArray[Any]:
+        """A function of whole arrays, from and to the owned cells."""
+        wholes = [self.gather(one) for one in owned]
+        return self.scatter(function(*wholes) if self.ranks.rank == 0 else wholes[0])
+
+    def through(self, stage: Stage, owned: Array) -> tuple[Array, Pullback]:
+        """The same for a stage."""
+        whole = self.gather(owned)
+        output, pullback = stage(whole) if self.ranks.rank == 0 else (whole, np.asarray)
+        return self.scatter(output), lambda seed: self.apply(pullback, seed)
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        """The regular grid that the cells are taken from, if there is one; also for a box or a mesh file."""
+        part, ranks = self.part, self.ranks
+        if part.lattice is not None or part.shape not in ("quadrilateral", "hexahedron"):
+            return part.lattice
+        offsets, extents = part.centres_at(slice(None)) - part.low, part.high - part.low
+        counts = np.rint(extents / [2 * ranks.min(along) for along in offsets.T]).clip(1, 1e6)
+        spacing = extents / counts
+        off_centre = np.abs(offsets / spacing % 1 - 0.5).max(axis=1) > 0.01
+        if ranks.any(off_centre | (np.abs(part.volumes / spacing.prod() - 1) > 0.01)):
+            return None
+        return Lattice(tuple(part.low), tuple(spacing), tuple(counts.astype(int).tolist()))
+
+    @cached_property
+    def places(self) -> Indices:
+        """A whole array: each cell's place in the lattice."""
+        assert self.lattice is not None
+        batches = [slice(first, first + 2**16) for first in range(0, max(len(self.part.cell_ids), 1), 2**16)]
+        return self.gather(np.concatenate([self.lattice.nearest_cells(self.part.centres_at(one)) for one in batches]))
+
+    def axis(self, letter: str, key: str) -> int:
+        """The mesh's own, for one of the file's."""
+        frame = self.part.frame
+        if letter not in frame.letters:
+            raise InputError(f"{key}: the mesh is {frame}, and has no {letter}. Choose {' or '.join(frame.letters)}.")
+        return frame.letters.index(letter)
+
+    def layers(self, direction: str, key: str) -> "Layers":
+        """Across a direction such as "-z", in the order in which it passes them."""
+        axis = self.axis(direction[-1], key)
+        if (lattice := self.lattice) is None:
+            mend = "Give mesh.voxel_size, or use" if self.part.dimension == 3 else "Use"
+            raise InputError(
+                f"{key}: this rule needs a regular grid, and this is none. {mend} a mesh.box without simplices."
+            )
+        order = [axis, *(other for other in range(len(lattice.counts)) if other != axis)]
+        steps = np.array(np.unravel_index(self.places, lattice.counts, order="F"))[order]
+        counts = tuple(lattice.counts[one] for one in order)
+        if direction.startswith("-"):
+            steps[0] = counts[0] - 1 - steps[0]
+        return Layers(counts, tuple(lattice.spacing[one] for one in order), np.ravel_multi_index(tuple(steps), counts))
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Between whole arrays and grids whose first axis counts the layers. A grid is 0 where there is no cell."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    places: Indices
+
+    def grid(self, whole: NDArray[Any]) -> NDArray[Any]:
+        grid = np.zeros(self.shape, dtype=whole.dtype)
+        grid.ravel()[self.places] = whole
+        return grid
+
+    def cells(self, grid: NDArray[Any]) -> NDArray[Any]:
+        return grid.ravel()[self.places]

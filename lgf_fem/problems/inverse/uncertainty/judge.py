@@ -1,0 +1,188 @@
+"""Looks at a finished fit from every side, and takes the errors of the mesh and the time step out of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lgf_fem.core.errors import Failure, InputError, SolveError
+from lgf_fem.core.ranks import Array
+from lgf_fem.problems.base import Findings
+from lgf_fem.problems.inverse.fitting import Fitting
+from lgf_fem.problems.inverse.regularisation import Penalties
+from lgf_fem.problems.inverse.settings import Inversion
+from lgf_fem.problems.inverse.time_stepping import Simulator
+from lgf_fem.problems.inverse.uncertainty.bounds import on_bounds
+from lgf_fem.problems.inverse.uncertainty.correction import Correction, GaussNewton, correct
+from lgf_fem.problems.inverse.uncertainty.discretisation import Refinable, extrapolate, faceting_error
+from lgf_fem.problems.inverse.uncertainty.estimates import Estimates
+from lgf_fem.problems.inverse.uncertainty.linearised import Linearised, Posterior, dense_posterior
+from lgf_fem.problems.inverse.uncertainty.lowrank import RANK, lowrank_posterior
+from lgf_fem.problems.inverse.uncertainty.residuals import NEGLIGIBLE, Residuals
+from lgf_fem.problems.inverse.unknowns.field import UnknownField
+from lgf_fem.problems.inverse.unknowns.joint import Values
+
+# Up to so many variables get a Jacobian.
+DENSE = 600
+# A fit has not converged if a further step would move a value by over a standard error, and by over this share.
+SLIGHT = 5e-3
+# A field has not if a step would take away this share of the squared residuals, and so much of chi squared.
+SHARE_TO_GAIN = 0.5
+CHI_SQUARED_TO_GAIN = 200.0
+# A bound is harmless if the best fit lies within so many standard errors beyond it.
+NEAR_BOUND = 2.0
+# Error bars are linear, and do not hold for an error of the simulation above this share of the readings' spread.
+# For a wave that is a shift of phase by about an eighth of a period.
+GROSS = 0.75
+
+
+@dataclass
+class Judge:
+    """After a call, `x` is the fit's point, and `defect` is what must be added to the residuals of a march there.
+
+    `half_step` makes the march with half the time step. `advice` is for a poor fit.
+    """
+
+    settings: Inversion
+    fitting: Fitting
+    penalties: Penalties
+    model: Refinable
+    half_step: Callable[[], Simulator]
+    derived: Callable[[Values], dict[str, float]]
+    advice: str
+
+    def __call__(self, x: Array, fitted: list[Array], *, ended_at_noise: bool) -> Findings:
+        misfit, unknown = self.fitting.misfit, self.fitting.unknown
+        self.x, self.findings, self.harmless = x, Findings(), set[str]()
+        self.defect: Array | None = None
+        self.residuals = Residuals(misfit, misfit.residuals(fitted), self.settings)
+        self.prior = misfit.scale * self.penalties.curvature(self.penalties.weights)
+        # Without measurements, the readings come from this very march.
+        self.refines = self.settings.measurements is not None and not self.residuals.is_hopeless
+        try:
+            if not unknown.fields and len(self.prior) <= DENSE:
+                self._judge_few()
+            else:
+                self._judge_field()
+        except (SolveError, InputError, np.linalg.LinAlgError) as error:
+            self.findings.notes.append(Failure(f"The fit could not be checked to the end: {error}"))
+        fits_well = ended_at_noise or self.residuals.are_noise
+        notes = on_bounds(unknown, self.x, harmless=self.harmless, fits_well=fits_well)
+        notes += self.residuals.doubts(self.advice, ended_at_noise=ended_at_noise)
+        metrics = {"explained": self.residuals.explained} | self.findings.metrics
+        return replace(self.findings, notes=notes + self.findings.notes, metrics=metrics)
+
+    def _judge_few(self) -> None:
+        linear = Linearised(self.fitting, self.x, self.residuals.values)
+        newton, correction = GaussNewton(linear, self.prior), None
+        if self._has_converged(newton) and self.refines:
+            correction = self._correct(newton)
+            newton = GaussNewton(correction.linear, self.prior)
+        shifts = np.zeros((0, len(self.prior))) if correction is None else correction.shifts
+        posterior = dense_posterior(newton.linear, self.prior, self.residuals.values, shifts)
+        estimates = self._add_errors(posterior)
+        beyond = newton.step(estimates.point, self.residuals.values, bounded=False)
+        is_near = np.abs(beyond) < NEAR_BOUND * newton.errors(self.residuals.values)
+        self.harmless = {name for name, near in zip(self._names, is_near, strict=True) if near} - set(estimates.vague)
+        if correction is not None:
+            self._tell_of(correction, estimates.point - linear.point, estimates.deviations)
+
+    @property
+    def _names(self) -> list[str]:
+        """Of each of the few variables."""
+        blocks = self.fitting.unknown.among_few
+        return [name for block in blocks for name in block.labels or [block.name] * len(block.first)]
+
+    def _has_converged(self, newton: GaussNewton) -> bool:
+        moves = np.abs(newton.step(newton.linear.point, self.residuals.values))
+        if not np.any(is_far := (moves > newton.errors(self.residuals.values)) & (moves > SLIGHT)):
+            return True
+        worst = int(np.argmax(moves * is_far))
+        self.findings.notes.append(
+            Failure(
+                f"The fit is not at its best: one more step would move {self._names[worst]} by about "
+                f"{moves[worst]:.1%}, so its error bars do not hold. Allow more solves, or lower optimizer.tolerance."
+            )
+        )
+        return False
+
+    def _correct(self, newton: GaussNewton) -> Correction:
+        step_change = self._step_change()
+        correction = correct(self.model, newton, self.x, self.residuals.values)
+        self.x, self.defect = correction.x, correction.defect
+        self.residuals = Residuals(self.fitting.misfit, correction.residuals, self.settings)
+        self._report(correction.defect, step_change, left=correction.extrapolation.error)
+        return correction
+
+    def _tell_of(self, correction: Correction, moves: Array, deviations: Array) -> None:
+        """Both are of the few variables."""
+        names, notes, deviations = self._names, self.findings.notes, np.maximum(deviations, 1e-300)
+        in_errors = np.abs(moves) / deviations
+        if in_errors[worst := int(np.argmax(in_errors))] > 0.5:
+            notes.append(
+                f"The values are corrected for the errors of the mesh and the time step, by simulations up to "
+                f"{2**correction.extrapolation.level} times as fine. That moved {names[worst]} by "
+                f"{100 * moves[worst] / correction.linear.units[worst]:+.2g}%."
+            )
+        shares = np.linalg.norm(correction.shifts, axis=0) / deviations
+        if shares[worst := int(np.argmax(shares))] > 0.7 and self.residuals.has_noise:
+            are_facets = np.abs(correction.shifts[:, worst]).argmax() == 0
+            mend = "Curved cells, by mesh.order = 2 on a CAD file, or smaller ones" if are_facets else "A finer mesh"
+            notes.append(f"Most of the error bar of {names[worst]} is the mesh's. {mend} would narrow it.")
+
+    def _judge_field(self) -> None:
+        fitting, rank, residuals = self.fitting, self.settings.uncertainty_rank, self.residuals
+        values, errors = fitting.values(self.x), list[Array]()
+        # A fit that asks for no error bars need not find the memory for them.
+        if self.refines and (rank != 0 or self.model.affords(1)):
+            step_change = self._step_change()
+            found = extrapolate(self.model, fitting, values, lambda *_: True)
+            defect = found.residuals - residuals.values
+            errors = [defect, faceting_error(self.model, fitting, values, found)]
+            self._report(defect, step_change, left=defect)
+        # Synthetic readings without noise give nothing to measure an error by.
+        if rank == 0 or (rank is None and self.settings.measurements is None):
+            return
+        posterior, gain = lowrank_posterior(fitting, self.x, residuals.values, errors, self.prior, rank or RANK)
+        self._add_errors(posterior)
+        least = max(SHARE_TO_GAIN * residuals.squares, CHI_SQUARED_TO_GAIN * fitting.misfit.noise.is_stated)
+        # The user's own penalty may hold a field far from the readings on purpose.
+        has_own_penalty = len(self.penalties.of_fields) > len(self.penalties.priced)
+        if gain > least and not (residuals.are_noise or has_own_penalty):
+            text = f"one more step would take away {gain / residuals.squares:.0%} of its misfit"
+            self.findings.notes.append(
+                Failure(f"The fit is not at its best: {text}, so its error bars do not hold. Allow more solves.")
+            )
+
+    def _add_errors(self, posterior: Posterior) -> Estimates:
+        unknown, findings = self.fitting.unknown, self.findings
+        findings.notes += posterior.notes
+        estimates = Estimates(unknown, self.x, posterior, self.derived)
+        estimates.fill(findings)
+        values = self.fitting.values(self.x)
+        for block in unknown.fields if posterior.fields else ():
+            assert isinstance(block, UnknownField)
+            findings.cells[f"{block.name}_error"] = values[block.name] * block.on_cells(posterior.fields[block.name])
+        return estimates
+
+    def _step_change(self) -> Array | None:
+        """What half the time step alone does to the residuals. It tells the user which of the two to refine."""
+        fitting = self.fitting
+        if len(fitting.march.times) == 1:
+            return None
+        return fitting.residuals_of(self.half_step(), fitting.values(self.x)) - self.residuals.values
+
+    def _report(self, defect: Array, step_change: Array | None, left: Array) -> None:
+        """`left` is the part of the defect that the fit is not corrected for."""
+        fitting, spread = self.fitting, self.fitting.spread
+        noise = 1 / spread if fitting.misfit.noise.is_stated else max(self.residuals.scatter / spread, NEGLIGIBLE)
+        self.findings.metrics["discretisation_effect"] = fitting.share_of_spread(defect) / noise
+        if step_change is not None:
+            self.findings.metrics["time_step_effect"] = fitting.share_of_spread(step_change) / noise
+        if (share := fitting.share_of_spread(left)) > GROSS:
+            self.findings.notes.append(
+                Failure(
+                    f"The mesh or the time step is too coarse: the simulated readings are off by {share:.0%} of their "
+                    "spread. Use more cells and more time.steps."
+                )
+            )

@@ -1,0 +1,91 @@
+"""The user's functions and expressions as fields of the results: on the nodes if continuous, or else on the cells."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+import lgf_fem.backend  # noqa: F401
+
+# isort: split
+import basix
+import dolfinx
+import ufl
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.core.errors import InputError
+from lgf_fem.problems.base import Fields
+from lgf_fem.problems.user_model.mesh_copy import Fetch, Twin
+
+OURS = ("density", "design")
+# What DOLFINx calls a function without a name.
+UNNAMED = "f"
+
+
+class UserFields:
+    def __init__(self, states: list[Any], asked: Mapping[str, Any], twin: Twin, part: Part) -> None:
+        """Compiles all that is `asked` for, and the `states` beside it."""
+        self.twin, self.part = twin, part
+        for name in asked:
+            if not isinstance(name, str) or not name.strip() or not name.isprintable() or name in OURS:
+                raise InputError(f"fields: a field cannot be named {name!r}. Choose other text.")
+        named = dict(asked)
+        for state in states:
+            if state.function_space.mesh is twin.mesh and not any(state is one for one in asked.values()):
+                named[_unused("state" if state.name == UNNAMED else state.name, [*OURS, *named])] = state
+        self.functions: list[Any] = []
+        self.expressions: dict[str, tuple[Any, bool]] = {}
+        for name, given in named.items():
+            for suffix, one in _unmixed(given):
+                label = _unused(name + suffix, [*named, *self.expressions]) if suffix else name
+                self.expressions[label] = self._compile(one, name)
+
+    def _compile(self, given: Any, name: str) -> tuple[Any, bool]:
+        """Also whether it is for the nodes."""
+        if not isinstance(given, ufl.core.expr.Expr) or extract_type(given, ufl.Argument):
+            raise InputError(f"fields: {name!r} must be a Function, or a UFL expression of functions.")
+        if any(domain != self.twin.mesh.ufl_domain() for domain in ufl.domain.extract_domains(given)):
+            raise InputError(f"fields: {name!r} is on another mesh than the density.")
+        self.functions += extract_coefficients(given)
+        corners, on_nodes = basix.geometry(basix.CellType[self.twin.shape]), _is_continuous(given)
+        points = corners if on_nodes else corners.mean(axis=0, keepdims=True)
+        try:
+            return dolfinx.fem.Expression(given, points, comm=self.twin.ranks.comm), on_nodes
+        except Exception as error:
+            raise InputError(f"fields: {name!r} cannot be evaluated in the cells ({error}).") from None
+
+    def now(self) -> Fields:
+        """Tensors are flattened, row by row."""
+        twin, part, fields = self.twin, self.part, Fields()
+        cells = np.arange(twin.owned_cells, dtype=np.int32)
+        to_cells = Fetch(twin.cell_ids[cells], part.cell_ids, twin.ranks)
+        to_nodes = Fetch(twin.corner_ids[cells].ravel(), part.node_ids[: part.owned], twin.ranks)
+        for name, (expression, on_nodes) in self.expressions.items():
+            shape = expression.ufl_expression.ufl_shape
+            rows = expression.eval(twin.mesh, cells).reshape((-1, int(np.prod(shape))) if shape else -1)
+            if on_nodes:
+                fields.nodes[name] = to_nodes(rows)
+            else:
+                fields.cells[name] = to_cells(rows)
+        return fields
+
+
+def _unused(name: str, taken: list[str]) -> str:
+    return next(one for one in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if one not in taken)
+
+
+def _unmixed(given: Any) -> Iterator[tuple[str, Any]]:
+    """With an ending for the name of each part."""
+    if isinstance(given, dolfinx.fem.Function) and given.ufl_element().is_mixed:
+        yield from ((f"_{index}", one) for index, one in enumerate(ufl.split(given)))
+    else:
+        yield "", given
+
+
+def _is_continuous(expression: Any) -> bool:
+    """Whether it has no derivative, and only continuous functions."""
+    elements = [function.ufl_element() for function in extract_coefficients(expression)]
+    parts = [one for element in elements for one in (element.sub_elements or [element])]
+    is_smooth = all(one.is_real or one.sobolev_space == ufl.H1 for one in parts)
+    return is_smooth and not extract_type(expression, ufl.classes.Derivative)

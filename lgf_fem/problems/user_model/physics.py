@@ -1,0 +1,95 @@
+"""The user's model as a function of a density on our own partition of the mesh."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.core.errors import SolveError
+from lgf_fem.core.ranks import Array
+from lgf_fem.optim.adapters.functional import restore_tape, save_tape
+from lgf_fem.physics.response_value import Reading
+from lgf_fem.problems.user_model.mesh_copy import Fetch, Twin
+from lgf_fem.problems.user_model.replay import Replay
+from lgf_fem.problems.user_model.settings import Functional
+
+# How often the way to a design may be halved for Newton's method.
+HALVINGS = 3
+
+
+class UserPhysics:
+    """Its values are the objective, and then each further functional."""
+
+    def __init__(
+        self, settings: Functional, replay: Replay, twin: Twin, part: Part, count: Callable[[int], None]
+    ) -> None:
+        """`count` is told of solves that are no steps of the optimizer."""
+        self.settings, self.replay, self.part, self.count = settings, replay, part, count
+        space = replay.density.function_space
+        self.on_nodes = space.ufl_element().degree == 1
+        # For each entry of the control, the id of its cell or node.
+        theirs = np.zeros(len(replay.density.x.array), dtype=np.int64)
+        theirs[space.dofmap.list] = twin.corner_ids if self.on_nodes else twin.cell_ids[:, None]
+        self.ids = part.node_ids[: part.owned] if self.on_nodes else part.cell_ids
+        self._to_user = Fetch(self.ids, theirs, part.ranks)
+        self._from_user = Fetch(theirs[: space.dofmap.index_map.size_local], self.ids, part.ranks)
+        # The density and the penalty of the solution that the tape holds.
+        as_taped = replay.functionals[0].controls[0].tape_value().x.array
+        self._on_tape = self._from_user(as_taped).astype(float), settings.penalty[1]
+
+    def values_as_taped(self) -> list[float]:
+        """Solved anew, with the density and the constants as they are."""
+        return self.replay.values(self._to_user(self._on_tape[0]))
+
+    def values_with(self, index: int, value: float) -> list[float]:
+        """As taped, but for the value of one parameter."""
+        parameters = self.settings.parameters_at(self._on_tape[1])
+        self.replay.set_constants([*parameters[:index], value, *parameters[index + 1 :]])
+        return self.values_as_taped()
+
+    def _replayed(self, density: Array, penalty: float) -> list[float]:
+        """If this fails, the tape stays as it was, and with it the start of Newton's method."""
+        before = save_tape(self.replay.tape)
+        self.replay.set_constants(self.settings.parameters_at(penalty))
+        try:
+            values = self.replay.values(self._to_user(density.clip(0, 1)))
+        except SolveError:
+            restore_tape(before)
+            raise
+        self._on_tape = density, penalty
+        return values
+
+    def values(self, density: Array, penalty: float, halvings: int = HALVINGS) -> list[float]:
+        """Where Newton's method cannot get there from its last solution, it goes by way of the middle."""
+        last_density, last_penalty = self._on_tape
+        try:
+            return self._replayed(density, penalty)
+        except SolveError:
+            if not (halvings and self.replay.is_nonlinear):
+                raise
+        self.count(2)
+        self.values((last_density + density) / 2, (last_penalty + penalty) / 2, halvings - 1)
+        return self.values(density, penalty, halvings - 1)
+
+    def readings(self, density: Array, penalty: float, halvings: int = HALVINGS) -> list[Reading]:
+        values, gradients = self.values(density, penalty, halvings), self.replay.gradients()
+        return [Reading(value, self._from_user(gradient)) for value, gradient in zip(values, gradients, strict=True)]
+
+    def snapshot(self) -> Any:
+        return save_tape(self.replay.tape), self._on_tape
+
+    def restore(self, snapshot: Any) -> None:
+        tape, self._on_tape = snapshot
+        restore_tape(tape)
+
+    @contextmanager
+    def aside(self, solves: int) -> Iterator[None]:
+        """For so many solves that are counted, and leave the tape as it was."""
+        self.count(solves)
+        snapshot = self.snapshot()
+        try:
+            yield
+        finally:
+            self.restore(snapshot)

@@ -1,0 +1,66 @@
+"""The `[problem]` table that `lgf.design` writes from its arguments."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from lgf_fem.core.settings import Number, Range, Section
+from lgf_fem.problems.density.settings import DesignSettings
+
+KIND = "functional"
+# The user's parameters go from their first values to their last as a study's penalty goes between these.
+RISING = [1.0, 3.0]
+# A parameter that changes by more than this factor spans decades.
+WIDE = 20.0
+
+
+class Allowed(Section):
+    """The values that a further functional may have."""
+
+    low: Number | None = None
+    high: Number | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.low is None and self.high is None:
+            raise ValueError("give a lower limit, an upper one, or both.")
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise ValueError("the lower limit must be below the upper one. For an equality, give a narrow range.")
+        return self
+
+
+class Change(Section):
+    first: Number
+    last: Number
+
+    def at(self, share: float) -> float:
+        """By even steps; or by even factors if it spans decades, since it would rush through the first of them."""
+        ratio = self.last / self.first if self.first else 0.0
+        if ratio > WIDE or 0 < ratio < 1 / WIDE:
+            return self.last * ratio ** (share - 1)
+        return (1 - share) * self.first + share * self.last
+
+
+class Functional(DesignSettings):
+    # It only paces the parameters: the model has its own interpolation.
+    penalty: Range = Field(default_factory=lambda: [RISING[1]] * 2, exclude=True)
+    parameters: list[Change] = Field(default_factory=list)
+    constraints: list[Allowed] = Field(default_factory=list)
+    # Of the mesh, and of the cells that the script has marked as solid or void.
+    checksum: str
+
+    @property
+    def is_ramped(self) -> bool:
+        return self.manufacturing.reshapes or self.volume_fraction is None
+
+    @model_validator(mode="after")
+    def _has_a_goal(self) -> Self:
+        if self.volume_fraction is None and not self.constraints:
+            raise ValueError(
+                "volume_fraction is missing. Give it, or constraints that limit the material in its place."
+            )
+        return self
+
+    def parameters_at(self, penalty: float) -> list[float]:
+        share = (penalty - RISING[0]) / (RISING[1] - RISING[0])
+        return [change.at(share) for change in self.parameters]

@@ -1,0 +1,1 @@
+"""The machine: memory, threads, child processes and the C compiler."""

@@ -1,0 +1,115 @@
+"""Linear buckling: the least positive factor at which  K - factor A  is singular.
+
+A is the softening by the stress and by pressures that follow the surface. The factor is the inverse of the largest
+eigenvalue of  A x = m K x.  Members in tension give negative eigenvalues, which can be so much larger that the search
+does not converge. Then it is shifted: while  K - shift A  is positive definite, no factor lies below the shift.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from lgf_fem.backends.forms import constant
+from lgf_fem.core.ranks import Array
+from lgf_fem.solid.eigenvalues import Effort, Eigenpair, NotConverged, largest
+from lgf_fem.solid.families import Family
+from lgf_fem.solid.system import System, assemble, times
+
+# By dimension. A search without a shift is given up once it has cost as much as a few more factorizations would.
+UNSHIFTED = {2: Effort(vectors=10, restarts=4), 3: Effort(vectors=10, restarts=12)}
+SHIFTED = Effort(vectors=14, restarts=100)
+# Each shift is the one before over this.
+SHIFT_STEP = 8.0
+MOST_SHIFTS = 16
+# The loads neither drive nor resist a rigid motion that gains less than this share of the integral of the stress.
+NEUTRAL = 1e-3
+# The symmetric part of a pressure's stiffness gives a lower bound. Beyond this many times that, a part may flutter
+# before it buckles, which statics cannot show, so the bound stands.
+FLUTTER = 2.0
+# The skew part changes a factor by about the square of its share of the mode's forces. Below this share it is left out.
+SLIGHT_SKEW = 0.02
+NOT_SYMMETRIC = Effort(vectors=10, restarts=6)
+
+
+class Buckling:
+    """Of one family, under the case whose state is set. In its eigenpairs, the value is the factor."""
+
+    def __init__(self, family: Family, system: System, case: str) -> None:
+        """`system` is the family's stiffness, without any of its free motions."""
+        self.family, self.system, self.part = family, system, system.part
+        self.softening, self.skew = -family.kinematics.stress_stiffness(), None
+        if (of_pressures := family.kinematics.load_stiffness(case)) is not None:
+            self.softening, self.skew = self.softening - of_pressures[0], -of_pressures[1]
+
+    def lowest(self, ceiling: float, to_beat: float, stress_integral: float, *, shifted: bool) -> Eigenpair | None:
+        """None only if it is proved that there is no factor up to `ceiling`. Above `to_beat` a lower bound will do.
+
+        With `shifted` it spends nothing on a search without a shift.
+        """
+        matrix = assemble(self.part, self.softening, "baij")
+        try:
+            soften = partial(times, matrix)
+            gains, motions = self._rigid_gains(soften)
+            neutral = np.abs(gains) <= NEUTRAL * stress_integral
+            if (gains[~neutral] > 0).any():
+                return Eigenpair(0.0, motions[-1])
+            # A part that hangs is held by its load alone, so only a shifted matrix can be solved with.
+            found = self._unshifted(soften) if neutral.all() and not shifted else None
+            found = found or self._by_shifts(soften, ceiling, motions[neutral])
+            if found is not None and found.value < to_beat and self.skew is not None:
+                return self._with_skew(soften, found)
+            return found
+        finally:
+            matrix.destroy()
+
+    def _unshifted(self, soften: Callable[[Array], Array]) -> Eigenpair | None:
+        """None says nothing on whether there is a factor."""
+        with suppress(NotConverged):
+            if (found := largest(self.system, soften, UNSHIFTED[self.part.dimension])).value > 0:
+                return Eigenpair(1 / found.value, found.vector)
+        return None
+
+    def _rigid_gains(self, soften: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Ascending, the work that the loads do on the free motions, which turn by about a radian; and those."""
+        motions, part = self.family.free_motions, self.part
+        softened = np.array([soften(motion) for motion in motions]).reshape(motions.shape)
+        gains, mixtures = part.ranks.comm.bcast(np.linalg.eigh(part.ranks.add(motions @ softened.T)))
+        return gains * (part.high - part.low).max() ** 2, mixtures.T @ motions
+
+    def _by_shifts(self, soften: Callable[[Array], Array], ceiling: float, neutral: Array) -> Eigenpair | None:
+        self.system.drop_factors()
+        kinematics, restraints = self.family.kinematics, self.family.without(neutral)
+        for step in range(MOST_SHIFTS):
+            shift = ceiling / SHIFT_STEP**step
+            form = kinematics.stiffness() - constant(kinematics.mesh, shift) * self.softening
+            shifted = System(self.part, form, restraints, direct=self.system.direct)
+            try:
+                if not shifted.is_positive_definite():
+                    continue
+                if step == 0:
+                    return None
+                found = largest(shifted, soften, SHIFTED)
+            finally:
+                shifted.free_memory()
+            if found.value > 0:
+                return Eigenpair(shift + 1 / found.value, found.vector)
+            break
+        raise NotConverged
+
+    def _with_skew(self, soften: Callable[[Array], Array], bound: Eigenpair) -> Eigenpair:
+        """A pressure that ends on a free edge has no potential, and its stiffness is not symmetric."""
+        system, ranks, skew = self.system, self.part.ranks, assemble(self.part, self.skew, "baij")
+        try:
+            forces = system.free * bound.value * times(skew, bound.vector)
+            energy = ranks.dot(bound.vector, times(system.matrix, bound.vector))
+            if ranks.dot(forces, system.inverse_times(forces)) < SLIGHT_SKEW**2 * energy:
+                return bound
+            found = largest(system, lambda shape: soften(shape) + times(skew, shape), NOT_SYMMETRIC, symmetric=False)
+        except NotConverged:
+            return bound
+        finally:
+            skew.destroy()
+        is_near = 1 / FLUTTER < found.value * bound.value < 1
+        return Eigenpair(1 / found.value, found.vector) if is_near else bound

@@ -1,0 +1,1 @@
+"""Thickens a part where it exceeds a limit on stress, and checks it on a finer mesh."""

@@ -1,0 +1,81 @@
+"""What a verification adds under a limit on stress: a finer mesh checks the part, and a run's own part may grow."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from lgf_fem.core.errors import Failure, InputError, SolveError
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.solid.analysis import Findings, Limit, analyse
+from lgf_fem.solid.analysis_model import Carved, Specimen
+from lgf_fem.solid.growth import finer, steps
+from lgf_fem.solid.growth.surface import Growth
+
+
+class Strengthening:
+    """Parts and growths are on rank 0 alone. Findings are on all ranks."""
+
+    def __init__(
+        self,
+        ungrown: Callable[[], Carved],
+        growth: Growth | None,
+        settings: Topology,
+        ranks: Ranks,
+        say: Callable[[str], None],
+    ) -> None:
+        self.ungrown, self.growth, self.settings, self.ranks, self.say = ungrown, growth, settings, ranks, say
+        self._specimen: Specimen | None = None
+
+    def run(self, found: Findings, *, may_grow: bool) -> Findings:
+        """From the findings of the part as it is to those of the last one, with the figures of its finer mesh."""
+        may_grow = may_grow and steps.may_grow(self.settings)
+        may_grow = may_grow and self.ranks.on_root(lambda: self.ungrown().has_own_surface)
+        if may_grow and not all(limit.is_met for limit in _stresses(found)):
+            found = self._after_growth(found)
+        try:
+            found, there = self._on_both_meshes(found, may_grow=may_grow and all(one.is_met for one in found.limits))
+        except (InputError, SolveError) as error:
+            found.part.note(Failure(f"The stress could not be checked on a finer mesh: {error}"))
+            return found
+        found.limits = [one.with_finer(other) for one, other in zip(found.limits, there.limits, strict=True)]
+        found.figures["finer_cells"] = there.part.cell_count
+        return found
+
+    def _first(self) -> Carved | None:
+        return self.ungrown() if self.ranks.rank == 0 else None
+
+    def _shape(self, growth: Growth | None) -> None:
+        assert growth is not None
+        self._specimen = self.ungrown().grown(growth).specimen(self.settings)
+
+    def _analyse(self, growth: Growth | None) -> Findings:
+        self.ranks.on_root(lambda: self._shape(growth), slow=True)
+        return analyse(self._specimen, self.ranks, self.say)
+
+    def _after_growth(self, found: Findings) -> Findings:
+        self.growth = steps.grow(self._first(), self.settings, found, self.ranks, self.say)
+        if self.ranks.on_root(lambda: self.growth is not None):
+            return self._analyse(self.growth)
+        self.say("Growth does not lower the peak, so the part stays as it was.")
+        return found
+
+    def _on_both_meshes(self, found: Findings, *, may_grow: bool) -> tuple[Findings, Findings]:
+        self.say("Checking the stress on a finer mesh.")
+        second = finer.Finer(self.ungrown, self.settings, self.ranks)
+        there = second.settle(found, self.growth)
+        if not may_grow:
+            return found, there
+        growth, lowered = second.grow(steps.Shape(self._first(), self.settings, self.growth), there, self.say)
+        if lowered is there:
+            return found, there
+        with suppress(InputError, SolveError):
+            again = self._analyse(growth)
+            if all(limit.is_met for limit in again.limits):
+                self.growth = growth
+                return again, lowered
+        self.say("With that growth the part exceeds a limit on its own mesh, so it stays as it was.")
+        return found, there
+
+
+def _stresses(found: Findings) -> list[Limit]:
+    return [limit for limit in found.limits if limit.key.endswith(".max_stress")]

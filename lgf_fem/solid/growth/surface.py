@@ -1,0 +1,202 @@
+"""A part's own surface grows outwards where it is overloaded, as a tree's does (Mattheck and Burkhardt, 1990).
+
+The mesh only moves, so that the next analysis finds the same peaks, a little lower. A new mesh would find others.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+import scipy  # its parts load at first use
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.body_fitted import fitting
+from lgf_fem.geometry.body_fitted.cut import WITHIN_ROOM, Faces, Mark
+from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, Labelled
+from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space.resolved_region import Choice
+from lgf_fem.geometry.nearest import Nearest, inside
+
+# Lengths are in cells of the design. An overload makes the surface grow within this distance at first. What outlasts
+# that cannot be mended on the spot, as on the room's faces, so each step reaches further by the second.
+REACH, FURTHER = 4.0, 0.5
+# A step is this long for each share by which the stress is too high, longer by the second with each step, and at most.
+GAIN, BOLDER, LONGEST = 1.0, 0.3, 0.2
+# A hollow also fills by this share of its depth in each of so many sweeps, in full where the step is this long.
+FILLING, SWEEPS, NOTABLE = 0.3, 3, 0.03
+# The sweeps in which neighbours agree on a direction to move in.
+ALIGNING = 5
+# Around a node that is stuck, a step rises with at most this slope, or it would leave a pit.
+TAPER = 0.03
+# Two walls stay this far apart.
+GAP = 0.25
+# A node is stuck if it loses this share of its move. Two facets are opposite if their normals' product is below that.
+STUCK, OPPOSITE = 0.6, -0.7
+# The sweeps in which the other nodes follow the surface.
+FOLLOWING = 12
+# Between its points, a growth is interpolated from so many of them.
+SPLINE_POINTS = 32
+
+
+@dataclass(frozen=True)
+class Growth:
+    """How far each point of a part has moved, in so many steps."""
+
+    points: Array
+    shifts: Array
+    steps: int
+
+    def shifts_at(self, points: Array) -> Array:
+        """By thin-plate splines. A rougher fit leaves ripples, whose stress grows with every refinement."""
+        shifts = self.shifts[KDTree(self.points).query(points)[1]]
+        moved = np.flatnonzero(shifts.any(axis=1))
+        spline = scipy.interpolate.RBFInterpolator(self.points, self.shifts, neighbors=SPLINE_POINTS)
+        for few in np.array_split(moved, len(moved) // 20 + 1):
+            # Points in one plane determine no spline. The nearest one's shift stands then.
+            with suppress(np.linalg.LinAlgError):
+                shifts[few] = spline(points[few])
+        return shifts.clip(self.shifts.min(axis=0), self.shifts.max(axis=0))
+
+
+def means(rows: Indices, count: int) -> sparse.csr_array:
+    """From values at the nodes to the means over each one's neighbours. Nodes outside the rows get 0."""
+    pairs = np.concatenate([rows[:, pair] for pair in permutations(range(rows.shape[1]), 2)])
+    links = sparse.csr_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
+    return sparse.csr_array(sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links)
+
+
+def in_step(over_surface: sparse.csr_array, normals: Array, heights: Array) -> tuple[Array, Array]:
+    """Directions and lengths that give these heights, and move a fillet as a whole with its two walls.
+
+    Where members meet, the surface is a saddle and no hollow. Along its normals, a fillet would tighten to a crease.
+    """
+    directions = normals
+    for _ in range(ALIGNING):
+        directions = simplices.unit(directions + 2 * over_surface @ directions)
+    lengths = heights / np.sum(directions * normals, axis=1).clip(0.5, 1)
+    for _ in range(SWEEPS):
+        lengths = np.maximum(lengths, over_surface @ lengths)
+    return directions, lengths
+
+
+def _borders_of_marks(part: Labelled) -> Mask:
+    """The nodes at which a load or a support ends within a face of the room, and those of its lines and points."""
+    found, on_room = np.zeros(len(part.points), dtype=bool), part.face_of != FREE
+    for held in part.meanings[part.facets.tags, 1:].T > 0:
+        found[np.intersect1d(part.facets.rows[held], part.facets.rows[on_room & ~held])] = True
+    found[part.edges.rows] = found[part.nodes.rows] = True
+    return found
+
+
+class Grower:
+    def __init__(self, part: Labelled, room: Room, cell: float, marks: Sequence[Mark], void: Sequence[Choice]) -> None:
+        self.start, self.room, self.cell, self.void, self.faces = part, room, cell, void, Faces(room)
+        count, facets, free = len(part.points), part.facets.rows, part.face_of == FREE
+        self.free_facets, self.fixed = facets[free], _borders_of_marks(part)
+        self.over_surface, self.over_cells = means(self.free_facets, count), means(part.cells, count)
+        self.on_design, self.on_room = np.zeros((2, count), dtype=bool)
+        self.on_design[self.free_facets], self.on_room[facets[~free]] = True, True
+        self.patches = [Nearest(mark.piece.corners) for mark in marks if mark.piece is not None]
+
+    def step(self, part: Labelled, points: Array, excesses: Array, done: int) -> Labelled:
+        """The stress at these `points` is too high by these shares, after `done` steps."""
+        normals, cell = self._normals(part), self.cell
+        crests = np.minimum((GAIN + BOLDER * done) * excesses, LONGEST) * cell
+        heights = self._bumps(part.points, points, crests, (REACH + FURTHER * done) * cell)
+        heights = self._filled(part, normals, (heights + self.over_surface @ heights) / 2)
+        directions, lengths = normals, heights
+        if self.room.dimension == 3:
+            directions, lengths = in_step(self.over_surface, normals, heights)
+        grown, stuck = self._moved(part, self._followed(lengths[:, None] * directions))
+        if stuck.any():
+            lengths = np.minimum(lengths, TAPER * KDTree(part.points[stuck]).query(part.points)[0])
+            grown = self._moved(part, self._followed(lengths[:, None] * directions))[0]
+        return grown
+
+    def again(self, growth: Growth) -> Labelled:
+        """On the same mesh exactly. On another one of the same design, as nearly as that allows."""
+        part = self.start
+        if part.points.shape == growth.points.shape and np.abs(part.points - growth.points).max() < 1e-6 * self.cell:
+            return part.moved(part.points + growth.shifts)
+        shifts = np.zeros_like(part.points)
+        shifts[self.on_design] = growth.shifts_at(part.points[self.on_design])
+        shifts = self._followed(shifts)
+        for _ in range(growth.steps):
+            part = self._moved(part, shifts / growth.steps)[0]
+        return part
+
+    def _normals(self, part: Labelled) -> Array:
+        """0 off the design's surface."""
+        sums = np.zeros_like(part.points)
+        np.add.at(sums, self.free_facets, simplices.area_vectors(part.points[self.free_facets])[:, None])
+        normals = simplices.unit(sums)
+        return simplices.unit(normals + self.over_surface @ normals)
+
+    def _bumps(self, nodes: Array, centres: Array, heights: Array, reach: float) -> Array:
+        """At each node of the design's surface, the highest of the bumps that stand on the `centres`."""
+        surface, found = np.flatnonzero(self.on_design), np.zeros(len(nodes))
+        pairs = KDTree(nodes[surface]).sparse_distance_matrix(KDTree(centres), reach, output_type="ndarray")
+        np.maximum.at(found, surface[pairs["i"]], heights[pairs["j"]] * np.cos(np.pi / 2 * pairs["v"] / reach) ** 2)
+        return found
+
+    def _filled(self, part: Labelled, normals: Array, heights: Array) -> Array:
+        """Hollows are notches, and an even layer would only make them tighter."""
+        shares = FILLING * np.minimum(heights / (NOTABLE * self.cell), 1.0) * ~self.on_room
+        for _ in range(SWEEPS):
+            raised = part.points + heights[:, None] * normals
+            depths = np.sum((self.over_surface @ raised - raised) * normals, axis=1)
+            heights = heights + shares * depths.clip(0, LONGEST * self.cell)
+        return heights
+
+    def _followed(self, shifts: Array) -> Array:
+        """From the shifts of the design's surface, those of all nodes."""
+        for _ in range(FOLLOWING):
+            shifts = np.where(self.on_design[:, None], shifts, self.over_cells @ shifts) * ~self.fixed[:, None]
+        return shifts
+
+    def _moved(self, part: Labelled, shifts: Array) -> tuple[Labelled, Mask]:
+        """A move that goes too far is halved, and at last dropped.
+
+        Also the nodes that another wall or a cell's shape has held back. Those that a bound holds leave no pit.
+        """
+        targets = fitting.onto_faces(self.room, part.points + shifts, part.facets.rows, part.face_of)
+        shifts = (targets - part.points) * shifts.any(axis=1, keepdims=True)
+        for factor in (0.5, 0.5, 0.0):
+            shifts[self._out_of_bounds(part, shifts)] *= factor
+        wanted = np.linalg.norm(shifts, axis=1)
+        for factor in (0.5, 0.0):
+            shifts[self._near_other_walls(part, shifts)] *= factor
+        moved = fitting.as_far_as_is_safe(part, part.points + shifts)
+        lost = wanted - np.linalg.norm(moved.points - part.points, axis=1)
+        return moved, self.on_design & (lost > np.maximum(STUCK * wanted, NOTABLE * self.cell))
+
+    def _out_of_bounds(self, part: Labelled, shifts: Array) -> Indices:
+        """The nodes that would leave the room, enter its void, or slide onto or off a load or a support."""
+        nodes = np.flatnonzero(shifts.any(axis=1) & self.on_design)
+        before, after, on_room = part.points[nodes], (part.points + shifts)[nodes], self.on_room[nodes]
+        out = ~on_room & self.faces.would_pinch(after, self.cell)
+        for region in self.void:
+            out |= region.holds(after)
+        for patch in self.patches:
+            was_on, is_on = (patch.distances(points) < WITHIN_ROOM * self.cell for points in (before, after))
+            out |= on_room & (was_on != is_on)
+        return nodes[out]
+
+    def _near_other_walls(self, part: Labelled, shifts: Array) -> Indices:
+        """The nodes of facets that would come too near to the part's surface opposite them."""
+        points, gap = part.points + shifts, GAP * self.cell
+        rows, hull = self.free_facets[shifts.any(axis=1)[self.free_facets].any(axis=1)], points[part.facets.rows]
+        corners = points[rows]
+        normals, centres = simplices.unit(simplices.area_vectors(corners)), corners.mean(axis=1, keepdims=True)
+        # A little before each facet, at its centre and towards each corner.
+        probes = np.concatenate([centres, 0.6 * corners + 0.4 * centres], axis=1) + gap * normals[:, None]
+        flat = probes.reshape(-1, points.shape[1])
+        distances, other, _ = Nearest(hull)(flat)
+        facing = np.sum(normals.repeat(probes.shape[1], 0) * simplices.unit(simplices.area_vectors(hull))[other], 1)
+        close = ((distances < 0.5 * gap) & (facing < OPPOSITE)) | inside(hull, flat)
+        return rows[close.reshape(probes.shape[:2]).any(axis=1)].ravel()

@@ -1,0 +1,207 @@
+"""The lowest frequency and the buckling factors of the whole, three-dimensional part: the least of any family's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.core.errors import Failure
+from lgf_fem.core.ranks import Array
+from lgf_fem.solid.buckling import Buckling
+from lgf_fem.solid.eigenvalues import Effort, Eigenpair, NotConverged, largest
+from lgf_fem.solid.families import Family, families
+from lgf_fem.solid.statics import Statics
+from lgf_fem.solid.system import System, assemble, times
+
+FOR_FREQUENCY = Effort(vectors=6, restarts=500)
+# Buckling is ruled out up to the load that gives this strain, beyond which linear theory means nothing.
+LARGEST_STRAIN = 0.2
+# And at least up to this many times the load.
+LEAST_CEILING = 10.0
+
+
+@dataclass(frozen=True)
+class Mode:
+    value: float
+    # A row for each owned node, along the file's axes, and scaled to a largest length of 1.
+    shape: Array
+    # How it moves, as the end of a sentence; and the keys by which a study says that the part cannot.
+    manner: str
+    keys: list[str]
+
+    @classmethod
+    def of(cls, family: Family, found: Eigenpair) -> "Mode":
+        kinematics, manners = family.kinematics, {}
+        if kinematics.is_out_of_plane:
+            manners["held_in_plane"] = f" out of its plane, as a sheet {kinematics.physics.thickness:g} thick"
+        if family.crossed:
+            planes = " and ".join(f"{plane.letter} = {plane.position:g}" for plane in family.crossed)
+            manners["held_on_symmetry"] = f" antisymmetrically about {planes}"
+        shape = kinematics.displacements(found.vector)
+        longest = kinematics.part.ranks.max(np.linalg.norm(shape, axis=1))
+        return cls(found.value, shape / longest, ",".join(manners.values()), list(manners))
+
+
+@dataclass(frozen=True)
+class Modes:
+    # In cycles a unit of time.
+    frequency: Mode | None
+    # For each load case.
+    buckling: list[Mode | None]
+
+
+def lowest_modes(statics: Statics, states: list[Array]) -> Modes:
+    """`states` are those of the load cases. The part's notes tell why a mode is None, and whether the part buckles."""
+    cases = [case.name for case in statics.physics.cases]
+    vibration = _VibrationSearch(statics)
+    buckling = [_BucklingSearch(statics, case, state) for case, state in zip(cases, states, strict=True)]
+    searches = [search for search in (vibration, *buckling) if search.is_needed]
+    for family in families(statics) if searches else ():
+        system = statics if family.is_that_of_the_loads else _system_of(family, statics)
+        try:
+            for search in searches:
+                search.look(family, system)
+        finally:
+            if system is not statics:
+                system.free_memory()
+    return Modes(vibration.conclude(), [search.conclude() for search in buckling])
+
+
+def _system_of(family: Family, statics: Statics) -> System:
+    # Memory was counted for one set of factors at a time.
+    statics.drop_factors()
+    kinematics, restraints = family.kinematics, family.without(family.free_motions)
+    # First-order plate elements lock, and so cannot precondition.
+    return System(statics.part, kinematics.stiffness(), restraints, direct=statics.direct or kinematics.is_out_of_plane)
+
+
+class _Search:
+    """Keeps the lowest mode of the families that it has looked at."""
+
+    is_needed: bool
+
+    def __init__(self, statics: Statics) -> None:
+        self.statics, self.physics, self.part = statics, statics.physics, statics.part
+        self.lowest: Mode | None = None
+        self.has_converged = True
+
+    def look(self, family: Family, system: System) -> None:
+        try:
+            found = self._lowest_of(family, system)
+        except NotConverged:
+            self.has_converged = False
+            return
+        if found is not None and (self.lowest is None or found.value < self.lowest.value):
+            self.lowest = Mode.of(family, found)
+
+    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+        raise NotImplementedError
+
+    def _fail(self, sought: str) -> None:
+        self.part.note(Failure(f"The search for {sought} did not converge, so it is unknown. Try another --cell-size."))
+
+
+class _VibrationSearch(_Search):
+    def __init__(self, statics: Statics) -> None:
+        super().__init__(statics)
+        density = self.physics.settings.material.density
+        self.is_needed = density is not None and bool(density or self.physics.settings.masses)
+
+    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+        """The largest eigenvalue of  M x = m K x  is  1 / (2 pi frequency)^2."""
+        ranks, rigid = self.part.ranks, family.free_motions
+        added = np.repeat(self.physics.loads.point_masses(), system.width)
+        if not (self.physics.settings.material.density or ranks.any(added * system.free)):
+            return None
+        matrix = assemble(self.part, family.kinematics.mass(), "baij")
+
+        def mass(shape: Array) -> Array:
+            return times(matrix, shape) + added * shape
+
+        momenta = np.array([mass(motion) for motion in rigid]).reshape(rigid.shape)
+        mobility = np.linalg.pinv(ranks.add(momenta @ rigid.T), rtol=1e-12, hermitian=True)
+
+        def without_momentum(shape: Array) -> Array:
+            """A part that is free to move vibrates about its centre of mass."""
+            return shape - mobility @ ranks.add(momenta @ shape) @ rigid if len(rigid) else shape
+
+        try:
+            found = largest(system, lambda shape: mass(without_momentum(shape)), FOR_FREQUENCY)
+        finally:
+            matrix.destroy()
+        if len(rigid):
+            self.part.note("Nothing holds the whole part against some rigid motion. Its frequency leaves that out.")
+        if found.value <= 0:
+            return None
+        return Eigenpair(1 / (2 * np.pi * found.value**0.5), without_momentum(found.vector))
+
+    def conclude(self) -> Mode | None:
+        if not self.has_converged:
+            self._fail("the lowest frequency")
+            return None
+        if not self.is_needed:
+            self.part.note("Without problem.material.density there is no mass and no frequency.")
+        elif self.lowest is None:
+            self.part.note("Nothing that can move has any mass, so there is no frequency.")
+        elif self.lowest.manner:
+            self.part.note(f"At its lowest frequency the part vibrates{self.lowest.manner}.")
+        return self.lowest
+
+
+class _BucklingSearch(_Search):
+    def __init__(self, statics: Statics, case: str, state: Array) -> None:
+        super().__init__(statics)
+        physics, ranks = self.physics, self.part.ranks
+        self.case, self.state = case, state
+        tensors = np.concatenate(
+            [physics.stress_tensors(one) for one in physics.engine.gradients(state, physics.width)]
+        )
+        stresses = np.linalg.norm(tensors, axis=(1, 2))
+        self.stress_integral = physics.thickness * ranks.dot(stresses, self.part.volumes)
+        self.strain = ranks.max(stresses) / physics.settings.material.young
+        self.is_needed = self.strain > 0
+        # Some family is only known to have no factor up to this one.
+        self.ruled_out_to = np.inf
+        # The lowest factor of a sheet in its plane, which guides would not raise.
+        self.in_plane = np.inf
+
+    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+        if self.lowest is not None and self.lowest.value == 0:
+            return None
+        self.statics.set_state(self.state)
+        to_beat = np.inf if self.lowest is None else self.lowest.value
+        ceiling = max(LARGEST_STRAIN / self.strain, LEAST_CEILING) if self.lowest is None else to_beat
+        # Where one family has no mode, as under tension, its mirror images seldom have one.
+        shifted = bool(family.crossed) and self.ruled_out_to < np.inf
+        found = Buckling(family, system, self.case).lowest(ceiling, to_beat, self.stress_integral, shifted=shifted)
+        if found is None:
+            self.ruled_out_to = min(self.ruled_out_to, ceiling)
+        elif not family.kinematics.is_out_of_plane:
+            self.in_plane = min(self.in_plane, found.value)
+        return found
+
+    def conclude(self) -> Mode | None:
+        lowest, note = self.lowest, self.part.note
+        load = f"the load of case {self.case!r}" if len(self.physics.cases) > 1 else "its load"
+        if lowest is not None and lowest.value < 1:
+            note(Failure(self._why_it_fails(lowest, load)))
+        if not self.has_converged:
+            self._fail(f"the factor on {load} at which the part buckles")
+            return None
+        if lowest is None or lowest.value > self.ruled_out_to:
+            if self.is_needed:
+                note(f"The part does not buckle at up to {self.ruled_out_to:.3g} times {load}.")
+            return None
+        if lowest.value >= 1 and lowest.manner:
+            note(f"At {lowest.value:.3g} times {load} the part would buckle{lowest.manner}.")
+        return lowest
+
+    def _why_it_fails(self, lowest: Mode, load: str) -> str:
+        text = f"The part buckles at {lowest.value:.3g} times {load}{lowest.manner}."
+        if lowest.value == 0:
+            text = f"Under {load} the whole part tips over{lowest.manner}, and no support resists that."
+        if self.physics.settings.material.young == 1:
+            return f"{text} That is with a Young's modulus of 1: give the real one as problem.material.young."
+        if lowest.value < self.in_plane < 1:
+            return f"{text} In its plane it buckles too, at {self.in_plane:.3g} times that load."
+        keys = " or ".join(f"problem.{key} = true" for key in lowest.keys)
+        return f"{text} If guides prevent that, say so with {keys}." if keys else text

@@ -1,0 +1,298 @@
+"""Carries a study's regions from its room over to a part's new mesh, where they become groups."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from lgf_fem.backends.assembled.regions import Trimmed
+from lgf_fem.backends.extent import bound_of, extent_of, passes_inside, without_coordinates
+from lgf_fem.core.errors import Doubt, Failure, InputError
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.geometry import clipping, quadratic, simplices
+from lgf_fem.geometry.body_fitted.cut import Mark
+from lgf_fem.geometry.body_fitted.tagged_mesh import Labelled
+from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space.resolved_region import Choice
+from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.serial_mesh import Group, fingerprints
+from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.slack import Precision, extents
+from lgf_fem.io import sources
+from lgf_fem.problems.topology.settings import Load, Topology
+
+# What a region is used for: its nodes, a total that is spread over it, its facets on the surface, or its cells.
+type Need = Literal["nodes", "total", "surface", "cells"]
+
+# The part fails if it covers this share less of a loaded region than the room does, or more. A total then acts
+# elsewhere, but in full. Of a load for each area or volume, that much is missing.
+UNCOVERED = 0.1
+UNCOVERED_PER_SIZE = 0.03
+PER_SIZE = ("traction", "pressure", "flux", "source")
+# A total that is spread through a volume acts on what the part has of that. Its centre may move by this share of the
+# room's size.
+MOVED = 0.01
+
+
+@dataclass(frozen=True)
+class Use:
+    """One place of one entry of a list of the study, or of `output`."""
+
+    table: str
+    index: int
+    place: Place
+    need: Need
+    key: str
+    # Of its group.
+    name: str
+    # For a load, the key of its kind, such as `pressure`.
+    load: str | None = None
+
+
+def _entries(settings: Topology) -> Iterator[tuple[str, int, Any, Need]]:
+    for index, support in enumerate(settings.supports):
+        yield "supports", index, support, "nodes" if support.kind in (None, "fixed") else "surface"
+    for index, load in enumerate(settings.loads):
+        on_surface = load.bearing or load.kind in ("traction", "pressure", "flux")
+        yield (
+            "loads",
+            index,
+            load,
+            "cells" if load.kind in ("body_force", "source") else "surface" if on_surface else "total",
+        )
+    for table in ("springs", "masses", "constraints"):
+        for index, entry in enumerate(getattr(settings, table)):
+            # The regions of limits on stress and on volume are measured on the part as it is, and need no group.
+            if table != "constraints" or entry.kind not in ("max_stress", "max_volume_fraction"):
+                yield table, index, entry, "total"
+    if settings.output is not None:
+        yield "output", 0, settings.output, "total"
+
+
+def uses_of(settings: Topology) -> list[Use]:
+    uses = []
+    for table, index, entry, need in _entries(settings):
+        key = f"problem.{table}" + f"[{index}]" * (table != "output") + ".where"
+        for number, place in enumerate(entry.where or []):
+            several = len(entry.where) > 1
+            name = f"{table}_{index}" + f"_{number}" * several
+            load = None if table != "loads" else "force" if entry.bearing else entry.kind
+            uses.append(Use(table, index, place, need, key + f"[{number}]" * several, name, load))
+    return uses
+
+
+def chooser(room: Room, scale: float | None = None) -> Callable[..., Choice]:
+    """From a place, its key and the wanted dimension to its `Choice`."""
+    other_room = cache(partial(sources.other_room, scale or room.scale))
+    return lambda place, key, wanted=None: Choice(room, place, key, other_room, wanted)
+
+
+def _names_something(place: Place) -> bool:
+    return place.names_faces or place.group is not None or any(map(_names_something, place.around or []))
+
+
+def limited_points(settings: Topology, room: Room, points: Array, layer: float) -> dict[int, Mask]:
+    """For each limit on stress, by its index: which points it holds for. A face stands for a `layer` behind it."""
+    choose, found = chooser(room), {}
+
+    def held(where: list[Place], key: str) -> Mask:
+        choices = [choose(place, key) for place in where]
+        layers = [choose(Place(around=[one.place], depth=layer), key) if one.is_thin else one for one in choices]
+        return np.any([one.holds(points) for one in layers], axis=0)
+
+    for index, constraint in enumerate(settings.constraints):
+        if constraint.max_stress is not None:
+            key = f"problem.constraints[{index}]"
+            found[index] = held(constraint.where, f"{key}.where") if constraint.where else np.ones(len(points), bool)
+            if constraint.excepted:
+                found[index] &= ~held(constraint.excepted, f"{key}.except")
+    return found
+
+
+def marks_of(uses: list[Use], room: Room, fineness: float, other: Room | None = None) -> list[Mark]:
+    """On an `other` part than the study's room, coordinates mean its own surface, and names the room's faces."""
+    on_room, on_other, marks = chooser(room), chooser(other or room, room.scale), []
+    for use in uses:
+        wanted = {"cells": room.dimension, "surface": room.dimension - 1}.get(use.need)
+        choice = (on_room if _names_something(use.place) else on_other)(use.place, use.key, wanted)
+        in_cells = use.need == "cells" or (use.need == "total" and bool(choice.hulls) and not choice.is_thin)
+        marks.append(Mark(choice, fineness, on_surface=not in_cells))
+    return marks
+
+
+def as_groups(
+    settings: Topology, part: Labelled, uses: list[Use], marks: list[Mark]
+) -> tuple[Topology, list[Group], list[str]]:
+    """The study with groups in place of its regions, these groups, and what the user should know."""
+    groups, notes, wheres = [], list[str](), dict[tuple[str, int], list[Place]]()
+    for number, (use, mark) in enumerate(zip(uses, marks, strict=True)):
+        group = _group(part, use, mark, part.marked(number), notes)
+        where = wheres.setdefault((use.table, use.index), [])
+        if len(group.corners):
+            groups.append(group)
+            where.append(Place(group=use.name))
+        elif use.table == "supports":
+            notes.append(f"{use.key}: the part does not reach this support, which so holds nothing.")
+        elif use.need != "cells":
+            raise InputError(f"{use.key}: the part has no material here.")
+        elif use.table == "loads":
+            # A body force is that on the material, so none is missing.
+            kind = Doubt if settings.loads[use.index].source is None else Failure
+            notes.append(kind(f"{use.key}: the part has no material here, so this load is left out."))
+
+    held = [where for (table, _), where in wheres.items() if table == "supports"]
+    if len(held) == len(settings.supports) > 0 and not any(held) and not settings.springs:
+        raise InputError("problem.supports: the part reaches none of them.")
+
+    def regrouped(table: str, index: int, entry: Any) -> Any:
+        return entry.model_copy(update={"where": wheres[table, index]}) if (table, index) in wheres else entry
+
+    changes: dict[str, Any] = {"output": settings.output and regrouped("output", 0, settings.output)}
+    for table in ("supports", "loads", "springs", "masses", "constraints"):
+        changes[table] = [regrouped(table, index, entry) for index, entry in enumerate(getattr(settings, table))]
+    changes["loads"] = [_idle(load) if load.where == [] else load for load in changes["loads"]]
+    return settings.model_copy(update=changes), groups, notes
+
+
+def _idle(load: Load) -> Load:
+    """It keeps its place in the list, and so its case, and the others their keys."""
+    return load.model_copy(update={"where": None, load.kind: 0.0 if load.kind == "source" else [0.0] * 3})
+
+
+def _group(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: list[str]) -> Group:
+    """It is empty if the part has nothing there."""
+    choice, dimension, group = mark.choice, part.points.shape[1], partial(Group, use.name, None)
+    nothing = group(None, np.zeros((0, 1), dtype=int))
+    are_facets = marked is not None and marked.shape[1] == dimension
+    is_section = choice.is_thin and choice.named is None and (mark.piece is None or passes_inside(choice, mark.piece))
+    if use.need == "nodes" and not choice.is_thin:
+        inside = np.flatnonzero(choice.holds(part.points))
+        return group(None, (inside if marked is None else np.union1d(inside, marked))[:, None])
+    if use.need == "total" and is_section and len((cells := _cells(part, use, mark, notes)).corners):
+        return cells
+    if use.need == "nodes" and is_section and len(nodes := _nearest_nodes(part, mark, on_piece=False)):
+        if choice.margins(part.points[nodes]).min() < -mark.room.slack:
+            notes.append(Doubt(f"{use.key}: the nearest nodes of the part's mesh stand in for this ({len(nodes):,})."))
+        return group(None, nodes[:, None])
+    if marked is not None and (are_facets or (choice.is_thin and use.need != "surface")):
+        return _on_surface(part, use, mark, marked, notes)
+    if use.need == "surface":
+        return nothing
+    if not choice.is_thin:
+        return _cells(part, use, mark, notes)
+    if mark.piece is not None and mark.piece.outer:
+        return nothing
+    nodes = _nearest_nodes(part, mark, on_piece=True)
+    if len(nodes):
+        text = f"{use.key}: the part has no material just here, so the nearest nodes stand in ({len(nodes):,})."
+        notes.append(text if len(nodes) == 1 else Failure(text) if use.load else Doubt(text))
+    return group(None, nodes[:, None])
+
+
+def _cells(part: Labelled, use: Use, mark: Mark, notes: list[str]) -> Group:
+    """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
+    room, place = mark.room, use.place
+    held = _held(part.points, part.cells, room, [place], use.key)
+    if held.size and use.table in ("loads", "masses") and use.load != "body_force" and room.cells is not None:
+        in_room = _held(room.points, room.cells, room, [place], use.key)
+        if use.load in PER_SIZE:
+            notes += _coverage(use, held.size, in_room.size)
+        elif in_room.size and (moved := np.linalg.norm(held.centre - in_room.centre)) > MOVED * room.size:
+            text = f"the part fills only {held.size / in_room.size:.0%} of this region, which moves its centre by"
+            notes.append(Failure(f"{use.key}: {text} {moved:.2g}. Keep the region with problem.solid."))
+    # Only a node set needs the room's cells, which every rank would get.
+    room = room if place.group is not None else room.without_cells()
+    return Trimmed(use.name, None, room.dimension, held.rows, room=room, place=place)
+
+
+def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: list[str]) -> Group:
+    """The rim of a disc is imprinted as a polygon. A load for each area also gets what that leaves out."""
+    choice, piece, dimension = mark.choice, mark.piece, marked.shape[1] - 1
+    assert piece is not None
+    group, size = Group(use.name, None, dimension, marked), float(simplices.sizes(part.points[marked]).sum())
+    if use.load in PER_SIZE and dimension == 2 and choice.named is None and use.place.radius is not None:
+        facets, is_marked = part.facets.rows, np.isin(fingerprints(part.facets.rows), fingerprints(marked))
+        beside = np.isin(facets, marked).any(axis=1) & np.isin(part.face_of, part.face_of[is_marked])
+        others = use.place.model_copy(update={"center": None, "axis": None, "radius": None})
+        beside[beside] = chooser(mark.room)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
+        place = use.place.keeping("center", "axis", "radius")
+        rows, size, _ = _held(part.points, facets[is_marked | beside], mark.room, [place], use.key)
+        group = Trimmed(use.name, None, dimension, rows, room=mark.room.without_cells(), place=place)
+        piece = choice.piece(use.place.radius / 16) or piece
+    if 0 < piece.dimension == dimension:
+        notes += _coverage(use, size, float(simplices.sizes(piece.corners).sum()))
+    return group
+
+
+class _Held(NamedTuple):
+    """The simplices that some places reach, and the size and the centre of their part of them."""
+
+    rows: Indices
+    size: float
+    centre: Array
+
+
+def _held(points: Array, rows: Indices, room: Room, where: list[Place], key: str) -> _Held:
+    cell, dimension = float(np.median(extents(points, rows).max(axis=1))), rows.shape[1] - 1
+    sites = Sites(points, np.full(points.shape, cell), Precision.of(points), room.frame)
+    regions = []
+    for place in where:
+        shape = chooser(room)(without_coordinates(place), key, room.dimension)
+        bounds = [bound_of(one, points, room.slack, room.size) for one in shape.conditions]
+        regions.append((extent_of(place, sites, key, bounds), np.ones(len(rows), dtype=bool)))
+    whole, rest = clipping.sort_entities(points, rows, regions, section=True)
+    cut = clipping.clip(points, rows, quadratic.element(("triangle", "tetrahedron")[dimension - 2], 1), rest, cell)
+    reached, of_whole = np.r_[rows[whole], rows[cut.entities]], simplices.sizes(points[rows[whole]]) / rows.shape[1]
+    weights = np.r_[np.repeat(of_whole[:, None], rows.shape[1], axis=1), cut.weights]
+    size = float(weights.sum())
+    return _Held(reached, size, np.einsum("ck,cka->a", weights, points[reached]) / (size or 1.0))
+
+
+def volume_shares(settings: Topology, points: Array, cells: Indices, room: Room) -> dict[int, float]:
+    """For each limit on volume, by its index: the share of its region of the room that these simplices fill."""
+    shares = {}
+    for index, constraint in enumerate(settings.constraints):
+        if constraint.max_volume_fraction is not None:
+            assert room.cells is not None and constraint.where is not None
+            key = f"problem.constraints[{index}].where"
+            if not (whole := _held(room.points, room.cells, room, constraint.where, key).size):
+                raise InputError(f"{key}: the region holds nothing of the room.")
+            # Flat facets across a bore can add a little to the room.
+            shares[index] = min(_held(points, cells, room, constraint.where, key).size / whole, 1.0)
+    return shares
+
+
+def _nearest_nodes(part: Labelled, mark: Mark, *, on_piece: bool) -> Indices:
+    """For a region inside the material, or a point or line that the design has moved away from."""
+    piece, place = mark.piece if on_piece else None, mark.choice.place
+    if piece is not None:
+        distances = Nearest(piece.corners).distances(part.points)
+    else:
+        distances = (
+            -mark.choice.margins(part.points) if mark.choice.named is None else np.full(len(part.points), np.inf)
+        )
+    sizes = np.zeros(len(part.points))
+    np.maximum.at(sizes, part.cells, np.ptp(part.points[part.cells], axis=1).mean(axis=1)[:, None])
+    single = sum(span is not None and span[0] == span[1] for span in (place.x, place.y, place.z))
+    if single >= part.points.shape[1] or (piece is not None and len(piece.corners) == 1 and piece.dimension == 0):
+        return np.flatnonzero((distances == distances.min()) & (distances < sizes))[:1]
+    return np.flatnonzero(distances < 0.4 * sizes)
+
+
+def _coverage(use: Use, size: float, in_room: float) -> list[str]:
+    """From the size of the region on the part, and in the room."""
+    is_per_size = use.load in PER_SIZE
+    if use.table not in ("loads", "masses") or not in_room:
+        return []
+    if abs(size / in_room - 1) <= (UNCOVERED_PER_SIZE if is_per_size else UNCOVERED):
+        return []
+    effect = "takes that share of the load" if is_per_size else "takes all of the total there"
+    return [
+        Failure(
+            f"{use.key}: the part covers {size / in_room:.0%} of this region, and {effect}. Keep the region with "
+            "problem.solid."
+        )
+    ]

@@ -1,0 +1,163 @@
+"""The places at which a study itself makes stress unbounded, and the distance from them at which it is judged.
+
+At the edge of a clamp, under a point load or in a sharp inner corner, the stress of linear elasticity grows with every
+refinement. A little way off it settles. That distance is a share of the design space's size, so no mesh changes it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.design_space import Room, patches
+from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.serial_mesh import Grid
+from lgf_fem.problems.topology.settings import Load, Topology
+from lgf_fem.solid.regions import Use
+
+# The distance, as a share of the side of a cube or a square that is as large as the design space.
+DISTANCE_SHARE = 0.04
+# An edge is a sharp corner if the surface turns inwards by more than this many degrees.
+SHARP_DEGREES = 40.0
+# A support that slides is a plane of symmetry to the stress where the surface turns by a right angle, within this.
+RIGHT_ANGLE_TOLERANCE = 5.0
+# A load shears a facet if the cosine between it and the normal is below this.
+MIN_COSINE_OF_PRESSURE = 0.999
+# Stress is not interpolated from a node that is nearer to a singular place than this share of the distance.
+MIN_SHARE_OF_DISTANCE = 0.25
+INNER_CORNER = "a sharp inner corner"
+POINT_LOAD = "a load on a point or a line"
+
+
+@dataclass(frozen=True)
+class SingularPlace:
+    # Of the study's entry, if one causes it.
+    key: str | None
+    cause: str
+    # The corners of points or segments, or of the facets inside the material.
+    corners: Array
+    # The corners of the facets that it is the edge of, if it is.
+    patch: Array | None = None
+
+
+@dataclass(frozen=True)
+class Singularities:
+    """Its arrays are by the points of a second-order grid."""
+
+    distance: float
+    places: list[SingularPlace]
+    # For each point: the index of the nearest place, and how far that is. Infinite if there is none.
+    nearest: Indices
+    distances: Array
+    # Pairs of a cell's points on either side of the distance, and the inner one's weight at just that distance.
+    outer: Indices
+    inner: Indices
+    weights: Array
+
+    @classmethod
+    def on(cls, grid: Grid, places: list[SingularPlace], room: Room) -> "Singularities":
+        """`room` is the study's design space."""
+        distance = float(f"{DISTANCE_SHARE * room.volume ** (1 / room.dimension):.2g}")
+        each = [Nearest(place.corners).distances(grid.points) for place in places]
+        each.append(np.full(len(grid.points), np.inf))
+        distances = np.min(each, axis=0)
+        outer, inner = _pairs_across(grid, distances / distance)
+        weights = (distances[outer] - distance) / (distances[outer] - distances[inner])
+        return cls(distance, places, np.argmin(each, axis=0), distances, outer, inner, weights)
+
+
+def _pairs_across(grid: Grid, shares: Array) -> tuple[Indices, Indices]:
+    """Each point beyond the distance, with the nearest one of its cells that is within it."""
+    is_inner: Mask = (shares >= MIN_SHARE_OF_DISTANCE) & (shares < 1)
+    cells = grid.cells[is_inner[grid.cells].any(axis=1)]
+    cell, one, other = np.nonzero((shares >= 1)[cells][:, :, None] & is_inner[cells][:, None, :])
+    outer, inner = cells[cell, one], cells[cell, other]
+    by_length = np.argsort(np.linalg.norm(grid.points[outer] - grid.points[inner], axis=1), kind="stable")
+    shortest = by_length[np.unique(outer[by_length], return_index=True)[1]]
+    return outer[shortest], inner[shortest]
+
+
+def singular_places(
+    settings: Topology,
+    uses: Sequence[Use],
+    regions: Sequence[Array | None],
+    points: Array,
+    cells: Indices,
+    designed: Indices,
+    room: Room,
+) -> list[SingularPlace]:
+    """Of the part with these simplices. `regions` has the corners of what each use holds of its surface."""
+    if settings.is_thermal:
+        return []
+    facets = simplices.boundary(cells)
+    places = [*_of_uses(settings, uses, regions, _right_angles(points, facets), room)]
+    places.append(SingularPlace(None, INNER_CORNER, inner_corners(points, facets, designed, room)))
+    return [place for place in places if len(place.corners)]
+
+
+def _of_uses(
+    settings: Topology, uses: Sequence[Use], regions: Sequence[Array | None], right_angles: Array, room: Room
+) -> Iterator[SingularPlace]:
+    for use, region in zip(uses, regions, strict=True):
+        if region is None or use.table not in ("supports", "loads", "springs", "masses") or use.need == "cells":
+            continue
+        entry, key = getattr(settings, use.table)[use.index], f"problem.{use.table}[{use.index}]"
+        is_surface = region.shape[1] == room.dimension
+        if use.table == "supports":
+            edge = _rim(region, settings, room) if is_surface else region
+            if is_surface and len(right_angles) and (entry.kind == "frictionless" or len(entry.components or "") == 1):
+                edge = edge[Nearest(right_angles).distances(edge.mean(axis=1)) > 3 * room.slack]
+            yield SingularPlace(key, "a support", edge, region if is_surface else None)
+        elif not is_surface:
+            yield SingularPlace(key, POINT_LOAD, region)
+        elif use.table == "loads" and _shears(entry, region, room):
+            yield SingularPlace(key, "the end of a shearing load", _rim(region, settings, room), region)
+
+
+def _rim(facets: Array, settings: Topology, room: Room) -> Array:
+    """Where some facets end, other than on a plane of symmetry."""
+    points, rows = simplices.weld(facets)
+    rim = points[simplices.boundary(rows)]
+    for axis, position in (plane.among(room.frame.axes) for plane in settings.symmetry):
+        rim = rim[np.abs(rim[..., axis] - position).max(axis=1) > room.slack]
+    return rim
+
+
+def _shears(load: Load, facets: Array, room: Room) -> bool:
+    if load.bearing or load.pressure is not None:
+        return False
+    if load.given("moment", "at"):
+        return True
+    direction = room.frame.vector(load.force or load.traction or [0.0] * 3, "problem.loads")
+    across = np.abs(simplices.unit(simplices.area_vectors(facets)) @ direction)
+    return bool(np.any(across < MIN_COSINE_OF_PRESSURE * np.linalg.norm(direction)))
+
+
+def _creases(points: Array, facets: Indices) -> tuple[Indices, Array]:
+    """The sides between facets, and the degrees by which the surface turns inwards there; outwards is negative."""
+    left, right, sides, turns = simplices.turns(points, facets)
+    normals, centres = simplices.area_vectors(points[facets]), points[facets].mean(axis=1)
+    inwards = np.sum((centres[right] - centres[left]) * normals[left], axis=1) > 0
+    return sides, np.where(inwards, turns, -turns)
+
+
+def _right_angles(points: Array, facets: Indices) -> Array:
+    sides, turns = _creases(points, facets)
+    return points[sides[np.abs(turns + 90) < RIGHT_ANGLE_TOLERANCE]]
+
+
+def inner_corners(points: Array, facets: Indices, designed: Indices, room: Room) -> Array:
+    """The corners of a surface's sides that lie on the design space's sharp re-entrant edges.
+
+    A crease at the `designed` nodes, or one that only the cells have, is a tight curve, whose stress is real.
+    """
+    sides, turns = _creases(points, facets)
+    corners = points[sides[(turns > SHARP_DEGREES) & ~np.isin(sides, designed).all(axis=1)]]
+    sides, turns = _creases(room.points, room.facets[room.outer])
+    of_room = room.points[sides[turns > patches.SHARP]]
+    if not len(corners) or not len(of_room):
+        return corners[:0]
+    width = np.median(simplices.sizes(points[facets])) ** (1 / (room.dimension - 1))
+    return corners[Nearest(of_room).distances(corners.mean(axis=1)) < 0.25 * width]

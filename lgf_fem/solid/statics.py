@@ -1,0 +1,63 @@
+"""Solves a solid part with DOLFINx's own assembly, which shares nothing with the optimizer's but the form."""
+
+import numpy as np
+
+import lgf_fem.backend  # noqa: F401
+
+# isort: split
+import dolfinx
+import ufl
+from petsc4py import PETSc
+
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.solver import garbage
+from lgf_fem.backends.forms import space_on
+from lgf_fem.core.errors import SolveError
+from lgf_fem.core.ranks import Array
+from lgf_fem.physics.elasticity import Physics
+from lgf_fem.solid.system import Restraints, System, times
+
+# The most that a solve may leave of its load, in energy.
+UNBALANCED = 1e-4
+
+
+class Statics(System):
+    def __init__(self, physics: Physics, part: Part, *, direct: bool) -> None:
+        self.physics, self.space = physics, space_on(part.mesh, physics.width)
+        if not np.array_equal(self.space.dofmap.list, part.cells):
+            raise SolveError("DOLFINx numbers the nodes of two spaces differently, which lgf_fem does not expect.")
+        self.state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
+        self._forces = part.compile(physics.form(part.mesh, self.state, test))
+        stiffness = physics.form(part.mesh, ufl.TrialFunction(self.space), test)
+        restraints = Restraints(physics.fixed, physics.springs, physics.supports.guides)
+        super().__init__(part, stiffness, restraints, direct=direct, prescribed=physics.supports.prescribed)
+
+    def solve(self, load: Array) -> Array:
+        ranks, given = self.part.ranks, self.free * (load - self.lifted)
+        try:
+            state = self.inverse_times(given)
+        except PETSc.Error as error:
+            raise SolveError(f"the part's solve failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}") from None
+        work, left = ranks.dot(given, state), given - times(self.matrix, state)
+        if self.solver.getConvergedReason() <= 0 or not abs(ranks.dot(left, state)) <= UNBALANCED * work:
+            raise SolveError(
+                "the part's solve failed. Pieces of it may hang together by next to nothing, or memory ran out. Look "
+                "at the design, or try another --cell-size."
+            )
+        prescribed = self.physics.supports.prescribed
+        return self.free * state + (0 if prescribed is None else prescribed.ravel())
+
+    def free_memory(self) -> None:
+        self.drop_factors()
+        garbage.collect(self.part.ranks)
+        super().free_memory()
+
+    def set_state(self, state: Array) -> None:
+        self.state.x.array[: len(state)] = state
+        self.state.x.scatter_forward()
+
+    def inner_forces(self) -> Array:
+        """Of the material alone in the state that was set. Less the loads, they are the reactions."""
+        forces = dolfinx.fem.assemble_vector(self._forces)
+        forces.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.array(forces.array[: len(self.free)])

@@ -1,0 +1,166 @@
+"""A stiffness matrix from DOLFINx's own assembly, with its supports and its solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import lgf_fem.backend  # noqa: F401
+
+# isort: split
+import dolfinx.fem.petsc
+from petsc4py import PETSc
+
+from lgf_fem.backends import Guides
+from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.solver import multigrid
+from lgf_fem.backends.assembled.solver.matrix import Numbering
+from lgf_fem.core.ranks import Array, Mask
+
+# A sliding support is a spring that is this many times as stiff as its node: if the matrix is factored, and if not.
+GUIDE = {True: 1e5, False: 50.0}
+# The error of a solve that is iterated.
+TOLERANCE = 1e-7
+# Where MUMPS reports their number.
+NEGATIVE_PIVOTS = 12
+
+
+@dataclass(frozen=True)
+class Restraints:
+    """Arrays have a row for each owned node."""
+
+    fixed: Mask
+    springs: Array | None
+    guides: Guides | None
+
+
+def assemble(part: Part, form: Any, kind: str | None = None) -> Any:
+    matrix = dolfinx.fem.petsc.assemble_matrix(part.compile(form), kind=kind)
+    matrix.assemble()
+    return matrix
+
+
+def times(matrix: Any, owned: Array) -> Array:
+    given, image = matrix.createVecs()
+    given.array_w[:] = owned
+    matrix.mult(given, image)
+    product = image.array_r.copy()
+    for vector in (given, image):
+        vector.destroy()
+    return product
+
+
+class System:
+    """With `direct` the matrix is factored. Otherwise only its first-order part is, which spares memory."""
+
+    def __init__(
+        self, part: Part, form: Any, restraints: Restraints, *, direct: bool, prescribed: Array | None = None
+    ) -> None:
+        self.part, self.restraints, self.direct = part, restraints, direct
+        self.width, self.free = restraints.fixed.shape[1], ~restraints.fixed.ravel()
+        self.matrix = assemble(part, form)
+        self._add_springs()
+        # The forces that the prescribed displacements alone would need.
+        self.lifted = np.zeros(len(self.free)) if prescribed is None else times(self.matrix, prescribed.ravel())
+        first, diagonal = self.matrix.getOwnershipRange()[0], self.matrix.getDiagonal()
+        fixed_rows = first + np.flatnonzero(~self.free).astype(PETSc.IntType)
+        self.matrix.zeroRowsColumns(fixed_rows, diagonal.norm(PETSc.NormType.N1) / diagonal.size)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._solver: Any = None
+
+    @property
+    def solver(self) -> Any:
+        if self._solver is None:
+            self._solver = PETSc.KSP().create(self.part.ranks.comm)
+            self._solver.setOperators(self.matrix)
+            if self.direct:
+                self._solver.setType("preonly")
+                _factor(self._solver.getPC())
+            else:
+                self._iterate(self._solver)
+        return self._solver
+
+    def _add_springs(self) -> None:
+        width, guides, springs = self.width, self.restraints.guides, self.restraints.springs
+        blocks = np.zeros((self.part.owned, width, width))
+        if guides is not None:
+            own = self.matrix.getDiagonal().array_r.reshape(-1, width).mean(axis=1)
+            blocks[guides.nodes] = GUIDE[self.direct] * own[guides.nodes, None, None] * guides.projectors
+        if springs is not None:
+            blocks += springs[:, :, None] * np.eye(width)
+        nodes = np.flatnonzero(blocks.any(axis=(1, 2))).astype(PETSc.IntType)
+        for node in nodes:
+            self.matrix.setValuesBlockedLocal([node], [node], blocks[node], addv=True)
+        self.matrix.assemble()
+
+    def _iterate(self, solver: Any) -> None:
+        solver.setType("cg")
+        solver.setNormType(PETSc.KSP.NormType.NATURAL)
+        solver.setTolerances(rtol=TOLERANCE, max_it=2000)
+        part, local = self.part, np.arange(len(self.part.points), dtype=np.int32)
+        corners, weights = part.from_corners()
+        fine = Numbering(part.ranks, part.node_map.local_to_global(local), part.owned)
+        # A held corner keeps its own unknown, or the coarse matrix would be singular.
+        follows = part.with_ghosts(1.0 * ~self.restraints.fixed) > 0
+        follows[corners] = True
+        upwards = multigrid.interpolation(weights, fine, Numbering.agree(fine.numbers[corners], part.ranks), follows)
+        coarse = self.matrix.ptap(upwards)
+        coarse.setOption(PETSc.Mat.Option.SPD, True)
+        preconditioner = solver.getPC()
+        preconditioner.setType("mg")
+        preconditioner.setMGLevels(2)
+        preconditioner.setMGInterpolation(1, upwards)
+        preconditioner.getMGCoarseSolve().setOperators(coarse)
+        _factor(preconditioner.getMGCoarseSolve().getPC())
+        preconditioner.getMGSmoother(1).getPC().setType("sor")
+
+    def inverse_times(self, load: Array) -> Array:
+        state, given = self.matrix.createVecs()
+        given.array_w[:] = load
+        self.solver.solve(given, state)
+        return np.array(state.array_r)
+
+    def arbitrary(self) -> Any:
+        """A vector with a share of every mode, which is the same on any number of ranks."""
+        part, vector = self.part, self.matrix.createVecRight()
+        unknowns = (self.width * part.node_ids[: part.owned, None] + np.arange(self.width)).ravel()
+        vector.array_w[:] = self.free * np.sin(1.0 + unknowns.astype(float) ** 1.5)
+        return vector
+
+    def is_positive_definite(self) -> bool:
+        """Factors have a negative pivot for each negative eigenvalue, by Sylvester's law of inertia.
+
+        Conjugate gradients cannot reduce such a mode's share of a load without meeting a negative energy.
+        """
+        if self.matrix.getDiagonal().min()[1] <= 0:
+            return False
+        self.solver.setUp()
+        preconditioner = self.solver.getPC()
+        factored = preconditioner if self.direct else preconditioner.getMGCoarseSolve().getPC()
+        factored.setUp()
+        if factored.getFailedReason() or factored.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS):
+            return False
+        if self.direct:
+            return True
+        self.solver.solve(self.arbitrary(), self.matrix.createVecRight())
+        return bool(self.solver.getConvergedReason() > 0)
+
+    def drop_factors(self) -> None:
+        """To make room for another system's. They are made again if they are needed."""
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None
+
+    def free_memory(self) -> None:
+        """On all ranks together. The matrix has a communicator of its own, whose garbage nothing else collects."""
+        self.drop_factors()
+        PETSc.garbage_cleanup(self.matrix.comm)
+        self.matrix.destroy()
+
+
+def _factor(preconditioner: Any) -> None:
+    preconditioner.setType("cholesky")
+    preconditioner.setFactorSolverType("mumps")
+    preconditioner.setFactorSetUpSolverType()
+    # ScaLAPACK would factor the last block, and it does not count negative pivots.
+    preconditioner.getFactorMatrix().setMumpsIcntl(13, 1)

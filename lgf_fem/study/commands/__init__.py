@@ -1,0 +1,1 @@
+"""What the further commands do with a study or its results, one file each."""

@@ -1,0 +1,59 @@
+"""Checks a study without running it: the mesh, the regions, and the gradient by a Taylor test."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import within
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.problems.base import Model
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.optimization import build_driver, build_model
+
+STEPS = 0.02 / 2.0 ** np.arange(4)
+LEAST_RATE = 1.9
+
+
+@dataclass(frozen=True)
+class Taylor:
+    """|f(x + h d) - f(x) - h g . d|  for each h in STEPS. With a true gradient it falls as h squared."""
+
+    name: str
+    remainders: list[float]
+    # A remainder below this is rounding, as all are for a linear function.
+    floor: float
+
+    @property
+    def rates(self) -> list[float]:
+        pairs = zip(self.remainders, self.remainders[1:], strict=False)
+        return [float(np.log2(before / after)) for before, after in pairs if min(before, after) > self.floor]
+
+    @property
+    def passed(self) -> bool:
+        rates = self.rates
+        return rates[-1] >= LEAST_RATE if rates else self.remainders[-1] <= self.floor
+
+
+def taylor_test(model: Model) -> list[Taylor]:
+    """For the objective and each constraint, at a seeded point away from the start, with all of the model at work."""
+    ranks = model.domain.ranks
+    x, direction = model.probe(np.random.default_rng(0))
+    model.prepare_test(x)
+    base, *moved = (model.evaluate(x + step * direction) for step in (0.0, *STEPS))
+    values = np.array([[at.objective, *(value for value, _ in at.constraints)] for at in moved])
+    tests = []
+    for index, (value, gradient) in enumerate([(base.objective, base.gradient), *base.constraints]):
+        remainders = np.abs(values[:, index] - value - STEPS * ranks.dot(gradient, direction))
+        floor = 1e-13 * (abs(value) + (index > 0))
+        tests.append(Taylor(f"constraint {index}" if index else "objective", remainders.tolist(), floor))
+    return tests
+
+
+def check_study(study: Study, source: Path, ranks: Ranks) -> tuple[Model, list[Taylor]]:
+    exact = study.model_copy(update={"solver": study.solver.model_copy(update={"tolerance": 1e-10})})
+    with within(source):
+        model = build_model(exact, ranks)
+        build_driver(study, model)
+        model.vet()
+        return model, taylor_test(model)

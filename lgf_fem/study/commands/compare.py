@@ -1,0 +1,122 @@
+"""Runs a study without and with the flow, and counts solves and seconds to the same objective."""
+
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from lgf_fem.core.errors import Doubt, Failure, SolveError, require_torch
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.optim.records import Record
+from lgf_fem.problems.base import ALLOWANCE
+from lgf_fem.results import stored
+from lgf_fem.results.destination import Destination
+from lgf_fem.results.folder import write_text
+from lgf_fem.results.tables import as_csv
+from lgf_fem.study.commands.group import Inconclusive, claimed_group
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.recorder import has_solved
+
+
+@dataclass(frozen=True)
+class Row:
+    """Seconds count from the end of the first solve. Both runs share all before that, and only one warms up."""
+
+    run: str
+    solves_to_objective: int
+    seconds_to_objective: float
+    final_objective: float
+    solves: int
+    epochs: int
+    work_to_objective: float
+
+
+def comparable(runs: dict[str, stored.Run]) -> dict[str, list[Record]]:
+    """Each run's kept, feasible points of the last stage, with seconds as a `Row` counts them.
+
+    Objectives of earlier stages of continuation belong to other problems.
+    """
+    last_stage = max(row.stage for run in runs.values() for row in run.history)
+    paths = {}
+    for name, run in runs.items():
+        rows = [row for row in run.history if row.kind != "rejected" and row.stage == last_stage]
+        # Only one of the runs sets up coarse grids, so that counts.
+        shared = run.history[0].seconds - run.summary["seconds"].get("coarse_setup", 0.0)
+        paths[name] = [replace(row, seconds=row.seconds - shared) for row in rows if _feasible(row, run)]
+        if not paths[name]:
+            fault = "found no design that meets the constraints" if rows else "did not reach the last stage"
+            raise Inconclusive(
+                f"The {name} run {fault}, so there is nothing to compare. Its results are kept in {run.folder}."
+            )
+    return paths
+
+
+def _feasible(row: Record, run: stored.Run) -> bool:
+    if row.violation is not None:
+        return row.violation <= ALLOWANCE
+    # A history without violations tells only of its final design.
+    final = run.summary["metrics"].get("constraint_violation")
+    return final is None or (row.objective == run.summary["objective"] and final <= ALLOWANCE)
+
+
+def tabulate(runs: dict[str, stored.Run], paths: dict[str, list[Record]]) -> tuple[float, list[Row]]:
+    """The objective that all runs reach, which is the worst of their final ones, and what each needed."""
+    objective = max(
+        max(run.summary["objective"], min(row.objective for row in paths[name])) for name, run in runs.items()
+    )
+    rows = []
+    for name, run in runs.items():
+        summary, first = run.summary, next(row for row in paths[name] if row.objective <= objective)
+        whole = (summary["objective"], summary["solves"], summary["epochs"])
+        rows.append(Row(name, first.solve, first.seconds, *whole, sum(row.work for row in run.history[: first.solve])))
+    return objective, rows
+
+
+def _warm_up(study: Study) -> None:
+    """Load what a run loads only after its first solve."""
+    import scipy.optimize  # noqa: F401
+
+    if study.flow.mode == "scheduled":
+        from lgf_fem.optim.flow.scheduled.integrate import warm_up
+
+        require_torch("The scheduled flow", "torchdiffeq")
+        warm_up()
+
+
+def compare(
+    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher
+) -> tuple[float, list[Row], list[str]] | None:
+    """The common objective, a row for each run, and their warnings; None if a signal stopped it."""
+    modes = {"plain": "off", "flow": study.flow.mode.replace("off", "auto")}
+    cases = {
+        name: study.model_copy(update={"flow": study.flow.model_copy(update={"mode": mode})})
+        for name, mode in modes.items()
+    }
+    runs = {}
+    _warm_up(study)
+    with claimed_group("comparison", cases, source, destination, ranks) as group:
+        folder = group.folder
+        for name, case in cases.items():
+            runs[name] = run = run_study(case, source, group.member(name), ranks, watcher)
+            if ranks.any(watcher.stop):
+                return None
+            if group.replaces and not has_solved(run.history, run.summary["status"]):
+                raise SolveError(f"{name}: {run.summary['message']} The earlier comparison is kept.")
+        paths = comparable(runs)
+        objective, rows = tabulate(runs, paths)
+
+        def write() -> None:
+            from lgf_fem.view import plots
+
+            write_text(folder / "compare.csv", as_csv([asdict(rows[0]), *(asdict(row).values() for row in rows)]))
+            plots.save(plots.comparison(paths, objective), folder / "compare.png")
+
+        ranks.on_root(write)
+        ranks.on_root(group.settle)
+    return objective, rows, [text for name, run in runs.items() for text in _doubts(name, run)]
+
+
+def _doubts(name: str, run: stored.Run) -> list[str]:
+    # A run that was resumed has set up again since its first solve.
+    resumed = run.summary["seconds"]["setup"] > run.history[0].seconds
+    texts = run.summary["warnings"] + ["it was resumed, so its seconds may include a further set-up."] * resumed
+    return [(Failure if text in run.summary["failures"] else Doubt)(f"{name}: {text}") for text in texts]

@@ -1,0 +1,141 @@
+"""`lgf export`: a run's design as an STL or 3MF surface, or as a deck."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import Doubt, Failure, InputError, within
+from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.core.verdict import MAX_DISAGREEMENT
+from lgf_fem.geometry.settings import SOLID_FORMATS
+from lgf_fem.geometry.surface import Surface
+from lgf_fem.io.writers import stl, threemf
+from lgf_fem.results import targets
+from lgf_fem.results.folder import replacing, same_file
+from lgf_fem.runtime.child import KernelFailure, KernelStalled
+from lgf_fem.study.config.inputs import named_files, require_apart
+from lgf_fem.study.part.design import ROUNDS, Design, is_verifiable, surface_of
+
+SUFFIXES = (".stl", ".3mf", ".inp")
+# A design whose surface crosses more cells than this is not remeshed, which would take over ten minutes.
+MOST_CROSSED = 250_000
+_ROUGH = "Its triangles are uneven, crumbs stay in, and it follows curved faces only as the cells do."
+
+
+def admit(file: Path, force: bool) -> None:
+    if file.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{file}: the name must end in .stl or .3mf for the surface, or in .inp for a deck.")
+    targets.require_replaceable(file, force, "lgf export")
+
+
+def require_no_input(design: Design, file: Path) -> None:
+    require_apart(named_files([design.study.mesh, design.study.problem]), [file], mend="Choose another name.")
+
+
+def failures_of_part(
+    design: Design,
+    file: Path,
+    force: bool,
+    level: float | None,
+    rounds: int,
+    start: Callable[[], Ranks],
+    say: Callable[[str], None],
+) -> list[str]:
+    """Verifies the part unless it is known to pass. `start` gives the one rank for that."""
+    summary, is_usual = design.run.summary, (level, rounds) == (None, ROUNDS)
+    has_limits = design.settings.needs_verification
+    is_vouched_for = is_usual if has_limits else not _may_be_weaker(design, level)
+    if summary["verdict"] == "passed" and is_vouched_for:
+        return []
+    if not is_verifiable(design.study) or (design.missing and not has_limits):
+        unchecked = Doubt("The part cannot be verified here, so only the optimizer's figures speak for it.")
+        return [unchecked, *map(Failure, summary["failures"])]
+    ranks = start()
+    from lgf_fem.study.part import verify
+
+    say("The part has not passed a verification, so that comes first.")
+    request = verify.Request(design.folder, level=level, rounds=rounds, force=force)
+    takes_its_name = file.name == "part.stl" and same_file(file.absolute().parent, design.folder)
+    # The folder keeps only the verification of the usual part.
+    verifying = verify.verify if is_usual and not takes_its_name else verify.verdict_on
+    return list(map(Failure, verifying(request, ranks, say, design)["failures"]))
+
+
+def _may_be_weaker(design: Design, level: float | None) -> bool:
+    """Than the optimizer's figures say: a part that is cut thinner, or an unverified one that leans on grey cells."""
+    if level is not None and level > 0.5:
+        return True
+    metrics = design.run.summary["metrics"]
+    is_softer = metrics.get("thresholded_compliance", 0.0) > (1 + MAX_DISAGREEMENT) * abs(metrics.get("compliance", 0))
+    return is_softer and not (design.folder / "verify.json").exists()
+
+
+def export_surface(design: Design, file: Path, level: float | None, rounds: int, mirror: bool) -> list[str]:
+    """Returns what to tell the user."""
+    surface, notes = _surface(design, level, rounds, mirror)
+    if file.suffix.lower() == ".stl":
+        notes += stl.write(surface, file)
+    else:
+        unit, known = _unit(design)
+        threemf.write(surface, file, unit)
+        notes += [] if known else ["3MF needs a unit, and the study has none. The file says millimetres."]
+    written = f"volume {surface.volume:.6g}, {len(surface.triangles):,} triangles, closed shells: {surface.shells}"
+    return [*notes, f"Wrote {file}: {written}."]
+
+
+def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> tuple[Surface, list[str]]:
+    notes: list[str] = []
+    has_limits = design.settings.needs_verification and is_verifiable(design.study)
+    if has_limits:
+        # Only the very part that was verified will do.
+        design.analysable()
+        part = (carved := design.carved(level, rounds)).part
+        return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), carved.notes
+    if design.voxels is not None and _crossed(design.voxels.field("density")) > MOST_CROSSED:
+        notes.append(Doubt(f"The design is too fine to be remeshed. {_ROUGH}"))
+    elif design.voxels is not None and design.mesh is None:
+        notes.append(Doubt(f"{design.lost} Without it the surface is cut from the voxels. {_ROUGH}"))
+    else:
+        try:
+            carved = design.carved(level, rounds)
+        except (KernelFailure, KernelStalled) as error:
+            notes.append(Doubt(f"{error} The surface is written without remeshing. {_ROUGH}"))
+        else:
+            lost = [f"{design.lost} Without it the result's cells stand for the room."] if design.missing else []
+            part = carved.part
+            return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), lost + carved.notes
+    return design.rough_surface(level, rounds, mirror=mirror), notes
+
+
+def _crossed(density: Array) -> int:
+    return sum(int(np.count_nonzero(np.diff(density > 0.5, axis=axis))) for axis in range(3))
+
+
+def _unit(design: Design) -> tuple[str, bool]:
+    """The 3MF unit, and whether it is known. STEP and IGES files are read in millimetres, and BREP has no unit."""
+    mesh = design.study.mesh
+    if SOLID_FORMATS.get(Path(mesh.file or "").suffix.lower()) in ("step", "iges"):
+        for unit, millimetres in threemf.UNITS.items():
+            if np.isclose(millimetres * (mesh.scale or 1.0), 1, rtol=1e-3):
+                return unit, True
+    return "millimeter", False
+
+
+def export_deck(design: Design, file: Path, level: float | None, rounds: int, ranks: Ranks) -> list[str]:
+    """On one rank."""
+    from lgf_fem.solid.analysis import spread_out
+    from lgf_fem.solid.deck import Deck
+
+    settings = design.analysable()
+    carved = design.carved(level, rounds)
+    with within(design.folder):
+        specimen = carved.specimen(settings)
+        physics = spread_out(specimen, ranks)
+        deck = Deck(specimen.grid, physics)
+    with replacing(file) as out:
+        out.writelines(f"{line}\n".encode() for line in deck.lines())
+    half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(settings.symmetry)
+    steps = "a step for each load case" if physics.cases else "no static step, since there is no load"
+    written = f"{len(specimen.grid.cells):,} second-order elements, and {steps}"
+    return [*physics.part.notes, *half, f"Wrote {file}: {written}."]

@@ -1,0 +1,140 @@
+"""The first half of `lgf check`, which needs no solve: a room's faces, and its picture with the study's regions."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.ranks import Array
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.design_space import Room, listing
+from lgf_fem.geometry.settings import MeshSettings, Place
+from lgf_fem.io import sources
+from lgf_fem.problems.topology.settings import Load, Topology
+from lgf_fem.results import signatures
+from lgf_fem.results.folder import replacing
+from lgf_fem.runtime import child
+from lgf_fem.solid.regions import chooser
+from lgf_fem.study.config.settings import Study
+from lgf_fem.view import pictures, sketch
+from lgf_fem.view.sketch import Arrow, Sketch
+
+# The most faces that are listed: of a CAD file, and of a mesh or an STL, whose patches have no names to look for.
+MOST_FACES, MOST_PATCHES = 2_000, 60
+
+
+def survey(
+    source: Path, study: Study | None, output: Path | None, say: Callable[[str], None], table: Callable[[Any], None]
+) -> None:
+    """Without a `study`, the source is a CAD or STL file. A box is drawn only into an `output` that is given."""
+    if output is not None:
+        require_free(output)
+    mesh = MeshSettings.model_construct(file=str(source)) if study is None else study.mesh
+    settings = study.problem if study is not None and isinstance(study.problem, Topology) else None
+    if output is None and not mesh.is_solid and (mesh.file is None or settings is None):
+        return
+    with within(source) if study else nullcontext():
+        room = sources.room_of(mesh, key="mesh.file" if study else None)
+    for title, rows in _tables(room, is_cad=mesh.is_cad):
+        say(title)
+        table(rows)
+    say(_draw(room, settings, output or Path(f"{source.stem}-check.png")))
+
+
+def _tables(room: Room, *, is_cad: bool) -> Iterator[tuple[str, list[list[str]]]]:
+    """Each with its title."""
+    most = MOST_FACES if is_cad else MOST_PATCHES
+    low, high = (room.frame.spell(end, 1e-4 * room.size) for end in (room.low, room.high))
+    largest = f" The {most} largest of its {len(room.faces):,} faces:" if len(room.faces) > most else " Its faces:"
+    yield f"The part spans ({low}) to ({high}).{largest}", listing.face_table(room, listing.measure(room, most))
+    if 1 < len(room.bodies) <= most or room.bodies[0].name or room.bodies[0].color:
+        yield "Its bodies:", listing.body_table(room)[: most + 1]
+
+
+def require_free(path: Path) -> None:
+    if path.suffix.lower() != ".png" or not path.absolute().parent.is_dir():
+        raise InputError(f"{path}: give the name of a .png file in a folder that exists.")
+    if os.path.lexists(path) and not signatures.bears(path, signatures.SKETCH):
+        raise InputError(f"{path} exists, and lgf check did not draw it. Choose another name with -o.")
+
+
+def _draw(room: Room, settings: Topology | None, path: Path) -> str:
+    """Returns what to tell the user. A picture that cannot be made is no reason to stop a check."""
+    drawing = Sketch(room) if settings is None else _with_regions(room, settings)
+    try:
+        require_free(path)
+        image = sketch.draw_flat(drawing) if room.dimension == 2 else _rendered(drawing)
+        with replacing(path) as file:
+            file.write(image)
+    except (InputError, OSError) as error:
+        return f"There is no picture: {error}"
+    return f"{path} shows the faces' numbers" + (", the supports, the loads and the kept regions." if settings else ".")
+
+
+def _rendered(drawing: Sketch) -> bytes:
+    drawing.room = drawing.room.without_cells()
+    try:
+        return bytes(child.call(f"{sketch.__name__}:draw_solid", drawing, seconds=pictures.SECONDS, doing="drawing it"))
+    except child.KernelFailure:
+        raise InputError(pictures.NO_GRAPHICS) from None
+
+
+def _with_regions(room: Room, settings: Topology) -> Sketch:
+    """A region that is wrong is left out here. Building the model tells of it."""
+    drawing, choose = Sketch(room), chooser(room)
+
+    def paint(role: str, where: list[Place] | None) -> list[Array]:
+        found = []
+        for place in where or []:
+            with suppress(InputError):
+                choice = choose(place, "", room.dimension if role.startswith("kept") else None)
+                if role.startswith("kept") and room.dimension == 2 and room.cells is not None:
+                    found.append(choice.cells_within(room.size / 100))
+                elif (piece := choice.piece(room.size / 60)) is not None:
+                    found.append(piece.corners)
+        drawing.patches += [(role, corners) for corners in found if len(corners)]
+        return [corners for corners in found if len(corners)]
+
+    paint("kept solid", settings.solid)
+    paint("kept void", settings.void)
+    for where in [one.where for one in settings.supports] + [one.where for one in settings.springs]:
+        paint("support", where)
+    for added in settings.masses:
+        paint("load", added.where)
+    for load in settings.loads:
+        with suppress(InputError):
+            drawing.arrows += _arrows(room, load, paint("load", load.where))
+    return drawing
+
+
+def _arrows(room: Room, load: Load, pieces: list[Array]) -> Iterator[Arrow]:
+    frame, case = room.frame, f"{load.case[:20]}: " if load.case else ""
+    start: Array = (room.low + room.high) / 2
+    if pieces:
+        sizes = np.concatenate([simplices.sizes(corners) for corners in pieces])
+        start = sizes @ np.concatenate([corners.mean(axis=1) for corners in pieces]) / sizes.sum()
+    elif load.where is not None:
+        return
+    if load.at is not None:
+        start = frame.point(load.at, "")
+    for kind in load.given("force", "traction", "body_force", "acceleration"):
+        vector = frame.vector(getattr(load, kind), "")
+        if vector.any():
+            yield Arrow(start, simplices.unit(vector), f"{case}{kind.replace('_', ' ')} {np.linalg.norm(vector):.5g}")
+    if load.moment is not None and np.any(load.moment):
+        flat = room.dimension == 2
+        axis = np.zeros(2) if flat else simplices.unit(frame.vector(np.atleast_1d(load.moment).tolist(), ""))
+        yield Arrow(start, axis, f"{case}moment {np.sum(load.moment) if flat else np.linalg.norm(load.moment):.5g}", 2)
+    if load.pressure and pieces and pieces[0].shape[1] == room.dimension:
+        centres = pieces[0].mean(axis=1)
+        middle = np.linalg.norm(centres - start, axis=1).argmin()
+        outward = simplices.unit(simplices.area_vectors(pieces[0]))[middle]
+        # It ends on the surface, where it can be seen.
+        length = sketch.LONG * room.size * (load.pressure > 0)
+        yield Arrow(
+            centres[middle] + length * outward, -np.sign(load.pressure) * outward, f"{case}pressure {load.pressure:.5g}"
+        )

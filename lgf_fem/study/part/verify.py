@@ -1,0 +1,270 @@
+"""`lgf verify`: analyses a part as a solid, and gives a verdict on it."""
+
+import gc
+import hashlib
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lgf_fem.core.errors import BrokenPart, InputError, within
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.geometry import simplices
+from lgf_fem.io.writers import stl
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.results import earlier_part, stored, targets, verification, vtk
+from lgf_fem.results import growth as growth_file
+from lgf_fem.results.destination import Destination
+from lgf_fem.results.folder import Drafts
+from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
+from lgf_fem.runtime import memory
+from lgf_fem.solid.analysis import Findings, analyse
+from lgf_fem.solid.analysis_model import Carved, Specimen, remeshed_part, whole_part
+from lgf_fem.solid.growth import steps
+from lgf_fem.solid.growth.strengthening import Strengthening
+from lgf_fem.solid.growth.surface import Growth
+from lgf_fem.solid.verdict import broken, judged
+from lgf_fem.study.config.inputs import named_files, require_apart
+from lgf_fem.study.config.reading import Change, read_study
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.part.design import ROUNDS, Design, surface_of, topology_of
+from lgf_fem.study.run.recorder import UNFINISHED
+
+
+@dataclass(frozen=True)
+class Request:
+    """`source` is a results folder or a study file. Only a run's own design, in its own folder, needs no `output`."""
+
+    source: Path
+    output: Path | None = None
+    part: Path | None = None
+    cell_size: float | None = None
+    changes: Sequence[Change] = ()
+    force: bool = False
+    # Whether a run's own part may grow, anew, where it exceeds a limit on stress.
+    grow: bool = False
+    # How a design is cut, as in `lgf export`.
+    level: float | None = None
+    rounds: int = ROUNDS
+
+    @property
+    def subject(self) -> str:
+        return self.part.name if self.part else "design" if self.source.is_dir() else "room"
+
+    @property
+    def is_own_design(self) -> bool:
+        """Whether it is a run's design under that run's loads."""
+        return self.source.is_dir() and self.part is None and not self.changes
+
+    @property
+    def folder(self) -> Path:
+        if self.output is not None:
+            return self.output
+        return (
+            self.source
+            if self.is_own_design
+            else Path("results", f"{(self.part or self.source).resolve().stem}-verify")
+        )
+
+    @property
+    def is_in_place(self) -> bool:
+        return self.is_own_design and self.folder.resolve() == self.source.resolve()
+
+
+def verify(request: Request, ranks: Ranks, say: Callable[[str], None], design: Design | None = None) -> dict[str, Any]:
+    """Writes the verification, and returns what verify.json holds. `design` is the request's, if it is open already."""
+    subject = _Subject(request, design)
+    study = ranks.on_root(subject.read)
+    with Destination(request.folder).claimed(ranks):
+        kind = ranks.on_root(lambda: _admit(request, study))
+        found, content = _judge(subject, study, ranks, say)
+        with Drafts(request.folder) as drafts:
+            if found is not None:
+                vtk.write_whole(drafts.of("verify.vtu"), found.part, {}, found.fields)
+            ranks.on_root(lambda: _store(subject, study, kind, content, drafts))
+    if study.output.pictures:
+        from lgf_fem.view.report import write_report
+
+        ranks.on_root(lambda: write_report(request.folder), slow=True)
+    return ranks.on_root(lambda: content)
+
+
+def verdict_on(request: Request, ranks: Ranks, say: Callable[[str], None], design: Design) -> dict[str, Any]:
+    """As `verify`, but nothing is written."""
+    subject = _Subject(request, design)
+    return _judge(subject, ranks.on_root(subject.read), ranks, say)[1]
+
+
+def _judge(
+    subject: "_Subject", study: Study, ranks: Ranks, say: Callable[[str], None]
+) -> tuple[Findings | None, dict[str, Any]]:
+    began, request = time.perf_counter(), subject.request
+    settings = topology_of(study, request.source)
+    say("Meshing the part at second order.")
+    try:
+        cells, edge = ranks.on_root(subject.mesh, slow=True)
+    except BrokenPart as error:
+        if request.subject != "design":
+            raise
+        return None, broken(request.subject, str(error)) | {"seconds": {"mesh": time.perf_counter() - began}}
+    say(f"Solving on {cells:,} cells, with edges of about {edge:.2g}; --cell-size sets that.")
+    gc.collect()
+    memory.release()
+    meshed = time.perf_counter()
+    with within(request.source):
+        found = analyse(subject.specimen, ranks, say)
+        if settings.limits_stress and not ranks.on_root(subject.was_checked):
+            strengthening = Strengthening(lambda: subject.ungrown, subject.growth, settings, ranks, say)
+            found = strengthening.run(found, may_grow=request.grow)
+            ranks.on_root(lambda: subject.take_on(strengthening.growth), slow=True)
+    steps, fingerprint = ranks.on_root(lambda: (subject.growth.steps if subject.growth else 0, subject.fingerprint()))
+    summary, earlier = ranks.on_root(lambda: (subject.summary, subject.earlier()))
+    content = judged(request.subject, found, settings, summary, earlier, steps) | {"fingerprint": fingerprint}
+    return found, content | {"seconds": {"mesh": meshed - began, "solve": time.perf_counter() - meshed}}
+
+
+@dataclass
+class _Subject:
+    """What is verified. Only rank 0 calls its methods, and so holds a design and a specimen."""
+
+    request: Request
+    design: Design | None = None
+    specimen: Specimen | None = None
+    growth: Growth | None = None
+
+    def read(self) -> Study:
+        request = self.request
+        if request.source.is_dir():
+            design = self.design or Design(request.source, request.changes)
+            design.analysable()
+            self.design, self.study = design if request.part is None else None, design.study
+        else:
+            self.study = read_study(request.source, request.changes)
+        self.settings = topology_of(self.study, request.source)
+        return self.study
+
+    @property
+    def summary(self) -> dict[str, Any] | None:
+        """The run's, if its own design is verified under its own loads."""
+        return self.design.run.summary if self.design and self.request.is_own_design else None
+
+    def fingerprint(self) -> str | None:
+        """The same for each verification of one design's part, with one growth and under one study."""
+        if self.summary is None:
+            return None
+        growth = None if self.growth is None else (self.growth.steps, f"{np.abs(self.growth.shifts).sum():.6g}")
+        cut = self.request.level, self.request.rounds
+        facts = self.summary["objective"], cut, growth, self.settings.held_in_plane, self.settings.held_on_symmetry
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+    def earlier(self) -> dict[str, Any] | None:
+        """The last verification of this very part in its run's folder."""
+        with suppress(InputError):
+            last = verification.load(self.request.folder) if self.request.is_in_place else None
+            return last if last and last["fingerprint"] == self.fingerprint() else None
+        return None
+
+    def was_checked(self) -> bool:
+        """Whether a finer mesh has judged each stress of this part, and there is no other mesh or growth to try."""
+        if self.request.grow or self.request.cell_size is not None or (last := self.earlier()) is None:
+            return False
+        known = {(row["key"], row["limit"]) for row in last["limits"] if row["finer"] is not None}
+        limits = enumerate(self.settings.constraints)
+        return all(
+            (f"problem.constraints[{index}].max_stress", one.limit) in known for index, one in limits if one.max_stress
+        )
+
+    @cached_property
+    def ungrown(self) -> Carved:
+        request = self.request
+        if self.design is not None:
+            return self.design.ungrown(request.level, request.rounds, request.cell_size)
+        return remeshed_part(self.study.mesh, self.settings, request.part, request.cell_size)
+
+    def mesh(self) -> tuple[int, float]:
+        """Returns the number of cells, and the median length of their edges."""
+        request = self.request
+        if self.design is None:
+            with within(request.source):
+                self.specimen = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
+        else:
+            self.growth = None if request.grow else self.design.growth()
+            self._shape()
+        assert self.specimen is not None
+        ends = self.specimen.points[simplices.sides_of(self.specimen.cells, 2)]
+        return len(self.specimen.grid.cells), float(np.median(simplices.sizes(ends)))
+
+    def take_on(self, growth: Growth | None) -> None:
+        if growth is not self.growth:
+            self.growth = growth
+            self._shape()
+
+    def _shape(self) -> None:
+        carved = self.ungrown if self.growth is None else self.ungrown.grown(self.growth)
+        self.specimen = carved.specimen(self.settings)
+
+
+def require_part_free(folder: Path, force: bool) -> None:
+    """An earlier `lgf export` may have been given the name of the verified part."""
+    if folder.is_dir() and "part.stl" not in Inventory.of(folder).names:
+        targets.require_replaceable(folder / "part.stl", force, "lgf verify")
+
+
+def require_growth_free(folder: Path, study: Study) -> None:
+    if isinstance(study.problem, Topology) and steps.may_grow(study.problem):
+        Inventory.of(folder).require_free([GROWTH])
+
+
+def _inputs(request: Request, study: Study) -> list[Path]:
+    return [request.source, *named_files([study.mesh, study.problem.resumed()]), *filter(None, [request.part])]
+
+
+def _admit(request: Request, study: Study) -> Kind:
+    folder, found = request.folder, Inventory.of(request.folder)
+    kind: Kind = "run" if request.is_in_place else "verification"
+    if kind == "verification":
+        if found.kind == "run":
+            raise InputError(
+                f"{folder}: this folder holds a run, and only its own design is verified there. Choose another with -o."
+            )
+        if found.kind == kind and not request.force:
+            raise InputError(
+                f"{folder}: the folder holds a verification. Add --force to replace it, or choose another with -o."
+            )
+        Destination(folder, force=request.force).inspect(kind)
+    require_part_free(folder, request.force)
+    found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures])
+    if request.grow:
+        require_growth_free(folder, study)
+    require_apart(_inputs(request, study), [folder / name for name in VERIFIED])
+    return kind
+
+
+def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any], drafts: Drafts) -> None:
+    """The earlier files stay until all new ones are whole. verify.json comes last, and vouches for the rest."""
+    request, specimen, growth = subject.request, subject.specimen, subject.growth
+    if specimen is not None:
+        surface = surface_of(specimen.points, specimen.cells, specimen.room, specimen.settings)
+        content["notes"] += stl.write(surface, drafts.of("part.stl"))
+    if request.grow and growth is not None:
+        growth_file.save(drafts.of(GROWTH), growth)
+    if kind == "run" and (request.cell_size is None or content["failures"]):
+        # What is exported has the usual cells, so others can fail a run, and cannot pass it.
+        verdict = {key: content[key] for key in ("verdict", "failures")}
+        stored.write_json(drafts.of(stored.SUMMARY), stored.load(request.folder).summary | verdict)
+    stored.write_json(drafts.of("verify.json"), content)
+    if kind == "run" and specimen is None:
+        earlier_part.set_aside(request.folder)
+    found = Inventory.of(request.folder)
+    found.enter(kind, drafts.names)
+    outdated = {"verify.json", *{*VERIFIED, REPORT, *[GROWTH] * request.grow}.difference(drafts.names)}
+    for path in found.files(outdated):
+        path.unlink()
+    drafts.put_in_place()
+    if kind == "run" and UNFINISHED not in stored.load(request.folder).summary["warnings"]:
+        earlier_part.give_up(request.folder, content["verdict"], _inputs(request, study))

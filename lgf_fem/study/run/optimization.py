@@ -1,0 +1,264 @@
+"""Runs one study, from its start or from its checkpoint."""
+
+import gc
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from lgf_fem.core.errors import Doubt, Failure, InputError, require_torch, within
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.optim.continuation import deserves_restart
+from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.flow.path import ReducedPath
+from lgf_fem.optim.records import Record
+from lgf_fem.optim.state import Limits
+from lgf_fem.physics.mesh_file import with_section
+from lgf_fem.problems import KINDS
+from lgf_fem.problems.base import ALLOWANCE, Model
+from lgf_fem.results import checkpoint, earlier_part, stored
+from lgf_fem.results.destination import Destination
+from lgf_fem.runtime import memory
+from lgf_fem.study.config import identity
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.folder import RunFolder
+from lgf_fem.study.run.forecasts import noting_dropped
+from lgf_fem.study.run.grid_sequence import Levels
+from lgf_fem.study.run.recorder import Recorder
+
+# Changes a resumed run before it goes on.
+type Amend = Callable[[Model, Driver], None]
+type Build = Callable[[Study, Ranks], Model]
+
+
+class Watcher:
+    """Follows a run on every rank. This one shows nothing."""
+
+    # Set by a signal: the run stops after the present solve, with its state saved.
+    stop = False
+
+    def say(self, text: str) -> None: ...
+
+    def begin(self, study: Study, model: Model, driver: Driver) -> None: ...
+
+    def solved(self, record: Record) -> None: ...
+
+    def end(self) -> None: ...
+
+    def summarize(self, run: stored.Run, *, is_final: bool) -> None:
+        """Unless its verdict `is_final`, a verification follows."""
+
+    def verdict(self, verified: dict[str, Any], folder: Path) -> None: ...
+
+    def catch_signals(self) -> None:
+        """From now on, a signal should set `stop`."""
+
+    def release_signals(self) -> None:
+        """For work that has no state to save."""
+
+
+def build_model(study: Study, ranks: Ranks) -> Model:
+    from lgf_fem.problems.engines import load_mesh
+
+    if study.problem.needs_torch:
+        require_torch(f"problem.kind: {study.problem.kind!r}")
+    part = load_mesh(study.mesh, study.problem, study.solver, ranks)
+    return resolve_name(KINDS[study.problem.kind][1])(with_section(study.problem, part.source), part, study.solver)
+
+
+def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
+    """Also returns the study with the problem's defaults filled in."""
+    settings = study.optimizer.resolved(model.defaults)
+    optimizer = settings.build(model.defaults)
+    with within("optimizer.kind"):
+        if model.ramp and not optimizer.holds_constraints:
+            raise InputError("this study has constraints that only MMA can hold. Leave kind out.")
+        optimizer.check(model.domain)
+        if settings.kind == "newton" and not model.has_hessian:
+            raise InputError("this problem has no Hessian for Newton's method. Leave kind out.")
+    budgets = settings.max_solves, settings.max_epochs
+    limits = Limits(*budgets, settings.tolerance or 0.0, model.stages, ALLOWANCE, model.ramp, model.retreats)
+    with within("flow"):
+        # Auto compares solves with each other, and on a ramp no two are of the same problem.
+        flow = study.flow.build()
+        if model.ramp and study.flow.mode == "auto":
+            flow = None
+            model.part.note("The flow makes no forecasts for this kind of study, so every step is a true solve.")
+        driver = Driver(model.start, model.domain, optimizer, flow, limits)
+    return study.model_copy(update={"optimizer": settings}), driver
+
+
+def run_study(
+    study: Study,
+    source: Path,
+    destination: Destination,
+    ranks: Ranks,
+    watcher: Watcher,
+    amend: Amend | None = None,
+    build: Build = build_model,
+) -> stored.Run:
+    """`source` names the study in messages."""
+    began, folder = time.perf_counter(), RunFolder(study, source, destination)
+    with destination.claimed(ranks):
+        _solve(study, source, folder, ranks, watcher, began, amend, build)
+        run = ranks.on_root(lambda: stored.load(folder.path))
+        if study.output.pictures and not ranks.any(watcher.stop):
+            # The model's memory is the pictures' now.
+            gc.collect()
+            memory.release()
+            for note in ranks.on_root(lambda: _draw(run), slow=True):
+                watcher.say(note)
+        if amend is None and ranks.on_root(lambda: folder.has_set_part_aside):
+            aside = folder.path / earlier_part.FOLDER
+            watcher.say(f"The part that was verified before is kept in {aside}, until a new one passes.")
+        if (whole := ranks.on_root(destination.part_of)) is not None:
+            watcher.say(f"The table and the plot in {whole.folder} show this run once that {whole.kind} is resumed.")
+        return run
+
+
+def _solve(
+    study: Study,
+    source: Path,
+    folder: RunFolder,
+    ranks: Ranks,
+    watcher: Watcher,
+    began: float,
+    amend: Amend | None,
+    build: Build,
+) -> None:
+    saved = ranks.on_root(folder.inspect)
+    with within(source):
+        written = study
+        if saved is not None:
+            study = identity.pinned(study, saved.defaults)
+        model = build(study.model_copy(update={"problem": study.problem.resumed()}) if saved else study, ranks)
+        study = study.model_copy(update={"mesh": study.mesh.model_copy(update=model.part.source.chosen)})
+        study = study.model_copy(update={"problem": with_section(study.problem, model.part.source)})
+        side_files = model.part.source.files
+        ranks.on_root(lambda: folder.require_inputs_safe(side_files))
+        origin = ranks.on_root(lambda: identity.provenance(study, side_files))
+        study, driver = build_driver(study, model)
+        if saved is None:
+            model.vet()
+            levels = Levels(study, model, driver)
+            path = ReducedPath.starting_at(driver.state.following.x)
+            settings = ranks.on_root(lambda: identity.identity(study))
+            defaults = identity.defaults_in(settings, written)
+            progress = checkpoint.Progress(settings, defaults, driver.state, path, [], provenance=origin)
+        else:
+            ranks.on_root(lambda: identity.require_same(saved, study))
+            progress, levels = _resume(saved, origin, study, model, driver, watcher)
+            if amend is not None:
+                amend(model, driver)
+            elif deserves_restart(driver.state, driver.limits, model.defaults.max_solves):
+                levels = _start_again(study, model, driver, progress)
+        driver.began = began - progress.seconds
+        driver.state.seconds["setup"] = driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began
+        recorder = Recorder(folder, study, levels, progress)
+        recorder.newest_is_whole = not (saved and saved.damaged)
+        _optimize(study, levels, recorder, watcher)
+    recorder.finish()
+
+
+def _resume(
+    saved: checkpoint.Stored,
+    origin: checkpoint.Provenance,
+    study: Study,
+    model: Model,
+    driver: Driver,
+    watcher: Watcher,
+) -> tuple[checkpoint.Progress, Levels]:
+    if saved.provenance is not None:
+        identity.require_same_origin(saved.provenance, origin)
+    levels = Levels(study, model, driver, saved.level)
+    present = levels.at(saved.level)
+    if saved.variables != model.domain.ranks.sum(len(present.ids)):
+        raise InputError("mesh: the mesh is not the one of the run to resume. Start anew with --force.")
+    progress = model.domain.ranks.on_each(lambda: saved.progress(present.ids))
+    driver.state, driver.domain, notes = progress.state, present.domain, model.part.notes
+    kinds = dict.fromkeys(progress.warnings, Doubt) | dict.fromkeys(progress.failures, Failure)
+    notes += [kinds.get(note, str)(note) for note in progress.notes if note not in notes]
+    if progress.provenance is None:
+        progress.provenance = origin
+        if origin.side_files:
+            names = ", ".join(name for name, _ in origin.side_files)
+            notes.append(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")
+    if (kept := driver.state.kept) is not None:
+        model.stage, model.learned = driver.state.stage_of_kept, driver.state.learned
+        model.take_up(kept)
+        if driver.state.best is not None and not model.recognises(kept):
+            driver.forget()
+            model.part.note(
+                "This release models the study more exactly than the one that wrote the checkpoint. So the fit goes "
+                f"on within its budget, and objectives up to solve {len(driver.state.history)} do not compare."
+            )
+    for name in saved.damaged:
+        watcher.say(f"{name} is damaged; using the checkpoint before it.")
+    watcher.say(f"Resuming after solve {len(driver.state.history)}.")
+    return progress, levels
+
+
+def _start_again(study: Study, model: Model, driver: Driver, progress: checkpoint.Progress) -> Levels:
+    """A design that a short budget has hurried into a poor layout would stay in it."""
+    model.part.note(
+        f"A budget of {driver.state.hurried_by} had hurried the continuation, so it starts again after solve "
+        f"{len(driver.state.history)}."
+    )
+    start = model.start
+    if study.problem != study.problem.resumed():
+        # The study's own start may be gone, but the path still begins there.
+        start, model.may_glide = model.domain.project(progress.path.origin.astype(float)), False
+    driver.start_again(model.domain, start)
+    return Levels(study, model, driver)
+
+
+def _optimize(study: Study, levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
+    model, driver = levels.own, levels.driver
+    ranks, state = model.domain.ranks, driver.state
+    # A resumed run may end on a point from before, at which this process has not solved.
+    earlier = [sample.x for sample in (state.kept, state.best) if sample is not None]
+    watcher.begin(study, model, driver)
+    try:
+        with noting_dropped(model.part.notes), closing(levels.run()) as records:
+            for record in records:
+                recorder.note(record)
+                watcher.solved(record)
+                if ranks.any(watcher.stop):
+                    break
+        if levels.is_on_the_way and not recorder.spares_earlier:
+            _solve_as_posed(levels, recorder, watcher)
+    finally:
+        watcher.end()
+    if any(driver.result.x is x for x in earlier):
+        solve_at_result(model, driver)
+
+
+def _solve_as_posed(levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
+    """A run that ends on a glide resumes there. Its results come from one more solve, at a stage of the study."""
+    driver = levels.driver
+    if driver.failure is not None and not driver.state.level:
+        levels.own.part.note(Doubt("The run failed in its continuation: the figures are not of the final penalty."))
+        return
+    recorder.save_for_good()
+    stage = levels.own.stage_at(driver.result.progress)
+    if driver.state.level:
+        levels.descend(0)
+    driver.land(stage)
+    with closing(levels.run()) as records:
+        recorder.note(record := next(records))
+        watcher.solved(record)
+
+
+def solve_at_result(model: Model, driver: Driver) -> None:
+    model.stage = driver.state.stage_of_kept
+    model.progress, model.learned = driver.result.progress, driver.result.learned
+    model.extra_solves += 1
+    model.evaluate(driver.result.x)
+
+
+def _draw(run: stored.Run) -> list[str]:
+    from lgf_fem.view.pictures import draw_all
+
+    return draw_all(run)

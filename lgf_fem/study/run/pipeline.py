@@ -1,0 +1,69 @@
+"""All that `lgf run` does with a study: the run, and for a study with limits, rounds of verifying and tightening."""
+
+from pathlib import Path
+
+from lgf_fem.core.errors import SolveError
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.results.destination import Destination
+from lgf_fem.results.stored import Run, load
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.recorder import UNFINISHED
+
+
+def conduct(
+    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher, *, verify: bool | None
+) -> Run:
+    """By default, a part is verified if nothing else can settle its verdict."""
+    if verify is None and study.problem.needs_verification:
+        verify = _is_verifiable(study)
+    if verify:
+        _require_ready_to_verify(study, source, destination, ranks)
+    watcher.catch_signals()
+    done = run_study(study, source, destination, ranks, watcher)
+    if verify is None and done.summary["verdict"] == "unchecked" and UNFINISHED not in done.summary["warnings"]:
+        # Its cells do not resolve a wall, a gap or a support, or its last part has failed.
+        verify = _is_verifiable(study)
+    done = summarized(done, watcher, is_final=not verify)
+    while verify and done.summary["status"] != "stopped":
+        from lgf_fem.study.part import verify as verifying
+        from lgf_fem.study.run import tightening
+
+        watcher.release_signals()
+        watcher.say("")
+        request = verifying.Request(done.folder, force=destination.force, grow=True)
+        verified = verifying.verify(request, ranks, watcher.say)
+        watcher.verdict(verified, done.folder)
+        done = ranks.on_root(lambda: load(destination.folder))
+        if (reason := tightening.reason_to_stop(done, verified)) is not None:
+            if reason:
+                watcher.say(f"\n{reason}")
+            break
+        watcher.say("\nThe part misses a limit, so the optimizer allows for that and goes on.")
+        watcher.catch_signals()
+        done = summarized(
+            tightening.tighten(study, source, destination, verified, ranks, watcher), watcher, is_final=False
+        )
+    return done
+
+
+def _is_verifiable(study: Study) -> bool:
+    from lgf_fem.study.part.design import is_verifiable
+
+    return is_verifiable(study)
+
+
+def _require_ready_to_verify(study: Study, source: Path, destination: Destination, ranks: Ranks) -> None:
+    from lgf_fem.study.part.design import require_verifiable
+    from lgf_fem.study.part.verify import require_growth_free, require_part_free
+
+    require_verifiable(study, source)
+    ranks.on_root(lambda: require_part_free(destination.folder, destination.force))
+    ranks.on_root(lambda: require_growth_free(destination.folder, study))
+
+
+def summarized(done: Run, watcher: Watcher, *, is_final: bool = True) -> Run:
+    watcher.summarize(done, is_final=is_final)
+    if done.summary["status"] == "diverged":
+        raise SolveError(done.summary["message"])
+    return done

@@ -1,0 +1,157 @@
+"""What rank 0 shows: a live bar on a terminal, plain lines elsewhere, and the closing summaries."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from lgf_fem.core.errors import Doubt
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.records import Record
+from lgf_fem.problems.base import ALLOWANCE, Model
+from lgf_fem.results import verification
+from lgf_fem.results.stored import Run
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.optimization import Watcher
+
+# Plain lines: one for each of this many solves, and after that one a second.
+EVERY_LINE = 300
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _with_errors(metrics: dict[str, float | None]) -> list[tuple[str, Any]]:
+    """A standard error stands beside its value."""
+    errors = {name: metrics[f"{name}_error"] for name in metrics if f"{name}_error" in metrics}
+    return [
+        (name, value if errors.get(name) is None else f"{_cell(value)} +- {errors[name]:.2g}")
+        for name, value in metrics.items()
+        if not (name.endswith("_error") and name.removesuffix("_error") in errors)
+    ]
+
+
+class Printer(Watcher):
+    def __init__(self, ranks: Ranks, console: Console | None = None) -> None:
+        self.silent, self.console = ranks.rank != 0, console or Console()
+        self.bar: Progress | None = None
+        self.shown = 0.0
+
+    def say(self, text: str) -> None:
+        if self.bar is not None:
+            self.console.print(text, markup=False, highlight=False, emoji=False)
+        elif not self.silent:
+            try:
+                print(text, flush=True)
+            except BrokenPipeError:  # a closed pipe, as `| head` leaves, must not end the run
+                self.silent = True
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def describe(self, model: Model) -> None:
+        part = model.part
+        ranks = f"{part.ranks.size} rank{'s' * (part.ranks.size > 1)}"
+        engine = ", solved as voxels" * (part.lattice is not None) + ", at second order" * (part.order == 2)
+        if part.lattice is not None and part.is_shaped:
+            engine += f" of {' x '.join(f'{side:.3g}' for side in part.lattice.spacing)}"
+        self.say(f"Mesh: {part.cell_count:,} {part.shape} cells on {ranks}{engine}.")
+        for note in part.notes:
+            self.say(f"Warning: {note}" if isinstance(note, Doubt) else note)
+
+    def begin(self, study: Study, model: Model, driver: Driver) -> None:
+        self.describe(model)
+        self.say(f"Optimizer: {study.optimizer.kind}. Flow: {study.flow.mode if driver.flow else 'off'}.")
+        if driver.state.progress < 1 and not model.ramp:
+            self.say("The problem changes at each of the first solves, so their objectives do not compare.")
+        self.by_epoch = study.optimizer.max_solves is None
+        if self.console.is_terminal and not self.silent:
+            columns = (
+                BarColumn(),
+                MofNCompleteColumn(),
+                TimeElapsedColumn(),
+                TextColumn("{task.description}"),
+            )
+            self.bar = Progress(*columns, console=self.console, transient=True, refresh_per_second=4)
+            self.task = self.bar.add_task("", total=driver.budget[self.by_epoch], completed=len(driver.state.history))
+            self.bar.start()
+
+    def solved(self, record: Record) -> None:
+        line = f"solve {record.solve:4}  epoch {record.epoch:5}  objective {record.objective:<12.6g} {record.kind}"
+        if record.level:
+            line += f"  on grid 1/{2**record.level}"
+        if (record.violation or 0.0) > ALLOWANCE:
+            line += f"  exceeds a limit by {record.violation:.1%}"
+        if self.bar is not None:
+            self.bar.update(self.task, completed=record.epoch if self.by_epoch else record.solve, description=line)
+        elif record.solve <= EVERY_LINE or record.seconds >= self.shown + 1:
+            self.shown = record.seconds
+            self.say(f"{line:<62}{record.seconds:7.1f} s")
+
+    def end(self) -> None:
+        if self.bar is not None:
+            self.bar.stop()
+        self.bar, self.shown = None, 0.0
+
+    def table(self, rows: Sequence[Sequence[Any]]) -> None:
+        cells = [[_cell(value) for value in row] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        for row in cells:
+            self.say("  " + "  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
+
+    def summarize(self, run: Run, *, is_final: bool) -> None:
+        summary, kinds = run.summary, [row.kind for row in run.history]
+        seconds = summary["seconds"]
+        self.say(f"\n{summary['status']}: {summary['message']}")
+        self.table(
+            [
+                ("objective", f"{summary['objective']:.7g}"),
+                ("solves", f"{summary['solves']}, for {summary['epochs']} epochs"),
+                *[("further solves", f"{summary['extra_solves']}, for error bars and checks")]
+                * ("explained" in summary["metrics"]),
+                *[("work", f"{summary['work']:.1f} solves on the study's own mesh")]
+                * any(row.level for row in run.history),
+                ("forecasts", f"{kinds.count('accepted')} accepted, {kinds.count('rejected')} rejected"),
+                (
+                    "seconds",
+                    f"{seconds['total']:.1f} (solves {seconds['solve']:.1f}, flow {seconds['flow']:.2f})",
+                ),
+                *_with_errors(summary["metrics"]),
+            ]
+        )
+        for note in summary["notes"]:
+            if note not in summary["warnings"]:
+                self.say(note)
+        self.say(f"Results are in {run.folder}; open {summary['result']} or series.pvd in ParaView.")
+        if is_final:
+            self._conclude(summary)
+            is_unverified = "thresholded_compliance" in summary["metrics"] and not (run.folder / "verify.json").exists()
+            if summary["verdict"] == "passed" and is_unverified:
+                self.say("That is by the optimizer's figures. lgf verify checks the part itself, also for buckling.")
+        else:
+            self._warn(summary["warnings"])
+
+    def _warn(self, warnings: list[str]) -> None:
+        if warnings:
+            self.say("\n  - ".join(["\nWarnings:", *warnings]))
+
+    def _conclude(self, content: dict[str, Any]) -> None:
+        self._warn([text for text in content["warnings"] if text not in content["failures"]])
+        self.say("\n  - ".join([f"\n{verification.verdict_in_words(content)}", *content["failures"]]))
+
+    def verdict(self, verified: dict[str, Any], folder: Path) -> None:
+        for table in verification.tables(verified):
+            self.say("")
+            self.table(table)
+        self.say("")
+        for note in verified["notes"]:
+            if note not in verified["warnings"]:
+                self.say(note)
+        report = ", and report.html shows them" * (folder / "report.html").exists()
+        files = "part.stl, verify.vtu and verify.json are" if verified["mesh"] else "verify.json is"
+        self.say(f"{files} in {folder}{report}.")
+        self._conclude(verified)

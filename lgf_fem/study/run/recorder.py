@@ -1,0 +1,243 @@
+"""Writes a run's folder while it goes on, and at its end."""
+
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from math import isfinite
+from typing import Any
+
+import tomli_w
+
+from lgf_fem import __version__
+from lgf_fem.core.errors import Doubt, Failure, SolveError
+from lgf_fem.core.verdict import failures_among, verdict_of
+from lgf_fem.optim.flow.path import ReducedPath
+from lgf_fem.optim.records import Record
+from lgf_fem.optim.state import Status
+from lgf_fem.problems.base import Fields
+from lgf_fem.results import checkpoint, stored, tables, vtk
+from lgf_fem.results.folder import write_text
+from lgf_fem.results.series import Series
+from lgf_fem.runtime import memory
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.folder import RunFolder
+from lgf_fem.study.run.grid_sequence import Levels
+
+# By default a checkpoint follows the last after this many seconds, or this many times what that one took.
+CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 5.0, 100.0
+# By default frames thin out: each waits for this factor more solves.
+FRAME_GROWTH = 1.15
+UNFINISHED = (
+    "The run ended before its last stage, so the figures are of an earlier one. Add --resume, with a larger budget if "
+    "this one is spent."
+)
+
+
+def has_solved(history: list[Record], status: str | None) -> bool:
+    """Whether a run has proved itself: it has got past its start on its own mesh, or has come to a good end there."""
+    ends_well = status not in (None, Status.DIVERGED) and isfinite(history[-1].objective)
+    return ends_well or sum(row.kind != "rejected" and not row.level for row in history) > 1
+
+
+class Recorder:
+    def __init__(self, place: RunFolder, study: Study, levels: Levels, progress: checkpoint.Progress) -> None:
+        model = levels.own
+        self.place, self.folder, self.levels = place, place.path, levels
+        self.study, self.model, self.driver, self.progress = study, model, levels.driver, progress
+        # The level that the reduced path is on, and whether checkpoints have ended.
+        self.level, self.is_saved = progress.state.level, False
+        self.ranks = model.domain.ranks
+        self.series = Series(self.folder, model.part, progress.frames)
+        self.opened = False
+        # Earlier results stay until this run has proved itself. Until then its first frame waits here.
+        self.replaces = self.ranks.on_root(place.replaces_results)
+        self.waiting: tuple[int, Fields] | None = None
+        # Whether checkpoint.npz is known to be whole, and so worth keeping as the one before.
+        self.newest_is_whole = True
+        self.checkpoint_due = time.perf_counter()
+
+    def _open(self, *, changes: bool = True) -> None:
+        def prepare() -> None:
+            self.place.open(self.progress.frames, changes=changes)
+            if not self.place.keeps_resolved:
+                write_text(self.folder / stored.RESOLVED, tomli_w.dumps(self.study.model_dump(exclude_none=True)))
+            tables.write_history(self.folder, self.progress.state.history)
+
+        self.ranks.on_root(prepare)
+        self.opened = True
+        if self.waiting is not None:
+            solve, design = self.waiting
+            self.series.add(solve, design.cells, design.nodes)
+            self.waiting = None
+
+    def note(self, record: Record) -> None:
+        driver, state = self.driver, self.progress.state
+        assert state.kept is not None
+        with driver.timed("output"):
+            if self.opened:
+                self.ranks.on_root(lambda: tables.append_history(self.folder, record))
+            elif not self.replaces or has_solved(state.history, driver.status):
+                self._open()
+            if record.level != self.level:
+                self.level, self.progress.path = record.level, ReducedPath.starting_at(state.kept.x)
+            if record.kind != "rejected":
+                self.progress.path.add(record.solve, state.kept.x, self.ranks)
+                if self._frame_is_due(record.solve):
+                    self._frame(record.solve)
+                if not self.progress.path.waiting:
+                    memory.release()
+        if self.opened and self.ranks.any(time.perf_counter() >= self.checkpoint_due):
+            self.save()
+
+    def _frame_is_due(self, solve: int) -> bool:
+        every, last = self.study.output.every, max(self.series.solves, default=None)
+        if self.waiting is not None:
+            return False
+        return every != 0 and (last is None or solve >= (last * FRAME_GROWTH if every is None else last + every))
+
+    def _frame(self, solve: int) -> None:
+        design = self.levels.design()
+        if self.opened:
+            self.series.add(solve, design.cells, design.nodes)
+        else:
+            self.waiting = solve, design
+
+    def _gather_notes(self) -> list[str]:
+        """Each once: a resumed run raises again some that it has inherited."""
+        notes = self.model.part.notes
+        notes[:] = dict.fromkeys(notes)
+        return notes
+
+    @property
+    def spares_earlier(self) -> bool:
+        """Whether a stop now leaves the results that this run was to replace."""
+        return not self.opened and self.replaces and self.place.destination.force
+
+    def save_for_good(self) -> None:
+        """Whatever follows is not resumed from."""
+        if self.opened:
+            self.save()
+        self.is_saved = True
+
+    def save(self) -> None:
+        if self.is_saved:
+            return
+        began = time.perf_counter()
+        self.progress.seconds = began - self.driver.began
+        self.progress.notes = self._gather_notes()[:]
+        self.progress.warnings = [note for note in self.progress.notes if isinstance(note, Doubt)]
+        self.progress.failures = failures_among(self.progress.notes)
+        with self.driver.timed("checkpoint"):
+            checkpoint.save(
+                self.folder, self.progress, self.levels.present.ids, self.ranks, keep_newest=self.newest_is_whole
+            )
+        memory.release()
+        self.newest_is_whole, now = True, time.perf_counter()
+        usual = max(CHECKPOINT_SECONDS, CHECKPOINT_RATIO * (now - began))
+        chosen = self.study.output.checkpoint_seconds
+        self.checkpoint_due = now + (usual if chosen is None else chosen)
+
+    def finish(self) -> None:
+        """The summary comes last: a folder that has one is complete."""
+        driver, model, ranks, folder = self.driver, self.model, self.ranks, self.folder
+        state, status = driver.state, driver.status or Status.STOPPED
+        assert state.kept is not None
+        if not self.opened:
+            if self.spares_earlier and status is Status.STOPPED:
+                step = "step on the study's own mesh" if state.history[0].level else "step"
+                raise KeyboardInterrupt(f"Stopped before the first {step}. The earlier results in {folder} are kept.")
+            if self.replaces and not has_solved(state.history, status):
+                cause = driver.failure or "no solve was left to try a shorter one."
+                raise SolveError(f"The first step failed: {cause} The earlier results in {folder} are kept.")
+            self._open(changes=not ranks.on_root(lambda: self.place.shows(len(state.history), status)))
+        # Notes on the final design come after this checkpoint, since a resumed run ends on another.
+        self.save()
+        if status is not Status.STOPPED:
+            with driver.timed("verdict"):
+                model.conclude(driver.result.x)
+        with driver.timed("output"):
+            fields = model.fields()
+            vtk.write_whole(folder / stored.RESULT, model.part, fields.cells, fields.nodes)
+            if self.study.output.every != 0:
+                with suppress(ValueError):
+                    self.series.solves.remove(len(state.history))
+                ranks.on_root(lambda: self.place.drop_frames(keep=self.series.solves))
+                self._frame(len(state.history))
+            self._write_basis()
+            if (rows := model.traces()) is not None:
+                ranks.on_root(lambda: write_text(folder / "traces.csv", tables.as_csv(rows)))
+            ranks.on_root(lambda: self._write_estimates(model.findings.estimates))
+            del fields
+            memory.release()
+            metrics = self._metrics()
+        self._gather_notes()
+        if model.domain.budget is None:
+            metrics["gradient_reduction"] = driver.residual(driver.result) / (state.first_residual or 1.0)
+        advice = status.advice
+        if model.ramp and driver.result.progress == 1 and status in (Status.MAX_SOLVES, Status.MAX_EPOCHS):
+            advice = (
+                "The ramp is complete, and the design is feasible. A new run with a larger budget may gain a little."
+            )
+        summary: dict[str, Any] = {
+            "version": __version__,
+            "status": str(status),
+            "message": f"{status.advice} Cause: {driver.failure}" if driver.failure else advice,
+            "objective": driver.result.objective,
+            "solves": len(state.history),
+            "work": sum(row.work for row in state.history),
+            "extra_solves": model.extra_solves,
+            "epochs": state.kept.epoch,
+            "ranks": ranks.size,
+            "seconds": {"total": time.perf_counter() - driver.began} | state.seconds,
+            "metrics": metrics,
+            "result": stored.RESULT,
+            "shown": model.shown,
+        }
+        summary |= self._verdict(status)
+        if limited := model.limited():
+            summary["limited"] = limited
+        if model.findings.correlations:
+            summary["correlations"] = model.findings.correlations
+        if state.reopened:
+            summary["tightenings"] = state.reopened
+        if model.part.lattice is not None:
+            summary["voxels"] = asdict(model.part.lattice)
+        ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
+
+    @property
+    def _is_unfinished(self) -> bool:
+        return self.driver.state.stage_of_kept < self.model.stages - 1
+
+    def _metrics(self) -> dict[str, float]:
+        """An unfinished design is grey, and would fail as a matter of course. Its verdict waits for its end."""
+        notes = self.model.part.notes
+        earlier, metrics = failures_among(notes), self.model.metrics()
+        if self._is_unfinished:
+            notes[:] = [Doubt(note) if isinstance(note, Failure) and note not in earlier else note for note in notes]
+        return metrics
+
+    def _verdict(self, status: Status) -> dict[str, Any]:
+        """On the optimizer's result. That on a verified part takes its place."""
+        part, is_unfinished = self.model.part, self._is_unfinished
+        if is_unfinished and status is not Status.DIVERGED:
+            part.note(Doubt(UNFINISHED))
+        if status in (Status.INFEASIBLE, Status.DIVERGED) and not failures_among(part.notes):
+            part.note(Failure(status.advice))
+        is_unchecked = is_unfinished or status is Status.STOPPED or self.study.problem.needs_verification
+        is_unchecked |= self.ranks.on_root(self.place.follows_failed_part)
+        return verdict_of(part.notes, is_unchecked=is_unchecked) | self.ranks.on_root(self.place.verdict_on_part)
+
+    def _write_estimates(self, rows: list[tuple[Any, ...]]) -> None:
+        if rows:
+            write_text(self.folder / tables.ESTIMATES, tables.as_csv([tables.ESTIMATE_COLUMNS, *rows]))
+
+    def _write_basis(self) -> None:
+        model, path, modes = self.model, self.progress.path, Fields()
+        path.merge(self.ranks)
+        stored.write_reduced(self.folder, path, model.ids, self.ranks)
+        for index, mode in enumerate(path.modes, 1):
+            one = model.spread(f"mode_{index}", mode)
+            modes.cells |= one.cells
+            modes.nodes |= one.nodes
+        if modes.cells or modes.nodes:
+            vtk.write_whole(self.folder / "modes.vtu", model.part, modes.cells, modes.nodes)

@@ -1,0 +1,117 @@
+"""The pictures of a run. Where PyVista cannot render, Matplotlib draws a flat one."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from lgf_fem.core.errors import InputError, SolveError, suggest
+from lgf_fem.results.signatures import looks_ours
+from lgf_fem.results.stored import Run, corners_of
+from lgf_fem.results.tables import ESTIMATES
+from lgf_fem.results.voxels import VoxelResult
+from lgf_fem.runtime import stalls
+
+# A picture may take this many seconds of a processor.
+SECONDS = 600
+NO_GRAPHICS = "PyVista cannot render here; it needs a display, EGL or OSMesa (on Debian: libegl1 libgl1-mesa-dri)."
+
+
+class _Rendering:
+    """A child process that draws with VTK, while this one goes on."""
+
+    def __init__(self, run: Run, name: str, output: Path | None, module: str = "scene") -> None:
+        command = [sys.executable, "-P", "-m", f"lgf_fem.view.{module}", str(run.folder.resolve()), name]
+        shown = None if os.environ.get("LGF_DEBUG") else subprocess.DEVNULL
+        command += [str(output.resolve())] if output else []
+        self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=shown, stderr=shown)
+        self.is_window = output is None
+
+    def succeeds(self) -> bool:
+        try:
+            if self.is_window:
+                return self.process.wait() == 0
+            return stalls.finish(self.process, SECONDS).returncode == 0
+        except stalls.Stalled:
+            return False
+        finally:
+            self.process.kill()
+
+
+def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] = lambda: None) -> bool:
+    """Save a PNG, and say whether it is the picture that was meant and not a stand-in."""
+    voxels = VoxelResult.in_folder(run.folder)
+    solid = voxels is not None or run.mesh.cells[0].dim == 3
+    module = "portrait" if voxels is not None and name == "density" else "scene"
+    rendering = _Rendering(run, name, output, module) if solid else None
+    try:
+        meanwhile()
+    finally:
+        rendered = rendering is not None and rendering.succeeds()
+    if rendered:
+        return True
+    from lgf_fem.view import plots
+
+    if voxels is not None:
+        plots.save(plots.flat_views(voxels.field(name), *voxels.lattice.bounds(), name), output)
+        return False
+    mesh, block = run.mesh, run.mesh.cells[0]
+    values = mesh.cell_data[name][0] if name in mesh.cell_data else mesh.point_data[name][block.data].mean(axis=1)
+    values = np.linalg.norm(values, axis=1) if values.ndim > 1 else values
+    plots.save(plots.flat_field(mesh.points, corners_of(block), values, name, block.dim), output)
+    return not solid
+
+
+def _field_names(run: Run) -> list[str]:
+    if (voxels := VoxelResult.in_folder(run.folder)) is not None:
+        return voxels.names("CellData") + voxels.names("PointData")
+    return [*run.mesh.cell_data, *run.mesh.point_data]
+
+
+def traces_of(run: Run) -> Path | None:
+    """The run's table of readings. A file of that name beside a run without sensors is the user's."""
+    path = run.folder / "traces.csv"
+    return path if run.study["problem"].get("sensors") and looks_ours(path) else None
+
+
+def estimates_of(run: Run) -> Path | None:
+    path = run.folder / ESTIMATES
+    return path if run.study["problem"].get("sensors") and looks_ours(path) else None
+
+
+def draw_all(run: Run) -> list[str]:
+    """Returns what the user should know."""
+
+    def charts() -> None:
+        from lgf_fem.view import fits, plots
+
+        plots.save(plots.convergence(run.history), run.folder / "convergence.png")
+        if (traces := traces_of(run)) is not None:
+            plots.save(fits.traces(traces), run.folder / "traces.png")
+        if (estimates := estimates_of(run)) is not None:
+            plots.save(fits.estimates(fits.read_estimates(estimates)), run.folder / "estimates.png")
+
+    rendered = draw_field(run, run.summary["shown"], run.folder / "design.png", charts)
+    return [] if rendered else [f"{NO_GRAPHICS} design.png shows flat views instead."]
+
+
+def view(run: Run, name: str | None, output: Path | None, key: str = "--field") -> list[str]:
+    """Open a window, or save a PNG or a GIF. `key` is what messages call the name."""
+    name, known = name or run.summary["shown"], _field_names(run)
+    if name not in known:
+        raise InputError(f"{key}: the result has no field {name!r}. {suggest(name, known, 'fields')}")
+    if output is None:
+        if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+            raise InputError("There is no display for a window. Save a picture with -o design.png.")
+    elif output.suffix.lower() == ".png":
+        return [] if draw_field(run, name, output) else [f"{NO_GRAPHICS} The picture shows flat views instead."]
+    elif output.suffix.lower() != ".gif":
+        raise InputError(f"{output}: a picture ends in .png, and an animation in .gif.")
+    elif name != run.summary["shown"] or not (run.folder / "series.pvd").exists():
+        raise InputError(f"{run.folder}: there is no time series of {name!r} to animate.")
+    if not _Rendering(run, name, output).succeeds():
+        raise SolveError(NO_GRAPHICS)
+    return []

@@ -1,0 +1,183 @@
+"""Charts and flat pictures, with Matplotlib. They need no graphics driver."""
+
+from collections.abc import Sequence
+from itertools import cycle, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from lgf_fem.core.ranks import Array
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.optim.records import Record
+from lgf_fem.results.folder import replacing
+from lgf_fem.results.stored import Run
+
+BLUE, GREEN, RED, GREY = "#2a5d9f", "#2e9c5a", "#d1495b", "#8a8f98"
+# The axes across and up in the three flat views of a solid.
+_VIEWS = ((0, 2), (0, 1), (1, 2))
+
+
+def charts_of(columns: int = 1, rows: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> tuple[Figure, Any]:
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False).ravel()
+    for chart in axes:
+        chart.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def plain(text: object) -> str:
+    """Matplotlib reads what stands between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=130)
+
+
+def _scale(chart: Any, kept: Sequence[float]) -> None:
+    """Fit the axis to the kept objectives, however far off a rejected one is."""
+    low, high = min(kept), max(kept)
+    if low > 0 and high > 3 * low:
+        chart.set_yscale("log")
+        chart.set_ylim(low / (high / low) ** 0.05, high * (high / low) ** 0.05)
+        if high < 100 * low:
+            chart.yaxis.set_minor_formatter(LogFormatter(labelOnlyBase=False, minor_thresholds=(1.2, 0.5)))
+            chart.yaxis.set_major_formatter("{x:g}")
+    elif low < 0 and high > -100 * low:
+        chart.set_yscale("symlog", linthresh=-low)
+        chart.set_ylim(1.2 * low, 2 * high)
+    elif high > low:
+        chart.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    chart.grid(alpha=0.25)
+
+
+def convergence(history: list[Record]) -> Figure:
+    figure, (chart,) = charts_of()
+    kept = [row for row in history if row.kind != "rejected"]
+    chart.plot([row.solve for row in kept], [row.objective for row in kept], color=BLUE, label="kept points")
+    _scale(chart, [row.objective for row in kept])
+    top, size = chart.get_ylim()[1], 5 if len(history) < 300 else 2.5
+    for kind, marker, colour in (("accepted", "o", GREEN), ("rejected", "x", RED)):
+        if rows := [row for row in history if row.kind == kind]:
+            values = np.fmin([row.objective for row in rows], top)
+            label = f"forecast {kind} ({len(rows)})"
+            chart.plot([row.solve for row in rows], values, marker, color=colour, ms=size, label=label, clip_on=False)
+    if coarse := [row.solve for row in history if row.level]:
+        chart.axvspan(0.5, coarse[-1] + 0.5, color=GREY, alpha=0.15, lw=0, label="on coarser grids")
+    changes = [row.solve for before, row in pairwise(history) if row.stage != before.stage and not before.level]
+    for index, solve in enumerate(changes):
+        chart.axvline(solve - 0.5, color=GREY, ls=":", lw=1, label=None if index else "continuation")
+    chart.set(xlabel="true solves", ylabel="objective")
+    chart.xaxis.set_major_locator(MaxNLocator(integer=True))
+    chart.legend(frameon=False)
+    return figure
+
+
+def comparison(paths: dict[str, list[Record]], objective: float) -> Figure:
+    figure, charts = charts_of(2, size=(10, 4))
+    values = [row.objective for path in paths.values() for row in path]
+    labels = {"solve": "true solves", "seconds": "seconds after the first solve"}
+    for chart, (axis, label) in zip(charts, labels.items(), strict=True):
+        for (name, path), colour in zip(paths.items(), (GREY, BLUE), strict=True):
+            along, objectives = [getattr(row, axis) for row in path], [row.objective for row in path]
+            chart.plot(along, objectives, ".-", c=colour, ms=3, label=name)
+        chart.axhline(objective, color=GREEN, ls=":", label="same objective")
+        _scale(chart, values)
+        chart.set(xlabel=label, ylabel="objective in the last stage")
+    charts[0].legend(frameon=False)
+    return figure
+
+
+def trade_off(keys: list[str], cases: list[tuple[list[Any], float, str | None]]) -> Figure:
+    """The objective against the first key, with a line for each combination of the others.
+
+    A case is its values, its objective, and any fault. Those with a fault are marked apart from the lines.
+    """
+    figure, (chart,) = charts_of()
+    numeric = all(isinstance(values[0], int | float) and not isinstance(values[0], bool) for values, *_ in cases)
+    lines: dict[str, list[tuple[Any, float]]] = {}
+    faulty: dict[str, list[tuple[Any, float]]] = {}
+    for values, objective, fault in cases:
+        label = ", ".join(f"{key} = {value}" for key, value in zip(keys[1:], values[1:], strict=True))
+        points = faulty.setdefault(fault, []) if fault else lines.setdefault(label, [])
+        points.append((values[0] if numeric else plain(values[0]), objective))
+    for label, points in lines.items():
+        chart.plot(*zip(*(sorted(points) if numeric else points), strict=True), "o-", label=plain(label))
+    for (fault, points), marker in zip(faulty.items(), cycle("x+1"), strict=False):
+        chart.plot(*zip(*points, strict=True), marker, color=RED, ms=9, label=fault)
+    _scale(chart, [objective for _, objective, _ in cases])
+    chart.set(xlabel=plain(keys[0]), ylabel="objective")
+    if len(keys) > 1 or faulty:
+        chart.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def reduced_basis(run: Run) -> Figure:
+    figure, (spectrum, paths) = charts_of(2, size=(10, 3.6))
+    reduced = run.reduced
+    values = reduced.singular_values
+    spectrum.semilogy(np.arange(1, len(values) + 1), values, "o-", color=BLUE)
+    spectrum.set(xlabel="mode", ylabel="singular value")
+    for index, path in enumerate(reduced.coordinates.T[:4], 1):
+        paths.plot(reduced.solves, path, label=f"mode {index}")
+    paths.set(xlabel="true solves", ylabel="coordinate")
+    paths.legend(frameon=False)
+    for chart in (spectrum, paths):
+        chart.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int) -> Figure:
+    """A field on the cells: as a curve in 1D, a map in 2D, and averaged along each axis in 3D."""
+    style = _colours(name)
+    frame = Frame.around(points, dimension)
+    points = points[:, frame.axes]
+    if dimension == 1:
+        figure, (chart,) = charts_of()
+        chart.hlines(values, *points[cells, 0].T, color=BLUE, lw=2)
+        chart.set(xlabel=frame.letters, ylabel=plain(name))
+        return figure
+    if dimension == 2:
+        width, height = np.ptp(points, axis=0)
+        figure, (chart,) = charts_of(size=(8, float(np.clip(6.6 * height / width + 0.6, 1.8, 6.8))))
+        figure.set_layout_engine("compressed")
+        shown = chart.add_collection(PolyCollection(points[cells], array=values, antialiased=False, **style))
+        chart.set(
+            xlim=(points[:, 0].min(), points[:, 0].max()),
+            ylim=(points[:, 1].min(), points[:, 1].max()),
+            aspect=1,
+        )
+        if frame.turned:
+            chart.set(xlabel=frame.letters[0], ylabel=frame.letters[1])
+    else:
+        figure, charts = charts_of(3, size=(11, 3.6))
+        centres = points[cells].mean(axis=1)
+        side = 1.3 * (np.ptp(points, axis=0).prod() / len(cells)) ** (1 / 3) * (2 if cells.shape[1] == 4 else 1)
+        for chart, (across, up) in zip(charts, _VIEWS, strict=True):
+            bins = [max(int(np.ptp(points[:, axis]) / side), 1) for axis in (across, up)]
+            sums, *edges = np.histogram2d(centres[:, across], centres[:, up], bins, weights=values)
+            counts = np.histogram2d(centres[:, across], centres[:, up], bins)[0]
+            shown = chart.pcolormesh(*edges, (sums / np.where(counts, counts, np.nan)).T, **style)
+            chart.set(xlabel="xyz"[across], ylabel="xyz"[up], aspect=1)
+    figure.colorbar(shown, ax=chart, label=plain(name), shrink=0.85)
+    return figure
+
+
+def flat_views(values: Array, low: Array, high: Array, name: str) -> Figure:
+    """A field on a grid, indexed [z][y][x], averaged along each axis."""
+    figure, charts = charts_of(3, size=(11, 3.6))
+    for chart, (across, up) in zip(charts, _VIEWS, strict=True):
+        extent = (low[across], high[across], low[up], high[up])
+        shown = chart.imshow(values.mean(axis=across + up - 1), origin="lower", extent=extent, **_colours(name))
+        chart.set(xlabel="xyz"[across], ylabel="xyz"[up])
+    figure.colorbar(shown, ax=chart, label=plain(name), shrink=0.85)
+    return figure
+
+
+def _colours(name: str) -> dict[str, Any]:
+    return {"cmap": "Greys", "clim": (0, 1)} if name == "density" else {"cmap": "viridis"}

@@ -1,0 +1,121 @@
+"""One self-contained HTML page on a run, and on the verification of a part."""
+
+import base64
+import io
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from lgf_fem.core.errors import InputError
+from lgf_fem.results import verification
+from lgf_fem.results.folder import Claim, replacing, write_text
+from lgf_fem.results.inventory import REPORT, Inventory
+from lgf_fem.results.stored import RESOLVED, Run, load
+from lgf_fem.runtime import child
+from lgf_fem.view import fits, pictures, plots
+
+_PARTS = {
+    "setup": "Set-up: mesh, forms, solver",
+    "solve": "True solves",
+    "update": "Optimizer",
+    "flow": "Learned flow",
+    "verdict": "Error bars and checks",
+    "output": "Writing results",
+    "checkpoint": "Checkpoints",
+}
+
+
+def _embedded(figure: Any) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130)
+    return base64.b64encode(image.getvalue()).decode()
+
+
+def _draw_design(run: Run, name: str | None = None) -> bytes:
+    """Drawn anew, because a design.png in the folder may show an earlier state or another field."""
+    with tempfile.TemporaryDirectory() as place:
+        pictures.draw_field(run, name or run.summary["shown"], Path(place, "design.png"))
+        return Path(place, "design.png").read_bytes()
+
+
+def write_report(folder: Path) -> Path:
+    """Also leaves design.png, if the folder has a run without one."""
+    if Inventory.of(folder).kind != "verification":
+        load(folder)  # before a lock is taken, which would make a misspelt folder
+    claim = Claim(folder)
+    try:
+        found = Inventory.of(folder)
+        if found.kind not in ("run", "verification", None):
+            raise InputError(f"{folder}: this folder holds a {found.kind}. Give the folder of one of its runs.")
+        found.require_free([REPORT])
+        run = None if found.kind == "verification" else load(folder)
+        design, picture = _draw_design(run) if run else b"", folder / "design.png"
+        page = _page(folder, **(_of_run(run, design) if run else {}), **_of_verification(folder, found))
+        is_missing = run is not None and not os.path.lexists(picture)
+        found.enter(found.kind or "run", [REPORT, *[picture.name] * is_missing])
+        write_text(folder / REPORT, page)
+        if is_missing:
+            with replacing(picture) as file:
+                file.write(design)
+    finally:
+        claim.release()
+    return folder / REPORT
+
+
+def _page(folder: Path, **contents: Any) -> str:
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    environment.filters["number"] = lambda value: "none" if value is None or value != value else f"{value:.6g}"
+    environment.filters["verdict"] = verification.verdict_in_words
+    return environment.get_template("report.html.jinja").render(name=folder.resolve().name, **contents)
+
+
+def _of_run(run: Run, design: bytes) -> dict[str, Any]:
+    traces, summary = pictures.traces_of(run), run.summary
+    seconds = {label: summary["seconds"].get(part, 0.0) for part, label in _PARTS.items()}
+    if not traces:
+        del seconds[_PARTS["verdict"]]
+    seconds["Other"] = max(summary["seconds"]["total"] - sum(seconds.values()), 0.0)
+    return {
+        "summary": summary,
+        "kinds": [row.kind for row in run.history],
+        "seconds": seconds,
+        "design": base64.b64encode(design).decode(),
+        "convergence": _embedded(plots.convergence(run.history)),
+        "traces": _embedded(fits.traces(traces)) if traces else None,
+        "basis": _embedded(plots.reduced_basis(run)) if len(run.reduced.modes) else None,
+        **(_of_fit(run) if traces else {}),
+        "settings": (run.folder / RESOLVED).read_text("utf-8"),
+    }
+
+
+def _of_fit(run: Run) -> dict[str, Any]:
+    rows = fits.read_estimates(path) if (path := pictures.estimates_of(run)) else []
+    maps = [name for name in run.mesh.cell_data if name.endswith("_error")]
+    return {
+        "constants": fits.constants(rows),
+        "estimates": _embedded(fits.estimates(rows)) if rows else None,
+        "error_maps": {name: base64.b64encode(_draw_design(run, name)).decode() for name in maps},
+    }
+
+
+def _of_verification(folder: Path, found: Inventory) -> dict[str, Any]:
+    if "verify.json" not in found.names or (verified := verification.load(folder)) is None:
+        return {}
+    if not verified["mesh"]:
+        return {"judged": verified}
+    top = verified["max_stress_clear"] if verified.get("max_stress_on") else None
+    try:
+        arguments = (folder / "verify.vtu").resolve(), top
+        images = child.call("lgf_fem.view.stressed:draw", *arguments, seconds=pictures.SECONDS, doing="drawing")
+    except InputError:
+        images = []
+    return {
+        "judged": verified,
+        "verified": verified,
+        "tables": verification.tables(verified),
+        "stressed": [base64.b64encode(image).decode() for image in images],
+        "no_graphics": pictures.NO_GRAPHICS,
+    }

@@ -1,0 +1,126 @@
+"""Pictures with PyVista: a window, a PNG or an animation.
+
+Without a graphics driver VTK may kill its process, so this module runs as a child:
+python -m lgf_fem.results.scene FOLDER FIELD [OUTPUT]
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyvista
+
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.geometry.lattice import Lattice
+from lgf_fem.geometry.voxel_surface import at_nodes, contour
+from lgf_fem.results.folder import replacing
+from lgf_fem.results.stored import RESULT
+from lgf_fem.results.voxels import VoxelResult
+from lgf_fem.view import look
+
+BAR = {"vertical": True, "position_x": 0.89, "position_y": 0.2, "height": 0.6, "width": 0.06, "color": "black"}
+
+
+def _mesh_body(grid: Any) -> tuple[Any, Any]:
+    """The outline of the room, and the design's surface."""
+    outline = grid.extract_surface(algorithm="dataset_surface").extract_feature_edges(40)
+    smooth = grid.cell_data_to_point_data()
+    body = smooth.clip_scalar(scalars="density", value=look.level(smooth["density"]), invert=False)
+    return outline, body.extract_surface(algorithm="dataset_surface")
+
+
+def _voxel_body(image: Any) -> tuple[Any, Any]:
+    lattice = Lattice(image.origin, image.spacing, tuple(count - 1 for count in image.dimensions))
+    nodal = at_nodes(np.asarray(image["density"]).reshape(lattice.counts[::-1]))
+    body = contour(nodal, lattice, look.level(nodal))
+    return image.outline(), pyvista.PolyData.from_regular_faces(body.points, body.triangles)
+
+
+def _read(folder: Path, name: str) -> Any:
+    if (voxels := VoxelResult.in_folder(folder)) is None:
+        return pyvista.read(folder / RESULT)
+    lattice = voxels.lattice
+    image = pyvista.ImageData(dimensions=np.add(lattice.counts, 1), spacing=lattice.spacing, origin=lattice.origin)
+    for field in {"density", name}:
+        image[field] = (voxels.material() if field == "density" else voxels.field(field)).ravel()
+    return image
+
+
+def _moved(grid: Any, shift: Any) -> Any:
+    if isinstance(grid, pyvista.ImageData):
+        grid.origin = grid.origin + shift
+    else:
+        grid.points = grid.points + shift
+    return grid
+
+
+def _draw(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None = None) -> None:
+    solid = grid.get_cell(0).dimension == 3
+    if solid and name == "density":
+        outline, body = _voxel_body(grid) if isinstance(grid, pyvista.ImageData) else _mesh_body(grid)
+        plotter.add_mesh(outline, color=look.OUTLINE, name="outline")
+        plotter.add_mesh(
+            body, color=look.BODY, smooth_shading=True, split_sharp_edges=True, specular=look.SPECULAR, name="body"
+        )
+        return
+    # Shading shows a body's shape, but would falsify the colours of a plane.
+    style = {"lighting": solid, "line_width": 12, "scalar_bar_args": BAR | {"title": f"{name}\n"}}
+    if solid and "density" in grid.cell_data:
+        grid = grid.threshold(min(0.5, float(grid["density"].max())), scalars="density")
+    elif solid and name in grid.cell_data:
+        plotter.add_mesh(grid.outline(), color=look.OUTLINE, name="outline")
+        grid, style["lighting"] = grid.slice_orthogonal(), False
+    if name == "density":
+        plotter.add_mesh(grid, scalars=name, cmap="Greys", clim=(0, 1), name="body", show_scalar_bar=False, **style)
+    else:
+        plotter.add_mesh(grid, scalars=name, cmap="viridis", clim=limits, name="body", **style)
+
+
+def show(folder: Path, name: str, output: Path | None) -> None:
+    grid = _read(folder, name)
+    # VTK draws in single precision, which has no digits to spare for a distant origin.
+    shift = -np.array(grid.bounds[::2])
+    grid = _moved(grid, shift)
+    plotter = pyvista.Plotter(off_screen=output is not None, window_size=look.SIZE)
+    plotter.set_background("white")
+    _draw(plotter, grid, name)
+    if grid.get_cell(0).dimension == 3:
+        plotter.view_vector(look.FROM, viewup=(0, 0, 1))
+    else:
+        right, *others = Frame.around(grid.points, grid.get_cell(0).dimension).axes
+        up = np.eye(3)[others[0] if others else (right + 1) % 3]
+        plotter.view_vector(np.cross(np.eye(3)[right], up), viewup=up)
+    plotter.renderer.ResetCameraScreenSpace(look.FILLED if name == "density" else 0.75)
+    if output is None:
+        plotter.show(title=str(folder))
+        return
+    from PIL import Image
+
+    frames = []
+    if output.suffix.lower() == ".gif":
+        camera, series = plotter.camera.copy(), pyvista.get_reader(folder / "series.pvd")
+        for solve in series.time_values:
+            series.set_active_time_value(solve)
+            frame = _moved(series.read()[0], shift)
+            _draw(
+                plotter,
+                frame if isinstance(frame, pyvista.ImageData) else frame.clean(),
+                name,
+                grid.get_data_range(name),
+            )
+            plotter.add_text(f"solve {solve:.0f}", color="black", font_size=12, name="caption")
+            plotter.camera = camera.copy()
+            plotter.render()
+            frames.append(Image.fromarray(plotter.screenshot()))
+    with replacing(output) as file:
+        if frames:
+            durations = [150] * (len(frames) - 1) + [1500]
+            frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
+        else:
+            plotter.enable_anti_aliasing("ssaa")
+            Image.fromarray(np.asarray(plotter.screenshot())).save(file, "PNG")
+
+
+if __name__ == "__main__":
+    show(Path(sys.argv[1]), sys.argv[2], Path(sys.argv[3]) if len(sys.argv) > 3 else None)

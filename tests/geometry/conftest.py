@@ -1,9 +1,0 @@
-import pytest
-
-from lgf_fem.geometry.readers import isolation
-
-
-@pytest.fixture
-def in_process(monkeypatch):
-    """Parse here, which saves starting a process for each file."""
-    monkeypatch.setattr(isolation, "parse", isolation.parse_here)

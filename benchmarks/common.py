@@ -24,7 +24,7 @@ from lgf_fem.optim.driver import Driver
 from lgf_fem.problems.base import Model
 from lgf_fem.study.config.reading import read_study
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.grid_sequence import Levels
+from lgf_fem.study.run.grid_sequence import GridSequence
 from lgf_fem.study.run.optimization import build_driver, build_model
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -47,7 +47,7 @@ def optimize(name: str | Path, ranks: Ranks = WORLD, target: float = -np.inf, **
     settings = study(name, **changes)
     built = build_model(settings, ranks)
     _, driver = build_driver(settings, built)
-    for record in Levels(settings, built, driver).run():
+    for record in GridSequence(settings, built, driver).run():
         if record.kind != "rejected" and record.stage == built.stages - 1 and record.objective <= target:
             break
     return built, driver

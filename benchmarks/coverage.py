@@ -37,7 +37,7 @@ class Experiment:
         built, _ = fit(**self.make(folder, self.noise, seed, self.drift), **self.changes)
         intervals = {name: (low, high) for name, *_, low, high in built.findings.estimates}
         held = [intervals[name][0] < true < intervals[name][1] for name, true in self.truths.items()]
-        return held, any(isinstance(note, Failure) for note in built.part.notes), built.extra_solves
+        return held, any(isinstance(note, Failure) for note in built.mesh.notes), built.extra_solves
 
 
 EXPERIMENTS = (

@@ -19,10 +19,10 @@ import numpy as np
 from benchmarks import designs
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.records import Record
-from lgf_fem.optim.state import Limits
-from lgf_fem.problems.base import ALLOWANCE, Model
+from lgf_fem.optim.state import StoppingCriteria
+from lgf_fem.problems.base import FEASIBILITY_TOL, Model
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.grid_sequence import MOST, Levels
+from lgf_fem.study.run.grid_sequence import MOST, GridSequence
 from lgf_fem.study.run.optimization import build_driver, build_model
 
 # Nothing was tuned on these seeds.
@@ -49,12 +49,12 @@ def plain_on_grids(study: Study, model: Model, driver: Driver) -> Iterator[Recor
     grids = [*filter(None, grids), model]
     x = grids[0].start
     for grid, finer in pairwise(grids):
-        coarse = Driver(x, grid.domain, driver.optimizer, None, Limits(200, stages=2))
+        coarse = Driver(x, grid.domain, driver.optimizer, None, StoppingCriteria(200, stages=2))
         for record in coarse.run(grid):
-            yield replace(record, stage=-1, work=grid.part.cell_count / model.part.cell_count)
+            yield replace(record, stage=-1, work=grid.mesh.cell_count / model.mesh.cell_count)
             if coarse.state.stage:
                 break
-        x = finer.domain.project(grid.lifted(coarse.state.following.x, finer.part))
+        x = finer.domain.project(grid.prolong(coarse.state.following.x, finer.mesh))
     yield from Driver(x, model.domain, driver.optimizer, None, driver.limits).run(model)
 
 
@@ -63,7 +63,7 @@ def forecasts_alone(study: Study, model: Model, driver: Driver) -> Iterator[Reco
 
 
 def auto(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
-    return Levels(study, model, driver).run()
+    return GridSequence(study, model, driver).run()
 
 
 def without_forecasts(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
@@ -93,7 +93,11 @@ def run(table: dict[str, Any], way: Way, goal: float = -np.inf) -> Outcome:
     model, work, points = build_model(study, WORLD), 0.0, []
     for record in way(study, model, build_driver(study, model)[1]):
         work += record.work
-        if record.kind != "rejected" and record.stage == model.stages - 1 and (record.violation or 0.0) <= ALLOWANCE:
+        if (
+            record.kind != "rejected"
+            and record.stage == model.stages - 1
+            and (record.violation or 0.0) <= FEASIBILITY_TOL
+        ):
             points.append((record.objective, work, time.perf_counter() - began))
             if record.objective <= goal:
                 break

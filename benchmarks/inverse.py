@@ -72,5 +72,5 @@ def accuracy(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as place:
-        for part in sys.argv[1:] or ("solves", "accuracy"):
-            {"solves": solves, "accuracy": accuracy}[part](Path(place))
+        for mesh in sys.argv[1:] or ("solves", "accuracy"):
+            {"solves": solves, "accuracy": accuracy}[mesh](Path(place))

@@ -59,7 +59,7 @@ def seeded() -> None:
         driver = build_driver(settings, built)[1]
         solves, found = len(list(driver.run(built))), _metrics(built)
         limits = ", ".join(next(iter(one))[4:] for one in table["problem"]["constraints"])
-        cells, violation = f"{built.part.cell_count} {built.part.shape}", driver.result.violation
+        cells, violation = f"{built.mesh.cell_count} {built.mesh.shape}", driver.result.violation
         figures = (found[key] for key in ("pieces", "volume_fraction", "greyness"))
         row(seed, cells, table["problem"]["objective"], limits, solves, violation, *figures)
         good += violation <= 0.01 and found["pieces"] == 1
@@ -99,8 +99,8 @@ def pymoto(*chosen: str) -> None:
     ]
     head("Problem", "pyMOTO", "Greyness", "Move", "Seconds", "Ours", "Greyness", "Seconds", "Sooner")
     for build, name, changes, moves in [case for case in cases if case[0].__name__ in chosen] or cases:
-        sharpness = study(name, **changes).problem.projection
-        tries = [(*timed(partial(moto.run, build, 200, move, sharpness)), move) for move in moves]
+        beta = study(name, **changes).problem.projection
+        tries = [(*timed(partial(moto.run, build, 200, move, beta)), move) for move in moves]
         whole, (theirs, grey, step), move = min(tries, key=lambda one: one[1][0])
         seconds, (built, driver) = timed(partial(optimize, name, **changes))
         ours = driver.result.objective, _metrics(built)["greyness"], seconds

@@ -198,7 +198,7 @@ def inversion(speeds: np.ndarray, folder: Path) -> None:
     (true, start), data = start_of(speeds), made(folder, "data.npy", speeds, 10.0, SHOTS)
     changes = tables(folder, start, "data.npy", SHOTS) | {"problem__bands": BANDS, "optimizer__max_solves": SOLVES}
     judge: Any = model("echo", **changes)
-    order, judge.stage = np.argsort(judge.part.cell_ids), len(BANDS)
+    order, judge.stage = np.argsort(judge.mesh.cell_ids), len(BANDS)
 
     def as_grid(field: np.ndarray) -> np.ndarray:
         return field[order].reshape(start.shape[::-1]).T
@@ -244,5 +244,5 @@ if __name__ == "__main__":
         shared = model("echo", **WORLD.on_root(lambda: tables(place, start_of(marmousi)[1], "data.npy", SHOTS)))
         say(json.dumps(timed(lambda: shared.evaluate(shared.start), 5)[0]))
     else:
-        for part in sys.argv[3:4] or ("gradient", "ranks", "inversion"):
-            {"gradient": gradient, "ranks": ranks, "inversion": inversion}[part](marmousi, place)
+        for mesh in sys.argv[3:4] or ("gradient", "ranks", "inversion"):
+            {"gradient": gradient, "ranks": ranks, "inversion": inversion}[mesh](marmousi, place)

@@ -1,4 +1,4 @@
-"""Seeded studies with mixed limits: each from a number, with limits that the solid room or a plain design suggests."""
+"""Seeded studies with mixed limits: each from a number, with limits that the solid design space or a plain design suggests."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from lgf_fem.study.run.optimization import build_model
 UNSEEN = range(1000, 1024)
 
 
-def _room(random: np.random.Generator) -> tuple[dict[str, Any], float]:
+def _design_space(random: np.random.Generator) -> tuple[dict[str, Any], float]:
     """The `[mesh]` table, and a cell's size."""
     solid, simplices = random.random() < 0.4, random.random() < 0.25
     height = int(random.integers(12, 17) if solid else random.integers(30, 50)) * 2 // (3 if simplices else 2)
@@ -44,10 +44,10 @@ def _structure(random: np.random.Generator, mesh: dict[str, Any], size: float) -
 def _figures(
     mesh: dict[str, Any], problem: dict[str, Any], limits: list[dict[str, Any]], density: float
 ) -> list[float]:
-    """What each limit's quantity is, for a uniform room."""
+    """What each limit's quantity is, for a uniform design space."""
     table = {"mesh": mesh, "problem": problem | {"objective": "mass", "constraints": limits}}
     built: Any = build_model(Study.model_validate(table), WORLD)
-    states = built.equilibrium.solve(density * ~built.layout.void, 1.0, None)
+    states = built.equilibrium.solve(density * ~built.density_map.void, 1.0, None)
     found: dict[str, float] = {}
     for one in built.responses.bounded(states):
         found[one.key] = max(found.get(one.key, 0.0), one.reading.exact)
@@ -56,10 +56,10 @@ def _figures(
 
 def table_of(seed: int) -> dict[str, Any]:
     random = np.random.default_rng(seed)
-    mesh, size = _room(random)
+    mesh, size = _design_space(random)
     problem = _structure(random, mesh, size)
     down = (-np.eye(len(mesh["box"]))[-1]).tolist()
-    # Each limit, and the range of its factor on the solid room's figure.
+    # Each limit, and the range of its factor on the solid design space's figure.
     choices = [
         ({"max_stress": 1.0}, (1.3, 3.0)),
         ({"min_frequency": 1.0}, (0.55, 0.9)),

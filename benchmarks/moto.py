@@ -14,11 +14,11 @@ from scipy.optimize import brentq
 
 
 class Projection(pym.Module):
-    sharpness = 1.0
+    beta = 1.0
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        middle, end = np.tanh(self.sharpness * (x - 0.5)), np.tanh(self.sharpness / 2)
-        self.slope = self.sharpness * (1 - middle**2) / (2 * end)
+        middle, end = np.tanh(self.beta * (x - 0.5)), np.tanh(self.beta / 2)
+        self.slope = self.beta * (1 - middle**2) / (2 * end)
         return (1 + middle / end).clip(1e-9, None) / 2
 
     def _sensitivity(self, seed: np.ndarray) -> np.ndarray:
@@ -124,19 +124,19 @@ def overhang() -> Case:
     return Case(x, responses, projection, density, lambda: (float(compliance.state), volume.state / allowed - 1))
 
 
-def run(build: Callable[[], Case], steps: int, move: float, sharpness: float) -> tuple[float, float, float]:
+def run(build: Callable[[], Case], steps: int, move: float, beta: float) -> tuple[float, float, float]:
     """The best objective at the full sharpness that is within 1% of its limit, that design's greyness, and its step."""
     with pym.Network() as network:
         case = build()
     optimizer = QuickMMA(case.variables, case.responses, network, move=move, verbosity=0)
     best, x = (np.inf, np.nan, float(steps)), case.variables.state.copy()
     for step in range(steps):
-        case.projection.sharpness = sharpness ** min(step / (0.8 * steps), 1.0)
+        case.projection.beta = beta ** min(step / (0.8 * steps), 1.0)
         # As ours do, its steps shorten with the sharpness, and then further.
-        optimizer.move = move * case.projection.sharpness**-0.5 * 0.93 ** max(step - 0.8 * steps, 0)
+        optimizer.move = move * case.projection.beta**-0.5 * 0.93 ** max(step - 0.8 * steps, 0)
         x = optimizer.step(x=x)[0]
         optimizer.iter += 1
         objective, violation = case.read()
-        if case.projection.sharpness == sharpness and violation < 0.01 and objective < best[0]:
+        if case.projection.beta == beta and violation < 0.01 and objective < best[0]:
             best = (float(objective), float(4 * np.mean(case.density.state * (1 - case.density.state))), step + 1.0)
     return best

@@ -25,10 +25,10 @@ def stock(model: Any, densities: list[np.ndarray], tolerance: float) -> Iterator
 
     The tolerance is in energy, as ours is.
     """
-    part, physics, material = model.part, model.physics, model.settings.material
+    mesh, physics, material = model.mesh, model.physics, model.settings.material
     space, cells = (
-        dolfinx.fem.functionspace(part.mesh, ("Lagrange", 1, (3,))),
-        dolfinx.fem.functionspace(part.mesh, ("DG", 0)),
+        dolfinx.fem.functionspace(mesh.dolfinx_mesh, ("Lagrange", 1, (3,))),
+        dolfinx.fem.functionspace(mesh.dolfinx_mesh, ("DG", 0)),
     )
     rho, state, young, nu = (
         dolfinx.fem.Function(cells),
@@ -44,16 +44,16 @@ def stock(model: Any, densities: list[np.ndarray], tolerance: float) -> Iterator
 
     form = dolfinx.fem.form(energy(ufl.TrialFunction(space), ufl.TestFunction(space)))
     slope = dolfinx.fem.form(ufl.derivative(energy(state, state), rho))
-    fixed = part.with_ghosts(physics.fixed[:, 0].astype(float))
+    fixed = mesh.with_ghosts(physics.fixed[:, 0].astype(float))
     held = [dolfinx.fem.dirichletbc(np.zeros(3), np.flatnonzero(fixed).astype(np.int32), space)]
     matrix = dolfinx.fem.petsc.create_matrix(form)
-    modes = [dolfinx.la.vector(part.node_map, 3) for _ in range(6)]
-    for mode, motion in zip(modes, rigid_motions(part.points, 3), strict=True):
+    modes = [dolfinx.la.vector(mesh.node_map, 3) for _ in range(6)]
+    for mode, motion in zip(modes, rigid_motions(mesh.points, 3), strict=True):
         mode.array[:] = motion.ravel()
     dolfinx.la.orthonormalize(modes)
-    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[mode.petsc_vec for mode in modes], comm=part.ranks.comm))
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[mode.petsc_vec for mode in modes], comm=mesh.ranks.comm))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    solver = PETSc.KSP().create(part.ranks.comm)
+    solver = PETSc.KSP().create(mesh.ranks.comm)
     solver.setOperators(matrix)
     solver.setType("cg")
     solver.getPC().setType("gamg")

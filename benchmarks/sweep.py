@@ -19,7 +19,7 @@ from petsc4py import PETSc
 
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.sweep import sweep
-from lgf_fem.study.run.optimization import Watcher
+from lgf_fem.study.run.optimization import Callback
 
 STUDY = ROOT / "tests" / "studies" / "strip.toml"
 # Large enough for multigrid, which makes the most of PETSc's objects.
@@ -58,7 +58,7 @@ def measure(count: int, folder: Path, study: Path = STUDY, changes: Any = CHANGE
     axes = axes or {"problem.volume_fraction": np.linspace(0.3, 0.7, count).tolist()}
     began = time.perf_counter()
     with redirect_stdout(gauge):
-        cases = sweep(study, changes, axes, Destination(folder), WORLD, WORLD.size, Watcher())
+        cases = sweep(study, changes, axes, Destination(folder), WORLD, WORLD.size, Callback())
     return {"rows": gauge.rows, "solved": sum(case.solved for case in cases), "seconds": time.perf_counter() - began}
 
 

@@ -147,7 +147,7 @@ def kernel_job() -> dict[str, float]:
     built.evaluate(built.start)
     level = built.equilibrium.stiffness.finest
     arguments = level.address, level.solution.address, level.load.address, level.spare.address
-    rate = built.part.cell_count / timed(lambda: level.kernels.residual(*arguments), 20)[0]
+    rate = built.mesh.cell_count / timed(lambda: level.kernels.residual(*arguments), 20)[0]
     with tempfile.TemporaryDirectory() as folder:
         command = ["cc", "-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-xc", "-", "-o", "peaks.so"]
         subprocess.run(command, input=PEAKS, text=True, check=True, cwd=folder)

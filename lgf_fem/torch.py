@@ -16,7 +16,7 @@ from lgf_fem.optim.flow.auto import Auto
 from lgf_fem.optim.flow.policy import Flow
 from lgf_fem.optim.records import Iterate, Record
 from lgf_fem.optim.serialization import flatten, rebuild
-from lgf_fem.optim.state import Limits
+from lgf_fem.optim.state import StoppingCriteria
 
 __all__ = ["LGF"]
 
@@ -83,7 +83,7 @@ class LGF(torch.optim.Optimizer):
             earlier.optimizer, earlier.state.following = parameters.rule(), at
             return earlier
         history = self.history
-        self._driver = Driver(at.x, Domain(), parameters.rule(), self.flow, Limits())
+        self._driver = Driver(at.x, Domain(), parameters.rule(), self.flow, StoppingCriteria())
         self._driver.state.following, self._driver.state.history = at, history
         self._signature = parameters.signature
         return self._driver

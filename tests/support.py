@@ -14,7 +14,7 @@ import pytest
 from mpi4py import MPI
 
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.study.run.optimization import Watcher
+from lgf_fem.study.run.optimization import Callback
 
 __all__ = ["ROOT", "WORLD", "model", "optimize", "reaching", "study"]
 
@@ -24,7 +24,7 @@ ALONE = Ranks(MPI.COMM_SELF)
 ONE_AND_TWO = [1, pytest.param(2, marks=pytest.mark.mpi_job)]
 
 
-class StopAfter(Watcher):
+class StopAfter(Callback):
     def __init__(self, solves):
         self.solves = solves
 

@@ -13,7 +13,7 @@ import numpy as np
 from lgf_fem.backends.mesh import Mesh
 from lgf_fem.backends.selections import Selections
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 # A bilinear form in UFL, from a DOLFINx mesh, a trial function and a test function.
 type Form = Callable[[Any, Any, Any], Any]
@@ -31,7 +31,7 @@ TOO_WIDE = {
 
 
 @dataclass(frozen=True)
-class Guides:
+class SlidingSupports:
     """Owned nodes, ascending, that are held along oblique directions; and for each the projector onto those."""
 
     nodes: Indices
@@ -88,7 +88,7 @@ class CellForm(Protocol):
 
 
 @dataclass(frozen=True)
-class Body:
+class CellBody:
     """Cells that hang together by their faces: their bounding box, and those of their owned nodes that are marked."""
 
     low: Array
@@ -110,42 +110,47 @@ class Engine(Volume, Protocol):
     """`key` names the study's `where` in messages and in `selections`."""
 
     @property
-    def part(self) -> Mesh: ...
+    def mesh(self) -> Mesh: ...
 
     @property
     def selections(self) -> Selections: ...
 
-    def nodes(self, where: list[Place], key: str) -> Mask: ...
+    def nodes(self, where: list[Selector], key: str) -> Mask: ...
 
-    def cells(self, where: list[Place], key: str) -> Mask: ...
+    def cells(self, where: list[Selector], key: str) -> Mask: ...
 
-    def volume(self, where: list[Place], key: str) -> Volume: ...
+    def volume(self, where: list[Selector], key: str) -> Volume: ...
 
-    def shares(self, where: list[Place], key: str, *, lumped: bool = False) -> Array:
+    def shares(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
         """How a total spreads over the nodes of a region. They sum to one, and if `lumped` none is negative."""
 
-    def areas(self, where: list[Place], key: str) -> Array:
+    def areas(self, where: list[Selector], key: str) -> Array:
         """The integral of each node's shape function over the region's part of the surface."""
 
-    def normals(self, where: list[Place], key: str) -> Array:
+    def normals(self, where: list[Selector], key: str) -> Array:
         """The same, times the outward normal: a row for each node."""
 
     def end_nodes(self, mirror: Mirror) -> Mask | None:
         """The nodes on a plane, or None if the mesh does not end there."""
 
-    def facets(self, where: list[Place], key: str) -> tuple[Array, float]:
+    def facets(self, where: list[Selector], key: str) -> tuple[Array, float]:
         """On every rank, the corners of the surface's simplices in the region; and how far its `nodes` lie off them."""
 
-    def bodies(self, marked: Mask) -> list[Body]: ...
+    def bodies(self, marked: Mask) -> list[CellBody]: ...
 
     def peak_factors(self) -> Array | float:
-        """By what each cell's value counts in a peak: 1, but less for a voxel that the room leaves nearly empty."""
+        """By what each cell's value counts in a peak: 1, but less for a voxel that the design space leaves nearly empty."""
 
     def gradients(self, state: Array, width: int) -> Iterator[Array]:
         """At the cells' centres, a batch of cells at a time, indexed by cell, axis and component."""
 
     def stiffness(
-        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, guides: Guides | None = None
+        self,
+        form: Form,
+        fixed: Mask,
+        springs: Array | None,
+        tolerance: float,
+        sliding_supports: SlidingSupports | None = None,
     ) -> Stiffness:
         """`fixed` and `springs` have a row for each node. The study's own tolerance goes before this one."""
 

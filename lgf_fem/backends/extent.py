@@ -5,31 +5,31 @@ import numpy as np
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.clipping import Bound, Extent
 from lgf_fem.geometry.design_space.conditions import Condition
-from lgf_fem.geometry.design_space.resolved_region import Choice, Piece
+from lgf_fem.geometry.design_space.resolved_region import Piece, ResolvedRegion
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.places import Sites
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 
-def single_coordinates(place: Place, frame: Frame) -> tuple[tuple[int, float], ...]:
+def single_coordinates(place: Selector, frame: Frame) -> tuple[tuple[int, float], ...]:
     """Each with the mesh's axis that it is along."""
     spans = [(place.x, place.y, place.z)[axis] for axis in frame.axes]
     return tuple((axis, span[0]) for axis, span in enumerate(spans) if span is not None and span[0] == span[1])
 
 
-def passes_inside(choice: Choice, piece: Piece) -> bool:
-    """Whether a place is a plane or a line through the room, and its piece only where that meets the surface."""
-    planes = single_coordinates(choice.place, choice.room.frame)
-    return choice.named is None and bool(planes) and piece.dimension < choice.room.dimension - len(planes)
+def passes_inside(choice: ResolvedRegion, piece: Piece) -> bool:
+    """Whether a place is a plane or a line through the design space, and its piece only where that meets the surface."""
+    planes = single_coordinates(choice.place, choice.design_space.frame)
+    return choice.named is None and bool(planes) and piece.dimension < choice.design_space.dimension - len(planes)
 
 
-def without_coordinates(place: Place) -> Place:
-    """What is left for a room to answer."""
+def without_coordinates(place: Selector) -> Selector:
+    """What is left for a design space to answer."""
     ball = {"center": None, "radius": None} if place.center is not None else {}
     return place.model_copy(update={"x": None, "y": None, "z": None} | ball)
 
 
-def extent_of(place: Place, sites: Sites, key: str, further: list[Bound]) -> Extent:
+def extent_of(place: Selector, sites: Sites, key: str, further: list[Bound]) -> Extent:
     """The place's coordinates, with the tolerance by which they select nodes."""
     bounds, planes, precision = [], [], sites.precision
     for axis, span in enumerate((place.x, place.y, place.z)[axis] for axis in sites.frame.axes):
@@ -53,7 +53,7 @@ def extent_of(place: Place, sites: Sites, key: str, further: list[Bound]) -> Ext
 
 
 def bound_of(condition: Condition, points: Array, slack: float, size: float) -> Bound:
-    """`slack` and `size` are those of its room."""
+    """`slack` and `size` are those of its design space."""
     at_nodes = _snapped(condition.level(points), slack)
     if condition.imprinted and not condition.curved:
         return Bound(at_nodes)

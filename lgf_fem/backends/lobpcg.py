@@ -28,14 +28,14 @@ class Pencil:
 
 
 @dataclass(frozen=True)
-class Modes:
+class Eigenpairs:
     """Ascending. There are fewer than were asked for if M has no more."""
 
     values: Array
     shapes: Array
 
 
-def lowest_modes(pencil: Pencil, start: Array, tolerances: Callable[[Array], Array]) -> Modes:
+def lowest_modes(pencil: Pencil, start: Array, tolerances: Callable[[Array], Array]) -> Eigenpairs:
     """`tolerances` gives, from the values, the error in energy that each mode may have before its last round."""
     count = len(start)
     values, modes, _ = _best_within(_with_images(pencil, start), count, 0, pencil.ranks)
@@ -44,7 +44,7 @@ def lowest_modes(pencil: Pencil, start: Array, tolerances: Callable[[Array], Arr
         allowed = tolerances(values)
         active = np.flatnonzero(errors[: len(values)] > allowed)
         if not len(active):
-            return Modes(values, modes[0].copy())
+            return Eigenpairs(values, modes[0].copy())
         shapes, _, inertias = modes
         moves = [pencil.roughly_solve(values[one] * inertias[one], shapes[one]) - shapes[one] for one in active]
         corrections = _with_images(pencil, np.array(moves))

@@ -3,10 +3,10 @@
 from typing import Any, Protocol
 
 from lgf_fem.core.ranks import Array, Indices, Ranks
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.geometry.serial_mesh import Group, Source
+from lgf_fem.geometry.serial_mesh import Group, MeshSource
 
 
 class Mesh(Protocol):
@@ -15,11 +15,11 @@ class Mesh(Protocol):
     ranks: Ranks
     shape: str
     order: int
-    # Whether it is voxels that a room of another shape fills.
+    # Whether it is voxels that a design space of another shape fills.
     is_shaped: bool
     dimension: int
     frame: Frame
-    source: Source
+    source: MeshSource
     groups: list[Group]
     # What the user should know about the run.
     notes: list[str]
@@ -34,7 +34,7 @@ class Mesh(Protocol):
         """The grid that the cells are taken from, if they are voxels."""
 
     @property
-    def room(self) -> Room:
+    def design_space(self) -> DesignSpace:
         """Its surface, in faces. All ranks must ask together."""
 
     @property

@@ -7,48 +7,50 @@ from pathlib import Path
 from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Mask
-from lgf_fem.geometry.design_space import Room
-from lgf_fem.geometry.design_space.resolved_region import Choice
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.frame import spell
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 # A load that loses these shares to held nodes gets a remark, and a warning.
 NOTABLE, SERIOUS = 0.02, 0.34
 
 
 class Selections:
-    def __init__(self, part: Mesh) -> None:
-        self.part = part
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
         # A line on each selection, for `lgf check`.
         self.selected: dict[str, str] = {}
-        self._other_rooms: dict[Path, Room] = {}
+        self._other_spaces: dict[Path, DesignSpace] = {}
 
     @staticmethod
-    def labelled(where: list[Place], key: str) -> list[tuple[Place, str]]:
+    def labelled(where: list[Selector], key: str) -> list[tuple[Selector, str]]:
         return [(place, f"{key}[{index}]" if len(where) > 1 else key) for index, place in enumerate(where)]
 
-    def choice(self, place: Place, key: str, wanted: int | None = None, *, by_centres: bool = False) -> Choice:
-        """The place on the mesh's room. `wanted` is the dimension that the study needs there, if any."""
-        part = self.part
+    def choice(
+        self, place: Selector, key: str, wanted: int | None = None, *, by_centres: bool = False
+    ) -> ResolvedRegion:
+        """The place on the mesh's design space. `wanted` is the dimension that the study needs there, if any."""
+        mesh = self.mesh
         # Where cells count by their centres, a thinner layer would have holes.
-        least = (0.5 if part.shape in ("triangle", "tetrahedron") else part.dimension**0.5 / 2) * part.cell_size
+        least = (0.5 if mesh.shape in ("triangle", "tetrahedron") else mesh.dimension**0.5 / 2) * mesh.cell_size
         if by_centres and place.depth is not None and place.depth < least:
-            part.note(f"{key}.depth is raised to {least:.3g}, the least that these cells can give.")
+            mesh.note(f"{key}.depth is raised to {least:.3g}, the least that these cells can give.")
             place = place.model_copy(update={"depth": least})
-        choice = Choice(part.room, place, key, self._other_room, wanted)
-        part.note(*choice.notes)
+        choice = ResolvedRegion(mesh.design_space, place, key, self._other_space, wanted)
+        mesh.note(*choice.notes)
         return choice
 
-    def _other_room(self, path: Path) -> Room:
-        if path not in self._other_rooms:
-            from lgf_fem.io.sources import other_room
+    def _other_space(self, path: Path) -> DesignSpace:
+        if path not in self._other_spaces:
+            from lgf_fem.io.sources import other_space
 
-            scale = self.part.room.scale
-            self._other_rooms[path] = self.part.ranks.on_root(lambda: other_room(scale, path))
-        return self._other_rooms[path]
+            scale = self.mesh.design_space.scale
+            self._other_spaces[path] = self.mesh.ranks.on_root(lambda: other_space(scale, path))
+        return self._other_spaces[path]
 
     @staticmethod
-    def require_volume(choice: Choice) -> None:
+    def require_volume(choice: ResolvedRegion) -> None:
         if choice.named is not None:
             raise InputError(
                 f"{choice.key}: this needs cells, and faces have no volume. For a layer behind them, write "
@@ -66,31 +68,31 @@ class Selections:
         """Say which share of a load acts where the solution is prescribed."""
         if share > least:
             text = f"{key}: {share:.0%} of this acts on {holder}, and has no effect."
-            self.part.note(Doubt(text) if share > SERIOUS else text)
+            self.mesh.note(Doubt(text) if share > SERIOUS else text)
 
     def _noun(self, dimension: int) -> str:
-        return "cells" if dimension == self.part.dimension else ("points", "edges", "faces")[dimension]
+        return "cells" if dimension == self.mesh.dimension else ("points", "edges", "faces")[dimension]
 
     def _require(self, mask: Mask, key: str, noun: str) -> Mask:
-        if not self.part.ranks.any(mask):
+        if not self.mesh.ranks.any(mask):
             raise self._nothing(key, noun)
         return mask
 
     def _record(self, key: str, noun: str, owned: Mask | int) -> None:
-        self.selected[key] = f"{noun}: {int(self.part.ranks.sum(owned)):,}"
+        self.selected[key] = f"{noun}: {int(self.mesh.ranks.sum(owned)):,}"
 
     def _nothing(self, key: str, noun: str) -> InputError:
-        part = self.part
+        mesh = self.mesh
         spans = (
             f"{letter} from {spell(low, 1e-7 * (high - low))} to {spell(high, 1e-7 * (high - low))}"
-            for letter, low, high in zip(part.frame.letters, part.low, part.high, strict=True)
+            for letter, low, high in zip(mesh.frame.letters, mesh.low, mesh.high, strict=True)
         )
         return InputError(
             f"{key}: the region selects no {noun}. The mesh spans {', '.join(spans)}, in cells of about "
-            f"{part.cell_size:.3g}. Move the region, or widen it to a range such as x = [low, high]."
+            f"{mesh.cell_size:.3g}. Move the region, or widen it to a range such as x = [low, high]."
         )
 
     def _note_equal_shares(self, key: str, nodes: int) -> None:
-        self.part.note(
+        self.mesh.note(
             f"{key}: the places are of different dimensions, so each of their {nodes:,} nodes takes an equal share."
         )

@@ -9,7 +9,7 @@ import numpy as np
 from lgf_fem.backends.extent import single_coordinates
 from lgf_fem.backends.selections import Selections
 from lgf_fem.core.ranks import Array, Mask, Ranks
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,9 @@ class Spreading[Selection](Selections, ABC):
     def _passes_through_cells(self, selection: Selection) -> bool:
         """Whether one of its single coordinates does, and so is no layer of nodes."""
 
-    def _kinds(self, selection: Selection, place: Place) -> Iterator[Kind]:
+    def _kinds(self, selection: Selection, place: Selector) -> Iterator[Kind]:
         """As totals prefer them: the surface, cells, a section, inner facets, edges, points."""
-        dimension, planes = self.part.dimension, single_coordinates(place, self.part.frame)
+        dimension, planes = self.mesh.dimension, single_coordinates(place, self.mesh.frame)
         yield Kind(dimension - 1, outer=True)
         if not planes:
             yield Kind(dimension)
@@ -84,7 +84,7 @@ class Spreading[Selection](Selections, ABC):
 
     def _joined(self, carriers: list[Carrier[Selection]], key: str) -> Spread:
         """The union of those of the highest dimension. If that misses nodes of the others, all nodes share alike."""
-        ranks, dimension = self.part.ranks, max(carrier.spread.dimension for carrier in carriers)
+        ranks, dimension = self.mesh.ranks, max(carrier.spread.dimension for carrier in carriers)
         spreads = self._unions([carrier for carrier in carriers if carrier.spread.dimension == dimension])
         nodes, weights = np.any([one.nodes for one in spreads], axis=0), [one.weights for one in spreads]
         every = np.any([carrier.spread.nodes for carrier in carriers], axis=0)
@@ -112,9 +112,9 @@ class Spreading[Selection](Selections, ABC):
 
     def _equal_shares(self, spreads: list[Spread]) -> Array:
         """1 for each node. A place that ends between nodes counts as much, and keeps its own line of action."""
-        ranks = self.part.ranks
+        ranks = self.mesh.ranks
         whole = [one.nodes for one in spreads if not one.is_cut]
-        shares = 1.0 * np.any([np.zeros(self.part.owned, dtype=bool), *whole], axis=0)
+        shares = 1.0 * np.any([np.zeros(self.mesh.owned, dtype=bool), *whole], axis=0)
         for one in spreads:
             if one.is_cut:
                 shares += one.weights / ranks.sum(one.weights) * (ranks.sum(one.nodes) if one.dimension else 1)

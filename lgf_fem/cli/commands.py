@@ -72,11 +72,11 @@ def run(
         from lgf_fem.cli.display import Display
         from lgf_fem.results.destination import Destination
         from lgf_fem.study.config.reading import parse_changes, read_study
-        from lgf_fem.study.run.pipeline import conduct
+        from lgf_fem.study.run.pipeline import run_pipeline
 
         settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
         display, destination = Display(ranks), Destination(output or Path("results", study.stem), resume, force)
-        done = conduct(settings, study, destination, ranks, display, verify=verify)
+        done = run_pipeline(settings, study, destination, ranks, display, verify=verify)
     if done.summary["status"] == "stopped":
         display.say(f"Add --resume to continue{', and keep --verify' * bool(verify)}.")
         sys.exit(launch.INTERRUPTED)
@@ -158,8 +158,8 @@ def check(
             return
         model, tests = check_study(settings, study, ranks)
         display.describe(model)
-        display.say("Groups:" if model.part.groups else "Groups: none.")
-        display.table([(str(group), f"{len(group.corners):,}") for group in model.part.groups])
+        display.say("Groups:" if model.mesh.groups else "Groups: none.")
+        display.table([(str(group), f"{len(group.corners):,}") for group in model.mesh.groups])
         display.say("Regions:")
         display.table(list(model.selected.items()))
         display.totals(model)
@@ -362,7 +362,10 @@ def export(
 @app.command()
 def verify(
     source: Annotated[
-        Path, typer.Argument(metavar="DIR|STUDY", help="A run's folder for its design, or a study for its whole room.")
+        Path,
+        typer.Argument(
+            metavar="DIR|STUDY", help="A run's folder for its design, or a study for its whole design space."
+        ),
     ],
     output: Output = None,
     part: Annotated[Path | None, typer.Option(metavar="FILE", help="Another part, under the study's loads.")] = None,

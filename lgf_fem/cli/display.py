@@ -45,7 +45,7 @@ class Display(Printer):
     def totals(self, model: Model) -> None:
         rows, size = (
             [("case", "force", "moment about the origin")],
-            float(np.abs([model.part.low, model.part.high]).max()),
+            float(np.abs([model.mesh.low, model.mesh.high]).max()),
         )
         for name, force, moment in model.totals():
             noise = 1e-7 * max(float(np.linalg.norm(force)), float(np.linalg.norm(moment)) / size)

@@ -8,10 +8,10 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import quadratic
-from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Group, box, fingerprints
+from lgf_fem.geometry.serial_mesh import SHAPES, Group, SerialMesh, box, fingerprints
 
 
-def halved(grid: Grid) -> Grid:
+def halved(grid: SerialMesh) -> SerialMesh:
     """Of the same order. The 2^dimension children of each cell follow one another, in the order of the cells."""
     # The nodes of second order are the corners of the children.
     elevated = grid if grid.order == 2 else quadratic.elevate(grid)
@@ -19,7 +19,7 @@ def halved(grid: Grid) -> Grid:
     cells = elevated.cells[:, children].reshape(-1, children.shape[1])
     groups = [_halved_group(group, elevated) for group in elevated.groups]
     bodies = None if grid.bodies is None else np.repeat(grid.bodies, len(children))
-    fine = Grid(grid.shape, elevated.points, cells, groups, bodies, grid.source)
+    fine = SerialMesh(grid.shape, elevated.points, cells, groups, bodies, grid.source)
     return fine if grid.order == 1 else _curved_like(quadratic.elevate(fine), grid)
 
 
@@ -51,7 +51,7 @@ def _children_of_entities(shape: str, dimension: int) -> Indices:
     return np.array([pieces[np.isin(pieces, nodes).all(axis=1)] for nodes in quadratic.entity_nodes(shape, dimension)])
 
 
-def _halved_group(group: Group, elevated: Grid) -> Group:
+def _halved_group(group: Group, elevated: SerialMesh) -> Group:
     if not group.dimension:
         return replace(group, midside=group.midside[:0])
     near = elevated.cells[np.isin(elevated.cells, group.corners).any(axis=1)]
@@ -62,7 +62,7 @@ def _halved_group(group: Group, elevated: Grid) -> Group:
     return replace(group, corners=rows.reshape(-1, rows.shape[-1]))
 
 
-def _curved_like(fine: Grid, coarse: Grid) -> Grid:
+def _curved_like(fine: SerialMesh, coarse: SerialMesh) -> SerialMesh:
     """With each node where the map of its parent cell puts it."""
     linear, curved = (quadratic.element(coarse.shape, order) for order in (1, 2))
     nodes = np.asarray(curved.points)

@@ -5,12 +5,12 @@ from math import factorial, prod
 
 import numpy as np
 
-from lgf_fem.geometry.serial_mesh import SHAPES, Grid
+from lgf_fem.geometry.serial_mesh import SHAPES, SerialMesh
 from lgf_fem.geometry.slack import extents
 
 
 @dataclass(frozen=True)
-class Census:
+class MeshCounts:
     shape: str
     cells: int
     nodes: int
@@ -20,13 +20,13 @@ class Census:
     order: int = 1
 
     @classmethod
-    def of(cls, grid: Grid, order: int = 1) -> "Census":
+    def of(cls, grid: SerialMesh, order: int = 1) -> "MeshCounts":
         sides = extents(grid.points, grid.cells)
         even = np.allclose(sides, sides[0], rtol=1e-8, atol=0)
         return cls(grid.shape, len(grid.cells), len(grid.points), even, order)
 
     @classmethod
-    def of_box(cls, counts: list[int], simplices: bool, order: int = 1) -> "Census":
+    def of_box(cls, counts: list[int], simplices: bool, order: int = 1) -> "MeshCounts":
         """Before the box is made."""
         dimension = len(counts)
         corners = dimension + 1 if simplices else 2**dimension

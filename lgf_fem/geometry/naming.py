@@ -7,7 +7,7 @@ import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError, suggest
 from lgf_fem.geometry.serial_mesh import Group
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 _UNATTACHED = (
     "Such a node is usually the reference node of a rigid body or coupling, a point that is not embedded in the "
@@ -16,7 +16,7 @@ _UNATTACHED = (
 
 
 def named_groups(
-    place: Place, known: list[Group], key: str, *, dimension: int, wanted: int | None
+    place: Selector, known: list[Group], key: str, *, dimension: int, wanted: int | None
 ) -> tuple[list[Group], list[str]]:
     """The groups, and what the user should know of them.
 
@@ -45,7 +45,7 @@ def named_groups(
     return found, notes
 
 
-def _matches(place: Place, known: list[Group], key: str) -> list[Group]:
+def _matches(place: Selector, known: list[Group], key: str) -> list[Group]:
     name = place.group
     found = (
         [group for group in known if name in (group.name, group.tag)]

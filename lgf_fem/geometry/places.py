@@ -7,7 +7,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.frame import Frame
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.geometry.slack import Precision
 
 
@@ -32,8 +32,8 @@ class Sites:
         outward = offsets / np.maximum(distances, radius)[:, None]
         return distances <= radius + np.linalg.norm(outward * self.precision.slack(self.layers), axis=1)
 
-    def inside(self, place: Place, key: str) -> Mask:
-        """The place's group and what needs the room are left to the caller. `key` starts the messages."""
+    def inside(self, place: Selector, key: str) -> Mask:
+        """The place's group and what needs the design space are left to the caller. `key` starts the messages."""
         frame, mask = self.frame, np.ones(len(self.points), dtype=bool)
         for axis, span in enumerate((place.x, place.y, place.z)):
             if span is None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Group, Keys, fingerprints
+from lgf_fem.geometry.serial_mesh import SHAPES, Group, Keys, SerialMesh, fingerprints
 
 # A curved cell is straightened if its Jacobian falls below this share of the straight cell's anywhere.
 LEAST_JACOBIAN = 0.05
@@ -54,7 +54,7 @@ def entity_nodes(shape: str, dimension: int) -> Indices:
     return np.array(element(shape, 2).entity_closure_dofs[dimension])
 
 
-def elevate(grid: Grid) -> Grid:
+def elevate(grid: SerialMesh) -> SerialMesh:
     """The grid at second order. Its corners keep their numbers, and edges bend where the file has them bent."""
     further = parents(grid.shape)[grid.cells.shape[1] :]
     keys_in_cells = np.stack([fingerprints(grid.cells[:, corners]) for corners in further], axis=1)
@@ -70,10 +70,10 @@ def elevate(grid: Grid) -> Grid:
             text = f"{straightened:,} curved cells would fold over, so their edges were straightened."
             source = replace(source, notes=[*source.notes, Doubt(text) if straightened > len(cells) / 100 else text])
     groups = _Groups(grid, cells, keys)
-    return Grid(grid.shape, points, cells, [groups.elevated(group) for group in grid.groups], grid.bodies, source)
+    return SerialMesh(grid.shape, points, cells, [groups.elevated(group) for group in grid.groups], grid.bodies, source)
 
 
-def _bend(grid: Grid, cells: Indices, straight: Array, keys: Keys) -> tuple[Array, int]:
+def _bend(grid: SerialMesh, cells: Indices, straight: Array, keys: Keys) -> tuple[Array, int]:
     assert grid.midside is not None
     known = np.isin(grid.midside.keys, keys)
     nodes = len(grid.points) + np.searchsorted(keys, grid.midside.keys[known])
@@ -117,7 +117,7 @@ def _folds(shape: str, cells: Indices, straight: Array, bent: Array) -> Mask:
 class _Groups:
     """Gives groups the nodes between their corners."""
 
-    def __init__(self, grid: Grid, cells: Indices, keys: Keys) -> None:
+    def __init__(self, grid: SerialMesh, cells: Indices, keys: Keys) -> None:
         self.shape, self.cells, self.keys, self.corner_count = grid.shape, cells, keys, len(grid.points)
         self.dimension, self.corners = SHAPES[grid.shape]
         in_file = np.isin(keys, grid.midside.keys) if grid.midside else np.zeros(len(keys), dtype=bool)

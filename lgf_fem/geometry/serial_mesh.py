@@ -62,7 +62,7 @@ class Group:
 
 
 @dataclass
-class Source:
+class MeshSource:
     """What a mesh file says beside its cells and groups."""
 
     # The further files that were read with it, such as an XDMF's data or a deck's includes.
@@ -76,8 +76,8 @@ class Source:
     first_order_elastic_notes: list[str] = field(default_factory=list)
     # The keys of `[mesh]` that the study left open, and what was chosen for them.
     chosen: dict[str, float] = field(default_factory=dict)
-    # Whether the study's groups are names of the room's bodies and faces, as in a CAD file.
-    names_on_room: bool = False
+    # Whether the study's groups are names of the design space's bodies and faces, as in a CAD file.
+    names_on_design_space: bool = False
     # What its plane elements are meant for.
     plane: Literal["stress", "strain"] | None = None
     thickness: float | None = None
@@ -99,7 +99,7 @@ class Midside:
 
 
 @dataclass(frozen=True)
-class Grid:
+class SerialMesh:
     """Rows of `cells` hold the corners, and after `quadratic.elevate` the further nodes too."""
 
     shape: str
@@ -108,14 +108,14 @@ class Grid:
     groups: list[Group] = field(default_factory=list)
     # For each cell, the number of the face-connected body that it belongs to. None: there is one body.
     bodies: Indices | None = None
-    source: Source = field(default_factory=Source)
+    source: MeshSource = field(default_factory=MeshSource)
     midside: Midside | None = None
 
     @property
     def order(self) -> int:
         return 1 if self.cells.shape[1] == SHAPES[self.shape][1] else 2
 
-    def scaled(self, factor: float) -> "Grid":
+    def scaled(self, factor: float) -> "SerialMesh":
         x, y, z = (factor * value for value in self.source.origin)
         source = replace(
             self.source, origin=(x, y, z), thickness=self.source.thickness and factor * self.source.thickness
@@ -124,7 +124,7 @@ class Grid:
         return replace(self, points=factor * self.points, source=source, midside=midside)
 
 
-def box(lengths: list[float], counts: list[int], simplices: bool) -> Grid:
+def box(lengths: list[float], counts: list[int], simplices: bool) -> SerialMesh:
     """A box from the origin. Simplices split each brick along its main diagonal (Kuhn)."""
     dimension = len(lengths)
     axes = [np.linspace(0, length, count + 1) for length, count in zip(lengths, counts, strict=True)]
@@ -133,7 +133,9 @@ def box(lengths: list[float], counts: list[int], simplices: bool) -> Grid:
     origins = strides @ np.indices(counts[::-1]).reshape(dimension, -1)[::-1]
     if not simplices or dimension == 1:
         offsets = strides @ np.indices([2] * dimension).reshape(dimension, -1)[::-1]
-        return Grid(("interval", "quadrilateral", "hexahedron")[dimension - 1], points, origins[:, None] + offsets)
+        return SerialMesh(
+            ("interval", "quadrilateral", "hexahedron")[dimension - 1], points, origins[:, None] + offsets
+        )
     paths = []
     for order in permutations(range(dimension)):
         path = np.cumsum([0, *strides[list(order)]])
@@ -141,10 +143,10 @@ def box(lengths: list[float], counts: list[int], simplices: bool) -> Grid:
             path[[0, 1]] = path[[1, 0]]
         paths.append(path)
     cells = (origins[:, None, None] + np.array(paths)).reshape(-1, dimension + 1)
-    return Grid(("triangle", "tetrahedron")[dimension - 2], points, cells)
+    return SerialMesh(("triangle", "tetrahedron")[dimension - 2], points, cells)
 
 
-def partition(grid: Grid, parts: int) -> NDArray[np.int32]:
+def partition(grid: SerialMesh, parts: int) -> NDArray[np.int32]:
     """A rank for each cell, by recursive bisection across the longest side: quick, and always the same."""
     centres = sum(grid.points[corner] for corner in grid.cells.T)
     assert isinstance(centres, np.ndarray)

@@ -19,8 +19,8 @@ SOLID_FORMATS = {
     ".brp": "brep",
     ".stl": "stl",
 }
-# The keys of a place that `room.Room` answers, whatever the cells are.
-OF_THE_ROOM = ("axis", "face", "face_at", "color", "body", "around", "inside")
+# The keys of a place that `DesignSpace` answers, whatever the cells are.
+DESIGN_SPACE_KEYS = ("axis", "face", "face_at", "color", "body", "around", "inside")
 
 
 def _as_range(value: Any) -> Any:
@@ -42,7 +42,7 @@ _PLACES = Shorthand(_as_places, "string", "integer", is_list=True)
 Numbers = Annotated[list[Count], Field(min_length=1), ONE_OR_MORE]
 
 
-class Place(Section):
+class Selector(Section):
     """What meets all of its conditions."""
 
     x: Annotated[Range, Shorthand(_as_range, "number")] | None = None
@@ -57,13 +57,13 @@ class Place(Section):
     face_at: Vector | None = None
     color: Annotated[str, AfterValidator(_colour)] | None = None
     body: Numbers | None = None
-    around: Annotated[list["Place"], Field(min_length=1), _PLACES] | None = None
+    around: Annotated[list["Selector"], Field(min_length=1), _PLACES] | None = None
     depth: Positive | None = None
     inside: File | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if not self.given("x", "y", "z", "center", "group", *OF_THE_ROOM):
+        if not self.given("x", "y", "z", "center", "group", *DESIGN_SPACE_KEYS):
             raise ValueError("give coordinates, such as { x = 0.0 }, a face, or the name or number of a group.")
         if self.center is not None and self.axis is not None:
             raise ValueError("give center for a ball, or axis for a cylinder, but not both.")
@@ -79,7 +79,7 @@ class Place(Section):
             raise ValueError("a group does not go with face, face_at, color or body. Give one or the other.")
         return self
 
-    def keeping(self, *keys: str) -> "Place":
+    def keeping(self, *keys: str) -> "Selector":
         """With only these of its conditions."""
         return self.model_copy(update={key: None for key in type(self).model_fields if key not in keys})
 
@@ -94,12 +94,12 @@ class Place(Section):
         return any(span is not None and span[0] == span[1] for span in (self.x, self.y, self.z))
 
     @property
-    def needs_room(self) -> bool:
-        return bool(self.given(*OF_THE_ROOM))
+    def needs_design_space(self) -> bool:
+        return bool(self.given(*DESIGN_SPACE_KEYS))
 
 
 # One place, or a list of them: their union.
-Where = Annotated[list[Place], Field(min_length=1), _PLACES]
+Where = Annotated[list[Selector], Field(min_length=1), _PLACES]
 
 
 class MeshSettings(Section):

@@ -20,7 +20,7 @@ MAX_SEARCHES = 2_000
 
 
 @dataclass(frozen=True)
-class Pieces:
+class SplitCells:
     simplices: Indices
     # For each simplex, the row of the cell that it was cut from. Ascending.
     parents: Indices
@@ -29,11 +29,11 @@ class Pieces:
     centres: Array
 
 
-def cut(shape: str, corners: Indices, points: Array) -> Pieces:
+def cut(shape: str, corners: Indices, points: Array) -> SplitCells:
     """The simplices of some cells. Cells that are flat or twisted give pieces that are flat or overlap."""
     centred, centres = np.zeros(0, dtype=np.int64), points[:0]
     if corners.shape[1] == SHAPES[shape][0] + 1:
-        return Pieces(corners, np.arange(len(corners)), centred, centres)
+        return SplitCells(corners, np.arange(len(corners)), centred, centres)
     if shape == "quadrilateral":
         pieces = _halve_well(corners, points)
     else:
@@ -48,7 +48,7 @@ def cut(shape: str, corners: Indices, points: Array) -> Pieces:
     kept = _proper(pieces)
     # A cell that is collapsed to nothing stays as one flat piece, and is refused with other flat cells.
     kept[~kept.any(axis=1), 0] = True
-    return Pieces(pieces[kept], np.nonzero(kept)[0], centred, centres)
+    return SplitCells(pieces[kept], np.nonzero(kept)[0], centred, centres)
 
 
 def halves(quadrilaterals: Indices, other_way: bool = False) -> Indices:

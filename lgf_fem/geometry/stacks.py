@@ -3,11 +3,11 @@
 import numpy as np
 
 from lgf_fem.core.ranks import Array
-from lgf_fem.geometry.serial_mesh import Grid, fingerprints
+from lgf_fem.geometry.serial_mesh import SerialMesh, fingerprints
 from lgf_fem.geometry.simplices import components
 
 
-def spans_and_stacks(grid: Grid) -> tuple[Array, Array]:
+def spans_and_stacks(grid: SerialMesh) -> tuple[Array, Array]:
     """For each cell and each of its own axes: its length, and that of the stack of cells which goes on both ways."""
     dimension, corners = grid.points.shape[1], np.arange(grid.cells.shape[1])
     # The two opposite facets across each axis. A corner's number has one bit for each axis.

@@ -1,4 +1,4 @@
-"""What the `[mesh]` table stands for: cells, voxels, or the room that they fill."""
+"""What the `[mesh]` table stands for: cells, voxels, or the design space that they fill."""
 
 import hashlib
 from collections.abc import Callable
@@ -15,17 +15,17 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import edges_of
-from lgf_fem.geometry.design_space import Room, size_for
+from lgf_fem.geometry.design_space import DesignSpace, size_for
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.geometry.mesh_counts import Census
-from lgf_fem.geometry.serial_mesh import Grid, Source
+from lgf_fem.geometry.mesh_counts import MeshCounts
+from lgf_fem.geometry.serial_mesh import MeshSource, SerialMesh
 from lgf_fem.geometry.settings import SOLID_FORMATS, MeshSettings
 from lgf_fem.io.cad import Drawing, gmsh_meshing
 from lgf_fem.io.cad.gmsh_meshing import Fineness, Meshed
 from lgf_fem.io.text import read_bytes
 from lgf_fem.runtime import child, memory
 
-# Without a size: the voxels that a room gets, and the most that its thin walls can raise that to.
+# Without a size: the voxels that a design space gets, and the most that its thin walls can raise that to.
 VOXELS, MOST_VOXELS = 150_000, 1_000_000
 # The same for simplices, by their order, counted in cubes of their edge. A cube holds about five tetrahedra.
 CUBES = {1: 12_000, 2: 2_500}
@@ -35,7 +35,7 @@ VOXEL_BYTES, CUBE_BYTES = 500, 20_000
 FLAT_SMOOTHNESS = 4
 
 # Sees a mesh file as soon as it is read. It may refuse it, add to its notes, or raise the order that it calls for.
-type Review = Callable[[Grid], None]
+type Review = Callable[[SerialMesh], None]
 
 
 @lru_cache(maxsize=2)
@@ -58,12 +58,12 @@ def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False,
     extra_seconds, kind = 30 * len(data) // 10**6, SOLID_FORMATS[path.suffix.lower()]
     drawing = _drawing(hashlib.sha256(data).digest(), 60 + extra_seconds, str(path.absolute()), kind)
     meshed = _meshed((240 if fill else 60) + extra_seconds, drawing, fineness, fill, curved)
-    room = meshed.room and meshed.room.scaled(scale)
+    design_space = meshed.design_space and meshed.design_space.scaled(scale)
     midside = meshed.midside and replace(meshed.midside, points=scale * meshed.midside.points)
-    return Meshed(scale * meshed.size, room, scale * meshed.points, meshed.cells, midside)
+    return Meshed(scale * meshed.size, design_space, scale * meshed.points, meshed.cells, midside)
 
 
-def read_mesh(settings: MeshSettings, review: Review | None = None) -> Grid:
+def read_mesh(settings: MeshSettings, review: Review | None = None) -> SerialMesh:
     from lgf_fem.io.meshes import read_grid
 
     grid = read_grid(Path(str(settings.file)), [Path(name) for name in settings.tags or []])
@@ -74,106 +74,112 @@ def read_mesh(settings: MeshSettings, review: Review | None = None) -> Grid:
     return grid
 
 
-def _solid_room(settings: MeshSettings, size: float | None, *, fill: bool = False, smoothness: int = 1) -> Room | None:
+def _solid_design_space(
+    settings: MeshSettings, size: float | None, *, fill: bool = False, smoothness: int = 1
+) -> DesignSpace | None:
     """Its facets follow the CAD faces to a twentieth of a cell of this size. None for a flat drawing."""
     with within(settings.file):
         if settings.is_cad:
             fineness = Fineness(
                 size, VOXELS, 3.0, 0.4 / smoothness, 48 * smoothness, memory.available() / VOXEL_BYTES * 10
             )
-            return _read_cad(settings, fineness, fill=fill).room
+            return _read_cad(settings, fineness, fill=fill).design_space
         from lgf_fem.io.cad.contacts import joined
         from lgf_fem.io.cad.filling import filled
-        from lgf_fem.io.cad.stl import stl_room
+        from lgf_fem.io.cad.stl import stl_design_space
 
-        room = joined(stl_room(Path(str(settings.file))).scaled(settings.scale or 1.0))
-        return filled(room, 3 * (size or (room.volume / VOXELS) ** (1 / 3))) if fill else room
+        design_space = joined(stl_design_space(Path(str(settings.file))).scaled(settings.scale or 1.0))
+        return filled(design_space, 3 * (size or (design_space.volume / VOXELS) ** (1 / 3))) if fill else design_space
 
 
-def room_of(
+def design_space_of(
     settings: MeshSettings,
     *,
     fill: bool = False,
     size: float | None = None,
     key: str | None = "mesh.file",
     smoothness: int = 1,
-) -> Room:
+) -> DesignSpace:
     """With `fill` it has cells, and follows curved faces as finely as cells of `size` need, times `smoothness`."""
-    from lgf_fem.geometry.design_space.of_mesh import box_room, mesh_room
+    from lgf_fem.geometry.design_space.of_mesh import box_design_space, design_space_of_mesh
 
     if settings.box is not None:
-        return box_room(settings.box)
+        return box_design_space(settings.box)
     with within(key) if key else nullcontext():
         if settings.is_solid and (
-            room := _solid_room(settings, size or settings.voxel_size, fill=fill, smoothness=smoothness)
+            design_space := _solid_design_space(settings, size or settings.voxel_size, fill=fill, smoothness=smoothness)
         ):
-            return room
+            return design_space
         grid = _solid_grid(settings, 2, FLAT_SMOOTHNESS if fill else 1)[0] if settings.is_solid else read_mesh(settings)
-        return replace(mesh_room(grid, curved=fill), scale=settings.scale or 1.0)
+        return replace(design_space_of_mesh(grid, curved=fill), scale=settings.scale or 1.0)
 
 
-def other_room(scale: float, path: Path) -> Room:
+def other_space(scale: float, path: Path) -> DesignSpace:
     """Of a region's `inside`."""
     settings = MeshSettings.model_construct(file=str(path), scale=scale)
     if not settings.is_solid:
         raise InputError(f"{path}: give a solid, in a file that ends in one of {', '.join(SOLID_FORMATS)}.")
-    if (room := _solid_room(settings, None)) is None:
+    if (design_space := _solid_design_space(settings, None)) is None:
         raise InputError(f"{path}: this is a flat drawing, and no solid.")
-    return room
+    return design_space
 
 
 @dataclass(frozen=True)
 class Voxels:
-    room: Room
+    design_space: DesignSpace
     lattice: Lattice
     # The share of each cell that is inside, indexed [z][y][x].
     fill: Array
-    source: Source
+    source: MeshSource
     # The share of the surface that is on walls under two voxels thick.
     thin_share: float
 
 
 def voxels_of(
-    settings: MeshSettings, require_room: Callable[[Lattice, float], None], review: Review | None = None
+    settings: MeshSettings, require_memory: Callable[[Lattice, float], None], review: Review | None = None
 ) -> Voxels | None:
-    """None for a flat drawing. `require_room` takes the lattice and about how many of its cells are present."""
+    """None for a flat drawing. `require_memory` takes the lattice and about how many of its cells are present."""
     from lgf_fem.geometry.design_space import voxelising
-    from lgf_fem.geometry.design_space.of_mesh import mesh_room
+    from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
     from lgf_fem.geometry.design_space.walls import THIN_WALL, Widths
 
-    size, source = settings.voxel_size, Source()
+    size, source = settings.voxel_size, MeshSource()
     with within("mesh.file"):
         if settings.is_solid:
-            room = _solid_room(settings, size)
+            design_space = _solid_design_space(settings, size)
         else:
             grid = read_mesh(settings, review)
-            source = Source(grid.source.files, grid.source.notes)
+            source = MeshSource(grid.source.files, grid.source.notes)
             solid = grid.points.shape[1] == 3
-            room = replace(mesh_room(grid, curved=True), scale=settings.scale or 1.0) if solid else None
-        if room is None:
+            design_space = (
+                replace(design_space_of_mesh(grid, curved=True), scale=settings.scale or 1.0) if solid else None
+            )
+        if design_space is None:
             return None
-        widths = Widths.of(room)
+        widths = Widths.of(design_space)
         if size is None:
-            count = np.clip(room.volume / (0.95 * widths.resolving()) ** 3, VOXELS, MOST_VOXELS)
-            source.chosen["voxel_size"] = size = size_for(room.volume, count)
+            count = np.clip(design_space.volume / (0.95 * widths.resolving()) ** 3, VOXELS, MOST_VOXELS)
+            source.chosen["voxel_size"] = size = size_for(design_space.volume, count)
             source.notes.append(f"The voxel size was chosen as {size:g}. Set mesh.voxel_size for another.")
-            room = room if not settings.is_cad else _solid_room(settings, size) or room
-    lattice = voxelising.lattice_around(room, size)
+            design_space = design_space if not settings.is_cad else _solid_design_space(settings, size) or design_space
+    lattice = voxelising.lattice_around(design_space, size)
     with within("mesh.voxel_size"):
         if np.sort(lattice.counts)[1] < 3:
-            spans = " x ".join(f"{side:.4g}" for side in room.high - room.low)
+            spans = " x ".join(f"{side:.4g}" for side in design_space.high - design_space.low)
             raise InputError(
                 f"{size:g} is too coarse for a part of {spans}. CAD lengths arrive in millimetres, and mesh.scale "
                 "changes any file's."
             )
-        require_room(lattice, room.volume / np.prod(lattice.spacing))
-    source.notes += room.notes + widths.doubts(size)
+        require_memory(lattice, design_space.volume / np.prod(lattice.spacing))
+    source.notes += design_space.notes + widths.doubts(size)
     thin_share = float(np.mean(widths.walls < 0.999 * THIN_WALL * size))
-    return Voxels(room.without_cells(), lattice, voxelising.fill(room.surface, lattice), source, thin_share)
+    return Voxels(
+        design_space.without_cells(), lattice, voxelising.fill(design_space.surface, lattice), source, thin_share
+    )
 
 
 def meshed_solid(settings: MeshSettings, order: int, smoothness: int = 1) -> Meshed:
-    """A CAD or STL file's simplices, with midside nodes for this order; and the room with just their facets."""
+    """A CAD or STL file's simplices, with midside nodes for this order; and the design space with just their facets."""
     most = memory.available() / CUBE_BYTES
     if not settings.is_cad:
         return _mesh_stl(settings, order, most)
@@ -183,39 +189,43 @@ def meshed_solid(settings: MeshSettings, order: int, smoothness: int = 1) -> Mes
         return _read_cad(settings, fineness, fill=True, curved=order == 2)
 
 
-def _solid_grid(settings: MeshSettings, order: int, smoothness: int = 1) -> tuple[Grid, Room | None]:
+def _solid_grid(settings: MeshSettings, order: int, smoothness: int = 1) -> tuple[SerialMesh, DesignSpace | None]:
     from lgf_fem.io.meshes.plane import flatten
 
     meshed = meshed_solid(settings, order, smoothness)
-    source = Source(notes=meshed.room.notes[:] if meshed.room else [], names_on_room=True)
+    source = MeshSource(notes=meshed.design_space.notes[:] if meshed.design_space else [], names_on_design_space=True)
     if settings.cell_size is None:
         source.chosen["cell_size"] = meshed.size
         source.notes.append(f"The cell size was chosen as {meshed.size:g}. Set mesh.cell_size for another.")
     points, cells, midside = compacted(meshed)
     points = flatten(points, cells.shape[1] - 1, 1e-16, source)
     midside = midside and replace(midside, points=midside.points[:, source.axes])
-    return simplex_grid(points, cells, source, midside), meshed.room
+    return simplex_grid(points, cells, source, midside), meshed.design_space
 
 
 def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
     from lgf_fem.geometry.body_fitted import fitting, remeshing
 
-    room = _solid_room(settings, None)
-    assert room is not None
-    size = settings.cell_size or size_for(room.volume, CUBES[order])
-    if room.volume > most * size**3:
+    design_space = _solid_design_space(settings, None)
+    assert design_space is not None
+    size = settings.cell_size or size_for(design_space.volume, CUBES[order])
+    if design_space.volume > most * size**3:
         raise InputError(
-            f"a cell_size of {size:g} makes too many cells for the memory: the part is {room.size:.4g} long."
+            f"a cell_size of {size:g} makes too many cells for the memory: the part is {design_space.size:.4g} long."
         )
-    room = _solid_room(settings, size / 2, fill=True) or room
+    design_space = _solid_design_space(settings, size / 2, fill=True) or design_space
     with within(settings.file):
-        part, _, notes = remeshing.whole_room(room, [], size, size / 25)
-    first, outer = len(room.points), np.ones(len(part.face_of), dtype=bool)
-    # The bodies keep their own hulls, and so the room its points.
-    points = np.r_[room.points, part.points]
+        part, _, notes = remeshing.whole_design_space(design_space, [], size, size / 25)
+    first, outer = len(design_space.points), np.ones(len(part.face_of), dtype=bool)
+    # The bodies keep their own hulls, and so the design space its points.
+    points = np.r_[design_space.points, part.points]
     facets = first + part.facets.rows
-    own = replace(room, points=points, facets=facets, face_of=part.face_of, outer=outer, notes=room.notes + notes)
-    return Meshed(size, own, part.points, part.cells, fitting.midside_on_room(part, room) if order == 2 else None)
+    own = replace(
+        design_space, points=points, facets=facets, face_of=part.face_of, outer=outer, notes=design_space.notes + notes
+    )
+    return Meshed(
+        size, own, part.points, part.cells, fitting.midside_on_design_space(part, design_space) if order == 2 else None
+    )
 
 
 def compacted(meshed: Meshed) -> tuple[Array, Indices, grids.Midside | None]:
@@ -230,32 +240,36 @@ def compacted(meshed: Meshed) -> tuple[Array, Indices, grids.Midside | None]:
     return points, simplices.oriented(points, cells) if cells.shape[1] == 4 else cells, midside
 
 
-def simplex_grid(points: Array, cells: Indices, source: Source, midside: grids.Midside | None) -> Grid:
+def simplex_grid(points: Array, cells: Indices, source: MeshSource, midside: grids.Midside | None) -> SerialMesh:
     bodies = simplices.components(len(cells), *simplices.neighbours(cells)[:2])
     shape = "triangle" if cells.shape[1] == 3 else "tetrahedron"
-    return Grid(shape, points, cells, [], bodies if bodies.any() else None, source, midside)
+    return SerialMesh(shape, points, cells, [], bodies if bodies.any() else None, source, midside)
 
 
 def cells_of(
-    settings: MeshSettings, most_order: int, require_room: Callable[[Census], None], review: Review | None = None
-) -> tuple[Grid, Callable[[], Room]]:
-    """The grid, with all nodes of its order; and a way to its room."""
+    settings: MeshSettings, most_order: int, require_memory: Callable[[MeshCounts], None], review: Review | None = None
+) -> tuple[SerialMesh, Callable[[], DesignSpace]]:
+    """The grid, with all nodes of its order; and a way to its design space."""
     from lgf_fem.geometry.quadratic import elevate
 
-    order, room = settings.order, None
+    order, design_space = settings.order, None
     if settings.box is not None and settings.cells is not None:
         with within("mesh.cells"):
-            require_room(Census.of_box(settings.cells, settings.simplices, order or 1))
+            require_memory(MeshCounts.of_box(settings.cells, settings.simplices, order or 1))
         grid = grids.box(settings.box, settings.cells, settings.simplices)
     else:
         with within("mesh.file"):
-            grid, room = _solid_grid(settings, order or 1) if settings.is_solid else (read_mesh(settings, review), None)
+            grid, design_space = (
+                _solid_grid(settings, order or 1) if settings.is_solid else (read_mesh(settings, review), None)
+            )
             if order is None and min(grid.source.order, most_order) == 2:
                 grid.source.chosen["order"] = order = 2
                 grid.source.notes.append("The file's elements call for second order, which is used.")
-            require_room(Census.of(grid, order or 1))
-    if settings.is_solid and room is None:
-        from lgf_fem.geometry.design_space.of_mesh import mesh_room
+            require_memory(MeshCounts.of(grid, order or 1))
+    if settings.is_solid and design_space is None:
+        from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 
-        room = mesh_room(replace(grid, midside=None))
-    return elevate(grid) if order == 2 else grid, partial(room_of, settings) if room is None else room.without_cells
+        design_space = design_space_of_mesh(replace(grid, midside=None))
+    return elevate(grid) if order == 2 else grid, partial(
+        design_space_of, settings
+    ) if design_space is None else design_space.without_cells

@@ -4,7 +4,7 @@ import numpy as np
 
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.flow.policy import gain_by_slopes
-from lgf_fem.optim.state import Limits, State
+from lgf_fem.optim.state import State, StoppingCriteria
 
 # A stage ends when the objective has changed by at most this share over this many solves.
 STAGE_SETTLED = (2e-3, 5)
@@ -22,7 +22,7 @@ FORMED, WAIT_SHARE = (0.02, 3), 0.15
 USUAL_CHANGE, PACES = 0.002, (0.7, 2.0)
 
 
-def climbed(state: State, limits: Limits, pace: float) -> float:
+def climbed(state: State, limits: StoppingCriteria, pace: float) -> float:
     """The progress of the next solve. It grows by `pace`, or by more if the budget is short."""
     budgets = zip(limits.budget(state), state.stage_began, state.spent, strict=True)
     steps_left = min(began + RAMP_SHARE * (limit - began) - spent for limit, began, spent in budgets)
@@ -31,7 +31,7 @@ def climbed(state: State, limits: Limits, pace: float) -> float:
     return min(state.progress + step * (1 + 1e-9), 1.0)
 
 
-def watchful_pace(state: State, limits: Limits, domain: Domain, usual: float) -> float:
+def watchful_pace(state: State, limits: StoppingCriteria, domain: Domain, usual: float) -> float:
     """0 until the layout has formed at the start; and then the slower, the more the last step has changed."""
     if state.before is None or state.kept is None:
         return usual * (state.progress > 0)
@@ -43,7 +43,7 @@ def watchful_pace(state: State, limits: Limits, domain: Domain, usual: float) ->
     return usual * float(np.clip(np.sqrt(USUAL_CHANGE * size / change) if change else np.inf, *PACES))
 
 
-def _has_formed(state: State, limits: Limits, size: float) -> bool:
+def _has_formed(state: State, limits: StoppingCriteria, size: float) -> bool:
     share, solves = FORMED
     if any(spent >= WAIT_SHARE * limit for spent, limit in zip(state.spent, limits.budget(state), strict=True)):
         return True
@@ -53,7 +53,7 @@ def _has_formed(state: State, limits: Limits, size: float) -> bool:
     return min(objectives[:-solves]) - min(objectives) <= share * min(objectives[0] - min(objectives), size)
 
 
-def stage_is_spent(state: State, limits: Limits) -> bool:
+def stage_is_spent(state: State, limits: StoppingCriteria) -> bool:
     """Whether it has had its share of what was left of the budget."""
     left = limits.stages - state.stage
     budgets = zip(limits.budget(state), state.stage_began, state.spent, strict=True)
@@ -61,13 +61,13 @@ def stage_is_spent(state: State, limits: Limits) -> bool:
     return used_up and len(state.history) - state.stage_began[0] >= SHORTEST_STAGE
 
 
-def stage_has_settled(state: State, limits: Limits, domain: Domain) -> bool:
+def stage_has_settled(state: State, limits: StoppingCriteria, domain: Domain) -> bool:
     if domain.budget is None:
         return state.residual <= STAGE_SETTLED[0] * state.first_residual
     return _has_settled(state, limits.allowance)
 
 
-def deserves_restart(state: State, limits: Limits, usual_budget: int) -> bool:
+def deserves_restart(state: State, limits: StoppingCriteria, usual_budget: int) -> bool:
     """Whether a short budget has hurried the continuation, and the budget now leaves more for it than that one did."""
     left = min(limit - spent for limit, spent in zip(limits.budget(state), state.spent, strict=True))
     return 0 < state.hurried_by < min(left, usual_budget)

@@ -139,9 +139,9 @@ def _multipliers(
     def derivatives(scaled: Array) -> tuple[Array, Array]:
         def sums(batch: slice) -> Array:
             lagrangian = gradient[batch] + (units * scaled) @ rows[:, batch]
-            room = np.where(lagrangian > 0, below[batch], above[batch]) / size
-            weighted = units[:, None] * rows[:, batch] * room
-            return np.column_stack([weighted @ (lagrangian * room), weighted @ weighted.T])
+            to_bound = np.where(lagrangian > 0, below[batch], above[batch]) / size
+            weighted = units[:, None] * rows[:, batch] * to_bound
+            return np.column_stack([weighted @ (lagrangian * to_bound), weighted @ weighted.T])
 
         total, unused = ranks.add(add_up(len(gradient), sums)), (units * slacks / size) ** 2
         return -total[:, 0] - unused * scaled, total[:, 1:] + np.diag(unused)

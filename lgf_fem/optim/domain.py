@@ -21,7 +21,7 @@ def root(function: Callable[[float], float], low: float, high: float, tolerance:
 
 
 @dataclass(frozen=True)
-class Budget:
+class VolumeConstraint:
     """The constraint `weights . x = total`, with positive weights: a volume of material."""
 
     weights: Array
@@ -33,7 +33,7 @@ class Domain:
     ranks: Ranks = field(default_factory=Ranks)
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
-    budget: Budget | None = None
+    budget: VolumeConstraint | None = None
     # Relative cell sizes. Descent divides by them, so that a step does not depend on the mesh.
     mass: Array | float = 1.0
 
@@ -80,10 +80,10 @@ class Domain:
         if self.budget is None:
             return gradient
         weights = self.budget.weights
-        voters = self.room(x) * weights / self.mass
+        voters = self.distance_to_bounds(x) * weights / self.mass
         return gradient - self.ranks.dot(voters, gradient) / self.ranks.dot(voters, weights) * weights
 
-    def room(self, x: Array) -> Array:
+    def distance_to_bounds(self, x: Array) -> Array:
         """For finite bounds: a quarter midway between them, and next to nothing at either."""
         span = np.subtract(self.upper, self.lower)
         return (x - self.lower) * (self.upper - x) / np.where(span > 0, span, 1) ** 2 + 1e-9

@@ -26,7 +26,7 @@ from lgf_fem.optim.flow.policy import Flow, Situation, gain
 from lgf_fem.optim.flow.scheduled import Cycle
 from lgf_fem.optim.optimizers.base import Optimizer
 from lgf_fem.optim.records import Evaluation, Forecast, Iterate, Kind, Moments, Record, Sample, rounding
-from lgf_fem.optim.state import Limits, State, Status
+from lgf_fem.optim.state import State, Status, StoppingCriteria
 
 # Under a volume or constraints, progress is the spread of the objective over this many kept solves.
 RECENT = 10
@@ -74,7 +74,7 @@ class Driver:
     """Call `ask`, evaluate the point, and `tell` the outcome, until there is a `status`."""
 
     def __init__(
-        self, start: Array, domain: Domain, optimizer: Optimizer, flow: Flow[Any] | None, limits: Limits
+        self, start: Array, domain: Domain, optimizer: Optimizer, flow: Flow[Any] | None, limits: StoppingCriteria
     ) -> None:
         if not isinstance(optimizer, Optimizer):
             raise InputError(f"optimizer must be one such as lgf.Adam(lr=0.01), not {optimizer!r}.")
@@ -196,7 +196,7 @@ class Driver:
         except SolveError as error:
             if state.kept is None:
                 raise SolveError(f"The start cannot be evaluated: {error}") from None
-            if forecast is None and not self._retreat():
+            if forecast is None and not self._backtrack():
                 self.failure = str(error)
         kind: Kind = "step" if sample else "rejected"
         if self.flow is not None and forecast is not None:
@@ -274,9 +274,9 @@ class Driver:
         )
         return objective
 
-    def _retreat(self) -> bool:
+    def _backtrack(self) -> bool:
         """Halve the plain step that has failed, if the limits allow that."""
-        state, most = self.state, self.limits.retreats
+        state, most = self.state, self.limits.max_backtracks
         assert state.kept is not None
         failed = takewhile(lambda row: row.kind == "rejected", reversed(state.history))
         if sum(1 for _ in failed) >= most:

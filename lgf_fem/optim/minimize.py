@@ -18,7 +18,7 @@ from lgf_fem.optim.flow.policy import Flow
 from lgf_fem.optim.optimizers.adam import Adam
 from lgf_fem.optim.optimizers.base import Optimizer
 from lgf_fem.optim.records import Record
-from lgf_fem.optim.state import Limits, Status
+from lgf_fem.optim.state import Status, StoppingCriteria
 from lgf_fem.runtime import threads
 
 DEFAULT_SOLVES = 1000
@@ -90,7 +90,7 @@ def minimize(
         raise InputError(f"noisy must be True, False or None, not {noisy!r:.60}.")
     if max_solves is None and max_epochs is None:
         max_solves = DEFAULT_SOLVES
-    limits = Limits(max_solves, max_epochs, tolerance, allowance=ALLOWANCE)
+    limits = StoppingCriteria(max_solves, max_epochs, tolerance, allowance=ALLOWANCE)
     problem = _adapt(f, x0, bounds)
     if volume is not None or constraints is not None:
         problem = Constrained(problem, volume, constraints)

@@ -35,7 +35,7 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True)
-class Limits:
+class StoppingCriteria:
     max_solves: int | None = None
     max_epochs: int | None = None
     tolerance: float = 0.0
@@ -45,7 +45,7 @@ class Limits:
     # If not 0, the first of two stages is a ramp of at most this many solves, on which the problem changes at each.
     ramp: int = 0
     # How often in a row a plain step that fails may be halved.
-    retreats: int = 0
+    max_backtracks: int = 0
 
     def __post_init__(self) -> None:
         if self.max_solves is not None:

@@ -24,16 +24,16 @@ def von_mises(stress: Array) -> Array:
 
 class Physics:
     def __init__(self, settings: Topology, engine: Engine) -> None:
-        self.settings, self.engine, self.part = settings, engine, (part := engine.part)
-        if part.dimension == 1:
+        self.settings, self.engine, self.mesh = settings, engine, (mesh := engine.mesh)
+        if mesh.dimension == 1:
             raise InputError("mesh: topology optimization needs a 2D or 3D mesh, and this one is 1D.")
         self.thermal = settings.is_thermal
-        self.width = 1 if self.thermal else part.dimension
-        self.thickness = settings.material.thickness if part.dimension == 2 else 1.0
+        self.width = 1 if self.thermal else mesh.dimension
+        self.thickness = settings.material.thickness if mesh.dimension == 2 else 1.0
         self.supports = supports = Supports(settings, engine, self.width)
         # These have a row for each owned node.
         self.fixed, self.springs = supports.fixed, supports.springs
-        self.loads = Loads(settings, engine, self.fixed, self.thickness, supports.guides)
+        self.loads = Loads(settings, engine, self.fixed, self.thickness, supports.sliding_supports)
         self.cases = self.loads.cases
 
     def form(self, mesh: Any, u: Any, v: Any) -> Any:
@@ -42,30 +42,30 @@ class Physics:
 
     @property
     def mirrors(self) -> list[Mirror]:
-        return [plane.among(self.part.frame.axes) for plane in self.settings.symmetry]
+        return [plane.among(self.mesh.frame.axes) for plane in self.settings.symmetry]
 
     def loaded_nodes(self) -> Mask:
         """Those with a load, a mass or a spring."""
-        part = self.part
+        mesh = self.mesh
         # A source heats the void too, and needs no material.
         everywhere = any(load.source is not None for load in self.settings.loads)
         acting = [case.load for case in self.cases if not everywhere]
         acting += [] if self.springs is None else [self.springs]
-        loaded = sum(map(np.abs, self.loads.masses), np.zeros(part.owned))
+        loaded = sum(map(np.abs, self.loads.masses), np.zeros(mesh.owned))
         for values in acting:
             loaded += np.abs(values).reshape(-1, self.width).sum(axis=1)
         return np.asarray(loaded != 0)
 
     def attached_cells(self) -> tuple[Mask, list[Mask]]:
         """The cells that touch a loaded node; and those at each support."""
-        held = [np.bincount(nodes, minlength=self.part.owned) for nodes, _ in self.supports.each.values()]
+        held = [np.bincount(nodes, minlength=self.mesh.owned) for nodes, _ in self.supports.each.values()]
         loaded, *at_supports = (self.engine.integrate(one.astype(float)) != 0 for one in [self.loaded_nodes(), *held])
         return loaded, at_supports
 
     def lame(self) -> tuple[float, float]:
         material = self.settings.material
         young, poisson = material.young, material.poisson
-        free_sides = self.part.dimension == 2 and material.plane == "stress"
+        free_sides = self.mesh.dimension == 2 and material.plane == "stress"
         return young * poisson / ((1 + poisson) * (1 - (1 if free_sides else 2) * poisson)), young / (2 + 2 * poisson)
 
     def stress(self, mesh: Any, u: Any) -> Any:
@@ -102,4 +102,4 @@ class Physics:
         return stress
 
     def vector(self, values: list[float], key: str) -> Array:
-        return self.part.frame.vector(values, key)
+        return self.mesh.frame.vector(values, key)

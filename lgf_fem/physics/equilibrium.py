@@ -20,8 +20,8 @@ from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.optim.records import Moments
 from lgf_fem.physics.elasticity import Physics
 from lgf_fem.physics.interpolation import Share, fading, modulus
-from lgf_fem.physics.loads import Case
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.loads import LoadCase
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.physics.vibration import Spectrum, Vibration
 
 TOLERANCE = 1e-3
@@ -33,12 +33,12 @@ class Equilibrium:
     """Solves for the states of a density. All load cases and probes share the solver's set-up."""
 
     def __init__(self, physics: Physics) -> None:
-        self.physics, self.engine, self.part = physics, physics.engine, physics.part
+        self.physics, self.engine, self.mesh = physics, physics.engine, physics.mesh
         self.contrast = physics.settings.material.contrast or (1e-3 if physics.thermal else 1e-9)
         # The vectors l of the readings that need an adjoint state.
         self.probes: list[Array] = []
         self.stiffness = self.engine.stiffness(
-            physics.form, physics.fixed, physics.springs, TOLERANCE, physics.supports.guides
+            physics.form, physics.fixed, physics.springs, TOLERANCE, physics.supports.sliding_supports
         )
         self.vibration = Vibration(physics, self.stiffness) if physics.settings.vibrates else None
 
@@ -77,7 +77,7 @@ class Equilibrium:
             free * (load - self.stiffness.multiply(lift)), None if guess is None else free * guess, slack=slack
         )
 
-    def _load(self, case: Case, density: Array, penalty: float) -> Array:
+    def _load(self, case: LoadCase, density: Array, penalty: float) -> Array:
         if case.body_force is None:
             return case.load
         return case.load + case.body_force.nodal(fading(density, penalty).value).ravel()
@@ -114,26 +114,26 @@ class States:
     def adjoint(self, name: str, load: Array, slack: float) -> Array:
         """The state under a load that changes with the design."""
         equilibrium, free = self.equilibrium, ~self.equilibrium.physics.fixed.ravel()
-        if not equilibrium.part.ranks.any(load * free):
+        if not equilibrium.mesh.ranks.any(load * free):
             return np.zeros(len(load))
         self.further[name] = equilibrium.stiffness.solve(load * free, self.guesses.get(name), slack=slack)
         return self.further[name]
 
     @cached_property
-    def compliances(self) -> list[Reading]:
+    def compliances(self) -> list[ResponseValue]:
         return [self.reading(case, case) for case in range(len(self.equilibrium.physics.cases))]
 
-    def reading(self, case: int, adjoint: int) -> Reading:
+    def reading(self, case: int, adjoint: int) -> ResponseValue:
         """The state of a load case, read by the load at the place `adjoint`."""
         physics = self.equilibrium.physics
         u, w = self.vectors[case], self.vectors[adjoint]
         cell_energies = self.equilibrium.stiffness.energies(w, u)
         in_springs = 0.0 if physics.springs is None else w @ (physics.springs.ravel() * u)
         work = self.loads[adjoint] @ u + w @ self.loads[case]
-        value = physics.part.ranks.sum(work - in_springs - self.moduli.value @ cell_energies)
+        value = physics.mesh.ranks.sum(work - in_springs - self.moduli.value @ cell_energies)
         # In a compliance the weight is part of both l and f.
         of_weight = (2 if adjoint == case else 1) * self._slope_of_load(case, w)
-        return Reading(value, of_weight - self.moduli.slope * cell_energies)
+        return ResponseValue(value, of_weight - self.moduli.slope * cell_energies)
 
     def slope(self, case: int, adjoint: Array) -> Array:
         """What a function of a case's state gains through that state, given its adjoint state."""
@@ -147,14 +147,14 @@ class States:
             return 0.0
         return fading(self.density, self.penalty).slope * force.work(adjoint.reshape(-1, physics.width))
 
-    def carried_by(self, cells: Mask) -> Iterator[Case]:
+    def carried_by(self, cells: Mask) -> Iterator[LoadCase]:
         """The cases whose strain energy is nearly all in these cells. Under prescribed displacements, none."""
         equilibrium = self.equilibrium
         if equilibrium.physics.supports.prescribed is not None:
             return
         for case, u, compliance in zip(equilibrium.physics.cases, self.vectors, self.compliances, strict=False):
             energies = self.moduli.value * equilibrium.stiffness.energies(u, u)
-            if equilibrium.part.ranks.sum(energies[cells]) > 0.9 * compliance.value:
+            if equilibrium.mesh.ranks.sum(energies[cells]) > 0.9 * compliance.value:
                 yield case
 
     def require_carried(self, void: Mask, key: str) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.backends import Engine, Guides, Volume
+from lgf_fem.backends import Engine, SlidingSupports, Volume
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.simplices import unit
@@ -31,7 +31,7 @@ class BodyForce:
 
 
 @dataclass(frozen=True)
-class Case:
+class LoadCase:
     name: str
     weight: float
     # On owned nodes.
@@ -46,15 +46,22 @@ class Loads:
     """Arrays have a row for each owned node."""
 
     def __init__(
-        self, settings: Topology, engine: Engine, fixed: Mask, thickness: float, guides: Guides | None = None
+        self,
+        settings: Topology,
+        engine: Engine,
+        fixed: Mask,
+        thickness: float,
+        sliding_supports: SlidingSupports | None = None,
     ) -> None:
-        self.settings, self.engine, self.part, self.thickness = settings, engine, engine.part, thickness
-        self.fixed, self.frame, self.ranks = fixed, engine.part.frame, engine.part.ranks
+        self.settings, self.engine, self.mesh, self.thickness = settings, engine, engine.mesh, thickness
+        self.fixed, self.frame, self.ranks = fixed, engine.mesh.frame, engine.mesh.ranks
         self.masses = self._masses()
         loads = [self._load(load, f"problem.loads[{index}]") for index, load in enumerate(settings.loads)]
         self.cases = [self._case(name, loads) for name in settings.cases]
         for index, (nodal, _) in enumerate(loads):
-            engine.selections.report_lost(self._share_on_supports(nodal, guides), f"problem.loads[{index}]", "supports")
+            engine.selections.report_lost(
+                self._share_on_supports(nodal, sliding_supports), f"problem.loads[{index}]", "supports"
+            )
 
     def _masses(self) -> list[Array]:
         return [
@@ -64,17 +71,17 @@ class Loads:
 
     def point_masses(self) -> Array:
         """All added masses together."""
-        return sum(self.masses, np.zeros(self.part.owned))
+        return sum(self.masses, np.zeros(self.mesh.owned))
 
-    def on_solid(self, case: Case) -> Array:
+    def on_solid(self, case: LoadCase) -> Array:
         """A case's load with the weight of a mesh that is all material."""
         if case.body_force is None:
             return case.load
-        return case.load + case.body_force.nodal(np.ones(len(self.part.cell_ids))).ravel()
+        return case.load + case.body_force.nodal(np.ones(len(self.mesh.cell_ids))).ravel()
 
     def _load(self, load: Load, key: str) -> tuple[Array, BodyForce | None]:
         """Its nodal values, and its body force."""
-        part, engine, kind, place = self.part, self.engine, load.kind, f"{key}.where"
+        mesh, engine, kind, place = self.mesh, self.engine, load.kind, f"{key}.where"
         if load.moment is not None or load.at is not None:
             return self._through_a_point(load, key), None
         given = getattr(load, kind)
@@ -87,7 +94,7 @@ class Loads:
             volume = engine if load.where is None else engine.volume(load.where, place)
             if kind == "body_force":
                 return np.zeros(self.fixed.shape), BodyForce([(volume, self.thickness * value)])
-            return self.thickness * volume.spread(np.ones(len(part.cell_ids)))[:, None] * value, None
+            return self.thickness * volume.spread(np.ones(len(mesh.cell_ids)))[:, None] * value, None
         assert load.where is not None
         if load.bearing:
             return self._bearing(engine.normals(load.where, place), value, key), None
@@ -118,7 +125,7 @@ class Loads:
         assert load.where is not None
         frame, ranks, shares = self.frame, self.ranks, self.engine.shares(load.where, f"{key}.where")
         nodes = np.flatnonzero(shares)
-        points, shares = self.part.points_at(nodes), shares[nodes]
+        points, shares = self.mesh.points_at(nodes), shares[nodes]
         centre = ranks.add(shares @ points)
         arms, force = frame.file_vectors(points - centre), np.zeros(3)
         moment = self._moment(load.moment, f"{key}.moment")
@@ -127,7 +134,7 @@ class Loads:
         if load.at is not None:
             moment += np.cross(frame.file_vectors(frame.point(load.at, f"{key}.at")[None] - centre)[0], force)
         spread = ranks.add((shares[:, None] * arms).T @ arms)
-        inertia, size = np.trace(spread) * np.eye(3) - spread, float((self.part.high - self.part.low).max())
+        inertia, size = np.trace(spread) * np.eye(3) - spread, float((self.mesh.high - self.mesh.low).max())
         turn = np.linalg.lstsq(inertia, moment, rcond=1e-9)[0] * (np.trace(spread) > (1e-7 * size) ** 2)
         if np.linalg.norm(inertia @ turn - moment) > 1e-6 * (np.linalg.norm(moment) + size * np.linalg.norm(force)):
             raise InputError(f"{key}: a point, or a line about itself, cannot take a moment. Let it act on a face.")
@@ -159,28 +166,30 @@ class Loads:
             raise InputError(f"{key}: no pressure on these faces adds up to this force. Select the whole bore.")
         return nodal + (pressure * areas / ranks.dot(pressure, areas))[:, None] * missing
 
-    def _share_on_supports(self, nodal: Array, guides: Guides | None) -> float:
+    def _share_on_supports(self, nodal: Array, sliding_supports: SlidingSupports | None) -> float:
         """Of a force, parts that cancel each other do not count, such as those of a pin's pressure to both sides."""
         ranks, held = self.ranks, nodal * self.fixed
-        if guides is not None:
-            held[guides.nodes] += np.einsum("nab,nb->na", guides.projectors, (nodal - held)[guides.nodes])
+        if sliding_supports is not None:
+            held[sliding_supports.nodes] += np.einsum(
+                "nab,nb->na", sliding_supports.projectors, (nodal - held)[sliding_supports.nodes]
+            )
         size, resultant = ranks.sum(np.linalg.norm(nodal, axis=1)), np.linalg.norm(ranks.add(nodal.sum(axis=0)))
         if resultant > MAINLY_A_FORCE * size:
             return float(np.linalg.norm(ranks.add(held.sum(axis=0))) / resultant)
         return ranks.sum(np.linalg.norm(held, axis=1)) / (size or 1.0)
 
     def _is_weightless(self, body: BodyForce | None) -> bool:
-        return body is None or not self.ranks.any(body.nodal(np.ones(len(self.part.cell_ids))))
+        return body is None or not self.ranks.any(body.nodal(np.ones(len(self.mesh.cell_ids))))
 
     def totals(self, nodal: Array) -> tuple[Array, Array]:
         """The force, and the moment about the origin. For heat, the first has the total and the second is zero."""
         if nodal.shape[1] == 1:
             return np.array([self.ranks.sum(nodal), 0.0, 0.0]), np.zeros(3)
         nodes = np.flatnonzero(nodal.any(axis=1))
-        points, forces = self.frame.file_points(self.part.points_at(nodes)), self.frame.file_vectors(nodal[nodes])
+        points, forces = self.frame.file_points(self.mesh.points_at(nodes)), self.frame.file_vectors(nodal[nodes])
         return self.ranks.add(forces.sum(axis=0)), self.ranks.add(np.cross(points, forces).sum(axis=0))
 
-    def _case(self, name: str, loads: list[tuple[Array, BodyForce | None]]) -> Case:
+    def _case(self, name: str, loads: list[tuple[Array, BodyForce | None]]) -> LoadCase:
         ranks, free = self.ranks, ~self.fixed
         own = [pair for pair, load in zip(loads, self.settings.loads, strict=True) if load.case in (None, name)]
         total = sum((nodal for nodal, _ in own), np.zeros(self.fixed.shape))
@@ -195,4 +204,4 @@ class Loads:
                 + ("acts only where supports hold the part. Move it." if held else "is zero. Give it a size.")
             )
         weight = self.settings.case_weights.get(name, 1.0)
-        return Case(name, weight, memory.sparsely((total * free).ravel()), body, *self.totals(total))
+        return LoadCase(name, weight, memory.sparsely((total * free).ravel()), body, *self.totals(total))

@@ -11,8 +11,8 @@ import numpy as np
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.geometry.serial_mesh import Grid
-from lgf_fem.geometry.settings import MeshSettings, Place
+from lgf_fem.geometry.serial_mesh import SerialMesh
+from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.geometry.stacks import spans_and_stacks
 from lgf_fem.problems.topology.settings import Material, Topology
 
@@ -54,7 +54,7 @@ def of_box(mesh: MeshSettings, problem: Topology) -> str:
     return of_material(problem.material, dimension) or _THIN * bool(is_thin)
 
 
-def of_grid(grid: Grid, material: Material) -> str:
+def of_grid(grid: SerialMesh, material: Material) -> str:
     if grid.shape in ("triangle", "tetrahedron"):
         return SIMPLICES
     if (dimension := grid.points.shape[1]) == 1:
@@ -105,6 +105,6 @@ def _is_uniform(problem: Topology, axis: int, length: float) -> bool:
     return all(_goes_through(place, axis, length) for region in regions for place in region or [])
 
 
-def _goes_through(place: Place, axis: int, length: float) -> bool:
+def _goes_through(place: Selector, axis: int, length: float) -> bool:
     low, high = (place.x, place.y, place.z)[axis] or (0.0, length)
-    return not place.needs_room and place.center is None and low <= 0 and high >= length
+    return not place.needs_design_space and place.center is None and low <= 0 and high >= length

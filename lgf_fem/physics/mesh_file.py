@@ -7,7 +7,7 @@ import numpy as np
 
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.geometry.omissions import ALL_OMITTED, Omission, Omitted
-from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.topology.settings import Topology
@@ -20,7 +20,7 @@ def is_elastic(problem: ProblemSettings) -> bool:
     return isinstance(problem, Topology) and not problem.is_thermal
 
 
-def with_section[Settings: ProblemSettings](problem: Settings, source: Source) -> Settings:
+def with_section[Settings: ProblemSettings](problem: Settings, source: MeshSource) -> Settings:
     """With the file's thickness, and its plane stress or plane strain, where the study states none."""
     if not isinstance(problem, Topology):
         return problem
@@ -29,7 +29,7 @@ def with_section[Settings: ProblemSettings](problem: Settings, source: Source) -
     return problem.model_copy(update={"material": problem.material.model_copy(update=taken)})
 
 
-def review(mesh: MeshSettings, problem: ProblemSettings, source: Source) -> None:
+def review(mesh: MeshSettings, problem: ProblemSettings, source: MeshSource) -> None:
     """Refuse a file that has more than the study accepts. Add to its notes where the two differ."""
     omissions = _that_matter(problem, source)
     _require_accepted(mesh, problem, omissions)
@@ -49,7 +49,7 @@ def settled(mesh: MeshSettings, problem: Topology) -> tuple[Topology, list[str]]
     return with_section(problem, source), source.notes
 
 
-def _that_matter(problem: ProblemSettings, source: Source) -> list[Omission]:
+def _that_matter(problem: ProblemSettings, source: MeshSource) -> list[Omission]:
     found = [one for one in source.omissions if is_elastic(problem) or not one.only_in_elasticity]
     # Bodies that are tied or in contact touch, so to accept the one is to accept the other.
     joint: Omitted = next((one.name for one in found if one.name in ("ties", "contacts")), "seams")
@@ -69,7 +69,7 @@ def _require_accepted(mesh: MeshSettings, problem: ProblemSettings, omissions: l
         raise InputError(" ".join([*(one.text for one in omissions if one.name in _CHOICES), choose]))
 
 
-def _notes_on_section(problem: Topology, source: Source) -> list[str]:
+def _notes_on_section(problem: Topology, source: MeshSource) -> list[str]:
     material, notes = problem.material, list[str]()
     if source.thickness and "thickness" not in material.model_fields_set:
         notes.append(f"The thickness is the mesh file's: {source.thickness:g}.")

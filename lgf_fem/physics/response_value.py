@@ -6,7 +6,7 @@ from lgf_fem.core.ranks import Array
 
 
 @dataclass(frozen=True)
-class Reading:
+class ResponseValue:
     """A number, and its derivative with respect to each owned value of the density."""
 
     value: float
@@ -20,6 +20,6 @@ class Reading:
     def exact(self) -> float:
         return self.value if self.peak is None else self.peak
 
-    def times(self, factor: float, plus: float = 0.0) -> "Reading":
+    def times(self, factor: float, plus: float = 0.0) -> "ResponseValue":
         peak = None if self.peak is None else factor * self.peak + plus
-        return Reading(factor * self.value + plus, factor * self.gradient, peak, self.price)
+        return ResponseValue(factor * self.value + plus, factor * self.gradient, peak, self.price)

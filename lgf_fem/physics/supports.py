@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lgf_fem.backends import Engine, Guides
+from lgf_fem.backends import Engine, SlidingSupports
 from lgf_fem.core.errors import Doubt, InputError, Unchecked
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.motions import rigid_motions
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.physics.symmetry import symmetry_planes
 from lgf_fem.problems.topology.settings import Support, Topology
 
@@ -30,8 +30,8 @@ class Supports:
     """Arrays have a row for each owned node."""
 
     def __init__(self, settings: Topology, engine: Engine, width: int) -> None:
-        self.settings, self.engine, self.part, self.width = settings, engine, engine.part, width
-        self.fixed = np.zeros((self.part.owned, width), dtype=bool)
+        self.settings, self.engine, self.mesh, self.width = settings, engine, engine.mesh, width
+        self.fixed = np.zeros((self.mesh.owned, width), dtype=bool)
         # The values of the fixed components, if any is not zero.
         self.prescribed: Array | None = None
         if settings.is_displaced:
@@ -49,7 +49,7 @@ class Supports:
             else:
                 sliding.append(self._directions(support, key))
                 self.each[index] = sliding[-1].nodes, np.ones(width, dtype=bool)
-        self.guides = self._guides(sliding) if sliding else None
+        self.sliding_supports = self._guides(sliding) if sliding else None
         # Without the planes of symmetry, which an antisymmetric mode crosses.
         self.fixed_by_supports = self.fixed.copy()
         for (axis, _), nodes in symmetry_planes(settings, engine):
@@ -65,8 +65,8 @@ class Supports:
     def touched(self) -> Mask:
         """The nodes on which any of these acts."""
         touched = self.fixed.any(axis=1) if self.springs is None else (self.fixed | (self.springs != 0)).any(axis=1)
-        if self.guides is not None:
-            touched[self.guides.nodes] = True
+        if self.sliding_supports is not None:
+            touched[self.sliding_supports.nodes] = True
         return touched
 
     def _fix(self, support: Support, key: str) -> tuple[Indices, Mask]:
@@ -74,7 +74,7 @@ class Supports:
         nodes = np.flatnonzero(self.engine.nodes(support.where, f"{key}.where"))
         held = nodes[:, None], np.flatnonzero(components)
         if self.prescribed is not None:
-            values = self.part.frame.vector(support.displacement or [0.0] * 3, f"{key}.displacement")
+            values = self.mesh.frame.vector(support.displacement or [0.0] * 3, f"{key}.displacement")
             if values[~components].any():
                 raise InputError(f"{key}.displacement moves a component that the support does not hold. Make that 0.")
             clashes = (self.fixed[held] & (self.prescribed[held] != values[components])).any(axis=1)
@@ -95,9 +95,9 @@ class Supports:
         self._refuse_clash(nodes[clashes], "problem.supports: a displacement", holder)
 
     def _refuse_clash(self, nodes: Indices, key: str, holder: str) -> None:
-        part = self.part
-        if len(points := np.concatenate(part.ranks.collect(part.points_at(nodes)))):
-            place = part.frame.spell(points[np.lexsort(points.T)[0]], 1e-3 * part.cell_size)
+        mesh = self.mesh
+        if len(points := np.concatenate(mesh.ranks.collect(mesh.points_at(nodes)))):
+            place = mesh.frame.spell(points[np.lexsort(points.T)[0]], 1e-3 * mesh.cell_size)
             raise InputError(
                 f"{key} moves nodes otherwise than {holder} does ({len(points):,}, one at ({place})). Move the "
                 "regions apart, or let only one of them hold that component."
@@ -105,7 +105,7 @@ class Supports:
 
     def _components(self, support: Support, key: str) -> Mask:
         """Which components of the solution a support holds."""
-        frame = self.part.frame
+        frame = self.mesh.frame
         if support.components is None:
             return np.ones(self.width, dtype=bool)
         given = support.components.lower()
@@ -113,20 +113,20 @@ class Supports:
         if not held.any():
             raise InputError(f"{key}: the mesh is {frame}, and has no {given[0]}.")
         if frame.turned and not held.all() and set(given) - set(frame.letters):
-            self.part.note(f"{key}: the mesh is {frame}, so this holds only {frame.letters[held.argmax()]}.")
+            self.mesh.note(f"{key}: the mesh is {frame}, so this holds only {frame.letters[held.argmax()]}.")
         return held
 
-    def _directions(self, support: Support, key: str) -> Guides:
+    def _directions(self, support: Support, key: str) -> SlidingSupports:
         """Its projectors are sums of  n n^T  over the directions n that it holds, and may overlap."""
         from lgf_fem.geometry.design_space.sliding import held_directions
 
         facets, reach = self.engine.facets(support.where, f"{key}.where")
         nodes = np.flatnonzero(self.engine.nodes(support.where, f"{key}.where"))
-        points, pinned = self.part.points_at(nodes), support.kind == "pinned"
+        points, pinned = self.mesh.points_at(nodes), support.kind == "pinned"
         sums, on_faces = held_directions(facets, points, reach, pinned=pinned, key=key)
-        return Guides(nodes[on_faces], sums[on_faces])
+        return SlidingSupports(nodes[on_faces], sums[on_faces])
 
-    def _guides(self, sliding: list[Guides]) -> Guides | None:
+    def _guides(self, sliding: list[SlidingSupports]) -> SlidingSupports | None:
         """A direction along an axis becomes a fixed component, which is exact and costs nothing."""
         nodes, same = np.unique(np.concatenate([one.nodes for one in sliding]), return_inverse=True)
         sums = np.zeros((len(nodes), self.width, self.width))
@@ -138,14 +138,14 @@ class Supports:
         self.fixed[nodes] |= along_axes
         projectors *= ~(along_axes[:, :, None] | along_axes[:, None, :])
         oblique = np.einsum("naa->n", projectors) > 0.5
-        return Guides(nodes[oblique], projectors[oblique]) if self.part.ranks.any(oblique) else None
+        return SlidingSupports(nodes[oblique], projectors[oblique]) if self.mesh.ranks.any(oblique) else None
 
     def _springs(self) -> Array | None:
         springs = None
         for index, spring in enumerate(self.settings.springs):
             key = f"problem.springs[{index}]"
             shares = self.engine.shares(spring.where, f"{key}.where", lumped=True)
-            added = shares[:, None] * self.part.frame.vector(spring.stiffness, f"{key}.stiffness")
+            added = shares[:, None] * self.mesh.frame.vector(spring.stiffness, f"{key}.stiffness")
             springs = added if springs is None else springs + added
         return springs
 
@@ -154,32 +154,32 @@ class Supports:
         if self.width == 1:
             return ["take any temperature"]
         turns = ["turn in its plane"] if self.width == 2 else [f"turn about {letter}" for letter in "xyz"]
-        return [f"slide along {letter}" for letter in self.part.frame.letters] + turns
+        return [f"slide along {letter}" for letter in self.mesh.frame.letters] + turns
 
     def _require_held(self) -> None:
         """Each body's supports must resist each of its rigid motions."""
-        part, ranks, guides = self.part, self.part.ranks, self.guides
+        mesh, ranks, sliding_supports = self.mesh, self.mesh.ranks, self.sliding_supports
         marks = self.fixed if self.springs is None else self.fixed | (self.springs > 0)
         bodies = self.engine.bodies(self.touched)
         for body in bodies:
             low, high = body.low, body.high
-            motions = rigid_motions((part.points_at(body.nodes) - (low + high) / 2) / (high - low).max(), self.width)
+            motions = rigid_motions((mesh.points_at(body.nodes) - (low + high) / 2) / (high - low).max(), self.width)
             resisted = motions[:, marks[body.nodes]]
-            if guides is not None:
-                _, here, there = np.intersect1d(body.nodes, guides.nodes, return_indices=True)
-                guided = np.einsum("nab,mnb->mna", guides.projectors[there], motions[:, here])
+            if sliding_supports is not None:
+                _, here, there = np.intersect1d(body.nodes, sliding_supports.nodes, return_indices=True)
+                guided = np.einsum("nab,mnb->mna", sliding_supports.projectors[there], motions[:, here])
                 resisted = np.c_[resisted, guided.reshape(len(motions), -1)]
-            loose = unresisted(resisted, ranks, is_guided=guides is not None)
+            loose = unresisted(resisted, ranks, is_guided=sliding_supports is not None)
             if loose.size:
                 # A turn about an axis off the centre has a share of sliding too.
                 shares = np.sum(loose**2, axis=1)
                 turns = shares.max() <= 0.999 and shares[self.width :].max() > 1e-3
                 motion = self.width + shares[self.width :].argmax() if turns else shares.argmax()
-                centre, several = part.frame.spell((low + high) / 2, 1e-3 * (high - low).max()), len(bodies) > 1
+                centre, several = mesh.frame.spell((low + high) / 2, 1e-3 * (high - low).max()), len(bodies) > 1
                 what = f"the body around ({centre}), which shares no face with the rest," if several else "the part"
                 raise InputError(
                     f"problem.supports: {what} is free to {self._motions()[motion]}. Add a support that holds it."
-                    + "".join(f" {note}" for note in part.source.notes if several and isinstance(note, Doubt))
+                    + "".join(f" {note}" for note in mesh.source.notes if several and isinstance(note, Doubt))
                 )
 
 
@@ -199,14 +199,14 @@ def cut_short(settings: Topology, engine: Engine) -> Iterator[str]:
                 wanted = np.ptp(_bounds(engine, widened, key)[:, axis].clip(*span))
                 # A region that holds one layer of nodes is there to catch a face.
                 if wanted - held[axis] > allowed * (wanted if held[axis] else held.max() or np.inf):
-                    along = f"{held[axis]:.4g} along {engine.part.frame.letters[axis]}"
+                    along = f"{held[axis]:.4g} along {engine.mesh.frame.letters[axis]}"
                     yield Unchecked(f"{key}: its nodes span {along}, and its region {wanted:.4g}. {END_ON_NODES}")
                     break
 
 
-def _spans(place: Place, engine: Engine, key: str) -> Iterator[tuple[int, tuple[float, float], Place, float]]:
+def _spans(place: Selector, engine: Engine, key: str) -> Iterator[tuple[int, tuple[float, float], Selector, float]]:
     """Along each axis on which coordinates bound a place: their span, the place a cell wider, and its allowance."""
-    frame, cell = engine.part.frame, engine.part.cell_size
+    frame, cell = engine.mesh.frame, engine.mesh.cell_size
     for axis, letter in enumerate(frame.letters):
         if (span := getattr(place, letter)) is not None and span[0] < span[1]:
             yield axis, span, place.model_copy(update={letter: (span[0] - cell, span[1] + cell)}), MAX_SHORTFALL
@@ -215,10 +215,10 @@ def _spans(place: Place, engine: Engine, key: str) -> Iterator[tuple[int, tuple[
             yield axis, (middle - radius, middle + radius), widened, MAX_SHORTFALL_OF_BALL
 
 
-def _bounds(engine: Engine, place: Place, key: str) -> Array:
+def _bounds(engine: Engine, place: Selector, key: str) -> Array:
     """The lowest and the highest coordinates of a place's nodes."""
     with engine.selections.unrecorded():
-        points = engine.part.points_at(np.flatnonzero(engine.nodes([place], key)))
+        points = engine.mesh.points_at(np.flatnonzero(engine.nodes([place], key)))
     own = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-    lows, highs = zip(*engine.part.ranks.collect(own), strict=True)
+    lows, highs = zip(*engine.mesh.ranks.collect(own), strict=True)
     return np.array([np.min(lows, axis=0), np.max(highs, axis=0)])

@@ -8,7 +8,7 @@ from lgf_fem.problems.density.settings import DesignSettings
 
 def symmetry_planes(settings: DesignSettings, engine: Engine) -> list[tuple[Mirror, Mask]]:
     """Each with the owned nodes on it."""
-    axes, planes = engine.part.frame.axes, []
+    axes, planes = engine.mesh.frame.axes, []
     for index, plane in enumerate(settings.symmetry):
         mirror = plane.among(axes) if plane.axis in axes else None
         if mirror is None or (nodes := engine.end_nodes(mirror)) is None:

@@ -34,7 +34,7 @@ class Spectrum:
 def leaves_its_plane(physics: Physics) -> bool:
     """A sheet in plane stress can. A slice in plane strain is one of a long prism, and cannot."""
     settings = physics.settings
-    return physics.part.dimension == 2 and settings.material.plane == "stress" and not settings.held_in_plane
+    return physics.mesh.dimension == 2 and settings.material.plane == "stress" and not settings.held_in_plane
 
 
 def require_every_mode(physics: Physics) -> None:
@@ -58,7 +58,7 @@ def require_every_mode(physics: Physics) -> None:
 
 class Vibration:
     def __init__(self, physics: Physics, stiffness: Stiffness) -> None:
-        self.physics, self.stiffness, self.ranks = physics, stiffness, physics.part.ranks
+        self.physics, self.stiffness, self.ranks = physics, stiffness, physics.mesh.ranks
         self.mass = physics.engine.mass_form(physics.width)
         self.per_volume = physics.thickness * (physics.settings.material.density or 0.0)
         self.added = np.repeat(physics.loads.point_masses(), physics.width) if physics.settings.masses else None
@@ -87,8 +87,8 @@ class Vibration:
 
     def _arbitrary(self, number: int) -> Array:
         """A few long waves in any direction, which are the same on any partition."""
-        part, width, random = self.physics.part, self.physics.width, np.random.default_rng(number)
-        points = (part.points_at(slice(part.owned)) - part.low) / (part.high - part.low)
+        mesh, width, random = self.physics.mesh, self.physics.width, np.random.default_rng(number)
+        points = (mesh.points_at(slice(mesh.owned)) - mesh.low) / (mesh.high - mesh.low)
         waves = np.sin(points @ random.normal(0, 4, (width, 6)) + random.uniform(0, 7, 6))
         return self.free * (waves @ random.normal(size=(6, width))).ravel()
 

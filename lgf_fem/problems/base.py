@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from lgf_fem.geometry.settings import MeshSettings
 
 # A design meets a limit if it passes it by no more than this share. The default solver tolerance is no finer.
-ALLOWANCE = 1e-3
+FEASIBILITY_TOL = 1e-3
 NOISE_BATCH = 2**16
 
 
@@ -53,7 +53,7 @@ class Defaults:
 
 
 @dataclass(frozen=True)
-class Leg:
+class Segment:
     """A part of a gradual continuation: on which grid, up to which progress, and how much a solve adds to that."""
 
     level: int
@@ -66,7 +66,7 @@ class Leg:
 class Model(Problem):
     """A problem on a mesh, as a study runs it."""
 
-    part: "Mesh"
+    mesh: "Mesh"
     defaults: Defaults
     # A number for each owned variable that does not depend on the partition.
     ids: Indices
@@ -80,7 +80,7 @@ class Model(Problem):
     # With a smaller budget it stays on its own mesh, and goes through its stages.
     least_glide = 40
     # As in `Limits`. It is for solves that need a near start, such as those by Newton's method.
-    retreats = 0
+    max_backtracks = 0
     # True evaluations beside those of the optimization.
     extra_solves = 0
     findings = Findings()
@@ -115,7 +115,7 @@ class Model(Problem):
         """Measured and fitted readings, if the problem has any."""
         return None
 
-    def legs(self, levels: int) -> list[Leg]:
+    def legs(self, levels: int) -> list[Segment]:
         """The way to the last stage through so many coarser grids. Empty if the stages serve better."""
         return []
 
@@ -127,7 +127,7 @@ class Model(Problem):
         """With cells that are 2^level times as long, if that serves. `mesh` is the table of its own."""
         return None
 
-    def lifted(self, values: Array, finer: "Mesh") -> Array:
+    def prolong(self, values: Array, finer: "Mesh") -> Array:
         """Of a coarsened model: values on its cells, carried to those of a finer mesh."""
         raise NotImplementedError
 
@@ -138,7 +138,7 @@ class Model(Problem):
         """Whether a checkpoint's point still has its objective, in the present stage and with what is `learned`."""
         return True
 
-    def vet(self) -> None:
+    def precheck(self) -> None:
         """Before a first start: say what only a solve can show to be out of reach."""
 
     def prepare_test(self, x: Array) -> None:

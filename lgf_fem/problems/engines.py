@@ -12,51 +12,58 @@ from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.backends.voxel.blocks import arrange
 from lgf_fem.backends.voxel.engine import VoxelEngine
 from lgf_fem.backends.voxel.kernels import kernels
-from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.geometry.serial_mesh import Grid
+from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.physics import locking, mesh_file
 from lgf_fem.problems.base import ProblemSettings
-from lgf_fem.problems.memory_estimate import footprint, voxel_footprint
+from lgf_fem.problems.memory_estimate import memory_estimate, voxel_memory_estimate
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.runtime import memory
 from lgf_fem.runtime.compiler import CompilerError
 
 if TYPE_CHECKING:
-    from lgf_fem.backends.assembled.mesh import Part
+    from lgf_fem.backends.assembled.mesh import DistributedMesh
 
 _COMPILER = "Install a C compiler, or check CC and LGF_CFLAGS."
 
 
-def load_mesh(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks) -> "Part | VoxelPart":
+def load_mesh(
+    settings: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks
+) -> "DistributedMesh | VoxelMesh":
     most_order = 2 if problem.kind in ("topology", "heat") else 1
     if problem.kind == "wave":
         # Second order shortens the step, and cannot always be lumped. So a file's own order does not choose it.
-        most_order = mesh.order or 1
-    if (mesh.order or 1) > most_order:
+        most_order = settings.order or 1
+    if (settings.order or 1) > most_order:
         raise InputError("mesh.order: second order is for topology, heat and wave studies. Leave it out.")
-    locks, notes = _why_first_order_locks(mesh, problem), list[str]()
-    if _may_be_voxels(mesh, solver, locks) and (voxels := _on_voxels(mesh, problem, solver, ranks, notes)) is not None:
+    locks, notes = _why_first_order_locks(settings, problem), list[str]()
+    if (
+        _may_be_voxels(settings, solver, locks)
+        and (voxels := _on_voxels(settings, problem, solver, ranks, notes)) is not None
+    ):
         voxels.note(*[locking.warning(locks)] * bool(locks))
         return voxels
-    if mesh.is_solid and mesh_file.is_elastic(problem):
+    if settings.is_solid and mesh_file.is_elastic(problem):
         locks = locking.SIMPLICES
-    raised = {"order": 2} if locks and mesh.order is None else {}
-    from lgf_fem.backends.assembled.mesh import load_part
+    raised = {"order": 2} if locks and settings.order is None else {}
+    from lgf_fem.backends.assembled.mesh import load_distributed_mesh
 
-    needs, review = partial(footprint, problem, solver), partial(_review_cells, mesh, problem)
+    needs, review = partial(memory_estimate, problem, solver), partial(_review_cells, settings, problem)
     try:
-        part = load_part(mesh.model_copy(update=raised), ranks, needs, most_order=most_order, review=review)
+        mesh = load_distributed_mesh(
+            settings.model_copy(update=raised), ranks, needs, most_order=most_order, review=review
+        )
     except InputError as error:
         raise InputError(" ".join([str(error), *notes])) from None
-    part.source.chosen |= raised
-    if locks and mesh.order != 2:
+    mesh.source.chosen |= raised
+    if locks and settings.order != 2:
         notes.append(f"Second order is used, since {locks}." if raised else locking.warning(locks))
-    part.note(*notes)
-    return part
+    mesh.note(*notes)
+    return mesh
 
 
 def _why_first_order_locks(mesh: MeshSettings, problem: ProblemSettings) -> str:
@@ -79,7 +86,7 @@ def _may_be_voxels(mesh: MeshSettings, solver: SolverSettings, locks: str) -> bo
     return False
 
 
-def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: Grid) -> None:
+def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: SerialMesh) -> None:
     source = grid.source
     mesh_file.review(mesh, problem, source)
     if not isinstance(problem, Topology) or problem.is_thermal or mesh.order == 2:
@@ -93,7 +100,7 @@ def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: Grid) -> N
 
 def _on_voxels(
     mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks, notes: list[str]
-) -> VoxelPart | None:
+) -> VoxelMesh | None:
     """None if the study is for the assembled engine."""
     obstacle = _obstacle_to_voxels(mesh, problem, solver, ranks)
     if solver.method == "voxel" and obstacle:
@@ -105,7 +112,7 @@ def _on_voxels(
     assert isinstance(problem, Topology)
     if mesh.cells is not None:
         with within("mesh.cells"):
-            _require_room(problem, mesh.cells, None, memory.available_to(ranks), ranks.size)
+            _require_memory(problem, mesh.cells, None, memory.available_to(ranks), ranks.size)
     if (failure := _compile_kernels(problem, ranks)) is None:
         return _voxels(mesh, problem, solver, ranks)
     if mesh.voxel_size:
@@ -115,30 +122,30 @@ def _on_voxels(
     return None
 
 
-def _require_room(problem: Topology, counts: Sequence[int], present: float | None, free: float, ranks: int) -> None:
+def _require_memory(problem: Topology, counts: Sequence[int], present: float | None, free: float, ranks: int) -> None:
     memory.require(
-        voxel_footprint(problem, list(counts), ranks, present),
+        voxel_memory_estimate(problem, list(counts), ranks, present),
         free,
         f"a grid of {min(prod(counts), 10**30):,} cells",
         "Use fewer cells, or more memory or machines.",
     )
 
 
-def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks: Ranks) -> VoxelPart | None:
+def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks: Ranks) -> VoxelMesh | None:
     """None for a flat drawing, which gets triangles, and for walls that are too thin, which get tetrahedra."""
     if mesh.box and mesh.cells:
-        return VoxelPart(Lattice.of_box(mesh.box, mesh.cells), ranks)
+        return VoxelMesh(Lattice.of_box(mesh.box, mesh.cells), ranks)
     from lgf_fem.io.sources import voxels_of
 
     free = memory.available_to(ranks)
 
-    def require_room(lattice: Lattice, present: float) -> None:
-        _require_room(problem, lattice.counts, present, free, ranks.size)
+    def require_memory(lattice: Lattice, present: float) -> None:
+        _require_memory(problem, lattice.counts, present, free, ranks.size)
 
-    def review(grid: Grid) -> None:
+    def review(grid: SerialMesh) -> None:
         mesh_file.review(mesh, problem, grid.source)
 
-    voxels = ranks.on_root(lambda: voxels_of(mesh, require_room, review), slow=True)
+    voxels = ranks.on_root(lambda: voxels_of(mesh, require_memory, review), slow=True)
     if voxels is None and mesh.voxel_size:
         raise InputError("mesh.voxel_size: voxels need a 3D part, and this one is flat. Leave it out.")
     if voxels is None:
@@ -146,15 +153,15 @@ def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks
     locks = "" if problem.is_thermal else locking.of_voxels(voxels.lattice, voxels.thin_share, problem)
     if not _may_be_voxels(mesh, solver, locks):
         return None
-    return VoxelPart(voxels.lattice, ranks, voxels.fill.__getitem__, voxels.room, voxels.source)
+    return VoxelMesh(voxels.lattice, ranks, voxels.fill.__getitem__, voxels.design_space, voxels.source)
 
 
-def engine_for(part: "Part | VoxelPart", solver: SolverSettings) -> Engine:
-    if isinstance(part, VoxelPart):
-        return VoxelEngine(part, solver)
+def engine_for(mesh: "DistributedMesh | VoxelMesh", solver: SolverSettings) -> Engine:
+    if isinstance(mesh, VoxelMesh):
+        return VoxelEngine(mesh, solver)
     from lgf_fem.backends.assembled.engine import MeshEngine
 
-    return MeshEngine(part, solver.model_copy(update={"method": solver.method.replace("voxel", "auto")}))
+    return MeshEngine(mesh, solver.model_copy(update={"method": solver.method.replace("voxel", "auto")}))
 
 
 def _obstacle_to_voxels(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks) -> str:

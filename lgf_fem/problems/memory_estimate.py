@@ -3,7 +3,7 @@
 from math import log2
 
 from lgf_fem.backends.settings import SolverSettings
-from lgf_fem.geometry.mesh_counts import Census
+from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.serial_mesh import SHAPES
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.topology.settings import Topology
@@ -42,7 +42,7 @@ def _for_responses(problem: Topology, nodes: float, dimension: int) -> float:
     return 8 * dimension * nodes * (3 * _stress_limits(problem) * len(problem.cases) + _MODE_VECTORS * problem.vibrates)
 
 
-def footprint(problem: ProblemSettings, solver: SolverSettings, mesh: Census) -> float:
+def memory_estimate(problem: ProblemSettings, solver: SolverSettings, mesh: MeshCounts) -> float:
     """In bytes. A wide filter, sine modes and the states of a march are counted where they are made."""
     dimension = SHAPES[mesh.shape][0]
     if dimension == 1:
@@ -70,7 +70,7 @@ def footprint(problem: ProblemSettings, solver: SolverSettings, mesh: Census) ->
     return total
 
 
-def voxel_footprint(problem: Topology, counts: list[int], ranks: int, present: float | None = None) -> float:
+def voxel_memory_estimate(problem: Topology, counts: list[int], ranks: int, present: float | None = None) -> float:
     """In bytes, for a box with these counts along x, y and z, of whose cells all or so many are `present`."""
     x, y, z = (min(count, 10**30) for count in counts)
     cells, nodes = float(x * y * z), float((x + 1) * (y + 1) * (z + 1))
@@ -96,7 +96,7 @@ def voxel_footprint(problem: Topology, counts: list[int], ranks: int, present: f
     )
 
 
-def verification_footprints(mesh: Census, width: int) -> tuple[float, float]:
+def verification_memory_estimates(mesh: MeshCounts, width: int) -> tuple[float, float]:
     """In bytes, at second order: with the whole matrix factored, and with only its first-order part."""
     dimension = SHAPES[mesh.shape][0]
     coupled = 150 * mesh.thickness if dimension == 3 else 48 * log2(mesh.nodes)

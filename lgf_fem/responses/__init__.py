@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from lgf_fem.physics.equilibrium import Equilibrium, States
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.topology.settings import Constraint
 from lgf_fem.responses import compliance, displacement, frequency, stress, volume, worst_case
 from lgf_fem.responses.base import Limited, Objective
@@ -34,9 +34,9 @@ class Bounded:
 
     key: str
     constraint: Constraint
-    reading: Reading
+    reading: ResponseValue
 
-    def excess(self) -> Reading:
+    def excess(self) -> ResponseValue:
         """The share by which it passes its limit."""
         sign = -1.0 if self.constraint.is_lower else 1.0
         return self.reading.times(sign / self.constraint.limit, plus=-sign)

@@ -6,18 +6,18 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array
 from lgf_fem.physics.equilibrium import Equilibrium, States
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.topology.settings import Constraint
 
-type Objective = Callable[[States], Reading]
+type Objective = Callable[[States], ResponseValue]
 # The quantities that one constraint limits, such as one for each load case.
-type Limited = Callable[[States], list[Reading]]
+type Limited = Callable[[States], list[ResponseValue]]
 
 
-def weighted_sum(weights: Sequence[float] | Array, readings: Sequence[Reading]) -> Reading:
+def weighted_sum(weights: Sequence[float] | Array, readings: Sequence[ResponseValue]) -> ResponseValue:
     terms = list(zip(weights, readings, strict=True))
     value = sum(weight * reading.value for weight, reading in terms)
-    return Reading(value, np.sum([weight * reading.gradient for weight, reading in terms], axis=0))
+    return ResponseValue(value, np.sum([weight * reading.gradient for weight, reading in terms], axis=0))
 
 
 def limited_cases(equilibrium: Equilibrium, constraint: Constraint) -> list[int]:

@@ -10,9 +10,9 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.physics.equilibrium import Equilibrium, States
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.topology.settings import Constraint
 from lgf_fem.responses.base import Limited, Objective, limited_cases, weighted_sum
 
@@ -46,19 +46,19 @@ class _Probe:
     along: Array
 
 
-def _add_probe(equilibrium: Equilibrium, where: list[Place], direction: list[float], key: str) -> _Probe:
-    physics, part = equilibrium.physics, equilibrium.part
+def _add_probe(equilibrium: Equilibrium, where: list[Selector], direction: list[float], key: str) -> _Probe:
+    physics, mesh = equilibrium.physics, equilibrium.mesh
     along, shares = physics.vector(direction, f"{key}.direction"), equilibrium.engine.shares(where, f"{key}.where")
     probe = shares[:, None] * along * ~physics.fixed
-    if not part.ranks.any(probe):
+    if not mesh.ranks.any(probe):
         raise InputError(f"{key}: the direction is zero, or supports hold the region along it.")
     nodes, length = np.flatnonzero(shares), np.linalg.norm(along)
     return _Probe(equilibrium.add_probe(probe.ravel() / length), nodes, shares[nodes], along / length)
 
 
-def _magnitude(states: States, case: int, probe: _Probe, key: str) -> Reading:
+def _magnitude(states: States, case: int, probe: _Probe, key: str) -> ResponseValue:
     """The signed mean, whose value is the more exact, and what the magnitude adds to it."""
-    ranks, shares, state = states.equilibrium.part.ranks, probe.shares, states.vectors[case]
+    ranks, shares, state = states.equilibrium.mesh.ranks, probe.shares, states.vectors[case]
     motions = state.reshape(-1, len(probe.along))[probe.nodes] @ probe.along
     sign = 1.0 if ranks.dot(shares, motions) >= 0 else -1.0
     mean = states.reading(case, probe.place).times(sign)
@@ -67,7 +67,7 @@ def _magnitude(states: States, case: int, probe: _Probe, key: str) -> Reading:
     exact = correction + ranks.dot(shares, np.abs(motions))
     width = ROUNDED * ranks.dot(np.abs(shares), motions**2) ** 0.5
     if not width or not ranks.any(sign * motions < width):
-        return Reading(exact, mean.gradient)
+        return ResponseValue(exact, mean.gradient)
 
     within = (motions / width).clip(-1, 1)
     rounding = ranks.dot(shares, width / 2 * (1 - np.abs(within)) ** 2)
@@ -76,4 +76,4 @@ def _magnitude(states: States, case: int, probe: _Probe, key: str) -> Reading:
     load = np.zeros((len(state) // len(probe.along), len(probe.along)))
     load[probe.nodes] = np.outer(slopes, probe.along)
     further = states.slope(case, states.adjoint(f"{key}.{case}", load.ravel(), slack=1.0))
-    return Reading(exact + rounding, mean.gradient + further, peak=exact)
+    return ResponseValue(exact + rounding, mean.gradient + further, peak=exact)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lgf_fem.physics.equilibrium import Equilibrium, States
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.topology.settings import Constraint
 from lgf_fem.responses.base import Limited, Objective
 
@@ -20,7 +20,7 @@ def limited(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Limit
     return lambda states: [_lowest(states)]
 
 
-def _lowest(states: States) -> Reading:
+def _lowest(states: States) -> ResponseValue:
     """The stand-in is  (sum of frequency^-p)^(-1/p)."""
     vibration, spectrum = states.equilibrium.vibration, states.spectrum
     assert vibration is not None
@@ -31,4 +31,4 @@ def _lowest(states: States) -> Reading:
         gradient += (
             value * terms[mode] / terms.sum() * vibration.slope(spectrum, mode, states.density, states.moduli.slope)
         )
-    return Reading(value, gradient, lowest)
+    return ResponseValue(value, gradient, lowest)

@@ -21,10 +21,10 @@ from lgf_fem.backends import CellForm, Engine
 from lgf_fem.core.batches import between
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.physics.elasticity import von_mises
 from lgf_fem.physics.equilibrium import Equilibrium, States
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.topology.settings import Constraint
 from lgf_fem.responses.base import Limited, limited_cases
 
@@ -54,10 +54,10 @@ def limited(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Limit
     return lambda states: [stress.read(states)]
 
 
-def _cells(engine: Engine, where: list[Place], key: str) -> Mask:
+def _cells(engine: Engine, where: list[Selector], key: str) -> Mask:
     """A place without cells of its own, such as a face, stands for the cells that touch it."""
 
-    def of_place(place: Place, label: str) -> Mask:
+    def of_place(place: Selector, label: str) -> Mask:
         if not place.is_flat:
             with suppress(InputError):
                 return engine.cells([place], label)
@@ -69,12 +69,12 @@ def _cells(engine: Engine, where: list[Place], key: str) -> Mask:
 class _Stress:
     def __init__(self, equilibrium: Equilibrium, constraint: Constraint, key: str) -> None:
         physics, engine = equilibrium.physics, equilibrium.engine
-        self.equilibrium, self.key, self.ranks = equilibrium, key, engine.part.ranks
+        self.equilibrium, self.key, self.ranks = equilibrium, key, engine.mesh.ranks
         # A small cell has as much of a peak as any.
-        self.limit, mean = constraint.limit, 1 / engine.part.cell_count
-        self.volumes = np.maximum(engine.part.volumes / self.ranks.sum(engine.part.volumes), mean)
+        self.limit, mean = constraint.limit, 1 / engine.mesh.cell_count
+        self.volumes = np.maximum(engine.mesh.volumes / self.ranks.sum(engine.mesh.volumes), mean)
         self.cases = limited_cases(equilibrium, constraint)
-        counted = np.ones(len(engine.part.cell_ids), dtype=bool)
+        counted = np.ones(len(engine.mesh.cell_ids), dtype=bool)
         if constraint.where is not None:
             counted = _cells(engine, constraint.where, f"{key}.where")
         if constraint.excepted is not None:
@@ -91,9 +91,9 @@ class _Stress:
 
     def _sizes(self, form: CellForm) -> Array:
         """What the form multiplies a cell's squared stress by, as a uniform stretch shows."""
-        physics, part = self.equilibrium.physics, self.equilibrium.part
+        physics, mesh = self.equilibrium.physics, self.equilibrium.mesh
         stretch = np.diag(np.eye(physics.width)[0])
-        squares = form.squares(((part.points_at(slice(part.owned)) - part.low) @ stretch).ravel())
+        squares = form.squares(((mesh.points_at(slice(mesh.owned)) - mesh.low) @ stretch).ravel())
         return squares / von_mises(physics.stress_tensors(stretch[None])) ** 2
 
     def _relaxation(self, density: Array) -> tuple[Array, Array]:
@@ -105,7 +105,7 @@ class _Stress:
         gap = GUARD * self.guarded * (1 - density)
         return density * (self.counted + gap**2), self.counted + gap * (gap - 2 * GUARD * density)
 
-    def read(self, states: States) -> Reading:
+    def read(self, states: States) -> ResponseValue:
         """Its value is the penalty, in units of the limit."""
         key, learned = self.key, states.learned
         power = POWERS[0] * (POWERS[1] / POWERS[0]) ** states.progress
@@ -121,7 +121,7 @@ class _Stress:
         states.lessons[f"{key}.multipliers"] = between(multipliers * growth, LEAST, most)
         following = np.clip(aim * np.clip(peak / PEAK, 0.98, 1.02) ** -AIM_RATE, *AIMS)
         states.lessons[f"{key}.aim"] = float(following if raised is None else min(following, AIM))
-        return Reading(penalty.value, penalty.gradient, peak, price=1.0).times(self.limit)
+        return ResponseValue(penalty.value, penalty.gradient, peak, price=1.0).times(self.limit)
 
     def _raised(self, states: States) -> Array | None:
         """Verification may have found that the part has more stress than its cells show. That comes in gradually."""
@@ -138,7 +138,7 @@ class _Stress:
 
     def _penalty(
         self, states: States, unit: Array | float, weights: Array, power: float, cap: float
-    ) -> tuple[Reading, Array]:
+    ) -> tuple[ResponseValue, Array]:
         """Also each cell's largest squared stress, in this `unit`."""
         relaxed, relaxed_slope = self._relaxation(states.density)
         factors = self.per_size * relaxed * unit
@@ -155,7 +155,7 @@ class _Stress:
             by_form[hot] = slopes * factors[hot]
             load = self.form.weighted(2 * by_form)(states.vectors[case])
             gradient += states.slope(case, states.adjoint(f"{self.key}.{case}", load, ADJOINT_SLACK))
-        return Reading(self.ranks.sum(total), gradient), highest
+        return ResponseValue(self.ranks.sum(total), gradient), highest
 
 
 def _capped_power(squares: Array, power: float, cap: float) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ decay, as in Lawson's algorithm (1961). So the cases that keep one end up equal,
 import numpy as np
 
 from lgf_fem.physics.equilibrium import Equilibrium, States
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.responses.base import Objective, weighted_sum
 
 POWER = 8.0
@@ -19,7 +19,7 @@ def objective(equilibrium: Equilibrium) -> Objective:
     cases = equilibrium.physics.cases
     names = [f"worst_case.{index}" for index in range(len(cases))]
 
-    def worst(states: States) -> Reading:
+    def worst(states: States) -> ResponseValue:
         compliances = np.array([one.value for one in states.compliances])
         values = compliances * [case.weight for case in cases]
         multipliers, relative = np.array([states.learned.get(name, 1.0) for name in names]), values / values.max()
@@ -28,6 +28,6 @@ def objective(equilibrium: Equilibrium) -> Objective:
         terms = multipliers * relative**POWER
         value = values.max() * terms.sum() ** (1 / POWER)
         gradient = weighted_sum(value * terms / terms.sum() / compliances, states.compliances).gradient
-        return Reading(value, gradient, float(values.max()))
+        return ResponseValue(value, gradient, float(values.max()))
 
     return worst

@@ -11,8 +11,8 @@ from lgf_fem.results import vtk
 from lgf_fem.results.vtk import DataArray, Named
 
 if TYPE_CHECKING:
-    from lgf_fem.backends.assembled.mesh import Part
-    from lgf_fem.backends.voxel.mesh import VoxelPart
+    from lgf_fem.backends.assembled.mesh import DistributedMesh
+    from lgf_fem.backends.voxel.mesh import VoxelMesh
 
 # Densities in image data are multiples of this, so that void and solid compress to nothing.
 STEP = 2.0**-20
@@ -29,43 +29,43 @@ def write_collection(folder: Path, solves: list[int]) -> None:
 
 
 class Series:
-    def __init__(self, folder: Path, part: Mesh, solves: list[int]) -> None:
-        self.folder, self.frames, self.part, self.solves = folder, folder / "series", part, solves
+    def __init__(self, folder: Path, mesh: Mesh, solves: list[int]) -> None:
+        self.folder, self.frames, self.mesh, self.solves = folder, folder / "series", mesh, solves
 
     def add(self, solve: int, cells: Named, nodes: Named) -> None:
-        part, stem = self.part, f"frame-{solve:06}"
-        part.ranks.on_each(lambda: self.frames.mkdir(exist_ok=True))
+        mesh, stem = self.mesh, f"frame-{solve:06}"
+        mesh.ranks.on_each(lambda: self.frames.mkdir(exist_ok=True))
         cells = {name: values.astype(np.float32) for name, values in cells.items()}
-        if part.lattice is None:
+        if mesh.lattice is None:
             self._add_grids(stem, cells, nodes)
-        elif part.ranks.on_root(lambda: any(self.frames.glob("frame-*.pvtu"))):
+        elif mesh.ranks.on_root(lambda: any(self.frames.glob("frame-*.pvtu"))):
             # A series that began on the other engine keeps its kind of file, as ParaView needs.
-            vtk.write_whole(self.frames / f"{stem}-0.vtu", part, cells, {})
-            part.ranks.on_root(lambda: self._index_grids(stem, cells, {}, pieces=1))
+            vtk.write_whole(self.frames / f"{stem}-0.vtu", mesh, cells, {})
+            mesh.ranks.on_root(lambda: self._index_grids(stem, cells, {}, pieces=1))
         else:
             self._add_images(stem, cells)
         self.solves.append(solve)
-        part.ranks.on_root(lambda: write_collection(self.folder, self.solves))
+        mesh.ranks.on_root(lambda: write_collection(self.folder, self.solves))
 
     @cached_property
     def _geometry(self) -> dict[str, tuple[str, vtk.Packed]]:
-        part = cast("Part", self.part)
-        (count, corners), (cell_type, layout) = part.cells.shape, vtk.cell_layout(part)
+        mesh = cast("DistributedMesh", self.mesh)
+        (count, corners), (cell_type, layout) = mesh.cells.shape, vtk.cell_layout(mesh)
         arrays = {
-            "Points": part.frame.file_points(part.points),
-            "connectivity": part.cells[:, layout].ravel(),
+            "Points": mesh.frame.file_points(mesh.points),
+            "connectivity": mesh.cells[:, layout].ravel(),
             "offsets": corners * np.arange(1, count + 1),
             "types": np.full(count, cell_type, dtype=np.uint8),
         }
         return {name: (vtk.attributes(name, values), vtk.pack(values)) for name, values in arrays.items()}
 
     def _add_grids(self, stem: str, cells: Named, nodes: Named) -> None:
-        part, ranks = cast("Part", self.part), self.part.ranks
-        cells = {name: vtk.in_file_axes(part, values) for name, values in cells.items()}
-        nodes = {name: vtk.in_file_axes(part, part.with_ghosts(one).astype(np.float32)) for name, one in nodes.items()}
+        mesh, ranks = cast("DistributedMesh", self.mesh), self.mesh.ranks
+        cells = {name: vtk.in_file_axes(mesh, values) for name, values in cells.items()}
+        nodes = {name: vtk.in_file_axes(mesh, mesh.with_ghosts(one).astype(np.float32)) for name, one in nodes.items()}
         points, *topology = (DataArray(text, 1, iter([packed])) for text, packed in self._geometry.values())
         data = _section("PointData", nodes) + _section("CellData", cells)
-        parts = vtk.grid_parts((len(part.points), len(part.cells)), points, topology, data)
+        parts = vtk.grid_parts((len(mesh.points), len(mesh.cells)), points, topology, data)
         ranks.on_each(lambda: vtk.write_file(self.frames / f"{stem}-{ranks.rank}.vtu", "UnstructuredGrid", parts))
         ranks.on_root(lambda: self._index_grids(stem, cells, nodes, ranks.size))
 
@@ -77,11 +77,11 @@ class Series:
 
     def _add_images(self, stem: str, cells: Named) -> None:
         """Absent cells are 0."""
-        part, ranks = cast("VoxelPart", self.part), self.part.ranks
-        block, lattice = part.block, part.lattice
+        mesh, ranks = cast("VoxelMesh", self.mesh), self.mesh.ranks
+        block, lattice = mesh.block, mesh.lattice
         extent = _extent(*block.owned_by(block.place, nodes=False))
         placed = 'Origin="{} {} {}" Spacing="{} {} {}"'.format(*lattice.origin, *lattice.spacing)
-        dense = {name: part.on_block(np.rint(values / STEP) * STEP, nodes=False) for name, values in cells.items()}
+        dense = {name: mesh.on_block(np.rint(values / STEP) * STEP, nodes=False) for name, values in cells.items()}
         data = _section("CellData", {name: values[block.cells].ravel() for name, values in dense.items()})
         opening = f'<ImageData WholeExtent="{extent}" {placed}>\n<Piece Extent="{extent}">\n'
         parts = [opening, *data, "</Piece>\n</ImageData>\n"]

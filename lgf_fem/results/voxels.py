@@ -84,7 +84,7 @@ class VoxelResult:
             return whole
 
     def fill(self) -> Array:
-        """The share of each cell that the room takes."""
+        """The share of each cell that the design space takes."""
         if "fill" in self.names("CellData"):
             return self.field("fill")
         return np.ones(self.lattice.counts[::-1], dtype=np.float32)

@@ -29,13 +29,13 @@ HEAD = (
 )
 
 
-def cell_layout(part: Mesh) -> tuple[int, list[int]]:
+def cell_layout(mesh: Mesh) -> tuple[int, list[int]]:
     """VTK's type of the cells, and for each node in its order, the place in ours."""
-    if part.order == 1:
-        return CELL_TYPES[part.shape], AROUND.get(part.shape, list(range(SHAPES[part.shape][1])))
+    if mesh.order == 1:
+        return CELL_TYPES[mesh.shape], AROUND.get(mesh.shape, list(range(SHAPES[mesh.shape][1])))
     from lgf_fem.geometry.quadratic import to_vtk
 
-    return SECOND_ORDER_TYPES[part.shape], to_vtk(part.shape)
+    return SECOND_ORDER_TYPES[mesh.shape], to_vtk(mesh.shape)
 
 
 def attributes(name: str, values: NDArray[Any]) -> str:
@@ -82,11 +82,11 @@ class DataArray:
 
 def write_file(path: Path, kind: str, parts: Iterable[str | DataArray]) -> None:
     with replacing(path) as file:
-        for part in (HEAD.format(kind), *parts, "</VTKFile>\n"):
-            if isinstance(part, str):
-                file.write(part.encode())
+        for mesh in (HEAD.format(kind), *parts, "</VTKFile>\n"):
+            if isinstance(mesh, str):
+                file.write(mesh.encode())
             else:
-                part.write(file)
+                mesh.write(file)
 
 
 def data_section(tag: str, fields: Named, arrays: Iterable[DataArray]) -> list[str | DataArray]:
@@ -102,8 +102,8 @@ def grid_parts(
     return [opening, points, "</Points>\n<Cells>\n", *cells, "</Cells>\n", *data, "</Piece>\n</UnstructuredGrid>\n"]
 
 
-def in_file_axes(part: Mesh, values: NDArray[Any]) -> NDArray[Any]:
-    return part.frame.file_vectors(values) if values.ndim > 1 and values.shape[1] < 3 else values
+def in_file_axes(mesh: Mesh, values: NDArray[Any]) -> NDArray[Any]:
+    return mesh.frame.file_vectors(values) if values.ndim > 1 and values.shape[1] < 3 else values
 
 
 def _streamed(name: str, ordering: Ordering, rows: Rows, *, flat: bool = False, level: int = 1) -> DataArray:
@@ -112,20 +112,20 @@ def _streamed(name: str, ordering: Ordering, rows: Rows, *, flat: bool = False, 
     return DataArray(described, ordering.piece_count, ordering.pieces(rows, partial(pack, level=level)))
 
 
-def write_whole(path: Path, part: Mesh, cells: Named, nodes: Named) -> None:
+def write_whole(path: Path, mesh: Mesh, cells: Named, nodes: Named) -> None:
     """Cells and nodes are in the order of the mesh as it was read, on any number of ranks."""
-    cell_type, layout = cell_layout(part)
-    ranks, corners, cell_ids = part.ranks, len(layout), part.cell_ids
-    by_node, by_cell = Ordering(part.node_ids[: part.owned], ranks), Ordering(cell_ids, ranks)
+    cell_type, layout = cell_layout(mesh)
+    ranks, corners, cell_ids = mesh.ranks, len(layout), mesh.cell_ids
+    by_node, by_cell = Ordering(mesh.node_ids[: mesh.owned], ranks), Ordering(cell_ids, ranks)
     index = np.int32 if max(corners * by_cell.count, by_node.count) < 2**31 else np.int64
 
     def field(name: str, ordering: Ordering, values: NDArray[Any]) -> DataArray:
         # Computed numbers hardly compress, and trying is slow.
-        return _streamed(name, ordering, lambda rows: in_file_axes(part, values[rows]), level=0)
+        return _streamed(name, ordering, lambda rows: in_file_axes(mesh, values[rows]), level=0)
 
-    points = _streamed("Points", by_node, lambda rows: part.frame.file_points(part.points_at(rows)))
+    points = _streamed("Points", by_node, lambda rows: mesh.frame.file_points(mesh.points_at(rows)))
     topology: dict[str, Rows] = {
-        "connectivity": lambda rows: part.corner_ids(rows)[:, layout].astype(index),
+        "connectivity": lambda rows: mesh.corner_ids(rows)[:, layout].astype(index),
         "offsets": lambda rows: corners * (cell_ids[rows].astype(index) + 1),
         "types": lambda rows: np.full(len(cell_ids[rows]), cell_type, dtype=np.uint8),
     }

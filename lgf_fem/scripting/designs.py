@@ -71,10 +71,10 @@ def design(
     with guest.logging_kept():
         guest.world()
         from lgf_fem.core.ranks import Ranks
-        from lgf_fem.problems.user_model.mesh_copy import Twin
-        from lgf_fem.problems.user_model.model import FunctionalModel
+        from lgf_fem.problems.user_model.mesh_copy import MeshCopy
+        from lgf_fem.problems.user_model.model import UserModel
         from lgf_fem.problems.user_model.replay import Replay, density_of
-        from lgf_fem.scripting.quiet import watcher_for
+        from lgf_fem.scripting.quiet import callback_for
         from lgf_fem.study.run.optimization import run_study
         from lgf_fem.study.run.pipeline import summarized
 
@@ -91,13 +91,13 @@ def design(
                     raise InputError('fields must be a dict by name, such as {"displacement": u}.')
                 if not isinstance(start, str | PathLike | None):
                     raise InputError("start names the folder of an earlier run. Without it, the start is uniform.")
-                replay, twin = Replay(functional, further, constants), Twin(mesh)
+                replay, mesh_copy = Replay(functional, further, constants), MeshCopy(mesh)
                 passive = {"solid": solid, "void": void}
-                marked = {key: marked_cells(one, twin, key) for key, one in passive.items() if marks_cells(one)}
+                marked = {key: marked_cells(one, mesh_copy, key) for key, one in passive.items() if marks_cells(one)}
                 problem = passive | {key: key for key in marked}
                 problem |= {
                     "kind": KIND,
-                    "checksum": twin.checksum(marked),
+                    "checksum": mesh_copy.checksum(marked),
                     "volume_fraction": volume_fraction,
                     "filter_radius": filter_radius,
                     "filter": filter,
@@ -116,14 +116,14 @@ def design(
                 alike = study.problem.model_dump() | dict(study) | {"output": destination, "overrides": study.output}
                 require_alike(ranks, "All must give the same; is an allreduce missing?", **alike)
 
-            def build(study: Study, ranks: Ranks) -> FunctionalModel:
+            def build(study: Study, ranks: Ranks) -> UserModel:
                 assert isinstance(study.problem, Functional)
-                return FunctionalModel(study.problem, replay, twin, twin.part(marked), fields or {})
+                return UserModel(study.problem, replay, mesh_copy, mesh_copy.distributed(marked), fields or {})
 
-            watcher = watcher_for(ranks, progress)
+            callback = callback_for(ranks, progress)
             with replay.undone_on_failure():
-                done = run_study(study, SOURCE, destination, ranks, watcher, build=build)
-            summarized(done, watcher)
+                done = run_study(study, SOURCE, destination, ranks, callback, build=build)
+            summarized(done, callback)
             return ranks.on_root(lambda: load(destination.folder))
 
 

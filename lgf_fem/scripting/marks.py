@@ -9,7 +9,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Mask
 
 if TYPE_CHECKING:
-    from lgf_fem.problems.user_model.mesh_copy import Twin
+    from lgf_fem.problems.user_model.mesh_copy import MeshCopy
 
 
 def marks_cells(region: Any) -> bool:
@@ -18,20 +18,23 @@ def marks_cells(region: Any) -> bool:
     return is_list or not isinstance(region, Mapping | list | tuple | None)
 
 
-def marked_cells(region: Any, twin: "Twin", key: str) -> Mask:
+def marked_cells(region: Any, mesh_copy: "MeshCopy", key: str) -> Mask:
     """By the cells' ids."""
-    count, marks = len(twin.cell_ids), np.asarray(region(twin.points.mean(axis=1).T) if callable(region) else region)
+    count, marks = (
+        len(mesh_copy.cell_ids),
+        np.asarray(region(mesh_copy.points.mean(axis=1).T) if callable(region) else region),
+    )
     is_numbers = marks.ndim == 1 and (marks.dtype.kind in "iu" or not marks.size)
     if is_numbers and len(marks) == count > 2 and np.isin(marks, (0, 1)).all():
         marks = marks > 0
     elif is_numbers and not callable(region) and np.all((marks >= 0) & (marks < count)):
         marks = np.isin(np.arange(count), marks)
-    if twin.ranks.any(marks.dtype != bool or marks.shape != (count,)):
+    if mesh_copy.ranks.any(marks.dtype != bool or marks.shape != (count,)):
         raise InputError(
             f"{key}: give the indices of local cells, such as cell_tags.find(1), each below the rank's number of "
             "cells; or a function that returns a bool for each point."
         )
-    whole = twin.whole(marks)
+    whole = mesh_copy.whole(marks)
     if not whole.any():
         raise InputError(f"{key}: this marks no cell. A function is given the cells' centres.")
     return whole

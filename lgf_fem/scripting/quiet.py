@@ -6,11 +6,11 @@ from typing import Any
 
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.stored import Run
-from lgf_fem.study.run.optimization import Watcher
+from lgf_fem.study.run.optimization import Callback
 from lgf_fem.study.run.progress import Printer
 
 
-class Quiet(Watcher):
+class Quiet(Callback):
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
 
@@ -25,5 +25,5 @@ class Quiet(Watcher):
             warnings.warn(f"{folder}: {doubt}", RuntimeWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
 
 
-def watcher_for(ranks: Ranks, progress: bool) -> Watcher:
+def callback_for(ranks: Ranks, progress: bool) -> Callback:
     return Printer(ranks) if progress else Quiet(ranks)

@@ -40,8 +40,8 @@ def run(
         comm: the ranks to run on, as an mpi4py communicator; by default all.
     """
     with guest.logging_kept(), guest.working(ranks := guest.world(comm)):
-        from lgf_fem.scripting.quiet import watcher_for
-        from lgf_fem.study.run.pipeline import conduct
+        from lgf_fem.scripting.quiet import callback_for
+        from lgf_fem.study.run.pipeline import run_pipeline
 
         if not isinstance(study, str | PathLike | Mapping):
             raise InputError(f"study must be a file's name or a dict, not {type(study).__name__}.")
@@ -51,7 +51,7 @@ def run(
         settings = _of_dict(study, changes) if source is NO_FILE else ranks.on_root(lambda: read_study(source, changes))
         given = {"study": settings if source is NO_FILE else source, "overrides": repr(changes), "output": destination}
         require_alike(ranks, "For a study on each, give comm=MPI.COMM_SELF.", **given)
-        done = conduct(settings, source, destination, ranks, watcher_for(ranks, progress), verify=verify)
+        done = run_pipeline(settings, source, destination, ranks, callback_for(ranks, progress), verify=verify)
         return ranks.on_root(lambda: load(done.folder))
 
 

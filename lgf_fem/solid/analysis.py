@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.backends.assembled.engine import MeshEngine
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import Failure, InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask, Ranks
-from lgf_fem.geometry.mesh_counts import Census
-from lgf_fem.geometry.serial_mesh import SHAPES, Grid
+from lgf_fem.geometry.mesh_counts import MeshCounts
+from lgf_fem.geometry.serial_mesh import SHAPES, SerialMesh
 from lgf_fem.physics.elasticity import Physics, von_mises
-from lgf_fem.physics.loads import Case
+from lgf_fem.physics.loads import LoadCase
 from lgf_fem.physics.vibration import leaves_its_plane
-from lgf_fem.problems.memory_estimate import verification_footprints
+from lgf_fem.problems.memory_estimate import verification_memory_estimates
 from lgf_fem.problems.topology.settings import Constraint, Topology
 from lgf_fem.runtime import memory
 from lgf_fem.solid import modes
-from lgf_fem.solid.analysis_model import Specimen
+from lgf_fem.solid.analysis_model import AnalysisModel
 from lgf_fem.solid.sections import Nominal, Sections
 from lgf_fem.solid.singularities import POINT_LOAD, Singularities
 from lgf_fem.solid.statics import Statics
@@ -37,7 +37,7 @@ NOMINAL = "the nominal stress of "
 
 
 @dataclass(frozen=True)
-class Limit:
+class ConstraintCheck:
     key: str
     limit: float
     case: str | None
@@ -61,13 +61,13 @@ class Limit:
         # The allowance is for rounding alone, as when a whole region is filled to a fraction of 1.
         return bool(self.excess <= 1e-9)
 
-    def with_finer(self, there: "Limit") -> "Limit":
+    def with_finer(self, there: "ConstraintCheck") -> "ConstraintCheck":
         """That mesh gives no modes, and no better volume."""
         if self.key.endswith((".min_frequency", ".max_volume_fraction")):
             return self
         return replace(there if there.value > self.value else self, value=self.value, finer=there.value)
 
-    def with_earlier(self, worst: float, finer: float | None) -> "Limit":
+    def with_earlier(self, worst: float, finer: float | None) -> "ConstraintCheck":
         """With what an earlier verification of the same part has found."""
         known = replace(self, finer=finer if self.finer is None else self.finer)
         earlier = replace(known, worst=worst, at=None, on=None)
@@ -75,13 +75,13 @@ class Limit:
 
 
 @dataclass
-class Findings:
+class Analysis:
     """`figures` and `cases` are as in verify.json. `limits` are in the order of the optimizer's constraints."""
 
-    part: Part
+    mesh: DistributedMesh
     figures: dict[str, Any] = field(default_factory=dict)
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)
-    limits: list[Limit] = field(default_factory=list)
+    limits: list[ConstraintCheck] = field(default_factory=list)
     fields: dict[str, Array] = field(default_factory=dict)
 
 
@@ -90,32 +90,32 @@ def utilisation(constraint: int) -> str:
     return f"utilisation_{constraint}"
 
 
-def spread_out(specimen: Specimen | None, ranks: Ranks) -> Physics:
-    """`specimen` is on rank 0."""
-    settings: Topology = ranks.on_root(lambda: specimen.settings if specimen else None)  # type: ignore[assignment]
-    part = Part(specimen.grid if specimen else None, ranks, lambda: specimen.room)  # type: ignore[union-attr]
-    return Physics(settings, MeshEngine(part, SolverSettings()))
+def spread_out(analysis_model: AnalysisModel | None, ranks: Ranks) -> Physics:
+    """`analysis_model` is on rank 0."""
+    settings: Topology = ranks.on_root(lambda: analysis_model.settings if analysis_model else None)  # type: ignore[assignment]
+    mesh = DistributedMesh(analysis_model.grid if analysis_model else None, ranks, lambda: analysis_model.design_space)  # type: ignore[union-attr]
+    return Physics(settings, MeshEngine(mesh, SolverSettings()))
 
 
 def analyse(
-    specimen: Specimen | None, ranks: Ranks, say: Callable[[str], None], *, with_modes: bool = True
-) -> Findings:
-    """`specimen` is on rank 0. Without modes there is no frequency and no buckling factor."""
-    facts = specimen and (
-        _census(specimen.grid),
-        specimen.singularities,
-        specimen.volume_shares,
-        specimen.limited_points,
+    analysis_model: AnalysisModel | None, ranks: Ranks, say: Callable[[str], None], *, with_modes: bool = True
+) -> Analysis:
+    """`analysis_model` is on rank 0. Without modes there is no frequency and no buckling factor."""
+    facts = analysis_model and (
+        _counts(analysis_model.grid),
+        analysis_model.singularities,
+        analysis_model.volume_shares,
+        analysis_model.limited_points,
     )
     census, singularities, volume_shares, limited_points = ranks.comm.bcast(facts)
-    physics, free = spread_out(specimen, ranks), memory.available_to(ranks)
+    physics, free = spread_out(analysis_model, ranks), memory.available_to(ranks)
     # A sheet that may bend has a third unknown at each node.
     width = physics.width + (not physics.thermal and leaves_its_plane(physics))
-    factored, iterated = verification_footprints(census, width)
+    factored, iterated = verification_memory_estimates(census, width)
     memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
-    analysis = _Analysis(physics, should_factor(factored, iterated, free), singularities, with_modes)
-    if specimen is not None and physics.settings.limits_stress:
-        analysis.sections = Sections(specimen, physics.thickness)
+    analysis = _Analyser(physics, should_factor(factored, iterated, free), singularities, with_modes)
+    if analysis_model is not None and physics.settings.limits_stress:
+        analysis.sections = Sections(analysis_model, physics.thickness)
     try:
         found = analysis.run(volume_shares, limited_points, say)
     except (InputError, SolveError) as error:  # all ranks raise these together, and the caller may go on
@@ -132,18 +132,18 @@ def should_factor(factored: float, iterated: float, free: float) -> bool:
     return factored < max(affordable, iterated)
 
 
-def _census(grid: Grid) -> Census:
-    return Census(
+def _counts(grid: SerialMesh) -> MeshCounts:
+    return MeshCounts(
         grid.shape, len(grid.cells), len(np.unique(grid.cells[:, : SHAPES[grid.shape][1]])), even=False, order=2
     )
 
 
-class _Analysis:
+class _Analyser:
     def __init__(self, physics: Physics, direct: bool, singularities: Singularities, with_modes: bool) -> None:
-        assert isinstance(physics.part, Part)
+        assert isinstance(physics.mesh, DistributedMesh)
         self.with_modes = with_modes
-        self.physics, self.settings, self.part, self.ranks = physics, physics.settings, physics.part, physics.part.ranks
-        self.statics, self.found = Statics(physics, self.part, direct=direct), Findings(self.part)
+        self.physics, self.settings, self.mesh, self.ranks = physics, physics.settings, physics.mesh, physics.mesh.ranks
+        self.statics, self.found = Statics(physics, self.mesh, direct=direct), Analysis(self.mesh)
         self.stresses = None if physics.thermal else Stresses(self.statics, singularities)
         self.states: list[Array] = []
         self.peaks: list[Peak] = []
@@ -153,9 +153,9 @@ class _Analysis:
 
     def run(
         self, volume_shares: dict[int, float], limited_points: dict[int, Mask], say: Callable[[str], None]
-    ) -> Findings:
+    ) -> Analysis:
         physics, found, density = self.physics, self.found, self.settings.material.density
-        volume = physics.thickness * self.ranks.sum(self.part.volumes)
+        volume = physics.thickness * self.ranks.sum(self.mesh.volumes)
         whole = {
             "volume": volume,
             "mass": None if density is None else density * volume,
@@ -199,7 +199,7 @@ class _Analysis:
                 found.fields[f"buckling_{name}" if len(found.cases) > 1 else "buckling"] = buckling.shape
         return frequency
 
-    def _case(self, case: Case) -> dict[str, Any]:
+    def _case(self, case: LoadCase) -> dict[str, Any]:
         physics, statics, ranks, fields = self.physics, self.statics, self.ranks, self.found.fields
         suffix = f"_{case.name}" if len(physics.cases) > 1 else ""
         load = physics.loads.on_solid(case)
@@ -234,7 +234,7 @@ class _Analysis:
     def _nominal(self, forces: Array, tensors: Array) -> list[Nominal]:
         assert self.stresses is not None
         pieces = self.ranks.comm.gather(
-            (self.part.node_ids[: self.part.owned], forces, *self.stresses.samples(tensors))
+            (self.mesh.node_ids[: self.mesh.owned], forces, *self.stresses.samples(tensors))
         )
 
         def of_sections() -> list[Nominal]:
@@ -246,10 +246,10 @@ class _Analysis:
 
     def _in_file_axes(self, tensors: Array) -> Array:
         """In VTK's order: xx, yy, zz, xy, yz, xz."""
-        own = np.argsort([*self.part.frame.axes, *self.part.frame.across])
+        own = np.argsort([*self.mesh.frame.axes, *self.mesh.frame.across])
         return tensors[:, own[[0, 1, 2, 0, 1, 0]], own[[0, 1, 2, 1, 2, 2]]]
 
-    def _balance(self, case: Case, load: Array, forces: Array) -> dict[str, list[float]]:
+    def _balance(self, case: LoadCase, load: Array, forces: Array) -> dict[str, list[float]]:
         """The applied totals, and those of the forces on the nodes of supports and springs."""
         physics, totals = self.physics, self.physics.loads.totals
         weight = totals((load - case.load).reshape(-1, physics.width))
@@ -275,11 +275,11 @@ class _Analysis:
 
     def _motions(self, port: Any, key: str, measure: Callable[[Array], Array] = np.positive) -> list[float]:
         """The mean over a region of a measure of the motion along a direction, in each case."""
-        along = self.part.frame.vector(port.direction, f"{key}.direction")
+        along = self.mesh.frame.vector(port.direction, f"{key}.direction")
         shares = self.physics.engine.shares(port.where, f"{key}.where") / np.linalg.norm(along)
         return [self.ranks.dot(shares, measure(state.reshape(-1, len(along)) @ along)) for state in self.states]
 
-    def _limits(self, volume_shares: dict[int, float], limited_points: dict[int, Mask]) -> Iterator[Limit]:
+    def _limits(self, volume_shares: dict[int, float], limited_points: dict[int, Mask]) -> Iterator[ConstraintCheck]:
         cases = self.physics.cases
         for index, constraint in enumerate(self.settings.constraints):
             key, kind = f"problem.constraints[{index}]", constraint.kind
@@ -308,19 +308,19 @@ class _Analysis:
     def _limited_stress(self, index: int, constraint: Constraint, points: Mask) -> Peak:
         """Also leaves a field of the stress over its limit, where that holds."""
         assert self.stresses is not None
-        fields, among = self.found.fields, points[self.part.node_ids[: self.part.owned]]
+        fields, among = self.found.fields, points[self.mesh.node_ids[: self.mesh.owned]]
         one_of_several = constraint.case is not None and len(self.physics.cases) > 1
         stress = fields[f"von_mises_{constraint.case}" if one_of_several else "von_mises"]
         stress, judged = self.stresses.judged(stress), among & self.stresses.clear
         if not self.ranks.any(judged):
             cause = "is so near a singular place" if self.ranks.any(among) else "holds so little of the part"
             text = f"this region {cause} that its stress has no value. Widen it."
-            self.part.note(Failure(f"problem.constraints[{index}]: {text}"))
+            self.mesh.note(Failure(f"problem.constraints[{index}]: {text}"))
         fields[utilisation(index)] = judged * stress / constraint.limit
         peaks = [self.stresses.largest(stress, judged)]
         for case, sections in self.nominal.items():
             peaks += [
-                Peak(one.stress, self.part.frame.file_points(one.centre[None])[0].tolist(), f"{NOMINAL}{one.what}")
+                Peak(one.stress, self.mesh.frame.file_points(one.centre[None])[0].tolist(), f"{NOMINAL}{one.what}")
                 for one in sections
                 if constraint.case in (None, case) and points[one.points].all()
             ]
@@ -329,7 +329,7 @@ class _Analysis:
     def _judge(self) -> None:
         """Say what the figures do not show."""
         assert self.stresses is not None
-        part, figures, note = self.part, self.found.figures, self.part.note
+        mesh, figures, note = self.mesh, self.found.figures, self.mesh.note
         peak, distance = max(self.peaks, key=lambda one: one.value), self.stresses.singularities.distance
         singular = self.stresses.at_singular_places(self.found.fields["von_mises"])
         figures |= {"max_stress_at": peak.point, "max_stress_on": peak.cause}
@@ -344,13 +344,15 @@ class _Analysis:
                 "Under a load on a point or a line, the displacement and the compliance grow with every refinement "
                 "too. Spread the load over a face for figures that settle."
             )
-        size = float((part.high - part.low).max())
+        size = float((mesh.high - mesh.low).max())
         if figures["max_displacement"] > LARGE * size:
             note("The displacements are large for the part's size. These are the figures of linear theory.")
 
 
-def _limit(constraint: Constraint, key: str, case: str | None, value: float, **place: Any) -> Limit:
-    return Limit(f"{key}.{constraint.kind}", constraint.limit, case, value, value, constraint.is_lower, **place)
+def _limit(constraint: Constraint, key: str, case: str | None, value: float, **place: Any) -> ConstraintCheck:
+    return ConstraintCheck(
+        f"{key}.{constraint.kind}", constraint.limit, case, value, value, constraint.is_lower, **place
+    )
 
 
 def _largest(cases: list[dict[str, Any]], key: str) -> float | None:

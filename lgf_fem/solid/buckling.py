@@ -38,7 +38,7 @@ class Buckling:
 
     def __init__(self, family: Family, system: System, case: str) -> None:
         """`system` is the family's stiffness, without any of its free motions."""
-        self.family, self.system, self.part = family, system, system.part
+        self.family, self.system, self.mesh = family, system, system.mesh
         self.softening, self.skew = -family.kinematics.stress_stiffness(), None
         if (of_pressures := family.kinematics.load_stiffness(case)) is not None:
             self.softening, self.skew = self.softening - of_pressures[0], -of_pressures[1]
@@ -48,7 +48,7 @@ class Buckling:
 
         With `shifted` it spends nothing on a search without a shift.
         """
-        matrix = assemble(self.part, self.softening, "baij")
+        matrix = assemble(self.mesh, self.softening, "baij")
         try:
             soften = partial(times, matrix)
             gains, motions = self._rigid_gains(soften)
@@ -67,16 +67,16 @@ class Buckling:
     def _unshifted(self, soften: Callable[[Array], Array]) -> Eigenpair | None:
         """None says nothing on whether there is a factor."""
         with suppress(NotConverged):
-            if (found := largest(self.system, soften, UNSHIFTED[self.part.dimension])).value > 0:
+            if (found := largest(self.system, soften, UNSHIFTED[self.mesh.dimension])).value > 0:
                 return Eigenpair(1 / found.value, found.vector)
         return None
 
     def _rigid_gains(self, soften: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Ascending, the work that the loads do on the free motions, which turn by about a radian; and those."""
-        motions, part = self.family.free_motions, self.part
+        motions, mesh = self.family.free_motions, self.mesh
         softened = np.array([soften(motion) for motion in motions]).reshape(motions.shape)
-        gains, mixtures = part.ranks.comm.bcast(np.linalg.eigh(part.ranks.add(motions @ softened.T)))
-        return gains * (part.high - part.low).max() ** 2, mixtures.T @ motions
+        gains, mixtures = mesh.ranks.comm.bcast(np.linalg.eigh(mesh.ranks.add(motions @ softened.T)))
+        return gains * (mesh.high - mesh.low).max() ** 2, mixtures.T @ motions
 
     def _by_shifts(self, soften: Callable[[Array], Array], ceiling: float, neutral: Array) -> Eigenpair | None:
         self.system.drop_factors()
@@ -84,7 +84,7 @@ class Buckling:
         for step in range(MOST_SHIFTS):
             shift = ceiling / SHIFT_STEP**step
             form = kinematics.stiffness() - constant(kinematics.mesh, shift) * self.softening
-            shifted = System(self.part, form, restraints, direct=self.system.direct)
+            shifted = System(self.mesh, form, restraints, direct=self.system.direct)
             try:
                 if not shifted.is_positive_definite():
                     continue
@@ -100,7 +100,7 @@ class Buckling:
 
     def _with_skew(self, soften: Callable[[Array], Array], bound: Eigenpair) -> Eigenpair:
         """A pressure that ends on a free edge has no potential, and its stiffness is not symmetric."""
-        system, ranks, skew = self.system, self.part.ranks, assemble(self.part, self.skew, "baij")
+        system, ranks, skew = self.system, self.mesh.ranks, assemble(self.mesh, self.skew, "baij")
         try:
             forces = system.free * bound.value * times(skew, bound.vector)
             energy = ranks.dot(bound.vector, times(system.matrix, bound.vector))

@@ -10,7 +10,7 @@ from lgf_fem import __version__
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.quadratic import to_vtk
-from lgf_fem.geometry.serial_mesh import Grid
+from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.physics.elasticity import Physics
 
 
@@ -24,18 +24,18 @@ def _listed(numbers: Indices) -> Iterator[str]:
         yield ", ".join(map(str, numbers[first : first + 10].tolist()))
 
 
-class Deck:
+class DeckWriter:
     """For a specimen that one rank holds whole. Loads are forces on the nodes, just as `lgf verify` applies them."""
 
-    def __init__(self, grid: Grid, physics: Physics) -> None:
+    def __init__(self, grid: SerialMesh, physics: Physics) -> None:
         if physics.thermal and grid.shape == "triangle":
             raise InputError("Abaqus and CalculiX share no element for plane conduction, so there is no deck for it.")
         self.grid, self.physics, self.material = grid, physics, physics.settings.material
-        self.numbers = physics.part.node_ids + 1
+        self.numbers = physics.mesh.node_ids + 1
         self.elements = len(grid.cells)
         self.has_masses = grid.shape == "tetrahedron" or not physics.settings.masses
         if not self.has_masses:
-            physics.part.note(
+            physics.mesh.note(
                 "CalculiX takes no masses on plane elements, so the deck has no masses and no frequency step."
             )
 
@@ -49,7 +49,7 @@ class Deck:
         yield from self._steps()
 
     def _mesh(self) -> Iterator[str]:
-        grid, frame = self.grid, self.physics.part.frame
+        grid, frame = self.grid, self.physics.mesh.frame
         if frame.turned:
             yield f"** The deck's x and y are the study's {' and '.join(frame.letters)}."
         yield "*NODE, NSET=NALL"
@@ -95,8 +95,10 @@ class Deck:
 
     def _equations(self) -> Iterator[str]:
         """Each has a first unknown that no other equation has and that is not fixed, as both programs need."""
-        guides = self.physics.supports.guides
-        for node, projector in zip(guides.nodes, guides.projectors, strict=True) if guides else ():
+        sliding_supports = self.physics.supports.sliding_supports
+        for node, projector in (
+            zip(sliding_supports.nodes, sliding_supports.projectors, strict=True) if sliding_supports else ()
+        ):
             fixed, (strengths, directions) = self.physics.fixed[node], np.linalg.eigh(projector)
             rows = directions[:, strengths > 0.5].T
             turn, triangle, pivots = qr(rows * ~fixed, pivoting=True)

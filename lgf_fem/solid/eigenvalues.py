@@ -59,7 +59,7 @@ def largest(system: System, product: Callable[[Array], Array], effort: Effort, *
     """`product` multiplies by A. If that is not symmetric, a complex eigenvalue counts as not converged."""
     from slepc4py import SLEPc
 
-    comm, inverse = system.part.ranks.comm, _Inverse(system)
+    comm, inverse = system.mesh.ranks.comm, _Inverse(system)
     operator = PETSc.Mat().createPython(system.matrix.getSizes(), _OnFreeUnknowns(system, product), comm)
     problem, vector = SLEPc.EPS().create(comm), system.arbitrary()
     problem.setOperators(operator, system.matrix)

@@ -15,14 +15,14 @@ from lgf_fem.physics.supports import unresisted
 from lgf_fem.physics.symmetry import symmetry_planes
 from lgf_fem.physics.vibration import leaves_its_plane
 from lgf_fem.problems.density.settings import Plane
-from lgf_fem.solid.kinematics import Plate, Solid
+from lgf_fem.solid.kinematics import Continuum, Plate
 from lgf_fem.solid.statics import Statics
 from lgf_fem.solid.system import Restraints
 
 
 @dataclass(frozen=True)
 class Family:
-    kinematics: Solid
+    kinematics: Continuum
     restraints: Restraints
     # The planes about which its modes are antisymmetric.
     crossed: list[Plane]
@@ -34,35 +34,35 @@ class Family:
     @cached_property
     def free_motions(self) -> Array:
         """The rigid motions that nothing resists, as rows. The supports need only hold a part against its loads."""
-        kinematics, part, restraints = self.kinematics, self.kinematics.part, self.restraints
-        guides, found = restraints.guides, [np.zeros((0, restraints.fixed.size))]
+        kinematics, mesh, restraints = self.kinematics, self.kinematics.mesh, self.restraints
+        sliding_supports, found = restraints.sliding_supports, [np.zeros((0, restraints.fixed.size))]
         held = restraints.fixed if restraints.springs is None else restraints.fixed | (restraints.springs > 0)
-        bodies = [] if self.is_that_of_the_loads else kinematics.physics.engine.bodies(np.ones(part.owned, dtype=bool))
+        bodies = [] if self.is_that_of_the_loads else kinematics.physics.engine.bodies(np.ones(mesh.owned, dtype=bool))
         for body in bodies:
             size = float((body.high - body.low).max())
-            of_body = kinematics.rigid_motions((part.points[body.nodes] - (body.low + body.high) / 2) / size)
+            of_body = kinematics.rigid_motions((mesh.points[body.nodes] - (body.low + body.high) / 2) / size)
             motions = np.zeros((len(of_body), *held.shape))
             motions[:, body.nodes] = of_body
             resisted = motions[:, held]
-            if guides is not None:
-                guided = np.einsum("nab,mnb->mna", guides.projectors, motions[:, guides.nodes])
+            if sliding_supports is not None:
+                guided = np.einsum("nab,mnb->mna", sliding_supports.projectors, motions[:, sliding_supports.nodes])
                 resisted = np.c_[resisted, guided.reshape(len(motions), -1)]
-            loose = part.ranks.comm.bcast(unresisted(resisted, part.ranks, is_guided=guides is not None))
+            loose = mesh.ranks.comm.bcast(unresisted(resisted, mesh.ranks, is_guided=sliding_supports is not None))
             found.append(loose.T @ kinematics.scaled(motions, size).reshape(len(motions), -1))
         return np.concatenate(found) * ~restraints.fixed.ravel()
 
     def without(self, motions: Array) -> Restraints:
         """With one more unknown fixed for each of some rigid motions. That leaves every deformation possible."""
-        part, width = self.kinematics.part, self.kinematics.width
+        mesh, width = self.kinematics.mesh, self.kinematics.width
         fixed, motions = self.restraints.fixed.flatten(), motions.copy()
-        ids = (width * part.node_ids[: part.owned, None] + np.arange(width)).ravel()
+        ids = (width * mesh.node_ids[: mesh.owned, None] + np.arange(width)).ravel()
         # Gaussian elimination. Of the unknowns that move the most it takes the first, whatever the ranks.
         for motion in motions:
             reach = np.abs(motion)
-            pivot = ids == part.ranks.min(ids[reach >= 0.9 * part.ranks.max(reach)])
+            pivot = ids == mesh.ranks.min(ids[reach >= 0.9 * mesh.ranks.max(reach)])
             fixed |= pivot
-            at_pivot = part.ranks.add(motions[:, pivot].sum(axis=1))
-            motions -= np.outer(at_pivot, motion / part.ranks.sum(motion[pivot]))
+            at_pivot = mesh.ranks.add(motions[:, pivot].sum(axis=1))
+            motions -= np.outer(at_pivot, motion / mesh.ranks.sum(motion[pivot]))
         return replace(self.restraints, fixed=fixed.reshape(-1, width))
 
 
@@ -71,7 +71,7 @@ def families(statics: Statics) -> Iterator[Family]:
     physics, settings = statics.physics, statics.physics.settings
     planes = symmetry_planes(settings, physics.engine)
     sides = [False] if settings.held_on_symmetry else [False, True]
-    for kinematics in [Solid(statics), *([Plate(statics)] if leaves_its_plane(physics) else [])]:
+    for kinematics in [Continuum(statics), *([Plate(statics)] if leaves_its_plane(physics) else [])]:
         supported = kinematics.restraints()
         for crossings in product(sides, repeat=len(planes)):
             fixed = supported.fixed.copy()

@@ -16,7 +16,7 @@ import lgf_fem.backend  # noqa: F401
 import dolfinx
 import ufl
 
-from lgf_fem.backends import Guides
+from lgf_fem.backends import SlidingSupports
 from lgf_fem.backends.assembled.engine import MeshEngine
 from lgf_fem.backends.forms import constant, space_on
 from lgf_fem.core.ranks import Array, Indices
@@ -40,27 +40,29 @@ class _Pressure:
     facets: Indices
 
 
-class Solid:
+class Continuum:
     """The unknowns are the displacements along the mesh's axes."""
 
     is_out_of_plane = False
 
     def __init__(self, statics: Statics) -> None:
-        self.statics, self.physics, self.part = statics, statics.physics, statics.part
-        self.mesh, self.width = self.part.mesh, self.physics.width + self.is_out_of_plane
-        space = space_on(self.mesh, self.width)
+        self.statics, self.physics, self.mesh = statics, statics.physics, statics.mesh
+        self.dolfinx_mesh, self.width = self.mesh.dolfinx_mesh, self.physics.width + self.is_out_of_plane
+        space = space_on(self.dolfinx_mesh, self.width)
         self.u, self.v = ufl.TrialFunction(space), ufl.TestFunction(space)
 
     def stiffness(self) -> Any:
-        return self.physics.form(self.mesh, self.u, self.v)
+        return self.physics.form(self.dolfinx_mesh, self.u, self.v)
 
     def mass(self) -> Any:
         per_area = self.physics.thickness * (self.physics.settings.material.density or 0.0)
-        return constant(self.mesh, per_area) * ufl.inner(self.u, self.v) * ufl.dx
+        return constant(self.dolfinx_mesh, per_area) * ufl.inner(self.u, self.v) * ufl.dx
 
     def stress_stiffness(self) -> Any:
         """Of the state that `statics` is set to."""
-        stress = constant(self.mesh, self.physics.thickness) * self.physics.stress(self.mesh, self.statics.state)
+        stress = constant(self.dolfinx_mesh, self.physics.thickness) * self.physics.stress(
+            self.dolfinx_mesh, self.statics.state
+        )
         return ufl.inner(ufl.grad(self.u) * stress, ufl.grad(self.v)) * ufl.dx
 
     def load_stiffness(self, case: str) -> tuple[Any, Any] | None:
@@ -68,7 +70,7 @@ class Solid:
         pressures = [load for load in self._pressures if load.case in (None, case)]
         if not pressures:
             return None
-        ds = ufl.Measure("ds", self.mesh, subdomain_data=list(enumerate(load.facets for load in pressures)))
+        ds = ufl.Measure("ds", self.dolfinx_mesh, subdomain_data=list(enumerate(load.facets for load in pressures)))
         one, other = (ufl.inner(self._change_of_area(u), v) / 2 for u, v in ((self.u, self.v), (self.v, self.u)))
         return (
             sum(load.value * (one + other) * ds(number) for number, load in enumerate(pressures)),
@@ -77,7 +79,7 @@ class Solid:
 
     def _change_of_area(self, u: Any) -> Any:
         """Of the surface's area vector, by Nanson's formula."""
-        normal = ufl.FacetNormal(self.mesh)
+        normal = ufl.FacetNormal(self.dolfinx_mesh)
         return ufl.div(u) * normal - ufl.grad(u).T * normal
 
     @cached_property
@@ -87,11 +89,11 @@ class Solid:
 
     def _pressure(self, load: Load, key: str) -> _Pressure:
         """On a facet that its region cuts, it is spread over the whole facet."""
-        engine, topology, cells = self.physics.engine, self.mesh.topology, len(self.part.cells)
+        engine, topology, cells = self.physics.engine, self.dolfinx_mesh.topology, len(self.mesh.cells)
         assert isinstance(engine, MeshEngine) and load.where is not None and load.pressure is not None
         patch = engine.selections.surface(load.where, key)
         shares = np.bincount(patch.behind, patch.held_shares, cells) / np.bincount(patch.behind, None, cells).clip(1)
-        value = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh, ("DG", 0)))
+        value = dolfinx.fem.Function(dolfinx.fem.functionspace(self.dolfinx_mesh, ("DG", 0)))
         value.x.array[value.function_space.dofmap.list[:, 0]] = self.physics.thickness * load.pressure * shares
         topology.create_connectivity(topology.dim, topology.dim - 1)
         facets = dolfinx.mesh.exterior_facet_indices(topology)[np.sort(patch.entities)]
@@ -101,7 +103,7 @@ class Solid:
     def restraints(self) -> Restraints:
         """Without the planes of symmetry."""
         supports = self.physics.supports
-        return Restraints(supports.fixed_by_supports, supports.springs, supports.guides)
+        return Restraints(supports.fixed_by_supports, supports.springs, supports.sliding_supports)
 
     def rigid_motions(self, points: Array) -> Array:
         """Indexed by motion, node and unknown. None of them depends on the unit of length, until it is `scaled`."""
@@ -113,10 +115,10 @@ class Solid:
 
     def displacements(self, unknowns: Array) -> Array:
         """A row for each node, along the file's axes."""
-        return self.part.frame.file_vectors(unknowns.reshape(-1, self.width))
+        return self.mesh.frame.file_vectors(unknowns.reshape(-1, self.width))
 
 
-class Plate(Solid):
+class Plate(Continuum):
     """Reissner and Mindlin's plate: at a height z the sheet moves by  z b / r  in its plane, and by w across it.
 
     The unknowns are b and w. With the radius of gyration  r = thickness / sqrt(12),  b has the same stiffness, mass,
@@ -131,7 +133,7 @@ class Plate(Solid):
         return self.physics.thickness / 12**0.5
 
     def stiffness(self) -> Any:
-        mesh, physics = self.mesh, self.physics
+        mesh, physics = self.dolfinx_mesh, self.physics
         bending = physics.form(mesh, _in_plane(self.u), _in_plane(self.v))
         gyration = constant(mesh, self._gyration)
         strains = [ufl.grad(one[2]) + _in_plane(one) / gyration for one in (self.u, self.v)]
@@ -141,7 +143,7 @@ class Plate(Solid):
 
     def _change_of_area(self, u: Any) -> Any:
         along = super()._change_of_area(_in_plane(u))
-        tilt = ufl.dot(_in_plane(u), ufl.FacetNormal(self.mesh)) / constant(self.mesh, self._gyration)
+        tilt = ufl.dot(_in_plane(u), ufl.FacetNormal(self.dolfinx_mesh)) / constant(self.dolfinx_mesh, self._gyration)
         return ufl.as_vector([along[0], along[1], -tilt])
 
     def restraints(self) -> Restraints:
@@ -153,14 +155,16 @@ class Plate(Solid):
         for index in across or supports.each:
             fixed[supports.each[index][0], 2] = True
         springs = None if flat.springs is None else np.pad(flat.springs, ((0, 0), (0, 1)))
-        guides = flat.guides and Guides(flat.guides.nodes, np.pad(flat.guides.projectors, ((0, 0), (0, 1), (0, 1))))
-        return Restraints(fixed, springs, guides)
+        sliding_supports = flat.sliding_supports and SlidingSupports(
+            flat.sliding_supports.nodes, np.pad(flat.sliding_supports.projectors, ((0, 0), (0, 1), (0, 1)))
+        )
+        return Restraints(fixed, springs, sliding_supports)
 
     def _holds_across(self, support: Support) -> bool:
         """A clamp and a pin do. A roller does not, unless its components name the axis across the plane."""
         if support.components is None:
             return support.kind != "frictionless"
-        named, in_plane = set(support.components.lower()), set(self.part.frame.letters)
+        named, in_plane = set(support.components.lower()), set(self.mesh.frame.letters)
         return not named < in_plane
 
     def rigid_motions(self, points: Array) -> Array:
@@ -175,7 +179,7 @@ class Plate(Solid):
 
     def displacements(self, unknowns: Array) -> Array:
         """Those of the sheet's upper face."""
-        frame, rows = self.part.frame, unknowns.reshape(-1, self.width)
+        frame, rows = self.mesh.frame, unknowns.reshape(-1, self.width)
         moved = frame.file_vectors(3**0.5 * rows[:, :2])
         moved[:, frame.across[0]] = rows[:, 2]
         return moved

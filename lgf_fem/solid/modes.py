@@ -37,7 +37,7 @@ class Mode:
             planes = " and ".join(f"{plane.letter} = {plane.position:g}" for plane in family.crossed)
             manners["held_on_symmetry"] = f" antisymmetrically about {planes}"
         shape = kinematics.displacements(found.vector)
-        longest = kinematics.part.ranks.max(np.linalg.norm(shape, axis=1))
+        longest = kinematics.mesh.ranks.max(np.linalg.norm(shape, axis=1))
         return cls(found.value, shape / longest, ",".join(manners.values()), list(manners))
 
 
@@ -71,7 +71,7 @@ def _system_of(family: Family, statics: Statics) -> System:
     statics.drop_factors()
     kinematics, restraints = family.kinematics, family.without(family.free_motions)
     # First-order plate elements lock, and so cannot precondition.
-    return System(statics.part, kinematics.stiffness(), restraints, direct=statics.direct or kinematics.is_out_of_plane)
+    return System(statics.mesh, kinematics.stiffness(), restraints, direct=statics.direct or kinematics.is_out_of_plane)
 
 
 class _Search:
@@ -80,7 +80,7 @@ class _Search:
     is_needed: bool
 
     def __init__(self, statics: Statics) -> None:
-        self.statics, self.physics, self.part = statics, statics.physics, statics.part
+        self.statics, self.physics, self.mesh = statics, statics.physics, statics.mesh
         self.lowest: Mode | None = None
         self.has_converged = True
 
@@ -97,7 +97,7 @@ class _Search:
         raise NotImplementedError
 
     def _fail(self, sought: str) -> None:
-        self.part.note(Failure(f"The search for {sought} did not converge, so it is unknown. Try another --cell-size."))
+        self.mesh.note(Failure(f"The search for {sought} did not converge, so it is unknown. Try another --cell-size."))
 
 
 class _VibrationSearch(_Search):
@@ -108,11 +108,11 @@ class _VibrationSearch(_Search):
 
     def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
         """The largest eigenvalue of  M x = m K x  is  1 / (2 pi frequency)^2."""
-        ranks, rigid = self.part.ranks, family.free_motions
+        ranks, rigid = self.mesh.ranks, family.free_motions
         added = np.repeat(self.physics.loads.point_masses(), system.width)
         if not (self.physics.settings.material.density or ranks.any(added * system.free)):
             return None
-        matrix = assemble(self.part, family.kinematics.mass(), "baij")
+        matrix = assemble(self.mesh, family.kinematics.mass(), "baij")
 
         def mass(shape: Array) -> Array:
             return times(matrix, shape) + added * shape
@@ -129,7 +129,7 @@ class _VibrationSearch(_Search):
         finally:
             matrix.destroy()
         if len(rigid):
-            self.part.note("Nothing holds the whole part against some rigid motion. Its frequency leaves that out.")
+            self.mesh.note("Nothing holds the whole part against some rigid motion. Its frequency leaves that out.")
         if found.value <= 0:
             return None
         return Eigenpair(1 / (2 * np.pi * found.value**0.5), without_momentum(found.vector))
@@ -139,24 +139,24 @@ class _VibrationSearch(_Search):
             self._fail("the lowest frequency")
             return None
         if not self.is_needed:
-            self.part.note("Without problem.material.density there is no mass and no frequency.")
+            self.mesh.note("Without problem.material.density there is no mass and no frequency.")
         elif self.lowest is None:
-            self.part.note("Nothing that can move has any mass, so there is no frequency.")
+            self.mesh.note("Nothing that can move has any mass, so there is no frequency.")
         elif self.lowest.manner:
-            self.part.note(f"At its lowest frequency the part vibrates{self.lowest.manner}.")
+            self.mesh.note(f"At its lowest frequency the part vibrates{self.lowest.manner}.")
         return self.lowest
 
 
 class _BucklingSearch(_Search):
     def __init__(self, statics: Statics, case: str, state: Array) -> None:
         super().__init__(statics)
-        physics, ranks = self.physics, self.part.ranks
+        physics, ranks = self.physics, self.mesh.ranks
         self.case, self.state = case, state
         tensors = np.concatenate(
             [physics.stress_tensors(one) for one in physics.engine.gradients(state, physics.width)]
         )
         stresses = np.linalg.norm(tensors, axis=(1, 2))
-        self.stress_integral = physics.thickness * ranks.dot(stresses, self.part.volumes)
+        self.stress_integral = physics.thickness * ranks.dot(stresses, self.mesh.volumes)
         self.strain = ranks.max(stresses) / physics.settings.material.young
         self.is_needed = self.strain > 0
         # Some family is only known to have no factor up to this one.
@@ -180,7 +180,7 @@ class _BucklingSearch(_Search):
         return found
 
     def conclude(self) -> Mode | None:
-        lowest, note = self.lowest, self.part.note
+        lowest, note = self.lowest, self.mesh.note
         load = f"the load of case {self.case!r}" if len(self.physics.cases) > 1 else "its load"
         if lowest is not None and lowest.value < 1:
             note(Failure(self._why_it_fails(lowest, load)))

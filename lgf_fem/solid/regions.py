@@ -1,4 +1,4 @@
-"""Carries a study's regions from its room over to a part's new mesh, where they become groups."""
+"""Carries a study's regions from its design space over to a part's new mesh, where they become groups."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,14 +12,14 @@ from lgf_fem.backends.extent import bound_of, extent_of, passes_inside, without_
 from lgf_fem.core.errors import Doubt, Failure, InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import clipping, quadratic, simplices
-from lgf_fem.geometry.body_fitted.cut import Mark
-from lgf_fem.geometry.body_fitted.tagged_mesh import Labelled
-from lgf_fem.geometry.design_space import Room
-from lgf_fem.geometry.design_space.resolved_region import Choice
+from lgf_fem.geometry.body_fitted.cut import BoundaryTag
+from lgf_fem.geometry.body_fitted.tagged_mesh import TaggedMesh
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.places import Sites
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.geometry.slack import Precision, extents
 from lgf_fem.io import sources
 from lgf_fem.problems.topology.settings import Load, Topology
@@ -27,23 +27,23 @@ from lgf_fem.problems.topology.settings import Load, Topology
 # What a region is used for: its nodes, a total that is spread over it, its facets on the surface, or its cells.
 type Need = Literal["nodes", "total", "surface", "cells"]
 
-# The part fails if it covers this share less of a loaded region than the room does, or more. A total then acts
+# The part fails if it covers this share less of a loaded region than the design space does, or more. A total then acts
 # elsewhere, but in full. Of a load for each area or volume, that much is missing.
 UNCOVERED = 0.1
 UNCOVERED_PER_SIZE = 0.03
 PER_SIZE = ("traction", "pressure", "flux", "source")
 # A total that is spread through a volume acts on what the part has of that. Its centre may move by this share of the
-# room's size.
+# design space's size.
 MOVED = 0.01
 
 
 @dataclass(frozen=True)
-class Use:
+class RegionUse:
     """One place of one entry of a list of the study, or of `output`."""
 
     table: str
     index: int
-    place: Place
+    place: Selector
     need: Need
     key: str
     # Of its group.
@@ -72,7 +72,7 @@ def _entries(settings: Topology) -> Iterator[tuple[str, int, Any, Need]]:
         yield "output", 0, settings.output, "total"
 
 
-def uses_of(settings: Topology) -> list[Use]:
+def uses_of(settings: Topology) -> list[RegionUse]:
     uses = []
     for table, index, entry, need in _entries(settings):
         key = f"problem.{table}" + f"[{index}]" * (table != "output") + ".where"
@@ -80,27 +80,27 @@ def uses_of(settings: Topology) -> list[Use]:
             several = len(entry.where) > 1
             name = f"{table}_{index}" + f"_{number}" * several
             load = None if table != "loads" else "force" if entry.bearing else entry.kind
-            uses.append(Use(table, index, place, need, key + f"[{number}]" * several, name, load))
+            uses.append(RegionUse(table, index, place, need, key + f"[{number}]" * several, name, load))
     return uses
 
 
-def chooser(room: Room, scale: float | None = None) -> Callable[..., Choice]:
-    """From a place, its key and the wanted dimension to its `Choice`."""
-    other_room = cache(partial(sources.other_room, scale or room.scale))
-    return lambda place, key, wanted=None: Choice(room, place, key, other_room, wanted)
+def chooser(design_space: DesignSpace, scale: float | None = None) -> Callable[..., ResolvedRegion]:
+    """From a place, its key and the wanted dimension to its `ResolvedRegion`."""
+    other_space = cache(partial(sources.other_space, scale or design_space.scale))
+    return lambda place, key, wanted=None: ResolvedRegion(design_space, place, key, other_space, wanted)
 
 
-def _names_something(place: Place) -> bool:
+def _names_something(place: Selector) -> bool:
     return place.names_faces or place.group is not None or any(map(_names_something, place.around or []))
 
 
-def limited_points(settings: Topology, room: Room, points: Array, layer: float) -> dict[int, Mask]:
+def limited_points(settings: Topology, design_space: DesignSpace, points: Array, layer: float) -> dict[int, Mask]:
     """For each limit on stress, by its index: which points it holds for. A face stands for a `layer` behind it."""
-    choose, found = chooser(room), {}
+    choose, found = chooser(design_space), {}
 
-    def held(where: list[Place], key: str) -> Mask:
+    def held(where: list[Selector], key: str) -> Mask:
         choices = [choose(place, key) for place in where]
-        layers = [choose(Place(around=[one.place], depth=layer), key) if one.is_thin else one for one in choices]
+        layers = [choose(Selector(around=[one.place], depth=layer), key) if one.is_thin else one for one in choices]
         return np.any([one.holds(points) for one in layers], axis=0)
 
     for index, constraint in enumerate(settings.constraints):
@@ -112,28 +112,30 @@ def limited_points(settings: Topology, room: Room, points: Array, layer: float) 
     return found
 
 
-def marks_of(uses: list[Use], room: Room, fineness: float, other: Room | None = None) -> list[Mark]:
-    """On an `other` part than the study's room, coordinates mean its own surface, and names the room's faces."""
-    on_room, on_other, marks = chooser(room), chooser(other or room, room.scale), []
+def marks_of(
+    uses: list[RegionUse], design_space: DesignSpace, fineness: float, other: DesignSpace | None = None
+) -> list[BoundaryTag]:
+    """On an `other` part than the study's design space, coordinates mean its own surface, and names the design space's faces."""
+    on_space, on_other, marks = chooser(design_space), chooser(other or design_space, design_space.scale), []
     for use in uses:
-        wanted = {"cells": room.dimension, "surface": room.dimension - 1}.get(use.need)
-        choice = (on_room if _names_something(use.place) else on_other)(use.place, use.key, wanted)
+        wanted = {"cells": design_space.dimension, "surface": design_space.dimension - 1}.get(use.need)
+        choice = (on_space if _names_something(use.place) else on_other)(use.place, use.key, wanted)
         in_cells = use.need == "cells" or (use.need == "total" and bool(choice.hulls) and not choice.is_thin)
-        marks.append(Mark(choice, fineness, on_surface=not in_cells))
+        marks.append(BoundaryTag(choice, fineness, on_surface=not in_cells))
     return marks
 
 
 def as_groups(
-    settings: Topology, part: Labelled, uses: list[Use], marks: list[Mark]
+    settings: Topology, part: TaggedMesh, uses: list[RegionUse], marks: list[BoundaryTag]
 ) -> tuple[Topology, list[Group], list[str]]:
     """The study with groups in place of its regions, these groups, and what the user should know."""
-    groups, notes, wheres = [], list[str](), dict[tuple[str, int], list[Place]]()
+    groups, notes, wheres = [], list[str](), dict[tuple[str, int], list[Selector]]()
     for number, (use, mark) in enumerate(zip(uses, marks, strict=True)):
         group = _group(part, use, mark, part.marked(number), notes)
         where = wheres.setdefault((use.table, use.index), [])
         if len(group.corners):
             groups.append(group)
-            where.append(Place(group=use.name))
+            where.append(Selector(group=use.name))
         elif use.table == "supports":
             notes.append(f"{use.key}: the part does not reach this support, which so holds nothing.")
         elif use.need != "cells":
@@ -162,7 +164,7 @@ def _idle(load: Load) -> Load:
     return load.model_copy(update={"where": None, load.kind: 0.0 if load.kind == "source" else [0.0] * 3})
 
 
-def _group(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: list[str]) -> Group:
+def _group(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices | None, notes: list[str]) -> Group:
     """It is empty if the part has nothing there."""
     choice, dimension, group = mark.choice, part.points.shape[1], partial(Group, use.name, None)
     nothing = group(None, np.zeros((0, 1), dtype=int))
@@ -174,7 +176,7 @@ def _group(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: 
     if use.need == "total" and is_section and len((cells := _cells(part, use, mark, notes)).corners):
         return cells
     if use.need == "nodes" and is_section and len(nodes := _nearest_nodes(part, mark, on_piece=False)):
-        if choice.margins(part.points[nodes]).min() < -mark.room.slack:
+        if choice.margins(part.points[nodes]).min() < -mark.design_space.slack:
             notes.append(Doubt(f"{use.key}: the nearest nodes of the part's mesh stand in for this ({len(nodes):,})."))
         return group(None, nodes[:, None])
     if marked is not None and (are_facets or (choice.is_thin and use.need != "surface")):
@@ -192,23 +194,23 @@ def _group(part: Labelled, use: Use, mark: Mark, marked: Indices | None, notes: 
     return group(None, nodes[:, None])
 
 
-def _cells(part: Labelled, use: Use, mark: Mark, notes: list[str]) -> Group:
+def _cells(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, notes: list[str]) -> Group:
     """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
-    room, place = mark.room, use.place
-    held = _held(part.points, part.cells, room, [place], use.key)
-    if held.size and use.table in ("loads", "masses") and use.load != "body_force" and room.cells is not None:
-        in_room = _held(room.points, room.cells, room, [place], use.key)
+    design_space, place = mark.design_space, use.place
+    held = _held(part.points, part.cells, design_space, [place], use.key)
+    if held.size and use.table in ("loads", "masses") and use.load != "body_force" and design_space.cells is not None:
+        in_space = _held(design_space.points, design_space.cells, design_space, [place], use.key)
         if use.load in PER_SIZE:
-            notes += _coverage(use, held.size, in_room.size)
-        elif in_room.size and (moved := np.linalg.norm(held.centre - in_room.centre)) > MOVED * room.size:
-            text = f"the part fills only {held.size / in_room.size:.0%} of this region, which moves its centre by"
+            notes += _coverage(use, held.size, in_space.size)
+        elif in_space.size and (moved := np.linalg.norm(held.centre - in_space.centre)) > MOVED * design_space.size:
+            text = f"the part fills only {held.size / in_space.size:.0%} of this region, which moves its centre by"
             notes.append(Failure(f"{use.key}: {text} {moved:.2g}. Keep the region with problem.solid."))
-    # Only a node set needs the room's cells, which every rank would get.
-    room = room if place.group is not None else room.without_cells()
-    return Trimmed(use.name, None, room.dimension, held.rows, room=room, place=place)
+    # Only a node set needs the design space's cells, which every rank would get.
+    design_space = design_space if place.group is not None else design_space.without_cells()
+    return Trimmed(use.name, None, design_space.dimension, held.rows, design_space=design_space, place=place)
 
 
-def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: list[str]) -> Group:
+def _on_surface(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices, notes: list[str]) -> Group:
     """The rim of a disc is imprinted as a polygon. A load for each area also gets what that leaves out."""
     choice, piece, dimension = mark.choice, mark.piece, marked.shape[1] - 1
     assert piece is not None
@@ -217,10 +219,10 @@ def _on_surface(part: Labelled, use: Use, mark: Mark, marked: Indices, notes: li
         facets, is_marked = part.facets.rows, np.isin(fingerprints(part.facets.rows), fingerprints(marked))
         beside = np.isin(facets, marked).any(axis=1) & np.isin(part.face_of, part.face_of[is_marked])
         others = use.place.model_copy(update={"center": None, "axis": None, "radius": None})
-        beside[beside] = chooser(mark.room)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
+        beside[beside] = chooser(mark.design_space)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
         place = use.place.keeping("center", "axis", "radius")
-        rows, size, _ = _held(part.points, facets[is_marked | beside], mark.room, [place], use.key)
-        group = Trimmed(use.name, None, dimension, rows, room=mark.room.without_cells(), place=place)
+        rows, size, _ = _held(part.points, facets[is_marked | beside], mark.design_space, [place], use.key)
+        group = Trimmed(use.name, None, dimension, rows, design_space=mark.design_space.without_cells(), place=place)
         piece = choice.piece(use.place.radius / 16) or piece
     if 0 < piece.dimension == dimension:
         notes += _coverage(use, size, float(simplices.sizes(piece.corners).sum()))
@@ -235,13 +237,13 @@ class _Held(NamedTuple):
     centre: Array
 
 
-def _held(points: Array, rows: Indices, room: Room, where: list[Place], key: str) -> _Held:
+def _held(points: Array, rows: Indices, design_space: DesignSpace, where: list[Selector], key: str) -> _Held:
     cell, dimension = float(np.median(extents(points, rows).max(axis=1))), rows.shape[1] - 1
-    sites = Sites(points, np.full(points.shape, cell), Precision.of(points), room.frame)
+    sites = Sites(points, np.full(points.shape, cell), Precision.of(points), design_space.frame)
     regions = []
     for place in where:
-        shape = chooser(room)(without_coordinates(place), key, room.dimension)
-        bounds = [bound_of(one, points, room.slack, room.size) for one in shape.conditions]
+        shape = chooser(design_space)(without_coordinates(place), key, design_space.dimension)
+        bounds = [bound_of(one, points, design_space.slack, design_space.size) for one in shape.conditions]
         regions.append((extent_of(place, sites, key, bounds), np.ones(len(rows), dtype=bool)))
     whole, rest = clipping.sort_entities(points, rows, regions, section=True)
     cut = clipping.clip(points, rows, quadratic.element(("triangle", "tetrahedron")[dimension - 2], 1), rest, cell)
@@ -251,21 +253,21 @@ def _held(points: Array, rows: Indices, room: Room, where: list[Place], key: str
     return _Held(reached, size, np.einsum("ck,cka->a", weights, points[reached]) / (size or 1.0))
 
 
-def volume_shares(settings: Topology, points: Array, cells: Indices, room: Room) -> dict[int, float]:
-    """For each limit on volume, by its index: the share of its region of the room that these simplices fill."""
+def volume_shares(settings: Topology, points: Array, cells: Indices, design_space: DesignSpace) -> dict[int, float]:
+    """For each limit on volume, by its index: the share of its region of the design space that these simplices fill."""
     shares = {}
     for index, constraint in enumerate(settings.constraints):
         if constraint.max_volume_fraction is not None:
-            assert room.cells is not None and constraint.where is not None
+            assert design_space.cells is not None and constraint.where is not None
             key = f"problem.constraints[{index}].where"
-            if not (whole := _held(room.points, room.cells, room, constraint.where, key).size):
-                raise InputError(f"{key}: the region holds nothing of the room.")
-            # Flat facets across a bore can add a little to the room.
-            shares[index] = min(_held(points, cells, room, constraint.where, key).size / whole, 1.0)
+            if not (whole := _held(design_space.points, design_space.cells, design_space, constraint.where, key).size):
+                raise InputError(f"{key}: the region holds nothing of the design space.")
+            # Flat facets across a bore can add a little to the design space.
+            shares[index] = min(_held(points, cells, design_space, constraint.where, key).size / whole, 1.0)
     return shares
 
 
-def _nearest_nodes(part: Labelled, mark: Mark, *, on_piece: bool) -> Indices:
+def _nearest_nodes(part: TaggedMesh, mark: BoundaryTag, *, on_piece: bool) -> Indices:
     """For a region inside the material, or a point or line that the design has moved away from."""
     piece, place = mark.piece if on_piece else None, mark.choice.place
     if piece is not None:
@@ -282,17 +284,17 @@ def _nearest_nodes(part: Labelled, mark: Mark, *, on_piece: bool) -> Indices:
     return np.flatnonzero(distances < 0.4 * sizes)
 
 
-def _coverage(use: Use, size: float, in_room: float) -> list[str]:
-    """From the size of the region on the part, and in the room."""
+def _coverage(use: RegionUse, size: float, in_space: float) -> list[str]:
+    """From the size of the region on the part, and in the design space."""
     is_per_size = use.load in PER_SIZE
-    if use.table not in ("loads", "masses") or not in_room:
+    if use.table not in ("loads", "masses") or not in_space:
         return []
-    if abs(size / in_room - 1) <= (UNCOVERED_PER_SIZE if is_per_size else UNCOVERED):
+    if abs(size / in_space - 1) <= (UNCOVERED_PER_SIZE if is_per_size else UNCOVERED):
         return []
     effect = "takes that share of the load" if is_per_size else "takes all of the total there"
     return [
         Failure(
-            f"{use.key}: the part covers {size / in_room:.0%} of this region, and {effect}. Keep the region with "
+            f"{use.key}: the part covers {size / in_space:.0%} of this region, and {effect}. Keep the region with "
             "problem.solid."
         )
     ]

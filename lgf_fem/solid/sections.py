@@ -16,7 +16,7 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.motions import rigid_motions
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.physics.elasticity import von_mises
-from lgf_fem.solid.analysis_model import Specimen
+from lgf_fem.solid.analysis_model import AnalysisModel
 from lgf_fem.solid.singularities import INNER_CORNER
 
 # A section is hidden if all of it is within so many times the distance at which stress is judged.
@@ -65,25 +65,29 @@ def beam_stress(section: Array, points: Array, forces: Array) -> tuple[float, fl
 class Sections:
     """On one rank. Forces are by the points of the specimen's grid."""
 
-    def __init__(self, specimen: Specimen, thickness: float) -> None:
-        self.specimen, self.thickness, self.singularities = specimen, thickness, specimen.singularities
-        self.tree = KDTree(specimen.grid.points)
+    def __init__(self, analysis_model: AnalysisModel, thickness: float) -> None:
+        self.analysis_model, self.thickness, self.singularities = (
+            analysis_model,
+            thickness,
+            analysis_model.singularities,
+        )
+        self.tree = KDTree(analysis_model.grid.points)
         self.reach = HIDDEN_WITHIN * self.singularities.distance
 
     def nominal(self, section: Array, points: Array, forces: Array) -> tuple[float, float, Array]:
         """As `beam_stress`, for the whole of a section that a plane of symmetry halves."""
-        room = self.specimen.room
-        for axis, position in (plane.among(room.frame.axes) for plane in self.specimen.settings.symmetry):
+        design_space = self.analysis_model.design_space
+        for axis, position in (plane.among(design_space.frame.axes) for plane in self.analysis_model.settings.symmetry):
             gaps = np.abs(section[..., axis] - position)
-            if gaps.min() <= room.slack < gaps.max():
-                flip = 1 - 2 * np.eye(room.dimension)[axis]
+            if gaps.min() <= design_space.slack < gaps.max():
+                flip = 1 - 2 * np.eye(design_space.dimension)[axis]
                 section, points = (np.r_[one, flip * one + (1 - flip) * position] for one in (section, points))
                 forces = np.r_[forces, flip * forces]
         return beam_stress(section, points, forces)
 
     def at_patches(self, forces: Array) -> Iterator[Nominal]:
         """From the forces by which the part answers its loads and supports."""
-        points = self.specimen.grid.points
+        points = self.analysis_model.grid.points
         for place in self.singularities.places:
             if place.patch is None:
                 continue
@@ -99,7 +103,7 @@ class Sections:
     def _points_on(self, facets: Array) -> Indices:
         """With those on curved edges, and in the middle of a brick's face."""
         nearby = np.flatnonzero(self.singularities.distances <= 2 * self.reach)
-        distances, nearest, _ = Nearest(facets)(self.specimen.grid.points[nearby])
+        distances, nearest, _ = Nearest(facets)(self.analysis_model.grid.points[nearby])
         widths = simplices.sizes(facets) ** (1 / (facets.shape[1] - 1))
         return nearby[distances < 0.1 * widths[nearest]]
 
@@ -139,18 +143,25 @@ class _CellsNearCorners:
     """The part's simplices that may reach near an inner corner, and the forces that each exerts on its corners."""
 
     def __init__(self, sections: Sections, corners: Nearest, stress_at: Callable[[Array], Array]) -> None:
-        self.sections, self.corners, self.reach, specimen = sections, corners, sections.reach, sections.specimen
-        self.points, rows = simplices.compact(specimen.points, self._near(specimen.points, specimen.cells))
+        self.sections, self.corners, self.reach, analysis_model = (
+            sections,
+            corners,
+            sections.reach,
+            sections.analysis_model,
+        )
+        self.points, rows = simplices.compact(
+            analysis_model.points, self._near(analysis_model.points, analysis_model.cells)
+        )
         self.cells, dimension = rows, self.points.shape[1]
         self.in_grid, self.is_held = sections.tree.query(self.points)[1], np.zeros(len(self.points), dtype=bool)
         for place in sections.singularities.places:
             if place.cause != INNER_CORNER:
                 region = Nearest(place.corners if place.patch is None else place.patch)
-                self.is_held |= region.distances(self.points) <= specimen.room.slack
+                self.is_held |= region.distances(self.points) <= analysis_model.design_space.slack
         self.edges = np.array(list(combinations(range(dimension + 1), 2)))
         ends = self.points[rows]
         # A simplex of a brick has the mean stress of the middles of its edges.
-        is_own_cell = specimen.grid.shape in ("triangle", "tetrahedron")
+        is_own_cell = analysis_model.grid.shape in ("triangle", "tetrahedron")
         places = ends.mean(axis=1, keepdims=True) if is_own_cell else ends[:, self.edges].mean(axis=2)
         stresses = stress_at(places)[..., :dimension, :dimension]
         slopes = np.linalg.inv(np.concatenate([ends - ends[:, :1], np.ones((*rows.shape, 1))], axis=2))[:, :dimension]

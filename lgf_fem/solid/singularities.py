@@ -11,11 +11,11 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.design_space import Room, patches
+from lgf_fem.geometry.design_space import DesignSpace, patches
 from lgf_fem.geometry.nearest import Nearest
-from lgf_fem.geometry.serial_mesh import Grid
+from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.problems.topology.settings import Load, Topology
-from lgf_fem.solid.regions import Use
+from lgf_fem.solid.regions import RegionUse
 
 # The distance, as a share of the side of a cube or a square that is as large as the design space.
 DISTANCE_SHARE = 0.04
@@ -57,9 +57,9 @@ class Singularities:
     weights: Array
 
     @classmethod
-    def on(cls, grid: Grid, places: list[SingularPlace], room: Room) -> "Singularities":
-        """`room` is the study's design space."""
-        distance = float(f"{DISTANCE_SHARE * room.volume ** (1 / room.dimension):.2g}")
+    def on(cls, grid: SerialMesh, places: list[SingularPlace], design_space: DesignSpace) -> "Singularities":
+        """`design_space` is the study's design space."""
+        distance = float(f"{DISTANCE_SHARE * design_space.volume ** (1 / design_space.dimension):.2g}")
         each = [Nearest(place.corners).distances(grid.points) for place in places]
         each.append(np.full(len(grid.points), np.inf))
         distances = np.min(each, axis=0)
@@ -68,7 +68,7 @@ class Singularities:
         return cls(distance, places, np.argmin(each, axis=0), distances, outer, inner, weights)
 
 
-def _pairs_across(grid: Grid, shares: Array) -> tuple[Indices, Indices]:
+def _pairs_across(grid: SerialMesh, shares: Array) -> tuple[Indices, Indices]:
     """Each point beyond the distance, with the nearest one of its cells that is within it."""
     is_inner: Mask = (shares >= MIN_SHARE_OF_DISTANCE) & (shares < 1)
     cells = grid.cells[is_inner[grid.cells].any(axis=1)]
@@ -81,56 +81,60 @@ def _pairs_across(grid: Grid, shares: Array) -> tuple[Indices, Indices]:
 
 def singular_places(
     settings: Topology,
-    uses: Sequence[Use],
+    uses: Sequence[RegionUse],
     regions: Sequence[Array | None],
     points: Array,
     cells: Indices,
     designed: Indices,
-    room: Room,
+    design_space: DesignSpace,
 ) -> list[SingularPlace]:
     """Of the part with these simplices. `regions` has the corners of what each use holds of its surface."""
     if settings.is_thermal:
         return []
     facets = simplices.boundary(cells)
-    places = [*_of_uses(settings, uses, regions, _right_angles(points, facets), room)]
-    places.append(SingularPlace(None, INNER_CORNER, inner_corners(points, facets, designed, room)))
+    places = [*_of_uses(settings, uses, regions, _right_angles(points, facets), design_space)]
+    places.append(SingularPlace(None, INNER_CORNER, inner_corners(points, facets, designed, design_space)))
     return [place for place in places if len(place.corners)]
 
 
 def _of_uses(
-    settings: Topology, uses: Sequence[Use], regions: Sequence[Array | None], right_angles: Array, room: Room
+    settings: Topology,
+    uses: Sequence[RegionUse],
+    regions: Sequence[Array | None],
+    right_angles: Array,
+    design_space: DesignSpace,
 ) -> Iterator[SingularPlace]:
     for use, region in zip(uses, regions, strict=True):
         if region is None or use.table not in ("supports", "loads", "springs", "masses") or use.need == "cells":
             continue
         entry, key = getattr(settings, use.table)[use.index], f"problem.{use.table}[{use.index}]"
-        is_surface = region.shape[1] == room.dimension
+        is_surface = region.shape[1] == design_space.dimension
         if use.table == "supports":
-            edge = _rim(region, settings, room) if is_surface else region
+            edge = _rim(region, settings, design_space) if is_surface else region
             if is_surface and len(right_angles) and (entry.kind == "frictionless" or len(entry.components or "") == 1):
-                edge = edge[Nearest(right_angles).distances(edge.mean(axis=1)) > 3 * room.slack]
+                edge = edge[Nearest(right_angles).distances(edge.mean(axis=1)) > 3 * design_space.slack]
             yield SingularPlace(key, "a support", edge, region if is_surface else None)
         elif not is_surface:
             yield SingularPlace(key, POINT_LOAD, region)
-        elif use.table == "loads" and _shears(entry, region, room):
-            yield SingularPlace(key, "the end of a shearing load", _rim(region, settings, room), region)
+        elif use.table == "loads" and _shears(entry, region, design_space):
+            yield SingularPlace(key, "the end of a shearing load", _rim(region, settings, design_space), region)
 
 
-def _rim(facets: Array, settings: Topology, room: Room) -> Array:
+def _rim(facets: Array, settings: Topology, design_space: DesignSpace) -> Array:
     """Where some facets end, other than on a plane of symmetry."""
     points, rows = simplices.weld(facets)
     rim = points[simplices.boundary(rows)]
-    for axis, position in (plane.among(room.frame.axes) for plane in settings.symmetry):
-        rim = rim[np.abs(rim[..., axis] - position).max(axis=1) > room.slack]
+    for axis, position in (plane.among(design_space.frame.axes) for plane in settings.symmetry):
+        rim = rim[np.abs(rim[..., axis] - position).max(axis=1) > design_space.slack]
     return rim
 
 
-def _shears(load: Load, facets: Array, room: Room) -> bool:
+def _shears(load: Load, facets: Array, design_space: DesignSpace) -> bool:
     if load.bearing or load.pressure is not None:
         return False
     if load.given("moment", "at"):
         return True
-    direction = room.frame.vector(load.force or load.traction or [0.0] * 3, "problem.loads")
+    direction = design_space.frame.vector(load.force or load.traction or [0.0] * 3, "problem.loads")
     across = np.abs(simplices.unit(simplices.area_vectors(facets)) @ direction)
     return bool(np.any(across < MIN_COSINE_OF_PRESSURE * np.linalg.norm(direction)))
 
@@ -148,16 +152,16 @@ def _right_angles(points: Array, facets: Indices) -> Array:
     return points[sides[np.abs(turns + 90) < RIGHT_ANGLE_TOLERANCE]]
 
 
-def inner_corners(points: Array, facets: Indices, designed: Indices, room: Room) -> Array:
+def inner_corners(points: Array, facets: Indices, designed: Indices, design_space: DesignSpace) -> Array:
     """The corners of a surface's sides that lie on the design space's sharp re-entrant edges.
 
     A crease at the `designed` nodes, or one that only the cells have, is a tight curve, whose stress is real.
     """
     sides, turns = _creases(points, facets)
     corners = points[sides[(turns > SHARP_DEGREES) & ~np.isin(sides, designed).all(axis=1)]]
-    sides, turns = _creases(room.points, room.facets[room.outer])
-    of_room = room.points[sides[turns > patches.SHARP]]
-    if not len(corners) or not len(of_room):
+    sides, turns = _creases(design_space.points, design_space.facets[design_space.outer])
+    of_space = design_space.points[sides[turns > patches.SHARP]]
+    if not len(corners) or not len(of_space):
         return corners[:0]
-    width = np.median(simplices.sizes(points[facets])) ** (1 / (room.dimension - 1))
-    return corners[Nearest(of_room).distances(corners.mean(axis=1)) < 0.25 * width]
+    width = np.median(simplices.sizes(points[facets])) ** (1 / (design_space.dimension - 1))
+    return corners[Nearest(of_space).distances(corners.mean(axis=1)) < 0.25 * width]

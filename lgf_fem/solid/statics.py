@@ -9,7 +9,7 @@ import dolfinx
 import ufl
 from petsc4py import PETSc
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.solver import garbage
 from lgf_fem.backends.forms import space_on
 from lgf_fem.core.errors import SolveError
@@ -22,18 +22,18 @@ UNBALANCED = 1e-4
 
 
 class Statics(System):
-    def __init__(self, physics: Physics, part: Part, *, direct: bool) -> None:
-        self.physics, self.space = physics, space_on(part.mesh, physics.width)
-        if not np.array_equal(self.space.dofmap.list, part.cells):
+    def __init__(self, physics: Physics, mesh: DistributedMesh, *, direct: bool) -> None:
+        self.physics, self.space = physics, space_on(mesh.dolfinx_mesh, physics.width)
+        if not np.array_equal(self.space.dofmap.list, mesh.cells):
             raise SolveError("DOLFINx numbers the nodes of two spaces differently, which lgf_fem does not expect.")
         self.state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
-        self._forces = part.compile(physics.form(part.mesh, self.state, test))
-        stiffness = physics.form(part.mesh, ufl.TrialFunction(self.space), test)
-        restraints = Restraints(physics.fixed, physics.springs, physics.supports.guides)
-        super().__init__(part, stiffness, restraints, direct=direct, prescribed=physics.supports.prescribed)
+        self._forces = mesh.compile(physics.form(mesh.dolfinx_mesh, self.state, test))
+        stiffness = physics.form(mesh.dolfinx_mesh, ufl.TrialFunction(self.space), test)
+        restraints = Restraints(physics.fixed, physics.springs, physics.supports.sliding_supports)
+        super().__init__(mesh, stiffness, restraints, direct=direct, prescribed=physics.supports.prescribed)
 
     def solve(self, load: Array) -> Array:
-        ranks, given = self.part.ranks, self.free * (load - self.lifted)
+        ranks, given = self.mesh.ranks, self.free * (load - self.prolong)
         try:
             state = self.inverse_times(given)
         except PETSc.Error as error:
@@ -49,7 +49,7 @@ class Statics(System):
 
     def free_memory(self) -> None:
         self.drop_factors()
-        garbage.collect(self.part.ranks)
+        garbage.collect(self.mesh.ranks)
         super().free_memory()
 
     def set_state(self, state: Array) -> None:

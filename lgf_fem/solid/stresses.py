@@ -35,25 +35,25 @@ class Peak:
 
 class Stresses:
     def __init__(self, statics: Statics, singularities: Singularities) -> None:
-        self.statics, self.part, self.singularities = statics, (part := statics.part), singularities
+        self.statics, self.mesh, self.singularities = statics, (mesh := statics.mesh), singularities
         # Stress is best at the Gauss points, and is extrapolated from there within each cell.
-        gauss = np.asarray(basix.make_quadrature(basix.CellType[part.shape], 2 if part.simplices else 4)[0])
+        gauss = np.asarray(basix.make_quadrature(basix.CellType[mesh.shape], 2 if mesh.simplices else 4)[0])
         shapes, nodes = (
-            quadratic.element(part.shape, 1 if part.simplices else 2),
-            quadratic.element(part.shape, 2).points,
+            quadratic.element(mesh.shape, 1 if mesh.simplices else 2),
+            quadratic.element(mesh.shape, 2).points,
         )
         self._to_nodes = shapes.tabulate(0, nodes)[0, ..., 0] @ np.linalg.pinv(shapes.tabulate(0, gauss)[0, ..., 0])
         self._gradient = dolfinx.fem.Expression(ufl.grad(statics.state), gauss)
-        self._volumes = part.add_at_nodes(part.cells, part.volumes)
-        self._ids = part.node_ids[: part.owned]
+        self._volumes = mesh.add_at_nodes(mesh.cells, mesh.volumes)
+        self._ids = mesh.node_ids[: mesh.owned]
         self.clear: Mask = singularities.distances[self._ids] >= singularities.distance
 
     def of_state(self) -> tuple[Array, Peak]:
         """The tensors at the owned nodes, as means of the cells around each, for the state that was set."""
-        part, width = self.part, self.statics.width
+        mesh, width = self.mesh, self.statics.width
         at_gauss = self._gradients_at_gauss()
-        gradients = np.einsum("nq,cqk->cnk", self._to_nodes, at_gauss.reshape(len(part.cells), -1, width**2))
-        means = [part.add_at_nodes(part.cells, part.volumes[:, None] * gradients[..., k]) for k in range(width**2)]
+        gradients = np.einsum("nq,cqk->cnk", self._to_nodes, at_gauss.reshape(len(mesh.cells), -1, width**2))
+        means = [mesh.add_at_nodes(mesh.cells, mesh.volumes[:, None] * gradients[..., k]) for k in range(width**2)]
         tensors = self.statics.physics.stress_tensors((np.array(means) / self._volumes).T.reshape(-1, width, width))
         values = von_mises(tensors)
         peak, clear = self.largest(values, np.ones(len(values), bool)), self.largest(self.judged(values), self.clear)
@@ -61,34 +61,34 @@ class Stresses:
 
     def samples(self, tensors: Array) -> tuple[Array, Array]:
         """Points and their stress: each simplex's own mean, which is in equilibrium; or the `tensors` at the nodes."""
-        part, width = self.part, self.statics.width
-        if not part.simplices:
-            return part.points[: part.owned], tensors
-        means = self._gradients_at_gauss().reshape(len(part.cells), -1, width, width).mean(axis=1)
-        return part.points[part.cells].mean(axis=1), self.statics.physics.stress_tensors(means)
+        mesh, width = self.mesh, self.statics.width
+        if not mesh.simplices:
+            return mesh.points[: mesh.owned], tensors
+        means = self._gradients_at_gauss().reshape(len(mesh.cells), -1, width, width).mean(axis=1)
+        return mesh.points[mesh.cells].mean(axis=1), self.statics.physics.stress_tensors(means)
 
     def _gradients_at_gauss(self) -> Array:
-        return self._gradient.eval(self.part.mesh, np.arange(len(self.part.cells), dtype=np.int32))
+        return self._gradient.eval(self.mesh.dolfinx_mesh, np.arange(len(self.mesh.cells), dtype=np.int32))
 
     def judged(self, values: Array) -> Array:
         """0 near singular places. The nodes just beyond them stand for the stress at just that distance too."""
         found, ids, pairs = self.clear * values, self._ids, self.singularities
         whole = np.zeros(len(pairs.distances))
         whole[ids] = values
-        outer, inner = (self.part.ranks.add(whole[nodes]) for nodes in (pairs.outer, pairs.inner))
+        outer, inner = (self.mesh.ranks.add(whole[nodes]) for nodes in (pairs.outer, pairs.inner))
         whole[:] = 0
         whole[pairs.outer] = outer + pairs.weights * (inner - outer)
         return np.maximum(found, whole[ids])
 
     def largest(self, values: Array, among: Mask) -> Peak:
         """Of some owned nodes. Its value is negative if there are none."""
-        part, singular, offer = self.part, self.singularities, Peak(-1.0, [], None)
+        mesh, singular, offer = self.mesh, self.singularities, Peak(-1.0, [], None)
         if among.any():
             node = np.flatnonzero(among)[values[among].argmax()]
             is_beside = singular.distances[self._ids[node]] < BESIDE * singular.distance
             cause = singular.places[singular.nearest[self._ids[node]]].cause if is_beside else None
-            offer = Peak(float(values[node]), part.frame.file_points(part.points[[node]])[0].tolist(), cause)
-        return max(part.ranks.collect(offer), key=lambda one: one.value)
+            offer = Peak(float(values[node]), mesh.frame.file_points(mesh.points[[node]])[0].tolist(), cause)
+        return max(mesh.ranks.collect(offer), key=lambda one: one.value)
 
     def at_singular_places(self, values: Array) -> list[dict[str, Any]]:
         """For each: the peak that this mesh shows within the distance, and where."""

@@ -11,8 +11,8 @@ import lgf_fem.backend  # noqa: F401
 import dolfinx.fem.petsc
 from petsc4py import PETSc
 
-from lgf_fem.backends import Guides
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends import SlidingSupports
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.solver import multigrid
 from lgf_fem.backends.assembled.solver.matrix import Numbering
 from lgf_fem.core.ranks import Array, Mask
@@ -31,11 +31,11 @@ class Restraints:
 
     fixed: Mask
     springs: Array | None
-    guides: Guides | None
+    sliding_supports: SlidingSupports | None
 
 
-def assemble(part: Part, form: Any, kind: str | None = None) -> Any:
-    matrix = dolfinx.fem.petsc.assemble_matrix(part.compile(form), kind=kind)
+def assemble(mesh: DistributedMesh, form: Any, kind: str | None = None) -> Any:
+    matrix = dolfinx.fem.petsc.assemble_matrix(mesh.compile(form), kind=kind)
     matrix.assemble()
     return matrix
 
@@ -54,14 +54,14 @@ class System:
     """With `direct` the matrix is factored. Otherwise only its first-order part is, which spares memory."""
 
     def __init__(
-        self, part: Part, form: Any, restraints: Restraints, *, direct: bool, prescribed: Array | None = None
+        self, mesh: DistributedMesh, form: Any, restraints: Restraints, *, direct: bool, prescribed: Array | None = None
     ) -> None:
-        self.part, self.restraints, self.direct = part, restraints, direct
+        self.mesh, self.restraints, self.direct = mesh, restraints, direct
         self.width, self.free = restraints.fixed.shape[1], ~restraints.fixed.ravel()
-        self.matrix = assemble(part, form)
+        self.matrix = assemble(mesh, form)
         self._add_springs()
         # The forces that the prescribed displacements alone would need.
-        self.lifted = np.zeros(len(self.free)) if prescribed is None else times(self.matrix, prescribed.ravel())
+        self.prolong = np.zeros(len(self.free)) if prescribed is None else times(self.matrix, prescribed.ravel())
         first, diagonal = self.matrix.getOwnershipRange()[0], self.matrix.getDiagonal()
         fixed_rows = first + np.flatnonzero(~self.free).astype(PETSc.IntType)
         self.matrix.zeroRowsColumns(fixed_rows, diagonal.norm(PETSc.NormType.N1) / diagonal.size)
@@ -71,7 +71,7 @@ class System:
     @property
     def solver(self) -> Any:
         if self._solver is None:
-            self._solver = PETSc.KSP().create(self.part.ranks.comm)
+            self._solver = PETSc.KSP().create(self.mesh.ranks.comm)
             self._solver.setOperators(self.matrix)
             if self.direct:
                 self._solver.setType("preonly")
@@ -81,11 +81,13 @@ class System:
         return self._solver
 
     def _add_springs(self) -> None:
-        width, guides, springs = self.width, self.restraints.guides, self.restraints.springs
-        blocks = np.zeros((self.part.owned, width, width))
-        if guides is not None:
+        width, sliding_supports, springs = self.width, self.restraints.sliding_supports, self.restraints.springs
+        blocks = np.zeros((self.mesh.owned, width, width))
+        if sliding_supports is not None:
             own = self.matrix.getDiagonal().array_r.reshape(-1, width).mean(axis=1)
-            blocks[guides.nodes] = GUIDE[self.direct] * own[guides.nodes, None, None] * guides.projectors
+            blocks[sliding_supports.nodes] = (
+                GUIDE[self.direct] * own[sliding_supports.nodes, None, None] * sliding_supports.projectors
+            )
         if springs is not None:
             blocks += springs[:, :, None] * np.eye(width)
         nodes = np.flatnonzero(blocks.any(axis=(1, 2))).astype(PETSc.IntType)
@@ -97,13 +99,13 @@ class System:
         solver.setType("cg")
         solver.setNormType(PETSc.KSP.NormType.NATURAL)
         solver.setTolerances(rtol=TOLERANCE, max_it=2000)
-        part, local = self.part, np.arange(len(self.part.points), dtype=np.int32)
-        corners, weights = part.from_corners()
-        fine = Numbering(part.ranks, part.node_map.local_to_global(local), part.owned)
+        mesh, local = self.mesh, np.arange(len(self.mesh.points), dtype=np.int32)
+        corners, weights = mesh.from_corners()
+        fine = Numbering(mesh.ranks, mesh.node_map.local_to_global(local), mesh.owned)
         # A held corner keeps its own unknown, or the coarse matrix would be singular.
-        follows = part.with_ghosts(1.0 * ~self.restraints.fixed) > 0
+        follows = mesh.with_ghosts(1.0 * ~self.restraints.fixed) > 0
         follows[corners] = True
-        upwards = multigrid.interpolation(weights, fine, Numbering.agree(fine.numbers[corners], part.ranks), follows)
+        upwards = multigrid.interpolation(weights, fine, Numbering.agree(fine.numbers[corners], mesh.ranks), follows)
         coarse = self.matrix.ptap(upwards)
         coarse.setOption(PETSc.Mat.Option.SPD, True)
         preconditioner = solver.getPC()
@@ -122,8 +124,8 @@ class System:
 
     def arbitrary(self) -> Any:
         """A vector with a share of every mode, which is the same on any number of ranks."""
-        part, vector = self.part, self.matrix.createVecRight()
-        unknowns = (self.width * part.node_ids[: part.owned, None] + np.arange(self.width)).ravel()
+        mesh, vector = self.mesh, self.matrix.createVecRight()
+        unknowns = (self.width * mesh.node_ids[: mesh.owned, None] + np.arange(self.width)).ravel()
         vector.array_w[:] = self.free * np.sin(1.0 + unknowns.astype(float) ** 1.5)
         return vector
 
@@ -146,7 +148,7 @@ class System:
         return bool(self.solver.getConvergedReason() > 0)
 
     def drop_factors(self) -> None:
-        """To make room for another system's. They are made again if they are needed."""
+        """To make design space for another system's. They are made again if they are needed."""
         if self._solver is not None:
             self._solver.destroy()
         self._solver = None

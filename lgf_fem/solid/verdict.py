@@ -12,11 +12,11 @@ from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.errors import Failure
 from lgf_fem.core.verdict import MAX_DISAGREEMENT, verdict_of
 from lgf_fem.physics.supports import END_ON_NODES
-from lgf_fem.problems.base import ALLOWANCE
+from lgf_fem.problems.base import FEASIBILITY_TOL
 from lgf_fem.problems.density.inspection import BROKEN
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results.verification import UNNAMED
-from lgf_fem.solid.analysis import NOMINAL, Findings, Limit
+from lgf_fem.solid.analysis import NOMINAL, Analysis, ConstraintCheck
 from lgf_fem.solid.singularities import POINT_LOAD
 from lgf_fem.study.run.recorder import UNFINISHED
 
@@ -26,7 +26,7 @@ _BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress", "
 
 def judged(
     subject: str,
-    found: Findings,
+    found: Analysis,
     settings: Topology,
     summary: dict[str, Any] | None,
     earlier: dict[str, Any] | None,
@@ -37,28 +37,28 @@ def judged(
     `summary` is the run's, if this is its own design under its own loads. `earlier` is the last verification of
     this very part, whose meshes still count.
     """
-    part, metrics = found.part, summary["metrics"] if summary else {}
+    mesh, metrics = found.mesh, summary["metrics"] if summary else {}
     believed = {key: metrics.get(key) for key in _BELIEVED} if summary else None
     if believed is not None and summary is not None and "objective" in found.figures:
         believed["objective"] = summary["objective"]
     shares = (summary or {}).get("limited", [])
     known = earlier["limits"] if earlier else []
-    limits = [_row(_including(one, known), share, part) for one, share in zip_longest(found.limits, shares)]
+    limits = [_row(_including(one, known), share, mesh) for one, share in zip_longest(found.limits, shares)]
     if summary is not None:
-        part.note(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
-        part.note(*_failures_of_design(metrics, settings))
+        mesh.note(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
+        mesh.note(*_failures_of_design(metrics, settings))
     if earlier is not None:
-        part.note(*_failures_on_other_meshes(earlier, part))
+        mesh.note(*_failures_on_other_meshes(earlier, mesh))
     cases = {}
     for name, figures in found.cases.items():
         met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
         own = metrics.get(f"compliance_{name}" if len(found.cases) > 1 else "compliance")
         cases[name or UNNAMED] = figures | {"limits_met": met, "optimizer_compliance": own}
     figures = dict(found.figures)
-    mesh = {"cells": part.cell_count, "nodes": int(part.ranks.sum(part.owned)), "shape": part.shape}
-    mesh["finer_cells"] = figures.pop("finer_cells", None)
+    counts = {"cells": mesh.cell_count, "nodes": int(mesh.ranks.sum(mesh.owned)), "shape": mesh.shape}
+    counts["finer_cells"] = figures.pop("finer_cells", None)
     return (
-        _content(subject, part.notes)
+        _content(subject, mesh.notes)
         | figures
         | {
             "limits_met": all(limit["met"] for limit in limits),
@@ -66,7 +66,7 @@ def judged(
             "limits": limits,
             "optimizer": believed,
             "growth_steps": growth_steps,
-            "mesh": mesh,
+            "mesh": counts,
         }
     )
 
@@ -85,24 +85,24 @@ def _content(subject: str, notes: list[str]) -> dict[str, Any]:
     return {"version": __version__, "part": subject, **verdict_of(notes), "singular_places": [], "fingerprint": None}
 
 
-def _including(limit: Limit, earlier: list[dict[str, Any]]) -> Limit:
+def _including(limit: ConstraintCheck, earlier: list[dict[str, Any]]) -> ConstraintCheck:
     for row in earlier:
         if (row["key"], row["case"], row["limit"]) == (limit.key, limit.case, limit.limit):
             return limit.with_earlier(row["worst"], row["finer"])
     return limit
 
 
-def _failures_on_other_meshes(earlier: dict[str, Any], part: Mesh) -> Iterator[str]:
+def _failures_on_other_meshes(earlier: dict[str, Any], mesh: Mesh) -> Iterator[str]:
     """A mesh that is solved again speaks for itself, and limits keep their worst values."""
-    is_other = earlier["mesh"]["cells"] != part.cell_count
+    is_other = earlier["mesh"]["cells"] != mesh.cell_count
     for text in earlier["failures"]:
         if text.endswith(_FOUND_EARLIER):
             yield Failure(text)
-        elif is_other and not text.startswith("problem.constraints") and text not in part.notes:
+        elif is_other and not text.startswith("problem.constraints") and text not in mesh.notes:
             yield Failure(f"{text}{_FOUND_EARLIER}")
 
 
-def _row(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
+def _row(limit: ConstraintCheck, believed: float | None, mesh: Mesh) -> dict[str, Any]:
     """`believed` is the share by which the optimizer exceeded it."""
     if not limit.is_met:
         verb = "falls short of" if limit.lower else "exceeds"
@@ -110,15 +110,15 @@ def _row(limit: Limit, believed: float | None, part: Mesh) -> dict[str, Any]:
         if limit.worst != limit.value:
             text += " on a finer mesh" if limit.worst == limit.finer else " on a mesh that was tried earlier"
         if limit.at is not None:
-            text += f", at ({part.frame.spell(np.array(limit.at)[list(part.frame.axes)], 0.1 * part.cell_size)})"
+            text += f", at ({mesh.frame.spell(np.array(limit.at)[list(mesh.frame.axes)], 0.1 * mesh.cell_size)})"
         if limit.on is not None:
             text += f", as {limit.on}" if limit.on.startswith(NOMINAL) else f", beside {limit.on}"
-        part.note(Failure(f"{text}."))
+        mesh.note(Failure(f"{text}."))
     optimizer = None if believed is None else (1 + (-1 if limit.lower else 1) * believed) * limit.limit
     return asdict(limit) | {"optimizer": optimizer, "met": limit.is_met}
 
 
-def _disagreements(found: Findings, summary: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[str]:
+def _disagreements(found: Analysis, summary: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[str]:
     """A part may be better than the optimizer knew, unless that is what a crisp design was optimized for."""
     is_grey = not settings.projection or UNFINISHED in summary["warnings"]
     goal = {"frequency": "frequency", "mechanism": "motion", "mass": None}.get(settings.objective, "compliance")
@@ -137,7 +137,7 @@ def _disagreements(found: Findings, summary: dict[str, Any], settings: Topology,
             yield Failure(f"{text}, so it is not the design that was optimized. {_mend(found, summary, settings)}")
 
 
-def _mend(found: Findings, summary: dict[str, Any], settings: Topology) -> str:
+def _mend(found: Analysis, summary: dict[str, Any], settings: Topology) -> str:
     if cut_short := [text for text in summary["warnings"] if text.endswith(END_ON_NODES)]:
         return cut_short[0]
     if not settings.projection:
@@ -154,5 +154,5 @@ def _failures_of_design(metrics: dict[str, Any], settings: Topology) -> Iterator
             rule = f"problem.manufacturing.{key.removeprefix('breaks_')}"
             yield Failure(f"{rule}: {share:.1%} of the design's solid cells break this rule.")
     wanted = settings.volume_fraction if settings.is_ramped and not settings.is_lightest else None
-    if wanted is not None and metrics["volume_fraction"] > (1 + ALLOWANCE) * wanted:
+    if wanted is not None and metrics["volume_fraction"] > (1 + FEASIBILITY_TOL) * wanted:
         yield Failure(f"problem.volume_fraction: the design has {metrics['volume_fraction']:.4g}, which exceeds this.")

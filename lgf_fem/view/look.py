@@ -4,7 +4,7 @@ from typing import Any
 
 SIZE = (1200, 800)
 BODY, OUTLINE, SPECULAR = "#5b8fd0", "#9aa0a8", 0.3
-# The direction in which the camera stands, and the share of the picture that the room takes.
+# The direction in which the camera stands, and the share of the picture that the design space takes.
 FROM, FILLED = (0.75, -1.0, 0.55), 0.88
 
 

@@ -23,7 +23,7 @@ BAR = {"vertical": True, "position_x": 0.89, "position_y": 0.2, "height": 0.6, "
 
 
 def _mesh_body(grid: Any) -> tuple[Any, Any]:
-    """The outline of the room, and the design's surface."""
+    """The outline of the design space, and the design's surface."""
     outline = grid.extract_surface(algorithm="dataset_surface").extract_feature_edges(40)
     smooth = grid.cell_data_to_point_data()
     body = smooth.clip_scalar(scalars="density", value=look.level(smooth["density"]), invert=False)

@@ -1,4 +1,4 @@
-"""The picture of `lgf check`: a room with its numbered faces, its supports, its loads and its kept regions."""
+"""The picture of `lgf check`: a design space with its numbered faces, its supports, its loads and its kept regions."""
 
 import io
 from collections.abc import Callable, Iterator
@@ -9,13 +9,13 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest
 
 # In the order in which they are painted over each other.
 COLOURS = {"kept solid": "#58b368", "kept void": "#6b7280", "support": "#2f6fdb", "load": "#f08a24"}
 ARROW, PLAIN, INK = "#b3261e", "#dfe3e8", "#40464f"
-# An arrow's length, as a share of the room's size.
+# An arrow's length, as a share of the design space's size.
 LONG = 0.25
 # The directions from which a solid is seen, the pixels of each view, and the rays across it that place the numbers.
 VIEWS, PANE, RAYS = ((0.75, -1, 0.6), (-0.75, 1, 0.6), (1, 0.75, -0.6), (-1, -0.75, -0.6)), (900, 640), 200
@@ -33,7 +33,7 @@ class Arrow:
 
 @dataclass
 class Sketch:
-    room: Room
+    design_space: DesignSpace
     # Simplices, by their corners, and which of `COLOURS` they get.
     patches: list[tuple[str, Array]] = field(default_factory=list)
     arrows: list[Arrow] = field(default_factory=list)
@@ -56,11 +56,13 @@ def draw_flat(sketch: Sketch) -> bytes:
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
-    room, figure = sketch.room, Figure(figsize=(10, 7), layout="constrained")
+    design_space, figure = sketch.design_space, Figure(figsize=(10, 7), layout="constrained")
     chart = figure.subplots()
-    if room.cells is not None:
-        chart.add_collection(PolyCollection(list(room.points[room.cells]), facecolors=PLAIN, antialiased=False))
-    chart.add_collection(LineCollection(list(room.surface), colors=INK, linewidths=1))
+    if design_space.cells is not None:
+        chart.add_collection(
+            PolyCollection(list(design_space.points[design_space.cells]), facecolors=PLAIN, antialiased=False)
+        )
+    chart.add_collection(LineCollection(list(design_space.surface), colors=INK, linewidths=1))
     for _, colour, corners in sketch.layers():
         if corners.shape[1] == 1:
             chart.plot(*corners[:, 0].T, "o", color=colour, zorder=4)
@@ -68,13 +70,13 @@ def draw_flat(sketch: Sketch) -> bytes:
             chart.add_collection(LineCollection(list(corners), colors=colour, linewidths=5, zorder=3))
         else:
             chart.add_collection(PolyCollection(list(corners), facecolors=colour, antialiased=False))
-    for face in room.faces[:200]:
-        corners = room.points[room.facets[room.face_of == face.number]]
+    for face in design_space.faces[:200]:
+        corners = design_space.points[design_space.facets[design_space.face_of == face.number]]
         _, (facet,), (foot,) = Nearest(corners)(corners.mean(axis=(0, 1))[None])
-        x, y = foot + 0.025 * room.size * simplices.unit(simplices.area_vectors(corners))[facet]
+        x, y = foot + 0.025 * design_space.size * simplices.unit(simplices.area_vectors(corners))[facet]
         chart.text(x, y, str(face.number), ha="center", va="center", zorder=5)
     for arrow in sketch.arrows:
-        tip = arrow.start + LONG * room.size * arrow.direction
+        tip = arrow.start + LONG * design_space.size * arrow.direction
         style = {"arrowstyle": "<|-", "color": ARROW, "lw": 2} if arrow.direction.any() else None
         chart.annotate(
             arrow.label,
@@ -87,7 +89,11 @@ def draw_flat(sketch: Sketch) -> bytes:
             parse_math=False,
             zorder=6,
         )
-    (left, bottom), (right, top), letters = room.low - 0.3 * room.size, room.high + 0.3 * room.size, room.frame.letters
+    (left, bottom), (right, top), letters = (
+        design_space.low - 0.3 * design_space.size,
+        design_space.high + 0.3 * design_space.size,
+        design_space.frame.letters,
+    )
     chart.set(xlim=(left, right), ylim=(bottom, top), aspect=1, xlabel=letters[0], ylabel=letters[1])
     if sketch.legend:
         chart.legend(
@@ -116,7 +122,7 @@ def _numbers(surface: Nearest, face_of: Indices, view: Array) -> list[tuple[Arra
     depths = ndimage.distance_transform_edt(ndimage.maximum_filter(seen, 3) == ndimage.minimum_filter(seen, 3))
     faces, counts = np.unique(seen[seen > 0], return_counts=True)
     rays: list[int] = []
-    # The small faces choose first, since the large ones have room to give way.
+    # The small faces choose first, since the large ones have design space to give way.
     for face in faces[np.argsort(counts)][np.sort(counts) >= 4][-80:]:
         own = np.flatnonzero(seen == face)
         gaps = np.linalg.norm(starts[own, None] - starts[rays], axis=2).min(axis=1, initial=1)
@@ -135,10 +141,13 @@ def _shape(corners: Array) -> Any:
 
 
 def _shapes(sketch: Sketch, placed: Callable[[Array], Array]) -> Iterator[tuple[Any, dict[str, Any]]]:
-    room = sketch.room
-    yield _shape(placed(room.surface)), {"color": PLAIN, "smooth_shading": True, "split_sharp_edges": True}
-    (left, right, sides), face_of = simplices.neighbours(room.facets[room.outer]), room.face_of[room.outer]
-    if len(rims := room.points[sides[face_of[left] != face_of[right]]]):
+    design_space = sketch.design_space
+    yield _shape(placed(design_space.surface)), {"color": PLAIN, "smooth_shading": True, "split_sharp_edges": True}
+    (left, right, sides), face_of = (
+        simplices.neighbours(design_space.facets[design_space.outer]),
+        design_space.face_of[design_space.outer],
+    )
+    if len(rims := design_space.points[sides[face_of[left] != face_of[right]]]):
         yield _shape(placed(rims)), {"color": INK, "line_width": 1.5}
     for layer, colour, corners in sketch.layers():
         shape = _shape(placed(corners))
@@ -200,15 +209,18 @@ def draw_solid(sketch: Sketch) -> bytes:
     """VTK may crash, so this runs in a child process."""
     from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
-    room = sketch.room
+    design_space = sketch.design_space
 
     def placed(points: Array) -> Array:
-        return (points - (room.low + room.high) / 2) / room.size
+        return (points - (design_space.low + design_space.high) / 2) / design_space.size
 
     shapes, sheet = list(_shapes(sketch, placed)), Image.new("RGB", (2 * PANE[0], 2 * PANE[1]))
-    arrows, surface = [replace(one, start=placed(one.start)) for one in sketch.arrows], Nearest(placed(room.surface))
+    arrows, surface = (
+        [replace(one, start=placed(one.start)) for one in sketch.arrows],
+        Nearest(placed(design_space.surface)),
+    )
     for index, view in enumerate(simplices.unit(np.array(VIEWS))):
-        picture = _view(shapes, view, _numbers(surface, room.face_of[room.outer], view), arrows)
+        picture = _view(shapes, view, _numbers(surface, design_space.face_of[design_space.outer], view), arrows)
         sheet.paste(picture, (index % 2 * PANE[0], index // 2 * PANE[1]))
     pen = ImageDraw.Draw(sheet)
     for row, (role, colour) in enumerate(sketch.legend.items()):

@@ -47,7 +47,7 @@ def _picture(bodies: list[tuple[Any, dict[str, Any]]], caption: str, flat: bool)
         else:
             plotter.view_vector(np.multiply(look.FROM, 1 - 2 * view), viewup=(0, 0, 1))
         plotter.renderer.ResetCameraScreenSpace(0.7 if flat else 0.95)
-        # The body moves up, and leaves room for the scale.
+        # The body moves up, and leaves design space for the scale.
         plotter.camera.SetWindowCenter(0, -0.08)
         if view == 0:
             plotter.add_text(caption, color="black", font_size=12)

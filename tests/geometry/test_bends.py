@@ -6,7 +6,7 @@ import pytest
 from benchmarks.shapes import drawing
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted import bends, remeshing
-from lgf_fem.geometry.design_space.of_mesh import box_room
+from lgf_fem.geometry.design_space.of_mesh import box_design_space
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.io import sources
 
@@ -32,8 +32,8 @@ def test_the_tolerance_is_that_of_a_rings_curvature(unit, most):
 
 
 def test_sharp_edges_cost_nothing_and_no_bend_is_lost_altogether():
-    room, (points, facets) = box_room([3.0, 2.0, 1.0]), ring(1.0)
-    assert bends.loosened(room.points, room.facets, room.face_of, 1.0, 1e-6, 1) == ([], 1e-6)
+    design_space, (points, facets) = box_design_space([3.0, 2.0, 1.0]), ring(1.0)
+    assert bends.loosened(design_space.points, design_space.facets, design_space.face_of, 1.0, 1e-6, 1) == ([], 1e-6)
     assert bends.loosened(points, facets, np.full(len(facets), 1), 3.0, 1e-3, 1) == ([1], pytest.approx(0.3))
 
 
@@ -51,9 +51,9 @@ def test_a_small_bore_is_spared(radius, faces):
 def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, monkeypatch):
     with drawing(tmp_path / "ring.stl", facet=0.7) as occ:
         occ.addTorus(0, 0, 0, 6, 2)
-    room = sources.room_of(MeshSettings(file=str(tmp_path / "ring.stl")), fill=True, size=0.7)
+    design_space = sources.design_space_of(MeshSettings(file=str(tmp_path / "ring.stl")), fill=True, size=0.7)
     monkeypatch.setattr(remeshing, "MOST_FACETS", 2_000)
-    part, _, notes = remeshing.whole_room(room, [], 2.0, 2.0 / 150)
+    part, _, notes = remeshing.whole_design_space(design_space, [], 2.0, 2.0 / 150)
     assert len(part.facets.rows) < 4_000 and float(notes[0].rstrip(".").split()[-1]) > 0.02
     x, y, z = simplices.compact(part.points, part.facets.rows)[0].T
     assert np.hypot(np.hypot(x, y) - 6, z) == pytest.approx(2, abs=0.06)

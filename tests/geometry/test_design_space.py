@@ -1,4 +1,4 @@
-"""CAD and STL files as rooms, their regions, and their voxels: against closed forms."""
+"""CAD and STL files as design spaces, their regions, and their voxels: against closed forms."""
 
 import re
 
@@ -16,9 +16,9 @@ from lgf_fem.geometry.body_fitted import cut
 from lgf_fem.geometry.body_fitted.mmg import unpinched
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.design_space import voxelising
-from lgf_fem.geometry.design_space.of_mesh import box_room
+from lgf_fem.geometry.design_space.of_mesh import box_design_space
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.geometry.settings import MeshSettings, Place
+from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.io import sources
 from lgf_fem.io.cad.stl import RECORD
 from lgf_fem.runtime import child
@@ -33,12 +33,12 @@ def bored_block(path):
     return path
 
 
-def room(path, **keys):
-    return sources.room_of(MeshSettings(file=str(path), voxel_size=1.5 * keys.get("scale", 1), **keys))
+def design_space(path, **keys):
+    return sources.design_space_of(MeshSettings(file=str(path), voxel_size=1.5 * keys.get("scale", 1), **keys))
 
 
-def size_of(room, **place):
-    piece = chooser(room)(Place.model_validate(place), "where").piece(1.0)
+def size_of(design_space, **place):
+    piece = chooser(design_space)(Selector.model_validate(place), "where").piece(1.0)
     return piece.dimension, simplices.sizes(piece.corners).sum()
 
 
@@ -50,7 +50,7 @@ def write_stl(path, corners):
 
 
 def cube(side=10.0, shift=0.0):
-    return box_room([side] * 3).surface + shift
+    return box_design_space([side] * 3).surface + shift
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +89,7 @@ def test_the_fill_of_each_slab_is_exact(seed):
 
 @pytest.mark.parametrize("suffix", ["iges", "brep", "stl"])
 def test_every_format_gives_the_solid_and_its_faces(tmp_path, suffix):
-    found = room(bored_block(tmp_path / f"a.{suffix}"))
+    found = design_space(bored_block(tmp_path / f"a.{suffix}"))
     assert found.volume == pytest.approx(BORED, rel=1e-3) and len(found.faces) == 7
     assert size_of(found, face_at=[34, 10, 5]) == pytest.approx((2, 80 * np.pi), rel=3e-3)
 
@@ -97,12 +97,12 @@ def test_every_format_gives_the_solid_and_its_faces(tmp_path, suffix):
 def test_units_and_scale(block, tmp_path):
     metres = tmp_path / "metres.STP"
     metres.write_text(block.read_text().replace("SI_UNIT(.MILLI.,.METRE.)", "SI_UNIT($,.METRE.)"))
-    in_metres = sources.room_of(MeshSettings(file=str(metres), voxel_size=1.5, scale=1e-3))
+    in_metres = sources.design_space_of(MeshSettings(file=str(metres), voxel_size=1.5, scale=1e-3))
     assert in_metres.high == pytest.approx([40, 20, 10]) and in_metres.volume == pytest.approx(BORED, rel=1e-3)
 
 
 def test_regions_have_their_closed_forms(block, tmp_path):
-    found, bore = room(block), {"face_at": [34.0, 10.0, 5.0]}
+    found, bore = design_space(block), {"face_at": [34.0, 10.0, 5.0]}
     assert size_of(found, z=10.0, x=[3.3, 7.8]) == pytest.approx((2, 90))
     assert size_of(found, z=10.0, x=3.3) == pytest.approx((1, 20))
     assert size_of(found, z=10.0, x=3.3, y=1.7) == (0, 1)
@@ -149,7 +149,7 @@ def test_touching_solids_keep_the_numbers_and_colours_of_their_faces(tmp_path):
         occ.addBox(0, 0, 0, 20, 20, 20)
         occ.addBox(20, 5, 5, 10, 8, 6)
     paint(tmp_path / "a.step", 2, "1.,0.,0.")
-    found = room(tmp_path / "a.step")
+    found = design_space(tmp_path / "a.step")
     assert found.volume == pytest.approx(8480) and [body.number for body in found.bodies] == [1, 2]
     assert size_of(found, color="#ff0000") == size_of(found, face=2) == pytest.approx((2, 400 - 48))
     assert size_of(found, face=8) == pytest.approx((2, 48)) == size_of(found, face=7)
@@ -163,8 +163,8 @@ def test_stl_files_as_programs_write_them(tmp_path):
     hollow, apart = np.r_[cube(), cube(4.0, 3.0)[:, ::-1]], np.r_[cube(), cube(5.0, 20.0)]
     for corners, volume in ((flipped, 1000), (cube()[:, ::-1], 1000), (noisy, 1000), (hollow, 936), (apart, 1125)):
         settings = MeshSettings(file=str(write_stl(tmp_path / "a.stl", corners)))
-        assert sources.room_of(settings).volume == pytest.approx(volume, rel=1e-4)
-    filled = sources.room_of(
+        assert sources.design_space_of(settings).volume == pytest.approx(volume, rel=1e-4)
+    filled = sources.design_space_of(
         MeshSettings(file=str(write_stl(tmp_path / "a.stl", np.r_[hollow, apart[12:]]))), fill=True, size=2.0
     )
     assert simplices.volumes(filled.points[filled.cells]).sum() == pytest.approx(936 + 125)
@@ -177,7 +177,7 @@ def test_stl_files_as_programs_write_them(tmp_path):
     text = f"solid a\n{''.join(facets)}endsolid a\n"
     for data in (text.encode(), text.upper().replace("\n", "\r\n").encode("utf-8-sig"), text.encode("utf-16")):
         (tmp_path / "b.stl").write_bytes(data)
-        assert room(tmp_path / "b.stl").volume == pytest.approx(1000)
+        assert design_space(tmp_path / "b.stl").volume == pytest.approx(1000)
 
 
 def test_bad_solids_get_one_message(block, tmp_path, monkeypatch):
@@ -195,10 +195,10 @@ def test_bad_solids_get_one_message(block, tmp_path, monkeypatch):
         (write_stl(tmp_path / "nan.stl", cube() * np.nan), "not finite"),
     ):
         with pytest.raises(InputError, match=message):
-            room(path)
+            design_space(path)
     monkeypatch.setenv(child.LIMIT, "0.05")
     with pytest.raises(InputError, match=r"did not end within 0\.05 seconds"):
-        sources.room_of(MeshSettings(file=str(block), voxel_size=1.2345))
+        sources.design_space_of(MeshSettings(file=str(block), voxel_size=1.2345))
     monkeypatch.delenv(child.LIMIT)
     with pytest.raises(InputError, match="crashed the geometry kernel"):
         child.call("os:abort", seconds=30, doing="it")
@@ -221,7 +221,7 @@ def test_cells_that_share_only_an_edge_are_parted():
     grid = grids.box([2.0, 2.0, 1.0], [2, 2, 1], simplices=True)
     centres = grid.points[grid.cells].mean(axis=1)
     cells = grid.cells[(centres[:, 0] > 1) == (centres[:, 1] > 1)]
-    parted = unpinched(cut.label(box_room([2.0, 2.0, 1.0]), grid.points, cells, []))
+    parted = unpinched(cut.label(box_design_space([2.0, 2.0, 1.0]), grid.points, cells, []))
     assert set(np.unique(grids.fingerprints(simplices.facets_of(parted.facets.rows)), return_counts=True)[1]) == {2}
     assert simplices.enclosed(parted.points[parted.facets.rows]) == pytest.approx(parted.volume)
     assert parted.volume == pytest.approx(2, rel=0.05)

@@ -87,7 +87,7 @@ def test_reactions_balance_the_stated_loads(folder, cells):
             assert found[0] == pytest.approx(wanted[0], abs=2e-3 * scale), name
             assert found[1] == pytest.approx(wanted[1], abs=0.1 * scale), name
     # The pin presses on the half that it is pushed into, most in the middle of it.
-    nodal, offsets = physics.cases[2].load.reshape(-1, 3), one.part.points_at(slice(one.part.owned)) - turned(39, 0, 0)
+    nodal, offsets = physics.cases[2].load.reshape(-1, 3), one.mesh.points_at(slice(one.mesh.owned)) - turned(39, 0, 0)
     shares, cosines = nodal @ push / (push @ push), offsets @ push / 4 / np.linalg.norm(push)
     assert WORLD.sum(np.abs(shares[cosines < -0.2])) < 1e-3
     assert WORLD.dot(shares, cosines) == pytest.approx(8 / 3 / np.pi, rel=0.01)
@@ -110,9 +110,12 @@ def test_pins_hold_their_bores_and_let_them_turn(folder, cells):
         built(folder, "link", cells, supports=[{"where": face(0, 0, 0), "kind": "pinned"}], loads=loads)
     one = built(folder, "link", cells, supports=[{"where": pins, "kind": "pinned"}], loads=loads)
     (state,) = solid(one).vectors
-    guides, points = one.physics.supports.guides, one.part.points_at(slice(one.part.owned))
+    sliding_supports, points = one.physics.supports.sliding_supports, one.mesh.points_at(slice(one.mesh.owned))
     local = TURN.inv().apply(np.r_[points, state.reshape(-1, 3)])
-    offsets, moved = local[: len(points)][guides.nodes] - [9, 0, 0], local[len(points) :][guides.nodes]
+    offsets, moved = (
+        local[: len(points)][sliding_supports.nodes] - [9, 0, 0],
+        local[len(points) :][sliding_supports.nodes],
+    )
     first = offsets[:, 0] < 15
     outward = offsets[first] * [1, 1, 0] / 4
     radial, around = (np.sum(moved[first] * along, axis=1) for along in (outward, np.cross([0, 0, 1], outward)))

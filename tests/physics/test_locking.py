@@ -54,16 +54,16 @@ def test_a_box_that_would_lock_bends_as_a_beam(box, cells, simplices):
     mesh, force = {"box": box, "cells": cells, "simplices": simplices}, [0.0] * (len(box) - 1) + [1.0]
     built, first = cantilever(mesh, force), cantilever(mesh | {"order": 1}, force)
     theory = beam_theory(box[-1], *box[1:-1])
-    assert compliance(built) == pytest.approx(theory, rel=0.01) and not doubts(built.part)
-    assert built.part.source.chosen == {"order": 2}
-    assert compliance(first) < 0.7 * theory and "too stiff in bending" in doubts(first.part)[0]
+    assert compliance(built) == pytest.approx(theory, rel=0.01) and not doubts(built.mesh)
+    assert built.mesh.source.chosen == {"order": 2}
+    assert compliance(first) < 0.7 * theory and "too stiff in bending" in doubts(first.mesh)[0]
 
 
 def test_rubber_in_plane_strain_does_not_lock():
     mesh, force = {"box": [LENGTH, 4.0], "cells": [60, 6]}, [0.0, 1.0]
     built = cantilever(mesh, force, ALONE, poisson=0.499, plane="strain")
     assert compliance(built) == pytest.approx((1 - 0.499**2) * beam_theory(4.0), rel=0.03)
-    assert cantilever(mesh, force, ALONE, poisson=0.499).part.order == 1
+    assert cantilever(mesh, force, ALONE, poisson=0.499).mesh.order == 1
 
 
 @pytest.mark.parametrize("simplices", [False, True])
@@ -91,9 +91,9 @@ def test_voxels_that_are_too_coarse_for_a_wall_give_way_or_are_refused(tmp_path,
     mesh, force = {"file": str(tmp_path / "a.brep")}, [0.0, 0.0, 1.0]
     with pytest.raises(InputError, match=r"voxels would lock.*under two voxels thick"):
         cantilever(mesh | {"voxel_size": 1.0}, force, ALONE)
-    assert cantilever(mesh | {"voxel_size": 1.0, "order": 1}, force, ALONE).part.lattice
+    assert cantilever(mesh | {"voxel_size": 1.0, "order": 1}, force, ALONE).mesh.lattice
     in_plane = cantilever(mesh | {"voxel_size": 1.0}, [0.0, 1.0, 0.0], ALONE)
-    assert in_plane.part.lattice and compliance(in_plane) == pytest.approx(beam_theory(8.0), rel=0.02)
+    assert in_plane.mesh.lattice and compliance(in_plane) == pytest.approx(beam_theory(8.0), rel=0.02)
     for name, value in (("VOXELS", 320), ("MOST_VOXELS", 320), ("CUBES", {2: 40})):
         monkeypatch.setattr(sources, name, value)
     assert compliance(cantilever(mesh, force, ALONE)) == pytest.approx(beam_theory(1.0, 8.0), rel=0.01)
@@ -124,6 +124,6 @@ def test_the_bundled_boxes_stay_at_first_order(name):
 def test_a_wall_is_measured_along_its_own_cells():
     grid = grids.box([6.0, 1.0, 2.0], [3, 2, 1], simplices=False)
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
-    spans, stacks = spans_and_stacks(grids.Grid(grid.shape, grid.points @ turn, grid.cells))
+    spans, stacks = spans_and_stacks(grids.SerialMesh(grid.shape, grid.points @ turn, grid.cells))
     assert np.allclose(spans, [2.0, 0.5, 2.0]) and np.allclose(stacks, [6.0, 1.0, 2.0])
     assert not locking.of_grid(uneven([12.0, 6.0, 6.0], [12, 6, 6]), Material())

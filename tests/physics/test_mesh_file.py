@@ -12,7 +12,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.omissions import ALL_OMITTED
 from lgf_fem.results.destination import Destination
 from lgf_fem.solid.analysis_model import whole_part
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from tests.backends.assembled.models import doubts
 from tests.io.meshes.decks import Bar
 from tests.support import ALONE, ROOT, WORLD, model, study
@@ -57,10 +57,10 @@ def line_to_add(path, **changes):
 def test_the_section_counts_where_the_study_is_silent(shared_path, name):
     path = written(shared_path, DECKS[name], name)
     silent = model(path)
-    assert compliance(silent) == pytest.approx((1 - 0.4**2) * COMPLIANCE / 0.2) and not doubts(silent.part)
+    assert compliance(silent) == pytest.approx((1 - 0.4**2) * COMPLIANCE / 0.2) and not doubts(silent.mesh)
     stated = model(path, problem__material__thickness=1.0, problem__material__plane="stress")
     assert compliance(stated) == pytest.approx(COMPLIANCE)
-    assert re.search(r"0\.2 thick.*plane strain", " ".join(doubts(stated.part)))
+    assert re.search(r"0\.2 thick.*plane strain", " ".join(doubts(stated.mesh)))
 
 
 def test_the_section_is_scaled_with_the_mesh(tmp_path):
@@ -70,9 +70,9 @@ def test_the_section_is_scaled_with_the_mesh(tmp_path):
 
 def test_the_section_is_stored_resumed_and_verified(tmp_path):
     path = written(tmp_path, DECKS["a.inp"])
-    run_study(study(path), path, Destination(tmp_path / "run"), ALONE, Watcher())
+    run_study(study(path), path, Destination(tmp_path / "run"), ALONE, Callback())
     longer = study(path, optimizer__max_solves=3)
-    assert run_study(longer, path, Destination(tmp_path / "run", resume=True), ALONE, Watcher()).summary["solves"] == 3
+    assert run_study(longer, path, Destination(tmp_path / "run", resume=True), ALONE, Callback()).summary["solves"] == 3
     verified = whole_part(longer.mesh, longer.problem, None, None).settings
     for problem in (study(tmp_path / "run" / "resolved.toml").problem, verified):
         assert (problem.material.thickness, problem.material.plane) == (0.2, "strain")
@@ -99,14 +99,14 @@ def test_of_several_thicknesses_the_study_must_choose_one(tmp_path):
 def test_one_message_gives_the_line_that_accepts_all(shared_path, name, extra, names):
     path = written(shared_path, DECKS[name] + extra, name)
     assert line_to_add(path) == line_to_add(path, mesh__ignore=names[:1]) == names
-    assert len(doubts(model(path, mesh__ignore=names).part)) == 3
+    assert len(doubts(model(path, mesh__ignore=names).mesh)) == 3
 
 
 def test_a_spring_is_no_loss_to_heat_and_verification_refuses_it_too(tmp_path):
     path = written(tmp_path, DECKS["a.inp"] + "*ELEMENT, TYPE=SPRINGA\n91, 1, 9\n")
     heat = {"objective": "heat", "supports": [{"where": {"x": 0.0}}], "loads": [{"where": {"x": 40.0}, "heat": 1.0}]}
     built = model(path, **{f"problem__{key}": value for key, value in heat.items()})
-    assert compliance(built) == pytest.approx(40 / (10 * 0.2)) and not doubts(built.part)
+    assert compliance(built) == pytest.approx(40 / (10 * 0.2)) and not doubts(built.mesh)
     with pytest.raises(InputError, match=r'ignore = \["springs"\]'):
         whole_part(study(path).mesh, study(path).problem, None, None)
 
@@ -133,7 +133,7 @@ def test_forces_on_the_midside_nodes_of_a_face_load_that_face(tmp_path):
         supports += [{"where": {"x": 10.0}}]
         built = model("block", mesh={"file": str(tmp_path / "a.bdf")}, problem__loads=loads, problem__supports=supports)
         at_nodes = built.physics.cases[0].load.reshape(-1, 3)[:, 0]
-        in_deck = (built.part.points[:, None] == points[loaded]).all(axis=2).any(axis=1)
+        in_deck = (built.mesh.points[:, None] == points[loaded]).all(axis=2).any(axis=1)
         assert at_nodes == pytest.approx(3.0 * in_deck / len(loaded), abs=1e-12)
 
 

@@ -15,7 +15,7 @@ from benchmarks.limits import BEAMS
 from lgf_fem.backends.lobpcg import Pencil, lowest_modes
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.study.run.optimization import Destination, Watcher, build_driver, run_study
+from lgf_fem.study.run.optimization import Callback, Destination, build_driver, run_study
 from tests.support import ALONE, WORLD, model, optimize, study
 
 SMALL_L = {"mesh__cells": [40, 40], "problem__filter_radius": 0.06}
@@ -47,8 +47,8 @@ def at_random(built):
 def test_the_limit_binds_the_peak_of_the_field_in_its_region(name, changes):
     limits = [{"max_stress": 7.0, "where": {"x": [0.0, 1.5]}, "except": {"x": 0.0}}, {"max_stress": 9.0}]
     built = model(name, **LIGHTEST | changes | {"problem__constraints": limits})
-    exact, stress, x = at_random(built).exact, built.fields().cells["von_mises"], built.part.centres[:, 0]
-    width = built.part.high[0] / study(name, **changes).mesh.cells[0]
+    exact, stress, x = at_random(built).exact, built.fields().cells["von_mises"], built.mesh.centres[:, 0]
+    width = built.mesh.high[0] / study(name, **changes).mesh.cells[0]
     assert 7 * (1 + exact[1]) == pytest.approx(WORLD.max(stress[(x > width) & (x < 1.5 + 1e-9)]), rel=1e-8)
     assert 9 * (1 + exact[2]) == pytest.approx(WORLD.max(stress), rel=1e-8)
 
@@ -77,7 +77,7 @@ def test_frequencies_are_those_of_stock_matrices(method):
         return 0.75 + 0.25 * np.sin(points @ [3.0, 5.0, 7.0])
 
     built = model("block", solver__method=method, problem__masses=[{"where": {"x": 2.0}, "mass": 0.7}], **VIBRATING)
-    states = built.equilibrium.solve(density(built.part.centres), 3.0, None)
+    states = built.equilibrium.solve(density(built.mesh.centres), 3.0, None)
     assert states.spectrum.frequencies[:2] == pytest.approx(stock_frequencies(built, density, 0.7), rel=2e-3)
 
 
@@ -137,7 +137,7 @@ def test_the_l_bracket_from_any_start(start):
 def test_rough_solves_do_not_tighten_the_solver():
     built = model("block", mesh__cells=[16, 8, 8], solver__method="multigrid", **VIBRATING)
     built.evaluate(built.start)
-    assert built.equilibrium.stiffness.tolerance == 1e-3 and not built.part.notes
+    assert built.equilibrium.stiffness.tolerance == 1e-3 and not built.mesh.notes
 
 
 def test_the_worst_case_is_lower_than_under_the_weighted_sum():
@@ -167,23 +167,26 @@ def test_a_stopped_ramp_resumes_on_the_same_path(shared_path):
         **LIGHTEST | {"problem__constraints": limits},
     )
 
-    class Stopping(Watcher):
+    class Stopping(Callback):
         def solved(self, record):
             self.stop = record.solve == 11
 
-    def run(name, watcher, resume=False):
-        return run_study(settings, shared_path, Destination(shared_path / name, resume), WORLD, watcher)
+    def run(name, callback, resume=False):
+        return run_study(settings, shared_path, Destination(shared_path / name, resume), WORLD, callback)
 
     assert run("cut", Stopping()).summary["status"] == "stopped"
-    paths = [[row.objective for row in one.history] for one in (run("cut", Watcher(), True), run("whole", Watcher()))]
+    paths = [[row.objective for row in one.history] for one in (run("cut", Callback(), True), run("whole", Callback()))]
     assert paths[0] == pytest.approx(paths[1], rel=1e-4) and len(paths[0]) == 30
 
 
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"problem__constraints": [{"max_stress": 1.0}]}, r"even the solid room has 1\d\.\d+, and the limit is 1\."),
-        ({"problem__constraints": [{"max_compliance": 100.0}]}, r"even the solid room has 11\d"),
+        (
+            {"problem__constraints": [{"max_stress": 1.0}]},
+            r"even the solid design space has 1\d\.\d+, and the limit is 1\.",
+        ),
+        ({"problem__constraints": [{"max_compliance": 100.0}]}, r"even the solid design space has 11\d"),
         ({"problem__constraints": [{"min_frequency": 1.0}], "problem__material": {"density": 1.0}}, r"has 0\.016"),
         ({"problem__constraints": [{"min_frequency": 1.0}]}, "needs material.density"),
         ({"problem__constraints": []}, "none at all"),
@@ -205,20 +208,20 @@ def test_a_stopped_ramp_resumes_on_the_same_path(shared_path):
 def test_what_cannot_be_met_is_refused_at_the_start(changes, words, tmp_path):
     changes = changes | {"problem__held_in_plane": True}
     with pytest.raises(InputError, match=words):
-        run_study(study("strip", **LIGHTEST | changes), tmp_path, Destination(tmp_path / "run"), ALONE, Watcher())
+        run_study(study("strip", **LIGHTEST | changes), tmp_path, Destination(tmp_path / "run"), ALONE, Callback())
 
 
-def test_a_limit_that_the_solid_room_just_misses_is_warned_of_and_tried():
+def test_a_limit_that_the_solid_design_space_just_misses_is_warned_of_and_tried():
     built = model("l-bracket", **SMALL_L, problem__constraints=[{"max_stress": 70.0}])
-    built.vet()
-    assert "even the solid room has" in built.part.notes[-1] and "may still" in built.part.notes[-1]
+    built.precheck()
+    assert "even the solid design space has" in built.mesh.notes[-1] and "may still" in built.mesh.notes[-1]
 
 
 def test_a_limit_in_the_wrong_unit_is_warned_of_before_and_after_the_run(tmp_path):
     changes = {"problem__constraints": [{"max_stress": 60e6}], "optimizer__max_solves": 100, "output__pictures": False}
-    done = run_study(study("strip", **LIGHTEST | changes), tmp_path, Destination(tmp_path / "run"), ALONE, Watcher())
+    done = run_study(study("strip", **LIGHTEST | changes), tmp_path, Destination(tmp_path / "run"), ALONE, Callback())
     before, *after = done.summary["warnings"]
     assert "thinner than a cell" in before and any("falls apart" in warning for warning in after)
     built = model("strip", **LIGHTEST)
-    built.vet()
-    assert not any("thinner" in note for note in built.part.notes)
+    built.precheck()
+    assert not any("thinner" in note for note in built.mesh.notes)

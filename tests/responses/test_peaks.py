@@ -55,11 +55,11 @@ def test_prescribed_motion_counts():
 def bent(turn, sides, size):
     """On voxels: the stress in each, and its peak as a limit reads it, of a bar under a moment that gives 1."""
     grid = box([12.0, *sides], [1, 1, 1], True)
-    part = on_voxels(replace(grid, points=turn.apply(grid.points)), size).part
+    mesh = on_voxels(replace(grid, points=turn.apply(grid.points)), size).mesh
     root, tip = ({"face_at": turn.apply([x, sides[0] / 2, sides[1] / 2]).tolist()} for x in (0.0, 12.0))
     loads = [{"where": tip, "moment": turn.apply([0.0, sides[0] * sides[1] ** 2 / 6, 0.0]).tolist()}]
     problem = BAR | {"supports": [{"where": root}], "loads": loads, "constraints": [{"max_stress": 2.0}]}
-    built = TopologyModel(Topology.model_validate(problem), part, SolverSettings())
+    built = TopologyModel(Topology.model_validate(problem), mesh, SolverSettings())
     states, (peak,) = of_solid(built)
     return built.physics.von_mises(states.vectors[0]), peak
 

@@ -6,8 +6,8 @@ import psutil
 import pytest
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.mesh_counts import Census
-from lgf_fem.problems.memory_estimate import footprint
+from lgf_fem.geometry.mesh_counts import MeshCounts
+from lgf_fem.problems.memory_estimate import memory_estimate
 from lgf_fem.runtime import cgroups, memory
 from tests.backends.assembled.models import uneven
 from tests.support import WORLD, finish, model, start, study
@@ -78,7 +78,7 @@ def test_a_factorization_that_cannot_fit_is_refused_and_a_plate_is_not_taken_for
     with pytest.raises(InputError, match=r"mesh.cells: .*216,000 cells .*GB of memory"):
         model("block", mesh__cells=[60, 60, 60], solver__method="direct")
     direct = study("block", solver__method="direct")
-    assert footprint(direct.problem, direct.solver, Census.of_box([200, 200, 2], False)) < 4e9
+    assert memory_estimate(direct.problem, direct.solver, MeshCounts.of_box([200, 200, 2], False)) < 4e9
 
 
 MEASURE = """
@@ -99,9 +99,9 @@ print(status("VmHWM") - before)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_estimate_holds_for_uneven_hexahedra():
-    settings, mesh = study("block"), Census.of(uneven([2.0, 1.0, 1.0], [40, 20, 20]))
+    settings, mesh = study("block"), MeshCounts.of(uneven([2.0, 1.0, 1.0], [40, 20, 20]))
     measured = int(finish(start(sys.executable, "-c", MEASURE)).stdout)
-    assert 0.95 * measured < footprint(settings.problem, settings.solver, mesh) < 1.6 * measured
+    assert 0.95 * measured < memory_estimate(settings.problem, settings.solver, mesh) < 1.6 * measured
 
 
 def test_memory_is_handed_back_only_after_growth(monkeypatch):

@@ -75,7 +75,7 @@ def test_a_density_on_nodes_with_passive_regions(folder, rules):
     [(("DG", 0), None), pytest.param(("P", 1), None, marks=both), pytest.param(("P", 1), {"draw": "+y"}, marks=both)],
 )
 def test_the_whole_gradient_passes_a_taylor_test(folder, monkeypatch, element, rules):
-    from lgf_fem.problems.user_model.model import FunctionalModel
+    from lgf_fem.problems.user_model.model import UserModel
 
     rates = []
 
@@ -89,7 +89,7 @@ def test_the_whole_gradient_passes_a_taylor_test(folder, monkeypatch, element, r
             rests = [abs(pick(built.evaluate(x + h * direction))[0] - value - h * slope) for h in (2e-3, 1e-3)]
             rates.append(np.log2(rests[0] / rests[1]))
 
-    monkeypatch.setattr(FunctionalModel, "vet", taylor)
+    monkeypatch.setattr(UserModel, "vet", taylor)
     model = heat(element=element)
     limit = [(da.assemble_scalar(model.T**2 * ufl.dx), 1e6)]
     keys = {"projection": True, "solid": {"y": [0, 0.1]}, "manufacturing": rules, "constraints": limit}
@@ -174,16 +174,16 @@ def test_an_interrupted_run_resumes_to_the_same_end(folder, constant):
 
 @both
 def test_ids_do_not_depend_on_the_ranks_or_on_how_the_mesh_was_made():
-    from lgf_fem.problems.user_model.mesh_copy import Twin
+    from lgf_fem.problems.user_model.mesh_copy import MeshCopy
 
     def refined(comm):
         coarse = square(3, "triangle", comm)
         coarse.topology.create_entities(1)
-        return Twin(mesh.refine(coarse)[0])
+        return MeshCopy(mesh.refine(coarse)[0])
 
     shared, alone = refined(WORLD.comm), refined(own.MPI.COMM_SELF)
     centres = alone.points.mean(axis=1)[np.argsort(alone.cell_ids)]
-    assert shared.checksum({}) == alone.checksum({}) != Twin(square(6, "triangle")).checksum({})
+    assert shared.checksum({}) == alone.checksum({}) != MeshCopy(square(6, "triangle")).checksum({})
     assert np.allclose(shared.points.mean(axis=1), centres[shared.cell_ids])
 
 

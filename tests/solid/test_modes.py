@@ -7,7 +7,7 @@ import pytest
 
 from lgf_fem.backends import lobpcg
 from lgf_fem.backends.assembled.engine import MeshEngine
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import Failure, InputError
 from lgf_fem.geometry.quadratic import elevate
@@ -32,13 +32,13 @@ def analysed(grid, *, direct=True, material=None, **problem):
     material = {"young": YOUNG, "poisson": 0.0} | (material or {})
     table = {"kind": "topology", "volume_fraction": 0.5, "material": material} | problem
     settings = Topology.model_validate(table | ({} if "loads" in problem else {"objective": "frequency"}))
-    part = Part(grid if WORLD.rank == 0 else None, WORLD)
-    physics = Physics(settings, MeshEngine(part, SolverSettings()))
-    statics = Statics(physics, part, direct=direct)
+    mesh = DistributedMesh(grid if WORLD.rank == 0 else None, WORLD)
+    physics = Physics(settings, MeshEngine(mesh, SolverSettings()))
+    statics = Statics(physics, mesh, direct=direct)
     found = modes.lowest_modes(statics, [statics.solve(physics.loads.on_solid(case)) for case in physics.cases])
     statics.free_memory()
     factor = found.buckling[0] if found.buckling else None
-    return found.frequency and found.frequency.value, factor and factor.value, part.notes
+    return found.frequency and found.frequency.value, factor and factor.value, mesh.notes
 
 
 def failures(notes):
@@ -235,8 +235,8 @@ def test_a_bar_in_tension_is_proved_not_to_buckle(direct):
 def test_the_optimizer_refuses_a_frequency_whose_lowest_mode_it_cannot_see(name, changes, key):
     changes = changes | {"problem__material": {"density": 1.0}, "problem__constraints": [{"min_frequency": 0.01}]}
     with pytest.raises(InputError, match=f"{key} = true"):
-        model(name, **changes).vet()
-    model(name, **changes | {f"problem__{key}": True}).vet()
+        model(name, **changes).precheck()
+    model(name, **changes | {f"problem__{key}": True}).precheck()
 
 
 @pytest.mark.parallel
@@ -254,7 +254,7 @@ def test_a_design_whose_last_search_does_not_settle_has_failed(monkeypatch):
     built.evaluate(built.start)
     monkeypatch.setattr(lobpcg, "MOST_ROUNDS", 1)
     built.metrics()
-    assert any("did not settle" in note for note in failures(built.part.notes))
+    assert any("did not settle" in note for note in failures(built.mesh.notes))
 
 
 @pytest.mark.parallel

@@ -15,7 +15,7 @@ def full_disk(descriptor):
 
 
 def faulty(model, x):
-    rank = model.part.ranks.rank
+    rank = model.mesh.ranks.rank
     if model.solves == 3:
         if fault == "solver":
             model.equilibrium.stiffness.system.ksp.setTolerances(rtol=1e-14, max_it=1)

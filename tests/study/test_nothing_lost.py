@@ -22,7 +22,7 @@ from lgf_fem.study.commands.compare import compare
 from lgf_fem.study.commands.simulate import simulate
 from lgf_fem.study.commands.sweep import sweep
 from lgf_fem.study.config import bundled
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from lgf_fem.view.report import write_report
 from tests.support import ALONE, ROOT, study, summary
 
@@ -30,26 +30,26 @@ STRIP, WARM = (ROOT / "tests" / "studies" / f"{name}.toml" for name in ("strip",
 FLAGS = {"": {}, "resume": {"resume": True}, "force": {"force": True}}
 
 
-def run(folder, flag="", source=STRIP, watcher=None, **changes):
+def run(folder, flag="", source=STRIP, callback=None, **changes):
     settings = study(source, **{"optimizer__max_solves": 3} | changes)
-    return run_study(settings, source, Destination(folder, **FLAGS[flag]), ALONE, watcher or Watcher())
+    return run_study(settings, source, Destination(folder, **FLAGS[flag]), ALONE, callback or Callback())
 
 
 def compared(folder, flag="", **changes):
     settings = study(STRIP, **{"optimizer__max_solves": 3} | changes)
-    return compare(settings, STRIP, Destination(folder, **FLAGS[flag]), ALONE, Watcher())
+    return compare(settings, STRIP, Destination(folder, **FLAGS[flag]), ALONE, Callback())
 
 
-def swept(folder, flag="", over=None, watcher=None, **changes):
+def swept(folder, flag="", over=None, callback=None, **changes):
     listed = [(key.replace("__", "."), value) for key, value in ({"optimizer__max_solves": 3} | changes).items()]
     axes = over or {"problem.volume_fraction": [0.3, 0.5]}
-    return sweep(STRIP, listed, axes, Destination(folder, **FLAGS[flag]), ALONE, None, watcher or Watcher())
+    return sweep(STRIP, listed, axes, Destination(folder, **FLAGS[flag]), ALONE, None, callback or Callback())
 
 
 COMMANDS = {"run": run, "sweep": swept, "comparison": compared}
 
 
-class StopAtOnce(Watcher):
+class StopAtOnce(Callback):
     stop = True
 
 
@@ -369,7 +369,7 @@ def test_new_does_not_write_through_a_link(tmp_path):
 def test_a_stop_before_the_first_step_replaces_nothing(earlier):
     before = contents(earlier)
     with pytest.raises(KeyboardInterrupt, match="earlier results"):
-        run(earlier / "run", "force", watcher=StopAtOnce())
+        run(earlier / "run", "force", callback=StopAtOnce())
     assert contents(earlier) == before
 
 

@@ -11,7 +11,7 @@ import lgf_fem.backend  # noqa: F401
 import dolfinx
 
 from lgf_fem.backends.assembled.congruence import congruent
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.quadrature import from_first_corner
 from lgf_fem.backends.assembled.solver.matrix import Numbering, Pairs
 from lgf_fem.core.batches import batches
@@ -24,14 +24,14 @@ BATCH = 2048
 class CellMatrices:
     """A bilinear form on each cell, from the kernel that DOLFINx compiles. Congruent cells share a matrix."""
 
-    def __init__(self, part: Part, form: Any) -> None:
-        self.part = part
-        compiled = part.compile(form)
+    def __init__(self, mesh: DistributedMesh, form: Any) -> None:
+        self.mesh = mesh
+        compiled = mesh.compile(form)
         self.width: int = compiled.function_spaces[0].dofmap.bs
-        examples, self.kinds = congruent(part.points, part.cells)
-        corners = part.cells.shape[1]
+        examples, self.kinds = congruent(mesh.points, mesh.cells)
+        corners = mesh.cells.shape[1]
         coordinates = np.zeros((len(examples), corners, 3))
-        coordinates[..., : part.dimension] = from_first_corner(part.points, part.cells[examples])
+        coordinates[..., : mesh.dimension] = from_first_corner(mesh.points, mesh.cells[examples])
         self.matrices = np.zeros((len(examples), corners * self.width, corners * self.width))
         ffi, constants = compiled.module.ffi, dolfinx.fem.pack_constants(compiled)
         kernel = compiled.ufcx_form.form_integrals[0].tabulate_tensor_float64
@@ -49,7 +49,7 @@ class CellMatrices:
         return np.einsum("cij,cj->ci", own, values)
 
     def _at_corners(self, local: Array, batch: slice) -> Array:
-        return local.take(self.part.cells[batch], axis=0).reshape(-1, self.matrices.shape[1])
+        return local.take(self.mesh.cells[batch], axis=0).reshape(-1, self.matrices.shape[1])
 
     def products(self, left: Array, right: Array) -> Array:
         """left . (cell matrix) right  on each cell, for values on this rank's nodes."""
@@ -62,7 +62,7 @@ class CellMatrices:
 
     def forces(self, moduli: Array, local: Array) -> Array:
         """The sum of  modulus x cell matrix  times values on this rank's nodes, as far as its own cells go."""
-        cells = self.part.cells
+        cells = self.mesh.cells
         forces = np.empty((len(cells), self.matrices.shape[1]))
         for batch in batches(len(cells), BATCH):
             forces[batch] = moduli[batch, None] * self._images(self._at_corners(local, batch), batch)
@@ -75,7 +75,7 @@ class CellMatrices:
 
     def blocks(self) -> Array:
         """A row for each matrix and pair of corners, with that pair's block column by column."""
-        count, corners, width = len(self.matrices), self.part.cells.shape[1], self.width
+        count, corners, width = len(self.matrices), self.mesh.cells.shape[1], self.width
         split = self.matrices.reshape(count, corners, width, corners, width)
         return split.transpose(0, 1, 3, 4, 2).reshape(-1, width**2)
 
@@ -83,11 +83,11 @@ class CellMatrices:
 class Pattern:
     """The pairs of nodes that this rank's cells couple, and which corners of which cells go to each."""
 
-    def __init__(self, part: Part) -> None:
-        local = np.arange(len(part.points), dtype=np.int32)
-        nodes = Numbering(part.ranks, part.node_map.local_to_global(local), part.owned)
-        self.pairs_per_cell = part.cells.shape[1] ** 2
-        chosen, rows, columns = _upper(nodes, part.cells)
+    def __init__(self, mesh: DistributedMesh) -> None:
+        local = np.arange(len(mesh.points), dtype=np.int32)
+        nodes = Numbering(mesh.ranks, mesh.node_map.local_to_global(local), mesh.owned)
+        self.pairs_per_cell = mesh.cells.shape[1] ** 2
+        chosen, rows, columns = _upper(nodes, mesh.cells)
         self.pairs, places = Pairs.collect(nodes, rows, columns)
         self.sources = chosen[np.argsort(places, kind="stable")].astype(np.int32)
         self.starts = np.r_[0, np.cumsum(np.bincount(places))].astype(np.int32)

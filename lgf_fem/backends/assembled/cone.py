@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from lgf_fem.backends import TOO_WIDE, Mirror
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.solver.matrix import Product, from_rows
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.runtime import memory
@@ -13,8 +13,8 @@ from lgf_fem.runtime import memory
 BYTES_PER_PAIR = 24
 
 
-def cone(part: Part, radius: float, mirrors: list[Mirror], *, flat: bool) -> Product:
-    ranks, centres = part.ranks, part.centres
+def cone(mesh: DistributedMesh, radius: float, mirrors: list[Mirror], *, flat: bool) -> Product:
+    ranks, centres = mesh.ranks, mesh.centres
     first = sum(ranks.collect(len(centres))[: ranks.rank])
     places, numbers = centres, first + np.arange(len(centres))
     for axis, position in mirrors:
@@ -36,7 +36,7 @@ def cone(part: Part, radius: float, mirrors: list[Mirror], *, flat: bool) -> Pro
     )
     batches = np.array_split(np.arange(len(centres)), min(int(pairs / ranks.size / 5e5) + 1, len(centres)))
     rows = sparse.vstack(
-        [_kernel(centres[some], first + some, tree, columns, radius, part.cell_count, flat) for some in batches]
+        [_kernel(centres[some], first + some, tree, columns, radius, mesh.cell_count, flat) for some in batches]
     )
     return Product(from_rows(sparse.csr_array(rows), len(centres), ranks, upper=True))
 

@@ -21,11 +21,11 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry import quadratic
 from lgf_fem.geometry import serial_mesh as grids
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.frame import Frame
-from lgf_fem.geometry.mesh_counts import Census
+from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.places import Sites
-from lgf_fem.geometry.serial_mesh import Grid, Group, Source
+from lgf_fem.geometry.serial_mesh import Group, MeshSource, SerialMesh
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.geometry.slack import Precision, extents
 from lgf_fem.io import sources
@@ -35,7 +35,7 @@ from lgf_fem.runtime import memory
 CELL_BYTES = 1_000
 
 
-class Part:
+class DistributedMesh:
     """Nodes that this rank owns come first, then its ghosts. There are no ghost cells.
 
     `node_ids` and `cell_ids` are positions in the mesh as it was read, whatever the number of ranks.
@@ -43,29 +43,31 @@ class Part:
 
     lattice, is_shaped = None, False
 
-    def __init__(self, grid: Grid | None, ranks: Ranks, room: Callable[[], Room] | None = None) -> None:
-        """Spread a grid that rank 0 holds. There `room` gives its faces, should a region need them."""
+    def __init__(
+        self, grid: SerialMesh | None, ranks: Ranks, design_space: Callable[[], DesignSpace] | None = None
+    ) -> None:
+        """Spread a grid that rank 0 holds. There `design_space` gives its faces, should a region need them."""
         self.ranks = ranks
         facts = grid and (grid.shape, grid.order, grid.points.shape[1], grid.groups, grid.bodies, grid.source)
         self.shape, self.order, self.dimension, groups, bodies, source = ranks.comm.bcast(facts)
         self.groups: list[Group] = groups
-        self.source: Source = source
+        self.source: MeshSource = source
         self.notes: list[str] = source.notes + (source.first_order_notes if self.order == 1 else [])
-        self._load_room = room
-        self.mesh = self._distribute(grid)
-        self.space = dolfinx.fem.functionspace(self.mesh, ("Lagrange", self.order))
+        self._load_design_space = design_space
+        self.dolfinx_mesh = self._distribute(grid)
+        self.space = dolfinx.fem.functionspace(self.dolfinx_mesh, ("Lagrange", self.order))
         self.node_map = self.space.dofmap.index_map
         self.owned: int = self.node_map.size_local
         self.cells: Indices = self.space.dofmap.list
         self.corners: Indices = self.cells[:, : grids.SHAPES[self.shape][1]]
         self.simplices = self.corners.shape[1] == self.dimension + 1
-        geometry = self.mesh.geometry
+        geometry = self.dolfinx_mesh.geometry
         self._from_geometry = np.zeros(len(geometry.x), dtype=np.int32)
         self._from_geometry[geometry.dofmaps[0]] = self.cells
         to_geometry = np.argsort(self._from_geometry)
         self.points: Array = geometry.x[to_geometry, : self.dimension]
         self.node_ids: Indices = geometry.input_global_indices[to_geometry]
-        self.cell_ids: Indices = self.mesh.topology.original_cell_index
+        self.cell_ids: Indices = self.dolfinx_mesh.topology.original_cell_index
         self.bodies: Indices = np.zeros(len(self.cells), dtype=int) if bodies is None else bodies[self.cell_ids]
         self.cell_count = int(ranks.sum(len(self.cells)))
         self.low = np.array([ranks.min(axis) for axis in self.points.T])
@@ -76,7 +78,7 @@ class Part:
         self.notes += self.frame.notes()
         self._buffers: dict[int, Any] = {}
 
-    def whole(self, alone: Ranks) -> "Part":
+    def whole(self, alone: Ranks) -> "DistributedMesh":
         """All of the mesh on each rank, with the same ids."""
 
         def everywhere(rows: Any, ids: Indices) -> Any:
@@ -84,18 +86,20 @@ class Part:
 
         points = everywhere(self.points[: self.owned], self.node_ids[: self.owned])
         cells = everywhere(self.node_ids[self.cells], self.cell_ids)
-        grid = Grid(self.shape, points, cells, self.groups, everywhere(self.bodies, self.cell_ids), source=self.source)
-        return Part(grid, alone, lambda: self.room)
+        grid = SerialMesh(
+            self.shape, points, cells, self.groups, everywhere(self.bodies, self.cell_ids), source=self.source
+        )
+        return DistributedMesh(grid, alone, lambda: self.design_space)
 
     def note(self, *texts: str) -> None:
         """Tell the user, once."""
         self.notes += [text for text in texts if text not in self.notes]
 
-    def _distribute(self, grid: Grid | None) -> Any:
+    def _distribute(self, grid: SerialMesh | None) -> Any:
         element = basix.ufl.element("Lagrange", self.shape, self.order, shape=(self.dimension,))
         if grid is None:
             nodes = quadratic.element(self.shape, self.order).dim
-            grid = Grid(self.shape, np.zeros((0, self.dimension)), np.zeros((0, nodes), int))
+            grid = SerialMesh(self.shape, np.zeros((0, self.dimension)), np.zeros((0, nodes), int))
         owners = dolfinx.graph.adjacencylist(grids.partition(grid, self.ranks.size)[:, None])
         partitioner = (lambda *_: owners._cpp_object) if self.ranks.size > 1 else None
         return dolfinx.mesh.create_mesh(self.ranks.comm, grid.cells, element, grid.points, partitioner)
@@ -142,8 +146,8 @@ class Part:
         return compile_form(form)
 
     @cached_property
-    def room(self) -> Room:
-        load = self._load_room
+    def design_space(self) -> DesignSpace:
+        load = self._load_design_space
         assert load is not None
         return self.ranks.on_root(lambda: load().without_cells())
 
@@ -180,22 +184,22 @@ class Part:
             return self.cells
         if dimension == 0 and self.order == 2:
             return np.arange(len(self.points) if ghosts else self.owned)[:, None]
-        topology = self.mesh.topology
+        topology = self.dolfinx_mesh.topology
         topology.create_entities(dimension)
         topology.create_connectivity(dimension, self.dimension)
         known = topology.index_map(dimension)
         chosen = np.arange(known.size_local + ghosts * known.num_ghosts, dtype=np.int32)
-        return self._from_geometry[dolfinx.mesh.entities_to_geometry(self.mesh, dimension, chosen)]
+        return self._from_geometry[dolfinx.mesh.entities_to_geometry(self.dolfinx_mesh, dimension, chosen)]
 
     @cached_property
     def boundary(self) -> tuple[Indices, Indices]:
         """The corners of each owned facet on the surface, and the cell behind it."""
-        topology, facet = self.mesh.topology, self.dimension - 1
+        topology, facet = self.dolfinx_mesh.topology, self.dimension - 1
         topology.create_entities(facet)
         topology.create_connectivity(facet, self.dimension)
         facets = dolfinx.mesh.exterior_facet_indices(topology)
         links = topology.connectivity(facet, self.dimension)
-        corners = self._from_geometry[dolfinx.mesh.entities_to_geometry(self.mesh, facet, facets)]
+        corners = self._from_geometry[dolfinx.mesh.entities_to_geometry(self.dolfinx_mesh, facet, facets)]
         return corners, links.array[links.offsets[facets]]
 
     def _buffer(self, values: Array) -> Any:
@@ -235,18 +239,18 @@ class Part:
         return int(self.ranks.sum(nodes[: self.owned]))
 
 
-def load_part(
+def load_distributed_mesh(
     settings: MeshSettings,
     ranks: Ranks,
-    needs: Callable[[Census], float] | None = None,
+    needs: Callable[[MeshCounts], float] | None = None,
     *,
     most_order: int = 2,
     review: sources.Review | None = None,
-) -> Part:
+) -> DistributedMesh:
     """`needs` gives the bytes of the problem that is to be solved on the mesh."""
     free = memory.available_to(ranks)
 
-    def require_room(mesh: Census) -> None:
+    def require_memory(mesh: MeshCounts) -> None:
         needed = needs(mesh) if needs else CELL_BYTES * mesh.cells
         mend = "Use fewer cells, or more memory or machines; solver.method = 'auto' needs the least."
         mend += " mesh.order = 1 needs far less, but can be far too stiff in bending." * (mesh.order == 2)
@@ -256,7 +260,7 @@ def load_part(
 
     made: list[Any] = []
     ranks.on_root(
-        lambda: made.extend(sources.cells_of(settings, most_order, require_room, review)), slow=settings.is_solid
+        lambda: made.extend(sources.cells_of(settings, most_order, require_memory, review)), slow=settings.is_solid
     )
-    grid, room = made or (None, partial(sources.room_of, settings))
-    return Part(grid, ranks, room)
+    grid, design_space = made or (None, partial(sources.design_space_of, settings))
+    return DistributedMesh(grid, ranks, design_space)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from lgf_fem.backends.assembled import quadrature
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import clipping, quadratic
 from lgf_fem.geometry.clipping import Clipped, Extent
@@ -16,7 +16,7 @@ from lgf_fem.geometry.clipping import Clipped, Extent
 class Patch:
     """The entities that it holds whole come first, and then those that its boundary cuts."""
 
-    part: Part
+    mesh: DistributedMesh
     dimension: int
     # Their places among the entities that it was taken from, and their nodes.
     entities: Indices
@@ -27,17 +27,23 @@ class Patch:
 
     @classmethod
     def of(
-        cls, part: Part, rows: Indices, dimension: int, region: list[tuple[Extent, Mask]], *, section: bool = False
+        cls,
+        mesh: DistributedMesh,
+        rows: Indices,
+        dimension: int,
+        region: list[tuple[Extent, Mask]],
+        *,
+        section: bool = False,
     ) -> Self:
-        held, rest = clipping.sort_entities(part.points, rows, region, section=section)
-        whole, cell = np.flatnonzero(held), part.cell_size
-        vectors = np.zeros((0, rows.shape[1], part.dimension))
+        held, rest = clipping.sort_entities(mesh.points, rows, region, section=section)
+        whole, cell = np.flatnonzero(held), mesh.cell_size
+        vectors = np.zeros((0, rows.shape[1], mesh.dimension))
         cut = Clipped(whole[:0], vectors[..., 0], vectors, vectors)
         if any(among.any() for _, among in rest):
-            cut = clipping.clip(part.points, rows, quadrature.element(dimension, rows.shape[1]), rest, cell)
-        integrals = np.r_[quadrature.shape_integrals(part.points, rows[whole], dimension), cut.weights]
+            cut = clipping.clip(mesh.points, rows, quadrature.element(dimension, rows.shape[1]), rest, cell)
+        integrals = np.r_[quadrature.shape_integrals(mesh.points, rows[whole], dimension), cut.weights]
         entities = np.r_[whole, cut.entities]
-        return cls(part, dimension, entities, rows[entities], integrals, cut)
+        return cls(mesh, dimension, entities, rows[entities], integrals, cut)
 
     @property
     def _whole_count(self) -> int:
@@ -46,12 +52,12 @@ class Patch:
     @property
     def behind(self) -> Indices:
         """For facets of the surface, the cell behind each."""
-        return self.part.boundary[1][self.entities]
+        return self.mesh.boundary[1][self.entities]
 
     @property
     def held_shares(self) -> Array:
         """Of each entity's size."""
-        sizes = quadrature.shape_integrals(self.part.points, self.corners, self.dimension)
+        sizes = quadrature.shape_integrals(self.mesh.points, self.corners, self.dimension)
         return np.asarray(self.integrals.sum(axis=1) / sizes.sum(axis=1))
 
     def weights(self, *, lumped: bool = False) -> Array:
@@ -71,12 +77,12 @@ class Patch:
                 positive * (whole.sum(axis=1) / positive.sum(axis=1))[:, None],
                 np.where((cut < 0).any(axis=1)[:, None], at_corners, cut),
             ]
-        return self.part.add_at_nodes(self.corners, integrals)
+        return self.mesh.add_at_nodes(self.corners, integrals)
 
     def nodes(self) -> Mask:
         """The owned ones that have a share in it."""
         has_share = np.r_[np.ones((self._whole_count, self.corners.shape[1])), self.cut.weights != 0]
-        return self.part.add_at_nodes(self.corners, has_share) > 0
+        return self.mesh.add_at_nodes(self.corners, has_share) > 0
 
     def sample_points(self) -> Array:
         """For each owned node, where to evaluate a load that varies from place to place.
@@ -84,25 +90,25 @@ class Patch:
         A formula need not hold outside its region, so a node of a cut entity moves to the centre of its share. At
         second order shares change sign and have no such centre, and the formula is interpolated between the nodes.
         """
-        part, corners = self.part, self.corners[self._whole_count :]
-        moments = np.stack([part.add_at_nodes(corners, along) for along in np.moveaxis(self.cut.moments, 2, 0)], axis=1)
+        mesh, corners = self.mesh, self.corners[self._whole_count :]
+        moments = np.stack([mesh.add_at_nodes(corners, along) for along in np.moveaxis(self.cut.moments, 2, 0)], axis=1)
         weights = self.weights()[:, None]
         shifts = np.divide(moments, weights, out=np.zeros(moments.shape), where=weights > 0)
-        return part.points[: part.owned] + shifts * (part.order == 1)
+        return mesh.points[: mesh.owned] + shifts * (mesh.order == 1)
 
     def normals(self) -> Array:
         """For facets of the surface: each owned node's integral times the outward normal."""
-        part, whole = self.part, self._whole_count
-        normals = quadrature.normal_integrals(part.points, self.corners, part.centres[self.behind])
+        mesh, whole = self.mesh, self._whole_count
+        normals = quadrature.normal_integrals(mesh.points, self.corners, mesh.centres[self.behind])
         agreement = np.sum(normals[whole:].sum(axis=1) * self.cut.normals.sum(axis=1), axis=1)
         normals[whole:] = np.sign(agreement)[:, None, None] * self.cut.normals
-        return np.stack([part.add_at_nodes(self.corners, along) for along in np.moveaxis(normals, 2, 0)], axis=1)
+        return np.stack([mesh.add_at_nodes(self.corners, along) for along in np.moveaxis(normals, 2, 0)], axis=1)
 
     def spread(self, values: Array) -> Array:
         """For cells, as in `engine.Volume`."""
-        return self.part.add_at_nodes(self.corners, self.integrals * values[self.entities, None])
+        return self.mesh.add_at_nodes(self.corners, self.integrals * values[self.entities, None])
 
     def integrate(self, values: Array) -> Array:
-        found = np.zeros(len(self.part.cells))
-        found[self.entities] = np.einsum("ck,ck->c", self.part.with_ghosts(values)[self.corners], self.integrals)
+        found = np.zeros(len(self.mesh.cells))
+        found[self.entities] = np.einsum("ck,ck->c", self.mesh.with_ghosts(values)[self.corners], self.integrals)
         return found

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.patch import Patch
 from lgf_fem.backends.assembled.quadrature import corner_count
 from lgf_fem.backends.extent import bound_of, extent_of, single_coordinates, without_coordinates
@@ -13,12 +13,12 @@ from lgf_fem.backends.spreading import Carrier, Kind, Spread, Spreading
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry.clipping import Extent
-from lgf_fem.geometry.design_space import Room
-from lgf_fem.geometry.design_space.resolved_region import Choice
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.naming import named_groups
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 # A facet with its corners on a curved boundary follows that, if its centre is within this share of the radius of it.
 FOLLOWS = 0.15
@@ -34,38 +34,46 @@ class Facets:
 
 @dataclass(frozen=True)
 class Trimmed(Group):
-    """Entities that count only as far as they lie in a place of a room. Cells take a total in their volume."""
+    """Entities that count only as far as they lie in a place of a design space. Cells take a total in their volume."""
 
-    room: Room = field(kw_only=True)
-    place: Place = field(kw_only=True)
+    design_space: DesignSpace = field(kw_only=True)
+    place: Selector = field(kw_only=True)
 
 
 class _Selection:
     """One place on this rank. Masks are over its nodes, ghosts too, or over the rows of `corners`."""
 
     def __init__(
-        self, part: Part, place: Place, groups: list[Group], key: str, shape: Choice | None, lumped: bool
+        self,
+        mesh: DistributedMesh,
+        place: Selector,
+        groups: list[Group],
+        key: str,
+        shape: ResolvedRegion | None,
+        lumped: bool,
     ) -> None:
         # As in `Patch.weights`.
         self.lumped = lumped
-        self.part, self.place, self.groups, self.key, self.shape = part, place, groups, key, shape
+        self.mesh, self.place, self.groups, self.key, self.shape = mesh, place, groups, key, shape
         is_solid = place.group is None or any(isinstance(group, Trimmed) for group in groups)
-        self.is_body = is_solid and any(group.dimension == part.dimension for group in groups)
-        self.nodes = part.node_sites.inside(place, key)
+        self.is_body = is_solid and any(group.dimension == mesh.dimension for group in groups)
+        self.nodes = mesh.node_sites.inside(place, key)
         if shape is not None:
-            self.nodes[self.nodes] = shape.holds(part.points[self.nodes])
-        self.named = np.ones(len(part.points), dtype=bool)
+            self.nodes[self.nodes] = shape.holds(mesh.points[self.nodes])
+        self.named = np.ones(len(mesh.points), dtype=bool)
         if groups:
-            self.named = np.isin(part.node_ids, np.concatenate([group.corners.ravel() for group in groups]))
+            self.named = np.isin(mesh.node_ids, np.concatenate([group.corners.ravel() for group in groups]))
             self.nodes &= self.named
 
     @cached_property
     def extent(self) -> Extent:
-        part, further = self.part, []
+        mesh, further = self.mesh, []
         if self.shape is not None:
-            room = self.shape.room
-            further = [bound_of(one, part.points, room.slack, room.size) for one in self.shape.conditions]
-        return extent_of(self.place, part.node_sites, self.key, further)
+            design_space = self.shape.design_space
+            further = [
+                bound_of(one, mesh.points, design_space.slack, design_space.size) for one in self.shape.conditions
+            ]
+        return extent_of(self.place, mesh.node_sites, self.key, further)
 
     def candidates(self, corners: Indices, kind: Kind) -> Mask:
         """The entities that its extent is to cut."""
@@ -76,15 +84,15 @@ class _Selection:
 
     def _grazed(self, facets: Indices) -> Mask:
         """A cylinder of a bore's own radius reaches into the faces at its ends, only because the bore is a polygon."""
-        part, grazed = self.part, np.zeros(len(facets), dtype=bool)
+        mesh, grazed = self.mesh, np.zeros(len(facets), dtype=bool)
         for bound in self.extent.bounds:
             if bound.level is None:
                 continue
-            surface, corners = (rows[:, : corner_count(2, rows.shape[1])] for rows in (part.boundary[0], facets))
+            surface, corners = (rows[:, : corner_count(2, rows.shape[1])] for rows in (mesh.boundary[0], facets))
             wall = surface[(bound.at_nodes == 0)[surface].all(axis=1)]
-            wall = wall[np.abs(bound.level(part.points[wall].mean(axis=1))) < FOLLOWS * bound.radius]
+            wall = wall[np.abs(bound.level(mesh.points[wall].mean(axis=1))) < FOLLOWS * bound.radius]
             depths = bound.at_nodes[corners]
-            grazed |= part.touched(wall)[corners].any(axis=1) & (depths <= 0).all(axis=1) & (depths < 0).any(axis=1)
+            grazed |= mesh.touched(wall)[corners].any(axis=1) & (depths <= 0).all(axis=1) & (depths < 0).any(axis=1)
         return grazed
 
     def entities(self, corners: Indices, dimension: int) -> Mask:
@@ -99,7 +107,7 @@ class _Selection:
         spanned = nodes[corners].all(axis=1)
         if not self.groups:
             return spanned
-        ids = self.part.node_ids[corners[spanned]]
+        ids = self.mesh.node_ids[corners[spanned]]
         held = np.zeros(len(ids), dtype=bool)
         for group in self.groups:
             if group.dimension == dimension:
@@ -113,39 +121,39 @@ class _Selection:
         """How many of a group's selected nodes lie on none of its entities among these."""
         if not self.groups:
             return 0
-        covered = self.part.touched(corners[self.in_groups(corners, dimension)])
-        return self.part.count(self.nodes & ~covered)
+        covered = self.mesh.touched(corners[self.in_groups(corners, dimension)])
+        return self.mesh.count(self.nodes & ~covered)
 
 
 class Regions(Spreading[_Selection]):
-    part: Part
+    mesh: DistributedMesh
 
-    def nodes(self, where: list[Place], key: str) -> Mask:
+    def nodes(self, where: list[Selector], key: str) -> Mask:
         """Among this rank's nodes, ghosts too."""
         masks = [self._require(one.nodes, one.key, "nodes") for one in self._select(where, key)]
         union = np.any(masks, axis=0)
-        self._record(key, "nodes", union[: self.part.owned])
+        self._record(key, "nodes", union[: self.mesh.owned])
         return union
 
-    def cells(self, where: list[Place], key: str) -> Mask:
+    def cells(self, where: list[Selector], key: str) -> Mask:
         """Coordinates select the cells whose centres they hold."""
-        part, masks = self.part, []
-        for place, one in zip(where, self._select(where, key, part.dimension, by_centres=True), strict=True):
-            mask = part.cell_sites.inside(place, one.key)
+        mesh, masks = self.mesh, []
+        for place, one in zip(where, self._select(where, key, mesh.dimension, by_centres=True), strict=True):
+            mask = mesh.cell_sites.inside(place, one.key)
             if one.shape is not None:
-                mask[mask] = one.shape.holds(part.centres[mask])
+                mask[mask] = one.shape.holds(mesh.centres[mask])
             if one.groups:
-                mask &= one.in_groups(part.cells, part.dimension)
+                mask &= one.in_groups(mesh.cells, mesh.dimension)
             masks.append(self._require(mask, one.key, "cells"))
             self._require_whole_cells(one)
         union = np.any(masks, axis=0)
         self._record(key, "cells", union)
         return union
 
-    def whole_facets(self, where: list[Place], key: str) -> Facets:
+    def whole_facets(self, where: list[Selector], key: str) -> Facets:
         """For what holds nodes, such as a support: the facets of the surface that lie wholly in the region."""
-        part, masks = self.part, []
-        (corners, behind), facet = part.boundary, part.dimension - 1
+        mesh, masks = self.mesh, []
+        (corners, behind), facet = mesh.boundary, mesh.dimension - 1
         for one in self._select(where, key, facet):
             masks.append(self._require(one.entities(corners, facet), one.key, "facets on the surface"))
             self._require_whole_facets(one)
@@ -153,78 +161,88 @@ class Regions(Spreading[_Selection]):
         self._record(key, "facets on the surface", chosen)
         return Facets(corners[chosen], behind[chosen])
 
-    def surface(self, where: list[Place], key: str) -> Patch:
-        """The region's part of the surface. Its entities are places in `Part.boundary`."""
-        kind = Kind(self.part.dimension - 1, outer=True)
+    def surface(self, where: list[Selector], key: str) -> Patch:
+        """The region's part of the surface. Its entities are places in `DistributedMesh.boundary`."""
+        kind = Kind(self.mesh.dimension - 1, outer=True)
         selections = self._select(where, key, kind.dimension)
         patch = self._held(selections, kind, key, "facets on the surface")
         for one in selections:
             self._require_whole_facets(one)
         return patch
 
-    def volume(self, where: list[Place], key: str) -> Patch:
+    def volume(self, where: list[Selector], key: str) -> Patch:
         """The region's part of the cells."""
-        selections = self._select(where, key, self.part.dimension)
-        patch = self._held(selections, Kind(self.part.dimension), key, "cells")
+        selections = self._select(where, key, self.mesh.dimension)
+        patch = self._held(selections, Kind(self.mesh.dimension), key, "cells")
         for one in selections:
             self._require_whole_cells(one)
         return patch
 
-    def anything(self, where: list[Place], key: str, *, lumped: bool = False) -> Spread:
+    def anything(self, where: list[Selector], key: str, *, lumped: bool = False) -> Spread:
         """What a total is spread over. `lumped` is as in `Patch.weights`."""
         return self._joined([self._carrier(one) for one in self._select(where, key, lumped=lumped)], key)
 
     def _select(
-        self, where: list[Place], key: str, wanted: int | None = None, *, by_centres: bool = False, lumped: bool = False
+        self,
+        where: list[Selector],
+        key: str,
+        wanted: int | None = None,
+        *,
+        by_centres: bool = False,
+        lumped: bool = False,
     ) -> list[_Selection]:
-        part, selections = self.part, []
+        mesh, selections = self.mesh, []
         for place, label in self.labelled(where, key):
-            if place.names_faces or (place.group is not None and part.source.names_on_room):
+            if place.names_faces or (place.group is not None and mesh.source.names_on_design_space):
                 named = self.choice(
                     place.keeping("face", "face_at", "color", "body", "group", "dimension"), label, wanted
                 )
                 groups = [self._as_group(named, wanted)]
             else:
-                groups, notes = named_groups(place, part.groups, label, dimension=part.dimension, wanted=wanted)
-                part.note(*notes)
+                groups, notes = named_groups(place, mesh.groups, label, dimension=mesh.dimension, wanted=wanted)
+                mesh.note(*notes)
             shapes, shape = ("axis", "around", "inside"), None
             if isinstance(trimmed := next(iter(groups), None), Trimmed):
                 place = trimmed.place
-                if place.needs_room or place.group is not None:
-                    shape = Choice(trimmed.room, without_coordinates(place), label, self._other_room, trimmed.dimension)
+                if place.needs_design_space or place.group is not None:
+                    shape = ResolvedRegion(
+                        trimmed.design_space, without_coordinates(place), label, self._other_space, trimmed.dimension
+                    )
             elif place.given(*shapes):
                 shaped = without_coordinates(place).keeping(*shapes, "radius", "depth")
                 shape = self.choice(shaped, label, wanted, by_centres=by_centres)
-            selections.append(_Selection(part, place, groups, label, shape, lumped))
+            selections.append(_Selection(mesh, place, groups, label, shape, lumped))
         return selections
 
-    def _as_group(self, choice: Choice, wanted: int | None) -> Group:
-        """The cells of the room's bodies, or the facets on its faces."""
-        part, dimension = self.part, self.part.dimension
+    def _as_group(self, choice: ResolvedRegion, wanted: int | None) -> Group:
+        """The cells of the design space's bodies, or the facets on its faces."""
+        mesh, dimension = self.mesh, self.mesh.dimension
         if wanted == dimension:
             self.require_volume(choice)
         if choice.named is None:
-            rows = part.cells[choice.holds(part.centres)]
+            rows = mesh.cells[choice.holds(mesh.centres)]
         else:
-            room, dimension = part.room, dimension - 1
-            rows = part.boundary[0] if room.outer.all() else part.entities(dimension)
-            centres = part.points[rows[:, : corner_count(dimension, rows.shape[1])]].mean(axis=1)
-            to_named, to_any = (Nearest(room.points[some]).distances(centres) for some in (choice.named, room.facets))
+            design_space, dimension = mesh.design_space, dimension - 1
+            rows = mesh.boundary[0] if design_space.outer.all() else mesh.entities(dimension)
+            centres = mesh.points[rows[:, : corner_count(dimension, rows.shape[1])]].mean(axis=1)
+            to_named, to_any = (
+                Nearest(design_space.points[some]).distances(centres) for some in (choice.named, design_space.facets)
+            )
             # A warped quadrilateral's centre is off both of its triangles.
-            near = to_named <= (to_any if room.outer.all() else 0) + 1e-3 * room.slack
+            near = to_named <= (to_any if design_space.outer.all() else 0) + 1e-3 * design_space.slack
             rows = rows[near]
-        return Group(None, None, dimension, np.concatenate(part.ranks.collect(part.node_ids[rows])))
+        return Group(None, None, dimension, np.concatenate(mesh.ranks.collect(mesh.node_ids[rows])))
 
     def _patch(self, union: list[tuple[_Selection, Kind]]) -> Patch:
-        part, (_, first), region = self.part, union[0], []
+        mesh, (_, first), region = self.mesh, union[0], []
         all_outer = all(kind.outer for _, kind in union)
-        rows = part.boundary[0] if all_outer else part.entities(first.dimension)
+        rows = mesh.boundary[0] if all_outer else mesh.entities(first.dimension)
         for one, kind in union:
             among = one.candidates(rows, kind)
             if kind.outer and not all_outer:
-                among &= np.isin(fingerprints(rows), fingerprints(part.boundary[0]))
+                among &= np.isin(fingerprints(rows), fingerprints(mesh.boundary[0]))
             region.append((one.extent, among))
-        return Patch.of(part, rows, first.dimension, region, section=bool(first.planes))
+        return Patch.of(mesh, rows, first.dimension, region, section=bool(first.planes))
 
     def _held(self, selections: list[_Selection], kind: Kind, key: str, noun: str) -> Patch:
         """The union of places that must each hold something of this kind."""
@@ -237,65 +255,65 @@ class Regions(Spreading[_Selection]):
         return patch
 
     def _spread(self, union: list[tuple[_Selection, Kind]]) -> Spread:
-        ranks, patch, (one, kind) = self.part.ranks, self._patch(union), union[0]
+        ranks, patch, (one, kind) = self.mesh.ranks, self._patch(union), union[0]
         count, is_cut = int(ranks.sum(len(patch.entities))), ranks.any(len(patch.cut.entities))
         return Spread(ranks, kind.held_dimension, patch.weights(lumped=one.lumped), patch.nodes(), count, is_cut)
 
     def _passes_through_cells(self, selection: _Selection) -> bool:
-        part = self.part
-        return part.ranks.any(selection.extent.crosses(part.points, part.cells))
+        mesh = self.mesh
+        return mesh.ranks.any(selection.extent.crosses(mesh.points, mesh.cells))
 
     def _carrier(self, one: _Selection) -> Carrier[_Selection]:
         """The first kind of entity that a place holds any of, unless that would leave out nodes of a group."""
-        part, kinds = self.part, list(self._kinds(one, one.place))
+        mesh, kinds = self.mesh, list(self._kinds(one, one.place))
         own = max((group.dimension or 0 for group in one.groups), default=0)
-        planes = single_coordinates(one.place, part.frame)
+        planes = single_coordinates(one.place, mesh.frame)
         if one.is_body and not planes:
-            kinds.insert(0, Kind(part.dimension))
-        elif one.groups and own < part.dimension and any(kind.planes for kind in kinds):
+            kinds.insert(0, Kind(mesh.dimension))
+        elif one.groups and own < mesh.dimension and any(kind.planes for kind in kinds):
             # A plane crosses a group of faces or edges in a section of these.
-            dimension = own or part.dimension - 1
-            place = 1 + next(index for index, kind in enumerate(kinds) if kind.dimension == part.dimension)
-            kinds.insert(place, Kind(dimension, outer=dimension == part.dimension - 1, planes=planes))
+            dimension = own or mesh.dimension - 1
+            place = 1 + next(index for index, kind in enumerate(kinds) if kind.dimension == mesh.dimension)
+            kinds.insert(place, Kind(dimension, outer=dimension == mesh.dimension - 1, planes=planes))
         if (carrier := self._first_carrier(one, kinds)) is None:
-            raise self._nothing(one.key, "whole point, edge or face" if part.ranks.any(one.nodes) else "nodes")
+            raise self._nothing(one.key, "whole point, edge or face" if mesh.ranks.any(one.nodes) else "nodes")
         kind = carrier.kind
         assert kind is not None
         if not one.groups or one.is_body:
             return carrier
-        if not one.loose(part.boundary[0] if kind.outer else part.entities(kind.dimension), kind.dimension):
+        if not one.loose(mesh.boundary[0] if kind.outer else mesh.entities(kind.dimension), kind.dimension):
             return carrier
-        if own and not one.loose(part.entities(own), own):
+        if own and not one.loose(mesh.entities(own), own):
             kinds = [Kind(own), Kind(own, planes=planes)]
             if (inner := self._first_carrier(one, kinds if kind.planes else kinds[:1])) is not None:
-                part.note(
+                mesh.note(
                     f"{one.key}: the group reaches inside the part, and all of its {self._noun(own)} take a share."
                 )
                 return inner
-        part.note(
+        mesh.note(
             f"{one.key}: the set is more than whole {self._noun(kind.dimension)}{' of the surface' * kind.outer}, "
-            f"so each of its {part.count(one.nodes):,} nodes takes an equal share."
+            f"so each of its {mesh.count(one.nodes):,} nodes takes an equal share."
         )
-        nodes = one.nodes[: part.owned]
-        return Carrier(one, None, Spread(part.ranks, 0, 1.0 * nodes, nodes, part.count(nodes)))
+        nodes = one.nodes[: mesh.owned]
+        return Carrier(one, None, Spread(mesh.ranks, 0, 1.0 * nodes, nodes, mesh.count(nodes)))
 
     def _require_whole_cells(self, one: _Selection) -> None:
         mend = "Name a group of cells, or a layer around this one: { around = ..., depth = ... }."
-        self._refuse_loose(one, one.loose(self.part.cells, self.part.dimension), "cell", mend)
+        self._refuse_loose(one, one.loose(self.mesh.cells, self.mesh.dimension), "cell", mend)
 
     def _require_whole_facets(self, one: _Selection) -> None:
         """The surface of a group that has cells is meant to leave out their inside."""
-        part = self.part
-        if not one.groups or any(group.dimension == part.dimension for group in one.groups):
+        mesh = self.mesh
+        if not one.groups or any(group.dimension == mesh.dimension for group in one.groups):
             return
-        on_surface = part.touched(part.boundary[0][one.in_groups(part.boundary[0], part.dimension - 1)])
-        in_cells = part.touched(part.cells[one.in_groups(part.cells, part.dimension)])
+        on_surface = mesh.touched(mesh.boundary[0][one.in_groups(mesh.boundary[0], mesh.dimension - 1)])
+        in_cells = mesh.touched(mesh.cells[one.in_groups(mesh.cells, mesh.dimension)])
         mend = "Name a group of faces on the surface, or narrow this one by coordinates."
-        self._refuse_loose(one, part.count(one.nodes & ~on_surface & ~in_cells), "facet of the surface", mend)
+        self._refuse_loose(one, mesh.count(one.nodes & ~on_surface & ~in_cells), "facet of the surface", mend)
 
     def _refuse_loose(self, one: _Selection, loose: int, noun: str, mend: str) -> None:
         if loose:
             raise InputError(
-                f"{one.key}: {loose:,} of the group's {self.part.count(one.nodes):,} nodes would be left out, since "
+                f"{one.key}: {loose:,} of the group's {self.mesh.count(one.nodes):,} nodes would be left out, since "
                 f"the group holds no whole {noun} at them. {mend}"
             )

@@ -18,7 +18,7 @@ def operations(counts: tuple[int, ...], width: int) -> float:
     return float(width * short * middle * long) * (width * (short * middle + short + 2)) ** 2
 
 
-class Band:
+class BandMatrix:
     """A symmetric matrix. `filled` are the places of its entries, as  column x width + row - column."""
 
     def __init__(self, size: int, width: int, filled: Indices) -> None:
@@ -64,7 +64,7 @@ class BandSolver:
         rows, columns = of_cell[:, left], of_cell[:, right]
         band_width = int((rows - columns).max()) + 1
         filled, entry = np.unique(columns * band_width + rows - columns, return_inverse=True)
-        self.band = Band(len(self.unknowns), band_width, filled)
+        self.band = BandMatrix(len(self.unknowns), band_width, filled)
         starts = len(left) * np.arange(len(corners) + 1)
         self.from_moduli = sparse.csc_array((np.tile(matrix[left, right], len(corners)), entry.ravel(), starts))
 

@@ -5,7 +5,7 @@ import numpy as np
 from lgf_fem.backends import TOO_WIDE, Mirror
 from lgf_fem.backends.voxel.blocks import Halo, padded, stretches
 from lgf_fem.backends.voxel.kernels import ROW, Buffer, address, kernels
-from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.backends.voxel.operator import Listing
 from lgf_fem.core.ranks import Array
 from lgf_fem.runtime import memory
@@ -16,22 +16,22 @@ AT_ONCE = 4
 
 class ConeStencil:
     def __init__(
-        self, part: VoxelPart, radius: float, mirrors: list[Mirror], width: int, *, flat: bool = False
+        self, mesh: VoxelMesh, radius: float, mirrors: list[Mirror], width: int, *, flat: bool = False
     ) -> None:
         """`width` only picks among the compiled kernels."""
-        block, self.kernels = part.block, kernels(np.dtype(np.float64), width)
+        block, self.kernels = mesh.block, kernels(np.dtype(np.float64), width)
         # Along z, y and x: whether the lower end is a mirror, and the upper one.
         self.mirrored = np.zeros((3, 2), dtype=bool)
         for axis, position in mirrors:
-            self.mirrored[2 - axis, int(position > (part.low[axis] + part.high[axis]) / 2)] = True
+            self.mirrored[2 - axis, int(position > (mesh.low[axis] + mesh.high[axis]) / 2)] = True
         farthest = np.multiply(block.counts, 1 + self.mirrored.sum(axis=1)) - 1
-        self.reach = np.minimum(np.ceil(radius / part.sides - 1e-9) - 1, farthest).clip(min=0).astype(int)
+        self.reach = np.minimum(np.ceil(radius / mesh.sides - 1e-9) - 1, farthest).clip(min=0).astype(int)
         self.low, self.high = block.owned_by(block.place, nodes=False)
         self.counts = block.counts
         nz, ny, nx = (self.high - self.low + 2 * self.reach).tolist()
         memory.require(
-            10 * part.ranks.sum(nz * ny * padded(nx)),
-            memory.available_to(part.ranks),
+            10 * mesh.ranks.sum(nz * ny * padded(nx)),
+            memory.available_to(mesh.ranks),
             *TOO_WIDE[flat],
         )
         self.values = Buffer((nz, ny, padded(nx)), np.float64)
@@ -39,9 +39,9 @@ class ConeStencil:
         inner = tuple(
             slice(margin, margin + size) for margin, size in zip(self.reach, self.high - self.low, strict=True)
         )
-        marked[inner] = part.owned_cells[block.cells]
+        marked[inner] = mesh.owned_cells[block.cells]
         self.listing, self.spans, self.halo = Listing(marked), stretches(marked), Halo(block, self.reach, nodes=False)
-        self.lines, self.weights = _stencil(radius, part.sides, self.reach, flat)
+        self.lines, self.weights = _stencil(radius, mesh.sides, self.reach, flat)
         self.sums = Buffer((self.reach[2] + AT_ONCE + 1, padded(nx) + ROW), np.float64)
 
     def __call__(self, values: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lgf_fem.backends import Body, Form, Guides, Mirror
+from lgf_fem.backends import CellBody, Form, Mirror, SlidingSupports
 from lgf_fem.backends.forms import laplacian, mass
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.backends.voxel.blocks import from_corners, to_corners
@@ -13,11 +13,11 @@ from lgf_fem.backends.voxel.brick import Brick
 from lgf_fem.backends.voxel.cone import ConeStencil
 from lgf_fem.backends.voxel.faces import FaceRegions
 from lgf_fem.backends.voxel.form import VoxelForm
-from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.backends.voxel.patch import VoxelPatch
 from lgf_fem.backends.voxel.stiffness import VoxelStiffness
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 # Up to this many unknowns, which the other engine factors, solves are nearly exact: it costs next to nothing.
 SMALL, TIGHT = 3000, 1e-9
@@ -30,91 +30,96 @@ THINNEST = 0.1
 
 
 class VoxelEngine:
-    def __init__(self, part: VoxelPart, solver: SolverSettings) -> None:
-        self.part, self.solver, self.selections = part, solver, FaceRegions(part)
+    def __init__(self, mesh: VoxelMesh, solver: SolverSettings) -> None:
+        self.mesh, self.solver, self.selections = mesh, solver, FaceRegions(mesh)
         # Of the kernels that are in use, which the cone can share.
         self._width = 1
 
-    def nodes(self, where: list[Place], key: str) -> Mask:
+    def nodes(self, where: list[Selector], key: str) -> Mask:
         return self.selections.nodes(where, key)
 
-    def cells(self, where: list[Place], key: str) -> Mask:
+    def cells(self, where: list[Selector], key: str) -> Mask:
         return self.selections.cells(where, key)
 
-    def volume(self, where: list[Place], key: str) -> VoxelPatch:
+    def volume(self, where: list[Selector], key: str) -> VoxelPatch:
         return self.selections.volume(where, key)
 
-    def shares(self, where: list[Place], key: str, *, lumped: bool = False) -> Array:
+    def shares(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
         weights = self.selections.shares(where, key)
-        return weights / self.part.ranks.sum(weights)
+        return weights / self.mesh.ranks.sum(weights)
 
-    def areas(self, where: list[Place], key: str) -> Array:
+    def areas(self, where: list[Selector], key: str) -> Array:
         return self.selections.areas_and_normals(where, key)[0]
 
-    def normals(self, where: list[Place], key: str) -> Array:
+    def normals(self, where: list[Selector], key: str) -> Array:
         return self.selections.areas_and_normals(where, key)[1]
 
-    def facets(self, where: list[Place], key: str) -> tuple[Array, float]:
+    def facets(self, where: list[Selector], key: str) -> tuple[Array, float]:
         pieces = self.selections.surface_pieces(where, key)
-        return np.concatenate([piece.corners for _, piece in pieces]), 0.6 * float(self.part.sides.max())
+        return np.concatenate([piece.corners for _, piece in pieces]), 0.6 * float(self.mesh.sides.max())
 
     def end_nodes(self, mirror: Mirror) -> Mask | None:
-        part, (axis, position) = self.part, mirror
+        mesh, (axis, position) = self.mesh, mirror
         nodes = self.selections.on_plane(axis, position)
-        at_an_end = min(abs(position - end[axis]) for end in (part.low, part.high)) < part.lattice.spacing[axis] / 2
-        return nodes if part.ranks.any(nodes) and at_an_end else None
+        at_an_end = min(abs(position - end[axis]) for end in (mesh.low, mesh.high)) < mesh.lattice.spacing[axis] / 2
+        return nodes if mesh.ranks.any(nodes) and at_an_end else None
 
-    def bodies(self, marked: Mask) -> list[Body]:
-        return bodies(self.part, marked)
+    def bodies(self, marked: Mask) -> list[CellBody]:
+        return bodies(self.mesh, marked)
 
     def spread(self, values: Array) -> Array:
-        return self.part.spread(values)
+        return self.mesh.spread(values)
 
     def integrate(self, values: Array) -> Array:
-        return self.part.integrate(values)
+        return self.mesh.integrate(values)
 
     def peak_factors(self) -> Array | float:
         """A sliver's centre lies outside the part, and little holds its outer nodes. A thin wall counts in full."""
-        part = self.part
-        if not part.is_shaped:
+        mesh = self.mesh
+        if not mesh.is_shaped:
             return 1.0
-        fills = part.filled(np.ones(part.cell_list.count))
-        at_nodes = to_corners(part.on_block(fills, nodes=False), join=np.maximum)
-        fullest = from_corners(at_nodes, join=np.maximum)[part.owned_cells]
+        fills = mesh.filled(np.ones(mesh.cell_list.count))
+        at_nodes = to_corners(mesh.on_block(fills, nodes=False), join=np.maximum)
+        fullest = from_corners(at_nodes, join=np.maximum)[mesh.owned_cells]
         return np.minimum(fills / np.maximum(FULL_ENOUGH * fullest, THINNEST), 1.0)
 
     def gradients(self, state: Array, width: int) -> Iterator[Array]:
-        part = self.part
-        components = [part.on_block(state[component::width], nodes=True) for component in range(width)]
-        layers = max(BATCH // part.owned_cells[0].size, 1)
-        for first in range(1, part.block.cells[0].stop, layers):
+        mesh = self.mesh
+        components = [mesh.on_block(state[component::width], nodes=True) for component in range(width)]
+        layers = max(BATCH // mesh.owned_cells[0].size, 1)
+        for first in range(1, mesh.block.cells[0].stop, layers):
             slab = np.stack([component[first : first + layers + 1] for component in components], axis=-1)
-            chosen = part.owned_cells[first : first + len(slab) - 1, :-1, :-1]
-            yield np.stack([_centre_slopes(slab, axis)[chosen] / part.sides[axis] for axis in (2, 1, 0)], axis=1)
+            chosen = mesh.owned_cells[first : first + len(slab) - 1, :-1, :-1]
+            yield np.stack([_centre_slopes(slab, axis)[chosen] / mesh.sides[axis] for axis in (2, 1, 0)], axis=1)
 
     def stiffness(
-        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, guides: Guides | None = None
+        self,
+        form: Form,
+        fixed: Mask,
+        springs: Array | None,
+        tolerance: float,
+        sliding_supports: SlidingSupports | None = None,
     ) -> VoxelStiffness:
         self._width = fixed.shape[1]
-        small = self.part.ranks.sum(fixed.size) <= SMALL
+        small = self.mesh.ranks.sum(fixed.size) <= SMALL
         tolerance = self.solver.tolerance or (TIGHT if small else tolerance)
-        return VoxelStiffness(self.part, Brick(form, self._width).matrix, fixed, springs, tolerance, guides)
+        return VoxelStiffness(self.mesh, Brick(form, self._width).matrix, fixed, springs, tolerance, sliding_supports)
 
     def cell_form(self, form: Form, width: int) -> VoxelForm:
-        return VoxelForm(self.part, Brick(form, width).matrix(self.part.sides))
+        return VoxelForm(self.mesh, Brick(form, width).matrix(self.mesh.sides))
 
     def mass_form(self, width: int) -> VoxelForm:
-        return VoxelForm(self.part, np.kron(Brick(mass, 1).matrix(self.part.sides), np.eye(width)), shifts=True)
+        return VoxelForm(self.mesh, np.kron(Brick(mass, 1).matrix(self.mesh.sides), np.eye(width)), shifts=True)
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:
-        part, ones = self.part, np.ones(self.part.cell_list.count)
-        brick, free = Brick(laplacian, 1), np.zeros((part.owned, 1), dtype=bool)
-        system = VoxelStiffness(part, lambda sides: length**2 * brick.matrix(sides), free, self.spread(ones), 1e-10)
+        mesh, ones = self.mesh, np.ones(self.mesh.cell_list.count)
+        brick, free = Brick(laplacian, 1), np.zeros((mesh.owned, 1), dtype=bool)
+        system = VoxelStiffness(mesh, lambda sides: length**2 * brick.matrix(sides), free, self.spread(ones), 1e-10)
         system.set_moduli(ones)
         return lambda values: self.integrate(system.solve(self.spread(values)))
 
     def cone(self, radius: float, mirrors: list[Mirror], *, flat: bool = False) -> Callable[[Array], Array]:
-        return ConeStencil(self.part, radius, mirrors, self._width, flat=flat)
+        return ConeStencil(self.mesh, radius, mirrors, self._width, flat=flat)
 
     def ready(self) -> None:
         """The set-up leaves nothing behind."""

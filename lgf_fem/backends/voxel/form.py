@@ -5,30 +5,30 @@ from collections.abc import Callable
 import numpy as np
 
 from lgf_fem.backends.voxel.kernels import Buffer
-from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.backends.voxel.operator import Operator
 from lgf_fem.core.ranks import Array
 
 
 class VoxelForm:
-    def __init__(self, part: VoxelPart, matrix: Array, *, shifts: bool = False) -> None:
+    def __init__(self, mesh: VoxelMesh, matrix: Array, *, shifts: bool = False) -> None:
         """`matrix` is a brick's. `shifts` says that moving a brick as a whole counts, as it does for a mass."""
-        self.part, self.operator = part, Operator(part.block, part.touching, matrix, np.float64, shifts=shifts)
+        self.mesh, self.operator = mesh, Operator(mesh.block, mesh.touching, matrix, np.float64, shifts=shifts)
         self._given, self._image = self.operator.vector(), self.operator.vector()
-        self._on_cells = Buffer(part.block.shape, np.float64)
+        self._on_cells = Buffer(mesh.block.shape, np.float64)
 
     def _lay_out(self, state: Array) -> None:
-        self.part.node_list.to_padded(self.operator.kernels, state, self._given)
-        self.part.block.halo.fill(self._given.array)
+        self.mesh.node_list.to_padded(self.operator.kernels, state, self._given)
+        self.mesh.block.halo.fill(self._given.array)
 
     def squares(self, state: Array) -> Array:
         operator, given = self.operator, self._given.address
         self._lay_out(state)
         operator.kernels.energies(operator.address, given, given, self._on_cells.address)
-        return self.part.filled(self.part.cell_list.to_list(operator.kernels, self._on_cells))
+        return self.mesh.filled(self.mesh.cell_list.to_list(operator.kernels, self._on_cells))
 
     def weighted(self, weights: Array) -> Callable[[Array], Array]:
-        self.part.cell_list.to_padded(self.operator.kernels, self.part.filled(weights), self.operator.moduli)
+        self.mesh.cell_list.to_padded(self.operator.kernels, self.mesh.filled(weights), self.operator.moduli)
         self.operator.share_moduli()
         return self._multiply
 
@@ -36,4 +36,4 @@ class VoxelForm:
         operator = self.operator
         self._lay_out(state)
         operator.kernels.plain_product(operator.address, self._given.address, self._image.address)
-        return self.part.node_list.to_list(operator.kernels, self._image)
+        return self.mesh.node_list.to_list(operator.kernels, self._image)

@@ -75,7 +75,7 @@ def kernels(dtype: DTypeLike, width: int, *, shifts: bool = False) -> Any:
 
 
 class Buffer:
-    """Zeros, aligned for the widest vectors, with room around them for what the kernels overrun."""
+    """Zeros, aligned for the widest vectors, with design space around them for what the kernels overrun."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, after: int = 0) -> None:
         size = int(np.prod(shape))

@@ -11,17 +11,17 @@ from lgf_fem.backends.voxel.blocks import Block, Box, arrange, box, cut, from_co
 from lgf_fem.backends.voxel.operator import Listing
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.voxelising import SLIVER
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.geometry.serial_mesh import Group, Source
+from lgf_fem.geometry.serial_mesh import Group, MeshSource
 
 # For a box of cells, indexed [z][y][x]: the share of each that is material. A cell with none is absent.
 type Fill = Callable[[Box], Array]
 
 
-class VoxelPart:
+class VoxelMesh:
     """Lists of cells or nodes hold those that are owned and present, along x, then y, then z, as their ids run."""
 
     shape, dimension, order = "hexahedron", 3, 1
@@ -31,15 +31,20 @@ class VoxelPart:
         lattice: Lattice,
         ranks: Ranks,
         fill: Fill | None = None,
-        room: Room | None = None,
-        source: Source | None = None,
+        design_space: DesignSpace | None = None,
+        source: MeshSource | None = None,
     ) -> None:
-        """Without a `room`, regions take the lattice's box for it."""
-        self.lattice, self.ranks, self._room, self.is_shaped = lattice, ranks, room, room is not None
+        """Without a `design_space`, regions take the lattice's box for it."""
+        self.lattice, self.ranks, self._design_space, self.is_shaped = (
+            lattice,
+            ranks,
+            design_space,
+            design_space is not None,
+        )
         self.sides = np.array(lattice.spacing[::-1])
         self.low, self.high = lattice.bounds()
-        self.frame, self.source = Frame((0, 1, 2)), source or Source()
-        self.groups: list[Group] = room.groups if room else []
+        self.frame, self.source = Frame((0, 1, 2)), source or MeshSource()
+        self.groups: list[Group] = design_space.groups if design_space else []
         self.notes: list[str] = self.source.notes[:]
         self.block = block = _partition(lattice.counts[::-1], ranks, fill)
         shares = None if fill is None else _shares(fill, box(*block.owned_by(block.place, nodes=False)))
@@ -63,10 +68,10 @@ class VoxelPart:
         self.notes += [text for text in texts if text not in self.notes]
 
     @cached_property
-    def room(self) -> Room:
-        from lgf_fem.geometry.design_space.of_mesh import box_room
+    def design_space(self) -> DesignSpace:
+        from lgf_fem.geometry.design_space.of_mesh import box_design_space
 
-        return self._room or box_room((self.high - self.low).tolist())
+        return self._design_space or box_design_space((self.high - self.low).tolist())
 
     def spread(self, values: Array) -> Array:
         """The integral of each owned node's shape function times a value on each cell."""

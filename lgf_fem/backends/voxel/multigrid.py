@@ -44,14 +44,14 @@ PATIENCE, RECENT, LONG = 20, 10, 70
 type BrickMatrix = Callable[[Array], Array]
 
 
-class Outcome(Enum):
+class CGResult(Enum):
     REACHED = auto()
     CUT_SHORT = auto()
     # By rounding; the correction is of no use.
     SPOILT = auto()
 
 
-class Level(Operator):
+class VoxelLevel(Operator):
     """A cycle takes `load`, with `solution` after the smoother's first sweep, and leaves its result in `spare`."""
 
     def __init__(self, block: Block, present: Mask, matrix: Array, dtype: DTypeLike) -> None:
@@ -103,7 +103,7 @@ class Level(Operator):
 class Transfer:
     """Between a level and the next coarser one."""
 
-    def __init__(self, fine: Level, coarse: Operator, halved: Indices) -> None:
+    def __init__(self, fine: VoxelLevel, coarse: Operator, halved: Indices) -> None:
         self.fine, self.coarse, self.halved = fine, coarse, halved.astype(np.int64)
         self._owned = np.array([along.stop for along in fine.block.nodes], dtype=np.int64)
         self._line = Buffer((3, fine.block.shape[2] + 64), fine.dtype)
@@ -163,7 +163,7 @@ def _far_to_go(least: list[float], goal: float) -> bool:
 class _Supports:
     """`held` are places in a flat nodal array of the finest level."""
 
-    def __init__(self, finest: Level, held: Indices) -> None:
+    def __init__(self, finest: VoxelLevel, held: Indices) -> None:
         self.finest, self.held, self.stiffness = finest, held, np.zeros(len(held))
 
     def hold(self) -> None:
@@ -186,7 +186,7 @@ class Multigrid:
     def __init__(
         self, block: Block, present: Mask, sides: Array, matrix: BrickMatrix, held: Indices, dtype: DTypeLike
     ) -> None:
-        ranks, finest = block.ranks, Level(block, present, matrix(sides), dtype)
+        ranks, finest = block.ranks, VoxelLevel(block, present, matrix(sides), dtype)
         self.levels, self.supports = [finest], _Supports(finest, held)
         self.gaps = Gaps(finest, present, self.supports.as_springs)
         self.transfers: list[Transfer] = []
@@ -203,7 +203,7 @@ class Multigrid:
             block.halo.fill(fill)
             block.without_upper_ghosts(fill)
             present = fill > 0
-            self.levels.append(Level(block, present, matrix(sides), dtype))
+            self.levels.append(VoxelLevel(block, present, matrix(sides), dtype))
             self.transfers.append(Transfer(fine, self.levels[-1], halved))
             if last:
                 break
@@ -258,7 +258,7 @@ class Multigrid:
 
     def iterate(
         self, squared: float, reduction: float, most: int, depth: int = 0, *, foresee: bool = False
-    ) -> tuple[int, Outcome]:
+    ) -> tuple[int, CGResult]:
         """Flexible conjugate gradients (Notay, 2000) after `begin`, until the error has shrunk by `reduction`.
 
         The answer is the level's `correction`. Returns the steps taken, and why they ended. With `foresee`, a
@@ -273,7 +273,7 @@ class Multigrid:
         for done in range(1, most + 1):
             curvature = float(ranks.add(level.product()))
             if not 0 < curvature < np.inf:
-                return done, Outcome.SPOILT
+                return done, CGResult.SPOILT
             step = squared / curvature
             if done == most or (foresee and done > 2 and squared * _last_gain(least) <= goal):
                 kernels.advance(operator, step, 0.0, level.spare.address, direction, correction)
@@ -282,14 +282,14 @@ class Multigrid:
             energy = self._cycle(depth)
             squared, overlap = ranks.add([energy, kernels.dot(operator, image, level.spare.address)]).tolist()
             if not 0 <= squared < 1e12 * least[-1]:
-                return done, Outcome.SPOILT
+                return done, CGResult.SPOILT
             kernels.advance(operator, step, -overlap / curvature, level.spare.address, direction, correction)
             if squared <= goal:
-                return done, Outcome.REACHED
+                return done, CGResult.REACHED
             least.append(min(least[-1], squared))
             if done >= PATIENCE and _far_to_go(least, goal) and self.gaps.join_cycle():
                 break
-        return done, Outcome.CUT_SHORT
+        return done, CGResult.CUT_SHORT
 
     def _cycle(self, depth: int) -> float:
         """Returns this rank's share of  load . result."""

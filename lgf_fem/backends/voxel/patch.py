@@ -7,16 +7,16 @@ from itertools import product
 import numpy as np
 
 from lgf_fem.backends.voxel.blocks import to_corners
-from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.core.ranks import Array, Indices, Mask
 
 # The axes of a block's arrays along which an entity extends: none for a point, and all three for a cell.
 type Axes = tuple[int, ...]
 
 
-def corner_offsets(part: VoxelPart, axes: Axes) -> Indices:
+def corner_offsets(mesh: VoxelMesh, axes: Axes) -> Indices:
     """In the block's flat arrays, from an entity's lowest corner to each of its corners."""
-    _, rows, length = part.block.shape
+    _, rows, length = mesh.block.shape
     strides = np.array([rows * length, length, 1])[list(axes)]
     return np.array([np.dot(steps, strides) for steps in product((0, 1), repeat=len(axes))], dtype=int)
 
@@ -25,7 +25,7 @@ def corner_offsets(part: VoxelPart, axes: Axes) -> Indices:
 class VoxelPatch:
     """Entities of one direction that touch an owned node."""
 
-    part: VoxelPart
+    mesh: VoxelMesh
     axes: Axes
     # Those that it holds whole, in the block's shape.
     whole: Mask
@@ -38,42 +38,42 @@ class VoxelPatch:
         """Of those whose lowest corner is owned."""
         reached = self.whole.copy()
         reached.ravel()[self.cut] = True
-        return int(np.count_nonzero(reached[self.part.block.nodes]))
+        return int(np.count_nonzero(reached[self.mesh.block.nodes]))
 
     def weights(self) -> Array:
         """The integral of each owned node's shape function."""
         if len(self.axes) == 3:
-            return self.spread(np.ones(self.part.cell_list.count))
+            return self.spread(np.ones(self.mesh.cell_list.count))
         return self._weighted(np.ones(self.whole.shape, dtype=np.int8))
 
     def outward(self) -> Array:
         """For faces on the surface, the same times the normal, which leads from the present cell to the absent one."""
-        (across,), present = {0, 1, 2} - set(self.axes), self.part.present.view(np.int8)
+        (across,), present = {0, 1, 2} - set(self.axes), self.mesh.present.view(np.int8)
         return self._weighted(np.roll(present, 1, axis=across) - present)
 
     def spread(self, values: Array) -> Array:
         """For cells, as in `engine.Volume`."""
-        part = self.part
-        on_cut = part.on_block(values, nodes=False).ravel()[self.cut]
-        return part.spread(values * self.whole[part.owned_cells]) + self._from_cut(on_cut)
+        mesh = self.mesh
+        on_cut = mesh.on_block(values, nodes=False).ravel()[self.cut]
+        return mesh.spread(values * self.whole[mesh.owned_cells]) + self._from_cut(on_cut)
 
     def integrate(self, values: Array) -> Array:
-        part, of_cut = self.part, np.zeros(self.whole.shape)
-        at_corners = part.on_block(values, nodes=True).ravel()[self._corners]
+        mesh, of_cut = self.mesh, np.zeros(self.whole.shape)
+        at_corners = mesh.on_block(values, nodes=True).ravel()[self._corners]
         of_cut.ravel()[self.cut] = np.sum(at_corners * self.integrals, axis=1)
-        return np.where(self.whole[part.owned_cells], part.integrate(values), of_cut[part.owned_cells])
+        return np.where(self.whole[mesh.owned_cells], mesh.integrate(values), of_cut[mesh.owned_cells])
 
     @property
     def _corners(self) -> Indices:
-        return self.cut[:, None] + corner_offsets(self.part, self.axes)
+        return self.cut[:, None] + corner_offsets(self.mesh, self.axes)
 
     def _weighted(self, factors: Indices) -> Array:
-        part = self.part
-        of_whole = to_corners(factors * self.whole, self.axes)[part.owned_nodes]
-        return of_whole * np.prod(part.sides[list(self.axes)] / 2) + self._from_cut(factors.ravel()[self.cut])
+        mesh = self.mesh
+        of_whole = to_corners(factors * self.whole, self.axes)[mesh.owned_nodes]
+        return of_whole * np.prod(mesh.sides[list(self.axes)] / 2) + self._from_cut(factors.ravel()[self.cut])
 
     def _from_cut(self, factors: Array | Indices) -> Array | float:
         if not len(self.cut):
             return 0.0
         sums = np.bincount(self._corners.ravel(), (factors[:, None] * self.integrals).ravel(), self.whole.size)
-        return np.asarray(sums[self.part.owned_nodes.ravel()])
+        return np.asarray(sums[self.mesh.owned_nodes.ravel()])

@@ -105,7 +105,7 @@ class Pieces:
         rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
         lower, size = rows >= columns, self.count * fine.width
         places, entry = np.unique((columns * self._band_width + rows - columns)[lower], return_inverse=True)
-        self._band = coarsest.Band(size, self._band_width, places)
+        self._band = coarsest.BandMatrix(size, self._band_width, places)
         self._band.factor(np.bincount(entry, matrices.reshape(lower.shape)[lower]), self._restrict(springs))
         del self._labels, self._of_cell
 

@@ -12,16 +12,16 @@ import numpy as np
 from lgf_fem.backends.extent import extent_of, single_coordinates
 from lgf_fem.backends.spreading import Carrier, Kind, Spread, Spreading
 from lgf_fem.backends.voxel.blocks import to_corners
-from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.backends.voxel.patch import Axes, VoxelPatch, corner_offsets
 from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import clipping, quadratic
 from lgf_fem.geometry.clipping import Extent
-from lgf_fem.geometry.design_space.resolved_region import Choice
+from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.naming import named_groups
 from lgf_fem.geometry.places import Sites
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.geometry.slack import Precision
 
 ALL = (0, 1, 2)
@@ -31,79 +31,79 @@ BATCH = 2**16
 
 @dataclass(frozen=True)
 class Selection:
-    place: Place
+    place: Selector
     key: str
-    # What the room makes of the place without its coordinates, if that is needed.
-    shape: Choice | None = None
+    # What the design space makes of the place without its coordinates, if that is needed.
+    shape: ResolvedRegion | None = None
 
 
 class VoxelRegions(Spreading[Selection]):
-    part: VoxelPart
+    mesh: VoxelMesh
 
-    def __init__(self, part: VoxelPart) -> None:
-        super().__init__(part)
+    def __init__(self, mesh: VoxelMesh) -> None:
+        super().__init__(mesh)
         self.precision = Precision(
-            float((part.high - part.low).max()), float(np.abs([part.low, part.high]).max()), 0.0, 0.0
+            float((mesh.high - mesh.low).max()), float(np.abs([mesh.low, mesh.high]).max()), 0.0, 0.0
         )
 
-    def nodes(self, where: list[Place], key: str) -> Mask:
-        owned = self.part.owned_nodes
+    def nodes(self, where: list[Selector], key: str) -> Mask:
+        owned = self.mesh.owned_nodes
         union = np.any([self._require(mask[owned], label, "nodes") for mask, label in self._select(where, key)], axis=0)
         self._record(key, "nodes", union)
         return union
 
-    def cells(self, where: list[Place], key: str) -> Mask:
-        owned, selections = self.part.owned_cells, self._select(where, key, centres=True)
+    def cells(self, where: list[Selector], key: str) -> Mask:
+        owned, selections = self.mesh.owned_cells, self._select(where, key, centres=True)
         union = np.any([self._require(mask[owned], label, "cells") for mask, label in selections], axis=0)
         self._record(key, "cells", union)
         return union
 
-    def surface(self, where: list[Place], key: str) -> list[VoxelPatch]:
+    def surface(self, where: list[Selector], key: str) -> list[VoxelPatch]:
         """The region's part of the faces on the surface."""
         return self._held(self._selections(where, key), Kind(2, outer=True), key, "facets on the surface")
 
-    def volume(self, where: list[Place], key: str) -> VoxelPatch:
+    def volume(self, where: list[Selector], key: str) -> VoxelPatch:
         """The region's part of the cells."""
         return self._held(self._selections(where, key), Kind(3), key, "cells")[0]
 
-    def anything(self, where: list[Place], key: str) -> Spread:
+    def anything(self, where: list[Selector], key: str) -> Spread:
         """What a total is spread over."""
         return self._joined([self._carrier(one) for one in self._selections(where, key)], key)
 
     def on_plane(self, axis: int, position: float) -> Mask:
         """The owned nodes at this coordinate along x, y or z."""
-        return self._inside(Place.model_validate({"xyz"[axis]: position}), "", centres=False)[self.part.owned_nodes]
+        return self._inside(Selector.model_validate({"xyz"[axis]: position}), "", centres=False)[self.mesh.owned_nodes]
 
-    def _selections(self, where: list[Place], key: str) -> list[Selection]:
+    def _selections(self, where: list[Selector], key: str) -> list[Selection]:
         for place, label in self.labelled(where, key):
-            named_groups(place, self.part.groups, label, dimension=3, wanted=None)
+            named_groups(place, self.mesh.groups, label, dimension=3, wanted=None)
         return [Selection(place, label) for place, label in self.labelled(where, key)]
 
-    def _select(self, where: list[Place], key: str, *, centres: bool = False) -> Iterator[tuple[Mask, str]]:
+    def _select(self, where: list[Selector], key: str, *, centres: bool = False) -> Iterator[tuple[Mask, str]]:
         for place, label in self.labelled(where, key):
-            named_groups(place, self.part.groups, label, dimension=3, wanted=None)
+            named_groups(place, self.mesh.groups, label, dimension=3, wanted=None)
             yield self._inside(place, label, centres=centres), label
 
-    def _inside(self, place: Place, key: str, *, centres: bool) -> Mask:
+    def _inside(self, place: Selector, key: str, *, centres: bool) -> Mask:
         """Ranges are tested along each axis apart, and a ball only on the layers within them."""
-        part = self.part
-        along = [part.coordinates(axis, centres=centres) for axis in ALL]
+        mesh = self.mesh
+        along = [mesh.coordinates(axis, centres=centres) for axis in ALL]
         passed = []
         for axis, span in enumerate((place.z, place.y, place.x)):
             line = self._sites(np.tile(along[axis][:, None], 3))
             passed.append(np.full(len(line.points), True) if span is None else line.between(2 - axis, *span))
         mask = passed[0][:, None, None] & passed[1][:, None] & passed[2]
         if place.center is not None and place.radius is not None:
-            centre = part.frame.point(place.center, f"{key}.center")
+            centre = mesh.frame.point(place.center, f"{key}.center")
             for z, layer in zip(along[0], mask, strict=True):
-                y, x = np.nonzero(layer & (abs(z - centre[2]) <= place.radius + part.sides[0]))
+                y, x = np.nonzero(layer & (abs(z - centre[2]) <= place.radius + mesh.sides[0]))
                 layer[...] = False
                 points = np.stack([along[2][x], along[1][y], np.full(len(x), z)], axis=1)
                 layer[y, x] = self._sites(points).in_ball(centre, place.radius)
         return mask
 
     def _sites(self, points: Array) -> Sites:
-        return Sites(points, np.broadcast_to(self.part.sides[::-1], points.shape), self.precision, self.part.frame)
+        return Sites(points, np.broadcast_to(self.mesh.sides[::-1], points.shape), self.precision, self.mesh.frame)
 
     def _carrier(self, one: Selection) -> Carrier[Selection]:
         if (carrier := self._first_carrier(one, self._kinds(one, one.place))) is None:
@@ -111,8 +111,8 @@ class VoxelRegions(Spreading[Selection]):
         return carrier
 
     def _passes_through_cells(self, selection: Selection) -> bool:
-        planes = single_coordinates(selection.place, self.part.frame)
-        return not all(self.part.ranks.any(self.on_plane(*plane)) for plane in planes)
+        planes = single_coordinates(selection.place, self.mesh.frame)
+        return not all(self.mesh.ranks.any(self.on_plane(*plane)) for plane in planes)
 
     def _held(self, selections: list[Selection], kind: Kind, key: str, noun: str) -> list[VoxelPatch]:
         """The union of places that must each hold something of this kind."""
@@ -125,8 +125,8 @@ class VoxelRegions(Spreading[Selection]):
         return patches
 
     def _spread(self, union: list[tuple[Selection, Kind]]) -> Spread:
-        ranks, patches = self.part.ranks, self._patches(union)
-        weights = np.zeros(self.part.owned)
+        ranks, patches = self.mesh.ranks, self._patches(union)
+        weights = np.zeros(self.mesh.owned)
         for patch in patches:
             # Cells need the other ranks' values, so no rank may leave them out.
             if len(patch.axes) == 3 or len(patch.cut) or patch.whole.any():
@@ -139,13 +139,13 @@ class VoxelRegions(Spreading[Selection]):
         return [self._patch(union, axes) for axes in combinations(ALL, union[0][1].dimension)]
 
     def _patch(self, union: list[tuple[Selection, Kind]], axes: Axes) -> VoxelPatch:
-        part, offsets = self.part, corner_offsets(self.part, axes)
-        whole, cut = np.zeros(part.block.shape, dtype=bool), [np.zeros(0, dtype=int)]
+        mesh, offsets = self.mesh, corner_offsets(self.mesh, axes)
+        whole, cut = np.zeros(mesh.block.shape, dtype=bool), [np.zeros(0, dtype=int)]
         integrals: list[Array] = [np.zeros((0, len(offsets)))]
         near = [self._near(one, kind, axes) for one, kind in union]
         for entities, fills in self._batches(np.flatnonzero(np.any(near, axis=0))):
             nodes, rows = np.unique(entities[:, None] + offsets, return_inverse=True)
-            sites, region = self._sites(part.positions(nodes, centres=False)), []
+            sites, region = self._sites(mesh.positions(nodes, centres=False)), []
             for (one, kind), mask in zip(union, near, strict=True):
                 extent, among = self._extent(one, sites, entities, fills)
                 if kind.outer and kind.planes:
@@ -156,10 +156,10 @@ class VoxelRegions(Spreading[Selection]):
             if any(among.any() for _, among in rest):
                 element = quadratic.element(("interval", "quadrilateral", "hexahedron")[len(axes) - 1], 1)
                 rest = rest if fills is None else self._in_material(rest, sites)
-                clipped = clipping.clip(sites.points, rows, element, rest, part.cell_size)
+                clipped = clipping.clip(sites.points, rows, element, rest, mesh.cell_size)
                 cut.append(entities[clipped.entities])
                 integrals.append(clipped.weights)
-        return VoxelPatch(part, axes, whole, np.concatenate(cut), np.concatenate(integrals))
+        return VoxelPatch(mesh, axes, whole, np.concatenate(cut), np.concatenate(integrals))
 
     def _batches(self, entities: Indices) -> Iterator[tuple[Indices, Array | None]]:
         """Each with the fills of its cells, if material fills those only in part."""
@@ -174,16 +174,16 @@ class VoxelRegions(Spreading[Selection]):
 
     def _near(self, one: Selection, kind: Kind, axes: Axes) -> Mask:
         """The entities of a kind that touch an owned node, and are within a cell of the place's coordinates."""
-        part, place, along = self.part, one.place, []
+        mesh, place, along = self.mesh, one.place, []
         for axis, span in enumerate((place.z, place.y, place.x)):
             low, high = span or (-np.inf, np.inf)
             if place.center is not None and place.radius is not None:
-                centre = part.frame.point(place.center, f"{one.key}.center")[2 - axis]
+                centre = mesh.frame.point(place.center, f"{one.key}.center")[2 - axis]
                 low, high = max(low, centre - place.radius), min(high, centre + place.radius)
-            side, middles = part.sides[axis], part.coordinates(axis, centres=axis in axes)
+            side, middles = mesh.sides[axis], mesh.coordinates(axis, centres=axis in axes)
             along.append((middles >= low - 0.8 * side) & (middles <= high + 0.8 * side))
-            along[-1][part.block.nodes[axis].stop :] = False
+            along[-1][mesh.block.nodes[axis].stop :] = False
             along[-1][0] &= axis in axes
-        cells_at_it = to_corners(part.present.view(np.int8), tuple(set(ALL) - set(axes)))
+        cells_at_it = to_corners(mesh.present.view(np.int8), tuple(set(ALL) - set(axes)))
         exists = cells_at_it == 1 if kind.outer else cells_at_it > 0
         return np.asarray(exists & along[0][:, None, None] & along[1][:, None] & along[2])

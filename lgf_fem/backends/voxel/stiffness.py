@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lgf_fem.backends import GUIDE, Guides
+from lgf_fem.backends import GUIDE, SlidingSupports
 from lgf_fem.backends.stopping import PROBE, PROBED_ABOVE, TIGHTENED, target_error
 from lgf_fem.backends.voxel.blocks import from_corners, to_corners
 from lgf_fem.backends.voxel.coupling import Coupling, off_diagonal
 from lgf_fem.backends.voxel.kernels import Buffer
-from lgf_fem.backends.voxel.mesh import VoxelPart
-from lgf_fem.backends.voxel.multigrid import BrickMatrix, Multigrid, Outcome
+from lgf_fem.backends.voxel.mesh import VoxelMesh
+from lgf_fem.backends.voxel.multigrid import BrickMatrix, CGResult, Multigrid
 from lgf_fem.backends.voxel.operator import Operator
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array, Mask
@@ -49,66 +49,66 @@ class _Multiple:
 class VoxelStiffness:
     def __init__(
         self,
-        part: VoxelPart,
+        mesh: VoxelMesh,
         matrix: BrickMatrix,
         fixed: Mask,
         springs: Array | None,
         tolerance: float,
-        guides: Guides | None = None,
+        sliding_supports: SlidingSupports | None = None,
     ) -> None:
-        self.guides = guides
-        self.part, self.tolerance, self.springs, self.width = part, tolerance, springs, fixed.shape[1]
+        self.sliding_supports = sliding_supports
+        self.mesh, self.tolerance, self.springs, self.width = mesh, tolerance, springs, fixed.shape[1]
         self.iterations = self._designs = 0
         self._held = np.flatnonzero(fixed)
         # Single precision has a narrow range, so its matrices are in units of the largest entry.
-        self._matrix, self._unit = matrix, float(matrix(part.sides).max())
-        self.exact = Operator(part.block, part.touching, matrix(part.sides), np.float64)
+        self._matrix, self._unit = matrix, float(matrix(mesh.sides).max())
+        self.exact = Operator(mesh.block, mesh.touching, matrix(mesh.sides), np.float64)
         self._given, self._image = self.exact.vector(), self.exact.vector()
         # The vector that `_given` holds.
         self._laid_out: Array | None = None
         # Of the residual that was last measured: its norm, and in that unit its product with the cycle's result.
         self._scale = self._squared = 0.0
         if springs is not None:
-            part.node_list.to_padded(self.exact.kernels, springs, self.exact.springs)
+            mesh.node_list.to_padded(self.exact.kernels, springs, self.exact.springs)
         self._build(np.float32)
 
     def _build(self, dtype: DTypeLike) -> None:
-        part, nx = self.part, self.part.block.shape[2]
+        mesh, nx = self.mesh, self.mesh.block.shape[2]
         node, component = np.divmod(self._held, self.width)
-        row, x = np.divmod(np.flatnonzero(part.owned_nodes)[node], nx)
+        row, x = np.divmod(np.flatnonzero(mesh.owned_nodes)[node], nx)
         held = (row * self.width + component) * nx + x
         self.multigrid = Multigrid(
-            part.block, part.touching, part.sides, lambda sides: self._matrix(sides) / self._unit, held, dtype
+            mesh.block, mesh.touching, mesh.sides, lambda sides: self._matrix(sides) / self._unit, held, dtype
         )
         self.finest = finest = self.multigrid.levels[0]
         if self.springs is not None:
-            part.node_list.to_padded(finest.kernels, self.springs, finest.springs, 1 / self._unit)
+            mesh.node_list.to_padded(finest.kernels, self.springs, finest.springs, 1 / self._unit)
 
     def set_moduli(self, moduli: Array) -> None:
-        part = self.part
-        part.cell_list.to_padded(self.exact.kernels, part.filled(moduli), self.exact.moduli)
+        mesh = self.mesh
+        mesh.cell_list.to_padded(self.exact.kernels, mesh.filled(moduli), self.exact.moduli)
         self.exact.share_moduli()
         self._designs += 1
         self._update()
 
     def _update(self) -> None:
         self.finest.moduli.array[...] = self.exact.moduli.array
-        if self.guides is not None:
-            self._lay_out_guides(self.guides)
-        self.multigrid.update(coupled=self.guides is not None)
+        if self.sliding_supports is not None:
+            self._lay_out_guides(self.sliding_supports)
+        self.multigrid.update(coupled=self.sliding_supports is not None)
 
-    def _lay_out_guides(self, guides: Guides) -> None:
-        part, exact, finest = self.part, self.exact, self.finest
-        strengths = self._guiding * to_corners(exact.moduli.array)[part.owned_nodes][guides.nodes]
-        blocks = strengths[:, None, None] * guides.projectors
-        diagonal = np.zeros((part.owned, 3)) if self.springs is None else self.springs.copy()
-        coupled = np.zeros((part.owned, 3))
-        diagonal[guides.nodes] += np.einsum("naa->na", blocks)
-        coupled[guides.nodes] = off_diagonal(blocks)
+    def _lay_out_guides(self, sliding_supports: SlidingSupports) -> None:
+        mesh, exact, finest = self.mesh, self.exact, self.finest
+        strengths = self._guiding * to_corners(exact.moduli.array)[mesh.owned_nodes][sliding_supports.nodes]
+        blocks = strengths[:, None, None] * sliding_supports.projectors
+        diagonal = np.zeros((mesh.owned, 3)) if self.springs is None else self.springs.copy()
+        coupled = np.zeros((mesh.owned, 3))
+        diagonal[sliding_supports.nodes] += np.einsum("naa->na", blocks)
+        coupled[sliding_supports.nodes] = off_diagonal(blocks)
         for operator, scratch, factor in ((exact, self._image, 1.0), (finest, finest.image, 1 / self._unit)):
             scratch.array[...] = 0
-            part.node_list.to_padded(operator.kernels, diagonal, operator.springs, factor)
-            part.node_list.to_padded(operator.kernels, coupled, scratch, factor)
+            mesh.node_list.to_padded(operator.kernels, diagonal, operator.springs, factor)
+            mesh.node_list.to_padded(operator.kernels, coupled, scratch, factor)
         exact.coupling = Coupling(self._image)
 
     @property
@@ -124,25 +124,25 @@ class VoxelStiffness:
             if vector is self._laid_out:
                 return
             self._laid_out = vector
-        self.part.node_list.to_padded(self.exact.kernels, vector, padded)
-        self.part.block.halo.fill(padded.array)
+        self.mesh.node_list.to_padded(self.exact.kernels, vector, padded)
+        self.mesh.block.halo.fill(padded.array)
 
     def energies(self, left: Array, right: Array) -> Array:
-        exact, out = self.exact, Buffer(self.part.block.shape, np.float64)
+        exact, out = self.exact, Buffer(self.mesh.block.shape, np.float64)
         self._lay_out(right, self._given)
         if left is not right:
             self._lay_out(left, self._image)
         other = self._given if left is right else self._image
         exact.kernels.energies(exact.address, other.address, self._given.address, out.address)
-        energies = self.part.cell_list.to_list(exact.kernels, out)
-        if self.guides is not None:
-            at_nodes = self.part.on_block(self.guides.products(left, right), nodes=True)
-            energies += self._guiding * from_corners(at_nodes)[self.part.owned_cells]
-        return self.part.filled(energies)
+        energies = self.mesh.cell_list.to_list(exact.kernels, out)
+        if self.sliding_supports is not None:
+            at_nodes = self.mesh.on_block(self.sliding_supports.products(left, right), nodes=True)
+            energies += self._guiding * from_corners(at_nodes)[self.mesh.owned_cells]
+        return self.mesh.filled(energies)
 
     def multiply(self, state: Array) -> Array:
         self._multiply(state)
-        return self.part.node_list.to_list(self.exact.kernels, self._image)
+        return self.mesh.node_list.to_list(self.exact.kernels, self._image)
 
     def multiply_free(self, state: Array) -> Array:
         return self.multiply(state)
@@ -165,16 +165,16 @@ class VoxelStiffness:
 
     def _probe(self, load: Array, loose: Array) -> Array:
         """Go on to a far smaller error, and keep that tolerance if the first answer was worse than it seemed."""
-        ranks, tight = self.part.ranks, self._solve(load, loose, PROBE * self.tolerance)
+        ranks, tight = self.mesh.ranks, self._solve(load, loose, PROBE * self.tolerance)
         self._multiply(difference := tight - loose)
-        missed = ranks.dot(difference, self.part.node_list.to_list(self.exact.kernels, self._image))
+        missed = ranks.dot(difference, self.mesh.node_list.to_list(self.exact.kernels, self._image))
         if missed > (UNDERRATED * self.tolerance) ** 2 * ranks.dot(load, tight):
             self.tolerance *= PROBE
-            self.part.note(TIGHTENED)
+            self.mesh.note(TIGHTENED)
         return tight
 
     def _solve(self, load: Array, guess: Array | None, tolerance: float, ceiling: float = np.inf) -> Array:
-        ranks, residual, began = self.part.ranks, np.empty(len(load)), self.iterations
+        ranks, residual, began = self.mesh.ranks, np.empty(len(load)), self.iterations
         answer, energy = self._warm_start(load, guess, residual)
         error = self._measure(load, answer, residual)
         target, size = target_error(error, energy, tolerance), float(np.hypot(energy**0.5, error))
@@ -200,21 +200,21 @@ class VoxelStiffness:
                 most = (TRIAL if done < TRIAL and ceiling < np.inf else MOST_ITERATIONS) - done
                 answer, outcome = self._improve(answer, max(0.9 * target / error, REACH[precision]), most, done == 0)
                 # A round that was cut short need not have gained.
-                to_beat = np.inf if outcome is Outcome.CUT_SHORT else error
+                to_beat = np.inf if outcome is CGResult.CUT_SHORT else error
             error = self._measure(load, answer, residual)
         solution = answer.whole(len(load))
         solution.flags.writeable = False
         return solution
 
-    def _improve(self, answer: _Multiple, reduction: float, most: int, first: bool) -> tuple[_Multiple, Outcome]:
+    def _improve(self, answer: _Multiple, reduction: float, most: int, first: bool) -> tuple[_Multiple, CGResult]:
         """One round, on the residual that was last measured."""
         steps, outcome = self.multigrid.iterate(self._squared, reduction, most, foresee=first)
         self.iterations += steps
-        if outcome is Outcome.SPOILT:
+        if outcome is CGResult.SPOILT:
             self.multigrid.clear()
             return answer, outcome
         finest, earlier = self.finest, (answer.share, answer.vector)
-        vector = self.part.node_list.to_list(finest.kernels, finest.correction, self._scale / self._unit, earlier)
+        vector = self.mesh.node_list.to_list(finest.kernels, finest.correction, self._scale / self._unit, earlier)
         self._multiply(vector)
         return _Multiple(vector), outcome
 
@@ -223,13 +223,13 @@ class VoxelStiffness:
         if answer.vector is None:
             residual[:] = load
         else:
-            self.part.node_list.to_list(self.exact.kernels, self._image, -answer.share, (1.0, load), residual)
+            self.mesh.node_list.to_list(self.exact.kernels, self._image, -answer.share, (1.0, load), residual)
         residual[self._held] = 0
-        self._scale = self.part.ranks.norm(residual)
+        self._scale = self.mesh.ranks.norm(residual)
         if not np.isfinite(self._scale):
             self.exact.clear_carried()
             raise SolveError("the voxel solver met a number that is not finite.")
-        self.part.node_list.to_padded(self.finest.kernels, residual, self.finest.load, 1 / (self._scale or 1.0))
+        self.mesh.node_list.to_padded(self.finest.kernels, residual, self.finest.load, 1 / (self._scale or 1.0))
         self._squared = self.multigrid.begin()
         if 0 <= self._squared < np.inf:
             return float(self._scale * (self._squared / self._unit) ** 0.5)
@@ -249,8 +249,8 @@ class VoxelStiffness:
         """The multiple of the guess that is closest in energy, and the energy of that."""
         if guess is not None:
             self._multiply(guess)
-            image = self.part.node_list.to_list(self.exact.kernels, self._image, out=scratch)
-            stiffness, work = self.part.ranks.add([guess @ image, guess @ load])
+            image = self.mesh.node_list.to_list(self.exact.kernels, self._image, out=scratch)
+            stiffness, work = self.mesh.ranks.add([guess @ image, guess @ load])
             if 0 < stiffness < np.inf:
                 return _Multiple(guess, work / stiffness), work**2 / stiffness
             self.exact.clear_carried()
@@ -261,4 +261,4 @@ class VoxelStiffness:
         self._build(np.float64)
         self._update()
         if not quietly:
-            self.part.note("Single precision was too coarse for this part, and the voxel solver went on in double.")
+            self.mesh.note("Single precision was too coarse for this part, and the voxel solver went on in double.")

@@ -1,4 +1,4 @@
-"""Cuts a design out of the room's cells, imprints the places where it is held and loaded, and labels its surface."""
+"""Cuts a design out of the design space's cells, imprints the places where it is held and loaded, and labels its surface."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +8,10 @@ import numpy as np
 from lgf_fem.core.errors import BrokenPart
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, Labelled, Tagged
+from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedEntities, TaggedMesh
 from lgf_fem.geometry.cutting import Cutter, Level, edges_of
-from lgf_fem.geometry.design_space import Room
-from lgf_fem.geometry.design_space.resolved_region import Choice, Piece
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.design_space.resolved_region import Piece, ResolvedRegion
 from lgf_fem.geometry.nearest import Nearest
 
 # In cells of the design. Near its surface no edge is longer than the first, and one is halved down to the second
@@ -21,8 +21,8 @@ COARSE, FINE, BENT = 3.5, 0.9, 0.2
 PIERCED = 0.12
 # To keep the volume, the surface moves by at most this many cells.
 MOST_OFFSET = 0.4
-# A design's surface stays this many cells from the room's faces.
-WITHIN_ROOM = 0.02
+# A design's surface stays this many cells from the design space's faces.
+WITHIN_SPACE = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,12 @@ class Caution:
     clearance: float
 
 
-def cut_out(room: Room, level: Level, cell: float, volume: float | None, caution: Caution) -> tuple[Cutter, float]:
+def cut_out(
+    design_space: DesignSpace, level: Level, cell: float, volume: float | None, caution: Caution
+) -> tuple[Cutter, float]:
     """The cells in which the level is above the second result. That is 0, or whatever gives the `volume`."""
-    assert room.cells is not None
-    cutter = Cutter(*simplices.compact(room.points, room.cells))
+    assert design_space.cells is not None
+    cutter = Cutter(*simplices.compact(design_space.points, design_space.cells))
     values = _follow(cutter, level, cutter.refine(level, COARSE * cell), cell)
     offset = 0.0 if volume is None else _offset(cutter, values, volume, cell)
 
@@ -116,17 +118,17 @@ def _offset(cutter: Cutter, values: Array, volume: float, cell: float) -> float:
     return float(np.clip(np.interp(volume, above, samples[order]), -reach, reach)) if rim.any() else 0.0
 
 
-class Mark:
+class BoundaryTag:
     """A place whose part of the surface must stay known."""
 
-    def __init__(self, choice: Choice, fineness: float, *, on_surface: bool = True) -> None:
-        self.choice, self.room, self.fineness = choice, choice.room, fineness
+    def __init__(self, choice: ResolvedRegion, fineness: float, *, on_surface: bool = True) -> None:
+        self.choice, self.design_space, self.fineness = choice, choice.design_space, fineness
         self.piece: Piece | None = choice.piece(fineness) if on_surface else None
 
     def imprint(self, cutter: Cutter) -> None:
         if self.piece is None:
             return
-        pad = self.room.slack + (self.fineness if any(one.curved for one in self.choice.conditions) else 0)
+        pad = self.design_space.slack + (self.fineness if any(one.curved for one in self.choice.conditions) else 0)
         low, high = self.piece.corners.min(axis=(0, 1)) - pad, self.piece.corners.max(axis=(0, 1)) + pad
 
         def near(cells: Indices) -> Indices:
@@ -137,34 +139,36 @@ class Mark:
             if condition.imprinted:
                 if condition.curved:
                     cutter.refine(condition.level, min(self.fineness, condition.fineness), near)
-                cutter.imprint(condition.level, self.room.slack, near)
+                cutter.imprint(condition.level, self.design_space.slack, near)
 
-    def holds_facets(self, centres: Array, off_room: Array, face_of: Indices, faces: "Faces") -> Mask:
-        """For facets whose centres are this far from the room's surface."""
+    def holds_facets(self, centres: Array, off_space: Array, face_of: Indices, faces: "Faces") -> Mask:
+        """For facets whose centres are this far from the design space's surface."""
         piece, named, held = self.piece, self.choice.named, np.zeros(len(centres), dtype=bool)
-        if piece is None or piece.dimension != self.room.dimension - 1:
+        if piece is None or piece.dimension != self.design_space.dimension - 1:
             return held
         some = np.flatnonzero(np.isin(face_of, faces.at(piece.corners.mean(axis=1))[0]))
         some = some[self.choice.holds(centres[some])]
         if named is not None:
-            some = some[Nearest(self.room.points[named]).distances(centres[some]) <= off_room[some] + faces.touching]
+            some = some[
+                Nearest(self.design_space.points[named]).distances(centres[some]) <= off_space[some] + faces.touching
+            ]
         held[some] = True
         return held
 
     def nearly_holds(self, corners: Array) -> Mask:
-        """For the facets of another part: whether they lie on the room's surface, nearly, where it holds that."""
-        faces, centres = Faces(self.room), corners.mean(axis=1)
+        """For the facets of another part: whether they lie on the design space's surface, nearly, where it holds that."""
+        faces, centres = Faces(self.design_space), corners.mean(axis=1)
         distances, facet, feet = faces.nearest(centres)
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
         aligned = np.sum(simplices.unit(simplices.area_vectors(corners)) * faces.normals[facet], axis=1) > 0.8
-        near = aligned & (distances <= 0.08 * longest + 1e-3 * self.room.size)
+        near = aligned & (distances <= 0.08 * longest + 1e-3 * self.design_space.size)
         return near & self.holds_facets(feet, 0 * distances, faces.face_of[facet], faces)
 
     def rows_on(self, points: Array, facets: Indices, width: int) -> Indices:
         """The edges or nodes of a surface that make up a piece of lines or points."""
-        if self.piece is None or self.piece.dimension != width - 1 or width >= self.room.dimension:
+        if self.piece is None or self.piece.dimension != width - 1 or width >= self.design_space.dimension:
             return np.zeros((0, width), dtype=int)
-        nearest, slack = Nearest(self.piece.corners), 3 * self.room.slack
+        nearest, slack = Nearest(self.piece.corners), 3 * self.design_space.slack
         nodes, on = np.unique(facets), np.zeros(len(points), dtype=bool)
         on[nodes] = nearest.distances(points[nodes]) <= slack
         rows = simplices.sides_of(facets[on[facets].any(axis=1)], width)
@@ -173,13 +177,13 @@ class Mark:
 
 
 class Faces:
-    """Finds the room's face at points."""
+    """Finds the design space's face at points."""
 
-    def __init__(self, room: Room) -> None:
-        self.nearest, self.face_of = Nearest(room.surface), room.face_of[room.outer]
-        self.normals = simplices.unit(simplices.area_vectors(room.surface))
-        # Nearer than this is on it, for a mesh that was cut from the room's own.
-        self.touching = 1e-9 * room.size + 64 * float(np.spacing(np.abs(room.surface).max()))
+    def __init__(self, design_space: DesignSpace) -> None:
+        self.nearest, self.face_of = Nearest(design_space.surface), design_space.face_of[design_space.outer]
+        self.normals = simplices.unit(simplices.area_vectors(design_space.surface))
+        # Nearer than this is on it, for a mesh that was cut from the design space's own.
+        self.touching = 1e-9 * design_space.size + 64 * float(np.spacing(np.abs(design_space.surface).max()))
 
     def at(self, points: Array) -> tuple[Indices, Array]:
         """The nearest face, and the distance to it."""
@@ -187,32 +191,34 @@ class Faces:
         return self.face_of[facet], distances
 
     def would_pinch(self, points: Array, cell: float) -> Mask:
-        """Whether points of a design's surface lie outside the room, or all but on its faces."""
+        """Whether points of a design's surface lie outside the design space, or all but on its faces."""
         _, facet, feet = self.nearest(points)
-        return np.sum((points - feet) * self.normals[facet], axis=1) > -WITHIN_ROOM * cell
+        return np.sum((points - feet) * self.normals[facet], axis=1) > -WITHIN_SPACE * cell
 
 
-def label(room: Room, points: Array, cells: Indices, marks: Sequence[Mark]) -> Labelled:
-    """For cells that were cut from the room's own. Marks may be of another room, whose faces they only come near."""
-    facets, faces = simplices.boundary(cells), Faces(room)
+def label(design_space: DesignSpace, points: Array, cells: Indices, marks: Sequence[BoundaryTag]) -> TaggedMesh:
+    """For cells that were cut from the design space's own. Marks may be of another design space, whose faces they only come near."""
+    facets, faces = simplices.boundary(cells), Faces(design_space)
     corners = points[facets]
     centres = corners.mean(axis=1)
     face_of, distances = faces.at(centres)
-    on_room = distances <= faces.touching
-    face_of = np.where(on_room, face_of, FREE)
+    on_space = distances <= faces.touching
+    face_of = np.where(on_space, face_of, FREE)
     held = [
-        mark.holds_facets(centres, distances, face_of, faces) if mark.room is room else mark.nearly_holds(corners)
+        mark.holds_facets(centres, distances, face_of, faces)
+        if mark.design_space is design_space
+        else mark.nearly_holds(corners)
         for mark in marks
     ]
     meant = [np.stack([face_of, *held], axis=1)]
     rows = [facets]
     for width in (2, 1):
-        own = [mark.rows_on(points, facets[on_room], width) for mark in marks]
+        own = [mark.rows_on(points, facets[on_space], width) for mark in marks]
         distinct, same = np.unique(np.concatenate([np.zeros((0, width), dtype=int), *own]), axis=0, return_inverse=True)
         meant.append(np.zeros((len(distinct), 1 + len(marks)), dtype=int))
         meant[-1][same.ravel(), 1 + np.repeat(np.arange(len(marks)), [len(some) for some in own]).astype(int)] = 1
         rows.append(distinct)
     meanings, tags = np.unique(np.concatenate(meant), axis=0, return_inverse=True)
     tags_by_width = np.split(tags.ravel(), np.cumsum([len(some) for some in rows])[:-1])
-    on_facets, on_edges, on_nodes = (Tagged(*pair) for pair in zip(rows, tags_by_width, strict=True))
-    return Labelled(points, cells, on_facets, on_edges, on_nodes, meanings)
+    on_facets, on_edges, on_nodes = (TaggedEntities(*pair) for pair in zip(rows, tags_by_width, strict=True))
+    return TaggedMesh(points, cells, on_facets, on_edges, on_nodes, meanings)

@@ -1,14 +1,14 @@
-"""Puts a remeshed part's nodes back on the true surfaces, and bends its edges along the room's faces."""
+"""Puts a remeshed part's nodes back on the true surfaces, and bends its edges along the design space's faces."""
 
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.cut import Faces
-from lgf_fem.geometry.body_fitted.level_set import Outline
-from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, Labelled
+from lgf_fem.geometry.body_fitted.level_set import LevelSet
+from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.cutting import edges_of
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.serial_mesh import Midside, fingerprints
 
@@ -16,11 +16,11 @@ from lgf_fem.geometry.serial_mesh import Midside, fingerprints
 SPARED, GOOD_ENOUGH = 0.4, 0.1
 
 
-def onto_faces(room: Room, points: Array, rows: Indices, face_of: Indices) -> Array:
+def onto_faces(design_space: DesignSpace, points: Array, rows: Indices, face_of: Indices) -> Array:
     """The points, with those of each row on that row's face. Where faces meet, turns at each lead to their edge."""
     points, faces = points.copy(), []
     for face in np.unique(face_of[face_of != FREE]):
-        corners = room.points[room.facets[room.outer & (room.face_of == face)]]
+        corners = design_space.points[design_space.facets[design_space.outer & (design_space.face_of == face)]]
         faces.append((Nearest(corners), np.unique(rows[face_of == face])))
     for _ in range(3):
         for nearest, nodes in faces:
@@ -28,7 +28,7 @@ def onto_faces(room: Room, points: Array, rows: Indices, face_of: Indices) -> Ar
     return points
 
 
-def as_far_as_is_safe(part: Labelled, targets: Array) -> Labelled:
+def as_far_as_is_safe(part: TaggedMesh, targets: Array) -> TaggedMesh:
     shifts, before = targets - part.points, simplices.qualities(part.points[part.cells])
     least = np.minimum(SPARED * before, GOOD_ENOUGH)
     for factor in (0.5, 0.5, 0.5, *[0.0] * 30):
@@ -39,15 +39,21 @@ def as_far_as_is_safe(part: Labelled, targets: Array) -> Labelled:
     return part
 
 
-def onto_room(part: Labelled, room: Room) -> Labelled:
-    return as_far_as_is_safe(part, onto_faces(room, part.points, part.facets.rows, part.face_of))
+def onto_space(part: TaggedMesh, design_space: DesignSpace) -> TaggedMesh:
+    return as_far_as_is_safe(part, onto_faces(design_space, part.points, part.facets.rows, part.face_of))
 
 
-def onto_outline(part: Labelled, room: Room, outline: Outline, offset: float, volume: float | None) -> Labelled:
+def onto_outline(
+    part: TaggedMesh, design_space: DesignSpace, outline: LevelSet, offset: float, volume: float | None
+) -> TaggedMesh:
     """Flat facets lose volume on round members. With a `volume`, the offset makes up for that."""
     free = part.face_of == FREE
     nodes = np.setdiff1d(part.facets.rows[free], part.facets.rows[~free])
-    area, cell, faces = simplices.sizes(part.points[part.facets.rows[free]]).sum(), outline.density.cell, Faces(room)
+    area, cell, faces = (
+        simplices.sizes(part.points[part.facets.rows[free]]).sum(),
+        outline.density.cell,
+        Faces(design_space),
+    )
     for turn in range(3 if len(nodes) else 0):
         if turn and volume is not None:
             offset += float(np.clip((part.volume - volume) / area, -0.1 * cell, 0.1 * cell))
@@ -60,11 +66,13 @@ def onto_outline(part: Labelled, room: Room, outline: Outline, offset: float, vo
     return part
 
 
-def midside_on_room(part: Labelled, room: Room) -> Midside:
-    """For the edges on the room's faces. The design's own facets stay flat, as they are exported."""
-    on_room = part.face_of != FREE
-    facets, edges = part.facets.rows[on_room], edges_of(part.facets.rows[on_room])
+def midside_on_design_space(part: TaggedMesh, design_space: DesignSpace) -> Midside:
+    """For the edges on the design space's faces. The design's own facets stay flat, as they are exported."""
+    on_space = part.face_of != FREE
+    facets, edges = part.facets.rows[on_space], edges_of(part.facets.rows[on_space])
     keys, order = fingerprints(edges), np.argsort(fingerprints(edges))
     own = simplices.facets_of(facets) if facets.shape[1] == 3 else facets
     edges_of_facets = order[np.searchsorted(keys[order], fingerprints(own))].reshape(len(facets), -1)
-    return Midside(keys, onto_faces(room, part.points[edges].mean(axis=1), edges_of_facets, part.face_of[on_room]))
+    return Midside(
+        keys, onto_faces(design_space, part.points[edges].mean(axis=1), edges_of_facets, part.face_of[on_space])
+    )

@@ -1,4 +1,4 @@
-"""The smooth outline of a density, as a signed distance that carries on beyond the room.
+"""The smooth outline of a density, as a signed distance that carries on beyond the design space.
 
 The density is put on a lattice and cut at one level, and that surface is smoothed. Smoothing the surface, and not
 the density, removes the lattice's terraces and leaves thin members their thickness.
@@ -25,7 +25,7 @@ from lgf_fem.geometry.surface import Surface
 from lgf_fem.geometry.voxel_surface import contour
 from lgf_fem.optim.domain import root
 
-# The design carries on for this many cells beyond the room, so that the room's own faces cut it off.
+# The design carries on for this many cells beyond the design space, so that the design space's own faces cut it off.
 BEYOND = 3
 # The width of the blur before the cut, in cells. It decides how cells that share only an edge are joined.
 BLUR = 0.45
@@ -166,7 +166,7 @@ class Density:
         return replace(self, values=values)
 
     def rooted(self, held: list[Array]) -> "Density":
-        """Carried straight on through these facets of the room, so that a member that ends on a support reaches it."""
+        """Carried straight on through these facets of the design space, so that a member that ends on a support reaches it."""
         values, grey = self.values.copy(), np.nonzero((self.values > TRACE) & (self.values < 1))
         points = self._points_where(grey)
         for facets in held:
@@ -223,7 +223,7 @@ def _blur(values: Array, width: float) -> Array:
     return np.asarray(ndimage.gaussian_filter(values, width, mode="constant", radius=1))
 
 
-class Outline:
+class LevelSet:
     """A `cutting.Level`: the distance to the smoothed surface, positive in the material."""
 
     def __init__(self, density: Density, level: float, rounds: int) -> None:

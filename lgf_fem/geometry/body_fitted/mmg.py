@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, Labelled, Tagged
+from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedEntities, TaggedMesh
 from lgf_fem.geometry.cutting import split
 from lgf_fem.geometry.design_space.patches import SHARP
 from lgf_fem.geometry.serial_mesh import fingerprints
@@ -23,11 +23,11 @@ RESTARTS = 12
 
 @dataclass(frozen=True)
 class Sizes:
-    """Of edges; and how far they may stray from the room's faces, and from the design's own surface."""
+    """Of edges; and how far they may stray from the design space's faces, and from the design's own surface."""
 
     shortest: float
     longest: float
-    off_room: float
+    off_space: float
     off_design: float
     # The faces that count as a design's surface.
     design_faces: Sequence[int] = (FREE,)
@@ -35,7 +35,7 @@ class Sizes:
     local: tuple[Array, Array] | None = None
 
 
-def features(part: Labelled) -> tuple[Indices, Indices]:
+def features(part: TaggedMesh) -> tuple[Indices, Indices]:
     """The sides between facets at which the tag changes or the surface is sharp, and the sharp ones among them."""
     left, right, sides, turns = simplices.turns(part.points, part.facets.rows)
     free = part.face_of == FREE
@@ -43,8 +43,8 @@ def features(part: Labelled) -> tuple[Indices, Indices]:
     return sides[sharp | (part.facets.tags[left] != part.facets.tags[right])], sides[sharp]
 
 
-def _kinks(part: Labelled, lines: Indices) -> Indices:
-    """The nodes at which a line on the room's faces ends, forks or turns sharply."""
+def _kinks(part: TaggedMesh, lines: Indices) -> Indices:
+    """The nodes at which a line on the design space's faces ends, forks or turns sharply."""
     count = np.bincount(lines.ravel(), minlength=len(part.points))
     along, sums = simplices.unit(part.points[lines[:, 1]] - part.points[lines[:, 0]]), np.zeros_like(part.points)
     np.add.at(sums, lines[:, 0], along)
@@ -58,7 +58,7 @@ def _small(indices: Any) -> Any:
     return np.ascontiguousarray(indices, dtype=np.int32)
 
 
-def _mesh_3d(part: Labelled, points: Array, normals: Array) -> Any:
+def _mesh_3d(part: TaggedMesh, points: Array, normals: Array) -> Any:
     from mmgpy import MmgMesh3D
 
     lines, sharp = features(part)
@@ -78,7 +78,7 @@ def _mesh_3d(part: Labelled, points: Array, normals: Array) -> Any:
     return mesh
 
 
-def _mesh_2d(part: Labelled, points: Array) -> Any:
+def _mesh_2d(part: TaggedMesh, points: Array) -> Any:
     from mmgpy import MmgMesh2D
 
     mesh = MmgMesh2D()
@@ -90,7 +90,7 @@ def _mesh_2d(part: Labelled, points: Array) -> Any:
     return mesh
 
 
-def remesh(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, int]) -> Labelled:
+def remesh(part: TaggedMesh, sizes: Sizes, normals: Array, switches: dict[str, int]) -> TaggedMesh:
     """`normals` are those of the design's surface at its nodes, and zero at all others. `switches` are Mmg's."""
     present, own_normals = part, normals
     for _ in range(RESTARTS):
@@ -108,7 +108,7 @@ def remesh(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, int
     raise KernelFailure("Mmg cannot remesh the part. Try another --cell-size.")
 
 
-def _remeshed(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, int]) -> tuple[Labelled, bool]:
+def _remeshed(part: TaggedMesh, sizes: Sizes, normals: Array, switches: dict[str, int]) -> tuple[TaggedMesh, bool]:
     """As far as Mmg gets, and whether that is the end."""
     low, size = part.points.min(axis=0), float(np.ptp(part.points, axis=0).max())
     points, solid = (part.points - low) / size, part.points.shape[1] == 3
@@ -123,13 +123,13 @@ def _remeshed(part: Labelled, sizes: Sizes, normals: Array, switches: dict[str, 
     if free_tags:
         mesh.set_local_parameters([own | {"ref": tag + 1} for tag in free_tags])
     try:
-        mesh.remesh(hausd=sizes.off_room / size, hgrad=2.0, angle=0, verbose=-1, **switches, **limits)
+        mesh.remesh(hausd=sizes.off_space / size, hgrad=2.0, angle=0, verbose=-1, **switches, **limits)
     except RuntimeError:
         return _read_back(mesh, part, low, size), False
     return _read_back(mesh, part, low, size), True
 
 
-def unpinched(part: Labelled) -> Labelled:
+def unpinched(part: TaggedMesh) -> TaggedMesh:
     """Mmg can flatten a pinhole to one edge with material on two sides. Each side then gets that edge for itself."""
     if part.points.shape[1] == 2:
         return part
@@ -143,7 +143,7 @@ def unpinched(part: Labelled) -> Labelled:
     return part
 
 
-def _with_own_edge(part: Labelled, edge: Indices, wedge: Indices) -> Labelled:
+def _with_own_edge(part: TaggedMesh, edge: Indices, wedge: Indices) -> TaggedMesh:
     """The edge is halved for these cells alone, and its new node is drawn a little into them."""
     middle, inside = part.points[edge].mean(axis=0), part.points[wedge].mean(axis=(0, 1))
     halves = split(wedge, edge[None], len(part.points))[0]
@@ -153,12 +153,14 @@ def _with_own_edge(part: Labelled, edge: Indices, wedge: Indices) -> Labelled:
             break
     own = np.isin(fingerprints(part.facets.rows), fingerprints(simplices.facets_of(wedge)))
     rows, origins = split(part.facets.rows[own], edge[None], len(part.points))
-    facets = Tagged(np.r_[part.facets.rows[~own], rows], np.r_[part.facets.tags[~own], part.facets.tags[own][origins]])
+    facets = TaggedEntities(
+        np.r_[part.facets.rows[~own], rows], np.r_[part.facets.tags[~own], part.facets.tags[own][origins]]
+    )
     cells = np.r_[part.cells[~np.isin(fingerprints(part.cells), fingerprints(wedge))], halves]
     return replace(part, points=points, cells=cells, facets=facets)
 
 
-def _read_back(mesh: Any, before: Labelled, low: Array, size: float) -> Labelled:
+def _read_back(mesh: Any, before: TaggedMesh, low: Array, size: float) -> TaggedMesh:
     solid, points = before.points.shape[1] == 3, low + size * mesh.get_vertices()
     cells = np.asarray(mesh.get_tetrahedra() if solid else mesh.get_triangles(), dtype=np.int64)
     listed, tags = mesh.get_triangles_with_refs() if solid else mesh.get_edges_with_refs()
@@ -173,6 +175,8 @@ def _read_back(mesh: Any, before: Labelled, low: Array, size: float) -> Labelled
     if len(edges.rows):
         lines, line_tags = mesh.get_edges_with_refs()
         marked = np.isin(line_tags - 1, edges.tags)
-        edges = Tagged(lines[marked].astype(np.int64), line_tags[marked] - 1)
-    nodes = Tagged(KDTree(points).query(before.points[before.nodes.rows[:, 0]])[1].reshape(-1, 1), before.nodes.tags)
-    return Labelled(points, cells, Tagged(facets, tags[places] - 1), edges, nodes, before.meanings)
+        edges = TaggedEntities(lines[marked].astype(np.int64), line_tags[marked] - 1)
+    nodes = TaggedEntities(
+        KDTree(points).query(before.points[before.nodes.rows[:, 0]])[1].reshape(-1, 1), before.nodes.tags
+    )
+    return TaggedMesh(points, cells, TaggedEntities(facets, tags[places] - 1), edges, nodes, before.meanings)

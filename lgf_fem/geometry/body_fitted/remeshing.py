@@ -1,4 +1,4 @@
-"""The steps from a room, and a design in it, to a part of well-shaped simplices."""
+"""The steps from a design space, and a design in it, to a part of well-shaped simplices."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,20 +10,20 @@ from lgf_fem.core.errors import Failure
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted import bends, fitting, mmg
-from lgf_fem.geometry.body_fitted.cut import Caution, Mark, cut_out, label
-from lgf_fem.geometry.body_fitted.level_set import Density, Outline
+from lgf_fem.geometry.body_fitted.cut import BoundaryTag, Caution, cut_out, label
+from lgf_fem.geometry.body_fitted.level_set import Density, LevelSet
 from lgf_fem.geometry.body_fitted.mmg import Sizes
-from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, Labelled
+from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.cutting import Cutter, edges_of
-from lgf_fem.geometry.design_space import Room
-from lgf_fem.geometry.design_space.resolved_region import Choice
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.design_space.union import meets_itself
 from lgf_fem.runtime import child, memory
 
 # By dimension: edges are up to this many of the design's cells long; longer, if that gives more facets than the second.
 EDGE, MOST_FACETS = {2: 1.0, 3: 4.0}, 30_000
-# In cells, how far a facet may stray from the room's faces, and from the design's surface. Most stay within a third.
-OFF_ROOM, OFF_DESIGN = 0.08, 0.2
+# In cells, how far a facet may stray from the design space's faces, and from the design's surface. Most stay within a third.
+OFF_SPACE, OFF_DESIGN = 0.08, 0.2
 # A piece that nothing loads is a crumb unless it has this share of the volume. To lose that much is a failure.
 CRUMB = 0.02
 # By dimension: the cells that Mmg makes in a cube of the longest edge, and the least that each takes to solve on.
@@ -43,30 +43,30 @@ class Roles:
 
     held: Sequence[int]
     loaded: Sequence[int]
-    kept: Sequence[Choice]
+    kept: Sequence[ResolvedRegion]
 
 
 @dataclass(frozen=True)
 class Remesher:
-    """Gives a part well-shaped cells, with nodes on the room's faces and on the design's outline, if it has one."""
+    """Gives a part well-shaped cells, with nodes on the design space's faces and on the design's outline, if it has one."""
 
-    room: Room
+    design_space: DesignSpace
     sizes: Sizes
-    outline: Outline | None = None
+    outline: LevelSet | None = None
     # As in `fitting.onto_outline`.
     offset: float = 0.0
     volume: float | None = None
 
-    def __call__(self, part: Labelled) -> Labelled:
+    def __call__(self, part: TaggedMesh) -> TaggedMesh:
         normals, nodes = np.zeros_like(part.points), np.unique(part.facets.rows[part.face_of == FREE])
         if self.outline is not None:
             normals[nodes] = self.outline.with_normals(part.points[nodes])[1]
-        part = fitting.onto_room(_remeshed(part, self.sizes, normals), self.room)
+        part = fitting.onto_space(_remeshed(part, self.sizes, normals), self.design_space)
         if self.outline is None:
             return part
-        return fitting.onto_outline(part, self.room, self.outline, self.offset, self.volume)
+        return fitting.onto_outline(part, self.design_space, self.outline, self.offset, self.volume)
 
-    def refining(self, part: Labelled, nodes: Mask, scale: float) -> "Remesher":
+    def refining(self, part: TaggedMesh, nodes: Mask, scale: float) -> "Remesher":
         """One that makes the edges at these nodes of its part `scale` times as long."""
         edges = edges_of(part.cells)
         lengths = np.repeat(simplices.sizes(part.points[edges]), 2)
@@ -76,7 +76,7 @@ class Remesher:
         return replace(self, sizes=replace(self.sizes, shortest=shortest, local=(part.points, wanted)))
 
 
-def _require_room(volume: float, size: float, dimension: int) -> None:
+def _require_memory(volume: float, size: float, dimension: int) -> None:
     cells = CELLS_A_CUBE[dimension] * volume / size**dimension
     memory.require(
         cells * CELL_BYTES[dimension],
@@ -86,53 +86,55 @@ def _require_room(volume: float, size: float, dimension: int) -> None:
     )
 
 
-def whole_room(room: Room, marks: Sequence[Mark], size: float, off_room: float) -> tuple[Labelled, Remesher, list[str]]:
+def whole_design_space(
+    design_space: DesignSpace, marks: Sequence[BoundaryTag], size: float, off_space: float
+) -> tuple[TaggedMesh, Remesher, list[str]]:
     """Also what the user should know."""
-    assert room.cells is not None
-    _require_room(room.volume, size, room.dimension)
-    cutter = Cutter(*simplices.compact(room.points, room.cells))
+    assert design_space.cells is not None
+    _require_memory(design_space.volume, size, design_space.dimension)
+    cutter = Cutter(*simplices.compact(design_space.points, design_space.cells))
     # Mmg takes a surface for smooth between its nodes, and would bulge an STL's long triangles.
     cutter.refine(lambda points: np.zeros(len(points)), 1.5 * size, simplices.boundary)
-    part, sizes, notes = _imprinted(room, cutter, marks), Sizes(size / 6, size, off_room, off_room), []
-    if room.dimension == 3:
-        faces, tolerance = bends.loosened(part.points, part.facets.rows, part.face_of, size, off_room, MOST_FACETS)
+    part, sizes, notes = _imprinted(design_space, cutter, marks), Sizes(size / 6, size, off_space, off_space), []
+    if design_space.dimension == 3:
+        faces, tolerance = bends.loosened(part.points, part.facets.rows, part.face_of, size, off_space, MOST_FACETS)
         if faces:
             sizes = replace(sizes, off_design=tolerance, design_faces=faces)
             notes.append(f"The surface has so many bends that the cells follow it only to {tolerance:.2g}.")
-    remesher = Remesher(room, sizes)
+    remesher = Remesher(design_space, sizes)
     return remesher(part), remesher, notes
 
 
 def designed_part(
-    room: Room,
+    design_space: DesignSpace,
     density: Density,
-    marks: Sequence[Mark],
+    marks: Sequence[BoundaryTag],
     roles: Roles,
     level: float | None,
     rounds: int,
     edge: float | None,
-) -> tuple[Labelled, Remesher, list[str]]:
+) -> tuple[TaggedMesh, Remesher, list[str]]:
     """Also what the user should know. Without a `level`, the part has the design's volume.
 
     `edge` is the size of its cells, if that is not to follow the design's.
     """
     if edge is not None:
-        _require_room(density.volume, edge, room.dimension)
+        _require_memory(density.volume, edge, design_space.dimension)
     loaded = [piece.corners for mark in roles.loaded if (piece := marks[mark].piece) is not None]
     held = [piece.corners for mark in roles.held if (piece := marks[mark].piece) is not None and piece.outer]
-    outline = Outline(density.rooted(held).firmed(loaded), level or density.level_for_volume(), rounds)
+    outline = LevelSet(density.rooted(held).firmed(loaded), level or density.level_for_volume(), rounds)
     volume = density.volume if level is None else None
     first = None
     for caution in CAUTIONS:
         try:
-            shaped = _shaped(room, outline, marks, roles, volume, edge, caution)
+            shaped = _shaped(design_space, outline, marks, roles, volume, edge, caution)
         except child.KernelFailure:
             if first is None and caution is CAUTIONS[-1]:
                 raise
             continue
         part, first = shaped[0], first or shaped
         if (
-            room.dimension == 2
+            design_space.dimension == 2
             or len(part.cells) > MAX_CELLS_TO_REDO
             or not meets_itself(part.points, part.facets.rows)
         ):
@@ -142,39 +144,39 @@ def designed_part(
 
 
 def _shaped(
-    room: Room,
-    outline: Outline,
-    marks: Sequence[Mark],
+    design_space: DesignSpace,
+    outline: LevelSet,
+    marks: Sequence[BoundaryTag],
     roles: Roles,
     volume: float | None,
     edge: float | None,
     caution: Caution,
-) -> tuple[Labelled, Remesher, list[str]]:
+) -> tuple[TaggedMesh, Remesher, list[str]]:
     cell = outline.density.cell
-    cutter, offset = cut_out(room, outline, outline.density.detail * cell, volume, caution)
-    rough = _imprinted(room, cutter, marks)
-    part, notes = _without_crumbs(rough, room, marks, roles)
+    cutter, offset = cut_out(design_space, outline, outline.density.detail * cell, volume, caution)
+    rough = _imprinted(design_space, cutter, marks)
+    part, notes = _without_crumbs(rough, design_space, marks, roles)
     volume = volume and volume - (rough.volume - part.volume)
     area = simplices.sizes(part.points[part.facets.rows]).sum()
-    affordable = float(area / MOST_FACETS / 0.12) ** 0.5 if room.dimension == 3 else 0.0
-    edge = edge or max(min(EDGE[room.dimension] * cell, room.size / 20), affordable)
+    affordable = float(area / MOST_FACETS / 0.12) ** 0.5 if design_space.dimension == 3 else 0.0
+    edge = edge or max(min(EDGE[design_space.dimension] * cell, design_space.size / 20), affordable)
     # A design of few cells still gets round bores and a smooth surface.
-    fine = min(cell, room.size / 60, edge)
-    sizes = Sizes(0.65 * fine, edge, OFF_ROOM * fine, OFF_DESIGN * min(cell, edge))
-    remesher = Remesher(room, sizes, outline, offset, volume)
+    fine = min(cell, design_space.size / 60, edge)
+    sizes = Sizes(0.65 * fine, edge, OFF_SPACE * fine, OFF_DESIGN * min(cell, edge))
+    remesher = Remesher(design_space, sizes, outline, offset, volume)
     return remesher(part), remesher, notes
 
 
-def _imprinted(room: Room, cutter: Cutter, marks: Sequence[Mark]) -> Labelled:
+def _imprinted(design_space: DesignSpace, cutter: Cutter, marks: Sequence[BoundaryTag]) -> TaggedMesh:
     for mark in marks:
         mark.imprint(cutter)
-    return label(room, cutter.points, cutter.rows, marks)
+    return label(design_space, cutter.points, cutter.rows, marks)
 
 
-def _remeshed(part: Labelled, sizes: Sizes, normals: Array) -> Labelled:
+def _remeshed(part: TaggedMesh, sizes: Sizes, normals: Array) -> TaggedMesh:
     seconds = 120 + len(part.cells) / 1000 + part.volume / sizes.longest ** part.points.shape[1] / 100
 
-    def attempt(factor: float, switches: dict[str, int]) -> Labelled:
+    def attempt(factor: float, switches: dict[str, int]) -> TaggedMesh:
         arguments = (
             part,
             replace(sizes, longest=factor * sizes.longest, off_design=factor * sizes.off_design),
@@ -194,15 +196,17 @@ def pieces_of(cells: Indices) -> Indices:
     return simplices.components(cells.max() + 1, np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel())
 
 
-def in_pieces(count: int, room: Room) -> list[str]:
+def in_pieces(count: int, design_space: DesignSpace) -> list[str]:
     """A part may have as many as its design space has."""
-    assert room.cells is not None
-    if count <= len(np.unique(pieces_of(room.cells)[room.cells[:, 0]])):
+    assert design_space.cells is not None
+    if count <= len(np.unique(pieces_of(design_space.cells)[design_space.cells[:, 0]])):
         return []
     return [Failure(f"The part is {count} separate pieces. Join them with problem.solid, or allow more volume.")]
 
 
-def _without_crumbs(part: Labelled, room: Room, marks: Sequence[Mark], roles: Roles) -> tuple[Labelled, list[str]]:
+def _without_crumbs(
+    part: TaggedMesh, design_space: DesignSpace, marks: Sequence[BoundaryTag], roles: Roles
+) -> tuple[TaggedMesh, list[str]]:
     piece_of = pieces_of(part.cells)
     if not piece_of.any():
         return part, []
@@ -230,7 +234,7 @@ def _without_crumbs(part: Labelled, room: Room, marks: Sequence[Mark], roles: Ro
         text = f"{count} loose {pieces}, with {share:.2%} of the volume, {verb} left out."
         serious = (wanted & ~kept).any() or share > CRUMB
         cause = " One of them is loaded, but not joined to any support." * bool((touching(roles.loaded) & ~kept).any())
-        mend = "Check that the room is one body; then run longer, or use more volume or smaller cells."
+        mend = "Check that the design space is one body; then run longer, or use more volume or smaller cells."
         notes.append(Failure(f"{text}{cause} {mend}") if serious else text)
-    notes += in_pieces(int(kept.sum()), room) if kept.sum() > 1 else []
+    notes += in_pieces(int(kept.sum()), design_space) if kept.sum() > 1 else []
     return part.only(kept[piece_of[part.cells[:, 0]]]), notes

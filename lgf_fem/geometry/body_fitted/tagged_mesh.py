@@ -12,7 +12,7 @@ FREE = 0
 
 
 @dataclass(frozen=True)
-class Tagged:
+class TaggedEntities:
     """Facets, edges or nodes, and a tag for each."""
 
     rows: Indices
@@ -20,15 +20,15 @@ class Tagged:
 
 
 @dataclass(frozen=True)
-class Labelled:
-    """A tag is a row of `meanings`: the number of a face of the room, and then a 1 for each mark that holds it."""
+class TaggedMesh:
+    """A tag is a row of `meanings`: the number of a face of the design space, and then a 1 for each mark that holds it."""
 
     points: Array
     cells: Indices
     # The whole surface, facing outwards; and only the edges and nodes that marks hold by themselves.
-    facets: Tagged
-    edges: Tagged
-    nodes: Tagged
+    facets: TaggedEntities
+    edges: TaggedEntities
+    nodes: TaggedEntities
     meanings: Indices
 
     @property
@@ -46,18 +46,18 @@ class Labelled:
                 return some.rows[held]
         return None
 
-    def only(self, cells: Mask) -> "Labelled":
+    def only(self, cells: Mask) -> "TaggedMesh":
         """For cells that share no node with the others."""
         used = np.zeros(len(self.points), dtype=bool)
         used[self.cells[cells]] = True
         numbers = np.cumsum(used) - 1
 
-        def remaining(some: Tagged) -> Tagged:
+        def remaining(some: TaggedEntities) -> TaggedEntities:
             kept = used[some.rows].all(axis=1)
-            return Tagged(numbers[some.rows[kept]], some.tags[kept])
+            return TaggedEntities(numbers[some.rows[kept]], some.tags[kept])
 
         facets, edges, nodes = map(remaining, (self.facets, self.edges, self.nodes))
-        return Labelled(self.points[used], numbers[self.cells[cells]], facets, edges, nodes, self.meanings)
+        return TaggedMesh(self.points[used], numbers[self.cells[cells]], facets, edges, nodes, self.meanings)
 
-    def moved(self, points: Array) -> "Labelled":
+    def moved(self, points: Array) -> "TaggedMesh":
         return replace(self, points=points)

@@ -1,4 +1,4 @@
-"""The room that a part may take: a closed surface of numbered faces, whether it came from CAD, an STL or a mesh.
+"""The design space that a part may take: a closed surface of numbered faces, whether it came from CAD, an STL or a mesh.
 
 In 2D its facets are segments, and its faces are curves.
 """
@@ -45,7 +45,7 @@ class Body:
 
 
 @dataclass(frozen=True)
-class Room:
+class DesignSpace:
     points: Array
     # They face outwards. A facet between two touching bodies is not `outer`, and is listed for each of its faces.
     facets: Indices
@@ -54,7 +54,7 @@ class Room:
     faces: list[Face]
     bodies: list[Body]
     frame: Frame = field(default_factory=lambda: Frame((0, 1, 2)))
-    # A mesh file's, as simplices. Those of the room's own dimension are given by their hulls.
+    # A mesh file's, as simplices. Those of the design space's own dimension are given by their hulls.
     groups: list[Group] = field(default_factory=list)
     # Simplices of positive volume that fill it, if it came with any.
     cells: Indices | None = None
@@ -93,13 +93,13 @@ class Room:
     def volume(self) -> float:
         return simplices.enclosed(self.surface)
 
-    def without_cells(self) -> "Room":
+    def without_cells(self) -> "DesignSpace":
         return replace(self, cells=None)
 
-    def with_surface(self, points: Array, facets: Indices, origins: Indices) -> "Room":
+    def with_surface(self, points: Array, facets: Indices, origins: Indices) -> "DesignSpace":
         """Each new facet lies on one of the outer facets. A face that gets none stays, as an inner face.
 
-        The points begin with the room's own.
+        The points begin with the design space's own.
         """
         face_of = self.face_of[self.outer][origins]
         inner = ~np.isin(self.face_of, face_of)
@@ -111,5 +111,5 @@ class Room:
             outer=np.arange(len(facets) + inner.sum()) < len(facets),
         )
 
-    def scaled(self, factor: float) -> "Room":
+    def scaled(self, factor: float) -> "DesignSpace":
         return replace(self, points=factor * self.points, rounding=factor * self.rounding, scale=factor)

@@ -7,9 +7,9 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.cutting import Level
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest, inside
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Condition:
     level: Level
     # Edges of this length follow its rim well enough. A plane needs none.
     fineness: float = np.inf
-    # Whether its rim has to be cut into a surface. That of one of the room's own bodies is there already.
+    # Whether its rim has to be cut into a surface. That of one of the design space's own bodies is there already.
     imprinted: bool = True
 
     @property
@@ -29,11 +29,11 @@ def _half_space(normal: Array, through: Array) -> Condition:
     return Condition(lambda points: (points - through) @ normal)
 
 
-def of_coordinates(place: Place, room: Room, key: str) -> list[Condition]:
-    frame, found, radius = room.frame, [], place.radius or 0.0
+def of_coordinates(place: Selector, design_space: DesignSpace, key: str) -> list[Condition]:
+    frame, found, radius = design_space.frame, [], place.radius or 0.0
     for axis, span in enumerate((place.x, place.y, place.z)):
         if span is not None and axis in frame.axes:
-            along = np.eye(room.dimension)[frame.axes.index(axis)]
+            along = np.eye(design_space.dimension)[frame.axes.index(axis)]
             found += [_half_space(along, span[0] * along), _half_space(-along, span[1] * along)]
         elif span is not None and not frame.meets(axis, *span):
             raise InputError(f"{key}: the mesh is {frame}, and has no other {'xyz'[axis]}.")
@@ -41,7 +41,7 @@ def of_coordinates(place: Place, room: Room, key: str) -> list[Condition]:
         centre = frame.point(place.center, f"{key}.center")
         found.append(Condition(lambda points: radius - np.linalg.norm(points - centre, axis=1), radius / 2))
     if place.axis is not None:
-        if room.dimension != 3:
+        if design_space.dimension != 3:
             raise InputError(f"{key}.axis: a cylinder needs a 3D mesh. For a disc, give center and radius.")
         start, end = (frame.point(point, f"{key}.axis") for point in place.axis)
         along = (end - start) / np.linalg.norm(end - start)
@@ -52,14 +52,14 @@ def of_coordinates(place: Place, room: Room, key: str) -> list[Condition]:
     return found
 
 
-def within(hulls: list[Array], room: Room, *, imprinted: bool = True) -> Condition:
+def within(hulls: list[Array], design_space: DesignSpace, *, imprinted: bool = True) -> Condition:
     """In any of some closed surfaces, which are given by their corners."""
     nearest = Nearest(np.concatenate(hulls))
 
     def level(points: Array) -> Array:
         return np.where(np.any([inside(hull, points) for hull in hulls], axis=0), 1, -1) * nearest.distances(points)
 
-    return Condition(level, room.size / 20 if imprinted else np.inf, imprinted)
+    return Condition(level, design_space.size / 20 if imprinted else np.inf, imprinted)
 
 
 def near(corners: Array, depth: float) -> Condition:

@@ -1,4 +1,4 @@
-"""The room that a mesh fills."""
+"""The design space that a mesh fills."""
 
 from dataclasses import replace
 
@@ -9,20 +9,20 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import edges_of, split
-from lgf_fem.geometry.design_space import Body, Room
+from lgf_fem.geometry.design_space import Body, DesignSpace
 from lgf_fem.geometry.design_space.patches import numbered_faces
 from lgf_fem.geometry.frame import Frame
-from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Group, fingerprints, reorder
+from lgf_fem.geometry.serial_mesh import SHAPES, Group, SerialMesh, fingerprints, reorder
 from lgf_fem.geometry.simplex_split import cut
 from lgf_fem.geometry.slack import Precision, extents
 
 
-def box_room(lengths: list[float]) -> Room:
+def box_design_space(lengths: list[float]) -> DesignSpace:
     counts = np.clip(np.rint(np.divide(lengths, min(lengths))), 1, 50).astype(int).tolist()
-    return mesh_room(grids.box(lengths, counts, simplices=True))
+    return design_space_of_mesh(grids.box(lengths, counts, simplices=True))
 
 
-def mesh_room(grid: Grid, *, curved: bool = False) -> Room:
+def design_space_of_mesh(grid: SerialMesh, *, curved: bool = False) -> DesignSpace:
     """Of a first-order grid. With `curved`, its edges are split at the file's midside nodes."""
     dimension = SHAPES[grid.shape][0]
     if dimension == 1:
@@ -53,7 +53,7 @@ def mesh_room(grid: Grid, *, curved: bool = False) -> Room:
     rounding = float(precision.slack(extents(grid.points, grid.cells).min(axis=0), typed=True).max())
     frame = Frame(source.axes or tuple(range(dimension)), source.origin, precision.across(max(map(abs, source.origin))))
     outer = np.ones(len(facets), dtype=bool)
-    return Room(points, facets, face_of, outer, faces, bodies, frame, groups, cells, rounding)
+    return DesignSpace(points, facets, face_of, outer, faces, bodies, frame, groups, cells, rounding)
 
 
 def _as_simplices(group: Group, cells: Indices, keys_of_parents: grids.Keys) -> Group:
@@ -62,7 +62,7 @@ def _as_simplices(group: Group, cells: Indices, keys_of_parents: grids.Keys) -> 
     return replace(group, corners=simplices.from_entities(group.corners, group.dimension or 0, around=True))
 
 
-def _bent_edges(grid: Grid, points: Array, cells: Indices) -> tuple[Indices, Array]:
+def _bent_edges(grid: SerialMesh, points: Array, cells: Indices) -> tuple[Indices, Array]:
     assert grid.midside is not None
     edges, order = edges_of(cells), np.argsort(grid.midside.keys)
     edges = edges[np.isin(fingerprints(edges), grid.midside.keys)]

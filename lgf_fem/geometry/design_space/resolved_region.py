@@ -1,4 +1,4 @@
-"""What a place of the study means on a room, whatever cells the room is later given."""
+"""What a place of the study means on a design space, whatever cells the design space is later given."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import Cutter
-from lgf_fem.geometry.design_space import Body, Room, conditions
+from lgf_fem.geometry.design_space import Body, DesignSpace, conditions
 from lgf_fem.geometry.design_space.conditions import Condition
 from lgf_fem.geometry.naming import named_groups
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 # A face is left out if the place only grazes it: with under these shares of the face and of all that is chosen.
 GRAZED = (0.05, 0.005)
@@ -34,37 +34,44 @@ class Piece:
         return int(self.corners.shape[1]) - 1
 
 
-class Choice:
-    """`key` starts the messages. `other_room` reads the file of an `inside`."""
+class ResolvedRegion:
+    """`key` starts the messages. `other_space` reads the file of an `inside`."""
 
     def __init__(
-        self, room: Room, place: Place, key: str, other_room: Callable[[Path], Room], wanted: int | None = None
+        self,
+        design_space: DesignSpace,
+        place: Selector,
+        key: str,
+        other_space: Callable[[Path], DesignSpace],
+        wanted: int | None = None,
     ) -> None:
-        self.room, self.place, self.key, self._other_room = room, place, key, other_room
+        self.design_space, self.place, self.key, self._other_space = design_space, place, key, other_space
         self.notes: list[str] = []
-        # What the place names, before its conditions cut that: rows of the room's points; or solids, by their hulls.
+        # What the place names, before its conditions cut that: rows of the design space's points; or solids, by their hulls.
         self.named: Indices | None = None
         self.hulls: list[Indices] = []
         if place.group is not None:
             self._name_group(wanted)
         elif place.names_faces:
             self._name_faces()
-        self.conditions: list[Condition] = conditions.of_coordinates(place, room, key)
+        self.conditions: list[Condition] = conditions.of_coordinates(place, design_space, key)
         if self.hulls:
-            self.conditions.append(conditions.within([room.points[hull] for hull in self.hulls], room, imprinted=False))
+            self.conditions.append(
+                conditions.within([design_space.points[hull] for hull in self.hulls], design_space, imprinted=False)
+            )
         if place.inside is not None:
             with within(f"{key}.inside"):
-                other = other_room(Path(place.inside))
-            if room.dimension != 3:
+                other = other_space(Path(place.inside))
+            if design_space.dimension != 3:
                 raise InputError(f"{key}.inside: this needs a 3D mesh.")
-            self.conditions.append(conditions.within([other.surface], room))
+            self.conditions.append(conditions.within([other.surface], design_space))
         if place.around is not None and place.depth is not None:
             self.conditions.append(self._around(place.around, place.depth))
 
     @property
     def is_thin(self) -> bool:
         """Whether it has no volume: it names faces or less, or a single coordinate."""
-        spans = [(self.place.x, self.place.y, self.place.z)[axis] for axis in self.room.frame.axes]
+        spans = [(self.place.x, self.place.y, self.place.z)[axis] for axis in self.design_space.frame.axes]
         return self.named is not None or any(span is not None and span[0] == span[1] for span in spans)
 
     def margins(self, points: Array) -> Array:
@@ -75,34 +82,36 @@ class Choice:
         """Whatever faces it names."""
         held = np.ones(len(points), dtype=bool)
         for condition in self.conditions:
-            held[held] = condition.level(points[held]) >= -self.room.slack
+            held[held] = condition.level(points[held]) >= -self.design_space.slack
         return held
 
     def piece(self, fineness: float) -> Piece | None:
         """Its facets; or if it holds none, its edges or else its points on them. Curved rims are cut that finely."""
-        room = self.room
-        rows = room.facets[room.outer] if self.named is None else self.named
-        outer = rows.shape[1] == room.dimension and bool(np.isin(fingerprints(rows), self._outer_keys()).all())
-        cutter = Cutter(*simplices.compact(room.points, rows))
+        design_space = self.design_space
+        rows = design_space.facets[design_space.outer] if self.named is None else self.named
+        outer = rows.shape[1] == design_space.dimension and bool(np.isin(fingerprints(rows), self._outer_keys()).all())
+        cutter = Cutter(*simplices.compact(design_space.points, rows))
         for condition in self.conditions:
             self._imprint(cutter, condition, fineness)
-            cutter.keep((condition.level(cutter.points)[cutter.rows] >= -room.slack).any(axis=1) | condition.curved)
+            cutter.keep(
+                (condition.level(cutter.points)[cutter.rows] >= -design_space.slack).any(axis=1) | condition.curved
+            )
         for width in range(rows.shape[1], 0, -1):
             whole = width == rows.shape[1]
             corners = cutter.points[cutter.rows if whole else simplices.sides_of(cutter.rows, width)]
             chosen = self.holds(corners.mean(axis=1))
             # What a single coordinate leaves of a facet or an edge is no wider than the slack.
-            chosen &= width == 1 or _widths(corners) > 2 * room.slack
+            chosen &= width == 1 or _widths(corners) > 2 * design_space.slack
             if whole and self.named is None and any(one.curved for one in self.conditions):
-                chosen &= ~_grazed(corners, chosen, room.face_of[room.outer][cutter.origins])
+                chosen &= ~_grazed(corners, chosen, design_space.face_of[design_space.outer][cutter.origins])
             if chosen.any():
                 return Piece(corners[chosen], outer and whole)
         return None
 
     def cells_within(self, fineness: float) -> Array:
-        """The corners of simplices that fill what it holds of a room with cells."""
-        assert self.room.cells is not None
-        cutter = Cutter(self.room.points, self.room.cells)
+        """The corners of simplices that fill what it holds of a design space with cells."""
+        assert self.design_space.cells is not None
+        cutter = Cutter(self.design_space.points, self.design_space.cells)
         for condition in self.conditions:
             self._imprint(cutter, condition, fineness)
         corners = cutter.points[cutter.rows]
@@ -112,33 +121,39 @@ class Choice:
         if condition.curved:
             cutter.refine(condition.level, min(fineness, condition.fineness))
         if condition.imprinted:
-            cutter.imprint(condition.level, self.room.slack)
+            cutter.imprint(condition.level, self.design_space.slack)
 
     def _outer_keys(self) -> Indices:
-        return fingerprints(self.room.facets[self.room.outer])
+        return fingerprints(self.design_space.facets[self.design_space.outer])
 
     def _name_group(self, wanted: int | None) -> None:
-        room = self.room
-        groups, self.notes = named_groups(self.place, _groups(room), self.key, dimension=room.dimension, wanted=wanted)
-        self.hulls = [group.corners for group in groups if group.dimension == room.dimension]
+        design_space = self.design_space
+        groups, self.notes = named_groups(
+            self.place, _groups(design_space), self.key, dimension=design_space.dimension, wanted=wanted
+        )
+        self.hulls = [group.corners for group in groups if group.dimension == design_space.dimension]
         if self.hulls:
             return
-        if wanted == room.dimension and room.cells is not None and all(one.dimension is None for one in groups):
-            spanned = np.isin(room.cells, np.concatenate([group.corners for group in groups])).all(axis=1)
+        if (
+            wanted == design_space.dimension
+            and design_space.cells is not None
+            and all(one.dimension is None for one in groups)
+        ):
+            spanned = np.isin(design_space.cells, np.concatenate([group.corners for group in groups])).all(axis=1)
             if spanned.any():
-                self.hulls = [simplices.boundary(room.cells[spanned])]
+                self.hulls = [simplices.boundary(design_space.cells[spanned])]
                 return
         pieces = [self._spanned(group.corners) if group.dimension is None else group.corners for group in groups]
         width = max(rows.shape[1] for rows in pieces)
         self.named = np.concatenate([rows for rows in pieces if rows.shape[1] == width])
-        if width == room.dimension:
+        if width == design_space.dimension:
             keys, outer_keys = fingerprints(self.named), self._outer_keys()
             inner = self.named[~np.isin(keys, outer_keys)]
-            self.named = np.r_[room.facets[room.outer][np.isin(outer_keys, keys)], inner]
+            self.named = np.r_[design_space.facets[design_space.outer][np.isin(outer_keys, keys)], inner]
 
     def _spanned(self, nodes: Indices) -> Indices:
         """The outer facets, or else their edges, that a node set is made of; or else its nodes."""
-        facets = self.room.facets[self.room.outer]
+        facets = self.design_space.facets[self.design_space.outer]
         near = facets[np.isin(facets, nodes).any(axis=1)]
         for width in range(facets.shape[1], 1, -1):
             rows = near if width == facets.shape[1] else simplices.sides_of(near, width)
@@ -148,62 +163,64 @@ class Choice:
         return nodes
 
     def _name_faces(self) -> None:
-        room, place, key = self.room, self.place, self.key
-        numbers, bodies = {face.number for face in room.faces}, room.bodies
+        design_space, place, key = self.design_space, self.place, self.key
+        numbers, bodies = {face.number for face in design_space.faces}, design_space.bodies
         if place.body is not None:
             _require_known(place.body, [body.number for body in bodies], f"{key}.body", "body", "bodies")
             bodies = [body for body in bodies if body.number in place.body]
             numbers = {number for body in bodies for number in body.faces}
         if place.face is not None:
-            _require_known(place.face, [face.number for face in room.faces], f"{key}.face", "face", "faces")
+            _require_known(place.face, [face.number for face in design_space.faces], f"{key}.face", "face", "faces")
             numbers &= set(place.face)
         whole_bodies = not place.given("face", "face_at")
         if place.color is not None:
-            _require_colour(room, place.color, f"{key}.color")
-            coloured = {face.number for face in room.faces if face.color == place.color}
+            _require_colour(design_space, place.color, f"{key}.color")
+            coloured = {face.number for face in design_space.faces if face.color == place.color}
             bodies = [body for body in bodies if body.color == place.color]
             numbers &= coloured
             whole_bodies &= bool(bodies) and numbers <= {number for body in bodies for number in body.faces}
         if whole_bodies:
             self.hulls = [body.hull for body in bodies]
             return
-        chosen = np.isin(room.face_of, list(numbers))
+        chosen = np.isin(design_space.face_of, list(numbers))
         if not chosen.any():
             raise InputError(f"{key}: no face meets all of these conditions. `lgf check` lists the faces.")
         if place.face_at is not None:
-            chosen = room.face_of == self._face_at(room.frame.point(place.face_at, f"{key}.face_at"), chosen)
+            chosen = design_space.face_of == self._face_at(
+                design_space.frame.point(place.face_at, f"{key}.face_at"), chosen
+            )
         # Of a face that another body covers in part, the open part is meant.
-        open_faces = np.unique(room.face_of[chosen & room.outer])
-        rows = room.facets[chosen & (room.outer | ~np.isin(room.face_of, open_faces))]
+        open_faces = np.unique(design_space.face_of[chosen & design_space.outer])
+        rows = design_space.facets[chosen & (design_space.outer | ~np.isin(design_space.face_of, open_faces))]
         self.named = rows[np.sort(np.unique(fingerprints(rows), return_index=True)[1])]
 
     def _face_at(self, point: Array, among: Mask) -> int:
-        room = self.room
-        among = among & room.outer if (among & room.outer).any() else among
-        corners, face_of = room.points[room.facets[among]], room.face_of[among]
+        design_space = self.design_space
+        among = among & design_space.outer if (among & design_space.outer).any() else among
+        corners, face_of = design_space.points[design_space.facets[among]], design_space.face_of[among]
         (distance,), (nearest,), _ = Nearest(corners)(point[None])
-        if distance > room.size:
+        if distance > design_space.size:
             raise InputError(
-                f"{self.key}.face_at: the point is {distance:.3g} from a part {room.size:.3g} long. Check its unit."
+                f"{self.key}.face_at: the point is {distance:.3g} from a part {design_space.size:.3g} long. Check its unit."
             )
         others = face_of != face_of[nearest]
         if others.any():
             (next_distance,), (rival,), _ = Nearest(corners[others])(point[None])
-            if next_distance < distance + 100 * room.slack:
+            if next_distance < distance + 100 * design_space.slack:
                 one, other = sorted((face_of[nearest], face_of[others][rival]))
                 raise InputError(
                     f"{self.key}.face_at: the point is as near to face {one} as to face {other}. Give a point in "
                     "the middle of the face that you mean."
                 )
-        if distance > 0.05 * room.size:
+        if distance > 0.05 * design_space.size:
             self.notes.append(f"{self.key}.face_at: the nearest face, {face_of[nearest]}, is {distance:.3g} away.")
         return int(face_of[nearest])
 
-    def _around(self, where: list[Place], depth: float) -> Condition:
+    def _around(self, where: list[Selector], depth: float) -> Condition:
         grown = []
         for index, place in enumerate(where):
             label = f"{self.key}.around" + f"[{index}]" * (len(where) > 1)
-            inner = Choice(self.room, place, label, self._other_room)
+            inner = ResolvedRegion(self.design_space, place, label, self._other_space)
             self.notes += inner.notes
             if inner.named is None:
                 grown.append(conditions.grown(inner.conditions, depth))
@@ -214,22 +231,23 @@ class Choice:
         return conditions.union(grown)
 
 
-def _groups(room: Room) -> list[Group]:
+def _groups(design_space: DesignSpace) -> list[Group]:
     """With the names that a CAD file gives its bodies and faces."""
     bodies: dict[str, list[Body]] = {}
-    of_faces = dict.fromkeys(face.name for face in room.faces if face.name)
-    for body in room.bodies:
+    of_faces = dict.fromkeys(face.name for face in design_space.faces if face.name)
+    for body in design_space.bodies:
         for name in body.names:
             # A face's own name goes before that of an assembly.
             if name == body.name or name not in of_faces:
                 bodies.setdefault(name, []).append(body)
     named = [
-        Group(name, None, room.dimension, np.concatenate([one.hull for one in some])) for name, some in bodies.items()
+        Group(name, None, design_space.dimension, np.concatenate([one.hull for one in some]))
+        for name, some in bodies.items()
     ]
     for name in (name for name in of_faces if name not in bodies):
-        chosen = np.isin(room.face_of, [face.number for face in room.faces if face.name == name])
-        named.append(Group(name, None, room.dimension - 1, room.facets[chosen]))
-    return room.groups + named
+        chosen = np.isin(design_space.face_of, [face.number for face in design_space.faces if face.name == name])
+        named.append(Group(name, None, design_space.dimension - 1, design_space.facets[chosen]))
+    return design_space.groups + named
 
 
 def _widths(corners: Array) -> Array:
@@ -253,8 +271,8 @@ def _require_known(asked: list[int], known: list[int], key: str, noun: str, noun
         )
 
 
-def _require_colour(room: Room, colour: str, key: str) -> None:
-    known = sorted({str(one.color) for some in (room.faces, room.bodies) for one in some if one.color})
+def _require_colour(design_space: DesignSpace, colour: str, key: str) -> None:
+    known = sorted({str(one.color) for some in (design_space.faces, design_space.bodies) for one in some if one.color})
     if colour not in known:
         listed = (
             f"Its colours are {', '.join(known[:20])}." if known else "It has no colours; STEP and IGES can hold them."

@@ -8,7 +8,7 @@ import scipy  # its parts load at first use
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.resolved_region import Piece
 from lgf_fem.geometry.lattice import Lattice
 
@@ -20,10 +20,14 @@ SLIVER = 1e-3
 ON_PLANE = 1e-5
 
 
-def lattice_around(room: Room, size: float) -> Lattice:
-    """It fits the room's bounding box, with sides that are `size` or a little less."""
-    counts = np.ceil((room.high - room.low) / size * (1 - 1e-6)).clip(1, 2**31).astype(np.int64)
-    return Lattice(tuple(room.low.tolist()), tuple(((room.high - room.low) / counts).tolist()), tuple(counts.tolist()))
+def lattice_around(design_space: DesignSpace, size: float) -> Lattice:
+    """It fits the design space's bounding box, with sides that are `size` or a little less."""
+    counts = np.ceil((design_space.high - design_space.low) / size * (1 - 1e-6)).clip(1, 2**31).astype(np.int64)
+    return Lattice(
+        tuple(design_space.low.tolist()),
+        tuple(((design_space.high - design_space.low) / counts).tolist()),
+        tuple(counts.tolist()),
+    )
 
 
 def _in_steps(corners: Array, lattice: Lattice) -> Array:

@@ -1,4 +1,4 @@
-"""How thin a room's walls and gaps are, by rays along the normals of its surface."""
+"""How thin a design space's walls and gaps are, by rays along the normals of its surface."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from lgf_fem.core.errors import Unchecked
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest
 
 RAYS = 20_000
@@ -23,7 +23,7 @@ NOTABLE = 20.0
 class Widths:
     """At points that are spread evenly over the surface. A width is infinite where there is no other side."""
 
-    room: Room
+    design_space: DesignSpace
     points: Array
     walls: Array
     gaps: Array
@@ -31,20 +31,22 @@ class Widths:
     area: float
 
     @classmethod
-    def of(cls, room: Room) -> "Widths":
-        surface, (rows, points) = room.surface, simplices.spread_over(room.surface, RAYS)
+    def of(cls, design_space: DesignSpace) -> "Widths":
+        surface, (rows, points) = design_space.surface, simplices.spread_over(design_space.surface, RAYS)
         areas, normals = simplices.sizes(surface), simplices.unit(simplices.area_vectors(surface))
         # libigl casts rays in single precision.
-        nearest, widths = Nearest((surface - room.low) / room.size), []
+        nearest, widths = Nearest((surface - design_space.low) / design_space.size), []
         for directions in (-normals[rows], normals[rows]):
-            hit, lengths = nearest.first_hits((points - room.low) / room.size + 1e-6 * directions, directions)
+            hit, lengths = nearest.first_hits(
+                (points - design_space.low) / design_space.size + 1e-6 * directions, directions
+            )
             across = np.sum(normals[hit] * normals[rows], axis=1) < -np.cos(np.radians(PARALLEL))
-            widths.append(np.where(across, (lengths + 1e-6) * room.size, np.inf))
-        return cls(room, points, widths[0], widths[1], float(areas.sum() / RAYS))
+            widths.append(np.where(across, (lengths + 1e-6) * design_space.size, np.inf))
+        return cls(design_space, points, widths[0], widths[1], float(areas.sum() / RAYS))
 
     def resolving(self) -> float:
         """A size of voxels that all but a twentieth of the surface has three cells behind, and two before it."""
-        return float(np.quantile(np.minimum(self.walls / 3, self.gaps / 2).clip(max=self.room.size), 0.05))
+        return float(np.quantile(np.minimum(self.walls / 3, self.gaps / 2).clip(max=self.design_space.size), 0.05))
 
     def doubts(self, size: float) -> list[str]:
         found: list[str] = []
@@ -55,7 +57,7 @@ class Widths:
             narrow = np.flatnonzero(widths < 0.999 * cells * size)
             if len(narrow) * self.area > NOTABLE * size**2 or len(narrow) > RAYS / 20:
                 typical = narrow[np.argsort(widths[narrow])[len(narrow) // 4]]
-                place = self.room.frame.spell(self.points[typical], 1e-2 * self.room.size)
+                place = self.design_space.frame.spell(self.points[typical], 1e-2 * self.design_space.size)
                 found.append(
                     Unchecked(
                         f"The voxels of {size:.3g} are too coarse for {what.format(widths[typical])} near ({place}); "

@@ -13,11 +13,11 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cell_faces import repeats_a_node
-from lgf_fem.geometry.design_space import Room, union
+from lgf_fem.geometry.design_space import DesignSpace, union
 from lgf_fem.geometry.design_space.stitching import open_edges, without_flat_facets
 from lgf_fem.runtime import child
 
-# Solids swell by twice the room's slack, but by at most this share of its size.
+# Solids swell by twice the design space's slack, but by at most this share of its size.
 MOST_SWELLING = 2e-5
 # The union's corners are one if they are this many swellings apart. Edges that cross at a slant need that many.
 SAME_CORNER = 50
@@ -25,35 +25,41 @@ SAME_CORNER = 50
 PARALLEL = 1e-4
 
 
-def joined(room: Room) -> Room:
-    """The room as one part, whose surface no longer runs between its bodies."""
-    if len(room.bodies) == 1:
-        return room
+def joined(design_space: DesignSpace) -> DesignSpace:
+    """The design space as one part, whose surface no longer runs between its bodies."""
+    if len(design_space.bodies) == 1:
+        return design_space
     return cast(
-        Room, child.call(f"{__name__}:united", room, seconds=60 + len(room.facets) / 2000, doing="uniting its solids")
+        DesignSpace,
+        child.call(
+            f"{__name__}:united", design_space, seconds=60 + len(design_space.facets) / 2000, doing="uniting its solids"
+        ),
     )
 
 
-def united(room: Room) -> Room:
+def united(design_space: DesignSpace) -> DesignSpace:
     """It runs in a child process. The result has no flat facets either."""
     import igl
 
-    room = room.with_surface(room.points, *without_flat_facets(room.points, room.facets[room.outer], room.rounding))
-    facets: Indices = room.facets[room.outer].astype(np.int64)
+    design_space = design_space.with_surface(
+        design_space.points,
+        *without_flat_facets(design_space.points, design_space.facets[design_space.outer], design_space.rounding),
+    )
+    facets: Indices = design_space.facets[design_space.outer].astype(np.int64)
     shell_of = igl.bfs_orient(facets)[1].reshape(-1, 1)
-    if not shell_of.any() and not union.meets_itself(room.points, facets):
-        return room
-    points, facets = _apart(room.points, facets, shell_of)
-    swelling = min(2 * room.slack, MOST_SWELLING * room.size)
+    if not shell_of.any() and not union.meets_itself(design_space.points, facets):
+        return design_space
+    points, facets = _apart(design_space.points, facets, shell_of)
+    swelling = min(2 * design_space.slack, MOST_SWELLING * design_space.size)
     normals = igl.per_vertex_normals(points, facets, igl.PER_VERTEX_NORMALS_WEIGHTING_TYPE_ANGLE)
     swollen = points + swelling * np.nan_to_num(normals)
     if not union.meets_itself(swollen, facets):
-        return room
+        return design_space
     points, facets, origins = _shrunk(*union.outside(swollen, facets), points, facets, swelling)
     if len(open_edges(facets)):
         raise InputError(union.MISFIT)
     # The bodies' hulls keep the old points.
-    return room.with_surface(np.r_[room.points, points], len(room.points) + facets, origins)
+    return design_space.with_surface(np.r_[design_space.points, points], len(design_space.points) + facets, origins)
 
 
 def _apart(points: Array, facets: Indices, shell_of: Indices) -> tuple[Array, Indices]:

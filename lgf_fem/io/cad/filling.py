@@ -1,4 +1,4 @@
-"""Fills an STL's room with tetrahedra whose outer facets lie on its own triangles."""
+"""Fills an STL's design space with tetrahedra whose outer facets lie on its own triangles."""
 
 from dataclasses import replace
 
@@ -6,25 +6,25 @@ import numpy as np
 
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import Cutter
-from lgf_fem.geometry.design_space import Room
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.io.cad import contacts, gmsh_meshing
 from lgf_fem.io.cad.stl import facing_out
 from lgf_fem.runtime import child
 from lgf_fem.runtime.child import KernelFailure, KernelMissing
 
 # Gmsh can lose its way among long, thin triangles, and which attempt gets through is down to rounding. Each has the
-# most that an edge may span of the room, and says whether Gmsh shakes the points. None of them changes the shape.
+# most that an edge may span of the design space, and says whether Gmsh shakes the points. None of them changes the shape.
 ATTEMPTS = ((np.inf, True), (np.inf, False), (1 / 4, True), (1 / 8, False), (1 / 8, True), (1 / 16, False))
-# The cells' volume is the room's to within this share, unless some of them overlap.
+# The cells' volume is the design space's to within this share, unless some of them overlap.
 VOLUME_TOLERANCE = 1e-8
 
 
-def filled(room: Room, size: float) -> Room:
+def filled(design_space: DesignSpace, size: float) -> DesignSpace:
     """The cells' edges are up to `size` long."""
-    seconds, doing = 60 + len(room.facets) / 2000, "filling it with tetrahedra"
+    seconds, doing = 60 + len(design_space.facets) / 2000, "filling it with tetrahedra"
     for span, shaken in ATTEMPTS:
         try:
-            return child.call(f"{__name__}:attempt", room, size, span, shaken, seconds=seconds, doing=doing)
+            return child.call(f"{__name__}:attempt", design_space, size, span, shaken, seconds=seconds, doing=doing)
         except KernelMissing:
             raise
         except KernelFailure as error:
@@ -35,16 +35,16 @@ def filled(room: Room, size: float) -> Room:
     )
 
 
-def attempt(room: Room, size: float, span: float, shaken: bool) -> Room:
+def attempt(design_space: DesignSpace, size: float, span: float, shaken: bool) -> DesignSpace:
     """It runs in a child process."""
-    room = contacts.united(room)
-    cutter = Cutter(room.points, room.facets[room.outer])
-    cutter.refine(lambda points: np.zeros(len(points)), span * room.size)
-    room = room.with_surface(cutter.points, cutter.rows, cutter.origins)
-    solid_of = facing_out(room.points, cutter.rows, trusted=True)[1]
+    design_space = contacts.united(design_space)
+    cutter = Cutter(design_space.points, design_space.facets[design_space.outer])
+    cutter.refine(lambda points: np.zeros(len(points)), span * design_space.size)
+    design_space = design_space.with_surface(cutter.points, cutter.rows, cutter.origins)
+    solid_of = facing_out(design_space.points, cutter.rows, trusted=True)[1]
     hulls = [cutter.rows[solid_of == solid] for solid in np.unique(solid_of)]
-    points, cells = gmsh_meshing.fill(room, hulls, size, shaken=shaken)
+    points, cells = gmsh_meshing.fill(design_space, hulls, size, shaken=shaken)
     volumes = np.abs(simplices.volumes(points[cells]))
-    if not np.isclose(volumes.sum(), room.volume, rtol=VOLUME_TOLERANCE, atol=0) or not volumes.all():
+    if not np.isclose(volumes.sum(), design_space.volume, rtol=VOLUME_TOLERANCE, atol=0) or not volumes.all():
         raise KernelFailure("Gmsh left cells that overlap or are flat.")
-    return replace(room, points=points, cells=simplices.oriented(points, cells))
+    return replace(design_space, points=points, cells=simplices.oriented(points, cells))

@@ -12,7 +12,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.design_space import Body, Face, Room, size_for
+from lgf_fem.geometry.design_space import Body, DesignSpace, Face, size_for
 from lgf_fem.geometry.design_space.stitching import open_edges
 from lgf_fem.geometry.serial_mesh import Midside, fingerprints
 from lgf_fem.io.cad import GAPS, Drawing, Look
@@ -42,10 +42,10 @@ class Fineness:
 
 @dataclass(frozen=True)
 class Meshed:
-    """A flat drawing has cells, but no room."""
+    """A flat drawing has cells, but no design space."""
 
     size: float
-    room: Room | None
+    design_space: DesignSpace | None
     points: Array
     cells: Indices
     midside: Midside | None
@@ -154,7 +154,7 @@ class _Model:
         self.pieces = {entity: [tag for _, tag in some] for entity, some in zip(entities, pieces, strict=True)}
         tags = [tag for solid in self.solids for tag in self.pieces[solid]]
         if len(set(tags)) < len(tags):
-            self.notes.append("Some of the file's solids overlap. The room is their union.")
+            self.notes.append("Some of the file's solids overlap. The design space is their union.")
 
     def mesh(self, fineness: Fineness, *, fill: bool, curved: bool) -> Meshed:
         gmsh, dimension = self.gmsh, 2 if self.flat else 3
@@ -177,13 +177,13 @@ class _Model:
         ):
             gmsh.option.setNumber(f"Mesh.{option}", value)
         self.model.mesh.generate(2)
-        room = None if self.flat else self._room()
-        if fill and room is not None:
+        design_space = None if self.flat else self._design_space()
+        if fill and design_space is not None:
             self.model.mesh.generate(3)
         points, cells = self._points(), self._elements(dimension, -1)
-        if fill and room is not None:
-            room = _filled(self._room(), points, cells)
-        return Meshed(size, room, points, cells, self._midside(dimension, cells) if curved else None)
+        if fill and design_space is not None:
+            design_space = _filled(self._design_space(), points, cells)
+        return Meshed(size, design_space, points, cells, self._midside(dimension, cells) if curved else None)
 
     def _points(self) -> Array:
         """Row k is the node with the tag k."""
@@ -203,7 +203,7 @@ class _Model:
         keys, once = np.unique(fingerprints(cells[:, _EDGES[dimension]].reshape(-1, 2)), return_index=True)
         return Midside(keys, points[nodes[:, dimension + 1 :].ravel()[once]])
 
-    def _room(self) -> Room:
+    def _design_space(self) -> DesignSpace:
         points = self._points()
         triangles = {tag: self._elements(2, tag) for _, tag in self.model.getEntities(2)}
         hulls = {tag: self._hull(tag, points, triangles) for _, tag in self.model.getEntities(3)}
@@ -216,7 +216,7 @@ class _Model:
         first_number = {tag: number for number, tag in reversed(listed)}
         listed = [(number, tag) for number, tag in listed if len(solids_at[tag]) > 1 or first_number[tag] == number]
         counts = [len(triangles[tag]) for _, tag in listed]
-        room = Room(
+        design_space = DesignSpace(
             points,
             np.concatenate([hulls[solids_at[tag][0]][tag] for _, tag in listed]),
             np.repeat([number for number, _ in listed], counts),
@@ -232,8 +232,8 @@ class _Model:
             numbers = sorted({number for number, tag in listed if any(tag in hull for hull in own)})
             look, skin = self.looks[solid], rows[simplices.unshared(rows)]
             bodies.append(Body(solid[1], skin, tuple(numbers), look.color, look.name, look.names[1:]))
-        require_closed(points, open_edges(room.facets[room.outer]))
-        return replace(room, bodies=bodies)
+        require_closed(points, open_edges(design_space.facets[design_space.outer]))
+        return replace(design_space, bodies=bodies)
 
     def _face(self, entity: tuple[int, int]) -> Face:
         return Face(entity[1], self.kinds[entity], self.looks[entity].color, self.looks[entity].name)
@@ -255,35 +255,41 @@ def read(drawing: Drawing, fineness: Fineness, fill: bool, curved: bool) -> Mesh
         return _Model(gmsh, drawing).mesh(fineness, fill=fill, curved=curved)
 
 
-def _filled(room: Room, points: Array, cells: Indices) -> Room:
-    """`points` begin with the room's own."""
-    if not np.isclose(simplices.sizes(points[cells]).sum(), room.volume, rtol=1e-3):
+def _filled(design_space: DesignSpace, points: Array, cells: Indices) -> DesignSpace:
+    """`points` begin with the design space's own."""
+    if not np.isclose(simplices.sizes(points[cells]).sum(), design_space.volume, rtol=1e-3):
         raise KernelFailure("Gmsh cannot fill this solid with tetrahedra. Its surface may cut through itself.")
-    return replace(room, points=points, cells=simplices.oriented(points, cells))
+    return replace(design_space, points=points, cells=simplices.oriented(points, cells))
 
 
-def fill(room: Room, hulls: list[Indices], size: float, *, shaken: bool) -> tuple[Array, Indices]:
-    """Points, which begin with the room's own, and the tetrahedra within hulls that do not touch."""
+def fill(design_space: DesignSpace, hulls: list[Indices], size: float, *, shaken: bool) -> tuple[Array, Indices]:
+    """Points, which begin with the design space's own, and the tetrahedra within hulls that do not touch."""
     with _session() as gmsh:
-        model, count = gmsh.model, len(room.points)
+        model, count = gmsh.model, len(design_space.points)
         for hull in hulls:
             shell_of, loops = simplices.components(len(hull), *simplices.neighbours(hull)[:2]), []
             shells = [hull[shell_of == shell] for shell in range(shell_of.max() + 1)]
-            for rows in sorted(shells, key=lambda rows: -simplices.enclosed(room.points[rows])):
+            for rows in sorted(shells, key=lambda rows: -simplices.enclosed(design_space.points[rows])):
                 surface, nodes = model.addDiscreteEntity(2), np.unique(rows)
                 # Gmsh's tolerances suit a part of about unit size at the origin.
-                model.mesh.addNodes(2, surface, nodes + 1, ((room.points[nodes] - room.low) / room.size).ravel())
+                model.mesh.addNodes(
+                    2, surface, nodes + 1, ((design_space.points[nodes] - design_space.low) / design_space.size).ravel()
+                )
                 model.mesh.addElementsByType(surface, 2, [], rows.ravel() + 1)
                 loops.append(model.geo.addSurfaceLoop([surface]))
             model.geo.addVolume(loops)
         model.geo.synchronize()
-        for option, value in (("MeshSizeMax", size / room.size), ("MeshSizeExtendFromBoundary", 0), ("Renumber", 0)):
+        for option, value in (
+            ("MeshSizeMax", size / design_space.size),
+            ("MeshSizeExtendFromBoundary", 0),
+            ("Renumber", 0),
+        ):
             gmsh.option.setNumber(f"Mesh.{option}", value)
         if not shaken:
             gmsh.option.setNumber("Mesh.RandomFactor3D", 0)
         model.mesh.generate(3)
         tags, coordinates, _ = model.mesh.getNodes()
-        points = np.tile(room.low, (max(int(tags.max()), count), 1))
-        points[tags - 1] += room.size * coordinates.reshape(-1, 3)
-        points[:count] = room.points
+        points = np.tile(design_space.low, (max(int(tags.max()), count), 1))
+        points[tags - 1] += design_space.size * coordinates.reshape(-1, 3)
+        points[:count] = design_space.points
         return points, np.asarray(model.mesh.getElementsByType(4)[1], dtype=np.int64).reshape(-1, 4) - 1

@@ -1,4 +1,4 @@
-"""An STL file as a room: its triangles are joined, checked to be closed, and turned to face outwards."""
+"""An STL file as a design space: its triangles are joined, checked to be closed, and turned to face outwards."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cell_faces import repeats_a_node
-from lgf_fem.geometry.design_space import Body, Room, union
+from lgf_fem.geometry.design_space import Body, DesignSpace, union
 from lgf_fem.geometry.design_space.patches import numbered_faces
 from lgf_fem.geometry.design_space.stitching import open_edges, stitched
 from lgf_fem.geometry.frame import spell
@@ -49,7 +49,7 @@ def _corners(data: bytes) -> Array:
         raise InputError(_DAMAGED) from None
 
 
-def stl_room(path: Path) -> Room:
+def stl_design_space(path: Path) -> DesignSpace:
     corners = _corners(read_bytes(path, int(memory.available() / 30)))
     if not len(corners) or not np.all(np.abs(corners) < 1e30):
         raise InputError("the file holds no triangles, or coordinates that are not finite. Export it again.")
@@ -76,7 +76,7 @@ def stl_room(path: Path) -> Room:
         for number, own in enumerate((shell_of == shell for shell in np.unique(shell_of)), 1)
     ]
     rounding = 2e-7 * float(np.abs(points).max())
-    return Room(points, facets, face_of, np.ones(len(facets), dtype=bool), faces, bodies, rounding=rounding)
+    return DesignSpace(points, facets, face_of, np.ones(len(facets), dtype=bool), faces, bodies, rounding=rounding)
 
 
 def _united_where_they_touch(points: Array, facets: Indices) -> tuple[Array, Indices]:

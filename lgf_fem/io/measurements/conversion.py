@@ -18,7 +18,7 @@ OFFSET_TOLERANCE = 25.0
 
 
 @dataclass(frozen=True)
-class Use:
+class ColumnUse:
     """A log as the study's `key` reads it. Each of its columns has a name and a quantity."""
 
     key: str
@@ -37,7 +37,7 @@ def quantity_of(settings: Inversion, key: str) -> Quantity:
     return "pressure" if settings.kind == "wave" else _QUANTITIES.get(word, "temperature")
 
 
-def convert_units(settings: Inversion, uses: list[Use]) -> None:
+def convert_units(settings: Inversion, uses: list[ColumnUse]) -> None:
     """Changes the values of each log. A column with a `scale` is the study's own business."""
     targets = {use.table.convert_to for use in uses if use.table.convert_to}
     if len(targets) > 1:
@@ -65,7 +65,7 @@ def convert_units(settings: Inversion, uses: list[Use]) -> None:
             _require_scale_of_start(settings, uses[0], temperatures[0])
 
 
-def _apply_scales(use: Use) -> dict[int, Unit]:
+def _apply_scales(use: ColumnUse) -> dict[int, Unit]:
     """Returns, by column, the unit of each that has one and no scale."""
     scale = use.table.scale
     factors = scale if isinstance(scale, dict) else {} if scale is None else dict.fromkeys(use.names, scale)
@@ -81,7 +81,7 @@ def _apply_scales(use: Use) -> dict[int, Unit]:
     return stated
 
 
-def _require_scale_of_start(settings: Inversion, use: Use, unit: Unit) -> None:
+def _require_scale_of_start(settings: Inversion, use: ColumnUse, unit: Unit) -> None:
     """An unknown flux could make up for a start that is 273 degrees off."""
     initial, log = getattr(settings, "initial", None), use.log
     first = log.values[np.argmin(log.clock.values), np.array(use.quantities) == "temperature"]

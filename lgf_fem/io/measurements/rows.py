@@ -25,14 +25,14 @@ type Row = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowSplit:
     rows: Callable[[], Iterator[Row]]
     delimiter: str = ""
     # Of a workbook.
     sheet: str | None = None
 
 
-def layouts(table: Table) -> list[Layout]:
+def layouts(table: Table) -> list[RowSplit]:
     data = read_bytes(Path(table.file), MAX_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or encrypted workbook. Save it as .xlsx or CSV, without a password.")
@@ -41,7 +41,7 @@ def layouts(table: Table) -> list[Layout]:
     if table.sheet is not None:
         raise InputError("sheet belongs to a workbook, and this is text. Leave it out.")
     text = decode(data, table.encoding)
-    return [Layout(partial(_split, text, delimiter), delimiter) for delimiter in ",;\t| "]
+    return [RowSplit(partial(_split, text, delimiter), delimiter) for delimiter in ",;\t| "]
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -55,7 +55,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
         raise InputError(f"row {reader.line_num}: a cell is too long. Is a quotation mark left open?") from None
 
 
-def _sheets(data: bytes, wanted: str | None) -> list[Layout]:
+def _sheets(data: bytes, wanted: str | None) -> list[RowSplit]:
     """Formulas count with the values that were saved; none is computed."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -72,7 +72,7 @@ def _sheets(data: bytes, wanted: str | None) -> list[Layout]:
         raise
     except Exception:
         raise InputError("this is no .xlsx workbook, or a damaged one. Save the sheet as .xlsx or CSV.") from None
-    return [Layout(_spelt_rows(rows).__iter__, sheet=name) for name, rows in (found or {"": []}).items()]
+    return [RowSplit(_spelt_rows(rows).__iter__, sheet=name) for name, rows in (found or {"": []}).items()]
 
 
 def _values(data: bytes, wanted: str | None, *, of_formulas: bool) -> dict[str, list[list[Any]]]:

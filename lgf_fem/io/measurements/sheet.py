@@ -11,7 +11,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.io.measurements.cells import EMPTY, Unsaved, is_fault, is_number, match, number, plain, unit_in
 from lgf_fem.io.measurements.headings import is_row_of_units, own_headings
-from lgf_fem.io.measurements.rows import Layout, Row, layouts
+from lgf_fem.io.measurements.rows import Row, RowSplit, layouts
 from lgf_fem.io.measurements.stamps import is_stamp
 from lgf_fem.problems.inverse.settings import Table
 
@@ -162,7 +162,7 @@ def read_sheet(table: Table, names: Collection[str], clocks: Collection[str]) ->
     return sheet
 
 
-def _labview_names(layout: Layout, table: Table) -> tuple[float, int, list[str]] | None:
+def _labview_names(layout: RowSplit, table: Table) -> tuple[float, int, list[str]] | None:
     """As `_row_of_names`. LabVIEW's names follow the end of a header, whose own rows may look like names or values."""
     rows = islice(layout.rows(), MAX_TITLE_ROWS)
     if not next(rows, (0, [""]))[1][0].startswith("LabVIEW"):
@@ -174,7 +174,7 @@ def _labview_names(layout: Layout, table: Table) -> tuple[float, int, list[str]]
     return None
 
 
-def _row_of_names(layout: Layout, names: Collection[str], clocks: Collection[str]) -> tuple[float, int, list[str]]:
+def _row_of_names(layout: RowSplit, names: Collection[str], clocks: Collection[str]) -> tuple[float, int, list[str]]:
     """Its score, its number and its cells. Of two that are as good, the one nearer the readings counts."""
     best: tuple[float, int, list[str]] = (0, 0, [])
     # Where a value shows that the readings have begun.
@@ -191,7 +191,7 @@ def _row_of_names(layout: Layout, names: Collection[str], clocks: Collection[str
     return best
 
 
-def _first_readings(layout: Layout, names: list[str]) -> tuple[float, int, list[str]]:
+def _first_readings(layout: RowSplit, names: list[str]) -> tuple[float, int, list[str]]:
     """As `_row_of_names`, for names that the study gives: they stand above the first row that has values for them."""
     used = [column for column, name in enumerate(names) if name]
     for row, cells in islice(layout.rows(), MAX_TITLE_ROWS):
@@ -203,7 +203,7 @@ def _first_readings(layout: Layout, names: list[str]) -> tuple[float, int, list[
     return 0, 0, []
 
 
-def _keep_own_headings(sheet: Sheet, layout: Layout) -> None:
+def _keep_own_headings(sheet: Sheet, layout: RowSplit) -> None:
     above = [cells for _, cells in takewhile(lambda row: row[0] <= sheet.header, layout.rows())]
     is_labview = bool(above) and above[-1][0] == "X_Value"
     if rows := above[-1:] if is_labview else own_headings(above, len(sheet.headings), layout.delimiter):
@@ -211,7 +211,7 @@ def _keep_own_headings(sheet: Sheet, layout: Layout) -> None:
         sheet.renamed, sheet.captions = rows, rows[has_names:]
 
 
-def _fill(sheet: Sheet, layout: Layout) -> None:
+def _fill(sheet: Sheet, layout: RowSplit) -> None:
     width, in_labview_header = len(sheet.headings), False
     for row, cells in layout.rows():
         if row <= sheet.header:

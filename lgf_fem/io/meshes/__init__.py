@@ -8,9 +8,9 @@ from importlib import import_module
 from pathlib import Path
 
 from lgf_fem.core.errors import InputError, within
-from lgf_fem.geometry.serial_mesh import Grid
+from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.io.meshes import isolation
-from lgf_fem.io.meshes.content import Content
+from lgf_fem.io.meshes.content import ParsedMesh
 from lgf_fem.io.text import read_bytes
 from lgf_fem.runtime import memory
 
@@ -34,7 +34,7 @@ NATIVE = {"xdmf", "vtk", "vtkhdf", "med", "exodus"}
 SWELLING = 20
 
 
-def read_grid(path: Path, tags: Sequence[Path] = ()) -> Grid:
+def read_grid(path: Path, tags: Sequence[Path] = ()) -> SerialMesh:
     """`tags` are further files whose groups are added to the mesh's own."""
     from lgf_fem.io.meshes.joining import attach
     from lgf_fem.io.meshes.tidy import tidy
@@ -54,7 +54,7 @@ def read_grid(path: Path, tags: Sequence[Path] = ()) -> Grid:
         return tidy(content)
 
 
-def _content(path: Path) -> Content:
+def _content(path: Path) -> ParsedMesh:
     from lgf_fem.io.meshes.joining import attach, weld
 
     name = PARSERS.get(path.suffix.lower())
@@ -78,7 +78,7 @@ def _content(path: Path) -> Content:
     return content
 
 
-def _point_to_tags(path: Path, content: Content) -> None:
+def _point_to_tags(path: Path, content: ParsedMesh) -> None:
     """Tags are never taken unasked, since a folder may hold those of other meshes. But say that they can be."""
     if PARSERS[path.suffix.lower()] != "xdmf" or any(group.dimension != content.dimension for group in content.groups):
         return

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.omissions import Omitted
-from lgf_fem.geometry.serial_mesh import SHAPES, Group, Source
+from lgf_fem.geometry.serial_mesh import SHAPES, Group, MeshSource
 
 # An integer array with more values than this numbers the cells; it does not group them.
 MAX_LABELS = 1000
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     """Elements of one shape. Corners come first in each row of `nodes`."""
 
     shape: str
@@ -38,26 +38,26 @@ class Block:
 
 
 @dataclass
-class Content:
+class ParsedMesh:
     points: Array
     node_numbers: Indices
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[CellBlock] = field(default_factory=list)
     # A group may come in several pieces with the same name, tag and dimension.
     groups: list[Group] = field(default_factory=list)
-    source: Source = field(default_factory=Source)
+    source: MeshSource = field(default_factory=MeshSource)
     # For a mesh that is stored in pieces, a number for each node: nodes at one place with the same number are one.
     kin: Indices | None = None
     # Further grids of the file that only mark entities of this one, and have nodes of their own.
-    tags: list["Content"] = field(default_factory=list)
+    tags: list["ParsedMesh"] = field(default_factory=list)
     # The edges and faces that such tags mark.
-    tagged: list[Block] = field(default_factory=list)
+    tagged: list[CellBlock] = field(default_factory=list)
 
     @property
     def dimension(self) -> int:
         return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
 
     @property
-    def cells(self) -> list[Block]:
+    def cells(self) -> list[CellBlock]:
         """The blocks of the highest dimension."""
         dimension = self.dimension
         return [block for block in self.blocks if block.dimension == dimension and len(block.nodes)]
@@ -85,7 +85,7 @@ class Content:
             raise InputError(f"node {wanted[~finite][0]} has a coordinate that is not finite.")
         return points
 
-    def add_labels(self, name: str, block: Block, labels: Array | Indices) -> None:
+    def add_labels(self, name: str, block: CellBlock, labels: Array | Indices) -> None:
         """Groups from an array of whole numbers on the elements, as VTK and XDMF files carry them."""
         if labels.size != len(block.nodes) or "geometrical" in name or name.startswith("vtk"):
             return
@@ -104,10 +104,10 @@ class Content:
                 self.add_nodes(f"vertices:{reference}", None, self.node_numbers[rows])
 
 
-class Numbering:
+class FileNumbering:
     """Finds elements by the numbers that the file gives them."""
 
-    def __init__(self, blocks: list[Block]) -> None:
+    def __init__(self, blocks: list[CellBlock]) -> None:
         self.blocks = blocks
         listed = [np.asarray(block.numbers) for block in blocks]
         numbers = np.concatenate([np.zeros(0, dtype=np.int64), *listed])
@@ -129,16 +129,16 @@ class Numbering:
         return pieces
 
 
-def omit_structural(elements: list[tuple[str, Block]], source: Source) -> None:
+def omit_structural(elements: list[tuple[str, CellBlock]], source: MeshSource) -> None:
     """Shells and beams beside the cells, each with the name of its type."""
     for kind, block in elements:
         name: Omitted = "shells" if block.dimension == 2 else "beams"
         source.omit(name, f"The file's {name} ({len(block.nodes):,} {kind}) serve only as groups; they carry nothing.")
 
 
-def join(pieces: list[Content]) -> Content:
+def join(pieces: list[ParsedMesh]) -> ParsedMesh:
     """The pieces of one mesh, whose node numbers are positions. Their nodes are to be welded where they meet."""
-    mesh = Content(np.concatenate([piece.points for piece in pieces]), np.zeros(0, dtype=np.int64))
+    mesh = ParsedMesh(np.concatenate([piece.points for piece in pieces]), np.zeros(0, dtype=np.int64))
     mesh.node_numbers = np.arange(len(mesh.points))
     kin = [np.zeros(len(piece.points), dtype=np.int64) if piece.kin is None else piece.kin for piece in pieces]
     mesh.kin, start = np.concatenate(kin), 0

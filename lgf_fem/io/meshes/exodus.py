@@ -20,7 +20,7 @@ from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.cell_faces import FACETS
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
 from lgf_fem.io.meshes import hdf
-from lgf_fem.io.meshes.content import Block, Content, Numbering, by_value, omit_structural, whole
+from lgf_fem.io.meshes.content import CellBlock, FileNumbering, ParsedMesh, by_value, omit_structural, whole
 from lgf_fem.io.meshes.files import Files
 
 # How the names of element types begin. The sides of each shape are numbered from 1, in the order of `FACETS`.
@@ -55,7 +55,7 @@ class _Variables:
         return name or f"{noun}:{tag}", tag
 
 
-def parse(data: bytes, path: Path) -> Content:
+def parse(data: bytes, path: Path) -> ParsedMesh:
     if data.startswith(b"CDF\x05"):
         raise InputError("it is in netCDF's 64-bit data format. Convert it with: nccopy -k nc4 OLD NEW.")
     if data.startswith(b"CDF"):
@@ -79,24 +79,24 @@ def parse(data: bytes, path: Path) -> Content:
         )
 
 
-def _content(file: _Variables) -> Content:
+def _content(file: _Variables) -> ParsedMesh:
     if "coord" in file.names:
         points = file.values("coord").T
     else:
         points = np.column_stack([file.values(f"coord{axis}") for axis in "xyz" if f"coord{axis}" in file.names])
-    content = Content(points, np.arange(1, len(points) + 1))
+    content = ParsedMesh(points, np.arange(1, len(points) + 1))
     # Elements are counted from 1 through all blocks.
     kinds, first = [], 1
     for index in file.numbered("connect"):
         nodes = whole(file.values(f"connect{index}"))
         kinds.append(kind := hdf.text(file.element_type(f"connect{index}")).upper())
-        block = Block(_shape(kind, nodes.shape[1], points.shape[1]), nodes, first + np.arange(len(nodes)))
+        block = CellBlock(_shape(kind, nodes.shape[1], points.shape[1]), nodes, first + np.arange(len(nodes)))
         content.blocks.append(block)
         content.groups.append(Group(*file.label("eb", index, "block"), block.dimension, block.corners))
         first += len(nodes)
     for index in file.numbered("node_ns"):
         content.add_nodes(*file.label("ns", index, "nodeset"), whole(file.values(f"node_ns{index}")))
-    numbering = Numbering(content.blocks)
+    numbering = FileNumbering(content.blocks)
     for index in file.numbered("elem_els"):
         content.groups += numbering.groups(*file.label("els", index, "elemset"), whole(file.values(f"elem_els{index}")))
     _add_side_sets(file, kinds, content)
@@ -107,7 +107,7 @@ def _content(file: _Variables) -> Content:
     return content
 
 
-def _add_side_sets(file: _Variables, kinds: list[str], content: Content) -> None:
+def _add_side_sets(file: _Variables, kinds: list[str], content: ParsedMesh) -> None:
     # The number of each block's first element, and the end.
     starts = np.cumsum([1, *(len(block.nodes) for block in content.blocks)])
     # For each block, the sets that have sides of it: their name and id, the block's rows, and the side of each row.
@@ -135,7 +135,7 @@ def _add_side_sets(file: _Variables, kinds: list[str], content: Content) -> None
                 content.groups.append(Group(name, tag, min(corners.shape[1] - 1, 2), corners))
 
 
-def _counts_only_edges(triangles: Block, rows: Indices, sides: Indices) -> bool:
+def _counts_only_edges(triangles: CellBlock, rows: Indices, sides: Indices) -> bool:
     """By the format, a triangle in space has a shell's five sides. But libMesh and others count only its edges.
 
     The sides of a file that does so are mostly on the rim of the block when they are counted that way.

@@ -12,15 +12,20 @@ from lgf_fem.geometry.cell_faces import FACETS, Entities, repeats_a_node
 from lgf_fem.geometry.omissions import Omitted
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, Keys, Midside, fingerprints
 from lgf_fem.geometry.simplex_split import halves
-from lgf_fem.io.meshes.content import Content, find
+from lgf_fem.io.meshes.content import ParsedMesh, find
 from lgf_fem.io.meshes.validity import Cells
 
 
-class Carrier:
+class GroupTransfer:
     """From rows of the file's node numbers to rows of the grid's nodes."""
 
     def __init__(
-        self, content: Content, used: Indices, cells: Cells, origins: NDArray[np.uint64] | None, centred: list[Indices]
+        self,
+        content: ParsedMesh,
+        used: Indices,
+        cells: Cells,
+        origins: NDArray[np.uint64] | None,
+        centred: list[Indices],
     ) -> None:
         """`used` is the file's number of each node. If cells were cut, `origins` is the fingerprint of each one's
         parent, and `centred` holds the corners round each node that was added."""

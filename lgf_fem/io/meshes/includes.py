@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lgf_fem.core.errors import InputError, within
-from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.text import decode, read_bytes
 from lgf_fem.runtime import memory
 
@@ -33,7 +33,9 @@ class Include:
 type Cutter[Piece] = Callable[[str, str], Iterator[Piece | Include]]
 
 
-def expand[Piece](text: str, path: Path, cut: Cutter[Piece], source: Source, *, deck_first: bool) -> Iterator[Piece]:
+def expand[Piece](
+    text: str, path: Path, cut: Cutter[Piece], source: MeshSource, *, deck_first: bool
+) -> Iterator[Piece]:
     """The pieces of the whole deck, in order. Each file is read once, and the whole is sized before it is given out.
 
     A name is looked for from the deck's folder and from the file that has it; `deck_first` says in which order.

@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes.content import Content
+from lgf_fem.io.meshes.content import ParsedMesh
 from lgf_fem.io.text import read_bytes
 from lgf_fem.runtime import memory, stalls
 from lgf_fem.runtime.child import environment
@@ -56,7 +56,7 @@ def as_bad_input() -> Iterator[None]:
         raise InputError("the file is cut off or damaged. Export it again.") from error
 
 
-def parse(module: str, path: Path) -> Content:
+def parse(module: str, path: Path) -> ParsedMesh:
     """What `parse` of that module finds in the file."""
     process = subprocess.Popen(
         [sys.executable, "-P", "-c", _START, module, str(path)],
@@ -82,7 +82,7 @@ def parse(module: str, path: Path) -> Content:
     return outcome
 
 
-def parse_here(module: str, path: Path) -> Content:
+def parse_here(module: str, path: Path) -> ParsedMesh:
     with as_bad_input():
         return import_module(module).parse(read_bytes(path, int(memory.available() / 4)), path)
 
@@ -100,7 +100,7 @@ def serve(module: str, path: str) -> None:
         _caps = _Caps(space, sum(process.cpu_times()[:2]) + FREE_SECONDS, space + memory.available())
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         allow(FREE_BYTES + (os.path.getsize(path) if os.path.isfile(path) else 0))
-        outcome: Content | str
+        outcome: ParsedMesh | str
         try:
             outcome = parse_here(module, Path(path))
         except InputError as error:

@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import fingerprints
-from lgf_fem.io.meshes.content import Content
+from lgf_fem.io.meshes.content import ParsedMesh
 
 
-def weld(content: Content) -> None:
+def weld(content: ParsedMesh) -> None:
     """Make one node of those that lie at one place and have the same `kin`. Node numbers must be positions."""
     if content.kin is None or not content.dimension:
         return
@@ -32,7 +32,7 @@ def weld(content: Content) -> None:
     content.groups = [replace(group, corners=first[group.corners]) for group in content.groups]
 
 
-def attach(content: Content, tags: Content) -> None:
+def attach(content: ParsedMesh, tags: ParsedMesh) -> None:
     """Add the groups of `tags` to the mesh. Tags without nodes use the mesh's own numbers."""
     if not content.dimension:
         return
@@ -56,11 +56,11 @@ def attach(content: Content, tags: Content) -> None:
     content.groups += groups
 
 
-def _numbered_alike(content: Content, tags: Content) -> bool:
+def _numbered_alike(content: ParsedMesh, tags: ParsedMesh) -> bool:
     return np.array_equal(content.node_numbers, tags.node_numbers) and np.array_equal(content.points, tags.points)
 
 
-def _match(content: Content, tags: Content, used: Indices) -> Indices:
+def _match(content: ParsedMesh, tags: ParsedMesh, used: Indices) -> Indices:
     """For each of the tags' nodes `used`, the number of the mesh's corner at the same place."""
     corners = np.unique(np.concatenate([block.corners.ravel() for block in content.cells]))
     known, wanted = _in_space(content.positions(corners)), _in_space(tags.positions(used))
@@ -83,7 +83,7 @@ def _in_space(points: Array) -> Array:
     return np.pad(np.asarray(points, dtype=float), [(0, 0), (0, 3 - points.shape[1])])
 
 
-def _shortest_edge(content: Content) -> float:
+def _shortest_edge(content: ParsedMesh) -> float:
     """Among the first edges of the cells, which is enough for a scale."""
     ends = content.positions(np.concatenate([block.nodes[:, :2] for block in content.cells]).ravel())
     lengths = np.linalg.norm(ends[::2] - ends[1::2], axis=1)

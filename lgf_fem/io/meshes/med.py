@@ -15,7 +15,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.serial_mesh import Group
 from lgf_fem.io.meshes import hdf
-from lgf_fem.io.meshes.content import Block, Content, by_value, whole
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, by_value, whole
 from lgf_fem.io.meshes.files import Files
 
 _TYPES = {
@@ -32,7 +32,7 @@ _SHAPES = {name: shape for shape, names in _TYPES.items() for name in names.spli
 _NAME_LENGTH = 80
 
 
-def parse(data: bytes, path: Path) -> Content:
+def parse(data: bytes, path: Path) -> ParsedMesh:
     files = Files(path)
     with hdf.open_file(path) as file:
         names = list(hdf.member(file, "ENS_MAA"))
@@ -62,23 +62,23 @@ def parse(data: bytes, path: Path) -> Content:
     return content
 
 
-def _nodes(nodes: Any, families: dict[int, list[str]], files: Files) -> Content:
+def _nodes(nodes: Any, families: dict[int, list[str]], files: Files) -> ParsedMesh:
     """Arrays are stored column by column, and elements name nodes by position, from 1."""
     count = int(hdf.member(nodes, "COO").attrs["NBR"])
-    content = Content(hdf.array(nodes, "COO", files).reshape(-1, count).T, np.arange(1, count + 1))
+    content = ParsedMesh(hdf.array(nodes, "COO", files).reshape(-1, count).T, np.arange(1, count + 1))
     for family, rows in _members(nodes, count, files):
         for name in families.get(family) or ([f"family:{family}"] if family else []):
             content.add_nodes(name, None, rows + 1)
     return content
 
 
-def _block(elements: Any, kind: str, files: Files) -> Block:
+def _block(elements: Any, kind: str, files: Files) -> CellBlock:
     if kind not in _SHAPES:
         raise InputError(f"cells of MED's type {kind}, such as polygons or polyhedra, cannot be used.")
     width = int(re.sub(r"\D", "", kind))
     nodes = whole(hdf.array(elements, "NOD", files)).reshape(width, -1).T
     numbers = whole(hdf.array(elements, "NUM", files)).reshape(len(nodes)) if "NUM" in elements else None
-    return Block(_SHAPES[kind], nodes, numbers)
+    return CellBlock(_SHAPES[kind], nodes, numbers)
 
 
 def _families(home: Any, kind: str, files: Files) -> dict[int, list[str]]:

@@ -13,7 +13,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES, Group
-from lgf_fem.io.meshes.content import Block, Content, by_value, whole
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, by_value, whole
 from lgf_fem.io.meshes.stream import Numbers
 from lgf_fem.io.text import decode
 
@@ -46,15 +46,15 @@ _CUT_OFF = "the file is cut off or damaged: its {} are not as many as it states.
 type Table = tuple[str | None, Array | Indices, Indices]
 
 
-def parse(data: bytes, path: Path) -> Content:
+def parse(data: bytes, path: Path) -> ParsedMesh:
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
-    content = Content(np.zeros((0, 3)), np.zeros(0, dtype=np.int64))
+    content = ParsedMesh(np.zeros((0, 3)), np.zeros(0, dtype=np.int64))
     for shape, rows, references in _binary(data, order) if order else _text(decode(data)):
         if shape is None:
             content.points, content.node_numbers = rows.astype(rows.dtype.newbyteorder("=")), np.arange(len(rows)) + 1
             content.add_node_references(references)
             continue
-        content.blocks.append(block := Block(shape, whole(rows), np.arange(len(rows)) + 1))
+        content.blocks.append(block := CellBlock(shape, whole(rows), np.arange(len(rows)) + 1))
         for reference, some in by_value(references):
             content.groups.append(Group(None, reference, block.dimension, block.corners[some]))
     return content

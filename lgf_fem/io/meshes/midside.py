@@ -10,7 +10,7 @@ import numpy as np
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.cell_faces import FACETS
 from lgf_fem.geometry.serial_mesh import SHAPES, Keys, Midside, fingerprints
-from lgf_fem.io.meshes.content import Block, Content, find
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, find
 
 # The cells of a block that decide its order of nodes.
 SAMPLE = 500
@@ -25,7 +25,7 @@ def _entities(shape: str) -> list[list[int]]:
     return sorted(map(sorted, edges)) + [face for face in faces if len(face) == 4] + inside
 
 
-def _match(content: Content, block: Block) -> list[list[int]] | None:
+def _match(content: ParsedMesh, block: CellBlock) -> list[list[int]] | None:
     """The parents of each further node, or None if the cells are not of second order."""
     from scipy.optimize import linear_sum_assignment
 
@@ -43,7 +43,7 @@ def _match(content: Content, block: Block) -> list[list[int]] | None:
     return [entities[entity] for entity in linear_sum_assignment(costs)[1]]
 
 
-def midside_nodes(content: Content, used: Indices, axes: tuple[int, ...]) -> tuple[Midside | None, Indices]:
+def midside_nodes(content: ParsedMesh, used: Indices, axes: tuple[int, ...]) -> tuple[Midside | None, Indices]:
     """Also the file's number of each, ascending. `used` is the file's number of each node of the grid."""
     keys: list[Keys] = []
     numbers: list[Indices] = []

@@ -14,7 +14,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import Group
-from lgf_fem.io.meshes.content import Block, Content, by_value
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, by_value
 from lgf_fem.io.meshes.stream import Numbers
 from lgf_fem.io.text import decode, wide_encoding
 
@@ -52,7 +52,7 @@ TYPES = {number: (shape, nodes) for shape, kinds in _NODES.items() for some in k
 _START = re.compile(rb"\$(\w{1,40})[ \t\r]*\n")
 
 
-def parse(data: bytes, path: Path) -> Content:
+def parse(data: bytes, path: Path) -> ParsedMesh:
     if re.match(rb"\s*\(\d", data[:100]):
         raise InputError(
             "this is an ANSYS Fluent mesh, not Gmsh's. Export another format; in meshio, set file_format='gmsh'."
@@ -65,7 +65,9 @@ def parse(data: bytes, path: Path) -> Content:
     elements = file.sections["Elements"] + file.sections["ELM"]
     if not nodes or not elements:
         raise InputError("the file has no nodes or no elements: it is cut off, or was saved before meshing.")
-    content = Content(np.concatenate([points for _, points in nodes]), np.concatenate([labels for labels, _ in nodes]))
+    content = ParsedMesh(
+        np.concatenate([points for _, points in nodes]), np.concatenate([labels for labels, _ in nodes])
+    )
     if file.version >= 4:
         file.elements_by_entity(elements, content)
     else:
@@ -145,7 +147,7 @@ class _File:
             numbers.take(dimension % 3, "f8")  # nodes in a volume have no parameters
         return np.array(labels), np.array(points)
 
-    def elements_by_entity(self, sections: list[bytes], content: Content) -> None:
+    def elements_by_entity(self, sections: list[bytes], content: ParsedMesh) -> None:
         """Version 4: a block of elements for each entity of the model, which is what the groups hold."""
         tags: dict[tuple[int, int], list[int]] = {}
         for section in self.sections["Entities"]:
@@ -163,7 +165,7 @@ class _File:
                 dimension, entity, kind, count = self._block_head(numbers)
                 shape, width = _type(kind)
                 rows = numbers.take(count * (width + 1), self.label).reshape(-1, width + 1)
-                content.blocks.append(block := Block(shape, rows[:, 1:], rows[:, 0]))
+                content.blocks.append(block := CellBlock(shape, rows[:, 1:], rows[:, 0]))
                 filled.add((dimension, entity))
                 for tag in tags.get((dimension, entity), []):
                     content.groups.append(Group(self.names.get((dimension, tag)), tag, block.dimension, block.corners))
@@ -177,7 +179,7 @@ class _File:
                 "Save all in one file, with Mesh.PartitionSplitMeshFiles = 0."
             )
 
-    def elements_by_line(self, section: bytes, content: Content) -> None:
+    def elements_by_line(self, section: bytes, content: ParsedMesh) -> None:
         """Versions 1 and 2: each element has its own tags, of which the first is its group."""
         left, numbers = self._counted(section)
         values = numbers.rest("i4")
@@ -204,7 +206,7 @@ class _File:
         for (kind, tags), places in found.items():
             first, start = np.array(places).T
             shape, width = TYPES[kind]
-            block = Block(shape, values[start[:, None] + tags + np.arange(width)], values[first])
+            block = CellBlock(shape, values[start[:, None] + tags + np.arange(width)], values[first])
             content.blocks.append(block)
             for tag, rows in by_value(np.abs(values[start]) * (tags > 0)):
                 if tag:

@@ -4,13 +4,13 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.serial_mesh import MeshSource
 
 # A mesh is flat if it is thinner than this share of its length: text files often keep only six or seven digits.
 THIN = 2e-6
 
 
-def flatten(points: Array, dimension: int, rounding: float, source: Source) -> Array:
+def flatten(points: Array, dimension: int, rounding: float, source: MeshSource) -> Array:
     """The columns of `points` that vary. `source` learns which they are, and the values of the others.
 
     `rounding` is the relative precision of the file's numbers.
@@ -51,7 +51,7 @@ def _why_not_flat(points: Array, dimension: int, noise: float) -> str:
     )
 
 
-def spell(point: Array, source: Source) -> str:
+def spell(point: Array, source: MeshSource) -> str:
     """A point of the grid, in the file's own coordinates."""
     axes = source.axes or tuple(range(len(point)))
     full = np.array(source.origin)

@@ -7,7 +7,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.cell_faces import FACETS
 from lgf_fem.io.meshes.plane import spell
-from lgf_fem.io.meshes.validity import Cells, Layout
+from lgf_fem.io.meshes.validity import Cells, CornerLayout
 
 # A gap is no gap if it is narrower than this share of the cells beside it.
 NARROW = 1e-4
@@ -15,7 +15,7 @@ NARROW = 1e-4
 CANDIDATES = 8
 
 
-def check_seams(cells: Cells, layout: Layout) -> None:
+def check_seams(cells: Cells, layout: CornerLayout) -> None:
     """Refuse a body that runs through itself, and note any other seam as an omission."""
     behind, side = np.nonzero(layout.exposed)
     facets = cells.corners[behind[:, None], np.array(FACETS[cells.shape])[side]]

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from lgf_fem.core.errors import Doubt, InputError, within
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.cell_faces import repeats_a_node
-from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Source, fingerprints, reorder
+from lgf_fem.geometry.serial_mesh import SHAPES, MeshSource, SerialMesh, fingerprints, reorder
 from lgf_fem.geometry.simplex_split import cut
-from lgf_fem.io.meshes.content import Block, Content
-from lgf_fem.io.meshes.groups import Carrier
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
+from lgf_fem.io.meshes.groups import GroupTransfer
 from lgf_fem.io.meshes.midside import midside_nodes
 from lgf_fem.io.meshes.plane import flatten
 from lgf_fem.io.meshes.seams import check_seams
@@ -26,12 +26,12 @@ CORNER_BYTES, CUTTING = 150, 4
 MAX_OVERLAP = 100
 
 
-def tidy(content: Content) -> Grid:
+def tidy(content: ParsedMesh) -> SerialMesh:
     """Keep the cells of the highest dimension, each once and all of one shape, and the nodes at their corners."""
     dimension, source = content.dimension, content.source
     if dimension == 0:
         raise InputError("the file holds no cells. Mesh the geometry before saving it.")
-    _require_room(content)
+    _require_memory(content)
     blocks = _one_block_a_shape(content.cells)
     # From the grid's nodes to the file's numbers.
     used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
@@ -52,14 +52,14 @@ def tidy(content: Content) -> Grid:
     bodies = layout.bodies if layout.bodies.any() else None
     if bodies is not None:
         source.notes.append(f"The mesh is {bodies.max() + 1} bodies that share no face.")
-    carrier = Carrier(content, used, cells, origins, centred)
+    carrier = GroupTransfer(content, used, cells, origins, centred)
     check_seams(cells, layout)
     carrier.omit_loose()
     groups = carrier.groups(midside, midside_numbers)
-    return Grid(cells.shape, cells.points, reorder(cells.shape, cells.corners), groups, bodies, source, midside)
+    return SerialMesh(cells.shape, cells.points, reorder(cells.shape, cells.corners), groups, bodies, source, midside)
 
 
-def _require_room(content: Content) -> None:
+def _require_memory(content: ParsedMesh) -> None:
     corners = sum(block.corners.size for block in content.blocks)
     grouped = sum(group.corners.size for group in content.groups)
     if grouped > MAX_OVERLAP * corners + 10**7:
@@ -69,7 +69,7 @@ def _require_room(content: Content) -> None:
     memory.require(needed, memory.available(), "checking its cells", "Use fewer cells.")
 
 
-def _one_block_a_shape(blocks: list[Block]) -> list[Block]:
+def _one_block_a_shape(blocks: list[CellBlock]) -> list[CellBlock]:
     """The corners of each cell once: Gmsh 2.2 writes a cell anew for each group that it is in."""
     joined = []
     for shape in dict.fromkeys(block.shape for block in blocks):
@@ -79,11 +79,11 @@ def _one_block_a_shape(blocks: list[Block]) -> list[Block]:
         if all(block.numbers is not None for block in alike):
             numbers = np.concatenate([np.asarray(block.numbers) for block in alike])
         once = np.sort(np.unique(fingerprints(corners), return_index=True)[1])
-        joined.append(Block(shape, corners[once], numbers[once]))
+        joined.append(CellBlock(shape, corners[once], numbers[once]))
     return joined
 
 
-def _note_higher_order(content: Content, understood: bool) -> None:
+def _note_higher_order(content: ParsedMesh, understood: bool) -> None:
     source = content.source
     if all(block.nodes.shape == block.corners.shape for block in content.cells):
         return
@@ -100,7 +100,7 @@ def _note_higher_order(content: Content, understood: bool) -> None:
 
 
 def _to_simplices(
-    blocks: list[Block], points: Array, source: Source
+    blocks: list[CellBlock], points: Array, source: MeshSource
 ) -> tuple[Cells, NDArray[np.uint64], list[Indices]]:
     """The cells, the fingerprint of each one's parent, and the corners round each node that was added."""
     simplices, numbers, origins, centred, counts = [], [], [], [], []

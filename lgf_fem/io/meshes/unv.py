@@ -10,7 +10,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
-from lgf_fem.io.meshes.content import Block, Content, Numbering, find
+from lgf_fem.io.meshes.content import CellBlock, FileNumbering, ParsedMesh, find
 from lgf_fem.io.meshes.stream import Numbers
 from lgf_fem.io.text import decode
 
@@ -32,7 +32,7 @@ _GROUPS = dict.fromkeys((2417, 2429, 2430, 2432), 2) | dict.fromkeys((2435, 2452
 _NODE, _ELEMENT = 7, 8
 
 
-def parse(data: bytes, path: Path) -> Content:
+def parse(data: bytes, path: Path) -> ParsedMesh:
     datasets = defaultdict(list)
     for number, body in _datasets(decode(data)):
         datasets[number].append(body)
@@ -41,7 +41,7 @@ def parse(data: bytes, path: Path) -> Content:
     table = _reals("\n".join(datasets[2411]))
     heads, points = table.table(len(table.values) // 7, [("i8", 4), ("f8", 3)])
     table.finish()
-    content = Content(points, heads[:, 0])
+    content = ParsedMesh(points, heads[:, 0])
     local = {label for body in datasets[2420] for label in _local_systems(body)}
     if np.isin(heads[:, 1], list(local)).any():
         content.source.omit("positions", "Some nodes name a local coordinate system, but all are read as global.")
@@ -62,8 +62,8 @@ def _local_systems(body: str) -> Iterator[int]:
             yield label
 
 
-def _add_groups(datasets: dict[int, list[str]], content: Content) -> None:
-    elements = Numbering(content.blocks)
+def _add_groups(datasets: dict[int, list[str]], content: ParsedMesh) -> None:
+    elements = FileNumbering(content.blocks)
     corners = np.unique(np.concatenate([np.zeros(0, int), *(block.corners.ravel() for block in content.blocks)]))
     for number, width in _GROUPS.items():
         for name, tag, members in (group for body in datasets[number] for group in _groups(body.splitlines(), width)):
@@ -85,7 +85,7 @@ def _datasets(text: str) -> Iterator[tuple[int, str]]:
         yield int(number.split()[0].rstrip("b")), body
 
 
-def _elements(values: list[int], content: Content) -> None:
+def _elements(values: list[int], content: ParsedMesh) -> None:
     found, left_out, at = defaultdict(list), set(), 0
     while at < len(values):
         number, kind, _, _, _, width = values[at : at + 6]
@@ -108,7 +108,7 @@ def _elements(values: list[int], content: Content) -> None:
         else:
             raise InputError(f"elements with the descriptor {kind} cannot be read. Use plane or solid elements.")
         others = [place for place in range(width) if place not in corners]
-        content.blocks.append(Block(shape, rows[:, 1:][:, corners + others], rows[:, 0]))
+        content.blocks.append(CellBlock(shape, rows[:, 1:][:, corners + others], rows[:, 0]))
         if 50 < kind < 60:
             content.source.plane = "strain"
     if left_out:

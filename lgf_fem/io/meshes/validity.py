@@ -1,4 +1,4 @@
-"""Whether cells fill their room once: none is flat or twisted, and none is folded over its neighbour.
+"""Whether cells fill their volume once: none is flat or twisted, and none is folded over its neighbour.
 
 Only geometry counts. A cell may list its corners in either sense, as DOLFINx's own simplices do.
 """
@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.cell_faces import FACETS, repeats_a_node
-from lgf_fem.geometry.serial_mesh import Source, fingerprints, reorder
+from lgf_fem.geometry.serial_mesh import MeshSource, fingerprints, reorder
 from lgf_fem.io.meshes.plane import spell
 
 
@@ -26,14 +26,14 @@ class Cells:
     corners: Indices
     # What the file calls each cell.
     numbers: Indices
-    source: Source
+    source: MeshSource
 
     def name(self, cell: int) -> str:
         return f"number {self.numbers[cell]}, near {spell(self.points[self.corners[cell]].mean(axis=0), self.source)}"
 
 
 @dataclass(frozen=True)
-class Layout:
+class CornerLayout:
     # For each cell: the sign of its volume in the order that it lists its corners, and its face-connected body.
     signs: Array
     bodies: Indices
@@ -41,7 +41,7 @@ class Layout:
     exposed: Mask
 
 
-def check_cells(cells: Cells) -> Layout:
+def check_cells(cells: Cells) -> CornerLayout:
     signs, misshapen = _orientations(cells)
     _refuse(cells, misshapen, "flat or twisted")
 
@@ -66,7 +66,7 @@ def check_cells(cells: Cells) -> Layout:
     exposed = np.ones(len(facets), dtype=bool)
     exposed[first] = exposed[second] = False
     links = sparse.coo_array((np.ones(len(left)), (left, right)), shape=(len(signs), len(signs)))
-    return Layout(signs, connected_components(links, directed=False)[1], exposed.reshape(len(signs), -1))
+    return CornerLayout(signs, connected_components(links, directed=False)[1], exposed.reshape(len(signs), -1))
 
 
 def _refuse(cells: Cells, bad: Mask, fault: str) -> None:

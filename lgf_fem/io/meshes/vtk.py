@@ -15,7 +15,7 @@ from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.io.meshes import isolation
-from lgf_fem.io.meshes.content import Block, Content, join
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, join
 from lgf_fem.io.meshes.files import Files
 from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, content_of
 from lgf_fem.io.meshes.xml_tree import parse_xml
@@ -31,7 +31,7 @@ _SHORT_INTEGER = re.compile(rb" vtktype(u?)int(8|16|32)(?=\r?\n)")
 _INTEGERS = {b"8": b"char", b"16": b"short", b"32": b"int"}
 
 
-def parse(data: bytes, path: Path) -> Content:
+def parse(data: bytes, path: Path) -> ParsedMesh:
     files = Files(path)
     if re.search(rb"""<Points>\s*<DataArray[^>]*NumberOfComponents\s*=\s*["'][12]["']""", data):
         return _with_short_points(data, path)
@@ -48,7 +48,7 @@ def parse(data: bytes, path: Path) -> Content:
     return content
 
 
-def _with_short_points(data: bytes, path: Path) -> Content:
+def _with_short_points(data: bytes, path: Path) -> ParsedMesh:
     """Some scripts write a flat mesh's points with two coordinates. VTK cannot read that, and meshio can."""
     import meshio
 
@@ -56,10 +56,10 @@ def _with_short_points(data: bytes, path: Path) -> Content:
     stated = re.findall(rb"""NumberOfCells\s*=\s*["']\s*(\d+)""", data)
     if [int(count) for count in stated] != [sum(map(len, mesh.cells))]:
         raise InputError("it has several pieces or unusual cells. Write its points with three coordinates.")
-    content = Content(mesh.points.astype(float), np.arange(len(mesh.points)))
+    content = ParsedMesh(mesh.points.astype(float), np.arange(len(mesh.points)))
     for index, cells in enumerate(mesh.cells):
         shape = _FLAT_SHAPES[cells.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")]
-        content.blocks.append(block := Block(shape, cells.data.astype(np.int64)))
+        content.blocks.append(block := CellBlock(shape, cells.data.astype(np.int64)))
         for name, arrays in mesh.cell_data.items():
             content.add_labels(name, block, arrays[index])
     return content
@@ -150,9 +150,9 @@ def _run(reader: Any, piece: int = 0, count: int = 1) -> Any:
     return dataset
 
 
-def _content(dataset: Any, skip: int, in_pieces: bool) -> Content:
+def _content(dataset: Any, skip: int, in_pieces: bool) -> ParsedMesh:
     if not dataset.GetNumberOfCells():
-        return Content(np.zeros((0, 3), dtype=np.float32), np.zeros(0, dtype=np.int64))
+        return ParsedMesh(np.zeros((0, 3), dtype=np.float32), np.zeros(0, dtype=np.int64))
     if not dataset.IsA("vtkUnstructuredGrid"):
         listing = vtkAppendFilter()
         listing.SetOutputPointsPrecision(listing.DEFAULT_PRECISION if dataset.IsA("vtkPointSet") else 1)

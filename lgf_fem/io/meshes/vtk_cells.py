@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES, reorder
-from lgf_fem.io.meshes.content import Block, Content, by_value
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, by_value
 
 # VTK's types for each shape: linear, quadratic and cubic, Lagrange and Bezier. All list their corners first.
 _TYPES = {
@@ -29,14 +29,14 @@ GHOST, HIDDEN = 1, 32
 
 def content_of(
     points: Array, types: Indices, offsets: Indices, nodes: Indices, arrays: dict[str, NDArray[Any]], skip: int
-) -> Content:
+) -> ParsedMesh:
     """Cell i has `nodes[offsets[i]:offsets[i + 1]]`. Cells with one of the ghost bits `skip` are left out."""
     widths = np.diff(offsets)
     if len(widths) != len(types) or (len(types) and (widths.min() < 0 or offsets[0] or offsets[-1] != len(nodes))):
         raise ValueError
     if len(nodes) and not 0 <= nodes.min() <= nodes.max() < len(points):
         raise InputError("a cell uses a node which the file does not define.")
-    content = Content(points if points.dtype.kind == "f" else points.astype(float), np.arange(len(points)))
+    content = ParsedMesh(points if points.dtype.kind == "f" else points.astype(float), np.arange(len(points)))
     arrays = {name: values.ravel() for name, values in arrays.items() if values.size == len(types)}
     ghosts = arrays.get("vtkGhostType", np.zeros(len(types))).astype(np.int64)
     for kind, alike in by_value(np.where(ghosts & skip, _EMPTY, types)):
@@ -54,16 +54,16 @@ def content_of(
     return content
 
 
-def _block(kind: int, nodes: Indices, numbers: Indices) -> Block:
+def _block(kind: int, nodes: Indices, numbers: Indices) -> CellBlock:
     width = nodes.shape[1]
     if kind in (_POINTS, _CHAIN, _STRIP):
         shape = {_POINTS: "point", _CHAIN: "interval", _STRIP: "triangle"}[kind]
         links = np.lib.stride_tricks.sliding_window_view(nodes, SHAPES[shape][1], axis=1)
-        return Block(shape, links.reshape(-1, links.shape[2]), numbers.repeat(links.shape[1]))
+        return CellBlock(shape, links.reshape(-1, links.shape[2]), numbers.repeat(links.shape[1]))
     if kind == _POLYGON and width in (3, 4):
-        return Block("triangle" if width == 3 else "quadrilateral", nodes, numbers)
+        return CellBlock("triangle" if width == 3 else "quadrilateral", nodes, numbers)
     if kind not in _SHAPES:
         name = {_POLYGON: "polygons", 42: "polyhedra"}.get(kind, f"of VTK's type {kind}")
         raise InputError(f"some cells are {name}, which cannot be used. In ParaView, apply Tetrahedralize.")
     # Pixels and voxels count their corners along the axes.
-    return Block(_SHAPES[kind], reorder(_SHAPES[kind], nodes) if kind in (_PIXEL, _VOXEL) else nodes, numbers)
+    return CellBlock(_SHAPES[kind], reorder(_SHAPES[kind], nodes) if kind in (_PIXEL, _VOXEL) else nodes, numbers)

@@ -6,12 +6,12 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.meshes import hdf
-from lgf_fem.io.meshes.content import Content, join, whole
+from lgf_fem.io.meshes.content import ParsedMesh, join, whole
 from lgf_fem.io.meshes.files import Files
 from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, content_of
 
 
-def parse(data: bytes, path: Path) -> Content:
+def parse(data: bytes, path: Path) -> ParsedMesh:
     files = Files(path)
     with hdf.open_file(path) as file:
         root = hdf.member(file, "VTKHDF")

@@ -16,7 +16,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES
 from lgf_fem.io.meshes import hdf
-from lgf_fem.io.meshes.content import Block, Content, join, whole
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, join, whole
 from lgf_fem.io.meshes.files import Files
 from lgf_fem.io.meshes.stream import Numbers
 from lgf_fem.io.meshes.xml_tree import Node, Tree
@@ -51,7 +51,7 @@ _CODES |= {
 }
 
 
-def parse(data: bytes, path: Path) -> Content:
+def parse(data: bytes, path: Path) -> ParsedMesh:
     files = Files(path)
     reader = _Reader(Tree(data, files), files)
     grids = [grid for domain in reader.tree.children(reader.tree.root, "Domain") for grid in reader.grids(domain)]
@@ -76,7 +76,7 @@ class _Reader:
         self.tree, self.files = tree, files
         self._seen: set[Any] = set()
 
-    def grids(self, parent: Node) -> Iterator[Content]:
+    def grids(self, parent: Node) -> Iterator[ParsedMesh]:
         for grid in self.tree.children(parent, "Grid"):
             if grid.get("GridType").lower() not in ("collection", "tree"):
                 yield from self._uniform(grid)
@@ -86,7 +86,7 @@ class _Reader:
             else:
                 yield from _side_by_side(list(self.grids(grid)))
 
-    def _first_step(self, series: Node) -> Iterator[Content]:
+    def _first_step(self, series: Node) -> Iterator[ParsedMesh]:
         step = self.tree.child(series, "Grid")
         if step is not None and step.get("GridType").lower() == "collection":
             yield from _side_by_side(list(self.grids(step)))
@@ -96,7 +96,7 @@ class _Reader:
             if topology is not None and topology.element not in self._seen:
                 yield from self._uniform(step)
 
-    def _uniform(self, grid: Node) -> Iterator[Content]:
+    def _uniform(self, grid: Node) -> Iterator[ParsedMesh]:
         topology, geometry = self.tree.child(grid, "Topology"), self.tree.child(grid, "Geometry")
         if topology is None:
             return
@@ -104,7 +104,7 @@ class _Reader:
         if (kind := topology.get("TopologyType", "Type")).lower().endswith("mesh"):
             raise InputError(f"the grid is structured ({kind}). Use mesh.box, or save it as .vtu.")
         points = self._points(geometry)
-        content = Content(points, np.arange(len(points)))
+        content = ParsedMesh(points, np.arange(len(points)))
         blocks = list(_blocks(topology, whole(self._array(self.tree.child(topology, "DataItem")))))
         content.blocks = [block for block, _ in blocks]
         count = sum(len(rows) for _, rows in blocks)
@@ -162,7 +162,7 @@ def _dimensions(item: Node) -> list[int]:
     return [int(size) for size in item.get("Dimensions").split()]
 
 
-def _side_by_side(grids: list[Content]) -> list[Content]:
+def _side_by_side(grids: list[ParsedMesh]) -> list[ParsedMesh]:
     """Grids of a collection that have nodes of their own are pieces of one mesh."""
     dimension = max((grid.dimension for grid in grids), default=0)
     pieces = [grid for grid in grids if grid.dimension == dimension and len(grid.points)]
@@ -178,7 +178,7 @@ def _shape(name: str) -> str:
     raise InputError(f"cells of type {name} cannot be used. Mesh with simplices, quadrilaterals or hexahedra.")
 
 
-def _blocks(topology: Node, values: Indices) -> Iterator[tuple[Block, Indices]]:
+def _blocks(topology: Node, values: Indices) -> Iterator[tuple[CellBlock, Indices]]:
     """Each block, and which of the grid's elements it holds."""
     name = topology.get("TopologyType", "Type")
     base = int(topology.get("BaseOffset") or 0)
@@ -190,7 +190,7 @@ def _blocks(topology: Node, values: Indices) -> Iterator[tuple[Block, Indices]]:
             elif values.ndim == 1:
                 width = topology.get("NodesPerElement") or name.partition("_")[2] or SHAPES[shape][1]
                 values = values.reshape(-1, int(width))
-            yield Block(shape, values - base), np.arange(len(values))
+            yield CellBlock(shape, values - base), np.arange(len(values))
         return
     found = defaultdict(list)
     listed, at, element = values.ravel().tolist(), 0, 0
@@ -207,4 +207,4 @@ def _blocks(topology: Node, values: Indices) -> Iterator[tuple[Block, Indices]]:
         at, element = at + 1 + width, element + 1
     for (name, width), places in found.items():
         starts, rows = np.array(places).T
-        yield Block(_shape(name), values.ravel()[starts[:, None] + np.arange(width)] - base), rows
+        yield CellBlock(_shape(name), values.ravel()[starts[:, None] + np.arange(width)] - base), rows

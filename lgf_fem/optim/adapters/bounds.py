@@ -7,7 +7,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.adapters.vectors import Layout
+from lgf_fem.optim.adapters.vectors import VectorLayout
 from lgf_fem.optim.domain import Domain
 
 type Pairs = list[tuple[float | None, float | None]]
@@ -18,7 +18,7 @@ _FORMS = (
 )
 
 
-def bounded_domain(layout: Layout, start: Array, bounds: Any) -> Domain:
+def bounded_domain(layout: VectorLayout, start: Array, bounds: Any) -> Domain:
     """Check a user's start and bounds."""
     ranks = layout.ranks
     if ranks.sum(layout.owned) == 0:
@@ -75,7 +75,7 @@ def _filled(ends: list[float | None], default: float) -> list[float]:
 def _meant_as_pairs(bounds: Any, rows: Pairs) -> bool:
     """Two rows of two numbers are a pair for each of two variables, or else the lower and the upper side."""
     columns: Pairs = [(rows[0][0], rows[1][0]), (rows[0][1], rows[1][1])]
-    as_pairs, as_sides = _leave_room(rows), _leave_room(columns)
+    as_pairs, as_sides = _are_ordered(rows), _are_ordered(columns)
     if any(None in pair for pair in rows) and all(isinstance(pair, tuple) for pair in bounds):
         as_sides = as_sides and not as_pairs  # tuples with None in them are SciPy's idiom
     if as_pairs != as_sides:
@@ -91,7 +91,7 @@ def _meant_as_pairs(bounds: Any, rows: Pairs) -> bool:
     )
 
 
-def _leave_room(pairs: Pairs) -> bool:
+def _are_ordered(pairs: Pairs) -> bool:
     """Whether these are valid bounds that do not fix every variable."""
     lower, upper = _filled([low for low, _ in pairs], -np.inf), _filled([high for _, high in pairs], np.inf)
     valid = all(low <= high and low < np.inf and high > -np.inf for low, high in zip(lower, upper, strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.domain import Budget, Domain
+from lgf_fem.optim.domain import Domain, VolumeConstraint
 from lgf_fem.optim.driver import Problem
 from lgf_fem.optim.records import Evaluation
 
@@ -26,7 +26,7 @@ class Constrained(Problem):
             self.domain = _within_reach(self.domain)
             self.start = self.domain.project(self.start)
 
-    def _budget(self, volume: Any) -> Budget:
+    def _budget(self, volume: Any) -> VolumeConstraint:
         domain, ranks = self.domain, self.domain.ranks
         if not isinstance(volume, tuple | list) or len(volume) != 2 or not isinstance(volume[1], Real):
             raise InputError("volume must be a pair (weights, total).")
@@ -36,7 +36,7 @@ class Constrained(Problem):
         least, most = ranks.sum(weights * domain.lower), ranks.sum(weights * domain.upper)
         if not max(least, 0) < float(volume[1]) < most:
             raise InputError(f"Within these bounds the volume must lie between {max(least, 0):g} and {most:g}.")
-        return Budget(weights, float(volume[1]))
+        return VolumeConstraint(weights, float(volume[1]))
 
     def evaluate(self, x: Array) -> Evaluation:
         evaluation = self.problem.evaluate(x)

@@ -8,13 +8,13 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.adapters.bounds import bounded_domain
 from lgf_fem.optim.adapters.hessians import as_hessian
-from lgf_fem.optim.adapters.vectors import Layout, real_numbers
+from lgf_fem.optim.adapters.vectors import VectorLayout, real_numbers
 from lgf_fem.optim.driver import Problem
 from lgf_fem.optim.records import Evaluation
 
 
 class FunctionProblem(Problem):
-    def __init__(self, function: Callable[[Any], Any], layout: Layout, x0: Any, bounds: Any) -> None:
+    def __init__(self, function: Callable[[Any], Any], layout: VectorLayout, x0: Any, bounds: Any) -> None:
         self.function, self.layout = function, layout
         self.start = layout.read(x0, "x0")
         self.domain = bounded_domain(layout, self.start, bounds)

@@ -10,7 +10,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.adapters.bounds import bounded_domain
 from lgf_fem.optim.adapters.hessians import ProductHessian
-from lgf_fem.optim.adapters.vectors import Layout, real_numbers
+from lgf_fem.optim.adapters.vectors import VectorLayout, real_numbers
 from lgf_fem.optim.driver import Problem
 from lgf_fem.optim.records import Evaluation
 
@@ -26,7 +26,7 @@ def restore_tape(saved: list[tuple[Any, Any]]) -> None:
         variable.checkpoint = checkpoint
 
 
-class ControlLayout(Layout):
+class ControlLayout(VectorLayout):
     """DOLFINx functions are distributed. Numbers and arrays are the same everywhere, and rank 0 owns them."""
 
     def __init__(self, controls: Any) -> None:

@@ -25,7 +25,7 @@ def real_numbers(value: Any, name: str) -> Array:
         raise InputError(f"{name} must hold real numbers, not {type(value).__name__}.") from None
 
 
-class Layout(ABC):
+class VectorLayout(ABC):
     """Converts between one user's vectors and flat arrays. Both ways copy."""
 
     ranks: Ranks
@@ -54,7 +54,7 @@ class Layout(ABC):
         return flat
 
 
-class ArrayLayout(Layout):
+class ArrayLayout(VectorLayout):
     def __init__(self, like: Any) -> None:
         self.shape = real_numbers(like, "x0").shape
         self.ranks, self.owned = Ranks(), int(np.prod(self.shape))
@@ -70,7 +70,7 @@ class ArrayLayout(Layout):
         return x.reshape(self.shape).copy()
 
 
-class VecLayout(Layout):
+class VecLayout(VectorLayout):
     def __init__(self, like: Any) -> None:
         self.like = like
         self.ranks, self.owned = Ranks(like.comm.tompi4py()), like.getLocalSize()

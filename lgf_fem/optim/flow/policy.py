@@ -9,7 +9,7 @@ from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.records import Family, Forecast, Iterate, Kind, Sample, rounding
 
 
-class Rule(Protocol):
+class UpdateRule(Protocol):
     """The optimizer, as the flow sees it."""
 
     family: ClassVar[Family]
@@ -26,7 +26,7 @@ class Rule(Protocol):
 class Situation:
     """Where the optimizer stands when a forecast is asked for."""
 
-    rule: Rule
+    rule: UpdateRule
     domain: Domain
     # The newest true sample, the one before it, and the plain step: the point that a forecast would replace.
     kept: Sample

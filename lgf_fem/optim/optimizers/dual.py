@@ -58,16 +58,16 @@ def _search(
 ) -> tuple[Array, Array, Array]:
     """The point along the direction at which most of the slope is gone, and the derivatives there."""
     bound = np.where(direction > 0, upper, lower)
-    room = np.divide(bound - point, direction, out=np.full(len(point), np.inf), where=direction != 0)
+    to_bound = np.divide(bound - point, direction, out=np.full(len(point), np.inf), where=direction != 0)
 
     @cache
     def at(share: float) -> tuple[Array, Array, Array]:
-        reached = np.where(room <= share, bound, point + share * direction)
+        reached = np.where(to_bound <= share, bound, point + share * direction)
         return reached, *derivatives(reached)
 
     def slope_left(share: float) -> float:
         left = float(at(share)[1] @ direction / (slopes @ direction)) if share else 1.0
         return 0.0 if -0.01 < left < 0.3 else left
 
-    longest = min(1.0, float(room.min()))
+    longest = min(1.0, float(to_bound.min()))
     return at(longest if slope_left(longest) >= 0 else root(slope_left, 0.0, longest, 1e-15 * longest))

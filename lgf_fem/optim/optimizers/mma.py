@@ -59,7 +59,7 @@ class MMA(Optimizer):
         """
         trust = evaluation.trust
         # A problem that gives a trust changes at each step, so its values tell nothing about the last.
-        if trust is None and (retreat := _retreat(at, evaluation)) is not None:
+        if trust is None and (retreat := _backtrack(at, evaluation)) is not None:
             return retreat
         x, movable = at.x, np.less(domain.lower, domain.upper)
         span = np.where(movable, np.subtract(domain.upper, domain.lower), 1.0)
@@ -89,7 +89,7 @@ class MMA(Optimizer):
         return Iterate(following, at.epoch + 1, moments)
 
 
-def _retreat(at: Iterate, evaluation: Evaluation) -> Iterate | None:
+def _backtrack(at: Iterate, evaluation: Evaluation) -> Iterate | None:
     """Half the way back, with nearer asymptotes, from a step that ran up a wall such as that of 1 / x."""
     moments, values = at.moments, evaluation.values
     excesses = [value - moments.get(f"ceiling{index}", np.inf) for index, value in enumerate(values)]

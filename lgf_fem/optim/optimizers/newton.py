@@ -58,13 +58,13 @@ class Newton(Optimizer):
             if ranks.any(slope * free):
                 move = self._downhill(hessian.solve(slope, free if ranks.any(~free) else None), slope, domain)
             with np.errstate(divide="ignore", invalid="ignore"):
-                room = np.where(move == 0, np.inf, (np.where(move > 0, domain.upper, domain.lower) - x) / move)
-            unhindered = ranks.min(room) >= 1
+                to_bound = np.where(move == 0, np.inf, (np.where(move > 0, domain.upper, domain.lower) - x) / move)
+            unhindered = ranks.min(to_bound) >= 1
             if unhindered and not ranks.any(~free):
                 return domain.clip(x + move)
-            x, slope, share = self._advance(x, slope, move, room, hessian, domain)
+            x, slope, share = self._advance(x, slope, move, to_bound, hessian, domain)
             if not unhindered:
-                free = free & (room > share)
+                free = free & (to_bound > share)
                 continue
             pulling = ~free & (domain.free_gradient(x, slope) != 0)
             if not ranks.any(pulling):
@@ -73,17 +73,17 @@ class Newton(Optimizer):
         return x
 
     def _advance(
-        self, x: Array, slope: Array, move: Array, room: Array, hessian: Hessian, domain: Domain
+        self, x: Array, slope: Array, move: Array, to_bound: Array, hessian: Hessian, domain: Domain
     ) -> tuple[Array, Array, float]:
         """The point reached, the model's slope there, and the share of the move that was taken.
 
-        `room` is the share at which each variable meets its bound. Up to the first of them the model is sure to
+        `to_bound` is the share at which each variable meets its bound. Up to the first of them the model is sure to
         fall. Longer moves, bent along the bounds, are tried first: they can settle many variables at once.
         """
         ranks = domain.ranks
-        safe, bound = min(ranks.min(room), 1.0), np.where(move > 0, domain.upper, domain.lower)
+        safe, bound = min(ranks.min(to_bound), 1.0), np.where(move > 0, domain.upper, domain.lower)
         for share in [*(longer for longer in (1.0, 0.5, 0.25, 0.1) if longer > safe), safe]:
-            reached = domain.clip(np.where(room <= share, bound, x + share * move))
+            reached = domain.clip(np.where(to_bound <= share, bound, x + share * move))
             change = hessian.times(reached - x) / self.lr
             if ranks.dot(slope + change / 2, reached - x) < 0:
                 break

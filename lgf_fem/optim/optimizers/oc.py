@@ -44,7 +44,7 @@ class OC(Optimizer):
         assert domain.budget is not None
         ranks, weights = domain.ranks, domain.budget.weights
         benefit = -evaluation.gradient / weights
-        voters = domain.room(at.x) * weights
+        voters = domain.distance_to_bounds(at.x) * weights
         harm = ranks.dot(voters, np.maximum(-benefit, 0.0)) / ranks.sum(voters)
         benefit = np.maximum(benefit + 2 * harm, 0.0)
         typical = ranks.dot(benefit, weights * np.maximum(at.x, SEED)) / domain.budget.total

@@ -6,7 +6,7 @@ full, since grey still stands for the walls that a coarse grid cannot hold. Ther
 
 import numpy as np
 
-from lgf_fem.problems.base import Leg
+from lgf_fem.problems.base import Segment
 from lgf_fem.problems.density.settings import DesignSettings
 
 # The progress at which the layout has formed, and that at which the finishing has reached the full penalty.
@@ -47,8 +47,8 @@ def at(settings: DesignSettings, progress: float) -> tuple[float, float]:
     return penalty, first * (settings.projection / first) ** finished
 
 
-def trust(settings: DesignSettings, sharpness: float) -> float:
-    return min(1 / sharpness if sharpness else THIN * (settings.volume_fraction or 1.0), MOST_TRUST)
+def trust(settings: DesignSettings, beta: float) -> float:
+    return min(1 / beta if beta else THIN * (settings.volume_fraction or 1.0), MOST_TRUST)
 
 
 def damped(damping: float, *, has_jumped: bool) -> float:
@@ -56,11 +56,11 @@ def damped(damping: float, *, has_jumped: bool) -> float:
     return max(damping * DAMPING_AFTER_JUMP, MIN_DAMPING) if has_jumped else min(damping * DAMPING_RECOVERY, 1.0)
 
 
-def legs(settings: DesignSettings, dimension: int, levels: int) -> list[Leg]:
+def legs(settings: DesignSettings, dimension: int, levels: int) -> list[Segment]:
     """Through so many coarser grids. With neither those nor a projection, a glide saves nothing."""
     if not levels:
-        alone = [Leg(0, FORMED, FORMED / QUICK_FORMING), Leg(0, 1.0, (1 - FORMED) / SHARPENING_ALONE)]
+        alone = [Segment(0, FORMED, FORMED / QUICK_FORMING), Segment(0, 1.0, (1 - FORMED) / SHARPENING_ALONE)]
         return alone if settings.projection else []
     forming, finishing = (FORMING, SHARPENING[dimension]) if settings.projection else (QUICK_FORMING, 1)
-    coarse = [Leg(level, FORMED * HANDED_DOWN ** (level - 1), FORMED / forming) for level in range(levels, 0, -1)]
-    return [*coarse, Leg(0, 1.0, (1 - FORMED) / finishing)]
+    coarse = [Segment(level, FORMED * HANDED_DOWN ** (level - 1), FORMED / forming) for level in range(levels, 0, -1)]
+    return [*coarse, Segment(0, 1.0, (1 - FORMED) / finishing)]

@@ -6,7 +6,7 @@ from lgf_fem.backends import Engine
 from lgf_fem.core.ranks import Array, Mask, Ranks
 
 
-class Cells:
+class CellDensity:
     """`volumes` are shares of the mesh. They and the masks have an entry for each owned value of the density."""
 
     def __init__(self, volumes: Array, solid: Mask, free: Mask, ranks: Ranks) -> None:
@@ -37,17 +37,17 @@ class Cells:
         return density
 
 
-class Nodes(Cells):
+class NodalDensity(CellDensity):
     """A node has the mean of its cells, by their shares of its volume. So a field keeps its integral.
 
     The nodes of passive cells are passive, and solid where solid and void meet.
     """
 
     def __init__(self, engine: Engine, solid: Mask, void: Mask) -> None:
-        self.engine, part = engine, engine.part
+        self.engine, mesh = engine, engine.mesh
         self._lumps = engine.spread(np.ones(len(solid)))
         solid, void = self.touching(solid), self.touching(void)
-        super().__init__(self._lumps / part.ranks.sum(self._lumps), solid, ~(solid | void), part.ranks)
+        super().__init__(self._lumps / mesh.ranks.sum(self._lumps), solid, ~(solid | void), mesh.ranks)
 
     def apply(self, field: Array) -> Array:
         return self.engine.spread(field) / self._lumps
@@ -59,4 +59,4 @@ class Nodes(Cells):
         return self.engine.spread(1.0 * cells) > 0
 
     def on_cells(self, density: Array) -> Array:
-        return self.engine.integrate(density) / self.engine.part.volumes
+        return self.engine.integrate(density) / self.engine.mesh.volumes

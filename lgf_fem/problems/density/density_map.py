@@ -5,9 +5,9 @@ import numpy as np
 from lgf_fem.backends import Engine, Mirror
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.density.carriers import Cells, Nodes
+from lgf_fem.problems.density.carriers import CellDensity, NodalDensity
 from lgf_fem.problems.density.filters import Chain, Cone, Filter, Helmholtz
 from lgf_fem.problems.density.projection import project
 from lgf_fem.problems.density.rules import rules_of
@@ -20,7 +20,7 @@ from lgf_fem.problems.density.whole import Whole
 RADIUS = 2.0
 
 
-class Layout:
+class DensityMap:
     def __init__(
         self,
         settings: DesignSettings,
@@ -33,10 +33,10 @@ class Layout:
         loaded_nodes: Mask | None = None,
     ) -> None:
         """`loaded` and `held` are as in `Site`."""
-        part = engine.part
-        self.settings, self.ranks = settings, part.ranks
+        mesh = engine.mesh
+        self.settings, self.ranks = settings, mesh.ranks
         # As shares of the mesh.
-        self.volumes = part.volumes / part.ranks.sum(part.volumes)
+        self.volumes = mesh.volumes / mesh.ranks.sum(mesh.volumes)
         solid, void = (
             np.zeros(len(self.volumes), dtype=bool) if where is None else engine.cells(where, f"problem.{key}")
             for key, where in (("solid", settings.solid), ("void", settings.void))
@@ -45,17 +45,17 @@ class Layout:
             raise InputError("problem.solid and problem.void overlap. A cell can only be one of them.")
         if settings.void is not None and loaded_nodes is not None:
             void &= ~_under_loads(engine, settings.void, void, loaded_nodes)
-        self.site = site = Site(engine, Whole(part), mirrors, solid, void, loaded, held)
+        self.site = site = Site(engine, Whole(mesh), mirrors, solid, void, loaded, held)
         self.rules = rules_of(settings.manufacturing, site)
         self.solid, self.void, self.free = site.solid, site.void, site.free
-        self._cells = Cells(self.volumes, self.solid, self.free, self.ranks)
-        self.carrier = Nodes(engine, self.solid, self.void) if on_nodes else self._cells
+        self._cells = CellDensity(self.volumes, self.solid, self.free, self.ranks)
+        self.carrier = NodalDensity(engine, self.solid, self.void) if on_nodes else self._cells
         self.shaping = [rule for rule in self.rules if isinstance(rule, Shaping)]
         self.filter = self._filter(engine, mirrors)
 
     def _filter(self, engine: Engine, mirrors: list[Mirror]) -> Filter:
         settings = self.settings
-        radius = RADIUS * engine.part.cell_size if settings.filter_radius is None else settings.filter_radius
+        radius = RADIUS * engine.mesh.cell_size if settings.filter_radius is None else settings.filter_radius
         smoothing = Filter()
         if radius > 0:
             cone = settings.filter == "cone"
@@ -63,13 +63,13 @@ class Layout:
         links = [rule for rule in self.rules if isinstance(rule, Linking)]
         return Chain([smoothing, *links]) if links else smoothing
 
-    def project(self, smooth: Array, sharpness: float) -> tuple[Array, Pullback]:
+    def project(self, smooth: Array, beta: float) -> tuple[Array, Pullback]:
         """The density on its carrier, at the threshold that keeps the volume."""
         carrier = self.carrier
         if not carrier.has_passive:
-            sharp, pullback = project(carrier.apply(smooth), sharpness, carrier.volumes, self.ranks)
+            sharp, pullback = project(carrier.apply(smooth), beta, carrier.volumes, self.ranks)
             return sharp, lambda seed: carrier.transpose(pullback(seed))
-        sharp, pullback = project(carrier.apply(smooth), sharpness, carrier.volumes * carrier.free, self.ranks)
+        sharp, pullback = project(carrier.apply(smooth), beta, carrier.volumes * carrier.free, self.ranks)
         return carrier.with_passive(sharp), lambda seed: carrier.transpose(pullback(seed * carrier.free))
 
     def shape(self, smooth: Array, progress: float) -> tuple[Array, Pullback]:
@@ -100,12 +100,12 @@ class Layout:
         return field, of_all
 
 
-def _under_loads(engine: Engine, where: list[Place], void: Mask, loaded_nodes: Mask) -> Mask:
+def _under_loads(engine: Engine, where: list[Selector], void: Mask, loaded_nodes: Mask) -> Mask:
     """A load that ends at the void's boundary reaches into cells that are only mostly void. These must carry it."""
-    part = engine.part
+    mesh = engine.mesh
     stranded = loaded_nodes & (engine.spread(1.0 * ~void) == 0)
-    if not part.ranks.any(stranded):
+    if not mesh.ranks.any(stranded):
         return np.zeros(len(void), dtype=bool)
     with engine.selections.unrecorded():
-        in_void = engine.volume(where, "problem.void").integrate(np.ones(part.owned))
-    return (in_void < (1 - 1e-6) * part.volumes) & (engine.integrate(1.0 * stranded) != 0)
+        in_void = engine.volume(where, "problem.void").integrate(np.ones(mesh.owned))
+    return (in_void < (1 - 1e-6) * mesh.volumes) & (engine.integrate(1.0 * stranded) != 0)

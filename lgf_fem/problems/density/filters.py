@@ -71,7 +71,7 @@ class Helmholtz(Filter):
     """
 
     def __init__(self, engine: Engine, radius: float) -> None:
-        self.volumes, self.solve = engine.part.volumes, engine.diffusion(radius / 12**0.5)
+        self.volumes, self.solve = engine.mesh.volumes, engine.diffusion(radius / 12**0.5)
 
     def apply(self, x: Array) -> Array:
         return self.solve(x) / self.volumes

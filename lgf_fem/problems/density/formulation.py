@@ -7,7 +7,7 @@ from lgf_fem.optim.records import Moments
 
 
 @dataclass(frozen=True)
-class Posed:
+class Formulation:
     """What the design side keeps of a solve."""
 
     density: Array

@@ -12,9 +12,9 @@ import numpy as np
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.domain import root
 from lgf_fem.optim.records import Moments
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.density import schedule
-from lgf_fem.problems.density.density_map import Layout
+from lgf_fem.problems.density.density_map import DensityMap
 from lgf_fem.problems.density.projection import project_at
 
 # The longest step of a variable, at the start of the ramp and at its end: usually, and for stress or size.
@@ -39,14 +39,19 @@ UNBORNE = 0.003
 
 
 class Ramp:
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.settings, self.ranks, site = layout, layout.settings, layout.ranks, layout.site
-        self.carrier = carrier = layout.carrier
+    def __init__(self, density_map: DensityMap) -> None:
+        self.density_map, self.settings, self.ranks, site = (
+            density_map,
+            density_map.settings,
+            density_map.ranks,
+            density_map.site,
+        )
+        self.carrier = carrier = density_map.carrier
         stressed, lightest = self.settings.limits_stress, self.settings.is_lightest
         sized = self.settings.manufacturing.min_size is not None
         first, last = WARY_TRUST if stressed or sized else TRUST
-        room = 1.0 if lightest else THIN_STEP * (self.settings.volume_fraction or 1.0)
-        self.trusts = min(first, max(room, WARY_TRUST[0])), last
+        span = 1.0 if lightest else THIN_STEP * (self.settings.volume_fraction or 1.0)
+        self.trusts = min(first, max(span, WARY_TRUST[0])), last
         self.charged_at, self.rebate = CHARGED_AT if stressed or lightest or sized else MILD, REBATE * lightest
         self.bare = BARE * carrier.volumes * (carrier.touching(site.loaded) & carrier.free)
 
@@ -55,9 +60,9 @@ class Ramp:
 
     def uniform(self, share: float, progress: float) -> Array:
         """The density if all free variables are alike."""
-        layout = self.layout
-        smooth = layout.filter.apply(np.where(layout.free, share, layout.solid))
-        return self.density(layout.shape(smooth, progress)[0][0], progress)
+        density_map = self.density_map
+        smooth = density_map.filter.apply(np.where(density_map.free, share, density_map.solid))
+        return self.density(density_map.shape(smooth, progress)[0][0], progress)
 
     def volume(self, share: float, progress: float = 0.0) -> float:
         return self.ranks.dot(self.carrier.volumes, self.uniform(share, progress))
@@ -70,15 +75,15 @@ class Ramp:
 
     def startable(self, x: Array) -> Array:
         """Where there is no material at all, there is no gradient either."""
-        return np.where(self.layout.free, np.maximum(x, FAINTEST), x)
+        return np.where(self.density_map.free, np.maximum(x, FAINTEST), x)
 
     def pose(
-        self, fields: Array, density: Array, progress: float, objective: Reading, limits: list[Reading]
-    ) -> list[Reading]:
+        self, fields: Array, density: Array, progress: float, objective: ResponseValue, limits: list[ResponseValue]
+    ) -> list[ResponseValue]:
         """What the optimizer is given, with gradients by the fields: the objective, the limits, and the ramp's own."""
         carrier, ranks, settings, field = self.carrier, self.ranks, self.settings, fields[0]
-        sharpness = schedule.ramped(settings, progress)[1]
-        sharp, pullback = project_at(field, sharpness)
+        beta = schedule.ramped(settings, progress)[1]
+        sharp, pullback = project_at(field, beta)
         slope = pullback(1.0 * carrier.free)
         # What the whole mesh would be worth, by what the design's material is.
         volume = max(ranks.dot(carrier.volumes, density), 1e-300)
@@ -87,17 +92,17 @@ class Ramp:
             replace(one, gradient=slope * one.gradient, price=worth * one.price) for one in (objective, *limits)
         ]
 
-        cost = replace(self._cost(fields, sharpness, progress, sharp, slope), peak=volume)
+        cost = replace(self._cost(fields, beta, progress, sharp, slope), peak=volume)
         if settings.is_lightest:
             readings[0] = cost.times(objective.value / volume)
         elif settings.volume_fraction is not None:
             readings.append(cost.times(1 / settings.volume_fraction, plus=-1.0))
-        for marks in (carrier.touching(rule.demands) for rule in self.layout.shaping if rule.demands is not None):
+        for marks in (carrier.touching(rule.demands) for rule in self.density_map.shaping if rule.demands is not None):
             shares = marks / ranks.sum(marks)
-            readings.append(Reading(1 - ranks.dot(shares, sharp) - UNBORNE**progress, -pullback(shares)))
+            readings.append(ResponseValue(1 - ranks.dot(shares, sharp) - UNBORNE**progress, -pullback(shares)))
         return [replace(one, gradient=_rows(one.gradient, len(fields))) for one in readings]
 
-    def _cost(self, fields: Array, sharpness: float, progress: float, sharp: Array, slope: Array) -> Reading:
+    def _cost(self, fields: Array, beta: float, progress: float, sharp: Array, slope: Array) -> ResponseValue:
         """The stand-in for the volume: that of a dilated design (Wang, Lazarov and Sigmund, 2011).
 
         By that, hairs and films cost several times what they hold, and pinholes save nothing. Cells would credit them
@@ -105,14 +110,14 @@ class Ramp:
         What a rule takes away is charged for too, or else one grey stem would make a whole region grey for nothing.
         """
         carrier, rebate = self.carrier, float(np.interp(progress, REBATE_BETWEEN, (0.0, self.rebate)))
-        wide, pullback = project_at(fields[-1], sharpness, self.charged_at)
+        wide, pullback = project_at(fields[-1], beta, self.charged_at)
         shares = carrier.volumes * carrier.free / (1 - rebate)
         value = self.ranks.sum(
             shares * (wide - rebate * sharp) + self.bare * (1 - sharp) + carrier.volumes * carrier.solid
         )
         gradient = _rows(-(rebate * shares + self.bare) * slope, len(fields))
         gradient[-1] += pullback(shares)
-        return Reading(value, gradient)
+        return ResponseValue(value, gradient)
 
     def trust(self, progress: float, learned: Mapping[str, Array | float], violation: float) -> tuple[float, Moments]:
         """The longest step from here, and what the next solve should know."""

@@ -10,31 +10,33 @@ from lgf_fem.core.errors import Doubt, Failure
 from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.serial_mesh import SHAPES, fingerprints
-from lgf_fem.problems.density.density_map import Layout
+from lgf_fem.problems.density.density_map import DensityMap
 from lgf_fem.problems.density.rules.base import Site
 
 # A rule is missed if more than this share of the material breaks it.
 BROKEN = 0.005
 
 
-def inspect(layout: Layout, solid: Mask) -> tuple[dict[str, float], list[str]]:
+def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], list[str]]:
     """The metrics, and what the user should know."""
-    ranks, volumes, notes = layout.ranks, layout.volumes, list[str]()
-    pieces, voids = (_count_on_mesh if layout.site.whole.lattice is None else _count_on_lattice)(layout.site, solid)
+    ranks, volumes, notes = density_map.ranks, density_map.volumes, list[str]()
+    pieces, voids = (_count_on_mesh if density_map.site.whole.lattice is None else _count_on_lattice)(
+        density_map.site, solid
+    )
     metrics: dict[str, float] = {"pieces": pieces}
-    if layout.site.engine.part.dimension == 3:
+    if density_map.site.engine.mesh.dimension == 3:
         metrics["enclosed_voids"] = voids
-        if voids and layout.rules:
+        if voids and density_map.rules:
             text = f"The design encloses {voids} void{'s' * (voids > 1)}, from which no powder, core or chip gets out."
-            notes.append(Doubt(text) if layout.settings.manufacturing.given("draw", "overhang") else text)
-    if pieces > 1 and (layout.rules or layout.settings.is_ramped):
+            notes.append(Doubt(text) if density_map.settings.manufacturing.given("draw", "overhang") else text)
+    if pieces > 1 and (density_map.rules or density_map.settings.is_ramped):
         notes.append(Failure(f"Cut at a density of 0.5, the design is {pieces} separate pieces."))
     material = ranks.sum(volumes[solid]) or 1.0
-    for rule in layout.rules:
+    for rule in density_map.rules:
         broken = rule.broken(solid)
         metrics[f"breaks_{rule.name}"] = share = ranks.sum(volumes[broken]) / material
         if share > BROKEN:
-            kept = ranks.sum(volumes[broken & layout.solid]) / material
+            kept = ranks.sum(volumes[broken & density_map.solid]) / material
             cause = f" Of these, {kept / share:.0%} lie in problem.solid." * (kept > 0)
             notes.append(Failure(f"{rule.key}: {share:.1%} of the solid cells {rule.breach}.{cause}"))
     return metrics, notes
@@ -65,13 +67,13 @@ def _count_on_lattice(site: Site, solid: Mask) -> tuple[int, int]:
 def _count_on_mesh(site: Site, solid: Mask) -> tuple[int, int]:
     import basix
 
-    whole, part = site.whole, site.engine.part
-    corners, solid = whole.gather(part.corner_ids(slice(None))[:, : SHAPES[part.shape][1]]), whole.gather(solid)
-    own = part.node_ids[: part.owned]
-    planes = [part.ranks.gather(own[site.engine.end_nodes(mirror)]) for mirror in site.mirrors]
+    whole, mesh = site.whole, site.engine.mesh
+    corners, solid = whole.gather(mesh.corner_ids(slice(None))[:, : SHAPES[mesh.shape][1]]), whole.gather(solid)
+    own = mesh.node_ids[: mesh.owned]
+    planes = [mesh.ranks.gather(own[site.engine.end_nodes(mirror)]) for mirror in site.mirrors]
 
     def count() -> tuple[int, int]:
-        sides = np.array(basix.topology(basix.CellType[part.shape])[part.dimension - 1])
+        sides = np.array(basix.topology(basix.CellType[mesh.shape])[mesh.dimension - 1])
         facets = corners[:, sides].reshape(-1, sides.shape[1])
         order = np.argsort(keys := fingerprints(facets))
         twins = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])

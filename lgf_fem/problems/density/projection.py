@@ -17,19 +17,19 @@ from lgf_fem.optim.domain import root
 from lgf_fem.optim.tape import Pullback
 
 
-def project(x: Array, sharpness: float, volumes: Array, ranks: Ranks) -> tuple[Array, Pullback]:
+def project(x: Array, beta: float, volumes: Array, ranks: Ranks) -> tuple[Array, Pullback]:
     """Cells that are not part of the design have volume 0. A sharpness of 0 changes nothing."""
-    if sharpness == 0:
+    if beta == 0:
         return x, lambda seed: seed
     whole, material = ranks.sum(volumes), ranks.dot(volumes, x)
 
     def ends(threshold: float) -> tuple[float, float]:
-        return tanh(sharpness * threshold), tanh(sharpness * (1 - threshold))
+        return tanh(beta * threshold), tanh(beta * (1 - threshold))
 
     @cache
     def excess(threshold: float) -> float:
         low, high = ends(threshold)
-        middle = ranks.sum(add_up(len(x), lambda batch: volumes[batch] @ np.tanh(sharpness * (x[batch] - threshold))))
+        middle = ranks.sum(add_up(len(x), lambda batch: volumes[batch] @ np.tanh(beta * (x[batch] - threshold))))
         return (low * whole + middle) / (low + high) - material
 
     crossing = excess(0.0) > 1e-14 * whole and excess(1.0) < -1e-14 * whole
@@ -38,10 +38,10 @@ def project(x: Array, sharpness: float, volumes: Array, ranks: Ranks) -> tuple[A
     # The result, and its derivatives with respect to x and to the threshold.
     y, slope, drift = (np.empty(len(x)) for _ in range(3))
     for batch in batches(len(x)):
-        middle = np.tanh(sharpness * (x[batch] - threshold))
+        middle = np.tanh(beta * (x[batch] - threshold))
         y[batch] = (low + middle) / (low + high)
-        slope[batch] = sharpness / (low + high) * (1 - middle**2)
-        drift[batch] = sharpness / (low + high) * (middle**2 - low**2 - y[batch] * (high**2 - low**2))
+        slope[batch] = beta / (low + high) * (1 - middle**2)
+        drift[batch] = beta / (low + high) * (middle**2 - low**2 - y[batch] * (high**2 - low**2))
     response = ranks.dot(volumes, drift)
 
     def pullback(seed: Array) -> Array:
@@ -51,21 +51,21 @@ def project(x: Array, sharpness: float, volumes: Array, ranks: Ranks) -> tuple[A
     return y, pullback
 
 
-def project_at(x: Array, sharpness: float, threshold: float = 0.5) -> tuple[Array, Pullback]:
+def project_at(x: Array, beta: float, threshold: float = 0.5) -> tuple[Array, Pullback]:
     """With a fixed threshold, which changes the volume. Soft maxima can leave x a little beyond 0 and 1."""
     within = between(x, 0.0, 1.0)
     # Rounding must not decide whether a cell at a bound can move.
     inside = np.abs(x - within) < 1e-9
-    if sharpness == 0:
+    if beta == 0:
         return within, lambda seed: seed * inside
-    low, high = tanh(sharpness * threshold), tanh(sharpness * (1 - threshold))
-    middle = np.tanh(sharpness * (within - threshold))
-    slope = inside * (sharpness / (low + high)) * (1 - middle**2)
+    low, high = tanh(beta * threshold), tanh(beta * (1 - threshold))
+    middle = np.tanh(beta * (within - threshold))
+    slope = inside * (beta / (low + high)) * (1 - middle**2)
     return between((low + middle) / (low + high), 0.0, 1.0), lambda seed: seed * slope
 
 
-def softened(density: Array, sharpness: float, softer: float) -> Array:
+def softened(density: Array, beta: float, softer: float) -> Array:
     """What `project_at` would have given at a lower sharpness. Passive cells keep their 0 or 1."""
-    middle = ((2 * density.astype(float) - 1) * tanh(sharpness / 2)).clip(-1 + 1e-9, 1 - 1e-9)
-    soft = project_at(0.5 + np.arctanh(middle) / sharpness, softer)[0]
+    middle = ((2 * density.astype(float) - 1) * tanh(beta / 2)).clip(-1 + 1e-9, 1 - 1e-9)
+    soft = project_at(0.5 + np.arctanh(middle) / beta, softer)[0]
     return np.where((density == 0) | (density == 1), density, soft).astype(density.dtype)

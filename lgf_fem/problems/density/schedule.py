@@ -17,10 +17,8 @@ def staged(settings: DesignSettings) -> list[tuple[float, float]]:
     doublings = max(int(np.log2(settings.projection / 2)), 0)
     sharpnesses = [settings.projection / 2**k for k in range(doublings, -1, -1)]
     if settings.continuation == "staged":
-        return stages + [(last, sharpness) for sharpness in sharpnesses]
-    rising = np.linspace(
-        first, last, 1 + max(sum(sharpness <= FULL_PENALTY_AT for sharpness in sharpnesses), 1)
-    ).tolist()
+        return stages + [(last, beta) for beta in sharpnesses]
+    rising = np.linspace(first, last, 1 + max(sum(beta <= FULL_PENALTY_AT for beta in sharpnesses), 1)).tolist()
     return list(zip(rising + [last] * len(sharpnesses), [0.0, *sharpnesses], strict=False))
 
 
@@ -32,5 +30,5 @@ FIRST_SHARPNESS = 1.0
 def ramped(settings: DesignSettings, progress: float) -> tuple[float, float]:
     """The penalty and the sharpness, which grows by the same factor in each step."""
     first = min(settings.projection, FIRST_SHARPNESS)
-    sharpness = first and first * (settings.projection / first) ** progress
-    return float(np.interp(progress, (0, FULL_PENALTY_FROM), settings.penalty)), sharpness
+    beta = first and first * (settings.projection / first) ** progress
+    return float(np.interp(progress, (0, FULL_PENALTY_FROM), settings.penalty)), beta

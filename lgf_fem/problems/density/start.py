@@ -16,27 +16,27 @@ from lgf_fem.results.voxels import VoxelResult
 BATCH = 2**16
 
 
-def earlier_design(path: Path, part: Mesh) -> Array:
+def earlier_design(path: Path, mesh: Mesh) -> Array:
     """For each owned cell, the density of the nearest cell of a results folder or a VTU file."""
     file = path / RESULT if path.is_dir() else path
-    batches = [slice(first, first + BATCH) for first in range(0, max(len(part.cell_ids), 1), BATCH)]
-    voxels = VoxelResult.in_folder(file.parent) if file.name == RESULT and part.dimension == 3 else None
+    batches = [slice(first, first + BATCH) for first in range(0, max(len(mesh.cell_ids), 1), BATCH)]
+    voxels = VoxelResult.in_folder(file.parent) if file.name == RESULT and mesh.dimension == 3 else None
     if voxels is not None:
         lattice = voxels.lattice
-        _require_same_place(file, part, *lattice.bounds())
-        places = np.concatenate([lattice.nearest_cells(part.centres_at(batch)) for batch in batches])
-        if part.ranks.on_root(lambda: sum(map(len, voxels.pieces("CellData", "design")))) == prod(lattice.counts):
+        _require_same_place(file, mesh, *lattice.bounds())
+        places = np.concatenate([lattice.nearest_cells(mesh.centres_at(batch)) for batch in batches])
+        if mesh.ranks.on_root(lambda: sum(map(len, voxels.pieces("CellData", "design")))) == prod(lattice.counts):
             return archive.take(voxels.pieces("CellData", "design"), places)
     from scipy.spatial import KDTree
 
-    centres, density, low, high = part.ranks.on_root(lambda: _read(file, part.frame.axes))
-    _require_same_place(file, part, low, high)
+    centres, density, low, high = mesh.ranks.on_root(lambda: _read(file, mesh.frame.axes))
+    _require_same_place(file, mesh, low, high)
     tree = KDTree(centres)
-    return np.concatenate([density[tree.query(part.centres_at(batch))[1]] for batch in batches])
+    return np.concatenate([density[tree.query(mesh.centres_at(batch))[1]] for batch in batches])
 
 
-def _require_same_place(file: Path, part: Mesh, low: Array, high: Array) -> None:
-    if np.abs([low - part.low, high - part.high]).max() > 0.1 * (part.high - part.low).max():
+def _require_same_place(file: Path, mesh: Mesh, low: Array, high: Array) -> None:
+    if np.abs([low - mesh.low, high - mesh.high]).max() > 0.1 * (mesh.high - mesh.low).max():
         raise InputError(f"{file}: that design has another size or position than this mesh. Check the units.")
 
 

@@ -18,10 +18,10 @@ from lgf_fem.optim.tape import Pullback, Stage
 class Whole:
     """Whole arrays are in the order of the cells' ids on rank 0, and empty on the others."""
 
-    def __init__(self, part: Mesh) -> None:
-        self.part, self.ranks = part, part.ranks
-        self._counts = self.ranks.collect(len(part.cell_ids))
-        self._gathered_ids = self.ranks.gather(part.cell_ids)
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.ranks = mesh, mesh.ranks
+        self._counts = self.ranks.collect(len(mesh.cell_ids))
+        self._gathered_ids = self.ranks.gather(mesh.cell_ids)
 
     def gather(self, owned: NDArray[Any]) -> NDArray[Any]:
         gathered = self.ranks.gather(owned)
@@ -50,27 +50,27 @@ class Whole:
     @cached_property
     def lattice(self) -> Lattice | None:
         """The regular grid that the cells are taken from, if there is one; also for a box or a mesh file."""
-        part, ranks = self.part, self.ranks
-        if part.lattice is not None or part.shape not in ("quadrilateral", "hexahedron"):
-            return part.lattice
-        offsets, extents = part.centres_at(slice(None)) - part.low, part.high - part.low
+        mesh, ranks = self.mesh, self.ranks
+        if mesh.lattice is not None or mesh.shape not in ("quadrilateral", "hexahedron"):
+            return mesh.lattice
+        offsets, extents = mesh.centres_at(slice(None)) - mesh.low, mesh.high - mesh.low
         counts = np.rint(extents / [2 * ranks.min(along) for along in offsets.T]).clip(1, 1e6)
         spacing = extents / counts
         off_centre = np.abs(offsets / spacing % 1 - 0.5).max(axis=1) > 0.01
-        if ranks.any(off_centre | (np.abs(part.volumes / spacing.prod() - 1) > 0.01)):
+        if ranks.any(off_centre | (np.abs(mesh.volumes / spacing.prod() - 1) > 0.01)):
             return None
-        return Lattice(tuple(part.low), tuple(spacing), tuple(counts.astype(int).tolist()))
+        return Lattice(tuple(mesh.low), tuple(spacing), tuple(counts.astype(int).tolist()))
 
     @cached_property
     def places(self) -> Indices:
         """A whole array: each cell's place in the lattice."""
         assert self.lattice is not None
-        batches = [slice(first, first + 2**16) for first in range(0, max(len(self.part.cell_ids), 1), 2**16)]
-        return self.gather(np.concatenate([self.lattice.nearest_cells(self.part.centres_at(one)) for one in batches]))
+        batches = [slice(first, first + 2**16) for first in range(0, max(len(self.mesh.cell_ids), 1), 2**16)]
+        return self.gather(np.concatenate([self.lattice.nearest_cells(self.mesh.centres_at(one)) for one in batches]))
 
     def axis(self, letter: str, key: str) -> int:
         """The mesh's own, for one of the file's."""
-        frame = self.part.frame
+        frame = self.mesh.frame
         if letter not in frame.letters:
             raise InputError(f"{key}: the mesh is {frame}, and has no {letter}. Choose {' or '.join(frame.letters)}.")
         return frame.letters.index(letter)
@@ -79,7 +79,7 @@ class Whole:
         """Across a direction such as "-z", in the order in which it passes them."""
         axis = self.axis(direction[-1], key)
         if (lattice := self.lattice) is None:
-            mend = "Give mesh.voxel_size, or use" if self.part.dimension == 3 else "Use"
+            mend = "Give mesh.voxel_size, or use" if self.mesh.dimension == 3 else "Use"
             raise InputError(
                 f"{key}: this rule needs a regular grid, and this is none. {mend} a mesh.box without simplices."
             )

@@ -10,7 +10,7 @@ from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.selections import SERIOUS
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.problems.heat.settings import Boundary, Sides, Source, unknown_signals
+from lgf_fem.problems.heat.settings import Boundary, HeatSource, Sides, unknown_signals
 from lgf_fem.problems.inverse.settings import Signal, UnknownSignal
 from lgf_fem.problems.inverse.signals import Sampling, Varying
 
@@ -54,7 +54,7 @@ class Conditions:
     def __init__(
         self,
         boundaries: list[Boundary],
-        sources: list[Source],
+        sources: list[HeatSource],
         regions: Regions,
         times: Array,
         sides: Sides | None = None,
@@ -62,9 +62,9 @@ class Conditions:
         *,
         averages_formulas: bool = True,
     ) -> None:
-        self.part = part = regions.part
+        self.mesh = mesh = regions.mesh
         self._averages_formulas = averages_formulas
-        self.fixed = np.zeros((len(part.points), 1), dtype=bool)
+        self.fixed = np.zeros((len(mesh.points), 1), dtype=bool)
         self.held: list[_Term] = []
         self.inflows: list[_Term] = []
         self.films: list[tuple[_Term, Varying | Sought]] = []
@@ -79,9 +79,9 @@ class Conditions:
             if boundary.temperature is not None:
                 nodes = regions.nodes(boundary.where, f"{key}.where")
                 self.fixed[nodes] = True
-                ones = 1.0 * nodes[: part.owned]
+                ones = 1.0 * nodes[: mesh.owned]
                 self.held.append(
-                    self._term(ones, boundary.temperature, Sampling(times), f"{key}.temperature", part.points)
+                    self._term(ones, boundary.temperature, Sampling(times), f"{key}.temperature", mesh.points)
                 )
                 holding.append((key, nodes, self.held[-1]))
                 continue
@@ -95,14 +95,14 @@ class Conditions:
         for earlier, later in combinations(holding, 2):
             self._require_agreement(earlier, later)
         for key, areas in openings.items():
-            lost = part.ranks.dot(areas, 1.0 * self.fixed[: part.owned, 0]) / part.ranks.sum(areas)
+            lost = mesh.ranks.dot(areas, 1.0 * self.fixed[: mesh.owned, 0]) / mesh.ranks.sum(areas)
             regions.report_lost(lost, key, "fixed temperatures", least=SERIOUS)
         for index, source in enumerate(sources):
             key = f"problem.sources[{index}]"
             volumes, points = _volumes(source, regions, key)
             self.inflows.append(self._term(volumes, source.value, over_step, f"{key}.value", points))
         if sides is not None:
-            if part.dimension == 3 or (sides.diameter and part.dimension == 2):
+            if mesh.dimension == 3 or (sides.diameter and mesh.dimension == 2):
                 raise InputError("problem.sides: these are for a rod in 1D, or for a plate, by its thickness, in 2D.")
             volumes, points = _volumes(sides, regions, "problem.sides")
             self._add_film(sides.area * volumes, sides, "problem.sides", points)
@@ -121,21 +121,21 @@ class Conditions:
             raise InputError(
                 f"{key}: the table begins at {signal[0][0]:g}, after the run. Check problem.time.end, or its times."
             )
-        return _Term(nodes, weights[nodes], Varying(signal, points[nodes], sampling, self.part, key))
+        return _Term(nodes, weights[nodes], Varying(signal, points[nodes], sampling, self.mesh, key))
 
     def _require_agreement(self, earlier: tuple[str, Mask, _Term], later: tuple[str, Mask, _Term]) -> None:
         """Two fixed temperatures may meet along an edge. Over an area, or over all of one, they must be the same."""
-        part, facets = self.part, self.part.boundary[0]
+        mesh, facets = self.mesh, self.mesh.boundary[0]
         (key, nodes, term), (other_key, other_nodes, other) = earlier, later
         shared = nodes & other_nodes
-        if part.count(nodes & ~shared):
-            shared &= part.touched(facets) & ~part.touched(facets[~shared[facets].all(axis=1)])
-        if not part.count(shared):
+        if mesh.count(nodes & ~shared):
+            shared &= mesh.touched(facets) & ~mesh.touched(facets[~shared[facets].all(axis=1)])
+        if not mesh.count(shared):
             return
         pairs = (
             (term.at(step)[shared[term.nodes]], other.at(step)[shared[other.nodes]]) for step in range(len(self._times))
         )
-        if part.ranks.any(not all(np.allclose(*pair, rtol=1e-9, atol=1e-12) for pair in pairs)):
+        if mesh.ranks.any(not all(np.allclose(*pair, rtol=1e-9, atol=1e-12) for pair in pairs)):
             raise InputError(f"{other_key} holds nodes at another temperature than {key} does. Move the regions apart.")
 
     def _add_film(self, areas: Array, table: Boundary | Sides, key: str, points: Array) -> None:
@@ -152,13 +152,13 @@ class Conditions:
 
     def temperatures(self, step: int) -> Array:
         """Zero at free nodes. Where two boundaries meet, the later one holds."""
-        values = np.zeros(self.part.owned)
+        values = np.zeros(self.mesh.owned)
         for term in self.held:
             values[term.nodes] = term.at(step)
         return values
 
     def load(self, step: int) -> Array:
-        values = np.zeros(self.part.owned)
+        values = np.zeros(self.mesh.owned)
         for term in self.inflows:
             values[term.nodes] += term.at(step)
         for film, ambient in self.films:
@@ -167,7 +167,7 @@ class Conditions:
 
     def exchange(self, step: int) -> Array:
         """What convection adds to the matrix's diagonal."""
-        values = np.zeros(self.part.owned)
+        values = np.zeros(self.mesh.owned)
         for film, _ in self.films:
             values[film.nodes] += film.at(step)
         return values
@@ -183,24 +183,24 @@ class Conditions:
                 film.signal.slopes[step] = (film.weights * difference) @ adjoint[film.nodes]
 
     def gradient(self) -> dict[str, Array]:
-        return {one.name: one.from_knots.T @ self.part.ranks.add(one.slopes) for one in self.sought}
+        return {one.name: one.from_knots.T @ self.mesh.ranks.add(one.slopes) for one in self.sought}
 
     def require_anchored(self) -> None:
         """Without a capacity, each body needs something that sets the level of its temperature."""
-        part = self.part
-        anchors = self.fixed[:, 0] | (part.with_ghosts(self.exchange(0)) > 0)
-        counts = np.bincount(part.bodies, anchors[part.cells].any(axis=1), int(part.ranks.max(part.bodies)) + 1)
-        if not part.ranks.add(counts).all():
+        mesh = self.mesh
+        anchors = self.fixed[:, 0] | (mesh.with_ghosts(self.exchange(0)) > 0)
+        counts = np.bincount(mesh.bodies, anchors[mesh.cells].any(axis=1), int(mesh.ranks.max(mesh.bodies)) + 1)
+        if not mesh.ranks.add(counts).all():
             raise InputError(
                 "problem.boundaries: a steady state needs a temperature or convection on each body. An unknown "
                 "film coefficient must start above 0."
             )
 
 
-def _volumes(table: Source | Sides, regions: Regions, key: str) -> tuple[Array, Array]:
+def _volumes(table: HeatSource | Sides, regions: Regions, key: str) -> tuple[Array, Array]:
     """The share of each owned node, and where to evaluate a formula for it."""
-    part = regions.part
+    mesh = regions.mesh
     if table.where is None:
-        return part.add_at_nodes(part.cells, part.shape_integrals), part.points
+        return mesh.add_at_nodes(mesh.cells, mesh.shape_integrals), mesh.points
     volume = regions.volume(table.where, f"{key}.where")
     return volume.weights(lumped=isinstance(table, Sides)), volume.sample_points()

@@ -30,7 +30,7 @@ from lgf_fem.problems.heat.settings import ByTemperature, Heat
 from lgf_fem.problems.inverse.products import ProductSum
 from lgf_fem.problems.inverse.sensors import Sensors, observer_for
 from lgf_fem.problems.inverse.signals import at_start
-from lgf_fem.problems.inverse.time_stepping import March, State
+from lgf_fem.problems.inverse.time_stepping import State, TimeStepper
 from lgf_fem.problems.inverse.unknowns.joint import Values
 
 TOLERANCE = 1e-9
@@ -50,7 +50,7 @@ class Scheme:
 STEADY, EULER, BDF2 = Scheme(0, (0, 0), (0, 0)), Scheme(1, (1, 0), (1, 0)), Scheme(1.5, (2, -0.5), (2, -1))
 
 
-class Conduction(March):
+class Conduction(TimeStepper):
     """A state is u_n, u_(n-1), and under a `law` the cell temperatures that step n took its conductivity at."""
 
     name = "temperature"
@@ -66,7 +66,7 @@ class Conduction(March):
         labels: list[str],
     ) -> None:
         """`known` has the conductivity and the capacity, unless they are unknown."""
-        self.part = part = regions.part
+        self.mesh = mesh = regions.mesh
         self.times, self.order, self.known, self.shots = times, order, known, [""]
         self.starts_steady = len(times) == 1 or settings.initial == "steady"
         # A study without sensors is the paper's benchmark, whose scheme takes a formula at the end of each step.
@@ -84,27 +84,27 @@ class Conduction(March):
         self.films_vary = any(film.signal.varies for film, _ in self.conditions.films)
         self.lifts = any(term.signal.low or getattr(term.signal, "high", 1) for term in self.conditions.held)
         table = settings.conductivity
-        self.law = Law(part, table.temperatures, table.values or []) if isinstance(table, ByTemperature) else None
+        self.law = Law(mesh, table.temperatures, table.values or []) if isinstance(table, ByTemperature) else None
         start = 0.0 if self.starts_steady else settings.initial or 0.0
-        self.initial = at_start(start, part.points[: part.owned], part, "problem.initial")
+        self.initial = at_start(start, mesh.points[: mesh.owned], mesh, "problem.initial")
         self._assemble(solver)
-        self.observer = observer = observer_for(settings, part, labels)
+        self.observer = observer = observer_for(settings, mesh, labels)
         self.width, self.reads_nodes = observer.width, not settings.sensors
         has_fluxes = any(probe.flux for _, _, probe in settings.probes)
-        self.fluxes = FluxSensors(settings, part, observer) if has_fluxes and isinstance(observer, Sensors) else None
-        self.depth = order + (self.law is not None) * part.cell_count / part.ranks.sum(part.owned)
+        self.fluxes = FluxSensors(settings, mesh, observer) if has_fluxes and isinstance(observer, Sensors) else None
+        self.depth = order + (self.law is not None) * mesh.cell_count / mesh.ranks.sum(mesh.owned)
         self.allot(settings.memory_limit)
 
     def _assemble(self, solver: SolverSettings) -> None:
-        part, pattern = self.part, Pattern(self.part)
-        self.pairs, self.diagonal = pattern.pairs, pattern.pairs.diagonal()[: part.owned]
-        u, v = ufl.TrialFunction(part.space), ufl.TestFunction(part.space)
-        self.cell_stiffness = CellMatrices(part, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        mesh, pattern = self.mesh, Pattern(self.mesh)
+        self.pairs, self.diagonal = pattern.pairs, pattern.pairs.diagonal()[: mesh.owned]
+        u, v = ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
+        self.cell_stiffness = CellMatrices(mesh, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
         self.stiffness = Assembler(pattern, self.cell_stiffness)
-        self.mass = Assembler(pattern, CellMatrices(part, u * v * ufl.dx))
-        self.norm = Product.of(self.pairs, self.mass(np.ones(len(part.cells))))
+        self.mass = Assembler(pattern, CellMatrices(mesh, u * v * ufl.dx))
+        self.norm = Product.of(self.pairs, self.mass(np.ones(len(mesh.cells))))
         reused = len(self.times) > 1
-        self.system = LinearSystem(part, self.pairs, self.conditions.fixed, solver, TOLERANCE, reused=reused)
+        self.system = LinearSystem(mesh, self.pairs, self.conditions.fixed, solver, TOLERANCE, reused=reused)
         self.whole, self.storage = SymmetricMatrix(self.pairs, 1), SymmetricMatrix(self.pairs, 1)
         self.multiply, self.keep = Product(self.whole.petsc), Product(self.storage.petsc)
         self.inertia: Array | None = None
@@ -149,7 +149,7 @@ class Conduction(March):
         """The fixed point, which without a law is reached at once."""
         if self.law is None:
             return improve(state)
-        ranks, share, last = self.part.ranks, 1.0, np.inf
+        ranks, share, last = self.mesh.ranks, 1.0, np.inf
         for _ in range(ROUNDS):
             better = improve(state)
             if (change := ranks.norm(better - state)) <= max(SETTLED, self.system.iterative * 1e-7) * ranks.norm(
@@ -202,12 +202,12 @@ class _Adjoint:
     """
 
     def __init__(self, march: Conduction) -> None:
-        self.march, part = march, march.part
+        self.march, mesh = march, march.mesh
         # For the next two steps: w, and what the step's conductivity adds to the derivative by its temperatures.
-        self.later: tuple[Array, Array] = (np.zeros(part.owned),) * 2
+        self.later: tuple[Array, Array] = (np.zeros(mesh.owned),) * 2
         self.pulls: tuple[Array, Array] = self.later
-        self.by_stiffness = ProductSum(part, march.pairs, march.stiffness)
-        self.by_mass = ProductSum(part, march.pairs, march.mass) if "capacity" in march.unknown else None
+        self.by_stiffness = ProductSum(mesh, march.pairs, march.stiffness)
+        self.by_mass = ProductSum(mesh, march.pairs, march.mass) if "capacity" in march.unknown else None
         # By cell, or under a law by knot.
         self.by_conductivity = np.zeros(len(march.conductivity))
 
@@ -235,7 +235,7 @@ class _Adjoint:
         self.later, self.pulls = (adjoint, self.later[0]), (pull, self.pulls[0])
 
     def _by_cell(self, adjoint: Array, temperature: Array) -> Array:
-        return -self.march.cell_stiffness.products(*map(self.march.part.with_ghosts, (adjoint, temperature)))
+        return -self.march.cell_stiffness.products(*map(self.march.mesh.with_ghosts, (adjoint, temperature)))
 
     def _solve(self, step: int, state: State, load: Array) -> Array:
         march, law = self.march, self.march.law
@@ -262,7 +262,7 @@ class _Adjoint:
     def gradient(self) -> Values:
         march, found = self.march, self.march.conditions.gradient()
         if "conductivity" in march.unknown and march.law is not None:
-            found["conductivity"] = march.part.ranks.add(self.by_conductivity)
+            found["conductivity"] = march.mesh.ranks.add(self.by_conductivity)
         elif "conductivity" in march.unknown:
             found["conductivity"] = self.by_conductivity - self.by_stiffness.derivative()
         if self.by_mass is not None:

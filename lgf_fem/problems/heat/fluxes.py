@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lgf_fem.backends.assembled import quadrature
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.problems.inverse.sensors import Sensors
@@ -18,49 +18,49 @@ from lgf_fem.problems.inverse.settings import Inversion
 class FluxSensors:
     """A reading has a term for each cell of its patch: the cell's conductivity, times `drops` of the state."""
 
-    def __init__(self, settings: Inversion, part: Part, sensors: Sensors) -> None:
-        self.part, self.width = part, sensors.width
+    def __init__(self, settings: Inversion, mesh: DistributedMesh, sensors: Sensors) -> None:
+        self.mesh, self.width = mesh, sensors.width
         self.is_flux = np.array([probe.flux is not None for _, _, probe in settings.probes])
         columns, cells, drops = [], [], []
         for column, (name, _, probe) in enumerate(settings.probes):
             if probe.flux is not None:
                 key = f"problem.sensors.{name}"
-                direction = part.frame.vector(probe.flux, f"{key}.flux")
+                direction = mesh.frame.vector(probe.flux, f"{key}.flux")
                 if not direction.any():
                     raise InputError(f"{key}.flux: this is a direction, and cannot be zero.")
                 patch = self._patch(sensors.matrix[[column]])
-                weights = self._weights(patch, part.frame.point(probe.at, key))
+                weights = self._weights(patch, mesh.frame.point(probe.at, key))
                 columns.append(np.full(len(patch), column))
                 cells.append(patch)
-                slopes = quadrature.centre_gradients(part.points, part.cells[patch], np.eye(part.cells.shape[1]))
+                slopes = quadrature.centre_gradients(mesh.points, mesh.cells[patch], np.eye(mesh.cells.shape[1]))
                 drops.append(-weights[:, None] * (direction / np.linalg.norm(direction) @ slopes))
         self.columns, self.cells = np.concatenate(columns), np.concatenate(cells)
-        nodes = part.cells[self.cells]
+        nodes = mesh.cells[self.cells]
         entries = (np.repeat(np.arange(len(nodes)), nodes.shape[1]), nodes.ravel())
-        self.drops = sparse.csr_array((np.concatenate(drops).ravel(), entries), shape=(len(nodes), len(part.points)))
+        self.drops = sparse.csr_array((np.concatenate(drops).ravel(), entries), shape=(len(nodes), len(mesh.points)))
         self.transposed = self.drops.T.tocsr()
 
     def _patch(self, row: sparse.csr_array) -> Indices:
         """The cells that touch the sensor's own."""
-        part, marks = self.part, np.zeros(self.part.owned)
+        mesh, marks = self.mesh, np.zeros(self.mesh.owned)
         marks[row.indices] = 1
-        return np.flatnonzero(part.with_ghosts(marks)[part.cells].any(axis=1))
+        return np.flatnonzero(mesh.with_ghosts(marks)[mesh.cells].any(axis=1))
 
     def _weights(self, patch: Indices, point: Array) -> Array:
-        ranks, offsets = self.part.ranks, self.part.centres[patch] - point
+        ranks, offsets = self.mesh.ranks, self.mesh.centres[patch] - point
         count = ranks.sum(len(patch))
         middle = ranks.add(offsets.sum(axis=0)) / count
         spread = ranks.add((offsets - middle).T @ (offsets - middle))
         return 1 / count - (offsets - middle) @ np.linalg.pinv(spread, rcond=1e-10) @ middle
 
     def read(self, state: Array, conductivity: Array) -> Array:
-        terms = conductivity[self.cells] * (self.drops @ self.part.with_ghosts(state))
+        terms = conductivity[self.cells] * (self.drops @ self.mesh.with_ghosts(state))
         return np.bincount(self.columns, terms, self.width)
 
     def spread(self, row: Array, conductivity: Array) -> Array:
         """The derivative of  row . readings  with respect to the state."""
-        return self.part.sum_to_owners(self.transposed @ (row[self.columns] * conductivity[self.cells]))
+        return self.mesh.sum_to_owners(self.transposed @ (row[self.columns] * conductivity[self.cells]))
 
     def by_conductivity(self, row: Array, state: Array) -> Array:
-        terms = row[self.columns] * (self.drops @ self.part.with_ghosts(state))
-        return np.bincount(self.cells, terms, len(self.part.cells)).astype(float)
+        terms = row[self.columns] * (self.drops @ self.mesh.with_ghosts(state))
+        return np.bincount(self.cells, terms, len(self.mesh.cells)).astype(float)

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.ranks import Array
 
 
 class Law:
     """Linear between `knots` of temperature, at which it has `values`, and constant beyond them."""
 
-    def __init__(self, part: Part, knots: list[float], values: list[float]) -> None:
-        self.part, self.knots, self.values = part, np.array(knots), np.array(values)
-        self.shares = part.shape_integrals / part.volumes[:, None]
+    def __init__(self, mesh: DistributedMesh, knots: list[float], values: list[float]) -> None:
+        self.mesh, self.knots, self.values = mesh, np.array(knots), np.array(values)
+        self.shares = mesh.shape_integrals / mesh.volumes[:, None]
 
     def means(self, owned: Array) -> Array:
-        return np.sum(self.shares * self.part.with_ghosts(owned)[self.part.cells], axis=1)
+        return np.sum(self.shares * self.mesh.with_ghosts(owned)[self.mesh.cells], axis=1)
 
     def __call__(self, means: Array) -> Array:
         return np.interp(means, self.knots, self.values)
@@ -22,7 +22,7 @@ class Law:
     def to_nodes(self, means: Array, seeds: Array) -> Array:
         """From a derivative with respect to each cell's conductivity, to that with respect to the temperatures."""
         slopes = np.r_[0, np.diff(self.values) / np.diff(self.knots), 0][np.searchsorted(self.knots, means)]
-        return self.part.add_at_nodes(self.part.cells, self.shares * (slopes * seeds)[:, None])
+        return self.mesh.add_at_nodes(self.mesh.cells, self.shares * (slopes * seeds)[:, None])
 
     def to_knots(self, means: Array, seeds: Array) -> Array:
         """The same, to that with respect to `values`, as far as this rank's cells go."""

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array
@@ -12,13 +12,13 @@ from lgf_fem.problems.heat.conditions import knots_of
 from lgf_fem.problems.heat.conduction import Conduction
 from lgf_fem.problems.heat.initial import require_capacity, require_initial
 from lgf_fem.problems.heat.pulses import split_for_pulses
-from lgf_fem.problems.heat.settings import Boundary, ByTemperature, Heat, Sides, Source
+from lgf_fem.problems.heat.settings import Boundary, ByTemperature, Heat, HeatSource, Sides
 from lgf_fem.problems.inverse.materials import on_cells
 from lgf_fem.problems.inverse.model import InverseModel
 from lgf_fem.problems.inverse.refinement import RefinedMesh
 from lgf_fem.problems.inverse.settings import Unknown, UnknownSignal
 from lgf_fem.problems.inverse.signals import Sampling, series_of
-from lgf_fem.problems.inverse.unknowns.base import Block, Transform
+from lgf_fem.problems.inverse.unknowns.base import Transform, UnknownBlock
 from lgf_fem.problems.inverse.unknowns.curve import Curve
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
@@ -36,27 +36,27 @@ class HeatModel(InverseModel[Heat]):
         "too coarse between a boundary and the sensors: try smaller cells."
     )
 
-    def __init__(self, settings: Heat, part: Part, solver: SolverSettings) -> None:
+    def __init__(self, settings: Heat, mesh: DistributedMesh, solver: SolverSettings) -> None:
         require_capacity(settings)
         self.solver, time = solver, settings.time
         self.order = 1 if time is None else time.order or 2
         # The conductivity and the capacity, unless they are unknown.
         self.known: Values = {}
-        super().__init__(settings, part)
+        super().__init__(settings, mesh)
 
-    def unknowns(self) -> list[Block]:
-        settings, blocks = self.settings, list[Block]()
+    def unknowns(self) -> list[UnknownBlock]:
+        settings, blocks = self.settings, list[UnknownBlock]()
         require_initial(settings, self.readings)
         for name, table in (("conductivity", settings.conductivity), ("capacity", settings.capacity)):
             if isinstance(table, Unknown):
                 blocks.append(UnknownField(table, self.regions, name))
             elif not isinstance(table, ByTemperature):
-                ones = np.ones(len(self.part.cells))
+                ones = np.ones(len(self.mesh.cells))
                 self.known[name] = on_cells(table, self.regions, f"problem.{name}") if table else ones
             elif table.start is None:
                 self.known[name] = np.array(table.values)
             else:
-                knots, ranks = np.array(table.temperatures), self.part.ranks
+                knots, ranks = np.array(table.temperatures), self.mesh.ranks
                 curve = Curve(name, ranks, Transform("log"), table.start, table.bounds, "temperature", knots)
                 curve.true = np.array(table.true) if table.true else None
                 blocks.append(curve)
@@ -83,7 +83,7 @@ class HeatModel(InverseModel[Heat]):
         else:
             transform = Transform("sinh", _rounded(min(table.start or film, film)))
         curve = Curve(
-            name, self.part.ranks, transform, table.start, table.bounds, "" if knots is None else "time", knots
+            name, self.mesh.ranks, transform, table.start, table.bounds, "" if knots is None else "time", knots
         )
         curve.smoothing = table.smoothing
         if true is not None:
@@ -100,11 +100,11 @@ class HeatModel(InverseModel[Heat]):
 
     @property
     def _thickness(self) -> float:
-        return float((self.part.high - self.part.low).min())
+        return float((self.mesh.high - self.mesh.low).min())
 
     def _usual_sizes(self, materials: Values, end: float) -> tuple[float, float]:
         """A film coefficient that matters in this body and time, and a flux that could cause the readings."""
-        ranks, length, readings = self.part.ranks, self._thickness, self.readings
+        ranks, length, readings = self.mesh.ranks, self._thickness, self.readings
         conductivity, capacity = (
             np.exp(ranks.sum(np.log(materials[name])) / ranks.sum(len(materials[name])))
             for name in ("conductivity", "capacity")
@@ -170,7 +170,7 @@ class HeatModel(InverseModel[Heat]):
     def _true_settings(self) -> Heat:
         """A true signal acts as it is given, and not through the knots."""
 
-        def known[Table: (Boundary, Source, Sides)](table: Table) -> Table:
+        def known[Table: (Boundary, HeatSource, Sides)](table: Table) -> Table:
             return table.model_copy(update={key: one.true for key, one in table if isinstance(one, UnknownSignal)})
 
         settings = self.settings
@@ -184,17 +184,17 @@ class HeatModel(InverseModel[Heat]):
         """The diffusivity of each region that has one; and in 1D the resistance and the capacity of the whole."""
         if self.unknown.fields or isinstance(self.settings.conductivity, ByTemperature):
             return {}
-        part, ranks, figures = self.part, self.part.ranks, dict[str, float]()
+        mesh, ranks, figures = self.mesh, self.mesh.ranks, dict[str, float]()
         conductivity, capacity = ((self.known | values)[name] for name in ("conductivity", "capacity"))
         for block in self.materials if self.settings.time else ():
             for index, region in enumerate(block.settings.regions):
                 ratios = (conductivity / capacity)[block.cells[block.owners == index]]
                 if self._is_uniform(block, index):
                     figures.setdefault(f"diffusivity_{region}", ranks.max(ratios))
-        for block in self.materials if part.dimension == 1 else ():
+        for block in self.materials if mesh.dimension == 1 else ():
             mixed = self._own_mesh.unknown(block, values[block.name])
             name, density = ("resistance", 1 / mixed) if block.name == "conductivity" else ("areal_capacity", mixed)
-            figures[name] = ranks.dot(part.volumes, density)
+            figures[name] = ranks.dot(mesh.volumes, density)
         return figures
 
     @cached_property
@@ -204,7 +204,7 @@ class HeatModel(InverseModel[Heat]):
 
     def _is_uniform(self, block: UnknownField, region: int) -> bool:
         """Whether the other property has one value all over a region, whatever the variables."""
-        other_name, ranks = "capacity" if block.name == "conductivity" else "conductivity", self.part.ranks
+        other_name, ranks = "capacity" if block.name == "conductivity" else "conductivity", self.mesh.ranks
         other = next((one for one in self.materials if one is not block), None)
         labels = (self.known[other_name] if other is None else other.first).copy()
         if other is not None:

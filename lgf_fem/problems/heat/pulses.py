@@ -27,7 +27,7 @@ def split_for_pulses(settings: Heat, regions: Regions, times: Array) -> int:
     split = 1
     for inflow in Conditions(settings.boundaries, settings.sources, regions, fine_times).inflows:
         if inflow.signal.varies:
-            heat = regions.part.ranks.add(np.array([np.abs(inflow.at(n)).sum() for n in range(1, len(fine_times))]))
+            heat = regions.mesh.ranks.add(np.array([np.abs(inflow.at(n)).sum() for n in range(1, len(fine_times))]))
             while _misplaced(heat.reshape(split * steps, -1)) > MISPLACED * heat.sum():
                 split *= 2
     return split

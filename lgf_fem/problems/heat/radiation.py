@@ -14,7 +14,7 @@ import ufl
 from scipy import sparse
 
 from lgf_fem.backends.assembled.assembly import Pattern
-from lgf_fem.backends.assembled.mesh import Part, dolfinx
+from lgf_fem.backends.assembled.mesh import DistributedMesh, dolfinx
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.assembled.solver.linear import LinearSystem
 from lgf_fem.backends.settings import SolverSettings
@@ -39,12 +39,12 @@ AMPLITUDE = 3.0
 
 
 class RadiationModel(TapedModel[Array]):
-    part: Part
+    mesh: DistributedMesh
     shown, has_hessian = "temperature", True
 
-    def __init__(self, settings: Radiation, part: Part, solver: SolverSettings) -> None:
-        self.settings, self.part = settings, part
-        ranks, regions = part.ranks, Regions(part)
+    def __init__(self, settings: Radiation, mesh: DistributedMesh, solver: SolverSettings) -> None:
+        self.settings, self.mesh = settings, mesh
+        ranks, regions = mesh.ranks, Regions(mesh)
         self.selected = regions.selected
         self.conductivity = on_cells(settings.conductivity, regions, "problem.conductivity")
         conditions = Conditions(settings.boundaries, settings.sources, regions, np.zeros(1))
@@ -57,11 +57,11 @@ class RadiationModel(TapedModel[Array]):
         self.modes = None
         if settings.modes is None:
             conditions.require_anchored()
-            self.free = np.flatnonzero(~conditions.fixed[: part.owned, 0])
+            self.free = np.flatnonzero(~conditions.fixed[: mesh.owned, 0])
             if not ranks.sum(len(self.free)):
                 raise InputError("problem.boundaries fix the temperature of every node.")
-            self.pairs, self.ids = Pattern(part).pairs, part.node_ids[self.free]
-            self.system = LinearSystem(part, self.pairs, conditions.fixed, solver, 1e-9, reused=True)
+            self.pairs, self.ids = Pattern(mesh).pairs, mesh.node_ids[self.free]
+            self.system = LinearSystem(mesh, self.pairs, conditions.fixed, solver, 1e-9, reused=True)
             self.start = self._first_guess()[self.free]
         else:
             self.modes = self._sines(settings.modes)
@@ -72,49 +72,49 @@ class RadiationModel(TapedModel[Array]):
         self.functional = record(self.start, ranks, self._to_nodes, self._energy)
 
     def _compile(self) -> None:
-        part, settings = self.part, self.settings
-        self.u = u = dolfinx.fem.Function(part.space)
-        cells = dolfinx.fem.functionspace(part.mesh, ("DG", 0))
+        mesh, settings = self.mesh, self.settings
+        self.u = u = dolfinx.fem.Function(mesh.space)
+        cells = dolfinx.fem.functionspace(mesh.dolfinx_mesh, ("DG", 0))
         k = dolfinx.fem.Function(cells)
         k.x.array[cells.dofmap.list[:, 0]] = self.conductivity
-        emissivity, tiny = (dolfinx.fem.Constant(part.mesh, value) for value in (settings.emissivity, 1e-100))
+        emissivity, tiny = (dolfinx.fem.Constant(mesh.dolfinx_mesh, value) for value in (settings.emissivity, 1e-100))
         power = int(settings.power) if settings.power.is_integer() else settings.power
         dx = ufl.dx(metadata={"quadrature_degree": 5})
         energy = (k * (ufl.inner(ufl.grad(u), ufl.grad(u)) + tiny) ** power + emissivity * u**5 / 5) * dx
         residual = ufl.derivative(energy, u)
-        self.energy, self.residual, self.tangent = map(part.compile, (energy, residual, ufl.derivative(residual, u)))
-        linear = k * ufl.inner(ufl.grad(ufl.TrialFunction(part.space)), ufl.grad(ufl.TestFunction(part.space)))
-        self.linear = self._assemble(part.compile(linear * ufl.dx))
+        self.energy, self.residual, self.tangent = map(mesh.compile, (energy, residual, ufl.derivative(residual, u)))
+        linear = k * ufl.inner(ufl.grad(ufl.TrialFunction(mesh.space)), ufl.grad(ufl.TestFunction(mesh.space)))
+        self.linear = self._assemble(mesh.compile(linear * ufl.dx))
 
     def _assemble(self, form: object) -> sparse.csr_array:
         """Over this rank's cells only, on all of its nodes."""
-        size = len(self.part.points)
+        size = len(self.mesh.points)
         return sparse.csr_array(dolfinx.fem.assemble_matrix(form).to_scipy(ghosted=True))[:size, :size]
 
     def _sines(self, count: int) -> Array:
-        part = self.part
-        volume, extent = part.ranks.sum(part.volumes), part.high - part.low
-        if not np.isclose(volume, extent.prod(), rtol=1e-6, atol=0) or 2 * count > extent.min() / part.cell_size:
+        mesh = self.mesh
+        volume, extent = mesh.ranks.sum(mesh.volumes), mesh.high - mesh.low
+        if not np.isclose(volume, extent.prod(), rtol=1e-6, atol=0) or 2 * count > extent.min() / mesh.cell_size:
             raise InputError("problem.modes: sine modes need a box, with at least two cells for each mode.")
-        size = count**part.dimension
-        needed = 24.0 * size * (part.ranks.sum(len(part.points)) + size * part.ranks.size)
-        memory.require(needed, memory.available_to(part.ranks), "problem.modes: the modes", "Use fewer.")
-        angles = np.pi * (part.points - part.low) / extent
-        numbers = product(range(1, count + 1), repeat=part.dimension)
+        size = count**mesh.dimension
+        needed = 24.0 * size * (mesh.ranks.sum(len(mesh.points)) + size * mesh.ranks.size)
+        memory.require(needed, memory.available_to(mesh.ranks), "problem.modes: the modes", "Use fewer.")
+        angles = np.pi * (mesh.points - mesh.low) / extent
+        numbers = product(range(1, count + 1), repeat=mesh.dimension)
         return np.stack([np.sin(angles * wave).prod(axis=1) for wave in numbers], axis=1)
 
     def _first_guess(self) -> Array:
         """The solution for linear conduction, with the rise that sources cause scaled to the true law."""
-        part, ranks, power = self.part, self.part.ranks, self.settings.power
+        mesh, ranks, power = self.mesh, self.mesh.ranks, self.settings.power
         if self.settings.initial is not None:
-            owned = part.points[: part.owned]
-            return at_start(self.settings.initial, owned, part, "problem.initial")
+            owned = mesh.points[: mesh.owned]
+            return at_start(self.settings.initial, owned, mesh, "problem.initial")
         self.extra_solves += 1
         self._set_matrix(self.linear)
-        level = self.held - self.system.solve(part.sum_to_owners(self.linear @ part.with_ghosts(self.held)))
+        level = self.held - self.system.solve(mesh.sum_to_owners(self.linear @ mesh.with_ghosts(self.held)))
         rise = self.system.solve(self.load)
-        slopes = np.sum(part.gradients(part.with_ghosts(rise)[:, None]) ** 2, axis=(1, 2))
-        weights = self.conductivity * part.volumes
+        slopes = np.sum(mesh.gradients(mesh.with_ghosts(rise)[:, None]) ** 2, axis=(1, 2))
+        weights = self.conductivity * mesh.volumes
         if not ranks.any(slopes):
             return level + rise
         scale = (ranks.dot(weights, slopes) / (2 * power * ranks.dot(weights, slopes**power))) ** (1 / (2 * power - 1))
@@ -124,35 +124,35 @@ class RadiationModel(TapedModel[Array]):
 
     def _set_matrix(self, matrix: sparse.csr_array) -> None:
         values = matrix[self.pairs.rows, self.pairs.columns][:, None]
-        values[self.pairs.diagonal()[: self.part.owned], 0] += self.exchange
+        values[self.pairs.diagonal()[: self.mesh.owned], 0] += self.exchange
         self.system.set_matrix(values)
 
     def _lift(self, x: Array) -> Array:
         if self.modes is not None:
-            return self.modes[: self.part.owned] @ self.part.ranks.collect(x)[0]
-        values = np.zeros(self.part.owned)
+            return self.modes[: self.mesh.owned] @ self.mesh.ranks.collect(x)[0]
+        values = np.zeros(self.mesh.owned)
         values[self.free] = x
         return values
 
     def _to_nodes(self, x: Array) -> tuple[Array, Pullback]:
-        modes, part = self.modes, self.part
+        modes, mesh = self.modes, self.mesh
         if modes is None:
             return self._lift(x) + self.held, lambda seed: seed[self.free]
-        return self._lift(x), lambda seed: part.ranks.add(seed @ modes[: part.owned])[self.ids]
+        return self._lift(x), lambda seed: mesh.ranks.add(seed @ modes[: mesh.owned])[self.ids]
 
     def _energy(self, u: Array) -> tuple[Array, Pullback]:
-        part, self.solution = self.part, u
-        self.u.x.array[:] = part.with_ghosts(u)
-        value = part.ranks.sum(dolfinx.fem.assemble_scalar(self.energy) + (self.exchange * u / 2 - self.load) @ u)
-        gradient = part.sum_to_owners(dolfinx.fem.assemble_vector(self.residual).array) + self.exchange * u - self.load
+        mesh, self.solution = self.mesh, u
+        self.u.x.array[:] = mesh.with_ghosts(u)
+        value = mesh.ranks.sum(dolfinx.fem.assemble_scalar(self.energy) + (self.exchange * u / 2 - self.load) @ u)
+        gradient = mesh.sum_to_owners(dolfinx.fem.assemble_vector(self.residual).array) + self.exchange * u - self.load
         return np.array([value]), lambda seed: seed * gradient
 
     def evaluate(self, x: Array) -> Evaluation:
         return replace(super().evaluate(x), solve_hessian=partial(self._solve_hessian, self.solved))
 
     def _solve_hessian(self, u: Array, load: Array) -> Array:
-        ranks = self.part.ranks
-        self.u.x.array[:] = self.part.with_ghosts(u)
+        ranks = self.mesh.ranks
+        self.u.x.array[:] = self.mesh.with_ghosts(u)
         tangent = self._assemble(self.tangent)
         if self.modes is not None:
             hessian = ranks.add(self.modes.T @ (tangent @ self.modes))

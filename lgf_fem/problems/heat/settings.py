@@ -44,7 +44,7 @@ class Boundary(Section):
         return self
 
 
-class Source(Section):
+class HeatSource(Section):
     value: MaybeUnknown
     where: Where | None = None
 
@@ -108,7 +108,7 @@ Capacity = Annotated[
 
 
 def unknown_signals(
-    boundaries: list[Boundary], sources: list[Source], sides: Sides | None = None
+    boundaries: list[Boundary], sources: list[HeatSource], sides: Sides | None = None
 ) -> dict[str, tuple[str, UnknownSignal]]:
     """By key, the name in the results and the table."""
     signals = [
@@ -138,7 +138,7 @@ class Heat(Inversion):
         | None
     ) = None
     boundaries: list[Boundary] = Field(default_factory=list)
-    sources: list[Source] = Field(default_factory=list)
+    sources: list[HeatSource] = Field(default_factory=list)
     sides: Sides | None = None
 
     @property
@@ -169,7 +169,7 @@ class Radiation(ProblemSettings):
     power: Annotated[float, Field(ge=1, le=5)] = 2.0
     emissivity: NonNegative = 0.0
     boundaries: list[Boundary] = Field(default_factory=list)
-    sources: list[Source] = Field(default_factory=list)
+    sources: list[HeatSource] = Field(default_factory=list)
     initial: InSpace | None = None
     modes: Annotated[int, Field(ge=1, le=1000)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0

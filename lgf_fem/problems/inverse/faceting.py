@@ -13,7 +13,7 @@ from lgf_fem.backends.assembled.patch import Patch
 from lgf_fem.backends.assembled.quadrature import normal_integrals, shape_integrals
 from lgf_fem.backends.assembled.regions import Facets, Regions
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 
 # Facets that meet at more than this angle make an edge of the body, and are not on one smooth surface.
 CREASE = np.radians(40)
@@ -27,17 +27,17 @@ _EDGES = {2: ([(0, 1)], 2 / 3), 3: ([(0, 1), (0, 2), (1, 2)], 1 / 3), 4: ([(0, 1
 
 def rounded(regions: Regions) -> "RoundedRegions | None":
     """None if the mesh has no facets that stand for a curve. Those of second order bend by themselves."""
-    part, ranks = regions.part, regions.part.ranks
-    if part.dimension == 1 or part.order == 2:
+    mesh, ranks = regions.mesh, regions.mesh.ranks
+    if mesh.dimension == 1 or mesh.order == 2:
         return None
-    corners, behind = part.boundary
-    areas = normal_integrals(part.points, corners, part.centres[behind]).sum(axis=1)
-    points, areas = (np.concatenate(ranks.collect(rows)) for rows in (part.points[corners], areas))
-    ids, moves = _moves(np.concatenate(ranks.collect(part.node_ids[corners])), points, areas)
-    if np.abs(moves).max() < FLAT * part.cell_size:
+    corners, behind = mesh.boundary
+    areas = normal_integrals(mesh.points, corners, mesh.centres[behind]).sum(axis=1)
+    points, areas = (np.concatenate(ranks.collect(rows)) for rows in (mesh.points[corners], areas))
+    ids, moves = _moves(np.concatenate(ranks.collect(mesh.node_ids[corners])), points, areas)
+    if np.abs(moves).max() < FLAT * mesh.cell_size:
         return None
-    place = np.searchsorted(ids, part.node_ids).clip(max=len(ids) - 1)
-    return RoundedRegions(regions, part.points + moves[place] * (ids[place] == part.node_ids)[:, None])
+    place = np.searchsorted(ids, mesh.node_ids).clip(max=len(ids) - 1)
+    return RoundedRegions(regions, mesh.points + moves[place] * (ids[place] == mesh.node_ids)[:, None])
 
 
 def _moves(ids: Indices, points: Array, areas: Array) -> tuple[Indices, Array]:
@@ -67,25 +67,25 @@ class RoundedRegions(Regions):
     """What the study selects of its own mesh, on one whose nodes have moved a little."""
 
     def __init__(self, own: Regions, points: Array) -> None:
-        moved = copy(own.part)
+        moved = copy(own.mesh)
         moved.points = points
         moved.shape_integrals = shape_integrals(points, moved.cells, moved.dimension)
         moved.volumes = moved.shape_integrals.sum(axis=1)
         super().__init__(moved)
         self.own = own
 
-    def nodes(self, where: list[Place], key: str) -> Mask:
+    def nodes(self, where: list[Selector], key: str) -> Mask:
         return self.own.nodes(where, key)
 
-    def whole_facets(self, where: list[Place], key: str) -> Facets:
+    def whole_facets(self, where: list[Selector], key: str) -> Facets:
         return self.own.whole_facets(where, key)
 
-    def surface(self, where: list[Place], key: str) -> Patch:
+    def surface(self, where: list[Selector], key: str) -> Patch:
         return self._stretched(self.own.surface(where, key))
 
-    def volume(self, where: list[Place], key: str) -> Patch:
+    def volume(self, where: list[Selector], key: str) -> Patch:
         return self._stretched(self.own.volume(where, key))
 
     def _stretched(self, patch: Patch) -> Patch:
-        after, before = (shape_integrals(one.part.points, patch.corners, patch.dimension) for one in (self, self.own))
+        after, before = (shape_integrals(one.mesh.points, patch.corners, patch.dimension) for one in (self, self.own))
         return replace(patch, integrals=patch.integrals * after / before)

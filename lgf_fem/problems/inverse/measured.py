@@ -7,7 +7,7 @@ from typing import Any
 
 from lgf_fem.core.errors import within
 from lgf_fem.core.settings import Section
-from lgf_fem.io.measurements.conversion import Use, convert_units, quantity_of
+from lgf_fem.io.measurements.conversion import ColumnUse, convert_units, quantity_of
 from lgf_fem.io.measurements.coverage import Readings, readings_in_run, signal_over_run
 from lgf_fem.io.measurements.log import read_log
 from lgf_fem.io.measurements.timeline import Timeline
@@ -93,7 +93,7 @@ def _headings(names: list[str], table: Table) -> list[str]:
     return [table.columns.get(name, name) for name in names] if isinstance(table.columns, dict) else names
 
 
-def _read_measurements(settings: Inversion, table: Measurements, signals: list[Column]) -> Use:
+def _read_measurements(settings: Inversion, table: Measurements, signals: list[Column]) -> ColumnUse:
     key, time = "problem.measurements", settings.time
     with within(f"{key}: {table.file}"):
         if table.holds_traces:
@@ -105,10 +105,10 @@ def _read_measurements(settings: Inversion, table: Measurements, signals: list[C
                 table, settings.columns, timed=time is not None, end=time.end if time else None, others=others
             )
     of_sensors = [quantity_of(settings, "flux" if probe.flux else "temperature") for _, _, probe in settings.probes]
-    return Use(key, table, log, settings.columns, of_sensors * len(settings.shots))
+    return ColumnUse(key, table, log, settings.columns, of_sensors * len(settings.shots))
 
 
-def _read_signal(settings: Inversion, key: str, signal: Column, signals: list[Column]) -> Use:
+def _read_signal(settings: Inversion, key: str, signal: Column, signals: list[Column]) -> ColumnUse:
     table, time = settings.measurements, settings.time
     with within(f"{key}: {signal.file}"):
         others = [one.column for one in signals if one.file == signal.file and one is not signal]
@@ -117,4 +117,4 @@ def _read_signal(settings: Inversion, key: str, signal: Column, signals: list[Co
             signal, others = _saved_like(signal, table), others + _headings(settings.columns, table)
         log = read_log(signal, [signal.column], end=time.end if time else None, others=others, is_signal=True)
     log.notes = [note for note in log.notes if not note.endswith("is not used.")]
-    return Use(key, signal, log, [signal.column], [quantity_of(settings, key)])
+    return ColumnUse(key, signal, log, [signal.column], [quantity_of(settings, key)])

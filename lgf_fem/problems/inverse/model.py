@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.ranks import Array
@@ -29,10 +29,10 @@ from lgf_fem.problems.inverse.uncertainty.discretisation import LEAST_NOISE, ext
 from lgf_fem.problems.inverse.uncertainty.judge import Judge
 from lgf_fem.problems.inverse.uncertainty.linearised import Linearised
 from lgf_fem.problems.inverse.uncertainty.smoothing import choose_smoothing
-from lgf_fem.problems.inverse.unknowns.base import Block
+from lgf_fem.problems.inverse.unknowns.base import UnknownBlock
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Unknowns, Values
-from lgf_fem.problems.memory_estimate import footprint
+from lgf_fem.problems.memory_estimate import memory_estimate
 from lgf_fem.problems.taped import TapedModel
 from lgf_fem.runtime import memory
 
@@ -67,7 +67,7 @@ class Fit:
 class InverseModel[Settings: Inversion](TapedModel[Fit]):
     """A kind of inversion says what is unknown, and how to simulate."""
 
-    part: Part
+    mesh: DistributedMesh
     solver: SolverSettings
     # Upper frequencies of the stages before the last, and the delays of an estimated source.
     bands: list[float]
@@ -77,16 +77,16 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
     # What to try if a fit is poor.
     fit_advice: str
 
-    def __init__(self, settings: Settings, part: Part) -> None:
-        gathered = part.ranks.on_root(lambda: gather(settings))
+    def __init__(self, settings: Settings, mesh: DistributedMesh) -> None:
+        gathered = mesh.ranks.on_root(lambda: gather(settings))
         self.settings: Settings = gathered.settings
-        self.part, self.readings, self.regions = part, gathered.readings, Regions(part)
-        part.note(*gathered.notes)
+        self.mesh, self.readings, self.regions = mesh, gathered.readings, Regions(mesh)
+        mesh.note(*gathered.notes)
         self.selected, self.columns, self.bands = self.regions.selected, settings.columns, []
-        self.unknown = unknown = Unknowns(self.unknowns(), part.ranks)
+        self.unknown = unknown = Unknowns(self.unknowns(), mesh.ranks)
         self.march = self.simulator(1)
         if settings.time is not None and not (settings.time.end and settings.time.steps):
-            part.note(f"The march goes to {self.march.times[-1]:g} in {len(self.march.times) - 1:,} steps.")
+            mesh.note(f"The march goes to {self.march.times[-1]:g} in {len(self.march.times) - 1:,} steps.")
         self.ids, self.start, self.domain = unknown.ids, unknown.start, unknown.domain()
         self.materials = [block for block in unknown.blocks if isinstance(block, UnknownField)]
         self.shown = next((block.name for block in (*unknown.fields, *self.materials)), self.march.name)
@@ -94,12 +94,12 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         self.penalties = Penalties(unknown, self.misfit if isinstance(self.misfit, SensorMisfit) else None)
         self.stages = 1 + len(self.bands) + bool(self.penalties.open)
         self.defaults = Defaults("descent", 200 + 200 * bool(self.penalties.histories), 1e-5, unknown.step)
-        self.functional = record(self.start, part.ranks, unknown, (self._solve, self.penalties))
+        self.functional = record(self.start, mesh.ranks, unknown, (self._solve, self.penalties))
         self.findings = Findings()
         for name in self.penalties.loose if self.readings else ():
-            part.note(f"{name} is free in each cell. To hold it, state the noise; or for one value, give regions.")
+            mesh.note(f"{name} is free in each cell. To hold it, state the noise; or for one value, give regions.")
 
-    def unknowns(self) -> list[Block]:
+    def unknowns(self) -> list[UnknownBlock]:
         raise NotImplementedError
 
     def simulator(self, split: int) -> Simulator:
@@ -118,7 +118,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         return 2**level * (len(self.march.times) - 1)
 
     def bytes_on(self, level: int) -> float:
-        return footprint(self.settings, self.solver, census_after(self.part, self.halvings(level)))
+        return memory_estimate(self.settings, self.solver, census_after(self.mesh, self.halvings(level)))
 
     def truth(self) -> tuple[Simulator, Values]:
         return self.march, self._true_values
@@ -151,40 +151,40 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             for (name, _), column in zip(self.settings.positions, self.columns, strict=False)
         ]
 
-    def _require_room(self, numbers: float) -> None:
-        ranks, mend = self.part.ranks, "Use fewer steps or sensors."
+    def _require_memory(self, numbers: float) -> None:
+        ranks, mend = self.mesh.ranks, "Use fewer steps or sensors."
         memory.require(32 * numbers, memory.available_to(ranks), "problem.time: the readings", mend)
 
     def _compare_with_sensors(self) -> SensorMisfit:
         march, readings = self.march, self.readings
         held = len(self.columns) // (len(march.shots) if readings else 1)
-        self._require_room(self.part.ranks.size * len(march.times) * held)
+        self._require_memory(self.mesh.ranks.size * len(march.times) * held)
         readings = readings or Readings(march.times, np.hstack(self._true_records()), {})
         measured = np.array(np.split(readings.values, len(march.shots), axis=1))
         measured = self.usable(measured) if self.readings else measured
         noise = noise_of(self.settings, measured)
-        self.part.note(*noise.notes)
+        self.mesh.note(*noise.notes)
         self.readings = replace(readings, values=np.zeros((0, 0))) if self.readings else None
         return SensorMisfit(readings.times, measured, noise, march.times, self.bands, self.delays, readings.spans)
 
     def _compare_everywhere(self) -> FieldMisfit:
-        march, part = self.march, self.part
-        self._require_room(part.ranks.sum(part.owned) * len(march.times) * len(march.shots))
+        march, mesh = self.march, self.mesh
+        self._require_memory(mesh.ranks.sum(mesh.owned) * len(march.times) * len(march.shots))
         step = march.times[1] if len(march.times) > 1 else 1.0
-        return FieldMisfit(self._true_records(), self.weigh, step, part.ranks)
+        return FieldMisfit(self._true_records(), self.weigh, step, mesh.ranks)
 
     def _true_records(self) -> list[Array]:
         self.extra_solves += 1
         return _records(*self.truth())
 
     def affords(self, level: int) -> bool:
-        part, steps = self.part, self.steps_on(level)
-        nodes = part.ranks.sum(part.owned) * 2 ** (part.dimension * level)
-        work = (nodes * (COST_IN_3D if part.dimension == 3 else 1) + STEP_OVERHEAD) * (
+        mesh, steps = self.mesh, self.steps_on(level)
+        nodes = mesh.ranks.sum(mesh.owned) * 2 ** (mesh.dimension * level)
+        work = (nodes * (COST_IN_3D if mesh.dimension == 3 else 1) + STEP_OVERHEAD) * (
             steps * len(self.march.shots) + SETUP_STEPS
         )
         is_cheap = level == 1 or (level <= MOST_LEVELS and work <= MOST_WORK and steps <= MAX_STEPS)
-        return is_cheap and self.bytes_on(level) <= memory.available_to(part.ranks)
+        return is_cheap and self.bytes_on(level) <= memory.available_to(mesh.ranks)
 
     def on_level(self, level: int, values: Values | None) -> tuple[Simulator, Values]:
         """As `Refinable` asks."""
@@ -192,7 +192,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             what = "a mesh with half the cell size, which the mesh's own error is measured by,"
             mend = "Use fewer cells, or more memory or machines."
             mend += " With uncertainty_rank = 0 a field has no error bars, and needs none." * bool(self.unknown.fields)
-            memory.require(self.bytes_on(level), memory.available_to(self.part.ranks), what, mend)
+            memory.require(self.bytes_on(level), memory.available_to(self.mesh.ranks), what, mend)
         return self._on(RefinedMesh(self.regions, halvings), level, values)
 
     def on_rounded(self, values: Values) -> tuple[Simulator, Values] | None:
@@ -306,7 +306,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             if judge.defect is not None:
                 self._move_to(judge.x, judge.defect)
             self._count_fitting()
-            self.part.note(*self.findings.notes)
+            self.mesh.note(*self.findings.notes)
 
     def _move_to(self, x: Array, defect: Array) -> None:
         """The results become those of the corrected fit."""
@@ -366,7 +366,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             return None
         every = -(-misfit.count // MOST_ROWS) if len(self.columns) > 100 else 1
         if every > 1:
-            self.part.note(f"traces.csv has one in {every} of the traces.")
+            self.mesh.note(f"traces.csv has one in {every} of the traces.")
         names = [name for name, _ in self.settings.positions]
         compared = self.march.merged(self.solved.compared)
         rows: list[Any] = [("shot", "sensor", "time", "measured", "fitted")]

@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import qmc
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import quadratic
 from lgf_fem.geometry.halving import halved, into_simplex
-from lgf_fem.geometry.mesh_counts import Census
+from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.places import Sites
-from lgf_fem.geometry.serial_mesh import Grid
-from lgf_fem.geometry.settings import Place
-from lgf_fem.problems.inverse.settings import Patch
+from lgf_fem.geometry.serial_mesh import SerialMesh
+from lgf_fem.geometry.settings import Selector
+from lgf_fem.problems.inverse.settings import MaterialPatch
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 
 # Materials are sampled at about so many points in all, and within these limits in each cell.
@@ -28,11 +28,11 @@ MOST_SAMPLES_A_CELL = 512
 MIXING_POWERS = {"conductivity": -1, "capacity": 1, "slowness": 2, "speed": -2}
 
 
-def census_after(part: Part, halvings: int) -> Census:
-    ranks, children = part.ranks, 2 ** (part.dimension * halvings)
-    corners = int(ranks.sum(part.owned)) // part.order**part.dimension
-    is_even = ranks.max(part.volumes) < ranks.min(part.volumes) * (1 + 1e-8)
-    return Census(part.shape, children * part.cell_count, children * corners, is_even, part.order)
+def census_after(mesh: DistributedMesh, halvings: int) -> MeshCounts:
+    ranks, children = mesh.ranks, 2 ** (mesh.dimension * halvings)
+    corners = int(ranks.sum(mesh.owned)) // mesh.order**mesh.dimension
+    is_even = ranks.max(mesh.volumes) < ranks.min(mesh.volumes) * (1 + 1e-8)
+    return MeshCounts(mesh.shape, children * mesh.cell_count, children * corners, is_even, mesh.order)
 
 
 class RefinedMesh:
@@ -44,15 +44,15 @@ class RefinedMesh:
     def __init__(self, coarse: Regions, halvings: int, moved: Regions | None = None) -> None:
         """Without halvings, `moved` may stand for the study's own mesh in a march. Its cells keep their materials."""
         self.coarse = coarse
-        regions = Regions(_halved(coarse.part, halvings)) if halvings else coarse
-        self.regions, self.part = moved or regions, regions.part
+        regions = Regions(_halved(coarse.mesh, halvings)) if halvings else coarse
+        self.regions, self.mesh = moved or regions, regions.mesh
 
-    def material(self, name: str, patches: list[Patch], on_coarse: Array) -> Array:
+    def material(self, name: str, patches: list[MaterialPatch], on_coarse: Array) -> Array:
         """`on_coarse` is what the patches give on the study's own cells."""
         return _mixed(name, self._sampled(name, patches, on_coarse))
 
     def unknown(self, block: UnknownField, on_coarse: Array) -> Array:
-        name, ranks = block.name, self.part.ranks
+        name, ranks = block.name, self.mesh.ranks
         samples = self._sampled(name, block.settings.start, on_coarse)
         if block.is_field:
             is_unknown = self._inherited(np.isin(np.arange(len(on_coarse)), block.cells)) > 0
@@ -64,37 +64,37 @@ class RefinedMesh:
     @cached_property
     def _sites(self) -> Sites:
         """The samples of each cell follow one another."""
-        part = self.part
-        count = np.clip(SAMPLES / part.cell_count, LEAST_SAMPLES_A_CELL, MOST_SAMPLES_A_CELL)
-        places = qmc.Sobol(part.dimension, scramble=False).random_base2(int(np.log2(count)))
+        mesh = self.mesh
+        count = np.clip(SAMPLES / mesh.cell_count, LEAST_SAMPLES_A_CELL, MOST_SAMPLES_A_CELL)
+        places = qmc.Sobol(mesh.dimension, scramble=False).random_base2(int(np.log2(count)))
         places += 0.5 / len(places)
-        element = quadratic.element(part.shape, part.order)
-        weights = element.tabulate(0, into_simplex(places) if part.simplices else places)[0, ..., 0]
-        points = (weights @ part.points[part.cells]).reshape(-1, part.dimension)
-        return Sites(points, np.broadcast_to(0.0, points.shape), part.precision, part.frame)
+        element = quadratic.element(mesh.shape, mesh.order)
+        weights = element.tabulate(0, into_simplex(places) if mesh.simplices else places)[0, ..., 0]
+        points = (weights @ mesh.points[mesh.cells]).reshape(-1, mesh.dimension)
+        return Sites(points, np.broadcast_to(0.0, points.shape), mesh.precision, mesh.frame)
 
     def _by_cell(self, values: NDArray[Any]) -> NDArray[Any]:
-        return values.reshape(len(self.part.cells), -1)
+        return values.reshape(len(self.mesh.cells), -1)
 
     def _inherited(self, on_coarse: Array | Mask) -> Array:
         """A column with each cell's entry of its parent, which another rank may own."""
-        coarse = self.coarse.part
+        coarse = self.coarse.mesh
         by_id = np.zeros(coarse.cell_count)
         by_id[coarse.cell_ids] = on_coarse
-        return coarse.ranks.add(by_id)[self.part.cell_ids // (self.part.cell_count // coarse.cell_count), None]
+        return coarse.ranks.add(by_id)[self.mesh.cell_ids // (self.mesh.cell_count // coarse.cell_count), None]
 
-    def _holds(self, where: list[Place], key: str) -> Mask:
+    def _holds(self, where: list[Selector], key: str) -> Mask:
         """Of each cell's samples. Groups, faces and single layers are sets of the study's own cells."""
         held = self._by_cell(np.zeros(len(self._sites.points), dtype=bool))
         for place in where:
             if place == place.keeping("x", "y", "z", "center", "radius") and not place.is_flat:
                 held |= self._by_cell(self._sites.inside(place, key))
             else:
-                held |= self._inherited(Regions(self.coarse.part).cells([place], key)) > 0
+                held |= self._inherited(Regions(self.coarse.mesh).cells([place], key)) > 0
         return held
 
-    def _sampled(self, name: str, patches: list[Patch], on_coarse: Array) -> Array:
-        inherited, points = self._inherited(on_coarse), self.part.frame.file_points(self._sites.points)
+    def _sampled(self, name: str, patches: list[MaterialPatch], on_coarse: Array) -> Array:
+        inherited, points = self._inherited(on_coarse), self.mesh.frame.file_points(self._sites.points)
         samples = self._by_cell(np.zeros(len(points)))
         for index, patch in enumerate(patches):
             values = inherited if patch.file else self._by_cell(Formula(str(patch.value))(points))
@@ -109,22 +109,22 @@ def _mixed(name: str, samples: Array) -> Array:
     return np.mean(samples**power, axis=1) ** (1 / power)
 
 
-def _halved(part: Part, halvings: int) -> Part:
-    ranks = part.ranks
+def _halved(mesh: DistributedMesh, halvings: int) -> DistributedMesh:
+    ranks = mesh.ranks
 
     def on_root(rows: NDArray[Any], ids: Indices) -> NDArray[Any]:
         return ranks.gather(rows)[np.argsort(ranks.gather(ids))]
 
-    points = on_root(part.points[: part.owned], part.node_ids[: part.owned])
-    cells, bodies = (on_root(rows, part.cell_ids) for rows in (part.node_ids[part.cells], part.bodies))
-    grids = [Grid(part.shape, points, cells, part.groups, bodies, part.source)] if ranks.rank == 0 else []
+    points = on_root(mesh.points[: mesh.owned], mesh.node_ids[: mesh.owned])
+    cells, bodies = (on_root(rows, mesh.cell_ids) for rows in (mesh.node_ids[mesh.cells], mesh.bodies))
+    grids = [SerialMesh(mesh.shape, points, cells, mesh.groups, bodies, mesh.source)] if ranks.rank == 0 else []
     for _ in range(halvings):
         ranks.on_root(lambda: grids.append(halved(grids.pop())), slow=True)
-    fine = Part(grids.pop() if grids else None, ranks, lambda: part.room)
-    return with_slack_of(part, fine)
+    fine = DistributedMesh(grids.pop() if grids else None, ranks, lambda: mesh.design_space)
+    return with_slack_of(mesh, fine)
 
 
-def with_slack_of(coarse: Part, fine: Part) -> Part:
+def with_slack_of(coarse: DistributedMesh, fine: DistributedMesh) -> DistributedMesh:
     """A sensor or a coordinate that is near enough to the study's mesh must be so to the finer one."""
     fine.precision, fine.cell_size = coarse.precision, coarse.cell_size
     return fine

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part, dolfinx
+from lgf_fem.backends.assembled.mesh import DistributedMesh, dolfinx
 from lgf_fem.backends.assembled.quadrature import shape_integrals
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.records import Moments
@@ -30,9 +30,9 @@ ROUNDING = 0.01
 
 
 class Tikhonov:
-    def __init__(self, part: Part, start: Array, weight: float) -> None:
-        self.ranks, self.start = part.ranks, start
-        self.weights = weight * part.volumes / part.ranks.sum(part.volumes)
+    def __init__(self, mesh: DistributedMesh, start: Array, weight: float) -> None:
+        self.ranks, self.start = mesh.ranks, start
+        self.weights = weight * mesh.volumes / mesh.ranks.sum(mesh.volumes)
 
     def __call__(self, field: Array) -> tuple[Array, Pullback]:
         r = np.log(field / self.start)
@@ -42,16 +42,16 @@ class Tikhonov:
 class TotalVariation:
     """For a field that is constant on cells it is the sum over inner facets of  area x |jump|."""
 
-    def __init__(self, part: Part, start: Array, weight: float) -> None:
-        self.ranks, self.start = part.ranks, start
-        topology, dimension = part.mesh.topology, part.dimension
-        corners = part.entities(dimension - 1, ghosts=True)
+    def __init__(self, mesh: DistributedMesh, start: Array, weight: float) -> None:
+        self.ranks, self.start = mesh.ranks, start
+        topology, dimension = mesh.dolfinx_mesh.topology, mesh.dimension
+        corners = mesh.entities(dimension - 1, ghosts=True)
         topology.create_connectivity(dimension, dimension - 1)
-        self.facets = topology.connectivity(dimension, dimension - 1).array.reshape(len(part.cells), -1)
+        self.facets = topology.connectivity(dimension, dimension - 1).array.reshape(len(mesh.cells), -1)
         self.buffer = dolfinx.la.vector(topology.index_map(dimension - 1))
-        areas = shape_integrals(part.points, corners, dimension - 1).sum(axis=1)[self.facets]
+        areas = shape_integrals(mesh.points, corners, dimension - 1).sum(axis=1)[self.facets]
         inner = self._both_sides(np.ones(len(start))) == 2
-        self.weights = weight * inner * areas * part.ranks.sum(part.volumes) ** (1 / dimension - 1)
+        self.weights = weight * inner * areas * mesh.ranks.sum(mesh.volumes) ** (1 / dimension - 1)
 
     def _both_sides(self, values: Array) -> Array:
         """For each cell and facet, the sum over the cells at that facet, on whichever rank."""
@@ -90,7 +90,7 @@ class Penalties:
         if block.is_field and not tikhonov and variation is None:
             self.loose.append(block.name)
         for penalty, weight in ((Tikhonov, tikhonov), (TotalVariation, variation)):
-            self.of_fields += [(block.name, penalty(block.part, block.first, weight))] if weight else []
+            self.of_fields += [(block.name, penalty(block.mesh, block.first, weight))] if weight else []
 
     def take(self, learned: Mapping[str, Array | float]) -> None:
         self.weights = {

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.points import interpolation
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.settings import Inversion
 
 
 class Sensors:
-    def __init__(self, settings: Inversion, part: Part, labels: list[str]) -> None:
+    def __init__(self, settings: Inversion, mesh: DistributedMesh, labels: list[str]) -> None:
         """`labels` start the message about each sensor."""
-        self.matrix = matrix = interpolation(part, [point for _, point in settings.positions], labels)
+        self.matrix = matrix = interpolation(mesh, [point for _, point in settings.positions], labels)
         self.width, self.owned = matrix.shape
         self.nodes = np.unique(matrix.indices)
         self.weights: Any = matrix[:, self.nodes]
@@ -33,8 +33,8 @@ class Sensors:
 
 
 class AllNodes:
-    def __init__(self, part: Part) -> None:
-        self.width = part.owned
+    def __init__(self, mesh: DistributedMesh) -> None:
+        self.width = mesh.owned
 
     def read(self, state: Array) -> Array:
         return state
@@ -43,5 +43,5 @@ class AllNodes:
         return row
 
 
-def observer_for(settings: Inversion, part: Part, labels: list[str]) -> Sensors | AllNodes:
-    return Sensors(settings, part, labels) if settings.sensors else AllNodes(part)
+def observer_for(settings: Inversion, mesh: DistributedMesh, labels: list[str]) -> Sensors | AllNodes:
+    return Sensors(settings, mesh, labels) if settings.sensors else AllNodes(mesh)

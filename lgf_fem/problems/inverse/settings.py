@@ -196,7 +196,7 @@ Signal = Annotated[
 ]
 
 
-class Patch(Section):
+class MaterialPatch(Section):
     value: InSpace | None = None
     file: File | None = None
     field: str | None = None
@@ -223,10 +223,10 @@ def _as_patches(value: Any) -> Any:
 
 
 # A value on each cell: a number, a formula, a file, or a list of them of which each covers those before it.
-Material = Annotated[list[Patch], Field(min_length=1), Shorthand(_as_patches, "number", "string", is_list=True)]
+Material = Annotated[list[MaterialPatch], Field(min_length=1), Shorthand(_as_patches, "number", "string", is_list=True)]
 
 
-class Line(Section):
+class SensorLine(Section):
     """Evenly spaced sensors, numbered from 1."""
 
     first: Vector
@@ -262,7 +262,7 @@ def _sensor_form(value: Any) -> str:
 
 
 Sensor = Annotated[
-    Annotated[Vector, Tag("<list>")] | Annotated[Line, Tag("<table>")] | Annotated[Probe, Tag("<probe>")],
+    Annotated[Vector, Tag("<list>")] | Annotated[SensorLine, Tag("<table>")] | Annotated[Probe, Tag("<probe>")],
     Discriminator(
         _sensor_form, custom_error_type="form", custom_error_message="Input should be coordinates such as [0.5, 0.2]"
     ),
@@ -363,7 +363,7 @@ class Inversion(ProblemSettings):
         """Each sensor's name, its key in `sensors`, and its place, with lines spelt out."""
         found = []
         for name, sensor in self.sensors.items():
-            if isinstance(sensor, Line):
+            if isinstance(sensor, SensorLine):
                 found += [(f"{name}{k}", name, Probe(at=point)) for k, point in enumerate(sensor.points, 1)]
             else:
                 found.append((name, name, sensor if isinstance(sensor, Probe) else Probe(at=sensor)))
@@ -392,7 +392,7 @@ class Inversion(ProblemSettings):
             raise ValueError("time.end is missing, and there are no measurements to take it from.")
         if table is not None and self.time is None and (table.window or table.holds_traces):
             raise ValueError("these measurements have times, and the problem is steady. Add time = {}.")
-        if sum(one.count if isinstance(one, Line) else 1 for one in self.sensors.values()) > MAX_SENSORS:
+        if sum(one.count if isinstance(one, SensorLine) else 1 for one in self.sensors.values()) > MAX_SENSORS:
             raise ValueError(f"sensors are past the limit of {MAX_SENSORS:,}.")
         require_distinct([name for name, _ in self.positions], "sensors")
         return self

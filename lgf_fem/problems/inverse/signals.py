@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import sparse
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.ranks import Array
@@ -58,20 +58,20 @@ class Sampling:
 class Varying:
     """A known signal at some points of the mesh. A table keeps its end values beyond its ends."""
 
-    def __init__(self, signal: Signal, points: Array, sampling: Sampling, part: Part, key: str) -> None:
-        ranks, times = part.ranks, sampling.times
+    def __init__(self, signal: Signal, points: Array, sampling: Sampling, mesh: DistributedMesh, key: str) -> None:
+        ranks, times = mesh.ranks, sampling.times
         self.at: Callable[[int], Array]
         with within(key):
             formula = None if isinstance(signal, list | Column) else Formula(str(signal))
             self.varies = formula is None or "t" in formula.used
             if self.varies and len(times) == 1:
                 raise InputError("this varies in time, and the problem is steady. Add problem.time.")
-            places = part.frame.file_points(points)
+            places = mesh.frame.file_points(points)
             if formula is not None and not self.varies:
                 constant = formula(places)
                 self.at, extremes = lambda _: constant, constant
             elif formula is not None and formula.used != {"t"}:
-                self.at = _in_space_and_time(formula, places, sampling, part)
+                self.at = _in_space_and_time(formula, places, sampling, mesh)
                 rows = map(self.at, range(len(times) if len(points) else 0))
                 extremes = np.array([(row.min(), row.max()) for row in rows])
             else:
@@ -98,10 +98,12 @@ def series_of(signal: Signal, sampling: Sampling) -> Array:
     return sampling.carry @ np.r_[at(sampling.times[:1]), np.bincount(window, weights * at(times))]
 
 
-def _in_space_and_time(formula: Formula, points: Array, sampling: Sampling, part: Part) -> Callable[[int], Array]:
+def _in_space_and_time(
+    formula: Formula, points: Array, sampling: Sampling, mesh: DistributedMesh
+) -> Callable[[int], Array]:
     if sampling.edges is None:
         return lambda step: formula(points, sampling.times[step])
-    rules = [(sampling.times[:1], np.ones(1)), *_rules(formula, _probes(points, part), sampling.edges)]
+    rules = [(sampling.times[:1], np.ones(1)), *_rules(formula, _probes(points, mesh), sampling.edges)]
 
     def mean(step: int) -> Array:
         return sum(
@@ -112,9 +114,9 @@ def _in_space_and_time(formula: Formula, points: Array, sampling: Sampling, part
     return lambda step: 1.5 * kept(step) - 0.5 * kept(step - 1) if sampling.ahead and step > 1 else kept(step)
 
 
-def _probes(points: Array, part: Part) -> Array:
+def _probes(points: Array, mesh: DistributedMesh) -> Array:
     """Points that stand for all, whatever the partition: some spread along a slant, and the one nearest the middle."""
-    whole = np.concatenate(part.ranks.collect(points))
+    whole = np.concatenate(mesh.ranks.collect(points))
     ordered = whole[np.lexsort((*whole.T, whole @ [1, 0.6180339887, 0.4142135624]))]
     middle = np.argmin(np.sum((ordered - ordered.mean(axis=0)) ** 2, axis=1))
     return ordered[np.r_[np.linspace(0, len(whole) - 1, PROBES - 1).astype(int), middle]]
@@ -137,6 +139,6 @@ def _rules(formula: Formula, probes: Array, edges: Array) -> list[tuple[Array, A
     return rules
 
 
-def at_start(value: float | str, points: Array, part: Part, key: str) -> Array:
+def at_start(value: float | str, points: Array, mesh: DistributedMesh, key: str) -> Array:
     """A number or a formula in space."""
-    return Varying(value, points, Sampling(np.zeros(1)), part, key).at(0)
+    return Varying(value, points, Sampling(np.zeros(1)), mesh, key).at(0)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.revolve import backwards
@@ -21,7 +21,7 @@ type Respond = Callable[[int, Array], Array | None]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ShotResult:
     """`last` has the last state of each shot that this rank ran, in the simulator's own form."""
 
     last: dict[int, Array]
@@ -36,7 +36,7 @@ class Simulator(Protocol):
     # Of the state.
     name: str
 
-    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> Outcome: ...
+    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult: ...
 
     def merged[T](self, by_shot: dict[int, T]) -> list[T]:
         """For all shots, from what the ranks have for those that they ran."""
@@ -45,10 +45,10 @@ class Simulator(Protocol):
         """For each shot, the last state on the owned nodes."""
 
 
-class March:
+class TimeStepper:
     """An equation of state on the distributed mesh, stepped from Python. All ranks take part in every shot."""
 
-    part: Part
+    mesh: DistributedMesh
     times: Array
     shots: list[str]
     name: str
@@ -79,19 +79,19 @@ class March:
 
     def allot(self, limit: float | None, share: int = 1) -> None:
         """How many states a march may hold: of `limit` megabytes or a quarter of the free memory, one in `share`."""
-        part, ranks = self.part, self.part.ranks
+        mesh, ranks = self.mesh, self.mesh.ranks
         allowed = (memory.available_to(ranks) / 4 if limit is None else 1e6 * limit) / share
-        state = ranks.size * self.depth * (8 * ranks.max(part.owned) + 200)
+        state = ranks.size * self.depth * (8 * ranks.max(mesh.owned) + 200)
         records = 32 * ranks.size * len(self.times) * ranks.max(self.width)
         # A step and its adjoint work on a few more states, and on the entries of a matrix.
-        fixed = records + 12 * state + 32 * part.cell_count * part.cells.shape[1] ** 2
+        fixed = records + 12 * state + 32 * mesh.cell_count * mesh.cells.shape[1] ** 2
         if allowed < fixed + 4 * state and limit is not None:
             raise too_little_memory(share * (fixed + 4 * state))
         self.slots = max(int((allowed - fixed) / state), 4)
 
-    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> Outcome:
+    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult:
         self.prepare(values)
-        outcome = Outcome({}, {})
+        outcome = ShotResult({}, {})
         with np.errstate(all="ignore"):
             for shot in range(len(self.shots)) if shots is None else shots:
                 outcome.last[shot], gradient = self._shoot(shot, respond, derive)
@@ -113,9 +113,9 @@ class March:
 
         earlier = backwards(advance, first, len(self.times) - 1, self.slots if derive else 2)
         last = next(earlier)
-        if self.part.ranks.any(~(np.abs(rows) < 1e150)):
+        if self.mesh.ranks.any(~(np.abs(rows) < 1e150)):
             raise overflow()
-        seeds = respond(shot, rows if self.reads_nodes else self.part.ranks.add(rows))
+        seeds = respond(shot, rows if self.reads_nodes else self.mesh.ranks.add(rows))
         return last[1][0], self.gradient(states(), seeds) if derive and seeds is not None else {}
 
     def merged(self, by_shot: dict[int, Any]) -> list[Any]:

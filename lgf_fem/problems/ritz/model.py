@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
@@ -27,26 +27,26 @@ CHUNK = 5000
 
 
 class RitzModel(Model):
-    part: Part
+    mesh: DistributedMesh
     shown = "displacement"
 
-    def __init__(self, settings: Ritz, part: Part, solver: SolverSettings) -> None:
-        if part.dimension != 3:
-            raise InputError(f"mesh: Deep Ritz needs a 3D mesh, and this one is {part.dimension}D.")
-        if (settings.batch or 0) > part.cell_count:
-            raise InputError(f"problem.batch cannot be more than the mesh's {part.cell_count:,} cells.")
-        self.settings, self.part, self.selected = settings, part, {}
-        self.is_noisy = (settings.batch or part.cell_count) < part.cell_count
+    def __init__(self, settings: Ritz, mesh: DistributedMesh, solver: SolverSettings) -> None:
+        if mesh.dimension != 3:
+            raise InputError(f"mesh: Deep Ritz needs a 3D mesh, and this one is {mesh.dimension}D.")
+        if (settings.batch or 0) > mesh.cell_count:
+            raise InputError(f"problem.batch cannot be more than the mesh's {mesh.cell_count:,} cells.")
+        self.settings, self.mesh, self.selected = settings, mesh, {}
+        self.is_noisy = (settings.batch or mesh.cell_count) < mesh.cell_count
         forces = [
-            at_start(value, part.centres, part, f"problem.body_force[{axis}]")
+            at_start(value, mesh.centres, mesh, f"problem.body_force[{axis}]")
             for axis, value in enumerate(settings.body_force)
         ]
         # Single precision is twice as fast, and enough unless the study asks for more.
         precision = torch.float64 if (solver.tolerance or 1.0) < 1e-6 else torch.float32
         # Coordinates from far away would saturate the network, so it gets those from the mesh's lowest corner.
-        distance = np.linalg.norm(np.clip(0.0, part.low, part.high))
-        self.origin = part.low if distance > part.precision.size else np.zeros(3)
-        self.table = torch.tensor(np.c_[part.centres - self.origin, *forces, part.volumes], dtype=precision)
+        distance = np.linalg.norm(np.clip(0.0, mesh.low, mesh.high))
+        self.origin = mesh.low if distance > mesh.precision.size else np.zeros(3)
+        self.table = torch.tensor(np.c_[mesh.centres - self.origin, *forces, mesh.volumes], dtype=precision)
         # Each layer has a row of weights for each input, and a row of biases; the last has no biases.
         self.shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise([3, *settings.layers])]
         self.shapes.append((settings.layers[-1], 3))
@@ -58,8 +58,8 @@ class RitzModel(Model):
                 for limit, (rows, columns) in zip(limits, self.shapes, strict=True)
             ]
         )
-        self.ids = np.arange(len(self.weights) * (part.ranks.rank == 0))
-        self.start, self.domain = self.weights[self.ids], Domain(part.ranks)
+        self.ids = np.arange(len(self.weights) * (mesh.ranks.rank == 0))
+        self.start, self.domain = self.weights[self.ids], Domain(mesh.ranks)
         self.defaults = Defaults("adam", 1000, 0.0, 2.5e-3)
 
     def _displace(self, weights: torch.Tensor, points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -70,7 +70,7 @@ class RitzModel(Model):
         for layer in hidden:
             value = torch.tanh(torch.addmm(layer[-1], value, layer[:-1]))
             slopes = (slopes @ layer[:-1]) * (1 - value * value)
-        value, height = value @ last, points[:, 2:] - (self.part.low[2] - self.origin[2])
+        value, height = value @ last, points[:, 2:] - (self.mesh.low[2] - self.origin[2])
         upwards = torch.tensor([0.0, 0.0, 1.0], dtype=points.dtype)[:, None, None]
         return height * value, height * (slopes @ last) + upwards * value
 
@@ -88,17 +88,17 @@ class RitzModel(Model):
             energy.backward()
             total += energy.item()
         assert weights.grad is not None
-        return self.part.ranks.add(np.r_[total, weights.grad.numpy()])
+        return self.mesh.ranks.add(np.r_[total, weights.grad.numpy()])
 
     def evaluate(self, x: Array) -> Evaluation:
-        part, batch = self.part, self.settings.batch
-        self.weights = part.ranks.collect(x)[0]
+        mesh, batch = self.mesh, self.settings.batch
+        self.weights = mesh.ranks.collect(x)[0]
         if batch is None:
             found = self._energy(slice(None))
         else:
             random = np.random.default_rng([self.settings.seed, self.solves])
-            drawn = np.isin(part.cell_ids, random.choice(part.cell_count, batch, replace=False), kind="table")
-            found = self._energy(np.flatnonzero(drawn)) * part.cell_count / batch
+            drawn = np.isin(mesh.cell_ids, random.choice(mesh.cell_count, batch, replace=False), kind="table")
+            found = self._energy(np.flatnonzero(drawn)) * mesh.cell_count / batch
         return Evaluation(float(found[0]), found[1:][self.ids])
 
     def snapshot(self) -> Any:
@@ -108,7 +108,7 @@ class RitzModel(Model):
         self.weights = snapshot
 
     def fields(self) -> Fields:
-        points = torch.from_numpy(self.part.points[: self.part.owned] - self.origin)
+        points = torch.from_numpy(self.mesh.points[: self.mesh.owned] - self.origin)
         pieces = [self._displace(torch.from_numpy(self.weights), some)[0] for some in points.split(CHUNK)]
         return Fields(nodes={"displacement": torch.cat(pieces).numpy()})
 

@@ -20,21 +20,26 @@ LEAST_RADIUS, RESOLVED = 1.3, 0.74
 LEAST_LAYERS = 6.0
 
 
-def coarser(mesh: MeshSettings, settings: Topology, part: Mesh, level: int) -> tuple[MeshSettings, Topology] | None:
-    """With cells that are 2^level times as long as those of `part`. None if these could not hold its layout."""
-    dimension, extents = part.dimension, part.high - part.low
-    if (settings.volume_fraction or 1.0) * part.cell_count ** (1 / dimension) < LEAST_LAYERS:
+def coarser(
+    mesh_settings: MeshSettings, settings: Topology, mesh: Mesh, level: int
+) -> tuple[MeshSettings, Topology] | None:
+    """With cells that are 2^level times as long as those of `mesh`. None if these could not hold its layout."""
+    dimension, extents = mesh.dimension, mesh.high - mesh.low
+    if (settings.volume_fraction or 1.0) * mesh.cell_count ** (1 / dimension) < LEAST_LAYERS:
         return None
-    side = 2**level * (part.ranks.sum(part.volumes) / part.cell_count) ** (1 / dimension)
-    radius = RADIUS * part.cell_size if settings.filter_radius is None else settings.filter_radius
-    if part.cell_count < LEAST_CELLS[dimension] * 2 ** (level * dimension) or radius < RESOLVED * side:
+    side = 2**level * (mesh.ranks.sum(mesh.volumes) / mesh.cell_count) ** (1 / dimension)
+    radius = RADIUS * mesh.cell_size if settings.filter_radius is None else settings.filter_radius
+    if mesh.cell_count < LEAST_CELLS[dimension] * 2 ** (level * dimension) or radius < RESOLVED * side:
         return None
-    if mesh.box is not None and mesh.cells is not None:
-        spacing = extents / mesh.cells
+    if mesh_settings.box is not None and mesh_settings.cells is not None:
+        spacing = extents / mesh_settings.cells
         counts = np.ceil(extents / (side * spacing / spacing.prod() ** (1 / dimension)) - 1e-6).astype(int)
-        grid = MeshSettings(box=mesh.box, cells=counts.tolist(), order=1)
+        grid = MeshSettings(box=mesh_settings.box, cells=counts.tolist(), order=1)
     elif dimension == 3:
-        counts, grid = extents / side, mesh.model_copy(update={"voxel_size": side, "cell_size": None, "order": 1})
+        counts, grid = (
+            extents / side,
+            mesh_settings.model_copy(update={"voxel_size": side, "cell_size": None, "order": 1}),
+        )
     else:
         return None
     if counts.min() < LEAST_ACROSS:
@@ -42,7 +47,7 @@ def coarser(mesh: MeshSettings, settings: Topology, part: Mesh, level: int) -> t
     return grid, settings.model_copy(update={"filter_radius": max(radius, LEAST_RADIUS * side)})
 
 
-def lifted(whole: Whole, values: Array, finer: Mesh) -> Array:
+def prolong(whole: Whole, values: Array, finer: Mesh) -> Array:
     """From the owned cells of a regular grid to those of a finer mesh, linearly between the centres."""
     lattice = whole.lattice
     assert lattice is not None
@@ -51,7 +56,7 @@ def lifted(whole: Whole, values: Array, finer: Mesh) -> Array:
     def on_lattice() -> Array:
         grid = np.full(lattice.counts[::-1], np.nan, dtype=np.float32)
         grid.ravel()[places] = values
-        # A place outside the room takes the value of the nearest cell.
+        # A place outside the design space takes the value of the nearest cell.
         nearest = scipy.ndimage.distance_transform_edt(np.isnan(grid), return_distances=False, return_indices=True)
         return grid[tuple(nearest)]
 

@@ -23,12 +23,12 @@ from lgf_fem.optim.records import Moments
 from lgf_fem.optim.tape import Pullback, Stage, record
 from lgf_fem.physics.elasticity import Physics
 from lgf_fem.physics.equilibrium import Equilibrium, States
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.physics.supports import cut_short
 from lgf_fem.physics.vibration import require_every_mode
-from lgf_fem.problems.base import Defaults, Fields, Leg
+from lgf_fem.problems.base import Defaults, Fields, Segment
 from lgf_fem.problems.density import accelerated
-from lgf_fem.problems.density.density_map import Layout
+from lgf_fem.problems.density.density_map import DensityMap
 from lgf_fem.problems.density.gradual import FRESH
 from lgf_fem.problems.density.model import DesignModel
 from lgf_fem.problems.engines import engine_for, load_mesh
@@ -36,31 +36,31 @@ from lgf_fem.problems.topology import coarse, tightening
 from lgf_fem.problems.topology.outcome import Outcome, Solution
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses import Responses
-from lgf_fem.responses.feasibility import beyond_reach
+from lgf_fem.responses.feasibility import feasibility_notes
 from lgf_fem.runtime import memory
 
 if TYPE_CHECKING:
-    from lgf_fem.backends.assembled.mesh import Part
-    from lgf_fem.backends.voxel.mesh import VoxelPart
+    from lgf_fem.backends.assembled.mesh import DistributedMesh
+    from lgf_fem.backends.voxel.mesh import VoxelMesh
 
 
 class TopologyModel(DesignModel[Solution]):
     settings: Topology
     # A step can leave a load on all but void cells, which no iterative solver takes. Half of that step does not.
-    retreats = 2
+    max_backtracks = 2
 
-    def __init__(self, settings: Topology, part: "Part | VoxelPart", solver: SolverSettings) -> None:
-        self.engine = engine = engine_for(part, solver)
+    def __init__(self, settings: Topology, mesh: "DistributedMesh | VoxelMesh", solver: SolverSettings) -> None:
+        self.engine = engine = engine_for(mesh, solver)
         self.is_direct = solver.method == "direct"
         self.physics = physics = Physics(settings, engine)
         # Found with the fields, and given with the metrics.
         self._peaks: dict[str, float] = {}
-        layout = Layout(
+        density_map = DensityMap(
             settings, engine, physics.mirrors, *physics.attached_cells(), loaded_nodes=physics.loaded_nodes()
         )
         self.equilibrium = Equilibrium(physics)
         self.responses = Responses(self.equilibrium)
-        super().__init__(layout)
+        super().__init__(density_map)
         # A limit means something else at another penalty, and on another grid.
         is_plain = not (self.gradual or settings.constraints) and settings.volume_penalty is None
         # Under its own weight, a design that is sharpened quickly falls apart.
@@ -70,33 +70,33 @@ class TopologyModel(DesignModel[Solution]):
         if settings.objective == "mass":
             stages.insert(0, self._above_floor)
         if settings.volume_penalty is not None:
-            self.defaults, self.domain = Defaults("adam", 200, 1e-4, 0.1), Domain(part.ranks, mass=self.domain.mass)
+            self.defaults, self.domain = Defaults("adam", 200, 1e-4, 0.1), Domain(mesh.ranks, mass=self.domain.mass)
             self.start = np.arctanh(np.clip(2 * self.start - 1, -0.998, 0.998))
             stages.insert(0, self._from_tanh)
-        self.functional = record(self.start, part.ranks, *stages)
+        self.functional = record(self.start, mesh.ranks, *stages)
         engine.ready()
         memory.release()
 
-    def legs(self, levels: int) -> list[Leg]:
-        return accelerated.legs(self.settings, self.part.dimension, levels)
+    def legs(self, levels: int) -> list[Segment]:
+        return accelerated.legs(self.settings, self.mesh.dimension, levels)
 
     def _glided(self, progress: float) -> tuple[float, float]:
         return accelerated.at(self.settings, progress)
 
     def coarsened(self, mesh: MeshSettings, level: int) -> "TopologyModel | None":
-        if (found := coarse.coarser(mesh, self.settings, self.part, level)) is None:
+        if (found := coarse.coarser(mesh, self.settings, self.mesh, level)) is None:
             return None
         grid, settings = found
         # With a direct solver a resumed run is the uninterrupted one, so that holds on coarse boxes too.
         solver = SolverSettings(method="direct" if self.is_direct and grid.box else "auto")
-        return TopologyModel(settings, load_mesh(grid, settings, solver, self.part.ranks), solver)
+        return TopologyModel(settings, load_mesh(grid, settings, solver, self.mesh.ranks), solver)
 
-    def lifted(self, values: Array, finer: Mesh) -> Array:
-        return coarse.lifted(self.layout.site.whole, values, finer)
+    def prolong(self, values: Array, finer: Mesh) -> Array:
+        return coarse.prolong(self.density_map.site.whole, values, finer)
 
-    def vet(self) -> None:
+    def precheck(self) -> None:
         settings = self.settings
-        self.part.note(*cut_short(settings, self.engine))
+        self.mesh.note(*cut_short(settings, self.engine))
         if settings.vibrates:
             require_every_mode(self.physics)
             self._require_masses_held()
@@ -104,25 +104,27 @@ class TopologyModel(DesignModel[Solution]):
             return
         self.extra_solves += 1
         states = self.equilibrium.solve(
-            self.gradual.uniform(1.0, 1.0) if self.gradual else 1.0 * ~self.layout.void, 3.0, None
+            self.gradual.uniform(1.0, 1.0) if self.gradual else 1.0 * ~self.density_map.void, 3.0, None
         )
         self._require_carried(states)
-        self.part.note(*beyond_reach(settings, self.responses.bounded(states)))
+        self.mesh.note(*feasibility_notes(settings, self.responses.bounded(states)))
 
     def _require_masses_held(self) -> None:
-        in_void = self.engine.spread(1.0 * ~self.layout.void) == 0
+        in_void = self.engine.spread(1.0 * ~self.density_map.void) == 0
         for index, masses in enumerate(self.physics.loads.masses):
-            if self.part.ranks.any(masses[in_void]):
+            if self.mesh.ranks.any(masses[in_void]):
                 raise InputError(
                     f"problem.masses[{index}]: some of it lies in the void, where nothing can hold it. Move it."
                 )
 
     def _require_carried(self, states: States) -> None:
-        if not self.physics.thermal and self.part.ranks.any(self.layout.void):
-            states.require_carried(self.layout.void, "problem.manufacturing" if self.layout.rules else "problem.void")
+        if not self.physics.thermal and self.mesh.ranks.any(self.density_map.void):
+            states.require_carried(
+                self.density_map.void, "problem.manufacturing" if self.density_map.rules else "problem.void"
+            )
 
     def _from_tanh(self, a: Array) -> tuple[Array, Pullback]:
-        x = np.where(self.layout.free, (1 + np.tanh(a)) / 2, self.layout.solid)
+        x = np.where(self.density_map.free, (1 + np.tanh(a)) / 2, self.density_map.solid)
         return x, lambda seed: seed * 2 * x * (1 - x)
 
     def _solve(self, shaped: Array) -> tuple[Array, Pullback]:
@@ -139,7 +141,7 @@ class TopologyModel(DesignModel[Solution]):
         limits = [one.excess() for one in self.responses.bounded(states)]
         self.equilibrium.stiffness.release()
         posed, output = self._pose(shaped, density, objective, limits)
-        tightening.bridge_cracks(states, self.responses.stress_keys, self.layout)
+        tightening.bridge_cracks(states, self.responses.stress_keys, self.density_map)
         self.solution = Solution(
             **vars(replace(posed, lessons=states.lessons | posed.lessons)),
             states=states.vectors,
@@ -148,23 +150,23 @@ class TopologyModel(DesignModel[Solution]):
         )
         return output
 
-    def _with_volume_penalty(self, objective: Reading, density: Array) -> Reading:
+    def _with_volume_penalty(self, objective: ResponseValue, density: Array) -> ResponseValue:
         if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:
             return objective
-        excess = self.part.ranks.dot(self.volumes, density) - self.settings.volume_fraction
-        return Reading(
+        excess = self.mesh.ranks.dot(self.volumes, density) - self.settings.volume_fraction
+        return ResponseValue(
             (objective.value + weight * excess**2) / 2, objective.gradient / 2 + weight * excess * self.volumes
         )
 
     def _above_floor(self, x: Array) -> tuple[Array, Pullback]:
-        room = 1 - self.learned.get("floor", 0.0)
-        return tightening.above_floor(x, self.learned), lambda seed: room * seed
+        span = 1 - self.learned.get("floor", 0.0)
+        return tightening.above_floor(x, self.learned), lambda seed: span * seed
 
     def tightened(self, misses: list[tightening.Miss], done: int, x: Array) -> tuple[Array, Moments]:
         """As in `tightening`, for the last solve."""
         for miss in misses:
-            self.part.note(f"{miss.key}: a verified part missed this limit, so the optimizer has tightened it.")
-        x, lessons = tightening.tightened(misses, done, x, self.solved, self.learned, self.layout)
+            self.mesh.note(f"{miss.key}: a verified part missed this limit, so the optimizer has tightened it.")
+        x, lessons = tightening.tightened(misses, done, x, self.solved, self.learned, self.density_map)
         return x, lessons | (FRESH if self.gradual else {})
 
     def prepare_test(self, x: Array) -> None:
@@ -173,12 +175,12 @@ class TopologyModel(DesignModel[Solution]):
             # Far below its limit a stress has no penalty, and so no gradient to test.
             self.evaluate(x)
             factors = {
-                key: 0.95 / (self.part.ranks.max(self.solved.further[key]) or 1.0) for key in self.responses.stress_keys
+                key: 0.95 / (self.mesh.ranks.max(self.solved.further[key]) or 1.0) for key in self.responses.stress_keys
             }
             self.learned = {f"{key}.{name}": one for key, one in factors.items() for name in ("raised", "raising")}
 
     def _outcome(self) -> Outcome:
-        return Outcome(self.solved, self.equilibrium, self.layout, self.responses.objective)
+        return Outcome(self.solved, self.equilibrium, self.density_map, self.responses.objective)
 
     def fields(self) -> Fields:
         outcome = self._outcome()
@@ -194,7 +196,7 @@ class TopologyModel(DesignModel[Solution]):
         for case in [] if physics.thermal else physics.cases:
             force, moment = case.force, case.moment
             if case.body_force is not None:
-                material = np.full(len(self.part.cell_ids), self.settings.volume_fraction or 1.0)
+                material = np.full(len(self.mesh.cell_ids), self.settings.volume_fraction or 1.0)
                 more = physics.loads.totals(case.body_force.nodal(material))
                 force, moment = force + more[0], moment + more[1]
             found.append((case.name, force, moment))

@@ -7,9 +7,9 @@ import numpy as np
 from lgf_fem.core.errors import Doubt, Failure, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.physics.equilibrium import Equilibrium
-from lgf_fem.problems.base import ALLOWANCE, Fields
-from lgf_fem.problems.density.density_map import Layout
-from lgf_fem.problems.density.formulation import Posed
+from lgf_fem.problems.base import FEASIBILITY_TOL, Fields
+from lgf_fem.problems.density.density_map import DensityMap
+from lgf_fem.problems.density.formulation import Formulation
 from lgf_fem.problems.density.inspection import inspect
 from lgf_fem.responses.base import Objective
 from lgf_fem.responses.feasibility import HOPE
@@ -24,7 +24,7 @@ MIN_SKIN_DENSITY = 0.01
 
 
 @dataclass(frozen=True)
-class Solution(Posed):
+class Solution(Formulation):
     """What is kept of a solve."""
 
     # The state of each load case, then the adjoint state of each probe; and by name what else was solved for.
@@ -34,19 +34,26 @@ class Solution(Posed):
 
 
 class Outcome:
-    def __init__(self, solution: Solution, equilibrium: Equilibrium, layout: Layout, objective: Objective) -> None:
-        self.solution, self.equilibrium, self.layout, self.objective = solution, equilibrium, layout, objective
-        self.physics, self.settings, self.part = equilibrium.physics, equilibrium.physics.settings, equilibrium.part
+    def __init__(
+        self, solution: Solution, equilibrium: Equilibrium, density_map: DensityMap, objective: Objective
+    ) -> None:
+        self.solution, self.equilibrium, self.density_map, self.objective = (
+            solution,
+            equilibrium,
+            density_map,
+            objective,
+        )
+        self.physics, self.settings, self.mesh = equilibrium.physics, equilibrium.physics.settings, equilibrium.mesh
         self.states = solution.states[: len(self.physics.cases)]
         # The true evaluations that the metrics have taken.
         self.solves = 0
 
     def fields(self) -> Fields:
         """Stress is the largest over the load cases, and relaxed by the root of the density (Le et al., 2010)."""
-        physics, part, states = self.physics, self.part, self.states
+        physics, mesh, states = self.physics, self.mesh, self.states
         fields = Fields(cells={"density": self.solution.density.clip(0, 1)})
-        if part.is_shaped:
-            fields.cells["fill"] = part.volumes / part.cell_size**3
+        if mesh.is_shaped:
+            fields.cells["fill"] = mesh.volumes / mesh.cell_size**3
         name = "temperature" if physics.thermal else "displacement"
         for index, (case, state) in enumerate(zip(physics.cases, states, strict=True)):
             for label in [name] * (index == 0) + [f"{name}_{case.name}"] * (len(states) > 1):
@@ -61,7 +68,7 @@ class Outcome:
 
     def _longest(self, motion: Array) -> float:
         """Void and nearly empty voxels move as they like, so only the nodes of material count."""
-        ranks, engine = self.part.ranks, self.physics.engine
+        ranks, engine = self.mesh.ranks, self.physics.engine
         material = self.solution.density * engine.peak_factors()
         in_material = engine.spread(1.0 * (material >= min(0.5, ranks.max(material)))) != 0
         return ranks.max(np.linalg.norm(motion.reshape(-1, self.physics.width)[in_material], axis=1))
@@ -69,15 +76,15 @@ class Outcome:
     def peaks(self, fields: Fields) -> dict[str, float]:
         if "von_mises" not in fields.cells:
             return {}
-        stress = self.part.ranks.max(fields.cells["von_mises"])
+        stress = self.mesh.ranks.max(fields.cells["von_mises"])
         return {"max_displacement": max(map(self._longest, self.states)), "max_stress": stress}
 
     def metrics(self, peaks: dict[str, float]) -> dict[str, float]:
-        ranks, solution, cases, carrier = self.part.ranks, self.solution, self.physics.cases, self.layout.carrier
+        ranks, solution, cases, carrier = self.mesh.ranks, self.solution, self.physics.cases, self.density_map.carrier
         density = solution.density
         metrics = {
             "volume_fraction": carrier.share(density),
-            "volume": self.physics.thickness * ranks.dot(self.part.volumes, density),
+            "volume": self.physics.thickness * ranks.dot(self.mesh.volumes, density),
             "greyness": carrier.greyness(density),
         }
         if cases:
@@ -93,24 +100,24 @@ class Outcome:
         if self.settings.objective == "frequency" and metrics["volume_fraction"] < 0.7 * (
             self.settings.volume_fraction or 0
         ):
-            self.part.note(
+            self.mesh.note(
                 Doubt("The design leaves much of its volume unused. Say what it carries, with masses or solid.")
             )
         crisp = density >= 0.5
         metrics["thresholded_volume_fraction"] = carrier.share(1.0 * crisp)
-        crisp |= self.layout.site.loaded & (density > MIN_SKIN_DENSITY)
+        crisp |= self.density_map.site.loaded & (density > MIN_SKIN_DENSITY)
         metrics |= self._thresholded(1.0 * crisp) if cases else {}
-        found, notes = inspect(self.layout, density >= 0.5)
-        self.part.note(*notes)
+        found, notes = inspect(self.density_map, density >= 0.5)
+        self.mesh.note(*notes)
         return metrics | found
 
     def _judge(self, violation: float) -> None:
-        notes = self.part.notes
-        if violation <= ALLOWANCE:
-            # A limit that the solid room missed has been met after all.
+        notes = self.mesh.notes
+        if violation <= FEASIBILITY_TOL:
+            # A limit that the solid design space missed has been met after all.
             notes[:] = [note for note in notes if not note.endswith(HOPE)]
         else:
-            mend = f"Loosen it, or allow more {'room' if self.settings.objective == 'mass' else 'volume'} or solves."
+            mend = f"Loosen it, or allow more {'design space' if self.settings.objective == 'mass' else 'volume'} or solves."
             notes.append(Failure(f"The design exceeds a limit of problem.constraints by {violation:.1%}. {mend}"))
 
     def _weighted(self, compliances: list[float]) -> float:
@@ -126,16 +133,16 @@ class Outcome:
             self.equilibrium.solve(solution.density, solution.penalty, solution.states)
             lowest = vibration.spectrum(solution.density, solution.further["modes"], thorough=True).frequencies.tolist()
         except SolveError as error:
-            self.part.note(Failure(f"The frequencies are the optimizer's own, since a fresh search failed: {error}"))
+            self.mesh.note(Failure(f"The frequencies are the optimizer's own, since a fresh search failed: {error}"))
             lowest = solution.further["frequencies"].tolist()
-        if lowest[0] < (1 - 10 * ALLOWANCE) * float(solution.further["frequencies"][0]):
+        if lowest[0] < (1 - 10 * FEASIBILITY_TOL) * float(solution.further["frequencies"][0]):
             text = f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."
             is_missed = any(lowest[0] < (one.min_frequency or 0.0) for one in self.settings.constraints)
-            self.part.note(Failure(text) if is_missed else text)
+            self.mesh.note(Failure(text) if is_missed else text)
         return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
 
     def _remedies(self) -> str:
-        if self.settings.manufacturing.draw is not None and self.part.dimension == 2:
+        if self.settings.manufacturing.draw is not None and self.mesh.dimension == 2:
             return "more volume, since draw leaves a flat part no way to truss itself"
         if self.settings.manufacturing.min_size is not None:
             return "a smaller min_size, or more volume"
@@ -157,11 +164,11 @@ class Outcome:
                 text = (
                     f"Cut at a density of 0.5, the design is {softening - 1:.0%} softer, since it leans on grey cells."
                 )
-                self.part.note(Failure(f"{text} Try {self._remedies()}."))
+                self.mesh.note(Failure(f"{text} Try {self._remedies()}."))
         except SolveError:
             apart = True
         if apart:
-            self.part.notes.append(
+            self.mesh.notes.append(
                 Failure(
                     f"Cut at a density of 0.5, the design falls apart or leaves a load without material, and {name} "
                     f"may be far off. Try {self._remedies()}."

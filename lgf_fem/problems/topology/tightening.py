@@ -16,7 +16,7 @@ from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.optim.records import Moments
 from lgf_fem.physics.equilibrium import States
-from lgf_fem.problems.density.density_map import Layout
+from lgf_fem.problems.density.density_map import DensityMap
 from lgf_fem.problems.topology.outcome import Solution
 
 # Round by round, the part is aimed this share within a limit: each round's part differs a little from the last.
@@ -59,7 +59,7 @@ def above_floor(x: Array, learned: Learned) -> Array:
 
 
 def tightened(
-    misses: list[Miss], done: int, x: Array, solution: Solution, learned: Learned, layout: Layout
+    misses: list[Miss], done: int, x: Array, solution: Solution, learned: Learned, density_map: DensityMap
 ) -> tuple[Array, Moments]:
     """After `done` rounds: the start of the next, and what it has learned."""
     lessons: Moments = {}
@@ -71,25 +71,25 @@ def tightened(
             lessons[f"{miss.key}.factor"] = float(factor) * learned.get(f"{miss.key}.factor", 1.0)
             continue
         raised, level = learned.get(f"{miss.key}.raised", 1.0), LEVELS[min(done, len(LEVELS) - 1)]
-        mendings.append(mending := _Mending(miss, level, solution.further[miss.key], layout.site.engine.part))
+        mendings.append(mending := _Mending(miss, level, solution.further[miss.key], density_map.site.engine.mesh))
         lessons[f"{miss.key}.raised"] = raised * mending.factors(raised)
-    if not mendings or not layout.settings.is_lightest or layout.site.engine.part.dimension == 2:
+    if not mendings or not density_map.settings.is_lightest or density_map.site.engine.mesh.dimension == 2:
         return x, lessons
     growth, present = np.max([one.growth() for one in mendings], axis=0), above_floor(x, learned)
     freed = np.any([one.freed() for one in mendings], axis=0) & (growth == 0)
-    lessons["floor"] = np.where(layout.free & ~freed, np.minimum(present + growth, 1.0), 0.0)
-    return np.where(layout.free & ~freed, 0.0, present), lessons
+    lessons["floor"] = np.where(density_map.free & ~freed, np.minimum(present + growth, 1.0), 0.0)
+    return np.where(density_map.free & ~freed, 0.0, present), lessons
 
 
 class _Mending:
     """The part's nodes whose stress is above a level, beside the owned cells, whose stress is `believed`."""
 
-    def __init__(self, miss: Miss, level: float, believed: Array, part: Mesh) -> None:
+    def __init__(self, miss: Miss, level: float, believed: Array, mesh: Mesh) -> None:
         assert miss.points is not None and miss.utilisation is not None
         high = miss.utilisation > level
         self.points, self.stresses, self.level = miss.points[high], miss.utilisation[high], level
-        self.part, self.believed, self.centres = part, believed, part.centres_at(slice(None))
-        near = KDTree(self.centres).query_ball_point(self.points, NEIGHBOURHOOD * part.cell_size)
+        self.mesh, self.believed, self.centres = mesh, believed, mesh.centres_at(slice(None))
+        near = KDTree(self.centres).query_ball_point(self.points, NEIGHBOURHOOD * mesh.cell_size)
         self.node_of_pair = np.repeat(np.arange(len(near)), [len(cells) for cells in near])
         self.cell_of_pair = np.concatenate([*near, []]).astype(int)
         self.unseen = self.stresses > UNSEEN * self._largest_at_nodes(believed)
@@ -97,7 +97,7 @@ class _Mending:
     def _largest_at_nodes(self, of_cells: Array) -> Array:
         here = np.full(len(self.points), 1e-9)
         np.maximum.at(here, self.node_of_pair, of_cells[self.cell_of_pair])
-        return np.max(self.part.ranks.collect(here), axis=0)
+        return np.max(self.mesh.ranks.collect(here), axis=0)
 
     def _largest_on_cells(self, of_nodes: Array, least: float) -> Array:
         found = np.full(len(self.centres), least)
@@ -118,10 +118,10 @@ class _Mending:
 
     def freed(self) -> Mask:
         seen = KDTree(self.points[~self.unseen])
-        return np.isfinite(seen.query(self.centres, distance_upper_bound=FREED * self.part.cell_size)[0])
+        return np.isfinite(seen.query(self.centres, distance_upper_bound=FREED * self.mesh.cell_size)[0])
 
 
-def bridge_cracks(states: States, keys: list[str], layout: Layout) -> None:
+def bridge_cracks(states: States, keys: list[str], density_map: DensityMap) -> None:
     """Growth can leave grey in a crack. More grey there has more stress, so the gradient alone would never close it.
 
     `keys` are those of the limits on stress, which have been read.
@@ -129,7 +129,7 @@ def bridge_cracks(states: States, keys: list[str], layout: Layout) -> None:
     if (floor := states.learned.get("floor")) is None:
         return
     cracked = (np.max([states.further[key] for key in keys], axis=0) > CRACKED) & (states.density < 0.9) & (floor > 0)
-    if layout.ranks.any(cracked):
-        nearness = layout.filter.apply(1.0 * cracked)
-        around = nearness > 0.2 * layout.ranks.min(nearness[cracked])
-        states.lessons["floor"] = np.minimum(floor + BRIDGING * (around & layout.free), 1.0)
+    if density_map.ranks.any(cracked):
+        nearness = density_map.filter.apply(1.0 * cracked)
+        around = nearness > 0.2 * density_map.ranks.min(nearness[cracked])
+        states.lessons["floor"] = np.minimum(floor + BRIDGING * (around & density_map.free), 1.0)

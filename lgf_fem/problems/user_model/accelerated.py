@@ -6,7 +6,7 @@ layout has formed. Then they go half of their way, and the rest while the sharpn
 
 import numpy as np
 
-from lgf_fem.problems.base import Leg
+from lgf_fem.problems.base import Segment
 from lgf_fem.problems.density.settings import DesignSettings
 
 # The progress at which the sharpness begins to rise; and the usual solves before and after that.
@@ -30,8 +30,8 @@ def at(settings: DesignSettings, progress: float) -> tuple[float, float]:
     return penalty, float(np.exp(np.interp(progress, knots, logs)))
 
 
-def legs(settings: DesignSettings) -> list[Leg]:
+def legs(settings: DesignSettings) -> list[Segment]:
     paces = {SHARPENS_FROM: SHARPENS_FROM / RISING_SOLVES, 1.0: (1 - SHARPENS_FROM) / SHARPENING_SOLVES}
     if not settings.projection:
         paces = {1.0: 1 / RISING_SOLVES}
-    return [Leg(0, until, pace, is_watchful=True) for until, pace in paces.items()]
+    return [Segment(0, until, pace, is_watchful=True) for until, pace in paces.items()]

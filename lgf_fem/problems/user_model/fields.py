@@ -13,10 +13,10 @@ import dolfinx
 import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.problems.base import Fields
-from lgf_fem.problems.user_model.mesh_copy import Fetch, Twin
+from lgf_fem.problems.user_model.mesh_copy import Fetch, MeshCopy
 
 OURS = ("density", "design")
 # What DOLFINx calls a function without a name.
@@ -24,15 +24,15 @@ UNNAMED = "f"
 
 
 class UserFields:
-    def __init__(self, states: list[Any], asked: Mapping[str, Any], twin: Twin, part: Part) -> None:
+    def __init__(self, states: list[Any], asked: Mapping[str, Any], mesh_copy: MeshCopy, mesh: DistributedMesh) -> None:
         """Compiles all that is `asked` for, and the `states` beside it."""
-        self.twin, self.part = twin, part
+        self.mesh_copy, self.mesh = mesh_copy, mesh
         for name in asked:
             if not isinstance(name, str) or not name.strip() or not name.isprintable() or name in OURS:
                 raise InputError(f"fields: a field cannot be named {name!r}. Choose other text.")
         named = dict(asked)
         for state in states:
-            if state.function_space.mesh is twin.mesh and not any(state is one for one in asked.values()):
+            if state.function_space.mesh is mesh_copy.mesh and not any(state is one for one in asked.values()):
                 named[_unused("state" if state.name == UNNAMED else state.name, [*OURS, *named])] = state
         self.functions: list[Any] = []
         self.expressions: dict[str, tuple[Any, bool]] = {}
@@ -45,25 +45,25 @@ class UserFields:
         """Also whether it is for the nodes."""
         if not isinstance(given, ufl.core.expr.Expr) or extract_type(given, ufl.Argument):
             raise InputError(f"fields: {name!r} must be a Function, or a UFL expression of functions.")
-        if any(domain != self.twin.mesh.ufl_domain() for domain in ufl.domain.extract_domains(given)):
+        if any(domain != self.mesh_copy.mesh.ufl_domain() for domain in ufl.domain.extract_domains(given)):
             raise InputError(f"fields: {name!r} is on another mesh than the density.")
         self.functions += extract_coefficients(given)
-        corners, on_nodes = basix.geometry(basix.CellType[self.twin.shape]), _is_continuous(given)
+        corners, on_nodes = basix.geometry(basix.CellType[self.mesh_copy.shape]), _is_continuous(given)
         points = corners if on_nodes else corners.mean(axis=0, keepdims=True)
         try:
-            return dolfinx.fem.Expression(given, points, comm=self.twin.ranks.comm), on_nodes
+            return dolfinx.fem.Expression(given, points, comm=self.mesh_copy.ranks.comm), on_nodes
         except Exception as error:
             raise InputError(f"fields: {name!r} cannot be evaluated in the cells ({error}).") from None
 
     def now(self) -> Fields:
         """Tensors are flattened, row by row."""
-        twin, part, fields = self.twin, self.part, Fields()
-        cells = np.arange(twin.owned_cells, dtype=np.int32)
-        to_cells = Fetch(twin.cell_ids[cells], part.cell_ids, twin.ranks)
-        to_nodes = Fetch(twin.corner_ids[cells].ravel(), part.node_ids[: part.owned], twin.ranks)
+        mesh_copy, mesh, fields = self.mesh_copy, self.mesh, Fields()
+        cells = np.arange(mesh_copy.owned_cells, dtype=np.int32)
+        to_cells = Fetch(mesh_copy.cell_ids[cells], mesh.cell_ids, mesh_copy.ranks)
+        to_nodes = Fetch(mesh_copy.corner_ids[cells].ravel(), mesh.node_ids[: mesh.owned], mesh_copy.ranks)
         for name, (expression, on_nodes) in self.expressions.items():
             shape = expression.ufl_expression.ufl_shape
-            rows = expression.eval(twin.mesh, cells).reshape((-1, int(np.prod(shape))) if shape else -1)
+            rows = expression.eval(mesh_copy.mesh, cells).reshape((-1, int(np.prod(shape))) if shape else -1)
             if on_nodes:
                 fields.nodes[name] = to_nodes(rows)
             else:

@@ -1,4 +1,4 @@
-"""A copy of the user's mesh as a `Part`, on which filters, rules and results work as on any other.
+"""A copy of the user's mesh as a `DistributedMesh`, on which filters, rules and results work as on any other.
 
 The two are partitioned differently, and values cross between them by ids. These follow the coordinates, and so do not
 depend on how the user's mesh was made or on the number of ranks.
@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
-from lgf_fem.geometry.design_space.of_mesh import mesh_room
+from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.frame import Frame
-from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Group, Source
+from lgf_fem.geometry.serial_mesh import SHAPES, Group, MeshSource, SerialMesh
 
 USABLE = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -37,7 +37,7 @@ class Fetch:
         return np.concatenate(self.ranks.exchange([rows[some] for some in self._to_send]))[self._order]
 
 
-class Twin:
+class MeshCopy:
     """Arrays of the user's mesh have its owned cells and then its ghosts, as in DOLFINx."""
 
     def __init__(self, mesh: Any) -> None:
@@ -69,7 +69,7 @@ class Twin:
             digest.update(name.encode() + whole.tobytes())
         return digest.hexdigest()[:16]
 
-    def part(self, regions: Mapping[str, Mask]) -> Part:
+    def distributed(self, regions: Mapping[str, Mask]) -> DistributedMesh:
         """`regions`, which are whole, become its groups."""
         frame = Frame.around(self._nodes, self.dimension)
         extents = np.ptp(self._nodes, axis=0)
@@ -81,12 +81,12 @@ class Twin:
             raise InputError(f"{len(self._cells)} cells cannot be shared by {self.ranks.size} ranks. Use fewer ranks.")
         x, y, z = frame.origin
         groups = [Group(name, None, self.dimension, self._cells[whole]) for name, whole in regions.items()]
-        source = Source(axes=frame.axes, origin=(x, y, z))
-        grid = Grid(self.shape, self._nodes[:, frame.axes], self._cells, groups, source=source)
-        part = Part(grid if self.ranks.rank == 0 else None, self.ranks, lambda: mesh_room(grid))
+        source = MeshSource(axes=frame.axes, origin=(x, y, z))
+        grid = SerialMesh(self.shape, self._nodes[:, frame.axes], self._cells, groups, source=source)
+        mesh = DistributedMesh(grid if self.ranks.rank == 0 else None, self.ranks, lambda: design_space_of_mesh(grid))
         if self.is_curved:
-            part.note("The model's cells are curved. Volumes, filters and results take them as straight.")
-        return part
+            mesh.note("The model's cells are curved. Volumes, filters and results take them as straight.")
+        return mesh
 
 
 def _numbered(points: Array, labels: Indices) -> tuple[Array, Indices, Indices]:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.adapters.functional import restore_tape, save_tape
-from lgf_fem.physics.response_value import Reading
-from lgf_fem.problems.user_model.mesh_copy import Fetch, Twin
+from lgf_fem.physics.response_value import ResponseValue
+from lgf_fem.problems.user_model.mesh_copy import Fetch, MeshCopy
 from lgf_fem.problems.user_model.replay import Replay
 from lgf_fem.problems.user_model.settings import Functional
 
@@ -23,18 +23,23 @@ class UserPhysics:
     """Its values are the objective, and then each further functional."""
 
     def __init__(
-        self, settings: Functional, replay: Replay, twin: Twin, part: Part, count: Callable[[int], None]
+        self,
+        settings: Functional,
+        replay: Replay,
+        mesh_copy: MeshCopy,
+        mesh: DistributedMesh,
+        count: Callable[[int], None],
     ) -> None:
         """`count` is told of solves that are no steps of the optimizer."""
-        self.settings, self.replay, self.part, self.count = settings, replay, part, count
+        self.settings, self.replay, self.mesh, self.count = settings, replay, mesh, count
         space = replay.density.function_space
         self.on_nodes = space.ufl_element().degree == 1
         # For each entry of the control, the id of its cell or node.
         theirs = np.zeros(len(replay.density.x.array), dtype=np.int64)
-        theirs[space.dofmap.list] = twin.corner_ids if self.on_nodes else twin.cell_ids[:, None]
-        self.ids = part.node_ids[: part.owned] if self.on_nodes else part.cell_ids
-        self._to_user = Fetch(self.ids, theirs, part.ranks)
-        self._from_user = Fetch(theirs[: space.dofmap.index_map.size_local], self.ids, part.ranks)
+        theirs[space.dofmap.list] = mesh_copy.corner_ids if self.on_nodes else mesh_copy.cell_ids[:, None]
+        self.ids = mesh.node_ids[: mesh.owned] if self.on_nodes else mesh.cell_ids
+        self._to_user = Fetch(self.ids, theirs, mesh.ranks)
+        self._from_user = Fetch(theirs[: space.dofmap.index_map.size_local], self.ids, mesh.ranks)
         # The density and the penalty of the solution that the tape holds.
         as_taped = replay.functionals[0].controls[0].tape_value().x.array
         self._on_tape = self._from_user(as_taped).astype(float), settings.penalty[1]
@@ -73,9 +78,11 @@ class UserPhysics:
         self.values((last_density + density) / 2, (last_penalty + penalty) / 2, halvings - 1)
         return self.values(density, penalty, halvings - 1)
 
-    def readings(self, density: Array, penalty: float, halvings: int = HALVINGS) -> list[Reading]:
+    def readings(self, density: Array, penalty: float, halvings: int = HALVINGS) -> list[ResponseValue]:
         values, gradients = self.values(density, penalty, halvings), self.replay.gradients()
-        return [Reading(value, self._from_user(gradient)) for value, gradient in zip(values, gradients, strict=True)]
+        return [
+            ResponseValue(value, self._from_user(gradient)) for value, gradient in zip(values, gradients, strict=True)
+        ]
 
     def snapshot(self) -> Any:
         return save_tape(self.replay.tape), self._on_tape

@@ -7,7 +7,7 @@ import numpy as np
 
 from lgf_fem.core.errors import Failure, InputError, SolveError
 from lgf_fem.core.ranks import Array
-from lgf_fem.physics.response_value import Reading
+from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.user_model.physics import UserPhysics
 
 # Steps of central differences, at a density of 1/2. The usual one comes first. A shorter one serves a model that is
@@ -22,7 +22,7 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
-class Miss:
+class TaylorMiss:
     """A gradient that no finite difference bears out."""
 
     name: str
@@ -78,7 +78,7 @@ def require_true_gradients(physics: UserPhysics, density: Array, penalty: float)
         readings = physics.readings(density, penalty)
         if misses := _misses(physics, readings, density, penalty):
             raise InputError(f"the {misses[0]}")
-    if not physics.part.ranks.any(readings[0].gradient != 0):
+    if not physics.mesh.ranks.any(readings[0].gradient != 0):
         raise InputError("the functional's gradient is 0 everywhere. Check the model's loads.")
 
 
@@ -95,16 +95,18 @@ def final_failures(physics: UserPhysics, density: Array, penalty: float, *, was_
     return [Failure(f"At the final design, the {miss}") for miss in misses if miss.is_certain or was_skipped]
 
 
-def _misses(physics: UserPhysics, readings: list[Reading], density: Array, penalty: float) -> list[Miss]:
+def _misses(physics: UserPhysics, readings: list[ResponseValue], density: Array, penalty: float) -> list[TaylorMiss]:
     misses = (_miss(physics, index, reading, density, penalty) for index, reading in enumerate(readings))
     return [miss for miss in misses if miss is not None]
 
 
-def _miss(physics: UserPhysics, index: int, reading: Reading, density: Array, penalty: float) -> Miss | None:
+def _miss(
+    physics: UserPhysics, index: int, reading: ResponseValue, density: Array, penalty: float
+) -> TaylorMiss | None:
     # Uphill, so that no entries cancel; by uneven amounts, so that no errors do; and not past 0 or 1.
     uneven = physics.ids * GOLDEN_RATIO % 1
     direction = np.where(reading.gradient < 0, -1, 1) * uneven * 4 * density * (1 - density)
-    slope, differences, size = physics.part.ranks.dot(reading.gradient, direction), list[float](), 0.0
+    slope, differences, size = physics.mesh.ranks.dot(reading.gradient, direction), list[float](), 0.0
     for step in TEST_STEPS:
         with physics.aside(2):
             ahead, behind = (physics.values(density + move * direction, penalty)[index] for move in (step, -step))
@@ -115,4 +117,4 @@ def _miss(physics: UserPhysics, index: int, reading: Reading, density: Array, pe
         if abs(differences[-1] - slope) <= MISSED * size + ROUNDING * abs(reading.value):
             return None
     is_certain = any(abs(one - other) <= MISSED * abs(one) for one, other in combinations(differences, 2))
-    return Miss(physics.replay.names[index], abs(differences[0] - slope) / (size or 1.0), is_certain)
+    return TaylorMiss(physics.replay.names[index], abs(differences[0] - slope) / (size or 1.0), is_certain)

@@ -25,7 +25,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.problems.inverse.products import ProductSum
 from lgf_fem.problems.inverse.sensors import observer_for
-from lgf_fem.problems.inverse.time_stepping import March, State
+from lgf_fem.problems.inverse.time_stepping import State, TimeStepper
 from lgf_fem.problems.inverse.unknowns.joint import Values
 from lgf_fem.problems.wave import survey
 from lgf_fem.problems.wave.settings import Wave
@@ -33,7 +33,7 @@ from lgf_fem.problems.wave.settings import Wave
 TOLERANCE = 1e-11
 
 
-class Acoustics(March):
+class Acoustics(TimeStepper):
     name, depth = "pressure", 2
 
     def __init__(
@@ -47,33 +47,33 @@ class Acoustics(March):
         share: int,
     ) -> None:
         """`lowest` is the least slowness that each cell may get. `share` marches have the study's memory limit."""
-        self.part = part = regions.part
-        self.lumped, ranks = settings.mass == "lumped", part.ranks
-        if self.lumped and ranks.any(part.shape_integrals <= 1e-9 * part.volumes[:, None]):
+        self.mesh = mesh = regions.mesh
+        self.lumped, ranks = settings.mass == "lumped", mesh.ranks
+        if self.lumped and ranks.any(mesh.shape_integrals <= 1e-9 * mesh.volumes[:, None]):
             raise InputError(
                 "problem.mass: second-order triangles and tetrahedra cannot be lumped. Use quadrilaterals or "
                 "hexahedra, the consistent mass, or mesh.order = 1."
             )
-        pattern = Pattern(part)
-        self.pairs, self.diagonal = pattern.pairs, pattern.pairs.diagonal()[: part.owned]
-        u, v = ufl.TrialFunction(part.space), ufl.TestFunction(part.space)
-        stiffness = CellMatrices(part, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
-        mass = CellMatrices(part, u * v * ufl.dx)
-        self.stiffness = Product.of(self.pairs, Assembler(pattern, stiffness)(np.ones(len(part.cells))))
+        pattern = Pattern(mesh)
+        self.pairs, self.diagonal = pattern.pairs, pattern.pairs.diagonal()[: mesh.owned]
+        u, v = ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
+        stiffness = CellMatrices(mesh, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        mass = CellMatrices(mesh, u * v * ufl.dx)
+        self.stiffness = Product.of(self.pairs, Assembler(pattern, stiffness)(np.ones(len(mesh.cells))))
         self.mass, self.frequencies = Assembler(pattern, mass), self._frequencies(stiffness, mass)
         limit = (settings, ranks.max(self.frequencies / lowest), ranks.min(lowest))
         self.times = survey.stable_times(*limit, division.split, division.least_steps)
-        fixed = np.zeros(len(part.points), dtype=bool)
+        fixed = np.zeros(len(mesh.points), dtype=bool)
         if settings.fixed is not None:
             fixed = regions.nodes(settings.fixed, "problem.fixed")
-        self.free = 1.0 * ~fixed[: part.owned]
+        self.free = 1.0 * ~fixed[: mesh.owned]
         if not self.lumped:
-            self.system = LinearSystem(part, self.pairs, fixed[:, None], solver, TOLERANCE, reused=True, mass=True)
+            self.system = LinearSystem(mesh, self.pairs, fixed[:, None], solver, TOLERANCE, reused=True, mass=True)
         self.open = settings.absorbing and regions.whole_facets(settings.absorbing, "problem.absorbing")
         if self.open:
-            self.areas = shape_integrals(part.points, self.open.corners, part.dimension - 1)
+            self.areas = shape_integrals(mesh.points, self.open.corners, mesh.dimension - 1)
         self._place_sources(settings)
-        self.observer = observer_for(settings, part, labels)
+        self.observer = observer_for(settings, mesh, labels)
         self.width, self.reads_nodes = self.observer.width, not settings.sensors
         self.deaf = (
             np.abs(ranks.add(self.observer.read(self.free))) < 1e-9 if settings.sensors else np.zeros(0, dtype=bool)
@@ -82,7 +82,7 @@ class Acoustics(March):
 
     def least(self, cells: Mask) -> float:
         """The slowness that these cells must stay above."""
-        return self.times[1] * self.part.ranks.max(self.frequencies[cells]) / 2
+        return self.times[1] * self.mesh.ranks.max(self.frequencies[cells]) / 2
 
     def _frequencies(self, stiffness: CellMatrices, mass: CellMatrices) -> Array:
         """The highest frequency of each cell at slowness 1. None of the whole mesh is higher (Irons, 1970)."""
@@ -94,25 +94,25 @@ class Acoustics(March):
         return np.sqrt(squares[:, -1])[stiffness.kinds]
 
     def _place_sources(self, settings: Wave) -> None:
-        part, keys = self.part, [f"problem.sources[{index}].at" for index in range(len(settings.sources))]
-        weights = interpolation(part, [source.at for source in settings.sources], keys)
-        self.shots, self.signals = settings.shots, survey.source_signals(settings, part, self.times)
+        mesh, keys = self.mesh, [f"problem.sources[{index}].at" for index in range(len(settings.sources))]
+        weights = interpolation(mesh, [source.at for source in settings.sources], keys)
+        self.shots, self.signals = settings.shots, survey.source_signals(settings, mesh, self.times)
         # For each shot and each of its sources: the nodes, their weights, and the signal.
         self.sources: list[list[tuple[Indices, Array, Array]]] = [[] for _ in self.shots]
         for index, shot in enumerate(settings.shot_of_each):
             row = weights[[index]]
-            if not part.ranks.any(np.abs(row.data * self.free[row.indices]) > 1e-9):
+            if not mesh.ranks.any(np.abs(row.data * self.free[row.indices]) > 1e-9):
                 raise survey.silent(index)
             self.sources[self.shots.index(shot)].append((row.indices, row.data, self.signals[:, index]))
 
     def prepare(self, values: Values) -> None:
-        part, step = self.part, self.times[1]
+        mesh, step = self.mesh, self.times[1]
         self.slowness = field = values["slowness"]
-        self.damping = np.zeros(part.owned)
+        self.damping = np.zeros(mesh.owned)
         if self.open:
-            self.damping = part.add_at_nodes(self.open.corners, self.areas * field[self.open.behind, None]) / step
+            self.damping = mesh.add_at_nodes(self.open.corners, self.areas * field[self.open.behind, None]) / step
         if self.lumped:
-            masses = part.add_at_nodes(part.cells, part.shape_integrals * (field[:, None] / step) ** 2)
+            masses = mesh.add_at_nodes(mesh.cells, mesh.shape_integrals * (field[:, None] / step) ** 2)
             self.inverse = self.free / (masses + self.damping / 2)
         else:
             matrix = self.mass((field / step) ** 2)
@@ -130,7 +130,7 @@ class Acoustics(March):
         return change, now
 
     def first(self) -> State:
-        return np.zeros(self.part.owned), np.zeros(self.part.owned)
+        return np.zeros(self.mesh.owned), np.zeros(self.mesh.owned)
 
     def advance(self, shot: int, step: int, state: State) -> State:
         force = -self.stiffness(state[0])
@@ -143,8 +143,8 @@ class Acoustics(March):
 
     def gradient(self, states: Iterator[tuple[int, State]], seeds: Array) -> Values:
         """Summed by parts, so that each term needs the change of u in one step only."""
-        part, step = self.part, self.times[1]
-        products, inertia, friction = ProductSum(part, self.pairs, self.mass), *self.first()
+        mesh, step = self.mesh, self.times[1]
+        products, inertia, friction = ProductSum(mesh, self.pairs, self.mass), *self.first()
         adjoint = self.first()
         for index, (now, before) in states:
             if index > 0:
@@ -157,12 +157,12 @@ class Acoustics(March):
                 if self.open:
                     friction += (adjoint[0] + adjoint[1]) * change
         if self.lumped:
-            by_mass: Array = np.sum(part.shape_integrals * part.with_ghosts(inertia)[part.cells], axis=1)
+            by_mass: Array = np.sum(mesh.shape_integrals * mesh.with_ghosts(inertia)[mesh.cells], axis=1)
         else:
             by_mass = products.derivative()
         gradient = -2 * self.slowness * by_mass / step**2
         if self.open:
-            on_facets = np.sum(self.areas * part.with_ghosts(friction)[self.open.corners], axis=1)
+            on_facets = np.sum(self.areas * mesh.with_ghosts(friction)[self.open.corners], axis=1)
             assert self.open.behind is not None
             gradient -= np.bincount(self.open.behind, on_facets, len(gradient)) / (2 * step)
         return {"slowness": gradient}

@@ -52,7 +52,7 @@ typedef struct {
     Axis axes[3];
     /* The step squared over the slowness squared; 0 at fixed nodes and in the padding. */
     const REAL *inverse;
-    /* Room for DEGREE + 1 planes, a segment, and one more value. */
+    /* Space for DEGREE + 1 planes, a segment, and one more value. */
     REAL *scratch;
 } Grid;
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.problems.inverse.model import InverseModel
 from lgf_fem.problems.inverse.refinement import RefinedMesh, with_slack_of
-from lgf_fem.problems.inverse.time_stepping import Outcome, Respond, Simulator
-from lgf_fem.problems.inverse.unknowns.base import Block
+from lgf_fem.problems.inverse.time_stepping import Respond, ShotResult, Simulator
+from lgf_fem.problems.inverse.unknowns.base import UnknownBlock
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
 from lgf_fem.problems.wave import survey
@@ -41,15 +41,15 @@ LEAST_NODES = (5.0, 3.5, 3.0)
 
 
 class WaveModel(InverseModel[Wave]):
-    def __init__(self, settings: Wave, part: Part, solver: SolverSettings) -> None:
+    def __init__(self, settings: Wave, mesh: DistributedMesh, solver: SolverSettings) -> None:
         self.solver = solver
         remedies = ["the start may be over half a period off: begin with low bands"]
         remedies += ["the source's strength or shape may be another: set estimate"] * (settings.estimate is None)
         self.fit_advice = f"Check the units, the geometry and the cell size. Or else {'; or '.join(remedies)}."
-        self.whole = _whole_if_spread(settings, part)
-        super().__init__(settings, part)
+        self.whole = _whole_if_spread(settings, mesh)
+        super().__init__(settings, mesh)
 
-    def unknowns(self) -> list[Block]:
+    def unknowns(self) -> list[UnknownBlock]:
         (table,) = self.settings.unknowns.values()
         self.medium = UnknownField(table, self.regions, self.settings.quantity)
         self.bands = self.settings.bands
@@ -67,14 +67,14 @@ class WaveModel(InverseModel[Wave]):
         return lowest if medium.true is None else np.minimum(lowest, self._slowness(medium.true))
 
     def simulator(self, split: int) -> Simulator:
-        part, whole = self.part, self.whole
+        mesh, whole = self.mesh, self.whole
         regions = self.regions if whole is None else Regions(whole)
-        march = self._march(self.settings, part, regions, self._lowest(), Division(split))
+        march = self._march(self.settings, mesh, regions, self._lowest(), Division(split))
         if split == 1:
-            is_unknown = np.isin(np.arange(len(part.cells)), self.medium.cells)
-            is_unknown = is_unknown if whole is None else on_whole(1.0 * is_unknown, part, whole) > 0
+            is_unknown = np.isin(np.arange(len(mesh.cells)), self.medium.cells)
+            is_unknown = is_unknown if whole is None else on_whole(1.0 * is_unknown, mesh, whole) > 0
             self._adopt(march, regions, march.least(is_unknown) if isinstance(march, Acoustics) else march.least)
-        return self._shared(march, part)
+        return self._shared(march, mesh)
 
     def halvings(self, level: int) -> int:
         """Spectral elements can be halved without their cells, which are a field's own."""
@@ -82,26 +82,26 @@ class WaveModel(InverseModel[Wave]):
 
     def bytes_on(self, level: int) -> float:
         """Spectral elements need all of the mesh on each rank."""
-        return super().bytes_on(level) * (self.part.ranks.size if self.settings.degree else 1)
+        return super().bytes_on(level) * (self.mesh.ranks.size if self.settings.degree else 1)
 
-    def refined(self, mesh: RefinedMesh, level: int, values: Values, *, is_truth: bool) -> Simulator:
-        part, time = mesh.regions.part, self.settings.time.model_copy(update={"steps": None})
+    def refined(self, refined_mesh: RefinedMesh, level: int, values: Values, *, is_truth: bool) -> Simulator:
+        mesh, time = refined_mesh.regions.mesh, self.settings.time.model_copy(update={"steps": None})
         settings = self.settings.model_copy(update={"time": time, "memory_limit": None, "layer": self.layer})
-        whole = self.whole if part is self.part else None
-        if part.cell_count > self.part.cell_count:
-            whole = _whole_if_spread(settings, part)
-        regions = mesh.regions if whole is None else Regions(with_slack_of(self.part, whole))
+        whole = self.whole if mesh is self.mesh else None
+        if mesh.cell_count > self.mesh.cell_count:
+            whole = _whole_if_spread(settings, mesh)
+        regions = refined_mesh.regions if whole is None else Regions(with_slack_of(self.mesh, whole))
         division = Division(least_steps=self.steps_on(level), pieces=2 ** (level - self.halvings(level)))
         slowness = self._slowness(values[self.medium.name])
-        return self._shared(self._march(settings, part, regions, slowness, division), part)
+        return self._shared(self._march(settings, mesh, regions, slowness, division), mesh)
 
     def _march(
-        self, settings: Wave, part: Part, regions: Regions, lowest: Array, division: Division
+        self, settings: Wave, mesh: DistributedMesh, regions: Regions, lowest: Array, division: Division
     ) -> Acoustics | Spectral:
         """`regions` are those of the part, or of all of it if the ranks take whole shots."""
         share = 1
-        if regions.part is not part:
-            lowest, share = on_whole(lowest, part, regions.part), part.ranks.size
+        if regions.mesh is not mesh:
+            lowest, share = on_whole(lowest, mesh, regions.mesh), mesh.ranks.size
         if settings.degree is None:
             return Acoustics(settings, self.solver, regions, lowest, division, self.sensor_labels, share)
         # A few constants are fitted to the last digit, which single precision would hide.
@@ -113,45 +113,45 @@ class WaveModel(InverseModel[Wave]):
                 f"problem.degree: the kernel cannot be compiled ({error}). Check CC and LGF_CFLAGS."
             ) from None
 
-    def _shared(self, march: Acoustics | Spectral, part: Part) -> Simulator:
+    def _shared(self, march: Acoustics | Spectral, mesh: DistributedMesh) -> Simulator:
         """As a march of the study's unknown on the ranks' shares of the mesh."""
-        simulator: Simulator = march if march.part is part else SpreadShots(march, part, march.part)
+        simulator: Simulator = march if march.mesh is mesh else SpreadShots(march, mesh, march.mesh)
         return simulator if self.settings.speed is None else _BySpeed(simulator)
 
     def _adopt(self, march: Acoustics | Spectral, regions: Regions, least: float) -> None:
         """Take on what the study's own march has found: its regions, the least stable slowness, and its doubts."""
-        settings, part = self.settings, self.part
+        settings, mesh = self.settings, self.mesh
         self.selected |= regions.selected
         # The absorbing layer keeps its thickness on finer levels.
         self.layer = max(axis.layer * axis.size for axis in march.axes) if isinstance(march, Spectral) else None
-        part.note(*regions.part.notes)
+        mesh.note(*regions.mesh.notes)
         self.medium.confine(*((least, np.inf) if settings.speed is None else (0.0, 1 / least)))
         self._look_at_sources(march.signals, march.times)
         if deaf := [name for (name, _), is_deaf in zip(settings.positions, march.deaf, strict=True) if is_deaf]:
-            part.note(Doubt(f"On the fixed boundary a sensor can only read 0: {', '.join(deaf[:8])}. Move it inside."))
+            mesh.note(Doubt(f"On the fixed boundary a sensor can only read 0: {', '.join(deaf[:8])}. Move it inside."))
 
     def usable(self, measured: Array) -> Array:
-        settings, part = self.settings, self.part
-        sensors = np.array([part.frame.point(point, "") for _, point in settings.positions])
+        settings, mesh = self.settings, self.mesh
+        sensors = np.array([mesh.frame.point(point, "") for _, point in settings.positions])
         offsets = np.full((len(settings.shots), len(sensors)), np.inf)
         for source, shot in zip(settings.sources, settings.shot_of_each, strict=True):
             row = offsets[settings.shots.index(shot)]
-            np.minimum(row, np.linalg.norm(sensors - part.frame.point(source.at, ""), axis=1), out=row)
+            np.minimum(row, np.linalg.norm(sensors - mesh.frame.point(source.at, ""), axis=1), out=row)
         has_readings = ~np.isnan(measured).all(axis=1)
-        near = NEAR * part.cell_size * (part.dimension > 1)
+        near = NEAR * mesh.cell_size * (mesh.dimension > 1)
         is_choice = settings.degree is not None and np.any(has_readings & (offsets >= near))
         least = near * is_choice if settings.min_offset is None else settings.min_offset
         if not np.any(has_readings & (offsets >= least)):
             raise InputError("problem.min_offset: this leaves out every trace.")
         if count := int(np.sum(has_readings & (offsets < least))):
-            part.note(f"The traces within {least:.3g} of their source, {count:,} in all, are left out; see min_offset.")
+            mesh.note(f"The traces within {least:.3g} of their source, {count:,} in all, are left out; see min_offset.")
         if settings.min_offset is None and np.any(has_readings & (least <= offsets) & (offsets < near)):
             mend = f"That can widen the error bars; leave such traces out with min_offset = {near:.3g}."
-            part.note(Doubt(f"A sensor lies so near a source that its trace depends on the mesh. {mend}"))
+            mesh.note(Doubt(f"A sensor lies so near a source that its trace depends on the mesh. {mend}"))
         return np.where(offsets[:, None] < least, np.nan, measured)
 
     def _look_at_sources(self, signals: Array, times: Array) -> None:
-        settings, part = self.settings, self.part
+        settings, mesh = self.settings, self.mesh
         usual, high = (survey.frequency_below(signals, times, share) for share in (0.5, 0.99))
         intervals = np.diff(np.unique(self.readings.times if self.readings else times))
         if settings.estimate == "wavelet":
@@ -162,13 +162,13 @@ class WaveModel(InverseModel[Wave]):
             self.delays = np.zeros(1)
         if len(intervals) and (interval := float(np.median(intervals))) * usual > 0.5:
             sampled = f"The readings are {interval:g} apart, and the sources' period is about {1 / usual:.3g}."
-            part.note(Doubt(f"{sampled} Check the unit of time."))
+            mesh.note(Doubt(f"{sampled} Check the unit of time."))
         # Synthetic readings come from the same mesh, and are fitted however coarse it is.
-        sizes = part.cell_size * (part.volumes * part.cell_count / part.ranks.sum(part.volumes)) ** (1 / part.dimension)
-        nodes = part.order / (high * part.ranks.max(self._slowness(self.medium.first) * sizes))
-        if settings.measurements is not None and nodes < LEAST_NODES[min(settings.degree or part.order, 3) - 1]:
+        sizes = mesh.cell_size * (mesh.volumes * mesh.cell_count / mesh.ranks.sum(mesh.volumes)) ** (1 / mesh.dimension)
+        nodes = mesh.order / (high * mesh.ranks.max(self._slowness(self.medium.first) * sizes))
+        if settings.measurements is not None and nodes < LEAST_NODES[min(settings.degree or mesh.order, 3) - 1]:
             coarse = f"The mesh has only {nodes:.1f} nodes in the shortest wave, of frequency {high:.3g}."
-            part.note(f"{coarse} Its error will widen the error bars, or fail the fit.")
+            mesh.note(f"{coarse} Its error will widen the error bars, or fail the fit.")
 
 
 class _BySpeed:
@@ -177,7 +177,7 @@ class _BySpeed:
     def __init__(self, inner: Simulator) -> None:
         self.inner, self.times, self.shots, self.name = inner, inner.times, inner.shots, inner.name
 
-    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> Outcome:
+    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult:
         slowness = 1 / values["speed"]
         outcome = self.inner.run({"slowness": slowness}, respond, derive=derive, shots=shots)
         return replace(outcome, gradient={"speed": -(slowness**2) * outcome.gradient["slowness"]} if derive else {})
@@ -189,14 +189,14 @@ class _BySpeed:
         return self.inner.on_nodes(last)
 
 
-def _whole_if_spread(settings: Wave, part: Part) -> Part | None:
+def _whole_if_spread(settings: Wave, mesh: DistributedMesh) -> DistributedMesh | None:
     """Ranks take whole shots if that keeps most of them busy and the mesh fits. Otherwise they share each shot."""
-    ranks, shots = part.ranks, len(settings.shots)
+    ranks, shots = mesh.ranks, len(settings.shots)
     if ranks.size == 1 or not settings.sensors:
         return None
     busy = shots / (ranks.size * -(-shots // ranks.size))
     if settings.degree is not None and busy < BUSY:
-        part.note(f"Spectral elements give each rank whole shots, so {ranks.size} ranks are idle part of the time.")
-    fits = WHOLE_BYTES * part.order**part.dimension * part.cell_count * ranks.size < memory.available_to(ranks) / 2
+        mesh.note(f"Spectral elements give each rank whole shots, so {ranks.size} ranks are idle part of the time.")
+    fits = WHOLE_BYTES * mesh.order**mesh.dimension * mesh.cell_count * ranks.size < memory.available_to(ranks) / 2
     pays = busy >= BUSY and fits and settings.memory_limit is None
-    return part.whole(Ranks(MPI.COMM_SELF)) if settings.degree is not None or pays else None
+    return mesh.whole(Ranks(MPI.COMM_SELF)) if settings.degree is not None or pays else None

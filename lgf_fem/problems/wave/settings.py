@@ -6,12 +6,12 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from lgf_fem.core.settings import NonNegative, Number, Positive, Section, Shorthand, Vector
 from lgf_fem.geometry.settings import Where
-from lgf_fem.problems.inverse.settings import Inversion, Line, Signal, Time, Unknown, require_distinct
+from lgf_fem.problems.inverse.settings import Inversion, SensorLine, Signal, Time, Unknown, require_distinct
 
 
-class Source(Section):
+class WaveSource(Section):
     # A line is spelt out for the whole list.
-    at: Annotated[Vector, Shorthand(lambda point: point, Line.model_json_schema())]
+    at: Annotated[Vector, Shorthand(lambda point: point, SensorLine.model_json_schema())]
     shot: str | None = None
     amplitude: Number = 1.0
     sine: Positive | None = None
@@ -43,7 +43,7 @@ def _spelt_out(sources: Any) -> Any:
     single = []
     for source in sources:
         if isinstance(source, dict) and isinstance(source.get("at"), dict):
-            single += [source | {"at": point} for point in Line.model_validate(source["at"]).points]
+            single += [source | {"at": point} for point in SensorLine.model_validate(source["at"]).points]
         else:
             single.append(source)
     return single
@@ -53,7 +53,7 @@ class Wave(Inversion):
     slowness: Unknown | None = None
     speed: Unknown | None = None
     time: Time
-    sources: Annotated[list[Source], Field(min_length=1), BeforeValidator(_spelt_out)]
+    sources: Annotated[list[WaveSource], Field(min_length=1), BeforeValidator(_spelt_out)]
     fixed: Where | None = None
     absorbing: Where | None = None
     layer: Positive | None = None

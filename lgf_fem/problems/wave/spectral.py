@@ -17,10 +17,10 @@ from lgf_fem.backends.assembled.points import interpolation
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.problems.inverse.revolve import backwards
 from lgf_fem.problems.inverse.sensors import Sensors
-from lgf_fem.problems.inverse.time_stepping import Outcome, Respond, overflow, too_little_memory
+from lgf_fem.problems.inverse.time_stepping import Respond, ShotResult, overflow, too_little_memory
 from lgf_fem.problems.inverse.unknowns.joint import Values
 from lgf_fem.problems.wave import survey
 from lgf_fem.problems.wave.axis import Axis
@@ -52,7 +52,7 @@ class Spectral:
         share: int,
     ) -> None:
         """`lowest` is the least slowness that each cell may get. A `quick` march computes in single precision."""
-        self.part = part = regions.part
+        self.mesh = mesh = regions.mesh
         self.shots = settings.shots
         self.counts = _cells_along_axes(regions)
         absorbing, fixed = (_sides(regions, getattr(settings, key), f"problem.{key}") for key in ("absorbing", "fixed"))
@@ -63,8 +63,8 @@ class Spectral:
         self.order = np.argsort(self.counts, kind="stable").tolist()
         self.axes = axes = [
             Axis(
-                part.low[k],
-                part.high[k],
+                mesh.low[k],
+                mesh.high[k],
                 self.counts[k],
                 settings.degree,
                 tuple(absorbing[k]),
@@ -77,7 +77,7 @@ class Spectral:
         memory.require(
             share * 150 * nodes, memory.available(), "problem.layer: the grid", "It is a length; make it less."
         )
-        spans = ((part.centres - part.low) / (part.high - part.low) * self.counts).astype(int)
+        spans = ((mesh.centres - mesh.low) / (mesh.high - mesh.low) * self.counts).astype(int)
         self.cell_places = tuple(spans.T[self.order])
         self.carriers = [axis.from_cells() for axis in axes]
         self.weights = reduce(np.multiply.outer, [axis.weights for axis in axes])
@@ -85,12 +85,12 @@ class Spectral:
         highest = np.sqrt(sum(axis.highest for axis in axes)) / MARGIN
         limit = (settings, highest / lowest.min(), float(lowest.min()))
         stable = survey.stable_times(*limit, 1)
-        usual = survey.frequency_below(survey.source_signals(settings, part, stable), stable, 0.5)
+        usual = survey.frequency_below(survey.source_signals(settings, mesh, stable), stable, 0.5)
         has_regions = any(table.regions for table in settings.unknowns.values())
         least_steps = max(int(has_regions * STEPS_A_PERIOD * usual * stable[-1]), division.least_steps)
         self.times = survey.stable_times(*limit, division.split, least_steps)
         self.least = self.times[1] * highest / 2
-        self.signals = survey.source_signals(settings, part, self.times)
+        self.signals = survey.source_signals(settings, mesh, self.times)
         filters = [axis.filters(self.times[1], 1 / float(lowest.min()), usual) for axis in axes]
         self.stepper = Stepper(axes, filters, np.float32 if quick else np.float64)
         self._place(settings, labels)
@@ -99,12 +99,12 @@ class Spectral:
         self._allot(settings.memory_limit, share)
 
     def _place(self, settings: Wave, labels: list[str]) -> None:
-        part, keys = self.part, [f"problem.sources[{index}].at" for index in range(len(settings.sources))]
+        mesh, keys = self.mesh, [f"problem.sources[{index}].at" for index in range(len(settings.sources))]
         # These refuse a point outside the mesh.
-        Sensors(settings, part, labels)
-        interpolation(part, [source.at for source in settings.sources], keys)
-        self.sensors = self._points(np.array([part.frame.point(point, "") for _, point in settings.positions]))
-        self.sources = self._points(np.array([part.frame.point(source.at, "") for source in settings.sources]))
+        Sensors(settings, mesh, labels)
+        interpolation(mesh, [source.at for source in settings.sources], keys)
+        self.sensors = self._points(np.array([mesh.frame.point(point, "") for _, point in settings.positions]))
+        self.sources = self._points(np.array([mesh.frame.point(source.at, "") for source in settings.sources]))
         if (silent := self._are_fixed(self.sources)).any():
             raise survey.silent(int(silent.argmax()))
         self.deaf = self._are_fixed(self.sensors)
@@ -132,10 +132,10 @@ class Spectral:
         fixed = 3 * state + 64 * stepper.size + 48 * steps * len(self.sensors.places)
         if limit is not None and allowed < fixed + 3 * state + field:
             raise too_little_memory(share * (fixed + 3 * state + field))
-        room, kept = max(allowed - fixed, 3 * state + field), -(-steps // self.every)
-        if kept * field > room:
-            kept = max(int(min(room / 2, room - 3 * state) / field), 1)
-        self.slots = max(int((room - kept * field) / state), 2)
+        free_memory, kept = max(allowed - fixed, 3 * state + field), -(-steps // self.every)
+        if kept * field > free_memory:
+            kept = max(int(min(free_memory / 2, free_memory - 3 * state) / field), 1)
+        self.slots = max(int((free_memory - kept * field) / state), 2)
         self.legs = [
             range(first, min(first + kept * self.every, steps)) for first in range(0, steps, kept * self.every)
         ]
@@ -147,7 +147,7 @@ class Spectral:
             values = np.moveaxis((carrier @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:]), 0, axis)
         return values
 
-    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> Outcome:
+    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult:
         slowness, stepper = values["slowness"], self.stepper
         squares = np.empty([axis.cells for axis in self.axes])
         squares[self.cell_places] = slowness**2
@@ -157,7 +157,7 @@ class Spectral:
         mobility = stepper.packed(inverse / self.weights)
         self.unit = float(mobility.max())
         self.mobility = mobility / self.unit
-        outcome, sums = Outcome({}, {}), np.zeros(stepper.size)
+        outcome, sums = ShotResult({}, {}), np.zeros(stepper.size)
         for shot in range(len(self.shots)) if shots is None else shots:
             outcome.last[shot] = self._shoot(shot, respond, sums if derive else None)
         if derive:
@@ -219,7 +219,7 @@ class Spectral:
     def on_nodes(self, last: dict[int, Array]) -> list[Array]:
         carriers, places = [], []
         for axis, k in zip(self.axes, self.order, strict=True):
-            distinct, place = np.unique(self.part.points[:, k], return_inverse=True)
+            distinct, place = np.unique(self.mesh.points[:, k], return_inverse=True)
             nodes, weights = axis.interpolation(distinct)
             entries = (np.repeat(np.arange(len(nodes)), nodes.shape[1]), nodes.ravel())
             carriers.append(sparse.csr_array((weights.ravel(), entries), shape=(len(nodes), len(axis.weights))))
@@ -234,28 +234,28 @@ def _free(axis: Axis, fixed: Mask) -> Array:
 
 
 def _cells_along_axes(regions: Regions) -> list[int]:
-    part = regions.part
-    extent, sides = part.high - part.low, np.ptp(part.points[part.corners], axis=1)
+    mesh = regions.mesh
+    extent, sides = mesh.high - mesh.low, np.ptp(mesh.points[mesh.corners], axis=1)
     counts = np.round(extent / sides[0]).astype(int)
-    is_even = np.allclose(sides, extent / counts, rtol=1e-4, atol=0) and np.prod(counts) == len(part.cells)
-    if part.order == 2 or not is_even or not np.isclose(part.volumes.sum(), extent.prod(), rtol=1e-4, atol=0):
+    is_even = np.allclose(sides, extent / counts, rtol=1e-4, atol=0) and np.prod(counts) == len(mesh.cells)
+    if mesh.order == 2 or not is_even or not np.isclose(mesh.volumes.sum(), extent.prod(), rtol=1e-4, atol=0):
         raise InputError(
             "problem.degree: spectral elements need a box of equal bricks, without simplices or mesh.order."
         )
     return counts.tolist()
 
 
-def _sides(regions: Regions, where: list[Place] | None, key: str) -> Mask:
+def _sides(regions: Regions, where: list[Selector] | None, key: str) -> Mask:
     """For each axis, whether the region has its low side and its high one."""
-    part, chosen = regions.part, np.zeros((regions.part.dimension, 2), dtype=bool)
+    mesh, chosen = regions.mesh, np.zeros((regions.mesh.dimension, 2), dtype=bool)
     if where is None:
         return chosen
 
     def on_side(corners: Indices) -> Indices:
-        centres = part.points[corners].mean(axis=1)[..., None]
-        return np.sum(np.abs(centres - np.c_[part.low, part.high]) < 1e-6 * (part.high - part.low)[:, None], axis=0)
+        centres = mesh.points[corners].mean(axis=1)[..., None]
+        return np.sum(np.abs(centres - np.c_[mesh.low, mesh.high]) < 1e-6 * (mesh.high - mesh.low)[:, None], axis=0)
 
-    selected, whole = on_side(regions.whole_facets(where, key).corners), on_side(part.boundary[0])
+    selected, whole = on_side(regions.whole_facets(where, key).corners), on_side(mesh.boundary[0])
     if np.any((selected > 0) & (selected < whole)):
         raise InputError(f"{key}: with spectral elements this must be whole sides of the box.")
     return selected > 0

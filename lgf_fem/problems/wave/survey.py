@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.settings import MAX_STEPS
@@ -42,7 +42,7 @@ def stable_times(settings: Wave, highest: float, slowness: float, split: int, le
     return np.linspace(0, time.end, split * (time.steps or min(max(needed, least), MAX_STEPS)) + 1)
 
 
-def source_signals(settings: Wave, part: Part, times: Array) -> Array:
+def source_signals(settings: Wave, mesh: DistributedMesh, times: Array) -> Array:
     """A column for each source. A sine or a Ricker pulse is smooth; any other signal is averaged about each time."""
     around = Sampling(np.r_[0, times], np.r_[0, (times[1:] + times[:-1]) / 2, times[-1]])
     columns, known = [], dict[str, Array]()
@@ -50,7 +50,7 @@ def source_signals(settings: Wave, part: Part, times: Array) -> Array:
         key, shape = f"problem.sources[{index}]", source.shape
         if source.signal is not None or str(shape) not in known:
             sampling = Sampling(times) if source.signal is None else around
-            varying = Varying(shape, part.frame.point(source.at, key)[None], sampling, part, key)
+            varying = Varying(shape, mesh.frame.point(source.at, key)[None], sampling, mesh, key)
             known[str(shape)] = np.concatenate([varying.at(n) for n in range(len(sampling.times))])[-len(times) :]
         columns.append(source.amplitude * known[str(shape)])
         if not columns[-1].any():

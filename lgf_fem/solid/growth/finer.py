@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask, Ranks
-from lgf_fem.geometry.body_fitted.tagged_mesh import Labelled
+from lgf_fem.geometry.body_fitted.tagged_mesh import TaggedMesh
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.solid.analysis import Findings, analyse
-from lgf_fem.solid.analysis_model import Carved, Specimen
+from lgf_fem.solid.analysis import Analysis, analyse
+from lgf_fem.solid.analysis_model import AnalysisModel, SolidMesh
 from lgf_fem.solid.growth.steps import Hot, Shape
 from lgf_fem.solid.growth.surface import Growth
 
@@ -28,7 +28,7 @@ MAX_REFINEMENTS = 3
 STEPS = 4
 
 
-def hot_nodes(part: Labelled, hot: Hot) -> Mask:
+def hot_nodes(part: TaggedMesh, hot: Hot) -> Mask:
     """Those of the cells to refine."""
     at_nodes = np.zeros(len(part.points))
     np.maximum.at(at_nodes, KDTree(part.points).query(hot.points)[1], hot.values)
@@ -40,13 +40,13 @@ def hot_nodes(part: Labelled, hot: Hot) -> Mask:
 class Finer:
     """Its parts are on rank 0, as each growth is."""
 
-    def __init__(self, first: Callable[[], Carved], settings: Topology, ranks: Ranks) -> None:
+    def __init__(self, first: Callable[[], SolidMesh], settings: Topology, ranks: Ranks) -> None:
         """`first` gives the first mesh, without any growth."""
         self.first, self.settings, self.ranks = first, settings, ranks
-        self._ungrown: Carved | None = None
-        self._specimen: Specimen | None = None
+        self._ungrown: SolidMesh | None = None
+        self._analysis_model: AnalysisModel | None = None
 
-    def settle(self, found: Findings, growth: Growth | None) -> Findings:
+    def settle(self, found: Analysis, growth: Growth | None) -> Analysis:
         """From what was `found` on the first mesh, with that growth, to the findings on a mesh that is fine enough."""
         for _ in range(MAX_REFINEMENTS):
             before = Hot.of(found, self.settings).peak
@@ -61,17 +61,19 @@ class Finer:
     def _refine(self, hot: Hot, growth: Growth | None) -> None:
         coarser = self._ungrown or self.first()
         chosen = hot_nodes((coarser if growth is None else coarser.grown(growth)).part, hot)
-        self._ungrown = coarser.refined(chosen, SCALE[coarser.room.dimension])
+        self._ungrown = coarser.refined(chosen, SCALE[coarser.design_space.dimension])
 
-    def analyse(self, growth: Growth | None) -> Findings:
+    def analyse(self, growth: Growth | None) -> Analysis:
         self.ranks.on_root(lambda: self._shape(growth), slow=True)
-        return analyse(self._specimen, self.ranks, lambda _: None, with_modes=False)
+        return analyse(self._analysis_model, self.ranks, lambda _: None, with_modes=False)
 
     def _shape(self, growth: Growth | None) -> None:
         assert self._ungrown is not None
-        self._specimen = (self._ungrown if growth is None else self._ungrown.grown(growth)).specimen(self.settings)
+        self._analysis_model = (self._ungrown if growth is None else self._ungrown.grown(growth)).analysis_model(
+            self.settings
+        )
 
-    def grow(self, shape: Shape, found: Findings, say: Callable[[str], None]) -> tuple[Growth | None, Findings]:
+    def grow(self, shape: Shape, found: Analysis, say: Callable[[str], None]) -> tuple[Growth | None, Analysis]:
         """The first mesh's `shape` grows where this one has `found` too much stress, for as long as that helps."""
         growth, hot = shape.growth, Hot.of(found, self.settings)
         for done in range(STEPS):

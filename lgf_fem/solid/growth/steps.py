@@ -9,8 +9,8 @@ from lgf_fem.backends.assembled.solver import garbage
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.solid.analysis import Findings, analyse, utilisation
-from lgf_fem.solid.analysis_model import Carved, Specimen
+from lgf_fem.solid.analysis import Analysis, analyse, utilisation
+from lgf_fem.solid.analysis_model import AnalysisModel, SolidMesh
 from lgf_fem.solid.growth.surface import Grower, Growth
 
 # The surface grows where the stress is above this share of its limit.
@@ -30,8 +30,8 @@ class Hot:
     values: Array
 
     @classmethod
-    def of(cls, found: Findings, settings: Topology, above: float = AIM) -> "Hot":
-        part, names = found.part, map(utilisation, range(len(settings.constraints)))
+    def of(cls, found: Analysis, settings: Topology, above: float = AIM) -> "Hot":
+        part, names = found.mesh, map(utilisation, range(len(settings.constraints)))
         values = np.max([found.fields[name] for name in names if name in found.fields], axis=0)
         hot = np.flatnonzero(values > above)
         points, highs = part.ranks.collect(part.points[hot]), part.ranks.collect(values[hot])
@@ -46,9 +46,9 @@ def may_grow(settings: Topology) -> bool:
 
 
 def grow(
-    carved: Carved | None,
+    carved: SolidMesh | None,
     settings: Topology,
-    found: Findings,
+    found: Analysis,
     ranks: Ranks,
     say: Callable[[str], None],
 ) -> Growth | None:
@@ -61,7 +61,7 @@ def grow(
         say(f"The stress is {hot.peak - 1:.1%} over its limit; growing the part, step {done + 1} of at most {STEPS}.")
         try:
             ranks.on_root(lambda: shape.step(hot, done), slow=True)  # noqa: B023
-            hot = Hot.of(analyse(shape.specimen, ranks, lambda _: None, with_modes=False), settings)
+            hot = Hot.of(analyse(shape.analysis_model, ranks, lambda _: None, with_modes=False), settings)
         except (InputError, SolveError) as error:
             say(f"The grown part cannot be analysed: {error}")
             break
@@ -75,10 +75,10 @@ def grow(
 class Shape:
     """The part as it grows, from the `ungrown` one and any `growth` so far. Only rank 0 has these, and takes steps."""
 
-    def __init__(self, ungrown: Carved | None, settings: Topology, growth: Growth | None = None) -> None:
+    def __init__(self, ungrown: SolidMesh | None, settings: Topology, growth: Growth | None = None) -> None:
         self.carved, self.settings, self.growth = ungrown, settings, growth
         self.grower: Grower | None = None
-        self.specimen: Specimen | None = None
+        self.analysis_model: AnalysisModel | None = None
 
     def step(self, hot: Hot, done: int) -> None:
         assert self.carved is not None
@@ -88,4 +88,4 @@ class Shape:
         start, steps = self.grower.start.points, self.growth.steps if self.growth else 0
         part = self.grower.step(self.carved.part, hot.points, hot.values / AIM - 1, done)
         self.carved, self.growth = replace(self.carved, part=part), Growth(start, part.points - start, steps + 1)
-        self.specimen = self.carved.specimen(self.settings)
+        self.analysis_model = self.carved.analysis_model(self.settings)

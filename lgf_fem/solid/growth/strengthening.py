@@ -6,8 +6,8 @@ from contextlib import suppress
 from lgf_fem.core.errors import Failure, InputError, SolveError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.solid.analysis import Findings, Limit, analyse
-from lgf_fem.solid.analysis_model import Carved, Specimen
+from lgf_fem.solid.analysis import Analysis, ConstraintCheck, analyse
+from lgf_fem.solid.analysis_model import AnalysisModel, SolidMesh
 from lgf_fem.solid.growth import finer, steps
 from lgf_fem.solid.growth.surface import Growth
 
@@ -17,16 +17,16 @@ class Strengthening:
 
     def __init__(
         self,
-        ungrown: Callable[[], Carved],
+        ungrown: Callable[[], SolidMesh],
         growth: Growth | None,
         settings: Topology,
         ranks: Ranks,
         say: Callable[[str], None],
     ) -> None:
         self.ungrown, self.growth, self.settings, self.ranks, self.say = ungrown, growth, settings, ranks, say
-        self._specimen: Specimen | None = None
+        self._analysis_model: AnalysisModel | None = None
 
-    def run(self, found: Findings, *, may_grow: bool) -> Findings:
+    def run(self, found: Analysis, *, may_grow: bool) -> Analysis:
         """From the findings of the part as it is to those of the last one, with the figures of its finer mesh."""
         may_grow = may_grow and steps.may_grow(self.settings)
         may_grow = may_grow and self.ranks.on_root(lambda: self.ungrown().has_own_surface)
@@ -35,31 +35,31 @@ class Strengthening:
         try:
             found, there = self._on_both_meshes(found, may_grow=may_grow and all(one.is_met for one in found.limits))
         except (InputError, SolveError) as error:
-            found.part.note(Failure(f"The stress could not be checked on a finer mesh: {error}"))
+            found.mesh.note(Failure(f"The stress could not be checked on a finer mesh: {error}"))
             return found
         found.limits = [one.with_finer(other) for one, other in zip(found.limits, there.limits, strict=True)]
-        found.figures["finer_cells"] = there.part.cell_count
+        found.figures["finer_cells"] = there.mesh.cell_count
         return found
 
-    def _first(self) -> Carved | None:
+    def _first(self) -> SolidMesh | None:
         return self.ungrown() if self.ranks.rank == 0 else None
 
     def _shape(self, growth: Growth | None) -> None:
         assert growth is not None
-        self._specimen = self.ungrown().grown(growth).specimen(self.settings)
+        self._analysis_model = self.ungrown().grown(growth).analysis_model(self.settings)
 
-    def _analyse(self, growth: Growth | None) -> Findings:
+    def _analyse(self, growth: Growth | None) -> Analysis:
         self.ranks.on_root(lambda: self._shape(growth), slow=True)
-        return analyse(self._specimen, self.ranks, self.say)
+        return analyse(self._analysis_model, self.ranks, self.say)
 
-    def _after_growth(self, found: Findings) -> Findings:
+    def _after_growth(self, found: Analysis) -> Analysis:
         self.growth = steps.grow(self._first(), self.settings, found, self.ranks, self.say)
         if self.ranks.on_root(lambda: self.growth is not None):
             return self._analyse(self.growth)
         self.say("Growth does not lower the peak, so the part stays as it was.")
         return found
 
-    def _on_both_meshes(self, found: Findings, *, may_grow: bool) -> tuple[Findings, Findings]:
+    def _on_both_meshes(self, found: Analysis, *, may_grow: bool) -> tuple[Analysis, Analysis]:
         self.say("Checking the stress on a finer mesh.")
         second = finer.Finer(self.ungrown, self.settings, self.ranks)
         there = second.settle(found, self.growth)
@@ -77,5 +77,5 @@ class Strengthening:
         return found, there
 
 
-def _stresses(found: Findings) -> list[Limit]:
+def _stresses(found: Analysis) -> list[ConstraintCheck]:
     return [limit for limit in found.limits if limit.key.endswith(".max_stress")]

@@ -16,14 +16,14 @@ from scipy.spatial import KDTree
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted import fitting
-from lgf_fem.geometry.body_fitted.cut import WITHIN_ROOM, Faces, Mark
-from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, Labelled
-from lgf_fem.geometry.design_space import Room
-from lgf_fem.geometry.design_space.resolved_region import Choice
+from lgf_fem.geometry.body_fitted.cut import WITHIN_SPACE, BoundaryTag, Faces
+from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.nearest import Nearest, inside
 
 # Lengths are in cells of the design. An overload makes the surface grow within this distance at first. What outlasts
-# that cannot be mended on the spot, as on the room's faces, so each step reaches further by the second.
+# that cannot be mended on the spot, as on the design space's faces, so each step reaches further by the second.
 REACH, FURTHER = 4.0, 0.5
 # A step is this long for each share by which the stress is too high, longer by the second with each step, and at most.
 GAIN, BOLDER, LONGEST = 1.0, 0.3, 0.2
@@ -84,33 +84,46 @@ def in_step(over_surface: sparse.csr_array, normals: Array, heights: Array) -> t
     return directions, lengths
 
 
-def _borders_of_marks(part: Labelled) -> Mask:
-    """The nodes at which a load or a support ends within a face of the room, and those of its lines and points."""
-    found, on_room = np.zeros(len(part.points), dtype=bool), part.face_of != FREE
+def _borders_of_marks(part: TaggedMesh) -> Mask:
+    """The nodes at which a load or a support ends within a face of the design space, and those of its lines and points."""
+    found, on_space = np.zeros(len(part.points), dtype=bool), part.face_of != FREE
     for held in part.meanings[part.facets.tags, 1:].T > 0:
-        found[np.intersect1d(part.facets.rows[held], part.facets.rows[on_room & ~held])] = True
+        found[np.intersect1d(part.facets.rows[held], part.facets.rows[on_space & ~held])] = True
     found[part.edges.rows] = found[part.nodes.rows] = True
     return found
 
 
 class Grower:
-    def __init__(self, part: Labelled, room: Room, cell: float, marks: Sequence[Mark], void: Sequence[Choice]) -> None:
-        self.start, self.room, self.cell, self.void, self.faces = part, room, cell, void, Faces(room)
+    def __init__(
+        self,
+        part: TaggedMesh,
+        design_space: DesignSpace,
+        cell: float,
+        marks: Sequence[BoundaryTag],
+        void: Sequence[ResolvedRegion],
+    ) -> None:
+        self.start, self.design_space, self.cell, self.void, self.faces = (
+            part,
+            design_space,
+            cell,
+            void,
+            Faces(design_space),
+        )
         count, facets, free = len(part.points), part.facets.rows, part.face_of == FREE
         self.free_facets, self.fixed = facets[free], _borders_of_marks(part)
         self.over_surface, self.over_cells = means(self.free_facets, count), means(part.cells, count)
-        self.on_design, self.on_room = np.zeros((2, count), dtype=bool)
-        self.on_design[self.free_facets], self.on_room[facets[~free]] = True, True
+        self.on_design, self.on_space = np.zeros((2, count), dtype=bool)
+        self.on_design[self.free_facets], self.on_space[facets[~free]] = True, True
         self.patches = [Nearest(mark.piece.corners) for mark in marks if mark.piece is not None]
 
-    def step(self, part: Labelled, points: Array, excesses: Array, done: int) -> Labelled:
+    def step(self, part: TaggedMesh, points: Array, excesses: Array, done: int) -> TaggedMesh:
         """The stress at these `points` is too high by these shares, after `done` steps."""
         normals, cell = self._normals(part), self.cell
         crests = np.minimum((GAIN + BOLDER * done) * excesses, LONGEST) * cell
         heights = self._bumps(part.points, points, crests, (REACH + FURTHER * done) * cell)
         heights = self._filled(part, normals, (heights + self.over_surface @ heights) / 2)
         directions, lengths = normals, heights
-        if self.room.dimension == 3:
+        if self.design_space.dimension == 3:
             directions, lengths = in_step(self.over_surface, normals, heights)
         grown, stuck = self._moved(part, self._followed(lengths[:, None] * directions))
         if stuck.any():
@@ -118,7 +131,7 @@ class Grower:
             grown = self._moved(part, self._followed(lengths[:, None] * directions))[0]
         return grown
 
-    def again(self, growth: Growth) -> Labelled:
+    def again(self, growth: Growth) -> TaggedMesh:
         """On the same mesh exactly. On another one of the same design, as nearly as that allows."""
         part = self.start
         if part.points.shape == growth.points.shape and np.abs(part.points - growth.points).max() < 1e-6 * self.cell:
@@ -130,7 +143,7 @@ class Grower:
             part = self._moved(part, shifts / growth.steps)[0]
         return part
 
-    def _normals(self, part: Labelled) -> Array:
+    def _normals(self, part: TaggedMesh) -> Array:
         """0 off the design's surface."""
         sums = np.zeros_like(part.points)
         np.add.at(sums, self.free_facets, simplices.area_vectors(part.points[self.free_facets])[:, None])
@@ -144,9 +157,9 @@ class Grower:
         np.maximum.at(found, surface[pairs["i"]], heights[pairs["j"]] * np.cos(np.pi / 2 * pairs["v"] / reach) ** 2)
         return found
 
-    def _filled(self, part: Labelled, normals: Array, heights: Array) -> Array:
+    def _filled(self, part: TaggedMesh, normals: Array, heights: Array) -> Array:
         """Hollows are notches, and an even layer would only make them tighter."""
-        shares = FILLING * np.minimum(heights / (NOTABLE * self.cell), 1.0) * ~self.on_room
+        shares = FILLING * np.minimum(heights / (NOTABLE * self.cell), 1.0) * ~self.on_space
         for _ in range(SWEEPS):
             raised = part.points + heights[:, None] * normals
             depths = np.sum((self.over_surface @ raised - raised) * normals, axis=1)
@@ -159,12 +172,12 @@ class Grower:
             shifts = np.where(self.on_design[:, None], shifts, self.over_cells @ shifts) * ~self.fixed[:, None]
         return shifts
 
-    def _moved(self, part: Labelled, shifts: Array) -> tuple[Labelled, Mask]:
+    def _moved(self, part: TaggedMesh, shifts: Array) -> tuple[TaggedMesh, Mask]:
         """A move that goes too far is halved, and at last dropped.
 
         Also the nodes that another wall or a cell's shape has held back. Those that a bound holds leave no pit.
         """
-        targets = fitting.onto_faces(self.room, part.points + shifts, part.facets.rows, part.face_of)
+        targets = fitting.onto_faces(self.design_space, part.points + shifts, part.facets.rows, part.face_of)
         shifts = (targets - part.points) * shifts.any(axis=1, keepdims=True)
         for factor in (0.5, 0.5, 0.0):
             shifts[self._out_of_bounds(part, shifts)] *= factor
@@ -175,19 +188,19 @@ class Grower:
         lost = wanted - np.linalg.norm(moved.points - part.points, axis=1)
         return moved, self.on_design & (lost > np.maximum(STUCK * wanted, NOTABLE * self.cell))
 
-    def _out_of_bounds(self, part: Labelled, shifts: Array) -> Indices:
-        """The nodes that would leave the room, enter its void, or slide onto or off a load or a support."""
+    def _out_of_bounds(self, part: TaggedMesh, shifts: Array) -> Indices:
+        """The nodes that would leave the design space, enter its void, or slide onto or off a load or a support."""
         nodes = np.flatnonzero(shifts.any(axis=1) & self.on_design)
-        before, after, on_room = part.points[nodes], (part.points + shifts)[nodes], self.on_room[nodes]
-        out = ~on_room & self.faces.would_pinch(after, self.cell)
+        before, after, on_space = part.points[nodes], (part.points + shifts)[nodes], self.on_space[nodes]
+        out = ~on_space & self.faces.would_pinch(after, self.cell)
         for region in self.void:
             out |= region.holds(after)
         for patch in self.patches:
-            was_on, is_on = (patch.distances(points) < WITHIN_ROOM * self.cell for points in (before, after))
-            out |= on_room & (was_on != is_on)
+            was_on, is_on = (patch.distances(points) < WITHIN_SPACE * self.cell for points in (before, after))
+            out |= on_space & (was_on != is_on)
         return nodes[out]
 
-    def _near_other_walls(self, part: Labelled, shifts: Array) -> Indices:
+    def _near_other_walls(self, part: TaggedMesh, shifts: Array) -> Indices:
         """The nodes of facets that would come too near to the part's surface opposite them."""
         points, gap = part.points + shifts, GAP * self.cell
         rows, hull = self.free_facets[shifts.any(axis=1)[self.free_facets].any(axis=1)], points[part.facets.rows]

@@ -55,5 +55,5 @@ def check_study(study: Study, source: Path, ranks: Ranks) -> tuple[Model, list[T
     with within(source):
         model = build_model(exact, ranks)
         build_driver(study, model)
-        model.vet()
+        model.precheck()
         return model, taylor_test(model)

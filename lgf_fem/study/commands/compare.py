@@ -6,14 +6,14 @@ from pathlib import Path
 from lgf_fem.core.errors import Doubt, Failure, SolveError, require_torch
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.records import Record
-from lgf_fem.problems.base import ALLOWANCE
+from lgf_fem.problems.base import FEASIBILITY_TOL
 from lgf_fem.results import stored
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.tables import as_csv
 from lgf_fem.study.commands.group import Inconclusive, claimed_group
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from lgf_fem.study.run.recorder import has_solved
 
 
@@ -52,10 +52,10 @@ def comparable(runs: dict[str, stored.Run]) -> dict[str, list[Record]]:
 
 def _feasible(row: Record, run: stored.Run) -> bool:
     if row.violation is not None:
-        return row.violation <= ALLOWANCE
+        return row.violation <= FEASIBILITY_TOL
     # A history without violations tells only of its final design.
     final = run.summary["metrics"].get("constraint_violation")
-    return final is None or (row.objective == run.summary["objective"] and final <= ALLOWANCE)
+    return final is None or (row.objective == run.summary["objective"] and final <= FEASIBILITY_TOL)
 
 
 def tabulate(runs: dict[str, stored.Run], paths: dict[str, list[Record]]) -> tuple[float, list[Row]]:
@@ -83,7 +83,7 @@ def _warm_up(study: Study) -> None:
 
 
 def compare(
-    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher
+    study: Study, source: Path, destination: Destination, ranks: Ranks, callback: Callback
 ) -> tuple[float, list[Row], list[str]] | None:
     """The common objective, a row for each run, and their warnings; None if a signal stopped it."""
     modes = {"plain": "off", "flow": study.flow.mode.replace("off", "auto")}
@@ -96,8 +96,8 @@ def compare(
     with claimed_group("comparison", cases, source, destination, ranks) as group:
         folder = group.folder
         for name, case in cases.items():
-            runs[name] = run = run_study(case, source, group.member(name), ranks, watcher)
-            if ranks.any(watcher.stop):
+            runs[name] = run = run_study(case, source, group.member(name), ranks, callback)
+            if ranks.any(callback.stop):
                 return None
             if group.replaces and not has_solved(run.history, run.summary["status"]):
                 raise SolveError(f"{name}: {run.summary['message']} The earlier comparison is kept.")

@@ -91,7 +91,7 @@ def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> 
         # Only the very part that was verified will do.
         design.analysable()
         part = (carved := design.carved(level, rounds)).part
-        return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), carved.notes
+        return surface_of(part.points, part.cells, carved.design_space, design.settings, mirror=mirror), carved.notes
     if design.voxels is not None and _crossed(design.voxels.field("density")) > MOST_CROSSED:
         notes.append(Doubt(f"The design is too fine to be remeshed. {_ROUGH}"))
     elif design.voxels is not None and design.mesh is None:
@@ -102,9 +102,13 @@ def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> 
         except (KernelFailure, KernelStalled) as error:
             notes.append(Doubt(f"{error} The surface is written without remeshing. {_ROUGH}"))
         else:
-            lost = [f"{design.lost} Without it the result's cells stand for the room."] if design.missing else []
+            lost = (
+                [f"{design.lost} Without it the result's cells stand for the design space."] if design.missing else []
+            )
             part = carved.part
-            return surface_of(part.points, part.cells, carved.room, design.settings, mirror=mirror), lost + carved.notes
+            return surface_of(
+                part.points, part.cells, carved.design_space, design.settings, mirror=mirror
+            ), lost + carved.notes
     return design.rough_surface(level, rounds, mirror=mirror), notes
 
 
@@ -125,17 +129,17 @@ def _unit(design: Design) -> tuple[str, bool]:
 def export_deck(design: Design, file: Path, level: float | None, rounds: int, ranks: Ranks) -> list[str]:
     """On one rank."""
     from lgf_fem.solid.analysis import spread_out
-    from lgf_fem.solid.deck import Deck
+    from lgf_fem.solid.deck import DeckWriter
 
     settings = design.analysable()
     carved = design.carved(level, rounds)
     with within(design.folder):
-        specimen = carved.specimen(settings)
-        physics = spread_out(specimen, ranks)
-        deck = Deck(specimen.grid, physics)
+        analysis_model = carved.analysis_model(settings)
+        physics = spread_out(analysis_model, ranks)
+        deck = DeckWriter(analysis_model.grid, physics)
     with replacing(file) as out:
         out.writelines(f"{line}\n".encode() for line in deck.lines())
     half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(settings.symmetry)
     steps = "a step for each load case" if physics.cases else "no static step, since there is no load"
-    written = f"{len(specimen.grid.cells):,} second-order elements, and {steps}"
-    return [*physics.part.notes, *half, f"Wrote {file}: {written}."]
+    written = f"{len(analysis_model.grid.cells):,} second-order elements, and {steps}"
+    return [*physics.mesh.notes, *half, f"Wrote {file}: {written}."]

@@ -32,7 +32,7 @@ class Inconclusive(SolveError):
 
 
 @dataclass(frozen=True)
-class Group:
+class RunGroup:
     """Its methods that touch files are for rank 0."""
 
     kind: Kind
@@ -91,8 +91,8 @@ def claimed_group(
     source: Path,
     destination: Destination,
     ranks: Ranks,
-    admit: Callable[[Group], None] = lambda group: None,
-) -> Iterator[Group]:
+    admit: Callable[[RunGroup], None] = lambda group: None,
+) -> Iterator[RunGroup]:
     """Hold a folder for the runs of `studies`, which are named by their folders.
 
     `admit` may refuse the group, on rank 0 and before its runs are listed as ours.
@@ -108,8 +108,8 @@ def claimed_group(
 
 
 def _begin(
-    kind: Kind, studies: dict[str, Study], source: Path, destination: Destination, admit: Callable[[Group], None]
-) -> Group:
+    kind: Kind, studies: dict[str, Study], source: Path, destination: Destination, admit: Callable[[RunGroup], None]
+) -> RunGroup:
     home = destination.folder
     for replacement in _replacements(home):
         if (replacement / _MOVING).exists():
@@ -118,7 +118,7 @@ def _begin(
     earlier.require_free(FILES[kind])
     for name, study in studies.items():
         if os.path.lexists(home / name):
-            _require_room(earlier, name, study)
+            _require_free(earlier, name, study)
     if destination.resume:
         folder = waiting[-1] if waiting else home
     else:
@@ -131,13 +131,13 @@ def _begin(
         folder.mkdir(exist_ok=True)
         (folder / _WAITING).touch()
     found = Inventory.of(folder)
-    group = Group(kind, home, folder, destination.resume, is_new=found.kind is None)
+    group = RunGroup(kind, home, folder, destination.resume, is_new=found.kind is None)
     admit(group)
     found.enter(kind, [*FILES[kind], *studies])
     return group
 
 
-def _require_room(earlier: Inventory, name: str, study: Study) -> None:
+def _require_free(earlier: Inventory, name: str, study: Study) -> None:
     """A member's folder may hold other files, but no other results and nothing under the names of ours."""
     found = Inventory.of(earlier.folder / name)
     is_member = found.kind == "run" and name in earlier.members
@@ -146,7 +146,7 @@ def _require_room(earlier: Inventory, name: str, study: Study) -> None:
     found.require_free(outputs(study))
 
 
-def _give_up(group: Group) -> None:
+def _give_up(group: RunGroup) -> None:
     """Leave the folder as it was found, unless there is a result that replaces nothing."""
     with suppress(OSError):
         written = Inventory.of(group.folder)

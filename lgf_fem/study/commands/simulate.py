@@ -56,7 +56,7 @@ def simulate(
         assert isinstance(model, InverseModel) and isinstance(model.misfit, SensorMisfit)
         true_readings = model.true_readings(noise)
     head, exact = ["time", *model.columns], np.c_[model.misfit.times, np.hstack([*true_readings])]
-    ranks.on_root(lambda: require_apart(model.part.source.files, [path]))
+    ranks.on_root(lambda: require_apart(model.mesh.source.files, [path]))
     if replaces and not ranks.on_root(lambda: _is_known(path)):
         raise InputError(
             f"{path}: these may be real measurements, and --force replaces only what lgf simulate wrote. Choose "

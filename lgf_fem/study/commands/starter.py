@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.design_space import Room, listing, size_for
+from lgf_fem.geometry.design_space import DesignSpace, listing, size_for
 from lgf_fem.geometry.design_space.listing import Measured
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.io import sources
@@ -34,22 +34,24 @@ force = {force}
 """
 
 
-def _about(room: Room, one: Measured) -> str:
-    plain = f"a {one.face.kind} face" if room.dimension == 3 else f"a {one.face.kind}"
+def _about(design_space: DesignSpace, one: Measured) -> str:
+    plain = f"a {one.face.kind} face" if design_space.dimension == 3 else f"a {one.face.kind}"
     kind = "a bore" if one.is_bore else "a round face" if one.cylinder else plain
-    return f"{kind} around ({room.frame.spell(one.centre, 1e-3 * room.size)})"
+    return f"{kind} around ({design_space.frame.spell(one.centre, 1e-3 * design_space.size)})"
 
 
-def _guess(room: Room, faces: list[Measured]) -> tuple[list[Measured], Measured]:
+def _guess(design_space: DesignSpace, faces: list[Measured]) -> tuple[list[Measured], Measured]:
     """Bores of one size are taken for bolt holes, and another bore for a pin's. Otherwise the faces furthest apart."""
-    bores = [one for one in faces if one.is_bore and one.area > 1e-3 * room.size ** (room.dimension - 1)]
+    bores = [
+        one for one in faces if one.is_bore and one.area > 1e-3 * design_space.size ** (design_space.dimension - 1)
+    ]
     sizes = [f"{one.cylinder.radius:.3g}" for one in bores if one.cylinder]
     alike = [one for one, size in zip(bores, sizes, strict=True) if size == max(sizes, key=sizes.count)]
     pins = [one for one in bores if all(one is not other for other in alike)]
     if alike and pins:
         middle = np.mean([one.centre for one in alike], axis=0)
         pin = max(pins, key=lambda one: float(np.linalg.norm(one.centre - middle)))
-        if np.linalg.norm(pin.centre - middle) > 0.1 * room.size:
+        if np.linalg.norm(pin.centre - middle) > 0.1 * design_space.size:
             return alike, pin
     large = [one for one in faces if one.area >= 0.02 * sorted(face.area for face in faces)[-2]]
     pairs = [(one, other) for one in large for other in large if one is not other and one.area >= other.area]
@@ -62,18 +64,18 @@ def write_starter(part: Path) -> Path:
     study = Path(f"{part.stem}.toml")
     if os.path.lexists(study):
         raise InputError(f"{study} exists already. Move it, or run this in another folder.")
-    room = sources.room_of(MeshSettings.model_construct(file=str(part)), key=None)
-    faces = [one for one in listing.measure(room, 200) if not one.inner]
+    design_space = sources.design_space_of(MeshSettings.model_construct(file=str(part)), key=None)
+    faces = [one for one in listing.measure(design_space, 200) if not one.inner]
     if len(faces) < 2:
         raise InputError(f"{part}: it has a single smooth face, so write its study with regions by coordinates.")
-    held, loaded = _guess(room, faces)
+    held, loaded = _guess(design_space, faces)
     force = np.zeros(3)
     across = np.abs(loaded.centre - np.mean([one.centre for one in held], axis=0)) + (
-        room.size * np.abs(loaded.cylinder.axis) if loaded.cylinder else 0
+        design_space.size * np.abs(loaded.cylinder.axis) if loaded.cylinder else 0
     )
-    force[room.frame.axes[room.dimension - 1 - int(across[::-1].argmin())]] = -1000.0
-    solid = room.dimension == 3
-    size = size_for(room.volume, sources.VOXELS if solid else sources.CUBES[1], room.dimension)
+    force[design_space.frame.axes[design_space.dimension - 1 - int(across[::-1].argmin())]] = -1000.0
+    solid = design_space.dimension == 3
+    size = size_for(design_space.volume, sources.VOXELS if solid else sources.CUBES[1], design_space.dimension)
     kept = (
         f"solid = {{ around = {{ face = {loaded.face.number} }}, depth = {2 * size:g} }}    # keeps the loaded face\n"
     )
@@ -81,11 +83,11 @@ def write_starter(part: Path) -> Path:
         file=json.dumps(part.as_posix(), ensure_ascii=False),
         size_key="voxel_size" if solid else "cell_size",
         size=size,
-        kept=kept * (2 * size * loaded.area < 0.1 * room.volume),
+        kept=kept * (2 * size * loaded.area < 0.1 * design_space.volume),
         held=[one.face.number for one in held] if len(held) > 1 else held[0].face.number,
-        held_about=_about(room, held[0]) + ", and those like it" * (len(held) > 1),
+        held_about=_about(design_space, held[0]) + ", and those like it" * (len(held) > 1),
         loaded=loaded.face.number,
-        loaded_about=_about(room, loaded),
+        loaded_about=_about(design_space, loaded),
         force=force.tolist(),
     )
     with study.open("x", encoding="utf-8") as file:

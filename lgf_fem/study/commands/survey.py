@@ -1,4 +1,4 @@
-"""The first half of `lgf check`, which needs no solve: a room's faces, and its picture with the study's regions."""
+"""The first half of `lgf check`, which needs no solve: a design space's faces, and its picture with the study's regions."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -11,8 +11,8 @@ import numpy as np
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.design_space import Room, listing
-from lgf_fem.geometry.settings import MeshSettings, Place
+from lgf_fem.geometry.design_space import DesignSpace, listing
+from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.io import sources
 from lgf_fem.problems.topology.settings import Load, Topology
 from lgf_fem.results import signatures
@@ -38,21 +38,30 @@ def survey(
     if output is None and not mesh.is_solid and (mesh.file is None or settings is None):
         return
     with within(source) if study else nullcontext():
-        room = sources.room_of(mesh, key="mesh.file" if study else None)
-    for title, rows in _tables(room, is_cad=mesh.is_cad):
+        design_space = sources.design_space_of(mesh, key="mesh.file" if study else None)
+    for title, rows in _tables(design_space, is_cad=mesh.is_cad):
         say(title)
         table(rows)
-    say(_draw(room, settings, output or Path(f"{source.stem}-check.png")))
+    say(_draw(design_space, settings, output or Path(f"{source.stem}-check.png")))
 
 
-def _tables(room: Room, *, is_cad: bool) -> Iterator[tuple[str, list[list[str]]]]:
+def _tables(design_space: DesignSpace, *, is_cad: bool) -> Iterator[tuple[str, list[list[str]]]]:
     """Each with its title."""
     most = MOST_FACES if is_cad else MOST_PATCHES
-    low, high = (room.frame.spell(end, 1e-4 * room.size) for end in (room.low, room.high))
-    largest = f" The {most} largest of its {len(room.faces):,} faces:" if len(room.faces) > most else " Its faces:"
-    yield f"The part spans ({low}) to ({high}).{largest}", listing.face_table(room, listing.measure(room, most))
-    if 1 < len(room.bodies) <= most or room.bodies[0].name or room.bodies[0].color:
-        yield "Its bodies:", listing.body_table(room)[: most + 1]
+    low, high = (
+        design_space.frame.spell(end, 1e-4 * design_space.size) for end in (design_space.low, design_space.high)
+    )
+    largest = (
+        f" The {most} largest of its {len(design_space.faces):,} faces:"
+        if len(design_space.faces) > most
+        else " Its faces:"
+    )
+    yield (
+        f"The part spans ({low}) to ({high}).{largest}",
+        listing.face_table(design_space, listing.measure(design_space, most)),
+    )
+    if 1 < len(design_space.bodies) <= most or design_space.bodies[0].name or design_space.bodies[0].color:
+        yield "Its bodies:", listing.body_table(design_space)[: most + 1]
 
 
 def require_free(path: Path) -> None:
@@ -62,12 +71,12 @@ def require_free(path: Path) -> None:
         raise InputError(f"{path} exists, and lgf check did not draw it. Choose another name with -o.")
 
 
-def _draw(room: Room, settings: Topology | None, path: Path) -> str:
+def _draw(design_space: DesignSpace, settings: Topology | None, path: Path) -> str:
     """Returns what to tell the user. A picture that cannot be made is no reason to stop a check."""
-    drawing = Sketch(room) if settings is None else _with_regions(room, settings)
+    drawing = Sketch(design_space) if settings is None else _with_regions(design_space, settings)
     try:
         require_free(path)
-        image = sketch.draw_flat(drawing) if room.dimension == 2 else _rendered(drawing)
+        image = sketch.draw_flat(drawing) if design_space.dimension == 2 else _rendered(drawing)
         with replacing(path) as file:
             file.write(image)
     except (InputError, OSError) as error:
@@ -76,25 +85,25 @@ def _draw(room: Room, settings: Topology | None, path: Path) -> str:
 
 
 def _rendered(drawing: Sketch) -> bytes:
-    drawing.room = drawing.room.without_cells()
+    drawing.design_space = drawing.design_space.without_cells()
     try:
         return bytes(child.call(f"{sketch.__name__}:draw_solid", drawing, seconds=pictures.SECONDS, doing="drawing it"))
     except child.KernelFailure:
         raise InputError(pictures.NO_GRAPHICS) from None
 
 
-def _with_regions(room: Room, settings: Topology) -> Sketch:
+def _with_regions(design_space: DesignSpace, settings: Topology) -> Sketch:
     """A region that is wrong is left out here. Building the model tells of it."""
-    drawing, choose = Sketch(room), chooser(room)
+    drawing, choose = Sketch(design_space), chooser(design_space)
 
-    def paint(role: str, where: list[Place] | None) -> list[Array]:
+    def paint(role: str, where: list[Selector] | None) -> list[Array]:
         found = []
         for place in where or []:
             with suppress(InputError):
-                choice = choose(place, "", room.dimension if role.startswith("kept") else None)
-                if role.startswith("kept") and room.dimension == 2 and room.cells is not None:
-                    found.append(choice.cells_within(room.size / 100))
-                elif (piece := choice.piece(room.size / 60)) is not None:
+                choice = choose(place, "", design_space.dimension if role.startswith("kept") else None)
+                if role.startswith("kept") and design_space.dimension == 2 and design_space.cells is not None:
+                    found.append(choice.cells_within(design_space.size / 100))
+                elif (piece := choice.piece(design_space.size / 60)) is not None:
                     found.append(piece.corners)
         drawing.patches += [(role, corners) for corners in found if len(corners)]
         return [corners for corners in found if len(corners)]
@@ -107,13 +116,13 @@ def _with_regions(room: Room, settings: Topology) -> Sketch:
         paint("load", added.where)
     for load in settings.loads:
         with suppress(InputError):
-            drawing.arrows += _arrows(room, load, paint("load", load.where))
+            drawing.arrows += _arrows(design_space, load, paint("load", load.where))
     return drawing
 
 
-def _arrows(room: Room, load: Load, pieces: list[Array]) -> Iterator[Arrow]:
-    frame, case = room.frame, f"{load.case[:20]}: " if load.case else ""
-    start: Array = (room.low + room.high) / 2
+def _arrows(design_space: DesignSpace, load: Load, pieces: list[Array]) -> Iterator[Arrow]:
+    frame, case = design_space.frame, f"{load.case[:20]}: " if load.case else ""
+    start: Array = (design_space.low + design_space.high) / 2
     if pieces:
         sizes = np.concatenate([simplices.sizes(corners) for corners in pieces])
         start = sizes @ np.concatenate([corners.mean(axis=1) for corners in pieces]) / sizes.sum()
@@ -126,15 +135,15 @@ def _arrows(room: Room, load: Load, pieces: list[Array]) -> Iterator[Arrow]:
         if vector.any():
             yield Arrow(start, simplices.unit(vector), f"{case}{kind.replace('_', ' ')} {np.linalg.norm(vector):.5g}")
     if load.moment is not None and np.any(load.moment):
-        flat = room.dimension == 2
+        flat = design_space.dimension == 2
         axis = np.zeros(2) if flat else simplices.unit(frame.vector(np.atleast_1d(load.moment).tolist(), ""))
         yield Arrow(start, axis, f"{case}moment {np.sum(load.moment) if flat else np.linalg.norm(load.moment):.5g}", 2)
-    if load.pressure and pieces and pieces[0].shape[1] == room.dimension:
+    if load.pressure and pieces and pieces[0].shape[1] == design_space.dimension:
         centres = pieces[0].mean(axis=1)
         middle = np.linalg.norm(centres - start, axis=1).argmin()
         outward = simplices.unit(simplices.area_vectors(pieces[0]))[middle]
         # It ends on the surface, where it can be seen.
-        length = sketch.LONG * room.size * (load.pressure > 0)
+        length = sketch.LONG * design_space.size * (load.pressure > 0)
         yield Arrow(
             centres[middle] + length * outward, -np.sign(load.pressure) * outward, f"{case}pressure {load.pressure:.5g}"
         )

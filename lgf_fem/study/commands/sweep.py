@@ -19,10 +19,10 @@ from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.stored import write_json
 from lgf_fem.results.tables import as_csv
-from lgf_fem.study.commands.group import Group, claimed_group
+from lgf_fem.study.commands.group import RunGroup, claimed_group
 from lgf_fem.study.config.reading import Change, parse_value, read_study, split_option
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from lgf_fem.study.run.recorder import has_solved
 
 MAX_CASES = 10_000
@@ -31,7 +31,7 @@ PATIENCE = 30.0
 
 
 @dataclass
-class Case:
+class SweepCase:
     name: str
     values: list[Any]
     status: str = "stopped"
@@ -55,8 +55,8 @@ class Case:
         self.message = str(error) if expected else f"{type(error).__name__}: {error}"
 
 
-class _Quiet(Watcher):
-    def __init__(self, loud: Watcher) -> None:
+class _Quiet(Callback):
+    def __init__(self, loud: Callback) -> None:
         self.loud = loud
 
     @property
@@ -84,8 +84,8 @@ def sweep(
     destination: Destination,
     ranks: Ranks,
     ranks_per_case: int | None,
-    watcher: Watcher,
-) -> list[Case]:
+    callback: Callback,
+) -> list[SweepCase]:
     cases, studies = ranks.on_root(lambda: _read_cases(source, changes, axes))
     if (ranks_per_case or 1) > ranks.size:
         raise InputError(f"--ranks-per-case: {ranks_per_case} is more than the {ranks.size} that were started.")
@@ -95,12 +95,12 @@ def sweep(
     over = json.loads(json.dumps(list(axes.items()), default=str))
     with claimed_group("sweep", studies, source, destination, ranks, partial(_require_same_cases, over)) as group:
         ranks.on_root(lambda: write_json(group.folder / "sweep.json", {"over": over}))
-        watcher.say(f"{len(cases)} cases, {teams} at a time.")
+        callback.say(f"{len(cases)} cases, {teams} at a time.")
         with closing(_Team(ranks, team)) as workers:
             for case in mine:
-                if workers.ranks.any(watcher.stop):
+                if workers.ranks.any(callback.stop):
                     break
-                workers.run(case, studies[case.name], source, group.member(case.name), _Quiet(watcher))
+                workers.run(case, studies[case.name], source, group.member(case.name), _Quiet(callback))
             leads = workers.ranks.rank == 0
         # Waiting in a collective call would spin, and take a core from the cases that still run.
         completes(ranks.comm.Ibarrier(), np.inf)
@@ -110,15 +110,17 @@ def sweep(
         ranks.on_root(lambda: _write(group.folder, list(axes), cases))
         if any(case.status == "stopped" for case in cases):
             if group.replaces:
-                watcher.say(f"The earlier sweep is kept until this one, in {group.folder}, is finished.")
+                callback.say(f"The earlier sweep is kept until this one, in {group.folder}, is finished.")
         elif aside := ranks.on_root(lambda: group.settle({case.name for case in cases if not case.solved})):
-            watcher.say(f"The earlier results of the cases that failed are kept in {aside}.")
+            callback.say(f"The earlier results of the cases that failed are kept in {aside}.")
     return cases
 
 
-def _read_cases(source: Path, changes: list[Change], axes: dict[str, list[Any]]) -> tuple[list[Case], dict[str, Study]]:
+def _read_cases(
+    source: Path, changes: list[Change], axes: dict[str, list[Any]]
+) -> tuple[list[SweepCase], dict[str, Study]]:
     """For rank 0: ranks that read for themselves could disagree on the cases, and then wait for each other."""
-    cases = [Case(f"case-{k:03}", list(values)) for k, values in enumerate(product(*axes.values()), 1)]
+    cases = [SweepCase(f"case-{k:03}", list(values)) for k, values in enumerate(product(*axes.values()), 1)]
     studies: dict[str, Study] = {}
     for case in cases:
         try:
@@ -138,16 +140,18 @@ class _Team:
         # For agreeing on failures: a call on it cannot be mistaken for one that a rank within a case waits in.
         self.side = Ranks(self.ranks.comm.Dup())
 
-    def run(self, case: Case, study: Study, source: Path, destination: Destination, watcher: Watcher) -> None:
-        self._attempt(case, study, source, destination, watcher)
+    def run(self, case: SweepCase, study: Study, source: Path, destination: Destination, callback: Callback) -> None:
+        self._attempt(case, study, source, destination, callback)
         garbage.collect(self.ranks)
         if self.ranks.rank == 0:
             with suppress(BrokenPipeError):
                 print(f"{case.name}: {case.status}{', with warnings' * bool(case.warnings)}", flush=True)
 
-    def _attempt(self, case: Case, study: Study, source: Path, destination: Destination, watcher: Watcher) -> None:
+    def _attempt(
+        self, case: SweepCase, study: Study, source: Path, destination: Destination, callback: Callback
+    ) -> None:
         try:
-            run = run_study(study, source, destination, self.ranks, watcher)
+            run = run_study(study, source, destination, self.ranks, callback)
         except Exception as error:
             case.fail(error)
             self.side.agree_on_failure(error, PATIENCE)
@@ -161,7 +165,7 @@ class _Team:
         self.ranks.comm.Free()
 
 
-def _require_a_result(cases: list[Case], group: Group) -> None:
+def _require_a_result(cases: list[SweepCase], group: RunGroup) -> None:
     """A sweep in which nothing has solved writes no table, and replaces nothing."""
     if any(case.solved or case.status == "stopped" or (case.summary and not group.replaces) for case in cases):
         return
@@ -171,7 +175,7 @@ def _require_a_result(cases: list[Case], group: Group) -> None:
     raise (InputError if all(case.refused for case in cases) else SolveError)(f"Every case failed.{kept}{listed}")
 
 
-def _require_same_cases(over: list[Any], group: Group) -> None:
+def _require_same_cases(over: list[Any], group: RunGroup) -> None:
     try:
         stored = json.loads((group.folder / "sweep.json").read_bytes())["over"]
         options = " ".join(f"--over {key}={json.dumps(values, separators=(',', ':'))[1:-1]}" for key, values in stored)
@@ -182,7 +186,7 @@ def _require_same_cases(over: list[Any], group: Group) -> None:
         raise InputError(f"--over: the sweep in {group.folder} has other cases. Repeat its {options}, or {other}.")
 
 
-def table(keys: list[str], cases: list[Case]) -> list[list[Any]]:
+def table(keys: list[str], cases: list[SweepCase]) -> list[list[Any]]:
     metrics = list(dict.fromkeys(name for case in cases for name in case.summary.get("metrics", {})))
     head = ["case", *keys, "status", "objective", "solves", "seconds", *metrics, "message", "warnings", "verdict"]
     rows: list[list[Any]] = [head]
@@ -196,7 +200,7 @@ def table(keys: list[str], cases: list[Case]) -> list[list[Any]]:
     return rows
 
 
-def warning_lines(cases: list[Case]) -> list[str]:
+def warning_lines(cases: list[SweepCase]) -> list[str]:
     """Each warning once, after the cases that have it."""
     names: dict[str, list[str]] = {}
     for case in cases:
@@ -205,7 +209,7 @@ def warning_lines(cases: list[Case]) -> list[str]:
     return [f"{'every case' if len(some) == len(cases) else ', '.join(some)}: {text}" for text, some in names.items()]
 
 
-def plotted(cases: list[Case]) -> list[tuple[list[Any], float, str | None]]:
+def plotted(cases: list[SweepCase]) -> list[tuple[list[Any], float, str | None]]:
     """The values and the objective of each case that has one, and a word for it unless it is a sound result."""
     return [
         (case.values, case.summary["objective"], _flaw(case))
@@ -214,13 +218,13 @@ def plotted(cases: list[Case]) -> list[tuple[list[Any], float, str | None]]:
     ]
 
 
-def _flaw(case: Case) -> str | None:
+def _flaw(case: SweepCase) -> str | None:
     if case.status in ("infeasible", "diverged", "stopped"):
         return case.status
     return "failed" if case.verdict == "failed" else None
 
 
-def _write(folder: Path, keys: list[str], cases: list[Case]) -> None:
+def _write(folder: Path, keys: list[str], cases: list[SweepCase]) -> None:
     from lgf_fem.view import plots
 
     write_text(folder / "sweep.csv", as_csv(table(keys, cases)))

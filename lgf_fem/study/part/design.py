@@ -1,4 +1,4 @@
-"""The design of a finished run, with the study and the room that it was made in."""
+"""The design of a finished run, with the study and the design space that it was made in."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,10 +13,10 @@ from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.level_set import Density
-from lgf_fem.geometry.design_space import Room
-from lgf_fem.geometry.design_space.of_mesh import mesh_room
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.frame import Frame
-from lgf_fem.geometry.serial_mesh import SHAPES, Grid, Source, reorder
+from lgf_fem.geometry.serial_mesh import SHAPES, MeshSource, SerialMesh, reorder
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.geometry.simplex_split import cut
 from lgf_fem.geometry.surface import Surface, level_surface, mirrored
@@ -28,7 +28,7 @@ from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import checkpoint, growth, migration, stored
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.voxels import VoxelResult
-from lgf_fem.solid.analysis_model import Carved, carve_design
+from lgf_fem.solid.analysis_model import SolidMesh, mesh_design
 from lgf_fem.solid.growth.surface import Growth
 from lgf_fem.solid.shell import shell
 from lgf_fem.study.config.identity import files_by_key, identity, pinned, spell_file
@@ -43,9 +43,11 @@ MAX_COARSE_VOXELS = 20_000
 _NO_PART = "only a topology study has a part to export or verify."
 
 
-def surface_of(points: Array, cells: Indices, room: Room, settings: DesignSettings, *, mirror: bool = True) -> Surface:
-    planes = [plane.among(room.frame.axes) for plane in settings.symmetry if mirror]
-    return shell(points, cells, room.frame, planes, settings.thickness, room.slack)
+def surface_of(
+    points: Array, cells: Indices, design_space: DesignSpace, settings: DesignSettings, *, mirror: bool = True
+) -> Surface:
+    planes = [plane.among(design_space.frame.axes) for plane in settings.symmetry if mirror]
+    return shell(points, cells, design_space.frame, planes, settings.thickness, design_space.slack)
 
 
 def topology_of(study: Study, source: Path) -> Topology:
@@ -106,7 +108,7 @@ class Design:
         self.topology = self.study.problem if isinstance(self.study.problem, Topology) else None
         self.settings, self.voxels = self.study.problem, VoxelResult.in_folder(folder)
         # An export that verifies its part first cuts it once.
-        self._parts: dict[tuple[float | None, int, float | None], Carved] = {}
+        self._parts: dict[tuple[float | None, int, float | None], SolidMesh] = {}
 
     @property
     def mesh(self) -> MeshSettings | None:
@@ -133,25 +135,25 @@ class Design:
         return self.topology
 
     @cached_property
-    def _grid(self) -> Grid:
+    def _grid(self) -> SerialMesh:
         """The result's own cells."""
         mesh, block = self.run.mesh, self.run.mesh.cells[0]
         corners, frame = stored.corners_of(block), Frame.around(mesh.points, block.dim)
         shape = next(name for name, facts in SHAPES.items() if facts == (block.dim, corners.shape[1]))
         x, y, z = frame.origin
         points, cells = simplices.compact(mesh.points[:, frame.axes], reorder(shape, corners.astype(np.int64)))
-        return Grid(shape, points, cells, source=Source(axes=frame.axes, origin=(x, y, z)))
+        return SerialMesh(shape, points, cells, source=MeshSource(axes=frame.axes, origin=(x, y, z)))
 
     @cached_property
     def density(self) -> Density:
-        sharpness, rules = self.settings.projection, self.settings.manufacturing
-        is_projected = sharpness > SOFT
+        beta, rules = self.settings.projection, self.settings.manufacturing
+        is_projected = beta > SOFT
         if self.voxels is not None:
             values, fill = self.voxels.field("density"), self.voxels.fill()
             # Rules that reshape leave steps in the field.
             is_smooth = self.settings.is_ramped and not rules.reshapes and is_projected
             if is_smooth or not is_projected or np.count_nonzero(fill) > MAX_COARSE_VOXELS:
-                smooth = softened(values, sharpness, SOFT) if is_smooth else None
+                smooth = softened(values, beta, SOFT) if is_smooth else None
                 density = Density.of_voxels(values, fill, self.voxels.lattice, smooth)
                 return density.cut_at_half() if is_projected else density
         grid, fields = self._grid, self.run.mesh.cell_data
@@ -163,22 +165,24 @@ class Design:
     def growth(self) -> Growth | None:
         return growth.load(self.folder, len(self.density.lattice.counts))
 
-    def carved(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
+    def carved(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> SolidMesh:
         """With what the part has grown since."""
         stored_growth = self.growth()
         carved = self.ungrown(level, rounds, edge)
         return carved if stored_growth is None else carved.grown(stored_growth)
 
-    def ungrown(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> Carved:
-        """If the mesh file is lost, the result's cells stand for the room."""
+    def ungrown(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> SolidMesh:
+        """If the mesh file is lost, the result's cells stand for the design space."""
         if (level, rounds, edge) not in self._parts:
             with within(self.folder):
                 if self.mesh is None:
-                    settings, room = None, mesh_room(self._grid)
+                    settings, design_space = None, design_space_of_mesh(self._grid)
                 else:
                     size = None if self.voxels is not None else min(self.density.cell, self._size / 60)
-                    settings, room = self.topology, sources.room_of(self.mesh, fill=True, size=size)
-                self._parts[level, rounds, edge] = carve_design(settings, room, self.density, level, rounds, edge)
+                    settings, design_space = self.topology, sources.design_space_of(self.mesh, fill=True, size=size)
+                self._parts[level, rounds, edge] = mesh_design(
+                    settings, design_space, self.density, level, rounds, edge
+                )
         return self._parts[level, rounds, edge]
 
     @property
@@ -186,7 +190,7 @@ class Design:
         return float(np.ptp(self._grid.points, axis=0).max())
 
     def rough_surface(self, level: float | None, rounds: int, *, mirror: bool) -> Surface:
-        """Cut from the cells as they are. It needs no remeshing, and follows the room only as the cells do."""
+        """Cut from the cells as they are. It needs no remeshing, and follows the design space only as the cells do."""
         planes = self.run.study["problem"].get("symmetry", []) if mirror else []
         with within(self.folder):
             if self.voxels is not None:

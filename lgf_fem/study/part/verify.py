@@ -23,8 +23,8 @@ from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import Drafts
 from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
 from lgf_fem.runtime import memory
-from lgf_fem.solid.analysis import Findings, analyse
-from lgf_fem.solid.analysis_model import Carved, Specimen, remeshed_part, whole_part
+from lgf_fem.solid.analysis import Analysis, analyse
+from lgf_fem.solid.analysis_model import AnalysisModel, SolidMesh, remeshed_part, whole_part
 from lgf_fem.solid.growth import steps
 from lgf_fem.solid.growth.strengthening import Strengthening
 from lgf_fem.solid.growth.surface import Growth
@@ -85,7 +85,7 @@ def verify(request: Request, ranks: Ranks, say: Callable[[str], None], design: D
         found, content = _judge(subject, study, ranks, say)
         with Drafts(request.folder) as drafts:
             if found is not None:
-                vtk.write_whole(drafts.of("verify.vtu"), found.part, {}, found.fields)
+                vtk.write_whole(drafts.of("verify.vtu"), found.mesh, {}, found.fields)
             ranks.on_root(lambda: _store(subject, study, kind, content, drafts))
     if study.output.pictures:
         from lgf_fem.view.report import write_report
@@ -102,7 +102,7 @@ def verdict_on(request: Request, ranks: Ranks, say: Callable[[str], None], desig
 
 def _judge(
     subject: "_Subject", study: Study, ranks: Ranks, say: Callable[[str], None]
-) -> tuple[Findings | None, dict[str, Any]]:
+) -> tuple[Analysis | None, dict[str, Any]]:
     began, request = time.perf_counter(), subject.request
     settings = topology_of(study, request.source)
     say("Meshing the part at second order.")
@@ -117,7 +117,7 @@ def _judge(
     memory.release()
     meshed = time.perf_counter()
     with within(request.source):
-        found = analyse(subject.specimen, ranks, say)
+        found = analyse(subject.analysis_model, ranks, say)
         if settings.limits_stress and not ranks.on_root(subject.was_checked):
             strengthening = Strengthening(lambda: subject.ungrown, subject.growth, settings, ranks, say)
             found = strengthening.run(found, may_grow=request.grow)
@@ -134,7 +134,7 @@ class _Subject:
 
     request: Request
     design: Design | None = None
-    specimen: Specimen | None = None
+    analysis_model: AnalysisModel | None = None
     growth: Growth | None = None
 
     def read(self) -> Study:
@@ -180,7 +180,7 @@ class _Subject:
         )
 
     @cached_property
-    def ungrown(self) -> Carved:
+    def ungrown(self) -> SolidMesh:
         request = self.request
         if self.design is not None:
             return self.design.ungrown(request.level, request.rounds, request.cell_size)
@@ -191,13 +191,13 @@ class _Subject:
         request = self.request
         if self.design is None:
             with within(request.source):
-                self.specimen = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
+                self.analysis_model = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
         else:
             self.growth = None if request.grow else self.design.growth()
             self._shape()
-        assert self.specimen is not None
-        ends = self.specimen.points[simplices.sides_of(self.specimen.cells, 2)]
-        return len(self.specimen.grid.cells), float(np.median(simplices.sizes(ends)))
+        assert self.analysis_model is not None
+        ends = self.analysis_model.points[simplices.sides_of(self.analysis_model.cells, 2)]
+        return len(self.analysis_model.grid.cells), float(np.median(simplices.sizes(ends)))
 
     def take_on(self, growth: Growth | None) -> None:
         if growth is not self.growth:
@@ -206,7 +206,7 @@ class _Subject:
 
     def _shape(self) -> None:
         carved = self.ungrown if self.growth is None else self.ungrown.grown(self.growth)
-        self.specimen = carved.specimen(self.settings)
+        self.analysis_model = carved.analysis_model(self.settings)
 
 
 def require_part_free(folder: Path, force: bool) -> None:
@@ -247,9 +247,11 @@ def _admit(request: Request, study: Study) -> Kind:
 
 def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any], drafts: Drafts) -> None:
     """The earlier files stay until all new ones are whole. verify.json comes last, and vouches for the rest."""
-    request, specimen, growth = subject.request, subject.specimen, subject.growth
-    if specimen is not None:
-        surface = surface_of(specimen.points, specimen.cells, specimen.room, specimen.settings)
+    request, analysis_model, growth = subject.request, subject.analysis_model, subject.growth
+    if analysis_model is not None:
+        surface = surface_of(
+            analysis_model.points, analysis_model.cells, analysis_model.design_space, analysis_model.settings
+        )
         content["notes"] += stl.write(surface, drafts.of("part.stl"))
     if request.grow and growth is not None:
         growth_file.save(drafts.of(GROWTH), growth)
@@ -258,7 +260,7 @@ def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any],
         verdict = {key: content[key] for key in ("verdict", "failures")}
         stored.write_json(drafts.of(stored.SUMMARY), stored.load(request.folder).summary | verdict)
     stored.write_json(drafts.of("verify.json"), content)
-    if kind == "run" and specimen is None:
+    if kind == "run" and analysis_model is None:
         earlier_part.set_aside(request.folder)
     found = Inventory.of(request.folder)
     found.enter(kind, drafts.names)

@@ -9,7 +9,7 @@ from lgf_fem.optim.continuation import watchful_pace
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.optimizers.mma import MMA
 from lgf_fem.optim.records import Record
-from lgf_fem.problems.base import Fields, Leg, Model
+from lgf_fem.problems.base import Fields, Model, Segment
 from lgf_fem.runtime import memory
 from lgf_fem.study.config.settings import Study
 
@@ -17,7 +17,7 @@ from lgf_fem.study.config.settings import Study
 MOST = 3
 
 
-class Levels:
+class GridSequence:
     """A run's models. Level 0 is the study's own; the driver's state says which one is being solved."""
 
     def __init__(self, study: Study, own: Model, driver: Driver, resumed_at: int | None = None) -> None:
@@ -41,11 +41,11 @@ class Levels:
             refusal = self._build(study, MOST if wanted is None else wanted - 1)
             reason = refusal or "a further one could not hold the layout."
             if refusal and wanted is None and not self.coarse:
-                self.own.part.note(f"The flow goes without coarser grids, which would save work: {refusal}")
+                self.own.mesh.note(f"The flow goes without coarser grids, which would save work: {refusal}")
             if self.own.legs(len(self.coarse)):
                 driver.glide()
         if wanted is not None and len(self.coarse) < wanted - 1:
-            self.own.part.note(f"flow.levels: the run has only {len(self.coarse)} coarser grids, since {reason}")
+            self.own.mesh.note(f"flow.levels: the run has only {len(self.coarse)} coarser grids, since {reason}")
         if self.coarse:
             self._move(len(self.coarse), self.coarse[-1].start)
 
@@ -74,7 +74,7 @@ class Levels:
         if not (level := self.driver.state.level):
             return self.own.design()
         model = self.coarse[level - 1]
-        return Fields(cells={name: model.lifted(one, self.own.part) for name, one in model.design().cells.items()})
+        return Fields(cells={name: model.prolong(one, self.own.mesh) for name, one in model.design().cells.items()})
 
     def run(self) -> Generator[Record]:
         """As the driver's, through all levels. A budget that a resumed run has lowered can end it on any."""
@@ -87,10 +87,10 @@ class Levels:
                 # Such as a load that the coarse void has cut off.
                 failure = str(error)
             if failure is not None:
-                self.own.part.note(f"The grid of 1/{2**state.level} was left early, because it failed: {failure}")
+                self.own.mesh.note(f"The grid of 1/{2**state.level} was left early, because it failed: {failure}")
             elif self.driver.status is not None:
                 return
-            self.descend(state.level - 1)
+            self.refine(state.level - 1)
         yield from self._run_level()
 
     def _run_level(self) -> Generator[Record]:
@@ -106,11 +106,11 @@ class Levels:
                     return
                 yield record
 
-    def _pace(self, leg: Leg) -> float:
+    def _pace(self, leg: Segment) -> float:
         driver = self.driver
         return watchful_pace(driver.state, driver.limits, driver.domain, leg.pace) if leg.is_watchful else leg.pace
 
-    def _legs(self) -> list[Leg]:
+    def _legs(self) -> list[Segment]:
         state = self.driver.state
         return self.own.legs(max([state.level, *(row.level for row in state.history)])) if self.own.may_glide else []
 
@@ -120,11 +120,11 @@ class Levels:
         state = self.driver.state
         return self.own.may_glide and (state.level > 0 or state.kept is None or state.kept.progress < 1)
 
-    def descend(self, level: int) -> None:
+    def refine(self, level: int) -> None:
         """Carry the design to a finer level."""
         state, finer = self.driver.state, self.at(level)
         if state.history:
-            self._move(level, finer.domain.project(self.present.lifted(state.following.x, finer.part)))
+            self._move(level, finer.domain.project(self.present.prolong(state.following.x, finer.mesh)))
         else:
             self._move(level, finer.start)
         del self.coarse[level:]
@@ -132,4 +132,4 @@ class Levels:
 
     def _move(self, level: int, x: Array) -> None:
         model = self.at(level)
-        self.driver.move(model.domain, x, level, model.part.cell_count / self.own.part.cell_count)
+        self.driver.move(model.domain, x, level, model.mesh.cell_count / self.own.mesh.cell_count)

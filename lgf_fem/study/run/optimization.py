@@ -14,10 +14,10 @@ from lgf_fem.optim.continuation import deserves_restart
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.records import Record
-from lgf_fem.optim.state import Limits
+from lgf_fem.optim.state import StoppingCriteria
 from lgf_fem.physics.mesh_file import with_section
 from lgf_fem.problems import KINDS
-from lgf_fem.problems.base import ALLOWANCE, Model
+from lgf_fem.problems.base import FEASIBILITY_TOL, Model
 from lgf_fem.results import checkpoint, earlier_part, stored
 from lgf_fem.results.destination import Destination
 from lgf_fem.runtime import memory
@@ -25,7 +25,7 @@ from lgf_fem.study.config import identity
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.folder import RunFolder
 from lgf_fem.study.run.forecasts import noting_dropped
-from lgf_fem.study.run.grid_sequence import Levels
+from lgf_fem.study.run.grid_sequence import GridSequence
 from lgf_fem.study.run.recorder import Recorder
 
 # Changes a resumed run before it goes on.
@@ -33,7 +33,7 @@ type Amend = Callable[[Model, Driver], None]
 type Build = Callable[[Study, Ranks], Model]
 
 
-class Watcher:
+class Callback:
     """Follows a run on every rank. This one shows nothing."""
 
     # Set by a signal: the run stops after the present solve, with its state saved.
@@ -64,8 +64,8 @@ def build_model(study: Study, ranks: Ranks) -> Model:
 
     if study.problem.needs_torch:
         require_torch(f"problem.kind: {study.problem.kind!r}")
-    part = load_mesh(study.mesh, study.problem, study.solver, ranks)
-    return resolve_name(KINDS[study.problem.kind][1])(with_section(study.problem, part.source), part, study.solver)
+    mesh = load_mesh(study.mesh, study.problem, study.solver, ranks)
+    return resolve_name(KINDS[study.problem.kind][1])(with_section(study.problem, mesh.source), mesh, study.solver)
 
 
 def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
@@ -79,13 +79,15 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
         if settings.kind == "newton" and not model.has_hessian:
             raise InputError("this problem has no Hessian for Newton's method. Leave kind out.")
     budgets = settings.max_solves, settings.max_epochs
-    limits = Limits(*budgets, settings.tolerance or 0.0, model.stages, ALLOWANCE, model.ramp, model.retreats)
+    limits = StoppingCriteria(
+        *budgets, settings.tolerance or 0.0, model.stages, FEASIBILITY_TOL, model.ramp, model.max_backtracks
+    )
     with within("flow"):
         # Auto compares solves with each other, and on a ramp no two are of the same problem.
         flow = study.flow.build()
         if model.ramp and study.flow.mode == "auto":
             flow = None
-            model.part.note("The flow makes no forecasts for this kind of study, so every step is a true solve.")
+            model.mesh.note("The flow makes no forecasts for this kind of study, so every step is a true solve.")
         driver = Driver(model.start, model.domain, optimizer, flow, limits)
     return study.model_copy(update={"optimizer": settings}), driver
 
@@ -95,26 +97,26 @@ def run_study(
     source: Path,
     destination: Destination,
     ranks: Ranks,
-    watcher: Watcher,
+    callback: Callback,
     amend: Amend | None = None,
     build: Build = build_model,
 ) -> stored.Run:
     """`source` names the study in messages."""
     began, folder = time.perf_counter(), RunFolder(study, source, destination)
     with destination.claimed(ranks):
-        _solve(study, source, folder, ranks, watcher, began, amend, build)
+        _solve(study, source, folder, ranks, callback, began, amend, build)
         run = ranks.on_root(lambda: stored.load(folder.path))
-        if study.output.pictures and not ranks.any(watcher.stop):
+        if study.output.pictures and not ranks.any(callback.stop):
             # The model's memory is the pictures' now.
             gc.collect()
             memory.release()
             for note in ranks.on_root(lambda: _draw(run), slow=True):
-                watcher.say(note)
+                callback.say(note)
         if amend is None and ranks.on_root(lambda: folder.has_set_part_aside):
             aside = folder.path / earlier_part.FOLDER
-            watcher.say(f"The part that was verified before is kept in {aside}, until a new one passes.")
+            callback.say(f"The part that was verified before is kept in {aside}, until a new one passes.")
         if (whole := ranks.on_root(destination.part_of)) is not None:
-            watcher.say(f"The table and the plot in {whole.folder} show this run once that {whole.kind} is resumed.")
+            callback.say(f"The table and the plot in {whole.folder} show this run once that {whole.kind} is resumed.")
         return run
 
 
@@ -123,7 +125,7 @@ def _solve(
     source: Path,
     folder: RunFolder,
     ranks: Ranks,
-    watcher: Watcher,
+    callback: Callback,
     began: float,
     amend: Amend | None,
     build: Build,
@@ -134,22 +136,22 @@ def _solve(
         if saved is not None:
             study = identity.pinned(study, saved.defaults)
         model = build(study.model_copy(update={"problem": study.problem.resumed()}) if saved else study, ranks)
-        study = study.model_copy(update={"mesh": study.mesh.model_copy(update=model.part.source.chosen)})
-        study = study.model_copy(update={"problem": with_section(study.problem, model.part.source)})
-        side_files = model.part.source.files
+        study = study.model_copy(update={"mesh": study.mesh.model_copy(update=model.mesh.source.chosen)})
+        study = study.model_copy(update={"problem": with_section(study.problem, model.mesh.source)})
+        side_files = model.mesh.source.files
         ranks.on_root(lambda: folder.require_inputs_safe(side_files))
         origin = ranks.on_root(lambda: identity.provenance(study, side_files))
         study, driver = build_driver(study, model)
         if saved is None:
-            model.vet()
-            levels = Levels(study, model, driver)
+            model.precheck()
+            levels = GridSequence(study, model, driver)
             path = ReducedPath.starting_at(driver.state.following.x)
             settings = ranks.on_root(lambda: identity.identity(study))
             defaults = identity.defaults_in(settings, written)
             progress = checkpoint.Progress(settings, defaults, driver.state, path, [], provenance=origin)
         else:
             ranks.on_root(lambda: identity.require_same(saved, study))
-            progress, levels = _resume(saved, origin, study, model, driver, watcher)
+            progress, levels = _resume(saved, origin, study, model, driver, callback)
             if amend is not None:
                 amend(model, driver)
             elif deserves_restart(driver.state, driver.limits, model.defaults.max_solves):
@@ -158,7 +160,7 @@ def _solve(
         driver.state.seconds["setup"] = driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began
         recorder = Recorder(folder, study, levels, progress)
         recorder.newest_is_whole = not (saved and saved.damaged)
-        _optimize(study, levels, recorder, watcher)
+        _optimize(study, levels, recorder, callback)
     recorder.finish()
 
 
@@ -168,16 +170,16 @@ def _resume(
     study: Study,
     model: Model,
     driver: Driver,
-    watcher: Watcher,
-) -> tuple[checkpoint.Progress, Levels]:
+    callback: Callback,
+) -> tuple[checkpoint.Progress, GridSequence]:
     if saved.provenance is not None:
         identity.require_same_origin(saved.provenance, origin)
-    levels = Levels(study, model, driver, saved.level)
+    levels = GridSequence(study, model, driver, saved.level)
     present = levels.at(saved.level)
     if saved.variables != model.domain.ranks.sum(len(present.ids)):
         raise InputError("mesh: the mesh is not the one of the run to resume. Start anew with --force.")
     progress = model.domain.ranks.on_each(lambda: saved.progress(present.ids))
-    driver.state, driver.domain, notes = progress.state, present.domain, model.part.notes
+    driver.state, driver.domain, notes = progress.state, present.domain, model.mesh.notes
     kinds = dict.fromkeys(progress.warnings, Doubt) | dict.fromkeys(progress.failures, Failure)
     notes += [kinds.get(note, str)(note) for note in progress.notes if note not in notes]
     if progress.provenance is None:
@@ -190,19 +192,19 @@ def _resume(
         model.take_up(kept)
         if driver.state.best is not None and not model.recognises(kept):
             driver.forget()
-            model.part.note(
+            model.mesh.note(
                 "This release models the study more exactly than the one that wrote the checkpoint. So the fit goes "
                 f"on within its budget, and objectives up to solve {len(driver.state.history)} do not compare."
             )
     for name in saved.damaged:
-        watcher.say(f"{name} is damaged; using the checkpoint before it.")
-    watcher.say(f"Resuming after solve {len(driver.state.history)}.")
+        callback.say(f"{name} is damaged; using the checkpoint before it.")
+    callback.say(f"Resuming after solve {len(driver.state.history)}.")
     return progress, levels
 
 
-def _start_again(study: Study, model: Model, driver: Driver, progress: checkpoint.Progress) -> Levels:
+def _start_again(study: Study, model: Model, driver: Driver, progress: checkpoint.Progress) -> GridSequence:
     """A design that a short budget has hurried into a poor layout would stay in it."""
-    model.part.note(
+    model.mesh.note(
         f"A budget of {driver.state.hurried_by} had hurried the continuation, so it starts again after solve "
         f"{len(driver.state.history)}."
     )
@@ -211,44 +213,44 @@ def _start_again(study: Study, model: Model, driver: Driver, progress: checkpoin
         # The study's own start may be gone, but the path still begins there.
         start, model.may_glide = model.domain.project(progress.path.origin.astype(float)), False
     driver.start_again(model.domain, start)
-    return Levels(study, model, driver)
+    return GridSequence(study, model, driver)
 
 
-def _optimize(study: Study, levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
+def _optimize(study: Study, levels: GridSequence, recorder: Recorder, callback: Callback) -> None:
     model, driver = levels.own, levels.driver
     ranks, state = model.domain.ranks, driver.state
     # A resumed run may end on a point from before, at which this process has not solved.
     earlier = [sample.x for sample in (state.kept, state.best) if sample is not None]
-    watcher.begin(study, model, driver)
+    callback.begin(study, model, driver)
     try:
-        with noting_dropped(model.part.notes), closing(levels.run()) as records:
+        with noting_dropped(model.mesh.notes), closing(levels.run()) as records:
             for record in records:
                 recorder.note(record)
-                watcher.solved(record)
-                if ranks.any(watcher.stop):
+                callback.solved(record)
+                if ranks.any(callback.stop):
                     break
         if levels.is_on_the_way and not recorder.spares_earlier:
-            _solve_as_posed(levels, recorder, watcher)
+            _solve_as_posed(levels, recorder, callback)
     finally:
-        watcher.end()
+        callback.end()
     if any(driver.result.x is x for x in earlier):
         solve_at_result(model, driver)
 
 
-def _solve_as_posed(levels: Levels, recorder: Recorder, watcher: Watcher) -> None:
+def _solve_as_posed(levels: GridSequence, recorder: Recorder, callback: Callback) -> None:
     """A run that ends on a glide resumes there. Its results come from one more solve, at a stage of the study."""
     driver = levels.driver
     if driver.failure is not None and not driver.state.level:
-        levels.own.part.note(Doubt("The run failed in its continuation: the figures are not of the final penalty."))
+        levels.own.mesh.note(Doubt("The run failed in its continuation: the figures are not of the final penalty."))
         return
     recorder.save_for_good()
     stage = levels.own.stage_at(driver.result.progress)
     if driver.state.level:
-        levels.descend(0)
+        levels.refine(0)
     driver.land(stage)
     with closing(levels.run()) as records:
         recorder.note(record := next(records))
-        watcher.solved(record)
+        callback.solved(record)
 
 
 def solve_at_result(model: Model, driver: Driver) -> None:

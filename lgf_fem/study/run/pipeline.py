@@ -7,42 +7,42 @@ from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.stored import Run, load
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from lgf_fem.study.run.recorder import UNFINISHED
 
 
-def conduct(
-    study: Study, source: Path, destination: Destination, ranks: Ranks, watcher: Watcher, *, verify: bool | None
+def run_pipeline(
+    study: Study, source: Path, destination: Destination, ranks: Ranks, callback: Callback, *, verify: bool | None
 ) -> Run:
     """By default, a part is verified if nothing else can settle its verdict."""
     if verify is None and study.problem.needs_verification:
         verify = _is_verifiable(study)
     if verify:
         _require_ready_to_verify(study, source, destination, ranks)
-    watcher.catch_signals()
-    done = run_study(study, source, destination, ranks, watcher)
+    callback.catch_signals()
+    done = run_study(study, source, destination, ranks, callback)
     if verify is None and done.summary["verdict"] == "unchecked" and UNFINISHED not in done.summary["warnings"]:
         # Its cells do not resolve a wall, a gap or a support, or its last part has failed.
         verify = _is_verifiable(study)
-    done = summarized(done, watcher, is_final=not verify)
+    done = summarized(done, callback, is_final=not verify)
     while verify and done.summary["status"] != "stopped":
         from lgf_fem.study.part import verify as verifying
         from lgf_fem.study.run import tightening
 
-        watcher.release_signals()
-        watcher.say("")
+        callback.release_signals()
+        callback.say("")
         request = verifying.Request(done.folder, force=destination.force, grow=True)
-        verified = verifying.verify(request, ranks, watcher.say)
-        watcher.verdict(verified, done.folder)
+        verified = verifying.verify(request, ranks, callback.say)
+        callback.verdict(verified, done.folder)
         done = ranks.on_root(lambda: load(destination.folder))
         if (reason := tightening.reason_to_stop(done, verified)) is not None:
             if reason:
-                watcher.say(f"\n{reason}")
+                callback.say(f"\n{reason}")
             break
-        watcher.say("\nThe part misses a limit, so the optimizer allows for that and goes on.")
-        watcher.catch_signals()
+        callback.say("\nThe part misses a limit, so the optimizer allows for that and goes on.")
+        callback.catch_signals()
         done = summarized(
-            tightening.tighten(study, source, destination, verified, ranks, watcher), watcher, is_final=False
+            tightening.tighten(study, source, destination, verified, ranks, callback), callback, is_final=False
         )
     return done
 
@@ -62,8 +62,8 @@ def _require_ready_to_verify(study: Study, source: Path, destination: Destinatio
     ranks.on_root(lambda: require_growth_free(destination.folder, study))
 
 
-def summarized(done: Run, watcher: Watcher, *, is_final: bool = True) -> Run:
-    watcher.summarize(done, is_final=is_final)
+def summarized(done: Run, callback: Callback, *, is_final: bool = True) -> Run:
+    callback.summarize(done, is_final=is_final)
     if done.summary["status"] == "diverged":
         raise SolveError(done.summary["message"])
     return done

@@ -13,11 +13,11 @@ from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.records import Record
-from lgf_fem.problems.base import ALLOWANCE, Model
+from lgf_fem.problems.base import FEASIBILITY_TOL, Model
 from lgf_fem.results import verification
 from lgf_fem.results.stored import Run
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Watcher
+from lgf_fem.study.run.optimization import Callback
 
 # Plain lines: one for each of this many solves, and after that one a second.
 EVERY_LINE = 300
@@ -37,7 +37,7 @@ def _with_errors(metrics: dict[str, float | None]) -> list[tuple[str, Any]]:
     ]
 
 
-class Printer(Watcher):
+class Printer(Callback):
     def __init__(self, ranks: Ranks, console: Console | None = None) -> None:
         self.silent, self.console = ranks.rank != 0, console or Console()
         self.bar: Progress | None = None
@@ -54,13 +54,13 @@ class Printer(Watcher):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def describe(self, model: Model) -> None:
-        part = model.part
-        ranks = f"{part.ranks.size} rank{'s' * (part.ranks.size > 1)}"
-        engine = ", solved as voxels" * (part.lattice is not None) + ", at second order" * (part.order == 2)
-        if part.lattice is not None and part.is_shaped:
-            engine += f" of {' x '.join(f'{side:.3g}' for side in part.lattice.spacing)}"
-        self.say(f"Mesh: {part.cell_count:,} {part.shape} cells on {ranks}{engine}.")
-        for note in part.notes:
+        mesh = model.mesh
+        ranks = f"{mesh.ranks.size} rank{'s' * (mesh.ranks.size > 1)}"
+        engine = ", solved as voxels" * (mesh.lattice is not None) + ", at second order" * (mesh.order == 2)
+        if mesh.lattice is not None and mesh.is_shaped:
+            engine += f" of {' x '.join(f'{side:.3g}' for side in mesh.lattice.spacing)}"
+        self.say(f"Mesh: {mesh.cell_count:,} {mesh.shape} cells on {ranks}{engine}.")
+        for note in mesh.notes:
             self.say(f"Warning: {note}" if isinstance(note, Doubt) else note)
 
     def begin(self, study: Study, model: Model, driver: Driver) -> None:
@@ -84,7 +84,7 @@ class Printer(Watcher):
         line = f"solve {record.solve:4}  epoch {record.epoch:5}  objective {record.objective:<12.6g} {record.kind}"
         if record.level:
             line += f"  on grid 1/{2**record.level}"
-        if (record.violation or 0.0) > ALLOWANCE:
+        if (record.violation or 0.0) > FEASIBILITY_TOL:
             line += f"  exceeds a limit by {record.violation:.1%}"
         if self.bar is not None:
             self.bar.update(self.task, completed=record.epoch if self.by_epoch else record.solve, description=line)

@@ -21,7 +21,7 @@ from lgf_fem.results.series import Series
 from lgf_fem.runtime import memory
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.folder import RunFolder
-from lgf_fem.study.run.grid_sequence import Levels
+from lgf_fem.study.run.grid_sequence import GridSequence
 
 # By default a checkpoint follows the last after this many seconds, or this many times what that one took.
 CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 5.0, 100.0
@@ -40,14 +40,14 @@ def has_solved(history: list[Record], status: str | None) -> bool:
 
 
 class Recorder:
-    def __init__(self, place: RunFolder, study: Study, levels: Levels, progress: checkpoint.Progress) -> None:
+    def __init__(self, place: RunFolder, study: Study, levels: GridSequence, progress: checkpoint.Progress) -> None:
         model = levels.own
         self.place, self.folder, self.levels = place, place.path, levels
         self.study, self.model, self.driver, self.progress = study, model, levels.driver, progress
         # The level that the reduced path is on, and whether checkpoints have ended.
         self.level, self.is_saved = progress.state.level, False
         self.ranks = model.domain.ranks
-        self.series = Series(self.folder, model.part, progress.frames)
+        self.series = Series(self.folder, model.mesh, progress.frames)
         self.opened = False
         # Earlier results stay until this run has proved itself. Until then its first frame waits here.
         self.replaces = self.ranks.on_root(place.replaces_results)
@@ -104,7 +104,7 @@ class Recorder:
 
     def _gather_notes(self) -> list[str]:
         """Each once: a resumed run raises again some that it has inherited."""
-        notes = self.model.part.notes
+        notes = self.model.mesh.notes
         notes[:] = dict.fromkeys(notes)
         return notes
 
@@ -157,7 +157,7 @@ class Recorder:
                 model.conclude(driver.result.x)
         with driver.timed("output"):
             fields = model.fields()
-            vtk.write_whole(folder / stored.RESULT, model.part, fields.cells, fields.nodes)
+            vtk.write_whole(folder / stored.RESULT, model.mesh, fields.cells, fields.nodes)
             if self.study.output.every != 0:
                 with suppress(ValueError):
                     self.series.solves.remove(len(state.history))
@@ -200,8 +200,8 @@ class Recorder:
             summary["correlations"] = model.findings.correlations
         if state.reopened:
             summary["tightenings"] = state.reopened
-        if model.part.lattice is not None:
-            summary["voxels"] = asdict(model.part.lattice)
+        if model.mesh.lattice is not None:
+            summary["voxels"] = asdict(model.mesh.lattice)
         ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
 
     @property
@@ -210,7 +210,7 @@ class Recorder:
 
     def _metrics(self) -> dict[str, float]:
         """An unfinished design is grey, and would fail as a matter of course. Its verdict waits for its end."""
-        notes = self.model.part.notes
+        notes = self.model.mesh.notes
         earlier, metrics = failures_among(notes), self.model.metrics()
         if self._is_unfinished:
             notes[:] = [Doubt(note) if isinstance(note, Failure) and note not in earlier else note for note in notes]
@@ -218,14 +218,14 @@ class Recorder:
 
     def _verdict(self, status: Status) -> dict[str, Any]:
         """On the optimizer's result. That on a verified part takes its place."""
-        part, is_unfinished = self.model.part, self._is_unfinished
+        mesh, is_unfinished = self.model.mesh, self._is_unfinished
         if is_unfinished and status is not Status.DIVERGED:
-            part.note(Doubt(UNFINISHED))
-        if status in (Status.INFEASIBLE, Status.DIVERGED) and not failures_among(part.notes):
-            part.note(Failure(status.advice))
+            mesh.note(Doubt(UNFINISHED))
+        if status in (Status.INFEASIBLE, Status.DIVERGED) and not failures_among(mesh.notes):
+            mesh.note(Failure(status.advice))
         is_unchecked = is_unfinished or status is Status.STOPPED or self.study.problem.needs_verification
         is_unchecked |= self.ranks.on_root(self.place.follows_failed_part)
-        return verdict_of(part.notes, is_unchecked=is_unchecked) | self.ranks.on_root(self.place.verdict_on_part)
+        return verdict_of(mesh.notes, is_unchecked=is_unchecked) | self.ranks.on_root(self.place.verdict_on_part)
 
     def _write_estimates(self, rows: list[tuple[Any, ...]]) -> None:
         if rows:
@@ -240,4 +240,4 @@ class Recorder:
             modes.cells |= one.cells
             modes.nodes |= one.nodes
         if modes.cells or modes.nodes:
-            vtk.write_whole(self.folder / "modes.vtu", model.part, modes.cells, modes.nodes)
+            vtk.write_whole(self.folder / "modes.vtu", model.mesh, modes.cells, modes.nodes)

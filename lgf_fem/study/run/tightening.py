@@ -15,7 +15,7 @@ from lgf_fem.results import stored
 from lgf_fem.results.destination import Destination
 from lgf_fem.solid.analysis import utilisation
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Watcher, run_study, solve_at_result
+from lgf_fem.study.run.optimization import Callback, run_study, solve_at_result
 from lgf_fem.study.run.recorder import UNFINISHED
 
 ROUNDS = len(LEVELS)
@@ -41,16 +41,16 @@ def reason_to_stop(run: stored.Run, verified: dict[str, Any]) -> str | None:
 
 
 def tighten(
-    study: Study, source: Path, destination: Destination, verified: dict[str, Any], ranks: Ranks, watcher: Watcher
+    study: Study, source: Path, destination: Destination, verified: dict[str, Any], ranks: Ranks, callback: Callback
 ) -> stored.Run:
     """One round, from the checkpoint of the run that was verified."""
     amend: Callable[[Model, Driver], None] = partial(_reopen, destination.folder, verified)
-    return run_study(study, source, replace(destination, resume=True, force=False), ranks, watcher, amend)
+    return run_study(study, source, replace(destination, resume=True, force=False), ranks, callback, amend)
 
 
 def _reopen(folder: Path, verified: dict[str, Any], model: Model, driver: Driver) -> None:
     assert isinstance(model, TopologyModel)
-    misses = model.part.ranks.on_root(lambda: _misses(folder, verified, model))
+    misses = model.mesh.ranks.on_root(lambda: _misses(folder, verified, model))
     solve_at_result(model, driver)
     budget = driver.limits.max_solves or driver.limits.max_epochs or 0
     driver.reopen(
@@ -65,7 +65,7 @@ def _misses(folder: Path, verified: dict[str, Any], model: TopologyModel) -> lis
     import meshio
 
     found: dict[str, Miss] = {}
-    axes = model.part.frame.axes
+    axes = model.mesh.frame.axes
     indices = {f"problem.constraints[{index}]": index for index in range(len(model.settings.constraints))}
     missed = [limit for limit in verified["limits"] if not limit["met"]]
     for limit in sorted(missed, key=lambda one: one["worst"]):

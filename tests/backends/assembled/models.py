@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 
 import numpy as np
 
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import Doubt
 from lgf_fem.geometry.serial_mesh import Group, box
@@ -14,7 +14,7 @@ from tests.support import WORLD
 
 
 def part_of(grid, ranks=WORLD):
-    return Part(grid if ranks.rank == 0 else None, ranks)
+    return DistributedMesh(grid if ranks.rank == 0 else None, ranks)
 
 
 def model_on(grid, problem, ranks=WORLD, **solver):
@@ -25,7 +25,7 @@ def model_on(grid, problem, ranks=WORLD, **solver):
 def first(built):
     """The objective at the start, and on rank 0 its gradient in the order of the mesh."""
     found = built.evaluate(built.start)
-    ranks = built.part.ranks
+    ranks = built.mesh.ranks
     return found.objective, ranks.gather(found.gradient)[np.argsort(ranks.gather(built.ids))]
 
 
@@ -41,5 +41,5 @@ def node_set(name, mask, **more):
     return Group(name, None, None, np.flatnonzero(mask)[:, None], **more)
 
 
-def doubts(part):
-    return [note for note in part.notes if isinstance(note, Doubt)]
+def doubts(mesh):
+    return [note for note in mesh.notes if isinstance(note, Doubt)]

@@ -8,7 +8,7 @@ import pytest
 import pyvista
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.serial_mesh import Source, box, reorder
+from lgf_fem.geometry.serial_mesh import MeshSource, box, reorder
 from lgf_fem.geometry.surface import level_surface, mirrored
 from lgf_fem.results import vtk
 from lgf_fem.results.series import Series
@@ -25,7 +25,7 @@ class Plane:
         self.axes, (self.normal,) = axes, {0, 1, 2} - set(axes)
         self.u, self.v = ("xyz"[axis] for axis in axes)
         self.origin = height * np.eye(3)[self.normal]
-        self.grid = replace(PLATE, source=Source(axes=axes, origin=tuple(self.origin)))
+        self.grid = replace(PLATE, source=MeshSource(axes=axes, origin=tuple(self.origin)))
 
     def vector(self, *values):
         return (np.array(values) @ np.eye(3)[list(self.axes)]).tolist()
@@ -68,7 +68,7 @@ def test_any_plane_gives_what_xy_does(problem, axes, height):
     built = model_on(plane.grid, problem(plane))
     (objective, gradient), expected = first(built), first(model_on(PLATE, problem(Plane((0, 1), 0.0))))
     assert objective == pytest.approx(expected[0], rel=1e-9) and gradient == pytest.approx(expected[1], rel=1e-7)
-    assert f"[{plane.u}, {plane.v}]" in built.part.notes[0]
+    assert f"[{plane.u}, {plane.v}]" in built.mesh.notes[0]
 
 
 @pytest.mark.parallel
@@ -85,8 +85,8 @@ def test_results_lie_over_the_mesh(shared_path, axes, height):
     built = model_on(plane.grid, plane.topology() | pull)
     first(built)
     fields = built.fields()
-    vtk.write_whole(shared_path / "result.vtu", built.part, fields.cells, fields.nodes)
-    Series(shared_path, built.part, []).add(1, fields.cells, fields.nodes)
+    vtk.write_whole(shared_path / "result.vtu", built.mesh, fields.cells, fields.nodes)
+    Series(shared_path, built.mesh, []).add(1, fields.cells, fields.nodes)
     for written in (pyvista.read(shared_path / "result.vtu"), pyvista.read(shared_path / "series.pvd")[0]):
         assert np.all(written.points[:, plane.normal] == height)
         stretch = np.outer(written.points[:, axes[0]], plane.vector(8.0, 0.0))
@@ -94,8 +94,8 @@ def test_results_lie_over_the_mesh(shared_path, axes, height):
     mesh = meshio.read(shared_path / "result.vtu")
     assert np.array_equal(mesh.points[:, axes], PLATE.points)
 
-    ramp = 0.3 + 0.4 * built.part.centres[:, 1]
-    vtk.write_whole(shared_path / "ramp.vtu", built.part, {"density": ramp}, {})
+    ramp = 0.3 + 0.4 * built.mesh.centres[:, 1]
+    vtk.write_whole(shared_path / "ramp.vtu", built.mesh, {"density": ramp}, {})
     again = model_on(plane.grid, plane.topology() | pull | {"start": str(shared_path / "ramp.vtu")})
     assert WORLD.max(np.abs(again.start - ramp)) < 0.01
 
@@ -133,7 +133,7 @@ def test_z_may_be_zero_for_a_mesh_at_another_z():
 
 
 def test_a_rod_along_z():
-    rod = replace(box([2.0], [4], False), source=Source(axes=(2,), origin=(3.0, 0.0, 0.0)))
+    rod = replace(box([2.0], [4], False), source=MeshSource(axes=(2,), origin=(3.0, 0.0, 0.0)))
     ends = [{"where": [{"z": 0.0}, {"z": 2.0}], "temperature": "x + 10 * z"}]
     field, sensors = {"start": 1.0, "true": 2.0}, {"a": [3.0, 0.0, 0.7], "b": [1.1]}
     built = model_on(rod, {"kind": "heat", "conductivity": field, "boundaries": ends, "sensors": sensors})

@@ -28,9 +28,9 @@ def with_groups(*groups):
 
 def shares(grid, places, ranks=WORLD):
     """On all nodes, in the grid's order; and the part."""
-    part = part_of(grid, ranks)
-    owned = Regions(part).anything(where(places), "where").shares()
-    return ranks.add(np.bincount(part.node_ids[: part.owned], owned, len(grid.points))), part
+    mesh = part_of(grid, ranks)
+    owned = Regions(mesh).anything(where(places), "where").shares()
+    return ranks.add(np.bincount(mesh.node_ids[: mesh.owned], owned, len(grid.points))), mesh
 
 
 def cantilever(*loads, **more):
@@ -56,7 +56,7 @@ def test_an_edge_and_a_lone_node_load_as_calculix_does():
     tip = node_set("TIP", ((X == 20) & (Z == 10)) | ((X == 40) & (Y == 5) & (Z == 10)))
     built = model_on(with_groups(tip), cantilever({"where": "TIP", "force": [0.0, 0.0, -100.0]}))
     assert first(built)[0] == pytest.approx(8 * 61.46, rel=1e-4)
-    assert "4 nodes takes an equal share" in built.part.notes[0] and not doubts(built.part)
+    assert "4 nodes takes an equal share" in built.mesh.notes[0] and not doubts(built.mesh)
 
 
 @pytest.mark.three_ranks
@@ -81,14 +81,14 @@ def test_each_node_of_any_set_takes_load(seed, density, simplices):
 )
 def test_whole_faces_are_loaded_by_area_without_a_word(places):
     corner = node_set("CORNER", (X == 40) & (Y + Z == 0))
-    found, part = shares(with_groups(node_set("END", X == 40), node_set("ALL", X >= 0), corner), places)
-    assert found == pytest.approx((X == 40) * (1 + (Y == 5)) * (1 + (Z == 5)) / 16) and part.notes == []
+    found, mesh = shares(with_groups(node_set("END", X == 40), node_set("ALL", X >= 0), corner), places)
+    assert found == pytest.approx((X == 40) * (1 + (Y == 5)) * (1 + (Z == 5)) / 16) and mesh.notes == []
 
 
 @pytest.mark.three_ranks
 def test_a_union_of_a_face_and_a_point():
-    found, part = shares(BAR, [{"x": 40.0}, {"x": 20.0, "y": 5.0, "z": 10.0}])
-    assert found == pytest.approx(((X == 40) | LONE) / 10) and "different dimensions" in part.notes[0]
+    found, mesh = shares(BAR, [{"x": 40.0}, {"x": 20.0, "y": 5.0, "z": 10.0}])
+    assert found == pytest.approx(((X == 40) | LONE) / 10) and "different dimensions" in mesh.notes[0]
 
 
 @pytest.mark.three_ranks
@@ -106,8 +106,8 @@ def test_a_node_that_a_range_only_touches_takes_nothing_of_a_load_on_faces():
     grid = box([4.0, 1.0], [8, 2], False)
     x, y = grid.points.T
     lowered = replace(grid, points=np.c_[x, y * np.where((x > 1) & (x < 4), 0.8, 1)])
-    found, part = shares(lowered, {"y": 1.0})
-    assert found @ x == pytest.approx(0.5) and part.notes == []
+    found, mesh = shares(lowered, {"y": 1.0})
+    assert found @ x == pytest.approx(0.5) and mesh.notes == []
 
 
 @pytest.mark.parallel
@@ -116,7 +116,7 @@ def test_springs_probes_and_heat_reach_the_lone_node():
     grid, push = with_groups(node_set("SET", mask)), {"where": "SET", "force": [0.0, 0.0, -1.0]}
     springs, output = [{"where": "SET", "stiffness": [0.0, 0.0, 5.0]}], {"where": "SET", "direction": [0.0, 0.0, 1.0]}
     built = model_on(grid, cantilever(push, objective="mechanism", springs=springs, output=output))
-    loaded = mask[built.part.node_ids[: built.part.owned]]
+    loaded = mask[built.mesh.node_ids[: built.mesh.owned]]
     assert built.physics.springs[:, 2] == pytest.approx(0.5 * loaded)
     objective = first(built)[0]
     assert objective == pytest.approx(-WORLD.sum(built.fields().nodes["displacement"][loaded, 2]) / 10)
@@ -141,18 +141,18 @@ def test_springs_probes_and_heat_reach_the_lone_node():
 def test_a_load_on_faces_is_refused_if_it_would_leave_out_nodes(problem):
     with pytest.raises(InputError, match="1 of the group's 10 nodes would be left out"):
         model_on(with_groups(node_set("SET", (X == 40) | LONE)), problem)
-    assert model_on(with_groups(node_set("SET", X == 40)), problem).part.notes == []
+    assert model_on(with_groups(node_set("SET", X == 40)), problem).mesh.notes == []
 
 
 @pytest.mark.parallel
 def test_load_on_supports_is_reported():
     end, top, root = ({"where": place, "force": [0.0, 0.0, 1.0]} for place in ({"x": 40.0}, {"z": 10.0}, {"x": 0.0}))
-    part = model_on(BAR, cantilever(end, top, root)).part
-    assert [note.split(" of")[0] for note in part.notes] == ["problem.loads[1]: 6%", "problem.loads[2]: 100%"]
-    assert doubts(part) == part.notes[1:]
+    mesh = model_on(BAR, cantilever(end, top, root)).mesh
+    assert [note.split(" of")[0] for note in mesh.notes] == ["problem.loads[1]: 6%", "problem.loads[2]: 100%"]
+    assert doubts(mesh) == mesh.notes[1:]
     boundaries = [{"where": {"x": 0.0}, "temperature": 1.0}, {"where": {"x": 0.0}, "flux": 1.0}]
-    part = model_on(BAR, {"kind": "heat", "conductivity": {"start": 1.0, "true": 2.0}, "boundaries": boundaries}).part
-    assert "boundaries[1]: 100% of this acts on fixed temperatures" in doubts(part)[0]
+    mesh = model_on(BAR, {"kind": "heat", "conductivity": {"start": 1.0, "true": 2.0}, "boundaries": boundaries}).mesh
+    assert "boundaries[1]: 100% of this acts on fixed temperatures" in doubts(mesh)[0]
 
 
 def test_nodes_of_no_cell(tmp_path):
@@ -177,15 +177,15 @@ def test_groups_that_share_a_name():
     with pytest.raises(InputError, match="rename one"):
         shares(with_groups(nodes, node_set("A", X == 40)), "a", ALONE)
     assert shares(with_groups(nodes, faces), {"group": "A", "dimension": 0}, ALONE)[0] == pytest.approx(1.0 * LONE)
-    part = part_of(with_groups(nodes, faces), ALONE)
-    assert Regions(part).surface(where("A"), "where").weights().sum() == pytest.approx(100) and part.notes == []
+    mesh = part_of(with_groups(nodes, faces), ALONE)
+    assert Regions(mesh).surface(where("A"), "where").weights().sum() == pytest.approx(100) and mesh.notes == []
     assert shares(with_groups(node_set("A", X == 40), faces), "A", ALONE)[1].notes == []
-    found, part = shares(with_groups(Group("A", 1, 2, section(20)), Group("A", 2, 2, section(40))), "A", ALONE)
-    assert found[X == 20].sum() == pytest.approx(0.5) and "all are used" in doubts(part)[0]
+    found, mesh = shares(with_groups(Group("A", 1, 2, section(20)), Group("A", 2, 2, section(40))), "A", ALONE)
+    assert found[X == 20].sum() == pytest.approx(0.5) and "all are used" in doubts(mesh)[0]
 
 
 def test_a_wrong_dimension_is_told_the_right_one():
     grid = box([2.0, 1.0], [2, 1], False)
-    part = part_of(replace(grid, groups=[Group("body", 7, 2, grid.cells)]))
+    mesh = part_of(replace(grid, groups=[Group("body", 7, 2, grid.cells)]))
     with pytest.raises(InputError, match=r"of dimension 1, only 'body' = 7 \(dimension 2\)\. Change the dimension"):
-        Regions(part).nodes(where({"group": "body", "dimension": 1}), "where")
+        Regions(mesh).nodes(where({"group": "body", "dimension": 1}), "where")

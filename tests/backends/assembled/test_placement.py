@@ -14,7 +14,7 @@ from lgf_fem.backends.assembled.congruence import congruent
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.serial_mesh import box, reorder
-from lgf_fem.geometry.settings import Place
+from lgf_fem.geometry.settings import Selector
 from lgf_fem.geometry.surface import level_surface, mirrored
 from lgf_fem.io.writers import stl
 from tests.backends.assembled.models import first, model_on, part_of, uneven
@@ -24,8 +24,8 @@ SITE = np.array([500000.0, 5400000.0, 0.0])
 
 
 def count(grid, **place):
-    part = part_of(grid)
-    return part.count(Regions(part).nodes([Place(**place)], "where"))
+    mesh = part_of(grid)
+    return mesh.count(Regions(mesh).nodes([Selector(**place)], "where"))
 
 
 def bar(x):

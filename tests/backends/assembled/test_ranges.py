@@ -7,13 +7,13 @@ import pytest
 from pydantic import TypeAdapter
 
 from lgf_fem.backends.assembled.engine import MeshEngine
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.backends.voxel.engine import VoxelEngine
-from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.design_space.of_mesh import mesh_room
+from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.design_space.voxelising import fill, lattice_around
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.quadratic import elevate
@@ -21,7 +21,7 @@ from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.geometry.settings import Where
 from lgf_fem.physics.loads import Loads
 from lgf_fem.problems.heat.conditions import Conditions
-from lgf_fem.problems.heat.settings import Boundary, Source
+from lgf_fem.problems.heat.settings import Boundary, HeatSource
 from lgf_fem.problems.topology.settings import Topology
 from tests.backends.assembled.models import model_on, part_of, uneven
 from tests.support import WORLD
@@ -33,16 +33,18 @@ SIZE, COUNTS = [6.0, 4.0, 3.0], [4, 3, 3]
 
 def on_mesh(grid, order=1):
     whole = elevate(grid) if order == 2 else grid
-    return MeshEngine(Part(whole if WORLD.rank == 0 else None, WORLD, lambda: mesh_room(grid)), SolverSettings())
+    return MeshEngine(
+        DistributedMesh(whole if WORLD.rank == 0 else None, WORLD, lambda: design_space_of_mesh(grid)), SolverSettings()
+    )
 
 
 def on_voxels(grid=None, size=None):
     if grid is None:
         lattice = Lattice((0.0, 0.0, 0.0), tuple(np.divide(SIZE, COUNTS).tolist()), tuple(COUNTS))
-        return VoxelEngine(VoxelPart(lattice, WORLD), SolverSettings())
-    room = mesh_room(grid)
-    shares = fill(room.surface, lattice := lattice_around(room, size))
-    return VoxelEngine(VoxelPart(lattice, WORLD, lambda cells: shares[cells], room), SolverSettings())
+        return VoxelEngine(VoxelMesh(lattice, WORLD), SolverSettings())
+    design_space = design_space_of_mesh(grid)
+    shares = fill(design_space.surface, lattice := lattice_around(design_space, size))
+    return VoxelEngine(VoxelMesh(lattice, WORLD, lambda cells: shares[cells], design_space), SolverSettings())
 
 
 ENGINES = {
@@ -63,15 +65,15 @@ def engine(request):
 def totals(engine, load, **more):
     """The force and its moment about the origin, on a part that is all material."""
     settings = {"kind": "topology", "volume_fraction": 0.5, "loads": [load]} | more
-    part = engine.part
-    loads = Loads(Topology.model_validate(settings), engine, np.zeros((part.owned, part.dimension), dtype=bool), 1.0)
-    return loads.totals(loads.on_solid(loads.cases[0]).reshape(-1, part.dimension))
+    mesh = engine.mesh
+    loads = Loads(Topology.model_validate(settings), engine, np.zeros((mesh.owned, mesh.dimension), dtype=bool), 1.0)
+    return loads.totals(loads.on_solid(loads.cases[0]).reshape(-1, mesh.dimension))
 
 
 def tolerance(engine, is_curved=False):
     """Planes cut straight cells exactly."""
-    is_distorted = engine.part.shape == "hexahedron" and engine.part.order == 1 and engine.part.lattice is None
-    return 3e-3 if is_distorted else 1e-3 if is_curved or engine.part.is_shaped else 1e-5
+    is_distorted = engine.mesh.shape == "hexahedron" and engine.mesh.order == 1 and engine.mesh.lattice is None
+    return 3e-3 if is_distorted else 1e-3 if is_curved or engine.mesh.is_shaped else 1e-5
 
 
 def assert_acts(found, force, through, tolerance=1e-6):
@@ -133,7 +135,7 @@ def test_totals_on_lines_points_sections_and_volumes(engine, place, through):
     ],
 )
 def test_a_body_force(engine, place, volume, centre):
-    if "radius" in place and engine.part.shape == "hexahedron" and engine.part.lattice is None:
+    if "radius" in place and engine.mesh.shape == "hexahedron" and engine.mesh.lattice is None:
         pytest.skip("Voxels and tetrahedra show the same in less time.")
     assert_acts(
         totals(engine, {"where": place, "body_force": [1.0, 2.0, 0.0]}),
@@ -144,8 +146,8 @@ def test_a_body_force(engine, place, volume, centre):
 
 
 def test_the_two_integrals_of_a_volume_are_transposes(engine):
-    volume, part = engine.volume(where({"x": [0.7, 4.1], "z": [0.4, 9.0]}), "where"), engine.part
-    on_cells, on_nodes = np.sin(part.cell_ids), np.cos(part.node_ids[: part.owned])
+    volume, mesh = engine.volume(where({"x": [0.7, 4.1], "z": [0.4, 9.0]}), "where"), engine.mesh
+    on_cells, on_nodes = np.sin(mesh.cell_ids), np.cos(mesh.node_ids[: mesh.owned])
     assert WORLD.dot(volume.spread(on_cells), on_nodes) == pytest.approx(
         WORLD.dot(volume.integrate(on_nodes), on_cells)
     )
@@ -177,7 +179,7 @@ def test_a_load_may_end_where_a_void_begins():
     load = {"where": {"x": 4.0, "y": [0.0, 1.3]}, "force": [1.0, 0.0]}
     problem = {"kind": "topology", "volume_fraction": 0.2, "supports": [{"where": {"x": 0.0}}], "loads": [load]}
     built = model_on(box([4.0, 3.0], [4, 3], False), problem | {"void": {"y": [1.3, 3.0]}})
-    assert WORLD.sum(built.layout.void) == 7 and built.evaluate(built.start).objective < 1e4
+    assert WORLD.sum(built.density_map.void) == 7 and built.evaluate(built.start).objective < 1e4
     built = model_on(box([4.0, 3.0], [4, 3], False), problem | {"void": {"y": [1.0, 3.0]}})
     with pytest.raises(InputError, match="acts on a void region"):
         built.evaluate(built.start)
@@ -210,12 +212,15 @@ def test_a_range_ends_in_partly_filled_voxels():
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_heat_of_an_inversion(order):
     grid = uneven([6.0, 2.0], [6, 3])
-    part = part_of(elevate(grid) if order == 2 else grid)
-    x, edge = part.points[: part.owned, 0], {"y": 2.0, "x": [1.3, 2.1]}
+    mesh = part_of(elevate(grid) if order == 2 else grid)
+    x, edge = mesh.points[: mesh.owned, 0], {"y": 2.0, "x": [1.3, 2.1]}
 
     def built(boundaries=(), sources=()):
-        tables = [Boundary.model_validate(one) for one in boundaries], [Source.model_validate(one) for one in sources]
-        return Conditions(*tables, Regions(part), np.zeros(1))
+        tables = (
+            [Boundary.model_validate(one) for one in boundaries],
+            [HeatSource.model_validate(one) for one in sources],
+        )
+        return Conditions(*tables, Regions(mesh), np.zeros(1))
 
     def sums(nodal):
         return WORLD.sum(nodal), WORLD.dot(nodal, x) / WORLD.sum(nodal)
@@ -230,16 +235,16 @@ def test_the_heat_of_an_inversion(order):
 
 
 def test_a_formula_need_not_hold_beyond_its_range():
-    part, flux = part_of(box([6.0, 2.0], [30, 3], False)), "sqrt(0.95^2 - (x - 3)^2)"
+    mesh, flux = part_of(box([6.0, 2.0], [30, 3], False)), "sqrt(0.95^2 - (x - 3)^2)"
     boundary = Boundary.model_validate({"where": {"y": 2.0, "x": [2.05, 3.95]}, "flux": flux})
-    load = Conditions([boundary], [], Regions(part), np.zeros(1)).load(0)
+    load = Conditions([boundary], [], Regions(mesh), np.zeros(1)).load(0)
     assert WORLD.sum(load) == pytest.approx(np.pi / 2 * 0.95**2, rel=0.02)
 
 
 def test_a_rod():
-    part = part_of(box([6.0], [6], False))
-    source = Source.model_validate({"where": {"x": [1.3, 2.1]}, "value": 5.0})
+    mesh = part_of(box([6.0], [6], False))
+    source = HeatSource.model_validate({"where": {"x": [1.3, 2.1]}, "value": 5.0})
     load = Conditions(
-        [Boundary.model_validate({"where": {"x": 6.0}, "flux": 1.0})], [source], Regions(part), np.zeros(1)
+        [Boundary.model_validate({"where": {"x": 6.0}, "flux": 1.0})], [source], Regions(mesh), np.zeros(1)
     )
-    assert WORLD.dot(load.load(0), part.points[: part.owned, 0]) == pytest.approx(4 * 1.7 + 6)
+    assert WORLD.dot(load.load(0), mesh.points[: mesh.owned, 0]) == pytest.approx(4 * 1.7 + 6)

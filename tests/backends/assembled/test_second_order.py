@@ -14,7 +14,7 @@ from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.io.meshes import read_grid
 from lgf_fem.results.destination import Destination
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from tests.support import ALONE, WORLD, model, study
 
 BEAM = {"material": {"young": 7e4, "poisson": 0.0}, "supports": [{"where": "ROOT"}]}
@@ -66,7 +66,7 @@ def test_curved_cells_give_lames_ring(shared_path, suffix, bricks, complete):
         )
 
     one = model(WORLD.on_root(write))
-    assert one.part.order == 2 and WORLD.sum(one.part.volumes) == pytest.approx(0.3 * np.pi, rel=1e-4)
+    assert one.mesh.order == 2 and WORLD.sum(one.mesh.volumes) == pytest.approx(0.3 * np.pi, rel=1e-4)
     assert compliance(one) == pytest.approx((5 / 3 + 0.3) * 0.2 * np.pi, rel=3e-3)
 
 
@@ -85,13 +85,13 @@ def test_a_deck_that_would_lock_gets_second_order_and_a_resumed_run_keeps_its_ow
     path, theory = plate_deck(tmp_path), 100**3 / (3 * 7e4 * 20 / 12)
     assert compliance(model(path, ALONE)) == pytest.approx(theory, rel=0.01)
     first = model(path, ALONE, mesh__order=1)
-    assert compliance(first) < theory / 10 and "lock" in " ".join(first.part.notes)
+    assert compliance(first) < theory / 10 and "lock" in " ".join(first.mesh.notes)
     for order, cell in ((1, pyvista.CellType.HEXAHEDRON), (None, pyvista.CellType.TRIQUADRATIC_HEXAHEDRON)):
         shutil.rmtree(tmp_path / "run", ignore_errors=True)
         given = {"mesh__order": order} if order else {}
-        run_study(study(path, **given), path, Destination(tmp_path / "run"), ALONE, Watcher())
+        run_study(study(path, **given), path, Destination(tmp_path / "run"), ALONE, Callback())
         longer = study(path, optimizer__max_solves=3, **given)
-        done = run_study(longer, path, Destination(tmp_path / "run", resume=True), ALONE, Watcher())
+        done = run_study(longer, path, Destination(tmp_path / "run", resume=True), ALONE, Callback())
         result = pyvista.read(done.folder / "result.vtu")
         assert done.summary["solves"] == 3 and set(result.celltypes) == {cell}
         assert result.extract_surface(algorithm="dataset_surface").area == pytest.approx(4240)

@@ -11,7 +11,7 @@ from tests.support import ROOT, WORLD, study
 from lgf_fem.core import streaming
 from lgf_fem.results import archive
 from lgf_fem.results.destination import Destination
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 
 # On a grid of a test's size, pieces of the usual size would be the whole.
 streaming.UNDER_WAY = archive.PIECE = 2**11
@@ -20,7 +20,7 @@ streaming.UNDER_WAY = archive.PIECE = 2**11
 def run(folder, solves, cells, resume=False):
     changes = {"mesh__cells": cells, "problem__filter_radius": 0.1, "solver__tolerance": 1e-7}
     settings = study("block", optimizer__max_solves=solves, problem__symmetry=[{"y": 0.0}], **changes)
-    run_study(settings, ROOT, Destination(folder, resume), WORLD, Watcher())
+    run_study(settings, ROOT, Destination(folder, resume), WORLD, Callback())
     # A model is in a reference cycle, and would otherwise count towards the next run by chance.
     gc.collect()
 

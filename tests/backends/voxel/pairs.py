@@ -11,7 +11,7 @@ def both(name="block", tolerance=1e-10, assembled="direct", **changes):
         model(name, solver={"method": one, "tolerance": tolerance}, **changes, mesh__order=1)
         for one in ("voxel", assembled)
     )
-    assert voxels.part.lattice and not other.part.lattice
+    assert voxels.mesh.lattice and not other.mesh.lattice
     return voxels, other
 
 
@@ -26,7 +26,7 @@ def assert_alike(ours, theirs, share=1e-6):
 
 def assert_same_responses(voxels, other, x=None):
     """At `x`, in the order of the cells' ids, or else at a seeded design."""
-    x = np.random.default_rng(0).uniform(0.05, 1, voxels.part.cell_count) if x is None else x
+    x = np.random.default_rng(0).uniform(0.05, 1, voxels.mesh.cell_count) if x is None else x
     found = []
     for built in (voxels, other):
         built.stage = built.stages - 1

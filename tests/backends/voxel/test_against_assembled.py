@@ -69,13 +69,13 @@ STUDIES = {
 def test_responses_fields_and_selections(name):
     voxels, other = both(**STUDIES[name])
     assert_same_responses(voxels, other)
-    assert voxels.selected == other.selected and voxels.part.notes == other.part.notes
+    assert voxels.selected == other.selected and voxels.mesh.notes == other.mesh.notes
     ours, theirs = voxels.fields(), other.fields()
     assert (list(ours.cells), list(ours.nodes)) == (list(theirs.cells), list(theirs.nodes))
     for field in ours.cells:
         assert_alike(whole(ours.cells[field], voxels.ids), whole(theirs.cells[field], other.ids))
     for field in ours.nodes:
-        ids = (built.part.node_ids[: built.part.owned] for built in (voxels, other))
+        ids = (built.mesh.node_ids[: built.mesh.owned] for built in (voxels, other))
         assert_alike(*map(whole, (ours.nodes[field], theirs.nodes[field]), ids))
 
 
@@ -91,7 +91,7 @@ def test_a_slender_beam():
     changes = {"mesh": {"box": [50.0, 1.0, 1.0], "cells": [400, 8, 8]}, "problem__loads__0__where": {"x": 50.0}}
     voxels, other = both(tolerance=1e-8, assembled="multigrid", problem__filter_radius=0.2, **changes)
     assert_same_responses(voxels, other)
-    assert voxels.equilibrium.stiffness.iterations < 60 and not voxels.part.notes
+    assert voxels.equilibrium.stiffness.iterations < 60 and not voxels.mesh.notes
 
 
 @pytest.mark.parallel

@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from lgf_fem.backends.voxel.mesh import VoxelPart
+from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.serial_mesh import box, reorder
@@ -27,7 +27,7 @@ CHANGES = {
 
 def on_voxels(fill, **changes):
     settings = study("block", **CHANGES | changes)
-    return TopologyModel(settings.problem, VoxelPart(LATTICE, WORLD, lambda cells: fill[cells]), settings.solver)
+    return TopologyModel(settings.problem, VoxelMesh(LATTICE, WORLD, lambda cells: fill[cells]), settings.solver)
 
 
 @pytest.mark.three_ranks
@@ -41,7 +41,7 @@ def test_absent_cells_are_a_mesh_without_them(shared_path, kind):
     assert_same_responses(voxels, other)
     assert voxels.selected == other.selected
     for name, built in (("ours", voxels), ("theirs", other)):
-        write_whole(shared_path / f"{name}.vtu", built.part, (fields := built.fields()).cells, fields.nodes)
+        write_whole(shared_path / f"{name}.vtu", built.mesh, (fields := built.fields()).cells, fields.nodes)
     ours, theirs = (meshio.read(shared_path / f"{name}.vtu") for name in ("ours", "theirs"))
     assert np.array_equal(ours.cells[0].data, theirs.cells[0].data) and np.allclose(ours.points, theirs.points)
     assert_alike(ours.point_data["displacement"], theirs.point_data["displacement"])
@@ -78,4 +78,4 @@ def test_a_loose_cell_is_refused(cell):
     with pytest.raises(InputError, match="shares no face with the rest"):
         on_voxels(fill)
     fill[cell] = 1e-9
-    assert on_voxels(fill).part.cell_count == SHAPE.sum()
+    assert on_voxels(fill).mesh.cell_count == SHAPE.sum()

@@ -14,7 +14,7 @@ from lgf_fem.io.writers import stl
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.export import export_surface
 from lgf_fem.study.part.design import Design
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from lgf_fem.view import pictures
 from tests.backends.voxel.pairs import assert_alike, whole
 from tests.support import ROOT, WORLD, model, mpirun, study
@@ -23,7 +23,7 @@ FIXTURE = ROOT / "tests" / "results" / "format-1-box"
 
 
 def run(folder, name="block", resume=False, **changes):
-    return run_study(study(name, **changes), ROOT, Destination(folder, resume), WORLD, Watcher())
+    return run_study(study(name, **changes), ROOT, Destination(folder, resume), WORLD, Callback())
 
 
 @pytest.mark.timeout(600)

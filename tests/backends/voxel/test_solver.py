@@ -29,9 +29,9 @@ def own_cache(monkeypatch, shared_path):
 
 
 def test_auto_picks_voxels_for_boxes_of_bricks_alone():
-    assert model("block").part.lattice
+    assert model("block").mesh.lattice
     others = {"mesh__simplices": True, "solver__method": "multigrid", "solver__petsc": {"ksp_max_it": 500}}
-    assert not any(model("block", **{key: value}).part.lattice for key, value in others.items())
+    assert not any(model("block", **{key: value}).mesh.lattice for key, value in others.items())
 
 
 @pytest.mark.parallel
@@ -53,7 +53,7 @@ def test_refusals(name, changes, words):
 @pytest.mark.parallel
 def test_the_default_tolerance_holds_for_the_true_error():
     loose, tight = (model("grey-cantilever", **changes) for changes in ({}, {"solver__tolerance": 1e-10}))
-    x = np.random.default_rng(0).random(loose.part.cell_count)[loose.ids] ** 4
+    x = np.random.default_rng(0).random(loose.mesh.cell_count)[loose.ids] ** 4
     assert 0 < 1 - loose.evaluate(x).objective / tight.evaluate(x).objective < 1e-3**2
     assert loose.equilibrium.stiffness.iterations <= 16
 
@@ -67,7 +67,7 @@ def test_the_default_tolerance_holds_for_a_leaf_beyond_a_slit(simplices):
     changes = {"mesh": mesh, "problem__void": {"x": [4.0, 96.0], "z": [6.0, 7.0]}, "problem__loads": loads}
     found = [model("block", solver__method=one, problem__filter_radius=0.0, **changes) for one in ("auto", "direct")]
     for leaf in (1.0, 0.8):
-        designs = [one.domain.clip(np.where(one.part.centres[:, 2] > 7, leaf, 1.0)) for one in found]
+        designs = [one.domain.clip(np.where(one.mesh.centres[:, 2] > 7, leaf, 1.0)) for one in found]
         ours, true = (one.evaluate(x).objective for one, x in zip(found, designs, strict=True))
         assert ours == pytest.approx(true, rel=3e-6)
 
@@ -80,17 +80,17 @@ def test_a_small_load_beyond_a_hinge_is_not_missed():
     changes["problem__loads"] = [{"where": where, "force": [0.0, 0.0, force]} for force, where in places.items()]
     found = [model("block", solver__method=one, **changes) for one in ("voxel", "direct")]
     for slope in (0.0, 0.01, 0.02):
-        ours, true = (one.evaluate(one.domain.clip(1 - slope * one.part.centres[:, 0])).objective for one in found)
+        ours, true = (one.evaluate(one.domain.clip(1 - slope * one.mesh.centres[:, 0])).objective for one in found)
         assert ours == pytest.approx(true, rel=1e-4)
 
 
 @pytest.mark.parallel
 def test_a_design_that_falls_apart_still_has_its_figure():
     built = model("block", mesh__cells=[23, 7, 6])
-    built.evaluate(built.domain.clip(np.where(np.abs(built.part.centres[:, 0] - 1) < 0.4, 0.1, 0.9)))
+    built.evaluate(built.domain.clip(np.where(np.abs(built.mesh.centres[:, 0] - 1) < 0.4, 0.1, 0.9)))
     metrics = built.metrics()
     assert metrics["thresholded_compliance"] > 100 * metrics["compliance"]
-    assert len(built.part.notes) == 1 and "falls apart" in built.part.notes[0]
+    assert len(built.mesh.notes) == 1 and "falls apart" in built.mesh.notes[0]
 
 
 @pytest.mark.parallel
@@ -101,7 +101,7 @@ def test_a_nan_spoils_no_later_solve():
         solver.solve(np.nan * load)
     for guess in (np.nan * load, None):
         assert WORLD.dot(load, solver.solve(load, guess)) == pytest.approx(expected)
-    assert not built.part.notes
+    assert not built.mesh.notes
 
 
 def test_no_compiler_at_all_gets_a_message(tmp_path, monkeypatch):
@@ -117,7 +117,7 @@ def test_a_needle_goes_on_in_double_precision():
     changes = {"mesh": mesh, "problem__material": {"poisson": 0.0}}
     built = model("block", problem__loads=[{"where": {"x": 4000.0}, "force": [0.0, 0.0, 1.0]}], **changes)
     assert built.evaluate(np.ones(len(built.ids))).objective == pytest.approx(4 * 4000**3 / (1 + 1 / 8), rel=5e-3)
-    assert "double" in built.part.notes[-1]
+    assert "double" in built.mesh.notes[-1]
 
 
 @pytest.mark.parallel
@@ -134,8 +134,8 @@ def test_without_a_compiler_the_assembled_path_takes_over(own_cache, monkeypatch
     if WORLD.rank == WORLD.size - 1:
         monkeypatch.setenv("CC", command)
     found, built = compliance(solver__method="voxel")
-    assert found == pytest.approx(expected) and built.part.lattice is None
-    assert isinstance(built.part.notes[0], Doubt) and "cannot be compiled" in built.part.notes[0]
+    assert found == pytest.approx(expected) and built.mesh.lattice is None
+    assert isinstance(built.mesh.notes[0], Doubt) and "cannot be compiled" in built.mesh.notes[0]
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instructions")
@@ -143,7 +143,7 @@ def test_without_a_compiler_the_assembled_path_takes_over(own_cache, monkeypatch
 def test_narrower_vectors_give_the_same(own_cache, monkeypatch, flags):
     monkeypatch.setenv("LGF_CFLAGS", flags)
     found, built = compliance()
-    assert built.part.lattice and not built.part.notes
+    assert built.mesh.lattice and not built.mesh.notes
     assert found == pytest.approx(compliance(solver__method="direct")[0], rel=1e-10)
 
 

@@ -73,24 +73,30 @@ def files(tmp_path_factory):
     return child.call("tests.geometry.test_cad:translate_all", folder, seconds=100, doing="it")
 
 
-def room_of(translated):
-    return gmsh_meshing.read(translated, gmsh_meshing.Fineness(2.0, 0, 3.0, 0.4, 48), False, False).room
+def design_space_of(translated):
+    return gmsh_meshing.read(translated, gmsh_meshing.Fineness(2.0, 0, 3.0, 0.4, 48), False, False).design_space
 
 
 def test_an_assembly_keeps_its_colours_and_names(files):
-    room = room_of(files["bridge.step"])
-    assert [(body.color, body.names) for body in room.bodies] == [
+    design_space = design_space_of(files["bridge.step"])
+    assert [(body.color, body.names) for body in design_space.bodies] == [
         ("#0000ff", ("foot", "left", "bridge")),
         ("#00ff00", ("foot", "right", "pier", "bridge")),
         ("#336699", ("slab", "deck", "bridge")),
         ("#ffff00", ("Stütze", "deck", "bridge")),
     ]
-    soles = room.points[room.facets[np.isin(room.face_of, [face.number for face in room.faces if face.name])]]
+    soles = design_space.points[
+        design_space.facets[np.isin(design_space.face_of, [face.number for face in design_space.faces if face.name])]
+    ]
     assert not soles[..., 2].any() and np.ptp(soles[..., 0]) == pytest.approx(60)
-    assert size_of(room, color="#ff0000") == size_of(room, group="sole") == pytest.approx((2, 200))
-    assert size_of(room, group="right", z=0.0) == size_of(room, color="#00ff00", z=0.0) == pytest.approx((2, 100))
-    assert size_of(room, group="foot", z=0.0) == pytest.approx((2, 200))
-    assert size_of(room, group="Stütze", z=19.0) == pytest.approx((2, 50))
+    assert size_of(design_space, color="#ff0000") == size_of(design_space, group="sole") == pytest.approx((2, 200))
+    assert (
+        size_of(design_space, group="right", z=0.0)
+        == size_of(design_space, color="#00ff00", z=0.0)
+        == pytest.approx((2, 100))
+    )
+    assert size_of(design_space, group="foot", z=0.0) == pytest.approx((2, 200))
+    assert size_of(design_space, group="Stütze", z=19.0) == pytest.approx((2, 50))
 
 
 @pytest.mark.parametrize(
@@ -107,9 +113,11 @@ def test_an_assembly_keeps_its_colours_and_names(files):
     ],
 )
 def test_every_solid_is_there(files, name, volumes):
-    room = room_of(files[name])
-    assert sorted(simplices.enclosed(room.points[body.hull]) for body in room.bodies) == pytest.approx(volumes, 0.01)
-    assert room.volume == pytest.approx(sum(volumes), rel=0.01)
+    design_space = design_space_of(files[name])
+    assert sorted(simplices.enclosed(design_space.points[body.hull]) for body in design_space.bodies) == pytest.approx(
+        volumes, 0.01
+    )
+    assert design_space.volume == pytest.approx(sum(volumes), rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -117,14 +125,14 @@ def test_every_solid_is_there(files, name, volumes):
     [("arm", 18000, 2), ("left-arm", 18000, 2), ("flush", 16000, 2), ("crossed", 16000, 3), ("rattle", 15125, 2)],
 )
 def test_only_a_shell_that_lies_clear_within_another_is_a_cavity(files, name, volume, bodies):
-    room = room_of(files[f"{name}.igs"])
-    assert (room.volume, len(room.bodies)) == (pytest.approx(volume), bodies)
-    assert any("cavities: 1" in note for note in room.notes) == (name == "rattle")
+    design_space = design_space_of(files[f"{name}.igs"])
+    assert (design_space.volume, len(design_space.bodies)) == (pytest.approx(volume), bodies)
+    assert any("cavities: 1" in note for note in design_space.notes) == (name == "rattle")
 
 
 def test_a_file_that_gmsh_cannot_import_is_meshed_as_it_was_healed(files, tmp_path):
     (tmp_path / "a.step").write_text("ISO-10303-21;")
-    assert room_of(replace(files["both.step"], path=str(tmp_path / "a.step"))).volume == pytest.approx(1000)
+    assert design_space_of(replace(files["both.step"], path=str(tmp_path / "a.step"))).volume == pytest.approx(1000)
 
 
 def test_a_file_is_translated_once_for_its_surface_and_its_cells(files, monkeypatch):
@@ -136,13 +144,15 @@ def test_a_file_is_translated_once_for_its_surface_and_its_cells(files, monkeypa
 
     monkeypatch.setattr(child, "call", call)
     for fill in (False, True):
-        sources.room_of(MeshSettings(file=translated.path), size=5.0, fill=fill)
+        sources.design_space_of(MeshSettings(file=translated.path), size=5.0, fill=fill)
     assert calls == ["reading it", "meshing it", "meshing it"]
 
 
 def test_sewn_faces_keep_their_looks(files):
-    room = room_of(files["touching.igs"])
-    assert size_of(room, color="#ff0000", z=10.0) == size_of(room, group="lid") == pytest.approx((2, 100))
+    design_space = design_space_of(files["touching.igs"])
+    assert (
+        size_of(design_space, color="#ff0000", z=10.0) == size_of(design_space, group="lid") == pytest.approx((2, 100))
+    )
 
 
 def test_no_file_is_read_in_part(files):

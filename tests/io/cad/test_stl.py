@@ -8,24 +8,24 @@ from scipy.spatial.transform import Rotation
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.design_space import conditions
-from lgf_fem.geometry.design_space.resolved_region import Choice
-from lgf_fem.geometry.settings import MeshSettings, Place
+from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
+from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.io import sources
 from lgf_fem.io.cad import contacts, filling
-from lgf_fem.io.cad.stl import stl_room
+from lgf_fem.io.cad.stl import stl_design_space
 from lgf_fem.runtime import child
 from tests.geometry.test_design_space import cube, write_stl
 
 
-def pieces(room):
-    return simplices.components(len(room.cells), *simplices.neighbours(room.cells)[:2]).max() + 1
+def pieces(design_space):
+    return simplices.components(len(design_space.cells), *simplices.neighbours(design_space.cells)[:2]).max() + 1
 
 
-def assert_filled(room, volume):
-    volumes = simplices.volumes(room.points[room.cells])
-    assert volumes.min() > 0 and volumes.sum() == pytest.approx(volume, rel=1e-5) and pieces(room) == 1
-    skin = room.points[simplices.boundary(room.cells)]
-    assert simplices.sizes(skin).sum() == pytest.approx(simplices.sizes(room.surface).sum())
+def assert_filled(design_space, volume):
+    volumes = simplices.volumes(design_space.points[design_space.cells])
+    assert volumes.min() > 0 and volumes.sum() == pytest.approx(volume, rel=1e-5) and pieces(design_space) == 1
+    skin = design_space.points[simplices.boundary(design_space.cells)]
+    assert simplices.sizes(skin).sum() == pytest.approx(simplices.sizes(design_space.surface).sum())
 
 
 @pytest.mark.parametrize("capped", [False, True])
@@ -35,17 +35,17 @@ def test_t_junctions_are_no_gaps(tmp_path, capped):
     fan = [[stops[k], stops[k + 1], c] for k in range(5)]
     caps = [[a, stops[k + 1], stops[k]] for k in range(1, 5)] * capped
     turned = np.array([*rest, *fan, *caps]) @ Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()
-    room = stl_room(write_stl(tmp_path / "a.stl", turned))
-    assert capped or len(room.faces) == 6
-    assert_filled(filling.attempt(room, 5.0, np.inf, True), 1000)
+    design_space = stl_design_space(write_stl(tmp_path / "a.stl", turned))
+    assert capped or len(design_space.faces) == 6
+    assert_filled(filling.attempt(design_space, 5.0, np.inf, True), 1000)
 
 
 @pytest.mark.parametrize(
     ("other", "volume"), [(cube(4.0, [10, 2, 3]), 1064), ((cube() * [1, -1, 1] + [10, 10, 0])[:, ::-1], 2000)]
 )
 def test_solids_that_touch_without_common_triangles_are_one(tmp_path, other, volume):
-    room = stl_room(write_stl(tmp_path / "a.stl", np.r_[cube(), other]))
-    assert_filled(filling.attempt(room, 5.0, np.inf, True), volume)
+    design_space = stl_design_space(write_stl(tmp_path / "a.stl", np.r_[cube(), other]))
+    assert_filled(filling.attempt(design_space, 5.0, np.inf, True), volume)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -53,18 +53,22 @@ def test_solids_that_touch_within_rounding_are_one_without_slivers(tmp_path, see
     """The pads are flush with the block's sides, and one shares an edge with it. The file has single precision."""
     pads = cube() * [0.4, 0.3, 1] + [10, 2, 0], cube() * [0.4, 0.3, 1] + [0, 10, 0]
     corners = np.concatenate([cube(), *pads]) @ Rotation.random(random_state=seed).as_matrix() + 30
-    room = filling.attempt(contacts.united(stl_room(write_stl(tmp_path / "a.stl", corners))), 5.0, np.inf, True)
-    assert_filled(room, 1240)
-    areas = simplices.sizes(room.surface)
+    design_space = filling.attempt(
+        contacts.united(stl_design_space(write_stl(tmp_path / "a.stl", corners))), 5.0, np.inf, True
+    )
+    assert_filled(design_space, 1240)
+    areas = simplices.sizes(design_space.surface)
     assert areas.sum() == pytest.approx(600 + 2 * 164 - 2 * (30 + 40), rel=1e-5) and areas.min() > 1e-3
 
 
 def test_a_face_that_another_solid_covers_means_its_open_part(tmp_path):
     path = write_stl(tmp_path / "a.stl", np.r_[cube(), cube(4.0, [10, 2, 3])])
-    room = sources.room_of(MeshSettings(file=str(path)))
-    piece = Choice(room, Place(face_at=[10, 9, 9]), "where", None).piece(1.0)
+    design_space = sources.design_space_of(MeshSettings(file=str(path)))
+    piece = ResolvedRegion(design_space, Selector(face_at=[10, 9, 9]), "where", None).piece(1.0)
     assert simplices.sizes(piece.corners).sum() == pytest.approx(100 - 16)
-    assert [simplices.enclosed(room.points[body.hull]) for body in room.bodies] == pytest.approx([1000, 64])
+    assert [simplices.enclosed(design_space.points[body.hull]) for body in design_space.bodies] == pytest.approx(
+        [1000, 64]
+    )
 
 
 def twisted_tube(counts):
@@ -84,8 +88,8 @@ def twisted_tube(counts):
 
 def test_long_skew_triangles_are_filled_exactly(tmp_path):
     corners = twisted_tube([51, 50, 50, 53])
-    room = filling.filled(stl_room(write_stl(tmp_path / "a.stl", corners)), 6.0)
-    assert_filled(room, abs(np.linalg.det(corners).sum()) / 6)
+    design_space = filling.filled(stl_design_space(write_stl(tmp_path / "a.stl", corners)), 6.0)
+    assert_filled(design_space, abs(np.linalg.det(corners).sum()) / 6)
 
 
 def test_refinement_ends_among_long_triangles():
@@ -106,7 +110,7 @@ def test_refinement_ends_among_long_triangles():
     [(child.KernelStalled, 1), (child.KernelMissing, 1), (child.KernelFailure, len(filling.ATTEMPTS))],
 )
 def test_only_a_failed_filling_is_tried_again_and_the_last_cause_is_told(tmp_path, monkeypatch, kind, count):
-    room, calls = stl_room(write_stl(tmp_path / "a.stl", cube())), []
+    design_space, calls = stl_design_space(write_stl(tmp_path / "a.stl", cube())), []
 
     def call(*arguments, **_):
         calls.append(arguments)
@@ -114,5 +118,5 @@ def test_only_a_failed_filling_is_tried_again_and_the_last_cause_is_told(tmp_pat
 
     monkeypatch.setattr(child, "call", call)
     with pytest.raises(kind, match=f"Cause {count}"):
-        filling.filled(room, 5.0)
+        filling.filled(design_space, 5.0)
     assert len(calls) == count

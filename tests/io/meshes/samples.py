@@ -10,7 +10,7 @@ from scipy.io import netcdf_file
 from scipy.spatial import ConvexHull
 
 from lgf_fem.geometry.serial_mesh import box, reorder
-from lgf_fem.io.meshes.content import Block, Content
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
 
 SHAPES = {
     "triangle": (2, False),
@@ -92,7 +92,9 @@ def mixed(random, dimension, wobble):
 
 
 def content(points, *blocks):
-    return Content(np.array(points, dtype=float), np.arange(len(points)), [Block(s, np.array(c)) for s, c in blocks])
+    return ParsedMesh(
+        np.array(points, dtype=float), np.arange(len(points)), [CellBlock(s, np.array(c)) for s, c in blocks]
+    )
 
 
 def end_facets(points, cells):

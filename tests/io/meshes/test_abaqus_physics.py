@@ -24,7 +24,7 @@ def solve(folder, text, held="ROOT", loaded="TIP", force=(100.0, 0.0, 0.0), **ch
         "problem__loads": [{"where": loaded, "force": list(force)}],
     }
     built = model("block", mesh={"file": str(folder / "deck.inp")}, **settings | changes)
-    warnings = " ".join(note for note in built.part.notes if isinstance(note, Doubt))
+    warnings = " ".join(note for note in built.mesh.notes if isinstance(note, Doubt))
     return built.evaluate(np.ones(len(built.start))).objective, warnings
 
 

@@ -42,8 +42,8 @@ def test_gmsh_and_abaqus_files(shared_path, shape, name, options):
     WORLD.on_root(lambda: write(shared_path / name, shape, **options))
     half = "right half" if name.endswith("msh") else "right_half"
     built = pull(shared_path / name, SHAPES[shape][0], "end", problem__solid=half)
-    assert np.array_equal(built.layout.solid, built.part.centres[:, 0] > 1)
-    assert built.part.order == (2 if shape in ("triangle", "tetrahedron") else options.get("order", 1))
+    assert np.array_equal(built.density_map.solid, built.mesh.centres[:, 0] > 1)
+    assert built.mesh.order == (2 if shape in ("triangle", "tetrahedron") else options.get("order", 1))
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -61,7 +61,7 @@ def test_vtu_and_xdmf_with_an_unused_node(tmp_path, in_process, shape, suffix):
         cell_data={"material": [tags]},
     )
     built = pull(tmp_path / f"a.{suffix}", dimension, {"x": 2.0}, problem__solid=2)
-    assert np.array_equal(built.layout.solid, built.part.centres[:, 0] > 1)
+    assert np.array_equal(built.density_map.solid, built.mesh.centres[:, 0] > 1)
 
 
 def test_xdmf_from_dolfinx_with_facet_tags(tmp_path):
@@ -85,7 +85,7 @@ def test_a_study_with_tags_in_another_file(shared_path):
 
     WORLD.on_root(save)
     built = pull(shared_path / "mesh.xdmf", 2, 5, mesh__tags=str(shared_path / "mf.xdmf"))
-    assert [path.name for path in built.part.source.files] == ["mesh.h5", "mf.xdmf", "mf.h5"]
+    assert [path.name for path in built.mesh.source.files] == ["mesh.h5", "mf.xdmf", "mf.h5"]
 
 
 @pytest.mark.parallel

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.geometry.serial_mesh import Group
-from lgf_fem.io.meshes.content import Block
+from lgf_fem.io.meshes.content import CellBlock
 from lgf_fem.io.meshes.tidy import tidy
 from tests.io.meshes.samples import SHAPES, bar, content, doubts, group, mixed, size, volume
 
@@ -150,7 +150,7 @@ def test_elements_off_the_cells_are_doubted_and_a_skin_is_not():
 def test_second_order_is_doubted_for_elasticity_only():
     points, cells = bar("triangle")
     found = content(points)
-    found.blocks.append(Block("triangle", np.c_[cells, cells]))
+    found.blocks.append(CellBlock("triangle", np.c_[cells, cells]))
     source = tidy(found).source
     assert [type(note) for note in source.first_order_notes + source.first_order_elastic_notes] == [str, Doubt]
     assert "too stiff in bending" in source.first_order_elastic_notes[0]

@@ -19,7 +19,7 @@ def ball(radius):
 
 
 def too_thin(solid):
-    """For a size of four cells. The room's walls count as void, but members go on into the support."""
+    """For a size of four cells. The design space's walls count as void, but members go on into the support."""
     longer = np.pad(solid, ((4, 0), (0, 0), (0, 0)), mode="symmetric")
     return solid & ~ndimage.binary_dilation(ndimage.binary_opening(longer, ball(2)), ball(1))[4:]
 
@@ -55,12 +55,12 @@ RULES = {
 
 def as_grid(built, values):
     grid = np.zeros(CELLS)
-    grid[tuple((built.part.centres // SIDE).astype(int).T)] = values
+    grid[tuple((built.mesh.centres // SIDE).astype(int).T)] = values
     return WORLD.add(grid) > 0.5
 
 
 def on_cells(built, grid):
-    return grid[tuple((built.part.centres // SIDE).astype(int).T)]
+    return grid[tuple((built.mesh.centres // SIDE).astype(int).T)]
 
 
 def blobs(seed):
@@ -75,9 +75,9 @@ def test_any_variables_give_a_design_that_keeps_the_rule(name, method):
     rule, broken = RULES[name]
     built = model("block", problem__manufacturing=rule, solver__method=method, **BOX)
     for seed in range(3):
-        field = built.layout.shape(built.filter.apply(1.0 * on_cells(built, blobs(seed))), 1.0)[0][0]
+        field = built.density_map.shape(built.filter.apply(1.0 * on_cells(built, blobs(seed))), 1.0)[0][0]
         level = 0.5 if built.ramp else 0.3 + 1e-7
-        solid = as_grid(built, built.layout.carrier.with_passive(field) > level)
+        solid = as_grid(built, built.density_map.carrier.with_passive(field) > level)
         assert 0.02 < solid.mean() < 0.9 and broken(solid).sum() <= 0.005 * solid.sum() * (name == "min_size")
 
 
@@ -86,7 +86,7 @@ def test_any_variables_give_a_design_that_keeps_the_rule(name, method):
 def test_the_summary_measures_a_design_that_breaks_the_rule(name):
     rule, broken = RULES[name]
     built, solid = model("block", problem__manufacturing=rule, **BOX), blobs(0)
-    found, notes = inspect(built.layout, on_cells(built, solid))
+    found, notes = inspect(built.density_map, on_cells(built, solid))
     share, expected = found[f"breaks_{next(iter(rule))}"], broken(solid).sum() / solid.sum()
     assert expected > 0.01 and f"{share:.1%} of the solid cells" in notes[-1]
     # Which stretch of a column is the undercut, and how near a ball must come, are conventions.
@@ -111,14 +111,14 @@ def test_two_dies_part_at_a_plane_and_fill_no_web_between_members():
     built = model("block", problem__manufacturing={"draw": "z", "min_size": 4 * SIDE}, **BOX)
     centres = np.zeros(CELLS)
     centres[4:20, 3, 2] = centres[4:20, 7, 9] = 1.0
-    solid = as_grid(built, built.layout.shape(on_cells(built, centres), 1.0)[0][0])
+    solid = as_grid(built, built.density_map.shape(on_cells(built, centres), 1.0)[0][0])
     # Each member is drawn on to the plane, and has sharp corners there.
     assert set(np.nonzero(too_thin(solid))[2]) == {5, 6} and not second_stretches(solid).any()
 
 
 def test_two_dies_part_at_the_plane_of_a_symmetric_model():
     built = model("block", problem__manufacturing={"draw": "y"}, problem__symmetry=[{"y": 1.0}], **BOX)
-    solid = as_grid(built, built.layout.shape(1.0 * on_cells(built, blobs(0)), 1.0)[0][0])
+    solid = as_grid(built, built.density_map.shape(1.0 * on_cells(built, blobs(0)), 1.0)[0][0])
     assert solid.any() and not undercuts(solid).any()
 
 
@@ -135,7 +135,7 @@ def test_enclosed_voids_are_counted(simplices, symmetry):
     built = model("block", mesh__simplices=simplices, problem__symmetry=symmetry, **BOX)
     solid = np.ones(CELLS, dtype=bool)
     solid[4:6, 4:6, 4:6] = solid[11:14, 5:7, 5:7] = solid[:2, 4:6, 4:6] = solid[20, 5, :6] = False
-    assert inspect(built.layout, on_cells(built, solid))[0] == {"pieces": 1, "enclosed_voids": 2 + len(symmetry)}
+    assert inspect(built.density_map, on_cells(built, solid))[0] == {"pieces": 1, "enclosed_voids": 2 + len(symmetry)}
 
 
 @pytest.mark.parallel
@@ -145,7 +145,7 @@ def test_symmetries_between_the_cells_and_on_triangles():
     changes |= {"problem__loads": [{"where": {"center": [0.9, 0.5], "radius": 0.04}, "force": [0.0, 1.0]}]}
     rules = {"cyclic": {"center": [0.5, 0.5], "count": 5}, "mirror": {"y": 0.5}}
     built, _ = optimize("strip", problem__manufacturing=rules, problem__volume_fraction=0.3, **changes)
-    arms, density = (built.part.centres - 0.5) @ [1, 1j], built.solved.density
+    arms, density = (built.mesh.centres - 0.5) @ [1, 1j], built.solved.density
     waves = [
         abs(complex(*WORLD.add([(one := density @ arms**k).real, one.imag]))) / WORLD.dot(density, abs(arms) ** k)
         for k in range(1, 6)

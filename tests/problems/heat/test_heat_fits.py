@@ -20,7 +20,7 @@ SLAB = (0.05, 15.0, 3.6e6)
 
 
 def doubts(built):
-    return " ".join(note for note in built.part.notes if isinstance(note, Doubt))
+    return " ".join(note for note in built.mesh.notes if isinstance(note, Doubt))
 
 
 def slab(tmp_path, noise=0.05, seed=0, drift=0.0, **changes):
@@ -143,8 +143,8 @@ def test_a_pulse_between_two_steps_keeps_its_energy(tmp_path, pulse, order):
     changes = {"problem__boundaries__0__flux": pulse, "problem__time": {"steps": 7, "order": order}}
     built = model("warm", **slab(tmp_path), **changes)
     built.evaluate(built.start)
-    part, rise = built.part, built.fields().nodes["temperature"] - 20
-    assert 3.6e6 * part.add_at_nodes(part.cells, part.shape_integrals) @ rise == pytest.approx(1e6, rel=1e-5)
+    mesh, rise = built.mesh, built.fields().nodes["temperature"] - 20
+    assert 3.6e6 * mesh.add_at_nodes(mesh.cells, mesh.shape_integrals) @ rise == pytest.approx(1e6, rel=1e-5)
 
 
 @settings(max_examples=30)
@@ -271,7 +271,7 @@ def test_a_band_allows_for_what_bends_between_few_knots(tmp_path):
     built, _ = fit(**tables, problem__boundaries__0__flux={"start": 0.0, "knots": 21})
     _, knots, _, _, _, low, high = map(np.array, zip(*built.findings.estimates, strict=True))
     true = 1e4 * np.sin(knots * np.pi / 300) ** 2
-    assert np.mean((low < true) & (true < high)) > 0.8 and "More knots" in " ".join(built.part.notes)
+    assert np.mean((low < true) & (true < high)) > 0.8 and "More knots" in " ".join(built.mesh.notes)
 
 
 def test_an_outlier_is_named(tmp_path):
@@ -286,7 +286,7 @@ def test_an_outlier_is_named(tmp_path):
 def test_a_fields_error_is_small_only_where_the_heat_has_been(tmp_path):
     changes = {"mesh": {"box": [0.3], "cells": [60]}, "problem__conductivity": {"start": 12.0}}
     built, _ = fit(**slab(tmp_path) | changes, problem__time={"end": 120.0, "steps": 20, "order": 2})
-    x, cells = built.part.centres[:, 0], built.fields().cells
+    x, cells = built.mesh.centres[:, 0], built.fields().cells
     shares = cells["conductivity_error"] / cells["conductivity"]
     assert WORLD.max(shares[x < 0.02]) < 0.3 and WORLD.min(shares[x > 0.2]) > 0.65
 

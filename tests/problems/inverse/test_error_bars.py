@@ -9,14 +9,14 @@ from scipy import linalg
 from benchmarks import closed_forms
 from benchmarks.common import fit
 from benchmarks.coverage import EXPERIMENTS, LAYERS, PLATE
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import Failure
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.problems.heat.model import HeatModel
 from lgf_fem.problems.inverse.faceting import rounded
 from lgf_fem.problems.inverse.fitting import Fitting
-from lgf_fem.problems.inverse.uncertainty.correlated import Spectrum
+from lgf_fem.problems.inverse.uncertainty.correlated import NoiseSpectrum
 from lgf_fem.study.commands.simulate import simulate
 from lgf_fem.study.run.optimization import build_driver
 from tests.support import ALONE, ROOT, WORLD, study
@@ -25,7 +25,7 @@ SHORT = {"problem__time": {"steps": 60}, "mesh__cells": [10]}
 
 
 def failures(built):
-    return " ".join(note for note in built.part.notes if isinstance(note, Failure))
+    return " ".join(note for note in built.mesh.notes if isinstance(note, Failure))
 
 
 def errors_off(found, truths):
@@ -85,7 +85,7 @@ def test_what_cannot_be_refined_away_is_in_the_error_bar(tmp_path, monkeypatch):
     tables = closed_forms.cooling(tmp_path) | SHORT | {"problem__measurements__noise": 0.01}
     monkeypatch.setattr("lgf_fem.problems.inverse.model.MOST_WORK", 0)
     built, _ = fit(**tables)
-    assert errors_off(built.metrics(), PLATE) < 1 and "is the mesh's" in " ".join(built.part.notes)
+    assert errors_off(built.metrics(), PLATE) < 1 and "is the mesh's" in " ".join(built.mesh.notes)
 
 
 @pytest.mark.parallel
@@ -114,10 +114,10 @@ def test_the_facets_of_a_round_body_are_in_the_error_bar(tmp_path, dimension):
         "measurements": {"file": closed_forms.write(tmp_path, np.zeros(1), **exact), "noise": 3e-4},
     }
     settings = study("warm", problem=problem)
-    part = Part(replace(grid, groups=[rim]) if WORLD.rank == 0 else None, WORLD)
+    mesh = DistributedMesh(replace(grid, groups=[rim]) if WORLD.rank == 0 else None, WORLD)
     volume = np.pi * (0.5 if dimension == 3 else 1)
-    assert abs(WORLD.sum(rounded(Regions(part)).part.volumes) - volume) < (volume - WORLD.sum(part.volumes)) / 5
-    built = HeatModel(settings.problem, part, settings.solver)
+    assert abs(WORLD.sum(rounded(Regions(mesh)).mesh.volumes) - volume) < (volume - WORLD.sum(mesh.volumes)) / 5
+    built = HeatModel(settings.problem, mesh, settings.solver)
     _, driver = build_driver(settings, built)
     list(driver.run(built))
     built.conclude(driver.result.x)
@@ -145,7 +145,7 @@ def test_intervals_in_correlated_noise_are_those_of_its_true_covariance(drift, c
     held, widths, alarms = [], [], []
     for noise in noises:
         off = inverse @ jacobian.T @ noise
-        spectrum = Spectrum((noise - jacobian @ off).reshape(1, 200, 2), np.ones((1, 200, 2), dtype=bool))
+        spectrum = NoiseSpectrum((noise - jacobian @ off).reshape(1, 200, 2), np.ones((1, 200, 2), dtype=bool))
         widths.append(np.sqrt(spectrum.variances(columns.copy(), inverse, inverse)))
         held.append(np.abs(off) < 1.96 * widths[-1])
         alarms.append(spectrum.is_correlated)
@@ -162,7 +162,7 @@ def test_intervals_allow_for_the_drift_that_the_fit_has_absorbed():
     covariance = np.kron(linalg.toeplitz(0.95 ** np.arange(60)), np.eye(2))
     for noise in np.random.default_rng(0).multivariate_normal(np.zeros(120), covariance, 400, method="cholesky"):
         off = inverse @ jacobian.T @ noise
-        spectrum = Spectrum((noise - jacobian @ off).reshape(1, 60, 2), np.ones((1, 60, 2), dtype=bool))
+        spectrum = NoiseSpectrum((noise - jacobian @ off).reshape(1, 60, 2), np.ones((1, 60, 2), dtype=bool))
         held.append(np.abs(off) < 1.96 * np.sqrt(spectrum.variances(columns.copy(), inverse, inverse)))
     assert 0.9 <= np.mean(held) <= 0.99
 
@@ -201,7 +201,7 @@ def test_a_heat_fit_that_cannot_be_used_fails(tmp_path, changes, words):
 def test_a_bound_within_the_error_bar_is_harmless(tmp_path):
     changes = {"problem__conductivity__bounds": [1.0, 24.97], "problem__measurements__noise": 1.0}
     built, _ = fit(**closed_forms.cooling(tmp_path) | SHORT, **changes)
-    assert "ended at its upper bound" in " ".join(built.part.notes) and not failures(built)
+    assert "ended at its upper bound" in " ".join(built.mesh.notes) and not failures(built)
 
 
 def test_a_fit_that_has_no_memory_for_its_check_fails(tmp_path, monkeypatch):

@@ -13,13 +13,13 @@ from lgf_fem.problems.inverse.revolve import backwards
 from tests.support import ONE_AND_TWO, WORLD, model, mpirun, optimize
 
 
-def error(mesh, problem, exact):
+def error(domain, problem, exact):
     """The L2 error at the last time."""
-    built = model("warm", mesh=mesh, problem=problem)
+    built = model("warm", domain=domain, problem=problem)
     state = built.forward(built.unknown.first)[0][-1]
-    part = built.part
-    squares = (state - exact(*part.points[: part.owned].T)) ** 2
-    return WORLD.dot(part.add_at_nodes(part.cells, part.shape_integrals), squares) ** 0.5
+    mesh = built.mesh
+    squares = (state - exact(*mesh.points[: mesh.owned].T)) ** 2
+    return WORLD.dot(mesh.add_at_nodes(mesh.cells, mesh.shape_integrals), squares) ** 0.5
 
 
 def order(errors):
@@ -108,7 +108,7 @@ def test_the_steps_that_the_message_asks_for_are_stable(mass):
         model("echo", **changes)
     steps = int(str(refusal.value).split("at least ")[1].split()[0].replace(",", ""))
     built = model("echo", **changes, problem__time__steps=steps)
-    assert np.abs(built.forward(np.full(len(built.part.cells), 0.7))).max() < 5
+    assert np.abs(built.forward(np.full(len(built.mesh.cells), 0.7))).max() < 5
 
 
 def test_the_papers_problems_start_at_their_reference():
@@ -128,7 +128,7 @@ def test_nonlinear_conduction_converges_to_its_closed_form():
             "boundaries": [{"where": {"x": 0.0}, "temperature": 0.0}, {"where": {"x": 1.0}, "flux": 4.0}],
         }
         built, driver = optimize("glow", mesh={"box": [1.0, 0.5], "cells": [cells, 2]}, problem=problem)
-        x = built.part.points[: built.part.owned, 0]
+        x = built.mesh.points[: built.mesh.owned, 0]
         errors.append(WORLD.max(np.abs(built.solved - 0.75 * (2 ** (4 / 3) - (2 - x) ** (4 / 3)))))
         assert driver.status == "converged"
     assert order(errors) == pytest.approx(2, abs=0.1)
@@ -146,7 +146,7 @@ def test_deep_ritz_agrees_with_finite_elements():
     import ufl
 
     built, _ = optimize("paper-ritz", mesh__cells=[10] * 3, flow__mode="auto", optimizer={"max_solves": 500})
-    mesh = built.part.mesh
+    mesh = built.mesh.dolfinx_mesh
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (3,)))
     u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
     stiffness = (0.4 * ufl.div(u) * ufl.div(v) + 0.8 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v))) * ufl.dx
@@ -210,7 +210,7 @@ def test_a_memory_limit_holds_and_leaves_the_gradient(name):
 @pytest.mark.three_ranks
 def test_sensors_read_a_linear_field_exactly():
     built = model("warm")
-    x, y = built.part.points[: built.part.owned].T
+    x, y = built.mesh.points[: built.mesh.owned].T
     assert WORLD.add(built.march.observer.read(1 + 2 * x - y)) == pytest.approx([2.5, 0.83, 4.9])
 
 
@@ -226,8 +226,8 @@ def test_the_gradient_as_a_function_does_not_depend_on_the_cell_size():
 def test_total_variation_of_a_step_is_its_length_times_its_height():
     from lgf_fem.problems.inverse.regularisation import TotalVariation
 
-    part = model("echo").part
-    value, _ = TotalVariation(part, np.ones(len(part.cells)), 1.0)(np.exp(3.0 * (part.centres[:, 0] > 1)))
+    mesh = model("echo").mesh
+    value, _ = TotalVariation(mesh, np.ones(len(mesh.cells)), 1.0)(np.exp(3.0 * (mesh.centres[:, 0] > 1)))
     assert value[0] == pytest.approx(3 / np.sqrt(2), rel=0.01)
 
 
@@ -242,6 +242,6 @@ def test_the_walls_conductivities_are_recovered_within_3_percent():
 def test_the_inclusion_is_found_and_the_run_stops_at_the_noise():
     built, driver = optimize("inclusion")
     slow = built.solved.field > 5.75e-4
-    assert built.part.centres[slow].mean(axis=0) == pytest.approx([60, 45], abs=2)
-    assert built.part.volumes @ slow == pytest.approx(np.pi * 13**2, rel=0.2)
+    assert built.mesh.centres[slow].mean(axis=0) == pytest.approx([60, 45], abs=2)
+    assert built.mesh.volumes @ slow == pytest.approx(np.pi * 13**2, rel=0.2)
     assert driver.status == "converged" and driver.result.sufficient

@@ -69,13 +69,13 @@ def test_weight_and_heat_in_a_strip(changes, expected):
 def test_the_cone_filter_on_uneven_cells_is_its_definition():
     built, whole = (
         model("bracket", problem__filter_radius=5.0),
-        model("bracket", ALONE, problem__filter_radius=0.0).part,
+        model("bracket", ALONE, problem__filter_radius=0.0).mesh,
     )
-    part = built.part
+    mesh = built.mesh
     values = np.random.default_rng(0).random(whole.cell_count)
-    found = built.filter.apply(values[part.cell_ids])
+    found = built.filter.apply(values[mesh.cell_ids])
     for cell in range(0, len(found), 97):
-        weights = whole.volumes * np.maximum(5.0 - np.linalg.norm(whole.centres - part.centres[cell], axis=1), 0)
+        weights = whole.volumes * np.maximum(5.0 - np.linalg.norm(whole.centres - mesh.centres[cell], axis=1), 0)
         assert found[cell] == pytest.approx(weights @ values[whole.cell_ids] / weights.sum())
 
 
@@ -83,16 +83,16 @@ def test_both_filters_spread_a_line_about_as_far():
     spreads = []
     for kind in ("cone", "helmholtz"):
         built = model("strip", mesh__cells=[121, 40], problem__filter=kind, problem__filter_radius=0.3)
-        offsets = built.part.centres[:, 0] - 1.5
+        offsets = built.mesh.centres[:, 0] - 1.5
         smooth = built.filter.apply(1.0 * (np.abs(offsets) < 1e-3))
         spreads.append(np.sqrt(smooth @ offsets**2 / smooth.sum()))
     assert spreads[0] == pytest.approx(spreads[1], rel=0.1)
 
 
 @pytest.mark.parametrize("sharpness", [1.0, 8.0, 512.0])
-def test_projection_keeps_the_volume(sharpness):
+def test_projection_keeps_the_volume(beta):
     x, volumes = np.random.default_rng(0).random((2, 300))
-    y, _ = project(x**3, sharpness, volumes, ALONE)
+    y, _ = project(x**3, beta, volumes, ALONE)
     assert volumes @ y == pytest.approx(volumes @ x**3) and y.min() >= 0 and y.max() <= 1
 
 
@@ -103,7 +103,7 @@ def test_passive_regions_and_the_volume_hold(optimizer):
     built, driver = optimize(
         "strip", optimizer__kind=optimizer, problem__solid=solid, problem__void=void, problem__projection=4.0
     )
-    density, (x, y) = built.solved.density, built.part.centres.T
+    density, (x, y) = built.solved.density, built.mesh.centres.T
     assert np.all(density[x > 2.75] == 1) and np.all(density[(abs(x - 1.25) < 0.25) & (abs(y - 0.5) < 0.2)] == 0)
     assert WORLD.dot(built.volumes, density) == pytest.approx(0.5, abs=1e-8)
     assert driver.result.objective < driver.state.history[0].objective / 2
@@ -142,7 +142,7 @@ def test_the_inverter_inverts():
         problem__filter_radius=5.0,
         optimizer__max_solves=60,
     )
-    tip = np.all(built.part.points == [100, 0], axis=1)
+    tip = np.all(built.mesh.points == [100, 0], axis=1)
     assert built.fields().nodes["displacement"][tip, 0] < -1 and driver.result.objective < -1
 
 
@@ -158,5 +158,5 @@ def test_the_inverter_inverts():
 def test_the_summary_warns_of_a_design_that_cannot_be_used(changes, words):
     built, _ = optimize("strip", **{"problem__volume_fraction": 0.8} | changes)
     built.metrics()
-    assert len(built.part.notes) == len(words)
-    assert all(word in note for word, note in zip(words, built.part.notes, strict=True))
+    assert len(built.mesh.notes) == len(words)
+    assert all(word in note for word, note in zip(words, built.mesh.notes, strict=True))

@@ -51,7 +51,7 @@ def trace_error(**tables):
 
 
 def doubts(built):
-    return " ".join(note for note in built.part.notes if isinstance(note, Doubt))
+    return " ".join(note for note in built.mesh.notes if isinstance(note, Doubt))
 
 
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 4), (2, 4), (2, 3), (3, 4)])
@@ -209,7 +209,7 @@ def test_fields_from_a_grid_and_from_an_earlier_result(tmp_path):
     tables = survey(tmp_path, mesh__cells=[20, 8])
     del tables["problem"]["speed"]
     built = model("echo", **tables, problem__slowness={"start": {"file": str(tmp_path / "first")}})
-    assert 1 / built.unknown.first == pytest.approx(1500 + built.part.centres @ [5, 10])
+    assert 1 / built.unknown.first == pytest.approx(1500 + built.mesh.centres @ [5, 10])
     np.save(tmp_path / "grid.npy", 1e-3 + 0 * x.T)
     with pytest.raises(InputError, match="may be transposed"):
         model("echo", **tables, problem__slowness={"start": str(tmp_path / "grid.npy")})

@@ -4,12 +4,12 @@ import gc
 import pytest
 
 from benchmarks.sweep import CHANGES, STUDY, measure
-from lgf_fem.backends.assembled.mesh import Part
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import Doubt
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.destination import Destination
-from lgf_fem.study.commands.sweep import Case, plotted, sweep, warning_lines
-from lgf_fem.study.run.optimization import Watcher
+from lgf_fem.study.commands.sweep import SweepCase, plotted, sweep, warning_lines
+from lgf_fem.study.run.optimization import Callback
 from lgf_fem.view import plots
 from tests.support import WORLD
 
@@ -17,7 +17,7 @@ from tests.support import WORLD
 @pytest.mark.parallel
 def test_a_case_leaves_nothing_behind(shared_path):
     def meshes():
-        return sum(type(one) is Part for one in gc.get_objects())
+        return sum(type(one) is DistributedMesh for one in gc.get_objects())
 
     gc.collect()
     before = meshes()
@@ -42,12 +42,12 @@ def test_any_error_fails_one_case_and_warnings_reach_the_table(shared_path, monk
         if model.settings.volume_fraction == 0.3:
             raise KeyError("odd")
         if model.settings.volume_fraction == 0.8:
-            model.part.notes.append(Doubt("Too heavy."))
+            model.mesh.notes.append(Doubt("Too heavy."))
         return metrics(model)
 
     monkeypatch.setattr(TopologyModel, "metrics", eventful)
     axes = {"problem.volume_fraction": [0.3, 0.7, 0.8]}
-    cases = sweep(STUDY, CHANGES, axes, Destination(shared_path), WORLD, WORLD.size, Watcher())
+    cases = sweep(STUDY, CHANGES, axes, Destination(shared_path), WORLD, WORLD.size, Callback())
     rows = list(csv.DictReader((shared_path / "sweep.csv").read_text().splitlines()))
     assert [row["status"] for row in rows] == ["failed", "max_solves", "max_solves"] and "odd" in rows[0]["message"]
     assert ["Too heavy." in row["warnings"] for row in rows] == [False, False, True]
@@ -57,7 +57,7 @@ def test_any_error_fails_one_case_and_warnings_reach_the_table(shared_path, monk
 def test_an_infeasible_case_is_off_the_line_of_the_plot():
     statuses = ["infeasible", "converged", "max_solves", "failed"]
     cases = [
-        Case("", [k], one, "", {} if one == "failed" else {"objective": 1.0 + k}) for k, one in enumerate(statuses)
+        SweepCase("", [k], one, "", {} if one == "failed" else {"objective": 1.0 + k}) for k, one in enumerate(statuses)
     ]
     line, marks = plots.trade_off(["key"], plotted(cases)).axes[0].lines
     assert list(line.get_xdata()) == [1, 2]
@@ -68,5 +68,5 @@ def test_an_infeasible_case_is_off_the_line_of_the_plot():
 def test_only_rank_0_reads_the_study(shared_path):
     source = STUDY if WORLD.rank == 0 else shared_path / "unseen.toml"
     axes = {"problem.volume_fraction": [0.5, 0.7]}
-    cases = sweep(source, CHANGES, axes, Destination(shared_path), WORLD, None, Watcher())
+    cases = sweep(source, CHANGES, axes, Destination(shared_path), WORLD, None, Callback())
     assert [case.status for case in cases] == ["max_solves"] * 2

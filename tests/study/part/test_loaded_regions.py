@@ -7,33 +7,37 @@ from lgf_fem.core.errors import Doubt, Failure
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.cut import label
 from lgf_fem.geometry.cutting import Cutter
-from lgf_fem.geometry.design_space.of_mesh import mesh_room
+from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.serial_mesh import box
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solid import regions
 from lgf_fem.solid.analysis import spread_out
-from lgf_fem.solid.analysis_model import Carved
+from lgf_fem.solid.analysis_model import SolidMesh
 from tests.backends.assembled.test_ranges import assert_acts
 from tests.support import WORLD
 
 pytestmark = pytest.mark.parallel
-ROOM = mesh_room(box([6.0, 4.0, 3.0], [6, 2, 2], True))
+DESIGN_SPACE = design_space_of_mesh(box([6.0, 4.0, 3.0], [6, 2, 2], True))
 DOWN = [0.0, 0.0, -1.0]
 
 
 def on_part(load, length=6.0):
-    """The totals and the warnings of a load on the room's first `length`."""
+    """The totals and the warnings of a load on the design space's first `length`."""
     problem = {"kind": "topology", "volume_fraction": 0.5, "supports": [{"where": {"x": 0.0}}], "loads": [load]}
     settings = Topology.model_validate(problem)
     uses = regions.uses_of(settings)
-    marks = regions.marks_of(uses, ROOM, 1.0)
-    cutter = Cutter(*simplices.compact(ROOM.points, ROOM.cells[ROOM.points[ROOM.cells, 0].max(axis=1) <= length]))
+    marks = regions.marks_of(uses, DESIGN_SPACE, 1.0)
+    cutter = Cutter(
+        *simplices.compact(
+            DESIGN_SPACE.points, DESIGN_SPACE.cells[DESIGN_SPACE.points[DESIGN_SPACE.cells, 0].max(axis=1) <= length]
+        )
+    )
     for mark in marks:
         mark.imprint(cutter)
-    carved = Carved(label(ROOM, cutter.points, cutter.rows, marks), ROOM, uses, marks, [], 1.0)
-    physics = spread_out(carved.specimen(settings) if WORLD.rank == 0 else None, WORLD)
+    carved = SolidMesh(label(DESIGN_SPACE, cutter.points, cutter.rows, marks), DESIGN_SPACE, uses, marks, [], 1.0)
+    physics = spread_out(carved.analysis_model(settings) if WORLD.rank == 0 else None, WORLD)
     totals = physics.loads.totals(physics.loads.on_solid(physics.cases[0]).reshape(-1, 3))
-    return totals, [note for note in physics.part.notes if isinstance(note, Doubt)]
+    return totals, [note for note in physics.mesh.notes if isinstance(note, Doubt)]
 
 
 @pytest.mark.parametrize(

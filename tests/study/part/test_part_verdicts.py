@@ -15,7 +15,7 @@ from benchmarks.shapes import drawing
 from benchmarks.verify import write_study
 from lgf_fem.cli import commands
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.body_fitted.level_set import Density, Outline
+from lgf_fem.geometry.body_fitted.level_set import Density, LevelSet
 from lgf_fem.geometry.serial_mesh import box
 from lgf_fem.io.writers import stl
 from lgf_fem.solid.growth import finer
@@ -227,7 +227,7 @@ def test_a_chain_of_cells_that_share_corners_stays_whole(slant, turn, density):
     )
     found = Density.of_cells((squares.points @ rotation)[squares.cells], chain, np.ones(144), is_projected=True)
     along = np.linspace(1.5, 10.5, 50)
-    depths = Outline(found, 0.5, 20)(np.c_[along, along[::slant]] @ rotation)
+    depths = LevelSet(found, 0.5, 20)(np.c_[along, along[::slant]] @ rotation)
     assert depths.min() > 0.25 and depths.max() < 0.55
 
 
@@ -271,7 +271,7 @@ def test_a_member_that_ends_on_one_grey_cell_reaches_its_support():
     density[:11, 4:7], density[11, 5] = 1.0, 0.45
     found = Density.of_cells(squares.points[squares.cells], density.ravel(), np.ones(144), is_projected=True)
     top, contact = np.array([[[12.0, 12.0], [0.0, 12.0]]]), np.array([[5.5, 12.0]])
-    assert Outline(found, 0.5, 20)(contact) < 0 < Outline(found.rooted([top]), 0.5, 20)(contact) - 0.2
+    assert LevelSet(found, 0.5, 20)(contact) < 0 < LevelSet(found.rooted([top]), 0.5, 20)(contact) - 0.2
 
 
 def test_regions_that_are_smaller_than_the_cells_are_measured_or_fail(tmp_path):

@@ -17,7 +17,7 @@ from benchmarks.shapes import drawing, link
 from benchmarks.sweep import spare_communicators
 from lgf_fem.backends.assembled.solver import garbage
 from lgf_fem.core.errors import InputError, SolveError
-from lgf_fem.geometry.design_space.of_mesh import mesh_room
+from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.serial_mesh import box
 from lgf_fem.geometry.simplices import boundary, enclosed, oriented, qualities
 from lgf_fem.results.destination import Destination
@@ -26,7 +26,7 @@ from lgf_fem.solid.singularities import inner_corners
 from lgf_fem.study.commands.export import export_deck, export_surface
 from lgf_fem.study.part.design import Design
 from lgf_fem.study.part.verify import Request, verify
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from tests.support import ALONE, ROOT, WORLD, lgf, model, study
 
 needs_calculix = pytest.mark.skipif(shutil.which("ccx") is None, reason="CalculiX is not installed")
@@ -37,7 +37,7 @@ def verified(source, ranks=ALONE, **options):
 
 
 def run(path, folder, *, resume=False, **changes):
-    return run_study(study(path, **changes), folder, Destination(folder, resume), ALONE, Watcher()).folder
+    return run_study(study(path, **changes), folder, Destination(folder, resume), ALONE, Callback()).folder
 
 
 def closed_surface(path):
@@ -87,12 +87,12 @@ def test_the_matrix_is_factored_where_memory_allows(factored, iterated, free, ex
     assert analysis.should_factor(factored * 1e9, iterated * 1e9, free * 1e9) is expected
 
 
-def test_only_the_rooms_own_corners_are_singular():
+def test_only_the_design_spaces_own_corners_are_singular():
     """A square with a hole, whose cells have four sides of it."""
     grid = box([5.0, 5.0], [5, 5], True)
     cells = grid.cells[np.abs(grid.points[grid.cells].mean(axis=1) - 2.5).max(axis=1) > 0.5]
     cells, none = oriented(grid.points, cells), np.zeros(0, dtype=int)
-    square = mesh_room(replace(grid, cells=cells))
+    square = design_space_of_mesh(replace(grid, cells=cells))
     assert sorted(inner_corners(grid.points, boundary(cells), none, square)[:, 0].tolist()) == [
         [2, 2],
         [2, 3],
@@ -260,7 +260,7 @@ def test_a_verification_replaces_only_its_own(flat, tmp_path):
     assert (tmp_path / "b" / "report.html").read_text().count("data:image/png") == 2
 
 
-def test_a_changed_file_is_not_taken_for_the_designs_room(tmp_path):
+def test_a_changed_file_is_not_taken_for_the_designs_design_space(tmp_path):
     with drawing(tmp_path / "a.stl") as occ:
         occ.addBox(0, 0, 0, 20, 8, 8)
     assert lgf("new", "a.stl", cwd=tmp_path).returncode == 0
@@ -306,7 +306,7 @@ def test_masses_bodies_and_reactions(tmp_path):
         verified(path, output=tmp_path / "c", cell_size=0.001)
 
 
-def test_another_part_is_held_against_the_studys_room(tmp_path):
+def test_another_part_is_held_against_the_studys_design_space(tmp_path):
     for name, size in (("room", (40, 20, 10)), ("half", (0.04, 0.01, 0.01)), ("end", (4, 30, 30))):
         with drawing(tmp_path / f"{name}.stl", facet=size[1] / 2) as occ:
             occ.addBox(0, 0, 0, *size)

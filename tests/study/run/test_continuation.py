@@ -13,14 +13,14 @@ from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.config.identity import identity
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from lgf_fem.view.report import write_report
 from tests.support import ALONE, ROOT, WORLD, study
 
 
-def run(name, folder, solves, watcher=None, ranks=ALONE, **changes):
+def run(name, folder, solves, callback=None, ranks=ALONE, **changes):
     settings = study(name, optimizer__max_solves=solves, **changes)
-    return run_study(settings, ROOT / "study.toml", Destination(folder, resume=True), ranks, watcher or Watcher())
+    return run_study(settings, ROOT / "study.toml", Destination(folder, resume=True), ranks, callback or Callback())
 
 
 def rewrite_checkpoint(folder, change):
@@ -124,7 +124,7 @@ def test_a_default_may_be_written_out(tmp_path):
         run("warm", tmp_path, 3, optimizer__kind="adam")
 
 
-class Killer(Watcher):
+class Killer(Callback):
     def solved(self, record):
         raise KeyboardInterrupt
 
@@ -161,11 +161,11 @@ def test_notes_outlive_an_interruption_once(tmp_path, monkeypatch):
     evaluate, metrics = TopologyModel.evaluate, TopologyModel.metrics
 
     def remarking(model, x):
-        model.part.notes += ["Each time.", *[Doubt("At the start.")] * (model.solves == 0)]
+        model.mesh.notes += ["Each time.", *[Doubt("At the start.")] * (model.solves == 0)]
         return evaluate(model, x)
 
     def judging(model):
-        model.part.notes.append(Doubt(f"Ended after {model.solves + 1}."))
+        model.mesh.notes.append(Doubt(f"Ended after {model.solves + 1}."))
         return metrics(model)
 
     monkeypatch.setattr(TopologyModel, "evaluate", remarking)

@@ -6,15 +6,15 @@ import pytest
 from benchmarks import closed_forms
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.simulate import simulate
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from lgf_fem.view.fits import read_estimates
 from lgf_fem.view.report import write_report
 from tests.support import ALONE, ROOT, StopAfter, study
 
 
-def run(name, folder, watcher=None, **changes):
+def run(name, folder, callback=None, **changes):
     settings = study(name, **{"output__pictures": False} | changes)
-    return run_study(settings, ROOT / "study.toml", Destination(folder, resume=True), ALONE, watcher or Watcher())
+    return run_study(settings, ROOT / "study.toml", Destination(folder, resume=True), ALONE, callback or Callback())
 
 
 def test_the_bundled_flash_has_its_error_bars_in_every_place(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from lgf_fem.optim.flow import scheduled
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.run.forecasts import noting_dropped
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from tests.support import ROOT, WORLD, study
 
 
@@ -22,7 +22,7 @@ def test_dropped_forecasts_are_one_note_whose_count_survives_a_resume(shared_pat
     for solves in (9, 20):
         settings = study("warm", flow=flow, optimizer={"kind": "descent", "lr": 1e-3, "max_solves": solves})
         source = ROOT / "tests" / "studies" / "warm.toml"
-        summary = run_study(settings, source, Destination(shared_path, resume=True), WORLD, Watcher()).summary
+        summary = run_study(settings, source, Destination(shared_path, resume=True), WORLD, Callback()).summary
         (note,) = [note for note in summary["notes"] if "forecast" in note]
         assert note.startswith(f"Dropped forecasts: {len(attempts)}. The forecast from epoch 4 stalled")
         assert note not in summary["warnings"]

@@ -7,16 +7,16 @@ import lgf_fem as lgf
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.compare import compare
-from lgf_fem.study.run.grid_sequence import Levels
-from lgf_fem.study.run.optimization import Watcher, build_driver, run_study
+from lgf_fem.study.run.grid_sequence import GridSequence
+from lgf_fem.study.run.optimization import Callback, build_driver, run_study
 from tests.support import ALONE, WORLD, StopAfter, model, study
 
 SHEET = {"mesh__cells": [120, 40], "problem__filter_radius": 0.09, "optimizer__max_solves": 200}
 
 
-def run(folder, *, resume=False, force=False, watcher=None, **changes):
+def run(folder, *, resume=False, force=False, callback=None, **changes):
     settings = study("strip", **SHEET | {"flow": {"levels": 2}} | changes)
-    return run_study(settings, folder, Destination(folder, resume, force), ALONE, watcher or Watcher())
+    return run_study(settings, folder, Destination(folder, resume, force), ALONE, callback or Callback())
 
 
 def test_a_coarse_grid_saves_work_and_is_counted(tmp_path):
@@ -45,7 +45,7 @@ def test_any_budget_ends_on_the_own_mesh(tmp_path, budget):
 
 
 def test_a_run_stopped_on_a_coarse_grid_has_results_and_resumes_there(tmp_path):
-    stopped = run(tmp_path / "cut", watcher=StopAfter(7))
+    stopped = run(tmp_path / "cut", callback=StopAfter(7))
     assert [row.level for row in stopped.history] == [1] * 7 + [0]
     assert stopped.summary["objective"] == stopped.history[-1].objective
     assert len(stopped.mesh.cell_data["density"][0]) == 120 * 40
@@ -60,10 +60,10 @@ def test_a_linear_field_is_lifted_exactly_from_voxels_to_tetrahedra():
     changes = {"mesh__cells": [24, 12, 12], "mesh__simplices": True, "mesh__order": 1, "problem__filter_radius": 0.2}
     fine = model("block", **changes)
     coarse, slopes = fine.coarsened(study("block", **changes).mesh, 1), [0.1, 0.2, 0.3]
-    assert 0.12 < coarse.part.cell_count / fine.part.cell_count < 0.14 and coarse.part.lattice is not None
-    lifted, centres = coarse.lifted(coarse.part.centres @ slopes, fine.part), fine.part.centres
+    assert 0.12 < coarse.mesh.cell_count / fine.mesh.cell_count < 0.14 and coarse.mesh.lattice is not None
+    prolong, centres = coarse.prolong(coarse.mesh.centres @ slopes, fine.mesh), fine.mesh.centres
     inner = np.all((centres > 0.05) & (centres < np.subtract([2, 1, 1], 0.05)), axis=1)
-    assert WORLD.sum(inner) > 1000 and lifted[inner] == pytest.approx(centres[inner] @ slopes, abs=1e-6)
+    assert WORLD.sum(inner) > 1000 and prolong[inner] == pytest.approx(centres[inner] @ slopes, abs=1e-6)
 
 
 def objective_as_posed(done):
@@ -75,7 +75,7 @@ def objective_as_posed(done):
 
 @pytest.mark.parametrize(("solves", "stage"), [(12, 0), (36, 0), (44, 2)])
 def test_a_run_stopped_on_the_glide_gives_the_objective_of_a_stage(tmp_path, solves, stage):
-    stopped = run(tmp_path, watcher=StopAfter(solves), problem__projection=True)
+    stopped = run(tmp_path, callback=StopAfter(solves), problem__projection=True)
     assert (stopped.summary["status"], len(stopped.history)) == ("stopped", solves + 1)
     assert stopped.history[-2].stage <= 0 and stopped.history[-1].stage == stage
     assert stopped.summary["objective"] == pytest.approx(objective_as_posed(stopped), rel=1e-4)
@@ -84,7 +84,7 @@ def test_a_run_stopped_on_the_glide_gives_the_objective_of_a_stage(tmp_path, sol
 @pytest.mark.parametrize("levels", [1, 2])
 def test_a_glide_resumes_at_its_pace(tmp_path, levels):
     changes = {"problem__projection": True, "flow": {"levels": levels}, "optimizer__max_solves": 80}
-    run(tmp_path / "cut", watcher=StopAfter(10 + 15 * levels), **changes)
+    run(tmp_path / "cut", callback=StopAfter(10 + 15 * levels), **changes)
     resumed, whole = run(tmp_path / "cut", resume=True, **changes), run(tmp_path / "whole", **changes)
     for done in (resumed, whole):
         assert sum(row.stage <= 0 and row.kind != "rejected" for row in done.history) == {1: 38, 2: 52}[levels]
@@ -92,7 +92,7 @@ def test_a_glide_resumes_at_its_pace(tmp_path, levels):
 
 
 def test_a_glide_that_is_resumed_with_no_budget_left_ends_on_the_study(tmp_path):
-    run(tmp_path, watcher=StopAfter(20), problem__projection=True)
+    run(tmp_path, callback=StopAfter(20), problem__projection=True)
     done = run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=5)
     assert (done.history[-1].level, done.history[-1].stage) == (0, 0)
     assert done.summary["objective"] == pytest.approx(objective_as_posed(done), rel=1e-4)
@@ -101,7 +101,7 @@ def test_a_glide_that_is_resumed_with_no_budget_left_ends_on_the_study(tmp_path)
 
 def test_short_budgets_do_not_wreck_a_glide(tmp_path):
     """The plain run ends at 170."""
-    run(tmp_path, watcher=StopAfter(10), problem__projection=True)
+    run(tmp_path, callback=StopAfter(10), problem__projection=True)
     run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=20)
     done = run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=70)
     assert done.summary["objective"] < 175 and not done.summary["warnings"]
@@ -113,13 +113,13 @@ def test_a_coarse_grid_that_fails_is_left(tmp_path, monkeypatch, stop):
     evaluate = TopologyModel.evaluate
 
     def failing(self, x):
-        if self.solves >= 4 and self.part.cell_count < 120 * 40:
+        if self.solves >= 4 and self.mesh.cell_count < 120 * 40:
             raise lgf.SolveError("it broke.")
         return evaluate(self, x)
 
     monkeypatch.setattr(TopologyModel, "evaluate", failing)
-    done = run(tmp_path, watcher=StopAfter(stop), optimizer__max_solves=40)
-    failed = 1 if stop == 5 else 1 + TopologyModel.retreats
+    done = run(tmp_path, callback=StopAfter(stop), optimizer__max_solves=40)
+    failed = 1 if stop == 5 else 1 + TopologyModel.max_backtracks
     assert [row.level for row in done.history[4 : 5 + failed]] == [1] * failed + [0]
     assert np.isfinite(done.summary["objective"])
     assert any("it broke" in note for note in done.summary["notes"]) == (stop > 5)
@@ -128,7 +128,7 @@ def test_a_coarse_grid_that_fails_is_left(tmp_path, monkeypatch, stop):
 def test_earlier_results_outlast_the_coarse_grids(tmp_path):
     earlier = run(tmp_path, optimizer__max_solves=3)
     with pytest.raises(KeyboardInterrupt, match="are kept"):
-        run(tmp_path, force=True, watcher=StopAfter(9))
+        run(tmp_path, force=True, callback=StopAfter(9))
     with pytest.raises(lgf.SolveError, match="did not converge"):
         run(tmp_path, force=True, solver__petsc={"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2})
     assert lgf.load(tmp_path).summary == earlier.summary
@@ -136,7 +136,7 @@ def test_earlier_results_outlast_the_coarse_grids(tmp_path):
 
 def test_a_comparison_gives_the_work(tmp_path):
     settings = study("strip", **SHEET, problem__projection=True)
-    _, (plain, flow), _ = compare(settings, tmp_path, Destination(tmp_path), ALONE, Watcher())
+    _, (plain, flow), _ = compare(settings, tmp_path, Destination(tmp_path), ALONE, Callback())
     assert plain.work_to_objective == plain.solves_to_objective
     coarse = sum(row.level for row in lgf.load(tmp_path / "flow").history)
     assert coarse and flow.work_to_objective == pytest.approx(flow.solves_to_objective - 0.75 * coarse)
@@ -144,7 +144,7 @@ def test_a_comparison_gives_the_work(tmp_path):
 
 def first_level(name, **changes):
     settings, built = study(name, **changes), model(name, **changes)
-    return Levels(settings, built, build_driver(settings, built)[1]).driver.state.level
+    return GridSequence(settings, built, build_driver(settings, built)[1]).driver.state.level
 
 
 def test_what_a_coarse_grid_would_spoil_stays_on_its_own_mesh():
@@ -163,7 +163,7 @@ def test_a_glide_reaches_a_crisp_design_for_half_the_work():
         changes = SHEET | {"problem__projection": True, "flow__mode": mode, "optimizer__tolerance": 5e-4}
         settings, built = study("strip", **changes), model("strip", **changes)
         driver = build_driver(settings, built)[1]
-        work = sum(row.work for row in Levels(settings, built, driver).run() if row.stage < built.stages - 1)
+        work = sum(row.work for row in GridSequence(settings, built, driver).run() if row.stage < built.stages - 1)
         return driver.result.objective, built.metrics()["greyness"], work
 
     plain, flow = end("off"), end("auto")
@@ -172,7 +172,7 @@ def test_a_glide_reaches_a_crisp_design_for_half_the_work():
 
 def test_with_a_direct_solver_a_resumed_glide_is_the_uninterrupted_one(tmp_path):
     changes = {"solver__method": "direct", "optimizer__max_solves": 40}
-    run(tmp_path / "cut", watcher=StopAfter(12), **changes)
+    run(tmp_path / "cut", callback=StopAfter(12), **changes)
     resumed, whole = run(tmp_path / "cut", resume=True, **changes), run(tmp_path / "whole", **changes)
     assert [row.objective for row in resumed.history] == [row.objective for row in whole.history]
 

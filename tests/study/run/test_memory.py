@@ -5,7 +5,7 @@ import gc
 import numpy as np
 import pytest
 
-from lgf_fem.study.run.optimization import Destination, Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, Destination, run_study
 from tests.support import ALONE, study
 
 
@@ -18,7 +18,7 @@ def shapes_in(holders):
             yield from shapes_in([one])
 
 
-class Collector(Watcher):
+class Collector(Callback):
     """Finds the arrays that only cycles hold, among what some solves have left."""
 
     left = None

@@ -8,7 +8,7 @@ import lgf_fem
 from benchmarks.kills import STUDY, complete, interrupt, launch, rows
 from lgf_fem.core.errors import InputError
 from lgf_fem.results.folder import Claim
-from lgf_fem.study.run.optimization import Destination, Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, Destination, run_study
 from tests.support import BIN, WORLD, finish, lgf, start, study
 
 
@@ -19,7 +19,7 @@ def whole(tmp_path_factory):
 
 def run(name, folder, resume=False, **changes):
     settings = study(name, output__pictures=False, **changes)
-    return run_study(settings, STUDY, Destination(folder, resume), WORLD, Watcher())
+    return run_study(settings, STUDY, Destination(folder, resume), WORLD, Callback())
 
 
 @pytest.mark.parametrize(("seed", "number"), [(0, signal.SIGKILL), (2, signal.SIGINT), (3, signal.SIGTERM)])

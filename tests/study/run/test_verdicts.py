@@ -5,7 +5,7 @@ import pytest
 from lgf_fem.core.errors import SolveError
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.compare import compare
-from lgf_fem.study.run.optimization import Watcher, run_study
+from lgf_fem.study.run.optimization import Callback, run_study
 from lgf_fem.view.report import write_report
 from tests.support import ROOT, WORLD, lgf, study
 
@@ -14,7 +14,7 @@ REACHABLE = [{"where": {"x": [0.0, 1.0]}, "max_volume_fraction": 0.3}]
 
 
 def run(folder, **changes):
-    return run_study(study("strip", **changes), STRIP, Destination(folder), WORLD, Watcher())
+    return run_study(study("strip", **changes), STRIP, Destination(folder), WORLD, Callback())
 
 
 @pytest.mark.parallel
@@ -50,7 +50,7 @@ def test_a_comparison_counts_only_feasible_points(tmp_path):
 
     constraints = [{"where": {"x": [0.0, 1.0]}, "max_volume_fraction": 0.15}]
     settings = study("strip", problem__constraints=constraints, optimizer__max_solves=40)
-    objective, rows, _ = compare(settings, STRIP, Destination(tmp_path), WORLD, Watcher())
+    objective, rows, _ = compare(settings, STRIP, Destination(tmp_path), WORLD, Callback())
     for row in rows:
         history = lgf_fem.load(tmp_path / row.run).history
         reached = history[row.solves_to_objective - 1]
@@ -62,4 +62,4 @@ def test_a_comparison_counts_only_feasible_points(tmp_path):
 def test_infeasible_runs_are_not_compared(tmp_path):
     settings = study("strip", problem__constraints=[{"max_compliance": 10.0}], optimizer__max_solves=3)
     with pytest.raises(SolveError, match="nothing to compare"):
-        compare(settings, STRIP, Destination(tmp_path), WORLD, Watcher())
+        compare(settings, STRIP, Destination(tmp_path), WORLD, Callback())

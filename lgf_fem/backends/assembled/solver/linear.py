@@ -54,7 +54,7 @@ class LinearSystem:
 
     def __init__(
         self,
-        part: NodalMesh,
+        mesh: NodalMesh,
         pairs: Pairs,
         fixed: Mask,
         settings: SolverSettings,
@@ -63,33 +63,33 @@ class LinearSystem:
         reused: bool = False,
         mass: bool = False,
     ) -> None:
-        self.part, self.pairs, self.fixed, self.settings = part, pairs, fixed, settings
+        self.mesh, self.pairs, self.fixed, self.settings = mesh, pairs, fixed, settings
         self.tolerance = settings.tolerance or tolerance
-        self.free = (~fixed[: part.owned]).ravel().astype(float)
+        self.free = (~fixed[: mesh.owned]).ravel().astype(float)
         touched = np.flatnonzero(fixed.any(axis=1)[pairs.rows] | fixed.any(axis=1)[pairs.columns])
         kept = ~fixed[pairs.rows[touched], None, :] & ~fixed[pairs.columns[touched], :, None]
         self._touched, self._kept = touched, kept.reshape(len(touched), fixed.shape[1] ** 2)
-        self.unknowns = int(part.ranks.sum(len(self.free)))
+        self.unknowns = int(mesh.ranks.sum(len(self.free)))
         self.iterations = 0
         self._values: Array | None = None
         method: str = settings.method
         if method == "auto":
-            small = self.unknowns <= (REUSED_UP_TO if reused else DIRECT_UP_TO)[part.dimension]
-            small |= part.order == 2 and self.unknowns <= SECOND_ORDER_UP_TO[part.dimension]
+            small = self.unknowns <= (REUSED_UP_TO if reused else DIRECT_UP_TO)[mesh.dimension]
+            small |= mesh.order == 2 and self.unknowns <= SECOND_ORDER_UP_TO[mesh.dimension]
             method = "direct" if small else "jacobi" if mass else "multigrid"
         if settings.petsc.get("pc_type", "mg") != "mg" and method != "direct":
             method = "gamg"
         self._build(method)
 
     def _build(self, method: str) -> None:
-        part, width = self.part, self.fixed.shape[1]
+        mesh, width = self.mesh, self.fixed.shape[1]
         self.method = method
-        self.levels = multigrid.build_levels(part, self.pairs, ~self.fixed) if method == "multigrid" else []
+        self.levels = multigrid.build_levels(mesh, self.pairs, ~self.fixed) if method == "multigrid" else []
         self.stored = SymmetricMatrix(self.pairs, width, blocked=method == "multigrid")
         self.matrix = self.stored.petsc
         self._margin = 0.0
         self.solution, self.load = self.matrix.createVecs()
-        self.ksp = PETSc.KSP().create(part.ranks.comm)
+        self.ksp = PETSc.KSP().create(mesh.ranks.comm)
         self.ksp.setOptionsPrefix(f"lgf{next(_prefixes)}_")
         self.ksp.setOperators(self.matrix)
         options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": self.tolerance, "ksp_max_it": 1000}
@@ -124,7 +124,7 @@ class LinearSystem:
         if "pc_type" in self.settings.petsc and not prefix:
             return {}
         mumps = PETSc.Sys.hasExternalPackage("mumps")
-        if mumps and unknowns > REDUNDANT_UP_TO[self.part.dimension]:
+        if mumps and unknowns > REDUNDANT_UP_TO[self.mesh.dimension]:
             options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
         else:
             options = {
@@ -132,7 +132,7 @@ class LinearSystem:
                 "pc_factor_mat_ordering_type": "nd",
                 "pc_factor_zeropivot": 1e-300,
             }
-            if self.part.ranks.size > 1:
+            if self.mesh.ranks.size > 1:
                 options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
         return {prefix + key: value for key, value in options.items()}
 
@@ -145,7 +145,7 @@ class LinearSystem:
             pc.getMGSmoother(index).setOperators(level.matrix.petsc)
         smoother = {
             "ksp_type": "chebyshev",
-            "ksp_max_it": 2 if self.part.simplices or self.part.order == 2 else 1,
+            "ksp_max_it": 2 if self.mesh.simplices or self.mesh.order == 2 else 1,
             "pc_type": "jacobi",
         }
         options = {f"mg_levels_{key}": value for key, value in smoother.items()}
@@ -153,14 +153,14 @@ class LinearSystem:
         return options | self._factor("mg_coarse_", self.levels[-1].matrix.petsc.getSize()[0]) | {"ksp_max_it": most}
 
     def _set_near_null_space(self) -> None:
-        part = self.part
-        centred = (part.points[: part.owned] - (part.low + part.high) / 2) / (part.high - part.low).max()
+        mesh = self.mesh
+        centred = (mesh.points[: mesh.owned] - (mesh.low + mesh.high) / 2) / (mesh.high - mesh.low).max()
         motions = rigid_motions(centred, self.fixed.shape[1]).reshape(-1, len(self.free))
-        motions = np.linalg.solve(np.linalg.cholesky(part.ranks.add(motions @ motions.T)), motions)
+        motions = np.linalg.solve(np.linalg.cholesky(mesh.ranks.add(motions @ motions.T)), motions)
         vectors = [self.load.duplicate() for _ in motions]
         for vector, motion in zip(vectors, motions, strict=True):
             vector.array_w[:] = motion
-        self.matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=part.ranks.comm))
+        self.matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=mesh.ranks.comm))
 
     @contextmanager
     def _blaming_options(self) -> Iterator[None]:
@@ -194,9 +194,9 @@ class LinearSystem:
 
     def _switch(self, values: Array) -> None:
         """Background grids join what thin slits keep apart. Such a mesh needs a method that reads the matrix."""
-        self._build("direct" if self.unknowns <= FALLBACK_UP_TO[self.part.dimension] else "gamg")
+        self._build("direct" if self.unknowns <= FALLBACK_UP_TO[self.mesh.dimension] else "gamg")
         self.set_matrix(values)
-        self.part.notes.append(f"The first linear solver converged too slowly, and gave way to '{self.method}'.")
+        self.mesh.notes.append(f"The first linear solver converged too slowly, and gave way to '{self.method}'.")
 
     def _bound_smoothers(self, margin: float) -> None:
         """Chebyshev smoothing needs the top of each spectrum. It moves little, so it is not measured again."""
@@ -234,8 +234,8 @@ class LinearSystem:
         tight = self._solve(load, loose)
         self.solution.array_w[:] = tight - loose
         self.matrix.mult(self.solution, self.load)
-        if self.levels and self.solution.dot(self.load) > asked**2 * self.part.ranks.dot(load, tight):
-            self.part.notes.append(TIGHTENED)
+        if self.levels and self.solution.dot(self.load) > asked**2 * self.mesh.ranks.dot(load, tight):
+            self.mesh.notes.append(TIGHTENED)
         else:
             self._set_tolerance(asked)
         return tight

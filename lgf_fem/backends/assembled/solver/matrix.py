@@ -150,7 +150,7 @@ class SymmetricMatrix:
         self.petsc.setType("sbaij" if blocked else "aij")
         rows, columns = (nodes.numbers[local].astype(PETSc.IntType) for local in (pairs.rows, pairs.columns))
         if blocked:
-            self.petsc.setPreallocationNNZ(self._room())
+            self.petsc.setPreallocationNNZ(self._design_space())
             self.petsc.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
             self.petsc.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
             lengths = _run_lengths(nodes, pairs.rows)
@@ -167,7 +167,7 @@ class SymmetricMatrix:
         self.petsc.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.petsc.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
-    def _room(self) -> tuple[Indices, ...]:
+    def _design_space(self) -> tuple[Indices, ...]:
         """The blocks of each row within and beyond the owner's columns; a few too many where ranks meet."""
         nodes, rows = self.pairs.nodes, self.pairs.rows
         owners = nodes.owners()

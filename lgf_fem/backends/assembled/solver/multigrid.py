@@ -62,7 +62,7 @@ class _Batch:
     targets: Indices
 
 
-class Level:
+class GalerkinLevel:
     """A coarse level: the interpolation P from it, and its matrix  P^T A P.
 
     P is the same for every component, so that product is a fixed linear map of the finer level's blocks.
@@ -123,38 +123,38 @@ def _left_product(fine: Pairs, weights: sparse.csr_array) -> tuple[sparse.csr_ar
     return left, rows, columns
 
 
-def build_levels(part: NodalMesh, pairs: Pairs, free: Mask) -> list[Level]:
+def build_levels(mesh: NodalMesh, pairs: Pairs, free: Mask) -> list[GalerkinLevel]:
     """From fine to coarse. `free` has a row for each node, and says which of its unknowns are not fixed."""
-    typical, sizes = _cell_sizes(part)
-    nodes = _Nodes(pairs.nodes, part.points, sizes)
+    typical, sizes = _cell_sizes(mesh)
+    nodes = _Nodes(pairs.nodes, mesh.points, sizes)
     # The spacing of the nodes that are coarsened next, in typical cells: a power of two, from the finest on.
-    finest = max(part.ranks.min(sizes), 1e-2)
+    finest = max(mesh.ranks.min(sizes), 1e-2)
     scale = 2.0 ** np.ceil(np.log2(finest) - 0.01)
-    levels: list[Level] = []
-    if part.order == 2:
-        corners, weights = part.from_corners()
-        nodes = _Nodes(Numbering.agree(pairs.nodes.numbers[corners], part.ranks), part.points[corners], sizes[corners])
-        levels.append(Level(pairs, weights, nodes.numbering, free))
+    levels: list[GalerkinLevel] = []
+    if mesh.order == 2:
+        corners, weights = mesh.from_corners()
+        nodes = _Nodes(Numbering.agree(pairs.nodes.numbers[corners], mesh.ranks), mesh.points[corners], sizes[corners])
+        levels.append(GalerkinLevel(pairs, weights, nodes.numbering, free))
         pairs, free = levels[-1].pairs, np.ones((len(corners), free.shape[1]), dtype=bool)
     while not (levels and levels[-1].last):
-        weights, coarse = _coarsen(nodes, part, _grid_spacing(typical, scale), scale)
+        weights, coarse = _coarsen(nodes, mesh, _grid_spacing(typical, scale), scale)
         scale *= 2
         # A grid that merges only the few finest nodes is not worth a level.
-        if coarse.numbering.total <= max(0.6 * nodes.numbering.total, 3**part.dimension):
-            levels.append(Level(pairs, weights, coarse.numbering, free))
+        if coarse.numbering.total <= max(0.6 * nodes.numbering.total, 3**mesh.dimension):
+            levels.append(GalerkinLevel(pairs, weights, coarse.numbering, free))
             nodes, pairs = coarse, levels[-1].pairs
             free = np.ones((len(coarse.points), free.shape[1]), dtype=bool)
     return levels
 
 
-def _cell_sizes(part: NodalMesh) -> tuple[Array, Array]:
+def _cell_sizes(mesh: NodalMesh) -> tuple[Array, Array]:
     """The typical cell's extent along each axis, and the cells around each node in those units: geometric means."""
-    log_extents = np.log(np.stack([np.ptp(axis[part.cells], axis=1) for axis in part.points.T], axis=1))
-    typical = np.exp(part.ranks.add(log_extents.sum(axis=0)) / part.cell_count)
+    log_extents = np.log(np.stack([np.ptp(axis[mesh.cells], axis=1) for axis in mesh.points.T], axis=1))
+    typical = np.exp(mesh.ranks.add(log_extents.sum(axis=0)) / mesh.cell_count)
     log_size_of_cell = (log_extents - np.log(typical)).mean(axis=1)
-    cells_at_node = part.add_at_nodes(part.cells, np.ones(len(part.cells)))
-    log_size_at_node = part.add_at_nodes(part.cells, log_size_of_cell) / cells_at_node
-    return typical, np.exp(part.with_ghosts(log_size_at_node))
+    cells_at_node = mesh.add_at_nodes(mesh.cells, np.ones(len(mesh.cells)))
+    log_size_at_node = mesh.add_at_nodes(mesh.cells, log_size_of_cell) / cells_at_node
+    return typical, np.exp(mesh.with_ghosts(log_size_at_node))
 
 
 def _grid_spacing(typical: Array, scale: float) -> Array:
@@ -178,11 +178,11 @@ def _linear(fractions: Array, strides: Indices) -> tuple[Indices, Array]:
     return np.pad(np.cumsum(strides[axes], axis=1), ((0, 0), (1, 0))), weights
 
 
-def _coarsen(nodes: _Nodes, part: NodalMesh, spacing: Array, scale: float) -> tuple[sparse.csr_array, _Nodes]:
-    shape = tuple(np.floor((part.high - part.low) / spacing).astype(np.int64) + 4)
+def _coarsen(nodes: _Nodes, mesh: NodalMesh, spacing: Array, scale: float) -> tuple[sparse.csr_array, _Nodes]:
+    shape = tuple(np.floor((mesh.high - mesh.low) / spacing).astype(np.int64) + 4)
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
-    corner, fractions = np.divmod(np.round((nodes.points - part.low) / spacing, 7), 1)
-    offsets, values = (_linear if part.simplices else _multilinear)(fractions, strides)
+    corner, fractions = np.divmod(np.round((nodes.points - mesh.low) / spacing, 7), 1)
+    offsets, values = (_linear if mesh.simplices else _multilinear)(fractions, strides)
     keys = (corner.astype(np.int64) @ strides)[:, None] + offsets
     passing = nodes.sizes > 1.6 * scale
     keys[passing], values[passing] = -1 - nodes.numbering.numbers[passing, None], np.eye(values.shape[1])[0]
@@ -190,10 +190,10 @@ def _coarsen(nodes: _Nodes, part: NodalMesh, spacing: Array, scale: float) -> tu
     rows = np.nonzero(used)[0].astype(np.int32)
     unique, first, columns = np.unique(keys[used], return_index=True, return_inverse=True)
     weights = sparse.csr_array((values[used], (rows, columns.astype(np.int32))))
-    on_grid = part.low + spacing * np.stack(np.unravel_index(unique.clip(min=0), shape), axis=1)
+    on_grid = mesh.low + spacing * np.stack(np.unravel_index(unique.clip(min=0), shape), axis=1)
     points = np.where(unique[:, None] < 0, nodes.points[rows[first]], on_grid)
     sizes = np.where(unique < 0, nodes.sizes[rows[first]], 2 * scale)
-    return weights, _Nodes(Numbering.agree(unique, part.ranks), points, sizes)
+    return weights, _Nodes(Numbering.agree(unique, mesh.ranks), points, sizes)
 
 
 def interpolation(weights: sparse.csr_array, fine: Numbering, coarse: Numbering, free: Mask) -> Any:

@@ -7,27 +7,27 @@ of the deck's meaning is lost.
 
 from pathlib import Path
 
-from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.meshes.abaqus import physics
-from lgf_fem.io.meshes.abaqus.budget import Budget
-from lgf_fem.io.meshes.abaqus.deck import Deck
+from lgf_fem.io.meshes.abaqus.budget import ExpansionBudget
+from lgf_fem.io.meshes.abaqus.deck import AbaqusDeck
 from lgf_fem.io.meshes.abaqus.files import read_cards
 from lgf_fem.io.meshes.abaqus.groups import groups
 from lgf_fem.io.meshes.abaqus.mesh import assemble
 from lgf_fem.io.meshes.abaqus.parameters import substitute
 from lgf_fem.io.meshes.abaqus.sets import Sets
 from lgf_fem.io.meshes.abaqus.surfaces import Surfaces
-from lgf_fem.io.meshes.content import Content
+from lgf_fem.io.meshes.content import ParsedMesh
 
 
-def parse(data: bytes, path: Path) -> Content:
-    source = Source()
+def parse(data: bytes, path: Path) -> ParsedMesh:
+    source = MeshSource()
     cards = read_cards(data, path, source)
-    budget = Budget(cards)
-    deck = Deck(substitute(cards), budget, source)
+    budget = ExpansionBudget(cards)
+    deck = AbaqusDeck(substitute(cards), budget, source)
     mesh = assemble(deck.instances, budget, source)
     sets = Sets(mesh, budget, deck.assembly_name)
     sets.resolve()
     physics.review(deck, sets, source)
     surfaces = Surfaces(sets, source)
-    return Content(mesh.points, mesh.node_keys, mesh.blocks(), groups(sets, surfaces, source), source)
+    return ParsedMesh(mesh.points, mesh.node_keys, mesh.blocks(), groups(sets, surfaces, source), source)

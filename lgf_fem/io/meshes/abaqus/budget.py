@@ -1,6 +1,6 @@
 """Limits what a deck may expand to. Each step is announced here before it allocates anything."""
 
-from lgf_fem.io.meshes.abaqus.cards import Card
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 from lgf_fem.runtime import memory
 
 # Bytes of memory, until the grid has been checked.
@@ -11,13 +11,13 @@ _OVERHEAD = 200
 _FREE_WORK, _PER_CHARACTER, _PER_CARD, _PER_ENTITY = 10**7, 10, 2000, 100
 
 
-class Budget:
-    def __init__(self, cards: list[Card]) -> None:
+class ExpansionBudget:
+    def __init__(self, cards: list[KeywordCard]) -> None:
         characters = sum(len(text) for card in cards for text in card.data)
         self._work = _FREE_WORK + _PER_CHARACTER * characters + _PER_CARD * len(cards)
         self._free, self._held = memory.available(), 0.0
 
-    def work(self, members: int, card: Card) -> None:
+    def work(self, members: int, card: KeywordCard) -> None:
         self._work -= members + _OVERHEAD
         if self._work < 0:
             raise card.complaint(
@@ -37,7 +37,7 @@ class Budget:
         self._hold(size, f"{what}, with {nodes:,} nodes and {elements:,} elements,", "Make the mesh smaller.")
         self._work += _PER_ENTITY * (nodes + elements)
 
-    def generate(self, nodes: int, elements: int, card: Card) -> None:
+    def generate(self, nodes: int, elements: int, card: KeywordCard) -> None:
         """Generated nodes and elements earn no work: a deck could generate the same ones over and over."""
         size = _NODE_BYTES * nodes + _ELEMENT_BYTES * elements
         self._hold(size, f"what {card.title} at {card.place} generates", "Generate fewer nodes and elements.")

@@ -28,7 +28,7 @@ def split(line: str) -> list[str]:
 
 
 @dataclass(eq=False)
-class Card:
+class KeywordCard:
     """A keyword line and its data. `keyword` and the keys of `options` are squeezed; `title` is for messages."""
 
     keyword: str
@@ -58,7 +58,7 @@ class Card:
         return InputError(f"{self.title} at {self.place} {text}.")
 
 
-def scan(text: str, file: str = "") -> Iterator[Card | str]:
+def scan(text: str, file: str = "") -> Iterator[KeywordCard | str]:
     """Keyword lines, as cards without data, and the texts between them. `file` names an included file."""
     text = "\n" + text
     position = counted = line_number = 0
@@ -87,8 +87,8 @@ def _continued(first: str, text: str, position: int) -> tuple[str, int]:
     return "".join(lines), position
 
 
-def _card(line: str, place: str) -> Card:
+def _card(line: str, place: str) -> KeywordCard:
     word, *parameters = split(line)
     pairs = (parameter.partition("=") for parameter in parameters if parameter)
     options = {squeeze(key): value.strip() for key, _, value in pairs}
-    return Card(squeeze(word[1:]), "*" + " ".join(word[1:60].upper().split()), options, place)
+    return KeywordCard(squeeze(word[1:]), "*" + " ".join(word[1:60].upper().split()), options, place)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lgf_fem.core.ranks import Array
-from lgf_fem.io.meshes.abaqus.cards import Card
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 from lgf_fem.io.meshes.abaqus.tables import reals
 
 
@@ -21,7 +21,7 @@ class Motion:
         return points @ self.axes + self.origin
 
 
-def unit(vector: Array, card: Card) -> Array:
+def unit(vector: Array, card: KeywordCard) -> Array:
     if not (length := np.linalg.norm(vector)) > 1e-100:
         raise card.complaint("gives points that define no direction: they coincide, or lie in a line. Move one")
     return vector / length
@@ -33,7 +33,7 @@ def _exact(cosines: Array) -> Array:
     return np.where(np.abs(cosines - nearest) < 1e-15, nearest, cosines)
 
 
-def cartesian(points: Array, card: Card) -> Array:
+def cartesian(points: Array, card: KeywordCard) -> Array:
     """From the card's SYSTEM=: C is (r, θ, z), and S is (r, θ, φ) with φ up from the xy plane, in degrees."""
     system = card.choice("SYSTEM", "R")
     if system in ("R", "RC"):
@@ -48,7 +48,7 @@ def cartesian(points: Array, card: Card) -> Array:
     return np.column_stack([radius * _exact(np.cos(azimuth)), radius * _exact(np.sin(azimuth)), height])
 
 
-def local_system(card: Card) -> Motion:
+def local_system(card: KeywordCard) -> Motion:
     """*SYSTEM: the origin, a point on the x axis, and a point in the xy plane. Without data, the global system."""
     if not card.rows:
         return Motion()
@@ -65,7 +65,7 @@ def local_system(card: Card) -> Motion:
     return Motion(np.array([x, np.cross(z, x), z]), origin)
 
 
-def placement(card: Card, turns: int = 1) -> Motion:
+def placement(card: KeywordCard, turns: int = 1) -> Motion:
     """A line that shifts, and then a line that turns about an axis through two points, by an angle in degrees."""
     rows = card.rows[:]
     shift = reals(rows.pop(0), card, 3) if rows and len(rows[0]) <= 3 else np.zeros(3)

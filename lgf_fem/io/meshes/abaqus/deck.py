@@ -1,10 +1,10 @@
 """Sorts a deck's cards into its parts, its instances and its assembly."""
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.meshes.abaqus import keywords, tables
-from lgf_fem.io.meshes.abaqus.budget import Budget
-from lgf_fem.io.meshes.abaqus.cards import Card
+from lgf_fem.io.meshes.abaqus.budget import ExpansionBudget
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 from lgf_fem.io.meshes.abaqus.coordinates import cartesian, local_system, placement
 from lgf_fem.io.meshes.abaqus.elements import element_type, read_elements
 from lgf_fem.io.meshes.abaqus.generation import GENERATORS, generate
@@ -17,17 +17,17 @@ _NESTING: dict[str, list[str | None]] = {"PART": [None], "ASSEMBLY": [None], "IN
 _PIECE_WORK = 50
 
 
-class Deck:
-    def __init__(self, cards: list[Card], budget: Budget, source: Source) -> None:
+class AbaqusDeck:
+    def __init__(self, cards: list[KeywordCard], budget: ExpansionBudget, source: MeshSource) -> None:
         # The assembly is first. What is outside all parts belongs to it.
         self.instances = [Instance("", Scope())]
         self.assembly_name = ""
         # The cards that define nothing of the mesh, and whether each is within a step.
-        self.others: list[tuple[Card, bool]] = []
+        self.others: list[tuple[KeywordCard, bool]] = []
         self._budget = budget
         self._parts: dict[str, Instance] = {}
         self._part_of_instance: dict[str, str] = {}
-        self._open: list[Card] = []
+        self._open: list[KeywordCard] = []
         self._scope = self.instances[0].scope
         self._in_step = False
         self._by_meshio = any("written by meshio" in "".join(c.data) for c in cards[:1] if c.keyword == "HEADING")
@@ -38,7 +38,7 @@ class Deck:
             raise InputError(f"the file is cut off: {card.title} at {card.place} has no *END {card.keyword}.")
         self._settle_unplaced(source)
 
-    def _read(self, card: Card) -> None:
+    def _read(self, card: KeywordCard) -> None:
         keyword, scope = card.keyword, self._scope
         if keyword in keywords.REFUSED or (keyword == "INSTANCE" and "INSTANCE" in card.options):
             raise card.complaint("cannot be read. Write the mesh with every node and element listed in its place")
@@ -68,7 +68,7 @@ class Deck:
             self._in_step = keyword == "STEP" or (self._in_step and keyword != "ENDSTEP")
             self.others.append((card, self._in_step))
 
-    def _begin(self, card: Card) -> None:
+    def _begin(self, card: KeywordCard) -> None:
         if (outer := self._open[-1].keyword if self._open else None) not in _NESTING[card.keyword]:
             raise card.complaint(f"is within a *{outer}. Put *END {outer} before it")
         self._open.append(card)
@@ -83,7 +83,7 @@ class Deck:
         else:
             self._place(card)
 
-    def _place(self, card: Card) -> None:
+    def _place(self, card: KeywordCard) -> None:
         name, part = card.required("NAME"), card.required("PART")
         if part.upper() not in self._parts:
             raise card.complaint(f"places the part {part}, which is not defined before it")
@@ -96,7 +96,7 @@ class Deck:
         self._budget.work(_PIECE_WORK * pieces, card)
         self.instances.append(Instance(name, scope, placement(card)))
 
-    def _settle_unplaced(self, source: Source) -> None:
+    def _settle_unplaced(self, source: MeshSource) -> None:
         """Parts without an instance are no part of the model, unless the deck has nothing else."""
         placed = set(self._part_of_instance.values())
         unplaced = [part for key, part in self._parts.items() if key not in placed and part.scope.elements]

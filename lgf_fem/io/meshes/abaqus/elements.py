@@ -8,7 +8,7 @@ import numpy as np
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.serial_mesh import SHAPES
 from lgf_fem.io.meshes.abaqus import tables
-from lgf_fem.io.meshes.abaqus.cards import Card
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 
 # For each dimension, the shape that a number of nodes means.
 _SHAPES = {
@@ -87,7 +87,7 @@ class Elements:
     nodes: Indices
 
 
-def element_type(card: Card, by_meshio: bool) -> ElementType:
+def element_type(card: KeywordCard, by_meshio: bool) -> ElementType:
     name = "".join(card.required("TYPE").upper().split())
     by_gmsh = re.fullmatch(r"(Line|Surface|Volume)\d+", card.options.get("ELSET", ""))
     nominal = by_meshio or bool(by_gmsh and re.fullmatch(r"T3D\d|CPS\d|M3D9", name))
@@ -100,7 +100,7 @@ def element_type(card: Card, by_meshio: bool) -> ElementType:
     return ElementType(name, next((f for f, pattern in _SHAPELESS.items() if re.match(pattern, name)), "unknown"))
 
 
-def read_elements(card: Card, kind: ElementType) -> Elements:
+def read_elements(card: KeywordCard, kind: ElementType) -> Elements:
     if kind.shape is None:
         labels = _first_entries(card)
         return Elements(kind, labels, np.zeros((len(labels), 0), dtype=np.int64))
@@ -114,7 +114,7 @@ def read_elements(card: Card, kind: ElementType) -> Elements:
     return Elements(kind, rows[:, 0], nodes)
 
 
-def _first_entries(card: Card) -> Indices:
+def _first_entries(card: KeywordCard) -> Indices:
     """The element numbers of a type whose number of nodes is not known: only a full line is continued."""
     firsts, continued = [], False
     for line in filter(None, map(str.strip, "\n".join(card.data).split("\n"))):
@@ -124,7 +124,7 @@ def _first_entries(card: Card) -> Indices:
     return tables.whole(tables.reals(firsts, card), card)
 
 
-def _join_lines(per_line: list[int], kind: ElementType, card: Card) -> Indices:
+def _join_lines(per_line: list[int], kind: ElementType, card: KeywordCard) -> Indices:
     """The number of entries of each element. Trailing commas are no guide: some programs end every line in one."""
     needed = 1 + kind.width
     # The nodes in the faces of a C3D27 may be left out.
@@ -145,7 +145,7 @@ def _join_lines(per_line: list[int], kind: ElementType, card: Card) -> Indices:
     return np.array(per_element, dtype=np.int64)
 
 
-def _check_surplus(values: Indices, per_element: Indices, kind: ElementType, card: Card) -> None:
+def _check_surplus(values: Indices, per_element: Indices, kind: ElementType, card: KeywordCard) -> None:
     """The solvers skip further entries. Where only some rows have them, a line has been damaged.
 
     Zeros are fine, as are the node that orients a beam, and the middle nodes that all rows keep when TYPE is edited.

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.serial_mesh import Source
-from lgf_fem.io.meshes.abaqus.cards import Card, scan, split
+from lgf_fem.geometry.serial_mesh import MeshSource
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard, scan, split
 from lgf_fem.io.meshes.includes import Include, expand
 from lgf_fem.io.text import decode
 
@@ -14,12 +14,12 @@ from lgf_fem.io.text import decode
 _FOLLOWED = {"NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "PARAMETER"}
 
 
-def read_cards(data: bytes, path: Path, source: Source) -> list[Card]:
+def read_cards(data: bytes, path: Path, source: MeshSource) -> list[KeywordCard]:
     text = decode(data)
     # Text before the first keyword belongs to a card that is dropped.
-    cards = [Card("", "", {}, "")]
+    cards = [KeywordCard("", "", {}, "")]
     for item in expand(text, path, _Cutter().cut, source, deck_first=True):
-        if isinstance(item, Card):
+        if isinstance(item, KeywordCard):
             cards.append(replace(item, data=[]))
         else:
             cards[-1].data.append(item)
@@ -50,7 +50,7 @@ class _Cutter:
         # The last keyword so far, in whichever file.
         self._keyword = ""
 
-    def cut(self, text: str, name: str) -> Iterator[Card | str | Include]:
+    def cut(self, text: str, name: str) -> Iterator[KeywordCard | str | Include]:
         for item in scan(text, name):
             if isinstance(item, str):
                 yield item

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.io.meshes.abaqus.budget import Budget
-from lgf_fem.io.meshes.abaqus.cards import Card
+from lgf_fem.io.meshes.abaqus.budget import ExpansionBudget
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 from lgf_fem.io.meshes.abaqus.coordinates import cartesian, placement, unit
 from lgf_fem.io.meshes.abaqus.elements import Elements
-from lgf_fem.io.meshes.abaqus.mesh import Mesh, among
+from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances, among
 from lgf_fem.io.meshes.abaqus.scope import Instance, Nodes, Scope
 from lgf_fem.io.meshes.abaqus.sets import Sets
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL, integers, reals
@@ -20,23 +20,23 @@ _LIST_THEM = "Write the mesh with every node and element listed"
 class _Generator:
     """Adds what one card generates to a scope."""
 
-    def __init__(self, card: Card, scope: Scope, budget: Budget) -> None:
+    def __init__(self, card: KeywordCard, scope: Scope, budget: ExpansionBudget) -> None:
         self.card, self.scope, self.budget = card, scope, budget
         for option in ("REFLECT", "POLE", "SINGULAR", "TWOSTEP"):
             if option in card.options:
                 raise card.complaint(f"cannot be read with {option}. {_LIST_THEM}")
 
-    def _so_far(self) -> Mesh:
+    def _so_far(self) -> AssembledInstances:
         """Each line may build on the one before."""
         pieces = len(self.scope.nodes) + len(self.scope.elements) + len(self.scope.additions)
         self.budget.work(sum(self.scope.counts()) // 4 + 20 * pieces + 1000, self.card)
-        return Mesh([Instance("", self.scope)])
+        return AssembledInstances([Instance("", self.scope)])
 
-    def _members(self, mesh: Mesh, kind: str, name: str) -> Indices:
+    def _members(self, mesh: AssembledInstances, kind: str, name: str) -> Indices:
         sets = Sets(mesh, self.budget)
         return sets.listed(kind, [name], sets.end(0), self.card)
 
-    def _positions(self, mesh: Mesh, labels: Indices) -> Array:
+    def _positions(self, mesh: AssembledInstances, labels: Indices) -> Array:
         if (missing := labels[~among(mesh.node_keys, labels)]).size:
             raise self.card.complaint(f"uses node {missing[0]}, which is not defined before it")
         return mesh.positions(labels)
@@ -158,5 +158,5 @@ GENERATORS = {
 }
 
 
-def generate(card: Card, scope: Scope, budget: Budget) -> None:
+def generate(card: KeywordCard, scope: Scope, budget: ExpansionBudget) -> None:
     GENERATORS[card.keyword](_Generator(card, scope, budget))

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from lgf_fem.core.ranks import Indices
-from lgf_fem.geometry.serial_mesh import Group, Source
+from lgf_fem.geometry.serial_mesh import Group, MeshSource
 from lgf_fem.io.meshes.abaqus.faces import uncollapse
-from lgf_fem.io.meshes.abaqus.sets import Named, Place, Sets
+from lgf_fem.io.meshes.abaqus.sets import Named, Sets, SetScope
 from lgf_fem.io.meshes.abaqus.surfaces import Surfaces
 from lgf_fem.io.meshes.abaqus.wording import some
 
@@ -16,7 +16,7 @@ from lgf_fem.io.meshes.abaqus.wording import some
 _COPIES = 3
 
 
-def groups(sets: Sets, surfaces: Surfaces, source: Source) -> list[Group]:
+def groups(sets: Sets, surfaces: Surfaces, source: MeshSource) -> list[Group]:
     found: list[Group] = []
     empty: dict[str, str] = {}
     # Messages list only the first groups, so those that a preprocessor made for itself come last.
@@ -38,7 +38,7 @@ def groups(sets: Sets, surfaces: Surfaces, source: Source) -> list[Group]:
 
 
 def _internal(sets: Sets, named: Named) -> bool:
-    return "INTERNAL" in sets.addition(Place(named.instance, named.positions[0])).card.options
+    return "INTERNAL" in sets.addition(SetScope(named.instance, named.positions[0])).card.options
 
 
 def _names(sets: Sets) -> dict[Named, list[str]]:

@@ -7,13 +7,13 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.serial_mesh import Source
-from lgf_fem.io.meshes.abaqus.budget import Budget
+from lgf_fem.geometry.serial_mesh import MeshSource
+from lgf_fem.io.meshes.abaqus.budget import ExpansionBudget
 from lgf_fem.io.meshes.abaqus.elements import ElementType
 from lgf_fem.io.meshes.abaqus.faces import uncollapse
 from lgf_fem.io.meshes.abaqus.scope import Instance
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
-from lgf_fem.io.meshes.content import Block
+from lgf_fem.io.meshes.content import CellBlock
 
 # The families that never are cells, unless the type is nominal; and those that are only if nothing else is.
 _NO_CELLS = ("axisymmetric", "beam")
@@ -34,7 +34,7 @@ def among(known: Indices, wanted: Indices) -> Mask:
     return np.searchsorted(known, wanted, "right") > np.searchsorted(known, wanted)
 
 
-class Mesh:
+class AssembledInstances:
     """A node or an element has a key: its number in the deck, plus MAX_LABEL times the index of its instance.
 
     Nodes are sorted by key. Elements are rows, in the deck's order.
@@ -110,7 +110,7 @@ class Mesh:
     def is_cell(self) -> Mask:
         return np.array([kind in self.cell_types for kind in self.types], dtype=bool)[self.type_of_row]
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[CellBlock]:
         """The cells in the deck's order, with the deck's numbers: instances may repeat those."""
         rows, blocks = np.flatnonzero(self.is_cell), []
         layouts = [(kind.shape, kind.width) for kind in self.types]
@@ -119,15 +119,15 @@ class Mesh:
             kind = self.types[self.type_of_row[run[0]]]
             for shape, chosen, corners in uncollapse(str(kind.shape), self.nodes[run, : kind.corners]):
                 nodes = self.nodes[run[chosen], : kind.width] if shape == kind.shape else corners
-                blocks.append(Block(shape, nodes, self.keys[run[chosen]] % MAX_LABEL))
+                blocks.append(CellBlock(shape, nodes, self.keys[run[chosen]] % MAX_LABEL))
         return blocks
 
 
-def assemble(instances: list[Instance], budget: Budget, source: Source) -> Mesh:
+def assemble(instances: list[Instance], budget: ExpansionBudget, source: MeshSource) -> AssembledInstances:
     nodes, elements = map(sum, zip(*(instance.scope.counts() for instance in instances), strict=True))
     budget.join()
     budget.grow(nodes, elements, f"the {len(instances) - 1:,} instances" if len(instances) > 2 else "the mesh")
-    mesh = Mesh(instances)
+    mesh = AssembledInstances(instances)
     for kind, rows in mesh.by_type(np.flatnonzero(mesh.is_cell)):
         corners = mesh.nodes[rows, : kind.corners]
         if (missing := np.argwhere(~among(mesh.node_keys, corners))).size:

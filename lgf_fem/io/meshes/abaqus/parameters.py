@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Callable
 
-from lgf_fem.io.meshes.abaqus.cards import Card
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
@@ -25,7 +25,7 @@ _USE = re.compile(r"<(\w+)>")
 _MAX_LENGTH = 256
 
 
-def substitute(cards: list[Card]) -> list[Card]:
+def substitute(cards: list[KeywordCard]) -> list[KeywordCard]:
     """A name whose value is not understood stays as it is, and is refused only if the mesh needs it."""
     values: dict[str, float | str] = {"pi": math.pi}
     definitions = [line for card in cards if card.keyword == "PARAMETER" for line in card.lines()]

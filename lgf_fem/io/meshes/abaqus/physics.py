@@ -7,12 +7,12 @@ import numpy as np
 from lgf_fem.core.errors import Doubt, InputError
 from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry.omissions import Omitted
-from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.meshes.abaqus import keywords
-from lgf_fem.io.meshes.abaqus.deck import Deck
+from lgf_fem.io.meshes.abaqus.deck import AbaqusDeck
 from lgf_fem.io.meshes.abaqus.elements import ElementType
-from lgf_fem.io.meshes.abaqus.mesh import Mesh, among
-from lgf_fem.io.meshes.abaqus.sections import Sections
+from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances, among
+from lgf_fem.io.meshes.abaqus.sections import SectionAssignments
 from lgf_fem.io.meshes.abaqus.sets import Sets, union
 from lgf_fem.io.meshes.abaqus.touching import touching
 from lgf_fem.io.meshes.abaqus.wording import some
@@ -33,8 +33,8 @@ _MECHANICAL = ("SPRING", "DASHPOT", "MASS", "ROTARYI", "DCOUP")
 _MESH_A_SOLID = "Mesh the part with solid elements, or with plane stress or plane strain elements."
 
 
-def review(deck: Deck, sets: Sets, source: Source) -> None:
-    mesh, sections = sets.mesh, Sections(deck, sets)
+def review(deck: AbaqusDeck, sets: Sets, source: MeshSource) -> None:
+    mesh, sections = sets.mesh, SectionAssignments(deck, sets)
     # The types that the deck's author chose, with their rows.
     meant = {
         kind: rows
@@ -62,7 +62,9 @@ def _counted(types: dict[ElementType, Indices]) -> str:
     return some((f"{count:,} {what}" for what, count in counts.items()), most=12)
 
 
-def _refuse_unusable(mesh: Mesh, meant: dict[ElementType, Indices], cells: dict[ElementType, Indices]) -> None:
+def _refuse_unusable(
+    mesh: AssembledInstances, meant: dict[ElementType, Indices], cells: dict[ElementType, Indices]
+) -> None:
     axisymmetric = {kind: rows for kind, rows in meant.items() if kind.family == "axisymmetric"}
     if axisymmetric and mesh.dimension < 3:
         raise InputError(f"the deck has {_counted(axisymmetric)}, which cannot be used. Revolve the mesh into a solid.")
@@ -81,7 +83,7 @@ def _refuse_unusable(mesh: Mesh, meant: dict[ElementType, Indices], cells: dict[
             )
 
 
-def _review_keywords(deck: Deck, source: Source) -> None:
+def _review_keywords(deck: AbaqusDeck, source: MeshSource) -> None:
     titles = {card.keyword: card.title for card, _ in deck.others}
     known = set(keywords.HARMLESS | keywords.STATED_BY_STUDY)
     for omitted, elastic in ((keywords.OMITTED, False), (keywords.OMITTED_IN_ELASTICITY, True)):
@@ -95,7 +97,9 @@ def _review_keywords(deck: Deck, source: Source) -> None:
         source.notes.append("The deck's materials, supports, loads and steps are not read; the study states them.")
 
 
-def _review_left_out(mesh: Mesh, meant: dict[ElementType, Indices], assigned: Mask, source: Source) -> None:
+def _review_left_out(
+    mesh: AssembledInstances, meant: dict[ElementType, Indices], assigned: Mask, source: MeshSource
+) -> None:
     left_out = {kind: rows for kind, rows in meant.items() if kind not in mesh.cell_types}
     skins = [kind for kind in left_out if kind.family in _SKINS or kind.name == "M3D9"]
     if skins:
@@ -124,7 +128,7 @@ def _locks(kind: ElementType) -> bool:
     return bool(kind.family == "continuum shell" or softened or "H" in kind.variant)
 
 
-def _review_cells(cells: dict[ElementType, Indices], source: Source) -> None:
+def _review_cells(cells: dict[ElementType, Indices], source: MeshSource) -> None:
     def of(*families: str) -> dict[ElementType, Indices]:
         return {kind: rows for kind, rows in cells.items() if kind.family in families}
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.io.meshes.abaqus.cards import Card
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 from lgf_fem.io.meshes.abaqus.coordinates import Motion
 from lgf_fem.io.meshes.abaqus.elements import Elements
 
@@ -23,7 +23,7 @@ class Addition:
     # NSET, ELSET or SURFACE.
     kind: str
     name: str
-    card: Card
+    card: KeywordCard
     # The members, if the card defined them too. Otherwise its data list them.
     labels: Indices | None = None
 
@@ -33,23 +33,23 @@ class Scope:
     nodes: list[Nodes] = field(default_factory=list)
     elements: list[Elements] = field(default_factory=list)
     additions: list[Addition] = field(default_factory=list)
-    sections: list[Card] = field(default_factory=list)
+    sections: list[KeywordCard] = field(default_factory=list)
     # The *SYSTEM in which nodes are being given.
     system: Motion = field(default_factory=Motion)
 
     def copy(self) -> "Scope":
         return Scope(self.nodes[:], self.elements[:], self.additions[:], self.sections[:])
 
-    def add_nodes(self, nodes: Nodes, card: Card, option: str = "NSET") -> None:
+    def add_nodes(self, nodes: Nodes, card: KeywordCard, option: str = "NSET") -> None:
         self.nodes.append(nodes)
         self.add_to_set("NSET", nodes.labels, card, option)
 
-    def add_elements(self, elements: Elements, card: Card, option: str = "ELSET") -> None:
+    def add_elements(self, elements: Elements, card: KeywordCard, option: str = "ELSET") -> None:
         if len(elements.labels):
             self.elements.append(elements)
         self.add_to_set("ELSET", elements.labels, card, option)
 
-    def add_to_set(self, kind: str, labels: Indices, card: Card, option: str) -> None:
+    def add_to_set(self, kind: str, labels: Indices, card: KeywordCard, option: str) -> None:
         """To the set that the card names by this option, if it does."""
         if name := card.options.get(option):
             self.additions.append(Addition(kind, name, card, labels))

@@ -3,21 +3,21 @@
 import numpy as np
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.meshes.abaqus import keywords
-from lgf_fem.io.meshes.abaqus.cards import Card, squeeze
-from lgf_fem.io.meshes.abaqus.deck import Deck
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard, squeeze
+from lgf_fem.io.meshes.abaqus.deck import AbaqusDeck
 from lgf_fem.io.meshes.abaqus.sets import Sets
 from lgf_fem.io.meshes.abaqus.tables import reals
 from lgf_fem.io.meshes.abaqus.wording import some
 
 
-class Sections:
-    def __init__(self, deck: Deck, sets: Sets) -> None:
+class SectionAssignments:
+    def __init__(self, deck: AbaqusDeck, sets: Sets) -> None:
         self._deck, self._mesh = deck, sets.mesh
         # For each row of the mesh, whether a section names it.
         self.assigned = np.zeros(len(sets.mesh.keys), dtype=bool)
-        self._of_cells: dict[Card, None] = {}
+        self._of_cells: dict[KeywordCard, None] = {}
         for index, instance in enumerate(deck.instances):
             for card in instance.scope.sections:
                 try:
@@ -29,14 +29,14 @@ class Sections:
                 if sets.mesh.is_cell[rows].any():
                     self._of_cells[card] = None
 
-    def review(self, source: Source) -> None:
+    def review(self, source: MeshSource) -> None:
         if layered := [card.title for card in self._of_cells if "COMPOSITE" in card.options]:
             source.omit("materials", f"The layers of the deck's COMPOSITE {layered[0]} are not applied.")
         self._review_materials(source)
         if self._mesh.dimension == 2:
             self._review_thickness(source)
 
-    def _review_materials(self, source: Source) -> None:
+    def _review_materials(self, source: MeshSource) -> None:
         """Materials with the same definition are one."""
         definitions: dict[str, list[str]] = {}
         current: list[str] = []
@@ -50,7 +50,7 @@ class Sections:
             text = f"The deck's cells are of different materials ({some(names)}), but only the study's is used."
             source.omit("materials", text)
 
-    def _review_thickness(self, source: Source) -> None:
+    def _review_thickness(self, source: MeshSource) -> None:
         stated = {_thickness(card) for card in self._of_cells}
         thicknesses = sorted({value or 1.0 for value in stated})
         if any(value is not None and np.isnan(value) for value in stated):
@@ -62,7 +62,7 @@ class Sections:
             source.thickness = thicknesses[0]
 
 
-def _thickness(card: Card) -> float | None:
+def _thickness(card: KeywordCard) -> float | None:
     """None if the section states none, which makes it 1 thick. NaN if it has one that cannot be read."""
     by_matrix = card.keyword == "SHELLGENERALSECTION" and not {"MATERIAL", "COMPOSITE"} & card.options.keys()
     if by_matrix or {"SHELLTHICKNESS", "MEMBRANETHICKNESS"} & card.options.keys():

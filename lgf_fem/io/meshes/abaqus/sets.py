@@ -11,9 +11,9 @@ import numpy as np
 
 from lgf_fem.core.ranks import Indices
 from lgf_fem.io.meshes.abaqus import tables
-from lgf_fem.io.meshes.abaqus.budget import Budget
-from lgf_fem.io.meshes.abaqus.cards import Card, squeeze
-from lgf_fem.io.meshes.abaqus.mesh import Mesh, among
+from lgf_fem.io.meshes.abaqus.budget import ExpansionBudget
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard, squeeze
+from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances, among
 from lgf_fem.io.meshes.abaqus.scope import Addition
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
 
@@ -26,7 +26,7 @@ _LABEL = re.compile(r"\+?\d{1,12}(\.0*)?", re.A)
 _NOUNS = {"NSET": "node set", "ELSET": "element set", "SURFACE": "surface"}
 
 
-class Place(NamedTuple):
+class SetScope(NamedTuple):
     """Where a name is used: the index of the instance, and of the addition in its scope."""
 
     instance: int
@@ -51,7 +51,7 @@ def union(pieces: list[Indices]) -> Indices:
 class Sets:
     """Members are sorted keys of the mesh, and only those that it defines."""
 
-    def __init__(self, mesh: Mesh, budget: Budget, assembly_name: str = "") -> None:
+    def __init__(self, mesh: AssembledInstances, budget: ExpansionBudget, assembly_name: str = "") -> None:
         self.mesh, self.budget, self._assembly_name = mesh, budget, assembly_name.upper()
         self._instances = {one.name.upper(): index for index, one in enumerate(mesh.instances) if index}
         self.named: dict[tuple[int, str, str], Named] = {}
@@ -61,8 +61,8 @@ class Sets:
         for index, instance in enumerate(mesh.instances):
             for position, addition in enumerate(instance.scope.additions):
                 self._enter(index, position, addition)
-        self._added: dict[Place, Indices] = {}
-        self._open: list[Place] = []
+        self._added: dict[SetScope, Indices] = {}
+        self._open: list[SetScope] = []
         self._generated = 0
         # The sets that list both numbers that the deck defines, and numbers that it does not.
         self.incomplete: dict[str, None] = {}
@@ -76,30 +76,30 @@ class Sets:
                 self._of_instances.setdefault(key[1:], []).append(named)
         self.named[key].positions.append(position)
 
-    def addition(self, place: Place) -> Addition:
+    def addition(self, place: SetScope) -> Addition:
         return self.mesh.instances[place.instance].scope.additions[place.position]
 
-    def end(self, instance: int) -> Place:
-        return Place(instance, len(self.mesh.instances[instance].scope.additions))
+    def end(self, instance: int) -> SetScope:
+        return SetScope(instance, len(self.mesh.instances[instance].scope.additions))
 
     def resolve(self) -> None:
         """In the deck's order, so that a long chain of sets needs no recursion."""
         for instance in [*range(1, len(self.mesh.instances)), 0]:
             for position, addition in enumerate(self.mesh.instances[instance].scope.additions):
                 if addition.kind != "SURFACE":
-                    self._members_added(Place(instance, position))
+                    self._members_added(SetScope(instance, position))
 
-    def members(self, named: Named, used: Place | None = None) -> Indices:
+    def members(self, named: Named, used: SetScope | None = None) -> Indices:
         """What the set holds where it is used. If it is used before it is defined, all that it comes to hold."""
         positions = named.positions
         if used is not None and used.instance == named.instance:
             positions = positions[: bisect_left(positions, used.position)] or positions
-        places = [Place(named.instance, position) for position in positions]
+        places = [SetScope(named.instance, position) for position in positions]
         pieces = [self._members_added(place) for place in places]
         self.budget.work(sum(len(piece) + 10 for piece in pieces), self.addition(places[0]).card)
         return pieces[0] if len(pieces) == 1 else union(pieces)
 
-    def find(self, kind: str, entry: str, instance: int, card: Card) -> Named:
+    def find(self, kind: str, entry: str, instance: int, card: KeywordCard) -> Named:
         """The scope's own name comes first, then Instance.Name, and then a name that only one instance has."""
         for owner, name in self._readings(entry, instance):
             named = self.named.get((owner, kind, name.upper())) or self._unspaced.get((owner, kind, squeeze(name)))
@@ -128,7 +128,7 @@ class Sets:
                 if owner := self._instances.get(name[: dot.start()].upper()):
                     yield owner, name[dot.end() :]
 
-    def listed(self, kind: str, entries: list[str], used: Place, card: Card) -> Indices:
+    def listed(self, kind: str, entries: list[str], used: SetScope, card: KeywordCard) -> Indices:
         """The members that entries stand for: numbers, Instance.number, and names of sets."""
         instance = self._instance_meant(used, card)
         labels, keys = [], []
@@ -145,7 +145,7 @@ class Sets:
         numbered = self._defined(kind, np.r_[own, np.array(keys, dtype=np.int64)], card)
         return union([numbered, *(self.members(named, used) for named in sets)])
 
-    def _instance_meant(self, used: Place, card: Card) -> int:
+    def _instance_meant(self, used: SetScope, card: KeywordCard) -> int:
         if not (name := card.options.get("INSTANCE")):
             return used.instance
         if name.upper() not in self._instances:
@@ -161,7 +161,7 @@ class Sets:
             instance = 1
         return instance * MAX_LABEL + labels
 
-    def _defined(self, kind: str, keys: Indices, card: Card) -> Indices:
+    def _defined(self, kind: str, keys: Indices, card: KeywordCard) -> Indices:
         defined = among(self._known(kind), keys)
         if defined.any() and not defined.all():
             self.incomplete[card.options.get(card.keyword) or card.options.get("NAME") or card.title] = None
@@ -169,7 +169,7 @@ class Sets:
             raise card.complaint("lists numbers, but not the instance that they are of. Add INSTANCE=")
         return keys[defined]
 
-    def _members_added(self, place: Place) -> Indices:
+    def _members_added(self, place: SetScope) -> Indices:
         if place not in self._added:
             addition = self.addition(place)
             if place in self._open or len(self._open) > _MAX_NESTING:
@@ -181,7 +181,7 @@ class Sets:
             self.budget.hold_sets(members.nbytes)
         return self._added[place]
 
-    def _evaluate(self, addition: Addition, place: Place) -> Indices:
+    def _evaluate(self, addition: Addition, place: SetScope) -> Indices:
         kind, card = addition.kind, addition.card
         if addition.labels is not None:
             return union([place.instance * MAX_LABEL + addition.labels])
@@ -197,13 +197,13 @@ class Sets:
             return union([self._defined(kind, self._keys(kind, labels, instance), card)])
         return self.listed(kind, [entry for row in card.rows for entry in row], place, card)
 
-    def _nodes_of(self, elements: Indices, card: Card) -> Indices:
+    def _nodes_of(self, elements: Indices, card: KeywordCard) -> Indices:
         self.budget.work(len(elements) * self.mesh.nodes.shape[1], card)
         pieces = self.mesh.by_type(self.mesh.rows(elements))
         nodes = union([self.mesh.nodes[rows, : kind.width].ravel() for kind, rows in pieces])
         return nodes[among(self.mesh.node_keys, nodes)]
 
-    def _range(self, kind: str, row: list[str], instance: int, card: Card) -> Indices:
+    def _range(self, kind: str, row: list[str], instance: int, card: KeywordCard) -> Indices:
         """The defined numbers from a first to a last one, in steps. The range itself is never written out."""
         first, last, step = tables.integers(row, card, 3)
         last, step = first if len(row) == 1 else last, step or 1
@@ -229,7 +229,7 @@ class Sets:
         return spanned[(spanned - first) % step == 0]
 
 
-def _plain_labels(card: Card) -> Indices | None:
+def _plain_labels(card: KeywordCard) -> Indices | None:
     """The quick way through a long list that holds only numbers."""
     text = ",".join(card.lines())
     if re.fullmatch(r"[\d ,]*", text, re.A) and not re.search(r"(^|,) *+,", text):

@@ -9,12 +9,12 @@ import numpy as np
 
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.cell_faces import repeats_a_node
-from lgf_fem.geometry.serial_mesh import SHAPES, Source, fingerprints
-from lgf_fem.io.meshes.abaqus.cards import Card, squeeze
+from lgf_fem.geometry.serial_mesh import SHAPES, MeshSource, fingerprints
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard, squeeze
 from lgf_fem.io.meshes.abaqus.elements import ElementType
 from lgf_fem.io.meshes.abaqus.faces import FACE_SHAPES, FACES, uncollapse
 from lgf_fem.io.meshes.abaqus.mesh import among
-from lgf_fem.io.meshes.abaqus.sets import Named, Place, Sets, union
+from lgf_fem.io.meshes.abaqus.sets import Named, Sets, SetScope, union
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
 from lgf_fem.io.meshes.abaqus.wording import some
 
@@ -31,7 +31,7 @@ _COMBINE: dict[str, Callable[[Indices, Indices], Indices]] = {
 
 
 @dataclass(frozen=True)
-class Surface:
+class SurfaceCard:
     faces: Indices
     nodes: Indices
 
@@ -41,9 +41,9 @@ class _NotRead(Exception):
 
 
 class Surfaces:
-    def __init__(self, sets: Sets, source: Source) -> None:
+    def __init__(self, sets: Sets, source: MeshSource) -> None:
         self.sets, self.mesh = sets, sets.mesh
-        self.found: dict[Named, Surface] = {}
+        self.found: dict[Named, SurfaceCard] = {}
         self._shell_sides = False
         analytical, unread = [], []
         # A combination may use the surfaces of any instance, and plain ones that follow it.
@@ -54,7 +54,7 @@ class Surfaces:
                 continue
             try:
                 pieces = [self._read(card, named.instance) for card in self._cards(named)]
-                self.found[named] = Surface(union([p.faces for p in pieces]), union([p.nodes for p in pieces]))
+                self.found[named] = SurfaceCard(union([p.faces for p in pieces]), union([p.nodes for p in pieces]))
             except _NotRead:
                 unread.append(named.name)
         if analytical:
@@ -65,10 +65,10 @@ class Surfaces:
         if self._shell_sides:
             source.notes.append("On shells, S1 and S2 are the two sides and S3 to S6 the edges, as in CalculiX.")
 
-    def _cards(self, named: Named) -> list[Card]:
-        return [self.sets.addition(Place(named.instance, position)).card for position in named.positions]
+    def _cards(self, named: Named) -> list[KeywordCard]:
+        return [self.sets.addition(SetScope(named.instance, position)).card for position in named.positions]
 
-    def _read(self, card: Card, instance: int) -> Surface:
+    def _read(self, card: KeywordCard, instance: int) -> SurfaceCard:
         nothing, end = union([]), self.sets.end(instance)
         self.sets.budget.work(sum(map(len, card.data)), card)
         if "COMBINE" in card.options:
@@ -76,7 +76,7 @@ class Surfaces:
         if "CROP" in card.options or card.choice("TYPE", "ELEMENT") not in ("ELEMENT", "NODE"):
             raise _NotRead
         if card.choice("TYPE") == "NODE":
-            return Surface(nothing, self.sets.listed("NSET", [row[0] for row in card.rows], end, card))
+            return SurfaceCard(nothing, self.sets.listed("NSET", [row[0] for row in card.rows], end, card))
         # A line without an element stands for all of them.
         lines = card.rows or [[""]] * bool(card.data)
         entries_by_label: dict[str, list[str]] = {}
@@ -90,9 +90,9 @@ class Surfaces:
                 rows = np.flatnonzero(self.mesh.is_cell & ((owners == instance) | (instance == 0)))
                 self.sets.budget.work(len(owners), card)
             faces += [self._faces(kind, some_rows, label, card) for kind, some_rows in self.mesh.by_type(rows)]
-        return Surface(union(faces), nothing)
+        return SurfaceCard(union(faces), nothing)
 
-    def _combined(self, card: Card, instance: int) -> Surface:
+    def _combined(self, card: KeywordCard, instance: int) -> SurfaceCard:
         if (operation := _COMBINE.get(card.choice("COMBINE") or "UNION")) is None:
             raise card.complaint(f"has an unknown COMBINE. Use one of {', '.join(_COMBINE)}")
         operands = [self.sets.find("SURFACE", name, instance, card) for row in card.rows for name in row if name]
@@ -101,9 +101,9 @@ class Surfaces:
         surfaces = [self.found[named] for named in operands]
         self.sets.budget.work(len(surfaces) * max(len(one.faces) + len(one.nodes) for one in surfaces), card)
         faces, nodes = [one.faces for one in surfaces], [one.nodes for one in surfaces]
-        return Surface(reduce(operation, faces), reduce(operation, nodes))
+        return SurfaceCard(reduce(operation, faces), reduce(operation, nodes))
 
-    def _faces(self, kind: ElementType, rows: Indices, label: str, card: Card) -> Indices:
+    def _faces(self, kind: ElementType, rows: Indices, label: str, card: KeywordCard) -> Indices:
         if kind.shape is None:
             return rows[:0]
         sides = len(FACES[kind.shape])

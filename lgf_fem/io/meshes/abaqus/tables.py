@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.io.meshes.abaqus.cards import Card
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 
 # Every node and element number is below this.
 MAX_LABEL = 2**40
@@ -16,7 +16,7 @@ _LINES_AT_ONCE = 20_000
 _LARGEST = 1e50
 
 
-def _number(entry: str, card: Card) -> float:
+def _number(entry: str, card: KeywordCard) -> float:
     if not entry:
         return 0.0
     if match := _NUMBER.fullmatch(entry):
@@ -26,20 +26,20 @@ def _number(entry: str, card: Card) -> float:
     raise card.complaint(f"holds {entry[:40]!r}, which is not a number. Mend the line, or export the file again")
 
 
-def _finite(values: Array, card: Card) -> Array:
+def _finite(values: Array, card: KeywordCard) -> Array:
     if not (np.abs(values) < _LARGEST).all():
         raise card.complaint("holds a number that is not finite, or far too large")
     return values
 
 
-def reals(entries: list[str], card: Card, count: int = 0) -> Array:
+def reals(entries: list[str], card: KeywordCard, count: int = 0) -> Array:
     """An empty entry is zero. With a `count`, so are the missing ones, and further ones are not read."""
     if count:
         entries = (entries + [""] * count)[:count]
     return _finite(np.array([_number(entry.strip(), card) for entry in entries]), card)
 
 
-def whole(values: Array, card: Card, signed: bool = False) -> Indices:
+def whole(values: Array, card: KeywordCard, signed: bool = False) -> Indices:
     wrong = (values != np.rint(values)) | (np.abs(values) >= MAX_LABEL)
     if not signed:
         wrong |= values < 0
@@ -48,11 +48,11 @@ def whole(values: Array, card: Card, signed: bool = False) -> Indices:
     return values.astype(np.int64)
 
 
-def integers(entries: list[str], card: Card, count: int) -> list[int]:
+def integers(entries: list[str], card: KeywordCard, count: int) -> list[int]:
     return whole(reals(entries, card, count), card, signed=True).tolist()
 
 
-def _flat(lines: list[str], card: Card) -> Array:
+def _flat(lines: list[str], card: KeywordCard) -> Array:
     joined = ",".join(lines)
     # NumPy is quick, but knows neither Fortran's exponents nor empty entries.
     with suppress(ValueError):
@@ -60,7 +60,7 @@ def _flat(lines: list[str], card: Card) -> Array:
     return reals(joined.split(","), card)
 
 
-def numbers(lines: list[str], card: Card) -> tuple[Array, Indices]:
+def numbers(lines: list[str], card: KeywordCard) -> tuple[Array, Indices]:
     """All entries in one array, and how many of them each line has."""
     pieces = [_flat(lines[start : start + _LINES_AT_ONCE], card) for start in range(0, len(lines), _LINES_AT_ONCE)]
     counts = np.array([line.count(",") + 1 for line in lines], dtype=np.int64)

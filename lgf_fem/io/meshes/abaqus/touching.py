@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.io.meshes.abaqus.mesh import Mesh
+from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
 
 # Each cell is held against this many of the nearest cells of other instances.
@@ -12,7 +12,7 @@ _NEIGHBOURS = 4
 _CELLS_AT_ONCE = 20_000
 
 
-def touching(mesh: Mesh) -> tuple[str, str] | None:
+def touching(mesh: AssembledInstances) -> tuple[str, str] | None:
     """The names of two instances with cells whose bounding boxes meet, if there are any."""
     rows = np.flatnonzero(mesh.is_cell)
     placed, owners = np.unique(mesh.keys[rows] // MAX_LABEL, return_inverse=True)
@@ -28,7 +28,7 @@ def touching(mesh: Mesh) -> tuple[str, str] | None:
     return None
 
 
-def _boxes(mesh: Mesh, rows: Indices) -> tuple[Array, Array]:
+def _boxes(mesh: AssembledInstances, rows: Indices) -> tuple[Array, Array]:
     """The lowest and highest coordinates of each cell, with a margin for the digits that a deck drops."""
     low, high = np.zeros((2, len(mesh.keys), 3))
     for kind, chosen in mesh.by_type(rows):

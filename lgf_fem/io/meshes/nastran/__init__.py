@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.serial_mesh import Source
-from lgf_fem.io.meshes.content import Content
+from lgf_fem.geometry.serial_mesh import MeshSource
+from lgf_fem.io.meshes.content import ParsedMesh
 from lgf_fem.io.meshes.nastran import physics
 from lgf_fem.io.meshes.nastran.cards import Cards, read_deck
 from lgf_fem.io.meshes.nastran.elements import read_elements
@@ -21,8 +21,8 @@ from lgf_fem.io.meshes.nastran.sets import add_groups
 _SYSTEMS = [f"CORD{form}{kind}" for form in "12" for kind in "RCS"]
 
 
-def parse(data: bytes, path: Path) -> Content:
-    source = Source()
+def parse(data: bytes, path: Path) -> ParsedMesh:
+    source = MeshSource()
     deck = read_deck(data, path, source)
     cards: Cards = defaultdict(list)
     for card in deck.cards():
@@ -39,16 +39,16 @@ def parse(data: bytes, path: Path) -> Content:
     return content
 
 
-def _nodes(cards: Cards, by_meshio: bool, source: Source) -> Content:
+def _nodes(cards: Cards, by_meshio: bool, source: MeshSource) -> ParsedMesh:
     grids, definitions = cards["GRID"], [card for name in _SYSTEMS for card in cards[name]]
     default = cards["GRDSET"][0].integer(1) if cards["GRDSET"] else 0
     numbers = np.array([grid.integer(0) for grid in grids])
     systems = np.array([grid.integer(1, default) for grid in grids])
     given = np.array([(grid.real(2), grid.real(3), grid.real(4)) for grid in grids])
     if definitions or not by_meshio or not systems.any():
-        return Content(Frames(definitions, numbers, systems, given).points(), numbers, source=source)
+        return ParsedMesh(Frames(definitions, numbers, systems, given).points(), numbers, source=source)
     # meshio keeps the marks of nodes in the field of their system. One mark on all nodes is likelier a lost system.
-    content = Content(given, numbers, source=source)
+    content = ParsedMesh(given, numbers, source=source)
     content.add_node_references(systems)
     remark = (
         "meshio wrote numbers into the GRIDs' CP field. They are read as groups, such as "

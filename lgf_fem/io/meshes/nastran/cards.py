@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.geometry.serial_mesh import Source
+from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.meshes.includes import Include, expand
 from lgf_fem.io.text import decode
 
@@ -17,7 +17,7 @@ _COMPONENT = re.compile(r"\$HMCOMP +ID +(\d+)")
 
 
 @dataclass(slots=True)
-class Card:
+class BulkCard:
     """`fields` are the data fields of all its lines, eight for each: the first is Nastran's field 2."""
 
     name: str
@@ -48,11 +48,11 @@ class Card:
         return InputError(f"{self.name} {self.word(0)} {text}.")
 
 
-type Cards = dict[str, list[Card]]
+type Cards = dict[str, list[BulkCard]]
 
 
 @dataclass
-class Deck:
+class BulkData:
     # The text before BEGIN BULK, and the bulk data, both with their includes and comments.
     control: str
     bulk: str
@@ -63,7 +63,7 @@ class Deck:
         """meshio puts its own marks into some fields and cards."""
         return self.control.startswith("$ Nastran file written by meshio")
 
-    def cards(self) -> Iterator[Card]:
+    def cards(self) -> Iterator[BulkCard]:
         card, marker, component, open_ended = None, "", 0, False
         for line in self.bulk.upper().split("\n"):
             if opened := _COMPONENT.match(line):
@@ -84,13 +84,13 @@ class Deck:
                     yield card
                 if head.startswith("="):
                     raise InputError("it repeats cards with '='. Export the deck with every card written out.")
-                card = Card(head.rstrip("* "), fields, component)
+                card = BulkCard(head.rstrip("* "), fields, component)
             marker, open_ended = next_marker, line.endswith(",")
         if card is not None:
             yield card
 
 
-def read_deck(data: bytes, path: Path, source: Source) -> Deck:
+def read_deck(data: bytes, path: Path, source: MeshSource) -> BulkData:
     text = "".join(expand(decode(data), path, _cut, source, deck_first=False))
     begins = list(re.finditer(r"(?im)^[ \t]{0,8}BEGIN[ \t]+(.*)", text))
     for begin in begins:
@@ -98,7 +98,7 @@ def read_deck(data: bytes, path: Path, source: Source) -> Deck:
             raise InputError(f"it has superelements or modules ({begin[0].strip()}). Export one plain model.")
     control, bulk = (text[: begins[0].start()], text[begins[0].end() :]) if begins else ("", text)
     end = re.search(r"(?im)^[ \t]{0,8}ENDDATA", bulk)
-    return Deck(control, bulk[: end.start()] if end else bulk, end is not None)
+    return BulkData(control, bulk[: end.start()] if end else bulk, end is not None)
 
 
 def _cut(text: str, file: str) -> Iterator[str | Include]:

@@ -7,8 +7,8 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.serial_mesh import SHAPES
-from lgf_fem.io.meshes.content import Block
-from lgf_fem.io.meshes.nastran.cards import Card, Cards
+from lgf_fem.io.meshes.content import CellBlock
+from lgf_fem.io.meshes.nastran.cards import BulkCard, Cards
 
 # For each shape: its cards, and how many fields of each hold nodes. The names that end in _ are meshio's.
 _NODES = {
@@ -30,16 +30,16 @@ NO_PROPERTY = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True)
-class Elements:
+class BulkElements:
     """Those of one card's name, with the property of each, and its HyperMesh component or 0."""
 
     name: str
-    block: Block
+    block: CellBlock
     properties: Indices
     components: Indices
 
 
-def read_elements(cards: Cards, by_meshio: bool) -> list[Elements]:
+def read_elements(cards: Cards, by_meshio: bool) -> list[BulkElements]:
     # meshio writes a marked point as a spring.
     layouts = _LAYOUTS | ({"CELAS1": ("point", 1)} if by_meshio else {})
     for name in cards:
@@ -51,7 +51,7 @@ def read_elements(cards: Cards, by_meshio: bool) -> list[Elements]:
     return [_elements(some, layouts[name], defined) for name, some in cards.items() if name in layouts]
 
 
-def _elements(cards: list[Card], layout: tuple[str, int], defined: set[int]) -> Elements:
+def _elements(cards: list[BulkCard], layout: tuple[str, int], defined: set[int]) -> BulkElements:
     """A mid-side node that is left out is 0."""
     shape, count = layout
     corners = SHAPES[shape][1]
@@ -65,4 +65,4 @@ def _elements(cards: list[Card], layout: tuple[str, int], defined: set[int]) -> 
     defaults = [number if number in defined else NO_PROPERTY for number in numbers]
     properties = np.array([card.integer(1, default) for card, default in zip(cards, defaults, strict=True)])
     components = np.array([card.component for card in cards])
-    return Elements(cards[0].name, Block(shape, nodes, np.array(numbers)), properties, components)
+    return BulkElements(cards[0].name, CellBlock(shape, nodes, np.array(numbers)), properties, components)

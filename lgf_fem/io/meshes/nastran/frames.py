@@ -5,13 +5,13 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.io.meshes.content import by_value
-from lgf_fem.io.meshes.nastran.cards import Card
+from lgf_fem.io.meshes.nastran.cards import BulkCard
 
 MAX_DEPTH = 100
 
 
 class Frames:
-    def __init__(self, cards: list[Card], numbers: Indices, systems: Indices, given: Array) -> None:
+    def __init__(self, cards: list[BulkCard], numbers: Indices, systems: Indices, given: Array) -> None:
         """For each GRID: its number, its system, and its coordinates in that."""
         self.numbers, self.systems, self.given = numbers, systems, given
         # For each system: its card, and the field at which it starts. A CORD1 card may define two.
@@ -38,7 +38,7 @@ class Frames:
         origin, axes = self._known[system]
         return origin + _cartesian(card.name[-1], local) @ axes
 
-    def _frame(self, card: Card, start: int, depth: int) -> tuple[Array, Array]:
+    def _frame(self, card: BulkCard, start: int, depth: int) -> tuple[Array, Array]:
         """The origin, and the axes as rows: from the origin, a point on z, and a point in the xz plane."""
         if card.name[4] == "2":
             given = np.array([card.real(index) for index in range(2, 11)]).reshape(3, 3)
@@ -52,7 +52,7 @@ class Frames:
         axes = np.array([np.cross(y, z), y, z])
         return origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
-    def _grid(self, card: Card, number: int, depth: int) -> Array:
+    def _grid(self, card: BulkCard, number: int, depth: int) -> Array:
         rows = np.flatnonzero(self.numbers == number)[:1]
         if not len(rows):
             raise card.complaint(f"uses GRID {number}, which the file does not define")

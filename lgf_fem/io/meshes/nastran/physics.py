@@ -1,10 +1,10 @@
 """Says what a Nastran deck means that the study will not do."""
 
 from lgf_fem.geometry.omissions import Omitted
-from lgf_fem.geometry.serial_mesh import Source
-from lgf_fem.io.meshes.content import Content, omit_structural
-from lgf_fem.io.meshes.nastran.cards import Card, Cards
-from lgf_fem.io.meshes.nastran.elements import CONTINUA, SECTIONS, Elements
+from lgf_fem.geometry.serial_mesh import MeshSource
+from lgf_fem.io.meshes.content import ParsedMesh, omit_structural
+from lgf_fem.io.meshes.nastran.cards import BulkCard, Cards
+from lgf_fem.io.meshes.nastran.elements import CONTINUA, SECTIONS, BulkElements
 
 # How the names of cards begin that are not honoured, with the name by which `mesh.ignore` accepts them and what they
 # are called: those that matter in any physics, and in elasticity only.
@@ -28,7 +28,7 @@ _CORNER_THICKNESSES = dict.fromkeys(("CQUAD4", "CQUADR", "CQUAD8", "CTRIA3", "CT
 _CORNER_THICKNESSES |= {"CTRIA6": slice(10, 13)}
 
 
-def review(cards: Cards, elements: list[Elements], content: Content) -> None:
+def review(cards: Cards, elements: list[BulkElements], content: ParsedMesh) -> None:
     source, read = content.source, {some.name for some in elements}
     _review_ignored({name: some for name, some in cards.items() if some and name not in read}, source)
     if any(card.word(5) not in ("", "0", "-1") for card in cards["GRID"] + cards["GRDSET"]):
@@ -47,13 +47,13 @@ def review(cards: Cards, elements: list[Elements], content: Content) -> None:
         _review_plane(read, properties, source)
 
 
-def _properties(elements: list[Elements], cards: Cards, names: tuple[str, ...]) -> list[Card]:
+def _properties(elements: list[BulkElements], cards: Cards, names: tuple[str, ...]) -> list[BulkCard]:
     """The cards of these names that the elements use."""
     used = {number for some in elements for number in some.properties.tolist()}
     return [card for name in names for card in cards[name] if card.integer(0) in used]
 
 
-def _review_ignored(unread: Cards, source: Source) -> None:
+def _review_ignored(unread: Cards, source: MeshSource) -> None:
     def counted(names: list[str]) -> str:
         return ", ".join(f"{len(unread[name]):,} {name}" for name in names)
 
@@ -70,7 +70,7 @@ def _review_ignored(unread: Cards, source: Source) -> None:
         source.omit("elements", f"The deck has elements that are not known here, and left out: {counted(unknown)}.")
 
 
-def _review_materials(cards: Cards, properties: list[Card], source: Source) -> None:
+def _review_materials(cards: Cards, properties: list[BulkCard], source: MeshSource) -> None:
     """Only those of the cells count, and materials with the same definition are one."""
     definitions: dict[int, list[str]] = {}
     for card in (card for name in _MATERIALS for card in cards[name]):
@@ -82,7 +82,7 @@ def _review_materials(cards: Cards, properties: list[Card], source: Source) -> N
         source.omit("materials", "The plies of the deck's PCOMP are not applied.")
 
 
-def _review_thickness(cards: Cards, properties: list[Card], source: Source) -> None:
+def _review_thickness(cards: Cards, properties: list[BulkCard], source: MeshSource) -> None:
     for name, corners in _CORNER_THICKNESSES.items():
         if any(any(card.fields[corners]) for card in cards[name]):
             source.omit("thicknesses", f"The thicknesses on the deck's {name} cards are not applied; all have one.")
@@ -97,7 +97,7 @@ def _review_thickness(cards: Cards, properties: list[Card], source: Source) -> N
         source.omit("thicknesses", f"The deck's sheets are from {span} thick, but the study's one thickness is used.")
 
 
-def _review_plane(names: set[str], properties: list[Card], source: Source) -> None:
+def _review_plane(names: set[str], properties: list[BulkCard], source: MeshSource) -> None:
     # A shell's second material is -1 for plane strain. Any other means that it bends.
     second_materials = {card.word(3) for card in properties if card.name == "PSHELL"}
     # A PLPLANE is for plane strain, unless its element is named for plane stress.

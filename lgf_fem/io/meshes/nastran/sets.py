@@ -10,10 +10,10 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
-from lgf_fem.io.meshes.content import Content, Numbering, by_value, find
+from lgf_fem.io.meshes.content import FileNumbering, ParsedMesh, by_value, find
 from lgf_fem.io.meshes.nastran import comments
-from lgf_fem.io.meshes.nastran.cards import Card, Cards, Deck
-from lgf_fem.io.meshes.nastran.elements import NO_PROPERTY, Elements
+from lgf_fem.io.meshes.nastran.cards import BulkCard, BulkData, Cards
+from lgf_fem.io.meshes.nastran.elements import NO_PROPERTY, BulkElements
 
 # Requests of the case control that show what a set holds.
 _USES = {"GRID": "DISP|SPCF|OLOAD|MPCF|GPFO|VELO|ACCE|THER", "ELEM": "STRE|STRA|ELFO|FORC|ESE|ELST|FLUX"}
@@ -23,7 +23,7 @@ _CONTROL_SET = re.compile(r"(?m)^[ \t]*SET[ \t]*(\d+)[ \t]*=((?:.*,[ \t]*\n\s*(?
 MAX_OVERLAP = 100
 
 
-def add_groups(deck: Deck, cards: Cards, elements: list[Elements], content: Content) -> None:
+def add_groups(deck: BulkData, cards: Cards, elements: list[BulkElements], content: ParsedMesh) -> None:
     groups = _Groups(deck, elements, content)
     groups.add_properties()
     groups.add_components()
@@ -32,7 +32,7 @@ def add_groups(deck: Deck, cards: Cards, elements: list[Elements], content: Cont
 
 
 class _Groups:
-    def __init__(self, deck: Deck, elements: list[Elements], content: Content) -> None:
+    def __init__(self, deck: BulkData, elements: list[BulkElements], content: ParsedMesh) -> None:
         self.control, self.text, self.content = deck.control, deck.control + deck.bulk, content
         # The rows count through all blocks. For each: its element's number, its property, and its component or 0.
         self.numbers = _joined([np.asarray(block.numbers) for block in content.blocks])
@@ -43,10 +43,10 @@ class _Groups:
         # Some meshers number faces and cells apart, so elements are found by row and not by number.
         starts = np.cumsum([0, *(len(block.nodes) for block in content.blocks)])
         spans = zip(content.blocks, pairwise(starts), strict=True)
-        self.by_row = Numbering([replace(block, numbers=np.arange(*span)) for block, span in spans])
+        self.by_row = FileNumbering([replace(block, numbers=np.arange(*span)) for block, span in spans])
         self.known = {"GRID": np.unique(content.node_numbers), "ELEM": self.numbers[self.row_by_number]}
         self.known["PROP"] = np.array(sorted(self.by_property), dtype=np.int64)
-        self.room = MAX_OVERLAP * sum(map(len, self.known.values())) + 10**6
+        self.members_left = MAX_OVERLAP * sum(map(len, self.known.values())) + 10**6
 
     def _add_elements(self, name: str, tag: int | None, rows: Indices) -> None:
         self.content.groups += self.by_row.groups(name, tag, rows)
@@ -170,8 +170,8 @@ class _Groups:
         return np.setdiff1d(np.concatenate(taken), np.concatenate(excepted))
 
     def _spend(self, count: int) -> None:
-        self.room -= count
-        if self.room < 0:
+        self.members_left -= count
+        if self.members_left < 0:
             raise InputError("its sets would expand to far more than the size of the mesh.")
 
 
@@ -179,7 +179,7 @@ def _joined(pieces: list[Indices]) -> Indices:
     return np.concatenate([np.zeros(0, dtype=np.int64), *pieces])
 
 
-def _weighted_nodes(card: Card) -> list[str]:
+def _weighted_nodes(card: BulkCard) -> list[str]:
     """The nodes that an RBE3 averages. Each weight is followed by components, and then by nodes."""
     nodes, after_weight = [], False
     for word in filter(None, card.fields[4:]):

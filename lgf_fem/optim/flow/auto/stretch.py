@@ -82,7 +82,7 @@ def stretched(situation: Situation, horizons: Array, momentum: float, share: flo
 
     x = assemble(len(horizons), of_batch)
     # The volume is restored by the variables that are between their bounds.
-    x = domain.project(x, domain.room(x) / domain.mass)
+    x = domain.project(x, domain.distance_to_bounds(x) / domain.mass)
     return situation.leap(x, domain.ranks.dot(x - kept.x, kept.update) / size, 0)
 
 

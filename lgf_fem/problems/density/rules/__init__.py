@@ -8,12 +8,12 @@ from lgf_fem.problems.density.settings import Manufacturing
 
 # By their keys, in the order in which they act. Each keeps what those before it have made, or nearly.
 RULES: dict[str, Callable[[Manufacturing, Site], Rule]] = {
-    "cyclic": symmetry.Cyclic,
-    "mirror": symmetry.Mirror,
+    "cyclic": symmetry.CyclicSymmetry,
+    "mirror": symmetry.MirrorSymmetry,
     "extrude": extrusion.Extrusion,
     "min_size": size.MinSize,
     "draw": draw.Draw,
-    "overhang": overhang.Overhang,
+    "overhang": overhang.OverhangFilter,
 }
 
 

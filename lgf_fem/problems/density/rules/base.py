@@ -35,7 +35,7 @@ class Site:
 
     def away_from_plane(self, direction: str, key: str) -> str | None:
         """If a symmetric model ends across an axis such as "y": the way into it. "+y" and "-y" are then refused."""
-        axis, part = self.whole.axis(direction[-1], key), self.engine.part
+        axis, mesh = self.whole.axis(direction[-1], key), self.engine.mesh
         positions = [position for across, position in self.mirrors if across == axis]
         if positions and (len(direction) == 2 or len(positions) > 1):
             mend = (
@@ -48,7 +48,7 @@ class Site:
             )
         if not positions:
             return None
-        return ("+" if 2 * positions[0] < part.low[axis] + part.high[axis] else "-") + direction
+        return ("+" if 2 * positions[0] < mesh.low[axis] + mesh.high[axis] else "-") + direction
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The same cross-section all along an axis, as far as the room goes."""
+"""The same cross-section all along an axis, as far as the design space goes."""
 
 from math import prod
 

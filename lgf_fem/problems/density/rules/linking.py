@@ -25,23 +25,23 @@ class Linking(Rule):
 
     def _extend_passive(self, site: Site) -> None:
         """The images of solid cells are solid, and those of void ones void."""
-        part, free = site.engine.part, site.free
+        mesh, free = site.engine.mesh, site.free
         solid, void = (self.apply(1.0 * passive) > 0 for passive in (site.solid, site.void))
-        if (clash := part.ranks.sum(site.solid & void)) > 0.1 * part.ranks.sum(site.solid):
-            part.note(
+        if (clash := mesh.ranks.sum(site.solid & void)) > 0.1 * mesh.ranks.sum(site.solid):
+            mesh.note(
                 Doubt(
                     f"{self.key}: {clash:,.0f} cells of problem.solid have an image in the void. Both stay as they are."
                 )
             )
         self._make_passive(site, free & solid, free & void & ~solid, "the images of the solid and void regions")
-        if not part.ranks.any(site.free):
+        if not mesh.ranks.any(site.free):
             raise InputError(f"{self.key}: with the images of the solid and void regions, no cell is left to design.")
         site.loaded, *site.held = (self.apply(1.0 * cells) > 0 for cells in (site.loaded, *site.held))
 
     def _make_passive(self, site: Site, solid: Mask, void: Mask, what: str) -> None:
-        part = site.engine.part
-        share = part.ranks.sum(part.volumes[solid | void]) / part.ranks.sum(part.volumes)
+        mesh = site.engine.mesh
+        share = mesh.ranks.sum(mesh.volumes[solid | void]) / mesh.ranks.sum(mesh.volumes)
         if share > 0.001:
             text = f"{self.key}: {what}, {share:.1%} of the mesh, are left out of the design."
-            part.note(Doubt(text) if part.ranks.any(void & site.loaded) else text)
+            mesh.note(Doubt(text) if mesh.ranks.any(void & site.loaded) else text)
         site.solid, site.void = site.solid | solid, site.void | void

@@ -2,7 +2,7 @@
 
     printed = min(smooth, the largest printed value of the cells that bear it in the layer below).
 
-The plate is under the room's lowest layer. The soft maximum and minimum end up below the true ones, so the rule holds.
+The plate is under the design space's lowest layer. The soft maximum and minimum end up below the true ones, so the rule holds.
 """
 
 from itertools import product
@@ -19,7 +19,7 @@ from lgf_fem.problems.density.settings import Manufacturing
 ROUNDING = 1.0
 
 
-class Overhang(Shaping):
+class OverhangFilter(Shaping):
     name, breach = "overhang", "have nothing under them"
     takes_away = True
 

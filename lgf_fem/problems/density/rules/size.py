@@ -1,4 +1,4 @@
-"""A least size of members: the design is a union of balls of that diameter, which lie within the room.
+"""A least size of members: the design is a union of balls of that diameter, which lie within the design space.
 
 The smooth field says where the balls' centres are, and each cell takes its largest value within a radius. That is a
 dilation (Sigmund, 2007), so the rule holds by construction and costs no further solve.
@@ -20,64 +20,66 @@ class MinSize(Shaping):
 
     def __init__(self, settings: Manufacturing, site: Site) -> None:
         assert settings.min_size is not None
-        self.site, self.part = site, (part := site.engine.part)
-        self.cell = part.cell_size if site.whole.lattice is None else min(site.whole.lattice.spacing)
+        self.site, self.mesh = site, (mesh := site.engine.mesh)
+        self.cell = mesh.cell_size if site.whole.lattice is None else min(site.whole.lattice.spacing)
         self.radius = max(settings.min_size / 2, self.cell)
         if self.radius > settings.min_size / 2:
-            part.note(f"{self.key} is raised to {2 * self.radius:.3g}, the least that these cells can give.")
-        self._depths = self._depths_in_room(settings.extrude)
-        deepest = part.ranks.max(self._depths)
+            mesh.note(f"{self.key} is raised to {2 * self.radius:.3g}, the least that these cells can give.")
+        self._depths = self._depths_inside(settings.extrude)
+        deepest = mesh.ranks.max(self._depths)
         if deepest < self.radius - self.cell / 2:
             raise InputError(
-                f"{self.key}: the room is nowhere thicker than about {2 * deepest:.3g}. Give a smaller size."
+                f"{self.key}: the design space is nowhere thicker than about {2 * deepest:.3g}. Give a smaller size."
             )
         self.ball = site.engine.cone(self.radius * (1 + 1e-6), site.mirrors, flat=True)
         self.centres = site.free & self._inside(self.radius) & (self.ball(1.0 * site.void) == 0)
         self.counts = self.ball(1.0 * self.centres)
         self.reached = self.counts > 0
-        if not part.ranks.any(self.centres):
-            raise InputError(f"{self.key}: a member this thick fits nowhere between the room's walls and its void.")
+        if not mesh.ranks.any(self.centres):
+            raise InputError(
+                f"{self.key}: a member this thick fits nowhere between the design space's walls and its void."
+            )
         needed, twice = self._needed_corners(), self.ball(self.counts)
-        # Where the room is too thin for any ball to come near, the cells keep their own values.
+        # Where the design space is too thin for any ball to come near, the cells keep their own values.
         self.corners, self.thin = needed & (twice > 0), needed & (twice == 0)
-        self.counts, self.has_corners = np.where(self.corners, twice, self.counts), part.ranks.any(self.corners)
+        self.counts, self.has_corners = np.where(self.corners, twice, self.counts), mesh.ranks.any(self.corners)
 
-    def _depths_in_room(self, extruded: str | None) -> Array:
+    def _depths_inside(self, extruded: str | None) -> Array:
         """Of each cell's centre. A member goes on into a support, a plane of symmetry, or the end of an extrusion."""
         from lgf_fem.geometry.nearest import Nearest
 
-        room = self.part.room
-        walls = ~self._supported(room.surface)
+        design_space = self.mesh.design_space
+        walls = ~self._supported(design_space.surface)
         for axis, position in self.site.mirrors:
-            walls &= np.abs(room.surface[..., axis] - position).max(axis=1) > 0.01 * self.cell
+            walls &= np.abs(design_space.surface[..., axis] - position).max(axis=1) > 0.01 * self.cell
         if extruded is not None:
-            normals = simplices.unit(simplices.area_vectors(room.surface))
+            normals = simplices.unit(simplices.area_vectors(design_space.surface))
             walls &= np.abs(normals[:, self.site.whole.axis(extruded, self.key)]) < 0.99
-        centres = self.part.centres_at(slice(None))
-        return Nearest(room.surface[walls]).distances(centres) if walls.any() else np.full(len(centres), np.inf)
+        centres = self.mesh.centres_at(slice(None))
+        return Nearest(design_space.surface[walls]).distances(centres) if walls.any() else np.full(len(centres), np.inf)
 
     def _supported(self, facets: Array) -> Mask:
         """Those that lie on supports all over."""
-        part, held = self.part, np.any([np.zeros(len(self.part.cell_ids), dtype=bool), *self.site.held], axis=0)
-        tree = scipy.spatial.KDTree(np.concatenate(part.ranks.collect(part.centres_at(np.flatnonzero(held)))))
+        mesh, held = self.mesh, np.any([np.zeros(len(self.mesh.cell_ids), dtype=bool), *self.site.held], axis=0)
+        tree = scipy.spatial.KDTree(np.concatenate(mesh.ranks.collect(mesh.centres_at(np.flatnonzero(held)))))
         middles = facets.mean(axis=1, keepdims=True)
         samples = np.concatenate([middles, 0.9 * facets + 0.1 * middles], axis=1)
-        return np.asarray((tree.query(samples)[0] < part.cell_size).all(axis=1))
+        return np.asarray((tree.query(samples)[0] < mesh.cell_size).all(axis=1))
 
     def _inside(self, radius: float) -> Mask:
-        """Whether a ball around a cell holds only cells of the room: the next beyond a wall is half a cell away."""
+        """Whether a ball around a cell holds only cells of the design space: the next beyond a wall is half a cell away."""
         return self._depths > radius - 0.499 * self.cell
 
     def _needed_corners(self) -> Mask:
-        """No ball reaches the room's corners and thin walls. They stay void, unless a load or a support needs them."""
-        site, ranks = self.site, self.part.ranks
+        """No ball reaches the design space's corners and thin walls. They stay void, unless a load or a support needs them."""
+        site, ranks = self.site, self.mesh.ranks
         needed = site.loaded.copy()
         for held in site.held:
             needed |= held & (not ranks.any(held & (self.reached | site.solid)))
         unreached = site.free & ~self.reached
         needed = unreached & (self.ball(1.0 * (needed & unreached)) > 0)
-        if (share := ranks.sum(self.part.volumes[unreached & ~needed]) / ranks.sum(self.part.volumes)) > 0.1:
-            self.part.note(f"{self.key}: {share:.0%} of the room is too narrow for this size, and stays void.")
+        if (share := ranks.sum(self.mesh.volumes[unreached & ~needed]) / ranks.sum(self.mesh.volumes)) > 0.1:
+            self.mesh.note(f"{self.key}: {share:.0%} of the design space is too narrow for this size, and stays void.")
         return needed
 
     def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:

@@ -21,32 +21,34 @@ class _Symmetry(Linking):
 
     def __init__(self, site: Site, moves: Callable[[Array], Iterator[Array]]) -> None:
         """`moves` gives all images of some points."""
-        part, whole = site.engine.part, site.whole
-        self._moves, self._site, self._surface = moves, site, part.room.surface
-        self._centres = whole.gather(part.centres_at(slice(None)))
+        mesh, whole = site.engine.mesh, site.whole
+        self._moves, self._site, self._surface = moves, site, mesh.design_space.surface
+        self._centres = whole.gather(mesh.centres_at(slice(None)))
         # How far a point within each cell may be from its centre, about.
         if whole.lattice is not None:
             self._reach = np.full(len(self._centres), np.linalg.norm(whole.lattice.spacing) / 2)
         else:
-            sizes = part.cell_size * (part.volumes * part.cell_count / part.ranks.sum(part.volumes)) ** (
-                1 / part.dimension
+            sizes = mesh.cell_size * (mesh.volumes * mesh.cell_count / mesh.ranks.sum(mesh.volumes)) ** (
+                1 / mesh.dimension
             )
-            self._reach = whole.gather(sizes * part.dimension**0.5 / 2)
-        is_root = part.ranks.rank == 0
+            self._reach = whole.gather(sizes * mesh.dimension**0.5 / 2)
+        is_root = mesh.ranks.rank == 0
         self.images, lonely, exact = self._link() if is_root else ([], np.zeros(0, dtype=bool), False)
-        lonely, self.exact = whole.scatter(lonely), part.ranks.any(exact)
-        if part.ranks.sum(part.volumes[lonely]) > 0.9 * part.ranks.sum(part.volumes):
-            low, high = (part.frame.spell(end, 1e-3 * part.cell_size) for end in (part.low, part.high))
+        lonely, self.exact = whole.scatter(lonely), mesh.ranks.any(exact)
+        if mesh.ranks.sum(mesh.volumes[lonely]) > 0.9 * mesh.ranks.sum(mesh.volumes):
+            low, high = (mesh.frame.spell(end, 1e-3 * mesh.cell_size) for end in (mesh.low, mesh.high))
             raise InputError(f"{self.key}: the images lie outside the mesh, which spans ({low}) to ({high}). Move it.")
         super().__init__(site)
-        self._make_passive(site, np.zeros_like(lonely), lonely & site.free, "the cells with an image outside the room")
+        self._make_passive(
+            site, np.zeros_like(lonely), lonely & site.free, "the cells with an image outside the design space"
+        )
 
     def _images(self, points: Array) -> Iterator[Array]:
         """Those beyond the plane of a symmetric model are folded back."""
-        part = self._site.engine.part
+        mesh = self._site.engine.mesh
         for image in self._moves(points):
             for axis, position in self._site.mirrors:
-                side = np.sign(part.low[axis] + part.high[axis] - 2 * position)
+                side = np.sign(mesh.low[axis] + mesh.high[axis] - 2 * position)
                 image[:, axis] = position + side * np.abs(image[:, axis] - position)
             yield image
 
@@ -89,7 +91,7 @@ class _Symmetry(Linking):
         return self.whole.apply(without_image, solid)
 
 
-class Mirror(_Symmetry):
+class MirrorSymmetry(_Symmetry):
     name = "mirror"
 
     def __init__(self, settings: Manufacturing, site: Site) -> None:
@@ -105,23 +107,23 @@ class Mirror(_Symmetry):
         super().__init__(site, moves)
 
 
-class Cyclic(_Symmetry):
+class CyclicSymmetry(_Symmetry):
     name = "cyclic"
 
     def __init__(self, settings: Manufacturing, site: Site) -> None:
-        cyclic, part = settings.cyclic, site.engine.part
+        cyclic, mesh = settings.cyclic, site.engine.mesh
         assert cyclic is not None
-        plane = [axis for axis, letter in enumerate(part.frame.letters) if letter != cyclic.axis]
+        plane = [axis for axis, letter in enumerate(mesh.frame.letters) if letter != cyclic.axis]
         if len(plane) != 2:
-            across = "xyz"[part.frame.across[0]]
-            raise InputError(f"{self.key}.axis: the mesh is {part.frame}, so it can only turn about {across}.")
-        centre = part.frame.point(cyclic.center, f"{self.key}.center")
+            across = "xyz"[mesh.frame.across[0]]
+            raise InputError(f"{self.key}.axis: the mesh is {mesh.frame}, so it can only turn about {across}.")
+        centre = mesh.frame.point(cyclic.center, f"{self.key}.center")
         mirrors = [
             (site.whole.axis(one.letter, "problem.manufacturing.mirror"), one.position) for one in settings.mirror
         ]
         for axis, position in mirrors + site.mirrors:
-            if axis in plane and abs(position - centre[axis]) > EXACT * part.cell_size:
-                where = f"{part.frame.letters[axis]} = {position:g}"
+            if axis in plane and abs(position - centre[axis]) > EXACT * mesh.cell_size:
+                where = f"{mesh.frame.letters[axis]} = {position:g}"
                 raise InputError(f"{self.key}.center: the axis must lie in the plane of symmetry {where}.")
 
         def moves(points: Array) -> Iterator[Array]:

@@ -30,7 +30,7 @@ CORNERS = 40
 BLOCK = 200
 
 
-class Spectrum:
+class NoiseSpectrum:
     """Of residuals that are indexed by shot, time and sensor, and are 0 where there is no reading."""
 
     def __init__(self, residuals: Array, present: Mask) -> None:

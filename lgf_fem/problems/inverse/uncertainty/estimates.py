@@ -9,7 +9,7 @@ from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.base import Findings
 from lgf_fem.problems.inverse.uncertainty.linearised import Posterior
-from lgf_fem.problems.inverse.unknowns.base import Block
+from lgf_fem.problems.inverse.unknowns.base import UnknownBlock
 from lgf_fem.problems.inverse.unknowns.joint import Unknowns, Values
 
 # A constant is not determined if its standard error is above this share of it; a history, of its largest value.
@@ -49,7 +49,7 @@ class Estimates:
         self._add_correlations(findings)
         findings.notes += _vague_constants(self.vague, findings)
 
-    def _add_rows(self, block: Block, place: slice, findings: Findings) -> tuple[Array, Array]:
+    def _add_rows(self, block: UnknownBlock, place: slice, findings: Findings) -> tuple[Array, Array]:
         point, deviations = self.point[place], self.deviations[place]
         values, slopes = block.transform(point)
         if block.is_history:
@@ -106,14 +106,14 @@ class Estimates:
             }
 
 
-def _between_knots(block: Block, point: Array) -> Array:
+def _between_knots(block: UnknownBlock, point: Array) -> Array:
     """How far the knots of the best straight lines lie off a curve: a twelfth of the second difference."""
     assert block.knots is not None
     lengths = np.diff(block.knots)
     return np.r_[0, np.abs(np.diff(np.diff(point) / lengths)) * (lengths[1:] + lengths[:-1]) / 24, 0]
 
 
-def _vague_times(block: Block, values: Array, errors: Array) -> list[str]:
+def _vague_times(block: UnknownBlock, values: Array, errors: Array) -> list[str]:
     assert block.knots is not None
     vague = block.knots[errors > VAGUE_HISTORY * np.abs(values).max()]
     if not len(vague):

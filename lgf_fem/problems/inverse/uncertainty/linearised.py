@@ -8,7 +8,7 @@ import numpy as np
 from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.problems.inverse.fitting import Fitting
-from lgf_fem.problems.inverse.uncertainty.correlated import Spectrum
+from lgf_fem.problems.inverse.uncertainty.correlated import NoiseSpectrum
 from lgf_fem.runtime import memory
 
 # The difference, as a share of each value.
@@ -101,7 +101,7 @@ def dense_posterior(linear: Linearised, prior: Array, residuals: Array, shifts: 
     of_noise = jacobian.T @ (each[:, None] * jacobian)
     scatter = of_noise + each.mean() * linear.in_units(prior)
     covariance = linear.in_units(inverse @ scatter @ inverse + WILD**2 * unseen) + shifts.T @ shifts
-    spectrum = Spectrum(residuals, misfit.present)
+    spectrum = NoiseSpectrum(residuals, misfit.present)
 
     def widening(slopes: Array) -> Array:
         influence = inverse @ (slopes * linear.units).T

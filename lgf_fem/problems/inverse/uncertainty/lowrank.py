@@ -14,7 +14,7 @@ from scipy import sparse
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.averages import table_values
 from lgf_fem.problems.inverse.fitting import Fitting
-from lgf_fem.problems.inverse.uncertainty.correlated import Spectrum
+from lgf_fem.problems.inverse.uncertainty.correlated import NoiseSpectrum
 from lgf_fem.problems.inverse.uncertainty.linearised import Posterior
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 
@@ -34,9 +34,9 @@ class SmoothPrior:
     """R for one field: white numbers on a coarse grid are correlated along each axis, and carried to the cells."""
 
     def __init__(self, block: UnknownField) -> None:
-        ranks, centres, bounds = block.ranks, block.part.centres[block.cells], block.settings.bounds
+        ranks, centres, bounds = block.ranks, block.mesh.centres[block.cells], block.settings.bounds
         low, high = (np.array([end(axis) for axis in centres.T]) for end in (ranks.min, ranks.max))
-        self.ranks, self.length = ranks, max((high - low).max(), block.part.cell_size) / LENGTHS
+        self.ranks, self.length = ranks, max((high - low).max(), block.mesh.cell_size) / LENGTHS
         self.deviation = min(np.log(bounds[1] / bounds[0]) / 4, 3 * OF_A_FIELD) if bounds else OF_A_FIELD
         self.roots, carriers = [], []
         self.variances = np.full(len(centres), self.deviation**2)
@@ -123,7 +123,7 @@ def lowrank_posterior(
         if (freedom := misfit.count - float(decided.sum())) < LEAST_FREEDOM:
             return Posterior.unknown(len(prior)), gain
         sizes *= np.sqrt(freedom / misfit.count)
-    if (spectrum := Spectrum(residuals, misfit.present)).is_correlated:
+    if (spectrum := NoiseSpectrum(residuals, misfit.present)).is_correlated:
         variances = spectrum.variances(np.array(combinations), turn * decided @ turn.T, turn)
         further = np.r_[further, responses * np.sqrt(np.maximum(variances - noise**2, 0))[:, None]]
     # Along each of these, the readings take the unit variance away.

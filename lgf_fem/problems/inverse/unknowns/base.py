@@ -37,7 +37,7 @@ class Transform:
         return self.scale * value, self.scale * slope
 
 
-class Block:
+class UnknownBlock:
     """A stage of the tape, from the variables to the values that a march takes.
 
     A field has a variable for each cell. Any other unknown has few, which rank 0 owns.

@@ -4,10 +4,10 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.inverse.unknowns.base import REACH, Block, Transform
+from lgf_fem.problems.inverse.unknowns.base import REACH, Transform, UnknownBlock
 
 
-class Curve(Block):
+class Curve(UnknownBlock):
     """Every rank has all of its values, and all of a derivative with respect to them."""
 
     def __init__(

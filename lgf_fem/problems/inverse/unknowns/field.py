@@ -8,16 +8,16 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.optim.tape import Pullback
 from lgf_fem.problems.inverse.materials import on_cells
 from lgf_fem.problems.inverse.settings import Unknown
-from lgf_fem.problems.inverse.unknowns.base import REACH, Block, Transform
+from lgf_fem.problems.inverse.unknowns.base import REACH, Transform, UnknownBlock
 
 
-class UnknownField(Block):
+class UnknownField(UnknownBlock):
     """Its values are on the owned cells, of which `cells` are unknown. `owners` has the region of each."""
 
     def __init__(self, settings: Unknown, regions: Regions, name: str) -> None:
         self.settings, self.name, self.key = settings, name, f"problem.{name}"
-        self.part = part = regions.part
-        self.ranks, key = part.ranks, self.key
+        self.mesh = mesh = regions.mesh
+        self.ranks, key = mesh.ranks, self.key
         self.transform = Transform(settings.variable, floor=settings.floor)
         self.first = on_cells(settings.start, regions, f"{key}.start")
         self.true = on_cells(settings.true, regions, f"{key}.true") if settings.true else None
@@ -35,11 +35,11 @@ class UnknownField(Block):
         self.confine(0.0, np.inf)
 
     def _by_cell(self, regions: Regions) -> Array:
-        part, where = self.part, self.settings.where
-        self.cells = np.flatnonzero(regions.cells(where, f"{self.key}.where")) if where else np.arange(len(part.cells))
-        self.ids = part.cell_ids[self.cells]
+        mesh, where = self.mesh, self.settings.where
+        self.cells = np.flatnonzero(regions.cells(where, f"{self.key}.where")) if where else np.arange(len(mesh.cells))
+        self.ids = mesh.cell_ids[self.cells]
         # Dividing by it gives the L2 gradient, which is the same function on every mesh.
-        self.mass = part.volumes[self.cells] / self.ranks.sum(part.volumes[self.cells])
+        self.mass = mesh.volumes[self.cells] / self.ranks.sum(mesh.volumes[self.cells])
         return self.first[self.cells]
 
     def _by_region(self, regions: Regions) -> Array:
@@ -50,7 +50,7 @@ class UnknownField(Block):
         self.cells = np.flatnonzero(np.any(masks, axis=0))
         self.owners = np.argmax(masks, axis=0)[self.cells]
         self.ids = np.arange(len(masks) * (self.ranks.rank == 0))
-        volumes = self.part.volumes[self.cells]
+        volumes = self.mesh.volumes[self.cells]
         start = self._collect(volumes * self.first[self.cells]) / self._collect(volumes)
         self.first[self.cells] = self.on_cells(start)[self.cells]
         return start
@@ -82,7 +82,7 @@ class UnknownField(Block):
         return field, lambda seed: slope * self._collect(seed[self.cells])
 
     def metrics(self, values: Array) -> dict[str, float]:
-        ranks, volumes = self.ranks, self.part.volumes
+        ranks, volumes = self.ranks, self.mesh.volumes
         found = {label: ranks.max(values[self.cells[self.owners == k]]) for k, label in enumerate(self.labels)}
         if self.true is not None:
             squares = ranks.dot(volumes, (values - self.true) ** 2) / ranks.dot(volumes, self.true**2)

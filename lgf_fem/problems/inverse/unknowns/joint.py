@@ -5,7 +5,7 @@ import numpy as np
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.inverse.unknowns.base import Block
+from lgf_fem.problems.inverse.unknowns.base import UnknownBlock
 
 # By the name of each unknown.
 type Values = dict[str, Array]
@@ -19,7 +19,7 @@ def _slices(lengths: list[int]) -> list[slice]:
 class Unknowns:
     """`few` are the places of the variables that belong to no field, and so to rank 0."""
 
-    def __init__(self, blocks: list[Block], ranks: Ranks) -> None:
+    def __init__(self, blocks: list[UnknownBlock], ranks: Ranks) -> None:
         self.blocks, self.ranks = blocks, ranks
         self.places = dict(zip(blocks, _slices([len(block.ids) for block in blocks]), strict=True))
         self._values = dict(zip(blocks, _slices([len(block.first) for block in blocks]), strict=True))
@@ -39,7 +39,7 @@ class Unknowns:
             parts = [getattr(block, attribute) for block in self.blocks]
             if len(parts) == 1:
                 return parts[0]
-            return np.concatenate([part + np.zeros(len(b.ids)) for part, b in zip(parts, self.blocks, strict=True)])
+            return np.concatenate([mesh + np.zeros(len(b.ids)) for mesh, b in zip(parts, self.blocks, strict=True)])
 
         return Domain(self.ranks, each("lower"), each("upper"), mass=each("mass"))
 

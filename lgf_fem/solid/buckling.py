@@ -83,7 +83,7 @@ class Buckling:
         kinematics, restraints = self.family.kinematics, self.family.without(neutral)
         for step in range(MOST_SHIFTS):
             shift = ceiling / SHIFT_STEP**step
-            form = kinematics.stiffness() - constant(kinematics.mesh, shift) * self.softening
+            form = kinematics.stiffness() - constant(kinematics.dolfinx_mesh, shift) * self.softening
             shifted = System(self.mesh, form, restraints, direct=self.system.direct)
             try:
                 if not shifted.is_positive_definite():

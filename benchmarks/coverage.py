@@ -14,7 +14,6 @@ from benchmarks.common import fit, head, row
 import numpy as np
 
 from benchmarks import closed_forms
-from lgf_fem.core.errors import Failure
 
 DRAWS = 100
 PLATE = {"conductivity_steel": 25.0, "convection_0": 1500.0}
@@ -37,7 +36,7 @@ class Experiment:
         built, _ = fit(**self.make(folder, self.noise, seed, self.drift), **self.changes)
         intervals = {name: (low, high) for name, *_, low, high in built.findings.estimates}
         held = [intervals[name][0] < true < intervals[name][1] for name, true in self.truths.items()]
-        return held, any(isinstance(note, Failure) for note in built.mesh.notes), built.extra_solves
+        return held, any(note.is_failure for note in built.mesh.notes), built.extra_solves
 
 
 EXPERIMENTS = (

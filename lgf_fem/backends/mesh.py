@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.frame import Frame
@@ -22,7 +23,7 @@ class Mesh(Protocol):
     source: MeshSource
     groups: list[Group]
     # What the user should know about the run.
-    notes: list[str]
+    notes: Notes
     # The number of owned nodes; and of the whole mesh, its cells and the corners of its bounding box.
     owned: int
     cell_count: int
@@ -57,5 +58,3 @@ class Mesh(Protocol):
 
     def corner_ids(self, cells: Any) -> Indices:
         """At second order, the further nodes follow the corners."""
-
-    def note(self, *texts: str) -> None: ...

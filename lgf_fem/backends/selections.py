@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from lgf_fem.backends.mesh import Mesh
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Mask
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
@@ -35,10 +36,10 @@ class Selections:
         # Where cells count by their centres, a thinner layer would have holes.
         least = (0.5 if mesh.shape in ("triangle", "tetrahedron") else mesh.dimension**0.5 / 2) * mesh.cell_size
         if by_centres and place.depth is not None and place.depth < least:
-            mesh.note(f"{key}.depth is raised to {least:.3g}, the least that these cells can give.")
+            mesh.notes.info(f"{key}.depth is raised to {least:.3g}, the least that these cells can give.")
             place = place.model_copy(update={"depth": least})
         choice = ResolvedRegion(mesh.design_space, place, key, self._other_space, wanted)
-        mesh.note(*choice.notes)
+        mesh.notes.add(*choice.notes)
         return choice
 
     def _other_space(self, path: Path) -> DesignSpace:
@@ -68,7 +69,7 @@ class Selections:
         """Say which share of a load acts where the solution is prescribed."""
         if share > least:
             text = f"{key}: {share:.0%} of this acts on {holder}, and has no effect."
-            self.mesh.note(Doubt(text) if share > SERIOUS else text)
+            self.mesh.notes.add(Note.warning(text) if share > SERIOUS else Note(text))
 
     def _noun(self, dimension: int) -> str:
         return "cells" if dimension == self.mesh.dimension else ("points", "edges", "faces")[dimension]
@@ -93,6 +94,6 @@ class Selections:
         )
 
     def _note_equal_shares(self, key: str, nodes: int) -> None:
-        self.mesh.note(
+        self.mesh.notes.info(
             f"{key}: the places are of different dimensions, so each of their {nodes:,} nodes takes an equal share."
         )

@@ -11,7 +11,7 @@ import typer
 
 from lgf_fem import __version__
 from lgf_fem.cli import launch
-from lgf_fem.core.errors import Doubt, Failure, InputError, SolveError
+from lgf_fem.core.errors import InputError, SolveError
 
 app = typer.Typer(
     help="Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow.",
@@ -213,8 +213,8 @@ def compare(
         if (loss := flow.final_objective - plain.final_objective) > 0.005 * abs(plain.final_objective):
             display.say(f"The flow ends above the plain run, by {loss:.3g}.")
         for warning in warnings:
-            display.say(f"{'Failed' if isinstance(warning, Failure) else 'Warning'}: {warning}")
-    _exit_if_failed([warning for warning in warnings if isinstance(warning, Failure)])
+            display.say(f"{'Failed' if warning.is_failure else 'Warning'}: {warning.text}")
+    _exit_if_failed([warning for warning in warnings if warning.is_failure])
 
 
 @app.command()
@@ -338,7 +338,6 @@ def export(
 ) -> None:
     """Write a design as a smooth, watertight surface, or as a deck for Abaqus and CalculiX."""
     with launch.reporting():
-        from lgf_fem.core.verdict import failures_among
         from lgf_fem.study.commands import export as exporting
         from lgf_fem.study.part.design import Design
 
@@ -350,10 +349,10 @@ def export(
             notes += exporting.export_deck(design, file, level, smoothing, start())
         else:
             notes += exporting.export_surface(design, file, level, smoothing, mirror)
-        failures = list(dict.fromkeys(failures_among(notes)))
+        failures = list(dict.fromkeys(note.text for note in notes if note.is_failure))
         for note in notes:
-            if note not in failures:
-                print(f"Warning: {note}" if isinstance(note, Doubt) else note)
+            if note.text not in failures:
+                print(f"Warning: {note.text}" if note.is_warning else note.text)
         if failures:
             print("\n  - ".join(["\nVerdict: failed. Do not use this part as it is.", *failures]))
     _exit_if_failed(failures)

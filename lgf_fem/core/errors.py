@@ -23,18 +23,6 @@ class ForecastWarning(RuntimeWarning):
     """A scheduled forecast was dropped, and true steps go on."""
 
 
-class Doubt(str):
-    """A note that should make the user doubt the result. The summary lists these again, as its `warnings`."""
-
-
-class Unchecked(Doubt):
-    """A doubt about a design that only the verification of its part can settle."""
-
-
-class Failure(Doubt):
-    """A reason why a finished result must not be used. It is one of the `failures`, and makes the verdict `failed`."""
-
-
 @contextmanager
 def within(place: object) -> Iterator[None]:
     """Put the file or key that is being worked on before the message of any `InputError`."""

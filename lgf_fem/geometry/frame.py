@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array
 
 
@@ -42,13 +43,14 @@ class Frame:
         constants = " and ".join(f"{'xyz'[axis]} = {self.origin[axis]:.12g}" for axis in self.across)
         return f"{len(self.axes)}D" + (f", at {constants}" if constants else "")
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         if not (self.turned or any(self.origin)):
             return []
-        return [
+        text = (
             f"The mesh is {self}. The study and the results use the file's x, y and z; a point or vector may also "
             f"be given as [{', '.join(self.letters)}]."
-        ]
+        )
+        return [Note(text)]
 
     def meets(self, axis: int, low: float, high: float) -> bool:
         """Whether a range along one of the axes `across` holds the mesh. In a plane z = constant, 0 does too."""

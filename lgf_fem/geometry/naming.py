@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError, suggest
+from lgf_fem.core.errors import InputError, suggest
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.geometry.serial_mesh import Group
 from lgf_fem.geometry.settings import Selector
 
@@ -17,7 +18,7 @@ _UNATTACHED = (
 
 def named_groups(
     place: Selector, known: list[Group], key: str, *, dimension: int, wanted: int | None
-) -> tuple[list[Group], list[str]]:
+) -> tuple[list[Group], list[Note]]:
     """The groups, and what the user should know of them.
 
     `dimension` is the mesh's. `wanted` is that of the entities that the study needs here, if it needs any one.
@@ -29,18 +30,16 @@ def named_groups(
     found = [group for group in found if (group.dimension == dimension) == (wanted == dimension)] or found
     if wanted is not None and all(group.tag is None for group in found):
         found = [group for group in found if group.dimension == wanted] or found
-    notes = _compare_namesakes(place.group, found, key)
+    notes = Notes(_compare_namesakes(place.group, found, key))
     if not any(len(group.corners) for group in found):
         raise InputError(
             f"{key}: the group {place.group!r} is empty, or its nodes belong to no cell as corners. {_UNATTACHED} "
             "Name the faces or nodes of the part itself."
         )
     if strays := max(group.strays for group in found):
-        notes.append(
-            Doubt(
-                f"{key}: the group {place.group!r} has nodes that belong to no cell ({strays:,}), and they are "
-                f"left out. {_UNATTACHED}"
-            )
+        notes.warn(
+            f"{key}: the group {place.group!r} has nodes that belong to no cell ({strays:,}), and they are "
+            f"left out. {_UNATTACHED}"
         )
     return found, notes
 
@@ -89,7 +88,7 @@ def _wholes(pieces: list[Group]) -> list[list[Group]]:
     return list(wholes.values())
 
 
-def _compare_namesakes(name: str | int, found: list[Group], key: str) -> list[str]:
+def _compare_namesakes(name: str | int, found: list[Group], key: str) -> list[Note]:
     """Numbered groups may have been given one name on purpose. A deck's sets and surfaces are always apart."""
     wholes = _wholes(found)
     if len(wholes) == 1:
@@ -104,7 +103,7 @@ def _compare_namesakes(name: str | int, found: list[Group], key: str) -> list[st
     if all(np.array_equal(first, nodes) for nodes in others):
         return []
     if all(group.tag is not None for group in found):
-        return [Doubt(f"{key}: {name!r} names several groups, and all are used: {labels}. A number picks one.")]
+        return [Note.warning(f"{key}: {name!r} names several groups, and all are used: {labels}. A number picks one.")]
     by_dimension = len({pieces[0].dimension or 0 for pieces in wholes}) == len(wholes)
     mend = f"Add the dimension, which is 0 for nodes: {pick}." if by_dimension else "Use a full name, or rename one."
     raise InputError(f"{key}: {name!r} names several groups with different nodes: {labels}. {mend}")

@@ -10,7 +10,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, Keys, SerialMesh, fingerprints
 
@@ -68,7 +68,8 @@ def elevate(grid: SerialMesh) -> SerialMesh:
         points, straightened = _bend(grid, cells, straight, keys)
         if straightened:
             text = f"{straightened:,} curved cells would fold over, so their edges were straightened."
-            source = replace(source, notes=[*source.notes, Doubt(text) if straightened > len(cells) / 100 else text])
+            note = Note.warning(text) if straightened > len(cells) / 100 else Note(text)
+            source = replace(source, notes=Notes([*source.notes, note]))
     groups = _Groups(grid, cells, keys)
     return SerialMesh(grid.shape, points, cells, [groups.elevated(group) for group in grid.groups], grid.bodies, source)
 

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.omissions import Omission, Omitted
 
@@ -68,12 +69,12 @@ class MeshSource:
     # The further files that were read with it, such as an XDMF's data or a deck's includes.
     files: list[Path] = field(default_factory=list)
     # What the user should know about how it was read; and what it has that is not modelled.
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
     omissions: list[Omission] = field(default_factory=list)
     # The order of elements that its cells call for; and what to say if they are solved at first order even so.
     order: int = 1
-    first_order_notes: list[str] = field(default_factory=list)
-    first_order_elastic_notes: list[str] = field(default_factory=list)
+    first_order_notes: Notes = field(default_factory=Notes)
+    first_order_elastic_notes: Notes = field(default_factory=Notes)
     # The keys of `[mesh]` that the study left open, and what was chosen for them.
     chosen: dict[str, float] = field(default_factory=dict)
     # Whether the study's groups are names of the design space's bodies and faces, as in a CAD file.

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry import simplices
@@ -160,7 +161,7 @@ def voxels_of(
         if size is None:
             count = np.clip(design_space.volume / (0.95 * widths.resolving()) ** 3, VOXELS, MOST_VOXELS)
             source.chosen["voxel_size"] = size = size_for(design_space.volume, count)
-            source.notes.append(f"The voxel size was chosen as {size:g}. Set mesh.voxel_size for another.")
+            source.notes.info(f"The voxel size was chosen as {size:g}. Set mesh.voxel_size for another.")
             design_space = design_space if not settings.is_cad else _solid_design_space(settings, size) or design_space
     lattice = voxelising.lattice_around(design_space, size)
     with within("mesh.voxel_size"):
@@ -193,10 +194,12 @@ def _solid_grid(settings: MeshSettings, order: int, smoothness: int = 1) -> tupl
     from lgf_fem.io.meshes.plane import flatten
 
     meshed = meshed_solid(settings, order, smoothness)
-    source = MeshSource(notes=meshed.design_space.notes[:] if meshed.design_space else [], names_on_design_space=True)
+    source = MeshSource(
+        notes=Notes(meshed.design_space.notes if meshed.design_space else []), names_on_design_space=True
+    )
     if settings.cell_size is None:
         source.chosen["cell_size"] = meshed.size
-        source.notes.append(f"The cell size was chosen as {meshed.size:g}. Set mesh.cell_size for another.")
+        source.notes.info(f"The cell size was chosen as {meshed.size:g}. Set mesh.cell_size for another.")
     points, cells, midside = compacted(meshed)
     points = flatten(points, cells.shape[1] - 1, 1e-16, source)
     midside = midside and replace(midside, points=midside.points[:, source.axes])
@@ -264,7 +267,7 @@ def cells_of(
             )
             if order is None and min(grid.source.order, most_order) == 2:
                 grid.source.chosen["order"] = order = 2
-                grid.source.notes.append("The file's elements call for second order, which is used.")
+                grid.source.notes.info("The file's elements call for second order, which is used.")
             require_memory(MeshCounts.of(grid, order or 1))
     if settings.is_solid and design_space is None:
         from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh

@@ -8,7 +8,7 @@ bent, one of length a and thickness t is sheared and squeezed, and has too much 
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.serial_mesh import SerialMesh
@@ -29,9 +29,11 @@ SIMPLICES = "first-order triangles and tetrahedra are too stiff in bending"
 _THIN = "first-order cells this long, or this few through a wall, are too stiff in bending"
 
 
-def warning(reason: str) -> Doubt:
+def warning(reason: str) -> Note:
     """For a study that asks for first order even so."""
-    return Doubt(f"The study asks for first order, but {reason}. The part may be far softer than these results say.")
+    return Note.warning(
+        f"The study asks for first order, but {reason}. The part may be far softer than these results say."
+    )
 
 
 def of_material(material: Material, dimension: int) -> str:

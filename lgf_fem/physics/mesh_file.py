@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.geometry.omissions import ALL_OMITTED, Omission, Omitted
 from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.geometry.settings import MeshSettings
@@ -33,12 +34,12 @@ def review(mesh: MeshSettings, problem: ProblemSettings, source: MeshSource) -> 
     """Refuse a file that has more than the study accepts. Add to its notes where the two differ."""
     omissions = _that_matter(problem, source)
     _require_accepted(mesh, problem, omissions)
-    source.notes += [Doubt(one.text) for one in omissions]
+    source.notes += [Note.warning(one.text) for one in omissions]
     if isinstance(problem, Topology):
         source.notes += _notes_on_section(problem, source)
 
 
-def settled(mesh: MeshSettings, problem: Topology) -> tuple[Topology, list[str]]:
+def settled(mesh: MeshSettings, problem: Topology) -> tuple[Topology, list[Note]]:
     """For an analysis without a run: the study as its mesh file completes it, and the notes on that file."""
     from lgf_fem.io.sources import read_mesh
 
@@ -69,22 +70,20 @@ def _require_accepted(mesh: MeshSettings, problem: ProblemSettings, omissions: l
         raise InputError(" ".join([*(one.text for one in omissions if one.name in _CHOICES), choose]))
 
 
-def _notes_on_section(problem: Topology, source: MeshSource) -> list[str]:
-    material, notes = problem.material, list[str]()
+def _notes_on_section(problem: Topology, source: MeshSource) -> list[Note]:
+    material, notes = problem.material, Notes()
     if source.thickness and "thickness" not in material.model_fields_set:
-        notes.append(f"The thickness is the mesh file's: {source.thickness:g}.")
+        notes.info(f"The thickness is the mesh file's: {source.thickness:g}.")
     elif source.thickness and not np.isclose(source.thickness, material.thickness, atol=0):
-        notes.append(
-            Doubt(
-                f"The mesh file's section is {source.thickness:g} thick, but problem.material.thickness is "
-                f"{material.thickness:g}, and that is used."
-            )
+        notes.warn(
+            f"The mesh file's section is {source.thickness:g} thick, but problem.material.thickness is "
+            f"{material.thickness:g}, and that is used."
         )
     if problem.is_thermal or source.plane in (None, material.plane):
         return notes
     if "plane" not in material.model_fields_set:
-        return [*notes, f"The study is in plane {source.plane}, as the mesh file's elements are."]
-    contradiction = Doubt(
+        return [*notes, Note(f"The study is in plane {source.plane}, as the mesh file's elements are.")]
+    contradiction = Note.warning(
         f"The mesh file's elements are for plane {source.plane}, but problem.material.plane is "
         f"'{material.plane}', and that is used. Set plane = '{source.plane}' to follow the file."
     )

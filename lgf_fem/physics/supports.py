@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from lgf_fem.backends import Engine, SlidingSupports
-from lgf_fem.core.errors import Doubt, InputError, Unchecked
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Note, Severity
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.motions import rigid_motions
 from lgf_fem.geometry.settings import Selector
@@ -113,7 +114,7 @@ class Supports:
         if not held.any():
             raise InputError(f"{key}: the mesh is {frame}, and has no {given[0]}.")
         if frame.turned and not held.all() and set(given) - set(frame.letters):
-            self.mesh.note(f"{key}: the mesh is {frame}, so this holds only {frame.letters[held.argmax()]}.")
+            self.mesh.notes.info(f"{key}: the mesh is {frame}, so this holds only {frame.letters[held.argmax()]}.")
         return held
 
     def _directions(self, support: Support, key: str) -> SlidingSupports:
@@ -179,7 +180,7 @@ class Supports:
                 what = f"the body around ({centre}), which shares no face with the rest," if several else "the part"
                 raise InputError(
                     f"problem.supports: {what} is free to {self._motions()[motion]}. Add a support that holds it."
-                    + "".join(f" {note}" for note in mesh.source.notes if several and isinstance(note, Doubt))
+                    + "".join(f" {text}" for text in mesh.source.notes.warnings if several)
                 )
 
 
@@ -189,7 +190,7 @@ def unresisted(resisted: Array, ranks: Ranks, *, is_guided: bool) -> Array:
     return mixtures[:, strengths <= LOOSE[is_guided] * strengths[-1]]
 
 
-def cut_short(settings: Topology, engine: Engine) -> Iterator[str]:
+def cut_short(settings: Topology, engine: Engine) -> Iterator[Note]:
     """A note for each support whose region ends so far between nodes that the optimizer holds another part."""
     for index, support in enumerate(settings.supports):
         key = f"problem.supports[{index}].where"
@@ -200,7 +201,8 @@ def cut_short(settings: Topology, engine: Engine) -> Iterator[str]:
                 # A region that holds one layer of nodes is there to catch a face.
                 if wanted - held[axis] > allowed * (wanted if held[axis] else held.max() or np.inf):
                     along = f"{held[axis]:.4g} along {engine.mesh.frame.letters[axis]}"
-                    yield Unchecked(f"{key}: its nodes span {along}, and its region {wanted:.4g}. {END_ON_NODES}")
+                    text = f"{key}: its nodes span {along}, and its region {wanted:.4g}. {END_ON_NODES}"
+                    yield Note(text, Severity.UNCHECKED)
                     break
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.core.settings import Section
 from lgf_fem.optim.driver import Problem
@@ -31,7 +32,7 @@ class Fields:
 class Findings:
     """What a look at the final point adds to the results of an inversion."""
 
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
     metrics: dict[str, float] = field(default_factory=dict)
     # By the name of a metric, its standard error; and the correlations of some, each with each.
     errors: dict[str, float] = field(default_factory=dict)

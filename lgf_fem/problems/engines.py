@@ -13,7 +13,8 @@ from lgf_fem.backends.voxel.blocks import arrange
 from lgf_fem.backends.voxel.engine import VoxelEngine
 from lgf_fem.backends.voxel.kernels import kernels
 from lgf_fem.backends.voxel.mesh import VoxelMesh
-from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.serial_mesh import SerialMesh
@@ -40,12 +41,12 @@ def load_mesh(
         most_order = settings.order or 1
     if (settings.order or 1) > most_order:
         raise InputError("mesh.order: second order is for topology, heat and wave studies. Leave it out.")
-    locks, notes = _why_first_order_locks(settings, problem), list[str]()
+    locks, notes = _why_first_order_locks(settings, problem), Notes()
     if (
         _may_be_voxels(settings, solver, locks)
         and (voxels := _on_voxels(settings, problem, solver, ranks, notes)) is not None
     ):
-        voxels.note(*[locking.warning(locks)] * bool(locks))
+        voxels.notes.add(*[locking.warning(locks)] * bool(locks))
         return voxels
     if settings.is_solid and mesh_file.is_elastic(problem):
         locks = locking.SIMPLICES
@@ -58,11 +59,11 @@ def load_mesh(
             settings.model_copy(update=raised), ranks, needs, most_order=most_order, review=review
         )
     except InputError as error:
-        raise InputError(" ".join([str(error), *notes])) from None
+        raise InputError(" ".join([str(error), *notes.texts])) from None
     mesh.source.chosen |= raised
     if locks and settings.order != 2:
-        notes.append(f"Second order is used, since {locks}." if raised else locking.warning(locks))
-    mesh.note(*notes)
+        notes.add(Note(f"Second order is used, since {locks}.") if raised else locking.warning(locks))
+    mesh.notes.add(*notes)
     return mesh
 
 
@@ -93,13 +94,13 @@ def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: SerialMesh
         return
     if locks := locking.of_grid(grid, mesh_file.with_section(problem, source).material):
         source.order = 2
-        source.notes += [f"On this mesh, {locks}."] * (mesh.order is None)
+        source.notes += [Note(f"On this mesh, {locks}.")] * (mesh.order is None)
     if mesh.order == 1:
         source.notes += source.first_order_elastic_notes or [locking.warning(locks)] * bool(locks)
 
 
 def _on_voxels(
-    mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks, notes: list[str]
+    mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks, notes: Notes
 ) -> VoxelMesh | None:
     """None if the study is for the assembled engine."""
     obstacle = _obstacle_to_voxels(mesh, problem, solver, ranks)
@@ -118,7 +119,7 @@ def _on_voxels(
     if mesh.voxel_size:
         raise InputError(f"mesh.voxel_size: the kernels cannot be compiled ({failure}). {_COMPILER}")
     slower = "so the assembled solver is used, which is far slower and larger"
-    notes.append(Doubt(f"The voxel kernels cannot be compiled ({failure}), {slower}. {_COMPILER}"))
+    notes.warn(f"The voxel kernels cannot be compiled ({failure}), {slower}. {_COMPILER}")
     return None
 
 

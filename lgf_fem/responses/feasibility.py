@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Note
 from lgf_fem.problems.base import FEASIBILITY_TOL
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses import Bounded
@@ -15,7 +16,7 @@ HOPE = "A lighter shape may still meet it."
 _MEND = {"max_stress": "Check the units, and leave out supports and point loads with except."}
 
 
-def feasibility_notes(settings: Topology, of_solid: Iterable[Bounded]) -> list[str]:
+def feasibility_notes(settings: Topology, of_solid: Iterable[Bounded]) -> list[Note]:
     """A warning for each limit that the solid design space misses, or if it has far too much to spare.
 
     A hopeless limit is refused, on a ramp.
@@ -27,7 +28,7 @@ def feasibility_notes(settings: Topology, of_solid: Iterable[Bounded]) -> list[s
         ):
             worst[one.key] = one
     has_weight = any(load.kind in ("acceleration", "body_force") for load in settings.loads)
-    found: list[str] = []
+    found: list[Note] = []
     for key, one in worst.items():
         kind, value, limit = one.constraint.kind, one.reading.exact, one.constraint.limit
         factor = limit / value if one.constraint.is_lower else value / limit
@@ -41,11 +42,11 @@ def feasibility_notes(settings: Topology, of_solid: Iterable[Bounded]) -> list[s
                 f"{text} {_MEND.get(kind, 'Check the units, loosen the limit, or enlarge the design space.')}"
             )
         hope = HOPE if may_shrink or factor < MOST_GAIN[kind] else "No design will meet it."
-        found.append(Doubt(f"{text} {hope}"))
+        found.append(Note.warning(f"{text} {hope}"))
     return found + _needless(settings, list(worst.values()))
 
 
-def _needless(settings: Topology, of_solid: list[Bounded]) -> list[str]:
+def _needless(settings: Topology, of_solid: list[Bounded]) -> list[Note]:
     """A warning if no limit asks for as much material as the cells can show."""
     if not settings.is_lightest or not of_solid:
         return []
@@ -54,7 +55,7 @@ def _needless(settings: Topology, of_solid: list[Bounded]) -> list[str]:
         return []
     one = of_solid[shares.index(max(shares))]
     return [
-        Doubt(
+        Note.warning(
             f"{one.key}.{one.constraint.kind}: the solid design space has {one.reading.exact:.4g}, and the limit is "
             f"{one.constraint.limit:g}. The lightest part would be thinner than a cell. Check the units."
         )

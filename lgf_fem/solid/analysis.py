@@ -11,7 +11,7 @@ import numpy as np
 from lgf_fem.backends.assembled.engine import MeshEngine
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
-from lgf_fem.core.errors import Failure, InputError, SolveError
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.serial_mesh import SHAPES, SerialMesh
@@ -315,7 +315,7 @@ class _Analyser:
         if not self.ranks.any(judged):
             cause = "is so near a singular place" if self.ranks.any(among) else "holds so little of the part"
             text = f"this region {cause} that its stress has no value. Widen it."
-            self.mesh.note(Failure(f"problem.constraints[{index}]: {text}"))
+            self.mesh.notes.fail(f"problem.constraints[{index}]: {text}")
         fields[utilisation(index)] = judged * stress / constraint.limit
         peaks = [self.stresses.largest(stress, judged)]
         for case, sections in self.nominal.items():
@@ -329,24 +329,24 @@ class _Analyser:
     def _judge(self) -> None:
         """Say what the figures do not show."""
         assert self.stresses is not None
-        mesh, figures, note = self.mesh, self.found.figures, self.mesh.note
+        mesh, figures = self.mesh, self.found.figures
         peak, distance = max(self.peaks, key=lambda one: one.value), self.stresses.singularities.distance
         singular = self.stresses.at_singular_places(self.found.fields["von_mises"])
         figures |= {"max_stress_at": peak.point, "max_stress_on": peak.cause}
         figures |= {"singular_distance": distance, "singular_places": singular}
         if singular:
-            note(
+            mesh.notes.info(
                 f"At the singular places, stress grows with every refinement. So it is judged from {distance:g} away. "
                 "A real bolt, weld or corner there has a stress of its own, which needs its own check."
             )
         if any(place["cause"] == POINT_LOAD for place in singular):
-            note(
+            mesh.notes.info(
                 "Under a load on a point or a line, the displacement and the compliance grow with every refinement "
                 "too. Spread the load over a face for figures that settle."
             )
         size = float((mesh.high - mesh.low).max())
         if figures["max_displacement"] > LARGE * size:
-            note("The displacements are large for the part's size. These are the figures of linear theory.")
+            mesh.notes.info("The displacements are large for the part's size. These are the figures of linear theory.")
 
 
 def _limit(constraint: Constraint, key: str, case: str | None, value: float, **place: Any) -> ConstraintCheck:

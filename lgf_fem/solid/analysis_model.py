@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import BrokenPart, Doubt, InputError, within
+from lgf_fem.core.errors import BrokenPart, InputError, within
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry.body_fitted import fitting, remeshing
@@ -59,7 +60,7 @@ class SolidMesh:
     design_space: DesignSpace
     uses: list[RegionUse]
     marks: list[BoundaryTag]
-    notes: list[str]
+    notes: list[Note]
     # The size of the study's own cells.
     cell: float
     # What has made its cells, unless Gmsh has; and then their curved edges.
@@ -82,7 +83,7 @@ class SolidMesh:
         # nodes there, and would get a pit if they were held back.
         part = Grower(self.part, self.design_space, self.cell, self.marks, void=[]).again(growth)
         farthest = np.linalg.norm(growth.shifts, axis=1).max()
-        note = (
+        note = Note(
             f"Where its stress was too high, the part has grown beyond the design by up to {farthest:.2g}. "
             f"That adds {part.volume / self.part.volume - 1:.1%} to its volume."
         )
@@ -100,7 +101,7 @@ class SolidMesh:
             regrouped, groups, notes = regions.as_groups(settings, part, self.uses, self.marks)
         except InputError as error:
             mend = "It must lie on the study's faces." if study_space else "Keep some with problem.solid."
-            causes: list[str] = [note for note in self.notes if isinstance(note, Doubt)]
+            causes = [note.text for note in self.notes if note.is_warning]
             raise BrokenPart(" ".join([str(error), *(causes or [mend])])) from None
         for number in np.unique(part.face_of[part.face_of > 0]):
             groups.append(
@@ -110,7 +111,7 @@ class SolidMesh:
             )
         x, y, z = design_space.frame.origin
         source = MeshSource(
-            notes=design_space.notes + self.notes + notes, axes=design_space.frame.axes, origin=(x, y, z)
+            notes=Notes(design_space.notes + self.notes + notes), axes=design_space.frame.axes, origin=(x, y, z)
         )
         grid = sources.simplex_grid(
             part.points, part.cells, source, self.midside or fitting.midside_on_design_space(part, design_space)
@@ -168,7 +169,7 @@ def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size:
     analysis_model = analysis_model or _whole_part(mesh, settings, other, size, may_keep_cells=True).analysis_model(
         settings
     )
-    analysis_model.grid.source.notes += [note for note in notes if note not in analysis_model.grid.source.notes]
+    analysis_model.grid.source.notes.add(*notes)
     return analysis_model
 
 
@@ -212,13 +213,13 @@ def _whole_part(
     )
     marks = regions.marks_of(uses, study_space or design_space, size / 2, design_space)
     part, remesher, notes = remeshing.whole_design_space(design_space, marks, size, size / 150)
-    doubts: list[str] = [Doubt(f"{note} Stress in tight fillets can be a tenth off, or more.") for note in notes]
+    doubts = [Note.warning(f"{note.text} Stress in tight fillets can be a tenth off, or more.") for note in notes]
     return SolidMesh(
         part, design_space, uses, marks, doubts + _pieces(part, study_space), cell or size, remesher, None, study_space
     )
 
 
-def _pieces(part: TaggedMesh, study_space: DesignSpace | None) -> list[str]:
+def _pieces(part: TaggedMesh, study_space: DesignSpace | None) -> list[Note]:
     return (
         [] if study_space is None else remeshing.in_pieces(int(remeshing.pieces_of(part.cells).max()) + 1, study_space)
     )

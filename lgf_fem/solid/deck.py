@@ -35,7 +35,7 @@ class DeckWriter:
         self.elements = len(grid.cells)
         self.has_masses = grid.shape == "tetrahedron" or not physics.settings.masses
         if not self.has_masses:
-            physics.mesh.note(
+            physics.mesh.notes.info(
                 "CalculiX takes no masses on plane elements, so the deck has no masses and no frequency step."
             )
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import Failure
 from lgf_fem.core.ranks import Array
 from lgf_fem.solid.buckling import Buckling
 from lgf_fem.solid.eigenvalues import Effort, Eigenpair, NotConverged, largest
@@ -97,7 +96,7 @@ class _Search:
         raise NotImplementedError
 
     def _fail(self, sought: str) -> None:
-        self.mesh.note(Failure(f"The search for {sought} did not converge, so it is unknown. Try another --cell-size."))
+        self.mesh.notes.fail(f"The search for {sought} did not converge, so it is unknown. Try another --cell-size.")
 
 
 class _VibrationSearch(_Search):
@@ -129,7 +128,9 @@ class _VibrationSearch(_Search):
         finally:
             matrix.destroy()
         if len(rigid):
-            self.mesh.note("Nothing holds the whole part against some rigid motion. Its frequency leaves that out.")
+            self.mesh.notes.info(
+                "Nothing holds the whole part against some rigid motion. Its frequency leaves that out."
+            )
         if found.value <= 0:
             return None
         return Eigenpair(1 / (2 * np.pi * found.value**0.5), without_momentum(found.vector))
@@ -139,11 +140,11 @@ class _VibrationSearch(_Search):
             self._fail("the lowest frequency")
             return None
         if not self.is_needed:
-            self.mesh.note("Without problem.material.density there is no mass and no frequency.")
+            self.mesh.notes.info("Without problem.material.density there is no mass and no frequency.")
         elif self.lowest is None:
-            self.mesh.note("Nothing that can move has any mass, so there is no frequency.")
+            self.mesh.notes.info("Nothing that can move has any mass, so there is no frequency.")
         elif self.lowest.manner:
-            self.mesh.note(f"At its lowest frequency the part vibrates{self.lowest.manner}.")
+            self.mesh.notes.info(f"At its lowest frequency the part vibrates{self.lowest.manner}.")
         return self.lowest
 
 
@@ -180,19 +181,19 @@ class _BucklingSearch(_Search):
         return found
 
     def conclude(self) -> Mode | None:
-        lowest, note = self.lowest, self.mesh.note
+        lowest, notes = self.lowest, self.mesh.notes
         load = f"the load of case {self.case!r}" if len(self.physics.cases) > 1 else "its load"
         if lowest is not None and lowest.value < 1:
-            note(Failure(self._why_it_fails(lowest, load)))
+            notes.fail(self._why_it_fails(lowest, load))
         if not self.has_converged:
             self._fail(f"the factor on {load} at which the part buckles")
             return None
         if lowest is None or lowest.value > self.ruled_out_to:
             if self.is_needed:
-                note(f"The part does not buckle at up to {self.ruled_out_to:.3g} times {load}.")
+                notes.info(f"The part does not buckle at up to {self.ruled_out_to:.3g} times {load}.")
             return None
         if lowest.value >= 1 and lowest.manner:
-            note(f"At {lowest.value:.3g} times {load} the part would buckle{lowest.manner}.")
+            notes.info(f"At {lowest.value:.3g} times {load} the part would buckle{lowest.manner}.")
         return lowest
 
     def _why_it_fails(self, lowest: Mode, load: str) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 
 from lgf_fem.backends.assembled.regions import Trimmed
 from lgf_fem.backends.extent import bound_of, extent_of, passes_inside, without_coordinates
-from lgf_fem.core.errors import Doubt, Failure, InputError
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import clipping, quadratic, simplices
 from lgf_fem.geometry.body_fitted.cut import BoundaryTag
@@ -127,9 +128,9 @@ def marks_of(
 
 def as_groups(
     settings: Topology, part: TaggedMesh, uses: list[RegionUse], marks: list[BoundaryTag]
-) -> tuple[Topology, list[Group], list[str]]:
+) -> tuple[Topology, list[Group], list[Note]]:
     """The study with groups in place of its regions, these groups, and what the user should know."""
-    groups, notes, wheres = [], list[str](), dict[tuple[str, int], list[Selector]]()
+    groups, notes, wheres = [], Notes(), dict[tuple[str, int], list[Selector]]()
     for number, (use, mark) in enumerate(zip(uses, marks, strict=True)):
         group = _group(part, use, mark, part.marked(number), notes)
         where = wheres.setdefault((use.table, use.index), [])
@@ -137,13 +138,13 @@ def as_groups(
             groups.append(group)
             where.append(Selector(group=use.name))
         elif use.table == "supports":
-            notes.append(f"{use.key}: the part does not reach this support, which so holds nothing.")
+            notes.info(f"{use.key}: the part does not reach this support, which so holds nothing.")
         elif use.need != "cells":
             raise InputError(f"{use.key}: the part has no material here.")
         elif use.table == "loads":
             # A body force is that on the material, so none is missing.
-            kind = Doubt if settings.loads[use.index].source is None else Failure
-            notes.append(kind(f"{use.key}: the part has no material here, so this load is left out."))
+            kind = Note.warning if settings.loads[use.index].source is None else Note.failure
+            notes.add(kind(f"{use.key}: the part has no material here, so this load is left out."))
 
     held = [where for (table, _), where in wheres.items() if table == "supports"]
     if len(held) == len(settings.supports) > 0 and not any(held) and not settings.springs:
@@ -164,7 +165,7 @@ def _idle(load: Load) -> Load:
     return load.model_copy(update={"where": None, load.kind: 0.0 if load.kind == "source" else [0.0] * 3})
 
 
-def _group(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices | None, notes: list[str]) -> Group:
+def _group(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices | None, notes: Notes) -> Group:
     """It is empty if the part has nothing there."""
     choice, dimension, group = mark.choice, part.points.shape[1], partial(Group, use.name, None)
     nothing = group(None, np.zeros((0, 1), dtype=int))
@@ -177,7 +178,7 @@ def _group(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices 
         return cells
     if use.need == "nodes" and is_section and len(nodes := _nearest_nodes(part, mark, on_piece=False)):
         if choice.margins(part.points[nodes]).min() < -mark.design_space.slack:
-            notes.append(Doubt(f"{use.key}: the nearest nodes of the part's mesh stand in for this ({len(nodes):,})."))
+            notes.warn(f"{use.key}: the nearest nodes of the part's mesh stand in for this ({len(nodes):,}).")
         return group(None, nodes[:, None])
     if marked is not None and (are_facets or (choice.is_thin and use.need != "surface")):
         return _on_surface(part, use, mark, marked, notes)
@@ -190,11 +191,11 @@ def _group(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices 
     nodes = _nearest_nodes(part, mark, on_piece=True)
     if len(nodes):
         text = f"{use.key}: the part has no material just here, so the nearest nodes stand in ({len(nodes):,})."
-        notes.append(text if len(nodes) == 1 else Failure(text) if use.load else Doubt(text))
+        notes.add(Note(text) if len(nodes) == 1 else Note.failure(text) if use.load else Note.warning(text))
     return group(None, nodes[:, None])
 
 
-def _cells(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, notes: list[str]) -> Group:
+def _cells(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, notes: Notes) -> Group:
     """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
     design_space, place = mark.design_space, use.place
     held = _held(part.points, part.cells, design_space, [place], use.key)
@@ -204,13 +205,13 @@ def _cells(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, notes: list[str]
             notes += _coverage(use, held.size, in_space.size)
         elif in_space.size and (moved := np.linalg.norm(held.centre - in_space.centre)) > MOVED * design_space.size:
             text = f"the part fills only {held.size / in_space.size:.0%} of this region, which moves its centre by"
-            notes.append(Failure(f"{use.key}: {text} {moved:.2g}. Keep the region with problem.solid."))
+            notes.fail(f"{use.key}: {text} {moved:.2g}. Keep the region with problem.solid.")
     # Only a node set needs the design space's cells, which every rank would get.
     design_space = design_space if place.group is not None else design_space.without_cells()
     return Trimmed(use.name, None, design_space.dimension, held.rows, design_space=design_space, place=place)
 
 
-def _on_surface(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices, notes: list[str]) -> Group:
+def _on_surface(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices, notes: Notes) -> Group:
     """The rim of a disc is imprinted as a polygon. A load for each area also gets what that leaves out."""
     choice, piece, dimension = mark.choice, mark.piece, marked.shape[1] - 1
     assert piece is not None
@@ -284,7 +285,7 @@ def _nearest_nodes(part: TaggedMesh, mark: BoundaryTag, *, on_piece: bool) -> In
     return np.flatnonzero(distances < 0.4 * sizes)
 
 
-def _coverage(use: RegionUse, size: float, in_space: float) -> list[str]:
+def _coverage(use: RegionUse, size: float, in_space: float) -> list[Note]:
     """From the size of the region on the part, and in the design space."""
     is_per_size = use.load in PER_SIZE
     if use.table not in ("loads", "masses") or not in_space:
@@ -293,7 +294,7 @@ def _coverage(use: RegionUse, size: float, in_space: float) -> list[str]:
         return []
     effect = "takes that share of the load" if is_per_size else "takes all of the total there"
     return [
-        Failure(
+        Note.failure(
             f"{use.key}: the part covers {size / in_space:.0%} of this region, and {effect}. Keep the region with "
             "problem.solid."
         )

@@ -9,8 +9,7 @@ import numpy as np
 
 from lgf_fem import __version__
 from lgf_fem.backends.mesh import Mesh
-from lgf_fem.core.errors import Failure
-from lgf_fem.core.verdict import MAX_DISAGREEMENT, verdict_of
+from lgf_fem.core.notes import Note, verdict_of
 from lgf_fem.physics.supports import END_ON_NODES
 from lgf_fem.problems.base import FEASIBILITY_TOL
 from lgf_fem.problems.density.inspection import BROKEN
@@ -20,6 +19,8 @@ from lgf_fem.solid.analysis import NOMINAL, Analysis, ConstraintCheck
 from lgf_fem.solid.singularities import POINT_LOAD
 from lgf_fem.study.run.recorder import UNFINISHED
 
+# A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
+MAX_DISAGREEMENT = 0.15
 _FOUND_EARLIER = " A mesh that was tried earlier has shown this."
 _BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
@@ -45,10 +46,10 @@ def judged(
     known = earlier["limits"] if earlier else []
     limits = [_row(_including(one, known), share, mesh) for one, share in zip_longest(found.limits, shares)]
     if summary is not None:
-        mesh.note(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
-        mesh.note(*_failures_of_design(metrics, settings))
+        mesh.notes.add(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
+        mesh.notes.add(*_failures_of_design(metrics, settings))
     if earlier is not None:
-        mesh.note(*_failures_on_other_meshes(earlier, mesh))
+        mesh.notes.add(*_failures_on_other_meshes(earlier, mesh))
     cases = {}
     for name, figures in found.cases.items():
         met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
@@ -75,13 +76,13 @@ def broken(subject: str, reason: str) -> dict[str, Any]:
     """What verify.json holds of a part that cannot be analysed, since it does not join its loads to its supports."""
     figures = dict.fromkeys((*_BELIEVED, "buckling_factor", "optimizer", "mesh"))
     return (
-        _content(subject, [Failure(reason)])
+        _content(subject, [Note.failure(reason)])
         | figures
         | {"limits_met": False, "cases": {}, "limits": [], "growth_steps": 0}
     )
 
 
-def _content(subject: str, notes: list[str]) -> dict[str, Any]:
+def _content(subject: str, notes: list[Note]) -> dict[str, Any]:
     return {"version": __version__, "part": subject, **verdict_of(notes), "singular_places": [], "fingerprint": None}
 
 
@@ -92,14 +93,14 @@ def _including(limit: ConstraintCheck, earlier: list[dict[str, Any]]) -> Constra
     return limit
 
 
-def _failures_on_other_meshes(earlier: dict[str, Any], mesh: Mesh) -> Iterator[str]:
+def _failures_on_other_meshes(earlier: dict[str, Any], mesh: Mesh) -> Iterator[Note]:
     """A mesh that is solved again speaks for itself, and limits keep their worst values."""
     is_other = earlier["mesh"]["cells"] != mesh.cell_count
     for text in earlier["failures"]:
         if text.endswith(_FOUND_EARLIER):
-            yield Failure(text)
-        elif is_other and not text.startswith("problem.constraints") and text not in mesh.notes:
-            yield Failure(f"{text}{_FOUND_EARLIER}")
+            yield Note.failure(text)
+        elif is_other and not text.startswith("problem.constraints") and text not in mesh.notes.texts:
+            yield Note.failure(f"{text}{_FOUND_EARLIER}")
 
 
 def _row(limit: ConstraintCheck, believed: float | None, mesh: Mesh) -> dict[str, Any]:
@@ -113,12 +114,12 @@ def _row(limit: ConstraintCheck, believed: float | None, mesh: Mesh) -> dict[str
             text += f", at ({mesh.frame.spell(np.array(limit.at)[list(mesh.frame.axes)], 0.1 * mesh.cell_size)})"
         if limit.on is not None:
             text += f", as {limit.on}" if limit.on.startswith(NOMINAL) else f", beside {limit.on}"
-        mesh.note(Failure(f"{text}."))
+        mesh.notes.fail(f"{text}.")
     optimizer = None if believed is None else (1 + (-1 if limit.lower else 1) * believed) * limit.limit
     return asdict(limit) | {"optimizer": optimizer, "met": limit.is_met}
 
 
-def _disagreements(found: Analysis, summary: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[str]:
+def _disagreements(found: Analysis, summary: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[Note]:
     """A part may be better than the optimizer knew, unless that is what a crisp design was optimized for."""
     is_grey = not settings.projection or UNFINISHED in summary["warnings"]
     goal = {"frequency": "frequency", "mechanism": "motion", "mass": None}.get(settings.objective, "compliance")
@@ -132,9 +133,9 @@ def _disagreements(found: Analysis, summary: dict[str, Any], settings: Topology,
         text = f"The part's {key} is {abs(own / believed - 1):.0%} {side} the optimizer's"
         is_better, is_objective = (own < believed) == (key == "compliance"), key == goal
         if is_better and (has_grown or is_grey or not is_objective):
-            yield f"{text}, since it {'has grown' if has_grown else 'is solid where the design is grey'}."
+            yield Note(f"{text}, since it {'has grown' if has_grown else 'is solid where the design is grey'}.")
         else:
-            yield Failure(f"{text}, so it is not the design that was optimized. {_mend(found, summary, settings)}")
+            yield Note.failure(f"{text}, so it is not the design that was optimized. {_mend(found, summary, settings)}")
 
 
 def _mend(found: Analysis, summary: dict[str, Any], settings: Topology) -> str:
@@ -147,12 +148,14 @@ def _mend(found: Analysis, summary: dict[str, Any], settings: Topology) -> str:
     return "Use smaller cells, so that each member has two or more across it."
 
 
-def _failures_of_design(metrics: dict[str, Any], settings: Topology) -> Iterator[str]:
+def _failures_of_design(metrics: dict[str, Any], settings: Topology) -> Iterator[Note]:
     """What the part inherits from its design. Everything else is measured on the part itself."""
     for key, share in metrics.items():
         if key.startswith("breaks_") and share > BROKEN:
             rule = f"problem.manufacturing.{key.removeprefix('breaks_')}"
-            yield Failure(f"{rule}: {share:.1%} of the design's solid cells break this rule.")
+            yield Note.failure(f"{rule}: {share:.1%} of the design's solid cells break this rule.")
     wanted = settings.volume_fraction if settings.is_ramped and not settings.is_lightest else None
     if wanted is not None and metrics["volume_fraction"] > (1 + FEASIBILITY_TOL) * wanted:
-        yield Failure(f"problem.volume_fraction: the design has {metrics['volume_fraction']:.4g}, which exceeds this.")
+        yield Note.failure(
+            f"problem.volume_fraction: the design has {metrics['volume_fraction']:.4g}, which exceeds this."
+        )

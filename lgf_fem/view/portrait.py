@@ -1,6 +1,6 @@
 """design.png for a run on voxels, drawn with VTK alone: loading PyVista would take a quarter of a short run.
 
-Like `scene`, it runs as a child:  python -m lgf_fem.results.portrait FOLDER density OUTPUT
+Like `scene`, it runs as a child:  python -m lgf_fem.view.portrait FOLDER density OUTPUT
 """
 
 import gc

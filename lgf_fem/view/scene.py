@@ -1,7 +1,7 @@
 """Pictures with PyVista: a window, a PNG or an animation.
 
 Without a graphics driver VTK may kill its process, so this module runs as a child:
-python -m lgf_fem.results.scene FOLDER FIELD [OUTPUT]
+python -m lgf_fem.view.scene FOLDER FIELD [OUTPUT]
 """
 
 import sys

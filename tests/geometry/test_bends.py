@@ -54,6 +54,6 @@ def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, m
     design_space = sources.design_space_of(MeshSettings(file=str(tmp_path / "ring.stl")), fill=True, size=0.7)
     monkeypatch.setattr(remeshing, "MOST_FACETS", 2_000)
     part, _, notes = remeshing.whole_design_space(design_space, [], 2.0, 2.0 / 150)
-    assert len(part.facets.rows) < 4_000 and float(notes[0].rstrip(".").split()[-1]) > 0.02
+    assert len(part.facets.rows) < 4_000 and float(notes[0].text.rstrip(".").split()[-1]) > 0.02
     x, y, z = simplices.compact(part.points, part.facets.rows)[0].T
     assert np.hypot(np.hypot(x, y) - 6, z) == pytest.approx(2, abs=0.06)

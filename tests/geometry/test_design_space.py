@@ -210,8 +210,8 @@ def test_thin_walls_and_gaps_are_warned_of_and_steer_the_size(tmp_path):
         return sources.voxels_of(settings, lambda *_: None).source
 
     plate, slit = cube(40.0) * [1, 1, 0.03], np.r_[cube(20.0), cube(20.0, [20.8, 0, 0])]
-    assert re.search(r"a wall 1\.2 thick.*voxel_size = 0\.6 ", voxels(plate, 1.0).notes[0])
-    assert "a gap 0.8 wide" in voxels(slit, 1.0).notes[0]
+    assert re.search(r"a wall 1\.2 thick.*voxel_size = 0\.6 ", voxels(plate, 1.0).notes[0].text)
+    assert "a gap 0.8 wide" in voxels(slit, 1.0).notes[0].text
     assert voxels(plate, 0.5).notes == []
     chosen = voxels(slit, None)
     assert chosen.chosen["voxel_size"] <= 0.4 and len(chosen.notes) == 1

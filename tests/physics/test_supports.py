@@ -62,7 +62,7 @@ def test_the_sideways_parts_of_a_bearing_load_are_not_lost_to_a_support(held, no
     on_bore = np.linalg.norm(engine.mesh.points[: engine.mesh.owned], axis=1) < 1.01
     bearing = {"where": {"center": [0.0, 0.0], "radius": 1.0}, "force": [1.0, 0.0], "bearing": True}
     Loads(settings(loads=[bearing, {"body_force": [1.0, 0.0]}]), engine, np.outer(on_bore, held), 1.0)
-    assert [note.split()[1] for note in engine.mesh.notes] == notes
+    assert [note.text.split()[1] for note in engine.mesh.notes] == notes
 
 
 @pytest.mark.parametrize("other", ["d\u00e9j\u00e0 ", "D\u00e9j\u00e0", "de\u0301ja\u0300", "d\u00e9\u200bj\u00e0"])

@@ -214,7 +214,7 @@ def test_what_cannot_be_met_is_refused_at_the_start(changes, words, tmp_path):
 def test_a_limit_that_the_solid_design_space_just_misses_is_warned_of_and_tried():
     built = model("l-bracket", **SMALL_L, problem__constraints=[{"max_stress": 70.0}])
     built.precheck()
-    assert "even the solid design space has" in built.mesh.notes[-1] and "may still" in built.mesh.notes[-1]
+    assert "even the solid design space has" in built.mesh.notes[-1].text and "may still" in built.mesh.notes[-1].text
 
 
 def test_a_limit_in_the_wrong_unit_is_warned_of_before_and_after_the_run(tmp_path):
@@ -224,4 +224,4 @@ def test_a_limit_in_the_wrong_unit_is_warned_of_before_and_after_the_run(tmp_pat
     assert "thinner than a cell" in before and any("falls apart" in warning for warning in after)
     built = model("strip", **LIGHTEST)
     built.precheck()
-    assert not any("thinner" in note for note in built.mesh.notes)
+    assert not any("thinner" in note.text for note in built.mesh.notes)

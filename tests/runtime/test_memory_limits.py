@@ -83,7 +83,7 @@ def test_a_factorization_that_cannot_fit_is_refused_and_a_plate_is_not_taken_for
 
 MEASURE = """
 import re, pathlib
-from tests.fem.models import first, model_on, uneven
+from tests.backends.assembled.models import first, model_on, uneven
 from tests.support import study
 
 def status(name):

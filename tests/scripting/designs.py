@@ -89,7 +89,7 @@ def test_the_whole_gradient_passes_a_taylor_test(folder, monkeypatch, element, r
             rests = [abs(pick(built.evaluate(x + h * direction))[0] - value - h * slope) for h in (2e-3, 1e-3)]
             rates.append(np.log2(rests[0] / rests[1]))
 
-    monkeypatch.setattr(UserModel, "vet", taylor)
+    monkeypatch.setattr(UserModel, "precheck", taylor)
     model = heat(element=element)
     limit = [(da.assemble_scalar(model.T**2 * ufl.dx), 1e6)]
     keys = {"projection": True, "solid": {"y": [0, 0.1]}, "manufacturing": rules, "constraints": limit}

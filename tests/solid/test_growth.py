@@ -165,10 +165,10 @@ def test_a_finer_mesh_gets_no_pit_where_the_grown_part_cuts_a_corner_of_the_void
     changes |= {"problem__loads": [{"where": {"x": 1.0, "y": [0.3, 0.4]}, "force": [0.0, -2.0]}]}
     design, corner = Design(run("l-bracket", tmp_path / "run", **changes)), np.array([[0.4, 0.4]])
     coarse = design.ungrown()
-    part, grower = coarse.mesh, coarse.grower(design.settings)
+    part, grower = coarse.part, coarse.grower(design.settings)
     for done in range(4):
         part = grower.step(part, corner, np.ones(1), done)
-    fine = design.ungrown(edge=0.005).grown(Growth(coarse.mesh.points, part.points - coarse.mesh.points, 4)).part
+    fine = design.ungrown(edge=0.005).grown(Growth(coarse.part.points, part.points - coarse.part.points, 4)).part
     *_, nodes, turns = simplices.turns(fine.points, fine.facets.rows)
     near = np.linalg.norm(fine.points[nodes[:, 0]] - corner, axis=1) < 0.05
     assert near.sum() > 10 and turns[near].max() < 45

@@ -9,7 +9,7 @@ from lgf_fem.backends import lobpcg
 from lgf_fem.backends.assembled.engine import MeshEngine
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
-from lgf_fem.core.errors import Failure, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.physics.elasticity import Physics
@@ -41,10 +41,6 @@ def analysed(grid, *, direct=True, material=None, **problem):
     return found.frequency and found.frequency.value, factor and factor.value, mesh.notes
 
 
-def failures(notes):
-    return [note for note in notes if isinstance(note, Failure)]
-
-
 def pushed(length, force=-1.0):
     return [{"where": {"x": length}, "force": [force, 0.0]}]
 
@@ -66,8 +62,8 @@ def test_a_sheet_vibrates_and_buckles_out_of_its_plane(thickness, simplices):
     )
     assert frequency == pytest.approx(cantilevers_frequency(20, thickness), rel=0.005)
     assert factor == pytest.approx(eulers_load(40, 1, thickness), rel=0.005)
-    assert "out of its plane" in failures(notes)[0]
-    assert ("held_in_plane" in failures(notes)[0]) == (eulers_load(40, thickness, 1) > 1)
+    assert "out of its plane" in notes.failures[0]
+    assert ("held_in_plane" in notes.failures[0]) == (eulers_load(40, thickness, 1) > 1)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +75,7 @@ def test_a_guided_sheet_a_prism_and_a_thick_part_stay_in_their_plane(changes):
         mesh([20, 1], [20, 2]), supports=CLAMPED, loads=pushed(20.0), **changes | {"material": material}
     )
     assert frequency == pytest.approx(cantilevers_frequency(20, 1), rel=0.005)
-    assert factor == pytest.approx(eulers_load(40, material["thickness"], 1), rel=0.005) and not failures(notes)
+    assert factor == pytest.approx(eulers_load(40, material["thickness"], 1), rel=0.005) and not notes.failures
 
 
 def test_a_thin_clamped_plate_does_not_lock():
@@ -122,9 +118,9 @@ def test_a_quarter_of_a_column_bends_unless_it_is_held_on_its_planes():
     problem["loads"] = [{"where": {"x": 20.0}, "force": [-2.0, 0.0, 0.0]}]
     frequency, factor, notes = analysed(mesh([20, 0.5, 0.4], [10, 1, 1]), **problem)
     assert [frequency, factor] == pytest.approx([cantilevers_frequency(20, 0.8), eulers_load(40, 1, 0.8) / 8], rel=0.01)
-    assert "antisymmetrically about z = 0." in failures(notes)[0]
+    assert "antisymmetrically about z = 0." in notes.failures[0]
     frequency, _, notes = analysed(mesh([20, 0.5, 0.4], [10, 1, 1]), held_on_symmetry=True, **problem)
-    assert frequency == pytest.approx(YOUNG**0.5 / (4 * 20), rel=1e-3) and not failures(notes)
+    assert frequency == pytest.approx(YOUNG**0.5 / (4 * 20), rel=1e-3) and not notes.failures
 
 
 @pytest.mark.parallel
@@ -133,16 +129,16 @@ def test_a_part_that_is_free_as_a_whole_vibrates_like_a_free_beam():
         mesh([20, 0.5], [20, 1]), symmetry=[{"x": 0.0}, {"y": 0.0}], material={"density": 1.0, "thickness": 0.2}
     )
     assert frequency == pytest.approx(cantilevers_frequency(40, 0.2) * (4.7300 / 1.8751) ** 2, rel=0.005)
-    assert any("rigid motion" in note for note in notes)
+    assert any("rigid motion" in note for note in notes.texts)
 
 
 @pytest.mark.parallel
 def test_a_column_on_one_pin_tips_over_and_a_hanger_does_not():
     problem = {"supports": [{"where": {"x": 0.0, "y": 0.0}}], "symmetry": [{"y": 0.0}], "held_in_plane": True}
     _, factor, notes = analysed(mesh([10, 0.5], [10, 1]), loads=pushed(10.0), **problem)
-    assert factor == 0 and "tips over" in failures(notes)[0]
+    assert factor == 0 and "tips over" in notes.failures[0]
     _, factor, notes = analysed(mesh([10, 0.5], [10, 1]), loads=pushed(10.0, 1.0), **problem)
-    assert (factor is None or factor > 100) and not failures(notes)
+    assert (factor is None or factor > 100) and not notes.failures
 
 
 def ring(*depth, cells=(1, 24)):
@@ -207,21 +203,21 @@ STRUT_AND_TIE = {
 def test_a_tie_does_not_hide_a_strut(direct):
     _, factor, notes = analysed(strut_and_tie(), direct=direct, **STRUT_AND_TIE)
     assert factor == pytest.approx(eulers_load(40, 1, 1) / 6, rel=0.005)
-    assert failures(notes) == [f"The part buckles at {factor:.3g} times its load."]
+    assert notes.failures == [f"The part buckles at {factor:.3g} times its load."]
 
 
 def test_a_search_that_does_not_converge_is_a_failure(monkeypatch):
     monkeypatch.setattr(eigenvalues, "TOLERANCE", 1e-300)
     monkeypatch.setattr(buckling, "SHIFTED", eigenvalues.Effort(vectors=4, restarts=1))
     _, factor, notes = analysed(strut_and_tie(), **STRUT_AND_TIE)
-    assert factor is None and "did not converge" in failures(notes)[0]
+    assert factor is None and "did not converge" in notes.failures[0]
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("direct", [True, False])
 def test_a_bar_in_tension_is_proved_not_to_buckle(direct):
     _, factor, notes = analysed(mesh([20, 1], [20, 2]), direct=direct, supports=CLAMPED, loads=pushed(20.0, 1.0))
-    assert factor is None and "The part does not buckle at up to 2e+03 times its load." in notes
+    assert factor is None and "The part does not buckle at up to 2e+03 times its load." in notes.texts
 
 
 @pytest.mark.parametrize(
@@ -254,7 +250,7 @@ def test_a_design_whose_last_search_does_not_settle_has_failed(monkeypatch):
     built.evaluate(built.start)
     monkeypatch.setattr(lobpcg, "MOST_ROUNDS", 1)
     built.metrics()
-    assert any("did not settle" in note for note in failures(built.mesh.notes))
+    assert any("did not settle" in note for note in built.mesh.notes.failures)
 
 
 @pytest.mark.parallel

@@ -18,6 +18,7 @@ import ufl
 from lgf_fem.backends.assembled import quadrature
 from lgf_fem.backends.forms import compile_form
 from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry import quadratic
 from lgf_fem.geometry import serial_mesh as grids
@@ -52,7 +53,7 @@ class DistributedMesh:
         self.shape, self.order, self.dimension, groups, bodies, source = ranks.comm.bcast(facts)
         self.groups: list[Group] = groups
         self.source: MeshSource = source
-        self.notes: list[str] = source.notes + (source.first_order_notes if self.order == 1 else [])
+        self.notes = Notes(source.notes + (source.first_order_notes if self.order == 1 else []))
         self._load_design_space = design_space
         self.dolfinx_mesh = self._distribute(grid)
         self.space = dolfinx.fem.functionspace(self.dolfinx_mesh, ("Lagrange", self.order))
@@ -90,10 +91,6 @@ class DistributedMesh:
             self.shape, points, cells, self.groups, everywhere(self.bodies, self.cell_ids), source=self.source
         )
         return DistributedMesh(grid, alone, lambda: self.design_space)
-
-    def note(self, *texts: str) -> None:
-        """Tell the user, once."""
-        self.notes += [text for text in texts if text not in self.notes]
 
     def _distribute(self, grid: SerialMesh | None) -> Any:
         element = basix.ufl.element("Lagrange", self.shape, self.order, shape=(self.dimension,))

@@ -200,7 +200,7 @@ class Regions(Spreading[_Selection]):
                 groups = [self._as_group(named, wanted)]
             else:
                 groups, notes = named_groups(place, mesh.groups, label, dimension=mesh.dimension, wanted=wanted)
-                mesh.note(*notes)
+                mesh.notes.add(*notes)
             shapes, shape = ("axis", "around", "inside"), None
             if isinstance(trimmed := next(iter(groups), None), Trimmed):
                 place = trimmed.place
@@ -286,11 +286,11 @@ class Regions(Spreading[_Selection]):
         if own and not one.loose(mesh.entities(own), own):
             kinds = [Kind(own), Kind(own, planes=planes)]
             if (inner := self._first_carrier(one, kinds if kind.planes else kinds[:1])) is not None:
-                mesh.note(
+                mesh.notes.info(
                     f"{one.key}: the group reaches inside the part, and all of its {self._noun(own)} take a share."
                 )
                 return inner
-        mesh.note(
+        mesh.notes.info(
             f"{one.key}: the set is more than whole {self._noun(kind.dimension)}{' of the surface' * kind.outer}, "
             f"so each of its {mesh.count(one.nodes):,} nodes takes an equal share."
         )

@@ -218,7 +218,7 @@ class FaceRegions(VoxelRegions):
         if choice.named is None and not mesh.ranks.any(held):
             # A plane, a line or a point inside the part, or a region between the nodes, goes to the nearest ones.
             held = choice.margins(mesh.points) >= -HELD_WITHIN * mesh.sides.max()
-            mesh.note(f"{choice.key}: the nearest nodes stand for this region, up to half a cell away.")
+            mesh.notes.info(f"{choice.key}: the nearest nodes stand for this region, up to half a cell away.")
         return held
 
     def _nodes_along(self, piece: Piece) -> Mask:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from lgf_fem.backends.voxel.blocks import Block, Box, arrange, box, cut, from_corners, to_corners
 from lgf_fem.backends.voxel.operator import Listing
 from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.voxelising import SLIVER
@@ -45,7 +46,7 @@ class VoxelMesh:
         self.low, self.high = lattice.bounds()
         self.frame, self.source = Frame((0, 1, 2)), source or MeshSource()
         self.groups: list[Group] = design_space.groups if design_space else []
-        self.notes: list[str] = self.source.notes[:]
+        self.notes = Notes(self.source.notes)
         self.block = block = _partition(lattice.counts[::-1], ranks, fill)
         shares = None if fill is None else _shares(fill, box(*block.owned_by(block.place, nodes=False)))
         # Masks in the block's shape. `present` has the ghosts too; `touching` those that touch an owned node.
@@ -62,10 +63,6 @@ class VoxelMesh:
         self.cell_count = int(ranks.sum(self.cell_list.count))
         self._shares = None if shares is None else np.asarray(shares, dtype=float)[shares > 0]
         self.cell_size = float(self.sides.prod() ** (1 / 3))
-
-    def note(self, *texts: str) -> None:
-        """Tell the user, once."""
-        self.notes += [text for text in texts if text not in self.notes]
 
     @cached_property
     def design_space(self) -> DesignSpace:

@@ -170,7 +170,7 @@ class VoxelStiffness:
         missed = ranks.dot(difference, self.mesh.node_list.to_list(self.exact.kernels, self._image))
         if missed > (UNDERRATED * self.tolerance) ** 2 * ranks.dot(load, tight):
             self.tolerance *= PROBE
-            self.mesh.note(TIGHTENED)
+            self.mesh.notes.info(TIGHTENED)
         return tight
 
     def _solve(self, load: Array, guess: Array | None, tolerance: float, ceiling: float = np.inf) -> Array:
@@ -261,4 +261,6 @@ class VoxelStiffness:
         self._build(np.float64)
         self._update()
         if not quietly:
-            self.mesh.note("Single precision was too coarse for this part, and the voxel solver went on in double.")
+            self.mesh.notes.info(
+                "Single precision was too coarse for this part, and the voxel solver went on in double."
+            )

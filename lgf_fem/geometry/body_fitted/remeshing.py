@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgf_fem.core.errors import Failure
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted import bends, fitting, mmg
@@ -88,19 +88,19 @@ def _require_memory(volume: float, size: float, dimension: int) -> None:
 
 def whole_design_space(
     design_space: DesignSpace, marks: Sequence[BoundaryTag], size: float, off_space: float
-) -> tuple[TaggedMesh, Remesher, list[str]]:
+) -> tuple[TaggedMesh, Remesher, list[Note]]:
     """Also what the user should know."""
     assert design_space.cells is not None
     _require_memory(design_space.volume, size, design_space.dimension)
     cutter = Cutter(*simplices.compact(design_space.points, design_space.cells))
     # Mmg takes a surface for smooth between its nodes, and would bulge an STL's long triangles.
     cutter.refine(lambda points: np.zeros(len(points)), 1.5 * size, simplices.boundary)
-    part, sizes, notes = _imprinted(design_space, cutter, marks), Sizes(size / 6, size, off_space, off_space), []
+    part, sizes, notes = _imprinted(design_space, cutter, marks), Sizes(size / 6, size, off_space, off_space), Notes()
     if design_space.dimension == 3:
         faces, tolerance = bends.loosened(part.points, part.facets.rows, part.face_of, size, off_space, MOST_FACETS)
         if faces:
             sizes = replace(sizes, off_design=tolerance, design_faces=faces)
-            notes.append(f"The surface has so many bends that the cells follow it only to {tolerance:.2g}.")
+            notes.info(f"The surface has so many bends that the cells follow it only to {tolerance:.2g}.")
     remesher = Remesher(design_space, sizes)
     return remesher(part), remesher, notes
 
@@ -113,7 +113,7 @@ def designed_part(
     level: float | None,
     rounds: int,
     edge: float | None,
-) -> tuple[TaggedMesh, Remesher, list[str]]:
+) -> tuple[TaggedMesh, Remesher, list[Note]]:
     """Also what the user should know. Without a `level`, the part has the design's volume.
 
     `edge` is the size of its cells, if that is not to follow the design's.
@@ -151,7 +151,7 @@ def _shaped(
     volume: float | None,
     edge: float | None,
     caution: Caution,
-) -> tuple[TaggedMesh, Remesher, list[str]]:
+) -> tuple[TaggedMesh, Remesher, list[Note]]:
     cell = outline.density.cell
     cutter, offset = cut_out(design_space, outline, outline.density.detail * cell, volume, caution)
     rough = _imprinted(design_space, cutter, marks)
@@ -196,17 +196,17 @@ def pieces_of(cells: Indices) -> Indices:
     return simplices.components(cells.max() + 1, np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel())
 
 
-def in_pieces(count: int, design_space: DesignSpace) -> list[str]:
+def in_pieces(count: int, design_space: DesignSpace) -> list[Note]:
     """A part may have as many as its design space has."""
     assert design_space.cells is not None
     if count <= len(np.unique(pieces_of(design_space.cells)[design_space.cells[:, 0]])):
         return []
-    return [Failure(f"The part is {count} separate pieces. Join them with problem.solid, or allow more volume.")]
+    return [Note.failure(f"The part is {count} separate pieces. Join them with problem.solid, or allow more volume.")]
 
 
 def _without_crumbs(
     part: TaggedMesh, design_space: DesignSpace, marks: Sequence[BoundaryTag], roles: Roles
-) -> tuple[TaggedMesh, list[str]]:
+) -> tuple[TaggedMesh, list[Note]]:
     piece_of = pieces_of(part.cells)
     if not piece_of.any():
         return part, []
@@ -227,7 +227,7 @@ def _without_crumbs(
     # What no support holds cannot carry anything, even if it is loaded.
     kept = wanted & touching(roles.held) if roles.held else wanted
     kept[shares.argmax()] = True
-    notes: list[str] = []
+    notes = Notes()
     if not kept.all():
         count, share = np.count_nonzero(~kept), shares[~kept].sum()
         pieces, verb = ("piece", "was") if count == 1 else ("pieces", "were")
@@ -235,6 +235,6 @@ def _without_crumbs(
         serious = (wanted & ~kept).any() or share > CRUMB
         cause = " One of them is loaded, but not joined to any support." * bool((touching(roles.loaded) & ~kept).any())
         mend = "Check that the design space is one body; then run longer, or use more volume or smaller cells."
-        notes.append(Failure(f"{text}{cause} {mend}") if serious else text)
+        notes.add(Note.failure(f"{text}{cause} {mend}") if serious else Note(text))
     notes += in_pieces(int(kept.sum()), design_space) if kept.sum() > 1 else []
     return part.only(kept[piece_of[part.cells[:, 0]]]), notes

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.frame import Frame
@@ -62,7 +63,7 @@ class DesignSpace:
     rounding: float = 0.0
     # The factor on the coordinates of the study's files.
     scale: float = 1.0
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def dimension(self) -> int:

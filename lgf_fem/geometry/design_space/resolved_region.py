@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import Cutter
@@ -46,7 +47,7 @@ class ResolvedRegion:
         wanted: int | None = None,
     ) -> None:
         self.design_space, self.place, self.key, self._other_space = design_space, place, key, other_space
-        self.notes: list[str] = []
+        self.notes = Notes()
         # What the place names, before its conditions cut that: rows of the design space's points; or solids, by their hulls.
         self.named: Indices | None = None
         self.hulls: list[Indices] = []
@@ -128,9 +129,10 @@ class ResolvedRegion:
 
     def _name_group(self, wanted: int | None) -> None:
         design_space = self.design_space
-        groups, self.notes = named_groups(
+        groups, notes = named_groups(
             self.place, _groups(design_space), self.key, dimension=design_space.dimension, wanted=wanted
         )
+        self.notes.add(*notes)
         self.hulls = [group.corners for group in groups if group.dimension == design_space.dimension]
         if self.hulls:
             return
@@ -213,7 +215,7 @@ class ResolvedRegion:
                     "the middle of the face that you mean."
                 )
         if distance > 0.05 * design_space.size:
-            self.notes.append(f"{self.key}.face_at: the nearest face, {face_of[nearest]}, is {distance:.3g} away.")
+            self.notes.info(f"{self.key}.face_at: the nearest face, {face_of[nearest]}, is {distance:.3g} away.")
         return int(face_of[nearest])
 
     def _around(self, where: list[Selector], depth: float) -> Condition:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import Unchecked
+from lgf_fem.core.notes import Note, Severity
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.design_space import DesignSpace
@@ -48,8 +48,8 @@ class Widths:
         """A size of voxels that all but a twentieth of the surface has three cells behind, and two before it."""
         return float(np.quantile(np.minimum(self.walls / 3, self.gaps / 2).clip(max=self.design_space.size), 0.05))
 
-    def doubts(self, size: float) -> list[str]:
-        found: list[str] = []
+    def doubts(self, size: float) -> list[Note]:
+        found: list[Note] = []
         for widths, cells, what, effect in (
             (self.walls, THIN_WALL, "a wall {:.3g} thick", "It will bend wrongly"),
             (self.gaps, NARROW_GAP, "a gap {:.3g} wide", "Its sides may be joined, which makes the part too stiff"),
@@ -59,10 +59,11 @@ class Widths:
                 typical = narrow[np.argsort(widths[narrow])[len(narrow) // 4]]
                 place = self.design_space.frame.spell(self.points[typical], 1e-2 * self.design_space.size)
                 found.append(
-                    Unchecked(
+                    Note(
                         f"The voxels of {size:.3g} are too coarse for {what.format(widths[typical])} near ({place}); "
                         f"{len(narrow) / RAYS:.1%} of the surface is at such places. {effect}. Use voxel_size = "
-                        f"{_rounded_down(widths[typical] / cells):g} or less, or cell_size with order = 2."
+                        f"{_rounded_down(widths[typical] / cells):g} or less, or cell_size with order = 2.",
+                        Severity.UNCHECKED,
                     )
                 )
         return found

@@ -6,6 +6,7 @@ brings another version of it.
 
 from dataclasses import dataclass
 
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array
 
 # Faces are sewn together across gaps up to these shares of the size, the smallest that will do.
@@ -44,4 +45,4 @@ class Drawing:
     # Whether loose faces were sewn, and whether one of those runs to a point.
     is_sewn: bool
     has_sewn_pole: bool
-    notes: list[str]
+    notes: list[Note]

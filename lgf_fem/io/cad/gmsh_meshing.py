@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.design_space import Body, DesignSpace, Face, size_for
@@ -80,7 +81,7 @@ class _Model:
     """The file's solids, glued where they touch. Gluing renumbers them, so this keeps the file's own numbers."""
 
     def __init__(self, gmsh: Any, drawing: Drawing) -> None:
-        self.gmsh, self.model, self.occ, self.notes = gmsh, gmsh.model, gmsh.model.occ, list(drawing.notes)
+        self.gmsh, self.model, self.occ, self.notes = gmsh, gmsh.model, gmsh.model.occ, Notes(drawing.notes)
         self.flat = not drawing.solids
         self._load(drawing)
         self.faces, self.solids = self.model.getEntities(2), self.model.getEntities(3)
@@ -154,7 +155,7 @@ class _Model:
         self.pieces = {entity: [tag for _, tag in some] for entity, some in zip(entities, pieces, strict=True)}
         tags = [tag for solid in self.solids for tag in self.pieces[solid]]
         if len(set(tags)) < len(tags):
-            self.notes.append("Some of the file's solids overlap. The design space is their union.")
+            self.notes.info("Some of the file's solids overlap. The design space is their union.")
 
     def mesh(self, fineness: Fineness, *, fill: bool, curved: bool) -> Meshed:
         gmsh, dimension = self.gmsh, 2 if self.flat else 3

@@ -13,6 +13,7 @@ from OCP.TopoDS import TopoDS, TopoDS_Shape
 from OCP.TopTools import TopTools_FormatVersion_VERSION_3
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array
 from lgf_fem.io.cad import Drawing, Look, Solid, files
 from lgf_fem.io.cad.looks import shapes_and_looks
@@ -28,7 +29,7 @@ def read(path: str, kind: str) -> Drawing:
     solids, faces = solids_of(whole), faces_of(whole)
     if not faces:
         raise InputError("the file holds no solid and no face, or it is damaged. Export the part as a solid.")
-    sewn, notes = Sewn([], []), []
+    sewn, notes = Sewn([], []), Notes()
     if len(faces) > len(faces_of(compound(solids))):
         extent = np.ptp(bounds(compound(faces)), axis=0)
         size = float(extent.max())
@@ -36,21 +37,21 @@ def read(path: str, kind: str) -> Drawing:
             return Drawing(path, kind, [], _brep(faces), is_sewn=False, has_sewn_pole=False, notes=[])
         sewn = sew(whole, size, looks)
         solids += sewn.solids
-        notes = _leave_out(sewn.sheets, solids, size)
+        notes += _leave_out(sewn.sheets, solids, size)
         if sewn.cavities:
-            notes.append(f"Closed surfaces that lie wholly within another are taken as cavities: {sewn.cavities:,}.")
+            notes.info(f"Closed surfaces that lie wholly within another are taken as cavities: {sewn.cavities:,}.")
     has_pole = any(BRep_Tool.Degenerated_s(TopoDS.Edge(edge)) for edge in parts_of(compound(sewn.solids), TopAbs_EDGE))
     described = [_described(solid, looks) for solid in solids]
     return Drawing(path, kind, described, _brep(solids), bool(sewn.solids), has_pole, notes)
 
 
-def _leave_out(sheets: list[TopoDS_Shape], solids: list[TopoDS_Shape], size: float) -> list[str]:
+def _leave_out(sheets: list[TopoDS_Shape], solids: list[TopoDS_Shape], size: float) -> list[Note]:
     """A sheet that is flat or lies in a solid hides no material. Any other may be a body that has a gap."""
     for sheet in sheets:
         if not solids or not (_is_flat(sheet) or _lies_within(sheet, solids)):
             raise open_surface(_point_on_rim(sheet), size)
     count = len(faces_of(compound(sheets)))
-    return [f"Loose faces that enclose nothing are left out: {count:,}."] if sheets else []
+    return [Note(f"Loose faces that enclose nothing are left out: {count:,}.")] if sheets else []
 
 
 def _is_flat(sheet: TopoDS_Shape) -> bool:

@@ -58,7 +58,7 @@ def convert_units(settings: Inversion, uses: list[ColumnUse]) -> None:
             if target not in (None, unit.scale):
                 values = use.log.values
                 values[:, column] = units.convert_temperatures(values[:, column], unit.scale, str(target))
-                use.log.notes.append(f"{unit.place} is converted from {unit.scale} to {target}.")
+                use.log.remarks.append(f"{unit.place} is converted from {unit.scale} to {target}.")
     if target is None:
         units.require_one_scale(temperatures)
         if temperatures and isinstance(uses[0].table, Measurements):

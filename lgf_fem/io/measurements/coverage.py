@@ -71,28 +71,28 @@ def readings_in_run(log: Log, table: Measurements, timeline: Timeline, time: Tim
     if not np.any(inside & (times > 0)):
         wanted = f"{fitted}, which goes from {first:g}" + f" to {last:g}" * (last < np.inf)
         raise InputError(f"its times go {_extent(times)}, and none lies within the {wanted}. {_CHECK_THE_RUN}")
-    notes: list[str] = []
+    remarks: list[str] = []
     if outside := int(np.sum(~inside)):
         row = log.rows[~inside][0]
-        notes.append(f"{outside:,} of {len(times):,} rows, the first being row {row}, are outside the {fitted}.")
+        remarks.append(f"{outside:,} of {len(times):,} rows, the first being row {row}, are outside the {fitted}.")
     if "clock" not in table.accept:
-        inside, remarks = sound_rows(log, times, inside)
-        notes += remarks
+        inside, on_rows = sound_rows(log, times, inside)
+        remarks += on_rows
         if table.window is None:
             _require_like_lengths(times, times[inside], time, is_unit_known=bool(time.unit and log.clock.unit))
     order = np.flatnonzero(inside)[np.argsort(times[inside], kind="stable")]
     times, values = np.clip(times[order], 0, end), log.values[order]
     places = {name: f"{table.file}: {place}" for name, place in log.places.items()}
     if (spans := _spans(log, table, timeline)) is None:
-        return Readings(times, values, places), notes
+        return Readings(times, values, places), remarks
 
     spans = spans[order]
     begins_early = spans > times[:, None] + slack
     values[begins_early], spans[begins_early] = np.nan, 0
     if not np.any((used := ~np.isnan(values).all(axis=1)) & (times > 0)):
         raise InputError(f"each of its means begins before the run. {_CHECK_THE_RUN}")
-    notes += ["means whose interval begins before time 0 are left out."] * bool(begins_early.any())
-    return Readings(times[used], values[used], places, spans[used]), notes
+    remarks += ["means whose interval begins before time 0 are left out."] * bool(begins_early.any())
+    return Readings(times[used], values[used], places, spans[used]), remarks
 
 
 def _require_like_lengths(times: Array, kept: Array, time: Time, *, is_unit_known: bool) -> None:
@@ -112,13 +112,17 @@ def signal_over_run(
     log: Log, signal: Column, timeline: Timeline, end: float, *, may_be_pulse: bool
 ) -> tuple[list[list[float]], list[str]]:
     """Pairs of time and value."""
-    times, spans, notes = timeline.times(log.clock, Path(signal.file).name), _spans(log, signal, timeline), list[str]()
+    times, spans, remarks = (
+        timeline.times(log.clock, Path(signal.file).name),
+        _spans(log, signal, timeline),
+        list[str](),
+    )
     kept = np.ones(len(times), dtype=bool)
     if "clock" not in signal.accept:
         # The rows next to the run count too, since the signal is interpolated between them.
         first, last = times[times <= 0].max(initial=times.min()), times[times >= end].min(initial=times.max())
         inside = (times >= first) & (times <= last)
-        sound, notes = sound_rows(log, times, inside)
+        sound, remarks = sound_rows(log, times, inside)
         kept = sound | ~inside
     order = np.flatnonzero(kept)[np.argsort(times[kept], kind="stable")]
     times, values = times[order], log.values[order, 0]
@@ -128,7 +132,7 @@ def signal_over_run(
             raise InputError(f"row {row}: a time occurs twice, so the signal has two values there.")
         times, firsts, group = np.unique(times, return_index=True, return_inverse=True)
         values, order = np.bincount(group, values) / np.bincount(group), order[firsts]
-        notes.append(f"{len(twice):,} times occur more than once, and their values are averaged.")
+        remarks.append(f"{len(twice):,} times occur more than once, and their values are averaged.")
     pairs = np.c_[times, values] if spans is None else table_with_means(times, spans[order, 0], values)
 
     dates = f" ({describe(log.clock)} to {describe(log.clock, -1)})" if log.clock.kind != "elapsed" else ""
@@ -150,7 +154,7 @@ def signal_over_run(
         if len(times) > (20 if is_designed else 3):
             is_level = (is_quiet[1:] & is_quiet[:-1]) | (is_designed & (np.diff(values) == 0))
             _require_no_gap(times, is_level, end)
-    return pairs.tolist(), notes
+    return pairs.tolist(), remarks
 
 
 def _require_no_gap(times: Array, is_level: Mask, end: float) -> None:

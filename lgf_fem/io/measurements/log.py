@@ -36,7 +36,7 @@ class Log:
     places: dict[str, str] = field(default_factory=dict)
     # For each name whose column states one.
     units: dict[str, Unit] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     # Laid out as `values`, in the clock's unit: how long each mean is, and 0 for a sample. None if all are samples.
     spans: Array | None = None
 
@@ -59,16 +59,16 @@ def read_log(
     timing = clocks.clock_columns(sheet, table, taken) if timed else []
     fraction = None if table.time_format else clocks.milliseconds_column(sheet, timing, taken)
     timing = [column for column in timing if column != fraction]
-    notes = _drop_footer(sheet, timing)
+    remarks = _drop_footer(sheet, timing)
     # A steady study has no use for a clock, and need not say so.
     of_the_clock = {*timing, fraction} if timed else _named(sheet, clock_names)
-    notes += _match_up(sheet, columns, {*taken, *of_the_clock}, names)
+    remarks += _match_up(sheet, columns, {*taken, *of_the_clock}, names)
 
     sheet.require_computed([*columns.values(), *timing])
     means = {name: k for name, k in columns.items() if holds_means(sheet, k, name, table)}
 
     mark = table.decimal or sheet.decimal_mark([*columns.values(), *timing])
-    numbers, remarks = readings_in(sheet, list(columns.values()), table, mark, is_signal)
+    numbers, on_marks = readings_in(sheet, list(columns.values()), table, mark, is_signal)
     values = np.full((len(numbers), len(names)), np.nan)
     values[:, [names.index(name) for name in columns]] = numbers
     used = np.flatnonzero(~np.isnan(values).all(axis=1))
@@ -86,10 +86,10 @@ def read_log(
     places = {name: sheet.place(sheet.header, k) for name, k in columns.items()}
     units = {name: unit for name, k in columns.items() if (unit := unit_of(sheet, k))}
     log = Log(replace(clock, values=times[used]), float(np.nanmin(times)), values[used], rows, places, units)
-    log.notes = notes + remarks
+    log.remarks = remarks + on_marks
     if timed and means:
         log.spans = _spans(sheet, times, [means.get(name) for name in names], table)[used]
-        log.notes.append(f"{', '.join(list(means)[:10])}: each value is the mean over the interval up to its time.")
+        log.remarks.append(f"{', '.join(list(means)[:10])}: each value is the mean over the interval up to its time.")
     return log
 
 
@@ -154,5 +154,5 @@ def _match_up(sheet: Sheet, columns: dict[str, int], known: set[int | None], nam
         )
     if not columns:
         raise InputError(f"row {sheet.header}: no column is named like a sensor, such as {names[0]!r}.")
-    notes = [f"there is no column for {', '.join(absent[:10])}."] * bool(absent)
-    return notes + [f"column {k + 1} ({sheet.headings[k]!r:.40}) is not used." for k in spare[:10]]
+    remarks = [f"there is no column for {', '.join(absent[:10])}."] * bool(absent)
+    return remarks + [f"column {k + 1} ({sheet.headings[k]!r:.40}) is not used." for k in spare[:10]]

@@ -19,19 +19,19 @@ WILD = 10
 def readings_in(sheet: Sheet, columns: list[int], table: Table, mark: str, is_signal: bool) -> tuple[Array, list[str]]:
     """A row for each of the sheet's, with NaN for no reading; and what the user should know."""
     numbers = sheet.numbers(columns, mark, [one for one in table.missing or [] if isinstance(one, str)])
-    notes = _drop_marks(sheet, numbers, columns, table, is_signal)
+    remarks = _drop_marks(sheet, numbers, columns, table, is_signal)
     for values, column in zip(numbers.T, columns, strict=True):
         if np.isnan(values).all():
-            notes.append(f"{sheet.place(sheet.header, column)} has no readings.")
+            remarks.append(f"{sheet.place(sheet.header, column)} has no readings.")
         elif "outliers" not in table.accept:
             _require_no_wild_value(sheet, values, column, is_signal)
-    return numbers, notes[:20]
+    return numbers, remarks[:20]
 
 
 def _drop_marks(sheet: Sheet, numbers: Array, columns: list[int], table: Table, is_signal: bool) -> list[str]:
     """Put NaN in place of what stands for no reading, and say where the study has not asked for that."""
     numbers[np.isin(numbers, [one for one in table.missing or [] if not isinstance(one, str)])] = np.nan
-    notes: list[str] = []
+    remarks: list[str] = []
     for values, column in zip(numbers.T, columns, strict=True):
         marked = np.abs(values) >= OVERLOAD
         if table.missing is None:
@@ -44,9 +44,9 @@ def _drop_marks(sheet: Sheet, numbers: Array, columns: list[int], table: Table, 
         if count := int(marked.sum()):
             row, cells = sheet.rows[int(marked.argmax())]
             more = f", as do {count - 1:,} more in that column" * (count > 1)
-            notes.append(f"{sheet.place(row, column)}: {cells[column]} counts as no reading{more}.")
+            remarks.append(f"{sheet.place(row, column)}: {cells[column]} counts as no reading{more}.")
             values[marked] = np.nan
-    return notes[:10]
+    return remarks[:10]
 
 
 def _require_no_wild_value(sheet: Sheet, values: Array, column: int, is_signal: bool) -> None:

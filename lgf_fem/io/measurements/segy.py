@@ -46,7 +46,7 @@ class _Header:
 
 def read_segy(table: Measurements, shots: int, sensors: int) -> tuple[Array, Clock, list[str]]:
     """A row for each trace."""
-    path, notes = Path(table.file), list[str]()
+    path, remarks = Path(table.file), list[str]()
     header = _read_header(path)
     traces, fields = _read_traces(path, header)
     if len(traces) != shots * sensors:
@@ -67,12 +67,12 @@ def read_segy(table: Measurements, shots: int, sensors: int) -> tuple[Array, Clo
         )
     if fields["trwf"].any():
         traces *= 2.0 ** -np.clip(fields["trwf"], -100, 100)[:, None]
-        notes.append("the traces are scaled by their headers' weighting factors.")
+        remarks.append("the traces are scaled by their headers' weighting factors.")
     if is_dead.any():
         traces[is_dead] = np.nan
-        notes.append(f"{is_dead.sum()} traces are marked as dead, and are left out.")
+        remarks.append(f"{is_dead.sum()} traces are marked as dead, and are left out.")
     live = {name: values[~is_dead] for name, values in fields.items()}
-    return traces, _clock(header, live, traces.shape[1], table), notes
+    return traces, _clock(header, live, traces.shape[1], table), remarks
 
 
 def _read_header(path: Path) -> _Header:

@@ -45,8 +45,10 @@ def sound_rows(log: Log, times: Array, inside: Mask) -> tuple[Mask, list[str]]:
     for present in columns:
         _require_one_pass(clock.values[present[kept[present]]], log.rows[present[kept[present]]], clock.kind)
     copies = log.rows[inside & ~kept]
-    note = f"{len(copies):,} rows, the first being row {copies[0]}, are copies and count once." if len(copies) else None
-    return kept, [note] if note else []
+    remark = (
+        f"{len(copies):,} rows, the first being row {copies[0]}, are copies and count once." if len(copies) else None
+    )
+    return kept, [remark] if remark else []
 
 
 def _require_no_summer_time(seconds: Array, earliest: float, latest: float) -> None:

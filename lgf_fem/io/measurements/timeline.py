@@ -56,7 +56,7 @@ class Timeline:
     def __init__(self, time: Time, leading: Clock, began: float, name: str, *, is_trusted: bool) -> None:
         """If the clocks are trusted as they stand, their unit is the study's unless that has its own."""
         self.is_trusted = is_trusted
-        self.time, self.notes, self.zone = time, list[str](), leading.zone
+        self.time, self.remarks, self.zone = time, list[str](), leading.zone
         self.unit = SECONDS[time.unit] if time.unit else None
         if time.origin is not None:
             self.origin = moment(time.origin, "problem.time.origin", self.zone)
@@ -64,7 +64,7 @@ class Timeline:
             self.origin = Clock(np.zeros(1))
         else:
             self.origin = Clock(np.array([began]), leading.kind, 1.0, leading.zoned, self.zone)
-            self.notes.append(f"Time 0 is {describe(self.origin)}, the earliest row of {name}.")
+            self.remarks.append(f"Time 0 is {describe(self.origin)}, the earliest row of {name}.")
         if self.origin.kind == "daily" and leading.kind == "dated":
             self.origin = _on_day_near(self.origin, began, 0.0)
 
@@ -104,8 +104,8 @@ class Timeline:
             last += DAY / (self.unit or 1.0)
         return first, last
 
-    def _note(self, text: str) -> None:
-        self.notes += [text] * (text not in self.notes)
+    def _remark(self, text: str) -> None:
+        self.remarks += [text] * (text not in self.remarks)
 
     def factor(self, clock: Clock, name: str) -> float:
         """From the unit of a clock to the study's."""
@@ -113,7 +113,7 @@ class Timeline:
             return 1.0
         if self.unit is not None:
             if clock.kind == "elapsed" and clock.unit != self.unit:
-                self._note(f"{name}: its times are converted from {_NAMES[clock.unit]} to {self.time.unit}.")
+                self._remark(f"{name}: its times are converted from {_NAMES[clock.unit]} to {self.time.unit}.")
             return clock.unit / self.unit
         if clock.unit != 1 and not self.is_trusted:
             raise InputError(

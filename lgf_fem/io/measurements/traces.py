@@ -15,7 +15,7 @@ from lgf_fem.problems.inverse.settings import Measurements
 
 def read_traces(table: Measurements, shots: int, sensors: int) -> Log:
     """The traces come shot by shot, and within a shot in the order of the study's sensors."""
-    path, notes = Path(table.file), list[str]()
+    path, remarks = Path(table.file), list[str]()
     if path.suffix.lower() == ".npy":
         if table.interval is None:
             raise InputError("an array has no times. Give interval, the time from one sample to the next.")
@@ -27,11 +27,11 @@ def read_traces(table: Measurements, shots: int, sensors: int) -> Log:
             )
         clock = Clock(table.interval * np.arange(traces.shape[-1]))
     else:
-        traces, clock, notes = read_segy(table, shots, sensors)
+        traces, clock, remarks = read_segy(table, shots, sensors)
     values = traces.reshape(shots * sensors, -1).T.astype(float)
     values[
         (np.abs(values) >= OVERLOAD) | np.isin(values, [n for n in table.missing or [] if not isinstance(n, str)])
     ] = np.nan
     if np.isnan(values).all() or not np.nan_to_num(values).any():
         raise InputError("every reading is missing, or zero.")
-    return Log(clock, float(clock.values[0]), values, np.arange(1, len(values) + 1), notes=notes)
+    return Log(clock, float(clock.values[0]), values, np.arange(1, len(values) + 1), remarks=remarks)

@@ -86,6 +86,6 @@ def _point_to_tags(path: Path, content: ParsedMesh) -> None:
     endings = {other.name: other.stem.removeprefix(path.stem).lower() for other in sorted(path.parent.glob("*.xdmf"))}
     likely = [name for name, ending in endings.items() if any(word in ending for word in words)]
     if likely:
-        content.source.notes.append(
+        content.source.notes.info(
             f"{', '.join(likely[:3])} beside the mesh may hold its tags. To use them, set mesh.tags = '{likely[0]}'."
         )

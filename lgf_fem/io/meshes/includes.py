@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.notes import Notes
 from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.text import decode, read_bytes
 from lgf_fem.runtime import memory
@@ -64,7 +65,7 @@ class _File[Piece]:
 
 
 class _Loader[Piece]:
-    def __init__(self, deck: Path, cut: Cutter[Piece], deck_first: bool, notes: list[str]) -> None:
+    def __init__(self, deck: Path, cut: Cutter[Piece], deck_first: bool, notes: Notes) -> None:
         self.cut, self.deck_first, self.notes = cut, deck_first, notes
         # They differ if the deck is a link.
         self.folders = [deck.parent.resolve(), deck.resolve().parent]
@@ -120,7 +121,7 @@ class _Loader[Piece]:
         copies = self._allowed(starts, os.path.basename(name)) if of_another_machine else []
         if copy := next(filter(os.path.isfile, copies), None):
             if copy not in self.files:
-                self.notes.append(f"The deck's {include.written} is not on this machine; {copy} is read in its place.")
+                self.notes.info(f"The deck's {include.written} is not on this machine; {copy} is read in its place.")
             return copy
         raise include.complaint(
             f"reads {include.written}, which is outside its folder. Copy it into the deck's folder or one below, "

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lgf_fem.core.errors import Doubt, InputError, within
+from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.cell_faces import repeats_a_node
 from lgf_fem.geometry.serial_mesh import SHAPES, MeshSource, SerialMesh, fingerprints, reorder
@@ -51,7 +51,7 @@ def tidy(content: ParsedMesh) -> SerialMesh:
         layout = check_cells(cells)
     bodies = layout.bodies if layout.bodies.any() else None
     if bodies is not None:
-        source.notes.append(f"The mesh is {bodies.max() + 1} bodies that share no face.")
+        source.notes.info(f"The mesh is {bodies.max() + 1} bodies that share no face.")
     carrier = GroupTransfer(content, used, cells, origins, centred)
     check_seams(cells, layout)
     carrier.omit_loose()
@@ -89,13 +89,11 @@ def _note_higher_order(content: ParsedMesh, understood: bool) -> None:
         return
     source.order = 2
     corners_only = source.first_order_notes if understood else source.notes
-    corners_only.append("The mesh has higher-order cells; only their corners are used.")
-    source.first_order_elastic_notes.append(
-        Doubt(
-            "The mesh's higher-order cells are solved as first-order cells, so the part can be far too stiff in "
-            "bending: 6 times, for a plate that is one tetrahedron thick. Use mesh.order = 2, or a finer mesh, with "
-            "four or more cells through each wall that bends."
-        )
+    corners_only.info("The mesh has higher-order cells; only their corners are used.")
+    source.first_order_elastic_notes.warn(
+        "The mesh's higher-order cells are solved as first-order cells, so the part can be far too stiff in "
+        "bending: 6 times, for a plate that is one tetrahedron thick. Use mesh.order = 2, or a finer mesh, with "
+        "four or more cells through each wall that bends."
     )
 
 
@@ -118,5 +116,5 @@ def _to_simplices(
     shape = "triangle" if SHAPES[blocks[0].shape][0] == 2 else "tetrahedron"
     cells = Cells(shape, points, np.concatenate(simplices), np.concatenate(numbers), source)
     name = _PLURALS.get(shape, f"{shape}s")
-    source.notes.append(f"The mesh's {' and '.join(counts)} were converted to {len(cells.corners):,} {name}.")
+    source.notes.info(f"The mesh's {' and '.join(counts)} were converted to {len(cells.corners):,} {name}.")
     return cells, np.concatenate(origins), centred

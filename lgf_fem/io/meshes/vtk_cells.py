@@ -50,7 +50,7 @@ def content_of(
     cell_nodes = np.concatenate([np.zeros(0, dtype=int), *(block.corners.ravel() for block in content.cells)])
     if sum(len(block.nodes) for block in content.cells) > 1 and np.bincount(cell_nodes).max() == 1:
         content.kin = np.zeros(len(points), dtype=np.int64)
-        content.source.notes.append("Each cell of the file has nodes of its own; those that coincide were merged.")
+        content.source.notes.info("Each cell of the file has nodes of its own; those that coincide were merged.")
     return content
 
 

@@ -112,7 +112,7 @@ class _Reader:
             item = self.tree.child(attribute, "DataItem")
             if attribute.get("Center").lower() == "cell" and item is not None and prod(_dimensions(item)) == count:
                 if item.get("ItemType").lower() not in ("", "uniform"):
-                    content.source.notes.append(f"The computed array '{attribute.get('Name')}' gives no groups.")
+                    content.source.notes.info(f"The computed array '{attribute.get('Name')}' gives no groups.")
                     continue
                 labels = self._array(item).ravel()
                 for block, rows in blocks:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.results.folder import replacing
@@ -22,13 +23,13 @@ def _offset(shape: Surface) -> Array:
     return np.where(blurred, np.rint(low / unit) * unit, 0.0)
 
 
-def write(shape: Surface, path: Path) -> list[str]:
+def write(shape: Surface, path: Path) -> list[Note]:
     """Returns what the user should know."""
-    offset, header, notes = _offset(shape), "lgf_fem design", []
+    offset, header, notes = _offset(shape), "lgf_fem design", Notes()
     if offset.any():
         spelt = ", ".join(f"{value:.12g}" for value in offset)
         header += f" from ({spelt})"
-        notes.append(
+        notes.info(
             f"STL has too few digits for a part so far from the origin. Its coordinates count from ({spelt}); "
             "move it by that to lay it over the mesh."
         )

@@ -6,7 +6,7 @@ Solid cells hang together by their corners, as they do for the solver, and void 
 import numpy as np
 import scipy
 
-from lgf_fem.core.errors import Doubt, Failure
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.serial_mesh import SHAPES, fingerprints
@@ -17,9 +17,9 @@ from lgf_fem.problems.density.rules.base import Site
 BROKEN = 0.005
 
 
-def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], list[str]]:
+def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], list[Note]]:
     """The metrics, and what the user should know."""
-    ranks, volumes, notes = density_map.ranks, density_map.volumes, list[str]()
+    ranks, volumes, notes = density_map.ranks, density_map.volumes, Notes()
     pieces, voids = (_count_on_mesh if density_map.site.whole.lattice is None else _count_on_lattice)(
         density_map.site, solid
     )
@@ -28,9 +28,11 @@ def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], lis
         metrics["enclosed_voids"] = voids
         if voids and density_map.rules:
             text = f"The design encloses {voids} void{'s' * (voids > 1)}, from which no powder, core or chip gets out."
-            notes.append(Doubt(text) if density_map.settings.manufacturing.given("draw", "overhang") else text)
+            notes.add(
+                Note.warning(text) if density_map.settings.manufacturing.given("draw", "overhang") else Note(text)
+            )
     if pieces > 1 and (density_map.rules or density_map.settings.is_ramped):
-        notes.append(Failure(f"Cut at a density of 0.5, the design is {pieces} separate pieces."))
+        notes.fail(f"Cut at a density of 0.5, the design is {pieces} separate pieces.")
     material = ranks.sum(volumes[solid]) or 1.0
     for rule in density_map.rules:
         broken = rule.broken(solid)
@@ -38,7 +40,7 @@ def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], lis
         if share > BROKEN:
             kept = ranks.sum(volumes[broken & density_map.solid]) / material
             cause = f" Of these, {kept / share:.0%} lie in problem.solid." * (kept > 0)
-            notes.append(Failure(f"{rule.key}: {share:.1%} of the solid cells {rule.breach}.{cause}"))
+            notes.fail(f"{rule.key}: {share:.1%} of the solid cells {rule.breach}.{cause}")
     return metrics, notes
 
 

@@ -88,11 +88,11 @@ class DesignModel[Solution: Formulation](TapedModel[Solution]):
     def _start_of_ramp(self, ramp: Ramp) -> float:
         """The uniform value of the free variables."""
         if self.settings.continuation != "staged":
-            self.mesh.note("problem.continuation has no effect, since this study's is a ramp.")
+            self.mesh.notes.info("problem.continuation has no effect, since this study's is a ramp.")
         if self.settings.volume_fraction is not None and not self.settings.is_lightest:
             return ramp.share_for(self._volume_within(ramp.volume(0.0, 1.0), ramp.volume(1.0, 1.0)))
         if self.settings.volume_fraction is not None:
-            self.mesh.note("problem.volume_fraction has no effect, since the objective is the mass.")
+            self.mesh.notes.info("problem.volume_fraction has no effect, since the objective is the mass.")
         return 1.0
 
     def _glided(self, progress: float) -> tuple[float, float]:

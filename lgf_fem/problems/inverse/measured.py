@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lgf_fem.core.errors import within
+from lgf_fem.core.notes import Note
 from lgf_fem.core.settings import Section
 from lgf_fem.io.measurements.conversion import ColumnUse, convert_units, quantity_of
 from lgf_fem.io.measurements.coverage import Readings, readings_in_run, signal_over_run
@@ -21,7 +22,7 @@ class Gathered[Settings]:
 
     settings: Settings
     readings: Readings | None
-    notes: list[str]
+    notes: list[Note]
 
 
 def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
@@ -33,10 +34,10 @@ def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
     if not uses:
         return Gathered(settings, None, [])
     convert_units(settings, uses)
-    notes = [note for use in uses for note in _of_file(use.table.file, use.log.notes)]
+    texts = [text for use in uses for text in _of_file(use.table.file, use.log.remarks)]
     leader = uses[0].log
     if time is None:
-        return Gathered(settings, Readings(leader.clock.values, leader.values, leader.places), notes)
+        return Gathered(settings, Readings(leader.clock.values, leader.values, leader.places), list(map(Note, texts)))
 
     is_trusted = all("clock" in use.table.accept for use in uses)
     timeline = Timeline(time, leader.clock, leader.began, Path(uses[0].table.file).name, is_trusted=is_trusted)
@@ -44,7 +45,7 @@ def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
     if table is not None:
         with within(uses[0].label):
             readings, remarks = readings_in_run(leader, table, timeline, time)
-        notes += _of_file(table.file, remarks)
+        texts += _of_file(table.file, remarks)
         time = time.model_copy(update={"end": time.end or float(readings.times[-1])})
     pairs = {}
     for use in driving:
@@ -54,13 +55,13 @@ def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
             pairs[id(signals[use.key])], remarks = signal_over_run(
                 use.log, use.table, timeline, time.end, may_be_pulse=may_be_pulse
             )
-        notes += [f"{use.key}: {note}" for note in _of_file(use.table.file, remarks)]
+        texts += [f"{use.key}: {text}" for text in _of_file(use.table.file, remarks)]
     completed = _with_pairs(settings, pairs).model_copy(update={"time": time})
-    return Gathered(completed, readings, list(dict.fromkeys(timeline.notes + notes)))
+    return Gathered(completed, readings, list(map(Note, dict.fromkeys(timeline.remarks + texts))))
 
 
-def _of_file(name: str, notes: list[str]) -> list[str]:
-    return [f"{Path(name).name}: {note}" for note in notes]
+def _of_file(name: str, remarks: list[str]) -> list[str]:
+    return [f"{Path(name).name}: {remark}" for remark in remarks]
 
 
 def _columns_in(value: Any, key: str) -> Iterator[tuple[str, Column]]:
@@ -116,5 +117,5 @@ def _read_signal(settings: Inversion, key: str, signal: Column, signals: list[Co
         if table is not None and table.file == signal.file:
             signal, others = _saved_like(signal, table), others + _headings(settings.columns, table)
         log = read_log(signal, [signal.column], end=time.end if time else None, others=others, is_signal=True)
-    log.notes = [note for note in log.notes if not note.endswith("is not used.")]
+    log.remarks = [remark for remark in log.remarks if not remark.endswith("is not used.")]
     return ColumnUse(key, signal, log, [signal.column], [quantity_of(settings, key)])

@@ -81,12 +81,12 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         gathered = mesh.ranks.on_root(lambda: gather(settings))
         self.settings: Settings = gathered.settings
         self.mesh, self.readings, self.regions = mesh, gathered.readings, Regions(mesh)
-        mesh.note(*gathered.notes)
+        mesh.notes.add(*gathered.notes)
         self.selected, self.columns, self.bands = self.regions.selected, settings.columns, []
         self.unknown = unknown = Unknowns(self.unknowns(), mesh.ranks)
         self.march = self.simulator(1)
         if settings.time is not None and not (settings.time.end and settings.time.steps):
-            mesh.note(f"The march goes to {self.march.times[-1]:g} in {len(self.march.times) - 1:,} steps.")
+            mesh.notes.info(f"The march goes to {self.march.times[-1]:g} in {len(self.march.times) - 1:,} steps.")
         self.ids, self.start, self.domain = unknown.ids, unknown.start, unknown.domain()
         self.materials = [block for block in unknown.blocks if isinstance(block, UnknownField)]
         self.shown = next((block.name for block in (*unknown.fields, *self.materials)), self.march.name)
@@ -97,7 +97,9 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         self.functional = record(self.start, mesh.ranks, unknown, (self._solve, self.penalties))
         self.findings = Findings()
         for name in self.penalties.loose if self.readings else ():
-            mesh.note(f"{name} is free in each cell. To hold it, state the noise; or for one value, give regions.")
+            mesh.notes.info(
+                f"{name} is free in each cell. To hold it, state the noise; or for one value, give regions."
+            )
 
     def unknowns(self) -> list[UnknownBlock]:
         raise NotImplementedError
@@ -163,7 +165,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         measured = np.array(np.split(readings.values, len(march.shots), axis=1))
         measured = self.usable(measured) if self.readings else measured
         noise = noise_of(self.settings, measured)
-        self.mesh.note(*noise.notes)
+        self.mesh.notes.add(*noise.notes)
         self.readings = replace(readings, values=np.zeros((0, 0))) if self.readings else None
         return SensorMisfit(readings.times, measured, noise, march.times, self.bands, self.delays, readings.spans)
 
@@ -306,7 +308,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             if judge.defect is not None:
                 self._move_to(judge.x, judge.defect)
             self._count_fitting()
-            self.mesh.note(*self.findings.notes)
+            self.mesh.notes.add(*self.findings.notes)
 
     def _move_to(self, x: Array, defect: Array) -> None:
         """The results become those of the corrected fit."""
@@ -366,7 +368,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             return None
         every = -(-misfit.count // MOST_ROWS) if len(self.columns) > 100 else 1
         if every > 1:
-            self.mesh.note(f"traces.csv has one in {every} of the traces.")
+            self.mesh.notes.info(f"traces.csv has one in {every} of the traces.")
         names = [name for name, _ in self.settings.positions]
         compared = self.march.merged(self.solved.compared)
         rows: list[Any] = [("shot", "sensor", "time", "measured", "fitted")]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgf_fem.core.errors import InputError, suggest
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.problems.inverse.settings import Inversion
 
@@ -18,12 +19,12 @@ class Noise:
     is_flux: Mask
     # Of all readings of the sensor's kind about their mean.
     spreads: Array
-    notes: list[str]
+    notes: list[Note]
 
 
 def noise_of(settings: Inversion, measured: Array) -> Noise:
     """`measured` is indexed by shot, time and sensor."""
-    table, notes = settings.measurements, []
+    table, notes = settings.measurements, Notes()
     is_flux = np.array([probe.flux is not None for _, _, probe in settings.probes])
     spreads, sizes = np.ones(len(is_flux)), np.ones(len(is_flux))
     for kind in (is_flux, ~is_flux):
@@ -40,7 +41,7 @@ def noise_of(settings: Inversion, measured: Array) -> Noise:
     else:
         deviations = table.noise * spreads / spreads[np.argmin(is_flux)]
         if is_flux.any() and not is_flux.all():
-            notes.append(
+            notes.info(
                 f"measurements.noise is taken as the temperatures'. The fluxes get {deviations[is_flux][0]:.3g}, the "
                 "same share of their spread; to state theirs, write noise = { temperature = ..., flux = ... }."
             )

@@ -96,7 +96,7 @@ class TopologyModel(DesignModel[Solution]):
 
     def precheck(self) -> None:
         settings = self.settings
-        self.mesh.note(*cut_short(settings, self.engine))
+        self.mesh.notes.add(*cut_short(settings, self.engine))
         if settings.vibrates:
             require_every_mode(self.physics)
             self._require_masses_held()
@@ -107,7 +107,7 @@ class TopologyModel(DesignModel[Solution]):
             self.gradual.uniform(1.0, 1.0) if self.gradual else 1.0 * ~self.density_map.void, 3.0, None
         )
         self._require_carried(states)
-        self.mesh.note(*feasibility_notes(settings, self.responses.bounded(states)))
+        self.mesh.notes.add(*feasibility_notes(settings, self.responses.bounded(states)))
 
     def _require_masses_held(self) -> None:
         in_void = self.engine.spread(1.0 * ~self.density_map.void) == 0
@@ -165,7 +165,7 @@ class TopologyModel(DesignModel[Solution]):
     def tightened(self, misses: list[tightening.Miss], done: int, x: Array) -> tuple[Array, Moments]:
         """As in `tightening`, for the last solve."""
         for miss in misses:
-            self.mesh.note(f"{miss.key}: a verified part missed this limit, so the optimizer has tightened it.")
+            self.mesh.notes.info(f"{miss.key}: a verified part missed this limit, so the optimizer has tightened it.")
         x, lessons = tightening.tightened(misses, done, x, self.solved, self.learned, self.density_map)
         return x, lessons | (FRESH if self.gradual else {})
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, Failure, SolveError
+from lgf_fem.core.errors import SolveError
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array
 from lgf_fem.physics.equilibrium import Equilibrium
 from lgf_fem.problems.base import FEASIBILITY_TOL, Fields
@@ -100,25 +101,25 @@ class Outcome:
         if self.settings.objective == "frequency" and metrics["volume_fraction"] < 0.7 * (
             self.settings.volume_fraction or 0
         ):
-            self.mesh.note(
-                Doubt("The design leaves much of its volume unused. Say what it carries, with masses or solid.")
+            self.mesh.notes.warn(
+                "The design leaves much of its volume unused. Say what it carries, with masses or solid."
             )
         crisp = density >= 0.5
         metrics["thresholded_volume_fraction"] = carrier.share(1.0 * crisp)
         crisp |= self.density_map.site.loaded & (density > MIN_SKIN_DENSITY)
         metrics |= self._thresholded(1.0 * crisp) if cases else {}
         found, notes = inspect(self.density_map, density >= 0.5)
-        self.mesh.note(*notes)
+        self.mesh.notes.add(*notes)
         return metrics | found
 
     def _judge(self, violation: float) -> None:
         notes = self.mesh.notes
         if violation <= FEASIBILITY_TOL:
             # A limit that the solid design space missed has been met after all.
-            notes[:] = [note for note in notes if not note.endswith(HOPE)]
+            notes[:] = [note for note in notes if not note.text.endswith(HOPE)]
         else:
             mend = f"Loosen it, or allow more {'design space' if self.settings.objective == 'mass' else 'volume'} or solves."
-            notes.append(Failure(f"The design exceeds a limit of problem.constraints by {violation:.1%}. {mend}"))
+            notes.fail(f"The design exceeds a limit of problem.constraints by {violation:.1%}. {mend}")
 
     def _weighted(self, compliances: list[float]) -> float:
         return sum(case.weight * value for case, value in zip(self.physics.cases, compliances, strict=True))
@@ -133,12 +134,12 @@ class Outcome:
             self.equilibrium.solve(solution.density, solution.penalty, solution.states)
             lowest = vibration.spectrum(solution.density, solution.further["modes"], thorough=True).frequencies.tolist()
         except SolveError as error:
-            self.mesh.note(Failure(f"The frequencies are the optimizer's own, since a fresh search failed: {error}"))
+            self.mesh.notes.fail(f"The frequencies are the optimizer's own, since a fresh search failed: {error}")
             lowest = solution.further["frequencies"].tolist()
         if lowest[0] < (1 - 10 * FEASIBILITY_TOL) * float(solution.further["frequencies"][0]):
             text = f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."
             is_missed = any(lowest[0] < (one.min_frequency or 0.0) for one in self.settings.constraints)
-            self.mesh.note(Failure(text) if is_missed else text)
+            self.mesh.notes.add(Note.failure(text) if is_missed else Note(text))
         return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
 
     def _remedies(self) -> str:
@@ -164,14 +165,12 @@ class Outcome:
                 text = (
                     f"Cut at a density of 0.5, the design is {softening - 1:.0%} softer, since it leans on grey cells."
                 )
-                self.mesh.note(Failure(f"{text} Try {self._remedies()}."))
+                self.mesh.notes.fail(f"{text} Try {self._remedies()}.")
         except SolveError:
             apart = True
         if apart:
-            self.mesh.notes.append(
-                Failure(
-                    f"Cut at a density of 0.5, the design falls apart or leaves a load without material, and {name} "
-                    f"may be far off. Try {self._remedies()}."
-                )
+            self.mesh.notes.fail(
+                f"Cut at a density of 0.5, the design falls apart or leaves a load without material, and {name} "
+                f"may be far off. Try {self._remedies()}."
             )
         return found

@@ -85,7 +85,7 @@ class MeshCopy:
         grid = SerialMesh(self.shape, self._nodes[:, frame.axes], self._cells, groups, source=source)
         mesh = DistributedMesh(grid if self.ranks.rank == 0 else None, self.ranks, lambda: design_space_of_mesh(grid))
         if self.is_curved:
-            mesh.note("The model's cells are curved. Volumes, filters and results take them as straight.")
+            mesh.notes.info("The model's cells are curved. Volumes, filters and results take them as straight.")
         return mesh
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from lgf_fem.backends.assembled.engine import MeshEngine
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
-from lgf_fem.core.errors import Failure, InputError, SolveError
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.records import Sample
 from lgf_fem.optim.tape import Pullback, record
@@ -124,7 +124,9 @@ class UserModel(DesignModel[Formulation]):
 
     def conclude(self, x: Array) -> None:
         density, penalty = self.solved.density.clip(0, 1), self.solved.penalty
-        self.mesh.note(*prechecks.final_failures(self.physics, density, penalty, was_skipped=self._test_was_skipped))
+        self.mesh.notes.add(
+            *prechecks.final_failures(self.physics, density, penalty, was_skipped=self._test_was_skipped)
+        )
 
     def take_up(self, sample: Sample) -> None:
         """The script is not in the checkpoint. So a resumed run refuses a model that gives another objective."""
@@ -163,11 +165,11 @@ class UserModel(DesignModel[Formulation]):
             metrics["constraint_violation"] = violation = max(0.0, *solution.limited)
             if violation > FEASIBILITY_TOL:
                 mend = "Loosen it, or allow more volume or solves."
-                self.mesh.note(Failure(f"The design exceeds a limit of constraints by {violation:.1%}. {mend}"))
+                self.mesh.notes.fail(f"The design exceeds a limit of constraints by {violation:.1%}. {mend}")
         metrics["thresholded_volume_fraction"] = carrier.share(1.0 * (density >= 0.5))
         metrics |= self._thresholded()
         found, notes = inspect(self.density_map, self.design().cells["density"] >= 0.5)
-        self.mesh.note(*notes)
+        self.mesh.notes.add(*notes)
         return metrics | found
 
     def _thresholded(self) -> dict[str, float]:
@@ -177,20 +179,20 @@ class UserModel(DesignModel[Formulation]):
             with self.physics.aside(1):
                 objective, *further = self.physics.values(1.0 * (solution.density >= 0.5), solution.penalty)
         except SolveError as error:
-            self.mesh.note(Failure(f"Cut at a density of 0.5, the design could not be analysed: {error}"))
+            self.mesh.notes.fail(f"Cut at a density of 0.5, the design could not be analysed: {error}")
             return {}
         finally:
             self.replay.publish()
         loss = objective - solution.responses[0]
         if loss > APART * self._size:
-            self.mesh.note(
-                Failure(f"Cut at a density of 0.5, the design is far worse, and may fall apart. Try {remedies}.")
+            self.mesh.notes.fail(
+                f"Cut at a density of 0.5, the design is far worse, and may fall apart. Try {remedies}."
             )
         elif loss > LEANS * self._size and self.settings.projection:
-            self.mesh.note("Cut at a density of 0.5, the design is over 5% worse: it leans on grey cells.")
+            self.mesh.notes.info("Cut at a density of 0.5, the design is over 5% worse: it leans on grey cells.")
         excesses = self._excesses([ResponseValue(value, np.zeros_like(solution.density)) for value in further])[0]
         if (excess := max([0.0, *(one.value for one in excesses)])) > FEASIBILITY_TOL:
             text = f"Cut at a density of 0.5, the design exceeds a limit of constraints by {excess:.1%}."
-            self.mesh.note(Failure(f"{text} Try a limit with a margin, {remedies}."))
+            self.mesh.notes.fail(f"{text} Try a limit with a margin, {remedies}.")
         cut = {f"thresholded_constraint_{index}": value for index, value in enumerate(further)}
         return {"thresholded_objective": objective} | cut

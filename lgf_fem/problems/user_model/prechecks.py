@@ -5,7 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from lgf_fem.core.errors import Failure, InputError, SolveError
+from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.user_model.physics import UserPhysics
@@ -82,7 +83,7 @@ def require_true_gradients(physics: UserPhysics, density: Array, penalty: float)
         raise InputError("the functional's gradient is 0 everywhere. Check the model's loads.")
 
 
-def final_failures(physics: UserPhysics, density: Array, penalty: float, *, was_skipped: bool) -> list[Failure]:
+def final_failures(physics: UserPhysics, density: Array, penalty: float, *, was_skipped: bool) -> list[Note]:
     """A solver that serves a uniform density may fail at the contrast of a design.
 
     Few cells of a crisp design can move, so noise may hide the answer. That counts only if the first test was skipped.
@@ -91,8 +92,10 @@ def final_failures(physics: UserPhysics, density: Array, penalty: float, *, was_
         with physics.aside(1):
             misses = _misses(physics, physics.readings(density, penalty), density, penalty)
     except SolveError as error:
-        return [Failure(f"The gradient could be tested neither at the start nor at the end: {error}")] * was_skipped
-    return [Failure(f"At the final design, the {miss}") for miss in misses if miss.is_certain or was_skipped]
+        return [
+            Note.failure(f"The gradient could be tested neither at the start nor at the end: {error}")
+        ] * was_skipped
+    return [Note.failure(f"At the final design, the {miss}") for miss in misses if miss.is_certain or was_skipped]
 
 
 def _misses(physics: UserPhysics, readings: list[ResponseValue], density: Array, penalty: float) -> list[TaylorMiss]:

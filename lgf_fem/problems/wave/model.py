@@ -9,7 +9,7 @@ from mpi4py import MPI
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.settings import SolverSettings
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.problems.inverse.model import InverseModel
 from lgf_fem.problems.inverse.refinement import RefinedMesh, with_slack_of
@@ -124,11 +124,11 @@ class WaveModel(InverseModel[Wave]):
         self.selected |= regions.selected
         # The absorbing layer keeps its thickness on finer levels.
         self.layer = max(axis.layer * axis.size for axis in march.axes) if isinstance(march, Spectral) else None
-        mesh.note(*regions.mesh.notes)
+        mesh.notes.add(*regions.mesh.notes)
         self.medium.confine(*((least, np.inf) if settings.speed is None else (0.0, 1 / least)))
         self._look_at_sources(march.signals, march.times)
         if deaf := [name for (name, _), is_deaf in zip(settings.positions, march.deaf, strict=True) if is_deaf]:
-            mesh.note(Doubt(f"On the fixed boundary a sensor can only read 0: {', '.join(deaf[:8])}. Move it inside."))
+            mesh.notes.warn(f"On the fixed boundary a sensor can only read 0: {', '.join(deaf[:8])}. Move it inside.")
 
     def usable(self, measured: Array) -> Array:
         settings, mesh = self.settings, self.mesh
@@ -144,10 +144,12 @@ class WaveModel(InverseModel[Wave]):
         if not np.any(has_readings & (offsets >= least)):
             raise InputError("problem.min_offset: this leaves out every trace.")
         if count := int(np.sum(has_readings & (offsets < least))):
-            mesh.note(f"The traces within {least:.3g} of their source, {count:,} in all, are left out; see min_offset.")
+            mesh.notes.info(
+                f"The traces within {least:.3g} of their source, {count:,} in all, are left out; see min_offset."
+            )
         if settings.min_offset is None and np.any(has_readings & (least <= offsets) & (offsets < near)):
             mend = f"That can widen the error bars; leave such traces out with min_offset = {near:.3g}."
-            mesh.note(Doubt(f"A sensor lies so near a source that its trace depends on the mesh. {mend}"))
+            mesh.notes.warn(f"A sensor lies so near a source that its trace depends on the mesh. {mend}")
         return np.where(offsets[:, None] < least, np.nan, measured)
 
     def _look_at_sources(self, signals: Array, times: Array) -> None:
@@ -162,13 +164,13 @@ class WaveModel(InverseModel[Wave]):
             self.delays = np.zeros(1)
         if len(intervals) and (interval := float(np.median(intervals))) * usual > 0.5:
             sampled = f"The readings are {interval:g} apart, and the sources' period is about {1 / usual:.3g}."
-            mesh.note(Doubt(f"{sampled} Check the unit of time."))
+            mesh.notes.warn(f"{sampled} Check the unit of time.")
         # Synthetic readings come from the same mesh, and are fitted however coarse it is.
         sizes = mesh.cell_size * (mesh.volumes * mesh.cell_count / mesh.ranks.sum(mesh.volumes)) ** (1 / mesh.dimension)
         nodes = mesh.order / (high * mesh.ranks.max(self._slowness(self.medium.first) * sizes))
         if settings.measurements is not None and nodes < LEAST_NODES[min(settings.degree or mesh.order, 3) - 1]:
             coarse = f"The mesh has only {nodes:.1f} nodes in the shortest wave, of frequency {high:.3g}."
-            mesh.note(f"{coarse} Its error will widen the error bars, or fail the fit.")
+            mesh.notes.info(f"{coarse} Its error will widen the error bars, or fail the fit.")
 
 
 class _BySpeed:
@@ -196,7 +198,9 @@ def _whole_if_spread(settings: Wave, mesh: DistributedMesh) -> DistributedMesh |
         return None
     busy = shots / (ranks.size * -(-shots // ranks.size))
     if settings.degree is not None and busy < BUSY:
-        mesh.note(f"Spectral elements give each rank whole shots, so {ranks.size} ranks are idle part of the time.")
+        mesh.notes.info(
+            f"Spectral elements give each rank whole shots, so {ranks.size} ranks are idle part of the time."
+        )
     fits = WHOLE_BYTES * mesh.order**mesh.dimension * mesh.cell_count * ranks.size < memory.available_to(ranks) / 2
     pays = busy >= BUSY and fits and settings.memory_limit is None
     return mesh.whole(Ranks(MPI.COMM_SELF)) if settings.degree is not None or pays else None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from lgf_fem.core.errors import Failure, InputError, SolveError
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solid.analysis import Analysis, ConstraintCheck, analyse
@@ -35,7 +35,7 @@ class Strengthening:
         try:
             found, there = self._on_both_meshes(found, may_grow=may_grow and all(one.is_met for one in found.limits))
         except (InputError, SolveError) as error:
-            found.mesh.note(Failure(f"The stress could not be checked on a finer mesh: {error}"))
+            found.mesh.notes.fail(f"The stress could not be checked on a finer mesh: {error}")
             return found
         found.limits = [one.with_finer(other) for one, other in zip(found.limits, there.limits, strict=True)]
         found.figures["finer_cells"] = there.mesh.cell_count

@@ -3,7 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from lgf_fem.core.errors import Doubt, Failure, SolveError, require_torch
+from lgf_fem.core.errors import SolveError, require_torch
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.records import Record
 from lgf_fem.problems.base import FEASIBILITY_TOL
@@ -84,7 +85,7 @@ def _warm_up(study: Study) -> None:
 
 def compare(
     study: Study, source: Path, destination: Destination, ranks: Ranks, callback: Callback
-) -> tuple[float, list[Row], list[str]] | None:
+) -> tuple[float, list[Row], list[Note]] | None:
     """The common objective, a row for each run, and their warnings; None if a signal stopped it."""
     modes = {"plain": "off", "flow": study.flow.mode.replace("off", "auto")}
     cases = {
@@ -112,11 +113,11 @@ def compare(
 
         ranks.on_root(write)
         ranks.on_root(group.settle)
-    return objective, rows, [text for name, run in runs.items() for text in _doubts(name, run)]
+    return objective, rows, [note for name, run in runs.items() for note in _doubts(name, run)]
 
 
-def _doubts(name: str, run: stored.Run) -> list[str]:
+def _doubts(name: str, run: stored.Run) -> list[Note]:
     # A run that was resumed has set up again since its first solve.
     resumed = run.summary["seconds"]["setup"] > run.history[0].seconds
     texts = run.summary["warnings"] + ["it was resumed, so its seconds may include a further set-up."] * resumed
-    return [(Failure if text in run.summary["failures"] else Doubt)(f"{name}: {text}") for text in texts]
+    return [(Note.failure if text in run.summary["failures"] else Note.warning)(f"{name}: {text}") for text in texts]

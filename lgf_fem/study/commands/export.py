@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, Failure, InputError, within
+from lgf_fem.core.errors import InputError, within
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.core.verdict import MAX_DISAGREEMENT
 from lgf_fem.geometry.settings import SOLID_FORMATS
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.io.writers import stl, threemf
 from lgf_fem.results import targets
 from lgf_fem.results.folder import replacing, same_file
 from lgf_fem.runtime.child import KernelFailure, KernelStalled
+from lgf_fem.solid.verdict import MAX_DISAGREEMENT
 from lgf_fem.study.config.inputs import named_files, require_apart
 from lgf_fem.study.part.design import ROUNDS, Design, is_verifiable, surface_of
 
@@ -41,7 +42,7 @@ def failures_of_part(
     rounds: int,
     start: Callable[[], Ranks],
     say: Callable[[str], None],
-) -> list[str]:
+) -> list[Note]:
     """Verifies the part unless it is known to pass. `start` gives the one rank for that."""
     summary, is_usual = design.run.summary, (level, rounds) == (None, ROUNDS)
     has_limits = design.settings.needs_verification
@@ -49,8 +50,8 @@ def failures_of_part(
     if summary["verdict"] == "passed" and is_vouched_for:
         return []
     if not is_verifiable(design.study) or (design.missing and not has_limits):
-        unchecked = Doubt("The part cannot be verified here, so only the optimizer's figures speak for it.")
-        return [unchecked, *map(Failure, summary["failures"])]
+        unchecked = Note.warning("The part cannot be verified here, so only the optimizer's figures speak for it.")
+        return [unchecked, *map(Note.failure, summary["failures"])]
     ranks = start()
     from lgf_fem.study.part import verify
 
@@ -59,7 +60,7 @@ def failures_of_part(
     takes_its_name = file.name == "part.stl" and same_file(file.absolute().parent, design.folder)
     # The folder keeps only the verification of the usual part.
     verifying = verify.verify if is_usual and not takes_its_name else verify.verdict_on
-    return list(map(Failure, verifying(request, ranks, say, design)["failures"]))
+    return list(map(Note.failure, verifying(request, ranks, say, design)["failures"]))
 
 
 def _may_be_weaker(design: Design, level: float | None) -> bool:
@@ -71,7 +72,7 @@ def _may_be_weaker(design: Design, level: float | None) -> bool:
     return is_softer and not (design.folder / "verify.json").exists()
 
 
-def export_surface(design: Design, file: Path, level: float | None, rounds: int, mirror: bool) -> list[str]:
+def export_surface(design: Design, file: Path, level: float | None, rounds: int, mirror: bool) -> list[Note]:
     """Returns what to tell the user."""
     surface, notes = _surface(design, level, rounds, mirror)
     if file.suffix.lower() == ".stl":
@@ -79,13 +80,13 @@ def export_surface(design: Design, file: Path, level: float | None, rounds: int,
     else:
         unit, known = _unit(design)
         threemf.write(surface, file, unit)
-        notes += [] if known else ["3MF needs a unit, and the study has none. The file says millimetres."]
+        notes += [] if known else [Note("3MF needs a unit, and the study has none. The file says millimetres.")]
     written = f"volume {surface.volume:.6g}, {len(surface.triangles):,} triangles, closed shells: {surface.shells}"
-    return [*notes, f"Wrote {file}: {written}."]
+    return [*notes, Note(f"Wrote {file}: {written}.")]
 
 
-def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> tuple[Surface, list[str]]:
-    notes: list[str] = []
+def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> tuple[Surface, list[Note]]:
+    notes = Notes()
     has_limits = design.settings.needs_verification and is_verifiable(design.study)
     if has_limits:
         # Only the very part that was verified will do.
@@ -93,22 +94,20 @@ def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> 
         part = (carved := design.carved(level, rounds)).part
         return surface_of(part.points, part.cells, carved.design_space, design.settings, mirror=mirror), carved.notes
     if design.voxels is not None and _crossed(design.voxels.field("density")) > MOST_CROSSED:
-        notes.append(Doubt(f"The design is too fine to be remeshed. {_ROUGH}"))
+        notes.warn(f"The design is too fine to be remeshed. {_ROUGH}")
     elif design.voxels is not None and design.mesh is None:
-        notes.append(Doubt(f"{design.lost} Without it the surface is cut from the voxels. {_ROUGH}"))
+        notes.warn(f"{design.lost} Without it the surface is cut from the voxels. {_ROUGH}")
     else:
         try:
             carved = design.carved(level, rounds)
         except (KernelFailure, KernelStalled) as error:
-            notes.append(Doubt(f"{error} The surface is written without remeshing. {_ROUGH}"))
+            notes.warn(f"{error} The surface is written without remeshing. {_ROUGH}")
         else:
-            lost = (
-                [f"{design.lost} Without it the result's cells stand for the design space."] if design.missing else []
-            )
+            if design.missing:
+                notes.info(f"{design.lost} Without it the result's cells stand for the design space.")
             part = carved.part
-            return surface_of(
-                part.points, part.cells, carved.design_space, design.settings, mirror=mirror
-            ), lost + carved.notes
+            surface = surface_of(part.points, part.cells, carved.design_space, design.settings, mirror=mirror)
+            return surface, notes + carved.notes
     return design.rough_surface(level, rounds, mirror=mirror), notes
 
 
@@ -126,7 +125,7 @@ def _unit(design: Design) -> tuple[str, bool]:
     return "millimeter", False
 
 
-def export_deck(design: Design, file: Path, level: float | None, rounds: int, ranks: Ranks) -> list[str]:
+def export_deck(design: Design, file: Path, level: float | None, rounds: int, ranks: Ranks) -> list[Note]:
     """On one rank."""
     from lgf_fem.solid.analysis import spread_out
     from lgf_fem.solid.deck import DeckWriter
@@ -142,4 +141,4 @@ def export_deck(design: Design, file: Path, level: float | None, rounds: int, ra
     half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(settings.symmetry)
     steps = "a step for each load case" if physics.cases else "no static step, since there is no load"
     written = f"{len(analysis_model.grid.cells):,} second-order elements, and {steps}"
-    return [*physics.mesh.notes, *half, f"Wrote {file}: {written}."]
+    return [*physics.mesh.notes, *map(Note, half), Note(f"Wrote {file}: {written}.")]

@@ -252,7 +252,7 @@ def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any],
         surface = surface_of(
             analysis_model.points, analysis_model.cells, analysis_model.design_space, analysis_model.settings
         )
-        content["notes"] += stl.write(surface, drafts.of("part.stl"))
+        content["notes"] += [note.text for note in stl.write(surface, drafts.of("part.stl"))]
     if request.grow and growth is not None:
         growth_file.save(drafts.of(GROWTH), growth)
     if kind == "run" and (request.cell_size is None or content["failures"]):

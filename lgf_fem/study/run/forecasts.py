@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from lgf_fem.core.errors import ForecastWarning
+from lgf_fem.core.notes import Note, Notes
 
 _LEAD = "Dropped forecasts: "
 _NOTE = re.compile(rf"{_LEAD}(?P<count>\d+)\. (?P<first>.*)", re.DOTALL)
 
 
 @contextmanager
-def noting_dropped(notes: list[str]) -> Iterator[None]:
+def noting_dropped(notes: Notes) -> Iterator[None]:
     """Keep the note up to date, so that each checkpoint has it. Other warnings are shown as before."""
     show_other = warnings.showwarning
 
@@ -28,10 +29,10 @@ def noting_dropped(notes: list[str]) -> Iterator[None]:
         yield
 
 
-def _count(notes: list[str], message: str) -> None:
+def _count(notes: Notes, message: str) -> None:
     """The count lives in the note, which a resumed run inherits."""
     for index, note in enumerate(notes):
-        if found := _NOTE.fullmatch(note):
-            notes[index] = f"{_LEAD}{int(found['count']) + 1}. {found['first']}"
+        if found := _NOTE.fullmatch(note.text):
+            notes[index] = Note(f"{_LEAD}{int(found['count']) + 1}. {found['first']}")
             return
-    notes.append(f"{_LEAD}1. {message}")
+    notes.info(f"{_LEAD}1. {message}")

@@ -41,11 +41,11 @@ class GridSequence:
             refusal = self._build(study, MOST if wanted is None else wanted - 1)
             reason = refusal or "a further one could not hold the layout."
             if refusal and wanted is None and not self.coarse:
-                self.own.mesh.note(f"The flow goes without coarser grids, which would save work: {refusal}")
+                self.own.mesh.notes.info(f"The flow goes without coarser grids, which would save work: {refusal}")
             if self.own.legs(len(self.coarse)):
                 driver.glide()
         if wanted is not None and len(self.coarse) < wanted - 1:
-            self.own.mesh.note(f"flow.levels: the run has only {len(self.coarse)} coarser grids, since {reason}")
+            self.own.mesh.notes.info(f"flow.levels: the run has only {len(self.coarse)} coarser grids, since {reason}")
         if self.coarse:
             self._move(len(self.coarse), self.coarse[-1].start)
 
@@ -87,7 +87,7 @@ class GridSequence:
                 # Such as a load that the coarse void has cut off.
                 failure = str(error)
             if failure is not None:
-                self.own.mesh.note(f"The grid of 1/{2**state.level} was left early, because it failed: {failure}")
+                self.own.mesh.notes.info(f"The grid of 1/{2**state.level} was left early, because it failed: {failure}")
             elif self.driver.status is not None:
                 return
             self.refine(state.level - 1)

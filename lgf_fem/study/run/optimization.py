@@ -8,7 +8,8 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from lgf_fem.core.errors import Doubt, Failure, InputError, require_torch, within
+from lgf_fem.core.errors import InputError, require_torch, within
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.continuation import deserves_restart
 from lgf_fem.optim.driver import Driver
@@ -87,7 +88,7 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
         flow = study.flow.build()
         if model.ramp and study.flow.mode == "auto":
             flow = None
-            model.mesh.note("The flow makes no forecasts for this kind of study, so every step is a true solve.")
+            model.mesh.notes.info("The flow makes no forecasts for this kind of study, so every step is a true solve.")
         driver = Driver(model.start, model.domain, optimizer, flow, limits)
     return study.model_copy(update={"optimizer": settings}), driver
 
@@ -180,19 +181,19 @@ def _resume(
         raise InputError("mesh: the mesh is not the one of the run to resume. Start anew with --force.")
     progress = model.domain.ranks.on_each(lambda: saved.progress(present.ids))
     driver.state, driver.domain, notes = progress.state, present.domain, model.mesh.notes
-    kinds = dict.fromkeys(progress.warnings, Doubt) | dict.fromkeys(progress.failures, Failure)
-    notes += [kinds.get(note, str)(note) for note in progress.notes if note not in notes]
+    kinds = dict.fromkeys(progress.warnings, Note.warning) | dict.fromkeys(progress.failures, Note.failure)
+    notes.add(*(kinds.get(text, Note)(text) for text in progress.notes))
     if progress.provenance is None:
         progress.provenance = origin
         if origin.side_files:
             names = ", ".join(name for name, _ in origin.side_files)
-            notes.append(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")
+            notes.info(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")
     if (kept := driver.state.kept) is not None:
         model.stage, model.learned = driver.state.stage_of_kept, driver.state.learned
         model.take_up(kept)
         if driver.state.best is not None and not model.recognises(kept):
             driver.forget()
-            model.mesh.note(
+            model.mesh.notes.info(
                 "This release models the study more exactly than the one that wrote the checkpoint. So the fit goes "
                 f"on within its budget, and objectives up to solve {len(driver.state.history)} do not compare."
             )
@@ -204,7 +205,7 @@ def _resume(
 
 def _start_again(study: Study, model: Model, driver: Driver, progress: checkpoint.Progress) -> GridSequence:
     """A design that a short budget has hurried into a poor layout would stay in it."""
-    model.mesh.note(
+    model.mesh.notes.info(
         f"A budget of {driver.state.hurried_by} had hurried the continuation, so it starts again after solve "
         f"{len(driver.state.history)}."
     )
@@ -241,7 +242,7 @@ def _solve_as_posed(levels: GridSequence, recorder: Recorder, callback: Callback
     """A run that ends on a glide resumes there. Its results come from one more solve, at a stage of the study."""
     driver = levels.driver
     if driver.failure is not None and not driver.state.level:
-        levels.own.mesh.note(Doubt("The run failed in its continuation: the figures are not of the final penalty."))
+        levels.own.mesh.notes.warn("The run failed in its continuation: the figures are not of the final penalty.")
         return
     recorder.save_for_good()
     stage = levels.own.stage_at(driver.result.progress)

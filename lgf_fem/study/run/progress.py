@@ -9,7 +9,6 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from lgf_fem.core.errors import Doubt
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.records import Record
@@ -61,7 +60,7 @@ class Printer(Callback):
             engine += f" of {' x '.join(f'{side:.3g}' for side in mesh.lattice.spacing)}"
         self.say(f"Mesh: {mesh.cell_count:,} {mesh.shape} cells on {ranks}{engine}.")
         for note in mesh.notes:
-            self.say(f"Warning: {note}" if isinstance(note, Doubt) else note)
+            self.say(f"Warning: {note.text}" if note.is_warning else note.text)
 
     def begin(self, study: Study, model: Model, driver: Driver) -> None:
         self.describe(model)

@@ -9,8 +9,8 @@ from typing import Any
 import tomli_w
 
 from lgf_fem import __version__
-from lgf_fem.core.errors import Doubt, Failure, SolveError
-from lgf_fem.core.verdict import failures_among, verdict_of
+from lgf_fem.core.errors import SolveError
+from lgf_fem.core.notes import Note, Notes, verdict_of
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.records import Record
 from lgf_fem.optim.state import Status
@@ -102,10 +102,11 @@ class Recorder:
         else:
             self.waiting = solve, design
 
-    def _gather_notes(self) -> list[str]:
+    def _gather_notes(self) -> Notes:
         """Each once: a resumed run raises again some that it has inherited."""
-        notes = self.model.mesh.notes
-        notes[:] = dict.fromkeys(notes)
+        notes, once = self.model.mesh.notes, Notes()
+        once.add(*notes)
+        notes[:] = once
         return notes
 
     @property
@@ -124,9 +125,12 @@ class Recorder:
             return
         began = time.perf_counter()
         self.progress.seconds = began - self.driver.began
-        self.progress.notes = self._gather_notes()[:]
-        self.progress.warnings = [note for note in self.progress.notes if isinstance(note, Doubt)]
-        self.progress.failures = failures_among(self.progress.notes)
+        notes = self._gather_notes()
+        self.progress.notes, self.progress.warnings, self.progress.failures = (
+            notes.texts,
+            notes.warnings,
+            notes.failures,
+        )
         with self.driver.timed("checkpoint"):
             checkpoint.save(
                 self.folder, self.progress, self.levels.present.ids, self.ranks, keep_newest=self.newest_is_whole
@@ -211,18 +215,20 @@ class Recorder:
     def _metrics(self) -> dict[str, float]:
         """An unfinished design is grey, and would fail as a matter of course. Its verdict waits for its end."""
         notes = self.model.mesh.notes
-        earlier, metrics = failures_among(notes), self.model.metrics()
+        earlier, metrics = notes.failures, self.model.metrics()
         if self._is_unfinished:
-            notes[:] = [Doubt(note) if isinstance(note, Failure) and note not in earlier else note for note in notes]
+            notes[:] = [
+                Note.warning(note.text) if note.is_failure and note.text not in earlier else note for note in notes
+            ]
         return metrics
 
     def _verdict(self, status: Status) -> dict[str, Any]:
         """On the optimizer's result. That on a verified part takes its place."""
         mesh, is_unfinished = self.model.mesh, self._is_unfinished
         if is_unfinished and status is not Status.DIVERGED:
-            mesh.note(Doubt(UNFINISHED))
-        if status in (Status.INFEASIBLE, Status.DIVERGED) and not failures_among(mesh.notes):
-            mesh.note(Failure(status.advice))
+            mesh.notes.warn(UNFINISHED)
+        if status in (Status.INFEASIBLE, Status.DIVERGED) and not mesh.notes.failures:
+            mesh.notes.fail(status.advice)
         is_unchecked = is_unfinished or status is Status.STOPPED or self.study.problem.needs_verification
         is_unchecked |= self.ranks.on_root(self.place.follows_failed_part)
         return verdict_of(mesh.notes, is_unchecked=is_unchecked) | self.ranks.on_root(self.place.verdict_on_part)

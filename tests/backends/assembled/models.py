@@ -7,7 +7,6 @@ import numpy as np
 
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
-from lgf_fem.core.errors import Doubt
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.problems import KINDS
 from tests.support import WORLD
@@ -42,4 +41,4 @@ def node_set(name, mask, **more):
 
 
 def doubts(mesh):
-    return [note for note in mesh.notes if isinstance(note, Doubt)]
+    return mesh.notes.warnings

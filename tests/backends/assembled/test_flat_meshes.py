@@ -68,7 +68,7 @@ def test_any_plane_gives_what_xy_does(problem, axes, height):
     built = model_on(plane.grid, problem(plane))
     (objective, gradient), expected = first(built), first(model_on(PLATE, problem(Plane((0, 1), 0.0))))
     assert objective == pytest.approx(expected[0], rel=1e-9) and gradient == pytest.approx(expected[1], rel=1e-7)
-    assert f"[{plane.u}, {plane.v}]" in built.mesh.notes[0]
+    assert f"[{plane.u}, {plane.v}]" in built.mesh.notes[0].text
 
 
 @pytest.mark.parallel

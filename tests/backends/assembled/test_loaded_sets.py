@@ -56,7 +56,7 @@ def test_an_edge_and_a_lone_node_load_as_calculix_does():
     tip = node_set("TIP", ((X == 20) & (Z == 10)) | ((X == 40) & (Y == 5) & (Z == 10)))
     built = model_on(with_groups(tip), cantilever({"where": "TIP", "force": [0.0, 0.0, -100.0]}))
     assert first(built)[0] == pytest.approx(8 * 61.46, rel=1e-4)
-    assert "4 nodes takes an equal share" in built.mesh.notes[0] and not doubts(built.mesh)
+    assert "4 nodes takes an equal share" in built.mesh.notes[0].text and not doubts(built.mesh)
 
 
 @pytest.mark.three_ranks
@@ -88,7 +88,7 @@ def test_whole_faces_are_loaded_by_area_without_a_word(places):
 @pytest.mark.three_ranks
 def test_a_union_of_a_face_and_a_point():
     found, mesh = shares(BAR, [{"x": 40.0}, {"x": 20.0, "y": 5.0, "z": 10.0}])
-    assert found == pytest.approx(((X == 40) | LONE) / 10) and "different dimensions" in mesh.notes[0]
+    assert found == pytest.approx(((X == 40) | LONE) / 10) and "different dimensions" in mesh.notes[0].text
 
 
 @pytest.mark.three_ranks
@@ -148,8 +148,8 @@ def test_a_load_on_faces_is_refused_if_it_would_leave_out_nodes(problem):
 def test_load_on_supports_is_reported():
     end, top, root = ({"where": place, "force": [0.0, 0.0, 1.0]} for place in ({"x": 40.0}, {"z": 10.0}, {"x": 0.0}))
     mesh = model_on(BAR, cantilever(end, top, root)).mesh
-    assert [note.split(" of")[0] for note in mesh.notes] == ["problem.loads[1]: 6%", "problem.loads[2]: 100%"]
-    assert doubts(mesh) == mesh.notes[1:]
+    assert [note.split(" of")[0] for note in mesh.notes.texts] == ["problem.loads[1]: 6%", "problem.loads[2]: 100%"]
+    assert doubts(mesh) == mesh.notes.texts[1:]
     boundaries = [{"where": {"x": 0.0}, "temperature": 1.0}, {"where": {"x": 0.0}, "flux": 1.0}]
     mesh = model_on(BAR, {"kind": "heat", "conductivity": {"start": 1.0, "true": 2.0}, "boundaries": boundaries}).mesh
     assert "boundaries[1]: 100% of this acts on fixed temperatures" in doubts(mesh)[0]

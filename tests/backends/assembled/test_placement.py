@@ -154,7 +154,7 @@ def test_a_distant_part_keeps_its_shape_in_an_stl(tmp_path):
         whole = mirrored(grid.points + shift, reorder(grid.shape, grid.cells), density, [{"z": 0.0}])
         notes = stl.write(level_surface(*whole, 3, 1.0, 0.5), tmp_path / "a.stl")
         shapes[name] = SimpleNamespace(notes=notes, read=pyvista.read(tmp_path / "a.stl"))
-    assert shapes["near"].notes == [] and "(500000, 5400000, 0)" in shapes["far"].notes[0]
+    assert shapes["near"].notes == [] and "(500000, 5400000, 0)" in shapes["far"].notes[0].text
     assert shapes["far"].read.n_open_edges == 0 and shapes["far"].read.volume == pytest.approx(2.0, rel=0.02)
     assert shapes["far"].read.bounds == pytest.approx(shapes["near"].read.bounds, abs=1e-6)
 

@@ -85,7 +85,7 @@ def test_a_deck_that_would_lock_gets_second_order_and_a_resumed_run_keeps_its_ow
     path, theory = plate_deck(tmp_path), 100**3 / (3 * 7e4 * 20 / 12)
     assert compliance(model(path, ALONE)) == pytest.approx(theory, rel=0.01)
     first = model(path, ALONE, mesh__order=1)
-    assert compliance(first) < theory / 10 and "lock" in " ".join(first.mesh.notes)
+    assert compliance(first) < theory / 10 and "lock" in " ".join(first.mesh.notes.texts)
     for order, cell in ((1, pyvista.CellType.HEXAHEDRON), (None, pyvista.CellType.TRIQUADRATIC_HEXAHEDRON)):
         shutil.rmtree(tmp_path / "run", ignore_errors=True)
         given = {"mesh__order": order} if order else {}

@@ -31,7 +31,7 @@ def run(folder, name="block", resume=False, **changes):
 def test_ranks_agree_and_share_the_memory(tmp_path):
     peaks = []
     for ranks in (1, 2, 8):
-        done = mpirun(ranks, "-m", "tests.voxels.on_ranks", tmp_path / str(ranks), timeout=280)
+        done = mpirun(ranks, "-m", "tests.backends.voxel.on_ranks", tmp_path / str(ranks), timeout=280)
         assert done.returncode == 0, done.stderr
         peaks.append(float(done.stdout))
         first, this = (lgf_fem.load(tmp_path / str(count) / "run") for count in (1, ranks))

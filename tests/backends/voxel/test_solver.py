@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lgf_fem.backends.voxel import kernels, stiffness
-from lgf_fem.core.errors import Doubt, InputError, SolveError
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.runtime import compiler
 from tests.support import ROOT, WORLD, lgf, model
 
@@ -90,7 +90,7 @@ def test_a_design_that_falls_apart_still_has_its_figure():
     built.evaluate(built.domain.clip(np.where(np.abs(built.mesh.centres[:, 0] - 1) < 0.4, 0.1, 0.9)))
     metrics = built.metrics()
     assert metrics["thresholded_compliance"] > 100 * metrics["compliance"]
-    assert len(built.mesh.notes) == 1 and "falls apart" in built.mesh.notes[0]
+    assert len(built.mesh.notes) == 1 and "falls apart" in built.mesh.notes[0].text
 
 
 @pytest.mark.parallel
@@ -117,7 +117,7 @@ def test_a_needle_goes_on_in_double_precision():
     changes = {"mesh": mesh, "problem__material": {"poisson": 0.0}}
     built = model("block", problem__loads=[{"where": {"x": 4000.0}, "force": [0.0, 0.0, 1.0]}], **changes)
     assert built.evaluate(np.ones(len(built.ids))).objective == pytest.approx(4 * 4000**3 / (1 + 1 / 8), rel=5e-3)
-    assert "double" in built.mesh.notes[-1]
+    assert "double" in built.mesh.notes[-1].text
 
 
 @pytest.mark.parallel
@@ -135,7 +135,7 @@ def test_without_a_compiler_the_assembled_path_takes_over(own_cache, monkeypatch
         monkeypatch.setenv("CC", command)
     found, built = compliance(solver__method="voxel")
     assert found == pytest.approx(expected) and built.mesh.lattice is None
-    assert isinstance(built.mesh.notes[0], Doubt) and "cannot be compiled" in built.mesh.notes[0]
+    assert built.mesh.notes[0].is_warning and "cannot be compiled" in built.mesh.notes[0].text
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instructions")
@@ -162,5 +162,6 @@ def test_a_cache_that_others_can_write_to_is_not_used(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     (tmp_path / "lgf_fem").mkdir()
     (tmp_path / "lgf_fem").chmod(0o777)
-    assert compiler.library.__wrapped__(("-DREAL=double", "-DREAL_BYTES=8", "-DINTEGER=int64_t", "-DWIDTH=1")).product
+    definitions = ("-DREAL=double", "-DREAL_BYTES=8", "-DINTEGER=int64_t", "-DWIDTH=1")
+    assert compiler.library.__wrapped__(definitions, ROOT / "lgf_fem" / "backends" / "voxel" / "kernels.c").product
     assert not list((tmp_path / "lgf_fem").iterdir())

@@ -70,7 +70,7 @@ def files(tmp_path_factory):
     with drawing(folder / "hollow.igs") as occ:
         occ.cut([(3, occ.addBox(0, 0, 0, 10, 10, 10))], [(3, occ.addBox(2, 2, 2, 5, 5, 5))])
         occ.addBox(20, 0, 0, 5, 5, 5)
-    return child.call("tests.geometry.test_cad:translate_all", folder, seconds=100, doing="it")
+    return child.call("tests.io.cad.test_cad:translate_all", folder, seconds=100, doing="it")
 
 
 def design_space_of(translated):
@@ -127,7 +127,7 @@ def test_every_solid_is_there(files, name, volumes):
 def test_only_a_shell_that_lies_clear_within_another_is_a_cavity(files, name, volume, bodies):
     design_space = design_space_of(files[f"{name}.igs"])
     assert (design_space.volume, len(design_space.bodies)) == (pytest.approx(volume), bodies)
-    assert any("cavities: 1" in note for note in design_space.notes) == (name == "rattle")
+    assert any("cavities: 1" in note.text for note in design_space.notes) == (name == "rattle")
 
 
 def test_a_file_that_gmsh_cannot_import_is_meshed_as_it_was_healed(files, tmp_path):

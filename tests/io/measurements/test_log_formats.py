@@ -40,7 +40,8 @@ def test_labviews_unit_counts(tmp_path):
 
 
 def test_a_column_without_readings_is_named(tmp_path):
-    assert "('b') has no readings" in " ".join(gathered(tmp_path, "time,a,b\n0,1,\n1,2,\n", "ab").notes)
+    notes = gathered(tmp_path, "time,a,b\n0,1,\n1,2,\n", "ab").notes
+    assert "('b') has no readings" in " ".join(note.text for note in notes)
 
 
 def workbook(folder, cells, saved=None, is_stale=True):

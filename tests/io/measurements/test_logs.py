@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from tests.io.measurements import logs
 from tests.io.measurements.logs import gathered
 
@@ -27,7 +27,7 @@ def dated(pattern, head="time,a"):
 
 
 def doubts(found):
-    return [note for note in found.notes if isinstance(note, Doubt)]
+    return [note for note in found.notes if note.is_warning]
 
 
 def assert_read(found, times=SECONDS, values=VALUES):
@@ -158,7 +158,7 @@ def test_date_order_settles_the_day(tmp_path, order, last):
 def test_marks_are_no_readings_and_are_named(tmp_path, mark):
     found = gathered(tmp_path, table(SECONDS, values=[20.5, mark, 23.0, 27.5]))
     assert_read(found, [0, 180, 270], [20.5, 23.0, 27.5])
-    assert f"row 3, column 2 ('a'): {mark} counts as no reading" in found.notes[0]
+    assert f"row 3, column 2 ('a'): {mark} counts as no reading" in found.notes[0].text
 
 
 def test_a_marks_number_among_its_like_is_a_reading(tmp_path):
@@ -222,7 +222,7 @@ def test_a_window_and_an_origin(tmp_path):
     assert_read(gathered(tmp_path, table(SECONDS), time={"origin": 90.0}), [0, 90, 180], VALUES[1:])
     longer = gathered(tmp_path, table(SECONDS), time={"end": 180.0})
     assert_read(longer, SECONDS[:3], VALUES[:3])
-    assert "1 of 4 rows" in longer.notes[0]
+    assert "1 of 4 rows" in longer.notes[0].text
 
 
 @pytest.mark.parametrize("pattern", ["%d.%m.%Y %H:%M:%S", "%H:%M:%S"])

@@ -1,6 +1,6 @@
 """Damages a file of each format at random. Reading must end in a grid or in an `InputError`.
 
-For more rounds than the test takes: python -m tests.geometry.fuzz ROUNDS [SEED]
+For more rounds than the test takes: python -m tests.io.meshes.fuzz ROUNDS [SEED]
 """
 
 import re

@@ -127,7 +127,7 @@ def group(grid, key, dimension):
 def doubts(grid):
     """What a file has that is not modelled, each with its name; and what is lost at first order."""
     omitted = [f"{one.text} ({one.name})" for one in grid.source.omissions]
-    return " ".join(omitted + grid.source.first_order_elastic_notes)
+    return " ".join(omitted + grid.source.first_order_elastic_notes.texts)
 
 
 def write_exodus(path, points, blocks, sides=(), nodes=(), hdf=False, title="a mesh", **arrays):

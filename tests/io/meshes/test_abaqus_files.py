@@ -94,7 +94,7 @@ def test_a_path_of_another_machine_leads_to_the_copy_beside_the_deck(tmp_path, n
     (tmp_path / "bar.inp").write_text(BAR.mesh())
     grid = read(tmp_path, f"*INCLUDE, INPUT={name}\n")
     assert is_the_bar(grid)
-    assert "read in its place" in grid.source.notes[0]
+    assert "read in its place" in grid.source.notes[0].text
 
 
 def test_a_deck_that_is_cut_off(tmp_path):
@@ -102,7 +102,7 @@ def test_a_deck_that_is_cut_off(tmp_path):
     for text in (BAR.mesh()[:500], BAR.mesh()[:-12], nested[:-20], nested[: len(nested) // 2]):
         with pytest.raises(InputError, match="cut off"):
             read(tmp_path, text)
-    assert "cut off" in read(tmp_path, BAR.deck()[:-6]).source.notes[0]
+    assert "cut off" in read(tmp_path, BAR.deck()[:-6]).source.notes[0].text
 
 
 BIG = Bar((12, 12, 12))

@@ -29,7 +29,7 @@ def test_a_mesh_within_an_instance_beside_a_reference_node_and_a_spare_part(tmp_
     assert np.array_equal(grid.points, BAR.points + np.array([5, 0, 0]))
     assert centres(grid, "RP") == []
     assert centres(grid, "TIP") == centres(grid, "I.TIP") == ordered(grid.points[grid.points[:, 0] == 45])
-    assert grid.source.notes == ["The deck's parts without an *INSTANCE are left out: Spare."]
+    assert grid.source.notes.texts == ["The deck's parts without an *INSTANCE are left out: Spare."]
 
 
 def test_a_part_without_an_assembly_is_the_mesh(tmp_path):
@@ -117,7 +117,7 @@ def test_free_faces_and_combinations(tmp_path):
     counts = {name: len(centres(grid, name, 2)) for name in ("Skin", "End", "Rest", "Free", "Ring")}
     assert counts == {"Skin": 72, "End": 4, "Rest": 68, "Free": 12, "Ring": 8}
     assert centres(grid, "Sum", 2) == centres(grid, "Free", 2)
-    assert "Cut" in grid.source.notes[0]
+    assert "Cut" in grid.source.notes[0].text
     assert "Cut" not in names(grid)
 
 

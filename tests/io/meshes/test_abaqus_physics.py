@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from tests.io.meshes.decks import Bar, assembly, centres, instance, lines, listing, part, read
 from tests.io.meshes.samples import doubts
 from tests.io.meshes.test_readers import write
@@ -24,7 +24,7 @@ def solve(folder, text, held="ROOT", loaded="TIP", force=(100.0, 0.0, 0.0), **ch
         "problem__loads": [{"where": loaded, "force": list(force)}],
     }
     built = model("block", mesh={"file": str(folder / "deck.inp")}, **settings | changes)
-    warnings = " ".join(note for note in built.mesh.notes if isinstance(note, Doubt))
+    warnings = " ".join(built.mesh.notes.warnings)
     return built.evaluate(np.ones(len(built.start))).objective, warnings
 
 
@@ -125,8 +125,8 @@ def test_a_thin_plate_of_incompatible_bricks_locks_only_at_first_order(tmp_path)
 @pytest.mark.parametrize("kind", ["C3D8R", "C3D8H", "C3D8RH", "C3D8RT", "SC8R", "CPS4I", "CPS4R", "CPE4H"])
 def test_other_elements_that_lock_here(tmp_path, kind):
     source = read(tmp_path, (STRIP if kind.startswith("CP") else BAR).deck(kind)).source
-    assert source.order == 2 and f"({kind})" in source.first_order_elastic_notes[0]
-    assert "too stiff" in source.first_order_elastic_notes[0]
+    assert source.order == 2 and f"({kind})" in source.first_order_elastic_notes[0].text
+    assert "too stiff" in source.first_order_elastic_notes[0].text
     assert source.notes == []
 
 
@@ -171,7 +171,9 @@ def test_an_ordinary_analysis_gets_one_plain_note(tmp_path):
     rest = "*SOLID SECTION, ELSET=ALL, MATERIAL=M\n,\n*MATERIAL, NAME=M\n*ELASTIC\n1e3, 0.3\n*DENSITY\n1\n*BOUNDARY\n"
     rest += "ROOT, 1, 3\n*STEP\n*STATIC\n*CLOAD\nTIP, 1, 1.\n*SECTION PRINT, NAME=P\n*END STEP\n"
     grid = read(tmp_path, "*Heading\nA bar\n*Preprint, echo=NO\n" + BAR.deck() + rest)
-    assert grid.source.notes == ["The deck's materials, supports, loads and steps are not read; the study states them."]
+    assert grid.source.notes.texts == [
+        "The deck's materials, supports, loads and steps are not read; the study states them."
+    ]
     assert doubts(grid) == ""
 
 

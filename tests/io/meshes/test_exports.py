@@ -85,7 +85,7 @@ def test_dolfinx_files(shared_path, shape, order):
     grid = read_grid(shared_path / "a.xdmf")
     assert group(grid, 7, dimension) == pytest.approx((1, 1, 2))
     assert [one.tag for one in grid.groups] == [7, 300, 5]
-    assert "mesh.tags = 'facets.xdmf'" in " ".join(read_grid(shared_path / "alone.xdmf").source.notes)
+    assert "mesh.tags = 'facets.xdmf'" in " ".join(read_grid(shared_path / "alone.xdmf").source.notes.texts)
 
 
 GMSH = [
@@ -141,7 +141,7 @@ def test_bricks_and_prisms_from_gmsh(tmp_path, suffix, order):
         gmsh.finalize()
     grid = read_grid(tmp_path / f"a.{suffix}")
     assert volume(grid) == pytest.approx(2, rel=1e-5)
-    assert "prisms" in grid.source.notes[-1] and "hexahedra" in grid.source.notes[-1]
+    assert "prisms" in grid.source.notes[-1].text and "hexahedra" in grid.source.notes[-1].text
 
 
 @pytest.mark.parametrize("options", [{}, {"Binary": 1}])

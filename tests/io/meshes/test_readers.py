@@ -72,7 +72,7 @@ def test_xdmf_from_dolfinx_with_facet_tags(tmp_path):
     with dolfinx.io.XDMFFile(WORLD.comm, tmp_path / "a.xdmf", "w") as file:
         file.write_mesh(mesh)
         file.write_meshtags(dolfinx.mesh.meshtags(mesh, 2, facets, 5), mesh.geometry)
-    assert pull(tmp_path / "a.xdmf", 3, 5).part.cell_count == 16
+    assert pull(tmp_path / "a.xdmf", 3, 5).mesh.cell_count == 16
 
 
 @pytest.mark.parallel
@@ -96,14 +96,14 @@ def test_a_converted_mesh_passes_the_patch_test(shared_path, in_process, dimensi
         meshio.write_points_cells(shared_path / "a.xdmf", points, [(MESHIO[shape], cells) for shape, cells in blocks])
 
     WORLD.on_root(save)
-    assert "converted" in " ".join(pull(shared_path / "a.xdmf", dimension, {"x": 2.0}).part.notes)
+    assert "converted" in " ".join(pull(shared_path / "a.xdmf", dimension, {"x": 2.0}).mesh.notes.texts)
 
 
 @pytest.mark.parametrize("name", ["a.msh", "a.inp"])
 def test_windows_line_ends_and_no_groups(tmp_path, name):
     write(tmp_path / name, "triangle", groups=False)
     (tmp_path / name).write_bytes(b"\xef\xbb\xbf" + (tmp_path / name).read_bytes().replace(b"\n", b"\r\n"))
-    assert pull(tmp_path / name, 2, {"x": 2.0}).part.dimension == 2
+    assert pull(tmp_path / name, 2, {"x": 2.0}).mesh.dimension == 2
 
 
 @pytest.mark.parametrize("options", [{}, {"Binary": 1}, {"MshFileVersion": 2.2}, {"MshFileVersion": 2.2, "Binary": 1}])

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Severity
 from lgf_fem.geometry.serial_mesh import Group
 from lgf_fem.io.meshes.content import CellBlock
 from lgf_fem.io.meshes.tidy import tidy
@@ -70,7 +71,7 @@ def test_conversion_keeps_volume_conformity_and_groups(seed, dimension, wobble):
     surface = [facet for facet, count in uses.items() if count == 1]
     assert size(grid, np.array(surface), dimension - 1) == pytest.approx({2: 6, 3: 10}[dimension])
     assert {tuple(row) for row in np.sort(grid.groups[-1].corners).tolist()} <= set(surface)
-    assert not any(isinstance(note, Doubt) for note in grid.source.notes)
+    assert not any(note.is_warning for note in grid.source.notes)
 
 
 def test_warped_bricks_are_cut_round_a_new_node_where_they_must():
@@ -152,5 +153,6 @@ def test_second_order_is_doubted_for_elasticity_only():
     found = content(points)
     found.blocks.append(CellBlock("triangle", np.c_[cells, cells]))
     source = tidy(found).source
-    assert [type(note) for note in source.first_order_notes + source.first_order_elastic_notes] == [str, Doubt]
-    assert "too stiff in bending" in source.first_order_elastic_notes[0]
+    notes = source.first_order_notes + source.first_order_elastic_notes
+    assert [note.severity for note in notes] == [Severity.INFO, Severity.WARNING]
+    assert "too stiff in bending" in source.first_order_elastic_notes[0].text

@@ -88,7 +88,7 @@ def test_the_summary_measures_a_design_that_breaks_the_rule(name):
     built, solid = model("block", problem__manufacturing=rule, **BOX), blobs(0)
     found, notes = inspect(built.density_map, on_cells(built, solid))
     share, expected = found[f"breaks_{next(iter(rule))}"], broken(solid).sum() / solid.sum()
-    assert expected > 0.01 and f"{share:.1%} of the solid cells" in notes[-1]
+    assert expected > 0.01 and f"{share:.1%} of the solid cells" in notes[-1].text
     # Which stretch of a column is the undercut, and how near a ball must come, are conventions.
     assert share == pytest.approx(expected, rel={"two dies": 0.6, "min_size": 0.2}.get(name, 1e-9))
     assert found["pieces"] == ndimage.label(solid, np.ones((3, 3, 3)))[1]

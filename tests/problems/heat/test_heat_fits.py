@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks import closed_forms
 from benchmarks.common import fit
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.problems.heat.initial import require_initial
 from lgf_fem.problems.inverse.signals import Sampling, series_of
 from tests.io.measurements.logs import gathered, table
@@ -20,7 +20,7 @@ SLAB = (0.05, 15.0, 3.6e6)
 
 
 def doubts(built):
-    return " ".join(note for note in built.mesh.notes if isinstance(note, Doubt))
+    return " ".join(built.mesh.notes.warnings)
 
 
 def slab(tmp_path, noise=0.05, seed=0, drift=0.0, **changes):
@@ -271,7 +271,7 @@ def test_a_band_allows_for_what_bends_between_few_knots(tmp_path):
     built, _ = fit(**tables, problem__boundaries__0__flux={"start": 0.0, "knots": 21})
     _, knots, _, _, _, low, high = map(np.array, zip(*built.findings.estimates, strict=True))
     true = 1e4 * np.sin(knots * np.pi / 300) ** 2
-    assert np.mean((low < true) & (true < high)) > 0.8 and "More knots" in " ".join(built.mesh.notes)
+    assert np.mean((low < true) & (true < high)) > 0.8 and "More knots" in " ".join(built.mesh.notes.texts)
 
 
 def test_an_outlier_is_named(tmp_path):

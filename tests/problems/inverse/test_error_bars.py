@@ -11,7 +11,6 @@ from benchmarks.common import fit
 from benchmarks.coverage import EXPERIMENTS, LAYERS, PLATE
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
-from lgf_fem.core.errors import Failure
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.problems.heat.model import HeatModel
 from lgf_fem.problems.inverse.faceting import rounded
@@ -25,7 +24,7 @@ SHORT = {"problem__time": {"steps": 60}, "mesh__cells": [10]}
 
 
 def failures(built):
-    return " ".join(note for note in built.mesh.notes if isinstance(note, Failure))
+    return " ".join(built.mesh.notes.failures)
 
 
 def errors_off(found, truths):
@@ -85,7 +84,7 @@ def test_what_cannot_be_refined_away_is_in_the_error_bar(tmp_path, monkeypatch):
     tables = closed_forms.cooling(tmp_path) | SHORT | {"problem__measurements__noise": 0.01}
     monkeypatch.setattr("lgf_fem.problems.inverse.model.MOST_WORK", 0)
     built, _ = fit(**tables)
-    assert errors_off(built.metrics(), PLATE) < 1 and "is the mesh's" in " ".join(built.mesh.notes)
+    assert errors_off(built.metrics(), PLATE) < 1 and "is the mesh's" in " ".join(built.mesh.notes.texts)
 
 
 @pytest.mark.parallel
@@ -201,11 +200,11 @@ def test_a_heat_fit_that_cannot_be_used_fails(tmp_path, changes, words):
 def test_a_bound_within_the_error_bar_is_harmless(tmp_path):
     changes = {"problem__conductivity__bounds": [1.0, 24.97], "problem__measurements__noise": 1.0}
     built, _ = fit(**closed_forms.cooling(tmp_path) | SHORT, **changes)
-    assert "ended at its upper bound" in " ".join(built.mesh.notes) and not failures(built)
+    assert "ended at its upper bound" in " ".join(built.mesh.notes.texts) and not failures(built)
 
 
 def test_a_fit_that_has_no_memory_for_its_check_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr("lgf_fem.problems.inverse.model.footprint", lambda *_: 1e18)
+    monkeypatch.setattr("lgf_fem.problems.inverse.model.memory_estimate", lambda *_: 1e18)
     assert "half the cell size" in failures(fit(**closed_forms.cooling(tmp_path, 1.0) | SHORT)[0])
 
 

@@ -15,7 +15,7 @@ from tests.support import ONE_AND_TWO, WORLD, model, mpirun, optimize
 
 def error(domain, problem, exact):
     """The L2 error at the last time."""
-    built = model("warm", domain=domain, problem=problem)
+    built = model("warm", mesh=domain, problem=problem)
     state = built.forward(built.unknown.first)[0][-1]
     mesh = built.mesh
     squares = (state - exact(*mesh.points[: mesh.owned].T)) ** 2

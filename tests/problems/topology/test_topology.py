@@ -89,7 +89,7 @@ def test_both_filters_spread_a_line_about_as_far():
     assert spreads[0] == pytest.approx(spreads[1], rel=0.1)
 
 
-@pytest.mark.parametrize("sharpness", [1.0, 8.0, 512.0])
+@pytest.mark.parametrize("beta", [1.0, 8.0, 512.0])
 def test_projection_keeps_the_volume(beta):
     x, volumes = np.random.default_rng(0).random((2, 300))
     y, _ = project(x**3, beta, volumes, ALONE)
@@ -159,4 +159,4 @@ def test_the_summary_warns_of_a_design_that_cannot_be_used(changes, words):
     built, _ = optimize("strip", **{"problem__volume_fraction": 0.8} | changes)
     built.metrics()
     assert len(built.mesh.notes) == len(words)
-    assert all(word in note for word, note in zip(words, built.mesh.notes, strict=True))
+    assert all(word in note for word, note in zip(words, built.mesh.notes.texts, strict=True))

@@ -5,7 +5,7 @@ import pytest
 import segyio
 
 from benchmarks.common import fit
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.study.commands.check import taylor_test
 from tests.support import ALONE, WORLD, lgf, model, summary
 
@@ -51,7 +51,7 @@ def trace_error(**tables):
 
 
 def doubts(built):
-    return " ".join(note for note in built.mesh.notes if isinstance(note, Doubt))
+    return " ".join(built.mesh.notes.warnings)
 
 
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 4), (2, 4), (2, 3), (3, 4)])

@@ -5,7 +5,6 @@ import pytest
 
 from benchmarks.sweep import CHANGES, STUDY, measure
 from lgf_fem.backends.assembled.mesh import DistributedMesh
-from lgf_fem.core.errors import Doubt
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.sweep import SweepCase, plotted, sweep, warning_lines
@@ -42,7 +41,7 @@ def test_any_error_fails_one_case_and_warnings_reach_the_table(shared_path, monk
         if model.settings.volume_fraction == 0.3:
             raise KeyError("odd")
         if model.settings.volume_fraction == 0.8:
-            model.mesh.notes.append(Doubt("Too heavy."))
+            model.mesh.notes.warn("Too heavy.")
         return metrics(model)
 
     monkeypatch.setattr(TopologyModel, "metrics", eventful)

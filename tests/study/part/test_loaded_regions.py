@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from lgf_fem.core.errors import Doubt, Failure
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.cut import label
 from lgf_fem.geometry.cutting import Cutter
@@ -37,7 +36,7 @@ def on_part(load, length=6.0):
     carved = SolidMesh(label(DESIGN_SPACE, cutter.points, cutter.rows, marks), DESIGN_SPACE, uses, marks, [], 1.0)
     physics = spread_out(carved.analysis_model(settings) if WORLD.rank == 0 else None, WORLD)
     totals = physics.loads.totals(physics.loads.on_solid(physics.cases[0]).reshape(-1, 3))
-    return totals, [note for note in physics.mesh.notes if isinstance(note, Doubt)]
+    return totals, [note for note in physics.mesh.notes if note.is_warning]
 
 
 @pytest.mark.parametrize(
@@ -68,7 +67,7 @@ def test_discs_volumes_sections_and_inner_points(load, size, through):
 )
 def test_a_part_that_covers_only_some_of_a_load_fails(load, share):
     (failure,) = on_part(load, length=5.0)[1]
-    assert isinstance(failure, Failure) and f" {share} of this region" in failure
+    assert failure.is_failure and f" {share} of this region" in failure.text
 
 
 def test_a_body_force_is_that_on_the_material():

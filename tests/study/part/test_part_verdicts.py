@@ -160,7 +160,8 @@ def test_export_spares_the_studys_own_file_and_gives_a_brep_no_unit(tmp_path):
     design = Design(
         run(write_study(tmp_path / "a.toml", mesh, 2, **problem | {"volume_fraction": 0.9}), tmp_path / "a")
     )
-    assert "has none" in " ".join(export.export_surface(design, tmp_path / "a.3mf", None, 20, True))
+    notes = export.export_surface(design, tmp_path / "a.3mf", None, 20, True)
+    assert "has none" in " ".join(note.text for note in notes)
     assert b'unit="millimeter"' in zipfile.ZipFile(tmp_path / "a.3mf").read("3D/3dmodel.model")
     (tmp_path / "link.stl").hardlink_to(tmp_path / "a.brep")
     with pytest.raises(InputError, match="the study reads this file"):

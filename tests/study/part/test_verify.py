@@ -272,7 +272,7 @@ def test_a_changed_file_is_not_taken_for_the_designs_design_space(tmp_path):
     (folder / "a.stl").write_bytes(b"x" + (folder / "a.stl").read_bytes()[1:])
     with pytest.raises(InputError, match="gone, or has changed"):
         verified(folder)
-    assert "cut from the voxels" in export_surface(Design(folder), tmp_path / "b.stl", None, 20, True)[0]
+    assert "cut from the voxels" in export_surface(Design(folder), tmp_path / "b.stl", None, 20, True)[0].text
 
 
 def test_results_of_the_first_release_verify(tmp_path):

@@ -9,7 +9,8 @@ import meshio
 import numpy as np
 import pytest
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Note
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.config.identity import identity
@@ -161,11 +162,11 @@ def test_notes_outlive_an_interruption_once(tmp_path, monkeypatch):
     evaluate, metrics = TopologyModel.evaluate, TopologyModel.metrics
 
     def remarking(model, x):
-        model.mesh.notes += ["Each time.", *[Doubt("At the start.")] * (model.solves == 0)]
+        model.mesh.notes += [Note("Each time."), *[Note.warning("At the start.")] * (model.solves == 0)]
         return evaluate(model, x)
 
     def judging(model):
-        model.mesh.notes.append(Doubt(f"Ended after {model.solves + 1}."))
+        model.mesh.notes.warn(f"Ended after {model.solves + 1}.")
         return metrics(model)
 
     monkeypatch.setattr(TopologyModel, "evaluate", remarking)

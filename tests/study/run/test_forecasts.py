@@ -2,6 +2,7 @@ import warnings
 
 import pytest
 
+from lgf_fem.core.notes import Notes
 from lgf_fem.optim.flow import scheduled
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.run.forecasts import noting_dropped
@@ -31,7 +32,7 @@ def test_dropped_forecasts_are_one_note_whose_count_survives_a_resume(shared_pat
 
 
 def test_other_warnings_pass():
-    notes = []
+    notes = Notes()
     with pytest.warns(UserWarning, match="other"), noting_dropped(notes):
         warnings.warn("other", stacklevel=1)
     assert not notes

@@ -196,7 +196,7 @@ class LinearSystem:
         """Background grids join what thin slits keep apart. Such a mesh needs a method that reads the matrix."""
         self._build("direct" if self.unknowns <= FALLBACK_UP_TO[self.mesh.dimension] else "gamg")
         self.set_matrix(values)
-        self.mesh.notes.append(f"The first linear solver converged too slowly, and gave way to '{self.method}'.")
+        self.mesh.notes.info(f"The first linear solver converged too slowly, and gave way to '{self.method}'.")
 
     def _bound_smoothers(self, margin: float) -> None:
         """Chebyshev smoothing needs the top of each spectrum. It moves little, so it is not measured again."""
@@ -235,7 +235,7 @@ class LinearSystem:
         self.solution.array_w[:] = tight - loose
         self.matrix.mult(self.solution, self.load)
         if self.levels and self.solution.dot(self.load) > asked**2 * self.mesh.ranks.dot(load, tight):
-            self.mesh.notes.append(TIGHTENED)
+            self.mesh.notes.info(TIGHTENED)
         else:
             self._set_tolerance(asked)
         return tight

@@ -4,6 +4,7 @@ from typing import Protocol
 
 from scipy import sparse
 
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Ranks
 
 
@@ -22,7 +23,7 @@ class NodalMesh(Protocol):
     low: Array
     high: Array
     # What the user should know about the run.
-    notes: list[str]
+    notes: Notes
 
     def with_ghosts(self, owned: Array) -> Array: ...
 

@@ -106,4 +106,4 @@ class AbaqusDeck:
             if len(unplaced) > 1:
                 source.omit("positions", f"The deck has no *INSTANCE, so its parts lie where they were drawn: {names}.")
         elif unplaced:
-            source.notes.append(f"The deck's parts without an *INSTANCE are left out: {names}.")
+            source.notes.info(f"The deck's parts without an *INSTANCE are left out: {names}.")

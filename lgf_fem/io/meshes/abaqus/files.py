@@ -28,7 +28,7 @@ def read_cards(data: bytes, path: Path, source: MeshSource) -> list[KeywordCard]
         if last.keyword == "NODE" and len(last.lines()) > 1:
             raise InputError("the file is cut off among its nodes. Export it again.")
         if last.keyword in ("NSET", "ELSET", "SURFACE"):
-            source.notes.append(f"The deck ends within a line of its last {last.title}. Check that it is not cut off.")
+            source.notes.info(f"The deck ends within a line of its last {last.title}. Check that it is not cut off.")
     return cards[1:]
 
 

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry.omissions import Omitted
 from lgf_fem.geometry.serial_mesh import MeshSource
@@ -94,7 +94,7 @@ def _review_keywords(deck: AbaqusDeck, source: MeshSource) -> None:
     if unknown := [card.title for card, in_step in deck.others if not in_step and card.keyword not in known]:
         source.omit("keywords", f"The deck has keywords that are not known here, and not applied: {some(unknown)}.")
     if keywords.STATED_BY_STUDY & set(titles):
-        source.notes.append("The deck's materials, supports, loads and steps are not read; the study states them.")
+        source.notes.info("The deck's materials, supports, loads and steps are not read; the study states them.")
 
 
 def _review_left_out(
@@ -134,15 +134,13 @@ def _review_cells(cells: dict[ElementType, Indices], source: MeshSource) -> None
 
     if locking := {kind: rows for kind, rows in cells.items() if _locks(kind)}:
         source.order = 2
-        source.first_order_elastic_notes.append(
-            Doubt(
-                f"The deck's {_counted(locking)} are replaced by plain first-order elements, which lock: the part can "
-                "be far too stiff in bending, or if it is nearly incompressible. Use mesh.order = 2, or four or more "
-                "cells through each wall, about as long as they are thick."
-            )
+        source.first_order_elastic_notes.warn(
+            f"The deck's {_counted(locking)} are replaced by plain first-order elements, which lock: the part can "
+            "be far too stiff in bending, or if it is nearly incompressible. Use mesh.order = 2, or four or more "
+            "cells through each wall, about as long as they are thick."
         )
     if shells := of("shell"):
-        source.notes.append(f"The deck's flat {_counted(shells)} are a sheet, which takes loads in its plane only.")
+        source.notes.info(f"The deck's flat {_counted(shells)} are a sheet, which takes loads in its plane only.")
     for types, meaning in (
         (of("generalized plane strain"), "plane strain, with no stretch along z"),
         (of("rigid", "rigid line", "surface", "fluid"), "ordinary cells of the study's material"),

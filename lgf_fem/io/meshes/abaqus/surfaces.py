@@ -61,9 +61,9 @@ class Surfaces:
             text = f"The deck's analytical rigid *SURFACE is left out, and no group: {some(analytical)}."
             source.omit("contacts", text)
         if unread:
-            source.notes.append(f"The deck's *SURFACE is of a form that is not read, and is no group: {some(unread)}.")
+            source.notes.info(f"The deck's *SURFACE is of a form that is not read, and is no group: {some(unread)}.")
         if self._shell_sides:
-            source.notes.append("On shells, S1 and S2 are the two sides and S3 to S6 the edges, as in CalculiX.")
+            source.notes.info("On shells, S1 and S2 are the two sides and S3 to S6 the edges, as in CalculiX.")
 
     def _cards(self, named: Named) -> list[KeywordCard]:
         return [self.sets.addition(SetScope(named.instance, position)).card for position in named.positions]

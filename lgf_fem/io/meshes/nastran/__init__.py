@@ -55,7 +55,7 @@ def _nodes(cards: Cards, by_meshio: bool, source: MeshSource) -> ParsedMesh:
         f"'vertices:{systems[systems != 0][0]}'. If they were coordinate systems, use the deck that meshio read."
     )
     if np.ptp(systems):
-        source.notes.append(remark)
+        source.notes.info(remark)
     else:
         source.omit("positions", remark)
     return content

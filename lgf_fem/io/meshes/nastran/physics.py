@@ -110,7 +110,7 @@ def _review_plane(names: set[str], properties: list[BulkCard], source: MeshSourc
     elif stress or strain:
         source.plane = "stress" if stress else "strain"
     if second_materials - {"", "0", "-1"}:
-        source.notes.append("The deck's flat shells (PSHELL) are a sheet, which takes loads in its plane only.")
+        source.notes.info("The deck's flat shells (PSHELL) are a sheet, which takes loads in its plane only.")
     if any(card.name == "PSHEAR" for card in properties):
         text = "The deck's shear panels (PSHEAR) are solved as a sheet that also takes normal stress."
         source.omit("elements", text, only_in_elasticity=True)

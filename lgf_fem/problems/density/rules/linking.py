@@ -1,6 +1,7 @@
 """Rules that give each cell the mean of the smooth field over its images. That is linear, so OC holds them too."""
 
-from lgf_fem.core.errors import Doubt, InputError
+from lgf_fem.core.errors import InputError
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.problems.density.rules.base import Rule, Site
 
@@ -28,10 +29,8 @@ class Linking(Rule):
         mesh, free = site.engine.mesh, site.free
         solid, void = (self.apply(1.0 * passive) > 0 for passive in (site.solid, site.void))
         if (clash := mesh.ranks.sum(site.solid & void)) > 0.1 * mesh.ranks.sum(site.solid):
-            mesh.note(
-                Doubt(
-                    f"{self.key}: {clash:,.0f} cells of problem.solid have an image in the void. Both stay as they are."
-                )
+            mesh.notes.warn(
+                f"{self.key}: {clash:,.0f} cells of problem.solid have an image in the void. Both stay as they are."
             )
         self._make_passive(site, free & solid, free & void & ~solid, "the images of the solid and void regions")
         if not mesh.ranks.any(site.free):
@@ -43,5 +42,5 @@ class Linking(Rule):
         share = mesh.ranks.sum(mesh.volumes[solid | void]) / mesh.ranks.sum(mesh.volumes)
         if share > 0.001:
             text = f"{self.key}: {what}, {share:.1%} of the mesh, are left out of the design."
-            mesh.note(Doubt(text) if mesh.ranks.any(void & site.loaded) else text)
+            mesh.notes.add(Note.warning(text) if mesh.ranks.any(void & site.loaded) else Note(text))
         site.solid, site.void = site.solid | solid, site.void | void

@@ -24,7 +24,7 @@ class MinSize(Shaping):
         self.cell = mesh.cell_size if site.whole.lattice is None else min(site.whole.lattice.spacing)
         self.radius = max(settings.min_size / 2, self.cell)
         if self.radius > settings.min_size / 2:
-            mesh.note(f"{self.key} is raised to {2 * self.radius:.3g}, the least that these cells can give.")
+            mesh.notes.info(f"{self.key} is raised to {2 * self.radius:.3g}, the least that these cells can give.")
         self._depths = self._depths_inside(settings.extrude)
         deepest = mesh.ranks.max(self._depths)
         if deepest < self.radius - self.cell / 2:
@@ -79,7 +79,9 @@ class MinSize(Shaping):
         unreached = site.free & ~self.reached
         needed = unreached & (self.ball(1.0 * (needed & unreached)) > 0)
         if (share := ranks.sum(self.mesh.volumes[unreached & ~needed]) / ranks.sum(self.mesh.volumes)) > 0.1:
-            self.mesh.note(f"{self.key}: {share:.0%} of the design space is too narrow for this size, and stays void.")
+            self.mesh.notes.info(
+                f"{self.key}: {share:.0%} of the design space is too narrow for this size, and stays void."
+            )
         return needed
 
     def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:

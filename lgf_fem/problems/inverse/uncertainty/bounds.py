@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lgf_fem.core.errors import Failure
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.unknowns.joint import Unknowns
 
@@ -11,9 +11,9 @@ OF_A_FIELD = 0.05
 OF_A_HISTORY = 0.01
 
 
-def on_bounds(unknown: Unknowns, x: Array, *, harmless: set[str], fits_well: bool) -> list[str]:
+def on_bounds(unknown: Unknowns, x: Array, *, harmless: set[str], fits_well: bool) -> list[Note]:
     """`harmless` names the constants whose best value is within its error bar of where they are."""
-    notes: list[str] = []
+    notes = Notes()
     few = unknown.of_few(x)
     for block, place in unknown.places.items():
         for side, bound in (("lower", block.lower), ("upper", block.upper)):
@@ -29,11 +29,11 @@ def on_bounds(unknown: Unknowns, x: Array, *, harmless: set[str], fits_well: boo
                 # A flux that is nought for a while is no surprise.
                 is_much = share >= (OF_A_FIELD if block.is_field else OF_A_HISTORY) and (value != 0 or share == 1)
                 blame = "The readings ask for more: widen the bounds, or check the model and its units."
-                notes.append(Failure(f"{text} {blame}") if is_much and not fits_well else text)
+                notes.add(Note.failure(f"{text} {blame}") if is_much and not fits_well else Note(text))
     return notes
 
 
-def _of_constant(text: str, is_harmless: bool) -> str:
+def _of_constant(text: str, is_harmless: bool) -> Note:
     if is_harmless:
-        return f"{text} The best fit lies within its error bar of that."
-    return Failure(f"{text} The best fit lies beyond it, or the model or its units are wrong.")
+        return Note(f"{text} The best fit lies within its error bar of that.")
+    return Note.failure(f"{text} The best fit lies beyond it, or the model or its units are wrong.")

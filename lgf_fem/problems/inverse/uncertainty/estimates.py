@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.base import Findings
 from lgf_fem.problems.inverse.uncertainty.linearised import Posterior
@@ -55,7 +55,7 @@ class Estimates:
         if block.is_history:
             missed = _between_knots(block, point)
             if np.mean(missed > 2 * deviations) > COARSE:
-                findings.notes.append(f"More knots would narrow the band of {block.name}, which bends between them.")
+                findings.notes.info(f"More knots would narrow the band of {block.name}, which bends between them.")
             deviations = np.hypot(deviations, missed)
         errors = np.abs(slopes) * deviations
         if block.transform.kind == "log":
@@ -113,18 +113,18 @@ def _between_knots(block: UnknownBlock, point: Array) -> Array:
     return np.r_[0, np.abs(np.diff(np.diff(point) / lengths)) * (lengths[1:] + lengths[:-1]) / 24, 0]
 
 
-def _vague_times(block: UnknownBlock, values: Array, errors: Array) -> list[str]:
+def _vague_times(block: UnknownBlock, values: Array, errors: Array) -> list[Note]:
     assert block.knots is not None
     vague = block.knots[errors > VAGUE_HISTORY * np.abs(values).max()]
     if not len(vague):
         return []
     where = f"at {len(vague)} of its {len(values)} knots, between the times {vague[0]:g} and {vague[-1]:g}"
-    kind = Doubt if len(vague) > 0.1 * len(values) else str
+    kind = Note.warning if len(vague) > 0.1 * len(values) else Note
     return [kind(f"The readings do not determine {block.name} {where}; see its band in estimates.png.")]
 
 
-def _vague_constants(vague: list[str], findings: Findings) -> list[str]:
-    notes: list[str] = []
+def _vague_constants(vague: list[str], findings: Findings) -> list[Note]:
+    notes = Notes()
     alike = [
         (one, other, value)
         for one, row in findings.correlations.items()
@@ -137,9 +137,9 @@ def _vague_constants(vague: list[str], findings: Findings) -> list[str]:
         cause = (
             "They tell only a combination of these: fix one." if are_alike else "Fix it, or add a sensor that sees it."
         )
-        notes.append(Doubt(f"The readings do not determine {names}: the standard error is over {VAGUE:.0%}. {cause}"))
+        notes.warn(f"The readings do not determine {names}: the standard error is over {VAGUE:.0%}. {cause}")
     return notes + [
-        f"{one} and {other} have a correlation of {value:.4f}, so an error of the model moves them far."
+        Note(f"{one} and {other} have a correlation of {value:.4f}, so an error of the model moves them far.")
         for one, other, value in alike[:5]
         if one not in vague
     ]

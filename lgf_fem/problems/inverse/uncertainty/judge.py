@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgf_fem.core.errors import Failure, InputError, SolveError
+from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.base import Findings
 from lgf_fem.problems.inverse.fitting import Fitting
@@ -65,12 +66,12 @@ class Judge:
             else:
                 self._judge_field()
         except (SolveError, InputError, np.linalg.LinAlgError) as error:
-            self.findings.notes.append(Failure(f"The fit could not be checked to the end: {error}"))
+            self.findings.notes.fail(f"The fit could not be checked to the end: {error}")
         fits_well = ended_at_noise or self.residuals.are_noise
         notes = on_bounds(unknown, self.x, harmless=self.harmless, fits_well=fits_well)
         notes += self.residuals.doubts(self.advice, ended_at_noise=ended_at_noise)
         metrics = {"explained": self.residuals.explained} | self.findings.metrics
-        return replace(self.findings, notes=notes + self.findings.notes, metrics=metrics)
+        return replace(self.findings, notes=Notes(notes + self.findings.notes), metrics=metrics)
 
     def _judge_few(self) -> None:
         linear = Linearised(self.fitting, self.x, self.residuals.values)
@@ -98,11 +99,9 @@ class Judge:
         if not np.any(is_far := (moves > newton.errors(self.residuals.values)) & (moves > SLIGHT)):
             return True
         worst = int(np.argmax(moves * is_far))
-        self.findings.notes.append(
-            Failure(
-                f"The fit is not at its best: one more step would move {self._names[worst]} by about "
-                f"{moves[worst]:.1%}, so its error bars do not hold. Allow more solves, or lower optimizer.tolerance."
-            )
+        self.findings.notes.fail(
+            f"The fit is not at its best: one more step would move {self._names[worst]} by about "
+            f"{moves[worst]:.1%}, so its error bars do not hold. Allow more solves, or lower optimizer.tolerance."
         )
         return False
 
@@ -119,7 +118,7 @@ class Judge:
         names, notes, deviations = self._names, self.findings.notes, np.maximum(deviations, 1e-300)
         in_errors = np.abs(moves) / deviations
         if in_errors[worst := int(np.argmax(in_errors))] > 0.5:
-            notes.append(
+            notes.info(
                 f"The values are corrected for the errors of the mesh and the time step, by simulations up to "
                 f"{2**correction.extrapolation.level} times as fine. That moved {names[worst]} by "
                 f"{100 * moves[worst] / correction.linear.units[worst]:+.2g}%."
@@ -128,7 +127,7 @@ class Judge:
         if shares[worst := int(np.argmax(shares))] > 0.7 and self.residuals.has_noise:
             are_facets = np.abs(correction.shifts[:, worst]).argmax() == 0
             mend = "Curved cells, by mesh.order = 2 on a CAD file, or smaller ones" if are_facets else "A finer mesh"
-            notes.append(f"Most of the error bar of {names[worst]} is the mesh's. {mend} would narrow it.")
+            notes.info(f"Most of the error bar of {names[worst]} is the mesh's. {mend} would narrow it.")
 
     def _judge_field(self) -> None:
         fitting, rank, residuals = self.fitting, self.settings.uncertainty_rank, self.residuals
@@ -150,8 +149,8 @@ class Judge:
         has_own_penalty = len(self.penalties.of_fields) > len(self.penalties.priced)
         if gain > least and not (residuals.are_noise or has_own_penalty):
             text = f"one more step would take away {gain / residuals.squares:.0%} of its misfit"
-            self.findings.notes.append(
-                Failure(f"The fit is not at its best: {text}, so its error bars do not hold. Allow more solves.")
+            self.findings.notes.fail(
+                f"The fit is not at its best: {text}, so its error bars do not hold. Allow more solves."
             )
 
     def _add_errors(self, posterior: Posterior) -> Estimates:
@@ -180,9 +179,7 @@ class Judge:
         if step_change is not None:
             self.findings.metrics["time_step_effect"] = fitting.share_of_spread(step_change) / noise
         if (share := fitting.share_of_spread(left)) > GROSS:
-            self.findings.notes.append(
-                Failure(
-                    f"The mesh or the time step is too coarse: the simulated readings are off by {share:.0%} of their "
-                    "spread. Use more cells and more time.steps."
-                )
+            self.findings.notes.fail(
+                f"The mesh or the time step is too coarse: the simulated readings are off by {share:.0%} of their "
+                "spread. Use more cells and more time.steps."
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.problems.inverse.fitting import Fitting
 from lgf_fem.problems.inverse.uncertainty.correlated import NoiseSpectrum
@@ -65,7 +65,7 @@ class Posterior:
     # Of the estimate of the noise; infinite if that is stated.
     freedom: float
     fields: dict[str, Array]
-    notes: list[str]
+    notes: list[Note]
     # For rows of slopes by the few variables, the variances that correlated noise adds to those figures.
     widening: Callable[[Array], Array] | None = None
 
@@ -77,7 +77,7 @@ class Posterior:
     @classmethod
     def unknown(cls, count: int) -> "Posterior":
         note = "There are too few readings to tell their noise, so there are no error bars. State measurements.noise."
-        return cls(np.full((count, count), np.nan), 1.0, {}, [Doubt(note)])
+        return cls(np.full((count, count), np.nan), 1.0, {}, [Note.warning(note)])
 
 
 def dense_posterior(linear: Linearised, prior: Array, residuals: Array, shifts: Array) -> Posterior:

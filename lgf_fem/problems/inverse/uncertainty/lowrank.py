@@ -11,6 +11,7 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
+from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.averages import table_values
 from lgf_fem.problems.inverse.fitting import Fitting
@@ -131,17 +132,17 @@ def lowrank_posterior(
     signs = np.repeat([-1.0, 1.0], [len(learned), len(further)])
     few, *grids = np.split(np.r_[learned, further], priors.cuts[:-1], axis=1)
     covariance = priors.of_few @ (np.eye(few.shape[1]) + few.T * signs @ few) @ priors.of_few.T
-    fields, notes = {}, []
+    fields, notes = {}, Notes()
     for (block, one), grid in zip(priors.fields.items(), grids, strict=True):
         change = sum(sign * one(row) ** 2 for sign, row in zip(signs, grid, strict=True))
         fields[block.name] = np.sqrt(np.maximum(one.variances + change, 0))
         share = block.ranks.sum(block.mass * (fields[block.name] < np.sqrt(one.variances) / 2))
-        notes.append(
+        notes.info(
             f"{block.name}_error assumes that the field varies by {one.deviation:.0%} over a length of "
             f"{one.length:.3g}. The readings halve that in {'' if is_complete else 'at least '}{share:.0%} of it."
         )
     if not is_complete:
-        notes.append(
+        notes.info(
             f"The readings tell more than a rank of {len(rows)} holds; a larger uncertainty_rank lowers the errors."
         )
     return Posterior(covariance, freedom, fields, notes), gain

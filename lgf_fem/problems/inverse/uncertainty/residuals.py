@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lgf_fem.core.errors import Doubt, Failure
+from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.misfit import SensorMisfit
 from lgf_fem.problems.inverse.settings import Inversion
@@ -116,25 +116,23 @@ class Residuals:
         variation, scale = self._variation if self.is_transient else 0.0, self.misfit.scale
         return 1 - self.squares / (variation if variation > 1e-6 * scale else scale)
 
-    def doubts(self, advice: str, *, ended_at_noise: bool) -> list[str]:
+    def doubts(self, advice: str, *, ended_at_noise: bool) -> list[Note]:
         """`advice` says what may be wrong with a fit that is poor. One that is ended early leaves some signal."""
-        explained, notes = self.explained, self._skipped_cycles(advice)
+        explained, notes = self.explained, Notes(self._skipped_cycles(advice))
         if self._is_poor:
             verdict = (
                 f"explains only {explained:.0%} of the readings' variance" if explained > 0 else "is worse than none"
             )
             hint = "" if self.misfit.noise.is_stated else " If the rest is all noise, state measurements.noise."
-            return [Failure(f"The fit {verdict}, so its values and error bars mean little. {advice}{hint}")]
+            return [Note.failure(f"The fit {verdict}, so its values and error bars mean little. {advice}{hint}")]
         if self.misfit.noise.is_stated and self._is_above_noise:
-            notes.append(
-                Doubt(
-                    f"The residuals are {self.rms:.3g} times the stated noise: the model misses something, or the "
-                    "noise is larger. The error bars are widened to match."
-                )
+            notes.warn(
+                f"The residuals are {self.rms:.3g} times the stated noise: the model misses something, or the "
+                "noise is larger. The error bars are widened to match."
             )
         return notes + self._dependence(ended_at_noise) + self._outliers()
 
-    def _skipped_cycles(self, advice: str) -> list[str]:
+    def _skipped_cycles(self, advice: str) -> list[Note]:
         if not self.are_waves:
             return []
         shots = zip(self._readings, self.values, strict=True)
@@ -142,11 +140,11 @@ class Residuals:
         if len(skipped) < SKIPPED * (traces := self.misfit.present.any(axis=1).sum()):
             return []
         some = f"{len(skipped):,} of the {traces:,} traces, such as {self.columns[skipped[0]]}"
-        return [Failure(f"The fit has skipped a cycle: its arrivals are at the wrong time in {some}. {advice}")]
+        return [Note.failure(f"The fit has skipped a cycle: its arrivals are at the wrong time in {some}. {advice}")]
 
-    def _dependence(self, is_expected: bool) -> list[str]:
+    def _dependence(self, is_expected: bool) -> list[Note]:
         is_slight = self.is_negligible or (self.misfit.noise.is_stated and self.rms < 0.5)
-        kind = str if is_slight or is_expected else Doubt
+        kind = Note if is_slight or is_expected else Note.warning
         if self.are_serial:
             return [
                 kind(
@@ -171,7 +169,7 @@ class Residuals:
             )
         ]
 
-    def _outliers(self) -> list[str]:
+    def _outliers(self) -> list[Note]:
         """Single readings that stand out from their neighbours, and from the scatter of their trace."""
         found = []
         least = NEGLIGIBLE / 2 * (self.misfit.scale / self.misfit.count) ** 0.5
@@ -185,7 +183,7 @@ class Residuals:
             return []
         more = f", and {len(found) - 1} more," * (len(found) > 1)
         return [
-            Doubt(
+            Note.warning(
                 f"The reading of {self.columns[found[0][0]]} at time {found[0][1]:g}{more} lies far off the fit. "
                 "Either the model cannot follow a sudden change, or the reading is faulty and should be removed."
             )

@@ -20,7 +20,9 @@ import lgf_fem.backend  # noqa: F401
 from mpi4py import MPI
 
 from lgf_fem.core.ranks import Ranks
+from lgf_fem.optim.context import Context
 from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.records import Evaluation
 from lgf_fem.problems.base import Model
 from lgf_fem.study.config.reading import read_study
 from lgf_fem.study.config.settings import Study
@@ -42,20 +44,32 @@ def model(name: str | Path, ranks: Ranks = WORLD, **changes: Any) -> Model:
     return build_model(study(name, **changes), ranks)
 
 
+def evaluate(built: Model, x: np.ndarray, context: Context | None = None) -> Evaluation:
+    """By default where its continuation starts."""
+    start = built.continuation.start()
+    return built.evaluate(x, context or Context(start.stage, start.progress))
+
+
+def started_grids(settings: Study, built: Model, driver: Driver) -> GridSequence:
+    grids = GridSequence(settings, built, driver)
+    grids.accelerate()
+    return grids
+
+
 def optimize(name: str | Path, ranks: Ranks = WORLD, target: float = -np.inf, **changes: Any) -> tuple[Any, Driver]:
     """The model and the driver after a run that writes nothing, and that ends early at `target`."""
     settings = study(name, **changes)
     built = build_model(settings, ranks)
     _, driver = build_driver(settings, built)
-    for record in GridSequence(settings, built, driver).run():
-        if record.kind != "rejected" and record.stage == built.stages - 1 and record.objective <= target:
+    for record in started_grids(settings, built, driver).run():
+        if record.kind != "rejected" and record.stage == built.continuation.stages - 1 and record.objective <= target:
             break
     return built, driver
 
 
 def reaching(driver: Driver, target: float) -> tuple[float, float]:
     """The solves and seconds after which a run had reached an objective; infinite if it never did."""
-    last = driver.limits.stages - 1
+    last = driver.continuation.stages - 1
     rows = (row for row in driver.state.history if row.kind != "rejected" and row.stage == last)
     return next(((row.solve, row.seconds) for row in rows if row.objective <= target), (np.inf, np.inf))
 

@@ -4,7 +4,7 @@ A cost is that of a feasible design of the last stage that is within 0.3% of whe
 the plain run's cost to the same.
 """
 
-from benchmarks.common import WORLD, head, row
+from benchmarks.common import WORLD, head, row, started_grids
 
 # isort: split
 import sys
@@ -17,12 +17,15 @@ from typing import Any
 import numpy as np
 
 from benchmarks import designs
+from lgf_fem.optim.continuation.accelerated import Accelerated
+from lgf_fem.optim.continuation.staged import Staged
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.records import Record
 from lgf_fem.optim.state import StoppingCriteria
-from lgf_fem.problems.base import FEASIBILITY_TOL, Model
+from lgf_fem.problems.base import Model
+from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.grid_sequence import MOST, GridSequence
+from lgf_fem.study.run.grid_sequence import MAX_COARSE_GRIDS
 from lgf_fem.study.run.optimization import build_driver, build_model
 
 # Nothing was tuned on these seeds.
@@ -45,17 +48,21 @@ def plain(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
 
 def plain_on_grids(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
     """The rival: on each of `Auto`'s coarser grids, the first stage until it settles."""
-    grids = [model.coarsened(study.mesh, level) for level in range(MOST, 0, -1)] if model.may_glide else []
+    grids = (
+        [model.coarsened(study.mesh, level) for level in range(MAX_COARSE_GRIDS, 0, -1)]
+        if isinstance(model.continuation, Accelerated)
+        else []
+    )
     grids = [*filter(None, grids), model]
     x = grids[0].start
     for grid, finer in pairwise(grids):
-        coarse = Driver(x, grid.domain, driver.optimizer, None, StoppingCriteria(200, stages=2))
+        coarse = Driver(x, grid.domain, driver.optimizer, None, StoppingCriteria(200), Staged(2))
         for record in coarse.run(grid):
             yield replace(record, stage=-1, work=grid.mesh.cell_count / model.mesh.cell_count)
-            if coarse.state.stage:
+            if coarse.state.continuation.stage:
                 break
-        x = finer.domain.project(grid.prolong(coarse.state.following.x, finer.mesh))
-    yield from Driver(x, model.domain, driver.optimizer, None, driver.limits).run(model)
+        x = finer.domain.project(grid.prolong(coarse.state.next_iterate.x, finer.mesh))
+    yield from Driver(x, model.domain, driver.optimizer, None, driver.criteria, model.continuation).run(model)
 
 
 def forecasts_alone(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
@@ -63,7 +70,7 @@ def forecasts_alone(study: Study, model: Model, driver: Driver) -> Iterator[Reco
 
 
 def auto(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
-    return GridSequence(study, model, driver).run()
+    return started_grids(study, model, driver).run()
 
 
 def without_forecasts(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
@@ -95,7 +102,7 @@ def run(table: dict[str, Any], way: Way, goal: float = -np.inf) -> Outcome:
         work += record.work
         if (
             record.kind != "rejected"
-            and record.stage == model.stages - 1
+            and record.stage == model.continuation.stages - 1
             and (record.violation or 0.0) <= FEASIBILITY_TOL
         ):
             points.append((record.objective, work, time.perf_counter() - began))

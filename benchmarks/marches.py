@@ -6,7 +6,7 @@ python -m benchmarks.marches
 import tracemalloc
 from typing import Any
 
-from benchmarks.common import WORLD, head, model, row, timed
+from benchmarks.common import WORLD, evaluate, head, model, row, timed
 
 # isort: split
 import numpy as np
@@ -22,7 +22,7 @@ def against_stock(name: str, repeats: int = 1, **changes: Any) -> tuple[float, f
     built: Any = model(f"paper-{name}", **changes)
     x = built.probe(np.random.default_rng(0))[0]
     field, pullback = built.unknown(x)
-    ours, found = timed(lambda: built.evaluate(x), 3)
+    ours, found = timed(lambda: evaluate(built, x), 3)
     theirs, (value, gradient) = timed(lambda: getattr(stock_adjoint, name)(built, field), repeats)
     error = WORLD.max(np.abs(pullback(gradient) - found.gradient)) / WORLD.max(np.abs(found.gradient))
     return ours, theirs, max(error, abs(value / found.objective - 1))
@@ -30,16 +30,16 @@ def against_stock(name: str, repeats: int = 1, **changes: Any) -> tuple[float, f
 
 def against_forward(mass: str) -> tuple[float, float]:
     built: Any = model("paper-wave", problem__mass=mass, **LARGE, **SENSORS)
-    return timed(lambda: built.forward(built.unknown.first), 5)[0], timed(lambda: built.evaluate(built.start), 5)[0]
+    return timed(lambda: built.forward(built.unknown.first), 5)[0], timed(lambda: evaluate(built, built.start), 5)[0]
 
 
 def peak(megabytes: float) -> tuple[float, float, np.ndarray]:
     """The most memory that a gradient of 10,000 steps allocates, its seconds, and the gradient."""
     longer = LARGE | {"problem__time": {"end": 10.0, "steps": 10_000}}
     built = model("paper-wave", problem__mass="lumped", problem__memory_limit=megabytes, **longer, **SENSORS)
-    seconds, _ = timed(lambda: built.evaluate(built.start))
+    seconds, _ = timed(lambda: evaluate(built, built.start))
     tracemalloc.start()
-    gradient = built.evaluate(built.start).gradient
+    gradient = evaluate(built, built.start).gradient
     most = WORLD.sum(tracemalloc.get_traced_memory()[1]) / 1e6
     tracemalloc.stop()
     return most, seconds, gradient

@@ -14,13 +14,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import head, model, optimize, row, say, spawn, timed
+from benchmarks.common import evaluate, head, model, optimize, row, say, spawn, timed
 
 # isort: split
 import numpy as np
 from scipy import ndimage
 from scipy.optimize import Bounds, minimize
 
+from lgf_fem.optim.context import Context
 from lgf_fem.problems.inverse.bands import Band
 
 WIDTH, DEPTH, END, INTERVAL, PEAK = 12_000.0, 3_000.0, 4.5, 0.012, 4.0
@@ -141,7 +142,7 @@ def ranks(speeds: np.ndarray, folder: Path) -> None:
     row(one, two, one / two)
 
 
-def scipy_fit(evaluate: Any, x: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+def scipy_fit(in_band: Any, x: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
     """L-BFGS-B through the bands, with a third of the solves for each. `evaluate` takes the stage and a point."""
     for stage in range(len(BANDS) + 1):
         values: list[tuple[float, np.ndarray]] = []
@@ -179,7 +180,7 @@ def deepwave_fit(start: np.ndarray, data: np.ndarray) -> np.ndarray:
     def whole(x: np.ndarray) -> np.ndarray:
         return np.c_[start[:, :water], np.exp(x).reshape(len(start), -1)]
 
-    def evaluate(stage: int, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def in_band(stage: int, x: np.ndarray) -> tuple[float, np.ndarray]:
         unknown = torch.tensor(whole(x), dtype=torch.float32, requires_grad=True)
         traces = deepwave_traces(unknown, SHOTS, 4)
         residuals, scale = used * traces.detach().numpy().reshape(-1, len(TIMES)).T - measured, np.sum(measured**2)
@@ -191,14 +192,14 @@ def deepwave_fit(start: np.ndarray, data: np.ndarray) -> np.ndarray:
         slope = (unknown.grad * unknown.detach()).numpy().astype(float)[:, water:].ravel()
         return np.sum(residuals**2) / (2 * scale), slope / scale
 
-    return whole(scipy_fit(evaluate, np.log(start[:, water:]).ravel(), *np.log(BOUNDS)))
+    return whole(scipy_fit(in_band, np.log(start[:, water:]).ravel(), *np.log(BOUNDS)))
 
 
 def inversion(speeds: np.ndarray, folder: Path) -> None:
     (true, start), data = start_of(speeds), made(folder, "data.npy", speeds, 10.0, SHOTS)
     changes = tables(folder, start, "data.npy", SHOTS) | {"problem__bands": BANDS, "optimizer__max_solves": SOLVES}
     judge: Any = model("echo", **changes)
-    order, judge.stage = np.argsort(judge.mesh.cell_ids), len(BANDS)
+    order = np.argsort(judge.mesh.cell_ids)
 
     def as_grid(field: np.ndarray) -> np.ndarray:
         return field[order].reshape(start.shape[::-1]).T
@@ -207,12 +208,11 @@ def inversion(speeds: np.ndarray, folder: Path) -> None:
         return as_grid(optimize("echo", flow__mode=mode, **changes)[0].solved.field)
 
     def by_scipy() -> np.ndarray:
-        def evaluate(stage: int, x: np.ndarray) -> tuple[float, np.ndarray]:
-            judge.stage = stage
-            found = judge.evaluate(x)
+        def in_band(stage: int, x: np.ndarray) -> tuple[float, np.ndarray]:
+            found = judge.evaluate(x, Context(stage))
             return found.objective, found.gradient
 
-        return as_grid(judge.unknown(scipy_fit(evaluate, judge.start, judge.domain.lower, judge.domain.upper))[0])
+        return as_grid(judge.unknown(scipy_fit(in_band, judge.start, judge.domain.lower, judge.domain.upper))[0])
 
     head(f"After {SOLVES} solves on one core", "Model error", "Misfit by our solver", "Seconds")
     fits = {
@@ -226,9 +226,9 @@ def inversion(speeds: np.ndarray, folder: Path) -> None:
         if len(sys.argv) > 4 and ("Deepwave" in name) != (sys.argv[4] == "theirs"):
             continue
         began, found = time.perf_counter(), task()
-        seconds, judge.stage = time.perf_counter() - began, len(BANDS)
+        seconds = time.perf_counter() - began
         np.save(folder / f"{name}.npy", found)
-        misfit = judge.evaluate(np.log(found.T.ravel()[judge.ids])).objective
+        misfit = judge.evaluate(np.log(found.T.ravel()[judge.ids]), Context(len(BANDS))).objective
         row(name, f"{np.linalg.norm(found - true) / np.linalg.norm(true):.2%}", misfit, seconds)
 
 
@@ -242,7 +242,7 @@ if __name__ == "__main__":
         from benchmarks.common import WORLD
 
         shared = model("echo", **WORLD.on_root(lambda: tables(place, start_of(marmousi)[1], "data.npy", SHOTS)))
-        say(json.dumps(timed(lambda: shared.evaluate(shared.start), 5)[0]))
+        say(json.dumps(timed(lambda: evaluate(shared, shared.start), 5)[0]))
     else:
         for mesh in sys.argv[3:4] or ("gradient", "ranks", "inversion"):
             {"gradient": gradient, "ranks": ranks, "inversion": inversion}[mesh](marmousi, place)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from benchmarks.common import head, model, row, study
+from benchmarks.common import evaluate, head, model, row, study
 
 # isort: split
 import numpy as np
@@ -32,7 +32,7 @@ def traffic(name: str, solves: int, **changes: Any) -> tuple[float, float]:
             ranks.comm = counting
             x = driver.ask()
             ranks.comm = counting.comm
-            evaluation = built.evaluate(x)
+            evaluation = evaluate(built, x)
             ranks.comm = counting
             driver.tell(evaluation)
     finally:

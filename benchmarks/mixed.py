@@ -49,8 +49,8 @@ def _figures(
     built: Any = build_model(Study.model_validate(table), WORLD)
     states = built.equilibrium.solve(density * ~built.density_map.void, 1.0, None)
     found: dict[str, float] = {}
-    for one in built.responses.bounded(states):
-        found[one.key] = max(found.get(one.key, 0.0), one.reading.exact)
+    for one in built.responses.constraints(states):
+        found[one.key] = max(found.get(one.key, 0.0), one.response.exact)
     return list(found.values())
 
 

@@ -112,13 +112,13 @@ def race(name: str, target: float, plain: Run, scheduled: Run) -> None:
         row(f"Anderson, window {window}", *run(name, target, Anderson(window), **limits).reaching(target))
     built = model(f"paper-{name}")
     first = plain.driver.state.first_residual
-    tests: dict[str, Callable[[Any], bool]] = {
-        "plate": lambda at: WORLD.norm(at.gradient) <= target * first,
-        "ritz-minibatch": lambda _: built.solves % LOOK == 1 and built.metrics()["energy"] <= target,
+    tests: dict[str, Callable[[Any, int], bool]] = {
+        "plate": lambda at, _: WORLD.norm(at.gradient) <= target * first,
+        "ritz-minibatch": lambda _, solves: solves % LOOK == 1 and built.metrics()["energy"] <= target,
     }
     row(
         "L-BFGS-B, 30 pairs",
-        *lbfgsb(built, tests.get(name, lambda at: at.objective <= target), max(budget, 700)),
+        *lbfgsb(built, tests.get(name, lambda at, _: at.objective <= target), max(budget, 700)),
     )
     say(f"\nnever: not within {budget} solves.")
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from benchmarks.common import evaluate
 from lgf_fem.core.errors import SolveError
+from lgf_fem.optim.context import Context
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.flow.policy import Flow, Situation, gain
 from lgf_fem.optim.records import Evaluation, Forecast, Sample
@@ -25,40 +27,42 @@ class Anderson(Flow[list[Sample]]):
 
     def observe(self, memory: list[Sample], situation: Situation) -> None:
         # More differences than variables would only mix in stale ones.
-        window = min(self.window, int(situation.domain.ranks.sum(len(situation.kept.x))))
-        memory[:] = [*memory[-window:], situation.kept]
+        window = min(self.window, int(situation.domain.ranks.sum(len(situation.current.x))))
+        memory[:] = [*memory[-window:], situation.current]
 
     def propose(self, memory: list[Sample], situation: Situation) -> Forecast | None:
         if len(memory) < 2 or situation.last == "rejected":
             return None
         domain = situation.domain
         moves, changes = (np.diff([getattr(sample, name) for sample in memory], axis=0) for name in ("x", "update"))
-        gram, load = domain.ranks.add(changes @ changes.T), domain.ranks.add(changes @ situation.kept.update)
+        gram, load = domain.ranks.add(changes @ changes.T), domain.ranks.add(changes @ situation.current.update)
         scale = np.sqrt(np.diag(gram)) + 1e-150
         weights = np.linalg.solve(gram / np.outer(scale, scale) + 1e-10 * np.eye(len(gram)), load / scale) / scale
-        return situation.leap(domain.project(situation.following.x - weights @ (moves + changes)), 1, len(gram))
+        return situation.leap(domain.project(situation.next_iterate.x - weights @ (moves + changes)), 1, len(gram))
 
     def judge(self, memory: list[Sample], situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
-        return check is not None and gain(situation.kept, check, situation.domain.ranks) >= 0
+        return check is not None and gain(situation.current, check, situation.domain.ranks) >= 0
 
 
-def lbfgsb(model: Model, reached: Callable[[Evaluation], bool], budget: int, pairs: int = 30) -> tuple[float, float]:
+def lbfgsb(
+    model: Model, reached: Callable[[Evaluation, int], bool], budget: int, pairs: int = 30
+) -> tuple[float, float]:
     """Solves and seconds until `reached`. Every rank runs SciPy on the whole vector; no tolerance stops it."""
     domain, ranks, began = model.domain, model.domain.ranks, time.perf_counter()
     first = sum(ranks.collect(len(model.start))[: ranks.rank])
-    model.solves, done = 0, False
+    solves, done = 0, False
 
     def whole(owned: np.ndarray | float) -> np.ndarray:
         return np.concatenate(ranks.collect(owned + np.zeros(len(model.start))))
 
     def f(x: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal done
-        model.solves += 1
+        nonlocal done, solves
+        solves += 1
         try:
-            evaluation = model.evaluate(x[first : first + len(model.start)].copy())
+            evaluation = evaluate(model, x[first : first + len(model.start)].copy(), Context(solve_index=solves))
         except SolveError:
             return 1e30, np.zeros_like(x)
-        if (done := reached(evaluation)) or model.solves >= budget:
+        if (done := reached(evaluation, solves)) or solves >= budget:
             raise InterruptedError
         return evaluation.objective, whole(evaluation.gradient)
 
@@ -74,5 +78,5 @@ def lbfgsb(model: Model, reached: Callable[[Evaluation], bool], budget: int, pai
         )
     except InterruptedError:
         if done:
-            return model.solves, time.perf_counter() - began
+            return solves, time.perf_counter() - began
     return np.inf, np.inf

@@ -19,7 +19,7 @@ from petsc4py import PETSc
 
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.sweep import sweep
-from lgf_fem.study.run.optimization import Callback
+from lgf_fem.study.run.callback import Callback
 
 STUDY = ROOT / "tests" / "studies" / "strip.toml"
 # Large enough for multigrid, which makes the most of PETSc's objects.

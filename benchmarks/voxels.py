@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import ROOT, WORLD, head, model, row, say, spawn, timed
+from benchmarks.common import ROOT, WORLD, evaluate, head, model, row, say, spawn, timed
 
 # isort: split
 import numpy as np
@@ -144,7 +144,7 @@ def size() -> None:
 def kernel_job() -> dict[str, float]:
     """All ranks at once, so that they share the memory bus as in a run."""
     built: Any = model("cantilever", mesh__cells=[256, 128, 128], problem__filter_radius=0.0)
-    built.evaluate(built.start)
+    evaluate(built, built.start)
     level = built.equilibrium.stiffness.finest
     arguments = level.address, level.solution.address, level.load.address, level.spare.address
     rate = built.mesh.cell_count / timed(lambda: level.kernels.residual(*arguments), 20)[0]

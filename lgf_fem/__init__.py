@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lgf_fem.core.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from lgf_fem.core.errors import ForecastWarning, InputError, SolveError
     from lgf_fem.optim.flow.auto import Auto
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
     from lgf_fem.scripting.studies import run
     from lgf_fem.view.run import load
 
-__version__ = "0.1.0"
 __all__ = [
     "MMA",
     "OC",

@@ -11,16 +11,18 @@ from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.optim.adapters.parameters import Parameters
 from lgf_fem.optim.adapters.replicas import Replicas
 from lgf_fem.optim.domain import Domain
-from lgf_fem.optim.driver import STATE_CLASSES, Driver
+from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.flow import scheduled  # noqa: F401 (a saved state may hold its memory)
 from lgf_fem.optim.flow.auto import Auto
 from lgf_fem.optim.flow.policy import Flow
 from lgf_fem.optim.records import Iterate, Record
 from lgf_fem.optim.serialization import flatten, rebuild
 from lgf_fem.optim.state import StoppingCriteria
+from lgf_fem.results.migration import driver_state
 
 __all__ = ["LGF"]
 
-FORMAT = 2
+FORMAT = 3
 _SHARED = ("param_groups", "state")
 
 
@@ -73,18 +75,18 @@ class LGF(torch.optim.Optimizer):
     @property
     def epochs(self) -> int:
         """The steps of the wrapped optimizer so far, true or forecast."""
-        return self._driver.state.following.epoch if self._driver else 0
+        return self._driver.state.next_iterate.epoch if self._driver else 0
 
     def _begin(self, parameters: Parameters) -> Driver:
         """Go on from the parameters as they are. If someone else has changed them, the flow starts anew."""
         earlier, at = self._driver, parameters.iterate(self.epochs)
         same = earlier is not None and parameters.signature == self._signature
-        if earlier is not None and same and np.array_equal(earlier.state.following.x, at.x):
-            earlier.optimizer, earlier.state.following = parameters.rule(), at
+        if earlier is not None and same and np.array_equal(earlier.state.next_iterate.x, at.x):
+            earlier.optimizer, earlier.state.next_iterate = parameters.rule(), at
             return earlier
         history = self.history
         self._driver = Driver(at.x, Domain(), parameters.rule(), self.flow, StoppingCriteria())
-        self._driver.state.following, self._driver.state.history = at, history
+        self._driver.state.next_iterate, self._driver.state.history = at, history
         self._signature = parameters.signature
         return self._driver
 
@@ -97,7 +99,7 @@ class LGF(torch.optim.Optimizer):
             raise InputError("LGF.step needs a closure that computes the loss, calls backward and returns it.")
         parameters = Parameters(self.optimizer)
         driver = self._begin(parameters)
-        before = driver.state.following
+        before = driver.state.next_iterate
         x = parameters.rounded(driver.ask())
         if driver.forecast is not None:
             driver.forecast = replace(driver.forecast, iterate=replace(driver.forecast.iterate, x=x))
@@ -119,11 +121,11 @@ class LGF(torch.optim.Optimizer):
             driver.failure = None
             parameters.write(before.x)
             raise
-        after: Iterate = parameters.settled(before, driver.state.following)
-        driver.state.following = after
+        after: Iterate = parameters.settled(before, driver.state.next_iterate)
+        driver.state.next_iterate = after
         parameters.store(after)
-        if record.kind == "rejected" and driver.state.kept is not None:
-            kept = parameters.loss_of(driver.state.kept)
+        if record.kind == "rejected" and driver.state.current is not None:
+            kept = parameters.loss_of(driver.state.current)
             return torch.full_like(loss.detach(), kept) if torch.is_tensor(loss) else kept
         return loss
 
@@ -155,7 +157,7 @@ class LGF(torch.optim.Optimizer):
         driver = self._begin(Parameters(self.optimizer))
         if saved is not None:
             arrays = [array.detach().cpu().numpy().copy() for array in saved["arrays"]]
-            driver.state, self._signature = rebuild(saved["tree"], arrays, STATE_CLASSES), saved["signature"]
+            driver.state, self._signature = rebuild(driver_state(saved["tree"]), arrays), saved["signature"]
             if saved["flow"] != repr(self.flow):
                 driver.forget()
         for after in self._optimizer_load_state_dict_post_hooks.values():

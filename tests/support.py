@@ -7,16 +7,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.common import ROOT, WORLD, model, optimize, reaching, study
+from benchmarks.common import ROOT, WORLD, evaluate, model, optimize, reaching, study
 
 # isort: split
 import pytest
 from mpi4py import MPI
 
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.study.run.optimization import Callback
+from lgf_fem.study.run.callback import Callback
 
-__all__ = ["ROOT", "WORLD", "model", "optimize", "reaching", "study"]
+__all__ = ["ROOT", "WORLD", "evaluate", "model", "optimize", "reaching", "study"]
 
 BIN = Path(sys.executable).parent
 ALONE = Ranks(MPI.COMM_SELF)

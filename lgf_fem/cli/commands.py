@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from lgf_fem import __version__
 from lgf_fem.cli import launch
 from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.core.version import __version__
 
 app = typer.Typer(
     help="Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow.",

@@ -129,6 +129,26 @@ class Ranks:
         return bool(total[0])
 
 
+class RootOnly[T]:
+    """A value that only rank 0 has, such as a whole mesh. All ranks hold this handle, and call its methods together."""
+
+    def __init__(self, ranks: Ranks, make: Callable[[], T], *, slow: bool = False) -> None:
+        self.ranks, self._held = ranks, list[T]()
+        ranks.on_root(lambda: self._held.append(make()), slow=slow)
+
+    @property
+    def local(self) -> T | None:
+        """None on the other ranks. It is for a function that is mapped, or that spreads the value over the ranks."""
+        return self._held[0] if self._held else None
+
+    def map[U](self, function: Callable[[T], U], *, slow: bool = False) -> "RootOnly[U]":
+        return RootOnly(self.ranks, lambda: function(self._held[0]), slow=slow)
+
+    def broadcast[U](self, function: Callable[[T], U], *, slow: bool = False) -> U:
+        """What the function makes of the value, on all ranks."""
+        return self.ranks.on_root(lambda: function(self._held[0]), slow=slow)
+
+
 def failed_alone(side: Any) -> bool:
     """After an error: whether the other ranks fail to arrive with one too.
 

@@ -12,6 +12,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationInfo,
+    create_model,
     model_validator,
 )
 
@@ -58,6 +59,16 @@ class Section(BaseModel):
     def require_one(self, *keys: str) -> None:
         if len(self.given(*keys)) != 1:
             raise ValueError(f"give exactly one of {', '.join(keys)}.")
+
+
+def setting(description: str, default: Any = None, **options: Any) -> Any:
+    """A key of a table. Its description serves the manual and editors; a default of `...` makes it required."""
+    return Field(default, description=description, **options)
+
+
+def with_keys[Table: Section](table: type[Table], module: str, keys: dict[str, Any]) -> type[Table]:
+    """A table with further keys, each as (type, `setting`). To be pickled, it must be bound in `module` under its name."""
+    return create_model(table.__name__, __base__=table, __module__=module, **keys)
 
 
 class FileName(str):

@@ -1,12 +1,25 @@
 """The `[mesh]` table of a study, and the places that a `where` names."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from lgf_fem.core.settings import ONE_OR_MORE, Count, File, Positive, Range, Section, Shorthand, Vector, as_list
+from lgf_fem.core.settings import (
+    ONE_OR_MORE,
+    Count,
+    File,
+    Number,
+    Positive,
+    Range,
+    Section,
+    Shorthand,
+    Vector,
+    as_list,
+    setting,
+)
 from lgf_fem.geometry.omissions import Omitted
 
 # By the ending of a file's name.
@@ -100,6 +113,48 @@ class Selector(Section):
 
 # One place, or a list of them: their union.
 Where = Annotated[list[Selector], Field(min_length=1), _PLACES]
+
+
+class Plane(Section):
+    x: Number | None = setting("The coordinate of a plane across x.")
+    y: Number | None = setting("The same across y.")
+    z: Number | None = setting("The same across z.")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.require_one("x", "y", "z")
+        return self
+
+    @property
+    def letter(self) -> str:
+        return self.given("x", "y", "z")[0]
+
+    @property
+    def axis(self) -> int:
+        return "xyz".index(self.letter)
+
+    @property
+    def position(self) -> float:
+        return float(getattr(self, self.letter))
+
+    def among(self, axes: Sequence[int]) -> tuple[int, float]:
+        """The place of its axis among those of a mesh, and its position."""
+        return axes.index(self.axis), self.position
+
+
+class DesignSpaceSettings(Section):
+    """What a `[problem]` table says of the design space, beyond its mesh."""
+
+    symmetry: list[Plane] = setting(
+        "Planes of symmetry at which the mesh ends. Loads are those on the meshed part.", []
+    )
+    solid: Where | None = setting("The region that stays material.")
+    void: Where | None = setting("The region that stays empty.")
+
+    @property
+    def is_lightest(self) -> bool:
+        """Whether as little of it as possible is to be filled."""
+        return False
 
 
 class MeshSettings(Section):

@@ -12,6 +12,7 @@ from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.optimizers import dual
 from lgf_fem.optim.records import Evaluation, Sample, rounding
+from lgf_fem.optim.serialization import storable
 
 # A step tells the curvature here only if it moved the variables by less than this share.
 LOCAL = 0.01
@@ -19,6 +20,7 @@ LOCAL = 0.01
 FLOOR = 1e-2
 
 
+@storable
 @dataclass(frozen=True)
 class Scales:
     """The largest size in the run so far of any variable, and of each entry of the gradient."""
@@ -30,7 +32,7 @@ class Scales:
         ranks, slopes = domain.ranks, np.abs(sample.gradient)
         variable = max(self.variable, ranks.max(np.abs(sample.x)))
         # Under a budget the gradient rarely vanishes, so this is not worth a further array of the design's size.
-        return Scales(variable, np.maximum(self.slopes, ranks.max(slopes) if domain.budget else slopes))
+        return Scales(variable, np.maximum(self.slopes, ranks.max(slopes) if domain.volume else slopes))
 
 
 def free_accuracy(
@@ -93,7 +95,7 @@ def has_strayed(settled: Sample, best: Sample, scales: Scales, domain: Domain, t
     In one valley it is near, or is lower by no more than the slope that is left at the settled point explains.
     """
     # A design under a volume has countless shallow valleys, and the best that it has passed is as good an end.
-    if best is settled or domain.budget is not None:
+    if best is settled or domain.volume is not None:
         return False
     distances = np.abs(best.x - settled.x)
     explained = domain.ranks.dot(2 * np.abs(settled.gradient) + tolerance * scales.slopes, distances)
@@ -114,8 +116,8 @@ def limited_accuracy(x: Array, evaluation: Evaluation, recent: list[float], doma
         return np.inf  # far from standing still, which spares the search for the multipliers
     rows = [slope for _, slope in evaluation.constraints]
     slacks = [max(-value, 0.0) for value in evaluation.values[1:]]
-    if domain.budget is not None:
-        rows, slacks = [*rows, domain.budget.weights], [*slacks, 0.0]
+    if domain.volume is not None:
+        rows, slacks = [*rows, domain.volume.weights], [*slacks, 0.0]
     multipliers = _multipliers(gradient, np.array(rows), np.array(slacks), below, above, domain, tolerance)
     lagrangian = gradient + multipliers @ np.array(rows)
     # For a convex problem no feasible point is better by more than this (Frank and Wolfe's gap).
@@ -146,7 +148,7 @@ def _multipliers(
         total, unused = ranks.add(add_up(len(gradient), sums)), (units * slacks / size) ** 2
         return -total[:, 0] - unused * scaled, total[:, 1:] + np.diag(unused)
 
-    lower = np.r_[np.zeros(len(rows) - 1), -np.inf if domain.budget else 0.0]
+    lower = np.r_[np.zeros(len(rows) - 1), -np.inf if domain.volume else 0.0]
     flat = max(1e-3 * tolerance, 1e-14) * ranks.sum((gradient * span / size) ** 2)
     # The variables that are well between their bounds give a near start.
     voters = rows * (below * above / np.maximum(span, 1e-300) / size) ** 2 * units[:, None]

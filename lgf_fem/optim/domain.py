@@ -9,15 +9,9 @@ import numpy as np
 
 from lgf_fem.core.batches import add_up, assemble, between, of
 from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.core.roots import root
 
 FARTHEST = 256.0
-
-
-def root(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
-    """Brent's method. SciPy ties its function into a reference cycle, which must not hold a closure's arrays."""
-    from scipy.optimize import brentq
-
-    return brentq(lambda t, f: f(t), low, high, args=(function,), xtol=tolerance, maxiter=400, disp=False)
 
 
 @dataclass(frozen=True)
@@ -33,7 +27,7 @@ class Domain:
     ranks: Ranks = field(default_factory=Ranks)
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
-    budget: VolumeConstraint | None = None
+    volume: VolumeConstraint | None = None
     # Relative cell sizes. Descent divides by them, so that a step does not depend on the mesh.
     mass: Array | float = 1.0
 
@@ -43,13 +37,13 @@ class Domain:
 
     def project(self, x: Array, mobility: Array | float | None = None) -> Array:
         """The nearest allowed point, in the norm that weighs each entry by 1 / mobility (default: mass)."""
-        if self.budget is None:
+        if self.volume is None:
             return self.clip(x)
-        direction = self.budget.weights * (1 / self.mass if mobility is None else mobility)
+        direction = self.volume.weights * (1 / self.mass if mobility is None else mobility)
         direction /= max(self.ranks.max(direction), 1e-300)
-        return self.meet_budget(lambda shift, batch: self.clip(x[batch] + sinh(shift) * direction[batch], batch))[0]
+        return self.meet_volume(lambda shift, batch: self.clip(x[batch] + sinh(shift) * direction[batch], batch))[0]
 
-    def meet_budget(
+    def meet_volume(
         self, design: Callable[[float, slice], Array], guess: float = 0.0, width: float = 0.25
     ) -> tuple[Array, float]:
         """The member of a rising family of designs that spends the budget, or else the closest; and its parameter.
@@ -57,8 +51,8 @@ class Domain:
         `design` gives a batch of a member. The parameter is logarithmic: the search starts at `guess`, with steps
         that grow from `width`, and gives up at plus or minus 256.
         """
-        assert self.budget is not None
-        weights, total = self.budget.weights, self.budget.total
+        assert self.volume is not None
+        weights, total = self.volume.weights, self.volume.total
 
         @cache
         def excess(parameter: float) -> float:
@@ -75,11 +69,11 @@ class Domain:
             near = far
         return assemble(len(weights), lambda batch: design(near, batch)), near
 
-    def along_budget(self, x: Array, gradient: Array) -> Array:
+    def along_volume(self, x: Array, gradient: Array) -> Array:
         """The gradient less the price of the material, as the variables between their bounds set it."""
-        if self.budget is None:
+        if self.volume is None:
             return gradient
-        weights = self.budget.weights
+        weights = self.volume.weights
         voters = self.distance_to_bounds(x) * weights / self.mass
         return gradient - self.ranks.dot(voters, gradient) / self.ranks.dot(voters, weights) * weights
 

@@ -12,18 +12,19 @@ from lgf_fem.optim.adapters.constrained import Constrained
 from lgf_fem.optim.adapters.function import FunctionProblem
 from lgf_fem.optim.adapters.noise import NoiseTest
 from lgf_fem.optim.adapters.vectors import ArrayLayout, VecLayout, is_petsc
-from lgf_fem.optim.driver import Driver, Problem
+from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.flow.auto import Auto
 from lgf_fem.optim.flow.policy import Flow
 from lgf_fem.optim.optimizers.adam import Adam
 from lgf_fem.optim.optimizers.base import Optimizer
+from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Record
 from lgf_fem.optim.state import Status, StoppingCriteria
 from lgf_fem.runtime import threads
 
 DEFAULT_SOLVES = 1000
 # A constraint is met if its value is at most this.
-ALLOWANCE = 1e-6
+FEASIBILITY_TOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Result:
     epochs: int
     status: Status | None
     history: list[Record] = field(repr=False)
-    # How far the worst constraint is past its limit at `x`.
+    # How far the worst constraint exceeds its limit at `x`.
     violation: float = 0.0
 
     @property
@@ -90,18 +91,20 @@ def minimize(
         raise InputError(f"noisy must be True, False or None, not {noisy!r:.60}.")
     if max_solves is None and max_epochs is None:
         max_solves = DEFAULT_SOLVES
-    limits = StoppingCriteria(max_solves, max_epochs, tolerance, allowance=ALLOWANCE)
+    criteria = StoppingCriteria(max_solves, max_epochs, tolerance, FEASIBILITY_TOL)
     problem = _adapt(f, x0, bounds)
     if volume is not None or constraints is not None:
         problem = Constrained(problem, volume, constraints)
     ranks, problem.is_noisy = problem.domain.ranks, bool(noisy)
-    driver = Driver(problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, limits)
+    driver = Driver(problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, criteria)
 
     def result(status: Status | None) -> Result:
         state, end = driver.state, driver.result
-        assert state.kept is not None
+        assert state.current is not None
         x = problem.layout.write(end.x)
-        return Result(x, end.objective, len(state.history), state.kept.epoch, status, state.history[:], end.violation)
+        return Result(
+            x, end.objective, len(state.history), state.current.epoch, status, state.history[:], end.violation
+        )
 
     with threads.limit_for(ranks.size), closing(_solves(driver, problem, noisy)) as statuses:
         for status in statuses:

@@ -3,12 +3,15 @@
 Arrays hold a rank's owned entries and are never changed in place, so keeping a reference keeps a state.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.optim.context import Adaptive, Context
+from lgf_fem.optim.serialization import storable
 
+# What an optimizer remembers, by its own names.
 type Moments = dict[str, Array | float]
 type Kind = Literal["step", "accepted", "rejected", "repeat"]
 # How an optimizer finds its step: along the gradient, with the Hessian, or variable by variable.
@@ -33,26 +36,27 @@ class Evaluation:
     # Solves a system with the Hessian. Only Newton's method asks for it; and for `hessian`, only under bounds.
     solve_hessian: Callable[[Array], Array] | None = None
     hessian: Hessian | None = None
-    # The value and gradient of each constraint. A value of 0.01 means 1% past its limit.
+    # The value and gradient of each constraint. A value of 0.01 exceeds its limit by 1%.
     constraints: tuple[tuple[float, Array], ...] = ()
     # Whether the point is as good as the data allow, so that the run should end on it.
     sufficient: bool = False
-    # Where the objective and the constraints are smooth stand-ins, as for a peak: what they stand for, in their
-    # order. The optimizer follows the gradients of the stand-ins, and holds these to their limits.
-    exact: tuple[float, ...] | None = None
-    # What the problem wants to know at its next solve, if this point is kept.
-    learned: Moments = field(default_factory=dict)
+    # If the objective and the constraints are smooth aggregates, as of a peak: the values that they stand for. The
+    # optimizer follows the gradients of the aggregates, and holds the true values to their limits.
+    true_values: tuple[float, ...] | None = None
+    # Changes to the adaptive state, which take effect if this point is kept.
+    updates: Sequence[Adaptive] = ()
     # If the problem is far from linear: the share of its range that a variable should move at most.
-    trust: float | None = None
+    move_limit: float | None = None
     # For each constraint, if any is given: 0, or the fixed multiplier of one that is a penalty on the objective.
-    prices: tuple[float, ...] = ()
+    multipliers: tuple[float, ...] = ()
 
     @property
     def values(self) -> tuple[float, ...]:
         """The true objective, and then each true constraint."""
-        return self.exact or (self.objective, *(value for value, _ in self.constraints))
+        return self.true_values or (self.objective, *(value for value, _ in self.constraints))
 
 
+@storable
 @dataclass(frozen=True)
 class Iterate:
     """A point on the optimizer's path, with all that the optimizer remembers on arriving there."""
@@ -62,6 +66,7 @@ class Iterate:
     moments: Moments = field(default_factory=dict)
 
 
+@storable
 @dataclass(frozen=True)
 class Sample:
     """A true evaluation, and the step that the optimizer takes from it."""
@@ -71,12 +76,10 @@ class Sample:
     objective: float
     gradient: Array
     update: Array
-    # How far the worst constraint is past its limit.
+    # How far the worst constraint exceeds its limit.
     violation: float = 0.0
     sufficient: bool = False
-    # What the problem was given for this solve.
-    progress: float = 1.0
-    learned: Moments = field(default_factory=dict)
+    context: Context = field(default_factory=Context)
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,7 @@ class Forecast:
     expected: float | None = None
 
 
+@storable
 @dataclass(frozen=True)
 class Record:
     """One solve: a row of the history. `horizon`, `rank` and `expected` describe the forecast that it checked."""
@@ -103,7 +107,7 @@ class Record:
     horizon: int = 0
     rank: int = 0
     expected: float | None = None
-    # How far the worst constraint is past its limit. None if the solve failed, or the history is too old to say.
+    # How far the worst constraint exceeds its limit. None if the solve failed, or the history is too old to say.
     violation: float | None = None
     # 0 on the study's own mesh, and 1, 2 and so on on coarser grids; and their cells over those of that mesh.
     level: int = 0

@@ -1,5 +1,6 @@
 """A state as plain data: a tree of lists, dictionaries and numbers, and beside it a list of arrays.
 
+The tree holds the names of classes and fields, so renaming one needs a line in `results/migration.py`.
 The walks are no closures: one that calls itself is a cycle, and would keep the arrays until garbage is collected.
 """
 
@@ -9,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-# A stored state holds the names of its classes and fields. So each that has been renamed since a release is listed
-# here: a class by its old name, and a field by today's class and its old name. None marks a field that is gone.
-OLD_CLASSES: dict[str, str] = {}
-OLD_FIELDS: dict[tuple[str, str], str | None] = {
-    ("Progress", "identity"): "settings",
-    ("Provenance", "derived_lr"): None,
-}
+_STORABLE: dict[str, type] = {}
+
+
+def storable[T](kind: type[T]) -> type[T]:
+    """Marks a dataclass that a stored state may hold. No other class is ever built from a file."""
+    _STORABLE[kind.__name__] = kind
+    return kind
 
 
 def flatten(state: Any) -> tuple[Any, list[Any]]:
@@ -31,8 +32,10 @@ def _plain(value: Any, arrays: list[Any], places: dict[int, int]) -> Any:
             arrays.append(value)
         return {"array": places[id(value)]}
     if is_dataclass(value):
+        name = type(value).__name__
+        assert _STORABLE.get(name) is type(value), f"{name} could not be loaded again. Mark it as storable."
         content = {field.name: _plain(getattr(value, field.name), arrays, places) for field in fields(value)}
-        return {"class": type(value).__name__, "fields": content}
+        return {"class": name, "fields": content}
     if isinstance(value, dict):
         return {"items": {key: _plain(item, arrays, places) for key, item in value.items()}}
     if isinstance(value, list | tuple):
@@ -40,31 +43,14 @@ def _plain(value: Any, arrays: list[Any], places: dict[int, int]) -> Any:
     return value.item() if isinstance(value, np.generic | np.ndarray) else value
 
 
-def renamed(node: Any) -> Any:
-    """A stored tree with today's names."""
+def rebuild(node: Any, arrays: Sequence[Any] = ()) -> Any:
+    """Tuples come back as lists."""
     if isinstance(node, list):
-        return [renamed(item) for item in node]
-    if not isinstance(node, dict) or "array" in node:
-        return node
-    if "items" in node:
-        return {"items": {key: renamed(item) for key, item in node["items"].items()}}
-    kind = OLD_CLASSES.get(node["class"]) or str(node["class"])
-    names = {old: OLD_FIELDS.get((kind, old), old) for old in node["fields"]}
-    return {"class": kind, "fields": {new: renamed(node["fields"][old]) for old, new in names.items() if new}}
-
-
-def rebuild(tree: Any, arrays: Sequence[Any], classes: Sequence[type]) -> Any:
-    """Only the given dataclasses are made. Tuples come back as lists."""
-    return _built(renamed(tree), arrays, {kind.__name__: kind for kind in classes})
-
-
-def _built(node: Any, arrays: Sequence[Any], known: dict[str, type]) -> Any:
-    if isinstance(node, list):
-        return [_built(item, arrays, known) for item in node]
+        return [rebuild(item, arrays) for item in node]
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]]
     if "items" in node:
-        return {key: _built(item, arrays, known) for key, item in node["items"].items()}
-    return known[node["class"]](**{key: _built(item, arrays, known) for key, item in node["fields"].items()})
+        return {key: rebuild(item, arrays) for key, item in node["items"].items()}
+    return _STORABLE[node["class"]](**{key: rebuild(item, arrays) for key, item in node["fields"].items()})

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import require_count
+from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.convergence import Scales
 from lgf_fem.optim.optimizers.base import require_range
-from lgf_fem.optim.records import Iterate, Moments, Record, Sample
+from lgf_fem.optim.records import Iterate, Record, Sample
+from lgf_fem.optim.serialization import storable
 
 
 class Status(StrEnum):
@@ -39,11 +41,8 @@ class StoppingCriteria:
     max_solves: int | None = None
     max_epochs: int | None = None
     tolerance: float = 0.0
-    stages: int = 1
-    # A point is feasible if it passes no constraint's limit by more than this.
-    allowance: float = 0.0
-    # If not 0, the first of two stages is a ramp of at most this many solves, on which the problem changes at each.
-    ramp: int = 0
+    # A point is feasible if it exceeds no constraint by more than this.
+    feasibility_tol: float = 0.0
     # How often in a row a plain step that fails may be halved.
     max_backtracks: int = 0
 
@@ -56,54 +55,67 @@ class StoppingCriteria:
 
     def budget(self, state: "State") -> tuple[float, float]:
         """The solves and the epochs at which the run ends."""
-        given = (self.max_solves, self.max_epochs)
-        solves, epochs = (
-            np.inf if one is None else max(one, more) for one, more in zip(given, state.extended_to, strict=True)
-        )
+        pairs = zip((self.max_solves, self.max_epochs), state.continuation.extended_to, strict=True)
+        solves, epochs = (np.inf if given is None else max(given, extended) for given, extended in pairs)
         return solves, epochs
 
+    def exhausted(self, state: "State") -> Status | None:
+        """Which budget is spent, if any."""
+        solves, epochs = self.budget(state)
+        if state.current is not None and state.current.epoch >= epochs:
+            return Status.MAX_EPOCHS
+        return Status.MAX_SOLVES if len(state.history) >= solves else None
 
+
+@storable
+@dataclass(frozen=True)
+class ContinuationState:
+    """Where the continuation stands at the next solve."""
+
+    stage: int = 0
+    progress: float = 1.0
+    # The grid, as in a `Record`.
+    level: int = 0
+    work: float = 1.0
+    # The solve and the epoch at which this stage began on this grid.
+    began: tuple[int, int] = (0, 0)
+    # The budget that has sped up the continuation, if one has.
+    hurried_by: int = 0
+    # How often the finished run was reopened, and the solve and the epoch that it may reach since.
+    reopenings: int = 0
+    extended_to: tuple[int, int] = (0, 0)
+
+
+@storable
 @dataclass
 class State:
     """All that the driver knows. A rejected forecast changes only the history and the flow's memory."""
 
-    following: Iterate
+    # Where the optimizer's plain step leads.
+    next_iterate: Iterate
+    continuation: ContinuationState = field(default_factory=ContinuationState)
+    adaptive_state: list[Adaptive] = field(default_factory=list)
+    # The flow's.
     memory: Any = None
-    kept: Sample | None = None
-    before: Sample | None = None
+    # The last two samples that were kept, and the best one since the problem last changed.
+    current: Sample | None = None
+    previous: Sample | None = None
     best: Sample | None = None
-    # Below 0 on a glide to a problem that has only one stage.
-    stage: int = 0
-    # The solve and the epoch at which the stage began.
-    stage_began: tuple[int, int] = (0, 0)
+    # The norm of the projected gradient, at the start and at the current sample.
     first_residual: float = 0.0
     residual: float = 0.0
     scales: Scales = field(default_factory=Scales)
-    # The smallest tolerance that the kept point is known to meet.
+    # The smallest tolerance that the current sample is known to meet.
     accuracy: float | None = None
-    # The objectives of the last kept points; and for how many the violation has stayed at a value.
+    # The objectives of the last kept samples.
     recent: list[float] = field(default_factory=list)
+    # For how many kept samples the violation has stayed at which value.
     stuck: int = 0
     stuck_at: float = 0.0
     history: list[Record] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"solve": 0.0, "flow": 0.0})
-    # For the problem's next solve.
-    progress: float = 1.0
-    learned: Moments = field(default_factory=dict)
-    # How often the run was reopened, and the solves and epochs that it may reach since, whatever its limits.
-    reopened: int = 0
-    extended_to: tuple[int, int] = (0, 0)
-    # The budget that has sped up the continuation, if one has.
-    hurried_by: int = 0
-    # As in a `Record`.
-    level: int = 0
-    work: float = 1.0
-
-    @property
-    def stage_of_kept(self) -> int:
-        return next(row.stage for row in reversed(self.history) if row.kind != "rejected")
 
     @property
     def spent(self) -> tuple[int, int]:
         """Solves and epochs."""
-        return len(self.history), self.following.epoch
+        return len(self.history), self.next_iterate.epoch

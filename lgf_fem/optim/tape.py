@@ -1,7 +1,7 @@
 """A pyadjoint tape whose blocks are whole stages: a filter, a self-adjoint solve, a time march.
 
-A stage is a function that returns its output and its pullback, the map from a derivative with respect
-to the output to the one with respect to the input.
+A stage is a function of an array and the context. It returns its output and its pullback, which is the map from a
+derivative with respect to the output to the one with respect to the input.
 """
 
 from collections.abc import Callable
@@ -12,17 +12,27 @@ import numpy as np
 from pyadjoint import Block, Control, OverloadedType, ReducedFunctional, Tape, set_working_tape
 
 from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.optim.context import Context
 
 type Pullback = Callable[[Array], Array]
-type Stage = Callable[[Array], tuple[Array, Pullback]]
+type Stage = Callable[[Array, Context], tuple[Array, Pullback]]
+# A stage that is the same in every context.
+type Map = Callable[[Array], tuple[Array, Pullback]]
+
+
+def in_any_context(function: Map) -> Stage:
+    return lambda array, context: function(array)
 
 
 class Field(OverloadedType):
-    """A rank's owned entries of a vector, as a variable of the tape. The array is never changed in place."""
+    """A rank's owned entries of a vector, as a variable of the tape. The array is never changed in place.
 
-    def __init__(self, array: Array, ranks: Ranks) -> None:
+    The context of a solve goes down the tape with its values.
+    """
+
+    def __init__(self, array: Array, ranks: Ranks, context: Context | None = None) -> None:
         super().__init__()
-        self.array, self.ranks = array, ranks
+        self.array, self.ranks, self.context = array, ranks, context or Context()
 
     def _ad_create_checkpoint(self) -> "Field":
         return self
@@ -59,10 +69,10 @@ class StageBlock(Block):
         self.pullbacks = []
         outputs = []
         for stage in self.stages:
-            output, pullback = stage(inputs[0].array)
+            output, pullback = stage(inputs[0].array, inputs[0].context)
             outputs.append(output)
             self.pullbacks.append(pullback)
-        return Field(reduce(np.add, outputs), inputs[0].ranks)
+        return Field(reduce(np.add, outputs), inputs[0].ranks, inputs[0].context)
 
     def evaluate_adj_component(
         self,
@@ -91,9 +101,9 @@ def record(start: Array, ranks: Ranks, *steps: Stage | tuple[Stage, ...]) -> Red
         return ReducedFunctional(variable, Control(design), tape=tape)
 
 
-def replay(functional: ReducedFunctional, x: Array, ranks: Ranks) -> tuple[Array, list[Array]]:
+def replay(functional: ReducedFunctional, x: Array, context: Context, ranks: Ranks) -> tuple[Array, list[Array]]:
     """The responses at `x`, and the gradient of each."""
-    responses = functional(Field(x, ranks)).array
+    responses = functional(Field(x, ranks, context)).array
     seeds = np.eye(len(responses))
     gradients = [functional.derivative(adj_input=Field(seed, ranks)).array for seed in seeds]
     # The tape would hold the derivative at each of its variables until the next replay.

@@ -1,46 +1,73 @@
-"""The state of a design under its load cases, and linear readings of that state with their gradients.
+"""The states of a design under its load cases, and linear responses of those states with their sensitivities.
 
-A reading is  l . u  for a load case  K u = f.  With the adjoint state  K w = l,
+A linear response is  l . u  for a load case  K u = f.  With the adjoint state  K w = l,
 
-    value = l . u + w . f - w . K u,      derivative = -w . K' u + w . f' + l' . u.
+    value = l . u + w . f - w . K u,      sensitivity = -w . K' u + w . f' + l' . u.
 
 The error of this value is the product of the errors of u and w, so a loose solver tolerance is enough.
 For compliance  l = f  and  w = u:  there is no second solve. With prescribed displacements it is the work of the
 loads less that of the reactions, so that a stiffer part has a lower value either way.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from lgf_fem.backends import Engine
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.optim.records import Moments
-from lgf_fem.physics.elasticity import Physics
-from lgf_fem.physics.interpolation import Share, fading, modulus
-from lgf_fem.physics.loads import LoadCase
+from lgf_fem.optim.context import Adaptive, Context
+from lgf_fem.physics.base import Physics
+from lgf_fem.physics.conduction import Conduction
+from lgf_fem.physics.elasticity import Elasticity
+from lgf_fem.physics.interpolation import Share, modulus
+from lgf_fem.physics.load_cases import LoadCase
 from lgf_fem.physics.response_value import ResponseValue
+from lgf_fem.physics.settings import Structure
 from lgf_fem.physics.vibration import Spectrum, Vibration
 
+# Of a solve's error in the energy norm, unless the study gives its own.
 TOLERANCE = 1e-3
-# A rough solve has this many times the tolerance, but no more than the second number.
-ROUGH, ROUGHEST = 10.0, 0.01
+# A rough solve has this many times the tolerance, up to a bound.
+ROUGH_FACTOR = 10.0
+MAX_ROUGH_TOLERANCE = 0.01
+
+
+def physics_of(settings: Structure, engine: Engine) -> Physics:
+    return (Conduction if settings.is_thermal else Elasticity)(settings, engine)
+
+
+@dataclass
+class Solved:
+    """What was solved for at one density. At the next, each solve starts from it."""
+
+    # The state of each load case, and then the adjoint state of each probe.
+    vectors: list[Array]
+    # By the names that responses give them, the adjoint states of loads that change with the design.
+    adjoints: dict[str, Array] = field(default_factory=dict)
+    spectrum: Spectrum | None = None
 
 
 class Equilibrium:
     """Solves for the states of a density. All load cases and probes share the solver's set-up."""
 
-    def __init__(self, physics: Physics) -> None:
+    def __init__(self, physics: Physics, *, vibrates: bool = False) -> None:
         self.physics, self.engine, self.mesh = physics, physics.engine, physics.mesh
-        self.contrast = physics.settings.material.contrast or (1e-3 if physics.thermal else 1e-9)
-        # The vectors l of the readings that need an adjoint state.
+        self.contrast = physics.settings.material.contrast or physics.default_contrast
+        # The vectors l of the linear responses that need an adjoint state.
         self.probes: list[Array] = []
         self.stiffness = self.engine.stiffness(
             physics.form, physics.fixed, physics.springs, TOLERANCE, physics.supports.sliding_supports
         )
-        self.vibration = Vibration(physics, self.stiffness) if physics.settings.vibrates else None
+        self.vibration = Vibration(self.elasticity, self.stiffness) if vibrates else None
+
+    @property
+    def elasticity(self) -> Elasticity:
+        """For responses that a study may only have with this physics."""
+        assert isinstance(self.physics, Elasticity)
+        return self.physics
 
     def add_probe(self, probe: Array) -> int:
         """Have every solve find this adjoint state too. Returns its place among the states."""
@@ -51,23 +78,22 @@ class Equilibrium:
         self,
         density: Array,
         penalty: float,
-        guesses: list[Array] | None,
-        ceiling: float = np.inf,
+        earlier: Solved | None = None,
+        context: Context | None = None,
         *,
+        ceiling: float = np.inf,
         rough: bool = False,
     ) -> "States":
-        """A solve may end early once its compliance has passed `ceiling`."""
-        slack = float(np.clip(ROUGHEST / self.stiffness.tolerance, 1, ROUGH)) if rough else 1.0
+        """A solve may end early once its compliance has exceeded `ceiling`."""
+        slack = float(np.clip(MAX_ROUGH_TOLERANCE / self.stiffness.tolerance, 1, ROUGH_FACTOR)) if rough else 1.0
         moduli = modulus(density, penalty, self.contrast)
         self.stiffness.set_moduli(moduli.value)
-        loads = [self._load(case, density, penalty) for case in self.physics.cases] + self.probes
-        starts: list[Array | None] = [*guesses] if guesses else [None] * len(loads)
-        cases = len(self.physics.cases)
-        vectors = [self._state(load, start, ceiling, slack) for load, start in zip(loads[:cases], starts, strict=False)]
-        vectors += [
-            self.stiffness.solve(load, start, ceiling) for load, start in zip(self.probes, starts[cases:], strict=True)
-        ]
-        return States(self, density, penalty, moduli, loads, vectors)
+        loads = [case.vector(density, penalty) for case in self.physics.cases]
+        guesses = iter(earlier.vectors if earlier else [])
+        vectors = [self._state(load, next(guesses, None), ceiling, slack) for load in loads]
+        vectors += [self.stiffness.solve(probe, next(guesses, None), ceiling) for probe in self.probes]
+        earlier, context = earlier or Solved([]), context or Context()
+        return States(self, density, penalty, context, moduli, loads + self.probes, Solved(vectors), earlier)
 
     def _state(self, load: Array, guess: Array | None, ceiling: float, slack: float) -> Array:
         if (prescribed := self.physics.supports.prescribed) is None:
@@ -77,75 +103,70 @@ class Equilibrium:
             free * (load - self.stiffness.multiply(lift)), None if guess is None else free * guess, slack=slack
         )
 
-    def _load(self, case: LoadCase, density: Array, penalty: float) -> Array:
-        if case.body_force is None:
-            return case.load
-        return case.load + case.body_force.nodal(fading(density, penalty).value).ravel()
-
 
 @dataclass
 class States:
-    """One density, solved. `loads` and `vectors` list the load cases, and then the probes.
-
-    Responses may solve for more, until the next density is set.
-    """
+    """One density, solved. Responses may solve for more, until the next density is set."""
 
     equilibrium: Equilibrium
+    # On the owned cells.
     density: Array
     penalty: float
+    context: Context
     moduli: Share
+    # Of the load cases, and then of the probes.
     loads: list[Array]
-    vectors: list[Array]
-    # By name: what responses have solved for, here and at the last density.
-    further: dict[str, Array] = field(default_factory=dict)
-    guesses: Mapping[str, Array] = field(default_factory=dict)
-    # As for a `Problem`: what responses know from the last step, and what they have to tell the next.
-    progress: float = 1.0
-    learned: Mapping[str, Array | float] = field(default_factory=dict)
-    lessons: Moments = field(default_factory=dict)
+    solved: Solved
+    earlier: Solved
+    # What responses hand back beside their values: changes to the adaptive state; and for a constraint that holds in
+    # each cell, by its key, each cell's value over the limit.
+    updates: list[Adaptive] = field(default_factory=list)
+    utilisation: dict[str, Array] = field(default_factory=dict)
 
-    @cached_property
+    @property
+    def vectors(self) -> list[Array]:
+        return self.solved.vectors
+
+    @property
     def spectrum(self) -> Spectrum:
         assert self.equilibrium.vibration is not None
-        spectrum = self.equilibrium.vibration.spectrum(self.density, self.guesses.get("modes"))
-        self.further |= {"modes": spectrum.shapes, "frequencies": spectrum.frequencies}
-        return spectrum
+        if self.solved.spectrum is None:
+            self.solved.spectrum = self.equilibrium.vibration.spectrum(self.density, self.earlier.spectrum)
+        return self.solved.spectrum
 
     def adjoint(self, name: str, load: Array, slack: float) -> Array:
-        """The state under a load that changes with the design."""
+        """The state under a load that changes with the design. It may have `slack` times the error of a state."""
         equilibrium, free = self.equilibrium, ~self.equilibrium.physics.fixed.ravel()
         if not equilibrium.mesh.ranks.any(load * free):
             return np.zeros(len(load))
-        self.further[name] = equilibrium.stiffness.solve(load * free, self.guesses.get(name), slack=slack)
-        return self.further[name]
+        guess = self.earlier.adjoints.get(name)
+        self.solved.adjoints[name] = equilibrium.stiffness.solve(load * free, guess, slack=slack)
+        return self.solved.adjoints[name]
 
     @cached_property
     def compliances(self) -> list[ResponseValue]:
-        return [self.reading(case, case) for case in range(len(self.equilibrium.physics.cases))]
+        return [self.linear_response(case, case) for case in range(len(self.equilibrium.physics.cases))]
 
-    def reading(self, case: int, adjoint: int) -> ResponseValue:
-        """The state of a load case, read by the load at the place `adjoint`."""
+    def linear_response(self, case: int, place: int) -> ResponseValue:
+        """l . u  for the state of a load case, where l is the load or probe at this place."""
         physics = self.equilibrium.physics
-        u, w = self.vectors[case], self.vectors[adjoint]
+        u, w = self.vectors[case], self.vectors[place]
         cell_energies = self.equilibrium.stiffness.energies(w, u)
         in_springs = 0.0 if physics.springs is None else w @ (physics.springs.ravel() * u)
-        work = self.loads[adjoint] @ u + w @ self.loads[case]
+        work = self.loads[place] @ u + w @ self.loads[case]
         value = physics.mesh.ranks.sum(work - in_springs - self.moduli.value @ cell_energies)
         # In a compliance the weight is part of both l and f.
-        of_weight = (2 if adjoint == case else 1) * self._slope_of_load(case, w)
-        return ResponseValue(value, of_weight - self.moduli.slope * cell_energies)
+        of_load = (2 if place == case else 1) * self._through_load(case, w)
+        return ResponseValue(value, of_load - self.moduli.slope * cell_energies)
 
-    def slope(self, case: int, adjoint: Array) -> Array:
+    def sensitivity(self, case: int, adjoint: Array) -> Array:
         """What a function of a case's state gains through that state, given its adjoint state."""
         energies = self.equilibrium.stiffness.energies(adjoint, self.vectors[case])
-        return self._slope_of_load(case, adjoint) - self.moduli.slope * energies
+        return self._through_load(case, adjoint) - self.moduli.slope * energies
 
-    def _slope_of_load(self, case: int, adjoint: Array) -> Array | float:
-        """w . f',  which only weight has."""
+    def _through_load(self, case: int, adjoint: Array) -> Array | float:
         physics = self.equilibrium.physics
-        if (force := physics.cases[case].body_force) is None:
-            return 0.0
-        return fading(self.density, self.penalty).slope * force.work(adjoint.reshape(-1, physics.width))
+        return physics.cases[case].pullback(adjoint.reshape(-1, physics.block_size), self.density, self.penalty)
 
     def carried_by(self, cells: Mask) -> Iterator[LoadCase]:
         """The cases whose strain energy is nearly all in these cells. Under prescribed displacements, none."""

@@ -7,39 +7,39 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.notes import Note, Notes
+from lgf_fem.core.settings import Section
 from lgf_fem.geometry.omissions import ALL_OMITTED, Omission, Omitted
 from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.geometry.settings import MeshSettings
-from lgf_fem.problems.base import ProblemSettings
-from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.physics.settings import Structure
 
 # Where the file has several values, the key of `problem.material` by which a study must choose one.
 _CHOICES = {"thicknesses": "thickness", "planes": "plane"}
 
 
-def is_elastic(problem: ProblemSettings) -> bool:
-    return isinstance(problem, Topology) and not problem.is_thermal
+def is_elastic(problem: Section) -> bool:
+    return isinstance(problem, Structure) and not problem.is_thermal
 
 
-def with_section[Settings: ProblemSettings](problem: Settings, source: MeshSource) -> Settings:
+def with_section[Settings: Section](problem: Settings, source: MeshSource) -> Settings:
     """With the file's thickness, and its plane stress or plane strain, where the study states none."""
-    if not isinstance(problem, Topology):
+    if not isinstance(problem, Structure):
         return problem
     in_file = {"thickness": source.thickness, "plane": None if problem.is_thermal else source.plane}
     taken = {key: value for key, value in in_file.items() if value and key not in problem.material.model_fields_set}
     return problem.model_copy(update={"material": problem.material.model_copy(update=taken)})
 
 
-def review(mesh: MeshSettings, problem: ProblemSettings, source: MeshSource) -> None:
+def review(mesh: MeshSettings, problem: Section, source: MeshSource) -> None:
     """Refuse a file that has more than the study accepts. Add to its notes where the two differ."""
     omissions = _that_matter(problem, source)
     _require_accepted(mesh, problem, omissions)
     source.notes += [Note.warning(one.text) for one in omissions]
-    if isinstance(problem, Topology):
+    if isinstance(problem, Structure):
         source.notes += _notes_on_section(problem, source)
 
 
-def settled(mesh: MeshSettings, problem: Topology) -> tuple[Topology, list[Note]]:
+def settled[Settings: Structure](mesh: MeshSettings, problem: Settings) -> tuple[Settings, list[Note]]:
     """For an analysis without a run: the study as its mesh file completes it, and the notes on that file."""
     from lgf_fem.io.sources import read_mesh
 
@@ -50,16 +50,16 @@ def settled(mesh: MeshSettings, problem: Topology) -> tuple[Topology, list[Note]
     return with_section(problem, source), source.notes
 
 
-def _that_matter(problem: ProblemSettings, source: MeshSource) -> list[Omission]:
+def _that_matter(problem: Section, source: MeshSource) -> list[Omission]:
     found = [one for one in source.omissions if is_elastic(problem) or not one.only_in_elasticity]
     # Bodies that are tied or in contact touch, so to accept the one is to accept the other.
     joint: Omitted = next((one.name for one in found if one.name in ("ties", "contacts")), "seams")
     return list(dict.fromkeys(replace(one, name=joint) if one.name == "seams" else one for one in found))
 
 
-def _require_accepted(mesh: MeshSettings, problem: ProblemSettings, omissions: list[Omission]) -> None:
+def _require_accepted(mesh: MeshSettings, problem: Section, omissions: list[Omission]) -> None:
     accepted, found = set(mesh.ignore or []), {one.name for one in omissions}
-    stated = problem.material.model_fields_set if isinstance(problem, Topology) else _CHOICES.values()
+    stated = problem.material.model_fields_set if isinstance(problem, Structure) else _CHOICES.values()
     open_keys = [f"problem.material.{key}" for name, key in _CHOICES.items() if name in found and key not in stated]
     choose = f"Say which to use, with {' and '.join(open_keys)}." if open_keys else ""
     if refused := [f"{one.text} ({one.name})" for one in omissions if one.name not in accepted]:
@@ -70,7 +70,7 @@ def _require_accepted(mesh: MeshSettings, problem: ProblemSettings, omissions: l
         raise InputError(" ".join([*(one.text for one in omissions if one.name in _CHOICES), choose]))
 
 
-def _notes_on_section(problem: Topology, source: MeshSource) -> list[Note]:
+def _notes_on_section(problem: Structure, source: MeshSource) -> list[Note]:
     material, notes = problem.material, Notes()
     if source.thickness and "thickness" not in material.model_fields_set:
         notes.info(f"The thickness is the mesh file's: {source.thickness:g}.")

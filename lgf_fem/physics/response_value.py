@@ -1,25 +1,34 @@
-"""A response with its sensitivity."""
+"""The value of a response, with its sensitivity."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from lgf_fem.core.ranks import Array
 
 
 @dataclass(frozen=True)
 class ResponseValue:
-    """A number, and its derivative with respect to each owned value of the density."""
-
     value: float
-    gradient: Array
-    # If the number is a smooth stand-in, what it stands for.
-    peak: float | None = None
-    # If not 0, the number is a penalty, and is not held to a limit: this is its multiplier.
-    price: float = 0.0
+    # The derivative with respect to each owned value of the density.
+    sensitivity: Array
+    # If the value is a smooth aggregate, as of a peak: what it stands for.
+    true_value: float | None = None
+    # If not 0, the value is a penalty with this fixed multiplier, and is not held to a limit.
+    multiplier: float = 0.0
 
     @property
     def exact(self) -> float:
-        return self.value if self.peak is None else self.peak
+        """The number that is recorded and judged."""
+        return self.value if self.true_value is None else self.true_value
 
     def times(self, factor: float, plus: float = 0.0) -> "ResponseValue":
-        peak = None if self.peak is None else factor * self.peak + plus
-        return ResponseValue(factor * self.value + plus, factor * self.gradient, peak, self.price)
+        true_value = None if self.true_value is None else factor * self.true_value + plus
+        return ResponseValue(factor * self.value + plus, factor * self.sensitivity, true_value, self.multiplier)
+
+
+def weighted_sum(weights: Sequence[float] | Array, responses: Sequence[ResponseValue]) -> ResponseValue:
+    terms = list(zip(weights, responses, strict=True))
+    value = sum(weight * response.value for weight, response in terms)
+    return ResponseValue(value, np.sum([weight * response.sensitivity for weight, response in terms], axis=0))

@@ -10,8 +10,8 @@ from lgf_fem.core.notes import Note, Severity
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.motions import rigid_motions
 from lgf_fem.geometry.settings import Selector
+from lgf_fem.physics.settings import Structure, Support
 from lgf_fem.physics.symmetry import symmetry_planes
-from lgf_fem.problems.topology.settings import Support, Topology
 
 # The normals of two faces at a node are one direction if they are nearer than about 18 degrees.
 DISTINCT = 0.05
@@ -30,7 +30,7 @@ END_ON_NODES = "End the region on nodes, or use smaller cells."
 class Supports:
     """Arrays have a row for each owned node."""
 
-    def __init__(self, settings: Topology, engine: Engine, width: int) -> None:
+    def __init__(self, settings: Structure, engine: Engine, width: int) -> None:
         self.settings, self.engine, self.mesh, self.width = settings, engine, engine.mesh, width
         self.fixed = np.zeros((self.mesh.owned, width), dtype=bool)
         # The values of the fixed components, if any is not zero.
@@ -190,7 +190,7 @@ def unresisted(resisted: Array, ranks: Ranks, *, is_guided: bool) -> Array:
     return mixtures[:, strengths <= LOOSE[is_guided] * strengths[-1]]
 
 
-def cut_short(settings: Topology, engine: Engine) -> Iterator[Note]:
+def cut_short(settings: Structure, engine: Engine) -> Iterator[Note]:
     """A note for each support whose region ends so far between nodes that the optimizer holds another part."""
     for index, support in enumerate(settings.supports):
         key = f"problem.supports[{index}].where"

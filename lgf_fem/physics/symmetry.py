@@ -3,10 +3,10 @@
 from lgf_fem.backends import Engine, Mirror
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Mask
-from lgf_fem.problems.density.settings import DesignSettings
+from lgf_fem.geometry.settings import DesignSpaceSettings
 
 
-def symmetry_planes(settings: DesignSettings, engine: Engine) -> list[tuple[Mirror, Mask]]:
+def symmetry_planes(settings: DesignSpaceSettings, engine: Engine) -> list[tuple[Mirror, Mask]]:
     """Each with the owned nodes on it."""
     axes, planes = engine.mesh.frame.axes, []
     for index, plane in enumerate(settings.symmetry):

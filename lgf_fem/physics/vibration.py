@@ -11,7 +11,7 @@ from lgf_fem.backends import Stiffness
 from lgf_fem.backends.lobpcg import Pencil, lowest_modes
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.physics.elasticity import Physics
+from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.physics.interpolation import fading
 
 # By dimension, the modes that are followed. An optimum can have as many equal ones as there are dimensions.
@@ -31,16 +31,10 @@ class Spectrum:
     shapes: Array
 
 
-def leaves_its_plane(physics: Physics) -> bool:
-    """A sheet in plane stress can. A slice in plane strain is one of a long prism, and cannot."""
-    settings = physics.settings
-    return physics.mesh.dimension == 2 and settings.material.plane == "stress" and not settings.held_in_plane
-
-
-def require_every_mode(physics: Physics) -> None:
+def require_every_mode(physics: Elasticity, key: str) -> None:
     """The optimizer sees only the modes that have the symmetries of its mesh, and others are often far lower."""
     settings, reasons = physics.settings, []
-    if leaves_its_plane(physics):
+    if physics.leaves_its_plane:
         reasons.append(
             "In plane stress the optimizer sees only the modes in the plane, and a sheet vibrates far lower out of it. "
             "Mesh the part in 3D, or set problem.held_in_plane = true if guides keep it in its plane."
@@ -52,19 +46,18 @@ def require_every_mode(physics: Physics) -> None:
             "guides keep it from crossing those planes."
         )
     if reasons:
-        key = "objective" if settings.objective == "frequency" else "constraints"
         raise InputError(f"problem.{key}: the frequency would not be that of the whole part. {' '.join(reasons)}")
 
 
 class Vibration:
-    def __init__(self, physics: Physics, stiffness: Stiffness) -> None:
+    def __init__(self, physics: Elasticity, stiffness: Stiffness) -> None:
         self.physics, self.stiffness, self.ranks = physics, stiffness, physics.mesh.ranks
-        self.mass = physics.engine.mass_form(physics.width)
+        self.mass = physics.engine.mass_form(physics.block_size)
         self.per_volume = physics.thickness * (physics.settings.material.density or 0.0)
-        self.added = np.repeat(physics.loads.point_masses(), physics.width) if physics.settings.masses else None
+        self.added = np.repeat(physics.loads.point_masses(), physics.block_size) if physics.settings.masses else None
         self.free = ~physics.fixed.ravel()
 
-    def spectrum(self, density: Array, guesses: Array | None, *, thorough: bool = False) -> Spectrum:
+    def spectrum(self, density: Array, earlier: Spectrum | None, *, thorough: bool = False) -> Spectrum:
         """For the moduli that are set. A `thorough` search also starts from new shapes, lest it has missed a mode."""
         of_material = self.mass.weighted(self.per_volume * fading(density, FADING_POWER).value)
 
@@ -78,8 +71,8 @@ class Vibration:
             slack = NEAR * np.minimum((values / values[0]) ** 2, FAR / NEAR) / (10 if thorough else 1)
             return np.clip(slack * self.stiffness.tolerance, 1e-7, 0.3)
 
-        start = [] if guesses is None else [*guesses]
-        missing = FOLLOWED[self.physics.width] - len(start) + 2 * thorough
+        start = [] if earlier is None else [*earlier.shapes]
+        missing = FOLLOWED[self.physics.block_size] - len(start) + 2 * thorough
         start += [roughly_solve(mass(self._arbitrary(number)), None) for number in range(missing)]
         pencil = Pencil(self.stiffness.multiply_free, mass, roughly_solve, self.ranks)
         modes = lowest_modes(pencil, np.array(start), tolerances)
@@ -87,12 +80,12 @@ class Vibration:
 
     def _arbitrary(self, number: int) -> Array:
         """A few long waves in any direction, which are the same on any partition."""
-        mesh, width, random = self.physics.mesh, self.physics.width, np.random.default_rng(number)
+        mesh, width, random = self.physics.mesh, self.physics.block_size, np.random.default_rng(number)
         points = (mesh.points_at(slice(mesh.owned)) - mesh.low) / (mesh.high - mesh.low)
         waves = np.sin(points @ random.normal(0, 4, (width, 6)) + random.uniform(0, 7, 6))
         return self.free * (waves @ random.normal(size=(6, width))).ravel()
 
-    def slope(self, spectrum: Spectrum, mode: int, density: Array, modulus_slopes: Array) -> Array:
+    def log_sensitivity(self, spectrum: Spectrum, mode: int, density: Array, modulus_slopes: Array) -> Array:
         """The derivative of a frequency's logarithm. Of equal frequencies, only the sum of these has a meaning."""
         shape, value = spectrum.shapes[mode], (2 * np.pi * spectrum.frequencies[mode]) ** 2
         inertia = self.per_volume * fading(density, FADING_POWER).slope * self.mass.squares(shape)

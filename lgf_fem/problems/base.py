@@ -1,22 +1,23 @@
-"""What a study asks of a problem, beyond being minimized."""
+"""What a study asks of a problem beyond being minimized, in one class for each of its users."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Ranks
-from lgf_fem.core.settings import Section
-from lgf_fem.optim.driver import Problem
+from lgf_fem.core.settings import Section, setting
+from lgf_fem.optim.context import Context
+from lgf_fem.optim.continuation import Continuation
+from lgf_fem.optim.continuation.staged import Staged
+from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Sample
 
 if TYPE_CHECKING:
     from lgf_fem.backends.mesh import Mesh
     from lgf_fem.geometry.settings import MeshSettings
 
-# A design meets a limit if it passes it by no more than this share. The default solver tolerance is no finer.
-FEASIBILITY_TOL = 1e-3
 NOISE_BATCH = 2**16
 
 
@@ -53,44 +54,47 @@ class Defaults:
     step: float
 
 
-@dataclass(frozen=True)
-class Segment:
-    """A part of a gradual continuation: on which grid, up to which progress, and how much a solve adds to that."""
-
-    level: int
-    until: float
-    pace: float
-    # Whether the pace follows the optimizer's gains.
-    is_watchful: bool = False
-
-
-class Model(Problem):
-    """A problem on a mesh, as a study runs it."""
+class Runnable(Problem):
+    """For `lgf run`: how it is optimized, started and resumed."""
 
     mesh: "Mesh"
-    defaults: Defaults
     # A number for each owned variable that does not depend on the partition.
     ids: Indices
-    # The field that pictures and the time series show.
-    shown: str
-    # What each `where` of the study selects.
-    selected: dict[str, str]
+    defaults: Defaults
+    continuation: Continuation = Staged()
     has_hessian = False
-    # Whether the flow may take `legs` to its last stage.
-    may_glide = False
-    # With a smaller budget it stays on its own mesh, and goes through its stages.
-    least_glide = 40
-    # As in `Limits`. It is for solves that need a near start, such as those by Newton's method.
+    # As in `StoppingCriteria`. It is for solves that need a near start, such as those by Newton's method.
     max_backtracks = 0
     # True evaluations beside those of the optimization.
     extra_solves = 0
+    # The study's file of an earlier design, which the study reads and hands to `start_from`.
+    start_file: str | None = None
+
+    def start_from(self, design: Array) -> None:
+        raise NotImplementedError
+
+    def precheck(self) -> None:
+        """Before a first start: say what only a solve can show to be out of reach."""
+
+    def require_unchanged(self, sample: Sample) -> None:
+        """Refuse to resume from a checkpoint's sample if that is of another model, which the study cannot show."""
+
+    def recognises(self, sample: Sample, context: Context) -> bool:
+        """Whether a checkpoint's sample still has its objective, in a release that may be more exact."""
+        return True
+
+
+class Reportable(Runnable):
+    """For the results folder. All is of the last solve that was kept."""
+
+    # The field that pictures and the time series show.
+    shown: str
     findings = Findings()
 
     def conclude(self, x: Array) -> None:
         """After a run that was not stopped, and before its results are asked for: fill in `findings` on its point."""
 
     def fields(self) -> Fields:
-        """The results at the last point that was solved and kept."""
         raise NotImplementedError
 
     def design(self) -> Fields:
@@ -104,47 +108,28 @@ class Model(Problem):
     def metrics(self) -> dict[str, float]:
         return {}
 
-    def limited(self) -> list[float]:
-        """The share by which each quantity that the study limits passes its limit."""
-        return []
-
-    def totals(self) -> list[tuple[str, Array, Array]]:
-        """For each load case of a structure: its name, its force, and its moment about the origin."""
+    def violations(self) -> list[float]:
+        """The share by which each value that the study constrains exceeds its limit."""
         return []
 
     def traces(self) -> Any:
         """Measured and fitted readings, if the problem has any."""
         return None
 
-    def legs(self, levels: int) -> list[Segment]:
-        """The way to the last stage through so many coarser grids. Empty if the stages serve better."""
+
+class Checkable(Runnable):
+    """For `lgf check`: what it shows of a study, and where it tests the gradient."""
+
+    # What each `where` of the study selects.
+    selected: dict[str, str]
+
+    def totals(self) -> list[tuple[str, Array, Array]]:
+        """For each load case of a structure: its name, its force, and its moment about the origin."""
         return []
 
-    def stage_at(self, progress: float) -> int:
-        """The last stage that so much of that way has prepared a design for."""
-        return self.stages - 1
-
-    def coarsened(self, mesh: "MeshSettings", level: int) -> "Model | None":
-        """With cells that are 2^level times as long, if that serves. `mesh` is the table of its own."""
-        return None
-
-    def prolong(self, values: Array, finer: "Mesh") -> Array:
-        """Of a coarsened model: values on its cells, carried to those of a finer mesh."""
-        raise NotImplementedError
-
-    def take_up(self, sample: Sample) -> None:
-        """Prepare to go on from a checkpoint's point, which is of the present stage; or refuse that."""
-
-    def recognises(self, sample: Sample) -> bool:
-        """Whether a checkpoint's point still has its objective, in the present stage and with what is `learned`."""
-        return True
-
-    def precheck(self) -> None:
-        """Before a first start: say what only a solve can show to be out of reach."""
-
-    def prepare_test(self, x: Array) -> None:
-        """Go to the stage in which the gradient is tested at this point."""
-        self.stage = self.stages - 1
+    def test_context(self, x: Array) -> Context:
+        """One in which all of the model is at work at this point."""
+        return Context(stage=self.continuation.stages - 1)
 
     def probe(self, random: np.random.Generator) -> tuple[Array, Array]:
         """A point away from the start and a direction, for a Taylor test; the same on any partition."""
@@ -152,6 +137,21 @@ class Model(Problem):
         lower, upper = self.domain.lower, self.domain.upper
         margin = np.minimum(self.defaults.step, np.subtract(upper, lower) / 4)
         return np.clip(self.start + shift, lower + margin, upper - margin), direction * (margin / self.defaults.step)
+
+
+class Model(Reportable, Checkable):
+    """A problem on a mesh, as a study has it."""
+
+
+@runtime_checkable
+class Coarsenable(Protocol):
+    """For the grid sequence: a model that has coarser versions, which are such models too."""
+
+    def coarsened(self, mesh: "MeshSettings", level: int) -> Model | None:
+        """With cells that are 2^level times as long, if that serves. `mesh` is the table of its own."""
+
+    def prolong(self, values: Array, finer: "Mesh") -> Array:
+        """Of a coarsened model: values on its cells, carried to those of a finer mesh."""
 
 
 def _noise(ids: Indices, ranks: Ranks, random: np.random.Generator) -> Array:
@@ -168,11 +168,11 @@ class ProblemSettings(Section):
 
     needs_torch: ClassVar[bool] = False
 
-    kind: str
+    kind: str = setting("The kind of problem, which decides its other keys.", ...)
 
     @property
     def needs_verification(self) -> bool:
-        """Whether it has a limit that only an analysis of the part can show to be met."""
+        """Whether it has a constraint that only an analysis of the part can show to be met."""
         return False
 
     def resumed(self) -> Self:

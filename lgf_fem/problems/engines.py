@@ -19,9 +19,10 @@ from lgf_fem.core.ranks import Ranks
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.geometry.settings import MeshSettings
-from lgf_fem.physics import locking, mesh_file
+from lgf_fem.physics import mesh_file
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.memory_estimate import memory_estimate, voxel_memory_estimate
+from lgf_fem.problems.topology import locking
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.runtime import memory
 from lgf_fem.runtime.compiler import CompilerError

@@ -34,7 +34,7 @@ _MODE_VECTORS = 140
 
 
 def _stress_limits(problem: Topology) -> int:
-    return sum(one.max_stress is not None for one in problem.constraints)
+    return sum(one.kind.needs_stress for one in problem.constraints)
 
 
 def _for_responses(problem: Topology, nodes: float, dimension: int) -> float:
@@ -94,11 +94,3 @@ def voxel_memory_estimate(problem: Topology, counts: list[int], ranks: int, pres
         + nodes * width * 32 * states
         + ranks * _VOXEL_RANK
     )
-
-
-def verification_memory_estimates(mesh: MeshCounts, width: int) -> tuple[float, float]:
-    """In bytes, at second order: with the whole matrix factored, and with only its first-order part."""
-    dimension = SHAPES[mesh.shape][0]
-    coupled = 150 * mesh.thickness if dimension == 3 else 48 * log2(mesh.nodes)
-    factors, matrix = mesh.nodes * width**2 * coupled, mesh.nodes * 2**dimension * width**2 * 1_200
-    return matrix + 2 ** (dimension + (dimension == 3)) * factors, 1.3 * matrix + factors

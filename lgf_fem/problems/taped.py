@@ -4,6 +4,7 @@ from typing import Any
 
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.adapters.functional import restore_tape, save_tape
+from lgf_fem.optim.context import Context
 from lgf_fem.optim.records import Evaluation
 from lgf_fem.optim.tape import replay
 from lgf_fem.problems.base import Model
@@ -19,8 +20,14 @@ class TapedModel[Solution](Model):
         assert self.solution is not None
         return self.solution
 
-    def evaluate(self, x: Array) -> Evaluation:
-        responses, gradients = replay(self.functional, x, self.domain.ranks)
+    @property
+    def solved_at(self) -> tuple[Array, Context]:
+        """The variables and the context of that solve."""
+        control = self.functional.controls[0].tape_value()
+        return control.array, control.context
+
+    def evaluate(self, x: Array, context: Context) -> Evaluation:
+        responses, gradients = replay(self.functional, x, context, self.domain.ranks)
         constraints = tuple(zip(responses[1:].tolist(), gradients[1:], strict=True))
         return Evaluation(float(responses[0]), gradients[0], constraints=constraints)
 

@@ -1,24 +1,140 @@
-"""What a response is: a way to read a solved design."""
+"""What a kind of response is: its key in a study, its value on a density, and its value on the solid part."""
 
-from collections.abc import Callable, Sequence
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
-from lgf_fem.core.ranks import Array
-from lgf_fem.physics.equilibrium import Equilibrium, States
+from pydantic import model_validator
+
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.settings import Positive, Section, Vector, setting
+from lgf_fem.geometry.settings import Selector, Where
 from lgf_fem.physics.response_value import ResponseValue
-from lgf_fem.problems.topology.settings import Constraint
+
+if TYPE_CHECKING:
+    from lgf_fem.physics.base import Physics
+    from lgf_fem.physics.equilibrium import Equilibrium, States
 
 type Objective = Callable[[States], ResponseValue]
-# The quantities that one constraint limits, such as one for each load case.
-type Limited = Callable[[States], list[ResponseValue]]
+# A constraint may limit several values, such as one for each load case.
+type Constrained = Callable[[States], list[ResponseValue]]
 
 
-def weighted_sum(weights: Sequence[float] | Array, readings: Sequence[ResponseValue]) -> ResponseValue:
-    terms = list(zip(weights, readings, strict=True))
-    value = sum(weight * reading.value for weight, reading in terms)
-    return ResponseValue(value, np.sum([weight * reading.gradient for weight, reading in terms], axis=0))
+@dataclass(frozen=True)
+class Measurement:
+    """The value of a constrained quantity on the solid part."""
+
+    value: float
+    case: str | None = None
+    # For a peak: where it is, what singular place it is beside, and the judged value at each owned node.
+    at: list[float] | None = None
+    on: str | None = None
+    field: Array | None = None
 
 
-def limited_cases(equilibrium: Equilibrium, constraint: Constraint) -> list[int]:
-    return [index for index, case in enumerate(equilibrium.physics.cases) if constraint.case in (None, case.name)]
+class SolidPart(Protocol):
+    """The part as verification has solved it. The mesh of its physics is body-fitted, and all material."""
+
+    physics: Physics
+    # For each load case.
+    states: list[Array]
+    compliances: list[float]
+    # The lowest, if it is known.
+    frequency: float | None
+
+    def filled_share(self, where: list[Selector], key: str) -> float:
+        """How much of the design space in a region the part fills."""
+
+    def nodes_in(self, where: list[Selector], key: str) -> Mask:
+        """Among the nodes of all ranks. A face stands for the layer of cells behind it."""
+
+    def peak_stress(self, case: str | None, nodes: Mask | None, key: str) -> Measurement:
+        """The von Mises stress that is judged, in one load case or in all, among `nodes_in` some region or all."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResponseKind:
+    # In a study; and a sentence for the manual and for editors.
+    key: str
+    description: str
+    needs_loads: bool = True
+    needs_modes: bool = False
+    needs_stress: bool = False
+    # A peak, or a design that shrinks, needs the gradual continuation.
+    is_gradual: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObjectiveKind(ResponseKind):
+    # Called once. What it returns is called at each solve.
+    on_density: Callable[[Equilibrium], Objective]
+    # Only if it is none of the figures that every verification gives.
+    on_solid: Callable[[SolidPart], float] | None = None
+    # The figure that must be the same on the part as on the design.
+    figure: str | None = "compliance"
+    # None if it serves both elasticity and conduction.
+    is_thermal: bool | None = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstraintKind(ResponseKind):
+    """Its key holds the limit, which is positive. It is a lower one if the key begins with `min_`."""
+
+    # Both get the study's table, and that table's name for messages. `on_density` is called once, and what it returns
+    # at each solve. `on_solid` gives the same values in the same order.
+    on_density: Callable[[Equilibrium, Constraint, str], Constrained]
+    on_solid: Callable[[SolidPart, Constraint, str], Iterable[Measurement]]
+    type: Any = Positive
+    # The further keys of `Constraint` that it needs, and those that it may have.
+    required: Sequence[str] = ()
+    optional: Sequence[str] = ()
+    # If it takes material to meet it: about the factor by which a design can do better than the solid design space.
+    max_gain: float | None = None
+    advice: str = "Check the units, loosen the limit, or enlarge the design space."
+    # Whether `on_solid` hands `where` to the engine, so that the part's mesh must follow that region.
+    meshes_region: bool = False
+
+
+class Constraint(Section):
+    """The keys that all kinds share. A study's table also has the key of each kind."""
+
+    kinds: ClassVar[dict[str, ConstraintKind]]
+
+    where: Where | None = setting("The region in which the constraint holds.")
+    excepted: Where | None = setting("A region in which it does not hold.", alias="except")
+    case: str | None = setting("The load case in which it holds. Default: each.")
+    direction: Vector | None = setting("The direction along which it is measured.")
+
+    @property
+    def kind(self) -> ConstraintKind:
+        return self.kinds[self.given(*self.kinds)[0]]
+
+    @property
+    def limit(self) -> float:
+        return float(getattr(self, self.kind.key))
+
+    @property
+    def is_lower(self) -> bool:
+        return self.kind.key.startswith("min_")
+
+    def cases_of(self, physics: Physics) -> list[int]:
+        """The places of the load cases in which it holds."""
+        return [index for index, case in enumerate(physics.cases) if self.case in (None, case.name)]
+
+    def in_each_case(self, solid: SolidPart, values: Sequence[float]) -> Iterator[Measurement]:
+        """From a value for every load case."""
+        for index in self.cases_of(solid.physics):
+            yield Measurement(values[index], solid.physics.cases[index].name or None)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.require_one(*self.kinds)
+        kind = self.kind
+        if self.given(*kind.required) != list(kind.required):
+            raise ValueError(f"{kind.key} takes {' and '.join(kind.required)}.")
+        for name in self.given("where", "excepted", "direction", "case"):
+            if name not in (*kind.required, *kind.optional):
+                raise ValueError(f"{kind.key} takes no {name.replace('excepted', 'except')}. Leave that out.")
+        return self

@@ -4,36 +4,33 @@ A mechanism's output has a sign. A limit is on the mean of the magnitude, so tha
 takes a further adjoint solve for each case in which the region does not all move one way.
 """
 
+from __future__ import annotations
+
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.settings import Selector
-from lgf_fem.physics.equilibrium import Equilibrium, States
-from lgf_fem.physics.response_value import ResponseValue
-from lgf_fem.problems.topology.settings import Constraint
-from lgf_fem.responses.base import Limited, Objective, limited_cases, weighted_sum
+from lgf_fem.physics.response_value import ResponseValue, weighted_sum
+from lgf_fem.responses.base import (
+    Constrained,
+    Constraint,
+    ConstraintKind,
+    Measurement,
+    Objective,
+    ObjectiveKind,
+    SolidPart,
+)
+
+if TYPE_CHECKING:
+    from lgf_fem.physics.equilibrium import Equilibrium, States
 
 # For the optimizer, a magnitude's corner at 0 is rounded within this share of the region's root mean square.
-ROUNDED = 0.1
-
-
-def objective(equilibrium: Equilibrium) -> Objective:
-    """A mechanism's output moves as far as it can, so the objective is minus its motion."""
-    physics, output = equilibrium.physics, equilibrium.physics.settings.output
-    assert output is not None
-    probe = _add_probe(equilibrium, output.where, output.direction, "problem.output")
-    weights = [-case.weight for case in physics.cases]
-    return lambda states: weighted_sum(weights, [states.reading(case, probe.place) for case in range(len(weights))])
-
-
-def limited(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Limited:
-    assert constraint.where is not None and constraint.direction is not None
-    probe = _add_probe(equilibrium, constraint.where, constraint.direction, key)
-    cases = limited_cases(equilibrium, constraint)
-    return lambda states: [_magnitude(states, case, probe, key) for case in cases]
+ROUNDING_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,13 +44,27 @@ class _Probe:
 
 
 def _add_probe(equilibrium: Equilibrium, where: list[Selector], direction: list[float], key: str) -> _Probe:
-    physics, mesh = equilibrium.physics, equilibrium.mesh
-    along, shares = physics.vector(direction, f"{key}.direction"), equilibrium.engine.shares(where, f"{key}.where")
-    probe = shares[:, None] * along * ~physics.fixed
-    if not mesh.ranks.any(probe):
+    along = equilibrium.mesh.frame.vector(direction, f"{key}.direction")
+    shares = equilibrium.engine.shares(where, f"{key}.where")
+    probe = shares[:, None] * along * ~equilibrium.physics.fixed
+    if not equilibrium.mesh.ranks.any(probe):
         raise InputError(f"{key}: the direction is zero, or supports hold the region along it.")
     nodes, length = np.flatnonzero(shares), np.linalg.norm(along)
     return _Probe(equilibrium.add_probe(probe.ravel() / length), nodes, shares[nodes], along / length)
+
+
+def _mechanism(equilibrium: Equilibrium) -> Objective:
+    """The output moves as far as it can, so the objective is minus its motion."""
+    settings = equilibrium.physics.settings
+    assert settings.output is not None
+    place = _add_probe(equilibrium, settings.output.where, settings.output.direction, "problem.output").place
+    weights = [-case.weight for case in equilibrium.physics.cases]
+    return lambda states: weighted_sum(weights, [states.linear_response(case, place) for case in range(len(weights))])
+
+
+def _on_density(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Constrained:
+    probe = _add_probe(equilibrium, constraint.where or [], constraint.direction or [], key)
+    return lambda states: [_magnitude(states, case, probe, key) for case in constraint.cases_of(equilibrium.physics)]
 
 
 def _magnitude(states: States, case: int, probe: _Probe, key: str) -> ResponseValue:
@@ -61,19 +72,61 @@ def _magnitude(states: States, case: int, probe: _Probe, key: str) -> ResponseVa
     ranks, shares, state = states.equilibrium.mesh.ranks, probe.shares, states.vectors[case]
     motions = state.reshape(-1, len(probe.along))[probe.nodes] @ probe.along
     sign = 1.0 if ranks.dot(shares, motions) >= 0 else -1.0
-    mean = states.reading(case, probe.place).times(sign)
-    # The reading leaves out the nodes whose motion is prescribed.
+    mean = states.linear_response(case, probe.place).times(sign)
+    # The linear response leaves out the nodes whose motion is prescribed.
     correction = mean.value - sign * ranks.dot(states.loads[probe.place], state)
     exact = correction + ranks.dot(shares, np.abs(motions))
-    width = ROUNDED * ranks.dot(np.abs(shares), motions**2) ** 0.5
+    width = ROUNDING_SHARE * ranks.dot(np.abs(shares), motions**2) ** 0.5
     if not width or not ranks.any(sign * motions < width):
-        return ResponseValue(exact, mean.gradient)
+        return ResponseValue(exact, mean.sensitivity)
 
+    # Within that width of 0 a parabola takes the magnitude's place, as in Huber's loss.
     within = (motions / width).clip(-1, 1)
     rounding = ranks.dot(shares, width / 2 * (1 - np.abs(within)) ** 2)
     by_width = ranks.dot(shares, (1 - within**2) / 2)
-    slopes = shares * (within - sign) + by_width * ROUNDED**2 * np.abs(shares) * motions / width
+    by_motion = shares * (within - sign) + by_width * ROUNDING_SHARE**2 * np.abs(shares) * motions / width
     load = np.zeros((len(state) // len(probe.along), len(probe.along)))
-    load[probe.nodes] = np.outer(slopes, probe.along)
-    further = states.slope(case, states.adjoint(f"{key}.{case}", load.ravel(), slack=1.0))
-    return ResponseValue(exact + rounding, mean.gradient + further, peak=exact)
+    load[probe.nodes] = np.outer(by_motion, probe.along)
+    further = states.sensitivity(case, states.adjoint(f"{key}.{case}", load.ravel(), slack=1.0))
+    return ResponseValue(exact + rounding, mean.sensitivity + further, exact)
+
+
+def _motions(solid: SolidPart, where: list[Selector], direction: list[float], key: str) -> tuple[Array, list[Array]]:
+    """The share of each owned node in the region's mean; and in each case, its motion along the direction."""
+    along = solid.physics.mesh.frame.vector(direction, f"{key}.direction")
+    shares = solid.physics.engine.shares(where, f"{key}.where") / np.linalg.norm(along)
+    return shares, [state.reshape(-1, len(along)) @ along for state in solid.states]
+
+
+def _mechanism_on_solid(solid: SolidPart) -> float:
+    settings = solid.physics.settings
+    assert settings.output is not None
+    shares, motions = _motions(solid, settings.output.where, settings.output.direction, "problem.output")
+    ranks, cases = solid.physics.mesh.ranks, solid.physics.cases
+    return -sum(case.weight * ranks.dot(shares, motion) for case, motion in zip(cases, motions, strict=True))
+
+
+def _on_solid(solid: SolidPart, constraint: Constraint, key: str) -> Iterator[Measurement]:
+    shares, motions = _motions(solid, constraint.where or [], constraint.direction or [], key)
+    return constraint.in_each_case(solid, [solid.physics.mesh.ranks.dot(shares, np.abs(one)) for one in motions])
+
+
+KINDS = [
+    ObjectiveKind(
+        key="mechanism",
+        description="minus the motion of `output`.",
+        on_density=_mechanism,
+        on_solid=_mechanism_on_solid,
+        figure="motion",
+    ),
+    ConstraintKind(
+        key="max_displacement",
+        description="The magnitude of the displacement along `direction`, averaged over `where`.",
+        on_density=_on_density,
+        on_solid=_on_solid,
+        required=["where", "direction"],
+        optional=["case"],
+        max_gain=3.0,
+        meshes_region=True,
+    ),
+]

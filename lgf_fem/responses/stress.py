@@ -7,94 +7,164 @@ Every cell has a constraint of its own, held by the exponential method of multip
 
     penalty = sum over cells of  volume x multiplier x (stress / limit)^p / p.
 
-A multiplier grows while its cell is over the limit, and p grows along the ramp. A p-norm in place of this lets one
-hot spot hide all others from the optimizer, which then takes their material away. The penalty takes the root mean
+A multiplier grows while its cell is over the limit, and p grows along the continuation. A p-norm in place of this lets
+one hot spot hide all others from the optimizer, which then takes their material away. The penalty takes the root mean
 square over each cell, since a member of one cell bends with no stress at its centre.
 """
 
+from __future__ import annotations
+
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lgf_fem.backends import CellForm, Engine
 from lgf_fem.core.batches import between
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.settings import Selector
-from lgf_fem.physics.elasticity import von_mises
-from lgf_fem.physics.equilibrium import Equilibrium, States
+from lgf_fem.optim.context import Adaptive
+from lgf_fem.optim.serialization import storable
 from lgf_fem.physics.response_value import ResponseValue
-from lgf_fem.problems.topology.settings import Constraint
-from lgf_fem.responses.base import Limited, limited_cases
+from lgf_fem.responses.base import (
+    Constraint,
+    ConstraintKind,
+    Measurement,
+    SolidPart,
+)
 
-# p, at the start of the ramp and at its end.
-POWERS = (10.0, 80.0)
-# A stress whose power is below this is left out.
+if TYPE_CHECKING:
+    from lgf_fem.backends import CellForm, Engine
+    from lgf_fem.physics.equilibrium import Equilibrium, States
+
+# A cell whose stress to the power p is below this is left out.
 NEGLIGIBLE = 1e-20
-# In each step a multiplier changes by the stress to this share of p, and by at most this factor.
-RATE, FASTEST = 0.15, 1.2
-# The least multiplier. With it, a cell at the limit is just worth its material.
-LEAST = 1.0
-# The largest multiplier, which is also the power of a stress from which on its penalty grows only as the square. It is
-# lower once a verified part is being mended, or else all would grow that helps a stubborn place a little.
-MOST, MOST_IN_MENDING = 1e3, 100.0
-# The cells aim at this share of the limit. After the ramp that moves within a range, until the peak is at the last.
-AIM, AIMS, AIM_RATE, PEAK = 0.98, (0.9, 1.1), 0.1, 0.995
-# Where the limit does not hold, a cell counts with its stress times this, times what it lacks to be solid.
-GUARD = 0.7
-# By this factor a step. At once, it would make all grow that helps a little.
-RAISING = 1.012
 # An adjoint state only steers, so it may have this many times the error of a state.
 ADJOINT_SLACK = 30.0
 
 
-def limited(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Limited:
-    stress = _Stress(equilibrium, constraint, key)
-    return lambda states: [stress.read(states)]
+@dataclass(frozen=True)
+class MultiplierMethod:
+    # p, at the start of the continuation and at its end.
+    first_power: float = 10.0
+    last_power: float = 80.0
+    # In each step a multiplier changes by the stress to this share of p, and by at most this factor.
+    rate: float = 0.15
+    max_change: float = 1.2
+    # With the least multiplier, a cell at the limit is just worth its material.
+    min_multiplier: float = 1.0
+    # Where the stress to the power p exceeds the largest multiplier, its penalty grows only as the square. That is lower
+    # under a `StressCorrection`, or else all would grow that helps a stubborn place a little.
+    max_multiplier: float = 1e3
+    max_corrected_multiplier: float = 100.0
+    # A correction comes in by this factor a step, for the same reason.
+    correction_rate: float = 1.012
+    # The cells aim at this share of the limit. After the continuation it moves in a range until the peak is as wanted.
+    target: float = 0.98
+    target_range: tuple[float, float] = (0.9, 1.1)
+    target_rate: float = 0.1
+    wanted_peak: float = 0.995
+    # Where the limit does not hold, a cell counts with its stress times this, times what it lacks to be solid.
+    grey_guard: float = 0.7
+
+    def next_multipliers(self, multipliers: Array, squares: Array, power: float, largest: float) -> Array:
+        """From each cell's squared stress over the target."""
+        change = between(squares ** (self.rate * power / 2), 1 / self.max_change, self.max_change)
+        return between(multipliers * change, self.min_multiplier, largest)
+
+    def next_target(self, target: float, peak: float) -> float:
+        miss = np.clip(peak / self.wanted_peak, 0.98, 1.02)
+        return float(np.clip(target * miss**-self.target_rate, *self.target_range))
+
+
+METHOD = MultiplierMethod()
+
+
+@storable
+@dataclass(frozen=True)
+class StressState(Adaptive):
+    multipliers: Array | float = METHOD.min_multiplier
+    target: float = METHOD.target
+    # As much of a `StressCorrection` as has come in.
+    correction: Array | float = 1.0
+
+
+@storable
+@dataclass(frozen=True)
+class StressCorrection(Adaptive):
+    """Verification has found that the part's stress is so many times that of each cell."""
+
+    factors: Array | float
 
 
 def _cells(engine: Engine, where: list[Selector], key: str) -> Mask:
-    """A place without cells of its own, such as a face, stands for the cells that touch it."""
+    """A selector without cells of its own, such as a face, stands for the cells that touch it."""
 
-    def of_place(place: Selector, label: str) -> Mask:
-        if not place.is_flat:
+    def selected(selector: Selector, label: str) -> Mask:
+        if not selector.is_flat:
             with suppress(InputError):
-                return engine.cells([place], label)
-        return engine.integrate(1.0 * engine.nodes([place], label)) != 0
+                return engine.cells([selector], label)
+        return engine.integrate(1.0 * engine.nodes([selector], label)) != 0
 
-    return np.any([of_place(*one) for one in engine.selections.labelled(where, key)], axis=0)
+    return np.any([selected(*one) for one in engine.selections.labelled(where, key)], axis=0)
 
 
-class _Stress:
+class _OnDensity:
     def __init__(self, equilibrium: Equilibrium, constraint: Constraint, key: str) -> None:
-        physics, engine = equilibrium.physics, equilibrium.engine
-        self.equilibrium, self.key, self.ranks = equilibrium, key, engine.mesh.ranks
+        self.physics, engine, mesh = equilibrium.elasticity, equilibrium.engine, equilibrium.mesh
+        self.key, self.limit, self.ranks = key, constraint.limit, mesh.ranks
+        self.cases = constraint.cases_of(self.physics)
         # A small cell has as much of a peak as any.
-        self.limit, mean = constraint.limit, 1 / engine.mesh.cell_count
-        self.volumes = np.maximum(engine.mesh.volumes / self.ranks.sum(engine.mesh.volumes), mean)
-        self.cases = limited_cases(equilibrium, constraint)
-        counted = np.ones(len(engine.mesh.cell_ids), dtype=bool)
+        self.volumes = np.maximum(mesh.volumes / self.ranks.sum(mesh.volumes), 1 / mesh.cell_count)
+        self.counted = np.ones(len(mesh.cell_ids), dtype=bool)
         if constraint.where is not None:
-            counted = _cells(engine, constraint.where, f"{key}.where")
+            self.counted = _cells(engine, constraint.where, f"{key}.where")
         if constraint.excepted is not None:
-            counted &= ~_cells(engine, constraint.excepted, f"{key}.except")
-        if not self.ranks.any(counted):
+            self.counted &= ~_cells(engine, constraint.excepted, f"{key}.except")
+        if not self.ranks.any(self.counted):
             raise InputError(f"{key}.except: this leaves no cell to limit. Make it smaller.")
-        # Over each cell, and at its centre.
+        self.guarded = ~self.counted & self.physics.settings.is_lightest
+        # The squared stress over each cell, and at its centre.
         self.form, self.central = (
-            engine.cell_form(partial(physics.von_mises_form, degree=degree), physics.width) for degree in (2, 1)
+            engine.cell_form(partial(self.physics.von_mises_form, degree=degree), mesh.dimension) for degree in (2, 1)
         )
-        self.counted, fading = counted, engine.peak_factors() ** 2
+        fading = engine.peak_factors() ** 2
         self.per_size, self.per_central_size = (fading / self._sizes(form) for form in (self.form, self.central))
-        self.guarded = ~counted & (physics.settings.objective == "mass")
 
     def _sizes(self, form: CellForm) -> Array:
         """What the form multiplies a cell's squared stress by, as a uniform stretch shows."""
-        physics, mesh = self.equilibrium.physics, self.equilibrium.mesh
-        stretch = np.diag(np.eye(physics.width)[0])
+        mesh = self.physics.mesh
+        stretch = np.diag(np.eye(mesh.dimension)[0])
         squares = form.squares(((mesh.points_at(slice(mesh.owned)) - mesh.low) @ stretch).ravel())
-        return squares / von_mises(physics.stress_tensors(stretch[None])) ** 2
+        return squares / self.physics.von_mises_of(stretch[None]) ** 2
+
+    def __call__(self, states: States) -> list[ResponseValue]:
+        """The value is the penalty, in units of the limit."""
+        key, context = self.key, states.context
+        state = context.find(StressState, key) or StressState()
+        power = METHOD.first_power * (METHOD.last_power / METHOD.first_power) ** context.progress
+        target = state.target if context.progress == 1 else METHOD.target
+        correction, largest, max_target = state.correction, METHOD.max_multiplier, np.inf
+        if (wanted := context.find(StressCorrection, key)) is not None:
+            correction = np.minimum(wanted.factors, METHOD.correction_rate * state.correction)
+            largest, max_target = METHOD.max_corrected_multiplier, METHOD.target
+        multipliers = np.broadcast_to(np.minimum(state.multipliers, largest), len(self.volumes))
+        unit = (correction / target / self.limit) ** 2
+        penalty, squares = self._penalty(states, unit, self.volumes * multipliers, power, largest)
+        states.utilisation[key] = self._at_centres(states) / self.limit
+        peak = self.ranks.max(states.utilisation[key])
+
+        multipliers = METHOD.next_multipliers(multipliers, squares, power, largest)
+        target = min(METHOD.next_target(target, peak), max_target)
+        states.updates.append(StressState(multipliers, target, correction, owner=key))
+        return [ResponseValue(penalty.value, penalty.sensitivity, peak, multiplier=1.0).times(self.limit)]
+
+    def _at_centres(self, states: States) -> Array:
+        """The `von_mises` field, where the limit holds."""
+        squares = np.max([self.central.squares(states.vectors[case]) for case in self.cases], axis=0)
+        return self.counted * np.sqrt(np.maximum(squares * self.per_central_size * states.density, 0.0))
 
     def _relaxation(self, density: Array) -> tuple[Array, Array]:
         """The factor on each cell's squared stress, and its derivative.
@@ -102,39 +172,8 @@ class _Stress:
         Where the limit does not hold, the lightest part would hang on faint grey. So there it still holds for
         grey cells, though more loosely, and not at all for solid ones.
         """
-        gap = GUARD * self.guarded * (1 - density)
-        return density * (self.counted + gap**2), self.counted + gap * (gap - 2 * GUARD * density)
-
-    def read(self, states: States) -> ResponseValue:
-        """Its value is the penalty, in units of the limit."""
-        key, learned = self.key, states.learned
-        power = POWERS[0] * (POWERS[1] / POWERS[0]) ** states.progress
-        aim = float(learned.get(f"{key}.aim", AIM)) if states.progress == 1 else AIM
-        raised = self._raised(states)
-        most, scale = (MOST, 1 / aim) if raised is None else (MOST_IN_MENDING, raised / aim)
-        multipliers = np.broadcast_to(np.minimum(learned.get(f"{key}.multipliers", LEAST), most), len(self.volumes))
-        penalty, highest = self._penalty(states, (scale / self.limit) ** 2, self.volumes * multipliers, power, most)
-        states.further[key] = utilisation = self._at_centres(states) / self.limit
-        peak = self.ranks.max(utilisation)
-
-        growth = between(highest ** (RATE * power / 2), 1 / FASTEST, FASTEST)
-        states.lessons[f"{key}.multipliers"] = between(multipliers * growth, LEAST, most)
-        following = np.clip(aim * np.clip(peak / PEAK, 0.98, 1.02) ** -AIM_RATE, *AIMS)
-        states.lessons[f"{key}.aim"] = float(following if raised is None else min(following, AIM))
-        return ResponseValue(penalty.value, penalty.gradient, peak, price=1.0).times(self.limit)
-
-    def _raised(self, states: States) -> Array | None:
-        """Verification may have found that the part has more stress than its cells show. That comes in gradually."""
-        if (wanted := states.learned.get(f"{self.key}.raised")) is None:
-            return None
-        raised = np.minimum(wanted, RAISING * states.learned.get(f"{self.key}.raising", 1.0))
-        states.lessons[f"{self.key}.raising"] = raised
-        return np.asarray(raised)
-
-    def _at_centres(self, states: States) -> Array:
-        """The `von_mises` field, where the limit holds."""
-        squares = np.max([self.central.squares(states.vectors[case]) for case in self.cases], axis=0)
-        return self.counted * np.sqrt(np.maximum(squares * self.per_central_size * states.density, 0.0))
+        gap = METHOD.grey_guard * self.guarded * (1 - density)
+        return density * (self.counted + gap**2), self.counted + gap * (gap - 2 * METHOD.grey_guard * density)
 
     def _penalty(
         self, states: States, unit: Array | float, weights: Array, power: float, cap: float
@@ -142,7 +181,7 @@ class _Stress:
         """Also each cell's largest squared stress, in this `unit`."""
         relaxed, relaxed_slope = self._relaxation(states.density)
         factors = self.per_size * relaxed * unit
-        total, (gradient, highest) = 0.0, np.zeros((2, len(factors)))
+        total, (sensitivity, highest) = 0.0, np.zeros((2, len(factors)))
         for case in self.cases:
             squares = self.form.squares(states.vectors[case]) * factors
             np.maximum(highest, squares, out=highest)
@@ -150,12 +189,12 @@ class _Stress:
             values, slopes = (weights[hot] * one for one in _capped_power(squares[hot], power, cap))
             total += values.sum()
             # The derivative by each cell's density, and by its form, which depends on the state.
-            gradient[hot] += slopes * squares[hot] * relaxed_slope[hot] / relaxed[hot]
+            sensitivity[hot] += slopes * squares[hot] * relaxed_slope[hot] / relaxed[hot]
             by_form = np.zeros(len(factors))
             by_form[hot] = slopes * factors[hot]
             load = self.form.weighted(2 * by_form)(states.vectors[case])
-            gradient += states.slope(case, states.adjoint(f"{self.key}.{case}", load, ADJOINT_SLACK))
-        return ResponseValue(self.ranks.sum(total), gradient), highest
+            sensitivity += states.sensitivity(case, states.adjoint(f"{self.key}.{case}", load, ADJOINT_SLACK))
+        return ResponseValue(self.ranks.sum(total), sensitivity), highest
 
 
 def _capped_power(squares: Array, power: float, cap: float) -> tuple[Array, Array]:
@@ -165,3 +204,27 @@ def _capped_power(squares: Array, power: float, cap: float) -> tuple[Array, Arra
     powers = below ** (power / 2)
     slopes = powers / (2 * below)
     return powers / power + slopes * (squares - below), slopes
+
+
+def _on_solid(solid: SolidPart, constraint: Constraint, key: str) -> list[Measurement]:
+    nodes = solid.nodes_in(constraint.where, f"{key}.where") if constraint.where else None
+    if constraint.excepted:
+        others = ~solid.nodes_in(constraint.excepted, f"{key}.except")
+        nodes = others if nodes is None else nodes & others
+    return [solid.peak_stress(constraint.case, nodes, key)]
+
+
+KINDS = [
+    ConstraintKind(
+        key="max_stress",
+        description="The peak of the von Mises stress, within `where` and outside `except`.",
+        on_density=_OnDensity,
+        on_solid=_on_solid,
+        optional=["where", "excepted", "case"],
+        needs_stress=True,
+        is_gradual=True,
+        # A design can round a notch.
+        max_gain=3.0,
+        advice="Check the units, and leave out supports and point loads with except.",
+    )
+]

@@ -1,21 +1,61 @@
 """The mass of the design, and the share of a region that it fills."""
 
-from lgf_fem.physics.equilibrium import Equilibrium
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
 from lgf_fem.physics.response_value import ResponseValue
-from lgf_fem.problems.topology.settings import Constraint
-from lgf_fem.responses.base import Limited, Objective
+from lgf_fem.responses.base import (
+    Constrained,
+    Constraint,
+    ConstraintKind,
+    Measurement,
+    Objective,
+    ObjectiveKind,
+    SolidPart,
+)
+
+if TYPE_CHECKING:
+    from lgf_fem.physics.equilibrium import Equilibrium
 
 
-def objective(equilibrium: Equilibrium) -> Objective:
+def _mass(equilibrium: Equilibrium) -> Objective:
     """Without a density of the material, its volume."""
-    physics, mesh = equilibrium.physics, equilibrium.mesh
-    masses = (physics.settings.material.density or 1.0) * physics.thickness * mesh.volumes
+    mesh = equilibrium.mesh
+    masses = (equilibrium.physics.settings.material.density or 1.0) * equilibrium.physics.thickness * mesh.volumes
     return lambda states: ResponseValue(mesh.ranks.dot(masses, states.density), masses)
 
 
-def limited(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Limited:
-    assert constraint.where is not None
+def _on_density(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Constrained:
     mesh = equilibrium.mesh
-    volumes = mesh.volumes * equilibrium.engine.cells(constraint.where, f"{key}.where")
+    volumes = mesh.volumes * equilibrium.engine.cells(constraint.where or [], f"{key}.where")
     shares = volumes / mesh.ranks.sum(volumes)
     return lambda states: [ResponseValue(mesh.ranks.dot(shares, states.density), shares)]
+
+
+def _on_solid(solid: SolidPart, constraint: Constraint, key: str) -> list[Measurement]:
+    return [Measurement(solid.filled_share(constraint.where or [], f"{key}.where"))]
+
+
+KINDS = [
+    ObjectiveKind(
+        key="mass",
+        description="the lightest part within the constraints.",
+        on_density=_mass,
+        figure=None,
+        needs_loads=False,
+        is_gradual=True,
+        is_thermal=None,
+    ),
+    ConstraintKind(
+        key="max_volume_fraction",
+        description="The share of `where` that material fills.",
+        on_density=_on_density,
+        on_solid=_on_solid,
+        type=Annotated[float, Field(gt=0, le=1)],
+        required=["where"],
+        needs_loads=False,
+    ),
+]

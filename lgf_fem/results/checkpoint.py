@@ -15,11 +15,10 @@ from typing import IO, Any
 import numpy as np
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.ranks import Indices, Ranks
+from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.core.streaming import Ordering
-from lgf_fem.optim.driver import STATE_CLASSES
 from lgf_fem.optim.flow.path import ReducedPath
-from lgf_fem.optim.serialization import flatten, rebuild
+from lgf_fem.optim.serialization import flatten, rebuild, storable
 from lgf_fem.optim.state import State
 from lgf_fem.results import archive, migration
 from lgf_fem.results.folder import replacing
@@ -27,6 +26,7 @@ from lgf_fem.results.folder import replacing
 NEWEST, BEFORE = "checkpoint.npz", "checkpoint-before.npz"
 
 
+@storable
 @dataclass(frozen=True)
 class Provenance:
     """What a run was made from, beside the values of its settings."""
@@ -37,6 +37,7 @@ class Provenance:
     regions: list[str]
 
 
+@storable
 @dataclass
 class Progress:
     """All that a run needs to go on."""
@@ -50,13 +51,8 @@ class Progress:
     seconds: float = 0.0
     # None if it is not known.
     provenance: Provenance | None = None
-    # What the user was told so far, and which of that were warnings, and failures.
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
-
-
-_CLASSES = (Progress, Provenance, ReducedPath, *STATE_CLASSES)
+    # The text of each note so far, and its severity.
+    notes: dict[str, str] = field(default_factory=dict)
 
 
 def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_newest: bool) -> None:
@@ -89,26 +85,28 @@ class Stored:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return rebuild(self.tree["fields"]["settings"], [], ())
+        return rebuild(self.tree["fields"]["settings"])
 
     @property
     def defaults(self) -> dict[str, Any]:
-        return rebuild(self.tree["fields"]["defaults"], [], ())
+        return rebuild(self.tree["fields"]["defaults"])
 
     @property
     def provenance(self) -> Provenance | None:
-        return rebuild(self.tree["fields"]["provenance"], [], (Provenance,))
+        return rebuild(self.tree["fields"]["provenance"])
 
     @property
     def level(self) -> int:
-        return int(self.tree["fields"]["state"]["fields"]["level"])
+        return int(self.tree["fields"]["state"]["fields"]["continuation"]["fields"]["level"])
 
     def progress(self, ids: Indices) -> Progress:
-        """For the rank that owns the variables `ids`."""
+        """For the rank that owns the variables `ids`. Building the model has imported the classes of its state."""
+        return rebuild(self.tree, self.arrays(ids))
+
+    def arrays(self, ids: Indices) -> list[Array]:
         with zipfile.ZipFile(self.path) as file:
             mine = ids if self.consecutive else np.searchsorted(np.concatenate([*archive.pieces(file, "ids")]), ids)
-            arrays = [archive.take(archive.pieces(file, f"array{k}"), mine) for k in range(len(file.namelist()) - 2)]
-        return rebuild(self.tree, arrays, _CLASSES)
+            return [archive.take(archive.pieces(file, f"array{k}"), mine) for k in range(len(file.namelist()) - 2)]
 
 
 def load(folder: Path) -> Stored | None:
@@ -126,7 +124,7 @@ def load(folder: Path) -> Stored | None:
             tree = migration.checkpoint(content)
             stored = Stored(folder / name, tree, sum(counts), lasts[-1] == sum(counts) - 1, damaged)
             # This reads every array to its end, and so tests its checksum.
-            stored.progress(np.array(lasts[-1:]))
+            stored.arrays(np.array(lasts[-1:]))
         except InputError:
             raise
         except Exception:  # damage shows as an error of zip, zlib, NumPy or JSON

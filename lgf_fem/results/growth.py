@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.geometry.body_fitted.growth import Growth
 from lgf_fem.results import verification
 from lgf_fem.results.folder import replacing
 from lgf_fem.results.inventory import GROWTH, Inventory
-from lgf_fem.solid.growth.surface import Growth
 
 # More steps than any run takes.
 MOST_STEPS = 100

@@ -1,17 +1,48 @@
 """Brings what an earlier release stored up to today's formats, as it is loaded. No other code knows of old formats.
 
 A change of format needs a higher number here, a step for the old one, and a folder in tests/results.
-The old names of the optimizer's state are in `core/tree.py`, since torch's saved state has them too.
+A class or a field of the state that is renamed needs a line in `OLD_CLASSES` or `OLD_FIELDS`.
 """
 
+import re
 from typing import Any
 
 from lgf_fem.geometry.omissions import ALL_OMITTED
-from lgf_fem.optim.serialization import renamed
 
 # Of summary.json, verify.json and sweep.json; and of checkpoints.
 RESULTS_FORMAT = 2
-CHECKPOINT_FORMAT = 4
+CHECKPOINT_FORMAT = 5
+
+# A class by its old name, and a field by today's class and its old name. None marks a field that is gone.
+OLD_CLASSES: dict[str, str] = {}
+OLD_FIELDS: dict[tuple[str, str], str | None] = {
+    ("Progress", "identity"): "settings",
+    ("Provenance", "derived_lr"): None,
+    ("State", "following"): "next_iterate",
+    ("State", "kept"): "current",
+    ("State", "before"): "previous",
+    ("ContinuationState", "stage_began"): "began",
+    ("ContinuationState", "reopened"): "reopenings",
+}
+# Up to format 4, the state had these fields of the continuation as its own.
+_OF_CONTINUATION = ("stage", "progress", "level", "work", "stage_began", "hurried_by", "reopened", "extended_to")
+# And the adaptive state was a dictionary. By the pattern of a key, whose group is the owner: today's class and field.
+_ADAPTIVE_KEYS = {
+    r"()floor": ("DensityFloor", "values"),
+    r"()calm": ("MoveLimitScale", "value"),
+    r"()damping": ("Damping", "factor"),
+    r"()ceiling": ("Damping", "ceiling"),
+    r"()settled_at": ("Plateau", "objective"),
+    r"()settled_for": ("Plateau", "solves"),
+    r"smoothing_(.*)": ("SmoothingWeight", "value"),
+    r"worst_case\.(.*)": ("CaseMultiplier", "value"),
+    r"(.*)\.scale": ("ConstraintScale", "value"),
+    r"(.*)\.factor": ("Correction", "factor"),
+    r"(.*)\.raised": ("StressCorrection", "factors"),
+    r"(.*)\.raising": ("StressState", "correction"),
+    r"(.*)\.multipliers": ("StressState", "multipliers"),
+    r"(.*)\.aim": ("StressState", "target"),
+}
 
 # Earlier formats did not say whether the study gave these keys, or the run chose them.
 _MAYBE_CHOSEN = ("mesh.voxel_size", "mesh.cell_size", "mesh.order")
@@ -59,22 +90,65 @@ def defaults_of_results(results_format: int, settings: dict[str, Any]) -> dict[s
     return _old_defaults(3, settings) if results_format == 1 else {}
 
 
+def renamed(node: Any) -> Any:
+    """A stored tree with today's names."""
+    if isinstance(node, list):
+        return [renamed(item) for item in node]
+    if not isinstance(node, dict) or "array" in node:
+        return node
+    if "items" in node:
+        return {"items": {key: renamed(item) for key, item in node["items"].items()}}
+    kind = OLD_CLASSES.get(node["class"]) or str(node["class"])
+    names = {old: OLD_FIELDS.get((kind, old), old) for old in node["fields"]}
+    return {"class": kind, "fields": {new: renamed(node["fields"][old]) for old, new in names.items() if new}}
+
+
+def _adaptive_state(learned: dict[str, Any]) -> list[dict[str, Any]]:
+    entries: dict[tuple[str, str], dict[str, Any]] = {}
+    for key, value in learned.get("items", {}).items():
+        match, (kind, name) = next((m, to) for old, to in _ADAPTIVE_KEYS.items() if (m := re.fullmatch(old, key, re.S)))
+        entries.setdefault((kind, match[1]), {"owner": match[1]})[name] = value
+    return [{"class": kind, "fields": fields} for (kind, _), fields in entries.items()]
+
+
+def driver_state(tree: dict[str, Any]) -> dict[str, Any]:
+    """The tree of a `State`, which a checkpoint holds, and so does what torch's optimizer saves."""
+    fields = dict(tree["fields"])
+    if "continuation" not in fields:
+        continuation = {"level": 0} | {name: fields.pop(name) for name in _OF_CONTINUATION if name in fields}
+        fields["continuation"] = {"class": "ContinuationState", "fields": continuation}
+        fields["adaptive_state"] = _adaptive_state(fields.pop("learned", {}))
+        rows = [row["fields"] for row in fields["history"] if row["fields"]["kind"] != "rejected"]
+        for name in filter(fields.get, ("kept", "before", "best")):
+            sample = dict(fields[name]["fields"])
+            context = {"stage": rows[-1]["stage"] + rows[-1].get("level", 0), "progress": sample.pop("progress", 1.0)}
+            context["adaptive_state"] = _adaptive_state(sample.pop("learned", {}))
+            fields[name] = {"class": "Sample", "fields": sample | {"context": {"class": "Context", "fields": context}}}
+    return renamed(tree | {"fields": fields})
+
+
 def checkpoint(content: dict[str, Any]) -> dict[str, Any]:
     """The tree of its `Progress`."""
-    progress = content["progress"]
-    if content["format"] == CHECKPOINT_FORMAT:
-        return renamed(progress)
-    fields = dict(progress["fields"])
+    fields = dict(content["progress"]["fields"])
+    if content["format"] <= 3:
+        fields |= _defaults_and_provenance(content["format"], fields)
+    if content["format"] <= 4:
+        severities = dict.fromkeys(fields.pop("warnings", []), "warning") | dict.fromkeys(
+            fields.pop("failures", []), "failure"
+        )
+        fields["notes"] = {"items": {text: severities.get(text, "info") for text in fields.get("notes", [])}}
+    return renamed(content["progress"] | {"fields": fields | {"state": driver_state(fields["state"])}})
+
+
+def _defaults_and_provenance(checkpoint_format: int, fields: dict[str, Any]) -> dict[str, Any]:
+    """The first release stored no provenance."""
     settings, provenance = fields["identity"]["items"], fields.get("provenance")
     chosen = list(_MAYBE_CHOSEN)
     if settings.get("optimizer.kind") == "adam" and (provenance is None or provenance["fields"]["derived_lr"]):
         chosen.append("optimizer.lr")
         chosen += ["optimizer.eps"] * (settings.get("optimizer.eps") == 0)
-    defaults = _old_defaults(content["format"], settings) | {key: settings[key] for key in chosen if key in settings}
-    # The first release stored no provenance, and no run of it was on a coarser grid.
-    fields |= {"defaults": {"items": defaults}, "provenance": provenance}
-    fields["state"] = fields["state"] | {"fields": {"level": 0} | fields["state"]["fields"]}
-    return renamed(progress | {"fields": fields})
+    defaults = _old_defaults(checkpoint_format, settings) | {key: settings[key] for key in chosen if key in settings}
+    return {"defaults": {"items": defaults}, "provenance": provenance}
 
 
 def history_row(row: dict[str, str]) -> dict[str, str]:

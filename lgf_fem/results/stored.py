@@ -22,6 +22,10 @@ from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.tables import read_history
 
 SUMMARY, RESOLVED, REDUCED, RESULT = "summary.json", "resolved.toml", "reduced.npz", "result.vtu"
+UNFINISHED = (
+    "The run ended before its last stage, so the figures are of an earlier one. Add --resume, with a larger budget if "
+    "this one is spent."
+)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -75,7 +75,7 @@ def design(
         from lgf_fem.problems.user_model.model import UserModel
         from lgf_fem.problems.user_model.replay import Replay, density_of
         from lgf_fem.scripting.quiet import callback_for
-        from lgf_fem.study.run.optimization import run_study
+        from lgf_fem.study.run.optimization import run_study, started
         from lgf_fem.study.run.pipeline import summarized
 
         with within(SOURCE):
@@ -118,7 +118,7 @@ def design(
 
             def build(study: Study, ranks: Ranks) -> UserModel:
                 assert isinstance(study.problem, Functional)
-                return UserModel(study.problem, replay, mesh_copy, mesh_copy.distributed(marked), fields or {})
+                return started(UserModel(study.problem, replay, mesh_copy, mesh_copy.distributed(marked), fields or {}))
 
             callback = callback_for(ranks, progress)
             with replay.undone_on_failure():

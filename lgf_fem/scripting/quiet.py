@@ -6,7 +6,7 @@ from typing import Any
 
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.stored import Run
-from lgf_fem.study.run.optimization import Callback
+from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.progress import Printer
 
 

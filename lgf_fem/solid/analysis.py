@@ -3,8 +3,7 @@
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,24 +11,26 @@ from lgf_fem.backends.assembled.engine import MeshEngine
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError, SolveError
-from lgf_fem.core.ranks import Array, Mask, Ranks
+from lgf_fem.core.ranks import Array, Mask, RootOnly
+from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.serial_mesh import SHAPES, SerialMesh
-from lgf_fem.physics.elasticity import Physics, von_mises
-from lgf_fem.physics.loads import LoadCase
-from lgf_fem.physics.vibration import leaves_its_plane
-from lgf_fem.problems.memory_estimate import verification_memory_estimates
-from lgf_fem.problems.topology.settings import Constraint, Topology
+from lgf_fem.geometry.settings import Selector
+from lgf_fem.physics.base import Physics
+from lgf_fem.physics.elasticity import Elasticity, von_mises
+from lgf_fem.physics.equilibrium import physics_of
+from lgf_fem.physics.load_cases import LoadCase
+from lgf_fem.responses import CONSTRAINTS
+from lgf_fem.responses.base import ConstraintKind, Measurement
 from lgf_fem.runtime import memory
 from lgf_fem.solid import modes
 from lgf_fem.solid.analysis_model import AnalysisModel
+from lgf_fem.solid.memory_estimate import should_factor, verification_memory_estimates
 from lgf_fem.solid.sections import Nominal, Sections
-from lgf_fem.solid.singularities import POINT_LOAD, Singularities
+from lgf_fem.solid.singularities import POINT_LOAD
 from lgf_fem.solid.statics import Statics
 from lgf_fem.solid.stresses import Peak, Stresses
 
-# The matrix is factored if that takes at most this many bytes in all, or at most this share of the free memory.
-DIRECT_UP_TO, DIRECT_SHARE = 7e9, 0.6
 # Small displacements are doubted beyond this share of the part's size.
 LARGE = 0.05
 # How a limit's `on` begins if its stress is that of a section.
@@ -53,17 +54,21 @@ class ConstraintCheck:
     finer: float | None = None
 
     @property
-    def excess(self) -> float:
+    def kind(self) -> ConstraintKind:
+        return CONSTRAINTS[self.key.rpartition(".")[2]]
+
+    @property
+    def violation(self) -> float:
         return (-1 if self.lower else 1) * (self.worst / self.limit - 1)
 
     @property
     def is_met(self) -> bool:
         # The allowance is for rounding alone, as when a whole region is filled to a fraction of 1.
-        return bool(self.excess <= 1e-9)
+        return bool(self.violation <= 1e-9)
 
     def with_finer(self, there: "ConstraintCheck") -> "ConstraintCheck":
-        """That mesh gives no modes, and no better volume."""
-        if self.key.endswith((".min_frequency", ".max_volume_fraction")):
+        """That mesh gives no modes, and tells nothing new of what depends on the shape alone."""
+        if not self.kind.needs_loads:
             return self
         return replace(there if there.value > self.value else self, value=self.value, finer=there.value)
 
@@ -71,7 +76,7 @@ class ConstraintCheck:
         """With what an earlier verification of the same part has found."""
         known = replace(self, finer=finer if self.finer is None else self.finer)
         earlier = replace(known, worst=worst, at=None, on=None)
-        return earlier if earlier.excess > self.excess + 1e-9 else known
+        return earlier if earlier.violation > self.violation + 1e-9 else known
 
 
 @dataclass
@@ -90,46 +95,30 @@ def utilisation(constraint: int) -> str:
     return f"utilisation_{constraint}"
 
 
-def spread_out(analysis_model: AnalysisModel | None, ranks: Ranks) -> Physics:
-    """`analysis_model` is on rank 0."""
-    settings: Topology = ranks.on_root(lambda: analysis_model.settings if analysis_model else None)  # type: ignore[assignment]
-    mesh = DistributedMesh(analysis_model.grid if analysis_model else None, ranks, lambda: analysis_model.design_space)  # type: ignore[union-attr]
-    return Physics(settings, MeshEngine(mesh, SolverSettings()))
-
-
-def analyse(
-    analysis_model: AnalysisModel | None, ranks: Ranks, say: Callable[[str], None], *, with_modes: bool = True
-) -> Analysis:
-    """`analysis_model` is on rank 0. Without modes there is no frequency and no buckling factor."""
-    facts = analysis_model and (
-        _counts(analysis_model.grid),
-        analysis_model.singularities,
-        analysis_model.volume_shares,
-        analysis_model.limited_points,
+def distribute(model: RootOnly[AnalysisModel]) -> Physics:
+    design_space = model.map(lambda one: one.design_space)
+    mesh = DistributedMesh(
+        model.map(lambda one: one.grid).local, model.ranks, lambda: cast(DesignSpace, design_space.local)
     )
-    census, singularities, volume_shares, limited_points = ranks.comm.bcast(facts)
-    physics, free = spread_out(analysis_model, ranks), memory.available_to(ranks)
+    return physics_of(model.broadcast(lambda one: one.settings), MeshEngine(mesh, SolverSettings()))
+
+
+def analyse(model: RootOnly[AnalysisModel], say: Callable[[str], None], *, with_modes: bool = True) -> Analysis:
+    """Without modes there is no frequency and no buckling factor."""
+    counts, physics = model.broadcast(lambda one: _counts(one.grid)), distribute(model)
     # A sheet that may bend has a third unknown at each node.
-    width = physics.width + (not physics.thermal and leaves_its_plane(physics))
-    factored, iterated = verification_memory_estimates(census, width)
-    memory.require(min(factored, iterated), free, f"verifying {census.cells:,} cells", "Give a larger --cell-size.")
-    analysis = _Analyser(physics, should_factor(factored, iterated, free), singularities, with_modes)
-    if analysis_model is not None and physics.settings.limits_stress:
-        analysis.sections = Sections(analysis_model, physics.thickness)
+    block_size = physics.block_size + (isinstance(physics, Elasticity) and physics.leaves_its_plane)
+    (factored, iterated), free = verification_memory_estimates(counts, block_size), memory.available_to(model.ranks)
+    memory.require(min(factored, iterated), free, f"verifying {counts.cells:,} cells", "Give a larger --cell-size.")
+    analyser = _Analyser(model, physics, direct=should_factor(factored, iterated, free))
     try:
-        found = analysis.run(volume_shares, limited_points, say)
+        found = analyser.run(say, with_modes=with_modes)
     except (InputError, SolveError) as error:  # all ranks raise these together, and the caller may go on
         traceback.clear_frames(error.__traceback__)
-        analysis.statics.free_memory()
+        analyser.statics.free_memory()
         raise
-    analysis.statics.free_memory()
+    analyser.statics.free_memory()
     return found
-
-
-def should_factor(factored: float, iterated: float, free: float) -> bool:
-    """From the bytes that each way would take, and those that are free."""
-    affordable = min(max(DIRECT_UP_TO, DIRECT_SHARE * free), 0.9 * free)
-    return factored < max(affordable, iterated)
 
 
 def _counts(grid: SerialMesh) -> MeshCounts:
@@ -139,21 +128,23 @@ def _counts(grid: SerialMesh) -> MeshCounts:
 
 
 class _Analyser:
-    def __init__(self, physics: Physics, direct: bool, singularities: Singularities, with_modes: bool) -> None:
+    """It is the `SolidPart` that responses are measured on."""
+
+    def __init__(self, model: RootOnly[AnalysisModel], physics: Physics, *, direct: bool) -> None:
         assert isinstance(physics.mesh, DistributedMesh)
-        self.with_modes = with_modes
-        self.physics, self.settings, self.mesh, self.ranks = physics, physics.settings, physics.mesh, physics.mesh.ranks
+        self.model, self.physics, self.mesh, self.ranks = model, physics, physics.mesh, model.ranks
+        self.settings, singularities = model.broadcast(lambda one: (one.settings, one.singularities))
         self.statics, self.found = Statics(physics, self.mesh, direct=direct), Analysis(self.mesh)
-        self.stresses = None if physics.thermal else Stresses(self.statics, singularities)
+        self.stresses = Stresses(self.statics, singularities) if isinstance(physics, Elasticity) else None
+        self.sections = model.map(lambda one: Sections(one, physics.thickness)) if self.settings.limits_stress else None
+        self.frequency: float | None = None
+        # For each load case.
         self.states: list[Array] = []
+        self.compliances: list[float] = []
         self.peaks: list[Peak] = []
-        # On rank 0, under a limit on stress; and by case, the nominal stresses of those.
-        self.sections: Sections | None = None
         self.nominal: dict[str, list[Nominal]] = {}
 
-    def run(
-        self, volume_shares: dict[int, float], limited_points: dict[int, Mask], say: Callable[[str], None]
-    ) -> Analysis:
+    def run(self, say: Callable[[str], None], *, with_modes: bool) -> Analysis:
         physics, found, density = self.physics, self.found, self.settings.material.density
         volume = physics.thickness * self.ranks.sum(self.mesh.volumes)
         whole = {
@@ -164,8 +155,8 @@ class _Analyser:
         for number, case in enumerate(physics.cases, 1):
             say(f"Load case {number} of {len(physics.cases)}.")
             found.cases[case.name] = whole | self._case(case)
-        if self.with_modes and not physics.thermal:
-            whole["frequency"] = self._modes()
+        if with_modes and self.stresses is not None:
+            whole["frequency"] = self.frequency = self._modes()
         cases = list(found.cases.values())
         factors = [case["buckling_factor"] for case in cases if case["buckling_factor"] is not None]
         weighted = [case.weight * one["compliance"] for case, one in zip(physics.cases, cases, strict=True)]
@@ -177,12 +168,9 @@ class _Analyser:
             },
             "buckling_factor": min(factors, default=None),
         }
-        if self.settings.output is not None:
-            motions = self._motions(self.settings.output, "problem.output")
-            found.figures["objective"] = -sum(
-                case.weight * one for case, one in zip(physics.cases, motions, strict=True)
-            )
-        found.limits = list(self._limits(volume_shares, limited_points))
+        if self.settings.goal.on_solid is not None:
+            found.figures["objective"] = self.settings.goal.on_solid(self)
+        found.limits = list(self._checks())
         if self.peaks:
             self._judge()
         return found
@@ -209,15 +197,16 @@ class _Analyser:
         compliance = ranks.dot(load, state)
         if self.settings.is_displaced:
             compliance = 2 * compliance - ranks.dot(forces + sprung, state)
+        self.compliances.append(compliance)
         figures: dict[str, Any] = {"compliance": compliance, "buckling_factor": None}
         if self.stresses is None:
             fields[f"temperature{suffix}"] = state
             return figures | {"max_temperature": ranks.max(state)}
-        fields[f"displacement{suffix}"] = moved = state.reshape(-1, physics.width)
+        fields[f"displacement{suffix}"] = moved = state.reshape(-1, physics.block_size)
         tensors, peak = self.stresses.of_state()
         self.peaks.append(peak)
-        if self.settings.limits_stress:
-            self.nominal[case.name] = self._nominal(forces.reshape(moved.shape), tensors)
+        if self.sections is not None:
+            self.nominal[case.name] = self._nominal(self.sections, forces.reshape(moved.shape), tensors)
         fields[f"von_mises{suffix}"], fields[f"stress{suffix}"] = von_mises(tensors), self._in_file_axes(tensors)
         if suffix:
             fields["von_mises"] = np.maximum(fields.get("von_mises", 0.0), fields[f"von_mises{suffix}"])
@@ -231,18 +220,13 @@ class _Analyser:
             "supports": self._reactions(forces - load),
         }
 
-    def _nominal(self, forces: Array, tensors: Array) -> list[Nominal]:
+    def _nominal(self, sections: RootOnly[Sections], forces: Array, tensors: Array) -> list[Nominal]:
         assert self.stresses is not None
-        pieces = self.ranks.comm.gather(
-            (self.mesh.node_ids[: self.mesh.owned], forces, *self.stresses.samples(tensors))
+        owned = self.mesh.node_ids[: self.mesh.owned], forces, *self.stresses.samples(tensors)
+        ids, forces, points, tensors = map(self.ranks.gather, owned)
+        return sections.broadcast(
+            lambda one: [*one.at_patches(forces[np.argsort(ids)]), *one.at_necks(points, tensors)], slow=True
         )
-
-        def of_sections() -> list[Nominal]:
-            assert self.sections is not None and pieces is not None
-            ids, forces, points, tensors = (np.concatenate(column) for column in zip(*pieces, strict=True))
-            return [*self.sections.at_patches(forces[np.argsort(ids)]), *self.sections.at_necks(points, tensors)]
-
-        return self.ranks.on_root(of_sections, slow=True)
 
     def _in_file_axes(self, tensors: Array) -> Array:
         """In VTK's order: xx, yy, zz, xy, yz, xz."""
@@ -252,10 +236,10 @@ class _Analyser:
     def _balance(self, case: LoadCase, load: Array, forces: Array) -> dict[str, list[float]]:
         """The applied totals, and those of the forces on the nodes of supports and springs."""
         physics, totals = self.physics, self.physics.loads.totals
-        weight = totals((load - case.load).reshape(-1, physics.width))
+        weight = totals((load - case.load).reshape(-1, physics.block_size))
         # What acts on held components goes straight into the supports.
-        lost = np.subtract((case.force, case.moment), totals(case.load.reshape(-1, physics.width)))
-        reaction = totals(physics.supports.touched[:, None] * (forces - load).reshape(-1, physics.width)) - lost
+        lost = np.subtract((case.force, case.moment), totals(case.load.reshape(-1, physics.block_size)))
+        reaction = totals(physics.supports.touched[:, None] * (forces - load).reshape(-1, physics.block_size)) - lost
         vectors = case.force + weight[0], case.moment + weight[1], *reaction
         return {
             key: one.tolist()
@@ -264,7 +248,7 @@ class _Analyser:
 
     def _reactions(self, unbalanced: Array) -> list[dict[str, Any]]:
         """Of each support. What two of them hold counts for the first."""
-        left, found = unbalanced.reshape(-1, self.physics.width).copy(), []
+        left, found = unbalanced.reshape(-1, self.physics.block_size).copy(), []
         for index, (nodes, components) in self.physics.supports.each.items():
             own, held = np.zeros_like(left), (nodes[:, None], np.flatnonzero(components))
             own[held], left[held] = left[held], 0
@@ -273,58 +257,41 @@ class _Analyser:
             found.append({"key": f"problem.supports[{index}]", "force": force.tolist(), "moment": moment.tolist()})
         return found
 
-    def _motions(self, port: Any, key: str, measure: Callable[[Array], Array] = np.positive) -> list[float]:
-        """The mean over a region of a measure of the motion along a direction, in each case."""
-        along = self.mesh.frame.vector(port.direction, f"{key}.direction")
-        shares = self.physics.engine.shares(port.where, f"{key}.where") / np.linalg.norm(along)
-        return [self.ranks.dot(shares, measure(state.reshape(-1, len(along)) @ along)) for state in self.states]
-
-    def _limits(self, volume_shares: dict[int, float], limited_points: dict[int, Mask]) -> Iterator[ConstraintCheck]:
-        cases = self.physics.cases
+    def _checks(self) -> Iterator[ConstraintCheck]:
         for index, constraint in enumerate(self.settings.constraints):
-            key, kind = f"problem.constraints[{index}]", constraint.kind
-            limit = partial(_limit, constraint, key)
-            if kind == "min_frequency":
-                yield limit(None, self.found.figures["frequency"] or 0.0)
-                continue
-            if kind == "max_stress":
-                peak = self._limited_stress(index, constraint, limited_points[index])
-                yield limit(constraint.case, max(peak.value, 0.0), at=peak.point or None, on=peak.cause)
-                continue
-            if kind == "max_volume_fraction":
-                yield limit(None, volume_shares[index])
-                continue
-            for case, value in zip(cases, self._in_each_case(constraint, key), strict=True):
-                if constraint.case in (None, case.name):
-                    yield limit(case.name or None, value)
+            key, kind, limit = f"problem.constraints[{index}]", constraint.kind, constraint.limit
+            for one in kind.on_solid(self, constraint, key):
+                if one.field is not None:
+                    self.found.fields[utilisation(index)] = one.field / limit
+                yield ConstraintCheck(
+                    f"{key}.{kind.key}", limit, one.case, one.value, one.value, constraint.is_lower, one.at, one.on
+                )
 
-    def _in_each_case(self, constraint: Constraint, key: str) -> list[float]:
-        if constraint.kind == "max_compliance":
-            return [self.found.cases[case.name]["compliance"] for case in self.physics.cases]
-        if constraint.kind == "max_displacement":
-            return self._motions(constraint, key, np.abs)
-        raise InputError(f"{key}: {constraint.kind} cannot be verified.")
+    def filled_share(self, where: list[Selector], key: str) -> float:
+        return self.model.broadcast(lambda one: one.filled_share(where, key))
 
-    def _limited_stress(self, index: int, constraint: Constraint, points: Mask) -> Peak:
-        """Also leaves a field of the stress over its limit, where that holds."""
+    def nodes_in(self, where: list[Selector], key: str) -> Mask:
+        return self.model.broadcast(lambda one: one.nodes_in(where, key))
+
+    def peak_stress(self, case: str | None, nodes: Mask | None, key: str) -> Measurement:
         assert self.stresses is not None
-        fields, among = self.found.fields, points[self.mesh.node_ids[: self.mesh.owned]]
-        one_of_several = constraint.case is not None and len(self.physics.cases) > 1
-        stress = fields[f"von_mises_{constraint.case}" if one_of_several else "von_mises"]
-        stress, judged = self.stresses.judged(stress), among & self.stresses.clear
+        nodes = np.ones(len(self.stresses.singularities.distances), dtype=bool) if nodes is None else nodes
+        among = nodes[self.mesh.node_ids[: self.mesh.owned]]
+        is_one_of_several = case is not None and len(self.physics.cases) > 1
+        stress = self.stresses.judged(self.found.fields[f"von_mises_{case}" if is_one_of_several else "von_mises"])
+        judged = among & self.stresses.clear
         if not self.ranks.any(judged):
             cause = "is so near a singular place" if self.ranks.any(among) else "holds so little of the part"
-            text = f"this region {cause} that its stress has no value. Widen it."
-            self.mesh.notes.fail(f"problem.constraints[{index}]: {text}")
-        fields[utilisation(index)] = judged * stress / constraint.limit
+            self.mesh.notes.fail(f"{key}: this region {cause} that its stress has no value. Widen it.")
         peaks = [self.stresses.largest(stress, judged)]
-        for case, sections in self.nominal.items():
+        for name, sections in self.nominal.items():
             peaks += [
                 Peak(one.stress, self.mesh.frame.file_points(one.centre[None])[0].tolist(), f"{NOMINAL}{one.what}")
                 for one in sections
-                if constraint.case in (None, case) and points[one.points].all()
+                if case in (None, name) and nodes[one.points].all()
             ]
-        return max(peaks, key=lambda one: one.value)
+        peak = max(peaks, key=lambda one: one.value)
+        return Measurement(max(peak.value, 0.0), case, peak.point or None, peak.cause, judged * stress)
 
     def _judge(self) -> None:
         """Say what the figures do not show."""
@@ -347,12 +314,6 @@ class _Analyser:
         size = float((mesh.high - mesh.low).max())
         if figures["max_displacement"] > LARGE * size:
             mesh.notes.info("The displacements are large for the part's size. These are the figures of linear theory.")
-
-
-def _limit(constraint: Constraint, key: str, case: str | None, value: float, **place: Any) -> ConstraintCheck:
-    return ConstraintCheck(
-        f"{key}.{constraint.kind}", constraint.limit, case, value, value, constraint.is_lower, **place
-    )
 
 
 def _largest(cases: list[dict[str, Any]], key: str) -> float | None:

@@ -9,8 +9,10 @@ from lgf_fem.core.errors import BrokenPart, InputError, within
 from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import serial_mesh as grids
+from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted import fitting, remeshing
 from lgf_fem.geometry.body_fitted.cut import BoundaryTag, label
+from lgf_fem.geometry.body_fitted.growth import Grower, Growth
 from lgf_fem.geometry.body_fitted.level_set import Density
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.cutting import Cutter
@@ -19,13 +21,12 @@ from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.serial_mesh import MeshSource, Midside, SerialMesh
-from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.geometry.slack import extents
 from lgf_fem.io import sources
 from lgf_fem.physics import mesh_file
-from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.responses.settings import Requirements
 from lgf_fem.solid import regions
-from lgf_fem.solid.growth.surface import Grower, Growth
 from lgf_fem.solid.regions import RegionUse
 from lgf_fem.solid.singularities import Singularities, singular_places
 
@@ -40,16 +41,30 @@ class AnalysisModel:
     """A second-order grid, and the study with regions that hold on it."""
 
     grid: SerialMesh
-    settings: Topology
+    settings: Requirements
     # Its corners' simplices, for the exported surface; and the design space that it was made from.
     points: Array
     cells: Indices
     design_space: DesignSpace
-    # For each of the study's constraints on volume, by its index: the share of its region that the part fills.
-    volume_shares: dict[int, float]
-    # For each of those on stress: the grid's points that it holds for.
-    limited_points: dict[int, Mask]
     singularities: Singularities
+    # The study's own design space, on which its regions are defined, and the size of its cells.
+    study_space: DesignSpace
+    cell: float
+    # Whether the part is all of that design space.
+    is_whole: bool = False
+
+    @property
+    def median_edge(self) -> float:
+        return float(np.median(simplices.sizes(self.points[simplices.sides_of(self.cells, 2)])))
+
+    def filled_share(self, where: list[Selector], key: str) -> float:
+        space = self.study_space
+        assert space.cells is not None
+        points, cells = (space.points, space.cells) if self.is_whole else (self.points, self.cells)
+        return regions.filled_share(where, key, space, points, cells)
+
+    def nodes_in(self, where: list[Selector], key: str) -> Mask:
+        return regions.points_in(where, key, self.study_space, self.grid.points, self.cell)
 
 
 @dataclass(frozen=True)
@@ -73,12 +88,14 @@ class SolidMesh:
     def has_own_surface(self) -> bool:
         return bool(np.any(self.part.face_of == FREE))
 
-    def grower(self, settings: Topology) -> Grower:
+    def grower(self, settings: Requirements) -> Grower:
         choose = regions.chooser(self.design_space)
         void = [choose(place, "problem.void", self.design_space.dimension) for place in settings.void or []]
         return Grower(self.part, self.design_space, self.cell, self.marks, void)
 
-    def grown(self, growth: Growth) -> "SolidMesh":
+    def grown(self, growth: Growth | None) -> "SolidMesh":
+        if growth is None:
+            return self
         # The growth has kept its nodes out of the void, but its facets can cut a corner of that. A finer mesh has
         # nodes there, and would get a pit if they were held back.
         part = Grower(self.part, self.design_space, self.cell, self.marks, void=[]).again(growth)
@@ -95,7 +112,7 @@ class SolidMesh:
         remesher = self.remesher.refining(self.part, nodes, scale)
         return replace(self, part=remesher(self.part), remesher=remesher)
 
-    def analysis_model(self, settings: Topology) -> AnalysisModel:
+    def analysis_model(self, settings: Requirements) -> AnalysisModel:
         part, design_space, study_space = self.part, self.design_space, self.study_space
         try:
             regrouped, groups, notes = regions.as_groups(settings, part, self.uses, self.marks)
@@ -120,15 +137,10 @@ class SolidMesh:
         corners = [_region(part, number, mark) for number, mark in enumerate(self.marks)]
         designed = np.unique(part.facets.rows[part.face_of == FREE])
         singular = singular_places(settings, self.uses, corners, part.points, part.cells, designed, design_space)
+        own_space = study_space or design_space
+        singularities = Singularities.on(grid, singular, own_space)
         return AnalysisModel(
-            grid,
-            regrouped,
-            part.points,
-            part.cells,
-            design_space,
-            regions.volume_shares(settings, part.points, part.cells, study_space or design_space),
-            regions.limited_points(settings, study_space or design_space, grid.points, self.cell),
-            Singularities.on(grid, singular, study_space or design_space),
+            grid, regrouped, part.points, part.cells, design_space, singularities, own_space, self.cell
         )
 
 
@@ -140,7 +152,7 @@ def _region(part: TaggedMesh, number: int, mark: BoundaryTag) -> Array | None:
 
 
 def mesh_design(
-    settings: Topology | None,
+    settings: Requirements | None,
     design_space: DesignSpace,
     density: Density,
     level: float | None,
@@ -161,7 +173,7 @@ def mesh_design(
     return SolidMesh(part, design_space, uses, marks, notes, density.cell, remesher)
 
 
-def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> AnalysisModel:
+def whole_part(mesh: MeshSettings, settings: Requirements, other: Path | None, size: float | None) -> AnalysisModel:
     """The study's design space as a solid, or the part in the file `other`."""
     settings, notes = mesh_file.settled(mesh, settings)
     is_as_meshed = other is None and not mesh.is_solid and size is None
@@ -173,7 +185,7 @@ def whole_part(mesh: MeshSettings, settings: Topology, other: Path | None, size:
     return analysis_model
 
 
-def remeshed_part(mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None) -> SolidMesh:
+def remeshed_part(mesh: MeshSettings, settings: Requirements, other: Path | None, size: float | None) -> SolidMesh:
     """As `whole_part`, on cells that can be refined."""
     if size is None and other is None and not mesh.is_solid and (own := _own_grid(mesh)) is not None:
         size = _cell_size(own)
@@ -181,7 +193,7 @@ def remeshed_part(mesh: MeshSettings, settings: Topology, other: Path | None, si
 
 
 def _whole_part(
-    mesh: MeshSettings, settings: Topology, other: Path | None, size: float | None, *, may_keep_cells: bool
+    mesh: MeshSettings, settings: Requirements, other: Path | None, size: float | None, *, may_keep_cells: bool
 ) -> SolidMesh:
     cell = mesh.voxel_size or mesh.cell_size or (mesh.box and mesh.cells and max(np.divide(mesh.box, mesh.cells)))
     study_space = None if other is None else sources.design_space_of(mesh, fill=True)
@@ -261,26 +273,18 @@ def _cell_size(grid: SerialMesh) -> float:
     return float(np.median(extents(grid.points, grid.cells).max(axis=1)))
 
 
-def _own_mesh(mesh: MeshSettings, settings: Topology) -> AnalysisModel | None:
+def _own_mesh(mesh: MeshSettings, settings: Requirements) -> AnalysisModel | None:
     if (grid := _own_grid(mesh)) is None:
         return None
     design_space = replace(design_space_of_mesh(grid), scale=mesh.scale or 1.0)
     curved = design_space if grid.midside is None else design_space_of_mesh(grid, curved=True)
     assert design_space.cells is not None and curved.cells is not None
     cell, grid, uses = _cell_size(grid), elevate(grid), regions.uses_of(settings)
-    limited = regions.limited_points(settings, design_space, grid.points, cell)
     corners = [mark.piece.corners if mark.piece else None for mark in regions.marks_of(uses, design_space, cell)]
     singular = singular_places(
         settings, uses, corners, design_space.points, design_space.cells, np.zeros(0, dtype=int), design_space
     )
-    shares = regions.volume_shares(settings, design_space.points, design_space.cells, design_space)
+    singularities = Singularities.on(grid, singular, design_space)
     return AnalysisModel(
-        grid,
-        settings,
-        curved.points,
-        curved.cells,
-        design_space,
-        shares,
-        limited,
-        Singularities.on(grid, singular, design_space),
+        grid, settings, curved.points, curved.cells, design_space, singularities, design_space, cell, is_whole=True
     )

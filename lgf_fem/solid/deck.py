@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import qr
 
-from lgf_fem import __version__
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.version import __version__
 from lgf_fem.geometry.quadratic import to_vtk
 from lgf_fem.geometry.serial_mesh import SerialMesh
-from lgf_fem.physics.elasticity import Physics
+from lgf_fem.physics.base import Physics
 
 
 def _number(value: float) -> str:
@@ -28,7 +28,8 @@ class DeckWriter:
     """For a specimen that one rank holds whole. Loads are forces on the nodes, just as `lgf verify` applies them."""
 
     def __init__(self, grid: SerialMesh, physics: Physics) -> None:
-        if physics.thermal and grid.shape == "triangle":
+        self.is_thermal = physics.settings.is_thermal
+        if self.is_thermal and grid.shape == "triangle":
             raise InputError("Abaqus and CalculiX share no element for plane conduction, so there is no deck for it.")
         self.grid, self.physics, self.material = grid, physics, physics.settings.material
         self.numbers = physics.mesh.node_ids + 1
@@ -43,7 +44,7 @@ class DeckWriter:
         yield f"** lgf_fem {__version__}: a designed part, in the units of its study"
         yield from self._mesh()
         yield from self._material()
-        if not self.physics.thermal:
+        if not self.is_thermal:
             yield from self._on_nodes()
             yield from self._equations()
         yield from self._steps()
@@ -56,7 +57,7 @@ class DeckWriter:
         for number, point in enumerate(grid.points.tolist(), 1):
             yield f"{number}, {', '.join(map(_number, point))}"
         plane = "CPS6" if self.material.plane == "stress" else "CPE6"
-        kind = "DC3D10" if self.physics.thermal else "C3D10" if grid.shape == "tetrahedron" else plane
+        kind = "DC3D10" if self.is_thermal else "C3D10" if grid.shape == "tetrahedron" else plane
         yield f"*ELEMENT, TYPE={kind}, ELSET=EALL"
         for number, nodes in enumerate((grid.cells[:, to_vtk(grid.shape)] + 1).tolist(), 1):
             yield f"{number}, {', '.join(map(str, nodes))}"
@@ -67,7 +68,7 @@ class DeckWriter:
     def _material(self) -> Iterator[str]:
         material = self.material
         yield "*MATERIAL, NAME=MATERIAL"
-        if self.physics.thermal:
+        if self.is_thermal:
             yield from ("*CONDUCTIVITY", _number(material.conductivity))
         else:
             yield from ("*ELASTIC", f"{_number(material.young)}, {_number(material.poisson)}")
@@ -110,12 +111,12 @@ class DeckWriter:
                 yield ", ".join(f"{self.numbers[node]}, {axis + 1}, {_number(row[axis])}" for axis in axes)
 
     def _nodal(self, values: Array, chosen: Array, *, twice: bool = False) -> Iterator[str]:
-        first = 11 if self.physics.thermal else 1
+        first = 11 if self.is_thermal else 1
         for node, axis in np.argwhere(chosen).tolist():
             yield f"{self.numbers[node]}, {f'{first + axis}, ' * (1 + twice)}{_number(values[node, axis])}"
 
     def _steps(self) -> Iterator[str]:
-        physics, thermal = self.physics, self.physics.thermal
+        physics, thermal = self.physics, self.is_thermal
         zeros = np.zeros(physics.fixed.shape)
         if thermal:
             yield from ("*INITIAL CONDITIONS, TYPE=TEMPERATURE", "NALL, 0.")

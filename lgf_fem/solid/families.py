@@ -11,10 +11,9 @@ from itertools import product
 import numpy as np
 
 from lgf_fem.core.ranks import Array
+from lgf_fem.geometry.settings import Plane
 from lgf_fem.physics.supports import unresisted
 from lgf_fem.physics.symmetry import symmetry_planes
-from lgf_fem.physics.vibration import leaves_its_plane
-from lgf_fem.problems.density.settings import Plane
 from lgf_fem.solid.kinematics import Continuum, Plate
 from lgf_fem.solid.statics import Statics
 from lgf_fem.solid.system import Restraints
@@ -68,10 +67,10 @@ class Family:
 
 def families(statics: Statics) -> Iterator[Family]:
     """Those that the study does not rule out. The first is that of the loads."""
-    physics, settings = statics.physics, statics.physics.settings
+    physics, settings = statics.elasticity, statics.elasticity.settings
     planes = symmetry_planes(settings, physics.engine)
     sides = [False] if settings.held_on_symmetry else [False, True]
-    for kinematics in [Continuum(statics), *([Plate(statics)] if leaves_its_plane(physics) else [])]:
+    for kinematics in [Continuum(statics), *([Plate(statics)] if physics.leaves_its_plane else [])]:
         supported = kinematics.restraints()
         for crossings in product(sides, repeat=len(planes)):
             fixed = supported.fixed.copy()

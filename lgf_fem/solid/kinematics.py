@@ -21,7 +21,8 @@ from lgf_fem.backends.assembled.engine import MeshEngine
 from lgf_fem.backends.forms import constant, space_on
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.motions import rigid_motions
-from lgf_fem.problems.topology.settings import Load, Support
+from lgf_fem.physics.loads.base import Load
+from lgf_fem.physics.settings import Support
 from lgf_fem.solid.statics import Statics
 from lgf_fem.solid.system import Restraints
 
@@ -46,8 +47,8 @@ class Continuum:
     is_out_of_plane = False
 
     def __init__(self, statics: Statics) -> None:
-        self.statics, self.physics, self.mesh = statics, statics.physics, statics.mesh
-        self.dolfinx_mesh, self.width = self.mesh.dolfinx_mesh, self.physics.width + self.is_out_of_plane
+        self.statics, self.physics, self.mesh = statics, statics.elasticity, statics.mesh
+        self.dolfinx_mesh, self.width = self.mesh.dolfinx_mesh, self.physics.block_size + self.is_out_of_plane
         space = space_on(self.dolfinx_mesh, self.width)
         self.u, self.v = ufl.TrialFunction(space), ufl.TestFunction(space)
 
@@ -60,7 +61,7 @@ class Continuum:
 
     def stress_stiffness(self) -> Any:
         """Of the state that `statics` is set to."""
-        stress = constant(self.dolfinx_mesh, self.physics.thickness) * self.physics.stress(
+        stress = constant(self.dolfinx_mesh, self.physics.thickness) * self.physics.flux(
             self.dolfinx_mesh, self.statics.state
         )
         return ufl.inner(ufl.grad(self.u) * stress, ufl.grad(self.v)) * ufl.dx

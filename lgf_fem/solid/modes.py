@@ -50,7 +50,7 @@ class Modes:
 
 def lowest_modes(statics: Statics, states: list[Array]) -> Modes:
     """`states` are those of the load cases. The part's notes tell why a mode is None, and whether the part buckles."""
-    cases = [case.name for case in statics.physics.cases]
+    cases = [case.name for case in statics.elasticity.cases]
     vibration = _VibrationSearch(statics)
     buckling = [_BucklingSearch(statics, case, state) for case, state in zip(cases, states, strict=True)]
     searches = [search for search in (vibration, *buckling) if search.is_needed]
@@ -79,7 +79,7 @@ class _Search:
     is_needed: bool
 
     def __init__(self, statics: Statics) -> None:
-        self.statics, self.physics, self.mesh = statics, statics.physics, statics.mesh
+        self.statics, self.physics, self.mesh = statics, statics.elasticity, statics.mesh
         self.lowest: Mode | None = None
         self.has_converged = True
 
@@ -154,7 +154,7 @@ class _BucklingSearch(_Search):
         physics, ranks = self.physics, self.mesh.ranks
         self.case, self.state = case, state
         tensors = np.concatenate(
-            [physics.stress_tensors(one) for one in physics.engine.gradients(state, physics.width)]
+            [physics.stress_tensors(one) for one in physics.engine.gradients(state, physics.block_size)]
         )
         stresses = np.linalg.norm(tensors, axis=(1, 2))
         self.stress_integral = physics.thickness * ranks.dot(stresses, self.mesh.volumes)

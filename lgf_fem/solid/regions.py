@@ -23,7 +23,8 @@ from lgf_fem.geometry.serial_mesh import Group, fingerprints
 from lgf_fem.geometry.settings import Selector
 from lgf_fem.geometry.slack import Precision, extents
 from lgf_fem.io import sources
-from lgf_fem.problems.topology.settings import Load, Topology
+from lgf_fem.physics.loads.base import Load
+from lgf_fem.responses.settings import Requirements
 
 # What a region is used for: its nodes, a total that is spread over it, its facets on the surface, or its cells.
 type Need = Literal["nodes", "total", "surface", "cells"]
@@ -32,7 +33,6 @@ type Need = Literal["nodes", "total", "surface", "cells"]
 # elsewhere, but in full. Of a load for each area or volume, that much is missing.
 UNCOVERED = 0.1
 UNCOVERED_PER_SIZE = 0.03
-PER_SIZE = ("traction", "pressure", "flux", "source")
 # A total that is spread through a volume acts on what the part has of that. Its centre may move by this share of the
 # design space's size.
 MOVED = 0.01
@@ -49,38 +49,39 @@ class RegionUse:
     key: str
     # Of its group.
     name: str
-    # For a load, the key of its kind, such as `pressure`.
-    load: str | None = None
+    load: Load | None = None
+
+    @property
+    def is_per_size(self) -> bool:
+        """Whether it is a load for each area or volume, of which the part takes only what it covers."""
+        return self.load is not None and self.load.kind.region != "total" and not self.is_weight
+
+    @property
+    def is_weight(self) -> bool:
+        return self.load is not None and self.load.kind.is_weight
 
 
-def _entries(settings: Topology) -> Iterator[tuple[str, int, Any, Need]]:
+def _entries(settings: Requirements) -> Iterator[tuple[str, int, Any, Need]]:
     for index, support in enumerate(settings.supports):
         yield "supports", index, support, "nodes" if support.kind in (None, "fixed") else "surface"
     for index, load in enumerate(settings.loads):
-        on_surface = load.bearing or load.kind in ("traction", "pressure", "flux")
-        yield (
-            "loads",
-            index,
-            load,
-            "cells" if load.kind in ("body_force", "source") else "surface" if on_surface else "total",
-        )
+        yield "loads", index, load, "surface" if load.bearing else load.kind.region
     for table in ("springs", "masses", "constraints"):
         for index, entry in enumerate(getattr(settings, table)):
-            # The regions of limits on stress and on volume are measured on the part as it is, and need no group.
-            if table != "constraints" or entry.kind not in ("max_stress", "max_volume_fraction"):
+            if table != "constraints" or entry.kind.meshes_region:
                 yield table, index, entry, "total"
     if settings.output is not None:
         yield "output", 0, settings.output, "total"
 
 
-def uses_of(settings: Topology) -> list[RegionUse]:
+def uses_of(settings: Requirements) -> list[RegionUse]:
     uses = []
     for table, index, entry, need in _entries(settings):
         key = f"problem.{table}" + f"[{index}]" * (table != "output") + ".where"
         for number, place in enumerate(entry.where or []):
             several = len(entry.where) > 1
             name = f"{table}_{index}" + f"_{number}" * several
-            load = None if table != "loads" else "force" if entry.bearing else entry.kind
+            load = entry if table == "loads" else None
             uses.append(RegionUse(table, index, place, need, key + f"[{number}]" * several, name, load))
     return uses
 
@@ -95,22 +96,12 @@ def _names_something(place: Selector) -> bool:
     return place.names_faces or place.group is not None or any(map(_names_something, place.around or []))
 
 
-def limited_points(settings: Topology, design_space: DesignSpace, points: Array, layer: float) -> dict[int, Mask]:
-    """For each limit on stress, by its index: which points it holds for. A face stands for a `layer` behind it."""
-    choose, found = chooser(design_space), {}
-
-    def held(where: list[Selector], key: str) -> Mask:
-        choices = [choose(place, key) for place in where]
-        layers = [choose(Selector(around=[one.place], depth=layer), key) if one.is_thin else one for one in choices]
-        return np.any([one.holds(points) for one in layers], axis=0)
-
-    for index, constraint in enumerate(settings.constraints):
-        if constraint.max_stress is not None:
-            key = f"problem.constraints[{index}]"
-            found[index] = held(constraint.where, f"{key}.where") if constraint.where else np.ones(len(points), bool)
-            if constraint.excepted:
-                found[index] &= ~held(constraint.excepted, f"{key}.except")
-    return found
+def points_in(where: list[Selector], key: str, design_space: DesignSpace, points: Array, layer: float) -> Mask:
+    """A face stands for a `layer` behind it."""
+    choose = chooser(design_space)
+    regions = [choose(place, key) for place in where]
+    layers = [choose(Selector(around=[one.place], depth=layer), key) if one.is_thin else one for one in regions]
+    return np.any([one.holds(points) for one in layers], axis=0)
 
 
 def marks_of(
@@ -127,8 +118,8 @@ def marks_of(
 
 
 def as_groups(
-    settings: Topology, part: TaggedMesh, uses: list[RegionUse], marks: list[BoundaryTag]
-) -> tuple[Topology, list[Group], list[Note]]:
+    settings: Requirements, part: TaggedMesh, uses: list[RegionUse], marks: list[BoundaryTag]
+) -> tuple[Requirements, list[Group], list[Note]]:
     """The study with groups in place of its regions, these groups, and what the user should know."""
     groups, notes, wheres = [], Notes(), dict[tuple[str, int], list[Selector]]()
     for number, (use, mark) in enumerate(zip(uses, marks, strict=True)):
@@ -143,7 +134,7 @@ def as_groups(
             raise InputError(f"{use.key}: the part has no material here.")
         elif use.table == "loads":
             # A body force is that on the material, so none is missing.
-            kind = Note.warning if settings.loads[use.index].source is None else Note.failure
+            kind = Note.warning if use.is_weight else Note.failure
             notes.add(kind(f"{use.key}: the part has no material here, so this load is left out."))
 
     held = [where for (table, _), where in wheres.items() if table == "supports"]
@@ -162,7 +153,7 @@ def as_groups(
 
 def _idle(load: Load) -> Load:
     """It keeps its place in the list, and so its case, and the others their keys."""
-    return load.model_copy(update={"where": None, load.kind: 0.0 if load.kind == "source" else [0.0] * 3})
+    return load.model_copy(update={"where": None, load.kind.key: np.zeros_like(load.value).tolist()})
 
 
 def _group(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices | None, notes: Notes) -> Group:
@@ -199,9 +190,9 @@ def _cells(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, notes: Notes) ->
     """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
     design_space, place = mark.design_space, use.place
     held = _held(part.points, part.cells, design_space, [place], use.key)
-    if held.size and use.table in ("loads", "masses") and use.load != "body_force" and design_space.cells is not None:
+    if held.size and use.table in ("loads", "masses") and not use.is_weight and design_space.cells is not None:
         in_space = _held(design_space.points, design_space.cells, design_space, [place], use.key)
-        if use.load in PER_SIZE:
+        if use.is_per_size:
             notes += _coverage(use, held.size, in_space.size)
         elif in_space.size and (moved := np.linalg.norm(held.centre - in_space.centre)) > MOVED * design_space.size:
             text = f"the part fills only {held.size / in_space.size:.0%} of this region, which moves its centre by"
@@ -216,7 +207,7 @@ def _on_surface(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Ind
     choice, piece, dimension = mark.choice, mark.piece, marked.shape[1] - 1
     assert piece is not None
     group, size = Group(use.name, None, dimension, marked), float(simplices.sizes(part.points[marked]).sum())
-    if use.load in PER_SIZE and dimension == 2 and choice.named is None and use.place.radius is not None:
+    if use.is_per_size and dimension == 2 and choice.named is None and use.place.radius is not None:
         facets, is_marked = part.facets.rows, np.isin(fingerprints(part.facets.rows), fingerprints(marked))
         beside = np.isin(facets, marked).any(axis=1) & np.isin(part.face_of, part.face_of[is_marked])
         others = use.place.model_copy(update={"center": None, "axis": None, "radius": None})
@@ -254,18 +245,13 @@ def _held(points: Array, rows: Indices, design_space: DesignSpace, where: list[S
     return _Held(reached, size, np.einsum("ck,cka->a", weights, points[reached]) / (size or 1.0))
 
 
-def volume_shares(settings: Topology, points: Array, cells: Indices, design_space: DesignSpace) -> dict[int, float]:
-    """For each limit on volume, by its index: the share of its region of the design space that these simplices fill."""
-    shares = {}
-    for index, constraint in enumerate(settings.constraints):
-        if constraint.max_volume_fraction is not None:
-            assert design_space.cells is not None and constraint.where is not None
-            key = f"problem.constraints[{index}].where"
-            if not (whole := _held(design_space.points, design_space.cells, design_space, constraint.where, key).size):
-                raise InputError(f"{key}: the region holds nothing of the design space.")
-            # Flat facets across a bore can add a little to the design space.
-            shares[index] = min(_held(points, cells, design_space, constraint.where, key).size / whole, 1.0)
-    return shares
+def filled_share(where: list[Selector], key: str, design_space: DesignSpace, points: Array, cells: Indices) -> float:
+    """The share of a region of the design space that these simplices fill."""
+    assert design_space.cells is not None
+    if not (whole := _held(design_space.points, design_space.cells, design_space, where, key).size):
+        raise InputError(f"{key}: the region holds nothing of the design space.")
+    # Flat facets across a bore can add a little to the design space.
+    return min(_held(points, cells, design_space, where, key).size / whole, 1.0)
 
 
 def _nearest_nodes(part: TaggedMesh, mark: BoundaryTag, *, on_piece: bool) -> Indices:
@@ -287,12 +273,11 @@ def _nearest_nodes(part: TaggedMesh, mark: BoundaryTag, *, on_piece: bool) -> In
 
 def _coverage(use: RegionUse, size: float, in_space: float) -> list[Note]:
     """From the size of the region on the part, and in the design space."""
-    is_per_size = use.load in PER_SIZE
     if use.table not in ("loads", "masses") or not in_space:
         return []
-    if abs(size / in_space - 1) <= (UNCOVERED_PER_SIZE if is_per_size else UNCOVERED):
+    if abs(size / in_space - 1) <= (UNCOVERED_PER_SIZE if use.is_per_size else UNCOVERED):
         return []
-    effect = "takes that share of the load" if is_per_size else "takes all of the total there"
+    effect = "takes that share of the load" if use.is_per_size else "takes all of the total there"
     return [
         Note.failure(
             f"{use.key}: the part covers {size / in_space:.0%} of this region, and {effect}. Keep the region with "

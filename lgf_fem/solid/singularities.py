@@ -14,7 +14,8 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.design_space import DesignSpace, patches
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.serial_mesh import SerialMesh
-from lgf_fem.problems.topology.settings import Load, Topology
+from lgf_fem.physics.loads.base import Load
+from lgf_fem.responses.settings import Requirements
 from lgf_fem.solid.regions import RegionUse
 
 # The distance, as a share of the side of a cube or a square that is as large as the design space.
@@ -80,7 +81,7 @@ def _pairs_across(grid: SerialMesh, shares: Array) -> tuple[Indices, Indices]:
 
 
 def singular_places(
-    settings: Topology,
+    settings: Requirements,
     uses: Sequence[RegionUse],
     regions: Sequence[Array | None],
     points: Array,
@@ -98,7 +99,7 @@ def singular_places(
 
 
 def _of_uses(
-    settings: Topology,
+    settings: Requirements,
     uses: Sequence[RegionUse],
     regions: Sequence[Array | None],
     right_angles: Array,
@@ -120,7 +121,7 @@ def _of_uses(
             yield SingularPlace(key, "the end of a shearing load", _rim(region, settings, design_space), region)
 
 
-def _rim(facets: Array, settings: Topology, design_space: DesignSpace) -> Array:
+def _rim(facets: Array, settings: Requirements, design_space: DesignSpace) -> Array:
     """Where some facets end, other than on a plane of symmetry."""
     points, rows = simplices.weld(facets)
     rim = points[simplices.boundary(rows)]

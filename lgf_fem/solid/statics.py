@@ -14,7 +14,8 @@ from lgf_fem.backends.assembled.solver import garbage
 from lgf_fem.backends.forms import space_on
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array
-from lgf_fem.physics.elasticity import Physics
+from lgf_fem.physics.base import Physics
+from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.solid.system import Restraints, System, times
 
 # The most that a solve may leave of its load, in energy.
@@ -23,7 +24,7 @@ UNBALANCED = 1e-4
 
 class Statics(System):
     def __init__(self, physics: Physics, mesh: DistributedMesh, *, direct: bool) -> None:
-        self.physics, self.space = physics, space_on(mesh.dolfinx_mesh, physics.width)
+        self.physics, self.space = physics, space_on(mesh.dolfinx_mesh, physics.block_size)
         if not np.array_equal(self.space.dofmap.list, mesh.cells):
             raise SolveError("DOLFINx numbers the nodes of two spaces differently, which lgf_fem does not expect.")
         self.state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
@@ -31,6 +32,12 @@ class Statics(System):
         stiffness = physics.form(mesh.dolfinx_mesh, ufl.TrialFunction(self.space), test)
         restraints = Restraints(physics.fixed, physics.springs, physics.supports.sliding_supports)
         super().__init__(mesh, stiffness, restraints, direct=direct, prescribed=physics.supports.prescribed)
+
+    @property
+    def elasticity(self) -> Elasticity:
+        """For stresses and modes, which only this physics has."""
+        assert isinstance(self.physics, Elasticity)
+        return self.physics
 
     def solve(self, load: Array) -> Array:
         ranks, given = self.mesh.ranks, self.free * (load - self.prolong)

@@ -54,7 +54,7 @@ class Stresses:
         at_gauss = self._gradients_at_gauss()
         gradients = np.einsum("nq,cqk->cnk", self._to_nodes, at_gauss.reshape(len(mesh.cells), -1, width**2))
         means = [mesh.add_at_nodes(mesh.cells, mesh.volumes[:, None] * gradients[..., k]) for k in range(width**2)]
-        tensors = self.statics.physics.stress_tensors((np.array(means) / self._volumes).T.reshape(-1, width, width))
+        tensors = self.statics.elasticity.stress_tensors((np.array(means) / self._volumes).T.reshape(-1, width, width))
         values = von_mises(tensors)
         peak, clear = self.largest(values, np.ones(len(values), bool)), self.largest(self.judged(values), self.clear)
         return tensors, replace(peak, clear=None if clear.value < 0 else clear.value)
@@ -65,7 +65,7 @@ class Stresses:
         if not mesh.simplices:
             return mesh.points[: mesh.owned], tensors
         means = self._gradients_at_gauss().reshape(len(mesh.cells), -1, width, width).mean(axis=1)
-        return mesh.points[mesh.cells].mean(axis=1), self.statics.physics.stress_tensors(means)
+        return mesh.points[mesh.cells].mean(axis=1), self.statics.elasticity.stress_tensors(means)
 
     def _gradients_at_gauss(self) -> Array:
         return self._gradient.eval(self.mesh.dolfinx_mesh, np.arange(len(self.mesh.cells), dtype=np.int32))

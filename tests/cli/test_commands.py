@@ -8,7 +8,7 @@ import pyvista
 
 import lgf_fem
 from lgf_fem.study.config.bundled import catalogue
-from tests.support import BIN, ROOT, finish, lgf, model, start, study, summary
+from tests.support import BIN, ROOT, evaluate, finish, lgf, model, start, study, summary
 
 STRIP, BLOCK = (ROOT / "tests" / "studies" / f"{name}.toml" for name in ("strip", "block"))
 
@@ -91,7 +91,7 @@ def test_view_saves_an_animation_and_survives_without_graphics(results, tmp_path
 
 def test_a_finer_mesh_starts_from_an_earlier_result(results):
     built = model("block", mesh__cells=[24, 12, 12], problem__filter_radius=0.2, problem__start=str(results))
-    assert built.evaluate(built.start).objective == pytest.approx(summary(results)["objective"], rel=0.4)
+    assert evaluate(built, built.start).objective == pytest.approx(summary(results)["objective"], rel=0.4)
 
 
 @pytest.mark.mpi_job
@@ -103,7 +103,7 @@ def test_new_check_and_simulate(tmp_path):
     refused(lgf("simulate", "wall.toml", cwd=tmp_path), "--force")
     done = lgf("simulate", "wall.toml", "--force", "--noise", 0.02, "-n", 2, cwd=tmp_path)
     built = model(tmp_path / "wall.toml")
-    built.evaluate(np.log([8.0, 25.0, 2.0]))
+    evaluate(built, np.log([8.0, 25.0, 2.0]))
     assert built.metrics()["residual_rms"] == pytest.approx(float(done.stdout.split()[-1].rstrip(".")), rel=0.05)
 
 

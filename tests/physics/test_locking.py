@@ -9,8 +9,8 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry.stacks import spans_and_stacks
 from lgf_fem.io import sources
-from lgf_fem.physics import locking
-from lgf_fem.problems.topology.settings import Material
+from lgf_fem.physics.settings import Material
+from lgf_fem.problems.topology import locking
 from tests.backends.assembled.models import doubts, uneven
 from tests.support import ALONE, WORLD, model, study
 

@@ -12,7 +12,8 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.omissions import ALL_OMITTED
 from lgf_fem.results.destination import Destination
 from lgf_fem.solid.analysis_model import whole_part
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from tests.backends.assembled.models import doubts
 from tests.io.meshes.decks import Bar
 from tests.support import ALONE, ROOT, WORLD, model, study

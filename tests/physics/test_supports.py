@@ -6,7 +6,7 @@ import pytest
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.serial_mesh import box
-from lgf_fem.physics.loads import Loads
+from lgf_fem.physics.load_cases import LoadCases
 from lgf_fem.physics.supports import Supports
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.settings import Boundary
@@ -61,7 +61,7 @@ def test_the_sideways_parts_of_a_bearing_load_are_not_lost_to_a_support(held, no
     engine = on_mesh(grid)
     on_bore = np.linalg.norm(engine.mesh.points[: engine.mesh.owned], axis=1) < 1.01
     bearing = {"where": {"center": [0.0, 0.0], "radius": 1.0}, "force": [1.0, 0.0], "bearing": True}
-    Loads(settings(loads=[bearing, {"body_force": [1.0, 0.0]}]), engine, np.outer(on_bore, held), 1.0)
+    LoadCases(settings(loads=[bearing, {"body_force": [1.0, 0.0]}]), engine, np.outer(on_bore, held), 1.0)
     assert [note.text.split()[1] for note in engine.mesh.notes] == notes
 
 

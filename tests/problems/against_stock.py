@@ -7,11 +7,12 @@ import numpy as np
 from benchmarks import stock_adjoint
 from benchmarks.common import WORLD, model, say
 from benchmarks.marches import against_stock
+from tests.support import evaluate
 
 loads = [{"where": {"z": 1.0}, "pressure": 1.0}]
 built = model("block", problem__loads=loads, solver={"method": "multigrid", "tolerance": 1e-12})
 x = built.probe(np.random.default_rng(0))[0]
-found, (value, gradient) = built.evaluate(x), stock_adjoint.compliance(built, built.filter.apply(x))
+found, (value, gradient) = evaluate(built, x), stock_adjoint.compliance(built, built.filter.apply(x))
 apart = WORLD.norm(built.filter.transpose(gradient) - found.gradient) / WORLD.norm(found.gradient)
 differences = {
     "topology": max(apart, abs(value / found.objective - 1)),

@@ -188,8 +188,8 @@ def test_taylor_rate_is_two_on_any_partition(case):
     assert "stress" not in case or min(constraints[0].rates) >= 1.9
     if WORLD.size > 1:
         alone = model(name, ALONE, solver__tolerance=1e-11, **changes)
-        alone.prepare_test(alone.probe(np.random.default_rng(0))[0])
-        one, two = (m.evaluate(m.probe(np.random.default_rng(0))[0]) for m in (alone, shared))
+        points = [(built, built.probe(np.random.default_rng(0))[0]) for built in (alone, shared)]
+        one, two = (built.evaluate(x, built.test_context(x)) for built, x in points)
         assert two.objective == pytest.approx(one.objective, rel=1e-8)
         order = np.argsort(alone.ids)
         expected = one.gradient[order[np.searchsorted(alone.ids[order], shared.ids)]]

@@ -15,8 +15,9 @@ from benchmarks.limits import BEAMS
 from lgf_fem.backends.lobpcg import Pencil, lowest_modes
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.study.run.optimization import Callback, Destination, build_driver, run_study
-from tests.support import ALONE, WORLD, model, optimize, study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import Destination, build_driver, run_study
+from tests.support import ALONE, WORLD, evaluate, model, optimize, study
 
 SMALL_L = {"mesh__cells": [40, 40], "problem__filter_radius": 0.06}
 SMALL_L |= {"problem__loads": [{"where": {"x": 1.0, "y": [0.3, 0.4]}, "force": [0.0, -2.0]}]}
@@ -31,7 +32,7 @@ def metrics(built):
 
 
 def at_random(built):
-    return built.evaluate(built.probe(np.random.default_rng(0))[0])
+    return evaluate(built, built.probe(np.random.default_rng(0))[0])
 
 
 @pytest.mark.parallel
@@ -47,7 +48,7 @@ def at_random(built):
 def test_the_limit_binds_the_peak_of_the_field_in_its_region(name, changes):
     limits = [{"max_stress": 7.0, "where": {"x": [0.0, 1.5]}, "except": {"x": 0.0}}, {"max_stress": 9.0}]
     built = model(name, **LIGHTEST | changes | {"problem__constraints": limits})
-    exact, stress, x = at_random(built).exact, built.fields().cells["von_mises"], built.mesh.centres[:, 0]
+    exact, stress, x = at_random(built).true_values, built.fields().cells["von_mises"], built.mesh.centres[:, 0]
     width = built.mesh.high[0] / study(name, **changes).mesh.cells[0]
     assert 7 * (1 + exact[1]) == pytest.approx(WORLD.max(stress[(x > width) & (x < 1.5 + 1e-9)]), rel=1e-8)
     assert 9 * (1 + exact[2]) == pytest.approx(WORLD.max(stress), rel=1e-8)
@@ -84,10 +85,10 @@ def test_frequencies_are_those_of_stock_matrices(method):
 @pytest.mark.parallel
 def test_the_gradient_is_right_where_two_frequencies_are_equal():
     built = model("block", mesh__cells=[8, 4, 4], solver__tolerance=1e-11, **VIBRATING)
-    direction, base = built.probe(np.random.default_rng(0))[1], built.evaluate(built.start)
+    direction, base = built.probe(np.random.default_rng(0))[1], evaluate(built, built.start)
     found = metrics(built)
     assert found["frequency"] == pytest.approx(found["second_frequency"], rel=1e-9)
-    ahead, behind = (built.evaluate(built.start + step * direction).objective for step in (1e-3, -1e-3))
+    ahead, behind = (evaluate(built, built.start + step * direction).objective for step in (1e-3, -1e-3))
     assert (ahead - behind) / 2e-3 == pytest.approx(WORLD.dot(base.gradient, direction), rel=1e-4)
     assert abs(ahead + behind - 2 * base.objective) < 1e-2 * abs(ahead - behind)
 
@@ -110,7 +111,7 @@ def test_lobpcg_with_equal_values_and_a_singular_mass(seed):
 @pytest.mark.parametrize(("beam", "start"), [("pinned", 68.40), ("clamped and pinned", 103.73), ("clamped", 145.57)])
 def test_du_and_olhoffs_beams_at_the_start(beam, start):
     built = model("tuned-beam", problem__supports=BEAMS[beam][0])
-    assert -2 * np.pi * built.evaluate(built.start).exact[0] == pytest.approx(start, rel=1e-3)
+    assert -2 * np.pi * evaluate(built, built.start).true_values[0] == pytest.approx(start, rel=1e-3)
 
 
 def test_the_pinned_beam_reaches_its_published_frequency_without_modes_in_the_void():
@@ -125,7 +126,7 @@ def test_the_pinned_beam_reaches_its_published_frequency_without_modes_in_the_vo
 def test_the_l_bracket_from_any_start(start):
     settings, built = study("l-bracket", **SMALL_L), model("l-bracket", **SMALL_L)
     noise = np.random.default_rng(0).random(len(built.start))
-    built.start = built.gradual.startable(
+    built.start = built.formulation.startable(
         {"solid": 1.0, "grey": 0.3, "noise": noise, "empty": 0.0}[start] * built.start
     )
     list(build_driver(settings, built)[1].run(built))
@@ -136,7 +137,7 @@ def test_the_l_bracket_from_any_start(start):
 
 def test_rough_solves_do_not_tighten_the_solver():
     built = model("block", mesh__cells=[16, 8, 8], solver__method="multigrid", **VIBRATING)
-    built.evaluate(built.start)
+    evaluate(built, built.start)
     assert built.equilibrium.stiffness.tolerance == 1e-3 and not built.mesh.notes
 
 
@@ -149,7 +150,7 @@ def test_the_worst_case_is_lower_than_under_the_weighted_sum():
     for objective in ("compliance", "worst_case"):
         changes = {"problem__loads": loads, "problem__projection": 24.0, "mesh__cells": [48, 16]}
         built, driver = optimize("strip", problem__objective=objective, optimizer__max_solves=120, **changes)
-        worst[objective] = max(built.solved.compliances)
+        worst[objective] = max(built.solved.states.compliances)
     assert (
         driver.result.objective == pytest.approx(worst["worst_case"])
         and worst["worst_case"] < 0.99 * worst["compliance"]

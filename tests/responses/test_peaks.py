@@ -21,7 +21,7 @@ BAR = {"kind": "topology", "volume_fraction": 0.5, "material": {"young": 100.0, 
 
 def of_solid(built):
     states = built.equilibrium.solve(np.ones(len(built.ids)), 1.0, None)
-    return states, [one.reading.exact for one in built.responses.bounded(states)]
+    return states, [one.response.exact for one in built.responses.constraints(states)]
 
 
 def limited(supports, loads, *regions):

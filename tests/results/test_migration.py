@@ -13,7 +13,7 @@ from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.optim import serialization
 from lgf_fem.optim.optimizers import mma
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.results import verification
+from lgf_fem.results import migration, verification
 from lgf_fem.study.config import settings as study_settings
 from lgf_fem.study.config.identity import pinned
 from tests.io.meshes.test_abaqus_physics import STRIP
@@ -136,14 +136,10 @@ def test_defaults_that_change_later_leave_a_resumed_run_as_it_was(tmp_path, monk
 
 
 def test_state_is_rebuilt_under_its_new_names(monkeypatch):
-    @dataclass
-    class Current:
-        point: np.ndarray
-
-    monkeypatch.setitem(serialization.OLD_CLASSES, "Kept", "Current")
-    monkeypatch.setattr(serialization, "OLD_FIELDS", {("Current", "x"): "point", ("Current", "gone"): None})
-    stored = {"items": {"x": [{"class": "Kept", "fields": {"x": {"array": 0}, "gone": 1}}]}}
-    assert serialization.rebuild(stored, [np.ones(2)], [Current])["x"][0].point.tolist() == [1, 1]
+    monkeypatch.setitem(migration.OLD_CLASSES, "Point", "Iterate")
+    monkeypatch.setattr(migration, "OLD_FIELDS", {("Iterate", "place"): "x", ("Iterate", "gone"): None})
+    stored = {"items": {"x": [{"class": "Point", "fields": {"place": {"array": 0}, "gone": 1}}]}}
+    assert serialization.rebuild(migration.renamed(stored), [np.ones(2)])["x"][0].x.tolist() == [1, 1]
 
 
 @pytest.mark.parametrize(("finer", "verdict"), [(96.8, "unchecked"), (101.0, "failed")])

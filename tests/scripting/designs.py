@@ -81,12 +81,11 @@ def test_the_whole_gradient_passes_a_taylor_test(folder, monkeypatch, element, r
 
     def taylor(built):
         x, direction = built.probe(np.random.default_rng(0))
-        built.prepare_test(x)
-        at = built.evaluate(x)
+        at = built.evaluate(x, context := built.test_context(x))
         for pick in (lambda one: (one.objective, one.gradient), lambda one: one.constraints[0]):
             value, gradient = pick(at)
             slope = WORLD.dot(gradient, direction)
-            rests = [abs(pick(built.evaluate(x + h * direction))[0] - value - h * slope) for h in (2e-3, 1e-3)]
+            rests = [abs(pick(built.evaluate(x + h * direction, context))[0] - value - h * slope) for h in (2e-3, 1e-3)]
             rates.append(np.log2(rests[0] / rests[1]))
 
     monkeypatch.setattr(UserModel, "precheck", taylor)

@@ -11,9 +11,9 @@ import tomli_w
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import simplices
+from lgf_fem.geometry.body_fitted.growth import Growth, in_step, means
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE
 from lgf_fem.solid.growth import finer
-from lgf_fem.solid.growth.surface import Growth, in_step, means
 from lgf_fem.study.commands.export import export_surface
 from lgf_fem.study.part.design import Design
 from tests.study.part.test_verify import run, verified
@@ -98,9 +98,9 @@ def test_the_part_grows_further_for_its_finer_mesh_and_keeps_that(tie, monkeypat
     """The finer mesh is made to see more stress, by a higher load."""
     plain = finer.Finer.__init__
 
-    def loaded_more(self, ungrown, settings, ranks):
+    def loaded_more(self, ungrown, settings):
         loads = [load.model_copy(update={"force": [1.08 * 40, 0.0]}) for load in settings.loads]
-        plain(self, ungrown, settings.model_copy(update={"loads": loads}), ranks)
+        plain(self, ungrown, settings.model_copy(update={"loads": loads}))
 
     monkeypatch.setattr(finer.Finer, "__init__", loaded_more)
     grown, again = verified(tie, grow=True), verified(tie)

@@ -12,11 +12,11 @@ from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.serial_mesh import Group, box
-from lgf_fem.physics.elasticity import Physics
+from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solid import buckling, eigenvalues, modes
 from lgf_fem.solid.statics import Statics
-from tests.support import WORLD, model
+from tests.support import WORLD, evaluate, model
 
 YOUNG = 1e4
 CLAMPED = [{"where": {"x": 0.0}}]
@@ -33,7 +33,7 @@ def analysed(grid, *, direct=True, material=None, **problem):
     table = {"kind": "topology", "volume_fraction": 0.5, "material": material} | problem
     settings = Topology.model_validate(table | ({} if "loads" in problem else {"objective": "frequency"}))
     mesh = DistributedMesh(grid if WORLD.rank == 0 else None, WORLD)
-    physics = Physics(settings, MeshEngine(mesh, SolverSettings()))
+    physics = Elasticity(settings, MeshEngine(mesh, SolverSettings()))
     statics = Statics(physics, mesh, direct=direct)
     found = modes.lowest_modes(statics, [statics.solve(physics.loads.on_solid(case)) for case in physics.cases])
     statics.free_memory()
@@ -247,7 +247,7 @@ def test_a_curved_support_holds_a_sheet_as_it_holds_the_solid(kind):
 
 def test_a_design_whose_last_search_does_not_settle_has_failed(monkeypatch):
     built = model("tuned-beam", mesh__cells=[16, 2], problem__filter_radius=0.8)
-    built.evaluate(built.start)
+    evaluate(built, built.start)
     monkeypatch.setattr(lobpcg, "MOST_ROUNDS", 1)
     built.metrics()
     assert any("did not settle" in note for note in built.mesh.notes.failures)

@@ -14,16 +14,16 @@ def full_disk(descriptor):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def faulty(model, x):
+def faulty(model, x, context):
     rank = model.mesh.ranks.rank
-    if model.solves == 3:
+    if context.solve_index == 3:
         if fault == "solver":
             model.equilibrium.stiffness.system.ksp.setTolerances(rtol=1e-14, max_it=1)
         elif fault == "disk" and rank == 0:
             os.fsync = full_disk
         elif fault == "exception" and rank == 1:
             raise KeyError("alone")
-    return evaluate(model, x)
+    return evaluate(model, x, context)
 
 
 TopologyModel.evaluate = faulty

@@ -22,7 +22,8 @@ from lgf_fem.study.commands.compare import compare
 from lgf_fem.study.commands.simulate import simulate
 from lgf_fem.study.commands.sweep import sweep
 from lgf_fem.study.config import bundled
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from lgf_fem.view.report import write_report
 from tests.support import ALONE, ROOT, study, summary
 
@@ -65,10 +66,10 @@ def drop_manifests(folder):
 def fail_from(monkeypatch, solve, error, when=lambda model: True):
     evaluate = TopologyModel.evaluate
 
-    def faulty(model, x):
-        if model.solves + 1 >= solve and when(model):
+    def faulty(model, x, context):
+        if context.solve_index + 1 >= solve and when(model):
             raise error
-        return evaluate(model, x)
+        return evaluate(model, x, context)
 
     monkeypatch.setattr(TopologyModel, "evaluate", faulty)
 

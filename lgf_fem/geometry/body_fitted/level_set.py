@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from lgf_fem.core.errors import BrokenPart
 from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.core.roots import root
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.members import Members
@@ -23,7 +24,6 @@ from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.slack import extents
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.geometry.voxel_surface import contour
-from lgf_fem.optim.domain import root
 
 # The design carries on for this many cells beyond the design space, so that the design space's own faces cut it off.
 BEYOND = 3

@@ -9,8 +9,9 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
+from lgf_fem.optim.context import Context
 from lgf_fem.optim.domain import Domain, VolumeConstraint
-from lgf_fem.optim.driver import Problem
+from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Evaluation
 
 
@@ -22,11 +23,11 @@ class Constrained(Problem):
         self.domain, self.start = problem.domain, problem.start
         self.scales: list[float] | None = None
         if volume is not None:
-            self.domain = replace(self.domain, budget=self._budget(volume))
+            self.domain = replace(self.domain, volume=self._volume(volume))
             self.domain = _within_reach(self.domain)
             self.start = self.domain.project(self.start)
 
-    def _budget(self, volume: Any) -> VolumeConstraint:
+    def _volume(self, volume: Any) -> VolumeConstraint:
         domain, ranks = self.domain, self.domain.ranks
         if not isinstance(volume, tuple | list) or len(volume) != 2 or not isinstance(volume[1], Real):
             raise InputError("volume must be a pair (weights, total).")
@@ -38,8 +39,8 @@ class Constrained(Problem):
             raise InputError(f"Within these bounds the volume must lie between {max(least, 0):g} and {most:g}.")
         return VolumeConstraint(weights, float(volume[1]))
 
-    def evaluate(self, x: Array) -> Evaluation:
-        evaluation = self.problem.evaluate(x)
+    def evaluate(self, x: Array, context: Context) -> Evaluation:
+        evaluation = self.problem.evaluate(x, context)
         if self.constraints is None:
             return evaluation
         pairs = self.constraints(self.layout.write(x))
@@ -68,8 +69,8 @@ class Constrained(Problem):
 
 def _within_reach(domain: Domain) -> Domain:
     """Steps are shares of the range between the bounds, so a bound that the volume keeps far off is drawn in."""
-    assert domain.budget is not None
-    weights, total = domain.budget.weights, domain.budget.total
+    assert domain.volume is not None
+    weights, total = domain.volume.weights, domain.volume.total
     spare = total - domain.ranks.sum(weights * domain.lower)
     upper = np.minimum(domain.upper, domain.lower + 2 * spare / weights)
     lacking = domain.ranks.sum(weights * upper) - total

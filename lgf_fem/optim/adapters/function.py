@@ -9,7 +9,8 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.optim.adapters.bounds import bounded_domain
 from lgf_fem.optim.adapters.hessians import as_hessian
 from lgf_fem.optim.adapters.vectors import VectorLayout, real_numbers
-from lgf_fem.optim.driver import Problem
+from lgf_fem.optim.context import Context
+from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Evaluation
 
 
@@ -19,7 +20,7 @@ class FunctionProblem(Problem):
         self.start = layout.read(x0, "x0")
         self.domain = bounded_domain(layout, self.start, bounds)
 
-    def evaluate(self, x: Array) -> Evaluation:
+    def evaluate(self, x: Array, context: Context) -> Evaluation:
         self.layout.tidy()
         answer = self.function(self.layout.write(x))
         if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):

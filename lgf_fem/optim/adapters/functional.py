@@ -11,7 +11,8 @@ from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.adapters.bounds import bounded_domain
 from lgf_fem.optim.adapters.hessians import ProductHessian
 from lgf_fem.optim.adapters.vectors import VectorLayout, real_numbers
-from lgf_fem.optim.driver import Problem
+from lgf_fem.optim.context import Context
+from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Evaluation
 
 
@@ -113,7 +114,7 @@ class FunctionalProblem(Problem):
         self.start = self.layout.read([c.tape_value() for c in functional.controls], "The controls")
         self.domain = bounded_domain(self.layout, self.start, bounds)
 
-    def evaluate(self, x: Array) -> Evaluation:
+    def evaluate(self, x: Array, context: Context) -> Evaluation:
         with stop_annotating():
             value = float(self.functional(self.layout.write(x)))
             gradient = self.layout.read(list(Enlist(self.functional.derivative())), "The derivative")

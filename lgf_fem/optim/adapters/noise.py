@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lgf_fem.optim.driver import Driver, Problem
+from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Sample
 from lgf_fem.optim.state import Status
 
@@ -23,9 +24,9 @@ class NoiseTest:
     def is_due(self) -> bool:
         """Only where the answer changes the result: at the end of a run, or once its path looks noisy."""
         driver, state = self.driver, self.driver.state
-        if not self.is_open or state.kept is None or state.best is self.repeated:
+        if not self.is_open or state.current is None or state.best is self.repeated:
             return False
-        if driver.result is state.kept or not driver.feasible(state.kept):
+        if driver.result is state.current or not driver.feasible(state.current):
             return False
         solves_left, status = driver.budget[0] - len(state.history), driver.status
         if solves_left < 1 or status is Status.DIVERGED:

@@ -6,6 +6,7 @@ import numpy as np
 
 from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.optim.serialization import storable
 
 # The modes that are kept, in single precision; and the designs that wait to be merged into them.
 MODES, WAITING = 8, 5
@@ -13,6 +14,7 @@ MODES, WAITING = 8, 5
 FAINTEST = 1e-7
 
 
+@storable
 @dataclass
 class ReducedPath:
     """The design of each of `solves` is near  origin + coordinates @ modes."""

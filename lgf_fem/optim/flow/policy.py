@@ -29,16 +29,16 @@ class Situation:
     rule: UpdateRule
     domain: Domain
     # The newest true sample, the one before it, and the plain step: the point that a forecast would replace.
-    kept: Sample
-    before: Sample | None
-    following: Iterate
+    current: Sample
+    previous: Sample | None
+    next_iterate: Iterate
     epochs_left: int
     # What the last solve was.
     last: Kind
 
     def as_descended(self, check: Sample | None = None) -> tuple["Situation", Sample | None]:
         """With the rule's pull in the objectives and gradients, so that they are of what it truly minimizes."""
-        if (pull := self.rule.pull(self.following)) is None:
+        if (pull := self.rule.pull(self.next_iterate)) is None:
             return self, check
 
         def pulled(sample: Sample) -> Sample:
@@ -46,26 +46,26 @@ class Situation:
             objective = sample.objective + self.domain.ranks.dot(force, sample.x) / 2
             return replace(sample, objective=objective, gradient=sample.gradient + force)
 
-        before = self.before and pulled(self.before)
-        return replace(self, kept=pulled(self.kept), before=before), check and pulled(check)
+        previous = self.previous and pulled(self.previous)
+        return replace(self, current=pulled(self.current), previous=previous), check and pulled(check)
 
     def leap(self, x: Array, epochs: float, rank: int, expected: float | None = None) -> Forecast:
         """A forecast that stands for some epochs from the kept point."""
-        start, horizon = self.following, int(min(max(epochs - 0.5, 0), self.epochs_left, 1e9))
+        start, horizon = self.next_iterate, int(min(max(epochs - 0.5, 0), self.epochs_left, 1e9))
         return Forecast(Iterate(x, start.epoch + horizon, start.moments), horizon, rank, expected)
 
 
-def gain(kept: Sample, check: Sample, ranks: Ranks) -> float:
+def gain(current: Sample, check: Sample, ranks: Ranks) -> float:
     """How far the objective fell. Where rounding hides that, the gradients still tell."""
-    fall = kept.objective - check.objective
-    if abs(fall) > 50 * rounding(kept.objective):
+    fall = current.objective - check.objective
+    if abs(fall) > 50 * rounding(current.objective):
         return fall
-    return gain_by_slopes(kept, check, ranks)
+    return gain_by_slopes(current, check, ranks)
 
 
-def gain_by_slopes(kept: Sample, check: Sample, ranks: Ranks) -> float:
+def gain_by_slopes(current: Sample, check: Sample, ranks: Ranks) -> float:
     """The fall that the mean of the two gradients gives along the move."""
-    return ranks.dot(kept.gradient + check.gradient, kept.x - check.x) / 2
+    return ranks.dot(current.gradient + check.gradient, current.x - check.x) / 2
 
 
 class Forecaster(Protocol):

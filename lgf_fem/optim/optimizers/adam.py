@@ -35,12 +35,12 @@ class Adam(Optimizer):
         mean, square = at.moments.get("mean", 0.0), at.moments.get("square", 0.0)
         count = at.moments.get("count", 0.0) + 1
         # Adam's steps are all of one size. With the price of material in them, they would all cancel.
-        gradient = domain.along_budget(at.x, evaluation.gradient)
+        gradient = domain.along_volume(at.x, evaluation.gradient)
         mean_rate, square_rate = self.moment_rates(gradient / domain.mass, mean, square)
         mean, square = mean + mean_rate, square + square_rate
         free = at.x + self.velocity(mean, square, count)
         # Only in Adam's own metric does the projection leave the optimum at rest.
-        x = domain.project(free, self.rates(square, count) / domain.mass) if domain.budget else domain.clip(free)
+        x = domain.project(free, self.rates(square, count) / domain.mass) if domain.volume else domain.clip(free)
         return Iterate(x, at.epoch + 1, {"mean": mean, "square": square, "count": count})
 
     def metric(self, at: Iterate, domain: Domain) -> Array:

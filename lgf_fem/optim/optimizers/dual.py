@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.optim.domain import root
+from lgf_fem.core.roots import root
 
 # From the multipliers, the gradient and minus the Hessian.
 type Derivatives = Callable[[Array], tuple[Array, Array]]

@@ -57,7 +57,7 @@ class MMA(Optimizer):
         """Its moments are the asymptotes' `reach` and the last two steps, as shares of each range; the volume's
         `price`; and the step's `origin`, with the `ceiling` that each function should not pass from there.
         """
-        trust = evaluation.trust
+        trust = evaluation.move_limit
         # A problem that gives a trust changes at each step, so its values tell nothing about the last.
         if trust is None and (retreat := _backtrack(at, evaluation)) is not None:
             return retreat
@@ -65,13 +65,13 @@ class MMA(Optimizer):
         span = np.where(movable, np.subtract(domain.upper, domain.lower), 1.0)
         reach = _reach(at, span, domain, trust)
         rows = []
-        prices = (0.0, *(evaluation.prices or [0.0] * len(evaluation.constraints)))
+        prices = (0.0, *(evaluation.multipliers or [0.0] * len(evaluation.constraints)))
         slopes = [evaluation.gradient, *(slope for _, slope in evaluation.constraints)]
         for value, slope, fixed in zip([0.0, *evaluation.values[1:]], slopes, prices, strict=True):
             # In these units the multipliers are near 1, whatever those of the objective and the constraints.
             unit = _total(slope, lambda batch: of(span, batch) * of(movable, batch), domain) or 1.0
             rows.append(_Row(value, slope, unit, fixed))
-        if (budget := domain.budget) is not None:
+        if (budget := domain.volume) is not None:
             rows.append(_Row(domain.ranks.dot(budget.weights, x) - budget.total, budget.weights, budget.total))
         subproblem = _Subproblem(rows, domain, x, reach, span, min(self.move, trust or np.inf), wary=trust is not None)
         following, price = subproblem.solve(float(at.moments.get("price", 0.0)))
@@ -110,7 +110,7 @@ def _reach(at: Iterate, span: Array, domain: Domain, trust: float | None) -> Arr
     last, before = (at.moments.get(name, 0.0) for name in ("last", "before"))
     if (earlier := at.moments.get("reach")) is None:
         # Under a budget the first asymptotes scale with the material: wider ones wipe out a thin start.
-        earlier = FIRST if domain.budget is None else FIRST * _fill(at.x, span, domain)
+        earlier = FIRST if domain.volume is None else FIRST * _fill(at.x, span, domain)
     longest = domain.ranks.max(np.abs(last)) if "last" in at.moments else 1.0
     least, most = float(np.clip(CLOSING * longest, 1e-14, LEAST)), MOST
     if trust is not None:
@@ -204,7 +204,7 @@ class _Subproblem:
 
     def solve(self, price: float) -> tuple[Array, float]:
         """The next point, and the volume's price there: the arsinh of its multiplier. `price` is a guess of that."""
-        budgeted = self.domain.budget is not None
+        budgeted = self.domain.volume is not None
         weights = np.r_[1.0, self.least]
         if np.count_nonzero(self.least < self.most) > budgeted:
             weights = self._weights()
@@ -222,7 +222,7 @@ class _Subproblem:
             weights[-1] = abs(sinh(discount))
             return self._minimizer(weights, batch)
 
-        x, discount = self.domain.meet_budget(design, -price, 0.03 * abs(price) if abs(price) > 1e-9 else 0.25)
+        x, discount = self.domain.meet_volume(design, -price, 0.03 * abs(price) if abs(price) > 1e-9 else 0.25)
         return x, -discount
 
     def _turn_budget(self) -> None:

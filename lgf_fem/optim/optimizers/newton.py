@@ -30,7 +30,7 @@ class Newton(Optimizer):
         require_range("lr", self.lr, 0)
 
     def check(self, domain: Domain) -> None:
-        if domain.budget is not None:
+        if domain.volume is not None:
             raise InputError("Newton's method cannot hold a volume constraint. Use MMA or OC.")
 
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:

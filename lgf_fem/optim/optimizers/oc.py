@@ -35,24 +35,24 @@ class OC(Optimizer):
         require_range("damping", self.damping, 0)
 
     def check(self, domain: Domain) -> None:
-        if domain.budget is None:
+        if domain.volume is None:
             raise InputError("Optimality criteria need a volume constraint, and this problem has none.")
         if domain.ranks.min(domain.lower) < 0:
             raise InputError("Optimality criteria need a lower bound of 0 or more. Use MMA.")
 
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
-        assert domain.budget is not None
-        ranks, weights = domain.ranks, domain.budget.weights
+        assert domain.volume is not None
+        ranks, weights = domain.ranks, domain.volume.weights
         benefit = -evaluation.gradient / weights
         voters = domain.distance_to_bounds(at.x) * weights
         harm = ranks.dot(voters, np.maximum(-benefit, 0.0)) / ranks.sum(voters)
         benefit = np.maximum(benefit + 2 * harm, 0.0)
-        typical = ranks.dot(benefit, weights * np.maximum(at.x, SEED)) / domain.budget.total
+        typical = ranks.dot(benefit, weights * np.maximum(at.x, SEED)) / domain.volume.total
         if typical <= 0:
             return Iterate(at.x, at.epoch + 1)
         rose = evaluation.objective > at.moments.get("objective", np.inf) + 4 * rounding(evaluation.objective)
         share = min(float(at.moments.get("share", 1.0)) * (SHRINK if rose else GROW), 1.0)
         wanted = np.maximum(at.x, SEED) * np.maximum(benefit / typical, 1e-30) ** (share * self.damping)
         low, high = domain.clip(at.x - share * self.move), domain.clip(at.x + share * self.move)
-        x, _ = domain.meet_budget(lambda t, batch: between(np.exp(t) * wanted[batch], low[batch], high[batch]))
+        x, _ = domain.meet_volume(lambda t, batch: between(np.exp(t) * wanted[batch], low[batch], high[batch]))
         return Iterate(x, at.epoch + 1, {"objective": evaluation.objective, "share": share})

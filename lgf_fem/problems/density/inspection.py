@@ -31,7 +31,7 @@ def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], lis
             notes.add(
                 Note.warning(text) if density_map.settings.manufacturing.given("draw", "overhang") else Note(text)
             )
-    if pieces > 1 and (density_map.rules or density_map.settings.is_ramped):
+    if pieces > 1 and (density_map.rules or density_map.settings.is_gradual):
         notes.fail(f"Cut at a density of 0.5, the design is {pieces} separate pieces.")
     material = ranks.sum(volumes[solid]) or 1.0
     for rule in density_map.rules:

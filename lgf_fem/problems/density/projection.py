@@ -13,7 +13,7 @@ import numpy as np
 
 from lgf_fem.core.batches import add_up, assemble, batches, between
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.optim.domain import root
+from lgf_fem.core.roots import root
 from lgf_fem.optim.tape import Pullback
 
 

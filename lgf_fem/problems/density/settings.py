@@ -1,18 +1,19 @@
 """The keys that say how a design may look, whatever its physics: volume, filter, projection and rules."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from lgf_fem.core.settings import File, NonNegative, Number, Positive, Range, Section, Shorthand, Vector
-from lgf_fem.geometry.settings import Where
+from lgf_fem.core.settings import File, NonNegative, Positive, Range, Section, Shorthand, Vector, setting
+from lgf_fem.geometry.settings import DesignSpaceSettings, Plane
 from lgf_fem.problems.base import ProblemSettings
 
-# The sharpness that `projection = true` ends on.
-SHARPNESS = 64.0
-# The same on a ramp, and on one with a limit on stress, which steps in the boundary would falsify.
-RAMP_SHARPNESS, STRESS_SHARPNESS = 32.0, 20.0
+# The beta that `projection = true` ends on: usually, under a gradual continuation, and under a limit on stress, which
+# steps in the boundary would falsify.
+BETA = 64.0
+GRADUAL_BETA = 32.0
+STRESS_BETA = 20.0
 
 type Axis = Literal["x", "y", "z"]
 type Direction = Literal["+x", "-x", "+y", "-y", "+z", "-z"]
@@ -23,8 +24,8 @@ def _from_to(value: Any) -> Any:
     return value if isinstance(value, list) else [value, value]
 
 
-def _sharpness(value: Any) -> Any:
-    return SHARPNESS * value if isinstance(value, bool) else value
+def _beta(value: Any) -> Any:
+    return BETA * value if isinstance(value, bool) else value
 
 
 def _lower_case(value: Any) -> Any:
@@ -41,33 +42,6 @@ def _as_list(value: Any) -> Any:
 
 def _as_table(value: Any) -> Any:
     return {"direction": value} if isinstance(value, str) else value
-
-
-class Plane(Section):
-    x: Number | None = None
-    y: Number | None = None
-    z: Number | None = None
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        self.require_one("x", "y", "z")
-        return self
-
-    @property
-    def letter(self) -> str:
-        return self.given("x", "y", "z")[0]
-
-    @property
-    def axis(self) -> int:
-        return "xyz".index(self.letter)
-
-    @property
-    def position(self) -> float:
-        return float(getattr(self, self.letter))
-
-    def among(self, axes: Sequence[int]) -> tuple[int, float]:
-        """The place of its axis among those of a mesh, and its position."""
-        return axes.index(self.axis), self.position
 
 
 class Cyclic(Section):
@@ -118,28 +92,31 @@ class Manufacturing(Section):
                 raise ValueError(f"cyclic turns the design about {cyclic.axis}, so {key} must be along that axis too.")
 
 
-class DesignSettings(ProblemSettings):
-    volume_fraction: Annotated[float, Field(gt=0, lt=1)] | None = None
-    penalty: Annotated[Range, Shorthand(_from_to, "number")] = Field(default_factory=lambda: [3.0, 3.0])
-    filter: Literal["cone", "helmholtz"] = "cone"
-    filter_radius: NonNegative | None = None
-    projection: Annotated[float, Field(ge=0, le=1024), Shorthand(_sharpness, "boolean")] = SHARPNESS
-    continuation: Literal["staged", "together"] = "staged"
-    symmetry: list[Plane] = Field(default_factory=list)
-    solid: Where | None = None
-    void: Where | None = None
-    manufacturing: Manufacturing = Manufacturing()
-    start: File | None = None
+class DesignSettings(DesignSpaceSettings, ProblemSettings):
+    volume_fraction: float | None = setting(
+        "The share of the whole mesh that is material, `solid` included.", gt=0, lt=1
+    )
+    penalty: Annotated[Range, Shorthand(_from_to, "number")] = setting(
+        "The SIMP exponent, or a range over which it rises. Default: `[1, 3]`; but 3 if grey or gradual.", [3.0, 3.0]
+    )
+    filter: Literal["cone", "helmholtz"] = setting("`helmholtz` needs less memory for a wide radius.", "cone")
+    filter_radius: NonNegative | None = setting(
+        "A length, the same for both filters. Default: two cells. 0 is no filter."
+    )
+    projection: Annotated[float, Field(ge=0, le=1024), Shorthand(_beta, "boolean")] = setting(
+        "The last beta of the Heaviside projection. `false` leaves the design grey.", BETA
+    )
+    continuation: Literal["staged", "together"] = setting(
+        "`together`, the default under a projection, raises penalty and beta at once. `staged` raises the penalty first.",
+        "staged",
+    )
+    manufacturing: Manufacturing = setting("Rules that the design keeps.", Manufacturing())
+    start: File | None = setting("A results folder or a VTU file to start from.")
 
     @property
-    def is_ramped(self) -> bool:
+    def is_gradual(self) -> bool:
         """Whether the continuation is gradual, with the volume as one more constraint."""
         return self.manufacturing.reshapes
-
-    @property
-    def is_lightest(self) -> bool:
-        """Whether the objective is the mass."""
-        return False
 
     @property
     def limits_stress(self) -> bool:
@@ -160,8 +137,8 @@ class DesignSettings(ProblemSettings):
         settings = validate(table)
         if not isinstance(table, dict):
             return settings
-        if settings.is_ramped and table.get("projection", True) is True:
-            return settings.with_values(projection=STRESS_SHARPNESS if settings.limits_stress else RAMP_SHARPNESS)
+        if settings.is_gradual and table.get("projection", True) is True:
+            return settings.with_values(projection=STRESS_BETA if settings.limits_stress else GRADUAL_BETA)
         return settings.with_defaults(**settings.dependent_defaults())
 
     @model_validator(mode="after")

@@ -12,7 +12,7 @@ from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.optim.tape import Pullback, Stage
+from lgf_fem.optim.tape import Map, Pullback
 
 
 class Whole:
@@ -41,7 +41,7 @@ class Whole:
         wholes = [self.gather(one) for one in owned]
         return self.scatter(function(*wholes) if self.ranks.rank == 0 else wholes[0])
 
-    def through(self, stage: Stage, owned: Array) -> tuple[Array, Pullback]:
+    def through(self, stage: Map, owned: Array) -> tuple[Array, Pullback]:
         """The same for a stage."""
         whole = self.gather(owned)
         output, pullback = stage(whole) if self.ranks.rank == 0 else (whole, np.asarray)

@@ -21,9 +21,10 @@ from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.adapters.hessians import solve_hessian
+from lgf_fem.optim.context import Context
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.records import Evaluation
-from lgf_fem.optim.tape import Pullback, record
+from lgf_fem.optim.tape import Pullback, in_any_context, record
 from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.settings import Radiation
@@ -69,7 +70,7 @@ class RadiationModel(TapedModel[Array]):
             self.start = np.random.default_rng(settings.seed).uniform(-AMPLITUDE, AMPLITUDE, len(self.ids))
         self.domain = Domain(ranks)
         self.defaults = Defaults("newton", 200, 1e-10, 0.05 * ranks.max(np.abs(self.start)) or 1.0)
-        self.functional = record(self.start, ranks, self._to_nodes, self._energy)
+        self.functional = record(self.start, ranks, in_any_context(self._to_nodes), in_any_context(self._energy))
 
     def _compile(self) -> None:
         mesh, settings = self.mesh, self.settings
@@ -147,8 +148,8 @@ class RadiationModel(TapedModel[Array]):
         gradient = mesh.sum_to_owners(dolfinx.fem.assemble_vector(self.residual).array) + self.exchange * u - self.load
         return np.array([value]), lambda seed: seed * gradient
 
-    def evaluate(self, x: Array) -> Evaluation:
-        return replace(super().evaluate(x), solve_hessian=partial(self._solve_hessian, self.solved))
+    def evaluate(self, x: Array, context: Context) -> Evaluation:
+        return replace(super().evaluate(x, context), solve_hessian=partial(self._solve_hessian, self.solved))
 
     def _solve_hessian(self, u: Array, load: Array) -> Array:
         ranks = self.mesh.ranks

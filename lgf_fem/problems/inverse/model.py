@@ -13,8 +13,11 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.records import Evaluation, Moments, Sample
-from lgf_fem.optim.tape import Pullback, record
+from lgf_fem.optim.context import Adaptive, Context
+from lgf_fem.optim.continuation.staged import Staged
+from lgf_fem.optim.records import Evaluation, Sample
+from lgf_fem.optim.serialization import storable
+from lgf_fem.optim.tape import Pullback, in_any_context, record
 from lgf_fem.problems.base import Defaults, Fields, Findings
 from lgf_fem.problems.inverse.faceting import rounded
 from lgf_fem.problems.inverse.fitting import Fitting
@@ -22,7 +25,7 @@ from lgf_fem.problems.inverse.measured import Readings, gather
 from lgf_fem.problems.inverse.misfit import Comparison, FieldMisfit, SensorMisfit
 from lgf_fem.problems.inverse.noise import noise_of
 from lgf_fem.problems.inverse.refinement import RefinedMesh, census_after
-from lgf_fem.problems.inverse.regularisation import Penalties
+from lgf_fem.problems.inverse.regularisation import Penalties, SmoothingWeight
 from lgf_fem.problems.inverse.settings import MAX_STEPS, Inversion
 from lgf_fem.problems.inverse.time_stepping import Simulator
 from lgf_fem.problems.inverse.uncertainty.discretisation import LEAST_NOISE, extrapolate
@@ -50,6 +53,15 @@ MOST_WORK = 5e7
 STEP_OVERHEAD = 500
 SETUP_STEPS = 200
 COST_IN_3D = 25
+
+
+@storable
+@dataclass(frozen=True)
+class Plateau(Adaptive):
+    """The objective has stayed near this value for so many kept solves."""
+
+    objective: float = np.inf
+    solves: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -92,9 +104,9 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         self.shown = next((block.name for block in (*unknown.fields, *self.materials)), self.march.name)
         self.misfit = self._compare_with_sensors() if settings.sensors else self._compare_everywhere()
         self.penalties = Penalties(unknown, self.misfit if isinstance(self.misfit, SensorMisfit) else None)
-        self.stages = 1 + len(self.bands) + bool(self.penalties.open)
+        self.continuation = Staged(1 + len(self.bands) + bool(self.penalties.open))
         self.defaults = Defaults("descent", 200 + 200 * bool(self.penalties.histories), 1e-5, unknown.step)
-        self.functional = record(self.start, mesh.ranks, unknown, (self._solve, self.penalties))
+        self.functional = record(self.start, mesh.ranks, in_any_context(unknown), (self._solve, self._penalize))
         self.findings = Findings()
         for name in self.penalties.loose if self.readings else ():
             mesh.notes.info(
@@ -229,8 +241,11 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         """The record of each shot, without a gradient."""
         return _records(self.march, self.unknown.named(values))
 
-    def _solve(self, values: Array) -> tuple[Array, Pullback]:
-        band, compared = self.stage if self.stage < len(self.bands) else None, {}
+    def _penalize(self, values: Array, context: Context) -> tuple[Array, Pullback]:
+        return self.penalties.under(context)(values)
+
+    def _solve(self, values: Array, context: Context) -> tuple[Array, Pullback]:
+        band, compared = context.stage if context.stage < len(self.bands) else None, {}
 
         def respond(shot: int, rows: Array) -> Array:
             comparison = self.misfit(shot, rows, band)
@@ -256,31 +271,28 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
         self.extra_solves += self._fitting.solves
         self._fitting.solves = 0
 
-    def evaluate(self, x: Array) -> Evaluation:
+    def evaluate(self, x: Array, context: Context) -> Evaluation:
         """The smoothing of a history is chosen at the first solve of the last stage, and then stays."""
-        penalties, learned = self.penalties, dict[str, Any]()
-        if penalties.open and self.stage == self.stages - 1 and not penalties.are_chosen(self.learned):
-            learned = choose_smoothing(Linearised(self._fitting, x), penalties)
+        updates: list[Adaptive] = []
+        if context.stage == self.continuation.stages - 1 and not self.penalties.are_chosen(context):
+            updates += choose_smoothing(Linearised(self._fitting, x), self.penalties)
             self._count_fitting()
-        penalties.take({**self.learned, **learned})
-        evaluation = super().evaluate(x)
+        evaluation, is_settled = super().evaluate(x, context.updated(*updates)), False
         if self._goes_to_minimum:
-            learned |= self._settling(evaluation.objective)
-        is_settled = bool(learned.get("settled_for", 0) >= SETTLED[1])
-        return replace(evaluation, learned=learned, sufficient=is_settled or self._is_at_noise())
+            updates.append(plateau := self._plateau(evaluation.objective, context.find(Plateau) or Plateau()))
+            is_settled = plateau.solves >= SETTLED[1]
+        return replace(evaluation, updates=updates, sufficient=is_settled or self._is_at_noise())
 
     @property
     def _goes_to_minimum(self) -> bool:
         """Whether a chosen penalty holds every field."""
         return self.has_few_modes and 0 < len(self.penalties.priced) == len(self.unknown.fields)
 
-    def _settling(self, objective: float) -> Moments:
-        """For how many kept solves the objective has stayed near which value."""
+    def _plateau(self, objective: float, so_far: Plateau) -> Plateau:
         assert isinstance(self.misfit, SensorMisfit)
-        value, count = (float(self.learned.get(key, np.inf)) for key in ("settled_at", "settled_for"))
-        if abs(objective - value) * self.misfit.scale < SETTLED[0]:
-            return {"settled_at": value, "settled_for": count + 1}
-        return {"settled_at": objective, "settled_for": 0.0}
+        if abs(objective - so_far.objective) * self.misfit.scale < SETTLED[0]:
+            return Plateau(so_far.objective, so_far.solves + 1)
+        return Plateau(objective)
 
     def _is_at_noise(self) -> bool:
         """A field could go on to fit the noise. Constants cannot, and are best at their minimum."""
@@ -291,17 +303,16 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
             return False
         return misfit.deviations_off(self.solved.misfit) <= DISCREPANCY
 
-    def recognises(self, sample: Sample) -> bool:
+    def recognises(self, sample: Sample, context: Context) -> bool:
         self.extra_solves += 1
-        return bool(np.isclose(self.evaluate(sample.x).objective, sample.objective, rtol=1e-4, atol=1e-12))
+        return bool(np.isclose(self.evaluate(sample.x, context).objective, sample.objective, rtol=1e-4, atol=1e-12))
 
-    def prepare_test(self, x: Array) -> None:
-        super().prepare_test(x)
-        self.learned = self.penalties.first_weights()
+    def test_context(self, x: Array) -> Context:
+        return super().test_context(x).updated(*(SmoothingWeight(owner=block.name) for block in self.penalties.open))
 
     def conclude(self, x: Array) -> None:
         if isinstance(self.misfit, SensorMisfit):
-            parts = self.settings, self._fitting, self.penalties
+            parts = self.settings, self._fitting, self.penalties.under(self.solved_at[1])
             judge = Judge(*parts, self, lambda: self.simulator(2), self.derived, self.fit_advice)
             fitted = [one.fitted for one in self.march.merged(self.solved.compared)]
             self.findings = judge(x, fitted, ended_at_noise=self._is_at_noise())
@@ -354,7 +365,7 @@ class InverseModel[Settings: Inversion](TapedModel[Fit]):
                 names = [f"gain_{shot}" if len(compared) > 1 else "gain" for shot in self.march.shots]
                 metrics |= {name: float(one.factors[0]) for name, one in zip(names, compared, strict=True)}
         metrics |= self.unknown.metrics(fit.field) | self.derived(self.unknown.named(fit.field))
-        metrics |= self.penalties.chosen()
+        metrics |= self.penalties.under(self.solved_at[1]).chosen()
         with_errors = {}
         for name, value in metrics.items():
             with_errors[name] = value

@@ -8,14 +8,18 @@ For a history:  weight / 2  mean(squared slope of its variables),  over a time o
 """
 
 from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from lgf_fem.backends.assembled.mesh import DistributedMesh, dolfinx
 from lgf_fem.backends.assembled.quadrature import shape_integrals
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.records import Moments
-from lgf_fem.optim.tape import Pullback, Stage
+from lgf_fem.optim.context import Adaptive, Context
+from lgf_fem.optim.serialization import storable
+from lgf_fem.optim.tape import Map, Pullback
 from lgf_fem.problems.inverse.misfit import SensorMisfit
 from lgf_fem.problems.inverse.unknowns.curve import Curve
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
@@ -69,11 +73,19 @@ class TotalVariation:
         return np.array([value]), lambda seed: seed * np.sum(self.weights * jumps / sizes, axis=1) / field
 
 
+@storable
+@dataclass(frozen=True)
+class SmoothingWeight(Adaptive):
+    """What was chosen for the history that is its owner."""
+
+    value: float = FIRST_SMOOTHING
+
+
 class Penalties:
     """A stage of the tape, from the values of all unknowns. `open` are the histories whose weight is to be chosen."""
 
     def __init__(self, unknown: Unknowns, misfit: SensorMisfit | None) -> None:
-        self.unknown, self.of_fields, self.priced = unknown, list[tuple[str, Stage]](), dict[str, float]()
+        self.unknown, self.of_fields, self.priced = unknown, list[tuple[str, Map]](), dict[str, float]()
         # The fields that have no penalty.
         self.loose: list[str] = []
         for block in unknown.blocks:
@@ -81,7 +93,7 @@ class Penalties:
                 self._add_field(block, misfit)
         self.histories = [block for block in unknown.blocks if isinstance(block, Curve) and block.is_history]
         self.open = [block for block in self.histories if block.smoothing is None and misfit is not None]
-        self.take({})
+        self.weights = self._weights_in(Context())
 
     def _add_field(self, block: UnknownField, misfit: SensorMisfit | None) -> None:
         tikhonov, variation = block.settings.tikhonov, block.settings.total_variation
@@ -92,22 +104,21 @@ class Penalties:
         for penalty, weight in ((Tikhonov, tikhonov), (TotalVariation, variation)):
             self.of_fields += [(block.name, penalty(block.mesh, block.first, weight))] if weight else []
 
-    def take(self, learned: Mapping[str, Array | float]) -> None:
-        self.weights = {
-            block: float(learned.get(weight_key(block), FIRST_SMOOTHING))
-            if block.smoothing is None
-            else block.smoothing
-            for block in self.histories
-        }
+    def _weights_in(self, context: Context) -> dict[Curve, float]:
+        chosen = {block: context.find(SmoothingWeight, block.name) or SmoothingWeight() for block in self.histories}
+        return {block: one.value if block.smoothing is None else block.smoothing for block, one in chosen.items()}
 
-    def are_chosen(self, learned: Mapping[str, Array | float]) -> bool:
-        return all(weight_key(block) in learned for block in self.open)
+    def under(self, context: Context) -> Self:
+        """With the weights that have been chosen there."""
+        weighted = copy(self)
+        weighted.weights = self._weights_in(context)
+        return weighted
 
-    def first_weights(self) -> Moments:
-        return {weight_key(block): FIRST_SMOOTHING for block in self.open}
+    def are_chosen(self, context: Context) -> bool:
+        return all(context.find(SmoothingWeight, block.name) for block in self.open)
 
     def chosen(self) -> dict[str, float]:
-        return self.priced | {weight_key(block): self.weights[block] for block in self.open}
+        return self.priced | {f"smoothing_{block.name}": self.weights[block] for block in self.open}
 
     def curvature(self, weights: Mapping[Curve, float]) -> Array:
         """The Hessian of the histories' penalties, over the few variables."""
@@ -128,7 +139,3 @@ class Penalties:
             total, slopes[block.name] = total + float(x @ pull) / 2, pull / block.transform(x)[1]
         gradient = self.unknown.joined(slopes)
         return np.array([total]), lambda seed: seed * gradient
-
-
-def weight_key(block: Curve) -> str:
-    return f"smoothing_{block.name}"

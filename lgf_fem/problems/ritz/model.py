@@ -16,6 +16,7 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.optim.context import Context
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.records import Evaluation
 from lgf_fem.problems.base import Defaults, Fields, Model
@@ -90,13 +91,13 @@ class RitzModel(Model):
         assert weights.grad is not None
         return self.mesh.ranks.add(np.r_[total, weights.grad.numpy()])
 
-    def evaluate(self, x: Array) -> Evaluation:
+    def evaluate(self, x: Array, context: Context) -> Evaluation:
         mesh, batch = self.mesh, self.settings.batch
         self.weights = mesh.ranks.collect(x)[0]
         if batch is None:
             found = self._energy(slice(None))
         else:
-            random = np.random.default_rng([self.settings.seed, self.solves])
+            random = np.random.default_rng([self.settings.seed, context.solve_index])
             drawn = np.isin(mesh.cell_ids, random.choice(mesh.cell_count, batch, replace=False), kind="table")
             found = self._energy(np.flatnonzero(drawn)) * mesh.cell_count / batch
         return Evaluation(float(found[0]), found[1:][self.ids])

@@ -8,7 +8,6 @@ With a volume penalty it is the form of Norman et al.:  x = (1 + tanh a) / 2  fo
     minimize  response(u) / 2 + volume_penalty (mean(density) - volume fraction)^2 / 2.
 """
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,25 +17,25 @@ from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.settings import MeshSettings
+from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.domain import Domain
-from lgf_fem.optim.records import Moments
-from lgf_fem.optim.tape import Pullback, Stage, record
-from lgf_fem.physics.elasticity import Physics
-from lgf_fem.physics.equilibrium import Equilibrium, States
+from lgf_fem.optim.tape import Pullback, Stage
+from lgf_fem.physics.elasticity import Elasticity
+from lgf_fem.physics.equilibrium import Equilibrium, States, physics_of
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.physics.supports import cut_short
 from lgf_fem.physics.vibration import require_every_mode
-from lgf_fem.problems.base import Defaults, Fields, Segment
-from lgf_fem.problems.density import accelerated
+from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.density.density_map import DensityMap
-from lgf_fem.problems.density.gradual import FRESH
-from lgf_fem.problems.density.model import DesignModel
+from lgf_fem.problems.density.model import DensityModel
 from lgf_fem.problems.engines import engine_for, load_mesh
 from lgf_fem.problems.topology import coarse, tightening
-from lgf_fem.problems.topology.outcome import Outcome, Solution
+from lgf_fem.problems.topology.accelerated import StudyRoute
+from lgf_fem.problems.topology.outcome import Kept, Outcome
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.responses import Responses
 from lgf_fem.responses.feasibility import feasibility_notes
+from lgf_fem.responses.on_density import Responses
+from lgf_fem.responses.stress import StressCorrection, StressState
 from lgf_fem.runtime import memory
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ if TYPE_CHECKING:
     from lgf_fem.backends.voxel.mesh import VoxelMesh
 
 
-class TopologyModel(DesignModel[Solution]):
+class TopologyModel(DensityModel[Kept]):
     settings: Topology
     # A step can leave a load on all but void cells, which no iterative solver takes. Half of that step does not.
     max_backtracks = 2
@@ -52,36 +51,54 @@ class TopologyModel(DesignModel[Solution]):
     def __init__(self, settings: Topology, mesh: "DistributedMesh | VoxelMesh", solver: SolverSettings) -> None:
         self.engine = engine = engine_for(mesh, solver)
         self.is_direct = solver.method == "direct"
-        self.physics = physics = Physics(settings, engine)
+        self.physics = physics = physics_of(settings, engine)
         # Found with the fields, and given with the metrics.
         self._peaks: dict[str, float] = {}
-        density_map = DensityMap(
-            settings, engine, physics.mirrors, *physics.attached_cells(), loaded_nodes=physics.loaded_nodes()
-        )
-        self.equilibrium = Equilibrium(physics)
-        self.responses = Responses(self.equilibrium)
-        super().__init__(density_map)
-        # A limit means something else at another penalty, and on another grid.
-        is_plain = not (self.gradual or settings.constraints) and settings.volume_penalty is None
-        # Under its own weight, a design that is sharpened quickly falls apart.
-        is_plain &= all(case.body_force is None for case in physics.cases)
-        self.may_glide = is_plain and settings.objective == "compliance" and settings.start is None
-        stages: list[Stage] = [self.filter, self._shape, self._solve]
-        if settings.objective == "mass":
-            stages.insert(0, self._above_floor)
+        loaded, held = physics.attached_cells()
+        density_map = DensityMap(settings, engine, physics.mirrors, loaded, held, loaded_nodes=physics.loaded_nodes())
+        self.equilibrium = Equilibrium(physics, vibrates=settings.vibrates)
+        self.responses = Responses(self.equilibrium, settings)
+        super().__init__(density_map, StudyRoute(settings, mesh.dimension) if _may_accelerate(settings) else None)
+        self._before_filter: list[Stage] = [tightening.above_floor] * settings.is_lightest
         if settings.volume_penalty is not None:
-            self.defaults, self.domain = Defaults("adam", 200, 1e-4, 0.1), Domain(mesh.ranks, mass=self.domain.mass)
-            self.start = np.arctanh(np.clip(2 * self.start - 1, -0.998, 0.998))
-            stages.insert(0, self._from_tanh)
-        self.functional = record(self.start, mesh.ranks, *stages)
+            self._bounded, self.domain = self.domain, Domain(mesh.ranks, mass=self.domain.mass)
+            self.defaults, self.start = Defaults("adam", 200, 1e-4, 0.1), _to_tanh(self.start)
+            self._before_filter = [self._from_tanh]
+        self.record_tape(*self._before_filter)
         engine.ready()
         memory.release()
 
-    def legs(self, levels: int) -> list[Segment]:
-        return accelerated.legs(self.settings, self.mesh.dimension, levels)
+    def start_from(self, design: Array) -> None:
+        if self.settings.volume_penalty is None:
+            super().start_from(design)
+        else:
+            self.start = _to_tanh(self._bounded.project(design))
 
-    def _glided(self, progress: float) -> tuple[float, float]:
-        return accelerated.at(self.settings, progress)
+    def _from_tanh(self, a: Array, context: Context) -> tuple[Array, Pullback]:
+        x = np.where(self.density_map.free, (1 + np.tanh(a)) / 2, self.density_map.solid)
+        return x, lambda seed: seed * 2 * x * (1 - x)
+
+    def respond(
+        self, density: Array, penalty: float, context: Context
+    ) -> tuple[list[ResponseValue], list[Adaptive], Kept]:
+        earlier = self.solution.states.solved if self.solution else None
+        # Accelerated continuation moves on at once, so its solves may be rough. The first probes the solver's tolerance.
+        rough = context.progress < 1 and not self.settings.is_gradual and earlier is not None
+        states = self.equilibrium.solve(density, penalty, earlier, context, rough=rough)
+        if earlier is None:
+            self._require_carried(states)
+        responses = [self._with_volume_penalty(self.responses.objective(states), density)]
+        responses += [one.violation() for one in self.responses.constraints(states)]
+        self.equilibrium.stiffness.release()
+        updates = states.updates + tightening.bridged_cracks(states, self.density_map)
+        return responses, updates, Kept(states.solved, [one.value for one in states.compliances], states.utilisation)
+
+    def _with_volume_penalty(self, objective: ResponseValue, density: Array) -> ResponseValue:
+        if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:
+            return objective
+        excess = self.mesh.ranks.dot(self.volumes, density) - self.settings.volume_fraction
+        sensitivity = objective.sensitivity / 2 + weight * excess * self.volumes
+        return ResponseValue((objective.value + weight * excess**2) / 2, sensitivity)
 
     def coarsened(self, mesh: MeshSettings, level: int) -> "TopologyModel | None":
         if (found := coarse.coarser(mesh, self.settings, self.mesh, level)) is None:
@@ -95,19 +112,16 @@ class TopologyModel(DesignModel[Solution]):
         return coarse.prolong(self.density_map.site.whole, values, finer)
 
     def precheck(self) -> None:
-        settings = self.settings
-        self.mesh.notes.add(*cut_short(settings, self.engine))
+        settings, notes = self.settings, self.mesh.notes
+        notes.add(*cut_short(settings, self.engine))
         if settings.vibrates:
-            require_every_mode(self.physics)
+            require_every_mode(self.equilibrium.elasticity, "objective" if settings.goal.needs_modes else "constraints")
             self._require_masses_held()
-        if not settings.needs_material:
-            return
-        self.extra_solves += 1
-        states = self.equilibrium.solve(
-            self.gradual.uniform(1.0, 1.0) if self.gradual else 1.0 * ~self.density_map.void, 3.0, None
-        )
-        self._require_carried(states)
-        self.mesh.notes.add(*feasibility_notes(settings, self.responses.bounded(states)))
+        if settings.needs_material:
+            self.extra_solves += 1
+            states = self.equilibrium.solve(self.formulation.solid(), 3.0)
+            self._require_carried(states)
+            notes.add(*feasibility_notes(settings, self.responses.constraints(states), may_refuse=settings.is_gradual))
 
     def _require_masses_held(self) -> None:
         in_void = self.engine.spread(1.0 * ~self.density_map.void) == 0
@@ -118,92 +132,61 @@ class TopologyModel(DesignModel[Solution]):
                 )
 
     def _require_carried(self, states: States) -> None:
-        if not self.physics.thermal and self.mesh.ranks.any(self.density_map.void):
-            states.require_carried(
-                self.density_map.void, "problem.manufacturing" if self.density_map.rules else "problem.void"
-            )
+        """Heat may pass through the void, which conducts a little."""
+        void = self.density_map.void
+        if isinstance(self.physics, Elasticity) and self.mesh.ranks.any(void):
+            states.require_carried(void, "problem.manufacturing" if self.density_map.rules else "problem.void")
 
-    def _from_tanh(self, a: Array) -> tuple[Array, Pullback]:
-        x = np.where(self.density_map.free, (1 + np.tanh(a)) / 2, self.density_map.solid)
-        return x, lambda seed: seed * 2 * x * (1 - x)
-
-    def _solve(self, shaped: Array) -> tuple[Array, Pullback]:
-        earlier, density = self.solution, self._density(shaped)
-        guesses = earlier.states if earlier else None
-        # The first solve probes the solver's tolerance.
-        rough = self._is_gliding and earlier is not None
-        states = self.equilibrium.solve(density, self._penalty_and_sharpness[0], guesses, rough=rough)
-        states.guesses = earlier.further if earlier else {}
-        states.progress, states.learned = self.progress, self.learned
-        if earlier is None:
-            self._require_carried(states)
-        objective = self._with_volume_penalty(self.responses.objective(states), density)
-        limits = [one.excess() for one in self.responses.bounded(states)]
-        self.equilibrium.stiffness.release()
-        posed, output = self._pose(shaped, density, objective, limits)
-        tightening.bridge_cracks(states, self.responses.stress_keys, self.density_map)
-        self.solution = Solution(
-            **vars(replace(posed, lessons=states.lessons | posed.lessons)),
-            states=states.vectors,
-            further=states.further,
-            compliances=[one.value for one in states.compliances],
-        )
-        return output
-
-    def _with_volume_penalty(self, objective: ResponseValue, density: Array) -> ResponseValue:
-        if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:
-            return objective
-        excess = self.mesh.ranks.dot(self.volumes, density) - self.settings.volume_fraction
-        return ResponseValue(
-            (objective.value + weight * excess**2) / 2, objective.gradient / 2 + weight * excess * self.volumes
-        )
-
-    def _above_floor(self, x: Array) -> tuple[Array, Pullback]:
-        span = 1 - self.learned.get("floor", 0.0)
-        return tightening.above_floor(x, self.learned), lambda seed: span * seed
-
-    def tightened(self, misses: list[tightening.Miss], done: int, x: Array) -> tuple[Array, Moments]:
-        """As in `tightening`, for the last solve."""
-        for miss in misses:
-            self.mesh.notes.info(f"{miss.key}: a verified part missed this limit, so the optimizer has tightened it.")
-        x, lessons = tightening.tightened(misses, done, x, self.solved, self.learned, self.density_map)
-        return x, lessons | (FRESH if self.gradual else {})
-
-    def prepare_test(self, x: Array) -> None:
-        super().prepare_test(x)
-        if self.responses.stress_keys:
+    def test_context(self, x: Array) -> Context:
+        context = super().test_context(x)
+        if self.settings.limits_stress:
             # Far below its limit a stress has no penalty, and so no gradient to test.
-            self.evaluate(x)
-            factors = {
-                key: 0.95 / (self.mesh.ranks.max(self.solved.further[key]) or 1.0) for key in self.responses.stress_keys
-            }
-            self.learned = {f"{key}.{name}": one for key, one in factors.items() for name in ("raised", "raising")}
-
-    def _outcome(self) -> Outcome:
-        return Outcome(self.solved, self.equilibrium, self.density_map, self.responses.objective)
-
-    def fields(self) -> Fields:
-        outcome = self._outcome()
-        fields = outcome.fields()
-        # Before filter and projection: what a later run starts from.
-        to_design = self._above_floor if self.settings.volume_penalty is None else self._from_tanh
-        fields.cells["design"], self._peaks = to_design(self._variables)[0], outcome.peaks(fields)
-        return fields
+            self.evaluate(x, context)
+            for key, utilisation in self.solved.states.utilisation.items():
+                factor = 0.95 / (self.mesh.ranks.max(utilisation) or 1.0)
+                context = context.updated(
+                    StressCorrection(factor, owner=key), StressState(correction=factor, owner=key)
+                )
+        return context
 
     def totals(self) -> list[tuple[str, Array, Array]]:
         """Weight counts as that of the study's share of material, spread evenly."""
         physics, found = self.physics, []
-        for case in [] if physics.thermal else physics.cases:
+        for case in physics.cases if isinstance(physics, Elasticity) else []:
             force, moment = case.force, case.moment
-            if case.body_force is not None:
+            if case.on_material:
                 material = np.full(len(self.mesh.cell_ids), self.settings.volume_fraction or 1.0)
-                more = physics.loads.totals(case.body_force.nodal(material))
+                more = physics.loads.totals(case.of_material(material))
                 force, moment = force + more[0], moment + more[1]
             found.append((case.name, force, moment))
         return found
+
+    def _outcome(self) -> Outcome:
+        return Outcome(self.solved, self.settings, self.equilibrium, self.density_map, self.responses.objective)
+
+    def fields(self) -> Fields:
+        outcome = self._outcome()
+        fields, (design, context) = outcome.fields(), self.solved_at
+        for stage in self._before_filter:
+            design = stage(design, context)[0]
+        # Before filter and projection: what a later run starts from.
+        fields.cells["design"], self._peaks = design, outcome.peaks(fields)
+        return fields
 
     def metrics(self) -> dict[str, float]:
         outcome = self._outcome()
         metrics = outcome.metrics(self._peaks)
         self.extra_solves += outcome.solves
         return metrics
+
+
+def _to_tanh(x: Array) -> Array:
+    return np.arctanh(np.clip(2 * x - 1, -0.998, 0.998))
+
+
+def _may_accelerate(settings: Topology) -> bool:
+    """A limit means something else at another penalty or on another grid, and under its own weight a design that is
+    sharpened quickly falls apart.
+    """
+    is_plain = settings.objective == "compliance" and not settings.constraints and settings.volume_penalty is None
+    return is_plain and settings.start is None and not any(load.kind.is_weight for load in settings.loads)

@@ -7,13 +7,16 @@ import numpy as np
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array
-from lgf_fem.physics.equilibrium import Equilibrium
-from lgf_fem.problems.base import FEASIBILITY_TOL, Fields
+from lgf_fem.physics.elasticity import Elasticity
+from lgf_fem.physics.equilibrium import Equilibrium, Solved
+from lgf_fem.problems.base import Fields
 from lgf_fem.problems.density.density_map import DensityMap
-from lgf_fem.problems.density.formulation import Formulation
 from lgf_fem.problems.density.inspection import inspect
+from lgf_fem.problems.density.model import Solution
+from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.base import Objective
 from lgf_fem.responses.feasibility import HOPE
+from lgf_fem.responses.settings import FEASIBILITY_TOL
 
 # A design fails if it is so many times as soft when it is thresholded: a projected one, and a grey one.
 MAX_SOFTENING = 1.15
@@ -25,27 +28,28 @@ MIN_SKIN_DENSITY = 0.01
 
 
 @dataclass(frozen=True)
-class Solution(Formulation):
-    """What is kept of a solve."""
+class Kept:
+    """What the physics keeps of a solve."""
 
-    # The state of each load case, then the adjoint state of each probe; and by name what else was solved for.
-    states: list[Array]
-    further: dict[str, Array]
+    solved: Solved
     compliances: list[float]
+    # As in `States`.
+    utilisation: dict[str, Array]
 
 
 class Outcome:
     def __init__(
-        self, solution: Solution, equilibrium: Equilibrium, density_map: DensityMap, objective: Objective
+        self,
+        solution: Solution[Kept],
+        settings: Topology,
+        equilibrium: Equilibrium,
+        density_map: DensityMap,
+        objective: Objective,
     ) -> None:
-        self.solution, self.equilibrium, self.density_map, self.objective = (
-            solution,
-            equilibrium,
-            density_map,
-            objective,
-        )
-        self.physics, self.settings, self.mesh = equilibrium.physics, equilibrium.physics.settings, equilibrium.mesh
-        self.states = solution.states[: len(self.physics.cases)]
+        self.solution, self.settings, self.density_map, self.objective = solution, settings, density_map, objective
+        self.equilibrium, self.physics, self.mesh = equilibrium, equilibrium.physics, equilibrium.mesh
+        self.solved, self.compliances = solution.states.solved, solution.states.compliances
+        self.states = self.solved.vectors[: len(self.physics.cases)]
         # The true evaluations that the metrics have taken.
         self.solves = 0
 
@@ -55,14 +59,14 @@ class Outcome:
         fields = Fields(cells={"density": self.solution.density.clip(0, 1)})
         if mesh.is_shaped:
             fields.cells["fill"] = mesh.volumes / mesh.cell_size**3
-        name = "temperature" if physics.thermal else "displacement"
+        name = physics.state_name
         for index, (case, state) in enumerate(zip(physics.cases, states, strict=True)):
             for label in [name] * (index == 0) + [f"{name}_{case.name}"] * (len(states) > 1):
-                fields.nodes[label] = state if physics.thermal else state.reshape(-1, physics.width)
-        if (modes := self.solution.further.get("modes")) is not None:
-            shape = modes[0].reshape(-1, physics.width)
+                fields.nodes[label] = state.reshape(-1, physics.block_size) if physics.block_size > 1 else state
+        if self.solved.spectrum is not None:
+            shape = self.solved.spectrum.shapes[0].reshape(-1, physics.block_size)
             fields.nodes["vibration"] = shape / self._longest(shape)
-        if states and not physics.thermal:
+        if states and isinstance(physics, Elasticity):
             stress = np.array([physics.von_mises(state) for state in states]).max(axis=0)
             fields.cells["von_mises"] = stress * np.sqrt(fields.cells["density"])
         return fields
@@ -72,7 +76,7 @@ class Outcome:
         ranks, engine = self.mesh.ranks, self.physics.engine
         material = self.solution.density * engine.peak_factors()
         in_material = engine.spread(1.0 * (material >= min(0.5, ranks.max(material)))) != 0
-        return ranks.max(np.linalg.norm(motion.reshape(-1, self.physics.width)[in_material], axis=1))
+        return ranks.max(np.linalg.norm(motion.reshape(-1, self.physics.block_size)[in_material], axis=1))
 
     def peaks(self, fields: Fields) -> dict[str, float]:
         if "von_mises" not in fields.cells:
@@ -89,14 +93,14 @@ class Outcome:
             "greyness": carrier.greyness(density),
         }
         if cases:
-            metrics["compliance"] = self._weighted(solution.compliances)
+            metrics["compliance"] = self._weighted(self.compliances)
         if (mass_density := self.settings.material.density) is not None:
             metrics["mass"] = mass_density * metrics["volume"]
         metrics |= peaks | self._frequencies()
         if len(cases) > 1:
-            metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, solution.compliances, strict=True)}
+            metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, self.compliances, strict=True)}
         if self.settings.constraints:
-            metrics["constraint_violation"] = violation = max(0.0, *solution.limited)
+            metrics["constraint_violation"] = violation = max(0.0, *solution.violations)
             self._judge(violation)
         if self.settings.objective == "frequency" and metrics["volume_fraction"] < 0.7 * (
             self.settings.volume_fraction or 0
@@ -126,19 +130,19 @@ class Outcome:
 
     def _frequencies(self) -> dict[str, float]:
         """By a search of its own, which does not only follow the run's modes."""
-        solution, vibration = self.solution, self.equilibrium.vibration
-        if vibration is None:
+        density, own, vibration = self.solution.density, self.solved.spectrum, self.equilibrium.vibration
+        if vibration is None or own is None:
             return {}
         self.solves += 1
         try:
-            self.equilibrium.solve(solution.density, solution.penalty, solution.states)
-            lowest = vibration.spectrum(solution.density, solution.further["modes"], thorough=True).frequencies.tolist()
+            self.equilibrium.solve(density, self.solution.penalty, self.solved)
+            lowest = vibration.spectrum(density, own, thorough=True).frequencies.tolist()
         except SolveError as error:
             self.mesh.notes.fail(f"The frequencies are the optimizer's own, since a fresh search failed: {error}")
-            lowest = solution.further["frequencies"].tolist()
-        if lowest[0] < (1 - 10 * FEASIBILITY_TOL) * float(solution.further["frequencies"][0]):
+            lowest = own.frequencies.tolist()
+        if lowest[0] < (1 - 10 * FEASIBILITY_TOL) * float(own.frequencies[0]):
             text = f"The optimizer overlooked the lowest mode, at {lowest[0]:.4g}. Run it for longer."
-            is_missed = any(lowest[0] < (one.min_frequency or 0.0) for one in self.settings.constraints)
+            is_missed = any(lowest[0] < one.limit for one in self.settings.constraints if one.kind.needs_modes)
             self.mesh.notes.add(Note.failure(text) if is_missed else Note(text))
         return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
 
@@ -150,16 +154,16 @@ class Outcome:
         return "projection, " * (not self.settings.projection) + "a finer mesh, more volume or more solves"
 
     def _thresholded(self, crisp: Array) -> dict[str, float]:
-        solution, found, is_mechanism = self.solution, {}, self.settings.output is not None
+        found, is_mechanism = {}, self.settings.output is not None
         name = "thresholded_objective" if is_mechanism else "thresholded_compliance"
         self.solves += 1
-        uncut = np.inf if self.settings.is_displaced else sum(solution.compliances)
+        uncut = np.inf if self.settings.is_displaced else sum(self.compliances)
         try:
-            cut = self.equilibrium.solve(crisp, 3.0, solution.states, CEILING * uncut)
+            cut = self.equilibrium.solve(crisp, 3.0, self.solved, ceiling=CEILING * uncut)
             compliances = [one.value for one in cut.compliances]
             found[name] = self.objective(cut).value if is_mechanism else self._weighted(compliances)
             # The uncut design may hang on the void already. For heat that is in order, since the void conducts.
-            hangs = not self.physics.thermal and any(cut.carried_by(crisp == 0))
+            hangs = isinstance(self.physics, Elasticity) and any(cut.carried_by(crisp == 0))
             apart = hangs or sum(compliances) > MAX_SOFTENING_OF_GREY * uncut
             if self.settings.projection and not apart and (softening := sum(compliances) / uncut) > MAX_SOFTENING:
                 text = (

@@ -6,7 +6,6 @@ does (Mattheck and Burkhardt, 1990). It may lose material only near the peaks th
 elsewhere that would make new thin places for those that are mended.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +13,16 @@ from scipy.spatial import KDTree
 
 from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.optim.records import Moments
+from lgf_fem.optim.context import Adaptive, Context
+from lgf_fem.optim.records import Sample
+from lgf_fem.optim.serialization import storable
+from lgf_fem.optim.tape import Pullback
 from lgf_fem.physics.equilibrium import States
 from lgf_fem.problems.density.density_map import DensityMap
-from lgf_fem.problems.topology.outcome import Solution
+from lgf_fem.problems.density.move_limits import MoveLimitScale
+from lgf_fem.problems.topology.outcome import Kept
+from lgf_fem.responses.on_density import Correction
+from lgf_fem.responses.stress import StressCorrection
 
 # Round by round, the part is aimed this share within a limit: each round's part differs a little from the last.
 MARGINS = (0.015, 0.025, 0.05)
@@ -36,7 +41,13 @@ GROWTH, MOST_GROWTH = 0.5, 0.4
 # A grey cell that is this far over the limit spans a crack. The variables around it grow by this much in each step.
 CRACKED, BRIDGING = 1.08, 0.06
 
-type Learned = Mapping[str, Array | float]
+
+@storable
+@dataclass(frozen=True)
+class DensityFloor(Adaptive):
+    """What the part has been given for good, on each cell. The variables only say how much is added to that."""
+
+    values: Array
 
 
 @dataclass(frozen=True)
@@ -53,32 +64,39 @@ class Miss:
     utilisation: Array | None = None
 
 
-def above_floor(x: Array, learned: Learned) -> Array:
-    """The variables only say how much is added to what a part has been given for good."""
-    return x if "floor" not in learned else learned["floor"] + (1 - learned["floor"]) * x
+def above_floor(x: Array, context: Context) -> tuple[Array, Pullback]:
+    """A stage of the tape, before the filter."""
+    if (floor := context.find(DensityFloor)) is None:
+        return x, lambda seed: seed
+    return floor.values + (1 - floor.values) * x, lambda seed: (1 - floor.values) * seed
 
 
 def tightened(
-    misses: list[Miss], done: int, x: Array, solution: Solution, learned: Learned, density_map: DensityMap
-) -> tuple[Array, Moments]:
-    """After `done` rounds: the start of the next, and what it has learned."""
-    lessons: Moments = {}
+    misses: list[Miss], done: int, sample: Sample, kept: Kept, density_map: DensityMap
+) -> tuple[Array, list[Adaptive]]:
+    """After `done` rounds, from the run's result and its solve: the start of the next round, and what that allows for."""
+    context, mesh = sample.context, density_map.site.engine.mesh
+    updates: list[Adaptive] = [MoveLimitScale()]
     mendings = []
     for miss in misses:
+        mesh.notes.info(f"{miss.key}: a verified part missed this limit, so the optimizer has tightened it.")
         if miss.points is None:
             margin = MARGINS[min(done, len(MARGINS) - 1)]
             factor = np.clip(miss.ratio * (1 - margin if miss.lower else 1 + margin), 1 / MOST, MOST)
-            lessons[f"{miss.key}.factor"] = float(factor) * learned.get(f"{miss.key}.factor", 1.0)
+            so_far = context.find(Correction, miss.key) or Correction(1.0)
+            updates.append(Correction(float(factor) * so_far.factor, owner=miss.key))
             continue
-        raised, level = learned.get(f"{miss.key}.raised", 1.0), LEVELS[min(done, len(LEVELS) - 1)]
-        mendings.append(mending := _Mending(miss, level, solution.further[miss.key], density_map.site.engine.mesh))
-        lessons[f"{miss.key}.raised"] = raised * mending.factors(raised)
-    if not mendings or not density_map.settings.is_lightest or density_map.site.engine.mesh.dimension == 2:
-        return x, lessons
-    growth, present = np.max([one.growth() for one in mendings], axis=0), above_floor(x, learned)
-    freed = np.any([one.freed() for one in mendings], axis=0) & (growth == 0)
-    lessons["floor"] = np.where(density_map.free & ~freed, np.minimum(present + growth, 1.0), 0.0)
-    return np.where(density_map.free & ~freed, 0.0, present), lessons
+        raised = (context.find(StressCorrection, miss.key) or StressCorrection(1.0)).factors
+        mendings.append(mending := _Mending(miss, LEVELS[min(done, len(LEVELS) - 1)], kept.utilisation[miss.key], mesh))
+        updates.append(StressCorrection(raised * mending.factors(raised), owner=miss.key))
+    if not mendings or not density_map.settings.is_lightest or mesh.dimension == 2:
+        return sample.x, updates
+    growth, present = np.max([one.growth() for one in mendings], axis=0), above_floor(sample.x, context)[0]
+    held = density_map.free & ~(np.any([one.freed() for one in mendings], axis=0) & (growth == 0))
+    return np.where(held, 0.0, present), [
+        *updates,
+        DensityFloor(np.where(held, np.minimum(present + growth, 1.0), 0.0)),
+    ]
 
 
 class _Mending:
@@ -121,15 +139,13 @@ class _Mending:
         return np.isfinite(seen.query(self.centres, distance_upper_bound=FREED * self.mesh.cell_size)[0])
 
 
-def bridge_cracks(states: States, keys: list[str], density_map: DensityMap) -> None:
-    """Growth can leave grey in a crack. More grey there has more stress, so the gradient alone would never close it.
-
-    `keys` are those of the limits on stress, which have been read.
-    """
-    if (floor := states.learned.get("floor")) is None:
-        return
-    cracked = (np.max([states.further[key] for key in keys], axis=0) > CRACKED) & (states.density < 0.9) & (floor > 0)
-    if density_map.ranks.any(cracked):
-        nearness = density_map.filter.apply(1.0 * cracked)
-        around = nearness > 0.2 * density_map.ranks.min(nearness[cracked])
-        states.lessons["floor"] = np.minimum(floor + BRIDGING * (around & density_map.free), 1.0)
+def bridged_cracks(states: States, density_map: DensityMap) -> list[Adaptive]:
+    """Growth can leave grey in a crack. More grey there has more stress, so the gradient alone would never close it."""
+    if (floor := states.context.find(DensityFloor)) is None:
+        return []
+    cracked = (np.max([*states.utilisation.values()], axis=0) > CRACKED) & (states.density < 0.9) & (floor.values > 0)
+    if not density_map.ranks.any(cracked):
+        return []
+    nearness = density_map.filter.apply(1.0 * cracked)
+    around = nearness > 0.2 * density_map.ranks.min(nearness[cracked])
+    return [DensityFloor(np.minimum(floor.values + BRIDGING * (around & density_map.free), 1.0))]

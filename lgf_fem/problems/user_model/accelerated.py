@@ -1,37 +1,48 @@
-"""The way that `Auto` takes from a model's first parameters to its last, in place of the stages.
+"""The route of the accelerated continuation of a user's model, from its first parameters to its last.
 
-Nothing is known of the physics, so its pace follows the optimizer's gains. It waits at the first values until the
-layout has formed. Then they go half of their way, and the rest while the sharpness rises.
+Nothing is known of the physics, so the steps follow the optimizer's gains. The parameters go half of their way once the
+layout has formed, and the rest while beta rises.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.problems.base import Segment
-from lgf_fem.problems.density.settings import DesignSettings
-
-# The progress at which the sharpness begins to rise; and the usual solves before and after that.
-SHARPENS_FROM, RISING_SOLVES, SHARPENING_SOLVES = 0.7, 14, 28
-# Against the progress: the share of their way that the parameters have made.
-SHARES = (0.0, 0.63, SHARPENS_FROM, 0.9), (0.0, 0.5, 0.5, 1.0)
-# Against the progress, the sharpness before the last. Above 16 a design hardly changes, so that part is short.
-SHARPNESSES = (SHARPENS_FROM, 0.94, 1.0), (2.0, 16.0)
+from lgf_fem.optim.continuation.accelerated import Segment
+from lgf_fem.problems.density.schedule import DensityRoute, Parameters
 
 
-def at(settings: DesignSettings, progress: float) -> tuple[float, float]:
-    """The penalty and the sharpness."""
-    first, last = settings.penalty
-    if not settings.projection:
-        return first + progress * (last - first), 0.0
-    penalty = first + float(np.interp(progress, *SHARES)) * (last - first)
-    if progress < SHARPENS_FROM - 1e-6:
-        return penalty, 0.0
-    knots, sharpnesses = SHARPNESSES
-    logs = np.log(np.minimum([*sharpnesses, np.inf], settings.projection))
-    return penalty, float(np.exp(np.interp(progress, knots, logs)))
+@dataclass(frozen=True)
+class UserKnots:
+    # The progress at which beta begins to rise, and the usual solves before and after that.
+    sharpens_from: float = 0.7
+    rising_solves: int = 14
+    sharpening_solves: int = 28
+    # At these values of the progress, the parameters have made these shares of their way.
+    rise_at: tuple[float, ...] = (0.0, 0.63, 0.7, 0.9)
+    rises: tuple[float, ...] = (0.0, 0.5, 0.5, 1.0)
+    # The same for beta, which stops at the study's own. Above 16 a design hardly changes, so that part is short.
+    beta_at: tuple[float, ...] = (0.7, 0.94, 1.0)
+    betas: tuple[float, ...] = (2.0, 16.0, np.inf)
 
 
-def legs(settings: DesignSettings) -> list[Segment]:
-    paces = {SHARPENS_FROM: SHARPENS_FROM / RISING_SOLVES, 1.0: (1 - SHARPENS_FROM) / SHARPENING_SOLVES}
-    if not settings.projection:
-        paces = {1.0: 1 / RISING_SOLVES}
-    return [Segment(0, until, pace, is_watchful=True) for until, pace in paces.items()]
+KNOTS = UserKnots()
+
+
+class UserRoute(DensityRoute):
+    min_budget = 60
+
+    def parameters(self, progress: float) -> Parameters:
+        (first, last), last_beta = self.settings.penalty, self.settings.projection
+        if not last_beta:
+            return Parameters(first + progress * (last - first), 0.0)
+        penalty = first + float(np.interp(progress, KNOTS.rise_at, KNOTS.rises)) * (last - first)
+        if progress < KNOTS.sharpens_from - 1e-6:
+            return Parameters(penalty, 0.0)
+        logs = np.log(np.minimum(KNOTS.betas, last_beta))
+        return Parameters(penalty, float(np.exp(np.interp(progress, KNOTS.beta_at, logs))))
+
+    def segments(self, coarse_grids: int) -> list[Segment]:
+        middle = KNOTS.sharpens_from if self.settings.projection else 1.0
+        rising = Segment(0, middle, middle / KNOTS.rising_solves, is_adaptive=True)
+        return [rising, Segment(0, 1.0, (1 - middle) / KNOTS.sharpening_solves, is_adaptive=True)]

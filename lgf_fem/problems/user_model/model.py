@@ -1,6 +1,7 @@
 """The design side of a topology study, around the user's own physics."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,24 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
+from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.records import Sample
-from lgf_fem.optim.tape import Pullback, record
+from lgf_fem.optim.serialization import storable
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.physics.symmetry import symmetry_planes
-from lgf_fem.problems.base import FEASIBILITY_TOL, Fields, Segment
+from lgf_fem.problems.base import Fields
 from lgf_fem.problems.density.density_map import DensityMap
-from lgf_fem.problems.density.formulation import Formulation
 from lgf_fem.problems.density.inspection import inspect
-from lgf_fem.problems.density.model import DesignModel
-from lgf_fem.problems.user_model import accelerated, prechecks
+from lgf_fem.problems.density.model import DensityModel
+from lgf_fem.problems.density.move_limits import DampedMoveLimit
+from lgf_fem.problems.user_model import prechecks
+from lgf_fem.problems.user_model.accelerated import UserRoute
 from lgf_fem.problems.user_model.fields import UserFields
 from lgf_fem.problems.user_model.mesh_copy import MeshCopy
 from lgf_fem.problems.user_model.physics import HALVINGS, UserPhysics
 from lgf_fem.problems.user_model.replay import Replay
 from lgf_fem.problems.user_model.settings import Functional
+from lgf_fem.responses.settings import FEASIBILITY_TOL
 
 # A resumed model is another if its objective has changed by this share of its size. Solvers' tolerances are finer.
 CHANGED = 2e-3
@@ -34,11 +38,27 @@ LEANS = 0.05
 APART = 9.0
 
 
-class UserModel(DesignModel[Formulation]):
+@storable
+@dataclass(frozen=True)
+class ConstraintScale(Adaptive):
+    """What a limit of 0 is measured by. It is taken from the first solve."""
+
+    value: float
+
+
+@dataclass(frozen=True)
+class Figures:
+    """What is kept of a solve: the size of the objective, and the value of each constrained functional."""
+
+    size: float
+    constrained: list[float]
+
+
+class UserModel(DensityModel[Figures]):
     settings: Functional
-    max_backtracks, least_glide = 4, 60
+    max_backtracks = 4
     # Longer steps make models swing that are further from linear than a compliance.
-    glide_trust = 0.1
+    move_limit = DampedMoveLimit(largest=0.1)
 
     def __init__(
         self,
@@ -52,63 +72,49 @@ class UserModel(DesignModel[Formulation]):
         self.physics = UserPhysics(settings, replay, mesh_copy, mesh, self._count)
         mirrors = [mirror for mirror, _ in symmetry_planes(settings, engine)]
         nowhere = np.zeros(len(mesh.cell_ids), dtype=bool)
-        super().__init__(DensityMap(settings, engine, mirrors, nowhere, [], on_nodes=self.physics.on_nodes))
-        # With nothing but the sharpness to raise, a glide ends on worse designs than the stages do.
-        is_free = not (self.gradual or settings.constraints) and settings.start is None
-        self.may_glide = is_free and bool(settings.parameters)
+        # With nothing but beta to raise, an accelerated continuation ends on worse designs than the stages do.
+        may_accelerate = settings.parameters and not settings.constraints and settings.start is None
+        density_map = DensityMap(settings, engine, mirrors, nowhere, [], on_nodes=self.physics.on_nodes)
+        super().__init__(density_map, UserRoute(settings) if may_accelerate else None)
         self.user_fields = UserFields(replay.states(), fields, mesh_copy, mesh)
-        # Of the last solve that was kept: the size of the objective, and the values of the constraints.
-        self._size, self._constrained = 0.0, list[float]()
-        self.functional = record(self.start, mesh.ranks, self.filter, self._shape, self._solve)
+        self.record_tape()
         self._test_was_skipped = False
         engine.ready()
 
     def _count(self, solves: int) -> None:
         self.extra_solves += solves
 
-    def _solve(self, shaped: Array) -> tuple[Array, Pullback]:
-        density = self._density(shaped)
+    def respond(
+        self, density: Array, penalty: float, context: Context
+    ) -> tuple[list[ResponseValue], list[Adaptive], Figures]:
         # A forecast that Newton's method cannot reach is not worth more solves.
-        halvings = 0 if self.is_forecast else HALVINGS
-        objective, *further = self.physics.readings(density, self._penalty_and_sharpness[0], halvings)
-        limits, scales = self._excesses(further)
-        self.solution, output = self._pose(shaped, density, objective, limits)
-        self.solution.lessons.update(scales)
+        objective, *further = self.physics.readings(density, penalty, 0 if context.is_forecast else HALVINGS)
+        scales = [self._scale(one, f"constraints[{index}]", context) for index, one in enumerate(further)]
         # A constant in the objective must neither hide a change, nor make every change seem large.
-        by_slope = self.mesh.ranks.dot(np.abs(objective.gradient), density) / 3
-        self._size = float(np.clip(abs(objective.value), by_slope / 10, by_slope)) or abs(objective.value)
-        self._constrained = [one.value for one in further]
-        return output
+        by_slope = self.mesh.ranks.dot(np.abs(objective.sensitivity), density) / 3
+        size = float(np.clip(abs(objective.value), by_slope / 10, by_slope)) or abs(objective.value)
+        figures = Figures(size, [one.value for one in further])
+        return [objective, *self._violations(further, scales)], [*scales], figures
 
-    def _reach(self, reading: ResponseValue) -> float:
-        """The most that a number moves, to first order, if each free density changes by a third."""
-        return self.mesh.ranks.sum(np.abs(reading.gradient) * self.density_map.carrier.free) / 3
+    def _scale(self, response: ResponseValue, key: str, context: Context) -> ConstraintScale:
+        """Its value, or the most that it moves to first order if each free density changes by a third."""
+        reach = self.mesh.ranks.sum(np.abs(response.sensitivity) * self.density_map.carrier.free) / 3
+        return context.find(ConstraintScale, key) or ConstraintScale(max(abs(response.value), reach) or 1.0, owner=key)
 
-    def _excesses(self, further: list[ResponseValue]) -> tuple[list[ResponseValue], dict[str, float]]:
-        """As shares of their limits. A limit of 0 takes its scale from the first solve, and that is to be learned."""
-        excesses, scales = [], {}
-        for index, (reading, allowed) in enumerate(zip(further, self.settings.constraints, strict=True)):
-            key = f"constraints[{index}].scale"
-            scales[key] = float(self.learned.get(key, max(abs(reading.value), self._reach(reading)) or 1.0))
+    def _violations(self, further: list[ResponseValue], scales: list[ConstraintScale]) -> Iterator[ResponseValue]:
+        """As shares of their limits."""
+        for response, allowed, scale in zip(further, self.settings.constraints, scales, strict=True):
             for sign, limit in ((1, allowed.high), (-1, allowed.low)):
                 if limit is not None:
-                    factor = sign / (abs(limit) or scales[key])
-                    excesses.append(reading.times(factor, plus=-factor * limit))
-        return excesses, scales
-
-    def legs(self, levels: int) -> list[Segment]:
-        return accelerated.legs(self.settings)
-
-    def _glided(self, progress: float) -> tuple[float, float]:
-        return accelerated.at(self.settings, progress)
+                    factor = sign / (abs(limit) or scale.value)
+                    yield response.times(factor, plus=-factor * limit)
 
     def snapshot(self) -> Any:
-        return super().snapshot(), self.physics.snapshot(), self._size, self._constrained
+        return super().snapshot(), self.physics.snapshot()
 
     def restore(self, snapshot: Any) -> None:
-        own, users, self._size, self._constrained = snapshot
-        super().restore(own)
-        self.physics.restore(users)
+        super().restore(snapshot[0])
+        self.physics.restore(snapshot[1])
 
     def precheck(self) -> None:
         uniform = np.full(
@@ -128,13 +134,12 @@ class UserModel(DesignModel[Formulation]):
             *prechecks.final_failures(self.physics, density, penalty, was_skipped=self._test_was_skipped)
         )
 
-    def take_up(self, sample: Sample) -> None:
+    def require_unchanged(self, sample: Sample) -> None:
         """The script is not in the checkpoint. So a resumed run refuses a model that gives another objective."""
-        self.progress, self.learned = sample.progress, sample.learned
         self.extra_solves += 1
-        objective, *excesses = self.evaluate(sample.x).values
+        objective, *excesses = self.evaluate(sample.x, replace(sample.context, is_forecast=False)).values
         violation = max([0.0, *excesses])
-        if abs(objective - sample.objective) > CHANGED * self._size + 1e-9 * abs(objective):
+        if abs(objective - sample.objective) > CHANGED * self.solved.states.size + 1e-9 * abs(objective):
             change = f"had the objective {sample.objective:.6g}, and now has {objective:.6g}"
         elif abs(violation - sample.violation) > CHANGED * max(violation, 1.0):
             change = f"exceeded its limits by {sample.violation:.1%}, and now does by {violation:.1%}"
@@ -148,7 +153,7 @@ class UserModel(DesignModel[Formulation]):
         self.replay.set_constants(self.settings.parameters_at(self.solved.penalty))
         self.replay.publish(self.user_fields.functions)
         users, fields = self.user_fields.now(), self.design()
-        fields.cells |= {"design": self._variables} | users.cells
+        fields.cells |= {"design": self.solved_at[0]} | users.cells
         fields.nodes |= ({"density": self.solved.density.clip(0, 1)} if self.physics.on_nodes else {}) | users.nodes
         return fields
 
@@ -161,8 +166,8 @@ class UserModel(DesignModel[Formulation]):
             "greyness": carrier.greyness(density),
         }
         if self.settings.constraints:
-            metrics |= {f"constraint_{index}": value for index, value in enumerate(self._constrained)}
-            metrics["constraint_violation"] = violation = max(0.0, *solution.limited)
+            metrics |= {f"constraint_{index}": value for index, value in enumerate(solution.states.constrained)}
+            metrics["constraint_violation"] = violation = max(0.0, *solution.violations)
             if violation > FEASIBILITY_TOL:
                 mend = "Loosen it, or allow more volume or solves."
                 self.mesh.notes.fail(f"The design exceeds a limit of constraints by {violation:.1%}. {mend}")
@@ -183,14 +188,16 @@ class UserModel(DesignModel[Formulation]):
             return {}
         finally:
             self.replay.publish()
-        loss = objective - solution.responses[0]
-        if loss > APART * self._size:
+        loss = objective - solution.evaluation.objective
+        if loss > APART * self.solved.states.size:
             self.mesh.notes.fail(
                 f"Cut at a density of 0.5, the design is far worse, and may fall apart. Try {remedies}."
             )
-        elif loss > LEANS * self._size and self.settings.projection:
+        elif loss > LEANS * self.solved.states.size and self.settings.projection:
             self.mesh.notes.info("Cut at a density of 0.5, the design is over 5% worse: it leans on grey cells.")
-        excesses = self._excesses([ResponseValue(value, np.zeros_like(solution.density)) for value in further])[0]
+        cut_values = [ResponseValue(value, np.zeros_like(solution.density)) for value in further]
+        scales = [self._scale(one, f"constraints[{index}]", self.solved_at[1]) for index, one in enumerate(cut_values)]
+        excesses = self._violations(cut_values, scales)
         if (excess := max([0.0, *(one.value for one in excesses)])) > FEASIBILITY_TOL:
             text = f"Cut at a density of 0.5, the design exceeds a limit of constraints by {excess:.1%}."
             self.mesh.notes.fail(f"{text} Try a limit with a margin, {remedies}.")

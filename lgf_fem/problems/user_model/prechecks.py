@@ -79,7 +79,7 @@ def require_true_gradients(physics: UserPhysics, density: Array, penalty: float)
         readings = physics.readings(density, penalty)
         if misses := _misses(physics, readings, density, penalty):
             raise InputError(f"the {misses[0]}")
-    if not physics.mesh.ranks.any(readings[0].gradient != 0):
+    if not physics.mesh.ranks.any(readings[0].sensitivity != 0):
         raise InputError("the functional's gradient is 0 everywhere. Check the model's loads.")
 
 
@@ -108,8 +108,8 @@ def _miss(
 ) -> TaylorMiss | None:
     # Uphill, so that no entries cancel; by uneven amounts, so that no errors do; and not past 0 or 1.
     uneven = physics.ids * GOLDEN_RATIO % 1
-    direction = np.where(reading.gradient < 0, -1, 1) * uneven * 4 * density * (1 - density)
-    slope, differences, size = physics.mesh.ranks.dot(reading.gradient, direction), list[float](), 0.0
+    direction = np.where(reading.sensitivity < 0, -1, 1) * uneven * 4 * density * (1 - density)
+    slope, differences, size = physics.mesh.ranks.dot(reading.sensitivity, direction), list[float](), 0.0
     for step in TEST_STEPS:
         with physics.aside(2):
             ahead, behind = (physics.values(density + move * direction, penalty)[index] for move in (step, -step))

@@ -50,7 +50,7 @@ class Functional(DesignSettings):
     checksum: str
 
     @property
-    def is_ramped(self) -> bool:
+    def is_gradual(self) -> bool:
         return self.manufacturing.reshapes or self.volume_fraction is None
 
     @model_validator(mode="after")

@@ -4,33 +4,29 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from lgf_fem.core.errors import InputError, SolveError
-from lgf_fem.core.ranks import Ranks
-from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.solid.analysis import Analysis, ConstraintCheck, analyse
-from lgf_fem.solid.analysis_model import AnalysisModel, SolidMesh
+from lgf_fem.core.ranks import RootOnly
+from lgf_fem.geometry.body_fitted.growth import Growth
+from lgf_fem.responses.settings import Requirements
+from lgf_fem.solid.analysis import Analysis, analyse
+from lgf_fem.solid.analysis_model import SolidMesh
 from lgf_fem.solid.growth import finer, steps
-from lgf_fem.solid.growth.surface import Growth
 
 
 class Strengthening:
-    """Parts and growths are on rank 0 alone. Findings are on all ranks."""
-
     def __init__(
         self,
-        ungrown: Callable[[], SolidMesh],
-        growth: Growth | None,
-        settings: Topology,
-        ranks: Ranks,
+        ungrown: Callable[[], RootOnly[SolidMesh]],
+        growth: RootOnly[Growth | None],
+        settings: Requirements,
         say: Callable[[str], None],
     ) -> None:
-        self.ungrown, self.growth, self.settings, self.ranks, self.say = ungrown, growth, settings, ranks, say
-        self._analysis_model: AnalysisModel | None = None
+        """`ungrown` is asked for only when it is needed, since it may have to be meshed."""
+        self.ungrown, self.growth, self.settings, self.say = ungrown, growth, settings, say
 
     def run(self, found: Analysis, *, may_grow: bool) -> Analysis:
-        """From the findings of the part as it is to those of the last one, with the figures of its finer mesh."""
-        may_grow = may_grow and steps.may_grow(self.settings)
-        may_grow = may_grow and self.ranks.on_root(lambda: self.ungrown().has_own_surface)
-        if may_grow and not all(limit.is_met for limit in _stresses(found)):
+        """From the analysis of the part as it is to that of the last one, with the figures of its finer mesh."""
+        may_grow = may_grow and self.ungrown().broadcast(lambda solid: solid.has_own_surface)
+        if may_grow and not all(limit.is_met for limit in found.limits if limit.kind.needs_stress):
             found = self._after_growth(found)
         try:
             found, there = self._on_both_meshes(found, may_grow=may_grow and all(one.is_met for one in found.limits))
@@ -41,31 +37,24 @@ class Strengthening:
         found.figures["finer_cells"] = there.mesh.cell_count
         return found
 
-    def _first(self) -> SolidMesh | None:
-        return self.ungrown() if self.ranks.rank == 0 else None
-
-    def _shape(self, growth: Growth | None) -> None:
-        assert growth is not None
-        self._analysis_model = self.ungrown().grown(growth).analysis_model(self.settings)
-
-    def _analyse(self, growth: Growth | None) -> Analysis:
-        self.ranks.on_root(lambda: self._shape(growth), slow=True)
-        return analyse(self._analysis_model, self.ranks, self.say)
+    def _analyse(self, growth: RootOnly[Growth | None]) -> Analysis:
+        model = self.ungrown().map(lambda solid: solid.grown(growth.local).analysis_model(self.settings), slow=True)
+        return analyse(model, self.say)
 
     def _after_growth(self, found: Analysis) -> Analysis:
-        self.growth = steps.grow(self._first(), self.settings, found, self.ranks, self.say)
-        if self.ranks.on_root(lambda: self.growth is not None):
-            return self._analyse(self.growth)
-        self.say("Growth does not lower the peak, so the part stays as it was.")
-        return found
+        if (growth := steps.grow(self.ungrown(), self.settings, found, self.say)) is None:
+            self.say("Growth does not lower the peak, so the part stays as it was.")
+            return found
+        self.growth = growth
+        return self._analyse(growth)
 
     def _on_both_meshes(self, found: Analysis, *, may_grow: bool) -> tuple[Analysis, Analysis]:
         self.say("Checking the stress on a finer mesh.")
-        second = finer.Finer(self.ungrown, self.settings, self.ranks)
+        second = finer.Finer(self.ungrown(), self.settings)
         there = second.settle(found, self.growth)
         if not may_grow:
             return found, there
-        growth, lowered = second.grow(steps.Shape(self._first(), self.settings, self.growth), there, self.say)
+        growth, lowered = second.grow(self.ungrown(), self.growth, there, self.say)
         if lowered is there:
             return found, there
         with suppress(InputError, SolveError):
@@ -75,7 +64,3 @@ class Strengthening:
                 return again, lowered
         self.say("With that growth the part exceeds a limit on its own mesh, so it stays as it was.")
         return found, there
-
-
-def _stresses(found: Analysis) -> list[ConstraintCheck]:
-    return [limit for limit in found.limits if limit.key.endswith(".max_stress")]

@@ -7,7 +7,7 @@ import numpy as np
 
 from lgf_fem.core.errors import within
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.problems.base import Model
+from lgf_fem.problems.base import Checkable, Model
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.optimization import build_driver, build_model
 
@@ -35,12 +35,12 @@ class Taylor:
         return rates[-1] >= LEAST_RATE if rates else self.remainders[-1] <= self.floor
 
 
-def taylor_test(model: Model) -> list[Taylor]:
+def taylor_test(model: Checkable) -> list[Taylor]:
     """For the objective and each constraint, at a seeded point away from the start, with all of the model at work."""
     ranks = model.domain.ranks
     x, direction = model.probe(np.random.default_rng(0))
-    model.prepare_test(x)
-    base, *moved = (model.evaluate(x + step * direction) for step in (0.0, *STEPS))
+    context = model.test_context(x)
+    base, *moved = (model.evaluate(x + step * direction, context) for step in (0.0, *STEPS))
     values = np.array([[at.objective, *(value for value, _ in at.constraints)] for at in moved])
     tests = []
     for index, (value, gradient) in enumerate([(base.objective, base.gradient), *base.constraints]):

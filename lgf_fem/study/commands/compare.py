@@ -7,14 +7,15 @@ from lgf_fem.core.errors import SolveError, require_torch
 from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.records import Record
-from lgf_fem.problems.base import FEASIBILITY_TOL
+from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results import stored
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.tables import as_csv
 from lgf_fem.study.commands.group import Inconclusive, claimed_group
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from lgf_fem.study.run.recorder import has_solved
 
 

@@ -7,16 +7,16 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.notes import Note, Notes
-from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.core.ranks import Array, Ranks, RootOnly
 from lgf_fem.geometry.settings import SOLID_FORMATS
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.io.writers import stl, threemf
 from lgf_fem.results import targets
 from lgf_fem.results.folder import replacing, same_file
 from lgf_fem.runtime.child import KernelFailure, KernelStalled
-from lgf_fem.solid.verdict import MAX_DISAGREEMENT
 from lgf_fem.study.config.inputs import named_files, require_apart
 from lgf_fem.study.part.design import ROUNDS, Design, is_verifiable, surface_of
+from lgf_fem.study.part.verdict import MAX_DISAGREEMENT
 
 SUFFIXES = (".stl", ".3mf", ".inp")
 # A design whose surface crosses more cells than this is not remeshed, which would take over ten minutes.
@@ -127,14 +127,14 @@ def _unit(design: Design) -> tuple[str, bool]:
 
 def export_deck(design: Design, file: Path, level: float | None, rounds: int, ranks: Ranks) -> list[Note]:
     """On one rank."""
-    from lgf_fem.solid.analysis import spread_out
+    from lgf_fem.solid.analysis import distribute
     from lgf_fem.solid.deck import DeckWriter
 
     settings = design.analysable()
     carved = design.carved(level, rounds)
     with within(design.folder):
         analysis_model = carved.analysis_model(settings)
-        physics = spread_out(analysis_model, ranks)
+        physics = distribute(RootOnly(ranks, lambda: analysis_model))
         deck = DeckWriter(analysis_model.grid, physics)
     with replacing(file) as out:
         out.writelines(f"{line}\n".encode() for line in deck.lines())

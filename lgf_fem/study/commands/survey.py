@@ -14,7 +14,8 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.design_space import DesignSpace, listing
 from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.io import sources
-from lgf_fem.problems.topology.settings import Load, Topology
+from lgf_fem.physics.loads.base import Load
+from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import signatures
 from lgf_fem.results.folder import replacing
 from lgf_fem.runtime import child
@@ -130,7 +131,9 @@ def _arrows(design_space: DesignSpace, load: Load, pieces: list[Array]) -> Itera
         return
     if load.at is not None:
         start = frame.point(load.at, "")
-    for kind in load.given("force", "traction", "body_force", "acceleration"):
+    for kind in load.given(*load.kinds):
+        if kind == "moment" or not isinstance(getattr(load, kind), list):
+            continue
         vector = frame.vector(getattr(load, kind), "")
         if vector.any():
             yield Arrow(start, simplices.unit(vector), f"{case}{kind.replace('_', ' ')} {np.linalg.norm(vector):.5g}")

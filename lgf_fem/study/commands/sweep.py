@@ -22,7 +22,8 @@ from lgf_fem.results.tables import as_csv
 from lgf_fem.study.commands.group import RunGroup, claimed_group
 from lgf_fem.study.config.reading import Change, parse_value, read_study, split_option
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from lgf_fem.study.run.recorder import has_solved
 
 MAX_CASES = 10_000

@@ -12,6 +12,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
+from lgf_fem.geometry.body_fitted.growth import Growth
 from lgf_fem.geometry.body_fitted.level_set import Density
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
@@ -29,7 +30,6 @@ from lgf_fem.results import checkpoint, growth, migration, stored
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.voxels import VoxelResult
 from lgf_fem.solid.analysis_model import SolidMesh, mesh_design
-from lgf_fem.solid.growth.surface import Growth
 from lgf_fem.solid.shell import shell
 from lgf_fem.study.config.identity import files_by_key, identity, pinned, spell_file
 from lgf_fem.study.config.reading import Change, read_study
@@ -151,7 +151,7 @@ class Design:
         if self.voxels is not None:
             values, fill = self.voxels.field("density"), self.voxels.fill()
             # Rules that reshape leave steps in the field.
-            is_smooth = self.settings.is_ramped and not rules.reshapes and is_projected
+            is_smooth = self.settings.is_gradual and not rules.reshapes and is_projected
             if is_smooth or not is_projected or np.count_nonzero(fill) > MAX_COARSE_VOXELS:
                 smooth = softened(values, beta, SOFT) if is_smooth else None
                 density = Density.of_voxels(values, fill, self.voxels.lattice, smooth)

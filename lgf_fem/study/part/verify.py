@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import BrokenPart, InputError, within
-from lgf_fem.core.ranks import Ranks
-from lgf_fem.geometry import simplices
+from lgf_fem.core.ranks import Ranks, RootOnly
+from lgf_fem.geometry.body_fitted.growth import Growth
 from lgf_fem.io.writers import stl
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import earlier_part, stored, targets, verification, vtk
@@ -22,18 +22,16 @@ from lgf_fem.results import growth as growth_file
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import Drafts
 from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
+from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.runtime import memory
 from lgf_fem.solid.analysis import Analysis, analyse
 from lgf_fem.solid.analysis_model import AnalysisModel, SolidMesh, remeshed_part, whole_part
-from lgf_fem.solid.growth import steps
 from lgf_fem.solid.growth.strengthening import Strengthening
-from lgf_fem.solid.growth.surface import Growth
-from lgf_fem.solid.verdict import broken, judged
 from lgf_fem.study.config.inputs import named_files, require_apart
 from lgf_fem.study.config.reading import Change, read_study
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.part.design import ROUNDS, Design, surface_of, topology_of
-from lgf_fem.study.run.recorder import UNFINISHED
+from lgf_fem.study.part.verdict import broken, judged
 
 
 @dataclass(frozen=True)
@@ -78,15 +76,15 @@ class Request:
 
 def verify(request: Request, ranks: Ranks, say: Callable[[str], None], design: Design | None = None) -> dict[str, Any]:
     """Writes the verification, and returns what verify.json holds. `design` is the request's, if it is open already."""
-    subject = _Subject(request, design)
-    study = ranks.on_root(subject.read)
+    subject = RootOnly(ranks, lambda: _Subject(request, design))
+    study = subject.broadcast(lambda one: one.study)
     with Destination(request.folder).claimed(ranks):
         kind = ranks.on_root(lambda: _admit(request, study))
-        found, content = _judge(subject, study, ranks, say)
+        found, content = _judge(subject, request, study, say)
         with Drafts(request.folder) as drafts:
             if found is not None:
                 vtk.write_whole(drafts.of("verify.vtu"), found.mesh, {}, found.fields)
-            ranks.on_root(lambda: _store(subject, study, kind, content, drafts))
+            subject.broadcast(lambda one: _store(one, kind, content, drafts))
     if study.output.pictures:
         from lgf_fem.view.report import write_report
 
@@ -96,57 +94,53 @@ def verify(request: Request, ranks: Ranks, say: Callable[[str], None], design: D
 
 def verdict_on(request: Request, ranks: Ranks, say: Callable[[str], None], design: Design) -> dict[str, Any]:
     """As `verify`, but nothing is written."""
-    subject = _Subject(request, design)
-    return _judge(subject, ranks.on_root(subject.read), ranks, say)[1]
+    subject = RootOnly(ranks, lambda: _Subject(request, design))
+    return _judge(subject, request, subject.broadcast(lambda one: one.study), say)[1]
 
 
 def _judge(
-    subject: "_Subject", study: Study, ranks: Ranks, say: Callable[[str], None]
+    subject: "RootOnly[_Subject]", request: Request, study: Study, say: Callable[[str], None]
 ) -> tuple[Analysis | None, dict[str, Any]]:
-    began, request = time.perf_counter(), subject.request
-    settings = topology_of(study, request.source)
+    began, settings = time.perf_counter(), topology_of(study, request.source)
     say("Meshing the part at second order.")
     try:
-        cells, edge = ranks.on_root(subject.mesh, slow=True)
+        model = subject.map(_Subject.mesh, slow=True)
     except BrokenPart as error:
         if request.subject != "design":
             raise
         return None, broken(request.subject, str(error)) | {"seconds": {"mesh": time.perf_counter() - began}}
+    cells, edge = model.broadcast(lambda one: (len(one.grid.cells), one.median_edge))
     say(f"Solving on {cells:,} cells, with edges of about {edge:.2g}; --cell-size sets that.")
     gc.collect()
     memory.release()
     meshed = time.perf_counter()
     with within(request.source):
-        found = analyse(subject.analysis_model, ranks, say)
-        if settings.limits_stress and not ranks.on_root(subject.was_checked):
-            strengthening = Strengthening(lambda: subject.ungrown, subject.growth, settings, ranks, say)
-            found = strengthening.run(found, may_grow=request.grow)
-            ranks.on_root(lambda: subject.take_on(strengthening.growth), slow=True)
-    steps, fingerprint = ranks.on_root(lambda: (subject.growth.steps if subject.growth else 0, subject.fingerprint()))
-    summary, earlier = ranks.on_root(lambda: (subject.summary, subject.earlier()))
+        found = analyse(model, say)
+        if settings.limits_stress and not subject.broadcast(_Subject.was_checked):
+            growth = subject.map(lambda one: one.growth)
+            strengthening = Strengthening(
+                lambda: subject.map(lambda one: one.ungrown, slow=True), growth, settings, say
+            )
+            found = strengthening.run(found, may_grow=request.grow and may_grow(settings))
+            subject.broadcast(lambda one: one.take_on(strengthening.growth.local), slow=True)
+    steps, fingerprint = subject.broadcast(lambda one: (one.growth.steps if one.growth else 0, one.fingerprint()))
+    summary, earlier = subject.broadcast(lambda one: (one.summary, one.earlier()))
     content = judged(request.subject, found, settings, summary, earlier, steps) | {"fingerprint": fingerprint}
     return found, content | {"seconds": {"mesh": meshed - began, "solve": time.perf_counter() - meshed}}
 
 
-@dataclass
 class _Subject:
-    """What is verified. Only rank 0 calls its methods, and so holds a design and a specimen."""
+    """What is verified: a run's design, a study's whole design space, or another part under a study's loads."""
 
-    request: Request
-    design: Design | None = None
-    analysis_model: AnalysisModel | None = None
-    growth: Growth | None = None
-
-    def read(self) -> Study:
-        request = self.request
+    def __init__(self, request: Request, design: Design | None) -> None:
         if request.source.is_dir():
-            design = self.design or Design(request.source, request.changes)
+            design = design or Design(request.source, request.changes)
             design.analysable()
-            self.design, self.study = design if request.part is None else None, design.study
-        else:
-            self.study = read_study(request.source, request.changes)
+        self.study = design.study if design else read_study(request.source, request.changes)
+        self.request, self.design = request, design if request.part is None else None
         self.settings = topology_of(self.study, request.source)
-        return self.study
+        self.analysis_model: AnalysisModel | None = None
+        self.growth: Growth | None = None
 
     @property
     def summary(self) -> dict[str, Any] | None:
@@ -176,7 +170,9 @@ class _Subject:
         known = {(row["key"], row["limit"]) for row in last["limits"] if row["finer"] is not None}
         limits = enumerate(self.settings.constraints)
         return all(
-            (f"problem.constraints[{index}].max_stress", one.limit) in known for index, one in limits if one.max_stress
+            (f"problem.constraints[{k}].{one.kind.key}", one.limit) in known
+            for k, one in limits
+            if one.kind.needs_stress
         )
 
     @cached_property
@@ -186,27 +182,19 @@ class _Subject:
             return self.design.ungrown(request.level, request.rounds, request.cell_size)
         return remeshed_part(self.study.mesh, self.settings, request.part, request.cell_size)
 
-    def mesh(self) -> tuple[int, float]:
-        """Returns the number of cells, and the median length of their edges."""
+    def mesh(self) -> AnalysisModel:
         request = self.request
         if self.design is None:
             with within(request.source):
                 self.analysis_model = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
         else:
             self.growth = None if request.grow else self.design.growth()
-            self._shape()
-        assert self.analysis_model is not None
-        ends = self.analysis_model.points[simplices.sides_of(self.analysis_model.cells, 2)]
-        return len(self.analysis_model.grid.cells), float(np.median(simplices.sizes(ends)))
+            self.analysis_model = self.ungrown.grown(self.growth).analysis_model(self.settings)
+        return self.analysis_model
 
     def take_on(self, growth: Growth | None) -> None:
         if growth is not self.growth:
-            self.growth = growth
-            self._shape()
-
-    def _shape(self) -> None:
-        carved = self.ungrown if self.growth is None else self.ungrown.grown(self.growth)
-        self.analysis_model = carved.analysis_model(self.settings)
+            self.growth, self.analysis_model = growth, self.ungrown.grown(growth).analysis_model(self.settings)
 
 
 def require_part_free(folder: Path, force: bool) -> None:
@@ -215,8 +203,15 @@ def require_part_free(folder: Path, force: bool) -> None:
         targets.require_replaceable(folder / "part.stl", force, "lgf verify")
 
 
+def may_grow(settings: Topology) -> bool:
+    """Growth would break a constraint that takes no material, such as on volume, and any rule but that of size."""
+    rules = settings.manufacturing.model_dump(exclude_defaults=True).keys()
+    keeps_volume = not settings.is_lightest or not all(one.kind.max_gain for one in settings.constraints)
+    return settings.limits_stress and not keeps_volume and rules <= {"min_size"}
+
+
 def require_growth_free(folder: Path, study: Study) -> None:
-    if isinstance(study.problem, Topology) and steps.may_grow(study.problem):
+    if isinstance(study.problem, Topology) and may_grow(study.problem):
         Inventory.of(folder).require_free([GROWTH])
 
 
@@ -245,13 +240,11 @@ def _admit(request: Request, study: Study) -> Kind:
     return kind
 
 
-def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any], drafts: Drafts) -> None:
+def _store(subject: _Subject, kind: Kind, content: dict[str, Any], drafts: Drafts) -> None:
     """The earlier files stay until all new ones are whole. verify.json comes last, and vouches for the rest."""
     request, analysis_model, growth = subject.request, subject.analysis_model, subject.growth
     if analysis_model is not None:
-        surface = surface_of(
-            analysis_model.points, analysis_model.cells, analysis_model.design_space, analysis_model.settings
-        )
+        surface = surface_of(analysis_model.points, analysis_model.cells, analysis_model.design_space, subject.settings)
         content["notes"] += [note.text for note in stl.write(surface, drafts.of("part.stl"))]
     if request.grow and growth is not None:
         growth_file.save(drafts.of(GROWTH), growth)
@@ -269,4 +262,4 @@ def _store(subject: _Subject, study: Study, kind: Kind, content: dict[str, Any],
         path.unlink()
     drafts.put_in_place()
     if kind == "run" and UNFINISHED not in stored.load(request.folder).summary["warnings"]:
-        earlier_part.give_up(request.folder, content["verdict"], _inputs(request, study))
+        earlier_part.give_up(request.folder, content["verdict"], _inputs(request, subject.study))

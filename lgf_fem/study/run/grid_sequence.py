@@ -1,60 +1,65 @@
-"""`Auto` lets a layout form on coarser grids, each with cells twice as long, before the study's own mesh."""
+"""An accelerated continuation lets a layout form on coarser grids, each with cells twice as long as the last."""
 
 from collections.abc import Generator
-from contextlib import closing
+from dataclasses import replace
 
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.continuation import watchful_pace
+from lgf_fem.optim.continuation.accelerated import Accelerated
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.optimizers.mma import MMA
 from lgf_fem.optim.records import Record
-from lgf_fem.problems.base import Fields, Model, Segment
+from lgf_fem.optim.state import ContinuationState
+from lgf_fem.problems.base import Coarsenable, Fields, Model
 from lgf_fem.runtime import memory
 from lgf_fem.study.config.settings import Study
 
-# Without `flow.levels`, there are at most so many coarser grids.
-MOST = 3
+# Unless the study gives `flow.levels`.
+MAX_COARSE_GRIDS = 3
 
 
 class GridSequence:
-    """A run's models. Level 0 is the study's own; the driver's state says which one is being solved."""
+    """A run's models. Level 0 is the study's own; the state of the continuation says which one is being solved."""
 
-    def __init__(self, study: Study, own: Model, driver: Driver, resumed_at: int | None = None) -> None:
-        """For a new run, this moves the driver to the coarsest level."""
-        self.own, self.driver = own, driver
+    def __init__(self, study: Study, own: Model, driver: Driver) -> None:
+        self.study, self.own, self.driver = study, own, driver
         self.coarse: list[Model] = []
-        if resumed_at is not None:
-            self._build(study, resumed_at)
-            if len(self.coarse) < resumed_at:
-                raise InputError("the coarse grid of the run to resume cannot be built here. Start anew with --force.")
-        elif study.flow.mode == "auto":
-            self._begin(study)
 
-    def _begin(self, study: Study) -> None:
-        wanted, driver = study.flow.levels, self.driver
-        if not self.own.may_glide or not isinstance(driver.optimizer, MMA):
-            reason = "they serve compliance under MMA, without constraints, self-weight, a ramp or a start."
-        elif min(driver.budget) - len(driver.state.history) < self.own.least_glide:
-            reason = f"they need a budget of {self.own.least_glide} or more."
+    def accelerate(self) -> None:
+        """At the start of a run: put it on the accelerated route and the coarsest grid, as far as those serve."""
+        if self.study.flow.mode != "auto":
+            return
+        wanted, driver, notes = self.study.flow.levels, self.driver, self.own.mesh.notes
+        continuation = driver.continuation
+        if not isinstance(continuation, Accelerated) or not isinstance(driver.optimizer, MMA):
+            reason = (
+                "they serve compliance under MMA, without constraints, self-weight, a rule that reshapes or a start."
+            )
+        elif min(driver.budget) - len(driver.state.history) < continuation.route.min_budget:
+            reason = f"they need a budget of {continuation.route.min_budget} or more."
         else:
-            refusal = self._build(study, MOST if wanted is None else wanted - 1)
+            refusal = self._build(MAX_COARSE_GRIDS if wanted is None else wanted - 1)
             reason = refusal or "a further one could not hold the layout."
             if refusal and wanted is None and not self.coarse:
-                self.own.mesh.notes.info(f"The flow goes without coarser grids, which would save work: {refusal}")
-            if self.own.legs(len(self.coarse)):
-                driver.glide()
+                notes.info(f"The flow goes without coarser grids, which would save work: {refusal}")
+            if continuation.route.segments(level := len(self.coarse)):
+                x = self.coarse[-1].start if level else driver.state.next_iterate.x
+                self._restart(x, continuation.start_of_route(), level)
         if wanted is not None and len(self.coarse) < wanted - 1:
-            self.own.mesh.notes.info(f"flow.levels: the run has only {len(self.coarse)} coarser grids, since {reason}")
-        if self.coarse:
-            self._move(len(self.coarse), self.coarse[-1].start)
+            notes.info(f"flow.levels: the run has only {len(self.coarse)} coarser grids, since {reason}")
 
-    def _build(self, study: Study, most: int) -> str | None:
+    def rebuild(self, level: int) -> None:
+        """For a run that resumes on this level."""
+        self._build(level)
+        if len(self.coarse) < level:
+            raise InputError("the coarse grid of the run to resume cannot be built here. Start anew with --force.")
+
+    def _build(self, count: int) -> str | None:
         """Returns why a grid refused the study, if one did."""
-        for level in range(1, most + 1):
+        for level in range(1, count + 1):
             try:
                 with self.driver.timed("coarse_setup"):
-                    model = self.own.coarsened(study.mesh, level)
+                    model = self.own.coarsened(self.study.mesh, level) if isinstance(self.own, Coarsenable) else None
             except InputError:
                 return f"the supports, loads and regions do not all fit the grid of 1/{2**level}."
             if model is None:
@@ -62,74 +67,52 @@ class GridSequence:
             self.coarse.append(model)
         return None
 
+    @property
+    def level(self) -> int:
+        return self.driver.state.continuation.level
+
     def at(self, level: int) -> Model:
         return self.coarse[level - 1] if level else self.own
 
     @property
     def present(self) -> Model:
-        return self.at(self.driver.state.level)
+        return self.at(self.level)
+
+    def _prolong(self, values: Array, finer: Model) -> Array:
+        assert isinstance(self.present, Coarsenable)
+        return self.present.prolong(values, finer.mesh)
 
     def design(self) -> Fields:
         """The last kept one, on the study's own mesh."""
-        if not (level := self.driver.state.level):
+        if not self.level:
             return self.own.design()
-        model = self.coarse[level - 1]
-        return Fields(cells={name: model.prolong(one, self.own.mesh) for name, one in model.design().cells.items()})
+        return Fields(cells={name: self._prolong(one, self.own) for name, one in self.present.design().cells.items()})
 
     def run(self) -> Generator[Record]:
         """As the driver's, through all levels. A budget that a resumed run has lowered can end it on any."""
-        state = self.driver.state
-        while state.level:
+        while level := self.level:
             try:
-                yield from self._run_level()
+                yield from self.driver.run(self.present)
                 failure = self.driver.failure
             except (InputError, SolveError) as error:
                 # Such as a load that the coarse void has cut off.
                 failure = str(error)
             if failure is not None:
-                self.own.mesh.notes.info(f"The grid of 1/{2**state.level} was left early, because it failed: {failure}")
+                self.own.mesh.notes.info(f"The grid of 1/{2**level} was left early, because it failed: {failure}")
             elif self.driver.status is not None:
                 return
-            self.refine(state.level - 1)
-        yield from self._run_level()
-
-    def _run_level(self) -> Generator[Record]:
-        state = self.driver.state
-        legs = [leg for leg in self._legs() if leg.level == state.level]
-        with closing(self.driver.run(self.present)) as records:
-            while True:
-                if leg := next((leg for leg in legs if state.progress < leg.until), None):
-                    self.driver.pace = self._pace(leg)
-                elif state.level:
-                    return
-                if (record := next(records, None)) is None:
-                    return
-                yield record
-
-    def _pace(self, leg: Segment) -> float:
-        driver = self.driver
-        return watchful_pace(driver.state, driver.limits, driver.domain, leg.pace) if leg.is_watchful else leg.pace
-
-    def _legs(self) -> list[Segment]:
-        state = self.driver.state
-        return self.own.legs(max([state.level, *(row.level for row in state.history)])) if self.own.may_glide else []
-
-    @property
-    def is_on_the_way(self) -> bool:
-        """Whether the last solve was of a problem that only the flow poses."""
-        state = self.driver.state
-        return self.own.may_glide and (state.level > 0 or state.kept is None or state.kept.progress < 1)
+            self.refine(level - 1)
+        yield from self.driver.run(self.own)
 
     def refine(self, level: int) -> None:
         """Carry the design to a finer level."""
         state, finer = self.driver.state, self.at(level)
-        if state.history:
-            self._move(level, finer.domain.project(self.present.prolong(state.following.x, finer.mesh)))
-        else:
-            self._move(level, finer.start)
+        x = finer.domain.project(self._prolong(state.next_iterate.x, finer)) if state.history else finer.start
+        self._restart(x, state.continuation, level)
         del self.coarse[level:]
         memory.release()
 
-    def _move(self, level: int, x: Array) -> None:
+    def _restart(self, x: Array, continuation: ContinuationState, level: int) -> None:
         model = self.at(level)
-        self.driver.move(model.domain, x, level, model.mesh.cell_count / self.own.mesh.cell_count)
+        work = model.mesh.cell_count / self.own.mesh.cell_count
+        self.driver.restart(x, replace(continuation, level=level, work=work), domain=model.domain)

@@ -4,26 +4,30 @@ import gc
 import time
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
 
 from lgf_fem.core.errors import InputError, require_torch, within
-from lgf_fem.core.notes import Note
+from lgf_fem.core.notes import Note, Severity
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.continuation import deserves_restart
+from lgf_fem.optim.continuation.accelerated import Accelerated, Route
+from lgf_fem.optim.continuation.gradual import Gradual
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.flow.path import ReducedPath
-from lgf_fem.optim.records import Record
 from lgf_fem.optim.state import StoppingCriteria
 from lgf_fem.physics.mesh_file import with_section
 from lgf_fem.problems import KINDS
-from lgf_fem.problems.base import FEASIBILITY_TOL, Model
+from lgf_fem.problems.base import Model
+from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results import checkpoint, earlier_part, stored
 from lgf_fem.results.destination import Destination
+from lgf_fem.results.earlier_design import earlier_design
 from lgf_fem.runtime import memory
 from lgf_fem.study.config import identity
 from lgf_fem.study.config.settings import Study
+from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.folder import RunFolder
 from lgf_fem.study.run.forecasts import noting_dropped
 from lgf_fem.study.run.grid_sequence import GridSequence
@@ -34,62 +38,45 @@ type Amend = Callable[[Model, Driver], None]
 type Build = Callable[[Study, Ranks], Model]
 
 
-class Callback:
-    """Follows a run on every rank. This one shows nothing."""
-
-    # Set by a signal: the run stops after the present solve, with its state saved.
-    stop = False
-
-    def say(self, text: str) -> None: ...
-
-    def begin(self, study: Study, model: Model, driver: Driver) -> None: ...
-
-    def solved(self, record: Record) -> None: ...
-
-    def end(self) -> None: ...
-
-    def summarize(self, run: stored.Run, *, is_final: bool) -> None:
-        """Unless its verdict `is_final`, a verification follows."""
-
-    def verdict(self, verified: dict[str, Any], folder: Path) -> None: ...
-
-    def catch_signals(self) -> None:
-        """From now on, a signal should set `stop`."""
-
-    def release_signals(self) -> None:
-        """For work that has no state to save."""
-
-
 def build_model(study: Study, ranks: Ranks) -> Model:
     from lgf_fem.problems.engines import load_mesh
 
     if study.problem.needs_torch:
         require_torch(f"problem.kind: {study.problem.kind!r}")
     mesh = load_mesh(study.mesh, study.problem, study.solver, ranks)
-    return resolve_name(KINDS[study.problem.kind][1])(with_section(study.problem, mesh.source), mesh, study.solver)
+    return started(
+        resolve_name(KINDS[study.problem.kind][1])(with_section(study.problem, mesh.source), mesh, study.solver)
+    )
+
+
+def started[M: Model](model: M) -> M:
+    """From the earlier design that its study names, if any."""
+    if model.start_file is not None:
+        with within("problem.start"):
+            model.start_from(earlier_design(Path(model.start_file), model.mesh))
+    return model
 
 
 def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
     """Also returns the study with the problem's defaults filled in."""
     settings = study.optimizer.resolved(model.defaults)
     optimizer = settings.build(model.defaults)
+    is_gradual = isinstance(model.continuation, Gradual)
     with within("optimizer.kind"):
-        if model.ramp and not optimizer.holds_constraints:
+        if is_gradual and not optimizer.holds_constraints:
             raise InputError("this study has constraints that only MMA can hold. Leave kind out.")
         optimizer.check(model.domain)
         if settings.kind == "newton" and not model.has_hessian:
             raise InputError("this problem has no Hessian for Newton's method. Leave kind out.")
     budgets = settings.max_solves, settings.max_epochs
-    limits = StoppingCriteria(
-        *budgets, settings.tolerance or 0.0, model.stages, FEASIBILITY_TOL, model.ramp, model.max_backtracks
-    )
+    criteria = StoppingCriteria(*budgets, settings.tolerance or 0.0, FEASIBILITY_TOL, model.max_backtracks)
     with within("flow"):
-        # Auto compares solves with each other, and on a ramp no two are of the same problem.
+        # Auto compares solves with each other, and in a gradual continuation no two are of the same problem.
         flow = study.flow.build()
-        if model.ramp and study.flow.mode == "auto":
+        if is_gradual and study.flow.mode == "auto":
             flow = None
             model.mesh.notes.info("The flow makes no forecasts for this kind of study, so every step is a true solve.")
-        driver = Driver(model.start, model.domain, optimizer, flow, limits)
+        driver = Driver(model.start, model.domain, optimizer, flow, criteria, model.continuation)
     return study.model_copy(update={"optimizer": settings}), driver
 
 
@@ -143,20 +130,21 @@ def _solve(
         ranks.on_root(lambda: folder.require_inputs_safe(side_files))
         origin = ranks.on_root(lambda: identity.provenance(study, side_files))
         study, driver = build_driver(study, model)
+        levels = GridSequence(study, model, driver)
         if saved is None:
             model.precheck()
-            levels = GridSequence(study, model, driver)
-            path = ReducedPath.starting_at(driver.state.following.x)
+            levels.accelerate()
+            path = ReducedPath.starting_at(driver.state.next_iterate.x)
             settings = ranks.on_root(lambda: identity.identity(study))
             defaults = identity.defaults_in(settings, written)
             progress = checkpoint.Progress(settings, defaults, driver.state, path, [], provenance=origin)
         else:
             ranks.on_root(lambda: identity.require_same(saved, study))
-            progress, levels = _resume(saved, origin, study, model, driver, callback)
+            progress = _resume(saved, origin, levels, callback)
             if amend is not None:
                 amend(model, driver)
-            elif deserves_restart(driver.state, driver.limits, model.defaults.max_solves):
-                levels = _start_again(study, model, driver, progress)
+            elif deserves_restart(driver.state, driver.criteria, model.defaults.max_solves):
+                _start_again(levels, progress)
         driver.began = began - progress.seconds
         driver.state.seconds["setup"] = driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began
         recorder = Recorder(folder, study, levels, progress)
@@ -166,62 +154,60 @@ def _solve(
 
 
 def _resume(
-    saved: checkpoint.Stored,
-    origin: checkpoint.Provenance,
-    study: Study,
-    model: Model,
-    driver: Driver,
-    callback: Callback,
-) -> tuple[checkpoint.Progress, GridSequence]:
+    saved: checkpoint.Stored, origin: checkpoint.Provenance, levels: GridSequence, callback: Callback
+) -> checkpoint.Progress:
+    model, driver, notes = levels.own, levels.driver, levels.own.mesh.notes
     if saved.provenance is not None:
         identity.require_same_origin(saved.provenance, origin)
-    levels = GridSequence(study, model, driver, saved.level)
+    levels.rebuild(saved.level)
     present = levels.at(saved.level)
     if saved.variables != model.domain.ranks.sum(len(present.ids)):
         raise InputError("mesh: the mesh is not the one of the run to resume. Start anew with --force.")
     progress = model.domain.ranks.on_each(lambda: saved.progress(present.ids))
-    driver.state, driver.domain, notes = progress.state, present.domain, model.mesh.notes
-    kinds = dict.fromkeys(progress.warnings, Note.warning) | dict.fromkeys(progress.failures, Note.failure)
-    notes.add(*(kinds.get(text, Note)(text) for text in progress.notes))
+    driver.state, driver.domain = progress.state, present.domain
+    notes.add(*(Note(text, Severity(severity)) for text, severity in progress.notes.items()))
     if progress.provenance is None:
         progress.provenance = origin
         if origin.side_files:
             names = ", ".join(name for name, _ in origin.side_files)
             notes.info(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")
-    if (kept := driver.state.kept) is not None:
-        model.stage, model.learned = driver.state.stage_of_kept, driver.state.learned
-        model.take_up(kept)
-        if driver.state.best is not None and not model.recognises(kept):
+    if (current := driver.state.current) is not None:
+        model.require_unchanged(current)
+        context = replace(current.context, adaptive_state=driver.state.adaptive_state)
+        if driver.state.best is not None and not model.recognises(current, context):
             driver.forget()
-            model.mesh.notes.info(
+            notes.info(
                 "This release models the study more exactly than the one that wrote the checkpoint. So the fit goes "
                 f"on within its budget, and objectives up to solve {len(driver.state.history)} do not compare."
             )
     for name in saved.damaged:
         callback.say(f"{name} is damaged; using the checkpoint before it.")
     callback.say(f"Resuming after solve {len(driver.state.history)}.")
-    return progress, levels
+    return progress
 
 
-def _start_again(study: Study, model: Model, driver: Driver, progress: checkpoint.Progress) -> GridSequence:
+def _start_again(levels: GridSequence, progress: checkpoint.Progress) -> None:
     """A design that a short budget has hurried into a poor layout would stay in it."""
+    model, driver, problem = levels.own, levels.driver, levels.study.problem
     model.mesh.notes.info(
-        f"A budget of {driver.state.hurried_by} had hurried the continuation, so it starts again after solve "
-        f"{len(driver.state.history)}."
+        f"A budget of {driver.state.continuation.hurried_by} had hurried the continuation, so it starts again after "
+        f"solve {len(driver.state.history)}."
     )
-    start = model.start
-    if study.problem != study.problem.resumed():
-        # The study's own start may be gone, but the path still begins there.
-        start, model.may_glide = model.domain.project(progress.path.origin.astype(float)), False
-    driver.start_again(model.domain, start)
-    return GridSequence(study, model, driver)
+    has_own_start = problem != problem.resumed()
+    # That start's file may be gone, but the path still begins there.
+    start = model.domain.project(progress.path.origin.astype(float)) if has_own_start else model.start
+    # Optimizers and flows count their first steps by the epoch.
+    driver.restart(start, driver.continuation.start(), domain=model.domain, epoch=0)
+    levels.coarse.clear()
+    if not has_own_start:
+        levels.accelerate()
 
 
 def _optimize(study: Study, levels: GridSequence, recorder: Recorder, callback: Callback) -> None:
     model, driver = levels.own, levels.driver
     ranks, state = model.domain.ranks, driver.state
     # A resumed run may end on a point from before, at which this process has not solved.
-    earlier = [sample.x for sample in (state.kept, state.best) if sample is not None]
+    earlier = [sample.x for sample in (state.current, state.best) if sample is not None]
     callback.begin(study, model, driver)
     try:
         with noting_dropped(model.mesh.notes), closing(levels.run()) as records:
@@ -230,35 +216,34 @@ def _optimize(study: Study, levels: GridSequence, recorder: Recorder, callback: 
                 callback.solved(record)
                 if ranks.any(callback.stop):
                     break
-        if levels.is_on_the_way and not recorder.spares_earlier:
-            _solve_as_posed(levels, recorder, callback)
+        is_on_route = levels.level or state.current is None or state.current.context.progress < 1
+        if isinstance(driver.continuation, Accelerated) and is_on_route and not recorder.spares_earlier:
+            _solve_as_posed(levels, driver.continuation.route, recorder, callback)
     finally:
         callback.end()
     if any(driver.result.x is x for x in earlier):
         solve_at_result(model, driver)
 
 
-def _solve_as_posed(levels: GridSequence, recorder: Recorder, callback: Callback) -> None:
-    """A run that ends on a glide resumes there. Its results come from one more solve, at a stage of the study."""
+def _solve_as_posed(levels: GridSequence, route: Route, recorder: Recorder, callback: Callback) -> None:
+    """A run that ends on the accelerated route resumes there. Its results come from one more solve, at a stage of the study."""
     driver = levels.driver
-    if driver.failure is not None and not driver.state.level:
+    if driver.failure is not None and not levels.level:
         levels.own.mesh.notes.warn("The run failed in its continuation: the figures are not of the final penalty.")
         return
     recorder.save_for_good()
-    stage = levels.own.stage_at(driver.result.progress)
-    if driver.state.level:
+    stage = route.stage_at(driver.result.context.progress)
+    if levels.level:
         levels.refine(0)
-    driver.land(stage)
+    driver.finish_continuation(stage)
     with closing(levels.run()) as records:
         recorder.note(record := next(records))
         callback.solved(record)
 
 
 def solve_at_result(model: Model, driver: Driver) -> None:
-    model.stage = driver.state.stage_of_kept
-    model.progress, model.learned = driver.result.progress, driver.result.learned
     model.extra_solves += 1
-    model.evaluate(driver.result.x)
+    model.evaluate(driver.result.x, replace(driver.result.context, is_forecast=False))
 
 
 def _draw(run: stored.Run) -> list[str]:

@@ -5,10 +5,10 @@ from pathlib import Path
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.destination import Destination
-from lgf_fem.results.stored import Run, load
+from lgf_fem.results.stored import UNFINISHED, Run, load
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Callback, run_study
-from lgf_fem.study.run.recorder import UNFINISHED
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 
 
 def run_pipeline(

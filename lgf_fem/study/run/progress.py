@@ -10,13 +10,15 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from lgf_fem.core.ranks import Ranks
+from lgf_fem.optim.continuation.accelerated import Accelerated
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.records import Record
-from lgf_fem.problems.base import FEASIBILITY_TOL, Model
+from lgf_fem.problems.base import Model
+from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results import verification
 from lgf_fem.results.stored import Run
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Callback
+from lgf_fem.study.run.callback import Callback
 
 # Plain lines: one for each of this many solves, and after that one a second.
 EVERY_LINE = 300
@@ -65,7 +67,7 @@ class Printer(Callback):
     def begin(self, study: Study, model: Model, driver: Driver) -> None:
         self.describe(model)
         self.say(f"Optimizer: {study.optimizer.kind}. Flow: {study.flow.mode if driver.flow else 'off'}.")
-        if driver.state.progress < 1 and not model.ramp:
+        if driver.state.continuation.progress < 1 and isinstance(driver.continuation, Accelerated):
             self.say("The problem changes at each of the first solves, so their objectives do not compare.")
         self.by_epoch = study.optimizer.max_solves is None
         if self.console.is_terminal and not self.silent:

@@ -8,9 +8,10 @@ from typing import Any
 
 import tomli_w
 
-from lgf_fem import __version__
 from lgf_fem.core.errors import SolveError
-from lgf_fem.core.notes import Note, Notes, verdict_of
+from lgf_fem.core.notes import Note, verdict_of
+from lgf_fem.core.version import __version__
+from lgf_fem.optim.continuation.gradual import Gradual
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.records import Record
 from lgf_fem.optim.state import Status
@@ -18,6 +19,7 @@ from lgf_fem.problems.base import Fields
 from lgf_fem.results import checkpoint, stored, tables, vtk
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.series import Series
+from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.runtime import memory
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.folder import RunFolder
@@ -27,10 +29,6 @@ from lgf_fem.study.run.grid_sequence import GridSequence
 CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 5.0, 100.0
 # By default frames thin out: each waits for this factor more solves.
 FRAME_GROWTH = 1.15
-UNFINISHED = (
-    "The run ended before its last stage, so the figures are of an earlier one. Add --resume, with a larger budget if "
-    "this one is spent."
-)
 
 
 def has_solved(history: list[Record], status: str | None) -> bool:
@@ -45,7 +43,7 @@ class Recorder:
         self.place, self.folder, self.levels = place, place.path, levels
         self.study, self.model, self.driver, self.progress = study, model, levels.driver, progress
         # The level that the reduced path is on, and whether checkpoints have ended.
-        self.level, self.is_saved = progress.state.level, False
+        self.level, self.is_saved = progress.state.continuation.level, False
         self.ranks = model.domain.ranks
         self.series = Series(self.folder, model.mesh, progress.frames)
         self.opened = False
@@ -72,16 +70,16 @@ class Recorder:
 
     def note(self, record: Record) -> None:
         driver, state = self.driver, self.progress.state
-        assert state.kept is not None
+        assert state.current is not None
         with driver.timed("output"):
             if self.opened:
                 self.ranks.on_root(lambda: tables.append_history(self.folder, record))
             elif not self.replaces or has_solved(state.history, driver.status):
                 self._open()
             if record.level != self.level:
-                self.level, self.progress.path = record.level, ReducedPath.starting_at(state.kept.x)
+                self.level, self.progress.path = record.level, ReducedPath.starting_at(state.current.x)
             if record.kind != "rejected":
-                self.progress.path.add(record.solve, state.kept.x, self.ranks)
+                self.progress.path.add(record.solve, state.current.x, self.ranks)
                 if self._frame_is_due(record.solve):
                     self._frame(record.solve)
                 if not self.progress.path.waiting:
@@ -102,13 +100,6 @@ class Recorder:
         else:
             self.waiting = solve, design
 
-    def _gather_notes(self) -> Notes:
-        """Each once: a resumed run raises again some that it has inherited."""
-        notes, once = self.model.mesh.notes, Notes()
-        once.add(*notes)
-        notes[:] = once
-        return notes
-
     @property
     def spares_earlier(self) -> bool:
         """Whether a stop now leaves the results that this run was to replace."""
@@ -125,12 +116,7 @@ class Recorder:
             return
         began = time.perf_counter()
         self.progress.seconds = began - self.driver.began
-        notes = self._gather_notes()
-        self.progress.notes, self.progress.warnings, self.progress.failures = (
-            notes.texts,
-            notes.warnings,
-            notes.failures,
-        )
+        self.progress.notes = {note.text: note.severity for note in self.model.mesh.notes}
         with self.driver.timed("checkpoint"):
             checkpoint.save(
                 self.folder, self.progress, self.levels.present.ids, self.ranks, keep_newest=self.newest_is_whole
@@ -145,7 +131,7 @@ class Recorder:
         """The summary comes last: a folder that has one is complete."""
         driver, model, ranks, folder = self.driver, self.model, self.ranks, self.folder
         state, status = driver.state, driver.status or Status.STOPPED
-        assert state.kept is not None
+        assert state.current is not None
         if not self.opened:
             if self.spares_earlier and status is Status.STOPPED:
                 step = "step on the study's own mesh" if state.history[0].level else "step"
@@ -174,14 +160,15 @@ class Recorder:
             del fields
             memory.release()
             metrics = self._metrics()
-        self._gather_notes()
-        if model.domain.budget is None:
+        if model.domain.volume is None:
             metrics["gradient_reduction"] = driver.residual(driver.result) / (state.first_residual or 1.0)
         advice = status.advice
-        if model.ramp and driver.result.progress == 1 and status in (Status.MAX_SOLVES, Status.MAX_EPOCHS):
-            advice = (
-                "The ramp is complete, and the design is feasible. A new run with a larger budget may gain a little."
-            )
+        if (
+            isinstance(model.continuation, Gradual)
+            and driver.result.context.progress == 1
+            and status in (Status.MAX_SOLVES, Status.MAX_EPOCHS)
+        ):
+            advice = "The continuation is complete, and the design is feasible. A new run with a larger budget may gain a little."
         summary: dict[str, Any] = {
             "version": __version__,
             "status": str(status),
@@ -190,7 +177,7 @@ class Recorder:
             "solves": len(state.history),
             "work": sum(row.work for row in state.history),
             "extra_solves": model.extra_solves,
-            "epochs": state.kept.epoch,
+            "epochs": state.current.epoch,
             "ranks": ranks.size,
             "seconds": {"total": time.perf_counter() - driver.began} | state.seconds,
             "metrics": metrics,
@@ -198,19 +185,19 @@ class Recorder:
             "shown": model.shown,
         }
         summary |= self._verdict(status)
-        if limited := model.limited():
-            summary["limited"] = limited
+        if violations := model.violations():
+            summary["limited"] = violations
         if model.findings.correlations:
             summary["correlations"] = model.findings.correlations
-        if state.reopened:
-            summary["tightenings"] = state.reopened
+        if state.continuation.reopenings:
+            summary["tightenings"] = state.continuation.reopenings
         if model.mesh.lattice is not None:
             summary["voxels"] = asdict(model.mesh.lattice)
         ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
 
     @property
     def _is_unfinished(self) -> bool:
-        return self.driver.state.stage_of_kept < self.model.stages - 1
+        return self.driver.result.context.stage < self.model.continuation.stages - 1
 
     def _metrics(self) -> dict[str, float]:
         """An unfinished design is grey, and would fail as a matter of course. Its verdict waits for its end."""

@@ -10,16 +10,17 @@ from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.driver import Driver
 from lgf_fem.problems.base import Model
 from lgf_fem.problems.topology.model import TopologyModel
-from lgf_fem.problems.topology.tightening import LEVELS, Miss
+from lgf_fem.problems.topology.tightening import LEVELS, Miss, tightened
 from lgf_fem.results import stored
 from lgf_fem.results.destination import Destination
+from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.solid.analysis import utilisation
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.run.optimization import Callback, run_study, solve_at_result
-from lgf_fem.study.run.recorder import UNFINISHED
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study, solve_at_result
 
 ROUNDS = len(LEVELS)
-# A round gets this share of the study's budget, and at least so many solves. A ramp goes back to this progress.
+# A round gets this share of the study's budget, and at least so many solves. A gradual continuation goes back to this progress.
 SHARE, LEAST_SOLVES, BACK_TO = 0.3, 40, 0.6
 
 
@@ -52,12 +53,11 @@ def _reopen(folder: Path, verified: dict[str, Any], model: Model, driver: Driver
     assert isinstance(model, TopologyModel)
     misses = model.mesh.ranks.on_root(lambda: _misses(folder, verified, model))
     solve_at_result(model, driver)
-    budget = driver.limits.max_solves or driver.limits.max_epochs or 0
-    driver.reopen(
-        *model.tightened(misses, driver.state.reopened, driver.result.x),
-        max(round(SHARE * budget), LEAST_SOLVES),
-        BACK_TO,
+    x, updates = tightened(
+        misses, driver.state.continuation.reopenings, driver.result, model.solved.states, model.density_map
     )
+    solves = max(round(SHARE * (driver.criteria.max_solves or driver.criteria.max_epochs or 0)), LEAST_SOLVES)
+    driver.restart(x, driver.continuation.reopened(driver.state, solves, BACK_TO), updates=updates)
 
 
 def _misses(folder: Path, verified: dict[str, Any], model: TopologyModel) -> list[Miss]:

@@ -9,7 +9,7 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.problems import KINDS
-from tests.support import WORLD
+from tests.support import WORLD, evaluate
 
 
 def part_of(grid, ranks=WORLD):
@@ -23,7 +23,7 @@ def model_on(grid, problem, ranks=WORLD, **solver):
 
 def first(built):
     """The objective at the start, and on rank 0 its gradient in the order of the mesh."""
-    found = built.evaluate(built.start)
+    found = evaluate(built, built.start)
     ranks = built.mesh.ranks
     return found.objective, ranks.gather(found.gradient)[np.argsort(ranks.gather(built.ids))]
 

@@ -5,12 +5,12 @@ from functools import cache
 import pytest
 
 from lgf_fem.core.errors import InputError
-from tests.support import model, study
+from tests.support import evaluate, model, study
 
 
 def objective(options, method="multigrid"):
     built = model("block", mesh__cells=[10, 6, 6], solver={"method": method, "petsc": options})
-    return built.evaluate(built.start).objective
+    return evaluate(built, built.start).objective
 
 
 exact = cache(lambda: objective({}, "direct"))
@@ -85,7 +85,7 @@ def test_an_unfinished_solve_is_caught(method, options):
 def test_ksp_rtol_reaches_as_far_as_the_tolerance():
     solver = {"method": "multigrid", "tolerance": 0.1, "petsc": {"ksp_max_it": 400}}
     built = model("block", mesh__cells=[10, 6, 6], solver=solver)
-    assert objective({"ksp_rtol": 0.1}) == pytest.approx(built.evaluate(built.start).objective, rel=1e-9)
+    assert objective({"ksp_rtol": 0.1}) == pytest.approx(evaluate(built, built.start).objective, rel=1e-9)
     for solver in ({"tolerance": 0.11}, {"petsc": {"ksp_rtol": 0.11}}):
         with pytest.raises(InputError, match=r"0\.1\b"):
             study("block", solver=solver)
@@ -99,4 +99,4 @@ def test_a_misspelt_option_is_told_its_neighbour():
 @pytest.mark.parametrize("options", [{"pc_type": "lu"}, {"pc_type": "ilu"}, {"pc_type": "asm", "sub_pc_type": "lu"}])
 def test_factorisations_take_the_rows_of_supports(options):
     plain, chosen = model("strip"), model("strip", solver={"petsc": options, "tolerance": 1e-8})
-    assert chosen.evaluate(chosen.start).objective == pytest.approx(plain.evaluate(plain.start).objective)
+    assert evaluate(chosen, chosen.start).objective == pytest.approx(evaluate(plain, plain.start).objective)

@@ -19,12 +19,12 @@ from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.geometry.settings import Where
-from lgf_fem.physics.loads import Loads
+from lgf_fem.physics.load_cases import LoadCases
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.settings import Boundary, HeatSource
 from lgf_fem.problems.topology.settings import Topology
 from tests.backends.assembled.models import model_on, part_of, uneven
-from tests.support import WORLD
+from tests.support import WORLD, evaluate
 
 pytestmark = pytest.mark.parallel
 where = TypeAdapter(Where).validate_python
@@ -66,7 +66,9 @@ def totals(engine, load, **more):
     """The force and its moment about the origin, on a part that is all material."""
     settings = {"kind": "topology", "volume_fraction": 0.5, "loads": [load]} | more
     mesh = engine.mesh
-    loads = Loads(Topology.model_validate(settings), engine, np.zeros((mesh.owned, mesh.dimension), dtype=bool), 1.0)
+    loads = LoadCases(
+        Topology.model_validate(settings), engine, np.zeros((mesh.owned, mesh.dimension), dtype=bool), 1.0
+    )
     return loads.totals(loads.on_solid(loads.cases[0]).reshape(-1, mesh.dimension))
 
 
@@ -179,10 +181,10 @@ def test_a_load_may_end_where_a_void_begins():
     load = {"where": {"x": 4.0, "y": [0.0, 1.3]}, "force": [1.0, 0.0]}
     problem = {"kind": "topology", "volume_fraction": 0.2, "supports": [{"where": {"x": 0.0}}], "loads": [load]}
     built = model_on(box([4.0, 3.0], [4, 3], False), problem | {"void": {"y": [1.3, 3.0]}})
-    assert WORLD.sum(built.density_map.void) == 7 and built.evaluate(built.start).objective < 1e4
+    assert WORLD.sum(built.density_map.void) == 7 and evaluate(built, built.start).objective < 1e4
     built = model_on(box([4.0, 3.0], [4, 3], False), problem | {"void": {"y": [1.0, 3.0]}})
     with pytest.raises(InputError, match="acts on a void region"):
-        built.evaluate(built.start)
+        evaluate(built, built.start)
 
 
 def test_a_group_is_cut_by_coordinates():

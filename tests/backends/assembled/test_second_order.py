@@ -14,7 +14,8 @@ from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.io.meshes import read_grid
 from lgf_fem.results.destination import Destination
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from tests.support import ALONE, WORLD, model, study
 
 BEAM = {"material": {"young": 7e4, "poisson": 0.0}, "supports": [{"where": "ROOT"}]}

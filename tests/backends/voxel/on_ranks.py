@@ -11,7 +11,8 @@ from tests.support import ROOT, WORLD, study
 from lgf_fem.core import streaming
 from lgf_fem.results import archive
 from lgf_fem.results.destination import Destination
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 
 # On a grid of a test's size, pieces of the usual size would be the whole.
 streaming.UNDER_WAY = archive.PIECE = 2**11

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.support import WORLD, model
+from lgf_fem.optim.context import Context
+from tests.support import WORLD, evaluate, model
 
 
 def both(name="block", tolerance=1e-10, assembled="direct", **changes):
@@ -29,8 +30,11 @@ def assert_same_responses(voxels, other, x=None):
     x = np.random.default_rng(0).uniform(0.05, 1, voxels.mesh.cell_count) if x is None else x
     found = []
     for built in (voxels, other):
-        built.stage = built.stages - 1
-        at = built.evaluate(built.domain.clip(x[built.ids]))
+        at = evaluate(
+            built,
+            built.domain.clip(x[built.ids]),
+            Context(built.continuation.stages - 1, built.continuation.start().progress),
+        )
         found.append(
             [(value, whole(slope, built.ids)) for value, slope in [(at.objective, at.gradient), *at.constraints]]
         )

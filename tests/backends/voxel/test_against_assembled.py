@@ -6,7 +6,7 @@ import pytest
 from lgf_fem.core.errors import InputError
 from lgf_fem.study.commands.check import taylor_test
 from tests.backends.voxel.pairs import assert_alike, assert_same_responses, both, whole
-from tests.support import model
+from tests.support import evaluate, model
 
 TIP = {"x": 2.0, "z": 0.0}
 STUDIES = {
@@ -146,6 +146,6 @@ def test_mistakes_get_the_same_message(changes):
     for method in ("voxel", "direct"):
         with pytest.raises(InputError) as refusal:
             built = model("block", solver__method=method, **changes)
-            built.evaluate(built.start)
+            evaluate(built, built.start)
         messages.append(str(refusal.value))
     assert messages[0] == messages[1]

@@ -12,7 +12,7 @@ from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.voxels import VoxelResult
 from lgf_fem.results.vtk import write_whole
 from tests.backends.voxel.pairs import assert_alike, assert_same_responses, whole
-from tests.support import WORLD, model, study
+from tests.support import WORLD, evaluate, model, study
 
 LATTICE = Lattice.of_box([2.0, 1.0, 1.0], [60, 7, 9])
 Z, Y, X = np.indices(LATTICE.counts[::-1])
@@ -55,7 +55,7 @@ def test_a_partly_filled_cell_has_that_share_of_the_stiffness_and_the_volume():
     fill = np.random.default_rng(0).uniform(0.05, 1, SHAPE.shape)
     changes = {"problem__filter_radius": 0.0, "problem__loads": CHANGES["problem__loads"][:1]}
     partly, full = on_voxels(fill, **changes), on_voxels(np.ones(SHAPE.shape), **changes)
-    found, expected = partly.evaluate(np.ones(len(partly.ids))), full.evaluate(np.cbrt(fill.ravel()[full.ids]))
+    found, expected = evaluate(partly, np.ones(len(partly.ids))), evaluate(full, np.cbrt(fill.ravel()[full.ids]))
     assert found.objective == pytest.approx(expected.objective, rel=1e-6)
     assert_alike(whole(found.gradient, partly.ids), whole(expected.gradient, full.ids) * np.cbrt(fill.ravel()))
     assert whole(partly.volumes, partly.ids) == pytest.approx(fill.ravel() / fill.sum())

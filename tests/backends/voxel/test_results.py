@@ -14,7 +14,8 @@ from lgf_fem.io.writers import stl
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.export import export_surface
 from lgf_fem.study.part.design import Design
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from lgf_fem.view import pictures
 from tests.backends.voxel.pairs import assert_alike, whole
 from tests.support import ROOT, WORLD, model, mpirun, study

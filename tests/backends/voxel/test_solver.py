@@ -8,12 +8,12 @@ import pytest
 from lgf_fem.backends.voxel import kernels, stiffness
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.runtime import compiler
-from tests.support import ROOT, WORLD, lgf, model
+from tests.support import ROOT, WORLD, evaluate, lgf, model
 
 
 def compliance(**changes):
     built = model("block", mesh__cells=[19, 7, 6], solver__tolerance=1e-9, **changes)
-    return built.evaluate(built.start).objective, built
+    return evaluate(built, built.start).objective, built
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_refusals(name, changes, words):
 def test_the_default_tolerance_holds_for_the_true_error():
     loose, tight = (model("grey-cantilever", **changes) for changes in ({}, {"solver__tolerance": 1e-10}))
     x = np.random.default_rng(0).random(loose.mesh.cell_count)[loose.ids] ** 4
-    assert 0 < 1 - loose.evaluate(x).objective / tight.evaluate(x).objective < 1e-3**2
+    assert 0 < 1 - evaluate(loose, x).objective / evaluate(tight, x).objective < 1e-3**2
     assert loose.equilibrium.stiffness.iterations <= 16
 
 
@@ -68,7 +68,7 @@ def test_the_default_tolerance_holds_for_a_leaf_beyond_a_slit(simplices):
     found = [model("block", solver__method=one, problem__filter_radius=0.0, **changes) for one in ("auto", "direct")]
     for leaf in (1.0, 0.8):
         designs = [one.domain.clip(np.where(one.mesh.centres[:, 2] > 7, leaf, 1.0)) for one in found]
-        ours, true = (one.evaluate(x).objective for one, x in zip(found, designs, strict=True))
+        ours, true = (evaluate(one, x).objective for one, x in zip(found, designs, strict=True))
         assert ours == pytest.approx(true, rel=3e-6)
 
 
@@ -80,14 +80,14 @@ def test_a_small_load_beyond_a_hinge_is_not_missed():
     changes["problem__loads"] = [{"where": where, "force": [0.0, 0.0, force]} for force, where in places.items()]
     found = [model("block", solver__method=one, **changes) for one in ("voxel", "direct")]
     for slope in (0.0, 0.01, 0.02):
-        ours, true = (one.evaluate(one.domain.clip(1 - slope * one.mesh.centres[:, 0])).objective for one in found)
+        ours, true = (evaluate(one, one.domain.clip(1 - slope * one.mesh.centres[:, 0])).objective for one in found)
         assert ours == pytest.approx(true, rel=1e-4)
 
 
 @pytest.mark.parallel
 def test_a_design_that_falls_apart_still_has_its_figure():
     built = model("block", mesh__cells=[23, 7, 6])
-    built.evaluate(built.domain.clip(np.where(np.abs(built.mesh.centres[:, 0] - 1) < 0.4, 0.1, 0.9)))
+    evaluate(built, built.domain.clip(np.where(np.abs(built.mesh.centres[:, 0] - 1) < 0.4, 0.1, 0.9)))
     metrics = built.metrics()
     assert metrics["thresholded_compliance"] > 100 * metrics["compliance"]
     assert len(built.mesh.notes) == 1 and "falls apart" in built.mesh.notes[0].text
@@ -116,7 +116,7 @@ def test_a_needle_goes_on_in_double_precision():
     mesh = {"box": [4000.0, 1.0, 1.0], "cells": [8000, 2, 2], "order": 1}
     changes = {"mesh": mesh, "problem__material": {"poisson": 0.0}}
     built = model("block", problem__loads=[{"where": {"x": 4000.0}, "force": [0.0, 0.0, 1.0]}], **changes)
-    assert built.evaluate(np.ones(len(built.ids))).objective == pytest.approx(4 * 4000**3 / (1 + 1 / 8), rel=5e-3)
+    assert evaluate(built, np.ones(len(built.ids))).objective == pytest.approx(4 * 4000**3 / (1 + 1 / 8), rel=5e-3)
     assert "double" in built.mesh.notes[-1].text
 
 

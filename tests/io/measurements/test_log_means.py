@@ -12,7 +12,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.io.measurements.means import table_with_means
 from lgf_fem.problems.inverse.recording import Recording
 from tests.io.measurements.logs import gathered, table
-from tests.support import WORLD, model
+from tests.support import WORLD, evaluate, model
 
 
 def toa5(seconds, processing, **columns):
@@ -49,7 +49,7 @@ def slab(tmp_path, content, face, steps, initial=20.0):
 
 
 def largest_residual(built):
-    built.evaluate(built.start)
+    evaluate(built, built.start)
     return np.nanmax(np.abs(built.solved.compared[0].fitted - built.misfit.measured[0]))
 
 
@@ -66,9 +66,9 @@ def test_means_beside_samples_follow_the_closed_form_and_pass_a_taylor_test(tmp_
     # As samples, the means would be off by several degrees.
     assert largest_residual(built) < 0.3
     x = built.start + 0.3
-    at = built.evaluate(x)
+    at = evaluate(built, x)
     slope = WORLD.sum(at.gradient)
-    far, near = (abs(built.evaluate(x + h).objective - at.objective - h * slope) for h in (2e-3, 1e-3))
+    far, near = (abs(evaluate(built, x + h).objective - at.objective - h * slope) for h in (2e-3, 1e-3))
     assert far / near == pytest.approx(4, abs=0.1)
 
 

@@ -8,7 +8,7 @@ from lgf_fem.core.errors import InputError
 from tests.io.meshes.decks import Bar, assembly, centres, instance, lines, listing, part, read
 from tests.io.meshes.samples import doubts
 from tests.io.meshes.test_readers import write
-from tests.support import WORLD, model
+from tests.support import WORLD, evaluate, model
 
 BAR, HALF, STRIP = Bar(), Bar((4, 2, 2)), Bar((8, 2))
 # The faces of the bar at z = 0, as elements.
@@ -25,7 +25,7 @@ def solve(folder, text, held="ROOT", loaded="TIP", force=(100.0, 0.0, 0.0), **ch
     }
     built = model("block", mesh={"file": str(folder / "deck.inp")}, **settings | changes)
     warnings = " ".join(built.mesh.notes.warnings)
-    return built.evaluate(np.ones(len(built.start))).objective, warnings
+    return evaluate(built, np.ones(len(built.start))).objective, warnings
 
 
 def exactly(compliance):

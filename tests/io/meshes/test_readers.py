@@ -7,7 +7,7 @@ import pytest
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.meshes import read_grid
 from tests.io.meshes.samples import MESHIO, SHAPES, bar, end_facets, mixed, write
-from tests.support import WORLD, model
+from tests.support import WORLD, evaluate, model
 
 
 def pull(path, dimension, end, **changes):
@@ -21,7 +21,7 @@ def pull(path, dimension, end, **changes):
         problem__volume_fraction=0.8,
         **changes,
     )
-    assert built.evaluate(np.ones(len(built.start))).objective == pytest.approx(2, rel=1e-5)
+    assert evaluate(built, np.ones(len(built.start))).objective == pytest.approx(2, rel=1e-5)
     return built
 
 

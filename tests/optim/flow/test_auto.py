@@ -8,7 +8,7 @@ import lgf_fem as lgf
 from benchmarks import zoo
 from benchmarks.functions import PROBLEMS
 from lgf_fem.optim.flow.auto.curvature import bfgs
-from tests.support import model, optimize
+from tests.support import evaluate, model, optimize
 
 OPTIMIZERS = [lgf.GradientDescent(0.1), lgf.Adam(0.1), lgf.Newton(0.2)]
 
@@ -126,9 +126,9 @@ def test_the_result_is_a_point_that_was_solved_within_bounds(seed, budget, optim
 
 def test_a_rejection_restores_tape_and_warm_start():
     built = model("strip")
-    built.evaluate(built.start)
+    evaluate(built, built.start)
     snapshot, solution = built.snapshot(), built.solution
-    built.evaluate(built.start / 2)
+    evaluate(built, built.start / 2)
     built.restore(snapshot)
     assert built.solution is solution
     assert np.array_equal(built.functional.controls[0].tape_value().array, built.start)

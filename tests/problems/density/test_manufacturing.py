@@ -76,7 +76,7 @@ def test_any_variables_give_a_design_that_keeps_the_rule(name, method):
     built = model("block", problem__manufacturing=rule, solver__method=method, **BOX)
     for seed in range(3):
         field = built.density_map.shape(built.filter.apply(1.0 * on_cells(built, blobs(seed))), 1.0)[0][0]
-        level = 0.5 if built.ramp else 0.3 + 1e-7
+        level = 0.5 if built.settings.is_gradual else 0.3 + 1e-7
         solid = as_grid(built, built.density_map.carrier.with_passive(field) > level)
         assert 0.02 < solid.mean() < 0.9 and broken(solid).sum() <= 0.005 * solid.sum() * (name == "min_size")
 

@@ -14,7 +14,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.problems.heat.initial import require_initial
 from lgf_fem.problems.inverse.signals import Sampling, series_of
 from tests.io.measurements.logs import gathered, table
-from tests.support import WORLD, model
+from tests.support import WORLD, evaluate, model
 
 SLAB = (0.05, 15.0, 3.6e6)
 
@@ -142,7 +142,7 @@ def test_the_second_order_in_time(tmp_path, conductivity):
 def test_a_pulse_between_two_steps_keeps_its_energy(tmp_path, pulse, order):
     changes = {"problem__boundaries__0__flux": pulse, "problem__time": {"steps": 7, "order": order}}
     built = model("warm", **slab(tmp_path), **changes)
-    built.evaluate(built.start)
+    evaluate(built, built.start)
     mesh, rise = built.mesh, built.fields().nodes["temperature"] - 20
     assert 3.6e6 * mesh.add_at_nodes(mesh.cells, mesh.shape_integrals) @ rise == pytest.approx(1e6, rel=1e-5)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.problems.inverse.revolve import backwards
-from tests.support import ONE_AND_TWO, WORLD, model, mpirun, optimize
+from tests.support import ONE_AND_TWO, WORLD, evaluate, model, mpirun, optimize
 
 
 def error(domain, problem, exact):
@@ -113,7 +113,7 @@ def test_the_steps_that_the_message_asks_for_are_stable(mass):
 
 def test_the_papers_problems_start_at_their_reference():
     built = model("paper-heat")
-    assert built.evaluate(built.start).objective == pytest.approx(0.852, abs=1e-3)
+    assert evaluate(built, built.start).objective == pytest.approx(0.852, abs=1e-3)
 
 
 @pytest.mark.parallel
@@ -199,9 +199,9 @@ def test_reversal_gives_every_state_within_its_slots(steps, slots):
 def test_a_memory_limit_holds_and_leaves_the_gradient(name):
     changes = {"mesh__cells": [40, 20], "problem__time__steps": 400}
     free, limited = (model(name, problem__memory_limit=limit, **changes) for limit in (1000.0, 0.9))
-    expected = free.evaluate(free.start).gradient
+    expected = evaluate(free, free.start).gradient
     tracemalloc.start()
-    found = limited.evaluate(limited.start).gradient
+    found = evaluate(limited, limited.start).gradient
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.array_equal(found, expected) and WORLD.sum(peak) < 0.9e6
@@ -218,7 +218,7 @@ def test_the_gradient_as_a_function_does_not_depend_on_the_cell_size():
     sizes = []
     for cells in ([24, 12], [48, 24]):
         built = model("warm", mesh__cells=cells)
-        gradient = built.evaluate(built.start).gradient
+        gradient = evaluate(built, built.start).gradient
         sizes.append(np.sqrt(gradient @ (gradient / built.domain.mass)))
     assert sizes[0] == pytest.approx(sizes[1], rel=0.1)
 

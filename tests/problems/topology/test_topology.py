@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from lgf_fem.problems.density.projection import project
-from tests.support import ALONE, WORLD, model, optimize, reaching
+from tests.support import ALONE, WORLD, evaluate, model, optimize, reaching
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("name", "compliance"), [("grey-cantilever", 14.47577), ("grey-mbb", 1026.843)])
 def test_reference_compliance_at_the_start(name, compliance):
     built = model(name)
-    assert built.evaluate(built.start).objective == pytest.approx(compliance, rel=1e-5)
+    assert evaluate(built, built.start).objective == pytest.approx(compliance, rel=1e-5)
 
 
 def test_auto_reaches_100_oc_steps_on_the_beam_within_70_solves():
@@ -48,7 +48,7 @@ def test_a_bar_in_tension(method, simplices, load):
         problem__material={"young": 4.0},
         solver={"method": method, "tolerance": 1e-8},
     )
-    assert built.evaluate(np.ones(len(built.start))).objective == pytest.approx(36 * 2 / 4, rel=1e-9)
+    assert evaluate(built, np.ones(len(built.start))).objective == pytest.approx(36 * 2 / 4, rel=1e-9)
     assert built.fields().cells["von_mises"] == pytest.approx(6.0, rel=1e-5)
 
 
@@ -62,7 +62,7 @@ def test_a_bar_in_tension(method, simplices, load):
 )
 def test_weight_and_heat_in_a_strip(changes, expected):
     built = model("strip", **changes)
-    assert built.evaluate(np.ones(len(built.start))).objective == pytest.approx(expected, rel=1e-3)
+    assert evaluate(built, np.ones(len(built.start))).objective == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.three_ranks
@@ -116,7 +116,7 @@ def test_several_constraints_hold():
         {"where": {"x": [2.0, 3.0]}, "max_volume_fraction": 0.4},
     ]
     built, _ = optimize("strip", problem__constraints=constraints, optimizer__max_solves=60)
-    assert max(built.solved.responses[1:]) == pytest.approx(0, abs=2e-3)
+    assert max(built.violations()) == pytest.approx(0, abs=2e-3)
 
 
 @pytest.mark.parametrize("kind", ["cone", "helmholtz"])

@@ -6,8 +6,9 @@ import segyio
 
 from benchmarks.common import fit
 from lgf_fem.core.errors import InputError
+from lgf_fem.optim.context import Context
 from lgf_fem.study.commands.check import taylor_test
-from tests.support import ALONE, WORLD, lgf, model, summary
+from tests.support import ALONE, WORLD, evaluate, lgf, model, summary
 
 TIMES = np.linspace(0, 0.14, 141)
 
@@ -47,7 +48,7 @@ def survey(tmp_path, dimension=2, wavelet=ricker, **changes):
 
 def trace_error(**tables):
     built = model("echo", **tables)
-    return built.misfit.deviations_off(built.evaluate(built.start).objective)
+    return built.misfit.deviations_off(evaluate(built, built.start).objective)
 
 
 def doubts(built):
@@ -113,15 +114,15 @@ def test_quick_gradients_are_near_exact_ones_within_any_memory(tmp_path):
         model("echo", **tables, **one) for one in ({"solver__tolerance": 1e-10}, {}, {"problem__memory_limit": 0.7})
     )
     assert quick.march.inner.every > 4 and len(tight.march.inner.legs) > 3
-    exact, quick, tight = (built.evaluate(built.start).gradient for built in (exact, quick, tight))
+    exact, quick, tight = (evaluate(built, built.start).gradient for built in (exact, quick, tight))
     assert np.linalg.norm(quick - exact) < 5e-3 * np.linalg.norm(exact)
     assert tight == pytest.approx(quick, abs=1e-4 * np.abs(quick).max())
 
 
 def test_the_gradient_within_a_band_with_a_wavelet(tmp_path):
     built = model("echo", **survey(tmp_path), problem__bands=[20.0], problem__estimate="wavelet")
-    built.prepare_test = lambda x: None
-    assert built.stage == 0 and min(taylor_test(built)[0].rates) > 1.9
+    built.test_context = lambda x: Context(stage=0)
+    assert min(taylor_test(built)[0].rates) > 1.9 and built.solved.band == 0
 
 
 def test_bands_cure_a_skipped_cycle(tmp_path):

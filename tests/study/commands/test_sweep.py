@@ -8,7 +8,7 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.sweep import SweepCase, plotted, sweep, warning_lines
-from lgf_fem.study.run.optimization import Callback
+from lgf_fem.study.run.callback import Callback
 from lgf_fem.view import plots
 from tests.support import WORLD
 

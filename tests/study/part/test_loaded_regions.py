@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from lgf_fem.core.ranks import RootOnly
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.cut import label
 from lgf_fem.geometry.cutting import Cutter
@@ -10,7 +11,7 @@ from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.serial_mesh import box
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solid import regions
-from lgf_fem.solid.analysis import spread_out
+from lgf_fem.solid.analysis import distribute
 from lgf_fem.solid.analysis_model import SolidMesh
 from tests.backends.assembled.test_ranges import assert_acts
 from tests.support import WORLD
@@ -34,7 +35,7 @@ def on_part(load, length=6.0):
     for mark in marks:
         mark.imprint(cutter)
     carved = SolidMesh(label(DESIGN_SPACE, cutter.points, cutter.rows, marks), DESIGN_SPACE, uses, marks, [], 1.0)
-    physics = spread_out(carved.analysis_model(settings) if WORLD.rank == 0 else None, WORLD)
+    physics = distribute(RootOnly(WORLD, lambda: carved.analysis_model(settings) if WORLD.rank == 0 else None))
     totals = physics.loads.totals(physics.loads.on_solid(physics.cases[0]).reshape(-1, 3))
     return totals, [note for note in physics.mesh.notes if note.is_warning]
 

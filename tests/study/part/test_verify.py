@@ -26,7 +26,8 @@ from lgf_fem.solid.singularities import inner_corners
 from lgf_fem.study.commands.export import export_deck, export_surface
 from lgf_fem.study.part.design import Design
 from lgf_fem.study.part.verify import Request, verify
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from tests.support import ALONE, ROOT, WORLD, lgf, model, study
 
 needs_calculix = pytest.mark.skipif(shutil.which("ccx") is None, reason="CalculiX is not installed")

@@ -14,7 +14,8 @@ from lgf_fem.core.notes import Note
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.config.identity import identity
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from lgf_fem.view.report import write_report
 from tests.support import ALONE, ROOT, WORLD, study
 
@@ -35,7 +36,7 @@ def rewrite_checkpoint(folder, change):
 def as_first_released(content):
     progress, content["format"] = content["progress"]["fields"], 1
     progress["identity"] = progress.pop("settings")
-    for key in ("defaults", "provenance", "notes", "warnings", "failures"):
+    for key in ("defaults", "provenance", "notes"):
         del progress[key]
 
 
@@ -161,12 +162,12 @@ def test_frames_past_the_checkpoint_go(tmp_path):
 def test_notes_outlive_an_interruption_once(tmp_path, monkeypatch):
     evaluate, metrics = TopologyModel.evaluate, TopologyModel.metrics
 
-    def remarking(model, x):
-        model.mesh.notes += [Note("Each time."), *[Note.warning("At the start.")] * (model.solves == 0)]
-        return evaluate(model, x)
+    def remarking(model, x, context):
+        model.mesh.notes += [Note("Each time."), *[Note.warning("At the start.")] * (context.solve_index == 0)]
+        return evaluate(model, x, context)
 
     def judging(model):
-        model.mesh.notes.warn(f"Ended after {model.solves + 1}.")
+        model.mesh.notes.warn(f"Ended after {model.solved_at[1].solve_index + 1}.")
         return metrics(model)
 
     monkeypatch.setattr(TopologyModel, "evaluate", remarking)

@@ -5,8 +5,9 @@ import pytest
 from lgf_fem.core.notes import Notes
 from lgf_fem.optim.flow import scheduled
 from lgf_fem.results.destination import Destination
+from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.forecasts import noting_dropped
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.optimization import run_study
 from tests.support import ROOT, WORLD, study
 
 

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 import lgf_fem as lgf
+from benchmarks.common import started_grids
+from lgf_fem.optim.context import Context
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.compare import compare
-from lgf_fem.study.run.grid_sequence import GridSequence
-from lgf_fem.study.run.optimization import Callback, build_driver, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import build_driver, run_study
 from tests.support import ALONE, WORLD, StopAfter, model, study
 
 SHEET = {"mesh__cells": [120, 40], "problem__filter_radius": 0.09, "optimizer__max_solves": 200}
@@ -67,14 +69,13 @@ def test_a_linear_field_is_lifted_exactly_from_voxels_to_tetrahedra():
 
 
 def objective_as_posed(done):
-    """Of a result's design, by a model that has never glided."""
+    """Of a result's design, by a model that has never been accelerated."""
     fresh = model("strip", ranks=ALONE, **SHEET, problem__projection=True, problem__start=str(done.folder))
-    fresh.stage = done.history[-1].stage
-    return fresh.evaluate(fresh.start).objective
+    return fresh.evaluate(fresh.start, Context(done.history[-1].stage)).objective
 
 
 @pytest.mark.parametrize(("solves", "stage"), [(12, 0), (36, 0), (44, 2)])
-def test_a_run_stopped_on_the_glide_gives_the_objective_of_a_stage(tmp_path, solves, stage):
+def test_a_run_stopped_on_the_route_gives_the_objective_of_a_stage(tmp_path, solves, stage):
     stopped = run(tmp_path, callback=StopAfter(solves), problem__projection=True)
     assert (stopped.summary["status"], len(stopped.history)) == ("stopped", solves + 1)
     assert stopped.history[-2].stage <= 0 and stopped.history[-1].stage == stage
@@ -82,7 +83,7 @@ def test_a_run_stopped_on_the_glide_gives_the_objective_of_a_stage(tmp_path, sol
 
 
 @pytest.mark.parametrize("levels", [1, 2])
-def test_a_glide_resumes_at_its_pace(tmp_path, levels):
+def test_a_route_resumes_at_its_step(tmp_path, levels):
     changes = {"problem__projection": True, "flow": {"levels": levels}, "optimizer__max_solves": 80}
     run(tmp_path / "cut", callback=StopAfter(10 + 15 * levels), **changes)
     resumed, whole = run(tmp_path / "cut", resume=True, **changes), run(tmp_path / "whole", **changes)
@@ -91,7 +92,7 @@ def test_a_glide_resumes_at_its_pace(tmp_path, levels):
     assert resumed.summary["objective"] == pytest.approx(whole.summary["objective"], rel=5e-3)
 
 
-def test_a_glide_that_is_resumed_with_no_budget_left_ends_on_the_study(tmp_path):
+def test_a_route_that_is_resumed_with_no_budget_left_ends_on_the_study(tmp_path):
     run(tmp_path, callback=StopAfter(20), problem__projection=True)
     done = run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=5)
     assert (done.history[-1].level, done.history[-1].stage) == (0, 0)
@@ -99,7 +100,7 @@ def test_a_glide_that_is_resumed_with_no_budget_left_ends_on_the_study(tmp_path)
     assert "before its last stage" in done.summary["warnings"][-1] and done.summary["verdict"] == "unchecked"
 
 
-def test_short_budgets_do_not_wreck_a_glide(tmp_path):
+def test_short_budgets_do_not_wreck_a_route(tmp_path):
     """The plain run ends at 170."""
     run(tmp_path, callback=StopAfter(10), problem__projection=True)
     run(tmp_path, resume=True, problem__projection=True, optimizer__max_solves=20)
@@ -112,10 +113,10 @@ def test_short_budgets_do_not_wreck_a_glide(tmp_path):
 def test_a_coarse_grid_that_fails_is_left(tmp_path, monkeypatch, stop):
     evaluate = TopologyModel.evaluate
 
-    def failing(self, x):
-        if self.solves >= 4 and self.mesh.cell_count < 120 * 40:
+    def failing(self, x, context):
+        if context.solve_index >= 4 and self.mesh.cell_count < 120 * 40:
             raise lgf.SolveError("it broke.")
-        return evaluate(self, x)
+        return evaluate(self, x, context)
 
     monkeypatch.setattr(TopologyModel, "evaluate", failing)
     done = run(tmp_path, callback=StopAfter(stop), optimizer__max_solves=40)
@@ -144,7 +145,7 @@ def test_a_comparison_gives_the_work(tmp_path):
 
 def first_level(name, **changes):
     settings, built = study(name, **changes), model(name, **changes)
-    return GridSequence(settings, built, build_driver(settings, built)[1]).driver.state.level
+    return started_grids(settings, built, build_driver(settings, built)[1]).driver.state.continuation.level
 
 
 def test_what_a_coarse_grid_would_spoil_stays_on_its_own_mesh():
@@ -158,19 +159,23 @@ def test_what_a_coarse_grid_would_spoil_stays_on_its_own_mesh():
 
 
 @pytest.mark.parallel
-def test_a_glide_reaches_a_crisp_design_for_half_the_work():
+def test_a_route_reaches_a_crisp_design_for_half_the_work():
     def end(mode):
         changes = SHEET | {"problem__projection": True, "flow__mode": mode, "optimizer__tolerance": 5e-4}
         settings, built = study("strip", **changes), model("strip", **changes)
         driver = build_driver(settings, built)[1]
-        work = sum(row.work for row in GridSequence(settings, built, driver).run() if row.stage < built.stages - 1)
+        work = sum(
+            row.work
+            for row in started_grids(settings, built, driver).run()
+            if row.stage < built.continuation.stages - 1
+        )
         return driver.result.objective, built.metrics()["greyness"], work
 
     plain, flow = end("off"), end("auto")
     assert flow[0] < 1.02 * plain[0] and flow[1] < plain[1] + 0.005 and flow[2] < 0.5 * plain[2]
 
 
-def test_with_a_direct_solver_a_resumed_glide_is_the_uninterrupted_one(tmp_path):
+def test_with_a_direct_solver_a_resumed_route_is_the_uninterrupted_one(tmp_path):
     changes = {"solver__method": "direct", "optimizer__max_solves": 40}
     run(tmp_path / "cut", callback=StopAfter(12), **changes)
     resumed, whole = run(tmp_path / "cut", resume=True, **changes), run(tmp_path / "whole", **changes)

@@ -5,7 +5,8 @@ import gc
 import numpy as np
 import pytest
 
-from lgf_fem.study.run.optimization import Callback, Destination, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import Destination, run_study
 from tests.support import ALONE, study
 
 

@@ -8,7 +8,8 @@ import lgf_fem
 from benchmarks.kills import STUDY, complete, interrupt, launch, rows
 from lgf_fem.core.errors import InputError
 from lgf_fem.results.folder import Claim
-from lgf_fem.study.run.optimization import Callback, Destination, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import Destination, run_study
 from tests.support import BIN, WORLD, finish, lgf, start, study
 
 

@@ -5,7 +5,8 @@ import pytest
 from lgf_fem.core.errors import SolveError
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.compare import compare
-from lgf_fem.study.run.optimization import Callback, run_study
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.optimization import run_study
 from lgf_fem.view.report import write_report
 from tests.support import ROOT, WORLD, lgf, study
 

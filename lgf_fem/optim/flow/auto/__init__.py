@@ -10,6 +10,7 @@ from lgf_fem.optim.flow.auto.secant import Secant
 from lgf_fem.optim.flow.auto.stretch import Stretch
 from lgf_fem.optim.flow.policy import Flow, Forecaster, Situation
 from lgf_fem.optim.records import Forecast, Sample
+from lgf_fem.optim.serialization import storable
 
 # Forecasts may cost this many solves more than they save before the flow pauses.
 CREDIT = 6.0
@@ -17,6 +18,7 @@ CREDIT = 6.0
 PAUSE, LONGEST_PAUSE = 4, 256
 
 
+@storable
 @dataclass
 class Memory:
     model: Secant | Line | Stretch | Coast | None = None
@@ -70,7 +72,7 @@ class Auto(Flow[Memory]):
 
 
 def _model_for(situation: Situation) -> Secant | Line | Stretch | Coast:
-    if situation.kept.progress < 1:
+    if situation.current.context.progress < 1:
         return Coast()
-    family = "design" if situation.domain.budget is not None else situation.rule.family
+    family = "design" if situation.domain.volume is not None else situation.rule.family
     return Stretch() if family == "design" else Line() if family == "newton" else Secant()

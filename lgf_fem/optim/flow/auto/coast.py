@@ -12,6 +12,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.optim.flow.auto import stretch
 from lgf_fem.optim.flow.policy import Situation, gain_by_slopes
 from lgf_fem.optim.records import Forecast, Sample
+from lgf_fem.optim.serialization import storable
 
 # The epochs of a run before its first forecast.
 LEAST_EPOCHS = 6
@@ -22,6 +23,7 @@ MOVE = 2.5
 WILD = 0.03
 
 
+@storable
 @dataclass
 class Coast:
     horizons: Array | None = None
@@ -29,7 +31,7 @@ class Coast:
     overshot: bool = False
 
     def observe(self, situation: Situation) -> None:
-        before, kept = situation.before, situation.kept
+        before, kept = situation.previous, situation.current
         if before is not None and kept.epoch >= LEAST_EPOCHS:
             horizons = np.ones(len(kept.x)) if self.horizons is None else self.horizons
             self.horizons = stretch.adapted(horizons, before, kept, LONGEST)
@@ -37,14 +39,14 @@ class Coast:
     def propose(self, situation: Situation) -> Forecast | None:
         if self.horizons is None:
             return None
-        longest = situation.domain.ranks.max(np.abs(situation.kept.update))
+        longest = situation.domain.ranks.max(np.abs(situation.current.update))
         # The problem changes once for each solve, so a forecast stands for one epoch.
         at_once = replace(situation, epochs_left=0)
         return stretch.stretched(at_once, self.horizons, 0.0 if self.overshot else MOMENTUM, MOVE * longest)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         assert self.horizons is not None
-        kept, ranks = situation.kept, situation.domain.ranks
+        kept, ranks = situation.current, situation.domain.ranks
         gain = -np.inf if check is None else gain_by_slopes(kept, check, ranks)
         self.overshot = gain < 0
         if self.overshot:

@@ -11,6 +11,7 @@ import numpy as np
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.flow.policy import Situation
 from lgf_fem.optim.records import Forecast, Sample, rounding
+from lgf_fem.optim.serialization import storable
 
 BLOCK = 24
 # The objective counts as noisy from this disorder on, and until it is below that one.
@@ -19,6 +20,7 @@ ON, OFF = 0.3, 0.05
 MOST, CUT = 0.9, 0.8
 
 
+@storable
 @dataclass
 class Drift:
     # The running share of steps whose two values no smooth function with these gradients would have.
@@ -32,7 +34,7 @@ class Drift:
     run: float = 0.0
 
     def observe(self, situation: Situation) -> None:
-        before, kept = situation.before, situation.kept
+        before, kept = situation.previous, situation.current
         if before is None:
             return
         move = kept.x - before.x
@@ -44,7 +46,7 @@ class Drift:
         if self.origin is None or not self.noisy:
             self.origin, self.objectives = kept.x, []
         self.objectives = [*self.objectives[-4 * BLOCK :], kept.objective]
-        self.mean = self.mean + (situation.following.x - self.mean) / min(len(self.objectives), BLOCK / 4)
+        self.mean = self.mean + (situation.next_iterate.x - self.mean) / min(len(self.objectives), BLOCK / 4)
 
     def propose(self, situation: Situation) -> Forecast | None:
         if self.origin is None or len(self.objectives) < BLOCK:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 from lgf_fem.optim.flow.policy import Situation, gain
 from lgf_fem.optim.records import Forecast, Sample
+from lgf_fem.optim.serialization import storable
 
 
+@storable
 @dataclass
 class Line:
     # In updates: how far the flow has still to go, and how far it is trusted.
@@ -16,7 +18,7 @@ class Line:
     limit: float = 8.0
 
     def observe(self, situation: Situation) -> None:
-        before, kept, ranks = situation.before, situation.kept, situation.domain.ranks
+        before, kept, ranks = situation.previous, situation.current, situation.domain.ranks
         if before is None:
             return
         # Weighing by the change of the gradient measures in the Hessian's norm, whatever the variables' units.
@@ -27,13 +29,13 @@ class Line:
             self.limit = max(self.limit, 4.0)
 
     def propose(self, situation: Situation) -> Forecast | None:
-        reach, kept = min(self.reach, self.limit), situation.kept
+        reach, kept = min(self.reach, self.limit), situation.current
         if reach < 1.2:
             return None
         return situation.leap(situation.domain.clip(kept.x + reach * kept.update), reach, 1)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         reach = min(self.reach, self.limit)
-        kept = check is not None and gain(situation.kept, check, situation.domain.ranks) > 0
+        kept = check is not None and gain(situation.current, check, situation.domain.ranks) > 0
         self.limit = max(2 * reach, self.limit) if kept else reach / 3
         return kept, reach - 1 if kept else -1.0

@@ -16,6 +16,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.optim.flow.auto.curvature import bfgs
 from lgf_fem.optim.flow.policy import Situation, gain
 from lgf_fem.optim.records import Forecast, Sample
+from lgf_fem.optim.serialization import storable
 
 WINDOW = 30
 # The radius starts at this many plain steps, and grows by this factor after a forecast that kept its promise.
@@ -27,6 +28,7 @@ WILD = 100.0
 BETTER, WIDEST = 2.0, 1e7
 
 
+@storable
 @dataclass
 class Secant:
     moves: list[Array] = field(default_factory=list)
@@ -41,17 +43,17 @@ class Secant:
         self.changes = [*self.changes[1 - WINDOW :], after.gradient - before.gradient]
 
     def observe(self, situation: Situation) -> None:
-        if situation.before is not None:
-            self._learn(situation.before, situation.kept)
+        if situation.previous is not None:
+            self._learn(situation.previous, situation.current)
         if situation.last == "step":
             self.radius = 0.0
 
     def propose(self, situation: Situation) -> Forecast | None:
-        kept, domain, count = situation.kept, situation.domain, len(self.moves)
+        kept, domain, count = situation.current, situation.domain, len(self.moves)
         if not count:
             return None
         free = (domain.free_gradient(kept.x, kept.gradient) == kept.gradient) & (domain.lower != domain.upper)
-        root = np.sqrt(self._rates(free * situation.rule.metric(situation.following, domain), situation))
+        root = np.sqrt(self._rates(free * situation.rule.metric(situation.next_iterate, domain), situation))
         inverse = np.divide(1, root, out=np.zeros_like(root), where=root > 0)
         vectors = np.array([kept.gradient, *self.changes, *self.moves])
         vectors[: count + 1] *= root
@@ -78,7 +80,7 @@ class Secant:
 
         Adam's rates help where variables differ in scale. On a smooth field they scatter the few curvatures.
         """
-        domain, gradient = situation.domain, situation.kept.gradient
+        domain, gradient = situation.domain, situation.current.gradient
         if domain.ranks.max(own) / WIDEST > domain.ranks.min(np.where(own > 0, own, np.inf)):
             return own
         rates = np.array([own, (own > 0) / domain.mass])
@@ -92,7 +94,7 @@ class Secant:
         return own if own_fit_better or not np.isfinite(ratios[0]) else ratios[0] * rates[1]
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
-        kept, ranks = situation.kept, situation.domain.ranks
+        kept, ranks = situation.current, situation.domain.ranks
         if check is None:
             self.radius = self.length / 8
             return False, -1.0

@@ -14,6 +14,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.flow.policy import Situation
 from lgf_fem.optim.records import Forecast, Sample
+from lgf_fem.optim.serialization import storable
 
 # The layout has formed when a step gains less than this share of the objective, after at least this many.
 FORMED, LEAST_STEPS = 0.05, 5
@@ -25,6 +26,7 @@ MOVE = 0.5
 PENALTY = 10.0
 
 
+@storable
 @dataclass
 class Stretch:
     steps: int = 0
@@ -33,7 +35,7 @@ class Stretch:
     horizons: Array | None = None
 
     def observe(self, situation: Situation) -> None:
-        before, kept = situation.before, situation.kept
+        before, kept = situation.previous, situation.current
         self.steps += 1
         if before is None or self.steps <= LEAST_STEPS:
             return
@@ -52,7 +54,7 @@ class Stretch:
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         assert self.horizons is not None
-        kept = situation.kept
+        kept = situation.current
         if check is not None and _fall(kept, check, _size(kept, situation.domain)) > 0:
             return True, forecast.horizon
         self.horizons = np.maximum(REJECTED * self.horizons, 1)
@@ -70,7 +72,7 @@ def adapted(horizons: Array, before: Sample, kept: Sample, longest: float) -> Ar
 
 def stretched(situation: Situation, horizons: Array, momentum: float, share: float) -> Forecast | None:
     """No variable moves by more than this share of its range."""
-    before, kept, domain = situation.before, situation.kept, situation.domain
+    before, kept, domain = situation.previous, situation.current, situation.domain
     size = domain.ranks.dot(kept.update, kept.update)
     if before is None or situation.last == "rejected" or not size:
         return None

@@ -21,6 +21,7 @@ from lgf_fem.optim.flow.scheduled.integrate import ADAPTIVE, FIXED, Dropped, int
 from lgf_fem.optim.flow.scheduled.library import Polynomials, count_terms
 from lgf_fem.optim.flow.scheduled.regression import stlsq
 from lgf_fem.optim.records import Forecast, Iterate, Sample, rounding
+from lgf_fem.optim.serialization import storable
 
 # The most coefficients (terms times variables) that a library may have: 200 MB on each rank.
 MAX_COEFFICIENTS = 25_000_000
@@ -41,6 +42,7 @@ class HasMoments(Protocol):
     def drift(self, x: Array) -> Array | float: ...
 
 
+@storable
 @dataclass
 class Cycle:
     """The true steps since the last forecast."""
@@ -115,14 +117,14 @@ class Scheduled(Flow[Cycle]):
         return Cycle()
 
     def observe(self, memory: Cycle, situation: Situation) -> None:
-        memory.samples.append(situation.kept)
+        memory.samples.append(situation.current)
 
     def judge(self, memory: Cycle, situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
         if check is None:
             _warn(situation, "left the problem's domain")
             return False
         # The paths of OC and MMA swing about their end, and a fit to that would undo their progress for ever.
-        kept = situation.kept
+        kept = situation.current
         worse = check.objective > kept.objective + rounding(kept.objective) and check.violation >= kept.violation
         if worse and situation.rule.family == "design":
             _warn(situation, "raised the objective")
@@ -134,7 +136,7 @@ class Scheduled(Flow[Cycle]):
             return None
         samples, memory.samples = memory.samples, []
         horizon = min(self.interval - self.history, situation.epochs_left)
-        domain, start = situation.domain, situation.following
+        domain, start = situation.domain, situation.next_iterate
         fastest = max(domain.ranks.norm(sample.update) for sample in samples)
         if horizon <= 0 or fastest == 0:
             return None
@@ -181,7 +183,7 @@ class Scheduled(Flow[Cycle]):
     def _follow_path(
         self, samples: list[Sample], path: Array, space: _Coordinates, situation: Situation, horizon: int
     ) -> Iterate:
-        start, time_step = situation.following, situation.rule.time_step
+        start, time_step = situation.next_iterate, situation.rule.time_step
         states = space.project(path)
         differences, weights = derivatives.operators(self.derivative, len(path), time_step)
         if self.derivative == "tracked":
@@ -198,9 +200,9 @@ class Scheduled(Flow[Cycle]):
     def _follow_gradients(
         self, samples: list[Sample], path: Array, space: _Coordinates, situation: Situation, horizon: int
     ) -> Iterate:
-        rule, domain, start = situation.rule, situation.domain, situation.following
+        rule, domain, start = situation.rule, situation.domain, situation.next_iterate
         assert isinstance(rule, HasMoments)
-        gradients = np.array([domain.along_budget(sample.x, sample.gradient) for sample in samples]) / domain.mass
+        gradients = np.array([domain.along_volume(sample.x, sample.gradient) for sample in samples]) / domain.mass
         # A variable that presses on its bound keeps its gradient, which in the modes would push all the others.
         held = domain.free_gradient(start.x, gradients[-1]) != gradients[-1]
         pressing, gradients = gradients[-1] * held, gradients * ~held
@@ -228,7 +230,7 @@ class Scheduled(Flow[Cycle]):
 def _warn(situation: Situation, reason: str) -> None:
     if situation.domain.ranks.rank == 0:
         warnings.warn(
-            f"The forecast from epoch {situation.following.epoch} {reason}, and was dropped. "
+            f"The forecast from epoch {situation.next_iterate.epoch} {reason}, and was dropped. "
             "A shorter interval or a lower rank makes this less likely.",
             ForecastWarning,
             stacklevel=2,

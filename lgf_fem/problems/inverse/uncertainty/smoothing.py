@@ -5,8 +5,7 @@ Unlike a residual that must equal the noise, this does not fail when the noise d
 
 import numpy as np
 
-from lgf_fem.optim.records import Moments
-from lgf_fem.problems.inverse.regularisation import Penalties, weight_key
+from lgf_fem.problems.inverse.regularisation import Penalties, SmoothingWeight
 from lgf_fem.problems.inverse.uncertainty.linearised import Linearised
 
 # Without a stated noise, it is taken to be at least this share of the readings' spread.
@@ -19,7 +18,7 @@ STIFFEST = 1.0
 SMOOTHER = 4.0
 
 
-def choose_smoothing(linear: Linearised, penalties: Penalties) -> Moments:
+def choose_smoothing(linear: Linearised, penalties: Penalties) -> list[SmoothingWeight]:
     """On the linearised problem, which is solved anew for each weight."""
     misfit, places = linear.fitting.misfit, penalties.unknown.among_few
     weights = {block: weight * misfit.scale for block, weight in penalties.weights.items()}
@@ -43,4 +42,4 @@ def choose_smoothing(linear: Linearised, penalties: Penalties) -> Moments:
             weights[block] = min(wanted, STIFFEST * max(linear.normal[place, place].sum(), least))
         if all(abs(np.log(weights[block] / before[block])) < 1e-3 for block in penalties.open):
             break
-    return {weight_key(block): float(SMOOTHER * weights[block] / misfit.scale) for block in penalties.open}
+    return [SmoothingWeight(float(SMOOTHER * weights[one] / misfit.scale), owner=one.name) for one in penalties.open]

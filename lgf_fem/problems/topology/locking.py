@@ -14,7 +14,8 @@ from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.geometry.stacks import spans_and_stacks
-from lgf_fem.problems.topology.settings import Material, Topology
+from lgf_fem.physics.settings import Material
+from lgf_fem.problems.topology.settings import Topology
 
 # Cells lock if they add more than this share to the stiffness in bending. Two cubes through a wall add 13%.
 MOST_EXCESS = 0.1
@@ -91,10 +92,10 @@ def _pushes_along(problem: Topology, axis: int) -> bool:
     """Whether a load other than a pressure, a motion or a vibration may act along this axis."""
     if problem.vibrates or any(load.given("moment", "at") for load in problem.loads):
         return True
-    vectors = [getattr(load, load.kind) for load in problem.loads if load.pressure is None]
+    vectors = [load.value for load in problem.loads if load.pressure is None]
     vectors += [support.displacement for support in problem.supports]
     vectors += [problem.output.direction] if problem.output else []
-    return any(vector and any(vector[axis : axis + 1]) for vector in vectors)
+    return any(vector and (not isinstance(vector, list) or any(vector[axis : axis + 1])) for vector in vectors)
 
 
 def _is_uniform(problem: Topology, axis: int, length: float) -> bool:

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem import __version__
 from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.notes import Note, verdict_of
+from lgf_fem.core.version import __version__
 from lgf_fem.physics.supports import END_ON_NODES
-from lgf_fem.problems.base import FEASIBILITY_TOL
 from lgf_fem.problems.density.inspection import BROKEN
 from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.responses.settings import FEASIBILITY_TOL
+from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.results.verification import UNNAMED
 from lgf_fem.solid.analysis import NOMINAL, Analysis, ConstraintCheck
 from lgf_fem.solid.singularities import POINT_LOAD
-from lgf_fem.study.run.recorder import UNFINISHED
 
 # A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
 MAX_DISAGREEMENT = 0.15
@@ -107,7 +107,7 @@ def _row(limit: ConstraintCheck, believed: float | None, mesh: Mesh) -> dict[str
     """`believed` is the share by which the optimizer exceeded it."""
     if not limit.is_met:
         verb = "falls short of" if limit.lower else "exceeds"
-        text = f"{limit.key}: the part {verb} this limit by {limit.excess:.2%}"
+        text = f"{limit.key}: the part {verb} this limit by {limit.violation:.2%}"
         if limit.worst != limit.value:
             text += " on a finer mesh" if limit.worst == limit.finer else " on a mesh that was tried earlier"
         if limit.at is not None:
@@ -122,7 +122,7 @@ def _row(limit: ConstraintCheck, believed: float | None, mesh: Mesh) -> dict[str
 def _disagreements(found: Analysis, summary: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[Note]:
     """A part may be better than the optimizer knew, unless that is what a crisp design was optimized for."""
     is_grey = not settings.projection or UNFINISHED in summary["warnings"]
-    goal = {"frequency": "frequency", "mechanism": "motion", "mass": None}.get(settings.objective, "compliance")
+    goal = settings.goal.figure
     figures = {key: (found.figures[key], summary["metrics"].get(key)) for key in ("compliance", "frequency")}
     if goal == "motion":
         figures["motion"] = -found.figures["objective"], -summary["objective"]
@@ -154,7 +154,7 @@ def _failures_of_design(metrics: dict[str, Any], settings: Topology) -> Iterator
         if key.startswith("breaks_") and share > BROKEN:
             rule = f"problem.manufacturing.{key.removeprefix('breaks_')}"
             yield Note.failure(f"{rule}: {share:.1%} of the design's solid cells break this rule.")
-    wanted = settings.volume_fraction if settings.is_ramped and not settings.is_lightest else None
+    wanted = settings.volume_fraction if settings.is_gradual and not settings.is_lightest else None
     if wanted is not None and metrics["volume_fraction"] > (1 + FEASIBILITY_TOL) * wanted:
         yield Note.failure(
             f"problem.volume_fraction: the design has {metrics['volume_fraction']:.4g}, which exceeds this."

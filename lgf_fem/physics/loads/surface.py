@@ -1,0 +1,31 @@
+"""Loads for each area of the surface."""
+
+from lgf_fem.core.settings import Number, Vector
+from lgf_fem.physics.loads.base import AppliedLoad, Load, LoadKind, LoadSite
+
+
+def _traction(site: LoadSite, load: Load, key: str) -> AppliedLoad:
+    traction = site.engine.mesh.frame.vector(load.value, f"{key}.traction")
+    return AppliedLoad(site.thickness * site.engine.areas(load.where or [], f"{key}.where")[:, None] * traction)
+
+
+def _pressure(site: LoadSite, load: Load, key: str) -> AppliedLoad:
+    return AppliedLoad(-site.thickness * load.value * site.engine.normals(load.where or [], f"{key}.where"))
+
+
+KINDS = [
+    LoadKind(
+        key="traction",
+        type=Vector,
+        description="A force for each area of the surface. In buckling it keeps its direction.",
+        apply=_traction,
+        region="surface",
+    ),
+    LoadKind(
+        key="pressure",
+        type=Number,
+        description="Pushes inwards on the surface. In buckling it follows the surface, as a fluid's does.",
+        apply=_pressure,
+        region="surface",
+    ),
+]

@@ -1,0 +1,70 @@
+"""The route of a study's accelerated continuation.
+
+The layout forms while the penalty rises. With a projection, the study's own mesh takes over before the penalty is
+full, since grey still stands for the walls that a coarse grid cannot hold. There beta rises.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.optim.continuation.accelerated import Segment
+from lgf_fem.problems.density.schedule import DensityRoute, Parameters
+from lgf_fem.problems.density.settings import DesignSettings
+
+
+@dataclass(frozen=True)
+class Knots:
+    # Values of the progress: between which the penalty stands still, at which the layout has formed, and at which the
+    # penalty is full.
+    pause: tuple[float, float] = (0.63, 0.68)
+    formed: float = 0.7
+    full_penalty: float = 0.79
+    # Shares of its way from 1 that the penalty has made: at first, and under a projection when the layout has formed.
+    first_rise: float = 0.25
+    formed_rise: float = 0.5
+    first_beta: float = 1.5
+    # Solves for the layout to form: on coarser grids under a projection, and otherwise.
+    forming_solves: int = 36
+    quick_forming_solves: int = 20
+    # Solves for beta to rise: after a coarse grid in 2D and in 3D, and without one.
+    sharpening_solves: tuple[int, int] = (16, 10)
+    lone_sharpening_solves: int = 18
+    # A grid goes this share of the way that the next finer one goes.
+    coarser_share: float = 0.6
+
+
+# By the study's `continuation`. Thin walls form only under a low penalty.
+KNOTS = {"staged": Knots(), "together": Knots(formed_rise=0.25, full_penalty=0.85)}
+
+
+class StudyRoute(DensityRoute):
+    min_budget = 40
+
+    def __init__(self, settings: DesignSettings, dimension: int) -> None:
+        super().__init__(settings)
+        self.dimension, self.knots = dimension, KNOTS[settings.continuation]
+
+    def parameters(self, progress: float) -> Parameters:
+        knots, last_beta = self.knots, self.settings.projection
+        formed = knots.formed_rise if last_beta else 1.0
+        rise = float(np.interp(progress, (0, *knots.pause, knots.full_penalty), (knots.first_rise, formed, formed, 1)))
+        penalty, sharpened = 1 + rise * (self.settings.penalty[1] - 1), (progress - knots.formed) / (1 - knots.formed)
+        if not last_beta or sharpened < -1e-6:
+            return Parameters(penalty, 0.0)
+        first_beta = min(last_beta, knots.first_beta)
+        return Parameters(penalty, first_beta * (last_beta / first_beta) ** sharpened)
+
+    def segments(self, coarse_grids: int) -> list[Segment]:
+        """With neither coarser grids nor a projection, the route saves nothing."""
+        knots, formed = self.knots, self.knots.formed
+        forming, sharpening = knots.quick_forming_solves, 1
+        if self.settings.projection and coarse_grids:
+            forming, sharpening = knots.forming_solves, knots.sharpening_solves[self.dimension - 2]
+        elif self.settings.projection:
+            sharpening = knots.lone_sharpening_solves
+        elif not coarse_grids:
+            return []
+        ends = {level: formed * knots.coarser_share ** (level - 1) for level in range(coarse_grids, 0, -1)}
+        first = [Segment(level, until, formed / forming) for level, until in (ends or {0: formed}).items()]
+        return [*first, Segment(0, 1.0, (1 - formed) / sharpening)]

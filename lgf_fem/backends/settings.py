@@ -5,13 +5,21 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from lgf_fem.backends.petsc_options import LOOSEST_RTOL, harmless
-from lgf_fem.core.settings import Section
+from lgf_fem.core.settings import Section, setting
 
 
 class SolverSettings(Section):
-    method: Literal["auto", "voxel", "multigrid", "gamg", "direct"] = "auto"
-    tolerance: Annotated[float, Field(ge=1e-14, le=LOOSEST_RTOL)] | None = None
-    petsc: dict[str, str | bool | int | float] = Field(default_factory=dict)
+    method: Literal["auto", "voxel", "multigrid", "gamg", "direct"] = setting(
+        "`auto` takes voxels for topology on a 3D box of bricks or a CAD file. Elsewhere it factors small systems "
+        "and those that serve all time steps, and takes multigrid for the rest.",
+        "auto",
+    )
+    tolerance: Annotated[float, Field(ge=1e-14, le=LOOSEST_RTOL)] | None = setting(
+        "Of iterative solves, in the energy norm. Default: 1e-3 for topology, 1e-9 for heat, 1e-11 for waves."
+    )
+    petsc: dict[str, str | bool | int | float] = setting(
+        "PETSc options without a prefix, such as `{ mg_levels_ksp_max_it = 3 }`. An unused option is an error.", {}
+    )
 
     @field_validator("petsc")
     @classmethod

@@ -17,7 +17,9 @@ STRESS_BETA = 20.0
 
 type Axis = Literal["x", "y", "z"]
 type Direction = Literal["+x", "-x", "+y", "-y", "+z", "-z"]
-_CAPITAL, _ANY_DIRECTION = ({"type": "string", "pattern": one} for one in ("^[XYZ]$", "^[+-]?[xyzXYZ]$"))
+DrawDirection = Literal["+x", "-x", "+y", "-y", "+z", "-z", "x", "y", "z"]
+_CAPITAL = {"type": "string", "pattern": "^[XYZ]$"}
+_ANY_DIRECTION = {"type": "string", "pattern": "^[+-]?[xyzXYZ]$"}
 
 
 def _from_to(value: Any) -> Any:
@@ -44,27 +46,33 @@ def _as_table(value: Any) -> Any:
     return {"direction": value} if isinstance(value, str) else value
 
 
+AnyCaseAxis = Annotated[Axis, Shorthand(_lower_case, _CAPITAL)]
+
+
 class Cyclic(Section):
-    axis: Annotated[Axis, Shorthand(_lower_case, _CAPITAL)] = "z"
-    center: Vector
-    count: Annotated[int, Field(ge=2, le=100)]
+    axis: AnyCaseAxis = setting("The axis that the design repeats about.", "z")
+    center: Vector = setting("A point on that axis.", ...)
+    count: int = setting("How often the design repeats.", ..., ge=2, le=100)
 
 
 class Overhang(Section):
-    direction: Annotated[Direction, Shorthand(_upwards, _ANY_DIRECTION)]
-    angle: Annotated[float, Field(ge=10, le=90)] = 45.0
+    direction: Annotated[Direction, Shorthand(_upwards, _ANY_DIRECTION)] = setting(
+        "The direction of printing, from a plate under the lowest cells of the design space.", ...
+    )
+    angle: float = setting("No underside is flatter than this, in degrees from the plate.", 45.0, ge=10, le=90)
 
 
 class Manufacturing(Section):
-    min_size: Positive | None = None
-    mirror: Annotated[list[Plane], Shorthand(_as_list, is_list=True)] = Field(default_factory=list)
-    cyclic: Cyclic | None = None
-    extrude: Annotated[Axis, Shorthand(_lower_case, _CAPITAL)] | None = None
-    draw: (
-        Annotated[Literal["+x", "-x", "+y", "-y", "+z", "-z", "x", "y", "z"], Shorthand(_lower_case, _ANY_DIRECTION)]
-        | None
-    ) = None
-    overhang: Annotated[Overhang, Shorthand(_as_table, _ANY_DIRECTION)] | None = None
+    min_size: Positive | None = setting("The design is a union of balls of this diameter. At least two cells.")
+    mirror: Annotated[list[Plane], Shorthand(_as_list, is_list=True)] = setting(
+        "Planes that the design is symmetric about, such as `{ x = 0.5 }`. The loads need not be.", []
+    )
+    cyclic: Cyclic | None = setting("The design repeats about an axis.")
+    extrude: AnyCaseAxis | None = setting("One cross-section along this axis, as far as the design space goes.")
+    draw: Annotated[DrawDirection, Shorthand(_lower_case, _ANY_DIRECTION)] | None = setting(
+        "No undercuts. `+z` is one die that leaves towards +z; `z` is two dies."
+    )
+    overhang: Annotated[Overhang, Shorthand(_as_table, _ANY_DIRECTION)] | None = setting("Prints without supports.")
 
     @property
     def reshapes(self) -> bool:
@@ -107,7 +115,7 @@ class DesignSettings(DesignSpaceSettings, ProblemSettings):
         "The last beta of the Heaviside projection. `false` leaves the design grey.", BETA
     )
     continuation: Literal["staged", "together"] = setting(
-        "`together`, the default under a projection, raises penalty and beta at once. `staged` raises the penalty first.",
+        "`together`, the default under a projection, raises penalty and beta at once; `staged` the penalty first.",
         "staged",
     )
     manufacturing: Manufacturing = setting("Rules that the design keeps.", Manufacturing())

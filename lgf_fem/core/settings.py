@@ -67,7 +67,7 @@ def setting(description: str, default: Any = None, **options: Any) -> Any:
 
 
 def with_keys[Table: Section](table: type[Table], module: str, keys: dict[str, Any]) -> type[Table]:
-    """A table with further keys, each as (type, `setting`). To be pickled, it must be bound in `module` under its name."""
+    """A table with further keys, each as (type, `setting`). Pickling needs it bound in `module` under its name."""
     return create_model(table.__name__, __base__=table, __module__=module, **keys)
 
 

@@ -2,9 +2,9 @@
 
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
-from lgf_fem.core.settings import Number, Range, Section
+from lgf_fem.core.settings import Number, Range, Section, setting
 from lgf_fem.problems.density.settings import DesignSettings
 
 KIND = "functional"
@@ -17,8 +17,8 @@ WIDE = 20.0
 class Allowed(Section):
     """The values that a further functional may have."""
 
-    low: Number | None = None
-    high: Number | None = None
+    low: Number | None = setting("The least value that the functional may have.")
+    high: Number | None = setting("The greatest value that the functional may have.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -30,8 +30,8 @@ class Allowed(Section):
 
 
 class Change(Section):
-    first: Number
-    last: Number
+    first: Number = setting("The Constant's value at the start of the continuation.", ...)
+    last: Number = setting("Its value in the real problem.", ...)
 
     def at(self, share: float) -> float:
         """By even steps; or by even factors if it spans decades, since it would rush through the first of them."""
@@ -42,12 +42,10 @@ class Change(Section):
 
 
 class Functional(DesignSettings):
-    # It only paces the parameters: the model has its own interpolation.
-    penalty: Range = Field(default_factory=lambda: [RISING[1]] * 2, exclude=True)
-    parameters: list[Change] = Field(default_factory=list)
-    constraints: list[Allowed] = Field(default_factory=list)
-    # Of the mesh, and of the cells that the script has marked as solid or void.
-    checksum: str
+    penalty: Range = setting("It only paces the parameters, since the model interpolates.", [3.0, 3.0], exclude=True)
+    parameters: list[Change] = setting("The Constants of the model that the continuation moves.", [])
+    constraints: list[Allowed] = setting("The limits of each further functional.", [])
+    checksum: str = setting("Of the mesh, and of the cells that the script has marked as solid or void.", ...)
 
     @property
     def is_gradual(self) -> bool:

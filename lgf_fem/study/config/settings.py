@@ -7,7 +7,7 @@ from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, mod
 
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError, suggest
-from lgf_fem.core.settings import Count, NonNegative, Positive, Section
+from lgf_fem.core.settings import Count, NonNegative, Positive, Section, setting
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.optim.flow.auto import Auto
 from lgf_fem.optim.flow.policy import Flow
@@ -23,25 +23,20 @@ from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import Defaults, ProblemSettings
 from lgf_fem.problems.user_model.settings import Functional
 
-OPTIMIZERS: dict[str, Any] = {
-    "oc": OC,
-    "mma": MMA,
-    "descent": GradientDescent,
-    "adam": Adam,
-    "newton": Newton,
-}
+OPTIMIZERS: dict[str, Any] = {"oc": OC, "mma": MMA, "descent": GradientDescent, "adam": Adam, "newton": Newton}
+DecayRates = Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)]
 
 
 class OptimizerSettings(Section):
-    kind: str | None = None
-    max_solves: Count | None = None
-    max_epochs: Annotated[int, Field(ge=0)] | None = None
-    tolerance: NonNegative | None = None
-    lr: Positive | None = None
-    betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)] | None = None
-    eps: NonNegative | None = None
-    move: Annotated[float, Field(gt=0, le=1)] | None = None
-    damping: Annotated[float, Field(gt=0, le=2)] | None = None
+    kind: str | None = setting("`mma`, `oc`, `descent`, `adam` or `newton`. The default depends on the problem.")
+    max_solves: Count | None = setting("The most true solves. The default depends on the problem.")
+    max_epochs: int | None = setting("The most steps, true or forecast. N plain epochs take N + 1 solves.", ge=0)
+    tolerance: NonNegative | None = setting("Of the stopping rule; 0 runs to the budget. Default: the problem's.")
+    lr: Positive | None = setting("The rate. Without it `descent` and `adam` scale their steps; `newton` has 1.")
+    betas: DecayRates | None = setting("Adam's decay rates, as in torch.")
+    eps: NonNegative | None = setting("Adam's, as in torch. Without `lr` it is 0, so that units do not matter.")
+    move: float | None = setting("The move limit of `mma` and `oc`. Default: 0.2.", gt=0, le=1)
+    damping: float | None = setting("The exponent of `oc`. Default: 0.5.", gt=0, le=2)
 
     @field_validator("kind")
     @classmethod
@@ -71,19 +66,19 @@ class OptimizerSettings(Section):
 
 
 class FlowSettings(Section):
-    mode: Literal["auto", "off", "scheduled"] = "auto"
-    levels: Count | None = None
-    history: Count | None = None
-    interval: Count | None = None
-    order: Annotated[int, Field(ge=0, le=20)] | None = None
-    rank: Count | None = None
-    derivative: Scheme | None = None
-    alpha: NonNegative | None = None
-    threshold: NonNegative | None = None
-    normalize: bool | None = None
-    max_iter: Count | None = None
-    unbias: bool | None = None
-    method: str | None = None
+    mode: Literal["auto", "off", "scheduled"] = setting("Only `scheduled` uses the keys from `history` on.", "auto")
+    levels: Count | None = setting("For `auto`: the most grids to use, the study's own mesh included. Default: 4.")
+    history: Count | None = setting("The true steps K in each cycle. Required for `scheduled`.")
+    interval: Count | None = setting("The epochs M of each cycle. Required for `scheduled`.")
+    order: int | None = setting("The total order of the polynomial library. Default: 1.", ge=0, le=20)
+    rank: Count | None = setting("The number of SVD modes. Left out, the fit is in all variables.")
+    derivative: Scheme | None = setting("How the rates of change are estimated. Default: `second`.")
+    alpha: NonNegative | None = setting("The ridge weight of STLSQ. Default: 1e-6.")
+    threshold: NonNegative | None = setting("STLSQ drops coefficients below this. Default: 1e-8.")
+    normalize: bool | None = setting("Whether STLSQ scales the library's columns. Default: `true`.")
+    max_iter: Count | None = setting("The most iterations of STLSQ. Default: 20.")
+    unbias: bool | None = setting("Whether STLSQ refits the kept terms without the ridge. Default: `true`.")
+    method: str | None = setting("`dopri5` (default), `dopri8`, `bosh3`, `adaptive_heun`, `rk4`, `midpoint`, `euler`.")
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -100,18 +95,20 @@ class FlowSettings(Section):
 
 
 class OutputSettings(Section):
-    every: Annotated[int, Field(ge=0)] | None = None
-    pictures: bool = True
-    checkpoint_seconds: NonNegative | None = None
+    every: int | None = setting("Solves between frames of the series; 0 writes none. By default they thin out.", ge=0)
+    pictures: bool = setting("`false` draws no PNG.", True)
+    checkpoint_seconds: NonNegative | None = setting(
+        "The time between checkpoints. Default: 5 s, or 100 times what the last one took if that is longer."
+    )
 
 
 class Study(Section):
-    mesh: MeshSettings
-    problem: SerializeAsAny[ProblemSettings]
-    optimizer: OptimizerSettings = OptimizerSettings()
-    flow: FlowSettings = FlowSettings()
-    solver: SolverSettings = SolverSettings()
-    output: OutputSettings = OutputSettings()
+    mesh: MeshSettings = setting("A box or a file.", ...)
+    problem: SerializeAsAny[ProblemSettings] = setting(f"The physics. Its `kind` is one of {', '.join(KINDS)}.", ...)
+    optimizer: OptimizerSettings = setting("The optimizer, its budget and its stopping rule.", OptimizerSettings())
+    flow: FlowSettings = setting("The learned flow, which forecasts the optimizer's steps.", FlowSettings())
+    solver: SolverSettings = setting("The linear solver.", SolverSettings())
+    output: OutputSettings = setting("Frames, pictures and checkpoints.", OutputSettings())
 
     @field_validator("problem", mode="before")
     @classmethod
@@ -130,7 +127,7 @@ class FunctionalStudy(Study):
 
     mesh: MeshSettings = Field(default=MeshSettings.model_construct(), exclude=True)
     solver: SolverSettings = Field(default=SolverSettings(), exclude=True)
-    problem: Functional
+    problem: Functional = setting("The design problem of the script's own model.", ...)
 
     @field_validator("problem", mode="before")
     @classmethod

@@ -21,11 +21,11 @@ from lgf_fem.io.measurements.cells import (
     temperature_scale,
     without_unit,
 )
+from lgf_fem.io.measurements.settings import Table
 from lgf_fem.io.measurements.sheet import Sheet
 from lgf_fem.io.measurements.stamps import DAY, StampError, Stamps
 from lgf_fem.io.measurements.time_units import plain_unit_of_time, unit_of_clock
 from lgf_fem.io.measurements.zones import to_utc, zone_named
-from lgf_fem.problems.inverse.settings import Table
 
 _DURATIONS = ("elapsed", "elapsedtime", "timeelapsed", "runtime", "testtime", "duration", "relativetime")
 _STAMPS = ("timestamp", "datetime", "date/time", "zeitstempel")

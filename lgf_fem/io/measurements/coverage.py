@@ -10,8 +10,8 @@ from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.io.measurements.log import Log
 from lgf_fem.io.measurements.means import table_with_means, usual_steps
 from lgf_fem.io.measurements.sequence import ACCEPT_CLOCK, sound_rows
+from lgf_fem.io.measurements.settings import Column, Measurements, Table, Time
 from lgf_fem.io.measurements.timeline import Timeline, describe
-from lgf_fem.problems.inverse.settings import Column, Measurements, Table, Time
 
 # A time may pass an end of the run by this share of it.
 SLACK = 1e-6

@@ -12,12 +12,12 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.io.measurements import clock as clocks
 from lgf_fem.io.measurements.cells import canonical, is_number, match
 from lgf_fem.io.measurements.clock import Clock
-from lgf_fem.io.measurements.marks import readings_in
 from lgf_fem.io.measurements.means import holds_means, spans_before
+from lgf_fem.io.measurements.missing import readings_in
+from lgf_fem.io.measurements.settings import Table
 from lgf_fem.io.measurements.sheet import Sheet, read_sheet
 from lgf_fem.io.measurements.stamps import is_stamp
 from lgf_fem.io.measurements.units import Unit, unit_of
-from lgf_fem.problems.inverse.settings import Table
 
 # A table may end with so many rows of text, such as totals.
 FOOTER = 10

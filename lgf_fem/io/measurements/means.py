@@ -7,8 +7,8 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.io.measurements.cells import canonical
+from lgf_fem.io.measurements.settings import Table
 from lgf_fem.io.measurements.sheet import Sheet
-from lgf_fem.problems.inverse.settings import Table
 
 _MEANS = ("avg", "average", "mean", "mittelwert")
 _SAMPLES = ("smp", "sample")

@@ -14,8 +14,8 @@ from typing import Any
 
 from lgf_fem.core.errors import InputError, suggest
 from lgf_fem.io.measurements.cells import Numeric, Unsaved
+from lgf_fem.io.measurements.settings import Table
 from lgf_fem.io.text import decode, read_bytes
-from lgf_fem.problems.inverse.settings import Table
 
 MAX_BYTES = 200_000_000
 MAX_CELLS = 20_000_000

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.io.measurements.clock import Clock
-from lgf_fem.problems.inverse.settings import Measurements
+from lgf_fem.io.measurements.settings import Measurements
 
 FILE_HEADER_BYTES = 3600
 TRACE_HEADER_BYTES = 240

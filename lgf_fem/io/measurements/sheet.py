@@ -12,8 +12,8 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.io.measurements.cells import EMPTY, Unsaved, is_fault, is_number, match, number, plain, unit_in
 from lgf_fem.io.measurements.headings import is_row_of_units, own_headings
 from lgf_fem.io.measurements.rows import Row, RowSplit, layouts
+from lgf_fem.io.measurements.settings import Table
 from lgf_fem.io.measurements.stamps import is_stamp
-from lgf_fem.problems.inverse.settings import Table
 
 # The row of names is looked for among this many rows.
 MAX_TITLE_ROWS = 1000

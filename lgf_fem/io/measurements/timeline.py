@@ -9,9 +9,9 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.io.measurements.cells import SECONDS
 from lgf_fem.io.measurements.clock import Clock
+from lgf_fem.io.measurements.settings import Time
 from lgf_fem.io.measurements.stamps import DAY, StampError, read_stamps, spell
 from lgf_fem.io.measurements.zones import to_utc, to_wall_clock
-from lgf_fem.problems.inverse.settings import Time
 
 # A number above this is a Unix time.
 UNIX_FROM = 3e8

@@ -6,11 +6,11 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.measurements.clock import Clock
+from lgf_fem.io.measurements.fields import read_array
 from lgf_fem.io.measurements.log import Log
-from lgf_fem.io.measurements.marks import OVERLOAD
+from lgf_fem.io.measurements.missing import OVERLOAD
 from lgf_fem.io.measurements.segy import read_segy
-from lgf_fem.problems.inverse.grids import read_array
-from lgf_fem.problems.inverse.settings import Measurements
+from lgf_fem.io.measurements.settings import Measurements
 
 
 def read_traces(table: Measurements, shots: int, sensors: int) -> Log:

@@ -2,10 +2,10 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Tag, model_validator
 
 from lgf_fem.core.names import require_unlike
-from lgf_fem.core.settings import NonNegative, Positive, Range, Section
+from lgf_fem.core.settings import NonNegative, Positive, Range, Section, setting
 from lgf_fem.geometry.settings import Where
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.inverse.settings import (
@@ -22,11 +22,11 @@ from lgf_fem.problems.inverse.settings import (
 
 
 class Boundary(Section):
-    where: Where
-    temperature: Signal | None = None
-    flux: MaybeUnknown | None = None
-    convection: MaybeUnknown | None = None
-    ambient: Signal | None = None
+    where: Where = setting("The part of the surface.", ...)
+    temperature: Signal | None = setting("A prescribed temperature: a signal.")
+    flux: MaybeUnknown | None = setting("Heat into the body for each area: a signal or an unknown.")
+    convection: MaybeUnknown | None = setting("The film coefficient: a signal or an unknown. It needs `ambient`.")
+    ambient: Signal | None = setting("The fluid's temperature: a signal.")
 
     @model_validator(mode="before")
     @classmethod
@@ -45,19 +45,19 @@ class Boundary(Section):
 
 
 class HeatSource(Section):
-    value: MaybeUnknown
-    where: Where | None = None
+    value: MaybeUnknown = setting("Heat for each volume: a signal or an unknown.", ...)
+    where: Where | None = setting("The heated cells. Default: all.")
 
 
 class Sides(Section):
     """The surface of a rod or a plate that its mesh leaves out."""
 
-    convection: MaybeUnknown
-    ambient: Signal
-    diameter: Positive | None = None
-    thickness: Positive | None = None
-    area_per_volume: Positive | None = None
-    where: Where | None = None
+    convection: MaybeUnknown = setting("The film coefficient: a signal or an unknown.", ...)
+    ambient: Signal = setting("The fluid's temperature: a signal.", ...)
+    diameter: Positive | None = setting("Of a round rod in 1D. Give this, `thickness` or `area_per_volume`.")
+    thickness: Positive | None = setting("Of a plate or a strip that loses heat from both faces.")
+    area_per_volume: Positive | None = setting("The perimeter over the cross-section.")
+    where: Where | None = setting("The cells that lose heat. Default: all.")
 
     @property
     def area(self) -> float:
@@ -73,11 +73,11 @@ class Sides(Section):
 class ByTemperature(Section):
     """A conductivity that is linear between some temperatures, and constant beyond. With `start` it is unknown."""
 
-    temperatures: Knots
-    values: list[Positive] | None = None
-    start: Positive | None = None
-    bounds: Range | None = None
-    true: list[Positive] | None = None
+    temperatures: Knots = setting("The knots of the curve, rising.", ...)
+    values: list[Positive] | None = setting("The known conductivity at each.")
+    start: Positive | None = setting("In place of `values`: the first guess of one unknown at each.")
+    bounds: Range | None = setting("`[low, high]` for the unknowns.")
+    true: list[Positive] | None = setting("The conductivity at each, for `lgf simulate`.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -105,41 +105,37 @@ Capacity = Annotated[
     _Known | _Unknown,
     Discriminator(_property_form, custom_error_type="form", custom_error_message="It cannot depend on the temperature"),
 ]
+Initial = Annotated[
+    Annotated[InSpace, Tag("<field>")] | Annotated[str, Tag("<steady>")],
+    Discriminator(lambda value: "<steady>" if value == "steady" else "<field>"),
+]
 
 
 def unknown_signals(
     boundaries: list[Boundary], sources: list[HeatSource], sides: Sides | None = None
 ) -> dict[str, tuple[str, UnknownSignal]]:
     """By key, the name in the results and the table."""
-    signals = [
+    signals: list[tuple[str, str, int | str, Any]] = [
         (f"boundaries[{index}].{kind}", kind, index, getattr(boundary, kind))
         for index, boundary in enumerate(boundaries)
         for kind in ("flux", "convection")
     ]
     signals += [(f"sources[{index}].value", "source", index, source.value) for index, source in enumerate(sources)]
+    signals.append(("sides.convection", "convection", "sides", sides and sides.convection))
     return {
         f"problem.{key}": (f"{kind}_{signal.name or label}", signal)
-        for key, kind, label, signal in [
-            *signals,
-            ("sides.convection", "convection", "sides", sides and sides.convection),
-        ]
+        for key, kind, label, signal in signals
         if isinstance(signal, UnknownSignal)
     }
 
 
 class Heat(Inversion):
-    conductivity: Conductivity
-    capacity: Capacity | None = None
-    initial: (
-        Annotated[
-            Annotated[InSpace, Tag("<field>")] | Annotated[str, Tag("<steady>")],
-            Discriminator(lambda value: "<steady>" if value == "steady" else "<field>"),
-        ]
-        | None
-    ) = None
-    boundaries: list[Boundary] = Field(default_factory=list)
-    sources: list[HeatSource] = Field(default_factory=list)
-    sides: Sides | None = None
+    conductivity: Conductivity = setting("A material, an unknown field, or a function of temperature.", ...)
+    capacity: Capacity | None = setting("Density times specific heat: a material or an unknown field. With `time`.")
+    initial: Initial | None = setting("A number, a formula, or `steady`. Default: 0, if the first readings agree.")
+    boundaries: list[Boundary] = setting("The rest of the surface is insulated.", [])
+    sources: list[HeatSource] = setting("Heat that arises within the body.", [])
+    sides: Sides | None = setting("Losses from the surface that the mesh of a rod or a plate leaves out.")
 
     @property
     def signals(self) -> dict[str, tuple[str, UnknownSignal]]:
@@ -165,14 +161,14 @@ class Heat(Inversion):
 
 
 class Radiation(ProblemSettings):
-    conductivity: Material
-    power: Annotated[float, Field(ge=1, le=5)] = 2.0
-    emissivity: NonNegative = 0.0
-    boundaries: list[Boundary] = Field(default_factory=list)
-    sources: list[HeatSource] = Field(default_factory=list)
-    initial: InSpace | None = None
-    modes: Annotated[int, Field(ge=1, le=1000)] | None = None
-    seed: Annotated[int, Field(ge=0)] = 0
+    conductivity: Material = setting("A known material.", ...)
+    power: float = setting("The exponent of grad u . grad u in the energy.", 2.0, ge=1, le=5)
+    emissivity: NonNegative = setting("The factor of u⁵ / 5 in the energy.", 0.0)
+    boundaries: list[Boundary] = setting("As for heat, and all known.", [])
+    sources: list[HeatSource] = setting("As for heat, and all known.", [])
+    initial: InSpace | None = setting("The first guess. Default: a scaled solution of the linear problem.")
+    modes: int | None = setting("On a box: restricts u to this many sine modes along each axis.", ge=1, le=1000)
+    seed: int = setting("Of the modes' random start.", 0, ge=0)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -9,7 +9,7 @@ from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.ranks import Array
-from lgf_fem.problems.inverse import grids
+from lgf_fem.io.measurements import fields
 from lgf_fem.problems.inverse.settings import MaterialPatch
 
 
@@ -41,10 +41,10 @@ def _from_file(patch: MaterialPatch, mesh: DistributedMesh, centres: Array, name
         if path.suffix.lower() != ".npy":
             if patch.axes is not None:
                 raise InputError("axes belongs to a .npy file.")
-            return grids.from_mesh(path, name, patch.field, scale, wanted, mesh.frame.axes)
+            return fields.from_mesh(path, name, patch.field, scale, wanted, mesh.frame.axes)
         if patch.field is not None:
             raise InputError("field belongs to a VTU file or a results folder.")
-        return scale * grids.from_grid(path, patch.axes, wanted, mesh.low, mesh.high)
+        return scale * fields.from_grid(path, patch.axes, wanted, mesh.low, mesh.high)
 
     values = ranks.on_root(read, slow=True)
     return np.split(values, np.cumsum(counts))[ranks.rank]

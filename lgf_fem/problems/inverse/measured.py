@@ -8,12 +8,13 @@ from typing import Any
 from lgf_fem.core.errors import within
 from lgf_fem.core.notes import Note
 from lgf_fem.core.settings import Section
-from lgf_fem.io.measurements.conversion import ColumnUse, convert_units, quantity_of
 from lgf_fem.io.measurements.coverage import Readings, readings_in_run, signal_over_run
 from lgf_fem.io.measurements.log import read_log
+from lgf_fem.io.measurements.settings import Column, Measurements, Table
 from lgf_fem.io.measurements.timeline import Timeline
 from lgf_fem.io.measurements.traces import read_traces
-from lgf_fem.problems.inverse.settings import Column, Inversion, Measurements, Table
+from lgf_fem.problems.inverse.conversion import ColumnUse, convert_units, quantity_of
+from lgf_fem.problems.inverse.settings import Inversion
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.ranks import Array
+from lgf_fem.io.measurements.settings import MAX_STEPS
 from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.continuation.staged import Staged
 from lgf_fem.optim.records import Evaluation, Sample
@@ -26,7 +27,7 @@ from lgf_fem.problems.inverse.misfit import Comparison, FieldMisfit, SensorMisfi
 from lgf_fem.problems.inverse.noise import noise_of
 from lgf_fem.problems.inverse.refinement import RefinedMesh, census_after
 from lgf_fem.problems.inverse.regularisation import Penalties, SmoothingWeight
-from lgf_fem.problems.inverse.settings import MAX_STEPS, Inversion
+from lgf_fem.problems.inverse.settings import Inversion
 from lgf_fem.problems.inverse.time_stepping import Simulator
 from lgf_fem.problems.inverse.uncertainty.discretisation import LEAST_NOISE, extrapolate
 from lgf_fem.problems.inverse.uncertainty.judge import Judge

@@ -1,19 +1,14 @@
 """The keys that heat and wave studies share."""
 
-import datetime
 import re
 from itertools import pairwise
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from lgf_fem.core.errors import InputError, suggest
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.names import require_unlike
 from lgf_fem.core.settings import (
-    ONE_OR_MORE,
-    Count,
     File,
     NonNegative,
     Number,
@@ -23,14 +18,26 @@ from lgf_fem.core.settings import (
     Shorthand,
     Vector,
     as_list,
+    setting,
 )
 from lgf_fem.geometry.settings import Where
 from lgf_fem.io.measurements.cells import canonical
+from lgf_fem.io.measurements.settings import (
+    AsList,
+    AsNumber,
+    AsTable,
+    AsText,
+    Column,
+    Measurements,
+    Time,
+    by_form,
+    form_of,
+)
 from lgf_fem.problems.base import ProblemSettings
 
-MAX_STEPS, MAX_SENSORS, MAX_KNOTS = 1_000_000, 10_000, 500
-# Files of traces without names, and of fields.
-TRACE_FORMATS, FIELD_FORMATS = (".npy", ".sgy", ".segy"), (".npy", ".vtu")
+MAX_SENSORS = 10_000
+MAX_KNOTS = 500
+FIELD_FORMATS = (".npy", ".vtu")
 
 
 def _formula(variables: str) -> AfterValidator:
@@ -39,17 +46,6 @@ def _formula(variables: str) -> AfterValidator:
         return text
 
     return AfterValidator(check)
-
-
-def _form(value: Any) -> str:
-    """Picks the branch of a union by what was written, so that a mistake gets one message."""
-    if isinstance(value, dict | Section):
-        return "<table>"
-    return "<list>" if isinstance(value, list) else "<text>" if isinstance(value, str) else "<number>"
-
-
-def _by_form(expected: str) -> Discriminator:
-    return Discriminator(_form, custom_error_type="form", custom_error_message=f"Input should be {expected}")
 
 
 def _rising(rows: list[list[float]]) -> list[list[float]]:
@@ -64,145 +60,34 @@ def _increasing(values: list[float]) -> list[float]:
     return values
 
 
-def _not_zero(value: float) -> float:
-    if value == 0:
-        raise ValueError("this cannot be 0.")
-    return value
-
-
 def _distinct_axes(letters: str) -> str:
     if not letters or len(set(letters) & set("xyz")) != len(letters):
         raise ValueError("name the array's axes in order, each once, as in 'yx' or 'zyx'.")
     return letters
 
 
-def _means_form(value: Any) -> str:
-    return "<switch>" if isinstance(value, bool) else _form(value)
-
-
-def _spelt(value: Any) -> Any:
-    """TOML has dates of its own."""
-    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
-
-
-_Number = Annotated[Number, Tag("<number>")]
-_Text = Annotated[str, Tag("<text>")]
-Moment = Annotated[_Number | _Text, _by_form("a number, or a date and time"), BeforeValidator(_spelt)]
-Mark = Annotated[_Number | _Text, _by_form("a number or a text")]
-Heading = Annotated[Annotated[Count, Tag("<number>")] | _Text, _by_form("a column's name or number")]
-Factor = Annotated[Number, AfterValidator(_not_zero)]
-Means = Annotated[
-    Annotated[bool, Tag("<switch>")] | Annotated[Positive, Tag("<number>")] | Annotated[list[str], Tag("<list>")],
-    Discriminator(
-        _means_form,
-        custom_error_type="form",
-        custom_error_message="Input should be true, false, a length of time, or a list of names",
-    ),
-]
 Knots = Annotated[list[Number], Field(min_length=2, max_length=MAX_KNOTS), AfterValidator(_increasing)]
-
-
-class Table(Section):
-    """A CSV file or a workbook. The other keys settle what cannot be told from the file."""
-
-    file: File
-    time_column: (
-        Annotated[
-            Annotated[Count, Tag("<number>")] | _Text | Annotated[list[Heading], Field(min_length=1), Tag("<list>")],
-            _by_form("a column's name or number, or a list of them"),
-        ]
-        | None
-    ) = None
-    time_format: str | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    columns: (
-        Annotated[
-            Annotated[list[str], Field(min_length=1), Tag("<list>")] | Annotated[dict[str, str], Tag("<table>")],
-            _by_form("a list of names, or a table of headings by name"),
-        ]
-        | None
-    ) = None
-    missing: Annotated[list[Mark], ONE_OR_MORE] | None = None
-    sheet: str | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-    time_zone: str | None = None
-    means: Means | None = None
-    convert_to: Literal["C", "K", "F"] | None = None
-    accept: Annotated[list[Literal["clock", "gaps", "outliers", "order"]], ONE_OR_MORE] = Field(default_factory=list)
-
-    def require_means_among(self, names: list[str]) -> None:
-        for name in self.means if isinstance(self.means, list) else ():
-            if name not in names:
-                raise InputError(f"means: the study reads no column {name!r}. {suggest(name, names[:40], 'names')}")
-
-
-class Column(Table):
-    column: Annotated[str, Field(min_length=1)]
-    scale: Factor | None = None
-
-
-class Measurements(Table):
-    noise: (
-        Annotated[
-            Annotated[Positive, Tag("<number>")] | Annotated[dict[str, Positive], Tag("<table>")],
-            _by_form("a number, or a table of them by sensor"),
-        ]
-        | None
-    ) = None
-    relative_noise: Annotated[float, Field(gt=0, lt=1)] | None = None
-    window: Annotated[list[Moment], Field(min_length=2, max_length=2)] | None = None
-    interval: Positive | None = None
-    sample_format: Literal["ieee", "ibm"] | None = None
-    scale: (
-        Annotated[
-            Annotated[Factor, Tag("<number>")] | Annotated[dict[str, Factor], Tag("<table>")],
-            _by_form("a number, or a table of them by sensor"),
-        ]
-        | None
-    ) = None
-
-    @property
-    def holds_traces(self) -> bool:
-        return Path(self.file).suffix.lower() in TRACE_FORMATS
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.given("noise", "relative_noise"):
-            self.require_one("noise", "relative_noise")
-        if self.interval is not None and not self.holds_traces:
-            raise ValueError("interval belongs to a .npy or SEG-Y file. A table has its own times.")
-        of_tables = self.given("time_column", "time_format", "date_order", "columns", "sheet", "decimal", "encoding")
-        of_tables += [key for key in ("time_zone", "means", "convert_to") if getattr(self, key)]
-        if self.sample_format and Path(self.file).suffix.lower() not in (".sgy", ".segy"):
-            raise ValueError("sample_format belongs to a SEG-Y file.")
-        if self.holds_traces and of_tables:
-            raise ValueError(f"{of_tables[0]} belongs to a table, and not to a .npy or SEG-Y file.")
-        return self
-
-
-InSpace = Annotated[
-    Annotated[Number, Tag("<number>")] | Annotated[str, _formula("xyz"), Tag("<text>")],
-    _by_form("a number or a formula"),
+KnotsOrCount = Annotated[
+    AsNumber[Annotated[int, Field(ge=2, le=MAX_KNOTS)]] | AsList[Knots], by_form("a count, or a list of times")
 ]
+InSpace = Annotated[AsNumber[Number] | AsText[Annotated[str, _formula("xyz")]], by_form("a number or a formula")]
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
+Pairs = Annotated[list[Pair], Field(min_length=2), AfterValidator(_rising)]
 # A number; a formula in space and time; or values against time, as pairs or as a column of a file.
 Signal = Annotated[
-    Annotated[Number, Tag("<number>")]
-    | Annotated[str, _formula("xyzt"), Tag("<text>")]
-    | Annotated[list[Pair], Field(min_length=2), AfterValidator(_rising), Tag("<list>")]
-    | Annotated[Column, Tag("<table>")],
-    Discriminator(_form),
+    AsNumber[Number] | AsText[Annotated[str, _formula("xyzt")]] | AsList[Pairs] | AsTable[Column],
+    Discriminator(form_of),
 ]
+Axes = Annotated[str, AfterValidator(_distinct_axes)]
 
 
 class MaterialPatch(Section):
-    value: InSpace | None = None
-    file: File | None = None
-    field: str | None = None
-    scale: Positive | None = None
-    axes: Annotated[str, AfterValidator(_distinct_axes)] | None = None
-    where: Where | None = None
+    value: InSpace | None = setting("A number, or a formula in x, y and z.")
+    file: File | None = setting("A `.npy` array that fills the mesh's bounding box, a VTU file, or a results folder.")
+    field: str | None = setting("The VTU array. Default: that of the property; a `speed` serves for a `slowness`.")
+    scale: Positive | None = setting("Multiplies the file's values.")
+    axes: Axes | None = setting("The order of an array's axes, such as `yx`. Default: x, y, z.")
+    where: Where | None = setting("The cells that it covers. Default: all.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -229,9 +114,9 @@ Material = Annotated[list[MaterialPatch], Field(min_length=1), Shorthand(_as_pat
 class SensorLine(Section):
     """Evenly spaced sensors, numbered from 1."""
 
-    first: Vector
-    last: Vector
-    count: Annotated[int, Field(ge=2, le=MAX_SENSORS)]
+    first: Vector = setting("The first point.", ...)
+    last: Vector = setting("The last point.", ...)
+    count: int = setting("The number of points.", ..., ge=2, le=MAX_SENSORS)
 
     @model_validator(mode="after")
     def _alike(self) -> Self:
@@ -248,8 +133,8 @@ class SensorLine(Section):
 class Probe(Section):
     """A sensor of the state; or with `flux`, of the heat flux along that direction."""
 
-    at: Vector
-    flux: Vector | None = None
+    at: Vector = setting("A point anywhere in the mesh.", ...)
+    flux: Vector | None = setting("The direction along which it reads the heat flux. Default: it reads the state.")
 
 
 def keys_of(value: Any) -> set[str]:
@@ -258,27 +143,29 @@ def keys_of(value: Any) -> set[str]:
 
 
 def _sensor_form(value: Any) -> str:
-    return "<probe>" if _form(value) == "<table>" and keys_of(value) & {"at", "flux"} else _form(value)
+    return "<probe>" if form_of(value) == "<table>" and keys_of(value) & {"at", "flux"} else form_of(value)
 
 
 Sensor = Annotated[
-    Annotated[Vector, Tag("<list>")] | Annotated[SensorLine, Tag("<table>")] | Annotated[Probe, Tag("<probe>")],
-    Discriminator(
-        _sensor_form, custom_error_type="form", custom_error_message="Input should be coordinates such as [0.5, 0.2]"
-    ),
+    AsList[Vector] | AsTable[SensorLine] | Annotated[Probe, Tag("<probe>")],
+    by_form("coordinates such as [0.5, 0.2]", _sensor_form),
 ]
 
 
 class Unknown(Section):
-    start: Material
-    true: Material | None = None
-    bounds: Range | None = None
-    regions: dict[str, Where] = Field(default_factory=dict)
-    where: Where | None = None
-    variable: Literal["log", "linear", "squared"] = "log"
-    floor: NonNegative = 0.0
-    tikhonov: NonNegative = 0.0
-    total_variation: NonNegative | None = None
+    start: Material = setting("The first guess, and the known value wherever the field is not unknown.", ...)
+    true: Material | None = setting("The field for `lgf simulate`, and for the summary's `relative_error`.")
+    bounds: Range | None = setting("Default: a factor of a million either way, and no wave too fast for the time step.")
+    regions: dict[str, Where] = setting("Named regions, each with one unknown. Without it each cell has one.", {})
+    where: Where | None = setting("Only these cells are unknown.")
+    variable: Literal["log", "linear", "squared"] = setting(
+        "What the optimizer moves: the field's log, the field, or a with field² = abs(a) + `floor`.", "log"
+    )
+    floor: NonNegative = setting("For the variable `squared`.", 0.0)
+    tikhonov: NonNegative = setting("The weight of mean(r²) / 2, where r = log(field / start).", 0.0)
+    total_variation: NonNegative | None = setting(
+        "The weight of the mean norm of grad r, times the mesh's length. With a stated noise it is chosen by default."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -295,18 +182,12 @@ class Unknown(Section):
 class UnknownSignal(Section):
     """The same all over its boundary or region: one number, or with `knots` a history that is linear between them."""
 
-    start: Number
-    knots: (
-        Annotated[
-            Annotated[int, Field(ge=2, le=MAX_KNOTS), Tag("<number>")] | Annotated[Knots, Tag("<list>")],
-            _by_form("a count, or a list of times"),
-        ]
-        | None
-    ) = None
-    bounds: Range | None = None
-    smoothing: NonNegative | None = None
-    name: Annotated[str, Field(pattern=r"^\w[\w .-]{0,40}$")] | None = None
-    true: Signal | None = None
+    start: Number = setting("The first guess.", ...)
+    knots: KnotsOrCount | None = setting("For a history: a count of evenly spaced times, or a list; at most 500.")
+    bounds: Range | None = setting("`[low, high]`. A film coefficient is never negative.")
+    smoothing: NonNegative | None = setting("The weight of the history's mean squared slope. By default it is chosen.")
+    name: str | None = setting("As in `flux_NAME`. Default: its index, or `sides`.", pattern=r"^\w[\w .-]{0,40}$")
+    true: Signal | None = setting("A signal in t alone, for `lgf simulate`.")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -318,7 +199,7 @@ class UnknownSignal(Section):
 
 
 def _signal_form(value: Any) -> str:
-    return "<unknown>" if _form(value) == "<table>" and not keys_of(value) & {"file", "column"} else "<known>"
+    return "<unknown>" if form_of(value) == "<table>" and not keys_of(value) & {"file", "column"} else "<known>"
 
 
 MaybeUnknown = Annotated[
@@ -326,24 +207,17 @@ MaybeUnknown = Annotated[
 ]
 
 
-class Time(Section):
-    end: Positive | None = None
-    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
-    order: Annotated[int, Field(ge=1, le=2)] | None = None
-    unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
-    origin: Moment | None = None
+_FILE_ALONE = Shorthand(lambda value: {"file": value} if isinstance(value, str) else value, "string")
 
 
 class Inversion(ProblemSettings):
-    time: Time | None = None
-    sensors: dict[str, Sensor] = Field(default_factory=dict)
-    measurements: Annotated[
-        Measurements | None,
-        Shorthand(lambda value: {"file": value} if isinstance(value, str) else value, "string"),
-    ] = None
-    uncertainty_rank: Annotated[int, Field(ge=0, le=1000)] | None = None
-    # In megabytes, over all ranks.
-    memory_limit: Positive | None = None
+    time: Time | None = setting("The time stepping; `{}` takes it from the measurements. Left out, all is steady.")
+    sensors: dict[str, Sensor] = setting("By name: a point, a line `{ first, last, count }`, or `{ at, flux }`.", {})
+    measurements: Annotated[Measurements | None, _FILE_ALONE] = setting("A file name, or a table with `file`.")
+    uncertainty_rank: int | None = setting("Of the map of a field's errors. Default: 30; 0 for no map.", ge=0, le=1000)
+    memory_limit: Positive | None = setting(
+        "Megabytes for the time steps, over all ranks; the rest is recomputed. Default: 25% of the free memory."
+    )
 
     @property
     def unknowns(self) -> dict[str, Any]:
@@ -360,7 +234,7 @@ class Inversion(ProblemSettings):
 
     @property
     def probes(self) -> list[tuple[str, str, Probe]]:
-        """Each sensor's name, its key in `sensors`, and its place, with lines spelt out."""
+        """Each sensor's name, its key in `sensors`, and its probe, with lines spelt out."""
         found = []
         for name, sensor in self.sensors.items():
             if isinstance(sensor, SensorLine):
@@ -393,7 +267,7 @@ class Inversion(ProblemSettings):
         if table is not None and self.time is None and (table.window or table.holds_traces):
             raise ValueError("these measurements have times, and the problem is steady. Add time = {}.")
         if sum(one.count if isinstance(one, SensorLine) else 1 for one in self.sensors.values()) > MAX_SENSORS:
-            raise ValueError(f"sensors are past the limit of {MAX_SENSORS:,}.")
+            raise ValueError(f"sensors exceed the limit of {MAX_SENSORS:,}.")
         require_distinct([name for name, _ in self.positions], "sensors")
         return self
 

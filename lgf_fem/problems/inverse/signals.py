@@ -11,8 +11,9 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.ranks import Array
+from lgf_fem.io.measurements.settings import Column
 from lgf_fem.problems.inverse import averages
-from lgf_fem.problems.inverse.settings import Column, Signal
+from lgf_fem.problems.inverse.settings import Signal
 
 # A formula in space and time is sampled closely at so many of its points, so often.
 PROBES, PROBE_SAMPLES = 8, 2**14

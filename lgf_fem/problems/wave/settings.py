@@ -4,20 +4,23 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from lgf_fem.core.settings import NonNegative, Number, Positive, Section, Shorthand, Vector
+from lgf_fem.core.settings import NonNegative, Number, Positive, Section, Shorthand, Vector, setting
 from lgf_fem.geometry.settings import Where
-from lgf_fem.problems.inverse.settings import Inversion, SensorLine, Signal, Time, Unknown, require_distinct
+from lgf_fem.io.measurements.settings import Time
+from lgf_fem.problems.inverse.settings import Inversion, SensorLine, Signal, Unknown, require_distinct
+
+# A line is expanded for the whole list of sources, so this only tells editors of that form.
+PointOrLine = Annotated[Vector, Shorthand(lambda point: point, SensorLine.model_json_schema())]
 
 
 class WaveSource(Section):
-    # A line is spelt out for the whole list.
-    at: Annotated[Vector, Shorthand(lambda point: point, SensorLine.model_json_schema())]
-    shot: str | None = None
-    amplitude: Number = 1.0
-    sine: Positive | None = None
-    ricker: Positive | None = None
-    delay: NonNegative | None = None
-    signal: Signal | None = None
+    at: PointOrLine = setting("A point; or a line `{ first, last, count }`, for a source at each of its points.", ...)
+    shot: str | None = setting("Sources of the same name fire together. Default: `shot1`, `shot2` and so on.")
+    amplitude: Number = setting("The source's strength. If that is not known, set `estimate`.", 1.0)
+    sine: Positive | None = setting("The frequency of a sine. Give this, `ricker` or `signal`.")
+    ricker: Positive | None = setting("The peak frequency of a Ricker pulse.")
+    delay: NonNegative | None = setting("When the sine starts (0), or the Ricker pulse peaks (1.2 periods).")
+    signal: Signal | None = setting("Any signal, which is averaged about each step.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -36,7 +39,7 @@ class WaveSource(Section):
         return f"(1 - 2 * {square}) * exp(-{square})"
 
 
-def _spelt_out(sources: Any) -> Any:
+def _expand_lines(sources: Any) -> Any:
     """A source that is `at` a line stands for one at each of the line's points."""
     if not isinstance(sources, list):
         return sources
@@ -50,18 +53,20 @@ def _spelt_out(sources: Any) -> Any:
 
 
 class Wave(Inversion):
-    slowness: Unknown | None = None
-    speed: Unknown | None = None
-    time: Time
-    sources: Annotated[list[WaveSource], Field(min_length=1), BeforeValidator(_spelt_out)]
-    fixed: Where | None = None
-    absorbing: Where | None = None
-    layer: Positive | None = None
-    mass: Literal["consistent", "lumped"] = "consistent"
-    degree: Annotated[int, Field(ge=2, le=8)] | None = None
-    bands: list[Positive] = Field(default_factory=list, max_length=20)
-    min_offset: NonNegative | None = None
-    estimate: Literal["gain", "wavelet"] | None = None
+    slowness: Unknown | None = setting("The unknown field, as one over the speed. Give this or `speed`.")
+    speed: Unknown | None = setting("The unknown field, as the speed of the waves.")
+    time: Time = setting("As for heat, without `order`. Steps that are unstable within the bounds are refused.", ...)
+    sources: Annotated[list[WaveSource], Field(min_length=1), BeforeValidator(_expand_lines)] = setting(
+        "The point sources that send the waves.", ...
+    )
+    fixed: Where | None = setting("Where u = 0.")
+    absorbing: Where | None = setting("Where waves leave. The rest of the surface reflects.")
+    layer: Positive | None = setting("With `degree`: the thickness of the perfectly matched layer. Default: 12 cells.")
+    mass: Literal["consistent", "lumped"] = setting("A lumped mass needs no solve in a step.", "consistent")
+    degree: int | None = setting("Of spectral elements, on a box of equal bricks. They are the fastest.", ge=2, le=8)
+    bands: list[Positive] = setting("Rising frequencies. Each is a stage that fits what lies below.", [], max_length=20)
+    min_offset: NonNegative | None = setting("Traces nearer to their source are left out. With `degree`: two cells.")
+    estimate: Literal["gain", "wavelet"] | None = setting("Fits a factor or a filter to the source of each shot.")
 
     @property
     def quantity(self) -> str:

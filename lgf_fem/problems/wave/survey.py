@@ -8,7 +8,7 @@ from scipy import fft
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.problems.inverse.settings import MAX_STEPS
+from lgf_fem.io.measurements.settings import MAX_STEPS
 from lgf_fem.problems.inverse.signals import Sampling, Varying
 from lgf_fem.problems.wave.settings import Wave
 

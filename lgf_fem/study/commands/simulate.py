@@ -7,7 +7,8 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.problems.inverse.settings import TRACE_FORMATS, Inversion
+from lgf_fem.io.measurements.settings import TRACE_FORMATS
+from lgf_fem.problems.inverse.settings import Inversion
 from lgf_fem.problems.wave.settings import Wave
 from lgf_fem.results.folder import write_text
 from lgf_fem.results.signatures import is_plain_file

@@ -9,9 +9,9 @@ import openpyxl
 import pytest
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.io.measurements.fields import from_grid
+from lgf_fem.io.measurements.settings import Measurements
 from lgf_fem.io.measurements.traces import read_traces
-from lgf_fem.problems.inverse.grids import from_grid
-from lgf_fem.problems.inverse.settings import Measurements
 from tests.io.measurements.logs import gathered
 
 

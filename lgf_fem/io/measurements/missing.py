@@ -4,8 +4,8 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.io.measurements.settings import Table
 from lgf_fem.io.measurements.sheet import Sheet
-from lgf_fem.problems.inverse.settings import Table
 
 # Loggers' numbers for no reading, apart from their sign. They count so only far from the rest of their column.
 _MARKS = {999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 6999, 7999, 8888, 3276.7, 3276.8}

@@ -7,12 +7,12 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, suggest
 from lgf_fem.core.ranks import Array
-from lgf_fem.results.stored import RESULT
 from lgf_fem.runtime import child
 
 _RECIPROCALS = {"speed": "slowness", "slowness": "speed"}
-# A VTU file may take this long to read, and its mesh may end this share short of the study's.
-SECONDS, SHORT = 300, 0.05
+MAX_READ_SECONDS = 300
+# A VTU file's mesh may end this share short of the study's.
+MAX_SHORTFALL = 0.05
 # Two orders of an array's axes are as likely if the logarithms of their cells' aspect ratios differ by less than this.
 STRETCH_TOLERANCE = 0.1
 
@@ -42,8 +42,8 @@ def from_grid(path: Path, axes: str | None, centres: Array, low: Array, high: Ar
         raise InputError(f"axes is {axes!r}, and the array has {grid.ndim} axes.")
     else:
         grid = grid.transpose(np.argsort(list(axes)))
-    places = (centres - low) / extent * grid.shape - 0.5
-    return map_coordinates(grid, places.T, order=1, mode="nearest")
+    indices = (centres - low) / extent * grid.shape - 0.5
+    return map_coordinates(grid, indices.T, order=1, mode="nearest")
 
 
 def _require_upright(shape: tuple[int, ...], extent: Array) -> None:
@@ -62,12 +62,10 @@ def from_mesh(path: Path, name: str, field: str | None, scale: float, centres: A
     """The property `name`, from the nearest cell or node. A speed, once scaled, serves for a slowness."""
     from scipy.spatial import KDTree
 
-    file = path / RESULT if path.is_dir() else path
+    file = path / "result.vtu" if path.is_dir() else path
     if not file.is_file():
         raise InputError("there is no such file. Give a .npy or .vtu file, or the folder of a finished run.")
-    points, fields = child.call(
-        "lgf_fem.problems.inverse.grids:read_fields", file.resolve(), seconds=SECONDS, doing="reading"
-    )
+    points, fields = child.call(f"{__name__}:read_fields", file.resolve(), seconds=MAX_READ_SECONDS, doing="reading")
     reciprocal = _RECIPROCALS.get(name)
     field = field or (reciprocal if reciprocal in fields and name not in fields else None) or name
     if field not in fields:
@@ -76,9 +74,8 @@ def from_mesh(path: Path, name: str, field: str | None, scale: float, centres: A
     if field.removeprefix("true_") == reciprocal:
         values = 1 / np.where(values > 0, values, np.nan)
     low, high = points[:, axes].min(axis=0), points[:, axes].max(axis=0)
-    if np.any(
-        np.maximum(low - centres.min(axis=0), centres.max(axis=0) - high) > SHORT * np.ptp(centres, axis=0).max()
-    ):
+    shortfall = np.maximum(low - centres.min(axis=0), centres.max(axis=0) - high)
+    if np.any(shortfall > MAX_SHORTFALL * np.ptp(centres, axis=0).max()):
         raise InputError(f"its mesh lies between {low.tolist()} and {high.tolist()}, and does not cover this one.")
     return values[KDTree(sites[:, axes]).query(centres)[1]]
 

@@ -8,8 +8,9 @@ import numpy as np
 from lgf_fem.core.errors import InputError, suggest, within
 from lgf_fem.io.measurements import units
 from lgf_fem.io.measurements.log import Log
+from lgf_fem.io.measurements.settings import Column, Measurements
 from lgf_fem.io.measurements.units import Quantity, Unit
-from lgf_fem.problems.inverse.settings import Column, Inversion, Measurements
+from lgf_fem.problems.inverse.settings import Inversion
 
 # By the last word of a signal's key.
 _QUANTITIES: dict[str, Quantity] = {"flux": "flux", "convection": "convection", "value": "source"}

@@ -1,4 +1,4 @@
-"""The `[mesh]` table of a study, and the places that a `where` names."""
+"""The `[mesh]` table of a study, and the selectors of a `where`."""
 
 import re
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ SOLID_FORMATS = {
     ".brp": "brep",
     ".stl": "stl",
 }
-# The keys of a place that `DesignSpace` answers, whatever the cells are.
+# The keys of a selector that `DesignSpace` answers, whatever the cells are.
 DESIGN_SPACE_KEYS = ("axis", "face", "face_at", "color", "body", "around", "inside")
 
 
@@ -40,9 +40,8 @@ def _as_range(value: Any) -> Any:
     return value if isinstance(value, list) else [value, value]
 
 
-def _as_places(value: Any) -> Any:
-    places = as_list(value)
-    return [{"group": place} if isinstance(place, str | int) else place for place in places]
+def _as_selectors(value: Any) -> Any:
+    return [{"group": item} if isinstance(item, str | int) else item for item in as_list(value)]
 
 
 def _colour(value: str) -> str:
@@ -51,28 +50,34 @@ def _colour(value: str) -> str:
     return "#" + value.removeprefix("#").lower()
 
 
-_PLACES = Shorthand(_as_places, "string", "integer", is_list=True)
+_SELECTORS = Shorthand(_as_selectors, "string", "integer", is_list=True)
+Span = Annotated[Range, Shorthand(_as_range, "number")]
+Colour = Annotated[str, AfterValidator(_colour)]
+TwoPoints = Annotated[list[Vector], Field(min_length=2, max_length=2)]
+Lengths = Annotated[list[Positive], Field(min_length=1, max_length=3)]
 Numbers = Annotated[list[Count], Field(min_length=1), ONE_OR_MORE]
 
 
 class Selector(Section):
-    """What meets all of its conditions."""
+    """An entry of a `where`. It selects what meets all of its conditions."""
 
-    x: Annotated[Range, Shorthand(_as_range, "number")] | None = None
-    y: Annotated[Range, Shorthand(_as_range, "number")] | None = None
-    z: Annotated[Range, Shorthand(_as_range, "number")] | None = None
-    center: Vector | None = None
-    radius: Positive | None = None
-    group: str | int | None = None
-    dimension: Annotated[int, Field(ge=0, le=3)] | None = None
-    axis: Annotated[list[Vector], Field(min_length=2, max_length=2)] | None = None
-    face: Numbers | None = None
-    face_at: Vector | None = None
-    color: Annotated[str, AfterValidator(_colour)] | None = None
-    body: Numbers | None = None
-    around: Annotated[list["Selector"], Field(min_length=1), _PLACES] | None = None
-    depth: Positive | None = None
-    inside: File | None = None
+    x: Span | None = setting("A coordinate, or a range `[low, high]`.")
+    y: Span | None = setting("The same along y.")
+    z: Span | None = setting("The same along z.")
+    center: Vector | None = setting("With `radius`, a disc or a ball.")
+    radius: Positive | None = setting("Of the disc or ball at `center`, or of the cylinder on `axis`.")
+    group: str | int | None = setting("The name or number of a group of the mesh.")
+    dimension: int | None = setting("Picks among groups that share a name or number. A node set has 0.", ge=0, le=3)
+    axis: TwoPoints | None = setting("With `radius`, a cylinder between two points.")
+    face: Numbers | None = setting("Face numbers that `lgf check` lists. On a mesh or STL, a face is a smooth patch.")
+    face_at: Vector | None = setting("The face that is nearest to this point.")
+    color: Colour | None = setting('The faces of a colour, such as `"#ff0000"`; or the bodies, if whole ones have it.')
+    body: Numbers | None = setting("Body numbers that `lgf check` lists.")
+    around: Annotated[list["Selector"], Field(min_length=1), _SELECTORS] | None = setting(
+        "All that is within `depth` of this other region."
+    )
+    depth: Positive | None = setting("How far `around` reaches. For cells it is raised to about a cell if it is less.")
+    inside: File | None = setting("All that is within the solid of this CAD or STL file.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -98,7 +103,7 @@ class Selector(Section):
 
     @property
     def names_faces(self) -> bool:
-        """Or bodies."""
+        """Whether it names faces or bodies."""
         return bool(self.given("face", "face_at", "color", "body"))
 
     @property
@@ -111,8 +116,8 @@ class Selector(Section):
         return bool(self.given(*DESIGN_SPACE_KEYS))
 
 
-# One place, or a list of them: their union.
-Where = Annotated[list[Selector], Field(min_length=1), _PLACES]
+# One selector, or a list of them: their union.
+Where = Annotated[list[Selector], Field(min_length=1), _SELECTORS]
 
 
 class Plane(Section):
@@ -138,7 +143,7 @@ class Plane(Section):
         return float(getattr(self, self.letter))
 
     def among(self, axes: Sequence[int]) -> tuple[int, float]:
-        """The place of its axis among those of a mesh, and its position."""
+        """The index of its axis among those of a mesh, and its position."""
         return axes.index(self.axis), self.position
 
 
@@ -158,25 +163,31 @@ class DesignSpaceSettings(Section):
 
 
 class MeshSettings(Section):
-    file: File | None = None
-    tags: Annotated[list[File], ONE_OR_MORE] | None = None
-    box: Annotated[list[Positive], Field(min_length=1, max_length=3)] | None = None
-    cells: list[Count] | None = None
-    simplices: bool = False
-    voxel_size: Positive | None = None
-    cell_size: Positive | None = None
-    order: Annotated[int, Field(ge=1, le=2)] | None = None
-    scale: Annotated[float, Field(ge=1e-12, le=1e12)] | None = None
-    ignore: Annotated[list[Omitted], ONE_OR_MORE] | None = None
+    file: File | None = setting("A mesh file, or a CAD or STL file.")
+    tags: Annotated[list[File], ONE_OR_MORE] | None = setting("One or more files with further groups of that mesh.")
+    box: Lengths | None = setting("In place of a file, a box from the origin: one to three lengths.")
+    cells: list[Count] | None = setting("The number of cells along each side of the box.")
+    simplices: bool = setting("Whether the box is split into triangles or tetrahedra.", False)
+    voxel_size: Positive | None = setting("Fills a CAD, STL or 3D mesh file with voxels of this size.")
+    cell_size: Positive | None = setting("Meshes a CAD or STL file with tetrahedra of this size.")
+    order: int | None = setting(
+        "Of the elements, for topology, heat and waves. By default it is 2 for a second-order file and where first "
+        "order would lock, and else 1.",
+        ge=1,
+        le=2,
+    )
+    scale: float | None = setting("A factor on the file's lengths.", ge=1e-12, le=1e12)
+    ignore: Annotated[list[Omitted], ONE_OR_MORE] | None = setting(
+        'What a mesh file has and is not modelled, such as `["ties", "shells"]`. Without that the file is refused.'
+    )
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self.require_one("box", "file")
         if self.box is None and (self.cells is not None or self.simplices):
             raise ValueError("cells and simplices belong to a box, not to a file.")
-        if self.file is None and (
-            misplaced := self.given("voxel_size", "cell_size", "scale") + ["tags"] * bool(self.tags)
-        ):
+        misplaced = self.given("voxel_size", "cell_size", "scale") + ["tags"] * bool(self.tags)
+        if self.file is None and misplaced:
             raise ValueError(f"{misplaced[0]} belong{'s' * (misplaced[0] != 'tags')} to a file, not to a box.")
         if self.box is not None and len(self.cells or []) != len(self.box):
             raise ValueError(f"a box with {len(self.box)} lengths needs cells with {len(self.box)} counts.")

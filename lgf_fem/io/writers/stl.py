@@ -7,7 +7,7 @@ import numpy as np
 from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.surface import Surface
-from lgf_fem.results.folder import replacing
+from lgf_fem.io.atomic import replacing
 
 # Single precision may move a point by this share of a typical edge. Points can be a hundredth of one apart.
 BLUR = 1e-3

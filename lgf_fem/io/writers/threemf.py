@@ -4,7 +4,7 @@ import zipfile
 from pathlib import Path
 
 from lgf_fem.geometry.surface import Surface
-from lgf_fem.results.folder import replacing
+from lgf_fem.io.atomic import replacing
 
 _HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n'
 _TYPES = """<!-- lgf_fem -->

@@ -5,23 +5,24 @@ is named after all that shapes it, appears only when whole, and is loaded only i
 """
 
 import ctypes
-import fcntl
 import hashlib
 import os
 import platform
 import shlex
 import subprocess
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
+
+import platformdirs
 
 from lgf_fem.runtime import stalls
 
 FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-strict-aliasing", "-shared", "-fPIC")
 # Ways to ask for this processor's instructions, best first: x86, any recent compiler, ARM, and none.
 TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-march=native",), ("-mcpu=native",), ())
-SECONDS = 120
+MAX_SECONDS = 120
 
 
 class CompilerError(RuntimeError):
@@ -39,8 +40,8 @@ def library(definitions: tuple[str, ...], source: Path) -> ctypes.CDLL:
         raise CompilerError(f"CC or LGF_CFLAGS cannot be read: {error}") from None
     name = hashlib.sha256(repr((source.read_bytes(), command, targets, _processor())).encode()).hexdigest()[:24]
     command.append(str(source))
-    # The cache may be read-only, full, or on a file system that runs no code. The linker may be the one to notice.
-    with suppress(OSError, CompilerError):
+    # There may be no home folder. The cache may be read-only, full, or on a file system that runs no code.
+    with suppress(OSError, RuntimeError):
         return _cached(_cache_folder() / f"kernels-{name}.so", command, targets)
     try:
         with tempfile.TemporaryDirectory() as folder:
@@ -58,9 +59,7 @@ def _processor() -> list[str]:
 
 
 def _cache_folder() -> Path:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "lgf_fem"
-    if not folder.is_absolute():
-        raise OSError("there is no home folder")
+    folder = platformdirs.user_cache_path("lgf_fem")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.stat()
     if status.st_uid != os.getuid() or status.st_mode & 0o022:
@@ -70,10 +69,12 @@ def _cache_folder() -> Path:
 
 def _cached(path: Path, command: list[str], targets: tuple[tuple[str, ...], ...]) -> ctypes.CDLL:
     if not _is_whole(path):
-        with path.with_suffix(".lock").open("w") as lock:
-            # The lock only spares the other ranks the work. It falls with its process, and need not exist.
+        from filelock import FileLock
+
+        with ExitStack() as stack:
+            # The lock only spares the other ranks the work, so a file system without locks is no obstacle.
             with suppress(OSError):
-                fcntl.flock(lock, fcntl.LOCK_EX)
+                stack.enter_context(FileLock(path.with_suffix(".lock"), fallback_to_soft=False))
             if not _is_whole(path):
                 _build(path, command, targets)
     return ctypes.CDLL(str(path))
@@ -96,7 +97,7 @@ def _build(path: Path, command: list[str], targets: tuple[tuple[str, ...], ...])
                 arguments = [*command, *target, "-o", str(draft)]
                 pipe = subprocess.PIPE
                 process = subprocess.Popen(arguments, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe)
-                done = stalls.finish(process, SECONDS)
+                done = stalls.finish(process, MAX_SECONDS)
             except (OSError, stalls.Stalled) as error:
                 raise CompilerError(f"{command[0]}: {getattr(error, 'strerror', 'it did not finish')}") from None
             if done.returncode == 0 and draft.exists():
@@ -104,7 +105,6 @@ def _build(path: Path, command: list[str], targets: tuple[tuple[str, ...], ...])
                 draft.write_bytes(data + hashlib.sha256(data).digest())
                 draft.replace(path)
                 return
-    complaints = [
-        line for line in done.stderr.decode(errors="replace").splitlines() if "error" in line or "ld:" in line
-    ]
+    lines = done.stderr.decode(errors="replace").splitlines()
+    complaints = [line for line in lines if "error" in line or "ld:" in line]
     raise CompilerError(f"{command[0]} failed" + "".join(f": {line:.200}" for line in complaints[:1]))

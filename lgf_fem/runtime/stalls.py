@@ -12,21 +12,21 @@ import psutil
 
 POLL_SECONDS = 0.25
 # A child that is blocked takes no processor, so the time that it sleeps at a stretch has a limit of its own.
-MOST_SECONDS_ASLEEP = 60.0
+MAX_SECONDS_ASLEEP = 60.0
 
 
 class Stalled(Exception):
     """The message says how, as in "did not end within 60 seconds of processor time"."""
 
 
-def finish(
-    process: subprocess.Popen[bytes], cpu_seconds: float, given: bytes | None = None
-) -> subprocess.CompletedProcess[bytes]:
-    """As `subprocess.run`, for a process that has been started. `given` goes to its standard input."""
+def finish(process: subprocess.Popen[bytes], cpu_seconds: float | None) -> subprocess.CompletedProcess[bytes]:
+    """As `subprocess.run`, for a process that has been started. Without a limit it may also sleep, as a window does."""
     with process, ThreadPoolExecutor(1) as pool:
-        output = pool.submit(process.communicate, given)
+        output = pool.submit(process.communicate)
         try:
-            _watch(process.pid, output, cpu_seconds)
+            if cpu_seconds is not None:
+                _watch(process.pid, output, cpu_seconds)
+            wait([output])
         finally:
             if not output.done():
                 for member in _family(process.pid):
@@ -53,8 +53,8 @@ def _watch(pid: int, output: Future[tuple[bytes, bytes]], cpu_seconds: float) ->
             asleep += POLL_SECONDS
         if used > cpu_seconds:
             raise Stalled(f"did not end within {cpu_seconds:.3g} seconds of processor time")
-        if asleep > MOST_SECONDS_ASLEEP:
-            raise Stalled(f"did nothing for {MOST_SECONDS_ASLEEP:.3g} seconds")
+        if asleep > MAX_SECONDS_ASLEEP:
+            raise Stalled(f"did nothing for {MAX_SECONDS_ASLEEP:.3g} seconds")
 
 
 def _family(pid: int) -> list[psutil.Process]:

@@ -196,10 +196,10 @@ def test_bad_solids_get_one_message(block, tmp_path, monkeypatch):
     ):
         with pytest.raises(InputError, match=message):
             design_space(path)
-    monkeypatch.setenv(child.LIMIT, "0.05")
+    monkeypatch.setenv(child.SECONDS_VARIABLE, "0.05")
     with pytest.raises(InputError, match=r"did not end within 0\.05 seconds"):
         sources.design_space_of(MeshSettings(file=str(block), voxel_size=1.2345))
-    monkeypatch.delenv(child.LIMIT)
+    monkeypatch.delenv(child.SECONDS_VARIABLE)
     with pytest.raises(InputError, match="crashed the geometry kernel"):
         child.call("os:abort", seconds=30, doing="it")
 

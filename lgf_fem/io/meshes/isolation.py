@@ -1,14 +1,10 @@
 """Runs a parser in a process of its own, with memory and time in proportion to the bytes that it was given.
 
-A damaged file can make HDF5 or VTK crash, loop for ever, print, or unpack gigabytes. Here any of that ends in one
-message. The process is started anew and not forked, which some MPI libraries do not survive.
+A damaged file can make HDF5 or VTK crash, loop for ever, print, or unpack gigabytes. Here that ends in one message.
 """
 
 import os
-import pickle
 import resource
-import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -21,12 +17,12 @@ import psutil
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.meshes.content import ParsedMesh
 from lgf_fem.io.text import read_bytes
-from lgf_fem.runtime import memory, stalls
-from lgf_fem.runtime.child import environment
+from lgf_fem.runtime import child, memory, stalls
 
-# What any file may take, in bytes and in seconds of a processor; and how many seconds each further byte earns.
-FREE_BYTES, FREE_SECONDS, SECONDS_A_BYTE = 300_000_000, 5, 1e-8
-_START = "import sys; from lgf_fem.io.meshes.isolation import serve; serve(*sys.argv[1:])"
+# What any file may take. Seconds are those of a processor.
+BASE_BYTES = 300_000_000
+BASE_SECONDS = 5
+SECONDS_PER_BYTE = 1e-8
 _TOO_LARGE = "the file is damaged, or would expand to far more memory than its size explains. Export it again."
 
 
@@ -58,28 +54,13 @@ def as_bad_input() -> Iterator[None]:
 
 def parse(module: str, path: Path) -> ParsedMesh:
     """What `parse` of that module finds in the file."""
-    process = subprocess.Popen(
-        [sys.executable, "-P", "-c", _START, module, str(path)],
-        env=environment(),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-    )
     try:
         # The parser limits its own time, which grows with the files that it opens.
-        done = stalls.finish(process, np.inf)
+        return child.Child(f"{__name__}:_parse_capped", module, path).result(np.inf)
     except stalls.Stalled:
         raise InputError("the file is damaged: reading it does not come to an end. Export it again.") from None
-    if not done.stdout:
-        last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise InputError(f"the reader for this format could not be started: {last_line}")
-    if done.returncode:
-        raise InputError(_TOO_LARGE)
-    # These bytes are what `serve` wrote below, and not the user's.
-    outcome = pickle.loads(memoryview(done.stdout)[1:])
-    if isinstance(outcome, str):
-        raise InputError(outcome)
-    return outcome
+    except child.Crashed:
+        raise InputError(_TOO_LARGE) from None
 
 
 def parse_here(module: str, path: Path) -> ParsedMesh:
@@ -87,26 +68,21 @@ def parse_here(module: str, path: Path) -> ParsedMesh:
         return import_module(module).parse(read_bytes(path, int(memory.available() / 4)), path)
 
 
-def serve(module: str, path: str) -> None:
-    """The parser's process. It writes one byte once it has started, and then the content or a complaint."""
+def _parse_capped(module: str, path: Path) -> ParsedMesh:
     global _caps
-    with os.fdopen(os.dup(1), "wb") as answer:
-        os.dup2(2, 1)
+    try:
         import_module(module)
-        answer.write(b".")
-        answer.flush()
-        process = psutil.Process()
-        space = process.memory_info().vms
-        _caps = _Caps(space, sum(process.cpu_times()[:2]) + FREE_SECONDS, space + memory.available())
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        allow(FREE_BYTES + (os.path.getsize(path) if os.path.isfile(path) else 0))
-        outcome: ParsedMesh | str
-        try:
-            outcome = parse_here(module, Path(path))
-        except InputError as error:
-            outcome = str(error)
+    except Exception as error:  # a broken installation must not be taken for a damaged file
+        raise InputError(f"the reader for this format could not be started: {error}") from None
+    process = psutil.Process()
+    space = process.memory_info().vms
+    _caps = _Caps(space, sum(process.cpu_times()[:2]) + BASE_SECONDS, space + memory.available())
+    allow(BASE_BYTES + (os.path.getsize(path) if os.path.isfile(path) else 0))
+    try:
+        return parse_here(module, path)
+    finally:
+        # Handing the mesh to the parent takes memory too.
         allow(_caps.ceiling)
-        pickle.dump(outcome, answer, protocol=5)
 
 
 def allow(size: float) -> None:
@@ -114,7 +90,7 @@ def allow(size: float) -> None:
     if _caps is None:
         return
     _caps.space = min(_caps.space + size, _caps.ceiling)
-    _caps.seconds += size * SECONDS_A_BYTE
+    _caps.seconds += size * SECONDS_PER_BYTE
     for kind, value in ((resource.RLIMIT_AS, _caps.space), (resource.RLIMIT_CPU, _caps.seconds)):
         with suppress(ValueError, OSError):  # the job's own limit is tighter
             resource.setrlimit(kind, (int(value), resource.getrlimit(kind)[1]))

@@ -3,6 +3,7 @@
 import json
 import math
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -14,12 +15,15 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.core.streaming import Ordering
+from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.records import Record
 from lgf_fem.results import archive, migration
+from lgf_fem.results.fields import StoredFields
 from lgf_fem.results.folder import replacing, write_text
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.tables import read_history
+from lgf_fem.results.voxels import VoxelFields
 
 SUMMARY, RESOLVED, REDUCED, RESULT = "summary.json", "resolved.toml", "reduced.npz", "result.vtu"
 UNFINISHED = (
@@ -74,14 +78,18 @@ class Run:
             raise InputError(f"{self.folder / REDUCED}: the file is missing or damaged.") from None
 
     @cached_property
-    def mesh(self) -> Any:
-        """The final fields, as a `meshio.Mesh`."""
-        import meshio
+    def fields(self) -> StoredFields:
+        return open_fields(self.folder / RESULT)
 
-        try:
-            return meshio.vtu.read(self.folder / RESULT)
-        except Exception:
-            raise InputError(f"{self.folder / RESULT}: the file is missing or damaged.") from None
+
+def open_fields(path: Path) -> StoredFields:
+    """Of a results folder, or of a VTU file. The summary beside a result says whether it is on voxels."""
+    file = path / RESULT if path.is_dir() else path
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if file.name == RESULT:
+            grid = json.loads(file.with_name(SUMMARY).read_bytes())["voxels"]
+            return VoxelFields(file, Lattice(tuple(grid["origin"]), tuple(grid["spacing"]), tuple(grid["counts"])))
+    return StoredFields(file)
 
 
 def load(folder: str | PathLike[str]) -> Run:
@@ -104,9 +112,3 @@ def load(folder: str | PathLike[str]) -> Run:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the results are incomplete or damaged ({error}).") from None
     raise InputError(f"{path}: a newer lgf_fem wrote these results. Upgrade to open them.")
-
-
-def corners_of(block: Any) -> Indices:
-    """Of a block of meshio's cells, of either order."""
-    counts = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
-    return np.asarray(block.data[:, : counts[block.type.rstrip("0123456789")]])

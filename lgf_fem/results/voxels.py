@@ -4,7 +4,6 @@ A general reader would take ten times the memory of the field that a picture or 
 """
 
 import base64
-import json
 import re
 import zlib
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -22,10 +21,22 @@ from numpy.typing import NDArray
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.results.stored import RESULT, SUMMARY
+from lgf_fem.geometry.surface import Surface
+from lgf_fem.geometry.voxel_surface import grid_surface, mirrored_grid
+from lgf_fem.results import archive
+from lgf_fem.results.fields import FLAT_VIEWS, SOFT_BETA, StoredFields, batches_of
+
+if TYPE_CHECKING:
+    from lgf_fem.backends.mesh import Mesh
+    from lgf_fem.geometry.body_fitted.level_set import Density
+    from lgf_fem.problems.density.settings import DesignSettings
 
 # The bytes that are searched for tags at once.
-PIECE = 2**22
+SEARCH_BYTES = 2**22
+# Up to so many voxels, members of one voxel are usual, and the design is cut on a finer lattice that can hold them.
+MAX_COARSE_VOXELS = 20_000
+# A surface that crosses more voxels than this would take over ten minutes to remesh.
+MAX_CROSSED_VOXELS = 250_000
 
 
 @dataclass(frozen=True)
@@ -37,27 +48,85 @@ class _Entry:
     start: int
 
 
-@dataclass(frozen=True)
-class VoxelResult:
-    path: Path
-    lattice: Lattice
+class VoxelFields(StoredFields):
+    fits_design_space = False
+    renderer = "portrait"
+    dimension = 3
 
-    @classmethod
-    def in_folder(cls, folder: Path) -> Self | None:
-        """None unless the folder holds a finished run on voxels."""
-        try:
-            grid = json.loads((folder / SUMMARY).read_bytes())["voxels"]
-            origin, spacing, counts = (tuple(grid[key]) for key in ("origin", "spacing", "counts"))
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
-        return cls(folder / RESULT, Lattice(origin, spacing, counts))
+    def __init__(self, path: Path, lattice: Lattice) -> None:
+        super().__init__(path)
+        self.lattice = lattice
 
-    def names(self, section: str) -> list[str]:
-        """Of the fields in "CellData" or "PointData"."""
-        return [name for within, name in self._entries if within == section]
+    @property
+    def names(self) -> list[str]:
+        return [name for wanted in ("CellData", "PointData") for section, name in self._entries if section == wanted]
 
-    def pieces(self, section: str, name: str) -> Iterator[NDArray[Any]]:
-        """The array's rows, in the order of the file."""
+    def field(self, name: str) -> Array:
+        """On the whole grid's cells or nodes, indexed [z][y][x]. A vector gives its length, and what is absent 0."""
+        section = "CellData" if ("CellData", name) in self._entries else "PointData"
+        shape = tuple(count + (section == "PointData") for count in self.lattice.counts[::-1])
+        pieces = (np.linalg.norm(one, axis=1) if one.ndim > 1 else one for one in self._pieces(section, name))
+        with self._opened():
+            values = np.concatenate([piece.astype(np.float32) for piece in pieces])
+            if len(values) == prod(shape):
+                return values.reshape(shape)
+            whole = np.zeros(shape, dtype=np.float32)
+            whole[*self._grid_indices(section).T] = values
+            return whole
+
+    def material(self) -> Array:
+        """The share of each cell that the design takes. `fill` is the share that the design space takes."""
+        return self.field("density") * self.field("fill") if "fill" in self.names else self.field("density")
+
+    def flat_views(self, name: str) -> tuple[list[Array], Array, Array]:
+        values = self.field(name)
+        return [values.mean(axis=across + up - 1) for across, up in FLAT_VIEWS], *self.lattice.bounds()
+
+    def to_pyvista(self, name: str) -> Any:
+        import pyvista
+
+        lattice = self.lattice
+        image = pyvista.ImageData(dimensions=np.add(lattice.counts, 1), spacing=lattice.spacing, origin=lattice.origin)
+        for field in {"density", name}:
+            image[field] = (self.material() if field == "density" else self.field(field)).ravel()
+        return image
+
+    def density(self, settings: "DesignSettings") -> "Density":
+        from lgf_fem.geometry.body_fitted.level_set import Density
+        from lgf_fem.problems.density.projection import softened
+
+        values, is_projected = self.field("density"), settings.projection > SOFT_BETA
+        fill = self.field("fill") if "fill" in self.names else np.ones_like(values)
+        # Rules that reshape leave steps in the field.
+        is_smooth = settings.is_gradual and not settings.manufacturing.reshapes and is_projected
+        if is_projected and not is_smooth and np.count_nonzero(fill) <= MAX_COARSE_VOXELS:
+            return super().density(settings)
+        smooth = softened(values, settings.projection, SOFT_BETA) if is_smooth else None
+        density = Density.of_voxels(values, fill, self.lattice, smooth)
+        return density.cut_at_half() if is_projected else density
+
+    def facet_size(self, density: "Density") -> None:
+        return None
+
+    def is_too_fine_to_remesh(self) -> bool:
+        is_solid = self.field("density") > 0.5
+        return sum(int(np.count_nonzero(np.diff(is_solid, axis=axis))) for axis in range(3)) > MAX_CROSSED_VOXELS
+
+    def rough_surface(self, planes: list[dict[str, float]], thickness: float, level: float | None) -> Surface:
+        return grid_surface(*mirrored_grid(self.material(), self.lattice, planes), level)
+
+    def design_on(self, mesh: "Mesh") -> Array:
+        if mesh.dimension == 3:
+            self._require_same_box(mesh, *self.lattice.bounds())
+            # If no voxel is absent, a cell's index in the file follows from its position.
+            count = mesh.ranks.on_root(lambda: sum(map(len, self._pieces("CellData", "design"))))
+            if count == prod(self.lattice.counts):
+                nearest = [self.lattice.nearest_cells(mesh.centres_at(batch)) for batch in batches_of(mesh)]
+                return archive.take(self._pieces("CellData", "design"), np.concatenate(nearest))
+        return super().design_on(mesh)
+
+    def _pieces(self, section: str, name: str) -> Iterator[NDArray[Any]]:
+        """The array's rows, in the order of the file: a header lists the sizes of zlib blocks, all in base64."""
         with self._opened() as file:
             entry = self._entries[section, name]
             file.seek(entry.start)
@@ -70,37 +139,14 @@ class VoxelResult:
                 values, waiting = np.frombuffer(zlib.decompress(waiting[:size]), entry.dtype), waiting[size:]
                 yield values.reshape(-1, entry.components) if entry.components > 1 else values
 
-    def field(self, name: str) -> Array:
-        """On the whole grid's cells or nodes, indexed [z][y][x]. A vector gives its length, and what is absent 0."""
-        section = "CellData" if name in self.names("CellData") else "PointData"
-        shape = tuple(count + (section == "PointData") for count in self.lattice.counts[::-1])
-        pieces = (np.linalg.norm(one, axis=1) if one.ndim > 1 else one for one in self.pieces(section, name))
-        with self._opened():
-            values = np.concatenate([piece.astype(np.float32) for piece in pieces])
-            if len(values) == prod(shape):
-                return values.reshape(shape)
-            whole = np.zeros(shape, dtype=np.float32)
-            whole[*self._places(section).T] = values
-            return whole
-
-    def fill(self) -> Array:
-        """The share of each cell that the design space takes."""
-        if "fill" in self.names("CellData"):
-            return self.field("fill")
-        return np.ones(self.lattice.counts[::-1], dtype=np.float32)
-
-    def material(self) -> Array:
-        """The share of each cell that the design takes."""
-        return self.field("density") * self.field("fill") if "fill" in self.names("CellData") else self.field("density")
-
-    def _places(self, section: str) -> Indices:
+    def _grid_indices(self, section: str) -> Indices:
         """Along z, y and x, for each node or cell that is present."""
         origin, spacing = self.lattice.origin, self.lattice.spacing
-        steps = [np.rint((points - origin) / spacing).astype(np.int32) for points in self.pieces("Points", "Points")]
+        steps = [np.rint((points - origin) / spacing).astype(np.int32) for points in self._pieces("Points", "Points")]
         nodes = np.concatenate(steps)[:, ::-1]
         if section == "PointData":
             return nodes
-        return np.concatenate([nodes[corners[::8]] for corners in self.pieces("Cells", "connectivity")])
+        return np.concatenate([nodes[corners[::8]] for corners in self._pieces("Cells", "connectivity")])
 
     @cached_property
     def _entries(self) -> dict[tuple[str, str], _Entry]:
@@ -133,13 +179,13 @@ def _encoded(length: int) -> int:
 
 
 def _tags(file: IO[bytes]) -> Iterator[tuple[bytes, int]]:
-    """Each tag, and the place after it. Neither base64 nor our attributes hold an angle bracket."""
-    place = 0
-    while text := file.read(PIECE):
+    """Each tag, and the offset after it. Neither base64 nor our attributes hold an angle bracket."""
+    offset = 0
+    while text := file.read(SEARCH_BYTES):
         done = 0
         while (start := text.find(b"<", done)) >= 0:
             if b">" not in text[start : start + 2**12]:
                 text += file.read(2**12)
             done = text.index(b">", start) + 1
-            yield text[start:done], place + done
-        place += len(text)
+            yield text[start:done], offset + done
+        offset += len(text)

@@ -6,13 +6,10 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
 from lgf_fem.core.errors import InputError, SolveError, suggest
 from lgf_fem.results.signatures import looks_ours
-from lgf_fem.results.stored import Run, corners_of
+from lgf_fem.results.stored import Run
 from lgf_fem.results.tables import ESTIMATES
-from lgf_fem.results.voxels import VoxelResult
 from lgf_fem.runtime import stalls
 
 # A picture may take this many seconds of a processor.
@@ -43,10 +40,8 @@ class _Rendering:
 
 def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] = lambda: None) -> bool:
     """Save a PNG, and say whether it is the picture that was meant and not a stand-in."""
-    voxels = VoxelResult.in_folder(run.folder)
-    solid = voxels is not None or run.mesh.cells[0].dim == 3
-    module = "portrait" if voxels is not None and name == "density" else "scene"
-    rendering = _Rendering(run, name, output, module) if solid else None
+    fields, is_solid = run.fields, run.fields.dimension == 3
+    rendering = _Rendering(run, name, output, fields.renderer if name == "density" else "scene") if is_solid else None
     try:
         meanwhile()
     finally:
@@ -55,20 +50,8 @@ def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] 
         return True
     from lgf_fem.view import plots
 
-    if voxels is not None:
-        plots.save(plots.flat_views(voxels.field(name), *voxels.lattice.bounds(), name), output)
-        return False
-    mesh, block = run.mesh, run.mesh.cells[0]
-    values = mesh.cell_data[name][0] if name in mesh.cell_data else mesh.point_data[name][block.data].mean(axis=1)
-    values = np.linalg.norm(values, axis=1) if values.ndim > 1 else values
-    plots.save(plots.flat_field(mesh.points, corners_of(block), values, name, block.dim), output)
-    return not solid
-
-
-def _field_names(run: Run) -> list[str]:
-    if (voxels := VoxelResult.in_folder(run.folder)) is not None:
-        return voxels.names("CellData") + voxels.names("PointData")
-    return [*run.mesh.cell_data, *run.mesh.point_data]
+    plots.save((plots.flat_views if is_solid else plots.flat_field)(fields, name), output)
+    return not is_solid
 
 
 def traces_of(run: Run) -> Path | None:
@@ -100,7 +83,7 @@ def draw_all(run: Run) -> list[str]:
 
 def view(run: Run, name: str | None, output: Path | None, key: str = "--field") -> list[str]:
     """Open a window, or save a PNG or a GIF. `key` is what messages call the name."""
-    name, known = name or run.summary["shown"], _field_names(run)
+    name, known = name or run.summary["shown"], run.fields.names
     if name not in known:
         raise InputError(f"{key}: the result has no field {name!r}. {suggest(name, known, 'fields')}")
     if output is None:

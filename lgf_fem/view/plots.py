@@ -10,15 +10,13 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.optim.records import Record
+from lgf_fem.results.fields import FLAT_VIEWS, StoredFields
 from lgf_fem.results.folder import replacing
 from lgf_fem.results.stored import Run
 
 BLUE, GREEN, RED, GREY = "#2a5d9f", "#2e9c5a", "#d1495b", "#8a8f98"
-# The axes across and up in the three flat views of a solid.
-_VIEWS = ((0, 2), (0, 1), (1, 2))
 
 
 def charts_of(columns: int = 1, rows: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> tuple[Figure, Any]:
@@ -132,48 +130,33 @@ def reduced_basis(run: Run) -> Figure:
     return figure
 
 
-def flat_field(points: Any, cells: Any, values: Array, name: str, dimension: int) -> Figure:
-    """A field on the cells: as a curve in 1D, a map in 2D, and averaged along each axis in 3D."""
-    style = _colours(name)
-    frame = Frame.around(points, dimension)
-    points = points[:, frame.axes]
-    if dimension == 1:
+def flat_field(fields: StoredFields, name: str) -> Figure:
+    """As a curve in 1D, and as a map in 2D."""
+    frame = Frame.around(fields.mesh.points, fields.dimension)
+    cells, values = fields.mesh.points[:, frame.axes][fields.corners], fields.cell_values(name)
+    if fields.dimension == 1:
         figure, (chart,) = charts_of()
-        chart.hlines(values, *points[cells, 0].T, color=BLUE, lw=2)
+        chart.hlines(values, *cells[..., 0].T, color=BLUE, lw=2)
         chart.set(xlabel=frame.letters, ylabel=plain(name))
         return figure
-    if dimension == 2:
-        width, height = np.ptp(points, axis=0)
-        figure, (chart,) = charts_of(size=(8, float(np.clip(6.6 * height / width + 0.6, 1.8, 6.8))))
-        figure.set_layout_engine("compressed")
-        shown = chart.add_collection(PolyCollection(points[cells], array=values, antialiased=False, **style))
-        chart.set(
-            xlim=(points[:, 0].min(), points[:, 0].max()),
-            ylim=(points[:, 1].min(), points[:, 1].max()),
-            aspect=1,
-        )
-        if frame.turned:
-            chart.set(xlabel=frame.letters[0], ylabel=frame.letters[1])
-    else:
-        figure, charts = charts_of(3, size=(11, 3.6))
-        centres = points[cells].mean(axis=1)
-        side = 1.3 * (np.ptp(points, axis=0).prod() / len(cells)) ** (1 / 3) * (2 if cells.shape[1] == 4 else 1)
-        for chart, (across, up) in zip(charts, _VIEWS, strict=True):
-            bins = [max(int(np.ptp(points[:, axis]) / side), 1) for axis in (across, up)]
-            sums, *edges = np.histogram2d(centres[:, across], centres[:, up], bins, weights=values)
-            counts = np.histogram2d(centres[:, across], centres[:, up], bins)[0]
-            shown = chart.pcolormesh(*edges, (sums / np.where(counts, counts, np.nan)).T, **style)
-            chart.set(xlabel="xyz"[across], ylabel="xyz"[up], aspect=1)
+    (left, bottom), (right, top) = cells.min(axis=(0, 1)), cells.max(axis=(0, 1))
+    figure, (chart,) = charts_of(size=(8, float(np.clip(6.6 * (top - bottom) / (right - left) + 0.6, 1.8, 6.8))))
+    figure.set_layout_engine("compressed")
+    shown = chart.add_collection(PolyCollection(cells, array=values, antialiased=False, **_colours(name)))
+    chart.set(xlim=(left, right), ylim=(bottom, top), aspect=1)
+    if frame.turned:
+        chart.set(xlabel=frame.letters[0], ylabel=frame.letters[1])
     figure.colorbar(shown, ax=chart, label=plain(name), shrink=0.85)
     return figure
 
 
-def flat_views(values: Array, low: Array, high: Array, name: str) -> Figure:
-    """A field on a grid, indexed [z][y][x], averaged along each axis."""
+def flat_views(fields: StoredFields, name: str) -> Figure:
+    """A solid's field, averaged along each axis."""
+    images, low, high = fields.flat_views(name)
     figure, charts = charts_of(3, size=(11, 3.6))
-    for chart, (across, up) in zip(charts, _VIEWS, strict=True):
+    for chart, image, (across, up) in zip(charts, images, FLAT_VIEWS, strict=True):
         extent = (low[across], high[across], low[up], high[up])
-        shown = chart.imshow(values.mean(axis=across + up - 1), origin="lower", extent=extent, **_colours(name))
+        shown = chart.imshow(image, origin="lower", extent=extent, **_colours(name))
         chart.set(xlabel="xyz"[across], ylabel="xyz"[up])
     figure.colorbar(shown, ax=chart, label=plain(name), shrink=0.85)
     return figure

@@ -22,7 +22,8 @@ from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.geometry.voxel_surface import at_nodes, contour
 from lgf_fem.results.folder import replacing
-from lgf_fem.results.voxels import VoxelResult
+from lgf_fem.results.stored import open_fields
+from lgf_fem.results.voxels import VoxelFields
 from lgf_fem.view import look
 
 
@@ -80,17 +81,13 @@ def _render(actors: list[Any]) -> Image.Image:
 
 
 def draw(folder: Path, name: str, output: Path) -> None:
-    voxels = VoxelResult.in_folder(folder)
-    assert voxels is not None
+    voxels = open_fields(folder)
+    assert isinstance(voxels, VoxelFields)
     # VTK draws in single precision, which has no digits to spare for a distant origin.
     lattice = Lattice((0.0, 0.0, 0.0), voxels.lattice.spacing, voxels.lattice.counts)
     nodal = at_nodes(voxels.material())
-    picture = _render(
-        [
-            _outline(lattice),
-            _body(contour(nodal, lattice, look.level(nodal, thin_walls="fill" in voxels.names("CellData")))),
-        ]
-    )
+    surface = contour(nodal, lattice, look.level(nodal, thin_walls="fill" in voxels.names))
+    picture = _render([_outline(lattice), _body(surface)])
     with replacing(output) as file:
         picture.save(file, "PNG")
 

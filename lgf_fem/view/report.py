@@ -93,7 +93,7 @@ def _of_run(run: Run, design: bytes) -> dict[str, Any]:
 
 def _of_fit(run: Run) -> dict[str, Any]:
     rows = fits.read_estimates(path) if (path := pictures.estimates_of(run)) else []
-    maps = [name for name in run.mesh.cell_data if name.endswith("_error")]
+    maps = [name for name in run.fields.mesh.cell_data if name.endswith("_error")]
     return {
         "constants": fits.constants(rows),
         "estimates": _embedded(fits.estimates(rows)) if rows else None,

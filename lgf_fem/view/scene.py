@@ -15,8 +15,7 @@ from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.voxel_surface import at_nodes, contour
 from lgf_fem.results.folder import replacing
-from lgf_fem.results.stored import RESULT
-from lgf_fem.results.voxels import VoxelResult
+from lgf_fem.results.stored import open_fields
 from lgf_fem.view import look
 
 BAR = {"vertical": True, "position_x": 0.89, "position_y": 0.2, "height": 0.6, "width": 0.06, "color": "black"}
@@ -35,16 +34,6 @@ def _voxel_body(image: Any) -> tuple[Any, Any]:
     nodal = at_nodes(np.asarray(image["density"]).reshape(lattice.counts[::-1]))
     body = contour(nodal, lattice, look.level(nodal))
     return image.outline(), pyvista.PolyData.from_regular_faces(body.points, body.triangles)
-
-
-def _read(folder: Path, name: str) -> Any:
-    if (voxels := VoxelResult.in_folder(folder)) is None:
-        return pyvista.read(folder / RESULT)
-    lattice = voxels.lattice
-    image = pyvista.ImageData(dimensions=np.add(lattice.counts, 1), spacing=lattice.spacing, origin=lattice.origin)
-    for field in {"density", name}:
-        image[field] = (voxels.material() if field == "density" else voxels.field(field)).ravel()
-    return image
 
 
 def _moved(grid: Any, shift: Any) -> Any:
@@ -78,7 +67,7 @@ def _draw(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None
 
 
 def show(folder: Path, name: str, output: Path | None) -> None:
-    grid = _read(folder, name)
+    grid = open_fields(folder).to_pyvista(name)
     # VTK draws in single precision, which has no digits to spare for a distant origin.
     shift = -np.array(grid.bounds[::2])
     grid = _moved(grid, shift)

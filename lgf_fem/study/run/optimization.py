@@ -23,7 +23,6 @@ from lgf_fem.problems.base import Model
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results import checkpoint, earlier_part, stored
 from lgf_fem.results.destination import Destination
-from lgf_fem.results.earlier_design import earlier_design
 from lgf_fem.runtime import memory
 from lgf_fem.study.config import identity
 from lgf_fem.study.config.settings import Study
@@ -53,7 +52,7 @@ def started[M: Model](model: M) -> M:
     """From the earlier design that its study names, if any."""
     if model.start_file is not None:
         with within("problem.start"):
-            model.start_from(earlier_design(Path(model.start_file), model.mesh))
+            model.start_from(stored.open_fields(Path(model.start_file)).design_on(model.mesh))
     return model
 
 

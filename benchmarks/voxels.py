@@ -69,7 +69,7 @@ def watch(command: list[Any], source: Path, memory: bool = True) -> tuple[float,
             for one in [process, *process.children(recursive=True)]:
                 status = dict(line.split(":", 1) for line in Path(f"/proc/{one.pid}/status").read_text().splitlines())
                 sizes.append(int(status["VmRSS"].split()[0]))
-                if "lgf_fem.view.portrait" not in one.cmdline() and status["Name"].strip().startswith("python"):
+                if status["Name"].strip().startswith("python"):
                     own_peaks[one.pid] = int(status["VmHWM"].split()[0])
         at_once = max(at_once, sum(sizes))
         with suppress(psutil.TimeoutExpired):

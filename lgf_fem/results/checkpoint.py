@@ -17,11 +17,11 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.core.streaming import Ordering
+from lgf_fem.io.atomic import replacing
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.serialization import flatten, rebuild, storable
 from lgf_fem.optim.state import State
 from lgf_fem.results import archive, migration
-from lgf_fem.results.folder import replacing
 
 NEWEST, BEFORE = "checkpoint.npz", "checkpoint-before.npz"
 

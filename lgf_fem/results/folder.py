@@ -2,43 +2,17 @@
 
 import fcntl
 import os
-import re
-import secrets
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, Self
+from typing import Self
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.io.atomic import draft_in, replacing
 
 LOCK = ".lgf-lock"
-# The name of a file while it is written. One that stays was left by a process that was killed.
-DRAFT = re.compile(r"\.[0-9a-f]{16}\.lgf-draft")
 # A launcher returns before the ranks that it has killed are gone, so a lock is given this many seconds to fall.
 PATIENCE = 2.0
-
-
-def _draft_in(folder: Path) -> Path:
-    return folder / f".{secrets.token_hex(8)}.lgf-draft"
-
-
-@contextmanager
-def replacing(path: Path, *, durable: bool = False) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once it is complete; if `durable`, once it is on the disk."""
-    draft = _draft_in(path.parent)
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
 
 
 class Drafts:
@@ -53,7 +27,7 @@ class Drafts:
 
     def of(self, name: str) -> Path:
         """Where to write the file that is to have this name."""
-        return self._paths.setdefault(name, _draft_in(self.folder))
+        return self._paths.setdefault(name, draft_in(self.folder))
 
     def put_in_place(self) -> None:
         """In the order in which they were asked for."""

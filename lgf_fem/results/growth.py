@@ -7,8 +7,8 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.body_fitted.growth import Growth
+from lgf_fem.io.atomic import replacing
 from lgf_fem.results import verification
-from lgf_fem.results.folder import replacing
 from lgf_fem.results.inventory import GROWTH, Inventory
 
 # More steps than any run takes.

@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import Literal
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.results.folder import DRAFT, LOCK, replacing
+from lgf_fem.io.atomic import DRAFT, replacing
+from lgf_fem.results.folder import LOCK
 from lgf_fem.results.signatures import is_empty, is_plain_file, looks_ours
 
 type Kind = Literal["run", "sweep", "comparison", "verification"]

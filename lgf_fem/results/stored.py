@@ -16,11 +16,12 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.core.streaming import Ordering
 from lgf_fem.geometry.lattice import Lattice
+from lgf_fem.io.atomic import replacing
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.records import Record
 from lgf_fem.results import archive, migration
 from lgf_fem.results.fields import StoredFields
-from lgf_fem.results.folder import replacing, write_text
+from lgf_fem.results.folder import write_text
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.tables import read_history
 from lgf_fem.results.voxels import VoxelFields
@@ -81,6 +82,11 @@ class Run:
     def fields(self) -> StoredFields:
         return open_fields(self.folder / RESULT)
 
+    @cached_property
+    def mesh(self) -> Any:
+        """The final fields, as a `meshio.Mesh`."""
+        return self.fields.mesh
+
 
 def open_fields(path: Path) -> StoredFields:
     """Of a results folder, or of a VTU file. The summary beside a result says whether it is on voxels."""
@@ -112,3 +118,8 @@ def load(folder: str | PathLike[str]) -> Run:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the results are incomplete or damaged ({error}).") from None
     raise InputError(f"{path}: a newer lgf_fem wrote these results. Upgrade to open them.")
+
+
+def corners_of(block: Any) -> Indices:
+    counts = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
+    return np.asarray(block.data[:, : counts[block.type.rstrip("0123456789")]])

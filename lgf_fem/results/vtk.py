@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.streaming import Ordering, Rows, write_streams
 from lgf_fem.geometry.serial_mesh import AROUND, SHAPES
-from lgf_fem.results.folder import replacing
+from lgf_fem.io.atomic import replacing
 
 type Named = Mapping[str, NDArray[Any]]
 # The length of some bytes, and those bytes compressed.

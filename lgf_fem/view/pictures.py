@@ -1,7 +1,6 @@
 """The pictures of a run. Where PyVista cannot render, Matplotlib draws a flat one."""
 
 import os
-import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +9,7 @@ from lgf_fem.core.errors import InputError, SolveError, suggest
 from lgf_fem.results.signatures import looks_ours
 from lgf_fem.results.stored import Run
 from lgf_fem.results.tables import ESTIMATES
-from lgf_fem.runtime import stalls
+from lgf_fem.runtime import child, stalls
 
 # A picture may take this many seconds of a processor.
 SECONDS = 600
@@ -18,28 +17,24 @@ NO_GRAPHICS = "PyVista cannot render here; it needs a display, EGL or OSMesa (on
 
 
 class _Rendering:
-    """A child process that draws with VTK, while this one goes on."""
+    """A child process that draws with VTK, while this one goes on. Without a graphics driver VTK may crash."""
 
     def __init__(self, run: Run, name: str, output: Path | None, module: str = "scene") -> None:
-        command = [sys.executable, "-P", "-m", f"lgf_fem.view.{module}", str(run.folder.resolve()), name]
-        shown = None if os.environ.get("LGF_DEBUG") else subprocess.DEVNULL
-        command += [str(output.resolve())] if output else []
-        self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=shown, stderr=shown)
-        self.is_window = output is None
+        self.child = child.Child(f"lgf_fem.view.{module}:draw", run.folder.resolve(), name, output and output.resolve())
+        self.process = self.child._process
+        # A window stays open for as long as the user likes.
+        self.cpu_seconds = SECONDS if output else None
 
     def succeeds(self) -> bool:
         try:
-            if self.is_window:
-                return self.process.wait() == 0
-            return stalls.finish(self.process, SECONDS).returncode == 0
-        except stalls.Stalled:
+            self.child.result(self.cpu_seconds)
+        except (child.Crashed, stalls.Stalled, InputError):
             return False
-        finally:
-            self.process.kill()
+        return True
 
 
 def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] = lambda: None) -> bool:
-    """Save a PNG, and say whether it is the picture that was meant and not a stand-in."""
+    """Save a PNG, and say whether it is the picture that was meant and not the flat views of a solid."""
     fields, is_solid = run.fields, run.fields.dimension == 3
     rendering = _Rendering(run, name, output, fields.renderer if name == "density" else "scene") if is_solid else None
     try:

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from lgf_fem.geometry.frame import Frame
+from lgf_fem.io.atomic import replacing
 from lgf_fem.optim.records import Record
 from lgf_fem.results.fields import FLAT_VIEWS, StoredFields
-from lgf_fem.results.folder import replacing
 from lgf_fem.results.stored import Run
 
 BLUE, GREEN, RED, GREY = "#2a5d9f", "#2e9c5a", "#d1495b", "#8a8f98"

@@ -1,10 +1,5 @@
-"""design.png for a run on voxels, drawn with VTK alone: loading PyVista would take a quarter of a short run.
+"""design.png for a run on voxels, drawn with VTK alone: loading PyVista would take a quarter of a short run."""
 
-Like `scene`, it runs as a child:  python -m lgf_fem.view.portrait FOLDER density OUTPUT
-"""
-
-import gc
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +16,7 @@ from vtkmodules.vtkFiltersSources import vtkOutlineSource
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.geometry.voxel_surface import at_nodes, contour
-from lgf_fem.results.folder import replacing
+from lgf_fem.io.atomic import replacing
 from lgf_fem.results.stored import open_fields
 from lgf_fem.results.voxels import VoxelFields
 from lgf_fem.view import look
@@ -90,8 +85,3 @@ def draw(folder: Path, name: str, output: Path) -> None:
     picture = _render([_outline(lattice), _body(surface)])
     with replacing(output) as file:
         picture.save(file, "PNG")
-
-
-if __name__ == "__main__":
-    gc.freeze()
-    draw(Path(sys.argv[1]), sys.argv[2], Path(sys.argv[3]))

@@ -10,8 +10,9 @@ from typing import Any
 import jinja2
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.io.atomic import replacing
 from lgf_fem.results import verification
-from lgf_fem.results.folder import Claim, replacing, write_text
+from lgf_fem.results.folder import Claim, write_text
 from lgf_fem.results.inventory import REPORT, Inventory
 from lgf_fem.results.stored import RESOLVED, Run, load
 from lgf_fem.runtime import child

@@ -1,10 +1,5 @@
-"""Pictures with PyVista: a window, a PNG or an animation.
+"""Pictures with PyVista: a window, a PNG or an animation. `pictures` runs this in a child process."""
 
-Without a graphics driver VTK may kill its process, so this module runs as a child:
-python -m lgf_fem.view.scene FOLDER FIELD [OUTPUT]
-"""
-
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +9,7 @@ import pyvista
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.voxel_surface import at_nodes, contour
-from lgf_fem.results.folder import replacing
+from lgf_fem.io.atomic import replacing
 from lgf_fem.results.stored import open_fields
 from lgf_fem.view import look
 
@@ -66,7 +61,7 @@ def _draw(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None
         plotter.add_mesh(grid, scalars=name, cmap="viridis", clim=limits, name="body", **style)
 
 
-def show(folder: Path, name: str, output: Path | None) -> None:
+def draw(folder: Path, name: str, output: Path | None) -> None:
     grid = open_fields(folder).to_pyvista(name)
     # VTK draws in single precision, which has no digits to spare for a distant origin.
     shift = -np.array(grid.bounds[::2])
@@ -109,7 +104,3 @@ def show(folder: Path, name: str, output: Path | None) -> None:
         else:
             plotter.enable_anti_aliasing("ssaa")
             Image.fromarray(np.asarray(plotter.screenshot())).save(file, "PNG")
-
-
-if __name__ == "__main__":
-    show(Path(sys.argv[1]), sys.argv[2], Path(sys.argv[3]) if len(sys.argv) > 3 else None)

@@ -14,10 +14,10 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.design_space import DesignSpace, listing
 from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.io import sources
+from lgf_fem.io.atomic import replacing
 from lgf_fem.physics.loads.base import Load
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import signatures
-from lgf_fem.results.folder import replacing
 from lgf_fem.runtime import child
 from lgf_fem.solid.regions import chooser
 from lgf_fem.study.config.settings import Study

@@ -2,7 +2,8 @@
 
 import ast
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -35,12 +36,56 @@ _OPERATORS: dict[type, Any] = {
 }
 
 
+@dataclass(frozen=True)
+class Arithmetic:
+    """All that an expression may use. Every literal and every result goes through `number`."""
+
+    constants: Mapping[str, Any]
+    functions: Mapping[str, Any]
+    operators: Mapping[type, Any]
+    number: Callable[[Any], Any]
+
+    def read(self, node: ast.expr, variables: Sequence[str] = (), depth: int = 0) -> Term:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the formula nests more than {MAX_DEPTH} operations.")
+
+        def apply(function: Any, *operands: ast.expr) -> Term:
+            terms = [self.read(operand, variables, depth + 1) for operand in operands]
+            return lambda values: self.number(function(*(term(values) for term in terms)))
+
+        match node:
+            case ast.Constant(int(number) | float(number)) if abs(number) < 1e300:
+                return lambda _: self.number(number)
+            case ast.Name(name) if name in self.constants:
+                return lambda _: self.constants[name]
+            case ast.Name(name) if name in variables:
+                return lambda values: values[name]
+            case ast.Name(name):
+                known = ", ".join([*variables, *self.constants])
+                raise InputError(f"this formula cannot use {name!r}; its names are {known}.")
+            case ast.BinOp(left, operator, right) if type(operator) in self.operators:
+                return apply(self.operators[type(operator)], left, right)
+            case ast.UnaryOp(sign, operand) if type(sign) in self.operators:
+                return apply(self.operators[type(sign)], operand)
+            case ast.Compare(left, tests, others) if all(type(test) in self.operators for test in tests):
+                checks = [self.operators[type(test)] for test in tests]
+                return apply(lambda *sides: _chain(checks, sides), left, *others)
+            case ast.Call(ast.Name(name), operands, []):
+                if name not in self.functions:
+                    raise InputError(f"there is no function {name!r}. {suggest(name, self.functions, 'functions')}")
+                if isinstance(function := self.functions[name], np.ufunc) and len(operands) != function.nin:
+                    raise InputError(f"{name} is given {len(operands)} values, and takes {function.nin}.")
+                return apply(function, *operands)
+        raise InputError("a formula holds only numbers, names, functions, + - * / % ^ and < <= > >=.")
+
+
+_ON_ARRAYS = Arithmetic(_CONSTANTS, _FUNCTIONS, _OPERATORS, lambda value: 1.0 * value)
+
+
 class Formula:
     """A comparison is 1 where it holds and 0 elsewhere. Both ** and ^ are powers."""
 
     def __init__(self, text: str, variables: str = "xyzt") -> None:
-        self.variables = list(variables)
-        self.used: set[str] = set()
         if len(text) > MAX_LENGTH:
             raise InputError(f"the formula is past the limit of {MAX_LENGTH:,} characters.")
         try:
@@ -50,47 +95,14 @@ class Formula:
                 tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise InputError(f"{text!r:.80} is not a formula. Write one such as '2 * sin(pi * x)'.") from None
-        self._term = self._read(tree.body, 0)
+        self._term = _ON_ARRAYS.read(tree.body, list(variables))
+        self.used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} & set(variables)
 
     def __call__(self, points: Array, time: Array | float = 0.0) -> Array:
         """The value at each point. It may be NaN or infinite: the caller knows whom to blame."""
         values = {"y": 0.0, "z": 0.0, "t": time} | dict(zip("xyz", points.T, strict=False))
         with np.errstate(all="ignore"):
             return self._term(values) + np.zeros(len(points))
-
-    def _read(self, node: ast.expr, depth: int) -> Term:
-        if depth > MAX_DEPTH:
-            raise InputError(f"the formula nests more than {MAX_DEPTH} operations.")
-
-        def apply(function: Any, *operands: ast.expr) -> Term:
-            terms = [self._read(operand, depth + 1) for operand in operands]
-            return lambda values: 1.0 * function(*(term(values) for term in terms))
-
-        match node:
-            case ast.Constant(int(number) | float(number)) if abs(number) < 1e300:
-                return lambda _: float(number)
-            case ast.Name(name) if name in _CONSTANTS:
-                return lambda _: _CONSTANTS[name]
-            case ast.Name(name) if name in self.variables:
-                self.used.add(name)
-                return lambda values: values[name]
-            case ast.Name(name):
-                known = ", ".join([*self.variables, *_CONSTANTS])
-                raise InputError(f"this formula cannot use {name!r}; its names are {known}.")
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                return apply(_OPERATORS[type(operator)], left, right)
-            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-                return apply(_OPERATORS[type(sign)], operand)
-            case ast.Compare(left, tests, others) if all(type(test) in _OPERATORS for test in tests):
-                checks = [_OPERATORS[type(test)] for test in tests]
-                return apply(lambda *sides: _chain(checks, sides), left, *others)
-            case ast.Call(ast.Name(name), operands, []):
-                if name not in _FUNCTIONS:
-                    raise InputError(f"there is no function {name!r}. {suggest(name, _FUNCTIONS, 'functions')}")
-                if len(operands) != _FUNCTIONS[name].nin:
-                    raise InputError(f"{name} is given {len(operands)} values, and takes {_FUNCTIONS[name].nin}.")
-                return apply(_FUNCTIONS[name], *operands)
-        raise InputError("a formula holds only numbers, names, functions, + - * / % ^ and < <= > >=.")
 
 
 def _chain(checks: list[Any], sides: tuple[Any, ...]) -> Any:

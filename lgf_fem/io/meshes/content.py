@@ -1,16 +1,14 @@
 """What a parser finds in a mesh file, still in the file's own numbering and corner order."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.omissions import Omitted
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, MeshSource
+from lgf_fem.io.meshes.arrays import by_value, find, joined
 
 # An integer array with more values than this numbers the cells; it does not group them.
 MAX_LABELS = 1000
@@ -45,11 +43,11 @@ class ParsedMesh:
     # A group may come in several pieces with the same name, tag and dimension.
     groups: list[Group] = field(default_factory=list)
     source: MeshSource = field(default_factory=MeshSource)
-    # For a mesh that is stored in pieces, a number for each node: nodes at one place with the same number are one.
-    kin: Indices | None = None
-    # Further grids of the file that only mark entities of this one, and have nodes of their own.
+    # For a mesh that is stored in pieces, a number for each node. Nodes that coincide are merged if theirs are equal.
+    merge_keys: Indices | None = None
+    # Further grids of the file that only tag entities of this one, and have nodes of their own.
     tags: list["ParsedMesh"] = field(default_factory=list)
-    # The edges and faces that such tags mark.
+    # The edges and faces that those grids tag.
     tagged: list[CellBlock] = field(default_factory=list)
 
     @property
@@ -67,6 +65,11 @@ class ParsedMesh:
         """The relative precision of the coordinates."""
         return float(np.finfo(np.float32 if self.points.dtype.itemsize == 4 else np.float64).eps)
 
+    @classmethod
+    def of_points(cls, points: Array, first: int = 0) -> "ParsedMesh":
+        """For formats that number their nodes by position."""
+        return cls(points, first + np.arange(len(points)))
+
     def positions(self, wanted: Indices) -> Array:
         """The coordinates of the nodes with these numbers."""
         known, first, entry_of = np.unique(self.node_numbers, return_index=True, return_inverse=True)
@@ -77,10 +80,10 @@ class ParsedMesh:
             raise InputError(f"its nodes have {points.shape[1]} coordinates. Export the mesh again.")
         if len(known) < len(points) and (moved := (points != points[first[entry_of]]).any(axis=1)).any():
             raise InputError(f"node {self.node_numbers[moved.argmax()]} is defined more than once.")
-        places, found = find(known, wanted)
+        indices, found = find(known, wanted)
         if not found.all():
             raise InputError(f"a cell uses node {wanted[~found][0]}, which the file does not define.")
-        points = points[first[places]]
+        points = points[first[indices]]
         if not (finite := (np.abs(points) < 1e100).all(axis=1)).all():
             raise InputError(f"node {wanted[~finite][0]} has a coordinate that is not finite.")
         return points
@@ -98,7 +101,7 @@ class ParsedMesh:
         self.groups.append(Group(name, tag, None, nodes.reshape(-1, 1)))
 
     def add_node_references(self, references: Indices) -> None:
-        """From a mark on each node. These groups have no number, so that a number alone means the elements."""
+        """From a label on each node. These groups have no number, so that a number alone means the elements."""
         for reference, rows in by_value(references) if len(np.unique(references)) <= MAX_LABELS else ():
             if reference:
                 self.add_nodes(f"vertices:{reference}", None, self.node_numbers[rows])
@@ -110,8 +113,8 @@ class FileNumbering:
     def __init__(self, blocks: list[CellBlock]) -> None:
         self.blocks = blocks
         listed = [np.asarray(block.numbers) for block in blocks]
-        numbers = np.concatenate([np.zeros(0, dtype=np.int64), *listed])
-        # From a place among the ascending `numbers` to a place in all blocks, one after another.
+        numbers = joined(listed)
+        # For each of the ascending `numbers`, its row when the blocks are laid end to end.
         self._order = np.argsort(numbers, kind="stable")
         self._starts = np.cumsum([0, *map(len, listed)])
         self.numbers: Indices = numbers[self._order]
@@ -120,12 +123,12 @@ class FileNumbering:
         """A piece of a group for each block that has some of these elements."""
         if not len(self.numbers):
             return []
-        places, found = find(self.numbers, wanted)
-        places = self._order[places[found]]
+        indices, found = find(self.numbers, wanted)
+        indices = self._order[indices[found]]
         pieces = []
-        for index, some in by_value(np.searchsorted(self._starts, places, side="right") - 1):
+        for index, some in by_value(np.searchsorted(self._starts, indices, side="right") - 1):
             block = self.blocks[index]
-            pieces.append(Group(name, tag, block.dimension, block.corners[places[some] - self._starts[index]]))
+            pieces.append(Group(name, tag, block.dimension, block.corners[indices[some] - self._starts[index]]))
         return pieces
 
 
@@ -138,10 +141,11 @@ def omit_structural(elements: list[tuple[str, CellBlock]], source: MeshSource) -
 
 def join(pieces: list[ParsedMesh]) -> ParsedMesh:
     """The pieces of one mesh, whose node numbers are positions. Their nodes are to be welded where they meet."""
-    mesh = ParsedMesh(np.concatenate([piece.points for piece in pieces]), np.zeros(0, dtype=np.int64))
-    mesh.node_numbers = np.arange(len(mesh.points))
-    kin = [np.zeros(len(piece.points), dtype=np.int64) if piece.kin is None else piece.kin for piece in pieces]
-    mesh.kin, start = np.concatenate(kin), 0
+    mesh = ParsedMesh.of_points(np.concatenate([piece.points for piece in pieces]))
+    mesh.merge_keys = joined(
+        np.zeros(len(one.points), dtype=int) if one.merge_keys is None else one.merge_keys for one in pieces
+    )
+    start = 0
     for piece in pieces:
         for block in piece.blocks:
             if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(piece.points):
@@ -150,24 +154,3 @@ def join(pieces: list[ParsedMesh]) -> ParsedMesh:
         mesh.groups += [replace(group, corners=group.corners + start) for group in piece.groups]
         start += len(piece.points)
     return mesh
-
-
-def find(known: Indices, wanted: Indices) -> tuple[Indices, Mask]:
-    """Where each of `wanted` stands in the ascending `known`, and whether it is there at all."""
-    places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
-    return places, known[places] == wanted
-
-
-def by_value(labels: NDArray[Any]) -> Iterator[tuple[int, Indices]]:
-    """Each whole number among the labels, and the rows that have it."""
-    order = np.argsort(labels, kind="stable")
-    values, starts = np.unique(labels[order], return_index=True)
-    return zip(map(int, values), np.split(order, starts[1:]), strict=False)
-
-
-def whole(values: NDArray[Any]) -> Indices:
-    """Numbers that must be whole, such as those of nodes."""
-    converted = values.astype(np.int64)
-    if values.dtype.kind == "f" and not np.array_equal(converted, values):
-        raise InputError(f"{values[converted != values][0]:g} stands where a whole number belongs. Export it again.")
-    return converted

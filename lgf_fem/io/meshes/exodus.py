@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,12 @@ from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.cell_faces import FACETS
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
 from lgf_fem.io.meshes import hdf
-from lgf_fem.io.meshes.content import CellBlock, FileNumbering, ParsedMesh, by_value, omit_structural, whole
-from lgf_fem.io.meshes.files import Files
+from lgf_fem.io.meshes.arrays import by_value, whole
+from lgf_fem.io.meshes.content import CellBlock, FileNumbering, ParsedMesh, omit_structural
+from lgf_fem.io.meshes.files import LinkedFiles
 
 # How the names of element types begin. The sides of each shape are numbered from 1, in the order of `FACETS`.
-_BEGINNINGS = {
+_PREFIXES = {
     "point": ("SPHERE", "CIRCLE", "NODE"),
     "interval": ("BAR", "BEAM", "TRUSS", "EDGE", "ROD", "LINE"),
     "triangle": ("TRI",),
@@ -39,6 +41,8 @@ _STRUCTURAL = ("SHELL", "TRISHELL", "BEAM", "TRUSS", "BAR", "SPHERE")
 
 @dataclass(frozen=True)
 class _Variables:
+    """A netCDF file's variables, in either of its two containers."""
+
     names: set[str]
     values: Callable[[str], NDArray[Any]]
     element_type: Callable[[str], Any]
@@ -62,54 +66,48 @@ def parse(data: bytes, path: Path) -> ParsedMesh:
         with netcdf_file(io.BytesIO(data)) as classic:
             found = classic.variables
             title = getattr(classic, "title", "")
-            return _content(
-                _Variables(set(found), lambda name: found[name].data, lambda name: found[name].elem_type, title)
-            )
+            return _read(_Variables(set(found), lambda key: found[key].data, lambda key: found[key].elem_type, title))
     if not data.startswith(b"\x89HDF"):
         raise InputError("this is not an Exodus file: it is neither netCDF nor HDF5.")
-    files = Files(path)
+    files = LinkedFiles(path)
     with hdf.open_file(path) as file:
-        return _content(
-            _Variables(
-                set(file),
-                lambda name: hdf.array(file, name, files),
-                lambda name: hdf.member(file, name).attrs["elem_type"],
-                file.attrs.get("title", ""),
-            )
-        )
+        values = partial(hdf.array, file, files=files)
+        title = file.attrs.get("title", "")
+        return _read(_Variables(set(file), values, lambda key: hdf.member(file, key).attrs["elem_type"], title))
 
 
-def _content(file: _Variables) -> ParsedMesh:
+def _read(file: _Variables) -> ParsedMesh:
     if "coord" in file.names:
         points = file.values("coord").T
     else:
         points = np.column_stack([file.values(f"coord{axis}") for axis in "xyz" if f"coord{axis}" in file.names])
-    content = ParsedMesh(points, np.arange(1, len(points) + 1))
+    parsed = ParsedMesh.of_points(points, first=1)
     # Elements are counted from 1 through all blocks.
-    kinds, first = [], 1
+    first = 1
+    kinds = []
     for index in file.numbered("connect"):
         nodes = whole(file.values(f"connect{index}"))
         kinds.append(kind := hdf.text(file.element_type(f"connect{index}")).upper())
         block = CellBlock(_shape(kind, nodes.shape[1], points.shape[1]), nodes, first + np.arange(len(nodes)))
-        content.blocks.append(block)
-        content.groups.append(Group(*file.label("eb", index, "block"), block.dimension, block.corners))
+        parsed.blocks.append(block)
+        parsed.groups.append(Group(*file.label("eb", index, "block"), block.dimension, block.corners))
         first += len(nodes)
     for index in file.numbered("node_ns"):
-        content.add_nodes(*file.label("ns", index, "nodeset"), whole(file.values(f"node_ns{index}")))
-    numbering = FileNumbering(content.blocks)
+        parsed.add_nodes(*file.label("ns", index, "nodeset"), whole(file.values(f"node_ns{index}")))
+    numbering = FileNumbering(parsed.blocks)
     for index in file.numbered("elem_els"):
-        content.groups += numbering.groups(*file.label("els", index, "elemset"), whole(file.values(f"elem_els{index}")))
-    _add_side_sets(file, kinds, content)
-    # meshio's types stand only for shapes.
+        parsed.groups += numbering.groups(*file.label("els", index, "elemset"), whole(file.values(f"elem_els{index}")))
+    _add_side_sets(file, kinds, parsed)
+    # meshio names every line a BAR, so its types do not mean that there are beams.
     if "meshio" not in hdf.text(file.title):
-        lower = [one for one in zip(kinds, content.blocks, strict=True) if one[1].dimension < content.dimension]
-        omit_structural([(kind, block) for kind, block in lower if kind.startswith(_STRUCTURAL)], content.source)
-    return content
+        lower = [one for one in zip(kinds, parsed.blocks, strict=True) if one[1].dimension < parsed.dimension]
+        omit_structural([(kind, block) for kind, block in lower if kind.startswith(_STRUCTURAL)], parsed.source)
+    return parsed
 
 
-def _add_side_sets(file: _Variables, kinds: list[str], content: ParsedMesh) -> None:
+def _add_side_sets(file: _Variables, kinds: list[str], parsed: ParsedMesh) -> None:
     # The number of each block's first element, and the end.
-    starts = np.cumsum([1, *(len(block.nodes) for block in content.blocks)])
+    starts = np.cumsum([1, *(len(block.nodes) for block in parsed.blocks)])
     # For each block, the sets that have sides of it: their name and id, the block's rows, and the side of each row.
     by_block: dict[int, list[tuple[str, int, Indices, Indices]]] = defaultdict(list)
     for index in file.numbered("elem_ss"):
@@ -120,9 +118,9 @@ def _add_side_sets(file: _Variables, kinds: list[str], content: ParsedMesh) -> N
         for which, entries in by_value(np.searchsorted(starts, elements, side="right") - 1):
             by_block[which].append((name, tag, elements[entries] - starts[which], sides[entries]))
     for which, sets in by_block.items():
-        block = content.blocks[which]
+        block = parsed.blocks[which]
         is_shell = "SHELL" in kinds[which] and block.dimension < 3
-        if not is_shell and block.shape == "triangle" and content.points.shape[1] == 3:
+        if not is_shell and block.shape == "triangle" and parsed.points.shape[1] == 3:
             _, _, all_rows, all_sides = zip(*sets, strict=True)
             is_shell = not _counts_only_edges(block, np.concatenate(all_rows), np.concatenate(all_sides))
         # A shell's first two sides are its top and bottom.
@@ -130,9 +128,11 @@ def _add_side_sets(file: _Variables, kinds: list[str], content: ParsedMesh) -> N
         for name, tag, rows, sides in sets:
             for side, entries in by_value(sides):
                 if not 1 <= side <= len(table):
-                    raise InputError(f"the side set {name} names side {side} of a {block.shape}, which has none such.")
+                    raise InputError(
+                        f"the side set {name} names side {side} of a {block.shape}, which has no such side."
+                    )
                 corners = block.corners[rows[entries]][:, table[side - 1]]
-                content.groups.append(Group(name, tag, min(corners.shape[1] - 1, 2), corners))
+                parsed.groups.append(Group(name, tag, min(corners.shape[1] - 1, 2), corners))
 
 
 def _counts_only_edges(triangles: CellBlock, rows: Indices, sides: Indices) -> bool:
@@ -152,7 +152,7 @@ def _counts_only_edges(triangles: CellBlock, rows: Indices, sides: Indices) -> b
 def _shape(kind: str, nodes: int, space: int) -> str:
     if kind.startswith("SHELL") and nodes < 4:
         return "triangle" if (nodes, space) == (3, 3) else "interval"
-    for shape, beginnings in _BEGINNINGS.items():
-        if kind.startswith(beginnings):
+    for shape, prefixes in _PREFIXES.items():
+        if kind.startswith(prefixes):
             return shape
     raise InputError(f"cells of type {kind} cannot be used. Mesh with simplices, quadrilaterals or hexahedra.")

@@ -8,12 +8,15 @@ from lgf_fem.io.meshes import isolation
 from lgf_fem.io.text import read_bytes
 from lgf_fem.runtime import memory
 
-# Files may unpack to this many bytes, and to this many more for each of their own. Real meshes pack 3 to 30 times.
-ALWAYS, EXPANSION = 50_000_000, 200
+# Parsing text takes up to this many bytes of memory for each of its own.
+MEMORY_PER_BYTE = 20
+# Files may unpack to BASE_BYTES plus MAX_EXPANSION times their size. Real meshes are compressed 3 to 30 times.
+BASE_BYTES = 50_000_000
+MAX_EXPANSION = 200
 MAX_FILES = 20_000
 
 
-class Files:
+class LinkedFiles:
     def __init__(self, main: Path) -> None:
         self.main = main
         # The further files, in the order that they were first named.
@@ -55,12 +58,12 @@ class Files:
     def read(self, path: Path) -> bytes:
         self.spend(path.stat().st_size, path.name)
         with within(path.name):
-            return read_bytes(path, int(self._free / 20))
+            return read_bytes(path, int(self._free / MEMORY_PER_BYTE))
 
     def spend(self, size: int, what: str) -> None:
         """To be called before `size` bytes are unpacked."""
         self.unpacked += size
-        if self.unpacked > ALWAYS + EXPANSION * self.stored:
+        if self.unpacked > BASE_BYTES + MAX_EXPANSION * self.stored:
             raise InputError(
                 f"{what} would expand to {self.unpacked / 1e6:,.0f} MB, too large for files of "
                 f"{self.stored / 1e6:,.2f} MB. If the mesh is real, write it without compression."
@@ -71,7 +74,7 @@ class Files:
         if len(self.found) > MAX_FILES:
             raise InputError(f"it leads to over {MAX_FILES:,} files. Write the mesh to one file.")
         status = path.stat()
-        # The holes of a sparse file count for little. Packing file systems store less than the size too.
+        # The holes of a sparse file count for little. The factor 20 allows for file systems that compress.
         size = min(status.st_size, 20 * 512 * status.st_blocks or status.st_size)
         self.stored += size
-        isolation.allow(2 * EXPANSION * size)
+        isolation.allow(2 * MAX_EXPANSION * size)

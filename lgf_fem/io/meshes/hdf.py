@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes.files import Files
+from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.text import decode
 
 
 def open_file(path: Path) -> h5py.File:
@@ -32,7 +33,7 @@ def member(group: h5py.Group, name: str, hops: int = 8) -> Any:
     return found
 
 
-def array(group: h5py.Group, name: str, files: Files) -> NDArray[Any]:
+def array(group: h5py.Group, name: str, files: LinkedFiles) -> NDArray[Any]:
     dataset = member(group, name)
     if dataset.is_virtual or dataset.external:
         raise InputError(f"the dataset {name} is kept in other files, which are not read. Write the data itself.")
@@ -48,8 +49,4 @@ def text(value: Any) -> str:
     """A name that is stored as a string, or as an array of characters, and padded."""
     if isinstance(value, str):
         return value.strip()
-    raw = np.asarray(value).tobytes().partition(b"\0")[0]
-    try:
-        return raw.decode().strip()
-    except UnicodeDecodeError:
-        return raw.decode("latin-1").strip()
+    return decode(np.asarray(value).tobytes().partition(b"\0")[0]).strip()

@@ -9,14 +9,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.serial_mesh import Group
 from lgf_fem.io.meshes import hdf
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, by_value, whole
-from lgf_fem.io.meshes.files import Files
+from lgf_fem.io.meshes.arrays import by_value, whole
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
+from lgf_fem.io.meshes.files import LinkedFiles
 
 _TYPES = {
     "point": "PO1",
@@ -33,7 +32,7 @@ _NAME_LENGTH = 80
 
 
 def parse(data: bytes, path: Path) -> ParsedMesh:
-    files = Files(path)
+    files = LinkedFiles(path)
     with hdf.open_file(path) as file:
         names = list(hdf.member(file, "ENS_MAA"))
         if len(names) != 1:
@@ -45,43 +44,44 @@ def parse(data: bytes, path: Path) -> ParsedMesh:
         step = mesh if "NOE" in mesh else hdf.member(mesh, min(mesh))
         home = f"/ENS_MAA/{names[0]}/FAS" if "FAS" in mesh else f"/FAS/{names[0]}"
         families = hdf.member(file, home) if "FAS" in mesh or "FAS" in file else {}
-        content = _nodes(hdf.member(step, "NOE"), _families(families, "NOEUD", files), files)
+        parsed = _nodes(hdf.member(step, "NOE"), _families(families, "NOEUD", files), files)
         # With meshio it is the user who numbers the families.
         by_meshio = "meshio" in hdf.text(mesh.attrs.get("DES", ""))
         element_families = _families(families, "ELEME", files)
         for kind in hdf.member(step, "MAI") if "MAI" in step else ():
             elements = hdf.member(step, f"MAI/{kind}")
-            content.blocks.append(block := _block(elements, kind, files))
+            parsed.blocks.append(block := _block(elements, kind, files))
             for family, rows in _members(elements, len(block.nodes), files):
-                corners, named = block.corners[rows], element_families.get(family, [])
-                content.groups += [Group(name, None, block.dimension, corners) for name in named]
+                corners = block.corners[rows]
+                named = element_families.get(family, [])
+                parsed.groups += [Group(name, None, block.dimension, corners) for name in named]
                 if by_meshio or (family and not named):
-                    content.groups.append(Group(f"family:{family}", family, block.dimension, corners))
+                    parsed.groups.append(Group(f"family:{family}", family, block.dimension, corners))
             for name, labels in _whole_fields(file, kind, files):
-                content.add_labels(name, block, labels)
-    return content
+                parsed.add_labels(name, block, labels)
+    return parsed
 
 
-def _nodes(nodes: Any, families: dict[int, list[str]], files: Files) -> ParsedMesh:
+def _nodes(nodes: Any, families: dict[int, list[str]], files: LinkedFiles) -> ParsedMesh:
     """Arrays are stored column by column, and elements name nodes by position, from 1."""
     count = int(hdf.member(nodes, "COO").attrs["NBR"])
-    content = ParsedMesh(hdf.array(nodes, "COO", files).reshape(-1, count).T, np.arange(1, count + 1))
+    parsed = ParsedMesh.of_points(hdf.array(nodes, "COO", files).reshape(-1, count).T, first=1)
     for family, rows in _members(nodes, count, files):
         for name in families.get(family) or ([f"family:{family}"] if family else []):
-            content.add_nodes(name, None, rows + 1)
-    return content
+            parsed.add_nodes(name, None, rows + 1)
+    return parsed
 
 
-def _block(elements: Any, kind: str, files: Files) -> CellBlock:
+def _block(elements: Any, kind: str, files: LinkedFiles) -> CellBlock:
     if kind not in _SHAPES:
         raise InputError(f"cells of MED's type {kind}, such as polygons or polyhedra, cannot be used.")
-    width = int(re.sub(r"\D", "", kind))
-    nodes = whole(hdf.array(elements, "NOD", files)).reshape(width, -1).T
+    node_count = int(re.sub(r"\D", "", kind))
+    nodes = whole(hdf.array(elements, "NOD", files)).reshape(node_count, -1).T
     numbers = whole(hdf.array(elements, "NUM", files)).reshape(len(nodes)) if "NUM" in elements else None
     return CellBlock(_SHAPES[kind], nodes, numbers)
 
 
-def _families(home: Any, kind: str, files: Files) -> dict[int, list[str]]:
+def _families(home: Any, kind: str, files: LinkedFiles) -> dict[int, list[str]]:
     """The groups' names for each family's number. meshio lets nodes and elements use the same numbers."""
     families = {}
     for name in hdf.member(home, kind) if kind in home else ():
@@ -93,12 +93,12 @@ def _families(home: Any, kind: str, files: Files) -> dict[int, list[str]]:
     return families
 
 
-def _members(entities: Any, count: int, files: Files) -> Iterable[tuple[int, Indices]]:
+def _members(entities: Any, count: int, files: LinkedFiles) -> Iterable[tuple[int, Indices]]:
     """Each family's number, and the rows that are in it."""
     return by_value(whole(hdf.array(entities, "FAM", files)).reshape(count)) if "FAM" in entities else ()
 
 
-def _whole_fields(file: Any, kind: str, files: Files) -> Iterator[tuple[str, Indices]]:
+def _whole_fields(file: Any, kind: str, files: LinkedFiles) -> Iterator[tuple[str, Indices]]:
     """The fields of whole numbers on all elements of a kind, at their first step. meshio stores cell data so."""
     for name in hdf.member(file, "CHA") if "CHA" in file else ():
         field = hdf.member(file, f"CHA/{name}")

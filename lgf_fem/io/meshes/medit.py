@@ -5,7 +5,6 @@ meshio's reader fails on keywords that it does not know and on higher orders, an
 
 import re
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,9 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES, Group
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, by_value, whole
-from lgf_fem.io.meshes.stream import Numbers
+from lgf_fem.io.meshes.arrays import by_value, whole
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
+from lgf_fem.io.meshes.stream import NumberStream
 from lgf_fem.io.text import decode
 
 _WORDS = {
@@ -39,7 +39,11 @@ _CODES = {
     "hexahedron": {10: 8, 33: 27},
 }
 _ELEMENTS = {code: (shape, nodes) for shape, codes in _CODES.items() for code, nodes in codes.items()}
-_DIMENSION, _VERTICES, _END = 3, 4, 54
+_DIMENSION = 3
+_VERTICES = 4
+_END = 54
+# For each binary version, the types of its reals, its positions in the file, and its integers.
+_NUMBER_TYPES = {1: ("f4", "i4", "i4"), 2: ("f8", "i4", "i4"), 3: ("f8", "i8", "i4"), 4: ("f8", "i8", "i8")}
 _CUT_OFF = "the file is cut off or damaged: its {} are not as many as it states. Export it again."
 
 # A shape, or None for the vertices; their nodes or coordinates; and the reference of each.
@@ -48,16 +52,17 @@ type Table = tuple[str | None, Array | Indices, Indices]
 
 def parse(data: bytes, path: Path) -> ParsedMesh:
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
-    content = ParsedMesh(np.zeros((0, 3)), np.zeros(0, dtype=np.int64))
+    parsed = ParsedMesh.of_points(np.zeros((0, 3)))
     for shape, rows, references in _binary(data, order) if order else _text(decode(data)):
         if shape is None:
-            content.points, content.node_numbers = rows.astype(rows.dtype.newbyteorder("=")), np.arange(len(rows)) + 1
-            content.add_node_references(references)
+            parsed.points = rows.astype(rows.dtype.newbyteorder("="))
+            parsed.node_numbers = np.arange(len(rows)) + 1
+            parsed.add_node_references(references)
             continue
-        content.blocks.append(block := CellBlock(shape, whole(rows), np.arange(len(rows)) + 1))
+        parsed.blocks.append(block := CellBlock(shape, whole(rows), np.arange(len(rows)) + 1))
         for reference, some in by_value(references):
-            content.groups.append(Group(None, reference, block.dimension, block.corners[some]))
-    return content
+            parsed.groups.append(Group(None, reference, block.dimension, block.corners[some]))
+    return parsed
 
 
 def _text(text: str) -> Iterator[Table]:
@@ -68,16 +73,16 @@ def _text(text: str) -> Iterator[Table]:
     if not keywords or keywords[0][0].lower() != "meshversionformatted":
         raise InputError("this is not a Medit mesh: it does not start with MeshVersionFormatted.")
     dimension = 3
-    for keyword, following in pairwise([*keywords, None]):
-        assert keyword is not None
+    ends = [keyword.start() for keyword in keywords[1:]] + [len(text)]
+    for keyword, end in zip(keywords, ends, strict=True):
         word = keyword[0].lower()
         shape = _WORDS.get(re.sub(r"[pq]\d$", "", word))
         if word == "end":
             return
         if shape is None and word not in ("dimension", "vertices"):
             continue
-        body = text[keyword.end() : following.start() if following else None]
-        numbers = Numbers(body.encode(), None)
+        body = text[keyword.end() : end]
+        numbers = NumberStream(body.encode(), None)
         count, values = numbers.one("i8"), numbers.rest("f8")
         if word == "dimension":
             dimension = count
@@ -93,15 +98,12 @@ def _text(text: str) -> Iterator[Table]:
 
 
 def _binary(data: bytes, order: str) -> Iterator[Table]:
-    numbers = Numbers(data, order)
-    version, dimension = numbers.take(2, "i4")[1], 3
-    if not 1 <= version <= 4:
+    numbers = NumberStream(data, order)
+    version = numbers.take(2, "i4")[1]
+    if version not in _NUMBER_TYPES:
         raise InputError(f"version {version} of Medit's format cannot be read.")
-    real, position, integer = (
-        "f4" if version == 1 else "f8",
-        "i4" if version < 3 else "i8",
-        "i8" if version == 4 else "i4",
-    )
+    real, position, integer = _NUMBER_TYPES[version]
+    dimension = 3
     while numbers.at < len(data) and (code := numbers.one("i4")) != _END:
         following = numbers.one(position)
         if code == _DIMENSION:

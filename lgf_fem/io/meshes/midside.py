@@ -10,10 +10,11 @@ import numpy as np
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.cell_faces import FACETS
 from lgf_fem.geometry.serial_mesh import SHAPES, Keys, Midside, fingerprints
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, find
+from lgf_fem.io.meshes.arrays import find
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
 
-# The cells of a block that decide its order of nodes.
-SAMPLE = 500
+# About this many cells of a block decide its order of nodes.
+SAMPLE_CELLS = 500
 
 
 def _entities(shape: str) -> list[list[int]]:
@@ -25,7 +26,7 @@ def _entities(shape: str) -> list[list[int]]:
     return sorted(map(sorted, edges)) + [face for face in faces if len(face) == 4] + inside
 
 
-def _match(content: ParsedMesh, block: CellBlock) -> list[list[int]] | None:
+def _match(parsed: ParsedMesh, block: CellBlock) -> list[list[int]] | None:
     """The parents of each further node, or None if the cells are not of second order."""
     from scipy.optimize import linear_sum_assignment
 
@@ -33,9 +34,9 @@ def _match(content: ParsedMesh, block: CellBlock) -> list[list[int]] | None:
     further = block.nodes.shape[1] - corners
     if further not in (len(entities), sum(len(entity) == 2 for entity in entities)):
         return None
-    sample = block.nodes[:: len(block.nodes) // SAMPLE + 1]
-    sample = sample[find(np.unique(content.node_numbers), sample)[1].all(axis=1)]
-    positions = content.positions(sample.ravel()).reshape(*sample.shape, content.points.shape[1])
+    sample = block.nodes[:: len(block.nodes) // SAMPLE_CELLS + 1]
+    sample = sample[find(np.unique(parsed.node_numbers), sample)[1].all(axis=1)]
+    positions = parsed.positions(sample.ravel()).reshape(*sample.shape, parsed.points.shape[1])
     # Squared distances, whose best matching does not change if a thin cell bulges by more than its thickness.
     costs = np.empty((further, further))
     for node, entity in product(range(further), repeat=2):
@@ -43,21 +44,21 @@ def _match(content: ParsedMesh, block: CellBlock) -> list[list[int]] | None:
     return [entities[entity] for entity in linear_sum_assignment(costs)[1]]
 
 
-def midside_nodes(content: ParsedMesh, used: Indices, axes: tuple[int, ...]) -> tuple[Midside | None, Indices]:
-    """Also the file's number of each, ascending. `used` is the file's number of each node of the grid."""
+def midside_nodes(parsed: ParsedMesh, used: Indices, axes: tuple[int, ...]) -> tuple[Midside | None, Indices]:
+    """Also the file's number of each, ascending. `used` is the file's number of each node of the mesh."""
     keys: list[Keys] = []
     numbers: list[Indices] = []
-    for block in content.cells:
-        if block.nodes.shape == block.corners.shape or (parents := _match(content, block)) is None:
+    for block in parsed.cells:
+        if block.nodes.shape == block.corners.shape or (parents := _match(parsed, block)) is None:
             continue
         corners = np.searchsorted(used, block.corners)
-        for place, own in enumerate(parents, corners.shape[1]):
+        for column, own in enumerate(parents, corners.shape[1]):
             keys.append(fingerprints(corners[:, own]))
-            numbers.append(block.nodes[:, place])
+            numbers.append(block.nodes[:, column])
     if not keys:
         return None, np.zeros(0, dtype=np.int64)
     distinct, first = np.unique(np.concatenate(numbers), return_index=True)
     # A deck may leave out a midside node by naming node 0, or collapse it onto a corner.
-    proper = np.isin(distinct, content.node_numbers) & ~np.isin(distinct, used)
-    points: Array = content.positions(distinct[proper])[:, axes]
+    proper = np.isin(distinct, parsed.node_numbers) & ~np.isin(distinct, used)
+    points: Array = parsed.positions(distinct[proper])[:, axes]
     return Midside(np.concatenate(keys)[first[proper]], points), distinct[proper]

@@ -14,8 +14,9 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import Group
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, by_value
-from lgf_fem.io.meshes.stream import Numbers
+from lgf_fem.io.meshes.arrays import by_value
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
+from lgf_fem.io.meshes.stream import NumberStream
 from lgf_fem.io.text import decode, wide_encoding
 
 # For each shape, Gmsh's element types and their numbers of nodes: the complete ones, then those without inner nodes.
@@ -50,6 +51,9 @@ _NODES = {
 TYPES = {number: (shape, nodes) for shape, kinds in _NODES.items() for some in kinds for number, nodes in some.items()}
 
 _START = re.compile(rb"\$(\w{1,40})[ \t\r]*\n")
+_NAME = re.compile(r'^\s*?(\d+)[ \t]+(\d+)[ \t]+"(.*)"', re.M)
+# For each entity of Gmsh's model, by dimension and number: its groups or its partitions.
+type ByEntity = dict[tuple[int, int], list[int]]
 
 
 def parse(data: bytes, path: Path) -> ParsedMesh:
@@ -59,25 +63,25 @@ def parse(data: bytes, path: Path) -> ParsedMesh:
         )
     if wide_encoding(data) or not re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:1000]):
         data = decode(data.removeprefix(codecs.BOM_UTF8)).encode()
-    file = _File(data)
+    file = _MshFile(data)
     nodes = [file.nodes(section) for name in ("Nodes", "NOD") for section in file.sections[name]]
     nodes += [file.parametric_nodes(section) for section in file.sections["ParametricNodes"]]
     elements = file.sections["Elements"] + file.sections["ELM"]
     if not nodes or not elements:
         raise InputError("the file has no nodes or no elements: it is cut off, or was saved before meshing.")
-    content = ParsedMesh(
-        np.concatenate([points for _, points in nodes]), np.concatenate([labels for labels, _ in nodes])
-    )
+    labels, points = map(np.concatenate, zip(*nodes, strict=True))
+    parsed = ParsedMesh(points, labels)
     if file.version >= 4:
-        file.elements_by_entity(elements, content)
+        file.elements_by_entity(elements, parsed)
     else:
         for section in elements:
-            file.elements_by_line(section, content)
-    return content
+            file.elements_by_line(section, parsed)
+    return parsed
 
 
 def _sections(data: bytes) -> dict[str, list[bytes]]:
-    sections, at = defaultdict(list), 0
+    sections = defaultdict(list)
+    at = 0
     while start := _START.search(data, at):
         name, at = start[1].decode(), start.end()
         end = data.find((b"$END" if name in ("NOD", "ELM") else b"$End") + start[1], at)
@@ -99,7 +103,7 @@ def _type(number: int) -> tuple[str, int]:
     return TYPES[number]
 
 
-class _File:
+class _MshFile:
     def __init__(self, data: bytes) -> None:
         self.sections = _sections(data)
         header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)\s*?\n(.{4})", data[:10000], re.S)
@@ -112,9 +116,7 @@ class _File:
         self.order = ("<" if header[4] == b"\1\0\0\0" else ">") if header and header[2] == b"1" else None
         self.size = f"u{int(header[3])}" if header else "u8"
         self.label = self.size if self.version == 4.1 else "i4"
-        listed = re.findall(
-            r'^\s*?(\d+)[ \t]+(\d+)[ \t]+"(.*)"', decode(b"".join(self.sections["PhysicalNames"])), re.M
-        )
+        listed = _NAME.findall(decode(b"".join(self.sections["PhysicalNames"])))
         self.names = {(int(dimension), int(tag)): name for dimension, tag, name in listed if name}
 
     def nodes(self, section: bytes) -> tuple[Indices, Array]:
@@ -123,7 +125,7 @@ class _File:
             labels, points = numbers.table(count, [("i4", 1), ("f8", 3)])
             numbers.finish()
             return labels[:, 0], points
-        numbers = Numbers(section, self.order)
+        numbers = NumberStream(section, self.order)
         all_labels, all_points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
         for _ in range(self._block_count(numbers)):
             dimension, _, parametric, count = self._block_head(numbers)
@@ -147,39 +149,39 @@ class _File:
             numbers.take(dimension % 3, "f8")  # nodes in a volume have no parameters
         return np.array(labels), np.array(points)
 
-    def elements_by_entity(self, sections: list[bytes], content: ParsedMesh) -> None:
+    def elements_by_entity(self, sections: list[bytes], parsed: ParsedMesh) -> None:
         """Version 4: a block of elements for each entity of the model, which is what the groups hold."""
-        tags: dict[tuple[int, int], list[int]] = {}
+        tags: ByEntity = {}
         for section in self.sections["Entities"]:
-            self._entities(Numbers(section, self.order), tags)
-        partitions: dict[tuple[int, int], list[int]] = {}
+            self._entities(NumberStream(section, self.order), tags)
+        partitions: ByEntity = {}
         for section in self.sections["PartitionedEntities"]:
-            numbers = Numbers(section, self.order)
+            numbers = NumberStream(section, self.order)
             numbers.one(self.size)
             numbers.take(2 * numbers.one(self.size), "i4")  # ghost entities
             self._entities(numbers, tags, partitions)
         filled = set()
         for section in sections:
-            numbers = Numbers(section, self.order)
+            numbers = NumberStream(section, self.order)
             for _ in range(self._block_count(numbers)):
                 dimension, entity, kind, count = self._block_head(numbers)
                 shape, width = _type(kind)
                 rows = numbers.take(count * (width + 1), self.label).reshape(-1, width + 1)
-                content.blocks.append(block := CellBlock(shape, rows[:, 1:], rows[:, 0]))
+                parsed.blocks.append(block := CellBlock(shape, rows[:, 1:], rows[:, 0]))
                 filled.add((dimension, entity))
                 for tag in tags.get((dimension, entity), []):
-                    content.groups.append(Group(self.names.get((dimension, tag)), tag, block.dimension, block.corners))
+                    parsed.groups.append(Group(self.names.get((dimension, tag)), tag, block.dimension, block.corners))
             numbers.finish()
         # Without groups all entities are saved; with groups, those in one.
-        expected = [key for key in partitions if key[0] == content.dimension and (tags[key] or not any(tags.values()))]
-        present = {part for key in expected if key in filled for part in partitions[key]}
-        if missing := {part for key in expected for part in partitions[key]} - present:
+        expected = [key for key in partitions if key[0] == parsed.dimension and (tags[key] or not any(tags.values()))]
+        present = {partition for key in expected if key in filled for partition in partitions[key]}
+        if missing := {partition for key in expected for partition in partitions[key]} - present:
             raise InputError(
                 f"the file is only a part of a partitioned mesh: partition {min(missing)} is not in it. "
                 "Save all in one file, with Mesh.PartitionSplitMeshFiles = 0."
             )
 
-    def elements_by_line(self, section: bytes, content: ParsedMesh) -> None:
+    def elements_by_line(self, section: bytes, parsed: ParsedMesh) -> None:
         """Versions 1 and 2: each element has its own tags, of which the first is its group."""
         left, numbers = self._counted(section)
         values = numbers.rest("i4")
@@ -203,36 +205,31 @@ class _File:
             left -= repeats
         if at != len(values):
             raise ValueError
-        for (kind, tags), places in found.items():
-            first, start = np.array(places).T
+        for (kind, tags), offsets in found.items():
+            first, start = np.array(offsets).T
             shape, width = TYPES[kind]
             block = CellBlock(shape, values[start[:, None] + tags + np.arange(width)], values[first])
-            content.blocks.append(block)
+            parsed.blocks.append(block)
             for tag, rows in by_value(np.abs(values[start]) * (tags > 0)):
                 if tag:
                     name = self.names.get((block.dimension, tag))
-                    content.groups.append(Group(name, tag, block.dimension, block.corners[rows]))
+                    parsed.groups.append(Group(name, tag, block.dimension, block.corners[rows]))
 
-    def _counted(self, section: bytes) -> tuple[int, Numbers]:
+    def _counted(self, section: bytes) -> tuple[int, NumberStream]:
         """Before version 4, a section starts with its count as text, even in a binary file."""
         count, _, body = section.lstrip().partition(b"\n")
-        return int(count), Numbers(body, self.order)
+        return int(count), NumberStream(body, self.order)
 
-    def _block_count(self, numbers: Numbers) -> int:
+    def _block_count(self, numbers: NumberStream) -> int:
         return int(numbers.take(4 if self.version == 4.1 else 2, self.size)[0])
 
-    def _block_head(self, numbers: Numbers) -> tuple[int, int, int, int]:
+    def _block_head(self, numbers: NumberStream) -> tuple[int, int, int, int]:
         """A block's dimension, entity, kind and count."""
         first, second, kind = numbers.take(3, "i4").tolist()
         dimension, entity = (first, second) if self.version == 4.1 else (second, first)
         return dimension, entity, kind, numbers.one(self.size)
 
-    def _entities(
-        self,
-        numbers: Numbers,
-        tags: dict[tuple[int, int], list[int]],
-        partitions: dict[tuple[int, int], list[int]] | None = None,
-    ) -> None:
+    def _entities(self, numbers: NumberStream, tags: ByEntity, partitions: ByEntity | None = None) -> None:
         """Enter each entity's groups, and its partitions if it has any, under its dimension and number."""
         for dimension, count in enumerate(numbers.take(4, self.size)):
             for _ in range(count):

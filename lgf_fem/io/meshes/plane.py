@@ -7,7 +7,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.serial_mesh import MeshSource
 
 # A mesh is flat if it is thinner than this share of its length: text files often keep only six or seven digits.
-THIN = 2e-6
+MAX_FLAT_THICKNESS = 2e-6
 
 
 def flatten(points: Array, dimension: int, rounding: float, source: MeshSource) -> Array:
@@ -18,14 +18,14 @@ def flatten(points: Array, dimension: int, rounding: float, source: MeshSource) 
     if points.shape[1] < dimension:
         raise InputError(f"the cells are {dimension}D, but the nodes have only {points.shape[1]} coordinates.")
     extent = np.ptp(points, axis=0)
-    noise = THIN * extent.max() + 2 * rounding * np.abs(points).max(axis=0)
+    noise = MAX_FLAT_THICKNESS * extent.max() + 2 * rounding * np.abs(points).max(axis=0)
     by_extent = np.argsort(-extent, kind="stable")
     kept, dropped = np.sort(by_extent[:dimension]), by_extent[dimension:]
     if np.any(extent[dropped] > noise[dropped]):
         raise InputError(_why_not_flat(points, dimension, float(noise.max())))
     origin = np.zeros(3)
     origin[dropped] = np.median(points[:, dropped], axis=0)
-    # What is left of a zero after a quarter turn is no offset.
+    # A mesh that was turned by 90 degrees keeps a rounding error here, which is not an offset.
     origin[np.abs(origin) < 1e-12 * extent.max()] = 0.0
     source.axes = tuple(kept.tolist())
     source.origin = (float(origin[0]), float(origin[1]), float(origin[2]))
@@ -42,17 +42,16 @@ def _why_not_flat(points: Array, dimension: int, noise: float) -> str:
             return "the mesh is a straight line, but tilted against the axes. Turn it to lie along x, y or z."
         normal = ", ".join(f"{value:.3g}" for value in across[:, 0].round(6) + 0.0)
         return f"the mesh is flat, but tilted: its normal is ({normal}). Turn it parallel to the xy, xz or yz plane."
-    kind, fault, lost = (
-        ("surface", "one plane: shells", "Volume") if dimension == 2 else ("line", "one line: frames", "Surface")
-    )
+    kind, inside = ("surface", "Volume") if dimension == 2 else ("line", "Surface")
+    fault = "one plane: shells" if dimension == 2 else "one line: frames"
     return (
         f"the file holds only {kind} cells, and they do not lie in {fault} cannot be solved. Mesh the inside too; "
-        f"Gmsh saves it only if it is in a Physical {lost}, or if there are no groups."
+        f"Gmsh saves it only if it is in a Physical {inside}, or if there are no groups."
     )
 
 
-def spell(point: Array, source: MeshSource) -> str:
-    """A point of the grid, in the file's own coordinates."""
+def format_point(point: Array, source: MeshSource) -> str:
+    """A point of the mesh, in the file's own coordinates."""
     axes = source.axes or tuple(range(len(point)))
     full = np.array(source.origin)
     full[list(axes)] = point

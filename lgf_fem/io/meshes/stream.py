@@ -1,20 +1,22 @@
-"""Takes numbers in order from text or bytes. A count that the data cannot hold is refused before any memory is."""
+"""Takes numbers in order from text or bytes. A count that the data cannot hold is refused before allocating."""
 
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes.content import whole
+from lgf_fem.io.meshes.arrays import whole
 
 
-class Numbers:
+class NumberStream:
     """Kinds are NumPy's codes, such as "i4". Whole numbers come out with 64 bits."""
 
     def __init__(self, data: bytes, order: str | None) -> None:
         """`order` is the byte order, "<" or ">"; None for text."""
-        self.data, self.order, self.at = data, order, 0
+        self.data, self.order = data, order
+        self.at = 0
         self.values = np.zeros(0) if order or not data.strip() else np.fromstring(data, sep=" ")
 
     def table(self, count: int, columns: list[tuple[str, int]]) -> list[NDArray[Any]]:
@@ -25,9 +27,10 @@ class Numbers:
             raise InputError(f"the file is cut off or damaged: it states {count:,} entries, too many for its size.")
         self.at = end
         stream = np.frombuffer(self.data, np.uint8, end - start, start) if self.order else self.values[start:end]
-        records, arrays, left = stream.reshape(count, sum(sizes)), [], 0
-        for (kind, _), size in zip(columns, sizes, strict=True):
-            values, left = records[:, left : left + size], left + size
+        records = stream.reshape(count, sum(sizes))
+        arrays = []
+        for (kind, _), size, stop in zip(columns, sizes, accumulate(sizes), strict=True):
+            values = records[:, stop - size : stop]
             if self.order:
                 values = np.ascontiguousarray(values).view(self.order + kind)
             arrays.append(values if kind.startswith("f") else whole(values))

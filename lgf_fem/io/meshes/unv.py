@@ -3,15 +3,16 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import batched, pairwise
+from itertools import batched
 from pathlib import Path
 
 import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
-from lgf_fem.io.meshes.content import CellBlock, FileNumbering, ParsedMesh, find
-from lgf_fem.io.meshes.stream import Numbers
+from lgf_fem.io.meshes.arrays import find, joined
+from lgf_fem.io.meshes.content import CellBlock, FileNumbering, ParsedMesh
+from lgf_fem.io.meshes.stream import NumberStream
 from lgf_fem.io.text import decode
 
 _BEAMS = (11, 21, 22, 23, 24, 25, 31, 32)
@@ -29,7 +30,8 @@ for _family in (40, 50, 60, 70, 90):
 _TYPES |= {71: _TYPES[44], 74: _TYPES[41]}
 # The datasets of groups, and how many numbers each gives to a member. The first two are its kind and its number.
 _GROUPS = dict.fromkeys((2417, 2429, 2430, 2432), 2) | dict.fromkeys((2435, 2452, 2467, 2477), 4)
-_NODE, _ELEMENT = 7, 8
+_NODE = 7
+_ELEMENT = 8
 
 
 def parse(data: bytes, path: Path) -> ParsedMesh:
@@ -41,17 +43,17 @@ def parse(data: bytes, path: Path) -> ParsedMesh:
     table = _reals("\n".join(datasets[2411]))
     heads, points = table.table(len(table.values) // 7, [("i8", 4), ("f8", 3)])
     table.finish()
-    content = ParsedMesh(points, heads[:, 0])
+    parsed = ParsedMesh(points, heads[:, 0])
     local = {label for body in datasets[2420] for label in _local_systems(body)}
     if np.isin(heads[:, 1], list(local)).any():
-        content.source.omit("positions", "Some nodes name a local coordinate system, but all are read as global.")
-    _elements(Numbers("\n".join(datasets[2412]).encode(), None).rest("i8").tolist(), content)
-    _add_groups(datasets, content)
-    return content
+        parsed.source.omit("positions", "Some nodes name a local coordinate system, but all are read as global.")
+    _elements(NumberStream("\n".join(datasets[2412]).encode(), None).rest("i8").tolist(), parsed)
+    _add_groups(datasets, parsed)
+    return parsed
 
 
-def _reals(text: str) -> Numbers:
-    return Numbers(text.upper().replace("D", "E").encode(), None)
+def _reals(text: str) -> NumberStream:
+    return NumberStream(text.upper().replace("D", "E").encode(), None)
 
 
 def _local_systems(body: str) -> Iterator[int]:
@@ -62,31 +64,32 @@ def _local_systems(body: str) -> Iterator[int]:
             yield label
 
 
-def _add_groups(datasets: dict[int, list[str]], content: ParsedMesh) -> None:
-    elements = FileNumbering(content.blocks)
-    corners = np.unique(np.concatenate([np.zeros(0, int), *(block.corners.ravel() for block in content.blocks)]))
+def _add_groups(datasets: dict[int, list[str]], parsed: ParsedMesh) -> None:
+    elements = FileNumbering(parsed.blocks)
+    corners = np.unique(joined(block.corners for block in parsed.blocks))
     for number, width in _GROUPS.items():
         for name, tag, members in (group for body in datasets[number] for group in _groups(body.splitlines(), width)):
             pieces = elements.groups(name, tag, members[members[:, 0] == _ELEMENT, 1])
-            content.groups += pieces
+            parsed.groups += pieces
             nodes = members[members[:, 0] == _NODE, 1]
             # Gmsh can list the nodes of a group's elements beside them, which adds nothing.
             of_pieces = {node for piece in pieces for node in piece.corners.ravel().tolist()} if len(nodes) else set()
             if not pieces or (len(nodes) and set(nodes[find(corners, nodes)[1]].tolist()) != of_pieces):
-                content.add_nodes(name, tag, nodes)
+                parsed.add_nodes(name, tag, nodes)
 
 
 def _datasets(text: str) -> Iterator[tuple[int, str]]:
-    marks = list(re.finditer(r"(?m)^ {0,5}-1 *$", text))
-    if len(marks) % 2:
+    delimiters = list(re.finditer(r"(?m)^ {0,5}-1 *$", text))
+    if len(delimiters) % 2:
         raise InputError("the file is cut off: its last dataset does not end. Export or copy it again.")
-    for start, end in list(pairwise(marks))[::2]:
+    for start, end in batched(delimiters, 2):
         number, _, body = text[start.end() : end.start()].lstrip().partition("\n")
         yield int(number.split()[0].rstrip("b")), body
 
 
-def _elements(values: list[int], content: ParsedMesh) -> None:
-    found, left_out, at = defaultdict(list), set(), 0
+def _elements(values: list[int], parsed: ParsedMesh) -> None:
+    found = defaultdict(list)
+    at = 0
     while at < len(values):
         number, kind, _, _, _, width = values[at : at + 6]
         at += 9 if kind in _BEAMS else 6
@@ -94,26 +97,27 @@ def _elements(values: list[int], content: ParsedMesh) -> None:
             raise ValueError
         found[kind, width].append([number, *values[at : at + width]])
         at += width
+    left_out = set()
     for (kind, width), listed in found.items():
         rows = np.array(listed)
         if kind in _BEAMS:
             shape, corners = "interval", [0, width - 1]
         elif kind in _TYPES and (kind != 114 or width == 13):
             shape, corners = _TYPES[kind]
-        elif 120 < kind < 200:
+        elif 120 < kind < 200:  # rigid elements, springs and masses
             left_out.add(kind)
             continue
         elif 80 < kind < 90:
             raise InputError("its elements are axisymmetric, which cannot be solved. Mesh the solid in 3D.")
         else:
             raise InputError(f"elements with the descriptor {kind} cannot be read. Use plane or solid elements.")
-        others = [place for place in range(width) if place not in corners]
-        content.blocks.append(CellBlock(shape, rows[:, 1:][:, corners + others], rows[:, 0]))
-        if 50 < kind < 60:
-            content.source.plane = "strain"
+        others = [column for column in range(width) if column not in corners]
+        parsed.blocks.append(CellBlock(shape, rows[:, 1:][:, corners + others], rows[:, 0]))
+        if 50 < kind < 60:  # the family of plane strain
+            parsed.source.plane = "strain"
     if left_out:
         kinds = ", ".join(map(str, sorted(left_out)))
-        content.source.omit("elements", f"Rigid elements, springs and masses (descriptors {kinds}) are left out.")
+        parsed.source.omit("elements", f"Rigid elements, springs and masses (descriptors {kinds}) are left out.")
 
 
 def _groups(lines: list[str], width: int) -> Iterator[tuple[str | None, int, Indices]]:

@@ -14,7 +14,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.cell_faces import FACETS, repeats_a_node
 from lgf_fem.geometry.serial_mesh import MeshSource, fingerprints, reorder
-from lgf_fem.io.meshes.plane import spell
+from lgf_fem.io.meshes.plane import format_point
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,12 @@ class Cells:
     source: MeshSource
 
     def name(self, cell: int) -> str:
-        return f"number {self.numbers[cell]}, near {spell(self.points[self.corners[cell]].mean(axis=0), self.source)}"
+        centre = self.points[self.corners[cell]].mean(axis=0)
+        return f"number {self.numbers[cell]}, near {format_point(centre, self.source)}"
 
 
 @dataclass(frozen=True)
-class CornerLayout:
+class CellTopology:
     # For each cell: the sign of its volume in the order that it lists its corners, and its face-connected body.
     signs: Array
     bodies: Indices
@@ -41,7 +42,7 @@ class CornerLayout:
     exposed: Mask
 
 
-def check_cells(cells: Cells) -> CornerLayout:
+def check_cells(cells: Cells) -> CellTopology:
     signs, misshapen = _orientations(cells)
     _refuse(cells, misshapen, "flat or twisted")
 
@@ -66,7 +67,7 @@ def check_cells(cells: Cells) -> CornerLayout:
     exposed = np.ones(len(facets), dtype=bool)
     exposed[first] = exposed[second] = False
     links = sparse.coo_array((np.ones(len(left)), (left, right)), shape=(len(signs), len(signs)))
-    return CornerLayout(signs, connected_components(links, directed=False)[1], exposed.reshape(len(signs), -1))
+    return CellTopology(signs, connected_components(links, directed=False)[1], exposed.reshape(len(signs), -1))
 
 
 def _refuse(cells: Cells, bad: Mask, fault: str) -> None:
@@ -76,16 +77,17 @@ def _refuse(cells: Cells, bad: Mask, fault: str) -> None:
 
 
 def _orientations(cells: Cells) -> tuple[Array, Mask]:
-    """For each cell: the sign of its volume, and whether it is flat or twisted."""
-    kind, dimension = basix.CellType[cells.shape], cells.points.shape[1]
+    """For each cell: the sign of its volume, and whether it is flat or twisted, from the Jacobians at its corners."""
+    kind = basix.CellType[cells.shape]
+    dimension = cells.points.shape[1]
     element = basix.create_element(basix.ElementFamily.P, kind, 1)
-    # The slope of each shape function at each corner, indexed by axis, corner and function.
-    slopes = element.tabulate(1, np.asarray(basix.geometry(kind)))[1:, :, :, 0]
+    # The gradient of each shape function at each corner, indexed by axis, corner and function.
+    gradients = element.tabulate(1, np.asarray(basix.geometry(kind)))[1:, :, :, 0]
     nodes = reorder(cells.shape, cells.corners)
     offsets = cells.points[nodes] - cells.points[nodes[:, :1]]
     is_simplex = nodes.shape[1] == dimension + 1
     corners = [0] if is_simplex else range(nodes.shape[1])
-    jacobians = np.stack([np.linalg.det(slopes[:, corner] @ offsets) for corner in corners], axis=1)
+    jacobians = np.stack([np.linalg.det(gradients[:, corner] @ offsets) for corner in corners], axis=1)
     size = np.abs(offsets).max(axis=(1, 2))[:, None]
     # Far from the origin, the last digit of a coordinate is a larger share of a cell.
     last_digit = np.spacing(np.abs(cells.points).max())
@@ -100,12 +102,12 @@ def _orientations(cells: Cells) -> tuple[Array, Mask]:
 def _senses(facets: Indices, rows: Indices) -> Indices:
     """1 or -1 for each of these rows: which way it runs round its nodes, wherever it starts."""
     chosen = facets[rows]
-    width = chosen.shape[1]
-    if width == 1:
+    corner_count = chosen.shape[1]
+    if corner_count == 1:
         rising = rows % 2 == 1  # the end of an interval, not its start
-    elif width == 2:
+    elif corner_count == 2:
         rising = chosen[:, 0] < chosen[:, 1]
     else:
         each, lowest = np.arange(len(chosen)), chosen.argmin(axis=1)
-        rising = chosen[each, (lowest + 1) % width] < chosen[each, lowest - 1]
+        rising = chosen[each, (lowest + 1) % corner_count] < chosen[each, lowest - 1]
     return np.where(rising, 1, -1)

@@ -16,39 +16,40 @@ from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.io.meshes import isolation
 from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, join
-from lgf_fem.io.meshes.files import Files
-from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, content_of
+from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, parse_cells
 from lgf_fem.io.meshes.xml_tree import parse_xml
 from lgf_fem.runtime import memory
 
 _KINDS = ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData")
 _FLAT_SHAPES = {"vertex": "point", "line": "interval", "curve": "interval", "triangle": "triangle"}
 _FLAT_SHAPES |= dict.fromkeys(("quad", "quadrilateral"), "quadrilateral")
-# For each node of a structured grid: the bytes to list its cell, and the least that a problem on it takes.
-LISTING_BYTES, SOLVING_BYTES = 600, 4_000
+# The memory to list the cells of a structured grid, and the least that a problem on it takes.
+LISTING_BYTES_PER_NODE = 600
+SOLVING_BYTES_PER_NODE = 4_000
 # meshio's names for short integers in legacy files, which VTK does not know, and VTK's own.
 _SHORT_INTEGER = re.compile(rb" vtktype(u?)int(8|16|32)(?=\r?\n)")
 _INTEGERS = {b"8": b"char", b"16": b"short", b"32": b"int"}
 
 
 def parse(data: bytes, path: Path) -> ParsedMesh:
-    files = Files(path)
+    files = LinkedFiles(path)
     if re.search(rb"""<Points>\s*<DataArray[^>]*NumberOfComponents\s*=\s*["'][12]["']""", data):
-        return _with_short_points(data, path)
+        return _with_two_coordinates(data, path)
     pieces = _pieces(data, path, files, 0)
     if not pieces:
         raise InputError("the file holds no cells. Mesh the geometry before saving it.")
     skip = HIDDEN | GHOST if len(pieces) > 1 else HIDDEN
-    contents = [_content(piece, skip, in_pieces=len(pieces) > 1) for piece in pieces]
-    content = contents[0] if len(contents) == 1 else join(contents)
+    meshes = [_from_dataset(piece, skip, in_pieces=len(pieces) > 1) for piece in pieces]
+    parsed = meshes[0] if len(meshes) == 1 else join(meshes)
     if len(pieces) == 1 and (_arrays(pieces[0].GetCellData()).get("vtkGhostType", np.zeros(0, int)) & GHOST).any():
         text = "The mesh file has ghost cells, so it may be only one rank's piece. Give the .pvtu or .pvd file."
-        content.source.omit("truncation", text)
-    content.source.files = list(files.found)
-    return content
+        parsed.source.omit("truncation", text)
+    parsed.source.files = list(files.found)
+    return parsed
 
 
-def _with_short_points(data: bytes, path: Path) -> ParsedMesh:
+def _with_two_coordinates(data: bytes, path: Path) -> ParsedMesh:
     """Some scripts write a flat mesh's points with two coordinates. VTK cannot read that, and meshio can."""
     import meshio
 
@@ -56,16 +57,16 @@ def _with_short_points(data: bytes, path: Path) -> ParsedMesh:
     stated = re.findall(rb"""NumberOfCells\s*=\s*["']\s*(\d+)""", data)
     if [int(count) for count in stated] != [sum(map(len, mesh.cells))]:
         raise InputError("it has several pieces or unusual cells. Write its points with three coordinates.")
-    content = ParsedMesh(mesh.points.astype(float), np.arange(len(mesh.points)))
+    parsed = ParsedMesh.of_points(mesh.points.astype(float))
     for index, cells in enumerate(mesh.cells):
         shape = _FLAT_SHAPES[cells.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")]
-        content.blocks.append(block := CellBlock(shape, cells.data.astype(np.int64)))
+        parsed.blocks.append(block := CellBlock(shape, cells.data.astype(np.int64)))
         for name, arrays in mesh.cell_data.items():
-            content.add_labels(name, block, arrays[index])
-    return content
+            parsed.add_labels(name, block, arrays[index])
+    return parsed
 
 
-def _pieces(data: bytes, path: Path, files: Files, depth: int) -> list[Any]:
+def _pieces(data: bytes, path: Path, files: LinkedFiles, depth: int) -> list[Any]:
     """The datasets that a file holds or lists. Of a time series, those of the first step."""
     if data.lstrip()[:20].lower().startswith(b"# vtk datafile"):
         return [_legacy(data, path)]
@@ -97,7 +98,7 @@ def _legacy(data: bytes, path: Path) -> Any:
         if int(count) > len(data):
             raise InputError(f"it states {int(count):,} {word.decode()}, too many for its size. Export it again.")
     if sizes := re.search(rb"(?mi)^DIMENSIONS +(\d+) +(\d+) +(\d+)", data[:10_000]):
-        _allow_lattice(prod(map(int, sizes.groups())))
+        _allow_structured(prod(map(int, sizes.groups())))
     reader = vtkDataSetReader()
     renamed, count = _SHORT_INTEGER.subn(lambda name: b" " + b"unsigned_" * len(name[1]) + _INTEGERS[name[2]], data)
     if count:
@@ -110,22 +111,22 @@ def _legacy(data: bytes, path: Path) -> Any:
     return _run(reader)
 
 
-def _xml(kind: str, markup: bytes, path: Path, files: Files) -> list[Any]:
+def _xml(kind: str, markup: bytes, path: Path, files: LinkedFiles) -> list[Any]:
     for count in re.findall(rb"""NumberOf(?:Points|Cells|Polys|Tuples)\s*=\s*["']\s*(\d+)""", markup):
         files.spend(24 * int(count), f"its {int(count):,} points or cells")
     if extent := re.search(rb"""WholeExtent\s*=\s*["']([-\d\s]+)""", markup):
         bounds = [int(bound) for bound in extent[1].split()]
-        _allow_lattice(prod(abs(high - low) + 1 for low, high in zip(bounds[::2], bounds[1::2], strict=True)))
+        _allow_structured(prod(abs(high - low) + 1 for low, high in zip(bounds[::2], bounds[1::2], strict=True)))
     reader = getattr(vtkIOXML, f"vtkXML{kind}Reader")()
     reader.SetFileName(str(path))
     count = len(re.findall(rb"<Piece\b", markup)) if extent is None else 1
     return [_run(reader, piece, count) for piece in range(count)]
 
 
-def _allow_lattice(nodes: int) -> None:
+def _allow_structured(nodes: int) -> None:
     """A few numbers describe a structured grid of any size."""
-    memory.require(nodes * SOLVING_BYTES, memory.available(), f"a grid of {nodes:,} nodes", "Use fewer cells.")
-    isolation.allow(nodes * LISTING_BYTES)
+    memory.require(nodes * SOLVING_BYTES_PER_NODE, memory.available(), f"a grid of {nodes:,} nodes", "Use fewer cells.")
+    isolation.allow(nodes * LISTING_BYTES_PER_NODE)
 
 
 def _run(reader: Any, piece: int = 0, count: int = 1) -> Any:
@@ -136,12 +137,13 @@ def _run(reader: Any, piece: int = 0, count: int = 1) -> Any:
         reader.UpdatePiece(piece, count, 0) if count > 1 else reader.Update()
     finally:
         vtkOutputWindow.SetInstance(before)
-    said, output = complaints.GetOutput() or "", reader.GetOutputDataObject(0)
-    said = said.decode(errors="replace") if isinstance(said, bytes) else said
-    if "allocate" in said:
+    output = reader.GetOutputDataObject(0)
+    log = complaints.GetOutput() or ""
+    log = log.decode(errors="replace") if isinstance(log, bytes) else log
+    if "allocate" in log:
         raise MemoryError
     # Entries are set apart by empty lines. A newer version of the format is only remarked on.
-    faults = [entry for entry in said.strip().split("\n\n") if entry and "version" not in entry.lower()]
+    faults = [entry for entry in log.strip().split("\n\n") if entry and "version" not in entry.lower()]
     if faults or output is None:
         reason = re.sub(r"^.*\(0x\w+\): ", "", faults[0].splitlines()[-1])[:200] if faults else "no dataset"
         raise InputError(f"the file is cut off or damaged; VTK says: {reason.strip().rstrip('.')}. Export it again.")
@@ -150,9 +152,9 @@ def _run(reader: Any, piece: int = 0, count: int = 1) -> Any:
     return dataset
 
 
-def _content(dataset: Any, skip: int, in_pieces: bool) -> ParsedMesh:
+def _from_dataset(dataset: Any, skip: int, in_pieces: bool) -> ParsedMesh:
     if not dataset.GetNumberOfCells():
-        return ParsedMesh(np.zeros((0, 3), dtype=np.float32), np.zeros(0, dtype=np.int64))
+        return ParsedMesh.of_points(np.zeros((0, 3), dtype=np.float32))
     if not dataset.IsA("vtkUnstructuredGrid"):
         listing = vtkAppendFilter()
         listing.SetOutputPointsPrecision(listing.DEFAULT_PRECISION if dataset.IsA("vtkPointSet") else 1)
@@ -160,19 +162,16 @@ def _content(dataset: Any, skip: int, in_pieces: bool) -> ParsedMesh:
         dataset = _run(listing)
     cells = dataset.GetCells()
     # Before VTK 9.6, the array of all types had a name of its own.
-    types = dataset.GetCellTypes() if _has_new_cell_types() else dataset.GetCellTypesArray()
+    version = vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()
+    types = dataset.GetCellTypes() if version >= (9, 6) else dataset.GetCellTypesArray()
     lists = (dataset.GetPoints().GetData(), types, cells.GetOffsetsArray(), cells.GetConnectivityArray())
     points, types, offsets, nodes = (vtk_to_numpy(values).copy() for values in lists)
-    content = content_of(points, types, offsets, nodes, _arrays(dataset.GetCellData()), skip)
+    parsed = parse_cells(points, types, offsets, nodes, _arrays(dataset.GetCellData()), skip)
     # DOLFINx numbers the nodes of all its pieces, which tells a crack from a cut between ranks.
     numbered = _arrays(dataset.GetPointData())
-    if in_pieces and content.kin is None and {"vtkOriginalPointIds", "vtkGhostType"} <= numbered.keys():
-        content.kin = numbered["vtkOriginalPointIds"].astype(np.int64)
-    return content
-
-
-def _has_new_cell_types() -> bool:
-    return (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) >= (9, 6)
+    if in_pieces and parsed.merge_keys is None and {"vtkOriginalPointIds", "vtkGhostType"} <= numbered.keys():
+        parsed.merge_keys = numbered["vtkOriginalPointIds"].astype(np.int64)
+    return parsed
 
 
 def _arrays(data: Any) -> dict[str, NDArray[Any]]:

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES, reorder
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, by_value
+from lgf_fem.io.meshes.arrays import by_value, joined
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
 
 # VTK's types for each shape: linear, quadratic and cubic, Lagrange and Bezier. All list their corners first.
 _TYPES = {
@@ -22,12 +23,17 @@ _TYPES = {
     "pyramid": (14, 27, 37, 74, 81),
 }
 _SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
-_EMPTY, _POINTS, _CHAIN, _STRIP, _POLYGON, _PIXEL, _VOXEL = 0, 2, 4, 6, 7, 8, 11
+_EMPTY = 0
+_POLYGON = 7
+# A poly-vertex, a polyline and a triangle strip are each a chain of cells of one shape.
+_CHAINS = {2: "point", 4: "interval", 6: "triangle"}
+_PIXEL_AND_VOXEL = (8, 11)
 # Bits of the array vtkGhostType.
-GHOST, HIDDEN = 1, 32
+GHOST = 1
+HIDDEN = 32
 
 
-def content_of(
+def parse_cells(
     points: Array, types: Indices, offsets: Indices, nodes: Indices, arrays: dict[str, NDArray[Any]], skip: int
 ) -> ParsedMesh:
     """Cell i has `nodes[offsets[i]:offsets[i + 1]]`. Cells with one of the ghost bits `skip` are left out."""
@@ -36,28 +42,27 @@ def content_of(
         raise ValueError
     if len(nodes) and not 0 <= nodes.min() <= nodes.max() < len(points):
         raise InputError("a cell uses a node which the file does not define.")
-    content = ParsedMesh(points if points.dtype.kind == "f" else points.astype(float), np.arange(len(points)))
+    parsed = ParsedMesh.of_points(points if points.dtype.kind == "f" else points.astype(float))
     arrays = {name: values.ravel() for name, values in arrays.items() if values.size == len(types)}
     ghosts = arrays.get("vtkGhostType", np.zeros(len(types))).astype(np.int64)
     for kind, alike in by_value(np.where(ghosts & skip, _EMPTY, types)):
         for width, rows in by_value(widths[alike]) if kind != _EMPTY else ():
             cells = alike[rows]
             block = _block(kind, nodes[offsets[cells, None] + np.arange(width)].astype(np.int64), cells)
-            content.blocks.append(block)
+            parsed.blocks.append(block)
             for name, values in arrays.items():
-                content.add_labels(name, block, values[block.numbers])
+                parsed.add_labels(name, block, values[block.numbers])
     # Discontinuous functions are written with nodes of their own for each cell.
-    cell_nodes = np.concatenate([np.zeros(0, dtype=int), *(block.corners.ravel() for block in content.cells)])
-    if sum(len(block.nodes) for block in content.cells) > 1 and np.bincount(cell_nodes).max() == 1:
-        content.kin = np.zeros(len(points), dtype=np.int64)
-        content.source.notes.info("Each cell of the file has nodes of its own; those that coincide were merged.")
-    return content
+    cell_nodes = joined(block.corners for block in parsed.cells)
+    if sum(len(block.nodes) for block in parsed.cells) > 1 and np.bincount(cell_nodes).max() == 1:
+        parsed.merge_keys = np.zeros(len(points), dtype=np.int64)
+        parsed.source.notes.info("Each cell of the file has nodes of its own; those that coincide were merged.")
+    return parsed
 
 
 def _block(kind: int, nodes: Indices, numbers: Indices) -> CellBlock:
     width = nodes.shape[1]
-    if kind in (_POINTS, _CHAIN, _STRIP):
-        shape = {_POINTS: "point", _CHAIN: "interval", _STRIP: "triangle"}[kind]
+    if shape := _CHAINS.get(kind):
         links = np.lib.stride_tricks.sliding_window_view(nodes, SHAPES[shape][1], axis=1)
         return CellBlock(shape, links.reshape(-1, links.shape[2]), numbers.repeat(links.shape[1]))
     if kind == _POLYGON and width in (3, 4):
@@ -66,4 +71,4 @@ def _block(kind: int, nodes: Indices, numbers: Indices) -> CellBlock:
         name = {_POLYGON: "polygons", 42: "polyhedra"}.get(kind, f"of VTK's type {kind}")
         raise InputError(f"some cells are {name}, which cannot be used. In ParaView, apply Tetrahedralize.")
     # Pixels and voxels count their corners along the axes.
-    return CellBlock(_SHAPES[kind], reorder(_SHAPES[kind], nodes) if kind in (_PIXEL, _VOXEL) else nodes, numbers)
+    return CellBlock(_SHAPES[kind], reorder(_SHAPES[kind], nodes) if kind in _PIXEL_AND_VOXEL else nodes, numbers)

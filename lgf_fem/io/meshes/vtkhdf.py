@@ -1,4 +1,7 @@
-"""VTKHDF unstructured grids, as DOLFINx and ParaView write them. Of a time series, the first step is read."""
+"""VTKHDF unstructured grids, as DOLFINx and ParaView write them. Of a time series, the first step is read.
+
+VTK's own reader follows HDF5 links into other files, which `hdf` refuses.
+"""
 
 from pathlib import Path
 
@@ -6,13 +9,14 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.meshes import hdf
-from lgf_fem.io.meshes.content import ParsedMesh, join, whole
-from lgf_fem.io.meshes.files import Files
-from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, content_of
+from lgf_fem.io.meshes.arrays import whole
+from lgf_fem.io.meshes.content import ParsedMesh, join
+from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, parse_cells
 
 
 def parse(data: bytes, path: Path) -> ParsedMesh:
-    files = Files(path)
+    files = LinkedFiles(path)
     with hdf.open_file(path) as file:
         root = hdf.member(file, "VTKHDF")
         if (kind := hdf.text(root.attrs.get("Type", "UnstructuredGrid"))) != "UnstructuredGrid":
@@ -31,14 +35,10 @@ def parse(data: bytes, path: Path) -> ParsedMesh:
     pieces = []
     for index in range(len(point_ends) - 1):
         cells = slice(*cell_ends[index : index + 2])
-        pieces.append(
-            content_of(
-                points[slice(*point_ends[index : index + 2])],
-                types[cells],
-                offsets[cells.start + index : cells.stop + index + 1],  # each piece has one more than cells
-                nodes[slice(*node_ends[index : index + 2])],
-                {name: values[cells] for name, values in arrays.items()},
-                GHOST | HIDDEN,
-            )
-        )
+        own_points = points[slice(*point_ends[index : index + 2])]
+        own_nodes = nodes[slice(*node_ends[index : index + 2])]
+        # Each piece has one more offset than it has cells.
+        own_offsets = offsets[cells.start + index : cells.stop + index + 1]
+        labels = {name: values[cells] for name, values in arrays.items()}
+        pieces.append(parse_cells(own_points, types[cells], own_offsets, own_nodes, labels, GHOST | HIDDEN))
     return pieces[0] if len(pieces) == 1 else join(pieces)

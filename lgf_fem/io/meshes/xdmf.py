@@ -16,44 +16,34 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES
 from lgf_fem.io.meshes import hdf
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, join, whole
-from lgf_fem.io.meshes.files import Files
-from lgf_fem.io.meshes.stream import Numbers
-from lgf_fem.io.meshes.xml_tree import Node, Tree
+from lgf_fem.io.meshes.arrays import whole
+from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, join
+from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.meshes.stream import NumberStream
+from lgf_fem.io.meshes.xml_tree import XmlNode, XmlTree
 
 # How the names of topologies begin, in lower case.
 _SHAPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "tri": "triangle"}
-_SHAPES |= {
-    "quad": "quadrilateral",
-    "tet": "tetrahedron",
-    "hex": "hexahedron",
-    "wedge": "prism",
-    "pyr": "pyramid",
+_SHAPES |= {"quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron", "wedge": "prism", "pyr": "pyramid"}
+# For each shape, its codes in a mixed topology and their numbers of nodes; 0 if the number follows the code.
+_NODES = {
+    "point": {1: 0},
+    "interval": {2: 0, 34: 3},
+    "triangle": {4: 3, 36: 6},
+    "quadrilateral": {5: 4, 35: 9, 37: 8},
+    "tetrahedron": {6: 4, 38: 10},
+    "pyramid": {7: 5, 39: 13},
+    "prism": {8: 6, 40: 15, 41: 18},
+    "hexahedron": {9: 8, 48: 20, 49: 24, 50: 27},
 }
-# The codes of a mixed topology: name and number of nodes; 0 if the number follows the code.
-_CODES = {
-    1: ("polyvertex", 0),
-    2: ("polyline", 0),
-    4: ("tri", 3),
-    5: ("quad", 4),
-    6: ("tet", 4),
-    7: ("pyr", 5),
-}
-_CODES |= {8: ("wedge", 6), 9: ("hex", 8), 34: ("edge", 3), 35: ("quad", 9), 36: ("tri", 6), 37: ("quad", 8)}
-_CODES |= {
-    38: ("tet", 10),
-    39: ("pyr", 13),
-    40: ("wedge", 15),
-    41: ("wedge", 18),
-    48: ("hex", 20),
-    49: ("hex", 24),
-    50: ("hex", 27),
-}
+_CODES = {code: (shape, nodes) for shape, codes in _NODES.items() for code, nodes in codes.items()}
+# NumPy's letters for the types of binary integers.
+_INTEGERS = {"int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
 def parse(data: bytes, path: Path) -> ParsedMesh:
-    files = Files(path)
-    reader = _Reader(Tree(data, files), files)
+    files = LinkedFiles(path)
+    reader = _XdmfReader(XmlTree(data, files), files)
     grids = [grid for domain in reader.tree.children(reader.tree.root, "Domain") for grid in reader.grids(domain)]
     if not grids:
         raise InputError("the file holds no unstructured mesh.")
@@ -71,32 +61,31 @@ def parse(data: bytes, path: Path) -> ParsedMesh:
     return mesh
 
 
-class _Reader:
-    def __init__(self, tree: Tree, files: Files) -> None:
+class _XdmfReader:
+    def __init__(self, tree: XmlTree, files: LinkedFiles) -> None:
         self.tree, self.files = tree, files
         self._seen: set[Any] = set()
 
-    def grids(self, parent: Node) -> Iterator[ParsedMesh]:
+    def grids(self, parent: XmlNode) -> Iterator[ParsedMesh]:
         for grid in self.tree.children(parent, "Grid"):
             if grid.get("GridType").lower() not in ("collection", "tree"):
                 yield from self._uniform(grid)
             elif grid.get("CollectionType").lower() == "temporal":
-                # The first step's mesh stands for all.
                 yield from self._first_step(grid)
             else:
-                yield from _side_by_side(list(self.grids(grid)))
+                yield from _join_pieces(list(self.grids(grid)))
 
-    def _first_step(self, series: Node) -> Iterator[ParsedMesh]:
+    def _first_step(self, series: XmlNode) -> Iterator[ParsedMesh]:
         step = self.tree.child(series, "Grid")
         if step is not None and step.get("GridType").lower() == "collection":
-            yield from _side_by_side(list(self.grids(step)))
+            yield from _join_pieces(list(self.grids(step)))
         elif step is not None:
             topology = self.tree.child(step, "Topology")
             # A function on a mesh that was already read is no set of tags, even if its values are whole.
             if topology is not None and topology.element not in self._seen:
                 yield from self._uniform(step)
 
-    def _uniform(self, grid: Node) -> Iterator[ParsedMesh]:
+    def _uniform(self, grid: XmlNode) -> Iterator[ParsedMesh]:
         topology, geometry = self.tree.child(grid, "Topology"), self.tree.child(grid, "Geometry")
         if topology is None:
             return
@@ -104,23 +93,23 @@ class _Reader:
         if (kind := topology.get("TopologyType", "Type")).lower().endswith("mesh"):
             raise InputError(f"the grid is structured ({kind}). Use mesh.box, or save it as .vtu.")
         points = self._points(geometry)
-        content = ParsedMesh(points, np.arange(len(points)))
+        parsed = ParsedMesh.of_points(points)
         blocks = list(_blocks(topology, whole(self._array(self.tree.child(topology, "DataItem")))))
-        content.blocks = [block for block, _ in blocks]
+        parsed.blocks = [block for block, _ in blocks]
         count = sum(len(rows) for _, rows in blocks)
         for attribute in self.tree.children(grid, "Attribute"):
             item = self.tree.child(attribute, "DataItem")
             if attribute.get("Center").lower() == "cell" and item is not None and prod(_dimensions(item)) == count:
                 if item.get("ItemType").lower() not in ("", "uniform"):
-                    content.source.notes.info(f"The computed array '{attribute.get('Name')}' gives no groups.")
+                    parsed.source.notes.info(f"The computed array '{attribute.get('Name')}' gives no groups.")
                     continue
                 labels = self._array(item).ravel()
                 for block, rows in blocks:
-                    content.add_labels(attribute.get("Name") or "tags", block, labels[rows])
-        yield content
+                    parsed.add_labels(attribute.get("Name") or "tags", block, labels[rows])
+        yield parsed
 
-    def _points(self, geometry: Node | None) -> Array:
-        """None at all for tags that were written without their mesh."""
+    def _points(self, geometry: XmlNode | None) -> Array:
+        """There are none for tags that were written without their mesh."""
         items = [] if geometry is None else list(self.tree.children(geometry, "DataItem"))
         if geometry is None or not items:
             return np.zeros((0, 3))
@@ -134,15 +123,16 @@ class _Reader:
             raise InputError("the file holds no unstructured mesh.")
         return points if points.dtype.kind == "f" else points.astype(float)
 
-    def _array(self, item: Node | None) -> NDArray[Any]:
+    def _array(self, item: XmlNode | None) -> NDArray[Any]:
         if item is None:
             raise InputError("a grid has no data. Export the mesh again.")
         if (kind := item.get("ItemType") or "Uniform").lower() != "uniform":
             raise InputError(f"data of the type {kind} cannot be read. Write plain arrays.")
-        shape, form, text = _dimensions(item), item.get("Format").upper() or "XML", (item.element.text or "").strip()
-        if form == "XML":
+        shape = _dimensions(item)
+        text = (item.element.text or "").strip()
+        if (form := item.get("Format").upper() or "XML") == "XML":
             self.files.spend(len(text), "its data")
-            return Numbers(text.encode(), None).values.reshape(shape or -1)
+            return NumberStream(text.encode(), None).values.reshape(shape or -1)
         if form == "HDF":
             name, _, dataset = text.rpartition(":")
             with hdf.open_file(self.files.locate(name, item.path, data=True)) as file:
@@ -150,19 +140,17 @@ class _Reader:
             return values.reshape(shape or values.shape)
         if form == "BINARY":
             data = self.files.read(self.files.locate(text, item.path))[int(item.get("Seek") or 0) :]
-            letter = {"int": "i", "uint": "u", "char": "i", "uchar": "u"}.get(
-                item.get("NumberType", "DataType").lower()
-            )
-            numbers = Numbers(data, ">" if item.get("Endian").lower() == "big" else "<")
-            return numbers.take(prod(shape), (letter or "f") + (item.get("Precision") or "4")).reshape(shape)
+            letter = _INTEGERS.get(item.get("NumberType", "DataType").lower(), "f")
+            numbers = NumberStream(data, ">" if item.get("Endian").lower() == "big" else "<")
+            return numbers.take(prod(shape), letter + (item.get("Precision") or "4")).reshape(shape)
         raise InputError(f"data in the format {form} cannot be read. Write the file with HDF5 or XML data.")
 
 
-def _dimensions(item: Node) -> list[int]:
+def _dimensions(item: XmlNode) -> list[int]:
     return [int(size) for size in item.get("Dimensions").split()]
 
 
-def _side_by_side(grids: list[ParsedMesh]) -> list[ParsedMesh]:
+def _join_pieces(grids: list[ParsedMesh]) -> list[ParsedMesh]:
     """Grids of a collection that have nodes of their own are pieces of one mesh."""
     dimension = max((grid.dimension for grid in grids), default=0)
     pieces = [grid for grid in grids if grid.dimension == dimension and len(grid.points)]
@@ -178,33 +166,37 @@ def _shape(name: str) -> str:
     raise InputError(f"cells of type {name} cannot be used. Mesh with simplices, quadrilaterals or hexahedra.")
 
 
-def _blocks(topology: Node, values: Indices) -> Iterator[tuple[CellBlock, Indices]]:
+def _blocks(topology: XmlNode, values: Indices) -> Iterator[tuple[CellBlock, Indices]]:
     """Each block, and which of the grid's elements it holds."""
     name = topology.get("TopologyType", "Type")
     base = int(topology.get("BaseOffset") or 0)
-    if name.lower() != "mixed":
-        if values.size:
-            shape = _shape(name)
-            if stated := topology.get("NumberOfElements", "Dimensions"):
-                values = values.reshape(int(stated.split()[0]), -1)
-            elif values.ndim == 1:
-                width = topology.get("NodesPerElement") or name.partition("_")[2] or SHAPES[shape][1]
-                values = values.reshape(-1, int(width))
-            yield CellBlock(shape, values - base), np.arange(len(values))
-        return
+    if name.lower() == "mixed":
+        yield from _mixed_blocks(values.ravel(), base)
+    elif values.size:
+        shape = _shape(name)
+        if stated := topology.get("NumberOfElements", "Dimensions"):
+            values = values.reshape(int(stated.split()[0]), -1)
+        elif values.ndim == 1:
+            width = topology.get("NodesPerElement") or name.partition("_")[2] or SHAPES[shape][1]
+            values = values.reshape(-1, int(width))
+        yield CellBlock(shape, values - base), np.arange(len(values))
+
+
+def _mixed_blocks(values: Indices, base: int) -> Iterator[tuple[CellBlock, Indices]]:
     found = defaultdict(list)
-    listed, at, element = values.ravel().tolist(), 0, 0
+    listed = values.tolist()
+    at = element = 0
     while at < len(listed):
         if listed[at] not in _CODES:
             raise InputError(f"cells of XDMF's type {listed[at]}, such as polygons or polyhedra, cannot be used.")
-        name, width = _CODES[listed[at]]
+        shape, width = _CODES[listed[at]]
         if width == 0:
             at += 1
             width = max(listed[at], 1)
         if at + width >= len(listed):
             raise ValueError
-        found[name, width].append((at + 1, element))
+        found[shape, width].append((at + 1, element))
         at, element = at + 1 + width, element + 1
-    for (name, width), places in found.items():
-        starts, rows = np.array(places).T
-        yield CellBlock(_shape(name), values.ravel()[starts[:, None] + np.arange(width)] - base), rows
+    for (shape, width), offsets in found.items():
+        starts, rows = np.array(offsets).T
+        yield CellBlock(shape, values[starts[:, None] + np.arange(width)] - base), rows

@@ -124,7 +124,7 @@ def group(grid, key, dimension):
     return sum(size(grid, rows, dimension) if dimension else len(rows) for rows in found), x.min(), x.max()
 
 
-def doubts(grid):
+def warning_text(grid):
     """What a file has that is not modelled, each with its name; and what is lost at first order."""
     omitted = [f"{one.text} ({one.name})" for one in grid.source.omissions]
     return " ".join(omitted + grid.source.first_order_elastic_notes.texts)

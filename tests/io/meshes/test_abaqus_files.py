@@ -14,7 +14,7 @@ from lgf_fem.geometry.serial_mesh import reorder
 from lgf_fem.io.meshes import abaqus, read_grid
 from lgf_fem.runtime import memory
 from tests.io.meshes.decks import Bar, assembly, centres, instance, lines, listing, ordered, part, read
-from tests.io.meshes.samples import doubts
+from tests.io.meshes.samples import warning_text
 
 BAR = Bar()
 
@@ -186,7 +186,7 @@ def test_any_scoping_placement_and_layout_gives_the_same_grid(tmp_path, seed):
     assert np.array_equal(grid.cells, reorder("hexahedron", bar.cells))
     assert centres(grid, "Tip") == ordered(points[bar.points[:, 0] == 15])
     assert centres(grid, "End", 2) == ordered(points[bar.cells[[2, 5]][:, [1, 2, 5, 6]]].mean(axis=1))
-    assert doubts(grid) == ""
+    assert warning_text(grid) == ""
 
 
 JUNK = ["", "0", "-1", "1e308", "nan", "99999999999999999999", "999999999", "*", '"', ",", "\n", ".", "=", "S9", "<a>"]

@@ -6,7 +6,7 @@ import pytest
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.meshes import abaqus
 from tests.io.meshes.decks import BRICK, Bar, assembly, centres, instance, lines, names, ordered, part, read
-from tests.io.meshes.samples import doubts
+from tests.io.meshes.samples import warning_text
 
 BAR, CUBE, STRIP = Bar(), Bar((1, 1, 1), size=1.0), Bar((8, 2))
 TWICE = part("P", BAR.deck()) + assembly(instance("A", "P"), instance("B", "P", "0, 20, 0\n"), "{}")
@@ -78,7 +78,7 @@ def test_forms_of_node_set(tmp_path, sets, nodes):
     grid = read(tmp_path, BAR.deck() + sets)
     name, nodes = ("S1100", [7]) if nodes is None else ("S", nodes)
     assert centres(grid, name) == ordered(BAR.points[np.array(nodes, dtype=int) - 1])
-    assert doubts(grid) == ""
+    assert warning_text(grid) == ""
 
 
 @pytest.mark.parametrize(("side", "axis", "at"), [(1, 2, 0), (2, 2, 1), (3, 1, 0), (4, 0, 1), (5, 1, 1), (6, 0, 0)])

@@ -6,7 +6,7 @@ import pytest
 
 from lgf_fem.core.errors import InputError
 from tests.io.meshes.decks import Bar, assembly, centres, instance, lines, listing, part, read
-from tests.io.meshes.samples import doubts
+from tests.io.meshes.samples import warning_text
 from tests.io.meshes.test_readers import write
 from tests.support import WORLD, evaluate, model
 
@@ -85,7 +85,7 @@ def test_a_reference_node_is_a_group_without_rows(tmp_path):
     text = BAR.deck() + "*NODE, NSET=REF\n999, 45., 5., 5.\n*RIGID BODY, NSET=TIP, REF NODE=999\n"
     grid = read(tmp_path, text)
     assert centres(grid, "REF") == []
-    assert "*RIGID BODY" in doubts(grid)
+    assert "*RIGID BODY" in warning_text(grid)
     with pytest.raises(InputError, match="reference node"):
         solve(tmp_path, text, loaded="REF", mesh__ignore="couplings")
 
@@ -163,7 +163,7 @@ def test_other_elements_that_lock_here(tmp_path, kind):
 )
 def test_what_is_not_applied_is_named(tmp_path, extra, words):
     grid = read(tmp_path, BAR.deck() + extra)
-    assert words in doubts(grid)
+    assert words in warning_text(grid)
     assert len(grid.cells) == 32
 
 
@@ -174,7 +174,7 @@ def test_an_ordinary_analysis_gets_one_plain_note(tmp_path):
     assert grid.source.notes.texts == [
         "The deck's materials, supports, loads and steps are not read; the study states them."
     ]
-    assert doubts(grid) == ""
+    assert warning_text(grid) == ""
 
 
 def test_materials_and_thicknesses_that_differ(tmp_path):
@@ -184,9 +184,9 @@ def test_materials_and_thicknesses_that_differ(tmp_path):
         return read(tmp_path, f"{text}*MATERIAL, NAME=One\n*ELASTIC\n7, 0\n*MATERIAL, NAME=Two\n*ELASTIC\n{young},0\n")
 
     same = halves(7, 2)
-    assert (doubts(same), same.source.thickness, same.source.plane) == ("", 2, "stress")
-    assert "different materials (One, Two)" in doubts(halves(8, 2))
-    assert "thickness (1, 2)" in doubts(halves(7, ","))
+    assert (warning_text(same), same.source.thickness, same.source.plane) == ("", 2, "stress")
+    assert "different materials (One, Two)" in warning_text(halves(8, 2))
+    assert "thickness (1, 2)" in warning_text(halves(7, ","))
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_materials_and_thicknesses_that_differ(tmp_path):
 def test_instances_that_touch_are_said_to_be_apart(tmp_path, shift, touches):
     far = [instance(f"Far-{index}", "P", f"0, 0, {50 * index}\n") for index in (1, 2, 3)]
     placed = assembly(instance("Left", "P"), *far, instance("Right", "P", shift + "\n"))
-    assert ("Left and Right touch" in doubts(read(tmp_path, part("P", HALF.mesh()) + placed))) == touches
+    assert ("Left and Right touch" in warning_text(read(tmp_path, part("P", HALF.mesh()) + placed))) == touches
 
 
 @pytest.mark.parametrize(
@@ -225,7 +225,7 @@ def test_the_skin_that_gmsh_writes_carries_groups_without_a_word(tmp_path, shape
 def test_the_types_that_meshio_writes_mean_only_shapes(tmp_path, bar, kind):
     meshio.write_points_cells(tmp_path / "meshio.inp", bar.points, {kind: bar.cells, "line": [[0, 1]]})
     grid = read(tmp_path, (tmp_path / "meshio.inp").read_text())
-    assert (len(grid.cells), doubts(grid)) == (len(bar.cells), "")
+    assert (len(grid.cells), warning_text(grid)) == (len(bar.cells), "")
 
 
 def test_the_curved_edges_that_meshio_writes_end_at_their_ends(tmp_path):
@@ -239,4 +239,4 @@ def test_a_gmsh_file_that_meshio_converted(tmp_path):
     write(tmp_path / "a.msh", "tetrahedron")
     meshio.read(tmp_path / "a.msh").write(tmp_path / "a.inp")
     grid = read(tmp_path, (tmp_path / "a.inp").read_text())
-    assert ({centre[0] for centre in centres(grid, "end", 2)}, doubts(grid)) == ({2}, "")
+    assert ({centre[0] for centre in centres(grid, "end", 2)}, warning_text(grid)) == ({2}, "")

@@ -97,6 +97,28 @@ def test_hdf5_that_expands_or_leads_elsewhere(tmp_path, in_process, kind, words)
         read_grid(tmp_path / "a.xdmf")
 
 
+@pytest.mark.parametrize("pointer", ["//Grid[", "//Topology/@Type", "xpointer(Xdmf = 1)"])
+def test_an_xpath_that_selects_no_elements(tmp_path, in_process, pointer):
+    (tmp_path / "a.xdmf").write_text(XDMF.replace("<Grid>", f'<Grid><xi:include xpointer="{pointer}"/>'))
+    with pytest.raises(InputError, match="cannot be followed"):
+        read_grid(tmp_path / "a.xdmf")
+
+
+@pytest.mark.parametrize(
+    "doctype",
+    ['[<!ENTITY x SYSTEM "{0}/x.txt">]', 'SYSTEM "{0}/x.dtd"', '[<!ENTITY % more SYSTEM "{0}/x.dtd"> %more;]'],
+)
+def test_xml_entities_in_other_files_are_not_read(tmp_path, in_process, doctype):
+    (tmp_path / "x.txt").write_text("0 0 1 0 0 1")
+    (tmp_path / "x.dtd").write_text('<!ENTITY x "0 0 1 0 0 1">')
+    mesh = XDMF.replace(' Format="HDF">{}:/x', ">&x;")
+    (tmp_path / "a.xdmf").write_text(f'<!DOCTYPE Xdmf [<!ENTITY x "0 0 1 0 0 1">]>{mesh}')
+    assert np.array_equal(read_grid(tmp_path / "a.xdmf").points, POINTS)
+    (tmp_path / "a.xdmf").write_text(f"<!DOCTYPE Xdmf {doctype.format(tmp_path)}>{mesh}")
+    with pytest.raises(InputError, match="not defined"):
+        read_grid(tmp_path / "a.xdmf")
+
+
 def test_where_data_may_lie(tmp_path, in_process):
     (folder := tmp_path / "project" / "mesh").mkdir(parents=True)
     os.mkfifo(folder / "pipe.h5")

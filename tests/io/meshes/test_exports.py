@@ -11,7 +11,18 @@ import pytest
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.io.meshes import read_grid
-from tests.io.meshes.samples import MESHIO, SHAPES, bar, doubts, end_facets, group, mixed, volume, write, write_exodus
+from tests.io.meshes.samples import (
+    MESHIO,
+    SHAPES,
+    bar,
+    end_facets,
+    group,
+    mixed,
+    volume,
+    warning_text,
+    write,
+    write_exodus,
+)
 from tests.support import WORLD
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -79,7 +90,7 @@ def test_dolfinx_files(shared_path, shape, order):
         assert len(grid.cells) == mesh.topology.index_map(dimension).size_global
         assert len(grid.points) == mesh.topology.index_map(0).size_global
         assert volume(grid) == pytest.approx(2)
-        assert order == 2 or not doubts(grid)
+        assert order == 2 or not warning_text(grid)
         if name.endswith("xdmf"):
             assert group(grid, 300, dimension - 1) == pytest.approx((1, 2, 2))
     grid = read_grid(shared_path / "a.xdmf")
@@ -118,7 +129,11 @@ def test_gmsh_exports(tmp_path, shape, name, end, options):
     assert volume(grid) == pytest.approx(2, rel=1e-5)
     assert group(grid, end, SHAPES[shape][0] - 1) == pytest.approx((1, 2, 2), rel=1e-5)
     order = options.get("order", 1)
-    assert (grid.midside is not None, bool(grid.source.notes), bool(doubts(grid))) == (order == 2, order > 2, order > 1)
+    assert (grid.midside is not None, bool(grid.source.notes), bool(warning_text(grid))) == (
+        order == 2,
+        order > 2,
+        order > 1,
+    )
     assert elevate(grid).points == pytest.approx(elevate(replace(grid, midside=None)).points, abs=1e-5)
 
 
@@ -218,6 +233,7 @@ def test_tags_with_nodes_of_their_own_are_matched_by_place(tmp_path, suffix):
     [
         '<xi:include href="mesh.xdmf" xpointer="xpointer(//Grid[@Name=&quot;Grid&quot;]/Geometry)"/>',
         '<xi:include href="mesh.xdmf" xpointer="element(/1/1/1/1)"/>',
+        '<xi:include href="mesh.xdmf" xpointer="xpointer(Xdmf/Domain/Grid[1]/*[self::Geometry or self::Time])"/>',
         '<Geometry Type="XY"><DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="x"]</DataItem></Geometry>',
     ],
 )
@@ -235,6 +251,15 @@ def test_xdmf_includes_and_references(tmp_path, geometry):
     grid = read_grid(tmp_path / "a.xdmf")
     assert np.array_equal(grid.points[grid.cells], points[cells])
     assert tmp_path / "more.h5" in grid.source.files
+
+
+def test_xdmf_with_a_long_array_and_a_comment_in_its_text(tmp_path):
+    (tmp_path / "a.xdmf").write_text(
+        f"""<Xdmf><Domain><Grid><!-- one cell -->
+        <Topology Type="Triangle"><DataItem Dimensions="1 3">0 1 <!-- and --> 2</DataItem></Topology>
+        <Geometry Type="XY"><DataItem>0 0 3 0 {" " * 11_000_000} 0 1</DataItem></Geometry></Grid></Domain></Xdmf>"""
+    )
+    assert volume(read_grid(tmp_path / "a.xdmf")) == pytest.approx(1.5)
 
 
 def test_a_vtu_with_two_coordinates(tmp_path):

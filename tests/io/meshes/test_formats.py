@@ -6,7 +6,7 @@ import pytest
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.meshes import read_grid
-from tests.io.meshes.samples import bar, doubts, group, volume, write_exodus
+from tests.io.meshes.samples import bar, group, volume, warning_text, write_exodus
 
 pytestmark = pytest.mark.usefixtures("in_process")
 
@@ -67,7 +67,7 @@ def test_exodus_element_sets_and_the_bars_of_meshio(tmp_path, hdf):
     for title, warned in (("cubit", True), ("Created by meshio v5.3.5", False)):
         write_exodus(tmp_path / "a.e", points, blocks, hdf=hdf, title=title, elem_els1=np.array([5, 9]))
         grid = read_grid(tmp_path / "a.e")
-        assert ("BAR2" in doubts(grid)) == warned
+        assert ("BAR2" in warning_text(grid)) == warned
         assert group(grid, "elemset:1", 2) == pytest.approx((0.5, 1.5, 2))
 
 
@@ -101,10 +101,10 @@ def test_universal_groups_of_nodes_and_elements_old_and_new(tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "shift", "warned"), [(0, 0.0, False), (0, 5.0, True), (1, 0.0, True)])
-def test_universal_systems_are_doubted_only_if_local(tmp_path, kind, shift, warned):
+def test_universal_systems_are_reported_only_if_local(tmp_path, kind, shift, warned):
     systems = [(2420, [[1], "part", [2, kind, 8], "other", *np.eye(3), [shift, 0, 0]])]
     for system in (lambda node: 2, lambda node: 1 + node % 2):
-        assert bool(doubts(universal(tmp_path, more=systems, system=system))) == warned
+        assert bool(warning_text(universal(tmp_path, more=systems, system=system))) == warned
 
 
 def test_universal_pipes_and_salome_s_curved_pyramids(tmp_path):

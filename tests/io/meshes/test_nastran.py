@@ -6,7 +6,7 @@ import pytest
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.meshes import read_grid
-from tests.io.meshes.samples import doubts, group, volume
+from tests.io.meshes.samples import group, volume, warning_text
 
 GRIDS = "".join(f"GRID,{1 + i},,{i // 4}.,{i % 4 in (1, 2):d}.,{i % 4 > 1:d}.\n" for i in range(12))
 BRICKS = "CHEXA,101,1,1,2,3,4,5,6\n,7,8\nchexa\t102\t2\t5\t6\t7\t8\t9\t10\t+A\n$ between\n+A\t11\t12\n"
@@ -71,7 +71,7 @@ def test_coordinate_systems(tmp_path):
     ],
 )
 def test_what_is_not_honoured_is_named(tmp_path, cards, words):
-    assert words in doubts(read(tmp_path, GRIDS + BRICKS + cards))
+    assert words in warning_text(read(tmp_path, GRIDS + BRICKS + cards))
 
 
 def test_rigid_elements_give_their_nodes(tmp_path):
@@ -107,9 +107,9 @@ def names(grid):
     return {one.name for one in grid.groups}
 
 
-def test_materials_that_are_alike_or_unused_are_no_doubt(tmp_path):
+def test_materials_that_are_alike_or_unused_are_not_reported(tmp_path):
     materials = "PSOLID,1,1\nPSOLID,2,2\nMAT1,1,7.+4,,.3\nMAT1,2,7.+4,,.3\nMAT1,3,2.+5,,.3\nCORD2R,1\nCHBDYE,9,101,1"
-    assert doubts(read(tmp_path, GRIDS + BRICKS + materials)) == ""
+    assert warning_text(read(tmp_path, GRIDS + BRICKS + materials)) == ""
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_materials_that_are_alike_or_unused_are_no_doubt(tmp_path):
     ],
 )
 def test_what_a_sheet_or_a_line_loses_is_named(tmp_path, cards, words):
-    assert words in doubts(read(tmp_path, GRIDS + cards))
+    assert words in warning_text(read(tmp_path, GRIDS + cards))
 
 
 @pytest.mark.parametrize(
@@ -184,5 +184,5 @@ def test_second_order_solids_and_marks_from_meshio(tmp_path, cell_format):
     grid = written(5 * (points[:, 0] == 0))
     assert group(grid, 3, 3) == pytest.approx((36, 0, 6))
     assert (group(grid, 4, 0), group(grid, "vertices:5", None)) == ((1, 6, 6), (3, 0, 0))
-    assert "CP field" not in doubts(grid) and "CELAS1" not in doubts(grid)
-    assert "CP field" in doubts(written(np.full(10, 5)))
+    assert "CP field" not in warning_text(grid) and "CELAS1" not in warning_text(grid)
+    assert "CP field" in warning_text(written(np.full(10, 5)))

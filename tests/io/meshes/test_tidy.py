@@ -13,7 +13,7 @@ from lgf_fem.core.notes import Severity
 from lgf_fem.geometry.serial_mesh import Group
 from lgf_fem.io.meshes.content import CellBlock
 from lgf_fem.io.meshes.tidy import tidy
-from tests.io.meshes.samples import SHAPES, bar, content, doubts, group, mixed, size, volume
+from tests.io.meshes.samples import SHAPES, bar, content, group, mixed, size, volume, warning_text
 
 SEEDS = st.integers(0, 2**32)
 FAR = np.array([500_000.0, 5_400_000.0, 300.0])
@@ -119,7 +119,7 @@ def test_a_tilted_or_curved_surface_is_refused_for_that(offset, power, words):
 @pytest.mark.parametrize(
     ("shift", "words"), [((2, 0), "nodes coincide"), ((2, 0.1), "touch or overlap"), ((1.3, 0.1), "touch or overlap")]
 )
-def test_seams_are_doubted_and_gaps_are_not(shape, shift, words):
+def test_seams_are_reported_and_gaps_are_not(shape, shift, words):
     points, cells = bar(shape)
     step = np.array([*shift, 0])[: points.shape[1]]
 
@@ -128,8 +128,8 @@ def test_seams_are_doubted_and_gaps_are_not(shape, shift, words):
             content(np.r_[points, points + step] + FAR[: len(step)], (shape, np.r_[cells, cells + len(points)]))
         )
 
-    assert words in doubts(pair(step))
-    assert not doubts(pair(2.01 * np.eye(len(step))[0]))
+    assert words in warning_text(pair(step))
+    assert not warning_text(pair(2.01 * np.eye(len(step))[0]))
 
 
 def test_a_body_that_winds_over_itself_is_refused():
@@ -139,16 +139,16 @@ def test_a_body_that_winds_over_itself_is_refused():
         tidy(content(np.r_[ring, 2 * ring], ("quadrilateral", np.arange(16)[:, None] + [0, 1, 18, 17])))
 
 
-def test_elements_off_the_cells_are_doubted_and_a_skin_is_not():
+def test_elements_off_the_cells_are_reported_and_a_skin_is_not():
     points, cells = bar("hexahedron")
-    assert not doubts(tidy(content(points, ("hexahedron", cells), ("quadrilateral", cells[:, :4]))))
+    assert not warning_text(tidy(content(points, ("hexahedron", cells), ("quadrilateral", cells[:, :4]))))
     found = content(np.r_[points, [[3, 0, 0]]], ("hexahedron", cells), ("interval", [[0, 1], [0, 4], [4, len(points)]]))
     found.groups.append(Group("struts", None, 1, found.blocks[1].nodes))
-    assert "2 line elements are not edges" in doubts(grid := tidy(found))
-    assert "'struts'" in doubts(grid)
+    assert "2 line elements are not edges" in warning_text(grid := tidy(found))
+    assert "'struts'" in warning_text(grid)
 
 
-def test_second_order_is_doubted_for_elasticity_only():
+def test_second_order_is_reported_for_elasticity_only():
     points, cells = bar("triangle")
     found = content(points)
     found.blocks.append(CellBlock("triangle", np.c_[cells, cells]))

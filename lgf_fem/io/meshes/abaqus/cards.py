@@ -1,7 +1,7 @@
 """The syntax of one file: keyword lines, each with the data lines that follow it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -27,6 +27,12 @@ def split(line: str) -> list[str]:
     return [entry.replace('"', "").strip() for entry in entries]
 
 
+def abridged(names: Iterable[str], limit: int = 6) -> str:
+    """The first few distinct names, for a message."""
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:limit]) + (f" and {len(distinct) - limit:,} more" if len(distinct) > limit else "")
+
+
 @dataclass(eq=False)
 class KeywordCard:
     """A keyword line and its data. `keyword` and the keys of `options` are squeezed; `title` is for messages."""
@@ -34,7 +40,7 @@ class KeywordCard:
     keyword: str
     title: str
     options: dict[str, str]
-    place: str
+    location: str
     # The text of the data lines, in the pieces that comments and includes cut it into.
     data: list[str] = field(default_factory=list)
 
@@ -48,14 +54,14 @@ class KeywordCard:
 
     def required(self, option: str) -> str:
         if not (value := self.options.get(squeeze(option))):
-            raise self.complaint(f"lacks {option}=. Add it")
+            raise self.error(f"lacks {option}=. Add it")
         return value
 
-    def choice(self, option: str, default: str = "") -> str:
+    def squeezed(self, option: str, default: str = "") -> str:
         return squeeze(self.options.get(option, default))
 
-    def complaint(self, text: str) -> InputError:
-        return InputError(f"{self.title} at {self.place} {text}.")
+    def error(self, text: str) -> InputError:
+        return InputError(f"{self.title} at {self.location} {text}.")
 
 
 def scan(text: str, file: str = "") -> Iterator[KeywordCard | str]:
@@ -87,8 +93,8 @@ def _continued(first: str, text: str, position: int) -> tuple[str, int]:
     return "".join(lines), position
 
 
-def _card(line: str, place: str) -> KeywordCard:
+def _card(line: str, location: str) -> KeywordCard:
     word, *parameters = split(line)
     pairs = (parameter.partition("=") for parameter in parameters if parameter)
     options = {squeeze(key): value.strip() for key, _, value in pairs}
-    return KeywordCard(squeeze(word[1:]), "*" + " ".join(word[1:60].upper().split()), options, place)
+    return KeywordCard(squeeze(word[1:]), "*" + " ".join(word[1:60].upper().split()), options, location)

@@ -79,7 +79,7 @@ class ElementType:
 
 
 @dataclass(frozen=True)
-class Elements:
+class ElementBlock:
     """Elements of one type, in the numbers of their part."""
 
     type: ElementType
@@ -100,10 +100,10 @@ def element_type(card: KeywordCard, by_meshio: bool) -> ElementType:
     return ElementType(name, next((f for f, pattern in _SHAPELESS.items() if re.match(pattern, name)), "unknown"))
 
 
-def read_elements(card: KeywordCard, kind: ElementType) -> Elements:
+def read_elements(card: KeywordCard, kind: ElementType) -> ElementBlock:
     if kind.shape is None:
         labels = _first_entries(card)
-        return Elements(kind, labels, np.zeros((len(labels), 0), dtype=np.int64))
+        return ElementBlock(kind, labels, np.zeros((len(labels), 0), dtype=np.int64))
     values, per_line = tables.numbers(card.lines(), card)
     per_element = _join_lines(per_line.tolist(), kind, card)
     _check_surplus(tables.whole(values, card), per_element, kind, card)
@@ -111,12 +111,13 @@ def read_elements(card: KeywordCard, kind: ElementType) -> Elements:
     # A line of three nodes lists its middle second. In meshio's nominal beams it is last.
     middle_second = (kind.shape, kind.width) == ("interval", 3) and not (kind.nominal and kind.family == "beam")
     nodes = rows[:, [1, 3, 2]] if middle_second else rows[:, 1:]
-    return Elements(kind, rows[:, 0], nodes)
+    return ElementBlock(kind, rows[:, 0], nodes)
 
 
 def _first_entries(card: KeywordCard) -> Indices:
     """The element numbers of a type whose number of nodes is not known: only a full line is continued."""
-    firsts, continued = [], False
+    firsts = []
+    continued = False
     for line in filter(None, map(str.strip, "\n".join(card.data).split("\n"))):
         if not continued:
             firsts.append(line.partition(",")[0])
@@ -137,11 +138,11 @@ def _join_lines(per_line: list[int], kind: ElementType, card: KeywordCard) -> In
         goes_on = gathered == count == _FULL_LINE and following < needed
         if gathered >= enough and not fits and not goes_on:
             if gathered > max(needed, count) and gathered - count != _FULL_LINE:
-                raise card.complaint(f"has a line with too few nodes for a {kind.name}. Mend that line, or the TYPE")
+                raise card.error(f"has a line with too few nodes for a {kind.name}. Mend that line, or the TYPE")
             per_element.append(gathered)
             gathered = 0
     if gathered:
-        raise card.complaint("ends in the middle of an element: the file is cut off or damaged. Export it again")
+        raise card.error("ends in the middle of an element: the file is cut off or damaged. Export it again")
     return np.array(per_element, dtype=np.int64)
 
 
@@ -159,6 +160,6 @@ def _check_surplus(values: Indices, per_element: Indices, kind: ElementType, car
     quadrilaterals = kind.width == 3 and kind.shape == "triangle" and surplus[0] == 1
     if quadrilaterals or np.ptp(per_element) > 0:
         label = values[starts[np.flatnonzero(surplus)[0]]]
-        raise card.complaint(
+        raise card.error(
             f"does not list the {kind.width} nodes of a {kind.name} for element {label}. Mend that line, or the TYPE"
         )

@@ -18,23 +18,19 @@ def read_cards(data: bytes, path: Path, source: MeshSource) -> list[KeywordCard]
     text = decode(data)
     # Text before the first keyword belongs to a card that is dropped.
     cards = [KeywordCard("", "", {}, "")]
-    for item in expand(text, path, _Cutter().cut, source, deck_first=True):
+    for item in expand(text, path, _CardSplitter().split, source, deck_first=True):
         if isinstance(item, KeywordCard):
             cards.append(replace(item, data=[]))
         else:
             cards[-1].data.append(item)
     last = cards[-1]
-    if _ends_within_data(text):
+    unfinished_line = text[text.rfind("\n") + 1 :].strip()
+    if unfinished_line and not unfinished_line.startswith("*"):
         if last.keyword == "NODE" and len(last.lines()) > 1:
             raise InputError("the file is cut off among its nodes. Export it again.")
         if last.keyword in ("NSET", "ELSET", "SURFACE"):
             source.notes.info(f"The deck ends within a line of its last {last.title}. Check that it is not cut off.")
     return cards[1:]
-
-
-def _ends_within_data(text: str) -> bool:
-    last = text[text.rfind("\n") + 1 :].strip()
-    return bool(last) and not last.startswith("*")
 
 
 def _ends_in_short_row(text: str) -> bool:
@@ -45,12 +41,12 @@ def _ends_in_short_row(text: str) -> bool:
     return len(split(lines[1])) < len(split(lines[0]))
 
 
-class _Cutter:
+class _CardSplitter:
     def __init__(self) -> None:
         # The last keyword so far, in whichever file.
         self._keyword = ""
 
-    def cut(self, text: str, name: str) -> Iterator[KeywordCard | str | Include]:
+    def split(self, text: str, name: str) -> Iterator[KeywordCard | str | Include]:
         for item in scan(text, name):
             if isinstance(item, str):
                 yield item
@@ -60,6 +56,6 @@ class _Cutter:
                 self._keyword = item.keyword
                 yield item
             if item.keyword == "INCLUDE" or (item.keyword in _FOLLOWED and "INPUT" in item.options):
-                yield Include(item.required("INPUT"), f"{item.title} at {item.place}")
+                yield Include(item.required("INPUT"), f"{item.title} at {item.location}")
         if name and self._keyword == "NODE" and _ends_in_short_row(text):
             raise InputError(f"{name} is cut off among its nodes. Export it again.")

@@ -7,12 +7,12 @@ import numpy as np
 
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.serial_mesh import Group, MeshSource
+from lgf_fem.io.meshes.abaqus.cards import abridged
 from lgf_fem.io.meshes.abaqus.faces import uncollapse
-from lgf_fem.io.meshes.abaqus.sets import Named, Sets, SetScope
+from lgf_fem.io.meshes.abaqus.sets import DeckPosition, NamedSet, Sets
 from lgf_fem.io.meshes.abaqus.surfaces import Surfaces
-from lgf_fem.io.meshes.abaqus.wording import some
 
-# A group is copied about this many times on its way to the grid.
+# A group is copied about this many times on its way to the `SerialMesh`.
 _COPIES = 3
 
 
@@ -32,16 +32,16 @@ def groups(sets: Sets, surfaces: Surfaces, source: MeshSource) -> list[Group]:
     filled = {str(group.name).casefold() for group in found}
     found += [Group(name, None, None, np.zeros((0, 1), np.int64)) for key, name in empty.items() if key not in filled]
     if sets.incomplete:
-        listed = some(sets.incomplete)
+        listed = abridged(sets.incomplete)
         source.omit("numbering", f"Numbers that the deck does not define are left out of its sets {listed}.")
     return found
 
 
-def _internal(sets: Sets, named: Named) -> bool:
-    return "INTERNAL" in sets.addition(SetScope(named.instance, named.positions[0])).card.options
+def _internal(sets: Sets, named: NamedSet) -> bool:
+    return "INTERNAL" in sets.addition(DeckPosition(named.instance, named.positions[0])).card.options
 
 
-def _names(sets: Sets) -> dict[Named, list[str]]:
+def _names(sets: Sets) -> dict[NamedSet, list[str]]:
     """An instance's set is Instance.Name. It is also Name, unless that could mean a set of another scope."""
     full = {}
     for named in sets.named.values():
@@ -60,7 +60,7 @@ def _names(sets: Sets) -> dict[Named, list[str]]:
     return names
 
 
-def _pieces(named: Named, sets: Sets, surfaces: Surfaces) -> Iterator[tuple[int | None, Indices]]:
+def _pieces(named: NamedSet, sets: Sets, surfaces: Surfaces) -> Iterator[tuple[int | None, Indices]]:
     mesh = sets.mesh
     if named.kind == "NSET":
         yield None, sets.members(named)[:, None]

@@ -13,6 +13,7 @@ from lgf_fem.io.meshes.abaqus.elements import ElementType
 from lgf_fem.io.meshes.abaqus.faces import uncollapse
 from lgf_fem.io.meshes.abaqus.scope import Instance
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
+from lgf_fem.io.meshes.arrays import among, find_all, joined
 from lgf_fem.io.meshes.content import CellBlock
 
 # The families that never are cells, unless the type is nominal; and those that are only if nothing else is.
@@ -20,18 +21,9 @@ _NO_CELLS = ("axisymmetric", "beam")
 _LAST_RESORT = ("rigid", "rigid line", "surface")
 
 
-def _joined(pieces: list[Indices]) -> Indices:
-    return np.concatenate([np.zeros(0, dtype=np.int64), *pieces])
-
-
 def _runs(rows: Indices, values: Indices) -> list[Indices]:
     """The rows, cut wherever their value changes."""
     return np.split(rows, np.flatnonzero(values[1:] != values[:-1]) + 1) if len(rows) else []
-
-
-def among(known: Indices, wanted: Indices) -> Mask:
-    """Which of `wanted` are in the sorted `known`. Unlike `np.isin`, it is quick for few among many."""
-    return np.searchsorted(known, wanted, "right") > np.searchsorted(known, wanted)
 
 
 class AssembledInstances:
@@ -47,7 +39,7 @@ class AssembledInstances:
 
     def _join_nodes(self) -> None:
         listed = [instance.scope.listed_nodes() for instance in self.instances]
-        keys = _joined([index * MAX_LABEL + nodes.labels for index, nodes in enumerate(listed)])
+        keys = joined([index * MAX_LABEL + nodes.labels for index, nodes in enumerate(listed)])
         points = np.concatenate([one.motion(nodes.points) for one, nodes in zip(self.instances, listed, strict=True)])
         order = np.argsort(keys, kind="stable")
         keys, points = keys[order], points[order]
@@ -63,8 +55,8 @@ class AssembledInstances:
         blocks = [(i * MAX_LABEL, block) for i, one in enumerate(self.instances) for block in one.scope.elements]
         index_of_type = {kind: index for index, kind in enumerate(dict.fromkeys(block.type for _, block in blocks))}
         self.types: list[ElementType] = list(index_of_type)
-        self.keys = _joined([offset + block.labels for offset, block in blocks])
-        self.type_of_row = _joined([np.full(len(block.labels), index_of_type[block.type]) for _, block in blocks])
+        self.keys = joined([offset + block.labels for offset, block in blocks])
+        self.type_of_row = joined([np.full(len(block.labels), index_of_type[block.type]) for _, block in blocks])
         # The keys of each row's nodes. Columns past the width of its type are not used.
         self.nodes = np.zeros((len(self.keys), max((kind.width for kind in self.types), default=0)), dtype=np.int64)
         start = 0
@@ -81,10 +73,7 @@ class AssembledInstances:
 
     def rows(self, keys: Indices) -> Indices:
         """The rows of the elements with these keys, in order. Several rows may have one key."""
-        first, past = np.searchsorted(self.sorted_keys, keys), np.searchsorted(self.sorted_keys, keys, "right")
-        counts = past - first
-        places = np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-        return np.sort(self._row_by_key[places])
+        return np.sort(self._row_by_key[find_all(self.sorted_keys, keys)])
 
     def by_type(self, rows: Indices) -> Iterator[tuple[ElementType, Indices]]:
         rows = rows[np.argsort(self.type_of_row[rows], kind="stable")]
@@ -112,9 +101,10 @@ class AssembledInstances:
 
     def blocks(self) -> list[CellBlock]:
         """The cells in the deck's order, with the deck's numbers: instances may repeat those."""
-        rows, blocks = np.flatnonzero(self.is_cell), []
+        rows = np.flatnonzero(self.is_cell)
         layouts = [(kind.shape, kind.width) for kind in self.types]
         layout_of_row = np.array([layouts.index(layout) for layout in layouts], dtype=int)[self.type_of_row[rows]]
+        blocks = []
         for run in _runs(rows, layout_of_row):
             kind = self.types[self.type_of_row[run[0]]]
             for shape, chosen, corners in uncollapse(str(kind.shape), self.nodes[run, : kind.corners]):
@@ -125,8 +115,7 @@ class AssembledInstances:
 
 def assemble(instances: list[Instance], budget: ExpansionBudget, source: MeshSource) -> AssembledInstances:
     nodes, elements = map(sum, zip(*(instance.scope.counts() for instance in instances), strict=True))
-    budget.join()
-    budget.grow(nodes, elements, f"the {len(instances) - 1:,} instances" if len(instances) > 2 else "the mesh")
+    budget.hold_mesh(nodes, elements, f"the {len(instances) - 1:,} instances" if len(instances) > 2 else "the mesh")
     mesh = AssembledInstances(instances)
     for kind, rows in mesh.by_type(np.flatnonzero(mesh.is_cell)):
         corners = mesh.nodes[rows, : kind.corners]

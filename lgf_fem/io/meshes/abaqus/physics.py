@@ -9,13 +9,16 @@ from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry.omissions import Omitted
 from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.meshes.abaqus import keywords
+from lgf_fem.io.meshes.abaqus.cards import abridged
 from lgf_fem.io.meshes.abaqus.deck import AbaqusDeck
 from lgf_fem.io.meshes.abaqus.elements import ElementType
-from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances, among
+from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances
 from lgf_fem.io.meshes.abaqus.sections import SectionAssignments
-from lgf_fem.io.meshes.abaqus.sets import Sets, union
+from lgf_fem.io.meshes.abaqus.sets import Sets
 from lgf_fem.io.meshes.abaqus.touching import touching
-from lgf_fem.io.meshes.abaqus.wording import some
+from lgf_fem.io.meshes.arrays import among, union
+
+type RowsByType = dict[ElementType, Indices]
 
 # The families in which meshers write the faces and edges of a solid, only to carry groups.
 _SKINS = ("plane stress", "plane strain", "plane", "truss", "surface")
@@ -34,17 +37,15 @@ _MESH_A_SOLID = "Mesh the part with solid elements, or with plane stress or plan
 
 
 def review(deck: AbaqusDeck, sets: Sets, source: MeshSource) -> None:
-    mesh, sections = sets.mesh, SectionAssignments(deck, sets)
-    # The types that the deck's author chose, with their rows.
-    meant = {
-        kind: rows
-        for kind, rows in mesh.by_type(np.arange(len(mesh.keys)))
-        if not kind.nominal or sections.assigned[rows].any()
-    }
-    cells = {kind: rows for kind, rows in meant.items() if kind in mesh.cell_types}
-    _refuse_unusable(mesh, meant, cells)
+    mesh = sets.mesh
+    sections = SectionAssignments(deck, sets)
+    by_type = mesh.by_type(np.arange(len(mesh.keys)))
+    # These types say something of the physics: the deck's author chose them, or gave them a section.
+    intended = {kind: rows for kind, rows in by_type if not kind.nominal or sections.assigned[rows].any()}
+    cells = {kind: rows for kind, rows in intended.items() if kind in mesh.cell_types}
+    _refuse_unusable(mesh, intended, cells)
     _review_keywords(deck, source)
-    _review_left_out(mesh, meant, sections.assigned, source)
+    _review_left_out(mesh, intended, sections.assigned, source)
     _review_cells(cells, source)
     sections.review(source)
     if pair := touching(mesh):
@@ -55,26 +56,24 @@ def review(deck: AbaqusDeck, sets: Sets, source: MeshSource) -> None:
         )
 
 
-def _counted(types: dict[ElementType, Indices]) -> str:
+def _counted(types: RowsByType) -> str:
     counts: Counter[str] = Counter()
     for kind, rows in types.items():
         counts[f"{kind.family} elements ({kind.name})"] += len(rows)
-    return some((f"{count:,} {what}" for what, count in counts.items()), most=12)
+    return abridged((f"{count:,} {what}" for what, count in counts.items()), limit=12)
 
 
-def _refuse_unusable(
-    mesh: AssembledInstances, meant: dict[ElementType, Indices], cells: dict[ElementType, Indices]
-) -> None:
-    axisymmetric = {kind: rows for kind, rows in meant.items() if kind.family == "axisymmetric"}
+def _refuse_unusable(mesh: AssembledInstances, intended: RowsByType, cells: RowsByType) -> None:
+    axisymmetric = {kind: rows for kind, rows in intended.items() if kind.family == "axisymmetric"}
     if axisymmetric and mesh.dimension < 3:
         raise InputError(f"the deck has {_counted(axisymmetric)}, which cannot be used. Revolve the mesh into a solid.")
     # Lines beside unusable elements are their edges, not the part.
-    unusable = {kind: rows for kind, rows in meant.items() if kind not in cells}
+    unusable = {kind: rows for kind, rows in intended.items() if kind not in cells}
     if unusable and (mesh.dimension == 0 or (mesh.dimension == 1 and not cells)):
         raise InputError(f"the deck has only {_counted(unusable)}, which cannot be used. {_MESH_A_SOLID}")
     structural = {kind: rows for kind, rows in cells.items() if "plane" not in kind.family}
     if structural and mesh.dimension < 3:
-        points = mesh.positions(union([mesh.nodes[rows, : kind.corners].ravel() for kind, rows in cells.items()]))
+        points = mesh.positions(union(mesh.nodes[rows, : kind.corners] for kind, rows in cells.items()))
         spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
         if spreads[mesh.dimension :].sum() > 1e-4 * spreads[0]:
             flat = "plane" if mesh.dimension == 2 else "line"
@@ -92,26 +91,24 @@ def _review_keywords(deck: AbaqusDeck, source: MeshSource) -> None:
             for word in sorted(words & set(titles)):
                 source.omit(name, f"The deck's {titles[word]} is not applied: {loss}", only_in_elasticity=elastic)
     if unknown := [card.title for card, in_step in deck.others if not in_step and card.keyword not in known]:
-        source.omit("keywords", f"The deck has keywords that are not known here, and not applied: {some(unknown)}.")
+        source.omit("keywords", f"The deck has keywords that are not known here, and not applied: {abridged(unknown)}.")
     if keywords.STATED_BY_STUDY & set(titles):
         source.notes.info("The deck's materials, supports, loads and steps are not read; the study states them.")
 
 
-def _review_left_out(
-    mesh: AssembledInstances, meant: dict[ElementType, Indices], assigned: Mask, source: MeshSource
-) -> None:
-    left_out = {kind: rows for kind, rows in meant.items() if kind not in mesh.cell_types}
+def _review_left_out(mesh: AssembledInstances, intended: RowsByType, assigned: Mask, source: MeshSource) -> None:
+    left_out = {kind: rows for kind, rows in intended.items() if kind not in mesh.cell_types}
     skins = [kind for kind in left_out if kind.family in _SKINS or kind.name == "M3D9"]
     if skins:
         cells = mesh.by_type(np.flatnonzero(mesh.is_cell))
-        cell_nodes = union([mesh.nodes[rows, : kind.corners].ravel() for kind, rows in cells])
+        cell_nodes = union(mesh.nodes[rows, : kind.corners] for kind, rows in cells)
         for kind in skins:
             rows = left_out[kind]
             on_cells = among(cell_nodes, mesh.nodes[rows, : kind.corners]).all(axis=1)
             left_out[kind] = rows[assigned[rows] | ~on_cells]
     for kind in [kind for kind in mesh.types if kind.nominal and kind in left_out]:
         left_out[kind] = left_out[kind][assigned[left_out[kind]]]
-    alike: dict[tuple[Omitted, bool], dict[ElementType, Indices]] = defaultdict(dict)
+    alike: dict[tuple[Omitted, bool], RowsByType] = defaultdict(dict)
     for kind, rows in left_out.items():
         if len(rows):
             alike[_LEFT_OUT_AS.get(kind.family, "elements"), kind.name.startswith(_MECHANICAL)][kind] = rows
@@ -128,8 +125,8 @@ def _locks(kind: ElementType) -> bool:
     return bool(kind.family == "continuum shell" or softened or "H" in kind.variant)
 
 
-def _review_cells(cells: dict[ElementType, Indices], source: MeshSource) -> None:
-    def of(*families: str) -> dict[ElementType, Indices]:
+def _review_cells(cells: RowsByType, source: MeshSource) -> None:
+    def of(*families: str) -> RowsByType:
         return {kind: rows for kind, rows in cells.items() if kind.family in families}
 
     if locking := {kind: rows for kind, rows in cells.items() if _locks(kind)}:

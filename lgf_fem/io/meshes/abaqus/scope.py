@@ -6,18 +6,19 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.io.meshes.abaqus.cards import KeywordCard
-from lgf_fem.io.meshes.abaqus.coordinates import Motion
-from lgf_fem.io.meshes.abaqus.elements import Elements
+from lgf_fem.io.meshes.abaqus.coordinates import RigidMotion
+from lgf_fem.io.meshes.abaqus.elements import ElementBlock
+from lgf_fem.io.meshes.arrays import joined
 
 
 @dataclass(frozen=True)
-class Nodes:
+class NodeBlock:
     labels: Indices
     points: Array
 
 
 @dataclass(frozen=True)
-class Addition:
+class SetAddition:
     """One card's addition to a set or a surface."""
 
     # NSET, ELSET or SURFACE.
@@ -30,21 +31,21 @@ class Addition:
 
 @dataclass
 class Scope:
-    nodes: list[Nodes] = field(default_factory=list)
-    elements: list[Elements] = field(default_factory=list)
-    additions: list[Addition] = field(default_factory=list)
+    nodes: list[NodeBlock] = field(default_factory=list)
+    elements: list[ElementBlock] = field(default_factory=list)
+    additions: list[SetAddition] = field(default_factory=list)
     sections: list[KeywordCard] = field(default_factory=list)
     # The *SYSTEM in which nodes are being given.
-    system: Motion = field(default_factory=Motion)
+    system: RigidMotion = field(default_factory=RigidMotion)
 
     def copy(self) -> "Scope":
         return Scope(self.nodes[:], self.elements[:], self.additions[:], self.sections[:])
 
-    def add_nodes(self, nodes: Nodes, card: KeywordCard, option: str = "NSET") -> None:
+    def add_nodes(self, nodes: NodeBlock, card: KeywordCard, option: str = "NSET") -> None:
         self.nodes.append(nodes)
         self.add_to_set("NSET", nodes.labels, card, option)
 
-    def add_elements(self, elements: Elements, card: KeywordCard, option: str = "ELSET") -> None:
+    def add_elements(self, elements: ElementBlock, card: KeywordCard, option: str = "ELSET") -> None:
         if len(elements.labels):
             self.elements.append(elements)
         self.add_to_set("ELSET", elements.labels, card, option)
@@ -52,12 +53,12 @@ class Scope:
     def add_to_set(self, kind: str, labels: Indices, card: KeywordCard, option: str) -> None:
         """To the set that the card names by this option, if it does."""
         if name := card.options.get(option):
-            self.additions.append(Addition(kind, name, card, labels))
+            self.additions.append(SetAddition(kind, name, card, labels))
 
-    def listed_nodes(self) -> Nodes:
+    def listed_nodes(self) -> NodeBlock:
         """As the deck lists them, repeats too."""
-        labels = np.concatenate([np.zeros(0, dtype=np.int64), *(nodes.labels for nodes in self.nodes)])
-        return Nodes(labels, np.concatenate([np.zeros((0, 3)), *(nodes.points for nodes in self.nodes)]))
+        labels = joined(nodes.labels for nodes in self.nodes)
+        return NodeBlock(labels, np.concatenate([np.zeros((0, 3)), *(nodes.points for nodes in self.nodes)]))
 
     def counts(self) -> tuple[int, int]:
         return sum(len(nodes.labels) for nodes in self.nodes), sum(len(block.labels) for block in self.elements)
@@ -69,4 +70,4 @@ class Instance:
 
     name: str
     scope: Scope
-    motion: Motion = field(default_factory=Motion)
+    motion: RigidMotion = field(default_factory=RigidMotion)

@@ -5,11 +5,10 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.serial_mesh import MeshSource
 from lgf_fem.io.meshes.abaqus import keywords
-from lgf_fem.io.meshes.abaqus.cards import KeywordCard, squeeze
+from lgf_fem.io.meshes.abaqus.cards import KeywordCard, abridged, squeeze
 from lgf_fem.io.meshes.abaqus.deck import AbaqusDeck
 from lgf_fem.io.meshes.abaqus.sets import Sets
 from lgf_fem.io.meshes.abaqus.tables import reals
-from lgf_fem.io.meshes.abaqus.wording import some
 
 
 class SectionAssignments:
@@ -42,12 +41,12 @@ class SectionAssignments:
         current: list[str] = []
         for card, _ in self._deck.others:
             if card.keyword == "MATERIAL":
-                current = definitions.setdefault(card.choice("NAME"), [])
+                current = definitions.setdefault(card.squeezed("NAME"), [])
             elif card.keyword in keywords.MATERIAL:
                 current.append(squeeze(f"{card.keyword}{card.options}{card.lines()}"))
         names = [card.options["MATERIAL"] for card in self._of_cells if card.options.get("MATERIAL")]
         if len({tuple(sorted(definitions.get(squeeze(name)) or [squeeze(name)])) for name in names}) > 1:
-            text = f"The deck's cells are of different materials ({some(names)}), but only the study's is used."
+            text = f"The deck's cells are of different materials ({abridged(names)}), but only the study's is used."
             source.omit("materials", text)
 
     def _review_thickness(self, source: MeshSource) -> None:
@@ -56,7 +55,7 @@ class SectionAssignments:
         if any(value is not None and np.isnan(value) for value in stated):
             source.omit("thicknesses", "A section of the deck gives its thickness as no plain number.")
         elif len(thicknesses) > 1:
-            listed = some(f"{value:g}" for value in thicknesses)
+            listed = abridged(f"{value:g}" for value in thicknesses)
             source.omit("thicknesses", f"The deck's sections differ in thickness ({listed}), but here all have one.")
         elif any(stated):
             source.thickness = thicknesses[0]

@@ -13,12 +13,14 @@ from lgf_fem.core.ranks import Indices
 from lgf_fem.io.meshes.abaqus import tables
 from lgf_fem.io.meshes.abaqus.budget import ExpansionBudget
 from lgf_fem.io.meshes.abaqus.cards import KeywordCard, squeeze
-from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances, among
-from lgf_fem.io.meshes.abaqus.scope import Addition
+from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances
+from lgf_fem.io.meshes.abaqus.scope import SetAddition
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
+from lgf_fem.io.meshes.arrays import among, union
 
 # The numbers that one line of GENERATE may span, and that all of them may.
-_MAX_RANGE, _MAX_RANGES = 10**8, 10**9
+_MAX_RANGE = 10**8
+_MAX_TOTAL_RANGE = 10**9
 # Ranges may overlap, so they are merged as they come.
 _RANGES_AT_ONCE = 100
 _MAX_NESTING = 50
@@ -26,15 +28,15 @@ _LABEL = re.compile(r"\+?\d{1,12}(\.0*)?", re.A)
 _NOUNS = {"NSET": "node set", "ELSET": "element set", "SURFACE": "surface"}
 
 
-class SetScope(NamedTuple):
-    """Where a name is used: the index of the instance, and of the addition in its scope."""
+class DeckPosition(NamedTuple):
+    """A point in the deck: the index of the instance, and of the addition in its scope."""
 
     instance: int
     position: int
 
 
 @dataclass(eq=False)
-class Named:
+class NamedSet:
     """A set or a surface of one instance, and the positions of the additions that make it."""
 
     instance: int
@@ -43,65 +45,60 @@ class Named:
     positions: list[int] = field(default_factory=list)
 
 
-def union(pieces: list[Indices]) -> Indices:
-    values = np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *pieces]), kind="stable")
-    return values[np.diff(values, prepend=-1) != 0]
-
-
 class Sets:
     """Members are sorted keys of the mesh, and only those that it defines."""
 
     def __init__(self, mesh: AssembledInstances, budget: ExpansionBudget, assembly_name: str = "") -> None:
         self.mesh, self.budget, self._assembly_name = mesh, budget, assembly_name.upper()
         self._instances = {one.name.upper(): index for index, one in enumerate(mesh.instances) if index}
-        self.named: dict[tuple[int, str, str], Named] = {}
+        self.named: dict[tuple[int, str, str], NamedSet] = {}
         # The same by names without blanks; and for a kind and a name, those of all instances.
-        self._unspaced: dict[tuple[int, str, str], Named] = {}
-        self._of_instances: dict[tuple[str, str], list[Named]] = {}
+        self._unspaced: dict[tuple[int, str, str], NamedSet] = {}
+        self._of_instances: dict[tuple[str, str], list[NamedSet]] = {}
         for index, instance in enumerate(mesh.instances):
             for position, addition in enumerate(instance.scope.additions):
                 self._enter(index, position, addition)
-        self._added: dict[SetScope, Indices] = {}
-        self._open: list[SetScope] = []
+        self._added: dict[DeckPosition, Indices] = {}
+        self._open: list[DeckPosition] = []
         self._generated = 0
         # The sets that list both numbers that the deck defines, and numbers that it does not.
         self.incomplete: dict[str, None] = {}
 
-    def _enter(self, instance: int, position: int, addition: Addition) -> None:
+    def _enter(self, instance: int, position: int, addition: SetAddition) -> None:
         key = instance, addition.kind, addition.name.upper()
         if key not in self.named:
-            named = self.named[key] = Named(instance, addition.kind, addition.name)
+            named = self.named[key] = NamedSet(instance, addition.kind, addition.name)
             self._unspaced.setdefault((instance, addition.kind, squeeze(addition.name)), named)
             if instance:
                 self._of_instances.setdefault(key[1:], []).append(named)
         self.named[key].positions.append(position)
 
-    def addition(self, place: SetScope) -> Addition:
-        return self.mesh.instances[place.instance].scope.additions[place.position]
+    def addition(self, where: DeckPosition) -> SetAddition:
+        return self.mesh.instances[where.instance].scope.additions[where.position]
 
-    def end(self, instance: int) -> SetScope:
-        return SetScope(instance, len(self.mesh.instances[instance].scope.additions))
+    def end(self, instance: int) -> DeckPosition:
+        return DeckPosition(instance, len(self.mesh.instances[instance].scope.additions))
 
     def resolve(self) -> None:
         """In the deck's order, so that a long chain of sets needs no recursion."""
         for instance in [*range(1, len(self.mesh.instances)), 0]:
             for position, addition in enumerate(self.mesh.instances[instance].scope.additions):
                 if addition.kind != "SURFACE":
-                    self._members_added(SetScope(instance, position))
+                    self._members_added(DeckPosition(instance, position))
 
-    def members(self, named: Named, used: SetScope | None = None) -> Indices:
+    def members(self, named: NamedSet, used: DeckPosition | None = None) -> Indices:
         """What the set holds where it is used. If it is used before it is defined, all that it comes to hold."""
         positions = named.positions
         if used is not None and used.instance == named.instance:
             positions = positions[: bisect_left(positions, used.position)] or positions
-        places = [SetScope(named.instance, position) for position in positions]
-        pieces = [self._members_added(place) for place in places]
-        self.budget.work(sum(len(piece) + 10 for piece in pieces), self.addition(places[0]).card)
+        additions = [DeckPosition(named.instance, position) for position in positions]
+        pieces = [self._members_added(where) for where in additions]
+        self.budget.work(sum(len(piece) + 10 for piece in pieces), self.addition(additions[0]).card)
         return pieces[0] if len(pieces) == 1 else union(pieces)
 
-    def find(self, kind: str, entry: str, instance: int, card: KeywordCard) -> Named:
+    def find(self, kind: str, entry: str, instance: int, card: KeywordCard) -> NamedSet:
         """The scope's own name comes first, then Instance.Name, and then a name that only one instance has."""
-        for owner, name in self._readings(entry, instance):
+        for owner, name in self._interpretations(entry, instance):
             named = self.named.get((owner, kind, name.upper())) or self._unspaced.get((owner, kind, squeeze(name)))
             if named:
                 return named
@@ -110,29 +107,28 @@ class Sets:
         holders = [] if instance else self._of_instances.get((kind, entry.upper()), [])
         if len(holders) > 1:
             example = f"{self.mesh.instances[holders[0].instance].name}.{entry}"
-            raise card.complaint(f"uses {entry}, which several instances have. Name one, as in {example}")
+            raise card.error(f"uses {entry}, which several instances have. Name one, as in {example}")
         if not holders:
-            raise card.complaint(f"uses the {_NOUNS[kind]} {entry[:80]}, which the deck does not define")
+            raise card.error(f"uses the {_NOUNS[kind]} {entry[:80]}, which the deck does not define")
         return holders[0]
 
-    def _readings(self, entry: str, instance: int) -> Iterator[tuple[int, str]]:
+    def _interpretations(self, entry: str, instance: int) -> Iterator[tuple[int, str]]:
         """Each way to read an entry as an instance and a name in it: both may hold dots."""
         yield instance, entry
+        whole_names = [entry]
         if self._assembly_name and entry.upper().startswith(self._assembly_name + "."):
-            whole_names = [entry, entry[len(self._assembly_name) + 1 :]]
+            whole_names.append(entry[len(self._assembly_name) + 1 :])
             yield 0, whole_names[1]
-        else:
-            whole_names = [entry]
         for name in whole_names:
             for dot in re.finditer(r"\.", name[:200]):
                 if owner := self._instances.get(name[: dot.start()].upper()):
                     yield owner, name[dot.end() :]
 
-    def listed(self, kind: str, entries: list[str], used: SetScope, card: KeywordCard) -> Indices:
+    def listed(self, kind: str, entries: list[str], used: DeckPosition, card: KeywordCard) -> Indices:
         """The members that entries stand for: numbers, Instance.number, and names of sets."""
         instance = self._instance_meant(used, card)
         labels, keys = [], []
-        sets: dict[Named, None] = {}
+        sets: dict[NamedSet, None] = {}
         for entry in dict.fromkeys(filter(None, entries)):
             prefix, _, last = entry.rpartition(".")
             if _LABEL.fullmatch(entry):
@@ -145,11 +141,11 @@ class Sets:
         numbered = self._defined(kind, np.r_[own, np.array(keys, dtype=np.int64)], card)
         return union([numbered, *(self.members(named, used) for named in sets)])
 
-    def _instance_meant(self, used: SetScope, card: KeywordCard) -> int:
+    def _instance_meant(self, used: DeckPosition, card: KeywordCard) -> int:
         if not (name := card.options.get("INSTANCE")):
             return used.instance
         if name.upper() not in self._instances:
-            raise card.complaint(f"names the instance {name}, which the deck does not define")
+            raise card.error(f"names the instance {name}, which the deck does not define")
         return self._instances[name.upper()]
 
     def _known(self, kind: str) -> Indices:
@@ -166,59 +162,60 @@ class Sets:
         if defined.any() and not defined.all():
             self.incomplete[card.options.get(card.keyword) or card.options.get("NAME") or card.title] = None
         if len(keys) and not defined.any() and len(self._instances) > 1 and keys.max() < MAX_LABEL:
-            raise card.complaint("lists numbers, but not the instance that they are of. Add INSTANCE=")
+            raise card.error("lists numbers, but not the instance that they are of. Add INSTANCE=")
         return keys[defined]
 
-    def _members_added(self, place: SetScope) -> Indices:
-        if place not in self._added:
-            addition = self.addition(place)
-            if place in self._open or len(self._open) > _MAX_NESTING:
-                raise addition.card.complaint(f"defines {addition.name} by itself, or by later sets. Reorder the sets")
-            self._open.append(place)
-            self._added[place] = members = self._evaluate(addition, place)
+    def _members_added(self, where: DeckPosition) -> Indices:
+        if where not in self._added:
+            addition = self.addition(where)
+            if where in self._open or len(self._open) > _MAX_NESTING:
+                raise addition.card.error(f"defines {addition.name} by itself, or by later sets. Reorder the sets")
+            self._open.append(where)
+            self._added[where] = members = self._evaluate(addition, where)
             self._open.pop()
             self.budget.work(len(members), addition.card)
             self.budget.hold_sets(members.nbytes)
-        return self._added[place]
+        return self._added[where]
 
-    def _evaluate(self, addition: Addition, place: SetScope) -> Indices:
+    def _evaluate(self, addition: SetAddition, where: DeckPosition) -> Indices:
         kind, card = addition.kind, addition.card
         if addition.labels is not None:
-            return union([place.instance * MAX_LABEL + addition.labels])
-        instance = self._instance_meant(place, card)
+            return union([where.instance * MAX_LABEL + addition.labels])
+        instance = self._instance_meant(where, card)
         self.budget.work(sum(map(len, card.data)), card)
         if kind == "NSET" and "ELSET" in card.options:
             names = [card.options["ELSET"], *(entry for row in card.rows for entry in row)]
-            return self._nodes_of(self.listed("ELSET", names, place, card), card)
+            return self._nodes_of(self.listed("ELSET", names, where, card), card)
         if "GENERATE" in card.options:
             batches = batched(card.rows, _RANGES_AT_ONCE)
             return union([union([self._range(kind, row, instance, card) for row in rows]) for rows in batches])
         if (labels := _plain_labels(card)) is not None:
             return union([self._defined(kind, self._keys(kind, labels, instance), card)])
-        return self.listed(kind, [entry for row in card.rows for entry in row], place, card)
+        return self.listed(kind, [entry for row in card.rows for entry in row], where, card)
 
     def _nodes_of(self, elements: Indices, card: KeywordCard) -> Indices:
         self.budget.work(len(elements) * self.mesh.nodes.shape[1], card)
         pieces = self.mesh.by_type(self.mesh.rows(elements))
-        nodes = union([self.mesh.nodes[rows, : kind.width].ravel() for kind, rows in pieces])
+        nodes = union([self.mesh.nodes[rows, : kind.width] for kind, rows in pieces])
         return nodes[among(self.mesh.node_keys, nodes)]
 
     def _range(self, kind: str, row: list[str], instance: int, card: KeywordCard) -> Indices:
         """The defined numbers from a first to a last one, in steps. The range itself is never written out."""
         first, last, step = tables.integers(row, card, 3)
-        last, step = first if len(row) == 1 else last, step or 1
+        last = first if len(row) == 1 else last
+        step = step or 1
         if len(row) > 3 or min(first, last) < 0 or (last - first) * step < 0:
-            raise card.complaint(f"has the line {', '.join(row[:4])}. GENERATE takes a first, a last and a step")
+            raise card.error(f"has the line {', '.join(row[:4])}. GENERATE takes a first, a last and a step")
         count = (last - first) // step
         self._generated += count
-        if count > _MAX_RANGE or self._generated > _MAX_RANGES:
-            raise card.complaint(
+        if count > _MAX_RANGE or self._generated > _MAX_TOTAL_RANGE:
+            raise card.error(
                 "generates more than 100 million numbers, which is too large. End each range at the mesh's last number"
             )
         known = self._known(kind)
         if instance == 0 and self._instances and not (len(known) and known[0] < MAX_LABEL):
             if len(self._instances) > 1:
-                raise card.complaint("lists numbers, but not the instance that they are of. Add INSTANCE=")
+                raise card.error("lists numbers, but not the instance that they are of. Add INSTANCE=")
             instance = 1
         first, last = instance * MAX_LABEL + first, instance * MAX_LABEL + last
         spanned = known[np.searchsorted(known, min(first, last)) : np.searchsorted(known, max(first, last), "right")]

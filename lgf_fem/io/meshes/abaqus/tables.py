@@ -10,10 +10,10 @@ from lgf_fem.io.meshes.abaqus.cards import KeywordCard
 
 # Every node and element number is below this.
 MAX_LABEL = 2**40
-# Fortran writes 1.5D-3, and 1.5-300 for want of room.
+# Fortran writes 1.5D-3, and drops the letter before an exponent of three digits: 1.5-300.
 _NUMBER = re.compile(r"([+-]?)\s*+(\d++\.?\d*+|\.\d++)\s*+(?:[ED]\s*+([+-]?\d++)|([+-]\d++))?", re.I | re.A)
 _LINES_AT_ONCE = 20_000
-_LARGEST = 1e50
+MAX_MAGNITUDE = 1e50
 
 
 def _number(entry: str, card: KeywordCard) -> float:
@@ -22,13 +22,13 @@ def _number(entry: str, card: KeywordCard) -> float:
     if match := _NUMBER.fullmatch(entry):
         return float(f"{match[1]}{match[2]}e{match[3] or match[4] or 0}")
     if entry.startswith("<"):
-        raise card.complaint(f"uses {entry[:40]}, which no *PARAMETER sets by plain arithmetic. Write out its value")
-    raise card.complaint(f"holds {entry[:40]!r}, which is not a number. Mend the line, or export the file again")
+        raise card.error(f"uses {entry[:40]}, which no *PARAMETER sets by plain arithmetic. Write out its value")
+    raise card.error(f"holds {entry[:40]!r}, which is not a number. Mend the line, or export the file again")
 
 
 def _finite(values: Array, card: KeywordCard) -> Array:
-    if not (np.abs(values) < _LARGEST).all():
-        raise card.complaint("holds a number that is not finite, or far too large")
+    if not (np.abs(values) < MAX_MAGNITUDE).all():
+        raise card.error("holds a number that is not finite, or far too large")
     return values
 
 
@@ -44,7 +44,7 @@ def whole(values: Array, card: KeywordCard, signed: bool = False) -> Indices:
     if not signed:
         wrong |= values < 0
     if wrong.any():
-        raise card.complaint(f"holds {values[wrong][0]:g} where a node or element number, or a count, belongs")
+        raise card.error(f"holds {values[wrong][0]:g} where a node or element number, or a count, belongs")
     return values.astype(np.int64)
 
 

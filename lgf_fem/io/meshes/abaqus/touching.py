@@ -7,7 +7,7 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.io.meshes.abaqus.mesh import AssembledInstances
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
 
-# Each cell is held against this many of the nearest cells of other instances.
+# Each cell is compared with this many of the nearest cells of other instances.
 _NEIGHBOURS = 4
 _CELLS_AT_ONCE = 20_000
 
@@ -48,11 +48,11 @@ def _meeting(low: Array, high: Array, these: Indices, those: Indices) -> tuple[i
     if not len(those):
         return None
     centres = (low + high) / 2
-    reach = np.linalg.norm(high - low, axis=1).max()
+    radius = np.linalg.norm(high - low, axis=1).max()
     tree = KDTree(centres[those], balanced_tree=False)
     for start in range(0, len(these), _CELLS_AT_ONCE):
         cells = these[start : start + _CELLS_AT_ONCE]
-        distances, nearest = tree.query(centres[cells], _NEIGHBOURS, distance_upper_bound=reach)
+        distances, nearest = tree.query(centres[cells], _NEIGHBOURS, distance_upper_bound=radius)
         asked, rank = np.nonzero(np.isfinite(distances))
         a, b = cells[asked], those[nearest[asked, rank]]
         if (met := np.flatnonzero(((low[a] <= high[b]) & (low[b] <= high[a])).all(axis=1))).size:

@@ -15,8 +15,8 @@ from lgf_fem.io.meshes.content import ParsedMesh
 from lgf_fem.io.meshes.nastran import physics
 from lgf_fem.io.meshes.nastran.cards import Cards, read_deck
 from lgf_fem.io.meshes.nastran.elements import read_elements
-from lgf_fem.io.meshes.nastran.frames import Frames
-from lgf_fem.io.meshes.nastran.sets import add_groups
+from lgf_fem.io.meshes.nastran.frames import CoordinateSystems
+from lgf_fem.io.meshes.nastran.sets import NastranGroups
 
 _SYSTEMS = [f"CORD{form}{kind}" for form in "12" for kind in "RCS"]
 
@@ -30,26 +30,27 @@ def parse(data: bytes, path: Path) -> ParsedMesh:
     elements = read_elements(cards, deck.by_meshio)
     if not cards["GRID"]:
         raise InputError("this is not Nastran bulk data with a mesh: it has no GRID cards.")
-    content = _nodes(cards, deck.by_meshio, source)
-    content.blocks = [some.block for some in elements]
-    add_groups(deck, cards, elements, content)
-    physics.review(cards, elements, content)
+    parsed = _nodes(cards, deck.by_meshio, source)
+    parsed.blocks = [some.block for some in elements]
+    NastranGroups(deck, elements, parsed).add_all(cards)
+    physics.review(cards, elements, parsed)
     if deck.control and not deck.ended:
         source.omit("truncation", "The deck has no ENDDATA, so it may be cut off.")
-    return content
+    return parsed
 
 
 def _nodes(cards: Cards, by_meshio: bool, source: MeshSource) -> ParsedMesh:
-    grids, definitions = cards["GRID"], [card for name in _SYSTEMS for card in cards[name]]
+    grids = cards["GRID"]
+    definitions = [card for name in _SYSTEMS for card in cards[name]]
     default = cards["GRDSET"][0].integer(1) if cards["GRDSET"] else 0
     numbers = np.array([grid.integer(0) for grid in grids])
     systems = np.array([grid.integer(1, default) for grid in grids])
     given = np.array([(grid.real(2), grid.real(3), grid.real(4)) for grid in grids])
     if definitions or not by_meshio or not systems.any():
-        return ParsedMesh(Frames(definitions, numbers, systems, given).points(), numbers, source=source)
-    # meshio keeps the marks of nodes in the field of their system. One mark on all nodes is likelier a lost system.
-    content = ParsedMesh(given, numbers, source=source)
-    content.add_node_references(systems)
+        return ParsedMesh(CoordinateSystems(definitions, numbers, systems, given).points(), numbers, source=source)
+    # meshio keeps nodes' labels in the field of their system. One label on all nodes is more likely a lost system.
+    parsed = ParsedMesh(given, numbers, source=source)
+    parsed.add_node_references(systems)
     remark = (
         "meshio wrote numbers into the GRIDs' CP field. They are read as groups, such as "
         f"'vertices:{systems[systems != 0][0]}'. If they were coordinate systems, use the deck that meshio read."
@@ -58,4 +59,4 @@ def _nodes(cards: Cards, by_meshio: bool, source: MeshSource) -> ParsedMesh:
         source.notes.info(remark)
     else:
         source.omit("positions", remark)
-    return content
+    return parsed

@@ -32,7 +32,7 @@ class BulkCard:
         try:
             return int(self.word(index) or default)
         except ValueError:
-            raise self.complaint(f"has '{self.word(index)}' where a whole number belongs") from None
+            raise self.error(f"has '{self.word(index)}' where a whole number belongs") from None
 
     def real(self, index: int) -> float:
         word = self.word(index) or "0"
@@ -42,9 +42,9 @@ class BulkCard:
             try:
                 return float(_EXPONENT.sub("E", word.replace(" ", ""), count=1))
             except ValueError:
-                raise self.complaint(f"has '{word}' where a number belongs") from None
+                raise self.error(f"has '{word}' where a number belongs") from None
 
-    def complaint(self, text: str) -> InputError:
+    def error(self, text: str) -> InputError:
         return InputError(f"{self.name} {self.word(0)} {text}.")
 
 
@@ -60,11 +60,14 @@ class BulkData:
 
     @property
     def by_meshio(self) -> bool:
-        """meshio puts its own marks into some fields and cards."""
+        """meshio puts its own labels into some fields and cards."""
         return self.control.startswith("$ Nastran file written by meshio")
 
     def cards(self) -> Iterator[BulkCard]:
-        card, marker, component, open_ended = None, "", 0, False
+        card = None
+        marker = ""
+        component = 0
+        open_ended = False
         for line in self.bulk.upper().split("\n"):
             if opened := _COMPONENT.match(line):
                 component = int(opened[1])
@@ -72,11 +75,11 @@ class BulkData:
             if not line or line.startswith(("#", "//")):
                 continue
             # After a comma, a list of numbers may run on without a first field.
-            head, fields, next_marker = _split("," + line if open_ended and line.lstrip()[0].isdigit() else line)
+            head, fields, next_marker = _split_fields("," + line if open_ended and line.lstrip()[0].isdigit() else line)
             if head[:1] in "+*" or (marker and head == marker):
                 if card is not None:
                     if head[1:] and marker[1:] and head[1:] != marker[1:]:
-                        raise card.complaint(f"is followed by the continuation {head} of another card. Sort the deck")
+                        raise card.error(f"is followed by the continuation {head} of another card. Sort the deck")
                     # A small line after half of a large one starts a new row of eight.
                     card.fields += [""] * (-len(card.fields) % 8 if len(fields) != 4 else 0) + fields
             else:
@@ -91,7 +94,7 @@ class BulkData:
 
 
 def read_deck(data: bytes, path: Path, source: MeshSource) -> BulkData:
-    text = "".join(expand(decode(data), path, _cut, source, deck_first=False))
+    text = "".join(expand(decode(data), path, _split_at_includes, source, deck_first=False))
     begins = list(re.finditer(r"(?im)^[ \t]{0,8}BEGIN[ \t]+(.*)", text))
     for begin in begins:
         if not re.fullmatch(r"(?i)BULK\s*", begin[1].partition("$")[0]):
@@ -101,7 +104,7 @@ def read_deck(data: bytes, path: Path, source: MeshSource) -> BulkData:
     return BulkData(control, bulk[: end.start()] if end else bulk, end is not None)
 
 
-def _cut(text: str, file: str) -> Iterator[str | Include]:
+def _split_at_includes(text: str, file: str) -> Iterator[str | Include]:
     at = 0
     for include in _INCLUDE.finditer(text):
         yield text[at : include.start()]
@@ -112,7 +115,7 @@ def _cut(text: str, file: str) -> Iterator[str | Include]:
     yield text[at:]
 
 
-def _split(line: str) -> tuple[str, list[str], str]:
+def _split_fields(line: str) -> tuple[str, list[str], str]:
     """A line's first field, its eight data fields (four, if they are large), and its continuation marker."""
     if "," in line[:80]:
         head, *fields = (word.strip() for word in line.split(","))

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 # Each pattern finds a number and a name.
-_PROPERTY_NAMES = (
+PROPERTY_NAMES = (
     r'\$HMNAME PROP\w* +(?P<id>\d+) *"(?P<name>[^"\n]*)"',
     r"\$ANSA_NAME_COMMENT;(?P<id>\d+);P\w+;(?P<name>[^;\n]*)",
     r"\$ Femap.{0,40} Property (?P<id>\d+) : (?P<name>.*)",
     r"\$\* +Property: (?P<name>.*)\n(?:\$.*\n){0,3}P\w+\*?[ ,]+(?P<id>\d+)",
     r"\$ Elements and Element Properties for region : (?P<name>.*)\n(?:\$.*\n){0,3}P\w+\*?[ ,]+(?P<id>\d+)",
 )
-_SET_NAMES = (
+SET_NAMES = (
     r'\$HMSET +(?P<id>\d+) +\d+ +"(?P<name>[^"\n]*)"',
     r'\$HMNAME SETS? +(?P<id>\d+) *"(?P<name>[^"\n]*)"',
     r"\$ANSA_NAME_COMMENT;(?P<id>\d+);SET\w*;(?P<name>[^;\n]*)",
@@ -25,16 +25,8 @@ class Component(NamedTuple):
     property: int
 
 
-def _names(patterns: Iterable[str], text: str) -> dict[int, str]:
+def names(patterns: Iterable[str], text: str) -> dict[int, str]:
     return {int(hit["id"]): hit["name"].strip() for pattern in patterns for hit in re.finditer(pattern, text)}
-
-
-def property_names(text: str) -> dict[int, str]:
-    return _names(_PROPERTY_NAMES, text)
-
-
-def set_names(text: str) -> dict[int, str]:
-    return _names(_SET_NAMES, text)
 
 
 def set_kinds(text: str) -> dict[int, str]:

@@ -40,7 +40,7 @@ class BulkElements:
 
 
 def read_elements(cards: Cards, by_meshio: bool) -> list[BulkElements]:
-    # meshio writes a marked point as a spring.
+    # meshio writes a labelled point as a spring.
     layouts = _LAYOUTS | ({"CELAS1": ("point", 1)} if by_meshio else {})
     for name in cards:
         if name.startswith(_AXISYMMETRIC):
@@ -60,8 +60,8 @@ def _elements(cards: list[BulkCard], layout: tuple[str, int], defined: set[int])
     numbers = [card.integer(0) for card in cards]
     nodes = np.array([[card.integer(index) for index in range(2, 2 + count)] for card in cards], dtype=np.int64)
     if (lacking := (nodes[:, :corners] == 0).any(axis=1)).any():
-        raise cards[lacking.argmax()].complaint(f"has fewer than {corners} nodes; a continuation line may be missing")
-    # A blank field means the property with the element's own number. Mere meshes have none such.
+        raise cards[lacking.argmax()].error(f"has fewer than {corners} nodes; a continuation line may be missing")
+    # A blank field means the property with the element's own number. Meshers write no such property.
     defaults = [number if number in defined else NO_PROPERTY for number in numbers]
     properties = np.array([card.integer(1, default) for card, default in zip(cards, defaults, strict=True)])
     components = np.array([card.component for card in cards])

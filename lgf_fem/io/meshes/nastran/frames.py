@@ -4,13 +4,13 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.io.meshes.content import by_value
+from lgf_fem.io.meshes.arrays import by_value
 from lgf_fem.io.meshes.nastran.cards import BulkCard
 
 MAX_DEPTH = 100
 
 
-class Frames:
+class CoordinateSystems:
     def __init__(self, cards: list[BulkCard], numbers: Indices, systems: Indices, given: Array) -> None:
         """For each GRID: its number, its system, and its coordinates in that."""
         self.numbers, self.systems, self.given = numbers, systems, given
@@ -32,7 +32,7 @@ class Frames:
             raise InputError(f"it uses the coordinate system {system}, which no CORD1 or CORD2 card defines.")
         card, start = self.cards[system]
         if depth > MAX_DEPTH:
-            raise card.complaint("is defined by systems that lead in a circle")
+            raise card.error("is defined by systems that lead in a circle")
         if system not in self._known:
             self._known[system] = self._frame(card, start, depth + 1)
         origin, axes = self._known[system]
@@ -48,14 +48,14 @@ class Frames:
         z = on_z - origin
         y = np.cross(z, in_xz - origin)
         if not y.any():
-            raise card.complaint("has its three points on one line")
+            raise card.error("has its three points on one line")
         axes = np.array([np.cross(y, z), y, z])
         return origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
     def _grid(self, card: BulkCard, number: int, depth: int) -> Array:
         rows = np.flatnonzero(self.numbers == number)[:1]
         if not len(rows):
-            raise card.complaint(f"uses GRID {number}, which the file does not define")
+            raise card.error(f"uses GRID {number}, which the file does not define")
         return self._to_basic(int(self.systems[rows[0]]), self.given[rows], depth)[0]
 
 

@@ -6,8 +6,7 @@ from lgf_fem.io.meshes.content import ParsedMesh, omit_structural
 from lgf_fem.io.meshes.nastran.cards import BulkCard, Cards
 from lgf_fem.io.meshes.nastran.elements import CONTINUA, SECTIONS, BulkElements
 
-# How the names of cards begin that are not honoured, with the name by which `mesh.ignore` accepts them and what they
-# are called: those that matter in any physics, and in elasticity only.
+# Cards that are not modelled, by their prefixes: the name by which `mesh.ignore` accepts them, and a noun for messages.
 _OMITTED: dict[tuple[str, ...], tuple[Omitted, str]] = {
     ("RBE", "RBAR", "RROD", "RTRPLT", "RSPLINE", "RJOINT"): ("couplings", "rigid elements"),
     ("MPC", "RSSCON", "BGSET", "TIE"): ("ties", "ties and constraints"),
@@ -28,21 +27,22 @@ _CORNER_THICKNESSES = dict.fromkeys(("CQUAD4", "CQUADR", "CQUAD8", "CTRIA3", "CT
 _CORNER_THICKNESSES |= {"CTRIA6": slice(10, 13)}
 
 
-def review(cards: Cards, elements: list[BulkElements], content: ParsedMesh) -> None:
-    source, read = content.source, {some.name for some in elements}
+def review(cards: Cards, elements: list[BulkElements], parsed: ParsedMesh) -> None:
+    source = parsed.source
+    read = {some.name for some in elements}
     _review_ignored({name: some for name, some in cards.items() if some and name not in read}, source)
     if any(card.word(5) not in ("", "0", "-1") for card in cards["GRID"] + cards["GRDSET"]):
         text = "The deck's GRIDs have displacement systems (CD), but the study's supports use the basic axes."
         source.omit("orientations", text, only_in_elasticity=True)
-    # Faces and lines without a section only mark a boundary, as those of Gmsh do.
-    lower = [some for some in elements if some.block.dimension < content.dimension]
+    # Faces and lines without a section only tag a boundary, as those of Gmsh do.
+    lower = [some for some in elements if some.block.dimension < parsed.dimension]
     omit_structural([(some.name, some.block) for some in lower if _properties([some], cards, SECTIONS)], source)
-    cells = [some for some in elements if some.block.dimension == content.dimension]
+    cells = [some for some in elements if some.block.dimension == parsed.dimension]
     properties = _properties(cells, cards, SECTIONS + CONTINUA)
     _review_materials(cards, properties, source)
-    if content.dimension == 1 and properties:
+    if parsed.dimension == 1 and properties:
         source.omit("beams", "The deck's beams and rods are taken as a line of unit cross-section.")
-    if content.dimension == 2:
+    if parsed.dimension == 2:
         _review_thickness(cards, properties, source)
         _review_plane(read, properties, source)
 
@@ -59,9 +59,9 @@ def _review_ignored(unread: Cards, source: MeshSource) -> None:
 
     known: tuple[str, ...] = _NO_ELEMENTS
     for omitted, elastic in ((_OMITTED, False), (_OMITTED_IN_ELASTICITY, True)):
-        for beginnings, (accepted_as, kind) in omitted.items():
-            known += beginnings
-            if found := [name for name in unread if name.startswith(beginnings)]:
+        for prefixes, (accepted_as, kind) in omitted.items():
+            known += prefixes
+            if found := [name for name in unread if name.startswith(prefixes)]:
                 text = f"The deck's {kind} ({counted(found)}) are left out: they join, stiffen and load nothing."
                 if "RBE2" in found or "RBE3" in found:
                     text += " To hold or load the nodes of an RBE2 or RBE3, use its group, such as 'rbe2:ID'."

@@ -10,7 +10,8 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
-from lgf_fem.io.meshes.content import FileNumbering, ParsedMesh, by_value, find
+from lgf_fem.io.meshes.arrays import by_value, find, joined
+from lgf_fem.io.meshes.content import FileNumbering, ParsedMesh
 from lgf_fem.io.meshes.nastran import comments
 from lgf_fem.io.meshes.nastran.cards import BulkCard, BulkData, Cards
 from lgf_fem.io.meshes.nastran.elements import NO_PROPERTY, BulkElements
@@ -23,47 +24,47 @@ _CONTROL_SET = re.compile(r"(?m)^[ \t]*SET[ \t]*(\d+)[ \t]*=((?:.*,[ \t]*\n\s*(?
 MAX_OVERLAP = 100
 
 
-def add_groups(deck: BulkData, cards: Cards, elements: list[BulkElements], content: ParsedMesh) -> None:
-    groups = _Groups(deck, elements, content)
-    groups.add_properties()
-    groups.add_components()
-    groups.add_sets(cards)
-    groups.add_held_and_loaded(cards)
-
-
-class _Groups:
-    def __init__(self, deck: BulkData, elements: list[BulkElements], content: ParsedMesh) -> None:
-        self.control, self.text, self.content = deck.control, deck.control + deck.bulk, content
+class NastranGroups:
+    def __init__(self, deck: BulkData, elements: list[BulkElements], parsed: ParsedMesh) -> None:
+        self.parsed = parsed
+        self.control = deck.control
+        self.text = deck.control + deck.bulk
         # The rows count through all blocks. For each: its element's number, its property, and its component or 0.
-        self.numbers = _joined([np.asarray(block.numbers) for block in content.blocks])
-        self.property_of = _joined([some.properties for some in elements])
-        self.component_of = _joined([some.components for some in elements])
+        self.numbers = joined([np.asarray(block.numbers) for block in parsed.blocks])
+        self.property_of = joined([some.properties for some in elements])
+        self.component_of = joined([some.components for some in elements])
         self.row_by_number = np.argsort(self.numbers, kind="stable")
         self.by_property = {number: rows for number, rows in by_value(self.property_of) if number != NO_PROPERTY}
         # Some meshers number faces and cells apart, so elements are found by row and not by number.
-        starts = np.cumsum([0, *(len(block.nodes) for block in content.blocks)])
-        spans = zip(content.blocks, pairwise(starts), strict=True)
+        starts = np.cumsum([0, *(len(block.nodes) for block in parsed.blocks)])
+        spans = zip(parsed.blocks, pairwise(starts), strict=True)
         self.by_row = FileNumbering([replace(block, numbers=np.arange(*span)) for block, span in spans])
-        self.known = {"GRID": np.unique(content.node_numbers), "ELEM": self.numbers[self.row_by_number]}
+        self.known = {"GRID": np.unique(parsed.node_numbers), "ELEM": self.numbers[self.row_by_number]}
         self.known["PROP"] = np.array(sorted(self.by_property), dtype=np.int64)
         self.members_left = MAX_OVERLAP * sum(map(len, self.known.values())) + 10**6
 
+    def add_all(self, cards: Cards) -> None:
+        self._add_properties()
+        self._add_components()
+        self._add_sets(cards)
+        self._add_held_and_loaded(cards)
+
     def _add_elements(self, name: str, tag: int | None, rows: Indices) -> None:
-        self.content.groups += self.by_row.groups(name, tag, rows)
+        self.parsed.groups += self.by_row.groups(name, tag, rows)
 
     def _rows(self, numbers: Indices, name: str) -> Indices:
         first, past = (np.searchsorted(self.known["ELEM"], numbers, side) for side in ("left", "right"))
         if (repeated := numbers[past - first > 1]).size:
             text = f"Several elements have the number {repeated[0]}, and {name} takes only one. Renumber them."
-            self.content.source.omit("numbering", text)
+            self.parsed.source.omit("numbering", text)
         return self.row_by_number[first]
 
-    def add_properties(self) -> None:
-        names = comments.property_names(self.text)
+    def _add_properties(self) -> None:
+        names = comments.names(comments.PROPERTY_NAMES, self.text)
         for number, rows in self.by_property.items():
             self._add_elements(names.get(number) or f"property:{number}", number, rows)
 
-    def add_components(self) -> None:
+    def _add_components(self) -> None:
         """An element is in the HyperMesh component that lists it, or else in the one that has its property."""
         for number, words in comments.moves(self.text):
             self.component_of[self._rows(self._members("ELEM", words), f"component {number}")] = number
@@ -78,8 +79,9 @@ class _Groups:
             if number in components:
                 self._add_elements(components[number].name, None, rows)
 
-    def add_sets(self, cards: Cards) -> None:
-        names, kinds = comments.set_names(self.text), self._requested_kinds() | comments.set_kinds(self.text)
+    def _add_sets(self, cards: Cards) -> None:
+        names = comments.names(comments.SET_NAMES, self.text)
+        kinds = self._requested_kinds() | comments.set_kinds(self.text)
         # Subcases and the bulk data may each give one number to a set of their own.
         definitions: dict[int, dict[tuple[str, tuple[str, ...]], None]] = defaultdict(dict)
         for number, kind, words in self._definitions(cards):
@@ -109,7 +111,7 @@ class _Groups:
             if card.word(0).isdigit() and card.word(2) in ("", "LIST", "PROP"):
                 yield card.integer(0), "PROP" if card.word(2) == "PROP" else card.word(1), card.fields[3:]
 
-    def add_held_and_loaded(self, cards: Cards) -> None:
+    def _add_held_and_loaded(self, cards: Cards) -> None:
         nodes: dict[str, list[str]] = defaultdict(list)
         for card in cards["SPC1"]:
             nodes[f"spc:{card.word(0)}"] += card.fields[2:]
@@ -123,11 +125,11 @@ class _Groups:
             nodes[f"rbe3:{card.word(0)}"] += _weighted_nodes(card)
         for name, words in nodes.items():
             if len(members := self._members("GRID", words)):
-                self.content.add_nodes(name, None, members)
+                self.parsed.add_nodes(name, None, members)
 
     def _add_set(self, name: str, number: int, kind: str, words: list[str]) -> None:
         if kind == "PROP":
-            rows = _joined([self.by_property[one] for one in self._members(kind, words).tolist()])
+            rows = joined([self.by_property[one] for one in self._members(kind, words).tolist()])
             self._spend(len(rows))
             self._add_elements(name, number, rows)
             return
@@ -138,16 +140,19 @@ class _Groups:
         hits = {one: find(self.known[one], written)[1].sum() for one, members in found.items() if len(members)}
         kinds = [one for one in hits if hits[one] == max(hits.values())]
         if "GRID" in kinds:
-            self.content.add_nodes(f"{name}:nodes" if len(kinds) > 1 else name, number, found["GRID"])
+            self.parsed.add_nodes(f"{name}:nodes" if len(kinds) > 1 else name, number, found["GRID"])
         if "ELEM" in kinds:
             self._add_elements(f"{name}:elements" if len(kinds) > 1 else name, number, self._rows(found["ELEM"], name))
 
     def _members(self, kind: str, words: list[str]) -> Indices:
         """The known numbers in a list such as `1 5 THRU 90 BY 5 EXCEPT 10`. A range is never written out."""
-        known, words = self.known[kind], [word for word in words if word]
+        known = self.known[kind]
+        words = [word for word in words if word]
         if words[:1] == ["ALL"] and len(known):
             words = [str(known[0]), "THRU", str(known[-1]), *words[1:]]
-        taken, excepted, at = [known[:0]], [known[:0]], 0
+        taken: list[Indices] = []
+        excepted: list[Indices] = []
+        at = 0
         # The last range, and whether numbers within it are now exceptions.
         span, excepting = range(0), False
         while at < len(words):
@@ -167,7 +172,7 @@ class _Groups:
             (excepted if excepting else taken).append(within[(within - low) % step == 0] if step > 1 else within)
             if not excepting:
                 span = range(low, high + 1)
-        return np.setdiff1d(np.concatenate(taken), np.concatenate(excepted))
+        return np.setdiff1d(joined(taken), joined(excepted))
 
     def _spend(self, count: int) -> None:
         self.members_left -= count
@@ -175,13 +180,10 @@ class _Groups:
             raise InputError("its sets would expand to far more than the size of the mesh.")
 
 
-def _joined(pieces: list[Indices]) -> Indices:
-    return np.concatenate([np.zeros(0, dtype=np.int64), *pieces])
-
-
 def _weighted_nodes(card: BulkCard) -> list[str]:
     """The nodes that an RBE3 averages. Each weight is followed by components, and then by nodes."""
-    nodes, after_weight = [], False
+    nodes = []
+    after_weight = False
     for word in filter(None, card.fields[4:]):
         if word.isalpha():
             break

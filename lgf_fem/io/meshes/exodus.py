@@ -128,9 +128,7 @@ def _add_side_sets(file: _Variables, kinds: list[str], parsed: ParsedMesh) -> No
         for name, tag, rows, sides in sets:
             for side, entries in by_value(sides):
                 if not 1 <= side <= len(table):
-                    raise InputError(
-                        f"the side set {name} names side {side} of a {block.shape}, which has no such side."
-                    )
+                    raise InputError(f"the side set {name} names side {side}, which a {block.shape} lacks.")
                 corners = block.corners[rows[entries]][:, table[side - 1]]
                 parsed.groups.append(Group(name, tag, min(corners.shape[1] - 1, 2), corners))
 

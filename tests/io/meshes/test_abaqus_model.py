@@ -213,7 +213,10 @@ def test_generated_curves(tmp_path, cards, second, third):
         (BAR.mesh() + "*SURFACE, NAME=S\n3, S7\n", "S7 of element 3"),
         (BAR.mesh() + "*NMAP, NSET=S, TYPE=SCALE\n", r"\*NMAP"),
         (BAR.deck() + "*NCOPY, OLD SET=TIP, CHANGE NUMBER=100, REFLECT=MIRROR\n", r"\*NCOPY.*REFLECT"),
-        ("*PARAMETER\nx = 1 / 2\n" + BAR.mesh() + "*NODE\n99, <x>\n", r"<x>.*\*PARAMETER"),
+        *(
+            (f"*PARAMETER\nword = '7'\nx = {value}\n{BAR.mesh()}*NODE\n99, <x>\n", r"<x>.*\*PARAMETER")
+            for value in ("1 / 2", "2 ^ 3", "1 < 2", "2 * word", "1e40 * 1e40", "sqrt(-1)", "sin(1, 2)")
+        ),
         (f"*NODE\n{STRIP.nodes()}*ELEMENT, TYPE=CPS3\n{STRIP.elements()}", "3 nodes of a CPS3"),
         (BAR.mesh() + lines([[33, 1, 2, 3], [34, *range(1, 9)]]), "too few nodes"),
     ],

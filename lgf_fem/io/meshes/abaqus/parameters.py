@@ -7,20 +7,34 @@ import re
 import warnings
 from collections.abc import Callable
 
+from lgf_fem.core.formula import Arithmetic
 from lgf_fem.io.meshes.abaqus.cards import KeywordCard
+from lgf_fem.io.meshes.abaqus.tables import MAX_MAGNITUDE
+
+
+def _divide(dividend: float, divisor: float) -> float:
+    if isinstance(dividend, int) and isinstance(divisor, int) and dividend % divisor:
+        raise ValueError("1/2 is 0 or 0.5, depending on the version of Abaqus")
+    return dividend / divisor
+
+
+def _bounded(value: float) -> float:
+    if not abs(value) < MAX_MAGNITUDE:
+        raise OverflowError
+    return value
+
 
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
+    ast.Div: _divide,
     ast.Pow: math.pow,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
 _OF_MATH = ("pow", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "exp", "log", "log10")
-_FUNCTIONS: dict[str, Callable[..., float]] = {"abs": abs, "int": int, "float": float}
-_FUNCTIONS |= {name: getattr(math, name) for name in _OF_MATH}
+_FUNCTIONS = {"abs": abs, "int": int, "float": float} | {name: getattr(math, name) for name in _OF_MATH}
 _USE = re.compile(r"<(\w+)>")
 _MAX_LENGTH = 256
 
@@ -33,7 +47,7 @@ def substitute(cards: list[KeywordCard]) -> list[KeywordCard]:
         name, _, expression = line.partition("=")
         try:
             values[name.strip()] = _value(expression.strip(), values)
-        except (ValueError, SyntaxError, ArithmeticError, LookupError, TypeError):
+        except (ValueError, SyntaxError, ArithmeticError, TypeError):
             values.pop(name.strip(" \t+-*/"), None)
 
     def filled(text: str) -> str:
@@ -52,25 +66,7 @@ def _value(expression: str, values: dict[str, float | str]) -> float | str:
         return quoted[1]
     with warnings.catch_warnings(action="ignore"):
         tree = ast.parse(expression, mode="eval")
-    return _arithmetic(tree.body, values)
-
-
-def _arithmetic(node: ast.expr, values: dict[str, float | str]) -> float:
-    result: object = None
-    match node:
-        case ast.Constant(value):
-            result = value
-        case ast.Name(name):
-            result = values[name]
-        case ast.UnaryOp(sign, operand):
-            result = _OPERATORS[type(sign)](_arithmetic(operand, values))
-        case ast.BinOp(left, sign, right):
-            a, b = _arithmetic(left, values), _arithmetic(right, values)
-            # 1/2 is 0 or 0.5, depending on the version of Abaqus.
-            if not (isinstance(sign, ast.Div) and isinstance(a, int) and isinstance(b, int) and a % b):
-                result = _OPERATORS[type(sign)](a, b)
-        case ast.Call(ast.Name(name), arguments, []):
-            result = _FUNCTIONS[name](*(_arithmetic(argument, values) for argument in arguments))
-    if not isinstance(result, int | float) or not abs(result) < 1e50:
-        raise ValueError
-    return result
+    # Strings are no operands: a large multiple of one would fill the memory.
+    names = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    numbers = {name: values[name] for name in names if isinstance(values.get(name), int | float)}
+    return Arithmetic(numbers, _FUNCTIONS, _OPERATORS, _bounded).read(tree.body)({})

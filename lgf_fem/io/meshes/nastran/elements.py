@@ -61,7 +61,7 @@ def _elements(cards: list[BulkCard], layout: tuple[str, int], defined: set[int])
     nodes = np.array([[card.integer(index) for index in range(2, 2 + count)] for card in cards], dtype=np.int64)
     if (lacking := (nodes[:, :corners] == 0).any(axis=1)).any():
         raise cards[lacking.argmax()].error(f"has fewer than {corners} nodes; a continuation line may be missing")
-    # A blank field means the property with the element's own number. Meshers write no such property.
+    # A blank field means the property with the element's own number. A bare mesh defines none.
     defaults = [number if number in defined else NO_PROPERTY for number in numbers]
     properties = np.array([card.integer(1, default) for card, default in zip(cards, defaults, strict=True)])
     components = np.array([card.component for card in cards])

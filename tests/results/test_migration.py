@@ -59,6 +59,12 @@ def test_results_of_format_3_open_and_resume(copy):
     assert found.history[20].objective == pytest.approx(stored.history[-1].objective, rel=0.02)
 
 
+def test_an_old_gradual_run_goes_on_with_its_multipliers(copy):
+    """The objectives are those of that release's own resume."""
+    found = run(STORED / "format-3-gradual.toml", copy("format-3-gradual"), True)
+    assert [row.objective for row in found.history[17:]] == pytest.approx([573.529096, 465.227407, 413.723157])
+
+
 def test_an_old_run_keeps_the_defaults_of_its_release(copy):
     """Its study is silent on the projection and the order. The objectives are those of that release's own resume."""
     folder, source = copy("format-3-grey"), STORED / "format-3-grey.toml"

@@ -61,6 +61,7 @@ class ResponseKind:
     description: str
     needs_loads: bool = True
     needs_modes: bool = False
+    # Such a constraint gives `Measurement.field` and `States.utilisation`, by which the part is thickened.
     needs_stress: bool = False
     # A peak, or a design that shrinks, needs the gradual continuation.
     is_gradual: bool = False
@@ -74,6 +75,8 @@ class ObjectiveKind(ResponseKind):
     on_solid: Callable[[SolidPart], float] | None = None
     # The figure that must be the same on the part as on the design.
     figure: str | None = "compliance"
+    # Whether the objective is minus that figure.
+    is_maximized: bool = False
     # None if it serves both elasticity and conduction.
     is_thermal: bool | None = False
 

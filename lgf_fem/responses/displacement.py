@@ -118,6 +118,7 @@ KINDS = [
         on_density=_mechanism,
         on_solid=_mechanism_on_solid,
         figure="motion",
+        is_maximized=True,
     ),
     ConstraintKind(
         key="max_displacement",

@@ -39,6 +39,7 @@ KINDS = [
         description="minus the lowest frequency.",
         on_density=lambda equilibrium: lambda states: _lowest(states).times(-1.0),
         figure="frequency",
+        is_maximized=True,
         needs_loads=False,
         needs_modes=True,
         is_gradual=True,

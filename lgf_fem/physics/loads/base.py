@@ -54,6 +54,12 @@ class LoadKind:
     # Whether the value is a total that is spread over its region, or is for each area or each volume of that.
     region: Literal["total", "surface", "cells"]
     where: Literal["required", "optional", "none"] = "required"
+    # Whether it points along its value or the surface's normal. Where a shearing load ends, stress is singular.
+    direction: Literal["value", "normal", "other"] = "other"
+    # Whether its value is a pressure that turns with the surface, which changes the buckling factor.
+    follows_surface: bool = False
+    # Whether it acts where there is no material too, so that the part alone cannot be verified under it.
+    acts_on_void: bool = False
     is_thermal: bool = False
     # Whether it acts on the material, so that a lighter part has less of it.
     is_weight: bool = False

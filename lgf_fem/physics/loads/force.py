@@ -87,7 +87,14 @@ def _bearing(normals: Array, force: Array, ranks: Ranks, key: str) -> Array:
 
 
 KINDS = [
-    LoadKind(key="force", type=Vector, description="The total, spread over the region.", apply=_apply, region="total"),
+    LoadKind(
+        key="force",
+        type=Vector,
+        description="The total, spread over the region.",
+        apply=_apply,
+        region="total",
+        direction="value",
+    ),
     LoadKind(
         key="moment",
         type=Vector | Number,

@@ -31,5 +31,6 @@ KINDS = [
         apply=_source,
         region="cells",
         where="optional",
+        acts_on_void=True,
     ),
 ]

@@ -20,6 +20,7 @@ KINDS = [
         description="A force for each area of the surface. In buckling it keeps its direction.",
         apply=_traction,
         region="surface",
+        direction="value",
     ),
     LoadKind(
         key="pressure",
@@ -27,5 +28,7 @@ KINDS = [
         description="Pushes inwards on the surface. In buckling it follows the surface, as a fluid's does.",
         apply=_pressure,
         region="surface",
+        direction="normal",
+        follows_surface=True,
     ),
 ]

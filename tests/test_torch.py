@@ -8,7 +8,7 @@ import torch
 
 import lgf_fem as lgf
 from lgf_fem.torch import LGF
-from tests.support import finish, start
+from tests.support import ROOT, finish, start
 
 MOMENTUM = partial(torch.optim.SGD, momentum=0.9)
 KINDS = [torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, MOMENTUM]
@@ -89,6 +89,26 @@ def test_a_saved_state_continues_exactly(kind, flow):
     second.net.load_state_dict(weights)
     third = copy.deepcopy(first)
     assert torch.equal(expected := first.run(10), second.run(10)) and torch.equal(expected, third.run(10))
+
+
+@pytest.mark.parametrize(("name", "flow"), [("auto", lgf.Auto()), ("scheduled", lgf.Scheduled(4, 8, rank=2))])
+def test_a_state_of_the_first_release_continues_as_it_did_there(name, flow):
+    """The file has the parameters and the state after six steps, and where that release was after eight more."""
+    saved = torch.load(ROOT / "tests/results/torch-format-2.pt", weights_only=True)[name]
+    x = torch.nn.Parameter(saved["x"])
+    optimizer = LGF(torch.optim.Adam([x], lr=0.05), flow)
+    optimizer.load_state_dict(saved["state"])
+
+    def closure():
+        optimizer.zero_grad()
+        loss = (x[0] - 1) ** 2 + 3 * (x[1] - x[0] ** 2) ** 2
+        loss.backward()
+        return loss
+
+    for _ in range(8):
+        optimizer.step(closure)
+    assert x.tolist() == pytest.approx(saved["later_x"], rel=1e-9)
+    assert optimizer.epochs == saved["later_epochs"] > len(optimizer.history) == 14
 
 
 def test_edited_frozen_and_added_parameters_are_respected():

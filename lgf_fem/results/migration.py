@@ -111,6 +111,13 @@ def _adaptive_state(learned: dict[str, Any]) -> list[dict[str, Any]]:
     return [{"class": kind, "fields": fields} for (kind, _), fields in entries.items()]
 
 
+def _with_context(sample: dict[str, Any], last_row: dict[str, Any]) -> dict[str, Any]:
+    fields = dict(sample["fields"])
+    context = {"stage": last_row["stage"] + last_row.get("level", 0), "progress": fields.pop("progress", 1.0)}
+    context["adaptive_state"] = _adaptive_state(fields.pop("learned", {}))
+    return {"class": "Sample", "fields": fields | {"context": {"class": "Context", "fields": context}}}
+
+
 def driver_state(tree: dict[str, Any]) -> dict[str, Any]:
     """The tree of a `State`, which a checkpoint holds, and so does what torch's optimizer saves."""
     fields = dict(tree["fields"])
@@ -120,10 +127,10 @@ def driver_state(tree: dict[str, Any]) -> dict[str, Any]:
         fields["adaptive_state"] = _adaptive_state(fields.pop("learned", {}))
         rows = [row["fields"] for row in fields["history"] if row["fields"]["kind"] != "rejected"]
         for name in filter(fields.get, ("kept", "before", "best")):
-            sample = dict(fields[name]["fields"])
-            context = {"stage": rows[-1]["stage"] + rows[-1].get("level", 0), "progress": sample.pop("progress", 1.0)}
-            context["adaptive_state"] = _adaptive_state(sample.pop("learned", {}))
-            fields[name] = {"class": "Sample", "fields": sample | {"context": {"class": "Context", "fields": context}}}
+            fields[name] = _with_context(fields[name], rows[-1])
+        if fields["memory"] and fields["memory"]["class"] == "Cycle":
+            samples = [_with_context(one, rows[-1]) for one in fields["memory"]["fields"]["samples"]]
+            fields["memory"] = {"class": "Cycle", "fields": {"samples": samples}}
     return renamed(tree | {"fields": fields})
 
 

@@ -45,7 +45,11 @@ def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] 
         return True
     from lgf_fem.view import plots
 
-    plots.save((plots.flat_views if is_solid else plots.flat_field)(fields, name), output)
+    if is_solid:
+        figure = plots.flat_views(fields, name)
+    else:
+        figure = plots.flat_field(fields.mesh.points, fields.corners, fields.cell_values(name), name, fields.dimension)
+    plots.save(figure, output)
     return not is_solid
 
 

@@ -10,6 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
+from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.io.atomic import replacing
 from lgf_fem.optim.records import Record
@@ -130,11 +131,11 @@ def reduced_basis(run: Run) -> Figure:
     return figure
 
 
-def flat_field(fields: StoredFields, name: str) -> Figure:
-    """As a curve in 1D, and as a map in 2D."""
-    frame = Frame.around(fields.mesh.points, fields.dimension)
-    cells, values = fields.mesh.points[:, frame.axes][fields.corners], fields.cell_values(name)
-    if fields.dimension == 1:
+def flat_field(points: Array, corners: Indices, values: Array, name: str, dimension: int) -> Figure:
+    """A field on the cells: as a curve in 1D, and as a map in 2D."""
+    frame = Frame.around(points, dimension)
+    cells = points[:, frame.axes][corners]
+    if dimension == 1:
         figure, (chart,) = charts_of()
         chart.hlines(values, *cells[..., 0].T, color=BLUE, lw=2)
         chart.set(xlabel=frame.letters, ylabel=plain(name))

@@ -21,6 +21,7 @@ from lgf_fem.optim.optimizers.newton import Newton
 from lgf_fem.optim.optimizers.oc import OC
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import Defaults, ProblemSettings
+from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.user_model.settings import Functional
 
 OPTIMIZERS: dict[str, Any] = {"oc": OC, "mma": MMA, "descent": GradientDescent, "adam": Adam, "newton": Newton}
@@ -109,6 +110,11 @@ class Study(Section):
     flow: FlowSettings = setting("The learned flow, which forecasts the optimizer's steps.", FlowSettings())
     solver: SolverSettings = setting("The linear solver.", SolverSettings())
     output: OutputSettings = setting("Frames, pictures and checkpoints.", OutputSettings())
+
+    @property
+    def is_verifiable(self) -> bool:
+        """Whether it has a design that can be analysed without the void. A heat source warms the void too."""
+        return isinstance(self.problem, Topology) and all(load.source is None for load in self.problem.loads)
 
     @field_validator("problem", mode="before")
     @classmethod

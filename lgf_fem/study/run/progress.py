@@ -43,6 +43,7 @@ class Printer(Callback):
         self.silent, self.console = ranks.rank != 0, console or Console()
         self.bar: Progress | None = None
         self.shown = 0.0
+        self.is_verifiable = False
 
     def say(self, text: str) -> None:
         if self.bar is not None:
@@ -69,6 +70,7 @@ class Printer(Callback):
         self.say(f"Optimizer: {study.optimizer.kind}. Flow: {study.flow.mode if driver.flow else 'off'}.")
         if driver.state.continuation.progress < 1 and isinstance(driver.continuation, Accelerated):
             self.say("The problem changes at each of the first solves, so their objectives do not compare.")
+        self.is_verifiable = study.is_verifiable
         self.by_epoch = study.optimizer.max_solves is None
         if self.console.is_terminal and not self.silent:
             columns = (
@@ -131,7 +133,7 @@ class Printer(Callback):
         if is_final:
             self._conclude(summary)
             is_unverified = "thresholded_compliance" in summary["metrics"] and not (run.folder / "verify.json").exists()
-            if summary["verdict"] == "passed" and is_unverified:
+            if summary["verdict"] == "passed" and is_unverified and self.is_verifiable:
                 self.say("That is by the optimizer's figures. lgf verify checks the part itself, also for buckling.")
         else:
             self._warn(summary["warnings"])

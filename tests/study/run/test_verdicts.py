@@ -7,6 +7,8 @@ from lgf_fem.results.destination import Destination
 from lgf_fem.study.commands.compare import compare
 from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import run_study
+from lgf_fem.study.run.pipeline import run_pipeline
+from lgf_fem.study.run.progress import Printer
 from lgf_fem.view.report import write_report
 from tests.support import ROOT, WORLD, lgf, study
 
@@ -64,3 +66,13 @@ def test_infeasible_runs_are_not_compared(tmp_path):
     settings = study("strip", problem__constraints=[{"max_compliance": 10.0}], optimizer__max_solves=3)
     with pytest.raises(SolveError, match="nothing to compare"):
         compare(settings, STRIP, Destination(tmp_path), WORLD, Callback())
+
+
+@pytest.mark.parametrize(
+    ("load", "is_recommended"), [({"source": 1.0}, False), ({"where": {"x": 3.0}, "flux": 1.0}, True)]
+)
+def test_the_closing_line_recommends_only_a_verification_that_is_possible(tmp_path, capsys, load, is_recommended):
+    settings = study("strip", problem__objective="heat", problem__loads=[load], optimizer={})
+    done = run_pipeline(settings, STRIP, Destination(tmp_path), WORLD, Printer(WORLD), verify=False)
+    assert done.summary["verdict"] == "passed" and "thresholded_compliance" in done.summary["metrics"]
+    assert ("lgf verify" in capsys.readouterr().out) == is_recommended

@@ -1,4 +1,4 @@
-"""The manual's tables follow the schema, its links lead somewhere, and its examples run."""
+"""The manual's tables follow the settings, its links lead somewhere, and its examples run."""
 
 import inspect
 import json
@@ -9,29 +9,20 @@ import sys
 
 import pytest
 import typer.main
+from pydantic import Field
 
 import lgf_fem as lgf
 from lgf_fem.cli.commands import app
 from lgf_fem.core.settings import Section
-from lgf_fem.problems.inverse.settings import Table
 from lgf_fem.study.config.settings import Study
+from scripts import keys
 from tests.support import BIN, ROOT, finish, start, summary
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MANUAL = "\n".join(page.read_text() for page in PAGES)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
-
-
-def sections(base=Section):
-    for kind in base.__subclasses__():
-        yield from (
-            sections(kind)
-            if kind.__subclasses__() and kind.__name__ not in ("Table", "Study")
-            else [kind, *sections(kind)]
-        )
 
 
 def shell(script, folder):
@@ -40,25 +31,41 @@ def shell(script, folder):
         assert done.returncode == 0, line + done.stderr
 
 
-def test_the_tables_of_keys_are_the_schema():
-    tables = dict(re.findall(r"<!-- ([\w.]+) -->\n((?:\|.*\n)+)", MANUAL))
-    assert Study in list(sections())
+def test_the_page_of_keys_is_up_to_date():
+    assert keys.PAGE.read_text() == keys.page(), "Run: python scripts/keys.py"
+
+
+def test_the_page_of_keys_has_every_key_of_every_table():
+    sections = dict(re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", keys.PAGE.read_text(), re.M))
+    tables = keys.tables()
+    assert Study in tables and len(sections) == len(tables)
+    for table, title in tables.items():
+        inherited = "".join(re.findall(r"^These are as in .*:(.*)", sections[title], re.M))
+        listed = re.findall(r"^\| `(\w+)`", sections[title], re.M) + re.findall(r"`(\w+)`", inherited)
+        assert sorted(listed) == sorted(table.study_keys()), title
+
+    def subclasses(base):
+        return [one for child in base.__subclasses__() for one in (child, *subclasses(child))]
+
     # The arguments of `lgf.design` are no study file.
-    for kind in (one for one in sections() if "functional" not in f"{one.__module__}.{one.__name__}".lower()):
-        keys = [key for key in kind.study_keys() if kind.__base__ is not Table or key not in Table.study_keys()]
-        table = tables.pop(kind.__name__, None) or tables.pop(f"{kind.__module__.split('.')[-2]}.{kind.__name__}", None)
-        if table is None:
-            # A small table is described where it is used, as in `{ end, steps }`.
-            assert len(keys) <= 5
-            assert all(re.search(rf"`[^`\n]*\b{key}\b[^`\n]*`", MANUAL) for key in keys)
-        else:
-            listed = {key for line in table.splitlines() for key in re.findall(r"`(\w+)`", line.split("|")[1])}
-            assert listed == set(keys), kind
-    assert not tables
+    for kind in subclasses(Section):
+        is_of_design = ".user_model." in kind.__module__ or "Functional" in kind.__name__
+        if kind.__module__.startswith("lgf_fem.") and not is_of_design:
+            assert any(issubclass(table, kind) for table in tables), kind
+
+
+def test_a_key_without_a_description_is_refused():
+    with pytest.raises(ValueError, match="colour has no description"):
+        keys.row_of("colour", Field(None))
+
+
+def test_every_page_is_in_the_index():
+    linked = {ROOT / target for target in re.findall(r"\]\(([^)#]*)", (ROOT / "README.md").read_text())}
+    assert set((ROOT / "docs").rglob("*.md")) - linked == set()
 
 
 def test_every_command_and_option_is_listed():
-    page = (ROOT / "docs" / "command-line.md").read_text()
+    page = (ROOT / "docs" / "reference" / "commands.md").read_text()
     for name, command in typer.main.get_command(app).commands.items():
         row = re.search(rf"\| `lgf {name}[ `].*", page)[0]
         row += re.search(r"\| `lgf compare .*", page)[0] * ("as `compare`" in row)
@@ -66,12 +73,13 @@ def test_every_command_and_option_is_listed():
 
 
 def test_every_argument_is_listed():
-    for function, page in ((lgf.design, "own-physics.md"), (lgf.run, "python.md")):
-        text = (ROOT / "docs" / page).read_text()
+    page = (ROOT / "docs" / "reference" / "python.md").read_text()
+    for function in (lgf.design, lgf.run):
+        text = page.split(f"## `{function.__name__}`\n")[1].split("\n## ")[0]
         assert [name for name in inspect.signature(function).parameters if f"`{name}`" not in text] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links(page):
     for target, anchor in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -91,12 +99,12 @@ def test_the_tutorial(tmp_path):
     assert verified["compliance"] == pytest.approx(verified["optimizer"]["compliance"], rel=0.1)
     assert (tmp_path / "results" / "mine" / "report.html").read_text().count("data:image/png") == 5
     assert (tmp_path / "mine-check.png").exists() and "*CLOAD" in (tmp_path / "mine.inp").read_text()
-    done = finish(start(sys.executable, "-c", blocks("results.md", "python")[0], cwd=tmp_path))
+    done = finish(start(sys.executable, "-c", blocks("reference/results.md", "python")[0], cwd=tmp_path))
     assert done.returncode == 0, done.stderr
 
 
 def test_the_python_examples(tmp_path):
-    code = "\n".join(blocks("python.md", "python") + blocks("own-physics.md", "python"))
+    code = "\n".join(blocks("reference/python.md", "python") + blocks("how-to/own-physics.md", "python"))
     done = finish(start(sys.executable, "-c", code, cwd=tmp_path))
     assert done.returncode == 0, done.stderr
     assert (
@@ -105,21 +113,18 @@ def test_the_python_examples(tmp_path):
 
 
 def test_the_example_studies(tmp_path):
-    for page in ("topology", "inverse", "limits", "manufacturing"):
-        (tmp_path / f"{page}.toml").write_text(blocks(f"{page}.md", "toml")[0])
-    shell("lgf simulate inverse.toml --noise 0.01\nlgf run inverse.toml\nlgf run topology.toml", tmp_path)
-    assert summary(tmp_path / "results" / "inverse")["metrics"]["relative_error"] < 0.03
-    assert summary(tmp_path / "results" / "topology")["metrics"]["constraint_violation"] < 1e-3
-    shell(
-        "lgf run limits.toml --set output.pictures=false\nlgf run manufacturing.toml --set output.pictures=false",
-        tmp_path,
-    )
-    for page in ("limits", "manufacturing"):
+    for page in ("stiffest-part", "heat-inversion", "lightest-part", "manufacturing"):
+        (tmp_path / f"{page}.toml").write_text(blocks(f"how-to/{page}.md", "toml")[0])
+    shell("lgf simulate heat-inversion.toml --noise 0.01\nlgf run heat-inversion.toml", tmp_path)
+    assert summary(tmp_path / "results" / "heat-inversion")["metrics"]["relative_error"] < 0.03
+    shell("lgf run stiffest-part.toml", tmp_path)
+    assert summary(tmp_path / "results" / "stiffest-part")["metrics"]["constraint_violation"] < 1e-3
+    for page in ("lightest-part", "manufacturing"):
+        shell(f"lgf run {page}.toml --set output.pictures=false", tmp_path)
         assert summary(tmp_path / "results" / page)["warnings"] == []
 
 
 def test_the_example_sweep(tmp_path):
-    shell(
-        blocks("cluster.md", "sh")[0].rstrip() + " --set optimizer.max_solves=3 --set output.pictures=false", tmp_path
-    )
+    sweep = blocks("how-to/sweep.md", "sh")[0].rstrip()
+    shell(f"{sweep} --set optimizer.max_solves=3 --set output.pictures=false", tmp_path)
     assert len((tmp_path / "results" / "mbb-sweep" / "sweep.csv").read_text().splitlines()) == 7

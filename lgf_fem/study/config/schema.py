@@ -1,10 +1,9 @@
-"""The JSON Schema of a study, by which editors complete and check one. Its descriptions are the manual's tables.
+"""The JSON Schema of a study, by which editors complete and check one.
 
 It knows each key and the forms of its value. What keys need of each other is left to `lgf check`.
 """
 
 import json
-import re
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from lgf_fem.problems import KINDS
 from lgf_fem.results import targets
 from lgf_fem.results.folder import write_text
-from lgf_fem.study.config.bundled import MANUAL
 from lgf_fem.study.config.settings import OPTIMIZERS, Study
 
 # Editors support this draft best.
@@ -43,7 +41,6 @@ def schema() -> dict[str, Any]:
     models: Any = [(model, "validation") for model in (Study, *kinds.values())]
     links, found = models_json_schema(models, ref_template="#/definitions/{model}", schema_generator=_ForToml)
     tables = found["$defs"]
-    _describe(tables)
     for kind, settings in kinds.items():
         tables[settings.__name__]["properties"]["kind"] |= {"const": kind}
     tables["OptimizerSettings"]["properties"]["kind"]["enum"] = list(OPTIMIZERS)
@@ -59,19 +56,6 @@ def schema() -> dict[str, Any]:
         ],
     }
     return {"$schema": DRAFT} | study | {"title": TITLE, "definitions": tables}
-
-
-def _describe(tables: dict[str, Any]) -> None:
-    """The manual marks each table of keys with the name of its settings class."""
-    manual = "\n".join(page.read_text("utf-8") for page in sorted(MANUAL.glob("*.md")))
-    for mark, rows in re.findall(r"<!-- ([\w.]+) -->\n((?:\|.*\n)+)", manual):
-        package, _, name = mark.rpartition(".")
-        for table in (one for key, one in tables.items() if one.get("title") == name and package in key):
-            for row in rows.splitlines():
-                keys, *cells = (cell.strip() for cell in re.split(r"(?<!\\)\|", row.strip("|")))
-                text = re.sub(r"\[([^][]*)\]\([^)]*\)", r"\1", cells[-1])
-                for key in set(re.findall(r"`(\w+)`", keys)) & table["properties"].keys():
-                    table["properties"][key]["description"] = text
 
 
 def as_text() -> str:

@@ -2,16 +2,22 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from lgf_fem.cli import launch
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.version import __version__
+
+if TYPE_CHECKING:
+    from lgf_fem.cli.display import Display
+    from lgf_fem.core.ranks import Ranks
+    from lgf_fem.study.config.settings import Study
 
 app = typer.Typer(
     help="Topology optimization and inverse problems on FEniCSx, accelerated by a learned gradient flow.",
@@ -22,16 +28,41 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+
+def _output(metavar: str, help: str) -> Any:
+    return typer.Option("--output", "-o", metavar=metavar, help=help)
+
+
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, in TOML.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The results folder of a run.")]
-Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="By default under results/.")]
+Output = Annotated[Path | None, _output("DIR", "By default under results/.")]
 Changes = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the study.")]
 Count = Annotated[
-    int | None,
-    typer.Option("--ranks", "-n", min=1, max=10**6, metavar="RANKS", help="Start this many MPI ranks."),
+    int | None, typer.Option("--ranks", "-n", min=1, max=10**6, metavar="RANKS", help="Start this many MPI ranks.")
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue from the folder's checkpoint.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace what this command wrote earlier.")]
+
+
+@contextmanager
+def _job(count: int | None, *, resumable: bool = False) -> Iterator[tuple["Ranks", "Display"]]:
+    """Start MPI, and turn any error into one message and an exit code."""
+    ranks = launch.start(count)
+    with launch.reporting(ranks, resumable=resumable):
+        from lgf_fem.cli.display import Display
+
+        yield ranks, Display(ranks)
+
+
+def _read(study: Path, changes: list[str] | None, ranks: "Ranks") -> "Study":
+    from lgf_fem.study.config.reading import parse_changes, read_study
+
+    return ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
+
+
+def _exit_if_failed(failures: Sequence[object]) -> None:
+    if failures:
+        sys.exit(launch.REJECTED)
 
 
 def _version(asked: bool) -> None:
@@ -42,9 +73,7 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
-    ] = False,
+    version: bool = typer.Option(False, "--version", callback=_version, is_eager=True, help="Show the version."),
 ) -> None:
     pass
 
@@ -67,25 +96,17 @@ def run(
     ] = None,
 ) -> None:
     """Run a study. It also runs as: mpirun -n 4 lgf run STUDY."""
-    ranks = launch.start(count)
-    with launch.reporting(ranks, resumable=True):
-        from lgf_fem.cli.display import Display
+    with _job(count, resumable=True) as (ranks, display):
         from lgf_fem.results.destination import Destination
-        from lgf_fem.study.config.reading import parse_changes, read_study
         from lgf_fem.study.run.pipeline import run_pipeline
 
-        settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
-        display, destination = Display(ranks), Destination(output or Path("results", study.stem), resume, force)
+        settings = _read(study, changes, ranks)
+        destination = Destination(output or Path("results", study.stem), resume, force)
         done = run_pipeline(settings, study, destination, ranks, display, verify=verify)
     if done.summary["status"] == "stopped":
         display.say(f"Add --resume to continue{', and keep --verify' * bool(verify)}.")
         sys.exit(launch.INTERRUPTED)
     _exit_if_failed(done.summary["failures"])
-
-
-def _exit_if_failed(failures: Sequence[object]) -> None:
-    if failures:
-        sys.exit(launch.REJECTED)
 
 
 @app.command()
@@ -107,9 +128,8 @@ def new(
             from lgf_fem.study.commands.starter import write_starter
 
             study = write_starter(Path(name))
-            print(
-                f"Wrote {study}. Its support and load are guesses. See them with: lgf check {shlex.quote(str(study))}"
-            )
+            command = shlex.join(["lgf", "check", str(study)])
+            print(f"Wrote {study}. Its support and load are guesses. See them with: {command}")
         else:
             written = bundled.copy(name, Path())
             print(f"Wrote {', '.join(map(str, written))}. Run it with: lgf run {written[0]} -n 2")
@@ -117,9 +137,7 @@ def new(
 
 @app.command()
 def schema(
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE.json", help="By default it is printed.")
-    ] = None,
+    output: Annotated[Path | None, _output("FILE.json", "By default it is printed.")] = None,
     force: Force = False,
 ) -> None:
     """Write the JSON Schema of a study, by which editors complete and check one."""
@@ -136,39 +154,24 @@ def schema(
 @app.command()
 def check(
     study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file; or a CAD or STL file, for its faces.")],
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE.png", help="The picture. By default NAME-check.png.")
-    ] = None,
+    output: Annotated[Path | None, _output("FILE.png", "The picture. By default NAME-check.png.")] = None,
     changes: Changes = None,
     count: Count = None,
 ) -> None:
     """Validate a study: list and draw its faces and regions, total its loads, and test its gradient."""
-    ranks = launch.start(count)
-    with launch.reporting(ranks):
-        from lgf_fem.cli.display import Display
+    with _job(count) as (ranks, display):
         from lgf_fem.geometry.settings import SOLID_FORMATS
-        from lgf_fem.study.commands.check import LEAST_RATE, check_study
+        from lgf_fem.study.commands.check import MIN_RATE, check_study
         from lgf_fem.study.commands.survey import survey
-        from lgf_fem.study.config.reading import parse_changes, read_study
 
-        display, is_shape = Display(ranks), study.suffix.lower() in SOLID_FORMATS
-        settings = None if is_shape else ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
+        settings = None if study.suffix.lower() in SOLID_FORMATS else _read(study, changes, ranks)
         ranks.on_root(lambda: survey(study, settings, output, display.say, display.table), slow=True)
         if settings is None:
             return
         model, tests = check_study(settings, study, ranks)
-        display.describe(model)
-        display.say("Groups:" if model.mesh.groups else "Groups: none.")
-        display.table([(str(group), f"{len(group.corners):,}") for group in model.mesh.groups])
-        display.say("Regions:")
-        display.table(list(model.selected.items()))
-        display.totals(model)
-        display.say("Taylor test, away from the start (a true gradient has rate 2):")
-        for test in tests:
-            rates = "rates " + ", ".join(f"{rate:.2f}" for rate in test.rates) if test.rates else "exact to rounding"
-            display.say(f"  {test.name}: {rates}")
+        display.checked(model, tests)
         if not all(test.passed for test in tests):
-            raise SolveError(f"The gradient fails the Taylor test: a last rate is below {LEAST_RATE}.")
+            raise SolveError(f"The gradient fails the Taylor test: a last rate is below {MIN_RATE}.")
         display.say("The study is ready to run.")
 
 
@@ -182,15 +185,11 @@ def compare(
     force: Force = False,
 ) -> None:
     """Run a study without and with the flow: solves, work and seconds to the same objective."""
-    ranks = launch.start(count)
-    with launch.reporting(ranks, resumable=True):
-        from lgf_fem.cli.display import Display
+    with _job(count, resumable=True) as (ranks, display):
         from lgf_fem.results.destination import Destination
         from lgf_fem.study.commands import compare as comparing
-        from lgf_fem.study.config.reading import parse_changes, read_study
 
-        settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
-        display = Display(ranks)
+        settings = _read(study, changes, ranks)
         display.catch_signals()
         destination = Destination(output or Path("results", f"{study.stem}-compare"), resume, force)
         outcome = comparing.compare(settings, study, destination, ranks, display)
@@ -229,14 +228,12 @@ def sweep(
     force: Force = False,
 ) -> None:
     """Run a study for several values of its keys, side by side."""
-    ranks = launch.start(count)
-    with launch.reporting(ranks, resumable=True):
-        from lgf_fem.cli.display import Display
+    with _job(count, resumable=True) as (ranks, display):
         from lgf_fem.results.destination import Destination
         from lgf_fem.study.commands import sweep as sweeping
         from lgf_fem.study.config.reading import parse_changes
 
-        axes, display = sweeping.parse_axes(over), Display(ranks)
+        axes = sweeping.parse_axes(over)
         display.catch_signals()
         destination = Destination(output or Path("results", f"{study.stem}-sweep"), resume, force)
         cases = sweeping.sweep(study, parse_changes(changes or []), axes, destination, ranks, ranks_per_case, display)
@@ -244,16 +241,14 @@ def sweep(
         counts = ["warnings", *(len(case.warnings) or None for case in cases)]
         rows = zip(sweeping.table(list(axes), cases), verdicts, counts, strict=True)
         display.table([[*row[: len(axes) + 5], verdict, count] for row, verdict, count in rows])
-        failed = [case for case in cases if case.status in ("failed", "diverged")]
         for case in cases:
             if case.status in ("failed", "diverged", "infeasible"):
                 display.say(f"{case.name} {case.status}: {case.message}")
         stopped = any(case.status == "stopped" for case in cases)
         if not stopped:
             display.say(f"See sweep.csv and sweep.png in {destination.folder}.")
-        if warnings := sweeping.warning_lines(cases):
-            display.say("\n  - ".join(["\nWarnings:", *warnings]))
-        if len(failed) == len(cases):
+        display.warn(sweeping.warning_lines(cases))
+        if all(case.status in ("failed", "diverged") for case in cases):
             raise SolveError("Every case failed.")
     if stopped:
         display.say("Add --resume to continue.")
@@ -264,13 +259,8 @@ def sweep(
 @app.command()
 def simulate(
     study: StudyFile,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="By default the study's own measurements file."),
-    ] = None,
-    noise: Annotated[
-        float, typer.Option(min=0, max=10, help="Its size, as a share of the readings' root mean square.")
-    ] = 0.0,
+    output: Annotated[Path | None, _output("FILE", "By default the study's own measurements file.")] = None,
+    noise: Annotated[float, typer.Option(min=0, max=10, help="As a share of the readings' root mean square.")] = 0.0,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the noise.")] = 0,
     every: Annotated[int, typer.Option(min=1, metavar="N", help="Write only each Nth time step.")] = 1,
     changes: Changes = None,
@@ -278,26 +268,20 @@ def simulate(
     force: Force = False,
 ) -> None:
     """Write synthetic measurements from a heat or wave study's true field."""
-    ranks = launch.start(count)
-    with launch.reporting(ranks):
+    with _job(count) as (ranks, display):
         from lgf_fem.study.commands import simulate as simulating
-        from lgf_fem.study.config.reading import parse_changes, read_study
 
-        settings = ranks.on_root(lambda: read_study(study, parse_changes(changes or [])))
+        settings = _read(study, changes, ranks)
         path = simulating.destination(settings, study, output)
         deviations = simulating.simulate(settings, study, path, noise, seed, every, ranks, force)
-        if ranks.rank == 0:
-            sizes = ", and for fluxes ".join(f"{deviation:.4g}" for deviation in deviations)
-            print(f"Wrote {path}. Its noise has the standard deviation {sizes}.")
+        sizes = ", and for fluxes ".join(f"{deviation:.4g}" for deviation in deviations)
+        display.say(f"Wrote {path}. Its noise has the standard deviation {sizes}.")
 
 
 @app.command()
 def view(
     folder: Folder,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Save a .png, or a .gif of the series."),
-    ] = None,
+    output: Annotated[Path | None, _output("FILE", "Save a .png, or a .gif of the series.")] = None,
     field: Annotated[str | None, typer.Option(help="Another field of the result, such as von_mises.")] = None,
     force: Force = False,
 ) -> None:
@@ -342,7 +326,8 @@ def export(
         from lgf_fem.study.part.design import Design
 
         exporting.admit(file, force)
-        design, start = Design(folder), partial(launch.start, 1)
+        design = Design(folder)
+        start = partial(launch.start, 1)
         exporting.require_no_input(design, file)
         notes = exporting.failures_of_part(design, file, force, level, smoothing, start, print)
         if file.suffix.lower() == ".inp":
@@ -361,10 +346,7 @@ def export(
 @app.command()
 def verify(
     source: Annotated[
-        Path,
-        typer.Argument(
-            metavar="DIR|STUDY", help="A run's folder for its design, or a study for its whole design space."
-        ),
+        Path, typer.Argument(metavar="DIR|STUDY", help="A run for its design, or a study for its whole design space.")
     ],
     output: Output = None,
     part: Annotated[Path | None, typer.Option(metavar="FILE", help="Another part, under the study's loads.")] = None,
@@ -374,15 +356,12 @@ def verify(
     force: Force = False,
 ) -> None:
     """Analyse a part as a solid: mass, stiffness, stress, frequency and buckling."""
-    ranks = launch.start(count)
-    with launch.reporting(ranks):
-        from lgf_fem.cli.display import Display
+    with _job(count) as (ranks, display):
         from lgf_fem.study.config.reading import parse_changes
         from lgf_fem.study.part import verify as verifying
 
         if cell_size is not None and not 1e-100 < cell_size < 1e100:
             raise InputError(f"--cell-size must be a positive length, not {cell_size:g}.")
-        display = Display(ranks)
         request = verifying.Request(source, output, part, cell_size, parse_changes(changes or []), force)
         verified = verifying.verify(request, ranks, display.say)
         display.verdict(verified, request.folder)

@@ -27,10 +27,8 @@ TERMINAL = "LGF_TERMINAL"
 
 
 def _own_mpirun() -> str | None:
-    beside = Path(sys.executable).parent
-    return shutil.which("mpirun", path=os.pathsep.join([str(beside), str(Path(sys.argv[0]).parent)])) or shutil.which(
-        "mpirun"
-    )
+    beside = os.pathsep.join(str(Path(program).parent) for program in (sys.executable, sys.argv[0]))
+    return shutil.which("mpirun", path=beside) or shutil.which("mpirun")
 
 
 def _complain(text: str) -> None:
@@ -38,7 +36,7 @@ def _complain(text: str) -> None:
 
 
 def _refuse(text: str) -> NoReturn:
-    """Before MPI runs. The other ranks linger, lest the launcher kill rank 0 before it has spoken."""
+    """Before MPI runs. Other ranks wait, so that the launcher does not kill rank 0 before it has printed."""
     if launchers.launched()[1] == 0:
         _complain(text)
     else:
@@ -47,10 +45,8 @@ def _refuse(text: str) -> NoReturn:
 
 
 def _refuse_foreign() -> NoReturn:
-    _refuse(
-        f"{launchers.FOREIGN} Use `lgf run -n {max(launchers.launched()[0], 2)} ...` without it, "
-        f"or {_own_mpirun() or 'the mpirun of that MPI'}."
-    )
+    size, mpirun = max(launchers.launched()[0], 2), _own_mpirun() or "the mpirun of that MPI"
+    _refuse(f"{launchers.FOREIGN} Use `lgf run -n {size} ...` without it, or {mpirun}.")
 
 
 def start(count: int | None) -> "Ranks":
@@ -86,9 +82,9 @@ def _describe(error: BaseException, resumable: bool) -> tuple[str, int]:
     if isinstance(error, SolveError):
         return str(error), FAILED
     if isinstance(error, OSError):
-        place = f"{error.filename}: " if error.filename else ""
-        mend = " Any checkpoint is kept; mend this and add --resume." * resumable
-        return f"{place}{error.strerror or error}.{mend}", FAILED
+        file = f"{error.filename}: " if error.filename else ""
+        advice = " Any checkpoint is kept; mend this and add --resume." * resumable
+        return f"{file}{error.strerror or error}.{advice}", FAILED
     kept = " Any checkpoint is kept." * resumable
     return f"{type(error).__name__}: {error}.{kept} LGF_DEBUG=1 shows where it happened.", FAILED
 

@@ -52,24 +52,25 @@ def pieces(archive: zipfile.ZipFile, name: str) -> Iterator[NDArray[Any]]:
         (*others, count), fortran, dtype = read_header(member)
         if dtype.kind not in "fiub":
             raise ValueError("not an array of numbers")
-        width = int(np.prod(others))
-        step = PIECE if fortran or width <= 1 else max(count, 1)
+        block_size = int(np.prod(others))
+        step = PIECE if fortran or block_size <= 1 else max(count, 1)
         for first in range(0, max(count, 1), step):
             length = min(step, count - first)
-            values = np.frombuffer(member.read(length * width * dtype.itemsize), dtype)
+            values = np.frombuffer(member.read(length * block_size * dtype.itemsize), dtype)
             yield values.reshape(*others, length, order="F" if fortran else "C")
         # The checksum is tested when the end is reached.
         if member.read(1):
             raise ValueError("longer than its header says")
 
 
-def take(source: Iterator[NDArray[Any]], places: Indices) -> NDArray[Any]:
-    """The entries at these places along the last axis of an array that comes in pieces."""
-    order = np.argsort(places, kind="stable")
-    wanted, taken, start = places[order], None, 0
+def take(source: Iterator[NDArray[Any]], indices: Indices) -> NDArray[Any]:
+    """The entries at these indices along the last axis of an array that comes in pieces."""
+    order = np.argsort(indices, kind="stable")
+    wanted = indices[order]
+    taken, start = None, 0
     for piece in source:
         if taken is None:
-            taken = np.empty((*piece.shape[:-1], len(places)), piece.dtype)
+            taken = np.empty((*piece.shape[:-1], len(indices)), piece.dtype)
         first, last = np.searchsorted(wanted, np.array([start, start + piece.shape[-1]], dtype=wanted.dtype))
         taken[..., order[first:last]] = piece[..., wanted[first:last] - start]
         start += piece.shape[-1]

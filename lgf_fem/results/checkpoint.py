@@ -23,7 +23,8 @@ from lgf_fem.optim.serialization import flatten, rebuild, storable
 from lgf_fem.optim.state import State
 from lgf_fem.results import archive, migration
 
-NEWEST, BEFORE = "checkpoint.npz", "checkpoint-before.npz"
+NEWEST = "checkpoint.npz"
+BEFORE = "checkpoint-before.npz"
 
 
 @storable
@@ -72,7 +73,7 @@ def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_n
 
 
 @dataclass(frozen=True)
-class Stored:
+class Checkpoint:
     """A checkpoint that was found whole. Its arrays stay in the file, from which each rank takes its own entries."""
 
     path: Path
@@ -109,7 +110,7 @@ class Stored:
             return [archive.take(archive.pieces(file, f"array{k}"), mine) for k in range(len(file.namelist()) - 2)]
 
 
-def load(folder: Path) -> Stored | None:
+def load(folder: Path) -> Checkpoint | None:
     """The newest checkpoint that is whole, or None if the run ended before it wrote any."""
     damaged: list[str] = []
     for name in (NEWEST, BEFORE):
@@ -122,7 +123,7 @@ def load(folder: Path) -> Stored | None:
                     raise InputError(f"{folder / name}: a newer lgf_fem wrote this checkpoint. Upgrade to resume it.")
                 counts, lasts = zip(*((len(ids), ids[-1]) for ids in archive.pieces(file.zip, "ids")), strict=True)
             tree = migration.checkpoint(content)
-            stored = Stored(folder / name, tree, sum(counts), lasts[-1] == sum(counts) - 1, damaged)
+            stored = Checkpoint(folder / name, tree, sum(counts), lasts[-1] == sum(counts) - 1, damaged)
             # This reads every array to its end, and so tests its checksum.
             stored.arrays(np.array(lasts[-1:]))
         except InputError:

@@ -1,13 +1,13 @@
 """Where a command's results go, and whether they may."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.ranks import Ranks
-from lgf_fem.results.folder import Claim
+from lgf_fem.core.ranks import Ranks, RootOnly
+from lgf_fem.results.folder import FolderLock
 from lgf_fem.results.inventory import Inventory, Kind, is_vacant
 
 _COMMANDS = {"run": "lgf run", "sweep": "lgf sweep", "comparison": "lgf compare", "verification": "lgf verify"}
@@ -27,13 +27,9 @@ class Destination:
 
     @contextmanager
     def claimed(self, ranks: Ranks) -> Iterator[None]:
-        claims: list[Claim] = []
-        ranks.on_root(lambda: claims.append(Claim(self.folder)))
-        try:
+        with ExitStack() as held:
+            RootOnly(ranks, lambda: held.enter_context(closing(FolderLock(self.folder))))
             yield
-        finally:
-            for claim in claims:
-                claim.release()
 
     def inspect(self, kind: Kind) -> Inventory:
         """What the folder holds of ours, if a command of this kind may write there."""
@@ -44,12 +40,12 @@ class Destination:
                 "replaces. Choose another with -o."
             )
         if not (self.resume or self.force or is_vacant(self.folder)):
-            mend = (
+            advice = (
                 f"Add --resume to continue its {kind}, --force to replace its results"
                 if found.kind
                 else "Add --force to put the results beside what is there"
             )
-            raise InputError(f"{self.folder}: the folder is not empty. {mend}, or choose another with -o.")
+            raise InputError(f"{self.folder}: the folder is not empty. {advice}, or choose another with -o.")
         if self.force and (whole := self.part_of()) is not None:
             raise InputError(
                 f"{self.folder}: this run belongs to the {whole.kind} in {whole.folder}. Replace that as a whole, or "

@@ -1,10 +1,8 @@
 """When a run goes on or is replaced, its verified part waits in a folder of its own until a better one is there."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
-from lgf_fem.core.errors import InputError
 from lgf_fem.results import verification
 from lgf_fem.results.folder import same_file
 from lgf_fem.results.inventory import FILES, Inventory, is_plain_folder
@@ -17,15 +15,8 @@ def _is_verified(found: Inventory) -> bool:
     return "verify.json" in found.names and "part.stl" in found.names
 
 
-def _has_failed(folder: Path) -> bool:
-    with suppress(InputError):
-        return (verification.load(folder) or {}).get("verdict") == "failed"
-    return False
-
-
 def has_failed(folder: Path) -> bool:
-    """Whether the part that waits beside this run has."""
-    return _has_failed(folder / FOLDER)
+    return verification.load_or_empty(folder).get("verdict") == "failed"
 
 
 def replaced_files(folder: Path) -> list[Path]:
@@ -42,7 +33,7 @@ def replaced_files(folder: Path) -> list[Path]:
 def set_aside(folder: Path) -> bool:
     """Returns whether there was a part to move. One that has failed does not displace one that has not."""
     found, aside = Inventory.of(folder), Inventory.of(folder / FOLDER)
-    if not _is_verified(found) or (_is_verified(aside) and _has_failed(folder) and not _has_failed(aside.folder)):
+    if not _is_verified(found) or (_is_verified(aside) and has_failed(folder) and not has_failed(aside.folder)):
         return False
     for path in replaced_files(folder):
         path.unlink()
@@ -59,5 +50,5 @@ def give_up(folder: Path, verdict: str, inputs: Iterable[Path]) -> None:
     if aside.kind != "verification" or not is_plain_folder(aside.folder):
         return
     is_read = any(same_file(one, other) for one in inputs for other in aside.files())
-    if not is_read and (verdict == "passed" or _has_failed(aside.folder)):
+    if not is_read and (verdict == "passed" or has_failed(aside.folder)):
         aside.clear()

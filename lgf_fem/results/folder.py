@@ -1,25 +1,27 @@
-"""How a folder is held for one command, and how a file gets there whole or not at all."""
+"""How a folder is held for one command, and how files get there whole or not at all."""
 
-import fcntl
+import errno
 import os
-import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
+
+import filelock
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.atomic import draft_in, replacing
 
 LOCK = ".lgf-lock"
-# A launcher returns before the ranks that it has killed are gone, so a lock is given this many seconds to fall.
-PATIENCE = 2.0
+# A launcher returns before the ranks that it has killed are gone, so their lock may still be held for a moment.
+LOCK_WAIT_SECONDS = 2.0
 
 
 class Drafts:
     """Files of one folder that take their places together, once all are whole. Any that do not are removed."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._paths = folder, dict[str, Path]()
+        self.folder = folder
+        self._paths: dict[str, Path] = {}
 
     @property
     def names(self) -> list[str]:
@@ -57,40 +59,28 @@ def same_file(one: Path, other: Path) -> bool:
         return False
 
 
-class Claim:
+class FolderLock:
     """Holds a folder for one command. The system drops the lock when the process ends, however it ends."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.created = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
-        deadline = time.monotonic() + PATIENCE
-        while not self._take():
-            os.close(self.lock)
-            if time.monotonic() > deadline:
-                raise InputError(f"{path}: another run is using this folder. Choose another with -o.")
-            time.sleep(0.05)
-
-    def _take(self) -> bool:
-        path = self.path
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.created = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+        # A soft lock would outlive a killed run, and keep that from being resumed.
+        self.lock = filelock.FileLock(folder / LOCK, thread_local=False, fallback_to_soft=False)
         try:
-            path.mkdir(parents=True, exist_ok=True)
-            self.lock = os.open(path / LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+            self.lock.acquire(LOCK_WAIT_SECONDS)
+        except filelock.Timeout:
+            raise InputError(f"{folder}: another run is using this folder. Choose another with -o.") from None
         except OSError as error:
-            raise InputError(f"{path}: results cannot go here: {error.strerror}. Choose a folder with -o.") from None
-        try:
-            fcntl.flock(self.lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The run before may have removed the file in between.
-            return os.path.samestat(os.fstat(self.lock), (path / LOCK).stat())
-        except (BlockingIOError, FileNotFoundError):
-            return False
-        except OSError:
-            # Some cluster file systems have no locks; a run must still work there.
-            return True
+            # Some cluster file systems have no locks, and a run must still work there.
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                advice = "Choose a folder with -o."
+                raise InputError(f"{folder}: results cannot go here: {error.strerror}. {advice}") from None
 
-    def release(self) -> None:
+    def close(self) -> None:
         """A folder that was made for a run which wrote nothing is removed again."""
         with suppress(OSError):
-            (self.path / LOCK).unlink()
-            for folder in self.created:
-                folder.rmdir()
-        os.close(self.lock)
+            (self.folder / LOCK).unlink()
+            for path in self.created:
+                path.rmdir()
+        self.lock.release()

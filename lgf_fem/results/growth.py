@@ -12,8 +12,8 @@ from lgf_fem.results import verification
 from lgf_fem.results.inventory import GROWTH, Inventory
 
 # More steps than any run takes.
-MOST_STEPS = 100
-_MEND = "lgf run --resume --verify writes it anew."
+MAX_STEPS = 100
+_ADVICE = "lgf run --resume --verify writes it anew."
 
 
 def save(path: Path, growth: Growth) -> None:
@@ -22,24 +22,17 @@ def save(path: Path, growth: Growth) -> None:
 
 
 def load(folder: Path, dimension: int) -> Growth | None:
+    path = folder / GROWTH
     if GROWTH not in Inventory.of(folder).names:
-        _require_none_lost(folder)
+        if verification.load_or_empty(folder).get("growth_steps"):
+            raise InputError(f"{path}: the verified part had grown, and this file is gone or replaced. {_ADVICE}")
         return None
-    try:
-        with np.load(folder / GROWTH, allow_pickle=False) as file:
+    # Damage shows as an error of zip, zlib or NumPy.
+    with suppress(Exception):
+        with np.load(path, allow_pickle=False) as file:
             points, shifts = (file[name].astype(float) for name in ("points", "shifts"))
             steps = int(file["steps"])
         shaped = points.shape == shifts.shape == (len(points), dimension) and len(points) > dimension
-        if shaped and 0 < steps <= MOST_STEPS and np.isfinite([points, shifts]).all():
+        if shaped and 0 < steps <= MAX_STEPS and np.isfinite([points, shifts]).all():
             return Growth(points, shifts, steps)
-    except Exception:  # damage shows as an error of zip, zlib or NumPy
-        pass
-    raise InputError(f"{folder / GROWTH}: the file is damaged. {_MEND}")
-
-
-def _require_none_lost(folder: Path) -> None:
-    verified = None
-    with suppress(InputError):
-        verified = verification.load(folder)
-    if verified is not None and verified.get("growth_steps"):
-        raise InputError(f"{folder / GROWTH}: the verified part had grown, and this file is gone or replaced. {_MEND}")
+    raise InputError(f"{path}: the file is damaged. {_ADVICE}")

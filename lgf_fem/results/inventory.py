@@ -2,7 +2,7 @@
 
 A command enters each name in the folder's manifest before it writes that file, so the manifest holds after a
 kill at any moment. A file is ours if it is listed there and still bears its signature. A folder without a
-manifest, as the first release wrote them, is judged by the signatures of its files together.
+manifest is judged by the signatures of its files together.
 """
 
 import json
@@ -26,27 +26,14 @@ type Kind = Literal["run", "sweep", "comparison", "verification"]
 MANIFEST = ".lgf-files.json"
 CHECKPOINTS = ("checkpoint-before.npz", "checkpoint.npz")
 PICTURES = ("design.png", "convergence.png", "traces.png", "estimates.png")
-SERIES, REPORT = "series", "report.html"
+SERIES = "series"
+REPORT = "report.html"
 VERIFIED = ("verify.json", "verify.vtu", "part.stl")
 GROWTH = "growth.npz"
+_DATA = ("result.vtu", "modes.vtu", "reduced.npz", "traces.csv", "estimates.csv", "series.pvd", SERIES, "history.csv")
 # All that each command may write, in the order of removal: what marks a run as complete or resumable goes first.
 FILES: dict[Kind, tuple[str, ...]] = {
-    "run": (
-        *(
-            "summary.json",
-            *CHECKPOINTS,
-            *VERIFIED,
-            GROWTH,
-            REPORT,
-            *PICTURES,
-            "result.vtu",
-            "modes.vtu",
-            "reduced.npz",
-            "traces.csv",
-            "estimates.csv",
-        ),
-        *("series.pvd", SERIES, "history.csv", "resolved.toml"),
-    ),
+    "run": ("summary.json", *CHECKPOINTS, *VERIFIED, GROWTH, REPORT, *PICTURES, *_DATA, "resolved.toml"),
     "sweep": ("sweep.csv", "sweep.png", "sweep.json"),
     "comparison": ("compare.csv", "compare.png"),
     "verification": (*VERIFIED, GROWTH, REPORT),
@@ -54,7 +41,7 @@ FILES: dict[Kind, tuple[str, ...]] = {
 # The folders in which a sweep or a comparison keeps its runs.
 _MEMBERS = {"sweep": re.compile(r"case-\d+"), "comparison": re.compile(r"plain|flow")}
 FRAME = re.compile(r"frame-(?P<solve>\d+)(-\d+\.vt[ui]|\.pvt[ui])")
-# The lock of the first release, which a killed run left behind.
+# The lock file of results of format 1, which a killed run left behind.
 _OLD_LOCK = ".lock"
 
 
@@ -117,10 +104,9 @@ class Inventory:
         for path in self.files(names):
             path.unlink(missing_ok=True)
         series = self.folder / SERIES
-        for place in (self.folder, *[series] * (SERIES in self.names)):
-            for entry in entries(place):
-                if DRAFT.fullmatch(entry.name):
-                    entry.unlink()
+        for entry in entries(self.folder) + (entries(series) if SERIES in self.names else []):
+            if DRAFT.fullmatch(entry.name):
+                entry.unlink()
         if SERIES in names and SERIES in self.names:
             with suppress(OSError):
                 series.rmdir()
@@ -181,6 +167,7 @@ def _still_ours(path: Path, kind: Kind) -> bool:
 
 
 def _infer(folder: Path) -> Inventory:
+    """For a folder without a manifest, such as a copy that left out the hidden files."""
     signed = {kind: [name for name in names if looks_ours(folder / name)] for kind, names in FILES.items()}
     if "sweep.json" in signed["sweep"]:
         cases = [f"case-{number:03}" for number in range(1, _count_cases(folder) + 1)]
@@ -199,9 +186,8 @@ def _infer(folder: Path) -> Inventory:
 
 def _count_cases(folder: Path) -> int:
     """As many as `sweep.json` says; if it is damaged, up to the last that is there."""
-    last = max(
-        (int(entry.name[5:]) for entry in entries(folder) if re.fullmatch(r"case-\d{3,5}", entry.name)), default=0
-    )
+    numbers = [int(entry.name[5:]) for entry in entries(folder) if re.fullmatch(r"case-\d{3,5}", entry.name)]
+    last = max(numbers, default=0)
     try:
         return min(last, prod(len(values) for _, values in json.loads((folder / "sweep.json").read_bytes())["over"]))
     except (ValueError, KeyError, TypeError):

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from lgf_fem.backends.voxel.mesh import VoxelMesh
 
 # Densities in image data are multiples of this, so that void and solid compress to nothing.
-STEP = 2.0**-20
+DENSITY_QUANTUM = 2.0**-20
 
 
 def write_collection(folder: Path, solves: list[int]) -> None:
@@ -30,7 +30,8 @@ def write_collection(folder: Path, solves: list[int]) -> None:
 
 class Series:
     def __init__(self, folder: Path, mesh: Mesh, solves: list[int]) -> None:
-        self.folder, self.frames, self.mesh, self.solves = folder, folder / "series", mesh, solves
+        self.folder, self.mesh, self.solves = folder, mesh, solves
+        self.frames = folder / "series"
 
     def add(self, solve: int, cells: Named, nodes: Named) -> None:
         mesh, stem = self.mesh, f"frame-{solve:06}"
@@ -81,20 +82,16 @@ class Series:
         block, lattice = mesh.block, mesh.lattice
         extent = _extent(*block.owned_by(block.place, nodes=False))
         placed = 'Origin="{} {} {}" Spacing="{} {} {}"'.format(*lattice.origin, *lattice.spacing)
-        dense = {name: mesh.on_block(np.rint(values / STEP) * STEP, nodes=False) for name, values in cells.items()}
+        rounded = {name: np.rint(values / DENSITY_QUANTUM) * DENSITY_QUANTUM for name, values in cells.items()}
+        dense = {name: mesh.on_block(values, nodes=False) for name, values in rounded.items()}
         data = _section("CellData", {name: values[block.cells].ravel() for name, values in dense.items()})
         opening = f'<ImageData WholeExtent="{extent}" {placed}>\n<Piece Extent="{extent}">\n'
         parts = [opening, *data, "</Piece>\n</ImageData>\n"]
         ranks.on_each(lambda: vtk.write_file(self.frames / f"{stem}-{ranks.rank}.vti", "ImageData", parts))
-        index = [
-            f'<PImageData WholeExtent="{_extent((0, 0, 0), block.counts)}" GhostLevel="0" {placed}>\n',
-            _declare("PCellData", cells),
-            *(
-                f'<Piece Extent="{one}" Source="{stem}-{rank}.vti"/>\n'
-                for rank, one in enumerate(ranks.collect(extent))
-            ),
-        ]
-        ranks.on_root(lambda: vtk.write_file(self.frames / f"{stem}.pvti", "PImageData", [*index, "</PImageData>\n"]))
+        whole = f'<PImageData WholeExtent="{_extent((0, 0, 0), block.counts)}" GhostLevel="0" {placed}>\n'
+        pieces = [f'<Piece Extent="{one}" Source="{stem}-{k}.vti"/>\n' for k, one in enumerate(ranks.collect(extent))]
+        index = [whole, _declare("PCellData", cells), *pieces, "</PImageData>\n"]
+        ranks.on_root(lambda: vtk.write_file(self.frames / f"{stem}.pvti", "PImageData", index))
 
 
 def _extent(low: Any, high: Any) -> str:

@@ -1,10 +1,13 @@
-"""Tells by its first bytes whether a file is of the sort that lgf writes under its name."""
+"""Tells by its first bytes whether a file is of the sort that lgf writes under its name.
+
+A checksum would not serve: a run may be killed at any moment, and a picture or an export may lie in any folder.
+"""
 
 import re
 from pathlib import Path
 
 # A signature lies within this many bytes.
-HEAD = 8192
+HEAD_BYTES = 8192
 
 _PNG = rb"\x89PNG\r\n\x1a\n"
 # Matplotlib at 130 dots an inch, which PNG stores as 5118 (0x13fe) a metre.
@@ -71,7 +74,7 @@ def bears(path: Path, signature: bytes) -> bool:
         if not is_plain_file(path):
             return False
         with path.open("rb") as file:
-            return re.match(signature, file.read(HEAD), re.DOTALL) is not None
+            return re.match(signature, file.read(HEAD_BYTES), re.DOTALL) is not None
     except OSError:
         return False
 

@@ -26,7 +26,10 @@ from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.tables import read_history
 from lgf_fem.results.voxels import VoxelFields
 
-SUMMARY, RESOLVED, REDUCED, RESULT = "summary.json", "resolved.toml", "reduced.npz", "result.vtu"
+SUMMARY = "summary.json"
+RESOLVED = "resolved.toml"
+REDUCED = "reduced.npz"
+RESULT = "result.vtu"
 UNFINISHED = (
     "The run ended before its last stage, so the figures are of an earlier one. Add --resume, with a larger budget if "
     "this one is spent."

@@ -12,7 +12,8 @@ from lgf_fem.optim.records import Record
 from lgf_fem.results import migration
 from lgf_fem.results.folder import write_text
 
-HISTORY, ESTIMATES = "history.csv", "estimates.csv"
+HISTORY = "history.csv"
+ESTIMATES = "estimates.csv"
 ESTIMATE_COLUMNS = ("name", "time", "temperature", "value", "error", "low", "high")
 
 
@@ -38,22 +39,13 @@ def append_history(folder: Path, record: Record) -> None:
         file.write(as_csv([astuple(record)]))
 
 
+def _record(row: dict[str, str]) -> Record:
+    values: dict[str, Any] = {"kind": row["kind"], "objective": float(row["objective"] or "nan")}
+    values |= {name: int(row[name]) for name in ("solve", "epoch", "stage", "horizon", "rank", "level")}
+    values |= {name: float(row[name]) for name in ("seconds", "work")}
+    return Record(**values, **{name: float(row[name]) for name in ("expected", "violation") if row[name]})
+
+
 def read_history(folder: Path) -> list[Record]:
     with (folder / HISTORY).open(newline="") as file:
-        return [
-            Record(
-                solve=int(row["solve"]),
-                epoch=int(row["epoch"]),
-                kind=row["kind"],  # type: ignore[arg-type]
-                objective=float(row["objective"] or "nan"),
-                seconds=float(row["seconds"]),
-                stage=int(row["stage"]),
-                horizon=int(row["horizon"]),
-                rank=int(row["rank"]),
-                expected=float(row["expected"]) if row["expected"] else None,
-                violation=float(row["violation"]) if row["violation"] else None,
-                level=int(row["level"]),
-                work=float(row["work"]),
-            )
-            for row in map(migration.history_row, csv.DictReader(file))
-        ]
+        return [_record(migration.history_row(row)) for row in csv.DictReader(file)]

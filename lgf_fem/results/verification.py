@@ -1,6 +1,7 @@
 """verify.json read back, and as the tables that the terminal and the report show."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,13 @@ def load(folder: Path) -> dict[str, Any] | None:
     raise InputError(f"{path}: a newer lgf_fem wrote this. Upgrade to open it.")
 
 
+def load_or_empty(folder: Path) -> dict[str, Any]:
+    """Empty if there is none that can be read."""
+    with suppress(InputError):
+        return load(folder) or {}
+    return {}
+
+
 def _number(value: float | None) -> str:
     return "" if value is None else f"{value:.5g}"
 
@@ -57,12 +65,12 @@ def verdict_in_words(content: dict[str, Any]) -> str:
 
 def tables(content: dict[str, Any]) -> list[Table]:
     """Each begins with its heading: the part's figures, limits, singular places, load cases and reactions."""
-    believed = content["optimizer"] or {}
+    optimizer = content["optimizer"] or {}
     figures = [["", "verified", "optimizer", "change"]]
     for key, label in _LABELS.items():
         if (value := content.get(key)) is not None:
-            figures.append([label, _number(value), _number(believed.get(key)), _change(value, believed.get(key))])
-    found = [figures if believed else [row[:2] for row in figures]] * (len(figures) > 1)
+            figures.append([label, _number(value), _number(optimizer.get(key)), _change(value, optimizer.get(key))])
+    found = [figures if optimizer else [row[:2] for row in figures]] * (len(figures) > 1)
     if content["limits"]:
         found.append([["", "verified", "optimizer", "limit", ""]])
         for one in content["limits"]:
@@ -74,9 +82,9 @@ def tables(content: dict[str, Any]) -> list[Table]:
                 found[-1].append(["  on a finer mesh", _number(finer), "", _number(one["limit"]), change])
     if singular := content["singular_places"]:
         found.append([["singular place", "stress on this mesh", "at"]])
-        for place in singular:
-            label = place["cause"] + (f": {place['key'].removeprefix('problem.')}" if place["key"] else "")
-            found[-1].append([label, _number(place["stress"]), ", ".join(f"{one:.4g}" for one in place["at"])])
+        for point in singular:
+            label = point["cause"] + (f": {point['key'].removeprefix('problem.')}" if point["key"] else "")
+            found[-1].append([label, _number(point["stress"]), ", ".join(f"{one:.4g}" for one in point["at"])])
     if len(cases := content["cases"]) > 1:
         labels = {"compliance": "compliance", "optimizer_compliance": "optimizer's", "max_displacement": "displacement"}
         labels |= {"max_temperature": "temperature", "max_stress": "stress", "max_stress_clear": "clear"}

@@ -30,7 +30,7 @@ HEAD = (
 
 
 def cell_layout(mesh: Mesh) -> tuple[int, list[int]]:
-    """VTK's type of the cells, and for each node in its order, the place in ours."""
+    """VTK's type of the cells, and for each node in its order, the index in ours."""
     if mesh.order == 1:
         return CELL_TYPES[mesh.shape], AROUND.get(mesh.shape, list(range(SHAPES[mesh.shape][1])))
     from lgf_fem.geometry.quadratic import to_vtk
@@ -40,9 +40,8 @@ def cell_layout(mesh: Mesh) -> tuple[int, list[int]]:
 
 def attributes(name: str, values: NDArray[Any]) -> str:
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
-    return f'type="{kind}" Name={quoteattr(name)}' + (
-        f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
-    )
+    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
+    return f'type="{kind}" Name={quoteattr(name)}{components}'
 
 
 def pack(values: NDArray[Any], level: int = 1) -> Packed:
@@ -63,8 +62,10 @@ class DataArray:
 
     def write(self, file: IO[bytes]) -> None:
         file.write(f'<DataArray {self.attributes} format="binary">'.encode())
-        # The header lists the blocks' sizes, so its place is kept, and filled afterwards.
-        header_at, lengths, sizes, rest = file.tell(), [], [], b""
+        # The header lists the blocks' sizes, so it is written as zeros first, and filled in afterwards.
+        header_at = file.tell()
+        # Base64 takes three bytes at a time, and the rest waits for the next block.
+        lengths, sizes, rest = [], [], b""
         file.write(base64.b64encode(bytes(8 * (3 + self.count))))
         for length, packed in self.blocks:
             lengths.append(length)
@@ -82,11 +83,11 @@ class DataArray:
 
 def write_file(path: Path, kind: str, parts: Iterable[str | DataArray]) -> None:
     with replacing(path) as file:
-        for mesh in (HEAD.format(kind), *parts, "</VTKFile>\n"):
-            if isinstance(mesh, str):
-                file.write(mesh.encode())
+        for part in (HEAD.format(kind), *parts, "</VTKFile>\n"):
+            if isinstance(part, str):
+                file.write(part.encode())
             else:
-                mesh.write(file)
+                part.write(file)
 
 
 def data_section(tag: str, fields: Named, arrays: Iterable[DataArray]) -> list[str | DataArray]:
@@ -129,12 +130,9 @@ def write_whole(path: Path, mesh: Mesh, cells: Named, nodes: Named) -> None:
         "offsets": lambda rows: corners * (cell_ids[rows].astype(index) + 1),
         "types": lambda rows: np.full(len(cell_ids[rows]), cell_type, dtype=np.uint8),
     }
-    parts = grid_parts(
-        (by_node.count, by_cell.count),
-        points,
-        [_streamed(name, by_cell, rows, flat=True) for name, rows in topology.items()],
-        data_section("PointData", nodes, [field(name, by_node, values) for name, values in nodes.items()])
-        + data_section("CellData", cells, [field(name, by_cell, values) for name, values in cells.items()]),
-    )
+    connectivity = [_streamed(name, by_cell, rows, flat=True) for name, rows in topology.items()]
+    data = data_section("PointData", nodes, [field(name, by_node, values) for name, values in nodes.items()])
+    data += data_section("CellData", cells, [field(name, by_cell, values) for name, values in cells.items()])
+    parts = grid_parts((by_node.count, by_cell.count), points, connectivity, data)
     streams = [one.blocks for one in parts if isinstance(one, DataArray)]
     write_streams(ranks, streams, lambda: write_file(path, "UnstructuredGrid", parts))

@@ -9,24 +9,25 @@ from matplotlib.figure import Figure
 
 from lgf_fem.view.plots import BLUE, GREY, RED, charts_of, plain
 
-# So many constants are drawn.
-MOST_CONSTANTS = 30
+# A chart shows no more than these.
+MAX_CONSTANTS = 30
+MAX_SENSORS = 9
 
-type Row = dict[str, Any]
+type Estimate = dict[str, Any]
 
 
-def read_estimates(path: Path) -> list[Row]:
+def read_estimates(path: Path) -> list[Estimate]:
     """NaN stands for an empty cell."""
     with path.open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     return [{key: text if key == "name" else float(text or "nan") for key, text in row.items()} for row in rows]
 
 
-def constants(rows: list[Row]) -> list[Row]:
+def constants(rows: list[Estimate]) -> list[Estimate]:
     return [row for row in rows if np.isnan(row["time"]) and np.isnan(row["temperature"])]
 
 
-def traces(path: Path, most: int = 9) -> Figure:
+def traces(path: Path) -> Figure:
     """Measured and fitted readings over their residuals, for sensors spread over the file."""
     series: dict[str, list[list[float]]] = {}
     with path.open(newline="", encoding="utf-8") as file:
@@ -36,14 +37,14 @@ def traces(path: Path, most: int = 9) -> Figure:
     tables = {name: np.array(rows).T for name, rows in series.items()}
     if not np.ptp(np.concatenate([table[0] for table in tables.values()])):
         return _steady(np.concatenate(list(tables.values()), axis=1))
-    names = [list(tables)[k] for k in np.unique(np.linspace(0, len(tables) - 1, most).astype(int))]
+    names = [list(tables)[k] for k in np.unique(np.linspace(0, len(tables) - 1, MAX_SENSORS).astype(int))]
     columns = min(3, len(names))
     rows = -(-len(names) // columns)
     figure = Figure(figsize=(10, 1.2 + 2.5 * rows), layout="constrained")
     cells = figure.add_gridspec(rows, columns)
     for index, name in enumerate(names):
-        pair: Any = cells[index].subgridspec(2, 1, height_ratios=(3, 1.2)).subplots(sharex=True)
-        upper, lower = pair
+        pair: Any = cells[index].subgridspec(2, 1, height_ratios=(3, 1.2))
+        upper, lower = pair.subplots(sharex=True)
         times, measured, fitted = tables[name]
         upper.plot(times, measured, ".", color=RED, ms=3, label="measured")
         upper.plot(times, fitted, color=BLUE, lw=1.2, label="fitted")
@@ -72,14 +73,14 @@ def _steady(table: Any) -> Figure:
     return figure
 
 
-def estimates(rows: list[Row]) -> Figure:
+def estimates(rows: list[Estimate]) -> Figure:
     """A chart for each curve, with its band; and one for all constants, as shares of their values."""
-    curves: dict[tuple[str, str], list[Row]] = {}
+    curves: dict[tuple[str, str], list[Estimate]] = {}
     for row in rows:
         for axis in ("time", "temperature"):
             if not np.isnan(row[axis]):
                 curves.setdefault((row["name"], axis), []).append(row)
-    single = constants(rows)[:MOST_CONSTANTS]
+    single = constants(rows)[:MAX_CONSTANTS]
     heights = [3.4] * len(curves) + [0.9 + 0.3 * len(single)] * bool(single)
     figure, charts = charts_of(1, len(heights), (8, sum(heights)))
     charts[0].get_gridspec().set_height_ratios(heights)
@@ -87,10 +88,10 @@ def estimates(rows: list[Row]) -> Figure:
         along, value, low, high = (np.array([row[key] for row in knots]) for key in (axis, "value", "low", "high"))
         chart.fill_between(along, low, high, color=BLUE, alpha=0.2, lw=0, label="95% band")
         chart.plot(along, value, ".-", color=BLUE, label="estimate")
-        # A band that is lost somewhere must not flatten the rest.
-        reach = np.abs(value).max()
+        # Where the data say nothing the band is very wide, and must not flatten the rest of the curve.
+        margin = np.abs(value).max()
         bottom, top = chart.get_ylim()
-        chart.set_ylim(max(bottom, value.min() - reach), min(top, value.max() + reach) if reach else top)
+        chart.set_ylim(max(bottom, value.min() - margin), min(top, value.max() + margin) if margin else top)
         chart.set(xlabel=axis, ylabel=plain(name))
         chart.legend(frameon=False)
     if single:
@@ -98,11 +99,11 @@ def estimates(rows: list[Row]) -> Figure:
     return figure
 
 
-def _bars(chart: Any, rows: list[Row]) -> None:
+def _bars(chart: Any, rows: list[Estimate]) -> None:
     value, low, high = (np.array([row[key] for row in rows]) for key in ("value", "low", "high"))
-    sizes, places = np.where(value == 0, np.nan, np.abs(value)), -np.arange(len(rows))
+    sizes, positions = np.where(value == 0, np.nan, np.abs(value)), -np.arange(len(rows))
     ends = np.clip(100 * np.array([low - value, high - value]) / sizes, -100, 100)
-    chart.hlines(places, *ends, color=np.where(np.abs(ends).max(axis=0) == 100, RED, BLUE), lw=3)
-    chart.plot(0 * places, places, "o", color="black", ms=4)
-    chart.set_yticks(places, [f"{plain(row['name'])} = {row['value']:.5g}" for row in rows])
-    chart.set(xlabel="95% interval, in per cent of the value", ylim=(places[-1] - 0.6, 0.6))
+    chart.hlines(positions, *ends, color=np.where(np.abs(ends).max(axis=0) == 100, RED, BLUE), lw=3)
+    chart.plot(0 * positions, positions, "o", color="black", ms=4)
+    chart.set_yticks(positions, [f"{plain(row['name'])} = {row['value']:.5g}" for row in rows])
+    chart.set(xlabel="95% interval, in per cent of the value", ylim=(positions[-1] - 0.6, 0.6))

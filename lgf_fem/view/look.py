@@ -3,13 +3,16 @@
 from typing import Any
 
 SIZE = (1200, 800)
-BODY, OUTLINE, SPECULAR = "#5b8fd0", "#9aa0a8", 0.3
-# The direction in which the camera stands, and the share of the picture that the design space takes.
-FROM, FILLED = (0.75, -1.0, 0.55), 0.88
+BODY_COLOUR = "#5b8fd0"
+EDGE_COLOUR = "#9aa0a8"
+SPECULAR = 0.3
+CAMERA_DIRECTION = (0.75, -1.0, 0.55)
+# The share of the picture that the design space takes.
+FILLED_SHARE = 0.88
 
 
 def level(densities: Any, *, thin_walls: bool = False) -> float:
-    """An early design has no cell at one half yet; its densest part stands in.
+    """The density at which to draw the surface. It is lower for an early design, which has no cell at one half yet.
 
     A wall of one cell is only half as dense at its nodes, and needs a lower level to show without holes.
     """

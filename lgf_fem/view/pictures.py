@@ -11,8 +11,7 @@ from lgf_fem.results.stored import Run
 from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.runtime import child, stalls
 
-# A picture may take this many seconds of a processor.
-SECONDS = 600
+MAX_CPU_SECONDS = 600
 NO_GRAPHICS = "PyVista cannot render here; it needs a display, EGL or OSMesa (on Debian: libegl1 libgl1-mesa-dri)."
 
 
@@ -23,7 +22,7 @@ class _Rendering:
         self.child = child.Child(f"lgf_fem.view.{module}:draw", run.folder.resolve(), name, output and output.resolve())
         self.process = self.child._process
         # A window stays open for as long as the user likes.
-        self.cpu_seconds = SECONDS if output else None
+        self.cpu_seconds = MAX_CPU_SECONDS if output else None
 
     def succeeds(self) -> bool:
         try:
@@ -53,14 +52,9 @@ def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] 
     return not is_solid
 
 
-def traces_of(run: Run) -> Path | None:
-    """The run's table of readings. A file of that name beside a run without sensors is the user's."""
-    path = run.folder / "traces.csv"
-    return path if run.study["problem"].get("sensors") and looks_ours(path) else None
-
-
-def estimates_of(run: Run) -> Path | None:
-    path = run.folder / ESTIMATES
+def table_of_fit(run: Run, name: str) -> Path | None:
+    """traces.csv or estimates.csv. A file of that name beside a run without sensors is the user's."""
+    path = run.folder / name
     return path if run.study["problem"].get("sensors") and looks_ours(path) else None
 
 
@@ -71,9 +65,9 @@ def draw_all(run: Run) -> list[str]:
         from lgf_fem.view import fits, plots
 
         plots.save(plots.convergence(run.history), run.folder / "convergence.png")
-        if (traces := traces_of(run)) is not None:
+        if (traces := table_of_fit(run, "traces.csv")) is not None:
             plots.save(fits.traces(traces), run.folder / "traces.png")
-        if (estimates := estimates_of(run)) is not None:
+        if (estimates := table_of_fit(run, ESTIMATES)) is not None:
             plots.save(fits.estimates(fits.read_estimates(estimates)), run.folder / "estimates.png")
 
     rendered = draw_field(run, run.summary["shown"], run.folder / "design.png", charts)

@@ -1,5 +1,6 @@
 """Charts and flat pictures, with Matplotlib. They need no graphics driver."""
 
+import io
 from collections.abc import Sequence
 from itertools import cycle, pairwise
 from pathlib import Path
@@ -17,7 +18,10 @@ from lgf_fem.optim.records import Record
 from lgf_fem.results.fields import FLAT_VIEWS, StoredFields
 from lgf_fem.results.stored import Run
 
-BLUE, GREEN, RED, GREY = "#2a5d9f", "#2e9c5a", "#d1495b", "#8a8f98"
+BLUE = "#2a5d9f"
+GREEN = "#2e9c5a"
+RED = "#d1495b"
+GREY = "#8a8f98"
 
 
 def charts_of(columns: int = 1, rows: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> tuple[Figure, Any]:
@@ -33,9 +37,15 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def as_png(figure: Figure, **options: Any) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130, **options)
+    return image.getvalue()
+
+
 def save(figure: Figure, path: Path) -> None:
     with replacing(path) as file:
-        figure.savefig(file, format="png", dpi=130)
+        file.write(as_png(figure))
 
 
 def _scale(chart: Any, kept: Sequence[float]) -> None:
@@ -60,7 +70,8 @@ def convergence(history: list[Record]) -> Figure:
     kept = [row for row in history if row.kind != "rejected"]
     chart.plot([row.solve for row in kept], [row.objective for row in kept], color=BLUE, label="kept points")
     _scale(chart, [row.objective for row in kept])
-    top, size = chart.get_ylim()[1], 5 if len(history) < 300 else 2.5
+    top = chart.get_ylim()[1]
+    size = 5 if len(history) < 300 else 2.5
     for kind, marker, colour in (("accepted", "o", GREEN), ("rejected", "x", RED)):
         if rows := [row for row in history if row.kind == kind]:
             values = np.fmin([row.objective for row in rows], top)

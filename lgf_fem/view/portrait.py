@@ -1,4 +1,4 @@
-"""design.png for a run on voxels, drawn with VTK alone: loading PyVista would take a quarter of a short run."""
+"""design.png for a run on voxels, drawn with VTK alone: loading PyVista would add a quarter to a short run."""
 
 from pathlib import Path
 from typing import Any
@@ -39,7 +39,7 @@ def _body(surface: Surface) -> Any:
     normals = vtkPolyDataNormals()
     normals.SetInputData(data)
     normals.ConsistencyOff()
-    actor = _actor(normals, look.BODY)
+    actor = _actor(normals, look.BODY_COLOUR)
     actor.GetProperty().SetSpecular(look.SPECULAR)
     actor.GetProperty().SetSpecularPower(100)
     return actor
@@ -48,7 +48,7 @@ def _body(surface: Surface) -> Any:
 def _outline(lattice: Lattice) -> Any:
     box = vtkOutlineSource()
     box.SetBounds(*np.transpose(lattice.bounds()).ravel())
-    return _actor(box, look.OUTLINE)
+    return _actor(box, look.EDGE_COLOUR)
 
 
 def _render(actors: list[Any]) -> Image.Image:
@@ -64,9 +64,9 @@ def _render(actors: list[Any]) -> Image.Image:
     window.SetSize(*look.SIZE)
     window.SetMultiSamples(0)
     window.AddRenderer(renderer)
-    renderer.GetActiveCamera().SetPosition(*look.FROM)
+    renderer.GetActiveCamera().SetPosition(*look.CAMERA_DIRECTION)
     renderer.GetActiveCamera().SetViewUp(0, 0, 1)
-    renderer.ResetCameraScreenSpace(look.FILLED)
+    renderer.ResetCameraScreenSpace(look.FILLED_SHARE)
     shot = rendering.vtkWindowToImageFilter()
     shot.SetInput(window)
     shot.ReadFrontBufferOff()

@@ -1,9 +1,9 @@
 """One self-contained HTML page on a run, and on the verification of a part."""
 
 import base64
-import io
 import os
 import tempfile
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,14 @@ import jinja2
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.atomic import replacing
 from lgf_fem.results import verification
-from lgf_fem.results.folder import Claim, write_text
+from lgf_fem.results.folder import FolderLock, write_text
 from lgf_fem.results.inventory import REPORT, Inventory
 from lgf_fem.results.stored import RESOLVED, Run, load
+from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.runtime import child
 from lgf_fem.view import fits, pictures, plots
 
-_PARTS = {
+_TIMER_LABELS = {
     "setup": "Set-up: mesh, forms, solver",
     "solve": "True solves",
     "update": "Optimizer",
@@ -30,30 +31,28 @@ _PARTS = {
 
 
 def _embedded(figure: Any) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130)
-    return base64.b64encode(image.getvalue()).decode()
+    return base64.b64encode(plots.as_png(figure)).decode()
 
 
 def _draw_design(run: Run, name: str | None = None) -> bytes:
     """Drawn anew, because a design.png in the folder may show an earlier state or another field."""
-    with tempfile.TemporaryDirectory() as place:
-        pictures.draw_field(run, name or run.summary["shown"], Path(place, "design.png"))
-        return Path(place, "design.png").read_bytes()
+    with tempfile.TemporaryDirectory() as scratch:
+        pictures.draw_field(run, name or run.summary["shown"], Path(scratch, "design.png"))
+        return Path(scratch, "design.png").read_bytes()
 
 
 def write_report(folder: Path) -> Path:
     """Also leaves design.png, if the folder has a run without one."""
     if Inventory.of(folder).kind != "verification":
         load(folder)  # before a lock is taken, which would make a misspelt folder
-    claim = Claim(folder)
-    try:
+    with closing(FolderLock(folder)):
         found = Inventory.of(folder)
         if found.kind not in ("run", "verification", None):
             raise InputError(f"{folder}: this folder holds a {found.kind}. Give the folder of one of its runs.")
         found.require_free([REPORT])
         run = None if found.kind == "verification" else load(folder)
-        design, picture = _draw_design(run) if run else b"", folder / "design.png"
+        design = _draw_design(run) if run else b""
+        picture = folder / "design.png"
         page = _page(folder, **(_of_run(run, design) if run else {}), **_of_verification(folder, found))
         is_missing = run is not None and not os.path.lexists(picture)
         found.enter(found.kind or "run", [REPORT, *[picture.name] * is_missing])
@@ -61,8 +60,6 @@ def write_report(folder: Path) -> Path:
         if is_missing:
             with replacing(picture) as file:
                 file.write(design)
-    finally:
-        claim.release()
     return folder / REPORT
 
 
@@ -74,10 +71,10 @@ def _page(folder: Path, **contents: Any) -> str:
 
 
 def _of_run(run: Run, design: bytes) -> dict[str, Any]:
-    traces, summary = pictures.traces_of(run), run.summary
-    seconds = {label: summary["seconds"].get(part, 0.0) for part, label in _PARTS.items()}
+    traces, summary = pictures.table_of_fit(run, "traces.csv"), run.summary
+    seconds = {label: summary["seconds"].get(timer, 0.0) for timer, label in _TIMER_LABELS.items()}
     if not traces:
-        del seconds[_PARTS["verdict"]]
+        del seconds[_TIMER_LABELS["verdict"]]
     seconds["Other"] = max(summary["seconds"]["total"] - sum(seconds.values()), 0.0)
     return {
         "summary": summary,
@@ -93,7 +90,7 @@ def _of_run(run: Run, design: bytes) -> dict[str, Any]:
 
 
 def _of_fit(run: Run) -> dict[str, Any]:
-    rows = fits.read_estimates(path) if (path := pictures.estimates_of(run)) else []
+    rows = fits.read_estimates(path) if (path := pictures.table_of_fit(run, ESTIMATES)) else []
     maps = [name for name in run.fields.mesh.cell_data if name.endswith("_error")]
     return {
         "constants": fits.constants(rows),
@@ -110,7 +107,7 @@ def _of_verification(folder: Path, found: Inventory) -> dict[str, Any]:
     top = verified["max_stress_clear"] if verified.get("max_stress_on") else None
     try:
         arguments = (folder / "verify.vtu").resolve(), top
-        images = child.call("lgf_fem.view.stressed:draw", *arguments, seconds=pictures.SECONDS, doing="drawing")
+        images = child.call("lgf_fem.view.stressed:draw", *arguments, seconds=pictures.MAX_CPU_SECONDS, doing="drawing")
     except InputError:
         images = []
     return {

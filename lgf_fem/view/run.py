@@ -67,8 +67,8 @@ class Run(stored.Run):
         from lgf_fem.view import pictures
 
         self._require_unchanged()
-        with tempfile.TemporaryDirectory() as place:
-            path = Path(place, "picture.png") if output is None else Path(output)
+        with tempfile.TemporaryDirectory() as scratch:
+            path = Path(scratch, "picture.png") if output is None else Path(output)
             if path.suffix.lower() != ".png" or not path.absolute().parent.is_dir():
                 raise InputError(f"{path}: give the name of a .png file in a folder that exists.")
             for note in pictures.view(self, field, path, key="field"):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
@@ -14,11 +15,16 @@ from lgf_fem.geometry.nearest import Nearest
 
 # In the order in which they are painted over each other.
 COLOURS = {"kept solid": "#58b368", "kept void": "#6b7280", "support": "#2f6fdb", "load": "#f08a24"}
-ARROW, PLAIN, INK = "#b3261e", "#dfe3e8", "#40464f"
-# An arrow's length, as a share of the design space's size.
-LONG = 0.25
-# The directions from which a solid is seen, the pixels of each view, and the rays across it that place the numbers.
-VIEWS, PANE, RAYS = ((0.75, -1, 0.6), (-0.75, 1, 0.6), (1, 0.75, -0.6), (-1, -0.75, -0.6)), (900, 640), 200
+ARROW_COLOUR = "#b3261e"
+BODY_COLOUR = "#dfe3e8"
+EDGE_COLOUR = "#40464f"
+# As a share of the design space's size.
+ARROW_LENGTH = 0.25
+# A solid is seen from these directions, each in a pane of so many pixels.
+VIEWS = ((0.75, -1, 0.6), (-0.75, 1, 0.6), (1, 0.75, -0.6), (-1, -0.75, -0.6))
+PANE = (900, 640)
+# A square of so many rays each way finds the faces that show in a view.
+RAYS = 200
 SOFTWARE = "lgf_fem check"
 
 
@@ -43,12 +49,9 @@ class Sketch:
         return {role: colour for role, colour in COLOURS.items() if any(role == own for own, _ in self.patches)}
 
     def layers(self) -> list[tuple[int, str, Array]]:
-        return [
-            (k, COLOURS[role], corners)
-            for k, role in enumerate(COLOURS, 1)
-            for own, corners in self.patches
-            if own == role
-        ]
+        """The patches in the order of painting, each with the number of its layer and its colour."""
+        roles = enumerate(COLOURS, 1)
+        return [(k, COLOURS[role], corners) for k, role in roles for own, corners in self.patches if own == role]
 
 
 def draw_flat(sketch: Sketch) -> bytes:
@@ -56,13 +59,14 @@ def draw_flat(sketch: Sketch) -> bytes:
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
-    design_space, figure = sketch.design_space, Figure(figsize=(10, 7), layout="constrained")
+    from lgf_fem.view.plots import as_png
+
+    space = sketch.design_space
+    figure = Figure(figsize=(10, 7), layout="constrained")
     chart = figure.subplots()
-    if design_space.cells is not None:
-        chart.add_collection(
-            PolyCollection(list(design_space.points[design_space.cells]), facecolors=PLAIN, antialiased=False)
-        )
-    chart.add_collection(LineCollection(list(design_space.surface), colors=INK, linewidths=1))
+    if space.cells is not None:
+        chart.add_collection(PolyCollection(list(space.points[space.cells]), facecolors=BODY_COLOUR, antialiased=False))
+    chart.add_collection(LineCollection(list(space.surface), colors=EDGE_COLOUR, linewidths=1))
     for _, colour, corners in sketch.layers():
         if corners.shape[1] == 1:
             chart.plot(*corners[:, 0].T, "o", color=colour, zorder=4)
@@ -70,40 +74,22 @@ def draw_flat(sketch: Sketch) -> bytes:
             chart.add_collection(LineCollection(list(corners), colors=colour, linewidths=5, zorder=3))
         else:
             chart.add_collection(PolyCollection(list(corners), facecolors=colour, antialiased=False))
-    for face in design_space.faces[:200]:
-        corners = design_space.points[design_space.facets[design_space.face_of == face.number]]
+    for face in space.faces[:200]:
+        corners = space.points[space.facets[space.face_of == face.number]]
         _, (facet,), (foot,) = Nearest(corners)(corners.mean(axis=(0, 1))[None])
-        x, y = foot + 0.025 * design_space.size * simplices.unit(simplices.area_vectors(corners))[facet]
+        x, y = foot + 0.025 * space.size * simplices.unit(simplices.area_vectors(corners))[facet]
         chart.text(x, y, str(face.number), ha="center", va="center", zorder=5)
+    lettering: dict[str, Any] = {"color": ARROW_COLOUR, "ha": "center", "va": "center", "parse_math": False}
     for arrow in sketch.arrows:
-        tip = arrow.start + LONG * design_space.size * arrow.direction
-        style = {"arrowstyle": "<|-", "color": ARROW, "lw": 2} if arrow.direction.any() else None
-        chart.annotate(
-            arrow.label,
-            tuple(arrow.start),
-            tuple(tip),
-            color=ARROW,
-            ha="center",
-            va="center",
-            arrowprops=style,
-            parse_math=False,
-            zorder=6,
-        )
-    (left, bottom), (right, top), letters = (
-        design_space.low - 0.3 * design_space.size,
-        design_space.high + 0.3 * design_space.size,
-        design_space.frame.letters,
-    )
-    chart.set(xlim=(left, right), ylim=(bottom, top), aspect=1, xlabel=letters[0], ylabel=letters[1])
-    if sketch.legend:
-        chart.legend(
-            handles=[Patch(color=colour, label=role) for role, colour in sketch.legend.items()],
-            loc="upper left",
-            ncols=4,
-        )
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": SOFTWARE}, bbox_inches="tight")
-    return image.getvalue()
+        tip = arrow.start + ARROW_LENGTH * space.size * arrow.direction
+        style = {"arrowstyle": "<|-", "color": ARROW_COLOUR, "lw": 2} if arrow.direction.any() else None
+        chart.annotate(arrow.label, tuple(arrow.start), tuple(tip), arrowprops=style, zorder=6, **lettering)
+    (left, bottom), (right, top) = space.low - 0.3 * space.size, space.high + 0.3 * space.size
+    chart.set(xlim=(left, right), ylim=(bottom, top), xlabel=space.frame.letters[0], ylabel=space.frame.letters[1])
+    chart.set_aspect(1)
+    if handles := [Patch(color=colour, label=role) for role, colour in sketch.legend.items()]:
+        chart.legend(handles=handles, loc="upper left", ncols=4)
+    return as_png(figure, metadata={"Software": SOFTWARE}, bbox_inches="tight")
 
 
 def _screen(view: Array) -> Array:
@@ -122,7 +108,7 @@ def _numbers(surface: Nearest, face_of: Indices, view: Array) -> list[tuple[Arra
     depths = ndimage.distance_transform_edt(ndimage.maximum_filter(seen, 3) == ndimage.minimum_filter(seen, 3))
     faces, counts = np.unique(seen[seen > 0], return_counts=True)
     rays: list[int] = []
-    # The small faces choose first, since the large ones have design space to give way.
+    # The small faces choose first, since a large one has other spots for its number.
     for face in faces[np.argsort(counts)][np.sort(counts) >= 4][-80:]:
         own = np.flatnonzero(seen == face)
         gaps = np.linalg.norm(starts[own, None] - starts[rays], axis=2).min(axis=1, initial=1)
@@ -140,18 +126,17 @@ def _shape(corners: Array) -> Any:
     return pyvista.PolyData(points, **{("verts", "lines", "faces")[rows.shape[1] - 1]: cells})
 
 
-def _shapes(sketch: Sketch, placed: Callable[[Array], Array]) -> Iterator[tuple[Any, dict[str, Any]]]:
-    design_space = sketch.design_space
-    yield _shape(placed(design_space.surface)), {"color": PLAIN, "smooth_shading": True, "split_sharp_edges": True}
-    (left, right, sides), face_of = (
-        simplices.neighbours(design_space.facets[design_space.outer]),
-        design_space.face_of[design_space.outer],
-    )
-    if len(rims := design_space.points[sides[face_of[left] != face_of[right]]]):
-        yield _shape(placed(rims)), {"color": INK, "line_width": 1.5}
+def _shapes(sketch: Sketch, normalized: Callable[[Array], Array]) -> Iterator[tuple[Any, dict[str, Any]]]:
+    space = sketch.design_space
+    yield _shape(normalized(space.surface)), {"color": BODY_COLOUR, "smooth_shading": True, "split_sharp_edges": True}
+    left, right, sides = simplices.neighbours(space.facets[space.outer])
+    face_of = space.face_of[space.outer]
+    if len(rims := space.points[sides[face_of[left] != face_of[right]]]):
+        yield _shape(normalized(rims)), {"color": EDGE_COLOUR, "line_width": 1.5}
     for layer, colour, corners in sketch.layers():
-        shape = _shape(placed(corners))
+        shape = _shape(normalized(corners))
         if corners.shape[1] == 3:
+            # Each layer is lifted off the surface, so that it covers those below it.
             lift = shape.compute_normals(cell_normals=False, consistent_normals=False)["Normals"]
             shape.points = shape.points + 2e-4 * layer * lift
         yield shape, {"color": colour, "line_width": 6, "point_size": 14}
@@ -162,35 +147,35 @@ def _view(
 ) -> Any:
     """Arrows are drawn over the picture, since many lie inside the part."""
     import pyvista
-    from PIL import Image, ImageDraw, ImageFont
 
     plotter, screen = pyvista.Plotter(off_screen=True, window_size=PANE), _screen(view)
     plotter.set_background("white")
     for shape, style in shapes:
         plotter.add_mesh(shape, ambient=0.35, diffuse=0.6, **style)
-    flat = np.vstack([shapes[0][0].points, *(one.start + LONG * one.direction for one in arrows)]) @ screen.T
+    flat = np.vstack([shapes[0][0].points, *(one.start + ARROW_LENGTH * one.direction for one in arrows)]) @ screen.T
     centre = (flat.min(axis=0) + flat.max(axis=0)) / 2
-    pixels_a_unit = float(np.min(np.subtract(PANE, (200, 90)) / np.ptp(flat, axis=0)))
+    pixels_per_unit = float(np.min(np.subtract(PANE, (200, 90)) / np.ptp(flat, axis=0)))
     plotter.enable_parallel_projection()
     plotter.camera_position = (centre @ screen + 5 * view, centre @ screen, screen[1])
-    plotter.camera.parallel_scale = PANE[1] / 2 / pixels_a_unit
+    plotter.camera.parallel_scale = PANE[1] / 2 / pixels_per_unit
     plotter.add_axes(color="black", viewport=(0, 0, 0.16, 0.2))
     image = Image.fromarray(np.asarray(plotter.screenshot()))
     plotter.close()
     pen, font = ImageDraw.Draw(image), ImageFont.load_default(16)
 
     def pixel(point: Array) -> Array:
-        return np.divide(PANE, 2) + (screen @ point - centre) * pixels_a_unit * [1, -1]
+        return np.divide(PANE, 2) + (screen @ point - centre) * pixels_per_unit * [1, -1]
 
-    labels, taken = [(pixel(point), text, "black") for point, text in numbers], list[Array]()
+    labels = [(pixel(point), text, "black") for point, text in numbers]
+    taken: list[Array] = []
     for arrow in arrows:
-        place = _draw_arrow(pen, pixel(arrow.start), pixel(arrow.start + LONG * arrow.direction), arrow.heads)
-        while any(np.all(np.abs(place - other) < (130, 18)) for other in taken):
-            place = place - [0, 6]
-        taken.append(place)
-        labels.append((place, arrow.label, ARROW))
-    for place, text, colour in labels:
-        pen.text(tuple(place), text, colour, font, anchor="mm", stroke_width=2, stroke_fill="white")
+        spot = _draw_arrow(pen, pixel(arrow.start), pixel(arrow.start + ARROW_LENGTH * arrow.direction), arrow.heads)
+        while any(np.all(np.abs(spot - other) < (130, 18)) for other in taken):
+            spot = spot - [0, 6]
+        taken.append(spot)
+        labels.append((spot, arrow.label, ARROW_COLOUR))
+    for spot, text, colour in labels:
+        pen.text(tuple(spot), text, colour, font, anchor="mm", stroke_width=2, stroke_fill="white")
     return image
 
 
@@ -198,29 +183,25 @@ def _draw_arrow(pen: Any, start: Array, tip: Array, heads: int) -> Array:
     """In pixels. Returns where its label goes."""
     along = simplices.unit(tip - start)
     across = along[::-1] * [1, -1]
-    pen.line([*start, *(tip - 10 * along)], ARROW, 3)
-    pen.ellipse([*(start - 4), *(start + 4)], ARROW)
+    pen.line([*start, *(tip - 10 * along)], ARROW_COLOUR, 3)
+    pen.ellipse([*(start - 4), *(start + 4)], ARROW_COLOUR)
     for point in (tip, tip - 14 * along)[:heads]:
-        pen.polygon([*point, *(point - 18 * along + 7 * across), *(point - 18 * along - 7 * across)], ARROW)
+        pen.polygon([*point, *(point - 18 * along + 7 * across), *(point - 18 * along - 7 * across)], ARROW_COLOUR)
     return tip + np.array([0, 14 if along[1] > 0 else -14])
 
 
 def draw_solid(sketch: Sketch) -> bytes:
     """VTK may crash, so this runs in a child process."""
-    from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
+    space = sketch.design_space
 
-    design_space = sketch.design_space
+    def normalized(points: Array) -> Array:
+        return (points - (space.low + space.high) / 2) / space.size
 
-    def placed(points: Array) -> Array:
-        return (points - (design_space.low + design_space.high) / 2) / design_space.size
-
-    shapes, sheet = list(_shapes(sketch, placed)), Image.new("RGB", (2 * PANE[0], 2 * PANE[1]))
-    arrows, surface = (
-        [replace(one, start=placed(one.start)) for one in sketch.arrows],
-        Nearest(placed(design_space.surface)),
-    )
+    shapes, surface = list(_shapes(sketch, normalized)), Nearest(normalized(space.surface))
+    arrows = [replace(one, start=normalized(one.start)) for one in sketch.arrows]
+    sheet = Image.new("RGB", (2 * PANE[0], 2 * PANE[1]))
     for index, view in enumerate(simplices.unit(np.array(VIEWS))):
-        picture = _view(shapes, view, _numbers(surface, design_space.face_of[design_space.outer], view), arrows)
+        picture = _view(shapes, view, _numbers(surface, space.face_of[space.outer], view), arrows)
         sheet.paste(picture, (index % 2 * PANE[0], index // 2 * PANE[1]))
     pen = ImageDraw.Draw(sheet)
     for row, (role, colour) in enumerate(sketch.legend.items()):

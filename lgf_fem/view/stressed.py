@@ -13,41 +13,30 @@ from lgf_fem.geometry.frame import Frame
 from lgf_fem.view import look
 
 # The largest deflection is drawn as this share of the part's size.
-ENLARGED = 0.08
+DEFLECTION_SHARE = 0.08
 # Most of a part has little stress, and its shape shows best in a light colour.
-STRESS = ["#c9d8e8", "#7fc4b0", "#f2d74e", "#f08a24", "#c81e1e"]
+STRESS_COLOURS = ["#c9d8e8", "#7fc4b0", "#f2d74e", "#f08a24", "#c81e1e"]
 
 
 def _picture(bodies: list[tuple[Any, dict[str, Any]]], caption: str, flat: bool) -> bytes:
     """A solid is shown from above and from below."""
     plotter = pyvista.Plotter(off_screen=True, window_size=(1400, 660), shape=(1, 1 if flat else 2), border=False)
+    shading = {"lighting": False} if flat else {"smooth_shading": True, "split_sharp_edges": True, "ambient": 0.25}
+    bar = {"position_x": 0.15, "position_y": 0.04, "width": 0.7}
+    labels = {"title": "", "color": "black", "above_label": "", "fmt": "%.4g", "label_font_size": 18}
     for view in range(1 if flat else 2):
         plotter.subplot(0, view)
         plotter.set_background("white")
         for body, style in bodies:
-            bar = {
-                "title": "",
-                "color": "black",
-                "position_x": 0.15,
-                "width": 0.7,
-                "position_y": 0.04,
-                "above_label": "",
-                "fmt": "%.4g",
-            }
-            shading = (
-                {"lighting": False} if flat else {"smooth_shading": True, "split_sharp_edges": True, "ambient": 0.25}
-            )
-            shown = "scalars" in style and view == 0
-            plotter.add_mesh(
-                body, show_scalar_bar=shown, scalar_bar_args=bar | {"label_font_size": 18}, **shading, **style
-            )
+            has_bar = "scalars" in style and view == 0
+            plotter.add_mesh(body, show_scalar_bar=has_bar, scalar_bar_args=bar | labels, **shading, **style)
         if flat:
             right, up = np.eye(3)[list(Frame.around(bodies[0][0].points, 2).axes)]
             plotter.view_vector(np.cross(right, up), viewup=up)
         else:
-            plotter.view_vector(np.multiply(look.FROM, 1 - 2 * view), viewup=(0, 0, 1))
+            plotter.view_vector(np.multiply(look.CAMERA_DIRECTION, 1 - 2 * view), viewup=(0, 0, 1))
         plotter.renderer.ResetCameraScreenSpace(0.7 if flat else 0.95)
-        # The body moves up, and leaves design space for the scale.
+        # The body moves up, and leaves space for the scale.
         plotter.camera.SetWindowCenter(0, -0.08)
         if view == 0:
             plotter.add_text(caption, color="black", font_size=12)
@@ -72,18 +61,16 @@ def draw(path: Path, top: float | None) -> list[bytes]:
         return [_picture([(surface, {"scalars": "shown", "cmap": "viridis"})], "Motion in the lowest mode", flat)]
     limits = (0.0, top or float(surface["von_mises"].max()))
     caption = "Von Mises stress, the largest of all load cases" + "; violet is above the scale" * bool(top)
-    colours = pyvista.LookupTable(
-        LinearSegmentedColormap.from_list("", STRESS), scalar_range=limits, above_range_color="#5b21b6" if top else None
-    )
+    scale = LinearSegmentedColormap.from_list("", STRESS_COLOURS)
+    colours = pyvista.LookupTable(scale, scalar_range=limits, above_range_color="#5b21b6" if top else None)
     stress = _picture([(surface, {"scalars": "von_mises", "cmap": colours})], caption, flat)
     lengths = {name: np.linalg.norm(surface[name], axis=1) for name in names if name.startswith("displacement")}
     worst = max(lengths, key=lambda name: lengths[name].max())
-    factor = float(f"{ENLARGED * grid.length / (lengths[worst].max() or 1.0):.2g}")
+    factor = float(f"{DEFLECTION_SHARE * grid.length / (lengths[worst].max() or 1.0):.2g}")
     moved = surface.warp_by_vector(worst, factor)
     moved["shown"] = lengths[worst]
-    rest = surface.extract_feature_edges(50, non_manifold_edges=False, manifold_edges=False)
-    bodies = [(moved, {"scalars": "shown", "cmap": "viridis"})] + [(rest, {"color": look.OUTLINE})] * bool(
-        rest.n_points
-    )
+    bodies = [(moved, {"scalars": "shown", "cmap": "viridis"})]
+    if (undeformed := surface.extract_feature_edges(50, non_manifold_edges=False, manifold_edges=False)).n_points:
+        bodies.append((undeformed, {"color": look.EDGE_COLOUR}))
     caption = f"Deflection, drawn {factor:g} times" + ", in the case that moves most" * (len(lengths) > 1)
     return [stress, _picture(bodies, caption, flat)]

@@ -20,7 +20,7 @@ from lgf_fem.study.run.recorder import has_solved
 
 
 @dataclass(frozen=True)
-class Row:
+class Costs:
     """Seconds count from the end of the first solve. Both runs share all before that, and only one warms up."""
 
     run: str
@@ -33,7 +33,7 @@ class Row:
 
 
 def comparable(runs: dict[str, stored.Run]) -> dict[str, list[Record]]:
-    """Each run's kept, feasible points of the last stage, with seconds as a `Row` counts them.
+    """Each run's kept, feasible points of the last stage, with seconds as `Costs` counts them.
 
     Objectives of earlier stages of continuation belong to other problems.
     """
@@ -60,7 +60,7 @@ def _feasible(row: Record, run: stored.Run) -> bool:
     return final is None or (row.objective == run.summary["objective"] and final <= FEASIBILITY_TOL)
 
 
-def tabulate(runs: dict[str, stored.Run], paths: dict[str, list[Record]]) -> tuple[float, list[Row]]:
+def tabulate(runs: dict[str, stored.Run], paths: dict[str, list[Record]]) -> tuple[float, list[Costs]]:
     """The objective that all runs reach, which is the worst of their final ones, and what each needed."""
     objective = max(
         max(run.summary["objective"], min(row.objective for row in paths[name])) for name, run in runs.items()
@@ -69,7 +69,9 @@ def tabulate(runs: dict[str, stored.Run], paths: dict[str, list[Record]]) -> tup
     for name, run in runs.items():
         summary, first = run.summary, next(row for row in paths[name] if row.objective <= objective)
         whole = (summary["objective"], summary["solves"], summary["epochs"])
-        rows.append(Row(name, first.solve, first.seconds, *whole, sum(row.work for row in run.history[: first.solve])))
+        rows.append(
+            Costs(name, first.solve, first.seconds, *whole, sum(row.work for row in run.history[: first.solve]))
+        )
     return objective, rows
 
 
@@ -86,13 +88,10 @@ def _warm_up(study: Study) -> None:
 
 def compare(
     study: Study, source: Path, destination: Destination, ranks: Ranks, callback: Callback
-) -> tuple[float, list[Row], list[Note]] | None:
+) -> tuple[float, list[Costs], list[Note]] | None:
     """The common objective, a row for each run, and their warnings; None if a signal stopped it."""
     modes = {"plain": "off", "flow": study.flow.mode.replace("off", "auto")}
-    cases = {
-        name: study.model_copy(update={"flow": study.flow.model_copy(update={"mode": mode})})
-        for name, mode in modes.items()
-    }
+    cases = {name: study.changed("flow", mode=mode) for name, mode in modes.items()}
     runs = {}
     _warm_up(study)
     with claimed_group("comparison", cases, source, destination, ranks) as group:
@@ -114,10 +113,10 @@ def compare(
 
         ranks.on_root(write)
         ranks.on_root(group.settle)
-    return objective, rows, [note for name, run in runs.items() for note in _doubts(name, run)]
+    return objective, rows, [note for name, run in runs.items() for note in _warnings(name, run)]
 
 
-def _doubts(name: str, run: stored.Run) -> list[Note]:
+def _warnings(name: str, run: stored.Run) -> list[Note]:
     # A run that was resumed has set up again since its first solve.
     resumed = run.summary["seconds"]["setup"] > run.history[0].seconds
     texts = run.summary["warnings"] + ["it was resumed, so its seconds may include a further set-up."] * resumed

@@ -14,7 +14,7 @@ from pathlib import Path
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.destination import Destination
-from lgf_fem.results.folder import Claim
+from lgf_fem.results.folder import FolderLock
 from lgf_fem.results.inventory import FILES, MANIFEST, Inventory, Kind, entries, is_plain_folder
 from lgf_fem.study.config.inputs import named_files, outputs, require_apart
 from lgf_fem.study.config.settings import Study
@@ -22,9 +22,10 @@ from lgf_fem.study.config.settings import Study
 # What shows the runs together, and is out of date as soon as one of them changes.
 _TABLES = {"sweep": ("sweep.csv", "sweep.png"), "comparison": ("compare.csv", "compare.png")}
 _REPLACEMENT = re.compile(r"replacement-(\d+)")
-# Marks a replacement, and says how far it is: the earlier results are still there, or they are gone.
-# Not hidden, so that a copy of the folder has them too.
-_WAITING, _MOVING = "lgf-waiting", "lgf-moving"
+# One of these files marks a replacement. It is waiting while the earlier results are there, and moving once they are
+# gone. The files are not hidden, so that a copy of the folder has them too.
+_WAITING = "lgf-waiting"
+_MOVING = "lgf-moving"
 
 
 class Inconclusive(SolveError):
@@ -62,10 +63,11 @@ class RunGroup:
         """
         if not self.replaces:
             return None
-        earlier, aside = Inventory.of(self.home), None
+        earlier = Inventory.of(self.home)
+        aside = None
         for name in earlier.members:
             # Refuses if somebody is continuing this run by itself.
-            Claim(self.home / name).release()
+            FolderLock(self.home / name).close()
         earlier.enter(self.kind, [])
         earlier.remove(_TABLES[self.kind])
         for name in earlier.members:

@@ -34,24 +34,22 @@ force = {force}
 """
 
 
-def _about(design_space: DesignSpace, one: Measured) -> str:
-    plain = f"a {one.face.kind} face" if design_space.dimension == 3 else f"a {one.face.kind}"
+def _about(space: DesignSpace, one: Measured) -> str:
+    plain = f"a {one.face.kind} face" if space.dimension == 3 else f"a {one.face.kind}"
     kind = "a bore" if one.is_bore else "a round face" if one.cylinder else plain
-    return f"{kind} around ({design_space.frame.spell(one.centre, 1e-3 * design_space.size)})"
+    return f"{kind} around ({space.frame.spell(one.centre, 1e-3 * space.size)})"
 
 
-def _guess(design_space: DesignSpace, faces: list[Measured]) -> tuple[list[Measured], Measured]:
+def _guess(space: DesignSpace, faces: list[Measured]) -> tuple[list[Measured], Measured]:
     """Bores of one size are taken for bolt holes, and another bore for a pin's. Otherwise the faces furthest apart."""
-    bores = [
-        one for one in faces if one.is_bore and one.area > 1e-3 * design_space.size ** (design_space.dimension - 1)
-    ]
+    bores = [one for one in faces if one.is_bore and one.area > 1e-3 * space.size ** (space.dimension - 1)]
     sizes = [f"{one.cylinder.radius:.3g}" for one in bores if one.cylinder]
     alike = [one for one, size in zip(bores, sizes, strict=True) if size == max(sizes, key=sizes.count)]
     pins = [one for one in bores if all(one is not other for other in alike)]
     if alike and pins:
         middle = np.mean([one.centre for one in alike], axis=0)
         pin = max(pins, key=lambda one: float(np.linalg.norm(one.centre - middle)))
-        if np.linalg.norm(pin.centre - middle) > 0.1 * design_space.size:
+        if np.linalg.norm(pin.centre - middle) > 0.1 * space.size:
             return alike, pin
     large = [one for one in faces if one.area >= 0.02 * sorted(face.area for face in faces)[-2]]
     pairs = [(one, other) for one in large for other in large if one is not other and one.area >= other.area]
@@ -64,30 +62,30 @@ def write_starter(part: Path) -> Path:
     study = Path(f"{part.stem}.toml")
     if os.path.lexists(study):
         raise InputError(f"{study} exists already. Move it, or run this in another folder.")
-    design_space = sources.design_space_of(MeshSettings.model_construct(file=str(part)), key=None)
-    faces = [one for one in listing.measure(design_space, 200) if not one.inner]
+    space = sources.design_space_of(MeshSettings.model_construct(file=str(part)), key=None)
+    faces = [one for one in listing.measure(space, 200) if not one.inner]
     if len(faces) < 2:
         raise InputError(f"{part}: it has a single smooth face, so write its study with regions by coordinates.")
-    held, loaded = _guess(design_space, faces)
+    held, loaded = _guess(space, faces)
     force = np.zeros(3)
-    across = np.abs(loaded.centre - np.mean([one.centre for one in held], axis=0)) + (
-        design_space.size * np.abs(loaded.cylinder.axis) if loaded.cylinder else 0
-    )
-    force[design_space.frame.axes[design_space.dimension - 1 - int(across[::-1].argmin())]] = -1000.0
-    solid = design_space.dimension == 3
-    size = size_for(design_space.volume, sources.VOXELS if solid else sources.CUBES[1], design_space.dimension)
-    kept = (
-        f"solid = {{ around = {{ face = {loaded.face.number} }}, depth = {2 * size:g} }}    # keeps the loaded face\n"
-    )
+    # The force bends the part: it acts along the axis that is least along the lever arm, and never along a bore.
+    across = np.abs(loaded.centre - np.mean([one.centre for one in held], axis=0))
+    if loaded.cylinder:
+        across = across + space.size * np.abs(loaded.cylinder.axis)
+    force[space.frame.axes[space.dimension - 1 - int(across[::-1].argmin())]] = -1000.0
+    solid = space.dimension == 3
+    size = size_for(space.volume, sources.VOXELS if solid else sources.CUBES[1], space.dimension)
+    around = f"around = {{ face = {loaded.face.number} }}, depth = {2 * size:g}"
+    kept = f"solid = {{ {around} }}    # keeps the loaded face\n"
     text = _STUDY.format(
         file=json.dumps(part.as_posix(), ensure_ascii=False),
         size_key="voxel_size" if solid else "cell_size",
         size=size,
-        kept=kept * (2 * size * loaded.area < 0.1 * design_space.volume),
+        kept=kept * (2 * size * loaded.area < 0.1 * space.volume),
         held=[one.face.number for one in held] if len(held) > 1 else held[0].face.number,
-        held_about=_about(design_space, held[0]) + ", and those like it" * (len(held) > 1),
+        held_about=_about(space, held[0]) + ", and those like it" * (len(held) > 1),
         loaded=loaded.face.number,
-        loaded_about=_about(design_space, loaded),
+        loaded_about=_about(space, loaded),
         force=force.tolist(),
     )
     with study.open("x", encoding="utf-8") as file:

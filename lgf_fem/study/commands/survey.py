@@ -1,4 +1,4 @@
-"""The first half of `lgf check`, which needs no solve: a design space's faces, and its picture with the study's regions."""
+"""The first half of `lgf check`, which needs no solve: a design space's faces, and a picture of its regions."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -25,7 +25,8 @@ from lgf_fem.view import pictures, sketch
 from lgf_fem.view.sketch import Arrow, Sketch
 
 # The most faces that are listed: of a CAD file, and of a mesh or an STL, whose patches have no names to look for.
-MOST_FACES, MOST_PATCHES = 2_000, 60
+MAX_FACES = 2_000
+MAX_PATCHES = 60
 
 
 def survey(
@@ -33,7 +34,7 @@ def survey(
 ) -> None:
     """Without a `study`, the source is a CAD or STL file. A box is drawn only into an `output` that is given."""
     if output is not None:
-        require_free(output)
+        _require_free(output)
     mesh = MeshSettings.model_construct(file=str(source)) if study is None else study.mesh
     settings = study.problem if study is not None and isinstance(study.problem, Topology) else None
     if output is None and not mesh.is_solid and (mesh.file is None or settings is None):
@@ -46,26 +47,18 @@ def survey(
     say(_draw(design_space, settings, output or Path(f"{source.stem}-check.png")))
 
 
-def _tables(design_space: DesignSpace, *, is_cad: bool) -> Iterator[tuple[str, list[list[str]]]]:
+def _tables(space: DesignSpace, *, is_cad: bool) -> Iterator[tuple[str, list[list[str]]]]:
     """Each with its title."""
-    most = MOST_FACES if is_cad else MOST_PATCHES
-    low, high = (
-        design_space.frame.spell(end, 1e-4 * design_space.size) for end in (design_space.low, design_space.high)
-    )
-    largest = (
-        f" The {most} largest of its {len(design_space.faces):,} faces:"
-        if len(design_space.faces) > most
-        else " Its faces:"
-    )
-    yield (
-        f"The part spans ({low}) to ({high}).{largest}",
-        listing.face_table(design_space, listing.measure(design_space, most)),
-    )
-    if 1 < len(design_space.bodies) <= most or design_space.bodies[0].name or design_space.bodies[0].color:
-        yield "Its bodies:", listing.body_table(design_space)[: most + 1]
+    max_rows = MAX_FACES if is_cad else MAX_PATCHES
+    low, high = (space.frame.spell(end, 1e-4 * space.size) for end in (space.low, space.high))
+    faces = f"The {max_rows} largest of its {len(space.faces):,}" if len(space.faces) > max_rows else "Its"
+    table = listing.face_table(space, listing.measure(space, max_rows))
+    yield f"The part spans ({low}) to ({high}). {faces} faces:", table
+    if 1 < len(space.bodies) <= max_rows or space.bodies[0].name or space.bodies[0].color:
+        yield "Its bodies:", listing.body_table(space)[: max_rows + 1]
 
 
-def require_free(path: Path) -> None:
+def _require_free(path: Path) -> None:
     if path.suffix.lower() != ".png" or not path.absolute().parent.is_dir():
         raise InputError(f"{path}: give the name of a .png file in a folder that exists.")
     if os.path.lexists(path) and not signatures.bears(path, signatures.SKETCH):
@@ -76,7 +69,7 @@ def _draw(design_space: DesignSpace, settings: Topology | None, path: Path) -> s
     """Returns what to tell the user. A picture that cannot be made is no reason to stop a check."""
     drawing = Sketch(design_space) if settings is None else _with_regions(design_space, settings)
     try:
-        require_free(path)
+        _require_free(path)
         image = sketch.draw_flat(drawing) if design_space.dimension == 2 else _rendered(drawing)
         with replacing(path) as file:
             file.write(image)
@@ -88,7 +81,8 @@ def _draw(design_space: DesignSpace, settings: Topology | None, path: Path) -> s
 def _rendered(drawing: Sketch) -> bytes:
     drawing.design_space = drawing.design_space.without_cells()
     try:
-        return bytes(child.call(f"{sketch.__name__}:draw_solid", drawing, seconds=pictures.SECONDS, doing="drawing it"))
+        function = f"{sketch.__name__}:draw_solid"
+        return bytes(child.call(function, drawing, seconds=pictures.MAX_CPU_SECONDS, doing="drawing it"))
     except child.KernelFailure:
         raise InputError(pictures.NO_GRAPHICS) from None
 
@@ -99,15 +93,16 @@ def _with_regions(design_space: DesignSpace, settings: Topology) -> Sketch:
 
     def paint(role: str, where: list[Selector] | None) -> list[Array]:
         found = []
-        for place in where or []:
+        for selector in where or []:
             with suppress(InputError):
-                choice = choose(place, "", design_space.dimension if role.startswith("kept") else None)
+                region = choose(selector, "", design_space.dimension if role.startswith("kept") else None)
                 if role.startswith("kept") and design_space.dimension == 2 and design_space.cells is not None:
-                    found.append(choice.cells_within(design_space.size / 100))
-                elif (piece := choice.piece(design_space.size / 60)) is not None:
+                    found.append(region.cells_within(design_space.size / 100))
+                elif (piece := region.piece(design_space.size / 60)) is not None:
                     found.append(piece.corners)
-        drawing.patches += [(role, corners) for corners in found if len(corners)]
-        return [corners for corners in found if len(corners)]
+        found = [corners for corners in found if len(corners)]
+        drawing.patches += [(role, corners) for corners in found]
+        return found
 
     paint("kept solid", settings.solid)
     paint("kept void", settings.void)
@@ -145,8 +140,6 @@ def _arrows(design_space: DesignSpace, load: Load, pieces: list[Array]) -> Itera
         centres = pieces[0].mean(axis=1)
         middle = np.linalg.norm(centres - start, axis=1).argmin()
         outward = simplices.unit(simplices.area_vectors(pieces[0]))[middle]
-        # It ends on the surface, where it can be seen.
-        length = sketch.LONG * design_space.size * (load.pressure > 0)
-        yield Arrow(
-            centres[middle] + length * outward, -np.sign(load.pressure) * outward, f"{case}pressure {load.pressure:.5g}"
-        )
+        # The arrow of a positive pressure ends on the surface, so that it can be seen.
+        tail = centres[middle] + sketch.ARROW_LENGTH * design_space.size * (load.pressure > 0) * outward
+        yield Arrow(tail, -np.sign(load.pressure) * outward, f"{case}pressure {load.pressure:.5g}")

@@ -17,7 +17,7 @@ from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Ranks, completes
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import write_text
-from lgf_fem.results.stored import write_json
+from lgf_fem.results.stored import Run, write_json
 from lgf_fem.results.tables import as_csv
 from lgf_fem.study.commands.group import RunGroup, claimed_group
 from lgf_fem.study.config.reading import Change, parse_value, read_study, split_option
@@ -28,7 +28,7 @@ from lgf_fem.study.run.recorder import has_solved
 
 MAX_CASES = 10_000
 # A rank on which a case has failed waits this many seconds for the rest of its team, and then ends the job.
-PATIENCE = 30.0
+MAX_WAIT_SECONDS = 30.0
 
 
 @dataclass
@@ -49,6 +49,10 @@ class SweepCase:
     @property
     def verdict(self) -> str:
         return "failed" if self.status == "failed" else self.summary.get("verdict", "unchecked")
+
+    def finish(self, run: Run) -> None:
+        self.summary, self.status, self.message = run.summary, run.summary["status"], run.summary["message"]
+        self.solved = has_solved(run.history, self.status)
 
     def fail(self, error: Exception) -> None:
         expected = isinstance(error, InputError | SolveError | OSError)
@@ -74,7 +78,7 @@ def parse_axes(options: Sequence[str]) -> dict[str, list[Any]]:
             raise InputError(f"--over {key}: give each key once, with values such as {key}=0.2,0.3.")
         axes[key] = values
     if (count := prod(map(len, axes.values()))) > MAX_CASES:
-        raise InputError(f"--over: {count:,} cases are past the limit of {MAX_CASES:,}.")
+        raise InputError(f"--over: {count:,} cases exceed the limit of {MAX_CASES:,}.")
     return axes
 
 
@@ -138,28 +142,21 @@ class _Team:
 
     def __init__(self, everyone: Ranks, number: int) -> None:
         self.ranks = Ranks(everyone.comm.Split(number))
-        # For agreeing on failures: a call on it cannot be mistaken for one that a rank within a case waits in.
+        # Failures are agreed on over a second communicator, since other ranks may be waiting in a call on the first.
         self.side = Ranks(self.ranks.comm.Dup())
 
     def run(self, case: SweepCase, study: Study, source: Path, destination: Destination, callback: Callback) -> None:
-        self._attempt(case, study, source, destination, callback)
+        try:
+            case.finish(run_study(study, source, destination, self.ranks, callback))
+        except Exception as error:
+            case.fail(error)
+            self.side.agree_on_failure(error, MAX_WAIT_SECONDS)
+        else:
+            self.side.agree_on_failure(None, MAX_WAIT_SECONDS)
         garbage.collect(self.ranks)
         if self.ranks.rank == 0:
             with suppress(BrokenPipeError):
                 print(f"{case.name}: {case.status}{', with warnings' * bool(case.warnings)}", flush=True)
-
-    def _attempt(
-        self, case: SweepCase, study: Study, source: Path, destination: Destination, callback: Callback
-    ) -> None:
-        try:
-            run = run_study(study, source, destination, self.ranks, callback)
-        except Exception as error:
-            case.fail(error)
-            self.side.agree_on_failure(error, PATIENCE)
-        else:
-            case.summary, case.status, case.message = run.summary, run.summary["status"], run.summary["message"]
-            case.solved = has_solved(run.history, case.status)
-            self.side.agree_on_failure(None, PATIENCE)
 
     def close(self) -> None:
         self.side.comm.Free()
@@ -195,9 +192,8 @@ def table(keys: list[str], cases: list[SweepCase]) -> list[list[Any]]:
         summary = case.summary
         figures = [summary.get("objective"), summary.get("solves"), summary.get("seconds", {}).get("total")]
         figures += [summary.get("metrics", {}).get(name) for name in metrics]
-        rows.append(
-            [case.name, *case.values, case.status, *figures, case.message, " | ".join(case.warnings), case.verdict]
-        )
+        remarks = [case.message, " | ".join(case.warnings), case.verdict]
+        rows.append([case.name, *case.values, case.status, *figures, *remarks])
     return rows
 
 
@@ -212,11 +208,8 @@ def warning_lines(cases: list[SweepCase]) -> list[str]:
 
 def plotted(cases: list[SweepCase]) -> list[tuple[list[Any], float, str | None]]:
     """The values and the objective of each case that has one, and a word for it unless it is a sound result."""
-    return [
-        (case.values, case.summary["objective"], _flaw(case))
-        for case in cases
-        if case.summary.get("objective") is not None
-    ]
+    finite = [case for case in cases if case.summary.get("objective") is not None]
+    return [(case.values, case.summary["objective"], _flaw(case)) for case in finite]
 
 
 def _flaw(case: SweepCase) -> str | None:

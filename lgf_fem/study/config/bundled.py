@@ -10,14 +10,14 @@ from lgf_fem.core.errors import InputError, suggest
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries them inside the package; a checkout has them beside it.
 _HOME = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
-STUDIES, MANUAL = _HOME / "studies", _HOME / "docs"
+STUDIES = _HOME / "studies"
+MANUAL = _HOME / "docs"
 
 
 def catalogue() -> dict[str, str]:
     """Each study's name, and the first line of its file."""
-    return {
-        path.stem: path.read_text("utf-8").partition("\n")[0].lstrip("# ") for path in sorted(STUDIES.glob("*.toml"))
-    }
+    texts = {path.stem: path.read_text("utf-8") for path in sorted(STUDIES.glob("*.toml"))}
+    return {name: text.partition("\n")[0].lstrip("# ") for name, text in texts.items()}
 
 
 def copy(name: str, folder: Path) -> list[Path]:
@@ -34,9 +34,8 @@ def copy(name: str, folder: Path) -> list[Path]:
     study = folder / f"{name}.toml"
     copies = {folder / source.name: source for source in sources}
     for path in (study, *copies):
-        if os.path.lexists(path) and (
-            path == study or not path.is_file() or path.read_bytes() != copies[path].read_bytes()
-        ):
+        is_same = path != study and path.is_file() and path.read_bytes() == copies[path].read_bytes()
+        if os.path.lexists(path) and not is_same:
             raise InputError(f"{path} exists already. Move it, or run this in another folder.")
     for path, source in copies.items():
         if not path.exists():

@@ -14,11 +14,11 @@ from lgf_fem.core.settings import FileName, Section
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.optim.flow.scheduled import Scheduled
 from lgf_fem.problems.inverse.settings import Inversion
-from lgf_fem.results.checkpoint import Provenance, Stored
+from lgf_fem.results.checkpoint import Checkpoint, Provenance
 from lgf_fem.study.config.settings import OPTIMIZERS, Study
 
 # How long to run, how to solve and what to write do not change the problem.
-_FREE = (
+_MAY_CHANGE = (
     "optimizer.max_solves",
     "optimizer.max_epochs",
     "optimizer.tolerance",
@@ -30,7 +30,7 @@ _FREE = (
     "problem.memory_limit",
     "problem.uncertainty_rank",
 )
-_MEND = "Restore it, or start anew with --force."
+_ADVICE = "Restore it, or start anew with --force."
 
 
 def checksum(path: Path) -> str:
@@ -58,7 +58,7 @@ def _by_key(study: Study, **left_out: Any) -> dict[str, Any]:
     found = {}
     for key, value in _leaves(study.model_dump(exclude_none=True, **left_out), ""):
         is_idle = key.startswith("flow.") and key not in ("flow.mode", "flow.levels") and study.flow.mode != "scheduled"
-        if is_idle or key.startswith(_FREE):
+        if is_idle or key.startswith(_MAY_CHANGE):
             continue
         # A name with a dot in it can spell the key of another setting.
         while key in found:
@@ -68,21 +68,20 @@ def _by_key(study: Study, **left_out: Any) -> dict[str, Any]:
 
 
 def _implicit_defaults(study: Study) -> dict[str, Any]:
-    """Those that the study's tables do not show: of the elements, the optimizer and the schedule."""
+    """The defaults that the study's tables do not show: of the elements, the optimizer and the schedule."""
     schedule = Scheduled if study.flow.mode == "scheduled" else None
     found: dict[str, Any] = {"mesh.order": 1}
     for table, rule in (("optimizer", OPTIMIZERS.get(study.optimizer.kind or "")), ("flow", schedule)):
         for field in fields(rule) if rule else ():
             # Descent without an lr is another rule, which scales its steps.
             if field.default not in (MISSING, None) and field.name != "lr":
-                found[f"{table}.{field.name}"] = (
-                    list(field.default) if isinstance(field.default, tuple) else field.default
-                )
+                default = field.default
+                found[f"{table}.{field.name}"] = list(default) if isinstance(default, tuple) else default
     return found
 
 
 def files_by_key(study: Study) -> dict[str, Path]:
-    """Those that its identity holds."""
+    """The files whose content a resumed run must share."""
     return {key: Path(value) for key, value in _by_key(study).items() if isinstance(value, FileName)}
 
 
@@ -128,7 +127,7 @@ def provenance(study: Study, side_files: list[Path]) -> Provenance:
     return Provenance([[path.name, checksum(path)] for path in dict.fromkeys(side_files)], regions)
 
 
-def require_same(saved: Stored, study: Study) -> None:
+def require_same(saved: Checkpoint, study: Study) -> None:
     """A key that the checkpoint does not know is of a later release, and may have its default."""
     settings, defaults, now = saved.settings, saved.defaults, identity(study)
     implicit = _implicit_defaults(study)
@@ -139,16 +138,14 @@ def require_same(saved: Stored, study: Study) -> None:
             continue
         if was != now.get(key):
             was, is_now = ("left out" if value is None else value for value in (was, now.get(key)))
-            raise InputError(f"{key}: this was {was} in the run to resume, and is {is_now} now. {_MEND}")
+            raise InputError(f"{key}: this was {was} in the run to resume, and is {is_now} now. {_ADVICE}")
 
 
 def require_same_origin(stored: Provenance, now: Provenance) -> None:
     for was, is_now in zip_longest(stored.side_files, now.side_files):
         if was is None or is_now is None or was[1] != is_now[1]:
-            name = (is_now or was)[0]
-            raise InputError(f"mesh.file: {name}, which is read with it, has changed since the run to resume. {_MEND}")
+            file = f"{(is_now or was)[0]}, which is read with it,"
+            raise InputError(f"mesh.file: {file} has changed since the run to resume. {_ADVICE}")
     if stored.regions != now.regions:
         order = ", ".join(stored.regions)
-        raise InputError(
-            f"regions: their order, which is that of the unknowns, was {order} in the run to resume. {_MEND}"
-        )
+        raise InputError(f"regions: their order, that of the unknowns, was {order} in the run to resume. {_ADVICE}")

@@ -10,6 +10,8 @@ from lgf_fem.problems.inverse.settings import Inversion
 from lgf_fem.results.inventory import FILES, GROWTH, PICTURES, REPORT, SERIES, VERIFIED
 from lgf_fem.study.config.settings import Study
 
+_ADVICE = "Write elsewhere with -o, or let the study read a copy."
+
 
 def named_files(settings: Any) -> Iterator[Path]:
     """Every file that a study or a part of one names, at any depth."""
@@ -44,11 +46,7 @@ def _inode(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def require_apart(
-    inputs: Iterable[Path],
-    replaced: Iterable[Path],
-    mend: str = "Write elsewhere with -o, or let the study read a copy.",
-) -> None:
+def require_apart(inputs: Iterable[Path], replaced: Iterable[Path], mend: str = _ADVICE) -> None:
     """Refuse to replace a file that is an input, by any name or link."""
     read = {_inode(path): path for path in set(inputs)}
     for path in replaced:

@@ -15,7 +15,7 @@ from lgf_fem.io.text import decode, read_bytes
 from lgf_fem.problems.user_model import settings as functional
 from lgf_fem.study.config.settings import FunctionalStudy, Study
 
-MAX_BYTES = 10_000_000
+MAX_STUDY_BYTES = 10_000_000
 
 type Change = tuple[str, Any]
 
@@ -55,8 +55,8 @@ def read_study(path: Path, changes: Sequence[Change] = (), *, to_run: bool = Tru
 def checked(table: dict[str, Any], changes: Sequence[Change], folder: Path, kind: type[Study] = Study) -> Study:
     """The changes are made in `table`. Its files are looked for in `folder`."""
     for key, value in changes:
-        place, index = _locate(table, key)
-        place[index] = value
+        container, index = _locate(table, key)
+        container[index] = value
         require_shallow(table)
         if value is None:
             _take_out(table, key, folder, kind)
@@ -68,20 +68,20 @@ def checked(table: dict[str, Any], changes: Sequence[Change], folder: Path, kind
 
 def _take_out(table: dict[str, Any], key: str, folder: Path, kind: type[Study]) -> None:
     """Remove a key that was set to None, unless there can be no such key."""
-    place, index = _locate(table, key)
+    container, index = _locate(table, key)
     try:
         kind.model_validate(table, context={"folder": folder})
     except ValidationError as error:
         for one in error.errors():
             if isinstance(cause := one.get("ctx", {}).get("error"), UnknownKey) and cause.key == index:
                 raise InputError(_explain(one, table)) from None
-    del place[index]
+    del container[index]
 
 
 def read_table(path: Path) -> dict[str, Any]:
     if path.suffix.lower() in SOLID_FORMATS:
         raise InputError("this is a part, and no study. Give it to lgf new, which writes a study for it.")
-    text = decode(read_bytes(path, MAX_BYTES))
+    text = decode(read_bytes(path, MAX_STUDY_BYTES))
     try:
         return parse_toml(text)
     except TooDeep:
@@ -96,40 +96,41 @@ def _locate(table: dict[str, Any], key: str) -> tuple[Any, Any]:
     steps = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     if len(steps) > MAX_DEPTH:
         raise InputError(f"{key:.40}...: {TooDeep()}")
-    place: Any = table
+    container: Any = table
     index: Any = None
     for depth, step in enumerate(steps):
         if depth:
-            place = place[index] if isinstance(place, list) else place.setdefault(index, {})
-        if isinstance(place, list) and step.isdecimal() and int(step) < len(place):
+            container = container[index] if isinstance(container, list) else container.setdefault(index, {})
+        if isinstance(container, list) and step.isdecimal() and int(step) < len(container):
             index = int(step)
-        elif isinstance(place, dict):
+        elif isinstance(container, dict):
             index = step
         else:
-            kind = f"a list of {len(place)}, counted from 0" if isinstance(place, list) else "not a table"
+            kind = f"a list of {len(container)}, counted from 0" if isinstance(container, list) else "not a table"
             raise InputError(f"{key}: {'.'.join(steps[:depth])} is {kind}.")
-    return place, index
+    return container, index
 
 
 def _explain(error: Any, table: dict[str, Any]) -> str:
+    """One of pydantic's errors, in plain words after the dotted key."""
     # The location also holds branches of unions, and indices of lists that the user never wrote.
-    key, place = "", table
+    key, container = "", table
     for step in error["loc"]:
-        listed = isinstance(place, list) and isinstance(step, int) and step < len(place)
-        if listed or (isinstance(place, dict) and step in place):
-            key, place = key + (f"[{step}]" if listed else f".{step}"), place[step]
-    kind, context, given = error["type"], error.get("ctx", {}), f"{place!r:.60}"
+        listed = isinstance(container, list) and isinstance(step, int) and step < len(container)
+        if listed or (isinstance(container, dict) and step in container):
+            key, container = key + (f"[{step}]" if listed else f".{step}"), container[step]
+    kind, context, given = error["type"], error.get("ctx", {}), f"{container!r:.60}"
     if kind == "missing":
         key, text = f"{key}.{error['loc'][-1]}", "this is missing. Add it."
     elif kind == "value_error":
         text = str(context["error"])
         key += f".{context['error'].key}" if isinstance(context["error"], UnknownKey) else ""
     elif kind == "literal_error":
-        text = f"it cannot be {given}. {suggest(str(place), re.findall(r"'(\w+)'", context['expected']))}"
+        text = f"it cannot be {given}. {suggest(str(container), re.findall(r"'(\w+)'", context['expected']))}"
     elif kind in ("model_type", "dict_type"):
         text = f"this must be a table of keys, not {given}."
     elif kind == "list_type":
-        text = f"this must be a list, not {given}." + (f" Write [[{key[1:]}]]." if isinstance(place, dict) else "")
+        text = f"this must be a list, not {given}." + f" Write [[{key[1:]}]]." * isinstance(container, dict)
     else:
         rule = re.sub(r"^\w+ should|(?<= )after validation.*|, unable to.*", "", error["msg"]).rstrip()
         text = f"this must{rule}, not {given}." if "should" in error["msg"] else f"{error['msg']}: {given}."

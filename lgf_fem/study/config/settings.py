@@ -111,10 +111,14 @@ class Study(Section):
     solver: SolverSettings = setting("The linear solver.", SolverSettings())
     output: OutputSettings = setting("Frames, pictures and checkpoints.", OutputSettings())
 
+    def changed(self, table: str, **values: Any) -> Self:
+        """A copy with other values in one table. They are not validated."""
+        return self.model_copy(update={table: getattr(self, table).model_copy(update=values)})
+
     @property
     def is_verifiable(self) -> bool:
-        """Whether it has a design that can be analysed without the void. A heat source warms the void too."""
-        return isinstance(self.problem, Topology) and all(load.source is None for load in self.problem.loads)
+        """Whether it has a design that can be analysed without the void."""
+        return isinstance(self.problem, Topology) and not any(load.kind.acts_on_void for load in self.problem.loads)
 
     @field_validator("problem", mode="before")
     @classmethod

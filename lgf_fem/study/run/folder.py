@@ -35,7 +35,7 @@ class RunFolder:
     def _replaceable(self) -> list[str]:
         return [name for name in FILES["run"] if not (name == RESOLVED and self.keeps_resolved)]
 
-    def inspect(self) -> checkpoint.Stored | None:
+    def inspect(self) -> checkpoint.Checkpoint | None:
         """Refuse a folder that is not this run's to write to. Returns the checkpoint to go on from."""
         found = self.destination.inspect("run")
         self.keeps_resolved = found.kind == "run" and same_file(self.source, self.path / RESOLVED)
@@ -60,14 +60,14 @@ class RunFolder:
 
     def verdict_on_part(self) -> dict[str, Any]:
         """Empty unless the folder has kept its verified part, as it does while its design stays the same."""
-        with suppress(InputError, OSError, ValueError):
-            if "verify.json" in Inventory.of(self.path).names and (verified := verification.load(self.path)):
+        with suppress(OSError, ValueError):
+            if "verify.json" in Inventory.of(self.path).names and (verified := verification.load_or_empty(self.path)):
                 summary = json.loads((self.path / SUMMARY).read_bytes())
                 return {key: (verified | summary)[key] for key in ("verdict", "failures")}
         return {}
 
     def follows_failed_part(self) -> bool:
-        return self.continues and earlier_part.has_failed(self.path)
+        return self.continues and earlier_part.has_failed(self.path / earlier_part.FOLDER)
 
     def replaces_results(self) -> bool:
         return not self.continues and Inventory.of(self.path).kind is not None
@@ -84,9 +84,9 @@ class RunFolder:
         found = Inventory.of(self.path)
         found.require_free(self._names())
         found.enter("run", [*self._names(), *[RESOLVED] * self.keeps_resolved])
-        if changes and self.destination.before_change is not None:
-            self.destination.before_change()
         if changes:
+            if self.destination.before_change is not None:
+                self.destination.before_change()
             # Without its summary the run is incomplete, and so a part that is half moved is never taken for its own.
             found.remove([SUMMARY])
             self.has_set_part_aside = earlier_part.set_aside(self.path)

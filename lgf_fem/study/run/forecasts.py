@@ -9,8 +9,8 @@ from typing import Any
 from lgf_fem.core.errors import ForecastWarning
 from lgf_fem.core.notes import Note, Notes
 
-_LEAD = "Dropped forecasts: "
-_NOTE = re.compile(rf"{_LEAD}(?P<count>\d+)\. (?P<first>.*)", re.DOTALL)
+_PREFIX = "Dropped forecasts: "
+_NOTE = re.compile(rf"{_PREFIX}(?P<count>\d+)\. (?P<first>.*)", re.DOTALL)
 
 
 @contextmanager
@@ -18,11 +18,11 @@ def noting_dropped(notes: Notes) -> Iterator[None]:
     """Keep the note up to date, so that each checkpoint has it. Other warnings are shown as before."""
     show_other = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *origin: Any, **more: Any) -> None:
         if issubclass(category, ForecastWarning):
             _count(notes, str(message))
         else:
-            show_other(message, category, *place, **more)
+            show_other(message, category, *origin, **more)
 
     with warnings.catch_warnings(action="always", category=ForecastWarning):
         warnings.showwarning = show
@@ -33,6 +33,6 @@ def _count(notes: Notes, message: str) -> None:
     """The count lives in the note, which a resumed run inherits."""
     for index, note in enumerate(notes):
         if found := _NOTE.fullmatch(note.text):
-            notes[index] = Note(f"{_LEAD}{int(found['count']) + 1}. {found['first']}")
+            notes[index] = Note(f"{_PREFIX}{int(found['count']) + 1}. {found['first']}")
             return
-    notes.info(f"{_LEAD}1. {message}")
+    notes.info(f"{_PREFIX}1. {message}")

@@ -1,4 +1,4 @@
-"""An accelerated continuation lets a layout form on coarser grids, each with cells twice as long as the last."""
+"""Grid sequencing: an accelerated continuation lets a layout form on coarser grids, each with twice the cell size."""
 
 from collections.abc import Generator
 from dataclasses import replace
@@ -16,6 +16,7 @@ from lgf_fem.study.config.settings import Study
 
 # Unless the study gives `flow.levels`.
 MAX_COARSE_GRIDS = 3
+_SCOPE = "they serve compliance under MMA, without constraints, self-weight, a rule that reshapes or a start."
 
 
 class GridSequence:
@@ -29,12 +30,10 @@ class GridSequence:
         """At the start of a run: put it on the accelerated route and the coarsest grid, as far as those serve."""
         if self.study.flow.mode != "auto":
             return
-        wanted, driver, notes = self.study.flow.levels, self.driver, self.own.mesh.notes
-        continuation = driver.continuation
+        wanted, notes = self.study.flow.levels, self.own.mesh.notes
+        driver, continuation = self.driver, self.driver.continuation
         if not isinstance(continuation, Accelerated) or not isinstance(driver.optimizer, MMA):
-            reason = (
-                "they serve compliance under MMA, without constraints, self-weight, a rule that reshapes or a start."
-            )
+            reason = _SCOPE
         elif min(driver.budget) - len(driver.state.history) < continuation.route.min_budget:
             reason = f"they need a budget of {continuation.route.min_budget} or more."
         else:

@@ -31,6 +31,7 @@ from lgf_fem.study.run.folder import RunFolder
 from lgf_fem.study.run.forecasts import noting_dropped
 from lgf_fem.study.run.grid_sequence import GridSequence
 from lgf_fem.study.run.recorder import Recorder
+from lgf_fem.view.pictures import draw_all
 
 # Changes a resumed run before it goes on.
 type Amend = Callable[[Model, Driver], None]
@@ -43,9 +44,8 @@ def build_model(study: Study, ranks: Ranks) -> Model:
     if study.problem.needs_torch:
         require_torch(f"problem.kind: {study.problem.kind!r}")
     mesh = load_mesh(study.mesh, study.problem, study.solver, ranks)
-    return started(
-        resolve_name(KINDS[study.problem.kind][1])(with_section(study.problem, mesh.source), mesh, study.solver)
-    )
+    model_class = resolve_name(KINDS[study.problem.kind][1])
+    return started(model_class(with_section(study.problem, mesh.source), mesh, study.solver))
 
 
 def started[M: Model](model: M) -> M:
@@ -70,8 +70,8 @@ def build_driver(study: Study, model: Model) -> tuple[Study, Driver]:
     budgets = settings.max_solves, settings.max_epochs
     criteria = StoppingCriteria(*budgets, settings.tolerance or 0.0, FEASIBILITY_TOL, model.max_backtracks)
     with within("flow"):
-        # Auto compares solves with each other, and in a gradual continuation no two are of the same problem.
         flow = study.flow.build()
+        # Auto compares solves with each other, and in a gradual continuation no two are of the same problem.
         if is_gradual and study.flow.mode == "auto":
             flow = None
             model.mesh.notes.info("The flow makes no forecasts for this kind of study, so every step is a true solve.")
@@ -89,15 +89,15 @@ def run_study(
     build: Build = build_model,
 ) -> stored.Run:
     """`source` names the study in messages."""
-    began, folder = time.perf_counter(), RunFolder(study, source, destination)
+    folder = RunFolder(study, source, destination)
     with destination.claimed(ranks):
-        _solve(study, source, folder, ranks, callback, began, amend, build)
+        _solve(folder, ranks, callback, amend, build)
         run = ranks.on_root(lambda: stored.load(folder.path))
         if study.output.pictures and not ranks.any(callback.stop):
-            # The model's memory is the pictures' now.
+            # Free the model's memory before the pictures need it.
             gc.collect()
             memory.release()
-            for note in ranks.on_root(lambda: _draw(run), slow=True):
+            for note in ranks.on_root(lambda: draw_all(run), slow=True):
                 callback.say(note)
         if amend is None and ranks.on_root(lambda: folder.has_set_part_aside):
             aside = folder.path / earlier_part.FOLDER
@@ -107,23 +107,16 @@ def run_study(
         return run
 
 
-def _solve(
-    study: Study,
-    source: Path,
-    folder: RunFolder,
-    ranks: Ranks,
-    callback: Callback,
-    began: float,
-    amend: Amend | None,
-    build: Build,
-) -> None:
+def _solve(folder: RunFolder, ranks: Ranks, callback: Callback, amend: Amend | None, build: Build) -> None:
+    """Build the model, start or resume its driver, optimize, and write the results."""
+    began = time.perf_counter()
     saved = ranks.on_root(folder.inspect)
-    with within(source):
-        written = study
+    with within(folder.source):
+        study = folder.study
         if saved is not None:
             study = identity.pinned(study, saved.defaults)
         model = build(study.model_copy(update={"problem": study.problem.resumed()}) if saved else study, ranks)
-        study = study.model_copy(update={"mesh": study.mesh.model_copy(update=model.mesh.source.chosen)})
+        study = study.changed("mesh", **model.mesh.source.chosen)
         study = study.model_copy(update={"problem": with_section(study.problem, model.mesh.source)})
         side_files = model.mesh.source.files
         ranks.on_root(lambda: folder.require_inputs_safe(side_files))
@@ -135,7 +128,7 @@ def _solve(
             levels.accelerate()
             path = ReducedPath.starting_at(driver.state.next_iterate.x)
             settings = ranks.on_root(lambda: identity.identity(study))
-            defaults = identity.defaults_in(settings, written)
+            defaults = identity.defaults_in(settings, folder.study)
             progress = checkpoint.Progress(settings, defaults, driver.state, path, [], provenance=origin)
         else:
             ranks.on_root(lambda: identity.require_same(saved, study))
@@ -153,7 +146,7 @@ def _solve(
 
 
 def _resume(
-    saved: checkpoint.Stored, origin: checkpoint.Provenance, levels: GridSequence, callback: Callback
+    saved: checkpoint.Checkpoint, origin: checkpoint.Provenance, levels: GridSequence, callback: Callback
 ) -> checkpoint.Progress:
     model, driver, notes = levels.own, levels.driver, levels.own.mesh.notes
     if saved.provenance is not None:
@@ -225,12 +218,12 @@ def _optimize(study: Study, levels: GridSequence, recorder: Recorder, callback: 
 
 
 def _solve_as_posed(levels: GridSequence, route: Route, recorder: Recorder, callback: Callback) -> None:
-    """A run that ends on the accelerated route resumes there. Its results come from one more solve, at a stage of the study."""
+    """A run that ends on the accelerated route resumes there. One more solve, at a stage, gives its results."""
     driver = levels.driver
     if driver.failure is not None and not levels.level:
         levels.own.mesh.notes.warn("The run failed in its continuation: the figures are not of the final penalty.")
         return
-    recorder.save_for_good()
+    recorder.save_last()
     stage = route.stage_at(driver.result.context.progress)
     if levels.level:
         levels.refine(0)
@@ -243,9 +236,3 @@ def _solve_as_posed(levels: GridSequence, route: Route, recorder: Recorder, call
 def solve_at_result(model: Model, driver: Driver) -> None:
     model.extra_solves += 1
     model.evaluate(driver.result.x, replace(driver.result.context, is_forecast=False))
-
-
-def _draw(run: stored.Run) -> list[str]:
-    from lgf_fem.view.pictures import draw_all
-
-    return draw_all(run)

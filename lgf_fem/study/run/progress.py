@@ -20,8 +20,8 @@ from lgf_fem.results.stored import Run
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.callback import Callback
 
-# Plain lines: one for each of this many solves, and after that one a second.
-EVERY_LINE = 300
+# Without a terminal, so many solves get a line each. After that there is one line a second.
+MAX_LISTED_SOLVES = 300
 
 
 def _cell(value: Any) -> str:
@@ -40,9 +40,10 @@ def _with_errors(metrics: dict[str, float | None]) -> list[tuple[str, Any]]:
 
 class Printer(Callback):
     def __init__(self, ranks: Ranks, console: Console | None = None) -> None:
-        self.silent, self.console = ranks.rank != 0, console or Console()
+        self.silent = ranks.rank != 0
+        self.console = console or Console()
         self.bar: Progress | None = None
-        self.shown = 0.0
+        self.last_line_at = 0.0
         self.is_verifiable = False
 
     def say(self, text: str) -> None:
@@ -73,12 +74,7 @@ class Printer(Callback):
         self.is_verifiable = study.is_verifiable
         self.by_epoch = study.optimizer.max_solves is None
         if self.console.is_terminal and not self.silent:
-            columns = (
-                BarColumn(),
-                MofNCompleteColumn(),
-                TimeElapsedColumn(),
-                TextColumn("{task.description}"),
-            )
+            columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
             self.bar = Progress(*columns, console=self.console, transient=True, refresh_per_second=4)
             self.task = self.bar.add_task("", total=driver.budget[self.by_epoch], completed=len(driver.state.history))
             self.bar.start()
@@ -91,14 +87,14 @@ class Printer(Callback):
             line += f"  exceeds a limit by {record.violation:.1%}"
         if self.bar is not None:
             self.bar.update(self.task, completed=record.epoch if self.by_epoch else record.solve, description=line)
-        elif record.solve <= EVERY_LINE or record.seconds >= self.shown + 1:
-            self.shown = record.seconds
+        elif record.solve <= MAX_LISTED_SOLVES or record.seconds >= self.last_line_at + 1:
+            self.last_line_at = record.seconds
             self.say(f"{line:<62}{record.seconds:7.1f} s")
 
     def end(self) -> None:
         if self.bar is not None:
             self.bar.stop()
-        self.bar, self.shown = None, 0.0
+        self.bar, self.last_line_at = None, 0.0
 
     def table(self, rows: Sequence[Sequence[Any]]) -> None:
         cells = [[_cell(value) for value in row] for row in rows]
@@ -108,27 +104,17 @@ class Printer(Callback):
 
     def summarize(self, run: Run, *, is_final: bool) -> None:
         summary, kinds = run.summary, [row.kind for row in run.history]
-        seconds = summary["seconds"]
         self.say(f"\n{summary['status']}: {summary['message']}")
-        self.table(
-            [
-                ("objective", f"{summary['objective']:.7g}"),
-                ("solves", f"{summary['solves']}, for {summary['epochs']} epochs"),
-                *[("further solves", f"{summary['extra_solves']}, for error bars and checks")]
-                * ("explained" in summary["metrics"]),
-                *[("work", f"{summary['work']:.1f} solves on the study's own mesh")]
-                * any(row.level for row in run.history),
-                ("forecasts", f"{kinds.count('accepted')} accepted, {kinds.count('rejected')} rejected"),
-                (
-                    "seconds",
-                    f"{seconds['total']:.1f} (solves {seconds['solve']:.1f}, flow {seconds['flow']:.2f})",
-                ),
-                *_with_errors(summary["metrics"]),
-            ]
-        )
-        for note in summary["notes"]:
-            if note not in summary["warnings"]:
-                self.say(note)
+        rows = [("objective", f"{summary['objective']:.7g}")]
+        rows.append(("solves", f"{summary['solves']}, for {summary['epochs']} epochs"))
+        if "explained" in summary["metrics"]:
+            rows.append(("further solves", f"{summary['extra_solves']}, for error bars and checks"))
+        if any(row.level for row in run.history):
+            rows.append(("work", f"{summary['work']:.1f} solves on the study's own mesh"))
+        rows.append(("forecasts", f"{kinds.count('accepted')} accepted, {kinds.count('rejected')} rejected"))
+        rows.append(("seconds", "{total:.1f} (solves {solve:.1f}, flow {flow:.2f})".format(**summary["seconds"])))
+        self.table(rows + _with_errors(summary["metrics"]))
+        self._say_notes(summary)
         self.say(f"Results are in {run.folder}; open {summary['result']} or series.pvd in ParaView.")
         if is_final:
             self._conclude(summary)
@@ -136,14 +122,19 @@ class Printer(Callback):
             if summary["verdict"] == "passed" and is_unverified and self.is_verifiable:
                 self.say("That is by the optimizer's figures. lgf verify checks the part itself, also for buckling.")
         else:
-            self._warn(summary["warnings"])
+            self.warn(summary["warnings"])
 
-    def _warn(self, warnings: list[str]) -> None:
+    def _say_notes(self, content: dict[str, Any]) -> None:
+        for note in content["notes"]:
+            if note not in content["warnings"]:
+                self.say(note)
+
+    def warn(self, warnings: list[str]) -> None:
         if warnings:
             self.say("\n  - ".join(["\nWarnings:", *warnings]))
 
     def _conclude(self, content: dict[str, Any]) -> None:
-        self._warn([text for text in content["warnings"] if text not in content["failures"]])
+        self.warn([text for text in content["warnings"] if text not in content["failures"]])
         self.say("\n  - ".join([f"\n{verification.verdict_in_words(content)}", *content["failures"]]))
 
     def verdict(self, verified: dict[str, Any], folder: Path) -> None:
@@ -151,9 +142,7 @@ class Printer(Callback):
             self.say("")
             self.table(table)
         self.say("")
-        for note in verified["notes"]:
-            if note not in verified["warnings"]:
-                self.say(note)
+        self._say_notes(verified)
         report = ", and report.html shows them" * (folder / "report.html").exists()
         files = "part.stl, verify.vtu and verify.json are" if verified["mesh"] else "verify.json is"
         self.say(f"{files} in {folder}{report}.")

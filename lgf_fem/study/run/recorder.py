@@ -26,29 +26,34 @@ from lgf_fem.study.run.folder import RunFolder
 from lgf_fem.study.run.grid_sequence import GridSequence
 
 # By default a checkpoint follows the last after this many seconds, or this many times what that one took.
-CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 5.0, 100.0
+CHECKPOINT_SECONDS = 5.0
+CHECKPOINT_RATIO = 100.0
 # By default frames thin out: each waits for this factor more solves.
 FRAME_GROWTH = 1.15
+_COMPLETE = (
+    "The continuation is complete, and the design is feasible. A new run with a larger budget may gain a little."
+)
 
 
 def has_solved(history: list[Record], status: str | None) -> bool:
-    """Whether a run has proved itself: it has got past its start on its own mesh, or has come to a good end there."""
+    """Whether a run may replace earlier results: it has taken a step on its own mesh, or has ended well there."""
     ends_well = status not in (None, Status.DIVERGED) and isfinite(history[-1].objective)
     return ends_well or sum(row.kind != "rejected" and not row.level for row in history) > 1
 
 
 class Recorder:
-    def __init__(self, place: RunFolder, study: Study, levels: GridSequence, progress: checkpoint.Progress) -> None:
-        model = levels.own
-        self.place, self.folder, self.levels = place, place.path, levels
-        self.study, self.model, self.driver, self.progress = study, model, levels.driver, progress
-        # The level that the reduced path is on, and whether checkpoints have ended.
-        self.level, self.is_saved = progress.state.continuation.level, False
-        self.ranks = model.domain.ranks
-        self.series = Series(self.folder, model.mesh, progress.frames)
+    def __init__(self, target: RunFolder, study: Study, levels: GridSequence, progress: checkpoint.Progress) -> None:
+        self.target, self.study, self.levels, self.progress = target, study, levels, progress
+        self.folder = target.path
+        self.model, self.driver = levels.own, levels.driver
+        # The level that the reduced path is on.
+        self.level = progress.state.continuation.level
+        self.checkpoints_ended = False
+        self.ranks = self.model.domain.ranks
+        self.series = Series(self.folder, self.model.mesh, progress.frames)
         self.opened = False
-        # Earlier results stay until this run has proved itself. Until then its first frame waits here.
-        self.replaces = self.ranks.on_root(place.replaces_results)
+        # Earlier results stay until this run `has_solved`. Until then its first frame waits here.
+        self.replaces = self.ranks.on_root(target.replaces_results)
         self.waiting: tuple[int, Fields] | None = None
         # Whether checkpoint.npz is known to be whole, and so worth keeping as the one before.
         self.newest_is_whole = True
@@ -56,8 +61,8 @@ class Recorder:
 
     def _open(self, *, changes: bool = True) -> None:
         def prepare() -> None:
-            self.place.open(self.progress.frames, changes=changes)
-            if not self.place.keeps_resolved:
+            self.target.open(self.progress.frames, changes=changes)
+            if not self.target.keeps_resolved:
                 write_text(self.folder / stored.RESOLVED, tomli_w.dumps(self.study.model_dump(exclude_none=True)))
             tables.write_history(self.folder, self.progress.state.history)
 
@@ -103,26 +108,26 @@ class Recorder:
     @property
     def spares_earlier(self) -> bool:
         """Whether a stop now leaves the results that this run was to replace."""
-        return not self.opened and self.replaces and self.place.destination.force
+        return not self.opened and self.replaces and self.target.destination.force
 
-    def save_for_good(self) -> None:
-        """Whatever follows is not resumed from."""
+    def save_last(self) -> None:
+        """Write the checkpoint that a resumed run will start from, and no later one."""
         if self.opened:
             self.save()
-        self.is_saved = True
+        self.checkpoints_ended = True
 
     def save(self) -> None:
-        if self.is_saved:
+        if self.checkpoints_ended:
             return
         began = time.perf_counter()
         self.progress.seconds = began - self.driver.began
         self.progress.notes = {note.text: note.severity for note in self.model.mesh.notes}
         with self.driver.timed("checkpoint"):
-            checkpoint.save(
-                self.folder, self.progress, self.levels.present.ids, self.ranks, keep_newest=self.newest_is_whole
-            )
+            ids = self.levels.present.ids
+            checkpoint.save(self.folder, self.progress, ids, self.ranks, keep_newest=self.newest_is_whole)
         memory.release()
-        self.newest_is_whole, now = True, time.perf_counter()
+        self.newest_is_whole = True
+        now = time.perf_counter()
         usual = max(CHECKPOINT_SECONDS, CHECKPOINT_RATIO * (now - began))
         chosen = self.study.output.checkpoint_seconds
         self.checkpoint_due = now + (usual if chosen is None else chosen)
@@ -131,7 +136,6 @@ class Recorder:
         """The summary comes last: a folder that has one is complete."""
         driver, model, ranks, folder = self.driver, self.model, self.ranks, self.folder
         state, status = driver.state, driver.status or Status.STOPPED
-        assert state.current is not None
         if not self.opened:
             if self.spares_earlier and status is Status.STOPPED:
                 step = "step on the study's own mesh" if state.history[0].level else "step"
@@ -139,7 +143,7 @@ class Recorder:
             if self.replaces and not has_solved(state.history, status):
                 cause = driver.failure or "no solve was left to try a shorter one."
                 raise SolveError(f"The first step failed: {cause} The earlier results in {folder} are kept.")
-            self._open(changes=not ranks.on_root(lambda: self.place.shows(len(state.history), status)))
+            self._open(changes=not ranks.on_root(lambda: self.target.shows(len(state.history), status)))
         # Notes on the final design come after this checkpoint, since a resumed run ends on another.
         self.save()
         if status is not Status.STOPPED:
@@ -151,24 +155,25 @@ class Recorder:
             if self.study.output.every != 0:
                 with suppress(ValueError):
                     self.series.solves.remove(len(state.history))
-                ranks.on_root(lambda: self.place.drop_frames(keep=self.series.solves))
+                ranks.on_root(lambda: self.target.drop_frames(keep=self.series.solves))
                 self._frame(len(state.history))
             self._write_basis()
             if (rows := model.traces()) is not None:
                 ranks.on_root(lambda: write_text(folder / "traces.csv", tables.as_csv(rows)))
-            ranks.on_root(lambda: self._write_estimates(model.findings.estimates))
+            ranks.on_root(self._write_estimates)
             del fields
             memory.release()
             metrics = self._metrics()
         if model.domain.volume is None:
             metrics["gradient_reduction"] = driver.residual(driver.result) / (state.first_residual or 1.0)
-        advice = status.advice
-        if (
-            isinstance(model.continuation, Gradual)
-            and driver.result.context.progress == 1
-            and status in (Status.MAX_SOLVES, Status.MAX_EPOCHS)
-        ):
-            advice = "The continuation is complete, and the design is feasible. A new run with a larger budget may gain a little."
+        summary = self._summary(status, metrics)
+        ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
+
+    def _summary(self, status: Status, metrics: dict[str, float]) -> dict[str, Any]:
+        driver, model, state = self.driver, self.model, self.driver.state
+        assert state.current is not None
+        is_complete = isinstance(model.continuation, Gradual) and driver.result.context.progress == 1
+        advice = _COMPLETE if is_complete and status in (Status.MAX_SOLVES, Status.MAX_EPOCHS) else status.advice
         summary: dict[str, Any] = {
             "version": __version__,
             "status": str(status),
@@ -178,7 +183,7 @@ class Recorder:
             "work": sum(row.work for row in state.history),
             "extra_solves": model.extra_solves,
             "epochs": state.current.epoch,
-            "ranks": ranks.size,
+            "ranks": self.ranks.size,
             "seconds": {"total": time.perf_counter() - driver.began} | state.seconds,
             "metrics": metrics,
             "result": stored.RESULT,
@@ -193,7 +198,7 @@ class Recorder:
             summary["tightenings"] = state.continuation.reopenings
         if model.mesh.lattice is not None:
             summary["voxels"] = asdict(model.mesh.lattice)
-        ranks.on_root(lambda: stored.write_json(folder / stored.SUMMARY, summary))
+        return summary
 
     @property
     def _is_unfinished(self) -> bool:
@@ -204,24 +209,22 @@ class Recorder:
         notes = self.model.mesh.notes
         earlier, metrics = notes.failures, self.model.metrics()
         if self._is_unfinished:
-            notes[:] = [
-                Note.warning(note.text) if note.is_failure and note.text not in earlier else note for note in notes
-            ]
+            notes[:] = [Note.warning(one.text) if one.is_failure and one.text not in earlier else one for one in notes]
         return metrics
 
     def _verdict(self, status: Status) -> dict[str, Any]:
-        """On the optimizer's result. That on a verified part takes its place."""
+        """The verdict on the optimizer's result, unless the folder has one on a verified part."""
         mesh, is_unfinished = self.model.mesh, self._is_unfinished
         if is_unfinished and status is not Status.DIVERGED:
             mesh.notes.warn(UNFINISHED)
         if status in (Status.INFEASIBLE, Status.DIVERGED) and not mesh.notes.failures:
             mesh.notes.fail(status.advice)
         is_unchecked = is_unfinished or status is Status.STOPPED or self.study.problem.needs_verification
-        is_unchecked |= self.ranks.on_root(self.place.follows_failed_part)
-        return verdict_of(mesh.notes, is_unchecked=is_unchecked) | self.ranks.on_root(self.place.verdict_on_part)
+        is_unchecked |= self.ranks.on_root(self.target.follows_failed_part)
+        return verdict_of(mesh.notes, is_unchecked=is_unchecked) | self.ranks.on_root(self.target.verdict_on_part)
 
-    def _write_estimates(self, rows: list[tuple[Any, ...]]) -> None:
-        if rows:
+    def _write_estimates(self) -> None:
+        if rows := self.model.findings.estimates:
             write_text(self.folder / tables.ESTIMATES, tables.as_csv([tables.ESTIMATE_COLUMNS, *rows]))
 
     def _write_basis(self) -> None:

@@ -1,3 +1,4 @@
+import errno
 import signal
 import sys
 import threading
@@ -7,7 +8,7 @@ import pytest
 import lgf_fem
 from benchmarks.kills import STUDY, complete, interrupt, launch, rows
 from lgf_fem.core.errors import InputError
-from lgf_fem.results.folder import Claim
+from lgf_fem.results.folder import FolderLock
 from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import Destination, run_study
 from tests.support import BIN, WORLD, finish, lgf, start, study
@@ -87,11 +88,20 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 
 
 def test_a_run_waits_for_the_lock_of_one_that_is_ending(tmp_path):
-    threading.Timer(0.2, Claim(tmp_path).release).start()
-    second = Claim(tmp_path)
+    threading.Timer(0.2, FolderLock(tmp_path).close).start()
+    second = FolderLock(tmp_path)
     with pytest.raises(InputError, match="another run is using"):
-        Claim(tmp_path)
-    second.release()
+        FolderLock(tmp_path)
+    second.close()
+
+
+def test_a_file_system_without_locks_takes_a_run(tmp_path, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    FolderLock(tmp_path / "new").close()
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

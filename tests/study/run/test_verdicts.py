@@ -72,7 +72,7 @@ def test_infeasible_runs_are_not_compared(tmp_path):
     ("load", "is_recommended"), [({"source": 1.0}, False), ({"where": {"x": 3.0}, "flux": 1.0}, True)]
 )
 def test_the_closing_line_recommends_only_a_verification_that_is_possible(tmp_path, capsys, load, is_recommended):
-    settings = study("strip", problem__objective="heat", problem__loads=[load], optimizer={})
+    settings = study("strip", problem__objective="heat", problem__loads=[load], problem__volume_fraction=0.95)
     done = run_pipeline(settings, STRIP, Destination(tmp_path), WORLD, Printer(WORLD), verify=False)
     assert done.summary["verdict"] == "passed" and "thresholded_compliance" in done.summary["metrics"]
     assert ("lgf verify" in capsys.readouterr().out) == is_recommended

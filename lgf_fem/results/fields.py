@@ -88,7 +88,7 @@ class StoredFields:
         images = []
         for across, up in FLAT_VIEWS:
             bins = [max(int(extents[axis] / pixel), 1) for axis in (up, across)]
-            sums, counts = (np.histogram2d(*centres.T[[up, across]], bins, weights=one)[0] for one in (values, None))
+            sums, counts = (np.histogramdd(centres[:, [up, across]], bins, weights=one)[0] for one in (values, None))
             images.append(sums / np.where(counts, counts, np.nan))
         return images, points.min(axis=0), points.max(axis=0)
 

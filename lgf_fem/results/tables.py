@@ -43,7 +43,8 @@ def _record(row: dict[str, str]) -> Record:
     values: dict[str, Any] = {"kind": row["kind"], "objective": float(row["objective"] or "nan")}
     values |= {name: int(row[name]) for name in ("solve", "epoch", "stage", "horizon", "rank", "level")}
     values |= {name: float(row[name]) for name in ("seconds", "work")}
-    return Record(**values, **{name: float(row[name]) for name in ("expected", "violation") if row[name]})
+    values |= {name: float(row[name]) for name in ("expected", "violation") if row[name]}
+    return Record(**values)
 
 
 def read_history(folder: Path) -> list[Record]:

@@ -145,7 +145,7 @@ def reduced_basis(run: Run) -> Figure:
 def flat_field(points: Array, corners: Indices, values: Array, name: str, dimension: int) -> Figure:
     """A field on the cells: as a curve in 1D, and as a map in 2D."""
     frame = Frame.around(points, dimension)
-    cells = points[:, frame.axes][corners]
+    cells: Any = points[:, frame.axes][corners]
     if dimension == 1:
         figure, (chart,) = charts_of()
         chart.hlines(values, *cells[..., 0].T, color=BLUE, lw=2)

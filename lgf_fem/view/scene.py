@@ -80,9 +80,9 @@ def draw(folder: Path, name: str, output: Path | None) -> None:
     if output is None:
         plotter.show(title=str(folder))
     elif output.suffix.lower() == ".gif":
-        first, *others = _frames(plotter, folder / "series.pvd", shift, name, grid.get_data_range(name))
+        first, *later = _frames(plotter, folder / "series.pvd", shift, name, grid.get_data_range(name))
         with replacing(output) as file:
-            first.save(file, "GIF", save_all=True, append_images=others, duration=[150] * len(others) + [1500], loop=0)
+            first.save(file, "GIF", save_all=True, append_images=later, duration=[150] * len(later) + [1500], loop=0)
     else:
         plotter.enable_anti_aliasing("ssaa")
         with replacing(output) as file:

@@ -14,8 +14,8 @@ _FAULT = re.compile(
 )
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{group} ][0-9]{{3}})+(\{mark}[0-9]*)?")
-    for mark, group in ((".", ",'\u2019"), (",", ".'\u2019"))
+    decimal: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{group} ][0-9]{{3}})+(\{decimal}[0-9]*)?")
+    for decimal, group in ((".", ",'\u2019"), (",", ".'\u2019"))
 }
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)\s*$")
 _WORDS_OF_TIME = {
@@ -77,17 +77,16 @@ def is_fault(text: str) -> bool:
     return _FAULT.fullmatch(text.lower()) is not None
 
 
-def number(text: str, mark: str) -> float | None:
-    """`mark` is the decimal mark."""
+def number(text: str, decimal: str) -> float | None:
     if isinstance(text, Numeric):
-        mark = "."
+        decimal = "."
     if not text.isascii():
         text = re.sub("[\u00a0\u202f]", " ", text.replace("\u2212", "-"))
     if text[1:2] == " " and text[0] in "+-":
         text = text[0] + text[1:].lstrip()
-    if len(text) > 4 and _GROUPED[mark].fullmatch(text):
-        text = re.sub(rf"[^0-9+\-{mark}]", "", text)
-    if mark == ",":
+    if len(text) > 4 and _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^0-9+\-{decimal}]", "", text)
+    if decimal == ",":
         text = "?" if "." in text else text.replace(",", ".")
     return value if _PLAIN.fullmatch(text) and abs(value := float(text)) < 1e100 else None
 

@@ -69,6 +69,7 @@ def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
     free = [k for k in range(len(sheet.headings)) if k not in taken and not _is_temperature(sheet, k)]
     if "TOA5" in sheet.titles and (campbell := [k for k in free if sheet.captions_of(k)[:1] == ["TS"]]):
         return campbell[:1]
+    # The candidates, by falling rank: a heading of a clock, stamps, a unit of time, and an unnamed first column.
     names = {k: _name(sheet.headings[k]) for k in free}
     named = sorted((k for k in free if names[k] in NAMES), key=lambda k: NAMES.index(names[k] or ""))
     stamped = [k for k in free if not is_number(sheet.first(k)) and stamps.is_stamp(sheet.first(k))]
@@ -76,38 +77,41 @@ def clock_columns(sheet: Sheet, table: Table, taken: set[int]) -> list[int]:
     unnamed = [k for k in free[:1] if k == 0 and not sheet.headings[0] and _runs_on(sheet, 0)]
     dates = [k for k in free if stamps.is_date(sheet.first(k)) or _holds_days(sheet, k, names[k])]
     # A lone T is the last resort, since it is the usual name of a temperature.
-    doubtful = [k for k in named if without_unit(sheet.headings[k]) == "T" and k not in counted + stamped]
-    likely = [k for k in (*named, *stamped, *counted[: len(counted) == 1], *unnamed) if k not in doubtful + dates]
+    lone_t = [k for k in named if without_unit(sheet.headings[k]) == "T" and k not in counted + stamped]
+    likely = [k for k in (*named, *stamped, *counted[: len(counted) == 1], *unnamed) if k not in lone_t + dates]
     # Beside a named date that tells each row apart, other stamps are readings, such as the time of a minimum.
     whole = [k for k in named if k in dates and len(set(sheet.texts(k))) == len(sheet.rows)]
     if whole:
         is_complete = names[whole[0]] in _STAMPS
         likely = [k for k in likely if k in named or (_is_time_of_day(sheet, k) and not is_complete)]
         likely = [k for k in likely if not (is_complete and names[k] in _DURATIONS)]
-    candidates = likely + whole + dates + [k for k in doubtful if _ticks(sheet, k)]
+    candidates = likely + whole + dates + [k for k in lone_t if _ticks(sheet, k)]
     if not candidates:
         raise InputError(f"row {sheet.header}: no column is named time. Set time_column to its name or its number.")
     column = candidates[0]
     if stamped and is_number(sheet.first(column)) and np.any(np.diff(_plain_numbers(sheet, column)) < 0):
-        # Such as the seconds of each minute.
+        # Numbers that fall back, such as the seconds of each minute, give way to stamps.
         column = next((k for k in stamped if k not in dates), column)
-    twins = [k for k in named if k != column and sheet.headings[k] == sheet.headings[column]]
-    if any(sheet.texts(k) != sheet.texts(column) for k in twins):
-        raise InputError(
-            f"{sheet.place(sheet.header, twins[0])}: column {column + 1} has the same name and other times. Choose "
-            "one with time_column, by its number."
-        )
-    rivals = [
-        k for k in stamped if k not in named + dates and _is_time_of_day(sheet, k) == _is_time_of_day(sheet, column)
-    ]
-    if column in rivals and (others := [k for k in rivals if sheet.texts(k) != sheet.texts(column)]):
-        raise InputError(
-            f"{sheet.place(sheet.header, others[0])} holds times, and so does column {column + 1}. Choose one with "
-            "time_column; for means, that of each interval's end."
-        )
+    _require_unambiguous(sheet, column, named, [k for k in stamped if k not in named + dates])
     is_time_of_day = _is_time_of_day(sheet, column) and names[column] not in _DURATIONS
     is_compact = re.fullmatch(r"\d{6}", sheet.first(column)) and dates and sheet.first(dates[0]).isdecimal()
     return [dates[0], column] if dates and column not in dates and (is_time_of_day or is_compact) else [column]
+
+
+def _require_unambiguous(sheet: Sheet, column: int, named: list[int], stamped: list[int]) -> None:
+    """`named` columns have the heading of a clock, and `stamped` ones only its stamps."""
+    twins = [k for k in named if k != column and sheet.headings[k] == sheet.headings[column]]
+    if any(sheet.texts(k) != sheet.texts(column) for k in twins):
+        raise InputError(
+            f"{sheet.location(sheet.header, twins[0])}: column {column + 1} has the same name and other times. Choose "
+            "one with time_column, by its number."
+        )
+    rivals = [k for k in stamped if _is_time_of_day(sheet, k) == _is_time_of_day(sheet, column)]
+    if column in rivals and (others := [k for k in rivals if sheet.texts(k) != sheet.texts(column)]):
+        raise InputError(
+            f"{sheet.location(sheet.header, others[0])} holds times, and so does column {column + 1}. Choose one with "
+            "time_column; for means, that of each interval's end."
+        )
 
 
 def _is_time_of_day(sheet: Sheet, column: int) -> bool:
@@ -128,9 +132,8 @@ def _column(sheet: Sheet, given: str | int) -> int:
     for column, heading in enumerate(sheet.headings):
         if match(heading, {canonical(given)}):
             return column
-    raise InputError(
-        f"row {sheet.header}: no column is named {given!r}. {suggest(given, sheet.headings[:30], 'names')}"
-    )
+    hint = suggest(given, sheet.headings[:30], "names")
+    raise InputError(f"row {sheet.header}: no column is named {given!r}. {hint}")
 
 
 def _is_temperature(sheet: Sheet, column: int) -> bool:
@@ -168,9 +171,9 @@ def _is_even(values: Array, steps: Array) -> bool:
     return len(steps) > 0 and bool(np.ptp(steps) < 1e-3 * steps[0] and 0 <= values[0] <= 2.001 * steps[0])
 
 
-def read_clock(sheet: Sheet, columns: list[int], table: Table, mark: str, end: float | None) -> Clock:
+def read_clock(sheet: Sheet, columns: list[int], table: Table, decimal: str, end: float | None) -> Clock:
     """Plain numbers that lie within a run that goes to `end` are never taken for dates."""
-    clock = _as_written(sheet, columns, table, mark, end)
+    clock = _as_written(sheet, columns, table, decimal, end)
     if table.time_zone is None:
         return clock
     zone, values = zone_named(table.time_zone), clock.values.copy()
@@ -180,20 +183,20 @@ def read_clock(sheet: Sheet, columns: list[int], table: Table, mark: str, end: f
     return replace(clock, values=values, zoned=True, zone=zone)
 
 
-def _as_written(sheet: Sheet, columns: list[int], table: Table, mark: str, end: float | None) -> Clock:
+def _as_written(sheet: Sheet, columns: list[int], table: Table, decimal: str, end: float | None) -> Clock:
     texts = [" ".join(cells[k].removesuffix(" 00:00:00") for k in columns[:-1]) for _, cells in sheet.rows]
     texts = [f"{day} {time}".strip() for day, time in zip(texts, sheet.texts(columns[-1]), strict=True)]
     present = np.flatnonzero([text.lower() not in EMPTY for text in sheet.texts(columns[-1])])
     if not len(present):
-        return _counted(sheet, mark, is_trusted="clock" in table.accept)
+        return _counted(sheet, decimal, is_trusted="clock" in table.accept)
     texts = [texts[index] for index in present]
     try:
         if table.time_format in (None, "unix", "excel") and not _are_stamps(texts, table, end):
-            return _numeric(sheet, columns[0], table.time_format, mark, end)
+            return _numeric(sheet, columns[0], table.time_format, decimal, end)
         found = _stamps(texts, table, sheet.units(columns[-1]))
     except StampError as error:
         row = sheet.rows[present[error.index]][0]
-        raise InputError(f"{sheet.place(row, columns[0])}: {texts[error.index]!r:.50} {error}.") from None
+        raise InputError(f"{sheet.location(row, columns[0])}: {texts[error.index]!r:.50} {error}.") from None
     values = np.full(len(sheet.rows), np.nan)
     ahead = None if found.zoned else _zone_of(sheet, columns)
     is_zoned = found.zoned or ahead is not None
@@ -214,9 +217,9 @@ def _zone_of(sheet: Sheet, columns: list[int]) -> int | None:
     """The seconds ahead of UTC that a heading or a unit states, as in Date Time, GMT+01:00."""
     texts = [text for k in columns for text in (*sheet.names_of(k), *sheet.units(k))]
     found = re.search(r"(?<![a-z])(?:gmt|utc)(?:\s*([+-])\s*(\d\d?):?(\d\d)?)?(?![a-z])", " ".join(texts), re.I)
-    return (
-        None if found is None else int((found[1] or "") + "1") * (3600 * int(found[2] or 0) + 60 * int(found[3] or 0))
-    )
+    if found is None:
+        return None
+    return int((found[1] or "") + "1") * (3600 * int(found[2] or 0) + 60 * int(found[3] or 0))
 
 
 def milliseconds_column(sheet: Sheet, timing: list[int], taken: set[int]) -> int | None:
@@ -248,29 +251,29 @@ def _stamps(texts: list[str], table: Table, units: list[str]) -> Stamps:
     return stamps.read_stamps(texts, table.date_order, pair)
 
 
-def _numeric(sheet: Sheet, column: int, stated: str | None, mark: str, end: float | None) -> Clock:
-    values = sheet.numbers([column], mark)[:, 0]
+def _numeric(sheet: Sheet, column: int, stated: str | None, decimal: str, end: float | None) -> Clock:
+    values = sheet.numbers([column], decimal)[:, 0]
     values[np.isinf(values)] = np.nan
     first, unit = np.nanmin(values, initial=np.inf), None if stated == "excel" else unit_of_clock(sheet, column)
     if stated == "excel":
         if not 0 < first <= np.nanmax(values) < 1e6:
-            raise InputError(f"{sheet.place(sheet.rows[0][0], column)}: these are not a spreadsheet's days.")
+            raise InputError(f"{sheet.location(sheet.rows[0][0], column)}: these are not a spreadsheet's days.")
         return Clock(np.round((values - _EXCEL_1970) * DAY, 3), "dated", 1.0)
     if stated == "unix" or end is None or first > end:
         for seconds in [unit] if unit else (1.0, 1e-3, 1e-6, 1e-9):
             if _UNIX[0] < first * seconds < _UNIX[1]:
                 return Clock(values * seconds, "dated", 1.0, zoned=True)
     if stated == "unix":
-        raise InputError(f"{sheet.place(sheet.rows[0][0], column)}: {first:g} is no Unix time after 1979.")
+        raise InputError(f"{sheet.location(sheet.rows[0][0], column)}: {first:g} is no Unix time after 1979.")
     return Clock(values, unit=unit)
 
 
-def _counted(sheet: Sheet, mark: str, *, is_trusted: bool) -> Clock:
+def _counted(sheet: Sheet, decimal: str, *, is_trusted: bool) -> Clock:
     """LabVIEW may leave the time column empty, and give its start and its step above."""
-    start, step = (number(sheet.titles.get(key, ["", ""])[1], mark) for key in ("X0", "Delta_X"))
+    start, step = (number(sheet.titles.get(key, ["", ""])[1], decimal) for key in ("X0", "Delta_X"))
     if start is None or not step:
         return Clock(np.full(len(sheet.rows), np.nan))
-    own = {key: {number(text, mark) for text in sheet.titles[key][1:] if text} for key in ("X0", "Delta_X")}
+    own = {key: {number(text, decimal) for text in sheet.titles[key][1:] if text} for key in ("X0", "Delta_X")}
     if sheet.has_segments or any(len(values) > 1 for values in own.values()):
         raise InputError("there is no column of times, and segments or channels have their own. Save it with X values.")
     # Each write is a segment of so many samples, and only the first need have a header.

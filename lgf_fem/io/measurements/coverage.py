@@ -1,4 +1,4 @@
-"""Holds a file's times against the run's: which readings lie in it, and whether a signal covers it."""
+"""Compares a file's times with the run's: which readings lie in it, and whether a signal covers it."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,18 +13,23 @@ from lgf_fem.io.measurements.sequence import ACCEPT_CLOCK, sound_rows
 from lgf_fem.io.measurements.settings import Column, Measurements, Table, Time
 from lgf_fem.io.measurements.timeline import Timeline, describe
 
-# A time may pass an end of the run by this share of it.
-SLACK = 1e-6
-# A log and a run whose lengths differ by this factor are in different units; a day has 24 hours.
-UNIT_FACTOR = 20
-# A signal may lack values over this share of the run.
-UNCOVERED_SHARE = 0.01
-# Beyond its ends it may also lack one step, up to this share of the run.
-LAST_STEP_SHARE = 0.05
-# A signal has a gap where a step is this many times those around it.
-GAP_STEPS = 5
-# A pulse is over when it is below this share of its height.
-QUIET_SHARE = 1e-3
+
+@dataclass(frozen=True)
+class CoverageThresholds:
+    # A time may lie beyond an end of the run by this share of it.
+    slack: float = 1e-6
+    # A log and a run whose lengths differ by more than this factor are in different units; a day has 24 hours.
+    max_ratio: float = 20
+    # A signal may lack values over this share of the run; and beyond its ends one step, up to the second share.
+    max_uncovered: float = 0.01
+    max_last_step: float = 0.05
+    # A signal has a gap where a step is this many times those around it.
+    gap_steps: float = 5
+    # A pulse is over when it is below this share of its height.
+    quiet_share: float = 1e-3
+
+
+THRESHOLDS = CoverageThresholds()
 _CHECK_THE_RUN = "Check problem.time.end, time.unit and time.origin."
 
 
@@ -35,7 +40,7 @@ class Readings:
     times: Array
     values: Array
     # Where in the file each name heads a column.
-    places: dict[str, str]
+    locations: dict[str, str]
     # Laid out as `values`: the length of the interval up to its time that a reading is the mean of, or 0 for a sample.
     # None if all are samples.
     spans: Array | None = None
@@ -60,7 +65,7 @@ def readings_in_run(log: Log, table: Measurements, timeline: Timeline, time: Tim
     if table.window is not None:
         ends = timeline.window(table.window)
         first, last = max(first, ends[0]), min(last, ends[1])
-    slack = SLACK * min(last, np.abs(times).max())
+    slack = THRESHOLDS.slack * min(last, np.abs(times).max())
     inside = (times >= first - slack) & (times <= last + slack)
     if log.clock.kind == "elapsed" and not time.given("end", "origin") and times.min() > np.ptp(times) > 0:
         raise InputError(
@@ -82,9 +87,9 @@ def readings_in_run(log: Log, table: Measurements, timeline: Timeline, time: Tim
             _require_like_lengths(times, times[inside], time, is_unit_known=bool(time.unit and log.clock.unit))
     order = np.flatnonzero(inside)[np.argsort(times[inside], kind="stable")]
     times, values = np.clip(times[order], 0, end), log.values[order]
-    places = {name: f"{table.file}: {place}" for name, place in log.places.items()}
+    locations = {name: f"{table.file}: {location}" for name, location in log.locations.items()}
     if (spans := _spans(log, table, timeline)) is None:
-        return Readings(times, values, places), remarks
+        return Readings(times, values, locations), remarks
 
     spans = spans[order]
     begins_early = spans > times[:, None] + slack
@@ -92,14 +97,14 @@ def readings_in_run(log: Log, table: Measurements, timeline: Timeline, time: Tim
     if not np.any((used := ~np.isnan(values).all(axis=1)) & (times > 0)):
         raise InputError(f"each of its means begins before the run. {_CHECK_THE_RUN}")
     remarks += ["means whose interval begins before time 0 are left out."] * bool(begins_early.any())
-    return Readings(times[used], values[used], places, spans[used]), remarks
+    return Readings(times[used], values[used], locations, spans[used]), remarks
 
 
 def _require_like_lengths(times: Array, kept: Array, time: Time, *, is_unit_known: bool) -> None:
     """A wrong unit of time scales the diffusivity, and a wrong origin shifts the readings, so a fit can hide both."""
     end = time.end or kept.max()
-    is_long = time.origin is None and times.max() > UNIT_FACTOR * end
-    is_short = end > UNIT_FACTOR * kept.max()
+    is_long = time.origin is None and times.max() > THRESHOLDS.max_ratio * end
+    is_short = end > THRESHOLDS.max_ratio * kept.max()
     is_late = time.origin is None and 0 < np.ptp(times) < times.max() / 100
     if is_late or ((is_long or is_short) and not is_unit_known):
         raise InputError(
@@ -112,11 +117,8 @@ def signal_over_run(
     log: Log, signal: Column, timeline: Timeline, end: float, *, may_be_pulse: bool
 ) -> tuple[list[list[float]], list[str]]:
     """Pairs of time and value."""
-    times, spans, remarks = (
-        timeline.times(log.clock, Path(signal.file).name),
-        _spans(log, signal, timeline),
-        list[str](),
-    )
+    times, spans = timeline.times(log.clock, Path(signal.file).name), _spans(log, signal, timeline)
+    remarks: list[str] = []
     kept = np.ones(len(times), dtype=bool)
     if "clock" not in signal.accept:
         # The rows next to the run count too, since the signal is interpolated between them.
@@ -140,11 +142,11 @@ def signal_over_run(
     if len(times) > 1 and (pairs[0, 0] >= end or times[-1] <= 0):
         raise InputError(f"{extents}. Check problem.time.unit and time.origin.")
     if "gaps" not in signal.accept:
-        # A logger's clock time says that it stopped, and not that the signal did.
+        # Dated rows end when the logger stops, whatever the signal does. Rows from 0 were written to describe it.
         is_designed = log.clock.kind == "elapsed"
-        is_quiet = (np.abs(values) <= QUIET_SHARE * np.abs(values).max()) & (may_be_pulse and is_designed)
+        is_quiet = (np.abs(values) <= THRESHOLDS.quiet_share * np.abs(values).max()) & (may_be_pulse and is_designed)
         usual = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
-        allowed = 1.001 * np.clip(usual, UNCOVERED_SHARE * end, LAST_STEP_SHARE * end)
+        allowed = 1.001 * np.clip(usual, THRESHOLDS.max_uncovered * end, THRESHOLDS.max_last_step * end)
         if (pairs[0, 0] > allowed and not is_quiet[0]) or (end - times[-1] > allowed and not is_quiet[-1]):
             raise InputError(
                 f"{extents}. Set problem.time.origin and time.end to a run that the signal covers; or to keep its "
@@ -159,7 +161,8 @@ def signal_over_run(
 
 def _require_no_gap(times: Array, is_level: Mask, end: float) -> None:
     steps = np.diff(times)
-    is_long = (steps > GAP_STEPS * usual_steps(steps)) & (np.diff(np.clip(times, 0, end)) > UNCOVERED_SHARE * end)
+    is_long = steps > THRESHOLDS.gap_steps * usual_steps(steps)
+    is_long &= np.diff(np.clip(times, 0, end)) > THRESHOLDS.max_uncovered * end
     if len(gaps := np.flatnonzero(is_long & ~is_level)):
         raise InputError(
             f"there are no values {_extent(times[gaps[0] : gaps[0] + 2])}. Fill the gap, or run on one side of it; or "

@@ -1,4 +1,4 @@
-"""A field from a file, at the centres of a mesh's cells: a NumPy grid over its box, or a VTU file."""
+"""NumPy arrays and VTU files, and the fields in them at the centres of a mesh's cells."""
 
 from itertools import permutations
 from pathlib import Path

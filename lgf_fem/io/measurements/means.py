@@ -29,20 +29,20 @@ def holds_means(sheet: Sheet, column: int, name: str, table: Table) -> bool:
     """Refuses a statistic that the model's record does not give, unless the study says that it is a sample."""
     if table.means is False:
         return False
-    place, stated = sheet.place(sheet.header, column), sheet.processing(column)
+    location, stated = sheet.location(sheet.header, column), sheet.processing(column)
     words = [canonical(text) for text in ([stated] if stated else sheet.captions_of(column))]
     is_mean, is_sample = (any(word in kind for word in words) for kind in (_MEANS, _SAMPLES))
     others = [word for word in words if word in _STATISTICS or (stated and not is_mean and not is_sample)]
     if others:
         raise InputError(
-            f"{place} holds the {others[0].title()} of each interval, and only samples and means can be used. Choose "
-            "a column of Smp or Avg; or if the intervals are too short to matter, set means = false."
+            f"{location} holds the {others[0].title()} of each interval, and only samples and means can be used. "
+            "Choose a column of Smp or Avg; or if the intervals are too short to matter, set means = false."
         )
     if isinstance(table.means, list):
         return is_mean or name in table.means
     if table.means is None and not (is_mean or is_sample) and any(map(_IN_A_NAME.search, sheet.names_of(column))):
         raise InputError(
-            f"{place}: by its name, this may be a statistic over time. Set means = true if each value is the mean "
+            f"{location}: by its name, this may be a statistic over time. Set means = true if each value is the mean "
             "over the interval that ends at its time, or means = false if it is a sample."
         )
     return is_mean or (table.means is not None and not is_sample)
@@ -55,13 +55,13 @@ def usual_steps(steps: Array) -> Array:
 
 def spans_before(times: Array) -> Array:
     """The length of the interval that ends at each time: since the row before, unless rows are missing there."""
-    distinct, place = np.unique(times, return_inverse=True)
+    distinct, index = np.unique(times, return_inverse=True)
     if len(distinct) < 2:
         raise InputError("a single row does not tell how long its mean is. Set means to that length.")
     steps = np.diff(distinct)
     usual = usual_steps(steps) if len(steps) > 2 else np.full(len(steps), steps.min())
     spans = np.where(steps > GAP_FACTOR * usual, usual, steps)
-    return np.r_[spans[0], spans][place]
+    return np.r_[spans[0], spans][index]
 
 
 def table_with_means(ends: Array, spans: Array, means: Array) -> Array:

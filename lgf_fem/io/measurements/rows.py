@@ -61,26 +61,26 @@ def _sheets(data: bytes, wanted: str | None) -> list[RowSplit]:
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(member.file_size for member in archive.infolist()) > 5 * MAX_BYTES:
             raise InputError("the workbook is too large. Save the sheet as CSV.")
-        found = _values(data, wanted, of_formulas=False)
+        found = _values(data, wanted, saved=False)
         if any(_is_formula(value) for rows in found.values() for row in rows for value in row):
             # openpyxl reports this flag as set where the file leaves it out.
             books = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
             is_stale = any(re.search(rb"fullCalcOnLoad=.(1|true)", book) for book in books)
-            saved = _values(data, wanted, of_formulas=True)
+            saved = _values(data, wanted, saved=True)
             found = {name: _with_saved_values(rows, saved[name], is_stale) for name, rows in found.items()}
     except InputError:
         raise
     except Exception:
         raise InputError("this is no .xlsx workbook, or a damaged one. Save the sheet as .xlsx or CSV.") from None
-    return [RowSplit(_spelt_rows(rows).__iter__, sheet=name) for name, rows in (found or {"": []}).items()]
+    return [RowSplit(_as_text(rows).__iter__, sheet=name) for name, rows in (found or {"": []}).items()]
 
 
-def _values(data: bytes, wanted: str | None, *, of_formulas: bool) -> dict[str, list[list[Any]]]:
-    """By sheet, the cells of each row. A formula stands as it is written, or `of_formulas` as its saved value."""
+def _values(data: bytes, wanted: str | None, *, saved: bool) -> dict[str, list[list[Any]]]:
+    """By sheet, the cells of each row. A formula stands as it is written, or as its `saved` value."""
     import openpyxl
 
     with warnings.catch_warnings(action="ignore"):
-        sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=of_formulas).worksheets
+        sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved).worksheets
         names = [sheet.title for sheet in sheets]
         if wanted is not None and wanted not in names:
             raise InputError(f"there is no sheet {wanted!r}. {suggest(wanted, names, 'sheets')}")
@@ -114,12 +114,12 @@ def _with_saved_values(written: list[list[Any]], saved: list[list[Any]], is_stal
     return saved
 
 
-def _spelt_rows(rows: list[list[Any]]) -> list[Row]:
-    spelt = ((number, [_spell(value) for value in values]) for number, values in enumerate(rows, 1))
+def _as_text(rows: list[list[Any]]) -> list[Row]:
+    spelt = ((number, [_cell_text(value) for value in values]) for number, values in enumerate(rows, 1))
     return [(number, cells) for number, cells in spelt if any(cells)]
 
 
-def _spell(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     if isinstance(value, Unsaved):
         return value
     if type(value) in (int, float):

@@ -89,7 +89,8 @@ def _read_traces(path: Path, header: _Header) -> tuple[Array, dict[str, Array]]:
     """The samples, and some fields of the traces' headers by their names in Seismic Unix."""
     import segyio
 
-    endian, names = "little" if header.order == "<" else "big", ("fldr", "trid", "delrt", "sctrh", "dt", "trwf")
+    endian = "little" if header.order == "<" else "big"
+    names = ("fldr", "trid", "delrt", "sctrh", "dt", "trwf")
     try:
         with warnings.catch_warnings(action="error"), segyio.open(path, ignore_geometry=True, endian=endian) as file:
             return file.trace.raw[:], {name: file.attributes(getattr(segyio.su, name))[:] for name in names}

@@ -12,9 +12,9 @@ from lgf_fem.io.measurements.stamps import DAY, spell
 ACCEPT_CLOCK = "If the times are right as they stand, set accept = ['clock']."
 HOUR = 3600.0
 # Rows are in order if this share of their steps go one way. Otherwise their order says nothing of the clock.
-ORDERED_SHARE = 0.7
+MIN_ORDERED_SHARE = 0.7
 # Stamps are too coarse if more than this share of them repeat the one before.
-REPEATED_SHARE = 0.2
+MAX_REPEATED_SHARE = 0.2
 # Rows that are out of order leave a hole if, once sorted, they lie this many usual steps apart.
 HOLE_STEPS = 10
 
@@ -34,7 +34,7 @@ def sound_rows(log: Log, times: Array, inside: Mask) -> tuple[Mask, list[str]]:
         return inside, []
     columns = [rows[present] for present in np.unique(~np.isnan(log.values[rows]), axis=1).T]
     for present in columns if clock.kind != "elapsed" else ():
-        if len(present) > 10 and np.mean(np.diff(clock.values[present]) == 0) > REPEATED_SHARE:
+        if len(present) > 10 and np.mean(np.diff(clock.values[present]) == 0) > MAX_REPEATED_SHARE:
             raise InputError(
                 f"many rows share their time stamp, so they would count too early. Save the time more finely, or "
                 f"choose a finer time_column. {ACCEPT_CLOCK}"
@@ -45,10 +45,9 @@ def sound_rows(log: Log, times: Array, inside: Mask) -> tuple[Mask, list[str]]:
     for present in columns:
         _require_one_pass(clock.values[present[kept[present]]], log.rows[present[kept[present]]], clock.kind)
     copies = log.rows[inside & ~kept]
-    remark = (
-        f"{len(copies):,} rows, the first being row {copies[0]}, are copies and count once." if len(copies) else None
-    )
-    return kept, [remark] if remark else []
+    if not len(copies):
+        return kept, []
+    return kept, [f"{len(copies):,} rows, the first being row {copies[0]}, are copies and count once."]
 
 
 def _require_no_summer_time(seconds: Array, earliest: float, latest: float) -> None:
@@ -68,12 +67,12 @@ def _require_no_summer_time(seconds: Array, earliest: float, latest: float) -> N
 
 
 def _require_one_pass(times: Array, rows: Indices, kind: str) -> None:
-    """Rows may be out of order, but a clock that was set back passes some times twice, or lands far from the rest."""
+    """Rows may be out of order. But a clock that was set back repeats some times, or lands far from the rest."""
     steps = np.diff(times)
     if np.sum(steps < 0) > np.sum(steps > 0):
         times, rows, steps = times[::-1], rows[::-1], -steps[::-1]
     backs = np.flatnonzero(steps < 0)
-    if not len(backs) or len(backs) > (1 - ORDERED_SHARE) * np.count_nonzero(steps):
+    if not len(backs) or len(backs) > (1 - MIN_ORDERED_SHARE) * np.count_nonzero(steps):
         return
     usual, order = np.median(steps[steps > 0]), np.argsort(times, kind="stable")
     has_hole = np.any((np.diff(times[order]) > HOLE_STEPS * usual) & (np.diff(order) != 1))

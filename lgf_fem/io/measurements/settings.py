@@ -88,6 +88,10 @@ class Table(Section):
         "Take as they stand: faults of the `clock`, `gaps` in a signal, `outliers`, or the `order` of SEG-Y traces.", []
     )
 
+    @property
+    def missing_numbers(self) -> list[float]:
+        return [one for one in self.missing or [] if not isinstance(one, str)]
+
     def require_means_among(self, names: list[str]) -> None:
         for name in self.means if isinstance(self.means, list) else ():
             if name not in names:

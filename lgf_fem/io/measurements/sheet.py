@@ -36,11 +36,10 @@ class Sheet:
     titles: dict[str, list[str]] = field(default_factory=dict)
     # The file's own rows of headings, where `headings` are the study's.
     renamed: list[list[str]] = field(default_factory=list)
-
     # Whether LabVIEW has begun anew, under a further header.
     has_segments: bool = False
 
-    def place(self, row: int, column: int) -> str:
+    def location(self, row: int, column: int) -> str:
         heading = next(iter(self.names_of(column)), "")
         return f"row {row}, column {column + 1}" + (f" ({heading!r:.40})" if heading else "")
 
@@ -90,43 +89,42 @@ class Sheet:
             for column in columns:
                 if isinstance(cells[column], Unsaved):
                     raise InputError(
-                        f"{self.place(row, column)}: this formula has no saved value. Open the workbook in a "
+                        f"{self.location(row, column)}: this formula has no saved value. Open the workbook in a "
                         "spreadsheet, recalculate it and save it."
                     )
 
-    def numbers(self, columns: list[int], mark: str, missing: Collection[str] = ()) -> Array:
+    def numbers(self, columns: list[int], decimal: str, missing: Collection[object] = ()) -> Array:
         """A row of values for each of `rows`: NaN for an empty cell, and infinity for a logger's word for a fault."""
         values = np.full((len(self.rows), len(columns)), np.nan)
         for index, (row, cells) in enumerate(self.rows):
             for k, column in enumerate(columns):
                 if (text := cells[column]).lower() in EMPTY or text in missing:
                     continue
-                if (value := number(text, mark)) is None and not is_fault(text):
+                if (value := number(text, decimal)) is None and not is_fault(text):
                     raise InputError(
-                        f"{self.place(row, column)}: {text!r:.40} is not a number with the decimal mark '{mark}'. If "
-                        "it stands for no reading, list it under missing."
+                        f"{self.location(row, column)}: {text!r:.40} is not a number with the decimal mark "
+                        f"'{decimal}'. If it stands for no reading, list it under missing."
                     )
                 values[index, k] = np.inf if value is None else value
         return values
 
     def decimal_mark(self, columns: list[int]) -> str:
         """The first cell that only one of the two marks can read decides."""
-        doubt = None
+        ambiguous = None
         for row, cells in self.rows:
             for column in columns:
-                point, comma = (number(cells[column], mark) for mark in ".,")
+                point, comma = (number(cells[column], decimal) for decimal in ".,")
                 if (point is None) != (comma is None):
                     return "." if comma is None else ","
                 if point != comma:
-                    doubt = doubt or (row, column, cells[column])
+                    ambiguous = ambiguous or (row, column, cells[column])
         usual = self.titles.get("Decimal_Separator", ["", "," if self.delimiter == ";" else "."])[1]
-        if usual in (".", ",") and (doubt is None or usual in doubt[2]):
+        if usual in (".", ",") and (ambiguous is None or usual in ambiguous[2]):
             return usual
-        if doubt is None:
+        if ambiguous is None:
             return "."
-        raise InputError(
-            f"{self.place(*doubt[:2])}: {doubt[2]} may have decimals or count thousands. Set decimal to '.' or ','."
-        )
+        location, text = self.location(*ambiguous[:2]), ambiguous[2]
+        raise InputError(f"{location}: {text} may have decimals or count thousands. Set decimal to '.' or ','.")
 
 
 def _is_value(text: str) -> bool:
@@ -135,15 +133,15 @@ def _is_value(text: str) -> bool:
 
 def read_sheet(table: Table, names: Collection[str], clocks: Collection[str]) -> Sheet:
     """The layout and the row of names are those that show most of the canonical `names` and `clocks`."""
-    offers = []
+    candidates = []
     for layout in layouts(table):
         if labview := _labview_names(layout, table):
-            offers.append((*labview, layout))
+            candidates.append((*labview, layout))
         elif isinstance(table.columns, list):
-            offers.append((*_first_readings(layout, table.columns), layout))
+            candidates.append((*_first_readings(layout, table.columns), layout))
         else:
-            offers.append((*_row_of_names(layout, names, clocks), layout))
-    score, header, headings, layout = max(offers, key=lambda offer: offer[0])
+            candidates.append((*_row_of_names(layout, names, clocks), layout))
+    score, header, headings, layout = max(candidates, key=lambda candidate: candidate[0])
     if not score:
         if isinstance(table.columns, list):
             raise InputError(f"no row has the {len(table.columns)} cells that columns names.")
@@ -151,7 +149,7 @@ def read_sheet(table: Table, names: Collection[str], clocks: Collection[str]) ->
             f"no row names the columns. A row above the numbers must hold names such as {', '.join(list(names)[:8])}; "
             'or else name them, as in columns = ["time", "T1"].'
         )
-    if len(alike := [offer[3].sheet for offer in offers if offer[0] == score and offer[3].sheet]) > 1:
+    if len(alike := [other.sheet for its_score, *_, other in candidates if its_score == score and other.sheet]) > 1:
         raise InputError(f"the sheets {alike[0]!r} and {alike[1]!r} both have such columns. Choose one with sheet.")
     sheet = Sheet(header, headings, layout.delimiter)
     if isinstance(table.columns, list):
@@ -212,7 +210,7 @@ def _keep_own_headings(sheet: Sheet, layout: RowSplit) -> None:
 
 
 def _fill(sheet: Sheet, layout: RowSplit) -> None:
-    width, in_labview_header = len(sheet.headings), False
+    column_count, in_labview_header = len(sheet.headings), False
     for row, cells in layout.rows():
         if row <= sheet.header:
             sheet.titles[cells[0]] = [*cells, ""]
@@ -226,9 +224,9 @@ def _fill(sheet: Sheet, layout: RowSplit) -> None:
         if not sheet.rows and not any(map(_is_value, cells)):
             sheet.captions.append(cells)
             continue
-        if any(cells[width:]) and layout.sheet is None:
+        if any(cells[column_count:]) and layout.sheet is None:
             raise InputError(
-                f"{sheet.place(row, width)}: there are more cells than names in row {sheet.header}. With "
+                f"{sheet.location(row, column_count)}: there are more cells than names in row {sheet.header}. With "
                 "decimal commas, separate the cells by semicolons; otherwise name them all with columns."
             )
-        sheet.rows.append((row, cells[:width] + [""] * (width - len(cells))))
+        sheet.rows.append((row, cells[:column_count] + [""] * (column_count - len(cells))))

@@ -1,4 +1,8 @@
-"""Dates and clock times in the usual spellings. A whole column is read at once, since one row may not tell."""
+"""Dates and clock times in the usual spellings. A whole column is read at once, since one row may not tell.
+
+dateutil reads only dates with a named month. It would take 00:30.5 for half past twelve, and GMT+01:00 for an hour
+behind; and it refuses 24:00:00 and 20240301_140000.
+"""
 
 import re
 from collections.abc import Iterable
@@ -26,7 +30,7 @@ _SPELT = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 class StampError(ValueError):
-    """`index` is the stamp's place in its column."""
+    """`index` is the stamp's row in its column."""
 
     def __init__(self, index: int, reason: str) -> None:
         super().__init__(reason)
@@ -131,10 +135,8 @@ def _since_midnight(clock: re.Match[str] | None, pair: str, index: int, dated: b
 
 def _named_day(text: str, order: str = "dmy") -> int | None:
     try:
-        return (
-            parser.parse(text, default=datetime(2000, 1, 1), ignoretz=True, yearfirst=order == "ymd").toordinal()
-            - _EPOCH
-        )
+        day = parser.parse(text, default=datetime(2000, 1, 1), ignoretz=True, yearfirst=order == "ymd")
+        return day.toordinal() - _EPOCH
     except (ValueError, OverflowError):
         return None
 

@@ -20,7 +20,7 @@ _JOINED = re.compile(r"(?:elapsed|decimal|run|test|total|time|zeit)+(\w\w+)|t(ms
 def plain_unit_of_time(sheet: Sheet, column: int) -> float | None:
     """From the brackets of a heading, a row of units, or a heading such as time_min or minutes.
 
-    This much marks a column as a clock.
+    Such a unit is enough to make a column a clock.
     """
     *name, last = re.split(r"[\s_,.-]+", sheet.headings[column].strip())
     # A single letter alone is more likely a name.
@@ -29,7 +29,7 @@ def plain_unit_of_time(sheet: Sheet, column: int) -> float | None:
 
 
 def unit_of_clock(sheet: Sheet, column: int) -> float | None:
-    """The seconds in a unit of the column that is the clock. One that is not converted, or is in doubt, is refused."""
+    """The seconds in a unit of the column that is the clock. One that is not converted, or is ambiguous, is refused."""
     units = sheet.units(column)
     found = {unit: SECONDS[unit] for unit in units if unit in SECONDS}
     others = [] if found else list(filter(_MULTIPLE.fullmatch, units))
@@ -43,19 +43,19 @@ def unit_of_clock(sheet: Sheet, column: int) -> float | None:
                 others += [f"{before} {word}"] * (before[:1].isdecimal() and before != "1")
     if not found:
         others += filter(_OTHER_UNITS.fullmatch, units)
-    place = sheet.place(sheet.header, column)
+    location = sheet.location(sheet.header, column)
     if others:
         raise InputError(
-            f"{place}: times in {others[0]!r} are not converted. Give them in one of ns, us, ms, s, min, h and d; or "
-            "if that is the study's own unit, take it out of the heading."
+            f"{location}: times in {others[0]!r} are not converted. Give them in one of ns, us, ms, s, min, h and d; "
+            "or if that is the study's own unit, take it out of the heading."
         )
     if len(set(found.values())) > 1:
-        raise InputError(f"{place}: its times may be in {' or '.join(found)}. Leave one unit in its heading.")
+        raise InputError(f"{location}: its times may be in {' or '.join(found)}. Leave one unit in its heading.")
     return next(iter(found.values()), None)
 
 
 def _words(heading: str) -> list[str]:
-    """In lower case; parted also where a capital begins one, as in ElapsedMinutes."""
+    """In lower case; split also where a capital begins one, as in ElapsedMinutes."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|['\u2019]s\b", " ", plain(heading)).casefold()
     # The digit in t2_min numbers a channel, and that in t_10min is a factor.
     text = " ".join(re.findall(r"[^\W\d_]+\d*|\d+(?:[.,/]\d+)?", spaced))

@@ -14,7 +14,7 @@ from lgf_fem.io.measurements.stamps import DAY, StampError, read_stamps, spell
 from lgf_fem.io.measurements.zones import to_utc, to_wall_clock
 
 # A number above this is a Unix time.
-UNIX_FROM = 3e8
+MIN_UNIX_TIME = 3e8
 # A clock without dates is put on the day on which its middle comes nearest to this long after the origin.
 LEAD_DAYS = 0.25
 _NAMES = {1e-9: "ns", 1e-6: "us", 1e-3: "ms", 1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "d"}
@@ -23,7 +23,7 @@ _NAMES = {1e-9: "ns", 1e-6: "us", 1e-3: "ms", 1.0: "s", 60.0: "min", 3600.0: "h"
 def moment(value: str | float, key: str, zone: tzinfo | None) -> Clock:
     """A point in time that the study states: in `zone`, unless it has its own."""
     if not isinstance(value, str):
-        return Clock(np.array([value]), "dated", 1.0, True) if value > UNIX_FROM else Clock(np.array([value]))
+        return Clock(np.array([value]), "dated", 1.0, True) if value > MIN_UNIX_TIME else Clock(np.array([value]))
     try:
         found = read_stamps([value], None, "hh:mm")
     except StampError:
@@ -56,7 +56,8 @@ class Timeline:
     def __init__(self, time: Time, leading: Clock, began: float, name: str, *, is_trusted: bool) -> None:
         """If the clocks are trusted as they stand, their unit is the study's unless that has its own."""
         self.is_trusted = is_trusted
-        self.time, self.remarks, self.zone = time, list[str](), leading.zone
+        self.time, self.zone = time, leading.zone
+        self.remarks: list[str] = []
         self.unit = SECONDS[time.unit] if time.unit else None
         if time.origin is not None:
             self.origin = moment(time.origin, "problem.time.origin", self.zone)

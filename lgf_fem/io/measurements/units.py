@@ -1,4 +1,4 @@
-"""Holds the unit that a file states for a column against the quantity that the study reads from it.
+"""Compares the unit that a file states for a column with the quantity that the study reads from it.
 
 A study has no units of its own. So a column in SI units is taken as it stands, temperatures are converted to the scale
 that the study names, and any other unit needs the study's factor.
@@ -25,7 +25,7 @@ _SI_SPELLINGS = {
     "source": r"w(/m3|m-3)",
     "pressure": r"pa|pascals?|v|volts?",
 }
-# Brackets and the rows under the names also hold places and serial numbers, so a unit is known by its symbols.
+# Brackets and the rows under the names also hold positions and serial numbers, so a unit is known by its symbols.
 _SYMBOL = (
     r"(?:[\dx\u00d7./e^-]*\d)?"
     r"(?:(?:[kmhg\u03bcu]|kilo|milli|micro|mega)?(?:wh?|watts?|v|volts?|pa|pascals?|bar|ohms?|\u03c9|btu|cal|j(?=[/m]))"
@@ -38,7 +38,7 @@ _UNIT = re.compile(
 # In a label, whatever follows a symbol and a stroke is a unit too, as in MJ/m2/day. But w/ and w/o are words.
 _QUOTIENT = re.compile(_SYMBOL + "/.+")
 _WITH = re.compile(r"w/(\s|o\b)", re.IGNORECASE)
-# A displacement or a speed, which a wave's sensor may give. With a number before it, a length is a sensor's place.
+# A displacement or a speed, which a wave's sensor may give. With a number before it, a length is a sensor's position.
 _MOTION = re.compile(r"[n\u03bcum]m|[n\u03bcumc]?m/s(\^?2)?")
 # The end of a name is more often a word, as in T_cal or T_F. There a unit has a stroke or a power, or is spelt just so.
 _SURE_ENDING = re.compile(r".*[/^°\u02da2].*|\*[CFK]|[kmM\u03bc\u00b5u](W|V|Pa)|(?i:deg.*|celsius|fahrenheit|kelvin)")
@@ -46,10 +46,10 @@ _SURE_ENDING = re.compile(r".*[/^°\u02da2].*|\*[CFK]|[kmM\u03bc\u00b5u](W|V|Pa)
 
 @dataclass(frozen=True)
 class Unit:
-    """Of the column at `place`. `spelling` is the file's."""
+    """Of the column at `location`. `spelling` is the file's."""
 
     spelling: str
-    place: str
+    location: str
 
     @property
     def scale(self) -> str | None:
@@ -62,12 +62,12 @@ def unit_of(sheet: Sheet, column: int) -> Unit | None:
     texts = [*labels, *(text for heading in sheet.names_of(column) for text in _endings(heading))]
     known = (text for text in texts if _is_unit(canonical(text)) or (text in labels and _is_quotient(text)))
     spelling = sheet.declared_unit(column) or next(known, None)
-    return Unit(spelling, sheet.place(sheet.header, column)) if spelling else None
+    return Unit(spelling, sheet.location(sheet.header, column)) if spelling else None
 
 
 def _endings(heading: str) -> list[str]:
     name = re.split(r"[(\[]", heading)[0].strip()
-    endings = (name[mark.end() :].replace("_m", "/m") for mark in re.finditer(r"^|[\s_,]+|(?=°)", name))
+    endings = (name[gap.end() :].replace("_m", "/m") for gap in re.finditer(r"^|[\s_,]+|(?=°)", name))
     return [*filter(_SURE_ENDING.fullmatch, endings), name.partition("/")[2]]
 
 
@@ -90,8 +90,8 @@ def require_si(unit: Unit, quantity: Quantity) -> None:
         return
     usual = _SI_NAMES.get(quantity, "C, K or F")
     raise InputError(
-        f"{unit.place} is in {unit.spelling}, and not in {usual}. Set scale to the factor that gives the study's own "
-        "unit, be that 1."
+        f"{unit.location} is in {unit.spelling}, and not in {usual}. Set scale to the factor that gives the study's "
+        "own unit, be that 1."
     )
 
 
@@ -100,7 +100,7 @@ def require_alike(units: list[Unit]) -> None:
     for unit in units:
         if _bare(unit.spelling) != _bare(units[0].spelling):
             raise InputError(
-                f"{unit.place} is in {unit.spelling}, and {units[0].place} in {units[0].spelling}. Set scale, by "
+                f"{unit.location} is in {unit.spelling}, and {units[0].location} in {units[0].spelling}. Set scale, by "
                 "sensor, to the factors that give them one unit."
             )
 
@@ -110,9 +110,9 @@ def require_one_scale(units: list[Unit]) -> None:
     mend = "Set convert_to in the file's table to the scale of the study's own temperatures: 'C', 'K' or 'F'."
     for unit in units:
         if unit.scale != units[0].scale:
-            raise InputError(f"{unit.place} is in {unit.scale}, and {units[0].place} in {units[0].scale}. {mend}")
+            raise InputError(f"{unit.location} is in {unit.scale}, and {units[0].location} in {units[0].scale}. {mend}")
     if units and units[0].scale == "F":
-        raise InputError(f"{units[0].place} is in F. {mend}")
+        raise InputError(f"{units[0].location} is in F. {mend}")
 
 
 def convert_temperatures(values: Array, source: str, target: str) -> Array:

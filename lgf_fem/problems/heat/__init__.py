@@ -1,1 +1,1 @@
-"""Heat conduction: an unknown conductivity, and the nonlinear radiating body."""
+"""Heat conduction: unknown materials and signals, and the nonlinear radiating body."""

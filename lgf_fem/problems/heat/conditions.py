@@ -12,7 +12,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.problems.heat.settings import Boundary, HeatSource, Sides, unknown_signals
 from lgf_fem.problems.inverse.settings import Signal, UnknownSignal
-from lgf_fem.problems.inverse.signals import Sampling, Varying
+from lgf_fem.problems.inverse.signals import KnownSignal, Sampling
 
 
 def knots_of(signal: UnknownSignal, end: float) -> Array | None:
@@ -21,15 +21,15 @@ def knots_of(signal: UnknownSignal, end: float) -> Array | None:
     return np.array(signal.knots) if isinstance(signal.knots, list) else np.linspace(0, end, signal.knots)
 
 
-class Sought:
-    """An unknown signal. `series` is its value at each time, and `slopes` adds up a derivative with respect to that."""
+class FittedSignal:
+    """An unknown signal. `series` is its value at each time, and `derivative` is with respect to that."""
 
     def __init__(self, name: str, signal: UnknownSignal, sampling: Sampling) -> None:
         knots = knots_of(signal, sampling.times[-1])
         self.name, self.varies, self.low = name, knots is not None, signal.start
         self.from_knots = np.ones((len(sampling.times), 1)) if knots is None else sampling.of_table(knots)
         self.series = np.full(len(sampling.times), signal.start)
-        self.slopes = np.zeros(len(sampling.times))
+        self.derivative = np.zeros(len(sampling.times))
 
     def at(self, step: int) -> Array:
         return self.series[step]
@@ -39,7 +39,7 @@ class Sought:
 class _Term:
     nodes: Indices
     weights: Array
-    signal: Varying | Sought
+    signal: KnownSignal | FittedSignal
 
     def at(self, step: int) -> Array:
         return self.weights * self.signal.at(step)
@@ -65,25 +65,25 @@ class Conditions:
         self.mesh = mesh = regions.mesh
         self._averages_formulas = averages_formulas
         self.fixed = np.zeros((len(mesh.points), 1), dtype=bool)
-        self.held: list[_Term] = []
+        self.prescribed: list[_Term] = []
         self.inflows: list[_Term] = []
-        self.films: list[tuple[_Term, Varying | Sought]] = []
-        self.sought: list[Sought] = []
+        self.films: list[tuple[_Term, KnownSignal | FittedSignal]] = []
+        self.fitted: list[FittedSignal] = []
         self._names = {key: name for key, (name, _) in unknown_signals(boundaries, sources, sides).items()}
-        self._times, over_step = times, Sampling.before(times, ahead=order == 2)
+        self._times = times
+        over_step = Sampling.before(times, ahead=order == 2)
         # By key, the areas through which heat flows.
         openings: dict[str, Array] = {}
-        holding: list[tuple[str, Mask, _Term]] = []
+        fixing: list[tuple[str, Mask, _Term]] = []
         for index, boundary in enumerate(boundaries):
             key = f"problem.boundaries[{index}]"
             if boundary.temperature is not None:
                 nodes = regions.nodes(boundary.where, f"{key}.where")
                 self.fixed[nodes] = True
                 ones = 1.0 * nodes[: mesh.owned]
-                self.held.append(
-                    self._term(ones, boundary.temperature, Sampling(times), f"{key}.temperature", mesh.points)
-                )
-                holding.append((key, nodes, self.held[-1]))
+                term = self._term(ones, boundary.temperature, Sampling(times), f"{key}.temperature", mesh.points)
+                self.prescribed.append(term)
+                fixing.append((key, nodes, term))
                 continue
             surface = regions.surface(boundary.where, f"{key}.where")
             openings[key] = surface.weights()
@@ -92,7 +92,7 @@ class Conditions:
                 self.inflows.append(flux)
             else:
                 self._add_film(surface.weights(lumped=True), boundary, key, surface.sample_points())
-        for earlier, later in combinations(holding, 2):
+        for earlier, later in combinations(fixing, 2):
             self._require_agreement(earlier, later)
         for key, areas in openings.items():
             lost = mesh.ranks.dot(areas, 1.0 * self.fixed[: mesh.owned, 0]) / mesh.ranks.sum(areas)
@@ -113,15 +113,15 @@ class Conditions:
         """`points` are where a formula is evaluated for each node."""
         nodes, times = np.flatnonzero(weights), self._times
         if isinstance(signal, UnknownSignal):
-            self.sought.append(sought := Sought(self._names[key], signal, sampling))
-            return _Term(nodes, weights[nodes], sought)
+            self.fitted.append(fitted := FittedSignal(self._names[key], signal, sampling))
+            return _Term(nodes, weights[nodes], fitted)
         if isinstance(signal, str) and not self._averages_formulas:
             sampling = Sampling(times)
         if isinstance(signal, list) and 0 < times[-1] < signal[0][0]:
             raise InputError(
                 f"{key}: the table begins at {signal[0][0]:g}, after the run. Check problem.time.end, or its times."
             )
-        return _Term(nodes, weights[nodes], Varying(signal, points[nodes], sampling, self.mesh, key))
+        return _Term(nodes, weights[nodes], KnownSignal(signal, points[nodes], sampling, self.mesh, key))
 
     def _require_agreement(self, earlier: tuple[str, Mask, _Term], later: tuple[str, Mask, _Term]) -> None:
         """Two fixed temperatures may meet along an edge. Over an area, or over all of one, they must be the same."""
@@ -132,9 +132,8 @@ class Conditions:
             shared &= mesh.touched(facets) & ~mesh.touched(facets[~shared[facets].all(axis=1)])
         if not mesh.count(shared):
             return
-        pairs = (
-            (term.at(step)[shared[term.nodes]], other.at(step)[shared[other.nodes]]) for step in range(len(self._times))
-        )
+        steps = range(len(self._times))
+        pairs = ((term.at(step)[shared[term.nodes]], other.at(step)[shared[other.nodes]]) for step in steps)
         if mesh.ranks.any(not all(np.allclose(*pair, rtol=1e-9, atol=1e-12) for pair in pairs)):
             raise InputError(f"{other_key} holds nodes at another temperature than {key} does. Move the regions apart.")
 
@@ -146,14 +145,14 @@ class Conditions:
             raise InputError(f"{key}.convection: a film coefficient cannot be negative.")
         self.films.append((film, self._term(areas, table.ambient, sampling, f"{key}.ambient", points).signal))
 
-    def take(self, values: Mapping[str, Array]) -> None:
-        for sought in self.sought:
-            sought.series = sought.from_knots @ values[sought.name]
+    def set_unknowns(self, values: Mapping[str, Array]) -> None:
+        for fitted in self.fitted:
+            fitted.series = fitted.from_knots @ values[fitted.name]
 
     def temperatures(self, step: int) -> Array:
         """Zero at free nodes. Where two boundaries meet, the later one holds."""
         values = np.zeros(self.mesh.owned)
-        for term in self.held:
+        for term in self.prescribed:
             values[term.nodes] = term.at(step)
         return values
 
@@ -172,18 +171,18 @@ class Conditions:
             values[film.nodes] += film.at(step)
         return values
 
-    def note_adjoint(self, step: int, adjoint: Array, temperature: Array) -> None:
+    def add_adjoint(self, step: int, adjoint: Array, temperature: Array) -> None:
         """The derivative with respect to each unknown signal at this time, as far as this rank's nodes go."""
         for term in self.inflows:
-            if isinstance(term.signal, Sought):
-                term.signal.slopes[step] = term.weights @ adjoint[term.nodes]
+            if isinstance(term.signal, FittedSignal):
+                term.signal.derivative[step] = term.weights @ adjoint[term.nodes]
         for film, ambient in self.films:
-            if isinstance(film.signal, Sought):
+            if isinstance(film.signal, FittedSignal):
                 difference = ambient.at(step) - temperature[film.nodes]
-                film.signal.slopes[step] = (film.weights * difference) @ adjoint[film.nodes]
+                film.signal.derivative[step] = (film.weights * difference) @ adjoint[film.nodes]
 
     def gradient(self) -> dict[str, Array]:
-        return {one.name: one.from_knots.T @ self.mesh.ranks.add(one.slopes) for one in self.sought}
+        return {one.name: one.from_knots.T @ self.mesh.ranks.add(one.derivative) for one in self.fitted}
 
     def require_anchored(self) -> None:
         """Without a capacity, each body needs something that sets the level of its temperature."""

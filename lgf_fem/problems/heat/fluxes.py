@@ -19,8 +19,8 @@ class FluxSensors:
     """A reading has a term for each cell of its patch: the cell's conductivity, times `drops` of the state."""
 
     def __init__(self, settings: Inversion, mesh: DistributedMesh, sensors: Sensors) -> None:
-        self.mesh, self.width = mesh, sensors.width
-        self.is_flux = np.array([probe.flux is not None for _, _, probe in settings.probes])
+        self.mesh, self.column_count = mesh, sensors.column_count
+        self.is_flux = settings.is_flux
         columns, cells, drops = [], [], []
         for column, (name, _, probe) in enumerate(settings.probes):
             if probe.flux is not None:
@@ -42,9 +42,9 @@ class FluxSensors:
 
     def _patch(self, row: sparse.csr_array) -> Indices:
         """The cells that touch the sensor's own."""
-        mesh, marks = self.mesh, np.zeros(self.mesh.owned)
-        marks[row.indices] = 1
-        return np.flatnonzero(mesh.with_ghosts(marks)[mesh.cells].any(axis=1))
+        mesh, is_read = self.mesh, np.zeros(self.mesh.owned)
+        is_read[row.indices] = 1
+        return np.flatnonzero(mesh.with_ghosts(is_read)[mesh.cells].any(axis=1))
 
     def _weights(self, patch: Indices, point: Array) -> Array:
         ranks, offsets = self.mesh.ranks, self.mesh.centres[patch] - point
@@ -55,7 +55,7 @@ class FluxSensors:
 
     def read(self, state: Array, conductivity: Array) -> Array:
         terms = conductivity[self.cells] * (self.drops @ self.mesh.with_ghosts(state))
-        return np.bincount(self.columns, terms, self.width)
+        return np.bincount(self.columns, terms, self.column_count)
 
     def spread(self, row: Array, conductivity: Array) -> Array:
         """The derivative of  row . readings  with respect to the state."""

@@ -27,7 +27,7 @@ def require_initial(settings: Heat, readings: Readings | None) -> None:
     """Left out, the initial temperature is 0. That stands only if the readings bear it out."""
     if settings.time is None or settings.initial is not None or readings is None:
         return
-    temperatures = readings.values[:, [probe.flux is None for _, _, probe in settings.probes]]
+    temperatures = readings.values[:, ~settings.is_flux]
     if not any(_starts_from_zero(readings.times, column) for column in temperatures.T):
         raise InputError(
             "problem.initial: this is missing, and no sensor's fitted readings start from 0 at time 0. Give the "

@@ -6,11 +6,13 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.ranks import Array
 
 
-class Law:
+class ConductivityLaw:
     """Linear between `knots` of temperature, at which it has `values`, and constant beyond them."""
 
-    def __init__(self, mesh: DistributedMesh, knots: list[float], values: list[float]) -> None:
-        self.mesh, self.knots, self.values = mesh, np.array(knots), np.array(values)
+    values: Array
+
+    def __init__(self, mesh: DistributedMesh, knots: list[float]) -> None:
+        self.mesh, self.knots = mesh, np.array(knots)
         self.shares = mesh.shape_integrals / mesh.volumes[:, None]
 
     def means(self, owned: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A heat study as an inversion: which of its materials and signals are unknown, and in what steps it marches."""
+"""A heat study as an inversion: which of its materials and signals are unknown, and its time steps."""
 
 from functools import cached_property
 
@@ -9,7 +9,7 @@ from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.heat.conditions import knots_of
-from lgf_fem.problems.heat.conduction import Conduction
+from lgf_fem.problems.heat.conduction import HeatStepper
 from lgf_fem.problems.heat.initial import require_capacity, require_initial
 from lgf_fem.problems.heat.pulses import split_for_pulses
 from lgf_fem.problems.heat.settings import Boundary, ByTemperature, Heat, HeatSource, Sides
@@ -25,21 +25,23 @@ from lgf_fem.problems.inverse.unknowns.joint import Values
 
 # Without `time.steps` there is one for each reading and two for each interval of a table of heat input, within these
 # limits; and at least so many for each knot.
-LEAST_STEPS, MOST_STEPS, STEPS_A_KNOT = 200, 2000, 4
+LEAST_STEPS = 200
+MAX_DEFAULT_STEPS = 2000
+STEPS_PER_KNOT = 4
 
 
 class HeatModel(InverseModel[Heat]):
-    march: Conduction
+    march: HeatStepper
     has_few_modes = True
     fit_advice = (
-        "Check the units, the time's origin, the sensors' places, the boundaries and the start. Or else the mesh is "
+        "Check the units, the time's origin, the sensors' positions, the boundaries and the start. Or else the mesh is "
         "too coarse between a boundary and the sensors: try smaller cells."
     )
 
     def __init__(self, settings: Heat, mesh: DistributedMesh, solver: SolverSettings) -> None:
         require_capacity(settings)
-        self.solver, time = solver, settings.time
-        self.order = 1 if time is None else time.order or 2
+        self.solver = solver
+        self.order = 1 if settings.time is None else settings.time.order or 2
         # The conductivity and the capacity, unless they are unknown.
         self.known: Values = {}
         super().__init__(settings, mesh)
@@ -82,15 +84,12 @@ class HeatModel(InverseModel[Heat]):
             transform = Transform("log")
         else:
             transform = Transform("sinh", _rounded(min(table.start or film, film)))
-        curve = Curve(
-            name, self.mesh.ranks, transform, table.start, table.bounds, "" if knots is None else "time", knots
-        )
+        axis = "" if knots is None else "time"
+        curve = Curve(name, self.mesh.ranks, transform, table.start, table.bounds, axis, knots)
         curve.smoothing = table.smoothing
         if true is not None:
-            curve.true, curve.truth = (
-                np.array([true.mean()]) if knots is None else np.interp(knots, times, true),
-                (times, true),
-            )
+            curve.true = np.array([true.mean()]) if knots is None else np.interp(knots, times, true)
+            curve.truth = (times, true)
         return curve
 
     @property
@@ -110,16 +109,14 @@ class HeatModel(InverseModel[Heat]):
             for name in ("conductivity", "capacity")
         )
         film = min(np.sqrt(conductivity * capacity / end), capacity * length / end) if end else conductivity / length
-        is_flux = np.array([probe.flux is not None for _, _, probe in self.settings.probes])
         if readings is None:
             return film, film
-        fluxes, temperatures = (
-            values[~np.isnan(values)] for values in (readings.values[:, is_flux], readings.values[:, ~is_flux])
-        )
+        is_flux, present = self.settings.is_flux, ~np.isnan(readings.values)
+        fluxes, temperatures = readings.values[present & is_flux], readings.values[present & ~is_flux]
         if len(fluxes):
             return film, float(np.abs(fluxes).max())
-        held = any(boundary.temperature is not None for boundary in self.settings.boundaries)
-        return film, max(film, held * conductivity / length) * float(np.ptp(temperatures) or 1.0)
+        is_fixed = any(boundary.temperature is not None for boundary in self.settings.boundaries)
+        return film, max(film, is_fixed * conductivity / length) * float(np.ptp(temperatures) or 1.0)
 
     def _steps(self) -> int:
         time, readings = self.settings.time, self.readings
@@ -130,23 +127,22 @@ class HeatModel(InverseModel[Heat]):
         intervals = np.diff(np.unique(readings.times))
         count = max(round(time.end / np.median(intervals)), 1) if len(intervals) else 1
         inflows = [one.flux for one in self.settings.boundaries] + [one.value for one in self.settings.sources]
-        briefest = min(
-            (np.diff(np.array(one)[:, 0]).min(initial=np.inf) for one in inflows if isinstance(one, list)),
-            default=np.inf,
-        )
-        wanted = max(LEAST_STEPS, STEPS_A_KNOT * (knots - 1), min(round(2 * time.end / briefest), MOST_STEPS))
+        tables = [np.array(one) for one in inflows if isinstance(one, list)]
+        briefest = min((np.diff(table[:, 0]).min(initial=np.inf) for table in tables), default=np.inf)
+        for_inflows = min(round(2 * time.end / briefest), MAX_DEFAULT_STEPS)
+        wanted = max(LEAST_STEPS, STEPS_PER_KNOT * (knots - 1), for_inflows)
         # A whole multiple keeps the steps on the readings.
-        return time.steps or min(count * -(-wanted // count), MOST_STEPS)
+        return time.steps or min(count * -(-wanted // count), MAX_DEFAULT_STEPS)
 
     def _times(self, split: int) -> Array:
         time = self.settings.time
         return np.zeros(1) if time is None else np.linspace(0, time.end or 0, split * self._steps() + 1)
 
-    def simulator(self, split: int, settings: Heat | None = None) -> Conduction:
+    def make_simulator(self, split: int, settings: Heat | None = None) -> HeatStepper:
         settings, times = settings or self.settings, self._times(split)
-        return Conduction(settings, self.regions, self.solver, times, self.order, self.known, self.sensor_labels)
+        return HeatStepper(settings, self.regions, self.solver, times, self.order, self.known, self.sensor_labels)
 
-    def refined(self, mesh: RefinedMesh, level: int, values: Values, *, is_truth: bool) -> Conduction:
+    def refined(self, mesh: RefinedMesh, level: int, values: Values, *, is_truth: bool) -> HeatStepper:
         # It keeps no states, since it needs no gradient.
         settings = (self._true_settings if is_truth else self.settings).model_copy(update={"memory_limit": None})
         known = {
@@ -155,7 +151,7 @@ class HeatModel(InverseModel[Heat]):
             for table in [getattr(settings, name)]
         }
         times = self._times(2**level * self._split_for_pulses)
-        return Conduction(settings, mesh.regions, self.solver, times, 2, known, self.sensor_labels)
+        return HeatStepper(settings, mesh.regions, self.solver, times, 2, known, self.sensor_labels)
 
     @cached_property
     def _split_for_pulses(self) -> int:
@@ -177,8 +173,9 @@ class HeatModel(InverseModel[Heat]):
         changes = {key: [known(table) for table in getattr(settings, key)] for key in ("boundaries", "sources")}
         return settings.model_copy(update=changes | {"sides": settings.sides and known(settings.sides)})
 
-    def truth(self) -> tuple[Conduction, Values]:
-        return self.simulator(1, self._true_settings) if self.settings.signals else self.march, self._true_values
+    def truth(self) -> tuple[HeatStepper, Values]:
+        simulator = self.make_simulator(1, self._true_settings) if self.settings.signals else self.march
+        return simulator, self._true_values
 
     def derived(self, values: Values) -> dict[str, float]:
         """The diffusivity of each region that has one; and in 1D the resistance and the capacity of the whole."""
@@ -216,12 +213,9 @@ class HeatModel(InverseModel[Heat]):
         return np.array([self.march.norm(row) for row in errors])
 
     def known_fields(self, values: Values, last: list[Array]) -> dict[str, Array]:
-        march = self.march
-        if march.law is None:
+        if (law := self.march.law) is None:
             return {"conductivity": self.known["conductivity"]} if "conductivity" in self.known else {}
-        return {
-            "conductivity": np.interp(march.law.means(last[0]), march.law.knots, (self.known | values)["conductivity"])
-        }
+        return {"conductivity": np.interp(law.means(last[0]), law.knots, (self.known | values)["conductivity"])}
 
 
 def _rounded(size: float) -> float:

@@ -34,14 +34,15 @@ from lgf_fem.problems.taped import TapedModel
 from lgf_fem.runtime import memory
 
 # Where the temperature is level the Hessian vanishes; this share of its mean conductance is added.
-LEVEL = 1e-8
+HESSIAN_SHIFT = 1e-8
 # The amplitudes of sine modes start at random within this.
-AMPLITUDE = 3.0
+MAX_AMPLITUDE = 3.0
 
 
 class RadiationModel(TapedModel[Array]):
     mesh: DistributedMesh
-    shown, has_hessian = "temperature", True
+    shown = "temperature"
+    has_hessian = True
 
     def __init__(self, settings: Radiation, mesh: DistributedMesh, solver: SolverSettings) -> None:
         self.settings, self.mesh = settings, mesh
@@ -49,11 +50,8 @@ class RadiationModel(TapedModel[Array]):
         self.selected = regions.selected
         self.conductivity = on_cells(settings.conductivity, regions, "problem.conductivity")
         conditions = Conditions(settings.boundaries, settings.sources, regions, np.zeros(1))
-        self.load, self.exchange, self.held = (
-            conditions.load(0),
-            conditions.exchange(0),
-            conditions.temperatures(0),
-        )
+        self.load, self.exchange = conditions.load(0), conditions.exchange(0)
+        self.lifting = conditions.temperatures(0)
         self._compile()
         self.modes = None
         if settings.modes is None:
@@ -67,7 +65,7 @@ class RadiationModel(TapedModel[Array]):
         else:
             self.modes = self._sines(settings.modes)
             self.ids = np.arange(self.modes.shape[1] * (ranks.rank == 0))
-            self.start = np.random.default_rng(settings.seed).uniform(-AMPLITUDE, AMPLITUDE, len(self.ids))
+            self.start = np.random.default_rng(settings.seed).uniform(-MAX_AMPLITUDE, MAX_AMPLITUDE, len(self.ids))
         self.domain = Domain(ranks)
         self.defaults = Defaults("newton", 200, 1e-10, 0.05 * ranks.max(np.abs(self.start)) or 1.0)
         self.functional = record(self.start, ranks, in_any_context(self._to_nodes), in_any_context(self._energy))
@@ -108,11 +106,10 @@ class RadiationModel(TapedModel[Array]):
         """The solution for linear conduction, with the rise that sources cause scaled to the true law."""
         mesh, ranks, power = self.mesh, self.mesh.ranks, self.settings.power
         if self.settings.initial is not None:
-            owned = mesh.points[: mesh.owned]
-            return at_start(self.settings.initial, owned, mesh, "problem.initial")
+            return at_start(self.settings.initial, mesh.points[: mesh.owned], mesh, "problem.initial")
         self.extra_solves += 1
         self._set_matrix(self.linear)
-        level = self.held - self.system.solve(mesh.sum_to_owners(self.linear @ mesh.with_ghosts(self.held)))
+        level = self.lifting - self.system.solve(mesh.sum_to_owners(self.linear @ mesh.with_ghosts(self.lifting)))
         rise = self.system.solve(self.load)
         slopes = np.sum(mesh.gradients(mesh.with_ghosts(rise)[:, None]) ** 2, axis=(1, 2))
         weights = self.conductivity * mesh.volumes
@@ -138,11 +135,12 @@ class RadiationModel(TapedModel[Array]):
     def _to_nodes(self, x: Array) -> tuple[Array, Pullback]:
         modes, mesh = self.modes, self.mesh
         if modes is None:
-            return self._lift(x) + self.held, lambda seed: seed[self.free]
+            return self._lift(x) + self.lifting, lambda seed: seed[self.free]
         return self._lift(x), lambda seed: mesh.ranks.add(seed @ modes[: mesh.owned])[self.ids]
 
     def _energy(self, u: Array) -> tuple[Array, Pullback]:
-        mesh, self.solution = self.mesh, u
+        mesh = self.mesh
+        self.solution = u
         self.u.x.array[:] = mesh.with_ghosts(u)
         value = mesh.ranks.sum(dolfinx.fem.assemble_scalar(self.energy) + (self.exchange * u / 2 - self.load) @ u)
         gradient = mesh.sum_to_owners(dolfinx.fem.assemble_vector(self.residual).array) + self.exchange * u - self.load
@@ -158,7 +156,7 @@ class RadiationModel(TapedModel[Array]):
         if self.modes is not None:
             hessian = ranks.add(self.modes.T @ (tangent @ self.modes))
             return solve_hessian(hessian, ranks.collect(load)[0], Ranks())[self.ids]
-        share = LEVEL * abs(ranks.sum(tangent.diagonal())) / ranks.sum(self.linear.diagonal())
+        share = HESSIAN_SHIFT * abs(ranks.sum(tangent.diagonal())) / ranks.sum(self.linear.diagonal())
         self._set_matrix(tangent + share * self.linear)
         return self.system.solve(self._lift(load))[self.free]
 

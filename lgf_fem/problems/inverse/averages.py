@@ -10,7 +10,7 @@ from lgf_fem.core.ranks import Array, Indices
 # A formula is sampled about this often over the run; a pulse that is shorter than that can go unseen.
 SAMPLES = 2**18
 # Where it jumps or bends, a piece is halved up to so many times.
-HALVINGS = 24
+MAX_HALVINGS = 24
 
 
 def table_means(knots: Array, edges: Array) -> sparse.csr_array:
@@ -33,10 +33,10 @@ def interval_means(knots: Array, starts: Array, ends: Array) -> sparse.csr_array
     return sparse.csr_array((shares, (interval, piece)), shape=(len(ends), len(edges) - 1)) @ table_means(knots, edges)
 
 
-def table_values(knots: Array, places: Array) -> sparse.csr_array:
-    """From the values of a table to those at some places."""
-    position = np.interp(places, knots, np.arange(len(knots)))
-    before, rows = np.floor(position).astype(int), np.arange(len(places))
+def table_values(knots: Array, points: Array) -> sparse.csr_array:
+    """From the values of a table to those at some points."""
+    position = np.interp(points, knots, np.arange(len(knots)))
+    before, rows = np.floor(position).astype(int), np.arange(len(points))
     entries = (np.r_[rows, rows], np.r_[before, np.minimum(before + 1, len(knots) - 1)])
     return sparse.csr_array((np.r_[1 - (position - before), position - before], entries), shape=(len(rows), len(knots)))
 
@@ -53,7 +53,7 @@ def adapted_rule(
     widths = np.diff(edges)[window] / count
     middles = edges[window] + widths * (np.arange(len(window)) % count + 0.5)
     size, done = np.abs(signal(middles)).max(), []
-    for _ in range(HALVINGS):
+    for _ in range(MAX_HALVINGS):
         left, middle, right = (signal(middles + side * widths) for side in (-0.5, 0, 0.5))
         with np.errstate(invalid="ignore"):
             rough = np.any(np.abs(left - 2 * middle + right) > 1e-4 * size, axis=1)
@@ -67,5 +67,5 @@ def adapted_rule(
 
 
 def gauss_rule(count: int, first: float, last: float) -> tuple[Array, Array]:
-    places, weights = np.polynomial.legendre.leggauss(count)
-    return first + (last - first) * (places + 1) / 2, weights / 2
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return first + (last - first) * (points + 1) / 2, weights / 2

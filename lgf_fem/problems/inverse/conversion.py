@@ -39,7 +39,7 @@ def quantity_of(settings: Inversion, key: str) -> Quantity:
 
 
 def convert_units(settings: Inversion, uses: list[ColumnUse]) -> None:
-    """Changes the values of each log. A column with a `scale` is the study's own business."""
+    """Changes the values of each log. A column with a `scale` is multiplied by it, and its unit is not checked."""
     targets = {use.table.convert_to for use in uses if use.table.convert_to}
     if len(targets) > 1:
         raise InputError(f"convert_to is {' and '.join(sorted(targets))}, and a study has one scale of temperature.")
@@ -55,11 +55,11 @@ def convert_units(settings: Inversion, uses: list[ColumnUse]) -> None:
         for column, unit in stated.items():
             if unit.scale is None or use.quantities[column] != "temperature":
                 continue
-            temperatures.append(replace(unit, place=f"{Path(use.table.file).name}: {unit.place}"))
+            temperatures.append(replace(unit, location=f"{Path(use.table.file).name}: {unit.location}"))
             if target not in (None, unit.scale):
                 values = use.log.values
                 values[:, column] = units.convert_temperatures(values[:, column], unit.scale, str(target))
-                use.log.remarks.append(f"{unit.place} is converted from {unit.scale} to {target}.")
+                use.log.remarks.append(f"{unit.location} is converted from {unit.scale} to {target}.")
     if target is None:
         units.require_one_scale(temperatures)
         if temperatures and isinstance(uses[0].table, Measurements):
@@ -91,6 +91,6 @@ def _require_scale_of_start(settings: Inversion, use: ColumnUse, unit: Unit) -> 
     other = "C" if unit.scale == "K" else "K"
     if np.all(np.abs(units.convert_temperatures(first, str(unit.scale), other) - initial) < OFFSET_TOLERANCE):
         raise InputError(
-            f"{unit.place} is in {unit.scale}, and the readings begin at {first[0]:g}, so problem.initial = "
+            f"{unit.location} is in {unit.scale}, and the readings begin at {first[0]:g}, so problem.initial = "
             f"{initial:g} seems to be in {other}. Set measurements.convert_to to the study's own scale: 'C' or 'K'."
         )

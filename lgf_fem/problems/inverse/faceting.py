@@ -16,9 +16,9 @@ from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.settings import Selector
 
 # Facets that meet at more than this angle make an edge of the body, and are not on one smooth surface.
-CREASE = np.radians(40)
+CREASE_ANGLE = np.radians(40)
 # A surface is flat if no node moves by this share of a cell.
-FLAT = 1e-5
+MIN_MOVE = 1e-5
 # Keeps a node from sliding along a surface whose normals hardly differ.
 RIDGE = 0.01
 # By the number of a facet's corners: its edges, and the share of each edge's sag in its mean gap.
@@ -34,10 +34,10 @@ def rounded(regions: Regions) -> "RoundedRegions | None":
     areas = normal_integrals(mesh.points, corners, mesh.centres[behind]).sum(axis=1)
     points, areas = (np.concatenate(ranks.collect(rows)) for rows in (mesh.points[corners], areas))
     ids, moves = _moves(np.concatenate(ranks.collect(mesh.node_ids[corners])), points, areas)
-    if np.abs(moves).max() < FLAT * mesh.cell_size:
+    if np.abs(moves).max() < MIN_MOVE * mesh.cell_size:
         return None
-    place = np.searchsorted(ids, mesh.node_ids).clip(max=len(ids) - 1)
-    return RoundedRegions(regions, mesh.points + moves[place] * (ids[place] == mesh.node_ids)[:, None])
+    index = np.searchsorted(ids, mesh.node_ids).clip(max=len(ids) - 1)
+    return RoundedRegions(regions, mesh.points + moves[index] * (ids[index] == mesh.node_ids)[:, None])
 
 
 def _moves(ids: Indices, points: Array, areas: Array) -> tuple[Indices, Array]:
@@ -49,7 +49,7 @@ def _moves(ids: Indices, points: Array, areas: Array) -> tuple[Indices, Array]:
     # At each corner of each facet, the mean normal of the facets there that continue it smoothly.
     incidence = sparse.csr_array((np.ones(ids.size), (np.arange(ids.size), node_of)))
     one, other = (incidence @ incidence.T).nonzero()
-    is_smooth = np.sum(normals[one // count] * normals[other // count], axis=1) > np.cos(CREASE)
+    is_smooth = np.sum(normals[one // count] * normals[other // count], axis=1) > np.cos(CREASE_ANGLE)
     smooth = sparse.csr_array((1.0 * is_smooth, (one, other // count))) @ areas
     smooth = (smooth / np.linalg.norm(smooth, axis=1, keepdims=True)).reshape(points.shape)
     # An arc's sag is an eighth of its chord times the angle that it turns by.

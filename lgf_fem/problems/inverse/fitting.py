@@ -39,16 +39,17 @@ class Fitting:
     def residuals(self, x: Array) -> Array:
         return self.residuals_of(self.march, self.values(x))
 
-    def residuals_of(self, march: Simulator, values: Values) -> Array:
-        """For any march that reads the study's sensors."""
-        misfit, fitted = self.misfit if march is self.march else self.misfit.for_march(march.times), {}
+    def residuals_of(self, simulator: Simulator, values: Values) -> Array:
+        """For any simulator that reads the study's sensors."""
+        misfit = self.misfit if simulator is self.march else self.misfit.for_steps(simulator.times)
+        fitted = {}
 
         def respond(shot: int, record: Array) -> None:
             fitted[shot] = misfit(shot, record).fitted
 
         self.solves += 1
-        march.run(values, respond, derive=False)
-        return misfit.residuals(march.merged(fitted))
+        simulator.run(values, respond, derive=False)
+        return misfit.residuals(simulator.merged(fitted))
 
     def pull(self, x: Array, weights: Array) -> Array:
         """The gradient of  weights . residuals."""
@@ -58,4 +59,5 @@ class Fitting:
             return misfit.pull(shot, misfit.beyond_source(shot, record, weights[shot]), misfit(shot, record).factors)
 
         self.solves += 1
-        return pullback(self.unknown.joined(self.march.run(self.unknown.named(values), respond, derive=True).gradient))
+        outcome = self.march.run(self.unknown.named(values), respond, derive=True)
+        return pullback(self.unknown.joined(outcome.gradient))

@@ -1,6 +1,6 @@
 """Reads all the logs of a study, puts them in its units and on its axis of time, and completes the study from them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,9 @@ class Gathered[Settings]:
 
 def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
     table, time = settings.measurements, settings.time
-    signals = dict(_columns_in(settings, "problem")) if time else {}
+    signals: dict[str, Column] = {}
+    if time is not None:
+        _map_columns(settings, "problem", signals.setdefault)
     measured = None if table is None else _read_measurements(settings, table, list(signals.values()))
     driving = [_read_signal(settings, key, signal, list(signals.values())) for key, signal in signals.items()]
     uses = driving if measured is None else [measured, *driving]
@@ -38,7 +40,9 @@ def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
     texts = [text for use in uses for text in _of_file(use.table.file, use.log.remarks)]
     leader = uses[0].log
     if time is None:
-        return Gathered(settings, Readings(leader.clock.values, leader.values, leader.places), list(map(Note, texts)))
+        return Gathered(
+            settings, Readings(leader.clock.values, leader.values, leader.locations), list(map(Note, texts))
+        )
 
     is_trusted = all("clock" in use.table.accept for use in uses)
     timeline = Timeline(time, leader.clock, leader.began, Path(uses[0].table.file).name, is_trusted=is_trusted)
@@ -53,11 +57,9 @@ def gather[Settings: Inversion](settings: Settings) -> Gathered[Settings]:
         assert time.end is not None and isinstance(use.table, Column)
         may_be_pulse = use.quantities != ["temperature"]
         with within(use.label):
-            pairs[id(signals[use.key])], remarks = signal_over_run(
-                use.log, use.table, timeline, time.end, may_be_pulse=may_be_pulse
-            )
+            pairs[use.key], remarks = signal_over_run(use.log, use.table, timeline, time.end, may_be_pulse=may_be_pulse)
         texts += [f"{use.key}: {text}" for text in _of_file(use.table.file, remarks)]
-    completed = _with_pairs(settings, pairs).model_copy(update={"time": time})
+    completed = _map_columns(settings, "problem", lambda key, _: pairs[key]).model_copy(update={"time": time})
     return Gathered(completed, readings, list(map(Note, dict.fromkeys(timeline.remarks + texts))))
 
 
@@ -65,23 +67,15 @@ def _of_file(name: str, remarks: list[str]) -> list[str]:
     return [f"{Path(name).name}: {remark}" for remark in remarks]
 
 
-def _columns_in(value: Any, key: str) -> Iterator[tuple[str, Column]]:
+def _map_columns(value: Any, key: str, change: Callable[[str, Column], Any]) -> Any:
+    """A copy of the settings in which each signal from a file is replaced. `change` gets its key and its table."""
     if isinstance(value, Column):
-        yield key, value
-    elif isinstance(value, Section):
-        for name, item in value:
-            yield from _columns_in(item, f"{key}.{name}")
-    elif isinstance(value, list):
-        for index, item in enumerate(value):
-            yield from _columns_in(item, f"{key}[{index}]")
-
-
-def _with_pairs(value: Any, pairs: dict[int, list[list[float]]]) -> Any:
-    if isinstance(value, Column):
-        return pairs[id(value)]
+        return change(key, value)
     if isinstance(value, Section):
-        return value.model_copy(update={name: _with_pairs(item, pairs) for name, item in value})
-    return [_with_pairs(item, pairs) for item in value] if isinstance(value, list) else value
+        return value.model_copy(update={name: _map_columns(item, f"{key}.{name}", change) for name, item in value})
+    if isinstance(value, list):
+        return [_map_columns(item, f"{key}[{index}]", change) for index, item in enumerate(value)]
+    return value
 
 
 def _saved_like(signal: Column, table: Measurements) -> Column:
@@ -99,14 +93,12 @@ def _read_measurements(settings: Inversion, table: Measurements, signals: list[C
     key, time = "problem.measurements", settings.time
     with within(f"{key}: {table.file}"):
         if table.holds_traces:
-            log = read_traces(table, len(settings.shots), len(settings.positions))
+            log = read_traces(table, len(settings.shots), len(settings.probes))
         else:
             others = [signal.column for signal in signals if signal.file == table.file]
             table.require_means_among([*settings.columns, *others])
-            log = read_log(
-                table, settings.columns, timed=time is not None, end=time.end if time else None, others=others
-            )
-    of_sensors = [quantity_of(settings, "flux" if probe.flux else "temperature") for _, _, probe in settings.probes]
+            log = read_log(table, settings.columns, time, others)
+    of_sensors = [quantity_of(settings, "flux" if is_flux else "temperature") for is_flux in settings.is_flux]
     return ColumnUse(key, table, log, settings.columns, of_sensors * len(settings.shots))
 
 
@@ -117,6 +109,6 @@ def _read_signal(settings: Inversion, key: str, signal: Column, signals: list[Co
         signal.require_means_among([signal.column, *others])
         if table is not None and table.file == signal.file:
             signal, others = _saved_like(signal, table), others + _headings(settings.columns, table)
-        log = read_log(signal, [signal.column], end=time.end if time else None, others=others, is_signal=True)
+        log = read_log(signal, [signal.column], time, others, is_signal=True)
     log.remarks = [remark for remark in log.remarks if not remark.endswith("is not used.")]
     return ColumnUse(key, signal, log, [signal.column], [quantity_of(settings, key)])

@@ -1,6 +1,6 @@
-"""What a march is compared with. A record has a row for each time of the march."""
+"""What a simulation is compared with. A record has a row for each time step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -8,12 +8,15 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.io.measurements.coverage import Readings
 from lgf_fem.problems.inverse.bands import Band
 from lgf_fem.problems.inverse.noise import Noise
 from lgf_fem.problems.inverse.recording import Recording
 
-# Keeps an estimated wavelet from using what the record has next to nothing of.
+# Ridge regression keeps an estimated wavelet from amplifying frequencies that the record hardly has.
 RIDGE = 1e-7
+
+type Delays = Array | None
 
 
 @dataclass(frozen=True)
@@ -44,60 +47,48 @@ class SensorMisfit:
 
     Both are in units of each sensor's noise. With `delays`, a shot's record is replaced by the combination of its
     delayed copies that fits best. One copy gives a gain, and several a wavelet. Since the combination is a minimum,
-    the gradient need not follow its change (Golub and Pereyra, 1973).
+    the gradient need not follow its change (variable projection; Golub and Pereyra, 1973).
     """
 
     def __init__(
-        self,
-        times: Array,
-        measured: Array,
-        noise: Noise,
-        march_times: Array,
-        bands: list[float],
-        delays: Array | None = None,
-        spans: Array | None = None,
+        self, readings: Readings, measured: Array, noise: Noise, steps: Array, bands: Sequence[float], delays: Delays
     ) -> None:
-        """`measured` is indexed by shot, time and sensor, and has NaN where there is no reading.
-
-        `spans` is that of the `Readings`, if any of them are means.
-        """
-        self.spans = spans
-        self.times, self.noise, self.delays, self.frequencies = times, noise, delays, bands
+        """`measured` is indexed by shot, time and sensor, and has NaN where there is no reading."""
+        times, spans = readings.times, readings.spans
+        self.readings, self.times, self.noise, self.delays = readings, times, noise, delays
         if delays is not None and delays.min() < 0:
             # An earlier wavelet would need the record beyond its end.
-            measured = np.where(times[:, None] > march_times[-1] + delays.min(), np.nan, measured)
+            measured = np.where(times[:, None] > steps[-1] + delays.min(), np.nan, measured)
         self.measured, self.present = measured, ~np.isnan(measured)
         self.count = int(self.present.sum())
         if not self.count:
-            raise InputError(
-                "problem.estimate: a wavelet cannot use the run's last period, and all readings lie there."
-            )
+            raise InputError("problem.estimate: all readings lie in the run's last period, which a wavelet cannot use.")
         self.scale = float(np.sum(self.present * (noise.spreads / noise.deviations) ** 2))
         # By shot, a recording for each delay.
         shifted = [times] if delays is None else [times - delay for delay in delays]
         if spans is None:
-            self.recordings = [[Recording(march_times, one, None) for one in shifted]] * len(measured)
+            self.recordings = [[Recording(steps, one, None) for one in shifted]] * len(measured)
         else:
             by_shot = np.split(spans, len(measured), axis=1)
-            self.recordings = [[Recording(march_times, one, lengths) for one in shifted] for lengths in by_shot]
+            self.recordings = [[Recording(steps, one, lengths) for one in shifted] for lengths in by_shot]
         self.bands = [Band(times, frequency) for frequency in bands]
         self.band_scales = [
             sum(float(np.sum(band(self._whitened(shot, values)) ** 2)) for shot, values in enumerate(measured)) or 1.0
             for band in self.bands
         ]
 
-    def for_march(self, march_times: Array) -> "SensorMisfit":
-        return SensorMisfit(self.times, self.measured, self.noise, march_times, [], self.delays, self.spans)
+    def for_steps(self, steps: Array) -> "SensorMisfit":
+        return SensorMisfit(self.readings, self.measured, self.noise, steps, [], self.delays)
 
     def _whitened(self, shot: int, values: Array) -> Array:
         return np.where(self.present[shot], values / self.noise.deviations, 0.0)
 
     def __call__(self, shot: int, record: Array, band: int | None = None) -> Comparison:
-        """`band` is the place of one in `bands`."""
-        passing, scale = (None, self.scale) if band is None else (self.bands[band], self.band_scales[band])
+        """`band` is an index into `bands`."""
+        low_pass, scale = (None, self.scale) if band is None else (self.bands[band], self.band_scales[band])
 
         def seen(values: Array) -> Array:
-            return passing(self._whitened(shot, values)) if passing else self._whitened(shot, values)
+            return low_pass(self._whitened(shot, values)) if low_pass else self._whitened(shot, values)
 
         copies = np.array([recording(record) for recording in self.recordings[shot]])
         factors, ridge = np.ones(1), 0.0
@@ -110,11 +101,11 @@ class SensorMisfit:
         fitted = np.tensordot(factors, copies, 1)
         residuals = seen(fitted - self.measured[shot])
         value = float(np.sum(residuals**2))
-        seeds = self.pull(shot, passing.transposed(residuals) if passing else residuals, factors)
+        seeds = self.pull(shot, low_pass.transposed(residuals) if low_pass else residuals, factors)
         if ridge:
-            middle, price = self._whitened(shot, copies[len(copies) // 2]), ridge * float(factors @ factors)
-            value += price * float(np.sum(middle**2))
-            seeds += price * self.recordings[shot][len(copies) // 2].transposed(self._whitened(shot, middle))
+            middle, penalty = self._whitened(shot, copies[len(copies) // 2]), ridge * float(factors @ factors)
+            value += penalty * float(np.sum(middle**2))
+            seeds += penalty * self.recordings[shot][len(copies) // 2].transposed(self._whitened(shot, middle))
         return Comparison(value / (2 * scale), seeds / scale, fitted, factors)
 
     def pull(self, shot: int, whitened: Array, factors: Array) -> Array:

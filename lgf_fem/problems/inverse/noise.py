@@ -24,8 +24,8 @@ class Noise:
 
 def noise_of(settings: Inversion, measured: Array) -> Noise:
     """`measured` is indexed by shot, time and sensor."""
-    table, notes = settings.measurements, Notes()
-    is_flux = np.array([probe.flux is not None for _, _, probe in settings.probes])
+    table, is_flux = settings.measurements, settings.is_flux
+    notes = Notes()
     spreads, sizes = np.ones(len(is_flux)), np.ones(len(is_flux))
     for kind in (is_flux, ~is_flux):
         of_kind = measured[..., kind]

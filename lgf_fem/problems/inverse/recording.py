@@ -1,4 +1,4 @@
-"""What a logger would have recorded of a march: the value at a reading's time, or the mean that leads up to it."""
+"""What a logger would have recorded of a simulation: the value at a reading's time, or the mean that leads up to it."""
 
 import numpy as np
 
@@ -7,14 +7,14 @@ from lgf_fem.problems.inverse.averages import interval_means, table_values
 
 
 class Recording:
-    """A linear map from a record, which is linear between the march's times, to the readings."""
+    """A linear map from a record, which is linear between the time steps, to the readings."""
 
-    def __init__(self, march_times: Array, times: Array, spans: Array | None) -> None:
+    def __init__(self, steps: Array, times: Array, spans: Array | None) -> None:
         """`spans` has, by time and sensor, the length of the interval that a reading is the mean of; 0 for a sample."""
-        self.samples, self.means = table_values(march_times, times), []
+        self.samples, self.means = table_values(steps, times), []
         for sensor, lengths in enumerate(() if spans is None else spans.T):
             if len(rows := np.flatnonzero(lengths)):
-                self.means.append((sensor, rows, interval_means(march_times, times[rows] - lengths[rows], times[rows])))
+                self.means.append((sensor, rows, interval_means(steps, times[rows] - lengths[rows], times[rows])))
 
     def __call__(self, record: Array) -> Array:
         readings = self.samples @ record

@@ -22,17 +22,24 @@ from lgf_fem.problems.inverse.unknowns.field import UnknownField
 
 # Materials are sampled at about so many points in all, and within these limits in each cell.
 SAMPLES = 2**19
-LEAST_SAMPLES_A_CELL = 8
-MOST_SAMPLES_A_CELL = 512
+MIN_SAMPLES_PER_CELL = 8
+MAX_SAMPLES_PER_CELL = 512
 # The power of each property whose mean stands for a cell that holds several materials.
 MIXING_POWERS = {"conductivity": -1, "capacity": 1, "slowness": 2, "speed": -2}
 
 
-def census_after(mesh: DistributedMesh, halvings: int) -> MeshCounts:
+def counts_after(mesh: DistributedMesh, halvings: int) -> MeshCounts:
     ranks, children = mesh.ranks, 2 ** (mesh.dimension * halvings)
     corners = int(ranks.sum(mesh.owned)) // mesh.order**mesh.dimension
     is_even = ranks.max(mesh.volumes) < ranks.min(mesh.volumes) * (1 + 1e-8)
     return MeshCounts(mesh.shape, children * mesh.cell_count, children * corners, is_even, mesh.order)
+
+
+def by_cell_id(mesh: DistributedMesh, values: Array | Mask) -> Array:
+    """From each rank's owned cells to all cells, on every rank."""
+    spread = np.zeros(mesh.cell_count)
+    spread[mesh.cell_ids] = values
+    return mesh.ranks.add(spread)
 
 
 class RefinedMesh:
@@ -42,7 +49,7 @@ class RefinedMesh:
     """
 
     def __init__(self, coarse: Regions, halvings: int, moved: Regions | None = None) -> None:
-        """Without halvings, `moved` may stand for the study's own mesh in a march. Its cells keep their materials."""
+        """Without halvings, `moved` may replace the study's own mesh. Its cells keep their materials."""
         self.coarse = coarse
         regions = Regions(_halved(coarse.mesh, halvings)) if halvings else coarse
         self.regions, self.mesh = moved or regions, regions.mesh
@@ -65,11 +72,11 @@ class RefinedMesh:
     def _sites(self) -> Sites:
         """The samples of each cell follow one another."""
         mesh = self.mesh
-        count = np.clip(SAMPLES / mesh.cell_count, LEAST_SAMPLES_A_CELL, MOST_SAMPLES_A_CELL)
-        places = qmc.Sobol(mesh.dimension, scramble=False).random_base2(int(np.log2(count)))
-        places += 0.5 / len(places)
+        count = np.clip(SAMPLES / mesh.cell_count, MIN_SAMPLES_PER_CELL, MAX_SAMPLES_PER_CELL)
+        local = qmc.Sobol(mesh.dimension, scramble=False).random_base2(int(np.log2(count)))
+        local += 0.5 / len(local)
         element = quadratic.element(mesh.shape, mesh.order)
-        weights = element.tabulate(0, into_simplex(places) if mesh.simplices else places)[0, ..., 0]
+        weights = element.tabulate(0, into_simplex(local) if mesh.simplices else local)[0, ..., 0]
         points = (weights @ mesh.points[mesh.cells]).reshape(-1, mesh.dimension)
         return Sites(points, np.broadcast_to(0.0, points.shape), mesh.precision, mesh.frame)
 
@@ -79,18 +86,16 @@ class RefinedMesh:
     def _inherited(self, on_coarse: Array | Mask) -> Array:
         """A column with each cell's entry of its parent, which another rank may own."""
         coarse = self.coarse.mesh
-        by_id = np.zeros(coarse.cell_count)
-        by_id[coarse.cell_ids] = on_coarse
-        return coarse.ranks.add(by_id)[self.mesh.cell_ids // (self.mesh.cell_count // coarse.cell_count), None]
+        return by_cell_id(coarse, on_coarse)[self.mesh.cell_ids // (self.mesh.cell_count // coarse.cell_count), None]
 
     def _holds(self, where: list[Selector], key: str) -> Mask:
         """Of each cell's samples. Groups, faces and single layers are sets of the study's own cells."""
         held = self._by_cell(np.zeros(len(self._sites.points), dtype=bool))
-        for place in where:
-            if place == place.keeping("x", "y", "z", "center", "radius") and not place.is_flat:
-                held |= self._by_cell(self._sites.inside(place, key))
+        for selector in where:
+            if selector == selector.keeping("x", "y", "z", "center", "radius") and not selector.is_flat:
+                held |= self._by_cell(self._sites.inside(selector, key))
             else:
-                held |= self._inherited(Regions(self.coarse.mesh).cells([place], key)) > 0
+                held |= self._inherited(Regions(self.coarse.mesh).cells([selector], key)) > 0
         return held
 
     def _sampled(self, name: str, patches: list[MaterialPatch], on_coarse: Array) -> Array:
@@ -117,14 +122,14 @@ def _halved(mesh: DistributedMesh, halvings: int) -> DistributedMesh:
 
     points = on_root(mesh.points[: mesh.owned], mesh.node_ids[: mesh.owned])
     cells, bodies = (on_root(rows, mesh.cell_ids) for rows in (mesh.node_ids[mesh.cells], mesh.bodies))
-    grids = [SerialMesh(mesh.shape, points, cells, mesh.groups, bodies, mesh.source)] if ranks.rank == 0 else []
+    meshes = [SerialMesh(mesh.shape, points, cells, mesh.groups, bodies, mesh.source)] if ranks.rank == 0 else []
     for _ in range(halvings):
-        ranks.on_root(lambda: grids.append(halved(grids.pop())), slow=True)
-    fine = DistributedMesh(grids.pop() if grids else None, ranks, lambda: mesh.design_space)
-    return with_slack_of(mesh, fine)
+        ranks.on_root(lambda: meshes.append(halved(meshes.pop())), slow=True)
+    fine = DistributedMesh(meshes.pop() if meshes else None, ranks, lambda: mesh.design_space)
+    return with_tolerances_of(mesh, fine)
 
 
-def with_slack_of(coarse: DistributedMesh, fine: DistributedMesh) -> DistributedMesh:
+def with_tolerances_of(coarse: DistributedMesh, fine: DistributedMesh) -> DistributedMesh:
     """A sensor or a coordinate that is near enough to the study's mesh must be so to the finer one."""
     fine.precision, fine.cell_size = coarse.precision, coarse.cell_size
     return fine

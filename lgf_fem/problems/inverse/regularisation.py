@@ -27,8 +27,8 @@ from lgf_fem.problems.inverse.unknowns.joint import Unknowns
 
 # A history's weight until one is chosen.
 FIRST_SMOOTHING = 1e-5
-# With a stated noise and no weight, a total variation of 1 costs a field this many halves of a squared deviation.
-PRICE = 20.0
+# With a stated noise and no weight, a total variation of 1 adds this much to half of chi squared.
+TOTAL_VARIATION_COST = 20.0
 # Jumps of r below this are rounded off, so that the penalty has a gradient everywhere.
 ROUNDING = 0.01
 
@@ -82,25 +82,27 @@ class SmoothingWeight(Adaptive):
 
 
 class Penalties:
-    """A stage of the tape, from the values of all unknowns. `open` are the histories whose weight is to be chosen."""
+    """A stage of the tape, from the values of all unknowns. `to_choose` are the histories without a weight."""
 
     def __init__(self, unknown: Unknowns, misfit: SensorMisfit | None) -> None:
-        self.unknown, self.of_fields, self.priced = unknown, list[tuple[str, Map]](), dict[str, float]()
-        # The fields that have no penalty.
-        self.loose: list[str] = []
+        self.unknown = unknown
+        self.of_fields: list[tuple[str, Map]] = []
+        self.chosen_variations: dict[str, float] = {}
+        self.unregularised: list[str] = []
         for block in unknown.blocks:
             if isinstance(block, UnknownField):
                 self._add_field(block, misfit)
         self.histories = [block for block in unknown.blocks if isinstance(block, Curve) and block.is_history]
-        self.open = [block for block in self.histories if block.smoothing is None and misfit is not None]
+        self.to_choose = [block for block in self.histories if block.smoothing is None and misfit is not None]
         self.weights = self._weights_in(Context())
 
     def _add_field(self, block: UnknownField, misfit: SensorMisfit | None) -> None:
         tikhonov, variation = block.settings.tikhonov, block.settings.total_variation
-        if block.is_field and not tikhonov and variation is None and misfit is not None and misfit.noise.is_stated:
-            variation = self.priced[f"total_variation_{block.name}"] = PRICE / misfit.scale
-        if block.is_field and not tikhonov and variation is None:
-            self.loose.append(block.name)
+        is_free = block.is_field and not tikhonov and variation is None
+        if is_free and misfit is not None and misfit.noise.is_stated:
+            variation = self.chosen_variations[f"total_variation_{block.name}"] = TOTAL_VARIATION_COST / misfit.scale
+        elif is_free:
+            self.unregularised.append(block.name)
         for penalty, weight in ((Tikhonov, tikhonov), (TotalVariation, variation)):
             self.of_fields += [(block.name, penalty(block.mesh, block.first, weight))] if weight else []
 
@@ -115,27 +117,27 @@ class Penalties:
         return weighted
 
     def are_chosen(self, context: Context) -> bool:
-        return all(context.find(SmoothingWeight, block.name) for block in self.open)
+        return all(context.find(SmoothingWeight, block.name) for block in self.to_choose)
 
     def chosen(self) -> dict[str, float]:
-        return self.priced | {f"smoothing_{block.name}": self.weights[block] for block in self.open}
+        return self.chosen_variations | {f"smoothing_{block.name}": self.weights[block] for block in self.to_choose}
 
     def curvature(self, weights: Mapping[Curve, float]) -> Array:
         """The Hessian of the histories' penalties, over the few variables."""
-        places = self.unknown.among_few
-        matrix = np.zeros((max((place.stop for place in places.values()), default=0),) * 2)
+        slices = self.unknown.among_few
+        matrix = np.zeros((max((entries.stop for entries in slices.values()), default=0),) * 2)
         for block, weight in weights.items():
-            matrix[places[block], places[block]] = weight * block.roughness()
+            matrix[slices[block], slices[block]] = weight * block.roughness()
         return matrix
 
     def __call__(self, joined: Array) -> tuple[Array, Pullback]:
-        values, total, slopes = self.unknown.named(joined), 0.0, dict[str, Array]()
+        values, total, gradients = self.unknown.named(joined), 0.0, dict[str, Array]()
         for name, penalty in self.of_fields:
             value, pullback = penalty(values[name])
-            total, slopes[name] = total + value[0], slopes.get(name, 0) + pullback(np.ones(1))
+            total, gradients[name] = total + value[0], gradients.get(name, 0) + pullback(np.ones(1))
         for block, weight in self.weights.items():
             x = block.transform.variable(values[block.name])
-            pull = weight * block.roughness() @ x
-            total, slopes[block.name] = total + float(x @ pull) / 2, pull / block.transform(x)[1]
-        gradient = self.unknown.joined(slopes)
+            by_variable = weight * block.roughness() @ x
+            total, gradients[block.name] = total + float(x @ by_variable) / 2, by_variable / block.transform(x)[1]
+        gradient = self.unknown.joined(gradients)
         return np.array([total]), lambda seed: seed * gradient

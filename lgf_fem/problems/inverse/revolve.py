@@ -1,4 +1,4 @@
-"""The states of a time march, last first, in bounded memory (Griewank and Walther's revolve, 2000)."""
+"""The states of a time stepping scheme, last first, in bounded memory (Griewank and Walther's revolve, 2000)."""
 
 from collections.abc import Callable, Iterator
 from math import comb

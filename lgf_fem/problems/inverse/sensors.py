@@ -1,4 +1,4 @@
-"""What a march records: its state at some points, or at every node."""
+"""What a simulator records: its state at some points, or at every node."""
 
 from typing import Any
 
@@ -9,15 +9,18 @@ from lgf_fem.backends.assembled.points import interpolation
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.settings import Inversion
 
+# Below this size a dense matrix is faster to apply.
+MAX_DENSE_ENTRIES = 20_000
+
 
 class Sensors:
     def __init__(self, settings: Inversion, mesh: DistributedMesh, labels: list[str]) -> None:
         """`labels` start the message about each sensor."""
-        self.matrix = matrix = interpolation(mesh, [point for _, point in settings.positions], labels)
-        self.width, self.owned = matrix.shape
+        self.matrix = matrix = interpolation(mesh, settings.sensor_points, labels)
+        self.column_count, self.owned = matrix.shape
         self.nodes = np.unique(matrix.indices)
         self.weights: Any = matrix[:, self.nodes]
-        if self.width * len(self.nodes) < 20_000:
+        if self.column_count * len(self.nodes) < MAX_DENSE_ENTRIES:
             self.weights = self.weights.toarray()
         self.transposed = self.weights.T
 
@@ -34,7 +37,7 @@ class Sensors:
 
 class AllNodes:
     def __init__(self, mesh: DistributedMesh) -> None:
-        self.width = mesh.owned
+        self.column_count = mesh.owned
 
     def read(self, state: Array) -> Array:
         return state

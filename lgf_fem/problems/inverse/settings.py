@@ -4,10 +4,12 @@ import re
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.names import require_unlike
+from lgf_fem.core.ranks import Mask
 from lgf_fem.core.settings import (
     File,
     NonNegative,
@@ -244,13 +246,21 @@ class Inversion(ProblemSettings):
         return found
 
     @property
-    def positions(self) -> list[tuple[str, list[float]]]:
-        return [(name, probe.at) for name, _, probe in self.probes]
+    def sensor_names(self) -> list[str]:
+        return [name for name, _, _ in self.probes]
+
+    @property
+    def sensor_points(self) -> list[list[float]]:
+        return [probe.at for _, _, probe in self.probes]
+
+    @property
+    def is_flux(self) -> Mask:
+        return np.array([probe.flux is not None for _, _, probe in self.probes], dtype=bool)
 
     @property
     def columns(self) -> list[str]:
         """The names of the readings in a file."""
-        shots, names = self.shots, [name for name, _ in self.positions]
+        shots, names = self.shots, self.sensor_names
         return [f"{shot}:{name}" if len(shots) > 1 else name for shot in shots for name in names]
 
     @model_validator(mode="after")
@@ -268,7 +278,7 @@ class Inversion(ProblemSettings):
             raise ValueError("these measurements have times, and the problem is steady. Add time = {}.")
         if sum(one.count if isinstance(one, SensorLine) else 1 for one in self.sensors.values()) > MAX_SENSORS:
             raise ValueError(f"sensors exceed the limit of {MAX_SENSORS:,}.")
-        require_distinct([name for name, _ in self.positions], "sensors")
+        require_distinct(self.sensor_names, "sensors")
         return self
 
 

@@ -1,4 +1,4 @@
-"""From the numbers, formulas and tables of a study to values at some points, at each time of a march."""
+"""From the numbers, formulas and tables of a study to values at some points, at each time step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,15 +15,15 @@ from lgf_fem.io.measurements.settings import Column
 from lgf_fem.problems.inverse import averages
 from lgf_fem.problems.inverse.settings import Signal
 
-# A formula in space and time is sampled closely at so many of its points, so often.
-PROBES, PROBE_SAMPLES = 8, 2**14
-# Its means are kept if they are fewer than this.
-KEPT = 10**7
+# To choose its quadrature in time, a formula in space and time is sampled at so many points, so often.
+PROBES = 8
+PROBE_SAMPLES = 2**14
+MAX_CACHED_MEANS = 10**7
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """What a march takes from a signal at each of its `times`.
+    """What a simulator takes from a signal at each of its `times`.
 
     Without `edges`, the value then. With them, each time has the mean between two edges, except that the first
     keeps its value. With `ahead`, each mean from the third time on is carried half a step forward, as BDF2 needs.
@@ -44,19 +44,19 @@ class Sampling:
         return cls(times, np.r_[times[0], (times[1:-1] + times[2:]) / 2, times[-1]]) if len(times) > 1 else cls(times)
 
     def of_table(self, knots: Array) -> sparse.csr_array:
-        """From the values at the knots to those of the march."""
+        """From the values at the knots to those at the time steps."""
         if self.edges is None:
             return averages.table_values(knots, self.times)
         means = sparse.vstack([averages.table_values(knots, self.times[:1]), averages.table_means(knots, self.edges)])
-        return self.carry @ sparse.csr_array(means)
+        return self.extrapolation @ sparse.csr_array(means)
 
     @property
-    def carry(self) -> sparse.csr_array:
+    def extrapolation(self) -> sparse.csr_array:
         half = 0.5 * self.ahead * (np.arange(len(self.times)) > 1)
         return sparse.csr_array(sparse.diags_array([1 + half, -half[1:]], offsets=[0, -1]))
 
 
-class Varying:
+class KnownSignal:
     """A known signal at some points of the mesh. A table keeps its end values beyond its ends."""
 
     def __init__(self, signal: Signal, points: Array, sampling: Sampling, mesh: DistributedMesh, key: str) -> None:
@@ -67,12 +67,12 @@ class Varying:
             self.varies = formula is None or "t" in formula.used
             if self.varies and len(times) == 1:
                 raise InputError("this varies in time, and the problem is steady. Add problem.time.")
-            places = mesh.frame.file_points(points)
+            coordinates = mesh.frame.file_points(points)
             if formula is not None and not self.varies:
-                constant = formula(places)
+                constant = formula(coordinates)
                 self.at, extremes = lambda _: constant, constant
             elif formula is not None and formula.used != {"t"}:
-                self.at = _in_space_and_time(formula, places, sampling, mesh)
+                self.at = _in_space_and_time(formula, coordinates, sampling, mesh)
                 rows = map(self.at, range(len(times) if len(points) else 0))
                 extremes = np.array([(row.min(), row.max()) for row in rows])
             else:
@@ -80,7 +80,7 @@ class Varying:
                 self.at = lambda step: np.full(len(points), series[step])
             self.low, self.high = ranks.min(extremes), ranks.max(extremes)
             if ranks.any(np.isnan(extremes)) or not -1e100 < self.low <= self.high < 1e100:
-                raise InputError("this is not finite at every place and time.")
+                raise InputError("this is not finite at every point and time.")
 
 
 def series_of(signal: Signal, sampling: Sampling) -> Array:
@@ -96,7 +96,7 @@ def series_of(signal: Signal, sampling: Sampling) -> Array:
     if sampling.edges is None:
         return at(sampling.times)
     window, times, weights = averages.adapted_rule(lambda times: at(times)[:, None], sampling.edges)
-    return sampling.carry @ np.r_[at(sampling.times[:1]), np.bincount(window, weights * at(times))]
+    return sampling.extrapolation @ np.r_[at(sampling.times[:1]), np.bincount(window, weights * at(times))]
 
 
 def _in_space_and_time(
@@ -111,8 +111,8 @@ def _in_space_and_time(
             (weight * formula(points, time) for time, weight in zip(*rules[step], strict=True)), np.zeros(len(points))
         )
 
-    kept = cache(mean) if len(points) * len(rules) <= KEPT else lru_cache(4)(mean)
-    return lambda step: 1.5 * kept(step) - 0.5 * kept(step - 1) if sampling.ahead and step > 1 else kept(step)
+    cached = cache(mean) if len(points) * len(rules) <= MAX_CACHED_MEANS else lru_cache(4)(mean)
+    return lambda step: 1.5 * cached(step) - 0.5 * cached(step - 1) if sampling.ahead and step > 1 else cached(step)
 
 
 def _probes(points: Array, mesh: DistributedMesh) -> Array:
@@ -142,4 +142,4 @@ def _rules(formula: Formula, probes: Array, edges: Array) -> list[tuple[Array, A
 
 def at_start(value: float | str, points: Array, mesh: DistributedMesh, key: str) -> Array:
     """A number or a formula in space."""
-    return Varying(value, points, Sampling(np.zeros(1)), mesh, key).at(0)
+    return KnownSignal(value, points, Sampling(np.zeros(1)), mesh, key).at(0)

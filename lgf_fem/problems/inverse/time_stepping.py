@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from itertools import chain
 
 import numpy as np
 
@@ -28,33 +28,39 @@ class ShotResult:
     gradient: Values
 
 
-class Simulator(Protocol):
+class Simulator:
     """A steady one has a single time."""
 
     times: Array
     shots: list[str]
-    # Of the state.
+    # The name of the state's field in the results.
     name: str
 
-    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult: ...
+    def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult:
+        """With `derive`, each shot is followed by its adjoint, for the gradient."""
+        raise NotImplementedError
 
     def merged[T](self, by_shot: dict[int, T]) -> list[T]:
         """For all shots, from what the ranks have for those that they ran."""
+        return list(by_shot.values())
 
     def on_nodes(self, last: dict[int, Array]) -> list[Array]:
         """For each shot, the last state on the owned nodes."""
+        return list(last.values())
+
+    def records(self, values: Values) -> list[Array]:
+        records: dict[int, Array] = {}
+        self.run(values, records.__setitem__, derive=False)
+        return self.merged(records)
 
 
-class TimeStepper:
+class TimeStepper(Simulator):
     """An equation of state on the distributed mesh, stepped from Python. All ranks take part in every shot."""
 
     mesh: DistributedMesh
-    times: Array
-    shots: list[str]
-    name: str
     # The nodal vectors in a state, and the columns of a record.
-    depth: float
-    width: int
+    vectors_per_state: float
+    column_count: int
     # Whether the record has the owned nodes, and not sensors that all ranks add up.
     reads_nodes: bool
     slots: int
@@ -78,15 +84,15 @@ class TimeStepper:
         raise NotImplementedError
 
     def allot(self, limit: float | None, share: int = 1) -> None:
-        """How many states a march may hold: of `limit` megabytes or a quarter of the free memory, one in `share`."""
+        """Set `slots`, the number of states that may be held for the adjoint."""
         mesh, ranks = self.mesh, self.mesh.ranks
-        allowed = (memory.available_to(ranks) / 4 if limit is None else 1e6 * limit) / share
-        state = ranks.size * self.depth * (8 * ranks.max(mesh.owned) + 200)
-        records = 32 * ranks.size * len(self.times) * ranks.max(self.width)
+        allowed = allowed_bytes(limit, memory.available_to(ranks), share)
+        state = ranks.size * self.vectors_per_state * (8 * ranks.max(mesh.owned) + 200)
+        records = 32 * ranks.size * len(self.times) * ranks.max(self.column_count)
         # A step and its adjoint work on a few more states, and on the entries of a matrix.
         fixed = records + 12 * state + 32 * mesh.cell_count * mesh.cells.shape[1] ** 2
         if allowed < fixed + 4 * state and limit is not None:
-            raise too_little_memory(share * (fixed + 4 * state))
+            raise memory_error(share * (fixed + 4 * state))
         self.slots = max(int((allowed - fixed) / state), 4)
 
     def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult:
@@ -99,7 +105,7 @@ class TimeStepper:
         return outcome
 
     def _shoot(self, shot: int, respond: Respond, derive: bool) -> tuple[Array, Values]:
-        rows, first = np.empty((len(self.times), self.width)), self.first()
+        rows, first = np.empty((len(self.times), self.column_count)), self.first()
         rows[0] = self.read(first)
 
         def advance(step: int, state: State) -> State:
@@ -107,27 +113,22 @@ class TimeStepper:
             rows[step + 1] = self.read(state)
             return state
 
-        def states() -> Iterator[tuple[int, State]]:
-            yield last
-            yield from earlier
-
         earlier = backwards(advance, first, len(self.times) - 1, self.slots if derive else 2)
         last = next(earlier)
         if self.mesh.ranks.any(~(np.abs(rows) < 1e150)):
             raise overflow()
         seeds = respond(shot, rows if self.reads_nodes else self.mesh.ranks.add(rows))
-        return last[1][0], self.gradient(states(), seeds) if derive and seeds is not None else {}
+        return last[1][0], self.gradient(chain([last], earlier), seeds) if derive and seeds is not None else {}
 
-    def merged(self, by_shot: dict[int, Any]) -> list[Any]:
-        return list(by_shot.values())
 
-    def on_nodes(self, last: dict[int, Array]) -> list[Array]:
-        return list(last.values())
+def allowed_bytes(limit: float | None, free: float, share: int) -> float:
+    """`share` simulators divide the study's `limit` in megabytes, or else a quarter of the free memory."""
+    return (free / 4 if limit is None else 1e6 * limit) / share
 
 
 def overflow() -> SolveError:
-    return SolveError("the time march overflowed. Give the field bounds, or take more steps.")
+    return SolveError("the time stepping overflowed. Give the field bounds, or take more steps.")
 
 
-def too_little_memory(needed: float) -> InputError:
-    return InputError(f"problem.memory_limit: this march needs at least {np.ceil(needed / 1e4) / 100:g} megabytes.")
+def memory_error(needed: float) -> InputError:
+    return InputError(f"problem.memory_limit: this study needs at least {np.ceil(needed / 1e4) / 100:g} megabytes.")

@@ -24,7 +24,7 @@ from lgf_fem.problems.inverse.signals import at_start
 from lgf_fem.problems.ritz.settings import Ritz
 
 # Points in one pass through the network: few enough to stay in the cache.
-CHUNK = 5000
+CHUNK_SIZE = 5000
 
 
 class RitzModel(Model):
@@ -53,12 +53,8 @@ class RitzModel(Model):
         self.shapes.append((settings.layers[-1], 3))
         random = np.random.default_rng(settings.seed)
         limits = np.array([3, *settings.layers]) ** -0.5
-        self.weights = np.concatenate(
-            [
-                random.uniform(-limit, limit, rows * columns)
-                for limit, (rows, columns) in zip(limits, self.shapes, strict=True)
-            ]
-        )
+        layers = zip(limits, self.shapes, strict=True)
+        self.weights = np.concatenate([random.uniform(-limit, limit, np.prod(shape)) for limit, shape in layers])
         self.ids = np.arange(len(self.weights) * (mesh.ranks.rank == 0))
         self.start, self.domain = self.weights[self.ids], Domain(mesh.ranks)
         self.defaults = Defaults("adam", 1000, 0.0, 2.5e-3)
@@ -78,13 +74,13 @@ class RitzModel(Model):
     def _energy(self, cells: Indices | slice) -> Array:
         """The energy of some cells on all ranks, and after it the gradient."""
         young, poisson = self.settings.young, self.settings.poisson
-        first, shear = young * poisson / ((1 + poisson) * (1 - 2 * poisson)), young / (2 + 2 * poisson)
+        lame, shear = young * poisson / ((1 + poisson) * (1 - 2 * poisson)), young / (2 + 2 * poisson)
         weights, total = torch.tensor(self.weights, dtype=self.table.dtype, requires_grad=True), 0.0
-        for rows in self.table[cells].split(CHUNK):
+        for rows in self.table[cells].split(CHUNK_SIZE):
             u, slopes = self._displace(weights, rows[:, :3])
             strain = (slopes + slopes.transpose(0, 2)) / 2
             trace = slopes.diagonal(dim1=0, dim2=2).sum(1)
-            density = first * trace**2 / 2 + shear * (strain**2).sum(0).sum(1) - (rows[:, 3:6] * u).sum(1)
+            density = lame * trace**2 / 2 + shear * (strain**2).sum(0).sum(1) - (rows[:, 3:6] * u).sum(1)
             energy = density.double() @ rows[:, 6].double()
             energy.backward()
             total += energy.item()
@@ -110,7 +106,7 @@ class RitzModel(Model):
 
     def fields(self) -> Fields:
         points = torch.from_numpy(self.mesh.points[: self.mesh.owned] - self.origin)
-        pieces = [self._displace(torch.from_numpy(self.weights), some)[0] for some in points.split(CHUNK)]
+        pieces = [self._displace(torch.from_numpy(self.weights), some)[0] for some in points.split(CHUNK_SIZE)]
         return Fields(nodes={"displacement": torch.cat(pieces).numpy()})
 
     def metrics(self) -> dict[str, float]:

@@ -15,9 +15,7 @@ import numpy as np
 import ufl
 
 from lgf_fem.backends.assembled.assembly import Assembler, CellMatrices, Pattern
-from lgf_fem.backends.assembled.points import interpolation
 from lgf_fem.backends.assembled.quadrature import shape_integrals
-from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.assembled.solver.linear import LinearSystem
 from lgf_fem.backends.assembled.solver.matrix import Product
 from lgf_fem.backends.settings import SolverSettings
@@ -27,28 +25,20 @@ from lgf_fem.problems.inverse.products import ProductSum
 from lgf_fem.problems.inverse.sensors import observer_for
 from lgf_fem.problems.inverse.time_stepping import State, TimeStepper
 from lgf_fem.problems.inverse.unknowns.joint import Values
-from lgf_fem.problems.wave import survey
-from lgf_fem.problems.wave.settings import Wave
+from lgf_fem.problems.wave.survey import Survey, silent_source, source_signals
 
 TOLERANCE = 1e-11
 
 
 class Acoustics(TimeStepper):
-    name, depth = "pressure", 2
+    name = "pressure"
+    vectors_per_state = 2
 
-    def __init__(
-        self,
-        settings: Wave,
-        solver: SolverSettings,
-        regions: Regions,
-        lowest: Array,
-        division: survey.Division,
-        labels: list[str],
-        share: int,
-    ) -> None:
-        """`lowest` is the least slowness that each cell may get. `share` marches have the study's memory limit."""
+    def __init__(self, survey: Survey, solver: SolverSettings) -> None:
+        settings, regions = survey.settings, survey.regions
         self.mesh = mesh = regions.mesh
-        self.lumped, ranks = settings.mass == "lumped", mesh.ranks
+        ranks = mesh.ranks
+        self.lumped = settings.mass == "lumped"
         if self.lumped and ranks.any(mesh.shape_integrals <= 1e-9 * mesh.volumes[:, None]):
             raise InputError(
                 "problem.mass: second-order triangles and tetrahedra cannot be lumped. Use quadrilaterals or "
@@ -60,27 +50,27 @@ class Acoustics(TimeStepper):
         stiffness = CellMatrices(mesh, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
         mass = CellMatrices(mesh, u * v * ufl.dx)
         self.stiffness = Product.of(self.pairs, Assembler(pattern, stiffness)(np.ones(len(mesh.cells))))
-        self.mass, self.frequencies = Assembler(pattern, mass), self._frequencies(stiffness, mass)
-        limit = (settings, ranks.max(self.frequencies / lowest), ranks.min(lowest))
-        self.times = survey.stable_times(*limit, division.split, division.least_steps)
+        self.mass = Assembler(pattern, mass)
+        self.frequencies = self._frequencies(stiffness, mass)
+        highest = ranks.max(self.frequencies / survey.min_slowness)
+        self.times = survey.stable_times(highest, ranks.min(survey.min_slowness))
         fixed = np.zeros(len(mesh.points), dtype=bool)
         if settings.fixed is not None:
             fixed = regions.nodes(settings.fixed, "problem.fixed")
         self.free = 1.0 * ~fixed[: mesh.owned]
         if not self.lumped:
             self.system = LinearSystem(mesh, self.pairs, fixed[:, None], solver, TOLERANCE, reused=True, mass=True)
-        self.open = settings.absorbing and regions.whole_facets(settings.absorbing, "problem.absorbing")
-        if self.open:
-            self.areas = shape_integrals(mesh.points, self.open.corners, mesh.dimension - 1)
-        self._place_sources(settings)
-        self.observer = observer_for(settings, mesh, labels)
-        self.width, self.reads_nodes = self.observer.width, not settings.sensors
-        self.deaf = (
-            np.abs(ranks.add(self.observer.read(self.free))) < 1e-9 if settings.sensors else np.zeros(0, dtype=bool)
-        )
-        self.allot(settings.memory_limit, share)
+        self.absorbing = settings.absorbing and regions.whole_facets(settings.absorbing, "problem.absorbing")
+        if self.absorbing:
+            self.areas = shape_integrals(mesh.points, self.absorbing.corners, mesh.dimension - 1)
+        self._locate_sources(survey)
+        self.observer = observer_for(settings, mesh, survey.labels)
+        self.column_count, self.reads_nodes = self.observer.column_count, not settings.sensors
+        reads_free = ranks.add(self.observer.read(self.free)) if settings.sensors else np.zeros(0)
+        self.is_sensor_fixed = np.abs(reads_free) < 1e-9
+        self.allot(settings.memory_limit, survey.share)
 
-    def least(self, cells: Mask) -> float:
+    def min_stable_slowness(self, cells: Mask) -> float:
         """The slowness that these cells must stay above."""
         return self.times[1] * self.mesh.ranks.max(self.frequencies[cells]) / 2
 
@@ -93,24 +83,23 @@ class Acoustics(TimeStepper):
         squares = np.linalg.eigvalsh(inverse @ stiffness.matrices @ inverse.transpose(0, 2, 1))
         return np.sqrt(squares[:, -1])[stiffness.kinds]
 
-    def _place_sources(self, settings: Wave) -> None:
-        mesh, keys = self.mesh, [f"problem.sources[{index}].at" for index in range(len(settings.sources))]
-        weights = interpolation(mesh, [source.at for source in settings.sources], keys)
-        self.shots, self.signals = settings.shots, survey.source_signals(settings, mesh, self.times)
+    def _locate_sources(self, survey: Survey) -> None:
+        mesh, settings, weights = self.mesh, survey.settings, survey.source_weights()
+        self.shots, self.signals = settings.shots, source_signals(settings, mesh, self.times)
         # For each shot and each of its sources: the nodes, their weights, and the signal.
         self.sources: list[list[tuple[Indices, Array, Array]]] = [[] for _ in self.shots]
         for index, shot in enumerate(settings.shot_of_each):
             row = weights[[index]]
             if not mesh.ranks.any(np.abs(row.data * self.free[row.indices]) > 1e-9):
-                raise survey.silent(index)
+                raise silent_source(index)
             self.sources[self.shots.index(shot)].append((row.indices, row.data, self.signals[:, index]))
 
     def prepare(self, values: Values) -> None:
         mesh, step = self.mesh, self.times[1]
         self.slowness = field = values["slowness"]
         self.damping = np.zeros(mesh.owned)
-        if self.open:
-            self.damping = mesh.add_at_nodes(self.open.corners, self.areas * field[self.open.behind, None]) / step
+        if facets := self.absorbing:
+            self.damping = mesh.add_at_nodes(facets.corners, self.areas * field[facets.behind, None]) / step
         if self.lumped:
             masses = mesh.add_at_nodes(mesh.cells, mesh.shape_integrals * (field[:, None] / step) ** 2)
             self.inverse = self.free / (masses + self.damping / 2)
@@ -123,7 +112,7 @@ class Acoustics(TimeStepper):
         """`force` is  f - K u,  and is overwritten."""
         now, before = state
         change = now - before
-        if self.open:
+        if self.absorbing:
             force -= self.damping * change
         change += self.inverse * force if self.lumped else self.system.solve(force)
         change += now
@@ -154,15 +143,15 @@ class Acoustics(TimeStepper):
                     inertia += (adjoint[0] - adjoint[1]) * change
                 else:
                     products.add(adjoint[0] - adjoint[1], change)
-                if self.open:
+                if self.absorbing:
                     friction += (adjoint[0] + adjoint[1]) * change
         if self.lumped:
             by_mass: Array = np.sum(mesh.shape_integrals * mesh.with_ghosts(inertia)[mesh.cells], axis=1)
         else:
             by_mass = products.derivative()
         gradient = -2 * self.slowness * by_mass / step**2
-        if self.open:
-            on_facets = np.sum(self.areas * mesh.with_ghosts(friction)[self.open.corners], axis=1)
-            assert self.open.behind is not None
-            gradient -= np.bincount(self.open.behind, on_facets, len(gradient)) / (2 * step)
+        if self.absorbing:
+            on_facets = np.sum(self.areas * mesh.with_ghosts(friction)[self.absorbing.corners], axis=1)
+            assert self.absorbing.behind is not None
+            gradient -= np.bincount(self.absorbing.behind, on_facets, len(gradient)) / (2 * step)
         return {"slowness": gradient}

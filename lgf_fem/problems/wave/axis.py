@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from scipy import sparse
 
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array, Indices, Mask
 
 # Without a stated thickness the layer has at least this many nodes, and two elements.
 LAYER_NODES = 12
@@ -22,41 +22,33 @@ def reference(degree: int) -> tuple[Array, Array]:
     return np.asarray(points)[order, 0], np.asarray(weights)[order]
 
 
-def shapes(degree: int, places: Array, derivative: int = 0) -> Array:
-    """A row for each place between 0 and 1, with the Lagrange polynomials there."""
+def shapes(degree: int, points: Array, derivative: int = 0) -> Array:
+    """A row for each point between 0 and 1, with the Lagrange polynomials there."""
     legendre = np.polynomial.legendre
     coefficients = np.linalg.inv(legendre.legvander(2 * reference(degree)[0] - 1, degree))
-    return legendre.legval(2 * places - 1, legendre.legder(coefficients, derivative, scl=2)).T
+    return legendre.legval(2 * points - 1, legendre.legder(coefficients, derivative, scl=2)).T
 
 
 class Axis:
     """Elements of about `degree` of the mesh's cells each, and further ones beyond each end that absorbs."""
 
-    def __init__(
-        self,
-        low: float,
-        high: float,
-        cells: int,
-        degree: int,
-        absorbs: tuple[bool, bool],
-        layer: float | None,
-        pieces: int,
-    ) -> None:
+    def __init__(self, ends: Array, cells: int, degree: int, absorbs: Mask, layer: float | None, pieces: int) -> None:
         """Each element is cut into `pieces`."""
-        self.low, self.high, self.cells, self.degree = low, high, cells, degree
+        self.low, self.high = low, high = ends
+        self.cells, self.degree = cells, degree
         self.inner = pieces * -(-cells // degree)
         self.size = size = (high - low) / self.inner
         self.layer = max(int(np.ceil(layer / size - 1e-9) if layer else -(-LAYER_NODES // degree)), 2)
         self.before, after = (self.layer * side for side in absorbs)
         self.count = self.before + self.inner + after
-        places, weights = reference(degree)
+        points, weights = reference(degree)
         # Indexed by node of the element, and by element.
-        self.positions = low + size * (places[:, None] + np.arange(self.count) - self.before)
+        self.positions = low + size * (points[:, None] + np.arange(self.count) - self.before)
         self.nodes: Indices = np.arange(degree + 1)[:, None] + degree * np.arange(self.count)
         self.weights = np.bincount(self.nodes.ravel(), np.repeat(size * weights, self.count))
         # The end nodes get their weight from two elements.
         shared = weights * np.r_[2, np.ones(degree - 1), 2]
-        self.first = shapes(degree, places, 1) / size
+        self.first = shapes(degree, points, 1) / size
         self.back = -self.first.T * weights / shared[:, None]
         self.second = self.back @ self.first
         self.highest = float(np.abs(np.linalg.eigvals(self.second * (shared / weights)[:, None])).max())
@@ -71,9 +63,9 @@ class Axis:
         decay = np.exp(-(damping + shift) * step)
         return decay, damping / (damping + shift) * (decay - 1)
 
-    def interpolation(self, places: Array) -> tuple[Indices, Array]:
-        """For each place within the mesh, the nodes of its element and their weights."""
-        position = np.clip((places - self.low) / self.size, 0, self.inner)
+    def interpolation(self, points: Array) -> tuple[Indices, Array]:
+        """For each point within the mesh, the nodes of its element and their weights."""
+        position = np.clip((points - self.low) / self.size, 0, self.inner)
         element = np.minimum(position.astype(int), self.inner - 1)
         return self.nodes[:, element + self.before].T, shapes(self.degree, position - element)
 

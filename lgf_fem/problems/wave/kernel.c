@@ -42,9 +42,9 @@ typedef struct {
 } Axis;
 
 typedef struct {
-    /* [point][entry]: places in a field, and weights. */
+    /* [point][entry]: indices in a field, and weights. */
     int64_t count, entries;
-    const int64_t *places;
+    const int64_t *indices;
     const REAL *weights;
 } Points;
 
@@ -161,14 +161,14 @@ INLINE void step(const Grid *grid, const REAL *restrict now, REAL *restrict befo
 static void inject(const Points *points, const double *values, REAL *field) {
     for (int64_t k = 0; k < points->count; k++)
         for (int64_t i = k * points->entries; i < (k + 1) * points->entries; i++)
-            field[points->places[i]] += points->weights[i] * (REAL)values[k];
+            field[points->indices[i]] += points->weights[i] * (REAL)values[k];
 }
 
 static void sample(const Points *points, const REAL *field, double *values) {
     for (int64_t k = 0; k < points->count; k++) {
         REAL sum = 0;
         for (int64_t i = k * points->entries; i < (k + 1) * points->entries; i++)
-            sum += points->weights[i] * field[points->places[i]];
+            sum += points->weights[i] * field[points->indices[i]];
         values[k] = sum;
     }
 }
@@ -176,9 +176,9 @@ static void sample(const Points *points, const REAL *field, double *values) {
 /* Steps `first` to `last` - 1; for the adjoint, from the last down. The field of step n is in fields[n % 2].
  * `signals` and `record` have a row for each step. `kept` has a field for each `every`-th step from `first` on.
  * `record` and `kept` may be null, and `sums` is for the adjoint. */
-void march(const Grid *grid, REAL *even, REAL *odd, REAL *memory, int64_t first, int64_t last,
-           const Points *sources, const double *signals, const Points *sensors, double *record,
-           REAL *kept, int64_t every, REAL *sums) {
+void take_steps(const Grid *grid, REAL *even, REAL *odd, REAL *memory, int64_t first, int64_t last,
+                const Points *sources, const double *signals, const Points *sensors, double *record,
+                REAL *kept, int64_t every, REAL *sums) {
 #if defined(__SSE__)
     /* Ahead of a wave the field is tiny, and subnormal numbers are slow. */
     const unsigned int modes = _mm_getcsr();

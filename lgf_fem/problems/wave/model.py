@@ -1,6 +1,7 @@
 """A wave study as an inversion: its unknown field, its elements, and how its shots share the ranks."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,31 @@ from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.problems.inverse.model import InverseModel
-from lgf_fem.problems.inverse.refinement import RefinedMesh, with_slack_of
+from lgf_fem.problems.inverse.refinement import RefinedMesh, by_cell_id, with_tolerances_of
 from lgf_fem.problems.inverse.time_stepping import Respond, ShotResult, Simulator
 from lgf_fem.problems.inverse.unknowns.base import UnknownBlock
 from lgf_fem.problems.inverse.unknowns.field import UnknownField
 from lgf_fem.problems.inverse.unknowns.joint import Values
-from lgf_fem.problems.wave import survey
 from lgf_fem.problems.wave.acoustics import Acoustics
 from lgf_fem.problems.wave.settings import Wave
-from lgf_fem.problems.wave.shots import SpreadShots, on_whole
+from lgf_fem.problems.wave.shots import SpreadShots
 from lgf_fem.problems.wave.spectral import Spectral
-from lgf_fem.problems.wave.survey import Division
+from lgf_fem.problems.wave.survey import Survey, frequency_below
 from lgf_fem.runtime import memory
 from lgf_fem.runtime.compiler import CompilerError
 
 # Without bounds or steps, the time step allows for this share of the lowest slowness of the start.
-HEADROOM = 0.5
+SLOWNESS_HEADROOM = 0.5
 # A rank takes about this many bytes for each cell of a mesh that it has whole.
-WHOLE_BYTES = 8_000
+BYTES_PER_CELL = 8_000
 # Shots are spread if that keeps the ranks busy for this share of the time.
-BUSY = 0.7
+MIN_BUSY_SHARE = 0.7
 # Within so many cells of a point source the field depends on the mesh, since the true one is singular.
-NEAR = 2.0
+SINGULAR_CELLS = 2.0
 # An estimated wavelet may differ from the study's by this many of its periods either way.
-PERIODS = 1.0
+WAVELET_PERIODS = 1.0
 # Fewer nodes than this in the shortest wave that matters get a note: for linear, quadratic and higher elements.
-LEAST_NODES = (5.0, 3.5, 3.0)
+MIN_WAVE_NODES = (5.0, 3.5, 3.0)
 
 
 class WaveModel(InverseModel[Wave]):
@@ -59,22 +59,22 @@ class WaveModel(InverseModel[Wave]):
         return values if self.settings.speed is None else 1 / values
 
     def _lowest(self) -> Array:
-        """The least slowness that each cell may get."""
+        """The lowest slowness that each cell may get."""
         medium, bounds = self.medium, self.medium.settings.bounds
-        least = self._slowness(np.array(bounds or (medium.least, medium.most))).min()
+        minimum = self._slowness(np.array(bounds or (medium.min_start, medium.max_start))).min()
         lowest = self._slowness(medium.first).copy()
-        lowest[medium.cells] = least * (1 if bounds or self.settings.time.steps else HEADROOM)
+        lowest[medium.cells] = minimum * (1 if bounds or self.settings.time.steps else SLOWNESS_HEADROOM)
         return lowest if medium.true is None else np.minimum(lowest, self._slowness(medium.true))
 
-    def simulator(self, split: int) -> Simulator:
+    def make_simulator(self, split: int) -> Simulator:
         mesh, whole = self.mesh, self.whole
         regions = self.regions if whole is None else Regions(whole)
-        march = self._march(self.settings, mesh, regions, self._lowest(), Division(split))
+        simulator = self._build(self.settings, mesh, regions, self._lowest(), split=split)
         if split == 1:
             is_unknown = np.isin(np.arange(len(mesh.cells)), self.medium.cells)
-            is_unknown = is_unknown if whole is None else on_whole(1.0 * is_unknown, mesh, whole) > 0
-            self._adopt(march, regions, march.least(is_unknown) if isinstance(march, Acoustics) else march.least)
-        return self._shared(march, mesh)
+            is_unknown = is_unknown if whole is None else by_cell_id(mesh, is_unknown)[whole.cell_ids] > 0
+            self._adopt(simulator, regions, simulator.min_stable_slowness(is_unknown))
+        return self._shared(simulator, mesh)
 
     def halvings(self, level: int) -> int:
         """Spectral elements can be halved without their cells, which are a field's own."""
@@ -90,75 +90,73 @@ class WaveModel(InverseModel[Wave]):
         whole = self.whole if mesh is self.mesh else None
         if mesh.cell_count > self.mesh.cell_count:
             whole = _whole_if_spread(settings, mesh)
-        regions = refined_mesh.regions if whole is None else Regions(with_slack_of(self.mesh, whole))
-        division = Division(least_steps=self.steps_on(level), pieces=2 ** (level - self.halvings(level)))
+        regions = refined_mesh.regions if whole is None else Regions(with_tolerances_of(self.mesh, whole))
+        finer = {"min_steps": self.steps_on(level), "pieces": 2 ** (level - self.halvings(level))}
         slowness = self._slowness(values[self.medium.name])
-        return self._shared(self._march(settings, mesh, regions, slowness, division), mesh)
+        return self._shared(self._build(settings, mesh, regions, slowness, **finer), mesh)
 
-    def _march(
-        self, settings: Wave, mesh: DistributedMesh, regions: Regions, lowest: Array, division: Division
+    def _build(
+        self, settings: Wave, mesh: DistributedMesh, regions: Regions, lowest: Array, **finer: int
     ) -> Acoustics | Spectral:
-        """`regions` are those of the part, or of all of it if the ranks take whole shots."""
+        """`regions` are those of this rank's mesh, or of the whole one if the ranks take whole shots."""
         share = 1
         if regions.mesh is not mesh:
-            lowest, share = on_whole(lowest, mesh, regions.mesh), mesh.ranks.size
+            lowest, share = by_cell_id(mesh, lowest)[regions.mesh.cell_ids], mesh.ranks.size
+        survey = Survey(settings, regions, lowest, self.sensor_labels, share, **finer)
         if settings.degree is None:
-            return Acoustics(settings, self.solver, regions, lowest, division, self.sensor_labels, share)
-        # A few constants are fitted to the last digit, which single precision would hide.
-        quick = self.medium.is_field and (self.solver.tolerance or 1) >= 1e-6
+            return Acoustics(survey, self.solver)
         try:
-            return Spectral(settings, regions, lowest, division, self.sensor_labels, quick=quick, share=share)
+            # A few constants are fitted to the last digit, which single precision would hide.
+            return Spectral(survey, quick=self.medium.is_field and (self.solver.tolerance or 1) >= 1e-6)
         except CompilerError as error:
-            raise InputError(
-                f"problem.degree: the kernel cannot be compiled ({error}). Check CC and LGF_CFLAGS."
-            ) from None
+            mend = "Check CC and LGF_CFLAGS."
+            raise InputError(f"problem.degree: the kernel cannot be compiled ({error}). {mend}") from None
 
-    def _shared(self, march: Acoustics | Spectral, mesh: DistributedMesh) -> Simulator:
-        """As a march of the study's unknown on the ranks' shares of the mesh."""
-        simulator: Simulator = march if march.mesh is mesh else SpreadShots(march, mesh, march.mesh)
-        return simulator if self.settings.speed is None else _BySpeed(simulator)
+    def _shared(self, simulator: Acoustics | Spectral, mesh: DistributedMesh) -> Simulator:
+        """As a simulator of the study's unknown, on each rank's share of the mesh."""
+        shared = simulator if simulator.mesh is mesh else SpreadShots(simulator, mesh, simulator.mesh)
+        return shared if self.settings.speed is None else _BySpeed(shared)
 
-    def _adopt(self, march: Acoustics | Spectral, regions: Regions, least: float) -> None:
-        """Take on what the study's own march has found: its regions, the least stable slowness, and its doubts."""
+    def _adopt(self, simulator: Acoustics | Spectral, regions: Regions, minimum: float) -> None:
+        """Take on what the study's own simulator has found: its regions, the lowest stable slowness, its warnings."""
         settings, mesh = self.settings, self.mesh
         self.selected |= regions.selected
         # The absorbing layer keeps its thickness on finer levels.
-        self.layer = max(axis.layer * axis.size for axis in march.axes) if isinstance(march, Spectral) else None
+        self.layer = max(axis.layer * axis.size for axis in simulator.axes) if isinstance(simulator, Spectral) else None
         mesh.notes.add(*regions.mesh.notes)
-        self.medium.confine(*((least, np.inf) if settings.speed is None else (0.0, 1 / least)))
-        self._look_at_sources(march.signals, march.times)
-        if deaf := [name for (name, _), is_deaf in zip(settings.positions, march.deaf, strict=True) if is_deaf]:
-            mesh.notes.warn(f"On the fixed boundary a sensor can only read 0: {', '.join(deaf[:8])}. Move it inside.")
+        self.medium.confine(*((minimum, np.inf) if settings.speed is None else (0.0, 1 / minimum)))
+        self._check_sources(simulator.signals, simulator.times)
+        if fixed := list(compress(settings.sensor_names, simulator.is_sensor_fixed)):
+            mesh.notes.warn(f"On the fixed boundary a sensor can only read 0: {', '.join(fixed[:8])}. Move it inside.")
 
     def usable(self, measured: Array) -> Array:
         settings, mesh = self.settings, self.mesh
-        sensors = np.array([mesh.frame.point(point, "") for _, point in settings.positions])
+        sensors = np.array([mesh.frame.point(point, "") for point in settings.sensor_points])
         offsets = np.full((len(settings.shots), len(sensors)), np.inf)
         for source, shot in zip(settings.sources, settings.shot_of_each, strict=True):
             row = offsets[settings.shots.index(shot)]
             np.minimum(row, np.linalg.norm(sensors - mesh.frame.point(source.at, ""), axis=1), out=row)
         has_readings = ~np.isnan(measured).all(axis=1)
-        near = NEAR * mesh.cell_size * (mesh.dimension > 1)
-        is_choice = settings.degree is not None and np.any(has_readings & (offsets >= near))
-        least = near * is_choice if settings.min_offset is None else settings.min_offset
-        if not np.any(has_readings & (offsets >= least)):
+        near = SINGULAR_CELLS * mesh.cell_size * (mesh.dimension > 1)
+        drops_near = settings.degree is not None and np.any(has_readings & (offsets >= near))
+        minimum = near * drops_near if settings.min_offset is None else settings.min_offset
+        if not np.any(has_readings & (offsets >= minimum)):
             raise InputError("problem.min_offset: this leaves out every trace.")
-        if count := int(np.sum(has_readings & (offsets < least))):
-            mesh.notes.info(
-                f"The traces within {least:.3g} of their source, {count:,} in all, are left out; see min_offset."
-            )
-        if settings.min_offset is None and np.any(has_readings & (least <= offsets) & (offsets < near)):
+        if count := int(np.sum(has_readings & (offsets < minimum))):
+            traces = f"The traces within {minimum:.3g} of their source, {count:,} in all,"
+            mesh.notes.info(f"{traces} are left out; see min_offset.")
+        if settings.min_offset is None and np.any(has_readings & (minimum <= offsets) & (offsets < near)):
             mend = f"That can widen the error bars; leave such traces out with min_offset = {near:.3g}."
             mesh.notes.warn(f"A sensor lies so near a source that its trace depends on the mesh. {mend}")
-        return np.where(offsets[:, None] < least, np.nan, measured)
+        return np.where(offsets[:, None] < minimum, np.nan, measured)
 
-    def _look_at_sources(self, signals: Array, times: Array) -> None:
+    def _check_sources(self, signals: Array, times: Array) -> None:
         settings, mesh = self.settings, self.mesh
-        usual, high = (survey.frequency_below(signals, times, share) for share in (0.5, 0.99))
+        usual, high = (frequency_below(signals, times, share) for share in (0.5, 0.99))
         intervals = np.diff(np.unique(self.readings.times if self.readings else times))
         if settings.estimate == "wavelet":
-            spacing = max(0.4 / survey.frequency_below(signals, times, 0.9999), times[1])
-            count = min(int(np.ceil(min(PERIODS / usual, times[-1] / 8) / spacing)), 20)
+            spacing = max(0.4 / frequency_below(signals, times, 0.9999), times[1])
+            count = min(int(np.ceil(min(WAVELET_PERIODS / usual, times[-1] / 8) / spacing)), 20)
             self.delays = spacing * np.arange(-count, count + 1)
         elif settings.estimate == "gain":
             self.delays = np.zeros(1)
@@ -168,13 +166,13 @@ class WaveModel(InverseModel[Wave]):
         # Synthetic readings come from the same mesh, and are fitted however coarse it is.
         sizes = mesh.cell_size * (mesh.volumes * mesh.cell_count / mesh.ranks.sum(mesh.volumes)) ** (1 / mesh.dimension)
         nodes = mesh.order / (high * mesh.ranks.max(self._slowness(self.medium.first) * sizes))
-        if settings.measurements is not None and nodes < LEAST_NODES[min(settings.degree or mesh.order, 3) - 1]:
+        if settings.measurements is not None and nodes < MIN_WAVE_NODES[min(settings.degree or mesh.order, 3) - 1]:
             coarse = f"The mesh has only {nodes:.1f} nodes in the shortest wave, of frequency {high:.3g}."
             mesh.notes.info(f"{coarse} Its error will widen the error bars, or fail the fit.")
 
 
-class _BySpeed:
-    """A march of the slowness, for an unknown that is the speed."""
+class _BySpeed(Simulator):
+    """A simulator of the slowness, for an unknown that is the speed."""
 
     def __init__(self, inner: Simulator) -> None:
         self.inner, self.times, self.shots, self.name = inner, inner.times, inner.shots, inner.name
@@ -197,10 +195,9 @@ def _whole_if_spread(settings: Wave, mesh: DistributedMesh) -> DistributedMesh |
     if ranks.size == 1 or not settings.sensors:
         return None
     busy = shots / (ranks.size * -(-shots // ranks.size))
-    if settings.degree is not None and busy < BUSY:
-        mesh.notes.info(
-            f"Spectral elements give each rank whole shots, so {ranks.size} ranks are idle part of the time."
-        )
-    fits = WHOLE_BYTES * mesh.order**mesh.dimension * mesh.cell_count * ranks.size < memory.available_to(ranks) / 2
-    pays = busy >= BUSY and fits and settings.memory_limit is None
+    if settings.degree is not None and busy < MIN_BUSY_SHARE:
+        mesh.notes.info(f"Spectral elements give each rank whole shots, so {ranks.size} ranks are idle at times.")
+    needed = BYTES_PER_CELL * mesh.order**mesh.dimension * mesh.cell_count * ranks.size
+    fits = needed < memory.available_to(ranks) / 2
+    pays = busy >= MIN_BUSY_SHARE and fits and settings.memory_limit is None
     return mesh.whole(Ranks(MPI.COMM_SELF)) if settings.degree is not None or pays else None

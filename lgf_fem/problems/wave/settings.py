@@ -97,7 +97,7 @@ class Wave(Inversion):
         require_distinct(self.shots, "shots")
         if self.time.order == 1:
             raise ValueError("time.order: waves are always of second order. Leave it out.")
-        if any(probe.flux for _, _, probe in self.probes):
+        if self.is_flux.any():
             raise ValueError("sensors of flux belong to a heat study.")
         if self.layer and not (self.absorbing and self.degree):
             raise ValueError("a layer lies beyond the absorbing sides of spectral elements. Give absorbing and degree.")

@@ -1,24 +1,16 @@
 """Spreads a study's shots over the ranks. Each has the whole mesh, and they meet once in a solve."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array
+from lgf_fem.problems.inverse.refinement import by_cell_id
 from lgf_fem.problems.inverse.time_stepping import Respond, ShotResult, Simulator
 from lgf_fem.problems.inverse.unknowns.joint import Values
 
 
-def on_whole(values: Array, mesh: DistributedMesh, whole: DistributedMesh) -> Array:
-    """From each rank's owned cells to all cells."""
-    by_id = np.zeros(mesh.cell_count)
-    by_id[mesh.cell_ids] = values
-    return mesh.ranks.add(by_id)[whole.cell_ids]
-
-
-class SpreadShots:
+class SpreadShots(Simulator):
     """`alone` runs on `whole`, which is all of `mesh`."""
 
     def __init__(self, alone: Simulator, mesh: DistributedMesh, whole: DistributedMesh) -> None:
@@ -30,22 +22,18 @@ class SpreadShots:
 
     def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult:
         ranks = self.mesh.ranks
-        everywhere = {name: on_whole(one, self.mesh, self.whole) for name, one in values.items()}
+        everywhere = {name: by_cell_id(self.mesh, one)[self.whole.cell_ids] for name, one in values.items()}
         mine = range(ranks.rank, len(self.shots), ranks.size)
-        outcome = self._together(lambda: self.alone.run(everywhere, respond, derive=derive, shots=mine))
-        sums = {name: ranks.add(outcome.gradient.get(name, 0 * one)) for name, one in everywhere.items() if derive}
-        return ShotResult(outcome.last, {name: one[self.cells] for name, one in sums.items()})
-
-    def _together(self, task: Callable[[], ShotResult]) -> ShotResult:
-        """A shot that fails on one rank fails on all."""
         outcome, failure = ShotResult({}, {}), None
         try:
-            outcome = task()
+            outcome = self.alone.run(everywhere, respond, derive=derive, shots=mine)
         except SolveError as error:
             failure = str(error)
-        if failure := next(filter(None, self.mesh.ranks.collect(failure)), None):
+        # A shot that fails on one rank must fail on all.
+        if failure := next(filter(None, ranks.collect(failure)), None):
             raise SolveError(failure)
-        return outcome
+        sums = {name: ranks.add(outcome.gradient.get(name, 0 * one)) for name, one in everywhere.items() if derive}
+        return ShotResult(outcome.last, {name: one[self.cells] for name, one in sums.items()})
 
     def merged[T](self, by_shot: dict[int, T]) -> list[T]:
         everyone = {shot: item for some in self.mesh.ranks.collect(by_shot) for shot, item in some.items()}

@@ -7,138 +7,121 @@ The slowness m stays on the mesh's cells, which are about as many as the nodes. 
 backwards, and the gradient by m^2 is  - W sum of w_n (u_(n+1) - 2 u_n + u_(n-1)) / dt^2.
 """
 
+from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
 
-from lgf_fem.backends.assembled.points import interpolation
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.settings import Selector
 from lgf_fem.problems.inverse.revolve import backwards
 from lgf_fem.problems.inverse.sensors import Sensors
-from lgf_fem.problems.inverse.time_stepping import Respond, ShotResult, overflow, too_little_memory
+from lgf_fem.problems.inverse.time_stepping import Respond, ShotResult, Simulator, allowed_bytes, memory_error, overflow
 from lgf_fem.problems.inverse.unknowns.joint import Values
-from lgf_fem.problems.wave import survey
 from lgf_fem.problems.wave.axis import Axis
-from lgf_fem.problems.wave.settings import Wave
 from lgf_fem.problems.wave.stepper import Points, Stepper
+from lgf_fem.problems.wave.survey import Survey, frequency_below, silent_source, source_signals
 from lgf_fem.runtime import memory
 
 # The layer needs a step this much below the limit of stability.
-MARGIN = 0.95
+CFL_MARGIN = 0.95
 # Regions can be fitted so closely that the step must be short for accuracy: waves then run 0.02% too fast.
-STEPS_A_PERIOD = 100
-# In a quick march, the gradient's sum samples the frequency under which the sources have this share of their energy
-# so many times a period.
-ENERGY, SAMPLES = 1 - 1e-7, 2.2
+STEPS_PER_PERIOD = 100
+# The sources' band holds this share of their energy.
+BAND_ENERGY = 1 - 1e-7
+# A quick gradient sums over so few steps that the band's highest frequency is sampled this often in a period.
+SAMPLES_PER_PERIOD = 2.2
 
 
-class Spectral:
+class Spectral(Simulator):
     name = "pressure"
 
-    def __init__(
-        self,
-        settings: Wave,
-        regions: Regions,
-        lowest: Array,
-        division: survey.Division,
-        labels: list[str],
-        *,
-        quick: bool,
-        share: int,
-    ) -> None:
-        """`lowest` is the least slowness that each cell may get. A `quick` march computes in single precision."""
+    def __init__(self, survey: Survey, *, quick: bool) -> None:
+        """A `quick` simulator computes in single precision, and sums its gradient over every few steps."""
+        settings, regions = survey.settings, survey.regions
         self.mesh = mesh = regions.mesh
         self.shots = settings.shots
         self.counts = _cells_along_axes(regions)
         absorbing, fixed = (_sides(regions, getattr(settings, key), f"problem.{key}") for key in ("absorbing", "fixed"))
         if np.any(absorbing & fixed):
             raise InputError("problem.fixed: a side cannot be both fixed and absorbing.")
-        assert settings.degree is not None
+        degree = settings.degree
+        assert degree is not None
         # The longest axis fills the kernel's vectors best.
         self.order = np.argsort(self.counts, kind="stable").tolist()
+        ends = np.c_[mesh.low, mesh.high]
         self.axes = axes = [
-            Axis(
-                mesh.low[k],
-                mesh.high[k],
-                self.counts[k],
-                settings.degree,
-                tuple(absorbing[k]),
-                settings.layer,
-                division.pieces,
-            )
-            for k in self.order
+            Axis(ends[k], self.counts[k], degree, absorbing[k], settings.layer, survey.pieces) for k in self.order
         ]
-        nodes = float(np.prod([float(axis.count) * settings.degree for axis in axes]))
-        memory.require(
-            share * 150 * nodes, memory.available(), "problem.layer: the grid", "It is a length; make it less."
-        )
+        needed = survey.share * 150 * float(np.prod([float(axis.count) * degree for axis in axes]))
+        memory.require(needed, memory.available(), "problem.layer: the grid", "It is a length; make it less.")
         spans = ((mesh.centres - mesh.low) / (mesh.high - mesh.low) * self.counts).astype(int)
-        self.cell_places = tuple(spans.T[self.order])
+        self.cell_indices = tuple(spans.T[self.order])
         self.carriers = [axis.from_cells() for axis in axes]
         self.weights = reduce(np.multiply.outer, [axis.weights for axis in axes])
         self.free = reduce(np.multiply.outer, [_free(axis, fixed[k]) for axis, k in zip(axes, self.order, strict=True)])
-        highest = np.sqrt(sum(axis.highest for axis in axes)) / MARGIN
-        limit = (settings, highest / lowest.min(), float(lowest.min()))
-        stable = survey.stable_times(*limit, 1)
-        usual = survey.frequency_below(survey.source_signals(settings, mesh, stable), stable, 0.5)
+        highest = np.sqrt(sum(axis.highest for axis in axes)) / CFL_MARGIN
+        slowness = float(survey.min_slowness.min())
+        stable = replace(survey, split=1, min_steps=1).stable_times(highest / slowness, slowness)
+        usual = frequency_below(source_signals(settings, mesh, stable), stable, 0.5)
         has_regions = any(table.regions for table in settings.unknowns.values())
-        least_steps = max(int(has_regions * STEPS_A_PERIOD * usual * stable[-1]), division.least_steps)
-        self.times = survey.stable_times(*limit, division.split, least_steps)
-        self.least = self.times[1] * highest / 2
-        self.signals = survey.source_signals(settings, mesh, self.times)
-        filters = [axis.filters(self.times[1], 1 / float(lowest.min()), usual) for axis in axes]
+        min_steps = max(int(has_regions * STEPS_PER_PERIOD * usual * stable[-1]), survey.min_steps)
+        self.times = replace(survey, min_steps=min_steps).stable_times(highest / slowness, slowness)
+        self._min_stable_slowness = self.times[1] * highest / 2
+        self.signals = source_signals(settings, mesh, self.times)
+        filters = [axis.filters(self.times[1], 1 / slowness, usual) for axis in axes]
         self.stepper = Stepper(axes, filters, np.float32 if quick else np.float64)
-        self._place(settings, labels)
-        self.band = survey.frequency_below(self.signals, self.times, ENERGY)
-        self.every = max(int(1 / (SAMPLES * self.band * self.times[1])), 1) if quick else 1
-        self._allot(settings.memory_limit, share)
+        self._locate_points(survey)
+        self.band = frequency_below(self.signals, self.times, BAND_ENERGY)
+        self.every = max(int(1 / (SAMPLES_PER_PERIOD * self.band * self.times[1])), 1) if quick else 1
+        self._allot(settings.memory_limit, survey.share)
 
-    def _place(self, settings: Wave, labels: list[str]) -> None:
-        mesh, keys = self.mesh, [f"problem.sources[{index}].at" for index in range(len(settings.sources))]
+    def min_stable_slowness(self, cells: Mask) -> float:
+        """It is the same in all cells."""
+        return self._min_stable_slowness
+
+    def _locate_points(self, survey: Survey) -> None:
+        mesh, settings = self.mesh, survey.settings
         # These refuse a point outside the mesh.
-        Sensors(settings, mesh, labels)
-        interpolation(mesh, [source.at for source in settings.sources], keys)
-        self.sensors = self._points(np.array([mesh.frame.point(point, "") for _, point in settings.positions]))
+        Sensors(settings, mesh, survey.labels)
+        survey.source_weights()
+        self.sensors = self._points(np.array([mesh.frame.point(point, "") for point in settings.sensor_points]))
         self.sources = self._points(np.array([mesh.frame.point(source.at, "") for source in settings.sources]))
         if (silent := self._are_fixed(self.sources)).any():
-            raise survey.silent(int(silent.argmax()))
-        self.deaf = self._are_fixed(self.sensors)
+            raise silent_source(int(silent.argmax()))
+        self.is_sensor_fixed = self._are_fixed(self.sensors)
         self.of_shot = [np.flatnonzero(np.array(settings.shot_of_each) == shot) for shot in self.shots]
 
     def _are_fixed(self, points: Points) -> Mask:
-        return np.abs(points.weights * self.stepper.packed(self.free)[points.places]).max(axis=1) < 1e-9
+        return np.abs(points.weights * self.stepper.packed(self.free)[points.indices]).max(axis=1) < 1e-9
 
     def _points(self, points: Array) -> Points:
-        nodes, weights = zip(
-            *(axis.interpolation(points[:, k]) for axis, k in zip(self.axes, self.order, strict=True)), strict=True
-        )
+        by_axis = [axis.interpolation(points[:, k]) for axis, k in zip(self.axes, self.order, strict=True)]
+        nodes, weights = zip(*by_axis, strict=True)
         corners = np.indices([self.axes[0].degree + 1] * len(nodes)).reshape(len(nodes), -1)
-        places = self.stepper.places([along[:, corner] for along, corner in zip(nodes, corners, strict=True)])
+        indices = self.stepper.indices([along[:, corner] for along, corner in zip(nodes, corners, strict=True)])
         products = np.prod([along[:, corner] for along, corner in zip(weights, corners, strict=True)], axis=0)
         # A point on a node, or on a line of nodes, needs only a few of its entries.
         largest = np.argsort(-np.abs(products), axis=1)[:, : np.sum(np.abs(products) > 1e-12, axis=1).max()]
-        return Points(np.take_along_axis(places, largest, axis=1), np.take_along_axis(products, largest, axis=1))
+        return Points(np.take_along_axis(indices, largest, axis=1), np.take_along_axis(products, largest, axis=1))
 
     def _allot(self, limit: float | None, share: int) -> None:
-        """The march goes in `legs`, for each of which the accelerations fit. `slots` states lead back to the others."""
+        """Split the steps into `segments` whose accelerations fit in memory. `slots` checkpoints lead back to each."""
         stepper, steps = self.stepper, len(self.times)
-        allowed = (memory.available() / 4 if limit is None else 1e6 * limit) / share
+        allowed = allowed_bytes(limit, memory.available(), share)
         field, state = (stepper.dtype.itemsize * size for size in (stepper.size, stepper.state_size))
-        fixed = 3 * state + 64 * stepper.size + 48 * steps * len(self.sensors.places)
+        fixed = 3 * state + 64 * stepper.size + 48 * steps * len(self.sensors.indices)
         if limit is not None and allowed < fixed + 3 * state + field:
-            raise too_little_memory(share * (fixed + 3 * state + field))
+            raise memory_error(share * (fixed + 3 * state + field))
         free_memory, kept = max(allowed - fixed, 3 * state + field), -(-steps // self.every)
         if kept * field > free_memory:
             kept = max(int(min(free_memory / 2, free_memory - 3 * state) / field), 1)
         self.slots = max(int((free_memory - kept * field) / state), 2)
-        self.legs = [
-            range(first, min(first + kept * self.every, steps)) for first in range(0, steps, kept * self.every)
-        ]
+        length = kept * self.every
+        self.segments = [range(first, min(first + length, steps)) for first in range(0, steps, length)]
         self._kept: Array | None = None
 
     def _carry(self, values: Array, carriers: list[sparse.csr_array]) -> Array:
@@ -150,7 +133,7 @@ class Spectral:
     def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult:
         slowness, stepper = values["slowness"], self.stepper
         squares = np.empty([axis.cells for axis in self.axes])
-        squares[self.cell_places] = slowness**2
+        squares[self.cell_indices] = slowness**2
         inverse = self.free * self.times[1] ** 2 / self._carry(squares, self.carriers)
         stepper.inverse[:] = stepper.packed(inverse)
         # Single precision has a narrow range, so loads are brought near 1 whatever the units.
@@ -163,42 +146,44 @@ class Spectral:
         if derive:
             by_square = -self.weights * stepper.unpacked(sums) * self.every / self.times[1] ** 2
             on_cells = self._carry(by_square, [carrier.T for carrier in self.carriers])
-            outcome.gradient["slowness"] = 2 * slowness * on_cells[self.cell_places]
+            outcome.gradient["slowness"] = 2 * slowness * on_cells[self.cell_indices]
         return outcome
 
     def _loads(self, points: Points, rows: Array) -> tuple[tuple[Points, Array], float]:
         """For the kernel; and the factor on the field that they give."""
         size = float(np.abs(rows).max()) or 1.0
-        driven = Points(points.places, points.weights * self.mobility[points.places])
+        driven = Points(points.indices, points.weights * self.mobility[points.indices])
         return (driven, np.ascontiguousarray(rows / size)), size * self.unit
 
     def _shoot(self, shot: int, respond: Respond, total: Array | None) -> Array:
         stepper, steps, mine = self.stepper, len(self.times), self.of_shot[shot]
-        loads, size = self._loads(Points(self.sources.places[mine], self.sources.weights[mine]), self.signals[:, mine])
-        record, legs = np.empty((steps, len(self.sensors.places))), [range(steps)] if total is None else self.legs
+        loads, size = self._loads(Points(self.sources.indices[mine], self.sources.weights[mine]), self.signals[:, mine])
+        record = np.empty((steps, len(self.sensors.indices)))
+        segments = [range(steps)] if total is None else self.segments
         if total is not None and self._kept is None:
-            self._kept = stepper.zeros(stepper.size * -(-len(legs[0]) // self.every))
+            self._kept = stepper.zeros(stepper.size * -(-len(segments[0]) // self.every))
 
-        def advance(leg: int, state: Array, kept: Array | None = None) -> Array:
+        def advance(segment: int, state: Array, kept: Array | None = None) -> Array:
             following = stepper.zeros(len(state))
             following[:] = state
-            stepper.march(following, legs[leg], loads, (self.sensors, record), kept, self.every)
+            stepper.take_steps(following, segments[segment], loads, (self.sensors, record), kept, self.every)
             return following
 
-        starts = backwards(advance, stepper.zeros(stepper.state_size), len(legs) - 1, self.slots)
-        last = size * stepper.field(advance(*next(starts), None if total is None else self._kept), steps - 1).astype(
-            float
-        )
+        starts = backwards(advance, stepper.zeros(stepper.state_size), len(segments) - 1, self.slots)
+        end = advance(*next(starts), None if total is None else self._kept)
+        last = size * stepper.field(end, steps - 1).astype(float)
+        # A state can be large, and the memory limit has no slot for this one.
+        del end
         if not np.all(np.abs(record) < 1e30):
             raise overflow()
         seeds = respond(shot, size * record)
         if total is not None and seeds is not None:
             residuals, adjoint_size = self._loads(self.sensors, self._in_band(seeds))
             adjoint, sums = stepper.zeros(stepper.state_size), stepper.zeros(stepper.size)
-            stepper.march(adjoint, legs[-1], residuals, None, self._kept, self.every, sums)
-            for leg, state in starts:
-                advance(leg, state, self._kept)
-                stepper.march(adjoint, legs[leg], residuals, None, self._kept, self.every, sums)
+            stepper.take_steps(adjoint, segments[-1], residuals, None, self._kept, self.every, sums)
+            for segment, state in starts:
+                advance(segment, state, self._kept)
+                stepper.take_steps(adjoint, segments[segment], residuals, None, self._kept, self.every, sums)
             total += size * adjoint_size * sums.astype(float)
         return last
 
@@ -213,18 +198,15 @@ class Spectral:
         spectra *= np.sin(np.pi / 2 * gains) ** 2
         return size * fft.irfft(spectra, length)[:, : len(seeds)].T.astype(float)
 
-    def merged(self, by_shot: dict[int, Any]) -> list[Any]:
-        return list(by_shot.values())
-
     def on_nodes(self, last: dict[int, Array]) -> list[Array]:
-        carriers, places = [], []
+        carriers, indices = [], []
         for axis, k in zip(self.axes, self.order, strict=True):
-            distinct, place = np.unique(self.mesh.points[:, k], return_inverse=True)
+            distinct, index = np.unique(self.mesh.points[:, k], return_inverse=True)
             nodes, weights = axis.interpolation(distinct)
             entries = (np.repeat(np.arange(len(nodes)), nodes.shape[1]), nodes.ravel())
             carriers.append(sparse.csr_array((weights.ravel(), entries), shape=(len(nodes), len(axis.weights))))
-            places.append(place)
-        return [self._carry(self.stepper.unpacked(field), carriers)[tuple(places)] for field in last.values()]
+            indices.append(index)
+        return [self._carry(self.stepper.unpacked(field), carriers)[tuple(indices)] for field in last.values()]
 
 
 def _free(axis: Axis, fixed: Mask) -> Array:
@@ -239,17 +221,15 @@ def _cells_along_axes(regions: Regions) -> list[int]:
     counts = np.round(extent / sides[0]).astype(int)
     is_even = np.allclose(sides, extent / counts, rtol=1e-4, atol=0) and np.prod(counts) == len(mesh.cells)
     if mesh.order == 2 or not is_even or not np.isclose(mesh.volumes.sum(), extent.prod(), rtol=1e-4, atol=0):
-        raise InputError(
-            "problem.degree: spectral elements need a box of equal bricks, without simplices or mesh.order."
-        )
+        raise InputError("problem.degree: spectral elements need a box of equal bricks: no simplices or mesh.order.")
     return counts.tolist()
 
 
 def _sides(regions: Regions, where: list[Selector] | None, key: str) -> Mask:
     """For each axis, whether the region has its low side and its high one."""
-    mesh, chosen = regions.mesh, np.zeros((regions.mesh.dimension, 2), dtype=bool)
+    mesh = regions.mesh
     if where is None:
-        return chosen
+        return np.zeros((mesh.dimension, 2), dtype=bool)
 
     def on_side(corners: Indices) -> Indices:
         centres = mesh.points[corners].mean(axis=1)[..., None]

@@ -14,7 +14,8 @@ from lgf_fem.problems.wave.axis import Axis
 from lgf_fem.runtime.compiler import library
 
 SOURCE = Path(__file__).with_name("kernel.c")
-_POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
+_POINTER = ctypes.c_void_p
+_INTEGER = ctypes.c_int64
 
 
 class _Axis(ctypes.Structure):
@@ -25,7 +26,7 @@ class _Axis(ctypes.Structure):
 
 
 class _Points(ctypes.Structure):
-    _fields_ = (("count", _INTEGER), ("entries", _INTEGER), ("places", _POINTER), ("weights", _POINTER))
+    _fields_ = (("count", _INTEGER), ("entries", _INTEGER), ("indices", _POINTER), ("weights", _POINTER))
 
 
 class _Grid(ctypes.Structure):
@@ -34,10 +35,14 @@ class _Grid(ctypes.Structure):
 
 @dataclass(frozen=True)
 class Points:
-    """A row for each point: places in a field, and their weights."""
+    """A row for each point: indices in a field, and their weights."""
 
-    places: Indices
+    indices: Indices
     weights: Array
+
+
+# Points, with an array of doubles that has a row for each step of the whole run.
+type Traces = tuple[Points, Array]
 
 
 class Stepper:
@@ -48,8 +53,8 @@ class Stepper:
         size, degree = self.dtype.itemsize, self.degree
         macros = {"REAL": "float" if size == 4 else "double", "REAL_BYTES": size, "DEGREE": degree}
         self.library = library(tuple(f"-D{name}={value}" for name, value in macros.items()), SOURCE)
-        self.library.march.restype, self.library.lanes.restype = None, _INTEGER
-        self.library.march.argtypes = [*[_POINTER] * 4, _INTEGER, _INTEGER, *[_POINTER] * 5, _INTEGER, _POINTER]
+        self.library.take_steps.restype, self.library.lanes.restype = None, _INTEGER
+        self.library.take_steps.argtypes = [*[_POINTER] * 4, _INTEGER, _INTEGER, *[_POINTER] * 5, _INTEGER, _POINTER]
         self.lanes = lanes = self.library.lanes()
         self.stride = -(-(axes[-1].count + 1) // lanes) * lanes
         self.shape = tuple(len(axis.weights) for axis in axes)
@@ -85,7 +90,7 @@ class Stepper:
         lines += sum(self.size // len(axis.weights) * (axis.count - axis.inner) for axis in slow)
         return 2 * (self.degree + 1) * lines
 
-    def places(self, nodes: list[Indices]) -> Indices:
+    def indices(self, nodes: list[Indices]) -> Indices:
         """In a field, from the node's number along each axis."""
         element, node = np.divmod(nodes[-1], self.degree)
         row = np.zeros_like(node)
@@ -105,39 +110,35 @@ class Stepper:
     def field(self, state: Array, step: int) -> Array:
         return state[step % 2 * self.size :][: self.size]
 
-    def march(
+    def take_steps(
         self,
         state: Array,
         steps: range,
-        sources: tuple[Points, Array],
-        sensors: tuple[Points, Array] | None = None,
-        kept: Array | None = None,
-        every: int = 1,
+        sources: Traces,
+        sensors: Traces | None,
+        kept: Array | None,
+        every: int,
         sums: Array | None = None,
     ) -> None:
-        """In place. Points come with an array of doubles that has a row for each step of the whole march.
+        """In place. With `sums` these are the adjoint's steps, from the last down."""
+        # The kernel gets only addresses, so their arrays must be kept alive here.
+        alive: list[Any] = []
 
-        With `sums` these are the adjoint's steps, from the last down.
-        """
-        held: list[Any] = []
-
-        def pointers(given: tuple[Points, Array] | None) -> tuple[Any, Any]:
+        def pointers(given: Traces | None) -> tuple[Any, Any]:
             if given is None:
                 return None, None
             points, rows = given
             assert rows.dtype == np.float64 and rows.flags.c_contiguous and len(rows) >= steps.stop
-            assert rows.shape[1] == len(points.places)
-            held.extend(
-                [np.ascontiguousarray(points.places, np.int64), np.ascontiguousarray(points.weights, self.dtype)]
-            )
-            return ctypes.byref(
-                _Points(*points.places.shape, *(one.ctypes.data for one in held[-2:]))
-            ), rows.ctypes.data
+            assert rows.shape[1] == len(points.indices)
+            arrays = np.ascontiguousarray(points.indices, np.int64), np.ascontiguousarray(points.weights, self.dtype)
+            alive.extend(arrays)
+            return ctypes.byref(_Points(*points.indices.shape, *map(_address, arrays))), _address(rows)
 
         assert kept is None or len(kept) >= self.size * -(-len(steps) // every)
-        even, odd, memory = (state[k * self.size :].ctypes.data for k in range(3))
-        self.library.march(
-            *(ctypes.byref(self._grid), even, odd, memory, steps.start, steps.stop),
-            *(*pointers(sources), *pointers(sensors)),
-            *(None if kept is None else kept.ctypes.data, every, None if sums is None else sums.ctypes.data),
-        )
+        even, odd, memory = (_address(state[k * self.size :]) for k in range(3))
+        fields = ctypes.byref(self._grid), even, odd, memory, steps.start, steps.stop
+        self.library.take_steps(*fields, *pointers(sources), *pointers(sensors), _address(kept), every, _address(sums))
+
+
+def _address(array: Array | None) -> int | None:
+    return None if array is None else array.ctypes.data

@@ -1,45 +1,55 @@
-"""The sources of a wave study as signals in time, and the time step that a march needs."""
+"""The sources of a wave study as signals in time, and the time step that is stable."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
 
 from lgf_fem.backends.assembled.mesh import DistributedMesh
+from lgf_fem.backends.assembled.points import interpolation
+from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.io.measurements.settings import MAX_STEPS
-from lgf_fem.problems.inverse.signals import Sampling, Varying
+from lgf_fem.problems.inverse.signals import KnownSignal, Sampling
 from lgf_fem.problems.wave.settings import Wave
 
 
 @dataclass(frozen=True)
-class Division:
-    """How much finer than the study's own a march is."""
+class Survey:
+    """What a simulator of waves is built from."""
 
-    # Each time step is split in so many.
+    settings: Wave
+    regions: Regions
+    # The lowest slowness that each cell may get.
+    min_slowness: Array
+    # They start the message about each sensor.
+    labels: list[str]
+    # So many simulators, one on each rank, divide the study's memory limit.
+    share: int
+    # Each time step is split in so many, and each spectral element is cut into so many along each axis.
     split: int = 1
-    # Before that, there are at least so many, unless the study gives the steps.
-    least_steps: int = 1
-    # Each spectral element is cut into so many along each axis.
     pieces: int = 1
+    # Before that split there are at least so many steps, unless the study gives them.
+    min_steps: int = 1
 
+    def stable_times(self, highest: float, slowness: float) -> Array:
+        """The CFL condition is  dt x the `highest` angular frequency <= 2,  and that is the one at `slowness`."""
+        time = self.settings.time
+        assert time.end is not None
+        needed = int(np.ceil(time.end * highest / 2))
+        if needed > (time.steps or MAX_STEPS):
+            bound = f"slowness {slowness:g}" if self.settings.speed is None else f"speed {1 / slowness:g}"
+            raise InputError(
+                f"problem.time.steps: the time stepping would be unstable at the {bound}, which needs at least "
+                f"{needed:,} steps. Take more steps, or narrow the bounds."
+            )
+        return np.linspace(0, time.end, self.split * (time.steps or min(max(needed, self.min_steps), MAX_STEPS)) + 1)
 
-def stable_times(settings: Wave, highest: float, slowness: float, split: int, least: int = 1) -> Array:
-    """Central differences are stable while  dt x the `highest` angular frequency <= 2,  which is that at `slowness`.
-
-    Unless the study gives the steps, there are at `least` so many.
-    """
-    time = settings.time
-    assert time.end is not None
-    needed = int(np.ceil(time.end * highest / 2))
-    if needed > (time.steps or MAX_STEPS):
-        bound = "slowness {:g}" if settings.speed is None else "speed {1:g}"
-        raise InputError(
-            f"problem.time.steps: the march would be unstable at the {bound.format(slowness, 1 / slowness)}, which "
-            f"needs at least {needed:,} steps. Take more steps, or narrow the bounds."
-        )
-    return np.linspace(0, time.end, split * (time.steps or min(max(needed, least), MAX_STEPS)) + 1)
+    def source_weights(self) -> sparse.csr_array:
+        """A row for each source, on the mesh's nodes. A source outside the mesh is refused."""
+        keys = [f"problem.sources[{index}].at" for index in range(len(self.settings.sources))]
+        return interpolation(self.regions.mesh, [source.at for source in self.settings.sources], keys)
 
 
 def source_signals(settings: Wave, mesh: DistributedMesh, times: Array) -> Array:
@@ -50,18 +60,18 @@ def source_signals(settings: Wave, mesh: DistributedMesh, times: Array) -> Array
         key, shape = f"problem.sources[{index}]", source.shape
         if source.signal is not None or str(shape) not in known:
             sampling = Sampling(times) if source.signal is None else around
-            varying = Varying(shape, mesh.frame.point(source.at, key)[None], sampling, mesh, key)
+            varying = KnownSignal(shape, mesh.frame.point(source.at, key)[None], sampling, mesh, key)
             known[str(shape)] = np.concatenate([varying.at(n) for n in range(len(sampling.times))])[-len(times) :]
         columns.append(source.amplitude * known[str(shape)])
         if not columns[-1].any():
-            raise silent(index)
+            raise silent_source(index)
     signals = np.stack(columns, axis=1)
     # From rest, the first step is half an impulse.
     signals[0] /= 2
     return signals
 
 
-def silent(index: int) -> InputError:
+def silent_source(index: int) -> InputError:
     return InputError(f"problem.sources[{index}]: this source is silent, or lies on a fixed boundary.")
 
 

@@ -45,7 +45,7 @@ def simulate(
 
     if not np.isfinite(noise):
         raise InputError("--noise must be a number, such as 0.01.")
-    # Only a fit has these.
+    # These keys concern only a fit, and the file of measurements need not exist yet.
     unfitted: dict[str, object] = {"measurements": None}
     if isinstance(study.problem, Wave):
         unfitted |= {"estimate": None, "bands": []}
@@ -71,10 +71,8 @@ def simulate(
     noisy = clean + deviations * np.random.default_rng(seed).standard_normal(clean.shape)
     # Digits far below the noise would only lengthen the file.
     digits = int(np.clip(3 - np.log10(noise), 5, 17)) if noise else 17
-    rows = [
-        [float(f"{time:.12g}"), *(float(f"{v:.{digits}g}") for v in row)]
-        for time, row in zip(times, noisy, strict=True)
-    ]
+    rounded = [[float(f"{value:.{digits}g}") for value in row] for row in noisy]
+    rows = [[float(f"{time:.12g}"), *row] for time, row in zip(times, rounded, strict=True)]
     ranks.on_root(lambda: _write(path, as_csv([head, *rows])))
     return [float(deviations[kind][0]) for kind in kinds]
 

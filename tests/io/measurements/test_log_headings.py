@@ -73,6 +73,6 @@ def test_the_unit_of_time_may_stand_anywhere_in_its_heading(tmp_path, heading, s
 
 
 @pytest.mark.parametrize("heading", ["ElapsedWeeks", "t_10min", "Time (m)", "Time (min.sec)", "Tenths of a second"])
-def test_a_unit_of_time_that_is_in_doubt_is_refused(tmp_path, heading):
+def test_a_unit_of_time_that_is_ambiguous_is_refused(tmp_path, heading):
     with pytest.raises(InputError, match=r"not converted|one unit"):
         gathered(tmp_path, table(TIMES, VALUES, f"{heading},a"), time={"unit": "s"}, time_column=1)

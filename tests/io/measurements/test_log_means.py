@@ -88,10 +88,10 @@ def test_a_boundary_of_means_drives_the_model_without_a_lag(tmp_path):
 
 def test_a_recording_is_exact_for_a_line_and_has_its_transpose():
     random = np.random.default_rng(0)
-    march, times = np.linspace(0, 10, 8), np.array([2.0, 2.5, 7.0, 10.0])
+    steps, times = np.linspace(0, 10, 8), np.array([2.0, 2.5, 7.0, 10.0])
     spans = np.array([[2.0, 0.0], [2.0, 0.1], [0.0, 4.0], [1.0, 0.0]])
-    recording = Recording(march, times, spans)
-    assert recording(np.c_[march, march]) == pytest.approx(times[:, None] - spans / 2)
+    recording = Recording(steps, times, spans)
+    assert recording(np.c_[steps, steps]) == pytest.approx(times[:, None] - spans / 2)
     record, seeds = random.random((8, 2)), random.random((4, 2))
     assert np.vdot(recording(record), seeds) == pytest.approx(np.vdot(record, recording.transposed(seeds)))
 

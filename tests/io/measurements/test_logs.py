@@ -26,14 +26,14 @@ def dated(pattern, head="time,a"):
     return table([moment.strftime(pattern) for moment in MOMENTS], head)
 
 
-def doubts(found):
+def warnings_of(found):
     return [note for note in found.notes if note.is_warning]
 
 
 def assert_read(found, times=SECONDS, values=VALUES):
     assert found.readings.times == pytest.approx(times, abs=1e-3)
     np.testing.assert_array_equal(found.readings.values[:, 0], values)
-    assert found.settings.time.end == pytest.approx(times[-1]) and not doubts(found)
+    assert found.settings.time.end == pytest.approx(times[-1]) and not warnings_of(found)
 
 
 @pytest.mark.parametrize(
@@ -230,7 +230,7 @@ def test_all_files_share_one_origin(tmp_path, pattern):
     earlier = [(moment + dt.timedelta(seconds=30 * k - 45)).strftime(pattern) for k, moment in enumerate(MOMENTS)]
     found = gathered(tmp_path, dated("%F %T"), signal=table(earlier, "time,face"))
     assert np.array(found.settings.boundaries[0].temperature)[:, 0].tolist() == [-45, 75, 195, 315]
-    assert not doubts(found)
+    assert not warnings_of(found)
 
 
 def test_a_signal_must_cover_the_run(tmp_path):

@@ -19,7 +19,7 @@ from tests.support import WORLD, evaluate, model
 SLAB = (0.05, 15.0, 3.6e6)
 
 
-def doubts(built):
+def warnings_of(built):
     return " ".join(built.mesh.notes.warnings)
 
 
@@ -46,20 +46,20 @@ def test_a_laser_flash_gives_the_diffusivity(tmp_path):
     built, _ = fit(**closed_forms.flash(tmp_path, noise=0.005))
     found = built.metrics()
     assert found["diffusivity_disc"] == pytest.approx(1e-5, rel=0.01)
-    assert found["capacity_disc"] == pytest.approx(3e6, rel=0.01) and not doubts(built)
+    assert found["capacity_disc"] == pytest.approx(3e6, rel=0.01) and not warnings_of(built)
 
 
 def test_a_flash_in_long_steps_of_first_order_is_corrected(tmp_path):
     built, _ = fit(**closed_forms.flash(tmp_path, noise=0.005), problem__time={"steps": 50, "order": 1})
     found = built.metrics()
     assert abs(found["diffusivity_disc"] - 1e-5) < 2 * found["diffusivity_disc_error"] < 1e-7
-    assert found["time_step_effect"] > 1 and not doubts(built)
+    assert found["time_step_effect"] > 1 and not warnings_of(built)
 
 
 @pytest.mark.parallel
 def test_a_triangular_flux_is_recovered_within_its_band(tmp_path):
     built, driver = fit(**closed_forms.triangle(tmp_path))
-    assert built.metrics()["relative_error"] < 0.1 and not doubts(built)
+    assert built.metrics()["relative_error"] < 0.1 and not warnings_of(built)
     assert driver.status == "converged" and len(driver.state.history) + built.extra_solves < 90
     _, times, _, _, _, low, high = zip(*built.findings.estimates, strict=True)
     true = np.interp(times, [6, 24, 42], [0, 1e5, 0])
@@ -78,14 +78,14 @@ def test_a_film_coefficient_and_a_conductivity_together(tmp_path, start):
     found = built.metrics()
     for name, true in (("convection_0", 1500), ("conductivity_steel", 25)):
         assert abs(found[name] - true) < 3 * found[f"{name}_error"] < 0.01 * true
-    assert not doubts(built)
+    assert not warnings_of(built)
 
 
 def test_a_fins_side_losses_and_its_error_bar_by_hand(tmp_path):
     """A long rod has  u = 80 exp(-x sqrt(4 h / (k d))).  The standard error is that of a straight fit to it."""
-    places, random = np.linspace(0.02, 0.2, 10), np.random.default_rng(1)
+    positions, random = np.linspace(0.02, 0.2, 10), np.random.default_rng(1)
     rate = np.sqrt(4 * 12 / (50 * 0.01))
-    readings = 20 + 80 * np.exp(-rate * places) + 0.2 * random.standard_normal(10)
+    readings = 20 + 80 * np.exp(-rate * positions) + 0.2 * random.standard_normal(10)
     columns = {f"T{k + 1}": readings[k : k + 1] for k in range(10)}
     problem = {
         "kind": "heat",
@@ -96,7 +96,7 @@ def test_a_fins_side_losses_and_its_error_bar_by_hand(tmp_path):
         "measurements": {"file": closed_forms.write(tmp_path, np.zeros(1), **columns), "noise": 0.25},
     }
     found = fit(mesh={"box": [1.0], "cells": [500]}, problem=problem)[0].metrics()
-    slopes = 80 * np.exp(-rate * places) * places * rate / (2 * 12)
+    slopes = 80 * np.exp(-rate * positions) * positions * rate / (2 * 12)
     assert found["convection_sides"] == pytest.approx(12, rel=0.01)
     assert found["convection_sides_error"] == pytest.approx(0.25 / np.linalg.norm(slopes), rel=0.02)
 
@@ -178,8 +178,8 @@ def test_a_flux_sensor_on_a_surface_is_of_second_order():
 
 def test_intervals_hold_the_truth_as_often_as_they_say(tmp_path):
     """Twelve noisy readings of two layers in a steady flux, with the noise left to be estimated."""
-    places = np.linspace(0.0, 0.9, 12)
-    exact = np.maximum(0.5 - places, 0) / 2 + np.minimum(1 - places, 0.5) / 5
+    positions = np.linspace(0.0, 0.9, 12)
+    exact = np.maximum(0.5 - positions, 0) / 2 + np.minimum(1 - positions, 0.5) / 5
     problem = {
         "kind": "heat",
         "conductivity": {"start": 3.0, "regions": {"a": {"x": [0.0, 0.5]}, "b": {"x": [0.5, 1.0]}}},
@@ -197,7 +197,7 @@ def test_intervals_hold_the_truth_as_often_as_they_say(tmp_path):
 
 def test_a_good_fit_has_no_warning_and_a_stated_noise_does_not_move_it(tmp_path):
     free, stated = (fit(**slab(tmp_path), **noise)[0] for noise in ({}, {"problem__measurements__noise": 5.0}))
-    assert not doubts(free) and not doubts(stated)
+    assert not warnings_of(free) and not warnings_of(stated)
     assert free.metrics()["conductivity_steel"] == pytest.approx(15, rel=2e-3)
     assert stated.metrics()["conductivity_steel"] == pytest.approx(free.metrics()["conductivity_steel"], rel=1e-5)
     assert stated.metrics()["conductivity_steel_error"] > 50 * free.metrics()["conductivity_steel_error"]
@@ -242,7 +242,7 @@ def test_a_noisy_sensor_counts_less(tmp_path):
     ],
 )
 def test_what_is_wrong_with_a_fit_is_said(tmp_path, noise, changes, words):
-    assert re.search(words, doubts(fit(**slab(tmp_path, **noise) | changes)[0]))
+    assert re.search(words, warnings_of(fit(**slab(tmp_path, **noise) | changes)[0]))
 
 
 def test_a_field_that_can_fit_all_readings_leaves_no_error_bars(tmp_path):
@@ -257,7 +257,7 @@ def test_a_field_that_can_fit_all_readings_leaves_no_error_bars(tmp_path):
         "measurements": closed_forms.write(tmp_path, np.zeros(1), a=np.array([1.2]), b=np.array([0.52])),
     }
     built, _ = fit(mesh={"box": [1.0], "cells": [10]}, problem=problem)
-    assert "too few readings" in doubts(built) and np.isnan(built.metrics()["convection_1_error"])
+    assert "too few readings" in warnings_of(built) and np.isnan(built.metrics()["convection_1_error"])
 
 
 def test_a_band_allows_for_what_bends_between_few_knots(tmp_path):
@@ -279,7 +279,7 @@ def test_an_outlier_is_named(tmp_path):
     rows = np.loadtxt(tables["problem"]["measurements"]["file"], delimiter=",", skiprows=1)
     rows[50, 2] = 0
     closed_forms.write(tmp_path, rows[:, 0], near=rows[:, 1], far=rows[:, 2])
-    assert "far at time 300 lies far off" in doubts(fit(**tables)[0])
+    assert "far at time 300 lies far off" in warnings_of(fit(**tables)[0])
 
 
 @pytest.mark.parallel

@@ -15,6 +15,7 @@ from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.problems.heat.model import HeatModel
 from lgf_fem.problems.inverse.faceting import rounded
 from lgf_fem.problems.inverse.fitting import Fitting
+from lgf_fem.problems.inverse.forward import RefinementBudget
 from lgf_fem.problems.inverse.uncertainty.correlated import NoiseSpectrum
 from lgf_fem.study.commands.simulate import simulate
 from lgf_fem.study.run.optimization import build_driver
@@ -58,8 +59,8 @@ def test_the_mesh_leaves_no_bias_in_a_wave_fit(tmp_path, changes):
 def test_the_mesh_leaves_no_bias_in_a_heat_fit(tmp_path, mesh):
     tables = closed_forms.cooling(tmp_path)
     tables["mesh"] |= {"cells": [2]} | mesh
-    for place in tables["problem"]["sensors"].values():
-        place += [0.001] * (len(tables["mesh"]["box"]) - 1)
+    for position in tables["problem"]["sensors"].values():
+        position += [0.001] * (len(tables["mesh"]["box"]) - 1)
     found = fit(**tables, problem__measurements__noise=0.3, problem__time={"steps": 60})[0].metrics()
     assert errors_off(found, PLATE) < 0.5 and found["conductivity_steel_error"] < 0.05
     assert found["discretisation_effect"] > 1
@@ -67,13 +68,13 @@ def test_the_mesh_leaves_no_bias_in_a_heat_fit(tmp_path, mesh):
 
 def test_a_layer_that_ends_between_nodes_has_its_own_thickness(tmp_path):
     """A steady flux of 1 through 0.37 of conductivity 2, and 0.63 of 5."""
-    places = np.array([0.0, 0.2, 0.6, 0.8])
-    exact = np.maximum(0.37 - places, 0) / 2 + np.minimum(1 - places, 0.63) / 5
+    positions = np.array([0.0, 0.2, 0.6, 0.8])
+    exact = np.maximum(0.37 - positions, 0) / 2 + np.minimum(1 - positions, 0.63) / 5
     problem = {
         "kind": "heat",
         "conductivity": {"start": 5.0, "regions": {"a": {"x": [0.0, 0.37]}}},
         "boundaries": [{"where": {"x": 0.0}, "flux": 1.0}, {"where": {"x": 1.0}, "temperature": 0.0}],
-        "sensors": {f"T{k}": [float(x)] for k, x in enumerate(places)},
+        "sensors": {f"T{k}": [float(x)] for k, x in enumerate(positions)},
         "measurements": closed_forms.write(tmp_path, np.zeros(1), **{f"T{k}": exact[k : k + 1] for k in range(4)}),
     }
     found = fit(mesh={"box": [1.0], "cells": [10]}, problem=problem)[0].metrics()
@@ -82,7 +83,7 @@ def test_a_layer_that_ends_between_nodes_has_its_own_thickness(tmp_path):
 
 def test_what_cannot_be_refined_away_is_in_the_error_bar(tmp_path, monkeypatch):
     tables = closed_forms.cooling(tmp_path) | SHORT | {"problem__measurements__noise": 0.01}
-    monkeypatch.setattr("lgf_fem.problems.inverse.model.MOST_WORK", 0)
+    monkeypatch.setattr("lgf_fem.problems.inverse.forward.BUDGET", RefinementBudget(max_work=0))
     built, _ = fit(**tables)
     assert errors_off(built.metrics(), PLATE) < 1 and "is the mesh's" in " ".join(built.mesh.notes.texts)
 
@@ -204,7 +205,7 @@ def test_a_bound_within_the_error_bar_is_harmless(tmp_path):
 
 
 def test_a_fit_that_has_no_memory_for_its_check_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr("lgf_fem.problems.inverse.model.memory_estimate", lambda *_: 1e18)
+    monkeypatch.setattr("lgf_fem.problems.inverse.forward.memory_estimate", lambda *_: 1e18)
     assert "half the cell size" in failures(fit(**closed_forms.cooling(tmp_path, 1.0) | SHORT)[0])
 
 

@@ -51,7 +51,7 @@ def trace_error(**tables):
     return built.misfit.deviations_off(evaluate(built, built.start).objective)
 
 
-def doubts(built):
+def warnings_of(built):
     return " ".join(built.mesh.notes.warnings)
 
 
@@ -113,7 +113,7 @@ def test_quick_gradients_are_near_exact_ones_within_any_memory(tmp_path):
     exact, quick, tight = (
         model("echo", **tables, **one) for one in ({"solver__tolerance": 1e-10}, {}, {"problem__memory_limit": 0.7})
     )
-    assert quick.march.inner.every > 4 and len(tight.march.inner.legs) > 3
+    assert quick.march.inner.every > 4 and len(tight.march.inner.segments) > 3
     exact, quick, tight = (evaluate(built, built.start).gradient for built in (exact, quick, tight))
     assert np.linalg.norm(quick - exact) < 5e-3 * np.linalg.norm(exact)
     assert tight == pytest.approx(quick, abs=1e-4 * np.abs(quick).max())
@@ -127,16 +127,16 @@ def test_the_gradient_within_a_band_with_a_wavelet(tmp_path):
 
 def test_bands_cure_a_skipped_cycle(tmp_path):
     tables = survey(tmp_path, problem__speed__start=1100.0)
-    assert "begin with low bands" in doubts(fit(**tables)[0])
+    assert "begin with low bands" in warnings_of(fit(**tables)[0])
     built, driver = fit(**tables, problem__bands=[8.0, 16.0])
     assert built.metrics()["speed_rock"] == pytest.approx(2000, rel=2e-3) and driver.status == "converged"
 
 
-def test_a_trace_at_its_source_is_left_out_or_doubted(tmp_path):
+def test_a_trace_at_its_source_is_left_out_or_warned_of(tmp_path):
     tables = survey(tmp_path, problem__sensors__a=[11.0, 20.5])
     assert trace_error(**tables) < 0.015 < 1 < trace_error(**tables, problem__min_offset=0.0)
     del tables["problem"]["degree"], tables["problem"]["min_offset"]
-    assert "so near a source" in doubts(model("echo", **tables))
+    assert "so near a source" in warnings_of(model("echo", **tables))
 
 
 def test_a_step_that_would_bias_a_speed_is_corrected_for(tmp_path):
@@ -150,13 +150,13 @@ def test_a_step_that_would_bias_a_speed_is_corrected_for(tmp_path):
     assert abs(found["speed_rock"] - 2000) < 2 * found["speed_rock_error"] < abs(np.exp(driver.result.x[0]) - 2000)
 
 
-def test_a_sensor_on_a_free_surface_is_doubted():
-    assert "can only read 0: low" in doubts(model("echo", problem__sensors__low=[1.3, 0.0]))
+def test_a_sensor_on_a_free_surface_gets_a_warning():
+    assert "can only read 0: low" in warnings_of(model("echo", problem__sensors__low=[1.3, 0.0]))
 
 
 def test_an_unknown_gain(tmp_path):
     tables = survey(tmp_path, wavelet=lambda times: 1e-3 * ricker(times), problem__speed__start=1800.0)
-    assert "worse than none" in doubts(fit(**tables)[0])
+    assert "worse than none" in warnings_of(fit(**tables)[0])
     found = fit(**tables, problem__estimate="gain")[0].metrics()
     assert (found["speed_rock"], found["gain"]) == pytest.approx((2000, 1e-3), rel=5e-3)
 

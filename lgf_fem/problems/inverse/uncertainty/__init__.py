@@ -1,1 +1,1 @@
-"""The verdict on a fit: error bars for its unknowns, and whatever should make a user doubt them."""
+"""The verdict on a fit: error bars for its unknowns, and warnings where those may not hold."""

@@ -10,23 +10,29 @@ import numpy as np
 from scipy import linalg, optimize
 
 from lgf_fem.core.ranks import Array
+from lgf_fem.problems.inverse.forward import ForwardModel
 from lgf_fem.problems.inverse.uncertainty.discretisation import (
-    LEAST_NOISE,
-    SMALL,
+    MIN_NOISE,
+    SMALL_MOVE,
     Extrapolation,
-    Refinable,
     extrapolate,
     faceting_error,
 )
 from lgf_fem.problems.inverse.uncertainty.linearised import Linearised
 
-# The most times that the defect is found, and the most steps after each.
-ROUNDS = 4
-STEPS = 6
-# The Jacobian is found anew once a value has moved by this share.
-STALE = 0.03
-# The Jacobian's relative error is taken as this many times that of the simulated readings.
-JACOBIAN_ERROR = 5.0
+
+@dataclass(frozen=True)
+class CorrectionTuning:
+    # The defect is found at most so often, with at most so many steps after each.
+    max_rounds: int = 4
+    max_steps: int = 6
+    # The Jacobian is found anew once a value has moved by this share.
+    max_stale_move: float = 0.03
+    # The Jacobian's relative error is taken as this many times that of the simulated readings.
+    jacobian_error: float = 5.0
+
+
+TUNING = CorrectionTuning()
 
 
 class GaussNewton:
@@ -45,8 +51,8 @@ class GaussNewton:
     def noise(self, residuals: Array) -> float:
         """As it would be seen at the minimum."""
         left = residuals[self.misfit.present] + self.linear.jacobian @ self.response(residuals)
-        least = 1.0 if self.misfit.noise.is_stated else LEAST_NOISE * self.linear.fitting.spread
-        return max(float(np.sqrt(np.mean(left**2))), least)
+        min_noise = 1.0 if self.misfit.noise.is_stated else MIN_NOISE * self.linear.fitting.spread
+        return max(float(np.sqrt(np.mean(left**2))), min_noise)
 
     def errors(self, residuals: Array) -> Array:
         """The standard errors that the fit would have at its minimum, in independent noise."""
@@ -57,7 +63,7 @@ class GaussNewton:
         return float(np.linalg.norm(self.linear.jacobian @ move)) / self.noise(residuals)
 
     def is_small(self, residuals: Array, change: Array) -> bool:
-        return self.errors_in(self.response(change), residuals) <= SMALL
+        return self.errors_in(self.response(change), residuals) <= SMALL_MOVE
 
     def step(self, point: Array, residuals: Array, *, bounded: bool = True) -> Array:
         """What the readings hardly see is held back, as if by a prior with a deviation of the value's own size."""
@@ -74,9 +80,9 @@ class GaussNewton:
 
 
 @dataclass(frozen=True)
-class Correction:
+class CorrectedFit:
     x: Array
-    # At x. They hold the defect.
+    # The residuals at x, with the defect added.
     residuals: Array
     defect: Array
     extrapolation: Extrapolation
@@ -85,34 +91,35 @@ class Correction:
     shifts: Array
 
 
-def correct(model: Refinable, newton: GaussNewton, x: Array, residuals: Array) -> Correction:
-    """`newton` is linearised at x, where the study's own march has these residuals."""
+def correct(model: ForwardModel, newton: GaussNewton, x: Array, residuals: Array) -> CorrectedFit:
+    """`newton` is linearised at x, where the study's own simulator has these residuals."""
     fitting, unknown, own = newton.linear.fitting, newton.linear.fitting.unknown, residuals
-    for _ in range(ROUNDS):
+    for _ in range(TUNING.max_rounds):
         values = fitting.values(x)
         found = extrapolate(model, fitting, values, newton.is_small)
         defect, before = found.residuals - own, unknown.of_few(x)
         x, own = _descend(newton, x, own, defect)
         point = unknown.of_few(x)
-        if np.abs((point - newton.linear.point) / newton.linear.units).max() > STALE:
+        if np.abs((point - newton.linear.point) / newton.linear.units).max() > TUNING.max_stale_move:
             newton = GaussNewton(Linearised(fitting, x, own), newton.prior)
         # The defect was that of the point before. How much that matters depends on the Jacobian's own error.
-        lag = min(JACOBIAN_ERROR * fitting.share_of_spread(defect), 1.0) * (point - before) / newton.linear.units
+        of_jacobian = min(TUNING.jacobian_error * fitting.share_of_spread(defect), 1.0)
+        lag = of_jacobian * (point - before) / newton.linear.units
         left = newton.step(point, own + defect)
-        if newton.errors_in(lag + left, own + defect) <= SMALL:
+        if newton.errors_in(lag + left, own + defect) <= SMALL_MOVE:
             break
     of_facets = newton.response(faceting_error(model, fitting, values, found))
     shifts = newton.linear.units * np.array([of_facets, newton.response(found.error), lag, left])
-    return Correction(x, own + defect, defect, found, newton.linear, shifts)
+    return CorrectedFit(x, own + defect, defect, found, newton.linear, shifts)
 
 
 def _descend(newton: GaussNewton, x: Array, own: Array, defect: Array) -> tuple[Array, Array]:
-    """To the minimum with this defect. Returns the point, and the residuals of the study's own march there."""
+    """To the minimum with this defect. Returns the point, and the residuals of the study's own simulator there."""
     fitting, unknown, share = newton.linear.fitting, newton.linear.fitting.unknown, 1.0
-    for index in range(STEPS):
+    for index in range(TUNING.max_steps):
         point = unknown.of_few(x)
         move = share * newton.step(point, own + defect)
-        if index and newton.errors_in(move, own + defect) <= SMALL / 10:
+        if index and newton.errors_in(move, own + defect) <= SMALL_MOVE / 10:
             break
         trial = fitting.domain.clip(x + unknown.from_few(newton.linear.units * move))
         there = fitting.residuals(trial)

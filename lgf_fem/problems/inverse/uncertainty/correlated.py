@@ -7,6 +7,7 @@ The lowest band is wider than an octave, and the fit has taken most of its slowe
 the spectrum follows that of a first-order process, which is fitted to what the residuals have kept.
 """
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -14,20 +15,26 @@ from scipy import fft, stats
 
 from lgf_fem.core.ranks import Array, Mask
 
-# Shorter traces cannot show a correlation.
-LEAST_READINGS = 8
-# The chance that each test takes independent noise for correlated.
-FALSE_ALARM = 0.02
-# The lowest band holds this many degrees of freedom for each sensor at least.
-LEAST_FREEDOM = 3.0
-# It is widened while the next octave is not weaker, at this level of significance; but to no more than this share of
-# the frequency at which a first-order process with the residuals' serial correlation has half its power.
-WEAKER = 0.2
-SHARE_OF_CORNER = 0.5
-# So many frequencies are tried as that corner, from half a period over the trace up.
-CORNERS = 40
-# Sensors are held against each other in blocks of so many.
-BLOCK = 200
+
+@dataclass(frozen=True)
+class SpectrumTuning:
+    # Shorter traces cannot show a correlation.
+    min_readings: int = 8
+    # The chance that each test takes independent noise for correlated.
+    false_alarm: float = 0.02
+    # The lowest band holds this many degrees of freedom for each sensor at least.
+    min_freedom: float = 3.0
+    # It is widened while an F-test at this level does not find the next octave weaker; but to no more than this share
+    # of the corner frequency of an AR(1) process with the residuals' serial correlation.
+    significance: float = 0.2
+    max_share_of_corner: float = 0.5
+    # So many frequencies are tried as that corner, from half a period over the trace up.
+    corners: int = 40
+    # Correlations between sensors are estimated within blocks of so many.
+    block_size: int = 200
+
+
+TUNING = SpectrumTuning()
 
 
 class NoiseSpectrum:
@@ -43,7 +50,7 @@ class NoiseSpectrum:
         self.standard = residuals / self.sizes
         self.power = np.sum((self.coefficients / self.sizes) ** 2, axis=(0, 2))
         self.traces = self.counts.sum() / self.length
-        self.blocks = [slice(first, first + BLOCK) for first in range(0, len(sizes), BLOCK)]
+        self.blocks = [slice(first, first + TUNING.block_size) for first in range(0, len(sizes), TUNING.block_size)]
 
     @property
     def serial(self) -> float:
@@ -53,9 +60,9 @@ class NoiseSpectrum:
 
     @property
     def is_correlated(self) -> bool:
-        if self.length < LEAST_READINGS:
+        if self.length < TUNING.min_readings:
             return False
-        is_serial = self.serial * np.sqrt(self.counts.sum()) > stats.norm.isf(FALSE_ALARM)
+        is_serial = self.serial * np.sqrt(self.counts.sum()) > stats.norm.isf(TUNING.false_alarm)
         return bool(is_serial or self._has_strong_octave() or any(map(self._are_alike, self.blocks)))
 
     def _has_strong_octave(self) -> bool:
@@ -63,14 +70,14 @@ class NoiseSpectrum:
         bands = _octaves(4, self.length)
         powers = np.array([self.power[band].sum() for band in bands])
         freedoms = np.array([self.traces * (band.stop - band.start) for band in bands])
-        return bool(stats.chi2.sf(powers, freedoms).min() < FALSE_ALARM / len(bands))
+        return bool(stats.chi2.sf(powers, freedoms).min() < TUNING.false_alarm / len(bands))
 
     def _are_alike(self, sensors: slice) -> bool:
         values, present = _by_sensor(self.standard[..., sensors]), _by_sensor(1.0 * self.present[..., sensors])
         shared = np.triu(present.T @ present, 1)
         pairs = shared > 0
         squares = np.sum((values.T @ values)[pairs] ** 2 / shared[pairs])
-        return bool(pairs.any() and stats.chi2.sf(squares, pairs.sum()) < FALSE_ALARM / len(self.blocks))
+        return bool(pairs.any() and stats.chi2.sf(squares, pairs.sum()) < TUNING.false_alarm / len(self.blocks))
 
     def variances(self, columns: Array, hat: Array, influence: Array) -> Array:
         """Of some estimates, and so widened that 1.96 deviations hold 95%, though the noise is itself estimated.
@@ -104,21 +111,20 @@ class NoiseSpectrum:
         ignores what the fit has taken, and so is too low.
         """
         frequencies = 2 * self.length / np.pi * np.sin(np.pi / 2 * np.arange(self.length) / self.length)
-        spectra = 1 / (np.geomspace(1, self.length, CORNERS)[:, None] ** 2 + frequencies**2)
+        spectra = 1 / (np.geomspace(1, self.length, TUNING.corners)[:, None] ** 2 + frequencies**2)
         levels = np.maximum(1 / spectra @ self.power, 1e-300)
         return spectra[np.argmin(np.log(spectra) @ left + left.sum() * np.log(levels))]
 
     def _bands(self, left: Array) -> list[slice]:
         """`left` has the degrees of freedom of each frequency, for an average sensor."""
-        width = int(np.searchsorted(np.cumsum(np.maximum(left, 0)), LEAST_FREEDOM)) + 1
+        width = int(np.searchsorted(np.cumsum(np.maximum(left, 0)), TUNING.min_freedom)) + 1
         corner = self.length / np.pi * -np.log(np.clip(self.serial, 0.05, 1))
-        while 2 * width <= SHARE_OF_CORNER * corner:
+        sensors = int(np.count_nonzero(self.counts))
+        while 2 * width <= TUNING.max_share_of_corner * corner:
             lower, upper = slice(width), slice(width, 2 * width)
-            freedoms = [
-                int(np.count_nonzero(self.counts)) * max(float(left[band].sum()), 1.0) for band in (lower, upper)
-            ]
+            freedoms = [sensors * max(float(left[band].sum()), 1.0) for band in (lower, upper)]
             means = self.power[lower].sum() / freedoms[0], self.power[upper].sum() / freedoms[1]
-            if means[0] > stats.f.isf(WEAKER, *freedoms) * means[1]:
+            if means[0] > stats.f.isf(TUNING.significance, *freedoms) * means[1]:
                 break
             width *= 2
         return _octaves(width, self.length)

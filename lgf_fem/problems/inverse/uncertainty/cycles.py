@@ -7,8 +7,8 @@ from lgf_fem.core.ranks import Array
 
 # A trace has skipped a cycle if moving it by over a quarter of its period would leave under this share of its misfit,
 # and under this share of the measured trace's energy.
-LEFT_OF_MISFIT = 0.5
-LEFT_OF_TRACE = 0.5
+MAX_MISFIT_LEFT = 0.5
+MAX_ENERGY_LEFT = 0.5
 
 
 def skipped_traces(measured: Array, fitted: Array) -> Array:
@@ -21,4 +21,4 @@ def skipped_traces(measured: Array, fitted: Array) -> Array:
     is_far = np.r_[has_swung, has_swung[-2:0:-1]]
     energy = np.sum(measured**2, axis=0)
     moved = energy + with_itself[0] - 2 * np.max(with_measured, axis=0, where=is_far, initial=-np.inf)
-    return moved < np.minimum(LEFT_OF_MISFIT * np.sum((fitted - measured) ** 2, axis=0), LEFT_OF_TRACE * energy)
+    return moved < np.minimum(MAX_MISFIT_LEFT * np.sum((fitted - measured) ** 2, axis=0), MAX_ENERGY_LEFT * energy)

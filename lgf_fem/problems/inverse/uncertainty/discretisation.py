@@ -3,33 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
-from typing import Protocol
 
 import numpy as np
 
 from lgf_fem.core.ranks import Array
 from lgf_fem.problems.inverse.fitting import Fitting
-from lgf_fem.problems.inverse.time_stepping import Simulator
+from lgf_fem.problems.inverse.forward import ForwardModel
 from lgf_fem.problems.inverse.unknowns.joint import Values
 
 # An error is small if it moves no estimate by more than this many standard errors.
-SMALL = 0.3
-# To decide that, a noise that is not stated counts as at least this share of the readings' spread.
-LEAST_NOISE = 1e-3
+SMALL_MOVE = 0.3
+# A noise that is not stated counts as at least this share of the readings' spread.
+MIN_NOISE = 1e-3
 # Facets that have moved out to the right volume still have too much area, and so show only part of their error.
 FACET_MARGIN = 2.0
-
-
-class Refinable(Protocol):
-    """On level n, the cells' edges and the time step are halved n times."""
-
-    def on_level(self, level: int, values: Values | None) -> tuple[Simulator, Values]:
-        """A march of second order in space and time, and the values for it. None stands for the study's true ones."""
-
-    def on_rounded(self, values: Values) -> tuple[Simulator, Values] | None:
-        """As on level 0, but with the surface that the mesh's facets stand for. None if that is theirs."""
-
-    def affords(self, level: int) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -43,7 +30,7 @@ class Extrapolation:
 
 
 def extrapolate(
-    model: Refinable, fitting: Fitting, values: Values | None, is_small: Callable[[Array, Array], bool]
+    model: ForwardModel, fitting: Fitting, values: Values | None, is_small: Callable[[Array, Array], bool]
 ) -> Extrapolation:
     """Go to finer levels until the error that is left beside the residuals `is_small`, or the next costs too much."""
     unrefined = fitting.residuals_of(*model.on_level(0, values))
@@ -59,7 +46,7 @@ def extrapolate(
     return Extrapolation(best, error, level, unrefined)
 
 
-def faceting_error(model: Refinable, fitting: Fitting, values: Values, found: Extrapolation) -> Array:
+def faceting_error(model: ForwardModel, fitting: Fitting, values: Values, found: Extrapolation) -> Array:
     """How the residuals change if the facets give way to a smooth surface.
 
     Nothing is corrected for that, since the body may truly have those facets.

@@ -11,11 +11,12 @@ from lgf_fem.problems.inverse.fitting import Fitting
 from lgf_fem.problems.inverse.uncertainty.correlated import NoiseSpectrum
 from lgf_fem.runtime import memory
 
-# The difference, as a share of each value.
-STEP = 1e-4
-# A combination of unknowns is unseen if the readings answer to it this much less than to the best seen one. It then
-# gets the second number as its standard error, in multiples of its value.
-UNSEEN, WILD = 1e-5, 100.0
+# The finite difference, as a share of each value.
+DIFFERENCE = 1e-4
+# A combination of unknowns is unseen if its singular value is below this share of the largest.
+MIN_SINGULAR_VALUE = 1e-5
+# It then gets this standard error, in multiples of its value.
+UNSEEN_ERROR = 100.0
 
 
 class Linearised:
@@ -34,9 +35,9 @@ class Linearised:
         needed = 16.0 * ranks.size * (len(self.residuals) + present.size) * len(self.point)
         memory.require(needed, memory.available_to(ranks), "the Jacobian", "Use fewer knots, regions or readings.")
         self.jacobian = np.empty((len(self.residuals), len(self.point))) if known is None else known
-        for block, place in unknown.among_few.items() if known is None else ():
-            for index in range(place.start, place.stop):
-                step = STEP if self.point[index] + STEP * self.units[index] <= block.upper else -STEP
+        for block, entries in unknown.among_few.items() if known is None else ():
+            for index in range(entries.start, entries.stop):
+                step = DIFFERENCE if self.point[index] + DIFFERENCE * self.units[index] <= block.upper else -DIFFERENCE
                 # Central differences keep two constants that act alike exactly alike. A history has its smoothing.
                 if block.is_history or step < 0 or self.point[index] - step * self.units[index] < block.lower:
                     self.jacobian[:, index] = (moved(index, step) - self.residuals) / step
@@ -49,7 +50,8 @@ class Linearised:
     def inverse(self, prior: Array) -> tuple[Array, Array]:
         """Of the Gauss-Newton Hessian with a prior's added, on what is seen; and the projector on the rest."""
         values, vectors = np.linalg.eigh(self.normal + prior)
-        seen = values > max(UNSEEN**2 * np.linalg.eigvalsh(self.normal)[-1], 1e-14 * values[-1], 1e-200)
+        largest = np.linalg.eigvalsh(self.normal)[-1]
+        seen = values > max(MIN_SINGULAR_VALUE**2 * largest, 1e-14 * values[-1], 1e-200)
         return vectors[:, seen] / values[seen] @ vectors[:, seen].T, vectors[:, ~seen] @ vectors[:, ~seen].T
 
     def in_units(self, matrix: Array) -> Array:
@@ -100,7 +102,7 @@ def dense_posterior(linear: Linearised, prior: Array, residuals: Array, shifts: 
     each = variances[groups]
     of_noise = jacobian.T @ (each[:, None] * jacobian)
     scatter = of_noise + each.mean() * linear.in_units(prior)
-    covariance = linear.in_units(inverse @ scatter @ inverse + WILD**2 * unseen) + shifts.T @ shifts
+    covariance = linear.in_units(inverse @ scatter @ inverse + UNSEEN_ERROR**2 * unseen) + shifts.T @ shifts
     spectrum = NoiseSpectrum(residuals, misfit.present)
 
     def widening(slopes: Array) -> Array:

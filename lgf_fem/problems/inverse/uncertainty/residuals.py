@@ -1,5 +1,7 @@
 """What the residuals of a fit say about it: how much it explains, and whether they look like noise."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from lgf_fem.core.notes import Note, Notes
@@ -8,21 +10,30 @@ from lgf_fem.problems.inverse.misfit import SensorMisfit
 from lgf_fem.problems.inverse.settings import Inversion
 from lgf_fem.problems.inverse.uncertainty.cycles import skipped_traces
 
-# The least share of the readings' variance that a fit must explain: if its residuals are correlated; if they are so,
-# but no larger than the stated noise; and if they are independent.
-LEAST_EXPLAINED = 0.9
-LEAST_EXPLAINED_AT_NOISE = 0.5
-LEAST_EXPLAINED_IF_INDEPENDENT = 0.1
-# A wave fit fails if this share of its traces have skipped a cycle.
-SKIPPED = 0.05
 # Residuals below this share of the readings' spread are those of rounding and of the mesh, and raise no warning.
 NEGLIGIBLE = 5e-3
-# In stated deviations: the largest root mean square that passes. In the residuals' own: an outlier.
-ABOVE_NOISE, OUTLIER = 1.3, 8.0
-# The least correlation that is warned of: from one reading to the next, and between two sensors.
-IN_TIME, BETWEEN = 0.25, 0.5
-# Up to so many traces are searched for outliers, and held against each other.
-MOST_COMPARED = 200
+
+
+@dataclass(frozen=True)
+class ResidualThresholds:
+    # The share of the readings' variance that a fit must explain: if its residuals are correlated; if they are so, but
+    # no larger than the stated noise; and if they are independent.
+    min_explained: float = 0.9
+    min_at_noise: float = 0.5
+    min_if_independent: float = 0.1
+    # A wave fit fails if this share of its traces have skipped a cycle.
+    max_skipped: float = 0.05
+    # The root mean square, in stated deviations; and a single residual, in those of its trace.
+    max_rms: float = 1.3
+    max_outlier: float = 8.0
+    # Correlations above these get a warning: from one reading to the next, and between two sensors.
+    max_serial: float = 0.25
+    max_between: float = 0.5
+    # Up to so many traces are searched for outliers, and compared with each other.
+    max_compared: int = 200
+
+
+THRESHOLDS = ResidualThresholds()
 
 
 class Residuals:
@@ -38,7 +49,7 @@ class Residuals:
         self.serial, self.pairs = self._serial_correlation() if self.is_transient else (0.0, 0)
 
     def _traces(self) -> list[tuple[int, Array, Array]]:
-        """For each trace with readings: its place in `columns`, their times, and their residuals."""
+        """For each trace with readings: its index in `columns`, their times, and their residuals."""
         present, sensors = self.misfit.present, self.values.shape[2]
         return [
             (shot * sensors + sensor, self.misfit.times[rows], self.values[shot, rows, sensor])
@@ -53,7 +64,7 @@ class Residuals:
 
     @property
     def are_serial(self) -> bool:
-        return self.serial > max(IN_TIME, 3 / np.sqrt(max(self.pairs, 1)))
+        return self.serial > max(THRESHOLDS.max_serial, 3 / np.sqrt(max(self.pairs, 1)))
 
     @property
     def has_noise(self) -> bool:
@@ -62,14 +73,14 @@ class Residuals:
 
     @property
     def _is_above_noise(self) -> bool:
-        return self.rms > max(ABOVE_NOISE, 1 + 3 / np.sqrt(2 * self.misfit.count))
+        return self.rms > max(THRESHOLDS.max_rms, 1 + 3 / np.sqrt(2 * self.misfit.count))
 
     @property
     def _is_at_known_noise(self) -> bool:
         """That which is stated; or else, in a steady state, that of each sensor's repeated readings."""
         if self.misfit.noise.is_stated:
             return not self._is_above_noise
-        return not self.is_transient and self.squares <= ABOVE_NOISE**2 * self._variation
+        return not self.is_transient and self.squares <= THRESHOLDS.max_rms**2 * self._variation
 
     @property
     def are_noise(self) -> bool:
@@ -82,16 +93,16 @@ class Residuals:
         if self.is_negligible:
             return False
         if not self.is_transient:
-            return self.explained < LEAST_EXPLAINED_AT_NOISE and not self._is_at_known_noise
+            return self.explained < THRESHOLDS.min_at_noise and not self._is_at_known_noise
         if self.are_serial:
-            return self.explained < (LEAST_EXPLAINED_AT_NOISE if self._is_at_known_noise else LEAST_EXPLAINED)
+            return self.explained < (THRESHOLDS.min_at_noise if self._is_at_known_noise else THRESHOLDS.min_explained)
         # A body near its steady state has its signal in the differences between the sensors.
-        return max(self.explained, 1 - self.squares / self.misfit.scale) < LEAST_EXPLAINED_IF_INDEPENDENT
+        return max(self.explained, 1 - self.squares / self.misfit.scale) < THRESHOLDS.min_if_independent
 
     @property
     def is_hopeless(self) -> bool:
         """So poor that no correction would mend it."""
-        return self._is_poor and self.explained < LEAST_EXPLAINED_AT_NOISE
+        return self._is_poor and self.explained < THRESHOLDS.min_at_noise
 
     @property
     def scatter(self) -> float:
@@ -116,15 +127,13 @@ class Residuals:
         variation, scale = self._variation if self.is_transient else 0.0, self.misfit.scale
         return 1 - self.squares / (variation if variation > 1e-6 * scale else scale)
 
-    def doubts(self, advice: str, *, ended_at_noise: bool) -> list[Note]:
+    def notes(self, advice: str, *, ended_at_noise: bool) -> list[Note]:
         """`advice` says what may be wrong with a fit that is poor. One that is ended early leaves some signal."""
         explained, notes = self.explained, Notes(self._skipped_cycles(advice))
         if self._is_poor:
-            verdict = (
-                f"explains only {explained:.0%} of the readings' variance" if explained > 0 else "is worse than none"
-            )
+            poor = f"explains only {explained:.0%} of the readings' variance" if explained > 0 else "is worse than none"
             hint = "" if self.misfit.noise.is_stated else " If the rest is all noise, state measurements.noise."
-            return [Note.failure(f"The fit {verdict}, so its values and error bars mean little. {advice}{hint}")]
+            return [Note.failure(f"The fit {poor}, so its values and error bars mean little. {advice}{hint}")]
         if self.misfit.noise.is_stated and self._is_above_noise:
             notes.warn(
                 f"The residuals are {self.rms:.3g} times the stated noise: the model misses something, or the "
@@ -137,7 +146,7 @@ class Residuals:
             return []
         shots = zip(self._readings, self.values, strict=True)
         skipped = np.flatnonzero([skipped_traces(readings, readings + residuals) for readings, residuals in shots])
-        if len(skipped) < SKIPPED * (traces := self.misfit.present.any(axis=1).sum()):
+        if len(skipped) < THRESHOLDS.max_skipped * (traces := self.misfit.present.any(axis=1).sum()):
             return []
         some = f"{len(skipped):,} of the {traces:,} traces, such as {self.columns[skipped[0]]}"
         return [Note.failure(f"The fit has skipped a cycle: its arrivals are at the wrong time in {some}. {advice}")]
@@ -146,45 +155,38 @@ class Residuals:
         is_slight = self.is_negligible or (self.misfit.noise.is_stated and self.rms < 0.5)
         kind = Note if is_slight or is_expected else Note.warning
         if self.are_serial:
-            return [
-                kind(
-                    f"The residuals are not independent: each has a correlation of {self.serial:.2f} with the next. "
-                    "The error bars are widened for noise that drifts, but cannot hold what the model misses. "
-                    f"The worst trace is {self.columns[int(np.argmax(np.sum(self.values**2, axis=1)))]}."
-                )
-            ]
-        if self.values.shape[2] > MOST_COMPARED:
+            text = (
+                f"The residuals are not independent: each has a correlation of {self.serial:.2f} with the next. "
+                "The error bars are widened for noise that drifts, but cannot hold what the model misses. "
+                f"The worst trace is {self.columns[int(np.argmax(np.sum(self.values**2, axis=1)))]}."
+            )
+            return [kind(text)]
+        if self.values.shape[2] > THRESHOLDS.max_compared:
             return []
         first, counts = self.values[0], self.misfit.present[0].T @ (1.0 * self.misfit.present[0])
         sizes = np.maximum(np.linalg.norm(first, axis=0), 1e-150)
         correlations = np.triu(first.T @ first / np.outer(sizes, sizes), 1)
-        strong = np.abs(correlations) * (np.abs(correlations) > np.maximum(BETWEEN, 5 / np.sqrt(np.maximum(counts, 1))))
+        significant = np.maximum(THRESHOLDS.max_between, 5 / np.sqrt(np.maximum(counts, 1)))
+        strong = np.abs(correlations) * (np.abs(correlations) > significant)
         if not strong.any():
             return []
         one, other = np.unravel_index(strong.argmax(), strong.shape)
-        return [
-            kind(
-                f"The residuals are not independent: those of {self.columns[one]} and {self.columns[other]} have a "
-                f"correlation of {correlations[one, other]:.2f}. The error bars are widened for that."
-            )
-        ]
+        pair = f"{self.columns[one]} and {self.columns[other]} have a correlation of {correlations[one, other]:.2f}"
+        return [kind(f"The residuals are not independent: those of {pair}. The error bars are widened for that.")]
 
     def _outliers(self) -> list[Note]:
         """Single readings that stand out from their neighbours, and from the scatter of their trace."""
         found = []
-        least = NEGLIGIBLE / 2 * (self.misfit.scale / self.misfit.count) ** 0.5
-        for index, times, values in self._traces() if len(self.columns) <= MOST_COMPARED else ():
+        min_scatter = NEGLIGIBLE / 2 * (self.misfit.scale / self.misfit.count) ** 0.5
+        for index, times, values in self._traces() if len(self.columns) <= THRESHOLDS.max_compared else ():
             if len(values) >= 10:
                 sizes = np.abs(np.r_[values[1], values, values[-2]])
-                scatter = max(1.5 * np.median(sizes), least)
-                limits = np.maximum(OUTLIER * scatter, 3 * np.maximum(sizes[:-2], sizes[2:]))
+                scatter = max(1.5 * np.median(sizes), min_scatter)
+                limits = np.maximum(THRESHOLDS.max_outlier * scatter, 3 * np.maximum(sizes[:-2], sizes[2:]))
                 found += [(index, time) for time in times[sizes[1:-1] > limits]]
         if not found:
             return []
         more = f", and {len(found) - 1} more," * (len(found) > 1)
-        return [
-            Note.warning(
-                f"The reading of {self.columns[found[0][0]]} at time {found[0][1]:g}{more} lies far off the fit. "
-                "Either the model cannot follow a sudden change, or the reading is faulty and should be removed."
-            )
-        ]
+        reading = f"The reading of {self.columns[found[0][0]]} at time {found[0][1]:g}{more}"
+        causes = "Either the model cannot follow a sudden change, or the reading is faulty and should be removed."
+        return [Note.warning(f"{reading} lies far off the fit. {causes}")]

@@ -9,7 +9,7 @@ from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.optim.tape import Pullback
 
 # Without bounds, a positive value stays within this factor of its start.
-REACH = 1e6
+MAX_FACTOR = 1e6
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Transform:
 
 
 class UnknownBlock:
-    """A stage of the tape, from the variables to the values that a march takes.
+    """A stage of the tape, from the variables to the values that a simulator takes.
 
     A field has a variable for each cell. Any other unknown has few, which rank 0 owns.
     """

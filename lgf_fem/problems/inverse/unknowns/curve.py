@@ -1,10 +1,10 @@
-"""An unknown that has no place: one number, or a curve that is linear between knots of time or temperature."""
+"""An unknown that is uniform in space: one number, or a curve that is linear between knots of time or temperature."""
 
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.inverse.unknowns.base import REACH, Transform, UnknownBlock
+from lgf_fem.problems.inverse.unknowns.base import MAX_FACTOR, Transform, UnknownBlock
 
 
 class Curve(UnknownBlock):
@@ -28,10 +28,9 @@ class Curve(UnknownBlock):
         self.labels = [name] if knots is None else [] if self.is_history else [f"{name}_at_{k:.10g}" for k in knots]
         if self.is_history:
             self.mass = 1 / len(self.first)
-        widest = {"log": (start / REACH, start * REACH), "sinh": (0.0, transform.scale * REACH)}
-        self.lower, self.upper = transform.variable(
-            np.array(bounds or widest.get(transform.kind, (-np.inf, np.inf)))
-        ).tolist()
+        widest = {"log": (start / MAX_FACTOR, start * MAX_FACTOR), "sinh": (0.0, transform.scale * MAX_FACTOR)}
+        ends = bounds or widest.get(transform.kind, (-np.inf, np.inf))
+        self.lower, self.upper = transform.variable(np.array(ends)).tolist()
         # For a history: the weight of its penalty if the study gives one, and the truth on a fine grid of times.
         self.smoothing: float | None = None
         self.truth: tuple[Array, Array] | None = None

@@ -8,7 +8,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.optim.tape import Pullback
 from lgf_fem.problems.inverse.materials import on_cells
 from lgf_fem.problems.inverse.settings import Unknown
-from lgf_fem.problems.inverse.unknowns.base import REACH, Transform, UnknownBlock
+from lgf_fem.problems.inverse.unknowns.base import MAX_FACTOR, Transform, UnknownBlock
 
 
 class UnknownField(UnknownBlock):
@@ -23,15 +23,16 @@ class UnknownField(UnknownBlock):
         self.true = on_cells(settings.true, regions, f"{key}.true") if settings.true else None
         self.labels, self.is_field = [f"{name}_{region}" for region in settings.regions], not settings.regions
         start = self._by_cell(regions) if self.is_field else self._by_region(regions)
-        self.least, self.most = self.ranks.min(start), self.ranks.max(start)
-        if settings.bounds and settings.bounds[0] > self.least * (1 + 1e-12):
-            raise InputError(f"{key}.start goes down to {self.least:g}, below the bounds.")
-        if settings.bounds and self.most * (1 - 1e-12) > settings.bounds[1]:
-            raise InputError(f"{key}.start goes up to {self.most:g}, above the bounds.")
-        if self.least**2 <= settings.floor:
+        self.min_start, self.max_start = self.ranks.min(start), self.ranks.max(start)
+        if settings.bounds and settings.bounds[0] > self.min_start * (1 + 1e-12):
+            raise InputError(f"{key}.start goes down to {self.min_start:g}, below the bounds.")
+        if settings.bounds and self.max_start * (1 - 1e-12) > settings.bounds[1]:
+            raise InputError(f"{key}.start goes up to {self.max_start:g}, above the bounds.")
+        if self.min_start**2 <= settings.floor:
             raise InputError(f"{key}.floor must be below the square of the start.")
         variable = self.transform.variable
-        self.start, self.step = variable(start), float(variable(1.1 * self.least) - variable(self.least))
+        self.start = variable(start)
+        self.step = float(variable(1.1 * self.min_start) - variable(self.min_start))
         self.confine(0.0, np.inf)
 
     def _by_cell(self, regions: Regions) -> Array:
@@ -55,9 +56,9 @@ class UnknownField(UnknownBlock):
         self.first[self.cells] = self.on_cells(start)[self.cells]
         return start
 
-    def confine(self, least: float, most: float) -> None:
-        """Without bounds in the study, the value stays between these, and within reach of the start."""
-        bounds = self.settings.bounds or (max(least, self.least / REACH), min(most, REACH * self.most))
+    def confine(self, low: float, high: float) -> None:
+        """Without bounds in the study, the value stays between these, and within `MAX_FACTOR` of the start."""
+        bounds = self.settings.bounds or (max(low, self.min_start / MAX_FACTOR), min(high, MAX_FACTOR * self.max_start))
         self.lower, self.upper = self.transform.variable(np.array(bounds)).tolist()
         if self.settings.bounds is None and self.settings.variable == "squared":
             self.lower, self.upper = -np.inf, np.inf

@@ -17,11 +17,11 @@ def _slices(lengths: list[int]) -> list[slice]:
 
 
 class Unknowns:
-    """`few` are the places of the variables that belong to no field, and so to rank 0."""
+    """`few` are the indices of the variables that belong to no field, and so to rank 0."""
 
     def __init__(self, blocks: list[UnknownBlock], ranks: Ranks) -> None:
         self.blocks, self.ranks = blocks, ranks
-        self.places = dict(zip(blocks, _slices([len(block.ids) for block in blocks]), strict=True))
+        self.slices = dict(zip(blocks, _slices([len(block.ids) for block in blocks]), strict=True))
         self._values = dict(zip(blocks, _slices([len(block.first) for block in blocks]), strict=True))
         firsts = np.cumsum([0, *(int(ranks.max(block.ids)) + 1 for block in blocks)])
         self.ids = np.concatenate([block.ids + first for block, first in zip(blocks, firsts, strict=False)])
@@ -39,12 +39,12 @@ class Unknowns:
             parts = [getattr(block, attribute) for block in self.blocks]
             if len(parts) == 1:
                 return parts[0]
-            return np.concatenate([mesh + np.zeros(len(b.ids)) for mesh, b in zip(parts, self.blocks, strict=True)])
+            return np.concatenate([part + np.zeros(len(b.ids)) for part, b in zip(parts, self.blocks, strict=True)])
 
         return Domain(self.ranks, each("lower"), each("upper"), mass=each("mass"))
 
     def __call__(self, x: Array) -> tuple[Array, Pullback]:
-        values, pullbacks = zip(*(block(x[place]) for block, place in self.places.items()), strict=True)
+        values, pullbacks = zip(*(block(x[entries]) for block, entries in self.slices.items()), strict=True)
 
         def pullback(seed: Array) -> Array:
             return np.concatenate([back(seed[one]) for back, one in zip(pullbacks, self._values.values(), strict=True)])
@@ -52,7 +52,7 @@ class Unknowns:
         return np.concatenate(values), pullback
 
     def named(self, values: Array) -> Values:
-        return {block.name: values[place] for block, place in self._values.items()}
+        return {block.name: values[entries] for block, entries in self._values.items()}
 
     def joined(self, values: Values) -> Array:
         """With zeros for the unknowns that are left out."""
@@ -68,14 +68,14 @@ class Unknowns:
         return vector
 
     def units(self, x: Array) -> Array:
-        return np.concatenate([block.units(x[place]) for block, place in self.places.items()])
+        return np.concatenate([block.units(x[entries]) for block, entries in self.slices.items()])
 
     def metrics(self, values: Array) -> dict[str, float]:
         """`relative_error` is that of the worst unknown."""
         found: dict[str, float] = {}
         errors = {}
-        for block, place in self._values.items():
-            found |= block.metrics(values[place])
+        for block, entries in self._values.items():
+            found |= block.metrics(values[entries])
             if "relative_error" in found:
                 errors[f"relative_error_{block.name}"] = found.pop("relative_error")
         if errors:

@@ -78,10 +78,10 @@ class Table(Section):
     missing: Annotated[list[MissingValue], ONE_OR_MORE] | None = setting(
         "The numbers and texts that stand for no reading. With it, no other number is taken for one."
     )
-    sheet: str | None = setting("Of a workbook. Default: the one that has the columns.")
+    sheet: str | None = setting("The sheet of a workbook. Default: the one that has the columns.")
     decimal: Literal[".", ","] | None = setting("The decimal mark, for a file in which `1,250` could mean either.")
     encoding: str | None = setting("Another code page, such as `cp1250`.")
-    time_zone: str | None = setting("That of dates which state none, such as `Europe/Berlin` or `+01:00`.")
+    time_zone: str | None = setting("The zone of dates that state none, such as `Europe/Berlin` or `+01:00`.")
     means: Means | None = setting("Which columns hold means over the interval up to their time, or its length.")
     convert_to: Literal["C", "K", "F"] | None = setting("The scale of the study's temperatures, for all its files.")
     accept: Annotated[list[Literal["clock", "gaps", "outliers", "order"]], ONE_OR_MORE] = setting(
@@ -105,7 +105,7 @@ class Column(Table):
 
 class Measurements(Table):
     noise: BySensor[Positive] | None = setting("The readings' standard deviation: one, or by kind, line or sensor.")
-    relative_noise: float | None = setting("That as a share of the root mean square of their kind.", gt=0, lt=1)
+    relative_noise: float | None = setting("The noise as a share of the readings' root mean square.", gt=0, lt=1)
     window: list[Moment] | None = setting("The times or dates between which to fit.", min_length=2, max_length=2)
     interval: Positive | None = setting("The time between two samples of traces.")
     sample_format: Literal["ieee", "ibm"] | None = setting("For a SEG-Y file whose header names the wrong floats.")
@@ -134,5 +134,7 @@ class Time(Section):
     end: Positive | None = setting("When the run ends. Default: at the last reading.")
     steps: int | None = setting("Default: for heat, by the readings; for waves, by stability.", ge=1, le=MAX_STEPS)
     order: int | None = setting("For heat: 1 is backward Euler, and 2, the default, is BDF2.", ge=1, le=2)
-    unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = setting("The study's; files are converted to it.")
+    unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = setting(
+        "The unit of the study's own times, to which the files' clocks are converted."
+    )
     origin: Moment | None = setting("The moment that is time 0 for all files. Default: the measurements' first row.")

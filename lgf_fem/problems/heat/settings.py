@@ -131,7 +131,7 @@ def unknown_signals(
 
 class Heat(Inversion):
     conductivity: Conductivity = setting("A material, an unknown field, or a function of temperature.", ...)
-    capacity: Capacity | None = setting("Density times specific heat: a material or an unknown field. With `time`.")
+    capacity: Capacity | None = setting("Density times specific heat: a material or an unknown. `time` needs it.")
     initial: Initial | None = setting("A number, a formula, or `steady`. Default: 0, if the first readings agree.")
     boundaries: list[Boundary] = setting("The rest of the surface is insulated.", [])
     sources: list[HeatSource] = setting("Heat that arises within the body.", [])
@@ -168,7 +168,7 @@ class Radiation(ProblemSettings):
     sources: list[HeatSource] = setting("As for heat, and all known.", [])
     initial: InSpace | None = setting("The first guess. Default: a scaled solution of the linear problem.")
     modes: int | None = setting("On a box: restricts u to this many sine modes along each axis.", ge=1, le=1000)
-    seed: int = setting("Of the modes' random start.", 0, ge=0)
+    seed: int = setting("The seed of the modes' random start.", 0, ge=0)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

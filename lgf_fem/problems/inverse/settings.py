@@ -216,7 +216,7 @@ class Inversion(ProblemSettings):
     time: Time | None = setting("The time stepping; `{}` takes it from the measurements. Left out, all is steady.")
     sensors: dict[str, Sensor] = setting("By name: a point, a line `{ first, last, count }`, or `{ at, flux }`.", {})
     measurements: Annotated[Measurements | None, _FILE_ALONE] = setting("A file name, or a table with `file`.")
-    uncertainty_rank: int | None = setting("Of the map of a field's errors. Default: 30; 0 for no map.", ge=0, le=1000)
+    uncertainty_rank: int | None = setting("The rank of a field's error map. Default: 30; 0 for none.", ge=0, le=1000)
     memory_limit: Positive | None = setting(
         "Megabytes for the time steps, over all ranks; the rest is recomputed. Default: 25% of the free memory."
     )

@@ -19,4 +19,4 @@ class Ritz(ProblemSettings):
     poisson: float = setting("Poisson's ratio.", 0.25, gt=-1, lt=0.5)
     layers: list[LayerSize] = setting("The widths of the tanh layers.", [25, 25], min_length=1, max_length=10)
     batch: Count | None = setting("The points that are drawn for each solve. Default: all.")
-    seed: int = setting("Of the weights and the batches.", 0, ge=0)
+    seed: int = setting("The seed of the weights and the batches.", 0, ge=0)

@@ -15,23 +15,29 @@ import scipy  # its parts load at first use
 
 from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.cutting import Level
+from lgf_fem.geometry.cutting import SignedDistance
 from lgf_fem.geometry.slack import extents
 
 type Element = basix.finite_element.FiniteElement
 
-# By the entity's dimension: how far a boundary may sag within a simplex, as a share of its radius of curvature.
-SAG = {1: 1e-7, 2: 1e-4, 3: 2e-3}
-# No point of an entity is further from its nearest node than this share of its bounding box's diagonal.
-NODE_REACH = 0.65
-# A section is integrated as a slab that reaches this share of a cell to either side.
-SLAB = 1e-7
-# An entity is left out if the region holds less than this share of it. Such shares come from rounding.
-LEAST_SHARE = 1e-12
-# The same for a section, of which a slab gives a little even to an entity that it only touches.
-LEAST_SECTION = 1e-6
+
+@dataclass(frozen=True)
+class ClipTolerances:
+    # How far a boundary may sag within a simplex of 1, 2 or 3 dimensions, as a share of its radius of curvature.
+    sag: tuple[float, ...] = (1e-7, 1e-4, 2e-3)
+    # No point of an entity is further from its nearest node than this share of its bounding box's diagonal.
+    node_reach: float = 0.65
+    # A section is integrated as a slab that reaches this share of a cell to either side.
+    slab: float = 1e-7
+    # An entity is left out if the region holds less than this share of it. Such shares come from rounding.
+    min_share: float = 1e-12
+    # The same for a section, since a slab gives a little even to an entity that it only touches.
+    min_section_share: float = 1e-6
+
+
+TOLERANCES = ClipTolerances()
 # The entities that are cut at once.
-BATCH = 500
+BATCH_SIZE = 500
 # Breaks ties between edges, which would else depend on the order of the nodes.
 _SLANT = np.array([1.0, 0.6180339887, 0.4142135624])
 
@@ -42,7 +48,7 @@ class Bound:
 
     at_nodes: Array
     # Unless it is a plane, the distance at any points.
-    level: Level | None = None
+    level: SignedDistance | None = None
     # About its least radius of curvature; for a plane, the width of its range.
     radius: float = np.inf
     # How far a point may miss it.
@@ -69,7 +75,7 @@ class Extent:
             elif rows.shape[1] == 1:
                 reached &= inside
             else:
-                reach = NODE_REACH * np.linalg.norm(extents(points, rows[reached]), axis=1)
+                reach = TOLERANCES.node_reach * np.linalg.norm(extents(points, rows[reached]), axis=1)
                 reached[reached] = bound.at_nodes[rows[reached]].max(axis=1) > -reach
         return reached, whole
 
@@ -88,7 +94,7 @@ class Extent:
 class Clipped:
     """Integrals over the held part of some entities, indexed by entity and node."""
 
-    # Their places among the rows.
+    # Their indices among the rows.
     entities: Indices
     # Of the node's shape function; and of that times the position as seen from the node.
     weights: Array
@@ -115,11 +121,12 @@ def clip(points: Array, rows: Indices, element: Element, region: list[tuple[Exte
     The extents of a section all have the same planes.
     """
     chosen = np.flatnonzero(np.any([among for _, among in region], axis=0))
-    cutter = _Cutter(points, rows[chosen], element, [(extent, among[chosen]) for extent, among in region], SLAB * cell)
-    distinct, same = cutter.distinct()
+    region = [(extent, among[chosen]) for extent, among in region]
+    clipper = _Clipper(points, rows[chosen], element, region, TOLERANCES.slab * cell)
+    distinct, same = clipper.distinct()
     integrals = np.zeros((len(distinct), rows.shape[1], 1 + 2 * points.shape[1]))
-    for batch in batches(len(distinct), BATCH):
-        integrals[batch] = cutter.integrals(distinct[batch])
+    for batch in batches(len(distinct), BATCH_SIZE):
+        integrals[batch] = clipper.integrals(distinct[batch])
     held = integrals[same, :, 0].sum(axis=1) > 0
     weights, moments, normals = np.split(integrals[same[held]], [1, 1 + points.shape[1]], axis=2)
     return Clipped(chosen[held], weights[..., 0], moments, normals)
@@ -164,7 +171,7 @@ class _Simplices:
         return pieces[inside], pieces[~inside]
 
 
-class _Cutter:
+class _Clipper:
     """Some entities, with a column of signed distances for each side of each extent."""
 
     def __init__(
@@ -228,20 +235,22 @@ class _Cutter:
         totals = totals.reshape(len(entities), *of_pieces.shape[1:])
         slices = self.offsets[entities].any(axis=1).sum(axis=1)
         totals /= (2 * self.slab) ** slices[:, None, None]
-        least = np.where(slices, LEAST_SECTION, LEAST_SHARE) * self.sizes[entities] ** (self.dimension - slices)
-        totals[totals[..., 0].sum(axis=1) < least] = 0
+        min_shares = np.where(slices, TOLERANCES.min_section_share, TOLERANCES.min_share)
+        min_size = min_shares * self.sizes[entities] ** (self.dimension - slices)
+        totals[totals[..., 0].sum(axis=1) < min_size] = 0
         # A slab gives a trace to the nodes next to a plane of nodes, too.
-        totals[(slices > 0)[:, None] & (np.abs(totals[..., 0]) < least[:, None] / 10)] = 0
+        totals[(slices > 0)[:, None] & (np.abs(totals[..., 0]) < min_size[:, None] / 10)] = 0
         return totals
 
-    def _shapes(self, places: Array, derivatives: int = 0) -> Array:
+    def _shapes(self, reference: Array, derivatives: int = 0) -> Array:
         """At reference points, indexed by derivative, simplex, point and node."""
-        table = self.element.tabulate(derivatives, np.ascontiguousarray(places.reshape(-1, self.dimension)))
-        return np.asarray(table).reshape(len(table), *places.shape[:2], self.nodes.shape[1])
+        table = self.element.tabulate(derivatives, np.ascontiguousarray(reference.reshape(-1, self.dimension)))
+        return np.asarray(table).reshape(len(table), *reference.shape[:2], self.nodes.shape[1])
 
     def _refined(self, simplices: _Simplices) -> _Simplices:
         """Bisect where a boundary sags. In the end each has the linear distances that fit the true ones best."""
         dimension, done = self.dimension, []
+        max_sag = TOLERANCES.sag[dimension - 1]
         pairs = np.array(list(combinations(range(dimension + 1), 2)))
         # Slabs stay as they are: they are too thin for the gaps between simplices that were refined unevenly.
         columns = [column for column, bound in enumerate(self.bounds) if bound is not None]
@@ -253,10 +262,10 @@ class _Cutter:
             middles = corners[:, pairs].mean(axis=2)
             shapes = self._shapes(np.concatenate([corners, middles], axis=1)[..., :dimension])[0]
             positions, distances = shapes @ self.nodes[owners], shapes @ self.at_nodes[owners][..., columns]
-            for place, (column, bound) in enumerate(zip(columns, bounds, strict=True)):
+            for index, (column, bound) in enumerate(zip(columns, bounds, strict=True)):
                 if bound.level is not None and (some := self.cuts[owners, column]).any():
                     samples = positions[some] + self.origins[owners[some], None]
-                    distances[some, :, place] = bound.level(np.concatenate(samples)).reshape(samples.shape[:2])
+                    distances[some, :, index] = bound.level(np.concatenate(samples)).reshape(samples.shape[:2])
             lowest, highest = distances.min(axis=1), distances.max(axis=1)
             sags = distances[:, dimension + 1 :] - distances[:, pairs].mean(axis=2)
 
@@ -267,8 +276,8 @@ class _Cutter:
             near = (lowest < 4 * sag) & (highest > -4 * sag)
             lengths = np.linalg.norm(positions[:, pairs[:, 0]] - positions[:, pairs[:, 1]], axis=2)
             # At a crease of the boundary, shorter edges would go on sagging.
-            long = lengths.max(axis=1)[:, None] > 2 * scales * SAG[dimension] ** 0.5
-            rough = (near & long & (sag > SAG[dimension] * scales)).any(axis=1)
+            long = lengths.max(axis=1)[:, None] > 2 * scales * max_sag**0.5
+            rough = (near & long & (sag > max_sag * scales)).any(axis=1)
 
             fitted = distances[:, : dimension + 1] + (sags.sum(axis=1) * 4 / (dimension + 1) / (dimension + 2))[:, None]
             # What lies on a boundary is inside, and what only touches it is not.
@@ -301,15 +310,15 @@ class _Cutter:
         integrals[..., 1 : 1 + nodes.shape[2]] -= integrals[..., :1] * nodes
         return np.asarray(integrals)
 
-    def _onto_planes(self, places: Array, pieces: _Simplices) -> Array:
+    def _onto_planes(self, reference: Array, pieces: _Simplices) -> Array:
         """In a distorted entity a slab is a little off its plane. Newton's method moves reference points back."""
         offsets = self.offsets[pieces.owners]
         for _ in range(3 if offsets.any() else 0):
-            found = self._shapes(places, derivatives=1) @ offsets
+            found = self._shapes(reference, derivatives=1) @ offsets
             if np.abs(found[0]).max() <= 2 * self.slab:
                 break
-            places = places - (np.linalg.pinv(np.moveaxis(found[1:], 0, 3)) @ found[0][..., None])[..., 0]
-        return places
+            reference = reference - (np.linalg.pinv(np.moveaxis(found[1:], 0, 3)) @ found[0][..., None])[..., 0]
+        return reference
 
 
 def _reference_simplices(cell_type: basix.CellType) -> Array:
@@ -318,11 +327,5 @@ def _reference_simplices(cell_type: basix.CellType) -> Array:
     if len(corners) == corners.shape[1] + 1:
         return corners[None]
     centre = [corners.mean(axis=0)] * (corners.shape[1] == 3)
-    return np.array(
-        [
-            [*corners[edge], corners[face].mean(axis=0), *centre]
-            for face in higher[0]
-            for edge in edges
-            if set(edge) <= set(face)
-        ]
-    )
+    pairs = [(edge, face) for face in higher[0] for edge in edges if set(edge) <= set(face)]
+    return np.array([[*corners[edge], corners[face].mean(axis=0), *centre] for edge, face in pairs])

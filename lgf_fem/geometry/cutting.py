@@ -11,11 +11,13 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices, Mask
 
-# Of points. It changes about as fast as a distance does, and is positive inside.
-type Level = Callable[[Array], Array]
+# A level-set function of points. It is positive inside, and its gradient is about 1 long.
+type SignedDistance = Callable[[Array], Array]
+# Picks the simplices, or their facets, whose edges count.
+type RowFilter = Callable[[Indices], Indices]
 
 # Refinement is stuck if a round leaves the longest edge above this share of the least that it has been.
-PROGRESS = 0.99
+MIN_PROGRESS = 0.99
 
 
 def _keys(one: Indices, other: Indices) -> Indices:
@@ -36,7 +38,8 @@ def split(rows: Indices, edges: Indices, first_new: int) -> tuple[Indices, Indic
     pairs = np.array(list(combinations(range(rows.shape[1]), 2)))
     keys = _keys(edges[:, 0], edges[:, 1])
     order = np.argsort(keys)
-    keys, is_end = keys[order], np.zeros(first_new + len(edges), dtype=bool)
+    keys = keys[order]
+    is_end = np.zeros(first_new + len(edges), dtype=bool)
     is_end[edges] = True
     done, parents = [], np.arange(len(rows))
     while len(rows):
@@ -44,8 +47,8 @@ def split(rows: Indices, edges: Indices, first_new: int) -> tuple[Indices, Indic
         turns, ends = np.full((len(rows), len(pairs)), len(edges), dtype=np.int32), is_end[rows]
         row, pair = np.nonzero(ends[:, pairs[:, 0]] & ends[:, pairs[:, 1]])
         wanted = _keys(rows[row, pairs[pair, 0]], rows[row, pairs[pair, 1]])
-        places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-        turns[row, pair] = np.where(keys[places] == wanted, order[places], len(edges))
+        found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+        turns[row, pair] = np.where(keys[found] == wanted, order[found], len(edges))
         whole = turns.min(axis=1) == len(edges)
         done.append((rows[whole], parents[whole]))
         rows, parents, turns = rows[~whole], parents[~whole], turns[~whole]
@@ -75,16 +78,12 @@ class Cutter:
     def lengths(self, edges: Indices) -> Array:
         return np.linalg.norm(self.points[edges[:, 0]] - self.points[edges[:, 1]], axis=1)
 
-    def halve(self, edges: Indices) -> None:
-        """The longest first, which keeps the pieces from growing thin."""
-        edges = edges[np.argsort(-self.lengths(edges), kind="stable")]
-        self.split(edges, self.points[edges].mean(axis=1))
+    def _longest_first(self, edges: Indices) -> Indices:
+        """Splitting in this order keeps the pieces from growing thin."""
+        return edges[np.argsort(-self.lengths(edges), kind="stable")]
 
-    def refine(self, level: Level, size: float, among: Callable[[Indices], Indices] = lambda rows: rows) -> Array:
-        """Until no edge near the level's zeros is longer than `size`. Returns the level at the nodes.
-
-        `among` picks the simplices, or their facets, whose edges count.
-        """
+    def refine(self, level: SignedDistance, size: float, among: RowFilter = lambda rows: rows) -> Array:
+        """Until no edge near the level's zeros is longer than `size`. Returns the level at the nodes."""
         values, least = level(self.points), np.inf
         while self.rows.shape[1] > 1:
             rows = among(self.rows)
@@ -95,31 +94,31 @@ class Cutter:
             if longest <= size:
                 break
             chosen = near & (lengths > max(size, longest / 1.7))
-            if longest > PROGRESS * least:
+            if longest > MIN_PROGRESS * least:
                 # Halving a short side of a thin simplex can make another as long, for ever. So its long sides go too.
                 beside = rows[np.isin(rows, edges[chosen]).sum(axis=1) >= 2]
                 chosen |= np.isin(_keys(*edges.T), _keys(*edges_of(beside).T)) & (lengths > longest)
             least = min(least, longest)
-            self.halve(edges[chosen])
+            halved = self._longest_first(edges[chosen])
+            self.split(halved, self.points[halved].mean(axis=1))
             values = np.r_[values, level(self.points[len(values) :])]
         return values
 
-    def cut(self, level: Level, values: Array, edges: Indices, clearance: float = 0.0) -> None:
+    def cut(self, level: SignedDistance, values: Array, edges: Indices, clearance: float = 0.0) -> None:
         """Put a node at the zero of each of these edges whose ends differ in sign, this share clear of them."""
-        edges = edges[np.sign(values[edges]).prod(axis=1) < 0]
-        edges = edges[np.argsort(-self.lengths(edges), kind="stable")]
+        edges = self._longest_first(edges[np.sign(values[edges]).prod(axis=1) < 0])
         start, along = self.points[edges[:, 0]], self.points[edges[:, 1]] - self.points[edges[:, 0]]
         shares = _zeros(level, start, along, values[edges]).clip(clearance, 1 - clearance)
         self.split(edges, start + shares[:, None] * along)
 
-    def imprint(self, level: Level, slack: float, among: Callable[[Indices], Indices] = lambda rows: rows) -> None:
+    def imprint(self, level: SignedDistance, slack: float, among: RowFilter = lambda rows: rows) -> None:
         """Cut, and keep both sides. A node within `slack` of the zeros is taken to lie on them."""
         if self.rows.shape[1] > 1:
             values = level(self.points)
             self.cut(level, values * (np.abs(values) > slack), edges_of(among(self.rows)))
 
 
-def _zeros(level: Level, start: Array, along: Array, at_ends: Array) -> Array:
+def _zeros(level: SignedDistance, start: Array, along: Array, at_ends: Array) -> Array:
     """As shares of the edges, by false position."""
     shares, values, each = np.tile([0.0, 1.0], (len(start), 1)), at_ends.copy(), np.arange(len(start))
     for step in range(4):

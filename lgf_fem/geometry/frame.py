@@ -1,5 +1,6 @@
-"""Between the mesh file's axes, which a study and its results speak, and the coordinates of a flat mesh."""
+"""Maps between the mesh file's axes, which a study and its results use, and the coordinates of a flat mesh."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,16 +47,21 @@ class Frame:
     def notes(self) -> list[Note]:
         if not (self.turned or any(self.origin)):
             return []
-        text = (
-            f"The mesh is {self}. The study and the results use the file's x, y and z; a point or vector may also "
-            f"be given as [{', '.join(self.letters)}]."
-        )
-        return [Note(text)]
+        short_form = f"a point or vector may also be given as [{', '.join(self.letters)}]"
+        return [Note(f"The mesh is {self}. The study and the results use the file's x, y and z; {short_form}.")]
 
     def meets(self, axis: int, low: float, high: float) -> bool:
         """Whether a range along one of the axes `across` holds the mesh. In a plane z = constant, 0 does too."""
         positions = [self.origin[axis]] if self.turned else [self.origin[axis], 0.0]
         return any(low - self.slack <= position <= high + self.slack for position in positions)
+
+    def ranges(self, spans: Iterable[list[float] | None], key: str) -> Iterator[tuple[int, float, float]]:
+        """A selector's ranges along x, y and z, each as the mesh's own axis and the two ends."""
+        for axis, span in enumerate(spans):
+            if span is not None and axis in self.axes:
+                yield self.axes.index(axis), span[0], span[1]
+            elif span is not None and not self.meets(axis, *span):
+                raise InputError(f"{key}: the mesh is {self}, and has no other {'xyz'[axis]}.")
 
     def point(self, values: list[float], key: str) -> Array:
         """A point of the study, in the mesh's coordinates."""

@@ -11,16 +11,16 @@ from lgf_fem.geometry import quadratic
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, SerialMesh, box, fingerprints
 
 
-def halved(grid: SerialMesh) -> SerialMesh:
+def halved(mesh: SerialMesh) -> SerialMesh:
     """Of the same order. The 2^dimension children of each cell follow one another, in the order of the cells."""
     # The nodes of second order are the corners of the children.
-    elevated = grid if grid.order == 2 else quadratic.elevate(grid)
-    children = _children(grid.shape)
+    elevated = mesh if mesh.order == 2 else quadratic.elevate(mesh)
+    children = _children(mesh.shape)
     cells = elevated.cells[:, children].reshape(-1, children.shape[1])
     groups = [_halved_group(group, elevated) for group in elevated.groups]
-    bodies = None if grid.bodies is None else np.repeat(grid.bodies, len(children))
-    fine = SerialMesh(grid.shape, elevated.points, cells, groups, bodies, grid.source)
-    return fine if grid.order == 1 else _curved_like(quadratic.elevate(fine), grid)
+    bodies = None if mesh.bodies is None else np.repeat(mesh.bodies, len(children))
+    fine = SerialMesh(mesh.shape, elevated.points, cells, groups, bodies, mesh.source)
+    return fine if mesh.order == 1 else _curved_like(quadratic.elevate(fine), mesh)
 
 
 def into_simplex(points: Array) -> Array:
@@ -30,16 +30,16 @@ def into_simplex(points: Array) -> Array:
 
 @cache
 def _children(shape: str) -> Indices:
-    """For each child, the places of its corners among the nodes of a second-order cell."""
+    """For each child, the indices of its corners among the nodes of a second-order cell."""
     dimension, corners = SHAPES[shape]
     is_simplex = corners == dimension + 1
     cube = box([1.0] * dimension, [2] * dimension, is_simplex)
-    places = cube.points[cube.cells]
+    positions = cube.points[cube.cells]
     if is_simplex:
         # One of Kuhn's simplices is filled by those of the cube's eighths (Freudenthal, 1942).
-        places = into_simplex(places[np.all(np.diff(places.mean(axis=1), axis=1) < 0, axis=1)])
+        positions = into_simplex(positions[np.all(np.diff(positions.mean(axis=1), axis=1) < 0, axis=1)])
     nodes = np.asarray(quadratic.element(shape, 2).points)
-    return np.linalg.norm(places[:, :, None] - nodes, axis=-1).argmin(axis=-1)
+    return np.linalg.norm(positions[:, :, None] - nodes, axis=-1).argmin(axis=-1)
 
 
 @cache

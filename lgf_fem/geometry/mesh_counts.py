@@ -20,10 +20,10 @@ class MeshCounts:
     order: int = 1
 
     @classmethod
-    def of(cls, grid: SerialMesh, order: int = 1) -> "MeshCounts":
-        sides = extents(grid.points, grid.cells)
+    def of(cls, mesh: SerialMesh, order: int = 1) -> "MeshCounts":
+        sides = extents(mesh.points, mesh.cells)
         even = np.allclose(sides, sides[0], rtol=1e-8, atol=0)
-        return cls(grid.shape, len(grid.cells), len(grid.points), even, order)
+        return cls(mesh.shape, len(mesh.cells), len(mesh.points), even, order)
 
     @classmethod
     def of_box(cls, counts: list[int], simplices: bool, order: int = 1) -> "MeshCounts":

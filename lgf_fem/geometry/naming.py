@@ -1,4 +1,4 @@
-"""Which of a mesh's groups a place names."""
+"""Which of a mesh's groups a selector names."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -17,47 +17,47 @@ _UNATTACHED = (
 
 
 def named_groups(
-    place: Selector, known: list[Group], key: str, *, dimension: int, wanted: int | None
+    selector: Selector, known: list[Group], key: str, *, dimension: int, wanted: int | None
 ) -> tuple[list[Group], list[Note]]:
     """The groups, and what the user should know of them.
 
     `dimension` is the mesh's. `wanted` is that of the entities that the study needs here, if it needs any one.
     """
-    if place.group is None:
+    if selector.group is None:
         return [], []
-    found = _matches(place, known, key)
+    found = _matches(selector, known, key)
     # A deck gives one name to a set of nodes and to the cells at them, and often to a surface too.
     found = [group for group in found if (group.dimension == dimension) == (wanted == dimension)] or found
     if wanted is not None and all(group.tag is None for group in found):
         found = [group for group in found if group.dimension == wanted] or found
-    notes = Notes(_compare_namesakes(place.group, found, key))
+    notes = Notes(_compare_namesakes(selector.group, found, key))
     if not any(len(group.corners) for group in found):
         raise InputError(
-            f"{key}: the group {place.group!r} is empty, or its nodes belong to no cell as corners. {_UNATTACHED} "
+            f"{key}: the group {selector.group!r} is empty, or its nodes belong to no cell as corners. {_UNATTACHED} "
             "Name the faces or nodes of the part itself."
         )
     if strays := max(group.strays for group in found):
         notes.warn(
-            f"{key}: the group {place.group!r} has nodes that belong to no cell ({strays:,}), and they are "
+            f"{key}: the group {selector.group!r} has nodes that belong to no cell ({strays:,}), and they are "
             f"left out. {_UNATTACHED}"
         )
     return found, notes
 
 
-def _matches(place: Selector, known: list[Group], key: str) -> list[Group]:
-    name = place.group
+def _matches(selector: Selector, known: list[Group], key: str) -> list[Group]:
+    name = selector.group
     found = (
         [group for group in known if name in (group.name, group.tag)]
         or [group for group in known if (group.name or "").casefold() == str(name).strip().casefold()]
         or [group for group in known if str(group.tag) == name]
     )
-    if found and place.dimension is not None:
+    if found and selector.dimension is not None:
         namesakes = ", ".join(dict.fromkeys(map(str, found)))
-        node_sets = [group for group in found if group.dimension is None and place.dimension == 0]
-        found = [group for group in found if group.dimension == place.dimension] or node_sets
+        node_sets = [group for group in found if group.dimension is None and selector.dimension == 0]
+        found = [group for group in found if group.dimension == selector.dimension] or node_sets
         if not found:
             raise InputError(
-                f"{key}: the mesh has no group {name!r} of dimension {place.dimension}, only {namesakes}. "
+                f"{key}: the mesh has no group {name!r} of dimension {selector.dimension}, only {namesakes}. "
                 "Change the dimension, or leave it out."
             )
     if found:
@@ -77,7 +77,7 @@ def _matches(place: Selector, known: list[Group], key: str) -> list[Group]:
     )
 
 
-def _wholes(pieces: list[Group]) -> list[list[Group]]:
+def _reassembled(pieces: list[Group]) -> list[list[Group]]:
     """A group of triangles and quadrilaterals comes as one piece for each shape. Put such pieces together."""
     wholes: dict[tuple[Any, ...], list[Group]] = defaultdict(list)
     seen: Counter[tuple[str, int]] = Counter()
@@ -90,7 +90,7 @@ def _wholes(pieces: list[Group]) -> list[list[Group]]:
 
 def _compare_namesakes(name: str | int, found: list[Group], key: str) -> list[Note]:
     """Numbered groups may have been given one name on purpose. A deck's sets and surfaces are always apart."""
-    wholes = _wholes(found)
+    wholes = _reassembled(found)
     if len(wholes) == 1:
         return []
     labels = ", ".join(str(pieces[0]) for pieces in wholes)
@@ -105,5 +105,5 @@ def _compare_namesakes(name: str | int, found: list[Group], key: str) -> list[No
     if all(group.tag is not None for group in found):
         return [Note.warning(f"{key}: {name!r} names several groups, and all are used: {labels}. A number picks one.")]
     by_dimension = len({pieces[0].dimension or 0 for pieces in wholes}) == len(wholes)
-    mend = f"Add the dimension, which is 0 for nodes: {pick}." if by_dimension else "Use a full name, or rename one."
-    raise InputError(f"{key}: {name!r} names several groups with different nodes: {labels}. {mend}")
+    advice = f"Add the dimension, which is 0 for nodes: {pick}." if by_dimension else "Use a full name, or rename one."
+    raise InputError(f"{key}: {name!r} names several groups with different nodes: {labels}. {advice}")

@@ -1,4 +1,4 @@
-"""Distances, rays and insides of simplices, by libigl."""
+"""Distances, ray casts, winding numbers and self-intersections of surfaces, by libigl."""
 
 import atexit
 from typing import Any
@@ -65,3 +65,9 @@ def inside(hull: Array, points: Array) -> Mask:
         winding = igl.fast_winding_number if hull.shape[2] == 3 else igl.winding_number
         found[found] = np.abs(winding(own, rows, (points[found] - low) / (high - low).max())) > 0.5
     return found
+
+
+def intersects_itself(points: Array, facets: Indices) -> bool:
+    from igl.predicates import find_self_intersections
+
+    return bool(find_self_intersections(np.ascontiguousarray(points), facets.astype(np.int64), first_only=True)[0])

@@ -1,10 +1,9 @@
-"""Which points meet the coordinates of a place."""
+"""Which points meet the coordinates of a selector."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.settings import Selector
@@ -32,16 +31,11 @@ class Sites:
         outward = offsets / np.maximum(distances, radius)[:, None]
         return distances <= radius + np.linalg.norm(outward * self.precision.slack(self.layers), axis=1)
 
-    def inside(self, place: Selector, key: str) -> Mask:
-        """The place's group and what needs the design space are left to the caller. `key` starts the messages."""
-        frame, mask = self.frame, np.ones(len(self.points), dtype=bool)
-        for axis, span in enumerate((place.x, place.y, place.z)):
-            if span is None:
-                continue
-            if axis in frame.axes:
-                mask &= self.between(frame.axes.index(axis), *span)
-            elif not frame.meets(axis, *span):
-                raise InputError(f"{key}: the mesh is {frame}, and has no other {'xyz'[axis]}.")
-        if place.center is not None and place.radius is not None:
-            mask &= self.in_ball(frame.point(place.center, f"{key}.center"), place.radius)
+    def inside(self, selector: Selector, key: str) -> Mask:
+        """Groups, faces and bodies are left to the caller. `key` starts the messages."""
+        mask = np.ones(len(self.points), dtype=bool)
+        for axis, low, high in self.frame.ranges(selector.spans, key):
+            mask &= self.between(axis, low, high)
+        if selector.center is not None and selector.radius is not None:
+            mask &= self.in_ball(self.frame.point(selector.center, f"{key}.center"), selector.radius)
         return mask

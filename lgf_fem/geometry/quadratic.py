@@ -6,6 +6,7 @@ fingerprint of its parents, which are the corners of the entity that it lies in.
 
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 
 import basix
 import numpy as np
@@ -13,9 +14,10 @@ import numpy as np
 from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, Keys, SerialMesh, fingerprints
+from lgf_fem.geometry.simplices import unshared
 
 # A curved cell is straightened if its Jacobian falls below this share of the straight cell's anywhere.
-LEAST_JACOBIAN = 0.05
+MIN_JACOBIAN_RATIO = 0.05
 # VTK's and Abaqus's further nodes, by their parents in DOLFINx's order. Abaqus stops after the edges.
 _VTK_PARENTS = {
     "interval": "0 1 01",
@@ -33,61 +35,56 @@ def element(shape: str, order: int) -> basix.finite_element.FiniteElement:
 
 @cache
 def parents(shape: str) -> list[list[int]]:
-    """For each node of a cell."""
-    entities, nodes = basix.topology(basix.CellType[shape]), element(shape, 2).entity_dofs
-    return [
-        corners
-        for of_dimension, nodes_of_dimension in zip(entities, nodes, strict=True)
-        for corners, own in zip(of_dimension, nodes_of_dimension, strict=True)
-        if own
-    ]
+    """For each node of a cell, the corners of the entity that it lies in."""
+    entities = chain(*basix.topology(basix.CellType[shape]))
+    return [corners for corners, nodes in zip(entities, chain(*element(shape, 2).entity_dofs), strict=True) if nodes]
 
 
 def to_vtk(shape: str) -> list[int]:
-    """For each node in VTK's order, its place in DOLFINx's."""
+    """For each node in VTK's order, its index in DOLFINx's."""
     names = ["".join(map(str, sorted(corners))) for corners in parents(shape)]
     return [names.index(name) for name in _VTK_PARENTS[shape].split()]
 
 
 def entity_nodes(shape: str, dimension: int) -> Indices:
-    """A row for each of a cell's entities of one dimension, with the places of its nodes in the cell."""
+    """A row for each of a cell's entities of one dimension, with the indices of its nodes in the cell."""
     return np.array(element(shape, 2).entity_closure_dofs[dimension])
 
 
-def elevate(grid: SerialMesh) -> SerialMesh:
-    """The grid at second order. Its corners keep their numbers, and edges bend where the file has them bent."""
-    further = parents(grid.shape)[grid.cells.shape[1] :]
-    keys_in_cells = np.stack([fingerprints(grid.cells[:, corners]) for corners in further], axis=1)
+def elevate(mesh: SerialMesh) -> SerialMesh:
+    """The mesh at second order. Its corners keep their numbers, and edges bend where the file has them bent."""
+    further = parents(mesh.shape)[mesh.cells.shape[1] :]
+    keys_in_cells = np.stack([fingerprints(mesh.cells[:, corners]) for corners in further], axis=1)
     keys, numbers = np.unique(keys_in_cells, return_inverse=True)
-    cells = np.c_[grid.cells, len(grid.points) + numbers.reshape(keys_in_cells.shape)]
-    straight = np.r_[grid.points, np.zeros((len(keys), grid.points.shape[1]))]
-    for place, corners in enumerate(further, grid.cells.shape[1]):
-        straight[cells[:, place]] = grid.points[grid.cells[:, corners]].mean(axis=1)
-    points, source = straight, grid.source
-    if grid.midside is not None:
-        points, straightened = _bend(grid, cells, straight, keys)
+    cells = np.c_[mesh.cells, len(mesh.points) + numbers.reshape(keys_in_cells.shape)]
+    straight = np.r_[mesh.points, np.zeros((len(keys), mesh.points.shape[1]))]
+    for node, corners in enumerate(further, mesh.cells.shape[1]):
+        straight[cells[:, node]] = mesh.points[mesh.cells[:, corners]].mean(axis=1)
+    points, source = straight, mesh.source
+    if mesh.midside is not None:
+        points, straightened = _bend(mesh, cells, straight, keys)
         if straightened:
             text = f"{straightened:,} curved cells would fold over, so their edges were straightened."
             note = Note.warning(text) if straightened > len(cells) / 100 else Note(text)
             source = replace(source, notes=Notes([*source.notes, note]))
-    groups = _Groups(grid, cells, keys)
-    return SerialMesh(grid.shape, points, cells, [groups.elevated(group) for group in grid.groups], grid.bodies, source)
+    groups = _GroupElevator(mesh, cells, keys)
+    return SerialMesh(mesh.shape, points, cells, [groups.elevated(group) for group in mesh.groups], mesh.bodies, source)
 
 
-def _bend(grid: SerialMesh, cells: Indices, straight: Array, keys: Keys) -> tuple[Array, int]:
-    assert grid.midside is not None
-    known = np.isin(grid.midside.keys, keys)
-    nodes = len(grid.points) + np.searchsorted(keys, grid.midside.keys[known])
+def _bend(mesh: SerialMesh, cells: Indices, straight: Array, keys: Keys) -> tuple[Array, int]:
+    assert mesh.midside is not None
+    known = np.isin(mesh.midside.keys, keys)
+    nodes = len(mesh.points) + np.searchsorted(keys, mesh.midside.keys[known])
     shifts, given = np.zeros_like(straight), np.zeros(len(straight), dtype=bool)
-    shifts[nodes], given[nodes] = grid.midside.points[known] - straight[nodes], True
+    shifts[nodes], given[nodes] = mesh.midside.points[known] - straight[nodes], True
     # Faces and cells that the file gives no node follow their edges, as a serendipity element's do.
-    all_parents = parents(grid.shape)
-    for place, corners in enumerate(all_parents):
+    all_parents = parents(mesh.shape)
+    for node, corners in enumerate(all_parents):
         if len(corners) > 2:
             edges = [k for k, pair in enumerate(all_parents) if len(pair) == 2 and set(pair) <= set(corners)]
-            missing = cells[~given[cells[:, place]]]
-            shifts[missing[:, place]] = shifts[missing[:, edges]].sum(axis=1) * 2 / len(corners)
-    return unfolded(grid.shape, cells, straight, shifts)
+            missing = cells[~given[cells[:, node]]]
+            shifts[missing[:, node]] = shifts[missing[:, edges]].sum(axis=1) * 2 / len(corners)
+    return unfolded(mesh.shape, cells, straight, shifts)
 
 
 def unfolded(shape: str, cells: Indices, straight: Array, shifts: Array) -> tuple[Array, int]:
@@ -105,23 +102,24 @@ def unfolded(shape: str, cells: Indices, straight: Array, shifts: Array) -> tupl
 
 def _folds(shape: str, cells: Indices, straight: Array, bent: Array) -> Mask:
     # Indexed by axis, sample and node.
-    slopes = element(shape, 2).tabulate(1, np.asarray(element(shape, 3).points))[1:, :, :, 0]
+    gradients = element(shape, 2).tabulate(1, np.asarray(element(shape, 3).points))[1:, :, :, 0]
     flat, curved = (points[cells] - points[cells[:, :1]] for points in (straight, bent))
     folds = np.zeros(len(cells), dtype=bool)
-    for sample in slopes.transpose(1, 0, 2):
+    for sample in gradients.transpose(1, 0, 2):
         before, after = np.linalg.det(sample @ flat), np.linalg.det(sample @ curved)
         # A quarter-point element's Jacobian vanishes at its tip, and it is straightened in part like any other.
-        folds |= after * np.sign(before) < LEAST_JACOBIAN * np.abs(before) - 1e-12 * np.abs(before).max(initial=0)
+        rounding = 1e-12 * np.abs(before).max(initial=0)
+        folds |= after * np.sign(before) < MIN_JACOBIAN_RATIO * np.abs(before) - rounding
     return folds
 
 
-class _Groups:
+class _GroupElevator:
     """Gives groups the nodes between their corners."""
 
-    def __init__(self, grid: SerialMesh, cells: Indices, keys: Keys) -> None:
-        self.shape, self.cells, self.keys, self.corner_count = grid.shape, cells, keys, len(grid.points)
-        self.dimension, self.corners = SHAPES[grid.shape]
-        in_file = np.isin(keys, grid.midside.keys) if grid.midside else np.zeros(len(keys), dtype=bool)
+    def __init__(self, mesh: SerialMesh, cells: Indices, keys: Keys) -> None:
+        self.shape, self.cells, self.keys, self.corner_count = mesh.shape, cells, keys, len(mesh.points)
+        self.dimension, self.corners = SHAPES[mesh.shape]
+        in_file = np.isin(keys, mesh.midside.keys) if mesh.midside else np.zeros(len(keys), dtype=bool)
         self.not_in_file = np.r_[np.zeros(self.corner_count, dtype=bool), ~in_file]
 
     def _entities(self, dimension: int, marked: Mask) -> tuple[Indices, int]:
@@ -152,13 +150,8 @@ class _Groups:
             spanned = [rows[(marked | self.not_in_file)[rows].all(axis=1)] for rows in spanned]
         if self.dimension > 1:
             facets = spanned[-2]
-            _, once, counts = np.unique(fingerprints(facets), return_index=True, return_counts=True)
-            outer = facets[once[counts == 1]]
+            outer = facets[unshared(facets)]
             # A set of the surface leaves out the edges that cut through the material between two of its nodes.
-            if np.isin(group.corners, outer).all() and not _fills_cells(group, spanned[-1]):
+            if np.isin(group.corners, outer).all() and not np.isin(group.corners, spanned[-1]).all():
                 return np.r_[outer.ravel(), np.flatnonzero(marked)]
         return np.concatenate([np.flatnonzero(marked), *(rows.ravel() for rows in spanned)])
-
-
-def _fills_cells(group: Group, spanned_cells: Indices) -> bool:
-    return bool(np.isin(group.corners, spanned_cells).all())

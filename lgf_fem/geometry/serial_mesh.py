@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lgf_fem.core.notes import Notes
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.omissions import Omission, Omitted
 
 # Of sets of nodes: see `fingerprints`.
@@ -35,11 +35,17 @@ def reorder(shape: str, corners: Indices) -> Indices:
 
 
 def fingerprints(corners: Indices) -> Keys:
-    """A 64-bit number for each row that is the same for rows with the same nodes, in any order."""
+    """A 64-bit number for each row that is the same for rows with the same nodes, in any order (SplitMix64)."""
     mixed = corners.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
     return (mixed ^ (mixed >> np.uint64(31))).sum(axis=1, dtype=np.uint64)
+
+
+def lookup(keys: Keys, wanted: Keys) -> Indices:
+    """The index of each wanted key among the unsorted `keys`. One that is missing gets that of another."""
+    order = np.argsort(keys)
+    return order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,7 @@ class MeshSource:
     # What its plane elements are meant for.
     plane: Literal["stress", "strain"] | None = None
     thickness: float | None = None
-    # Which of the file's axes the grid's coordinates are: (0, 2) for a mesh in an xz plane. Empty: x, y, z in order.
+    # Which of the file's axes the mesh's coordinates are: (0, 2) for a mesh in an xz plane. Empty: x, y, z in order.
     axes: tuple[int, ...] = ()
     # The file's constant coordinates along the other axes, such as (0, 0, 5) for a plate at z = 5; zero along `axes`.
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -97,6 +103,12 @@ class Midside:
 
     keys: Keys
     points: Array
+
+    def on(self, edges: Indices) -> tuple[Mask, Array]:
+        """Which of the edges have a node, and the positions of those nodes."""
+        keys = fingerprints(edges)
+        known = np.isin(keys, self.keys)
+        return known, self.points[lookup(self.keys, keys[known])]
 
 
 @dataclass(frozen=True)
@@ -118,9 +130,8 @@ class SerialMesh:
 
     def scaled(self, factor: float) -> "SerialMesh":
         x, y, z = (factor * value for value in self.source.origin)
-        source = replace(
-            self.source, origin=(x, y, z), thickness=self.source.thickness and factor * self.source.thickness
-        )
+        thickness = self.source.thickness and factor * self.source.thickness
+        source = replace(self.source, origin=(x, y, z), thickness=thickness)
         midside = self.midside and Midside(self.midside.keys, factor * self.midside.points)
         return replace(self, points=factor * self.points, source=source, midside=midside)
 
@@ -134,9 +145,8 @@ def box(lengths: list[float], counts: list[int], simplices: bool) -> SerialMesh:
     origins = strides @ np.indices(counts[::-1]).reshape(dimension, -1)[::-1]
     if not simplices or dimension == 1:
         offsets = strides @ np.indices([2] * dimension).reshape(dimension, -1)[::-1]
-        return SerialMesh(
-            ("interval", "quadrilateral", "hexahedron")[dimension - 1], points, origins[:, None] + offsets
-        )
+        shape = ("interval", "quadrilateral", "hexahedron")[dimension - 1]
+        return SerialMesh(shape, points, origins[:, None] + offsets)
     paths = []
     for order in permutations(range(dimension)):
         path = np.cumsum([0, *strides[list(order)]])
@@ -147,9 +157,9 @@ def box(lengths: list[float], counts: list[int], simplices: bool) -> SerialMesh:
     return SerialMesh(("triangle", "tetrahedron")[dimension - 2], points, cells)
 
 
-def partition(grid: SerialMesh, parts: int) -> NDArray[np.int32]:
+def partition(mesh: SerialMesh, parts: int) -> NDArray[np.int32]:
     """A rank for each cell, by recursive bisection across the longest side: quick, and always the same."""
-    centres = sum(grid.points[corner] for corner in grid.cells.T)
+    centres = sum(mesh.points[corner] for corner in mesh.cells.T)
     assert isinstance(centres, np.ndarray)
     owners = np.zeros(len(centres), dtype=np.int32)
     pending = [(np.arange(len(centres)), 0, parts)]

@@ -102,6 +102,10 @@ class Selector(Section):
         return self.model_copy(update={key: None for key in type(self).model_fields if key not in keys})
 
     @property
+    def spans(self) -> tuple[list[float] | None, ...]:
+        return self.x, self.y, self.z
+
+    @property
     def names_faces(self) -> bool:
         """Whether it names faces or bodies."""
         return bool(self.given("face", "face_at", "color", "body"))
@@ -109,7 +113,7 @@ class Selector(Section):
     @property
     def is_flat(self) -> bool:
         """Whether it gives a single coordinate."""
-        return any(span is not None and span[0] == span[1] for span in (self.x, self.y, self.z))
+        return any(span is not None and span[0] == span[1] for span in self.spans)
 
     @property
     def needs_design_space(self) -> bool:

@@ -68,7 +68,7 @@ def _cones(tips: Indices, triangles: Indices) -> Indices:
 
 
 def _deepest(centre: Array, triangles: Array) -> Array:
-    """The point that is furthest behind all the triangles of a cell, which are indexed by corner and axis."""
+    """The Chebyshev centre of a cell: the point that is furthest behind all its triangles."""
     from scipy.optimize import linprog
 
     size = np.abs(triangles - centre).max() or 1.0
@@ -97,8 +97,7 @@ def _proper(pieces: Indices) -> Mask:
 
 def _sound(pieces: Indices, points: Array) -> Mask:
     """For each cell: whether all its proper pieces turn the same way, and none is a mere sliver of it."""
-    volumes = np.stack(
-        [np.linalg.det(points[piece[:, 1:]] - points[piece[:, :1]]) for piece in pieces.transpose(1, 0, 2)], axis=1
-    )
+    sides = (points[piece[:, 1:]] - points[piece[:, :1]] for piece in pieces.transpose(1, 0, 2))
+    volumes = np.stack([np.linalg.det(edges) for edges in sides], axis=1)
     whole = volumes.sum(axis=1, keepdims=True)
     return ((volumes * np.sign(whole) > 1e-3 * np.abs(whole)) | ~_proper(pieces)).all(axis=1)

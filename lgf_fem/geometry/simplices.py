@@ -34,6 +34,22 @@ def unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
+def normals(corners: Array) -> Array:
+    return unit(area_vectors(corners))
+
+
+def vertex_normals(points: Array, facets: Indices) -> Array:
+    """The mean normal of the facets around each point, weighted by their areas."""
+    sums = np.zeros_like(points)
+    np.add.at(sums, facets, area_vectors(points[facets])[:, None])
+    return unit(sums)
+
+
+def longest_edges(corners: Array) -> Array:
+    """Of segments or triangles."""
+    return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+
+
 def sizes(corners: Array) -> Array:
     """Lengths, areas or volumes. A point has the size 1."""
     sides = corners[:, 1:] - corners[:, :1]
@@ -44,9 +60,8 @@ def spread_over(corners: Array, count: int) -> tuple[Indices, Array]:
     """Seeded points that each stand for an equal share of the simplices; and first the simplex of each."""
     totals = np.cumsum(sizes(corners))
     rows = np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
-    return rows, np.einsum(
-        "pk,pka->pa", np.random.default_rng(0).dirichlet(np.ones(corners.shape[1]), count), corners[rows]
-    )
+    barycentric = np.random.default_rng(0).dirichlet(np.ones(corners.shape[1]), count)
+    return rows, np.einsum("pk,pka->pa", barycentric, corners[rows])
 
 
 def enclosed(corners: Array) -> float:
@@ -83,7 +98,7 @@ def facets_of(rows: Indices) -> Indices:
 
 
 def unshared(rows: Indices) -> Indices:
-    """The places of the rows whose nodes no other row has."""
+    """The indices of the rows whose nodes no other row has."""
     _, first, counts = np.unique(fingerprints(rows), return_index=True, return_counts=True)
     return np.sort(first[counts == 1])
 
@@ -106,12 +121,18 @@ def neighbours(rows: Indices) -> tuple[Indices, Indices, Indices]:
 def turns(points: Array, facets: Indices) -> tuple[Indices, Indices, Indices, Array]:
     """As `neighbours`, and the degrees by which the surface turns across each side."""
     left, right, sides = neighbours(facets)
-    normals = unit(area_vectors(points[facets]))
-    return left, right, sides, np.degrees(np.arccos(np.sum(normals[left] * normals[right], axis=1).clip(-1, 1)))
+    directions = normals(points[facets])
+    cosines = np.sum(directions[left] * directions[right], axis=1)
+    return left, right, sides, np.degrees(np.arccos(cosines.clip(-1, 1)))
+
+
+def connected_sets(rows: Indices) -> Indices:
+    """The connected component of each simplex, where those that share a side are joined."""
+    return components(len(rows), *neighbours(rows)[:2])
 
 
 def components(count: int, left: Indices, right: Indices) -> Indices:
-    """For each of so many items, the number of the set that these pairs join it to."""
+    """The connected component of each of `count` items, in the graph whose edges join `left` to `right`."""
     links = scipy.sparse.coo_array((np.ones(len(left), dtype=bool), (left, right)), shape=(count, count))
     return np.asarray(scipy.sparse.csgraph.connected_components(links, directed=False)[1])
 
@@ -139,6 +160,6 @@ def from_entities(rows: Indices, dimension: int, *, around: bool = False) -> Ind
     if dimension != 2 or rows.shape[1] != 4:
         return rows
     ring = rows if around else rows[:, [0, 1, 3, 2]]
-    # From the lowest node, as `readers.convert` cuts the faces of cells.
+    # From the lowest node, as `simplex_split` cuts the faces of cells.
     ring = np.take_along_axis(ring, (ring.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
     return ring[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)

@@ -11,14 +11,15 @@ import numpy as np
 from lgf_fem.core.ranks import Array, Indices
 
 # The relative error of a number in single precision, with a margin.
-SINGLE = 2e-7
-# Shares of the distance between layers of nodes: the most that any slack is, and the most that is put down to
-# rounding in a file whose short numbers may as well be exact.
-MOST, DOUBTFUL = 0.25, 2e-3
+SINGLE_ERROR = 2e-7
+# No slack is more than this share of the distance between layers of nodes.
+MAX_LAYER_SHARE = 0.25
+# The same for a file with short numbers, which may be rounded but may as well be exact.
+SHORT_LAYER_SHARE = 2e-3
 # Text with more significant digits than this was not written from single precision.
-DIGITS = 9
-# This many sizes from the origin, rounding would show in the spacing of the layers.
-FAR = 1e3
+SINGLE_DIGITS = 9
+# Beyond this many sizes from the origin, rounding would show in the spacing of the layers.
+REMOTE_DISTANCE = 1e3
 
 
 @dataclass(frozen=True)
@@ -37,25 +38,25 @@ class Precision:
         spacing = size / len(points) ** (1 / points.shape[1])
         sample = points[:: len(points) // 10_000 + 1]
         rounding = _rounding(sample, spacing)
-        if rounding == DOUBTFUL and reach > FAR * size and all(map(_evenly_spaced, points.T)):
+        if rounding == SHORT_LAYER_SHARE and reach > REMOTE_DISTANCE * size and all(map(_evenly_spaced, points.T)):
             rounding = 0.0
         return cls(size, reach, rounding, _last_digit(sample))
 
     def slack(self, layers: Array, *, typed: bool = False) -> Array:
-        """For places whose layers of nodes are this far apart.
+        """For points whose layers of nodes are this far apart.
 
         `typed` is for a single coordinate, which has to name a layer with the seven digits that people copy.
         """
-        rounding = max(self.rounding, DOUBTFUL) if typed else self.rounding
-        for_size = np.minimum(SINGLE * self.size, MOST * layers)
-        for_digits = np.minimum(SINGLE * self.reach, rounding * layers)
+        rounding = max(self.rounding, SHORT_LAYER_SHARE) if typed else self.rounding
+        for_size = np.minimum(SINGLE_ERROR * self.size, MAX_LAYER_SHARE * layers)
+        for_digits = np.minimum(SINGLE_ERROR * self.reach, rounding * layers)
         # Short numbers may as well be exact, and then a range must end where it says.
-        for_text = np.minimum(self.last_digit, (rounding if typed else min(rounding, DOUBTFUL)) * layers)
+        for_text = np.minimum(self.last_digit, (rounding if typed else min(rounding, SHORT_LAYER_SHARE)) * layers)
         return np.maximum(for_size, np.maximum(for_digits, for_text)).clip(min=4 * np.spacing(self.reach))
 
     def across(self, position: float) -> float:
         """For a flat mesh whose plane lies at this coordinate."""
-        return max(SINGLE * self.size, min(SINGLE * position, DOUBTFUL * self.size))
+        return max(SINGLE_ERROR * self.size, min(SINGLE_ERROR * position, SHORT_LAYER_SHARE * self.size))
 
 
 def _rounding(points: Array, spacing: float) -> float:
@@ -65,11 +66,11 @@ def _rounding(points: Array, spacing: float) -> float:
         # Whole numbers and quarters are exact in single precision. Rounded numbers use its last bit.
         uses_last_bit = (singles.view(np.uint32) % 2 == 1) & (8 * np.spacing(np.abs(singles)) < spacing)
     if is_single.mean() > 0.9 and uses_last_bit.any():
-        return MOST
+        return MAX_LAYER_SHARE
     magnitudes = np.floor(np.log10(np.maximum(np.abs(points), 1e-200)))
-    in_last_digits = points / 10.0 ** (magnitudes + 1 - DIGITS)
+    in_last_digits = points / 10.0 ** (magnitudes + 1 - SINGLE_DIGITS)
     is_short = (np.abs(in_last_digits - np.rint(in_last_digits)) < 1e-5).all(axis=1)
-    return DOUBTFUL if (is_single | is_short).mean() > 0.9 else 0.0
+    return SHORT_LAYER_SHARE if (is_single | is_short).mean() > 0.9 else 0.0
 
 
 def _last_digit(points: Array) -> float:

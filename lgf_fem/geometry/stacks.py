@@ -7,12 +7,12 @@ from lgf_fem.geometry.serial_mesh import SerialMesh, fingerprints
 from lgf_fem.geometry.simplices import components
 
 
-def spans_and_stacks(grid: SerialMesh) -> tuple[Array, Array]:
+def spans_and_stacks(mesh: SerialMesh) -> tuple[Array, Array]:
     """For each cell and each of its own axes: its length, and that of the stack of cells which goes on both ways."""
-    dimension, corners = grid.points.shape[1], np.arange(grid.cells.shape[1])
+    dimension, corners = mesh.points.shape[1], np.arange(mesh.cells.shape[1])
     # The two opposite facets across each axis. A corner's number has one bit for each axis.
-    facets = [grid.cells[:, (corners >> axis) % 2 == side] for axis in range(dimension) for side in (0, 1)]
-    middles = np.stack([grid.points[facet].mean(axis=1) for facet in facets], axis=1)
+    facets = [mesh.cells[:, (corners >> axis) % 2 == side] for axis in range(dimension) for side in (0, 1)]
+    middles = np.stack([mesh.points[facet].mean(axis=1) for facet in facets], axis=1)
     spans = np.linalg.norm(middles[:, 1::2] - middles[:, ::2], axis=2)
 
     # Entry i of the keys belongs to entry i // 2 of the spans.

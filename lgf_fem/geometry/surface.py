@@ -14,13 +14,12 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.core.roots import root
 from lgf_fem.geometry.frame import Frame
-from lgf_fem.geometry.serial_mesh import fingerprints
+from lgf_fem.geometry.simplices import boundary
 from lgf_fem.geometry.slack import Precision, extents
 
 # Faces in VTK's corner order.
 _HEXAHEDRON = [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
 _PRISM = [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]
-_OUTWARD = [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]
 # By the number of corners inside, which come first: triangles whose points each lie between two corners.
 _THROUGH_CELL = {
     1: [[(0, 1), (0, 2), (0, 3)]],
@@ -72,11 +71,8 @@ def mirrored(
         np.minimum.at(layers, cells, extents(points, cells)[:, [axis]])
         shared = np.abs(points[:, axis] - position) <= Precision.of(points).slack(layers, typed=True)
         numbers = np.where(shared, np.arange(len(points)), len(points) + np.cumsum(~shared) - 1)
-        points, cells, density = (
-            np.r_[points, images[~shared]],
-            np.r_[cells, numbers[cells]],
-            np.tile(density, 2),
-        )
+        points = np.r_[points, images[~shared]]
+        cells, density = np.r_[cells, numbers[cells]], np.tile(density, 2)
     return points, cells, density
 
 
@@ -124,9 +120,7 @@ def level_surface(
     cells[volumes < 0] = cells[volumes < 0][:, [1, 0, 2, 3]]
     weights = np.repeat(np.abs(volumes), 4)
     nodal = np.bincount(cells.ravel(), weights * np.repeat(density[origins], 4)) / np.bincount(cells.ravel(), weights)
-    faces = cells[:, _OUTWARD].reshape(-1, 3)
-    _, first, counts = np.unique(fingerprints(faces), return_index=True, return_counts=True)
-    faces = faces[first[counts == 1]]
+    faces = boundary(cells)
 
     def at(value: float) -> Surface:
         inside = nodal > value

@@ -13,13 +13,12 @@ import numpy as np
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import edges_of
 from lgf_fem.geometry.design_space import DesignSpace, size_for
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.mesh_counts import MeshCounts
-from lgf_fem.geometry.serial_mesh import MeshSource, SerialMesh
+from lgf_fem.geometry.serial_mesh import MeshSource, Midside, SerialMesh, box, fingerprints
 from lgf_fem.geometry.settings import SOLID_FORMATS, MeshSettings
 from lgf_fem.io.cad import Drawing, gmsh_meshing
 from lgf_fem.io.cad.gmsh_meshing import Fineness, Meshed
@@ -27,11 +26,13 @@ from lgf_fem.io.text import read_bytes
 from lgf_fem.runtime import child, memory
 
 # Without a size: the voxels that a design space gets, and the most that its thin walls can raise that to.
-VOXELS, MOST_VOXELS = 150_000, 1_000_000
+VOXELS = 150_000
+MAX_VOXELS = 1_000_000
 # The same for simplices, by their order, counted in cubes of their edge. A cube holds about five tetrahedra.
 CUBES = {1: 12_000, 2: 2_500}
 # The least that a voxel and a cube of tetrahedra take, in bytes.
-VOXEL_BYTES, CUBE_BYTES = 500, 20_000
+VOXEL_BYTES = 500
+CUBE_BYTES = 20_000
 # A flat drawing's curves get so many times the usual edges. Cells that came near their length would feel each corner.
 FLAT_SMOOTHNESS = 4
 
@@ -67,12 +68,12 @@ def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False,
 def read_mesh(settings: MeshSettings, review: Review | None = None) -> SerialMesh:
     from lgf_fem.io.meshes import read_grid
 
-    grid = read_grid(Path(str(settings.file)), [Path(name) for name in settings.tags or []])
-    grid = grid if settings.scale is None else grid.scaled(settings.scale)
+    mesh = read_grid(Path(str(settings.file)), [Path(name) for name in settings.tags or []])
+    mesh = mesh if settings.scale is None else mesh.scaled(settings.scale)
     if review is not None:
         with within(settings.file):
-            review(grid)
-    return grid
+            review(mesh)
+    return mesh
 
 
 def _solid_design_space(
@@ -81,15 +82,16 @@ def _solid_design_space(
     """Its facets follow the CAD faces to a twentieth of a cell of this size. None for a flat drawing."""
     with within(settings.file):
         if settings.is_cad:
-            fineness = Fineness(
-                size, VOXELS, 3.0, 0.4 / smoothness, 48 * smoothness, memory.available() / VOXEL_BYTES * 10
-            )
+            max_cells = memory.available() / VOXEL_BYTES * 10
+            fineness = Fineness(size, VOXELS, 3.0, 0.4 / smoothness, 48 * smoothness, max_cells)
             return _read_cad(settings, fineness, fill=fill).design_space
-        from lgf_fem.io.cad.contacts import joined
+        from lgf_fem.io.cad import union
         from lgf_fem.io.cad.filling import filled
         from lgf_fem.io.cad.stl import stl_design_space
 
-        design_space = joined(stl_design_space(Path(str(settings.file))).scaled(settings.scale or 1.0))
+        design_space = stl_design_space(Path(str(settings.file))).scaled(settings.scale or 1.0)
+        if len(design_space.bodies) > 1:
+            design_space = union.in_child(union.united, design_space, facets=design_space.facets)
         return filled(design_space, 3 * (size or (design_space.volume / VOXELS) ** (1 / 3))) if fill else design_space
 
 
@@ -107,16 +109,17 @@ def design_space_of(
     if settings.box is not None:
         return box_design_space(settings.box)
     with within(key) if key else nullcontext():
-        if settings.is_solid and (
-            design_space := _solid_design_space(settings, size or settings.voxel_size, fill=fill, smoothness=smoothness)
-        ):
-            return design_space
-        grid = _solid_grid(settings, 2, FLAT_SMOOTHNESS if fill else 1)[0] if settings.is_solid else read_mesh(settings)
-        return replace(design_space_of_mesh(grid, curved=fill), scale=settings.scale or 1.0)
+        if not settings.is_solid:
+            mesh = read_mesh(settings)
+        elif solid := _solid_design_space(settings, size or settings.voxel_size, fill=fill, smoothness=smoothness):
+            return solid
+        else:
+            mesh = _solid_mesh(settings, 2, FLAT_SMOOTHNESS if fill else 1)[0]
+        return replace(design_space_of_mesh(mesh, curved=fill), scale=settings.scale or 1.0)
 
 
 def other_space(scale: float, path: Path) -> DesignSpace:
-    """Of a region's `inside`."""
+    """The solid of a selector's `inside`."""
     settings = MeshSettings.model_construct(file=str(path), scale=scale)
     if not settings.is_solid:
         raise InputError(f"{path}: give a solid, in a file that ends in one of {', '.join(SOLID_FORMATS)}.")
@@ -142,24 +145,23 @@ def voxels_of(
     """None for a flat drawing. `require_memory` takes the lattice and about how many of its cells are present."""
     from lgf_fem.geometry.design_space import voxelising
     from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
-    from lgf_fem.geometry.design_space.walls import THIN_WALL, Widths
+    from lgf_fem.geometry.design_space.walls import Widths, is_unresolved
 
     size, source = settings.voxel_size, MeshSource()
     with within("mesh.file"):
         if settings.is_solid:
             design_space = _solid_design_space(settings, size)
         else:
-            grid = read_mesh(settings, review)
-            source = MeshSource(grid.source.files, grid.source.notes)
-            solid = grid.points.shape[1] == 3
-            design_space = (
-                replace(design_space_of_mesh(grid, curved=True), scale=settings.scale or 1.0) if solid else None
-            )
+            mesh = read_mesh(settings, review)
+            source = MeshSource(mesh.source.files, mesh.source.notes)
+            if mesh.points.shape[1] != 3:
+                return None
+            design_space = replace(design_space_of_mesh(mesh, curved=True), scale=settings.scale or 1.0)
         if design_space is None:
             return None
         widths = Widths.of(design_space)
         if size is None:
-            count = np.clip(design_space.volume / (0.95 * widths.resolving()) ** 3, VOXELS, MOST_VOXELS)
+            count = np.clip(design_space.volume / (0.95 * widths.resolving_size()) ** 3, VOXELS, MAX_VOXELS)
             source.chosen["voxel_size"] = size = size_for(design_space.volume, count)
             source.notes.info(f"The voxel size was chosen as {size:g}. Set mesh.voxel_size for another.")
             design_space = design_space if not settings.is_cad else _solid_design_space(settings, size) or design_space
@@ -172,31 +174,28 @@ def voxels_of(
                 "changes any file's."
             )
         require_memory(lattice, design_space.volume / np.prod(lattice.spacing))
-    source.notes += design_space.notes + widths.doubts(size)
-    thin_share = float(np.mean(widths.walls < 0.999 * THIN_WALL * size))
-    return Voxels(
-        design_space.without_cells(), lattice, voxelising.fill(design_space.surface, lattice), source, thin_share
-    )
+    source.notes += [*design_space.notes, *widths.warnings(size)]
+    fill = voxelising.fill(design_space.surface, lattice)
+    return Voxels(design_space.without_cells(), lattice, fill, source, float(is_unresolved(widths.walls, size).mean()))
 
 
 def meshed_solid(settings: MeshSettings, order: int, smoothness: int = 1) -> Meshed:
     """A CAD or STL file's simplices, with midside nodes for this order; and the design space with just their facets."""
-    most = memory.available() / CUBE_BYTES
+    max_cubes = memory.available() / CUBE_BYTES
     if not settings.is_cad:
-        return _mesh_stl(settings, order, most)
+        return _mesh_stl(settings, order, max_cubes)
     with within(settings.file):
         shortest = (0.1 if order == 2 else 0.2) / smoothness
-        fineness = Fineness(settings.cell_size, CUBES[order], 1.0, shortest, 20 * smoothness, most, graded=True)
+        fineness = Fineness(settings.cell_size, CUBES[order], 1.0, shortest, 20 * smoothness, max_cubes, graded=True)
         return _read_cad(settings, fineness, fill=True, curved=order == 2)
 
 
-def _solid_grid(settings: MeshSettings, order: int, smoothness: int = 1) -> tuple[SerialMesh, DesignSpace | None]:
+def _solid_mesh(settings: MeshSettings, order: int, smoothness: int = 1) -> tuple[SerialMesh, DesignSpace | None]:
     from lgf_fem.io.meshes.plane import flatten
 
     meshed = meshed_solid(settings, order, smoothness)
-    source = MeshSource(
-        notes=Notes(meshed.design_space.notes if meshed.design_space else []), names_on_design_space=True
-    )
+    notes = Notes(meshed.design_space.notes if meshed.design_space else [])
+    source = MeshSource(notes=notes, names_on_design_space=True)
     if settings.cell_size is None:
         source.chosen["cell_size"] = meshed.size
         source.notes.info(f"The cell size was chosen as {meshed.size:g}. Set mesh.cell_size for another.")
@@ -206,73 +205,67 @@ def _solid_grid(settings: MeshSettings, order: int, smoothness: int = 1) -> tupl
     return simplex_grid(points, cells, source, midside), meshed.design_space
 
 
-def _mesh_stl(settings: MeshSettings, order: int, most: float) -> Meshed:
+def _mesh_stl(settings: MeshSettings, order: int, max_cubes: float) -> Meshed:
     from lgf_fem.geometry.body_fitted import fitting, remeshing
 
     design_space = _solid_design_space(settings, None)
     assert design_space is not None
     size = settings.cell_size or size_for(design_space.volume, CUBES[order])
-    if design_space.volume > most * size**3:
+    if design_space.volume > max_cubes * size**3:
         raise InputError(
             f"a cell_size of {size:g} makes too many cells for the memory: the part is {design_space.size:.4g} long."
         )
     design_space = _solid_design_space(settings, size / 2, fill=True) or design_space
     with within(settings.file):
         part, _, notes = remeshing.whole_design_space(design_space, [], size, size / 25)
-    first, outer = len(design_space.points), np.ones(len(part.face_of), dtype=bool)
     # The bodies keep their own hulls, and so the design space its points.
-    points = np.r_[design_space.points, part.points]
-    facets = first + part.facets.rows
-    own = replace(
-        design_space, points=points, facets=facets, face_of=part.face_of, outer=outer, notes=design_space.notes + notes
-    )
-    return Meshed(
-        size, own, part.points, part.cells, fitting.midside_on_design_space(part, design_space) if order == 2 else None
-    )
+    points, facets = np.r_[design_space.points, part.points], len(design_space.points) + part.facets.rows
+    outer = np.ones(len(facets), dtype=bool)
+    remeshed = replace(design_space, points=points, facets=facets, face_of=part.face_of, outer=outer)
+    midside = fitting.midside_on_design_space(part, design_space) if order == 2 else None
+    return Meshed(size, replace(remeshed, notes=design_space.notes + notes), part.points, part.cells, midside)
 
 
-def compacted(meshed: Meshed) -> tuple[Array, Indices, grids.Midside | None]:
+def compacted(meshed: Meshed) -> tuple[Array, Indices, Midside | None]:
     """Without the points that no cell uses."""
     points, cells = simplices.compact(meshed.points, meshed.cells)
     if (midside := meshed.midside) is not None:
         # Keys follow the numbers of the nodes, whose order stays.
-        old, new, order = grids.fingerprints(edges_of(meshed.cells)), edges_of(cells), np.argsort(midside.keys)
-        known = np.isin(old, midside.keys)
-        middles = midside.points[order[np.searchsorted(midside.keys[order], old[known])]]
-        midside = grids.Midside(grids.fingerprints(new[known]), middles)
+        known, middles = midside.on(edges_of(meshed.cells))
+        midside = Midside(fingerprints(edges_of(cells)[known]), middles)
     return points, simplices.oriented(points, cells) if cells.shape[1] == 4 else cells, midside
 
 
-def simplex_grid(points: Array, cells: Indices, source: MeshSource, midside: grids.Midside | None) -> SerialMesh:
-    bodies = simplices.components(len(cells), *simplices.neighbours(cells)[:2])
+def simplex_grid(points: Array, cells: Indices, source: MeshSource, midside: Midside | None) -> SerialMesh:
+    bodies = simplices.connected_sets(cells)
     shape = "triangle" if cells.shape[1] == 3 else "tetrahedron"
     return SerialMesh(shape, points, cells, [], bodies if bodies.any() else None, source, midside)
 
 
 def cells_of(
-    settings: MeshSettings, most_order: int, require_memory: Callable[[MeshCounts], None], review: Review | None = None
+    settings: MeshSettings, max_order: int, require_memory: Callable[[MeshCounts], None], review: Review | None = None
 ) -> tuple[SerialMesh, Callable[[], DesignSpace]]:
-    """The grid, with all nodes of its order; and a way to its design space."""
+    """The mesh, with all nodes of its order; and a function that gives its design space."""
     from lgf_fem.geometry.quadratic import elevate
 
     order, design_space = settings.order, None
     if settings.box is not None and settings.cells is not None:
         with within("mesh.cells"):
             require_memory(MeshCounts.of_box(settings.cells, settings.simplices, order or 1))
-        grid = grids.box(settings.box, settings.cells, settings.simplices)
+        mesh = box(settings.box, settings.cells, settings.simplices)
     else:
         with within("mesh.file"):
-            grid, design_space = (
-                _solid_grid(settings, order or 1) if settings.is_solid else (read_mesh(settings, review), None)
-            )
-            if order is None and min(grid.source.order, most_order) == 2:
-                grid.source.chosen["order"] = order = 2
-                grid.source.notes.info("The file's elements call for second order, which is used.")
-            require_memory(MeshCounts.of(grid, order or 1))
+            if settings.is_solid:
+                mesh, design_space = _solid_mesh(settings, order or 1)
+            else:
+                mesh = read_mesh(settings, review)
+            if order is None and min(mesh.source.order, max_order) == 2:
+                mesh.source.chosen["order"] = order = 2
+                mesh.source.notes.info("The file's elements call for second order, which is used.")
+            require_memory(MeshCounts.of(mesh, order or 1))
     if settings.is_solid and design_space is None:
         from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 
-        design_space = design_space_of_mesh(replace(grid, midside=None))
-    return elevate(grid) if order == 2 else grid, partial(
-        design_space_of, settings
-    ) if design_space is None else design_space.without_cells
+        design_space = design_space_of_mesh(replace(mesh, midside=None))
+    get_design_space = partial(design_space_of, settings) if design_space is None else design_space.without_cells
+    return elevate(mesh) if order == 2 else mesh, get_design_space

@@ -50,9 +50,8 @@ def _free(version: str, folder: Path) -> float | None:
     limit_files, use_file, reclaimable = _FILES[version]
     statistics: dict[str, float] = {}
     with suppress(OSError, ValueError):
-        statistics = {
-            name: float(size) for name, size in map(str.split, (folder / "memory.stat").read_text().splitlines())
-        }
+        lines = (folder / "memory.stat").read_text().splitlines()
+        statistics = {name: float(size) for name, size in map(str.split, lines)}
     # Version 1 also tells the tightest limit above, where those groups are out of sight.
     found = [*(_number(folder / name) for name in limit_files), statistics.get("hierarchical_memory_limit")]
     if not (limits := [limit for limit in found if limit is not None]):

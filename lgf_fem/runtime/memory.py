@@ -16,7 +16,7 @@ from lgf_fem.runtime import cgroups
 
 # UCX, below MPI, keeps a record of each range that is handed back and never drops it. So handing back
 # at every chance makes a long job grow, and it waits until the process has gained this many bytes.
-WORTHWHILE = 8_000_000
+MIN_GROWTH_BYTES = 8_000_000
 _after_release = 0
 
 
@@ -47,7 +47,7 @@ def release() -> None:
     global _after_release
     process = psutil.Process()
     size = process.memory_info().rss
-    if size > _after_release + WORTHWHILE:
+    if size > _after_release + MIN_GROWTH_BYTES:
         _trim_heap()
         _after_release = process.memory_info().rss
     else:
@@ -62,13 +62,12 @@ def _trim_heap() -> None:
 
 def sparsely(values: Array) -> Array:
     """A copy of a flat array that is mostly zeros. Pages that are never written to take no memory."""
-    copy, places = np.zeros(len(values)), np.flatnonzero(values)
-    copy[places] = values[places]
+    copy, nonzero = np.zeros(len(values)), np.flatnonzero(values)
+    copy[nonzero] = values[nonzero]
     return copy
 
 
-def require(needed: float, free: float, what: str, mend: str) -> None:
+def require(needed: float, free: float, what: str, advice: str) -> None:
     if needed > free:
-        raise InputError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free. {mend}"
-        )
+        amounts = f"about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free"
+        raise InputError(f"{what} would need {amounts}. {advice}")

@@ -25,7 +25,7 @@ def ring(unit, count=60):
 @pytest.mark.parametrize("most", [5_000, 20_000])
 def test_the_tolerance_is_that_of_a_rings_curvature(unit, most):
     area, size = 4 * np.pi**2 * 10 * 2, 3.0
-    least = 0.5 / 8 / (most / bends.FACETS_A_SQUARE / area + 1 / size**2)
+    least = 0.5 / 8 / (most / bends.FACETS_PER_SQUARE / area + 1 / size**2)
     points, facets = ring(unit)
     faces, tolerance = bends.loosened(points, facets, np.full(len(facets), 3), size * unit, 1e-3 * unit, most)
     assert faces == [3] and tolerance / unit == pytest.approx(least, rel=0.05)
@@ -52,7 +52,7 @@ def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, m
     with drawing(tmp_path / "ring.stl", facet=0.7) as occ:
         occ.addTorus(0, 0, 0, 6, 2)
     design_space = sources.design_space_of(MeshSettings(file=str(tmp_path / "ring.stl")), fill=True, size=0.7)
-    monkeypatch.setattr(remeshing, "MOST_FACETS", 2_000)
+    monkeypatch.setattr(remeshing, "MAX_FACETS", 2_000)
     part, _, notes = remeshing.whole_design_space(design_space, [], 2.0, 2.0 / 150)
     assert len(part.facets.rows) < 4_000 and float(notes[0].text.rstrip(".").split()[-1]) > 0.02
     x, y, z = simplices.compact(part.points, part.facets.rows)[0].T

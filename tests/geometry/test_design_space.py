@@ -12,7 +12,7 @@ from benchmarks.shapes import drawing
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.body_fitted import cut
+from lgf_fem.geometry.body_fitted import cut, extraction
 from lgf_fem.geometry.body_fitted.mmg import unpinched
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.design_space import voxelising
@@ -20,7 +20,7 @@ from lgf_fem.geometry.design_space.of_mesh import box_design_space
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.io import sources
-from lgf_fem.io.cad.stl import RECORD
+from lgf_fem.io.writers.stl import RECORD
 from lgf_fem.runtime import child
 from lgf_fem.solid.regions import chooser
 
@@ -234,6 +234,6 @@ def test_no_edge_is_left_to_pierce_a_wall():
     def wall(points):
         return 1.6 - np.abs(points[:, 0] - 2)
 
-    values = cut._unpierced(cutter, wall, wall(grid.points), cell=1.0)
+    values = extraction._unpierced(cutter, wall, wall(grid.points), extraction.CutSettings.pierce_depth)
     edges = edges_of(cutter.rows)
     assert wall(cutter.points[edges[(values[edges] < 0).all(axis=1)]].mean(axis=1)).max() < 0.12

@@ -111,7 +111,7 @@ def test_memory_is_handed_back_only_after_growth(monkeypatch):
     calls.clear()
     memory.release()
     assert not calls
-    with mmap.mmap(-1, 2 * memory.WORTHWHILE) as block:
+    with mmap.mmap(-1, 2 * memory.MIN_GROWTH_BYTES) as block:
         block.write(b"x" * len(block))
         memory.release()
     assert len(calls) == 1

@@ -1,1 +1,1 @@
-"""From a design to a part: a smooth level is cut out of the design space's cells, and these are remeshed."""
+"""Body-fitted meshing: a design's level set is cut out of the design space's cells, and these are remeshed."""

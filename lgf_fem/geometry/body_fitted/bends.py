@@ -8,40 +8,40 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.design_space.patches import SHARP, fit_cylinder
 
 # For each square of the edge that its tolerance allows, Mmg makes about this many facets on a bend.
-FACETS_A_SQUARE = 7.0
+FACETS_PER_SQUARE = 7.0
 # The tolerance is not raised above this share of the cells' size.
-LOOSEST = 0.1
+MAX_TOLERANCE = 0.1
 # A bore or a pin is spared if the tolerance would be over this share of its radius. Its stress would be too low.
-ROUGHEST_BORE = 0.03
+MAX_BORE_TOLERANCE = 0.03
 
 
 def loosened(
-    points: Array, facets: Indices, face_of: Indices, size: float, wanted: float, most: int
+    points: Array, facets: Indices, face_of: Indices, size: float, wanted: float, max_facets: int
 ) -> tuple[list[int], float]:
     """The faces that cannot be followed to `wanted`, and their tolerance. Small cylinders are never among them."""
     areas, curvatures = simplices.sizes(points[facets]), _curvatures(points, facets)
-    tolerance = _affordable(areas, curvatures, size, wanted, most)
+    tolerance = _affordable(areas, curvatures, size, wanted, max_facets)
     if tolerance == wanted:
         return [], wanted
     faces = []
     for face in np.unique(face_of).tolist():
         cylinder = fit_cylinder(points[facets[face_of == face]])
-        if cylinder is None or tolerance <= ROUGHEST_BORE * cylinder.radius:
+        if cylinder is None or tolerance <= MAX_BORE_TOLERANCE * cylinder.radius:
             faces.append(face)
     loose = np.isin(face_of, faces)
-    tolerance = _affordable(areas[loose], curvatures[loose], size, wanted, most)
+    tolerance = _affordable(areas[loose], curvatures[loose], size, wanted, max_facets)
     return faces if tolerance > wanted else [], tolerance
 
 
-def _affordable(areas: Array, curvatures: Array, size: float, wanted: float, most: int) -> float:
-    """The tolerance at which the bends add at most `most` facets to those that edges of `size` make."""
+def _affordable(areas: Array, curvatures: Array, size: float, wanted: float, max_facets: int) -> float:
+    """The tolerance at which the bends add at most `max_facets` facets to those that edges of `size` make."""
 
     def excess(tolerance: float) -> float:
         # A chord of length h strays from an arc by its curvature times h² / 8.
         squares = areas * np.maximum(curvatures / (8 * tolerance) - 1 / size**2, 0)
-        return FACETS_A_SQUARE * float(squares.sum()) - most
+        return FACETS_PER_SQUARE * float(squares.sum()) - max_facets
 
-    loosest = LOOSEST * size
+    loosest = MAX_TOLERANCE * size
     if excess(wanted) <= 0:
         return wanted
     return loosest if excess(loosest) >= 0 else scipy.optimize.brentq(excess, wanted, loosest, xtol=1e-3 * wanted)

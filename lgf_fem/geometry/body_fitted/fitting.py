@@ -10,14 +10,15 @@ from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.cutting import edges_of
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest
-from lgf_fem.geometry.serial_mesh import Midside, fingerprints
+from lgf_fem.geometry.serial_mesh import Midside, fingerprints, lookup
 
-# A move may leave a cell this share of its quality, or the second figure, whichever is less.
-SPARED, GOOD_ENOUGH = 0.4, 0.1
+# After a move, a cell must have kept this share of its quality, or else still have the quality below.
+MIN_QUALITY_SHARE = 0.4
+SAFE_QUALITY = 0.1
 
 
 def onto_faces(design_space: DesignSpace, points: Array, rows: Indices, face_of: Indices) -> Array:
-    """The points, with those of each row on that row's face. Where faces meet, turns at each lead to their edge."""
+    """Projects the points of each row onto its face. Alternating projections lead to the edge where faces meet."""
     points, faces = points.copy(), []
     for face in np.unique(face_of[face_of != FREE]):
         corners = design_space.points[design_space.facets[design_space.outer & (design_space.face_of == face)]]
@@ -30,7 +31,7 @@ def onto_faces(design_space: DesignSpace, points: Array, rows: Indices, face_of:
 
 def as_far_as_is_safe(part: TaggedMesh, targets: Array) -> TaggedMesh:
     shifts, before = targets - part.points, simplices.qualities(part.points[part.cells])
-    least = np.minimum(SPARED * before, GOOD_ENOUGH)
+    least = np.minimum(MIN_QUALITY_SHARE * before, SAFE_QUALITY)
     for factor in (0.5, 0.5, 0.5, *[0.0] * 30):
         spoilt = simplices.qualities((part.points + shifts)[part.cells]) < least
         if not spoilt.any():
@@ -43,21 +44,18 @@ def onto_space(part: TaggedMesh, design_space: DesignSpace) -> TaggedMesh:
     return as_far_as_is_safe(part, onto_faces(design_space, part.points, part.facets.rows, part.face_of))
 
 
-def onto_outline(
-    part: TaggedMesh, design_space: DesignSpace, outline: LevelSet, offset: float, volume: float | None
+def onto_level_set(
+    part: TaggedMesh, design_space: DesignSpace, level_set: LevelSet, offset: float, volume: float | None
 ) -> TaggedMesh:
     """Flat facets lose volume on round members. With a `volume`, the offset makes up for that."""
     free = part.face_of == FREE
     nodes = np.setdiff1d(part.facets.rows[free], part.facets.rows[~free])
-    area, cell, faces = (
-        simplices.sizes(part.points[part.facets.rows[free]]).sum(),
-        outline.density.cell,
-        Faces(design_space),
-    )
+    area = simplices.sizes(part.points[part.facets.rows[free]]).sum()
+    cell, faces = level_set.density.cell, Faces(design_space)
     for turn in range(3 if len(nodes) else 0):
         if turn and volume is not None:
             offset += float(np.clip((part.volume - volume) / area, -0.1 * cell, 0.1 * cell))
-        heights, normals = outline.with_normals(part.points[nodes])
+        heights, normals = level_set.with_normals(part.points[nodes])
         wanted = part.points[nodes] + np.clip(heights - offset, -0.3 * cell, 0.3 * cell)[:, None] * normals
         leaves = faces.would_pinch(wanted, cell)
         targets = part.points.copy()
@@ -70,9 +68,7 @@ def midside_on_design_space(part: TaggedMesh, design_space: DesignSpace) -> Mids
     """For the edges on the design space's faces. The design's own facets stay flat, as they are exported."""
     on_space = part.face_of != FREE
     facets, edges = part.facets.rows[on_space], edges_of(part.facets.rows[on_space])
-    keys, order = fingerprints(edges), np.argsort(fingerprints(edges))
     own = simplices.facets_of(facets) if facets.shape[1] == 3 else facets
-    edges_of_facets = order[np.searchsorted(keys[order], fingerprints(own))].reshape(len(facets), -1)
-    return Midside(
-        keys, onto_faces(design_space, part.points[edges].mean(axis=1), edges_of_facets, part.face_of[on_space])
-    )
+    edges_of_facets = lookup(fingerprints(edges), fingerprints(own)).reshape(len(facets), -1)
+    middles = onto_faces(design_space, part.points[edges].mean(axis=1), edges_of_facets, part.face_of[on_space])
+    return Midside(fingerprints(edges), middles)

@@ -85,7 +85,7 @@ def in_step(over_surface: sparse.csr_array, normals: Array, heights: Array) -> t
 
 
 def _borders_of_marks(part: TaggedMesh) -> Mask:
-    """The nodes at which a load or a support ends within a face of the design space, and those of its lines and points."""
+    """The nodes at which a load or a support ends within a face, and those of its lines and points."""
     found, on_space = np.zeros(len(part.points), dtype=bool), part.face_of != FREE
     for held in part.meanings[part.facets.tags, 1:].T > 0:
         found[np.intersect1d(part.facets.rows[held], part.facets.rows[on_space & ~held])] = True

@@ -1,4 +1,4 @@
-"""The smooth outline of a density, as a signed distance that carries on beyond the design space.
+"""The level set of a density: its smoothed surface, as a signed distance that extends beyond the design space.
 
 The density is put on a lattice and cut at one level, and that surface is smoothed. Smoothing the surface, and not
 the density, removes the lattice's terraces and leaves thin members their thickness.
@@ -14,42 +14,52 @@ from scipy.spatial import KDTree
 from lgf_fem.core.errors import BrokenPart
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.core.roots import root
-from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.members import Members
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.design_space.conditions import near
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.serial_mesh import box
 from lgf_fem.geometry.slack import extents
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.geometry.voxel_surface import contour
 
-# The design carries on for this many cells beyond the design space, so that the design space's own faces cut it off.
-BEYOND = 3
-# The width of the blur before the cut, in cells. It decides how cells that share only an edge are joined.
-BLUR = 0.45
-# Each round of smoothing brings so many steps against ripples, which move a point by at most so many cells.
-IRONING, LEEWAY = 6, 0.3
-# A field without terraces gets only this share of the rounds.
-SMOOTH_SHARE = 0.2
-# By dimension: an enclosed void of fewer cells than this is filled.
-BUBBLE = {2: 1.5, 3: 8}
-# The skin under a load is made at least this many cells deep, so that smoothing leaves all of the load on the part.
-SKIN = 0.8
-# The density of the cells on a support counts so many times, since a member may end there on a grey one.
-ROOT_GAIN = 1.4
-# For a projected design on a finer lattice: the width of its blur, and by dimension the detail of its cut, in cells.
-CRISP_BLUR = 0.3
-CRISP_DETAIL = {2: 0.5, 3: 0.65}
-# Two cells of a member are joined by a strut if the blurred density between them is below this.
-WEAK_LINK = 0.65
-# In cells. A chain of cells that share corners has about the area of such a strut, once both are smoothed.
-STRUT_RADIUS = 0.42
+# The design carries on for this many cells beyond the design space, so that the faces of that cut it off.
+MARGIN = 3
 # Skins and struts are added only where the blurred density is above this, which is to say near material.
-TRACE = 1e-6
-# The most points of the lattice for a mesh's design.
-MOST_POINTS = 6e6
+MIN_DENSITY = 1e-6
+# The size of the lattice for a design on an unstructured mesh.
+MAX_POINTS = 6e6
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """Lengths are in cells of the design. Pairs are for 2D and 3D."""
+
+    # The width of the Gaussian blur before the cut. It decides how cells that share only an edge are joined.
+    blur: float = 0.45
+    # For a projected design on a finer lattice: the width of its blur, and the smallest feature that its cut keeps.
+    projected_blur: float = 0.3
+    projected_detail: tuple[float, float] = (0.5, 0.65)
+    # Each round of smoothing has so many steps against ripples, which move a point by at most `max_shift` in all.
+    ripple_steps: int = 6
+    max_shift: float = 0.3
+    # A field without terraces gets only this share of the rounds.
+    smooth_field_share: float = 0.2
+    # An enclosed void of fewer cells than this is filled.
+    min_void: tuple[float, float] = (1.5, 8)
+    # The skin under a load is made at least this deep, so that smoothing leaves all of the load on the part.
+    skin_depth: float = 0.8
+    # A factor on the density of the cells on a support, since a member may end there on a grey one.
+    support_gain: float = 1.4
+    # Two cells of a member are joined by a strut if the blurred density between them is below this.
+    weak_link: float = 0.65
+    # A chain of cells that share corners has about the area of such a strut, once both are smoothed.
+    strut_radius: float = 0.42
+
+
+SMOOTHING = Smoothing()
 
 
 @dataclass(frozen=True)
@@ -58,7 +68,7 @@ class Density:
 
     values: Array
     lattice: Lattice
-    # The size of the design's own cells, the volume of its material, and each of these cells' densities and volumes.
+    # The size of the design's own cells, and the density and the volume of each.
     cell: float
     own_values: Array
     own_volumes: Array
@@ -75,32 +85,25 @@ class Density:
 
     @classmethod
     def of_voxels(cls, density: Array, fill: Array, lattice: Lattice, smooth: Array | None = None) -> "Density":
-        """`smooth` is a field that passes 1/2 where the density does, and tells where within a cell that is."""
-        values, absent = (
-            np.pad(density if smooth is None else smooth, BEYOND + 1),
-            np.pad(fill == 0, BEYOND + 1, constant_values=True),
-        )
-        for _ in range(BEYOND):
+        """`smooth` is a field that crosses 1/2 where the density does, and tells where within a cell that is."""
+        values = np.pad(density if smooth is None else smooth, MARGIN + 1)
+        absent = np.pad(fill == 0, MARGIN + 1, constant_values=True)
+        for _ in range(MARGIN):
             # Each layer takes the mean of the cells that it touches, by a face if there are any.
             known = (~absent).astype(np.float32)
             weights, sums = (_blur(one, 0.4) for one in (known, values * known))
             reached = absent & (weights > 0)
             values[reached], absent[reached] = sums[reached] / weights[reached], False
         spacing = np.array(lattice.spacing)
-        wider = Lattice(tuple(lattice.origin - (BEYOND + 1) * spacing), lattice.spacing, values.shape[::-1])
+        wider = Lattice(tuple(lattice.origin - (MARGIN + 1) * spacing), lattice.spacing, values.shape[::-1])
         cell = float(spacing.prod() ** (1 / 3))
-        return cls(
-            np.maximum(_blur(values, BLUR), _thin_walls(values > 0.5)) if smooth is None else values,
-            wider,
-            cell,
-            density[fill > 0],
-            fill[fill > 0] * spacing.prod(),
-            is_smooth=smooth is not None,
-        )
+        if smooth is None:
+            values = np.maximum(_blur(values, SMOOTHING.blur), _thin_walls(values > 0.5))
+        return cls(values, wider, cell, density[fill > 0], fill[fill > 0] * spacing.prod(), smooth is not None)
 
     @classmethod
     def of_cells(cls, corners: Array, density: Array, volumes: Array, *, is_projected: bool = False) -> "Density":
-        """Each point of the lattice takes a weighted mean of the cells near it.
+        """Each point of the lattice takes a Gaussian-weighted mean of the cells near it.
 
         A projected design is cut at 1/2, and keeps its members of one cell whole, whichever way they lean.
         """
@@ -114,18 +117,16 @@ class Density:
         is_lattice = not are_simplices and np.allclose(sides, typical, rtol=1e-4, atol=0)
         typical = np.quantile(sides, 0.3, axis=0)
         spacing = typical if is_lattice and not is_projected else 0.5 * typical
-        spacing = spacing * max((np.prod((high - low) / spacing + 4 * BEYOND) / MOST_POINTS) ** (1 / dimension), 1)
+        spacing = spacing * max((np.prod((high - low) / spacing + 4 * MARGIN) / MAX_POINTS) ** (1 / dimension), 1)
         sizes = (sides / typical).prod(axis=1) ** (1 / dimension)
-        reach = (BEYOND - 1) * max(np.quantile(sizes, 0.9), 1.0) + 0.5 * sizes.max()
+        reach = (MARGIN - 1) * max(np.quantile(sizes, 0.9), 1.0) + 0.5 * sizes.max()
         margin = np.ceil(reach * typical / spacing) + 1
         counts = (np.ceil((high - low) / spacing - 1e-6) + 2 * margin).astype(int)
         lattice = Lattice(tuple(low - margin * spacing), tuple(spacing), tuple(counts.tolist()))
         tree, values = KDTree(corners.mean(axis=1) / typical), np.zeros(counts[::-1], dtype=np.float32)
         within_layer = np.indices(counts[-2::-1]).reshape(dimension - 1, -1)[::-1].T
-        width, count = (
-            (CRISP_BLUR if is_projected else 0.4 if are_simplices else BLUR) * sizes,
-            min(6 * dimension, len(density)),
-        )
+        width = (SMOOTHING.projected_blur if is_projected else 0.4 if are_simplices else SMOOTHING.blur) * sizes
+        count = min(6 * dimension, len(density))
         for index, layer in enumerate(values.reshape(len(values), -1)):
             steps = np.c_[within_layer, np.full(len(within_layer), index)]
             points = (lattice.origin + (steps + 0.5) * spacing) / typical
@@ -136,14 +137,16 @@ class Density:
         found = cls(values, lattice, float(typical.prod() ** (1 / dimension)), density, volumes)
         if not is_projected or density.max() <= 0.5:
             return found
-        return replace(found._with_struts(Members(corners, density)), level=0.5, detail=CRISP_DETAIL[dimension])
+        detail = SMOOTHING.projected_detail[dimension - 2]
+        return replace(found._with_struts(Members(corners, density)), level=0.5, detail=detail)
 
     def _with_struts(self, members: Members) -> "Density":
-        weak = np.flatnonzero(self.at(members.middles) < WEAK_LINK)
+        weak = np.flatnonzero(self.at(members.middles) < SMOOTHING.weak_link)
         if not len(weak) or not len(struts := members.struts(weak)):
             return self
-        values, grey = self.values.copy(), np.nonzero((self.values > TRACE) & (self.values < 1))
-        depths = STRUT_RADIUS - Nearest(struts).distances(self._points_where(grey)) / self.cell
+        values = self.values.copy()
+        grey, points = self._grey()
+        depths = SMOOTHING.strut_radius - Nearest(struts).distances(points) / self.cell
         values[grey] = np.maximum(values[grey], 0.5 + depths)
         return replace(self, values=values)
 
@@ -151,33 +154,35 @@ class Density:
         steps = (points - self.lattice.origin) / self.lattice.spacing - 0.5
         return np.asarray(ndimage.map_coordinates(self.values, steps.T[::-1], order=1), dtype=float)
 
-    def _points_where(self, chosen: tuple[Indices, ...]) -> Array:
-        return np.asarray((np.transpose(chosen[::-1]) + 0.5) * self.lattice.spacing + self.lattice.origin)
+    def _grey(self) -> tuple[tuple[Indices, ...], Array]:
+        """The indices and the positions of the lattice's points that are near material, but not solid."""
+        grey = np.nonzero((self.values > MIN_DENSITY) & (self.values < 1))
+        return grey, (np.transpose(grey[::-1]) + 0.5) * self.lattice.spacing + self.lattice.origin
 
-    def firmed(self, loaded: list[Array]) -> "Density":
+    def with_skin_under(self, loaded: list[Array]) -> "Density":
         """Solid under these simplices. The thin or grey skin that carries a load must not be smoothed away."""
-        values, grey = self.values.copy(), np.nonzero((self.values > TRACE) & (self.values < 1))
-        points = self._points_where(grey)
+        values = self.values.copy()
+        grey, points = self._grey()
         for corners in loaded:
             depths = 2 - near(corners, 2 * self.cell).level(points).clip(min=0) / self.cell
             gains = 1 + 2 * (2 - depths).clip(0, 1) * (self.values[grey] > 0.1)
-            firm = np.maximum(gains * self.values[grey], 0.5 + SKIN - depths)
+            firm = np.maximum(gains * self.values[grey], 0.5 + SMOOTHING.skin_depth - depths)
             values[grey] = np.maximum(values[grey], np.minimum(firm, 1))
         return replace(self, values=values)
 
     def rooted(self, held: list[Array]) -> "Density":
-        """Carried straight on through these facets of the design space, so that a member that ends on a support reaches it."""
-        values, grey = self.values.copy(), np.nonzero((self.values > TRACE) & (self.values < 1))
-        points = self._points_where(grey)
+        """Extruded through these facets of the design space, so that a member that ends on a support reaches it."""
+        values = self.values.copy()
+        grey, points = self._grey()
         for facets in held:
             close = np.flatnonzero(near(facets, 2 * self.cell).level(points) > 0)
             distances, facet, feet = Nearest(facets)(points[close])
-            normals = simplices.unit(simplices.area_vectors(facets))[facet]
+            normals = simplices.normals(facets)[facet]
             heights = np.sum((points[close] - feet) * normals, axis=1)
             is_across = (heights > -self.cell) & (distances < np.abs(heights) + 0.1 * self.cell)
             chosen = tuple(index[close[is_across]] for index in grey)
             first_cells = self.at((feet - 0.5 * self.cell * normals)[is_across])
-            values[chosen] = np.maximum(values[chosen], np.minimum(ROOT_GAIN * first_cells, 1))
+            values[chosen] = np.maximum(values[chosen], np.minimum(SMOOTHING.support_gain * first_cells, 1))
         return replace(self, values=values)
 
     def cut_at_half(self) -> "Density":
@@ -224,24 +229,22 @@ def _blur(values: Array, width: float) -> Array:
 
 
 class LevelSet:
-    """A `cutting.Level`: the distance to the smoothed surface, positive in the material."""
+    """The signed distance to the smoothed surface, positive in the material."""
 
     def __init__(self, density: Density, level: float, rounds: int) -> None:
         if not density.values.max() > level:
             raise BrokenPart(f"no part of the design is denser than {level:g}. Run longer, or lower --level.")
         spacing = np.array(density.lattice.spacing)
         points_in_a_cell = density.cell / spacing.prod() ** (1 / len(spacing))
-        values = _without_bubbles(density.values, level, BUBBLE[len(spacing)] * points_in_a_cell ** len(spacing))
+        min_void = SMOOTHING.min_void[len(spacing) - 2] * points_in_a_cell ** len(spacing)
+        values = _without_bubbles(density.values, level, min_void)
         self.density, self.level = replace(density, values=values), level
         points, facets = _cut(self.density, level)
         # A finer lattice needs more rounds to smooth over the same length.
-        share = SMOOTH_SHARE if density.is_smooth else 1.0
-        points = _smoothed(points, facets, round(share * rounds * points_in_a_cell**2), LEEWAY * density.cell)
+        rounds = round((SMOOTHING.smooth_field_share if density.is_smooth else 1.0) * rounds * points_in_a_cell**2)
+        points = _smoothed(points, facets, rounds, SMOOTHING.max_shift * density.cell)
         self.nearest = Nearest(points[facets])
-        vectors = simplices.area_vectors(points[facets])
-        at_points = np.zeros_like(points)
-        np.add.at(at_points, facets, vectors[:, None])
-        self.normals = simplices.unit(simplices.unit(at_points)[facets].sum(axis=1))
+        self.normals = simplices.unit(simplices.vertex_normals(points, facets)[facets].sum(axis=1))
         self._sure_beyond = 1.2 * max(float(spacing.max()), density.cell)
 
     def __call__(self, points: Array) -> Array:
@@ -258,22 +261,25 @@ class LevelSet:
         return np.where(inside, distances, -distances), normals
 
 
-def _smoothed(points: Array, facets: Indices, rounds: int, leeway: float) -> Array:
-    """Taubin's steps take off the lattice's corners. Ripples need more, which would shrink thin members."""
+def _smoothed(points: Array, facets: Indices, rounds: int, max_shift: float) -> Array:
+    """Taubin smoothing against the lattice's corners; then bi-Laplacian steps against ripples.
+
+    Those would shrink thin members, so they move no point by more than `max_shift`.
+    """
     rough = Surface(points, facets, np.zeros(len(points), dtype=bool))
     base, links = rough.smoothed(rounds // 2).points, rough.links()
-    means, points = links / links.sum(axis=1)[:, None], base
-    means = means.tocsr()
-    for _ in range(IRONING * rounds):
+    means = (links / links.sum(axis=1)[:, None]).tocsr()
+    points = base
+    for _ in range(SMOOTHING.ripple_steps * rounds):
         bends = means @ points - points
         shifts = points - 0.4 * (means @ bends - bends) - base
-        points = base + shifts / np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True) / leeway, 1)
+        points = base + shifts / np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True) / max_shift, 1)
     return points
 
 
-def _without_bubbles(values: Array, level: float, least: float) -> Array:
+def _without_bubbles(values: Array, level: float, min_points: float) -> Array:
     void, _ = ndimage.label(values <= level, np.ones((3,) * values.ndim))
-    small = np.bincount(void.ravel()) < least
+    small = np.bincount(void.ravel()) < min_points
     small[0] = False
     return np.where(small[void], np.float32(1), values) if small.any() else values
 
@@ -285,7 +291,7 @@ def _cut(density: Density, level: float) -> tuple[Array, Indices]:
     if len(counts) == 3:
         surface = contour(density.values, Lattice(tuple(first), lattice.spacing, tuple(counts)), level)
         return surface.points, surface.triangles
-    plane = grids.box((counts * lattice.spacing).tolist(), counts.tolist(), simplices=True)
+    plane = box((counts * lattice.spacing).tolist(), counts.tolist(), simplices=True)
     heights = density.values.ravel().astype(float) - level
     heights[heights == 0] = -1e-9
     cutter = Cutter(plane.points + first, plane.cells[(heights[plane.cells] > 0).any(axis=1)])

@@ -1,4 +1,4 @@
-"""The lines along which a design's cells hang together, where only a corner, an edge or a grey cell joins them."""
+"""Struts that keep a design's thin members whole, where only a corner, an edge or a grey cell joins their cells."""
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +30,7 @@ class Members:
         return np.asarray(self.centres[self.links].mean(axis=1))
 
     def struts(self, weak: Indices) -> Array:
-        """Segments for those of the `weak` links that no two better ones go round."""
+        """Segments for the `weak` links, but not for those that a detour over two better links bypasses."""
         ranks, count = self._ranks(), len(self.centres)
         by_pair = sparse.csr_array((ranks, tuple(self.links.T)), shape=(count, count))
         by_pair = (by_pair + by_pair.T).tocsr()

@@ -15,15 +15,15 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedEntities, TaggedMesh
 from lgf_fem.geometry.cutting import split
 from lgf_fem.geometry.design_space.patches import SHARP
-from lgf_fem.geometry.serial_mesh import fingerprints
+from lgf_fem.geometry.serial_mesh import fingerprints, lookup
 from lgf_fem.runtime.child import KernelFailure
 
-RESTARTS = 12
+MAX_RESTARTS = 12
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """Of edges; and how far they may stray from the design space's faces, and from the design's own surface."""
+    """Lengths of edges; and Hausdorff distances from the design space's faces, and from the design's own surface."""
 
     shortest: float
     longest: float
@@ -54,7 +54,7 @@ def _kinks(part: TaggedMesh, lines: Indices) -> Indices:
     return np.flatnonzero(((count > 0) & (count != 2)) | turns)
 
 
-def _small(indices: Any) -> Any:
+def _int32(indices: Any) -> Any:
     return np.ascontiguousarray(indices, dtype=np.int32)
 
 
@@ -67,14 +67,14 @@ def _mesh_3d(part: TaggedMesh, points: Array, normals: Array) -> Any:
     mesh = MmgMesh3D()
     mesh.set_mesh_size(len(points), len(part.cells), 0, len(part.facets.rows), 0, len(lines))
     mesh.set_vertices(points)
-    mesh.set_tetrahedra(_small(part.cells))
-    mesh.set_triangles(_small(part.facets.rows), part.facets.tags + 1)
+    mesh.set_tetrahedra(_int32(part.cells))
+    mesh.set_triangles(_int32(part.facets.rows), part.facets.tags + 1)
     if len(lines):
-        mesh.set_edges(_small(lines), line_tags)
-        mesh.set_ridge_edges(_small(np.flatnonzero(np.isin(fingerprints(lines), fingerprints(sharp)))))
-        mesh.set_corners(_small(_kinks(part, lines)))
+        mesh.set_edges(_int32(lines), line_tags)
+        mesh.set_ridge_edges(_int32(np.flatnonzero(np.isin(fingerprints(lines), fingerprints(sharp)))))
+        mesh.set_corners(_int32(_kinks(part, lines)))
     smooth = np.setdiff1d(np.flatnonzero(normals.any(axis=1)), lines)
-    mesh.set_normal_at_vertices(_small(smooth), normals[smooth])
+    mesh.set_normal_at_vertices(_int32(smooth), normals[smooth])
     return mesh
 
 
@@ -84,16 +84,16 @@ def _mesh_2d(part: TaggedMesh, points: Array) -> Any:
     mesh = MmgMesh2D()
     mesh.set_mesh_size(len(points), len(part.cells), 0, len(part.facets.rows))
     mesh.set_vertices(points)
-    mesh.set_triangles(_small(part.cells))
-    mesh.set_edges(_small(part.facets.rows), part.facets.tags + 1)
-    mesh.set_corners(_small(features(part)[0].ravel()))
+    mesh.set_triangles(_int32(part.cells))
+    mesh.set_edges(_int32(part.facets.rows), part.facets.tags + 1)
+    mesh.set_corners(_int32(features(part)[0].ravel()))
     return mesh
 
 
 def remesh(part: TaggedMesh, sizes: Sizes, normals: Array, switches: dict[str, int]) -> TaggedMesh:
     """`normals` are those of the design's surface at its nodes, and zero at all others. `switches` are Mmg's."""
     present, own_normals = part, normals
-    for _ in range(RESTARTS):
+    for _ in range(MAX_RESTARTS):
         reached, finished = _remeshed(present, sizes, own_normals, switches)
         present = unpinched(reached)
         if finished:
@@ -111,15 +111,15 @@ def remesh(part: TaggedMesh, sizes: Sizes, normals: Array, switches: dict[str, i
 def _remeshed(part: TaggedMesh, sizes: Sizes, normals: Array, switches: dict[str, int]) -> tuple[TaggedMesh, bool]:
     """As far as Mmg gets, and whether that is the end."""
     low, size = part.points.min(axis=0), float(np.ptp(part.points, axis=0).max())
-    points, solid = (part.points - low) / size, part.points.shape[1] == 3
-    mesh = _mesh_3d(part, points, normals) if solid else _mesh_2d(part, points)
-    mesh.set_required_vertices(_small(part.nodes.rows[:, 0]))
+    points, is_3d = (part.points - low) / size, part.points.shape[1] == 3
+    mesh = _mesh_3d(part, points, normals) if is_3d else _mesh_2d(part, points)
+    mesh.set_required_vertices(_int32(part.nodes.rows[:, 0]))
     if sizes.local is not None:
-        places, lengths = sizes.local
-        mesh.set_field("metric", lengths[KDTree(places).query(part.points)[1], None] / size)
+        samples, lengths = sizes.local
+        mesh.set_field("metric", lengths[KDTree(samples).query(part.points)[1], None] / size)
     limits = {"hmin": sizes.shortest / size, "hmax": sizes.longest / size}
     free_tags = np.unique(part.facets.tags[np.isin(part.face_of, sizes.design_faces)]).tolist()
-    own = {"type": "triangle" if solid else "edge", "hausd": sizes.off_design / size} | limits
+    own = {"type": "triangle" if is_3d else "edge", "hausd": sizes.off_design / size} | limits
     if free_tags:
         mesh.set_local_parameters([own | {"ref": tag + 1} for tag in free_tags])
     try:
@@ -137,7 +137,7 @@ def unpinched(part: TaggedMesh) -> TaggedMesh:
     _, first, counts = np.unique(fingerprints(sides), return_index=True, return_counts=True)
     for edge in sides[first[counts > 2]]:
         around = part.cells[np.isin(part.cells, edge).sum(axis=1) == 2]
-        wedge_of = simplices.components(len(around), *simplices.neighbours(around)[:2])
+        wedge_of = simplices.connected_sets(around)
         for wedge in range(1, wedge_of.max() + 1):
             part = _with_own_edge(part, edge, around[wedge_of == wedge])
     return part
@@ -153,30 +153,27 @@ def _with_own_edge(part: TaggedMesh, edge: Indices, wedge: Indices) -> TaggedMes
             break
     own = np.isin(fingerprints(part.facets.rows), fingerprints(simplices.facets_of(wedge)))
     rows, origins = split(part.facets.rows[own], edge[None], len(part.points))
-    facets = TaggedEntities(
-        np.r_[part.facets.rows[~own], rows], np.r_[part.facets.tags[~own], part.facets.tags[own][origins]]
-    )
+    tags = part.facets.tags
+    facets = TaggedEntities(np.r_[part.facets.rows[~own], rows], np.r_[tags[~own], tags[own][origins]])
     cells = np.r_[part.cells[~np.isin(fingerprints(part.cells), fingerprints(wedge))], halves]
     return replace(part, points=points, cells=cells, facets=facets)
 
 
 def _read_back(mesh: Any, before: TaggedMesh, low: Array, size: float) -> TaggedMesh:
-    solid, points = before.points.shape[1] == 3, low + size * mesh.get_vertices()
-    cells = np.asarray(mesh.get_tetrahedra() if solid else mesh.get_triangles(), dtype=np.int64)
-    listed, tags = mesh.get_triangles_with_refs() if solid else mesh.get_edges_with_refs()
+    is_3d, points = before.points.shape[1] == 3, low + size * mesh.get_vertices()
+    cells = np.asarray(mesh.get_tetrahedra() if is_3d else mesh.get_triangles(), dtype=np.int64)
+    listed, tags = mesh.get_triangles_with_refs() if is_3d else mesh.get_edges_with_refs()
     facets, keys = simplices.boundary(cells), fingerprints(listed)
-    order = np.argsort(keys)
-    places = order[np.searchsorted(keys[order], fingerprints(facets)).clip(max=len(keys) - 1)]
-    if not (np.array_equal(keys[places], fingerprints(facets)) and tags[places].all()):
+    found = lookup(keys, fingerprints(facets))
+    if not (np.array_equal(keys[found], fingerprints(facets)) and tags[found].all()):
         raise KernelFailure("Mmg lost track of the part's faces.")
     if simplices.volumes(points[cells]).min() <= 0:
         raise KernelFailure("Mmg left flat cells in the part.")
     edges = before.edges
     if len(edges.rows):
         lines, line_tags = mesh.get_edges_with_refs()
-        marked = np.isin(line_tags - 1, edges.tags)
-        edges = TaggedEntities(lines[marked].astype(np.int64), line_tags[marked] - 1)
-    nodes = TaggedEntities(
-        KDTree(points).query(before.points[before.nodes.rows[:, 0]])[1].reshape(-1, 1), before.nodes.tags
-    )
-    return TaggedMesh(points, cells, TaggedEntities(facets, tags[places] - 1), edges, nodes, before.meanings)
+        tagged = np.isin(line_tags - 1, edges.tags)
+        edges = TaggedEntities(lines[tagged].astype(np.int64), line_tags[tagged] - 1)
+    same_nodes = KDTree(points).query(before.points[before.nodes.rows[:, 0]])[1]
+    nodes = TaggedEntities(same_nodes.reshape(-1, 1), before.nodes.tags)
+    return TaggedMesh(points, cells, TaggedEntities(facets, tags[found] - 1), edges, nodes, before.meanings)

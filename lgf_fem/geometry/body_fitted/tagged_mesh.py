@@ -13,7 +13,7 @@ FREE = 0
 
 @dataclass(frozen=True)
 class TaggedEntities:
-    """Facets, edges or nodes, and a tag for each."""
+    """Facets, edges or nodes, and for each the index of its row in `TaggedMesh.meanings`."""
 
     rows: Indices
     tags: Indices
@@ -21,11 +21,11 @@ class TaggedEntities:
 
 @dataclass(frozen=True)
 class TaggedMesh:
-    """A tag is a row of `meanings`: the number of a face of the design space, and then a 1 for each mark that holds it."""
+    """Each entity has a row of `meanings`: the number of its face, then a 1 for each `BoundaryTag` that holds it."""
 
     points: Array
     cells: Indices
-    # The whole surface, facing outwards; and only the edges and nodes that marks hold by themselves.
+    # The whole surface, facing outwards; and only the edges and nodes that boundary tags hold by themselves.
     facets: TaggedEntities
     edges: TaggedEntities
     nodes: TaggedEntities
@@ -39,15 +39,15 @@ class TaggedMesh:
     def volume(self) -> float:
         return float(simplices.volumes(self.points[self.cells]).sum())
 
-    def marked(self, mark: int) -> Indices | None:
-        """The rows that a mark holds, if any."""
+    def marked(self, index: int) -> Indices | None:
+        """The rows that the boundary tag with this index holds, if any."""
         for some in (self.facets, self.edges, self.nodes):
-            if (held := self.meanings[some.tags, 1 + mark] > 0).any():
+            if (held := self.meanings[some.tags, 1 + index] > 0).any():
                 return some.rows[held]
         return None
 
     def only(self, cells: Mask) -> "TaggedMesh":
-        """For cells that share no node with the others."""
+        """With just these cells, which share no node with the others."""
         used = np.zeros(len(self.points), dtype=bool)
         used[self.cells[cells]] = True
         numbers = np.cumsum(used) - 1

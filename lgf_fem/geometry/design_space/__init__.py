@@ -1,4 +1,4 @@
-"""The design space that a part may take: a closed surface of numbered faces, whether it came from CAD, an STL or a mesh.
+"""The space that a part may take: a closed surface of numbered faces, whether it came from CAD, an STL or a mesh.
 
 In 2D its facets are segments, and its faces are curves.
 """
@@ -16,7 +16,7 @@ from lgf_fem.geometry.serial_mesh import Group
 
 
 def size_for(volume: float, cubes: float, dimension: int = 3) -> float:
-    """The side of so many cubes that fill a volume, in two digits."""
+    """The side of a cube such that `cubes` of them fill the volume, rounded to two digits."""
     return float(f"{(volume / cubes) ** (1 / dimension):.2g}")
 
 
@@ -45,6 +45,12 @@ class Body:
         return (self.name, *self.other_names) if self.name else ()
 
 
+def numbered_bodies(facets: Indices, face_of: Indices, body_of: Indices) -> list[Body]:
+    """`body_of` counts from 0, and the bodies' numbers from 1."""
+    members = (body_of == body for body in range(body_of.max() + 1))
+    return [Body(number, facets[own], tuple(np.unique(face_of[own]).tolist())) for number, own in enumerate(members, 1)]
+
+
 @dataclass(frozen=True)
 class DesignSpace:
     points: Array
@@ -69,10 +75,14 @@ class DesignSpace:
     def dimension(self) -> int:
         return int(self.points.shape[1])
 
+    @property
+    def outer_facets(self) -> Indices:
+        return self.facets[self.outer]
+
     @cached_property
     def surface(self) -> Array:
         """The corners of the outer facets."""
-        return self.points[self.facets[self.outer]]
+        return self.points[self.outer_facets]
 
     @cached_property
     def low(self) -> Array:
@@ -88,6 +98,7 @@ class DesignSpace:
 
     @property
     def slack(self) -> float:
+        """How far a point may miss a coordinate or a face, and still count as on it."""
         return max(1e-6 * self.size, self.rounding)
 
     @cached_property
@@ -104,13 +115,9 @@ class DesignSpace:
         """
         face_of = self.face_of[self.outer][origins]
         inner = ~np.isin(self.face_of, face_of)
-        return replace(
-            self,
-            points=points,
-            facets=np.r_[facets, self.facets[inner]],
-            face_of=np.r_[face_of, self.face_of[inner]],
-            outer=np.arange(len(facets) + inner.sum()) < len(facets),
-        )
+        outer = np.arange(len(facets) + inner.sum()) < len(facets)
+        facets, face_of = np.r_[facets, self.facets[inner]], np.r_[face_of, self.face_of[inner]]
+        return replace(self, points=points, facets=facets, face_of=face_of, outer=outer)
 
     def scaled(self, factor: float) -> "DesignSpace":
         return replace(self, points=factor * self.points, rounding=factor * self.rounding, scale=factor)

@@ -1,4 +1,4 @@
-"""The conditions of a place, each as a function of points that is positive where it holds."""
+"""The conditions of a selector, each as a function of points that is positive where it holds."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.geometry.cutting import Level
+from lgf_fem.geometry.cutting import Cutter, RowFilter, SignedDistance
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest, inside
 from lgf_fem.geometry.settings import Selector
@@ -14,7 +14,7 @@ from lgf_fem.geometry.settings import Selector
 
 @dataclass(frozen=True)
 class Condition:
-    level: Level
+    level: SignedDistance
     # Edges of this length follow its rim well enough. A plane needs none.
     fineness: float = np.inf
     # Whether its rim has to be cut into a surface. That of one of the design space's own bodies is there already.
@@ -24,31 +24,33 @@ class Condition:
     def curved(self) -> bool:
         return self.fineness < np.inf
 
+    def imprint(self, cutter: Cutter, fineness: float, slack: float, among: RowFilter = lambda rows: rows) -> None:
+        """Cut a mesh along its rim. If that is curved, the edges there become at most `fineness` long."""
+        if self.curved:
+            cutter.refine(self.level, min(fineness, self.fineness), among)
+        if self.imprinted:
+            cutter.imprint(self.level, slack, among)
+
 
 def _half_space(normal: Array, through: Array) -> Condition:
     return Condition(lambda points: (points - through) @ normal)
 
 
-def of_coordinates(place: Selector, design_space: DesignSpace, key: str) -> list[Condition]:
-    frame, found, radius = design_space.frame, [], place.radius or 0.0
-    for axis, span in enumerate((place.x, place.y, place.z)):
-        if span is not None and axis in frame.axes:
-            along = np.eye(design_space.dimension)[frame.axes.index(axis)]
-            found += [_half_space(along, span[0] * along), _half_space(-along, span[1] * along)]
-        elif span is not None and not frame.meets(axis, *span):
-            raise InputError(f"{key}: the mesh is {frame}, and has no other {'xyz'[axis]}.")
-    if place.center is not None:
-        centre = frame.point(place.center, f"{key}.center")
+def of_coordinates(selector: Selector, design_space: DesignSpace, key: str) -> list[Condition]:
+    frame, found, radius = design_space.frame, [], selector.radius or 0.0
+    for axis, low, high in frame.ranges(selector.spans, key):
+        along = np.eye(design_space.dimension)[axis]
+        found += [_half_space(along, low * along), _half_space(-along, high * along)]
+    if selector.center is not None:
+        centre = frame.point(selector.center, f"{key}.center")
         found.append(Condition(lambda points: radius - np.linalg.norm(points - centre, axis=1), radius / 2))
-    if place.axis is not None:
+    if selector.axis is not None:
         if design_space.dimension != 3:
             raise InputError(f"{key}.axis: a cylinder needs a 3D mesh. For a disc, give center and radius.")
-        start, end = (frame.point(point, f"{key}.axis") for point in place.axis)
+        start, end = (frame.point(point, f"{key}.axis") for point in selector.axis)
         along = (end - start) / np.linalg.norm(end - start)
-        found += [_half_space(along, start), _half_space(-along, end)]
-        found.append(
-            Condition(lambda points: radius - np.linalg.norm(np.cross(points - start, along), axis=1), radius / 2)
-        )
+        round_side = Condition(lambda at: radius - np.linalg.norm(np.cross(at - start, along), axis=1), radius / 2)
+        found += [_half_space(along, start), _half_space(-along, end), round_side]
     return found
 
 
@@ -63,6 +65,7 @@ def within(hulls: list[Array], design_space: DesignSpace, *, imprinted: bool = T
 
 
 def near(corners: Array, depth: float) -> Condition:
+    """Within a depth of some simplices. Far from them, the distance to their bounding box is good enough."""
     nearest, low, high = Nearest(corners), corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
 
     def level(points: Array) -> Array:

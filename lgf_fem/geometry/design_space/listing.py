@@ -21,11 +21,11 @@ class Measured:
     inner: bool
 
 
-def measure(design_space: DesignSpace, most: int) -> list[Measured]:
-    """The faces in their order; if there are more than `most`, the largest."""
+def measure(design_space: DesignSpace, max_faces: int) -> list[Measured]:
+    """The faces in their order; if there are more than `max_faces`, the largest."""
     areas, found = simplices.sizes(design_space.points[design_space.facets]), []
     totals = np.bincount(design_space.face_of, areas, max(face.number for face in design_space.faces) + 1)
-    largest = sorted(design_space.faces, key=lambda face: -totals[face.number])[:most]
+    largest = sorted(design_space.faces, key=lambda face: -totals[face.number])[:max_faces]
     for face in sorted((face for face in largest if totals[face.number]), key=lambda face: face.number):
         own = design_space.face_of == face.number
         corners = design_space.points[design_space.facets[own]]
@@ -33,35 +33,22 @@ def measure(design_space: DesignSpace, most: int) -> list[Measured]:
         cylinder = fit_cylinder(corners) if face.kind in ("cylinder", "curved", "curve") else None
         is_bore = cylinder is not None and np.sum(cylinder.offsets(centres) * simplices.area_vectors(corners)) < 0
         centre = areas[own] @ centres / totals[face.number]
-        found.append(
-            Measured(
-                face, float(totals[face.number]), centre, cylinder, bool(is_bore), not design_space.outer[own].any()
-            )
-        )
+        is_inner = not design_space.outer[own].any()
+        found.append(Measured(face, float(totals[face.number]), centre, cylinder, bool(is_bore), is_inner))
     return found
 
 
 def face_table(design_space: DesignSpace, faces: list[Measured]) -> list[list[str]]:
     rows = [["face", "kind", "area" if design_space.dimension == 3 else "length", "centre", "color", "body", "name"]]
+    bodies = design_space.bodies if len(design_space.bodies) > 1 else []
     for one in faces:
         face, kind = one.face, one.face.kind
         if one.cylinder is not None:
             kind = f"{'bore' if one.is_bore else 'round'}, radius {one.cylinder.radius:.4g}"
-        bodies = ", ".join(str(body.number) for body in design_space.bodies if face.number in body.faces) * (
-            len(design_space.bodies) > 1
-        )
+        kind += ", inner" * one.inner
         centre = f"({design_space.frame.spell(one.centre, 1e-3 * design_space.size)})"
-        rows.append(
-            [
-                str(face.number),
-                kind + ", inner" * one.inner,
-                f"{one.area:.4g}",
-                centre,
-                face.color or "",
-                bodies,
-                face.name or "",
-            ]
-        )
+        owners = ", ".join(str(body.number) for body in bodies if face.number in body.faces)
+        rows.append([str(face.number), kind, f"{one.area:.4g}", centre, face.color or "", owners, face.name or ""])
     return _without_empty_columns(rows)
 
 

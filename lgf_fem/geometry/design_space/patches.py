@@ -11,7 +11,7 @@ from lgf_fem.geometry.design_space import Face
 # Facets that turn by more than this many degrees have a sharp edge between them.
 SHARP = 35.0
 # The corners of a cylinder miss it by at most this share of its radius, in the mean.
-ROUND = 5e-3
+MAX_OUT_OF_ROUND = 5e-3
 
 
 def smooth_patches(points: Array, facets: Indices, sharp: float = SHARP) -> Indices:
@@ -28,8 +28,8 @@ def numbered_faces(points: Array, facets: Indices) -> tuple[Indices, list[Face]]
     centres = np.stack([np.bincount(patch, areas * along) for along in corners.mean(axis=1).T], axis=1)
     centres = centres / np.maximum(np.bincount(patch, areas), 1e-300)[:, None] - points.min(axis=0)
     # Rounded, so that the order holds whatever the facets and the unit are.
-    places = np.rint(centres / np.ptp(points, axis=0).max() * 997.3)
-    order = np.lexsort((np.bincount(patch, areas), *places.T[::-1]))
+    rounded = np.rint(centres / np.ptp(points, axis=0).max() * 997.3)
+    order = np.lexsort((np.bincount(patch, areas), *rounded.T[::-1]))
     face_of = np.argsort(order)[patch] + 1
     normals, totals = simplices.area_vectors(corners), np.bincount(face_of, areas)
     flatness = np.linalg.norm([np.bincount(face_of, along) for along in normals.T], axis=0)
@@ -53,7 +53,7 @@ class Cylinder:
 
 
 def plane_normal(corners: Array) -> Array | None:
-    """If the facets are parallel."""
+    """None unless the facets are parallel."""
     vectors = simplices.area_vectors(corners)
     total = vectors.sum(axis=0)
     flat = np.linalg.norm(total) > (1 - 1e-6) * np.linalg.norm(vectors, axis=1).sum()
@@ -61,7 +61,7 @@ def plane_normal(corners: Array) -> Array | None:
 
 
 def fit_cylinder(corners: Array) -> Cylinder | None:
-    """If the facets' corners lie on one."""
+    """By least squares. None unless the facets' corners lie on one."""
     from scipy.optimize import least_squares
 
     dimension, points = corners.shape[2], simplices.weld(corners)[0]
@@ -69,7 +69,7 @@ def fit_cylinder(corners: Array) -> Cylinder | None:
         return None
     origin, size = points.mean(axis=0), np.ptp(points, axis=0).max()
     points = (points[:: len(points) // 2000 + 1] - origin) / size
-    # The first guess: the axis is the direction that the normals avoid, and a circle is linear in its unknowns.
+    # The first guess takes the axis from the direction that the normals avoid, and the circle from Kåsa's linear fit.
     vectors = simplices.area_vectors(corners)
     directions = np.linalg.eigh(simplices.unit(vectors).T @ vectors)[1].T
     along, across = (directions[0], directions[1:]) if dimension == 3 else (np.zeros(2), directions)
@@ -80,12 +80,12 @@ def fit_cylinder(corners: Array) -> Cylinder | None:
         axis = simplices.unit(along + unknowns[3:] @ across) if dimension == 3 else along
         return Cylinder(unknowns[:2] @ across, axis, float(unknowns[2]))
 
-    def misses(unknowns: Array) -> Array:
+    def residuals(unknowns: Array) -> Array:
         return np.linalg.norm(cylinder(unknowns).offsets(points), axis=1) - unknowns[2]
 
     first = np.r_[centre, np.linalg.norm(flat - centre, axis=1).mean(), np.zeros(2 * (dimension - 2))]
-    best = least_squares(misses, first, method="lm")
+    best = least_squares(residuals, first, method="lm")
     found = cylinder(best.x)
-    if not np.sqrt(np.mean(best.fun**2)) < ROUND * min(found.radius, 1.0):
+    if not np.sqrt(np.mean(best.fun**2)) < MAX_OUT_OF_ROUND * min(found.radius, 1.0):
         return None
     return Cylinder(origin + size * found.centre, found.axis, float(size * found.radius))

@@ -9,7 +9,7 @@ from lgf_fem.geometry.design_space.patches import SHARP, fit_cylinder, plane_nor
 from lgf_fem.geometry.nearest import Nearest
 
 # A coarsely meshed bore may turn by this many degrees from facet to facet.
-COARSE_BORE = 61.0
+MAX_BORE_TURN = 61.0
 
 
 def held_directions(facets: Array, points: Array, reach: float, *, pinned: bool, key: str) -> tuple[Array, Mask]:
@@ -19,7 +19,7 @@ def held_directions(facets: Array, points: Array, reach: float, *, pinned: bool,
     """
     size = float(np.ptp(facets, axis=(0, 1)).max())
     corners, rows = simplices.weld(facets, 1e-9 * size)
-    patch_of = smooth_patches(corners, rows, COARSE_BORE if pinned else SHARP)
+    patch_of = smooth_patches(corners, rows, MAX_BORE_TURN if pinned else SHARP)
     patches = [rows[patch_of == patch] for patch in range(patch_of.max() + 1)]
     least, nearest, _ = Nearest(facets)(points)
     # A midside node stands off its flat facet.
@@ -44,9 +44,7 @@ def held_directions(facets: Array, points: Array, reach: float, *, pinned: bool,
 
 
 def _smooth_normals(corners: Array, rows: Indices, facet: Indices, feet: Array) -> Array:
-    """Between those of the facet's corners, which are the means of the facets around them."""
-    at_corners = np.zeros_like(corners)
-    np.add.at(at_corners, rows, simplices.area_vectors(corners[rows])[:, None])
+    """The normals at the facet's corners, interpolated by inverse distance weighting."""
     distances = np.linalg.norm(corners[rows[facet]] - feet[:, None], axis=2)
     weights = 1 / (distances + 1e-9 * distances.max(axis=1, keepdims=True)) ** 2
-    return simplices.unit(np.einsum("pk,pka->pa", weights, simplices.unit(at_corners)[rows[facet]]))
+    return simplices.unit(np.einsum("pk,pka->pa", weights, simplices.vertex_normals(corners, rows)[rows[facet]]))

@@ -10,7 +10,7 @@ from lgf_fem.geometry.cutting import split
 from lgf_fem.geometry.serial_mesh import fingerprints
 
 # Each round halves the corners that are left on an edge.
-MOST_ROUNDS = 24
+MAX_ROUNDS = 24
 
 
 def open_edges(facets: Indices) -> Indices:
@@ -22,7 +22,7 @@ def open_edges(facets: Indices) -> Indices:
 def stitched(points: Array, facets: Indices, within: float) -> tuple[Indices, Indices]:
     """Splits open edges at their T-junctions. Also returns the facet that each piece came from."""
     origins = np.arange(len(facets))
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         edges, nodes = _junctions(points, open_edges(facets), within)
         if not len(edges):
             break
@@ -52,8 +52,8 @@ def _junctions(points: Array, rim: Indices, within: float) -> tuple[Indices, Ind
 def without_flat_facets(points: Array, facets: Indices, within: float) -> tuple[Indices, Indices]:
     """Exporters close T-junctions with triangles that have no area. Also returns the origins, as `stitched` does."""
     corners = points[facets]
-    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-    kept = np.flatnonzero(2 * np.linalg.norm(simplices.area_vectors(corners), axis=1) > within * longest)
+    areas = np.linalg.norm(simplices.area_vectors(corners), axis=1)
+    kept = np.flatnonzero(2 * areas > within * simplices.longest_edges(corners))
     if len(kept) < len(facets):
         pieces, origins = stitched(points, facets[kept], 2 * within)
         if not len(open_edges(pieces)):

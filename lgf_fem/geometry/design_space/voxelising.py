@@ -13,7 +13,7 @@ from lgf_fem.geometry.design_space.resolved_region import Piece
 from lgf_fem.geometry.lattice import Lattice
 
 # About this many fragments are made at once.
-BATCH = 400_000
+BATCH_SIZE = 400_000
 # A cell with a smaller share is absent: such shares come from rounding, and would make soft spots.
 SLIVER = 1e-3
 # A point this near to a plane of the lattice, in cells, lies on it.
@@ -22,12 +22,9 @@ ON_PLANE = 1e-5
 
 def lattice_around(design_space: DesignSpace, size: float) -> Lattice:
     """It fits the design space's bounding box, with sides that are `size` or a little less."""
-    counts = np.ceil((design_space.high - design_space.low) / size * (1 - 1e-6)).clip(1, 2**31).astype(np.int64)
-    return Lattice(
-        tuple(design_space.low.tolist()),
-        tuple(((design_space.high - design_space.low) / counts).tolist()),
-        tuple(counts.tolist()),
-    )
+    sides = design_space.high - design_space.low
+    counts = np.ceil(sides / size * (1 - 1e-6)).clip(1, 2**31).astype(np.int64)
+    return Lattice(tuple(design_space.low.tolist()), tuple((sides / counts).tolist()), tuple(counts.tolist()))
 
 
 def _in_steps(corners: Array, lattice: Lattice) -> Array:
@@ -40,9 +37,8 @@ def _slice(corners: Array, axis: int) -> tuple[Array, Indices]:
     heights = corners[..., axis]
     crosses = np.floor(heights.min(axis=1)) + 1 < heights.max(axis=1)
     rows = np.flatnonzero(crosses)
-    low, middle, high = np.take_along_axis(corners[rows], heights[rows].argsort(axis=1)[..., None], axis=1).swapaxes(
-        0, 1
-    )
+    ascending = heights[rows].argsort(axis=1)[..., None]
+    low, middle, high = np.take_along_axis(corners[rows], ascending, axis=1).swapaxes(0, 1)
     share = (middle[:, axis] - low[:, axis]) / (high[:, axis] - low[:, axis])
     opposite = low + share[:, None] * (high - low)
     # Each is two fans, from its lowest and its highest corner to the level line through the third.
@@ -54,9 +50,9 @@ def _slice(corners: Array, axis: int) -> tuple[Array, Indices]:
     tips, left, right = tips[fan], left[fan], right[fan]
     ends = (np.clip([slab, slab + 1], bottom[fan], top[fan]) - tips[:, axis]) / (left[:, axis] - tips[:, axis])
     near, far = np.sort(ends, axis=0)[..., None]
-    a, b, c, d = (
-        tips + along * (side - tips) for along, side in ((near, left), (far, left), (far, right), (near, right))
-    )
+    # Within its slab a fan is the trapezoid abcd, or the triangle abc where it has its tip.
+    a, b = tips + near * (left - tips), tips + far * (left - tips)
+    d, c = tips + near * (right - tips), tips + far * (right - tips)
     blunt = near[:, 0] > 0
     pieces = [corners[~crosses], np.stack([a, b, c], axis=1), np.stack([a, c, d], axis=1)[blunt]]
     return np.concatenate(pieces), np.r_[np.flatnonzero(~crosses), origins[fan], origins[fan][blunt]]
@@ -66,7 +62,8 @@ def _fragments(steps: Array) -> Iterator[tuple[Array, Array, Indices]]:
     """In batches: the centre of each fragment, its share of its triangle's area, and that triangle."""
     areas = np.linalg.norm(simplices.area_vectors(steps), axis=1)
     expected = np.cumsum(15 * (areas + np.ptp(steps, axis=1).sum(axis=1)))
-    for rows in np.split(np.arange(len(steps)), np.searchsorted(expected, np.arange(BATCH, expected[-1], BATCH))):
+    ends = np.searchsorted(expected, np.arange(BATCH_SIZE, expected[-1], BATCH_SIZE))
+    for rows in np.split(np.arange(len(steps)), ends):
         rows = rows[areas[rows] > 0]
         pieces = steps[rows]
         for axis in range(3):
@@ -89,18 +86,18 @@ def fill(surface: Array, lattice: Lattice) -> Array:
     shadows = np.zeros(len(changes))
     for centres, shares, rows in _fragments(steps):
         cells, shadow = _cells_behind(centres, simplices.unit(vectors[rows]), lattice), shares * vectors[rows, 0]
-        places, same = np.unique(np.ravel_multi_index(tuple(cells.T[::-1]), shape), return_inverse=True)
-        changes[places] += np.bincount(same, shadow * (centres[:, 0] - cells[:, 0] - 1))
-        shadows[places] += np.bincount(same, shadow)
+        touched, same = np.unique(np.ravel_multi_index(tuple(cells.T[::-1]), shape), return_inverse=True)
+        changes[touched] += np.bincount(same, shadow * (centres[:, 0] - cells[:, 0] - 1))
+        shadows[touched] += np.bincount(same, shadow)
     from_the_end = shadows[:-1].reshape(shape)[..., ::-1]
     np.cumsum(from_the_end, axis=2, out=from_the_end)
     filled = changes[:-1].reshape(shape)
     filled += from_the_end[..., ::-1]
     filled[filled < SLIVER], filled[filled > 1 - 1e-5] = 0, 1
-    return _without_crumbs(filled)
+    return _without_islands(filled)
 
 
-def _without_crumbs(filled: Array) -> Array:
+def _without_islands(filled: Array) -> Array:
     """The tip of a sharp corner can be cut off from the rest by cells that were too empty to keep."""
     piece, count = scipy.ndimage.label(filled > 0)
     if count > 1:
@@ -123,7 +120,7 @@ class Samples:
 def sample(piece: Piece, lattice: Lattice) -> Iterator[Samples]:
     steps, sizes = _in_steps(piece.corners, lattice), simplices.sizes(piece.corners)
     if piece.dimension == 2:
-        normals = simplices.unit(simplices.area_vectors(piece.corners))
+        normals = simplices.normals(piece.corners)
         for centres, shares, rows in _fragments(steps):
             yield Samples(centres, _cells_behind(centres, normals[rows], lattice), shares * sizes[rows], normals[rows])
         return

@@ -1,22 +1,23 @@
 """How thin a design space's walls and gaps are, by rays along the normals of its surface."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from lgf_fem.core.notes import Note, Severity
-from lgf_fem.core.ranks import Array
+from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest
 
-RAYS = 20_000
+RAY_COUNT = 20_000
 # A ray has crossed a wall or a gap, and not a wedge, if it meets the other side within this many degrees of square.
-PARALLEL = 25.0
-# In cells: a thinner wall bends wrongly, and the sides of a narrower gap can share nodes.
-THIN_WALL, NARROW_GAP = 2.0, 2.0
-# Walls and gaps count if their sides are at least this many squares of a cell.
-NOTABLE = 20.0
+MAX_WEDGE_ANGLE = 25.0
+# With fewer cells across it a wall bends wrongly, and the sides of a gap can share nodes.
+MIN_CELLS_ACROSS = 2.0
+# Walls and gaps get a warning if their sides are at least this many squares of a cell.
+MIN_WARNED_AREA = 20.0
 
 
 @dataclass(frozen=True)
@@ -27,46 +28,48 @@ class Widths:
     points: Array
     walls: Array
     gaps: Array
-    # That each point stands for.
+    # The area that each point stands for.
     area: float
 
     @classmethod
     def of(cls, design_space: DesignSpace) -> "Widths":
-        surface, (rows, points) = design_space.surface, simplices.spread_over(design_space.surface, RAYS)
-        areas, normals = simplices.sizes(surface), simplices.unit(simplices.area_vectors(surface))
+        surface, low, size = design_space.surface, design_space.low, design_space.size
+        rows, points = simplices.spread_over(surface, RAY_COUNT)
+        normals = simplices.normals(surface)
         # libigl casts rays in single precision.
-        nearest, widths = Nearest((surface - design_space.low) / design_space.size), []
-        for directions in (-normals[rows], normals[rows]):
-            hit, lengths = nearest.first_hits(
-                (points - design_space.low) / design_space.size + 1e-6 * directions, directions
-            )
-            across = np.sum(normals[hit] * normals[rows], axis=1) < -np.cos(np.radians(PARALLEL))
-            widths.append(np.where(across, (lengths + 1e-6) * design_space.size, np.inf))
-        return cls(design_space, points, widths[0], widths[1], float(areas.sum() / RAYS))
+        nearest = Nearest((surface - low) / size)
 
-    def resolving(self) -> float:
-        """A size of voxels that all but a twentieth of the surface has three cells behind, and two before it."""
+        def widths(directions: Array) -> Array:
+            hit, lengths = nearest.first_hits((points - low) / size + 1e-6 * directions, directions)
+            across = np.sum(normals[hit] * normals[rows], axis=1) < -np.cos(np.radians(MAX_WEDGE_ANGLE))
+            return np.where(across, (lengths + 1e-6) * size, np.inf)
+
+        area = float(simplices.sizes(surface).sum() / RAY_COUNT)
+        return cls(design_space, points, widths(-normals[rows]), widths(normals[rows]), area)
+
+    def resolving_size(self) -> float:
+        """The size of voxels at which 95% of the surface has three cells behind it, and two before it."""
         return float(np.quantile(np.minimum(self.walls / 3, self.gaps / 2).clip(max=self.design_space.size), 0.05))
 
-    def doubts(self, size: float) -> list[Note]:
-        found: list[Note] = []
-        for widths, cells, what, effect in (
-            (self.walls, THIN_WALL, "a wall {:.3g} thick", "It will bend wrongly"),
-            (self.gaps, NARROW_GAP, "a gap {:.3g} wide", "Its sides may be joined, which makes the part too stiff"),
+    def warnings(self, size: float) -> Iterator[Note]:
+        for widths, what, effect in (
+            (self.walls, "a wall {:.3g} thick", "It will bend wrongly"),
+            (self.gaps, "a gap {:.3g} wide", "Its sides may be joined, which makes the part too stiff"),
         ):
-            narrow = np.flatnonzero(widths < 0.999 * cells * size)
-            if len(narrow) * self.area > NOTABLE * size**2 or len(narrow) > RAYS / 20:
+            narrow = np.flatnonzero(is_unresolved(widths, size))
+            if len(narrow) * self.area > MIN_WARNED_AREA * size**2 or len(narrow) > RAY_COUNT / 20:
                 typical = narrow[np.argsort(widths[narrow])[len(narrow) // 4]]
-                place = self.design_space.frame.spell(self.points[typical], 1e-2 * self.design_space.size)
-                found.append(
-                    Note(
-                        f"The voxels of {size:.3g} are too coarse for {what.format(widths[typical])} near ({place}); "
-                        f"{len(narrow) / RAYS:.1%} of the surface is at such places. {effect}. Use voxel_size = "
-                        f"{_rounded_down(widths[typical] / cells):g} or less, or cell_size with order = 2.",
-                        Severity.UNCHECKED,
-                    )
+                near = self.design_space.frame.spell(self.points[typical], 1e-2 * self.design_space.size)
+                yield Note(
+                    f"The voxels of {size:.3g} are too coarse for {what.format(widths[typical])} near ({near}); "
+                    f"{len(narrow) / RAY_COUNT:.1%} of the surface is at such places. {effect}. Use voxel_size = "
+                    f"{_rounded_down(widths[typical] / MIN_CELLS_ACROSS):g} or less, or cell_size with order = 2.",
+                    Severity.UNCHECKED,
                 )
-        return found
+
+
+def is_unresolved(widths: Array, size: float) -> Mask:
+    return widths < 0.999 * MIN_CELLS_ACROSS * size
 
 
 def _rounded_down(value: float) -> float:

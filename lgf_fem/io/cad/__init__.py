@@ -1,7 +1,6 @@
 """A STEP, IGES or BREP file as sound solids, with the colours and names of their faces and bodies.
 
-The modules of this package import OpenCASCADE, and run in a child process: a bad file can crash it, and Gmsh
-brings another version of it.
+The modules that import OpenCASCADE run in a child process: a bad file can crash it, and Gmsh brings another version.
 """
 
 from dataclasses import dataclass
@@ -15,6 +14,8 @@ GAPS = (1e-6, 1e-4, 1e-3)
 
 @dataclass(frozen=True)
 class Look:
+    """The colour and the names of a face or a body."""
+
     color: str | None = None
     # The first is the one that is shown. A body also goes by the names of its part and of the assemblies that hold it.
     names: tuple[str, ...] = ()

@@ -75,8 +75,8 @@ def _require_no_failure(check: Any) -> None:
             _damaged(f'OpenCASCADE reports "{" ".join(complaint.split())[:120]}"')
 
 
-def _require_no_failures(checks: Any) -> None:
-    for check in _each(checks):
+def _require_transferred(session: Any) -> None:
+    for check in _each(session.TransferReader().TransientProcess().CheckList(True)):
         _require_no_failure(check)
 
 
@@ -110,7 +110,7 @@ def step(path: str) -> Translation:
         raise InputError(TESSELLATED)
     reader.Transfer(translation.document)
     process = session.TransferReader().TransientProcess()
-    _require_no_failures(process.CheckList(True))
+    _require_transferred(session)
     _require_all_shells(model, process)
     _require_all_components(model, translation.document)
     # XCAF would drop the name of a part's only solid.
@@ -194,7 +194,7 @@ def iges(path: str) -> Translation:
     _load(reader, path, "IGES")
     _require_no_failure(reader.WS().Model().GlobalCheck())
     reader.Transfer(translation.document)
-    _require_no_failures(reader.WS().TransferReader().TransientProcess().CheckList(True))
+    _require_transferred(reader.WS())
     for part in _parts_and_assemblies(translation.document):
         XCAFDoc_ShapeTool.GetSubShapes_s(part, pieces := Sequence_TDF_Label())
         for piece in pieces:

@@ -7,13 +7,12 @@ import numpy as np
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.design_space import DesignSpace
-from lgf_fem.io.cad import contacts, gmsh_meshing
+from lgf_fem.io.cad import gmsh_meshing, union
 from lgf_fem.io.cad.stl import facing_out
-from lgf_fem.runtime import child
 from lgf_fem.runtime.child import KernelFailure, KernelMissing
 
 # Gmsh can lose its way among long, thin triangles, and which attempt gets through is down to rounding. Each has the
-# most that an edge may span of the design space, and says whether Gmsh shakes the points. None of them changes the shape.
+# longest edge as a share of the design space, and whether Gmsh perturbs the points. None changes the shape.
 ATTEMPTS = ((np.inf, True), (np.inf, False), (1 / 4, True), (1 / 8, False), (1 / 8, True), (1 / 16, False))
 # The cells' volume is the design space's to within this share, unless some of them overlap.
 VOLUME_TOLERANCE = 1e-8
@@ -21,10 +20,10 @@ VOLUME_TOLERANCE = 1e-8
 
 def filled(design_space: DesignSpace, size: float) -> DesignSpace:
     """The cells' edges are up to `size` long."""
-    seconds, doing = 60 + len(design_space.facets) / 2000, "filling it with tetrahedra"
+    doing = "filling it with tetrahedra"
     for span, shaken in ATTEMPTS:
         try:
-            return child.call(f"{__name__}:attempt", design_space, size, span, shaken, seconds=seconds, doing=doing)
+            return union.in_child(attempt, design_space, size, span, shaken, facets=design_space.facets, doing=doing)
         except KernelMissing:
             raise
         except KernelFailure as error:
@@ -36,9 +35,8 @@ def filled(design_space: DesignSpace, size: float) -> DesignSpace:
 
 
 def attempt(design_space: DesignSpace, size: float, span: float, shaken: bool) -> DesignSpace:
-    """It runs in a child process."""
-    design_space = contacts.united(design_space)
-    cutter = Cutter(design_space.points, design_space.facets[design_space.outer])
+    design_space = union.united(design_space)
+    cutter = Cutter(design_space.points, design_space.outer_facets)
     cutter.refine(lambda points: np.zeros(len(points)), span * design_space.size)
     design_space = design_space.with_surface(cutter.points, cutter.rows, cutter.origins)
     solid_of = facing_out(design_space.points, cutter.rows, trusted=True)[1]

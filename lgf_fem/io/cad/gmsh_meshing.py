@@ -36,7 +36,7 @@ class Fineness:
     shortest: float
     per_circle: int
     # A size that would give more cells than this is refused.
-    most_cells: float = field(default=np.inf, compare=False)
+    max_cells: float = field(default=np.inf, compare=False)
     # Whether small edges make the cells beside them small too.
     graded: bool = False
 
@@ -77,6 +77,11 @@ def _session() -> Iterator[Any]:
         gmsh.finalize()
 
 
+def _set_options(gmsh: Any, **options: float) -> None:
+    for name, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+
+
 class _Model:
     """The file's solids, glued where they touch. Gluing renumbers them, so this keeps the file's own numbers."""
 
@@ -113,7 +118,7 @@ class _Model:
     def _import_and_sew(self, drawing: Drawing) -> None:
         # OpenCASCADE converts to millimetres unasked. Asking for them fails for IGES.
         self._import(drawing.path, drawing.kind)
-        extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
+        extent = self._extent()
         for gap in GAPS:
             if drawing.is_sewn and not self.model.getEntities(3):
                 self.occ.healShapes([], gap * extent, False, False, False, sewFaces=True, makeSolids=True)
@@ -122,6 +127,9 @@ class _Model:
     def _import(self, path: str, kind: str) -> None:
         self.occ.importShapes(path, highestDimOnly=False, format=kind)
         self.occ.synchronize()
+
+    def _extent(self) -> float:
+        return float(np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max())
 
     def _faces_of(self, solid: int) -> list[int]:
         return list(dict.fromkeys(int(tag) for tag in self.model.getAdjacencies(3, solid)[1]))
@@ -160,23 +168,18 @@ class _Model:
     def mesh(self, fineness: Fineness, *, fill: bool, curved: bool) -> Meshed:
         gmsh, dimension = self.gmsh, 2 if self.flat else 3
         volume = sum(abs(self.occ.getMass(*entity)) for entity in self.model.getEntities(dimension))
-        extent = np.ptp(np.reshape(self.model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
+        extent = self._extent()
         if volume <= 1e-12 * extent**dimension:
             raise InputError("the file's faces enclose no solid. Export the part as a solid.")
         size = fineness.size or size_for(volume, fineness.cells, dimension)
-        if volume > fineness.most_cells * size**dimension:
+        if volume > fineness.max_cells * size**dimension:
             raise InputError(
                 f"this size would make about {volume / size**dimension:.2g} cells, too many for the memory. The part "
                 f"is {extent:.4g} long; CAD lengths arrive in millimetres, and mesh.scale changes them."
             )
-        for option, value in (
-            ("MeshSizeMax", fineness.longest * size),
-            ("MeshSizeMin", fineness.shortest * size),
-            ("MeshSizeFromCurvature", fineness.per_circle),
-            ("MeshSizeFromPoints", 0),
-            ("MeshSizeExtendFromBoundary", int(fineness.graded)),
-        ):
-            gmsh.option.setNumber(f"Mesh.{option}", value)
+        _set_options(gmsh, MeshSizeMax=fineness.longest * size, MeshSizeMin=fineness.shortest * size)
+        _set_options(gmsh, MeshSizeFromCurvature=fineness.per_circle, MeshSizeFromPoints=0)
+        _set_options(gmsh, MeshSizeExtendFromBoundary=int(fineness.graded))
         self.model.mesh.generate(2)
         design_space = None if self.flat else self._design_space()
         if fill and design_space is not None:
@@ -195,8 +198,8 @@ class _Model:
 
     def _elements(self, dimension: int, tag: int, order: int = 1) -> Indices:
         kind = self.model.mesh.getElementType("Triangle" if dimension == 2 else "Tetrahedron", order)
-        width = dimension + 1 + (order - 1) * len(_EDGES[dimension])
-        return np.asarray(self.model.mesh.getElementsByType(kind, tag)[1], dtype=np.int64).reshape(-1, width)
+        node_count = dimension + 1 + (order - 1) * len(_EDGES[dimension])
+        return np.asarray(self.model.mesh.getElementsByType(kind, tag)[1], dtype=np.int64).reshape(-1, node_count)
 
     def _midside(self, dimension: int, cells: Indices) -> Midside:
         self.model.mesh.setOrder(2)
@@ -217,15 +220,10 @@ class _Model:
         first_number = {tag: number for number, tag in reversed(listed)}
         listed = [(number, tag) for number, tag in listed if len(solids_at[tag]) > 1 or first_number[tag] == number]
         counts = [len(triangles[tag]) for _, tag in listed]
-        design_space = DesignSpace(
-            points,
-            np.concatenate([hulls[solids_at[tag][0]][tag] for _, tag in listed]),
-            np.repeat([number for number, _ in listed], counts),
-            np.repeat([len(solids_at[tag]) == 1 for _, tag in listed], counts),
-            [self._face(face) for face in self.faces],
-            [],
-            notes=self.notes,
-        )
+        facets = np.concatenate([hulls[solids_at[tag][0]][tag] for _, tag in listed])
+        face_of = np.repeat([number for number, _ in listed], counts)
+        outer = np.repeat([len(solids_at[tag]) == 1 for _, tag in listed], counts)
+        faces = [Face(face[1], self.kinds[face], self.looks[face].color, self.looks[face].name) for face in self.faces]
         bodies = []
         for solid in self.solids:
             own = [hulls[piece] for piece in self.pieces[solid]]
@@ -233,11 +231,8 @@ class _Model:
             numbers = sorted({number for number, tag in listed if any(tag in hull for hull in own)})
             look, skin = self.looks[solid], rows[simplices.unshared(rows)]
             bodies.append(Body(solid[1], skin, tuple(numbers), look.color, look.name, look.names[1:]))
-        require_closed(points, open_edges(design_space.facets[design_space.outer]))
-        return replace(design_space, bodies=bodies)
-
-    def _face(self, entity: tuple[int, int]) -> Face:
-        return Face(entity[1], self.kinds[entity], self.looks[entity].color, self.looks[entity].name)
+        require_closed(points, open_edges(facets[outer]))
+        return DesignSpace(points, facets, face_of, outer, faces, bodies, notes=self.notes)
 
     def _hull(self, solid: int, points: Array, triangles: dict[int, Indices]) -> dict[int, Indices]:
         """The triangles of each of a solid's faces, facing outwards."""
@@ -267,27 +262,21 @@ def fill(design_space: DesignSpace, hulls: list[Indices], size: float, *, shaken
     """Points, which begin with the design space's own, and the tetrahedra within hulls that do not touch."""
     with _session() as gmsh:
         model, count = gmsh.model, len(design_space.points)
+        # Gmsh's tolerances suit a part of about unit size at the origin.
+        scaled = (design_space.points - design_space.low) / design_space.size
         for hull in hulls:
-            shell_of, loops = simplices.components(len(hull), *simplices.neighbours(hull)[:2]), []
+            shell_of, loops = simplices.connected_sets(hull), []
             shells = [hull[shell_of == shell] for shell in range(shell_of.max() + 1)]
             for rows in sorted(shells, key=lambda rows: -simplices.enclosed(design_space.points[rows])):
                 surface, nodes = model.addDiscreteEntity(2), np.unique(rows)
-                # Gmsh's tolerances suit a part of about unit size at the origin.
-                model.mesh.addNodes(
-                    2, surface, nodes + 1, ((design_space.points[nodes] - design_space.low) / design_space.size).ravel()
-                )
+                model.mesh.addNodes(2, surface, nodes + 1, scaled[nodes].ravel())
                 model.mesh.addElementsByType(surface, 2, [], rows.ravel() + 1)
                 loops.append(model.geo.addSurfaceLoop([surface]))
             model.geo.addVolume(loops)
         model.geo.synchronize()
-        for option, value in (
-            ("MeshSizeMax", size / design_space.size),
-            ("MeshSizeExtendFromBoundary", 0),
-            ("Renumber", 0),
-        ):
-            gmsh.option.setNumber(f"Mesh.{option}", value)
+        _set_options(gmsh, MeshSizeMax=size / design_space.size, MeshSizeExtendFromBoundary=0, Renumber=0)
         if not shaken:
-            gmsh.option.setNumber("Mesh.RandomFactor3D", 0)
+            _set_options(gmsh, RandomFactor3D=0)
         model.mesh.generate(3)
         tags, coordinates, _ = model.mesh.getNodes()
         points = np.tile(design_space.low, (max(int(tags.max()), count), 1))

@@ -43,17 +43,17 @@ def shapes_and_looks(translation: Translation) -> tuple[TopoDS_Shape, ByShape[Lo
 
 
 def _occurrences(
-    label: TDF_Label, place: TopLoc_Location, around: tuple[str, ...]
+    label: TDF_Label, location: TopLoc_Location, around: tuple[str, ...]
 ) -> Iterator[tuple[TopoDS_Shape, tuple[str, ...]]]:
     """The parts under a label, each with its names from the inside out."""
     names, referred, components = (name_of(label), *around), TDF_Label(), Sequence_TDF_Label()
     if XCAFDoc_ShapeTool.GetReferredShape_s(label, referred):
-        yield from _occurrences(referred, place.Multiplied(XCAFDoc_ShapeTool.GetLocation_s(label)), names)
+        yield from _occurrences(referred, location.Multiplied(XCAFDoc_ShapeTool.GetLocation_s(label)), names)
     elif XCAFDoc_ShapeTool.GetComponents_s(label, components):
         for component in components:
-            yield from _occurrences(component, place, names)
+            yield from _occurrences(component, location, names)
     elif not (shape := XCAFDoc_ShapeTool.GetShape_s(label)).IsNull():
-        yield shape.Moved(place, False), names
+        yield shape.Moved(location, False), names
 
 
 def _tidied(names: tuple[str, ...]) -> tuple[str, ...]:

@@ -24,16 +24,14 @@ class Sewn:
 
 def sew(whole: TopoDS_Shape, size: float, looks: ByShape[Look]) -> Sewn:
     """All faces that belong to no solid. The new faces and solids get their `looks` from the old faces."""
-    best: tuple[list[TopoDS_Shape], list[TopoDS_Shape], float] | None = None
+    attempts = []
     for gap in GAPS:
         closed, sheets = _shells(whole, gap * size, looks)
-        # A sheet that stays open at any gap is no reason to sew the rest more coarsely.
-        if best is None or len(closed) > len(best[0]):
-            best = closed, sheets, gap * size
+        attempts.append((closed, sheets, gap * size))
         if not sheets:
             break
-    assert best is not None
-    closed, sheets, width = best
+    # The finest gap that closes the most. A sheet that stays open at any gap is no reason to sew the rest coarsely.
+    closed, sheets, width = max(attempts, key=lambda attempt: len(attempt[0]))
     filled = [solid for shell in closed for solid in _filled(shell, width, looks)]
     solids = hollowed(filled, width)
     for solid in solids:

@@ -9,21 +9,22 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cell_faces import repeats_a_node
-from lgf_fem.geometry.design_space import Body, DesignSpace, union
+from lgf_fem.geometry.design_space import DesignSpace, numbered_bodies
 from lgf_fem.geometry.design_space.patches import numbered_faces
 from lgf_fem.geometry.design_space.stitching import open_edges, stitched
 from lgf_fem.geometry.frame import spell
 from lgf_fem.geometry.nearest import inside
 from lgf_fem.geometry.serial_mesh import fingerprints
+from lgf_fem.io.cad import union
 from lgf_fem.io.text import decode, read_bytes
-from lgf_fem.runtime import child, memory
+from lgf_fem.io.writers.stl import RECORD
+from lgf_fem.runtime import memory
 
-RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 # Corners that are this share of the size apart are one, if the surface is open without that.
-WELD = 1e-5
-# The points of each shell that tell whether it lies within another.
-PROBES = 400
-_OVERLAP = "the file's solids overlap. Unite them in the CAD program, or export them as STEP."
+WELD_TOLERANCE = 1e-5
+# So many points of each shell tell whether it lies within another.
+PROBE_COUNT = 400
+_EMPTY = "the triangles enclose nothing. Export the part as a solid."
 _DAMAGED = "the file is cut off or damaged, or is no STL file. Export it again."
 
 
@@ -54,38 +55,30 @@ def stl_design_space(path: Path) -> DesignSpace:
     if not len(corners) or not np.all(np.abs(corners) < 1e30):
         raise InputError("the file holds no triangles, or coordinates that are not finite. Export it again.")
     size = float(np.ptp(corners, axis=(0, 1)).max())
-    for within in (0.0, WELD * size):
+    for within in (0.0, WELD_TOLERANCE * size):
         points, facets = simplices.weld(corners, within)
         facets = _without_doubles(facets[~repeats_a_node(facets)])
         if not len(rim := open_edges(facets)):
             break
     else:
-        facets = _without_doubles(stitched(points, facets, WELD * size)[0])
+        facets = _without_doubles(stitched(points, facets, WELD_TOLERANCE * size)[0])
         rim = open_edges(facets)
     require_closed(points, rim)
     if not len(facets):
-        raise InputError("the triangles enclose nothing. Export the part as a solid.")
+        raise InputError(_EMPTY)
     try:
         facets, shell_of = facing_out(points, facets)
     except _Overlap:
-        points, facets = _united_where_they_touch(points, facets)
+        # Solids that share the corners of a face, but not its triangles, only seem to overlap: uniting loses no volume.
+        volume = simplices.enclosed(points[facets])
+        points, facets, _ = union.in_child(union.exact_union, points, facets, facets=facets)
+        if not np.isclose(simplices.enclosed(points[facets]), volume, rtol=1e-6, atol=0):
+            raise
         facets, shell_of = facing_out(points, facets)
     face_of, faces = numbered_faces(points, facets)
-    bodies = [
-        Body(number, facets[own], tuple(np.unique(face_of[own]).tolist()))
-        for number, own in enumerate((shell_of == shell for shell in np.unique(shell_of)), 1)
-    ]
+    bodies = numbered_bodies(facets, face_of, np.unique(shell_of, return_inverse=True)[1])
     rounding = 2e-7 * float(np.abs(points).max())
     return DesignSpace(points, facets, face_of, np.ones(len(facets), dtype=bool), faces, bodies, rounding=rounding)
-
-
-def _united_where_they_touch(points: Array, facets: Indices) -> tuple[Array, Indices]:
-    """Solids that share the corners of a face, but not its triangles, seem to overlap. Their union loses no volume."""
-    seconds = 60 + len(facets) / 2000
-    new_points, rows, _ = child.call(f"{union.__name__}:outside", points, facets, seconds=seconds, doing="uniting it")
-    if not np.isclose(simplices.enclosed(new_points[rows]), simplices.enclosed(points[facets]), rtol=1e-6, atol=0):
-        raise InputError(_OVERLAP)
-    return new_points, rows
 
 
 def _without_doubles(facets: Indices) -> Indices:
@@ -100,8 +93,8 @@ def require_closed(points: Array, rim: Indices) -> None:
         raise open_surface(points[rim[0]].mean(axis=0), float(np.ptp(points, axis=0).max()))
 
 
-def open_surface(place: Array, size: float) -> InputError:
-    near = ", ".join(spell(value, 1e-3 * size) for value in place)
+def open_surface(point: Array, size: float) -> InputError:
+    near = ", ".join(spell(value, 1e-3 * size) for value in point)
     return InputError(
         f"the surface is open, so it has no inside: a gap or a missing face lies near ({near}). Close it in "
         "the CAD program, and export the part as a solid."
@@ -109,7 +102,7 @@ def open_surface(place: Array, size: float) -> InputError:
 
 
 def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tuple[Indices, Indices]:
-    """Also the shell of each facet, where a cavity counts as the shell around it.
+    """The facets turned to face outwards; and the shell of each, where a cavity counts as the shell around it.
 
     The shells of a `trusted` surface are known to bound one solid.
     """
@@ -121,7 +114,7 @@ def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tupl
     hulls = [points[facets[own]] for own in shells]
     volumes = np.array([simplices.enclosed(hull) for hull in hulls])
     if np.abs(volumes).max() <= 1e-12 * np.ptp(points, axis=0).max() ** 3:
-        raise InputError("the triangles enclose nothing. Export the part as a solid.")
+        raise InputError(_EMPTY)
     # Points just within each shell; and for each pair of shells, the share of one's points that the other holds.
     depth = 1e-4 * np.ptp(points, axis=0).max()
     probes = [_just_within(hull, depth * np.sign(volume)) for hull, volume in zip(hulls, volumes, strict=True)]
@@ -130,7 +123,7 @@ def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tupl
     held = np.array([np.bincount(owner, inside(hull, every)) / np.bincount(owner) for hull in hulls])
     np.fill_diagonal(held, 0.0)
     if not trusted and np.any((held > 0.02) & (held < 0.98)):
-        raise _Overlap(_OVERLAP)
+        raise _Overlap("the file's solids overlap. Unite them in the CAD program, or export them as STEP.")
     for shell, own in enumerate(shells):
         around = np.flatnonzero(held[:, shell] > 0.5)
         if is_cavity := len(around) % 2 == 1:
@@ -143,8 +136,8 @@ def facing_out(points: Array, facets: Indices, *, trusted: bool = False) -> tupl
 
 
 def _just_within(hull: Array, depth: float) -> Array:
-    rows, points = simplices.spread_over(hull, PROBES)
-    return points - depth * simplices.unit(simplices.area_vectors(hull[rows]))
+    rows, points = simplices.spread_over(hull, PROBE_COUNT)
+    return points - depth * simplices.normals(hull[rows])
 
 
 def _same_sense(points: Array, facets: Indices, one: Indices, other: Indices) -> bool:

@@ -11,14 +11,14 @@ from lgf_fem.geometry.design_space import conditions
 from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.settings import MeshSettings, Selector
 from lgf_fem.io import sources
-from lgf_fem.io.cad import contacts, filling
+from lgf_fem.io.cad import filling, union
 from lgf_fem.io.cad.stl import stl_design_space
 from lgf_fem.runtime import child
 from tests.geometry.test_design_space import cube, write_stl
 
 
 def pieces(design_space):
-    return simplices.components(len(design_space.cells), *simplices.neighbours(design_space.cells)[:2]).max() + 1
+    return simplices.connected_sets(design_space.cells).max() + 1
 
 
 def assert_filled(design_space, volume):
@@ -54,7 +54,7 @@ def test_solids_that_touch_within_rounding_are_one_without_slivers(tmp_path, see
     pads = cube() * [0.4, 0.3, 1] + [10, 2, 0], cube() * [0.4, 0.3, 1] + [0, 10, 0]
     corners = np.concatenate([cube(), *pads]) @ Rotation.random(random_state=seed).as_matrix() + 30
     design_space = filling.attempt(
-        contacts.united(stl_design_space(write_stl(tmp_path / "a.stl", corners))), 5.0, np.inf, True
+        union.united(stl_design_space(write_stl(tmp_path / "a.stl", corners))), 5.0, np.inf, True
     )
     assert_filled(design_space, 1240)
     areas = simplices.sizes(design_space.surface)

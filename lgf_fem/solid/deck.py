@@ -1,4 +1,4 @@
-"""A specimen as an input deck for Abaqus and CalculiX: mesh, sets, material, supports, and a step for each case."""
+"""An analysis model as an input deck for Abaqus and CalculiX: mesh, sets, material, supports, a step for each case."""
 
 import json
 from collections.abc import Iterator
@@ -13,6 +13,8 @@ from lgf_fem.geometry.quadratic import to_vtk
 from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.physics.base import Physics
 
+NO_MASSES = "CalculiX takes no masses on plane elements, so the deck has no masses and no frequency step."
+
 
 def _number(value: float) -> str:
     """CalculiX reads 20 characters of a field."""
@@ -25,7 +27,7 @@ def _listed(numbers: Indices) -> Iterator[str]:
 
 
 class DeckWriter:
-    """For a specimen that one rank holds whole. Loads are forces on the nodes, just as `lgf verify` applies them."""
+    """For a model that one rank holds whole. Loads are forces on the nodes, just as `lgf verify` applies them."""
 
     def __init__(self, grid: SerialMesh, physics: Physics) -> None:
         self.is_thermal = physics.settings.is_thermal
@@ -36,16 +38,14 @@ class DeckWriter:
         self.elements = len(grid.cells)
         self.has_masses = grid.shape == "tetrahedron" or not physics.settings.masses
         if not self.has_masses:
-            physics.mesh.notes.info(
-                "CalculiX takes no masses on plane elements, so the deck has no masses and no frequency step."
-            )
+            physics.mesh.notes.info(NO_MASSES)
 
     def lines(self) -> Iterator[str]:
         yield f"** lgf_fem {__version__}: a designed part, in the units of its study"
         yield from self._mesh()
         yield from self._material()
         if not self.is_thermal:
-            yield from self._on_nodes()
+            yield from self._springs_and_masses()
             yield from self._equations()
         yield from self._steps()
 
@@ -84,10 +84,10 @@ class DeckWriter:
         yield f"*ELEMENT, TYPE={kind}, ELSET={kind}_{self.elements}"
         yield f"{self.elements}, {self.numbers[node]}"
 
-    def _on_nodes(self) -> Iterator[str]:
-        springs, masses = self.physics.springs, self.physics.loads.point_masses() * self.has_masses
-        for node, axis in np.argwhere(springs).tolist() if springs is not None else ():
-            assert springs is not None
+    def _springs_and_masses(self) -> Iterator[str]:
+        springs = np.zeros((0, 0)) if self.physics.springs is None else self.physics.springs
+        masses = self.physics.loads.point_masses() * self.has_masses
+        for node, axis in np.argwhere(springs).tolist():
             yield from self._element("SPRING1", node)
             yield from (f"*SPRING, ELSET=SPRING1_{self.elements}", str(axis + 1), _number(springs[node, axis]))
         for node in np.flatnonzero(masses).tolist():
@@ -95,14 +95,13 @@ class DeckWriter:
             yield from (f"*MASS, ELSET=MASS_{self.elements}", _number(masses[node]))
 
     def _equations(self) -> Iterator[str]:
-        """Each has a first unknown that no other equation has and that is not fixed, as both programs need."""
-        sliding_supports = self.physics.supports.sliding_supports
-        for node, projector in (
-            zip(sliding_supports.nodes, sliding_supports.projectors, strict=True) if sliding_supports else ()
-        ):
-            fixed, (strengths, directions) = self.physics.fixed[node], np.linalg.eigh(projector)
+        """Of the sliding supports. Both programs need a first unknown that is neither fixed nor in another equation."""
+        if (sliding := self.physics.supports.sliding_supports) is None:
+            return
+        for node, projector in zip(sliding.nodes, sliding.projectors, strict=True):
+            strengths, directions = np.linalg.eigh(projector)
             rows = directions[:, strengths > 0.5].T
-            turn, triangle, pivots = qr(rows * ~fixed, pivoting=True)
+            turn, triangle, pivots = qr(rows * ~self.physics.fixed[node], pivoting=True)
             count = int(np.sum(np.abs(np.diag(triangle)) > 1e-3))
             rows = (turn.T @ rows)[:count]
             for pivot, row in zip(pivots, np.linalg.solve(rows[:, pivots[:count]], rows), strict=False):
@@ -111,6 +110,7 @@ class DeckWriter:
                 yield ", ".join(f"{self.numbers[node]}, {axis + 1}, {_number(row[axis])}" for axis in axes)
 
     def _nodal(self, values: Array, chosen: Array, *, twice: bool = False) -> Iterator[str]:
+        """A boundary names its unknown `twice`, as a range. The temperature is unknown 11."""
         first = 11 if self.is_thermal else 1
         for node, axis in np.argwhere(chosen).tolist():
             yield f"{self.numbers[node]}, {f'{first + axis}, ' * (1 + twice)}{_number(values[node, axis])}"

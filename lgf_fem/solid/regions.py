@@ -1,7 +1,7 @@
 """Carries a study's regions from its design space over to a part's new mesh, where they become groups."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, Literal, NamedTuple
 
@@ -23,28 +23,29 @@ from lgf_fem.geometry.serial_mesh import Group, fingerprints
 from lgf_fem.geometry.settings import Selector
 from lgf_fem.geometry.slack import Precision, extents
 from lgf_fem.io import sources
-from lgf_fem.physics.loads.base import Load
+from lgf_fem.physics.loads import Load
+from lgf_fem.physics.loads.base import AppliedLoad, LoadKind
 from lgf_fem.responses.settings import Requirements
 
 # What a region is used for: its nodes, a total that is spread over it, its facets on the surface, or its cells.
 type Need = Literal["nodes", "total", "surface", "cells"]
 
-# The part fails if it covers this share less of a loaded region than the design space does, or more. A total then acts
-# elsewhere, but in full. Of a load for each area or volume, that much is missing.
-UNCOVERED = 0.1
-UNCOVERED_PER_SIZE = 0.03
+# The part fails if its size of a loaded region differs from the design space's by this share. A total then acts
+# elsewhere, but in full. Of a load for each area or volume that share is missing, so its bound is tighter.
+MAX_COVERAGE_ERROR = 0.1
+MAX_COVERAGE_ERROR_PER_SIZE = 0.03
 # A total that is spread through a volume acts on what the part has of that. Its centre may move by this share of the
 # design space's size.
-MOVED = 0.01
+MAX_CENTRE_SHIFT = 0.01
 
 
 @dataclass(frozen=True)
 class RegionUse:
-    """One place of one entry of a list of the study, or of `output`."""
+    """One selector of one entry of a list of the study, or of `output`."""
 
     table: str
     index: int
-    place: Selector
+    selector: Selector
     need: Need
     key: str
     # Of its group.
@@ -78,52 +79,54 @@ def uses_of(settings: Requirements) -> list[RegionUse]:
     uses = []
     for table, index, entry, need in _entries(settings):
         key = f"problem.{table}" + f"[{index}]" * (table != "output") + ".where"
-        for number, place in enumerate(entry.where or []):
+        for number, selector in enumerate(entry.where or []):
             several = len(entry.where) > 1
             name = f"{table}_{index}" + f"_{number}" * several
             load = entry if table == "loads" else None
-            uses.append(RegionUse(table, index, place, need, key + f"[{number}]" * several, name, load))
+            uses.append(RegionUse(table, index, selector, need, key + f"[{number}]" * several, name, load))
     return uses
 
 
 def chooser(design_space: DesignSpace, scale: float | None = None) -> Callable[..., ResolvedRegion]:
-    """From a place, its key and the wanted dimension to its `ResolvedRegion`."""
+    """From a selector, its key and the wanted dimension to its `ResolvedRegion`."""
     other_space = cache(partial(sources.other_space, scale or design_space.scale))
-    return lambda place, key, wanted=None: ResolvedRegion(design_space, place, key, other_space, wanted)
+    return lambda selector, key, wanted=None: ResolvedRegion(design_space, selector, key, other_space, wanted)
 
 
-def _names_something(place: Selector) -> bool:
-    return place.names_faces or place.group is not None or any(map(_names_something, place.around or []))
+def _names_something(selector: Selector) -> bool:
+    return selector.names_faces or selector.group is not None or any(map(_names_something, selector.around or []))
 
 
 def points_in(where: list[Selector], key: str, design_space: DesignSpace, points: Array, layer: float) -> Mask:
     """A face stands for a `layer` behind it."""
-    choose = chooser(design_space)
-    regions = [choose(place, key) for place in where]
-    layers = [choose(Selector(around=[one.place], depth=layer), key) if one.is_thin else one for one in regions]
+    resolve = chooser(design_space)
+    regions = [resolve(selector, key) for selector in where]
+    layers = [resolve(Selector(around=[one.place], depth=layer), key) if one.is_thin else one for one in regions]
     return np.any([one.holds(points) for one in layers], axis=0)
 
 
-def marks_of(
+def boundary_tags(
     uses: list[RegionUse], design_space: DesignSpace, fineness: float, other: DesignSpace | None = None
 ) -> list[BoundaryTag]:
-    """On an `other` part than the study's design space, coordinates mean its own surface, and names the design space's faces."""
-    on_space, on_other, marks = chooser(design_space), chooser(other or design_space, design_space.scale), []
+    """For each use. On an `other` part, coordinates mean its own surface, and names the design space's faces."""
+    on_space, on_other = chooser(design_space), chooser(other or design_space, design_space.scale)
+    tags = []
     for use in uses:
         wanted = {"cells": design_space.dimension, "surface": design_space.dimension - 1}.get(use.need)
-        choice = (on_space if _names_something(use.place) else on_other)(use.place, use.key, wanted)
-        in_cells = use.need == "cells" or (use.need == "total" and bool(choice.hulls) and not choice.is_thin)
-        marks.append(BoundaryTag(choice, fineness, on_surface=not in_cells))
-    return marks
+        region = (on_space if _names_something(use.selector) else on_other)(use.selector, use.key, wanted)
+        in_cells = use.need == "cells" or (use.need == "total" and bool(region.hulls) and not region.is_thin)
+        tags.append(BoundaryTag(region, fineness, on_surface=not in_cells))
+    return tags
 
 
 def as_groups(
-    settings: Requirements, part: TaggedMesh, uses: list[RegionUse], marks: list[BoundaryTag]
+    settings: Requirements, part: TaggedMesh, uses: list[RegionUse], tags: list[BoundaryTag]
 ) -> tuple[Requirements, list[Group], list[Note]]:
     """The study with groups in place of its regions, these groups, and what the user should know."""
-    groups, notes, wheres = [], Notes(), dict[tuple[str, int], list[Selector]]()
-    for number, (use, mark) in enumerate(zip(uses, marks, strict=True)):
-        group = _group(part, use, mark, part.marked(number), notes)
+    groups, notes = [], Notes()
+    wheres: dict[tuple[str, int], list[Selector]] = {}
+    for number, (use, tag) in enumerate(zip(uses, tags, strict=True)):
+        group = _group(part, use, tag, part.marked(number), notes)
         where = wheres.setdefault((use.table, use.index), [])
         if len(group.corners):
             groups.append(group)
@@ -147,125 +150,130 @@ def as_groups(
     changes: dict[str, Any] = {"output": settings.output and regrouped("output", 0, settings.output)}
     for table in ("supports", "loads", "springs", "masses", "constraints"):
         changes[table] = [regrouped(table, index, entry) for index, entry in enumerate(getattr(settings, table))]
-    changes["loads"] = [_idle(load) if load.where == [] else load for load in changes["loads"]]
+    changes["loads"] = [_IdleLoad.model_construct(**dict(one)) if one.where == [] else one for one in changes["loads"]]
     return settings.model_copy(update=changes), groups, notes
 
 
-def _idle(load: Load) -> Load:
-    """It keeps its place in the list, and so its case, and the others their keys."""
-    return load.model_copy(update={"where": None, load.kind.key: np.zeros_like(load.value).tolist()})
+class _IdleLoad(Load):
+    """One whose region has no material. It stays in the list, so that its case and the keys of the others do too."""
+
+    @property
+    def kind(self) -> LoadKind:
+        return replace(super().kind, apply=lambda *_: AppliedLoad())
 
 
-def _group(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices | None, notes: Notes) -> Group:
+def _group(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, tagged: Indices | None, notes: Notes) -> Group:
     """It is empty if the part has nothing there."""
-    choice, dimension, group = mark.choice, part.points.shape[1], partial(Group, use.name, None)
+    region, group = tag.choice, partial(Group, use.name, None)
     nothing = group(None, np.zeros((0, 1), dtype=int))
-    are_facets = marked is not None and marked.shape[1] == dimension
-    is_section = choice.is_thin and choice.named is None and (mark.piece is None or passes_inside(choice, mark.piece))
-    if use.need == "nodes" and not choice.is_thin:
-        inside = np.flatnonzero(choice.holds(part.points))
-        return group(None, (inside if marked is None else np.union1d(inside, marked))[:, None])
-    if use.need == "total" and is_section and len((cells := _cells(part, use, mark, notes)).corners):
+    are_facets = tagged is not None and tagged.shape[1] == part.points.shape[1]
+    is_section = region.is_thin and region.named is None and (tag.piece is None or passes_inside(region, tag.piece))
+    if use.need == "nodes" and not region.is_thin:
+        inside = np.flatnonzero(region.holds(part.points))
+        return group(None, (inside if tagged is None else np.union1d(inside, tagged))[:, None])
+    if use.need == "total" and is_section and len((cells := _cells(part, use, tag, notes)).corners):
         return cells
-    if use.need == "nodes" and is_section and len(nodes := _nearest_nodes(part, mark, on_piece=False)):
-        if choice.margins(part.points[nodes]).min() < -mark.design_space.slack:
+    if use.need == "nodes" and is_section and len(nodes := _nearest_nodes(part, tag, on_piece=False)):
+        if region.margins(part.points[nodes]).min() < -tag.design_space.slack:
             notes.warn(f"{use.key}: the nearest nodes of the part's mesh stand in for this ({len(nodes):,}).")
         return group(None, nodes[:, None])
-    if marked is not None and (are_facets or (choice.is_thin and use.need != "surface")):
-        return _on_surface(part, use, mark, marked, notes)
+    if tagged is not None and (are_facets or (region.is_thin and use.need != "surface")):
+        return _on_surface(part, use, tag, tagged, notes)
     if use.need == "surface":
         return nothing
-    if not choice.is_thin:
-        return _cells(part, use, mark, notes)
-    if mark.piece is not None and mark.piece.outer:
+    if not region.is_thin:
+        return _cells(part, use, tag, notes)
+    if tag.piece is not None and tag.piece.outer:
         return nothing
-    nodes = _nearest_nodes(part, mark, on_piece=True)
-    if len(nodes):
+    if len(nodes := _nearest_nodes(part, tag, on_piece=True)):
         text = f"{use.key}: the part has no material just here, so the nearest nodes stand in ({len(nodes):,})."
         notes.add(Note(text) if len(nodes) == 1 else Note.failure(text) if use.load else Note.warning(text))
     return group(None, nodes[:, None])
 
 
-def _cells(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, notes: Notes) -> Group:
+def _cells(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, notes: Notes) -> Group:
     """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
-    design_space, place = mark.design_space, use.place
-    held = _held(part.points, part.cells, design_space, [place], use.key)
+    design_space, selector = tag.design_space, use.selector
+    held = _clipped(part.points, part.cells, design_space, [selector], use.key)
     if held.size and use.table in ("loads", "masses") and not use.is_weight and design_space.cells is not None:
-        in_space = _held(design_space.points, design_space.cells, design_space, [place], use.key)
+        in_space = _clipped(design_space.points, design_space.cells, design_space, [selector], use.key)
         if use.is_per_size:
             notes += _coverage(use, held.size, in_space.size)
-        elif in_space.size and (moved := np.linalg.norm(held.centre - in_space.centre)) > MOVED * design_space.size:
+        elif (
+            in_space.size
+            and (moved := np.linalg.norm(held.centre - in_space.centre)) > MAX_CENTRE_SHIFT * design_space.size
+        ):
             text = f"the part fills only {held.size / in_space.size:.0%} of this region, which moves its centre by"
             notes.fail(f"{use.key}: {text} {moved:.2g}. Keep the region with problem.solid.")
     # Only a node set needs the design space's cells, which every rank would get.
-    design_space = design_space if place.group is not None else design_space.without_cells()
-    return Trimmed(use.name, None, design_space.dimension, held.rows, design_space=design_space, place=place)
+    design_space = design_space if selector.group is not None else design_space.without_cells()
+    return Trimmed(use.name, None, design_space.dimension, held.rows, design_space=design_space, place=selector)
 
 
-def _on_surface(part: TaggedMesh, use: RegionUse, mark: BoundaryTag, marked: Indices, notes: Notes) -> Group:
+def _on_surface(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, tagged: Indices, notes: Notes) -> Group:
     """The rim of a disc is imprinted as a polygon. A load for each area also gets what that leaves out."""
-    choice, piece, dimension = mark.choice, mark.piece, marked.shape[1] - 1
+    region, piece, dimension = tag.choice, tag.piece, tagged.shape[1] - 1
     assert piece is not None
-    group, size = Group(use.name, None, dimension, marked), float(simplices.sizes(part.points[marked]).sum())
-    if use.is_per_size and dimension == 2 and choice.named is None and use.place.radius is not None:
-        facets, is_marked = part.facets.rows, np.isin(fingerprints(part.facets.rows), fingerprints(marked))
-        beside = np.isin(facets, marked).any(axis=1) & np.isin(part.face_of, part.face_of[is_marked])
-        others = use.place.model_copy(update={"center": None, "axis": None, "radius": None})
-        beside[beside] = chooser(mark.design_space)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
-        place = use.place.keeping("center", "axis", "radius")
-        rows, size, _ = _held(part.points, facets[is_marked | beside], mark.design_space, [place], use.key)
-        group = Trimmed(use.name, None, dimension, rows, design_space=mark.design_space.without_cells(), place=place)
-        piece = choice.piece(use.place.radius / 16) or piece
+    group = Group(use.name, None, dimension, tagged)
+    size = float(simplices.sizes(part.points[tagged]).sum())
+    if use.is_per_size and dimension == 2 and region.named is None and use.selector.radius is not None:
+        facets, is_tagged = part.facets.rows, np.isin(fingerprints(part.facets.rows), fingerprints(tagged))
+        beside = np.isin(facets, tagged).any(axis=1) & np.isin(part.face_of, part.face_of[is_tagged])
+        others = use.selector.model_copy(update={"center": None, "axis": None, "radius": None})
+        beside[beside] = chooser(tag.design_space)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
+        selector = use.selector.keeping("center", "axis", "radius")
+        rows, size, _ = _clipped(part.points, facets[is_tagged | beside], tag.design_space, [selector], use.key)
+        group = Trimmed(use.name, None, dimension, rows, design_space=tag.design_space.without_cells(), place=selector)
+        piece = region.piece(use.selector.radius / 16) or piece
     if 0 < piece.dimension == dimension:
         notes += _coverage(use, size, float(simplices.sizes(piece.corners).sum()))
     return group
 
 
-class _Held(NamedTuple):
-    """The simplices that some places reach, and the size and the centre of their part of them."""
+class _Clipped(NamedTuple):
+    """The simplices that some selectors reach, and the size and the centre of what these cut out of them."""
 
     rows: Indices
     size: float
     centre: Array
 
 
-def _held(points: Array, rows: Indices, design_space: DesignSpace, where: list[Selector], key: str) -> _Held:
+def _clipped(points: Array, rows: Indices, design_space: DesignSpace, where: list[Selector], key: str) -> _Clipped:
     cell, dimension = float(np.median(extents(points, rows).max(axis=1))), rows.shape[1] - 1
     sites = Sites(points, np.full(points.shape, cell), Precision.of(points), design_space.frame)
     regions = []
-    for place in where:
-        shape = chooser(design_space)(without_coordinates(place), key, design_space.dimension)
+    for selector in where:
+        shape = chooser(design_space)(without_coordinates(selector), key, design_space.dimension)
         bounds = [bound_of(one, points, design_space.slack, design_space.size) for one in shape.conditions]
-        regions.append((extent_of(place, sites, key, bounds), np.ones(len(rows), dtype=bool)))
+        regions.append((extent_of(selector, sites, key, bounds), np.ones(len(rows), dtype=bool)))
     whole, rest = clipping.sort_entities(points, rows, regions, section=True)
     cut = clipping.clip(points, rows, quadratic.element(("triangle", "tetrahedron")[dimension - 2], 1), rest, cell)
     reached, of_whole = np.r_[rows[whole], rows[cut.entities]], simplices.sizes(points[rows[whole]]) / rows.shape[1]
     weights = np.r_[np.repeat(of_whole[:, None], rows.shape[1], axis=1), cut.weights]
     size = float(weights.sum())
-    return _Held(reached, size, np.einsum("ck,cka->a", weights, points[reached]) / (size or 1.0))
+    return _Clipped(reached, size, np.einsum("ck,cka->a", weights, points[reached]) / (size or 1.0))
 
 
 def filled_share(where: list[Selector], key: str, design_space: DesignSpace, points: Array, cells: Indices) -> float:
     """The share of a region of the design space that these simplices fill."""
     assert design_space.cells is not None
-    if not (whole := _held(design_space.points, design_space.cells, design_space, where, key).size):
+    if not (whole := _clipped(design_space.points, design_space.cells, design_space, where, key).size):
         raise InputError(f"{key}: the region holds nothing of the design space.")
     # Flat facets across a bore can add a little to the design space.
-    return min(_held(points, cells, design_space, where, key).size / whole, 1.0)
+    return min(_clipped(points, cells, design_space, where, key).size / whole, 1.0)
 
 
-def _nearest_nodes(part: TaggedMesh, mark: BoundaryTag, *, on_piece: bool) -> Indices:
+def _nearest_nodes(part: TaggedMesh, tag: BoundaryTag, *, on_piece: bool) -> Indices:
     """For a region inside the material, or a point or line that the design has moved away from."""
-    piece, place = mark.piece if on_piece else None, mark.choice.place
+    piece, selector = tag.piece if on_piece else None, tag.choice.place
+    distances: Array = np.full(len(part.points), np.inf)
     if piece is not None:
         distances = Nearest(piece.corners).distances(part.points)
-    else:
-        distances = (
-            -mark.choice.margins(part.points) if mark.choice.named is None else np.full(len(part.points), np.inf)
-        )
+    elif tag.choice.named is None:
+        distances = -tag.choice.margins(part.points)
     sizes = np.zeros(len(part.points))
     np.maximum.at(sizes, part.cells, np.ptp(part.points[part.cells], axis=1).mean(axis=1)[:, None])
-    single = sum(span is not None and span[0] == span[1] for span in (place.x, place.y, place.z))
+    single = sum(span is not None and span[0] == span[1] for span in (selector.x, selector.y, selector.z))
     if single >= part.points.shape[1] or (piece is not None and len(piece.corners) == 1 and piece.dimension == 0):
         return np.flatnonzero((distances == distances.min()) & (distances < sizes))[:1]
     return np.flatnonzero(distances < 0.4 * sizes)
@@ -275,12 +283,8 @@ def _coverage(use: RegionUse, size: float, in_space: float) -> list[Note]:
     """From the size of the region on the part, and in the design space."""
     if use.table not in ("loads", "masses") or not in_space:
         return []
-    if abs(size / in_space - 1) <= (UNCOVERED_PER_SIZE if use.is_per_size else UNCOVERED):
+    if abs(size / in_space - 1) <= (MAX_COVERAGE_ERROR_PER_SIZE if use.is_per_size else MAX_COVERAGE_ERROR):
         return []
     effect = "takes that share of the load" if use.is_per_size else "takes all of the total there"
-    return [
-        Note.failure(
-            f"{use.key}: the part covers {size / in_space:.0%} of this region, and {effect}. Keep the region with "
-            "problem.solid."
-        )
-    ]
+    text = f"the part covers {size / in_space:.0%} of this region, and {effect}"
+    return [Note.failure(f"{use.key}: {text}. Keep the region with problem.solid.")]

@@ -4,7 +4,7 @@ At the edge of a clamp, under a point load or in a sharp inner corner, the stres
 refinement. A little way off it settles. That distance is a share of the design space's size, so no mesh changes it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,18 +18,26 @@ from lgf_fem.physics.loads.base import Load
 from lgf_fem.responses.settings import Requirements
 from lgf_fem.solid.regions import RegionUse
 
-# The distance, as a share of the side of a cube or a square that is as large as the design space.
-DISTANCE_SHARE = 0.04
-# An edge is a sharp corner if the surface turns inwards by more than this many degrees.
-SHARP_DEGREES = 40.0
-# A support that slides is a plane of symmetry to the stress where the surface turns by a right angle, within this.
-RIGHT_ANGLE_TOLERANCE = 5.0
-# A load shears a facet if the cosine between it and the normal is below this.
-MIN_COSINE_OF_PRESSURE = 0.999
-# Stress is not interpolated from a node that is nearer to a singular place than this share of the distance.
-MIN_SHARE_OF_DISTANCE = 0.25
 INNER_CORNER = "a sharp inner corner"
+SHEARING_LOAD = "the end of a shearing load"
 POINT_LOAD = "a load on a point or a line"
+
+
+@dataclass(frozen=True)
+class SingularityRules:
+    # The distance, as a share of the side of a cube or a square that is as large as the design space.
+    distance_share: float = 0.04
+    # An edge is a sharp corner if the surface turns inwards by more than this many degrees.
+    sharp_degrees: float = 40.0
+    # A sliding support is a plane of symmetry to the stress where the surface turns by a right angle, within this.
+    right_angle_tolerance: float = 5.0
+    # A load shears a facet if the cosine between it and the normal is below this.
+    min_normal_cosine: float = 0.999
+    # Stress is not interpolated from a node that is nearer to a singular place than this share of the distance.
+    min_inner_share: float = 0.25
+
+
+RULES = SingularityRules()
 
 
 @dataclass(frozen=True)
@@ -58,9 +66,8 @@ class Singularities:
     weights: Array
 
     @classmethod
-    def on(cls, grid: SerialMesh, places: list[SingularPlace], design_space: DesignSpace) -> "Singularities":
-        """`design_space` is the study's design space."""
-        distance = float(f"{DISTANCE_SHARE * design_space.volume ** (1 / design_space.dimension):.2g}")
+    def on(cls, grid: SerialMesh, places: list[SingularPlace], study_space: DesignSpace) -> "Singularities":
+        distance = float(f"{RULES.distance_share * study_space.volume ** (1 / study_space.dimension):.2g}")
         each = [Nearest(place.corners).distances(grid.points) for place in places]
         each.append(np.full(len(grid.points), np.inf))
         distances = np.min(each, axis=0)
@@ -71,7 +78,7 @@ class Singularities:
 
 def _pairs_across(grid: SerialMesh, shares: Array) -> tuple[Indices, Indices]:
     """Each point beyond the distance, with the nearest one of its cells that is within it."""
-    is_inner: Mask = (shares >= MIN_SHARE_OF_DISTANCE) & (shares < 1)
+    is_inner: Mask = (shares >= RULES.min_inner_share) & (shares < 1)
     cells = grid.cells[is_inner[grid.cells].any(axis=1)]
     cell, one, other = np.nonzero((shares >= 1)[cells][:, :, None] & is_inner[cells][:, None, :])
     outer, inner = cells[cell, one], cells[cell, other]
@@ -82,30 +89,20 @@ def _pairs_across(grid: SerialMesh, shares: Array) -> tuple[Indices, Indices]:
 
 def singular_places(
     settings: Requirements,
-    uses: Sequence[RegionUse],
-    regions: Sequence[Array | None],
+    regions: Iterable[tuple[RegionUse, Array | None]],
     points: Array,
     cells: Indices,
     designed: Indices,
     design_space: DesignSpace,
 ) -> list[SingularPlace]:
-    """Of the part with these simplices. `regions` has the corners of what each use holds of its surface."""
+    """Of the part with these simplices. `regions` has each use with the corners of what it holds of the surface."""
     if settings.is_thermal:
         return []
     facets = simplices.boundary(cells)
-    places = [*_of_uses(settings, uses, regions, _right_angles(points, facets), design_space)]
-    places.append(SingularPlace(None, INNER_CORNER, inner_corners(points, facets, designed, design_space)))
-    return [place for place in places if len(place.corners)]
-
-
-def _of_uses(
-    settings: Requirements,
-    uses: Sequence[RegionUse],
-    regions: Sequence[Array | None],
-    right_angles: Array,
-    design_space: DesignSpace,
-) -> Iterator[SingularPlace]:
-    for use, region in zip(uses, regions, strict=True):
+    sides, turns = _creases(points, facets)
+    right_angles = points[sides[np.abs(turns + 90) < RULES.right_angle_tolerance]]
+    places = []
+    for use, region in regions:
         if region is None or use.table not in ("supports", "loads", "springs", "masses") or use.need == "cells":
             continue
         entry, key = getattr(settings, use.table)[use.index], f"problem.{use.table}[{use.index}]"
@@ -114,11 +111,13 @@ def _of_uses(
             edge = _rim(region, settings, design_space) if is_surface else region
             if is_surface and len(right_angles) and (entry.kind == "frictionless" or len(entry.components or "") == 1):
                 edge = edge[Nearest(right_angles).distances(edge.mean(axis=1)) > 3 * design_space.slack]
-            yield SingularPlace(key, "a support", edge, region if is_surface else None)
+            places.append(SingularPlace(key, "a support", edge, region if is_surface else None))
         elif not is_surface:
-            yield SingularPlace(key, POINT_LOAD, region)
+            places.append(SingularPlace(key, POINT_LOAD, region))
         elif use.table == "loads" and _shears(entry, region, design_space):
-            yield SingularPlace(key, "the end of a shearing load", _rim(region, settings, design_space), region)
+            places.append(SingularPlace(key, SHEARING_LOAD, _rim(region, settings, design_space), region))
+    places.append(SingularPlace(None, INNER_CORNER, inner_corners(points, facets, designed, design_space)))
+    return [place for place in places if len(place.corners)]
 
 
 def _rim(facets: Array, settings: Requirements, design_space: DesignSpace) -> Array:
@@ -131,13 +130,13 @@ def _rim(facets: Array, settings: Requirements, design_space: DesignSpace) -> Ar
 
 
 def _shears(load: Load, facets: Array, design_space: DesignSpace) -> bool:
-    if load.bearing or load.pressure is not None:
+    if load.bearing or load.kind.direction == "normal":
         return False
-    if load.given("moment", "at"):
+    if load.given("moment", "at") or load.kind.direction != "value":
         return True
-    direction = design_space.frame.vector(load.force or load.traction or [0.0] * 3, "problem.loads")
+    direction = design_space.frame.vector(load.value, "problem.loads")
     across = np.abs(simplices.unit(simplices.area_vectors(facets)) @ direction)
-    return bool(np.any(across < MIN_COSINE_OF_PRESSURE * np.linalg.norm(direction)))
+    return bool(np.any(across < RULES.min_normal_cosine * np.linalg.norm(direction)))
 
 
 def _creases(points: Array, facets: Indices) -> tuple[Indices, Array]:
@@ -148,21 +147,16 @@ def _creases(points: Array, facets: Indices) -> tuple[Indices, Array]:
     return sides, np.where(inwards, turns, -turns)
 
 
-def _right_angles(points: Array, facets: Indices) -> Array:
-    sides, turns = _creases(points, facets)
-    return points[sides[np.abs(turns + 90) < RIGHT_ANGLE_TOLERANCE]]
-
-
 def inner_corners(points: Array, facets: Indices, designed: Indices, design_space: DesignSpace) -> Array:
     """The corners of a surface's sides that lie on the design space's sharp re-entrant edges.
 
     A crease at the `designed` nodes, or one that only the cells have, is a tight curve, whose stress is real.
     """
     sides, turns = _creases(points, facets)
-    corners = points[sides[(turns > SHARP_DEGREES) & ~np.isin(sides, designed).all(axis=1)]]
+    corners = points[sides[(turns > RULES.sharp_degrees) & ~np.isin(sides, designed).all(axis=1)]]
     sides, turns = _creases(design_space.points, design_space.facets[design_space.outer])
     of_space = design_space.points[sides[turns > patches.SHARP]]
     if not len(corners) or not len(of_space):
         return corners[:0]
-    width = np.median(simplices.sizes(points[facets])) ** (1 / (design_space.dimension - 1))
-    return corners[Nearest(of_space).distances(corners.mean(axis=1)) < 0.25 * width]
+    facet_size = np.median(simplices.sizes(points[facets])) ** (1 / (design_space.dimension - 1))
+    return corners[Nearest(of_space).distances(corners.mean(axis=1)) < 0.25 * facet_size]

@@ -1,11 +1,7 @@
 """Solves a solid part with DOLFINx's own assembly, which shares nothing with the optimizer's but the form."""
 
-import numpy as np
-
-import lgf_fem.backend  # noqa: F401
-
-# isort: split
 import dolfinx
+import numpy as np
 import ufl
 from petsc4py import PETSc
 
@@ -18,8 +14,8 @@ from lgf_fem.physics.base import Physics
 from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.solid.system import Restraints, System, times
 
-# The most that a solve may leave of its load, in energy.
-UNBALANCED = 1e-4
+# A solve has failed if its residual does more than this share of the load's work.
+MAX_UNBALANCED_WORK = 1e-4
 
 
 class Statics(System):
@@ -40,13 +36,13 @@ class Statics(System):
         return self.physics
 
     def solve(self, load: Array) -> Array:
-        ranks, given = self.mesh.ranks, self.free * (load - self.prolong)
+        given = self.free * (load - self.prescribed_forces)
         try:
             state = self.inverse_times(given)
         except PETSc.Error as error:
             raise SolveError(f"the part's solve failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}") from None
-        work, left = ranks.dot(given, state), given - times(self.matrix, state)
-        if self.solver.getConvergedReason() <= 0 or not abs(ranks.dot(left, state)) <= UNBALANCED * work:
+        work, unbalanced = (self.mesh.ranks.dot(one, state) for one in (given, given - times(self.matrix, state)))
+        if self.solver.getConvergedReason() <= 0 or not abs(unbalanced) <= MAX_UNBALANCED_WORK * work:
             raise SolveError(
                 "the part's solve failed. Pieces of it may hang together by next to nothing, or memory ran out. Look "
                 "at the design, or try another --cell-size."

@@ -3,12 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-import lgf_fem.backend  # noqa: F401
-
-# isort: split
 import dolfinx.fem.petsc
+import numpy as np
 from petsc4py import PETSc
 
 from lgf_fem.backends import SlidingSupports
@@ -18,11 +14,11 @@ from lgf_fem.backends.assembled.solver.matrix import Numbering
 from lgf_fem.core.ranks import Array, Mask
 
 # A sliding support is a spring that is this many times as stiff as its node: if the matrix is factored, and if not.
-GUIDE = {True: 1e5, False: 50.0}
-# The error of a solve that is iterated.
+SLIDING_PENALTY = {True: 1e5, False: 50.0}
+# The relative tolerance of conjugate gradients.
 TOLERANCE = 1e-7
-# Where MUMPS reports their number.
-NEGATIVE_PIVOTS = 12
+# The entry of MUMPS's INFOG that counts them.
+MUMPS_NEGATIVE_PIVOTS = 12
 
 
 @dataclass(frozen=True)
@@ -45,8 +41,8 @@ def times(matrix: Any, owned: Array) -> Array:
     given.array_w[:] = owned
     matrix.mult(given, image)
     product = image.array_r.copy()
-    for vector in (given, image):
-        vector.destroy()
+    given.destroy()
+    image.destroy()
     return product
 
 
@@ -57,13 +53,13 @@ class System:
         self, mesh: DistributedMesh, form: Any, restraints: Restraints, *, direct: bool, prescribed: Array | None = None
     ) -> None:
         self.mesh, self.restraints, self.direct = mesh, restraints, direct
-        self.width, self.free = restraints.fixed.shape[1], ~restraints.fixed.ravel()
+        self.block_size, self.free = restraints.fixed.shape[1], ~restraints.fixed.ravel()
         self.matrix = assemble(mesh, form)
         self._add_springs()
         # The forces that the prescribed displacements alone would need.
-        self.prolong = np.zeros(len(self.free)) if prescribed is None else times(self.matrix, prescribed.ravel())
-        first, diagonal = self.matrix.getOwnershipRange()[0], self.matrix.getDiagonal()
-        fixed_rows = first + np.flatnonzero(~self.free).astype(PETSc.IntType)
+        self.prescribed_forces = 0.0 if prescribed is None else times(self.matrix, prescribed.ravel())
+        diagonal = self.matrix.getDiagonal()
+        fixed_rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(~self.free).astype(PETSc.IntType)
         self.matrix.zeroRowsColumns(fixed_rows, diagonal.norm(PETSc.NormType.N1) / diagonal.size)
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._solver: Any = None
@@ -81,21 +77,19 @@ class System:
         return self._solver
 
     def _add_springs(self) -> None:
-        width, sliding_supports, springs = self.width, self.restraints.sliding_supports, self.restraints.springs
-        blocks = np.zeros((self.mesh.owned, width, width))
-        if sliding_supports is not None:
-            own = self.matrix.getDiagonal().array_r.reshape(-1, width).mean(axis=1)
-            blocks[sliding_supports.nodes] = (
-                GUIDE[self.direct] * own[sliding_supports.nodes, None, None] * sliding_supports.projectors
-            )
+        sliding, springs = self.restraints.sliding_supports, self.restraints.springs
+        blocks = np.zeros((self.mesh.owned, self.block_size, self.block_size))
+        if sliding is not None:
+            own = self.matrix.getDiagonal().array_r.reshape(-1, self.block_size).mean(axis=1)
+            blocks[sliding.nodes] = SLIDING_PENALTY[self.direct] * own[sliding.nodes, None, None] * sliding.projectors
         if springs is not None:
-            blocks += springs[:, :, None] * np.eye(width)
-        nodes = np.flatnonzero(blocks.any(axis=(1, 2))).astype(PETSc.IntType)
-        for node in nodes:
+            blocks += springs[:, :, None] * np.eye(self.block_size)
+        for node in np.flatnonzero(blocks.any(axis=(1, 2))).astype(PETSc.IntType):
             self.matrix.setValuesBlockedLocal([node], [node], blocks[node], addv=True)
         self.matrix.assemble()
 
     def _iterate(self, solver: Any) -> None:
+        """Conjugate gradients with two-level p-multigrid, whose coarse level is the cells' corners."""
         solver.setType("cg")
         solver.setNormType(PETSc.KSP.NormType.NATURAL)
         solver.setTolerances(rtol=TOLERANCE, max_it=2000)
@@ -122,10 +116,10 @@ class System:
         self.solver.solve(given, state)
         return np.array(state.array_r)
 
-    def arbitrary(self) -> Any:
+    def start_vector(self) -> Any:
         """A vector with a share of every mode, which is the same on any number of ranks."""
         mesh, vector = self.mesh, self.matrix.createVecRight()
-        unknowns = (self.width * mesh.node_ids[: mesh.owned, None] + np.arange(self.width)).ravel()
+        unknowns = (self.block_size * mesh.node_ids[: mesh.owned, None] + np.arange(self.block_size)).ravel()
         vector.array_w[:] = self.free * np.sin(1.0 + unknowns.astype(float) ** 1.5)
         return vector
 
@@ -140,15 +134,15 @@ class System:
         preconditioner = self.solver.getPC()
         factored = preconditioner if self.direct else preconditioner.getMGCoarseSolve().getPC()
         factored.setUp()
-        if factored.getFailedReason() or factored.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS):
+        if factored.getFailedReason() or factored.getFactorMatrix().getMumpsInfog(MUMPS_NEGATIVE_PIVOTS):
             return False
         if self.direct:
             return True
-        self.solver.solve(self.arbitrary(), self.matrix.createVecRight())
+        self.solver.solve(self.start_vector(), self.matrix.createVecRight())
         return bool(self.solver.getConvergedReason() > 0)
 
     def drop_factors(self) -> None:
-        """To make design space for another system's. They are made again if they are needed."""
+        """This frees memory for another system's. They are made again if they are needed."""
         if self._solver is not None:
             self._solver.destroy()
         self._solver = None

@@ -14,7 +14,7 @@ from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.solid import buckling, eigenvalues, modes
+from lgf_fem.solid.modes import buckling, eigenvalues, search
 from lgf_fem.solid.statics import Statics
 from tests.support import WORLD, evaluate, model
 
@@ -35,7 +35,7 @@ def analysed(grid, *, direct=True, material=None, **problem):
     mesh = DistributedMesh(grid if WORLD.rank == 0 else None, WORLD)
     physics = Elasticity(settings, MeshEngine(mesh, SolverSettings()))
     statics = Statics(physics, mesh, direct=direct)
-    found = modes.lowest_modes(statics, [statics.solve(physics.loads.on_solid(case)) for case in physics.cases])
+    found = search.lowest_modes(statics, [statics.solve(physics.loads.on_solid(case)) for case in physics.cases])
     statics.free_memory()
     factor = found.buckling[0] if found.buckling else None
     return found.frequency and found.frequency.value, factor and factor.value, mesh.notes
@@ -208,7 +208,7 @@ def test_a_tie_does_not_hide_a_strut(direct):
 
 def test_a_search_that_does_not_converge_is_a_failure(monkeypatch):
     monkeypatch.setattr(eigenvalues, "TOLERANCE", 1e-300)
-    monkeypatch.setattr(buckling, "SHIFTED", eigenvalues.Effort(vectors=4, restarts=1))
+    monkeypatch.setattr(buckling, "SHIFTED", eigenvalues.SearchBudget(vectors=4, restarts=1))
     _, factor, notes = analysed(strut_and_tie(), **STRUT_AND_TIE)
     assert factor is None and "did not converge" in notes.failures[0]
 

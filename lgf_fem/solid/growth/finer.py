@@ -11,30 +11,32 @@ from lgf_fem.core.ranks import Array, Mask, RootOnly
 from lgf_fem.geometry.body_fitted.growth import Growth
 from lgf_fem.geometry.body_fitted.tagged_mesh import TaggedMesh
 from lgf_fem.responses.settings import Requirements
-from lgf_fem.solid.analysis import Analysis, analyse
-from lgf_fem.solid.analysis_model import SolidMesh
-from lgf_fem.solid.growth.steps import Hot, Shape
+from lgf_fem.solid.analysis import analyse
+from lgf_fem.solid.analysis_model import AnalysisModel
+from lgf_fem.solid.body_fitted import SolidMesh
+from lgf_fem.solid.growth.steps import GrowingPart, HighStress
+from lgf_fem.solid.records import Analysis
 
-# By dimension: its edges, as a share of the first mesh's.
-SCALE = {2: 0.5, 3: 0.6}
-# Cells are refined where the stress is above this share of its peak. The hottest go first, up to so many by dimension.
-HOT_SHARE = 0.5
+# The length of its edges over that of the first mesh's, by dimension.
+EDGE_RATIO = {2: 0.5, 3: 0.6}
+# Cells are refined where the stress is above this share of its peak.
+MIN_REFINED_SHARE = 0.5
+# By dimension. The most stressed go first.
 MAX_REFINED_CELLS = {2: 50_000, 3: 15_000}
-# A peak that has risen by more than this share has not settled. While two more such rises would take it over its limit,
-# the mesh is refined again, up to so many times in all.
-SETTLED_RISE = 0.05
+# A peak that has risen by more than this share has not settled.
+MAX_SETTLED_RISE = 0.05
+# Such a mesh is refined again while two more such rises would take the peak over its limit.
 MAX_REFINEMENTS = 3
-# The most steps of growth for its sake.
-STEPS = 4
+# For a stress that only the finer mesh shows.
+MAX_GROWTH_STEPS = 4
 
 
-def hot_nodes(part: TaggedMesh, hot: Hot) -> Mask:
-    """Those of the cells to refine."""
+def nodes_to_refine(part: TaggedMesh, high: HighStress) -> Mask:
     at_nodes = np.zeros(len(part.points))
-    np.maximum.at(at_nodes, KDTree(part.points).query(hot.points)[1], hot.values)
+    np.maximum.at(at_nodes, KDTree(part.points).query(high.points)[1], high.values)
     in_cells: Array = at_nodes[part.cells].max(axis=1)
-    hottest = np.argsort(-in_cells, kind="stable")[: MAX_REFINED_CELLS[part.points.shape[1]]]
-    return np.bincount(part.cells[hottest[in_cells[hottest] > 0]].ravel(), minlength=len(part.points)) > 0
+    highest = np.argsort(-in_cells, kind="stable")[: MAX_REFINED_CELLS[part.points.growing[1]]]
+    return np.bincount(part.cells[highest[in_cells[highest] > 0]].ravel(), minlength=len(part.points)) > 0
 
 
 class Finer:
@@ -45,41 +47,42 @@ class Finer:
     def settle(self, found: Analysis, growth: RootOnly[Growth | None]) -> Analysis:
         """From what was `found` on the first mesh, with that growth, to the findings on a mesh that is fine enough."""
         for _ in range(MAX_REFINEMENTS):
-            before = Hot.of(found, self.settings).peak
-            hot = Hot.of(found, self.settings, above=HOT_SHARE * before)
-            self.ungrown = self.ungrown.map(partial(_refined, hot=hot, growth=growth.local), slow=True)
+            before = HighStress.of(found, self.settings).peak
+            high = HighStress.of(found, self.settings, above=MIN_REFINED_SHARE * before)
+            self.ungrown = self.ungrown.map(partial(_refined, high=high, growth=growth.local), slow=True)
             found = self.analyse(growth)
-            peak = Hot.of(found, self.settings).peak
-            if peak > 1 or peak <= (1 + SETTLED_RISE) * before or peak**3 <= before**2:
+            peak = HighStress.of(found, self.settings).peak
+            if peak > 1 or peak <= (1 + MAX_SETTLED_RISE) * before or peak**3 <= before**2:
                 return found
         raise SolveError(f"it still rose by {peak / before - 1:.0%} at the last of {MAX_REFINEMENTS} refinements.")
 
     def analyse(self, growth: RootOnly[Growth | None]) -> Analysis:
-        model = self.ungrown.map(lambda solid: solid.grown(growth.local).analysis_model(self.settings), slow=True)
+        model = self.ungrown.map(lambda one: AnalysisModel.of(one.grown(growth.local), self.settings), slow=True)
         return analyse(model, lambda _: None, with_modes=False)
 
     def grow(
         self, first: RootOnly[SolidMesh], growth: RootOnly[Growth | None], found: Analysis, say: Callable[[str], None]
     ) -> tuple[RootOnly[Growth | None], Analysis]:
         """The `first` mesh grows further where this one has `found` too much stress, for as long as that helps."""
-        if (hot := Hot.of(found, self.settings)).peak <= 1:
+        if (high := HighStress.of(found, self.settings)).peak <= 1:
             return growth, found
-        shape = first.map(lambda solid: Shape(solid, self.settings, growth.local), slow=True)
-        for done in range(STEPS):
-            say(f"There the stress is {hot.peak - 1:.1%} over its limit; growing the part.")
+        growing = first.map(lambda solid: GrowingPart(solid, self.settings, growth.local), slow=True)
+        for done in range(MAX_GROWTH_STEPS):
+            say(f"There the stress is {high.peak - 1:.1%} over its limit; growing the part.")
             try:
-                shape.map(partial(Shape.step, hot=hot, done=done), slow=True)
-                tried = self.analyse(further := shape.map(lambda one: one.growth))
+                growing.map(partial(GrowingPart.step, high=high, done=done), slow=True)
+                tried = self.analyse(further := growing.map(lambda one: one.growth))
             except (InputError, SolveError) as error:
                 say(f"The grown part cannot be analysed: {error}")
                 break
-            if (next_hot := Hot.of(tried, self.settings)).peak >= hot.peak:
+            if (next_high := HighStress.of(tried, self.settings)).peak >= high.peak:
                 break
-            growth, found, hot = further, tried, next_hot
-            if hot.peak <= 1:
+            growth, found, high = further, tried, next_high
+            if high.peak <= 1:
                 break
         return growth, found
 
 
-def _refined(coarser: SolidMesh, hot: Hot, growth: Growth | None) -> SolidMesh:
-    return coarser.refined(hot_nodes(coarser.grown(growth).part, hot), SCALE[coarser.design_space.dimension])
+def _refined(coarser: SolidMesh, high: HighStress, growth: Growth | None) -> SolidMesh:
+    nodes = nodes_to_refine(coarser.grown(growth).part, high)
+    return coarser.refined(nodes, EDGE_RATIO[coarser.design_space.dimension])

@@ -14,6 +14,7 @@ from lgf_fem.io.writers import stl, threemf
 from lgf_fem.results import targets
 from lgf_fem.results.folder import replacing, same_file
 from lgf_fem.runtime.child import KernelFailure, KernelStalled
+from lgf_fem.solid.analysis_model import AnalysisModel
 from lgf_fem.study.config.inputs import named_files, require_apart
 from lgf_fem.study.part.design import ROUNDS, Design, is_verifiable, surface_of
 from lgf_fem.study.part.verdict import MAX_DISAGREEMENT
@@ -133,7 +134,7 @@ def export_deck(design: Design, file: Path, level: float | None, rounds: int, ra
     settings = design.analysable()
     carved = design.carved(level, rounds)
     with within(design.folder):
-        analysis_model = carved.analysis_model(settings)
+        analysis_model = AnalysisModel.of(carved, settings)
         physics = distribute(RootOnly(ranks, lambda: analysis_model))
         deck = DeckWriter(analysis_model.grid, physics)
     with replacing(file) as out:

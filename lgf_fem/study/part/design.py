@@ -29,8 +29,8 @@ from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import checkpoint, growth, migration, stored
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.voxels import VoxelResult
-from lgf_fem.solid.analysis_model import SolidMesh, mesh_design
-from lgf_fem.solid.shell import shell
+from lgf_fem.solid.body_fitted import SolidMesh, mesh_design
+from lgf_fem.solid.surface import closed_surface
 from lgf_fem.study.config.identity import files_by_key, identity, pinned, spell_file
 from lgf_fem.study.config.reading import Change, read_study
 from lgf_fem.study.config.settings import Study
@@ -47,7 +47,7 @@ def surface_of(
     points: Array, cells: Indices, design_space: DesignSpace, settings: DesignSettings, *, mirror: bool = True
 ) -> Surface:
     planes = [plane.among(design_space.frame.axes) for plane in settings.symmetry if mirror]
-    return shell(points, cells, design_space.frame, planes, settings.thickness, design_space.slack)
+    return closed_surface(points, cells, design_space.frame, planes, settings.thickness, design_space.slack)
 
 
 def topology_of(study: Study, source: Path) -> Topology:

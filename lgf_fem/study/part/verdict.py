@@ -16,7 +16,7 @@ from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.results.verification import UNNAMED
-from lgf_fem.solid.analysis import NOMINAL, Analysis, ConstraintCheck
+from lgf_fem.solid.records import NOMINAL, Analysis, ConstraintCheck
 from lgf_fem.solid.singularities import POINT_LOAD
 
 # A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
@@ -44,7 +44,7 @@ def judged(
         believed["objective"] = summary["objective"]
     shares = (summary or {}).get("limited", [])
     known = earlier["limits"] if earlier else []
-    limits = [_row(_including(one, known), share, mesh) for one, share in zip_longest(found.limits, shares)]
+    limits = [_row(_including(one, known), share, mesh) for one, share in zip_longest(found.checks, shares)]
     if summary is not None:
         mesh.notes.add(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
         mesh.notes.add(*_failures_of_design(metrics, settings))

@@ -24,9 +24,11 @@ from lgf_fem.results.folder import Drafts
 from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
 from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.runtime import memory
-from lgf_fem.solid.analysis import Analysis, analyse
-from lgf_fem.solid.analysis_model import AnalysisModel, SolidMesh, remeshed_part, whole_part
+from lgf_fem.solid.analysis import analyse
+from lgf_fem.solid.analysis_model import AnalysisModel, remeshed_part, whole_part
+from lgf_fem.solid.body_fitted import SolidMesh
 from lgf_fem.solid.growth.strengthening import Strengthening
+from lgf_fem.solid.records import Analysis
 from lgf_fem.study.config.inputs import named_files, require_apart
 from lgf_fem.study.config.reading import Change, read_study
 from lgf_fem.study.config.settings import Study
@@ -189,12 +191,12 @@ class _Subject:
                 self.analysis_model = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
         else:
             self.growth = None if request.grow else self.design.growth()
-            self.analysis_model = self.ungrown.grown(self.growth).analysis_model(self.settings)
+            self.analysis_model = AnalysisModel.of(self.ungrown.grown(self.growth), self.settings)
         return self.analysis_model
 
     def take_on(self, growth: Growth | None) -> None:
         if growth is not self.growth:
-            self.growth, self.analysis_model = growth, self.ungrown.grown(growth).analysis_model(self.settings)
+            self.growth, self.analysis_model = growth, AnalysisModel.of(self.ungrown.grown(growth), self.settings)
 
 
 def require_part_free(folder: Path, force: bool) -> None:

@@ -14,7 +14,7 @@ from lgf_fem.problems.topology.tightening import LEVELS, Miss, tightened
 from lgf_fem.results import stored
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.stored import UNFINISHED
-from lgf_fem.solid.analysis import utilisation
+from lgf_fem.solid.records import utilisation
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import run_study, solve_at_result

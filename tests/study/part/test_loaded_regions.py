@@ -12,7 +12,8 @@ from lgf_fem.geometry.serial_mesh import box
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solid import regions
 from lgf_fem.solid.analysis import distribute
-from lgf_fem.solid.analysis_model import SolidMesh
+from lgf_fem.solid.analysis_model import AnalysisModel
+from lgf_fem.solid.body_fitted import SolidMesh
 from tests.backends.assembled.test_ranges import assert_acts
 from tests.support import WORLD
 
@@ -26,16 +27,16 @@ def on_part(load, length=6.0):
     problem = {"kind": "topology", "volume_fraction": 0.5, "supports": [{"where": {"x": 0.0}}], "loads": [load]}
     settings = Topology.model_validate(problem)
     uses = regions.uses_of(settings)
-    marks = regions.marks_of(uses, DESIGN_SPACE, 1.0)
+    tags = regions.boundary_tags(uses, DESIGN_SPACE, 1.0)
     cutter = Cutter(
         *simplices.compact(
             DESIGN_SPACE.points, DESIGN_SPACE.cells[DESIGN_SPACE.points[DESIGN_SPACE.cells, 0].max(axis=1) <= length]
         )
     )
-    for mark in marks:
-        mark.imprint(cutter)
-    carved = SolidMesh(label(DESIGN_SPACE, cutter.points, cutter.rows, marks), DESIGN_SPACE, uses, marks, [], 1.0)
-    physics = distribute(RootOnly(WORLD, lambda: carved.analysis_model(settings) if WORLD.rank == 0 else None))
+    for tag in tags:
+        tag.imprint(cutter)
+    solid = SolidMesh(label(DESIGN_SPACE, cutter.points, cutter.rows, tags), DESIGN_SPACE, uses, tags, [], 1.0)
+    physics = distribute(RootOnly(WORLD, lambda: AnalysisModel.of(solid, settings) if WORLD.rank == 0 else None))
     totals = physics.loads.totals(physics.loads.on_solid(physics.cases[0]).reshape(-1, 3))
     return totals, [note for note in physics.mesh.notes if note.is_warning]
 

@@ -21,7 +21,7 @@ from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.serial_mesh import box
 from lgf_fem.geometry.simplices import boundary, enclosed, oriented, qualities
 from lgf_fem.results.destination import Destination
-from lgf_fem.solid import analysis, statics
+from lgf_fem.solid import memory_estimate, statics
 from lgf_fem.solid.singularities import inner_corners
 from lgf_fem.study.commands.export import export_deck, export_surface
 from lgf_fem.study.part.design import Design
@@ -85,7 +85,7 @@ def test_nafems_le10(tmp_path):
     [(6, 2, 8, True), (9, 3, 16, True), (9, 3, 12, False), (6, 2, 6.5, False), (6, 6.2, 6.5, True)],
 )
 def test_the_matrix_is_factored_where_memory_allows(factored, iterated, free, expected):
-    assert analysis.should_factor(factored * 1e9, iterated * 1e9, free * 1e9) is expected
+    assert memory_estimate.should_factor(factored * 1e9, iterated * 1e9, free * 1e9) is expected
 
 
 def test_only_the_design_spaces_own_corners_are_singular():
@@ -108,7 +108,7 @@ def test_only_the_design_spaces_own_corners_are_singular():
 
 @pytest.mark.parallel
 def test_a_solve_that_fails_frees_its_factors(shared_path, monkeypatch):
-    monkeypatch.setattr(statics, "UNBALANCED", -1.0)
+    monkeypatch.setattr(statics, "MAX_UNBALANCED_WORK", -1.0)
     mesh, supports = {"box": [4.0, 1.0], "cells": [8, 2]}, [{"where": {"x": 0.0}}]
     loads = [{"where": {"x": 4.0}, "force": [0.0, 1.0]}]
     path = WORLD.on_root(lambda: cases.write_study(shared_path / "a.toml", mesh, supports=supports, loads=loads))
@@ -123,8 +123,8 @@ def test_a_solve_that_fails_frees_its_factors(shared_path, monkeypatch):
 @pytest.mark.parallel
 @pytest.mark.parametrize("direct_up_to", [1e12, 0])
 def test_a_cantilevers_frequency_and_eulers_column(shared_path, monkeypatch, direct_up_to):
-    monkeypatch.setattr(analysis, "DIRECT_UP_TO", direct_up_to)
-    monkeypatch.setattr(analysis, "DIRECT_SHARE", 0.0)
+    monkeypatch.setattr(memory_estimate, "MAX_FACTORED_BYTES", direct_up_to)
+    monkeypatch.setattr(memory_estimate, "MAX_FACTORED_SHARE", 0.0)
     loads = [
         {"case": "push", "where": {"x": 200.0}, "force": [-50.0, 0.0, 0.0]},
         {"case": "bend", "where": {"x": 200.0}, "force": [0.0, 1.0, 0.0]},

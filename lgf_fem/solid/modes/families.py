@@ -14,7 +14,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.settings import Plane
 from lgf_fem.physics.supports import unresisted
 from lgf_fem.physics.symmetry import symmetry_planes
-from lgf_fem.solid.kinematics import Continuum, Plate
+from lgf_fem.solid.modes.kinematics import Continuum, Plate
 from lgf_fem.solid.statics import Statics
 from lgf_fem.solid.system import Restraints
 
@@ -34,7 +34,8 @@ class Family:
     def free_motions(self) -> Array:
         """The rigid motions that nothing resists, as rows. The supports need only hold a part against its loads."""
         kinematics, mesh, restraints = self.kinematics, self.kinematics.mesh, self.restraints
-        sliding_supports, found = restraints.sliding_supports, [np.zeros((0, restraints.fixed.size))]
+        sliding_supports = restraints.sliding_supports
+        found = [np.zeros((0, restraints.fixed.size))]
         held = restraints.fixed if restraints.springs is None else restraints.fixed | (restraints.springs > 0)
         bodies = [] if self.is_that_of_the_loads else kinematics.physics.engine.bodies(np.ones(mesh.owned, dtype=bool))
         for body in bodies:
@@ -52,9 +53,9 @@ class Family:
 
     def without(self, motions: Array) -> Restraints:
         """With one more unknown fixed for each of some rigid motions. That leaves every deformation possible."""
-        mesh, width = self.kinematics.mesh, self.kinematics.width
+        mesh, block_size = self.kinematics.mesh, self.kinematics.block_size
         fixed, motions = self.restraints.fixed.flatten(), motions.copy()
-        ids = (width * mesh.node_ids[: mesh.owned, None] + np.arange(width)).ravel()
+        ids = (block_size * mesh.node_ids[: mesh.owned, None] + np.arange(block_size)).ravel()
         # Gaussian elimination. Of the unknowns that move the most it takes the first, whatever the ranks.
         for motion in motions:
             reach = np.abs(motion)
@@ -62,7 +63,7 @@ class Family:
             fixed |= pivot
             at_pivot = mesh.ranks.add(motions[:, pivot].sum(axis=1))
             motions -= np.outer(at_pivot, motion / mesh.ranks.sum(motion[pivot]))
-        return replace(self.restraints, fixed=fixed.reshape(-1, width))
+        return replace(self.restraints, fixed=fixed.reshape(-1, block_size))
 
 
 def families(statics: Statics) -> Iterator[Family]:
@@ -76,7 +77,7 @@ def families(statics: Statics) -> Iterator[Family]:
             fixed = supported.fixed.copy()
             for ((axis, _), nodes), crosses in zip(planes, crossings, strict=True):
                 # A symmetric mode stays on the plane, and an antisymmetric one moves only across it.
-                is_normal = np.arange(kinematics.width) == axis
+                is_normal = np.arange(kinematics.block_size) == axis
                 fixed[nodes] |= ~is_normal if crosses else is_normal
             crossed = [plane for plane, crosses in zip(settings.symmetry, crossings, strict=True) if crosses]
             yield Family(kinematics, replace(supported, fixed=fixed), crossed)

@@ -7,30 +7,38 @@ does not converge. Then it is shifted: while  K - shift A  is positive definite,
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from lgf_fem.backends.forms import constant
 from lgf_fem.core.ranks import Array
-from lgf_fem.solid.eigenvalues import Effort, Eigenpair, NotConverged, largest
-from lgf_fem.solid.families import Family
+from lgf_fem.solid.modes.eigenvalues import Eigenpair, NotConverged, SearchBudget, largest
+from lgf_fem.solid.modes.families import Family
 from lgf_fem.solid.system import System, assemble, times
 
 # By dimension. A search without a shift is given up once it has cost as much as a few more factorizations would.
-UNSHIFTED = {2: Effort(vectors=10, restarts=4), 3: Effort(vectors=10, restarts=12)}
-SHIFTED = Effort(vectors=14, restarts=100)
-# Each shift is the one before over this.
-SHIFT_STEP = 8.0
-MOST_SHIFTS = 16
-# The loads neither drive nor resist a rigid motion that gains less than this share of the integral of the stress.
-NEUTRAL = 1e-3
-# The symmetric part of a pressure's stiffness gives a lower bound. Beyond this many times that, a part may flutter
-# before it buckles, which statics cannot show, so the bound stands.
-FLUTTER = 2.0
-# The skew part changes a factor by about the square of its share of the mode's forces. Below this share it is left out.
-SLIGHT_SKEW = 0.02
-NOT_SYMMETRIC = Effort(vectors=10, restarts=6)
+UNSHIFTED = {2: SearchBudget(vectors=10, restarts=4), 3: SearchBudget(vectors=10, restarts=12)}
+SHIFTED = SearchBudget(vectors=14, restarts=100)
+UNSYMMETRIC = SearchBudget(vectors=10, restarts=6)
+
+
+@dataclass(frozen=True)
+class BucklingMethod:
+    # Each shift is the one before over this.
+    shift_ratio: float = 8.0
+    max_shifts: int = 16
+    # The loads neither drive nor resist a rigid motion that gains less than this share of the integral of the stress.
+    max_neutral_gain: float = 1e-3
+    # The symmetric part of a pressure's stiffness gives a lower bound. Beyond this many times that, a part may flutter
+    # before it buckles, which statics cannot show, so the bound stands.
+    max_over_bound: float = 2.0
+    # The skew part changes a factor by about the square of its share of the mode's forces. A smaller share is left out.
+    min_skew: float = 0.02
+
+
+METHOD = BucklingMethod()
 
 
 class Buckling:
@@ -52,7 +60,7 @@ class Buckling:
         try:
             soften = partial(times, matrix)
             gains, motions = self._rigid_gains(soften)
-            neutral = np.abs(gains) <= NEUTRAL * stress_integral
+            neutral = np.abs(gains) <= METHOD.max_neutral_gain * stress_integral
             if (gains[~neutral] > 0).any():
                 return Eigenpair(0.0, motions[-1])
             # A part that hangs is held by its load alone, so only a shifted matrix can be solved with.
@@ -72,7 +80,7 @@ class Buckling:
         return None
 
     def _rigid_gains(self, soften: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Ascending, the work that the loads do on the free motions, which turn by about a radian; and those."""
+        """The work of the loads on each free motion that turns by about a radian, ascending; and those motions."""
         motions, mesh = self.family.free_motions, self.mesh
         softened = np.array([soften(motion) for motion in motions]).reshape(motions.shape)
         gains, mixtures = mesh.ranks.comm.bcast(np.linalg.eigh(mesh.ranks.add(motions @ softened.T)))
@@ -81,8 +89,8 @@ class Buckling:
     def _by_shifts(self, soften: Callable[[Array], Array], ceiling: float, neutral: Array) -> Eigenpair | None:
         self.system.drop_factors()
         kinematics, restraints = self.family.kinematics, self.family.without(neutral)
-        for step in range(MOST_SHIFTS):
-            shift = ceiling / SHIFT_STEP**step
+        for step in range(METHOD.max_shifts):
+            shift = ceiling / METHOD.shift_ratio**step
             form = kinematics.stiffness() - constant(kinematics.dolfinx_mesh, shift) * self.softening
             shifted = System(self.mesh, form, restraints, direct=self.system.direct)
             try:
@@ -100,16 +108,17 @@ class Buckling:
 
     def _with_skew(self, soften: Callable[[Array], Array], bound: Eigenpair) -> Eigenpair:
         """A pressure that ends on a free edge has no potential, and its stiffness is not symmetric."""
-        system, ranks, skew = self.system, self.mesh.ranks, assemble(self.mesh, self.skew, "baij")
+        system, ranks = self.system, self.mesh.ranks
+        skew = assemble(self.mesh, self.skew, "baij")
         try:
             forces = system.free * bound.value * times(skew, bound.vector)
             energy = ranks.dot(bound.vector, times(system.matrix, bound.vector))
-            if ranks.dot(forces, system.inverse_times(forces)) < SLIGHT_SKEW**2 * energy:
+            if ranks.dot(forces, system.inverse_times(forces)) < METHOD.min_skew**2 * energy:
                 return bound
-            found = largest(system, lambda shape: soften(shape) + times(skew, shape), NOT_SYMMETRIC, symmetric=False)
+            found = largest(system, lambda mode: soften(mode) + times(skew, mode), UNSYMMETRIC, symmetric=False)
         except NotConverged:
             return bound
         finally:
             skew.destroy()
-        is_near = 1 / FLUTTER < found.value * bound.value < 1
+        is_near = 1 / METHOD.max_over_bound < found.value * bound.value < 1
         return Eigenpair(1 / found.value, found.vector) if is_near else bound

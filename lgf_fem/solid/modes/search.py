@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgf_fem.core.ranks import Array
-from lgf_fem.solid.buckling import Buckling
-from lgf_fem.solid.eigenvalues import Effort, Eigenpair, NotConverged, largest
-from lgf_fem.solid.families import Family, families
+from lgf_fem.solid.modes.buckling import Buckling
+from lgf_fem.solid.modes.eigenvalues import Eigenpair, NotConverged, SearchBudget, largest
+from lgf_fem.solid.modes.families import Family, families
 from lgf_fem.solid.statics import Statics
 from lgf_fem.solid.system import System, assemble, times
 
-FOR_FREQUENCY = Effort(vectors=6, restarts=500)
+FREQUENCY_BUDGET = SearchBudget(vectors=6, restarts=500)
 # Buckling is ruled out up to the load that gives this strain, beyond which linear theory means nothing.
-LARGEST_STRAIN = 0.2
+MAX_STRAIN = 0.2
 # And at least up to this many times the load.
-LEAST_CEILING = 10.0
+MIN_CEILING = 10.0
+NOT_HELD = "Nothing holds the whole part against some rigid motion. Its frequency leaves that out."
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class _VibrationSearch(_Search):
     def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
         """The largest eigenvalue of  M x = m K x  is  1 / (2 pi frequency)^2."""
         ranks, rigid = self.mesh.ranks, family.free_motions
-        added = np.repeat(self.physics.loads.point_masses(), system.width)
+        added = np.repeat(self.physics.loads.point_masses(), system.block_size)
         if not (self.physics.settings.material.density or ranks.any(added * system.free)):
             return None
         matrix = assemble(self.mesh, family.kinematics.mass(), "baij")
@@ -124,13 +125,11 @@ class _VibrationSearch(_Search):
             return shape - mobility @ ranks.add(momenta @ shape) @ rigid if len(rigid) else shape
 
         try:
-            found = largest(system, lambda shape: mass(without_momentum(shape)), FOR_FREQUENCY)
+            found = largest(system, lambda shape: mass(without_momentum(shape)), FREQUENCY_BUDGET)
         finally:
             matrix.destroy()
         if len(rigid):
-            self.mesh.notes.info(
-                "Nothing holds the whole part against some rigid motion. Its frequency leaves that out."
-            )
+            self.mesh.notes.info(NOT_HELD)
         if found.value <= 0:
             return None
         return Eigenpair(1 / (2 * np.pi * found.value**0.5), without_momentum(found.vector))
@@ -153,10 +152,8 @@ class _BucklingSearch(_Search):
         super().__init__(statics)
         physics, ranks = self.physics, self.mesh.ranks
         self.case, self.state = case, state
-        tensors = np.concatenate(
-            [physics.stress_tensors(one) for one in physics.engine.gradients(state, physics.block_size)]
-        )
-        stresses = np.linalg.norm(tensors, axis=(1, 2))
+        batches = physics.engine.gradients(state, physics.block_size)
+        stresses = np.linalg.norm(np.concatenate([physics.stress_tensors(one) for one in batches]), axis=(1, 2))
         self.stress_integral = physics.thickness * ranks.dot(stresses, self.mesh.volumes)
         self.strain = ranks.max(stresses) / physics.settings.material.young
         self.is_needed = self.strain > 0
@@ -170,7 +167,7 @@ class _BucklingSearch(_Search):
             return None
         self.statics.set_state(self.state)
         to_beat = np.inf if self.lowest is None else self.lowest.value
-        ceiling = max(LARGEST_STRAIN / self.strain, LEAST_CEILING) if self.lowest is None else to_beat
+        ceiling = max(MAX_STRAIN / self.strain, MIN_CEILING) if self.lowest is None else to_beat
         # Where one family has no mode, as under tension, its mirror images seldom have one.
         shifted = bool(family.crossed) and self.ruled_out_to < np.inf
         found = Buckling(family, system, self.case).lowest(ceiling, to_beat, self.stress_integral, shifted=shifted)

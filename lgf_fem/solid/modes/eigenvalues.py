@@ -4,9 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import lgf_fem.backend  # noqa: F401
-
-# isort: split
 from petsc4py import PETSc
 
 from lgf_fem.core.ranks import Array
@@ -21,7 +18,7 @@ class NotConverged(Exception):
 
 
 @dataclass(frozen=True)
-class Effort:
+class SearchBudget:
     """Convergence is tested at each restart, which keeps half of the vectors."""
 
     vectors: int
@@ -55,18 +52,20 @@ class _Inverse:
             image.set(0.0)
 
 
-def largest(system: System, product: Callable[[Array], Array], effort: Effort, *, symmetric: bool = True) -> Eigenpair:
+def largest(
+    system: System, product: Callable[[Array], Array], budget: SearchBudget, *, symmetric: bool = True
+) -> Eigenpair:
     """`product` multiplies by A. If that is not symmetric, a complex eigenvalue counts as not converged."""
     from slepc4py import SLEPc
 
     comm, inverse = system.mesh.ranks.comm, _Inverse(system)
     operator = PETSc.Mat().createPython(system.matrix.getSizes(), _OnFreeUnknowns(system, product), comm)
-    problem, vector = SLEPc.EPS().create(comm), system.arbitrary()
+    problem, vector = SLEPc.EPS().create(comm), system.start_vector()
     problem.setOperators(operator, system.matrix)
     problem.setProblemType(SLEPc.EPS.ProblemType.GHEP if symmetric else SLEPc.EPS.ProblemType.PGNHEP)
     problem.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    problem.setDimensions(1, effort.vectors)
-    problem.setTolerances(TOLERANCE, effort.restarts)
+    problem.setDimensions(1, budget.vectors)
+    problem.setTolerances(TOLERANCE, budget.restarts)
     problem.setPurify(False)
     # SLEPc would drop the factors along with a solver that it was given, so it gets one that only calls ours.
     solver = problem.getST().getKSP()
@@ -83,5 +82,5 @@ def largest(system: System, product: Callable[[Array], Array], effort: Effort, *
             raise NotConverged
         return Eigenpair(value.real, vector.array_r.copy())
     finally:
-        for thing in (problem, operator, vector):
-            thing.destroy()
+        for handle in (problem, operator, vector):
+            handle.destroy()

@@ -10,10 +10,10 @@ from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.surface import Surface
 
 # The most rows of triangles along an extruded side.
-MOST_LAYERS = 40
+MAX_LAYERS = 40
 
 
-def shell(
+def closed_surface(
     points: Array, cells: Indices, frame: Frame, mirrors: Sequence[tuple[int, float]], thickness: float, slack: float
 ) -> Surface:
     """A mirror is one of the mesh's axes and a coordinate, which nodes on it meet within `slack`."""
@@ -36,7 +36,7 @@ def _mirrored(points: Array, cells: Indices, axis: int, position: float, slack: 
 
 def _extruded(points: Array, cells: Indices, frame: Frame, thickness: float) -> tuple[Array, Indices]:
     rim, count = simplices.boundary(cells), len(points)
-    layers = int(np.clip(round(thickness / np.median(simplices.sizes(points[rim]))), 1, MOST_LAYERS))
+    layers = int(np.clip(round(thickness / np.median(simplices.sizes(points[rim]))), 1, MAX_LAYERS))
     heights = np.linspace(0, thickness, layers + 1)[:, None, None] * np.eye(3)[frame.across[0]]
     start, end = (rim + count * np.arange(layers)[:, None, None]).reshape(-1, 2).T
     sides = np.c_[start, end, end + count], np.c_[start, end + count, start + count]

@@ -19,15 +19,21 @@ from lgf_fem.physics.elasticity import von_mises
 from lgf_fem.solid.analysis_model import AnalysisModel
 from lgf_fem.solid.singularities import INNER_CORNER
 
-# A section is hidden if all of it is within so many times the distance at which stress is judged.
-HIDDEN_WITHIN = 2.0
-# Necks are sought at so many of the most stressed points of inner corners, on so many planes around each edge.
-MAX_CORNER_POINTS = 16
-PLANES = 18
-# Further planes aim at so many of the nearest other corners, since a neck between two slits is missed by any other.
-MAX_AIMS = 4
-# The planes pass the corner on either side, by this share of the distance.
-OFFSET = 1e-4
+
+@dataclass(frozen=True)
+class SectionSearch:
+    # A section is hidden if all of it is within so many times the distance at which stress is judged.
+    max_distances: float = 2.0
+    # Necks are sought at so many of the most stressed points of inner corners, on so many planes around each edge.
+    max_corner_points: int = 16
+    planes: int = 18
+    # Further planes aim at so many of the nearest other corners, since any other misses a neck between two slits.
+    max_aims: int = 4
+    # The planes pass the corner on either side, by this share of the distance.
+    offset: float = 1e-4
+
+
+SEARCH = SectionSearch()
 
 
 @dataclass(frozen=True)
@@ -63,21 +69,17 @@ def beam_stress(section: Array, points: Array, forces: Array) -> tuple[float, fl
 
 
 class Sections:
-    """On one rank. Forces are by the points of the specimen's grid."""
+    """On one rank. Forces are by the points of the model's grid."""
 
-    def __init__(self, analysis_model: AnalysisModel, thickness: float) -> None:
-        self.analysis_model, self.thickness, self.singularities = (
-            analysis_model,
-            thickness,
-            analysis_model.singularities,
-        )
-        self.tree = KDTree(analysis_model.grid.points)
-        self.reach = HIDDEN_WITHIN * self.singularities.distance
+    def __init__(self, model: AnalysisModel, thickness: float) -> None:
+        self.model, self.thickness, self.singularities = model, thickness, model.singularities
+        self.tree = KDTree(model.grid.points)
+        self.reach = SEARCH.max_distances * self.singularities.distance
 
     def nominal(self, section: Array, points: Array, forces: Array) -> tuple[float, float, Array]:
         """As `beam_stress`, for the whole of a section that a plane of symmetry halves."""
-        design_space = self.analysis_model.design_space
-        for axis, position in (plane.among(design_space.frame.axes) for plane in self.analysis_model.settings.symmetry):
+        design_space = self.model.design_space
+        for axis, position in (plane.among(design_space.frame.axes) for plane in self.model.settings.symmetry):
             gaps = np.abs(section[..., axis] - position)
             if gaps.min() <= design_space.slack < gaps.max():
                 flip = 1 - 2 * np.eye(design_space.dimension)[axis]
@@ -87,7 +89,7 @@ class Sections:
 
     def at_patches(self, forces: Array) -> Iterator[Nominal]:
         """From the forces by which the part answers its loads and supports."""
-        points = self.analysis_model.grid.points
+        points = self.model.grid.points
         for place in self.singularities.places:
             if place.patch is None:
                 continue
@@ -103,13 +105,13 @@ class Sections:
     def _points_on(self, facets: Array) -> Indices:
         """With those on curved edges, and in the middle of a brick's face."""
         nearby = np.flatnonzero(self.singularities.distances <= 2 * self.reach)
-        distances, nearest, _ = Nearest(facets)(self.analysis_model.grid.points[nearby])
+        distances, nearest, _ = Nearest(facets)(self.model.grid.points[nearby])
         widths = simplices.sizes(facets) ** (1 / (facets.shape[1] - 1))
         return nearby[distances < 0.1 * widths[nearest]]
 
     def at_necks(self, points: Array, tensors: Array) -> Iterator[Nominal]:
         """The narrowest beside each of the most stressed inner corners, from samples of the stress."""
-        offset = OFFSET * self.singularities.distance
+        offset = SEARCH.offset * self.singularities.distance
         for edges in (place.corners for place in self.singularities.places if place.cause == INNER_CORNER):
             stress_at = NearestNDInterpolator(points, tensors)
             cells = _CellsNearCorners(self, Nearest(edges), stress_at)
@@ -122,7 +124,7 @@ class Sections:
     def _hottest(self, edges: Array, stresses: Array) -> list[Array]:
         """No two are within the distance of each other."""
         centres, left, chosen = edges.mean(axis=1), stresses.copy(), list[Array]()
-        while len(chosen) < MAX_CORNER_POINTS and left.max() > 0:
+        while len(chosen) < SEARCH.max_corner_points and left.max() > 0:
             chosen.append(edges[hottest := left.argmax()])
             left[np.linalg.norm(centres - centres[hottest], axis=1) < self.singularities.distance] = 0
         return chosen
@@ -134,8 +136,8 @@ def _normals_around(edge: Array, others: Array, reach: float) -> Array:
     ways = others - edge.mean(axis=0)
     lengths, aims = np.linalg.norm(ways, axis=1), ways @ across.T
     is_opposite = (lengths < 2 * reach) & (np.linalg.norm(aims, axis=1) > 0.9 * lengths)
-    aims = aims[is_opposite][np.argsort(lengths[is_opposite])[:MAX_AIMS]]
-    angles = np.r_[np.pi * np.arange(PLANES) / PLANES, np.arctan2(aims[:, 0], -aims[:, 1])]
+    aims = aims[is_opposite][np.argsort(lengths[is_opposite])[: SEARCH.max_aims]]
+    angles = np.r_[np.pi * np.arange(SEARCH.planes) / SEARCH.planes, np.arctan2(aims[:, 0], -aims[:, 1])]
     return np.c_[np.cos(angles), np.sin(angles)] @ across
 
 
@@ -143,28 +145,24 @@ class _CellsNearCorners:
     """The part's simplices that may reach near an inner corner, and the forces that each exerts on its corners."""
 
     def __init__(self, sections: Sections, corners: Nearest, stress_at: Callable[[Array], Array]) -> None:
-        self.sections, self.corners, self.reach, analysis_model = (
-            sections,
-            corners,
-            sections.reach,
-            sections.analysis_model,
-        )
-        self.points, rows = simplices.compact(
-            analysis_model.points, self._near(analysis_model.points, analysis_model.cells)
-        )
-        self.cells, dimension = rows, self.points.shape[1]
-        self.in_grid, self.is_held = sections.tree.query(self.points)[1], np.zeros(len(self.points), dtype=bool)
+        model = sections.model
+        self.sections, self.corners, self.reach = sections, corners, sections.reach
+        self.points, self.cells = simplices.compact(model.points, self._near(model.points, model.cells))
+        self.in_grid = sections.tree.query(self.points)[1]
+        self.is_held = np.zeros(len(self.points), dtype=bool)
         for place in sections.singularities.places:
             if place.cause != INNER_CORNER:
                 region = Nearest(place.corners if place.patch is None else place.patch)
-                self.is_held |= region.distances(self.points) <= analysis_model.design_space.slack
+                self.is_held |= region.distances(self.points) <= model.design_space.slack
+        dimension = self.points.shape[1]
         self.edges = np.array(list(combinations(range(dimension + 1), 2)))
-        ends = self.points[rows]
+        ends = self.points[self.cells]
         # A simplex of a brick has the mean stress of the middles of its edges.
-        is_own_cell = analysis_model.grid.shape in ("triangle", "tetrahedron")
+        is_own_cell = model.grid.shape in ("triangle", "tetrahedron")
         places = ends.mean(axis=1, keepdims=True) if is_own_cell else ends[:, self.edges].mean(axis=2)
         stresses = stress_at(places)[..., :dimension, :dimension]
-        slopes = np.linalg.inv(np.concatenate([ends - ends[:, :1], np.ones((*rows.shape, 1))], axis=2))[:, :dimension]
+        # The gradients of the linear shape functions.
+        slopes = np.linalg.inv(np.dstack([ends - ends[:, :1], np.ones(self.cells.shape)]))[:, :dimension]
         self.forces = np.einsum("c,cab,cbi->cia", simplices.sizes(ends), stresses.mean(axis=1), slopes)
 
     def _near(self, points: Array, cells: Indices) -> Indices:

@@ -8,12 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-import lgf_fem.backend  # noqa: F401
-
-# isort: split
 import dolfinx
+import numpy as np
 import ufl
 
 from lgf_fem.backends import SlidingSupports
@@ -48,8 +44,9 @@ class Continuum:
 
     def __init__(self, statics: Statics) -> None:
         self.statics, self.physics, self.mesh = statics, statics.elasticity, statics.mesh
-        self.dolfinx_mesh, self.width = self.mesh.dolfinx_mesh, self.physics.block_size + self.is_out_of_plane
-        space = space_on(self.dolfinx_mesh, self.width)
+        self.dolfinx_mesh = self.mesh.dolfinx_mesh
+        self.block_size = self.physics.block_size + self.is_out_of_plane
+        space = space_on(self.dolfinx_mesh, self.block_size)
         self.u, self.v = ufl.TrialFunction(space), ufl.TestFunction(space)
 
     def stiffness(self) -> Any:
@@ -61,9 +58,8 @@ class Continuum:
 
     def stress_stiffness(self) -> Any:
         """Of the state that `statics` is set to."""
-        stress = constant(self.dolfinx_mesh, self.physics.thickness) * self.physics.flux(
-            self.dolfinx_mesh, self.statics.state
-        )
+        mesh = self.dolfinx_mesh
+        stress = constant(mesh, self.physics.thickness) * self.physics.flux(mesh, self.statics.state)
         return ufl.inner(ufl.grad(self.u) * stress, ufl.grad(self.v)) * ufl.dx
 
     def load_stiffness(self, case: str) -> tuple[Any, Any] | None:
@@ -86,16 +82,17 @@ class Continuum:
     @cached_property
     def _pressures(self) -> list[_Pressure]:
         loads = enumerate(self.physics.settings.loads)
-        return [self._pressure(load, f"problem.loads[{index}].where") for index, load in loads if load.pressure]
+        following = [(index, load) for index, load in loads if load.kind.follows_surface and load.value]
+        return [self._pressure(load, f"problem.loads[{index}].where") for index, load in following]
 
     def _pressure(self, load: Load, key: str) -> _Pressure:
         """On a facet that its region cuts, it is spread over the whole facet."""
         engine, topology, cells = self.physics.engine, self.dolfinx_mesh.topology, len(self.mesh.cells)
-        assert isinstance(engine, MeshEngine) and load.where is not None and load.pressure is not None
+        assert isinstance(engine, MeshEngine) and load.where is not None
         patch = engine.selections.surface(load.where, key)
         shares = np.bincount(patch.behind, patch.held_shares, cells) / np.bincount(patch.behind, None, cells).clip(1)
         value = dolfinx.fem.Function(dolfinx.fem.functionspace(self.dolfinx_mesh, ("DG", 0)))
-        value.x.array[value.function_space.dofmap.list[:, 0]] = self.physics.thickness * load.pressure * shares
+        value.x.array[value.function_space.dofmap.list[:, 0]] = self.physics.thickness * load.value * shares
         topology.create_connectivity(topology.dim, topology.dim - 1)
         facets = dolfinx.mesh.exterior_facet_indices(topology)[np.sort(patch.entities)]
         domain = dolfinx.fem.compute_integration_domains(dolfinx.fem.IntegralType.exterior_facet, topology, facets)
@@ -108,7 +105,7 @@ class Continuum:
 
     def rigid_motions(self, points: Array) -> Array:
         """Indexed by motion, node and unknown. None of them depends on the unit of length, until it is `scaled`."""
-        return rigid_motions(points, self.width)
+        return rigid_motions(points, self.block_size)
 
     def scaled(self, motions: Array, size: float) -> Array:
         """Rigid motions as values of the unknowns, if their points were given as shares of a `size`."""
@@ -116,7 +113,7 @@ class Continuum:
 
     def displacements(self, unknowns: Array) -> Array:
         """A row for each node, along the file's axes."""
-        return self.mesh.frame.file_vectors(unknowns.reshape(-1, self.width))
+        return self.mesh.frame.file_vectors(unknowns.reshape(-1, self.block_size))
 
 
 class Plate(Continuum):
@@ -156,17 +153,15 @@ class Plate(Continuum):
         for index in across or supports.each:
             fixed[supports.each[index][0], 2] = True
         springs = None if flat.springs is None else np.pad(flat.springs, ((0, 0), (0, 1)))
-        sliding_supports = flat.sliding_supports and SlidingSupports(
-            flat.sliding_supports.nodes, np.pad(flat.sliding_supports.projectors, ((0, 0), (0, 1), (0, 1)))
-        )
-        return Restraints(fixed, springs, sliding_supports)
+        if (sliding := flat.sliding_supports) is not None:
+            sliding = SlidingSupports(sliding.nodes, np.pad(sliding.projectors, ((0, 0), (0, 1), (0, 1))))
+        return Restraints(fixed, springs, sliding)
 
     def _holds_across(self, support: Support) -> bool:
         """A clamp and a pin do. A roller does not, unless its components name the axis across the plane."""
         if support.components is None:
             return support.kind != "frictionless"
-        named, in_plane = set(support.components.lower()), set(self.mesh.frame.letters)
-        return not named < in_plane
+        return not set(support.components.lower()) < set(self.mesh.frame.letters)
 
     def rigid_motions(self, points: Array) -> Array:
         motions = np.zeros((3, len(points), 3))
@@ -180,7 +175,7 @@ class Plate(Continuum):
 
     def displacements(self, unknowns: Array) -> Array:
         """Those of the sheet's upper face."""
-        frame, rows = self.mesh.frame, unknowns.reshape(-1, self.width)
+        frame, rows = self.mesh.frame, unknowns.reshape(-1, self.block_size)
         moved = frame.file_vectors(3**0.5 * rows[:, :2])
         moved[:, frame.across[0]] = rows[:, 2]
         return moved

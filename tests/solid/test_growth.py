@@ -87,7 +87,7 @@ def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
     assert verified(tie, grow=True)["volume"] == pytest.approx(grown["volume"], rel=1e-9)
     (tie / "growth.npz").rename(tmp_path / "aside")
     with pytest.raises(InputError, match="this file is gone"):
-        Design(tie).carved()
+        Design(tie).solid_mesh()
     (tmp_path / "aside").rename(tie / "growth.npz")
     (tmp_path / "tie.toml").write_text(TIE)
     run(tmp_path / "tie.toml", tie, resume=True, optimizer__max_solves=43, optimizer__tolerance=0.0)
@@ -142,18 +142,18 @@ def test_growth_keeps_out_of_walls_void_and_itself(tmp_path):
     changes |= {"problem__void": {"x": [0.75, 1.25], "z": [0.25, 0.75]}, "optimizer__max_solves": 50}
     changes |= {"problem__loads": [{"where": {"x": 2.0, "y": [0.4, 0.6], "z": [0.4, 0.6]}, "force": [0, 0, -1.0]}]}
     design = Design(run("block", tmp_path / "run", **changes))
-    carved = design.carved()
-    part, grower = carved.part, carved.grower(design.settings)
+    solid = design.solid_mesh()
+    part, grower = solid.part, solid.grower(design.settings)
     for done in range(8):
         part = grower.step(part, part.points, np.ones(len(part.points)), done)
 
     def in_void(points):
         return np.all(np.abs(points[:, ::2] - [1.0, 0.5]) < 0.25, axis=1)
 
-    assert part.volume > 1.4 * carved.part.volume and simplices.volumes(part.points[part.cells]).min() > 0
+    assert part.volume > 1.4 * solid.part.volume and simplices.volumes(part.points[part.cells]).min() > 0
     assert np.all((part.points > -1e-9) & (part.points < np.add([2, 1, 1], 1e-9)))
     designed = np.unique(part.facets.rows[part.face_of == FREE])
-    assert not np.any(in_void(part.points[designed]) & ~in_void(carved.part.points[designed]))
+    assert not np.any(in_void(part.points[designed]) & ~in_void(solid.part.points[designed]))
     assert np.abs(part.points[part.marked(1)] - [2.0, 0.5, 0.5]).max() < 0.1 + 1e-9
     assert simplices.sizes(part.points[part.marked(1)]).sum() == pytest.approx(0.04)
     samples = np.random.default_rng(0).uniform(0, [2, 1, 1], (20_000, 3))

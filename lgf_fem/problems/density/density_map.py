@@ -11,13 +11,10 @@ from lgf_fem.problems.density.carriers import CellDensity, NodalDensity
 from lgf_fem.problems.density.filters import Chain, Cone, Filter, Helmholtz
 from lgf_fem.problems.density.projection import project
 from lgf_fem.problems.density.rules import rules_of
-from lgf_fem.problems.density.rules.base import Shaping, Site, Softness
+from lgf_fem.problems.density.rules.base import RuleSite, Shaping, Softness
 from lgf_fem.problems.density.rules.linking import Linking
 from lgf_fem.problems.density.settings import DesignSettings
-from lgf_fem.problems.density.whole import Whole
-
-# Without a filter_radius, in cells.
-RADIUS = 2.0
+from lgf_fem.problems.density.whole import WholeDesign
 
 
 class DensityMap:
@@ -32,7 +29,7 @@ class DensityMap:
         on_nodes: bool = False,
         loaded_nodes: Mask | None = None,
     ) -> None:
-        """`loaded` and `held` are as in `Site`."""
+        """`loaded` and `held` are as in `RuleSite`."""
         mesh = engine.mesh
         self.settings, self.ranks = settings, mesh.ranks
         # As shares of the mesh.
@@ -45,7 +42,7 @@ class DensityMap:
             raise InputError("problem.solid and problem.void overlap. A cell can only be one of them.")
         if settings.void is not None and loaded_nodes is not None:
             void &= ~_under_loads(engine, settings.void, void, loaded_nodes)
-        self.site = site = Site(engine, Whole(mesh), mirrors, solid, void, loaded, held)
+        self.site = site = RuleSite(engine, WholeDesign(mesh), mirrors, solid, void, loaded, held)
         self.rules = rules_of(settings.manufacturing, site)
         self.solid, self.void, self.free = site.solid, site.void, site.free
         self._cells = CellDensity(self.volumes, self.solid, self.free, self.ranks)
@@ -54,11 +51,10 @@ class DensityMap:
         self.filter = self._filter(engine, mirrors)
 
     def _filter(self, engine: Engine, mirrors: list[Mirror]) -> Filter:
-        settings = self.settings
-        radius = RADIUS * engine.mesh.cell_size if settings.filter_radius is None else settings.filter_radius
+        radius = self.settings.radius_on(engine.mesh.cell_size)
         smoothing = Filter()
         if radius > 0:
-            cone = settings.filter == "cone"
+            cone = self.settings.filter == "cone"
             smoothing = Cone(engine, self.volumes, radius, mirrors) if cone else Helmholtz(engine, radius)
         links = [rule for rule in self.rules if isinstance(rule, Linking)]
         return Chain([smoothing, *links]) if links else smoothing

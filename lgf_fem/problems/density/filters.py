@@ -1,20 +1,12 @@
 """Density filters. Both are linear and keep a uniform field, and `radius` means the same for both."""
 
-from typing import Protocol
-
 from lgf_fem.backends import Engine, Mirror
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.tape import Pullback
 
 
-class Linear(Protocol):
-    def apply(self, x: Array) -> Array: ...
-
-    def transpose(self, seed: Array) -> Array: ...
-
-
 class Filter:
-    """The identity, and the stage that every filter is."""
+    """A linear map as a stage of the tape. This base class is the identity."""
 
     def apply(self, x: Array) -> Array:
         return x
@@ -27,7 +19,7 @@ class Filter:
 
 
 class Chain(Filter):
-    def __init__(self, links: list[Linear]) -> None:
+    def __init__(self, links: list[Filter]) -> None:
         self.links = links
 
     def apply(self, x: Array) -> Array:

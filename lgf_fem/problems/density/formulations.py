@@ -150,7 +150,7 @@ COST = MaterialCost()
 MIN_UNIFORM_START = 0.3
 MIN_GIVEN_START = 0.02
 # At the end, this share of a solid region's cells may break a rule.
-MAX_BROKEN_SHARE = 0.003
+MAX_UNMET_DEMAND = 0.003
 
 
 class Dilated(Formulation):
@@ -225,9 +225,9 @@ class Dilated(Formulation):
         elif settings.volume_fraction is not None:
             posed.append(cost.times(1 / settings.volume_fraction, plus=-1.0))
         # A rule may not take away the solid regions, so what it demands of them is a constraint.
-        for marks in (carrier.touching(rule.demands) for rule in self.density_map.shaping if rule.demands is not None):
-            shares = marks / ranks.sum(marks)
-            missing = 1 - ranks.dot(shares, sharp) - MAX_BROKEN_SHARE**context.progress
+        for demanded in (carrier.touching(one.demands) for one in self.density_map.shaping if one.demands is not None):
+            shares = demanded / ranks.sum(demanded)
+            missing = 1 - ranks.dot(shares, sharp) - MAX_UNMET_DEMAND**context.progress
             posed.append(ResponseValue(missing, -pullback(shares)))
         posed = [replace(one, sensitivity=_rows(one.sensitivity, len(shaped))) for one in posed]
         return Posed(posed, *self.move_limit.at(context, max(one.exact for one in posed[1:])))

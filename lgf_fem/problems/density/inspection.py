@@ -11,47 +11,45 @@ from lgf_fem.core.ranks import Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.serial_mesh import SHAPES, fingerprints
 from lgf_fem.problems.density.density_map import DensityMap
-from lgf_fem.problems.density.rules.base import Site
+from lgf_fem.problems.density.rules.base import RuleSite
 
-# A rule is missed if more than this share of the material breaks it.
-BROKEN = 0.005
+# A design fails if more than this share of its material breaks a rule.
+MAX_BROKEN_SHARE = 0.005
 
 
 def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], list[Note]]:
     """The metrics, and what the user should know."""
-    ranks, volumes, notes = density_map.ranks, density_map.volumes, Notes()
-    pieces, voids = (_count_on_mesh if density_map.site.whole.lattice is None else _count_on_lattice)(
-        density_map.site, solid
-    )
+    ranks, volumes, site = density_map.ranks, density_map.volumes, density_map.site
+    notes = Notes()
+    pieces, voids = _count_on_mesh(site, solid) if site.whole.lattice is None else _count_on_lattice(site, solid)
     metrics: dict[str, float] = {"pieces": pieces}
-    if density_map.site.engine.mesh.dimension == 3:
+    if site.engine.mesh.dimension == 3:
         metrics["enclosed_voids"] = voids
         if voids and density_map.rules:
             text = f"The design encloses {voids} void{'s' * (voids > 1)}, from which no powder, core or chip gets out."
-            notes.add(
-                Note.warning(text) if density_map.settings.manufacturing.given("draw", "overhang") else Note(text)
-            )
+            is_trapped = density_map.settings.manufacturing.given("draw", "overhang")
+            notes.add(Note.warning(text) if is_trapped else Note(text))
     if pieces > 1 and (density_map.rules or density_map.settings.is_gradual):
         notes.fail(f"Cut at a density of 0.5, the design is {pieces} separate pieces.")
     material = ranks.sum(volumes[solid]) or 1.0
     for rule in density_map.rules:
         broken = rule.broken(solid)
         metrics[f"breaks_{rule.name}"] = share = ranks.sum(volumes[broken]) / material
-        if share > BROKEN:
+        if share > MAX_BROKEN_SHARE:
             kept = ranks.sum(volumes[broken & density_map.solid]) / material
             cause = f" Of these, {kept / share:.0%} lie in problem.solid." * (kept > 0)
             notes.fail(f"{rule.key}: {share:.1%} of the solid cells {rule.breach}.{cause}")
     return metrics, notes
 
 
-def _count_on_lattice(site: Site, solid: Mask) -> tuple[int, int]:
+def _count_on_lattice(site: RuleSite, solid: Mask) -> tuple[int, int]:
     whole, lattice = site.whole, site.whole.lattice
     assert lattice is not None
-    places, solid = whole.places, whole.gather(solid)
+    indices, solid = whole.indices, whole.gather(solid)
 
     def count() -> tuple[int, int]:
         grid = np.zeros(lattice.counts[::-1], dtype=np.int8)
-        grid.ravel()[places] = np.where(solid, 1, 2)
+        grid.ravel()[indices] = np.where(solid, 1, 2)
         # The outside, which is 0, lies all round, but not beyond a plane of symmetry.
         margins, middle = np.ones((grid.ndim, 2), dtype=int), np.mean(lattice.bounds(), axis=0)
         for axis, position in site.mirrors:
@@ -66,7 +64,7 @@ def _count_on_lattice(site: Site, solid: Mask) -> tuple[int, int]:
     return whole.ranks.on_root(count)
 
 
-def _count_on_mesh(site: Site, solid: Mask) -> tuple[int, int]:
+def _count_on_mesh(site: RuleSite, solid: Mask) -> tuple[int, int]:
     import basix
 
     whole, mesh = site.whole, site.engine.mesh
@@ -78,8 +76,8 @@ def _count_on_mesh(site: Site, solid: Mask) -> tuple[int, int]:
         sides = np.array(basix.topology(basix.CellType[mesh.shape])[mesh.dimension - 1])
         facets = corners[:, sides].reshape(-1, sides.shape[1])
         order = np.argsort(keys := fingerprints(facets))
-        twins = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
-        one, other = order[twins], order[twins + 1]
+        shared = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
+        one, other = order[shared], order[shared + 1]
         is_outer = np.ones(len(facets), dtype=bool)
         is_outer[one] = is_outer[other] = False
         for nodes in planes:

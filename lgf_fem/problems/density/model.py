@@ -76,7 +76,7 @@ class DensityModel[States](TapedModel[Solution[States]]):
     def respond(
         self, density: Array, penalty: float, context: Context
     ) -> tuple[list[ResponseValue], list[Adaptive], States]:
-        """Solve. Returns the objective and each violation, the updates for the next solve, and what else is to be kept."""
+        """Solve. Returns the objective and each violation, the updates for the next solve, and what is to be kept."""
 
     def _solve(self, shaped: Array, context: Context) -> tuple[Array, Pullback]:
         density, penalty = self.formulation.density(shaped, context), self.formulation.parameters(context).penalty

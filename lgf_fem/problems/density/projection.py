@@ -3,7 +3,7 @@
     y = (tanh(b t) + tanh(b (x - t))) / (tanh(b t) + tanh(b (1 - t)))
 
 The threshold t is whatever leaves the volume unchanged. So the volume constraint stays linear in the
-design, and no rise of the sharpness b breaks it.
+design, and no rise of beta, b, breaks it.
 """
 
 from functools import cache
@@ -18,7 +18,7 @@ from lgf_fem.optim.tape import Pullback
 
 
 def project(x: Array, beta: float, volumes: Array, ranks: Ranks) -> tuple[Array, Pullback]:
-    """Cells that are not part of the design have volume 0. A sharpness of 0 changes nothing."""
+    """Cells that are not part of the design have volume 0. A beta of 0 changes nothing."""
     if beta == 0:
         return x, lambda seed: seed
     whole, material = ranks.sum(volumes), ranks.dot(volumes, x)
@@ -42,11 +42,12 @@ def project(x: Array, beta: float, volumes: Array, ranks: Ranks) -> tuple[Array,
         y[batch] = (low + middle) / (low + high)
         slope[batch] = beta / (low + high) * (1 - middle**2)
         drift[batch] = beta / (low + high) * (middle**2 - low**2 - y[batch] * (high**2 - low**2))
-    response = ranks.dot(volumes, drift)
+    # The threshold moves with x so that the volume stays, by the implicit function theorem.
+    volume_drift = ranks.dot(volumes, drift)
 
     def pullback(seed: Array) -> Array:
-        price = ranks.dot(seed, drift) / response if crossing and response else 0.0
-        return assemble(len(x), lambda at: slope[at] * seed[at] + price * volumes[at] * (1 - slope[at]))
+        multiplier = ranks.dot(seed, drift) / volume_drift if crossing and volume_drift else 0.0
+        return assemble(len(x), lambda at: slope[at] * seed[at] + multiplier * volumes[at] * (1 - slope[at]))
 
     return y, pullback
 
@@ -65,7 +66,7 @@ def project_at(x: Array, beta: float, threshold: float = 0.5) -> tuple[Array, Pu
 
 
 def softened(density: Array, beta: float, softer: float) -> Array:
-    """What `project_at` would have given at a lower sharpness. Passive cells keep their 0 or 1."""
+    """What `project_at` would have given at a lower beta. Passive cells keep their 0 or 1."""
     middle = ((2 * density.astype(float) - 1) * tanh(beta / 2)).clip(-1 + 1e-9, 1 - 1e-9)
     soft = project_at(0.5 + np.arctanh(middle) / beta, softer)[0]
     return np.where((density == 0) | (density == 1), density, soft).astype(density.dtype)

@@ -5,15 +5,16 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from lgf_fem.core.settings import File, NonNegative, Positive, Range, Section, Shorthand, Vector, setting
+from lgf_fem.core.settings import ONE_OR_MORE, File, NonNegative, Positive, Range, Section, Shorthand, Vector, setting
 from lgf_fem.geometry.settings import DesignSpaceSettings, Plane
 from lgf_fem.problems.base import ProblemSettings
 
-# The beta that `projection = true` ends on: usually, under a gradual continuation, and under a limit on stress, which
-# steps in the boundary would falsify.
+# The beta that `projection = true` ends on.
 BETA = 64.0
 GRADUAL_BETA = 32.0
+# A stress needs a softer boundary, since steps in that would falsify it.
 STRESS_BETA = 20.0
+DEFAULT_RADIUS_CELLS = 2.0
 
 type Axis = Literal["x", "y", "z"]
 type Direction = Literal["+x", "-x", "+y", "-y", "+z", "-z"]
@@ -38,10 +39,6 @@ def _upwards(value: Any) -> Any:
     return f"+{value.lower()}" if isinstance(value, str) and len(value) == 1 else _lower_case(value)
 
 
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, dict) else value
-
-
 def _as_table(value: Any) -> Any:
     return {"direction": value} if isinstance(value, str) else value
 
@@ -64,7 +61,7 @@ class Overhang(Section):
 
 class Manufacturing(Section):
     min_size: Positive | None = setting("The design is a union of balls of this diameter. At least two cells.")
-    mirror: Annotated[list[Plane], Shorthand(_as_list, is_list=True)] = setting(
+    mirror: Annotated[list[Plane], ONE_OR_MORE] = setting(
         "Planes that the design is symmetric about, such as `{ x = 0.5 }`. The loads need not be.", []
     )
     cyclic: Cyclic | None = setting("The design repeats about an axis.")
@@ -87,8 +84,8 @@ class Manufacturing(Section):
         directions = {"draw": self.draw, "overhang": self.overhang and self.overhang.direction}
         for key, direction in directions.items():
             if direction and len(direction) == 2 and direction[1] in mirrored:
-                mend = f"Write draw = '{direction[1]}' for two dies." if key == "draw" else "Leave one out."
-                raise ValueError(f"{key} has a top and a bottom along {direction[1]}, which mirror would swap. {mend}")
+                fix = f"Write draw = '{direction[1]}' for two dies." if key == "draw" else "Leave one out."
+                raise ValueError(f"{key} has a top and a bottom along {direction[1]}, which mirror would swap. {fix}")
         if self.cyclic is not None:
             self._require_along(self.cyclic, directions | {"extrude": self.extrude})
         return self
@@ -101,16 +98,12 @@ class Manufacturing(Section):
 
 
 class DesignSettings(DesignSpaceSettings, ProblemSettings):
-    volume_fraction: float | None = setting(
-        "The share of the whole mesh that is material, `solid` included.", gt=0, lt=1
-    )
+    volume_fraction: float | None = setting("The material's share of the whole mesh, `solid` included.", gt=0, lt=1)
     penalty: Annotated[Range, Shorthand(_from_to, "number")] = setting(
         "The SIMP exponent, or a range over which it rises. Default: `[1, 3]`; but 3 if grey or gradual.", [3.0, 3.0]
     )
     filter: Literal["cone", "helmholtz"] = setting("`helmholtz` needs less memory for a wide radius.", "cone")
-    filter_radius: NonNegative | None = setting(
-        "A length, the same for both filters. Default: two cells. 0 is no filter."
-    )
+    filter_radius: NonNegative | None = setting("A length, for either filter. Default: two cells. 0 is no filter.")
     projection: Annotated[float, Field(ge=0, le=1024), Shorthand(_beta, "boolean")] = setting(
         "The last beta of the Heaviside projection. `false` leaves the design grey.", BETA
     )
@@ -134,6 +127,9 @@ class DesignSettings(DesignSpaceSettings, ProblemSettings):
     def thickness(self) -> float:
         """Of a flat part."""
         return 1.0
+
+    def radius_on(self, cell_size: float) -> float:
+        return DEFAULT_RADIUS_CELLS * cell_size if self.filter_radius is None else self.filter_radius
 
     def dependent_defaults(self) -> dict[str, Any]:
         """The defaults that follow from other keys."""

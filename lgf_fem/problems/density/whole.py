@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lgf_fem.backends.mesh import Mesh
+from lgf_fem.core.batches import batches
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.optim.tape import Map, Pullback
 
 
-class Whole:
+class WholeDesign:
     """Whole arrays are in the order of the cells' ids on rank 0, and empty on the others."""
 
     def __init__(self, mesh: Mesh) -> None:
@@ -42,7 +43,7 @@ class Whole:
         return self.scatter(function(*wholes) if self.ranks.rank == 0 else wholes[0])
 
     def through(self, stage: Map, owned: Array) -> tuple[Array, Pullback]:
-        """The same for a stage."""
+        """As `apply`, for a function with a pullback."""
         whole = self.gather(owned)
         output, pullback = stage(whole) if self.ranks.rank == 0 else (whole, np.asarray)
         return self.scatter(output), lambda seed: self.apply(pullback, seed)
@@ -62,14 +63,14 @@ class Whole:
         return Lattice(tuple(mesh.low), tuple(spacing), tuple(counts.astype(int).tolist()))
 
     @cached_property
-    def places(self) -> Indices:
-        """A whole array: each cell's place in the lattice."""
+    def indices(self) -> Indices:
+        """A whole array: each cell's flat index in the lattice."""
         assert self.lattice is not None
-        batches = [slice(first, first + 2**16) for first in range(0, max(len(self.mesh.cell_ids), 1), 2**16)]
-        return self.gather(np.concatenate([self.lattice.nearest_cells(self.mesh.centres_at(one)) for one in batches]))
+        pieces = batches(max(len(self.mesh.cell_ids), 1), 2**16)
+        return self.gather(np.concatenate([self.lattice.nearest_cells(self.mesh.centres_at(one)) for one in pieces]))
 
     def axis(self, letter: str, key: str) -> int:
-        """The mesh's own, for one of the file's."""
+        """The index among the mesh's axes of one of the file's."""
         frame = self.mesh.frame
         if letter not in frame.letters:
             raise InputError(f"{key}: the mesh is {frame}, and has no {letter}. Choose {' or '.join(frame.letters)}.")
@@ -79,12 +80,11 @@ class Whole:
         """Across a direction such as "-z", in the order in which it passes them."""
         axis = self.axis(direction[-1], key)
         if (lattice := self.lattice) is None:
-            mend = "Give mesh.voxel_size, or use" if self.mesh.dimension == 3 else "Use"
-            raise InputError(
-                f"{key}: this rule needs a regular grid, and this is none. {mend} a mesh.box without simplices."
-            )
+            advice = "Give mesh.voxel_size, or use" if self.mesh.dimension == 3 else "Use"
+            text = f"this rule needs a regular grid, and this is none. {advice} a mesh.box without simplices."
+            raise InputError(f"{key}: {text}")
         order = [axis, *(other for other in range(len(lattice.counts)) if other != axis)]
-        steps = np.array(np.unravel_index(self.places, lattice.counts, order="F"))[order]
+        steps = np.array(np.unravel_index(self.indices, lattice.counts, order="F"))[order]
         counts = tuple(lattice.counts[one] for one in order)
         if direction.startswith("-"):
             steps[0] = counts[0] - 1 - steps[0]
@@ -97,12 +97,12 @@ class Layers:
 
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
-    places: Indices
+    indices: Indices
 
     def grid(self, whole: NDArray[Any]) -> NDArray[Any]:
         grid = np.zeros(self.shape, dtype=whole.dtype)
-        grid.ravel()[self.places] = whole
+        grid.ravel()[self.indices] = whole
         return grid
 
     def cells(self, grid: NDArray[Any]) -> NDArray[Any]:
-        return grid.ravel()[self.places]
+        return grid.ravel()[self.indices]

@@ -31,7 +31,7 @@ from lgf_fem.problems.density.model import DensityModel
 from lgf_fem.problems.engines import engine_for, load_mesh
 from lgf_fem.problems.topology import coarse, tightening
 from lgf_fem.problems.topology.accelerated import StudyRoute
-from lgf_fem.problems.topology.outcome import Kept, Outcome
+from lgf_fem.problems.topology.outcome import KeptStates, Outcome
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.feasibility import feasibility_notes
 from lgf_fem.responses.on_density import Responses
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from lgf_fem.backends.voxel.mesh import VoxelMesh
 
 
-class TopologyModel(DensityModel[Kept]):
+class TopologyModel(DensityModel[KeptStates]):
     settings: Topology
     # A step can leave a load on all but void cells, which no iterative solver takes. Half of that step does not.
     max_backtracks = 2
@@ -80,9 +80,9 @@ class TopologyModel(DensityModel[Kept]):
 
     def respond(
         self, density: Array, penalty: float, context: Context
-    ) -> tuple[list[ResponseValue], list[Adaptive], Kept]:
+    ) -> tuple[list[ResponseValue], list[Adaptive], KeptStates]:
         earlier = self.solution.states.solved if self.solution else None
-        # Accelerated continuation moves on at once, so its solves may be rough. The first probes the solver's tolerance.
+        # Accelerated continuation moves on at once, so its solves may be rough. The first probes the tolerance.
         rough = context.progress < 1 and not self.settings.is_gradual and earlier is not None
         states = self.equilibrium.solve(density, penalty, earlier, context, rough=rough)
         if earlier is None:
@@ -91,7 +91,11 @@ class TopologyModel(DensityModel[Kept]):
         responses += [one.violation() for one in self.responses.constraints(states)]
         self.equilibrium.stiffness.release()
         updates = states.updates + tightening.bridged_cracks(states, self.density_map)
-        return responses, updates, Kept(states.solved, [one.value for one in states.compliances], states.utilisation)
+        return (
+            responses,
+            updates,
+            KeptStates(states.solved, [one.value for one in states.compliances], states.utilisation),
+        )
 
     def _with_volume_penalty(self, objective: ResponseValue, density: Array) -> ResponseValue:
         if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:
@@ -127,9 +131,8 @@ class TopologyModel(DensityModel[Kept]):
         in_void = self.engine.spread(1.0 * ~self.density_map.void) == 0
         for index, masses in enumerate(self.physics.loads.masses):
             if self.mesh.ranks.any(masses[in_void]):
-                raise InputError(
-                    f"problem.masses[{index}]: some of it lies in the void, where nothing can hold it. Move it."
-                )
+                text = "some of it lies in the void, where nothing can hold it. Move it."
+                raise InputError(f"problem.masses[{index}]: {text}")
 
     def _require_carried(self, states: States) -> None:
         """Heat may pass through the void, which conducts a little."""
@@ -144,9 +147,8 @@ class TopologyModel(DensityModel[Kept]):
             self.evaluate(x, context)
             for key, utilisation in self.solved.states.utilisation.items():
                 factor = 0.95 / (self.mesh.ranks.max(utilisation) or 1.0)
-                context = context.updated(
-                    StressCorrection(factor, owner=key), StressState(correction=factor, owner=key)
-                )
+                updates = StressCorrection(factor, owner=key), StressState(correction=factor, owner=key)
+                context = context.updated(*updates)
         return context
 
     def totals(self) -> list[tuple[str, Array, Array]]:

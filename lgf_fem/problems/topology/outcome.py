@@ -1,4 +1,4 @@
-"""What a topology run reports of its final design: the fields, the metrics, and the doubts about them."""
+"""What a topology run reports of its final design: the fields, the metrics, and the warnings about them."""
 
 from dataclasses import dataclass
 
@@ -18,17 +18,18 @@ from lgf_fem.responses.base import Objective
 from lgf_fem.responses.feasibility import HOPE
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 
-# A design fails if it is so many times as soft when it is thresholded: a projected one, and a grey one.
+# A projected design fails if it is so many times as soft when it is thresholded.
 MAX_SOFTENING = 1.15
+# Beyond this, even a grey design has fallen apart.
 MAX_SOFTENING_OF_GREY = 10.0
-# At this factor, the solve may end early.
-CEILING = 100.0
+# The solve of the thresholded design may end once it is known to be so many times as soft.
+SOFTENING_CEILING = 100.0
 # The part has a skin under its loads, wherever the design has at least this density.
 MIN_SKIN_DENSITY = 0.01
 
 
 @dataclass(frozen=True)
-class Kept:
+class KeptStates:
     """What the physics keeps of a solve."""
 
     solved: Solved
@@ -40,7 +41,7 @@ class Kept:
 class Outcome:
     def __init__(
         self,
-        solution: Solution[Kept],
+        solution: Solution[KeptStates],
         settings: Topology,
         equilibrium: Equilibrium,
         density_map: DensityMap,
@@ -102,12 +103,9 @@ class Outcome:
         if self.settings.constraints:
             metrics["constraint_violation"] = violation = max(0.0, *solution.violations)
             self._judge(violation)
-        if self.settings.objective == "frequency" and metrics["volume_fraction"] < 0.7 * (
-            self.settings.volume_fraction or 0
-        ):
-            self.mesh.notes.warn(
-                "The design leaves much of its volume unused. Say what it carries, with masses or solid."
-            )
+        if self.settings.goal.needs_modes and metrics["volume_fraction"] < 0.7 * (self.settings.volume_fraction or 0):
+            advice = "Say what it carries, with masses or solid."
+            self.mesh.notes.warn(f"The design leaves much of its volume unused. {advice}")
         crisp = density >= 0.5
         metrics["thresholded_volume_fraction"] = carrier.share(1.0 * crisp)
         crisp |= self.density_map.site.loaded & (density > MIN_SKIN_DENSITY)
@@ -119,11 +117,11 @@ class Outcome:
     def _judge(self, violation: float) -> None:
         notes = self.mesh.notes
         if violation <= FEASIBILITY_TOL:
-            # A limit that the solid design space missed has been met after all.
+            # A limit that the solid design space exceeded has been met after all.
             notes[:] = [note for note in notes if not note.text.endswith(HOPE)]
         else:
-            mend = f"Loosen it, or allow more {'design space' if self.settings.objective == 'mass' else 'volume'} or solves."
-            notes.fail(f"The design exceeds a limit of problem.constraints by {violation:.1%}. {mend}")
+            advice = f"Loosen it, or allow more {'design space' if self.settings.is_lightest else 'volume'} or solves."
+            notes.fail(f"The design exceeds a limit of problem.constraints by {violation:.1%}. {advice}")
 
     def _weighted(self, compliances: list[float]) -> float:
         return sum(case.weight * value for case, value in zip(self.physics.cases, compliances, strict=True))
@@ -154,27 +152,24 @@ class Outcome:
         return "projection, " * (not self.settings.projection) + "a finer mesh, more volume or more solves"
 
     def _thresholded(self, crisp: Array) -> dict[str, float]:
-        found, is_mechanism = {}, self.settings.output is not None
+        found = {}
+        is_mechanism = self.settings.output is not None
         name = "thresholded_objective" if is_mechanism else "thresholded_compliance"
         self.solves += 1
         uncut = np.inf if self.settings.is_displaced else sum(self.compliances)
         try:
-            cut = self.equilibrium.solve(crisp, 3.0, self.solved, ceiling=CEILING * uncut)
+            cut = self.equilibrium.solve(crisp, 3.0, self.solved, ceiling=SOFTENING_CEILING * uncut)
             compliances = [one.value for one in cut.compliances]
             found[name] = self.objective(cut).value if is_mechanism else self._weighted(compliances)
             # The uncut design may hang on the void already. For heat that is in order, since the void conducts.
             hangs = isinstance(self.physics, Elasticity) and any(cut.carried_by(crisp == 0))
             apart = hangs or sum(compliances) > MAX_SOFTENING_OF_GREY * uncut
             if self.settings.projection and not apart and (softening := sum(compliances) / uncut) > MAX_SOFTENING:
-                text = (
-                    f"Cut at a density of 0.5, the design is {softening - 1:.0%} softer, since it leans on grey cells."
-                )
-                self.mesh.notes.fail(f"{text} Try {self._remedies()}.")
+                text = f"the design is {softening - 1:.0%} softer, since it leans on grey cells"
+                self.mesh.notes.fail(f"Cut at a density of 0.5, {text}. Try {self._remedies()}.")
         except SolveError:
             apart = True
         if apart:
-            self.mesh.notes.fail(
-                f"Cut at a density of 0.5, the design falls apart or leaves a load without material, and {name} "
-                f"may be far off. Try {self._remedies()}."
-            )
+            text = f"the design falls apart or leaves a load without material, and {name} may be far off"
+            self.mesh.notes.fail(f"Cut at a density of 0.5, {text}. Try {self._remedies()}.")
         return found

@@ -20,26 +20,33 @@ from lgf_fem.optim.tape import Pullback
 from lgf_fem.physics.equilibrium import States
 from lgf_fem.problems.density.density_map import DensityMap
 from lgf_fem.problems.density.move_limits import MoveLimitScale
-from lgf_fem.problems.topology.outcome import Kept
+from lgf_fem.problems.topology.outcome import KeptStates
 from lgf_fem.responses.on_density import Correction
 from lgf_fem.responses.stress import StressCorrection
 
 # Round by round, the part is aimed this share within a limit: each round's part differs a little from the last.
 MARGINS = (0.015, 0.025, 0.05)
 # No round changes a value by more than this factor.
-MOST = 1.3
+MAX_CORRECTION = 1.3
 # Round by round, stress is aimed at this share of its limit: each new mesh finds other peaks.
-LEVELS = (0.96, 0.91, 0.85)
-# A stress is put down to the cells within this many of it, and a round raises theirs by at most this factor.
-NEIGHBOURHOOD, BOLDEST = 2.0, 1.3
+STRESS_TARGETS = (0.96, 0.91, 0.85)
+# A node's stress is put down to the cells within this distance.
+NEIGHBOURHOOD_CELLS = 2.0
+# No round raises a cell's stress by more than this factor.
+MAX_STRESS_CORRECTION = 1.3
 # All cells get the factor that suffices for this share of the high stresses.
-COMMON = 0.5
-# The cells do not show a stress that is this many times theirs. Those within so many of any other are free to change.
-UNSEEN, FREED = 1.25, 3.0
-# Near one that they do not show, the variables grow by this times its excess, and at most by the second.
-GROWTH, MOST_GROWTH = 0.5, 0.4
-# A grey cell that is this far over the limit spans a crack. The variables around it grow by this much in each step.
-CRACKED, BRIDGING = 1.08, 0.06
+COMMON_QUANTILE = 0.5
+# A peak is unseen by the cells if it is this many times their stress.
+MIN_UNSEEN_RATIO = 1.25
+# Cells within this distance of a peak that they do see may lose material.
+FREED_CELLS = 3.0
+# Near an unseen peak, the variables grow by this times its excess over the target.
+GROWTH_RATE = 0.5
+MAX_GROWTH = 0.4
+# A grey cell whose stress is this many times the limit spans a crack.
+MIN_CRACK_UTILISATION = 1.08
+# The variables around a crack grow by this much in each step.
+BRIDGING_STEP = 0.06
 
 
 @storable
@@ -51,8 +58,8 @@ class DensityFloor(Adaptive):
 
 
 @dataclass(frozen=True)
-class Miss:
-    """A limit that the part has missed."""
+class Violation:
+    """A limit that the part exceeds."""
 
     # That of its constraint.
     key: str
@@ -72,45 +79,46 @@ def above_floor(x: Array, context: Context) -> tuple[Array, Pullback]:
 
 
 def tightened(
-    misses: list[Miss], done: int, sample: Sample, kept: Kept, density_map: DensityMap
+    violations: list[Violation], done: int, sample: Sample, kept: KeptStates, density_map: DensityMap
 ) -> tuple[Array, list[Adaptive]]:
-    """After `done` rounds, from the run's result and its solve: the start of the next round, and what that allows for."""
+    """From the run's result after `done` rounds: the start of the next round, and its corrections."""
     context, mesh = sample.context, density_map.site.engine.mesh
     updates: list[Adaptive] = [MoveLimitScale()]
-    mendings = []
-    for miss in misses:
-        mesh.notes.info(f"{miss.key}: a verified part missed this limit, so the optimizer has tightened it.")
-        if miss.points is None:
+    repairs = []
+    for violation in violations:
+        mesh.notes.info(f"{violation.key}: a verified part exceeded this limit, so the optimizer has tightened it.")
+        if violation.points is None:
             margin = MARGINS[min(done, len(MARGINS) - 1)]
-            factor = np.clip(miss.ratio * (1 - margin if miss.lower else 1 + margin), 1 / MOST, MOST)
-            so_far = context.find(Correction, miss.key) or Correction(1.0)
-            updates.append(Correction(float(factor) * so_far.factor, owner=miss.key))
+            factor = np.clip(
+                violation.ratio * (1 - margin if violation.lower else 1 + margin), 1 / MAX_CORRECTION, MAX_CORRECTION
+            )
+            so_far = context.find(Correction, violation.key) or Correction(1.0)
+            updates.append(Correction(float(factor) * so_far.factor, owner=violation.key))
             continue
-        raised = (context.find(StressCorrection, miss.key) or StressCorrection(1.0)).factors
-        mendings.append(mending := _Mending(miss, LEVELS[min(done, len(LEVELS) - 1)], kept.utilisation[miss.key], mesh))
-        updates.append(StressCorrection(raised * mending.factors(raised), owner=miss.key))
-    if not mendings or not density_map.settings.is_lightest or mesh.dimension == 2:
+        raised = (context.find(StressCorrection, violation.key) or StressCorrection(1.0)).factors
+        target = STRESS_TARGETS[min(done, len(STRESS_TARGETS) - 1)]
+        repairs.append(repair := _StressRepair(violation, target, kept.utilisation[violation.key], mesh))
+        updates.append(StressCorrection(raised * repair.factors(raised), owner=violation.key))
+    if not repairs or not density_map.settings.is_lightest or mesh.dimension == 2:
         return sample.x, updates
-    growth, present = np.max([one.growth() for one in mendings], axis=0), above_floor(sample.x, context)[0]
-    held = density_map.free & ~(np.any([one.freed() for one in mendings], axis=0) & (growth == 0))
-    return np.where(held, 0.0, present), [
-        *updates,
-        DensityFloor(np.where(held, np.minimum(present + growth, 1.0), 0.0)),
-    ]
+    growth, present = np.max([one.growth() for one in repairs], axis=0), above_floor(sample.x, context)[0]
+    held = density_map.free & ~(np.any([one.freed() for one in repairs], axis=0) & (growth == 0))
+    floor = DensityFloor(np.where(held, np.minimum(present + growth, 1.0), 0.0))
+    return np.where(held, 0.0, present), [*updates, floor]
 
 
-class _Mending:
-    """The part's nodes whose stress is above a level, beside the owned cells, whose stress is `believed`."""
+class _StressRepair:
+    """The part's nodes whose stress is above the target, beside the owned cells, whose stress is `believed`."""
 
-    def __init__(self, miss: Miss, level: float, believed: Array, mesh: Mesh) -> None:
-        assert miss.points is not None and miss.utilisation is not None
-        high = miss.utilisation > level
-        self.points, self.stresses, self.level = miss.points[high], miss.utilisation[high], level
+    def __init__(self, violation: Violation, target: float, believed: Array, mesh: Mesh) -> None:
+        assert violation.points is not None and violation.utilisation is not None
+        high = violation.utilisation > target
+        self.points, self.stresses, self.target = violation.points[high], violation.utilisation[high], target
         self.mesh, self.believed, self.centres = mesh, believed, mesh.centres_at(slice(None))
-        near = KDTree(self.centres).query_ball_point(self.points, NEIGHBOURHOOD * mesh.cell_size)
+        near = KDTree(self.centres).query_ball_point(self.points, NEIGHBOURHOOD_CELLS * mesh.cell_size)
         self.node_of_pair = np.repeat(np.arange(len(near)), [len(cells) for cells in near])
         self.cell_of_pair = np.concatenate([*near, []]).astype(int)
-        self.unseen = self.stresses > UNSEEN * self._largest_at_nodes(believed)
+        self.unseen = self.stresses > MIN_UNSEEN_RATIO * self._largest_at_nodes(believed)
 
     def _largest_at_nodes(self, of_cells: Array) -> Array:
         here = np.full(len(self.points), 1e-9)
@@ -124,28 +132,28 @@ class _Mending:
 
     def factors(self, raised: Array | float) -> Array:
         """On the cells' stress, beyond those by which it is `raised` already."""
-        needed = self.stresses / self.level / self._largest_at_nodes(raised * self.believed)
-        needed = np.minimum(needed, BOLDEST)
+        needed = self.stresses / self.target / self._largest_at_nodes(raised * self.believed)
+        needed = np.minimum(needed, MAX_STRESS_CORRECTION)
         # What most peaks need, all cells get: a factor that jumps from place to place leaves lumps.
-        return self._largest_on_cells(needed, max(float(np.quantile(needed, COMMON)), 1.0))
+        return self._largest_on_cells(needed, max(float(np.quantile(needed, COMMON_QUANTILE)), 1.0))
 
     def growth(self) -> Array:
-        return self._largest_on_cells(
-            np.where(self.unseen, np.minimum(GROWTH * (self.stresses - self.level), MOST_GROWTH), 0.0), 0.0
-        )
+        wanted = np.minimum(GROWTH_RATE * (self.stresses - self.target), MAX_GROWTH)
+        return self._largest_on_cells(np.where(self.unseen, wanted, 0.0), 0.0)
 
     def freed(self) -> Mask:
         seen = KDTree(self.points[~self.unseen])
-        return np.isfinite(seen.query(self.centres, distance_upper_bound=FREED * self.mesh.cell_size)[0])
+        return np.isfinite(seen.query(self.centres, distance_upper_bound=FREED_CELLS * self.mesh.cell_size)[0])
 
 
 def bridged_cracks(states: States, density_map: DensityMap) -> list[Adaptive]:
     """Growth can leave grey in a crack. More grey there has more stress, so the gradient alone would never close it."""
     if (floor := states.context.find(DensityFloor)) is None:
         return []
-    cracked = (np.max([*states.utilisation.values()], axis=0) > CRACKED) & (states.density < 0.9) & (floor.values > 0)
+    utilisation = np.max([*states.utilisation.values()], axis=0)
+    cracked = (utilisation > MIN_CRACK_UTILISATION) & (states.density < 0.9) & (floor.values > 0)
     if not density_map.ranks.any(cracked):
         return []
     nearness = density_map.filter.apply(1.0 * cracked)
     around = nearness > 0.2 * density_map.ranks.min(nearness[cracked])
-    return [DensityFloor(np.minimum(floor.values + BRIDGING * (around & density_map.free), 1.0))]
+    return [DensityFloor(np.minimum(floor.values + BRIDGING_STEP * (around & density_map.free), 1.0))]

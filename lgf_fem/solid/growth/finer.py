@@ -35,7 +35,7 @@ def nodes_to_refine(part: TaggedMesh, high: HighStress) -> Mask:
     at_nodes = np.zeros(len(part.points))
     np.maximum.at(at_nodes, KDTree(part.points).query(high.points)[1], high.values)
     in_cells: Array = at_nodes[part.cells].max(axis=1)
-    highest = np.argsort(-in_cells, kind="stable")[: MAX_REFINED_CELLS[part.points.growing[1]]]
+    highest = np.argsort(-in_cells, kind="stable")[: MAX_REFINED_CELLS[part.points.shape[1]]]
     return np.bincount(part.cells[highest[in_cells[highest] > 0]].ravel(), minlength=len(part.points)) > 0
 
 

@@ -6,22 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from lgf_fem.core.errors import InputError, within
-from lgf_fem.core.notes import Note, Notes
-from lgf_fem.core.ranks import Array, Ranks, RootOnly
+from lgf_fem.core.notes import Note
+from lgf_fem.core.ranks import Ranks, RootOnly
 from lgf_fem.geometry.settings import SOLID_FORMATS
 from lgf_fem.geometry.surface import Surface
+from lgf_fem.io.atomic import replacing
 from lgf_fem.io.writers import stl, threemf
 from lgf_fem.results import targets
-from lgf_fem.results.folder import replacing, same_file
+from lgf_fem.results.folder import same_file
 from lgf_fem.runtime.child import KernelFailure, KernelStalled
 from lgf_fem.solid.analysis_model import AnalysisModel
 from lgf_fem.study.config.inputs import named_files, require_apart
-from lgf_fem.study.part.design import ROUNDS, Design, is_verifiable, surface_of
+from lgf_fem.study.part.design import SMOOTHING, Design, is_verifiable, surface_of
 from lgf_fem.study.part.verdict import MAX_DISAGREEMENT
 
 SUFFIXES = (".stl", ".3mf", ".inp")
-# A design whose surface crosses more cells than this is not remeshed, which would take over ten minutes.
-MOST_CROSSED = 250_000
 _ROUGH = "Its triangles are uneven, crumbs stay in, and it follows curved faces only as the cells do."
 
 
@@ -45,8 +44,8 @@ def failures_of_part(
     say: Callable[[str], None],
 ) -> list[Note]:
     """Verifies the part unless it is known to pass. `start` gives the one rank for that."""
-    summary, is_usual = design.run.summary, (level, rounds) == (None, ROUNDS)
-    has_limits = design.settings.needs_verification
+    summary, has_limits = design.run.summary, design.settings.needs_verification
+    is_usual = (level, rounds) == (None, SMOOTHING)
     is_vouched_for = is_usual if has_limits else not _may_be_weaker(design, level)
     if summary["verdict"] == "passed" and is_vouched_for:
         return []
@@ -65,7 +64,7 @@ def failures_of_part(
 
 
 def _may_be_weaker(design: Design, level: float | None) -> bool:
-    """Than the optimizer's figures say: a part that is cut thinner, or an unverified one that leans on grey cells."""
+    """A part may be weaker than its design if it is cut thinner, or if it is unverified and leans on grey cells."""
     if level is not None and level > 0.5:
         return True
     metrics = design.run.summary["metrics"]
@@ -87,33 +86,26 @@ def export_surface(design: Design, file: Path, level: float | None, rounds: int,
 
 
 def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> tuple[Surface, list[Note]]:
-    notes = Notes()
-    has_limits = design.settings.needs_verification and is_verifiable(design.study)
-    if has_limits:
-        # Only the very part that was verified will do.
+    def remeshed() -> tuple[Surface, list[Note]]:
+        solid = design.solid_mesh(level, rounds)
+        surface = surface_of(solid.part.points, solid.part.cells, solid.design_space, design.settings, mirror=mirror)
+        lost = [f"{design.lost} Without it the result's cells stand for the design space."] if design.missing else []
+        return surface, [*map(Note, lost), *solid.notes]
+
+    if design.settings.needs_verification and is_verifiable(design.study):
+        # Only the very part that was verified will do, so the study's files must be there and remeshing must succeed.
         design.analysable()
-        part = (carved := design.carved(level, rounds)).part
-        return surface_of(part.points, part.cells, carved.design_space, design.settings, mirror=mirror), carved.notes
-    if design.voxels is not None and _crossed(design.voxels.field("density")) > MOST_CROSSED:
-        notes.warn(f"The design is too fine to be remeshed. {_ROUGH}")
-    elif design.voxels is not None and design.mesh is None:
-        notes.warn(f"{design.lost} Without it the surface is cut from the voxels. {_ROUGH}")
+        return remeshed()
+    if design.fields.is_too_fine_to_remesh():
+        cause = "The design is too fine to be remeshed."
+    elif design.mesh is None and not design.fields.fits_design_space:
+        cause = f"{design.lost} Without it the surface is cut from the voxels."
     else:
         try:
-            carved = design.carved(level, rounds)
+            return remeshed()
         except (KernelFailure, KernelStalled) as error:
-            notes.warn(f"{error} The surface is written without remeshing. {_ROUGH}")
-        else:
-            if design.missing:
-                notes.info(f"{design.lost} Without it the result's cells stand for the design space.")
-            part = carved.part
-            surface = surface_of(part.points, part.cells, carved.design_space, design.settings, mirror=mirror)
-            return surface, notes + carved.notes
-    return design.rough_surface(level, rounds, mirror=mirror), notes
-
-
-def _crossed(density: Array) -> int:
-    return sum(int(np.count_nonzero(np.diff(density > 0.5, axis=axis))) for axis in range(3))
+            cause = f"{error} The surface is written without remeshing."
+    return design.rough_surface(level, rounds, mirror=mirror), [Note.warning(f"{cause} {_ROUGH}")]
 
 
 def _unit(design: Design) -> tuple[str, bool]:
@@ -132,14 +124,14 @@ def export_deck(design: Design, file: Path, level: float | None, rounds: int, ra
     from lgf_fem.solid.deck import DeckWriter
 
     settings = design.analysable()
-    carved = design.carved(level, rounds)
+    solid = design.solid_mesh(level, rounds)
     with within(design.folder):
-        analysis_model = AnalysisModel.of(carved, settings)
-        physics = distribute(RootOnly(ranks, lambda: analysis_model))
-        deck = DeckWriter(analysis_model.grid, physics)
+        model = AnalysisModel.of(solid, settings)
+        physics = distribute(RootOnly(ranks, lambda: model))
+        deck = DeckWriter(model.grid, physics)
     with replacing(file) as out:
         out.writelines(f"{line}\n".encode() for line in deck.lines())
     half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(settings.symmetry)
     steps = "a step for each load case" if physics.cases else "no static step, since there is no load"
-    written = f"{len(analysis_model.grid.cells):,} second-order elements, and {steps}"
+    written = f"{len(model.grid.cells):,} second-order elements, and {steps}"
     return [*physics.mesh.notes, *map(Note, half), Note(f"Wrote {file}: {written}.")]

@@ -2,44 +2,31 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.growth import Growth
 from lgf_fem.geometry.body_fitted.level_set import Density
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
-from lgf_fem.geometry.frame import Frame
-from lgf_fem.geometry.serial_mesh import SHAPES, MeshSource, SerialMesh, reorder
 from lgf_fem.geometry.settings import MeshSettings
-from lgf_fem.geometry.simplex_split import cut
-from lgf_fem.geometry.surface import Surface, level_surface, mirrored
-from lgf_fem.geometry.voxel_surface import grid_surface, mirrored_grid
+from lgf_fem.geometry.surface import Surface
 from lgf_fem.io import sources
-from lgf_fem.problems.density.projection import softened
 from lgf_fem.problems.density.settings import DesignSettings
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import checkpoint, growth, migration, stored
 from lgf_fem.results.inventory import Inventory
-from lgf_fem.results.voxels import VoxelResult
 from lgf_fem.solid.body_fitted import SolidMesh, mesh_design
 from lgf_fem.solid.surface import closed_surface
 from lgf_fem.study.config.identity import files_by_key, identity, pinned, spell_file
 from lgf_fem.study.config.reading import Change, read_study
 from lgf_fem.study.config.settings import Study
 
-ROUNDS = 20
-# At this sharpness a boundary is spread over about two cells.
-SOFT = 4.0
-# Up to so many voxels, members of one voxel are usual, and the design is cut on a finer lattice that can hold them.
-MAX_COARSE_VOXELS = 20_000
+# The usual rounds of smoothing of a part's surface.
+SMOOTHING = 20
 _NO_PART = "only a topology study has a part to export or verify."
 
 
@@ -58,16 +45,15 @@ def topology_of(study: Study, source: Path) -> Topology:
 
 def is_verifiable(study: Study) -> bool:
     """Whether it has a design that can be analysed without the void."""
-    return isinstance(study.problem, Topology) and all(load.source is None for load in study.problem.loads)
+    return isinstance(study.problem, Topology) and not any(load.kind.acts_on_void for load in study.problem.loads)
 
 
 def require_verifiable(study: Study, source: Path) -> None:
-    topology_of(study, source)
-    if not is_verifiable(study):
-        raise InputError(
-            f"{source}: a source heats the void too, which conducts a little, so the part alone is another problem "
-            "than the study's. Only heat and flux can be verified."
-        )
+    for load in topology_of(study, source).loads:
+        if load.kind.acts_on_void:
+            advice = " Only heat and flux can be verified." * load.kind.is_thermal
+            text = "acts on the void too, so the part alone is another problem than the study's"
+            raise InputError(f"{source}: a {load.kind.key} {text}.{advice}")
 
 
 def _recorded(run: stored.Run, resolved: Study) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -79,15 +65,16 @@ def _recorded(run: stored.Run, resolved: Study) -> tuple[dict[str, Any], dict[st
 
 
 def _find_files(study: Study, folder: Path, known: dict[str, Any]) -> tuple[list[Change], list[Path]]:
-    """Where the study's files are now, by their keys: in their places, or near the results. And those that are not."""
-    places: list[Change] = []
-    missing, near = [], (folder.resolve(), *folder.resolve().parents[:2], Path.cwd())
+    """The study's unchanged files by their keys, sought where they were and near the results; and the missing ones."""
+    found: list[Change] = []
+    missing = []
+    near = folder.resolve(), *folder.resolve().parents[:2], Path.cwd()
     for key, file in files_by_key(study).items():
         candidates = [file, *(place / file.name for place in near)] if key in known else [file]
         same = [path for path in candidates if path.is_file() and known.get(key) in (None, spell_file(path))]
-        places += [(key, str(path)) for path in same[:1]]
+        found += [(key, str(path)) for path in same[:1]]
         missing += [] if same else [file]
-    return places, missing
+    return found, missing
 
 
 class Design:
@@ -100,13 +87,14 @@ class Design:
         self.folder, self.run = folder, stored.load(folder)
         resolved = read_study(folder / stored.RESOLVED, to_run=False)
         known, defaults = _recorded(self.run, resolved)
-        places, self.missing = _find_files(resolved, folder, known)
-        self.study = pinned(read_study(folder / stored.RESOLVED, [*places, *changes], to_run=False), defaults)
+        files, self.missing = _find_files(resolved, folder, known)
+        self.study = pinned(read_study(folder / stored.RESOLVED, [*files, *changes], to_run=False), defaults)
         if not isinstance(self.study.problem, DesignSettings):
             raise InputError(f"{folder}: {_NO_PART}")
         # The physics, which a design from a user's own model does not have here.
         self.topology = self.study.problem if isinstance(self.study.problem, Topology) else None
-        self.settings, self.voxels = self.study.problem, VoxelResult.in_folder(folder)
+        self.settings = self.study.problem
+        self.fields = self.run.fields
         # An export that verifies its part first cuts it once.
         self._parts: dict[tuple[float | None, int, float | None], SolidMesh] = {}
 
@@ -117,10 +105,8 @@ class Design:
 
     @property
     def lost(self) -> str:
-        return (
-            f"{self.missing[0]} is gone, or has changed since the run. Put the file that the run used into "
-            f"{self.folder}, or back in its place."
-        )
+        advice = f"Put the file that the run used into {self.folder}, or back in its place."
+        return f"{self.missing[0]} is gone, or has changed since the run. {advice}"
 
     def analysable(self) -> Topology:
         """The study's physics, if that can be applied to the part."""
@@ -135,69 +121,31 @@ class Design:
         return self.topology
 
     @cached_property
-    def _grid(self) -> SerialMesh:
-        """The result's own cells."""
-        mesh, block = self.run.mesh, self.run.mesh.cells[0]
-        corners, frame = stored.corners_of(block), Frame.around(mesh.points, block.dim)
-        shape = next(name for name, facts in SHAPES.items() if facts == (block.dim, corners.shape[1]))
-        x, y, z = frame.origin
-        points, cells = simplices.compact(mesh.points[:, frame.axes], reorder(shape, corners.astype(np.int64)))
-        return SerialMesh(shape, points, cells, source=MeshSource(axes=frame.axes, origin=(x, y, z)))
-
-    @cached_property
     def density(self) -> Density:
-        beta, rules = self.settings.projection, self.settings.manufacturing
-        is_projected = beta > SOFT
-        if self.voxels is not None:
-            values, fill = self.voxels.field("density"), self.voxels.fill()
-            # Rules that reshape leave steps in the field.
-            is_smooth = self.settings.is_gradual and not rules.reshapes and is_projected
-            if is_smooth or not is_projected or np.count_nonzero(fill) > MAX_COARSE_VOXELS:
-                smooth = softened(values, beta, SOFT) if is_smooth else None
-                density = Density.of_voxels(values, fill, self.voxels.lattice, smooth)
-                return density.cut_at_half() if is_projected else density
-        grid, fields = self._grid, self.run.mesh.cell_data
-        pieces = cut(grid.shape, reorder(grid.shape, grid.cells), grid.points)
-        volumes = np.bincount(pieces.parents, simplices.sizes(np.r_[grid.points, pieces.centres][pieces.simplices]))
-        density = Density.of_cells(grid.points[grid.cells], fields["density"][0], volumes, is_projected=is_projected)
-        return replace(density, own_volumes=volumes * fields["fill"][0]) if "fill" in fields else density
+        return self.fields.density(self.settings)
 
     def growth(self) -> Growth | None:
         return growth.load(self.folder, len(self.density.lattice.counts))
 
-    def carved(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> SolidMesh:
-        """With what the part has grown since."""
+    def solid_mesh(self, level: float | None = None, rounds: int = SMOOTHING) -> SolidMesh:
+        """The body-fitted mesh, with what the part has grown since the run."""
         stored_growth = self.growth()
-        carved = self.ungrown(level, rounds, edge)
-        return carved if stored_growth is None else carved.grown(stored_growth)
+        return self.ungrown(level, rounds).grown(stored_growth)
 
-    def ungrown(self, level: float | None = None, rounds: int = ROUNDS, edge: float | None = None) -> SolidMesh:
+    def ungrown(self, level: float | None = None, rounds: int = SMOOTHING, edge: float | None = None) -> SolidMesh:
         """If the mesh file is lost, the result's cells stand for the design space."""
-        if (level, rounds, edge) not in self._parts:
+        if (key := (level, rounds, edge)) not in self._parts:
             with within(self.folder):
                 if self.mesh is None:
-                    settings, design_space = None, design_space_of_mesh(self._grid)
+                    settings, design_space = None, design_space_of_mesh(self.fields.grid)
                 else:
-                    size = None if self.voxels is not None else min(self.density.cell, self._size / 60)
+                    size = self.fields.facet_size(self.density)
                     settings, design_space = self.topology, sources.design_space_of(self.mesh, fill=True, size=size)
-                self._parts[level, rounds, edge] = mesh_design(
-                    settings, design_space, self.density, level, rounds, edge
-                )
-        return self._parts[level, rounds, edge]
-
-    @property
-    def _size(self) -> float:
-        return float(np.ptp(self._grid.points, axis=0).max())
+                self._parts[key] = mesh_design(settings, design_space, self.density, level, rounds, edge)
+        return self._parts[key]
 
     def rough_surface(self, level: float | None, rounds: int, *, mirror: bool) -> Surface:
         """Cut from the cells as they are. It needs no remeshing, and follows the design space only as the cells do."""
         planes = self.run.study["problem"].get("symmetry", []) if mirror else []
         with within(self.folder):
-            if self.voxels is not None:
-                return grid_surface(
-                    *mirrored_grid(self.voxels.material(), self.voxels.lattice, planes), level
-                ).smoothed(rounds)
-            mesh, block = self.run.mesh, self.run.mesh.cells[0]
-            points, cells = simplices.compact(mesh.points, stored.corners_of(block))
-            whole = mirrored(points, cells, mesh.cell_data["density"][0], planes)
-            return level_surface(*whole, block.dim, self.settings.thickness, level).smoothed(rounds)
+            return self.fields.rough_surface(planes, self.settings.thickness, level).smoothed(rounds)

@@ -11,7 +11,7 @@ from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.notes import Note, verdict_of
 from lgf_fem.core.version import __version__
 from lgf_fem.physics.supports import END_ON_NODES
-from lgf_fem.problems.density.inspection import BROKEN
+from lgf_fem.problems.density.inspection import MAX_BROKEN_SHARE
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results.stored import UNFINISHED
@@ -22,7 +22,7 @@ from lgf_fem.solid.singularities import POINT_LOAD
 # A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
 MAX_DISAGREEMENT = 0.15
 _FOUND_EARLIER = " A mesh that was tried earlier has shown this."
-_BELIEVED = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
+_OPTIMIZERS_FIGURES = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
 
 def judged(
@@ -39,12 +39,12 @@ def judged(
     this very part, whose meshes still count.
     """
     mesh, metrics = found.mesh, summary["metrics"] if summary else {}
-    believed = {key: metrics.get(key) for key in _BELIEVED} if summary else None
+    believed = {key: metrics.get(key) for key in _OPTIMIZERS_FIGURES} if summary else None
     if believed is not None and summary is not None and "objective" in found.figures:
         believed["objective"] = summary["objective"]
-    shares = (summary or {}).get("limited", [])
+    violations = (summary or {}).get("limited", [])
     known = earlier["limits"] if earlier else []
-    limits = [_row(_including(one, known), share, mesh) for one, share in zip_longest(found.checks, shares)]
+    limits = [_row(_including(check, known), own, mesh) for check, own in zip_longest(found.checks, violations)]
     if summary is not None:
         mesh.notes.add(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
         mesh.notes.add(*_failures_of_design(metrics, settings))
@@ -58,43 +58,31 @@ def judged(
     figures = dict(found.figures)
     counts = {"cells": mesh.cell_count, "nodes": int(mesh.ranks.sum(mesh.owned)), "shape": mesh.shape}
     counts["finer_cells"] = figures.pop("finer_cells", None)
-    return (
-        _content(subject, mesh.notes)
-        | figures
-        | {
-            "limits_met": all(limit["met"] for limit in limits),
-            "cases": cases,
-            "limits": limits,
-            "optimizer": believed,
-            "growth_steps": growth_steps,
-            "mesh": counts,
-        }
-    )
+    figures |= {"limits_met": all(limit["met"] for limit in limits), "cases": cases, "limits": limits}
+    figures |= {"optimizer": believed, "growth_steps": growth_steps, "mesh": counts}
+    return _content(subject, mesh.notes) | figures
 
 
 def broken(subject: str, reason: str) -> dict[str, Any]:
     """What verify.json holds of a part that cannot be analysed, since it does not join its loads to its supports."""
-    figures = dict.fromkeys((*_BELIEVED, "buckling_factor", "optimizer", "mesh"))
-    return (
-        _content(subject, [Note.failure(reason)])
-        | figures
-        | {"limits_met": False, "cases": {}, "limits": [], "growth_steps": 0}
-    )
+    unknown = dict.fromkeys((*_OPTIMIZERS_FIGURES, "buckling_factor", "optimizer", "mesh"))
+    unmet = {"limits_met": False, "cases": {}, "limits": [], "growth_steps": 0}
+    return _content(subject, [Note.failure(reason)]) | unknown | unmet
 
 
 def _content(subject: str, notes: list[Note]) -> dict[str, Any]:
     return {"version": __version__, "part": subject, **verdict_of(notes), "singular_places": [], "fingerprint": None}
 
 
-def _including(limit: ConstraintCheck, earlier: list[dict[str, Any]]) -> ConstraintCheck:
+def _including(check: ConstraintCheck, earlier: list[dict[str, Any]]) -> ConstraintCheck:
     for row in earlier:
-        if (row["key"], row["case"], row["limit"]) == (limit.key, limit.case, limit.limit):
-            return limit.with_earlier(row["worst"], row["finer"])
-    return limit
+        if (row["key"], row["case"], row["limit"]) == (check.key, check.case, check.limit):
+            return check.with_earlier(row["worst"], row["finer"])
+    return check
 
 
 def _failures_on_other_meshes(earlier: dict[str, Any], mesh: Mesh) -> Iterator[Note]:
-    """A mesh that is solved again speaks for itself, and limits keep their worst values."""
+    """Those of this same mesh are found anew, and constraints keep their worst values in their own rows."""
     is_other = earlier["mesh"]["cells"] != mesh.cell_count
     for text in earlier["failures"]:
         if text.endswith(_FOUND_EARLIER):
@@ -103,42 +91,44 @@ def _failures_on_other_meshes(earlier: dict[str, Any], mesh: Mesh) -> Iterator[N
             yield Note.failure(f"{text}{_FOUND_EARLIER}")
 
 
-def _row(limit: ConstraintCheck, believed: float | None, mesh: Mesh) -> dict[str, Any]:
+def _row(check: ConstraintCheck, believed: float | None, mesh: Mesh) -> dict[str, Any]:
     """`believed` is the share by which the optimizer exceeded it."""
-    if not limit.is_met:
-        verb = "falls short of" if limit.lower else "exceeds"
-        text = f"{limit.key}: the part {verb} this limit by {limit.violation:.2%}"
-        if limit.worst != limit.value:
-            text += " on a finer mesh" if limit.worst == limit.finer else " on a mesh that was tried earlier"
-        if limit.at is not None:
-            text += f", at ({mesh.frame.spell(np.array(limit.at)[list(mesh.frame.axes)], 0.1 * mesh.cell_size)})"
-        if limit.on is not None:
-            text += f", as {limit.on}" if limit.on.startswith(NOMINAL) else f", beside {limit.on}"
+    if not check.is_met:
+        verb = "falls short of" if check.lower else "exceeds"
+        text = f"{check.key}: the part {verb} this limit by {check.violation:.2%}"
+        if check.worst != check.value:
+            text += " on a finer mesh" if check.worst == check.finer else " on a mesh that was tried earlier"
+        if check.at is not None:
+            text += f", at ({mesh.frame.spell(np.array(check.at)[list(mesh.frame.axes)], 0.1 * mesh.cell_size)})"
+        if check.on is not None:
+            text += f", as {check.on}" if check.on.startswith(NOMINAL) else f", beside {check.on}"
         mesh.notes.fail(f"{text}.")
-    optimizer = None if believed is None else (1 + (-1 if limit.lower else 1) * believed) * limit.limit
-    return asdict(limit) | {"optimizer": optimizer, "met": limit.is_met}
+    optimizer = None if believed is None else (1 + (-1 if check.lower else 1) * believed) * check.limit
+    return asdict(check) | {"optimizer": optimizer, "met": check.is_met}
 
 
 def _disagreements(found: Analysis, summary: dict[str, Any], settings: Topology, *, has_grown: bool) -> Iterator[Note]:
     """A part may be better than the optimizer knew, unless that is what a crisp design was optimized for."""
     is_grey = not settings.projection or UNFINISHED in summary["warnings"]
-    goal = settings.goal.figure
-    figures = {key: (found.figures[key], summary["metrics"].get(key)) for key in ("compliance", "frequency")}
-    if goal == "motion":
-        figures["motion"] = -found.figures["objective"], -summary["objective"]
-    for key, (own, believed) in figures.items():
+    goal, metrics = settings.goal, summary["metrics"]
+    # For each figure: that of the part, that of the optimizer, and whether more is better.
+    figures = {key: (found.figures[key], metrics.get(key), key == "frequency") for key in ("compliance", "frequency")}
+    if goal.on_solid is not None and goal.figure is not None:
+        sign = -1 if goal.is_maximized else 1
+        figures.setdefault(goal.figure, (sign * found.figures["objective"], sign * summary["objective"], sign < 0))
+    for key, (own, believed, more_is_better) in figures.items():
         if not (own and believed) or abs(own / believed - 1) <= MAX_DISAGREEMENT:
             continue
         side = "above" if own > believed else "below"
         text = f"The part's {key} is {abs(own / believed - 1):.0%} {side} the optimizer's"
-        is_better, is_objective = (own < believed) == (key == "compliance"), key == goal
-        if is_better and (has_grown or is_grey or not is_objective):
+        if (own > believed) == more_is_better and (has_grown or is_grey or key != goal.figure):
             yield Note(f"{text}, since it {'has grown' if has_grown else 'is solid where the design is grey'}.")
         else:
-            yield Note.failure(f"{text}, so it is not the design that was optimized. {_mend(found, summary, settings)}")
+            advice = _advice(found, summary, settings)
+            yield Note.failure(f"{text}, so it is not the design that was optimized. {advice}")
 
 
-def _mend(found: Analysis, summary: dict[str, Any], settings: Topology) -> str:
+def _advice(found: Analysis, summary: dict[str, Any], settings: Topology) -> str:
     if cut_short := [text for text in summary["warnings"] if text.endswith(END_ON_NODES)]:
         return cut_short[0]
     if not settings.projection:
@@ -151,11 +141,9 @@ def _mend(found: Analysis, summary: dict[str, Any], settings: Topology) -> str:
 def _failures_of_design(metrics: dict[str, Any], settings: Topology) -> Iterator[Note]:
     """What the part inherits from its design. Everything else is measured on the part itself."""
     for key, share in metrics.items():
-        if key.startswith("breaks_") and share > BROKEN:
+        if key.startswith("breaks_") and share > MAX_BROKEN_SHARE:
             rule = f"problem.manufacturing.{key.removeprefix('breaks_')}"
             yield Note.failure(f"{rule}: {share:.1%} of the design's solid cells break this rule.")
     wanted = settings.volume_fraction if settings.is_gradual and not settings.is_lightest else None
-    if wanted is not None and metrics["volume_fraction"] > (1 + FEASIBILITY_TOL) * wanted:
-        yield Note.failure(
-            f"problem.volume_fraction: the design has {metrics['volume_fraction']:.4g}, which exceeds this."
-        )
+    if wanted is not None and (share := metrics["volume_fraction"]) > (1 + FEASIBILITY_TOL) * wanted:
+        yield Note.failure(f"problem.volume_fraction: the design has {share:.4g}, which exceeds this.")

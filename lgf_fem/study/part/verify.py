@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ from lgf_fem.solid.records import Analysis
 from lgf_fem.study.config.inputs import named_files, require_apart
 from lgf_fem.study.config.reading import Change, read_study
 from lgf_fem.study.config.settings import Study
-from lgf_fem.study.part.design import ROUNDS, Design, surface_of, topology_of
+from lgf_fem.study.part.design import SMOOTHING, Design, surface_of, topology_of
 from lgf_fem.study.part.verdict import broken, judged
 
 
@@ -50,7 +50,7 @@ class Request:
     grow: bool = False
     # How a design is cut, as in `lgf export`.
     level: float | None = None
-    rounds: int = ROUNDS
+    rounds: int = SMOOTHING
 
     @property
     def subject(self) -> str:
@@ -63,13 +63,8 @@ class Request:
 
     @property
     def folder(self) -> Path:
-        if self.output is not None:
-            return self.output
-        return (
-            self.source
-            if self.is_own_design
-            else Path("results", f"{(self.part or self.source).resolve().stem}-verify")
-        )
+        name = (self.part or self.source).resolve().stem
+        return self.output or (self.source if self.is_own_design else Path("results", f"{name}-verify"))
 
     @property
     def is_in_place(self) -> bool:
@@ -103,7 +98,8 @@ def verdict_on(request: Request, ranks: Ranks, say: Callable[[str], None], desig
 def _judge(
     subject: "RootOnly[_Subject]", request: Request, study: Study, say: Callable[[str], None]
 ) -> tuple[Analysis | None, dict[str, Any]]:
-    began, settings = time.perf_counter(), topology_of(study, request.source)
+    began = time.perf_counter()
+    settings = topology_of(study, request.source)
     say("Meshing the part at second order.")
     try:
         model = subject.map(_Subject.mesh, slow=True)
@@ -119,12 +115,10 @@ def _judge(
     with within(request.source):
         found = analyse(model, say)
         if settings.limits_stress and not subject.broadcast(_Subject.was_checked):
-            growth = subject.map(lambda one: one.growth)
-            strengthening = Strengthening(
-                lambda: subject.map(lambda one: one.ungrown, slow=True), growth, settings, say
-            )
+            ungrown = partial(subject.map, lambda one: one.ungrown, slow=True)
+            strengthening = Strengthening(ungrown, subject.map(lambda one: one.growth), settings, say)
             found = strengthening.run(found, may_grow=request.grow and may_grow(settings))
-            subject.broadcast(lambda one: one.take_on(strengthening.growth.local), slow=True)
+            subject.broadcast(lambda one: one.adopt_growth(strengthening.growth.local), slow=True)
     steps, fingerprint = subject.broadcast(lambda one: (one.growth.steps if one.growth else 0, one.fingerprint()))
     summary, earlier = subject.broadcast(lambda one: (one.summary, one.earlier()))
     content = judged(request.subject, found, settings, summary, earlier, steps) | {"fingerprint": fingerprint}
@@ -139,9 +133,10 @@ class _Subject:
             design = design or Design(request.source, request.changes)
             design.analysable()
         self.study = design.study if design else read_study(request.source, request.changes)
-        self.request, self.design = request, design if request.part is None else None
+        self.request = request
+        self.design = design if request.part is None else None
         self.settings = topology_of(self.study, request.source)
-        self.analysis_model: AnalysisModel | None = None
+        self.model: AnalysisModel | None = None
         self.growth: Growth | None = None
 
     @property
@@ -170,12 +165,8 @@ class _Subject:
         if self.request.grow or self.request.cell_size is not None or (last := self.earlier()) is None:
             return False
         known = {(row["key"], row["limit"]) for row in last["limits"] if row["finer"] is not None}
-        limits = enumerate(self.settings.constraints)
-        return all(
-            (f"problem.constraints[{k}].{one.kind.key}", one.limit) in known
-            for k, one in limits
-            if one.kind.needs_stress
-        )
+        stresses = [(k, one) for k, one in enumerate(self.settings.constraints) if one.kind.needs_stress]
+        return all((f"problem.constraints[{k}].{one.kind.key}", one.limit) in known for k, one in stresses)
 
     @cached_property
     def ungrown(self) -> SolidMesh:
@@ -188,15 +179,15 @@ class _Subject:
         request = self.request
         if self.design is None:
             with within(request.source):
-                self.analysis_model = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
+                self.model = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
         else:
             self.growth = None if request.grow else self.design.growth()
-            self.analysis_model = AnalysisModel.of(self.ungrown.grown(self.growth), self.settings)
-        return self.analysis_model
+            self.model = AnalysisModel.of(self.ungrown.grown(self.growth), self.settings)
+        return self.model
 
-    def take_on(self, growth: Growth | None) -> None:
+    def adopt_growth(self, growth: Growth | None) -> None:
         if growth is not self.growth:
-            self.growth, self.analysis_model = growth, AnalysisModel.of(self.ungrown.grown(growth), self.settings)
+            self.growth, self.model = growth, AnalysisModel.of(self.ungrown.grown(growth), self.settings)
 
 
 def require_part_free(folder: Path, force: bool) -> None:
@@ -226,13 +217,11 @@ def _admit(request: Request, study: Study) -> Kind:
     kind: Kind = "run" if request.is_in_place else "verification"
     if kind == "verification":
         if found.kind == "run":
-            raise InputError(
-                f"{folder}: this folder holds a run, and only its own design is verified there. Choose another with -o."
-            )
+            text = "this folder holds a run, and only its own design is verified there"
+            raise InputError(f"{folder}: {text}. Choose another with -o.")
         if found.kind == kind and not request.force:
-            raise InputError(
-                f"{folder}: the folder holds a verification. Add --force to replace it, or choose another with -o."
-            )
+            advice = "Add --force to replace it, or choose another with -o."
+            raise InputError(f"{folder}: the folder holds a verification. {advice}")
         Destination(folder, force=request.force).inspect(kind)
     require_part_free(folder, request.force)
     found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures])
@@ -244,18 +233,18 @@ def _admit(request: Request, study: Study) -> Kind:
 
 def _store(subject: _Subject, kind: Kind, content: dict[str, Any], drafts: Drafts) -> None:
     """The earlier files stay until all new ones are whole. verify.json comes last, and vouches for the rest."""
-    request, analysis_model, growth = subject.request, subject.analysis_model, subject.growth
-    if analysis_model is not None:
-        surface = surface_of(analysis_model.points, analysis_model.cells, analysis_model.design_space, subject.settings)
+    request, model, growth = subject.request, subject.model, subject.growth
+    if model is not None:
+        surface = surface_of(model.points, model.cells, model.design_space, subject.settings)
         content["notes"] += [note.text for note in stl.write(surface, drafts.of("part.stl"))]
     if request.grow and growth is not None:
         growth_file.save(drafts.of(GROWTH), growth)
     if kind == "run" and (request.cell_size is None or content["failures"]):
-        # What is exported has the usual cells, so others can fail a run, and cannot pass it.
+        # The exported part has the usual cell size, so another size can only fail the run, and never pass it.
         verdict = {key: content[key] for key in ("verdict", "failures")}
         stored.write_json(drafts.of(stored.SUMMARY), stored.load(request.folder).summary | verdict)
     stored.write_json(drafts.of("verify.json"), content)
-    if kind == "run" and analysis_model is None:
+    if kind == "run" and model is None:
         earlier_part.set_aside(request.folder)
     found = Inventory.of(request.folder)
     found.enter(kind, drafts.names)

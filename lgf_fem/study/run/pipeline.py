@@ -14,7 +14,7 @@ from lgf_fem.study.run.optimization import run_study
 def run_pipeline(
     study: Study, source: Path, destination: Destination, ranks: Ranks, callback: Callback, *, verify: bool | None
 ) -> Run:
-    """By default, a part is verified if nothing else can settle its verdict."""
+    """By default, a part is verified if nothing else can settle its verdict. Only then is that code loaded."""
     if verify is None and study.problem.needs_verification:
         verify = _is_verifiable(study)
     if verify:
@@ -39,11 +39,10 @@ def run_pipeline(
             if reason:
                 callback.say(f"\n{reason}")
             break
-        callback.say("\nThe part misses a limit, so the optimizer allows for that and goes on.")
+        callback.say("\nThe part exceeds a limit, so the optimizer allows for that and goes on.")
         callback.catch_signals()
-        done = summarized(
-            tightening.tighten(study, source, destination, verified, ranks, callback), callback, is_final=False
-        )
+        done = tightening.tighten(study, source, destination, verified, ranks, callback)
+        summarized(done, callback, is_final=False)
     return done
 
 

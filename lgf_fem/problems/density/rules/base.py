@@ -7,20 +7,20 @@ from lgf_fem.backends import Engine, Mirror
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.density.whole import Whole
+from lgf_fem.problems.density.whole import WholeDesign
 
-# The factor in the exponent of soft maxima, at the start of the ramp and at its end. Doubles reach e^-708.
-HARDNESS = (16.0, 512.0)
-# The progress from which on a rule gives nothing away.
-STRICT_FROM = 0.7
+# The parameter of the soft maxima (Kreisselmeier-Steinhauser functions) rises in this range. Doubles reach e^-708.
+HARDNESS_RANGE = (16.0, 512.0)
+# From this progress of the continuation on, the rules have no leniency.
+STRICT_PROGRESS = 0.7
 
 
 @dataclass
-class Site:
+class RuleSite:
     """What the rules know of a study. Masks are of the owned cells; a rule may add to `solid` and `void`."""
 
     engine: Engine
-    whole: Whole
+    whole: WholeDesign
     # The planes at which a symmetric model ends.
     mirrors: list[Mirror]
     solid: Mask
@@ -38,14 +38,10 @@ class Site:
         axis, mesh = self.whole.axis(direction[-1], key), self.engine.mesh
         positions = [position for across, position in self.mirrors if across == axis]
         if positions and (len(direction) == 2 or len(positions) > 1):
-            mend = (
-                "Mesh the whole part."
-                if len(direction) == 1 or "overhang" in key
-                else f"Write '{direction[-1]}' for two dies."
-            )
-            raise InputError(
-                f"{key}: problem.symmetry mirrors the part across {direction[-1]}, and so this direction too. {mend}"
-            )
+            two_dies_help = len(direction) == 2 and "overhang" not in key
+            advice = f"Write '{direction[-1]}' for two dies." if two_dies_help else "Mesh the whole part."
+            text = f"problem.symmetry mirrors the part across {direction[-1]}, and so this direction too"
+            raise InputError(f"{key}: {text}. {advice}")
         if not positions:
             return None
         return ("+" if 2 * positions[0] < mesh.low[axis] + mesh.high[axis] else "-") + direction
@@ -53,7 +49,7 @@ class Site:
 
 @dataclass(frozen=True)
 class Softness:
-    """Rules begin soft and lenient, so that a layout can form, and harden along the ramp."""
+    """Rules begin soft and lenient, so that a layout can form, and harden along the gradual continuation."""
 
     hardness: float
     # From 1, where a uniform field stays as it is, to 0.
@@ -61,13 +57,14 @@ class Softness:
 
     @classmethod
     def at(cls, progress: float) -> "Softness":
-        first, last = HARDNESS
-        return cls(first * (last / first) ** progress, max(1 - progress / STRICT_FROM, 0.0))
+        first, last = HARDNESS_RANGE
+        return cls(first * (last / first) ** progress, max(1 - progress / STRICT_PROGRESS, 0.0))
 
 
 class Rule:
-    # In `[problem.manufacturing]`; and what the cells are that break it.
+    # Its key in `[problem.manufacturing]`.
     name: ClassVar[str]
+    # How the sentence "3% of the solid cells" ends, for those that break it.
     breach: ClassVar[str]
 
     @property

@@ -8,11 +8,13 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.density.rules.base import Shaping, Site, Softness
+from lgf_fem.problems.density.rules.base import RuleSite, Shaping, Softness
 from lgf_fem.problems.density.settings import Manufacturing
 
-# Along the layers: from a cell upwards, downwards, or both. Each is the transpose of the other; the last its own.
-UP, DOWN, BOTH = 1, -1, 0
+# Sums along the layers, from a cell upwards, downwards, or both ways. Negating one gives its transpose.
+UP = 1
+DOWN = -1
+BOTH = 0
 
 
 def _sums(grid: Array, towards: int) -> Array:
@@ -27,25 +29,25 @@ def _sums(grid: Array, towards: int) -> Array:
 
 
 class Draw(Shaping):
-    name, breach = "draw", "are undercuts"
+    name = "draw"
+    breach = "are undercuts"
 
-    def __init__(self, settings: Manufacturing, site: Site) -> None:
+    def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
         assert settings.draw is not None
-        direction: str = settings.draw
-        if (away := site.away_from_plane(direction, self.key)) is not None:
-            # The other die belongs to the other half.
-            direction = away
+        # In half a model, the other die belongs to the other half.
+        direction = site.away_from_plane(settings.draw, self.key) or settings.draw
         self.whole, self.layers = site.whole, site.whole.layers(direction, self.key)
         self.two_dies = len(direction) == 1
-        # Of two maxima that cover a column, one is the column's own. So the lesser is their sum less that.
-        self.terms: list[tuple[Array | float, int]] = (
-            [(1.0, UP), (1.0, DOWN), (-1.0, BOTH)] if self.two_dies else [(1.0, UP)]
-        )
+        # The result is a weighted sum of soft maxima, each over the cells in one of the three ways.
+        self.terms: list[tuple[Array | float, int]] = [(1.0, UP)]
         if self.two_dies and settings.min_size is not None:
             # Between two members that overlap a little, as the dies see them, free parting would fill in a thin web.
-            above = 1.0 * (self.layers.places // np.prod(self.layers.shape[1:]) >= self.layers.shape[0] // 2)
+            above = 1.0 * (self.layers.indices // np.prod(self.layers.shape[1:]) >= self.layers.shape[0] // 2)
             self.terms = [(above, UP), (1 - above, DOWN)]
-        ones = np.ones(len(self.layers.places))
+        elif self.two_dies:
+            # Of two maxima that cover a column, one is the column's own. So the lesser is their sum less that.
+            self.terms = [(1.0, UP), (1.0, DOWN), (-1.0, BOTH)]
+        ones = np.ones(len(self.layers.indices))
         self.log_counts = sum(sign * np.log(self._sums(ones, towards)) for sign, towards in self.terms)
 
     def _sums(self, whole: Array, towards: int) -> Array:
@@ -72,7 +74,7 @@ class Draw(Shaping):
             stretch = self._sums(1.0 * ~whole, DOWN).astype(int)
             if not self.two_dies:
                 return whole & (stretch > 0)
-            column = self.layers.places % np.prod(self.layers.shape[1:])
+            column = self.layers.indices % np.prod(self.layers.shape[1:])
             lengths = np.zeros((np.prod(self.layers.shape[1:]), stretch.max() + 1), dtype=np.int32)
             np.add.at(lengths, (column[whole], stretch[whole]), 1)
             return whole & (stretch != lengths.argmax(axis=1)[column])

@@ -5,26 +5,24 @@ from math import prod
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.problems.density.rules.base import Site
+from lgf_fem.problems.density.rules.base import RuleSite
 from lgf_fem.problems.density.rules.linking import Linking
 from lgf_fem.problems.density.settings import Manufacturing
 
 
 class Extrusion(Linking):
-    name, breach = "extrude", "are in line with void"
+    name = "extrude"
+    breach = "are in line with void"
 
-    def __init__(self, settings: Manufacturing, site: Site) -> None:
+    def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
         assert settings.extrude is not None
         self.layers = site.whole.layers(settings.extrude, self.key)
-        self.columns = self.layers.places % prod(self.layers.shape[1:])
+        self.columns = self.layers.indices % prod(self.layers.shape[1:])
         self.lengths = np.bincount(self.columns)[self.columns]
         super().__init__(site)
 
     def means(self, whole: Array) -> Array:
         return np.bincount(self.columns, whole)[self.columns] / self.lengths
-
-    def shares(self, whole: Array) -> Array:
-        return self.means(whole)
 
     def broken(self, solid: Mask) -> Mask:
         layers = self.layers

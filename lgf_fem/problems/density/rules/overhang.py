@@ -2,7 +2,7 @@
 
     printed = min(smooth, the largest printed value of the cells that bear it in the layer below).
 
-The plate is under the design space's lowest layer. The soft maximum and minimum end up below the true ones, so the rule holds.
+The plate is under the design space's lowest layer. Soft maxima and minima end below the true ones, so the rule holds.
 """
 
 from itertools import product
@@ -12,18 +12,19 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.density.rules.base import Shaping, Site, Softness
+from lgf_fem.problems.density.rules.base import RuleSite, Shaping, Softness
 from lgf_fem.problems.density.settings import Manufacturing
 
 # The soft minimum rounds its corner over this, divided by the hardness.
-ROUNDING = 1.0
+CORNER_WIDTH = 1.0
 
 
 class OverhangFilter(Shaping):
-    name, breach = "overhang", "have nothing under them"
+    name = "overhang"
+    breach = "have nothing under them"
     takes_away = True
 
-    def __init__(self, settings: Manufacturing, site: Site) -> None:
+    def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
         assert settings.overhang is not None
         site.away_from_plane(settings.overhang.direction, self.key)
         self.whole, self.layers = site.whole, site.whole.layers(settings.overhang.direction, self.key)
@@ -31,11 +32,8 @@ class OverhangFilter(Shaping):
         # For each axis of a layer, the cells by which the next may stand out.
         self.leans = height / tan(radians(settings.overhang.angle)) / np.array(sides) * (1 + 1e-6)
         self.solid, self.free = (self.layers.grid(site.whole.gather(mask)) for mask in (site.solid, site.free))
-        self.plate = int(
-            self.layers.grid(np.ones(len(self.layers.places), dtype=bool))
-            .any(axis=tuple(range(1, 1 + len(sides))))
-            .argmax()
-        )
+        present = self.layers.grid(np.ones(len(self.layers.indices), dtype=bool))
+        self.plate = int(present.reshape(len(present), -1).any(axis=1).argmax())
         self._offsets = [self._bearers(layer) for layer in range(self.layers.shape[0])]
         demands = site.whole.scatter(self.layers.cells(self._undersides()))
         self.demands = demands if site.whole.ranks.any(demands) else None
@@ -71,7 +69,7 @@ class OverhangFilter(Shaping):
         return self.whole.through(lambda whole: self._print(whole, softness), smooth)
 
     def _print(self, whole: Array, softness: Softness) -> tuple[Array, Pullback]:
-        hardness, corner = softness.hardness, ROUNDING / softness.hardness
+        hardness, corner = softness.hardness, CORNER_WIDTH / softness.hardness
         wanted = self.layers.grid(whole)
         # What each cell offers the next layer, and what it is shown as: solid regions bear, even if nothing bears them.
         printed, shown = wanted.copy(), wanted.copy()

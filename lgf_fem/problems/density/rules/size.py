@@ -1,4 +1,4 @@
-"""A least size of members: the design is a union of balls of that diameter, which lie within the design space.
+"""A minimum size of members: the design is a union of balls of that diameter, which lie within the design space.
 
 The smooth field says where the balls' centres are, and each cell takes its largest value within a radius. That is a
 dilation (Sigmund, 2007), so the rule holds by construction and costs no further solve.
@@ -11,16 +11,18 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.density.rules.base import Shaping, Site, Softness
+from lgf_fem.problems.density.rules.base import RuleSite, Shaping, Softness
 from lgf_fem.problems.density.settings import Manufacturing
 
 
 class MinSize(Shaping):
-    name, breach = "min_size", "are in members that are too thin"
+    name = "min_size"
+    breach = "are in members that are too thin"
 
-    def __init__(self, settings: Manufacturing, site: Site) -> None:
+    def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
         assert settings.min_size is not None
-        self.site, self.mesh = site, (mesh := site.engine.mesh)
+        self.site = site
+        self.mesh = mesh = site.engine.mesh
         self.cell = mesh.cell_size if site.whole.lattice is None else min(site.whole.lattice.spacing)
         self.radius = max(settings.min_size / 2, self.cell)
         if self.radius > settings.min_size / 2:
@@ -28,21 +30,19 @@ class MinSize(Shaping):
         self._depths = self._depths_inside(settings.extrude)
         deepest = mesh.ranks.max(self._depths)
         if deepest < self.radius - self.cell / 2:
-            raise InputError(
-                f"{self.key}: the design space is nowhere thicker than about {2 * deepest:.3g}. Give a smaller size."
-            )
+            text = f"the design space is nowhere thicker than about {2 * deepest:.3g}"
+            raise InputError(f"{self.key}: {text}. Give a smaller size.")
         self.ball = site.engine.cone(self.radius * (1 + 1e-6), site.mirrors, flat=True)
-        self.centres = site.free & self._inside(self.radius) & (self.ball(1.0 * site.void) == 0)
+        self.centres = site.free & self._ball_fits() & (self.ball(1.0 * site.void) == 0)
         self.counts = self.ball(1.0 * self.centres)
         self.reached = self.counts > 0
         if not mesh.ranks.any(self.centres):
-            raise InputError(
-                f"{self.key}: a member this thick fits nowhere between the design space's walls and its void."
-            )
+            raise InputError(f"{self.key}: a member this thick fits nowhere between the outer walls and the void.")
         needed, twice = self._needed_corners(), self.ball(self.counts)
         # Where the design space is too thin for any ball to come near, the cells keep their own values.
         self.corners, self.thin = needed & (twice > 0), needed & (twice == 0)
-        self.counts, self.has_corners = np.where(self.corners, twice, self.counts), mesh.ranks.any(self.corners)
+        self.counts = np.where(self.corners, twice, self.counts)
+        self.has_corners = mesh.ranks.any(self.corners)
 
     def _depths_inside(self, extruded: str | None) -> Array:
         """Of each cell's centre. A member goes on into a support, a plane of symmetry, or the end of an extrusion."""
@@ -66,12 +66,12 @@ class MinSize(Shaping):
         samples = np.concatenate([middles, 0.9 * facets + 0.1 * middles], axis=1)
         return np.asarray((tree.query(samples)[0] < mesh.cell_size).all(axis=1))
 
-    def _inside(self, radius: float) -> Mask:
-        """Whether a ball around a cell holds only cells of the design space: the next beyond a wall is half a cell away."""
-        return self._depths > radius - 0.499 * self.cell
+    def _ball_fits(self) -> Mask:
+        """Whether a ball around a cell holds only cells of the design space. Those beyond are half a cell outside."""
+        return self._depths > self.radius - 0.499 * self.cell
 
     def _needed_corners(self) -> Mask:
-        """No ball reaches the design space's corners and thin walls. They stay void, unless a load or a support needs them."""
+        """No ball reaches corners and thin walls. They stay void, unless a load or a support needs them."""
         site, ranks = self.site, self.mesh.ranks
         needed = site.loaded.copy()
         for held in site.held:
@@ -79,9 +79,8 @@ class MinSize(Shaping):
         unreached = site.free & ~self.reached
         needed = unreached & (self.ball(1.0 * (needed & unreached)) > 0)
         if (share := ranks.sum(self.mesh.volumes[unreached & ~needed]) / ranks.sum(self.mesh.volumes)) > 0.1:
-            self.mesh.notes.info(
-                f"{self.key}: {share:.0%} of the design space is too narrow for this size, and stays void."
-            )
+            text = f"{share:.0%} of the design space is too narrow for this size, and stays void."
+            self.mesh.notes.info(f"{self.key}: {text}")
         return needed
 
     def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:
@@ -106,6 +105,6 @@ class MinSize(Shaping):
     def broken(self, solid: Mask) -> Mask:
         """Those that no ball of solid cells holds or touches. Cells cannot show a size more finely than that."""
         engine, mirrors = self.site.engine, self.site.mirrors
-        fitting = self._inside(self.radius) & (self.ball(1.0 * ~solid) == 0)
+        fitting = self._ball_fits() & (self.ball(1.0 * ~solid) == 0)
         wider = engine.cone((self.radius + self.cell) * (1 + 1e-6), mirrors, flat=True)
         return solid & (wider(1.0 * fitting) == 0)

@@ -8,18 +8,18 @@ import scipy
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.problems.density.rules.base import Site
+from lgf_fem.problems.density.rules.base import RuleSite
 from lgf_fem.problems.density.rules.linking import Linking
 from lgf_fem.problems.density.settings import Manufacturing
 
 # Within this share of a cell from its centre, an image is that cell.
-EXACT = 0.01
+MAX_EXACT_OFFSET = 0.01
 
 
 class _Symmetry(Linking):
     breach = "have no solid image"
 
-    def __init__(self, site: Site, moves: Callable[[Array], Iterator[Array]]) -> None:
+    def __init__(self, site: RuleSite, moves: Callable[[Array], Iterator[Array]]) -> None:
         """`moves` gives all images of some points."""
         mesh, whole = site.engine.mesh, site.whole
         self._moves, self._site, self._surface = moves, site, mesh.design_space.surface
@@ -28,20 +28,18 @@ class _Symmetry(Linking):
         if whole.lattice is not None:
             self._reach = np.full(len(self._centres), np.linalg.norm(whole.lattice.spacing) / 2)
         else:
-            sizes = mesh.cell_size * (mesh.volumes * mesh.cell_count / mesh.ranks.sum(mesh.volumes)) ** (
-                1 / mesh.dimension
-            )
+            relative_volumes = mesh.volumes * mesh.cell_count / mesh.ranks.sum(mesh.volumes)
+            sizes = mesh.cell_size * relative_volumes ** (1 / mesh.dimension)
             self._reach = whole.gather(sizes * mesh.dimension**0.5 / 2)
         is_root = mesh.ranks.rank == 0
-        self.images, lonely, exact = self._link() if is_root else ([], np.zeros(0, dtype=bool), False)
-        lonely, self.exact = whole.scatter(lonely), mesh.ranks.any(exact)
-        if mesh.ranks.sum(mesh.volumes[lonely]) > 0.9 * mesh.ranks.sum(mesh.volumes):
+        self.images, unmatched, exact = self._link() if is_root else ([], np.zeros(0, dtype=bool), False)
+        unmatched, self.exact = whole.scatter(unmatched), mesh.ranks.any(exact)
+        if mesh.ranks.sum(mesh.volumes[unmatched]) > 0.9 * mesh.ranks.sum(mesh.volumes):
             low, high = (mesh.frame.spell(end, 1e-3 * mesh.cell_size) for end in (mesh.low, mesh.high))
             raise InputError(f"{self.key}: the images lie outside the mesh, which spans ({low}) to ({high}). Move it.")
         super().__init__(site)
-        self._make_passive(
-            site, np.zeros_like(lonely), lonely & site.free, "the cells with an image outside the design space"
-        )
+        what = "the cells with an image outside the design space"
+        self._make_passive(site, np.zeros_like(unmatched), unmatched & site.free, what)
 
     def _images(self, points: Array) -> Iterator[Array]:
         """Those beyond the plane of a symmetric model are folded back."""
@@ -57,24 +55,23 @@ class _Symmetry(Linking):
         from lgf_fem.geometry.nearest import inside
 
         centres, tree, images = self._centres, scipy.spatial.KDTree(self._centres), []
-        lonely, misses = np.zeros(len(centres), dtype=bool), np.zeros(len(centres))
+        unmatched, offsets = np.zeros(len(centres), dtype=bool), np.zeros(len(centres))
         for points in self._images(centres):
             distances, nearest = tree.query(points)
-            doubtful = distances > self._reach[nearest]
-            lonely[doubtful] |= ~inside(self._surface, points[doubtful])
-            misses = np.maximum(misses, distances / self._reach[nearest])
+            is_far = distances > self._reach[nearest]
+            unmatched[is_far] |= ~inside(self._surface, points[is_far])
+            offsets = np.maximum(offsets, distances / self._reach[nearest])
             images.append(nearest.astype(np.int32))
         for image in images:
-            image[lonely] = np.flatnonzero(lonely)
-        return images, lonely, bool(np.all(misses[~lonely] < EXACT))
+            image[unmatched] = np.flatnonzero(unmatched)
+        return images, unmatched, bool(np.all(offsets[~unmatched] < MAX_EXACT_OFFSET))
 
     def means(self, whole: Array) -> Array:
         return sum((whole[image] for image in self.images), np.zeros(len(whole))) / len(self.images)
 
-    def shares(self, whole: Array) -> Array:
-        return sum((np.bincount(image, whole, len(whole)) for image in self.images), np.zeros(len(whole))) / len(
-            self.images
-        )
+    def transposed_means(self, whole: Array) -> Array:
+        sums = sum((np.bincount(image, whole, len(whole)) for image in self.images), np.zeros(len(whole)))
+        return sums / len(self.images)
 
     def broken(self, solid: Mask) -> Mask:
         """An image between the centres of cells is solid if any cell around it is."""
@@ -82,7 +79,8 @@ class _Symmetry(Linking):
         def without_image(whole: Mask) -> Mask:
             cells, found = np.flatnonzero(whole), np.zeros(len(whole), dtype=bool)
             if len(cells):
-                tree, allowed = scipy.spatial.KDTree(self._centres[cells]), EXACT if self.exact else 2.0
+                tree = scipy.spatial.KDTree(self._centres[cells])
+                allowed = MAX_EXACT_OFFSET if self.exact else 2.0
                 for image in self._images(self._centres[cells]):
                     distances, nearest = tree.query(image)
                     found[cells] |= distances > allowed * self._reach[cells[nearest]]
@@ -94,7 +92,7 @@ class _Symmetry(Linking):
 class MirrorSymmetry(_Symmetry):
     name = "mirror"
 
-    def __init__(self, settings: Manufacturing, site: Site) -> None:
+    def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
         planes = [(site.whole.axis(plane.letter, self.key), plane.position) for plane in settings.mirror]
 
         def moves(points: Array) -> Iterator[Array]:
@@ -110,7 +108,7 @@ class MirrorSymmetry(_Symmetry):
 class CyclicSymmetry(_Symmetry):
     name = "cyclic"
 
-    def __init__(self, settings: Manufacturing, site: Site) -> None:
+    def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
         cyclic, mesh = settings.cyclic, site.engine.mesh
         assert cyclic is not None
         plane = [axis for axis, letter in enumerate(mesh.frame.letters) if letter != cyclic.axis]
@@ -118,11 +116,10 @@ class CyclicSymmetry(_Symmetry):
             across = "xyz"[mesh.frame.across[0]]
             raise InputError(f"{self.key}.axis: the mesh is {mesh.frame}, so it can only turn about {across}.")
         centre = mesh.frame.point(cyclic.center, f"{self.key}.center")
-        mirrors = [
-            (site.whole.axis(one.letter, "problem.manufacturing.mirror"), one.position) for one in settings.mirror
-        ]
+        key = "problem.manufacturing.mirror"
+        mirrors = [(site.whole.axis(one.letter, key), one.position) for one in settings.mirror]
         for axis, position in mirrors + site.mirrors:
-            if axis in plane and abs(position - centre[axis]) > EXACT * mesh.cell_size:
+            if axis in plane and abs(position - centre[axis]) > MAX_EXACT_OFFSET * mesh.cell_size:
                 where = f"{mesh.frame.letters[axis]} = {position:g}"
                 raise InputError(f"{self.key}.center: the axis must lie in the plane of symmetry {where}.")
 

@@ -17,7 +17,7 @@ from lgf_fem.results.folder import same_file
 from lgf_fem.runtime.child import KernelFailure, KernelStalled
 from lgf_fem.solid.analysis_model import AnalysisModel
 from lgf_fem.study.config.inputs import named_files, require_apart
-from lgf_fem.study.part.design import SMOOTHING, Design, is_verifiable, surface_of
+from lgf_fem.study.part.design import SMOOTHING, Design, surface_of
 from lgf_fem.study.part.verdict import MAX_DISAGREEMENT
 
 SUFFIXES = (".stl", ".3mf", ".inp")
@@ -49,7 +49,7 @@ def failures_of_part(
     is_vouched_for = is_usual if has_limits else not _may_be_weaker(design, level)
     if summary["verdict"] == "passed" and is_vouched_for:
         return []
-    if not is_verifiable(design.study) or (design.missing and not has_limits):
+    if not design.study.is_verifiable or (design.missing and not has_limits):
         unchecked = Note.warning("The part cannot be verified here, so only the optimizer's figures speak for it.")
         return [unchecked, *map(Note.failure, summary["failures"])]
     ranks = start()
@@ -92,7 +92,7 @@ def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> 
         lost = [f"{design.lost} Without it the result's cells stand for the design space."] if design.missing else []
         return surface, [*map(Note, lost), *solid.notes]
 
-    if design.settings.needs_verification and is_verifiable(design.study):
+    if design.settings.needs_verification and design.study.is_verifiable:
         # Only the very part that was verified will do, so the study's files must be there and remeshing must succeed.
         design.analysable()
         return remeshed()

@@ -43,11 +43,6 @@ def topology_of(study: Study, source: Path) -> Topology:
     return study.problem
 
 
-def is_verifiable(study: Study) -> bool:
-    """Whether it has a design that can be analysed without the void."""
-    return isinstance(study.problem, Topology) and not any(load.kind.acts_on_void for load in study.problem.loads)
-
-
 def require_verifiable(study: Study, source: Path) -> None:
     for load in topology_of(study, source).loads:
         if load.kind.acts_on_void:

@@ -16,14 +16,14 @@ def run_pipeline(
 ) -> Run:
     """By default, a part is verified if nothing else can settle its verdict. Only then is that code loaded."""
     if verify is None and study.problem.needs_verification:
-        verify = _is_verifiable(study)
+        verify = study.is_verifiable
     if verify:
         _require_ready_to_verify(study, source, destination, ranks)
     callback.catch_signals()
     done = run_study(study, source, destination, ranks, callback)
     if verify is None and done.summary["verdict"] == "unchecked" and UNFINISHED not in done.summary["warnings"]:
         # Its cells do not resolve a wall, a gap or a support, or its last part has failed.
-        verify = _is_verifiable(study)
+        verify = study.is_verifiable
     done = summarized(done, callback, is_final=not verify)
     while verify and done.summary["status"] != "stopped":
         from lgf_fem.study.part import verify as verifying
@@ -44,12 +44,6 @@ def run_pipeline(
         done = tightening.tighten(study, source, destination, verified, ranks, callback)
         summarized(done, callback, is_final=False)
     return done
-
-
-def _is_verifiable(study: Study) -> bool:
-    from lgf_fem.study.part.design import is_verifiable
-
-    return is_verifiable(study)
 
 
 def _require_ready_to_verify(study: Study, source: Path, destination: Destination, ranks: Ranks) -> None:

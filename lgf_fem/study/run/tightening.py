@@ -65,7 +65,6 @@ def _violations(folder: Path, verified: dict[str, Any], model: TopologyModel) ->
     import meshio
 
     found: dict[str, Violation] = {}
-    axes = model.mesh.frame.axes
     indices = {f"problem.constraints[{index}]": index for index in range(len(model.settings.constraints))}
     exceeded = [limit for limit in verified["limits"] if not limit["met"]]
     for limit in sorted(exceeded, key=lambda one: -one["worst"] if one["lower"] else one["worst"]):
@@ -78,5 +77,6 @@ def _violations(folder: Path, verified: dict[str, Any], model: TopologyModel) ->
             # The field is the first mesh's, and another may have found more.
             values *= limit["worst"] / limit["value"]
             high = values > min(STRESS_TARGETS)
-            found[key] = replace(found[key], points=mesh.points[high][:, axes].astype(float), utilisation=values[high])
+            points = mesh.points[high][:, model.mesh.frame.axes].astype(float)
+            found[key] = replace(found[key], points=points, utilisation=values[high])
     return list(found.values())

@@ -22,10 +22,10 @@ DESIGN_SPACE = design_space_of_mesh(box([6.0, 4.0, 3.0], [6, 2, 2], True))
 DOWN = [0.0, 0.0, -1.0]
 
 
-def on_part(load, length=6.0):
-    """The totals and the warnings of a load on the design space's first `length`."""
-    problem = {"kind": "topology", "volume_fraction": 0.5, "supports": [{"where": {"x": 0.0}}], "loads": [load]}
-    settings = Topology.model_validate(problem)
+def on_part(*loads, length=6.0):
+    """The totals and the warnings of loads on the design space's first `length`."""
+    problem = {"kind": "topology", "volume_fraction": 0.5, "supports": [{"where": {"x": 0.0}}], "loads": list(loads)}
+    settings = Topology.model_validate(problem | {"material": {"density": 1.0}})
     uses = regions.uses_of(settings)
     tags = regions.boundary_tags(uses, DESIGN_SPACE, 1.0)
     cutter = Cutter(
@@ -76,3 +76,9 @@ def test_a_body_force_is_that_on_the_material():
     totals, warnings = on_part({"where": {"x": [4.5, 6.0]}, "body_force": DOWN}, length=5.0)
     assert_acts(totals, np.multiply(6, DOWN), [4.75, 2, 1.5])
     assert warnings == []
+
+
+def test_a_load_on_material_that_the_part_lacks_is_left_out():
+    totals, (warning,) = on_part({"where": {"x": [5.5, 6.0]}, "body_force": DOWN}, {"acceleration": DOWN}, length=5.0)
+    assert_acts(totals, np.multiply(60, DOWN), [2.5, 2, 1.5])
+    assert "this load is left out" in warning.text and not warning.is_failure

@@ -1,4 +1,4 @@
-"""The interface that topology optimization is written over. `fem/` gives it on any mesh, and `voxels/` on a grid.
+"""The interface of an engine, which physics is written over. `assembled/` gives it on any mesh, `voxel/` on a grid.
 
 Arrays hold a rank's owned cells or nodes. A state is flat, with the components of each node together.
 """
@@ -20,9 +20,8 @@ type Form = Callable[[Any, Any, Any], Any]
 # A plane of symmetry at which the mesh ends: the mesh's axis across it, and the coordinate.
 type Mirror = tuple[int, float]
 
-
-# A sliding support is a spring that is this many times as stiff as the cells at its node.
-GUIDE = 10.0
+# A sliding support is a penalty spring that is this many times as stiff as the cells at its node.
+SLIDING_PENALTY = 10.0
 # By whether a cone is flat: what does not fit into the memory, and what to do about it.
 TOO_WIDE = {
     False: ("problem.filter_radius: a cone filter this wide", "Use a smaller radius, or filter = 'helmholtz'."),
@@ -39,8 +38,7 @@ class SlidingSupports:
 
     def products(self, left: Array, right: Array) -> Array:
         """For each owned node, given two states."""
-        width = self.projectors.shape[1]
-        left, right = left.reshape(-1, width), right.reshape(-1, width)
+        left, right = (state.reshape(-1, self.projectors.shape[1]) for state in (left, right))
         products = np.zeros(len(left))
         products[self.nodes] = np.einsum("na,nab,nb->n", left[self.nodes], self.projectors, right[self.nodes])
         return products
@@ -49,7 +47,7 @@ class SlidingSupports:
 class Stiffness(Protocol):
     """The sum over the cells of  modulus x the form,  with springs to the ground and some unknowns held at zero.
 
-    Guides count as a part of their cells, and are as soft as those are. Stiffer ones would stall the smoothers.
+    Sliding supports count as a part of their cells, and soften with those. Stiffer ones would stall the smoothers.
     """
 
     def set_moduli(self, moduli: Array) -> None: ...
@@ -61,7 +59,7 @@ class Stiffness(Protocol):
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf, slack: float = 1.0) -> Array:
         """Raises `SolveError` unless it is within `slack` times its tolerance.
 
-        It may end early once the energy passes `ceiling`.
+        It may end early once the energy exceeds `ceiling`.
         """
 
     def multiply(self, state: Array) -> Array:
@@ -139,25 +137,20 @@ class Engine(Volume, Protocol):
     def bodies(self, marked: Mask) -> list[CellBody]: ...
 
     def peak_factors(self) -> Array | float:
-        """By what each cell's value counts in a peak: 1, but less for a voxel that the design space leaves nearly empty."""
+        """The factor on each cell's value in a peak: 1, but less for a voxel that is nearly outside the part."""
 
-    def gradients(self, state: Array, width: int) -> Iterator[Array]:
+    def gradients(self, state: Array, block_size: int) -> Iterator[Array]:
         """At the cells' centres, a batch of cells at a time, indexed by cell, axis and component."""
 
     def stiffness(
-        self,
-        form: Form,
-        fixed: Mask,
-        springs: Array | None,
-        tolerance: float,
-        sliding_supports: SlidingSupports | None = None,
+        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, sliding: SlidingSupports | None
     ) -> Stiffness:
         """`fixed` and `springs` have a row for each node. The study's own tolerance goes before this one."""
 
-    def cell_form(self, form: Form, width: int) -> CellForm:
+    def cell_form(self, form: Form, block_size: int) -> CellForm:
         """For a form of the gradient."""
 
-    def mass_form(self, width: int) -> CellForm:
+    def mass_form(self, block_size: int) -> CellForm:
         """The integral of  u . v."""
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:

@@ -1,4 +1,4 @@
-"""A place of the study as the bounds that `geometry.clipping` cuts along."""
+"""A selector as the bounds that `geometry.clipping` cuts along."""
 
 import numpy as np
 
@@ -11,43 +11,43 @@ from lgf_fem.geometry.places import Sites
 from lgf_fem.geometry.settings import Selector
 
 
-def single_coordinates(place: Selector, frame: Frame) -> tuple[tuple[int, float], ...]:
+def single_coordinates(selector: Selector, frame: Frame) -> tuple[tuple[int, float], ...]:
     """Each with the mesh's axis that it is along."""
-    spans = [(place.x, place.y, place.z)[axis] for axis in frame.axes]
+    spans = [(selector.x, selector.y, selector.z)[axis] for axis in frame.axes]
     return tuple((axis, span[0]) for axis, span in enumerate(spans) if span is not None and span[0] == span[1])
 
 
-def passes_inside(choice: ResolvedRegion, piece: Piece) -> bool:
-    """Whether a place is a plane or a line through the design space, and its piece only where that meets the surface."""
-    planes = single_coordinates(choice.place, choice.design_space.frame)
-    return choice.named is None and bool(planes) and piece.dimension < choice.design_space.dimension - len(planes)
+def passes_inside(region: ResolvedRegion, piece: Piece) -> bool:
+    """Whether a region is a plane or a line through the design space, whose piece is only its rim on the surface."""
+    planes = single_coordinates(region.place, region.design_space.frame)
+    return region.named is None and bool(planes) and piece.dimension < region.design_space.dimension - len(planes)
 
 
-def without_coordinates(place: Selector) -> Selector:
+def without_coordinates(selector: Selector) -> Selector:
     """What is left for a design space to answer."""
-    ball = {"center": None, "radius": None} if place.center is not None else {}
-    return place.model_copy(update={"x": None, "y": None, "z": None} | ball)
+    ball = {"center": None, "radius": None} if selector.center is not None else {}
+    return selector.model_copy(update={"x": None, "y": None, "z": None} | ball)
 
 
-def extent_of(place: Selector, sites: Sites, key: str, further: list[Bound]) -> Extent:
-    """The place's coordinates, with the tolerance by which they select nodes."""
-    bounds, planes, precision = [], [], sites.precision
-    for axis, span in enumerate((place.x, place.y, place.z)[axis] for axis in sites.frame.axes):
+def extent_of(selector: Selector, sites: Sites, key: str, further: list[Bound]) -> Extent:
+    """The selector's coordinates, with the tolerance by which they select nodes."""
+    bounds, planes = [], []
+    for axis, span in enumerate((selector.x, selector.y, selector.z)[axis] for axis in sites.frame.axes):
         if span is None:
             continue
-        along, slack = sites.points[:, axis], precision.slack(sites.layers[:, axis], typed=span[0] == span[1])
+        along, slack = sites.points[:, axis], sites.precision.slack(sites.layers[:, axis], typed=span[0] == span[1])
         if span[0] == span[1]:
             planes.append(_snapped(along - span[0], slack))
         else:
             depths = along - span[0], span[1] - along
             bounds += [Bound(_snapped(one, slack), radius=span[1] - span[0]) for one in depths]
-    if place.center is not None and place.radius is not None:
-        centre, radius = sites.frame.point(place.center, f"{key}.center"), place.radius
+    if selector.center is not None and selector.radius is not None:
+        centre, radius = sites.frame.point(selector.center, f"{key}.center"), selector.radius
 
         def in_ball(points: Array) -> Array:
             return radius - np.linalg.norm(points - centre, axis=1)
 
-        slack = np.linalg.norm(precision.slack(sites.layers), axis=1)
+        slack = np.linalg.norm(sites.precision.slack(sites.layers), axis=1)
         bounds.append(Bound(_snapped(in_ball(sites.points), slack), in_ball, radius, 1e-6 * radius))
     return Extent(bounds + further, planes)
 

@@ -35,17 +35,14 @@ def _compiled(form: Any) -> Any:
             return dolfinx.fem.form(form, jit_options={"cache_dir": cache})
 
 
-def order_of(mesh: Any) -> int:
-    return int(mesh.ufl_domain().ufl_coordinate_element().degree)
+def space_on(mesh: Any, block_size: int) -> Any:
+    """Functions of the mesh's own order, with `block_size` components."""
+    order = int(mesh.ufl_domain().ufl_coordinate_element().degree)
+    return dolfinx.fem.functionspace(mesh, ("Lagrange", order, () if block_size == 1 else (block_size,)))
 
 
-def space_on(mesh: Any, width: int) -> Any:
-    """Functions of the mesh's own order, with `width` components."""
-    return dolfinx.fem.functionspace(mesh, ("Lagrange", order_of(mesh), () if width == 1 else (width,)))
-
-
-def on_mesh(form: Form, mesh: Any, width: int) -> Any:
-    space = space_on(mesh, width)
+def on_mesh(form: Form, mesh: Any, block_size: int) -> Any:
+    space = space_on(mesh, block_size)
     return form(mesh, ufl.TrialFunction(space), ufl.TestFunction(space))
 
 

@@ -15,7 +15,7 @@ from lgf_fem.core.ranks import Array, Ranks
 
 MOST_ROUNDS = 200
 # A direction is dropped if less than this share of its energy is its own.
-DEPENDENT = 1e-11
+MIN_INDEPENDENT_SHARE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Eigenpairs:
 def lowest_modes(pencil: Pencil, start: Array, tolerances: Callable[[Array], Array]) -> Eigenpairs:
     """`tolerances` gives, from the values, the error in energy that each mode may have before its last round."""
     count = len(start)
-    values, modes, _ = _best_within(_with_images(pencil, start), count, 0, pencil.ranks)
+    values, modes, _ = _rayleigh_ritz(_with_images(pencil, start), count, 0, pencil.ranks)
     errors, steps = np.full(len(values), np.inf), modes[:, :0]
     for _ in range(MOST_ROUNDS):
         allowed = tolerances(values)
@@ -50,9 +50,9 @@ def lowest_modes(pencil: Pencil, start: Array, tolerances: Callable[[Array], Arr
         corrections = _with_images(pencil, np.array(moves))
         errors[active] = np.sqrt(np.abs(pencil.ranks.add(np.einsum("ij,ij->i", corrections[0], corrections[1]))))
         earlier, basis = values, np.concatenate([modes, corrections, steps], axis=1)
-        values, modes, steps = _best_within(basis, len(values), len(values), pencil.ranks)
+        values, modes, steps = _rayleigh_ritz(basis, len(values), len(values), pencil.ranks)
         steps = steps[:, active[active < len(values)]]
-        # A mode that was at rest is not, if a new direction has lowered it.
+        # A mode that had converged becomes active again if a new direction has lowered its value.
         gains = np.sqrt(np.abs(earlier[: len(values)] / values - 1))
         errors[: len(values)] = np.maximum(errors[: len(values)], gains * (gains > 1e-6))
     raise SolveError(f"the lowest frequencies did not settle in {MOST_ROUNDS} rounds.")
@@ -66,13 +66,13 @@ def _with_images(pencil: Pencil, vectors: Array) -> Array:
     return block
 
 
-def _best_within(basis: Array, count: int, old: int, ranks: Ranks) -> tuple[Array, Array, Array]:
-    """Rayleigh and Ritz: the lowest values, their modes, and what these have beyond the first `old` vectors."""
+def _rayleigh_ritz(basis: Array, count: int, old: int, ranks: Ranks) -> tuple[Array, Array, Array]:
+    """The Rayleigh-Ritz method: the lowest values, their modes, and what these have beyond the first `old` vectors."""
     stiffness, mass = ranks.add(basis[1:] @ basis[0].T)
     energies = stiffness.diagonal()
     units = np.divide(1, np.sqrt(np.abs(energies)), out=np.zeros(len(energies)), where=energies > 0)
     shares, directions = np.linalg.eigh(units[:, None] * (stiffness + stiffness.T) / 2 * units)
-    own = shares > DEPENDENT
+    own = shares > MIN_INDEPENDENT_SHARE
     orthonormal = units[:, None] * directions[:, own] / np.sqrt(shares[own])
     inverses, within = np.linalg.eigh(orthonormal.T @ (mass + mass.T) @ orthonormal / 2)
     if not (len(inverses) and inverses[-1] > 0):

@@ -11,7 +11,7 @@ from lgf_fem.geometry.serial_mesh import Group, MeshSource
 
 
 class Mesh(Protocol):
-    """A rank's share. Ids are places in the whole mesh, whatever the number of ranks."""
+    """A rank's share. Ids are indices into the whole mesh, whatever the number of ranks."""
 
     ranks: Ranks
     shape: str

@@ -84,7 +84,7 @@ _REPORTS |= {"ksp_monitor" + end for end in ("", "_short", "_true_residual", "_m
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
 _NUMBERS_OR_SWITCH = re.compile(rf"{_NUMBER}(,{_NUMBER})*|true|false|yes|no|on|off|", re.ASCII)
 # For `ksp_rtol` and `solver.tolerance`, which set the same thing.
-LOOSEST_RTOL = 0.1
+MAX_TOLERANCE = 0.1
 
 
 def harmless(options: dict[str, Value]) -> dict[str, Value]:
@@ -122,6 +122,6 @@ def _fault(key: str, value: Value) -> str | None:
         return f"there is no option {key} among those known to be harmless, which tune the numerical methods{hint}"
     if not _NUMBERS_OR_SWITCH.fullmatch(str(value).lower()):
         return "it takes numbers, or true or false"
-    if key == "ksp_rtol" and not (re.fullmatch(_NUMBER, str(value)) and 0 <= float(value) <= LOOSEST_RTOL):
-        return f"it must lie between 0 and {LOOSEST_RTOL}, or a solve would end before it has converged"
+    if key == "ksp_rtol" and not (re.fullmatch(_NUMBER, str(value)) and 0 <= float(value) <= MAX_TOLERANCE):
+        return f"it must lie between 0 and {MAX_TOLERANCE}, or a solve would end before it has converged"
     return None

@@ -1,8 +1,10 @@
-"""What the engines' ways of selecting a `where` share: the record of it, and the messages."""
+"""Resolves the selectors of a `where`, and records what each `where` has selected."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import numpy as np
 
 from lgf_fem.backends.mesh import Mesh
 from lgf_fem.core.errors import InputError
@@ -13,8 +15,10 @@ from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.frame import spell
 from lgf_fem.geometry.settings import Selector
 
-# A load that loses these shares to held nodes gets a remark, and a warning.
-NOTABLE, SERIOUS = 0.02, 0.34
+# A load that loses this share to held nodes gets a note.
+NOTABLE_LOSS = 0.02
+# Above this share, the note is a warning.
+SERIOUS = 0.34
 
 
 class Selections:
@@ -26,21 +30,21 @@ class Selections:
 
     @staticmethod
     def labelled(where: list[Selector], key: str) -> list[tuple[Selector, str]]:
-        return [(place, f"{key}[{index}]" if len(where) > 1 else key) for index, place in enumerate(where)]
+        return [(selector, f"{key}[{index}]" if len(where) > 1 else key) for index, selector in enumerate(where)]
 
-    def choice(
-        self, place: Selector, key: str, wanted: int | None = None, *, by_centres: bool = False
+    def resolve(
+        self, selector: Selector, key: str, wanted: int | None = None, *, by_centres: bool = False
     ) -> ResolvedRegion:
-        """The place on the mesh's design space. `wanted` is the dimension that the study needs there, if any."""
+        """On the mesh's design space. `wanted` is the dimension that the study needs there, if any."""
         mesh = self.mesh
         # Where cells count by their centres, a thinner layer would have holes.
-        least = (0.5 if mesh.shape in ("triangle", "tetrahedron") else mesh.dimension**0.5 / 2) * mesh.cell_size
-        if by_centres and place.depth is not None and place.depth < least:
-            mesh.notes.info(f"{key}.depth is raised to {least:.3g}, the least that these cells can give.")
-            place = place.model_copy(update={"depth": least})
-        choice = ResolvedRegion(mesh.design_space, place, key, self._other_space, wanted)
-        mesh.notes.add(*choice.notes)
-        return choice
+        min_depth = (0.5 if mesh.shape in ("triangle", "tetrahedron") else mesh.dimension**0.5 / 2) * mesh.cell_size
+        if by_centres and selector.depth is not None and selector.depth < min_depth:
+            mesh.notes.info(f"{key}.depth is raised to {min_depth:.3g}, the least that these cells can give.")
+            selector = selector.model_copy(update={"depth": min_depth})
+        region = ResolvedRegion(mesh.design_space, selector, key, self._other_space, wanted)
+        mesh.notes.add(*region.notes)
+        return region
 
     def _other_space(self, path: Path) -> DesignSpace:
         if path not in self._other_spaces:
@@ -51,21 +55,22 @@ class Selections:
         return self._other_spaces[path]
 
     @staticmethod
-    def require_volume(choice: ResolvedRegion) -> None:
-        if choice.named is not None:
+    def require_volume(region: ResolvedRegion) -> ResolvedRegion:
+        if region.named is not None:
             raise InputError(
-                f"{choice.key}: this needs cells, and faces have no volume. For a layer behind them, write "
+                f"{region.key}: this needs cells, and faces have no volume. For a layer behind them, write "
                 "{ around = ..., depth = ... }."
             )
+        return region
 
     @contextmanager
     def unrecorded(self) -> Iterator[None]:
-        """For a selection that is only a probe, and so must not replace what `selected` says of its key."""
+        """For a selection that is only a trial, and so must not replace what `selected` says of its key."""
         recorded = dict(self.selected)
         yield
         self.selected.update(recorded)
 
-    def report_lost(self, share: float, key: str, holder: str, least: float = NOTABLE) -> None:
+    def report_lost(self, share: float, key: str, holder: str, least: float = NOTABLE_LOSS) -> None:
         """Say which share of a load acts where the solution is prescribed."""
         if share > least:
             text = f"{key}: {share:.0%} of this acts on {holder}, and has no effect."
@@ -74,13 +79,22 @@ class Selections:
     def _noun(self, dimension: int) -> str:
         return "cells" if dimension == self.mesh.dimension else ("points", "edges", "faces")[dimension]
 
-    def _require(self, mask: Mask, key: str, noun: str) -> Mask:
-        if not self.mesh.ranks.any(mask):
+    def _require(self, found: Mask | int, key: str, noun: str) -> None:
+        if not self.mesh.ranks.any(found):
             raise self._nothing(key, noun)
-        return mask
 
     def _record(self, key: str, noun: str, owned: Mask | int) -> None:
         self.selected[key] = f"{noun}: {int(self.mesh.ranks.sum(owned)):,}"
+
+    def _union(self, masks: Iterable[tuple[Mask, str]], key: str, noun: str, owned: int | None = None) -> Mask:
+        """Of each selector's mask, given with its key. None may be empty. Entries beyond the `owned` are ghosts."""
+        found = []
+        for mask, label in masks:
+            self._require(mask, label, noun)
+            found.append(mask)
+        union = np.any(found, axis=0)
+        self._record(key, noun, union[:owned])
+        return union
 
     def _nothing(self, key: str, noun: str) -> InputError:
         mesh = self.mesh
@@ -91,9 +105,4 @@ class Selections:
         return InputError(
             f"{key}: the region selects no {noun}. The mesh spans {', '.join(spans)}, in cells of about "
             f"{mesh.cell_size:.3g}. Move the region, or widen it to a range such as x = [low, high]."
-        )
-
-    def _note_equal_shares(self, key: str, nodes: int) -> None:
-        self.mesh.notes.info(
-            f"{key}: the places are of different dimensions, so each of their {nodes:,} nodes takes an equal share."
         )

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from lgf_fem.backends.petsc_options import LOOSEST_RTOL, harmless
+from lgf_fem.backends.petsc_options import MAX_TOLERANCE, harmless
 from lgf_fem.core.settings import Section, setting
 
 
@@ -14,7 +14,7 @@ class SolverSettings(Section):
         "and those that serve all time steps, and takes multigrid for the rest.",
         "auto",
     )
-    tolerance: Annotated[float, Field(ge=1e-14, le=LOOSEST_RTOL)] | None = setting(
+    tolerance: Annotated[float, Field(ge=1e-14, le=MAX_TOLERANCE)] | None = setting(
         "Of iterative solves, in the energy norm. Default: 1e-3 for topology, 1e-9 for heat, 1e-11 for waves."
     )
     petsc: dict[str, str | bool | int | float] = setting(

@@ -14,7 +14,7 @@ from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.physics.settings import Structure
 
 # Where the file has several values, the key of `problem.material` by which a study must choose one.
-_CHOICES = {"thicknesses": "thickness", "planes": "plane"}
+_AMBIGUOUS = {"thicknesses": "thickness", "planes": "plane"}
 
 
 def is_elastic(problem: Section) -> bool:
@@ -46,7 +46,7 @@ def settled[Settings: Structure](mesh: MeshSettings, problem: Settings) -> tuple
     if mesh.file is None or mesh.is_solid:
         return problem, []
     with within("mesh.file"):
-        source = read_mesh(mesh, lambda grid: review(mesh, problem, grid.source)).source
+        source = read_mesh(mesh, lambda serial: review(mesh, problem, serial.source)).source
     return with_section(problem, source), source.notes
 
 
@@ -59,15 +59,15 @@ def _that_matter(problem: Section, source: MeshSource) -> list[Omission]:
 
 def _require_accepted(mesh: MeshSettings, problem: Section, omissions: list[Omission]) -> None:
     accepted, found = set(mesh.ignore or []), {one.name for one in omissions}
-    stated = problem.material.model_fields_set if isinstance(problem, Structure) else _CHOICES.values()
-    open_keys = [f"problem.material.{key}" for name, key in _CHOICES.items() if name in found and key not in stated]
+    stated = problem.material.model_fields_set if isinstance(problem, Structure) else _AMBIGUOUS.values()
+    open_keys = [f"problem.material.{key}" for name, key in _AMBIGUOUS.items() if name in found and key not in stated]
     choose = f"Say which to use, with {' and '.join(open_keys)}." if open_keys else ""
     if refused := [f"{one.text} ({one.name})" for one in omissions if one.name not in accepted]:
         line = f"ignore = {json.dumps([name for name in ALL_OMITTED if name in found | accepted])}"
         mend = f"To solve it without all that, add this line to [mesh]: {line}"
         raise InputError(" ".join(filter(None, ["it has what is not modelled here.", *refused, choose, mend])))
     if open_keys:
-        raise InputError(" ".join([*(one.text for one in omissions if one.name in _CHOICES), choose]))
+        raise InputError(" ".join([*(one.text for one in omissions if one.name in _AMBIGUOUS), choose]))
 
 
 def _notes_on_section(problem: Structure, source: MeshSource) -> list[Note]:
@@ -79,12 +79,12 @@ def _notes_on_section(problem: Structure, source: MeshSource) -> list[Note]:
             f"The mesh file's section is {source.thickness:g} thick, but problem.material.thickness is "
             f"{material.thickness:g}, and that is used."
         )
-    if problem.is_thermal or source.plane in (None, material.plane):
-        return notes
-    if "plane" not in material.model_fields_set:
-        return [*notes, Note(f"The study is in plane {source.plane}, as the mesh file's elements are.")]
-    contradiction = Note.warning(
-        f"The mesh file's elements are for plane {source.plane}, but problem.material.plane is "
-        f"'{material.plane}', and that is used. Set plane = '{source.plane}' to follow the file."
-    )
-    return [*notes, contradiction]
+    is_same_plane = problem.is_thermal or source.plane in (None, material.plane)
+    if not is_same_plane and "plane" not in material.model_fields_set:
+        notes.info(f"The study is in plane {source.plane}, as the mesh file's elements are.")
+    elif not is_same_plane:
+        notes.warn(
+            f"The mesh file's elements are for plane {source.plane}, but problem.material.plane is "
+            f"'{material.plane}', and that is used. Set plane = '{source.plane}' to follow the file."
+        )
+    return notes

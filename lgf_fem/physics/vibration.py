@@ -15,12 +15,14 @@ from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.physics.interpolation import fading
 
 # By dimension, the modes that are followed. An optimum can have as many equal ones as there are dimensions.
-FOLLOWED = {2: 3, 3: 4}
+FOLLOWED_MODES = {2: 3, 3: 4}
 FADING_POWER = 6.0
-# A mode's error in energy, as a multiple of the solver's tolerance: of the lowest, and of one twice as high.
-NEAR, FAR = 30.0, 300.0
-# A rough solve stops at a tenth of its first error, or at this many times the solver's tolerance.
-ROUGH = 100.0
+# The lowest mode's error in energy, as a multiple of the solver's tolerance.
+MIN_MODE_SLACK = 30.0
+# That of a higher mode grows with the fourth power of its frequency, up to this multiple.
+MAX_MODE_SLACK = 300.0
+# A solve that only preconditions stops at this multiple, or at a tenth of its first error.
+ROUGH_SLACK = 100.0
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,15 @@ class Vibration:
             return self.free * (of_material(shape) if self.added is None else of_material(shape) + self.added * shape)
 
         def roughly_solve(load: Array, guess: Array | None) -> Array:
-            return self.stiffness.solve(load, guess, slack=min(ROUGH, 0.5 / self.stiffness.tolerance))
+            return self.stiffness.solve(load, guess, slack=min(ROUGH_SLACK, 0.5 / self.stiffness.tolerance))
 
         def tolerances(values: Array) -> Array:
-            slack = NEAR * np.minimum((values / values[0]) ** 2, FAR / NEAR) / (10 if thorough else 1)
+            growth = np.minimum((values / values[0]) ** 2, MAX_MODE_SLACK / MIN_MODE_SLACK)
+            slack = MIN_MODE_SLACK * growth / (10 if thorough else 1)
             return np.clip(slack * self.stiffness.tolerance, 1e-7, 0.3)
 
         start = [] if earlier is None else [*earlier.shapes]
-        missing = FOLLOWED[self.physics.block_size] - len(start) + 2 * thorough
+        missing = FOLLOWED_MODES[self.physics.block_size] - len(start) + 2 * thorough
         start += [roughly_solve(mass(self._arbitrary(number)), None) for number in range(missing)]
         pencil = Pencil(self.stiffness.multiply_free, mass, roughly_solve, self.ranks)
         modes = lowest_modes(pencil, np.array(start), tolerances)
@@ -80,10 +83,10 @@ class Vibration:
 
     def _arbitrary(self, number: int) -> Array:
         """A few long waves in any direction, which are the same on any partition."""
-        mesh, width, random = self.physics.mesh, self.physics.block_size, np.random.default_rng(number)
+        mesh, random = self.physics.mesh, np.random.default_rng(number)
         points = (mesh.points_at(slice(mesh.owned)) - mesh.low) / (mesh.high - mesh.low)
-        waves = np.sin(points @ random.normal(0, 4, (width, 6)) + random.uniform(0, 7, 6))
-        return self.free * (waves @ random.normal(size=(6, width))).ravel()
+        waves = np.sin(points @ random.normal(0, 4, (mesh.dimension, 6)) + random.uniform(0, 7, 6))
+        return self.free * (waves @ random.normal(size=(6, mesh.dimension))).ravel()
 
     def log_sensitivity(self, spectrum: Spectrum, mode: int, density: Array, modulus_slopes: Array) -> Array:
         """The derivative of a frequency's logarithm. Of equal frequencies, only the sum of these has a meaning."""

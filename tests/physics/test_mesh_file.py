@@ -139,4 +139,4 @@ def test_forces_on_the_midside_nodes_of_a_face_load_that_face(tmp_path):
 
 
 def test_the_manual_has_every_name():
-    assert all(f"| `{name}` |" in (ROOT / "docs" / "meshes.md").read_text() for name in ALL_OMITTED)
+    assert all(f"| `{name}` |" in (ROOT / "docs" / "reference" / "meshes.md").read_text() for name in ALL_OMITTED)

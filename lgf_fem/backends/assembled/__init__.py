@@ -1,1 +1,1 @@
-"""What the problems share of DOLFINx: the distributed mesh, regions, assembly and pyadjoint blocks."""
+"""The assembled engine: any DOLFINx mesh, its regions, and matrices that PETSc solves."""

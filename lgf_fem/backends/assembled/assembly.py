@@ -1,5 +1,6 @@
 """Matrices of the form  sum over cells of  modulus x cell matrix,  with the cell matrices integrated once."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.quadrature import from_first_corner
 from lgf_fem.backends.assembled.solver.matrix import Numbering, Pairs
 from lgf_fem.core.batches import batches
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array
 
 # Cells in one batch of products: enough for BLAS, and few enough to stay in the cache.
 BATCH = 2048
@@ -27,12 +28,12 @@ class CellMatrices:
     def __init__(self, mesh: DistributedMesh, form: Any) -> None:
         self.mesh = mesh
         compiled = mesh.compile(form)
-        self.width: int = compiled.function_spaces[0].dofmap.bs
+        self.block_size: int = compiled.function_spaces[0].dofmap.bs
         examples, self.kinds = congruent(mesh.points, mesh.cells)
         corners = mesh.cells.shape[1]
         coordinates = np.zeros((len(examples), corners, 3))
         coordinates[..., : mesh.dimension] = from_first_corner(mesh.points, mesh.cells[examples])
-        self.matrices = np.zeros((len(examples), corners * self.width, corners * self.width))
+        self.matrices = np.zeros((len(examples), corners * self.block_size, corners * self.block_size))
         ffi, constants = compiled.module.ffi, dolfinx.fem.pack_constants(compiled)
         kernel = compiled.ufcx_form.form_integrals[0].tabulate_tensor_float64
         out, at, given = (ffi.from_buffer("double[]", array) for array in (self.matrices, coordinates, constants))
@@ -60,24 +61,37 @@ class CellMatrices:
             result[batch] = np.einsum("ci,ci->c", one, self._images(other, batch))
         return result
 
-    def forces(self, moduli: Array, local: Array) -> Array:
-        """The sum of  modulus x cell matrix  times values on this rank's nodes, as far as its own cells go."""
-        cells = self.mesh.cells
+    def with_ghosts(self, state: Array) -> Array:
+        """From a flat state on the owned nodes to a row for each of this rank's nodes."""
+        return self.mesh.with_ghosts(state.reshape(-1, self.block_size))
+
+    def squares(self, state: Array) -> Array:
+        local = self.with_ghosts(state)
+        return self.products(local, local)
+
+    def weighted(self, weights: Array) -> Callable[[Array], Array]:
+        return lambda state: self.forces(weights, state).ravel()
+
+    def forces(self, moduli: Array, state: Array) -> Array:
+        """The sum of  modulus x cell matrix  times a flat state, with a row for each owned node."""
+        cells, local = self.mesh.cells, self.with_ghosts(state)
         forces = np.empty((len(cells), self.matrices.shape[1]))
         for batch in batches(len(cells), BATCH):
             forces[batch] = moduli[batch, None] * self._images(self._at_corners(local, batch), batch)
-        components = forces.reshape(-1, self.width).T
-        return np.stack([np.bincount(cells.ravel(), one, len(local)) for one in components], axis=1)
+        components = forces.reshape(-1, self.block_size).T
+        sums = np.stack([np.bincount(cells.ravel(), one, len(local)) for one in components], axis=1)
+        return self.mesh.sum_to_owners(sums)
 
     def at_nodes(self) -> Array:
         """For each cell and node, the mean of the diagonal entries."""
-        return np.einsum("kii->ki", self.matrices).reshape(len(self.matrices), -1, self.width).mean(axis=2)[self.kinds]
+        diagonals = np.einsum("kii->ki", self.matrices)
+        return diagonals.reshape(len(diagonals), -1, self.block_size).mean(axis=2)[self.kinds]
 
     def blocks(self) -> Array:
         """A row for each matrix and pair of corners, with that pair's block column by column."""
-        count, corners, width = len(self.matrices), self.mesh.cells.shape[1], self.width
-        split = self.matrices.reshape(count, corners, width, corners, width)
-        return split.transpose(0, 1, 3, 4, 2).reshape(-1, width**2)
+        corners = self.mesh.cells.shape[1]
+        split = self.matrices.reshape(-1, corners, self.block_size, corners, self.block_size)
+        return split.transpose(0, 1, 3, 4, 2).reshape(-1, self.block_size**2)
 
 
 class Pattern:
@@ -87,23 +101,12 @@ class Pattern:
         local = np.arange(len(mesh.points), dtype=np.int32)
         nodes = Numbering(mesh.ranks, mesh.node_map.local_to_global(local), mesh.owned)
         self.pairs_per_cell = mesh.cells.shape[1] ** 2
-        chosen, rows, columns = _upper(nodes, mesh.cells)
-        self.pairs, places = Pairs.collect(nodes, rows, columns)
-        self.sources = chosen[np.argsort(places, kind="stable")].astype(np.int32)
-        self.starts = np.r_[0, np.cumsum(np.bincount(places))].astype(np.int32)
-
-    def add_up(self, corners: Indices, matrices: Array) -> Array:
-        """The scalar matrix that is the sum of a small one on each of some entities."""
-        chosen, rows, columns = _upper(self.pairs.nodes, corners)
-        sums = np.bincount(self.pairs.find(rows, columns), matrices.ravel()[chosen], len(self.pairs))
-        return sums.astype(float)[:, None]
-
-
-def _upper(nodes: Numbering, corners: Indices) -> tuple[Indices, Indices, Indices]:
-    numbers = nodes.numbers[corners]
-    upper = numbers[:, :, None] <= numbers[:, None, :]
-    rows, columns = np.broadcast_arrays(corners[:, :, None], corners[:, None, :])
-    return np.flatnonzero(upper), rows[upper], columns[upper]
+        numbers = nodes.numbers[mesh.cells]
+        upper = numbers[:, :, None] <= numbers[:, None, :]
+        rows, columns = np.broadcast_arrays(mesh.cells[:, :, None], mesh.cells[:, None, :])
+        self.pairs, pair_of_entry = Pairs.collect(nodes, rows[upper], columns[upper])
+        self.sources = np.flatnonzero(upper)[np.argsort(pair_of_entry, kind="stable")].astype(np.int32)
+        self.starts = np.r_[0, np.cumsum(np.bincount(pair_of_entry))].astype(np.int32)
 
 
 class Assembler:
@@ -123,3 +126,30 @@ class Assembler:
         """The derivative of  sum(weights x values)  with respect to the moduli, for a scalar form."""
         each = np.repeat(weights, np.diff(self.starts)) * self.blocks[self.sources, 0]
         return np.bincount(self.cells, each).astype(float)
+
+
+class MassForm:
+    """The mass, which is assembled: one scalar form that serves each of `block_size` components."""
+
+    def __init__(self, pattern: Pattern, cells: CellMatrices, block_size: int) -> None:
+        self.cells, self.mesh, self.block_size = cells, cells.mesh, block_size
+        self.assemble = Assembler(pattern, cells)
+        self.rows, self.columns = pattern.pairs.rows, pattern.pairs.columns
+
+    def _local(self, state: Array) -> Array:
+        return self.mesh.with_ghosts(state.reshape(-1, self.block_size))
+
+    def squares(self, state: Array) -> Array:
+        components = np.ascontiguousarray(self._local(state).T)
+        return np.sum([self.cells.products(one, one) for one in components], axis=0)
+
+    def weighted(self, weights: Array) -> Callable[[Array], Array]:
+        # The pairs are one triangle of the matrix, and the other has the diagonal too.
+        halves = self.assemble(weights)[:, 0] / (1 + (self.rows == self.columns))
+        triangle = sparse.csr_array((halves, (self.rows, self.columns)), shape=(len(self.mesh.points),) * 2)
+
+        def multiply(state: Array) -> Array:
+            local = self._local(state)
+            return self.mesh.sum_to_owners(triangle @ local + triangle.T @ local).ravel()
+
+        return multiply

@@ -5,9 +5,10 @@ import numpy as np
 from lgf_fem.backends.assembled.quadrature import from_first_corner
 from lgf_fem.core.ranks import Array, Indices
 
-# Corners agree within the first share of the thinnest cell; or, where the coordinates' own rounding is coarser,
-# within up to the second.
-CLOSE, LOOSEST = 1e-10, 1e-6
+# Corners agree within this share of the thinnest cell.
+MIN_TOLERANCE = 1e-10
+# Where the coordinates' own rounding is coarser, that serves in its place, up to this share.
+MAX_TOLERANCE = 1e-6
 
 
 def congruent(points: Array, cells: Indices) -> tuple[Indices, Indices]:
@@ -16,9 +17,11 @@ def congruent(points: Array, cells: Indices) -> tuple[Indices, Indices]:
     sides = np.abs(edges).max(axis=1)
     thinnest = sides.min(axis=0)
     rounding = 64 * np.spacing(np.abs(points).max(axis=0))
+    tolerance = np.clip(rounding, MIN_TOLERANCE * thinnest, MAX_TOLERANCE * thinnest)
     # Whole numbers of this unit must fit into 64 bits.
-    unit = np.maximum(np.clip(rounding, CLOSE * thinnest, LOOSEST * thinnest), 1e-18 * sides.max(axis=0))
+    unit = np.maximum(tolerance, 1e-18 * sides.max(axis=0))
     steps = np.rint(edges / unit).astype(np.int64).reshape(len(cells), -1)
+    # A random linear hash makes one number of each row.
     keys = steps @ np.random.default_rng(0).integers(2**62, size=steps.shape[1])
     _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
     if len(examples) > len(cells) / 2:

@@ -1,16 +1,15 @@
 """The engine for any DOLFINx mesh: assembled matrices, solved by PETSc."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 
 import numpy as np
 
-from lgf_fem.backends import GUIDE, CellBody, Form, Mirror, SlidingSupports
-from lgf_fem.backends.assembled.assembly import Assembler, CellMatrices, Pattern
+from lgf_fem.backends import SLIDING_PENALTY, CellBody, Form, Mirror, SlidingSupports
+from lgf_fem.backends.assembled.assembly import Assembler, CellMatrices, MassForm, Pattern
 from lgf_fem.backends.assembled.cone import cone
-from lgf_fem.backends.assembled.forms import MassForm, MeshForm
 from lgf_fem.backends.assembled.mesh import DistributedMesh
-from lgf_fem.backends.assembled.patch import Patch
 from lgf_fem.backends.assembled.quadrature import corner_count
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.assembled.solver.linear import LinearSystem
@@ -21,41 +20,34 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.settings import Selector
 
 
+@dataclass
 class AssembledStiffness:
-    def __init__(
-        self,
-        pattern: Pattern,
-        cells: CellMatrices,
-        system: LinearSystem,
-        springs: Array | None,
-        sliding_supports: SlidingSupports | None = None,
-    ) -> None:
-        self.cells, self.mesh, self.system, self.springs, self.sliding_supports = (
-            cells,
-            cells.mesh,
-            system,
-            springs,
-            sliding_supports,
-        )
-        self.diagonal = pattern.pairs.diagonal()[: cells.mesh.owned]
-        self.assemble = Assembler(pattern, cells)
-        if sliding_supports is not None:
-            # For each cell and node, what a guide there adds for a modulus of 1.
-            self._guiding = GUIDE * cells.at_nodes()
+    pattern: InitVar[Pattern]
+    cells: CellMatrices
+    system: LinearSystem
+    springs: Array | None
+    sliding: SlidingSupports | None = None
+
+    def __post_init__(self, pattern: Pattern) -> None:
+        self.mesh = self.cells.mesh
+        self.diagonal = pattern.pairs.diagonal()[: self.mesh.owned]
+        self.assemble = Assembler(pattern, self.cells)
+        if self.sliding is not None:
+            # For each cell and node, what a sliding support there adds for a modulus of 1.
+            self._penalties = SLIDING_PENALTY * self.cells.at_nodes()
 
     def set_moduli(self, moduli: Array) -> None:
-        matrix, self._moduli = self.assemble(moduli), moduli
+        self._moduli = moduli
+        matrix = self.assemble(moduli)
         if self.springs is not None:
-            matrix[self.diagonal, :: self.cells.width + 1] += self.springs
-        if self.sliding_supports is not None:
-            matrix[self.diagonal[self.sliding_supports.nodes]] += self._guide_blocks(self.sliding_supports).reshape(
-                -1, matrix.shape[1]
-            )
+            matrix[self.diagonal, :: self.cells.block_size + 1] += self.springs
+        if (sliding := self.sliding) is not None:
+            matrix[self.diagonal[sliding.nodes]] += self._sliding_blocks(sliding).reshape(-1, matrix.shape[1])
         self.system.set_matrix(matrix)
 
-    def _guide_blocks(self, sliding_supports: SlidingSupports) -> Array:
-        strengths = self.mesh.add_at_nodes(self.mesh.cells, self._moduli[:, None] * self._guiding)
-        return strengths[sliding_supports.nodes, None, None] * sliding_supports.projectors
+    def _sliding_blocks(self, sliding: SlidingSupports) -> Array:
+        strengths = self.mesh.add_at_nodes(self.mesh.cells, self._moduli[:, None] * self._penalties)
+        return strengths[sliding.nodes, None, None] * sliding.projectors
 
     @property
     def tolerance(self) -> float:
@@ -68,45 +60,34 @@ class AssembledStiffness:
         return self.system.multiply(state)
 
     def multiply(self, state: Array) -> Array:
-        owned = state.reshape(-1, self.cells.width)
-        forces = self.mesh.sum_to_owners(self.cells.forces(self._moduli, self.mesh.with_ghosts(owned)))
+        owned = state.reshape(-1, self.cells.block_size)
+        forces = self.cells.forces(self._moduli, state)
         if self.springs is not None:
             forces += self.springs * owned
-        if (sliding_supports := self.sliding_supports) is not None:
-            forces[sliding_supports.nodes] += np.einsum(
-                "nab,nb->na", self._guide_blocks(sliding_supports), owned[sliding_supports.nodes]
-            )
+        if (sliding := self.sliding) is not None:
+            forces[sliding.nodes] += np.einsum("nab,nb->na", self._sliding_blocks(sliding), owned[sliding.nodes])
         return forces.ravel()
 
     def release(self) -> None:
         self.system.release()
 
     def energies(self, left: Array, right: Array) -> Array:
-        mesh, width = self.mesh, self.cells.width
-        local = mesh.with_ghosts(left.reshape(-1, width))
-        energies = self.cells.products(local, local if right is left else mesh.with_ghosts(right.reshape(-1, width)))
-        if self.sliding_supports is not None:
-            energies += np.sum(
-                self._guiding * mesh.with_ghosts(self.sliding_supports.products(left, right))[mesh.cells], axis=1
-            )
+        cells, local = self.cells, self.cells.with_ghosts(left)
+        energies = cells.products(local, local if right is left else cells.with_ghosts(right))
+        if self.sliding is not None:
+            at_nodes = self.mesh.with_ghosts(self.sliding.products(left, right))
+            energies += np.sum(self._penalties * at_nodes[self.mesh.cells], axis=1)
         return energies
 
 
 class MeshEngine:
     def __init__(self, mesh: DistributedMesh, solver: SolverSettings) -> None:
-        self.mesh, self.solver, self.selections = mesh, solver, Regions(mesh)
+        self.mesh, self.solver = mesh, solver
+        self.selections = regions = Regions(mesh)
+        self.cells, self.volume, self.shares = regions.cells, regions.volume, regions.shares
 
     def nodes(self, where: list[Selector], key: str) -> Mask:
         return self.selections.nodes(where, key)[: self.mesh.owned]
-
-    def cells(self, where: list[Selector], key: str) -> Mask:
-        return self.selections.cells(where, key)
-
-    def volume(self, where: list[Selector], key: str) -> Patch:
-        return self.selections.volume(where, key)
-
-    def shares(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
-        return self.selections.anything(where, key, lumped=lumped).shares()
 
     def areas(self, where: list[Selector], key: str) -> Array:
         return self.selections.surface(where, key).weights()
@@ -137,9 +118,6 @@ class MeshEngine:
             found.append(CellBody(low, high, np.flatnonzero(nodes[: mesh.owned] & marked)))
         return found
 
-    def _with_ghosts(self, marks: Mask) -> Mask:
-        return self.mesh.with_ghosts(marks.astype(float)) > 0
-
     def spread(self, values: Array) -> Array:
         return self.mesh.add_at_nodes(self.mesh.cells, self.mesh.shape_integrals * values[:, None])
 
@@ -149,37 +127,31 @@ class MeshEngine:
     def peak_factors(self) -> float:
         return 1.0
 
-    def gradients(self, state: Array, width: int) -> Iterator[Array]:
-        yield self.mesh.gradients(self.mesh.with_ghosts(state.reshape(-1, width)))
+    def gradients(self, state: Array, block_size: int) -> Iterator[Array]:
+        yield self.mesh.gradients(self.mesh.with_ghosts(state.reshape(-1, block_size)))
 
     @cached_property
     def _pattern(self) -> Pattern:
         return Pattern(self.mesh)
 
     def stiffness(
-        self,
-        form: Form,
-        fixed: Mask,
-        springs: Array | None,
-        tolerance: float,
-        sliding_supports: SlidingSupports | None = None,
+        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, sliding: SlidingSupports | None
     ) -> AssembledStiffness:
-        mesh = self.mesh
-        cells = CellMatrices(mesh, on_mesh(form, mesh.dolfinx_mesh, fixed.shape[1]))
-        system = LinearSystem(mesh, self._pattern.pairs, self._with_ghosts(fixed), self.solver, tolerance)
-        return AssembledStiffness(self._pattern, cells, system, springs, sliding_supports)
+        cells, held = self.cell_form(form, fixed.shape[1]), self.mesh.with_ghosts(fixed.astype(float)) > 0
+        system = LinearSystem(self.mesh, self._pattern.pairs, held, self.solver, tolerance)
+        return AssembledStiffness(self._pattern, cells, system, springs, sliding)
 
-    def cell_form(self, form: Form, width: int) -> MeshForm:
-        return MeshForm(CellMatrices(self.mesh, on_mesh(form, self.mesh.dolfinx_mesh, width)))
+    def cell_form(self, form: Form, block_size: int) -> CellMatrices:
+        return CellMatrices(self.mesh, on_mesh(form, self.mesh.dolfinx_mesh, block_size))
 
-    def mass_form(self, width: int) -> MassForm:
-        return MassForm(self._pattern, CellMatrices(self.mesh, on_mesh(mass, self.mesh.dolfinx_mesh, 1)), width)
+    def mass_form(self, block_size: int) -> MassForm:
+        return MassForm(self._pattern, self.cell_form(mass, 1), block_size)
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:
         mesh, ones = self.mesh, np.ones(len(self.mesh.cells))
         free, short = np.zeros((len(mesh.points), 1), dtype=bool), length < 3.5 * mesh.cell_size
         system = LinearSystem(mesh, self._pattern.pairs, free, SolverSettings(), 1e-11, reused=True, mass=short)
-        cells = CellMatrices(mesh, on_mesh(laplacian, mesh.dolfinx_mesh, 1))
+        cells = self.cell_form(laplacian, 1)
         masses = mesh.add_at_nodes(mesh.cells, mesh.lumps)
         AssembledStiffness(self._pattern, cells, system, masses[:, None]).set_moduli(length**2 * ones)
 

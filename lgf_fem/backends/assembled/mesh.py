@@ -1,7 +1,7 @@
 """A rank's share of the mesh: the DOLFINx mesh, and the arrays of its nodes and owned cells."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from math import factorial, prod
 from typing import Any
 
@@ -19,21 +19,17 @@ from lgf_fem.backends.assembled import quadrature
 from lgf_fem.backends.forms import compile_form
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.notes import Notes
-from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
+from lgf_fem.core.ranks import Array, Indices, Mask, Ranks, RootOnly
 from lgf_fem.geometry import quadratic
-from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.places import Sites
-from lgf_fem.geometry.serial_mesh import Group, MeshSource, SerialMesh
+from lgf_fem.geometry.serial_mesh import SHAPES, Group, MeshSource, SerialMesh, partition
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.geometry.slack import Precision, extents
 from lgf_fem.io import sources
 from lgf_fem.runtime import memory
-
-# The mesh alone takes about this many bytes for each cell.
-CELL_BYTES = 1_000
 
 
 class DistributedMesh:
@@ -45,22 +41,23 @@ class DistributedMesh:
     lattice, is_shaped = None, False
 
     def __init__(
-        self, grid: SerialMesh | None, ranks: Ranks, design_space: Callable[[], DesignSpace] | None = None
+        self, serial: SerialMesh | None, ranks: Ranks, design_space: Callable[[], DesignSpace] | None = None
     ) -> None:
-        """Spread a grid that rank 0 holds. There `design_space` gives its faces, should a region need them."""
+        """Distribute a mesh that rank 0 holds. There `design_space` gives its faces, should a region need them."""
         self.ranks = ranks
-        facts = grid and (grid.shape, grid.order, grid.points.shape[1], grid.groups, grid.bodies, grid.source)
-        self.shape, self.order, self.dimension, groups, bodies, source = ranks.comm.bcast(facts)
+        facts = serial and (serial.shape, serial.order, serial.points.shape[1], serial.groups, serial.bodies)
+        self.shape, self.order, self.dimension, groups, bodies = ranks.comm.bcast(facts)
+        source = ranks.comm.bcast(serial and serial.source)
         self.groups: list[Group] = groups
         self.source: MeshSource = source
         self.notes = Notes(source.notes + (source.first_order_notes if self.order == 1 else []))
         self._load_design_space = design_space
-        self.dolfinx_mesh = self._distribute(grid)
+        self.dolfinx_mesh = self._distribute(serial)
         self.space = dolfinx.fem.functionspace(self.dolfinx_mesh, ("Lagrange", self.order))
         self.node_map = self.space.dofmap.index_map
         self.owned: int = self.node_map.size_local
         self.cells: Indices = self.space.dofmap.list
-        self.corners: Indices = self.cells[:, : grids.SHAPES[self.shape][1]]
+        self.corners: Indices = self.cells[:, : SHAPES[self.shape][1]]
         self.simplices = self.corners.shape[1] == self.dimension + 1
         geometry = self.dolfinx_mesh.geometry
         self._from_geometry = np.zeros(len(geometry.x), dtype=np.int32)
@@ -73,11 +70,12 @@ class DistributedMesh:
         self.cell_count = int(ranks.sum(len(self.cells)))
         self.low = np.array([ranks.min(axis) for axis in self.points.T])
         self.high = np.array([ranks.max(axis) for axis in self.points.T])
-        self.precision: Precision = ranks.comm.bcast(grid and Precision.of(grid.points))
+        self.precision: Precision = ranks.comm.bcast(serial and Precision.of(serial.points))
         axes, origin = source.axes or tuple(range(self.dimension)), source.origin
         self.frame = Frame(axes, origin, self.precision.across(max(map(abs, origin))))
         self.notes += self.frame.notes()
-        self._buffers: dict[int, Any] = {}
+        # One vector for each block size.
+        self._buffers = cache(partial(dolfinx.la.vector, self.node_map))
 
     def whole(self, alone: Ranks) -> "DistributedMesh":
         """All of the mesh on each rank, with the same ids."""
@@ -87,19 +85,18 @@ class DistributedMesh:
 
         points = everywhere(self.points[: self.owned], self.node_ids[: self.owned])
         cells = everywhere(self.node_ids[self.cells], self.cell_ids)
-        grid = SerialMesh(
-            self.shape, points, cells, self.groups, everywhere(self.bodies, self.cell_ids), source=self.source
-        )
-        return DistributedMesh(grid, alone, lambda: self.design_space)
+        bodies = everywhere(self.bodies, self.cell_ids)
+        serial = SerialMesh(self.shape, points, cells, self.groups, bodies, source=self.source)
+        return DistributedMesh(serial, alone, lambda: self.design_space)
 
-    def _distribute(self, grid: SerialMesh | None) -> Any:
+    def _distribute(self, serial: SerialMesh | None) -> Any:
         element = basix.ufl.element("Lagrange", self.shape, self.order, shape=(self.dimension,))
-        if grid is None:
+        if serial is None:
             nodes = quadratic.element(self.shape, self.order).dim
-            grid = SerialMesh(self.shape, np.zeros((0, self.dimension)), np.zeros((0, nodes), int))
-        owners = dolfinx.graph.adjacencylist(grids.partition(grid, self.ranks.size)[:, None])
+            serial = SerialMesh(self.shape, np.zeros((0, self.dimension)), np.zeros((0, nodes), int))
+        owners = dolfinx.graph.adjacencylist(partition(serial, self.ranks.size)[:, None])
         partitioner = (lambda *_: owners._cpp_object) if self.ranks.size > 1 else None
-        return dolfinx.mesh.create_mesh(self.ranks.comm, grid.cells, element, grid.points, partitioner)
+        return dolfinx.mesh.create_mesh(self.ranks.comm, serial.cells, element, serial.points, partitioner)
 
     @cached_property
     def shape_integrals(self) -> Array:
@@ -157,11 +154,9 @@ class DistributedMesh:
 
     def from_corners(self) -> tuple[Indices, sparse.csr_array]:
         """The nodes that are corners, and the first-order interpolation from them to all nodes of this rank."""
-        table = quadratic.element(self.shape, 1).tabulate(0, quadratic.element(self.shape, self.order).points)[
-            0, ..., 0
-        ]
-        cell, place = np.divmod(np.unique(self.cells, return_index=True)[1], self.cells.shape[1])
-        corners, rows, weights = np.unique(self.corners), self.corners[cell], table[place]
+        table = quadrature.from_corners(quadratic.element(self.shape, self.order))
+        cell, within = np.divmod(np.unique(self.cells, return_index=True)[1], self.cells.shape[1])
+        corners, rows, weights = np.unique(self.corners), self.corners[cell], table[within]
         node, corner = np.nonzero(weights > 1e-9)
         columns = np.searchsorted(corners, rows[node, corner])
         return corners, sparse.csr_array((weights[node, corner], (node.astype(np.int32), columns.astype(np.int32))))
@@ -200,11 +195,9 @@ class DistributedMesh:
         return corners, links.array[links.offsets[facets]]
 
     def _buffer(self, values: Array) -> Any:
-        width = prod(values.shape[1:])
-        if width not in self._buffers:
-            self._buffers[width] = dolfinx.la.vector(self.node_map, width)
-        self._buffers[width].array[: values.size] = values.ravel()
-        return self._buffers[width]
+        buffer = self._buffers(prod(values.shape[1:]))
+        buffer.array[: values.size] = values.ravel()
+        return buffer
 
     def with_ghosts(self, owned: Array) -> Array:
         """Values on all of this rank's nodes, from those on the owned ones. The first axis is the node."""
@@ -237,27 +230,18 @@ class DistributedMesh:
 
 
 def load_distributed_mesh(
-    settings: MeshSettings,
-    ranks: Ranks,
-    needs: Callable[[MeshCounts], float] | None = None,
-    *,
-    most_order: int = 2,
-    review: sources.Review | None = None,
+    settings: MeshSettings, ranks: Ranks, needs: Callable[[MeshCounts], float], most_order: int, review: sources.Review
 ) -> DistributedMesh:
     """`needs` gives the bytes of the problem that is to be solved on the mesh."""
     free = memory.available_to(ranks)
 
     def require_memory(mesh: MeshCounts) -> None:
-        needed = needs(mesh) if needs else CELL_BYTES * mesh.cells
         mend = "Use fewer cells, or more memory or machines; solver.method = 'auto' needs the least."
         mend += " mesh.order = 1 needs far less, but can be far too stiff in bending." * (mesh.order == 2)
-        memory.require(needed, free, f"a mesh of {mesh.cells:,} cells", mend)
+        memory.require(needs(mesh), free, f"a mesh of {mesh.cells:,} cells", mend)
         if mesh.cells < ranks.size:
             raise InputError(f"{mesh.cells} cells cannot be shared by {ranks.size} ranks. Use fewer ranks.")
 
-    made: list[Any] = []
-    ranks.on_root(
-        lambda: made.extend(sources.cells_of(settings, most_order, require_memory, review)), slow=settings.is_solid
-    )
-    grid, design_space = made or (None, partial(sources.design_space_of, settings))
-    return DistributedMesh(grid, ranks, design_space)
+    load = partial(sources.cells_of, settings, most_order, require_memory, review)
+    serial, design_space = RootOnly(ranks, load, slow=settings.is_solid).local or (None, None)
+    return DistributedMesh(serial, ranks, design_space or partial(sources.design_space_of, settings))

@@ -8,7 +8,7 @@ import numpy as np
 from lgf_fem.backends.assembled import quadrature
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry import clipping, quadratic
+from lgf_fem.geometry import clipping
 from lgf_fem.geometry.clipping import Clipped, Extent
 
 
@@ -18,7 +18,7 @@ class Patch:
 
     mesh: DistributedMesh
     dimension: int
-    # Their places among the entities that it was taken from, and their nodes.
+    # Their indices among the entities that it was taken from, and their nodes.
     entities: Indices
     corners: Indices
     # For each entity and node, the integral of the shape function over what it holds.
@@ -27,20 +27,14 @@ class Patch:
 
     @classmethod
     def of(
-        cls,
-        mesh: DistributedMesh,
-        rows: Indices,
-        dimension: int,
-        region: list[tuple[Extent, Mask]],
-        *,
-        section: bool = False,
+        cls, mesh: DistributedMesh, rows: Indices, dimension: int, region: list[tuple[Extent, Mask]], *, section: bool
     ) -> Self:
         held, rest = clipping.sort_entities(mesh.points, rows, region, section=section)
-        whole, cell = np.flatnonzero(held), mesh.cell_size
+        whole = np.flatnonzero(held)
         vectors = np.zeros((0, rows.shape[1], mesh.dimension))
         cut = Clipped(whole[:0], vectors[..., 0], vectors, vectors)
         if any(among.any() for _, among in rest):
-            cut = clipping.clip(mesh.points, rows, quadrature.element(dimension, rows.shape[1]), rest, cell)
+            cut = clipping.clip(mesh.points, rows, quadrature.element(dimension, rows.shape[1]), rest, mesh.cell_size)
         integrals = np.r_[quadrature.shape_integrals(mesh.points, rows[whole], dimension), cut.weights]
         entities = np.r_[whole, cut.entities]
         return cls(mesh, dimension, entities, rows[entities], integrals, cut)
@@ -70,8 +64,7 @@ class Patch:
         if lumped and (integrals < 0).any():
             whole, cut = integrals[: self._whole_count], self.cut.weights
             positive = whole.clip(min=0)
-            element = quadrature.element(self.dimension, cut.shape[1])
-            linear = quadratic.element(element.cell_type.name, 1).tabulate(0, element.points)[0, ..., 0]
+            linear = quadrature.from_corners(quadrature.element(self.dimension, cut.shape[1]))
             at_corners = np.pad(cut @ linear, ((0, 0), (0, cut.shape[1] - linear.shape[1])))
             integrals = np.r_[
                 positive * (whole.sum(axis=1) / positive.sum(axis=1))[:, None],
@@ -85,7 +78,7 @@ class Patch:
         return self.mesh.add_at_nodes(self.corners, has_share) > 0
 
     def sample_points(self) -> Array:
-        """For each owned node, where to evaluate a load that varies from place to place.
+        """For each owned node, where to evaluate a load that varies in space.
 
         A formula need not hold outside its region, so a node of a cut entity moves to the centre of its share. At
         second order shares change sign and have no such centre, and the formula is interpolated between the nodes.
@@ -105,7 +98,7 @@ class Patch:
         return np.stack([mesh.add_at_nodes(self.corners, along) for along in np.moveaxis(normals, 2, 0)], axis=1)
 
     def spread(self, values: Array) -> Array:
-        """For cells, as in `engine.Volume`."""
+        """For cells, as in `backends.Volume`."""
         return self.mesh.add_at_nodes(self.corners, self.integrals * values[self.entities, None])
 
     def integrate(self, values: Array) -> Array:

@@ -9,7 +9,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 
 # A point this share of a cell outside the mesh is on its surface, which facets only approximate.
-NEAR = 0.05
+MAX_OUTSIDE = 0.05
 
 
 def interpolation(mesh: DistributedMesh, points: list[list[float]], labels: list[str]) -> sparse.csr_array:
@@ -20,7 +20,7 @@ def interpolation(mesh: DistributedMesh, points: list[list[float]], labels: list
     padded = np.zeros((len(points), 3))
     for row, point, label in zip(padded, points, labels, strict=True):
         row[: mesh.dimension] = mesh.frame.point(point, label)
-    reach = NEAR * mesh.cell_size
+    reach = MAX_OUTSIDE * mesh.cell_size
     tree = dolfinx.geometry.bb_tree(mesh.dolfinx_mesh, mesh.dimension, padding=reach)
     candidates = dolfinx.geometry.compute_collisions_points(tree, padded)
     mine = [_nearest(mesh, point, candidates.links(k)) for k, point in enumerate(padded)]
@@ -48,9 +48,9 @@ def _nearest(mesh: DistributedMesh, point: Array, cells: Indices) -> tuple[tuple
     best = np.lexsort((mesh.cell_ids[cells], distances))[0]
     corners = mesh.cells[cells[best]]
     offsets = mesh.points[corners] - point[: mesh.dimension]
-    # Newton's method finds the point's place in the reference cell.
-    shapes, place = quadrature.element(mesh.dimension, len(corners)), np.full((1, mesh.dimension), 0.3)
+    # Newton's method finds the point's coordinates in the reference cell.
+    shapes, local = quadrature.element(mesh.dimension, len(corners)), np.full((1, mesh.dimension), 0.3)
     for _ in range(20):
-        table = shapes.tabulate(1, place)[:, 0, :, 0]
-        place -= np.linalg.solve((table[1:] @ offsets).T, table[0] @ offsets)
+        table = shapes.tabulate(1, local)[:, 0, :, 0]
+        local -= np.linalg.solve((table[1:] @ offsets).T, table[0] @ offsets)
     return (float(distances[best]), int(mesh.cell_ids[cells[best]])), mesh.node_ids[corners], table[0]

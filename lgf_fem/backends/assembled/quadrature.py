@@ -23,6 +23,11 @@ def corner_count(dimension: int, nodes: int) -> int:
     return len(basix.geometry(element(dimension, nodes).cell_type)) if dimension else 1
 
 
+def from_corners(shapes: basix.finite_element.FiniteElement) -> Array:
+    """For each of an element's nodes, the weights of its corners in first-order interpolation."""
+    return quadratic.element(shapes.cell_type.name, 1).tabulate(0, shapes.points)[0, ..., 0]
+
+
 def from_first_corner(points: Array, corners: Indices) -> Array:
     """For each entity, its corners as seen from the first. Far from the origin, products would lose their digits."""
     positions = points[corners]
@@ -43,8 +48,8 @@ def _samples(points: Array, corners: Indices, dimension: int) -> Iterator[tuple[
         yield 1.0, np.ones(1), np.zeros((len(corners), 0, points.shape[1]))
         return
     shapes = element(dimension, corners.shape[1])
-    places, weights = basix.make_quadrature(shapes.cell_type, 2 * shapes.degree)
-    table = shapes.tabulate(1, np.asarray(places))[..., 0]
+    nodes, weights = basix.make_quadrature(shapes.cell_type, 2 * shapes.degree)
+    table = shapes.tabulate(1, np.asarray(nodes))[..., 0]
     positions = from_first_corner(points, corners)
     for index, weight in enumerate(np.asarray(weights)):
         yield weight, table[0, index], table[1:, index] @ positions

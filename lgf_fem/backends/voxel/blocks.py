@@ -6,7 +6,6 @@ Triples are in the order of an array's axes: z, y, x.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from math import prod
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +15,13 @@ from lgf_fem.backends.voxel.kernels import ROW
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 
 type Box = tuple[slice, slice, slice]
+# The axes of a block's arrays along which an entity extends: none for a point, and all three for a cell.
+type Axes = tuple[int, ...]
 
+AXES = (0, 1, 2)
+CORNERS = np.array(list(product((0, 1), repeat=3)))
 # A node that is sent to a neighbour costs as much as this many that are computed, by the axis across the cut.
-SENDING = (2, 3, 12)
+SENDING_COST = (2, 3, 12)
 # Keeps a halo's messages apart from any others on the communicator.
 TAG = 7101
 
@@ -32,7 +35,7 @@ def arrange(counts: tuple[int, ...], size: int) -> tuple[int, ...] | None:
 
     def cost(parts: tuple[int, ...]) -> float:
         sides = [-(-count // some) + 2 for count, some in zip(counts, parts, strict=True)]
-        cuts = sum(weight * min(some - 1, 2) / side for weight, some, side in zip(SENDING, parts, sides, strict=True))
+        cuts = sum(one * min(some - 1, 2) / side for one, some, side in zip(SENDING_COST, parts, sides, strict=True))
         return sides[0] * sides[1] * (padded(sides[2] + 1) + cuts * sides[2])
 
     divisors = [number for number in range(1, size + 1) if size % number == 0]
@@ -75,21 +78,17 @@ class Block:
 
     @cached_property
     def place(self) -> tuple[int, ...]:
-        return self.place_of(self.ranks.rank)
-
-    def place_of(self, rank: int) -> tuple[int, ...]:
-        return tuple(map(int, np.unravel_index(rank, self.parts)))
+        """Of this block among the blocks."""
+        return tuple(map(int, np.unravel_index(self.ranks.rank, self.parts)))
 
     def owned_by(self, place: tuple[int, ...], *, nodes: bool) -> tuple[Indices, Indices]:
         """The first of a block's cells or nodes in the whole grid, and their end."""
-        low, high = (
-            np.array([along[at + side] for along, at in zip(self.cuts, place, strict=True)]) for side in (0, 1)
-        )
+        low, high = np.array([along[at : at + 2] for along, at in zip(self.cuts, place, strict=True)]).T
         return low, high + nodes * (high == self.counts)
 
     @cached_property
     def origin(self) -> Indices:
-        """The place in the whole grid of the index 0."""
+        """Where the index 0 lies in the whole grid."""
         return self.owned_by(self.place, nodes=False)[0] - 1
 
     @cached_property
@@ -137,8 +136,8 @@ class Halo:
         low, high = block.owned_by(block.place, nodes=nodes)
         # For each rank that is near: what it needs of ours, and where its entries go here.
         self.neighbours: list[tuple[int, Any, Any]] = []
-        for rank in range(prod(block.parts)):
-            its_low, its_high = block.owned_by(block.place_of(rank), nodes=nodes)
+        for rank, place in enumerate(np.ndindex(block.parts)):
+            its_low, its_high = block.owned_by(place, nodes=nodes)
             ours = np.maximum(low, its_low - margin), np.minimum(high, its_high + margin)
             theirs = np.maximum(its_low, low - margin), np.minimum(its_high, high + margin)
             if rank != block.ranks.rank and np.all(ours[0] < ours[1]):
@@ -174,7 +173,13 @@ def stretches(marked: Mask, unit: int = 1) -> NDArray[np.int32]:
     return np.stack([row[::2], unit * edge[::2], unit * edge[1::2]], axis=1).astype(np.int32)
 
 
-def to_corners(values: NDArray[Any], axes: tuple[int, ...] = (0, 1, 2), join: Any = np.add) -> NDArray[Any]:
+def corner_offsets(shape: tuple[int, ...], axes: Axes = AXES) -> Indices:
+    """In a flat array of this shape, from an entity's lowest corner to each of its corners."""
+    strides = np.array([shape[1] * shape[2], shape[2], 1])[list(axes)]
+    return np.array([np.dot(steps, strides) for steps in product((0, 1), repeat=len(axes))], dtype=int)
+
+
+def to_corners(values: NDArray[Any], axes: Axes = AXES, join: Any = np.add) -> NDArray[Any]:
     """Add each entry to the next one along these axes too. From cells, that reaches their corners."""
     values = values.copy()
     for axis in axes:
@@ -183,7 +188,7 @@ def to_corners(values: NDArray[Any], axes: tuple[int, ...] = (0, 1, 2), join: An
     return values
 
 
-def from_corners(values: NDArray[Any], axes: tuple[int, ...] = (0, 1, 2), join: Any = np.add) -> NDArray[Any]:
+def from_corners(values: NDArray[Any], axes: Axes = AXES, join: Any = np.add) -> NDArray[Any]:
     """The transpose of `to_corners`. The last layers, which have none after them, become 0."""
     values = values.copy()
     for axis in axes:

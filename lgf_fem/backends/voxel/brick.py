@@ -14,14 +14,14 @@ from lgf_fem.core.ranks import Array
 
 
 class Brick:
-    def __init__(self, form: Form, width: int) -> None:
+    def __init__(self, form: Form, block_size: int) -> None:
         self.mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1, dolfinx.mesh.CellType.hexahedron)
         self.corners = self.mesh.geometry.x.copy()
-        stated = on_mesh(form, self.mesh, width)
+        stated = on_mesh(form, self.mesh, block_size)
         self.compiled = compile_form(stated)
-        places = stated.arguments()[0].ufl_function_space().tabulate_dof_coordinates()
-        node_of_corner = np.argsort(places @ [1, 2, 4])
-        self.order = (node_of_corner[:, None] * width + np.arange(width)).ravel()
+        points = stated.arguments()[0].ufl_function_space().tabulate_dof_coordinates()
+        node_of_corner = np.argsort(points @ [1, 2, 4])
+        self.order = (node_of_corner[:, None] * block_size + np.arange(block_size)).ravel()
 
     def matrix(self, sides: Array) -> Array:
         """For these sides along z, y and x. It is indexed by corner and component; corners count along x, y, z."""

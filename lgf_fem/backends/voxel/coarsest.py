@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from lgf_fem.backends.voxel.blocks import to_corners
+from lgf_fem.backends.voxel.blocks import corner_offsets, to_corners
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array, Indices, Mask
 
@@ -12,17 +12,17 @@ from lgf_fem.core.ranks import Array, Indices, Mask
 SHIFTS = (1e-13, 1e-10, 1e-6)
 
 
-def operations(counts: tuple[int, ...], width: int) -> float:
+def operations(counts: tuple[int, ...], block_size: int) -> float:
     """Of factoring a full grid with this many cells."""
     short, middle, long = sorted(count + 1 for count in counts)
-    return float(width * short * middle * long) * (width * (short * middle + short + 2)) ** 2
+    return float(block_size * short * middle * long) * (block_size * (short * middle + short + 2)) ** 2
 
 
 class BandMatrix:
-    """A symmetric matrix. `filled` are the places of its entries, as  column x width + row - column."""
+    """A symmetric matrix. `filled` are the indices of its entries, as  column x band_width + row - column."""
 
-    def __init__(self, size: int, width: int, filled: Indices) -> None:
-        self.lower, self.filled = np.zeros((size, width)), filled
+    def __init__(self, size: int, band_width: int, filled: Indices) -> None:
+        self.lower, self.filled = np.zeros((size, band_width)), filled
 
     def factor(self, entries: Array, springs: Array, coupled: Array | None = None) -> None:
         """`coupled` has a row for each node, as `coupling.off_diagonal` gives it."""
@@ -45,20 +45,19 @@ class BandSolver:
     """Takes and gives arrays in the kernels' layout. Nodes that touch no present cell are left out."""
 
     def __init__(self, counts: tuple[int, ...], present: Mask, matrix: Array) -> None:
-        width, (_, ny, nx) = len(matrix) // 8, present.shape
+        block_size, nx = len(matrix) // 8, present.shape[2]
         # The band is narrowest if the numbers run along the shortest side first.
         slowest_first = np.argsort(counts, kind="stable")[::-1]
-        places = np.arange(present.size).reshape(present.shape)
-        nodes = places.transpose(slowest_first)[to_corners(present).transpose(slowest_first)]
-        number_of_place = np.zeros(present.size, dtype=int)
-        number_of_place[nodes] = np.arange(len(nodes))
+        indices = np.arange(present.size).reshape(present.shape)
+        nodes = indices.transpose(slowest_first)[to_corners(present).transpose(slowest_first)]
+        number_of_index = np.zeros(present.size, dtype=int)
+        number_of_index[nodes] = np.arange(len(nodes))
         row, x = np.divmod(nodes, nx)
-        # From each unknown, and from each cell, to its place in a flat array of the kernels.
-        self.unknowns = ((row[:, None] * width + np.arange(width)) * nx + x[:, None]).ravel()
-        self.cells = places[present]
-        corner_offsets = np.array([z * ny * nx + y * nx + x for z in (0, 1) for y in (0, 1) for x in (0, 1)])
-        corners = number_of_place[self.cells[:, None] + corner_offsets]
-        of_cell = (corners[:, :, None] * width + np.arange(width)).reshape(len(corners), -1)
+        # From each unknown, and from each cell, to its index into a flat array of the kernels.
+        self.unknowns = ((row[:, None] * block_size + np.arange(block_size)) * nx + x[:, None]).ravel()
+        self.cells = indices[present]
+        corners = number_of_index[self.cells[:, None] + corner_offsets(present.shape)]
+        of_cell = (corners[:, :, None] * block_size + np.arange(block_size)).reshape(len(corners), -1)
         # Corners have the same order of numbers in every cell, so the same entries are in the lower triangle.
         left, right = np.nonzero(of_cell[0, :, None] >= of_cell[0])
         rows, columns = of_cell[:, left], of_cell[:, right]

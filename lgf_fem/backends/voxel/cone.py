@@ -3,7 +3,7 @@
 import numpy as np
 
 from lgf_fem.backends import TOO_WIDE, Mirror
-from lgf_fem.backends.voxel.blocks import Halo, padded, stretches
+from lgf_fem.backends.voxel.blocks import Halo, box, padded, stretches
 from lgf_fem.backends.voxel.kernels import ROW, Buffer, address, kernels
 from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.backends.voxel.operator import Listing
@@ -15,11 +15,9 @@ AT_ONCE = 4
 
 
 class ConeStencil:
-    def __init__(
-        self, mesh: VoxelMesh, radius: float, mirrors: list[Mirror], width: int, *, flat: bool = False
-    ) -> None:
-        """`width` only picks among the compiled kernels."""
-        block, self.kernels = mesh.block, kernels(np.dtype(np.float64), width)
+    def __init__(self, mesh: VoxelMesh, radius: float, mirrors: list[Mirror], block_size: int, *, flat: bool) -> None:
+        """`block_size` only picks among the compiled kernels."""
+        block, self.kernels = mesh.block, kernels(np.dtype(np.float64), block_size)
         # Along z, y and x: whether the lower end is a mirror, and the upper one.
         self.mirrored = np.zeros((3, 2), dtype=bool)
         for axis, position in mirrors:
@@ -29,18 +27,12 @@ class ConeStencil:
         self.low, self.high = block.owned_by(block.place, nodes=False)
         self.counts = block.counts
         nz, ny, nx = (self.high - self.low + 2 * self.reach).tolist()
-        memory.require(
-            10 * mesh.ranks.sum(nz * ny * padded(nx)),
-            memory.available_to(mesh.ranks),
-            *TOO_WIDE[flat],
-        )
+        memory.require(10 * mesh.ranks.sum(nz * ny * padded(nx)), memory.available_to(mesh.ranks), *TOO_WIDE[flat])
         self.values = Buffer((nz, ny, padded(nx)), np.float64)
         marked = np.zeros(self.values.array.shape, dtype=bool)
-        inner = tuple(
-            slice(margin, margin + size) for margin, size in zip(self.reach, self.high - self.low, strict=True)
-        )
-        marked[inner] = mesh.owned_cells[block.cells]
-        self.listing, self.spans, self.halo = Listing(marked), stretches(marked), Halo(block, self.reach, nodes=False)
+        marked[box(self.reach, self.reach + self.high - self.low)] = mesh.owned_cells[block.cells]
+        self.listing, self.spans = Listing(marked), stretches(marked)
+        self.halo = Halo(block, self.reach, nodes=False)
         self.lines, self.weights = _stencil(radius, mesh.sides, self.reach, flat)
         self.sums = Buffer((self.reach[2] + AT_ONCE + 1, padded(nx) + ROW), np.float64)
 
@@ -49,10 +41,8 @@ class ConeStencil:
         self.halo.fill(self.values.array)
         self._mirror()
         (_, ny, nx), result = self.values.array.shape, np.empty(len(values))
-        spans, lines = (
-            (address(self.spans, np.int32), len(self.spans)),
-            (address(self.lines, np.int64), len(self.lines)),
-        )
+        spans = address(self.spans, np.int32), len(self.spans)
+        lines = address(self.lines, np.int64), len(self.lines)
         stencil = address(self.weights), int(self.reach[2])
         self.kernels.convolve(nx, ny, *spans, *lines, *stencil, self.values.address, self.sums.address, address(result))
         return result

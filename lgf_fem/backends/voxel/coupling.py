@@ -20,14 +20,14 @@ class Coupling:
         nx = entries.array.shape[-1]
         row, x = np.divmod(np.flatnonzero(entries.array.any(axis=2)), nx)
         # In a flat nodal array: a row for each node, and a column for each component.
-        self.places = (3 * row[:, None] + np.arange(3)) * nx + x[:, None]
+        self.indices = (3 * row[:, None] + np.arange(3)) * nx + x[:, None]
         self.entries = self.read(entries)
 
     def read(self, vector: Buffer) -> Array:
-        return vector.array.ravel()[self.places]
+        return vector.array.ravel()[self.indices]
 
     def add(self, vector: Buffer, values: Array) -> None:
-        vector.array.ravel()[self.places] += values
+        vector.array.ravel()[self.indices] += values
 
     def forces(self, vector: Buffer) -> Array:
         moved = self.read(vector)

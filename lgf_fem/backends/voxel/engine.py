@@ -11,42 +11,32 @@ from lgf_fem.backends.voxel.blocks import from_corners, to_corners
 from lgf_fem.backends.voxel.bodies import bodies
 from lgf_fem.backends.voxel.brick import Brick
 from lgf_fem.backends.voxel.cone import ConeStencil
-from lgf_fem.backends.voxel.faces import FaceRegions
 from lgf_fem.backends.voxel.form import VoxelForm
 from lgf_fem.backends.voxel.mesh import VoxelMesh
-from lgf_fem.backends.voxel.patch import VoxelPatch
+from lgf_fem.backends.voxel.regions import VoxelRegions
 from lgf_fem.backends.voxel.stiffness import VoxelStiffness
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.settings import Selector
 
-# Up to this many unknowns, which the other engine factors, solves are nearly exact: it costs next to nothing.
-SMALL, TIGHT = 3000, 1e-9
+# The assembled engine factors a system of up to this many unknowns. Here it costs as little to solve it nearly exactly.
+MAX_EXACT_UNKNOWNS = 3000
+EXACT_TOLERANCE = 1e-9
 # The cells in one batch of gradients.
 BATCH = 2**16
 # A voxel counts in full in a peak if it has this share of the fill of the fullest one that it touches.
-FULL_ENOUGH = 0.5
+MIN_RELATIVE_FILL = 0.5
 # With a lower fill than this, none does.
-THINNEST = 0.1
+MIN_FILL = 0.1
 
 
 class VoxelEngine:
     def __init__(self, mesh: VoxelMesh, solver: SolverSettings) -> None:
-        self.mesh, self.solver, self.selections = mesh, solver, FaceRegions(mesh)
+        self.mesh, self.solver = mesh, solver
+        self.selections = regions = VoxelRegions(mesh)
+        self.nodes, self.cells, self.volume, self.shares = regions.nodes, regions.cells, regions.volume, regions.shares
+        self.spread, self.integrate = mesh.spread, mesh.integrate
         # Of the kernels that are in use, which the cone can share.
-        self._width = 1
-
-    def nodes(self, where: list[Selector], key: str) -> Mask:
-        return self.selections.nodes(where, key)
-
-    def cells(self, where: list[Selector], key: str) -> Mask:
-        return self.selections.cells(where, key)
-
-    def volume(self, where: list[Selector], key: str) -> VoxelPatch:
-        return self.selections.volume(where, key)
-
-    def shares(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
-        weights = self.selections.shares(where, key)
-        return weights / self.mesh.ranks.sum(weights)
+        self._block_size = 1
 
     def areas(self, where: list[Selector], key: str) -> Array:
         return self.selections.areas_and_normals(where, key)[0]
@@ -67,25 +57,19 @@ class VoxelEngine:
     def bodies(self, marked: Mask) -> list[CellBody]:
         return bodies(self.mesh, marked)
 
-    def spread(self, values: Array) -> Array:
-        return self.mesh.spread(values)
-
-    def integrate(self, values: Array) -> Array:
-        return self.mesh.integrate(values)
-
     def peak_factors(self) -> Array | float:
         """A sliver's centre lies outside the part, and little holds its outer nodes. A thin wall counts in full."""
         mesh = self.mesh
         if not mesh.is_shaped:
             return 1.0
-        fills = mesh.filled(np.ones(mesh.cell_list.count))
+        fills = mesh.fills
         at_nodes = to_corners(mesh.on_block(fills, nodes=False), join=np.maximum)
         fullest = from_corners(at_nodes, join=np.maximum)[mesh.owned_cells]
-        return np.minimum(fills / np.maximum(FULL_ENOUGH * fullest, THINNEST), 1.0)
+        return np.minimum(fills / np.maximum(MIN_RELATIVE_FILL * fullest, MIN_FILL), 1.0)
 
-    def gradients(self, state: Array, width: int) -> Iterator[Array]:
+    def gradients(self, state: Array, block_size: int) -> Iterator[Array]:
         mesh = self.mesh
-        components = [mesh.on_block(state[component::width], nodes=True) for component in range(width)]
+        components = [mesh.on_block(state[component::block_size], nodes=True) for component in range(block_size)]
         layers = max(BATCH // mesh.owned_cells[0].size, 1)
         for first in range(1, mesh.block.cells[0].stop, layers):
             slab = np.stack([component[first : first + layers + 1] for component in components], axis=-1)
@@ -93,23 +77,18 @@ class VoxelEngine:
             yield np.stack([_centre_slopes(slab, axis)[chosen] / mesh.sides[axis] for axis in (2, 1, 0)], axis=1)
 
     def stiffness(
-        self,
-        form: Form,
-        fixed: Mask,
-        springs: Array | None,
-        tolerance: float,
-        sliding_supports: SlidingSupports | None = None,
+        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, sliding: SlidingSupports | None
     ) -> VoxelStiffness:
-        self._width = fixed.shape[1]
-        small = self.mesh.ranks.sum(fixed.size) <= SMALL
-        tolerance = self.solver.tolerance or (TIGHT if small else tolerance)
-        return VoxelStiffness(self.mesh, Brick(form, self._width).matrix, fixed, springs, tolerance, sliding_supports)
+        self._block_size = fixed.shape[1]
+        small = self.mesh.ranks.sum(fixed.size) <= MAX_EXACT_UNKNOWNS
+        tolerance = self.solver.tolerance or (EXACT_TOLERANCE if small else tolerance)
+        return VoxelStiffness(self.mesh, Brick(form, self._block_size).matrix, fixed, springs, tolerance, sliding)
 
-    def cell_form(self, form: Form, width: int) -> VoxelForm:
-        return VoxelForm(self.mesh, Brick(form, width).matrix(self.mesh.sides))
+    def cell_form(self, form: Form, block_size: int) -> VoxelForm:
+        return VoxelForm(self.mesh, Brick(form, block_size).matrix(self.mesh.sides))
 
-    def mass_form(self, width: int) -> VoxelForm:
-        return VoxelForm(self.mesh, np.kron(Brick(mass, 1).matrix(self.mesh.sides), np.eye(width)), shifts=True)
+    def mass_form(self, block_size: int) -> VoxelForm:
+        return VoxelForm(self.mesh, np.kron(Brick(mass, 1).matrix(self.mesh.sides), np.eye(block_size)), shifts=True)
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:
         mesh, ones = self.mesh, np.ones(self.mesh.cell_list.count)
@@ -119,7 +98,7 @@ class VoxelEngine:
         return lambda values: self.integrate(system.solve(self.spread(values)))
 
     def cone(self, radius: float, mirrors: list[Mirror], *, flat: bool = False) -> Callable[[Array], Array]:
-        return ConeStencil(self.mesh, radius, mirrors, self._width, flat=flat)
+        return ConeStencil(self.mesh, radius, mirrors, self._block_size, flat=flat)
 
     def ready(self) -> None:
         """The set-up leaves nothing behind."""

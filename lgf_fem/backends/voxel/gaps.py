@@ -1,41 +1,44 @@
-"""When the level of `Pieces` is made, and when it joins the cycle.
+"""When the gap level is made, and when it joins the cycle.
 
 Geometric levels glue the sides of a gap together. That makes a solve slow; and it hides the error of a thin leaf,
-since errors are measured by the cycle. So a part that has gaps from the start has each solve checked on the pieces.
+since errors are measured by the cycle. So a part that has gaps from the start has each solve checked on that level.
 """
 
 from collections.abc import Callable
 
 from lgf_fem.backends.voxel.kernels import Buffer
 from lgf_fem.backends.voxel.operator import Operator
-from lgf_fem.backends.voxel.pieces import Pieces
+from lgf_fem.backends.voxel.pieces import GapLevel
 from lgf_fem.core.ranks import Mask
 
-# A cell is a gap if its modulus is within this factor of the least, and below this share of the largest.
-LIKE_THE_LEAST, VOID = 10.0, 1e-4
-# Pieces serve as a check for so many changes of the moduli.
-LIFETIME = 8
+# A cell is a gap if its modulus is within this factor of the smallest,
+MAX_GAP_OVER_SMALLEST = 10.0
+# and below this share of the largest.
+MAX_GAP_OVER_LARGEST = 1e-4
+# As a check, a gap level serves for this many changes of the moduli.
+MAX_AGE = 8
 
 
 class Gaps:
-    """`supports` makes a new nodal array of the springs that stand for them."""
+    """`supports` makes a new nodal array of the springs that stand for the supports."""
 
     def __init__(self, finest: Operator, present: Mask, supports: Callable[[], Buffer]) -> None:
         self.finest, self.supports, self.ranks = finest, supports, finest.block.ranks
         self.present = present[finest.block.cells]
-        self.pieces: Pieces | None = None
+        self.level: GapLevel | None = None
         self.in_cycle = self.from_start = False
-        # Changes of the moduli since pieces were last looked for.
+        # Changes of the moduli since a gap level was last made.
         self._age = 1
         self._watching: bool | None = None
 
     def moduli_changed(self) -> None:
-        self._age, self.in_cycle = self._age + 1, False
+        self._age += 1
+        self.in_cycle = False
         if self._watching is None:
             self.from_start = self.ranks.any(~self._solid())
             self._watching = self.from_start and self._renew()
         elif not self._watching:
-            self.pieces = None
+            self.level = None
 
     def join_cycle(self) -> bool:
         """Until the moduli change. If the cycle is now another, which this returns, the iteration must begin anew."""
@@ -45,22 +48,22 @@ class Gaps:
         return self.in_cycle
 
     def hidden_energy(self, residual: Buffer) -> float:
-        """What the pieces see of the error, if the cycle does not."""
-        if self._watching and self._age >= LIFETIME:
+        """What the gap level sees of the error, if the cycle does not."""
+        if self._watching and self._age >= MAX_AGE:
             self._renew()
-        return 0.0 if self.pieces is None or self.in_cycle else self.pieces.energy(residual)
+        return 0.0 if self.level is None or self.in_cycle else self.level.energy(residual)
 
     def _solid(self) -> Mask:
         moduli = self.finest.moduli.array[self.finest.block.cells]
-        least, largest = self.ranks.min(moduli[self.present]), self.ranks.max(moduli)
-        return moduli > min(LIKE_THE_LEAST * least, VOID * largest)
+        smallest, largest = self.ranks.min(moduli[self.present]), self.ranks.max(moduli)
+        return moduli > min(MAX_GAP_OVER_SMALLEST * smallest, MAX_GAP_OVER_LARGEST * largest)
 
     def _renew(self) -> bool:
-        """Whether pieces help with the present moduli."""
+        """Whether a gap level helps with the present moduli."""
         if self._age:
-            self._age, self.pieces = 0, None
-            pieces = Pieces(self.finest, self._solid(), self.ranks.sum(self.present))
-            if pieces.helps:
-                pieces.factor(self.supports())
-                self.pieces = pieces
-        return self.pieces is not None
+            self._age, self.level = 0, None
+            level = GapLevel(self.finest, self._solid(), self.ranks.sum(self.present))
+            if level.helps:
+                level.factor(self.supports())
+                self.level = level
+        return self.level is not None

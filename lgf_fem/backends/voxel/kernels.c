@@ -1,4 +1,4 @@
-/* The voxel engine's kernels. They are compiled for one REAL (float or double) and WIDTH (components at a node).
+/* The voxel engine's kernels. They are compiled for one REAL (float or double) and BLOCK_SIZE (components at a node).
  *
  * Nodal arrays are indexed [z][y][component][x] and cell arrays [z][y][x]; a cell has the index of its lowest
  * corner. Rows are padded to a multiple of 16. Kernels visit only the runs: the stretches of rows, in whole
@@ -37,8 +37,8 @@ typedef struct {
     for (const int32_t *run = (grid)->runs; run < (grid)->runs + 3 * (grid)->run_count; run += 3)
 /* `at` goes through a run's vectors in a nodal array. */
 #define EACH_VECTOR(grid, at) \
-    for (int64_t c_ = 0, at; c_ < WIDTH; c_++) \
-        for (int64_t x_ = run[1]; at = ((int64_t)run[0] * WIDTH + c_) * (grid)->nx + x_, x_ < run[2]; x_ += LANES)
+    for (int64_t c_ = 0, at; c_ < BLOCK_SIZE; c_++) \
+        for (int64_t x_ = run[1]; at = ((int64_t)run[0] * BLOCK_SIZE + c_) * (grid)->nx + x_, x_ < run[2]; x_ += LANES)
 #define AT(pointer) (*(vector *)(pointer))
 
 INLINE double total(vector v) {
@@ -71,13 +71,13 @@ INLINE vector shifted(vector before, vector v) {
  * corners, block s of eight couples only the modes MODE(s, c) of the components c. Mode 0 is a shift. It has no energy, and
  * counts only in kernels that are compiled with SHIFTS, for a mass.
  */
-#define MODE(s, c) (WIDTH == 1 ? (s) : (s) ^ (1 << (c)))
+#define MODE(s, c) (BLOCK_SIZE == 1 ? (s) : (s) ^ (1 << (c)))
 
-INLINE void to_modes(const REAL *u, int64_t nx, int64_t ny, vector modes[WIDTH][8]) {
-    UNROLL for (int c = 0; c < WIDTH; c++) {
+INLINE void to_modes(const REAL *u, int64_t nx, int64_t ny, vector modes[BLOCK_SIZE][8]) {
+    UNROLL for (int c = 0; c < BLOCK_SIZE; c++) {
         vector *m = modes[c];
         UNROLL for (int corner = 0; corner < 8; corner++)
-            m[corner] = AT(u + (((corner >> 2) * ny + (corner >> 1 & 1)) * WIDTH + c) * nx + (corner & 1));
+            m[corner] = AT(u + (((corner >> 2) * ny + (corner >> 1 & 1)) * BLOCK_SIZE + c) * nx + (corner & 1));
         UNROLL for (int axis = 0; axis < 3; axis++)
             UNROLL for (int k = 0; k < 8; k++)
                 if (!(k >> axis & 1)) {
@@ -87,12 +87,12 @@ INLINE void to_modes(const REAL *u, int64_t nx, int64_t ny, vector modes[WIDTH][
     }
 }
 
-INLINE void times_blocks(const REAL *blocks, vector modes[WIDTH][8], vector forces[WIDTH][8]) {
+INLINE void times_blocks(const REAL *blocks, vector modes[BLOCK_SIZE][8], vector forces[BLOCK_SIZE][8]) {
     UNROLL for (int s = 0; s < 8; s++)
-        UNROLL for (int c = 0; c < WIDTH; c++) {
+        UNROLL for (int c = 0; c < BLOCK_SIZE; c++) {
             vector sum = -(vector){0}; /* adding to minus zero is no operation */
-            UNROLL for (int d = 0; d < WIDTH; d++)
-                if (SHIFTS || (MODE(s, c) && MODE(s, d))) sum += blocks[(s * WIDTH + c) * WIDTH + d] * modes[d][MODE(s, d)];
+            UNROLL for (int d = 0; d < BLOCK_SIZE; d++)
+                if (SHIFTS || (MODE(s, c) && MODE(s, d))) sum += blocks[(s * BLOCK_SIZE + c) * BLOCK_SIZE + d] * modes[d][MODE(s, d)];
             forces[c][MODE(s, c)] = sum;
         }
 }
@@ -114,25 +114,25 @@ enum { PLAIN, PRODUCT, RESIDUAL, SMOOTH };
 INLINE double sweep(const Operator *op, const int kind, const REAL *u, const REAL *load, REAL *out) {
     const int64_t nx = op->grid.nx, ny = op->grid.ny;
     const REAL *const springs = op->springs, *const jacobi = op->jacobi;
-    REAL blocks[8 * WIDTH * WIDTH];
+    REAL blocks[8 * BLOCK_SIZE * BLOCK_SIZE];
     memcpy(blocks, op->blocks, sizeof blocks);
     double all = 0;
     EACH_RUN(&op->grid) {
         const int64_t row = run[0], end = run[2];
         const REAL *const moduli = op->moduli + row * nx;
-        vector *const next_row = (vector *)op->next_row, *const next_plane = (vector *)(op->next_plane + row % ny * WIDTH * nx);
-        vector right[WIDTH][4] = {{{0}}}, sum = {0};
+        vector *const next_row = (vector *)op->next_row, *const next_plane = (vector *)(op->next_plane + row % ny * BLOCK_SIZE * nx);
+        vector right[BLOCK_SIZE][4] = {{{0}}}, sum = {0};
         for (int64_t x = run[1]; x < end; x += LANES) {
-            vector modes[WIDTH][8], forces[WIDTH][8], modulus = AT(moduli + x);
-            to_modes(u + row * WIDTH * nx + x, nx, ny, modes);
+            vector modes[BLOCK_SIZE][8], forces[BLOCK_SIZE][8], modulus = AT(moduli + x);
+            to_modes(u + row * BLOCK_SIZE * nx + x, nx, ny, modes);
             times_blocks(blocks, modes, forces);
-            UNROLL for (int c = 0; c < WIDTH; c++) {
+            UNROLL for (int c = 0; c < BLOCK_SIZE; c++) {
                 /* The transform back, one axis at a time, each followed by the sum with the neighbour's share. */
-                const int64_t slot = x / LANES * WIDTH + c, at = (row * WIDTH + c) * nx + x;
+                const int64_t slot = x / LANES * BLOCK_SIZE + c, at = (row * BLOCK_SIZE + c) * nx + x;
                 vector along_x[4], along_y[2];
                 /* Rows are too short for the processor to see what comes next. */
-                const int64_t ahead = at + WIDTH * nx;
-                __builtin_prefetch(u + ahead + (ny + 1) * WIDTH * nx), __builtin_prefetch(out + ahead, 1);
+                const int64_t ahead = at + BLOCK_SIZE * nx;
+                __builtin_prefetch(u + ahead + (ny + 1) * BLOCK_SIZE * nx), __builtin_prefetch(out + ahead, 1);
                 if (kind != PLAIN) __builtin_prefetch(jacobi + ahead);
                 if (kind >= RESIDUAL) __builtin_prefetch(load + ahead);
                 UNROLL for (int k = 0; k < 4; k++) {
@@ -177,11 +177,11 @@ void energies(const Operator *op, const REAL *left, const REAL *right, REAL *out
     EACH_RUN(&op->grid) {
         const int64_t row = run[0];
         for (int64_t x = run[1]; x < run[2]; x += LANES) {
-            vector modes[WIDTH][8], forces[WIDTH][8], sum = {0};
-            to_modes(right + row * WIDTH * nx + x, nx, ny, modes);
+            vector modes[BLOCK_SIZE][8], forces[BLOCK_SIZE][8], sum = {0};
+            to_modes(right + row * BLOCK_SIZE * nx + x, nx, ny, modes);
             times_blocks(op->blocks, modes, forces);
-            if (left != right) to_modes(left + row * WIDTH * nx + x, nx, ny, modes);
-            UNROLL for (int c = 0; c < WIDTH; c++)
+            if (left != right) to_modes(left + row * BLOCK_SIZE * nx + x, nx, ny, modes);
+            UNROLL for (int c = 0; c < BLOCK_SIZE; c++)
                 UNROLL for (int k = !SHIFTS; k < 8; k++) sum += modes[c][k] * forces[c][k];
             AT(out + row * nx + x) = sum;
         }
@@ -197,8 +197,8 @@ void invert_diagonal(const Operator *op, const REAL *corner, double damping, REA
         for (int64_t x = run[1]; x < run[2]; x += LANES) {
             vector around = {0};
             UNROLL for (int k = 0; k < 8; k++) around += AT(op->moduli + (row - (k >> 2) * ny - (k >> 1 & 1)) * nx + x - (k & 1));
-            UNROLL for (int c = 0; c < WIDTH; c++) {
-                const int64_t at = (row * WIDTH + c) * nx + x;
+            UNROLL for (int c = 0; c < BLOCK_SIZE; c++) {
+                const int64_t at = (row * BLOCK_SIZE + c) * nx + x;
                 vector diagonal = corner[c] * around + (op->springs ? AT(op->springs + at) : (vector){0});
                 AT(out + at) = masked((REAL)damping / diagonal, diagonal);
             }
@@ -267,8 +267,8 @@ void restrict_to(const Grid *fine, const Grid *coarse, const int64_t *halved, co
         if (!owned_stretch(fine, run, owned, &first, &end)) continue;
         const int count = coarse_rows(fine, coarse, halved, run[0], rows, &weight);
         const int64_t low = first >> halved[2], length = halved[2] ? end / 2 + 1 - low : end - first;
-        for (int c = 0; c < WIDTH; c++) {
-            const REAL *f = from + ((int64_t)run[0] * WIDTH + c) * fine->nx + (low << halved[2]) - fine->origin[2];
+        for (int c = 0; c < BLOCK_SIZE; c++) {
+            const REAL *f = from + ((int64_t)run[0] * BLOCK_SIZE + c) * fine->nx + (low << halved[2]) - fine->origin[2];
             if (halved[2])
                 for (int64_t i = 0; i < length; i += LANES)
                     UNROLL for (int l = 0; l < LANES; l++)
@@ -277,7 +277,7 @@ void restrict_to(const Grid *fine, const Grid *coarse, const int64_t *halved, co
                 for (int64_t i = 0; i < length; i += LANES) AT(line + i) = weight * AT(f + i);
             AT(line + length) = (vector){0};
             for (int k = 0; k < count; k++) {
-                REAL *t = to + (rows[k] * WIDTH + c) * coarse->nx + low - coarse->origin[2];
+                REAL *t = to + (rows[k] * BLOCK_SIZE + c) * coarse->nx + low - coarse->origin[2];
                 for (int64_t i = 0; i < length; i += LANES) AT(t + i) += AT(line + i);
             }
         }
@@ -296,11 +296,11 @@ void prolong(const Operator *op, const Grid *coarse, const int64_t *halved, cons
         first = run[1] + fine->origin[2], end = run[2] + fine->origin[2];
         const int64_t low = first >> halved[2], length = halved[2] ? end / 2 + 1 - low : end - first;
         REAL *restrict const spread = line + fine->nx + 32;
-        for (int c = 0; c < WIDTH; c++) {
+        for (int c = 0; c < BLOCK_SIZE; c++) {
             const REAL *f = from + c * coarse->nx + low - coarse->origin[2];
             for (int64_t i = 0; i < length; i += LANES) {
-                vector sum = AT(f + rows[0] * WIDTH * coarse->nx + i);
-                for (int k = 1; k < count; k++) sum += AT(f + rows[k] * WIDTH * coarse->nx + i);
+                vector sum = AT(f + rows[0] * BLOCK_SIZE * coarse->nx + i);
+                for (int k = 1; k < count; k++) sum += AT(f + rows[k] * BLOCK_SIZE * coarse->nx + i);
                 AT(line + i) = weight * sum;
             }
             if (halved[2])
@@ -310,7 +310,7 @@ void prolong(const Operator *op, const Grid *coarse, const int64_t *halved, cons
                         spread[2 * (i + l) + 1] = (REAL)0.5 * (line[i + l] + line[i + l + 1]);
                     }
             const REAL *values = halved[2] ? spread + (first & 1) : line;
-            const int64_t at = ((int64_t)run[0] * WIDTH + c) * fine->nx + run[1];
+            const int64_t at = ((int64_t)run[0] * BLOCK_SIZE + c) * fine->nx + run[1];
             for (int64_t i = 0; i < end - first; i += LANES) AT(to + at + i) += masked(AT(values + i), AT(op->jacobi + at + i));
         }
     }
@@ -333,16 +333,16 @@ INLINE void with_pieces(const Operator *op, const int summing, const int32_t *pi
             /* The weights of the tile's four edges along x. */
             const double up = (z - low[0]) * step, over = (y - low[1]) * step;
             const double edges[4] = {(1 - up) * (1 - over), (1 - up) * over, up * (1 - over), up * over};
-            for (int c = 0; c < WIDTH; c++) {
-                double *own = corners + (piece - 1) * 8 * WIDTH + c, ends[2] = {0, 0};
-                if (!summing) UNROLL for (int k = 0; k < 8; k++) ends[k & 1] += edges[k >> 1] * own[k * WIDTH];
+            for (int c = 0; c < BLOCK_SIZE; c++) {
+                double *own = corners + (piece - 1) * 8 * BLOCK_SIZE + c, ends[2] = {0, 0};
+                if (!summing) UNROLL for (int k = 0; k < 8; k++) ends[k & 1] += edges[k >> 1] * own[k * BLOCK_SIZE];
                 for (int64_t x = first; x < end; x++) {
-                    const int64_t at = (row * WIDTH + c) * grid->nx + x;
+                    const int64_t at = (row * BLOCK_SIZE + c) * grid->nx + x;
                     const double along = (x + grid->origin[2] - low[2]) * step;
                     if (summing) ends[0] += (1 - along) * nodal[at], ends[1] += along * nodal[at];
                     else if (op->jacobi[at] > 0) nodal[at] += (1 - along) * ends[0] + along * ends[1];
                 }
-                if (summing) UNROLL for (int k = 0; k < 8; k++) own[k * WIDTH] += edges[k >> 1] * ends[k & 1];
+                if (summing) UNROLL for (int k = 0; k < 8; k++) own[k * BLOCK_SIZE] += edges[k >> 1] * ends[k & 1];
             }
         }
     }
@@ -357,25 +357,25 @@ void move_with_pieces(const Operator *op, const int32_t *piece_of, const int64_t
 }
 
 /* Between padded arrays and lists in double precision, which hold the owned nodes or cells that are present, with
- * their `width` components together. Each span is a row, a first x and an end.
+ * their `block_size` components together. Each span is a row, a first x and an end.
  */
 #define EACH_ENTRY(statement) \
-    for (const int32_t *span = spans; span < spans + 3 * count; listed += width * (span[2] - span[1]), span += 3) { \
-        const int64_t base = (int64_t)span[0] * width * nx + span[1], length = span[2] - span[1]; \
+    for (const int32_t *span = spans; span < spans + 3 * count; listed += block_size * (span[2] - span[1]), span += 3) { \
+        const int64_t base = (int64_t)span[0] * block_size * nx + span[1], length = span[2] - span[1]; \
         for (int64_t i = 0; i < length; i++) \
-            UNROLL for (int c = 0; c < width; c++) { \
-                const int64_t at = base + c * nx + i, entry = listed + width * i + c; \
+            UNROLL for (int c = 0; c < block_size; c++) { \
+                const int64_t at = base + c * nx + i, entry = listed + block_size * i + c; \
                 statement; \
             } \
     }
 
-INLINE void scatter(const int width, int64_t nx, const int32_t *spans, int64_t count, double factor,
+INLINE void scatter(const int block_size, int64_t nx, const int32_t *spans, int64_t count, double factor,
                     const double *restrict list, REAL *restrict padded) {
     int64_t listed = 0;
     EACH_ENTRY(padded[at] = factor * list[entry])
 }
 
-INLINE void gather(const int width, int64_t nx, const int32_t *spans, int64_t count, double factor,
+INLINE void gather(const int block_size, int64_t nx, const int32_t *spans, int64_t count, double factor,
                    const REAL *restrict padded, double share, const double *given, double *list) {
     int64_t listed = 0;
     if (!given) EACH_ENTRY(list[entry] = factor * padded[at])
@@ -384,16 +384,16 @@ INLINE void gather(const int width, int64_t nx, const int32_t *spans, int64_t co
 }
 
 /* padded = factor list. */
-void to_padded(int64_t width, int64_t nx, const int32_t *spans, int64_t count, double factor, const double *list, REAL *padded) {
-    if (width == 1) scatter(1, nx, spans, count, factor, list, padded);
-    else scatter(WIDTH, nx, spans, count, factor, list, padded);
+void to_padded(int64_t block_size, int64_t nx, const int32_t *spans, int64_t count, double factor, const double *list, REAL *padded) {
+    if (block_size == 1) scatter(1, nx, spans, count, factor, list, padded);
+    else scatter(BLOCK_SIZE, nx, spans, count, factor, list, padded);
 }
 
 /* list = factor padded + share given, where `given` may be NULL. */
-void to_list(int64_t width, int64_t nx, const int32_t *spans, int64_t count, double factor, const REAL *padded,
+void to_list(int64_t block_size, int64_t nx, const int32_t *spans, int64_t count, double factor, const REAL *padded,
              double share, const double *given, double *list) {
-    if (width == 1) gather(1, nx, spans, count, factor, padded, share, given, list);
-    else gather(WIDTH, nx, spans, count, factor, padded, share, given, list);
+    if (block_size == 1) gather(1, nx, spans, count, factor, padded, share, given, list);
+    else gather(BLOCK_SIZE, nx, spans, count, factor, padded, share, given, list);
 }
 
 /* A filter whose weights have a brick's mirror symmetries, from a cell array with margins to a list.

@@ -58,14 +58,13 @@ class OperatorStruct(ctypes.Structure):
 
 
 @cache
-def kernels(dtype: DTypeLike, width: int, *, shifts: bool = False) -> Any:
+def kernels(dtype: DTypeLike, block_size: int, *, shifts: bool = False) -> Any:
     """Raises `CompilerError`, perhaps on some ranks only."""
     size = np.dtype(dtype).itemsize
     real = "float" if size == 4 else "double"
-    macros = {"REAL": real, "REAL_BYTES": size, "INTEGER": f"int{8 * size}_t", "WIDTH": width, "SHIFTS": int(shifts)}
-    loaded = library(
-        tuple(f"-D{name}={value}" for name, value in macros.items()), Path(__file__).with_name("kernels.c")
-    )
+    macros = {"REAL": real, "REAL_BYTES": size, "INTEGER": f"int{8 * size}_t", "BLOCK_SIZE": block_size}
+    definitions = tuple(f"-D{name}={value}" for name, value in (macros | {"SHIFTS": int(shifts)}).items())
+    loaded = library(definitions, Path(__file__).with_name("kernels.c"))
     for name, letters in _SIGNATURES.items():
         if (function := getattr(loaded, name, None)) is None:
             raise CompilerError(f"the compiled library has no {name}")
@@ -75,7 +74,7 @@ def kernels(dtype: DTypeLike, width: int, *, shifts: bool = False) -> Any:
 
 
 class Buffer:
-    """Zeros, aligned for the widest vectors, with design space around them for what the kernels overrun."""
+    """Zeros, aligned for the widest vectors, with a margin around them for what the kernels overrun."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, after: int = 0) -> None:
         size = int(np.prod(shape))

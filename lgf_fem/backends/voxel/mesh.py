@@ -1,4 +1,4 @@
-"""A rank's block of a voxel grid, as a mesh: its cells and nodes, their places and their numbers."""
+"""A rank's block of a voxel grid, as a mesh: its cells and nodes, their positions and their numbers."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lgf_fem.backends.voxel.blocks import Block, Box, arrange, box, cut, from_corners, to_corners
+from lgf_fem.backends.voxel.blocks import Block, Box, arrange, box, corner_offsets, cut, from_corners, to_corners
 from lgf_fem.backends.voxel.operator import Listing
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.notes import Notes
@@ -26,6 +26,7 @@ class VoxelMesh:
     """Lists of cells or nodes hold those that are owned and present, along x, then y, then z, as their ids run."""
 
     shape, dimension, order = "hexahedron", 3, 1
+    frame = Frame((0, 1, 2))
 
     def __init__(
         self,
@@ -36,15 +37,11 @@ class VoxelMesh:
         source: MeshSource | None = None,
     ) -> None:
         """Without a `design_space`, regions take the lattice's box for it."""
-        self.lattice, self.ranks, self._design_space, self.is_shaped = (
-            lattice,
-            ranks,
-            design_space,
-            design_space is not None,
-        )
+        self.lattice, self.ranks, self._design_space = lattice, ranks, design_space
+        self.is_shaped = design_space is not None
         self.sides = np.array(lattice.spacing[::-1])
         self.low, self.high = lattice.bounds()
-        self.frame, self.source = Frame((0, 1, 2)), source or MeshSource()
+        self.source = source or MeshSource()
         self.groups: list[Group] = design_space.groups if design_space else []
         self.notes = Notes(self.source.notes)
         self.block = block = _partition(lattice.counts[::-1], ranks, fill)
@@ -83,6 +80,10 @@ class VoxelMesh:
         return values if self._shares is None else values * self._shares
 
     @property
+    def fills(self) -> Array:
+        return self.filled(np.ones(self.cell_list.count))
+
+    @property
     def volumes(self) -> Array:
         return self.filled(np.full(self.cell_list.count, self.sides.prod()))
 
@@ -91,38 +92,34 @@ class VoxelMesh:
         steps = np.arange(self.block.shape[axis]) + self.block.origin[axis] + centres / 2
         return self.lattice.origin[2 - axis] + steps * self.sides[axis]
 
-    def positions(self, places: Indices, *, centres: bool) -> Array:
-        """Of nodes or cells, given by their places in the block's flat arrays."""
-        indices = np.unravel_index(places, self.block.shape)
-        return np.stack([self.coordinates(axis, centres=centres)[indices[axis]] for axis in (2, 1, 0)], axis=1)
+    def positions(self, indices: Indices, *, centres: bool) -> Array:
+        """Of nodes or cells, given by their indices into the block's flat arrays."""
+        layers = np.unravel_index(indices, self.block.shape)
+        return np.stack([self.coordinates(axis, centres=centres)[layers[axis]] for axis in (2, 1, 0)], axis=1)
 
     @property
     def centres(self) -> Array:
         return self.centres_at(slice(None))
 
     def centres_at(self, cells: Any) -> Array:
-        return self.positions(self._cell_places[cells], centres=True)
+        return self.positions(self._cell_indices[cells], centres=True)
 
     @property
     def points(self) -> Array:
         return self.points_at(slice(None))
 
     def points_at(self, nodes: Any) -> Array:
-        """Of some of the owned nodes."""
-        return self.positions(self._node_places[nodes], centres=False)
+        return self.positions(self._node_indices[nodes], centres=False)
 
     def corner_ids(self, cells: Any) -> Indices:
-        """For some of the owned cells."""
-        _, ny, nx = self.block.shape
-        offsets = np.array([z * ny * nx + y * nx + x for z in (0, 1) for y in (0, 1) for x in (0, 1)])
-        return self._node_numbers.ravel()[self._cell_places[cells, None] + offsets]
+        return self._node_numbers.ravel()[self._cell_indices[cells, None] + corner_offsets(self.block.shape)]
 
     @cached_property
-    def _node_places(self) -> Indices:
+    def _node_indices(self) -> Indices:
         return _compact(np.flatnonzero(self.owned_nodes))
 
     @cached_property
-    def _cell_places(self) -> Indices:
+    def _cell_indices(self) -> Indices:
         return _compact(np.flatnonzero(self.owned_cells))
 
     @cached_property
@@ -166,8 +163,8 @@ def _shares(fill: Fill, cells: Box) -> Array:
     return shares * (shares >= SLIVER)
 
 
-def _compact(places: Indices) -> Indices:
-    return places.astype(np.int32) if places.max(initial=0) < 2**31 else places
+def _compact(indices: Indices) -> Indices:
+    return indices.astype(np.int32) if indices.max(initial=0) < 2**31 else indices
 
 
 def _partition(counts: tuple[int, ...], ranks: Ranks, fill: Fill | None) -> Block:

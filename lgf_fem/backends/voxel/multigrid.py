@@ -8,6 +8,7 @@ are solved by a few iterations of their own: a K-cycle (Notay and Vassilevski, 2
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import Enum, auto
 from math import prod
 from typing import Any
@@ -23,31 +24,41 @@ from lgf_fem.backends.voxel.kernels import Buffer, address
 from lgf_fem.backends.voxel.operator import Operator
 from lgf_fem.core.ranks import Array, Indices, Mask
 
-# The smoother's step, over the largest eigenvalue that any arrangement of cells can have. Below 2 it is safe.
-DAMPING = 1.95
-# An oblique spring's largest eigenvalue is three times its diagonal, so its nodes take shorter steps.
-COUPLED_DAMPING = 0.7
-# An axis is coarsened if its cells are at most this many times as long as the shortest.
-STRETCH = 1.5
-# The coarsest level is the first that is factored in this many operations for each of a rank's cells, or in all.
-FACTORING, ALWAYS_AFFORDABLE = 500.0, 2e7
-# A level is held whole by each rank once it has fewer cells than this for each.
-FEW = 1000
-# A level with this many times fewer cells than the finest is cheap, and gets two sweeps of the smoother.
-CHEAP = 30
-# A cheap level is solved by up to so many iterations, to this share of its error, if it has this many times
-# fewer cells than the last one that is.
-INNER_STEPS, INNER_REDUCTION, INNER_GAP = 3, 0.3, 6
-# The level of `Pieces` is tried after so many iterations, if the last few let so many more be expected.
-PATIENCE, RECENT, LONG = 20, 10, 70
-
 type BrickMatrix = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class CycleTuning:
+    # Jacobi's step, over the largest eigenvalue that any arrangement of cells can have. Below 2 it is safe.
+    damping: float = 1.95
+    # An oblique spring's largest eigenvalue is three times its diagonal, so its nodes take shorter steps.
+    coupled_damping: float = 0.7
+    # An axis is coarsened if its cells are at most this many times as long as the shortest.
+    max_stretch: float = 1.5
+    # The coarsest level is the first that is factored in this many operations for each of a rank's cells, or in all.
+    operations_per_cell: float = 500.0
+    min_operations: float = 2e7
+    # Each rank holds all of a level that has fewer cells than this for each rank.
+    min_cells_per_rank: int = 1000
+    # A level with this many times fewer cells than the finest is cheap, and gets two sweeps of the smoother.
+    cheap_ratio: int = 30
+    # A cheap level gets iterations of its own if it has `inner_ratio` times fewer cells than the last one that does.
+    inner_ratio: int = 6
+    inner_steps: int = 3
+    inner_reduction: float = 0.3
+    # The gap level is tried after `patience` steps, if `long_steps` more would not do at the rate of the recent ones.
+    patience: int = 20
+    recent_steps: int = 10
+    long_steps: int = 70
+
+
+TUNING = CycleTuning()
 
 
 class CGResult(Enum):
     REACHED = auto()
     CUT_SHORT = auto()
-    # By rounding; the correction is of no use.
+    # Rounding has made the correction useless.
     SPOILT = auto()
 
 
@@ -62,14 +73,14 @@ class VoxelLevel(Operator):
         self.struct.jacobi = self.jacobi.address
         self.sweeps, self.iterates = 1, False
         diagonal = np.diag(matrix)
-        self._corner = diagonal[: self.width].astype(dtype)
-        self.damping = DAMPING / np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[-1]
+        self._corner = diagonal[: self.block_size].astype(dtype)
+        self.damping = TUNING.damping / np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[-1]
 
     def invert_diagonal(self) -> None:
         self.kernels.invert_diagonal(self.address, address(self._corner, self.dtype), self.damping, self.jacobi.address)
         self.block.only_owned(self.jacobi.array)
         if self.coupling is not None:
-            self.jacobi.array.ravel()[self.coupling.places] *= COUPLED_DAMPING
+            self.jacobi.array.ravel()[self.coupling.indices] *= TUNING.coupled_damping
 
     def smooth(self) -> float:
         """From `solution` to `spare`. Returns this rank's share of  load . spare."""
@@ -96,8 +107,11 @@ class VoxelLevel(Operator):
             curvature += np.vdot(coupling.read(self.direction), forces)
         return float(curvature)
 
-    def swap(self) -> None:
-        self.solution, self.spare = self.spare, self.solution
+    def extra_sweeps(self) -> None:
+        """All but one, from `solution` to `solution`."""
+        for _ in range(self.sweeps - 1):
+            self.smooth()
+            self.solution, self.spare = self.spare, self.solution
 
 
 class Transfer:
@@ -147,21 +161,22 @@ def coarse_means(cells: NDArray[Any], fine: Block, coarse: Block, halved: Indice
 def _axes_to_halve(counts: tuple[int, ...], sides: Array) -> Indices:
     """Stretched cells lose their short sides first, since the smoother leaves errors rough along the long ones."""
     several = np.greater(counts, 1)
-    return (several & (sides <= STRETCH * sides[several].min(initial=np.inf))).astype(int)
+    return (several & (sides <= TUNING.max_stretch * sides[several].min(initial=np.inf))).astype(int)
 
 
-def _last_gain(least: list[float]) -> float:
+def _last_gain(best: list[float]) -> float:
     """The factor on the squared error, of the worse of the last two steps."""
-    return max(least[-1] / least[-2], least[-2] / least[-3])
+    return max(best[-1] / best[-2], best[-2] / best[-3])
 
 
-def _far_to_go(least: list[float], goal: float) -> bool:
-    """Whether, at the rate of the last steps, `LONG` more would not do."""
-    return bool(least[-1] * (least[-1] / least[-1 - RECENT]) ** (LONG / RECENT) > goal)
+def _far_to_go(best: list[float], goal: float) -> bool:
+    """Whether, at the rate of the recent steps, many more would not do."""
+    recent_gain = best[-1] / best[-1 - TUNING.recent_steps]
+    return bool(best[-1] * recent_gain ** (TUNING.long_steps / TUNING.recent_steps) > goal)
 
 
 class _Supports:
-    """`held` are places in a flat nodal array of the finest level."""
+    """`held` are indices into a flat nodal array of the finest level."""
 
     def __init__(self, finest: VoxelLevel, held: Indices) -> None:
         self.finest, self.held, self.stiffness = finest, held, np.zeros(len(held))
@@ -181,7 +196,7 @@ class _Supports:
 
 
 class Multigrid:
-    """`matrix` gives a brick's matrix from its sides along z, y and x. `held` are places in a flat nodal array."""
+    """`matrix` gives a brick's matrix from its sides along z, y and x. `held` are indices into a flat nodal array."""
 
     def __init__(
         self, block: Block, present: Mask, sides: Array, matrix: BrickMatrix, held: Indices, dtype: DTypeLike
@@ -190,13 +205,14 @@ class Multigrid:
         self.levels, self.supports = [finest], _Supports(finest, held)
         self.gaps = Gaps(finest, present, self.supports.as_springs)
         self.transfers: list[Transfer] = []
-        affordable = max(FACTORING * ranks.sum(present[block.cells]) / ranks.size, ALWAYS_AFFORDABLE)
+        affordable = TUNING.operations_per_cell * ranks.sum(present[block.cells]) / ranks.size
         while True:
             fine, halved = self.levels[-1], _axes_to_halve(block.counts, sides)
             block, sides = block.coarsened(halved), sides * 2**halved
-            last = coarsest.operations(block.counts, fine.width) <= affordable or not halved.any()
+            operations = coarsest.operations(block.counts, fine.block_size)
+            last = operations <= max(affordable, TUNING.min_operations) or not halved.any()
             thin_blocks = any(len(along) > 2 and np.diff(along).min() < 2 for along in block.cuts)
-            if last or thin_blocks or prod(block.counts) < FEW * ranks.size:
+            if last or thin_blocks or prod(block.counts) < TUNING.min_cells_per_rank * ranks.size:
                 block = Block.whole(block.counts)
             fill = np.zeros(block.shape, dtype=np.float32)
             coarse_means(present.astype(np.float32), fine.block, block, halved, fill)
@@ -208,12 +224,13 @@ class Multigrid:
             if last:
                 break
         self.band = coarsest.BandSolver(block.counts, present, self.levels[-1].matrix)
-        cheap = next_to_iterate = prod(self.levels[0].block.counts) / CHEAP
+        cheap = next_to_iterate = prod(self.levels[0].block.counts) / TUNING.cheap_ratio
         for level in self.levels[1:]:
             cells = prod(level.block.counts)
-            level.sweeps, level.iterates = 2 if cells <= cheap else 1, cells <= next_to_iterate
+            level.sweeps = 2 if cells <= cheap else 1
+            level.iterates = cells <= next_to_iterate
             if level.iterates:
-                next_to_iterate = cells / INNER_GAP
+                next_to_iterate = cells / TUNING.inner_ratio
 
     def update(self, coupled: bool = False) -> None:
         """After the finest level's own cells have got their moduli; and if `coupled`, its `image` the entries."""
@@ -257,7 +274,7 @@ class Multigrid:
         return float(level.block.ranks.add(self._cycle(depth)))
 
     def iterate(
-        self, squared: float, reduction: float, most: int, depth: int = 0, *, foresee: bool = False
+        self, squared: float, reduction: float, max_steps: int, depth: int = 0, *, foresee: bool = False
     ) -> tuple[int, CGResult]:
         """Flexible conjugate gradients (Notay, 2000) after `begin`, until the error has shrunk by `reduction`.
 
@@ -268,44 +285,40 @@ class Multigrid:
         kernels, ranks, operator = level.kernels, level.block.ranks, level.address
         direction, correction, image = level.direction.address, level.correction.address, level.image.address
         # The smallest squared error up to each step.
-        least = [squared]
+        best = [squared]
         kernels.advance(operator, 0.0, 0.0, level.spare.address, direction, correction)
-        for done in range(1, most + 1):
+        for done in range(1, max_steps + 1):
             curvature = float(ranks.add(level.product()))
             if not 0 < curvature < np.inf:
                 return done, CGResult.SPOILT
             step = squared / curvature
-            if done == most or (foresee and done > 2 and squared * _last_gain(least) <= goal):
+            if done == max_steps or (foresee and done > 2 and squared * _last_gain(best) <= goal):
                 kernels.advance(operator, step, 0.0, level.spare.address, direction, correction)
                 break
             kernels.reduce(operator, step, image, level.load.address, level.solution.address)
             energy = self._cycle(depth)
             squared, overlap = ranks.add([energy, kernels.dot(operator, image, level.spare.address)]).tolist()
-            if not 0 <= squared < 1e12 * least[-1]:
+            if not 0 <= squared < 1e12 * best[-1]:
                 return done, CGResult.SPOILT
             kernels.advance(operator, step, -overlap / curvature, level.spare.address, direction, correction)
             if squared <= goal:
                 return done, CGResult.REACHED
-            least.append(min(least[-1], squared))
-            if done >= PATIENCE and _far_to_go(least, goal) and self.gaps.join_cycle():
+            best.append(min(best[-1], squared))
+            if done >= TUNING.patience and _far_to_go(best, goal) and self.gaps.join_cycle():
                 break
         return done, CGResult.CUT_SHORT
 
     def _cycle(self, depth: int) -> float:
         """Returns this rank's share of  load . result."""
         level, coarse, transfer = self.levels[depth], self.levels[depth + 1], self.transfers[depth]
-        for _ in range(level.sweeps - 1):
-            level.smooth()
-            level.swap()
+        level.extra_sweeps()
         level.residual()
         transfer.restrict(level.spare, coarse.load)
         transfer.prolong(self._solve_coarse(depth + 1), level.solution)
-        for _ in range(level.sweeps - 1):
-            level.smooth()
-            level.swap()
+        level.extra_sweeps()
         energy = level.smooth()
-        if depth == 0 and self.gaps.in_cycle and self.gaps.pieces is not None:
-            energy += self.gaps.pieces.add_correction(level.load, level.spare)
+        if depth == 0 and self.gaps.in_cycle and self.gaps.level is not None:
+            energy += self.gaps.level.add_correction(level.load, level.spare)
         return energy
 
     def _solve_coarse(self, depth: int) -> Buffer:
@@ -318,5 +331,5 @@ class Multigrid:
         squared = self.begin(depth)
         if not (level.iterates and squared > 0):
             return level.spare
-        self.iterate(squared, INNER_REDUCTION, INNER_STEPS, depth)
+        self.iterate(squared, TUNING.inner_reduction, TUNING.inner_steps, depth)
         return level.correction

@@ -19,15 +19,15 @@ HADAMARD = np.kron(_PAIR, np.kron(_PAIR, _PAIR))
 
 def mode_blocks(matrix: Array, *, shifts: bool = False) -> Array:
     """A brick's matrix, by corner and component, as the eight blocks that the kernels take."""
-    width = len(matrix) // 8
-    transform = np.kron(HADAMARD, np.eye(width)) / 8
+    block_size = len(matrix) // 8
+    transform = np.kron(HADAMARD, np.eye(block_size)) / 8
     in_modes = transform @ matrix @ transform.T
-    components = np.arange(width)
-    modes = np.arange(8)[:, None] ^ (1 << components if width > 1 else 0)
-    unknowns = modes * width + components
+    components = np.arange(block_size)
+    modes = np.arange(8)[:, None] ^ (1 << components if block_size > 1 else 0)
+    unknowns = modes * block_size + components
     within = unknowns[:, :, None], unknowns[:, None, :]
     blocks = in_modes[within]
-    in_shifts = 0.0 if shifts else np.abs(in_modes[:width]).max()
+    in_shifts = 0.0 if shifts else np.abs(in_modes[:block_size]).max()
     in_modes[within] = 0
     if max(np.abs(in_modes).max(), in_shifts) > 1e-9 * np.abs(blocks).max():
         raise ValueError("The kernels need a form that has a brick's mirror symmetries, and no energy in a shift.")
@@ -38,12 +38,13 @@ class Operator:
     """`present` marks the cells of the block, and its lower ghosts, whose moduli may be other than 0."""
 
     def __init__(self, block: Block, present: Mask, matrix: Array, dtype: DTypeLike, *, shifts: bool = False) -> None:
-        self.block, self.matrix, self.dtype, self.width = block, matrix, np.dtype(dtype), len(matrix) // 8
-        self.kernels = kernels(self.dtype, self.width, shifts=True) if shifts else kernels(self.dtype, self.width)
+        self.block, self.matrix, self.dtype = block, matrix, np.dtype(dtype)
+        self.block_size = len(matrix) // 8
+        self.kernels = kernels(self.dtype, self.block_size, shifts=shifts)
         _, ny, nx = block.shape
         self._runs = stretches(to_corners(present), ROW)
         self._blocks = mode_blocks(matrix, shifts=shifts).astype(dtype)
-        self._carried = Buffer((2, self.width, nx), dtype), Buffer((ny, self.width, nx), dtype)
+        self._carried = Buffer((2, self.block_size, nx), dtype), Buffer((ny, self.block_size, nx), dtype)
         self.moduli = Buffer(block.shape, dtype)
         grid = GridStruct(nx, ny, tuple(block.origin.tolist()), len(self._runs), address(self._runs, np.int32))
         carried = (buffer.address for buffer in self._carried)
@@ -54,7 +55,7 @@ class Operator:
     def vector(self) -> Buffer:
         nz, ny, nx = self.block.shape
         # The last cells of all, which are absent, read a plane and a row beyond the end.
-        return Buffer((nz, ny, self.width, nx), self.dtype, after=(ny + 2) * self.width * nx)
+        return Buffer((nz, ny, self.block_size, nx), self.dtype, after=(ny + 2) * self.block_size * nx)
 
     @cached_property
     def springs(self) -> Buffer:
@@ -78,15 +79,15 @@ class Listing:
     """Moves values between padded arrays and lists, which hold the marked entries with their components together."""
 
     def __init__(self, marked: Mask) -> None:
-        self._spans, self._nx = stretches(marked), marked.shape[-1]
-        self._arguments = address(self._spans, np.int32), len(self._spans)
+        self._spans = stretches(marked)
+        self._arguments = marked.shape[-1], address(self._spans, np.int32), len(self._spans)
         self.count = int(marked.sum())
 
     def to_padded(self, library: Any, values: Array, padded: Buffer, factor: float = 1.0) -> None:
-        values, width = np.ascontiguousarray(values, dtype=float), _width(padded)
-        if values.size != width * self.count:
-            raise ValueError(f"{values.size} values do not fit {self.count} entries of {width}.")
-        library.to_padded(width, self._nx, *self._arguments, factor, address(values), padded.address)
+        values, block_size = np.ascontiguousarray(values, dtype=float), _block_size_of(padded)
+        if values.size != block_size * self.count:
+            raise ValueError(f"{values.size} values do not fit {self.count} entries of {block_size}.")
+        library.to_padded(block_size, *self._arguments, factor, address(values), padded.address)
 
     def to_list(
         self,
@@ -97,12 +98,12 @@ class Listing:
         out: Array | None = None,
     ) -> Array:
         """factor x padded + a multiple of a list, which `out` may be."""
-        width = _width(padded)
-        out = np.empty(width * self.count) if out is None else out
+        block_size = _block_size_of(padded)
+        out = np.empty(block_size * self.count) if out is None else out
         share, given = plus
-        library.to_list(width, self._nx, *self._arguments, factor, padded.address, share, address(given), address(out))
+        library.to_list(block_size, *self._arguments, factor, padded.address, share, address(given), address(out))
         return out
 
 
-def _width(padded: Buffer) -> int:
+def _block_size_of(padded: Buffer) -> int:
     return int(padded.array.shape[2]) if padded.array.ndim == 4 else 1

@@ -2,23 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
-from lgf_fem.backends.voxel.blocks import to_corners
+from lgf_fem.backends.voxel.blocks import Axes, corner_offsets, to_corners
 from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.core.ranks import Array, Indices, Mask
-
-# The axes of a block's arrays along which an entity extends: none for a point, and all three for a cell.
-type Axes = tuple[int, ...]
-
-
-def corner_offsets(mesh: VoxelMesh, axes: Axes) -> Indices:
-    """In the block's flat arrays, from an entity's lowest corner to each of its corners."""
-    _, rows, length = mesh.block.shape
-    strides = np.array([rows * length, length, 1])[list(axes)]
-    return np.array([np.dot(steps, strides) for steps in product((0, 1), repeat=len(axes))], dtype=int)
 
 
 @dataclass(frozen=True)
@@ -29,7 +18,7 @@ class VoxelPatch:
     axes: Axes
     # Those that it holds whole, in the block's shape.
     whole: Mask
-    # The others by their places in the flat arrays, and for each corner the integral of its shape function.
+    # The others by their indices into the flat arrays, and for each corner the integral of its shape function.
     cut: Indices
     integrals: Array
 
@@ -52,7 +41,7 @@ class VoxelPatch:
         return self._weighted(np.roll(present, 1, axis=across) - present)
 
     def spread(self, values: Array) -> Array:
-        """For cells, as in `engine.Volume`."""
+        """For cells, as in `backends.Volume`."""
         mesh = self.mesh
         on_cut = mesh.on_block(values, nodes=False).ravel()[self.cut]
         return mesh.spread(values * self.whole[mesh.owned_cells]) + self._from_cut(on_cut)
@@ -65,7 +54,7 @@ class VoxelPatch:
 
     @property
     def _corners(self) -> Indices:
-        return self.cut[:, None] + corner_offsets(self.mesh, self.axes)
+        return self.cut[:, None] + corner_offsets(self.whole.shape, self.axes)
 
     def _weighted(self, factors: Indices) -> Array:
         mesh = self.mesh

@@ -1,10 +1,9 @@
-"""A coarse level that keeps the two sides of a gap apart, for solves on which the geometric levels fail.
+"""The gap level: a coarse level that keeps the two sides of a gap apart, where the geometric levels fail.
 
 The grid is cut into cubic tiles, and the material in a tile into its connected pieces. Each piece moves like one
 brick of the tile's size. Pieces share corners only where they touch, so a slit has a set of corners for each side.
 """
 
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,28 +11,27 @@ import scipy  # its parts load at first use, and most runs need none of these
 from numpy.typing import NDArray
 
 from lgf_fem.backends.voxel import coarsest
-from lgf_fem.backends.voxel.blocks import Block, to_corners
+from lgf_fem.backends.voxel.blocks import CORNERS, Block, to_corners
 from lgf_fem.backends.voxel.kernels import Buffer, address
 from lgf_fem.backends.voxel.operator import Operator
 from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array, Indices, Mask
 
-# A brick's corners, along z, y and x.
-CORNERS = np.array(list(product((0, 1), repeat=3)))
-# The level may take this many operations to factor for each of a rank's cells, or in all: some tens of iterations.
-BUDGET_A_CELL, LEAST_BUDGET = 2000.0, 1e8
+# Factoring may take this many operations for each of a rank's cells, or in all. That is some tens of iterations.
+OPERATIONS_PER_CELL = 2000.0
+MIN_OPERATIONS = 1e8
 # Gaps may make it this many times as costly as the tiles alone would.
-MOST_GROWTH = 30
+MAX_COST_RATIO = 30
 
 
-class Pieces:
-    """Pieces of the `solid` ones of a block's own cells. They are numbered from 1 through all ranks; 0 is none."""
+class GapLevel:
+    """`solid` marks a block's own cells. Their pieces are numbered from 1 through all ranks; 0 is none."""
 
     def __init__(self, fine: Operator, solid: Mask, cell_count: float) -> None:
         self.fine, self.ranks, block = fine, fine.block.ranks, fine.block
-        self._budget = max(BUDGET_A_CELL * cell_count / self.ranks.size, LEAST_BUDGET)
+        self._budget = max(OPERATIONS_PER_CELL * cell_count / self.ranks.size, MIN_OPERATIONS)
         self.side = 1
-        while coarsest.operations(tuple(-(-n // self.side) for n in block.counts), fine.width) > self._budget:
+        while coarsest.operations(tuple(-(-n // self.side) for n in block.counts), fine.block_size) > self._budget:
             self.side += 1
         self._tiles = _Tiles(block, self.side)
         self._find_pieces(solid)
@@ -83,9 +81,9 @@ class Pieces:
         nodes = node_of_corner.reshape(-1, 8)
         coupled = _graph(np.repeat(nodes, 8, axis=1).ravel(), np.tile(nodes, 8).ravel(), self.count)
         nodes = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(coupled, symmetric_mode=True))[nodes]
-        width = self.fine.width
+        block_size = self.fine.block_size
         # Indexed by piece, less 1, and by corner and component.
-        self._unknowns = (nodes[:, :, None] * width + np.arange(width)).reshape(len(nodes), -1)
+        self._unknowns = (nodes[:, :, None] * block_size + np.arange(block_size)).reshape(len(nodes), -1)
         self._band_width = int(np.ptp(self._unknowns, axis=1).max()) + 1
 
     @property
@@ -93,17 +91,17 @@ class Pieces:
         """Whether it can be afforded, and has anything that the geometric levels lack."""
         corners = (self._lowest[1:, None] + self.side * CORNERS).reshape(-1, 3)
         places = np.unique(np.ravel_multi_index(corners.T, corners.max(axis=0) + 1))
-        operations = self.count * self.fine.width * self._band_width**2
-        return (self.side == 1 or self.count > len(places)) and operations <= MOST_GROWTH * self._budget
+        operations = self.count * self.fine.block_size * self._band_width**2
+        return (self.side == 1 or self.count > len(places)) and operations <= MAX_COST_RATIO * self._budget
 
     def factor(self, springs: Buffer) -> None:
         """Once. `springs` stand for the supports; those of the gaps, which pieces move against, are added in place."""
         fine, unknowns = self.fine, self._unknowns
         in_gaps = to_corners(np.where(self._of_cell == 0, fine.moduli.array, 0))
-        springs.array[...] += in_gaps[:, :, None] * np.diag(fine.matrix)[: fine.width, None].astype(fine.dtype)
+        springs.array[...] += in_gaps[:, :, None] * np.diag(fine.matrix)[: fine.block_size, None].astype(fine.dtype)
         matrices = np.concatenate(self.ranks.collect(self._own_matrices()))
         rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
-        lower, size = rows >= columns, self.count * fine.width
+        lower, size = rows >= columns, self.count * fine.block_size
         places, entry = np.unique((columns * self._band_width + rows - columns)[lower], return_inverse=True)
         self._band = coarsest.BandMatrix(size, self._band_width, places)
         self._band.factor(np.bincount(entry, matrices.reshape(lower.shape)[lower]), self._restrict(springs))
@@ -119,7 +117,7 @@ class Pieces:
         # Along one axis, indexed by a sample, the cell's end and the tile's end.
         ends = samples[:, None] + [0, 1 / side]
         hats = np.stack([1 - ends, ends], axis=-1)
-        spread = np.einsum("zaA,ybB,xcC,dD->zyxabcdABCD", hats, hats, hats, np.eye(self.fine.width))
+        spread = np.einsum("zaA,ybB,xcC,dD->zyxabcdABCD", hats, hats, hats, np.eye(self.fine.block_size))
         spread = spread.reshape(27, *matrix.shape)
         of_sample = (spread.transpose(0, 2, 1) @ matrix @ spread).reshape(27, -1)
         # Lagrange's weights, indexed by a cell's place and a sample.
@@ -173,12 +171,10 @@ class _Tiles:
     def join(self, tiles: Indices) -> Indices:
         by_axis = tiles.reshape(*self.counts, *tiles.shape[1:]).transpose(0, 3, 1, 4, 2, 5)
         cells = by_axis.reshape(self.side * self.counts)
-        return cells[
-            tuple(slice(low, size - high) for (low, high), size in zip(self.margins, cells.shape, strict=True))
-        ]
+        inner = (slice(low, size - high) for (low, high), size in zip(self.margins, cells.shape, strict=True))
+        return cells[tuple(inner)]
 
 
 def _graph(starts: Indices, ends: Indices, size: int) -> "scipy.sparse.csr_array":
-    return scipy.sparse.csr_array(
-        (np.ones(len(starts)), (starts.astype(np.int32), ends.astype(np.int32))), (size, size)
-    )
+    edges = starts.astype(np.int32), ends.astype(np.int32)
+    return scipy.sparse.csr_array((np.ones(len(starts)), edges), (size, size))

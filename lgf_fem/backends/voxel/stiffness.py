@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lgf_fem.backends import GUIDE, SlidingSupports
-from lgf_fem.backends.stopping import PROBE, PROBED_ABOVE, TIGHTENED, target_error
+from lgf_fem.backends import SLIDING_PENALTY, SlidingSupports
+from lgf_fem.backends.stopping import ProbedSolver, target_error
 from lgf_fem.backends.voxel.blocks import from_corners, to_corners
 from lgf_fem.backends.voxel.coupling import Coupling, off_diagonal
 from lgf_fem.backends.voxel.kernels import Buffer
@@ -20,17 +20,27 @@ from lgf_fem.backends.voxel.operator import Operator
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array, Mask
 
-# By bytes a number: the factor by which one round tries to reduce the error, at most.
-REACH = {4: 1e-4, 8: 1e-9}
-# A round must gain at least this factor. If it does not, the solve still counts where the error is at most
-# this share of the solution, since the residual itself has rounding.
-GAIN, ROUNDING = 0.7, {4: 1e-11, 8: 1e-5}
-# The most iterations of a solve; and of one that has passed its ceiling.
-MOST_ITERATIONS, TRIAL = 5000, 30
-# Pieces may see this many times the error that is allowed. Their supports are springs, which overstates it.
-HIDDEN = 1.5
-# A probe may find this many times the error that is allowed. The cycle underrates it by half on sound parts too.
-UNDERRATED = 3.0
+MAX_ITERATIONS = 5000
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The tuned constants of iterative refinement in one precision."""
+
+    # The factor by which one round tries to reduce the error, at most.
+    reach: float
+    # A solve that stalls at this share of the solution still counts, since the residual itself has rounding.
+    rounding: float
+    # A round has stalled if it leaves more than this share of the error.
+    max_remainder: float = 0.7
+    # A solve whose energy has exceeded its ceiling ends after this many iterations.
+    trial_iterations: int = 30
+    # The gap level may see this many times the allowed error. Its supports are springs, which overstates that.
+    max_hidden: float = 1.5
+
+
+# By the bytes of a number.
+REFINEMENT = {4: Refinement(reach=1e-4, rounding=1e-11), 8: Refinement(reach=1e-9, rounding=1e-5)}
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,11 @@ class _Multiple:
         return self.vector if self.share == 1 else self.share * self.vector
 
 
-class VoxelStiffness:
+class VoxelStiffness(ProbedSolver):
+    mesh: VoxelMesh
+    # The cycle underrates its error by half on sound parts too.
+    max_underestimate = 3.0
+
     def __init__(
         self,
         mesh: VoxelMesh,
@@ -54,16 +68,18 @@ class VoxelStiffness:
         fixed: Mask,
         springs: Array | None,
         tolerance: float,
-        sliding_supports: SlidingSupports | None = None,
+        sliding: SlidingSupports | None = None,
     ) -> None:
-        self.sliding_supports = sliding_supports
-        self.mesh, self.tolerance, self.springs, self.width = mesh, tolerance, springs, fixed.shape[1]
+        self.mesh, self.tolerance, self.springs, self.sliding = mesh, tolerance, springs, sliding
+        self.block_size = fixed.shape[1]
         self.iterations = self._designs = 0
         self._held = np.flatnonzero(fixed)
         # Single precision has a narrow range, so its matrices are in units of the largest entry.
         self._matrix, self._unit = matrix, float(matrix(mesh.sides).max())
         self.exact = Operator(mesh.block, mesh.touching, matrix(mesh.sides), np.float64)
         self._given, self._image = self.exact.vector(), self.exact.vector()
+        # What a cell adds to a sliding support at one of its corners, for a modulus of 1.
+        self._penalty = SLIDING_PENALTY * float(np.diag(self.exact.matrix).mean())
         # The vector that `_given` holds.
         self._laid_out: Array | None = None
         # Of the residual that was last measured: its norm, and in that unit its product with the cycle's result.
@@ -74,13 +90,14 @@ class VoxelStiffness:
 
     def _build(self, dtype: DTypeLike) -> None:
         mesh, nx = self.mesh, self.mesh.block.shape[2]
-        node, component = np.divmod(self._held, self.width)
+        node, component = np.divmod(self._held, self.block_size)
         row, x = np.divmod(np.flatnonzero(mesh.owned_nodes)[node], nx)
-        held = (row * self.width + component) * nx + x
+        held = (row * self.block_size + component) * nx + x
         self.multigrid = Multigrid(
             mesh.block, mesh.touching, mesh.sides, lambda sides: self._matrix(sides) / self._unit, held, dtype
         )
         self.finest = finest = self.multigrid.levels[0]
+        self._tuning = REFINEMENT[finest.dtype.itemsize]
         if self.springs is not None:
             mesh.node_list.to_padded(finest.kernels, self.springs, finest.springs, 1 / self._unit)
 
@@ -93,28 +110,23 @@ class VoxelStiffness:
 
     def _update(self) -> None:
         self.finest.moduli.array[...] = self.exact.moduli.array
-        if self.sliding_supports is not None:
-            self._lay_out_guides(self.sliding_supports)
-        self.multigrid.update(coupled=self.sliding_supports is not None)
+        if self.sliding is not None:
+            self._lay_out_sliding(self.sliding)
+        self.multigrid.update(coupled=self.sliding is not None)
 
-    def _lay_out_guides(self, sliding_supports: SlidingSupports) -> None:
+    def _lay_out_sliding(self, sliding: SlidingSupports) -> None:
         mesh, exact, finest = self.mesh, self.exact, self.finest
-        strengths = self._guiding * to_corners(exact.moduli.array)[mesh.owned_nodes][sliding_supports.nodes]
-        blocks = strengths[:, None, None] * sliding_supports.projectors
+        strengths = self._penalty * to_corners(exact.moduli.array)[mesh.owned_nodes][sliding.nodes]
+        blocks = strengths[:, None, None] * sliding.projectors
         diagonal = np.zeros((mesh.owned, 3)) if self.springs is None else self.springs.copy()
         coupled = np.zeros((mesh.owned, 3))
-        diagonal[sliding_supports.nodes] += np.einsum("naa->na", blocks)
-        coupled[sliding_supports.nodes] = off_diagonal(blocks)
+        diagonal[sliding.nodes] += np.einsum("naa->na", blocks)
+        coupled[sliding.nodes] = off_diagonal(blocks)
         for operator, scratch, factor in ((exact, self._image, 1.0), (finest, finest.image, 1 / self._unit)):
             scratch.array[...] = 0
             mesh.node_list.to_padded(operator.kernels, diagonal, operator.springs, factor)
             mesh.node_list.to_padded(operator.kernels, coupled, scratch, factor)
         exact.coupling = Coupling(self._image)
-
-    @property
-    def _guiding(self) -> float:
-        """What a cell adds to a guide at one of its corners, for a modulus of 1."""
-        return GUIDE * float(np.diag(self.exact.matrix).mean())
 
     def release(self) -> None:
         """There is no matrix to free."""
@@ -135,17 +147,16 @@ class VoxelStiffness:
         other = self._given if left is right else self._image
         exact.kernels.energies(exact.address, other.address, self._given.address, out.address)
         energies = self.mesh.cell_list.to_list(exact.kernels, out)
-        if self.sliding_supports is not None:
-            at_nodes = self.mesh.on_block(self.sliding_supports.products(left, right), nodes=True)
-            energies += self._guiding * from_corners(at_nodes)[self.mesh.owned_cells]
+        if self.sliding is not None:
+            at_nodes = self.mesh.on_block(self.sliding.products(left, right), nodes=True)
+            energies += self._penalty * from_corners(at_nodes)[self.mesh.owned_cells]
         return self.mesh.filled(energies)
 
     def multiply(self, state: Array) -> Array:
         self._multiply(state)
         return self.mesh.node_list.to_list(self.exact.kernels, self._image)
 
-    def multiply_free(self, state: Array) -> Array:
-        return self.multiply(state)
+    multiply_free = multiply
 
     def _multiply(self, vector: Array) -> None:
         """Leaves  K vector  in `_image`."""
@@ -156,39 +167,28 @@ class VoxelStiffness:
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = np.inf, slack: float = 1.0) -> Array:
         """The answer is read-only, since `energies` knows it by its identity."""
-        solution = self._solve(load, guess, slack * self.tolerance, ceiling)
+        solution = self._solve_to(load, guess, slack * self.tolerance, ceiling)
         # Probes thin out: they come with the first moduli, the second, the fourth and so on.
         due = self._designs.bit_count() == 1 and ceiling == np.inf and slack <= 1
-        if due and self.multigrid.gaps.from_start and self.tolerance > PROBED_ABOVE:
-            return self._probe(load, solution)
-        return solution
+        return self._probe(load, solution) if due and self.multigrid.gaps.from_start else solution
 
-    def _probe(self, load: Array, loose: Array) -> Array:
-        """Go on to a far smaller error, and keep that tolerance if the first answer was worse than it seemed."""
-        ranks, tight = self.mesh.ranks, self._solve(load, loose, PROBE * self.tolerance)
-        self._multiply(difference := tight - loose)
-        missed = ranks.dot(difference, self.mesh.node_list.to_list(self.exact.kernels, self._image))
-        if missed > (UNDERRATED * self.tolerance) ** 2 * ranks.dot(load, tight):
-            self.tolerance *= PROBE
-            self.mesh.notes.info(TIGHTENED)
-        return tight
-
-    def _solve(self, load: Array, guess: Array | None, tolerance: float, ceiling: float = np.inf) -> Array:
-        ranks, residual, began = self.mesh.ranks, np.empty(len(load)), self.iterations
+    def _solve_to(self, load: Array, guess: Array | None, tolerance: float, ceiling: float = np.inf) -> Array:
+        residual = np.empty(len(load))
+        began = self.iterations
         answer, energy = self._warm_start(load, guess, residual)
         error = self._measure(load, answer, residual)
         target, size = target_error(error, energy, tolerance), float(np.hypot(energy**0.5, error))
         # The error that the last round had to beat.
         to_beat = np.inf
         while error > target or self._gaps_hide_more_than(target):
-            done, precision = self.iterations - began, self.finest.dtype.itemsize
-            stalled = error > max(GAIN * to_beat, target)
-            if stalled and error <= ROUNDING[precision] * size:
+            done, tuning = self.iterations - began, self._tuning
+            stalled = error > max(tuning.max_remainder * to_beat, target)
+            if stalled and error <= tuning.rounding * size:
                 break
-            tried = ceiling < np.inf and (stalled or done >= TRIAL)
-            if tried and ranks.dot(load, answer.whole(len(load))) > ceiling:
+            tried = ceiling < np.inf and (stalled or done >= tuning.trial_iterations)
+            if tried and self.mesh.ranks.dot(load, answer.whole(len(load))) > ceiling:
                 break
-            if done >= MOST_ITERATIONS or (stalled and precision == 8):
+            if done >= MAX_ITERATIONS or (stalled and self.finest.dtype == np.float64):
                 raise SolveError(
                     f"the voxel solver did not converge in {done} iterations. Try another solver.method, such as "
                     "'gamg' or 'direct'."
@@ -197,8 +197,9 @@ class VoxelStiffness:
             if stalled:
                 self._change_to_double(quietly=ceiling < np.inf)
             elif error > target:
-                most = (TRIAL if done < TRIAL and ceiling < np.inf else MOST_ITERATIONS) - done
-                answer, outcome = self._improve(answer, max(0.9 * target / error, REACH[precision]), most, done == 0)
+                is_trial = done < tuning.trial_iterations and ceiling < np.inf
+                steps = (tuning.trial_iterations if is_trial else MAX_ITERATIONS) - done
+                answer, outcome = self._improve(answer, max(0.9 * target / error, tuning.reach), steps, done == 0)
                 # A round that was cut short need not have gained.
                 to_beat = np.inf if outcome is CGResult.CUT_SHORT else error
             error = self._measure(load, answer, residual)
@@ -206,9 +207,9 @@ class VoxelStiffness:
         solution.flags.writeable = False
         return solution
 
-    def _improve(self, answer: _Multiple, reduction: float, most: int, first: bool) -> tuple[_Multiple, CGResult]:
+    def _improve(self, answer: _Multiple, reduction: float, max_steps: int, first: bool) -> tuple[_Multiple, CGResult]:
         """One round, on the residual that was last measured."""
-        steps, outcome = self.multigrid.iterate(self._squared, reduction, most, foresee=first)
+        steps, outcome = self.multigrid.iterate(self._squared, reduction, max_steps, foresee=first)
         self.iterations += steps
         if outcome is CGResult.SPOILT:
             self.multigrid.clear()
@@ -243,7 +244,7 @@ class VoxelStiffness:
         """If so, the cycle sees that error from now on."""
         gaps = self.multigrid.gaps
         hidden = self._scale * (gaps.hidden_energy(self.finest.load) / self._unit) ** 0.5
-        return bool(hidden > HIDDEN * target and gaps.join_cycle())
+        return bool(hidden > self._tuning.max_hidden * target and gaps.join_cycle())
 
     def _warm_start(self, load: Array, guess: Array | None, scratch: Array) -> tuple[_Multiple, float]:
         """The multiple of the guess that is closest in energy, and the energy of that."""
@@ -261,6 +262,4 @@ class VoxelStiffness:
         self._build(np.float64)
         self._update()
         if not quietly:
-            self.mesh.notes.info(
-                "Single precision was too coarse for this part, and the voxel solver went on in double."
-            )
+            self.mesh.notes.info("Single precision was too coarse for this part, so the solver went on in double.")

@@ -12,6 +12,7 @@ from lgf_fem.geometry.serial_mesh import MeshSource, box, reorder
 from lgf_fem.geometry.surface import level_surface, mirrored
 from lgf_fem.results import vtk
 from lgf_fem.results.series import Series
+from lgf_fem.study.run.optimization import started
 from lgf_fem.view import plots
 from tests.backends.assembled.models import first, model_on, uneven
 from tests.support import WORLD
@@ -96,7 +97,7 @@ def test_results_lie_over_the_mesh(shared_path, axes, height):
 
     ramp = 0.3 + 0.4 * built.mesh.centres[:, 1]
     vtk.write_whole(shared_path / "ramp.vtu", built.mesh, {"density": ramp}, {})
-    again = model_on(plane.grid, plane.topology() | pull | {"start": str(shared_path / "ramp.vtu")})
+    again = started(model_on(plane.grid, plane.topology() | pull | {"start": str(shared_path / "ramp.vtu")}))
     assert WORLD.max(np.abs(again.start - ramp)) < 0.01
 
     cells = reorder(PLATE.shape, PLATE.cells)

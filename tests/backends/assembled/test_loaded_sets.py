@@ -29,7 +29,7 @@ def with_groups(*groups):
 def shares(grid, places, ranks=WORLD):
     """On all nodes, in the grid's order; and the part."""
     mesh = part_of(grid, ranks)
-    owned = Regions(mesh).anything(where(places), "where").shares()
+    owned = Regions(mesh).shares(where(places), "where")
     return ranks.add(np.bincount(mesh.node_ids[: mesh.owned], owned, len(grid.points))), mesh
 
 

@@ -1,4 +1,4 @@
-"""A short run on voxels: python -m tests.backends.voxel.on_ranks FOLDER. Prints the most that any rank has allocated."""
+"""A short run on voxels: python -m tests.backends.voxel.on_ranks FOLDER. Prints the peak memory of any rank."""
 
 import gc
 import sys

@@ -9,7 +9,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.serial_mesh import box, reorder
 from lgf_fem.problems.topology.model import TopologyModel
-from lgf_fem.results.voxels import VoxelResult
+from lgf_fem.results.voxels import VoxelFields
 from lgf_fem.results.vtk import write_whole
 from tests.backends.voxel.pairs import assert_alike, assert_same_responses, whole
 from tests.support import WORLD, evaluate, model, study
@@ -45,7 +45,7 @@ def test_absent_cells_are_a_mesh_without_them(shared_path, kind):
     ours, theirs = (meshio.read(shared_path / f"{name}.vtu") for name in ("ours", "theirs"))
     assert np.array_equal(ours.cells[0].data, theirs.cells[0].data) and np.allclose(ours.points, theirs.points)
     assert_alike(ours.point_data["displacement"], theirs.point_data["displacement"])
-    stress = VoxelResult(shared_path / "ours.vtu", LATTICE).field("von_mises")
+    stress = VoxelFields(shared_path / "ours.vtu", LATTICE).field("von_mises")
     assert_alike(stress[SHAPE], theirs.cell_data["von_mises"][0])
     assert not stress[~SHAPE].any()
 

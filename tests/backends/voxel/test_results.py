@@ -111,8 +111,9 @@ def test_export_mirrors_and_pictures_show_every_field(tmp_path, monkeypatch):
     assert surface.n_open_edges == 0 and surface.is_manifold and surface.volume == pytest.approx(1.2, rel=0.02)
     assert surface.bounds[2] == pytest.approx(-surface.bounds[3], abs=1e-3) and surface.bounds[3] > 0.9
     assert pictures.view(done, "displacement", tmp_path / "a.png") == []
-    monkeypatch.setattr(pictures._Rendering, "succeeds", lambda self: bool(self.process.kill()))
+    monkeypatch.setattr("sys.executable", "false")
     assert "flat views" in pictures.view(done, "von_mises", tmp_path / "b.png")[0]
+    monkeypatch.undo()
     (tmp_path / "a" / "result.vtu").write_bytes((tmp_path / "a" / "result.vtu").read_bytes()[:-5000])
     with pytest.raises(InputError, match="missing or damaged"):
         export_surface(Design(done.folder), tmp_path / "b.stl", None, 0, True)

@@ -122,7 +122,7 @@ def test_a_needle_goes_on_in_double_precision():
 
 @pytest.mark.parallel
 def test_a_solve_that_is_cut_short_is_an_error(monkeypatch):
-    monkeypatch.setattr(stiffness, "MOST_ITERATIONS", 2)
+    monkeypatch.setattr(stiffness, "MAX_ITERATIONS", 2)
     with pytest.raises(SolveError, match="did not converge"):
         compliance()
 
@@ -162,6 +162,6 @@ def test_a_cache_that_others_can_write_to_is_not_used(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     (tmp_path / "lgf_fem").mkdir()
     (tmp_path / "lgf_fem").chmod(0o777)
-    definitions = ("-DREAL=double", "-DREAL_BYTES=8", "-DINTEGER=int64_t", "-DWIDTH=1")
+    definitions = ("-DREAL=double", "-DREAL_BYTES=8", "-DINTEGER=int64_t", "-DBLOCK_SIZE=1")
     assert compiler.library.__wrapped__(definitions, ROOT / "lgf_fem" / "backends" / "voxel" / "kernels.c").product
     assert not list((tmp_path / "lgf_fem").iterdir())

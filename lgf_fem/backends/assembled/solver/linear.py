@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
@@ -13,27 +14,42 @@ import lgf_fem.backend  # noqa: F401
 # isort: split
 from petsc4py import PETSc
 
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.solver import audit, multigrid
 from lgf_fem.backends.assembled.solver.matrix import TINY, Pairs, SymmetricMatrix
-from lgf_fem.backends.assembled.solver.mesh import NodalMesh
 from lgf_fem.backends.settings import SolverSettings
-from lgf_fem.backends.stopping import PROBE, PROBED_ABOVE, TIGHTENED, target_error
+from lgf_fem.backends.stopping import ProbedSolver, target_error
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.motions import rigid_motions
 
-# By dimension, factoring is faster than multigrid up to this many unknowns.
-DIRECT_UP_TO = {1: 10**9, 2: multigrid.COARSEST, 3: multigrid.COARSEST}
-# The same at second order, which is often chosen for thin walls, where first order is a poor coarse level.
-SECOND_ORDER_UP_TO = {1: 10**9, 2: 20_000, 3: 10_000}
-# The same for a matrix that serves many solves, as in a time march.
-REUSED_UP_TO = {1: 10**9, 2: 2_000_000, 3: 30_000}
-# The same for a mesh on which multigrid has failed.
-FALLBACK_UP_TO = {1: 10**9, 2: 2_000_000, 3: 100_000}
-# Up to this size every rank factors the whole matrix itself, which spares MUMPS's many small messages.
-REDUNDANT_UP_TO = {1: 10**6, 2: 15_000, 3: 1_000}
-# Smoothers damp the spectrum from LOW times its top to its top, which is taken as MARGIN times the estimate.
-LOW, MARGIN = 0.1, 1.3
+
+@dataclass(frozen=True)
+class Factoring:
+    """The largest numbers of unknowns for which a direct solver is chosen."""
+
+    # Up to here it is faster than multigrid.
+    first_order: int
+    # Second order is often chosen for thin walls, where first order is a poor coarse level.
+    second_order: int
+    # The matrix serves many solves, as in time stepping.
+    reused: int
+    # Multigrid has failed on this mesh.
+    fallback: int
+    # Every rank factors the whole matrix itself, which spares MUMPS's many small messages.
+    redundant: int
+
+
+# By the mesh's dimension.
+MAX_FACTORED = {
+    1: Factoring(10**9, 10**9, 10**9, 10**9, 10**6),
+    2: Factoring(multigrid.MAX_COARSEST, 20_000, 2_000_000, 2_000_000, 15_000),
+    3: Factoring(multigrid.MAX_COARSEST, 10_000, 30_000, 100_000, 1_000),
+}
+# Chebyshev smoothers take the top of the spectrum to be this many times its estimate.
+SPECTRUM_MARGIN = 1.3
+# They damp the spectrum from this share of its top upwards.
+SMOOTHED_FROM = 0.1
 
 # Unused options of the study are reported as input errors, and our own may well go unused.
 PETSc.Options()["options_left"] = False
@@ -41,20 +57,19 @@ _prefixes = count()
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
-class LinearSystem:
+class LinearSystem(ProbedSolver):
     """A matrix whose values change, with some unknowns held at zero. Vectors are flat, on owned nodes.
 
-    Args:
-        fixed: for each of this rank's nodes and each component, whether it is held.
-        tolerance: of iterative solves, in the energy norm and relative to the solution, unless `settings`
-            has one.
-        reused: whether each matrix serves many solves.
-        mass: whether the matrix is as well conditioned as a mass matrix, and needs no multigrid.
+    `fixed` says for each of this rank's nodes and each component whether it is held. `tolerance` is that of iterative
+    solves, in the energy norm and relative to the solution, unless `settings` has one. `reused` says that each matrix
+    serves many solves, and `mass` that it is as well conditioned as a mass matrix, and needs no multigrid.
     """
+
+    mesh: DistributedMesh
 
     def __init__(
         self,
-        mesh: NodalMesh,
+        mesh: DistributedMesh,
         pairs: Pairs,
         fixed: Mask,
         settings: SolverSettings,
@@ -72,20 +87,23 @@ class LinearSystem:
         self.unknowns = int(mesh.ranks.sum(len(self.free)))
         self.iterations = 0
         self._values: Array | None = None
+        self._max_factored = MAX_FACTORED[mesh.dimension]
         method: str = settings.method
         if method == "auto":
-            small = self.unknowns <= (REUSED_UP_TO if reused else DIRECT_UP_TO)[mesh.dimension]
-            small |= mesh.order == 2 and self.unknowns <= SECOND_ORDER_UP_TO[mesh.dimension]
+            small = self.unknowns <= (self._max_factored.reused if reused else self._max_factored.first_order)
+            small |= mesh.order == 2 and self.unknowns <= self._max_factored.second_order
             method = "direct" if small else "jacobi" if mass else "multigrid"
         if settings.petsc.get("pc_type", "mg") != "mg" and method != "direct":
             method = "gamg"
         self._build(method)
 
     def _build(self, method: str) -> None:
-        mesh, width = self.mesh, self.fixed.shape[1]
+        mesh = self.mesh
         self.method = method
+        # The method may change within a probe, and only multigrid's estimate is in doubt.
+        self.max_underestimate = 1.0 if method == "multigrid" else np.inf
         self.levels = multigrid.build_levels(mesh, self.pairs, ~self.fixed) if method == "multigrid" else []
-        self.stored = SymmetricMatrix(self.pairs, width, blocked=method == "multigrid")
+        self.stored = SymmetricMatrix(self.pairs, self.fixed.shape[1], blocked=method == "multigrid")
         self.matrix = self.stored.petsc
         self._margin = 0.0
         self.solution, self.load = self.matrix.createVecs()
@@ -100,7 +118,7 @@ class LinearSystem:
             options |= self._multigrid()
         else:
             options |= {"pc_type": method, "pc_gamg_threshold": 0.01, "pc_gamg_use_sa_esteig": "false"}
-            options |= {"mg_levels_ksp_chebyshev_esteig": f"0,{LOW * MARGIN},0,{MARGIN}"}
+            options |= {"mg_levels_ksp_chebyshev_esteig": f"0,{SMOOTHED_FROM * SPECTRUM_MARGIN},0,{SPECTRUM_MARGIN}"}
             self._set_near_null_space()
         if (options | self.settings.petsc)["ksp_type"] == "cg":
             options["ksp_norm_type"] = "natural"
@@ -124,14 +142,10 @@ class LinearSystem:
         if "pc_type" in self.settings.petsc and not prefix:
             return {}
         mumps = PETSc.Sys.hasExternalPackage("mumps")
-        if mumps and unknowns > REDUNDANT_UP_TO[self.mesh.dimension]:
+        if mumps and unknowns > self._max_factored.redundant:
             options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
         else:
-            options = {
-                "pc_type": "cholesky",
-                "pc_factor_mat_ordering_type": "nd",
-                "pc_factor_zeropivot": 1e-300,
-            }
+            options = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
             if self.mesh.ranks.size > 1:
                 options = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in options.items()}
         return {prefix + key: value for key, value in options.items()}
@@ -143,14 +157,12 @@ class LinearSystem:
         for index, level in enumerate(reversed(self.levels)):
             pc.setMGInterpolation(index + 1, level.interpolation)
             pc.getMGSmoother(index).setOperators(level.matrix.petsc)
-        smoother = {
-            "ksp_type": "chebyshev",
-            "ksp_max_it": 2 if self.mesh.simplices or self.mesh.order == 2 else 1,
-            "pc_type": "jacobi",
+        return self._factor("mg_coarse_", self.levels[-1].matrix.petsc.getSize()[0]) | {
+            "mg_levels_ksp_type": "chebyshev",
+            "mg_levels_ksp_max_it": 2 if self.mesh.simplices or self.mesh.order == 2 else 1,
+            "mg_levels_pc_type": "jacobi",
+            "ksp_max_it": 150 if self._may_switch else 400,
         }
-        options = {f"mg_levels_{key}": value for key, value in smoother.items()}
-        most = 150 if self._may_switch else 400
-        return options | self._factor("mg_coarse_", self.levels[-1].matrix.petsc.getSize()[0]) | {"ksp_max_it": most}
 
     def _set_near_null_space(self) -> None:
         mesh = self.mesh
@@ -182,7 +194,7 @@ class LinearSystem:
         for level in self.levels:
             values = level.restrict(values)
         if self.levels and not self._margin:
-            self._bound_smoothers(MARGIN)
+            self._bound_smoothers(SPECTRUM_MARGIN)
 
     def release(self) -> None:
         """Free what was kept of the matrix for a change of method, after the last solve with it."""
@@ -194,7 +206,7 @@ class LinearSystem:
 
     def _switch(self, values: Array) -> None:
         """Background grids join what thin slits keep apart. Such a mesh needs a method that reads the matrix."""
-        self._build("direct" if self.unknowns <= FALLBACK_UP_TO[self.mesh.dimension] else "gamg")
+        self._build("direct" if self.unknowns <= self._max_factored.fallback else "gamg")
         self.set_matrix(values)
         self.mesh.notes.info(f"The first linear solver converged too slowly, and gave way to '{self.method}'.")
 
@@ -205,11 +217,9 @@ class LinearSystem:
             return
         matrices = [self.stored, *(level.matrix for level in self.levels[:-1])]
         for index, matrix in enumerate(reversed(matrices), 1):
-            smoother, top = (
-                self.ksp.getPC().getMGSmoother(index),
-                margin * multigrid.largest_eigenvalue(matrix.petsc),
-            )
-            self._set_option(smoother.getOptionsPrefix() + "ksp_chebyshev_eigenvalues", f"{top * LOW},{top}")
+            smoother = self.ksp.getPC().getMGSmoother(index)
+            top = margin * multigrid.largest_eigenvalue(matrix.petsc)
+            self._set_option(smoother.getOptionsPrefix() + "ksp_chebyshev_eigenvalues", f"{top * SMOOTHED_FROM},{top}")
             smoother.setFromOptions()
 
     def multiply(self, state: Array) -> Array:
@@ -223,22 +233,13 @@ class LinearSystem:
         self._stop.slack = slack
         solution = self._solve(load, guess)
         self._stop.slack = 1.0
-        if guess is None and slack <= 1 and self.levels and self.tolerance > PROBED_ABOVE and not self.settings.petsc:
+        if guess is None and slack <= 1 and self.levels and not self.settings.petsc:
             return self._probe(load, solution)
         return solution
 
-    def _probe(self, load: Array, loose: Array) -> Array:
-        """Go on to a far smaller error, and keep that tolerance if the first answer was worse than it seemed."""
-        asked = self.tolerance
-        self._set_tolerance(PROBE * asked)
-        tight = self._solve(load, loose)
-        self.solution.array_w[:] = tight - loose
-        self.matrix.mult(self.solution, self.load)
-        if self.levels and self.solution.dot(self.load) > asked**2 * self.mesh.ranks.dot(load, tight):
-            self.mesh.notes.info(TIGHTENED)
-        else:
-            self._set_tolerance(asked)
-        return tight
+    def _solve_to(self, load: Array, guess: Array, tolerance: float) -> Array:
+        self._set_tolerance(tolerance)
+        return self._solve(load, guess)
 
     def _set_tolerance(self, tolerance: float) -> None:
         self.tolerance = tolerance
@@ -247,7 +248,7 @@ class LinearSystem:
     def _solve(self, load: Array, guess: Array | None) -> Array:
         ksp = self.ksp
         np.multiply(load, self.free, out=self.load.array_w)
-        for margin in (None, MARGIN, 2 * MARGIN):
+        for margin in (None, SPECTRUM_MARGIN, 2 * SPECTRUM_MARGIN):
             if margin is not None:
                 self._bound_smoothers(margin)
             if self.iterative:
@@ -306,13 +307,13 @@ class _EnergyTest:
     slack = 1.0
 
     def __call__(self, ksp: Any, iteration: int, residual: float) -> int:
-        relative, absolute, _, most = ksp.getTolerances()
+        relative, absolute, _, max_iterations = ksp.getTolerances()
         if iteration == 0:
             self.target = max(target_error(residual, self.energy, self.slack * relative), absolute)
         if not np.isfinite(residual):
             return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
         if residual <= self.target:
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        if iteration >= most:
+        if iteration >= max_iterations:
             return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         return PETSc.KSP.ConvergedReason.ITERATING

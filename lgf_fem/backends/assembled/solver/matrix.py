@@ -13,7 +13,7 @@ import lgf_fem.backend  # noqa: F401
 # isort: split
 from petsc4py import PETSc
 
-from lgf_fem.core.ranks import Array, Indices, Ranks
+from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 
 # The diagonal of an empty row. Another rank may hold entries for that row, and this must not change them.
 TINY = 1e-100
@@ -123,11 +123,6 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def find(self, rows: Indices, columns: Indices) -> Indices:
-        size = np.int64(len(self.nodes.numbers))
-        order = np.argsort(keys := self.rows * size + self.columns)
-        return order[np.searchsorted(keys[order], rows * size + columns)]
-
     def diagonal(self) -> Indices:
         """For each node, its pair with itself."""
         own = np.flatnonzero(self.rows == self.columns)
@@ -142,15 +137,15 @@ def _run_lengths(nodes: Numbering, rows: Indices) -> Indices:
 class SymmetricMatrix:
     """`blocked` keeps one triangle in blocks, which is thrice as fast but which few solvers take."""
 
-    def __init__(self, pairs: Pairs, width: int, *, blocked: bool = False) -> None:
-        self.pairs, self.width, self.blocked = pairs, width, blocked
+    def __init__(self, pairs: Pairs, block_size: int, *, blocked: bool = False) -> None:
+        self.pairs, self.block_size, self.blocked = pairs, block_size, blocked
         nodes = pairs.nodes
         self.petsc = PETSc.Mat().create(nodes.ranks.comm)
-        self.petsc.setSizes(((nodes.owned * width, None),) * 2, width)
+        self.petsc.setSizes(((nodes.owned * block_size, None),) * 2, block_size)
         self.petsc.setType("sbaij" if blocked else "aij")
         rows, columns = (nodes.numbers[local].astype(PETSc.IntType) for local in (pairs.rows, pairs.columns))
         if blocked:
-            self.petsc.setPreallocationNNZ(self._design_space())
+            self.petsc.setPreallocationNNZ(self._preallocation())
             self.petsc.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
             self.petsc.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
             lengths = _run_lengths(nodes, pairs.rows)
@@ -161,23 +156,22 @@ class SymmetricMatrix:
             ]
         else:
             self._apart = np.flatnonzero(rows != columns)
-            within_column, within_row = np.divmod(np.arange(width**2, dtype=PETSc.IntType), width)
-            i, j = rows[:, None] * width + within_row, columns[:, None] * width + within_column
+            within_column, within_row = np.divmod(np.arange(block_size**2, dtype=PETSc.IntType), block_size)
+            i, j = rows[:, None] * block_size + within_row, columns[:, None] * block_size + within_column
             self.petsc.setPreallocationCOO(np.r_[i, j[self._apart]].ravel(), np.r_[j, i[self._apart]].ravel())
         self.petsc.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.petsc.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
-    def _design_space(self) -> tuple[Indices, ...]:
+    def _preallocation(self) -> tuple[Indices, Indices]:
         """The blocks of each row within and beyond the owner's columns; a few too many where ranks meet."""
-        nodes, rows = self.pairs.nodes, self.pairs.rows
-        owners = nodes.owners()
-        near = owners[rows] == owners[self.pairs.columns]
-        return tuple(
-            nodes.sum_to_owners(np.bincount(rows[some], minlength=len(owners)) * 1.0)
-            .clip(0, most)
-            .astype(PETSc.IntType)
-            for some, most in ((near, nodes.owned), (~near, nodes.total - nodes.owned))
-        )
+        nodes, rows, owners = self.pairs.nodes, self.pairs.rows, self.pairs.nodes.owners()
+
+        def count(pairs: Mask, columns: int) -> Indices:
+            in_row = nodes.sum_to_owners(np.bincount(rows[pairs], minlength=len(owners)) * 1.0)
+            return in_row.clip(0, columns).astype(PETSc.IntType)
+
+        within = owners[rows] == owners[self.pairs.columns]
+        return count(within, nodes.owned), count(~within, nodes.total - nodes.owned)
 
     def fill(self, values: Array) -> None:
         if not self.blocked:
@@ -191,7 +185,7 @@ class SymmetricMatrix:
 
     def fill_definite(self, values: Array, shift: float = 0.0, empty: float = TINY) -> None:
         """Also give the unknowns whose rows are empty an equation, and raise the diagonal by a share."""
-        own, ones = self._own, slice(None, None, self.width + 1)
+        own, ones = self._own, slice(None, None, self.block_size + 1)
         diagonal = values[own, ones]
         values[own, ones] = np.where(diagonal != 0, diagonal * (1 + shift), empty)
         self.fill(values)

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.solver.matrix import Numbering, Pairs, PETSc, SymmetricMatrix, distinct, from_rows
-from lgf_fem.backends.assembled.solver.mesh import NodalMesh
 from lgf_fem.core.ranks import Array, Indices, Mask
 
 # The coarsest level is factored, and has at most this many unknowns.
-COARSEST = 3000
+MAX_COARSEST = 3000
 # Grid nodes that few mesh nodes lean on can be linearly dependent. This keeps their matrix definite.
 SHIFT = 1e-11
 # The half-restricted matrix is as large as the fine one. It is made this many blocks at a time, in the cache.
@@ -72,12 +72,12 @@ class GalerkinLevel:
 
     def __init__(self, fine: Pairs, weights: sparse.csr_array, coarse: Numbering, free: Mask) -> None:
         """`weights` is P for one component, from this rank's coarse nodes to its fine ones."""
-        width = free.shape[1]
+        block_size = free.shape[1]
         self.interpolation = interpolation(weights, fine.nodes, coarse, free)
         self.pairs, self._batches = _plan_product(fine, weights, coarse)
-        self._transposed = np.arange(width**2).reshape(width, width).T.ravel()
-        self.last = coarse.total * width <= COARSEST
-        self.matrix = SymmetricMatrix(self.pairs, width, blocked=not self.last)
+        self._transposed = np.arange(block_size**2).reshape(block_size, block_size).T.ravel()
+        self.last = coarse.total * block_size <= MAX_COARSEST
+        self.matrix = SymmetricMatrix(self.pairs, block_size, blocked=not self.last)
 
     def restrict(self, values: Array) -> Array:
         coarse = np.zeros((len(self.pairs), values.shape[1]))
@@ -94,9 +94,8 @@ def _plan_product(fine: Pairs, weights: sparse.csr_array, coarse: Numbering) -> 
     terms = _Terms.of(weights, column_of_block)
     rows, columns = row_of_block[terms.blocks], terms.coarse_nodes
     # A term of C on the diagonal is in both triangles, and counts both straight and turned.
-    in_upper, in_lower = (
-        test(coarse.numbers[rows], coarse.numbers[columns]) for test in (np.less_equal, np.greater_equal)
-    )
+    in_upper = coarse.numbers[rows] <= coarse.numbers[columns]
+    in_lower = coarse.numbers[rows] >= coarse.numbers[columns]
     pairs, pair_of_term = Pairs.collect(coarse, np.where(in_upper, rows, columns), np.where(in_upper, columns, rows))
     batches = []
     for first in range(0, left.shape[0], BATCH):
@@ -123,7 +122,7 @@ def _left_product(fine: Pairs, weights: sparse.csr_array) -> tuple[sparse.csr_ar
     return left, rows, columns
 
 
-def build_levels(mesh: NodalMesh, pairs: Pairs, free: Mask) -> list[GalerkinLevel]:
+def build_levels(mesh: DistributedMesh, pairs: Pairs, free: Mask) -> list[GalerkinLevel]:
     """From fine to coarse. `free` has a row for each node, and says which of its unknowns are not fixed."""
     typical, sizes = _cell_sizes(mesh)
     nodes = _Nodes(pairs.nodes, mesh.points, sizes)
@@ -147,7 +146,7 @@ def build_levels(mesh: NodalMesh, pairs: Pairs, free: Mask) -> list[GalerkinLeve
     return levels
 
 
-def _cell_sizes(mesh: NodalMesh) -> tuple[Array, Array]:
+def _cell_sizes(mesh: DistributedMesh) -> tuple[Array, Array]:
     """The typical cell's extent along each axis, and the cells around each node in those units: geometric means."""
     log_extents = np.log(np.stack([np.ptp(axis[mesh.cells], axis=1) for axis in mesh.points.T], axis=1))
     typical = np.exp(mesh.ranks.add(log_extents.sum(axis=0)) / mesh.cell_count)
@@ -178,7 +177,7 @@ def _linear(fractions: Array, strides: Indices) -> tuple[Indices, Array]:
     return np.pad(np.cumsum(strides[axes], axis=1), ((0, 0), (1, 0))), weights
 
 
-def _coarsen(nodes: _Nodes, mesh: NodalMesh, spacing: Array, scale: float) -> tuple[sparse.csr_array, _Nodes]:
+def _coarsen(nodes: _Nodes, mesh: DistributedMesh, spacing: Array, scale: float) -> tuple[sparse.csr_array, _Nodes]:
     shape = tuple(np.floor((mesh.high - mesh.low) / spacing).astype(np.int64) + 4)
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
     corner, fractions = np.divmod(np.round((nodes.points - mesh.low) / spacing, 7), 1)

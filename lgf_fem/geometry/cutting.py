@@ -84,7 +84,8 @@ class Cutter:
 
     def refine(self, level: SignedDistance, size: float, among: RowFilter = lambda rows: rows) -> Array:
         """Until no edge near the level's zeros is longer than `size`. Returns the level at the nodes."""
-        values, least = level(self.points), np.inf
+        values = level(self.points)
+        best = np.inf
         while self.rows.shape[1] > 1:
             rows = among(self.rows)
             edges = edges_of(rows)
@@ -94,11 +95,11 @@ class Cutter:
             if longest <= size:
                 break
             chosen = near & (lengths > max(size, longest / 1.7))
-            if longest > MIN_PROGRESS * least:
+            if longest > MIN_PROGRESS * best:
                 # Halving a short side of a thin simplex can make another as long, for ever. So its long sides go too.
                 beside = rows[np.isin(rows, edges[chosen]).sum(axis=1) >= 2]
                 chosen |= np.isin(_keys(*edges.T), _keys(*edges_of(beside).T)) & (lengths > longest)
-            least = min(least, longest)
+            best = min(best, longest)
             halved = self._longest_first(edges[chosen])
             self.split(halved, self.points[halved].mean(axis=1))
             values = np.r_[values, level(self.points[len(values) :])]

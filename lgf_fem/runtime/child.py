@@ -88,7 +88,9 @@ def _serve() -> None:
             print(error, file=sys.stderr)
             outcome = error
         except ImportError as error:
-            outcome = KernelMissing(f"a library cannot be loaded ({error}). docs/install.md lists what it needs.")
+            outcome = KernelMissing(
+                f"a library cannot be loaded ({error}). docs/how-to/install.md lists what it needs."
+            )
         pickle.dump(outcome, answer, protocol=5)
 
 

@@ -57,14 +57,14 @@ class BoundaryTag:
         near = aligned & (distances <= 0.08 * simplices.longest_edges(corners) + 1e-3 * self.design_space.size)
         return near & self.holds_facets(feet, 0 * distances, faces.face_of[facet], faces)
 
-    def rows_on(self, points: Array, facets: Indices, width: int) -> Indices:
+    def rows_on(self, points: Array, facets: Indices, node_count: int) -> Indices:
         """The edges or nodes of a surface that make up a piece of lines or points."""
-        if self.piece is None or self.piece.dimension != width - 1 or width >= self.design_space.dimension:
-            return np.zeros((0, width), dtype=int)
+        if self.piece is None or self.piece.dimension != node_count - 1 or node_count >= self.design_space.dimension:
+            return np.zeros((0, node_count), dtype=int)
         nearest, slack = Nearest(self.piece.corners), 3 * self.design_space.slack
         nodes, on = np.unique(facets), np.zeros(len(points), dtype=bool)
         on[nodes] = nearest.distances(points[nodes]) <= slack
-        rows = simplices.sides_of(facets[on[facets].any(axis=1)], width)
+        rows = simplices.sides_of(facets[on[facets].any(axis=1)], node_count)
         rows = rows[on[rows].all(axis=1)]
         return rows[nearest.distances(points[rows].mean(axis=1)) <= slack]
 
@@ -105,9 +105,10 @@ def label(design_space: DesignSpace, points: Array, cells: Indices, tags: Sequen
     ]
     # For facets, edges and nodes in turn: their rows, and for each a row as in `TaggedMesh.meanings`.
     rows, meant = [facets], [np.stack([face_of, *held], axis=1)]
-    for width in (2, 1):
-        own = [tag.rows_on(points, facets[on_space], width) for tag in tags]
-        distinct, same = np.unique(np.concatenate([np.zeros((0, width), dtype=int), *own]), axis=0, return_inverse=True)
+    for node_count in (2, 1):
+        own = [tag.rows_on(points, facets[on_space], node_count) for tag in tags]
+        every = np.concatenate([np.zeros((0, node_count), dtype=int), *own])
+        distinct, same = np.unique(every, axis=0, return_inverse=True)
         meant.append(np.zeros((len(distinct), 1 + len(tags)), dtype=int))
         meant[-1][same.ravel(), 1 + np.repeat(np.arange(len(tags)), [len(some) for some in own]).astype(int)] = 1
         rows.append(distinct)

@@ -31,9 +31,9 @@ def onto_faces(design_space: DesignSpace, points: Array, rows: Indices, face_of:
 
 def as_far_as_is_safe(part: TaggedMesh, targets: Array) -> TaggedMesh:
     shifts, before = targets - part.points, simplices.qualities(part.points[part.cells])
-    least = np.minimum(MIN_QUALITY_SHARE * before, SAFE_QUALITY)
+    min_quality = np.minimum(MIN_QUALITY_SHARE * before, SAFE_QUALITY)
     for factor in (0.5, 0.5, 0.5, *[0.0] * 30):
-        spoilt = simplices.qualities((part.points + shifts)[part.cells]) < least
+        spoilt = simplices.qualities((part.points + shifts)[part.cells]) < min_quality
         if not spoilt.any():
             return part.moved(part.points + shifts)
         shifts[np.unique(part.cells[spoilt])] *= factor

@@ -21,13 +21,13 @@ def held_directions(facets: Array, points: Array, reach: float, *, pinned: bool,
     corners, rows = simplices.weld(facets, 1e-9 * size)
     patch_of = smooth_patches(corners, rows, MAX_BORE_TURN if pinned else SHARP)
     patches = [rows[patch_of == patch] for patch in range(patch_of.max() + 1)]
-    least, nearest, _ = Nearest(facets)(points)
+    off_faces, nearest, _ = Nearest(facets)(points)
     # A midside node stands off its flat facet.
-    on_faces = least <= 2 * reach + 0.2 * np.ptp(facets[nearest], axis=1).max(axis=1)
+    on_faces = off_faces <= 2 * reach + 0.2 * np.ptp(facets[nearest], axis=1).max(axis=1)
     sums = np.zeros((len(points), points.shape[1], points.shape[1]))
     for own in patches:
         distances, facet, feet = Nearest(corners[own])(points)
-        at = on_faces & (distances <= least + reach + 1e-6 * size)
+        at = on_faces & (distances <= off_faces + reach + 1e-6 * size)
         cylinder = fit_cylinder(corners[own])
         if cylinder is not None:
             normals = simplices.unit(cylinder.offsets(points[at]))

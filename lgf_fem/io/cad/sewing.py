@@ -31,9 +31,9 @@ def sew(whole: TopoDS_Shape, size: float, looks: ByShape[Look]) -> Sewn:
         if not sheets:
             break
     # The finest gap that closes the most. A sheet that stays open at any gap is no reason to sew the rest coarsely.
-    closed, sheets, width = max(attempts, key=lambda attempt: len(attempt[0]))
-    filled = [solid for shell in closed for solid in _filled(shell, width, looks)]
-    solids = hollowed(filled, width)
+    closed, sheets, tolerance = max(attempts, key=lambda attempt: len(attempt[0]))
+    filled = [solid for shell in closed for solid in _filled(shell, tolerance, looks)]
+    solids = hollowed(filled, tolerance)
     for solid in solids:
         _name_after_faces(solid, looks)
     return Sewn(solids, sheets, len(filled) - len(solids))

@@ -21,7 +21,6 @@ COPY pyproject.toml README.md LICENSE /tmp/lgf/
 COPY lgf_fem /tmp/lgf/lgf_fem
 COPY studies /tmp/lgf/studies
 COPY meshes /tmp/lgf/meshes
-COPY docs /tmp/lgf/docs
 RUN pip install --no-cache-dir --constraint /tmp/lgf/constraints.txt "/tmp/lgf[fenics]" \
     && pip install --no-cache-dir --constraint /tmp/lgf/constraints.txt --no-deps dolfinx-adjoint fenicsx-compat \
     && rm -rf /tmp/lgf \

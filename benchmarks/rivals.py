@@ -38,7 +38,8 @@ class Anderson(Flow[list[Sample]]):
         gram, load = domain.ranks.add(changes @ changes.T), domain.ranks.add(changes @ situation.current.update)
         scale = np.sqrt(np.diag(gram)) + 1e-150
         weights = np.linalg.solve(gram / np.outer(scale, scale) + 1e-10 * np.eye(len(gram)), load / scale) / scale
-        return situation.leap(domain.project(situation.next_iterate.x - weights @ (moves + changes)), 1, len(gram))
+        x = domain.project(situation.next_iterate.x - weights @ (moves + changes))
+        return situation.forecast(x, 1, len(gram))
 
     def judge(self, memory: list[Sample], situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
         return check is not None and gain(situation.current, check, situation.domain.ranks) >= 0

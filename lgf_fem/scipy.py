@@ -32,8 +32,8 @@ _CODES = {
     Status.STRAYED: 4,
     Status.STOPPED: 99,
 }
-# The code of a run that finite differences have brought to a false rest.
-_UNRESOLVED = 5
+# For a run that has only converged because finite differences could not resolve the slope.
+_UNRESOLVED_CODE = 5
 
 
 def scipy_method(
@@ -55,9 +55,10 @@ def scipy_method(
     `flow`, `max_solves`, `max_epochs`, `tolerance`, `volume` and `noisy`. With constraints, the default is MMA.
     """
     start, settings = real_numbers(x0, "x0").ravel(), _settings(options)
-    limits = _limits(bounds, start)
-    objective, excesses = Differentiable(fun, jac, args, limits), inequalities(constraints, limits)
-    if (excesses or "volume" in settings) and "optimizer" not in settings:
+    sides = _bound_rows(bounds, start)
+    objective = Differentiable(fun, jac, args, sides)
+    inequality = inequalities(constraints, sides)
+    if (inequality or "volume" in settings) and "optimizer" not in settings:
         settings["optimizer"] = MMA()
     is_newton = isinstance(settings.get("optimizer"), Newton)
     if is_newton and not callable(hess):
@@ -66,7 +67,7 @@ def scipy_method(
         warnings.warn("scipy_method uses hess only with Newton as its optimizer, and never hessp.", RuntimeWarning, 3)
     # A point and its gradient: the last one, and the one that the run would end on.
     last = ending = (np.full_like(start, np.nan), start)
-    tell = _teller(callback)
+    should_stop = _adapted_callback(callback)
 
     def f(x: Array) -> tuple[Any, ...]:
         nonlocal last
@@ -78,16 +79,19 @@ def scipy_method(
         nonlocal ending
         if np.array_equal(result.x, last[0]):
             ending = last
-        return tell(result)
+        return should_stop(result)
 
-    result = minimize(f, start, bounds=Bounds(*limits), constraints=excesses, callback=after_solve, **settings)
+    result = minimize(f, start, bounds=Bounds(*sides), constraints=inequality, callback=after_solve, **settings)
     assert result.status is not None
     is_known = np.array_equal(result.x, ending[0])
     gradient = ending[1] if is_known else objective(result.x)[1][0]
     code, message = _CODES[result.status], result.status.advice
-    if result.success and not callable(jac) and _were_misled(objective.differences, result, gradient):
-        code, message = _UNRESOLVED, "Finite differences cannot resolve the objective's slope. Give jac, or rescale."
-    elif not (result.success or excesses) and result.solves > 1 and result.fun >= result.history[0].objective:
+    if result.success and not callable(jac) and _is_false_minimum(objective.differences, result, gradient):
+        code, message = (
+            _UNRESOLVED_CODE,
+            "Finite differences cannot resolve the objective's slope. Give jac, or rescale.",
+        )
+    elif not (result.success or inequality) and result.solves > 1 and result.fun >= result.history[0].objective:
         message += " No solve improved on the start: check jac."
     if disp:
         print(f"{message}\nobjective {result.fun:.7g} after {result.solves} solves")
@@ -106,7 +110,7 @@ def scipy_method(
     )
 
 
-def _were_misled(differences: Differences, result: Result, gradient: Array) -> bool:
+def _is_false_minimum(differences: Differences, result: Result, gradient: Array) -> bool:
     if differences.seems_constant:
         # A flat 0 is the minimum of a penalty, and is how SciPy's users ask for any feasible point.
         return result.fun != 0
@@ -123,15 +127,14 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
     for name, value in options.items():
         if name in _OPTIONS and (value is not None or name == "flow"):
             key = _OPTIONS[name]
-            if key == "max_solves" and isinstance(value, float) and value.is_integer():
-                value = int(value)
             if key == "max_solves":
+                value = int(value) if isinstance(value, float) and value.is_integer() else value
                 require_count(name, value, 1)
             settings[key] = min(settings[key], value) if key in settings else value
     return settings
 
 
-def _limits(bounds: Any, start: Array) -> Array:
+def _bound_rows(bounds: Any, start: Array) -> Array:
     """The rows lower and upper. Here two rows of two are always SciPy's pairs."""
     if bounds is not None and not isinstance(bounds, Bounds):
         try:
@@ -143,14 +146,14 @@ def _limits(bounds: Any, start: Array) -> Array:
     return np.array(np.broadcast_arrays(domain.lower, domain.upper, start)[:2])
 
 
-def _teller(callback: Callable[..., Any] | None) -> Callable[[Result], bool]:
+def _adapted_callback(callback: Callable[..., Any] | None) -> Callable[[Result], bool]:
     """SciPy tells the two kinds of callback apart by their parameter's name. Either stops a run by StopIteration."""
     try:
         takes_result = callback is not None and set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # a built-in without a signature
         takes_result = False
 
-    def tell(result: Result) -> bool:
+    def should_stop(result: Result) -> bool:
         try:
             if callback is not None and takes_result:
                 callback(intermediate_result=OptimizeResult(x=result.x, fun=result.fun))
@@ -160,4 +163,4 @@ def _teller(callback: Callable[..., Any] | None) -> Callable[[Result], bool]:
             return True
         return False
 
-    return tell
+    return should_stop

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 
 from lgf_fem.core.errors import InputError, SolveError
-from lgf_fem.optim.adapters.parameters import Parameters
+from lgf_fem.optim.adapters.parameters import TorchParameters
 from lgf_fem.optim.adapters.replicas import Replicas
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.flow import scheduled  # noqa: F401 (a saved state may hold its memory)
 from lgf_fem.optim.flow.auto import Auto
 from lgf_fem.optim.flow.policy import Flow
-from lgf_fem.optim.records import Iterate, Record
+from lgf_fem.optim.records import Record
 from lgf_fem.optim.serialization import flatten, rebuild
 from lgf_fem.optim.state import StoppingCriteria
 from lgf_fem.results.migration import driver_state
@@ -45,13 +45,13 @@ class LGF(torch.optim.Optimizer):
         *,
         process_group: Any = None,
     ) -> None:
-        Parameters(optimizer)
+        TorchParameters(optimizer)
         super().__init__([dict(group) for group in optimizer.param_groups], optimizer.defaults)
         self.optimizer, self.flow, self._replicas = optimizer, flow, Replicas(process_group)
         del self.param_groups, self.state
         self._driver: Driver | None = None
         self._signature: list[Any] = []
-        self._begin(Parameters(optimizer))
+        self._begin(TorchParameters(optimizer))
 
     def __getattr__(self, name: str) -> Any:
         """These two are always the wrapped optimizer's, which replaces them when it loads a state."""
@@ -77,13 +77,12 @@ class LGF(torch.optim.Optimizer):
         """The steps of the wrapped optimizer so far, true or forecast."""
         return self._driver.state.next_iterate.epoch if self._driver else 0
 
-    def _begin(self, parameters: Parameters) -> Driver:
+    def _begin(self, parameters: TorchParameters) -> Driver:
         """Go on from the parameters as they are. If someone else has changed them, the flow starts anew."""
-        earlier, at = self._driver, parameters.iterate(self.epochs)
-        same = earlier is not None and parameters.signature == self._signature
-        if earlier is not None and same and np.array_equal(earlier.state.next_iterate.x, at.x):
-            earlier.optimizer, earlier.state.next_iterate = parameters.rule(), at
-            return earlier
+        driver, at = self._driver, parameters.iterate(self.epochs)
+        if driver and parameters.signature == self._signature and np.array_equal(driver.state.next_iterate.x, at.x):
+            driver.optimizer, driver.state.next_iterate = parameters.rule(), at
+            return driver
         history = self.history
         self._driver = Driver(at.x, Domain(), parameters.rule(), self.flow, StoppingCriteria())
         self._driver.state.next_iterate, self._driver.state.history = at, history
@@ -97,7 +96,7 @@ class LGF(torch.optim.Optimizer):
         """
         if closure is None:
             raise InputError("LGF.step needs a closure that computes the loss, calls backward and returns it.")
-        parameters = Parameters(self.optimizer)
+        parameters = TorchParameters(self.optimizer)
         driver = self._begin(parameters)
         before = driver.state.next_iterate
         x = parameters.rounded(driver.ask())
@@ -105,13 +104,13 @@ class LGF(torch.optim.Optimizer):
             driver.forecast = replace(driver.forecast, iterate=replace(driver.forecast.iterate, x=x))
         try:
             parameters.write(x)
-            marks = parameters.marks()
+            stamp = parameters.stamp()
             with torch.enable_grad(), self._replicas.watching(parameters.tensors):
                 loss = closure()
             evaluation = parameters.evaluation(loss)
             # Without a flow the parameters stay where the caller's own gradients were computed.
             if self.flow is not None:
-                parameters.require_new_gradients(marks, loss)
+                parameters.require_new_gradients(stamp, loss)
                 mean = self._replicas.mean(evaluation.objective, x, evaluation.gradient, parameters.tensors[0].device)
                 evaluation = replace(evaluation, objective=mean)
             record = driver.tell(evaluation)
@@ -121,12 +120,11 @@ class LGF(torch.optim.Optimizer):
             driver.failure = None
             parameters.write(before.x)
             raise
-        after: Iterate = parameters.settled(before, driver.state.next_iterate)
-        driver.state.next_iterate = after
-        parameters.store(after)
+        driver.state.next_iterate = parameters.as_in_torch(before, driver.state.next_iterate)
+        parameters.store(driver.state.next_iterate)
         if record.kind == "rejected" and driver.state.current is not None:
-            kept = parameters.loss_of(driver.state.current)
-            return torch.full_like(loss.detach(), kept) if torch.is_tensor(loss) else kept
+            current_loss = parameters.loss_of(driver.state.current)
+            return torch.full_like(loss.detach(), current_loss) if torch.is_tensor(loss) else current_loss
         return loss
 
     def state_dict(self) -> dict[str, Any]:
@@ -137,9 +135,9 @@ class LGF(torch.optim.Optimizer):
         tree, arrays = flatten(self._driver.state)
         flow = {"format": FORMAT, "flow": repr(self.flow), "signature": self._signature, "tree": tree}
         saved = self.optimizer.state_dict() | {"lgf": flow | {"arrays": [torch.tensor(a) for a in arrays]}}
-        return self._through(self._optimizer_state_dict_post_hooks, saved)
+        return self._apply_hooks(self._optimizer_state_dict_post_hooks, saved)
 
-    def _through(self, hooks: Mapping[int, Callable[..., Any]], state_dict: dict[str, Any]) -> dict[str, Any]:
+    def _apply_hooks(self, hooks: Mapping[int, Callable[..., Any]], state_dict: dict[str, Any]) -> dict[str, Any]:
         """Each hook may change the state, or return another."""
         for hook in hooks.values():
             changed = hook(self, state_dict)
@@ -148,13 +146,13 @@ class LGF(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Also takes the state of a plain optimizer."""
-        state_dict = self._through(self._optimizer_load_state_dict_pre_hooks, dict(state_dict))
+        state_dict = self._apply_hooks(self._optimizer_load_state_dict_pre_hooks, dict(state_dict))
         saved = state_dict.get("lgf")
         if saved is not None and saved["format"] > FORMAT:
             raise InputError("A newer lgf_fem saved this state. Upgrade to load it.")
         self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != "lgf"})
         self._driver = None
-        driver = self._begin(Parameters(self.optimizer))
+        driver = self._begin(TorchParameters(self.optimizer))
         if saved is not None:
             arrays = [array.detach().cpu().numpy().copy() for array in saved["arrays"]]
             driver.state, self._signature = rebuild(driver_state(saved["tree"]), arrays), saved["signature"]

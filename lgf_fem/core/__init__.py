@@ -1,1 +1,1 @@
-"""What every layer uses: state, domain, ranks, errors, and the base of all settings."""
+"""What every layer uses: ranks, errors, notes, and the base of all settings."""

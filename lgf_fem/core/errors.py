@@ -24,14 +24,14 @@ class ForecastWarning(RuntimeWarning):
 
 
 @contextmanager
-def within(place: object) -> Iterator[None]:
+def within(source: object) -> Iterator[None]:
     """Put the file or key that is being worked on before the message of any `InputError`."""
     try:
         yield
     except BrokenPart:
         raise
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{source}: {error}") from None
 
 
 def suggest(word: str, choices: Iterable[str], noun: str = "choices") -> str:
@@ -41,9 +41,9 @@ def suggest(word: str, choices: Iterable[str], noun: str = "choices") -> str:
     return f"Did you mean '{near[0]}'?" if near else f"The {noun} are: {', '.join(known)}."
 
 
-def require_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+def require_count(name: str, value: object, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
 def require_torch(user: str, package: str = "torch") -> None:

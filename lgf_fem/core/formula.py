@@ -14,7 +14,8 @@ from lgf_fem.core.ranks import Array
 
 type Term = Callable[[Mapping[str, Any]], Any]
 
-MAX_LENGTH, MAX_DEPTH = 4000, 200
+MAX_LENGTH = 4000
+MAX_DEPTH = 200
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, Any] = {
     name: getattr(np, name)
@@ -87,7 +88,7 @@ class Formula:
 
     def __init__(self, text: str, variables: str = "xyzt") -> None:
         if len(text) > MAX_LENGTH:
-            raise InputError(f"the formula is past the limit of {MAX_LENGTH:,} characters.")
+            raise InputError(f"the formula exceeds the limit of {MAX_LENGTH:,} characters.")
         try:
             if "#" in text:
                 raise SyntaxError

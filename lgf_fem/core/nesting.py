@@ -19,11 +19,11 @@ _STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _DEEP_KEY = re.compile(rf"\.(?:[ \t]*+[\w-]++[ \t]*+\.){{{MAX_DEPTH}}}")
-_COMPLAINT = f"tables, lists or dotted keys are nested over {MAX_DEPTH} deep. No study needs such nesting: remove it."
+_MESSAGE = f"tables, lists or dotted keys are nested over {MAX_DEPTH} deep. No study needs such nesting: remove it."
 
 
 class TooDeep(InputError):
-    def __init__(self, message: str = _COMPLAINT) -> None:
+    def __init__(self, message: str = _MESSAGE) -> None:
         super().__init__(message)
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 class Severity(StrEnum):
     INFO = "info"
-    # The user should doubt the result.
+    # The result may be wrong.
     WARNING = "warning"
     # A warning on a design that only the verification of its part can settle.
     UNCHECKED = "unchecked"

@@ -81,7 +81,7 @@ class Ranks:
         return outgoing if self.size == 1 else self.comm.alltoall(outgoing)
 
     def on_root[T](self, task: Callable[[], T], *, slow: bool = False) -> T:
-        """Run a task on rank 0. Its result, or its complaint about input or a file, reaches all ranks.
+        """Run a task on rank 0. Its result, or its InputError or OSError, reaches all ranks.
 
         While a `slow` one runs, the others sleep and leave it their cores. In a collective call they would spin.
         """
@@ -152,19 +152,20 @@ class RootOnly[T]:
 def failed_alone(side: Any) -> bool:
     """After an error: whether the other ranks fail to arrive with one too.
 
-    `side` is a communicator for this alone, lest the barrier be mistaken for one that other ranks wait in.
+    `side` is a communicator for this alone, so that the barrier cannot match one that other ranks wait in.
     """
     return not completes(side.Ibarrier(), 5 + min(side.rank, 5))
 
 
 def abort(comm: Any, code: int) -> None:
-    """End the job, once the launcher has had time to pass on this rank's last words."""
+    """End the job, once the launcher has had time to pass on this rank's output."""
     sys.stderr.flush()
     time.sleep(0.5)
     comm.Abort(code)
 
 
 def completes(request: Any, seconds: float) -> bool:
+    """Whether a nonblocking call ends in time. The rank sleeps between its tests, where `Wait` would spin."""
     deadline = time.monotonic() + seconds
     while not request.Test():
         if time.monotonic() > deadline:

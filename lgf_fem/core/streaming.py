@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from lgf_fem.core.ranks import Indices, Ranks
 
-# The rows that are under way at once, over all ranks; and the fewest in a piece.
-UNDER_WAY, LEAST = 2**17, 2**10
+# The rows that are under way at once, over all ranks.
+UNDER_WAY = 2**17
+MIN_PIECE_ROWS = 2**10
 
 # The rows of a rank's array at an index.
 type Rows = Callable[[Any], NDArray[Any]]
@@ -20,11 +21,12 @@ class Ordering:
     """The order of rows by their ids, which are distinct over the ranks and not negative."""
 
     def __init__(self, ids: Indices, ranks: Ranks) -> None:
-        self.ranks, self.count = ranks, int(ranks.sum(len(ids)))
+        self.ranks = ranks
+        self.count = int(ranks.sum(len(ids)))
         self._order = None if np.all(ids[1:] > ids[:-1]) else np.argsort(ids)
         self._ids = ids if self._order is None else ids[self._order]
         # A piece has the rows of this many consecutive ids.
-        self.span = max(UNDER_WAY // ranks.size, LEAST)
+        self.span = max(UNDER_WAY // ranks.size, MIN_PIECE_ROWS)
         self.piece_count = int(max(ranks.max(self._ids[-1:]), -1)) // self.span + 1
 
     def pieces[T](self, rows: Rows, encode: Callable[[NDArray[Any]], T]) -> Iterator[T]:

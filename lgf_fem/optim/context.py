@@ -33,7 +33,7 @@ class Context:
     adaptive_state: Sequence[Adaptive] = ()
     # The number of solves before this one. A problem that samples at random seeds itself with it.
     solve_index: int = 0
-    # A forecast is only a guess, so it need not be solved at any price.
+    # A forecast is only a guess, so a problem may give up on it early.
     is_forecast: bool = False
 
     def find[T: Adaptive](self, kind: type[T], owner: str = "") -> T | None:

@@ -1,5 +1,7 @@
 """How near a point is to a stationary one, as the smallest `tolerance` that it meets: its accuracy.
 
+Within bounds alone, it comes from the projected gradient and from an estimate of the distance to the minimum. Under
+constraints, it comes from the spread of the last objectives and from the duality gap of the linearised problem.
 No test uses the objective's own value, so neither a shift nor a minimum of zero changes the verdict.
 """
 
@@ -14,10 +16,20 @@ from lgf_fem.optim.optimizers import dual
 from lgf_fem.optim.records import Evaluation, Sample, rounding
 from lgf_fem.optim.serialization import storable
 
-# A step tells the curvature here only if it moved the variables by less than this share.
-LOCAL = 0.01
-# Variables that tend to zero have no size of their own, and get this share of the largest one so far.
-FLOOR = 1e-2
+
+@dataclass(frozen=True)
+class ConvergenceTuning:
+    # A step tells the curvature here only if it moved the variables by less than this share.
+    max_local_move: float = 0.01
+    # Variables that tend to zero have no size of their own, and get this share of the largest one so far.
+    min_size: float = 1e-2
+    # Each measure, raised to its power, must be within the tolerance. At 1e-8 they may be 1e-12, 1e-3 and 1e-6.
+    start_distance_power: float = 2 / 3
+    slope_ratio_power: float = 8 / 3
+    absolute_slope_power: float = 4 / 3
+
+
+TUNING = ConvergenceTuning()
 
 
 @storable
@@ -31,20 +43,20 @@ class Scales:
     def including(self, sample: Sample, domain: Domain) -> "Scales":
         ranks, slopes = domain.ranks, np.abs(sample.gradient)
         variable = max(self.variable, ranks.max(np.abs(sample.x)))
-        # Under a budget the gradient rarely vanishes, so this is not worth a further array of the design's size.
+        # Under a volume constraint the gradient rarely vanishes, so its entries are not worth a further array.
         return Scales(variable, np.maximum(self.slopes, ranks.max(slopes) if domain.volume else slopes))
 
 
-def free_accuracy(
-    before: Sample | None, kept: Sample, newton: Array | None, first: float, scales: Scales, domain: Domain
+def bounded_accuracy(
+    previous: Sample | None, current: Sample, newton: Array | None, first: float, scales: Scales, domain: Domain
 ) -> float:
     """For a minimum that only bounds hold. `first` is the first gradient's norm; `newton` the full Newton step.
 
     The gradient must have shrunk. After a bad start that means little, so the distance that remains must be
     small too: as a share of the variables, or else with a gradient that is small in absolute terms.
     """
-    ranks, slopes = domain.ranks, np.abs(domain.free_gradient(kept.x, kept.gradient))
-    sizes = np.abs(kept.x)
+    ranks, slopes = domain.ranks, np.abs(domain.free_gradient(current.x, current.gradient))
+    sizes = np.abs(current.x)
     # What the objective would change by, if each variable moved by its own size, and at least by 1.
     total_slope = ranks.dot(slopes, np.maximum(sizes, 1.0))
     if total_slope == 0:
@@ -53,37 +65,36 @@ def free_accuracy(
         # The step of a variable whose minimum is at zero is the rounding of the others.
         newton = np.maximum(np.abs(newton) - 32 * np.finfo(float).eps * ranks.max(sizes), 0.0)
     distance, floored_distance = (
-        _remaining(before, kept, slopes, one, ranks) if newton is None else _share(newton, one, ranks)
-        for one in (sizes, sizes + FLOOR * scales.variable)
+        _secant_distance(previous, current, slopes, one, ranks) if newton is None else _max_ratio(newton, one, ranks)
+        for one in (sizes, sizes + TUNING.min_size * scales.variable)
     )
-    # A soft variable can hide behind a stiff one, so each slope must also have fallen from its own height.
-    heights = np.maximum(scales.slopes, 1e-14 * ranks.max(scales.slopes))
-    own_share = _share(slopes, heights, ranks) if newton is None else 0.0
+    # A soft variable can hide behind a stiff one, so each slope must also be small against its own largest.
+    largest_slopes = np.maximum(scales.slopes, 1e-14 * ranks.max(scales.slopes))
+    slope_ratio = _max_ratio(slopes, largest_slopes, ranks) if newton is None else 0.0
     # A start that was already the minimum has no gradient to lose; a far smaller distance stands in for that.
     nearness = min(distance, max(floored_distance, total_slope))
-    shrunk = min(ranks.norm(slopes) / first if first else np.inf, nearness ** (2 / 3))
-    relative = max(distance, own_share ** (8 / 3))
-    absolute = max(floored_distance, min(total_slope, 1.0) ** (4 / 3))
-    return max(shrunk, min(relative, absolute))
+    reduction = min(ranks.norm(slopes) / first if first else np.inf, nearness**TUNING.start_distance_power)
+    relative = max(distance, slope_ratio**TUNING.slope_ratio_power)
+    absolute = max(floored_distance, min(total_slope, 1.0) ** TUNING.absolute_slope_power)
+    return max(reduction, min(relative, absolute))
 
 
-def _share(distances: Array, sizes: Array, ranks: Ranks) -> float:
+def _max_ratio(distances: Array, sizes: Array, ranks: Ranks) -> float:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return ranks.max(np.where(distances > 0, distances / sizes, 0.0))
 
 
-def _remaining(before: Sample | None, kept: Sample, slopes: Array, sizes: Array, ranks: Ranks) -> float:
-    """The share of `sizes` that the variables have still to go, if the last step's curvature holds."""
-    if before is None:
+def _secant_distance(previous: Sample | None, current: Sample, slopes: Array, sizes: Array, ranks: Ranks) -> float:
+    """The share of `sizes` that the variables have still to go, by the secant of the last step."""
+    if previous is None:
         return np.inf
-    moves = np.abs(kept.x - before.x)
-    changes = np.abs(kept.gradient - before.gradient) * (moves > 0)
+    moves = np.abs(current.x - previous.x)
+    changes = np.abs(current.gradient - previous.gradient) * (moves > 0)
     shares = np.minimum(moves, sizes) / np.maximum(sizes, 1e-300) + (sizes == 0)
-    slope, change, work, far_work = ranks.add(
-        [sizes @ slopes, sizes @ changes, moves @ changes, (shares * moves) @ changes]
-    )
+    sums = [sizes @ slopes, sizes @ changes, moves @ changes, (shares * moves) @ changes]
+    slope, change, work, far_work = ranks.add(sums)
     # Each variable's move counts by the work that it did against the change of the gradient.
-    if not (change > 0 and far_work < LOCAL * work):
+    if not (change > 0 and far_work < TUNING.max_local_move * work):
         return np.inf
     steps_left, share_of_a_step = slope / change, work / change
     return float(steps_left * share_of_a_step)
@@ -94,20 +105,23 @@ def has_strayed(settled: Sample, best: Sample, scales: Scales, domain: Domain, t
 
     In one valley it is near, or is lower by no more than the slope that is left at the settled point explains.
     """
-    # A design under a volume has countless shallow valleys, and the best that it has passed is as good an end.
+    # A design under a volume has countless shallow valleys, and the best that it has visited is as good an end.
     if best is settled or domain.volume is not None:
         return False
     distances = np.abs(best.x - settled.x)
     explained = domain.ranks.dot(2 * np.abs(settled.gradient) + tolerance * scales.slopes, distances)
-    is_far = domain.ranks.any(distances > LOCAL * (np.abs(settled.x) + FLOOR * scales.variable))
+    sizes = np.abs(settled.x) + TUNING.min_size * scales.variable
+    is_far = domain.ranks.any(distances > TUNING.max_local_move * sizes)
     return is_far and settled.objective - best.objective > explained
 
 
-def limited_accuracy(x: Array, evaluation: Evaluation, recent: list[float], domain: Domain, tolerance: float) -> float:
+def constrained_accuracy(
+    x: Array, evaluation: Evaluation, recent: list[float], domain: Domain, tolerance: float
+) -> float:
     """For a minimum that a volume or constraints hold, within finite bounds. `recent` are the last objectives.
 
     The objective must stand still, and the linearised problem must promise little more. Both are measured
-    against what the limits are worth: the change of the objective if they were doubled, by their multipliers.
+    against the change of the objective if all limits were doubled, as their multipliers predict it.
     """
     ranks, gradient = domain.ranks, evaluation.gradient
     below, above = x - domain.lower, domain.upper - x
@@ -122,14 +136,14 @@ def limited_accuracy(x: Array, evaluation: Evaluation, recent: list[float], doma
     lagrangian = gradient + multipliers @ np.array(rows)
     # For a convex problem no feasible point is better by more than this (Frank and Wolfe's gap).
     gap = ranks.sum(np.maximum(lagrangian, 0) @ below - np.minimum(lagrangian, 0) @ above) + multipliers @ slacks
-    worth = np.abs(multipliers) @ ranks.add(np.abs(rows) @ below)
-    return float(max(spread / worth, (gap / worth) ** 2)) if worth > 0 else np.inf if gap or spread else 0.0
+    scale = np.abs(multipliers) @ ranks.add(np.abs(rows) @ below)
+    return float(max(spread / scale, (gap / scale) ** 2)) if scale > 0 else np.inf if gap or spread else 0.0
 
 
 def _multipliers(
     gradient: Array, rows: Array, slacks: Array, below: Array, above: Array, domain: Domain, tolerance: float
 ) -> Array:
-    """Those that leave the least gain to any variable or slack, by least squares. A budget's row is the last."""
+    """A least-squares fit to the KKT conditions, weighted by the way to each bound. A volume's row is the last."""
     ranks, span = domain.ranks, below + above
     size = ranks.dot(np.abs(gradient), span)
     units = size / np.maximum(ranks.add(np.abs(rows) @ span), 1e-200)
@@ -149,9 +163,9 @@ def _multipliers(
         return -total[:, 0] - unused * scaled, total[:, 1:] + np.diag(unused)
 
     lower = np.r_[np.zeros(len(rows) - 1), -np.inf if domain.volume else 0.0]
-    flat = max(1e-3 * tolerance, 1e-14) * ranks.sum((gradient * span / size) ** 2)
-    # The variables that are well between their bounds give a near start.
-    voters = rows * (below * above / np.maximum(span, 1e-300) / size) ** 2 * units[:, None]
-    normal = ranks.add(np.column_stack([voters @ gradient, voters @ rows.T * units]))
+    slope_tolerance = max(1e-3 * tolerance, 1e-14) * ranks.sum((gradient * span / size) ** 2)
+    # The variables that are well between their bounds give a good first guess.
+    free_rows = rows * (below * above / np.maximum(span, 1e-300) / size) ** 2 * units[:, None]
+    normal = ranks.add(np.column_stack([free_rows @ gradient, free_rows @ rows.T * units]))
     start = np.linalg.lstsq(normal[:, 1:] + np.diag((units * slacks / size) ** 2), -normal[:, 0])[0]
-    return units * dual.maximize(derivatives, start, lower, np.inf, flat)
+    return units * dual.maximize(derivatives, start, lower, np.inf, slope_tolerance)

@@ -1,4 +1,4 @@
-"""Where the variables may lie: within bounds and, for design, on one linear budget."""
+"""Where the variables may lie: within bounds and, for design, on one linear volume constraint."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,7 +11,8 @@ from lgf_fem.core.batches import add_up, assemble, between, of
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.core.roots import root
 
-FARTHEST = 256.0
+# The search for the volume's multiplier gives up at this size of its logarithm.
+MAX_LOG_MULTIPLIER = 256.0
 
 
 @dataclass(frozen=True)
@@ -44,38 +45,38 @@ class Domain:
         return self.meet_volume(lambda shift, batch: self.clip(x[batch] + sinh(shift) * direction[batch], batch))[0]
 
     def meet_volume(
-        self, design: Callable[[float, slice], Array], guess: float = 0.0, width: float = 0.25
+        self, design: Callable[[float, slice], Array], guess: float = 0.0, step: float = 0.25
     ) -> tuple[Array, float]:
-        """The member of a rising family of designs that spends the budget, or else the closest; and its parameter.
+        """The design that meets the volume constraint, or else the closest; and its parameter.
 
-        `design` gives a batch of a member. The parameter is logarithmic: the search starts at `guess`, with steps
-        that grow from `width`, and gives up at plus or minus 256.
+        `design(t, batch)` must grow with t, which is like a logarithm of the multiplier. The root is bracketed by steps
+        from `guess` that grow from `step`, and then found by Brent's method.
         """
         assert self.volume is not None
         weights, total = self.volume.weights, self.volume.total
 
         @cache
-        def excess(parameter: float) -> float:
-            spent = self.ranks.add(add_up(len(weights), lambda batch: weights[batch] @ design(parameter, batch)))
+        def excess(t: float) -> float:
+            volume = self.ranks.add(add_up(len(weights), lambda batch: weights[batch] @ design(t, batch)))
             # Once it is down to rounding, the root finder need not go on.
-            return 0.0 if abs(spent - total) < 1e-13 * total else float(spent) - total
+            return 0.0 if abs(volume - total) < 1e-13 * total else float(volume) - total
 
         near, sign = guess, np.sign(excess(guess))
-        while abs(sign) == 1 and sign * near > -FARTHEST:
-            far, width = float(np.clip(guess - sign * width, -FARTHEST, FARTHEST)), 4 * width
+        while abs(sign) == 1 and sign * near > -MAX_LOG_MULTIPLIER:
+            far = float(np.clip(guess - sign * step, -MAX_LOG_MULTIPLIER, MAX_LOG_MULTIPLIER))
             if sign * excess(far) <= 0:
                 near = root(excess, near, far, 1e-13)
                 break
-            near = far
+            near, step = far, 4 * step
         return assemble(len(weights), lambda batch: design(near, batch)), near
 
     def along_volume(self, x: Array, gradient: Array) -> Array:
-        """The gradient less the price of the material, as the variables between their bounds set it."""
+        """The Lagrangian's gradient, with the volume's multiplier fitted to the variables between their bounds."""
         if self.volume is None:
             return gradient
         weights = self.volume.weights
-        voters = self.distance_to_bounds(x) * weights / self.mass
-        return gradient - self.ranks.dot(voters, gradient) / self.ranks.dot(voters, weights) * weights
+        free_weights = self.distance_to_bounds(x) * weights / self.mass
+        return gradient - self.ranks.dot(free_weights, gradient) / self.ranks.dot(free_weights, weights) * weights
 
     def distance_to_bounds(self, x: Array) -> Array:
         """For finite bounds: a quarter midway between them, and next to nothing at either."""

@@ -1,4 +1,8 @@
-"""The optimization loop: a machine that proposes a point and is told the value and gradient there."""
+"""The optimization loop, as ask and tell: it proposes a point, and is told the value and the gradient there.
+
+The point is the optimizer's plain step or the flow's forecast. Its solve is kept, and becomes the `current` sample,
+unless it fails or the flow rejects it. After each kept solve the continuation may change the problem.
+"""
 
 import sys
 import time
@@ -15,7 +19,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.optim.context import Adaptive, Context, merged
 from lgf_fem.optim.continuation import Continuation
 from lgf_fem.optim.continuation.staged import Staged
-from lgf_fem.optim.convergence import Scales, free_accuracy, has_strayed, limited_accuracy
+from lgf_fem.optim.convergence import Scales, bounded_accuracy, constrained_accuracy, has_strayed
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.flow.policy import Flow, Situation, gain
 from lgf_fem.optim.optimizers.base import Optimizer
@@ -89,9 +93,9 @@ class Driver:
         self.forget()
 
     def finish_continuation(self, stage: int) -> None:
-        """Cut it short: the next solve is of this stage, whatever the budget."""
+        """Cut the continuation short: the next solve is of this stage, whatever the budget."""
         self.state.current = None
-        self._enter(replace(self.state.continuation, stage=stage, progress=1.0))
+        self._enter_stage(replace(self.state.continuation, stage=stage, progress=1.0))
 
     @property
     def budget(self) -> tuple[float, float]:
@@ -132,7 +136,8 @@ class Driver:
 
     def ask(self) -> Array:
         """The point to evaluate next: a forecast if the flow has one, or else the plain step."""
-        self.forecast, self._progress_step = None, self.continuation.step(self.state, self.criteria, self.domain)
+        self.forecast = None
+        self._progress_step = self.continuation.step(self.state, self.criteria, self.domain)
         if self.flow is not None and self.state.best is not None:
             with self.timed("flow"):
                 self.forecast = self.flow.propose(self.state.memory, self._situation())
@@ -160,8 +165,8 @@ class Driver:
         state.history.append(record)
         if sample is not None and record.kind != "rejected":
             assert isinstance(evaluation, Evaluation)
-            self._keep(sample, next_iterate, evaluation)
-            self._continue()
+            self._accept(sample, next_iterate, evaluation)
+            self._advance_continuation()
         elif sample is not None and state.best is not None and sample.context.progress == 1 and self.feasible(sample):
             # A flow weighs the violation, so it can turn down the best of the feasible points.
             is_lower = sample.objective < state.best.objective - rounding(sample.objective)
@@ -171,7 +176,7 @@ class Driver:
     def run(self, problem: Problem) -> Generator[Record]:
         """Solve until there is a status or a finer grid is due. When the loop ends, the problem is at `result`."""
         state = self.state
-        current = best = problem.snapshot()
+        at_current = at_best = problem.snapshot()
         if problem.is_noisy:
             self.noise = np.inf
         try:
@@ -179,15 +184,14 @@ class Driver:
                 x, best_before = self.ask(), state.best
                 record = self.tell(self._solve(problem, x, self.context))
                 if record.kind == "rejected":
-                    best = best if state.best is best_before else problem.snapshot()
-                    problem.restore(current)
+                    at_best = at_best if state.best is best_before else problem.snapshot()
+                    problem.restore(at_current)
                 else:
-                    current = problem.snapshot()
-                    best = current if state.best is state.current else best
+                    at_current = problem.snapshot()
+                    at_best = at_current if state.best is state.current else at_best
                 yield record
         finally:
-            is_at_best = state.current is not None and self.result is not state.current
-            problem.restore(best if is_at_best else current)
+            problem.restore(at_current if state.current is None or self.result is state.current else at_best)
 
     def repeat_best(self, problem: Problem) -> float:
         """Solve the best point again, as a counted solve that changes nothing else. Returns its objective, or NaN."""
@@ -206,6 +210,7 @@ class Driver:
             return try_solve(problem, x, context, self.state.seconds["solve"] / max(len(self.state.history), 1))
 
     def _judge(self, sample: Sample | None) -> Kind:
+        """`sample` is None if the solve has failed."""
         if self.flow is None or self.forecast is None:
             return "step" if sample else "rejected"
         with self.timed("flow"):
@@ -231,17 +236,16 @@ class Driver:
         state.next_iterate = replace(state.next_iterate, x=(state.current.x + state.next_iterate.x) / 2)
         return True
 
-    def _continue(self) -> None:
-        """Let the problem change, if that is due."""
+    def _advance_continuation(self) -> None:
         state, now = self.state, self.state.continuation
-        following = self.continuation.advance(state, self.criteria, self.domain, self._progress_step)
-        if following.stage != now.stage:
-            self._enter(following)
+        advanced = self.continuation.advance(state, self.criteria, self.domain, self._progress_step)
+        if advanced.stage != now.stage:
+            self._enter_stage(advanced)
         elif now.progress < 1:
-            # No earlier point compares with the next.
-            state.continuation, state.best = following, state.current
+            # The problem has changed, so no earlier objective compares with the next.
+            state.continuation, state.best = advanced, state.current
 
-    def _enter(self, stage: ContinuationState) -> None:
+    def _enter_stage(self, stage: ContinuationState) -> None:
         state, memory = self.state, self.state.memory
         state.continuation = replace(stage, began=state.spent)
         self.forget()
@@ -257,22 +261,23 @@ class Driver:
         if ranks.any([not (np.isfinite(value) and np.all(np.abs(slope) < 1e150)) for value, slope in responses]):
             raise SolveError("the objective or its gradient is not finite.")
         if evaluation.constraints and not self.optimizer.holds_constraints:
+            # To a user, `ScaledDescent` is gradient descent without a rate.
             name = type(self.optimizer).__name__.replace("Scaled", "Gradient")
             raise InputError(f"{name} cannot hold constraints beside the volume. Choose MMA as the optimizer.")
-        with self.timed("solve") if evaluation.solve_hessian else self.timed("update"):
-            following = self.optimizer.step(at, evaluation, self.domain)
-        if ranks.any(~(np.abs(following.x) < 1e150)):
+        with self.timed("solve" if evaluation.solve_hessian else "update"):
+            next_iterate = self.optimizer.step(at, evaluation, self.domain)
+        if ranks.any(~(np.abs(next_iterate.x) < 1e150)):
             raise SolveError("the optimizer's step is not finite.")
-        objective, *violations = evaluation.values
-        violation = max([0.0, *violations])
+        objective, *constraints = evaluation.values
+        violation = max([0.0, *constraints])
         if (volume := self.domain.volume) is not None:
-            missed = abs(ranks.dot(volume.weights, at.x) / volume.total - 1)
-            violation = max(violation, missed * (missed > 1e-9))
-        gradient, update = evaluation.gradient, following.x - at.x
+            volume_error = abs(ranks.dot(volume.weights, at.x) / volume.total - 1)
+            violation = max(violation, volume_error * (volume_error > 1e-9))
+        gradient, update = evaluation.gradient, next_iterate.x - at.x
         sample = Sample(at.x, at.epoch, objective, gradient, update, violation, evaluation.sufficient, self.context)
-        return sample, following
+        return sample, next_iterate
 
-    def _keep(self, sample: Sample, next_iterate: Iterate, evaluation: Evaluation) -> None:
+    def _accept(self, sample: Sample, next_iterate: Iterate, evaluation: Evaluation) -> None:
         state, best = self.state, self.state.best
         state.residual = self.residual(sample)
         if state.current is None:
@@ -288,7 +293,7 @@ class Driver:
         state.current, state.next_iterate = sample, next_iterate
         state.adaptive_state = merged(state.adaptive_state, evaluation.updates)
         state.recent = [*state.recent[1 - RECENT_SOLVES :], sample.objective]
-        self._assess(sample, evaluation)
+        self._update_accuracy(sample, evaluation)
         if self.flow is not None:
             with self.timed("flow"):
                 self.flow.observe(state.memory, self._situation())
@@ -301,8 +306,7 @@ class Driver:
             return is_as_low or gain(best, sample, self.domain.ranks) > 0
         return sample.violation <= best.violation
 
-    def _assess(self, sample: Sample, evaluation: Evaluation) -> None:
-        """Find how near the sample is to a stationary point."""
+    def _update_accuracy(self, sample: Sample, evaluation: Evaluation) -> None:
         state, domain, tolerance = self.state, self.domain, self.criteria.tolerance
         if tolerance == 0:
             state.accuracy = None
@@ -313,9 +317,9 @@ class Driver:
         newton = sample.update / self.optimizer.time_step if self.optimizer.family == "newton" else None
         accuracy = np.inf
         if domain.volume is None or state.residual <= tolerance * state.first_residual:
-            accuracy = free_accuracy(state.previous, sample, newton, state.first_residual, state.scales, domain)
+            accuracy = bounded_accuracy(state.previous, sample, newton, state.first_residual, state.scales, domain)
         if (domain.volume or evaluation.constraints) and len(state.recent) == RECENT_SOLVES and self.feasible(sample):
-            accuracy = min(accuracy, limited_accuracy(sample.x, evaluation, state.recent, domain, tolerance))
+            accuracy = min(accuracy, constrained_accuracy(sample.x, evaluation, state.recent, domain, tolerance))
         state.accuracy = accuracy if np.isfinite(accuracy) else None
 
     @property

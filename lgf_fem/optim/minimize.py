@@ -95,16 +95,15 @@ def minimize(
     problem = _adapt(f, x0, bounds)
     if volume is not None or constraints is not None:
         problem = Constrained(problem, volume, constraints)
-    ranks, problem.is_noisy = problem.domain.ranks, bool(noisy)
+    problem.is_noisy = bool(noisy)
+    ranks = problem.domain.ranks
     driver = Driver(problem.start, problem.domain, Adam(0.01) if optimizer is None else optimizer, flow, criteria)
 
     def result(status: Status | None) -> Result:
         state, end = driver.state, driver.result
         assert state.current is not None
-        x = problem.layout.write(end.x)
-        return Result(
-            x, end.objective, len(state.history), state.current.epoch, status, state.history[:], end.violation
-        )
+        x, history = problem.layout.write(end.x), state.history[:]
+        return Result(x, end.objective, len(history), state.current.epoch, status, history, end.violation)
 
     with threads.limit_for(ranks.size), closing(_solves(driver, problem, noisy)) as statuses:
         for status in statuses:
@@ -130,11 +129,11 @@ def _solves(driver: Driver, problem: Problem, noisy: bool | None) -> Generator[S
 
 def _adapt(f: Any, x0: Any, bounds: Any) -> Any:
     if "pyadjoint" in sys.modules and isinstance(f, sys.modules["pyadjoint"].ReducedFunctional):
-        from lgf_fem.optim.adapters.functional import FunctionalProblem
+        from lgf_fem.optim.adapters.functional import ReducedFunctionalProblem
 
         if x0 is not None:
             raise InputError("A ReducedFunctional starts from its controls: leave x0 out.")
-        return FunctionalProblem(f, bounds)
+        return ReducedFunctionalProblem(f, bounds)
     if not callable(f):
         raise InputError(f"f must be a function or a pyadjoint ReducedFunctional, not {type(f).__name__}.")
     if x0 is None:

@@ -40,7 +40,7 @@ class Evaluation:
     constraints: tuple[tuple[float, Array], ...] = ()
     # Whether the point is as good as the data allow, so that the run should end on it.
     sufficient: bool = False
-    # If the objective and the constraints are smooth aggregates, as of a peak: the values that they stand for. The
+    # If the objective and the constraints are smooth aggregates, as of a peak: the values that they smooth. The
     # optimizer follows the gradients of the aggregates, and holds the true values to their limits.
     true_values: tuple[float, ...] | None = None
     # Changes to the adaptive state, which take effect if this point is kept.
@@ -109,7 +109,7 @@ class Record:
     expected: float | None = None
     # How far the worst constraint exceeds its limit. None if the solve failed, or the history is too old to say.
     violation: float | None = None
-    # 0 on the study's own mesh, and 1, 2 and so on on coarser grids; and their cells over those of that mesh.
+    # The grid, as in `ContinuationState`.
     level: int = 0
     work: float = 1.0
 

@@ -1,7 +1,7 @@
 """A state as plain data: a tree of lists, dictionaries and numbers, and beside it a list of arrays.
 
 The tree holds the names of classes and fields, so renaming one needs a line in `results/migration.py`.
-The walks are no closures: one that calls itself is a cycle, and would keep the arrays until garbage is collected.
+The walks are not closures, since a recursive closure is a reference cycle that would keep the arrays alive.
 """
 
 from collections.abc import Sequence
@@ -25,21 +25,21 @@ def flatten(state: Any) -> tuple[Any, list[Any]]:
     return _plain(state, arrays, {}), arrays
 
 
-def _plain(value: Any, arrays: list[Any], places: dict[int, int]) -> Any:
+def _plain(value: Any, arrays: list[Any], indices: dict[int, int]) -> Any:
     if isinstance(value, np.ndarray) and value.ndim:
-        if id(value) not in places:
-            places[id(value)] = len(arrays)
+        if id(value) not in indices:
+            indices[id(value)] = len(arrays)
             arrays.append(value)
-        return {"array": places[id(value)]}
+        return {"array": indices[id(value)]}
     if is_dataclass(value):
         name = type(value).__name__
         assert _STORABLE.get(name) is type(value), f"{name} could not be loaded again. Mark it as storable."
-        content = {field.name: _plain(getattr(value, field.name), arrays, places) for field in fields(value)}
+        content = {field.name: _plain(getattr(value, field.name), arrays, indices) for field in fields(value)}
         return {"class": name, "fields": content}
     if isinstance(value, dict):
-        return {"items": {key: _plain(item, arrays, places) for key, item in value.items()}}
+        return {"items": {key: _plain(item, arrays, indices) for key, item in value.items()}}
     if isinstance(value, list | tuple):
-        return [_plain(item, arrays, places) for item in value]
+        return [_plain(item, arrays, indices) for item in value]
     return value.item() if isinstance(value, np.generic | np.ndarray) else value
 
 

@@ -74,12 +74,12 @@ class ContinuationState:
 
     stage: int = 0
     progress: float = 1.0
-    # The grid, as in a `Record`.
+    # 0 on the study's own mesh, and 1, 2 and so on on coarser grids; and the grid's cells over those of that mesh.
     level: int = 0
     work: float = 1.0
     # The solve and the epoch at which this stage began on this grid.
     began: tuple[int, int] = (0, 0)
-    # The budget that has sped up the continuation, if one has.
+    # The budget that was too short for the continuation's usual pace, or 0.
     hurried_by: int = 0
     # How often the finished run was reopened, and the solve and the epoch that it may reach since.
     reopenings: int = 0
@@ -95,7 +95,7 @@ class State:
     next_iterate: Iterate
     continuation: ContinuationState = field(default_factory=ContinuationState)
     adaptive_state: list[Adaptive] = field(default_factory=list)
-    # The flow's.
+    # What the flow has learned, in a dataclass of its own.
     memory: Any = None
     # The last two samples that were kept, and the best one since the problem last changed.
     current: Sample | None = None

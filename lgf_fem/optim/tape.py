@@ -1,4 +1,4 @@
-"""A pyadjoint tape whose blocks are whole stages: a filter, a self-adjoint solve, a time march.
+"""A pyadjoint tape whose blocks are whole stages: a filter, a self-adjoint solve, time stepping.
 
 A stage is a function of an array and the context. It returns its output and its pullback, which is the map from a
 derivative with respect to the output to the one with respect to the input.
@@ -75,12 +75,7 @@ class StageBlock(Block):
         return Field(reduce(np.add, outputs), inputs[0].ranks, inputs[0].context)
 
     def evaluate_adj_component(
-        self,
-        inputs: list[Field],
-        adj_inputs: list[Field],
-        block_variable: Any,
-        idx: int,
-        prepared: Any = None,
+        self, inputs: list[Field], adj_inputs: list[Field], block_variable: Any, idx: int, prepared: Any = None
     ) -> Field:
         return Field(reduce(np.add, [pullback(adj_inputs[0].array) for pullback in self.pullbacks]), inputs[0].ranks)
 

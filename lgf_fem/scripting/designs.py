@@ -15,7 +15,7 @@ from lgf_fem.optim.flow.auto import Auto
 from lgf_fem.optim.flow.policy import Flow
 from lgf_fem.optim.flow.scheduled import Scheduled
 from lgf_fem.optim.optimizers.base import Optimizer
-from lgf_fem.problems.user_model.settings import KIND, RISING, Functional
+from lgf_fem.problems.user_model.settings import KIND, PENALTY_RANGE, Functional
 from lgf_fem.scripting import guest
 from lgf_fem.scripting.marks import marked_cells, marks_cells
 from lgf_fem.scripting.tables import changes_of, destination_of, plain, require_alike
@@ -85,7 +85,7 @@ def design(
             garbage.collect_problems(ranks)
             destination = destination_of(output, resume, force)
             with within(SOURCE):
-                further, allowed = _constraints(constraints)
+                further, limits = _constraints(constraints)
                 constants, changes = _parameters(parameters)
                 if not isinstance(fields, Mapping | None):
                     raise InputError('fields must be a dict by name, such as {"displacement": u}.')
@@ -102,19 +102,21 @@ def design(
                     "filter_radius": filter_radius,
                     "filter": filter,
                     "projection": projection,
-                    "penalty": RISING if changes else None,
+                    "penalty": PENALTY_RANGE if changes else None,
                     "parameters": changes,
                     "continuation": continuation,
                     "symmetry": symmetry,
                     "manufacturing": manufacturing,
-                    "constraints": allowed,
+                    "constraints": limits,
                     "start": start,
                 }
                 budget = {"max_solves": max_solves, "tolerance": tolerance}
                 tables = {"problem": problem, "optimizer": _optimizer(optimizer) | budget, "flow": _flow(flow)}
                 study = checked(plain(tables), _own_changes(overrides), Path.cwd(), FunctionalStudy)
-                alike = study.problem.model_dump() | dict(study) | {"output": destination, "overrides": study.output}
-                require_alike(ranks, "All must give the same; is an allreduce missing?", **alike)
+                arguments = (
+                    study.problem.model_dump() | dict(study) | {"output": destination, "overrides": study.output}
+                )
+                require_alike(ranks, "All must give the same; is an allreduce missing?", **arguments)
 
             def build(study: Study, ranks: Ranks) -> UserModel:
                 assert isinstance(study.problem, Functional)
@@ -141,10 +143,10 @@ def _own_changes(overrides: Any) -> list[tuple[str, Any]]:
     return changes
 
 
-def _rows(given: Any, lengths: tuple[int, ...], complaint: str) -> list[Any]:
+def _rows(given: Any, lengths: tuple[int, ...], message: str) -> list[Any]:
     is_list = isinstance(given, list | tuple)
     if not is_list or not all(isinstance(row, list | tuple) and len(row) in lengths for row in given):
-        raise InputError(complaint)
+        raise InputError(message)
     return list(given)
 
 
@@ -155,11 +157,11 @@ def _number(value: Any) -> Any:
 
 def _constraints(given: Any) -> tuple[list[Any], list[dict[str, Any]]]:
     rows = _rows(given, (2, 3), "constraints must be a list of (functional, high) or (functional, low, high).")
-    allowed = []
+    limits = []
     for row in rows:
         low, high = map(_number, (None, *row[1:])[-2:])
-        allowed.append({"low": None if low == -np.inf else low, "high": None if high == np.inf else high})
-    return [row[0] for row in rows], allowed
+        limits.append({"low": None if low == -np.inf else low, "high": None if high == np.inf else high})
+    return [row[0] for row in rows], limits
 
 
 def _parameters(given: Any) -> tuple[list[Any], list[dict[str, Any]]]:

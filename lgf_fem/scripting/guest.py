@@ -1,4 +1,4 @@
-"""Working in someone else's process, which is left as it was found."""
+"""Runs a study inside a script's process, and leaves its signals, logging and threads as they were."""
 
 import logging
 import re
@@ -18,12 +18,7 @@ from lgf_fem.runtime import launchers, threads
 
 _FOREIGN = f"{launchers.FOREIGN} Use the mpirun of that MPI, which with the fenics extra is beside python."
 # What messages call the options of the command line, and what a script has in their place.
-_ARGUMENTS = {
-    "--resume": "resume=True",
-    "--force": "force=True",
-    "--verify": "verify=True",
-    "-o": "output=",
-}
+_ARGUMENTS = {"--resume": "resume=True", "--force": "force=True", "--verify": "verify=True", "-o": "output="}
 
 
 def world(comm: Any = None) -> Ranks:
@@ -45,7 +40,7 @@ def world(comm: Any = None) -> Ranks:
 
 @contextmanager
 def _signals_kept() -> Iterator[None]:
-    """When MPICH starts, it takes two signals, behind Python's back. Only the main thread can take them back."""
+    """When MPICH starts, it replaces two signal handlers, unknown to Python. Only the main thread can restore them."""
     is_ours = "mpi4py.MPI" not in sys.modules and threading.current_thread() is threading.main_thread()
     yield
     for number in (signal.SIGHUP, signal.SIGUSR1) if is_ours else ():

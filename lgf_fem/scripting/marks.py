@@ -19,22 +19,20 @@ def marks_cells(region: Any) -> bool:
 
 
 def marked_cells(region: Any, mesh_copy: "MeshCopy", key: str) -> Mask:
-    """By the cells' ids."""
-    count, marks = (
-        len(mesh_copy.cell_ids),
-        np.asarray(region(mesh_copy.points.mean(axis=1).T) if callable(region) else region),
-    )
-    is_numbers = marks.ndim == 1 and (marks.dtype.kind in "iu" or not marks.size)
-    if is_numbers and len(marks) == count > 2 and np.isin(marks, (0, 1)).all():
-        marks = marks > 0
-    elif is_numbers and not callable(region) and np.all((marks >= 0) & (marks < count)):
-        marks = np.isin(np.arange(count), marks)
-    if mesh_copy.ranks.any(marks.dtype != bool or marks.shape != (count,)):
+    """A mask of all cells by id, from indices, a mask of the rank's cells, or a function that gives one."""
+    count = len(mesh_copy.cell_ids)
+    given = np.asarray(region(mesh_copy.points.mean(axis=1).T) if callable(region) else region)
+    is_numbers = given.ndim == 1 and (given.dtype.kind in "iu" or not given.size)
+    if is_numbers and len(given) == count > 2 and np.isin(given, (0, 1)).all():
+        given = given > 0
+    elif is_numbers and not callable(region) and np.all((given >= 0) & (given < count)):
+        given = np.isin(np.arange(count), given)
+    if mesh_copy.ranks.any(given.dtype != bool or given.shape != (count,)):
         raise InputError(
             f"{key}: give the indices of local cells, such as cell_tags.find(1), each below the rank's number of "
             "cells; or a function that returns a bool for each point."
         )
-    whole = mesh_copy.whole(marks)
+    whole = mesh_copy.whole(given)
     if not whole.any():
         raise InputError(f"{key}: this marks no cell. A function is given the cells' centres.")
     return whole

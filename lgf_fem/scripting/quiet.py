@@ -1,4 +1,4 @@
-"""A run that prints nothing still says what should make its user doubt the result."""
+"""A run that prints nothing still gives the result's warnings, as those of Python."""
 
 import warnings
 from pathlib import Path
@@ -20,9 +20,9 @@ class Quiet(Callback):
     def verdict(self, verified: dict[str, Any], folder: Path) -> None:
         self._warn(verified["warnings"], folder)
 
-    def _warn(self, doubts: list[str], folder: Path) -> None:
-        for doubt in doubts if self.ranks.rank == 0 else ():
-            warnings.warn(f"{folder}: {doubt}", RuntimeWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+    def _warn(self, texts: list[str], folder: Path) -> None:
+        for text in texts if self.ranks.rank == 0 else ():
+            warnings.warn(f"{folder}: {text}", RuntimeWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
 
 
 def callback_for(ranks: Ranks, progress: bool) -> Callback:

@@ -35,8 +35,8 @@ def run(
         overrides: values by dotted keys, such as `{"problem.volume_fraction": 0.2}`. None takes a key out.
         resume: continue from the folder's checkpoint.
         force: replace earlier results in the folder.
-        verify: verify the part at the end, and go on while it misses a limit. By default, if the study has limits.
-        progress: print the solves and the summary. Without it, doubts about the result are Python warnings.
+        verify: verify the part at the end, and go on while it exceeds a limit. By default, if the study has limits.
+        progress: print the solves and the summary. Without it, the result's warnings are Python warnings.
         comm: the ranks to run on, as an mpi4py communicator; by default all.
     """
     with guest.logging_kept(), guest.working(ranks := guest.world(comm)):
@@ -45,7 +45,8 @@ def run(
 
         if not isinstance(study, str | PathLike | Mapping):
             raise InputError(f"study must be a file's name or a dict, not {type(study).__name__}.")
-        source, changes = NO_FILE if isinstance(study, Mapping) else Path(study).expanduser(), changes_of(overrides)
+        source = NO_FILE if isinstance(study, Mapping) else Path(study).expanduser()
+        changes = changes_of(overrides)
         usual = Path("results", "study" if source is NO_FILE else source.stem)
         destination = destination_of(usual if output is None else output, resume, force)
         settings = _of_dict(study, changes) if source is NO_FILE else ranks.on_root(lambda: read_study(source, changes))

@@ -44,9 +44,9 @@ def destination_of(output: Any, resume: bool, force: bool) -> Destination:
     return Destination(Path(output).expanduser(), bool(resume), bool(force))
 
 
-def require_alike(ranks: Ranks, mend: str, **arguments: Any) -> None:
+def require_alike(ranks: Ranks, advice: str, **arguments: Any) -> None:
     """The ranks run one study together, into one folder."""
     for name, value in arguments.items():
         first, *others = ranks.collect(value)
         if any(other != first for other in others):
-            raise InputError(f"{name} differs between the ranks. {mend}")
+            raise InputError(f"{name} differs between the ranks. {advice}")

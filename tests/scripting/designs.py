@@ -7,7 +7,7 @@ import pytest
 
 import lgf_fem as lgf
 from benchmarks.examples import run_example
-from lgf_fem.problems.user_model.settings import Change
+from lgf_fem.problems.user_model.settings import ParameterRange
 from tests.scripting import own_models as own
 from tests.scripting.own_models import da, fem, heat, mesh, pyadjoint, square, ufl
 from tests.support import ROOT, WORLD
@@ -276,8 +276,8 @@ def test_ranks_must_agree(folder):
 
 
 def test_a_parameter_that_spans_decades_moves_by_even_factors():
-    assert Change(first=1.0, last=3.0).at(0.5) == 2 and Change(first=0.0, last=100.0).at(0.5) == 50
-    assert [Change(first=100.0, last=1.0).at(share) for share in (0, 0.5, 1)] == pytest.approx([100, 10, 1])
+    assert ParameterRange(first=1.0, last=3.0).at(0.5) == 2 and ParameterRange(first=0.0, last=100.0).at(0.5) == 50
+    assert [ParameterRange(first=100.0, last=1.0).at(share) for share in (0, 0.5, 1)] == pytest.approx([100, 10, 1])
 
 
 def test_rough_solvers_are_found_out(folder):

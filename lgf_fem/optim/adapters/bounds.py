@@ -28,7 +28,7 @@ def bounded_domain(layout: VectorLayout, start: Array, bounds: Any) -> Domain:
     if bounds is None:
         return Domain(ranks)
     low, high = _sides(bounds, layout.parts)
-    lower = -np.inf if low is None else layout.bound(low, "The lower bound")
+    lower = -np.inf if low is None else layout.bound(low, "The lower bound", -np.inf)
     upper = np.inf if high is None else layout.bound(high, "The upper bound")
     if ranks.any(~np.less_equal(lower, upper) | np.isposinf(lower) | np.isneginf(upper)):
         raise InputError("bounds must be (low, high) with low <= high and no NaN.")
@@ -38,10 +38,8 @@ def bounded_domain(layout: VectorLayout, start: Array, bounds: Any) -> Domain:
 def _sides(bounds: Any, variables: int | None) -> tuple[Any, Any]:
     """The lower side and the upper one."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        low, high = (
-            side.item() if side.size == 1 else side.tolist() for side in map(np.asarray, (bounds.lb, bounds.ub))
-        )
-        return low, high
+        low, high = np.asarray(bounds.lb), np.asarray(bounds.ub)
+        return low.item() if low.size == 1 else low.tolist(), high.item() if high.size == 1 else high.tolist()
     if isinstance(bounds, zip):
         bounds = list(bounds)
     if not _is_sequence(bounds):

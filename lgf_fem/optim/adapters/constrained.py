@@ -23,8 +23,7 @@ class Constrained(Problem):
         self.domain, self.start = problem.domain, problem.start
         self.scales: list[float] | None = None
         if volume is not None:
-            self.domain = replace(self.domain, volume=self._volume(volume))
-            self.domain = _within_reach(self.domain)
+            self.domain = _with_volume(self.domain, self._volume(volume))
             self.start = self.domain.project(self.start)
 
     def _volume(self, volume: Any) -> VolumeConstraint:
@@ -57,8 +56,8 @@ class Constrained(Problem):
     def _scale(self, value: float, slope: Array) -> float:
         """A constraint in tiny units would always seem to be met. It is measured by its range over the bounds."""
         span = np.subtract(self.domain.upper, self.domain.lower)
-        reach = abs(value) + self.domain.ranks.sum(np.abs(slope) * np.where(np.isfinite(span), span, 1.0))
-        return reach if 0 < reach < 1 else 1.0
+        size = abs(value) + self.domain.ranks.sum(np.abs(slope) * np.where(np.isfinite(span), span, 1.0))
+        return size if 0 < size < 1 else 1.0
 
     def snapshot(self) -> Any:
         return self.problem.snapshot()
@@ -67,11 +66,10 @@ class Constrained(Problem):
         self.problem.restore(snapshot)
 
 
-def _within_reach(domain: Domain) -> Domain:
-    """Steps are shares of the range between the bounds, so a bound that the volume keeps far off is drawn in."""
-    assert domain.volume is not None
-    weights, total = domain.volume.weights, domain.volume.total
+def _with_volume(domain: Domain, volume: VolumeConstraint) -> Domain:
+    """Steps are shares of the range between the bounds, so a bound that the volume keeps out of reach is tightened."""
+    weights, total = volume.weights, volume.total
     spare = total - domain.ranks.sum(weights * domain.lower)
     upper = np.minimum(domain.upper, domain.lower + 2 * spare / weights)
     lacking = domain.ranks.sum(weights * upper) - total
-    return replace(domain, lower=np.maximum(domain.lower, upper - 2 * lacking / weights), upper=upper)
+    return replace(domain, lower=np.maximum(domain.lower, upper - 2 * lacking / weights), upper=upper, volume=volume)

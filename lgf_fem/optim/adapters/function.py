@@ -7,8 +7,8 @@ from typing import Any
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.adapters.bounds import bounded_domain
-from lgf_fem.optim.adapters.hessians import as_hessian
-from lgf_fem.optim.adapters.vectors import VectorLayout, real_numbers
+from lgf_fem.optim.adapters.hessians import MatrixHessian, PetscHessian
+from lgf_fem.optim.adapters.vectors import VectorLayout, is_petsc, real_numbers
 from lgf_fem.optim.context import Context
 from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Evaluation
@@ -31,5 +31,5 @@ class FunctionProblem(Problem):
         evaluation = Evaluation(value.item(), self.layout.read(answer[1], "The gradient"))
         if len(answer) == 2:
             return evaluation
-        hessian = as_hessian(answer[2], self.domain.ranks)
+        hessian = (PetscHessian if is_petsc(answer[2], "Mat") else MatrixHessian)(answer[2], self.domain.ranks)
         return replace(evaluation, solve_hessian=hessian.solve, hessian=hessian)

@@ -32,59 +32,58 @@ class ControlLayout(VectorLayout):
 
     def __init__(self, controls: Any) -> None:
         self.controls = controls
-        self.likes = [control.control for control in controls]
-        meshes = [like.function_space.mesh for like in self.likes if _is_function(like)]
+        self.templates = [control.control for control in controls]
+        meshes = [template.function_space.mesh for template in self.templates if _is_function(template)]
         self.ranks = Ranks(meshes[0].comm if meshes else None)
-        self.ends = np.cumsum([0, *(len(self._entries(like, like)) for like in self.likes)])
+        self.ends = np.cumsum([0, *(len(self._entries(template, template)) for template in self.templates)])
         self.owned = int(self.ends[-1])
-        self.parts = len(self.likes)
+        self.parts = len(self.templates)
 
-    def _entries(self, like: Any, value: Any) -> Array:
-        if _is_function(like):
-            space = like.function_space.dofmap
+    def _entries(self, template: Any, value: Any) -> Array:
+        if _is_function(template):
+            space = template.function_space.dofmap
             entries = value.x.array if _is_function(value) else value
             return np.array(entries[: space.index_map.size_local * space.index_map_bs], dtype=float)
-        if not isinstance(like, float | np.ndarray):
+        if not isinstance(template, float | np.ndarray):
             raise InputError(
-                f"A control of type {type(like).__name__} cannot be optimized. "
+                f"A control of type {type(template).__name__} cannot be optimized. "
                 "Use a dolfinx-adjoint Function or Constant, or a pyadjoint AdjFloat."
             )
         return real_numbers(value, "A control").ravel()[: None if self.ranks.rank == 0 else 0]
 
     def _each(self, values: Any, name: str) -> list[Any]:
         values = list(values) if isinstance(values, list | tuple) else [values]
-        if len(values) != len(self.likes):
-            raise InputError(f"{name} has {len(values)} parts for {len(self.likes)} controls.")
+        if len(values) != len(self.templates):
+            raise InputError(f"{name} has {len(values)} parts for {len(self.templates)} controls.")
         return values
 
     def read(self, vector: Any, name: str) -> Array:
-        parts = map(self._entries, self.likes, self._each(vector, name))
+        parts = map(self._entries, self.templates, self._each(vector, name))
         return self._flat(np.concatenate(list(parts)), name)
 
-    def bound(self, value: Any, name: str) -> Array | float:
+    def bound(self, value: Any, name: str, default: float = np.inf) -> Array | float:
         if isinstance(value, int | float | np.number):
             return float(value)
-        none = -np.inf if "lower" in name else np.inf
         parts = [
-            np.full(size, none if part is None else part)
+            np.full(size, default if part is None else part)
             if isinstance(part, int | float | np.number | None)
-            else self._entries(like, part)
-            for like, part, size in zip(self.likes, self._each(value, name), np.diff(self.ends), strict=True)
+            else self._entries(template, part)
+            for template, part, size in zip(self.templates, self._each(value, name), np.diff(self.ends), strict=True)
         ]
         return self._flat(np.concatenate(parts), name)
 
     def write(self, x: Array) -> Any:
         values = []
-        for like, part in zip(self.likes, np.split(x, self.ends[1:-1]), strict=True):
-            if _is_function(like):
-                value = like._ad_copy()
+        for template, part in zip(self.templates, np.split(x, self.ends[1:-1]), strict=True):
+            if _is_function(template):
+                value = template._ad_copy()
                 value.x.array[: len(part)] = part
                 value.x.scatter_forward()
-            elif isinstance(like, float):
+            elif isinstance(template, float):
                 value = AdjFloat(self.ranks.collect(part)[0][0])
             else:
-                value = like._ad_copy()
-                np.asarray(value)[...] = self.ranks.collect(part)[0].reshape(like.shape)
+                value = template._ad_copy()
+                np.asarray(value)[...] = self.ranks.collect(part)[0].reshape(template.shape)
             values.append(value)
         return self.controls.delist(values)
 
@@ -106,7 +105,7 @@ def require_plain_derivative(controls: Any) -> None:
             )
 
 
-class FunctionalProblem(Problem):
+class ReducedFunctionalProblem(Problem):
     def __init__(self, functional: Any, bounds: Any) -> None:
         require_plain_derivative(functional.controls)
         self.functional = functional

@@ -9,7 +9,7 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, Mask, Ranks
-from lgf_fem.optim.adapters.vectors import is_petsc, real_numbers
+from lgf_fem.optim.adapters.vectors import real_numbers
 
 SINGULAR = "the Hessian is singular or not finite."
 
@@ -42,7 +42,8 @@ class MatrixHessian:
 
         matrix, solution = self._matrix(len(load)), np.zeros(len(load))
         chosen = slice(None) if free is None else np.flatnonzero(free)
-        dense, matrix = isinstance(matrix, np.ndarray), matrix[chosen][:, chosen]
+        matrix = matrix[chosen][:, chosen]
+        dense = isinstance(matrix, np.ndarray)
         # An infinite curvature would give a step of 0, which looks like the end.
         if not np.isfinite(matrix if dense else matrix.data).all():
             raise SolveError(SINGULAR)
@@ -100,8 +101,8 @@ class PetscHessian:
 
         matrix = self.matrix.convert("aij", PETSc.Mat())
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        kept, ones = self._vectors(1.0 * ~held)
-        matrix.diagonalScale(kept, kept)
+        free, ones = self._vectors(1.0 * ~held)
+        matrix.diagonalScale(free, free)
         ones.array_w[:] = held
         matrix.setDiagonal(ones, addv=PETSc.InsertMode.ADD_VALUES)
         return matrix
@@ -111,19 +112,16 @@ class PetscHessian:
 class ProductHessian:
     """Known only by its products, as a tape gives them."""
 
-    product: Callable[[Array], Array]
+    times: Callable[[Array], Array]
     ranks: Ranks
-
-    def times(self, vector: Array) -> Array:
-        return self.product(vector)
 
     def solve(self, load: Array, free: Mask | None = None) -> Array:
         """Conjugate gradients, stopped where the curvature is not positive."""
-        ranks, kept = self.ranks, True if free is None else free
-        solution, residual, direction = np.zeros_like(load), load * kept, load * kept
+        ranks, mask = self.ranks, True if free is None else free
+        solution, residual, direction = np.zeros_like(load), load * mask, load * mask
         first = size = ranks.dot(residual, residual)
         for _ in range(min(200, 2 * int(ranks.sum(len(load))))):
-            image = self.product(direction) * kept
+            image = self.times(direction) * mask
             curvature = ranks.dot(direction, image)
             if not curvature > 0:
                 if not ranks.any(solution):
@@ -138,8 +136,4 @@ class ProductHessian:
 
 
 def solve_hessian(hessian: Any, load: Array, ranks: Ranks) -> Array:
-    return as_hessian(hessian, ranks).solve(load)
-
-
-def as_hessian(given: Any, ranks: Ranks) -> MatrixHessian | PetscHessian:
-    return PetscHessian(given, ranks) if is_petsc(given, "Mat") else MatrixHessian(given, ranks)
+    return MatrixHessian(hessian, ranks).solve(load)

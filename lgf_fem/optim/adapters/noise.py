@@ -17,14 +17,14 @@ class NoiseTest:
 
     def __init__(self, driver: Driver, problem: Problem, *, is_declared: bool, is_constrained: bool) -> None:
         self.driver, self.problem, self.is_constrained = driver, problem, is_constrained
-        self.is_open = not is_declared
+        self.is_undecided = not is_declared
         self.repeated: Sample | None = None
 
     @property
     def is_due(self) -> bool:
         """Only where the answer changes the result: at the end of a run, or once its path looks noisy."""
         driver, state = self.driver, self.driver.state
-        if not self.is_open or state.current is None or state.best is self.repeated:
+        if not self.is_undecided or state.current is None or state.best is self.repeated:
             return False
         if driver.result is state.current or not driver.feasible(state.current):
             return False
@@ -44,4 +44,4 @@ class NoiseTest:
         if np.isfinite(change):
             driver.noise = max(driver.noise, NOISE_MARGIN * change)
         # A function that gives the same number twice is not asked again.
-        self.is_open = driver.noise > 0
+        self.is_undecided = driver.noise > 0

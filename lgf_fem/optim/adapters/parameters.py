@@ -10,8 +10,7 @@ import torch
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.optimizers.adam import Adam
-from lgf_fem.optim.optimizers.adamw import AdamW
+from lgf_fem.optim.optimizers.adam import Adam, AdamW
 from lgf_fem.optim.optimizers.base import Optimizer
 from lgf_fem.optim.optimizers.descent import GradientDescent
 from lgf_fem.optim.optimizers.momentum import Momentum
@@ -21,17 +20,17 @@ _UNMODELLED = ("amsgrad", "differentiable", "capturable")
 
 
 @dataclass(frozen=True)
-class Marks:
+class GradientStamp:
     """What tells afterwards whether a closure has computed anything."""
 
     gradients: list[Any]
     # How often each has been written to, and all their values.
     versions: list[int | None]
     values: Array
-    birth: int
+    sequence_number: int
 
 
-def _birth(tensor: Any) -> int | None:
+def _sequence_number(tensor: Any) -> int | None:
     """Autograd numbers its operations as they happen. None for a value that it has not recorded."""
     number = getattr(getattr(tensor, "grad_fn", None), "_sequence_nr", None)
     return number and number()
@@ -42,13 +41,14 @@ def _entries(tensor: torch.Tensor) -> Array:
     return tensor.detach().cpu().double().numpy(force=True).ravel()
 
 
-class Parameters:
+class TorchParameters:
     """A view for one step. Frozen parameters are left out."""
 
     def __init__(self, optimizer: Any) -> None:
         if type(optimizer) not in (torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW):
             raise InputError(f"LGF models torch.optim.SGD, Adam and AdamW, not {type(optimizer).__name__}.")
-        self.state, self.adam = optimizer.state, type(optimizer) is not torch.optim.SGD
+        self.state = optimizer.state
+        self.adam = type(optimizer) is not torch.optim.SGD
         groups = optimizer.param_groups
         for group in groups:
             refused = [name for name in _UNMODELLED if group.get(name)]
@@ -73,7 +73,7 @@ class Parameters:
         # Weight decay is a term of the objective, or else it is decoupled and belongs to the rule.
         decays, is_adamw = self._each(lambda group: group["weight_decay"]), type(optimizer) is torch.optim.AdamW
         decoupled = self._each(lambda group: is_adamw or group.get("decoupled_weight_decay", False))
-        self.decay, self.shrinking = decays * (1 - decoupled), decays * decoupled
+        self.decay, self.decoupled_decay = decays * (1 - decoupled), decays * decoupled
         self.has_momentum = not self.adam and any(group["momentum"] for group in self.groups)
 
     def _each(self, setting: Callable[[dict[str, Any]], Any]) -> Array:
@@ -97,7 +97,7 @@ class Parameters:
             return GradientDescent(lr)
         betas = self._each(lambda group: group["betas"][0]), self._each(lambda group: group["betas"][1])
         eps = self._each(lambda group: group["eps"])
-        return AdamW(lr, betas, eps, self.shrinking) if self.shrinking.any() else Adam(lr, betas, eps)
+        return AdamW(lr, betas, eps, self.decoupled_decay) if self.decoupled_decay.any() else Adam(lr, betas, eps)
 
     def iterate(self, epoch: int) -> Iterate:
         x, states = self._flat(self.tensors), [self.state.get(tensor, {}) for tensor in self.tensors]
@@ -119,19 +119,21 @@ class Parameters:
         for tensor, part in zip(self.tensors, self._split(x), strict=True):
             tensor.copy_(part)
 
-    def marks(self) -> "Marks":
+    def stamp(self) -> GradientStamp:
         gradients = [tensor.grad for tensor in self.tensors]
         versions = [None if gradient is None else gradient._version for gradient in gradients]
         values = self._flat(None if one is None or one.is_sparse else one for one in gradients)
         with torch.enable_grad():
-            return Marks(gradients, versions, values, _birth(torch.ones((), requires_grad=True) * 2) or 0)
+            return GradientStamp(
+                gradients, versions, values, _sequence_number(torch.ones((), requires_grad=True) * 2) or 0
+            )
 
-    def require_new_gradients(self, before: "Marks", loss: Any) -> None:
-        now, born = self.marks(), _birth(loss)
+    def require_new_gradients(self, before: GradientStamp, loss: Any) -> None:
+        now, of_loss = self.stamp(), _sequence_number(loss)
         same_tensors = all(one is other for one, other in zip(now.gradients, before.gradients, strict=True))
         # Writing through `.data` is not counted, so the values are compared too.
         untouched = now.versions == before.versions and np.array_equal(now.values, before.values, equal_nan=True)
-        if (same_tensors and untouched) or (born is not None and born < before.birth):
+        if (same_tensors and untouched) or (of_loss is not None and of_loss < before.sequence_number):
             raise InputError(
                 "The closure computed no new gradients, or returned an old loss. LGF moves the parameters before it "
                 "calls the closure, so the closure must itself clear the gradients, compute the loss and call "
@@ -155,7 +157,7 @@ class Parameters:
     def loss_of(self, sample: Sample) -> float:
         return float(self.sign * (sample.objective - self.decay @ sample.x**2 / 2))
 
-    def settled(self, before: Iterate, after: Iterate) -> Iterate:
+    def as_in_torch(self, before: Iterate, after: Iterate) -> Iterate:
         """In the parameters' own precision. As in torch, a parameter without a gradient stays as it was."""
         moments: dict[str, Array | float] = {
             name: np.where(self.unused, before.moments[name], value) for name, value in after.moments.items()
@@ -166,8 +168,8 @@ class Parameters:
         """Write the parameters, and the moments where the wrapped optimizer keeps them."""
         self.write(at.x)
         if self.has_momentum:
-            buffers, marks = (self._split(np.asarray(at.moments[name])) for name in ("buffer", "begun"))
-            for tensor, buffer, begun in zip(self.tensors, buffers, marks, strict=True):
+            buffers, flags = (self._split(np.asarray(at.moments[name])) for name in ("buffer", "begun"))
+            for tensor, buffer, begun in zip(self.tensors, buffers, flags, strict=True):
                 if begun.any():
                     self.state[tensor]["momentum_buffer"] = buffer
         if self.adam:

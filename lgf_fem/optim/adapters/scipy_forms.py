@@ -16,10 +16,11 @@ from lgf_fem.optim.adapters.vectors import real_numbers
 class Differentiable:
     """A function with its derivative, which is by finite differences if none is given."""
 
-    def __init__(self, function: Callable[..., Any], derivative: Any, args: tuple[Any, ...], limits: Array) -> None:
-        """`limits` has the rows lower and upper. Differences stay between them."""
+    def __init__(self, function: Callable[..., Any], derivative: Any, args: tuple[Any, ...], bounds: Array) -> None:
+        """`bounds` has the rows lower and upper. Differences stay between them."""
         self.function, self.derivative, self.args = function, derivative, args
-        self.differences, self.calls = Differences(self._values, limits), 0
+        self.differences = Differences(self._values, bounds)
+        self.calls = 0
 
     def _values(self, x: Array) -> Array:
         self.calls += 1
@@ -37,35 +38,34 @@ class Differentiable:
         return values, slopes.reshape(len(values), len(x))
 
 
-def inequalities(constraints: Any, limits: Array) -> Callable[[Array], list[tuple[float, Array]]] | None:
+def inequalities(constraints: Any, bounds: Array) -> Callable[[Array], list[tuple[float, Array]]] | None:
     """The `constraints` of our `minimize`."""
     given = constraints if isinstance(constraints, list | tuple) else [constraints] * (constraints is not None)
-    ranges = [_as_range(one, limits) for one in given]
+    ranges = [_as_range(one, bounds) for one in given]
 
-    def excesses(x: Array) -> list[tuple[float, Array]]:
+    def evaluate(x: Array) -> list[tuple[float, Array]]:
         found = []
         for function, lows, highs in ranges:
             values, rows = function(x)
-            for value, slopes, low, high in zip(
-                values, rows, *np.broadcast_arrays(lows, highs, values)[:2], strict=True
-            ):
+            sides = np.broadcast_arrays(lows, highs, values)[:2]
+            for value, slopes, low, high in zip(values, rows, *sides, strict=True):
                 found += [(value - high, slopes)] * bool(high < np.inf) + [(low - value, -slopes)] * bool(low > -np.inf)
         return found
 
-    return excesses if ranges else None
+    return evaluate if ranges else None
 
 
-def _as_range(constraint: Any, limits: Array) -> tuple[Differentiable, Any, Any]:
+def _as_range(constraint: Any, bounds: Array) -> tuple[Differentiable, Any, Any]:
     """A function, and the least and the greatest of its values."""
     low: Any
     high: Any
     if isinstance(constraint, LinearConstraint):
-        function = Differentiable(lambda x: constraint.A @ x, lambda x: constraint.A, (), limits)
+        function = Differentiable(lambda x: constraint.A @ x, lambda x: constraint.A, (), bounds)
         low, high = constraint.lb, constraint.ub
     elif isinstance(constraint, NonlinearConstraint):
-        function, low, high = Differentiable(constraint.fun, constraint.jac, (), limits), constraint.lb, constraint.ub
+        function, low, high = Differentiable(constraint.fun, constraint.jac, (), bounds), constraint.lb, constraint.ub
     elif isinstance(constraint, dict) and str(constraint.get("type")).lower() in ("eq", "ineq") and "fun" in constraint:
-        function = Differentiable(constraint["fun"], constraint.get("jac"), tuple(constraint.get("args", ())), limits)
+        function = Differentiable(constraint["fun"], constraint.get("jac"), tuple(constraint.get("args", ())), bounds)
         low, high = 0.0, 0.0 if constraint["type"].lower() == "eq" else np.inf
     else:
         raise InputError("A constraint must be a LinearConstraint, a NonlinearConstraint, or a dict with type and fun.")

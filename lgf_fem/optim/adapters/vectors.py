@@ -42,9 +42,10 @@ class VectorLayout(ABC):
     def tidy(self) -> None:  # noqa: B027
         """Free the vectors that nobody holds any more. Collective."""
 
-    def bound(self, value: Any, name: str) -> Array | float:
+    def bound(self, value: Any, name: str, default: float = np.inf) -> Array | float:
+        """A number, or one for each variable, where `default` takes the place of None."""
         if isinstance(value, list | tuple) and any(entry is None for entry in value):
-            value = [(-np.inf if "lower" in name else np.inf) if entry is None else entry for entry in value]
+            value = [default if entry is None else entry for entry in value]
         return float(value) if isinstance(value, int | float | np.number) else self.read(value, name)
 
     def _flat(self, entries: Any, name: str) -> Array:

@@ -51,7 +51,7 @@ class Continuation(ABC):
 
 
 def hurried(state: State, criteria: StoppingCriteria) -> ContinuationState:
-    """With the budget on record that has first cut the continuation short."""
+    """Records the first budget that was too short for the continuation, so that a resumed run can start it again."""
     now = state.continuation
     return replace(now, hurried_by=now.hurried_by or int(min(criteria.budget(state))))
 

@@ -1,6 +1,7 @@
 """Accelerated continuation: `Auto` goes straight to the last stage, by a small change at each solve.
 
-The way is a list of segments, of which the first may lie on coarser grids. A run that does not take it has stages.
+Its route is a list of segments, of which the first may lie on coarser grids. A run takes it by a restart at
+`start_of_route`, and otherwise goes through the stages.
 """
 
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from lgf_fem.optim.flow.policy import gain_by_slopes
 from lgf_fem.optim.state import ContinuationState, State, StoppingCriteria
 
 # A short budget lengthens a step by at most this factor. Any faster would wreck the design.
-MAX_HURRY = 2.0
+MAX_STEP_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Route(Protocol):
 
 @dataclass(frozen=True)
 class AdaptiveStep:
-    """Waits at the start until the layout has formed. Then the step is the shorter, the more the last has changed."""
+    """Waits at the start until the layout has formed. Then a large change of the objective shortens the step."""
 
     # The layout has formed when the last `window` solves have gained under this share, both of the objective's size and
     # of all gains so far; or else after `max_wait`, a share of the budget.
@@ -68,9 +69,8 @@ class AdaptiveStep:
         return float(np.clip(wanted, self.min_factor, self.max_factor))
 
     def _has_formed(self, state: State, criteria: StoppingCriteria, size: float) -> bool:
-        if any(
-            spent >= self.max_wait * limit for spent, limit in zip(state.spent, criteria.budget(state), strict=True)
-        ):
+        budgets = zip(state.spent, criteria.budget(state), strict=True)
+        if any(spent >= self.max_wait * limit for spent, limit in budgets):
             return True
         objectives = [row.objective for row in state.history[state.continuation.began[0] :] if row.kind != "rejected"]
         if len(objectives) <= self.window:
@@ -95,7 +95,7 @@ class Accelerated(Staged):
     def advance(self, state: State, criteria: StoppingCriteria, domain: Domain, step: float) -> ContinuationState:
         if state.continuation.progress == 1:
             return super().advance(state, criteria, domain, step)
-        return progressed(state, criteria, step, MAX_HURRY * step, self.stages)
+        return progressed(state, criteria, step, MAX_STEP_FACTOR * step, self.stages)
 
     def needs_finer_grid(self, state: State) -> bool:
         return state.continuation.level > 0 and self._segment(state) is None

@@ -8,10 +8,12 @@ from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.serialization import storable
 
-# The modes that are kept, in single precision; and the designs that wait to be merged into them.
-MODES, WAITING = 8, 5
-# Modes below this share of the first are left out: they are rounding.
-FAINTEST = 1e-7
+# The modes are kept in single precision.
+MAX_MODES = 8
+# So many designs are merged into them at once.
+MAX_WAITING = 5
+# Modes below this share of the first are rounding.
+MIN_SINGULAR_VALUE = 1e-7
 
 
 @storable
@@ -32,7 +34,7 @@ class ReducedPath:
     def add(self, solve: int, x: Array, ranks: Ranks) -> None:
         self.solves.append(solve)
         self.waiting.append(x)
-        if len(self.waiting) >= WAITING:
+        if len(self.waiting) >= MAX_WAITING:
             self.merge(ranks)
 
     def merge(self, ranks: Ranks) -> None:
@@ -50,7 +52,7 @@ class ReducedPath:
         pieces = batches(max(len(self.origin), 1))
         mine = np.linalg.qr(np.vstack([np.linalg.qr(rows(batch).T, mode="r") for batch in pieces]), mode="r")
         _, sizes, mixes = np.linalg.svd(np.vstack(ranks.collect(mine)), full_matrices=False)
-        count = int(np.sum(sizes[:MODES] > FAINTEST * sizes[0]))
+        count = int(np.sum(sizes[:MAX_MODES] > MIN_SINGULAR_VALUE * sizes[0]))
         # Signs that depend on the path alone make the modes the same on any number of ranks.
         sizes, mixes = sizes[:count], mixes[:count]
         mixes = mixes * np.sign(mixes[np.arange(count), np.abs(mixes).argmax(axis=1)])[:, None]

@@ -2,31 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
 
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.domain import Domain
-from lgf_fem.optim.records import Family, Forecast, Iterate, Kind, Sample, rounding
-
-
-class UpdateRule(Protocol):
-    """The optimizer, as the flow sees it."""
-
-    family: ClassVar[Family]
-
-    @property
-    def time_step(self) -> float: ...
-
-    def metric(self, at: Iterate, domain: Domain) -> Array | float: ...
-
-    def pull(self, at: Iterate) -> Array | None: ...
+from lgf_fem.optim.optimizers.base import Optimizer
+from lgf_fem.optim.records import Forecast, Iterate, Kind, Sample, rounding
 
 
 @dataclass(frozen=True)
 class Situation:
     """Where the optimizer stands when a forecast is asked for."""
 
-    rule: UpdateRule
+    optimizer: Optimizer
     domain: Domain
     # The newest true sample, the one before it, and the plain step: the point that a forecast would replace.
     current: Sample
@@ -36,22 +23,23 @@ class Situation:
     # What the last solve was.
     last: Kind
 
-    def as_descended(self, check: Sample | None = None) -> tuple["Situation", Sample | None]:
-        """With the rule's pull in the objectives and gradients, so that they are of what it truly minimizes."""
-        if (pull := self.rule.pull(self.next_iterate)) is None:
+    def with_decay(self, check: Sample | None = None) -> tuple["Situation", Sample | None]:
+        """With the optimizer's weight decay in the objectives and gradients, so that they are of what it minimizes."""
+        if (stiffness := self.optimizer.decay_stiffness(self.next_iterate)) is None:
             return self, check
 
-        def pulled(sample: Sample) -> Sample:
-            force = pull * sample.x
+        def penalized(sample: Sample) -> Sample:
+            force = stiffness * sample.x
             objective = sample.objective + self.domain.ranks.dot(force, sample.x) / 2
             return replace(sample, objective=objective, gradient=sample.gradient + force)
 
-        previous = self.previous and pulled(self.previous)
-        return replace(self, current=pulled(self.current), previous=previous), check and pulled(check)
+        previous = self.previous and penalized(self.previous)
+        return replace(self, current=penalized(self.current), previous=previous), check and penalized(check)
 
-    def leap(self, x: Array, epochs: float, rank: int, expected: float | None = None) -> Forecast:
-        """A forecast that stands for some epochs from the kept point."""
-        start, horizon = self.next_iterate, int(min(max(epochs - 0.5, 0), self.epochs_left, 1e9))
+    def forecast(self, x: Array, epochs: float, rank: int, expected: float | None = None) -> Forecast:
+        """One that stands for so many epochs from the current point. The plain step is the first of them."""
+        start = self.next_iterate
+        horizon = int(min(max(epochs - 0.5, 0), self.epochs_left, 1e9))
         return Forecast(Iterate(x, start.epoch + horizon, start.moments), horizon, rank, expected)
 
 
@@ -64,19 +52,8 @@ def gain(current: Sample, check: Sample, ranks: Ranks) -> float:
 
 
 def gain_by_slopes(current: Sample, check: Sample, ranks: Ranks) -> float:
-    """The fall that the mean of the two gradients gives along the move."""
+    """The fall of the objective by the trapezoidal rule."""
     return ranks.dot(current.gradient + check.gradient, current.x - check.x) / 2
-
-
-class Forecaster(Protocol):
-    """One of the models of the automatic flow."""
-
-    def observe(self, situation: Situation) -> None: ...
-
-    def propose(self, situation: Situation) -> Forecast | None: ...
-
-    def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
-        """Whether to keep the forecast, and the solves that it saved."""
 
 
 class Flow[Memory](ABC):

@@ -1,1 +1,1 @@
-"""The base optimizers, one update rule a file."""
+"""The base optimizers, one method a file."""

@@ -1,6 +1,12 @@
-"""Adam (Kingma and Ba, 2015), and the differential equation whose discretisation it is."""
+"""Adam (Kingma and Ba, 2015), written as an Euler step of its differential equation:
 
-from dataclasses import dataclass
+    d mean / dt = (1 - beta1) (g - mean),   d square / dt = (1 - beta2) (g^2 - square),
+    dx / dt = -lr mean / (sqrt(square) + eps).
+
+Both moments are corrected for their bias. `Scheduled` integrates the same equation with a learned g.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,11 +19,7 @@ from lgf_fem.optim.records import Evaluation, Iterate
 
 @dataclass(frozen=True)
 class Adam(Optimizer):
-    """Adam with the settings and defaults of `torch.optim.Adam`.
-
-    Its moments are `mean` and `square`, the running averages of the gradient and of its square, and
-    `count`, the number of gradients in them.
-    """
+    """With the defaults of `torch.optim.Adam`. Its moments are `mean`, `square`, and the `count` of gradients."""
 
     lr: float | Array = 1e-3
     betas: tuple[float | Array, float | Array] = (0.9, 0.999)
@@ -34,7 +36,7 @@ class Adam(Optimizer):
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
         mean, square = at.moments.get("mean", 0.0), at.moments.get("square", 0.0)
         count = at.moments.get("count", 0.0) + 1
-        # Adam's steps are all of one size. With the price of material in them, they would all cancel.
+        # Adam's steps are all of one size. With the volume's multiplier in the gradient, projection would cancel them.
         gradient = domain.along_volume(at.x, evaluation.gradient)
         mean_rate, square_rate = self.moment_rates(gradient / domain.mass, mean, square)
         mean, square = mean + mean_rate, square + square_rate
@@ -55,14 +57,32 @@ class Adam(Optimizer):
         """How the variables change in one epoch."""
         return -self.rates(square, count) * mean / _bias(self.betas[0], count)
 
-    def drift(self, x: Array) -> Array | float:
-        """How they change beside that."""
+    def decay(self, x: Array) -> Array | float:
+        """How weight decay changes them in one epoch."""
         return 0.0
 
     def rates(self, square: Array | float, count: Array | float) -> Array:
         """The learning rate of each variable: 0 for one that has never had a gradient, if eps is 0."""
         size = np.sqrt(np.maximum(square, 0.0) / _bias(self.betas[1], count)) + self.eps
         return self.lr / np.where(size > 0, size, np.inf)
+
+
+@dataclass(frozen=True)
+class AdamW(Adam):
+    """With decoupled weight decay (Loshchilov and Hutter, 2019), as in `torch.optim.AdamW`."""
+
+    weight_decay: float | Array = 0.0
+
+    def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
+        return super().step(replace(at, x=at.x + self.decay(at.x)), evaluation, domain)
+
+    def decay(self, x: Array) -> Array:
+        return -self.lr * self.weight_decay * x
+
+    def decay_stiffness(self, at: Iterate) -> Array:
+        """The decay is Adam's step on a penalty that is as stiff as the decay over Adam's rates."""
+        rates = self.rates(at.moments["square"], at.moments["count"])
+        return np.divide(self.lr * self.weight_decay, rates, out=np.zeros_like(rates), where=rates > 0)
 
 
 def _bias(beta: float | Array, count: Array | float) -> Array | float:

@@ -28,8 +28,8 @@ class Optimizer(ABC):
         """In the gradient family: how far each variable moves in an epoch, for a steady gradient of 1."""
         return at.moments.get("lr", getattr(self, "lr", 0.0)) / domain.mass
 
-    def pull(self, at: Iterate) -> Array | None:
-        """For a rule that also draws the variables to 0: the k by which it descends on  objective + k x^2 / 2  here."""
+    def decay_stiffness(self, at: Iterate) -> Array | None:
+        """With decoupled weight decay: the k for which this step is one on  objective + k x^2 / 2."""
         return None
 
     @property

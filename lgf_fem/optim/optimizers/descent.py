@@ -37,8 +37,8 @@ class ScaledDescent(Optimizer):
         ranks, direction, objective = domain.ranks, evaluation.gradient / domain.mass, evaluation.objective
         if not ranks.any(direction):
             return Iterate(at.x, at.epoch + 1, at.moments)
-        if (budget := domain.volume) is not None:
-            lr = self.step_size * budget.total / ranks.dot(np.abs(direction), budget.weights * at.x)
+        if (volume := domain.volume) is not None:
+            lr = self.step_size * volume.total / ranks.dot(np.abs(direction), volume.weights * at.x)
         elif "lr" in at.moments:
             rose = objective > at.moments["objective"] + 1e-9 * abs(objective)
             lr = float(at.moments["lr"]) / (2 if rose else 1)

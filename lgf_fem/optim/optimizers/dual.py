@@ -15,7 +15,10 @@ from lgf_fem.core.roots import root
 # From the multipliers, the gradient and minus the Hessian.
 type Derivatives = Callable[[Array], tuple[Array, Array]]
 
-ROUNDS = 100
+MAX_ITERATIONS = 100
+# The line search ends once the slope has fallen to between these shares of its first value.
+MIN_SLOPE_LEFT = -0.01
+MAX_SLOPE_LEFT = 0.3
 
 
 def maximize(
@@ -24,17 +27,18 @@ def maximize(
     """Ends when no free multiplier has a slope above `tolerance`, or no step changes them."""
     point = np.clip(start, lower, upper)
     slopes, curvature = derivatives(point)
-    for _ in range(ROUNDS):
-        direction = _direction(slopes, curvature, point, lower, upper, tolerance)
+    for _ in range(MAX_ITERATIONS):
+        direction = _newton_direction(slopes, curvature, point, lower, upper, tolerance)
         if not slopes @ direction > 0:
             break
-        before, (point, slopes, curvature) = point, _search(derivatives, point, slopes, direction, lower, upper)
-        if np.all(np.abs(point - before) <= 1e-14 * np.abs(before)):
+        previous = point
+        point, slopes, curvature = _line_search(derivatives, point, slopes, direction, lower, upper)
+        if np.all(np.abs(point - previous) <= 1e-14 * np.abs(previous)):
             break
     return point
 
 
-def _direction(
+def _newton_direction(
     slopes: Array, curvature: Array, point: Array, lower: Array | float, upper: Array | float, tolerance: float
 ) -> Array:
     def blocked(move: Array) -> Mask:
@@ -53,7 +57,7 @@ def _direction(
     return 0 * direction
 
 
-def _search(
+def _line_search(
     derivatives: Derivatives, point: Array, slopes: Array, direction: Array, lower: Array | float, upper: Array | float
 ) -> tuple[Array, Array, Array]:
     """The point along the direction at which most of the slope is gone, and the derivatives there."""
@@ -67,7 +71,7 @@ def _search(
 
     def slope_left(share: float) -> float:
         left = float(at(share)[1] @ direction / (slopes @ direction)) if share else 1.0
-        return 0.0 if -0.01 < left < 0.3 else left
+        return 0.0 if MIN_SLOPE_LEFT < left < MAX_SLOPE_LEFT else left
 
     longest = min(1.0, float(to_bound.min()))
     return at(longest if slope_left(longest) >= 0 else root(slope_left, 0.0, longest, 1e-15 * longest))

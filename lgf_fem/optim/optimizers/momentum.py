@@ -1,4 +1,4 @@
-"""Descent with momentum, as in `torch.optim.SGD`."""
+"""Descent with momentum m, as in `torch.optim.SGD`:  buffer <- m buffer + (1 - dampening) g;  x <- x - lr buffer."""
 
 from dataclasses import dataclass
 

@@ -5,7 +5,6 @@ free step would not do: the other variables have to move otherwise once one of t
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -13,10 +12,10 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.optimizers.base import Optimizer, require_range
-from lgf_fem.optim.records import Evaluation, Family, Hessian, Iterate
+from lgf_fem.optim.records import Evaluation, Hessian, Iterate
 
-# The most solves with the Hessian in one step. What is then left to gain waits for the next.
-ROUNDS = 50
+# In one step. What is then left to gain waits for the next.
+MAX_HESSIAN_SOLVES = 50
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Newton(Optimizer):
     """Newton's method with the damping `lr`; 1 is the full step."""
 
     lr: float = 1.0
-    family: ClassVar[Family] = "newton"
+    family = "newton"
 
     def __post_init__(self) -> None:
         require_range("lr", self.lr, 0)
@@ -53,7 +52,7 @@ class Newton(Optimizer):
         ranks = domain.ranks
         x, slope = start, gradient
         free = domain.free_gradient(x, slope) == slope
-        for _ in range(ROUNDS):
+        for _ in range(MAX_HESSIAN_SOLVES):
             move = np.zeros_like(x)
             if ranks.any(slope * free):
                 move = self._downhill(hessian.solve(slope, free if ranks.any(~free) else None), slope, domain)
@@ -62,7 +61,7 @@ class Newton(Optimizer):
             unhindered = ranks.min(to_bound) >= 1
             if unhindered and not ranks.any(~free):
                 return domain.clip(x + move)
-            x, slope, share = self._advance(x, slope, move, to_bound, hessian, domain)
+            x, slope, share = self._projected_search(x, slope, move, to_bound, hessian, domain)
             if not unhindered:
                 free = free & (to_bound > share)
                 continue
@@ -72,7 +71,7 @@ class Newton(Optimizer):
             free = free | pulling
         return x
 
-    def _advance(
+    def _projected_search(
         self, x: Array, slope: Array, move: Array, to_bound: Array, hessian: Hessian, domain: Domain
     ) -> tuple[Array, Array, float]:
         """The point reached, the model's slope there, and the share of the move that was taken.

@@ -1,12 +1,11 @@
 """Optimality criteria (Bendsoe and Sigmund):  x <- x (-g / (multiplier w))^damping, within a move limit.
 
-The multiplier is whatever spends the budget  w . x = total.  Two safeguards leave that rule alone on
-a compliance, and make it hold for other objectives: a step is shortened after the objective has risen, and
-where material does harm, the same price is added to every variable's benefit, which the budget cancels.
+The multiplier is the one that meets the volume constraint  w . x = total.  Two safeguards leave that rule alone on a
+compliance, and make it hold for other objectives. A step is shortened after the objective has risen. And where material
+does harm, a constant is added to every variable's benefit  -g / w,  which only shifts the multiplier.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -14,12 +13,19 @@ from lgf_fem.core.batches import between
 from lgf_fem.core.errors import InputError
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.optimizers.base import Optimizer, require_range
-from lgf_fem.optim.records import Evaluation, Family, Iterate, rounding
+from lgf_fem.optim.records import Evaluation, Iterate, rounding
 
-# The update is a product, so a variable at exactly 0 could never return.
-SEED = 1e-9
-# What becomes of the share of the step that is taken, after the objective has risen and after it has fallen.
-SHRINK, GROW = 0.5, 1.2
+
+@dataclass(frozen=True)
+class OCTuning:
+    # The update is a product, so a variable at exactly 0 could never return.
+    min_density: float = 1e-9
+    # Factors on the share of the step that is taken, after the objective has risen and after it has fallen.
+    shrink: float = 0.5
+    grow: float = 1.2
+
+
+TUNING = OCTuning()
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class OC(Optimizer):
 
     move: float = 0.2
     damping: float = 0.5
-    family: ClassVar[Family] = "design"
+    family = "design"
 
     def __post_init__(self) -> None:
         require_range("move", self.move, 0)
@@ -44,15 +50,16 @@ class OC(Optimizer):
         assert domain.volume is not None
         ranks, weights = domain.ranks, domain.volume.weights
         benefit = -evaluation.gradient / weights
-        voters = domain.distance_to_bounds(at.x) * weights
-        harm = ranks.dot(voters, np.maximum(-benefit, 0.0)) / ranks.sum(voters)
+        free_weights = domain.distance_to_bounds(at.x) * weights
+        harm = ranks.dot(free_weights, np.maximum(-benefit, 0.0)) / ranks.sum(free_weights)
         benefit = np.maximum(benefit + 2 * harm, 0.0)
-        typical = ranks.dot(benefit, weights * np.maximum(at.x, SEED)) / domain.volume.total
-        if typical <= 0:
+        density = np.maximum(at.x, TUNING.min_density)
+        mean_benefit = ranks.dot(benefit, weights * density) / domain.volume.total
+        if mean_benefit <= 0:
             return Iterate(at.x, at.epoch + 1)
         rose = evaluation.objective > at.moments.get("objective", np.inf) + 4 * rounding(evaluation.objective)
-        share = min(float(at.moments.get("share", 1.0)) * (SHRINK if rose else GROW), 1.0)
-        wanted = np.maximum(at.x, SEED) * np.maximum(benefit / typical, 1e-30) ** (share * self.damping)
+        share = min(float(at.moments.get("share", 1.0)) * (TUNING.shrink if rose else TUNING.grow), 1.0)
+        unscaled = density * np.maximum(benefit / mean_benefit, 1e-30) ** (share * self.damping)
         low, high = domain.clip(at.x - share * self.move), domain.clip(at.x + share * self.move)
-        x, _ = domain.meet_volume(lambda t, batch: between(np.exp(t) * wanted[batch], low[batch], high[batch]))
+        x, _ = domain.meet_volume(lambda t, batch: between(np.exp(t) * unscaled[batch], low[batch], high[batch]))
         return Iterate(x, at.epoch + 1, {"objective": evaluation.objective, "share": share})

@@ -15,9 +15,9 @@ from lgf_fem.problems.density.schedule import DensityRoute, Parameters
 @dataclass(frozen=True)
 class UserKnots:
     # The progress at which beta begins to rise, and the usual solves before and after that.
-    sharpens_from: float = 0.7
+    projection_from: float = 0.7
     rising_solves: int = 14
-    sharpening_solves: int = 28
+    projection_solves: int = 28
     # At these values of the progress, the parameters have made these shares of their way.
     rise_at: tuple[float, ...] = (0.0, 0.63, 0.7, 0.9)
     rises: tuple[float, ...] = (0.0, 0.5, 0.5, 1.0)
@@ -37,12 +37,12 @@ class UserRoute(DensityRoute):
         if not last_beta:
             return Parameters(first + progress * (last - first), 0.0)
         penalty = first + float(np.interp(progress, KNOTS.rise_at, KNOTS.rises)) * (last - first)
-        if progress < KNOTS.sharpens_from - 1e-6:
+        if progress < KNOTS.projection_from - 1e-6:
             return Parameters(penalty, 0.0)
         logs = np.log(np.minimum(KNOTS.betas, last_beta))
         return Parameters(penalty, float(np.exp(np.interp(progress, KNOTS.beta_at, logs))))
 
     def segments(self, coarse_grids: int) -> list[Segment]:
-        middle = KNOTS.sharpens_from if self.settings.projection else 1.0
+        middle = KNOTS.projection_from if self.settings.projection else 1.0
         rising = Segment(0, middle, middle / KNOTS.rising_solves, is_adaptive=True)
-        return [rising, Segment(0, 1.0, (1 - middle) / KNOTS.sharpening_solves, is_adaptive=True)]
+        return [rising, Segment(0, 1.0, (1 - middle) / KNOTS.projection_solves, is_adaptive=True)]

@@ -16,9 +16,9 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.problems.base import Fields
-from lgf_fem.problems.user_model.mesh_copy import Fetch, MeshCopy
+from lgf_fem.problems.user_model.mesh_copy import MeshCopy, Redistribution
 
-OURS = ("density", "design")
+RESERVED_NAMES = ("density", "design")
 # What DOLFINx calls a function without a name.
 UNNAMED = "f"
 
@@ -28,12 +28,12 @@ class UserFields:
         """Compiles all that is `asked` for, and the `states` beside it."""
         self.mesh_copy, self.mesh = mesh_copy, mesh
         for name in asked:
-            if not isinstance(name, str) or not name.strip() or not name.isprintable() or name in OURS:
+            if not isinstance(name, str) or not name.strip() or not name.isprintable() or name in RESERVED_NAMES:
                 raise InputError(f"fields: a field cannot be named {name!r}. Choose other text.")
         named = dict(asked)
         for state in states:
             if state.function_space.mesh is mesh_copy.mesh and not any(state is one for one in asked.values()):
-                named[_unused("state" if state.name == UNNAMED else state.name, [*OURS, *named])] = state
+                named[_unused("state" if state.name == UNNAMED else state.name, [*RESERVED_NAMES, *named])] = state
         self.functions: list[Any] = []
         self.expressions: dict[str, tuple[Any, bool]] = {}
         for name, given in named.items():
@@ -55,12 +55,12 @@ class UserFields:
         except Exception as error:
             raise InputError(f"fields: {name!r} cannot be evaluated in the cells ({error}).") from None
 
-    def now(self) -> Fields:
+    def evaluate(self) -> Fields:
         """Tensors are flattened, row by row."""
         mesh_copy, mesh, fields = self.mesh_copy, self.mesh, Fields()
         cells = np.arange(mesh_copy.owned_cells, dtype=np.int32)
-        to_cells = Fetch(mesh_copy.cell_ids[cells], mesh.cell_ids, mesh_copy.ranks)
-        to_nodes = Fetch(mesh_copy.corner_ids[cells].ravel(), mesh.node_ids[: mesh.owned], mesh_copy.ranks)
+        to_cells = Redistribution(mesh_copy.cell_ids[cells], mesh.cell_ids, mesh_copy.ranks)
+        to_nodes = Redistribution(mesh_copy.corner_ids[cells].ravel(), mesh.node_ids[: mesh.owned], mesh_copy.ranks)
         for name, (expression, on_nodes) in self.expressions.items():
             shape = expression.ufl_expression.ufl_shape
             rows = expression.eval(mesh_copy.mesh, cells).reshape((-1, int(np.prod(shape))) if shape else -1)

@@ -17,10 +17,10 @@ from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, MeshSource, SerialMesh
 
-USABLE = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+CELL_SHAPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
-class Fetch:
+class Redistribution:
     """Gives each rank the rows with the ids that it wants, from whichever ranks have them."""
 
     def __init__(self, have: Indices, want: Indices, ranks: Ranks) -> None:
@@ -30,7 +30,7 @@ class Fetch:
         for rank, ids in enumerate(offers):
             holder[ids], row[ids] = rank, np.arange(len(ids))
         wanted_from = [np.flatnonzero(holder[want] == rank) for rank in range(ranks.size)]
-        self._to_send = ranks.exchange([row[want[places]] for places in wanted_from])
+        self._to_send = ranks.exchange([row[want[rows]] for rows in wanted_from])
         self._order = np.argsort(np.concatenate(wanted_from))
 
     def __call__(self, rows: Array) -> Array:
@@ -42,8 +42,8 @@ class MeshCopy:
 
     def __init__(self, mesh: Any) -> None:
         self.mesh, self.ranks, self.shape = mesh, Ranks(mesh.comm), mesh.topology.cell_type.name
-        if self.shape not in USABLE:
-            raise InputError(f"the density's mesh has cells of the shape '{self.shape}'. Use {', '.join(USABLE)}.")
+        if self.shape not in CELL_SHAPES:
+            raise InputError(f"the density's mesh has cells of the shape '{self.shape}'. Use {', '.join(CELL_SHAPES)}.")
         self.dimension, corner_count = SHAPES[self.shape]
         geometry, cell_map = mesh.geometry, mesh.topology.index_map(self.dimension)
         self.owned_cells: int = cell_map.size_local
@@ -57,10 +57,10 @@ class MeshCopy:
         self.cell_ids: Indices = cell_ids[cell_map.local_to_global(np.arange(len(corners), dtype=np.int32))]
         self.corner_ids: Indices = self._cells[self.cell_ids]
 
-    def whole(self, marks: Mask) -> Mask:
-        """From marks on the user's cells: those on all cells, by id."""
+    def whole(self, mask: Mask) -> Mask:
+        """From a mask of this rank's cells of the user's mesh: the mask of all cells, by id."""
         whole = np.zeros(len(self._cells), dtype=bool)
-        whole[np.concatenate(self.ranks.collect(self.cell_ids[marks]))] = True
+        whole[np.concatenate(self.ranks.collect(self.cell_ids[mask]))] = True
         return whole
 
     def checksum(self, regions: Mapping[str, Mask]) -> str:
@@ -74,16 +74,16 @@ class MeshCopy:
         frame = Frame.around(self._nodes, self.dimension)
         extents = np.ptp(self._nodes, axis=0)
         if np.any(extents[frame.across] > 1e-9 * extents.max()):
-            raise InputError(
-                "the density's mesh is a surface that lies in no coordinate plane. Shells are not covered."
-            )
+            raise InputError("the density's mesh is a surface in no coordinate plane. Shells are not covered.")
         if len(self._cells) < self.ranks.size:
             raise InputError(f"{len(self._cells)} cells cannot be shared by {self.ranks.size} ranks. Use fewer ranks.")
         x, y, z = frame.origin
         groups = [Group(name, None, self.dimension, self._cells[whole]) for name, whole in regions.items()]
         source = MeshSource(axes=frame.axes, origin=(x, y, z))
-        grid = SerialMesh(self.shape, self._nodes[:, frame.axes], self._cells, groups, source=source)
-        mesh = DistributedMesh(grid if self.ranks.rank == 0 else None, self.ranks, lambda: design_space_of_mesh(grid))
+        serial = SerialMesh(self.shape, self._nodes[:, frame.axes], self._cells, groups, source=source)
+        mesh = DistributedMesh(
+            serial if self.ranks.rank == 0 else None, self.ranks, lambda: design_space_of_mesh(serial)
+        )
         if self.is_curved:
             mesh.notes.info("The model's cells are curved. Volumes, filters and results take them as straight.")
         return mesh

@@ -25,17 +25,16 @@ from lgf_fem.problems.user_model import prechecks
 from lgf_fem.problems.user_model.accelerated import UserRoute
 from lgf_fem.problems.user_model.fields import UserFields
 from lgf_fem.problems.user_model.mesh_copy import MeshCopy
-from lgf_fem.problems.user_model.physics import HALVINGS, UserPhysics
+from lgf_fem.problems.user_model.physics import MAX_HALVINGS, UserPhysics
 from lgf_fem.problems.user_model.replay import Replay
 from lgf_fem.problems.user_model.settings import Functional
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 
-# A resumed model is another if its objective has changed by this share of its size. Solvers' tolerances are finer.
-CHANGED = 2e-3
-# Cut at 1/2, a design leans on grey cells if its objective is worse by this share of its size.
-LEANS = 0.05
-# It has fallen apart if the objective is worse by this many times its size.
-APART = 9.0
+# These are shares of the objective's size. A resumed model may differ by the first, as solvers' tolerances are finer.
+MAX_RESUMED_CHANGE = 2e-3
+# Cut at 1/2, a design that loses more than the first leans on grey cells. Above the second it has fallen apart.
+MAX_CRISP_LOSS = 0.05
+MAX_CONNECTED_LOSS = 9.0
 
 
 @storable
@@ -47,14 +46,14 @@ class ConstraintScale(Adaptive):
 
 
 @dataclass(frozen=True)
-class Figures:
+class UserFigures:
     """What is kept of a solve: the size of the objective, and the value of each constrained functional."""
 
     size: float
     constrained: list[float]
 
 
-class UserModel(DensityModel[Figures]):
+class UserModel(DensityModel[UserFigures]):
     settings: Functional
     max_backtracks = 4
     # Longer steps make models swing that are further from linear than a compliance.
@@ -68,13 +67,14 @@ class UserModel(DensityModel[Figures]):
         mesh: DistributedMesh,
         fields: Mapping[str, Any],
     ) -> None:
-        self.replay, engine = replay, MeshEngine(mesh, SolverSettings())
+        self.replay = replay
+        engine = MeshEngine(mesh, SolverSettings())
         self.physics = UserPhysics(settings, replay, mesh_copy, mesh, self._count)
         mirrors = [mirror for mirror, _ in symmetry_planes(settings, engine)]
-        nowhere = np.zeros(len(mesh.cell_ids), dtype=bool)
+        no_cells = np.zeros(len(mesh.cell_ids), dtype=bool)
         # With nothing but beta to raise, an accelerated continuation ends on worse designs than the stages do.
         may_accelerate = settings.parameters and not settings.constraints and settings.start is None
-        density_map = DensityMap(settings, engine, mirrors, nowhere, [], on_nodes=self.physics.on_nodes)
+        density_map = DensityMap(settings, engine, mirrors, no_cells, [], on_nodes=self.physics.on_nodes)
         super().__init__(density_map, UserRoute(settings) if may_accelerate else None)
         self.user_fields = UserFields(replay.states(), fields, mesh_copy, mesh)
         self.record_tape()
@@ -86,25 +86,26 @@ class UserModel(DensityModel[Figures]):
 
     def respond(
         self, density: Array, penalty: float, context: Context
-    ) -> tuple[list[ResponseValue], list[Adaptive], Figures]:
+    ) -> tuple[list[ResponseValue], list[Adaptive], UserFigures]:
         # A forecast that Newton's method cannot reach is not worth more solves.
-        objective, *further = self.physics.readings(density, penalty, 0 if context.is_forecast else HALVINGS)
-        scales = [self._scale(one, f"constraints[{index}]", context) for index, one in enumerate(further)]
+        objective, *further = self.physics.responses(density, penalty, 0 if context.is_forecast else MAX_HALVINGS)
+        scales = [self._scale(one, index, context) for index, one in enumerate(further)]
         # A constant in the objective must neither hide a change, nor make every change seem large.
         by_slope = self.mesh.ranks.dot(np.abs(objective.sensitivity), density) / 3
         size = float(np.clip(abs(objective.value), by_slope / 10, by_slope)) or abs(objective.value)
-        figures = Figures(size, [one.value for one in further])
+        figures = UserFigures(size, [one.value for one in further])
         return [objective, *self._violations(further, scales)], [*scales], figures
 
-    def _scale(self, response: ResponseValue, key: str, context: Context) -> ConstraintScale:
+    def _scale(self, response: ResponseValue, index: int, context: Context) -> ConstraintScale:
         """Its value, or the most that it moves to first order if each free density changes by a third."""
-        reach = self.mesh.ranks.sum(np.abs(response.sensitivity) * self.density_map.carrier.free) / 3
-        return context.find(ConstraintScale, key) or ConstraintScale(max(abs(response.value), reach) or 1.0, owner=key)
+        key = f"constraints[{index}]"
+        change = self.mesh.ranks.sum(np.abs(response.sensitivity) * self.density_map.carrier.free) / 3
+        return context.find(ConstraintScale, key) or ConstraintScale(max(abs(response.value), change) or 1.0, owner=key)
 
     def _violations(self, further: list[ResponseValue], scales: list[ConstraintScale]) -> Iterator[ResponseValue]:
         """As shares of their limits."""
-        for response, allowed, scale in zip(further, self.settings.constraints, scales, strict=True):
-            for sign, limit in ((1, allowed.high), (-1, allowed.low)):
+        for response, limits, scale in zip(further, self.settings.constraints, scales, strict=True):
+            for sign, limit in ((1, limits.high), (-1, limits.low)):
                 if limit is not None:
                     factor = sign / (abs(limit) or scale.value)
                     yield response.times(factor, plus=-factor * limit)
@@ -117,9 +118,7 @@ class UserModel(DensityModel[Figures]):
         self.physics.restore(snapshot[1])
 
     def precheck(self) -> None:
-        uniform = np.full(
-            len(self.density_map.carrier.volumes), np.clip(self.settings.volume_fraction or 0.5, 0.1, 0.9)
-        )
+        uniform = np.full(len(self.physics.ids), np.clip(self.settings.volume_fraction or 0.5, 0.1, 0.9))
         prechecks.require_same_as_recorded(self.physics)
         try:
             prechecks.require_true_gradients(self.physics, uniform, self.settings.penalty[1])
@@ -130,29 +129,27 @@ class UserModel(DensityModel[Figures]):
 
     def conclude(self, x: Array) -> None:
         density, penalty = self.solved.density.clip(0, 1), self.solved.penalty
-        self.mesh.notes.add(
-            *prechecks.final_failures(self.physics, density, penalty, was_skipped=self._test_was_skipped)
-        )
+        failures = prechecks.final_failures(self.physics, density, penalty, was_skipped=self._test_was_skipped)
+        self.mesh.notes.add(*failures)
 
     def require_unchanged(self, sample: Sample) -> None:
         """The script is not in the checkpoint. So a resumed run refuses a model that gives another objective."""
         self.extra_solves += 1
-        objective, *excesses = self.evaluate(sample.x, replace(sample.context, is_forecast=False)).values
-        violation = max([0.0, *excesses])
-        if abs(objective - sample.objective) > CHANGED * self.solved.states.size + 1e-9 * abs(objective):
+        objective, *constraints = self.evaluate(sample.x, replace(sample.context, is_forecast=False)).values
+        violation = max([0.0, *constraints])
+        if abs(objective - sample.objective) > MAX_RESUMED_CHANGE * self.solved.states.size + 1e-9 * abs(objective):
             change = f"had the objective {sample.objective:.6g}, and now has {objective:.6g}"
-        elif abs(violation - sample.violation) > CHANGED * max(violation, 1.0):
+        elif abs(violation - sample.violation) > MAX_RESUMED_CHANGE * max(violation, 1.0):
             change = f"exceeded its limits by {sample.violation:.1%}, and now does by {violation:.1%}"
         else:
             return
-        raise InputError(
-            f"the model has changed: the design to resume {change}. Restore it, or start anew with --force."
-        )
+        advice = "Restore it, or start anew with --force."
+        raise InputError(f"the model has changed: the design to resume {change}. {advice}")
 
     def fields(self) -> Fields:
         self.replay.set_constants(self.settings.parameters_at(self.solved.penalty))
         self.replay.publish(self.user_fields.functions)
-        users, fields = self.user_fields.now(), self.design()
+        users, fields = self.user_fields.evaluate(), self.design()
         fields.cells |= {"design": self.solved_at[0]} | users.cells
         fields.nodes |= ({"density": self.solved.density.clip(0, 1)} if self.physics.on_nodes else {}) | users.nodes
         return fields
@@ -169,8 +166,8 @@ class UserModel(DensityModel[Figures]):
             metrics |= {f"constraint_{index}": value for index, value in enumerate(solution.states.constrained)}
             metrics["constraint_violation"] = violation = max(0.0, *solution.violations)
             if violation > FEASIBILITY_TOL:
-                mend = "Loosen it, or allow more volume or solves."
-                self.mesh.notes.fail(f"The design exceeds a limit of constraints by {violation:.1%}. {mend}")
+                advice = "Loosen it, or allow more volume or solves."
+                self.mesh.notes.fail(f"The design exceeds a limit of constraints by {violation:.1%}. {advice}")
         metrics["thresholded_volume_fraction"] = carrier.share(1.0 * (density >= 0.5))
         metrics |= self._thresholded()
         found, notes = inspect(self.density_map, self.design().cells["density"] >= 0.5)
@@ -178,28 +175,26 @@ class UserModel(DensityModel[Figures]):
         return metrics | found
 
     def _thresholded(self) -> dict[str, float]:
-        solution = self.solved
+        solution, notes = self.solved, self.mesh.notes
         remedies = "projection, " * (not self.settings.projection) + "more solves or a finer mesh"
         try:
-            with self.physics.aside(1):
+            with self.physics.trial(1):
                 objective, *further = self.physics.values(1.0 * (solution.density >= 0.5), solution.penalty)
         except SolveError as error:
-            self.mesh.notes.fail(f"Cut at a density of 0.5, the design could not be analysed: {error}")
+            notes.fail(f"Cut at a density of 0.5, the design could not be analysed: {error}")
             return {}
         finally:
             self.replay.publish()
         loss = objective - solution.evaluation.objective
-        if loss > APART * self.solved.states.size:
-            self.mesh.notes.fail(
-                f"Cut at a density of 0.5, the design is far worse, and may fall apart. Try {remedies}."
-            )
-        elif loss > LEANS * self.solved.states.size and self.settings.projection:
-            self.mesh.notes.info("Cut at a density of 0.5, the design is over 5% worse: it leans on grey cells.")
+        if loss > MAX_CONNECTED_LOSS * self.solved.states.size:
+            notes.fail(f"Cut at a density of 0.5, the design is far worse, and may fall apart. Try {remedies}.")
+        elif loss > MAX_CRISP_LOSS * self.solved.states.size and self.settings.projection:
+            notes.info("Cut at a density of 0.5, the design is over 5% worse: it leans on grey cells.")
         cut_values = [ResponseValue(value, np.zeros_like(solution.density)) for value in further]
-        scales = [self._scale(one, f"constraints[{index}]", self.solved_at[1]) for index, one in enumerate(cut_values)]
-        excesses = self._violations(cut_values, scales)
-        if (excess := max([0.0, *(one.value for one in excesses)])) > FEASIBILITY_TOL:
-            text = f"Cut at a density of 0.5, the design exceeds a limit of constraints by {excess:.1%}."
-            self.mesh.notes.fail(f"{text} Try a limit with a margin, {remedies}.")
+        scales = [self._scale(one, index, self.solved_at[1]) for index, one in enumerate(cut_values)]
+        constraints = self._violations(cut_values, scales)
+        if (violation := max([0.0, *(one.value for one in constraints)])) > FEASIBILITY_TOL:
+            text = f"Cut at a density of 0.5, the design exceeds a limit of constraints by {violation:.1%}."
+            notes.fail(f"{text} Try a limit with a margin, {remedies}.")
         cut = {f"thresholded_constraint_{index}": value for index, value in enumerate(further)}
         return {"thresholded_objective": objective} | cut

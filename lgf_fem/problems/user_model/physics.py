@@ -11,12 +11,12 @@ from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.adapters.functional import restore_tape, save_tape
 from lgf_fem.physics.response_value import ResponseValue
-from lgf_fem.problems.user_model.mesh_copy import Fetch, MeshCopy
+from lgf_fem.problems.user_model.mesh_copy import MeshCopy, Redistribution
 from lgf_fem.problems.user_model.replay import Replay
 from lgf_fem.problems.user_model.settings import Functional
 
-# How often the way to a design may be halved for Newton's method.
-HALVINGS = 3
+# How often the step from one design to the next may be bisected for Newton's method.
+MAX_HALVINGS = 3
 
 
 class UserPhysics:
@@ -28,18 +28,18 @@ class UserPhysics:
         replay: Replay,
         mesh_copy: MeshCopy,
         mesh: DistributedMesh,
-        count: Callable[[int], None],
+        count_solves: Callable[[int], None],
     ) -> None:
-        """`count` is told of solves that are no steps of the optimizer."""
-        self.settings, self.replay, self.mesh, self.count = settings, replay, mesh, count
+        """`count_solves` is told of solves that are no steps of the optimizer."""
+        self.settings, self.replay, self.mesh, self.count_solves = settings, replay, mesh, count_solves
         space = replay.density.function_space
         self.on_nodes = space.ufl_element().degree == 1
         # For each entry of the control, the id of its cell or node.
-        theirs = np.zeros(len(replay.density.x.array), dtype=np.int64)
-        theirs[space.dofmap.list] = mesh_copy.corner_ids if self.on_nodes else mesh_copy.cell_ids[:, None]
+        user_ids = np.zeros(len(replay.density.x.array), dtype=np.int64)
+        user_ids[space.dofmap.list] = mesh_copy.corner_ids if self.on_nodes else mesh_copy.cell_ids[:, None]
         self.ids = mesh.node_ids[: mesh.owned] if self.on_nodes else mesh.cell_ids
-        self._to_user = Fetch(self.ids, theirs, mesh.ranks)
-        self._from_user = Fetch(theirs[: space.dofmap.index_map.size_local], self.ids, mesh.ranks)
+        self._to_user = Redistribution(self.ids, user_ids, mesh.ranks)
+        self._from_user = Redistribution(user_ids[: space.dofmap.index_map.size_local], self.ids, mesh.ranks)
         # The density and the penalty of the solution that the tape holds.
         as_taped = replay.functionals[0].controls[0].tape_value().x.array
         self._on_tape = self._from_user(as_taped).astype(float), settings.penalty[1]
@@ -66,23 +66,21 @@ class UserPhysics:
         self._on_tape = density, penalty
         return values
 
-    def values(self, density: Array, penalty: float, halvings: int = HALVINGS) -> list[float]:
-        """Where Newton's method cannot get there from its last solution, it goes by way of the middle."""
+    def values(self, density: Array, penalty: float, halvings: int = MAX_HALVINGS) -> list[float]:
+        """Where Newton's method does not converge from the last solution, the step from there is bisected."""
         last_density, last_penalty = self._on_tape
         try:
             return self._replayed(density, penalty)
         except SolveError:
             if not (halvings and self.replay.is_nonlinear):
                 raise
-        self.count(2)
+        self.count_solves(2)
         self.values((last_density + density) / 2, (last_penalty + penalty) / 2, halvings - 1)
         return self.values(density, penalty, halvings - 1)
 
-    def readings(self, density: Array, penalty: float, halvings: int = HALVINGS) -> list[ResponseValue]:
-        values, gradients = self.values(density, penalty, halvings), self.replay.gradients()
-        return [
-            ResponseValue(value, self._from_user(gradient)) for value, gradient in zip(values, gradients, strict=True)
-        ]
+    def responses(self, density: Array, penalty: float, halvings: int = MAX_HALVINGS) -> list[ResponseValue]:
+        values = self.values(density, penalty, halvings)
+        return list(map(ResponseValue, values, map(self._from_user, self.replay.gradients())))
 
     def snapshot(self) -> Any:
         return save_tape(self.replay.tape), self._on_tape
@@ -92,9 +90,9 @@ class UserPhysics:
         restore_tape(tape)
 
     @contextmanager
-    def aside(self, solves: int) -> Iterator[None]:
+    def trial(self, solves: int) -> Iterator[None]:
         """For so many solves that are counted, and leave the tape as it was."""
-        self.count(solves)
+        self.count_solves(solves)
         snapshot = self.snapshot()
         try:
             yield

@@ -19,14 +19,14 @@ from dolfinx_adjoint.blocks.solvers import LinearProblemBlock, NonlinearProblemB
 from petsc4py import PETSc
 
 from lgf_fem.core.errors import InputError, SolveError
-from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.core.ranks import Array
 from lgf_fem.optim.adapters.functional import require_plain_derivative, restore_tape, save_tape
 from lgf_fem.problems.user_model import blocks
 
 # Each DOLFINx vector holds MPI communicators, of which there are few, and a replay leaves some in cycles.
 # So garbage is collected after so many blocks have been replayed.
-BLOCKS_BETWEEN_SWEEPS = 40
-SOLVES = (LinearProblemBlock, NonlinearProblemBlock)
+MAX_UNCOLLECTED_BLOCKS = 40
+SOLVE_BLOCKS = (LinearProblemBlock, NonlinearProblemBlock)
 
 
 def density_of(functional: Any) -> Any:
@@ -55,17 +55,16 @@ class Replay:
     def __init__(self, functional: Any, further: Sequence[Any], constants: Sequence[Any]) -> None:
         """`further` are reduced functionals of the same control, or numbers from the same tape."""
         self.density, self.constants = density_of(functional), constants
-        self.ranks, control = Ranks(self.density.function_space.mesh.comm), functional.controls[0]
+        self.comm = self.density.function_space.mesh.comm
         self.names = ["the functional", *(f"constraints[{index}]" for index in range(len(further)))]
         if getattr(functional.tape, "_checkpoint_manager", None) is not None:
             raise InputError("the tape has a schedule of checkpoints, and so keeps no states. Leave that out.")
         # Copies keep the user's scale and callbacks, and get a tape of their own.
-        self.functionals = [
-            _reduced(one, functional, name) for one, name in zip([functional, *further], self.names, strict=True)
-        ]
+        named = zip([functional, *further], self.names, strict=True)
+        self.functionals = [_reduced(one, functional, name) for one, name in named]
         tapes = dict.fromkeys(one.tape for one in self.functionals)
         self._taped = list(dict.fromkeys(block for tape in tapes for block in tape.get_blocks()))
-        self._moved, reached = blocks.downstream(self._taped, control.block_variable)
+        self._dependent, reached = blocks.downstream(self._taped, functional.controls[0].block_variable)
         ends = [one.functional.block_variable for one in self.functionals]
         for name, end in zip(self.names, ends, strict=True):
             if end not in reached:
@@ -78,12 +77,12 @@ class Replay:
             index for index, constant in enumerate(constants) if not _is_used(constant, feeding, f"parameters[{index}]")
         ]
         # What else is on the tape, such as the solves of a notebook's earlier cells, is not repeated.
-        self.tape = Tape([block for block in feeding if constants or block in self._moved])
+        self.tape = Tape([block for block in feeding if constants or block in self._dependent])
         for one in self.functionals:
             one.tape = self.tape
-        self._solves = [block for block in self.tape.get_blocks() if isinstance(block, SOLVES)]
+        self._solves = [block for block in self.tape.get_blocks() if isinstance(block, SOLVE_BLOCKS)]
         self.is_nonlinear = any(isinstance(block, NonlinearProblemBlock) for block in self._solves)
-        self._unswept = 0
+        self._uncollected_blocks = 0
 
     @contextmanager
     def undone_on_failure(self) -> Iterator[None]:
@@ -111,7 +110,7 @@ class Replay:
 
     def values(self, density: Array) -> list[float]:
         """Of each functional. `density` has the entries of the control, with its ghosts."""
-        self._sweep()
+        self._collect_garbage()
         control = self.density._ad_copy()
         control.x.array[:] = density
         first, *further = self.functionals
@@ -148,16 +147,16 @@ class Replay:
                 kind = "Newton solve" if isinstance(solver, PETSc.SNES) else "linear solve"
                 raise SolveError(f"a {kind} of the model did not converge ({name}). Check its {options}.")
 
-    def _sweep(self) -> None:
-        self._unswept += len(self.tape.get_blocks()) * len(self.functionals)
-        if self._unswept >= BLOCKS_BETWEEN_SWEEPS:
-            self._unswept = 0
+    def _collect_garbage(self) -> None:
+        self._uncollected_blocks += len(self.tape.get_blocks()) * len(self.functionals)
+        if self._uncollected_blocks >= MAX_UNCOLLECTED_BLOCKS:
+            self._uncollected_blocks = 0
             gc.collect(1)
-            PETSc.garbage_cleanup(self.ranks.comm)
+            PETSc.garbage_cleanup(self.comm)
 
     def states(self) -> list[Any]:
         """The functions that are solved for, and that depend on the density."""
-        solves = [block for block in self._solves if block in self._moved]
+        solves = [block for block in self._solves if block in self._dependent]
         return list({id(one.output): one.output for one in blocks.outputs(solves)}.values())
 
     def publish(self, wanted: Sequence[Any] = ()) -> None:
@@ -168,7 +167,7 @@ class Replay:
         replayed = self.tape.get_blocks()
         known = {id(one.output) for one in blocks.outputs(replayed)}
         ends = [one.block_variable for one in wanted if id(one) not in known and hasattr(one, "block_variable")]
-        further = [one for one in blocks.upstream(self._taped, ends) if one in self._moved and one not in replayed]
+        further = [one for one in blocks.upstream(self._taped, ends) if one in self._dependent and one not in replayed]
         with _solving():
             for block in further:
                 block.recompute()

@@ -7,14 +7,15 @@ from pydantic import model_validator
 from lgf_fem.core.settings import Number, Range, Section, setting
 from lgf_fem.problems.density.settings import DesignSettings
 
+# What resolved.toml and checkpoints call a study of this kind.
 KIND = "functional"
 # The user's parameters go from their first values to their last as a study's penalty goes between these.
-RISING = [1.0, 3.0]
-# A parameter that changes by more than this factor spans decades.
-WIDE = 20.0
+PENALTY_RANGE = [1.0, 3.0]
+# A parameter that changes by more than this factor is interpolated in its logarithm.
+MAX_LINEAR_RATIO = 20.0
 
 
-class Allowed(Section):
+class FunctionalLimits(Section):
     """The values that a further functional may have."""
 
     low: Number | None = setting("The least value that the functional may have.")
@@ -29,22 +30,22 @@ class Allowed(Section):
         return self
 
 
-class Change(Section):
+class ParameterRange(Section):
     first: Number = setting("The Constant's value at the start of the continuation.", ...)
     last: Number = setting("Its value in the real problem.", ...)
 
     def at(self, share: float) -> float:
-        """By even steps; or by even factors if it spans decades, since it would rush through the first of them."""
+        """Linear; or geometric if it spans decades, since even steps would rush through the first of those."""
         ratio = self.last / self.first if self.first else 0.0
-        if ratio > WIDE or 0 < ratio < 1 / WIDE:
+        if ratio > MAX_LINEAR_RATIO or 0 < ratio < 1 / MAX_LINEAR_RATIO:
             return self.last * ratio ** (share - 1)
         return (1 - share) * self.first + share * self.last
 
 
 class Functional(DesignSettings):
     penalty: Range = setting("It only paces the parameters, since the model interpolates.", [3.0, 3.0], exclude=True)
-    parameters: list[Change] = setting("The Constants of the model that the continuation moves.", [])
-    constraints: list[Allowed] = setting("The limits of each further functional.", [])
+    parameters: list[ParameterRange] = setting("The Constants of the model that the continuation moves.", [])
+    constraints: list[FunctionalLimits] = setting("The limits of each further functional.", [])
     checksum: str = setting("Of the mesh, and of the cells that the script has marked as solid or void.", ...)
 
     @property
@@ -54,11 +55,9 @@ class Functional(DesignSettings):
     @model_validator(mode="after")
     def _has_a_goal(self) -> Self:
         if self.volume_fraction is None and not self.constraints:
-            raise ValueError(
-                "volume_fraction is missing. Give it, or constraints that limit the material in its place."
-            )
+            raise ValueError("volume_fraction is missing. Give it, or constraints that limit the material.")
         return self
 
     def parameters_at(self, penalty: float) -> list[float]:
-        share = (penalty - RISING[0]) / (RISING[1] - RISING[0])
+        share = (penalty - PENALTY_RANGE[0]) / (PENALTY_RANGE[1] - PENALTY_RANGE[0])
         return [change.at(share) for change in self.parameters]

@@ -1,4 +1,8 @@
-"""A flow that chooses its own model and horizon, and checks every forecast with a true solve."""
+"""A flow that chooses its own model and horizon, and checks every forecast with a true solve.
+
+The model is `Secant` for descent and Adam, `Line` for Newton's method, `Stretch` for designs, and `Coast` while
+continuation changes the problem at each solve. `Drift` replaces the first two while the objective is noisy.
+"""
 
 from dataclasses import dataclass, field
 
@@ -8,27 +12,32 @@ from lgf_fem.optim.flow.auto.drift import Drift
 from lgf_fem.optim.flow.auto.line import Line
 from lgf_fem.optim.flow.auto.secant import Secant
 from lgf_fem.optim.flow.auto.stretch import Stretch
-from lgf_fem.optim.flow.policy import Flow, Forecaster, Situation
+from lgf_fem.optim.flow.policy import Flow, Situation
 from lgf_fem.optim.records import Forecast, Sample
 from lgf_fem.optim.serialization import storable
 
 # Forecasts may cost this many solves more than they save before the flow pauses.
-CREDIT = 6.0
-# The pause, in true steps: at first, and at most.
-PAUSE, LONGEST_PAUSE = 4, 256
+MAX_CREDIT = 6.0
+# A pause lasts so many true steps. It doubles each time, and halves while the forecasts pay.
+MIN_PAUSE = 4
+MAX_PAUSE = 256
+
+# Each can `observe`, `propose` and `judge` as a `Flow` does. Its `judge` also returns the solves that were saved.
+type Forecaster = Secant | Line | Stretch | Coast
 
 
 @storable
 @dataclass
 class Memory:
-    model: Secant | Line | Stretch | Coast | None = None
+    model: Forecaster | None = None
     drift: Drift = field(default_factory=Drift)
-    credit: float = CREDIT
-    pause: int = PAUSE
+    credit: float = MAX_CREDIT
+    pause: int = MIN_PAUSE
+    # The true steps that are left of a pause.
     wait: int = 0
 
     @property
-    def forecaster(self) -> Forecaster:
+    def forecaster(self) -> Forecaster | Drift:
         assert self.model is not None
         return self.drift if self.drift.noisy else self.model
 
@@ -41,7 +50,7 @@ class Auto(Flow[Memory]):
         return Memory()
 
     def observe(self, memory: Memory, situation: Situation) -> None:
-        situation, _ = situation.as_descended()
+        situation, _ = situation.with_decay()
         memory.model = memory.model or _model_for(situation)
         memory.model.observe(situation)
         if not isinstance(memory.model, Stretch | Coast):
@@ -51,28 +60,28 @@ class Auto(Flow[Memory]):
     def propose(self, memory: Memory, situation: Situation) -> Forecast | None:
         if memory.wait > 0 or situation.epochs_left < 1:
             return None
-        return memory.forecaster.propose(situation.as_descended()[0])
+        return memory.forecaster.propose(situation.with_decay()[0])
 
     def judge(self, memory: Memory, situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
-        situation, check = situation.as_descended(check)
-        kept, saved = memory.forecaster.judge(situation, forecast, check)
-        memory.credit = min(memory.credit + saved, CREDIT)
-        if memory.credit == CREDIT:
-            memory.pause = max(memory.pause // 2, PAUSE)
+        situation, check = situation.with_decay(check)
+        is_accepted, saved = memory.forecaster.judge(situation, forecast, check)
+        memory.credit = min(memory.credit + saved, MAX_CREDIT)
+        if memory.credit == MAX_CREDIT:
+            memory.pause = max(memory.pause // 2, MIN_PAUSE)
         elif memory.credit < 0:
             memory.credit, memory.wait = 1.0, memory.pause
-            memory.pause = min(2 * memory.pause, LONGEST_PAUSE)
-        return kept
+            memory.pause = min(2 * memory.pause, MAX_PAUSE)
+        return is_accepted
 
     def carried(self, memory: Memory) -> Memory | None:
-        return Memory(memory.model.landed()) if isinstance(memory.model, Coast) else None
+        return Memory(memory.model.after_continuation()) if isinstance(memory.model, Coast) else None
 
     def suspects_noise(self, memory: Memory) -> bool:
         return memory.drift.noisy
 
 
-def _model_for(situation: Situation) -> Secant | Line | Stretch | Coast:
+def _model_for(situation: Situation) -> Forecaster:
     if situation.current.context.progress < 1:
         return Coast()
-    family = "design" if situation.domain.volume is not None else situation.rule.family
+    family = "design" if situation.domain.volume is not None else situation.optimizer.family
     return Stretch() if family == "design" else Line() if family == "newton" else Secant()

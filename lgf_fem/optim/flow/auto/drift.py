@@ -1,7 +1,9 @@
-"""For noisy objectives, of which a single solve says little: the mean drift of blocks of true steps.
+"""For noisy objectives, of which a single solve says little: Nesterov's method, with a block of true steps for a step.
 
-While one block's move agrees with those before it, the path is carried on along their running sum, as in
-Nesterov's method with a block for a step. When they disagree only noise is left, and it is averaged out.
+    velocity <- momentum * velocity + the block's move;    forecast = the block's end + momentum * velocity
+
+The momentum is  k / (k + 2)  after k blocks whose move has agreed with the velocity. When they disagree only noise is
+left, and it is averaged out: the block's end is a running mean of the iterates.
 """
 
 from dataclasses import dataclass, field
@@ -13,11 +15,19 @@ from lgf_fem.optim.flow.policy import Situation
 from lgf_fem.optim.records import Forecast, Sample, rounding
 from lgf_fem.optim.serialization import storable
 
-BLOCK = 24
-# The objective counts as noisy from this disorder on, and until it is below that one.
-ON, OFF = 0.3, 0.05
-# The largest momentum, and what a disagreement leaves of the run of agreements.
-MOST, CUT = 0.9, 0.8
+
+@dataclass(frozen=True)
+class DriftTuning:
+    block_steps: int = 24
+    # The objective counts as noisy once the disorder is above the first, and until it is below the second.
+    noisy_above: float = 0.3
+    smooth_below: float = 0.05
+    max_momentum: float = 0.9
+    # The factor on k after a block that disagrees.
+    cut_back: float = 0.8
+
+
+TUNING = DriftTuning()
 
 
 @storable
@@ -26,41 +36,44 @@ class Drift:
     # The running share of steps whose two values no smooth function with these gradients would have.
     disorder: float = 0.0
     noisy: bool = False
+    # Where the block began, and the running mean of its iterates.
     origin: Array | None = None
     mean: Array | float = 0.0
     velocity: Array | float = 0.0
     objectives: list[float] = field(default_factory=list)
-    # How many blocks have agreed.
+    # k: how many blocks have agreed.
     run: float = 0.0
 
     def observe(self, situation: Situation) -> None:
-        before, kept = situation.previous, situation.current
-        if before is None:
+        previous, current, block = situation.previous, situation.current, TUNING.block_steps
+        if previous is None:
             return
-        move = kept.x - before.x
-        first, last = situation.domain.ranks.add([before.gradient @ move, kept.gradient @ move])
-        defect = abs(kept.objective - before.objective - (first + last) / 2)
-        odd = defect > abs(last - first) / 2 + 0.1 * abs(last + first) + 100 * rounding(kept.objective)
-        self.disorder += 0.1 * (odd - self.disorder)
-        self.noisy = bool(self.disorder > (OFF if self.noisy else ON))
+        move = current.x - previous.x
+        first, last = situation.domain.ranks.add([previous.gradient @ move, current.gradient @ move])
+        # Of a convex or concave function, the trapezoidal rule misses the change by at most half that of the slope.
+        defect = abs(current.objective - previous.objective - (first + last) / 2)
+        is_rough = defect > abs(last - first) / 2 + 0.1 * abs(last + first) + 100 * rounding(current.objective)
+        self.disorder += 0.1 * (is_rough - self.disorder)
+        self.noisy = bool(self.disorder > (TUNING.smooth_below if self.noisy else TUNING.noisy_above))
         if self.origin is None or not self.noisy:
-            self.origin, self.objectives = kept.x, []
-        self.objectives = [*self.objectives[-4 * BLOCK :], kept.objective]
-        self.mean = self.mean + (situation.next_iterate.x - self.mean) / min(len(self.objectives), BLOCK / 4)
+            self.origin, self.objectives = current.x, []
+        self.objectives = [*self.objectives[-4 * block :], current.objective]
+        self.mean = self.mean + (situation.next_iterate.x - self.mean) / min(len(self.objectives), block / 4)
 
     def propose(self, situation: Situation) -> Forecast | None:
-        if self.origin is None or len(self.objectives) < BLOCK:
+        if self.origin is None or len(self.objectives) < TUNING.block_steps:
             return None
         domain, end = situation.domain, np.asarray(self.mean)
         move, self.origin = end - self.origin, None
         agrees = domain.ranks.sum(move * self.velocity) >= 0
-        self.run = self.run + 1 if agrees else self.run * CUT
-        share = min(self.run / (self.run + 2), MOST)
-        self.velocity = share * self.velocity + move
-        return situation.leap(domain.clip(end + share * self.velocity), 1 + share * BLOCK, 1)
+        self.run = self.run + 1 if agrees else self.run * TUNING.cut_back
+        momentum = min(self.run / (self.run + 2), TUNING.max_momentum)
+        self.velocity = momentum * self.velocity + move
+        return situation.forecast(domain.clip(end + momentum * self.velocity), 1 + momentum * TUNING.block_steps, 1)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
-        recent = self.objectives[-BLOCK // 2 :]
+        """A forecast is accepted unless it is worse than the recent objectives by more than their noise."""
+        recent = self.objectives[-TUNING.block_steps // 2 :]
         if check is not None and check.objective <= np.mean(recent) + 3 * np.std(np.diff(self.objectives)):
             return True, forecast.horizon
         self.run, self.velocity = self.run / 2, 0.0

@@ -1,6 +1,7 @@
 """For Newton's method, whose update already points the right way: only how far to follow it is learned.
 
-If the update shrinks by a share r of itself in an epoch, all that remain add up to  update / r.
+If the update shrinks by a share r of itself in an epoch, all that remain add up to  update / r,  as in Aitken's
+extrapolation of a geometric series.
 """
 
 from dataclasses import dataclass
@@ -10,32 +11,47 @@ from lgf_fem.optim.records import Forecast, Sample
 from lgf_fem.optim.serialization import storable
 
 
+@dataclass(frozen=True)
+class LineTuning:
+    # The trust radius, in updates: at first, and at least after a plain step.
+    first_radius: float = 8.0
+    min_radius: float = 4.0
+    # The radius becomes the forecast's length times the first if that is accepted, and else over the second.
+    grow: float = 2.0
+    shrink: float = 3.0
+    # A shorter forecast is not worth the risk of a solve.
+    min_length: float = 1.2
+
+
+TUNING = LineTuning()
+
+
 @storable
 @dataclass
 class Line:
-    # In updates: how far the flow has still to go, and how far it is trusted.
+    # In updates: how far the flow has still to go, which is 1 / r, and the trust radius.
     reach: float = 0.0
-    limit: float = 8.0
+    limit: float = TUNING.first_radius
 
     def observe(self, situation: Situation) -> None:
-        before, kept, ranks = situation.previous, situation.current, situation.domain.ranks
-        if before is None:
+        previous, current, ranks = situation.previous, situation.current, situation.domain.ranks
+        if previous is None:
             return
         # Weighing by the change of the gradient measures in the Hessian's norm, whatever the variables' units.
-        weight = kept.gradient - before.gradient
-        moved, shrunk = ranks.add([weight @ (kept.x - before.x), weight @ (before.update - kept.update)])
+        weight = current.gradient - previous.gradient
+        moved, shrunk = ranks.add([weight @ (current.x - previous.x), weight @ (previous.update - current.update)])
         self.reach = float(moved / shrunk) if moved > 0 and shrunk > 1e-9 * moved else 0.0
         if situation.last == "step":
-            self.limit = max(self.limit, 4.0)
+            self.limit = max(self.limit, TUNING.min_radius)
 
     def propose(self, situation: Situation) -> Forecast | None:
-        reach, kept = min(self.reach, self.limit), situation.current
-        if reach < 1.2:
+        length, current = min(self.reach, self.limit), situation.current
+        if length < TUNING.min_length:
             return None
-        return situation.leap(situation.domain.clip(kept.x + reach * kept.update), reach, 1)
+        return situation.forecast(situation.domain.clip(current.x + length * current.update), length, 1)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
-        reach = min(self.reach, self.limit)
-        kept = check is not None and gain(situation.current, check, situation.domain.ranks) > 0
-        self.limit = max(2 * reach, self.limit) if kept else reach / 3
-        return kept, reach - 1 if kept else -1.0
+        length = min(self.reach, self.limit)
+        is_accepted = check is not None and gain(situation.current, check, situation.domain.ranks) > 0
+        self.limit = max(TUNING.grow * length, self.limit) if is_accepted else length / TUNING.shrink
+        return is_accepted, length - 1 if is_accepted else -1.0

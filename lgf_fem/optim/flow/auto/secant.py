@@ -18,14 +18,23 @@ from lgf_fem.optim.flow.policy import Situation, gain
 from lgf_fem.optim.records import Forecast, Sample
 from lgf_fem.optim.serialization import storable
 
-WINDOW = 30
-# The radius starts at this many plain steps, and grows by this factor after a forecast that kept its promise.
-FIRST, GROW = 30.0, 3.0
-# A check that rose by this many times the promised descent is too far off to say anything about here.
-WILD = 100.0
-# The optimizer's own rates are used if they fit the pairs this many times better than even ones. So are rates that
-# differ by more than the second factor: there rounding would hide the soft variables from the pairs.
-BETTER, WIDEST = 2.0, 1e7
+
+@dataclass(frozen=True)
+class SecantTuning:
+    window: int = 30
+    # The first radius, in plain steps. It grows after a forecast that has gained this share of what the model expected.
+    first_radius: float = 30.0
+    good_agreement: float = 0.6
+    grow: float = 3.0
+    # The model learns nothing from a check that rose by more than this many times the expected descent.
+    max_rise: float = 100.0
+    # The optimizer's own rates are used if they fit the pairs this many times better than even ones.
+    min_advantage: float = 2.0
+    # They are also used if they differ by more than this factor, where rounding would hide the soft variables.
+    max_rate_ratio: float = 1e7
+
+
+TUNING = SecantTuning()
 
 
 @storable
@@ -39,8 +48,8 @@ class Secant:
     descent: float = 0.0
 
     def _learn(self, before: Sample, after: Sample) -> None:
-        self.moves = [*self.moves[1 - WINDOW :], after.x - before.x]
-        self.changes = [*self.changes[1 - WINDOW :], after.gradient - before.gradient]
+        self.moves = [*self.moves[1 - TUNING.window :], after.x - before.x]
+        self.changes = [*self.changes[1 - TUNING.window :], after.gradient - before.gradient]
 
     def observe(self, situation: Situation) -> None:
         if situation.previous is not None:
@@ -49,66 +58,68 @@ class Secant:
             self.radius = 0.0
 
     def propose(self, situation: Situation) -> Forecast | None:
-        kept, domain, count = situation.current, situation.domain, len(self.moves)
+        current, domain, count = situation.current, situation.domain, len(self.moves)
         if not count:
             return None
-        free = (domain.free_gradient(kept.x, kept.gradient) == kept.gradient) & (domain.lower != domain.upper)
-        root = np.sqrt(self._rates(free * situation.rule.metric(situation.next_iterate, domain), situation))
+        free = (domain.free_gradient(current.x, current.gradient) == current.gradient) & (domain.lower != domain.upper)
+        root = np.sqrt(self._rates(free * situation.optimizer.metric(situation.next_iterate, domain), situation))
         inverse = np.divide(1, root, out=np.zeros_like(root), where=root > 0)
-        vectors = np.array([kept.gradient, *self.changes, *self.moves])
+        # The model lives in the span of these vectors, so only their Gram matrix crosses the ranks.
+        vectors = np.array([current.gradient, *self.changes, *self.moves])
         vectors[: count + 1] *= root
         vectors[count + 1 :] *= inverse
         gram = domain.ranks.add(vectors @ vectors.T)
         if not (gram[0, 0] > 1e-280 and gram.max() < 1e280):
             return None
-        coordinates, back = _orthonormal(gram)
+        coordinates, basis = _orthonormal(gram)
         hessian = bfgs(coordinates[count + 1 :], coordinates[1 : count + 1])
         if hessian is None:
             return None
         curvatures, modes = np.linalg.eigh(hessian)
-        curvatures, slope = np.maximum(curvatures, 1e-15 * curvatures[-1]), coordinates[0] @ modes
-        self.radius = self.radius or FIRST * gram[0, 0] ** 0.5
-        z = _follow(curvatures, slope, self.radius)
-        x = domain.clip(kept.x + root * (back @ (modes @ z) @ vectors))
+        curvatures = np.maximum(curvatures, 1e-15 * curvatures[-1])
+        slope = coordinates[0] @ modes
+        self.radius = self.radius or TUNING.first_radius * gram[0, 0] ** 0.5
+        z = _flow_to_radius(curvatures, slope, self.radius)
+        x = domain.clip(current.x + root * (basis @ (modes @ z) @ vectors))
         self.length, self.descent = float(np.linalg.norm(z)), float(-slope @ z)
-        expected = kept.objective - self.descent + float(curvatures @ z**2) / 2
+        expected = current.objective - self.descent + float(curvatures @ z**2) / 2
         # Epochs are counted low, as those that the descent takes at the present speed, which only falls.
-        return situation.leap(x, self.descent / gram[0, 0], len(z), expected)
+        return situation.forecast(x, self.descent / gram[0, 0], len(z), expected)
 
-    def _rates(self, own: Array, situation: Situation) -> Array:
+    def _rates(self, own_rates: Array, situation: Situation) -> Array:
         """The optimizer's rates, or even ones of the same speed: those that better turn the changes into the moves.
 
         Adam's rates help where variables differ in scale. On a smooth field they scatter the few curvatures.
         """
         domain, gradient = situation.domain, situation.current.gradient
-        if domain.ranks.max(own) / WIDEST > domain.ranks.min(np.where(own > 0, own, np.inf)):
-            return own
-        rates = np.array([own, (own > 0) / domain.mass])
+        if domain.ranks.max(own_rates) / TUNING.max_rate_ratio > domain.ranks.min(own_rates[own_rates > 0]):
+            return own_rates
+        rates = np.array([own_rates, (own_rates > 0) / domain.mass])
         inverses = np.divide(1, rates, out=np.zeros_like(rates), where=rates > 0)
         with np.errstate(all="ignore"):
             sums = [rates @ gradient**2, *(inverses @ s**2 for s in self.moves), *(rates @ y**2 for y in self.changes)]
             totals = domain.ranks.add(np.array(sums))
             # In either metric the product of a pair's squared lengths is least if the two are parallel.
             ratios = totals[:, 0] / totals[:, 1]
-            own_fit_better = np.nansum(np.log(ratios[1:])) < -np.log(BETTER) * len(self.moves)
-        return own if own_fit_better or not np.isfinite(ratios[0]) else ratios[0] * rates[1]
+            own_fit_better = np.nansum(np.log(ratios[1:])) < -np.log(TUNING.min_advantage) * len(self.moves)
+        return own_rates if own_fit_better or not np.isfinite(ratios[0]) else ratios[0] * rates[1]
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
-        kept, ranks = situation.current, situation.domain.ranks
+        current, ranks = situation.current, situation.domain.ranks
         if check is None:
             self.radius = self.length / 8
             return False, -1.0
         assert forecast.expected is not None
-        actual, descent = gain(kept, check, ranks), self.descent
+        actual, descent = gain(current, check, ranks), self.descent
         if actual > 0:
-            if actual > 0.6 * max(kept.objective - forecast.expected, descent / 2):
-                self.radius = max(self.radius, GROW * self.length)
+            if actual > TUNING.good_agreement * max(current.objective - forecast.expected, descent / 2):
+                self.radius = max(self.radius, TUNING.grow * self.length)
             # No gradient flow covers a distance with a given descent in less time than this.
             return True, self.length**2 / descent - 1
         # The minimum of the parabola through both values and the slope.
         self.radius = self.length * max(descent / (2 * (descent - actual)), 0.1)
-        if -actual < WILD * descent:
-            self._learn(kept, check)
+        if -actual < TUNING.max_rise * descent:
+            self._learn(current, check)
         return False, -1.0
 
 
@@ -121,7 +132,8 @@ def _orthonormal(gram: Array) -> tuple[Array, Array]:
     return lengths * vectors * values, inverse * vectors / values
 
 
-def _follow(curvatures: Array, slope: Array, radius: float) -> Array:
+def _flow_to_radius(curvatures: Array, slope: Array, radius: float) -> Array:
+    """z in the Hessian's eigenvectors, at the last of a geometric series of times that is within the radius."""
     times = radius / np.linalg.norm(slope) * np.exp2(np.arange(240) / 4)
     path = np.expm1(-times[:, None] * curvatures) / curvatures * slope
     return path[max(int(np.sum(np.linalg.norm(path, axis=1) <= radius)) - 1, 0)]

@@ -1,8 +1,10 @@
-"""For OC, MMA and anything under a volume constraint: a horizon for each variable.
+"""For OC, MMA and anything under a volume constraint: extrapolation with a horizon for each variable.
 
-Once a layout has formed, thousands of variables creep at their own speeds while others swing about their
-places, and no few modes hold that. A variable whose update keeps its sign is followed twice as far each
-time, and one that turns is followed less far (Jacobs, 1988). A share of the last move is added.
+    forecast = x + horizon * update + momentum * (x - previous x)
+
+Once a layout has formed, thousands of variables creep at their own speeds while others oscillate, and no few modes
+hold that. So the horizon of a variable grows while its update keeps its sign, and shrinks when that turns, as the
+rates do in the delta-bar-delta rule (Jacobs, 1988).
 """
 
 from dataclasses import dataclass
@@ -16,83 +18,92 @@ from lgf_fem.optim.flow.policy import Situation
 from lgf_fem.optim.records import Forecast, Sample
 from lgf_fem.optim.serialization import storable
 
-# The layout has formed when a step gains less than this share of the objective, after at least this many.
-FORMED, LEAST_STEPS = 0.05, 5
-GROW, SHRINK, REJECTED, LONGEST = 2.0, 0.8, 0.3, 60.0
-MOMENTUM = 0.95
-# The longest move, as a share of a variable's range.
-MOVE = 0.5
-# Passing a constraint's limit by 1% counts as much as this many percent of the objective's size.
-PENALTY = 10.0
+
+@dataclass(frozen=True)
+class StretchTuning:
+    # The layout has formed when a step gains less than this share of the objective's size, after at least so many.
+    formed_gain: float = 0.05
+    min_steps: int = 5
+    # Factors on a horizon: if the update keeps its sign, if it turns, and after a forecast that went too far.
+    grow: float = 2.0
+    shrink: float = 0.8
+    cut_back: float = 0.3
+    max_horizon: float = 60.0
+    momentum: float = 0.95
+    # As a share of a variable's range.
+    move_limit: float = 0.5
+    # In the merit function, a violation of 1% counts as so many percent of the objective's size.
+    violation_weight: float = 10.0
+
+
+TUNING = StretchTuning()
 
 
 @storable
 @dataclass
 class Stretch:
     steps: int = 0
-    # From 0 while the layout forms, to 1 when the objective stands still.
+    # It scales the momentum: from 0 while the layout forms, to 1 when the objective stands still.
     calm: float = 0.0
     horizons: Array | None = None
 
     def observe(self, situation: Situation) -> None:
-        before, kept = situation.previous, situation.current
+        previous, current = situation.previous, situation.current
         self.steps += 1
-        if before is None or self.steps <= LEAST_STEPS:
+        if previous is None or self.steps <= TUNING.min_steps:
             return
-        size = _size(kept, situation.domain)
-        self.calm = max(1 - abs(_fall(before, kept, size)) / (FORMED * size), 0.0) if size else 0.0
-        if self.horizons is None:
-            if not self.calm:
-                return
-            self.horizons = np.ones(len(kept.x))
-        self.horizons = adapted(self.horizons, before, kept, LONGEST)
+        size = _objective_size(current, situation.domain)
+        change = abs(_merit_gain(previous, current, size))
+        self.calm = max(1 - change / (TUNING.formed_gain * size), 0.0) if size else 0.0
+        if self.horizons is not None or self.calm:
+            self.horizons = adapted_horizons(self.horizons, previous, current, TUNING.max_horizon)
 
     def propose(self, situation: Situation) -> Forecast | None:
-        if self.horizons is None:
-            return None
-        return stretched(situation, self.horizons, MOMENTUM * self.calm**2, MOVE)
+        return extrapolate(situation, self.horizons, TUNING.momentum * self.calm**2, TUNING.move_limit)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         assert self.horizons is not None
-        kept = situation.current
-        if check is not None and _fall(kept, check, _size(kept, situation.domain)) > 0:
+        current = situation.current
+        if check is not None and _merit_gain(current, check, _objective_size(current, situation.domain)) > 0:
             return True, forecast.horizon
-        self.horizons = np.maximum(REJECTED * self.horizons, 1)
+        self.horizons = np.maximum(TUNING.cut_back * self.horizons, 1)
         return False, -1.0
 
 
-def adapted(horizons: Array, before: Sample, kept: Sample, longest: float) -> Array:
+def adapted_horizons(horizons: Array | None, previous: Sample, current: Sample, max_horizon: float) -> Array:
+    """They start from 1."""
+
     def of_batch(batch: slice) -> Array:
-        update = kept.update[batch]
-        trend = np.sign(update) * before.update[batch] * (np.abs(update) > 1e-13 * np.abs(kept.x[batch]))
-        return between(horizons[batch] * (1 + (GROW - 1) * (trend > 0) + (SHRINK - 1) * (trend < 0)), 1, longest)
+        update = current.update[batch]
+        trend = np.sign(update) * previous.update[batch] * (np.abs(update) > 1e-13 * np.abs(current.x[batch]))
+        factor = 1 + (TUNING.grow - 1) * (trend > 0) + (TUNING.shrink - 1) * (trend < 0)
+        return between(factor if horizons is None else horizons[batch] * factor, 1, max_horizon)
 
-    return assemble(len(horizons), of_batch)
+    return assemble(len(current.x), of_batch)
 
 
-def stretched(situation: Situation, horizons: Array, momentum: float, share: float) -> Forecast | None:
-    """No variable moves by more than this share of its range."""
-    before, kept, domain = situation.previous, situation.current, situation.domain
-    size = domain.ranks.dot(kept.update, kept.update)
-    if before is None or situation.last == "rejected" or not size:
+def extrapolate(situation: Situation, horizons: Array | None, momentum: float, move_limit: float) -> Forecast | None:
+    previous, current, domain = situation.previous, situation.current, situation.domain
+    if horizons is None or previous is None or situation.last == "rejected":
         return None
-    longest = share * np.subtract(domain.upper, domain.lower)
+    if not (squared_update := domain.ranks.dot(current.update, current.update)):
+        return None
+    max_move = move_limit * np.subtract(domain.upper, domain.lower)
 
     def of_batch(batch: slice) -> Array:
-        move = horizons[batch] * kept.update[batch] + momentum * (kept.x[batch] - before.x[batch])
-        return domain.clip(kept.x[batch] + between(move, -of(longest, batch), of(longest, batch)), batch)
+        move = horizons[batch] * current.update[batch] + momentum * (current.x[batch] - previous.x[batch])
+        return domain.clip(current.x[batch] + between(move, -of(max_move, batch), of(max_move, batch)), batch)
 
     x = assemble(len(horizons), of_batch)
     # The volume is restored by the variables that are between their bounds.
     x = domain.project(x, domain.distance_to_bounds(x) / domain.mass)
-    return situation.leap(x, domain.ranks.dot(x - kept.x, kept.update) / size, 0)
+    return situation.forecast(x, domain.ranks.dot(x - current.x, current.update) / squared_update, 0)
 
 
-def _size(sample: Sample, domain: Domain) -> float:
-    """The objective's size, in a form that a shift does not change. At penalty 3 it is the compliance itself."""
+def _objective_size(sample: Sample, domain: Domain) -> float:
+    """A constant in the objective does not change it. For a compliance at penalty 3, it is that compliance."""
     return domain.ranks.dot(np.abs(sample.gradient), sample.x - domain.lower) / 3
 
 
-def _fall(earlier: Sample, later: Sample, size: float) -> float:
-    """How much better the later point is, with violations counted in."""
-    return earlier.objective - later.objective + PENALTY * size * (earlier.violation - later.violation)
+def _merit_gain(earlier: Sample, later: Sample, size: float) -> float:
+    return earlier.objective - later.objective + TUNING.violation_weight * size * (earlier.violation - later.violation)

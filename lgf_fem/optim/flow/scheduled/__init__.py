@@ -7,7 +7,6 @@ For Adam the gradient is fitted, and the moments follow Adam's own differential 
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from lgf_fem.optim.flow.scheduled import derivatives
 from lgf_fem.optim.flow.scheduled.integrate import ADAPTIVE, FIXED, Dropped, integrate
 from lgf_fem.optim.flow.scheduled.library import Polynomials, count_terms
 from lgf_fem.optim.flow.scheduled.regression import stlsq
+from lgf_fem.optim.optimizers.adam import Adam
 from lgf_fem.optim.records import Forecast, Iterate, Sample, rounding
 from lgf_fem.optim.serialization import storable
 
@@ -29,17 +29,6 @@ MAX_COEFFICIENTS = 25_000_000
 MAX_SPEEDUP = 20.0
 # For Adam, the learned gradient may on average be this many times the largest that it was fitted to.
 MAX_STEEPNESS = 2.0
-
-
-@runtime_checkable
-class HasMoments(Protocol):
-    """An optimizer that, like Adam, moves with running averages of the gradient."""
-
-    def moment_rates(self, gradient: Array, mean: Array, square: Array) -> tuple[Array, Array]: ...
-
-    def velocity(self, mean: Array, square: Array, count: Array | float) -> Array: ...
-
-    def drift(self, x: Array) -> Array | float: ...
 
 
 @storable
@@ -90,11 +79,11 @@ class Scheduled(Flow[Cycle]):
     method: str = "dopri5"
 
     def __post_init__(self) -> None:
-        for name, choices in (("derivative", derivatives.LEAST_STEPS), ("method", ADAPTIVE + FIXED)):
+        for name, choices in (("derivative", derivatives.MIN_STEPS), ("method", ADAPTIVE + FIXED)):
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} cannot be {value!r}. {suggest(str(value), choices)}")
-        least = 1 if self.history == self.interval else derivatives.LEAST_STEPS[self.derivative]
-        require_count("history", self.history, least)
+        min_history = 1 if self.history == self.interval else derivatives.MIN_STEPS[self.derivative]
+        require_count("history", self.history, min_history)
         require_count("interval, which includes the history,", self.interval, self.history)
         require_count("order", self.order, 0)
         require_count("max_iter", self.max_iter, 1)
@@ -111,7 +100,7 @@ class Scheduled(Flow[Cycle]):
         terms = count_terms(size, self.order)
         if self.interval > self.history and terms * max(size, self.history) > MAX_COEFFICIENTS:
             raise InputError(
-                f"A library of order {self.order} in {size:,} variables is past the limit of "
+                f"A library of order {self.order} in {size:,} variables exceeds the limit of "
                 f"{MAX_COEFFICIENTS:,} coefficients. Set rank to fit in a few modes, such as rank = 3."
             )
         return Cycle()
@@ -124,9 +113,9 @@ class Scheduled(Flow[Cycle]):
             _warn(situation, "left the problem's domain")
             return False
         # The paths of OC and MMA swing about their end, and a fit to that would undo their progress for ever.
-        kept = situation.current
-        worse = check.objective > kept.objective + rounding(kept.objective) and check.violation >= kept.violation
-        if worse and situation.rule.family == "design":
+        current = situation.current
+        is_higher = check.objective > current.objective + rounding(current.objective)
+        if is_higher and check.violation >= current.violation and situation.optimizer.family == "design":
             _warn(situation, "raised the objective")
             return False
         return True
@@ -142,7 +131,7 @@ class Scheduled(Flow[Cycle]):
             return None
         path = np.array([*(sample.x for sample in samples), start.x])
         coordinates = self._coordinates(path, domain.ranks)
-        follow = self._follow_gradients if isinstance(situation.rule, HasMoments) else self._follow_path
+        follow = self._follow_gradients if isinstance(situation.optimizer, Adam) else self._follow_path
         try:
             with np.errstate(all="ignore"):
                 end = follow(samples, path, coordinates, situation, horizon)
@@ -169,21 +158,14 @@ class Scheduled(Flow[Cycle]):
         terms = weights @ library(states)
         if not (np.abs(terms).max() < 1e150 and np.abs(targets).max() < 1e150):
             raise Dropped("overflowed")
-        coefficients = stlsq(
-            terms,
-            targets,
-            alpha=self.alpha,
-            threshold=self.threshold,
-            normalize=self.normalize,
-            max_iter=self.max_iter,
-            unbias=self.unbias,
-        )
+        settings = {name: getattr(self, name) for name in ("alpha", "threshold", "normalize", "max_iter", "unbias")}
+        coefficients = stlsq(terms, targets, **settings)
         return lambda state: coefficients @ library(state)
 
     def _follow_path(
         self, samples: list[Sample], path: Array, space: _Coordinates, situation: Situation, horizon: int
     ) -> Iterate:
-        start, time_step = situation.next_iterate, situation.rule.time_step
+        start, time_step = situation.next_iterate, situation.optimizer.time_step
         states = space.project(path)
         differences, weights = derivatives.operators(self.derivative, len(path), time_step)
         if self.derivative == "tracked":
@@ -200,8 +182,8 @@ class Scheduled(Flow[Cycle]):
     def _follow_gradients(
         self, samples: list[Sample], path: Array, space: _Coordinates, situation: Situation, horizon: int
     ) -> Iterate:
-        rule, domain, start = situation.rule, situation.domain, situation.next_iterate
-        assert isinstance(rule, HasMoments)
+        optimizer, domain, start = situation.optimizer, situation.domain, situation.next_iterate
+        assert isinstance(optimizer, Adam)
         gradients = np.array([domain.along_volume(sample.x, sample.gradient) for sample in samples]) / domain.mass
         # A variable that presses on its bound keeps its gradient, which in the modes would push all the others.
         held = domain.free_gradient(start.x, gradients[-1]) != gradients[-1]
@@ -212,15 +194,15 @@ class Scheduled(Flow[Cycle]):
         def rate(epoch: float, state: Array) -> Array:
             x, mean, square = np.split(state, 3)
             gradient = np.where(held, pressing, space.lift(model(space.project(domain.clip(x)))))
-            velocity = -domain.free_gradient(x, -rule.velocity(mean, square, count + epoch) - rule.drift(x))
-            return np.concatenate([velocity, *rule.moment_rates(gradient, mean, square)])
+            velocity = -domain.free_gradient(x, -optimizer.velocity(mean, square, count + epoch) - optimizer.decay(x))
+            return np.concatenate([velocity, *optimizer.moment_rates(gradient, mean, square)])
 
         state = np.array([start.x, start.moments["mean"], start.moments["square"]])
         sizes = [np.diff(path, axis=0), gradients, state[2]]
         scale = np.repeat([100 * domain.ranks.max(np.abs(size)) or 1.0 for size in sizes], len(start.x))
         x, mean, square = np.split(integrate(rate, state.ravel(), scale, horizon, self.method, domain.ranks), 3)
         # Adam's speed is bounded, so a gradient that runs away shows only in `square`, where it stalls later steps.
-        _, growth = rule.moment_rates(MAX_STEEPNESS * np.abs(gradients).max(axis=0), mean, np.zeros_like(square))
+        _, growth = optimizer.moment_rates(MAX_STEEPNESS * np.abs(gradients).max(axis=0), mean, np.zeros_like(square))
         if domain.ranks.sum((square - state[2] - horizon * growth) * ~held) > 0:
             raise Dropped("ran away from the gradients that it was fitted to")
         moments = {"mean": mean, "square": np.maximum(square, 0.0), "count": count + horizon}

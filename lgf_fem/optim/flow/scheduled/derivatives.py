@@ -9,7 +9,7 @@ from lgf_fem.core.ranks import Array
 type Scheme = Literal["forward", "second", "fourth", "tracked", "weak"]
 
 # The least number of true steps that each scheme needs; a path has one state more.
-LEAST_STEPS: dict[str, int] = {"forward": 1, "second": 2, "fourth": 4, "tracked": 1, "weak": 4}
+MIN_STEPS: dict[str, int] = {"forward": 1, "second": 2, "fourth": 4, "tracked": 1, "weak": 4}
 
 
 def operators(scheme: Scheme, states: int, time_step: float) -> tuple[Array, Array]:
@@ -22,13 +22,13 @@ def operators(scheme: Scheme, states: int, time_step: float) -> tuple[Array, Arr
     return _differences(states, 3 if scheme == "second" else 5) / time_step, identity
 
 
-def _differences(states: int, width: int) -> Array:
-    """Centred differences over `width` points, one-sided at the ends."""
+def _differences(states: int, stencil: int) -> Array:
+    """Centred differences over `stencil` points, one-sided at the ends."""
     matrix = np.zeros((states, states))
     for row in range(states):
-        first = min(max(row - width // 2, 0), states - width)
-        powers = np.vander(np.arange(first, first + width) - row, increasing=True).T
-        matrix[row, first : first + width] = np.linalg.solve(powers, np.eye(width)[1])
+        first = min(max(row - stencil // 2, 0), states - stencil)
+        powers = np.vander(np.arange(first, first + stencil) - row, increasing=True).T
+        matrix[row, first : first + stencil] = np.linalg.solve(powers, np.eye(stencil)[1])
     return matrix
 
 

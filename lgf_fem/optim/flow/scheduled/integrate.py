@@ -10,7 +10,9 @@ ADAPTIVE = ("dopri5", "dopri8", "bosh3", "adaptive_heun")
 FIXED = ("rk4", "midpoint", "euler")
 TOLERANCE = 1e-7
 # An adaptive method may evaluate the equation this often: to begin, for each epoch that it has covered, and in all.
-FIRST_CALLS, CALLS_AN_EPOCH, MOST_CALLS = 600, 60, 3000
+FIRST_CALLS = 600
+CALLS_PER_EPOCH = 60
+MAX_CALLS = 3000
 
 
 class Dropped(Exception):
@@ -35,7 +37,7 @@ def integrate(
     def scaled_rate(time: torch.Tensor, change: torch.Tensor) -> torch.Tensor:
         nonlocal calls
         calls += 1
-        if method in ADAPTIVE and calls > min(FIRST_CALLS + CALLS_AN_EPOCH * float(time), MOST_CALLS):
+        if method in ADAPTIVE and calls > min(FIRST_CALLS + CALLS_PER_EPOCH * float(time), MAX_CALLS):
             raise Dropped("stalled the integrator")
         with np.errstate(all="ignore"):
             value = rate(float(time), start + scale * change.numpy()) / scale
@@ -46,16 +48,10 @@ def integrate(
     def norm(error: torch.Tensor) -> torch.Tensor:
         return torch.tensor(ranks.norm(error.numpy()) / size**0.5, dtype=torch.float64)
 
+    no_change, times = torch.zeros(len(start), dtype=torch.float64), torch.tensor([0.0, epochs], dtype=torch.float64)
+    options = {"norm": norm, "first_step": 0.5} if method in ADAPTIVE else {"step_size": 1.0}
     try:
-        path = odeint(
-            scaled_rate,
-            torch.zeros(len(start), dtype=torch.float64),
-            torch.tensor([0.0, epochs], dtype=torch.float64),
-            method=method,
-            rtol=TOLERANCE,
-            atol=TOLERANCE,
-            options={"norm": norm, "first_step": 0.5} if method in ADAPTIVE else {"step_size": 1.0},
-        )
+        path = odeint(scaled_rate, no_change, times, method=method, rtol=TOLERANCE, atol=TOLERANCE, options=options)
     except AssertionError:  # how torchdiffeq reports "underflow in dt"
         raise Dropped("stalled the integrator") from None
     return start + scale * path[-1].numpy()

@@ -7,18 +7,11 @@ import numpy as np
 from lgf_fem.core.ranks import Array, Mask
 
 # Numbers in one temporary array of the batched solver.
-BATCH = 2_000_000
+MAX_BATCH_ENTRIES = 2_000_000
 
 
 def stlsq(
-    library: Array,
-    targets: Array,
-    *,
-    alpha: float,
-    threshold: float,
-    normalize: bool,
-    max_iter: int,
-    unbias: bool,
+    library: Array, targets: Array, *, alpha: float, threshold: float, normalize: bool, max_iter: int, unbias: bool
 ) -> Array:
     """Coefficients, a row for each column of `targets`, such that  targets = library @ coefficients.T.
 
@@ -57,8 +50,8 @@ class _SupportSolver:
     def __init__(self, library: Array) -> None:
         self.library = library
         left, values, right = np.linalg.svd(library, full_matrices=False)
-        kept = values > _cutoff(library) * values[0]
-        self.left, self.values, self.right = left[:, kept], values[kept], right[kept]
+        nonzero = values > _cutoff(library) * values[0]
+        self.left, self.values, self.right = left[:, nonzero], values[nonzero], right[nonzero]
 
     @cached_property
     def _pairs(self) -> Array:
@@ -72,18 +65,18 @@ class _SupportSolver:
             return (loads * values / (values**2 + alpha)) @ self.right
         fit = np.empty(support.shape)
         singly = np.ones(len(support), dtype=bool)
-        if size**2 * support.shape[1] <= 50 * BATCH:
+        if size**2 * support.shape[1] <= 50 * MAX_BATCH_ENTRIES:
             rows, columns = np.triu_indices(size)
-            step = max(1, BATCH // max(support.shape[1], size**2))
+            step = max(1, MAX_BATCH_ENTRIES // max(support.shape[1], size**2))
             for first in range(0, len(support), step):
-                part = slice(first, first + step)
-                gram = np.empty((len(support[part]), size, size))
-                gram[:, rows, columns] = gram[:, columns, rows] = support[part].astype(float) @ self._pairs.T
+                batch = slice(first, first + step)
+                gram = np.empty((len(support[batch]), size, size))
+                gram[:, rows, columns] = gram[:, columns, rows] = support[batch].astype(float) @ self._pairs.T
                 # Q is orthonormal, so this Gram matrix is near the identity unless most terms are gone.
-                singly[part] = np.linalg.eigvalsh(gram)[:, 0] < 1e-6
-                gram[singly[part]] = np.eye(size)
-                z = np.linalg.solve(gram + np.diag(alpha / values**2), (loads[part] / values)[..., None])
-                fit[part] = (z[..., 0] @ self.right) * support[part]
+                singly[batch] = np.linalg.eigvalsh(gram)[:, 0] < 1e-6
+                gram[singly[batch]] = np.eye(size)
+                z = np.linalg.solve(gram + np.diag(alpha / values**2), (loads[batch] / values)[..., None])
+                fit[batch] = (z[..., 0] @ self.right) * support[batch]
         for target in np.flatnonzero(singly):
             fit[target] = 0.0
             if support[target].any():
@@ -98,5 +91,5 @@ def _cutoff(matrix: Array) -> float:
 
 def _ridge(matrix: Array, target: Array, alpha: float) -> Array:
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    kept = values > _cutoff(matrix) * values[0]
-    return (target @ left[:, kept] * values[kept] / (values[kept] ** 2 + alpha)) @ right[kept]
+    nonzero = values > _cutoff(matrix) * values[0]
+    return (target @ left[:, nonzero] * values[nonzero] / (values[nonzero] ** 2 + alpha)) @ right[nonzero]

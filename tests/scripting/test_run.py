@@ -69,7 +69,7 @@ def test_results_as_a_mesh_and_a_picture(tmp_path, name):
 def studies():
     files = [path for folder in (".", "tests", "benchmarks") for path in (ROOT / folder / "studies").glob("*.toml")]
     texts = [path.read_text() for path in [*files, *(ROOT / "tests" / "results").glob("*/resolved.toml")]]
-    for page in (ROOT / "docs").glob("*.md"):
+    for page in (ROOT / "docs").rglob("*.md"):
         texts += [text for text in re.findall(r"```toml\n(.*?)```", page.read_text(), re.S) if "[mesh]" in text]
     return [tomllib.loads(text) for text in texts if "[problem]" in text]
 

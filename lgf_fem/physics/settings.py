@@ -14,7 +14,7 @@ class Material(Section):
     young: Positive = setting("Young's modulus.", 1.0)
     poisson: float = setting("Poisson's ratio.", 0.3, gt=-1, lt=0.5)
     plane: Literal["stress", "strain"] = setting("In 2D: plane stress or plane strain.", "stress")
-    thickness: Positive = setting("Of a 2D part.", 1.0)
+    thickness: Positive = setting("The thickness of a 2D part.", 1.0)
     conductivity: Positive = setting("The thermal conductivity.", 1.0)
     density: NonNegative | None = setting("Mass for each volume. A frequency and an `acceleration` need it.")
     contrast: float | None = setting("E_min / E_0, void over solid. Default: 1e-9, for heat 1e-3.", ge=1e-12, lt=1)
@@ -58,8 +58,8 @@ class Structure(DesignSpaceSettings):
     springs: list[Spring] = setting("Springs to the ground.", [])
     output: Port | None = setting("The motion that a mechanism maximizes. `springs` or `constraints` must bound it.")
     case_weights: dict[str, Positive] = setting("The weight of each load case in the objective. Default: 1.", {})
-    held_in_plane: bool = setting("Guides keep a sheet from vibrating or buckling out of its plane.", False)
-    held_on_symmetry: bool = setting("Guides keep the part from crossing its planes of `symmetry`.", False)
+    held_in_plane: bool = setting("Whether a sheet is held against vibrating or buckling out of plane.", False)
+    held_on_symmetry: bool = setting("Whether the part is held against crossing its planes of `symmetry`.", False)
 
     @property
     def cases(self) -> list[str]:

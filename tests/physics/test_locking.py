@@ -94,7 +94,7 @@ def test_voxels_that_are_too_coarse_for_a_wall_give_way_or_are_refused(tmp_path,
     assert cantilever(mesh | {"voxel_size": 1.0, "order": 1}, force, ALONE).mesh.lattice
     in_plane = cantilever(mesh | {"voxel_size": 1.0}, [0.0, 1.0, 0.0], ALONE)
     assert in_plane.mesh.lattice and compliance(in_plane) == pytest.approx(beam_theory(8.0), rel=0.02)
-    for name, value in (("VOXELS", 320), ("MOST_VOXELS", 320), ("CUBES", {2: 40})):
+    for name, value in (("VOXELS", 320), ("MAX_VOXELS", 320), ("CUBES", {2: 40})):
         monkeypatch.setattr(sources, name, value)
     assert compliance(cantilever(mesh, force, ALONE)) == pytest.approx(beam_theory(1.0, 8.0), rel=0.01)
 

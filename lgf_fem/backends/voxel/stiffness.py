@@ -24,7 +24,7 @@ MAX_ITERATIONS = 5000
 
 
 @dataclass(frozen=True)
-class Refinement:
+class RoundTuning:
     """The tuned constants of iterative refinement in one precision."""
 
     # The factor by which one round tries to reduce the error, at most.
@@ -40,7 +40,7 @@ class Refinement:
 
 
 # By the bytes of a number.
-REFINEMENT = {4: Refinement(reach=1e-4, rounding=1e-11), 8: Refinement(reach=1e-9, rounding=1e-5)}
+TUNING = {4: RoundTuning(reach=1e-4, rounding=1e-11), 8: RoundTuning(reach=1e-9, rounding=1e-5)}
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class VoxelStiffness(ProbedSolver):
             mesh.block, mesh.touching, mesh.sides, lambda sides: self._matrix(sides) / self._unit, held, dtype
         )
         self.finest = finest = self.multigrid.levels[0]
-        self._tuning = REFINEMENT[finest.dtype.itemsize]
+        self._tuning = TUNING[finest.dtype.itemsize]
         if self.springs is not None:
             mesh.node_list.to_padded(finest.kernels, self.springs, finest.springs, 1 / self._unit)
 

@@ -9,9 +9,7 @@ from lgf_fem.core.errors import InputError, suggest
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries them inside the package; a checkout has them beside it.
-_HOME = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
-STUDIES = _HOME / "studies"
-MANUAL = _HOME / "docs"
+STUDIES = (_PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent) / "studies"
 
 
 def catalogue() -> dict[str, str]:

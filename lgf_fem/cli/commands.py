@@ -268,14 +268,15 @@ def simulate(
     force: Force = False,
 ) -> None:
     """Write synthetic measurements from a heat or wave study's true field."""
-    with _job(count) as (ranks, display):
+    with launch.reporting(ranks := launch.start(count)):
         from lgf_fem.study.commands import simulate as simulating
 
         settings = _read(study, changes, ranks)
         path = simulating.destination(settings, study, output)
         deviations = simulating.simulate(settings, study, path, noise, seed, every, ranks, force)
-        sizes = ", and for fluxes ".join(f"{deviation:.4g}" for deviation in deviations)
-        display.say(f"Wrote {path}. Its noise has the standard deviation {sizes}.")
+        if ranks.rank == 0:
+            sizes = ", and for fluxes ".join(f"{deviation:.4g}" for deviation in deviations)
+            print(f"Wrote {path}. Its noise has the standard deviation {sizes}.")
 
 
 @app.command()

@@ -81,7 +81,7 @@ class Checkpoint:
     variables: int
     # Whether the variables' ids are 0, 1, 2 and so on.
     consecutive: bool
-    # The checkpoints that were passed over.
+    # Newer checkpoints that could not be read.
     damaged: list[str]
 
     @property

@@ -121,8 +121,3 @@ def load(folder: str | PathLike[str]) -> Run:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the results are incomplete or damaged ({error}).") from None
     raise InputError(f"{path}: a newer lgf_fem wrote these results. Upgrade to open them.")
-
-
-def corners_of(block: Any) -> Indices:
-    counts = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
-    return np.asarray(block.data[:, : counts[block.type.rstrip("0123456789")]])

@@ -189,15 +189,3 @@ def _tags(file: IO[bytes]) -> Iterator[tuple[bytes, int]]:
             done = text.index(b">", start) + 1
             yield text[start:done], offset + done
         offset += len(text)
-
-
-class VoxelResult(VoxelFields):
-    @classmethod
-    def in_folder(cls, folder: Path) -> "VoxelResult | None":
-        from lgf_fem.results.stored import open_fields
-
-        fields = open_fields(folder)
-        return cls(fields.path, fields.lattice) if isinstance(fields, VoxelFields) else None
-
-    def fill(self) -> Array:
-        return self.field("fill") if "fill" in self.names else np.ones(self.lattice.counts[::-1], dtype=np.float32)

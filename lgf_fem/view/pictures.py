@@ -20,7 +20,6 @@ class _Rendering:
 
     def __init__(self, run: Run, name: str, output: Path | None, module: str = "scene") -> None:
         self.child = child.Child(f"lgf_fem.view.{module}:draw", run.folder.resolve(), name, output and output.resolve())
-        self.process = self.child._process
         # A window stays open for as long as the user likes.
         self.cpu_seconds = MAX_CPU_SECONDS if output else None
 

@@ -35,7 +35,7 @@ class Run(stored.Run):
     def mesh(self) -> Any:
         """The final fields, as a `meshio.Mesh`."""
         self._require_unchanged()
-        return self.fields.mesh
+        return super().mesh
 
     @cached_property
     def reduced(self) -> stored.ReducedHistory:

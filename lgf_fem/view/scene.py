@@ -20,10 +20,10 @@ SCALAR_BAR = {"vertical": True, "position_x": 0.89, "position_y": 0.2, "height":
 
 def _mesh_body(grid: Any) -> tuple[Any, Any]:
     """The edges of the design space, and the design's surface."""
-    outline = grid.extract_surface(algorithm="dataset_surface").extract_feature_edges(40)
+    edges = grid.extract_surface(algorithm="dataset_surface").extract_feature_edges(40)
     smooth = grid.cell_data_to_point_data()
     body = smooth.clip_scalar(scalars="density", value=look.level(smooth["density"]), invert=False)
-    return outline, body.extract_surface(algorithm="dataset_surface")
+    return edges, body.extract_surface(algorithm="dataset_surface")
 
 
 def _voxel_body(image: Any) -> tuple[Any, Any]:
@@ -44,8 +44,8 @@ def _moved(grid: Any, shift: Any) -> Any:
 def _add_field(plotter: Any, grid: Any, name: str, limits: tuple[float, float] | None = None) -> None:
     solid = grid.get_cell(0).dimension == 3
     if solid and name == "density":
-        outline, body = _voxel_body(grid) if isinstance(grid, pyvista.ImageData) else _mesh_body(grid)
-        plotter.add_mesh(outline, color=look.EDGE_COLOUR, name="outline")
+        edges, body = _voxel_body(grid) if isinstance(grid, pyvista.ImageData) else _mesh_body(grid)
+        plotter.add_mesh(edges, color=look.EDGE_COLOUR, name="edges")
         shading = {"smooth_shading": True, "split_sharp_edges": True, "specular": look.SPECULAR}
         plotter.add_mesh(body, color=look.BODY_COLOUR, name="body", **shading)
         return
@@ -54,7 +54,7 @@ def _add_field(plotter: Any, grid: Any, name: str, limits: tuple[float, float] |
     if solid and "density" in grid.cell_data:
         grid = grid.threshold(min(0.5, float(grid["density"].max())), scalars="density")
     elif solid and name in grid.cell_data:
-        plotter.add_mesh(grid.outline(), color=look.EDGE_COLOUR, name="outline")
+        plotter.add_mesh(grid.outline(), color=look.EDGE_COLOUR, name="edges")
         grid, style["lighting"] = grid.slice_orthogonal(), False
     if name == "density":
         plotter.add_mesh(grid, scalars=name, cmap="Greys", clim=(0, 1), name="body", show_scalar_bar=False, **style)

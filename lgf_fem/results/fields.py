@@ -85,7 +85,7 @@ class StoredFields:
         points, corners, values = self.mesh.points, self.corners, self.cell_values(name)
         centres, extents = points[corners].mean(axis=1), np.ptp(points, axis=0)
         pixel = 1.3 * (extents.prod() / len(corners)) ** (1 / 3) * (2 if corners.shape[1] == 4 else 1)
-        images = []
+        images: list[Any] = []
         for across, up in FLAT_VIEWS:
             bins = [max(int(extents[axis] / pixel), 1) for axis in (up, across)]
             sums, counts = (np.histogramdd(centres[:, [up, across]], bins, weights=one)[0] for one in (values, None))

@@ -177,7 +177,8 @@ class _Analyser:
         """Of each support. What two of them hold counts for the first."""
         left, found = unbalanced.reshape(-1, self.physics.block_size).copy(), []
         for index, (nodes, components) in self.physics.supports.each.items():
-            own, held = np.zeros_like(left), (nodes[:, None], np.flatnonzero(components))
+            own = np.zeros_like(left)
+            held = (nodes[:, None], np.flatnonzero(components))
             own[held], left[held] = left[held], 0
             force, moment = self.physics.loads.totals(own)
             force[np.abs(force) < 1e-7 * self.ranks.sum(np.abs(own))] = 0

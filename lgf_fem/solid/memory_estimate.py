@@ -13,8 +13,10 @@ MAX_FACTORED_SHARE = 0.6
 def verification_memory_estimates(mesh: MeshCounts, block_size: int) -> tuple[float, float]:
     """In bytes, at second order: with the whole matrix factored, and with only its first-order part."""
     dimension = SHAPES[mesh.shape][0]
+    # The bytes of the first-order factors, for each node and pair of components.
     coupled = 150 * mesh.thickness if dimension == 3 else 48 * log2(mesh.nodes)
-    factors, matrix = mesh.nodes * block_size**2 * coupled, mesh.nodes * 2**dimension * block_size**2 * 1_200
+    factors = mesh.nodes * block_size**2 * coupled
+    matrix = mesh.nodes * 2**dimension * block_size**2 * 1_200
     return matrix + 2 ** (dimension + (dimension == 3)) * factors, 1.3 * matrix + factors
 
 

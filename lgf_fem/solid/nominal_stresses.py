@@ -123,7 +123,9 @@ class Sections:
 
     def _hottest(self, edges: Array, stresses: Array) -> list[Array]:
         """No two are within the distance of each other."""
-        centres, left, chosen = edges.mean(axis=1), stresses.copy(), list[Array]()
+        centres = edges.mean(axis=1)
+        left = stresses.copy()
+        chosen: list[Array] = []
         while len(chosen) < SEARCH.max_corner_points and left.max() > 0:
             chosen.append(edges[hottest := left.argmax()])
             left[np.linalg.norm(centres - centres[hottest], axis=1) < self.singularities.distance] = 0

@@ -197,12 +197,10 @@ def _cells(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, notes: Notes) -> 
     held = _clipped(part.points, part.cells, design_space, [selector], use.key)
     if held.size and use.table in ("loads", "masses") and not use.is_weight and design_space.cells is not None:
         in_space = _clipped(design_space.points, design_space.cells, design_space, [selector], use.key)
+        moved = np.linalg.norm(held.centre - in_space.centre)
         if use.is_per_size:
             notes += _coverage(use, held.size, in_space.size)
-        elif (
-            in_space.size
-            and (moved := np.linalg.norm(held.centre - in_space.centre)) > MAX_CENTRE_SHIFT * design_space.size
-        ):
+        elif in_space.size and moved > MAX_CENTRE_SHIFT * design_space.size:
             text = f"the part fills only {held.size / in_space.size:.0%} of this region, which moves its centre by"
             notes.fail(f"{use.key}: {text} {moved:.2g}. Keep the region with problem.solid.")
     # Only a node set needs the design space's cells, which every rank would get.
@@ -239,7 +237,8 @@ class _Clipped(NamedTuple):
 
 
 def _clipped(points: Array, rows: Indices, design_space: DesignSpace, where: list[Selector], key: str) -> _Clipped:
-    cell, dimension = float(np.median(extents(points, rows).max(axis=1))), rows.shape[1] - 1
+    cell = float(np.median(extents(points, rows).max(axis=1)))
+    dimension = rows.shape[1] - 1
     sites = Sites(points, np.full(points.shape, cell), Precision.of(points), design_space.frame)
     regions = []
     for selector in where:

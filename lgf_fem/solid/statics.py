@@ -23,7 +23,8 @@ class Statics(System):
         self.physics, self.space = physics, space_on(mesh.dolfinx_mesh, physics.block_size)
         if not np.array_equal(self.space.dofmap.list, mesh.cells):
             raise SolveError("DOLFINx numbers the nodes of two spaces differently, which lgf_fem does not expect.")
-        self.state, test = dolfinx.fem.Function(self.space), ufl.TestFunction(self.space)
+        self.state = dolfinx.fem.Function(self.space)
+        test = ufl.TestFunction(self.space)
         self._forces = mesh.compile(physics.form(mesh.dolfinx_mesh, self.state, test))
         stiffness = physics.form(mesh.dolfinx_mesh, ufl.TrialFunction(self.space), test)
         restraints = Restraints(physics.fixed, physics.springs, physics.supports.sliding_supports)

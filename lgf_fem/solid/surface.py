@@ -27,7 +27,8 @@ def closed_surface(
 
 
 def _mirrored(points: Array, cells: Indices, axis: int, position: float, slack: float) -> tuple[Array, Indices]:
-    shared, images = np.abs(points[:, axis] - position) <= slack, points.copy()
+    shared = np.abs(points[:, axis] - position) <= slack
+    images = points.copy()
     images[:, axis] = 2 * position - points[:, axis]
     numbers = np.where(shared, np.arange(len(points)), len(points) + np.cumsum(~shared) - 1)
     points = np.r_[points, images[~shared]]

@@ -4,12 +4,14 @@ import numpy as np
 
 from lgf_fem.backends import Engine
 from lgf_fem.core.ranks import Array, Mask, Ranks
+from lgf_fem.problems.density.filters import Filter
 
 
-class CellDensity:
-    """`volumes` are shares of the mesh. They and the masks have an entry for each owned value of the density."""
+class CellDensity(Filter):
+    """As a filter, a carrier takes a field from the cells to itself."""
 
     def __init__(self, volumes: Array, solid: Mask, free: Mask, ranks: Ranks) -> None:
+        """`volumes` are shares of the mesh. They and the masks have an entry for each owned value of the density."""
         self.volumes, self.solid, self.free, self.ranks = volumes, solid, free, ranks
         self.has_passive = ranks.any(~free)
 
@@ -22,13 +24,6 @@ class CellDensity:
 
     def with_passive(self, values: Array) -> Array:
         return np.where(self.free, values, self.solid) if self.has_passive else values
-
-    def apply(self, field: Array) -> Array:
-        """A field on the cells, carried here."""
-        return field
-
-    def transpose(self, seed: Array) -> Array:
-        return seed
 
     def touching(self, cells: Mask) -> Mask:
         return cells

@@ -117,7 +117,9 @@ class FixedVolume(Formulation):
         return 1.0 * ~self.density_map.void
 
     def pose(self, shaped: Array, density: Array, context: Context, responses: list[ResponseValue]) -> Posed:
-        beta, is_accelerated, damping = self.parameters(context).beta, context.progress < 1, context.find(Damping)
+        beta = self.parameters(context).beta
+        is_accelerated = context.progress < 1
+        damping = context.find(Damping)
         limit = self.move_limit.undamped(self.settings, beta)
         if not beta or not (is_accelerated or damping or self.settings.continuation == "together"):
             return Posed(responses, limit if is_accelerated else None, [])

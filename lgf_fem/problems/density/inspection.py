@@ -51,7 +51,8 @@ def _count_on_lattice(site: RuleSite, solid: Mask) -> tuple[int, int]:
         grid = np.zeros(lattice.counts[::-1], dtype=np.int8)
         grid.ravel()[indices] = np.where(solid, 1, 2)
         # The outside, which is 0, lies all round, but not beyond a plane of symmetry.
-        margins, middle = np.ones((grid.ndim, 2), dtype=int), np.mean(lattice.bounds(), axis=0)
+        margins = np.ones((grid.ndim, 2), dtype=int)
+        middle = np.mean(lattice.bounds(), axis=0)
         for axis, position in site.mirrors:
             margins[-1 - axis, int(position > middle[axis])] = 0
         grid = np.pad(grid, margins)
@@ -68,7 +69,8 @@ def _count_on_mesh(site: RuleSite, solid: Mask) -> tuple[int, int]:
     import basix
 
     whole, mesh = site.whole, site.engine.mesh
-    corners, solid = whole.gather(mesh.corner_ids(slice(None))[:, : SHAPES[mesh.shape][1]]), whole.gather(solid)
+    corners = whole.gather(mesh.corner_ids(slice(None))[:, : SHAPES[mesh.shape][1]])
+    solid = whole.gather(solid)
     own = mesh.node_ids[: mesh.owned]
     planes = [mesh.ranks.gather(own[site.engine.end_nodes(mirror)]) for mirror in site.mirrors]
 

@@ -79,7 +79,8 @@ class DensityModel[States](TapedModel[Solution[States]]):
         """Solve. Returns the objective and each violation, the updates for the next solve, and what is to be kept."""
 
     def _solve(self, shaped: Array, context: Context) -> tuple[Array, Pullback]:
-        density, penalty = self.formulation.density(shaped, context), self.formulation.parameters(context).penalty
+        density = self.formulation.density(shaped, context)
+        penalty = self.formulation.parameters(context).penalty
         responses, updates, states = self.respond(density, penalty, context)
         posed = self.formulation.pose(shaped, density, context, responses)
         true_values = [one.exact for one in posed.responses]

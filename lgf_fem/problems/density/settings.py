@@ -108,7 +108,7 @@ class DesignSettings(DesignSpaceSettings, ProblemSettings):
         "The last beta of the Heaviside projection. `false` leaves the design grey.", BETA
     )
     continuation: Literal["staged", "together"] = setting(
-        "`together`, the default under a projection, raises penalty and beta at once; `staged` the penalty first.",
+        "`together` (default under a projection) raises penalty and beta at once; `staged` in turn.",
         "staged",
     )
     manufacturing: Manufacturing = setting("Rules that the design keeps.", Manufacturing())

@@ -49,7 +49,8 @@ class StudyRoute(DensityRoute):
         knots, last_beta = self.knots, self.settings.projection
         formed = knots.formed_rise if last_beta else 1.0
         rise = float(np.interp(progress, (0, *knots.pause, knots.full_penalty), (knots.first_rise, formed, formed, 1)))
-        penalty, sharpened = 1 + rise * (self.settings.penalty[1] - 1), (progress - knots.formed) / (1 - knots.formed)
+        penalty = 1 + rise * (self.settings.penalty[1] - 1)
+        sharpened = (progress - knots.formed) / (1 - knots.formed)
         if not last_beta or sharpened < -1e-6:
             return Parameters(penalty, 0.0)
         first_beta = min(last_beta, knots.first_beta)

@@ -38,10 +38,8 @@ def coarser(
         return None
     side = 2**level * (mesh.ranks.sum(mesh.volumes) / mesh.cell_count) ** (1 / dimension)
     radius = settings.radius_on(mesh.cell_size)
-    if (
-        mesh.cell_count / 2 ** (level * dimension) < RULES.min_cells[dimension - 2]
-        or radius < RULES.min_study_radius * side
-    ):
+    coarse_cells = mesh.cell_count / 2 ** (level * dimension)
+    if coarse_cells < RULES.min_cells[dimension - 2] or radius < RULES.min_study_radius * side:
         return None
     if mesh_settings.box is not None and mesh_settings.cells is not None:
         spacing = extents / mesh_settings.cells
@@ -70,7 +68,8 @@ def prolong(whole: WholeDesign, values: Array, finer: Mesh) -> Array:
         nearest = scipy.ndimage.distance_transform_edt(np.isnan(grid), return_distances=False, return_indices=True)
         return grid[tuple(nearest)]
 
-    grid, found = whole.ranks.on_root(on_lattice), np.empty(len(finer.cell_ids))
+    grid = whole.ranks.on_root(on_lattice)
+    found = np.empty(len(finer.cell_ids))
     for batch in batches(len(found)):
         steps = (finer.centres_at(batch) - lattice.origin) / lattice.spacing - 0.5
         found[batch] = scipy.ndimage.map_coordinates(grid, steps.T[::-1], order=1, mode="nearest")

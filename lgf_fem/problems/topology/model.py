@@ -62,7 +62,8 @@ class TopologyModel(DensityModel[KeptStates]):
         self._before_filter: list[Stage] = [tightening.above_floor] * settings.is_lightest
         if settings.volume_penalty is not None:
             self._bounded, self.domain = self.domain, Domain(mesh.ranks, mass=self.domain.mass)
-            self.defaults, self.start = Defaults("adam", 200, 1e-4, 0.1), _to_tanh(self.start)
+            self.defaults = Defaults("adam", 200, 1e-4, 0.1)
+            self.start = _to_tanh(self.start)
             self._before_filter = [self._from_tanh]
         self.record_tape(*self._before_filter)
         engine.ready()
@@ -91,11 +92,8 @@ class TopologyModel(DensityModel[KeptStates]):
         responses += [one.violation() for one in self.responses.constraints(states)]
         self.equilibrium.stiffness.release()
         updates = states.updates + tightening.bridged_cracks(states, self.density_map)
-        return (
-            responses,
-            updates,
-            KeptStates(states.solved, [one.value for one in states.compliances], states.utilisation),
-        )
+        compliances = [one.value for one in states.compliances]
+        return responses, updates, KeptStates(states.solved, compliances, states.utilisation)
 
     def _with_volume_penalty(self, objective: ResponseValue, density: Array) -> ResponseValue:
         if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:

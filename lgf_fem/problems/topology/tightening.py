@@ -89,9 +89,8 @@ def tightened(
         mesh.notes.info(f"{violation.key}: a verified part exceeded this limit, so the optimizer has tightened it.")
         if violation.points is None:
             margin = MARGINS[min(done, len(MARGINS) - 1)]
-            factor = np.clip(
-                violation.ratio * (1 - margin if violation.lower else 1 + margin), 1 / MAX_CORRECTION, MAX_CORRECTION
-            )
+            wanted = violation.ratio * (1 - margin if violation.lower else 1 + margin)
+            factor = np.clip(wanted, 1 / MAX_CORRECTION, MAX_CORRECTION)
             so_far = context.find(Correction, violation.key) or Correction(1.0)
             updates.append(Correction(float(factor) * so_far.factor, owner=violation.key))
             continue

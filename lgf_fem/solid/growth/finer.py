@@ -1,4 +1,4 @@
-"""A second mesh of a part, finer wherever the first shows a high stress. That can miss a tenth of it in a fillet."""
+"""A second mesh of a part, finer where the first shows a high stress. In a fillet the first can be a tenth low."""
 
 from collections.abc import Callable
 from functools import partial

@@ -60,7 +60,8 @@ def largest(
 
     comm, inverse = system.mesh.ranks.comm, _Inverse(system)
     operator = PETSc.Mat().createPython(system.matrix.getSizes(), _OnFreeUnknowns(system, product), comm)
-    problem, vector = SLEPc.EPS().create(comm), system.start_vector()
+    problem = SLEPc.EPS().create(comm)
+    vector = system.start_vector()
     problem.setOperators(operator, system.matrix)
     problem.setProblemType(SLEPc.EPS.ProblemType.GHEP if symmetric else SLEPc.EPS.ProblemType.PGNHEP)
     problem.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)

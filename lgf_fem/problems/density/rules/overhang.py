@@ -58,7 +58,8 @@ class OverhangFilter(Shaping):
 
     def _undersides(self) -> Mask:
         """The cells of solid regions that only the design can bear, and that it can reach."""
-        found, printable = np.zeros_like(self.solid), self.solid[self.plate] | self.free[self.plate]
+        found = np.zeros_like(self.solid)
+        printable = self.solid[self.plate] | self.free[self.plate]
         for layer in range(self.plate + 1, len(found)):
             borne = self._borne(printable, layer)
             found[layer] = self.solid[layer] & borne & ~self._borne(self.solid[layer - 1], layer)
@@ -88,7 +89,8 @@ class OverhangFilter(Shaping):
             printed[layer] = np.where(self.free[layer], shown[layer], wanted[layer])
 
         def pullback(seed: Array) -> Array:
-            of_shown, of_printed = self.layers.grid(seed), np.zeros(wanted.shape[1:])
+            of_shown = self.layers.grid(seed)
+            of_printed = np.zeros(wanted.shape[1:])
             for layer in range(len(wanted) - 1, self.plate, -1):
                 total = of_shown[layer] + self.free[layer] * of_printed
                 of_shown[layer] = total * (1 - bound[layer])

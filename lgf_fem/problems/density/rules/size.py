@@ -38,7 +38,8 @@ class MinSize(Shaping):
         self.reached = self.counts > 0
         if not mesh.ranks.any(self.centres):
             raise InputError(f"{self.key}: a member this thick fits nowhere between the outer walls and the void.")
-        needed, twice = self._needed_corners(), self.ball(self.counts)
+        needed = self._needed_corners()
+        twice = self.ball(self.counts)
         # Where the design space is too thin for any ball to come near, the cells keep their own values.
         self.corners, self.thin = needed & (twice > 0), needed & (twice == 0)
         self.counts = np.where(self.corners, twice, self.counts)

@@ -33,7 +33,8 @@ class _Symmetry(Linking):
             self._reach = whole.gather(sizes * mesh.dimension**0.5 / 2)
         is_root = mesh.ranks.rank == 0
         self.images, unmatched, exact = self._link() if is_root else ([], np.zeros(0, dtype=bool), False)
-        unmatched, self.exact = whole.scatter(unmatched), mesh.ranks.any(exact)
+        unmatched = whole.scatter(unmatched)
+        self.exact = mesh.ranks.any(exact)
         if mesh.ranks.sum(mesh.volumes[unmatched]) > 0.9 * mesh.ranks.sum(mesh.volumes):
             low, high = (mesh.frame.spell(end, 1e-3 * mesh.cell_size) for end in (mesh.low, mesh.high))
             raise InputError(f"{self.key}: the images lie outside the mesh, which spans ({low}) to ({high}). Move it.")
@@ -126,7 +127,8 @@ class CyclicSymmetry(_Symmetry):
         def moves(points: Array) -> Iterator[Array]:
             arms = (points - centre)[:, plane] @ [1, 1j]
             for step in range(cyclic.count):
-                image, turned = points.copy(), arms * np.exp(2j * np.pi * step / cyclic.count)
+                image = points.copy()
+                turned = arms * np.exp(2j * np.pi * step / cyclic.count)
                 image[:, plane] = centre[plane] + np.c_[turned.real, turned.imag]
                 yield image
 

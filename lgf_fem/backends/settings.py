@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from lgf_fem.backends.petsc_options import MAX_TOLERANCE, harmless
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.settings import Section, setting
+from lgf_fem.geometry.settings import MeshSettings
 
 
 class SolverSettings(Section):
@@ -25,3 +27,11 @@ class SolverSettings(Section):
     @classmethod
     def _harmless(cls, options: dict[str, Any]) -> dict[str, Any]:
         return harmless(options)
+
+    def refuse_voxels(self, mesh: MeshSettings, obstacle: str) -> None:
+        """Raise if the study insists on the voxel engine, when `obstacle` says why that cannot serve it."""
+        if self.method == "voxel":
+            raise InputError(f"solver.method: 'voxel' {obstacle}. Leave method out.")
+        if mesh.voxel_size:
+            mend = "For tetrahedra, give cell_size in its place."
+            raise InputError(f"mesh.voxel_size: the voxel engine {obstacle}. {mend}")

@@ -1,4 +1,4 @@
-"""The physics. A kind of problem is a settings class, and what builds its model from (settings, part, solver)."""
+"""The physics. A kind of problem is a settings class, and what builds its model from (settings, mesh, solver)."""
 
 from lgf_fem.problems.base import ProblemSettings
 from lgf_fem.problems.heat.settings import Heat, Radiation
@@ -14,3 +14,8 @@ KINDS: dict[str, tuple[type[ProblemSettings], str]] = {
     "radiation": (Radiation, "lgf_fem.problems.heat.radiation:RadiationModel"),
     "ritz": (Ritz, "lgf_fem.problems.ritz.model:RitzModel"),
 }
+
+
+def mesh_loader(kind: str) -> str:
+    """The name of what gives a kind its mesh from (mesh settings, settings, solver, ranks)."""
+    return "lgf_fem.problems.topology.engines:load_mesh" if kind == "topology" else "lgf_fem.problems.meshes:load_mesh"

@@ -126,4 +126,4 @@ def test_a_wall_is_measured_along_its_own_cells():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     spans, stacks = spans_and_stacks(grids.SerialMesh(grid.shape, grid.points @ turn, grid.cells))
     assert np.allclose(spans, [2.0, 0.5, 2.0]) and np.allclose(stacks, [6.0, 1.0, 2.0])
-    assert not locking.of_grid(uneven([12.0, 6.0, 6.0], [12, 6, 6]), Material())
+    assert not locking.of_mesh(uneven([12.0, 6.0, 6.0], [12, 6, 6]), Material())

@@ -7,7 +7,7 @@ import pytest
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.mesh_counts import MeshCounts
-from lgf_fem.problems.memory_estimate import memory_estimate
+from lgf_fem.problems.topology.memory_estimate import memory_estimate
 from lgf_fem.runtime import cgroups, memory
 from tests.backends.assembled.models import uneven
 from tests.support import WORLD, finish, model, start, study

@@ -230,7 +230,7 @@ class DistributedMesh:
 
 
 def load_distributed_mesh(
-    settings: MeshSettings, ranks: Ranks, needs: Callable[[MeshCounts], float], most_order: int, review: sources.Review
+    settings: MeshSettings, ranks: Ranks, needs: Callable[[MeshCounts], float], max_order: int, review: sources.Review
 ) -> DistributedMesh:
     """`needs` gives the bytes of the problem that is to be solved on the mesh."""
     free = memory.available_to(ranks)
@@ -242,6 +242,6 @@ def load_distributed_mesh(
         if mesh.cells < ranks.size:
             raise InputError(f"{mesh.cells} cells cannot be shared by {ranks.size} ranks. Use fewer ranks.")
 
-    load = partial(sources.cells_of, settings, most_order, require_memory, review)
+    load = partial(sources.cells_of, settings, max_order, require_memory, review)
     serial, design_space = RootOnly(ranks, load, slow=settings.is_solid).local or (None, None)
     return DistributedMesh(serial, ranks, design_space or partial(sources.design_space_of, settings))

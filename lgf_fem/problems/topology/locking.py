@@ -6,6 +6,8 @@ bent, one of length a and thickness t is sheared and squeezed, and has too much 
     (a / h)^2 / (2 + 2 nu)  +  (t / h)^2 nu^2 / (1 - 2 nu),        with 1 - nu^2 for 1 - 2 nu in plane stress.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from lgf_fem.core.notes import Note
@@ -17,15 +19,20 @@ from lgf_fem.geometry.stacks import spans_and_stacks
 from lgf_fem.physics.settings import Material
 from lgf_fem.problems.topology.settings import Topology
 
-# Cells lock if they add more than this share to the stiffness in bending. Two cubes through a wall add 13%.
-MOST_EXCESS = 0.1
-# A design's members bend too, so no wall counts as thicker than this many cells of the mean size.
-MEMBER_CELLS = 5
-# A mesh file may have this share of cells that lock, as a mesher leaves some in sharp corners.
-STRAY_SHARE = 0.01
-# Voxels may have this share of a part's surface on walls that are too thin for them, such as ribs and lips.
-THIN_SHARE = 0.1
 
+@dataclass(frozen=True)
+class LockingThresholds:
+    # Cells lock if they add more than this share to the stiffness in bending. Two cubes through a wall add 13%.
+    max_excess: float = 0.1
+    # A design's members bend too, so no wall counts as thicker than this many cells of the mean size.
+    member_cells: int = 5
+    # A mesh file may have this share of cells that lock, as a mesher leaves some in sharp corners.
+    max_stray_share: float = 0.01
+    # Voxels may have this share of a part's surface on walls that are too thin for them, such as ribs and lips.
+    max_thin_share: float = 0.1
+
+
+THRESHOLDS = LockingThresholds()
 SIMPLICES = "first-order triangles and tetrahedra are too stiff in bending"
 _THIN = "first-order cells this long, or this few through a wall, are too stiff in bending"
 
@@ -35,6 +42,15 @@ def warning(reason: str) -> Note:
     return Note.warning(
         f"The study asks for first order, but {reason}. The part may be far softer than these results say."
     )
+
+
+def of_study(mesh: MeshSettings, problem: Topology) -> str:
+    """As far as the study alone shows it. A mesh file's own cells are judged once it is read."""
+    if problem.is_thermal:
+        return ""
+    if mesh.box is not None:
+        return of_box(mesh, problem)
+    return of_material(problem.material, 3) if mesh.is_solid or mesh.voxel_size else ""
 
 
 def of_material(material: Material, dimension: int) -> str:
@@ -57,12 +73,12 @@ def of_box(mesh: MeshSettings, problem: Topology) -> str:
     return of_material(problem.material, dimension) or _THIN * bool(is_thin)
 
 
-def of_grid(grid: SerialMesh, material: Material) -> str:
-    if grid.shape in ("triangle", "tetrahedron"):
+def of_mesh(mesh: SerialMesh, material: Material) -> str:
+    if mesh.shape in ("triangle", "tetrahedron"):
         return SIMPLICES
-    if (dimension := grid.points.shape[1]) == 1:
+    if (dimension := mesh.points.shape[1]) == 1:
         return ""
-    is_thin = _lock(*spans_and_stacks(grid), material, dimension).mean() > STRAY_SHARE
+    is_thin = _lock(*spans_and_stacks(mesh), material, dimension).mean() > THRESHOLDS.max_stray_share
     return of_material(material, dimension) or _THIN * bool(is_thin)
 
 
@@ -71,7 +87,7 @@ def of_voxels(lattice: Lattice, thin_share: float, problem: Topology) -> str:
     across = int(np.argmin(lattice.counts))
     is_pressed = any(load.pressure is not None for load in problem.loads)
     is_sheet = lattice.counts[across] <= 2 and not (is_pressed or _pushes_along(problem, across))
-    if thin_share <= THIN_SHARE or is_sheet:
+    if thin_share <= THRESHOLDS.max_thin_share or is_sheet:
         return ""
     return f"{thin_share:.0%} of the surface is on walls under two voxels thick, which are too stiff in bending"
 
@@ -82,10 +98,10 @@ def _lock(spans: Array, walls: Array, material: Material, dimension: int) -> Mas
     free_sides = dimension == 2 and material.plane == "stress"
     squeezing = poisson**2 / (1 - poisson**2 if free_sides else 1 - 2 * poisson)
     mean_span = np.exp(np.log(spans).mean(axis=1, keepdims=True))
-    walls = np.minimum(walls, MEMBER_CELLS * mean_span)
+    walls = np.minimum(walls, THRESHOLDS.member_cells * mean_span)
     lengths = np.stack([np.delete(spans, axis, axis=1).max(axis=1) for axis in range(spans.shape[1])], axis=1)
     excess = (lengths / walls) ** 2 / (2 + 2 * poisson) + squeezing * (spans / walls) ** 2
-    return (excess > MOST_EXCESS).any(axis=1)
+    return (excess > THRESHOLDS.max_excess).any(axis=1)
 
 
 def _pushes_along(problem: Topology, axis: int) -> bool:
@@ -105,9 +121,9 @@ def _is_uniform(problem: Topology, axis: int, length: float) -> bool:
     regions = [problem.solid, problem.void, problem.output.where if problem.output else None]
     for tables in (problem.supports, problem.loads, problem.masses, problem.springs):
         regions += [table.where for table in tables]
-    return all(_goes_through(place, axis, length) for region in regions for place in region or [])
+    return all(_goes_through(selector, axis, length) for region in regions for selector in region or [])
 
 
-def _goes_through(place: Selector, axis: int, length: float) -> bool:
-    low, high = (place.x, place.y, place.z)[axis] or (0.0, length)
-    return not place.needs_design_space and place.center is None and low <= 0 and high >= length
+def _goes_through(selector: Selector, axis: int, length: float) -> bool:
+    low, high = (selector.x, selector.y, selector.z)[axis] or (0.0, length)
+    return not selector.needs_design_space and selector.center is None and low <= 0 and high >= length

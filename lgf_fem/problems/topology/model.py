@@ -28,9 +28,9 @@ from lgf_fem.physics.vibration import require_every_mode
 from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.density.density_map import DensityMap
 from lgf_fem.problems.density.model import DensityModel
-from lgf_fem.problems.engines import engine_for, load_mesh
 from lgf_fem.problems.topology import coarse, tightening
 from lgf_fem.problems.topology.accelerated import StudyRoute
+from lgf_fem.problems.topology.engines import engine_for, load_mesh
 from lgf_fem.problems.topology.outcome import KeptStates, Outcome
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.feasibility import feasibility_notes

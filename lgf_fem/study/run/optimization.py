@@ -18,7 +18,7 @@ from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.state import StoppingCriteria
 from lgf_fem.physics.mesh_file import with_section
-from lgf_fem.problems import KINDS
+from lgf_fem.problems import KINDS, mesh_loader
 from lgf_fem.problems.base import Model
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results import checkpoint, earlier_part, stored
@@ -39,11 +39,9 @@ type Build = Callable[[Study, Ranks], Model]
 
 
 def build_model(study: Study, ranks: Ranks) -> Model:
-    from lgf_fem.problems.engines import load_mesh
-
     if study.problem.needs_torch:
         require_torch(f"problem.kind: {study.problem.kind!r}")
-    mesh = load_mesh(study.mesh, study.problem, study.solver, ranks)
+    mesh = resolve_name(mesh_loader(study.problem.kind))(study.mesh, study.problem, study.solver, ranks)
     model_class = resolve_name(KINDS[study.problem.kind][1])
     return started(model_class(with_section(study.problem, mesh.source), mesh, study.solver))
 

@@ -1,4 +1,4 @@
-"""Which engine solves a study, and at which order. Nothing above this module tells voxels from other meshes."""
+"""Which engine solves a topology study, and at which order. Voxels are preferred, unless they would lock."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -20,9 +20,8 @@ from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.physics import mesh_file
-from lgf_fem.problems.base import ProblemSettings
-from lgf_fem.problems.memory_estimate import memory_estimate, voxel_memory_estimate
 from lgf_fem.problems.topology import locking
+from lgf_fem.problems.topology.memory_estimate import memory_estimate, voxel_memory_estimate
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.runtime import memory
 from lgf_fem.runtime.compiler import CompilerError
@@ -30,35 +29,26 @@ from lgf_fem.runtime.compiler import CompilerError
 if TYPE_CHECKING:
     from lgf_fem.backends.assembled.mesh import DistributedMesh
 
+
+type EitherMesh = DistributedMesh | VoxelMesh
+
 _COMPILER = "Install a C compiler, or check CC and LGF_CFLAGS."
 
 
-def load_mesh(
-    settings: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks
-) -> "DistributedMesh | VoxelMesh":
-    most_order = 2 if problem.kind in ("topology", "heat") else 1
-    if problem.kind == "wave":
-        # Second order shortens the step, and cannot always be lumped. So a file's own order does not choose it.
-        most_order = settings.order or 1
-    if (settings.order or 1) > most_order:
-        raise InputError("mesh.order: second order is for topology, heat and wave studies. Leave it out.")
-    locks, notes = _why_first_order_locks(settings, problem), Notes()
-    if (
-        _may_be_voxels(settings, solver, locks)
-        and (voxels := _on_voxels(settings, problem, solver, ranks, notes)) is not None
-    ):
+def load_mesh(settings: MeshSettings, problem: Topology, solver: SolverSettings, ranks: Ranks) -> EitherMesh:
+    locks, notes = locking.of_study(settings, problem), Notes()
+    if _may_be_voxels(settings, solver, locks) and (voxels := _on_voxels(settings, problem, solver, ranks, notes)):
         voxels.notes.add(*[locking.warning(locks)] * bool(locks))
         return voxels
-    if settings.is_solid and mesh_file.is_elastic(problem):
-        locks = locking.SIMPLICES
-    raised = {"order": 2} if locks and settings.order is None else {}
+    # Studies on voxels do not wait for this import.
     from lgf_fem.backends.assembled.mesh import load_distributed_mesh
 
+    if settings.is_solid and not problem.is_thermal:
+        locks = locking.SIMPLICES
+    raised = {"order": 2} if locks and settings.order is None else {}
     needs, review = partial(memory_estimate, problem, solver), partial(_review_cells, settings, problem)
     try:
-        mesh = load_distributed_mesh(
-            settings.model_copy(update=raised), ranks, needs, most_order=most_order, review=review
-        )
+        mesh = load_distributed_mesh(settings.model_copy(update=raised), ranks, needs, 2, review)
     except InputError as error:
         raise InputError(" ".join([str(error), *notes.texts])) from None
     mesh.source.chosen |= raised
@@ -66,15 +56,6 @@ def load_mesh(
         notes.add(Note(f"Second order is used, since {locks}.") if raised else locking.warning(locks))
     mesh.notes.add(*notes)
     return mesh
-
-
-def _why_first_order_locks(mesh: MeshSettings, problem: ProblemSettings) -> str:
-    """As far as the study alone shows it. A mesh file's own cells are judged once it is read."""
-    if not isinstance(problem, Topology) or problem.is_thermal:
-        return ""
-    if mesh.box is not None:
-        return locking.of_box(mesh, problem)
-    return locking.of_material(problem.material, 3) if mesh.is_solid or mesh.voxel_size else ""
 
 
 def _may_be_voxels(mesh: MeshSettings, solver: SolverSettings, locks: str) -> bool:
@@ -88,12 +69,12 @@ def _may_be_voxels(mesh: MeshSettings, solver: SolverSettings, locks: str) -> bo
     return False
 
 
-def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: SerialMesh) -> None:
-    source = grid.source
+def _review_cells(mesh: MeshSettings, problem: Topology, serial: SerialMesh) -> None:
+    source = serial.source
     mesh_file.review(mesh, problem, source)
-    if not isinstance(problem, Topology) or problem.is_thermal or mesh.order == 2:
+    if problem.is_thermal or mesh.order == 2:
         return
-    if locks := locking.of_grid(grid, mesh_file.with_section(problem, source).material):
+    if locks := locking.of_mesh(serial, mesh_file.with_section(problem, source).material):
         source.order = 2
         source.notes += [Note(f"On this mesh, {locks}.")] * (mesh.order is None)
     if mesh.order == 1:
@@ -101,17 +82,12 @@ def _review_cells(mesh: MeshSettings, problem: ProblemSettings, grid: SerialMesh
 
 
 def _on_voxels(
-    mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks, notes: Notes
+    mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks: Ranks, notes: Notes
 ) -> VoxelMesh | None:
     """None if the study is for the assembled engine."""
-    obstacle = _obstacle_to_voxels(mesh, problem, solver, ranks)
-    if solver.method == "voxel" and obstacle:
-        raise InputError(f"solver.method: 'voxel' {obstacle}. Leave method out.")
-    if mesh.voxel_size and obstacle:
-        raise InputError(f"mesh.voxel_size: the voxel engine {obstacle}. For tetrahedra, give cell_size in its place.")
-    if obstacle:
+    if obstacle := _obstacle_to_voxels(mesh, solver, ranks):
+        solver.refuse_voxels(mesh, obstacle)
         return None
-    assert isinstance(problem, Topology)
     if mesh.cells is not None:
         with within("mesh.cells"):
             _require_memory(problem, mesh.cells, None, memory.available_to(ranks), ranks.size)
@@ -125,12 +101,9 @@ def _on_voxels(
 
 
 def _require_memory(problem: Topology, counts: Sequence[int], present: float | None, free: float, ranks: int) -> None:
-    memory.require(
-        voxel_memory_estimate(problem, list(counts), ranks, present),
-        free,
-        f"a grid of {min(prod(counts), 10**30):,} cells",
-        "Use fewer cells, or more memory or machines.",
-    )
+    what = f"a grid of {min(prod(counts), 10**30):,} cells"
+    needed = voxel_memory_estimate(problem, counts, ranks, present)
+    memory.require(needed, free, what, "Use fewer cells, or more memory or machines.")
 
 
 def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks: Ranks) -> VoxelMesh | None:
@@ -144,8 +117,8 @@ def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks
     def require_memory(lattice: Lattice, present: float) -> None:
         _require_memory(problem, lattice.counts, present, free, ranks.size)
 
-    def review(grid: SerialMesh) -> None:
-        mesh_file.review(mesh, problem, grid.source)
+    def review(serial: SerialMesh) -> None:
+        mesh_file.review(mesh, problem, serial.source)
 
     voxels = ranks.on_root(lambda: voxels_of(mesh, require_memory, review), slow=True)
     if voxels is None and mesh.voxel_size:
@@ -158,7 +131,7 @@ def _voxels(mesh: MeshSettings, problem: Topology, solver: SolverSettings, ranks
     return VoxelMesh(voxels.lattice, ranks, voxels.fill.__getitem__, voxels.design_space, voxels.source)
 
 
-def engine_for(mesh: "DistributedMesh | VoxelMesh", solver: SolverSettings) -> Engine:
+def engine_for(mesh: EitherMesh, solver: SolverSettings) -> Engine:
     if isinstance(mesh, VoxelMesh):
         return VoxelEngine(mesh, solver)
     from lgf_fem.backends.assembled.engine import MeshEngine
@@ -166,9 +139,7 @@ def engine_for(mesh: "DistributedMesh | VoxelMesh", solver: SolverSettings) -> E
     return MeshEngine(mesh, solver.model_copy(update={"method": solver.method.replace("voxel", "auto")}))
 
 
-def _obstacle_to_voxels(mesh: MeshSettings, problem: ProblemSettings, solver: SolverSettings, ranks: Ranks) -> str:
-    if not isinstance(problem, Topology):
-        return "is for topology studies"
+def _obstacle_to_voxels(mesh: MeshSettings, solver: SolverSettings, ranks: Ranks) -> str:
     if solver.method not in ("auto", "voxel"):
         return f"is not solver.method = '{solver.method}'"
     if mesh.order == 2:
@@ -186,13 +157,13 @@ def _obstacle_to_voxels(mesh: MeshSettings, problem: ProblemSettings, solver: So
 
 def _compile_kernels(problem: Topology, ranks: Ranks) -> str | None:
     """What went wrong, on whichever rank."""
-    widths = {1 if problem.is_thermal else 3} | ({1} if problem.filter == "helmholtz" else set())
-    needed = [(np.dtype(dtype), width) for width in sorted(widths) for dtype in (np.float32, np.float64)]
+    block_sizes = {1 if problem.is_thermal else 3} | ({1} if problem.filter == "helmholtz" else set())
+    needed = [(np.dtype(dtype), size) for size in sorted(block_sizes) for dtype in (np.float32, np.float64)]
     failure, turn = None, ranks.rank % len(needed)
     try:
         # Ranks begin with different libraries, and then find the others in the cache.
-        for dtype, width in needed[turn:] + needed[:turn]:
-            kernels(dtype, width)
+        for dtype, block_size in needed[turn:] + needed[:turn]:
+            kernels(dtype, block_size, shifts=False)
         if problem.vibrates:
             kernels(np.dtype(np.float64), 3, shifts=True)
     except CompilerError as error:

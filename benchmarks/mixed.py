@@ -1,4 +1,4 @@
-"""Seeded studies with mixed limits: each from a number, with limits that the solid design space or a plain design suggests."""
+"""Seeded studies with mixed limits: each from a number, with limits that a solid or a plain design suggests."""
 
 from typing import Any
 

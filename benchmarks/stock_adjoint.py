@@ -64,15 +64,15 @@ def compliance(model: Any, density: np.ndarray) -> tuple[float, np.ndarray]:
 
 def heat(model: Any, conductivity: np.ndarray) -> tuple[float, np.ndarray]:
     """The paper's bar."""
-    mesh, march, k = model.mesh, model.march, _control(model, conductivity)
-    step, u, v = march.times[1], ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
+    mesh, simulator, k = model.mesh, model.simulator, _control(model, conductivity)
+    step, u, v = simulator.times[1], ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
     now, before, source, wanted = (adjoint.Function(mesh.space) for _ in range(4))
     nodal = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     matrix = (u * v / step + k * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
-    held, x = _held(mesh.space, march.conditions.fixed[:, 0]), mesh.points[: mesh.owned, 0]
+    held, x = _held(mesh.space, simulator.conditions.fixed[:, 0]), mesh.points[: mesh.owned, 0]
     load = before * v / step * ufl.dx + source * v * nodal
     problem, total = adjoint.LinearProblem(matrix, load, u=now, bcs=held, **_options(model)), 0.0
-    for time, true in zip(march.times[1:], model.misfit.records[0][1:], strict=True):
+    for time, true in zip(simulator.times[1:], model.misfit.records[0][1:], strict=True):
         adjoint.assign(_function(model, 2000 * np.sin(2 * np.pi * x) * np.sin(2 * np.pi * time)), source)
         adjoint.assign(_function(model, true), wanted)
         problem.solve()
@@ -83,19 +83,19 @@ def heat(model: Any, conductivity: np.ndarray) -> tuple[float, np.ndarray]:
 
 def wave(model: Any, slowness: np.ndarray) -> tuple[float, np.ndarray]:
     """The paper's wave problem. Quadrature at the nodes, over their weights, gives its point source and its norm."""
-    mesh, march, m = model.mesh, model.march, _control(model, slowness)
-    step, u, v = march.times[1], ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
+    mesh, simulator, m = model.mesh, model.simulator, _control(model, slowness)
+    step, u, v = simulator.times[1], ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
     after, now, before, source, wanted = (adjoint.Function(mesh.space) for _ in range(5))
     weights = _function(model, 1 / mesh.add_at_nodes(mesh.cells, mesh.shape_integrals))
     nodal = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
-    inertia, held = (m / step) ** 2, _held(mesh.space, mesh.with_ghosts(march.free) == 0)
+    inertia, held = (m / step) ** 2, _held(mesh.space, mesh.with_ghosts(simulator.free) == 0)
     load = (inertia * (2 * now - before) * v - ufl.inner(ufl.grad(now), ufl.grad(v))) * ufl.dx
     problem = adjoint.LinearProblem(
         inertia * u * v * ufl.dx, load + weights * source * v * nodal, u=after, bcs=held, **_options(model)
     )
-    (nodes, shares, _), total = march.sources[0][0], 0.0
+    (nodes, shares, _), total = simulator.sources[0][0], 0.0
     point = np.bincount(nodes, shares, mesh.owned)
-    for time, true in zip(march.times, model.misfit.records[0][1:], strict=False):
+    for time, true in zip(simulator.times, model.misfit.records[0][1:], strict=False):
         adjoint.assign(_function(model, 10 * np.sin(4 * np.pi * time) * point), source)
         adjoint.assign(_function(model, true), wanted)
         problem.solve()

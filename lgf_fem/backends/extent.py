@@ -7,7 +7,7 @@ from lgf_fem.geometry.clipping import Bound, Extent
 from lgf_fem.geometry.design_space.conditions import Condition
 from lgf_fem.geometry.design_space.resolved_region import Piece, ResolvedRegion
 from lgf_fem.geometry.frame import Frame
-from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.point_selection import Sites
 from lgf_fem.geometry.settings import Selector
 
 
@@ -19,7 +19,7 @@ def single_coordinates(selector: Selector, frame: Frame) -> tuple[tuple[int, flo
 
 def passes_inside(region: ResolvedRegion, piece: Piece) -> bool:
     """Whether a region is a plane or a line through the design space, whose piece is only its rim on the surface."""
-    planes = single_coordinates(region.place, region.design_space.frame)
+    planes = single_coordinates(region.selector, region.design_space.frame)
     return region.named is None and bool(planes) and piece.dimension < region.design_space.dimension - len(planes)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array, Ranks
 
-MOST_ROUNDS = 200
+MAX_ROUNDS = 200
 # A direction is dropped if less than this share of its energy is its own.
 MIN_INDEPENDENT_SHARE = 1e-11
 
@@ -40,7 +40,7 @@ def lowest_modes(pencil: Pencil, start: Array, tolerances: Callable[[Array], Arr
     count = len(start)
     values, modes, _ = _rayleigh_ritz(_with_images(pencil, start), count, 0, pencil.ranks)
     errors, steps = np.full(len(values), np.inf), modes[:, :0]
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         allowed = tolerances(values)
         active = np.flatnonzero(errors[: len(values)] > allowed)
         if not len(active):
@@ -55,7 +55,7 @@ def lowest_modes(pencil: Pencil, start: Array, tolerances: Callable[[Array], Arr
         # A mode that had converged becomes active again if a new direction has lowered its value.
         gains = np.sqrt(np.abs(earlier[: len(values)] / values - 1))
         errors[: len(values)] = np.maximum(errors[: len(values)], gains * (gains > 1e-6))
-    raise SolveError(f"the lowest frequencies did not settle in {MOST_ROUNDS} rounds.")
+    raise SolveError(f"the lowest frequencies did not settle in {MAX_ROUNDS} rounds.")
 
 
 def _with_images(pencil: Pencil, vectors: Array) -> Array:

@@ -18,7 +18,7 @@ from lgf_fem.geometry.settings import Selector
 # A load that loses this share to held nodes gets a note.
 NOTABLE_LOSS = 0.02
 # Above this share, the note is a warning.
-SERIOUS = 0.34
+SERIOUS_LOSS = 0.34
 
 
 class Selections:
@@ -70,11 +70,11 @@ class Selections:
         yield
         self.selected.update(recorded)
 
-    def report_lost(self, share: float, key: str, holder: str, least: float = NOTABLE_LOSS) -> None:
+    def report_lost(self, share: float, key: str, holder: str, min_share: float = NOTABLE_LOSS) -> None:
         """Say which share of a load acts where the solution is prescribed."""
-        if share > least:
+        if share > min_share:
             text = f"{key}: {share:.0%} of this acts on {holder}, and has no effect."
-            self.mesh.notes.add(Note.warning(text) if share > SERIOUS else Note(text))
+            self.mesh.notes.add(Note.warning(text) if share > SERIOUS_LOSS else Note(text))
 
     def _noun(self, dimension: int) -> str:
         return "cells" if dimension == self.mesh.dimension else ("points", "edges", "faces")[dimension]

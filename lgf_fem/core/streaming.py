@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lgf_fem.core.ranks import Indices, Ranks
 
 # The rows that are under way at once, over all ranks.
-UNDER_WAY = 2**17
+MAX_ROWS_UNDER_WAY = 2**17
 MIN_PIECE_ROWS = 2**10
 
 # The rows of a rank's array at an index.
@@ -26,7 +26,7 @@ class Ordering:
         self._order = None if np.all(ids[1:] > ids[:-1]) else np.argsort(ids)
         self._ids = ids if self._order is None else ids[self._order]
         # A piece has the rows of this many consecutive ids.
-        self.span = max(UNDER_WAY // ranks.size, MIN_PIECE_ROWS)
+        self.span = max(MAX_ROWS_UNDER_WAY // ranks.size, MIN_PIECE_ROWS)
         self.piece_count = int(max(ranks.max(self._ids[-1:]), -1)) // self.span + 1
 
     def pieces[T](self, rows: Rows, encode: Callable[[NDArray[Any]], T]) -> Iterator[T]:

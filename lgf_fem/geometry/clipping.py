@@ -16,7 +16,7 @@ import scipy  # its parts load at first use
 from lgf_fem.core.batches import batches
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.cutting import SignedDistance
-from lgf_fem.geometry.slack import extents
+from lgf_fem.geometry.tolerances import extents
 
 type Element = basix.finite_element.FiniteElement
 

@@ -6,7 +6,7 @@ from math import factorial, prod
 import numpy as np
 
 from lgf_fem.geometry.serial_mesh import SHAPES, SerialMesh
-from lgf_fem.geometry.slack import extents
+from lgf_fem.geometry.tolerances import extents
 
 
 @dataclass(frozen=True)

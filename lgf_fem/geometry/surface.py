@@ -15,7 +15,7 @@ from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.core.roots import root
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.simplices import boundary
-from lgf_fem.geometry.slack import Precision, extents
+from lgf_fem.geometry.tolerances import Precision, extents
 
 # Faces in VTK's corner order.
 _HEXAHEDRON = [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]

@@ -66,9 +66,9 @@ def _read_cad(settings: MeshSettings, fineness: Fineness, *, fill: bool = False,
 
 
 def read_mesh(settings: MeshSettings, review: Review | None = None) -> SerialMesh:
-    from lgf_fem.io.meshes import read_grid
+    from lgf_fem.io.meshes import read_mesh_file
 
-    mesh = read_grid(Path(str(settings.file)), [Path(name) for name in settings.tags or []])
+    mesh = read_mesh_file(Path(str(settings.file)), [Path(name) for name in settings.tags or []])
     mesh = mesh if settings.scale is None else mesh.scaled(settings.scale)
     if review is not None:
         with within(settings.file):

@@ -164,7 +164,7 @@ class Supports:
                 _, here, there = np.intersect1d(body.nodes, sliding.nodes, return_indices=True)
                 normal = np.einsum("nab,mnb->mna", sliding.projectors[there], motions[:, here])
                 resisted = np.c_[resisted, normal.reshape(len(motions), -1)]
-            if (loose := unresisted(resisted, mesh.ranks, is_guided=sliding is not None)).size:
+            if (loose := unresisted(resisted, mesh.ranks, has_sliding=sliding is not None)).size:
                 what, warnings = "the part", mesh.source.notes.warnings if len(bodies) > 1 else []
                 if len(bodies) > 1:
                     around = mesh.frame.spell(centre, 1e-3 * size)
@@ -184,10 +184,10 @@ class Supports:
         return turns[shares[self.block_size :].argmax()] if is_turn else names[shares.argmax()]
 
 
-def unresisted(resisted: Array, ranks: Ranks, *, is_guided: bool) -> Array:
+def unresisted(resisted: Array, ranks: Ranks, *, has_sliding: bool) -> Array:
     """As columns, the free mixtures of some rigid motions. `resisted` has a row for each, of what supports hold."""
     strengths, mixtures = np.linalg.eigh(ranks.add(resisted @ resisted.T))
-    return mixtures[:, strengths <= (MIN_SLIDING_RESISTANCE if is_guided else MIN_RESISTANCE) * strengths[-1]]
+    return mixtures[:, strengths <= (MIN_SLIDING_RESISTANCE if has_sliding else MIN_RESISTANCE) * strengths[-1]]
 
 
 def cut_short(settings: Structure, engine: Engine) -> Iterator[Note]:

@@ -1,4 +1,4 @@
-"""Responses: what a study can optimize or constrain. A file here defines some as its `KINDS`, and is one line of `FILES`.
+"""What a study can optimize or constrain. A file here defines some responses as its `KINDS`, and is a line of `FILES`.
 
 A study is read with these files, so they import the physics for type checking only.
 """

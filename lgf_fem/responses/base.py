@@ -96,6 +96,8 @@ class ConstraintKind(ResponseKind):
     # If it takes material to meet it: about the factor by which a design can do better than the solid design space.
     max_gain: float | None = None
     advice: str = "Check the units, loosen the limit, or enlarge the design space."
+    # Whether the density may misjudge it, so that a run verifies its part by default.
+    needs_verification: bool = True
     # Whether `on_solid` hands `where` to the engine, so that the part's mesh must follow that region.
     meshes_region: bool = False
 

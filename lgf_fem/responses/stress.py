@@ -55,8 +55,8 @@ class MultiplierMethod:
     max_change: float = 1.2
     # With the least multiplier, a cell at the limit is just worth its material.
     min_multiplier: float = 1.0
-    # Where the stress to the power p exceeds the largest multiplier, its penalty grows only as the square. That is lower
-    # under a `StressCorrection`, or else all would grow that helps a stubborn place a little.
+    # Where the stress to the power p exceeds the largest multiplier, its penalty grows only as the square. That is
+    # lower under a `StressCorrection`, or else all would grow that helps a stubborn place a little.
     max_multiplier: float = 1e3
     max_corrected_multiplier: float = 100.0
     # A correction comes in by this factor a step, for the same reason.

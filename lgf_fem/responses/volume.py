@@ -56,6 +56,7 @@ KINDS = [
         on_solid=_on_solid,
         type=Annotated[float, Field(gt=0, le=1)],
         required=["where"],
+        needs_verification=False,
         needs_loads=False,
     ),
 ]

@@ -17,7 +17,7 @@ from lgf_fem.core.ranks import Indices
 from lgf_fem.core.streaming import Ordering, write_streams
 
 # The variables that are read at once.
-PIECE = 2**16
+VARIABLES_PER_PIECE = 2**16
 
 
 def write(
@@ -53,7 +53,7 @@ def pieces(archive: zipfile.ZipFile, name: str) -> Iterator[NDArray[Any]]:
         if dtype.kind not in "fiub":
             raise ValueError("not an array of numbers")
         block_size = int(np.prod(others))
-        step = PIECE if fortran or block_size <= 1 else max(count, 1)
+        step = VARIABLES_PER_PIECE if fortran or block_size <= 1 else max(count, 1)
         for first in range(0, max(count, 1), step):
             length = min(step, count - first)
             values = np.frombuffer(member.read(length * block_size * dtype.itemsize), dtype)

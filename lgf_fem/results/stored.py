@@ -65,7 +65,7 @@ def write_reduced(folder: Path, path: ReducedPath, ids: Indices, ranks: Ranks) -
 
 
 @dataclass(frozen=True)
-class Run:
+class StoredRun:
     """A results folder: `summary.json`, `history.csv` and the resolved study."""
 
     folder: Path
@@ -101,7 +101,7 @@ def open_fields(path: Path) -> StoredFields:
     return StoredFields(file)
 
 
-def load(folder: str | PathLike[str]) -> Run:
+def load(folder: str | PathLike[str]) -> StoredRun:
     """Open the results folder of a finished or stopped run."""
     path = Path(folder)
     if not (path / SUMMARY).is_file():
@@ -117,7 +117,7 @@ def load(folder: str | PathLike[str]) -> Run:
         if summary["format"] <= migration.RESULTS_FORMAT:
             study = tomllib.loads((path / RESOLVED).read_text("utf-8"))
             summary = migration.summary(summary, study, is_verified=(path / "verify.json").exists())
-            return Run(path, summary, read_history(path), study)
+            return StoredRun(path, summary, read_history(path), study)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the results are incomplete or damaged ({error}).") from None
     raise InputError(f"{path}: a newer lgf_fem wrote these results. Upgrade to open them.")

@@ -6,6 +6,7 @@ import pickle
 import resource
 import subprocess
 import sys
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 from pkgutil import resolve_name
@@ -42,20 +43,19 @@ class Child:
     """Calls "module:function" while this process goes on. It is a new Python, as some MPIs do not survive a fork."""
 
     def __init__(self, function: str, *arguments: Any) -> None:
-        request = pickle.dumps((function, arguments))
         # The child must import the same lgf_fem as this process.
         search = os.pathsep.join(dict.fromkeys([*filter(None, sys.path), str(Path(__file__).parents[2])]))
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
-            env=os.environ | dict.fromkeys(threads.VARIABLES, "1") | {"PYTHONPATH": search},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=None if os.environ.get("LGF_DEBUG") else subprocess.DEVNULL,
-        )
-        assert self._process.stdin is not None
-        with suppress(BrokenPipeError):  # `result` reports a child that has ended
-            self._process.stdin.write(request)
-            self._process.stdin.flush()
+        # A write to the pipe of a child that has ended would raise SIGPIPE, on which PETSc aborts.
+        with tempfile.TemporaryFile() as request:
+            pickle.dump((function, arguments), request, protocol=5)
+            request.seek(0)
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
+                env=os.environ | dict.fromkeys(threads.VARIABLES, "1") | {"PYTHONPATH": search},
+                stdin=request,
+                stdout=subprocess.PIPE,
+                stderr=None if os.environ.get("LGF_DEBUG") else subprocess.DEVNULL,
+            )
 
     def result(self, cpu_seconds: float | None) -> Any:
         """What the function returned. Raises its `InputError`, or `Crashed`, or `Stalled` if there is a limit."""

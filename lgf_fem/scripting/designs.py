@@ -15,12 +15,12 @@ from lgf_fem.optim.flow.auto import Auto
 from lgf_fem.optim.flow.policy import Flow
 from lgf_fem.optim.flow.scheduled import Scheduled
 from lgf_fem.optim.optimizers.base import Optimizer
-from lgf_fem.problems.user_model.settings import KIND, PENALTY_RANGE, Functional
+from lgf_fem.problems.user_model.settings import KIND, PENALTY_RANGE, UserModelSettings
 from lgf_fem.scripting import guest
 from lgf_fem.scripting.marks import marked_cells, marks_cells
 from lgf_fem.scripting.tables import changes_of, destination_of, plain, require_alike
 from lgf_fem.study.config.reading import checked
-from lgf_fem.study.config.settings import OPTIMIZERS, FunctionalStudy, Study
+from lgf_fem.study.config.settings import OPTIMIZERS, Study, UserModelStudy
 from lgf_fem.view.run import Run, load
 
 # What messages call the study.
@@ -112,14 +112,14 @@ def design(
                 }
                 budget = {"max_solves": max_solves, "tolerance": tolerance}
                 tables = {"problem": problem, "optimizer": _optimizer(optimizer) | budget, "flow": _flow(flow)}
-                study = checked(plain(tables), _own_changes(overrides), Path.cwd(), FunctionalStudy)
+                study = checked(plain(tables), _own_changes(overrides), Path.cwd(), UserModelStudy)
                 arguments = (
                     study.problem.model_dump() | dict(study) | {"output": destination, "overrides": study.output}
                 )
                 require_alike(ranks, "All must give the same; is an allreduce missing?", **arguments)
 
             def build(study: Study, ranks: Ranks) -> UserModel:
-                assert isinstance(study.problem, Functional)
+                assert isinstance(study.problem, UserModelSettings)
                 return started(UserModel(study.problem, replay, mesh_copy, mesh_copy.distributed(marked), fields or {}))
 
             callback = callback_for(ranks, progress)

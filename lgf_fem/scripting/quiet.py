@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lgf_fem.core.ranks import Ranks
-from lgf_fem.results.stored import Run
+from lgf_fem.results.stored import StoredRun
 from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.progress import Printer
 
@@ -14,7 +14,7 @@ class Quiet(Callback):
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
 
-    def summarize(self, run: Run, *, is_final: bool) -> None:
+    def summarize(self, run: StoredRun, *, is_final: bool) -> None:
         self._warn(run.summary["warnings"], run.folder)
 
     def verdict(self, verified: dict[str, Any], folder: Path) -> None:

@@ -10,7 +10,7 @@ from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted import fitting
-from lgf_fem.geometry.body_fitted.cut import BoundaryTag
+from lgf_fem.geometry.body_fitted.boundary_tags import BoundaryTag
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
@@ -18,7 +18,7 @@ from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, MeshSource, SerialMesh, box
 from lgf_fem.geometry.settings import MeshSettings, Selector
-from lgf_fem.geometry.slack import extents
+from lgf_fem.geometry.tolerances import extents
 from lgf_fem.io import sources
 from lgf_fem.physics import mesh_file
 from lgf_fem.responses.settings import Requirements
@@ -88,7 +88,7 @@ class AnalysisModel:
 
 def _corners(part: TaggedMesh, number: int, tag: BoundaryTag) -> Array | None:
     """Of what a tag holds of the part's surface; or of its own region, if that lies inside the material."""
-    if (rows := part.marked(number)) is not None:
+    if (rows := part.rows_of(number)) is not None:
         return part.points[rows]
     return None if tag.piece is None or tag.piece.outer else tag.piece.corners
 

@@ -10,7 +10,7 @@ from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.body_fitted import remeshing
-from lgf_fem.geometry.body_fitted.cut import BoundaryTag, label
+from lgf_fem.geometry.body_fitted.boundary_tags import BoundaryTag, label
 from lgf_fem.geometry.body_fitted.growth import Grower, Growth
 from lgf_fem.geometry.body_fitted.level_set import Density
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh

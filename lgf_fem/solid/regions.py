@@ -13,15 +13,15 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import clipping, quadratic, simplices
-from lgf_fem.geometry.body_fitted.cut import BoundaryTag
+from lgf_fem.geometry.body_fitted.boundary_tags import BoundaryTag
 from lgf_fem.geometry.body_fitted.tagged_mesh import TaggedMesh
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.nearest import Nearest
-from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.point_selection import Sites
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
 from lgf_fem.geometry.settings import Selector
-from lgf_fem.geometry.slack import Precision, extents
+from lgf_fem.geometry.tolerances import Precision, extents
 from lgf_fem.io import sources
 from lgf_fem.physics.loads import Load
 from lgf_fem.physics.loads.base import AppliedLoad, LoadKind
@@ -101,7 +101,7 @@ def points_in(where: list[Selector], key: str, design_space: DesignSpace, points
     """A face stands for a `layer` behind it."""
     resolve = chooser(design_space)
     regions = [resolve(selector, key) for selector in where]
-    layers = [resolve(Selector(around=[one.place], depth=layer), key) if one.is_thin else one for one in regions]
+    layers = [resolve(Selector(around=[one.selector], depth=layer), key) if one.is_thin else one for one in regions]
     return np.any([one.holds(points) for one in layers], axis=0)
 
 
@@ -126,7 +126,7 @@ def as_groups(
     groups, notes = [], Notes()
     wheres: dict[tuple[str, int], list[Selector]] = {}
     for number, (use, tag) in enumerate(zip(uses, tags, strict=True)):
-        group = _group(part, use, tag, part.marked(number), notes)
+        group = _group(part, use, tag, part.rows_of(number), notes)
         where = wheres.setdefault((use.table, use.index), [])
         if len(group.corners):
             groups.append(group)
@@ -164,7 +164,7 @@ class _IdleLoad(Load):
 
 def _group(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, tagged: Indices | None, notes: Notes) -> Group:
     """It is empty if the part has nothing there."""
-    region, group = tag.choice, partial(Group, use.name, None)
+    region, group = tag.region, partial(Group, use.name, None)
     nothing = group(None, np.zeros((0, 1), dtype=int))
     are_facets = tagged is not None and tagged.shape[1] == part.points.shape[1]
     is_section = region.is_thin and region.named is None and (tag.piece is None or passes_inside(region, tag.piece))
@@ -205,12 +205,12 @@ def _cells(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, notes: Notes) -> 
             notes.fail(f"{use.key}: {text} {moved:.2g}. Keep the region with problem.solid.")
     # Only a node set needs the design space's cells, which every rank would get.
     design_space = design_space if selector.group is not None else design_space.without_cells()
-    return Trimmed(use.name, None, design_space.dimension, held.rows, design_space=design_space, place=selector)
+    return Trimmed(use.name, None, design_space.dimension, held.rows, design_space=design_space, selector=selector)
 
 
 def _on_surface(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, tagged: Indices, notes: Notes) -> Group:
     """The rim of a disc is imprinted as a polygon. A load for each area also gets what that leaves out."""
-    region, piece, dimension = tag.choice, tag.piece, tagged.shape[1] - 1
+    region, piece, dimension = tag.region, tag.piece, tagged.shape[1] - 1
     assert piece is not None
     group = Group(use.name, None, dimension, tagged)
     size = float(simplices.sizes(part.points[tagged]).sum())
@@ -221,7 +221,9 @@ def _on_surface(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, tagged: Indi
         beside[beside] = chooser(tag.design_space)(others, use.key).holds(part.points[facets[beside]].mean(axis=1))
         selector = use.selector.keeping("center", "axis", "radius")
         rows, size, _ = _clipped(part.points, facets[is_tagged | beside], tag.design_space, [selector], use.key)
-        group = Trimmed(use.name, None, dimension, rows, design_space=tag.design_space.without_cells(), place=selector)
+        group = Trimmed(
+            use.name, None, dimension, rows, design_space=tag.design_space.without_cells(), selector=selector
+        )
         piece = region.piece(use.selector.radius / 16) or piece
     if 0 < piece.dimension == dimension:
         notes += _coverage(use, size, float(simplices.sizes(piece.corners).sum()))
@@ -264,12 +266,12 @@ def filled_share(where: list[Selector], key: str, design_space: DesignSpace, poi
 
 def _nearest_nodes(part: TaggedMesh, tag: BoundaryTag, *, on_piece: bool) -> Indices:
     """For a region inside the material, or a point or line that the design has moved away from."""
-    piece, selector = tag.piece if on_piece else None, tag.choice.place
+    piece, selector = tag.piece if on_piece else None, tag.region.selector
     distances: Array = np.full(len(part.points), np.inf)
     if piece is not None:
         distances = Nearest(piece.corners).distances(part.points)
-    elif tag.choice.named is None:
-        distances = -tag.choice.margins(part.points)
+    elif tag.region.named is None:
+        distances = -tag.region.margins(part.points)
     sizes = np.zeros(len(part.points))
     np.maximum.at(sizes, part.cells, np.ptp(part.points[part.cells], axis=1).mean(axis=1)[:, None])
     single = sum(span is not None and span[0] == span[1] for span in (selector.x, selector.y, selector.z))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lgf_fem.core.errors import InputError, SolveError, suggest
 from lgf_fem.results.signatures import looks_ours
-from lgf_fem.results.stored import Run
+from lgf_fem.results.stored import StoredRun
 from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.runtime import child, stalls
 
@@ -18,7 +18,7 @@ NO_GRAPHICS = "PyVista cannot render here; it needs a display, EGL or OSMesa (on
 class _Rendering:
     """A child process that draws with VTK, while this one goes on. Without a graphics driver VTK may crash."""
 
-    def __init__(self, run: Run, name: str, output: Path | None, module: str = "scene") -> None:
+    def __init__(self, run: StoredRun, name: str, output: Path | None, module: str = "scene") -> None:
         self.child = child.Child(f"lgf_fem.view.{module}:draw", run.folder.resolve(), name, output and output.resolve())
         # A window stays open for as long as the user likes.
         self.cpu_seconds = MAX_CPU_SECONDS if output else None
@@ -31,7 +31,7 @@ class _Rendering:
         return True
 
 
-def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] = lambda: None) -> bool:
+def draw_field(run: StoredRun, name: str, output: Path, meanwhile: Callable[[], None] = lambda: None) -> bool:
     """Save a PNG, and say whether it is the picture that was meant and not the flat views of a solid."""
     fields, is_solid = run.fields, run.fields.dimension == 3
     rendering = _Rendering(run, name, output, fields.renderer if name == "density" else "scene") if is_solid else None
@@ -51,13 +51,13 @@ def draw_field(run: Run, name: str, output: Path, meanwhile: Callable[[], None] 
     return not is_solid
 
 
-def table_of_fit(run: Run, name: str) -> Path | None:
+def table_of_fit(run: StoredRun, name: str) -> Path | None:
     """traces.csv or estimates.csv. A file of that name beside a run without sensors is the user's."""
     path = run.folder / name
     return path if run.study["problem"].get("sensors") and looks_ours(path) else None
 
 
-def draw_all(run: Run) -> list[str]:
+def draw_all(run: StoredRun) -> list[str]:
     """Returns what the user should know."""
 
     def charts() -> None:
@@ -73,7 +73,7 @@ def draw_all(run: Run) -> list[str]:
     return [] if rendered else [f"{NO_GRAPHICS} design.png shows flat views instead."]
 
 
-def view(run: Run, name: str | None, output: Path | None, key: str = "--field") -> list[str]:
+def view(run: StoredRun, name: str | None, output: Path | None, key: str = "--field") -> list[str]:
     """Open a window, or save a PNG or a GIF. `key` is what messages call the name."""
     name, known = name or run.summary["shown"], run.fields.names
     if name not in known:

@@ -16,7 +16,7 @@ from lgf_fem.geometry.frame import Frame
 from lgf_fem.io.atomic import replacing
 from lgf_fem.optim.records import Record
 from lgf_fem.results.fields import FLAT_VIEWS, StoredFields
-from lgf_fem.results.stored import Run
+from lgf_fem.results.stored import StoredRun
 
 BLUE = "#2a5d9f"
 GREEN = "#2e9c5a"
@@ -127,7 +127,7 @@ def trade_off(keys: list[str], cases: list[tuple[list[Any], float, str | None]])
     return figure
 
 
-def reduced_basis(run: Run) -> Figure:
+def reduced_basis(run: StoredRun) -> Figure:
     figure, (spectrum, paths) = charts_of(2, size=(10, 3.6))
     reduced = run.reduced
     values = reduced.singular_values

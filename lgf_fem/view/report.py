@@ -14,7 +14,7 @@ from lgf_fem.io.atomic import replacing
 from lgf_fem.results import verification
 from lgf_fem.results.folder import FolderLock, write_text
 from lgf_fem.results.inventory import REPORT, Inventory
-from lgf_fem.results.stored import RESOLVED, Run, load
+from lgf_fem.results.stored import RESOLVED, StoredRun, load
 from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.runtime import child
 from lgf_fem.view import fits, pictures, plots
@@ -34,7 +34,7 @@ def _embedded(figure: Any) -> str:
     return base64.b64encode(plots.as_png(figure)).decode()
 
 
-def _draw_design(run: Run, name: str | None = None) -> bytes:
+def _draw_design(run: StoredRun, name: str | None = None) -> bytes:
     """Drawn anew, because a design.png in the folder may show an earlier state or another field."""
     with tempfile.TemporaryDirectory() as scratch:
         pictures.draw_field(run, name or run.summary["shown"], Path(scratch, "design.png"))
@@ -70,7 +70,7 @@ def _page(folder: Path, **contents: Any) -> str:
     return environment.get_template("report.html.jinja").render(name=folder.resolve().name, **contents)
 
 
-def _of_run(run: Run, design: bytes) -> dict[str, Any]:
+def _of_run(run: StoredRun, design: bytes) -> dict[str, Any]:
     traces, summary = pictures.table_of_fit(run, "traces.csv"), run.summary
     seconds = {label: summary["seconds"].get(timer, 0.0) for timer, label in _TIMER_LABELS.items()}
     if not traces:
@@ -89,7 +89,7 @@ def _of_run(run: Run, design: bytes) -> dict[str, Any]:
     }
 
 
-def _of_fit(run: Run) -> dict[str, Any]:
+def _of_fit(run: StoredRun) -> dict[str, Any]:
     rows = fits.read_estimates(path) if (path := pictures.table_of_fit(run, ESTIMATES)) else []
     maps = [name for name in run.fields.mesh.cell_data if name.endswith("_error")]
     return {

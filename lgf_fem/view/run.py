@@ -19,7 +19,7 @@ def _stamp(folder: Path) -> tuple[int, int] | None:
 
 
 @dataclass(frozen=True)
-class Run(stored.Run):
+class Run(stored.StoredRun):
     """A results folder: `summary.json`, `history.csv` and the resolved study. Fields are read when first asked for."""
 
     _result_file: tuple[int, int] | None = field(default=None, repr=False)

@@ -12,7 +12,7 @@ from benchmarks.shapes import drawing
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.body_fitted import cut, extraction
+from lgf_fem.geometry.body_fitted import boundary_tags, extraction
 from lgf_fem.geometry.body_fitted.mmg import unpinched
 from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.design_space import voxelising
@@ -221,7 +221,7 @@ def test_cells_that_share_only_an_edge_are_parted():
     grid = grids.box([2.0, 2.0, 1.0], [2, 2, 1], simplices=True)
     centres = grid.points[grid.cells].mean(axis=1)
     cells = grid.cells[(centres[:, 0] > 1) == (centres[:, 1] > 1)]
-    parted = unpinched(cut.label(box_design_space([2.0, 2.0, 1.0]), grid.points, cells, []))
+    parted = unpinched(boundary_tags.label(box_design_space([2.0, 2.0, 1.0]), grid.points, cells, []))
     assert set(np.unique(grids.fingerprints(simplices.facets_of(parted.facets.rows)), return_counts=True)[1]) == {2}
     assert simplices.enclosed(parted.points[parted.facets.rows]) == pytest.approx(parted.volume)
     assert parted.volume == pytest.approx(2, rel=0.05)

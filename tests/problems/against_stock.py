@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks import stock_adjoint
 from benchmarks.common import WORLD, model, say
-from benchmarks.marches import against_stock
+from benchmarks.time_stepping import against_stock
 from tests.support import evaluate
 
 loads = [{"where": {"z": 1.0}, "pressure": 1.0}]

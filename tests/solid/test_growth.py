@@ -154,8 +154,8 @@ def test_growth_keeps_out_of_walls_void_and_itself(tmp_path):
     assert np.all((part.points > -1e-9) & (part.points < np.add([2, 1, 1], 1e-9)))
     designed = np.unique(part.facets.rows[part.face_of == FREE])
     assert not np.any(in_void(part.points[designed]) & ~in_void(solid.part.points[designed]))
-    assert np.abs(part.points[part.marked(1)] - [2.0, 0.5, 0.5]).max() < 0.1 + 1e-9
-    assert simplices.sizes(part.points[part.marked(1)]).sum() == pytest.approx(0.04)
+    assert np.abs(part.points[part.rows_of(1)] - [2.0, 0.5, 0.5]).max() < 0.1 + 1e-9
+    assert simplices.sizes(part.points[part.rows_of(1)]).sum() == pytest.approx(0.04)
     samples = np.random.default_rng(0).uniform(0, [2, 1, 1], (20_000, 3))
     assert igl.winding_number(part.points, part.facets.rows, samples).max() < 1.5
 

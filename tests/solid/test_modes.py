@@ -248,7 +248,7 @@ def test_a_curved_support_holds_a_sheet_as_it_holds_the_solid(kind):
 def test_a_design_whose_last_search_does_not_settle_has_failed(monkeypatch):
     built = model("tuned-beam", mesh__cells=[16, 2], problem__filter_radius=0.8)
     evaluate(built, built.start)
-    monkeypatch.setattr(lobpcg, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(lobpcg, "MAX_ROUNDS", 1)
     built.metrics()
     assert any("did not settle" in note for note in built.mesh.notes.failures)
 

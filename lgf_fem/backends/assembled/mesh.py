@@ -24,10 +24,10 @@ from lgf_fem.geometry import quadratic
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.mesh_counts import MeshCounts
-from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.point_selection import Sites
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, MeshSource, SerialMesh, partition
 from lgf_fem.geometry.settings import MeshSettings
-from lgf_fem.geometry.slack import Precision, extents
+from lgf_fem.geometry.tolerances import Precision, extents
 from lgf_fem.io import sources
 from lgf_fem.runtime import memory
 

@@ -15,7 +15,7 @@ from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.clipping import Extent
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
-from lgf_fem.geometry.naming import named_groups
+from lgf_fem.geometry.group_lookup import named_groups
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
 from lgf_fem.geometry.settings import Selector, Where
@@ -37,7 +37,7 @@ class Trimmed(Group):
     """Entities that count only as far as they lie in a region of a design space. Cells take a total in their volume."""
 
     design_space: DesignSpace = field(kw_only=True)
-    place: Selector = field(kw_only=True)
+    selector: Selector = field(kw_only=True)
 
 
 @dataclass(kw_only=True)
@@ -178,7 +178,7 @@ class Regions(RegionRules[_MeshSelection, Patch]):
                 mesh.notes.add(*notes)
             shape = None
             if groups and isinstance(trimmed := groups[0], Trimmed):
-                selector = trimmed.place
+                selector = trimmed.selector
                 if selector.needs_design_space or selector.group is not None:
                     rest = without_coordinates(selector)
                     shape = ResolvedRegion(trimmed.design_space, rest, label, self._other_space, trimmed.dimension)

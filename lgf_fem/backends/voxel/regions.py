@@ -22,10 +22,10 @@ from lgf_fem.geometry import clipping, quadratic
 from lgf_fem.geometry.clipping import Extent
 from lgf_fem.geometry.design_space import conditions
 from lgf_fem.geometry.design_space.resolved_region import Piece, ResolvedRegion
-from lgf_fem.geometry.naming import named_groups
-from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.group_lookup import named_groups
+from lgf_fem.geometry.point_selection import Sites
 from lgf_fem.geometry.settings import Selector
-from lgf_fem.geometry.slack import Precision
+from lgf_fem.geometry.tolerances import Precision
 
 # The entities that are listed by their corners at once.
 BATCH = 2**16
@@ -135,7 +135,7 @@ class VoxelRegions(RegionRules[Selection, list[VoxelPatch]]):
         return carrier
 
     def _design_space_carrier(self, region: ResolvedRegion, piece: Piece | None) -> Carrier[Selection]:
-        one = Selection(region.place, region.key, self.resolve(without_coordinates(region.place), region.key))
+        one = Selection(region.selector, region.key, self.resolve(without_coordinates(region.selector), region.key))
         if piece is None or passes_inside(region, piece):
             kind = EntityKind(3, planes=single_coordinates(one.selector, self.mesh.frame))
             if region.named is None and (carrier := self._first_carrier(one, [kind])) is not None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.body_fitted.cut import Faces
+from lgf_fem.geometry.body_fitted.boundary_tags import Faces
 from lgf_fem.geometry.body_fitted.level_set import LevelSet
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.cutting import edges_of

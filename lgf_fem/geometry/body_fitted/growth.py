@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted import fitting
-from lgf_fem.geometry.body_fitted.cut import WITHIN_SPACE, BoundaryTag, Faces
+from lgf_fem.geometry.body_fitted.boundary_tags import WITHIN_SPACE, BoundaryTag, Faces
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion

@@ -21,8 +21,8 @@ from lgf_fem.geometry.design_space.conditions import near
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.serial_mesh import box
-from lgf_fem.geometry.slack import extents
 from lgf_fem.geometry.surface import Surface
+from lgf_fem.geometry.tolerances import extents
 from lgf_fem.geometry.voxel_surface import contour
 
 # The design carries on for this many cells beyond the design space, so that the faces of that cut it off.

@@ -10,7 +10,7 @@ from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted import bends, fitting, mmg
-from lgf_fem.geometry.body_fitted.cut import BoundaryTag, label
+from lgf_fem.geometry.body_fitted.boundary_tags import BoundaryTag, label
 from lgf_fem.geometry.body_fitted.extraction import CutSettings, cut_out
 from lgf_fem.geometry.body_fitted.level_set import Density, LevelSet
 from lgf_fem.geometry.body_fitted.mmg import Sizes
@@ -211,9 +211,9 @@ def _without_loose_pieces(
     def touching(chosen: Sequence[int]) -> Mask:
         touched = np.zeros(len(shares), dtype=bool)
         for index in chosen:
-            if not tags[index].choice.is_thin:
-                touched[piece_of[tags[index].choice.holds(part.points)]] = True
-            elif (rows := part.marked(index)) is not None:
+            if not tags[index].region.is_thin:
+                touched[piece_of[tags[index].region.holds(part.points)]] = True
+            elif (rows := part.rows_of(index)) is not None:
                 touched[piece_of[rows]] = True
         return touched
 

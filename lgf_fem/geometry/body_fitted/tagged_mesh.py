@@ -39,7 +39,7 @@ class TaggedMesh:
     def volume(self) -> float:
         return float(simplices.volumes(self.points[self.cells]).sum())
 
-    def marked(self, index: int) -> Indices | None:
+    def rows_of(self, index: int) -> Indices | None:
         """The rows that the boundary tag with this index holds, if any."""
         for some in (self.facets, self.edges, self.nodes):
             if (held := self.meanings[some.tags, 1 + index] > 0).any():

@@ -13,7 +13,7 @@ from lgf_fem.geometry.design_space.patches import numbered_faces
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, Keys, Midside, SerialMesh, box, fingerprints, reorder
 from lgf_fem.geometry.simplex_split import cut
-from lgf_fem.geometry.slack import Precision, extents
+from lgf_fem.geometry.tolerances import Precision, extents
 
 
 def box_design_space(lengths: list[float]) -> DesignSpace:

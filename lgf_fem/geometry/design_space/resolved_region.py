@@ -13,7 +13,7 @@ from lgf_fem.geometry import simplices
 from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.design_space import DesignSpace, conditions
 from lgf_fem.geometry.design_space.conditions import Condition
-from lgf_fem.geometry.naming import named_groups
+from lgf_fem.geometry.group_lookup import named_groups
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
 from lgf_fem.geometry.settings import Selector
@@ -47,7 +47,7 @@ class ResolvedRegion:
         other_space: Callable[[Path], DesignSpace],
         wanted: int | None = None,
     ) -> None:
-        self.design_space, self.place, self.key, self._other_space = design_space, selector, key, other_space
+        self.design_space, self.selector, self.key, self._other_space = design_space, selector, key, other_space
         self.notes = Notes()
         # What the selector names before its conditions cut that: facets, edges or nodes; or else the hulls of solids.
         self.named: Indices | None = None
@@ -72,7 +72,7 @@ class ResolvedRegion:
     @property
     def is_thin(self) -> bool:
         """Whether it has no volume: it names faces or less, or a single coordinate."""
-        spans = [self.place.spans[axis] for axis in self.design_space.frame.axes]
+        spans = [self.selector.spans[axis] for axis in self.design_space.frame.axes]
         return self.named is not None or any(span is not None and span[0] == span[1] for span in spans)
 
     def margins(self, points: Array) -> Array:
@@ -122,7 +122,7 @@ class ResolvedRegion:
     def _name_group(self, wanted: int | None) -> None:
         dimension, cells = self.design_space.dimension, self.design_space.cells
         known = _groups(self.design_space)
-        groups, notes = named_groups(self.place, known, self.key, dimension=dimension, wanted=wanted)
+        groups, notes = named_groups(self.selector, known, self.key, dimension=dimension, wanted=wanted)
         self.notes.add(*notes)
         self.hulls = [group.corners for group in groups if group.dimension == dimension]
         if wanted == dimension and cells is not None and all(group.dimension is None for group in groups):
@@ -151,7 +151,7 @@ class ResolvedRegion:
         return nodes
 
     def _name_faces(self) -> None:
-        design_space, selector, key = self.design_space, self.place, self.key
+        design_space, selector, key = self.design_space, self.selector, self.key
         numbers, bodies = {face.number for face in design_space.faces}, design_space.bodies
         if selector.body is not None:
             _require_known(selector.body, [body.number for body in bodies], f"{key}.body", "body", "bodies")

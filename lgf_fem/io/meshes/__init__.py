@@ -10,8 +10,8 @@ from pathlib import Path
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.io.meshes import isolation
-from lgf_fem.io.meshes.content import ParsedMesh
 from lgf_fem.io.meshes.files import MEMORY_PER_BYTE
+from lgf_fem.io.meshes.parsed_mesh import ParsedMesh
 from lgf_fem.io.text import read_bytes
 from lgf_fem.runtime import memory
 
@@ -33,7 +33,7 @@ PARSERS = {suffix: name for name, suffixes in FORMATS.items() for suffix in suff
 NATIVE = {"xdmf", "vtk", "vtkhdf", "med", "exodus"}
 
 
-def read_grid(path: Path, tags: Sequence[Path] = ()) -> SerialMesh:
+def read_mesh_file(path: Path, tags: Sequence[Path] = ()) -> SerialMesh:
     """`tags` are further files whose groups are added to the mesh's own."""
     from lgf_fem.io.meshes.joining import attach
     from lgf_fem.io.meshes.tidy import tidy

@@ -22,8 +22,8 @@ from lgf_fem.geometry.cell_faces import FACETS
 from lgf_fem.geometry.serial_mesh import Group, fingerprints
 from lgf_fem.io.meshes import hdf
 from lgf_fem.io.meshes.arrays import by_value, whole
-from lgf_fem.io.meshes.content import CellBlock, FileNumbering, ParsedMesh, omit_structural
 from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, FileNumbering, ParsedMesh, omit_structural
 
 # How the names of element types begin. The sides of each shape are numbered from 1, in the order of `FACETS`.
 _PREFIXES = {

@@ -12,7 +12,7 @@ from lgf_fem.geometry.omissions import Omitted
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, Keys, Midside, fingerprints
 from lgf_fem.geometry.simplex_split import halves
 from lgf_fem.io.meshes.arrays import find, find_all, joined
-from lgf_fem.io.meshes.content import ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import ParsedMesh
 from lgf_fem.io.meshes.validity import Cells
 
 

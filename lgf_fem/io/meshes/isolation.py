@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes.content import ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import ParsedMesh
 from lgf_fem.io.text import read_bytes
 from lgf_fem.runtime import child, memory, stalls
 

@@ -11,7 +11,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import fingerprints
 from lgf_fem.io.meshes.arrays import joined
-from lgf_fem.io.meshes.content import ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import ParsedMesh
 
 
 def weld(parsed: ParsedMesh) -> None:

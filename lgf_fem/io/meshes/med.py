@@ -14,8 +14,8 @@ from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.serial_mesh import Group
 from lgf_fem.io.meshes import hdf
 from lgf_fem.io.meshes.arrays import by_value, whole
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
 from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, ParsedMesh
 
 _TYPES = {
     "point": "PO1",

@@ -13,7 +13,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES, Group
 from lgf_fem.io.meshes.arrays import by_value, whole
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, ParsedMesh
 from lgf_fem.io.meshes.stream import NumberStream
 from lgf_fem.io.text import decode
 

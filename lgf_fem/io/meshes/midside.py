@@ -11,7 +11,7 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.cell_faces import FACETS
 from lgf_fem.geometry.serial_mesh import SHAPES, Keys, Midside, fingerprints
 from lgf_fem.io.meshes.arrays import find
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, ParsedMesh
 
 # About this many cells of a block decide its order of nodes.
 SAMPLE_CELLS = 500

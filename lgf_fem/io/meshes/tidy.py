@@ -11,9 +11,9 @@ from lgf_fem.geometry.cell_faces import repeats_a_node
 from lgf_fem.geometry.serial_mesh import SHAPES, Keys, MeshSource, SerialMesh, fingerprints, reorder
 from lgf_fem.geometry.simplex_split import cut
 from lgf_fem.io.meshes.arrays import joined
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
 from lgf_fem.io.meshes.groups import GroupTransfer
 from lgf_fem.io.meshes.midside import midside_nodes
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, ParsedMesh
 from lgf_fem.io.meshes.plane import flatten
 from lgf_fem.io.meshes.seams import check_seams
 from lgf_fem.io.meshes.validity import Cells, check_cells

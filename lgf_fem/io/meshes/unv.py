@@ -11,7 +11,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.io.meshes.arrays import find, joined
-from lgf_fem.io.meshes.content import CellBlock, FileNumbering, ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, FileNumbering, ParsedMesh
 from lgf_fem.io.meshes.stream import NumberStream
 from lgf_fem.io.text import decode
 

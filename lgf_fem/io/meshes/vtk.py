@@ -15,8 +15,8 @@ from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.io.meshes import isolation
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, join
 from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, ParsedMesh, join
 from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, parse_cells
 from lgf_fem.io.meshes.xml_tree import parse_xml
 from lgf_fem.runtime import memory

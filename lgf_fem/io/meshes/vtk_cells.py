@@ -9,7 +9,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES, reorder
 from lgf_fem.io.meshes.arrays import by_value, joined
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, ParsedMesh
 
 # VTK's types for each shape: linear, quadratic and cubic, Lagrange and Bezier. All list their corners first.
 _TYPES = {

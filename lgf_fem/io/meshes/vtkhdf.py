@@ -10,8 +10,8 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.io.meshes import hdf
 from lgf_fem.io.meshes.arrays import whole
-from lgf_fem.io.meshes.content import ParsedMesh, join
 from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.meshes.parsed_mesh import ParsedMesh, join
 from lgf_fem.io.meshes.vtk_cells import GHOST, HIDDEN, parse_cells
 
 

@@ -17,8 +17,8 @@ from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.serial_mesh import SHAPES
 from lgf_fem.io.meshes import hdf
 from lgf_fem.io.meshes.arrays import whole
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh, join
 from lgf_fem.io.meshes.files import LinkedFiles
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, ParsedMesh, join
 from lgf_fem.io.meshes.stream import NumberStream
 from lgf_fem.io.meshes.xml_tree import XmlNode, XmlTree
 

@@ -133,7 +133,3 @@ class ProductHessian:
                 break
             direction = residual + size / previous * direction
         return solution
-
-
-def solve_hessian(hessian: Any, load: Array, ranks: Ranks) -> Array:
-    return MatrixHessian(hessian, ranks).solve(load)

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from lgf_fem.backends.assembled.regions import Regions
-from lgf_fem.backends.selections import SERIOUS
+from lgf_fem.backends.selections import SERIOUS_LOSS
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.problems.heat.settings import Boundary, HeatSource, Sides, unknown_signals
@@ -96,7 +96,7 @@ class Conditions:
             self._require_agreement(earlier, later)
         for key, areas in openings.items():
             lost = mesh.ranks.dot(areas, 1.0 * self.fixed[: mesh.owned, 0]) / mesh.ranks.sum(areas)
-            regions.report_lost(lost, key, "fixed temperatures", least=SERIOUS)
+            regions.report_lost(lost, key, "fixed temperatures", min_share=SERIOUS_LOSS)
         for index, source in enumerate(sources):
             key = f"problem.sources[{index}]"
             volumes, points = _volumes(source, regions, key)

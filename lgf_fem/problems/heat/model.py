@@ -25,13 +25,13 @@ from lgf_fem.problems.inverse.unknowns.joint import Values
 
 # Without `time.steps` there is one for each reading and two for each interval of a table of heat input, within these
 # limits; and at least so many for each knot.
-LEAST_STEPS = 200
+MIN_DEFAULT_STEPS = 200
 MAX_DEFAULT_STEPS = 2000
 STEPS_PER_KNOT = 4
 
 
 class HeatModel(InverseModel[Heat]):
-    march: HeatStepper
+    simulator: HeatStepper
     has_few_modes = True
     fit_advice = (
         "Check the units, the time's origin, the sensors' positions, the boundaries and the start. Or else the mesh is "
@@ -122,7 +122,7 @@ class HeatModel(InverseModel[Heat]):
         time, readings = self.settings.time, self.readings
         assert time is not None and time.end is not None
         if readings is None:
-            return time.steps or LEAST_STEPS // 2
+            return time.steps or MIN_DEFAULT_STEPS // 2
         knots = max((len(block.first) for block in self.unknown.blocks if block.is_history), default=0)
         intervals = np.diff(np.unique(readings.times))
         count = max(round(time.end / np.median(intervals)), 1) if len(intervals) else 1
@@ -130,7 +130,7 @@ class HeatModel(InverseModel[Heat]):
         tables = [np.array(one) for one in inflows if isinstance(one, list)]
         briefest = min((np.diff(table[:, 0]).min(initial=np.inf) for table in tables), default=np.inf)
         for_inflows = min(round(2 * time.end / briefest), MAX_DEFAULT_STEPS)
-        wanted = max(LEAST_STEPS, STEPS_PER_KNOT * (knots - 1), for_inflows)
+        wanted = max(MIN_DEFAULT_STEPS, STEPS_PER_KNOT * (knots - 1), for_inflows)
         # A whole multiple keeps the steps on the readings.
         return time.steps or min(count * -(-wanted // count), MAX_DEFAULT_STEPS)
 
@@ -157,7 +157,7 @@ class HeatModel(InverseModel[Heat]):
     def _split_for_pulses(self) -> int:
         """A study without measurements is refined for its truth."""
         settings = self._true_settings if self.settings.measurements is None else self.settings
-        return split_for_pulses(settings, self.regions, self.march.times)
+        return split_for_pulses(settings, self.regions, self.simulator.times)
 
     def steps_on(self, level: int) -> int:
         return super().steps_on(level) * self._split_for_pulses
@@ -174,7 +174,7 @@ class HeatModel(InverseModel[Heat]):
         return settings.model_copy(update=changes | {"sides": settings.sides and known(settings.sides)})
 
     def truth(self) -> tuple[HeatStepper, Values]:
-        simulator = self.make_simulator(1, self._true_settings) if self.settings.signals else self.march
+        simulator = self.make_simulator(1, self._true_settings) if self.settings.signals else self.simulator
         return simulator, self._true_values
 
     def derived(self, values: Values) -> dict[str, float]:
@@ -210,10 +210,10 @@ class HeatModel(InverseModel[Heat]):
         return ranks.min(within_region) == ranks.max(within_region)
 
     def weigh(self, errors: Array) -> Array:
-        return np.array([self.march.norm(row) for row in errors])
+        return np.array([self.simulator.norm(row) for row in errors])
 
     def known_fields(self, values: Values, last: list[Array]) -> dict[str, Array]:
-        if (law := self.march.law) is None:
+        if (law := self.simulator.law) is None:
             return {"conductivity": self.known["conductivity"]} if "conductivity" in self.known else {}
         return {"conductivity": np.interp(law.means(last[0]), law.knots, (self.known | values)["conductivity"])}
 

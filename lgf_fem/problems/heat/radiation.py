@@ -20,7 +20,7 @@ from lgf_fem.backends.assembled.solver.linear import LinearSystem
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
-from lgf_fem.optim.adapters.hessians import solve_hessian
+from lgf_fem.optim.adapters.hessians import MatrixHessian
 from lgf_fem.optim.context import Context
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.records import Evaluation
@@ -155,7 +155,7 @@ class RadiationModel(TapedModel[Array]):
         tangent = self._assemble(self.tangent)
         if self.modes is not None:
             hessian = ranks.add(self.modes.T @ (tangent @ self.modes))
-            return solve_hessian(hessian, ranks.collect(load)[0], Ranks())[self.ids]
+            return MatrixHessian(hessian, Ranks()).solve(ranks.collect(load)[0])[self.ids]
         share = HESSIAN_SHIFT * abs(ranks.sum(tangent.diagonal())) / ranks.sum(self.linear.diagonal())
         self._set_matrix(tangent + share * self.linear)
         return self.system.solve(self._lift(load))[self.free]

@@ -17,7 +17,7 @@ class Fitting:
 
     unknown: Unknowns
     domain: Domain
-    march: Simulator
+    simulator: Simulator
     misfit: SensorMisfit
     # If the residuals are linear in the variables, their Jacobian is found once.
     is_linear: bool
@@ -37,11 +37,11 @@ class Fitting:
         return self.unknown.named(self.unknown(x)[0])
 
     def residuals(self, x: Array) -> Array:
-        return self.residuals_of(self.march, self.values(x))
+        return self.residuals_of(self.simulator, self.values(x))
 
     def residuals_of(self, simulator: Simulator, values: Values) -> Array:
         """For any simulator that reads the study's sensors."""
-        misfit = self.misfit if simulator is self.march else self.misfit.for_steps(simulator.times)
+        misfit = self.misfit if simulator is self.simulator else self.misfit.for_steps(simulator.times)
         fitted = {}
 
         def respond(shot: int, record: Array) -> None:
@@ -59,5 +59,5 @@ class Fitting:
             return misfit.pull(shot, misfit.beyond_source(shot, record, weights[shot]), misfit(shot, record).factors)
 
         self.solves += 1
-        outcome = self.march.run(self.unknown.named(values), respond, derive=True)
+        outcome = self.simulator.run(self.unknown.named(values), respond, derive=True)
         return pullback(self.unknown.joined(outcome.gradient))

@@ -56,9 +56,9 @@ class ForwardModel[Settings: Inversion](Model):
         self.selected, self.columns = self.regions.selected, settings.columns
         self.unknown = Unknowns(self.unknowns(), mesh.ranks)
         self.materials = [block for block in self.unknown.blocks if isinstance(block, UnknownField)]
-        self.march = self.make_simulator(1)
+        self.simulator = self.make_simulator(1)
         if settings.time is not None and not (settings.time.end and settings.time.steps):
-            times = self.march.times
+            times = self.simulator.times
             mesh.notes.info(f"The time stepping goes to {times[-1]:g} in {len(times) - 1:,} steps.")
 
     def unknowns(self) -> list[UnknownBlock]:
@@ -77,13 +77,13 @@ class ForwardModel[Settings: Inversion](Model):
         return level
 
     def steps_on(self, level: int) -> int:
-        return 2**level * (len(self.march.times) - 1)
+        return 2**level * (len(self.simulator.times) - 1)
 
     def bytes_on(self, level: int) -> float:
         return memory_estimate(self.settings, self.solver, counts_after(self.mesh, self.halvings(level)))
 
     def truth(self) -> tuple[Simulator, Values]:
-        return self.march, self._true_values
+        return self.simulator, self._true_values
 
     @property
     def _true_values(self) -> Values:
@@ -103,12 +103,12 @@ class ForwardModel[Settings: Inversion](Model):
 
     def forward(self, values: Array) -> list[Array]:
         """The record of each shot, without a gradient."""
-        return self.march.records(self.unknown.named(values))
+        return self.simulator.records(self.unknown.named(values))
 
     def affords(self, level: int) -> bool:
         mesh = self.mesh
         nodes = mesh.ranks.sum(mesh.owned) * 2 ** (mesh.dimension * level)
-        is_cheap = BUDGET.allows(level, nodes, mesh.dimension, self.steps_on(level), len(self.march.shots))
+        is_cheap = BUDGET.allows(level, nodes, mesh.dimension, self.steps_on(level), len(self.simulator.shots))
         return is_cheap and self.bytes_on(level) <= memory.available_to(mesh.ranks)
 
     def on_level(self, level: int, values: Values | None) -> tuple[Simulator, Values]:

@@ -39,7 +39,7 @@ class InverseModel[Settings: Inversion](InverseProblem[Settings]):
     def conclude(self, x: Array) -> None:
         if isinstance(self.misfit, SensorMisfit):
             penalties = self.penalties.under(self.solved_at[1])
-            fitted = [one.fitted for one in self.march.merged(self.solved.compared)]
+            fitted = [one.fitted for one in self.simulator.merged(self.solved.compared)]
             assessment = Assessment(self, self._fitting, penalties, x, fitted)
             self.findings = assessment.run(ended_at_noise=self._is_at_noise())
             if assessment.defect is not None:
@@ -57,13 +57,13 @@ class InverseModel[Settings: Inversion](InverseProblem[Settings]):
             compared[shot] = replace(one, seeds=np.zeros(0), fitted=one.fitted + defect[shot] * misfit.noise.deviations)
 
         self.extra_solves += 1
-        outcome = self.march.run(self.unknown.named(values), respond, derive=False)
-        residuals = misfit.residuals([one.fitted for one in self.march.merged(compared)])
+        outcome = self.simulator.run(self.unknown.named(values), respond, derive=False)
+        residuals = misfit.residuals([one.fitted for one in self.simulator.merged(compared)])
         self.solution = Fit(values, float(np.sum(residuals**2)) / (2 * misfit.scale), outcome.last, compared)
 
     def design(self) -> Fields:
         if not self.materials:
-            return Fields(nodes={self.shown: self.march.on_nodes(self.solved.last)[0]})
+            return Fields(nodes={self.shown: self.simulator.on_nodes(self.solved.last)[0]})
         return Fields(cells={self.shown: self.unknown.named(self.solved.field)[self.shown]})
 
     def spread(self, name: str, vector: Array) -> Fields:
@@ -71,7 +71,7 @@ class InverseModel[Settings: Inversion](InverseProblem[Settings]):
         return Fields(cells={name: shown.on_cells(vector[self.unknown.slices[shown]])} if shown else {})
 
     def fields(self) -> Fields:
-        simulator, values = self.march, self.unknown.named(self.solved.field)
+        simulator, values = self.simulator, self.unknown.named(self.solved.field)
         fields = Fields()
         for block in self.materials:
             fields.cells[block.name] = values[block.name]
@@ -87,10 +87,10 @@ class InverseModel[Settings: Inversion](InverseProblem[Settings]):
         misfit, fit = self.misfit, self.solved
         metrics = {"misfit": fit.misfit}
         if isinstance(misfit, SensorMisfit):
-            compared = self.march.merged(fit.compared)
+            compared = self.simulator.merged(fit.compared)
             metrics |= misfit.root_mean_squares([one.fitted for one in compared])
             if misfit.delays is not None and len(misfit.delays) == 1:
-                names = [f"gain_{shot}" if len(compared) > 1 else "gain" for shot in self.march.shots]
+                names = [f"gain_{shot}" if len(compared) > 1 else "gain" for shot in self.simulator.shots]
                 metrics |= {name: float(one.factors[0]) for name, one in zip(names, compared, strict=True)}
         metrics |= self.unknown.metrics(fit.field) | self.derived(self.unknown.named(fit.field))
         metrics |= self.penalties.under(self.solved_at[1]).chosen()
@@ -102,14 +102,14 @@ class InverseModel[Settings: Inversion](InverseProblem[Settings]):
         return with_errors | self.findings.metrics
 
     def traces(self) -> Any:
-        misfit, shots = self.misfit, self.march.shots
+        misfit, shots = self.misfit, self.simulator.shots
         if not isinstance(misfit, SensorMisfit):
             return None
         every = -(-misfit.count // MAX_TRACE_ROWS) if len(self.columns) > 100 else 1
         if every > 1:
             self.mesh.notes.info(f"traces.csv has one in {every} of the traces.")
         names = self.settings.sensor_names
-        compared = self.march.merged(self.solved.compared)
+        compared = self.simulator.merged(self.solved.compared)
         rows: list[Any] = [("shot", "sensor", "time", "measured", "fitted")]
         for index in range(0, len(self.columns), every):
             shot, sensor = divmod(index, len(names))

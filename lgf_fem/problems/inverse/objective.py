@@ -68,7 +68,7 @@ class InverseProblem[Settings: Inversion](ForwardModel[Settings], TapedModel[Fit
         super().__init__(settings, mesh)
         unknown = self.unknown
         self.ids, self.start, self.domain = unknown.ids, unknown.start, unknown.domain()
-        self.shown = next((block.name for block in (*unknown.fields, *self.materials)), self.march.name)
+        self.shown = next((block.name for block in (*unknown.fields, *self.materials)), self.simulator.name)
         self.misfit = self._compare_with_sensors() if settings.sensors else self._compare_everywhere()
         self.penalties = Penalties(unknown, self.misfit if isinstance(self.misfit, SensorMisfit) else None)
         self.continuation = Staged(1 + len(self.bands) + bool(self.penalties.to_choose))
@@ -91,7 +91,7 @@ class InverseProblem[Settings: Inversion](ForwardModel[Settings], TapedModel[Fit
         memory.require(32 * numbers, free, "problem.time: the readings", "Use fewer steps or sensors.")
 
     def _compare_with_sensors(self) -> SensorMisfit:
-        simulator, readings = self.march, self.readings
+        simulator, readings = self.simulator, self.readings
         columns_held = len(self.columns) // (len(simulator.shots) if readings else 1)
         self._require_memory(self.mesh.ranks.size * len(simulator.times) * columns_held)
         readings = readings or Readings(simulator.times, np.hstack(self._true_records()), {})
@@ -105,7 +105,7 @@ class InverseProblem[Settings: Inversion](ForwardModel[Settings], TapedModel[Fit
         return SensorMisfit(readings, measured, noise, simulator.times, self.bands, self.delays)
 
     def _compare_everywhere(self) -> FieldMisfit:
-        simulator, mesh = self.march, self.mesh
+        simulator, mesh = self.simulator, self.mesh
         self._require_memory(mesh.ranks.sum(mesh.owned) * len(simulator.times) * len(simulator.shots))
         step = simulator.times[1] if len(simulator.times) > 1 else 1.0
         return FieldMisfit(self._true_records(), self.weigh, step, mesh.ranks)
@@ -127,8 +127,8 @@ class InverseProblem[Settings: Inversion](ForwardModel[Settings], TapedModel[Fit
             compared[shot] = replace(comparison, seeds=np.zeros(0))
             return comparison.seeds
 
-        outcome = self.march.run(self.unknown.named(values), respond, derive=True)
-        misfit = sum(self.march.merged({shot: one.value for shot, one in compared.items()}))
+        outcome = self.simulator.run(self.unknown.named(values), respond, derive=True)
+        misfit = sum(self.simulator.merged({shot: one.value for shot, one in compared.items()}))
         self.solution = Fit(values, misfit, outcome.last, compared, band)
         gradient = self.unknown.joined(outcome.gradient)
         return np.array([misfit]), lambda seed: seed * gradient
@@ -141,7 +141,7 @@ class InverseProblem[Settings: Inversion](ForwardModel[Settings], TapedModel[Fit
     @cached_property
     def _fitting(self) -> Fitting:
         assert isinstance(self.misfit, SensorMisfit)
-        return Fitting(self.unknown, self.domain, self.march, self.misfit, self.is_linear)
+        return Fitting(self.unknown, self.domain, self.simulator, self.misfit, self.is_linear)
 
     def _count_fitting(self) -> None:
         self.extra_solves += self._fitting.solves

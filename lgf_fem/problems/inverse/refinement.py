@@ -12,9 +12,9 @@ from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.formula import Formula
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import quadratic
-from lgf_fem.geometry.halving import halved, into_simplex
 from lgf_fem.geometry.mesh_counts import MeshCounts
-from lgf_fem.geometry.places import Sites
+from lgf_fem.geometry.point_selection import Sites
+from lgf_fem.geometry.refinement import halved, into_simplex
 from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.geometry.settings import Selector
 from lgf_fem.problems.inverse.settings import MaterialPatch

@@ -14,7 +14,7 @@ class Topology(Requirements, DesignSettings):
 
     @property
     def needs_verification(self) -> bool:
-        return self.needs_material
+        return any(constraint.kind.needs_verification for constraint in self.constraints)
 
     @property
     def is_gradual(self) -> bool:

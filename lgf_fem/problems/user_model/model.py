@@ -27,7 +27,7 @@ from lgf_fem.problems.user_model.fields import UserFields
 from lgf_fem.problems.user_model.mesh_copy import MeshCopy
 from lgf_fem.problems.user_model.physics import MAX_HALVINGS, UserPhysics
 from lgf_fem.problems.user_model.replay import Replay
-from lgf_fem.problems.user_model.settings import Functional
+from lgf_fem.problems.user_model.settings import UserModelSettings
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 
 # These are shares of the objective's size. A resumed model may differ by the first, as solvers' tolerances are finer.
@@ -54,14 +54,14 @@ class UserFigures:
 
 
 class UserModel(DensityModel[UserFigures]):
-    settings: Functional
+    settings: UserModelSettings
     max_backtracks = 4
     # Longer steps make models swing that are further from linear than a compliance.
     move_limit = DampedMoveLimit(largest=0.1)
 
     def __init__(
         self,
-        settings: Functional,
+        settings: UserModelSettings,
         replay: Replay,
         mesh_copy: MeshCopy,
         mesh: DistributedMesh,

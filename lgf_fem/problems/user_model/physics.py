@@ -13,7 +13,7 @@ from lgf_fem.optim.adapters.functional import restore_tape, save_tape
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.user_model.mesh_copy import MeshCopy, Redistribution
 from lgf_fem.problems.user_model.replay import Replay
-from lgf_fem.problems.user_model.settings import Functional
+from lgf_fem.problems.user_model.settings import UserModelSettings
 
 # How often the step from one design to the next may be bisected for Newton's method.
 MAX_HALVINGS = 3
@@ -24,7 +24,7 @@ class UserPhysics:
 
     def __init__(
         self,
-        settings: Functional,
+        settings: UserModelSettings,
         replay: Replay,
         mesh_copy: MeshCopy,
         mesh: DistributedMesh,

@@ -42,7 +42,7 @@ class ParameterRange(Section):
         return (1 - share) * self.first + share * self.last
 
 
-class Functional(DesignSettings):
+class UserModelSettings(DesignSettings):
     penalty: Range = setting("It only paces the parameters, since the model interpolates.", [3.0, 3.0], exclude=True)
     parameters: list[ParameterRange] = setting("The Constants of the model that the continuation moves.", [])
     constraints: list[FunctionalLimits] = setting("The limits of each further functional.", [])

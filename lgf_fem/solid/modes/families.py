@@ -47,7 +47,7 @@ class Family:
             if sliding_supports is not None:
                 across = np.einsum("nab,mnb->mna", sliding_supports.projectors, motions[:, sliding_supports.nodes])
                 resisted = np.c_[resisted, across.reshape(len(motions), -1)]
-            loose = mesh.ranks.comm.bcast(unresisted(resisted, mesh.ranks, is_guided=sliding_supports is not None))
+            loose = mesh.ranks.comm.bcast(unresisted(resisted, mesh.ranks, has_sliding=sliding_supports is not None))
             found.append(loose.T @ kinematics.scaled(motions, size).reshape(len(motions), -1))
         return np.concatenate(found) * ~restraints.fixed.ravel()
 

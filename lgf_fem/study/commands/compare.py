@@ -32,7 +32,7 @@ class Costs:
     work_to_objective: float
 
 
-def comparable(runs: dict[str, stored.Run]) -> dict[str, list[Record]]:
+def comparable(runs: dict[str, stored.StoredRun]) -> dict[str, list[Record]]:
     """Each run's kept, feasible points of the last stage, with seconds as `Costs` counts them.
 
     Objectives of earlier stages of continuation belong to other problems.
@@ -52,7 +52,7 @@ def comparable(runs: dict[str, stored.Run]) -> dict[str, list[Record]]:
     return paths
 
 
-def _feasible(row: Record, run: stored.Run) -> bool:
+def _feasible(row: Record, run: stored.StoredRun) -> bool:
     if row.violation is not None:
         return row.violation <= FEASIBILITY_TOL
     # A history without violations tells only of its final design.
@@ -60,7 +60,7 @@ def _feasible(row: Record, run: stored.Run) -> bool:
     return final is None or (row.objective == run.summary["objective"] and final <= FEASIBILITY_TOL)
 
 
-def tabulate(runs: dict[str, stored.Run], paths: dict[str, list[Record]]) -> tuple[float, list[Costs]]:
+def tabulate(runs: dict[str, stored.StoredRun], paths: dict[str, list[Record]]) -> tuple[float, list[Costs]]:
     """The objective that all runs reach, which is the worst of their final ones, and what each needed."""
     objective = max(
         max(run.summary["objective"], min(row.objective for row in paths[name])) for name, run in runs.items()
@@ -116,7 +116,7 @@ def compare(
     return objective, rows, [note for name, run in runs.items() for note in _warnings(name, run)]
 
 
-def _warnings(name: str, run: stored.Run) -> list[Note]:
+def _warnings(name: str, run: stored.StoredRun) -> list[Note]:
     # A run that was resumed has set up again since its first solve.
     resumed = run.summary["seconds"]["setup"] > run.history[0].seconds
     texts = run.summary["warnings"] + ["it was resumed, so its seconds may include a further set-up."] * resumed

@@ -17,7 +17,7 @@ from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Ranks, completes
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import write_text
-from lgf_fem.results.stored import Run, write_json
+from lgf_fem.results.stored import StoredRun, write_json
 from lgf_fem.results.tables import as_csv
 from lgf_fem.study.commands.group import RunGroup, claimed_group
 from lgf_fem.study.config.reading import Change, parse_value, read_study, split_option
@@ -50,7 +50,7 @@ class SweepCase:
     def verdict(self) -> str:
         return "failed" if self.status == "failed" else self.summary.get("verdict", "unchecked")
 
-    def finish(self, run: Run) -> None:
+    def finish(self, run: StoredRun) -> None:
         self.summary, self.status, self.message = run.summary, run.summary["status"], run.summary["message"]
         self.solved = has_solved(run.history, self.status)
 

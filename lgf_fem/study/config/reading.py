@@ -13,7 +13,7 @@ from lgf_fem.core.settings import UnknownKey
 from lgf_fem.geometry.settings import SOLID_FORMATS
 from lgf_fem.io.text import decode, read_bytes
 from lgf_fem.problems.user_model import settings as functional
-from lgf_fem.study.config.settings import FunctionalStudy, Study
+from lgf_fem.study.config.settings import Study, UserModelStudy
 
 MAX_STUDY_BYTES = 10_000_000
 
@@ -49,7 +49,7 @@ def read_study(path: Path, changes: Sequence[Change] = (), *, to_run: bool = Tru
         is_functional = isinstance(table.get("problem"), dict) and table["problem"].get("kind") == functional.KIND
         if is_functional and to_run:
             raise InputError("lgf.design wrote this, and the model is in the script that called it. Run that script.")
-        return checked(table, changes, path.resolve().parent, FunctionalStudy if is_functional else Study)
+        return checked(table, changes, path.resolve().parent, UserModelStudy if is_functional else Study)
 
 
 def checked(table: dict[str, Any], changes: Sequence[Change], folder: Path, kind: type[Study] = Study) -> Study:

@@ -22,7 +22,7 @@ from lgf_fem.optim.optimizers.oc import OC
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import Defaults, ProblemSettings
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.problems.user_model.settings import Functional
+from lgf_fem.problems.user_model.settings import UserModelSettings
 
 OPTIMIZERS: dict[str, Any] = {"oc": OC, "mma": MMA, "descent": GradientDescent, "adam": Adam, "newton": Newton}
 DecayRates = Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)]
@@ -132,12 +132,12 @@ class Study(Section):
         return KINDS[kind][0].model_validate(table, context=info.context)
 
 
-class FunctionalStudy(Study):
+class UserModelStudy(Study):
     """What `lgf.design` runs. Its mesh and its solver are the script's."""
 
     mesh: MeshSettings = Field(default=MeshSettings.model_construct(), exclude=True)
     solver: SolverSettings = Field(default=SolverSettings(), exclude=True)
-    problem: Functional = setting("The design problem of the script's own model.", ...)
+    problem: UserModelSettings = setting("The design problem of the script's own model.", ...)
 
     @field_validator("problem", mode="before")
     @classmethod

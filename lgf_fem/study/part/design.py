@@ -51,7 +51,7 @@ def require_verifiable(study: Study, source: Path) -> None:
             raise InputError(f"{source}: a {load.kind.key} {text}.{advice}")
 
 
-def _recorded(run: stored.Run, resolved: Study) -> tuple[dict[str, Any], dict[str, Any]]:
+def _recorded(run: stored.StoredRun, resolved: Study) -> tuple[dict[str, Any], dict[str, Any]]:
     """The run's settings and its defaults, by dotted key, as far as they are known."""
     with suppress(InputError, OSError):
         if saved := checkpoint.load(run.folder):

@@ -6,7 +6,7 @@ from typing import Any
 from lgf_fem.optim.driver import Driver
 from lgf_fem.optim.records import Record
 from lgf_fem.problems.base import Model
-from lgf_fem.results.stored import Run
+from lgf_fem.results.stored import StoredRun
 from lgf_fem.study.config.settings import Study
 
 
@@ -24,7 +24,7 @@ class Callback:
 
     def end(self) -> None: ...
 
-    def summarize(self, run: Run, *, is_final: bool) -> None:
+    def summarize(self, run: StoredRun, *, is_final: bool) -> None:
         """Unless its verdict `is_final`, a verification follows."""
 
     def verdict(self, verified: dict[str, Any], folder: Path) -> None: ...

@@ -85,7 +85,7 @@ def run_study(
     callback: Callback,
     amend: Amend | None = None,
     build: Build = build_model,
-) -> stored.Run:
+) -> stored.StoredRun:
     """`source` names the study in messages."""
     folder = RunFolder(study, source, destination)
     with destination.claimed(ranks):

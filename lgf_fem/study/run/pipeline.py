@@ -5,7 +5,7 @@ from pathlib import Path
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.destination import Destination
-from lgf_fem.results.stored import UNFINISHED, Run, load
+from lgf_fem.results.stored import UNFINISHED, StoredRun, load
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import run_study
@@ -13,7 +13,7 @@ from lgf_fem.study.run.optimization import run_study
 
 def run_pipeline(
     study: Study, source: Path, destination: Destination, ranks: Ranks, callback: Callback, *, verify: bool | None
-) -> Run:
+) -> StoredRun:
     """By default, a part is verified if nothing else can settle its verdict. Only then is that code loaded."""
     if verify is None and study.problem.needs_verification:
         verify = study.is_verifiable
@@ -55,7 +55,7 @@ def _require_ready_to_verify(study: Study, source: Path, destination: Destinatio
     ranks.on_root(lambda: require_growth_free(destination.folder, study))
 
 
-def summarized(done: Run, callback: Callback, *, is_final: bool = True) -> Run:
+def summarized(done: StoredRun, callback: Callback, *, is_final: bool = True) -> StoredRun:
     callback.summarize(done, is_final=is_final)
     if done.summary["status"] == "diverged":
         raise SolveError(done.summary["message"])

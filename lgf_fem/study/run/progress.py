@@ -16,7 +16,7 @@ from lgf_fem.optim.records import Record
 from lgf_fem.problems.base import Model
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results import verification
-from lgf_fem.results.stored import Run
+from lgf_fem.results.stored import StoredRun
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.callback import Callback
 
@@ -102,7 +102,7 @@ class Printer(Callback):
         for row in cells:
             self.say("  " + "  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
 
-    def summarize(self, run: Run, *, is_final: bool) -> None:
+    def summarize(self, run: StoredRun, *, is_final: bool) -> None:
         summary, kinds = run.summary, [row.kind for row in run.history]
         self.say(f"\n{summary['status']}: {summary['message']}")
         rows = [("objective", f"{summary['objective']:.7g}")]

@@ -27,7 +27,7 @@ MIN_SOLVES = 40
 RESTART_PROGRESS = 0.6
 
 
-def reason_to_stop(run: stored.Run, verified: dict[str, Any]) -> str | None:
+def reason_to_stop(run: stored.StoredRun, verified: dict[str, Any]) -> str | None:
     """None if a further round is due. The text is empty if there is nothing to tell."""
     if all(limit["met"] for limit in verified["limits"]) or UNFINISHED in run.summary["warnings"]:
         return ""
@@ -44,7 +44,7 @@ def reason_to_stop(run: stored.Run, verified: dict[str, Any]) -> str | None:
 
 def tighten(
     study: Study, source: Path, destination: Destination, verified: dict[str, Any], ranks: Ranks, callback: Callback
-) -> stored.Run:
+) -> stored.StoredRun:
     """One round, from the checkpoint of the run that was verified."""
     amend: Callable[[Model, Driver], None] = partial(_restart, destination.folder, verified)
     return run_study(study, source, replace(destination, resume=True, force=False), ranks, callback, amend)

@@ -12,7 +12,7 @@ from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.geometry.settings import Where
-from lgf_fem.io.meshes import read_grid
+from lgf_fem.io.meshes import read_mesh_file
 from tests.backends.assembled.models import doubts, first, model_on, node_set, part_of
 from tests.support import ALONE, WORLD
 
@@ -163,7 +163,7 @@ def test_nodes_of_no_cell(tmp_path):
         + "*ELEMENT, TYPE=CPS6\n1, 1, 2, 3, 4, 5, 6\n"
         + "*NSET, NSET=REF\n7\n*NSET, NSET=EDGE\n1, 4, 2\n*NSET, NSET=BOTH\n1, 4, 2, 7\n"
     )
-    grid = read_grid(tmp_path / "a.inp")
+    grid = read_mesh_file(tmp_path / "a.inp")
     with pytest.raises(InputError, match=r"'REF' .*belong to no cell.*reference node"):
         shares(grid, "REF", ALONE)
     edge, both = (doubts(shares(grid, name, ALONE)[1]) for name in ("EDGE", "BOTH"))

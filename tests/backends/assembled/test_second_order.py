@@ -12,7 +12,7 @@ from benchmarks.verify import write_study
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import serial_mesh as grids
 from lgf_fem.geometry.quadratic import elevate
-from lgf_fem.io.meshes import read_grid
+from lgf_fem.io.meshes import read_mesh_file
 from lgf_fem.results.destination import Destination
 from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import run_study
@@ -131,7 +131,7 @@ def test_a_node_set_gets_the_nodes_on_the_diagonals_of_cut_cells(tmp_path):
         nodes = gmsh.model.mesh.getNodesForPhysicalGroup(2, 2)[0]
     with (tmp_path / "a.inp").open("a") as deck:
         deck.write("*NSET, NSET=HELD\n" + "".join(f"{node}\n" for node in nodes))
-    grid = elevate(read_grid(tmp_path / "a.inp"))
+    grid = elevate(read_mesh_file(tmp_path / "a.inp"))
     (held,) = (group for group in grid.groups if group.name == "HELD")
     assert (
         len(nodes) < len(held.corners)

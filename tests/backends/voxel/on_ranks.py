@@ -15,7 +15,7 @@ from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import run_study
 
 # On a grid of a test's size, pieces of the usual size would be the whole.
-streaming.UNDER_WAY = archive.PIECE = 2**11
+streaming.MAX_ROWS_UNDER_WAY = archive.VARIABLES_PER_PIECE = 2**11
 
 
 def run(folder, solves, cells, resume=False):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lgf_fem.io.meshes import read_grid
+from lgf_fem.io.meshes import read_mesh_file
 
 BRICK = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
@@ -60,7 +60,7 @@ def assembly(*bodies):
 
 def read(folder, text):
     (folder / "deck.inp").write_bytes(text if isinstance(text, bytes) else text.encode())
-    return read_grid(folder / "deck.inp")
+    return read_mesh_file(folder / "deck.inp")
 
 
 def centres(grid, name, dimension=None):

@@ -13,7 +13,7 @@ import meshio
 import numpy as np
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes import read_grid
+from lgf_fem.io.meshes import read_mesh_file
 from tests.io.meshes.samples import MESHIO, bar, mixed, write, write_exodus
 
 WORDS = [b"0", b"-1", b"7", b"2147483647", b"99999999999999999999", b"1e308", b"nan", b"0.5", b"", b"x"]
@@ -56,7 +56,7 @@ def damage(data, random):
 
 def outcome(path):
     try:
-        grid = read_grid(path)
+        grid = read_mesh_file(path)
     except InputError as error:
         assert str(error).startswith(str(path))
         return "refused"

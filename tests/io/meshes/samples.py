@@ -10,7 +10,7 @@ from scipy.io import netcdf_file
 from scipy.spatial import ConvexHull
 
 from lgf_fem.geometry.serial_mesh import box, reorder
-from lgf_fem.io.meshes.content import CellBlock, ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import CellBlock, ParsedMesh
 
 SHAPES = {
     "triangle": (2, False),

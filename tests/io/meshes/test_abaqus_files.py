@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.serial_mesh import reorder
-from lgf_fem.io.meshes import abaqus, read_grid
+from lgf_fem.io.meshes import abaqus, read_mesh_file
 from lgf_fem.runtime import memory
 from tests.io.meshes.decks import Bar, assembly, centres, instance, lines, listing, ordered, part, read
 from tests.io.meshes.samples import warning_text
@@ -215,7 +215,7 @@ def test_a_damaged_deck_gets_a_message_or_is_a_valid_grid(tmp_path):
         with warnings.catch_warnings(action="error"), suppress(InputError):
             # Called directly, because read_grid would turn any exception into a general message.
             abaqus.parse(path.read_bytes(), path)
-            grid = read_grid(path)
+            grid = read_mesh_file(path)
             assert np.isfinite(grid.points).all()
             assert all(
                 rows.max(initial=0) < len(grid.points) for rows in [grid.cells, *(g.corners for g in grid.groups)]

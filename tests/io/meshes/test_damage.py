@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes import NATIVE, PARSERS, read_grid
+from lgf_fem.io.meshes import NATIVE, PARSERS, read_mesh_file
 from tests.io.meshes import fuzz
 
 XDMF = """<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain><Grid>
@@ -55,7 +55,7 @@ def test_random_damage(tmp_path, capfd):
 def test_small_files_that_would_expand(tmp_path, in_process, name, text, words):
     (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=words):
-        read_grid(tmp_path / name)
+        read_mesh_file(tmp_path / name)
 
 
 def test_what_no_header_shows_is_stopped_by_the_cap(tmp_path):
@@ -64,7 +64,7 @@ def test_what_no_header_shows_is_stopped_by_the_cap(tmp_path):
     packed = base64.b64encode(head.tobytes()) + base64.b64encode(block * 2000)
     (tmp_path / "a.vtu").write_text(VTU.format(1000, packed.decode()).replace('nts="3"', 'nts="262144"'))
     with pytest.raises(InputError, match="would expand"):
-        read_grid(tmp_path / "a.vtu")
+        read_mesh_file(tmp_path / "a.vtu")
 
 
 def test_includes_that_multiply(tmp_path):
@@ -72,7 +72,7 @@ def test_includes_that_multiply(tmp_path):
         (tmp_path / f"{level}.bdf").write_text(f"INCLUDE '{level + 1}.bdf'\n" * 10)
     (tmp_path / "12.bdf").write_text("GRID,1,,0.,0.,0.\n")
     with pytest.raises(InputError, match="would expand"):
-        read_grid(tmp_path / "0.bdf")
+        read_mesh_file(tmp_path / "0.bdf")
 
 
 @pytest.mark.parametrize(
@@ -94,14 +94,14 @@ def test_hdf5_that_expands_or_leads_elsewhere(tmp_path, in_process, kind, words)
             file.create_dataset("x", data=POINTS, external=str(tmp_path / "raw"))
     (tmp_path / "a.xdmf").write_text(XDMF.format("a.h5"))
     with pytest.raises(InputError, match=words):
-        read_grid(tmp_path / "a.xdmf")
+        read_mesh_file(tmp_path / "a.xdmf")
 
 
 @pytest.mark.parametrize("pointer", ["//Grid[", "//Topology/@Type", "xpointer(Xdmf = 1)"])
 def test_an_xpath_that_selects_no_elements(tmp_path, in_process, pointer):
     (tmp_path / "a.xdmf").write_text(XDMF.replace("<Grid>", f'<Grid><xi:include xpointer="{pointer}"/>'))
     with pytest.raises(InputError, match="cannot be followed"):
-        read_grid(tmp_path / "a.xdmf")
+        read_mesh_file(tmp_path / "a.xdmf")
 
 
 @pytest.mark.parametrize(
@@ -113,10 +113,10 @@ def test_xml_entities_in_other_files_are_not_read(tmp_path, in_process, doctype)
     (tmp_path / "x.dtd").write_text('<!ENTITY x "0 0 1 0 0 1">')
     mesh = XDMF.replace(' Format="HDF">{}:/x', ">&x;")
     (tmp_path / "a.xdmf").write_text(f'<!DOCTYPE Xdmf [<!ENTITY x "0 0 1 0 0 1">]>{mesh}')
-    assert np.array_equal(read_grid(tmp_path / "a.xdmf").points, POINTS)
+    assert np.array_equal(read_mesh_file(tmp_path / "a.xdmf").points, POINTS)
     (tmp_path / "a.xdmf").write_text(f"<!DOCTYPE Xdmf {doctype.format(tmp_path)}>{mesh}")
     with pytest.raises(InputError, match="not defined"):
-        read_grid(tmp_path / "a.xdmf")
+        read_mesh_file(tmp_path / "a.xdmf")
 
 
 def test_where_data_may_lie(tmp_path, in_process):
@@ -128,7 +128,7 @@ def test_where_data_may_lie(tmp_path, in_process):
 
     def read(name):
         (folder / "a.xdmf").write_text(XDMF.format(name))
-        return read_grid(folder / "a.xdmf")
+        return read_mesh_file(folder / "a.xdmf")
 
     assert all(np.array_equal(read(name).points, POINTS) for name in ("../near.h5", "../../far.h5"))
     for name, words in (("pipe.h5", "not a file"), ("no.h5", "is missing")):

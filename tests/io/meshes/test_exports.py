@@ -10,7 +10,7 @@ import pytest
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.quadratic import elevate
-from lgf_fem.io.meshes import read_grid
+from lgf_fem.io.meshes import read_mesh_file
 from tests.io.meshes.samples import (
     MESHIO,
     SHAPES,
@@ -86,17 +86,17 @@ def test_dolfinx_files(shared_path, shape, order):
     WORLD.comm.barrier()
 
     for name in [*(f"{name}.xdmf" for name in encodings), "alone.xdmf", "a.pvd", "broken.pvd", "a.vtkhdf"]:
-        grid = read_grid(shared_path / name, [shared_path / "facets.xdmf"] * (name == "alone.xdmf"))
+        grid = read_mesh_file(shared_path / name, [shared_path / "facets.xdmf"] * (name == "alone.xdmf"))
         assert len(grid.cells) == mesh.topology.index_map(dimension).size_global
         assert len(grid.points) == mesh.topology.index_map(0).size_global
         assert volume(grid) == pytest.approx(2)
         assert order == 2 or not warning_text(grid)
         if name.endswith("xdmf"):
             assert group(grid, 300, dimension - 1) == pytest.approx((1, 2, 2))
-    grid = read_grid(shared_path / "a.xdmf")
+    grid = read_mesh_file(shared_path / "a.xdmf")
     assert group(grid, 7, dimension) == pytest.approx((1, 1, 2))
     assert [one.tag for one in grid.groups] == [7, 300, 5]
-    assert "mesh.tags = 'facets.xdmf'" in " ".join(read_grid(shared_path / "alone.xdmf").source.notes.texts)
+    assert "mesh.tags = 'facets.xdmf'" in " ".join(read_mesh_file(shared_path / "alone.xdmf").source.notes.texts)
 
 
 GMSH = [
@@ -124,7 +124,7 @@ GMSH = [
 @pytest.mark.parametrize(("name", "end", "options"), GMSH)
 def test_gmsh_exports(tmp_path, shape, name, end, options):
     write(tmp_path / name, shape, **options)
-    grid = read_grid(tmp_path / name)
+    grid = read_mesh_file(tmp_path / name)
     assert (grid.shape, grid.bodies) == (shape, None)
     assert volume(grid) == pytest.approx(2, rel=1e-5)
     assert group(grid, end, SHAPES[shape][0] - 1) == pytest.approx((1, 2, 2), rel=1e-5)
@@ -154,7 +154,7 @@ def test_bricks_and_prisms_from_gmsh(tmp_path, suffix, order):
         gmsh.write(str(tmp_path / f"a.{suffix}"))
     finally:
         gmsh.finalize()
-    grid = read_grid(tmp_path / f"a.{suffix}")
+    grid = read_mesh_file(tmp_path / f"a.{suffix}")
     assert volume(grid) == pytest.approx(2, rel=1e-5)
     assert "prisms" in grid.source.notes[-1].text and "hexahedra" in grid.source.notes[-1].text
 
@@ -174,13 +174,13 @@ def test_gmsh_with_periodic_nodes_results_and_repeated_sections(tmp_path, option
     data = (tmp_path / "a.msh").read_bytes() + (tmp_path / "b.msh").read_bytes()
     assert b"$Periodic" in data and b"$NodeData" in data
     (tmp_path / "a.msh").write_bytes(data)
-    assert volume(read_grid(tmp_path / "a.msh")) == pytest.approx(2)
+    assert volume(read_mesh_file(tmp_path / "a.msh")) == pytest.approx(2)
 
 
 def test_one_partition_alone_is_refused(tmp_path):
     write(tmp_path / "a.msh", "triangle", partitions=2, PartitionSplitMeshFiles=1)
     with pytest.raises(InputError, match="partition 2 is not in it"):
-        read_grid(tmp_path / "a_1.msh")
+        read_mesh_file(tmp_path / "a_1.msh")
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "vtk", "xdmf", "mesh", "meshb", "med", "bdf"])
@@ -191,7 +191,7 @@ def test_every_solid_shape_from_meshio(tmp_path, suffix):
     mesh = meshio.Mesh(points.round(9), [(MESHIO[shape], cells) for shape, cells in blocks], cell_data={name: labels})
     mesh.cell_tags = {1: ["left"], 2: ["right", "other"]}
     mesh.write(tmp_path / f"a.{suffix}")
-    grid = read_grid(tmp_path / f"a.{suffix}")
+    grid = read_mesh_file(tmp_path / f"a.{suffix}")
     assert len(blocks) == 3 and volume(grid) == pytest.approx(2)
     assert group(grid, "right" if suffix == "med" else 2, 3) == pytest.approx((1, 1, 2))
 
@@ -206,7 +206,7 @@ def test_pixels_voxels_and_structured_grids(tmp_path, name, depth):
     casts = {"a.vtr": image.cast_to_rectilinear_grid, "a.vts": image.cast_to_structured_grid}
     casts |= dict.fromkeys(["a.vtu", "cells.vtk"], image.cast_to_unstructured_grid)
     casts.get(name, image.copy)().save(tmp_path / name)
-    grid = read_grid(tmp_path / name)
+    grid = read_mesh_file(tmp_path / name)
     assert volume(grid) == pytest.approx(2)
     assert group(grid, "part:2", 2 if depth == 1 else 3) == pytest.approx((1, 1, 2))
 
@@ -221,7 +221,7 @@ def test_tags_with_nodes_of_their_own_are_matched_by_place(tmp_path, suffix):
     def read(shift):
         own = (points[used][::-1] + shift).astype(np.float32)
         meshio.write_points_cells(tags, own, {"triangle": len(used) - 1 - facets}, cell_data={"f": [[4] * len(facets)]})
-        return read_grid(tmp_path / "mesh.xdmf", [tags])
+        return read_mesh_file(tmp_path / "mesh.xdmf", [tags])
 
     assert group(read(1e-7), "f:4", 2) == pytest.approx((1, 2, 2))
     with pytest.raises(InputError, match=r"mesh\.tags.*where the mesh has no corner"):
@@ -248,7 +248,7 @@ def test_xdmf_includes_and_references(tmp_path, geometry):
         <Grid>{geometry}<Topology Type="Triangle" BaseOffset="1">
         <DataItem Format="HDF" Dimensions="48">&data;:/cells</DataItem></Topology></Grid></Domain></Xdmf>"""
     )
-    grid = read_grid(tmp_path / "a.xdmf")
+    grid = read_mesh_file(tmp_path / "a.xdmf")
     assert np.array_equal(grid.points[grid.cells], points[cells])
     assert tmp_path / "more.h5" in grid.source.files
 
@@ -259,7 +259,7 @@ def test_xdmf_with_a_long_array_and_a_comment_in_its_text(tmp_path):
         <Topology Type="Triangle"><DataItem Dimensions="1 3">0 1 <!-- and --> 2</DataItem></Topology>
         <Geometry Type="XY"><DataItem>0 0 3 0 {" " * 11_000_000} 0 1</DataItem></Geometry></Grid></Domain></Xdmf>"""
     )
-    assert volume(read_grid(tmp_path / "a.xdmf")) == pytest.approx(1.5)
+    assert volume(read_mesh_file(tmp_path / "a.xdmf")) == pytest.approx(1.5)
 
 
 def test_a_vtu_with_two_coordinates(tmp_path):
@@ -270,7 +270,7 @@ def test_a_vtu_with_two_coordinates(tmp_path):
         <DataArray type="Int32" Name="offsets">3</DataArray><DataArray type="UInt8" Name="types">5</DataArray></Cells>
         </Piece></UnstructuredGrid></VTKFile>"""
     )
-    assert volume(read_grid(tmp_path / "a.vtu")) == pytest.approx(1.5)
+    assert volume(read_mesh_file(tmp_path / "a.vtu")) == pytest.approx(1.5)
 
 
 @pytest.mark.parametrize("apart", [False, True])
@@ -284,7 +284,11 @@ def test_mesh_functions_of_legacy_fenics(tmp_path, apart):
         <Attribute Name="f" Center="Cell"><DataItem Dimensions="3 1">2 2 18446744073709551615</DataItem></Attribute>
         </Grid></Domain>"""
     (tmp_path / "mf.xdmf").write_text(f"<Xdmf><Domain>{tags}</Xdmf>" if apart else mesh.replace("</Domain>", tags))
-    grid = read_grid(tmp_path / "mesh.xdmf", [tmp_path / "mf.xdmf"]) if apart else read_grid(tmp_path / "mf.xdmf")
+    grid = (
+        read_mesh_file(tmp_path / "mesh.xdmf", [tmp_path / "mf.xdmf"])
+        if apart
+        else read_mesh_file(tmp_path / "mf.xdmf")
+    )
     assert group(grid, 2, 1) == pytest.approx((1, 2, 2))
 
 
@@ -296,7 +300,7 @@ def test_exodus_blocks_and_sets(tmp_path, hdf):
     last = (x < 1).sum() + np.flatnonzero(x[x > 1] > 1.5)
     sets = {"sides": [("end", last, [2] * 4)], "nodes": [("", np.flatnonzero(points[:, 0] == 0))]}
     write_exodus(tmp_path / "a.e", points, blocks, hdf=hdf, **sets)
-    grid = read_grid(tmp_path / "a.e")
+    grid = read_mesh_file(tmp_path / "a.e")
     assert group(grid, "block:10", 3) == pytest.approx((1, 0, 1))
     assert group(grid, "right", 3) == group(grid, 20, 3) == pytest.approx((1, 1, 2))
     assert group(grid, "end", 2) == pytest.approx((1, 2, 2))
@@ -310,7 +314,7 @@ def test_short_integers_in_legacy_vtk_from_meshio(tmp_path, kind, binary):
     labels = np.where(points[cells, 0].mean(axis=1) < 1.5, 10, 100).astype(kind)
     mesh = meshio.Mesh(points, {"hexahedron": cells.astype(np.int32)}, cell_data={"material": [labels]})
     mesh.write(tmp_path / "a.vtk", binary=binary)
-    grid = read_grid(tmp_path / "a.vtk")
+    grid = read_mesh_file(tmp_path / "a.vtk")
     assert group(grid, "material:10", 3) == pytest.approx((1.5, 0, 1.5))
     assert group(grid, "material:100", 3) == pytest.approx((0.5, 1.5, 2))
 
@@ -318,13 +322,13 @@ def test_short_integers_in_legacy_vtk_from_meshio(tmp_path, kind, binary):
 @pytest.mark.parametrize("name", ["a.msh2", "a.msh4"])
 def test_gmsh_endings_that_name_the_version(tmp_path, name):
     write(tmp_path / name, "tetrahedron")
-    assert volume(read_grid(tmp_path / name)) == pytest.approx(2)
+    assert volume(read_mesh_file(tmp_path / name)) == pytest.approx(2)
 
 
 def test_a_calculix_deck_that_ends_in_msh(tmp_path):
     nodes = "*NODE, NSET=Nall\n1,0,0,0\n2,2,0,0\n3,0,3,0\n4,0,0,1\n"
     (tmp_path / "all.msh").write_text(nodes + "*ELEMENT, TYPE=C3D4, ELSET=Eall\n1,1,2,3,4\n")
-    assert group(read_grid(tmp_path / "all.msh"), "Eall", 3) == pytest.approx((1, 0, 2))
+    assert group(read_mesh_file(tmp_path / "all.msh"), "Eall", 3) == pytest.approx((1, 0, 2))
 
 
 @pytest.mark.parametrize("binary", [False, True])
@@ -332,4 +336,4 @@ def test_a_fluent_mesh_is_refused_by_name(tmp_path, binary):
     points, cells = bar("tetrahedron")
     meshio.Mesh(points, {"tetra": cells}).write(tmp_path / "a.msh", "ansys", binary=binary)
     with pytest.raises(InputError, match=r"Fluent.*file_format='gmsh'"):
-        read_grid(tmp_path / "a.msh")
+        read_mesh_file(tmp_path / "a.msh")

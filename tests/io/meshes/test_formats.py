@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes import read_grid
+from lgf_fem.io.meshes import read_mesh_file
 from tests.io.meshes.samples import bar, group, volume, warning_text, write_exodus
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -20,7 +20,7 @@ def test_med_families_and_fields_from_meshio(tmp_path):
     mesh = meshio.Mesh(points, {"triangle": cells}, {"point_tags": (points[:, 0] == 0).astype(int)}, on_cells)
     mesh.point_tags, mesh.cell_tags = {1: ["root"]}, {0: ["left"], 1: ["right"]}
     mesh.write(tmp_path / "a.med")
-    grid = read_grid(tmp_path / "a.med")
+    grid = read_mesh_file(tmp_path / "a.med")
     assert group(grid, "root", None) == (3, 0, 0)
     assert group(grid, "left", 2) == pytest.approx((1, 0, 1))
     assert group(grid, "right", 2) == group(grid, 1, 2) == group(grid, "part:6", 2) == pytest.approx((1, 1, 2))
@@ -42,7 +42,7 @@ def test_med_families_and_fields_from_meshio(tmp_path):
 def test_exodus_sides_are_numbered_as_the_format_states(tmp_path, kind, corners, sides):
     sets = [(nodes, [0], [number]) for number, nodes in enumerate(sides.split(), 1)]
     write_exodus(tmp_path / "a.e", CUBE[corners], [("", kind, np.arange(len(corners))[None])], sets)
-    grid = read_grid(tmp_path / "a.e")
+    grid = read_mesh_file(tmp_path / "a.e")
     for nodes in sides.split():
         found = {node + 1 for one in grid.groups if one.name == nodes for node in one.corners.ravel()}
         assert found == set(map(int, nodes))
@@ -57,7 +57,7 @@ def test_exodus_triangles_in_space_with_and_without_a_shell_s_sides(tmp_path, fi
     elements, edges = np.nonzero(at_end & np.roll(at_end, -1, axis=1))
     in_space = np.pad(points, [(0, 0), (0, 1)])
     write_exodus(tmp_path / "a.e", in_space, [("", "TRI3", cells)], [("end", elements, edges + first_edge)])
-    assert group(read_grid(tmp_path / "a.e"), "end", 1) == pytest.approx((1, 2, 2))
+    assert group(read_mesh_file(tmp_path / "a.e"), "end", 1) == pytest.approx((1, 2, 2))
 
 
 @pytest.mark.parametrize("hdf", [False, True])
@@ -66,7 +66,7 @@ def test_exodus_element_sets_and_the_bars_of_meshio(tmp_path, hdf):
     blocks = [("", "BAR2", cells[:1, :2]), ("", "QUAD4", cells)]
     for title, warned in (("cubit", True), ("Created by meshio v5.3.5", False)):
         write_exodus(tmp_path / "a.e", points, blocks, hdf=hdf, title=title, elem_els1=np.array([5, 9]))
-        grid = read_grid(tmp_path / "a.e")
+        grid = read_mesh_file(tmp_path / "a.e")
         assert ("BAR2" in warning_text(grid)) == warned
         assert group(grid, "elemset:1", 2) == pytest.approx((0.5, 1.5, 2))
 
@@ -75,7 +75,7 @@ def test_a_wrong_count_in_medit_is_no_higher_order(tmp_path):
     vertices = "MeshVersionFormatted 2\nDimension 2\nVertices 4\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n"
     (tmp_path / "a.mesh").write_text(vertices + "Triangles 1\n1 2 3 1\n1 3 4 1\nEnd\n")
     with pytest.raises(InputError, match="not as many"):
-        read_grid(tmp_path / "a.mesh")
+        read_mesh_file(tmp_path / "a.mesh")
 
 
 BRICK = [[1, 115, 1, 1, 7, 8], range(1, 9)]
@@ -89,7 +89,7 @@ def universal(folder, points=CUBE, elements=BRICK, more=(), system=lambda node: 
         body = [line if isinstance(line, str) else "".join(f"{value:10}" for value in line) for line in lines]
         text += "\n".join(["    -1", f"{number:6}", *body, "    -1\n"])
     (folder / "a.unv").write_text(text)
-    return read_grid(folder / "a.unv")
+    return read_mesh_file(folder / "a.unv")
 
 
 def test_universal_groups_of_nodes_and_elements_old_and_new(tmp_path):

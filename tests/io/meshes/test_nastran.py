@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes import read_grid
+from lgf_fem.io.meshes import read_mesh_file
 from tests.io.meshes.samples import group, volume, warning_text
 
 GRIDS = "".join(f"GRID,{1 + i},,{i // 4}.,{i % 4 in (1, 2):d}.,{i % 4 > 1:d}.\n" for i in range(12))
@@ -14,7 +14,7 @@ BRICKS = "CHEXA,101,1,1,2,3,4,5,6\n,7,8\nchexa\t102\t2\t5\t6\t7\t8\t9\t10\t+A\n$
 
 def read(folder, bulk, control=""):
     (folder / "a.bdf").write_text(f"SOL 101\nCEND\n{control}BEGIN BULK\n{bulk}\nENDDATA\nGRID,1,,9.,9.,9.\n")
-    return read_grid(folder / "a.bdf")
+    return read_mesh_file(folder / "a.bdf")
 
 
 def test_includes_names_and_sets(tmp_path):
@@ -179,7 +179,7 @@ def test_second_order_solids_and_marks_from_meshio(tmp_path, cell_format):
     def written(marks):
         mesh.point_data["nastran:ref"] = marks
         mesh.write(tmp_path / "a.bdf", cell_format=cell_format)
-        return read_grid(tmp_path / "a.bdf")
+        return read_mesh_file(tmp_path / "a.bdf")
 
     grid = written(5 * (points[:, 0] == 0))
     assert group(grid, 3, 3) == pytest.approx((36, 0, 6))

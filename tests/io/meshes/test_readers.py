@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.io.meshes import read_grid
+from lgf_fem.io.meshes import read_mesh_file
 from tests.io.meshes.samples import MESHIO, SHAPES, bar, end_facets, mixed, write
 from tests.support import WORLD, evaluate, model
 
@@ -113,7 +113,7 @@ def test_a_cut_off_file_is_refused_wherever_it_ends(tmp_path, options):
     for end in np.random.default_rng(0).integers(0, len(data) - 14, 25):
         (tmp_path / "cut.msh").write_bytes(data[:end])
         with pytest.raises(InputError, match=r"cut\.msh"):
-            read_grid(tmp_path / "cut.msh")
+            read_mesh_file(tmp_path / "cut.msh")
 
 
 NODES = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n50,2,0\n60,2,1\n7,5,0\n8,6,0\n9,6,1\n10,5,1\n"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.notes import Severity
 from lgf_fem.geometry.serial_mesh import Group
-from lgf_fem.io.meshes.content import CellBlock
+from lgf_fem.io.meshes.parsed_mesh import CellBlock
 from lgf_fem.io.meshes.tidy import tidy
 from tests.io.meshes.samples import SHAPES, bar, content, group, mixed, size, volume, warning_text
 

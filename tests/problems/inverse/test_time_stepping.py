@@ -96,7 +96,7 @@ def test_a_ricker_pulse_in_3d_is_greens_function():
     }
     built = model("echo", mesh={"box": [1.0] * 3, "cells": [40] * 3}, problem=problem)
     distance = np.linalg.norm([0.1, 0.1, 0.05])
-    square = (3 * np.pi * (built.march.times - distance - 0.4)) ** 2
+    square = (3 * np.pi * (built.simulator.times - distance - 0.4)) ** 2
     exact = (1 - 2 * square) * np.exp(-square) / (4 * np.pi * distance)
     assert built.misfit.measured[0][:, 0] == pytest.approx(exact, abs=0.12 * exact.max())
 
@@ -211,7 +211,7 @@ def test_a_memory_limit_holds_and_leaves_the_gradient(name):
 def test_sensors_read_a_linear_field_exactly():
     built = model("warm")
     x, y = built.mesh.points[: built.mesh.owned].T
-    assert WORLD.add(built.march.observer.read(1 + 2 * x - y)) == pytest.approx([2.5, 0.83, 4.9])
+    assert WORLD.add(built.simulator.observer.read(1 + 2 * x - y)) == pytest.approx([2.5, 0.83, 4.9])
 
 
 def test_the_gradient_as_a_function_does_not_depend_on_the_cell_size():

@@ -113,7 +113,7 @@ def test_quick_gradients_are_near_exact_ones_within_any_memory(tmp_path):
     exact, quick, tight = (
         model("echo", **tables, **one) for one in ({"solver__tolerance": 1e-10}, {}, {"problem__memory_limit": 0.7})
     )
-    assert quick.march.inner.every > 4 and len(tight.march.inner.segments) > 3
+    assert quick.simulator.inner.every > 4 and len(tight.simulator.inner.segments) > 3
     exact, quick, tight = (evaluate(built, built.start).gradient for built in (exact, quick, tight))
     assert np.linalg.norm(quick - exact) < 5e-3 * np.linalg.norm(exact)
     assert tight == pytest.approx(quick, abs=1e-4 * np.abs(quick).max())

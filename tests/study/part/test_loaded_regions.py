@@ -5,7 +5,7 @@ import pytest
 
 from lgf_fem.core.ranks import RootOnly
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.body_fitted.cut import label
+from lgf_fem.geometry.body_fitted.boundary_tags import label
 from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.serial_mesh import box

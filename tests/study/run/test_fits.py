@@ -72,7 +72,7 @@ def test_simulated_noise_is_a_share_of_each_kind(tmp_path, name, changes):
 def test_a_checkpoint_of_a_rougher_model_is_fitted_again(tmp_path, monkeypatch):
     tables = closed_forms.cooling(tmp_path, 1.0)
     with monkeypatch.context() as earlier:
-        earlier.setattr("lgf_fem.problems.heat.model.LEAST_STEPS", 10)
+        earlier.setattr("lgf_fem.problems.heat.model.MIN_DEFAULT_STEPS", 10)
         rough = run("warm", tmp_path / "a", **tables).summary
     resumed, fresh = (run("warm", tmp_path / name, **tables).summary for name in "ab")
     assert resumed["objective"] == pytest.approx(fresh["objective"], rel=1e-4) != rough["objective"]

@@ -17,7 +17,7 @@ from lgf_fem.io.meshes.abaqus.mesh import assemble
 from lgf_fem.io.meshes.abaqus.parameters import substitute
 from lgf_fem.io.meshes.abaqus.sets import Sets
 from lgf_fem.io.meshes.abaqus.surfaces import Surfaces
-from lgf_fem.io.meshes.content import ParsedMesh
+from lgf_fem.io.meshes.parsed_mesh import ParsedMesh
 
 
 def parse(data: bytes, path: Path) -> ParsedMesh:

@@ -14,7 +14,7 @@ from lgf_fem.io.meshes.abaqus.faces import uncollapse
 from lgf_fem.io.meshes.abaqus.scope import Instance
 from lgf_fem.io.meshes.abaqus.tables import MAX_LABEL
 from lgf_fem.io.meshes.arrays import among, find_all, joined
-from lgf_fem.io.meshes.content import CellBlock
+from lgf_fem.io.meshes.parsed_mesh import CellBlock
 
 # The families that never are cells, unless the type is nominal; and those that are only if nothing else is.
 _NO_CELLS = ("axisymmetric", "beam")

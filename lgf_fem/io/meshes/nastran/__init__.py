@@ -11,12 +11,12 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.serial_mesh import MeshSource
-from lgf_fem.io.meshes.content import ParsedMesh
 from lgf_fem.io.meshes.nastran import physics
 from lgf_fem.io.meshes.nastran.cards import Cards, read_deck
 from lgf_fem.io.meshes.nastran.elements import read_elements
 from lgf_fem.io.meshes.nastran.frames import CoordinateSystems
 from lgf_fem.io.meshes.nastran.sets import NastranGroups
+from lgf_fem.io.meshes.parsed_mesh import ParsedMesh
 
 _SYSTEMS = [f"CORD{form}{kind}" for form in "12" for kind in "RCS"]
 

@@ -7,8 +7,8 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.geometry.serial_mesh import SHAPES
-from lgf_fem.io.meshes.content import CellBlock
 from lgf_fem.io.meshes.nastran.cards import BulkCard, Cards
+from lgf_fem.io.meshes.parsed_mesh import CellBlock
 
 # For each shape: its cards, and how many fields of each hold nodes. The names that end in _ are meshio's.
 _NODES = {

@@ -2,9 +2,9 @@
 
 from lgf_fem.geometry.omissions import Omitted
 from lgf_fem.geometry.serial_mesh import MeshSource
-from lgf_fem.io.meshes.content import ParsedMesh, omit_structural
 from lgf_fem.io.meshes.nastran.cards import BulkCard, Cards
 from lgf_fem.io.meshes.nastran.elements import CONTINUA, SECTIONS, BulkElements
+from lgf_fem.io.meshes.parsed_mesh import ParsedMesh, omit_structural
 
 # Cards that are not modelled, by their prefixes: the name by which `mesh.ignore` accepts them, and a noun for messages.
 _OMITTED: dict[tuple[str, ...], tuple[Omitted, str]] = {

@@ -11,10 +11,10 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Indices
 from lgf_fem.io.meshes.arrays import by_value, find, joined
-from lgf_fem.io.meshes.content import FileNumbering, ParsedMesh
 from lgf_fem.io.meshes.nastran import comments
 from lgf_fem.io.meshes.nastran.cards import BulkCard, BulkData, Cards
 from lgf_fem.io.meshes.nastran.elements import NO_PROPERTY, BulkElements
+from lgf_fem.io.meshes.parsed_mesh import FileNumbering, ParsedMesh
 
 # Requests of the case control that show what a set holds.
 _USES = {"GRID": "DISP|SPCF|OLOAD|MPCF|GPFO|VELO|ACCE|THER", "ELEM": "STRE|STRA|ELFO|FORC|ESE|ELST|FLUX"}

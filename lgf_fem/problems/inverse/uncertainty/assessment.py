@@ -168,7 +168,7 @@ class Assessment:
     def _step_change(self) -> Array | None:
         """What half the time step alone does to the residuals. It tells the user which of the two to refine."""
         fitting = self.fitting
-        if len(fitting.march.times) == 1:
+        if len(fitting.simulator.times) == 1:
             return None
         return fitting.residuals_of(self.model.make_simulator(2), fitting.values(self.x)) - self.residuals.values
 

@@ -7,7 +7,7 @@ import numpy as np
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.settings import Selector
-from lgf_fem.geometry.slack import Precision
+from lgf_fem.geometry.tolerances import Precision
 
 
 @dataclass(frozen=True)

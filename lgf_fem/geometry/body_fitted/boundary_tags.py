@@ -20,29 +20,29 @@ class BoundaryTag:
     """A region whose share of the surface must stay known."""
 
     def __init__(self, region: ResolvedRegion, fineness: float, *, on_surface: bool = True) -> None:
-        self.choice, self.design_space, self.fineness = region, region.design_space, fineness
+        self.region, self.design_space, self.fineness = region, region.design_space, fineness
         self.piece: Piece | None = region.piece(fineness) if on_surface else None
 
     def imprint(self, cutter: Cutter) -> None:
         if self.piece is None:
             return
-        pad = self.design_space.slack + (self.fineness if any(one.curved for one in self.choice.conditions) else 0)
+        pad = self.design_space.slack + (self.fineness if any(one.curved for one in self.region.conditions) else 0)
         low, high = self.piece.corners.min(axis=(0, 1)) - pad, self.piece.corners.max(axis=(0, 1)) + pad
 
         def near(cells: Indices) -> Indices:
             before, beyond = (cutter.points < low)[cells].all(axis=1), (cutter.points > high)[cells].all(axis=1)
             return simplices.boundary(cells[~(before | beyond).any(axis=1)])
 
-        for condition in self.choice.conditions:
+        for condition in self.region.conditions:
             condition.imprint(cutter, self.fineness, self.design_space.slack, near)
 
     def holds_facets(self, centres: Array, off_space: Array, face_of: Indices, faces: "Faces") -> Mask:
         """For facets whose centres are this far from the design space's surface."""
-        piece, named, held = self.piece, self.choice.named, np.zeros(len(centres), dtype=bool)
+        piece, named, held = self.piece, self.region.named, np.zeros(len(centres), dtype=bool)
         if piece is None or piece.dimension != self.design_space.dimension - 1:
             return held
         some = np.flatnonzero(np.isin(face_of, faces.at(piece.corners.mean(axis=1))[0]))
-        some = some[self.choice.holds(centres[some])]
+        some = some[self.region.holds(centres[some])]
         if named is not None:
             distances = Nearest(self.design_space.points[named]).distances(centres[some])
             some = some[distances <= off_space[some] + faces.touching]

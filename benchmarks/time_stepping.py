@@ -1,6 +1,6 @@
 """What a gradient through time costs: against stock dolfinx-adjoint, against a forward run, and in memory.
 
-python -m benchmarks.marches
+python -m benchmarks.time_stepping
 """
 
 import tracemalloc

@@ -8,7 +8,7 @@ import pytest
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.geometry import quadratic
-from lgf_fem.geometry.halving import halved
+from lgf_fem.geometry.refinement import halved
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.geometry.settings import Selector
 from tests.support import ALONE

@@ -1,6 +1,5 @@
 """How a folder is held for one command, and how files get there whole or not at all."""
 
-import errno
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -72,8 +71,9 @@ class FolderLock:
         except filelock.Timeout:
             raise InputError(f"{folder}: another run is using this folder. Choose another with -o.") from None
         except OSError as error:
-            # Some cluster file systems have no locks, and a run must still work there.
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            # Only an error of opening names a file. Cluster file systems refuse the lock itself with many codes,
+            # and a run must still work there.
+            if error.filename is not None:
                 advice = "Choose a folder with -o."
                 raise InputError(f"{folder}: results cannot go here: {error.strerror}. {advice}") from None
 

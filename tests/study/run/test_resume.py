@@ -2,13 +2,14 @@ import errno
 import signal
 import sys
 import threading
+from unittest.mock import Mock
 
 import pytest
 
 import lgf_fem
 from benchmarks.kills import STUDY, complete, interrupt, launch, rows
 from lgf_fem.core.errors import InputError
-from lgf_fem.results.folder import FolderLock
+from lgf_fem.results.folder import LOCK, FolderLock
 from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import Destination, run_study
 from tests.support import BIN, WORLD, finish, lgf, start, study
@@ -96,12 +97,19 @@ def test_a_run_waits_for_the_lock_of_one_that_is_ending(tmp_path):
 
 
 def test_a_file_system_without_locks_takes_a_run(tmp_path, monkeypatch):
-    def unsupported(*arguments):
-        raise OSError(errno.ENOLCK, "No locks available")
+    # The last is the kernel's own ENOTSUPP, which Cray's DVS gives.
+    for code in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, 524):
+        monkeypatch.setattr("fcntl.flock", Mock(side_effect=OSError(code, "No locks available")))
+        FolderLock(tmp_path / "new").close()
+        assert not list(tmp_path.iterdir())
 
-    monkeypatch.setattr("fcntl.flock", unsupported)
-    FolderLock(tmp_path / "new").close()
-    assert not list(tmp_path.iterdir())
+
+def test_a_folder_whose_lock_cannot_be_opened_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / LOCK).symlink_to("file")
+    for folder in (tmp_path, tmp_path / "file", tmp_path / "file" / "below"):
+        with pytest.raises(InputError, match="results cannot go here"):
+            FolderLock(folder)
 
 
 @pytest.mark.parametrize(

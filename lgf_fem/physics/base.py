@@ -49,9 +49,9 @@ class Physics(ABC):
 
     def loaded_nodes(self) -> Mask:
         """Those with a load, a mass or a spring."""
-        # A source heats the void too, and needs no material.
-        has_source = any(load.source is not None for load in self.settings.loads)
-        acting = [case.load for case in self.cases if not has_source]
+        # A load that acts on the void too, such as a source of heat, needs no material.
+        acts_on_void = any(load.kind.acts_on_void for load in self.settings.loads)
+        acting = [] if acts_on_void else [case.load for case in self.cases]
         acting += [] if self.springs is None else [self.springs]
         loaded = sum(map(np.abs, self.loads.masses), np.zeros(self.mesh.owned))
         for values in acting:

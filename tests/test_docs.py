@@ -49,7 +49,7 @@ def test_the_page_of_keys_has_every_key_of_every_table():
 
     # The arguments of `lgf.design` are no study file.
     for kind in subclasses(Section):
-        is_of_design = ".user_model." in kind.__module__ or "Functional" in kind.__name__
+        is_of_design = ".user_model." in kind.__module__ or kind.__base__ is Study
         if kind.__module__.startswith("lgf_fem.") and not is_of_design:
             assert any(issubclass(table, kind) for table in tables), kind
 

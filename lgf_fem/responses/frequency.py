@@ -7,11 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lgf_fem.physics.response_value import ResponseValue
-from lgf_fem.responses.base import (
-    ConstraintKind,
-    Measurement,
-    ObjectiveKind,
-)
+from lgf_fem.responses.base import ConstraintKind, Measurement, ObjectiveKind
 
 if TYPE_CHECKING:
     from lgf_fem.physics.equilibrium import States

@@ -14,9 +14,7 @@ import numpy as np
 from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.serialization import storable
 from lgf_fem.physics.response_value import ResponseValue, weighted_sum
-from lgf_fem.responses.base import (
-    ObjectiveKind,
-)
+from lgf_fem.responses.base import ObjectiveKind
 
 if TYPE_CHECKING:
     from lgf_fem.physics.equilibrium import States

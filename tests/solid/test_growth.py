@@ -11,7 +11,7 @@ import tomli_w
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.body_fitted.growth import Growth, in_step, means
+from lgf_fem.geometry.body_fitted.growth import Growth, aligned_moves, means
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE
 from lgf_fem.solid.growth import finer
 from lgf_fem.study.commands.export import export_surface
@@ -193,7 +193,7 @@ def test_a_fillet_moves_as_a_whole_with_its_walls():
     slopes = x / np.hypot(x, 1)
     points, normals = np.c_[x, np.hypot(x, 1)], simplices.unit(np.c_[-slopes, np.ones(49)])
     facets = np.c_[np.arange(48), np.arange(1, 49)]
-    directions, lengths = in_step(means(facets, 49), normals, np.full(49, 0.8))
+    directions, lengths = aligned_moves(means(facets, 49), normals, np.full(49, 0.8))
     shifts = lengths[:, None] * directions
 
     def radius(line):

@@ -5,12 +5,13 @@ import numpy as np
 from lgf_fem.backends.voxel.kernels import Buffer
 from lgf_fem.core.ranks import Array
 
-_NEXT, _LAST = [1, 2, 0], [2, 0, 1]
+_NEXT = [1, 2, 0]
+_PREVIOUS = [2, 0, 1]
 
 
 def off_diagonal(blocks: Array) -> Array:
     """For symmetric blocks of 3 x 3. Entry c couples the two components other than c."""
-    return blocks[:, _NEXT, _LAST]
+    return blocks[:, _NEXT, _PREVIOUS]
 
 
 class Coupling:
@@ -31,4 +32,4 @@ class Coupling:
 
     def forces(self, vector: Buffer) -> Array:
         moved = self.read(vector)
-        return self.entries[:, _LAST] * moved[:, _NEXT] + self.entries[:, _NEXT] * moved[:, _LAST]
+        return self.entries[:, _PREVIOUS] * moved[:, _NEXT] + self.entries[:, _NEXT] * moved[:, _PREVIOUS]

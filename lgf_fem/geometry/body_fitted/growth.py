@@ -22,25 +22,37 @@ from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.nearest import Nearest, inside
 
-# Lengths are in cells of the design. An overload makes the surface grow within this distance at first. What outlasts
-# that cannot be mended on the spot, as on the design space's faces, so each step reaches further by the second.
-REACH, FURTHER = 4.0, 0.5
-# A step is this long for each share by which the stress is too high, longer by the second with each step, and at most.
-GAIN, BOLDER, LONGEST = 1.0, 0.3, 0.2
-# A hollow also fills by this share of its depth in each of so many sweeps, in full where the step is this long.
-FILLING, SWEEPS, NOTABLE = 0.3, 3, 0.03
-# The sweeps in which neighbours agree on a direction to move in.
-ALIGNING = 5
-# Around a node that is stuck, a step rises with at most this slope, or it would leave a pit.
-TAPER = 0.03
-# Two walls stay this far apart.
-GAP = 0.25
-# A node is stuck if it loses this share of its move. Two facets are opposite if their normals' product is below that.
-STUCK, OPPOSITE = 0.6, -0.7
-# The sweeps in which the other nodes follow the surface.
-FOLLOWING = 12
-# Between its points, a growth is interpolated from so many of them.
-SPLINE_POINTS = 32
+
+@dataclass(frozen=True)
+class GrowthMethod:
+    """Lengths are in cells of the design. An increment is added at each step, for an overload that persists."""
+
+    # The surface grows within this distance of an overload.
+    radius: float = 4.0
+    radius_increment: float = 0.5
+    # A step's length over the share by which the stress is too high.
+    gain: float = 1.0
+    gain_increment: float = 0.3
+    max_step: float = 0.2
+    # In each smoothing sweep a hollow fills by this share of its depth, or by less under a step below `small_step`.
+    fill_share: float = 0.3
+    small_step: float = 0.03
+    smoothing_sweeps: int = 3
+    # In these, neighbours agree on a direction to move in.
+    direction_sweeps: int = 5
+    # In these, the inner nodes follow the surface.
+    interior_sweeps: int = 12
+    # A node is stuck if it loses this share of its move. Steps rise from it with `max_slope`, so as to leave no pit.
+    stuck_share: float = 0.6
+    max_slope: float = 0.03
+    # Between two walls whose normals' product is below `opposite_cosine`.
+    min_gap: float = 0.25
+    opposite_cosine: float = -0.7
+    # Between its points, a growth is interpolated from so many of them.
+    spline_points: int = 32
+
+
+METHOD = GrowthMethod()
 
 
 @dataclass(frozen=True)
@@ -55,7 +67,7 @@ class Growth:
         """By thin-plate splines. A rougher fit leaves ripples, whose stress grows with every refinement."""
         shifts = self.shifts[KDTree(self.points).query(points)[1]]
         moved = np.flatnonzero(shifts.any(axis=1))
-        spline = scipy.interpolate.RBFInterpolator(self.points, self.shifts, neighbors=SPLINE_POINTS)
+        spline = scipy.interpolate.RBFInterpolator(self.points, self.shifts, neighbors=METHOD.spline_points)
         for few in np.array_split(moved, len(moved) // 20 + 1):
             # Points in one plane determine no spline. The nearest one's shift stands then.
             with suppress(np.linalg.LinAlgError):
@@ -70,16 +82,16 @@ def means(rows: Indices, count: int) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links)
 
 
-def in_step(over_surface: sparse.csr_array, normals: Array, heights: Array) -> tuple[Array, Array]:
+def aligned_moves(over_surface: sparse.csr_array, normals: Array, heights: Array) -> tuple[Array, Array]:
     """Directions and lengths that give these heights, and move a fillet as a whole with its two walls.
 
     Where members meet, the surface is a saddle and no hollow. Along its normals, a fillet would tighten to a crease.
     """
     directions = normals
-    for _ in range(ALIGNING):
+    for _ in range(METHOD.direction_sweeps):
         directions = simplices.unit(directions + 2 * over_surface @ directions)
     lengths = heights / np.sum(directions * normals, axis=1).clip(0.5, 1)
-    for _ in range(SWEEPS):
+    for _ in range(METHOD.smoothing_sweeps):
         lengths = np.maximum(lengths, over_surface @ lengths)
     return directions, lengths
 
@@ -102,13 +114,8 @@ class Grower:
         marks: Sequence[BoundaryTag],
         void: Sequence[ResolvedRegion],
     ) -> None:
-        self.start, self.design_space, self.cell, self.void, self.faces = (
-            part,
-            design_space,
-            cell,
-            void,
-            Faces(design_space),
-        )
+        self.start, self.design_space, self.cell, self.void = part, design_space, cell, void
+        self.faces = Faces(design_space)
         count, facets, free = len(part.points), part.facets.rows, part.face_of == FREE
         self.free_facets, self.fixed = facets[free], _borders_of_marks(part)
         self.over_surface, self.over_cells = means(self.free_facets, count), means(part.cells, count)
@@ -119,15 +126,15 @@ class Grower:
     def step(self, part: TaggedMesh, points: Array, excesses: Array, done: int) -> TaggedMesh:
         """The stress at these `points` is too high by these shares, after `done` steps."""
         normals, cell = self._normals(part), self.cell
-        crests = np.minimum((GAIN + BOLDER * done) * excesses, LONGEST) * cell
-        heights = self._bumps(part.points, points, crests, (REACH + FURTHER * done) * cell)
+        crests = np.minimum((METHOD.gain + METHOD.gain_increment * done) * excesses, METHOD.max_step) * cell
+        heights = self._bumps(part.points, points, crests, (METHOD.radius + METHOD.radius_increment * done) * cell)
         heights = self._filled(part, normals, (heights + self.over_surface @ heights) / 2)
         directions, lengths = normals, heights
         if self.design_space.dimension == 3:
-            directions, lengths = in_step(self.over_surface, normals, heights)
+            directions, lengths = aligned_moves(self.over_surface, normals, heights)
         grown, stuck = self._moved(part, self._followed(lengths[:, None] * directions))
         if stuck.any():
-            lengths = np.minimum(lengths, TAPER * KDTree(part.points[stuck]).query(part.points)[0])
+            lengths = np.minimum(lengths, METHOD.max_slope * KDTree(part.points[stuck]).query(part.points)[0])
             grown = self._moved(part, self._followed(lengths[:, None] * directions))[0]
         return grown
 
@@ -159,16 +166,16 @@ class Grower:
 
     def _filled(self, part: TaggedMesh, normals: Array, heights: Array) -> Array:
         """Hollows are notches, and an even layer would only make them tighter."""
-        shares = FILLING * np.minimum(heights / (NOTABLE * self.cell), 1.0) * ~self.on_space
-        for _ in range(SWEEPS):
+        shares = METHOD.fill_share * np.minimum(heights / (METHOD.small_step * self.cell), 1.0) * ~self.on_space
+        for _ in range(METHOD.smoothing_sweeps):
             raised = part.points + heights[:, None] * normals
             depths = np.sum((self.over_surface @ raised - raised) * normals, axis=1)
-            heights = heights + shares * depths.clip(0, LONGEST * self.cell)
+            heights = heights + shares * depths.clip(0, METHOD.max_step * self.cell)
         return heights
 
     def _followed(self, shifts: Array) -> Array:
         """From the shifts of the design's surface, those of all nodes."""
-        for _ in range(FOLLOWING):
+        for _ in range(METHOD.interior_sweeps):
             shifts = np.where(self.on_design[:, None], shifts, self.over_cells @ shifts) * ~self.fixed[:, None]
         return shifts
 
@@ -186,7 +193,7 @@ class Grower:
             shifts[self._near_other_walls(part, shifts)] *= factor
         moved = fitting.as_far_as_is_safe(part, part.points + shifts)
         lost = wanted - np.linalg.norm(moved.points - part.points, axis=1)
-        return moved, self.on_design & (lost > np.maximum(STUCK * wanted, NOTABLE * self.cell))
+        return moved, self.on_design & (lost > np.maximum(METHOD.stuck_share * wanted, METHOD.small_step * self.cell))
 
     def _out_of_bounds(self, part: TaggedMesh, shifts: Array) -> Indices:
         """The nodes that would leave the design space, enter its void, or slide onto or off a load or a support."""
@@ -202,7 +209,7 @@ class Grower:
 
     def _near_other_walls(self, part: TaggedMesh, shifts: Array) -> Indices:
         """The nodes of facets that would come too near to the part's surface opposite them."""
-        points, gap = part.points + shifts, GAP * self.cell
+        points, gap = part.points + shifts, METHOD.min_gap * self.cell
         rows, hull = self.free_facets[shifts.any(axis=1)[self.free_facets].any(axis=1)], points[part.facets.rows]
         corners = points[rows]
         normals, centres = simplices.unit(simplices.area_vectors(corners)), corners.mean(axis=1, keepdims=True)
@@ -211,5 +218,5 @@ class Grower:
         flat = probes.reshape(-1, points.shape[1])
         distances, other, _ = Nearest(hull)(flat)
         facing = np.sum(normals.repeat(probes.shape[1], 0) * simplices.unit(simplices.area_vectors(hull))[other], 1)
-        close = ((distances < 0.5 * gap) & (facing < OPPOSITE)) | inside(hull, flat)
+        close = ((distances < 0.5 * gap) & (facing < METHOD.opposite_cosine)) | inside(hull, flat)
         return rows[close.reshape(probes.shape[:2]).any(axis=1)].ravel()

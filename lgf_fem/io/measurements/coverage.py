@@ -20,7 +20,7 @@ class CoverageThresholds:
     slack: float = 1e-6
     # A log and a run whose lengths differ by more than this factor are in different units; a day has 24 hours.
     max_ratio: float = 20
-    # A signal may lack values over this share of the run; and beyond its ends one step, up to the second share.
+    # Shares of the run. A signal may lack values over `max_uncovered`, and one step of `max_last_step` beyond its ends.
     max_uncovered: float = 0.01
     max_last_step: float = 0.05
     # A signal has a gap where a step is this many times those around it.

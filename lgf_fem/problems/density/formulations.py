@@ -147,9 +147,9 @@ class MaterialCost:
 
 
 COST = MaterialCost()
-# Long first steps wipe out a thin start, and where there is no material at all there is no gradient. So a uniform start
-# has at least the first value, and an earlier design the second.
+# Long first steps would wipe out a thinner start.
 MIN_UNIFORM_START = 0.3
+# For an earlier design as the start. Where there is no material at all, there is no gradient.
 MIN_GIVEN_START = 0.02
 # At the end, this share of a solid region's cells may break a rule.
 MAX_UNMET_DEMAND = 0.003

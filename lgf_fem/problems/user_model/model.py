@@ -30,10 +30,11 @@ from lgf_fem.problems.user_model.replay import Replay
 from lgf_fem.problems.user_model.settings import UserModelSettings
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 
-# These are shares of the objective's size. A resumed model may differ by the first, as solvers' tolerances are finer.
+# These are shares of the objective's size. A resumed model may differ this much; solvers' tolerances are finer.
 MAX_RESUMED_CHANGE = 2e-3
-# Cut at 1/2, a design that loses more than the first leans on grey cells. Above the second it has fallen apart.
+# Cut at 1/2, a design that loses more than this leans on grey cells.
 MAX_CRISP_LOSS = 0.05
+# One that loses more than this has fallen apart.
 MAX_CONNECTED_LOSS = 9.0
 
 

@@ -183,8 +183,8 @@ def _coarsen(nodes: _Nodes, mesh: DistributedMesh, spacing: Array, scale: float)
     corner, fractions = np.divmod(np.round((nodes.points - mesh.low) / spacing, 7), 1)
     offsets, values = (_linear if mesh.simplices else _multilinear)(fractions, strides)
     keys = (corner.astype(np.int64) @ strides)[:, None] + offsets
-    passing = nodes.sizes > 1.6 * scale
-    keys[passing], values[passing] = -1 - nodes.numbering.numbers[passing, None], np.eye(values.shape[1])[0]
+    is_coarse = nodes.sizes > 1.6 * scale
+    keys[is_coarse], values[is_coarse] = -1 - nodes.numbering.numbers[is_coarse, None], np.eye(values.shape[1])[0]
     used = values > 1e-12
     rows = np.nonzero(used)[0].astype(np.int32)
     unique, first, columns = np.unique(keys[used], return_index=True, return_inverse=True)

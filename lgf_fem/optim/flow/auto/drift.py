@@ -19,7 +19,7 @@ from lgf_fem.optim.serialization import storable
 @dataclass(frozen=True)
 class DriftTuning:
     block_steps: int = 24
-    # The objective counts as noisy once the disorder is above the first, and until it is below the second.
+    # The objective counts as noisy once the disorder exceeds `noisy_above`, until it falls under `smooth_below`.
     noisy_above: float = 0.3
     smooth_below: float = 0.05
     max_momentum: float = 0.9

@@ -16,7 +16,7 @@ class LineTuning:
     # The trust radius, in updates: at first, and at least after a plain step.
     first_radius: float = 8.0
     min_radius: float = 4.0
-    # The radius becomes the forecast's length times the first if that is accepted, and else over the second.
+    # The radius becomes the forecast's length times `grow` if that is accepted, and else that over `shrink`.
     grow: float = 2.0
     shrink: float = 3.0
     # A shorter forecast is not worth the risk of a solve.

@@ -33,5 +33,5 @@ class SolverSettings(Section):
         if self.method == "voxel":
             raise InputError(f"solver.method: 'voxel' {obstacle}. Leave method out.")
         if mesh.voxel_size:
-            mend = "For tetrahedra, give cell_size in its place."
-            raise InputError(f"mesh.voxel_size: the voxel engine {obstacle}. {mend}")
+            advice = "For tetrahedra, give cell_size in its place."
+            raise InputError(f"mesh.voxel_size: the voxel engine {obstacle}. {advice}")

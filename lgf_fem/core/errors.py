@@ -8,7 +8,7 @@ from numbers import Integral
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the key or argument, and the mend."""
+    """The input cannot be used. The message names the key or argument, and says what to do."""
 
 
 class BrokenPart(InputError):

@@ -64,8 +64,8 @@ def _require_accepted(mesh: MeshSettings, problem: Section, omissions: list[Omis
     choose = f"Say which to use, with {' and '.join(open_keys)}." if open_keys else ""
     if refused := [f"{one.text} ({one.name})" for one in omissions if one.name not in accepted]:
         line = f"ignore = {json.dumps([name for name in ALL_OMITTED if name in found | accepted])}"
-        mend = f"To solve it without all that, add this line to [mesh]: {line}"
-        raise InputError(" ".join(filter(None, ["it has what is not modelled here.", *refused, choose, mend])))
+        advice = f"To solve it without all that, add this line to [mesh]: {line}"
+        raise InputError(" ".join(filter(None, ["it has what is not modelled here.", *refused, choose, advice])))
     if open_keys:
         raise InputError(" ".join([*(one.text for one in omissions if one.name in _AMBIGUOUS), choose]))
 

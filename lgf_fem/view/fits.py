@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from lgf_fem.view.plots import BLUE, GREY, RED, charts_of, plain
 
-# A chart shows no more than these.
 MAX_CONSTANTS = 30
 MAX_SENSORS = 9
 
+# A row of estimates.csv: a constant, or a knot of a curve over time or temperature, with its 95% interval.
 type Estimate = dict[str, Any]
 
 
@@ -28,15 +28,16 @@ def constants(rows: list[Estimate]) -> list[Estimate]:
 
 
 def traces(path: Path) -> Figure:
-    """Measured and fitted readings over their residuals, for sensors spread over the file."""
+    """Measured and fitted readings over their residuals, for at most `MAX_SENSORS`, picked evenly from the file."""
     series: dict[str, list[list[float]]] = {}
     with path.open(newline="", encoding="utf-8") as file:
         for row in csv.DictReader(file):
             name = f"{row['shot']}: {row['sensor']}" if row["shot"] else row["sensor"]
             series.setdefault(name, []).append([float(row[key]) for key in ("time", "measured", "fitted")])
     tables = {name: np.array(rows).T for name, rows in series.items()}
-    if not np.ptp(np.concatenate([table[0] for table in tables.values()])):
-        return _steady(np.concatenate(list(tables.values()), axis=1))
+    times, measured, fitted = np.concatenate(list(tables.values()), axis=1)
+    if times.min() == times.max():
+        return _steady(measured, fitted)
     names = [list(tables)[k] for k in np.unique(np.linspace(0, len(tables) - 1, MAX_SENSORS).astype(int))]
     columns = min(3, len(names))
     rows = -(-len(names) // columns)
@@ -61,9 +62,8 @@ def traces(path: Path) -> Figure:
     return figure
 
 
-def _steady(table: Any) -> Figure:
+def _steady(measured: Any, fitted: Any) -> Figure:
     figure, (fit, residuals) = charts_of(2, size=(10, 4))
-    _, measured, fitted = table
     fit.plot(measured, fitted, "o", color=BLUE)
     fit.axline((measured[0], measured[0]), slope=1, color=GREY, ls=":")
     fit.set(xlabel="measured", ylabel="fitted")
@@ -81,7 +81,7 @@ def estimates(rows: list[Estimate]) -> Figure:
             if not np.isnan(row[axis]):
                 curves.setdefault((row["name"], axis), []).append(row)
     single = constants(rows)[:MAX_CONSTANTS]
-    heights = [3.4] * len(curves) + [0.9 + 0.3 * len(single)] * bool(single)
+    heights = [3.4] * len(curves) + ([0.9 + 0.3 * len(single)] if single else [])
     figure, charts = charts_of(1, len(heights), (8, sum(heights)))
     charts[0].get_gridspec().set_height_ratios(heights)
     for chart, ((name, axis), knots) in zip(charts, curves.items(), strict=False):
@@ -100,6 +100,7 @@ def estimates(rows: list[Estimate]) -> Figure:
 
 
 def _bars(chart: Any, rows: list[Estimate]) -> None:
+    """An interval that reaches beyond 100% of its value is cut off there, and red."""
     value, low, high = (np.array([row[key] for row in rows]) for key in ("value", "low", "high"))
     sizes, positions = np.where(value == 0, np.nan, np.abs(value)), -np.arange(len(rows))
     ends = np.clip(100 * np.array([low - value, high - value]) / sizes, -100, 100)

@@ -16,7 +16,7 @@ NO_GRAPHICS = "PyVista cannot render here; it needs a display, EGL or OSMesa (on
 
 
 class _Rendering:
-    """A child process that draws with VTK, while this one goes on. Without a graphics driver VTK may crash."""
+    """Starts `draw` of a module in a child process, since VTK may crash without a graphics driver."""
 
     def __init__(self, run: StoredRun, name: str, output: Path | None, module: str = "scene") -> None:
         self.child = child.Child(f"lgf_fem.view.{module}:draw", run.folder.resolve(), name, output and output.resolve())
@@ -32,9 +32,9 @@ class _Rendering:
 
 
 def draw_field(run: StoredRun, name: str, output: Path, meanwhile: Callable[[], None] = lambda: None) -> bool:
-    """Save a PNG, and say whether it is the picture that was meant and not the flat views of a solid."""
-    fields, is_solid = run.fields, run.fields.dimension == 3
-    rendering = _Rendering(run, name, output, fields.renderer if name == "density" else "scene") if is_solid else None
+    """Save a PNG, and call `meanwhile` while it renders. Returns False if a 3D field fell back to flat views."""
+    fields, is_3d = run.fields, run.fields.dimension == 3
+    rendering = _Rendering(run, name, output, fields.renderer if name == "density" else "scene") if is_3d else None
     try:
         meanwhile()
     finally:
@@ -43,12 +43,12 @@ def draw_field(run: StoredRun, name: str, output: Path, meanwhile: Callable[[], 
         return True
     from lgf_fem.view import plots
 
-    if is_solid:
+    if is_3d:
         figure = plots.flat_views(fields, name)
     else:
         figure = plots.flat_field(fields.mesh.points, fields.corners, fields.cell_values(name), name, fields.dimension)
     plots.save(figure, output)
-    return not is_solid
+    return not is_3d
 
 
 def table_of_fit(run: StoredRun, name: str) -> Path | None:
@@ -58,7 +58,7 @@ def table_of_fit(run: StoredRun, name: str) -> Path | None:
 
 
 def draw_all(run: StoredRun) -> list[str]:
-    """Returns what the user should know."""
+    """Save the pictures of a finished run in its folder. Returns notes for the user."""
 
     def charts() -> None:
         from lgf_fem.view import fits, plots

@@ -236,9 +236,9 @@ def load_distributed_mesh(
     free = memory.available_to(ranks)
 
     def require_memory(mesh: MeshCounts) -> None:
-        mend = "Use fewer cells, or more memory or machines; solver.method = 'auto' needs the least."
-        mend += " mesh.order = 1 needs far less, but can be far too stiff in bending." * (mesh.order == 2)
-        memory.require(needs(mesh), free, f"a mesh of {mesh.cells:,} cells", mend)
+        advice = "Use fewer cells, or more memory or machines; solver.method = 'auto' needs the least."
+        advice += " mesh.order = 1 needs far less, but can be far too stiff in bending." * (mesh.order == 2)
+        memory.require(needs(mesh), free, f"a mesh of {mesh.cells:,} cells", advice)
         if mesh.cells < ranks.size:
             raise InputError(f"{mesh.cells} cells cannot be shared by {ranks.size} ranks. Use fewer ranks.")
 

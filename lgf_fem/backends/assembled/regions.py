@@ -261,22 +261,22 @@ class Regions(RegionRules[_MeshSelection, Patch]):
         return Carrier(one, None, Spread(0, 1.0 * nodes, nodes, mesh.count(nodes)))
 
     def _require_whole_cells(self, selections: list[_MeshSelection]) -> None:
-        mend = "Name a group of cells, or a layer around this one: { around = ..., depth = ... }."
+        advice = "Name a group of cells, or a layer around this one: { around = ..., depth = ... }."
         for one in selections:
-            self._refuse_loose(one, one.loose(self.mesh.cells, self.mesh.dimension), "cell", mend)
+            self._refuse_loose(one, one.loose(self.mesh.cells, self.mesh.dimension), "cell", advice)
 
     def _require_whole_facets(self, selections: list[_MeshSelection]) -> None:
-        mesh, mend = self.mesh, "Name a group of faces on the surface, or narrow this one by coordinates."
+        mesh, advice = self.mesh, "Name a group of faces on the surface, or narrow this one by coordinates."
         for one in selections:
             # The surface of a group that has cells is meant to leave out their inside.
             if one.groups and all(group.dimension != mesh.dimension for group in one.groups):
                 on_surface = mesh.touched(mesh.boundary[0][one.in_groups(mesh.boundary[0], mesh.dimension - 1)])
                 in_cells = mesh.touched(mesh.cells[one.in_groups(mesh.cells, mesh.dimension)])
-                self._refuse_loose(one, mesh.count(one.nodes & ~on_surface & ~in_cells), "facet of the surface", mend)
+                self._refuse_loose(one, mesh.count(one.nodes & ~on_surface & ~in_cells), "facet of the surface", advice)
 
-    def _refuse_loose(self, one: _MeshSelection, loose: int, noun: str, mend: str) -> None:
+    def _refuse_loose(self, one: _MeshSelection, loose: int, noun: str, advice: str) -> None:
         if loose:
             raise InputError(
                 f"{one.key}: {loose:,} of the group's {self.mesh.count(one.nodes):,} nodes would be left out, since "
-                f"the group holds no whole {noun} at them. {mend}"
+                f"the group holds no whole {noun} at them. {advice}"
             )

@@ -18,7 +18,7 @@ type Quantity = Literal["temperature", "flux", "convection", "source", "pressure
 # For each scale: the kelvins in one of its degrees, and its zero in kelvins.
 _SCALES = {"K": (1.0, 0.0), "C": (1.0, 273.15), "F": (5 / 9, 459.67 * 5 / 9)}
 _SI_NAMES = {"flux": "W/m2", "convection": "W/(m2 K)", "source": "W/m3", "pressure": "Pa"}
-# As `_bare` spells them.
+# As `_normalized` spells them.
 _SI_SPELLINGS = {
     "flux": r"w(/m2|m-2|/sqm)",
     "convection": r"w(/m2/?[kc]|m-2[kc]-1|/[kc]/?m2)",
@@ -26,11 +26,13 @@ _SI_SPELLINGS = {
     "pressure": r"pa|pascals?|v|volts?",
 }
 # Brackets and the rows under the names also hold positions and serial numbers, so a unit is known by its symbols.
+# This is an optional factor and one symbol, in lower case, such as 10^3kw, mbar or degc.
 _SYMBOL = (
     r"(?:[\dx\u00d7./e^-]*\d)?"
     r"(?:(?:[kmhg\u03bcu]|kilo|milli|micro|mega)?(?:wh?|watts?|v|volts?|pa|pascals?|bar|ohms?|\u03c9|btu|cal|j(?=[/m]))"
     r"|[km]j|m[ak]|psi[ag]?|amps?|counts?|adc|raw|%|rankine|(?:°|deg(?:rees?)?)[a-z]{1,2})"
 )
+# A symbol, and any that divide or multiply it, such as kw/m2.
 _UNIT = re.compile(
     _SYMBOL
     + r"(?:(?!\d)(?:[/*\u00b7\u22c5.^()\d\u2212\u00d7x-]|per|sq|[mc]?m|meters?|metres?|ft|in|hr?|s|min|d|deg|[°kcf])+)?"
@@ -79,26 +81,27 @@ def _is_quotient(label: str) -> bool:
     return bool(_QUOTIENT.fullmatch(canonical(label)) and not _WITH.match(label))
 
 
-def _bare(spelling: str) -> str:
+def _normalized(spelling: str) -> str:
+    """One spelling for comparisons: "Watts per m^2" becomes "w/m2". The â is left by UTF-8 read as Latin-1."""
     plain = re.sub(r"[*\u00b7\u22c5.^()°â\u030a]|deg", "", canonical(spelling))
     plain = plain.replace("\u2212", "-").replace("per", "/")
     return re.sub("meters?|metres?", "m", re.sub("watts?", "w", plain))
 
 
 def require_si(unit: Unit, quantity: Quantity) -> None:
-    if unit.scale if quantity == "temperature" else re.fullmatch(_SI_SPELLINGS[quantity], _bare(unit.spelling)):
-        return
-    usual = _SI_NAMES.get(quantity, "C, K or F")
-    raise InputError(
-        f"{unit.location} is in {unit.spelling}, and not in {usual}. Set scale to the factor that gives the study's "
-        "own unit, be that 1."
+    is_si = (
+        unit.scale if quantity == "temperature" else re.fullmatch(_SI_SPELLINGS[quantity], _normalized(unit.spelling))
     )
+    if not is_si:
+        usual = _SI_NAMES.get(quantity, "C, K or F")
+        advice = "Set scale to the factor that gives the study's own unit, be that 1."
+        raise InputError(f"{unit.location} is in {unit.spelling}, and not in {usual}. {advice}")
 
 
 def require_alike(units: list[Unit]) -> None:
     """One estimated gain takes up the sensors' unit only if they share it."""
     for unit in units:
-        if _bare(unit.spelling) != _bare(units[0].spelling):
+        if _normalized(unit.spelling) != _normalized(units[0].spelling):
             raise InputError(
                 f"{unit.location} is in {unit.spelling}, and {units[0].location} in {units[0].spelling}. Set scale, by "
                 "sensor, to the factors that give them one unit."
@@ -107,12 +110,14 @@ def require_alike(units: list[Unit]) -> None:
 
 def require_one_scale(units: list[Unit]) -> None:
     """For a study that does not name its scale: it is taken to be that of its columns, if that is Celsius or kelvin."""
-    mend = "Set convert_to in the file's table to the scale of the study's own temperatures: 'C', 'K' or 'F'."
+    advice = "Set convert_to in the file's table to the scale of the study's own temperatures: 'C', 'K' or 'F'."
     for unit in units:
         if unit.scale != units[0].scale:
-            raise InputError(f"{unit.location} is in {unit.scale}, and {units[0].location} in {units[0].scale}. {mend}")
+            raise InputError(
+                f"{unit.location} is in {unit.scale}, and {units[0].location} in {units[0].scale}. {advice}"
+            )
     if units and units[0].scale == "F":
-        raise InputError(f"{units[0].location} is in F. {mend}")
+        raise InputError(f"{units[0].location} is in F. {advice}")
 
 
 def convert_temperatures(values: Array, source: str, target: str) -> Array:

@@ -18,7 +18,7 @@ MAX_BROKEN_SHARE = 0.005
 
 
 def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], list[Note]]:
-    """The metrics, and what the user should know."""
+    """The metrics and the notes, given which of the owned cells are solid."""
     ranks, volumes, site = density_map.ranks, density_map.volumes, density_map.site
     notes = Notes()
     pieces, voids = _count_on_mesh(site, solid) if site.whole.lattice is None else _count_on_lattice(site, solid)
@@ -36,8 +36,8 @@ def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], lis
         broken = rule.broken(solid)
         metrics[f"breaks_{rule.name}"] = share = ranks.sum(volumes[broken]) / material
         if share > MAX_BROKEN_SHARE:
-            kept = ranks.sum(volumes[broken & density_map.solid]) / material
-            cause = f" Of these, {kept / share:.0%} lie in problem.solid." * (kept > 0)
+            passive = ranks.sum(volumes[broken & density_map.solid]) / material
+            cause = f" Of these, {passive / share:.0%} lie in problem.solid." if passive > 0 else ""
             notes.fail(f"{rule.key}: {share:.1%} of the solid cells {rule.breach}.{cause}")
     return metrics, notes
 
@@ -50,7 +50,7 @@ def _count_on_lattice(site: RuleSite, solid: Mask) -> tuple[int, int]:
     def count() -> tuple[int, int]:
         grid = np.zeros(lattice.counts[::-1], dtype=np.int8)
         grid.ravel()[indices] = np.where(solid, 1, 2)
-        # The outside, which is 0, lies all round, but not beyond a plane of symmetry.
+        # 1 is solid and 2 is void. 0 is the outside, which lies all round, but not beyond a plane of symmetry.
         margins = np.ones((grid.ndim, 2), dtype=int)
         middle = np.mean(lattice.bounds(), axis=0)
         for axis, position in site.mirrors:
@@ -77,6 +77,7 @@ def _count_on_mesh(site: RuleSite, solid: Mask) -> tuple[int, int]:
     def count() -> tuple[int, int]:
         sides = np.array(basix.topology(basix.CellType[mesh.shape])[mesh.dimension - 1])
         facets = corners[:, sides].reshape(-1, sides.shape[1])
+        # Sorting brings the two copies of an inner facet together. A void is open if it has an outer facet.
         order = np.argsort(keys := fingerprints(facets))
         shared = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
         one, other = order[shared], order[shared + 1]
@@ -88,8 +89,8 @@ def _count_on_mesh(site: RuleSite, solid: Mask) -> tuple[int, int]:
         alike = solid[left] == solid[right]
         labels: Indices = simplices.components(len(solid), left[alike], right[alike])
         enclosed = np.setdiff1d(labels[~solid], labels[np.flatnonzero(is_outer) // len(sides)])
-        own = corners[solid]
-        piece_of_node = simplices.components(corners.max() + 1, np.repeat(own[:, 0], own.shape[1]), own.ravel())
-        return len(np.unique(piece_of_node[own[:, 0]])), len(enclosed)
+        cells = corners[solid]
+        piece_of_node = simplices.components(corners.max() + 1, np.repeat(cells[:, 0], cells.shape[1]), cells.ravel())
+        return len(np.unique(piece_of_node[cells[:, 0]])), len(enclosed)
 
     return whole.ranks.on_root(count)

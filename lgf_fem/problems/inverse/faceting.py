@@ -1,6 +1,6 @@
-"""Flat facets cut the corners of a round body, and halving them does not mend that.
+"""The geometric error of a faceted mesh. Flat facets cut the corners of a round body, and refining keeps them flat.
 
-To see how much it matters, the surface is moved to where a smooth one through the same nodes lies on average.
+To measure its effect on a fit, the surface is moved to where a smooth one through the same nodes lies on average.
 """
 
 from copy import copy
@@ -41,13 +41,14 @@ def rounded(regions: Regions) -> "RoundedRegions | None":
 
 
 def _moves(ids: Indices, points: Array, areas: Array) -> tuple[Indices, Array]:
-    """The nodes of the surface, and their moves. The arguments have a row for each facet; `areas` are vectors."""
+    """The surface's nodes and their moves, from each facet's node ids, corner points, and normal times area."""
     count, dimension = ids.shape[1], areas.shape[1]
     nodes, node_of = np.unique(ids.ravel(), return_inverse=True)
     sizes = np.linalg.norm(areas, axis=1)
     normals = areas / sizes[:, None]
     # At each corner of each facet, the mean normal of the facets there that continue it smoothly.
     incidence = sparse.csr_array((np.ones(ids.size), (np.arange(ids.size), node_of)))
+    # Pairs of facets' corners at one node. Corner c belongs to facet c // count.
     one, other = (incidence @ incidence.T).nonzero()
     is_smooth = np.sum(normals[one // count] * normals[other // count], axis=1) > np.cos(CREASE_ANGLE)
     smooth = sparse.csr_array((1.0 * is_smooth, (one, other // count))) @ areas
@@ -59,8 +60,8 @@ def _moves(ids: Indices, points: Array, areas: Array) -> tuple[Indices, Array]:
     matrices = incidence.T @ np.repeat((areas[:, :, None] * normals[:, None]).reshape(len(ids), -1), count, axis=0)
     matrices = matrices.reshape(-1, dimension, dimension)
     matrices += RIDGE * np.trace(matrices, axis1=1, axis2=2)[:, None, None] * np.eye(dimension)
-    wanted = incidence.T @ np.repeat(areas * np.asarray(gaps)[:, None], count, axis=0)
-    return nodes, np.linalg.solve(matrices, wanted[..., None])[..., 0]
+    right_sides = incidence.T @ np.repeat(areas * np.asarray(gaps)[:, None], count, axis=0)
+    return nodes, np.linalg.solve(matrices, right_sides[..., None])[..., 0]
 
 
 class RoundedRegions(Regions):

@@ -115,9 +115,10 @@ class ForwardModel[Settings: Inversion](Model):
         """A simulator of second order in space and time, and the values for it. None stands for the true ones."""
         if halvings := self.halvings(level):
             what = "a mesh with half the cell size, which the mesh's own error is measured by,"
-            mend = "Use fewer cells, or more memory or machines."
-            mend += " With uncertainty_rank = 0 a field has no error bars, and needs none." * bool(self.unknown.fields)
-            memory.require(self.bytes_on(level), memory.available_to(self.mesh.ranks), what, mend)
+            advice = "Use fewer cells, or more memory or machines."
+            if self.unknown.fields:
+                advice += " With uncertainty_rank = 0 a field has no error bars, and needs none."
+            memory.require(self.bytes_on(level), memory.available_to(self.mesh.ranks), what, advice)
         return self._on(RefinedMesh(self.regions, halvings), level, values)
 
     def on_rounded(self, values: Values) -> tuple[Simulator, Values] | None:

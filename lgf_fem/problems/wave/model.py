@@ -109,8 +109,8 @@ class WaveModel(InverseModel[Wave]):
             # A few constants are fitted to the last digit, which single precision would hide.
             return Spectral(survey, quick=self.medium.is_field and (self.solver.tolerance or 1) >= 1e-6)
         except CompilerError as error:
-            mend = "Check CC and LGF_CFLAGS."
-            raise InputError(f"problem.degree: the kernel cannot be compiled ({error}). {mend}") from None
+            advice = "Check CC and LGF_CFLAGS."
+            raise InputError(f"problem.degree: the kernel cannot be compiled ({error}). {advice}") from None
 
     def _shared(self, simulator: Acoustics | Spectral, mesh: DistributedMesh) -> Simulator:
         """As a simulator of the study's unknown, on each rank's share of the mesh."""
@@ -146,8 +146,8 @@ class WaveModel(InverseModel[Wave]):
             traces = f"The traces within {minimum:.3g} of their source, {count:,} in all,"
             mesh.notes.info(f"{traces} are left out; see min_offset.")
         if settings.min_offset is None and np.any(has_readings & (minimum <= offsets) & (offsets < near)):
-            mend = f"That can widen the error bars; leave such traces out with min_offset = {near:.3g}."
-            mesh.notes.warn(f"A sensor lies so near a source that its trace depends on the mesh. {mend}")
+            advice = f"That can widen the error bars; leave such traces out with min_offset = {near:.3g}."
+            mesh.notes.warn(f"A sensor lies so near a source that its trace depends on the mesh. {advice}")
         return np.where(offsets[:, None] < minimum, np.nan, measured)
 
     def _check_sources(self, signals: Array, times: Array) -> None:

@@ -26,7 +26,7 @@ from lgf_fem.problems.wave.stepper import Points, Stepper
 from lgf_fem.problems.wave.survey import Survey, frequency_below, silent_source, source_signals
 from lgf_fem.runtime import memory
 
-# The layer needs a step this much below the limit of stability.
+# The absorbing layer needs a step this much below the limit of stability.
 CFL_MARGIN = 0.95
 # Regions can be fitted so closely that the step must be short for accuracy: waves then run 0.02% too fast.
 STEPS_PER_PERIOD = 100
@@ -34,6 +34,7 @@ STEPS_PER_PERIOD = 100
 BAND_ENERGY = 1 - 1e-7
 # A quick gradient sums over so few steps that the band's highest frequency is sampled this often in a period.
 SAMPLES_PER_PERIOD = 2.2
+BYTES_PER_NODE = 150
 
 
 class Spectral(Simulator):
@@ -56,28 +57,28 @@ class Spectral(Simulator):
         self.axes = axes = [
             Axis(ends[k], self.counts[k], degree, absorbing[k], settings.layer, survey.pieces) for k in self.order
         ]
-        needed = survey.share * 150 * float(np.prod([float(axis.count) * degree for axis in axes]))
+        needed = survey.share * BYTES_PER_NODE * float(np.prod([float(axis.count) * degree for axis in axes]))
         memory.require(needed, memory.available(), "problem.layer: the grid", "It is a length; make it less.")
         spans = ((mesh.centres - mesh.low) / (mesh.high - mesh.low) * self.counts).astype(int)
         self.cell_indices = tuple(spans.T[self.order])
-        self.carriers = [axis.from_cells() for axis in axes]
+        self.cells_to_nodes = [axis.from_cells() for axis in axes]
         self.weights = reduce(np.multiply.outer, [axis.weights for axis in axes])
         self.free = reduce(np.multiply.outer, [_free(axis, fixed[k]) for axis, k in zip(axes, self.order, strict=True)])
-        highest = np.sqrt(sum(axis.highest for axis in axes)) / CFL_MARGIN
+        highest_frequency = np.sqrt(sum(axis.highest for axis in axes)) / CFL_MARGIN
         slowness = float(survey.min_slowness.min())
-        stable = replace(survey, split=1, min_steps=1).stable_times(highest / slowness, slowness)
-        usual = frequency_below(source_signals(settings, mesh, stable), stable, 0.5)
+        stable = replace(survey, split=1, min_steps=1).stable_times(highest_frequency / slowness, slowness)
+        median_frequency = frequency_below(source_signals(settings, mesh, stable), stable, 0.5)
         has_regions = any(table.regions for table in settings.unknowns.values())
-        min_steps = max(int(has_regions * STEPS_PER_PERIOD * usual * stable[-1]), survey.min_steps)
-        self.times = replace(survey, min_steps=min_steps).stable_times(highest / slowness, slowness)
-        self._min_stable_slowness = self.times[1] * highest / 2
+        min_steps = max(int(has_regions * STEPS_PER_PERIOD * median_frequency * stable[-1]), survey.min_steps)
+        self.times = replace(survey, min_steps=min_steps).stable_times(highest_frequency / slowness, slowness)
+        self._min_stable_slowness = self.times[1] * highest_frequency / 2
         self.signals = source_signals(settings, mesh, self.times)
-        filters = [axis.filters(self.times[1], 1 / slowness, usual) for axis in axes]
+        filters = [axis.filters(self.times[1], 1 / slowness, median_frequency) for axis in axes]
         self.stepper = Stepper(axes, filters, np.float32 if quick else np.float64)
         self._locate_points(survey)
         self.band = frequency_below(self.signals, self.times, BAND_ENERGY)
         self.every = max(int(1 / (SAMPLES_PER_PERIOD * self.band * self.times[1])), 1) if quick else 1
-        self._allot(settings.memory_limit, survey.share)
+        self._plan_checkpoints(settings.memory_limit, survey.share)
 
     def min_stable_slowness(self, cells: Mask) -> float:
         """It is the same in all cells."""
@@ -93,7 +94,7 @@ class Spectral(Simulator):
         if (silent := self._are_fixed(self.sources)).any():
             raise silent_source(int(silent.argmax()))
         self.is_sensor_fixed = self._are_fixed(self.sensors)
-        self.of_shot = [np.flatnonzero(np.array(settings.shot_of_each) == shot) for shot in self.shots]
+        self.sources_of_shot = [np.flatnonzero(np.array(settings.shot_of_each) == shot) for shot in self.shots]
 
     def _are_fixed(self, points: Points) -> Mask:
         return np.abs(points.weights * self.stepper.packed(self.free)[points.indices]).max(axis=1) < 1e-9
@@ -108,11 +109,12 @@ class Spectral(Simulator):
         largest = np.argsort(-np.abs(products), axis=1)[:, : np.sum(np.abs(products) > 1e-12, axis=1).max()]
         return Points(np.take_along_axis(indices, largest, axis=1), np.take_along_axis(products, largest, axis=1))
 
-    def _allot(self, limit: float | None, share: int) -> None:
+    def _plan_checkpoints(self, limit: float | None, share: int) -> None:
         """Split the steps into `segments` whose accelerations fit in memory. `slots` checkpoints lead back to each."""
         stepper, steps = self.stepper, len(self.times)
         allowed = allowed_bytes(limit, memory.available(), share)
         field, state = (stepper.dtype.itemsize * size for size in (stepper.size, stepper.state_size))
+        # In bytes: the working states, the arrays on the nodes, and the sensors' traces.
         fixed = 3 * state + 64 * stepper.size + 48 * steps * len(self.sensors.indices)
         if limit is not None and allowed < fixed + 3 * state + field:
             raise memory_error(share * (fixed + 3 * state + field))
@@ -122,19 +124,14 @@ class Spectral(Simulator):
         self.slots = max(int((free_memory - kept * field) / state), 2)
         length = kept * self.every
         self.segments = [range(first, min(first + length, steps)) for first in range(0, steps, length)]
+        # The accelerations of one segment.
         self._kept: Array | None = None
-
-    def _carry(self, values: Array, carriers: list[sparse.csr_array]) -> Array:
-        for axis, carrier in enumerate(carriers):
-            rows = np.moveaxis(values, axis, 0)
-            values = np.moveaxis((carrier @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:]), 0, axis)
-        return values
 
     def run(self, values: Values, respond: Respond, *, derive: bool, shots: range | None = None) -> ShotResult:
         slowness, stepper = values["slowness"], self.stepper
         squares = np.empty([axis.cells for axis in self.axes])
         squares[self.cell_indices] = slowness**2
-        inverse = self.free * self.times[1] ** 2 / self._carry(squares, self.carriers)
+        inverse = self.free * self.times[1] ** 2 / _along_axes(squares, self.cells_to_nodes)
         stepper.inverse[:] = stepper.packed(inverse)
         # Single precision has a narrow range, so loads are brought near 1 whatever the units.
         mobility = stepper.packed(inverse / self.weights)
@@ -145,7 +142,7 @@ class Spectral(Simulator):
             outcome.last[shot] = self._shoot(shot, respond, sums if derive else None)
         if derive:
             by_square = -self.weights * stepper.unpacked(sums) * self.every / self.times[1] ** 2
-            on_cells = self._carry(by_square, [carrier.T for carrier in self.carriers])
+            on_cells = _along_axes(by_square, [matrix.T for matrix in self.cells_to_nodes])
             outcome.gradient["slowness"] = 2 * slowness * on_cells[self.cell_indices]
         return outcome
 
@@ -156,7 +153,8 @@ class Spectral(Simulator):
         return (driven, np.ascontiguousarray(rows / size)), size * self.unit
 
     def _shoot(self, shot: int, respond: Respond, total: Array | None) -> Array:
-        stepper, steps, mine = self.stepper, len(self.times), self.of_shot[shot]
+        """Returns the shot's last field. With `total`, the adjoint runs too, and adds the gradient's sum to that."""
+        stepper, steps, mine = self.stepper, len(self.times), self.sources_of_shot[shot]
         loads, size = self._loads(Points(self.sources.indices[mine], self.sources.weights[mine]), self.signals[:, mine])
         record = np.empty((steps, len(self.sensors.indices)))
         segments = [range(steps)] if total is None else self.segments
@@ -199,14 +197,22 @@ class Spectral(Simulator):
         return size * fft.irfft(spectra, length)[:, : len(seeds)].T.astype(float)
 
     def on_nodes(self, last: dict[int, Array]) -> list[Array]:
-        carriers, indices = [], []
+        matrices, indices = [], []
         for axis, k in zip(self.axes, self.order, strict=True):
             distinct, index = np.unique(self.mesh.points[:, k], return_inverse=True)
             nodes, weights = axis.interpolation(distinct)
             entries = (np.repeat(np.arange(len(nodes)), nodes.shape[1]), nodes.ravel())
-            carriers.append(sparse.csr_array((weights.ravel(), entries), shape=(len(nodes), len(axis.weights))))
+            matrices.append(sparse.csr_array((weights.ravel(), entries), shape=(len(nodes), len(axis.weights))))
             indices.append(index)
-        return [self._carry(self.stepper.unpacked(field), carriers)[tuple(indices)] for field in last.values()]
+        return [_along_axes(self.stepper.unpacked(field), matrices)[tuple(indices)] for field in last.values()]
+
+
+def _along_axes(values: Array, matrices: list[sparse.csr_array]) -> Array:
+    """Apply the tensor product of one matrix for each axis."""
+    for axis, matrix in enumerate(matrices):
+        rows = np.moveaxis(values, axis, 0)
+        values = np.moveaxis((matrix @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:]), 0, axis)
+    return values
 
 
 def _free(axis: Axis, fixed: Mask) -> Array:

@@ -42,7 +42,7 @@ METHOD = BucklingMethod()
 
 
 class Buckling:
-    """Of one family, under the case whose state is set. In its eigenpairs, the value is the factor."""
+    """For the modes of one symmetry, under the load case whose state is set. An eigenpair's value is the factor."""
 
     def __init__(self, family: Family, system: System, case: str) -> None:
         """`system` is the family's stiffness, without any of its free motions."""
@@ -61,6 +61,7 @@ class Buckling:
             soften = partial(times, matrix)
             gains, motions = self._rigid_gains(soften)
             neutral = np.abs(gains) <= METHOD.max_neutral_gain * stress_integral
+            # If the loads drive a free rigid motion, the part tips over under any share of them.
             if (gains[~neutral] > 0).any():
                 return Eigenpair(0.0, motions[-1])
             # A part that hangs is held by its load alone, so only a shifted matrix can be solved with.
@@ -120,5 +121,5 @@ class Buckling:
             return bound
         finally:
             skew.destroy()
-        is_near = 1 / METHOD.max_over_bound < found.value * bound.value < 1
-        return Eigenpair(1 / found.value, found.vector) if is_near else bound
+        is_credible = 1 / METHOD.max_over_bound < found.value * bound.value < 1
+        return Eigenpair(1 / found.value, found.vector) if is_credible else bound

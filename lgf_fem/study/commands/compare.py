@@ -21,7 +21,7 @@ from lgf_fem.study.run.recorder import has_solved
 
 @dataclass(frozen=True)
 class Costs:
-    """Seconds count from the end of the first solve. Both runs share all before that, and only one warms up."""
+    """A row of compare.csv. Seconds count from the end of the first solve, since only one run loads the libraries."""
 
     run: str
     solves_to_objective: int
@@ -29,6 +29,7 @@ class Costs:
     final_objective: float
     solves: int
     epochs: int
+    # In solves on the study's own mesh. One on a coarser grid counts by its share of the cells.
     work_to_objective: float
 
 
@@ -41,7 +42,7 @@ def comparable(runs: dict[str, stored.StoredRun]) -> dict[str, list[Record]]:
     paths = {}
     for name, run in runs.items():
         rows = [row for row in run.history if row.kind != "rejected" and row.stage == last_stage]
-        # Only one of the runs sets up coarse grids, so that counts.
+        # Setting up coarse grids is a cost of the flow, although it comes before the first solve.
         shared = run.history[0].seconds - run.summary["seconds"].get("coarse_setup", 0.0)
         paths[name] = [replace(row, seconds=row.seconds - shared) for row in rows if _feasible(row, run)]
         if not paths[name]:
@@ -68,10 +69,9 @@ def tabulate(runs: dict[str, stored.StoredRun], paths: dict[str, list[Record]]) 
     rows = []
     for name, run in runs.items():
         summary, first = run.summary, next(row for row in paths[name] if row.objective <= objective)
-        whole = (summary["objective"], summary["solves"], summary["epochs"])
-        rows.append(
-            Costs(name, first.solve, first.seconds, *whole, sum(row.work for row in run.history[: first.solve]))
-        )
+        work = sum(row.work for row in run.history[: first.solve])
+        at_end = summary["objective"], summary["solves"], summary["epochs"]
+        rows.append(Costs(name, first.solve, first.seconds, *at_end, work))
     return objective, rows
 
 
@@ -119,5 +119,6 @@ def compare(
 def _warnings(name: str, run: stored.StoredRun) -> list[Note]:
     # A run that was resumed has set up again since its first solve.
     resumed = run.summary["seconds"]["setup"] > run.history[0].seconds
-    texts = run.summary["warnings"] + ["it was resumed, so its seconds may include a further set-up."] * resumed
+    caveat = ["it was resumed, so its seconds may include a further set-up."] if resumed else []
+    texts = run.summary["warnings"] + caveat
     return [(Note.failure if text in run.summary["failures"] else Note.warning)(f"{name}: {text}") for text in texts]

@@ -31,7 +31,7 @@ def admit(file: Path, force: bool) -> None:
 
 
 def require_no_input(design: Design, file: Path) -> None:
-    require_apart(named_files([design.study.mesh, design.study.problem]), [file], mend="Choose another name.")
+    require_apart(named_files([design.study.mesh, design.study.problem]), [file], advice="Choose another name.")
 
 
 def failures_of_part(

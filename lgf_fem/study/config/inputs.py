@@ -46,10 +46,10 @@ def _inode(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def require_apart(inputs: Iterable[Path], replaced: Iterable[Path], mend: str = _ADVICE) -> None:
+def require_apart(inputs: Iterable[Path], replaced: Iterable[Path], advice: str = _ADVICE) -> None:
     """Refuse to replace a file that is an input, by any name or link."""
     read = {_inode(path): path for path in set(inputs)}
     for path in replaced:
         if (inode := _inode(path)) is not None and inode in read:
             alias = "" if read[inode].resolve() == path.resolve() == read[inode] else f" as {read[inode]}"
-            raise InputError(f"{path}: the study reads this file{alias}, so it cannot be replaced. {mend}")
+            raise InputError(f"{path}: the study reads this file{alias}, so it cannot be replaced. {advice}")

@@ -265,10 +265,10 @@ class LinearSystem(ProbedSolver):
             if self._values is not None:
                 self._switch(self._values)
                 return self._solve(load, guess)
-            mend = "Check solver.petsc" if self.settings.petsc else "Try another solver.method, such as 'direct'"
+            advice = "Check solver.petsc" if self.settings.petsc else "Try another solver.method, such as 'direct'"
             raise SolveError(
                 f"the {self.method} linear solver did not converge ({_REASONS.get(reason, reason)} after "
-                f"{ksp.getIterationNumber()} iterations). {mend}."
+                f"{ksp.getIterationNumber()} iterations). {advice}."
             )
         if self.settings.petsc:
             audit.require_solved(ksp, self.load, self.solution, self.tolerance, first=first)

@@ -40,9 +40,9 @@ class ExpansionBudget:
                 "Remove the sets and instances that the study does not need"
             )
 
-    def _hold(self, size: float, what: str, mend: str) -> None:
+    def _hold(self, size: float, what: str, advice: str) -> None:
         self._held += size
-        memory.require(self._held, self._free, what, mend)
+        memory.require(self._held, self._free, what, advice)
 
     def hold_sets(self, size: int) -> None:
         self._hold(size, "the deck's sets", "Remove those that the study does not need.")

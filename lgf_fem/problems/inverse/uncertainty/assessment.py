@@ -126,8 +126,8 @@ class Assessment:
         shares = np.linalg.norm(correction.shifts, axis=0) / deviations
         if shares[worst := int(np.argmax(shares))] > 0.7 and self.residuals.has_noise:
             are_facets = np.abs(correction.shifts[:, worst]).argmax() == 0
-            mend = "Curved cells, by mesh.order = 2 on a CAD file, or smaller ones" if are_facets else "A finer mesh"
-            notes.info(f"Most of the error bar of {names[worst]} is the mesh's. {mend} would narrow it.")
+            advice = "Curved cells, by mesh.order = 2 on a CAD file, or smaller ones" if are_facets else "A finer mesh"
+            notes.info(f"Most of the error bar of {names[worst]} is the mesh's. {advice} would narrow it.")
 
     def _assess_field(self) -> None:
         fitting, rank, residuals = self.fitting, self.settings.uncertainty_rank, self.residuals

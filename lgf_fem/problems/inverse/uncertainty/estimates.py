@@ -133,11 +133,11 @@ def _undetermined_constants(undetermined: list[str], findings: Findings) -> list
     ]
     if undetermined:
         names = ", ".join(undetermined[:10]) + f" and {len(undetermined) - 10} more" * (len(undetermined) > 10)
-        mend = "Fix it, or add a sensor that sees it."
+        advice = "Fix it, or add a sensor that sees it."
         if any(one in undetermined and other in undetermined for one, other, _ in alike):
-            mend = "They tell only a combination of these: fix one."
+            advice = "They tell only a combination of these: fix one."
         limit = THRESHOLDS.max_relative_error
-        notes.warn(f"The readings do not determine {names}: the standard error is over {limit:.0%}. {mend}")
+        notes.warn(f"The readings do not determine {names}: the standard error is over {limit:.0%}. {advice}")
     return notes + [
         Note(f"{one} and {other} have a correlation of {value:.4f}, so an error of the model moves them far.")
         for one, other, value in alike[:5]

@@ -2,6 +2,7 @@
 
 import shutil
 import tomllib
+from unittest.mock import Mock
 
 import igl
 import numpy as np
@@ -10,10 +11,11 @@ import pyvista
 import tomli_w
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.core.ranks import Ranks, RootOnly
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.growth import Growth, aligned_moves, means
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE
-from lgf_fem.solid.growth import finer
+from lgf_fem.solid.growth import finer, steps
 from lgf_fem.study.commands.export import export_surface
 from lgf_fem.study.part.design import Design
 from tests.study.part.test_verify import run, verified
@@ -203,3 +205,11 @@ def test_a_fillet_moves_as_a_whole_with_its_walls():
 
     assert np.sum(shifts * normals, axis=1).min() > 0.8 - 1e-9
     assert radius(points + 0.8 * normals) < 0.35 and radius(points + shifts) > 0.5
+
+
+def test_a_void_that_growth_refuses_leaves_the_part_as_it_is(monkeypatch):
+    monkeypatch.setattr(steps.HighStress, "of", lambda *_: steps.HighStress(1.2, np.zeros((1, 2)), np.array([1.2])))
+    solid, said = Mock(), []
+    solid.grower.side_effect = InputError("problem.void: the design space has no such group.")
+    assert steps.grow(RootOnly(Ranks(), lambda: solid), Mock(), Mock(), said.append) is None
+    assert said[-1].startswith("The grown part cannot be analysed: problem.void")

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from lgf_fem.backends.assembled.solver import garbage
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array, RootOnly
-from lgf_fem.geometry.body_fitted.growth import Growth
+from lgf_fem.geometry.body_fitted.growth import Grower, Growth
 from lgf_fem.responses.settings import Requirements
 from lgf_fem.solid.analysis import analyse
 from lgf_fem.solid.analysis_model import AnalysisModel
@@ -72,8 +72,13 @@ class GrowingPart:
     """The part as it grows, from the `ungrown` one and any `growth` so far."""
 
     def __init__(self, ungrown: SolidMesh, settings: Requirements, growth: Growth | None = None) -> None:
-        self.grower, self.settings, self.growth = ungrown.grower(settings), settings, growth
+        self.ungrown, self.settings, self.growth = ungrown, settings, growth
         self.solid = ungrown.grown(growth)
+
+    @cached_property
+    def grower(self) -> Grower:
+        """Made in the first step, so that a void which it refuses ends the growth and not the verification."""
+        return self.ungrown.grower(self.settings)
 
     def step(self, high: HighStress, done: int) -> AnalysisModel:
         start, steps = self.grower.start.points, self.growth.steps if self.growth else 0

@@ -87,10 +87,8 @@ def scipy_method(
     gradient = ending[1] if is_known else objective(result.x)[1][0]
     code, message = _CODES[result.status], result.status.advice
     if result.success and not callable(jac) and _is_false_minimum(objective.differences, result, gradient):
-        code, message = (
-            _UNRESOLVED_CODE,
-            "Finite differences cannot resolve the objective's slope. Give jac, or rescale.",
-        )
+        code = _UNRESOLVED_CODE
+        message = "Finite differences cannot resolve the objective's slope. Give jac, or rescale."
     elif not (result.success or inequality) and result.solves > 1 and result.fun >= result.history[0].objective:
         message += " No solve improved on the start: check jac."
     if disp:

@@ -58,9 +58,8 @@ class Equilibrium:
         self.contrast = physics.settings.material.contrast or physics.default_contrast
         # The vectors l of the linear responses that need an adjoint state.
         self.probes: list[Array] = []
-        self.stiffness = self.engine.stiffness(
-            physics.form, physics.fixed, physics.springs, TOLERANCE, physics.supports.sliding_supports
-        )
+        sliding = physics.supports.sliding_supports
+        self.stiffness = self.engine.stiffness(physics.form, physics.fixed, physics.springs, TOLERANCE, sliding)
         self.vibration = Vibration(self.elasticity, self.stiffness) if vibrates else None
 
     @property
@@ -99,9 +98,8 @@ class Equilibrium:
         if (prescribed := self.physics.supports.prescribed) is None:
             return self.stiffness.solve(load, guess, ceiling, slack)
         lift, free = prescribed.ravel(), ~self.physics.fixed.ravel()
-        return lift + self.stiffness.solve(
-            free * (load - self.stiffness.multiply(lift)), None if guess is None else free * guess, slack=slack
-        )
+        residual = free * (load - self.stiffness.multiply(lift))
+        return lift + self.stiffness.solve(residual, None if guess is None else free * guess, slack=slack)
 
 
 @dataclass
@@ -181,7 +179,5 @@ class States:
     def require_carried(self, void: Mask, key: str) -> None:
         """Void is only very soft, so it would carry a load that has no other way to the supports."""
         for case in self.carried_by(void):
-            raise InputError(
-                f"{key}: a load{f' of case {case.name!r}' if case.name else ''} acts on a void region, "
-                "or is cut off from the supports by one. Move the load or the region."
-            )
+            fault = "acts on a void region, or is cut off from the supports by one. Move the load or the region."
+            raise InputError(f"{key}: a load{f' of case {case.name!r}' if case.name else ''} {fault}")

@@ -97,8 +97,6 @@ class LoadCases:
         is_idle = ranks.max(np.abs(case.load)) <= rounding and not self.settings.is_displaced
         if is_idle and not ranks.any(case.of_material(np.ones(len(self.mesh.cell_ids)))):
             is_held = ranks.max(np.abs(total)) > rounding
-            raise InputError(
-                f"problem.loads: the load{f' of case {name!r}' if name else ''} "
-                + ("acts only where supports hold the part. Move it." if is_held else "is zero. Give it a size.")
-            )
+            fault = "acts only where supports hold the part. Move it." if is_held else "is zero. Give it a size."
+            raise InputError(f"problem.loads: the load{f' of case {name!r}' if name else ''} {fault}")
         return case

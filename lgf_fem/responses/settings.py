@@ -60,9 +60,8 @@ class Requirements(Structure):
         for index, load in enumerate(self.loads):
             if load.kind.is_thermal != is_thermal:
                 allowed = ", ".join(name for name, kind in KINDS.items() if kind.is_thermal == is_thermal)
-                raise ValueError(
-                    f"loads[{index}] gives {load.kind.key}, but objective = '{self.objective}' takes {allowed}."
-                )
+                given = f"loads[{index}] gives {load.kind.key}"
+                raise ValueError(f"{given}, but objective = '{self.objective}' takes {allowed}.")
         if is_thermal and (self.vibrates or self.limits_stress):
             raise ValueError("a temperature has no stress and no frequency. Limit it with max_compliance.")
         if is_thermal and (self.masses or any(support.displacement or support.kind for support in self.supports)):
@@ -78,9 +77,8 @@ class Requirements(Structure):
             limits = ", ".join(name for name, kind in CONSTRAINTS.items() if kind.max_gain is not None)
             raise ValueError(f"the lightest part is none at all. Add a constraint with one of {limits}.")
         if self.is_lightest and not (self.masses or self.solid or any(not load.kind.is_weight for load in self.loads)):
-            raise ValueError(
-                "the lightest part is none at all, since it has nothing to carry. Add a force, masses or solid."
-            )
+            advice = "Add a force, masses or solid."
+            raise ValueError(f"the lightest part is none at all, since it has nothing to carry. {advice}")
         if not self.cases and any(response.needs_loads for response in self.responses):
             raise ValueError("loads is missing. Add a load, or a support with a displacement.")
         if self.vibrates and not self.material.density and not (self.masses and self.material.density == 0):

@@ -28,12 +28,7 @@ from lgf_fem.geometry.settings import Selector
 from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.serialization import storable
 from lgf_fem.physics.response_value import ResponseValue
-from lgf_fem.responses.base import (
-    Constraint,
-    ConstraintKind,
-    Measurement,
-    SolidPart,
-)
+from lgf_fem.responses.base import Constraint, ConstraintKind, Measurement, SolidPart
 
 if TYPE_CHECKING:
     from lgf_fem.backends import CellForm, Engine

@@ -140,9 +140,8 @@ def checkpoint(content: dict[str, Any]) -> dict[str, Any]:
     if content["format"] <= 3:
         fields |= _defaults_and_provenance(content["format"], fields)
     if content["format"] <= 4:
-        severities = dict.fromkeys(fields.pop("warnings", []), "warning") | dict.fromkeys(
-            fields.pop("failures", []), "failure"
-        )
+        severities = dict.fromkeys(fields.pop("warnings", []), "warning")
+        severities |= dict.fromkeys(fields.pop("failures", []), "failure")
         fields["notes"] = {"items": {text: severities.get(text, "info") for text in fields.get("notes", [])}}
     return renamed(content["progress"] | {"fields": fields | {"state": driver_state(fields["state"])}})
 

@@ -88,9 +88,8 @@ def _serve() -> None:
             print(error, file=sys.stderr)
             outcome = error
         except ImportError as error:
-            outcome = KernelMissing(
-                f"a library cannot be loaded ({error}). docs/how-to/install.md lists what it needs."
-            )
+            advice = "docs/how-to/install.md lists what it needs."
+            outcome = KernelMissing(f"a library cannot be loaded ({error}). {advice}")
         pickle.dump(outcome, answer, protocol=5)
 
 

@@ -38,9 +38,8 @@ class GrowthMethod:
     fill_share: float = 0.3
     small_step: float = 0.03
     smoothing_sweeps: int = 3
-    # In these, neighbours agree on a direction to move in.
+    # Sweeps of averaging over neighbours, for the directions of the surface's moves and for the inner nodes' moves.
     direction_sweeps: int = 5
-    # In these, the inner nodes follow the surface.
     interior_sweeps: int = 12
     # A node is stuck if it loses this share of its move. Steps rise from it with `max_slope`, so as to leave no pit.
     stuck_share: float = 0.6

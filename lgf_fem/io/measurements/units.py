@@ -102,10 +102,8 @@ def require_alike(units: list[Unit]) -> None:
     """One estimated gain takes up the sensors' unit only if they share it."""
     for unit in units:
         if _normalized(unit.spelling) != _normalized(units[0].spelling):
-            raise InputError(
-                f"{unit.location} is in {unit.spelling}, and {units[0].location} in {units[0].spelling}. Set scale, by "
-                "sensor, to the factors that give them one unit."
-            )
+            conflict = f"{unit.location} is in {unit.spelling}, and {units[0].location} in {units[0].spelling}"
+            raise InputError(f"{conflict}. Set scale, by sensor, to the factors that give them one unit.")
 
 
 def require_one_scale(units: list[Unit]) -> None:

@@ -22,7 +22,6 @@ KINDS: dict[str, base.LoadKind] = {
 if TYPE_CHECKING:
     Load = base.Load
 else:
-    Load = with_keys(
-        base.Load, __name__, {one.key: (one.type | None, setting(one.description)) for one in KINDS.values()}
-    )
+    _values = {kind.key: (kind.type | None, setting(kind.description)) for kind in KINDS.values()}
+    Load = with_keys(base.Load, __name__, _values)
 Load.kinds = KINDS

@@ -185,8 +185,6 @@ def _to_tanh(x: Array) -> Array:
 
 
 def _may_accelerate(settings: Topology) -> bool:
-    """A limit means something else at another penalty or on another grid, and under its own weight a design that is
-    sharpened quickly falls apart.
-    """
+    """A limit changes its meaning with the penalty and the grid. Under self-weight, a hurried design falls apart."""
     is_plain = settings.objective == "compliance" and not settings.constraints and settings.volume_penalty is None
     return is_plain and settings.start is None and not any(load.kind.is_weight for load in settings.loads)

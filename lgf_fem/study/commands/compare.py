@@ -47,9 +47,8 @@ def comparable(runs: dict[str, stored.StoredRun]) -> dict[str, list[Record]]:
         paths[name] = [replace(row, seconds=row.seconds - shared) for row in rows if _feasible(row, run)]
         if not paths[name]:
             fault = "found no design that meets the constraints" if rows else "did not reach the last stage"
-            raise Inconclusive(
-                f"The {name} run {fault}, so there is nothing to compare. Its results are kept in {run.folder}."
-            )
+            kept = f"Its results are kept in {run.folder}."
+            raise Inconclusive(f"The {name} run {fault}, so there is nothing to compare. {kept}")
     return paths
 
 
@@ -63,9 +62,8 @@ def _feasible(row: Record, run: stored.StoredRun) -> bool:
 
 def tabulate(runs: dict[str, stored.StoredRun], paths: dict[str, list[Record]]) -> tuple[float, list[Costs]]:
     """The objective that all runs reach, which is the worst of their final ones, and what each needed."""
-    objective = max(
-        max(run.summary["objective"], min(row.objective for row in paths[name])) for name, run in runs.items()
-    )
+    lowest = {name: min(row.objective for row in path) for name, path in paths.items()}
+    objective = max(max(run.summary["objective"], lowest[name]) for name, run in runs.items())
     rows = []
     for name, run in runs.items():
         summary, first = run.summary, next(row for row in paths[name] if row.objective <= objective)

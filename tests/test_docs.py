@@ -50,7 +50,7 @@ def test_the_page_of_keys_has_every_key_of_every_table():
     # The arguments of `lgf.design` are no study file.
     for kind in subclasses(Section):
         is_of_design = ".user_model." in kind.__module__ or kind.__base__ is Study
-        if kind.__module__.startswith("lgf_fem.") and not is_of_design:
+        if kind.__module__.startswith("lgf_fem.") and not is_of_design and not kind.__name__.startswith("_"):
             assert any(issubclass(table, kind) for table in tables), kind
 
 

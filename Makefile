@@ -1,12 +1,15 @@
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint install
+.PHONY: run quick test lint install
 
 run: $(READY)  ## Optimize the reference cantilever on two ranks; each run gets a new folder
 	@folder=results/cantilever; n=1; \
 	while [ -e $$folder ]; do n=$$((n + 1)); folder=results/cantilever-$$n; done; \
 	$(BIN)/lgf run studies/cantilever.toml -n 2 -o $$folder
+
+quick: $(READY)  ## For daily work: without the slow tests and those on several ranks
+	$(BIN)/pytest -q -m "not mpi_job and not slow" -n 2 --dist worksteal
 
 test: $(READY)
 	$(BIN)/pytest -q -m "not mpi_job" -n 2 --dist worksteal

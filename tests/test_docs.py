@@ -103,6 +103,7 @@ def test_the_tutorial(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_python_examples(tmp_path):
     code = "\n".join(blocks("reference/python.md", "python") + blocks("how-to/own-physics.md", "python"))
     done = finish(start(sys.executable, "-c", code, cwd=tmp_path))
@@ -112,6 +113,7 @@ def test_the_python_examples(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_example_studies(tmp_path):
     for page in ("stiffest-part", "heat-inversion", "lightest-part", "manufacturing"):
         (tmp_path / f"{page}.toml").write_text(blocks(f"how-to/{page}.md", "toml")[0])
@@ -124,6 +126,7 @@ def test_the_example_studies(tmp_path):
         assert summary(tmp_path / "results" / page)["warnings"] == []
 
 
+@pytest.mark.slow
 def test_the_example_sweep(tmp_path):
     sweep = blocks("how-to/sweep.md", "sh")[0].rstrip()
     shell(f"{sweep} --set optimizer.max_solves=3 --set output.pictures=false", tmp_path)

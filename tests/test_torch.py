@@ -58,6 +58,7 @@ def test_without_a_flow_it_is_the_wrapped_optimizer(kind, dtype, tolerance):
     assert ours.optimizer.param_groups[0]["params"][2].tolist() == [1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_auto_needs_a_third_of_the_calls(kind, dtype):
@@ -262,6 +263,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_replicas_decide_alike_and_as_one_model_on_all_data(tmp_path):
     jobs = [start(sys.executable, "-c", REPLICA, rank, tmp_path / "store", GLOO_SOCKET_IFNAME="lo") for rank in (0, 1)]
     first, second = (finish(job, 90) for job in jobs)

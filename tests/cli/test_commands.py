@@ -33,6 +33,7 @@ def results(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_results_folder(results):
     found, run = summary(results), lgf_fem.load(results)
     assert (found["format"], found["ranks"], found["solves"]) == (2, 2, len(run.history))
@@ -71,6 +72,7 @@ def test_report_is_self_contained_and_keeps_text_as_text(results):
     assert page.count("<img") == page.count('src="data:image/png') == 3 and "http" not in page.split("base64")[0]
 
 
+@pytest.mark.slow
 def test_export_is_watertight_and_keeps_the_volume(results, tmp_path):
     done = lgf("export", results, tmp_path / "a.stl")
     surface = pyvista.read(tmp_path / "a.stl")
@@ -79,6 +81,7 @@ def test_export_is_watertight_and_keeps_the_volume(results, tmp_path):
     refused(lgf("export", results, tmp_path / "a.stl"), "--force")
 
 
+@pytest.mark.slow
 def test_view_saves_an_animation_and_survives_without_graphics(results, tmp_path):
     from PIL import Image
 

@@ -48,6 +48,7 @@ def test_a_small_bore_is_spared(radius, faces):
     assert found == faces and tolerance > 0.03
 
 
+@pytest.mark.slow
 def test_a_ring_that_is_followed_loosely_keeps_its_shape_and_says_so(tmp_path, monkeypatch):
     with drawing(tmp_path / "ring.stl", facet=0.7) as occ:
         occ.addTorus(0, 0, 0, 6, 2)

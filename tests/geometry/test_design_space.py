@@ -87,6 +87,7 @@ def test_the_fill_of_each_slab_is_exact(seed):
     assert [fill[:, :5].sum(), fill.sum()] == pytest.approx([before, ConvexHull(points).volume], abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["iges", "brep", "stl"])
 def test_every_format_gives_the_solid_and_its_faces(tmp_path, suffix):
     found = design_space(bored_block(tmp_path / f"a.{suffix}"))
@@ -180,6 +181,7 @@ def test_stl_files_as_programs_write_them(tmp_path):
         assert design_space(tmp_path / "b.stl").volume == pytest.approx(1000)
 
 
+@pytest.mark.slow
 def test_bad_solids_get_one_message(block, tmp_path, monkeypatch):
     with drawing(tmp_path / "open.step") as occ:
         occ.remove([(3, occ.addBox(0, 0, 0, 10, 10, 10))])

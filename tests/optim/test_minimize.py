@@ -152,6 +152,7 @@ def test_the_dolfinx_adjoint_example(ranks):
     assert last < first / 50 and solves <= 40
 
 
+@pytest.mark.slow
 def test_minimize_and_torch_work_without_dolfinx():
     code = """
 import sys

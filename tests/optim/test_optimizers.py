@@ -14,6 +14,7 @@ from tests.support import WORLD, optimize
 HELD = [(name, limits) for name in HOLDS for limits in HOLDS[name]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "limits"), HELD)
 @pytest.mark.parametrize(("flow", "seeds"), [("plain", range(4)), ("Auto", range(4, 8)), ("Scheduled", [8])])
 def test_against_scipy(name, limits, flow, seeds):

@@ -51,6 +51,7 @@ def solid(one):
     return one.equilibrium.solve(np.ones(len(one.ids)), 1.0, None)
 
 
+@pytest.mark.slow
 def test_reactions_balance_the_stated_loads(folder, cells):
     force, moment, at, gravity = (
         np.array([3.0, -1, 2]),

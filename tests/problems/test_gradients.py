@@ -177,6 +177,7 @@ CASES |= {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("case", CASES)
 def test_taylor_rate_is_two_on_any_partition(case):
@@ -216,6 +217,7 @@ def test_ten_plain_steps_do_not_depend_on_the_ranks(optimizer):
     assert objectives[0][-1] < 0.7 * objectives[0][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes"),
     [("strip", {"problem__projection": 4.0}), ("strip", {"optimizer__kind": "oc"}), ("warm", {}), ("echo", {})],

@@ -122,6 +122,7 @@ def test_the_pinned_beam_reaches_its_published_frequency_without_modes_in_the_vo
     assert np.linalg.norm(motion[built.engine.spread(1.0 * (built.solved.density > 0.9)) > 0], axis=1).max() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["solid", "grey", "noise", "empty"])
 def test_the_l_bracket_from_any_start(start):
     settings, built = study("l-bracket", **SMALL_L), model("l-bracket", **SMALL_L)

@@ -158,6 +158,7 @@ def test_an_old_verification_can_only_fail_a_part(copy, finer, verdict):
     assert (found["verdict"], found["limits_met"]) == (verdict, verdict != "failed") and found["growth_steps"] == 1
 
 
+@pytest.mark.slow
 def test_an_old_sheet_resumes_and_is_verified_with_all_its_modes(tmp_path):
     sheet = {"problem__objective": "frequency", "problem__material": {"density": 1.0, "thickness": 0.05}}
     sheet |= {"problem__loads": [], "problem__volume_fraction": 0.9}

@@ -97,6 +97,7 @@ print(status("VmHWM") - before)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_estimate_holds_for_uneven_hexahedra():
     settings, mesh = study("block"), MeshCounts.of(uneven([2.0, 1.0, 1.0], [40, 20, 20]))

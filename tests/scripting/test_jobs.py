@@ -40,6 +40,7 @@ with guest.working(ranks := guest.world()):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(420)
 def test_designs_on_one_rank():
     done = finish(start(sys.executable, *PYTEST), timeout=400)
@@ -52,6 +53,7 @@ def test_designs_on_two_ranks():
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_run_leaves_the_process_as_it_was(tmp_path, ranks):
     done = mpirun(ranks, "-c", GUEST, tmp_path / "out")

@@ -63,6 +63,7 @@ def width_at(folder, x):
     return cut.compute_cell_sizes()["Length"].sum()
 
 
+@pytest.mark.slow
 def test_a_tie_grows_to_its_force_over_the_limit(tie):
     before = verified(tie)
     assert not before["limits_met"] and before["growth_steps"] == 0 and width_at(tie, 2.0) < 0.9 * 40 / LOWER
@@ -75,6 +76,7 @@ def test_a_tie_grows_to_its_force_over_the_limit(tie):
     assert after["cases"]["default"]["reaction"] == pytest.approx([-40, 0, 0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
     grown = verified(tie, grow=True)
     again, refined = verified(tie), verified(tie, output=tmp_path / "finer", cell_size=0.02)
@@ -96,6 +98,7 @@ def test_later_commands_get_the_grown_part_until_the_run_goes_on(tie, tmp_path):
     assert not (tie / "growth.npz").exists() and (tie / "earlier-part" / "growth.npz").exists()
 
 
+@pytest.mark.slow
 def test_the_part_grows_further_for_its_finer_mesh_and_keeps_that(tie, monkeypatch):
     """The finer mesh is made to see more stress, by a higher load."""
     plain = finer.Finer.__init__
@@ -111,6 +114,7 @@ def test_the_part_grows_further_for_its_finer_mesh_and_keeps_that(tie, monkeypat
     assert again["limits"][0]["finer"] == grown["limits"][0]["finer"]
 
 
+@pytest.mark.slow
 def test_a_finer_mesh_that_fails_loses_no_growth_and_a_users_file_stays(tie, monkeypatch):
     def fail(*_):
         raise InputError("no mesh.")
@@ -124,6 +128,7 @@ def test_a_finer_mesh_that_fails_loses_no_growth_and_a_users_file_stays(tie, mon
     assert list(np.load(tie / "growth.npz")) == ["mine"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "key, value",
     [
@@ -139,6 +144,7 @@ def test_a_part_with_a_rule_or_a_volume_to_keep_does_not_grow(tie, key, value):
     assert not found["limits_met"] and found["growth_steps"] == 0 and not (tie / "growth.npz").exists()
 
 
+@pytest.mark.slow
 def test_growth_keeps_out_of_walls_void_and_itself(tmp_path):
     changes = {"mesh__cells": [24, 12, 12], "problem__filter_radius": 0.15, "problem__projection": True}
     changes |= {"problem__void": {"x": [0.75, 1.25], "z": [0.25, 0.75]}, "optimizer__max_solves": 50}

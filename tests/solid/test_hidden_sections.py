@@ -45,6 +45,7 @@ def folder(tmp_path):
     return WORLD.on_root(lambda: tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("load", "stress"),
@@ -55,6 +56,7 @@ def test_a_neck_between_sharp_corners_has_the_stress_of_a_beam(folder, load, str
     assert not limit["met"] and "neck" in limit["on"] and limit["finer"] == pytest.approx(stress, rel=0.02)
 
 
+@pytest.mark.slow
 def test_so_has_one_in_a_solid(folder):
     limit = limit_of(
         folder, necked(folder, 3), {"where": {"x": 200.0}, "force": [9000.0, 0, 0]}, material={"young": 7e4}
@@ -62,6 +64,7 @@ def test_so_has_one_in_a_solid(folder):
     assert not limit["met"] and limit["finer"] == pytest.approx(9000 / (8 * 5), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_small_patch_has_its_mean_stress_unless_the_limit_excepts_it(folder):
     mesh, load = {"box": [200.0, 200.0], "cells": [20, 20]}, {"where": {"x": 200.0, "y": [98, 102]}, "force": [0, -3e3]}
@@ -71,6 +74,7 @@ def test_a_small_patch_has_its_mean_stress_unless_the_limit_excepts_it(folder):
     assert limit_of(folder / "other", mesh, load, limit={"except": {"x": [190, 200]}})["met"]
 
 
+@pytest.mark.slow
 def test_a_small_clamp_has_its_mean_stress(folder):
     mesh, load = {"box": [200.0, 200.0], "cells": [20, 20]}, {"where": {"x": 200.0}, "force": [1e4, 0]}
     limit = limit_of(folder, mesh, load, held={"y": [95, 105]})
@@ -89,18 +93,21 @@ def slit(folder, outline):
 NOTCHED = [(0, -20), (49, -20), (50, -1), (51, -20), (100, -20)]
 
 
+@pytest.mark.slow
 def test_a_neck_between_slits_is_cut_at_its_root(folder):
     mesh = slit(folder, NOTCHED + [(x, -y) for x, y in reversed(NOTCHED)])
     limit = limit_of(folder, mesh, {"where": {"x": 100.0}, "moment": [0.0, 0.0, 1000.0]})
     assert limit["finer"] == pytest.approx(6 * 1000 / (5 * 2**2), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_neck_that_symmetry_halves_is_judged_whole(folder):
     mesh, load = slit(folder, [*NOTCHED, (100, 0), (0, 0)]), {"where": {"x": 100.0}, "force": [600.0, 0.0]}
     limit = limit_of(folder, mesh, load, symmetry=[{"y": 0.0}], held_on_symmetry=True)
     assert limit["met"] and limit["finer"] == pytest.approx(600 / 5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_neck_of_quadrilaterals_is_judged_too(folder):
     sheet = serial_mesh.box([200.0, 100.0], [50, 50], False)
     points, cells = sheet.points, sheet.cells

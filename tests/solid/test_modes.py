@@ -86,6 +86,7 @@ def test_a_thin_clamped_plate_does_not_lock():
     assert 2 * np.pi * frequency == pytest.approx(35.99 * 1e-4 * (YOUNG / 12 / 0.91) ** 0.5, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("thickness", "more"),
     [

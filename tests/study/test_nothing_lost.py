@@ -92,6 +92,7 @@ def earlier(request, originals, tmp_path):
     return place
 
 
+@pytest.mark.slow
 def test_every_file_that_is_written_is_known_again(earlier):
     for kind in COMMANDS:
         found = Inventory.of(earlier / kind)
@@ -119,6 +120,7 @@ def test_no_command_touches_the_folder_of_another(earlier):
     assert contents(earlier) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", COMMANDS)
 def test_a_failed_replacement_leaves_all_as_it_was(earlier, kind, monkeypatch):
     before = contents(earlier)
@@ -131,6 +133,7 @@ def test_a_failed_replacement_leaves_all_as_it_was(earlier, kind, monkeypatch):
     assert contents(earlier) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", COMMANDS)
 def test_resuming_and_replacing_keep_the_users_files(earlier, kind):
     folder = earlier / kind
@@ -212,6 +215,7 @@ def test_a_run_that_was_killed_before_its_first_checkpoint_starts_again(earlier)
     assert run(folder, "resume").summary["solves"] == 3 and not draft.exists()
 
 
+@pytest.mark.slow
 def test_measurements_named_like_a_result_survive(tmp_path):
     simulate(study(WARM), WARM, tmp_path / "traces.csv", 0.0, 0, 1, ALONE)
     before = contents(tmp_path)
@@ -236,6 +240,7 @@ def test_the_start_is_not_replaced(earlier, link):
         assert contents(earlier) == before
 
 
+@pytest.mark.slow
 def test_a_run_from_its_own_resolved_study_leaves_that_alone(earlier):
     folder = earlier / "run"
     source = folder / "resolved.toml"
@@ -269,6 +274,7 @@ def test_the_earlier_results_of_a_failed_case_are_set_aside(earlier):
     assert second.items() <= contents(folder / "earlier-1" / "case-002").items()
 
 
+@pytest.mark.slow
 def test_an_interrupted_replacement_keeps_the_earlier_sweep_and_resumes(earlier, monkeypatch):
     folder, over = earlier / "sweep", {"problem.volume_fraction": [0.6, 0.7]}
     before = contents(folder)
@@ -338,6 +344,7 @@ def test_simulate_spares_a_table_that_the_study_reads_as_a_signal(tmp_path):
         simulate(settings, WARM, tmp_path / "a.csv", 0.0, 0, 1, ALONE, True)
 
 
+@pytest.mark.slow
 def test_view_export_and_report_replace_only_their_own(earlier):
     folder = earlier / "run"
     for _ in range(2):
@@ -374,6 +381,7 @@ def test_a_stop_before_the_first_step_replaces_nothing(earlier):
     assert contents(earlier) == before
 
 
+@pytest.mark.slow
 def test_a_refused_sweep_does_not_adopt_the_cases_that_it_was_asked_for(earlier):
     folder, before = earlier / "sweep", contents(earlier)
     with pytest.raises(InputError, match=r"Repeat its --over problem.volume_fraction=0.3,0.5, or replace"):

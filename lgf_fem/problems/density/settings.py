@@ -105,10 +105,10 @@ class DesignSettings(DesignSpaceSettings, ProblemSettings):
     filter: Literal["cone", "helmholtz"] = setting("`helmholtz` needs less memory for a wide radius.", "cone")
     filter_radius: NonNegative | None = setting("A length, for either filter. Default: two cells. 0 is no filter.")
     projection: Annotated[float, Field(ge=0, le=1024), Shorthand(_beta, "boolean")] = setting(
-        "The last beta of the Heaviside projection. `false` leaves the design grey.", BETA
+        "The last beta of the Heaviside projection; 32 if gradual, 20 under stress. `false` leaves it grey.", BETA
     )
     continuation: Literal["staged", "together"] = setting(
-        "`together` (default under a projection) raises penalty and beta at once; `staged` in turn.",
+        "`together` raises penalty and beta at once, and is the default if projected in stages. `staged`: in turn.",
         "staged",
     )
     manufacturing: Manufacturing = setting("Rules that the design keeps.", Manufacturing())

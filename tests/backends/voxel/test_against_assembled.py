@@ -115,6 +115,7 @@ def test_the_teeth_of_a_comb_bend_apart_in_few_iterations():
     assert voxels.equilibrium.stiffness.iterations < 150
 
 
+@pytest.mark.slow
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("seed", range(13))
 def test_any_counts_and_shape(seed):

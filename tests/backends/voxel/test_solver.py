@@ -138,6 +138,7 @@ def test_without_a_compiler_the_assembled_path_takes_over(own_cache, monkeypatch
     assert built.mesh.notes[0].is_warning and "cannot be compiled" in built.mesh.notes[0].text
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instructions")
 @pytest.mark.parametrize("flags", ["-mavx2 -mfma", "-march=x86-64"])
 def test_narrower_vectors_give_the_same(own_cache, monkeypatch, flags):

@@ -119,6 +119,7 @@ EXPANDING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPANDING)
 def test_a_small_deck_that_expands_is_refused_before_it_takes_memory(tmp_path, monkeypatch, name):
     monkeypatch.setattr(memory, "available", lambda: 8e9)
@@ -208,6 +209,7 @@ def damaged(text, random):
     return "".join(pieces)[: random.integers(len(text)) if random.random() < 0.1 else None]
 
 
+@pytest.mark.slow
 def test_a_damaged_deck_gets_a_message_or_is_a_valid_grid(tmp_path):
     random, path, readable = np.random.default_rng(0), tmp_path / "deck.inp", 0
     for _ in range(300):

@@ -25,6 +25,7 @@ def pull(path, dimension, end, **changes):
     return built
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(

@@ -17,12 +17,14 @@ def bowl(x):
     return x @ x / 2, x, np.eye(len(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_never_much_worse(name):
     plain, flow = zoo.count(name, 0)
     assert flow <= 1.1 * plain + 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes", "epochs", "most"),
     [

@@ -94,6 +94,7 @@ def test_the_summary_measures_a_design_that_breaks_the_rule(name):
     assert found["pieces"] == ndimage.label(solid, np.ones((3, 3, 3)))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names", [("min_size",), ("one die",), ("two dies", "mirror"), ("overhang",), ("cyclic",), ("extrude", "overhang")]
 )

@@ -176,6 +176,7 @@ def test_a_flux_sensor_on_a_surface_is_of_second_order():
     assert error(16) / error(32) > 3.5 and error(32) < 2e-3
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_truth_as_often_as_they_say(tmp_path):
     """Twelve noisy readings of two layers in a steady flux, with the noise left to be estimated."""
     positions = np.linspace(0.0, 0.9, 12)

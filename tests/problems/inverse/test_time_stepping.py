@@ -141,6 +141,7 @@ def test_radiation_balances_a_uniform_source():
     assert built.solved == pytest.approx(2.0, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_deep_ritz_agrees_with_finite_elements():
     import dolfinx.fem.petsc
     import ufl
@@ -170,6 +171,7 @@ def test_deep_ritz_agrees_with_finite_elements():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_gradients_are_stock_dolfinx_adjoints(ranks):
     done = mpirun(ranks, "-m", "tests.problems.against_stock")

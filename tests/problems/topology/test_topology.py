@@ -65,6 +65,7 @@ def test_weight_and_heat_in_a_strip(changes, expected):
     assert evaluate(built, np.ones(len(built.start))).objective == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.three_ranks
 def test_the_cone_filter_on_uneven_cells_is_its_definition():
     built, whole = (

@@ -169,6 +169,7 @@ def test_an_unknown_wavelet(tmp_path):
     assert fit(**tables, problem__estimate="gain")[0].metrics()["speed_rock"] < 1900
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_shots_on_different_ranks_give_one_verdict(tmp_path):
     tables = survey(tmp_path, problem__speed__start=1900.0, problem__estimate="gain")
@@ -196,6 +197,7 @@ def test_segy(tmp_path, code, endian):
     assert misfit.measured[0, :, 0] == pytest.approx(traces[0, 10:], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_fields_from_a_grid_and_from_an_earlier_result(tmp_path):
     x, y = np.meshgrid(np.arange(0.5, 100), np.arange(0.5, 40), indexing="ij")
     np.save(tmp_path / "grid.npy", 1.5 + x / 200 + y / 100)

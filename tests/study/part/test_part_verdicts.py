@@ -71,6 +71,7 @@ def test_a_study_with_limits_is_verified_by_default(tie):
     assert 95 < limit["finer"] <= limit["worst"] < 150 and (tie / "part.stl").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "verdict"), [(100.01, "passed"), (99.9, "failed")])
 def test_a_limit_has_nothing_to_spare(tmp_path, limit, verdict):
     problem = TIE | {"loads": [{"where": {"x": 4.0}, "force": [100.0, 0.0]}], "constraints": [{"max_stress": limit}]}
@@ -79,6 +80,7 @@ def test_a_limit_has_nothing_to_spare(tmp_path, limit, verdict):
     assert (found["verdict"], bool(found["failures"])) == (verdict, verdict == "failed")
 
 
+@pytest.mark.slow
 def test_the_mesh_is_refined_locally_until_the_peak_is_known(tmp_path, monkeypatch):
     """A hole in a strip under tension, whose peak is 3.036 times the mean stress at this width (Howland, 1930)."""
     monkeypatch.setitem(finer.MAX_REFINED_CELLS, 2, 20)
@@ -94,6 +96,7 @@ def test_the_mesh_is_refined_locally_until_the_peak_is_known(tmp_path, monkeypat
     assert found["mesh"]["cells"] < found["mesh"]["finer_cells"] < 8 * found["mesh"]["cells"]
 
 
+@pytest.mark.slow
 def test_every_mesh_that_was_tried_still_counts(tie):
     first = json.loads((tie / "verify.json").read_text())
     again = verified(tie)["limits"][0]
@@ -104,6 +107,7 @@ def test_every_mesh_that_was_tried_still_counts(tie):
     assert "tried earlier" in found["failures"][0] and summary(tie)["failures"] == found["failures"]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_stress_under_a_point_load_is_judged_at_a_distance_that_no_mesh_changes(shared_path):
     """Flamant's stress under a force on a half plane is 2 F / (pi r)."""
@@ -139,6 +143,7 @@ def test_a_missed_rule_fails_the_part(tie):
     assert "manufacturing.draw: 2.0%" in verified(tie)["failures"][0]
 
 
+@pytest.mark.slow
 def test_export_verifies_what_has_not_passed(tie, tmp_path):
     study = tie.parent / "tie.toml"
     assert exit_code(commands.export, tie, tmp_path / "a.stl") == 0
@@ -152,6 +157,7 @@ def test_export_verifies_what_has_not_passed(tie, tmp_path):
     assert exit_code(commands.export, folder, tmp_path / "c.3mf", level=0.95) == 3 and held(folder) == before
 
 
+@pytest.mark.slow
 def test_export_spares_the_studys_own_file_and_gives_a_brep_no_unit(tmp_path):
     with drawing(tmp_path / "a.brep") as occ:
         occ.addBox(0, 0, 0, 0.02, 0.008, 0.008)
@@ -168,6 +174,7 @@ def test_export_spares_the_studys_own_file_and_gives_a_brep_no_unit(tmp_path):
         export.require_no_input(design, tmp_path / "link.stl")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["resume", "force"])
 def test_a_verified_part_stays_until_a_new_one_passes(tie, flag):
     before, study, options = held(tie), tie.parent / "tie.toml", {"progress": False, flag: True}
@@ -178,6 +185,7 @@ def test_a_verified_part_stays_until_a_new_one_passes(tie, flag):
     assert lgf_fem.run(study, tie, overrides=longer, verify=False, resume=True).summary["verdict"] == "passed"
 
 
+@pytest.mark.slow
 def test_the_part_of_an_unfinished_run_does_not_displace_a_finished_one(tie):
     before = held(tie)
     study = write_study(tie.parent / "short.toml", SHEET, solves=3, **TIE)
@@ -185,6 +193,7 @@ def test_the_part_of_an_unfinished_run_does_not_displace_a_finished_one(tie):
     assert held(tie / "earlier-part") == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_no_verification(tie, monkeypatch):
     def fail(surface, path):
         raise OSError(errno.ENOSPC, "No space left on device", str(path))
@@ -207,6 +216,7 @@ def test_a_part_that_an_earlier_release_grew_is_verified_anew_for_its_export(tmp
     assert found["compliance"] == pytest.approx(stored["compliance"], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held_at", [0.0, 3.0])
 def test_a_default_design_is_crisp_and_its_part_keeps_members_of_one_cell(tmp_path, held_at):
     loads = [{"where": {"x": 3.0 - held_at, "y": [0.37, 0.63]}, "force": [0.0, -1.0]}]
@@ -275,6 +285,7 @@ def test_a_member_that_ends_on_one_grey_cell_reaches_its_support():
     assert LevelSet(found, 0.5, 20)(contact) < 0 < LevelSet(found.rooted([top]), 0.5, 20)(contact) - 0.2
 
 
+@pytest.mark.slow
 def test_regions_that_are_smaller_than_the_cells_are_measured_or_fail(tmp_path):
     limits = [{"max_volume_fraction": 0.95, "where": {"x": [0.5, 0.73], "y": [0.1, 0.47]}}]
     limits += [{"max_stress": 1.0, "where": {"x": [0.51, 0.52], "y": [0.97, 0.98]}}]
@@ -284,6 +295,7 @@ def test_regions_that_are_smaller_than_the_cells_are_measured_or_fail(tmp_path):
     assert any("holds so little of the part" in text for text in found["failures"])
 
 
+@pytest.mark.slow
 def test_another_mesh_clears_no_failure_and_passes_no_run(tie, tmp_path):
     content = json.loads((tie / "verify.json").read_text())
     (tie / "verify.json").write_text(json.dumps(content | {"failures": ["The part buckles."]}))
@@ -305,6 +317,7 @@ def coarse_beam(folder, held=None, cells=(60, 20), **problem):
     return lgf_fem.run(study, folder / "run", progress=False, force=True)
 
 
+@pytest.mark.slow
 def test_a_support_that_its_nodes_do_not_stand_for_has_the_part_verified(tmp_path):
     """The nodes span 12 of 15.8, so the optimizer's beam is far softer than the part."""
     (failure,) = coarse_beam(tmp_path, {"y": [12.1, 27.9]}).summary["failures"]
@@ -320,6 +333,7 @@ def test_a_limit_that_does_not_bind_leaves_the_design_whole(tmp_path):
     assert done.summary["verdict"] == "passed" and done.summary["objective"] < 800
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("problem", "level"), [({}, 0.95), (GREY_AND_COARSE, None)])
 def test_export_verifies_a_part_that_may_be_weaker_than_its_design(tmp_path, problem, level):
     done = coarse_beam(tmp_path, **problem)
@@ -327,6 +341,7 @@ def test_export_verifies_a_part_that_may_be_weaker_than_its_design(tmp_path, pro
     assert exit_code(commands.export, done.folder, tmp_path / "part.stl", level=level) == 3
 
 
+@pytest.mark.slow
 def test_a_few_more_solves_do_not_clear_a_part_that_has_failed(tmp_path):
     done = coarse_beam(tmp_path, held_in_plane=False, material={"young": 7e4, "thickness": 0.5})
     assert done.summary["verdict"] == "passed" and verified(done.folder)["buckling_factor"] < 1

@@ -64,6 +64,7 @@ def calculix(folder):
     return works, largest, frequency and float(frequency[1])
 
 
+@pytest.mark.slow
 def test_nafems_le1(tmp_path):
     verified(cases.membrane(tmp_path), output=tmp_path / "out")
     assert cases.stress_yy(tmp_path / "out", [2000, 0, 0]) == pytest.approx(92.7, rel=0.02)
@@ -74,6 +75,7 @@ def test_nafems_le1(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_nafems_le10(tmp_path):
     found = verified(cases.thick_plate(tmp_path), output=tmp_path / "out", cell_size=190.0)
     assert cases.stress_yy(tmp_path / "out", [2000, 0, 600]) == pytest.approx(-5.38, rel=0.02)
@@ -120,6 +122,7 @@ def test_a_solve_that_fails_frees_its_factors(shared_path, monkeypatch):
     assert spare_communicators() >= spare
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("direct_up_to", [1e12, 0])
 def test_a_cantilevers_frequency_and_eulers_column(shared_path, monkeypatch, direct_up_to):
@@ -151,6 +154,7 @@ def test_a_cantilevers_frequency_and_eulers_column(shared_path, monkeypatch, dir
     assert found["mass"] == pytest.approx(8000 * 7.85e-9)
 
 
+@pytest.mark.slow
 @needs_calculix
 def test_a_cad_part_on_voxels(tmp_path):
     with drawing(tmp_path / "link.step") as occ:
@@ -188,6 +192,7 @@ def test_a_cad_part_on_voxels(tmp_path):
     assert [largest, frequency] == pytest.approx([found["max_displacement"], found["frequency"]], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_design_on_tetrahedra_and_its_stl_as_another_part(tmp_path):
     loads = [{"where": {"x": 2.0, "z": [0.0, 0.25]}, "force": [0.0, 0.0, -1.0]}]
     changes = {
@@ -230,6 +235,7 @@ def flat(tmp_path):
     )
 
 
+@pytest.mark.slow
 @needs_calculix
 def test_a_flat_design(flat):
     found = verified(flat)
@@ -246,6 +252,7 @@ def test_a_flat_design(flat):
     )
 
 
+@pytest.mark.slow
 def test_a_verification_replaces_only_its_own(flat, tmp_path):
     (flat / "part.stl").write_text("solid mine")
     for force in (False, True):
@@ -276,6 +283,7 @@ def test_a_changed_file_is_not_taken_for_the_designs_design_space(tmp_path):
     assert "cut from the voxels" in export_surface(Design(folder), tmp_path / "b.stl", None, 20, True)[0].text
 
 
+@pytest.mark.slow
 def test_results_of_the_first_release_verify(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "results" / "format-1-box", tmp_path / "run")
     found = verified(folder)
@@ -285,6 +293,7 @@ def test_results_of_the_first_release_verify(tmp_path):
     assert enclosed(closed_surface(folder / "part.stl")[1]) == pytest.approx(found["volume"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_masses_bodies_and_reactions(tmp_path):
     with drawing(tmp_path / "a.brep") as occ:
         occ.addBox(0, 0, 0, 40, 10, 10)
@@ -307,6 +316,7 @@ def test_masses_bodies_and_reactions(tmp_path):
         verified(path, output=tmp_path / "c", cell_size=0.001)
 
 
+@pytest.mark.slow
 def test_another_part_is_held_against_the_studys_design_space(tmp_path):
     for name, size in (("room", (40, 20, 10)), ("half", (0.04, 0.01, 0.01)), ("end", (4, 30, 30))):
         with drawing(tmp_path / f"{name}.stl", facet=size[1] / 2) as occ:

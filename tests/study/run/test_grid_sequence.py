@@ -21,6 +21,7 @@ def run(folder, *, resume=False, force=False, callback=None, **changes):
     return run_study(settings, folder, Destination(folder, resume, force), ALONE, callback or Callback())
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_saves_work_and_is_counted(tmp_path):
     plain, quick = run(tmp_path / "plain", flow={"mode": "off", "levels": 2}), run(tmp_path / "quick")
     goal = 1.003 * plain.summary["objective"]
@@ -46,6 +47,7 @@ def test_any_budget_ends_on_the_own_mesh(tmp_path, budget):
     assert any("flow.levels" in note for note in done.summary["notes"]) == (budget < 40)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_on_a_coarse_grid_has_results_and_resumes_there(tmp_path):
     stopped = run(tmp_path / "cut", callback=StopAfter(7))
     assert [row.level for row in stopped.history] == [1] * 7 + [0]
@@ -82,6 +84,7 @@ def test_a_run_stopped_on_the_route_gives_the_objective_of_a_stage(tmp_path, sol
     assert stopped.summary["objective"] == pytest.approx(objective_as_posed(stopped), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [1, 2])
 def test_a_route_resumes_at_its_step(tmp_path, levels):
     changes = {"problem__projection": True, "flow": {"levels": levels}, "optimizer__max_solves": 80}
@@ -135,6 +138,7 @@ def test_earlier_results_outlast_the_coarse_grids(tmp_path):
     assert lgf.load(tmp_path).summary == earlier.summary
 
 
+@pytest.mark.slow
 def test_a_comparison_gives_the_work(tmp_path):
     settings = study("strip", **SHEET, problem__projection=True)
     _, (plain, flow), _ = compare(settings, tmp_path, Destination(tmp_path), ALONE, Callback())

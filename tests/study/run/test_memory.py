@@ -43,6 +43,7 @@ def collector():
     gc.enable()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["strip", "l-bracket", "echo"])
 def test_solves_frames_and_checkpoints_leave_no_arrays_behind(tmp_path, collector, name):
     settings = study(name, output__checkpoint_seconds=0.0, output__every=1, output__pictures=False)

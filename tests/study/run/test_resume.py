@@ -42,6 +42,7 @@ def test_resume_on_another_number_of_ranks(whole, tmp_path):
     assert complete(tmp_path, 2, "--resume").summary["objective"] == pytest.approx(whole.summary["objective"], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("name", "changes"),
@@ -77,6 +78,7 @@ def test_a_changed_problem_is_refused_and_a_damaged_checkpoint_passed_over(tmp_p
         run("strip", tmp_path, True)
 
 
+@pytest.mark.slow
 def test_two_runs_cannot_share_a_folder(tmp_path):
     first = launch(tmp_path, 1, "--set=optimizer.max_solves=1000000")
     try:

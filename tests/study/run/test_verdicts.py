@@ -38,6 +38,7 @@ def test_a_limit_within_reach(shared_path):
     assert done.history[0].violation == pytest.approx(0.5 / 0.3 - 1)
 
 
+@pytest.mark.slow
 def test_failures_stand_apart_in_the_closing_lines_and_the_report(tmp_path):
     done = lgf("run", STRIP, "-o", tmp_path, "--no-verify", "--set", "problem.constraints=[{max_compliance=10.0}]")
     assert done.returncode == 3 and "exceeds a limit" in done.stdout.split("\nVerdict: failed.\n")[1]

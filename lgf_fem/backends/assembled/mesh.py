@@ -68,6 +68,10 @@ class DistributedMesh:
         self.cell_ids: Indices = self.dolfinx_mesh.topology.original_cell_index
         self.bodies: Indices = np.zeros(len(self.cells), dtype=int) if bodies is None else bodies[self.cell_ids]
         self.cell_count = int(ranks.sum(len(self.cells)))
+        # The edge of a brick with the volume of an average cell, or of as many simplices as fill one.
+        cells_per_brick = factorial(self.dimension) if self.simplices else 1
+        brick_volume = cells_per_brick * ranks.sum(self.volumes) / self.cell_count
+        self.cell_size = float(brick_volume ** (1 / self.dimension))
         self.low = np.array([ranks.min(axis) for axis in self.points.T])
         self.high = np.array([ranks.max(axis) for axis in self.points.T])
         self.precision: Precision = ranks.comm.bcast(serial and Precision.of(serial.points))
@@ -125,12 +129,6 @@ class DistributedMesh:
         thinness = size / extents(self.points, self.cells)
         sums = np.stack([self.add_at_nodes(self.cells, along**8) for along in thinness.T], axis=1)
         return Sites(self.points, size / self.with_ghosts(sums) ** (1 / 8), self.precision, self.frame)
-
-    @cached_property
-    def cell_size(self) -> float:
-        """The edge of a brick with the volume of an average cell, or of as many simplices as fill one."""
-        share = factorial(self.dimension) if self.simplices else 1
-        return float((share * self.ranks.sum(self.volumes) / self.cell_count) ** (1 / self.dimension))
 
     def compile(self, form: Any) -> Any:
         if self.order == 2:

@@ -121,7 +121,7 @@ CASES: dict[str, Callable[[Path], dict[str, Any]]] = {
         "studies/heat-sink", {"mesh.cells": [32, 32], "problem.filter_radius": 0.05} | HEATED, verify=True
     ),
     "drawn": study("studies/cast-arm", {"mesh.cells": [20, 6, 8], "optimizer.max_solves": 30}),
-    "tightened": study(
+    "shaped": study(
         "studies/l-bracket",
         {"mesh.cells": [25, 25], "problem.filter_radius": 0.08, "optimizer.max_solves": 80},
         verify=True,

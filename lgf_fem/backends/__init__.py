@@ -104,6 +104,13 @@ class Volume(Protocol):
         """The transpose of `spread`: the integral over each cell of a field on the nodes."""
 
 
+def fixed_cell_shares(engine: "Engine", where: list[Selector], key: str) -> Callable[[], Array]:
+    """`Engine.cell_shares` for cells that never change."""
+    volumes = engine.mesh.volumes * engine.cells(where, key)
+    shares = volumes / engine.mesh.ranks.sum(volumes)
+    return lambda: shares
+
+
 class Engine(Volume, Protocol):
     """`key` names the study's `where` in messages and in `selections`."""
 
@@ -116,6 +123,9 @@ class Engine(Volume, Protocol):
     def nodes(self, where: list[Selector], key: str) -> Mask: ...
 
     def cells(self, where: list[Selector], key: str) -> Mask: ...
+
+    def cell_shares(self, where: list[Selector], key: str) -> Callable[[], Array]:
+        """Gives each cell's share of a region's volume. Ask at each solve, since a shape's cells change."""
 
     def volume(self, where: list[Selector], key: str) -> Volume: ...
 

@@ -222,7 +222,7 @@ def _mesh_stl(settings: MeshSettings, order: int, max_cubes: float) -> Meshed:
     points, facets = np.r_[design_space.points, part.points], len(design_space.points) + part.facets.rows
     outer = np.ones(len(facets), dtype=bool)
     remeshed = replace(design_space, points=points, facets=facets, face_of=part.face_of, outer=outer)
-    midside = fitting.midside_on_design_space(part, design_space) if order == 2 else None
+    midside = fitting.midside(part, design_space) if order == 2 else None
     return Meshed(size, replace(remeshed, notes=design_space.notes + notes), part.points, part.cells, midside)
 
 

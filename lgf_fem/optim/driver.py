@@ -100,7 +100,7 @@ class Driver:
     @property
     def budget(self) -> tuple[float, float]:
         """The solves and the epochs at which the run ends."""
-        return self.criteria.budget(self.state)
+        return self.criteria.budget
 
     @property
     def status(self) -> Status | None:
@@ -299,8 +299,6 @@ class Driver:
                 self.flow.observe(state.memory, self._situation())
 
     def _is_better(self, sample: Sample, best: Sample) -> bool:
-        if self.continuation.prefers_latest(self.state):
-            return self.feasible(sample) or not self.feasible(best)
         if self.feasible(sample) and self.feasible(best):
             is_as_low = sample.objective <= best.objective + rounding(sample.objective)
             return is_as_low or gain(best, sample, self.domain.ranks) > 0

@@ -53,15 +53,15 @@ class StoppingCriteria:
             require_count("max_epochs", self.max_epochs, 0)
         require_range("tolerance", self.tolerance, 0, closed=True)
 
-    def budget(self, state: "State") -> tuple[float, float]:
+    @property
+    def budget(self) -> tuple[float, float]:
         """The solves and the epochs at which the run ends."""
-        pairs = zip((self.max_solves, self.max_epochs), state.continuation.extended_to, strict=True)
-        solves, epochs = (np.inf if given is None else max(given, extended) for given, extended in pairs)
+        solves, epochs = (np.inf if given is None else given for given in (self.max_solves, self.max_epochs))
         return solves, epochs
 
     def exhausted(self, state: "State") -> Status | None:
         """Which budget is spent, if any."""
-        solves, epochs = self.budget(state)
+        solves, epochs = self.budget
         if state.current is not None and state.current.epoch >= epochs:
             return Status.MAX_EPOCHS
         return Status.MAX_SOLVES if len(state.history) >= solves else None
@@ -81,9 +81,8 @@ class ContinuationState:
     began: tuple[int, int] = (0, 0)
     # The budget that was too short for the continuation's usual pace, or 0.
     hurried_by: int = 0
-    # How often the finished run was reopened, and the solve and the epoch that it may reach since.
+    # How often the finished run was reopened.
     reopenings: int = 0
-    extended_to: tuple[int, int] = (0, 0)
 
 
 @storable

@@ -61,7 +61,7 @@ class ResponseKind:
     description: str
     needs_loads: bool = True
     needs_modes: bool = False
-    # Such a constraint gives `Measurement.field` and `States.utilisation`, by which the part is thickened.
+    # Such a constraint gives `Measurement.field` and `States.utilisation`, and the shape stage holds it at each point.
     needs_stress: bool = False
     # A peak, or a design that shrinks, needs the gradual continuation.
     is_gradual: bool = False

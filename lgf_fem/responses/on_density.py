@@ -3,20 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lgf_fem.optim.context import Adaptive
-from lgf_fem.optim.serialization import storable
 from lgf_fem.physics.equilibrium import Equilibrium, States
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.responses.base import Constraint
 from lgf_fem.responses.settings import Requirements
-
-
-@storable
-@dataclass(frozen=True)
-class Correction(Adaptive):
-    """Verification has found that a constraint's value on the part is this many times that on the density."""
-
-    factor: float
 
 
 @dataclass(frozen=True)
@@ -39,6 +29,5 @@ class Responses:
 
     def constraints(self, states: States) -> Iterator[ConstraintValue]:
         for key, constraint in self._constraints.items():
-            correction = states.context.find(Correction, key)
             for response in self._functions[key](states):
-                yield ConstraintValue(key, constraint, response.times(correction.factor) if correction else response)
+                yield ConstraintValue(key, constraint, response)

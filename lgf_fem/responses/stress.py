@@ -50,12 +50,8 @@ class MultiplierMethod:
     max_change: float = 1.2
     # With the least multiplier, a cell at the limit is just worth its material.
     min_multiplier: float = 1.0
-    # Where the stress to the power p exceeds the largest multiplier, its penalty grows only as the square. That is
-    # lower under a `StressCorrection`, or else all would grow that helps a stubborn place a little.
+    # Where the stress to the power p exceeds the largest multiplier, its penalty grows only as the square.
     max_multiplier: float = 1e3
-    max_corrected_multiplier: float = 100.0
-    # A correction comes in by this factor a step, for the same reason.
-    correction_rate: float = 1.012
     # The cells aim at this share of the limit. After the continuation it moves in a range until the peak is as wanted.
     target: float = 0.98
     target_range: tuple[float, float] = (0.9, 1.1)
@@ -64,10 +60,10 @@ class MultiplierMethod:
     # Where the limit does not hold, a cell counts with its stress times this, times what it lacks to be solid.
     grey_guard: float = 0.7
 
-    def next_multipliers(self, multipliers: Array, squares: Array, power: float, largest: float) -> Array:
+    def next_multipliers(self, multipliers: Array, squares: Array, power: float) -> Array:
         """From each cell's squared stress over the target."""
         change = between(squares ** (self.rate * power / 2), 1 / self.max_change, self.max_change)
-        return between(multipliers * change, self.min_multiplier, largest)
+        return between(multipliers * change, self.min_multiplier, self.max_multiplier)
 
     def next_target(self, target: float, peak: float) -> float:
         miss = np.clip(peak / self.wanted_peak, 0.98, 1.02)
@@ -82,16 +78,8 @@ METHOD = MultiplierMethod()
 class StressState(Adaptive):
     multipliers: Array | float = METHOD.min_multiplier
     target: float = METHOD.target
-    # As much of a `StressCorrection` as has come in.
+    # A factor on each cell's stress.
     correction: Array | float = 1.0
-
-
-@storable
-@dataclass(frozen=True)
-class StressCorrection(Adaptive):
-    """Verification has found that the part's stress is so many times that of each cell."""
-
-    factors: Array | float
 
 
 def _cells(engine: Engine, where: list[Selector], key: str) -> Mask:
@@ -141,19 +129,15 @@ class _OnDensity:
         state = context.find(StressState, key) or StressState()
         power = METHOD.first_power * (METHOD.last_power / METHOD.first_power) ** context.progress
         target = state.target if context.progress == 1 else METHOD.target
-        correction, largest, max_target = state.correction, METHOD.max_multiplier, np.inf
-        if (wanted := context.find(StressCorrection, key)) is not None:
-            correction = np.minimum(wanted.factors, METHOD.correction_rate * state.correction)
-            largest, max_target = METHOD.max_corrected_multiplier, METHOD.target
-        multipliers = np.broadcast_to(np.minimum(state.multipliers, largest), len(self.volumes))
-        unit = (correction / target / self.limit) ** 2
-        penalty, squares = self._penalty(states, unit, self.volumes * multipliers, power, largest)
+        multipliers = np.broadcast_to(state.multipliers, len(self.volumes))
+        unit = (state.correction / target / self.limit) ** 2
+        penalty, squares = self._penalty(states, unit, self.volumes * multipliers, power)
         states.utilisation[key] = self._at_centres(states) / self.limit
         peak = self.ranks.max(states.utilisation[key])
 
-        multipliers = METHOD.next_multipliers(multipliers, squares, power, largest)
-        target = min(METHOD.next_target(target, peak), max_target)
-        states.updates.append(StressState(multipliers, target, correction, owner=key))
+        multipliers = METHOD.next_multipliers(multipliers, squares, power)
+        target = METHOD.next_target(target, peak)
+        states.updates.append(StressState(multipliers, target, state.correction, owner=key))
         return [ResponseValue(penalty.value, penalty.sensitivity, peak, multiplier=1.0).times(self.limit)]
 
     def _at_centres(self, states: States) -> Array:
@@ -171,7 +155,7 @@ class _OnDensity:
         return density * (self.counted + gap**2), self.counted + gap * (gap - 2 * METHOD.grey_guard * density)
 
     def _penalty(
-        self, states: States, unit: Array | float, weights: Array, power: float, cap: float
+        self, states: States, unit: Array | float, weights: Array, power: float
     ) -> tuple[ResponseValue, Array]:
         """Also each cell's largest squared stress, in this `unit`."""
         relaxed, relaxed_slope = self._relaxation(states.density)
@@ -181,7 +165,7 @@ class _OnDensity:
             squares = self.form.squares(states.vectors[case]) * factors
             np.maximum(highest, squares, out=highest)
             hot = np.flatnonzero(squares > NEGLIGIBLE ** (2 / power))
-            values, slopes = (weights[hot] * one for one in _capped_power(squares[hot], power, cap))
+            values, slopes = (weights[hot] * one for one in _capped_power(squares[hot], power, METHOD.max_multiplier))
             total += values.sum()
             # The derivative by each cell's density, and by its form, which depends on the state.
             sensitivity[hot] += slopes * squares[hot] * relaxed_slope[hot] / relaxed[hot]

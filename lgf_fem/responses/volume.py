@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
+from lgf_fem.core.ranks import Array
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.responses.base import (
     Constrained,
@@ -18,21 +19,23 @@ from lgf_fem.responses.base import (
 )
 
 if TYPE_CHECKING:
-    from lgf_fem.physics.equilibrium import Equilibrium
+    from lgf_fem.physics.equilibrium import Equilibrium, States
 
 
 def _mass(equilibrium: Equilibrium) -> Objective:
     """Without a density of the material, its volume."""
     mesh = equilibrium.mesh
-    masses = (equilibrium.physics.settings.material.density or 1.0) * equilibrium.physics.thickness * mesh.volumes
-    return lambda states: ResponseValue(mesh.ranks.dot(masses, states.density), masses)
+    per_volume = (equilibrium.physics.settings.material.density or 1.0) * equilibrium.physics.thickness
+    return lambda states: _linear(states, per_volume * mesh.volumes)
+
+
+def _linear(states: States, weights: Array) -> ResponseValue:
+    return ResponseValue(states.equilibrium.mesh.ranks.dot(weights, states.density), weights)
 
 
 def _on_density(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Constrained:
-    mesh = equilibrium.mesh
-    volumes = mesh.volumes * equilibrium.engine.cells(constraint.where or [], f"{key}.where")
-    shares = volumes / mesh.ranks.sum(volumes)
-    return lambda states: [ResponseValue(mesh.ranks.dot(shares, states.density), shares)]
+    shares = equilibrium.engine.cell_shares(constraint.where or [], f"{key}.where")
+    return lambda states: [_linear(states, shares())]
 
 
 def _on_solid(solid: SolidPart, constraint: Constraint, key: str) -> list[Measurement]:

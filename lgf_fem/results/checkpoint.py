@@ -22,9 +22,10 @@ from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.serialization import flatten, rebuild, storable
 from lgf_fem.optim.state import State
 from lgf_fem.results import archive, migration
+from lgf_fem.results.inventory import CHECKPOINTS
 
-NEWEST = "checkpoint.npz"
-BEFORE = "checkpoint-before.npz"
+# The names of the checkpoint before the newest, and of the newest.
+type Names = tuple[str, str]
 
 
 @storable
@@ -56,17 +57,20 @@ class Progress:
     notes: dict[str, str] = field(default_factory=dict)
 
 
-def save(folder: Path, progress: Progress, ids: Indices, ranks: Ranks, *, keep_newest: bool) -> None:
+def save(
+    folder: Path, progress: Progress, ids: Indices, ranks: Ranks, names: Names = CHECKPOINTS, *, keep_newest: bool
+) -> None:
     """With `keep_newest`, the checkpoint that this one follows stays as the one before."""
+    before, newest = (folder / name for name in names)
     tree, arrays = flatten(progress)
     text = json.dumps({"format": migration.CHECKPOINT_FORMAT, "progress": tree}).encode()
 
     @contextmanager
     def opened() -> Iterator[IO[bytes]]:
-        with replacing(folder / NEWEST, durable=True) as file:
+        with replacing(newest, durable=True) as file:
             yield file
-            if keep_newest and (folder / NEWEST).exists():
-                (folder / NEWEST).replace(folder / BEFORE)
+            if keep_newest and newest.exists():
+                newest.replace(before)
 
     distributed = {f"array{k}": array for k, array in enumerate(arrays)} | {"ids": ids}
     archive.write(opened, {"tree": np.frombuffer(text, dtype=np.uint8)}, distributed, Ordering(ids, ranks))
@@ -102,7 +106,7 @@ class Checkpoint:
 
     def progress(self, ids: Indices) -> Progress:
         """For the rank that owns the variables `ids`. Building the model has imported the classes of its state."""
-        return rebuild(self.tree, self.arrays(ids))
+        return rebuild(self.tree, migration.checkpoint_arrays(self.tree, self.arrays(ids)))
 
     def arrays(self, ids: Indices) -> list[Array]:
         with zipfile.ZipFile(self.path) as file:
@@ -110,10 +114,10 @@ class Checkpoint:
             return [archive.take(archive.pieces(file, f"array{k}"), mine) for k in range(len(file.namelist()) - 2)]
 
 
-def load(folder: Path) -> Checkpoint | None:
+def load(folder: Path, names: Names = CHECKPOINTS) -> Checkpoint | None:
     """The newest checkpoint that is whole, or None if the run ended before it wrote any."""
     damaged: list[str] = []
-    for name in (NEWEST, BEFORE):
+    for name in reversed(names):
         if not (folder / name).exists():
             continue
         try:

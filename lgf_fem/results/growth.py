@@ -1,4 +1,4 @@
-"""growth.npz: how `lgf run --verify` has moved the nodes of a run's part."""
+"""growth.npz: how release 1b9b1c0 has moved the nodes of a run's part. It is only read."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -7,18 +7,12 @@ import numpy as np
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.body_fitted.growth import Growth
-from lgf_fem.io.atomic import replacing
 from lgf_fem.results import verification
 from lgf_fem.results.inventory import GROWTH, Inventory
 
 # More steps than any run takes.
 MAX_STEPS = 100
-_ADVICE = "lgf run --resume --verify writes it anew."
-
-
-def save(path: Path, growth: Growth) -> None:
-    with replacing(path, durable=True) as file:
-        np.savez(file, shifts=growth.shifts, points=growth.points, steps=growth.steps)
+_ADVICE = "lgf run --resume --verify makes a new part."
 
 
 def load(folder: Path, dimension: int) -> Growth | None:

@@ -29,14 +29,21 @@ PICTURES = ("design.png", "convergence.png", "traces.png", "estimates.png")
 SERIES = "series"
 REPORT = "report.html"
 VERIFIED = ("verify.json", "verify.vtu", "part.stl")
+# What a part's surface is made from, beside the layout: by the shape stage, and by release 1b9b1c0.
+SHAPE = "shape.npz"
 GROWTH = "growth.npz"
+# What the shape stage writes while it runs.
+SHAPE_CHECKPOINTS = ("shape-checkpoint-before.npz", "shape-checkpoint.npz")
+SHAPE_HISTORY = "shape-history.csv"
+SHAPING = (*SHAPE_CHECKPOINTS, SHAPE_HISTORY)
+PART = (*VERIFIED, SHAPE, GROWTH)
 _DATA = ("result.vtu", "modes.vtu", "reduced.npz", "traces.csv", "estimates.csv", "series.pvd", SERIES, "history.csv")
 # All that each command may write, in the order of removal: what marks a run as complete or resumable goes first.
 FILES: dict[Kind, tuple[str, ...]] = {
-    "run": ("summary.json", *CHECKPOINTS, *VERIFIED, GROWTH, REPORT, *PICTURES, *_DATA, "resolved.toml"),
+    "run": ("summary.json", *CHECKPOINTS, *SHAPING, *PART, REPORT, *PICTURES, *_DATA, "resolved.toml"),
     "sweep": ("sweep.csv", "sweep.png", "sweep.json"),
     "comparison": ("compare.csv", "compare.png"),
-    "verification": (*VERIFIED, GROWTH, REPORT),
+    "verification": (*PART, REPORT),
 }
 # The folders in which a sweep or a comparison keeps its runs.
 _MEMBERS = {"sweep": re.compile(r"case-\d+"), "comparison": re.compile(r"plain|flow")}
@@ -163,7 +170,9 @@ def _still_ours(path: Path, kind: Kind) -> bool:
     if path.name == SERIES or path.name not in FILES[kind]:
         return is_plain_folder(path)
     # A crash of the machine can leave a file empty, and a checkpoint may be damaged in any way.
-    return looks_ours(path) or is_empty(path) or (path.name in CHECKPOINTS and is_plain_file(path))
+    return (
+        looks_ours(path) or is_empty(path) or (path.name in (*CHECKPOINTS, *SHAPE_CHECKPOINTS) and is_plain_file(path))
+    )
 
 
 def _infer(folder: Path) -> Inventory:

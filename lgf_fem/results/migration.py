@@ -7,6 +7,7 @@ A class or a field of the state that is renamed needs a line in `OLD_CLASSES` or
 import re
 from typing import Any
 
+from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.omissions import ALL_OMITTED
 
 # Of summary.json, verify.json and sweep.json; and of checkpoints.
@@ -23,12 +24,12 @@ OLD_FIELDS: dict[tuple[str, str], str | None] = {
     ("State", "before"): "previous",
     ("ContinuationState", "stage_began"): "began",
     ("ContinuationState", "reopened"): "reopenings",
+    ("ContinuationState", "extended_to"): None,
 }
 # Up to format 4, the state had these fields of the continuation as its own.
 _OF_CONTINUATION = ("stage", "progress", "level", "work", "stage_began", "hurried_by", "reopened", "extended_to")
 # And the adaptive state was a dictionary. By the pattern of a key, whose group is the owner: today's class and field.
 _ADAPTIVE_KEYS = {
-    r"()floor": ("DensityFloor", "values"),
     r"()calm": ("MoveLimitScale", "value"),
     r"()damping": ("Damping", "factor"),
     r"()ceiling": ("Damping", "ceiling"),
@@ -37,12 +38,13 @@ _ADAPTIVE_KEYS = {
     r"smoothing_(.*)": ("SmoothingWeight", "value"),
     r"worst_case\.(.*)": ("CaseMultiplier", "value"),
     r"(.*)\.scale": ("ConstraintScale", "value"),
-    r"(.*)\.factor": ("Correction", "factor"),
-    r"(.*)\.raised": ("StressCorrection", "factors"),
     r"(.*)\.raising": ("StressState", "correction"),
     r"(.*)\.multipliers": ("StressState", "multipliers"),
     r"(.*)\.aim": ("StressState", "target"),
 }
+
+# These told a layout what its verified part had shown. The shape stage has taken that over.
+_OF_TIGHTENING = re.compile(r"floor|.*\.factor|.*\.raised", re.S)
 
 # Earlier formats did not say whether the study gave these keys, or the run chose them.
 _MAYBE_CHOSEN = ("mesh.voxel_size", "mesh.cell_size", "mesh.order")
@@ -106,6 +108,8 @@ def renamed(node: Any) -> Any:
 def _adaptive_state(learned: dict[str, Any]) -> list[dict[str, Any]]:
     entries: dict[tuple[str, str], dict[str, Any]] = {}
     for key, value in learned.get("items", {}).items():
+        if _OF_TIGHTENING.fullmatch(key):
+            continue
         match, (kind, name) = next((m, to) for old, to in _ADAPTIVE_KEYS.items() if (m := re.fullmatch(old, key, re.S)))
         entries.setdefault((kind, match[1]), {"owner": match[1]})[name] = value
     return [{"class": kind, "fields": fields} for (kind, _), fields in entries.items()]
@@ -143,7 +147,22 @@ def checkpoint(content: dict[str, Any]) -> dict[str, Any]:
         severities = dict.fromkeys(fields.pop("warnings", []), "warning")
         severities |= dict.fromkeys(fields.pop("failures", []), "failure")
         fields["notes"] = {"items": {text: severities.get(text, "info") for text in fields.get("notes", [])}}
-    return renamed(content["progress"] | {"fields": fields | {"state": driver_state(fields["state"])}})
+    floor = fields["state"]["fields"].get("learned", {}).get("items", {}).get("floor")
+    tree = renamed(content["progress"] | {"fields": fields | {"state": driver_state(fields["state"])}})
+    if floor is not None:
+        # What the optimizer remembers is of variables that `checkpoint_arrays` changes.
+        tree["fields"]["state"]["fields"]["next_iterate"]["fields"]["moments"] = {"items": {}}
+    return tree | {"floor": floor}
+
+
+def checkpoint_arrays(tree: dict[str, Any], arrays: list[Array]) -> list[Array]:
+    """In a run whose limits were tightened, the variables only said how much was added to a floor."""
+    if tree["floor"] is None:
+        return arrays
+    floor, state = arrays[tree["floor"]["array"]], tree["fields"]["state"]["fields"]
+    points = (state[name] for name in ("next_iterate", "current", "previous", "best"))
+    places = {point["fields"]["x"]["array"] for point in points if point}
+    return [floor + (1 - floor) * array if place in places else array for place, array in enumerate(arrays)]
 
 
 def _defaults_and_provenance(checkpoint_format: int, fields: dict[str, Any]) -> dict[str, Any]:

@@ -30,12 +30,12 @@ def as_csv(rows: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
-def write_history(folder: Path, records: list[Record]) -> None:
-    write_text(folder / HISTORY, as_csv([[field.name for field in fields(Record)], *map(astuple, records)]))
+def write_history(folder: Path, records: list[Record], name: str = HISTORY) -> None:
+    write_text(folder / name, as_csv([[field.name for field in fields(Record)], *map(astuple, records)]))
 
 
-def append_history(folder: Path, record: Record) -> None:
-    with (folder / HISTORY).open("a") as file:
+def append_history(folder: Path, record: Record, name: str = HISTORY) -> None:
+    with (folder / name).open("a") as file:
         file.write(as_csv([astuple(record)]))
 
 

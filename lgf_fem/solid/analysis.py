@@ -3,7 +3,7 @@
 import traceback
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -24,13 +24,18 @@ from lgf_fem.solid.analysis_model import AnalysisModel
 from lgf_fem.solid.memory_estimate import should_factor, verification_memory_estimates
 from lgf_fem.solid.modes.search import lowest_modes
 from lgf_fem.solid.nominal_stresses import Nominal, Sections
-from lgf_fem.solid.records import NOMINAL, Analysis, ConstraintCheck, utilisation
+from lgf_fem.solid.records import NOMINAL, Analysis, ConstraintCheck, HighStress, utilisation
 from lgf_fem.solid.singularities import POINT_LOAD
 from lgf_fem.solid.statics import Statics
 from lgf_fem.solid.stresses import Peak, Stresses
 
 # Linear theory gets a note if a displacement exceeds this share of the part's size.
 MAX_SMALL_DISPLACEMENT = 0.05
+# A stress is high above this share of its peak, or of its limit if that is lower.
+HIGH_STRESS_SHARE = 0.5
+
+# "if_met" seeks the modes only if a constraint needs them, or if the part meets all others.
+type WithModes = Literal["always", "never", "if_met"]
 
 
 def distribute(model: RootOnly[AnalysisModel]) -> Physics:
@@ -39,7 +44,9 @@ def distribute(model: RootOnly[AnalysisModel]) -> Physics:
     return physics_of(model.broadcast(lambda one: one.settings), MeshEngine(mesh, SolverSettings()))
 
 
-def analyse(model: RootOnly[AnalysisModel], say: Callable[[str], None], *, with_modes: bool = True) -> Analysis:
+def analyse(
+    model: RootOnly[AnalysisModel], say: Callable[[str], None], *, with_modes: WithModes = "always"
+) -> Analysis:
     """Without modes there is no frequency and no buckling factor."""
     counts = model.broadcast(lambda one: one.counts)
     physics = distribute(model)
@@ -78,14 +85,16 @@ class _Analyser:
         self.peaks: list[Peak] = []
         self.nominal: dict[str, list[Nominal]] = {}
 
-    def run(self, say: Callable[[str], None], *, with_modes: bool) -> Analysis:
+    def run(self, say: Callable[[str], None], *, with_modes: WithModes) -> Analysis:
         physics, found, density = self.physics, self.found, self.settings.material.density
         volume = physics.thickness * self.ranks.sum(self.mesh.volumes)
         whole = {"volume": volume, "mass": None if density is None else density * volume, "frequency": None}
         for number, case in enumerate(physics.cases, 1):
             say(f"Load case {number} of {len(physics.cases)}.")
             found.cases[case.name] = whole | self._solve_case(case)
-        if with_modes and self.stresses is not None:
+        checks_first = with_modes == "if_met" and not self.settings.vibrates
+        found.checks = list(self._checks()) if checks_first else []
+        if with_modes != "never" and self.stresses is not None and found.meets_limits:
             self._find_modes()
         weighted = [case.weight * value for case, value in zip(physics.cases, self.compliances, strict=True)]
         found.figures = whole | {"frequency": self.frequency, "compliance": sum(weighted) if weighted else None}
@@ -94,7 +103,7 @@ class _Analyser:
             found.figures[key] = (max if key.startswith("max_") else min)(known, default=None)
         if self.settings.goal.on_solid is not None:
             found.figures["objective"] = self.settings.goal.on_solid(self)
-        found.checks = list(self._checks())
+        found.checks = found.checks or list(self._checks())
         if self.peaks:
             self._add_caveats()
         return found
@@ -191,8 +200,14 @@ class _Analyser:
             check = partial(ConstraintCheck, f"{key}.{constraint.kind.key}", limit, lower=constraint.is_lower)
             for one in constraint.kind.on_solid(self, constraint, key):
                 if one.field is not None:
-                    self.found.fields[utilisation(index)] = one.field / limit
+                    self.found.fields[utilisation(index)] = shares = one.field / limit
+                    self.found.high_stresses.append(self._high_stress(key, shares))
                 yield check(one.case, one.value, worst=one.value, at=one.at, on=one.on)
+
+    def _high_stress(self, key: str, shares: Array) -> HighStress:
+        high = np.flatnonzero(shares > HIGH_STRESS_SHARE * min(self.ranks.max(shares), 1.0))
+        points, values = (np.concatenate(self.ranks.collect(one[high])) for one in (self.mesh.points, shares))
+        return HighStress(key, points, values)
 
     def filled_share(self, where: list[Selector], key: str) -> float:
         return self.model.broadcast(lambda one: one.filled_share(where, key))

@@ -9,7 +9,6 @@ from lgf_fem.core.errors import BrokenPart, InputError, within
 from lgf_fem.core.notes import Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
-from lgf_fem.geometry.body_fitted import fitting
 from lgf_fem.geometry.body_fitted.boundary_tags import BoundaryTag
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.design_space import DesignSpace
@@ -58,7 +57,7 @@ class AnalysisModel:
             groups.append(Group(f"face_{number}", None, space.dimension - 1, part.facets.rows[part.face_of == number]))
         x, y, z = space.frame.origin
         source = MeshSource(notes=Notes(space.notes + solid.notes + notes), axes=space.frame.axes, origin=(x, y, z))
-        midside = solid.midside or fitting.midside_on_design_space(part, space)
+        midside = solid.curved_edges()
         grid = elevate(replace(sources.simplex_grid(part.points, part.cells, source, midside), groups=groups))
         corners = [(use, _corners(part, number, solid.tags[number])) for number, use in enumerate(solid.uses)]
         designed = np.unique(part.facets.rows[part.face_of == FREE])

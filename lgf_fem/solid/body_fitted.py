@@ -9,16 +9,17 @@ import numpy as np
 from lgf_fem.core.errors import InputError, within
 from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.body_fitted import remeshing
+from lgf_fem.geometry.body_fitted import fitting, remeshing
 from lgf_fem.geometry.body_fitted.boundary_tags import BoundaryTag, label
 from lgf_fem.geometry.body_fitted.growth import Grower, Growth
 from lgf_fem.geometry.body_fitted.level_set import Density
-from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
+from lgf_fem.geometry.body_fitted.tagged_mesh import TaggedMesh
 from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.design_space import DesignSpace, size_for
 from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.serial_mesh import Midside
 from lgf_fem.geometry.settings import MeshSettings, Selector
+from lgf_fem.geometry.splines import SplineLevelSet, TrimmedLevelSet
 from lgf_fem.io import sources
 from lgf_fem.responses.settings import Requirements
 from lgf_fem.solid import regions
@@ -47,19 +48,29 @@ class SolidMesh:
     study_space: DesignSpace | None = None
 
     @property
-    def has_own_surface(self) -> bool:
-        return bool(np.any(self.part.face_of == FREE))
+    def shape(self) -> TrimmedLevelSet | None:
+        """The smooth surface that its own facets follow, if the shape stage has made it."""
+        level_set = self.remesher and self.remesher.level_set
+        return level_set if isinstance(level_set, TrimmedLevelSet) else None
 
-    def grower(self, settings: Requirements) -> Grower:
-        void = _resolved(settings.void, "problem.void", self.design_space)
-        return Grower(self.part, self.design_space, self.cell, self.tags, void)
+    def curved_edges(self) -> Midside:
+        return self.midside or fitting.midside(self.part, self.design_space, self.shape)
+
+    def delivered(self) -> tuple[Array, Indices]:
+        """The points and cells whose surface is exported. A shape's facets are halved, so as to follow its bends."""
+        part = self.part
+        if self.shape is None:
+            return part.points, part.cells
+        edges, middles = fitting.surface_middles(part, self.design_space, self.shape)
+        cutter = Cutter(part.points, part.cells)
+        order = np.argsort(-cutter.lengths(edges), kind="stable")
+        cutter.split(edges[order], part.points[edges[order]].mean(axis=1))
+        return fitting.safely_moved(cutter.points, cutter.rows, np.r_[part.points, middles[order]]), cutter.rows
 
     def grown(self, growth: Growth | None) -> "SolidMesh":
         if growth is None:
             return self
-        # The growth has kept its nodes out of the void, but its facets can cut a corner of that. A finer mesh has
-        # nodes there, and would get a pit if they were held back.
-        part = Grower(self.part, self.design_space, self.cell, self.tags, void=[]).again(growth)
+        part = Grower(self.part, self.design_space, self.cell, self.tags).again(growth)
         farthest = np.linalg.norm(growth.shifts, axis=1).max()
         note = Note(
             f"Where its stress was too high, the part has grown beyond the design by up to {farthest:.2g}. "
@@ -88,14 +99,30 @@ def mesh_design(
     edge: float | None = None,
 ) -> SolidMesh:
     """Cuts along the density's level set, and remeshes. Without `settings`, no support or load is known."""
+    uses, tags, roles = _tags_and_roles(settings, design_space, density.cell)
+    part, remesher, notes = remeshing.designed_part(design_space, density, tags, roles, level, rounds, edge)
+    return SolidMesh(part, design_space, uses, tags, notes, density.cell, remesher)
+
+
+def mesh_shape(
+    settings: Requirements, design_space: DesignSpace, density: Density, shape: SplineLevelSet, edge: float | None
+) -> SolidMesh:
+    """Cuts along the surface that the shape stage has made of this density, and remeshes."""
+    uses, tags, roles = _tags_and_roles(settings, design_space, shape.grid.spacing)
+    voids = regions.with_layers(settings.void or [], "problem.void", design_space, density.cell)
+    trimmed = TrimmedLevelSet(shape, [one.margins for one in voids])
+    part, remesher, notes = remeshing.shaped_part(design_space, trimmed, density.volume, tags, roles, edge)
+    return SolidMesh(part, design_space, uses, tags, notes, density.cell, remesher)
+
+
+def _tags_and_roles(
+    settings: Requirements | None, design_space: DesignSpace, cell: float
+) -> tuple[list[RegionUse], list[BoundaryTag], remeshing.Roles]:
     uses = regions.uses_of(settings) if settings else []
-    tags = regions.boundary_tags(uses, design_space, density.cell)
     held = [k for k, use in enumerate(uses) if use.table in ("supports", "springs")]
     loaded = [k for k, use in enumerate(uses) if use.table in ("loads", "masses", "output") and use.need != "cells"]
     kept = _resolved(settings.solid if settings else None, "problem.solid", design_space)
-    roles = remeshing.Roles(held, loaded, kept)
-    part, remesher, notes = remeshing.designed_part(design_space, density, tags, roles, level, rounds, edge)
-    return SolidMesh(part, design_space, uses, tags, notes, density.cell, remesher)
+    return uses, regions.boundary_tags(uses, design_space, cell), remeshing.Roles(held, loaded, kept)
 
 
 def mesh_whole(

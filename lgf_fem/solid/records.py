@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
+
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.core.ranks import Array
 from lgf_fem.responses import CONSTRAINTS
@@ -12,6 +14,9 @@ from lgf_fem.responses.base import ConstraintKind
 ROUNDING = 1e-9
 # How a check's `on` begins if its stress is that of a section.
 NOMINAL = "the nominal stress of "
+# The keys of what limits a part beside its constraints.
+VOLUME_KEY = "problem.volume_fraction"
+RULES_KEY = "problem.manufacturing"
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,26 @@ class ConstraintCheck:
         return earlier if earlier.violation > self.violation + ROUNDING else known
 
 
+@dataclass(frozen=True)
+class HighStress:
+    """For a constraint's key: the more stressed nodes of all ranks, and their stress over its limit."""
+
+    key: str
+    points: Array
+    utilisation: Array
+
+
+@dataclass(frozen=True)
+class Overload:
+    """A part's worst value over a limit that it exceeds, inverted for a lower one; and for a stress, where."""
+
+    worst: float
+    points: Array = field(default_factory=lambda: np.zeros(0))
+    utilisation: Array = field(default_factory=lambda: np.zeros(0))
+    # Whether the first of the points is the centre of a section, with its nominal stress.
+    is_nominal: bool = False
+
+
 @dataclass
 class Analysis:
     """`figures` and `cases` are as in verify.json. `checks` are in the order of the optimizer's constraints."""
@@ -66,6 +91,28 @@ class Analysis:
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)
     checks: list[ConstraintCheck] = field(default_factory=list)
     fields: dict[str, Array] = field(default_factory=dict)
+    high_stresses: list[HighStress] = field(default_factory=list)
+
+    @property
+    def meets_limits(self) -> bool:
+        return all(one.is_met for one in self.checks)
+
+    def overloads(self) -> dict[str, Overload]:
+        """By the keys of their constraints."""
+        found = {}
+        for check in sorted((one for one in self.checks if not one.is_met), key=lambda one: one.violation):
+            key, worst = check.key.rpartition(".")[0], check.worst / check.limit
+            highs = [one for one in self.high_stresses if one.key == key]
+            # A nominal stress is at no node, but has its place.
+            at = np.reshape(check.at or [], (-1, 3))[:, self.mesh.frame.axes]
+            points = np.concatenate([at, *(one.points for one in highs)])
+            values = np.concatenate([[worst] * len(at), *(one.utilisation for one in highs)])
+            # An earlier mesh may have shown more than any of these.
+            values = values * max(worst / values.max(initial=1e-9), 1.0)
+            found[key] = Overload(
+                1 / max(worst, 1e-9) if check.lower else worst, points, values, (check.on or "").startswith(NOMINAL)
+            )
+        return found
 
 
 def kind_of(key: str) -> ConstraintKind:

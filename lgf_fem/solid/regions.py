@@ -97,12 +97,15 @@ def _names_something(selector: Selector) -> bool:
     return selector.names_faces or selector.group is not None or any(map(_names_something, selector.around or []))
 
 
-def points_in(where: list[Selector], key: str, design_space: DesignSpace, points: Array, layer: float) -> Mask:
+def with_layers(where: list[Selector], key: str, design_space: DesignSpace, layer: float) -> list[ResolvedRegion]:
     """A face stands for a `layer` behind it."""
     resolve = chooser(design_space)
     regions = [resolve(selector, key) for selector in where]
-    layers = [resolve(Selector(around=[one.selector], depth=layer), key) if one.is_thin else one for one in regions]
-    return np.any([one.holds(points) for one in layers], axis=0)
+    return [resolve(Selector(around=[one.selector], depth=layer), key) if one.is_thin else one for one in regions]
+
+
+def points_in(where: list[Selector], key: str, design_space: DesignSpace, points: Array, layer: float) -> Mask:
+    return np.any([one.holds(points) for one in with_layers(where, key, design_space, layer)], axis=0)
 
 
 def boundary_tags(

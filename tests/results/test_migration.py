@@ -13,7 +13,7 @@ from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.optim import serialization
 from lgf_fem.optim.optimizers import mma
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.results import migration, verification
+from lgf_fem.results import checkpoint, migration, verification
 from lgf_fem.study.config import settings as study_settings
 from lgf_fem.study.config.identity import pinned
 from tests.io.meshes.test_abaqus_physics import STRIP
@@ -63,6 +63,21 @@ def test_an_old_gradual_run_goes_on_with_its_multipliers(copy):
     """The objectives are those of that release's own resume."""
     found = run(STORED / "format-3-gradual.toml", copy("format-3-gradual"), True)
     assert [row.objective for row in found.history[17:]] == pytest.approx([573.529096, 465.227407, 413.723157])
+
+
+def test_a_run_whose_limits_were_tightened_keeps_its_design(copy):
+    """Its variables said how much was added to a floor. Here that floor is the stored variables themselves."""
+
+    def tightened(content):
+        state = content["progress"]["fields"]["state"]["fields"]
+        state["learned"]["items"] |= {"floor": state["kept"]["fields"]["x"], "problem.constraints[0].factor": 1.1}
+
+    folder = copy("format-3-gradual")
+    ids = np.load(folder / "checkpoint.npz")["ids"]
+    x = checkpoint.load(folder).progress(ids).state.current.x
+    rewrite_checkpoint(folder, tightened)
+    assert checkpoint.load(folder).progress(ids).state.current.x == pytest.approx(x + (1 - x) * x)
+    assert len(run(STORED / "format-3-gradual.toml", folder, True).history) == 20
 
 
 def test_an_old_run_keeps_the_defaults_of_its_release(copy):
@@ -179,3 +194,11 @@ def test_an_old_run_with_a_warning_has_not_passed(copy):
     path = copy("format-3-grey") / "summary.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"warnings": ["The design falls apart."]}))
     assert lgf_fem.load(path.parent).summary["verdict"] == "unchecked"
+
+
+def test_a_stored_shape_gives_its_part_again_and_goes_on(copy):
+    folder = copy("format-5-shaped")
+    stored = json.loads((folder / "verify.json").read_text())
+    assert verified(folder)["volume"] == pytest.approx(stored["volume"], rel=1e-3)
+    lgf_fem.run(folder / "resolved.toml", folder, overrides={"shape.max_solves": 5}, resume=True, progress=False)
+    assert (stored["shape_solves"], verification.load(folder)["shape_solves"]) == (3, 5)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lgf_fem.backends import SLIDING_PENALTY, CellBody, Form, Mirror, SlidingSupports
+from lgf_fem.backends import SLIDING_PENALTY, CellBody, Form, Mirror, SlidingSupports, fixed_cell_shares
 from lgf_fem.backends.assembled.assembly import Assembler, CellMatrices, MassForm, Pattern
 from lgf_fem.backends.assembled.cone import cone
 from lgf_fem.backends.assembled.mesh import DistributedMesh
@@ -81,6 +81,8 @@ class AssembledStiffness:
 
 
 class MeshEngine:
+    cell_shares = fixed_cell_shares
+
     def __init__(self, mesh: DistributedMesh, solver: SolverSettings) -> None:
         self.mesh, self.solver = mesh, solver
         self.selections = regions = Regions(mesh)

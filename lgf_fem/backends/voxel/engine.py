@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lgf_fem.backends import CellBody, Form, Mirror, SlidingSupports
+from lgf_fem.backends import CellBody, Form, Mirror, SlidingSupports, fixed_cell_shares
 from lgf_fem.backends.forms import laplacian, mass
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.backends.voxel.blocks import from_corners, to_corners
@@ -30,6 +30,8 @@ MIN_FILL = 0.1
 
 
 class VoxelEngine:
+    cell_shares = fixed_cell_shares
+
     def __init__(self, mesh: VoxelMesh, solver: SolverSettings) -> None:
         self.mesh, self.solver = mesh, solver
         self.selections = regions = VoxelRegions(mesh)

@@ -11,10 +11,13 @@ from lgf_fem.geometry.cutting import edges_of
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest
 from lgf_fem.geometry.serial_mesh import Midside, fingerprints, lookup
+from lgf_fem.geometry.splines import TrimmedLevelSet
 
 # After a move, a cell must have kept this share of its quality, or else still have the quality below.
 MIN_QUALITY_SHARE = 0.4
 SAFE_QUALITY = 0.1
+# No point moves farther than this to reach a shape, in the shape's cells.
+MAX_SHAPE_SHIFT = 0.4
 
 
 def onto_faces(design_space: DesignSpace, points: Array, rows: Indices, face_of: Indices) -> Array:
@@ -29,15 +32,19 @@ def onto_faces(design_space: DesignSpace, points: Array, rows: Indices, face_of:
     return points
 
 
-def as_far_as_is_safe(part: TaggedMesh, targets: Array) -> TaggedMesh:
-    shifts, before = targets - part.points, simplices.qualities(part.points[part.cells])
+def safely_moved(points: Array, cells: Indices, targets: Array) -> Array:
+    shifts, before = targets - points, simplices.qualities(points[cells])
     min_quality = np.minimum(MIN_QUALITY_SHARE * before, SAFE_QUALITY)
     for factor in (0.5, 0.5, 0.5, *[0.0] * 30):
-        spoilt = simplices.qualities((part.points + shifts)[part.cells]) < min_quality
+        spoilt = simplices.qualities((points + shifts)[cells]) < min_quality
         if not spoilt.any():
-            return part.moved(part.points + shifts)
-        shifts[np.unique(part.cells[spoilt])] *= factor
-    return part
+            return points + shifts
+        shifts[np.unique(cells[spoilt])] *= factor
+    return points
+
+
+def as_far_as_is_safe(part: TaggedMesh, targets: Array) -> TaggedMesh:
+    return part.moved(safely_moved(part.points, part.cells, targets))
 
 
 def onto_space(part: TaggedMesh, design_space: DesignSpace) -> TaggedMesh:
@@ -64,11 +71,43 @@ def onto_level_set(
     return part
 
 
-def midside_on_design_space(part: TaggedMesh, design_space: DesignSpace) -> Midside:
-    """For the edges on the design space's faces. The design's own facets stay flat, as they are exported."""
-    on_space = part.face_of != FREE
-    facets, edges = part.facets.rows[on_space], edges_of(part.facets.rows[on_space])
-    own = simplices.facets_of(facets) if facets.shape[1] == 3 else facets
+def onto_shape(
+    points: Array, rows: Indices, face_of: Indices, design_space: DesignSpace, shape: TrimmedLevelSet
+) -> Array:
+    """Projects the points of each row onto its face or the shape. Where the two meet, they slide along the face."""
+    moved, free = onto_faces(design_space, points, rows, face_of), np.unique(rows[face_of == FREE])
+    faces, on_face = Faces(design_space), np.isin(free, rows[face_of != FREE])
+    across = faces.normals[faces.nearest(moved[free])[1]] * on_face[:, None]
+    start, reach = moved[free], MAX_SHAPE_SHIFT * shape.cell
+    wanted = start
+    for _ in range(3):
+        heights, normals = shape.with_normals(wanted)
+        along = normals - np.sum(normals * across, axis=1, keepdims=True) * across
+        # Where the shape only grazes the face, sliding would take a point far and gain nothing.
+        shifts = wanted + heights[:, None] * along / np.sum(along**2, axis=1, keepdims=True).clip(0.2) - start
+        wanted = start + shifts / np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True) / reach, 1)
+    leaves = ~on_face & faces.would_pinch(wanted, 0.0)
+    wanted[leaves] = np.where(
+        faces.would_pinch(start[leaves], 0.0)[:, None], faces.nearest(wanted[leaves])[2], start[leaves]
+    )
+    moved[free] = wanted
+    return onto_faces(design_space, moved, rows, face_of)
+
+
+def surface_middles(
+    part: TaggedMesh, design_space: DesignSpace, shape: TrimmedLevelSet | None
+) -> tuple[Indices, Array]:
+    """The edges that bend, with their middles. Without a `shape`, the design's own facets stay flat."""
+    bent = (part.face_of != FREE) | (shape is not None)
+    facets, face_of = part.facets.rows[bent], part.face_of[bent]
+    edges, own = edges_of(facets), simplices.facets_of(facets) if facets.shape[1] == 3 else facets
     edges_of_facets = lookup(fingerprints(edges), fingerprints(own)).reshape(len(facets), -1)
-    middles = onto_faces(design_space, part.points[edges].mean(axis=1), edges_of_facets, part.face_of[on_space])
+    middles = part.points[edges].mean(axis=1)
+    if shape is None:
+        return edges, onto_faces(design_space, middles, edges_of_facets, face_of)
+    return edges, onto_shape(middles, edges_of_facets, face_of, design_space, shape)
+
+
+def midside(part: TaggedMesh, design_space: DesignSpace, shape: TrimmedLevelSet | None = None) -> Midside:
+    edges, middles = surface_middles(part, design_space, shape)
     return Midside(fingerprints(edges), middles)

@@ -1,6 +1,6 @@
-"""A part's own surface grows outwards where it is overloaded, as a tree's does (Mattheck and Burkhardt, 1990).
+"""Moves a part's surface as its stored growth says. Release 1b9b1c0 thickened overloaded parts in that way.
 
-The mesh only moves, so that the next analysis finds the same peaks, a little lower. A new mesh would find others.
+Such a part is its layout's cut plus this growth, and must export and verify as it was.
 """
 
 from collections.abc import Sequence
@@ -19,31 +19,15 @@ from lgf_fem.geometry.body_fitted import fitting
 from lgf_fem.geometry.body_fitted.boundary_tags import WITHIN_SPACE, BoundaryTag, Faces
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedMesh
 from lgf_fem.geometry.design_space import DesignSpace
-from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.nearest import Nearest, inside
 
 
 @dataclass(frozen=True)
 class GrowthMethod:
-    """Lengths are in cells of the design. An increment is added at each step, for an overload that persists."""
+    """Lengths are in cells of the design."""
 
-    # The surface grows within this distance of an overload.
-    radius: float = 4.0
-    radius_increment: float = 0.5
-    # A step's length over the share by which the stress is too high.
-    gain: float = 1.0
-    gain_increment: float = 0.3
-    max_step: float = 0.2
-    # In each smoothing sweep a hollow fills by this share of its depth, or by less under a step below `small_step`.
-    fill_share: float = 0.3
-    small_step: float = 0.03
-    smoothing_sweeps: int = 3
-    # Sweeps of averaging over neighbours, for the directions of the surface's moves and for the inner nodes' moves.
-    direction_sweeps: int = 5
+    # Sweeps of averaging over neighbours, for the inner nodes' moves.
     interior_sweeps: int = 12
-    # A node is stuck if it loses this share of its move. Steps rise from it with `max_slope`, so as to leave no pit.
-    stuck_share: float = 0.6
-    max_slope: float = 0.03
     # Between two walls whose normals' product is below `opposite_cosine`.
     min_gap: float = 0.25
     opposite_cosine: float = -0.7
@@ -81,20 +65,6 @@ def means(rows: Indices, count: int) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links)
 
 
-def aligned_moves(over_surface: sparse.csr_array, normals: Array, heights: Array) -> tuple[Array, Array]:
-    """Directions and lengths that give these heights, and move a fillet as a whole with its two walls.
-
-    Where members meet, the surface is a saddle and no hollow. Along its normals, a fillet would tighten to a crease.
-    """
-    directions = normals
-    for _ in range(METHOD.direction_sweeps):
-        directions = simplices.unit(directions + 2 * over_surface @ directions)
-    lengths = heights / np.sum(directions * normals, axis=1).clip(0.5, 1)
-    for _ in range(METHOD.smoothing_sweeps):
-        lengths = np.maximum(lengths, over_surface @ lengths)
-    return directions, lengths
-
-
 def _borders_of_marks(part: TaggedMesh) -> Mask:
     """The nodes at which a load or a support ends within a face, and those of its lines and points."""
     found, on_space = np.zeros(len(part.points), dtype=bool), part.face_of != FREE
@@ -111,31 +81,15 @@ class Grower:
         design_space: DesignSpace,
         cell: float,
         marks: Sequence[BoundaryTag],
-        void: Sequence[ResolvedRegion],
     ) -> None:
-        self.start, self.design_space, self.cell, self.void = part, design_space, cell, void
+        self.start, self.design_space, self.cell = part, design_space, cell
         self.faces = Faces(design_space)
         count, facets, free = len(part.points), part.facets.rows, part.face_of == FREE
         self.free_facets, self.fixed = facets[free], _borders_of_marks(part)
-        self.over_surface, self.over_cells = means(self.free_facets, count), means(part.cells, count)
+        self.over_cells = means(part.cells, count)
         self.on_design, self.on_space = np.zeros((2, count), dtype=bool)
         self.on_design[self.free_facets], self.on_space[facets[~free]] = True, True
         self.patches = [Nearest(mark.piece.corners) for mark in marks if mark.piece is not None]
-
-    def step(self, part: TaggedMesh, points: Array, excesses: Array, done: int) -> TaggedMesh:
-        """The stress at these `points` is too high by these shares, after `done` steps."""
-        normals, cell = self._normals(part), self.cell
-        crests = np.minimum((METHOD.gain + METHOD.gain_increment * done) * excesses, METHOD.max_step) * cell
-        heights = self._bumps(part.points, points, crests, (METHOD.radius + METHOD.radius_increment * done) * cell)
-        heights = self._filled(part, normals, (heights + self.over_surface @ heights) / 2)
-        directions, lengths = normals, heights
-        if self.design_space.dimension == 3:
-            directions, lengths = aligned_moves(self.over_surface, normals, heights)
-        grown, stuck = self._moved(part, self._followed(lengths[:, None] * directions))
-        if stuck.any():
-            lengths = np.minimum(lengths, METHOD.max_slope * KDTree(part.points[stuck]).query(part.points)[0])
-            grown = self._moved(part, self._followed(lengths[:, None] * directions))[0]
-        return grown
 
     def again(self, growth: Growth) -> TaggedMesh:
         """On the same mesh exactly. On another one of the same design, as nearly as that allows."""
@@ -146,31 +100,8 @@ class Grower:
         shifts[self.on_design] = growth.shifts_at(part.points[self.on_design])
         shifts = self._followed(shifts)
         for _ in range(growth.steps):
-            part = self._moved(part, shifts / growth.steps)[0]
+            part = self._moved(part, shifts / growth.steps)
         return part
-
-    def _normals(self, part: TaggedMesh) -> Array:
-        """0 off the design's surface."""
-        sums = np.zeros_like(part.points)
-        np.add.at(sums, self.free_facets, simplices.area_vectors(part.points[self.free_facets])[:, None])
-        normals = simplices.unit(sums)
-        return simplices.unit(normals + self.over_surface @ normals)
-
-    def _bumps(self, nodes: Array, centres: Array, heights: Array, reach: float) -> Array:
-        """At each node of the design's surface, the highest of the bumps that stand on the `centres`."""
-        surface, found = np.flatnonzero(self.on_design), np.zeros(len(nodes))
-        pairs = KDTree(nodes[surface]).sparse_distance_matrix(KDTree(centres), reach, output_type="ndarray")
-        np.maximum.at(found, surface[pairs["i"]], heights[pairs["j"]] * np.cos(np.pi / 2 * pairs["v"] / reach) ** 2)
-        return found
-
-    def _filled(self, part: TaggedMesh, normals: Array, heights: Array) -> Array:
-        """Hollows are notches, and an even layer would only make them tighter."""
-        shares = METHOD.fill_share * np.minimum(heights / (METHOD.small_step * self.cell), 1.0) * ~self.on_space
-        for _ in range(METHOD.smoothing_sweeps):
-            raised = part.points + heights[:, None] * normals
-            depths = np.sum((self.over_surface @ raised - raised) * normals, axis=1)
-            heights = heights + shares * depths.clip(0, METHOD.max_step * self.cell)
-        return heights
 
     def _followed(self, shifts: Array) -> Array:
         """From the shifts of the design's surface, those of all nodes."""
@@ -178,29 +109,21 @@ class Grower:
             shifts = np.where(self.on_design[:, None], shifts, self.over_cells @ shifts) * ~self.fixed[:, None]
         return shifts
 
-    def _moved(self, part: TaggedMesh, shifts: Array) -> tuple[TaggedMesh, Mask]:
-        """A move that goes too far is halved, and at last dropped.
-
-        Also the nodes that another wall or a cell's shape has held back. Those that a bound holds leave no pit.
-        """
+    def _moved(self, part: TaggedMesh, shifts: Array) -> TaggedMesh:
+        """A move that goes too far is halved, and at last dropped."""
         targets = fitting.onto_faces(self.design_space, part.points + shifts, part.facets.rows, part.face_of)
         shifts = (targets - part.points) * shifts.any(axis=1, keepdims=True)
         for factor in (0.5, 0.5, 0.0):
             shifts[self._out_of_bounds(part, shifts)] *= factor
-        wanted = np.linalg.norm(shifts, axis=1)
         for factor in (0.5, 0.0):
             shifts[self._near_other_walls(part, shifts)] *= factor
-        moved = fitting.as_far_as_is_safe(part, part.points + shifts)
-        lost = wanted - np.linalg.norm(moved.points - part.points, axis=1)
-        return moved, self.on_design & (lost > np.maximum(METHOD.stuck_share * wanted, METHOD.small_step * self.cell))
+        return fitting.as_far_as_is_safe(part, part.points + shifts)
 
     def _out_of_bounds(self, part: TaggedMesh, shifts: Array) -> Indices:
-        """The nodes that would leave the design space, enter its void, or slide onto or off a load or a support."""
+        """The nodes that would leave the design space, or slide onto or off a load or a support."""
         nodes = np.flatnonzero(shifts.any(axis=1) & self.on_design)
         before, after, on_space = part.points[nodes], (part.points + shifts)[nodes], self.on_space[nodes]
         out = ~on_space & self.faces.would_pinch(after, self.cell)
-        for region in self.void:
-            out |= region.holds(after)
         for patch in self.patches:
             was_on, is_on = (patch.distances(points) < WITHIN_SPACE * self.cell for points in (before, after))
             out |= on_space & (was_on != is_on)

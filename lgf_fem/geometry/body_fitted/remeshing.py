@@ -1,6 +1,6 @@
 """The steps from a design space, and a design in it, to a part of well-shaped simplices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -19,6 +19,7 @@ from lgf_fem.geometry.cutting import Cutter, edges_of
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.resolved_region import ResolvedRegion
 from lgf_fem.geometry.nearest import intersects_itself
+from lgf_fem.geometry.splines import TrimmedLevelSet
 from lgf_fem.runtime import child, memory
 
 # Edges are made longer if the surface would have more facets.
@@ -35,6 +36,8 @@ ATTEMPTS: list[tuple[float, dict[str, int]]] = [(1.0, {"nofem": 1}), (0.9, {})]
 CUTS = (CutSettings(0.25, 0.08), CutSettings(0.25, 0.25), CutSettings(0.4, 0.2), CutSettings(0.1, 0.35))
 # Remeshing can push the two sides of a slit through each other. Up to so many cells, the part is then cut again.
 MAX_CELLS_TO_REDO = 40_000
+# A shape is cut as finely as a design whose cells are this share of its own.
+SHAPE_DETAIL = 0.7
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,10 @@ class PartSizing:
         return Sizes(self.min_edge * fine, edge, self.off_space * fine, self.off_design * min(cell, edge))
 
 
+# In cells of a shape's grid. Its facets bend, and must follow a fillet closely enough to give its stress.
+SHAPE_SIZING = PartSizing(max_edge_2d=1.5, max_edge_3d=2.5, min_edge=0.5, off_design=0.08)
+
+
 @dataclass(frozen=True)
 class Roles:
     """The indices of the boundary tags that are held and loaded, and the regions that must stay in the part."""
@@ -73,7 +80,7 @@ class Remesher:
 
     design_space: DesignSpace
     sizes: Sizes
-    level_set: LevelSet | None = None
+    level_set: LevelSet | TrimmedLevelSet | None = None
     # As in `fitting.onto_level_set`.
     offset: float = 0.0
     volume: float | None = None
@@ -85,6 +92,9 @@ class Remesher:
         part = fitting.onto_space(_remeshed(part, self.sizes, normals), self.design_space)
         if self.level_set is None:
             return part
+        if isinstance(self.level_set, TrimmedLevelSet):
+            targets = fitting.onto_shape(part.points, part.facets.rows, part.face_of, self.design_space, self.level_set)
+            return fitting.as_far_as_is_safe(part, targets)
         return fitting.onto_level_set(part, self.design_space, self.level_set, self.offset, self.volume)
 
     def refining(self, part: TaggedMesh, nodes: Mask, scale: float) -> "Remesher":
@@ -97,22 +107,24 @@ class Remesher:
         return replace(self, sizes=replace(self.sizes, shortest=shortest, local=(part.points, wanted)))
 
 
+# A part, the remesher that made it, and notes for the user.
+type Meshed = tuple[TaggedMesh, Remesher, list[Note]]
+
+
 def _require_memory(volume: float, size: float, dimension: int) -> None:
     cells = CELLS_PER_CUBE[dimension] * volume / size**dimension
     what = f"about {cells:.2g} cells of {size:.3g}"
     memory.require(cells * BYTES_PER_CELL[dimension], memory.available(), what, "Give a larger size.")
 
 
-def whole_design_space(
-    design_space: DesignSpace, tags: Sequence[BoundaryTag], size: float, off_space: float
-) -> tuple[TaggedMesh, Remesher, list[Note]]:
+def whole_design_space(design_space: DesignSpace, tags: Sequence[BoundaryTag], size: float, off_space: float) -> Meshed:
     """The design space itself as a part, with the remesher that made it and notes for the user."""
     assert design_space.cells is not None
     _require_memory(design_space.volume, size, design_space.dimension)
     cutter = Cutter(*simplices.compact(design_space.points, design_space.cells))
     # Mmg takes a surface for smooth between its nodes, and would bulge an STL's long triangles.
     cutter.refine(lambda points: np.zeros(len(points)), 1.5 * size, simplices.boundary)
-    part = _imprinted(design_space, cutter, tags)
+    part = imprinted(design_space, cutter, tags)
     sizes, notes = Sizes(size / 6, size, off_space, off_space), Notes()
     if design_space.dimension == 3:
         faces, tolerance = bends.loosened(part.points, part.facets.rows, part.face_of, size, off_space, MAX_FACETS)
@@ -131,7 +143,7 @@ def designed_part(
     level: float | None,
     rounds: int,
     edge: float | None,
-) -> tuple[TaggedMesh, Remesher, list[Note]]:
+) -> Meshed:
     """The part, the remesher that made it, and notes for the user.
 
     Without a `level` the part has the design's volume, and without an `edge` its cells' size follows the design's.
@@ -143,15 +155,41 @@ def designed_part(
     level_set = LevelSet(density.rooted(held).with_skin_under(loaded), level or density.level_for_volume(), rounds)
     target = density.volume if level is None else None
 
-    def shaped(settings: CutSettings) -> tuple[TaggedMesh, Remesher, list[Note]]:
+    def shaped(settings: CutSettings) -> Meshed:
         cutter, offset = cut_out(design_space, level_set, density.detail * density.cell, target, settings)
-        rough = _imprinted(design_space, cutter, tags)
+        rough = imprinted(design_space, cutter, tags)
         part, notes = _without_loose_pieces(rough, design_space, tags, roles)
         volume = target and target - (rough.volume - part.volume)
         sizes = PartSizing().sizes(part, design_space, density.cell, edge)
         remesher = Remesher(design_space, sizes, level_set, offset, volume)
         return remesher(part), remesher, notes
 
+    return _first_sound(shaped, design_space)
+
+
+def shaped_part(
+    design_space: DesignSpace,
+    shape: TrimmedLevelSet,
+    volume: float,
+    tags: Sequence[BoundaryTag],
+    roles: Roles,
+    edge: float | None,
+) -> Meshed:
+    """As `designed_part`, for the surface that the shape stage has made around about this volume."""
+    if edge is not None:
+        _require_memory(volume, edge, design_space.dimension)
+
+    def shaped(settings: CutSettings) -> Meshed:
+        cutter, _ = cut_out(design_space, shape, SHAPE_DETAIL * shape.cell, None, settings)
+        part, notes = _without_loose_pieces(imprinted(design_space, cutter, tags), design_space, tags, roles)
+        remesher = Remesher(design_space, SHAPE_SIZING.sizes(part, design_space, shape.cell, edge), shape)
+        return remesher(part), remesher, notes
+
+    return _first_sound(shaped, design_space)
+
+
+def _first_sound(shaped: Callable[[CutSettings], Meshed], design_space: DesignSpace) -> Meshed:
+    """Tries the ways to cut until one can be remeshed, and does not cut through itself."""
     results = []
     for settings in CUTS:
         try:
@@ -167,7 +205,7 @@ def designed_part(
     return results[0]
 
 
-def _imprinted(design_space: DesignSpace, cutter: Cutter, tags: Sequence[BoundaryTag]) -> TaggedMesh:
+def imprinted(design_space: DesignSpace, cutter: Cutter, tags: Sequence[BoundaryTag]) -> TaggedMesh:
     for tag in tags:
         tag.imprint(cutter)
     return label(design_space, cutter.points, cutter.rows, tags)

@@ -64,13 +64,13 @@ def within(hulls: list[Array], design_space: DesignSpace, *, imprinted: bool = T
     return Condition(level, design_space.size / 20 if imprinted else np.inf, imprinted)
 
 
-def near(corners: Array, depth: float) -> Condition:
-    """Within a depth of some simplices. Far from them, the distance to their bounding box is good enough."""
+def near(corners: Array, depth: float, exact_to: float = 0.0) -> Condition:
+    """Within a depth of some simplices. Beyond twice that and `exact_to`, their bounding box stands for them."""
     nearest, low, high = Nearest(corners), corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
 
     def level(points: Array) -> Array:
         distances = np.linalg.norm(points - points.clip(low, high), axis=1)
-        close = distances < 2 * depth
+        close = distances < max(2 * depth, exact_to)
         distances[close] = nearest.distances(points[close])
         return depth - distances
 

@@ -36,29 +36,16 @@ class Continuation(ABC):
         """If so, the driver pauses until it is restarted on that grid."""
         return False
 
-    def prefers_latest(self, state: State) -> bool:
-        """Whether the latest feasible point is the result, even if an earlier one has a lower objective."""
-        return False
-
-    def reopened(self, state: State, solves: int, progress: float) -> ContinuationState:
-        """For a finished run whose problem has changed, and that may take so many more solves.
-
-        A gradual continuation goes back to `progress`.
-        """
-        assert state.current is not None
-        done, epoch, now = len(state.history), state.current.epoch, state.continuation
-        return replace(now, extended_to=(done + solves, epoch + solves), reopenings=now.reopenings + 1)
-
 
 def hurried(state: State, criteria: StoppingCriteria) -> ContinuationState:
     """Records the first budget that was too short for the continuation, so that a resumed run can start it again."""
     now = state.continuation
-    return replace(now, hurried_by=now.hurried_by or int(min(criteria.budget(state))))
+    return replace(now, hurried_by=now.hurried_by or int(min(criteria.budget)))
 
 
 def deserves_restart(state: State, criteria: StoppingCriteria, usual_budget: int) -> bool:
     """Whether a short budget has hurried the continuation, and the budget now leaves more for it than that one did."""
-    left = min(limit - spent for limit, spent in zip(criteria.budget(state), state.spent, strict=True))
+    left = min(limit - spent for limit, spent in zip(criteria.budget, state.spent, strict=True))
     return 0 < state.continuation.hurried_by < min(left, usual_budget)
 
 
@@ -67,7 +54,7 @@ def progressed(
 ) -> ContinuationState:
     """One step further, or up to `max_step` if the budget is short. A progress of 1 begins the last stage."""
     now = state.continuation
-    budgets = zip(criteria.budget(state), now.began, state.spent, strict=True)
+    budgets = zip(criteria.budget, now.began, state.spent, strict=True)
     steps_left = min(began + BUDGET_SHARE * (limit - began) - spent for limit, began, spent in budgets)
     needed = min(max(step, (1 - now.progress) / max(steps_left + 1, 1)), max_step)
     # Rounding must not leave the progress just below 1.

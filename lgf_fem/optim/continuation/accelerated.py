@@ -69,7 +69,7 @@ class AdaptiveStep:
         return float(np.clip(wanted, self.min_factor, self.max_factor))
 
     def _has_formed(self, state: State, criteria: StoppingCriteria, size: float) -> bool:
-        budgets = zip(state.spent, criteria.budget(state), strict=True)
+        budgets = zip(state.spent, criteria.budget, strict=True)
         if any(spent >= self.max_wait * limit for spent, limit in budgets):
             return True
         objectives = [row.objective for row in state.history[state.continuation.began[0] :] if row.kind != "rejected"]

@@ -1,6 +1,6 @@
 """Gradual continuation: the problem changes a little at each solve, where a sudden change would upset the design."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from lgf_fem.optim.continuation import Continuation, progressed
 from lgf_fem.optim.domain import Domain
@@ -27,10 +27,3 @@ class Gradual(Continuation):
         if self.is_final(state):
             return state.continuation
         return progressed(state, criteria, step, max(step, 1 / self.min_solves), self.stages)
-
-    def prefers_latest(self, state: State) -> bool:
-        """After a reopening, earlier points may be lighter, but have done less of what it was for."""
-        return state.continuation.reopenings > 0
-
-    def reopened(self, state: State, solves: int, progress: float) -> ContinuationState:
-        return replace(super().reopened(state, solves, progress), stage=0, progress=progress)

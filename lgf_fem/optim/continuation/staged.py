@@ -30,7 +30,7 @@ class StageEnd:
     def is_out_of_budget(self, state: State, criteria: StoppingCriteria, stages_left: int) -> bool:
         """Each of the stages that are left has an equal share of the solves and of the epochs."""
         began = state.continuation.began
-        budgets = zip(criteria.budget(state), began, state.spent, strict=True)
+        budgets = zip(criteria.budget, began, state.spent, strict=True)
         used_up = any(limit and (spent - start) * stages_left >= limit - start for limit, start, spent in budgets)
         return used_up and len(state.history) - began[0] >= self.min_solves
 

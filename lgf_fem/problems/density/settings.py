@@ -1,11 +1,15 @@
 """The keys that say how a design may look, whatever its physics: volume, filter, projection and rules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from lgf_fem.core.ranks import Array
 from lgf_fem.core.settings import ONE_OR_MORE, File, NonNegative, Positive, Range, Section, Shorthand, Vector, setting
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.geometry.images import Images, cyclic_images, mirror_images
 from lgf_fem.geometry.settings import DesignSpaceSettings, Plane
 from lgf_fem.problems.base import ProblemSettings
 
@@ -61,6 +65,7 @@ class Overhang(Section):
 
 class Manufacturing(Section):
     min_size: Positive | None = setting("The design is a union of balls of this diameter. At least two cells.")
+    fillet: Positive | None = setting("The least inner radius of the designed surface. The shape stage holds it.")
     mirror: Annotated[list[Plane], ONE_OR_MORE] = setting(
         "Planes that the design is symmetric about, such as `{ x = 0.5 }`. The loads need not be.", []
     )
@@ -75,6 +80,25 @@ class Manufacturing(Section):
     def reshapes(self) -> bool:
         """Whether a rule adds or takes away material, where symmetries only average it."""
         return bool(self.given("min_size", "draw", "overhang"))
+
+    def symmetries(self, frame: Frame) -> dict[str, Images]:
+        """By their keys, for a mesh that has the axes which they name."""
+        found: dict[str, Images] = {}
+        if (cyclic := self.cyclic) is not None:
+            across = [axis for axis, letter in enumerate(frame.letters) if letter != cyclic.axis]
+            centre = frame.point(cyclic.center, "problem.manufacturing.cyclic.center")
+            found["cyclic"] = partial(cyclic_images, across, centre, cyclic.count)
+        if self.mirror:
+            found["mirror"] = lambda points: mirror_images([one.among(frame.axes) for one in self.mirror], points)
+        return found
+
+    def die_side(self, frame: Frame, mirrors: Sequence[tuple[int, float]], middle: Array) -> int:
+        """1 or -1 along the axis of `draw`, or 0 for two dies. Half a model, around this `middle`, has only one."""
+        assert self.draw is not None
+        axis = frame.letters.index(self.draw[-1])
+        for position in (position for across, position in mirrors if across == axis):
+            return 1 if position < middle[axis] else -1
+        return {"+": 1, "-": -1}.get(self.draw[0], 0)
 
     @model_validator(mode="after")
     def _compatible(self) -> Self:

@@ -28,14 +28,14 @@ from lgf_fem.physics.vibration import require_every_mode
 from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.density.density_map import DensityMap
 from lgf_fem.problems.density.model import DensityModel
-from lgf_fem.problems.topology import coarse, tightening
+from lgf_fem.problems.topology import coarse
 from lgf_fem.problems.topology.accelerated import StudyRoute
 from lgf_fem.problems.topology.engines import engine_for, load_mesh
 from lgf_fem.problems.topology.outcome import KeptStates, Outcome
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.feasibility import feasibility_notes
 from lgf_fem.responses.on_density import Responses
-from lgf_fem.responses.stress import StressCorrection, StressState
+from lgf_fem.responses.stress import StressState
 from lgf_fem.runtime import memory
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class TopologyModel(DensityModel[KeptStates]):
         self.equilibrium = Equilibrium(physics, vibrates=settings.vibrates)
         self.responses = Responses(self.equilibrium, settings)
         super().__init__(density_map, StudyRoute(settings, mesh.dimension) if _may_accelerate(settings) else None)
-        self._before_filter: list[Stage] = [tightening.above_floor] * settings.is_lightest
+        self._before_filter: list[Stage] = []
         if settings.volume_penalty is not None:
             self._bounded, self.domain = self.domain, Domain(mesh.ranks, mass=self.domain.mass)
             self.defaults = Defaults("adam", 200, 1e-4, 0.1)
@@ -91,9 +91,8 @@ class TopologyModel(DensityModel[KeptStates]):
         responses = [self._with_volume_penalty(self.responses.objective(states), density)]
         responses += [one.violation() for one in self.responses.constraints(states)]
         self.equilibrium.stiffness.release()
-        updates = states.updates + tightening.bridged_cracks(states, self.density_map)
         compliances = [one.value for one in states.compliances]
-        return responses, updates, KeptStates(states.solved, compliances, states.utilisation)
+        return responses, states.updates, KeptStates(states.solved, compliances, states.utilisation)
 
     def _with_volume_penalty(self, objective: ResponseValue, density: Array) -> ResponseValue:
         if (weight := self.settings.volume_penalty) is None or self.settings.volume_fraction is None:
@@ -145,8 +144,7 @@ class TopologyModel(DensityModel[KeptStates]):
             self.evaluate(x, context)
             for key, utilisation in self.solved.states.utilisation.items():
                 factor = 0.95 / (self.mesh.ranks.max(utilisation) or 1.0)
-                updates = StressCorrection(factor, owner=key), StressState(correction=factor, owner=key)
-                context = context.updated(*updates)
+                context = context.updated(StressState(correction=factor, owner=key))
         return context
 
     def totals(self) -> list[tuple[str, Array, Array]]:

@@ -164,8 +164,8 @@ class Outcome:
             # The uncut design may hang on the void already. For heat that is in order, since the void conducts.
             hangs = isinstance(self.physics, Elasticity) and any(cut.carried_by(crisp == 0))
             apart = hangs or sum(compliances) > MAX_SOFTENING_OF_GREY * uncut
-            if self.settings.projection and not apart and (softening := sum(compliances) / uncut) > MAX_SOFTENING:
-                text = f"the design is {softening - 1:.0%} softer, since it leans on grey cells"
+            if self.settings.projection and not apart and sum(compliances) > MAX_SOFTENING * uncut > 0:
+                text = f"the design is {sum(compliances) / uncut - 1:.0%} softer, since it leans on grey cells"
                 self.mesh.notes.fail(f"Cut at a density of 0.5, {text}. Try {self._remedies()}.")
         except SolveError:
             apart = True

@@ -14,7 +14,8 @@ class Topology(Requirements, DesignSettings):
 
     @property
     def needs_verification(self) -> bool:
-        return any(constraint.kind.needs_verification for constraint in self.constraints)
+        has_limits = any(constraint.kind.needs_verification for constraint in self.constraints)
+        return has_limits or self.manufacturing.fillet is not None
 
     @property
     def is_gradual(self) -> bool:

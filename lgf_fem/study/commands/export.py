@@ -46,7 +46,7 @@ def failures_of_part(
     """Verifies the part unless it is known to pass. `start` gives the one rank for that."""
     summary, has_limits = design.run.summary, design.settings.needs_verification
     is_usual = (level, rounds) == (None, SMOOTHING)
-    is_vouched_for = is_usual if has_limits else not _may_be_weaker(design, level)
+    is_vouched_for = is_usual if has_limits or design.shape() else not _may_be_weaker(design, level)
     if summary["verdict"] == "passed" and is_vouched_for:
         return []
     if not design.study.is_verifiable or (design.missing and not has_limits):
@@ -88,11 +88,11 @@ def export_surface(design: Design, file: Path, level: float | None, rounds: int,
 def _surface(design: Design, level: float | None, rounds: int, mirror: bool) -> tuple[Surface, list[Note]]:
     def remeshed() -> tuple[Surface, list[Note]]:
         solid = design.solid_mesh(level, rounds)
-        surface = surface_of(solid.part.points, solid.part.cells, solid.design_space, design.settings, mirror=mirror)
+        surface = surface_of(*solid.delivered(), solid.design_space, design.settings, mirror=mirror)
         lost = [f"{design.lost} Without it the result's cells stand for the design space."] if design.missing else []
         return surface, [*map(Note, lost), *solid.notes]
 
-    if design.settings.needs_verification and design.study.is_verifiable:
+    if design.shape(level, rounds) or (design.settings.needs_verification and design.study.is_verifiable):
         # Only the very part that was verified will do, so the study's files must be there and remeshing must succeed.
         design.analysable()
         return remeshed()

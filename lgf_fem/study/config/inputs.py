@@ -7,7 +7,7 @@ from typing import Any
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.settings import FileName, Section
 from lgf_fem.problems.inverse.settings import Inversion
-from lgf_fem.results.inventory import FILES, GROWTH, PICTURES, REPORT, SERIES, VERIFIED
+from lgf_fem.results.inventory import FILES, PART, PICTURES, REPORT, SERIES, SHAPING
 from lgf_fem.study.config.settings import Study
 
 _ADVICE = "Write elsewhere with -o, or let the study read a copy."
@@ -28,7 +28,7 @@ def named_files(settings: Any) -> Iterator[Path]:
 
 
 def outputs(study: Study) -> list[str]:
-    unwritten = {REPORT, *VERIFIED, GROWTH}
+    unwritten = {REPORT, *PART, *SHAPING}
     if not study.output.pictures:
         unwritten |= set(PICTURES)
     if study.output.every == 0:

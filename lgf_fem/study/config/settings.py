@@ -21,6 +21,7 @@ from lgf_fem.optim.optimizers.newton import Newton
 from lgf_fem.optim.optimizers.oc import OC
 from lgf_fem.problems import KINDS
 from lgf_fem.problems.base import Defaults, ProblemSettings
+from lgf_fem.problems.shape.settings import ShapeSettings
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.problems.user_model.settings import UserModelSettings
 
@@ -108,6 +109,7 @@ class Study(Section):
     problem: SerializeAsAny[ProblemSettings] = setting(f"The physics. Its `kind` is one of {', '.join(KINDS)}.", ...)
     optimizer: OptimizerSettings = setting("The optimizer, its budget and its stopping rule.", OptimizerSettings())
     flow: FlowSettings = setting("The learned flow, which forecasts the optimizer's steps.", FlowSettings())
+    shape: ShapeSettings = setting("The shape stage, which makes the part from a layout.", ShapeSettings())
     solver: SolverSettings = setting("The linear solver.", SolverSettings())
     output: OutputSettings = setting("Frames, pictures and checkpoints.", OutputSettings())
 
@@ -136,6 +138,7 @@ class UserModelStudy(Study):
     """What `lgf.design` runs. Its mesh and its solver are the script's."""
 
     mesh: MeshSettings = Field(default=MeshSettings.model_construct(), exclude=True)
+    shape: ShapeSettings = Field(default=ShapeSettings(), exclude=True)
     solver: SolverSettings = Field(default=SolverSettings(), exclude=True)
     problem: UserModelSettings = setting("The design problem of the script's own model.", ...)
 

@@ -17,9 +17,10 @@ from lgf_fem.geometry.surface import Surface
 from lgf_fem.io import sources
 from lgf_fem.problems.density.settings import DesignSettings
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.results import checkpoint, growth, migration, stored
+from lgf_fem.results import checkpoint, growth, migration, shape, stored
 from lgf_fem.results.inventory import Inventory
-from lgf_fem.solid.body_fitted import SolidMesh, mesh_design
+from lgf_fem.results.shape import Shape
+from lgf_fem.solid.body_fitted import SolidMesh, mesh_design, mesh_shape
 from lgf_fem.solid.surface import closed_surface
 from lgf_fem.study.config.identity import files_by_key, identity, pinned, spell_file
 from lgf_fem.study.config.reading import Change, read_study
@@ -91,7 +92,7 @@ class Design:
         self.settings = self.study.problem
         self.fields = self.run.fields
         # An export that verifies its part first cuts it once.
-        self._parts: dict[tuple[float | None, int, float | None], SolidMesh] = {}
+        self._parts: dict[tuple[bool, float | None, int, float | None], SolidMesh] = {}
 
     @property
     def mesh(self) -> MeshSettings | None:
@@ -122,21 +123,36 @@ class Design:
     def growth(self) -> Growth | None:
         return growth.load(self.folder, len(self.density.lattice.counts))
 
-    def solid_mesh(self, level: float | None = None, rounds: int = SMOOTHING) -> SolidMesh:
-        """The body-fitted mesh, with what the part has grown since the run."""
-        stored_growth = self.growth()
-        return self.ungrown(level, rounds).grown(stored_growth)
+    def shape(self, level: float | None = None, rounds: int = SMOOTHING) -> Shape | None:
+        """What the shape stage has made of it. Any other way to cut than the usual one asks for the layout."""
+        is_usual = (level, rounds) == (None, SMOOTHING)
+        return shape.load(self.folder, lambda: len(self.density.lattice.counts)) if is_usual else None
 
-    def ungrown(self, level: float | None = None, rounds: int = SMOOTHING, edge: float | None = None) -> SolidMesh:
-        """If the mesh file is lost, the result's cells stand for the design space."""
-        if (key := (level, rounds, edge)) not in self._parts:
+    @cached_property
+    def design_space(self) -> DesignSpace:
+        """If the mesh file is lost, the result's cells stand for it."""
+        with within(self.folder):
+            if self.mesh is None:
+                return design_space_of_mesh(self.fields.grid)
+            return sources.design_space_of(self.mesh, fill=True, size=self.fields.facet_size(self.density))
+
+    def solid_mesh(self, level: float | None = None, rounds: int = SMOOTHING) -> SolidMesh:
+        """The body-fitted mesh of the folder's part."""
+        stored_growth = self.growth()
+        return self.meshed(self.shape(level, rounds), level, rounds).grown(stored_growth)
+
+    def meshed(
+        self, own: Shape | None, level: float | None = None, rounds: int = SMOOTHING, edge: float | None = None
+    ) -> SolidMesh:
+        """Of a shape of its `own`, or else of the layout."""
+        if (key := (own is None, level, rounds, edge)) not in self._parts:
+            space, settings = self.design_space, None if self.mesh is None else self.topology
+            study = None if own is None else self.analysable()
             with within(self.folder):
-                if self.mesh is None:
-                    settings, design_space = None, design_space_of_mesh(self.fields.grid)
+                if own is None or study is None:
+                    self._parts[key] = mesh_design(settings, space, self.density, level, rounds, edge)
                 else:
-                    size = self.fields.facet_size(self.density)
-                    settings, design_space = self.topology, sources.design_space_of(self.mesh, fill=True, size=size)
-                self._parts[key] = mesh_design(settings, design_space, self.density, level, rounds, edge)
+                    self._parts[key] = mesh_shape(study, space, self.density, own.level_set, edge)
         return self._parts[key]
 
     def rough_surface(self, level: float | None, rounds: int, *, mirror: bool) -> Surface:

@@ -16,11 +16,13 @@ from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.results.verification import UNNAMED
-from lgf_fem.solid.records import NOMINAL, Analysis, ConstraintCheck
+from lgf_fem.solid.records import NOMINAL, RULES_KEY, VOLUME_KEY, Analysis, ConstraintCheck, Overload
 from lgf_fem.solid.singularities import POINT_LOAD
 
 # A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
 MAX_DISAGREEMENT = 0.15
+# A shaped part fails if more than this share of its designed surface breaks a manufacturing rule.
+MAX_BROKEN_AREA = 0.01
 _FOUND_EARLIER = " A mesh that was tried earlier has shown this."
 _OPTIMIZERS_FIGURES = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
@@ -31,12 +33,12 @@ def judged(
     settings: Topology,
     summary: dict[str, Any] | None,
     earlier: dict[str, Any] | None,
-    growth_steps: int,
+    facts: dict[str, Any],
 ) -> dict[str, Any]:
     """What verify.json holds.
 
     `summary` is the run's, if this is its own design under its own loads. `earlier` is the last verification of
-    this very part, whose meshes still count.
+    this very part, whose meshes still count. `facts` are further entries, which need no analysis.
     """
     mesh, metrics = found.mesh, summary["metrics"] if summary else {}
     believed = {key: metrics.get(key) for key in _OPTIMIZERS_FIGURES} if summary else None
@@ -44,10 +46,15 @@ def judged(
         believed["objective"] = summary["objective"]
     violations = (summary or {}).get("limited", [])
     known = earlier["limits"] if earlier else []
-    limits = [_row(_including(check, known), own, mesh) for check, own in zip_longest(found.checks, violations)]
+    found.checks = [_including(check, known) for check in found.checks]
+    limits = [_row(check, own, mesh) for check, own in zip_longest(found.checks, violations)]
     if summary is not None:
-        mesh.notes.add(*_disagreements(found, summary, settings, has_grown=growth_steps > 0))
-        mesh.notes.add(*_failures_of_design(metrics, settings))
+        mesh.notes.add(*_disagreements(found, summary, settings, has_grown=facts["growth_steps"] > 0))
+        mesh.notes.add(
+            *_failures_of_shape(found.figures | facts, settings)
+            if facts["shape_solves"]
+            else _failures_of_design(metrics, settings)
+        )
     if earlier is not None:
         mesh.notes.add(*_failures_on_other_meshes(earlier, mesh))
     cases = {}
@@ -59,14 +66,14 @@ def judged(
     counts = {"cells": mesh.cell_count, "nodes": int(mesh.ranks.sum(mesh.owned)), "shape": mesh.shape}
     counts["finer_cells"] = figures.pop("finer_cells", None)
     figures |= {"limits_met": all(limit["met"] for limit in limits), "cases": cases, "limits": limits}
-    figures |= {"optimizer": believed, "growth_steps": growth_steps, "mesh": counts}
+    figures |= {"optimizer": believed, "mesh": counts} | facts
     return _content(subject, mesh.notes) | figures
 
 
 def broken(subject: str, reason: str) -> dict[str, Any]:
     """What verify.json holds of a part that cannot be analysed, since it does not join its loads to its supports."""
     unknown = dict.fromkeys((*_OPTIMIZERS_FIGURES, "buckling_factor", "optimizer", "mesh"))
-    unmet = {"limits_met": False, "cases": {}, "limits": [], "growth_steps": 0}
+    unmet = {"limits_met": False, "cases": {}, "limits": [], "growth_steps": 0, "shape_solves": 0, "breaks": {}}
     return _content(subject, [Note.failure(reason)]) | unknown | unmet
 
 
@@ -138,8 +145,30 @@ def _advice(found: Analysis, summary: dict[str, Any], settings: Topology) -> str
     return "Use smaller cells, so that each member has two or more across it."
 
 
+def overloads_of_shape(content: dict[str, Any], settings: Topology) -> dict[str, Overload]:
+    """Of a shaped part's volume and rules. A layout is cut to its own volume, and answers for the rules itself."""
+    found = {}
+    if content["shape_solves"] and not settings.is_lightest and settings.volume_fraction is not None:
+        share = content["volume"] / content["design_space_volume"] / settings.volume_fraction
+        if share > 1 + FEASIBILITY_TOL:
+            found[VOLUME_KEY] = Overload(share)
+    if (area := max(content["breaks"].values(), default=0.0)) > MAX_BROKEN_AREA:
+        found[RULES_KEY] = Overload(area / MAX_BROKEN_AREA)
+    return found
+
+
+def _failures_of_shape(content: dict[str, Any], settings: Topology) -> Iterator[Note]:
+    for rule, share in content["breaks"].items():
+        if share > MAX_BROKEN_AREA:
+            yield Note.failure(f"{RULES_KEY}.{rule}: {share:.1%} of the designed surface breaks this rule.")
+    if (volume := overloads_of_shape(content, settings).get(VOLUME_KEY)) is not None:
+        yield Note.failure(f"{VOLUME_KEY}: the part exceeds this by {volume.worst - 1:.2%}.")
+
+
 def _failures_of_design(metrics: dict[str, Any], settings: Topology) -> Iterator[Note]:
     """What the part inherits from its design. Everything else is measured on the part itself."""
+    if settings.manufacturing.fillet is not None:
+        yield Note.failure("problem.manufacturing.fillet: only the shape stage holds this rule, and it has not run.")
     for key, share in metrics.items():
         if key.startswith("breaks_") and share > MAX_BROKEN_SHARE:
             rule = f"problem.manufacturing.{key.removeprefix('breaks_')}"

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,25 +15,27 @@ import numpy as np
 from lgf_fem.core.errors import BrokenPart, InputError, within
 from lgf_fem.core.ranks import Ranks, RootOnly
 from lgf_fem.geometry.body_fitted.growth import Growth
+from lgf_fem.geometry.surface import Surface
 from lgf_fem.io.writers import stl
-from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import earlier_part, stored, targets, verification, vtk
-from lgf_fem.results import growth as growth_file
+from lgf_fem.results import shape as shape_file
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import Drafts
-from lgf_fem.results.inventory import GROWTH, REPORT, VERIFIED, Inventory, Kind
+from lgf_fem.results.inventory import PART, REPORT, SHAPE, VERIFIED, Inventory, Kind
+from lgf_fem.results.shape import Shape
 from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.runtime import memory
 from lgf_fem.solid.analysis import analyse
 from lgf_fem.solid.analysis_model import AnalysisModel, remeshed_part, whole_part
 from lgf_fem.solid.body_fitted import SolidMesh
-from lgf_fem.solid.growth.strengthening import Strengthening
-from lgf_fem.solid.records import Analysis
+from lgf_fem.solid.finer import FinerMesh
+from lgf_fem.solid.records import Analysis, Overload
 from lgf_fem.study.config.inputs import named_files, require_apart
 from lgf_fem.study.config.reading import Change, read_study
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.part.design import SMOOTHING, Design, surface_of, topology_of
-from lgf_fem.study.part.verdict import broken, judged
+from lgf_fem.study.part.rules import broken_shares
+from lgf_fem.study.part.verdict import broken, judged, overloads_of_shape
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,11 @@ class Request:
     cell_size: float | None = None
     changes: Sequence[Change] = ()
     force: bool = False
-    # Whether a run's own part may grow, anew, where it exceeds a limit on stress.
-    grow: bool = False
+    # Whether a run's part is replaced: by this shape, or else by the cut of its layout.
+    is_new_part: bool = False
+    shape: Shape | None = None
+    # A trial of a part that exceeds a limit ends as soon as that is known, and writes nothing.
+    is_trial: bool = False
     # How a design is cut, as in `lgf export`.
     level: float | None = None
     rounds: int = SMOOTHING
@@ -73,11 +78,22 @@ class Request:
 
 def verify(request: Request, ranks: Ranks, say: Callable[[str], None], design: Design | None = None) -> dict[str, Any]:
     """Writes the verification, and returns what verify.json holds. `design` is the request's, if it is open already."""
+    return verify_with_overloads(request, ranks, say, design)[0]
+
+
+def verify_with_overloads(
+    request: Request, ranks: Ranks, say: Callable[[str], None], design: Design | None = None
+) -> tuple[dict[str, Any], dict[str, Overload]]:
+    """Also returns the limits that the part exceeds, by their keys."""
     subject = RootOnly(ranks, lambda: _Subject(request, design))
     study = subject.broadcast(lambda one: one.study)
     with Destination(request.folder).claimed(ranks):
         kind = ranks.on_root(lambda: _admit(request, study))
         found, content = _judge(subject, request, study, say)
+        settings = topology_of(study, request.source)
+        overloads = {} if found is None else found.overloads() | overloads_of_shape(content, settings)
+        if request.is_trial and overloads:
+            return content, overloads
         with Drafts(request.folder) as drafts:
             if found is not None:
                 vtk.write_whole(drafts.of("verify.vtu"), found.mesh, {}, found.fields)
@@ -86,7 +102,7 @@ def verify(request: Request, ranks: Ranks, say: Callable[[str], None], design: D
         from lgf_fem.view.report import write_report
 
         ranks.on_root(lambda: write_report(request.folder), slow=True)
-    return ranks.on_root(lambda: content)
+    return ranks.on_root(lambda: (content, overloads))
 
 
 def verdict_on(request: Request, ranks: Ranks, say: Callable[[str], None], design: Design) -> dict[str, Any]:
@@ -113,15 +129,13 @@ def _judge(
     memory.release()
     meshed = time.perf_counter()
     with within(request.source):
-        found = analyse(model, say)
-        if settings.limits_stress and not subject.broadcast(_Subject.was_checked):
-            ungrown = partial(subject.map, lambda one: one.ungrown, slow=True)
-            strengthening = Strengthening(ungrown, subject.map(lambda one: one.growth), settings, say)
-            found = strengthening.run(found, may_grow=request.grow and may_grow(settings))
-            subject.broadcast(lambda one: one.adopt_growth(strengthening.growth.local), slow=True)
-    steps, fingerprint = subject.broadcast(lambda one: (one.growth.steps if one.growth else 0, one.fingerprint()))
-    summary, earlier = subject.broadcast(lambda one: (one.summary, one.earlier()))
-    content = judged(request.subject, found, settings, summary, earlier, steps) | {"fingerprint": fingerprint}
+        found = analyse(model, say, with_modes="if_met" if request.is_trial else "always")
+        has_ended = request.is_trial and not found.meets_limits
+        if settings.limits_stress and not has_ended and not subject.broadcast(_Subject.was_checked):
+            first, growth = subject.map(lambda one: one.ungrown, slow=True), subject.map(lambda one: one.growth)
+            FinerMesh(first, growth, settings).check(found, say)
+    summary, earlier, facts = subject.broadcast(lambda one: (one.summary, one.earlier(), one.facts()), slow=True)
+    content = judged(request.subject, found, settings, summary, earlier, facts)
     return found, content | {"seconds": {"mesh": meshed - began, "solve": time.perf_counter() - meshed}}
 
 
@@ -138,19 +152,38 @@ class _Subject:
         self.settings = topology_of(self.study, request.source)
         self.model: AnalysisModel | None = None
         self.growth: Growth | None = None
+        self.shape = request.shape
+        if self.design is not None and not request.is_new_part:
+            self.growth, self.shape = self.design.growth(), self.design.shape(request.level, request.rounds)
 
     @property
     def summary(self) -> dict[str, Any] | None:
-        """The run's, if its own design is verified under its own loads."""
-        return self.design.run.summary if self.design and self.request.is_own_design else None
+        """The optimizer's figures, if a run's own part is verified under its own loads."""
+        if self.design is None or not self.request.is_own_design:
+            return None
+        return self.design.run.summary | (self.shape.figures if self.shape else {})
+
+    def facts(self) -> dict[str, Any]:
+        """What verify.json says of how the part was made, and what is measured on its surface."""
+        assert self.model is not None
+        facts = {"growth_steps": self.growth.steps if self.growth else 0, "fingerprint": self.fingerprint()}
+        breaks = broken_shares(self.ungrown, self.settings) if self.shape else {}
+        space = self.model.study_space.volume * self.settings.thickness
+        return facts | {
+            "shape_solves": self.shape.figures["solves"] if self.shape else 0,
+            "breaks": breaks,
+            "design_space_volume": space,
+        }
 
     def fingerprint(self) -> str | None:
-        """The same for each verification of one design's part, with one growth and under one study."""
+        """The same for each verification of one part under one study."""
         if self.summary is None:
             return None
         growth = None if self.growth is None else (self.growth.steps, f"{np.abs(self.growth.shifts).sum():.6g}")
         cut = self.request.level, self.request.rounds
-        facts = self.summary["objective"], cut, growth, self.settings.held_in_plane, self.settings.held_on_symmetry
+        # A shape that is solved again can differ in its objective's last digits, but not in its surface.
+        design = self.shape.level_set.coefficients.tobytes() if self.shape else self.summary["objective"]
+        facts = design, cut, growth, self.settings.held_in_plane, self.settings.held_on_symmetry
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
     def earlier(self) -> dict[str, Any] | None:
@@ -161,8 +194,8 @@ class _Subject:
         return None
 
     def was_checked(self) -> bool:
-        """Whether a finer mesh has judged each stress of this part, and there is no other mesh or growth to try."""
-        if self.request.grow or self.request.cell_size is not None or (last := self.earlier()) is None:
+        """Whether a finer mesh has judged each stress of this part, and there is no other mesh to try."""
+        if self.request.is_new_part or self.request.cell_size is not None or (last := self.earlier()) is None:
             return False
         known = {(row["key"], row["limit"]) for row in last["limits"] if row["finer"] is not None}
         stresses = [(k, one) for k, one in enumerate(self.settings.constraints) if one.kind.needs_stress]
@@ -172,7 +205,7 @@ class _Subject:
     def ungrown(self) -> SolidMesh:
         request = self.request
         if self.design is not None:
-            return self.design.ungrown(request.level, request.rounds, request.cell_size)
+            return self.design.meshed(self.shape, request.level, request.rounds, request.cell_size)
         return remeshed_part(self.study.mesh, self.settings, request.part, request.cell_size)
 
     def mesh(self) -> AnalysisModel:
@@ -181,31 +214,19 @@ class _Subject:
             with within(request.source):
                 self.model = whole_part(self.study.mesh, self.settings, request.part, request.cell_size)
         else:
-            self.growth = None if request.grow else self.design.growth()
             self.model = AnalysisModel.of(self.ungrown.grown(self.growth), self.settings)
         return self.model
 
-    def adopt_growth(self, growth: Growth | None) -> None:
-        if growth is not self.growth:
-            self.growth, self.model = growth, AnalysisModel.of(self.ungrown.grown(growth), self.settings)
+    def surface(self) -> Surface:
+        assert self.model is not None
+        points, cells = self.ungrown.delivered() if self.shape else (self.model.points, self.model.cells)
+        return surface_of(points, cells, self.model.design_space, self.settings)
 
 
 def require_part_free(folder: Path, force: bool) -> None:
     """An earlier `lgf export` may have been given the name of the verified part."""
     if folder.is_dir() and "part.stl" not in Inventory.of(folder).names:
         targets.require_replaceable(folder / "part.stl", force, "lgf verify")
-
-
-def may_grow(settings: Topology) -> bool:
-    """Growth would break a constraint that takes no material, such as on volume, and any rule but that of size."""
-    rules = settings.manufacturing.model_dump(exclude_defaults=True).keys()
-    keeps_volume = not settings.is_lightest or not all(one.kind.max_gain for one in settings.constraints)
-    return settings.limits_stress and not keeps_volume and rules <= {"min_size"}
-
-
-def require_growth_free(folder: Path, study: Study) -> None:
-    if isinstance(study.problem, Topology) and may_grow(study.problem):
-        Inventory.of(folder).require_free([GROWTH])
 
 
 def _inputs(request: Request, study: Study) -> list[Path]:
@@ -225,30 +246,29 @@ def _admit(request: Request, study: Study) -> Kind:
         Destination(folder, force=request.force).inspect(kind)
     require_part_free(folder, request.force)
     found.require_free(["verify.json", "verify.vtu", *[REPORT] * study.output.pictures])
-    if request.grow:
-        require_growth_free(folder, study)
+    found.require_free([SHAPE] if request.shape else [])
     require_apart(_inputs(request, study), [folder / name for name in VERIFIED])
     return kind
 
 
 def _store(subject: _Subject, kind: Kind, content: dict[str, Any], drafts: Drafts) -> None:
     """The earlier files stay until all new ones are whole. verify.json comes last, and vouches for the rest."""
-    request, model, growth = subject.request, subject.model, subject.growth
+    request, model = subject.request, subject.model
     if model is not None:
-        surface = surface_of(model.points, model.cells, model.design_space, subject.settings)
-        content["notes"] += [note.text for note in stl.write(surface, drafts.of("part.stl"))]
-    if request.grow and growth is not None:
-        growth_file.save(drafts.of(GROWTH), growth)
+        content["notes"] += [note.text for note in stl.write(subject.surface(), drafts.of("part.stl"))]
+    if request.shape is not None:
+        shape_file.save(drafts.of(SHAPE), request.shape)
     if kind == "run" and (request.cell_size is None or content["failures"]):
         # The exported part has the usual cell size, so another size can only fail the run, and never pass it.
         verdict = {key: content[key] for key in ("verdict", "failures")}
         stored.write_json(drafts.of(stored.SUMMARY), stored.load(request.folder).summary | verdict)
     stored.write_json(drafts.of("verify.json"), content)
-    if kind == "run" and model is None:
+    had_passed = verification.load_or_empty(request.folder).get("verdict") not in (None, "failed")
+    if kind == "run" and (model is None or (request.is_new_part and had_passed and content["failures"])):
         earlier_part.set_aside(request.folder)
     found = Inventory.of(request.folder)
     found.enter(kind, drafts.names)
-    outdated = {"verify.json", *{*VERIFIED, REPORT, *[GROWTH] * request.grow}.difference(drafts.names)}
+    outdated = {"verify.json", *{*(PART if request.is_new_part else VERIFIED), REPORT}.difference(drafts.names)}
     for path in found.files(outdated):
         path.unlink()
     drafts.put_in_place()

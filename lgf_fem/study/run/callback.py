@@ -20,6 +20,9 @@ class Callback:
 
     def begin(self, study: Study, model: Model, driver: Driver) -> None: ...
 
+    def begin_shape(self, spacing: float, cells: int, solves: int) -> None:
+        """After so many solves of the shape stage."""
+
     def solved(self, record: Record) -> None: ...
 
     def end(self) -> None: ...

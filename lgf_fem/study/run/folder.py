@@ -9,7 +9,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.results import checkpoint, earlier_part, series, verification
 from lgf_fem.results.destination import Destination
 from lgf_fem.results.folder import same_file
-from lgf_fem.results.inventory import FILES, FRAME, GROWTH, PICTURES, REPORT, SERIES, VERIFIED, Inventory, our_frames
+from lgf_fem.results.inventory import FILES, FRAME, PART, PICTURES, REPORT, SERIES, SHAPING, Inventory, our_frames
 from lgf_fem.results.stored import RESOLVED, SUMMARY
 from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.study.config.identity import identity
@@ -93,7 +93,7 @@ class RunFolder:
         if not self.continues:
             found.remove(self._replaceable())
         elif changes:
-            found.remove([*VERIFIED, GROWTH, REPORT, *PICTURES, ESTIMATES])
+            found.remove([*SHAPING, *PART, REPORT, *PICTURES, ESTIMATES])
             if SERIES in found.names:
                 self._cut_series(found, frames)
 

@@ -33,8 +33,6 @@ from lgf_fem.study.run.grid_sequence import GridSequence
 from lgf_fem.study.run.recorder import Recorder
 from lgf_fem.view.pictures import draw_all
 
-# Changes a resumed run before it goes on.
-type Amend = Callable[[Model, Driver], None]
 type Build = Callable[[Study, Ranks], Model]
 
 
@@ -83,13 +81,12 @@ def run_study(
     destination: Destination,
     ranks: Ranks,
     callback: Callback,
-    amend: Amend | None = None,
     build: Build = build_model,
 ) -> stored.StoredRun:
     """`source` names the study in messages."""
     folder = RunFolder(study, source, destination)
     with destination.claimed(ranks):
-        _solve(folder, ranks, callback, amend, build)
+        _solve(folder, ranks, callback, build)
         run = ranks.on_root(lambda: stored.load(folder.path))
         if study.output.pictures and not ranks.any(callback.stop):
             # Free the model's memory before the pictures need it.
@@ -97,7 +94,7 @@ def run_study(
             memory.release()
             for note in ranks.on_root(lambda: draw_all(run), slow=True):
                 callback.say(note)
-        if amend is None and ranks.on_root(lambda: folder.has_set_part_aside):
+        if ranks.on_root(lambda: folder.has_set_part_aside):
             aside = folder.path / earlier_part.FOLDER
             callback.say(f"The part that was verified before is kept in {aside}, until a new one passes.")
         if (whole := ranks.on_root(destination.part_of)) is not None:
@@ -105,7 +102,7 @@ def run_study(
         return run
 
 
-def _solve(folder: RunFolder, ranks: Ranks, callback: Callback, amend: Amend | None, build: Build) -> None:
+def _solve(folder: RunFolder, ranks: Ranks, callback: Callback, build: Build) -> None:
     """Build the model, start or resume its driver, optimize, and write the results."""
     began = time.perf_counter()
     saved = ranks.on_root(folder.inspect)
@@ -131,9 +128,7 @@ def _solve(folder: RunFolder, ranks: Ranks, callback: Callback, amend: Amend | N
         else:
             ranks.on_root(lambda: identity.require_same(saved, study))
             progress = _resume(saved, origin, levels, callback)
-            if amend is not None:
-                amend(model, driver)
-            elif deserves_restart(driver.state, driver.criteria, model.defaults.max_solves):
+            if deserves_restart(driver.state, driver.criteria, model.defaults.max_solves):
                 _start_again(levels, progress)
         driver.began = began - progress.seconds
         driver.state.seconds["setup"] = driver.state.seconds.get("setup", 0.0) + time.perf_counter() - began

@@ -1,14 +1,21 @@
-"""All that `lgf run` does with a study: the run, and for a study with limits, rounds of verifying and tightening."""
+"""All that `lgf run` does with a study: the run, and if a part is to be made, its shape stage and its verification."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.destination import Destination
+from lgf_fem.results.inventory import SHAPE, SHAPING, Inventory
 from lgf_fem.results.stored import UNFINISHED, StoredRun, load
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import run_study
+
+if TYPE_CHECKING:
+    from lgf_fem.results.shape import Shape
+    from lgf_fem.solid.records import Overload
 
 
 def run_pipeline(
@@ -25,34 +32,43 @@ def run_pipeline(
         # Its cells do not resolve a wall, a gap or a support, or its last part has failed.
         verify = study.is_verifiable
     done = summarized(done, callback, is_final=not verify)
-    while verify and done.summary["status"] != "stopped":
-        from lgf_fem.study.part import verify as verifying
-        from lgf_fem.study.run import tightening
+    if not verify or done.summary["status"] == "stopped":
+        return done
+    _make_part(study, done, destination, ranks, callback)
+    done = ranks.on_root(lambda: load(destination.folder))
+    if ranks.any(callback.stop):
+        callback.say("\nThe shape stage was stopped before its end. Go on with --resume.")
+        return replace(done, summary=done.summary | {"status": "stopped"})
+    return done
 
+
+def _make_part(study: Study, done: StoredRun, destination: Destination, ranks: Ranks, callback: Callback) -> None:
+    from lgf_fem.study.part import verify as verifying
+    from lgf_fem.study.run.shaping import shape_and_verify
+
+    def verify(shape: "Shape | None", is_trial: bool) -> "tuple[dict[str, Any], dict[str, Overload]]":
         callback.release_signals()
         callback.say("")
-        request = verifying.Request(done.folder, force=destination.force, grow=True)
-        verified = verifying.verify(request, ranks, callback.say)
-        callback.verdict(verified, done.folder)
-        done = ranks.on_root(lambda: load(destination.folder))
-        if (reason := tightening.reason_to_stop(done, verified)) is not None:
-            if reason:
-                callback.say(f"\n{reason}")
-            break
-        callback.say("\nThe part exceeds a limit, so the optimizer allows for that and goes on.")
-        callback.catch_signals()
-        done = tightening.tighten(study, source, destination, verified, ranks, callback)
-        summarized(done, callback, is_final=False)
-    return done
+        request = verifying.Request(
+            done.folder, force=destination.force, is_new_part=True, shape=shape, is_trial=is_trial
+        )
+        return verifying.verify_with_overloads(request, ranks, callback.say)
+
+    verified = None
+    if study.shape.mode == "auto" and UNFINISHED not in done.summary["warnings"]:
+        verified = shape_and_verify(study, destination, verify, ranks, callback)
+    if not ranks.any(callback.stop):
+        callback.verdict(verified or verify(None, False)[0], done.folder)
 
 
 def _require_ready_to_verify(study: Study, source: Path, destination: Destination, ranks: Ranks) -> None:
     from lgf_fem.study.part.design import require_verifiable
-    from lgf_fem.study.part.verify import require_growth_free, require_part_free
+    from lgf_fem.study.part.verify import require_part_free
 
     require_verifiable(study, source)
     ranks.on_root(lambda: require_part_free(destination.folder, destination.force))
-    ranks.on_root(lambda: require_growth_free(destination.folder, study))
+    if study.shape.mode == "auto":
+        ranks.on_root(lambda: Inventory.of(destination.folder).require_free([SHAPE, *SHAPING]))
 
 
 def summarized(done: StoredRun, callback: Callback, *, is_final: bool = True) -> StoredRun:

@@ -73,10 +73,18 @@ class Printer(Callback):
             self.say("The problem changes at each of the first solves, so their objectives do not compare.")
         self.is_verifiable = study.is_verifiable
         self.by_epoch = study.optimizer.max_solves is None
+        self._start_bar(driver.budget[self.by_epoch], len(driver.state.history))
+
+    def begin_shape(self, spacing: float, cells: int, solves: int) -> None:
+        self.say(f"\nShape: about {cells:,} cells of {spacing:.3g}. Its objective includes the penalties.")
+        self.by_epoch = False
+        self._start_bar(None, solves)
+
+    def _start_bar(self, total: float | None, completed: int) -> None:
         if self.console.is_terminal and not self.silent:
             columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
             self.bar = Progress(*columns, console=self.console, transient=True, refresh_per_second=4)
-            self.task = self.bar.add_task("", total=driver.budget[self.by_epoch], completed=len(driver.state.history))
+            self.task = self.bar.add_task("", total=total, completed=completed)
             self.bar.start()
 
     def solved(self, record: Record) -> None:

@@ -41,6 +41,13 @@ def has_solved(history: list[Record], status: str | None) -> bool:
     return ends_well or sum(row.kind != "rejected" and not row.level for row in history) > 1
 
 
+def next_checkpoint(began: float, chosen_seconds: float | None) -> float:
+    """When it is due, after one that `began` then and has just been written."""
+    now = time.perf_counter()
+    usual = max(CHECKPOINT_SECONDS, CHECKPOINT_RATIO * (now - began))
+    return now + (usual if chosen_seconds is None else chosen_seconds)
+
+
 class Recorder:
     def __init__(self, target: RunFolder, study: Study, levels: GridSequence, progress: checkpoint.Progress) -> None:
         self.target, self.study, self.levels, self.progress = target, study, levels, progress
@@ -127,10 +134,7 @@ class Recorder:
             checkpoint.save(self.folder, self.progress, ids, self.ranks, keep_newest=self.newest_is_whole)
         memory.release()
         self.newest_is_whole = True
-        now = time.perf_counter()
-        usual = max(CHECKPOINT_SECONDS, CHECKPOINT_RATIO * (now - began))
-        chosen = self.study.output.checkpoint_seconds
-        self.checkpoint_due = now + (usual if chosen is None else chosen)
+        self.checkpoint_due = next_checkpoint(began, self.study.output.checkpoint_seconds)
 
     def finish(self) -> None:
         """The summary comes last: a folder that has one is complete."""
@@ -194,8 +198,6 @@ class Recorder:
             summary["limited"] = violations
         if model.findings.correlations:
             summary["correlations"] = model.findings.correlations
-        if state.continuation.reopenings:
-            summary["tightenings"] = state.continuation.reopenings
         if model.mesh.lattice is not None:
             summary["voxels"] = asdict(model.mesh.lattice)
         return summary

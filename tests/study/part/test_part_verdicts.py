@@ -18,11 +18,11 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.body_fitted.level_set import Density, LevelSet
 from lgf_fem.geometry.serial_mesh import box
 from lgf_fem.io.writers import stl
-from lgf_fem.solid.growth import finer
+from lgf_fem.solid import finer
 from lgf_fem.study.commands import export
 from lgf_fem.study.part.design import Design
 from tests.study.part.test_verify import run, verified
-from tests.support import ROOT, WORLD, lgf, summary
+from tests.support import ROOT, WORLD, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:tests")
 
@@ -57,6 +57,7 @@ def held(folder):
 def passed_tie(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tie")
     study = write_study(folder / "tie.toml", SHEET, solves=30, **TIE)
+    study.write_text(study.read_text() + '[shape]\nmode = "off"\n')
     assert lgf_fem.run(study, folder / "run", progress=False).summary["verdict"] == "passed"
     return folder
 
@@ -259,24 +260,6 @@ def test_a_short_run_that_is_resumed_ends_as_one_that_never_stopped(tmp_path, ch
     assert any("starts again after solve 9" in note for note in found["notes"])
 
 
-@pytest.mark.mpi_job
-def test_the_limit_is_tightened_until_the_part_meets_it(tmp_path):
-    """Linear triangles are too stiff in bending, so the first part is sure to be too soft."""
-    loads = [{"where": {"x": 4.0, "y": [0.3, 0.7]}, "force": [0.0, -1.0]}]
-    problem = TIE | {
-        "loads": loads,
-        "solid": {"x": [3.9, 4.0], "y": [0.3, 0.7]},
-        "constraints": [{"max_compliance": 0.005}],
-    }
-    study = write_study(
-        tmp_path / "a.toml", SHEET | {"cells": [48, 12], "simplices": True, "order": 1}, solves=80, **problem
-    )
-    done = lgf("run", study, "-o", tmp_path / "run", "-n", 2)
-    assert done.returncode == 0 and done.stdout.endswith("Verdict: passed.\n"), done.stderr
-    limit = json.loads((tmp_path / "run" / "verify.json").read_text())["limits"][0]
-    assert 0.85 * 0.005 < limit["worst"] <= 0.005 and summary(tmp_path / "run")["tightenings"] >= 1
-
-
 def test_a_member_that_ends_on_one_grey_cell_reaches_its_support():
     density, squares = np.zeros((12, 12)), box([12.0, 12.0], [12, 12], False)
     density[:11, 4:7], density[11, 5] = 1.0, 0.45
@@ -314,6 +297,7 @@ def coarse_beam(folder, held=None, cells=(60, 20), **problem):
     beam["supports"] = [{"where": {"x": 0.0} | (held or {})}]
     beam["loads"] = [{"where": {"x": 120.0, "y": [16.3, 23.1]}, "force": [0.0, -1000.0]}]
     study = write_study(folder / "beam.toml", {"box": [120.0, 40.0], "cells": list(cells)}, **beam | problem)
+    study.write_text(study.read_text() + '[shape]\nmode = "off"\n')
     return lgf_fem.run(study, folder / "run", progress=False, force=True)
 
 

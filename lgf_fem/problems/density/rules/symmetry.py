@@ -1,13 +1,13 @@
 """Mirror and cyclic symmetry of the design, whatever the loads. An image is the cell whose centre is nearest to it."""
 
-from collections.abc import Callable, Iterator
-from itertools import product
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.geometry.images import Images, folded
 from lgf_fem.problems.density.rules.base import RuleSite
 from lgf_fem.problems.density.rules.linking import Linking
 from lgf_fem.problems.density.settings import Manufacturing
@@ -19,8 +19,7 @@ MAX_EXACT_OFFSET = 0.01
 class _Symmetry(Linking):
     breach = "have no solid image"
 
-    def __init__(self, site: RuleSite, moves: Callable[[Array], Iterator[Array]]) -> None:
-        """`moves` gives all images of some points."""
+    def __init__(self, site: RuleSite, moves: Images) -> None:
         mesh, whole = site.engine.mesh, site.whole
         self._moves, self._site, self._surface = moves, site, mesh.design_space.surface
         self._centres = whole.gather(mesh.centres_at(slice(None)))
@@ -45,11 +44,7 @@ class _Symmetry(Linking):
     def _images(self, points: Array) -> Iterator[Array]:
         """Those beyond the plane of a symmetric model are folded back."""
         mesh = self._site.engine.mesh
-        for image in self._moves(points):
-            for axis, position in self._site.mirrors:
-                side = np.sign(mesh.low[axis] + mesh.high[axis] - 2 * position)
-                image[:, axis] = position + side * np.abs(image[:, axis] - position)
-            yield image
+        return (folded(one, self._site.mirrors, (mesh.low + mesh.high) / 2) for one in self._moves(points))
 
     def _link(self) -> tuple[list[Indices], Mask, bool]:
         """Each image of all cells; the cells that lack one; and whether all other images are centres of cells."""
@@ -94,16 +89,9 @@ class MirrorSymmetry(_Symmetry):
     name = "mirror"
 
     def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
-        planes = [(site.whole.axis(plane.letter, self.key), plane.position) for plane in settings.mirror]
-
-        def moves(points: Array) -> Iterator[Array]:
-            for flips in product((False, True), repeat=len(planes)):
-                image = points.copy()
-                for flipped, (axis, position) in zip(flips, planes, strict=True):
-                    image[:, axis] = 2 * position - image[:, axis] if flipped else image[:, axis]
-                yield image
-
-        super().__init__(site, moves)
+        for plane in settings.mirror:
+            site.whole.axis(plane.letter, self.key)
+        super().__init__(site, settings.symmetries(site.engine.mesh.frame)[self.name])
 
 
 class CyclicSymmetry(_Symmetry):
@@ -123,13 +111,4 @@ class CyclicSymmetry(_Symmetry):
             if axis in plane and abs(position - centre[axis]) > MAX_EXACT_OFFSET * mesh.cell_size:
                 where = f"{mesh.frame.letters[axis]} = {position:g}"
                 raise InputError(f"{self.key}.center: the axis must lie in the plane of symmetry {where}.")
-
-        def moves(points: Array) -> Iterator[Array]:
-            arms = (points - centre)[:, plane] @ [1, 1j]
-            for step in range(cyclic.count):
-                image = points.copy()
-                turned = arms * np.exp(2j * np.pi * step / cyclic.count)
-                image[:, plane] = centre[plane] + np.c_[turned.real, turned.imag]
-                yield image
-
-        super().__init__(site, moves)
+        super().__init__(site, settings.symmetries(mesh.frame)[self.name])

@@ -1,0 +1,117 @@
+"""The cells of a spline grid that hold material, with their quadrature points and the forms on those."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from math import prod
+
+import numpy as np
+
+import lgf_fem.backend  # noqa: F401
+
+# isort: split
+import dolfinx
+from mpi4py import MPI
+
+from lgf_fem.backends import Form
+from lgf_fem.backends.forms import compile_form, on_mesh
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry.splines import SplineGrid, basis, multi_indices
+
+DEGREE = 2
+# So many cells are worked on at once, so that the values at their points stay in the processor's cache.
+CELLS_PER_BATCH = 256
+
+
+@cache
+def quadrature_points(dimension: int) -> Array:
+    """In the unit cell: two Gauss points in each half of each axis. All have the same weight."""
+    along_axis = (np.arange(2)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5).ravel() / 2
+    return along_axis[multi_indices(4, dimension)]
+
+
+@dataclass(frozen=True)
+class CutCells:
+    grid: SplineGrid
+    # The index of each cell along each axis, in ascending order; and the volume of the design space at each point.
+    cells: Indices
+    weights: Array
+
+    @cached_property
+    def supports(self) -> Indices:
+        return self.grid.supports(self.cells, DEGREE)
+
+    def batches(self) -> Iterator[slice]:
+        return (slice(first, first + CELLS_PER_BATCH) for first in range(0, len(self.cells), CELLS_PER_BATCH))
+
+    def add_up(self, by_cell: Array) -> Array:
+        """From a row for each cell, by coefficient and component, to a row for each coefficient of the grid."""
+        columns, count = by_cell.reshape(self.supports.size, -1).T, prod(self.grid.shape(DEGREE))
+        return np.stack([np.bincount(self.supports.ravel(), column, count) for column in columns], axis=1)
+
+
+def gradient_root(form: Form, dimension: int, block_size: int) -> Array:
+    """R, by row, axis and component, such that the integrand of a form of the gradient is  (R grad u) . (R grad v).
+
+    DOLFINx assembles the form on one unit cell, and the linear fields there read off its coefficients.
+    """
+    make = dolfinx.mesh.create_unit_square if dimension == 2 else dolfinx.mesh.create_unit_cube
+    cell_type = dolfinx.mesh.CellType.quadrilateral if dimension == 2 else dolfinx.mesh.CellType.hexahedron
+    stated = on_mesh(form, make(MPI.COMM_SELF, *[1] * dimension, cell_type), block_size)
+    points = stated.arguments()[0].ufl_function_space().tabulate_dof_coordinates()[:, :dimension]
+    linear = np.kron(points, np.eye(block_size))
+    matrix = dolfinx.fem.assemble_matrix(compile_form(stated)).to_dense()
+    values, vectors = np.linalg.eigh(linear.T @ matrix @ linear)
+    kept = values > 1e-9 * values[-1]
+    return (np.sqrt(values[kept]) * vectors[:, kept]).T.reshape(-1, dimension, block_size)
+
+
+class PointOperator:
+    """A linear map from a cell's coefficients to a few values at each quadrature point, the same in every cell.
+
+    A symmetric form is the product of those values. Coefficients have a row for each spline of the grid.
+    """
+
+    def __init__(self, table: Array) -> None:
+        """`table` is indexed by the cell's spline, the component, the value and the point."""
+        self.table, self._matrix = table, table.reshape(table.shape[0] * table.shape[1], -1)
+
+    @classmethod
+    def of_gradient(cls, form: Form, grid: SplineGrid, block_size: int) -> "PointOperator":
+        points = quadrature_points(grid.dimension)
+        slopes = np.array([basis(DEGREE, points, axis) for axis in range(grid.dimension)]) / grid.spacing
+        return cls(np.einsum("rac,aps->scrp", gradient_root(form, grid.dimension, block_size), slopes))
+
+    @classmethod
+    def of_values(cls, grid: SplineGrid, block_size: int) -> "PointOperator":
+        return cls(np.einsum("rc,ps->scrp", np.eye(block_size), basis(DEGREE, quadrature_points(grid.dimension))))
+
+    def _values(self, coefficients: Array, supports: Indices) -> Array:
+        return (coefficients[supports].reshape(len(supports), -1) @ self._matrix).reshape(-1, *self.table.shape[2:])
+
+    def products(self, cut: CutCells, left: Array, right: Array) -> Array:
+        """The integrand, by cell and point."""
+        found = np.empty(cut.weights.shape)
+        for batch in cut.batches():
+            one = self._values(left, cut.supports[batch])
+            other = one if right is left else self._values(right, cut.supports[batch])
+            np.einsum("crp,crp->cp", one, other, out=found[batch])
+        return found
+
+    def weighted(self, cut: CutCells, weights: Array) -> Callable[[Array], Array]:
+        """The product with the sum over the points of  weight x the integrand."""
+
+        def multiply(coefficients: Array) -> Array:
+            forces = np.empty((len(cut.cells), len(self._matrix)))
+            for batch in cut.batches():
+                values = self._values(coefficients, cut.supports[batch]) * weights[batch, None]
+                forces[batch] = values.reshape(len(values), -1) @ self._matrix.T
+            return cut.add_up(forces)
+
+        return multiply
+
+    @cached_property
+    def point_matrices(self) -> list[Array]:
+        """For each spline of a cell: by point, its blocks of the cell's matrix with itself and all later splines."""
+        blocks = np.einsum("airp,bjrp->apbij", self.table, self.table)
+        return [np.ascontiguousarray(row[:, first:]).reshape(len(row), -1) for first, row in enumerate(blocks)]

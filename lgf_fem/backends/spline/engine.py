@@ -1,0 +1,247 @@
+"""The `Engine` on cut cells. Each rank has all of it, and the ranks share only the work of factoring.
+
+Its "cells" are the quadrature points, so that a level set's smoothed step takes the place of a density. Its "nodes" are
+those of a mesh that follows the regions of the design space, and then the splines. That mesh is never solved on: loads
+and supports find their places there, and reach the splines by interpolation. A state has the splines' values at those
+nodes, and then their coefficients.
+
+A support is a stiff spring at each held node. These count as further cells, so that only material is held.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+import scipy
+
+from lgf_fem.backends import Engine, Form, Mirror, SlidingSupports
+from lgf_fem.backends.spline.cells import DEGREE, CutCells, PointOperator
+from lgf_fem.backends.spline.factors import Factors
+from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
+from lgf_fem.geometry.settings import Selector
+from lgf_fem.geometry.splines import SplineGrid
+
+# The springs of a support in one cell are this many times as stiff as that cell.
+SUPPORT_PENALTY = 30.0
+
+
+class SplineMesh:
+    """The mesh of the regions, with the splines as further nodes and the quadrature points as its cells."""
+
+    def __init__(self, engine: "SplineEngine") -> None:
+        self._engine, self._regions = engine, engine.regions.mesh
+        self.owned = self._regions.owned + prod(engine.grid.shape(DEGREE))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._regions, name)
+
+    @property
+    def volumes(self) -> Array:
+        return self._engine.padded(self._engine.cut.weights)
+
+    @property
+    def cell_ids(self) -> Indices:
+        return np.arange(self._engine.cut.weights.size + len(self._engine.held))
+
+    def points_at(self, nodes: Any) -> Array:
+        return self._points[nodes]
+
+    @cached_property
+    def _points(self) -> Array:
+        grid = self._engine.grid
+        return np.r_[self._regions.points_at(slice(self._regions.owned)), grid.positions(grid.control_points(DEGREE))]
+
+
+@dataclass(frozen=True)
+class Region:
+    """A part of the design space's volume: how far the quadrature points of some cells are in it, and its size."""
+
+    shares: Callable[[Indices], Array]
+    volume: Callable[[], float]
+
+
+@dataclass(frozen=True)
+class SplineVolume:
+    engine: "SplineEngine"
+    region: Region
+
+    def spread(self, values: Array) -> Array:
+        return self.engine.spread(values * self.engine.padded(self.region.shares(self.engine.cut.cells)))
+
+    def integrate(self, values: Array) -> Array:
+        return self.engine.integrate(values) * self.engine.padded(self.region.shares(self.engine.cut.cells))
+
+
+class SplineEngine:
+    def __init__(
+        self, regions: Engine, cut: CutCells, region: Callable[[list[Selector], str], Region], ranks: Ranks
+    ) -> None:
+        """`regions` is on a mesh that each rank has whole. `ranks` factor the matrices."""
+        self._region = region
+        self.regions, self.grid, self.ranks, self.selections = regions, cut.grid, ranks, regions.selections
+        self.facets, self.node_count = regions.facets, regions.mesh.owned
+        self.mesh: Any = SplineMesh(self)
+        self.in_cells = self.grid.in_cells(regions.mesh.points_at(slice(self.node_count)))
+        self.at_nodes = self.grid.interpolation(self.in_cells, DEGREE)
+        # These change with the shape, and with the supports: the cells with material, and the held nodes.
+        self.cut, self.held = cut, np.zeros(0, dtype=int)
+        self._stiffness: SplineStiffness | None = None
+
+    def padded(self, at_points: Array) -> Array:
+        """With 0 for the cells that stand for supports."""
+        return np.r_[at_points.ravel(), np.zeros(len(self.held))]
+
+    def at_points(self, on_cells: Array) -> Array:
+        return on_cells[: self.cut.weights.size].reshape(self.cut.weights.shape)
+
+    def coefficients(self, state: Array) -> Array:
+        return state.reshape(self.mesh.owned, -1)[self.node_count :]
+
+    def on_splines(self, forces: Array) -> Array:
+        """As a load on all nodes."""
+        return np.r_[np.zeros((self.node_count, forces.shape[1])), forces].ravel()
+
+    def _on_all_nodes(self, values: Any) -> Any:
+        return np.pad(values, [(0, self.mesh.owned - self.node_count)] + [(0, 0)] * (values.ndim - 1))
+
+    def nodes(self, where: list[Selector], key: str) -> Mask:
+        return self._on_all_nodes(self.regions.nodes(where, key))
+
+    def shares(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
+        return self._on_all_nodes(self.regions.shares(where, key, lumped=lumped))
+
+    def areas(self, where: list[Selector], key: str) -> Array:
+        return self._on_all_nodes(self.regions.areas(where, key))
+
+    def normals(self, where: list[Selector], key: str) -> Array:
+        return self._on_all_nodes(self.regions.normals(where, key))
+
+    def volume(self, where: list[Selector], key: str) -> SplineVolume:
+        return SplineVolume(self, self._region(where, key))
+
+    def cell_shares(self, where: list[Selector], key: str) -> Callable[[], Array]:
+        region = self._region(where, key)
+        volume = region.volume()
+        return lambda: self.padded(self.cut.weights * region.shares(self.cut.cells) / volume)
+
+    def end_nodes(self, mirror: Mirror) -> Mask | None:
+        return None if (nodes := self.regions.end_nodes(mirror)) is None else self._on_all_nodes(nodes)
+
+    def bodies(self, marked: Mask) -> Any:
+        return self.regions.bodies(marked[: self.node_count])
+
+    @cached_property
+    def _values(self) -> Array:
+        """Of a cell's splines at its points."""
+        return PointOperator.of_values(self.grid, 1).table[:, 0, 0]
+
+    def spread(self, values: Array) -> Array:
+        return self.on_splines(self.cut.add_up((self.at_points(values) * self.cut.weights) @ self._values.T))
+
+    def integrate(self, values: Array) -> Array:
+        return self.padded(self.cut.weights * (values[self.node_count :][self.cut.supports] @ self._values))
+
+    def stiffness(
+        self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, sliding: SlidingSupports | None
+    ) -> "SplineStiffness":
+        """There is only one, which follows the cut cells."""
+        if self._stiffness is None:
+            self._stiffness = SplineStiffness(self, form, fixed, springs, sliding)
+            self.held = self._stiffness.held
+        return self._stiffness
+
+    def mass_form(self, block_size: int) -> "SplineForm":
+        return SplineForm(self, PointOperator.of_values(self.grid, block_size))
+
+
+@dataclass(frozen=True)
+class SplineForm:
+    engine: SplineEngine
+    operator: PointOperator
+
+    def products(self, left: Array, right: Array) -> Array:
+        one = self.engine.coefficients(left)
+        other = one if right is left else self.engine.coefficients(right)
+        return self.engine.padded(self.engine.cut.weights * self.operator.products(self.engine.cut, one, other))
+
+    def squares(self, state: Array) -> Array:
+        return self.products(state, state)
+
+    def weighted(self, weights: Array) -> Callable[[Array], Array]:
+        engine = self.engine
+        multiply = self.operator.weighted(engine.cut, engine.at_points(weights) * engine.cut.weights)
+        return lambda state: engine.on_splines(multiply(engine.coefficients(state)))
+
+
+class SplineStiffness:
+    # Solves are direct. This only says how closely modes are sought.
+    tolerance = 1e-5
+
+    def __init__(
+        self, engine: SplineEngine, form: Form, fixed: Mask, springs: Array | None, sliding: SlidingSupports | None
+    ) -> None:
+        grid: SplineGrid = engine.grid
+        self.engine, self.block_size, count = engine, fixed.shape[1], engine.node_count
+        self.form = SplineForm(engine, PointOperator.of_gradient(form, grid, self.block_size))
+        self.fixed, self.springs = fixed[:count], np.zeros(fixed[:count].shape) if springs is None else springs[:count]
+        projectors = self.fixed[:, :, None] * np.eye(self.block_size)
+        if sliding is not None:
+            projectors[sliding.nodes] += sliding.projectors
+        self.held = np.flatnonzero(projectors.any(axis=(1, 2)))
+        self.at_held = engine.at_nodes[self.held]
+        # The held nodes of a cell share its penalty.
+        _, cell, sharing = np.unique(
+            np.floor(engine.in_cells[self.held]), axis=0, return_inverse=True, return_counts=True
+        )
+        of_cell = (
+            grid.spacing**grid.dimension * np.sum(self.form.operator.table**2, axis=2).mean(axis=2).sum(axis=0).max()
+        )
+        self.penalties = (SUPPORT_PENALTY * of_cell / sharing[cell])[:, None, None] * projectors[self.held]
+        self.factors: Factors | None = None
+
+    def set_moduli(self, moduli: Array) -> None:
+        engine, size = self.engine, self.block_size
+        self.release()
+        self._moduli, self._of_supports = moduli, moduli[engine.cut.weights.size :, None, None] * self.penalties
+        ties = {}
+        for one, other in np.ndindex(size, size):
+            stiffness = self.springs[:, one] * (one == other)
+            stiffness[self.held] += self._of_supports[:, one, other]
+            if len(nodes := np.flatnonzero(stiffness)):
+                rows = engine.at_nodes[nodes]
+                ties[one, other] = (rows.T @ scipy.sparse.diags_array(stiffness[nodes]) @ rows).tocsr()
+        weights = engine.at_points(moduli) * engine.cut.weights
+        self.factors = Factors(engine.cut, self.form.operator, weights, ties, engine.ranks)
+
+    def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf, slack: float = 1.0) -> Array:
+        assert self.factors is not None
+        on_nodes, on_splines = np.split(load.reshape(-1, self.block_size), [self.engine.node_count])
+        coefficients = self.factors.solve(on_splines + self.engine.at_nodes.T @ on_nodes)
+        return np.r_[~self.fixed * (self.engine.at_nodes @ coefficients), coefficients].ravel()
+
+    def _gaps(self, state: Array) -> Array:
+        """At the held nodes: the splines' motion less the prescribed one."""
+        prescribed = self.fixed[self.held] * state.reshape(-1, self.block_size)[self.held]
+        return self.at_held @ self.engine.coefficients(state) - prescribed
+
+    def multiply(self, state: Array) -> Array:
+        count, forces = self.engine.node_count, self.form.weighted(self._moduli)(state).reshape(-1, self.block_size)
+        forces[:count] += self.springs * state.reshape(-1, self.block_size)[:count]
+        forces[count:] += self.at_held.T @ np.einsum("nab,nb->na", self._of_supports, self._gaps(state))
+        return forces.ravel()
+
+    multiply_free = multiply
+
+    def energies(self, left: Array, right: Array) -> Array:
+        energies = self.form.products(left, right)
+        of_supports = np.einsum("na,nab,nb->n", self._gaps(left), self.penalties, self._gaps(right))
+        energies[self.engine.cut.weights.size :] = of_supports
+        return energies
+
+    def release(self) -> None:
+        if self.factors is not None:
+            self.factors.free()
+        self.factors = None

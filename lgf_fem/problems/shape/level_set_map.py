@@ -1,0 +1,80 @@
+"""From the optimizer's variables to the coefficients of the level set.
+
+The variables are a change to the first shape. They are smoothed, so that a step moves a whole member as readily as it
+rounds a notch. Then the manufacturing rules act, and the bounds that keep regions solid and void.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import ndimage, special
+
+from lgf_fem.core.ranks import Array
+from lgf_fem.optim.tape import Map, Pullback
+from lgf_fem.problems.shape.places import Places
+from lgf_fem.problems.shape.rules import ShapeRules
+from lgf_fem.problems.shape.space import MAX_DEPTH, GridSpace
+
+# The change is the mean of Gaussian blurs of the variables, with these widths in cells, by dimension.
+BLUR_WIDTHS = {2: (1.0, 2.0, 5.0), 3: (0.7, 1.5, 4.0)}
+# A bound sets in over this depth, in cells.
+BOUND_SOFTNESS = 0.03
+# A kept region has no say in coefficients that are farther from it than this.
+KEPT_REACH = 2.0
+# A bound on the coefficients would leave a pit at a void's corner. So it holds only from this depth in the void on,
+# and a penalty keeps the surface out of the rest.
+VOID_DEPTH = 0.7
+
+
+def smoothed(values: Array) -> Array:
+    """This is its own transpose."""
+    blurs = [ndimage.gaussian_filter(values, width, mode="constant", truncate=3) for width in BLUR_WIDTHS[values.ndim]]
+    return np.mean(blurs, axis=0)
+
+
+def _at_least(bound: Array, values: Array) -> tuple[Array, Pullback]:
+    above = (values - bound) / BOUND_SOFTNESS
+    return bound + BOUND_SOFTNESS * np.logaddexp(0, above), lambda seed: seed * special.expit(above)
+
+
+def _at_most(bound: Array, values: Array) -> tuple[Array, Pullback]:
+    negated, pullback = _at_least(-bound, -values)
+    return -negated, pullback
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Level sets of what must be material and of what must not, with the images that the rules give them."""
+
+    kept: Array
+    void: Array
+
+    @classmethod
+    def of(cls, places: Places, space: GridSpace, rules: ShapeRules) -> "Bounds":
+        void, kept = space.level_set_of(places.void), space.level_set_around(places.kept)
+        # Where a rule's image of one region meets the other region itself, the region itself counts.
+        linked_void = np.maximum(void, np.minimum(rules.widened(void, is_void=True), -kept))
+        return cls(np.minimum(rules.widened(kept), -linked_void), linked_void)
+
+
+class LevelSetMap:
+    def __init__(self, first: Array, bounds: Bounds, rules: ShapeRules) -> None:
+        self.first = first
+        lower = np.where(bounds.kept > -KEPT_REACH, bounds.kept, -2 * MAX_DEPTH)
+        upper = np.where(bounds.void > VOID_DEPTH, VOID_DEPTH - bounds.void, 2 * MAX_DEPTH)
+        self._steps: list[Map] = [*rules.linkings, partial(_at_least, lower), *rules.shadows, partial(_at_most, upper)]
+
+    def __call__(self, change: Array) -> tuple[Array, Pullback]:
+        coefficients: Array = self.first + smoothed(change)
+        pullbacks = []
+        for step in self._steps:
+            coefficients, pullback = step(coefficients)
+            pullbacks.append(pullback)
+
+        def through_all(seed: Array) -> Array:
+            for pullback in reversed(pullbacks):
+                seed = pullback(seed)
+            return smoothed(seed)
+
+        return coefficients, through_all

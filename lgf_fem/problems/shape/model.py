@@ -1,0 +1,253 @@
+"""The problem of the shape stage: a study's objective, plus the penalties of its constraints and of irregularity.
+
+The physics and the responses are those of the layout, on another engine. All terms are weighed as volumes, and an
+objective other than the mass counts as the first shape's volume times its share of the layout's objective.
+"""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from mpi4py import MPI
+
+from lgf_fem.backends import Engine
+from lgf_fem.backends.assembled.engine import MeshEngine
+from lgf_fem.backends.assembled.mesh import DistributedMesh
+from lgf_fem.backends.settings import SolverSettings
+from lgf_fem.backends.spline.engine import SplineEngine
+from lgf_fem.core.errors import SolveError
+from lgf_fem.core.ranks import Array, Indices, Ranks
+from lgf_fem.geometry.body_fitted.level_set import Density
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.settings import Selector
+from lgf_fem.geometry.splines import SplineLevelSet
+from lgf_fem.optim.context import Adaptive, Context
+from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.problem import Problem
+from lgf_fem.optim.records import Evaluation
+from lgf_fem.optim.serialization import storable
+from lgf_fem.optim.tape import Pullback, in_any_context, record, replay
+from lgf_fem.physics.equilibrium import Equilibrium, Solved, States, physics_of
+from lgf_fem.physics.response_value import ResponseValue, weighted_sum
+from lgf_fem.problems.shape import material
+from lgf_fem.problems.shape.level_set_map import Bounds, LevelSetMap
+from lgf_fem.problems.shape.penalties import Shares, penalty
+from lgf_fem.problems.shape.places import Places, regions_of
+from lgf_fem.problems.shape.regularity import REGULARITY, GeometricCosts, Strictness
+from lgf_fem.problems.shape.resolution import Features
+from lgf_fem.problems.shape.rules import ShapeRules
+from lgf_fem.problems.shape.space import MAX_DEPTH, GridSpace, grid_around, over_cells
+from lgf_fem.problems.shape.start import first_shape
+from lgf_fem.problems.shape.stress import Peaks, StressPenalty, StressPrices
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.solid.records import RULES_KEY, VOLUME_KEY, Overload
+
+# The modulus of void is this share of the material's.
+CONTRAST = 1e-7
+# The cost, in cells, of the square of a variable's distance from its `Anchor`.
+ANCHOR_PRICE = 0.3
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the shape stage starts from."""
+
+    design_space: DesignSpace
+    density: Density
+    objective: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solve has found of a shape."""
+
+    level_set: SplineLevelSet
+    # As in summary.json: `objective`, `metrics` and `limited`.
+    figures: dict[str, Any]
+    # By their keys: the constraints on one number or a few, and those on stress.
+    shares: dict[str, Shares]
+    peaks: dict[str, Peaks]
+    # What the responses themselves would adapt.
+    updates: list[Adaptive]
+    solved: Solved
+    context: Context
+
+    @property
+    def is_settled(self) -> bool:
+        return all(one.is_settled for one in self.shares.values()) and all(
+            one.is_settled for one in self.peaks.values()
+        )
+
+
+@storable
+@dataclass(frozen=True)
+class Anchor(Adaptive):
+    """The variables of a part that has been verified. Most of it holds, so the shape now changes only where it must."""
+
+    x: Array
+
+
+class ShapeModel(Problem):
+    """Every rank works on the whole shape, and owns a share of the variables."""
+
+    def __init__(self, settings: Topology, layout: Layout, spacing: float, ranks: Ranks) -> None:
+        design_space, rules = layout.design_space, settings.manufacturing
+        self.settings, self.layout, self.ranks = settings, layout, ranks
+        mirrors, planes = (
+            [one.among(design_space.frame.axes) for one in group] for group in (settings.symmetry, rules.mirror)
+        )
+        self.grid = grid_around(design_space, spacing, mirrors + planes)
+        places = Places.of(settings, design_space, spacing, layout.density.cell)
+        self.space = space = GridSpace(design_space, self.grid, mirrors, places.void)
+        features, shape_rules = (
+            Features.of(rules, spacing, design_space.dimension),
+            ShapeRules(rules, space, design_space.frame),
+        )
+        self.bounds = Bounds.of(places, space, shape_rules)
+        self.geometric_costs = GeometricCosts(settings, places, space, features, self.bounds)
+        first = first_shape(layout.density, space, features, self.bounds)
+        self.level_set_map = LevelSetMap(first, self.bounds, shape_rules)
+
+        self.variables = np.flatnonzero(space.depths > -MAX_DEPTH)
+        self.ids = np.array_split(np.arange(len(self.variables)), ranks.size)[ranks.rank]
+        self.domain, self.start = Domain(ranks), np.zeros(len(self.ids))
+        coefficients = self.level_set_map(np.zeros(first.shape))[0]
+        near = self._cells_near(coefficients)
+        self._set_up_physics(places, near)
+        density = material.cut_out(self.engine, space, coefficients, near)[0]
+        self.first_volume = float(self.engine.mesh.volumes @ density)
+        self.first_pieces = material.kept_pieces(self.engine, density, self.bounds.kept)
+        # What a volume is worth in the objective's unit; and a cell of the grid.
+        mass_density = (settings.material.density or 1.0) * self.physics.thickness
+        self.worth = mass_density if settings.is_lightest else abs(layout.objective) / self.first_volume
+        self.cell_worth = self.worth * spacing**design_space.dimension
+        self.solution: Solution | None = None
+        self.functional = record(self.start, ranks, in_any_context(self._coefficients), self._merit)
+
+    def _set_up_physics(self, places: Places, cells: Indices) -> None:
+        model, settings = places.model, self.settings
+        mesh = DistributedMesh(model.grid, Ranks(MPI.COMM_SELF), lambda: model.design_space)
+
+        def region(where: list[Selector], key: str) -> Any:
+            return self.space.region(regions_of(where, key, model))
+
+        self.engine = SplineEngine(MeshEngine(mesh, SolverSettings()), self.space.cut(cells), region, self.ranks)
+        # A weight acts on the shape's own cells, so it keeps the study's region.
+        loads = [
+            own if own.kind.is_weight else load for own, load in zip(settings.loads, model.settings.loads, strict=True)
+        ]
+        soft_void = settings.material.model_copy(update={"contrast": CONTRAST})
+        # It has only what the physics and the responses of a shape use.
+        engine = cast(Engine, self.engine)
+        self.physics = physics_of(model.settings.model_copy(update={"material": soft_void, "loads": loads}), engine)
+        self.equilibrium = Equilibrium(self.physics, vibrates=settings.vibrates)
+        self.constraints = {f"problem.constraints[{k}]": one for k, one in enumerate(model.settings.constraints)}
+        self._stresses, self._responses = {}, {}
+        for key, constraint in self.constraints.items():
+            if constraint.kind.needs_stress:
+                self._stresses[key] = StressPenalty(constraint, key, self.equilibrium.elasticity, places, self.space)
+            else:
+                self._responses[key] = constraint.kind.on_density(self.equilibrium, constraint, key)
+        self._objective = settings.goal.on_density(self.equilibrium)
+
+    def _owned(self, coefficients: Array) -> Array:
+        return coefficients.ravel()[self.variables[self.ids]]
+
+    def _whole(self, owned: Array, elsewhere: float) -> Array:
+        coefficients = np.full(self.grid.shape(3), elsewhere)
+        coefficients.ravel()[self.variables] = np.concatenate(self.ranks.collect(owned))
+        return coefficients
+
+    def _coefficients(self, x: Array) -> tuple[Array, Pullback]:
+        coefficients, pullback = self.level_set_map(self._whole(x, 0.0))
+        return coefficients, lambda seed: self._owned(pullback(seed.reshape(coefficients.shape)))
+
+    def _cells_near(self, coefficients: Array) -> Indices:
+        """Of the design space, in the material or near it. A spline lies within the range of its coefficients."""
+        return np.argwhere(self.space.is_reached & (over_cells(coefficients, 4, np.maximum) > -REGULARITY.band))
+
+    def evaluate(self, x: Array, context: Context) -> Evaluation:
+        values, gradients = replay(self.functional, x, context, self.ranks)
+        if (anchor := context.find(Anchor)) is None:
+            return Evaluation(float(values[0]), gradients[0])
+        pull = ANCHOR_PRICE * self.cell_worth * (x - anchor.x)
+        return Evaluation(float(values[0]) + self.ranks.dot(pull, x - anchor.x), gradients[0] + 2 * pull)
+
+    def snapshot(self) -> Solution | None:
+        return self.solution
+
+    def restore(self, snapshot: Solution | None) -> None:
+        self.solution = snapshot
+
+    def _merit(self, coefficients: Array, context: Context) -> tuple[Array, Pullback]:
+        near = self._cells_near(coefficients)
+        density, pullback = material.cut_out(self.engine, self.space, coefficients, near)
+        if material.kept_pieces(self.engine, density, self.bounds.kept) > self.first_pieces:
+            raise SolveError("the shape has let go of a region that it must keep.")
+        try:
+            states = self.equilibrium.solve(density, 1.0, self.solution.solved if self.solution else None, context)
+            merit = self._respond(states, SplineLevelSet(self.grid, coefficients))
+        finally:
+            self.equilibrium.stiffness.release()
+        cost, by_coefficients = self.geometric_costs(coefficients, near, context)
+        gradient = pullback(merit.sensitivity) + self.cell_worth * by_coefficients
+        return np.array([merit.value + self.cell_worth * cost]), lambda seed: seed * gradient
+
+    def _respond(self, states: States, level_set: SplineLevelSet) -> ResponseValue:
+        """The objective with the penalties of the constraints. Sets the `solution`."""
+        context, objective, volumes = states.context, self._objective(states), self.engine.mesh.volumes
+        volume = ResponseValue(float(volumes @ states.density), volumes)
+        terms, weights, shares, peaks, limited = [objective], [1.0], {}, {}, []
+        for key, constraint in self.constraints.items():
+            if key in self._stresses:
+                prices = context.find(StressPrices, key) or StressPrices(*np.ones((2, len(self.ids))))
+                fields = self._whole(prices.factors, 1.0), self._whole(prices.corrections, 1.0)
+                term, peaks[key] = self._stresses[key](states, *fields)
+                limited.append(float(peaks[key].judged.max()) - 1)
+            else:
+                responses = self._responses[key](states)
+                term, shares[key] = penalty(responses, constraint.limit, key, context, is_lower=constraint.is_lower)
+                limited += [
+                    (-1 if constraint.is_lower else 1) * (one.exact / constraint.limit - 1) for one in responses
+                ]
+            terms.append(term)
+            weights.append(self.worth * (1.0 if key in self._stresses else self.first_volume))
+        if (fraction := self.settings.volume_fraction) is not None and not self.settings.is_lightest:
+            term, shares[VOLUME_KEY] = penalty(
+                [volume], fraction * self.layout.design_space.volume, VOLUME_KEY, context
+            )
+            terms.append(term)
+            weights.append(self.worth * self.first_volume)
+        figures = {"objective": objective.exact, "metrics": self._metrics(states, volume.value), "limited": limited}
+        solved = Solved([], spectrum=states.solved.spectrum)
+        self.solution = Solution(level_set, figures, shares, peaks, states.updates, solved, context)
+        return weighted_sum(weights, terms)
+
+    def _metrics(self, states: States, volume: float) -> dict[str, float]:
+        physics, density = self.physics, self.settings.material.density
+        metrics = {"volume": physics.thickness * volume, "volume_fraction": volume / self.layout.design_space.volume}
+        if density is not None:
+            metrics["mass"] = density * metrics["volume"]
+        if physics.cases:
+            values = [one.value for one in states.compliances]
+            metrics["compliance"] = sum(case.weight * value for case, value in zip(physics.cases, values, strict=True))
+            metrics |= {f"compliance_{case.name}": value for case, value in zip(physics.cases, values, strict=True)}
+        if states.solved.spectrum is not None:
+            metrics["frequency"] = states.solved.spectrum.frequencies[0]
+        return {key: float(value) for key, value in metrics.items()}
+
+    def following(self, overloads: dict[str, Overload] | None = None, failures: int = 0) -> list[Adaptive]:
+        """The next penalties, from the `solution` and from its verification, the last of so many failures."""
+        assert self.solution is not None
+        overloads, updates = overloads or {}, list(self.solution.updates)
+        if RULES_KEY in overloads:
+            updates.append((self.solution.context.find(Strictness) or Strictness()).raised())
+        for key, shares in self.solution.shares.items():
+            updates.append(shares.corrected(overloads[key].worst) if key in overloads else shares.following())
+        for key, peaks in self.solution.peaks.items():
+            if (found := overloads.get(key)) is not None:
+                peaks = peaks.corrected(found, self.grid, failures)
+            else:
+                peaks = peaks.following()
+            updates.append(StressPrices(self._owned(peaks.factors), self._owned(peaks.corrections), owner=key))
+        return updates

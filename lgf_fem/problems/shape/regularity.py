@@ -1,0 +1,158 @@
+"""What keeps a shape smooth, and within what its cells resolve. Each cost is a volume, in cells of the grid.
+
+The optimizer exploits whatever the analysis cannot see, such as a slit or a pinhole. So from each point of the surface,
+a wall's thickness inwards must still be material, and a gap's width outwards must not.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry.splines import basis, cubic_gradients, cubic_values, multi_indices
+from lgf_fem.optim.context import Adaptive, Context
+from lgf_fem.optim.serialization import storable
+from lgf_fem.problems.shape.level_set_map import Bounds
+from lgf_fem.problems.shape.overhang import OverhangCost
+from lgf_fem.problems.shape.places import Places
+from lgf_fem.problems.shape.resolution import Features
+from lgf_fem.problems.shape.sampling import Samples, bump, smooth_step
+from lgf_fem.problems.shape.space import GridSpace
+from lgf_fem.problems.topology.settings import Topology
+
+
+@dataclass(frozen=True)
+class Regularity:
+    # Within this distance of the surface: the costs of the squared curvature, of the squared share by which an
+    # inner curvature is too high, and of the square of a slope's difference from 1.
+    band: float = 0.65
+    curvature: float = 0.4
+    tightness: float = 12.0
+    unevenness: float = 0.6
+    # The cost of each area of the surface, for each squared length that a wall or a gap is short of its least size.
+    thinness: float = 50.0
+    # The half width of the layer that stands for the surface in that, and how far a wall may leave the design space.
+    layer: float = 0.5
+    overlap: float = 0.17
+    # The cost of each area of a void's surface, for each squared length by which material comes within the clearance.
+    intrusion: float = 200.0
+    clearance: float = 0.12
+    # That cost doubles with each stage, as the price of a hot spot rises, up to this factor.
+    max_intrusion_growth: float = 32.0
+    strictness_growth: float = 5.0
+
+
+REGULARITY = Regularity()
+
+
+@storable
+@dataclass(frozen=True)
+class Strictness(Adaptive):
+    """The factor on the costs that hold the manufacturing rules. It rises if a verified part breaks one."""
+
+    factor: float = 1.0
+
+    def raised(self) -> "Strictness":
+        return Strictness(REGULARITY.strictness_growth * self.factor)
+
+
+class GeometricCosts:
+    def __init__(
+        self, settings: Topology, places: Places, space: GridSpace, features: Features, bounds: Bounds
+    ) -> None:
+        self.space, self.features, design_space = space, features, places.model.design_space
+        # The points that must stay outside the material.
+        rim = space.rim_of(places.void)
+        self.keep_out = rim[cubic_values(bounds.kept, rim) < -0.5]
+        rule = settings.manufacturing.overhang
+        self.overhang = None if rule is None else OverhangCost(rule, space, design_space)
+
+    def __call__(self, coefficients: Array, cells: Indices, context: Context) -> tuple[float, Array]:
+        """Their sum, and its gradient. `cells` are all that are near the surface."""
+        space, grid = self.space, self.space.grid
+        local = (multi_indices(2, grid.dimension) + 0.5) / 2
+        samples, points = Samples.in_cells(grid, coefficients, cells, local), local + cells[:, None].astype(float)
+        volumes = smooth_step(space.depths.ravel()[grid.supports(cells, 3)] @ basis(3, local).T, 0.5)[0] / len(local)
+        strictness = (context.find(Strictness) or Strictness()).factor
+        terms = [
+            _roughness(space, self.features, coefficients, cells, local, samples, volumes, strictness),
+            _thinness(space, self.features, coefficients, points, samples, strictness * volumes),
+            self._intrusion(coefficients, context.stage),
+        ]
+        if self.overhang is not None:
+            terms.append(self.overhang(coefficients, strictness))
+        return sum(cost for cost, _ in terms), np.sum([gradient for _, gradient in terms], axis=0)
+
+    def _intrusion(self, coefficients: Array, stage: int) -> tuple[float, Array]:
+        grid, growth = self.space.grid, min(2**stage, REGULARITY.max_intrusion_growth)
+        price = growth * REGULARITY.intrusion / 2 ** (grid.dimension - 1)
+        samples = Samples.at(grid, coefficients, self.keep_out[cubic_values(coefficients, self.keep_out) > -1])
+        depths = np.maximum(samples.depth + REGULARITY.clearance, 0)
+        return price * float(depths @ depths), samples.pullback(2 * price * depths)
+
+
+def _roughness(
+    space: GridSpace,
+    features: Features,
+    coefficients: Array,
+    cells: Indices,
+    local: Array,
+    samples: Samples,
+    volumes: Array,
+    strictness: float,
+) -> tuple[float, Array]:
+    """The Hessian of a signed distance holds the curvatures of its surface."""
+    dimension, supports = space.grid.dimension, space.grid.supports(cells, 3)
+    tables = np.array([basis(3, local, *pair) for pair in np.ndindex(dimension, dimension)])
+    hessians = coefficients.ravel()[supports] @ tables.transpose(0, 2, 1)
+    band, band_slope = (volumes * one for one in bump(samples.jets[0], REGULARITY.band))
+    squares = np.sum(hessians**2, axis=0)
+    costs = REGULARITY.curvature * squares + REGULARITY.unevenness * (samples.slope - 1) ** 2
+    by_hessians, by_slope = 2 * REGULARITY.curvature * hessians, 2 * REGULARITY.unevenness * (samples.slope - 1)
+    tight = (band > 0) & (squares > (samples.slope / features.radius) ** 2)
+    slope = samples.slope[tight]
+    values, vectors = np.linalg.eigh(hessians[:, tight].T.reshape(-1, dimension, dimension))
+    excess = np.maximum(values / slope[:, None] * features.radius - 1, 0)
+    costs[tight] += strictness * REGULARITY.tightness * np.sum(excess**2, axis=1)
+    by_values = 2 * strictness * REGULARITY.tightness * features.radius * excess / slope[:, None]
+    by_hessians[:, tight] += np.einsum("pak,pk,pbk->abp", vectors, by_values, vectors).reshape(dimension**2, -1)
+    by_slope[tight] -= np.sum(by_values * values, axis=1) / slope
+    by_jets = np.zeros(samples.jets.shape)
+    by_jets[0] = band_slope * costs
+    by_cell = (band * by_hessians @ tables).sum(axis=0)
+    gradient = samples.pullback(np.zeros(band.shape), band * by_slope, by_jets)
+    return float(np.sum(band * costs)), gradient + np.bincount(supports.ravel(), by_cell.ravel(), len(gradient))
+
+
+def _thinness(
+    space: GridSpace, features: Features, coefficients: Array, points: Array, samples: Samples, volumes: Array
+) -> tuple[float, Array]:
+    grid, on = space.grid, (np.abs(samples.depth) < REGULARITY.layer) & (volumes > 0)
+    depth, slope = samples.depth[on], samples.slope[on]
+    inward = (samples.jets[1:, on] / slope).T
+    # The bump integrates to 16/15 of its half width, so this is the area of the surface that each point stands for.
+    price = REGULARITY.thinness * volumes[on] * 15 / 16 / REGULARITY.layer
+    area, area_slope = (price * one for one in bump(depth, REGULARITY.layer))
+    total, gradient = 0.0, np.zeros(coefficients.size)
+    by_depth, by_slope, by_inward = np.zeros(len(depth)), np.zeros(len(depth)), np.zeros(inward.shape)
+    for reach in (features.wall, -features.gap, -features.gap / 2):
+        ends = points[on] + (reach - depth)[:, None] * inward
+        level, in_space = cubic_values(coefficients, ends) / slope, cubic_values(space.open_depths, ends)
+        if reach > 0:
+            short = np.minimum(level, 0), np.minimum(in_space + REGULARITY.overlap, 0)
+        else:
+            short = np.maximum(level, 0) * (level < in_space), np.maximum(in_space, 0) * (in_space <= level)
+        bad = np.flatnonzero((short[0] != 0) | (short[1] != 0))
+        ends, squares = ends[bad], short[0][bad] ** 2 + short[1][bad] ** 2
+        by_level, by_space = (2 * area[bad] * one[bad] for one in short)
+        total += float(area[bad] @ squares)
+        gradient += grid.interpolation(ends, 3).T @ (by_level / slope[bad])
+        by_end = (by_level / slope[bad])[:, None] * cubic_gradients(grid, coefficients, ends)
+        by_end = by_end + by_space[:, None] * cubic_gradients(grid, space.open_depths, ends)
+        by_depth[bad] += area_slope[bad] * squares - np.sum(by_end * inward[bad], axis=1)
+        by_slope[bad] -= by_level * level[bad] / slope[bad]
+        by_inward[bad] += (reach - depth[bad])[:, None] * by_end
+    of_depth, of_slope, of_jets = np.zeros(on.shape), np.zeros(on.shape), np.zeros(samples.jets.shape)
+    of_depth[on], of_slope[on] = by_depth, by_slope - np.sum(by_inward * inward, axis=1) / slope
+    of_jets[1:, on] = by_inward.T / slope
+    return total, gradient + samples.pullback(of_depth, of_slope, of_jets)

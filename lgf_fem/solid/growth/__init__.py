@@ -1,1 +1,0 @@
-"""Thickens a part where it exceeds a limit on stress, and checks it on a finer mesh."""

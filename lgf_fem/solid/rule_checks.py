@@ -1,0 +1,96 @@
+"""Measures the manufacturing rules on a part's own surface. This uses nothing of how a rule was imposed."""
+
+from dataclasses import dataclass
+from math import radians, tan
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.design_space import DesignSpace
+from lgf_fem.geometry.images import Images, folded
+from lgf_fem.geometry.nearest import Nearest, inside
+
+if TYPE_CHECKING:
+    from lgf_fem.backends import Mirror
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """Lengths are in cells of the shape's grid."""
+
+    # A surface may stray by this much from one that keeps the rule.
+    stray: float = 0.15
+    # Material is borne by a ring at this distance below it, of so many points in 3D.
+    ring_distance: float = 2.0
+    ring_points: int = 12
+    # A wall or a fillet may be smaller than its rule by this share.
+    size: float = 0.1
+    # So many points of the surface are looked at.
+    samples: int = 4_000
+
+
+TOLERANCES = Tolerances()
+
+
+def bearing_ring(axis: int, sign: int, degrees: float, dimension: int) -> Array:
+    """The offsets, in cells, of the points that can bear one which is printed along this axis."""
+    turns = np.linspace(0, 2 * np.pi, TOLERANCES.ring_points if dimension == 3 else 2, endpoint=False)
+    across = np.c_[np.cos(turns), np.sin(turns)][:, : dimension - 1] / tan(radians(degrees))
+    return TOLERANCES.ring_distance * simplices.unit(np.insert(across, axis, -sign, axis=1))
+
+
+class SurfaceSamples:
+    """Points that are spread evenly over the designed surface of a part. Each check says which of them break a rule."""
+
+    def __init__(
+        self, hull: Array, designed: Array, design_space: DesignSpace, mirrors: "list[Mirror]", cell: float
+    ) -> None:
+        """`hull` has the corners of all its facets, and `designed` those of the facets off the design space's faces."""
+        self.hull, self.design_space, self.mirrors, self.cell = hull, design_space, mirrors, cell
+        self.middle, self.stray = (design_space.low + design_space.high) / 2, TOLERANCES.stray * cell
+        facets, self.points = simplices.spread_over(designed, TOLERANCES.samples)
+        self.normals, self.nearest = simplices.normals(designed)[facets], Nearest(hull)
+
+    def _is_material(self, points: Array) -> Mask:
+        return inside(self.hull, folded(points, self.mirrors, self.middle))
+
+    def _is_near_material(self, points: Array) -> Mask:
+        return self._is_material(points) | (
+            self.nearest.distances(folded(points, self.mirrors, self.middle)) < self.stray
+        )
+
+    def _before_surface(self, axis: int, sign: int) -> Mask:
+        """Whether there is material in this direction, from a little way off the surface."""
+        starts, found = self.points + self.stray * self.normals, np.zeros(len(self.points), dtype=bool)
+        for distance in np.arange(0, np.ptp(self.hull[..., axis]), self.cell / 2):
+            found |= inside(self.hull, starts + sign * distance * np.eye(starts.shape[1])[axis])
+        return found
+
+    def without_image(self, images: Images) -> Mask:
+        return ~np.all([self._is_near_material(image) for image in images(self.points)], axis=0)
+
+    def not_extruded(self, axis: int) -> Mask:
+        return self._before_surface(axis, 1) | self._before_surface(axis, -1)
+
+    def undercut(self, axis: int, sign: int) -> Mask:
+        """A sign of 0 stands for two dies."""
+        return np.all([self._before_surface(axis, one) for one in ((sign,) if sign else (1, -1))], axis=0)
+
+    def unborne(self, axis: int, sign: int, degrees: float) -> Mask:
+        ring = self.cell * bearing_ring(axis, sign, degrees, self.points.shape[1])
+        plate = (self.design_space.low if sign > 0 else self.design_space.high)[axis]
+        is_on_plate = sign * (self.points[:, axis] + ring[0, axis] - plate) < self.cell
+        return ~(is_on_plate | np.any([self._is_near_material(self.points + offset) for offset in ring], axis=0))
+
+    def thinner_than(self, size: float) -> Mask:
+        """Where a face of the design space cuts a wall off, that is no thin wall."""
+        ends = self.points - (1 - TOLERANCES.size) * size * self.normals
+        return ~self._is_material(ends) & inside(self.design_space.surface, folded(ends, self.mirrors, self.middle))
+
+    def tighter_than(self, radius: float) -> Mask:
+        """A ball of that radius must fit against the surface."""
+        radius *= 1 - TOLERANCES.size
+        centres = folded(self.points + radius * self.normals, self.mirrors, self.middle)
+        return self.nearest.distances(centres) < radius - self.stray

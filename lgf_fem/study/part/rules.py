@@ -1,0 +1,35 @@
+"""How far a shaped part keeps the manufacturing rules of its study."""
+
+from lgf_fem.geometry import simplices
+from lgf_fem.geometry.body_fitted.tagged_mesh import FREE
+from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.solid.body_fitted import SolidMesh
+from lgf_fem.solid.rule_checks import SurfaceSamples
+
+
+def broken_shares(solid: SolidMesh, settings: Topology) -> dict[str, float]:
+    """By the key of each rule: the share of the designed surface that breaks it, as that is delivered."""
+    rules, space, shape = settings.manufacturing, solid.design_space, solid.shape
+    assert shape is not None
+    if not rules.model_dump(exclude_defaults=True) or not (solid.part.face_of == FREE).any():
+        return {}
+    points, cells = solid.delivered()
+    hull = points[simplices.boundary(cells)]
+    parents = Nearest(solid.part.points[solid.part.facets.rows])(hull.mean(axis=1))[1]
+    mirrors = [plane.among(space.frame.axes) for plane in settings.symmetry]
+    samples = SurfaceSamples(hull, hull[solid.part.face_of[parents] == FREE], space, mirrors, shape.cell)
+    axis_of = space.frame.letters.index
+    broken = {key: samples.without_image(images) for key, images in rules.symmetries(space.frame).items()}
+    if rules.extrude is not None:
+        broken["extrude"] = samples.not_extruded(axis_of(rules.extrude))
+    if rules.draw is not None:
+        broken["draw"] = samples.undercut(axis_of(rules.draw[-1]), rules.die_side(space.frame, mirrors, samples.middle))
+    if rules.overhang is not None:
+        sign, letter = rules.overhang.direction
+        broken["overhang"] = samples.unborne(axis_of(letter), int(f"{sign}1"), rules.overhang.angle)
+    if rules.min_size is not None:
+        broken["min_size"] = samples.thinner_than(rules.min_size)
+    if rules.fillet is not None:
+        broken["fillet"] = samples.tighter_than(rules.fillet)
+    return {key: float(breaks.mean()) for key, breaks in broken.items()}

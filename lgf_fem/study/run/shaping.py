@@ -1,0 +1,223 @@
+"""Runs the shape stage on a finished layout, and verifies its part until that holds.
+
+The optimizer works in stages, between which the penalties adapt. Once they have settled, the part is verified. Where
+that finds more than the stage has seen, the next stages allow for it.
+"""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from lgf_fem.core.errors import BrokenPart, SolveError
+from lgf_fem.core.ranks import Ranks
+from lgf_fem.optim.context import Adaptive
+from lgf_fem.optim.continuation.restarted import Restarted
+from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.flow.auto import Auto
+from lgf_fem.optim.flow.path import ReducedPath
+from lgf_fem.optim.optimizers.adam import Adam
+from lgf_fem.optim.state import StoppingCriteria
+from lgf_fem.problems.shape.model import Anchor, Layout, ShapeModel
+from lgf_fem.problems.shape.resolution import spacing_for
+from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.results import checkpoint, tables
+from lgf_fem.results.destination import Destination
+from lgf_fem.results.inventory import SHAPE_CHECKPOINTS, SHAPE_HISTORY, SHAPING, Inventory
+from lgf_fem.results.shape import Shape
+from lgf_fem.runtime import memory
+from lgf_fem.runtime.child import KernelFailure, KernelStalled
+from lgf_fem.solid.records import Overload
+from lgf_fem.study.config.settings import Study
+from lgf_fem.study.part.design import Design
+from lgf_fem.study.run.callback import Callback
+from lgf_fem.study.run.recorder import next_checkpoint
+
+# Verifies a shape, in a trial or not. Returns what verify.json holds, and the limits that the part exceeds.
+type Verify = Callable[[Shape, bool], tuple[dict[str, Any], dict[str, Overload]]]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    # Adam's step in cells, in the first stage and later; and its eps, in the worth of a cell.
+    first_rate: float = 0.05
+    rate: float = 0.015
+    eps: float = 0.005
+    # A stage ends once its last `window` solves have gained less than this share, or after the most solves.
+    window: int = 6
+    min_gain: float = 0.003
+    max_first_solves: int = 20
+    max_solves: int = 12
+    # Solves are cheap in 2D, so there may be this many times as many in a stage, and as many stages.
+    flat_factor: int = 2
+    # The first verification waits for at least and at most so many stages. Each further one adds some to the most.
+    min_stages: int = 3
+    max_stages: int = 5
+    further_stages: int = 2
+    max_verifications: int = 6
+    # A study without limits keeps its layout if the shape's cells would be larger than this share of the filter radius.
+    max_spacing: float = 0.75
+
+
+SCHEDULE = Schedule()
+
+
+def shape_and_verify(
+    study: Study, destination: Destination, verify: Verify, ranks: Ranks, callback: Callback
+) -> dict[str, Any] | None:
+    """The last verification. None if there is none: the run was stopped, or the layout has to stay as it is."""
+    folder = destination.folder
+    saved = ranks.on_root(lambda: _saved(folder))
+    settings, layout = ranks.on_root(lambda: _layout_in(folder), slow=True)
+    spacing = saved.settings["spacing"] if saved else spacing_for(layout.density, memory.available_to(ranks))
+    if not settings.needs_verification and spacing > SCHEDULE.max_spacing * settings.radius_on(layout.density.cell):
+        callback.say("The layout is too fine for the shape stage, so the part is cut from it as it is.")
+        return None
+    try:
+        stage = _ShapeStage(study, ShapeModel(settings, layout, spacing, ranks), destination, callback, saved)
+        stage.optimize()
+        return _verified_until_it_holds(stage, verify)
+    except (BrokenPart, SolveError, KernelFailure, KernelStalled) as error:
+        callback.say(f"The shape stage cannot make a part, so that is cut from the layout as it is: {error}")
+        return None
+
+
+def _verified_until_it_holds(stage: "_ShapeStage", verify: Verify) -> dict[str, Any] | None:
+    while not stage.ranks.any(stage.callback.stop):
+        verified, overloads = verify(stage.shape, stage.may_go_on)
+        if verified["mesh"] is None:
+            raise BrokenPart(" ".join(verified["failures"]))
+        if not overloads or not stage.may_go_on:
+            return verified
+        stage.callback.say(f"The part does not meet {' and '.join(overloads)} yet, so the shape stage allows for that.")
+        stage.allow_for(overloads)
+        stage.optimize()
+    return None
+
+
+def _saved(folder: Path) -> checkpoint.Checkpoint | None:
+    found = Inventory.of(folder)
+    found.require_free(SHAPING)
+    return checkpoint.load(folder, SHAPE_CHECKPOINTS)
+
+
+def _layout_in(folder: Path) -> tuple[Topology, Layout]:
+    """The problem is the run's, with its defaults and with what its mesh file has added."""
+    design = Design(folder)
+    return design.analysable(), Layout(design.design_space, design.density, design.run.summary["objective"])
+
+
+class _ShapeStage:
+    def __init__(
+        self,
+        study: Study,
+        model: ShapeModel,
+        destination: Destination,
+        callback: Callback,
+        saved: checkpoint.Checkpoint | None,
+    ) -> None:
+        self.study, self.model, self.destination, self.callback = study, model, destination, callback
+        self.ranks, self.folder = model.ranks, destination.folder
+        criteria = StoppingCriteria(study.shape.max_solves, max_backtracks=3)
+        flow = None if study.flow.mode == "off" else Auto()
+        self.driver = Driver(model.start, model.domain, self._optimizer(0), flow, criteria, Restarted())
+        path = ReducedPath.starting_at(model.start)
+        self.progress = checkpoint.Progress({"spacing": model.grid.spacing}, {}, self.driver.state, path, [])
+        if saved is not None:
+            self.progress = self.ranks.on_each(lambda: saved.progress(model.ids))
+            self.driver.state, self.driver.began = self.progress.state, time.perf_counter() - self.progress.seconds
+            callback.say(f"Resuming the shape after solve {len(self.driver.state.history)}.")
+        self.checkpoint_due = time.perf_counter()
+        self._factor = SCHEDULE.flat_factor if model.grid.dimension == 2 else 1
+
+    def _optimizer(self, stage: int) -> Adam:
+        return Adam(SCHEDULE.rate if stage else SCHEDULE.first_rate, eps=SCHEDULE.eps * self.model.cell_worth)
+
+    @property
+    def shape(self) -> Shape:
+        solution = self.model.solution
+        assert solution is not None
+        return Shape(solution.level_set, solution.figures | {"solves": len(self.driver.state.history)})
+
+    @property
+    def _has_budget(self) -> bool:
+        return self.driver.criteria.exhausted(self.driver.state) is None
+
+    @property
+    def may_go_on(self) -> bool:
+        return self._has_budget and self.driver.state.continuation.reopenings + 1 < SCHEDULE.max_verifications
+
+    def allow_for(self, overloads: dict[str, Overload]) -> None:
+        failures = self.driver.state.continuation.reopenings + 1
+        self._next_stage([*self.model.following(overloads, failures), Anchor(self.driver.result.x)], reopens=True)
+
+    def optimize(self) -> None:
+        """Until the shape is ready to be verified, or the run is stopped. The model is left at the best shape."""
+        callback, state = self.callback, self.driver.state
+        callback.catch_signals()
+        with self.destination.claimed(self.ranks):
+            self.ranks.on_root(self._open)
+            callback.begin_shape(self.model.grid.spacing, len(self.model.engine.cut.cells), len(state.history))
+            try:
+                self._run_stage()
+                while not self.ranks.any(callback.stop) and not self._is_ready():
+                    self._next_stage(self.model.following())
+                    self._run_stage()
+            finally:
+                callback.end()
+            self._save()
+
+    def _open(self) -> None:
+        Inventory.of(self.folder).enter("run", SHAPING)
+        tables.write_history(self.folder, self.driver.state.history, SHAPE_HISTORY)
+
+    def _is_ready(self) -> bool:
+        now, solution = self.driver.state.continuation, self.model.solution
+        assert solution is not None
+        most = self._factor * (SCHEDULE.max_stages + now.reopenings * SCHEDULE.further_stages)
+        if not self._has_budget or now.stage + 1 >= most:
+            return True
+        return now.stage + 1 >= SCHEDULE.min_stages and solution.is_settled
+
+    def _next_stage(self, updates: list[Adaptive], *, reopens: bool = False) -> None:
+        driver, now = self.driver, self.driver.state.continuation
+        following = replace(now, stage=now.stage + 1, reopenings=now.reopenings + reopens)
+        # Should the stage keep no solve, its result is still the shape that the model has.
+        driver.state.current = driver.result
+        driver.restart(driver.result.x, following, updates=updates)
+
+    def _is_stage_over(self) -> bool:
+        state = self.driver.state
+        rows = state.history[state.continuation.began[0] :]
+        most = SCHEDULE.max_solves if state.continuation.stage else SCHEDULE.max_first_solves
+        if len(rows) >= most * self._factor:
+            return True
+        earlier = [row.objective for row in rows[: -SCHEDULE.window] if row.kind != "rejected"]
+        scale = self.model.worth * self.model.first_volume
+        return len(earlier) > 1 and min(earlier) - self.driver.result.objective < SCHEDULE.min_gain * scale
+
+    def _run_stage(self) -> None:
+        """A step that fails only ends the stage, at the best shape so far."""
+        driver, state = self.driver, self.driver.state
+        driver.optimizer, driver.failure = self._optimizer(state.continuation.stage), None
+        before = [sample.x for sample in (state.current, state.best) if sample is not None and not self.model.solution]
+        if not self._is_stage_over():
+            with closing(driver.run(self.model)) as records:
+                for record in records:
+                    self.ranks.on_root(lambda: tables.append_history(self.folder, record, SHAPE_HISTORY))  # noqa: B023
+                    self.callback.solved(record)
+                    if self.ranks.any(time.perf_counter() >= self.checkpoint_due):
+                        self._save()
+                    if self.ranks.any(self.callback.stop) or self._is_stage_over():
+                        break
+        # A resumed run may end a stage on a shape from before, which this process has not solved.
+        if any(driver.result.x is x for x in before):
+            self.model.evaluate(driver.result.x, driver.result.context)
+
+    def _save(self) -> None:
+        began = time.perf_counter()
+        self.progress.seconds = began - self.driver.began
+        checkpoint.save(self.folder, self.progress, self.model.ids, self.ranks, SHAPE_CHECKPOINTS, keep_newest=True)
+        self.checkpoint_due = next_checkpoint(began, self.study.output.checkpoint_seconds)

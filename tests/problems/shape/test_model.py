@@ -1,0 +1,93 @@
+"""The problem of the shape stage: its gradients, and its stresses against closed forms."""
+
+import numpy as np
+import pytest
+
+from lgf_fem.core.errors import SolveError
+from lgf_fem.geometry.body_fitted.level_set import Density
+from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
+from lgf_fem.geometry.serial_mesh import box
+from lgf_fem.optim.context import Context
+from lgf_fem.problems.shape.model import Anchor, Layout, ShapeModel
+from lgf_fem.problems.topology.settings import Topology
+from tests.support import WORLD
+
+TIP = {"x": 24.0, "y": [4.0, 8.0]}
+BEAM = {
+    "objective": "mass",
+    "material": {"young": 1e4, "poisson": 0.3, "density": 1e-6},
+    "supports": [{"where": {"x": 0.0}}],
+    "loads": [{"where": TIP, "force": [0.0, -1.0]}],
+    "constraints": [{"max_stress": 1.5}],
+}
+STIFFEST = {"objective": "compliance", "volume_fraction": 0.5, "constraints": []}
+STUDIES = {
+    "stress beside a void": {"void": {"x": [14.0, 24.0], "y": [8.6, 12.0]}},
+    "compliance under weight": STIFFEST
+    | {"loads": [*BEAM["loads"], {"body_force": [0.0, -0.02], "where": {"x": [9.0, 24.0]}}]},
+    "displacement and volume": {
+        "constraints": [
+            {"max_displacement": 0.005, "where": TIP, "direction": [0.0, 1.0]},
+            {"max_volume_fraction": 0.3, "where": {"x": [0.0, 9.0]}},
+        ]
+    },
+    "frequency": {"held_in_plane": True, "constraints": [{"min_frequency": 400.0}]},
+    "prescribed motion": STIFFEST | {"supports": [{"where": {"x": 0.0}}, {"where": TIP, "displacement": [0.0, 0.1]}]},
+    "heat": STIFFEST | {"objective": "heat", "material": {}, "loads": [{"where": TIP, "heat": 1.0}]},
+    "mirror, draw and fillet": {"manufacturing": {"mirror": {"y": 6.0}, "draw": "y", "fillet": 3.0}},
+    "overhang and size": {"manufacturing": {"overhang": "+y", "min_size": 4.0}},
+    "3D": {"loads": [{"where": TIP, "force": [0.0, -4.0, 1.0]}], "manufacturing": {"extrude": "z"}},
+}
+
+
+def shape_of(problem, size, is_solid, spacing):
+    cells = box(size, [round(side) for side in size], False)
+    corners = cells.points[cells.cells]
+    density = Density.of_cells(corners, 1.0 * is_solid(*corners.mean(axis=1).T[:2]), np.ones(len(corners)))
+    settings = Topology.model_validate({"kind": "topology"} | problem)
+    return ShapeModel(settings, Layout(design_space_of_mesh(cells), density, 1.0), spacing, WORLD)
+
+
+def pierced_taper(x, y):
+    return (np.abs(y - 6) < 6 - x / 6) & (np.hypot(x - 7, y - 6) > 2.2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", STUDIES)
+def test_the_gradient_passes_a_taylor_test(name):
+    is_3d = name == "3D"
+    model = shape_of(BEAM | STUDIES[name], [24.0, 12.0, *[4.0] * is_3d], pierced_taper, 1.5 if is_3d else 1.0)
+    x, direction = np.random.default_rng(0).normal(0, [[0.2], [1.0]], (2, len(model.variables)))[:, model.ids]
+    context = Context(stage=1, adaptive_state=[Anchor(0.5 * x)])
+    at_x = model.evaluate(x, context)
+    slope = WORLD.dot(at_x.gradient, direction)
+    steps = 2e-4 / 2 ** np.arange(3)
+    errors = [abs(model.evaluate(x + h * direction, context).objective - at_x.objective - h * slope) for h in steps]
+    assert np.log2(np.divide(errors[:-1], errors[1:])).min() > 1.9
+
+
+def peak_of(level, size, loaded, where):
+    """In a quarter of a sheet that is pulled along x by a stress of 1. `level` is its exact signed distance."""
+    problem = BEAM | {"supports": [], "symmetry": [{"x": 0.0}, {"y": 0.0}]}
+    problem |= {"loads": [{"where": {"x": size[0], "y": [0.0, loaded]}, "traction": [1.0, 0.0]}]}
+    model = shape_of(problem | {"constraints": [{"max_stress": 1.0, "where": where}]}, size, lambda x, y: x > -1, 1.0)
+    model.level_set_map.first = level(*np.abs(model.space.control_points.T)).reshape(model.grid.shape(3)).clip(-3, 3)
+    model.evaluate(model.start, Context())
+    return 1 + model.solution.figures["limited"][0]
+
+
+@pytest.mark.parametrize("radius", [4.0, 4.3, 5.6])
+def test_the_stress_at_a_hole_is_howlands(radius):
+    share = radius / 40
+    expected = (2 + (1 - share) ** 3) / (1 - share)
+    found = peak_of(lambda x, y: np.hypot(x, y) - radius, [80.0, 40.0], 40.0, {"x": [0.0, 20.0]})
+    assert found == pytest.approx(expected, rel=0.05)
+
+
+def test_a_kept_region_is_joined_to_the_shape_and_stays_so():
+    boss = {"center": [19.0, 10.0], "radius": 1.5}
+    model = shape_of(BEAM | {"solid": boss}, [24.0, 12.0], lambda x, y: np.abs(y - 5) < 1.6, 0.5)
+    assert model.first_pieces == 1
+    x, y = model.space.control_points[model.variables[model.ids]].T
+    with pytest.raises(SolveError, match="let go"):
+        model.evaluate(-30.0 * (np.abs(y - 7.8) < 0.6) * (x < 22), Context())

@@ -1,0 +1,34 @@
+"""Each check of a rule finds the share of a known surface that breaks it."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
+from lgf_fem.geometry.images import cyclic_images, mirror_images
+from lgf_fem.geometry.serial_mesh import box
+from lgf_fem.solid.rule_checks import SurfaceSamples
+
+SPACE = design_space_of_mesh(box([20.0, 20.0], [2, 2], False))
+# A T on the plate: its stem is 2 wide, and each arm is 4 long and 2 thick. All sides but its foot are 38 long.
+T = [(9, 0), (11, 0), (11, 8), (15, 8), (15, 10), (5, 10), (5, 8), (9, 8)]
+
+
+def test_the_checks_of_a_t():
+    corners = np.array(T, dtype=float)
+    hull = np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
+    samples = SurfaceSamples(hull, hull[1:], SPACE, [], cell=0.1)
+
+    def length(broken):
+        return 38 * broken.mean()
+
+    assert not samples.without_image(partial(mirror_images, [(0, 10.0)])).any()
+    assert length(samples.without_image(partial(mirror_images, [(0, 14.0)]))) > 25
+    assert length(samples.without_image(partial(cyclic_images, [0, 1], np.array([10.0, 5.0]), 2))) > 15
+    assert not samples.undercut(1, -1)[samples.normals[:, 1] < 0.5].any() and not samples.undercut(0, 0).any()
+    assert length(samples.undercut(1, 1)) == pytest.approx(8 + 16, abs=0.1)
+    assert length(samples.not_extruded(0)) == pytest.approx(16 + 4 + 8, abs=0.1)
+    assert length(samples.unborne(1, 1, 45.0)) == pytest.approx(8, abs=0.6)
+    assert not samples.thinner_than(2.0).any() and length(samples.thinner_than(3.0)) == pytest.approx(32, abs=0.1)
+    assert length(samples.tighter_than(1.0)) == pytest.approx(4 * 0.9, abs=0.2)

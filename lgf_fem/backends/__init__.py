@@ -3,8 +3,9 @@
 Arrays hold a rank's owned cells or nodes. A state is flat, with the components of each node together.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from math import inf
 from typing import Any, Protocol
 
@@ -50,17 +51,22 @@ class Stiffness(Protocol):
     Sliding supports count as a part of their cells, and soften with those. Stiffer ones would stall the smoothers.
     """
 
-    def set_moduli(self, moduli: Array) -> None: ...
+    # Of a solve's error in the energy norm, as a share of the solution.
+    tolerance: float
 
-    @property
-    def tolerance(self) -> float:
-        """Of a solve's error in the energy norm, as a share of the solution."""
+    def set_moduli(self, moduli: Array) -> None: ...
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf, slack: float = 1.0) -> Array:
         """Raises `SolveError` unless it is within `slack` times its tolerance.
 
         It may end early once the energy exceeds `ceiling`.
         """
+
+    def solve_all(
+        self, loads: list[Array], guesses: Sequence[Array | None] = (), ceiling: float = inf, slack: float = 1.0
+    ) -> list[Array]:
+        """One after another, unless an engine has a quicker way. The last loads need no guesses."""
+        return [self.solve(load, guess, ceiling, slack) for load, guess in zip_longest(loads, guesses)]
 
     def multiply(self, state: Array) -> Array:
         """The forces of a state, on the held unknowns too."""

@@ -66,6 +66,9 @@ class SplineGrid:
         """Where each coefficient's spline peaks, in cells."""
         return np.indices(self.shape(degree)).reshape(self.dimension, -1).T - (degree - 1) / 2
 
+    def cells_of(self, in_cells: Array) -> Indices:
+        return np.floor(in_cells).astype(int).clip(0, np.subtract(self.counts, 1))
+
     def supports(self, cells: Indices, degree: int) -> Indices:
         """For cells, by their index along each axis: the flat places of their coefficients, in the order of `basis`."""
         strides = [prod(self.shape(degree)[axis + 1 :]) for axis in range(self.dimension)]
@@ -73,7 +76,7 @@ class SplineGrid:
 
     def interpolation(self, in_cells: Array, degree: int, *axes: int) -> "scipy.sparse.csr_array":
         """The matrix from the coefficients to the values at some points, or to a derivative there."""
-        cells = np.floor(in_cells).astype(int).clip(0, np.subtract(self.counts, 1))
+        cells = self.cells_of(in_cells)
         values, columns = basis(degree, in_cells - cells, *axes), self.supports(cells, degree)
         starts = np.arange(len(cells) + 1) * columns.shape[1]
         return scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(cells), prod(self.shape(degree))))

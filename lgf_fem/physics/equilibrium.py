@@ -88,18 +88,18 @@ class Equilibrium:
         moduli = modulus(density, penalty, self.contrast)
         self.stiffness.set_moduli(moduli.value)
         loads = [case.vector(density, penalty) for case in self.physics.cases]
-        guesses = iter(earlier.vectors if earlier else [])
-        vectors = [self._state(load, next(guesses, None), ceiling, slack) for load in loads]
-        vectors += [self.stiffness.solve(probe, next(guesses, None), ceiling) for probe in self.probes]
         earlier, context = earlier or Solved([]), context or Context()
+        vectors = self._states(loads, earlier.vectors[: len(loads)], ceiling, slack)
+        vectors += self.stiffness.solve_all(self.probes, earlier.vectors[len(loads) :], ceiling)
         return States(self, density, penalty, context, moduli, loads + self.probes, Solved(vectors), earlier)
 
-    def _state(self, load: Array, guess: Array | None, ceiling: float, slack: float) -> Array:
+    def _states(self, loads: list[Array], guesses: list[Array], ceiling: float, slack: float) -> list[Array]:
         if (prescribed := self.physics.supports.prescribed) is None:
-            return self.stiffness.solve(load, guess, ceiling, slack)
+            return self.stiffness.solve_all(loads, guesses, ceiling, slack)
         lift, free = prescribed.ravel(), ~self.physics.fixed.ravel()
-        residual = free * (load - self.stiffness.multiply(lift))
-        return lift + self.stiffness.solve(residual, None if guess is None else free * guess, slack=slack)
+        of_lift, guesses = self.stiffness.multiply(lift), [free * guess for guess in guesses]
+        residuals: list[Array] = [free * (load - of_lift) for load in loads]
+        return [lift + state for state in self.stiffness.solve_all(residuals, guesses, slack=slack)]
 
 
 @dataclass
@@ -132,14 +132,17 @@ class States:
             self.solved.spectrum = self.equilibrium.vibration.spectrum(self.density, self.earlier.spectrum)
         return self.solved.spectrum
 
-    def adjoint(self, name: str, load: Array, slack: float) -> Array:
-        """The state under a load that changes with the design. It may have `slack` times the error of a state."""
+    def adjoints(self, loads: dict[str, Array], slack: float) -> list[Array]:
+        """The states under named loads that change with the design. They may have `slack` times a state's error."""
         equilibrium, free = self.equilibrium, ~self.equilibrium.physics.fixed.ravel()
-        if not equilibrium.mesh.ranks.any(load * free):
-            return np.zeros(len(load))
-        guess = self.earlier.adjoints.get(name)
-        self.solved.adjoints[name] = equilibrium.stiffness.solve(load * free, guess, slack=slack)
-        return self.solved.adjoints[name]
+        acting = {name: on_free for name, load in loads.items() if equilibrium.mesh.ranks.any(on_free := load * free)}
+        guesses = [self.earlier.adjoints.get(name) for name in acting]
+        states = equilibrium.stiffness.solve_all(list(acting.values()), guesses, slack=slack)
+        self.solved.adjoints |= dict(zip(acting, states, strict=True))
+        return [self.solved.adjoints[name] if name in acting else np.zeros(len(free)) for name in loads]
+
+    def adjoint(self, name: str, load: Array, slack: float) -> Array:
+        return self.adjoints({name: load}, slack)[0]
 
     @cached_property
     def compliances(self) -> list[ResponseValue]:

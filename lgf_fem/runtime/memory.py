@@ -17,6 +17,8 @@ from lgf_fem.runtime import cgroups
 # UCX, below MPI, keeps a record of each range that is handed back and never drops it. So handing back
 # at every chance makes a long job grow, and it waits until the process has gained this many bytes.
 MIN_GROWTH_BYTES = 8_000_000
+# For the C library's `mallopt`: M_TRIM_THRESHOLD, and M_MMAP_THRESHOLD at its largest.
+KEEPING_OPTIONS = {-1: 2**29, -3: 2**25}
 _after_release = 0
 
 
@@ -58,6 +60,13 @@ def _trim_heap() -> None:
     """The C library would keep what is freed, and still map new memory for a solve."""
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def keep_freed() -> None:
+    """For work that takes and frees the same large arrays at each step. A new page costs more than its arithmetic."""
+    with suppress(OSError, AttributeError):
+        for option, value in KEEPING_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def sparsely(values: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lgf_fem.backends import SLIDING_PENALTY, CellBody, Form, Mirror, SlidingSupports, fixed_cell_shares
+from lgf_fem.backends import SLIDING_PENALTY, CellBody, Form, Mirror, SlidingSupports, Stiffness, fixed_cell_shares
 from lgf_fem.backends.assembled.assembly import Assembler, CellMatrices, MassForm, Pattern
 from lgf_fem.backends.assembled.cone import cone
 from lgf_fem.backends.assembled.mesh import DistributedMesh
@@ -21,7 +21,7 @@ from lgf_fem.geometry.settings import Selector
 
 
 @dataclass
-class AssembledStiffness:
+class AssembledStiffness(Stiffness):
     pattern: InitVar[Pattern]
     cells: CellMatrices
     system: LinearSystem
@@ -50,7 +50,7 @@ class AssembledStiffness:
         return strengths[sliding.nodes, None, None] * sliding.projectors
 
     @property
-    def tolerance(self) -> float:
+    def tolerance(self) -> float:  # type: ignore[override]
         return self.system.tolerance
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = np.inf, slack: float = 1.0) -> Array:

@@ -1,6 +1,6 @@
 """The cells of a spline grid that hold material, with their quadrature points and the forms on those."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import prod
@@ -15,7 +15,8 @@ from mpi4py import MPI
 
 from lgf_fem.backends import Form
 from lgf_fem.backends.forms import compile_form, on_mesh
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.batches import batches
+from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.geometry.splines import SplineGrid, basis, multi_indices
 
 DEGREE = 2
@@ -41,13 +42,11 @@ class CutCells:
     def supports(self) -> Indices:
         return self.grid.supports(self.cells, DEGREE)
 
-    def batches(self) -> Iterator[slice]:
-        return (slice(first, first + CELLS_PER_BATCH) for first in range(0, len(self.cells), CELLS_PER_BATCH))
-
-    def add_up(self, by_cell: Array) -> Array:
-        """From a row for each cell, by coefficient and component, to a row for each coefficient of the grid."""
-        columns, count = by_cell.reshape(self.supports.size, -1).T, prod(self.grid.shape(DEGREE))
-        return np.stack([np.bincount(self.supports.ravel(), column, count) for column in columns], axis=1)
+    def add_up(self, by_cell: Array, cells: Indices | slice = slice(None)) -> Array:
+        """From a block for each of some cells, by coefficient and component, to a row for each of the grid's."""
+        supports, count = self.supports[cells].ravel(), prod(self.grid.shape(DEGREE))
+        columns = by_cell.reshape(len(supports), by_cell.shape[-1]).T
+        return np.stack([np.bincount(supports, column, count) for column in columns], axis=1, dtype=float)
 
 
 def gradient_root(form: Form, dimension: int, block_size: int) -> Array:
@@ -89,29 +88,33 @@ class PointOperator:
     def _values(self, coefficients: Array, supports: Indices) -> Array:
         return (coefficients[supports].reshape(len(supports), -1) @ self._matrix).reshape(-1, *self.table.shape[2:])
 
-    def products(self, cut: CutCells, left: Array, right: Array) -> Array:
-        """The integrand, by cell and point."""
-        found = np.empty(cut.weights.shape)
-        for batch in cut.batches():
+    def products(self, cut: CutCells, left: Array, right: Array, ranks: Ranks) -> Array:
+        """The integrand, by cell and point. The ranks share the work."""
+        found = np.zeros(cut.weights.shape)
+        for batch in list(batches(len(found), CELLS_PER_BATCH))[ranks.rank :: ranks.size]:
             one = self._values(left, cut.supports[batch])
             other = one if right is left else self._values(right, cut.supports[batch])
             np.einsum("crp,crp->cp", one, other, out=found[batch])
+        ranks.add_in_place(found)
         return found
 
-    def weighted(self, cut: CutCells, weights: Array) -> Callable[[Array], Array]:
+    def weighted(self, cut: CutCells, weights: Array, ranks: Ranks) -> Callable[[Array], Array]:
         """The product with the sum over the points of  weight x the integrand."""
+        cells = np.flatnonzero(weights.any(axis=1))[ranks.rank :: ranks.size]
 
         def multiply(coefficients: Array) -> Array:
-            forces = np.empty((len(cut.cells), len(self._matrix)))
-            for batch in cut.batches():
-                values = self._values(coefficients, cut.supports[batch]) * weights[batch, None]
+            forces = np.empty((len(cells), len(self._matrix)))
+            for batch in batches(len(cells), CELLS_PER_BATCH):
+                values = self._values(coefficients, cut.supports[cells[batch]]) * weights[cells[batch], None]
                 forces[batch] = values.reshape(len(values), -1) @ self._matrix.T
-            return cut.add_up(forces)
+            total = cut.add_up(forces.reshape(-1, *self.table.shape[:2]), cells)
+            ranks.add_in_place(total)
+            return total
 
         return multiply
 
     @cached_property
-    def point_matrices(self) -> list[Array]:
-        """For each spline of a cell: by point, its blocks of the cell's matrix with itself and all later splines."""
-        blocks = np.einsum("airp,bjrp->apbij", self.table, self.table)
-        return [np.ascontiguousarray(row[:, first:]).reshape(len(row), -1) for first, row in enumerate(blocks)]
+    def point_matrices(self) -> Array:
+        """For each point, its share of the cell's matrix: a block for each pair of splines in the lower triangle."""
+        blocks = np.einsum("airp,bjrp->pabij", self.table, self.table)
+        return blocks[:, *np.tril_indices(len(self.table))].reshape(len(blocks), -1)

@@ -1,4 +1,4 @@
-"""The `Engine` on cut cells. Each rank has all of it, and the ranks share only the work of factoring.
+"""The `Engine` on cut cells. Each rank has all of it, and the ranks share the work on it.
 
 Its "cells" are the quadrature points, so that a level set's smoothed step takes the place of a density. Its "nodes" are
 those of a mesh that follows the regions of the design space, and then the splines. That mesh is never solved on: loads
@@ -8,24 +8,26 @@ nodes, and then their coefficients.
 A support is a stiff spring at each held node. These count as further cells, so that only material is held.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, prod
 from typing import Any
 
 import numpy as np
-import scipy
 
-from lgf_fem.backends import Engine, Form, Mirror, SlidingSupports
+from lgf_fem.backends import Engine, Form, Mirror, SlidingSupports, Stiffness
 from lgf_fem.backends.spline.cells import DEGREE, CutCells, PointOperator
 from lgf_fem.backends.spline.factors import Factors
+from lgf_fem.backends.spline.ties import Ties
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.settings import Selector
 from lgf_fem.geometry.splines import SplineGrid
 
 # The springs of a support in one cell are this many times as stiff as that cell.
 SUPPORT_PENALTY = 30.0
+# This share of a typical diagonal entry holds each spline, lest a floating speck make the matrix singular.
+GROUNDING = 1e-11
 
 
 class SplineMesh:
@@ -79,7 +81,7 @@ class SplineEngine:
     def __init__(
         self, regions: Engine, cut: CutCells, region: Callable[[list[Selector], str], Region], ranks: Ranks
     ) -> None:
-        """`regions` is on a mesh that each rank has whole. `ranks` factor the matrices."""
+        """`regions` is on a mesh that each rank has whole. `ranks` share the work."""
         self._region = region
         self.regions, self.grid, self.ranks, self.selections = regions, cut.grid, ranks, regions.selections
         self.facets, self.node_count = regions.facets, regions.mesh.owned
@@ -139,7 +141,8 @@ class SplineEngine:
         return PointOperator.of_values(self.grid, 1).table[:, 0, 0]
 
     def spread(self, values: Array) -> Array:
-        return self.on_splines(self.cut.add_up((self.at_points(values) * self.cut.weights) @ self._values.T))
+        by_cell = (self.at_points(values) * self.cut.weights) @ self._values.T
+        return self.on_splines(self.cut.add_up(by_cell[:, :, None]))
 
     def integrate(self, values: Array) -> Array:
         return self.padded(self.cut.weights * (values[self.node_count :][self.cut.supports] @ self._values))
@@ -163,20 +166,21 @@ class SplineForm:
     operator: PointOperator
 
     def products(self, left: Array, right: Array) -> Array:
-        one = self.engine.coefficients(left)
-        other = one if right is left else self.engine.coefficients(right)
-        return self.engine.padded(self.engine.cut.weights * self.operator.products(self.engine.cut, one, other))
+        engine = self.engine
+        one = engine.coefficients(left)
+        other = one if right is left else engine.coefficients(right)
+        return engine.padded(engine.cut.weights * self.operator.products(engine.cut, one, other, engine.ranks))
 
     def squares(self, state: Array) -> Array:
         return self.products(state, state)
 
     def weighted(self, weights: Array) -> Callable[[Array], Array]:
         engine = self.engine
-        multiply = self.operator.weighted(engine.cut, engine.at_points(weights) * engine.cut.weights)
+        multiply = self.operator.weighted(engine.cut, engine.at_points(weights) * engine.cut.weights, engine.ranks)
         return lambda state: engine.on_splines(multiply(engine.coefficients(state)))
 
 
-class SplineStiffness:
+class SplineStiffness(Stiffness):
     # Solves are direct. This only says how closely modes are sought.
     tolerance = 1e-5
 
@@ -192,35 +196,57 @@ class SplineStiffness:
             projectors[sliding.nodes] += sliding.projectors
         self.held = np.flatnonzero(projectors.any(axis=(1, 2)))
         self.at_held = engine.at_nodes[self.held]
+        self._tied = np.union1d(self.held, np.flatnonzero(self.springs.any(axis=1)))
+        self._ties = Ties(grid, engine.in_cells[self._tied])
+        # The largest diagonal entry of a cell at a modulus of 1, and the largest sum of them along one axis.
+        diagonal = grid.spacing**grid.dimension * np.sum(self.form.operator.table**2, axis=2).mean(axis=2)
+        self._typical = diagonal.max()
         # The held nodes of a cell share its penalty.
-        _, cell, sharing = np.unique(
-            np.floor(engine.in_cells[self.held]), axis=0, return_inverse=True, return_counts=True
-        )
-        of_cell = (
-            grid.spacing**grid.dimension * np.sum(self.form.operator.table**2, axis=2).mean(axis=2).sum(axis=0).max()
-        )
-        self.penalties = (SUPPORT_PENALTY * of_cell / sharing[cell])[:, None, None] * projectors[self.held]
-        self.factors: Factors | None = None
+        sharing = self._ties.sharing[np.searchsorted(self._tied, self.held)]
+        self.penalties = (SUPPORT_PENALTY * diagonal.sum(axis=0).max() / sharing)[:, None, None] * projectors[self.held]
+        self.factors = Factors(grid, self.block_size, engine.ranks)
 
     def set_moduli(self, moduli: Array) -> None:
-        engine, size = self.engine, self.block_size
-        self.release()
-        self._moduli, self._of_supports = moduli, moduli[engine.cut.weights.size :, None, None] * self.penalties
-        ties = {}
-        for one, other in np.ndindex(size, size):
-            stiffness = self.springs[:, one] * (one == other)
-            stiffness[self.held] += self._of_supports[:, one, other]
-            if len(nodes := np.flatnonzero(stiffness)):
-                rows = engine.at_nodes[nodes]
-                ties[one, other] = (rows.T @ scipy.sparse.diags_array(stiffness[nodes]) @ rows).tocsr()
-        weights = engine.at_points(moduli) * engine.cut.weights
-        self.factors = Factors(engine.cut, self.form.operator, weights, ties, engine.ranks)
+        engine, cut = self.engine, self.engine.cut
+        self._moduli, self._of_supports = moduli, moduli[cut.weights.size :, None, None] * self.penalties
+        springs = self.springs[self._tied, :, None] * np.eye(self.block_size)
+        springs[np.searchsorted(self._tied, self.held)] += self._of_supports
+        is_used = np.zeros(prod(engine.grid.shape(DEGREE)), dtype=bool)
+        is_used[cut.supports] = True
+        tied_cells = np.flatnonzero(is_used[engine.grid.supports(self._ties.cells, DEGREE)].any(axis=1))
+        weights, count = engine.at_points(moduli) * cut.weights, len(cut.cells)
+
+        def cell_matrices(cells: Indices) -> Array:
+            matrices = weights[cells.clip(max=count - 1)] @ self.form.operator.point_matrices
+            for row in np.flatnonzero(cells >= count):
+                matrices[row] = self._ties.matrix(tied_cells[cells[row] - count], springs)
+            return matrices
+
+        grounding = GROUNDING * self._typical * moduli.max()
+        self.factors.factor(np.r_[cut.cells, self._ties.cells[tied_cells]], cell_matrices, grounding)
+        # Most nodes lie in the void, where all splines are 0.
+        self._reached = np.flatnonzero(engine.at_nodes @ is_used)
+        self._at_reached = engine.at_nodes[self._reached]
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf, slack: float = 1.0) -> Array:
-        assert self.factors is not None
-        on_nodes, on_splines = np.split(load.reshape(-1, self.block_size), [self.engine.node_count])
-        coefficients = self.factors.solve(on_splines + self.engine.at_nodes.T @ on_nodes)
-        return np.r_[~self.fixed * (self.engine.at_nodes @ coefficients), coefficients].ravel()
+        return self.solve_all([load])[0]
+
+    def solve_all(
+        self, loads: list[Array], guesses: Sequence[Array | None] = (), ceiling: float = inf, slack: float = 1.0
+    ) -> list[Array]:
+        """In one pass over the factors."""
+        if not loads:
+            return []
+        count, reached = self.engine.node_count, self._reached
+        by_node = [load.reshape(-1, self.block_size) for load in loads]
+        forces = np.stack([load[count:] + self._at_reached.T @ load[reached] for load in by_node], axis=2)
+        states: list[Array] = []
+        for coefficients in np.moveaxis(self.factors.solve(forces), 2, 0):
+            state = np.zeros(by_node[0].shape)
+            state[count:] = coefficients
+            state[reached] = ~self.fixed[reached] * (self._at_reached @ state[count:])
+            states.append(state.ravel())
+        return states
 
     def _gaps(self, state: Array) -> Array:
         """At the held nodes: the splines' motion less the prescribed one."""
@@ -242,6 +268,4 @@ class SplineStiffness:
         return energies
 
     def release(self) -> None:
-        if self.factors is not None:
-            self.factors.free()
-        self.factors = None
+        """The next factors take the same memory."""

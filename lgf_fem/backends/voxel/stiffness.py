@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lgf_fem.backends import SLIDING_PENALTY, SlidingSupports
+from lgf_fem.backends import SLIDING_PENALTY, SlidingSupports, Stiffness
 from lgf_fem.backends.stopping import ProbedSolver, target_error
 from lgf_fem.backends.voxel.blocks import from_corners, to_corners
 from lgf_fem.backends.voxel.coupling import Coupling, off_diagonal
@@ -56,7 +56,7 @@ class _Multiple:
         return self.vector if self.share == 1 else self.share * self.vector
 
 
-class VoxelStiffness(ProbedSolver):
+class VoxelStiffness(ProbedSolver, Stiffness):
     mesh: VoxelMesh
     # The cycle underrates its error by half on sound parts too.
     max_underestimate = 3.0

@@ -184,12 +184,9 @@ class ShapeModel(Problem):
         density, pullback = material.cut_out(self.engine, self.space, coefficients, near)
         if material.kept_pieces(self.engine, density, self.bounds.kept) > self.first_pieces:
             raise SolveError("the shape has let go of a region that it must keep.")
-        try:
-            states = self.equilibrium.solve(density, 1.0, self.solution.solved if self.solution else None, context)
-            merit = self._respond(states, SplineLevelSet(self.grid, coefficients))
-        finally:
-            self.equilibrium.stiffness.release()
-        cost, by_coefficients = self.geometric_costs(coefficients, near, context)
+        states = self.equilibrium.solve(density, 1.0, self.solution.solved if self.solution else None, context)
+        merit = self._respond(states, SplineLevelSet(self.grid, coefficients))
+        cost, by_coefficients = self.geometric_costs(coefficients, near, context, self.ranks)
         gradient = pullback(merit.sensitivity) + self.cell_worth * by_coefficients
         return np.array([merit.value + self.cell_worth * cost]), lambda seed: seed * gradient
 

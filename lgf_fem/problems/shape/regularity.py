@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.geometry.splines import basis, cubic_gradients, cubic_values, multi_indices
 from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.serialization import storable
@@ -67,9 +67,9 @@ class GeometricCosts:
         rule = settings.manufacturing.overhang
         self.overhang = None if rule is None else OverhangCost(rule, space, design_space)
 
-    def __call__(self, coefficients: Array, cells: Indices, context: Context) -> tuple[float, Array]:
-        """Their sum, and its gradient. `cells` are all that are near the surface."""
-        space, grid = self.space, self.space.grid
+    def __call__(self, coefficients: Array, cells: Indices, context: Context, ranks: Ranks) -> tuple[float, Array]:
+        """Their sum, and its gradient. `cells` are all that are near the surface. The ranks share those."""
+        space, grid, cells = self.space, self.space.grid, cells[ranks.rank :: ranks.size]
         local = (multi_indices(2, grid.dimension) + 0.5) / 2
         samples, points = Samples.in_cells(grid, coefficients, cells, local), local + cells[:, None].astype(float)
         volumes = smooth_step(space.depths.ravel()[grid.supports(cells, 3)] @ basis(3, local).T, 0.5)[0] / len(local)
@@ -77,11 +77,12 @@ class GeometricCosts:
         terms = [
             _roughness(space, self.features, coefficients, cells, local, samples, volumes, strictness),
             _thinness(space, self.features, coefficients, points, samples, strictness * volumes),
-            self._intrusion(coefficients, context.stage),
         ]
-        if self.overhang is not None:
+        if ranks.rank == 0:
+            terms.append(self._intrusion(coefficients, context.stage))
+        if ranks.rank == ranks.size - 1 and self.overhang is not None:
             terms.append(self.overhang(coefficients, strictness))
-        return sum(cost for cost, _ in terms), np.sum([gradient for _, gradient in terms], axis=0)
+        return ranks.sum([cost for cost, _ in terms]), ranks.add(np.sum([gradient for _, gradient in terms], axis=0))
 
     def _intrusion(self, coefficients: Array, stage: int) -> tuple[float, Array]:
         grid, growth = self.space.grid, min(2**stage, REGULARITY.max_intrusion_growth)

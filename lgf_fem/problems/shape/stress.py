@@ -187,10 +187,10 @@ class StressPenalty:
             PRICING.price * raised * np.interp(leniency, (0, 1, 2), (1, PRICING.lenient_price, 0)) * cut.weights * fill
         )
         costs, highest = np.zeros((2, *fill.shape))
-        through_states = np.zeros(len(states.density))
+        of_squares, loads = 2 * prices * material**2 * scale, {}
         for case in self.cases:
             coefficients = engine.coefficients(states.vectors[case])
-            squares = self.operator.products(cut, coefficients, coefficients)
+            squares = self.operator.products(cut, coefficients, coefficients, engine.ranks)
             np.maximum(highest, squares, out=highest)
             # Far below its aim, a stress costs nothing to rounding.
             hot = (scaled := scale * squares) > 1 - 15 * PRICING.softness
@@ -198,9 +198,10 @@ class StressPenalty:
                 by_squares = np.zeros(fill.shape)
                 cost, by_squares[hot] = beyond(scaled[hot] - 1, PRICING.softness)
                 costs[hot] += cost
-                load = self.operator.weighted(cut, 2 * prices * material**2 * scale * by_squares)(coefficients)
-                adjoint = states.adjoint(f"{self.key}.{case}", engine.on_splines(load), 1.0)
-                through_states += states.sensitivity(case, adjoint)
+                forces = self.operator.weighted(cut, of_squares * by_squares, engine.ranks)(coefficients)
+                loads[case] = engine.on_splines(forces)
+        adjoints = states.adjoints({f"{self.key}.{case}": load for case, load in loads.items()}, 1.0)
+        through_states = sum(states.sensitivity(case, adjoint) for case, adjoint in zip(loads, adjoints, strict=True))
         shares = np.sqrt(highest) / allowed * (material * fill > PRICING.min_material)
         judged = np.max(shares * (leniency == 0), axis=1)
         sensitivity = engine.padded(2 * prices * material * costs) + through_states

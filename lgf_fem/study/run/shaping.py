@@ -75,6 +75,7 @@ def shape_and_verify(
     if not settings.needs_verification and spacing > SCHEDULE.max_spacing * settings.radius_on(layout.density.cell):
         callback.say("The layout is too fine for the shape stage, so the part is cut from it as it is.")
         return None
+    memory.keep_freed()
     try:
         stage = _ShapeStage(study, ShapeModel(settings, layout, spacing, ranks), destination, callback, saved)
         stage.optimize()

@@ -3,7 +3,7 @@
 import traceback
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -33,9 +33,8 @@ from lgf_fem.solid.stresses import Peak, Stresses
 MAX_SMALL_DISPLACEMENT = 0.05
 # A stress is high above this share of its peak, or of its limit if that is lower.
 HIGH_STRESS_SHARE = 0.5
-
-# "if_met" seeks the modes only if a constraint needs them, or if the part meets all others.
-type WithModes = Literal["always", "never", "if_met"]
+# For more load cases than this, factors are quicker than iterations.
+MAX_ITERATED_CASES = 8
 
 
 def distribute(model: RootOnly[AnalysisModel]) -> Physics:
@@ -44,9 +43,7 @@ def distribute(model: RootOnly[AnalysisModel]) -> Physics:
     return physics_of(model.broadcast(lambda one: one.settings), MeshEngine(mesh, SolverSettings()))
 
 
-def analyse(
-    model: RootOnly[AnalysisModel], say: Callable[[str], None], *, with_modes: WithModes = "always"
-) -> Analysis:
+def analyse(model: RootOnly[AnalysisModel], say: Callable[[str], None], *, with_modes: bool = True) -> Analysis:
     """Without modes there is no frequency and no buckling factor."""
     counts = model.broadcast(lambda one: one.counts)
     physics = distribute(model)
@@ -56,6 +53,9 @@ def analyse(
     free = memory.available_to(model.ranks)
     memory.require(min(factored, iterated), free, f"verifying {counts.cells:,} cells", "Give a larger --cell-size.")
     analyser = _Analyser(model, physics, direct=should_factor(factored, iterated, free))
+    analyser.statics.may_iterate = (
+        not with_modes and physics.mesh.dimension == 3 and len(physics.cases) <= MAX_ITERATED_CASES
+    )
     try:
         found = analyser.run(say, with_modes=with_modes)
     except (InputError, SolveError) as error:
@@ -85,16 +85,14 @@ class _Analyser:
         self.peaks: list[Peak] = []
         self.nominal: dict[str, list[Nominal]] = {}
 
-    def run(self, say: Callable[[str], None], *, with_modes: WithModes) -> Analysis:
+    def run(self, say: Callable[[str], None], *, with_modes: bool) -> Analysis:
         physics, found, density = self.physics, self.found, self.settings.material.density
         volume = physics.thickness * self.ranks.sum(self.mesh.volumes)
         whole = {"volume": volume, "mass": None if density is None else density * volume, "frequency": None}
         for number, case in enumerate(physics.cases, 1):
             say(f"Load case {number} of {len(physics.cases)}.")
             found.cases[case.name] = whole | self._solve_case(case)
-        checks_first = with_modes == "if_met" and not self.settings.vibrates
-        found.checks = list(self._checks()) if checks_first else []
-        if with_modes != "never" and self.stresses is not None and found.meets_limits:
+        if with_modes and self.stresses is not None:
             self._find_modes()
         weighted = [case.weight * value for case, value in zip(physics.cases, self.compliances, strict=True)]
         found.figures = whole | {"frequency": self.frequency, "compliance": sum(weighted) if weighted else None}
@@ -103,7 +101,7 @@ class _Analyser:
             found.figures[key] = (max if key.startswith("max_") else min)(known, default=None)
         if self.settings.goal.on_solid is not None:
             found.figures["objective"] = self.settings.goal.on_solid(self)
-        found.checks = found.checks or list(self._checks())
+        found.checks = list(self._checks())
         if self.peaks:
             self._add_caveats()
         return found

@@ -36,17 +36,13 @@ class FinerMesh:
     growth: RootOnly[Growth | None]
     settings: Requirements
 
-    def check(self, found: Analysis, say: Callable[[str], None]) -> None:
-        """Adds the finer mesh's figures to what was `found` on the first."""
+    def check(self, found: Analysis, say: Callable[[str], None]) -> Analysis | str:
+        """What a finer mesh shows, where the first has `found` a high stress; or why there is none."""
         say("Checking the stress on a finer mesh.")
         try:
-            on_finer = self._settled(found)
+            return self._settled(found)
         except (InputError, SolveError) as error:
-            found.mesh.notes.fail(f"The stress could not be checked on a finer mesh: {error}")
-            return
-        found.checks = [one.with_finer(other) for one, other in zip(found.checks, on_finer.checks, strict=True)]
-        found.high_stresses += on_finer.high_stresses
-        found.figures["finer_cells"] = on_finer.mesh.cell_count
+            return f"The stress could not be checked on a finer mesh: {error}"
 
     def _settled(self, found: Analysis) -> Analysis:
         solid = self.first
@@ -57,7 +53,7 @@ class FinerMesh:
             is_high = values > MIN_REFINED_SHARE * before
             solid = solid.map(partial(self._refined, points[is_high], values[is_high]), slow=True)
             model = solid.map(lambda one: AnalysisModel.of(one.grown(self.growth.local), self.settings), slow=True)
-            peak = _peak(found := analyse(model, lambda _: None, with_modes="never"))
+            peak = _peak(found := analyse(model, lambda _: None, with_modes=False))
             if peak > 1 or peak <= (1 + MAX_SETTLED_RISE) * before or peak**3 <= before**2:
                 return found
         raise SolveError(f"it still rose by {peak / before - 1:.0%} at the last of {MAX_REFINEMENTS} refinements.")
@@ -70,6 +66,16 @@ class FinerMesh:
         highest = np.argsort(-in_cells, kind="stable")[: MAX_REFINED_CELLS[dimension]]
         nodes = np.bincount(part.cells[highest[in_cells[highest] > 0]].ravel(), minlength=len(part.points)) > 0
         return coarser.refined(nodes, EDGE_RATIO[dimension])
+
+
+def add_finer(found: Analysis, on_finer: Analysis | str) -> None:
+    """Adds the outcome of `FinerMesh.check` to what was `found` on the first mesh."""
+    if isinstance(on_finer, str):
+        found.mesh.notes.fail(on_finer)
+        return
+    found.checks = [one.with_finer(other) for one, other in zip(found.checks, on_finer.checks, strict=True)]
+    found.high_stresses += on_finer.high_stresses
+    found.figures["finer_cells"] = on_finer.mesh.cell_count
 
 
 def _peak(found: Analysis) -> float:

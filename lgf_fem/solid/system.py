@@ -17,6 +17,9 @@ from lgf_fem.core.ranks import Array, Mask
 SLIDING_PENALTY = {True: 1e5, False: 50.0}
 # The relative tolerance of conjugate gradients.
 TOLERANCE = 1e-7
+MAX_ITERATIONS = 2000
+# If the factors would fit in memory, they take over after so many.
+MAX_TRIED_ITERATIONS = 40
 # The entry of MUMPS's INFOG that counts them.
 MUMPS_NEGATIVE_PIVOTS = 12
 
@@ -47,7 +50,10 @@ def times(matrix: Any, owned: Array) -> Array:
 
 
 class System:
-    """With `direct` the matrix is factored. Otherwise only its first-order part is, which spares memory."""
+    """With `direct` the matrix is factored. Otherwise only its first-order part is, which spares memory.
+
+    For a few loads that is also much quicker, unless the part is thin. So `may_iterate` tries it before the factors.
+    """
 
     def __init__(
         self, mesh: DistributedMesh, form: Any, restraints: Restraints, *, direct: bool, prescribed: Array | None = None
@@ -63,13 +69,14 @@ class System:
         self.matrix.zeroRowsColumns(fixed_rows, diagonal.norm(PETSc.NormType.N1) / diagonal.size)
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._solver: Any = None
+        self.may_iterate = False
 
     @property
     def solver(self) -> Any:
         if self._solver is None:
             self._solver = PETSc.KSP().create(self.mesh.ranks.comm)
             self._solver.setOperators(self.matrix)
-            if self.direct:
+            if self.direct and not self.may_iterate:
                 self._solver.setType("preonly")
                 _factor(self._solver.getPC())
             else:
@@ -92,7 +99,7 @@ class System:
         """Conjugate gradients with two-level p-multigrid, whose coarse level is the cells' corners."""
         solver.setType("cg")
         solver.setNormType(PETSc.KSP.NormType.NATURAL)
-        solver.setTolerances(rtol=TOLERANCE, max_it=2000)
+        solver.setTolerances(rtol=TOLERANCE, max_it=MAX_TRIED_ITERATIONS if self.direct else MAX_ITERATIONS)
         mesh, local = self.mesh, np.arange(len(self.mesh.points), dtype=np.int32)
         corners, weights = mesh.from_corners()
         fine = Numbering(mesh.ranks, mesh.node_map.local_to_global(local), mesh.owned)
@@ -114,6 +121,10 @@ class System:
         state, given = self.matrix.createVecs()
         given.array_w[:] = load
         self.solver.solve(given, state)
+        if self.direct and self.may_iterate and self.solver.getConvergedReason() <= 0:
+            self.may_iterate = False
+            self.drop_factors()
+            self.solver.solve(given, state)
         return np.array(state.array_r)
 
     def start_vector(self) -> Any:

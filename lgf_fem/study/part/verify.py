@@ -17,6 +17,7 @@ from lgf_fem.core.ranks import Ranks, RootOnly
 from lgf_fem.geometry.body_fitted.growth import Growth
 from lgf_fem.geometry.surface import Surface
 from lgf_fem.io.writers import stl
+from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import earlier_part, stored, targets, verification, vtk
 from lgf_fem.results import shape as shape_file
 from lgf_fem.results.destination import Destination
@@ -28,7 +29,7 @@ from lgf_fem.runtime import memory
 from lgf_fem.solid.analysis import analyse
 from lgf_fem.solid.analysis_model import AnalysisModel, remeshed_part, whole_part
 from lgf_fem.solid.body_fitted import SolidMesh
-from lgf_fem.solid.finer import FinerMesh
+from lgf_fem.solid.finer import FinerMesh, add_finer
 from lgf_fem.solid.records import Analysis, Overload
 from lgf_fem.study.config.inputs import named_files, require_apart
 from lgf_fem.study.config.reading import Change, read_study
@@ -129,14 +130,30 @@ def _judge(
     memory.release()
     meshed = time.perf_counter()
     with within(request.source):
-        found = analyse(model, say, with_modes="if_met" if request.is_trial else "always")
-        has_ended = request.is_trial and not found.meets_limits
-        if settings.limits_stress and not has_ended and not subject.broadcast(_Subject.was_checked):
-            first, growth = subject.map(lambda one: one.ungrown, slow=True), subject.map(lambda one: one.growth)
-            FinerMesh(first, growth, settings).check(found, say)
+        found = _analysed(subject, model, settings, say, is_trial=request.is_trial)
     summary, earlier, facts = subject.broadcast(lambda one: (one.summary, one.earlier(), one.facts()), slow=True)
     content = judged(request.subject, found, settings, summary, earlier, facts)
     return found, content | {"seconds": {"mesh": meshed - began, "solve": time.perf_counter() - meshed}}
+
+
+def _analysed(
+    subject: "RootOnly[_Subject]",
+    model: RootOnly[AnalysisModel],
+    settings: Topology,
+    say: Callable[[str], None],
+    *,
+    is_trial: bool,
+) -> Analysis:
+    """Modes cost the most. So a trial seeks them last, and only if its stress holds on both meshes."""
+    defers_modes = is_trial and settings.limits_stress and not settings.vibrates
+    found = analyse(model, say, with_modes=not defers_modes)
+    if not settings.limits_stress or (is_trial and not found.meets_limits) or subject.broadcast(_Subject.was_checked):
+        return found
+    first, growth = subject.map(lambda one: one.ungrown, slow=True), subject.map(lambda one: one.growth)
+    add_finer(found, on_finer := FinerMesh(first, growth, settings).check(found, say))
+    if defers_modes and found.meets_limits:
+        add_finer(found := analyse(model, lambda _: None), on_finer)
+    return found
 
 
 class _Subject:

@@ -10,6 +10,9 @@ Every cell has a constraint of its own, held by the exponential method of multip
 A multiplier grows while its cell is over the limit, and p grows along the continuation. A p-norm in place of this lets
 one hot spot hide all others from the optimizer, which then takes their material away. The penalty takes the root mean
 square over each cell, since a member of one cell bends with no stress at its centre.
+
+The lightest part first forms under its strain energy, which the penalty replaces by degrees. For one load, a truss
+that is the stiffest is also the strongest (Michell, 1904), and the energy finds it far more surely.
 """
 
 from __future__ import annotations
@@ -27,7 +30,7 @@ from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.settings import Selector
 from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.serialization import storable
-from lgf_fem.physics.response_value import ResponseValue
+from lgf_fem.physics.response_value import ResponseValue, weighted_sum
 from lgf_fem.responses.base import Constraint, ConstraintKind, Measurement, SolidPart
 
 if TYPE_CHECKING:
@@ -59,6 +62,8 @@ class MultiplierMethod:
     wanted_peak: float = 0.995
     # Where the limit does not hold, a cell counts with its stress times this, times what it lacks to be solid.
     grey_guard: float = 0.7
+    # Over this range of the progress, the penalty takes over from the strain energy.
+    handover: tuple[float, float] = (0.15, 0.4)
 
     def next_multipliers(self, multipliers: Array, squares: Array, power: float) -> Array:
         """From each cell's squared stress over the target."""
@@ -115,6 +120,14 @@ class _OnDensity:
         )
         fading = engine.peak_factors() ** 2
         self.per_size, self.per_central_size = (fading / self._sizes(form) for form in (self.form, self.central))
+        settings = self.physics.settings
+        # The energy says nothing of a limit on one region, and under a prescribed motion it favours stiffness in vain.
+        self.begins_by_energy = (
+            settings.is_lightest and constraint.where is None and self.physics.supports.prescribed is None
+        )
+        # At this price a bar is at its best with its stress at the limit. Several cases share their members.
+        volume = self.physics.thickness * self.ranks.sum(mesh.volumes)
+        self.energy_price = settings.material.young / self.limit**2 / volume / len(self.cases) ** 0.5
 
     def _sizes(self, form: CellForm) -> Array:
         """What the form multiplies a cell's squared stress by, as a uniform stretch shows."""
@@ -131,14 +144,19 @@ class _OnDensity:
         target = state.target if context.progress == 1 else METHOD.target
         multipliers = np.broadcast_to(state.multipliers, len(self.volumes))
         unit = (state.correction / target / self.limit) ** 2
-        penalty, squares = self._penalty(states, unit, self.volumes * multipliers, power)
         states.utilisation[key] = self._at_centres(states) / self.limit
         peak = self.ranks.max(states.utilisation[key])
-
-        multipliers = METHOD.next_multipliers(multipliers, squares, power)
-        target = METHOD.next_target(target, peak)
-        states.updates.append(StressState(multipliers, target, state.correction, owner=key))
-        return [ResponseValue(penalty.value, penalty.sensitivity, peak, multiplier=1.0).times(self.limit)]
+        share = float(np.interp(context.progress, METHOD.handover, (0, 1))) if self.begins_by_energy else 1.0
+        terms = [states.compliances[case] for case in self.cases if share < 1]
+        weights = [(1 - share) * self.energy_price] * len(terms)
+        if share > 0:
+            penalty, squares = self._penalty(states, unit, self.volumes * multipliers, power)
+            terms, weights = [*terms, penalty], [*weights, share]
+            multipliers = METHOD.next_multipliers(multipliers, squares, power)
+            target = METHOD.next_target(target, peak)
+            states.updates.append(StressState(multipliers, target, state.correction, owner=key))
+        total = weighted_sum(weights, terms)
+        return [ResponseValue(total.value, total.sensitivity, peak, multiplier=1.0).times(self.limit)]
 
     def _at_centres(self, states: States) -> Array:
         """The `von_mises` field, where the limit holds."""

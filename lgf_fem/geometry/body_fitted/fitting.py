@@ -1,6 +1,7 @@
 """Puts a remeshed part's nodes back on the true surfaces, and bends its edges along the design space's faces."""
 
 import numpy as np
+from scipy import sparse
 
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry import simplices
@@ -18,6 +19,9 @@ MIN_QUALITY_SHARE = 0.4
 SAFE_QUALITY = 0.1
 # No point moves farther than this to reach a shape, in the shape's cells.
 MAX_SHAPE_SHIFT = 0.4
+# Nodes move towards a shape so many times, and each time the inner ones take their neighbours' mean so often.
+SHAPE_TURNS = 3
+FOLLOWING_SWEEPS = 5
 
 
 def onto_faces(design_space: DesignSpace, points: Array, rows: Indices, face_of: Indices) -> Array:
@@ -92,6 +96,21 @@ def onto_shape(
     )
     moved[free] = wanted
     return onto_faces(design_space, moved, rows, face_of)
+
+
+def fitted_to_shape(part: TaggedMesh, design_space: DesignSpace, shape: TrimmedLevelSet) -> TaggedMesh:
+    """The inner nodes make way. Else they could keep a node off the surface, and that would be a notch."""
+    start, end = edges_of(part.cells).T
+    neighbours = sparse.csr_array((np.ones(2 * len(start)), (np.r_[start, end], np.r_[end, start])))
+    is_inner = np.ones(len(part.points), dtype=bool)
+    for pinned in (part.facets, part.edges, part.nodes):
+        is_inner[pinned.rows] = False
+    for _ in range(SHAPE_TURNS):
+        shifts = onto_shape(part.points, part.facets.rows, part.face_of, design_space, shape) - part.points
+        for _ in range(FOLLOWING_SWEEPS):
+            shifts[is_inner] = (neighbours @ shifts / neighbours.sum(axis=1)[:, None])[is_inner]
+        part = as_far_as_is_safe(part, part.points + shifts)
+    return part
 
 
 def surface_middles(

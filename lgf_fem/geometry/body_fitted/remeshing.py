@@ -62,7 +62,7 @@ class PartSizing:
 
 
 # In cells of a shape's grid. Its facets bend, and must follow a fillet closely enough to give its stress.
-SHAPE_SIZING = PartSizing(max_edge_2d=1.5, max_edge_3d=2.5, min_edge=0.5, off_design=0.08)
+SHAPE_SIZING = PartSizing(max_edge_2d=0.8, max_edge_3d=2.5, min_edge=0.5, off_design=0.08)
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,7 @@ class Remesher:
         if self.level_set is None:
             return part
         if isinstance(self.level_set, TrimmedLevelSet):
-            targets = fitting.onto_shape(part.points, part.facets.rows, part.face_of, self.design_space, self.level_set)
-            return fitting.as_far_as_is_safe(part, targets)
+            return fitting.fitted_to_shape(part, self.design_space, self.level_set)
         return fitting.onto_level_set(part, self.design_space, self.level_set, self.offset, self.volume)
 
     def refining(self, part: TaggedMesh, nodes: Mask, scale: float) -> "Remesher":

@@ -1,7 +1,8 @@
 """From the optimizer's variables to the coefficients of the level set.
 
-The variables are a change to the first shape. They are smoothed, so that a step moves a whole member as readily as it
-rounds a notch. Then the manufacturing rules act, and the bounds that keep regions solid and void.
+The variables are a change to the first shape, and then those of a `Warp`. The change is smoothed, so that a step
+thickens a whole member as readily as it rounds a notch. Then the manufacturing rules act, and the bounds that keep
+regions solid and void.
 """
 
 from dataclasses import dataclass
@@ -15,9 +16,10 @@ from lgf_fem.optim.tape import Map, Pullback
 from lgf_fem.problems.shape.places import Places
 from lgf_fem.problems.shape.rules import ShapeRules
 from lgf_fem.problems.shape.space import MAX_DEPTH, GridSpace
+from lgf_fem.problems.shape.warp import Warp
 
 # The change is the mean of Gaussian blurs of the variables, with these widths in cells, by dimension.
-BLUR_WIDTHS = {2: (1.0, 2.0, 5.0), 3: (0.7, 1.5, 4.0)}
+BLUR_WIDTHS = {2: (1.3, 2.2, 5.0), 3: (0.7, 1.5, 4.0)}
 # A bound sets in over this depth, in cells.
 BOUND_SOFTNESS = 0.03
 # A kept region has no say in coefficients that are farther from it than this.
@@ -59,14 +61,16 @@ class Bounds:
 
 
 class LevelSetMap:
-    def __init__(self, first: Array, bounds: Bounds, rules: ShapeRules) -> None:
-        self.first = first
+    def __init__(self, first: Array, bounds: Bounds, space: GridSpace, rules: ShapeRules) -> None:
+        self.first, self.warp = first, Warp(space.grid, np.flatnonzero(space.depths > -MAX_DEPTH))
+        self.size = len(self.warp.moved) + self.warp.size
         lower = np.where(bounds.kept > -KEPT_REACH, bounds.kept, -2 * MAX_DEPTH)
         upper = np.where(bounds.void > VOID_DEPTH, VOID_DEPTH - bounds.void, 2 * MAX_DEPTH)
         self._steps: list[Map] = [*rules.linkings, partial(_at_least, lower), *rules.shadows, partial(_at_most, upper)]
 
-    def __call__(self, change: Array) -> tuple[Array, Pullback]:
-        coefficients: Array = self.first + smoothed(change)
+    def __call__(self, variables: Array) -> tuple[Array, Pullback]:
+        change, heights = self.on_grid(variables, 0.0), variables[len(self.warp.moved) :]
+        coefficients, through_warp = self.warp(self.first + smoothed(change), heights)
         pullbacks = []
         for step in self._steps:
             coefficients, pullback = step(coefficients)
@@ -75,6 +79,16 @@ class LevelSetMap:
         def through_all(seed: Array) -> Array:
             for pullback in reversed(pullbacks):
                 seed = pullback(seed)
-            return smoothed(seed)
+            by_values, by_heights = through_warp(seed)
+            return self.from_grid(smoothed(by_values), by_heights)
 
         return coefficients, through_all
+
+    def on_grid(self, variables: Array, elsewhere: float) -> Array:
+        """Those that stand for a coefficient."""
+        values = np.full(self.first.shape, elsewhere)
+        values.ravel()[self.warp.moved] = variables[: len(self.warp.moved)]
+        return values
+
+    def from_grid(self, values: Array, heights: Array | float = 0.0) -> Array:
+        return np.r_[values.ravel()[self.warp.moved], np.broadcast_to(heights, self.warp.size)]

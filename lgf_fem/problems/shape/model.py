@@ -36,7 +36,7 @@ from lgf_fem.problems.shape.places import Places, regions_of
 from lgf_fem.problems.shape.regularity import REGULARITY, GeometricCosts, Strictness
 from lgf_fem.problems.shape.resolution import Features
 from lgf_fem.problems.shape.rules import ShapeRules
-from lgf_fem.problems.shape.space import MAX_DEPTH, GridSpace, grid_around, over_cells
+from lgf_fem.problems.shape.space import GridSpace, grid_around, over_cells
 from lgf_fem.problems.shape.start import first_shape
 from lgf_fem.problems.shape.stress import Peaks, StressPenalty, StressPrices
 from lgf_fem.problems.topology.settings import Topology
@@ -45,7 +45,7 @@ from lgf_fem.solid.records import RULES_KEY, VOLUME_KEY, Overload
 # The modulus of void is this share of the material's.
 CONTRAST = 1e-7
 # The cost, in cells, of the square of a variable's distance from its `Anchor`.
-ANCHOR_PRICE = 0.3
+ANCHOR_PRICE = 1.0
 
 
 @dataclass(frozen=True)
@@ -106,12 +106,11 @@ class ShapeModel(Problem):
         self.bounds = Bounds.of(places, space, shape_rules)
         self.geometric_costs = GeometricCosts(settings, places, space, features, self.bounds)
         first = first_shape(layout.density, space, features, self.bounds)
-        self.level_set_map = LevelSetMap(first, self.bounds, shape_rules)
+        self.level_set_map = LevelSetMap(first, self.bounds, space, shape_rules)
 
-        self.variables = np.flatnonzero(space.depths > -MAX_DEPTH)
-        self.ids = np.array_split(np.arange(len(self.variables)), ranks.size)[ranks.rank]
+        self.ids = np.array_split(np.arange(self.level_set_map.size), ranks.size)[ranks.rank]
         self.domain, self.start = Domain(ranks), np.zeros(len(self.ids))
-        coefficients = self.level_set_map(np.zeros(first.shape))[0]
+        coefficients = self._coefficients(self.start)[0]
         near = self._cells_near(coefficients)
         self._set_up_physics(places, near)
         density = material.cut_out(self.engine, space, coefficients, near)[0]
@@ -150,17 +149,15 @@ class ShapeModel(Problem):
                 self._responses[key] = constraint.kind.on_density(self.equilibrium, constraint, key)
         self._objective = settings.goal.on_density(self.equilibrium)
 
-    def _owned(self, coefficients: Array) -> Array:
-        return coefficients.ravel()[self.variables[self.ids]]
+    def _owned(self, on_grid: Array) -> Array:
+        return self.level_set_map.from_grid(on_grid)[self.ids]
 
-    def _whole(self, owned: Array, elsewhere: float) -> Array:
-        coefficients = np.full(self.grid.shape(3), elsewhere)
-        coefficients.ravel()[self.variables] = np.concatenate(self.ranks.collect(owned))
-        return coefficients
+    def _whole(self, owned: Array) -> Array:
+        return np.concatenate(self.ranks.collect(owned))
 
     def _coefficients(self, x: Array) -> tuple[Array, Pullback]:
-        coefficients, pullback = self.level_set_map(self._whole(x, 0.0))
-        return coefficients, lambda seed: self._owned(pullback(seed.reshape(coefficients.shape)))
+        coefficients, pullback = self.level_set_map(self._whole(x))
+        return coefficients, lambda seed: pullback(seed.reshape(coefficients.shape))[self.ids]
 
     def _cells_near(self, coefficients: Array) -> Indices:
         """Of the design space, in the material or near it. A spline lies within the range of its coefficients."""
@@ -186,7 +183,11 @@ class ShapeModel(Problem):
             raise SolveError("the shape has let go of a region that it must keep.")
         states = self.equilibrium.solve(density, 1.0, self.solution.solved if self.solution else None, context)
         merit = self._respond(states, SplineLevelSet(self.grid, coefficients))
-        cost, by_coefficients = self.geometric_costs(coefficients, near, context, self.ranks)
+        assert self.solution is not None
+        pressures = np.max(
+            [np.ones(coefficients.shape), *(one.factors for one in self.solution.peaks.values())], axis=0
+        )
+        cost, by_coefficients = self.geometric_costs(coefficients, near, context, pressures, self.ranks)
         gradient = pullback(merit.sensitivity) + self.cell_worth * by_coefficients
         return np.array([merit.value + self.cell_worth * cost]), lambda seed: seed * gradient
 
@@ -198,7 +199,9 @@ class ShapeModel(Problem):
         for key, constraint in self.constraints.items():
             if key in self._stresses:
                 prices = context.find(StressPrices, key) or StressPrices(*np.ones((2, len(self.ids))))
-                fields = self._whole(prices.factors, 1.0), self._whole(prices.corrections, 1.0)
+                fields = [
+                    self.level_set_map.on_grid(self._whole(one), 1.0) for one in (prices.factors, prices.corrections)
+                ]
                 term, peaks[key] = self._stresses[key](states, *fields)
                 limited.append(float(peaks[key].judged.max()) - 1)
             else:

@@ -29,6 +29,8 @@ class Regularity:
     curvature: float = 0.4
     tightness: float = 12.0
     unevenness: float = 0.6
+    # A flatter level set would blur the surface, and so hide a notch. It costs as much as a curve that is too tight.
+    min_slope: float = 0.55
     # The cost of each area of the surface, for each squared length that a wall or a gap is short of its least size.
     thinness: float = 50.0
     # The half width of the layer that stands for the surface in that, and how far a wall may leave the design space.
@@ -40,6 +42,8 @@ class Regularity:
     # That cost doubles with each stage, as the price of a hot spot rises, up to this factor.
     max_intrusion_growth: float = 32.0
     strictness_growth: float = 5.0
+    # Where the price of stress rises, that of a tight curve rises by this share of it. The cells underrate a notch.
+    resistance: float = 0.3
 
 
 REGULARITY = Regularity()
@@ -67,29 +71,36 @@ class GeometricCosts:
         rule = settings.manufacturing.overhang
         self.overhang = None if rule is None else OverhangCost(rule, space, design_space)
 
-    def __call__(self, coefficients: Array, cells: Indices, context: Context, ranks: Ranks) -> tuple[float, Array]:
-        """Their sum, and its gradient. `cells` are all that are near the surface. The ranks share those."""
+    def __call__(
+        self, coefficients: Array, cells: Indices, context: Context, pressures: Array, ranks: Ranks
+    ) -> tuple[float, Array]:
+        """Their sum, and its gradient. `cells` are all that are near the surface, and the ranks share them.
+
+        `pressures` are the coefficients of a spline: by how much the price of stress has risen at each place.
+        """
         space, grid, cells = self.space, self.space.grid, cells[ranks.rank :: ranks.size]
         local = (multi_indices(2, grid.dimension) + 0.5) / 2
         samples, points = Samples.in_cells(grid, coefficients, cells, local), local + cells[:, None].astype(float)
         volumes = smooth_step(space.depths.ravel()[grid.supports(cells, 3)] @ basis(3, local).T, 0.5)[0] / len(local)
         strictness = (context.find(Strictness) or Strictness()).factor
+        resistance = 1 + REGULARITY.resistance * (pressures.ravel()[grid.supports(cells, 3)] @ basis(3, local).T - 1)
         terms = [
-            _roughness(space, self.features, coefficients, cells, local, samples, volumes, strictness),
+            _roughness(space, self.features, coefficients, cells, local, samples, volumes, strictness * resistance),
             _thinness(space, self.features, coefficients, points, samples, strictness * volumes),
         ]
         if ranks.rank == 0:
-            terms.append(self._intrusion(coefficients, context.stage))
+            terms.append(self._intrusion(coefficients, context.stage, pressures))
         if ranks.rank == ranks.size - 1 and self.overhang is not None:
             terms.append(self.overhang(coefficients, strictness))
         return ranks.sum([cost for cost, _ in terms]), ranks.add(np.sum([gradient for _, gradient in terms], axis=0))
 
-    def _intrusion(self, coefficients: Array, stage: int) -> tuple[float, Array]:
-        grid, growth = self.space.grid, min(2**stage, REGULARITY.max_intrusion_growth)
-        price = growth * REGULARITY.intrusion / 2 ** (grid.dimension - 1)
-        samples = Samples.at(grid, coefficients, self.keep_out[cubic_values(coefficients, self.keep_out) > -1])
+    def _intrusion(self, coefficients: Array, stage: int, pressures: Array) -> tuple[float, Array]:
+        grid, points = self.space.grid, self.keep_out[cubic_values(coefficients, self.keep_out) > -1]
+        growth = np.maximum(min(2**stage, REGULARITY.max_intrusion_growth), cubic_values(pressures, points))
+        prices = growth * REGULARITY.intrusion / 2 ** (grid.dimension - 1)
+        samples = Samples.at(grid, coefficients, points)
         depths = np.maximum(samples.depth + REGULARITY.clearance, 0)
-        return price * float(depths @ depths), samples.pullback(2 * price * depths)
+        return float(prices @ depths**2), samples.pullback(2 * prices * depths)
 
 
 def _roughness(
@@ -100,28 +111,29 @@ def _roughness(
     local: Array,
     samples: Samples,
     volumes: Array,
-    strictness: float,
+    strictness: Array,
 ) -> tuple[float, Array]:
     """The Hessian of a signed distance holds the curvatures of its surface."""
     dimension, supports = space.grid.dimension, space.grid.supports(cells, 3)
     tables = np.array([basis(3, local, *pair) for pair in np.ndindex(dimension, dimension)])
     hessians = coefficients.ravel()[supports] @ tables.transpose(0, 2, 1)
-    band, band_slope = (volumes * one for one in bump(samples.jets[0], REGULARITY.band))
+    band, band_slope = (volumes * one for one in bump(samples.depth, REGULARITY.band))
     squares = np.sum(hessians**2, axis=0)
     costs = REGULARITY.curvature * squares + REGULARITY.unevenness * (samples.slope - 1) ** 2
     by_hessians, by_slope = 2 * REGULARITY.curvature * hessians, 2 * REGULARITY.unevenness * (samples.slope - 1)
+    prices, flatness = REGULARITY.tightness * strictness, np.maximum(REGULARITY.min_slope / samples.slope - 1, 0)
+    costs += prices * flatness**2
+    by_slope -= 2 * prices * flatness * (flatness + 1) / samples.slope
     tight = (band > 0) & (squares > (samples.slope / features.radius) ** 2)
-    slope = samples.slope[tight]
+    slope, price = samples.slope[tight], prices[tight]
     values, vectors = np.linalg.eigh(hessians[:, tight].T.reshape(-1, dimension, dimension))
     excess = np.maximum(values / slope[:, None] * features.radius - 1, 0)
-    costs[tight] += strictness * REGULARITY.tightness * np.sum(excess**2, axis=1)
-    by_values = 2 * strictness * REGULARITY.tightness * features.radius * excess / slope[:, None]
+    costs[tight] += price * np.sum(excess**2, axis=1)
+    by_values = 2 * features.radius * excess * (price / slope)[:, None]
     by_hessians[:, tight] += np.einsum("pak,pk,pbk->abp", vectors, by_values, vectors).reshape(dimension**2, -1)
     by_slope[tight] -= np.sum(by_values * values, axis=1) / slope
-    by_jets = np.zeros(samples.jets.shape)
-    by_jets[0] = band_slope * costs
     by_cell = (band * by_hessians @ tables).sum(axis=0)
-    gradient = samples.pullback(np.zeros(band.shape), band * by_slope, by_jets)
+    gradient = samples.pullback(band_slope * costs, band * by_slope)
     return float(np.sum(band * costs)), gradient + np.bincount(supports.ravel(), by_cell.ravel(), len(gradient))
 
 

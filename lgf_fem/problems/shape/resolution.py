@@ -31,10 +31,10 @@ class Resolution:
 
 RESOLUTION = Resolution(
     min_cells={2: 6_000, 3: 5_000},
-    max_cells={2: 30_000, 3: 12_000},
+    max_cells={2: 30_000, 3: 22_000},
     bytes_per_cell={2: 10_000, 3: 80_000},
     wall={2: 2.5, 3: 1.5},
-    radius={2: 2.5, 3: 1.7},
+    radius={2: 3.0, 3: 1.7},
 )
 
 

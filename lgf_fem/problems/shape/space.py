@@ -132,7 +132,9 @@ class GridSpace:
             return self.margins(regions, self.grid.positions(in_cells))
 
         knots = knots[self.depths.ravel() > -1.2]
-        points = (knots[np.abs(margins(knots)) < 1.2, None] + multi_indices(2, dimension) / 2).reshape(-1, dimension)
+        # Off the diagonals, where a box's two faces are equally near, and a point would move to neither.
+        offsets = multi_indices(2, dimension) / 2 + 0.013 * np.arange(dimension)
+        points = (knots[np.abs(margins(knots)) < 1.2, None] + offsets).reshape(-1, dimension)
         points = points[np.abs(margins(points) + 0.15) < 0.45]
         for _ in range(dimension + 1):
             heights = margins(points)

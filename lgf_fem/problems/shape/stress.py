@@ -30,11 +30,11 @@ from lgf_fem.solid.records import Overload
 @dataclass(frozen=True)
 class StressPricing:
     # The share of its limit that stress aims at. The peak ends a little above it, and the part's own mesh finds more.
-    aim: float = 0.955
+    aim: float = 0.96
     # At first, half of this is the cost of material whose squared stress is twice its aim, in its own volume.
-    price: float = 250.0
+    price: float = 200.0
     # The penalty sets in over this share of the squared aim.
-    softness: float = 0.02
+    softness: float = 0.035
     # A price rises by the factor by which the peak near it is further above the aim than this share, within a range.
     tolerance: float = 0.015
     price_change: tuple[float, float] = (0.85, 8.0)
@@ -52,9 +52,9 @@ class StressPricing:
     # and over about this width in cells.
     corrected_above: float = 0.97
     max_correction: float = 1.4
-    correction_width: float = 3.0
+    correction_width: float = 2.0
     # All cells get this share more for each part that has failed, since the next one has its peak elsewhere.
-    margin: float = 0.008
+    margin: float = 0.002
 
 
 PRICING = StressPricing()

@@ -41,27 +41,29 @@ type Verify = Callable[[Shape, bool], tuple[dict[str, Any], dict[str, Overload]]
 
 @dataclass(frozen=True)
 class Schedule:
-    # Adam's step in cells, in the first stage and later; and its eps, in the worth of a cell.
-    first_rate: float = 0.05
-    rate: float = 0.015
-    eps: float = 0.005
     # A stage ends once its last `window` solves have gained less than this share, or after the most solves.
-    window: int = 6
     min_gain: float = 0.003
+    window: int = 6
     max_first_solves: int = 20
     max_solves: int = 12
-    # Solves are cheap in 2D, so there may be this many times as many in a stage, and as many stages.
-    flat_factor: int = 2
     # The first verification waits for at least and at most so many stages. Each further one adds some to the most.
     min_stages: int = 3
     max_stages: int = 5
     further_stages: int = 2
     max_verifications: int = 6
-    # A study without limits keeps its layout if the shape's cells would be larger than this share of the filter radius.
-    max_spacing: float = 0.75
+    # Adam's step in cells, in the first stage and later; and its eps, in the worth of a cell.
+    first_rate: float = 0.05
+    rate: float = 0.015
+    eps: float = 0.005
 
 
-SCHEDULE = Schedule()
+# By dimension. Solves are cheap in 2D, and its slender members have farther to go.
+SCHEDULES = {
+    2: Schedule(min_gain=0.0005, max_first_solves=200, max_solves=24, max_stages=10, further_stages=4),
+    3: Schedule(),
+}
+# A study without limits keeps its layout if the shape's cells would be larger than this share of the filter radius.
+MAX_SPACING = 0.75
 
 
 def shape_and_verify(
@@ -72,7 +74,7 @@ def shape_and_verify(
     saved = ranks.on_root(lambda: _saved(folder))
     settings, layout = ranks.on_root(lambda: _layout_in(folder), slow=True)
     spacing = saved.settings["spacing"] if saved else spacing_for(layout.density, memory.available_to(ranks))
-    if not settings.needs_verification and spacing > SCHEDULE.max_spacing * settings.radius_on(layout.density.cell):
+    if not settings.needs_verification and spacing > MAX_SPACING * settings.radius_on(layout.density.cell):
         callback.say("The layout is too fine for the shape stage, so the part is cut from it as it is.")
         return None
     memory.keep_freed()
@@ -120,7 +122,7 @@ class _ShapeStage:
         saved: checkpoint.Checkpoint | None,
     ) -> None:
         self.study, self.model, self.destination, self.callback = study, model, destination, callback
-        self.ranks, self.folder = model.ranks, destination.folder
+        self.ranks, self.folder, self.schedule = model.ranks, destination.folder, SCHEDULES[model.grid.dimension]
         criteria = StoppingCriteria(study.shape.max_solves, max_backtracks=3)
         flow = None if study.flow.mode == "off" else Auto()
         self.driver = Driver(model.start, model.domain, self._optimizer(0), flow, criteria, Restarted())
@@ -131,10 +133,10 @@ class _ShapeStage:
             self.driver.state, self.driver.began = self.progress.state, time.perf_counter() - self.progress.seconds
             callback.say(f"Resuming the shape after solve {len(self.driver.state.history)}.")
         self.checkpoint_due = time.perf_counter()
-        self._factor = SCHEDULE.flat_factor if model.grid.dimension == 2 else 1
 
     def _optimizer(self, stage: int) -> Adam:
-        return Adam(SCHEDULE.rate if stage else SCHEDULE.first_rate, eps=SCHEDULE.eps * self.model.cell_worth)
+        rate = self.schedule.rate if stage else self.schedule.first_rate
+        return Adam(rate, eps=self.schedule.eps * self.model.cell_worth)
 
     @property
     def shape(self) -> Shape:
@@ -148,7 +150,7 @@ class _ShapeStage:
 
     @property
     def may_go_on(self) -> bool:
-        return self._has_budget and self.driver.state.continuation.reopenings + 1 < SCHEDULE.max_verifications
+        return self._has_budget and self.driver.state.continuation.reopenings + 1 < self.schedule.max_verifications
 
     def allow_for(self, overloads: dict[str, Overload]) -> None:
         failures = self.driver.state.continuation.reopenings + 1
@@ -177,10 +179,10 @@ class _ShapeStage:
     def _is_ready(self) -> bool:
         now, solution = self.driver.state.continuation, self.model.solution
         assert solution is not None
-        most = self._factor * (SCHEDULE.max_stages + now.reopenings * SCHEDULE.further_stages)
+        most = self.schedule.max_stages + now.reopenings * self.schedule.further_stages
         if not self._has_budget or now.stage + 1 >= most:
             return True
-        return now.stage + 1 >= SCHEDULE.min_stages and solution.is_settled
+        return now.stage + 1 >= self.schedule.min_stages and solution.is_settled
 
     def _next_stage(self, updates: list[Adaptive], *, reopens: bool = False) -> None:
         driver, now = self.driver, self.driver.state.continuation
@@ -192,12 +194,12 @@ class _ShapeStage:
     def _is_stage_over(self) -> bool:
         state = self.driver.state
         rows = state.history[state.continuation.began[0] :]
-        most = SCHEDULE.max_solves if state.continuation.stage else SCHEDULE.max_first_solves
-        if len(rows) >= most * self._factor:
+        most = self.schedule.max_solves if state.continuation.stage else self.schedule.max_first_solves
+        if len(rows) >= most:
             return True
-        earlier = [row.objective for row in rows[: -SCHEDULE.window] if row.kind != "rejected"]
+        earlier = [row.objective for row in rows[: -self.schedule.window] if row.kind != "rejected"]
         scale = self.model.worth * self.model.first_volume
-        return len(earlier) > 1 and min(earlier) - self.driver.result.objective < SCHEDULE.min_gain * scale
+        return len(earlier) > 1 and min(earlier) - self.driver.result.objective < self.schedule.min_gain * scale
 
     def _run_stage(self) -> None:
         """A step that fails only ends the stage, at the best shape so far."""

@@ -57,7 +57,7 @@ def pierced_taper(x, y):
 def test_the_gradient_passes_a_taylor_test(name):
     is_3d = name == "3D"
     model = shape_of(BEAM | STUDIES[name], [24.0, 12.0, *[4.0] * is_3d], pierced_taper, 1.5 if is_3d else 1.0)
-    x, direction = np.random.default_rng(0).normal(0, [[0.2], [1.0]], (2, len(model.variables)))[:, model.ids]
+    x, direction = np.random.default_rng(0).normal(0, [[0.2], [1.0]], (2, model.level_set_map.size))[:, model.ids]
     context = Context(stage=1, adaptive_state=[Anchor(0.5 * x)])
     at_x = model.evaluate(x, context)
     slope = WORLD.dot(at_x.gradient, direction)
@@ -88,6 +88,7 @@ def test_a_kept_region_is_joined_to_the_shape_and_stays_so():
     boss = {"center": [19.0, 10.0], "radius": 1.5}
     model = shape_of(BEAM | {"solid": boss}, [24.0, 12.0], lambda x, y: np.abs(y - 5) < 1.6, 0.5)
     assert model.first_pieces == 1
-    x, y = model.space.control_points[model.variables[model.ids]].T
+    x, y = model.space.control_points.T
+    slit = model.level_set_map.from_grid(-30.0 * (np.abs(y - 7.8) < 0.6) * (x < 22))
     with pytest.raises(SolveError, match="let go"):
-        model.evaluate(-30.0 * (np.abs(y - 7.8) < 0.6) * (x < 22), Context())
+        model.evaluate(slit[model.ids], Context())

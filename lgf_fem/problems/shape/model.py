@@ -34,6 +34,7 @@ from lgf_fem.problems.shape.level_set_map import Bounds, LevelSetMap
 from lgf_fem.problems.shape.penalties import Shares, penalty
 from lgf_fem.problems.shape.places import Places, regions_of
 from lgf_fem.problems.shape.regularity import REGULARITY, GeometricCosts, Strictness
+from lgf_fem.problems.shape.relief import LayoutStress, relieved
 from lgf_fem.problems.shape.resolution import Features
 from lgf_fem.problems.shape.rules import ShapeRules
 from lgf_fem.problems.shape.space import GridSpace, grid_around, over_cells
@@ -55,6 +56,8 @@ class Layout:
     design_space: DesignSpace
     density: Density
     objective: float
+    # Only under a limit on it.
+    stress: LayoutStress | None = None
 
 
 @dataclass(frozen=True)
@@ -98,11 +101,12 @@ class ShapeModel(Problem):
         )
         self.grid = grid_around(design_space, spacing, mirrors + planes)
         places = Places.of(settings, design_space, spacing, layout.density.cell)
+        features = Features.of(rules, spacing, design_space.dimension)
+        # A die could not leave a groove.
+        if layout.stress is not None and rules.draw is None:
+            places = relieved(places, settings, layout.stress, spacing, features.radius * spacing)
         self.space = space = GridSpace(design_space, self.grid, mirrors, places.void)
-        features, shape_rules = (
-            Features.of(rules, spacing, design_space.dimension),
-            ShapeRules(rules, space, design_space.frame),
-        )
+        shape_rules = ShapeRules(rules, space, design_space.frame)
         self.bounds = Bounds.of(places, space, shape_rules)
         self.geometric_costs = GeometricCosts(settings, places, space, features, self.bounds)
         first = first_shape(layout.density, space, features, self.bounds)

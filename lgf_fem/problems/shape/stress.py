@@ -46,6 +46,8 @@ class StressPricing:
     lenient_price: float = 0.2
     leniency: float = 1.6
     lenient_depth: float = 0.5
+    # It begins this far within, so that some points stand for the rim, and for a sliver between two such places.
+    rim: float = 0.15
     # A peak is read at points with this share of material, which so reach the surface.
     min_material: float = 0.3
     # Verified stress above this share of the limit corrects that of the cells around it, by at most this factor
@@ -155,7 +157,7 @@ class StressPenalty:
         guards = settings.is_lightest and self.limit == max(limits)
 
         def depth_in(regions: list[Callable[[Array], Array]], points: Array) -> Array:
-            return np.clip(space.margins(regions, points) / PRICING.lenient_depth, 0, 1)
+            return np.clip((space.margins(regions, points) - PRICING.rim) / PRICING.lenient_depth, 0, 1)
 
         def leniency(points: Array) -> Array:
             """0 where stress is judged, 1 where it is only guarded, and 2 where it does not count."""

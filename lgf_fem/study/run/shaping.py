@@ -21,6 +21,7 @@ from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.optimizers.adam import Adam
 from lgf_fem.optim.state import StoppingCriteria
 from lgf_fem.problems.shape.model import Anchor, Layout, ShapeModel
+from lgf_fem.problems.shape.relief import LayoutStress
 from lgf_fem.problems.shape.resolution import spacing_for
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import checkpoint, tables
@@ -48,7 +49,7 @@ class Schedule:
     max_solves: int = 12
     # The first verification waits for at least and at most so many stages. Each further one adds some to the most.
     min_stages: int = 3
-    max_stages: int = 5
+    max_stages: int = 4
     further_stages: int = 2
     max_verifications: int = 6
     # Adam's step in cells, in the first stage and later; and its eps, in the worth of a cell.
@@ -109,7 +110,10 @@ def _saved(folder: Path) -> checkpoint.Checkpoint | None:
 def _layout_in(folder: Path) -> tuple[Topology, Layout]:
     """The problem is the run's, with its defaults and with what its mesh file has added."""
     design = Design(folder)
-    return design.analysable(), Layout(design.design_space, design.density, design.run.summary["objective"])
+    settings, fields, stress = design.analysable(), design.fields, None
+    if settings.limits_stress:
+        stress = LayoutStress(fields.grid.points[fields.grid.cells].mean(axis=1), fields.cell_values("von_mises"))
+    return settings, Layout(design.design_space, design.density, design.run.summary["objective"], stress)
 
 
 class _ShapeStage:

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
+from lgf_fem.optim.context import Context
 from lgf_fem.study.commands.check import taylor_test
 from lgf_fem.study.run.optimization import build_driver
 from tests.support import ALONE, WORLD, model, optimize, study
@@ -175,6 +176,17 @@ CASES |= {
     for name, changes in ON_BOTH_ENGINES.items()
     for method in ("voxel", "direct")
 }
+
+
+@pytest.mark.parametrize("progress", [0.0, 0.3])
+def test_the_strain_energy_that_a_lightest_layout_begins_by_has_its_gradient(progress):
+    built = model("block", **ON_BOTH_ENGINES["mass, stress, frequency"], solver__tolerance=1e-11)
+    x, direction = built.probe(np.random.default_rng(0))
+    context, steps = Context(progress=progress), 1e-3 / 2 ** np.arange(3)
+    value, gradient = built.evaluate(x, context).constraints[0]
+    moved = np.array([built.evaluate(x + h * direction, context).constraints[0][0] for h in steps])
+    errors = np.abs(moved - value - steps * WORLD.dot(gradient, direction))
+    assert np.log2(errors[:-1] / errors[1:]).min() > 1.9
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.serial_mesh import Group, box
 from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.solid import system
 from lgf_fem.solid.modes import buckling, eigenvalues, search
 from lgf_fem.solid.statics import Statics
 from tests.support import WORLD, evaluate, model
@@ -39,6 +40,20 @@ def analysed(grid, *, direct=True, material=None, **problem):
     statics.free_memory()
     factor = found.buckling[0] if found.buckling else None
     return found.frequency and found.frequency.value, factor and factor.value, mesh.notes
+
+
+@pytest.mark.parametrize("iterations", [40, 1])
+def test_factors_take_over_from_iterations_that_do_not_end(monkeypatch, iterations):
+    monkeypatch.setattr(system, "MAX_TRIED_ITERATIONS", iterations)
+    loads = [{"where": {"x": 4.0}, "force": [2.0, 0.0, 0.0]}]
+    problem = {"kind": "topology", "volume_fraction": 0.5, "material": {"young": YOUNG, "poisson": 0.0}}
+    settings = Topology.model_validate(problem | {"supports": CLAMPED, "loads": loads})
+    cells = DistributedMesh(mesh([4, 1, 1], [8, 2, 2], True), WORLD)
+    physics = Elasticity(settings, MeshEngine(cells, SolverSettings()))
+    statics = Statics(physics, cells, direct=True)
+    statics.may_iterate = True
+    assert statics.solve(physics.loads.on_solid(physics.cases[0])).max() == pytest.approx(2 * 4 / YOUNG, rel=1e-5)
+    assert statics.may_iterate == (iterations > 1)
 
 
 def pushed(length, force=-1.0):

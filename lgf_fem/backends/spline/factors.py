@@ -16,7 +16,7 @@ from lgf_fem.backends.spline.dissection import Dissection, Front
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.geometry.splines import SplineGrid
-from lgf_fem.runtime.compiler import library
+from lgf_fem.runtime.compiler import CompilerError, library
 
 # Memory is taken with this much to spare, since the next shape may need a little more.
 SPARE = 1.25
@@ -31,12 +31,23 @@ class _FrontStruct(ctypes.Structure):
     )
 
 
+def _kernels(block_size: int, ranks: Ranks) -> ctypes.CDLL:
+    failure = None
+    try:
+        kernels = library((f"-DBLOCK_SIZE={block_size}",), Path(__file__).with_name("fronts.c"))
+    except CompilerError as error:
+        failure = str(error)
+    if failures := list(filter(None, ranks.collect(failure))):
+        raise SolveError(f"its solver needs a C compiler: {failures[0]}")
+    return kernels
+
+
 class Factors:
     """BLAS reads an array by columns, so it is given the transposes of the lower triangles here."""
 
     def __init__(self, grid: SplineGrid, block_size: int, ranks: Ranks) -> None:
         self.grid, self.block_size, self.ranks = grid, block_size, ranks
-        self._kernels = library((f"-DBLOCK_SIZE={block_size}",), Path(__file__).with_name("fronts.c"))
+        self._kernels = _kernels(block_size, ranks)
         self._memory = np.empty(0)
 
     def factor(self, cells: Indices, cell_matrices: Callable[[Indices], Array], grounding: float) -> None:

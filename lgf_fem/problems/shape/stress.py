@@ -50,16 +50,31 @@ class StressPricing:
     rim: float = 0.15
     # A peak is read at points with this share of material, which so reach the surface.
     min_material: float = 0.3
-    # Verified stress above this share of the limit corrects that of the cells around it, by at most this factor
-    # and over about this width in cells.
-    corrected_above: float = 0.97
-    max_correction: float = 1.4
-    correction_width: float = 2.0
-    # All cells get this share more for each part that has failed, since the next one has its peak elsewhere.
-    margin: float = 0.002
 
 
 PRICING = StressPricing()
+
+
+@dataclass(frozen=True)
+class Correction:
+    """How the cells' stress allows for what verification has found."""
+
+    # Places above this share of the limit count. A notch that still holds must too, or the next stage would thin it.
+    above: float
+    # Their ratio of the two stresses is raised to this power, since meshes differ most where the cells are most off.
+    caution: float
+    # All cells get this share more for each part that has failed, since the next one has its peak elsewhere.
+    margin: float
+    # One verification raises it by at most this factor, and over about this width in cells.
+    max_factor: float = 1.4
+    width: float = 2.0
+
+
+# By dimension. Notches are tighter in 3D, and meshes coarser.
+CORRECTIONS = {
+    2: Correction(above=0.97, caution=1.0, margin=0.002),
+    3: Correction(above=0.88, caution=1.25, margin=0.003),
+}
 
 
 @storable
@@ -102,23 +117,21 @@ class Peaks:
 
     def corrected(self, overload: Overload, grid: SplineGrid, failures: int) -> "Peaks":
         """Each overloaded place gets a smooth bump. At a step, the optimizer would only move the notch beside that."""
-        high = overload.utilisation > PRICING.corrected_above
+        rule = CORRECTIONS[grid.dimension]
+        high = overload.utilisation > rule.above
         nearest = np.rint(grid.in_cells(overload.points[high]) + 1).astype(int).clip(0, np.subtract(grid.shape(3), 1))
         # However high the cells' stress is, the shape has come to rest as if that were at its aim.
         at_rest = PRICING.aim * (1 + PRICING.tolerance) / self.corrections
         believed = self._around_cells(self.judged).clip(1e-3, at_rest)[*nearest.T]
-        needed = np.minimum(
-            overload.utilisation[high] / believed, PRICING.max_correction * self.corrections[*nearest.T]
-        )
-        corrections = _bumps(grid, nearest, needed, PRICING.correction_width)
+        ratios = overload.utilisation[high] / believed
+        needed = np.minimum(ratios**rule.caution, rule.max_factor * self.corrections[*nearest.T])
+        corrections = _bumps(grid, nearest, needed, rule.width)
         if overload.is_nominal:
             # A section answers only weakly to the stress of its cells.
-            height = self.corrections[*nearest[0]] * min(overload.worst / PRICING.aim, PRICING.max_correction) ** 1.5
-            corrections = np.maximum(
-                corrections, _bumps(grid, nearest[:1], np.array([height]), 2 * PRICING.correction_width)
-            )
+            height = self.corrections[*nearest[0]] * min(overload.worst / PRICING.aim, rule.max_factor) ** 1.5
+            corrections = np.maximum(corrections, _bumps(grid, nearest[:1], np.array([height]), 2 * rule.width))
         return replace(
-            self, corrections=np.maximum((1 + PRICING.margin * failures) * self.corrections, corrections)
+            self, corrections=np.maximum((1 + rule.margin * failures) * self.corrections, corrections)
         ).following()
 
 

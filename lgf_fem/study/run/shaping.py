@@ -51,7 +51,7 @@ class Schedule:
     min_stages: int = 3
     max_stages: int = 4
     further_stages: int = 2
-    max_verifications: int = 6
+    max_verifications: int = 8
     # Adam's step in cells, in the first stage and later; and its eps, in the worth of a cell.
     first_rate: float = 0.05
     rate: float = 0.015

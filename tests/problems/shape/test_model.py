@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from lgf_fem.core.errors import SolveError
+from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.level_set import Density
 from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
-from lgf_fem.geometry.serial_mesh import box
+from lgf_fem.geometry.serial_mesh import SerialMesh, box
 from lgf_fem.optim.context import Context
 from lgf_fem.problems.shape.model import Anchor, Layout, ShapeModel
+from lgf_fem.problems.shape.relief import LayoutStress
 from lgf_fem.problems.topology.settings import Topology
 from tests.support import WORLD
 
@@ -82,6 +84,42 @@ def test_the_stress_at_a_hole_is_howlands(radius):
     expected = (2 + (1 - share) ** 3) / (1 - share)
     found = peak_of(lambda x, y: np.hypot(x, y) - radius, [80.0, 40.0], 40.0, {"x": [0.0, 20.0]})
     assert found == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("radius", [4.0, 5.3, 8.0])
+def test_the_stress_at_a_shoulder_fillet_is_petersons(radius):
+    """A bar steps from a width of 48 to one of 32. Roark's polynomial fits Peterson's chart."""
+    ratio, step = 8 / radius, 1 / 3
+    table = [[1.007, 1.000, -0.031], [-0.114, -0.585, 0.314], [0.241, -0.992, -0.271], [-0.134, 0.577, -0.012]]
+    expected = step ** np.arange(4) @ table @ [1, ratio**0.5, ratio]
+
+    def level(x, y):
+        gaps = np.array([50 + radius - x, 16 + radius - y])
+        return np.linalg.norm(gaps.clip(min=0), axis=0) + gaps.max(axis=0).clip(max=0) - radius
+
+    assert peak_of(level, [110.0, 24.0], 16.0, {"x": [0.0, 80.0]}) == pytest.approx(expected, rel=0.05)
+
+
+def test_the_points_that_keep_a_shape_out_of_a_void_include_its_corner():
+    model = shape_of(BEAM | {"void": {"x": [14.0, 24.0], "y": [10.0, 12.0]}}, [24.0, 12.0], pierced_taper, 1.0)
+    points = model.grid.positions(model.geometric_costs.keep_out)
+    assert np.linalg.norm(points - [14.0, 10.0], axis=1).min() < 0.02
+
+
+@pytest.mark.parametrize(("stress", "is_excepted"), [(1.4, False), (0.3, False), (1.4, True)])
+def test_only_a_stressed_inner_corner_of_the_design_space_is_undercut(stress, is_excepted):
+    whole = box([24.0, 12.0], [24, 12], False)
+    x, y = whole.points[whole.cells].mean(axis=1).T
+    cells = SerialMesh(whole.shape, *simplices.compact(whole.points, whole.cells[(x < 10) | (y < 8)]))
+    corners, ones = cells.points[cells.cells], np.ones(len(cells.cells))
+    limit = {"max_stress": 1.5} | ({"except": {"x": [8.0, 12.0]}} if is_excepted else {})
+    settings = Topology.model_validate({"kind": "topology"} | BEAM | {"constraints": [limit]})
+    stresses = LayoutStress(corners.mean(axis=1), stress * ones)
+    layout = Layout(design_space_of_mesh(cells), Density.of_cells(corners, ones, ones), 1.0, stresses)
+    model = ShapeModel(settings, layout, 0.5, WORLD)
+    model.evaluate(model.start, Context())
+    beside, farther = model.solution.level_set(np.array([[9.8, 9.0], [9.0, 7.0]]))
+    assert (beside < 0) == (stress > 1 and not is_excepted) and farther > 0
 
 
 def test_a_kept_region_is_joined_to_the_shape_and_stays_so():

@@ -246,7 +246,7 @@ def test_a_loss_in_a_type_that_numpy_lacks():
 
 
 REPLICA = """
-import sys, torch
+import gc, sys, torch
 from lgf_fem.torch import LGF
 from tests.test_torch import Training
 
@@ -259,6 +259,10 @@ whole.run(20 + rank)
 share.run(20)
 assert all(abs(a.objective / b.objective - 1) < 1e-6 for a, b in zip(whole.optimizer.history, share.optimizer.history))
 print(share.run(60).tolist(), [row.kind for row in share.optimizer.history])
+# Else the model keeps gloo's threads alive until Python ends, which can abort it.
+del whole, share
+gc.collect()
+torch.distributed.barrier()
 torch.distributed.destroy_process_group()
 """
 

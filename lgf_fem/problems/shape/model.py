@@ -249,6 +249,7 @@ class ShapeModel(Problem):
         for key, shares in self.solution.shares.items():
             updates.append(shares.corrected(overloads[key].worst) if key in overloads else shares.following())
         for key, peaks in self.solution.peaks.items():
+            peaks = peaks.with_notches(self.space, self.solution.level_set.coefficients)
             if (found := overloads.get(key)) is not None:
                 peaks = peaks.corrected(found, self.grid, failures)
             else:

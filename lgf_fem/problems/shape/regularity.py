@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.core.ranks import Array, Indices, Ranks
+from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.splines import basis, cubic_gradients, cubic_values, multi_indices
 from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.serialization import storable
@@ -125,6 +125,7 @@ def _roughness(
     costs += prices * flatness**2
     by_slope -= 2 * prices * flatness * (flatness + 1) / samples.slope
     tight = (band > 0) & (squares > (samples.slope / features.radius) ** 2)
+    tight[tight] = _has_eigenvalue_above(hessians[:, tight], samples.slope[tight] / features.radius, dimension)
     slope, price = samples.slope[tight], prices[tight]
     values, vectors = np.linalg.eigh(hessians[:, tight].T.reshape(-1, dimension, dimension))
     excess = np.maximum(values / slope[:, None] * features.radius - 1, 0)
@@ -135,6 +136,12 @@ def _roughness(
     by_cell = (band * by_hessians @ tables).sum(axis=0)
     gradient = samples.pullback(band_slope * costs, band * by_slope)
     return float(np.sum(band * costs)), gradient + np.bincount(supports.ravel(), by_cell.ravel(), len(gradient))
+
+
+def _has_eigenvalue_above(matrices: Array, bounds: Array, dimension: int) -> Mask:
+    """By Sylvester's criterion, which is far quicker than finding them. Each matrix is a column."""
+    shifted = bounds[:, None, None] * np.eye(dimension) - matrices.T.reshape(-1, dimension, dimension)
+    return np.any([np.linalg.det(shifted[:, :size, :size]) <= 0 for size in range(1, dimension + 1)], axis=0)
 
 
 def _thinness(

@@ -20,6 +20,7 @@ from lgf_fem.optim.serialization import storable
 from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.physics.equilibrium import States
 from lgf_fem.physics.response_value import ResponseValue
+from lgf_fem.problems.shape.notches import UNDERRATING, underrated
 from lgf_fem.problems.shape.penalties import beyond
 from lgf_fem.problems.shape.places import Places, regions_of
 from lgf_fem.problems.shape.space import GridSpace, PointCache
@@ -50,6 +51,8 @@ class StressPricing:
     rim: float = 0.15
     # A peak is read at points with this share of material, which so reach the surface.
     min_material: float = 0.3
+    # Notches are sought in the cells whose stress is above this share of the limit.
+    min_notch_stress: float = 0.6
 
 
 PRICING = StressPricing()
@@ -114,6 +117,14 @@ class Peaks:
         changes = np.clip((self._corrected / PRICING.aim - 1) / PRICING.tolerance, *PRICING.price_change)
         logarithms = np.log(np.clip(self.factors * changes, 1, PRICING.max_price_factor))
         return replace(self, factors=np.exp(_widened(logarithms, np.log(self.factors))))
+
+    def with_notches(self, space: GridSpace, coefficients: Array) -> "Peaks":
+        """Allows for what verification is known to find in 3D. In 2D the cells resolve every notch."""
+        if space.grid.dimension == 2:
+            return self
+        points, ratios = underrated(space, coefficients, self.cells[self.judged > PRICING.min_notch_stress])
+        expected = _bumps(space.grid, np.rint(points + 1).astype(int), ratios, UNDERRATING.width)
+        return replace(self, corrections=np.maximum(self.corrections, expected))
 
     def corrected(self, overload: Overload, grid: SplineGrid, failures: int) -> "Peaks":
         """Each overloaded place gets a smooth bump. At a step, the optimizer would only move the notch beside that."""

@@ -50,7 +50,7 @@ class Schedule:
     # The first verification waits for at least and at most so many stages. Each further one adds some to the most.
     min_stages: int = 3
     max_stages: int = 4
-    further_stages: int = 2
+    further_stages: int = 1
     max_verifications: int = 8
     # Adam's step in cells, in the first stage and later; and its eps, in the worth of a cell.
     first_rate: float = 0.05

@@ -1,11 +1,12 @@
 """The lightest part under stress, on seeded CAD studies:  python -m benchmarks.lightest FOLDER FIRST END [VARIANT...]
 
-A variant is `auto`, `off` for no flow, or the folder of another release's source. Two studies run at a time, on one
+A variant is `auto`, `off` for no flow and longer stages, or the folder of another release's source. Two studies run at a time, on one
 rank each. What FOLDER holds of an earlier call is not run again. It must hold the files in PUBLIC.
 """
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -23,12 +24,13 @@ from benchmarks.common import ROOT, head, row, say
 
 ALUMINIUM = {"young": 70e3, "poisson": 0.33, "density": 2.7e-9}
 LIMIT = 200.0
-VOXELS = 20_000
+VOXELS = 10_000
 # A part may exceed its limit by this share on other meshes, whose edges are these shares of its own.
 SLACK = 0.03
-OTHER_MESHES = (0.75, 0.5)
+OTHER_MESHES = (0.8, 0.5)
 # From this seed on, the shapes are those that the defaults were tuned on.
 FIRST_TUNING_SEED = 100
+JOBS = "benchmarks.lightest_jobs"
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,9 @@ TUNING = (
 )
 
 
-def lgf(source: Path, log: Path, *arguments: Any) -> float:
+def lgf(source: Path, log: Path, *arguments: Any, module: str = "lgf_fem") -> float:
     """The seconds that a command takes."""
-    began, command = time.perf_counter(), [sys.executable, "-m", "lgf_fem", *map(str, arguments)]
+    began, command = time.perf_counter(), [sys.executable, "-m", module, *map(str, arguments)]
     with log.open("w") as output:
         environment = os.environ | {"PYTHONPATH": str(source)}
         subprocess.run(command, cwd=source, env=environment, stdout=output, stderr=output, check=False)
@@ -134,8 +136,10 @@ def outcome(study: Path, variant: str) -> dict[str, Any]:
     name, source = Path(variant).name, ROOT if variant in ("auto", "off") else Path(variant).resolve()
     folder, record = study.with_suffix(f".{name}"), study.with_suffix(f".{name}.json")
     if not record.exists():
-        options = ["--set", "flow.mode='off'"] * (variant == "off")
-        seconds = lgf(source, Path(f"{folder}.log"), "run", study, "-o", folder, "--verify", "--force", *options)
+        if variant == "off":
+            seconds = lgf(source, Path(f"{folder}.log"), "plain", study, folder, module=JOBS)
+        else:
+            seconds = lgf(source, Path(f"{folder}.log"), "run", study, "-o", folder, "--verify", "--force")
         found = verified(folder)
         passed = found.get("verdict") == "passed" if source == ROOT else bool(found.get("limits_met"))
         result = {"passed": passed, "grams": 1e6 * (found.get("mass") or np.nan), "seconds": seconds}
@@ -147,10 +151,9 @@ def outcome(study: Path, variant: str) -> dict[str, Any]:
 
 def on_other_mesh(folder: Path, share: float) -> float:
     """The stress over its limit."""
-    printed = Path(f"{folder}.log").read_text()
-    edge, other = float(printed.rpartition("with edges of about ")[2].partition(";")[0]), Path(f"{folder}.{share}")
-    lgf(ROOT, Path(f"{other}.log"), "verify", folder, "-o", other, "--cell-size", share * edge, "--force")
-    return next((one["value"] / one["limit"] for one in verified(other).get("limits", [])), np.inf)
+    lgf(ROOT, log := Path(f"{folder}.{share}.log"), "stress", folder, share, module=JOBS)
+    found = re.search(r"cells, edges of .*: (\S+)", log.read_text())
+    return float(found[1]) if found else np.inf
 
 
 def main(folder: Path, seeds: range, variants: list[str]) -> None:

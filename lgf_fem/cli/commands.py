@@ -358,12 +358,19 @@ def verify(
 ) -> None:
     """Analyse a part as a solid: mass, stiffness, stress, frequency and buckling."""
     with _job(count) as (ranks, display):
+        from lgf_fem.results import verification
         from lgf_fem.study.config.reading import parse_changes
         from lgf_fem.study.part import verify as verifying
+        from lgf_fem.study.run.pipeline import make_first_part
 
         if cell_size is not None and not 1e-100 < cell_size < 1e100:
             raise InputError(f"--cell-size must be a positive length, not {cell_size:g}.")
         request = verifying.Request(source, output, part, cell_size, parse_changes(changes or []), force)
-        verified = verifying.verify(request, ranks, display.say)
-        display.verdict(verified, request.folder)
+        if request.is_in_place and cell_size is None and make_first_part(source, force, ranks, display):
+            verified = None if ranks.any(display.stop) else ranks.on_root(lambda: verification.load(source))
+        else:
+            display.verdict(verified := verifying.verify(request, ranks, display.say), request.folder)
+    if verified is None:
+        display.say("The shape stage was stopped before its end. The same command goes on.")
+        sys.exit(launch.INTERRUPTED)
     _exit_if_failed(verified["failures"])

@@ -31,7 +31,7 @@ def within(source: object) -> Iterator[None]:
     except BrokenPart:
         raise
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise type(error)(f"{source}: {error}") from None
 
 
 def suggest(word: str, choices: Iterable[str], noun: str = "choices") -> str:

@@ -83,8 +83,8 @@ METHOD = MultiplierMethod()
 class StressState(Adaptive):
     multipliers: Array | float = METHOD.min_multiplier
     target: float = METHOD.target
-    # A factor on each cell's stress.
-    correction: Array | float = 1.0
+    # A Taylor test scales the stress by this, so as to reach the limit.
+    correction: float = 1.0
 
 
 def _cells(engine: Engine, where: list[Selector], key: str) -> Mask:

@@ -28,6 +28,10 @@ from lgf_fem.results.inventory import CHECKPOINTS
 type Names = tuple[str, str]
 
 
+class AllDamaged(InputError):
+    """There are checkpoints, but none is whole."""
+
+
 @storable
 @dataclass(frozen=True)
 class Provenance:
@@ -137,5 +141,5 @@ def load(folder: Path, names: Names = CHECKPOINTS) -> Checkpoint | None:
         else:
             return stored
     if damaged:
-        raise InputError(f"{folder}: every checkpoint is damaged. Start again with --force.")
+        raise AllDamaged(f"{folder}: every checkpoint is damaged. Start again with --force.")
     return None

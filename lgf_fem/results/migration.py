@@ -38,13 +38,12 @@ _ADAPTIVE_KEYS = {
     r"smoothing_(.*)": ("SmoothingWeight", "value"),
     r"worst_case\.(.*)": ("CaseMultiplier", "value"),
     r"(.*)\.scale": ("ConstraintScale", "value"),
-    r"(.*)\.raising": ("StressState", "correction"),
     r"(.*)\.multipliers": ("StressState", "multipliers"),
     r"(.*)\.aim": ("StressState", "target"),
 }
 
 # These told a layout what its verified part had shown. The shape stage has taken that over.
-_OF_TIGHTENING = re.compile(r"floor|.*\.factor|.*\.raised", re.S)
+_OF_TIGHTENING = re.compile(r"floor|.*\.factor|.*\.raised|.*\.raising", re.S)
 
 # Earlier formats did not say whether the study gave these keys, or the run chose them.
 _MAYBE_CHOSEN = ("mesh.voxel_size", "mesh.cell_size", "mesh.order")

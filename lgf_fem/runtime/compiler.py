@@ -11,12 +11,14 @@ import platform
 import shlex
 import subprocess
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 
 import platformdirs
 
+from lgf_fem.core.ranks import Ranks
 from lgf_fem.runtime import stalls
 
 FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-strict-aliasing", "-shared", "-fPIC")
@@ -48,6 +50,16 @@ def library(definitions: tuple[str, ...], source: Path) -> ctypes.CDLL:
             return _cached(Path(folder) / f"kernels-{name}.so", command, targets)
     except OSError as error:
         raise CompilerError(str(error)) from None
+
+
+def failure_on_any(ranks: Ranks, build: Callable[[], object]) -> str | None:
+    """What went wrong as each rank built some libraries, on whichever of them."""
+    failure = None
+    try:
+        build()
+    except CompilerError as error:
+        failure = str(error)
+    return next(filter(None, ranks.collect(failure)), None)
 
 
 def _processor() -> list[str]:

@@ -5,6 +5,7 @@ from math import radians, tan
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import simplices
@@ -48,13 +49,17 @@ class SurfaceSamples:
         self, hull: Array, designed: Array, design_space: DesignSpace, mirrors: "list[Mirror]", cell: float
     ) -> None:
         """`hull` has the corners of all its facets, and `designed` those of the facets off the design space's faces."""
-        self.hull, self.design_space, self.mirrors, self.cell = hull, design_space, mirrors, cell
+        self.hull, self.designed, self.design_space = hull, designed, design_space
+        self.mirrors, self.cell = mirrors, cell
         self.middle, self.stray = (design_space.low + design_space.high) / 2, TOLERANCES.stray * cell
         facets, self.points = simplices.spread_over(designed, TOLERANCES.samples)
         self.normals, self.nearest = simplices.normals(designed)[facets], Nearest(hull)
 
     def _is_material(self, points: Array) -> Mask:
         return inside(self.hull, folded(points, self.mirrors, self.middle))
+
+    def _is_in_space(self, points: Array) -> Mask:
+        return inside(self.design_space.surface, folded(points, self.mirrors, self.middle))
 
     def _is_near_material(self, points: Array) -> Mask:
         return self._is_material(points) | (
@@ -85,9 +90,12 @@ class SurfaceSamples:
         return ~(is_on_plate | np.any([self._is_near_material(self.points + offset) for offset in ring], axis=0))
 
     def thinner_than(self, size: float) -> Mask:
-        """Where a face of the design space cuts a wall off, that is no thin wall."""
-        ends = self.points - (1 - TOLERANCES.size) * size * self.normals
-        return ~self._is_material(ends) & inside(self.design_space.surface, folded(ends, self.mirrors, self.middle))
+        """A face of the design space may cut a wall off near its rim, and where it leaves no room for a thicker one."""
+        ends, beyond = (self.points + length * self.normals for length in (-(1 - TOLERANCES.size) * size, size))
+        corners = self.designed.reshape(-1, self.points.shape[1])
+        rim = corners[Nearest(self.design_space.surface).distances(corners) < self.stray / 10]
+        is_off_rim = KDTree(rim).query(self.points)[0] > size
+        return ~self._is_material(ends) & (self._is_in_space(ends) | (is_off_rim & self._is_in_space(beyond)))
 
     def tighter_than(self, radius: float) -> Mask:
         """A ball of that radius must fit against the surface."""

@@ -15,6 +15,15 @@ SPACE = design_space_of_mesh(box([20.0, 20.0], [2, 2], False))
 T = [(9, 0), (11, 0), (11, 8), (15, 8), (15, 10), (5, 10), (5, 8), (9, 8)]
 
 
+@pytest.mark.parametrize(("room", "thickness", "broken"), [(20.0, 1.0, 0.7), (20.0, 2.8, 0.0), (2.0, 1.0, 0.0)])
+def test_a_flange_on_a_face_is_a_wall_if_there_is_room_for_one(room, thickness, broken):
+    """Within the rule's size of each end, it is near the rim."""
+    corners = np.array([(0, 0), (20, 0), (20, thickness), (0, thickness)])
+    hull = np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
+    samples = SurfaceSamples(hull, hull[2:3], design_space_of_mesh(box([20.0, room], [2, 2], False)), [], cell=0.1)
+    assert samples.thinner_than(3.0).mean() == pytest.approx(broken, abs=0.01)
+
+
 def test_the_checks_of_a_t():
     corners = np.array(T, dtype=float)
     hull = np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)

@@ -6,6 +6,7 @@ matrix is assembled, and the memory is used again. Every rank gives the same arg
 
 import ctypes
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from lgf_fem.backends.spline.dissection import Dissection, Front
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.geometry.splines import SplineGrid
-from lgf_fem.runtime.compiler import CompilerError, library
+from lgf_fem.runtime.compiler import failure_on_any, library
 
 # Memory is taken with this much to spare, since the next shape may need a little more.
 SPARE = 1.25
@@ -32,14 +33,10 @@ class _FrontStruct(ctypes.Structure):
 
 
 def _kernels(block_size: int, ranks: Ranks) -> ctypes.CDLL:
-    failure = None
-    try:
-        kernels = library((f"-DBLOCK_SIZE={block_size}",), Path(__file__).with_name("fronts.c"))
-    except CompilerError as error:
-        failure = str(error)
-    if failures := list(filter(None, ranks.collect(failure))):
-        raise SolveError(f"its solver needs a C compiler: {failures[0]}")
-    return kernels
+    build = partial(library, (f"-DBLOCK_SIZE={block_size}",), Path(__file__).with_name("fronts.c"))
+    if (failure := failure_on_any(ranks, build)) is not None:
+        raise SolveError(f"its solver needs a C compiler: {failure}")
+    return build()
 
 
 class Factors:

@@ -31,7 +31,7 @@ from lgf_fem.physics.equilibrium import Equilibrium, Solved, States, physics_of
 from lgf_fem.physics.response_value import ResponseValue, weighted_sum
 from lgf_fem.problems.shape import material
 from lgf_fem.problems.shape.level_set_map import Bounds, LevelSetMap
-from lgf_fem.problems.shape.penalties import Shares, penalty
+from lgf_fem.problems.shape.penalties import Relation, Shares, penalty
 from lgf_fem.problems.shape.places import Places, regions_of
 from lgf_fem.problems.shape.regularity import REGULARITY, GeometricCosts, Strictness
 from lgf_fem.problems.shape.relief import LayoutStress, relieved
@@ -153,6 +153,13 @@ class ShapeModel(Problem):
                 self._responses[key] = constraint.kind.on_density(self.equilibrium, constraint, key)
         self._objective = settings.goal.on_density(self.equilibrium)
 
+    @property
+    def signature(self) -> list[float]:
+        """Equal for two models in which the same variables stand for the same shape."""
+        probe = np.sin(np.arange(self.level_set_map.size) ** 1.5)
+        first, moved = (self.level_set_map(scale * probe)[0] for scale in (0.0, 1.0))
+        return [len(probe), float(np.mean(first**2)), float(np.mean((moved - first) ** 2))]
+
     def _owned(self, on_grid: Array) -> Array:
         return self.level_set_map.from_grid(on_grid)[self.ids]
 
@@ -210,16 +217,18 @@ class ShapeModel(Problem):
                 limited.append(float(peaks[key].judged.max()) - 1)
             else:
                 responses = self._responses[key](states)
-                term, shares[key] = penalty(responses, constraint.limit, key, context, is_lower=constraint.is_lower)
+                relation: Relation = "at least" if constraint.is_lower else "at most"
+                term, shares[key] = penalty(responses, constraint.limit, key, context, relation)
                 limited += [
                     (-1 if constraint.is_lower else 1) * (one.exact / constraint.limit - 1) for one in responses
                 ]
             terms.append(term)
             weights.append(self.worth * (1.0 if key in self._stresses else self.first_volume))
         if (fraction := self.settings.volume_fraction) is not None and not self.settings.is_lightest:
-            term, shares[VOLUME_KEY] = penalty(
-                [volume], fraction * self.layout.design_space.volume, VOLUME_KEY, context
-            )
+            # As in the layout. Under its own weight, a part would otherwise shrink.
+            relation = "at most" if self.settings.is_gradual else "equal"
+            wanted = fraction * self.layout.design_space.volume
+            term, shares[VOLUME_KEY] = penalty([volume], wanted, VOLUME_KEY, context, relation)
             terms.append(term)
             weights.append(self.worth * self.first_volume)
         figures = {"objective": objective.exact, "metrics": self._metrics(states, volume.value), "limited": limited}

@@ -1,7 +1,7 @@
 """Where the cells underrate stress, known from the shape alone. That spares verifications which would only find these.
 
 The figures are fitted to the hot spots of body-fitted meshes. Most lie in the crotch of two thin members, which is a
-tight saddle, or where the designed surface ends at a face of the design space.
+tight saddle, or in a notch that ends at a face of the design space.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ class Underrating:
     # The share by which stress is higher for each unit of negative Gaussian curvature, in cells, beyond a mild one.
     per_saddle: float = 0.3
     mild_saddle: float = 0.12
-    at_edge: float = 0.04
+    # And for each unit of concave curvature, where the surface ends at a face.
+    per_edge_curvature: float = 0.3
     most: float = 0.25
     # Points within this depth stand for a surface.
     depth: float = 0.15
@@ -37,11 +38,11 @@ def underrated(space: GridSpace, coefficients: Array, cells: Indices) -> tuple[A
     samples, supports = Samples.in_cells(grid, coefficients, cells, local), grid.supports(cells, 3)
     in_space = space.open_depths.ravel()[supports] @ basis(3, local).T
     on = (np.abs(samples.depth) < UNDERRATING.depth) & (in_space > -UNDERRATING.depth)
-    bordered = np.zeros((on.sum(), 4, 4))
-    for row, column in np.ndindex(3, 3):
-        bordered[:, row, column] = (coefficients.ravel()[supports] @ basis(3, local, row, column).T)[on]
-    bordered[:, 3, :3] = bordered[:, :3, 3] = samples.jets[1:, on].T
-    gaussian_curvature = -np.linalg.det(bordered) / samples.slope[on] ** 4
-    shares = UNDERRATING.per_saddle * np.maximum(-gaussian_curvature - UNDERRATING.mild_saddle, 0)
-    shares += UNDERRATING.at_edge * (in_space[on] < UNDERRATING.depth)
+    near = coefficients.ravel()[supports]
+    hessians = np.array([[(near @ basis(3, local, a, b).T)[on] for a in range(3)] for b in range(3)]).T
+    normals = (samples.jets[1:, on] / samples.slope[on]).T
+    tangential = np.eye(3) - normals[:, :, None] * normals[:, None]
+    convex, _, concave = np.linalg.eigvalsh(tangential @ hessians @ tangential).T / samples.slope[on]
+    shares = UNDERRATING.per_saddle * np.maximum(-convex * concave - UNDERRATING.mild_saddle, 0)
+    shares += UNDERRATING.per_edge_curvature * concave.clip(min=0) * (in_space[on] < UNDERRATING.depth)
     return (cells[:, None] + local)[on], 1 + np.minimum(shares, UNDERRATING.most)

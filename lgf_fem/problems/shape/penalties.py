@@ -4,6 +4,7 @@ A penalty alone would let its quantity exceed the aim. From stage to stage it is
 """
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import special
@@ -27,6 +28,8 @@ class Pricing:
 
 
 PRICING = Pricing()
+
+type Relation = Literal["at most", "at least", "equal"]
 
 
 def beyond(excess: Array, softness: float) -> tuple[Array, Array]:
@@ -52,6 +55,8 @@ class Shares:
     exact: Array
     smooth: Array
     state: PenaltyShifts
+    # Whether they are held at the aim from both sides.
+    is_equality: bool = False
 
     @property
     def _excess(self) -> Array:
@@ -62,7 +67,7 @@ class Shares:
         return bool(np.all(np.abs(np.subtract(self.following().shifts, self.state.shifts)) < PRICING.tolerance))
 
     def following(self) -> PenaltyShifts:
-        unshifted = self.state.correction * (self.exact - self.smooth) / PRICING.aim
+        unshifted = -np.inf if self.is_equality else self.state.correction * (self.exact - self.smooth) / PRICING.aim
         return replace(self.state, shifts=np.maximum(self.state.shifts + self._excess, unshifted).tolist())
 
     def corrected(self, verified: float) -> PenaltyShifts:
@@ -71,14 +76,18 @@ class Shares:
 
 
 def penalty(
-    responses: list[ResponseValue], limit: float, key: str, context: Context, *, is_lower: bool = False
+    responses: list[ResponseValue], limit: float, key: str, context: Context, relation: Relation
 ) -> tuple[ResponseValue, Shares]:
     # At the first shift, the constraint costs as much as the same share of volume.
     first = PenaltyShifts([1 / PRICING.price / len(responses)] * len(responses), owner=key)
-    state, power = context.find(PenaltyShifts, key) or first, -1 if is_lower else 1
+    state, power = context.find(PenaltyShifts, key) or first, -1 if relation == "at least" else 1
     exact, smooth = (np.array([(one.exact, one.value) for one in responses]).T / limit) ** power
     per_share = state.correction / PRICING.aim
-    costs, slopes = beyond(per_share * smooth - 1 + state.shifts, PRICING.softness)
+    costs, slopes = beyond(excess := per_share * smooth - 1 + state.shifts, PRICING.softness)
+    if relation == "equal":
+        short, by_short = beyond(-excess, PRICING.softness)
+        costs, slopes = costs + short, slopes - by_short
     by_values = PRICING.price * slopes * per_share * power * smooth ** (1 - power) / limit
     sensitivity = np.sum([slope * one.sensitivity for slope, one in zip(by_values, responses, strict=True)], axis=0)
-    return ResponseValue(PRICING.price * float(costs.sum()), sensitivity), Shares(exact, smooth, state)
+    shares = Shares(exact, smooth, state, is_equality=relation == "equal")
+    return ResponseValue(PRICING.price * float(costs.sum()), sensitivity), shares

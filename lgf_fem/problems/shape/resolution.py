@@ -23,6 +23,8 @@ class Resolution:
     gap: float = 1.7
     # A fillet aims at this many times its rule, since a penalty yields a little.
     spare: float = 1.08
+    # A wall aims at so many cells more than its rule, since it may reach a little beyond the design space.
+    wall_spare: float = 0.1
     # Its cells are at least this share of the layout's.
     min_ratio: float = 0.4
     # There are about so many more cells along the surface than its area alone would have.
@@ -67,6 +69,6 @@ class Features:
 
     @classmethod
     def of(cls, rules: Manufacturing, spacing: float, dimension: int) -> "Features":
-        wall = max(RESOLUTION.wall[dimension], (rules.min_size or 0.0) / spacing)
+        wall = max(RESOLUTION.wall[dimension], (rules.min_size or 0.0) / spacing + RESOLUTION.wall_spare)
         radius = max(RESOLUTION.radius[dimension], RESOLUTION.spare * (rules.fillet or 0.0) / spacing)
         return cls(wall, max(RESOLUTION.gap, 2 * (rules.fillet or 0.0) / spacing), radius)

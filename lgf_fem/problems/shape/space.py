@@ -105,7 +105,9 @@ class GridSpace:
         shares = PointCache(grid, lambda points: smooth_step(self.margins(regions, points), EDGE)[0])
         margins = self.margins(regions, self.control_points).reshape(self.depths.shape)
         near = np.argwhere(self.is_reached & (over_cells(margins, 4, np.maximum) > -0.5))
-        return Region(shares, lambda: float(np.sum(self.cut(near).weights * shares(near))))
+        # Its voids count towards its size.
+        inside = PointCache(grid, lambda points: smooth_step(self._distance(points) / grid.spacing, EDGE)[0])
+        return Region(shares, lambda: float(np.sum(inside(near) * shares(near))) * (grid.spacing / 4) ** grid.dimension)
 
     def level_set_of(self, regions: Sequence[SignedDistance]) -> Array:
         """What lies on a face of the design space goes on beyond it, or else the level set would graze that face."""

@@ -1,4 +1,4 @@
-"""The first shape: a layout with its slits closed, its specks dropped, and all that is kept joined to it."""
+"""The first shape: a layout with its slits closed, its specks dropped, and its pieces joined."""
 
 import numpy as np
 from scipy import ndimage
@@ -6,6 +6,7 @@ from scipy import ndimage
 from lgf_fem.core.errors import BrokenPart
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.body_fitted.level_set import Density
+from lgf_fem.geometry.body_fitted.remeshing import MIN_PIECE_SHARE
 from lgf_fem.geometry.splines import cubic_values
 from lgf_fem.problems.shape.level_set_map import Bounds
 from lgf_fem.problems.shape.resolution import Features
@@ -48,13 +49,16 @@ def first_shape(density: Density, space: GridSpace, features: Features, bounds: 
 
 
 def _joined(solid: Mask, inside: Mask, kept: Mask, radius: float, step: float) -> Mask:
-    """The largest piece, with each piece that is kept and a strut to it by the shortest way within the design space."""
+    """The pieces that are large or kept, joined by struts along the shortest ways that the design space has."""
     pieces, count = ndimage.label(solid & inside)
     if not count:
         raise BrokenPart("no material is left of the design once it is cut. Run longer.")
-    whole = pieces == np.bincount(pieces.ravel())[1:].argmax() + 1
-    struts = np.zeros(solid.shape, dtype=bool)
-    for piece in np.unique(pieces[kept & ~whole & (pieces > 0)]):
+    sizes = np.bincount(pieces.ravel(), pieces.ravel() > 0)
+    is_wanted = sizes >= min(MIN_PIECE_SHARE * sizes.sum(), sizes.max())
+    is_wanted[pieces[kept & (pieces > 0)]] = True
+    largest, *others = sorted(np.flatnonzero(is_wanted), key=lambda piece: -sizes[piece])
+    whole, struts = pieces == largest, np.zeros(solid.shape, dtype=bool)
+    for piece in others:
         if (path := _shortest_path(pieces == piece, whole, inside)) is not None:
             struts |= path
         whole |= pieces == piece

@@ -24,7 +24,7 @@ from lgf_fem.problems.topology import locking
 from lgf_fem.problems.topology.memory_estimate import memory_estimate, voxel_memory_estimate
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.runtime import memory
-from lgf_fem.runtime.compiler import CompilerError
+from lgf_fem.runtime.compiler import failure_on_any
 
 if TYPE_CHECKING:
     from lgf_fem.backends.assembled.mesh import DistributedMesh
@@ -159,13 +159,13 @@ def _compile_kernels(problem: Topology, ranks: Ranks) -> str | None:
     """What went wrong, on whichever rank."""
     block_sizes = {1 if problem.is_thermal else 3} | ({1} if problem.filter == "helmholtz" else set())
     needed = [(np.dtype(dtype), size) for size in sorted(block_sizes) for dtype in (np.float32, np.float64)]
-    failure, turn = None, ranks.rank % len(needed)
-    try:
+    turn = ranks.rank % len(needed)
+
+    def build() -> None:
         # Ranks begin with different libraries, and then find the others in the cache.
         for dtype, block_size in needed[turn:] + needed[:turn]:
             kernels(dtype, block_size, shifts=False)
         if problem.vibrates:
             kernels(np.dtype(np.float64), 3, shifts=True)
-    except CompilerError as error:
-        failure = str(error)
-    return next(filter(None, ranks.collect(failure)), None)
+
+    return failure_on_any(ranks, build)

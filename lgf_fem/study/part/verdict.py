@@ -23,6 +23,8 @@ from lgf_fem.solid.singularities import POINT_LOAD
 MAX_DISAGREEMENT = 0.15
 # A shaped part fails if more than this share of its designed surface breaks a manufacturing rule.
 MAX_BROKEN_AREA = 0.01
+# Only these can be mended by a further stage. The others are built into the shape.
+_PENALIZED_RULES = ("overhang", "min_size", "fillet")
 _FOUND_EARLIER = " A mesh that was tried earlier has shown this."
 _OPTIMIZERS_FIGURES = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
 
@@ -152,7 +154,7 @@ def overloads_of_shape(content: dict[str, Any], settings: Topology) -> dict[str,
         share = content["volume"] / content["design_space_volume"] / settings.volume_fraction
         if share > 1 + FEASIBILITY_TOL:
             found[VOLUME_KEY] = Overload(share)
-    if (area := max(content["breaks"].values(), default=0.0)) > MAX_BROKEN_AREA:
+    if (area := max(content["breaks"].get(rule, 0.0) for rule in _PENALIZED_RULES)) > MAX_BROKEN_AREA:
         found[RULES_KEY] = Overload(area / MAX_BROKEN_AREA)
     return found
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from lgf_fem.core.errors import BrokenPart, InputError, within
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Ranks, RootOnly
 from lgf_fem.geometry.body_fitted.growth import Growth
 from lgf_fem.geometry.surface import Surface
@@ -54,6 +55,8 @@ class Request:
     shape: Shape | None = None
     # A trial of a part that exceeds a limit ends as soon as that is known, and writes nothing.
     is_trial: bool = False
+    # Why a run's part is cut from its layout, though it should have been shaped.
+    notes: Sequence[Note] = ()
     # How a design is cut, as in `lgf export`.
     level: float | None = None
     rounds: int = SMOOTHING
@@ -131,6 +134,7 @@ def _judge(
     meshed = time.perf_counter()
     with within(request.source):
         found = _analysed(subject, model, settings, say, is_trial=request.is_trial)
+    found.mesh.notes.add(*request.notes)
     summary, earlier, facts = subject.broadcast(lambda one: (one.summary, one.earlier(), one.facts()), slow=True)
     content = judged(request.subject, found, settings, summary, earlier, facts)
     return found, content | {"seconds": {"mesh": meshed - began, "solve": time.perf_counter() - meshed}}

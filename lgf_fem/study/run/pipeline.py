@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lgf_fem.core.errors import SolveError
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.results.destination import Destination
-from lgf_fem.results.inventory import SHAPE, SHAPING, Inventory
+from lgf_fem.results.inventory import PART, SHAPE, SHAPING, Inventory
 from lgf_fem.results.stored import UNFINISHED, StoredRun, load
 from lgf_fem.study.config.settings import Study
 from lgf_fem.study.run.callback import Callback
@@ -31,10 +32,13 @@ def run_pipeline(
     if verify is None and done.summary["verdict"] == "unchecked" and UNFINISHED not in done.summary["warnings"]:
         # Its cells do not resolve a wall, a gap or a support, or its last part has failed.
         verify = study.is_verifiable
+    if verify is None and ranks.on_root(lambda: bool(Inventory.of(destination.folder).files(SHAPING))):
+        # An earlier `--verify` has begun the shape.
+        verify = True
     done = summarized(done, callback, is_final=not verify)
     if not verify or done.summary["status"] == "stopped":
         return done
-    _make_part(study, done, destination, ranks, callback)
+    make_part(study, done, destination, ranks, callback)
     done = ranks.on_root(lambda: load(destination.folder))
     if ranks.any(callback.stop):
         callback.say("\nThe shape stage was stopped before its end. Go on with --resume.")
@@ -42,23 +46,40 @@ def run_pipeline(
     return done
 
 
-def _make_part(study: Study, done: StoredRun, destination: Destination, ranks: Ranks, callback: Callback) -> None:
+def make_first_part(folder: Path, force: bool, ranks: Ranks, callback: Callback) -> bool:
+    """For `lgf verify`: the part of a run that has none yet, as `lgf run --verify` makes it. False if it has one."""
+    from lgf_fem.study.part.design import Design
+
+    def opened() -> tuple[Study, StoredRun] | None:
+        if Inventory.of(folder).files(PART):
+            return None
+        (design := Design(folder)).analysable()
+        return design.study, design.run
+
+    if (found := ranks.on_root(opened)) is not None:
+        _require_ready_to_verify(found[0], folder, destination := Destination(folder, force=force), ranks)
+        make_part(*found, destination, ranks, callback)
+    return found is not None
+
+
+def make_part(study: Study, done: StoredRun, destination: Destination, ranks: Ranks, callback: Callback) -> None:
     from lgf_fem.study.part import verify as verifying
     from lgf_fem.study.run.shaping import shape_and_verify
 
-    def verify(shape: "Shape | None", is_trial: bool) -> "tuple[dict[str, Any], dict[str, Overload]]":
+    def verify(shape: "Shape | None", is_trial: bool, *notes: Note) -> "tuple[dict[str, Any], dict[str, Overload]]":
         callback.release_signals()
         callback.say("")
         request = verifying.Request(
-            done.folder, force=destination.force, is_new_part=True, shape=shape, is_trial=is_trial
+            done.folder, force=destination.force, is_new_part=True, shape=shape, is_trial=is_trial, notes=notes
         )
         return verifying.verify_with_overloads(request, ranks, callback.say)
 
-    verified = None
+    outcome = None
     if study.shape.mode == "auto" and UNFINISHED not in done.summary["warnings"]:
-        verified = shape_and_verify(study, destination, verify, ranks, callback)
+        outcome = shape_and_verify(study, destination, verify, ranks, callback)
     if not ranks.any(callback.stop):
-        callback.verdict(verified or verify(None, False)[0], done.folder)
+        verified = outcome if isinstance(outcome, dict) else verify(None, False, *filter(None, [outcome]))[0]
+        callback.verdict(verified, done.folder)
 
 
 def _require_ready_to_verify(study: Study, source: Path, destination: Destination, ranks: Ranks) -> None:

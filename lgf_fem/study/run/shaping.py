@@ -8,10 +8,14 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from math import inf
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lgf_fem.core.errors import BrokenPart, SolveError
+from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.continuation.restarted import Restarted
@@ -26,7 +30,7 @@ from lgf_fem.problems.shape.resolution import spacing_for
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.results import checkpoint, tables
 from lgf_fem.results.destination import Destination
-from lgf_fem.results.inventory import SHAPE_CHECKPOINTS, SHAPE_HISTORY, SHAPING, Inventory
+from lgf_fem.results.inventory import SHAPE, SHAPE_CHECKPOINTS, SHAPE_HISTORY, SHAPING, Inventory
 from lgf_fem.results.shape import Shape
 from lgf_fem.runtime import memory
 from lgf_fem.runtime.child import KernelFailure, KernelStalled
@@ -69,23 +73,30 @@ MAX_SPACING = 0.75
 
 def shape_and_verify(
     study: Study, destination: Destination, verify: Verify, ranks: Ranks, callback: Callback
-) -> dict[str, Any] | None:
-    """The last verification. None if there is none: the run was stopped, or the layout has to stay as it is."""
+) -> dict[str, Any] | Note | None:
+    """The last verification; or why the part must be cut from the layout as it is; or None if the run was stopped."""
     folder = destination.folder
-    saved = ranks.on_root(lambda: _saved(folder))
+    saved = ranks.on_root(lambda: _saved(folder, callback))
     settings, layout = ranks.on_root(lambda: _layout_in(folder), slow=True)
-    spacing = saved.settings["spacing"] if saved else spacing_for(layout.density, memory.available_to(ranks))
+    spacing = saved.settings["spacing"] if saved else _spacing(layout, ranks, callback)
     if not settings.needs_verification and spacing > MAX_SPACING * settings.radius_on(layout.density.cell):
-        callback.say("The layout is too fine for the shape stage, so the part is cut from it as it is.")
-        return None
+        return Note("The layout is too fine for the shape stage, so the part is cut from it as it is.")
     memory.keep_freed()
     try:
         stage = _ShapeStage(study, ShapeModel(settings, layout, spacing, ranks), destination, callback, saved)
         stage.optimize()
         return _verified_until_it_holds(stage, verify)
     except (BrokenPart, SolveError, KernelFailure, KernelStalled) as error:
-        callback.say(f"The shape stage cannot make a part, so that is cut from the layout as it is: {error}")
-        return None
+        if ranks.on_root(lambda: SHAPE in Inventory.of(folder).names):
+            raise SolveError(f"The shape stage cannot go on, so its earlier part stays: {error}") from None
+        return Note.warning(f"The shape stage could not make a part, so this one is cut from the layout: {error}")
+
+
+def _spacing(layout: Layout, ranks: Ranks, callback: Callback) -> float:
+    spacing, wanted = (spacing_for(layout.density, free) for free in (memory.available_to(ranks), inf))
+    if spacing > wanted:
+        callback.say(f"With more free memory, the shape would have cells of {wanted:.3g}, and might be better.")
+    return spacing
 
 
 def _verified_until_it_holds(stage: "_ShapeStage", verify: Verify) -> dict[str, Any] | None:
@@ -101,10 +112,22 @@ def _verified_until_it_holds(stage: "_ShapeStage", verify: Verify) -> dict[str, 
     return None
 
 
-def _saved(folder: Path) -> checkpoint.Checkpoint | None:
-    found = Inventory.of(folder)
-    found.require_free(SHAPING)
-    return checkpoint.load(folder, SHAPE_CHECKPOINTS)
+def _saved(folder: Path, callback: Callback) -> checkpoint.Checkpoint | None:
+    Inventory.of(folder).require_free(SHAPING)
+    try:
+        saved = checkpoint.load(folder, SHAPE_CHECKPOINTS)
+    except checkpoint.AllDamaged:
+        callback.say("The shape's checkpoints are damaged, so it begins again from the layout.")
+        return None
+    for name in saved.damaged if saved else []:
+        callback.say(f"{name} is damaged; using the checkpoint before it.")
+    return saved
+
+
+def _fits(saved: checkpoint.Checkpoint, signature: list[float]) -> bool:
+    """Its variables are changes to a first shape, which is not stored. Another machine may round that differently."""
+    count, *means = saved.settings["signature"]
+    return count == signature[0] and np.allclose(means, signature[1:], rtol=1e-3, atol=0)
 
 
 def _layout_in(folder: Path) -> tuple[Topology, Layout]:
@@ -131,8 +154,12 @@ class _ShapeStage:
         flow = None if study.flow.mode == "off" else Auto()
         self.driver = Driver(model.start, model.domain, self._optimizer(0), flow, criteria, Restarted())
         path = ReducedPath.starting_at(model.start)
-        self.progress = checkpoint.Progress({"spacing": model.grid.spacing}, {}, self.driver.state, path, [])
-        if saved is not None:
+        settings: dict[str, Any] = {"spacing": model.grid.spacing, "signature": model.signature}
+        self.progress = checkpoint.Progress(settings, {}, self.driver.state, path, [])
+        self._newest_is_whole = not (saved and saved.damaged)
+        if saved is not None and not _fits(saved, settings["signature"]):
+            callback.say("The shape's checkpoint is of another version of this stage, so it begins again.")
+        elif saved is not None:
             self.progress = self.ranks.on_each(lambda: saved.progress(model.ids))
             self.driver.state, self.driver.began = self.progress.state, time.perf_counter() - self.progress.seconds
             callback.say(f"Resuming the shape after solve {len(self.driver.state.history)}.")
@@ -226,5 +253,7 @@ class _ShapeStage:
     def _save(self) -> None:
         began = time.perf_counter()
         self.progress.seconds = began - self.driver.began
-        checkpoint.save(self.folder, self.progress, self.model.ids, self.ranks, SHAPE_CHECKPOINTS, keep_newest=True)
+        ids, is_whole = self.model.ids, self._newest_is_whole
+        checkpoint.save(self.folder, self.progress, ids, self.ranks, SHAPE_CHECKPOINTS, keep_newest=is_whole)
+        self._newest_is_whole = True
         self.checkpoint_due = next_checkpoint(began, self.study.output.checkpoint_seconds)

@@ -10,6 +10,7 @@ from lgf_fem.geometry.design_space.of_mesh import design_space_of_mesh
 from lgf_fem.geometry.serial_mesh import SerialMesh, box
 from lgf_fem.optim.context import Context
 from lgf_fem.problems.shape.model import Anchor, Layout, ShapeModel
+from lgf_fem.problems.shape.notches import underrated
 from lgf_fem.problems.shape.relief import LayoutStress
 from lgf_fem.problems.topology.settings import Topology
 from tests.support import WORLD
@@ -120,6 +121,31 @@ def test_only_a_stressed_inner_corner_of_the_design_space_is_undercut(stress, is
     model.evaluate(model.start, Context())
     beside, farther = model.solution.level_set(np.array([[9.8, 9.0], [9.0, 7.0]]))
     assert (beside < 0) == (stress > 1 and not is_excepted) and farther > 0
+
+
+def test_a_void_counts_towards_the_size_of_a_region():
+    limit = {"max_volume_fraction": 0.25, "where": {"x": [0.0, 12.0]}}
+    problem = BEAM | STIFFEST | {"constraints": [limit], "void": {"x": [0.0, 12.0], "y": [3.0, 9.0]}}
+    model = shape_of(problem, [24.0, 12.0], lambda x, y: x > -1, 0.5)
+    model.evaluate(model.start, Context())
+    assert model.solution.figures["limited"] == pytest.approx([1.0], abs=0.06)
+
+
+def test_a_member_that_only_the_supports_load_is_not_dropped():
+    problem = BEAM | STUDIES["prescribed motion"] | {"loads": [], "void": {"y": [5.0, 6.0]}}
+    model = shape_of(problem, [24.0, 12.0], lambda x, y: np.abs(y - 6) < 4, 0.5)
+    assert model.first_volume == pytest.approx(24 * 7, rel=0.06)
+
+
+def test_a_tight_saddle_is_known_by_its_gaussian_curvature():
+    """Around the waist of this hourglass, the radii are 2 cells along its axis and 1.5 across."""
+    model = shape_of(BEAM | {"loads": STUDIES["3D"]["loads"]}, [24.0, 12.0, 12.0], pierced_taper, 1.0)
+    x, y, z = (model.space.control_points - [12.0, 6.0, 6.0]).T
+    hourglass = (np.hypot(x, np.minimum(np.hypot(y, z) - 3.5, 0)) - 2).reshape(model.grid.shape(3))
+    for level, expected in ((hourglass, 1 + 0.3 * (1 / 3 - 0.12)), (3 - np.hypot(y, z).reshape(hourglass.shape), 1.0)):
+        points, ratios = underrated(model.space, level, np.argwhere(model.space.is_reached))
+        at_waist = np.abs(model.grid.positions(points)[:, 0] - 12) < 0.2
+        assert np.median(ratios[at_waist]) == pytest.approx(expected, abs=0.03)
 
 
 def test_a_kept_region_is_joined_to_the_shape_and_stays_so():

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,13 +11,16 @@ import pyvista
 import lgf_fem
 from benchmarks.verify import write_study
 from lgf_fem.cli import commands
-from lgf_fem.core.errors import InputError
+from lgf_fem.core.errors import InputError, SolveError
+from lgf_fem.geometry.body_fitted import remeshing
+from lgf_fem.problems.shape import start, warp
 from lgf_fem.results.destination import Destination
+from lgf_fem.runtime.child import KernelFailure
 from lgf_fem.study.config.reading import read_study
 from lgf_fem.study.part import verify
 from lgf_fem.study.part.design import Design
 from lgf_fem.study.run.callback import Callback
-from lgf_fem.study.run.pipeline import run_pipeline
+from lgf_fem.study.run.pipeline import make_first_part, run_pipeline
 from tests.study.part.test_verify import verified
 from tests.support import ALONE, lgf
 
@@ -87,6 +91,52 @@ def test_the_shape_is_set_aside_with_its_part_when_the_layout_goes_on(tie):
     before, longer = (tie / "shape.npz").read_bytes(), {"optimizer.max_solves": 203, "optimizer.tolerance": 0.0}
     lgf_fem.run(tie.parent / "study.toml", tie, overrides=longer, resume=True, verify=False, progress=False)
     assert not list(tie.glob("shape*")) and (tie / "earlier-part" / "shape.npz").read_bytes() == before
+
+
+def give_up(*_):
+    raise KernelFailure("Mmg gave up.")
+
+
+def test_a_shape_that_cannot_be_meshed_leaves_an_earlier_one_or_else_the_layouts_cut(tie, monkeypatch):
+    monkeypatch.setattr(remeshing, "shaped_part", give_up)
+    before, resume = (tie / "part.stl").read_bytes(), partial(lgf_fem.run, resume=True, progress=False)
+    with pytest.raises(SolveError, match="its earlier part stays"):
+        resume(tie.parent / "study.toml", tie)
+    assert (tie / "part.stl").read_bytes() == before
+    for name in ("shape.npz", "verify.json"):
+        (tie / name).unlink()
+    with pytest.warns(RuntimeWarning):
+        resume(tie.parent / "study.toml", tie)
+    found = json.loads((tie / "verify.json").read_text())
+    assert not found["shape_solves"] and any("Mmg gave up" in text for text in found["warnings"])
+
+
+@pytest.mark.parametrize("cause", ["damage", "other variables", "another first shape"])
+def test_a_shape_begins_again_if_its_checkpoint_is_of_no_use(tie, monkeypatch, cause):
+    if cause == "damage":
+        for path in tie.glob("shape-checkpoint*"):
+            path.write_bytes(path.read_bytes()[:300])
+    elif cause == "other variables":
+        monkeypatch.setitem(warp.WARPING.width, 2, 7.0)
+    else:
+        monkeypatch.setattr(start, "LEVEL", 0.05)
+    study = read_study(tie.parent / "study.toml", [("shape.max_solves", 2)])
+    run_pipeline(study, tie.parent / "study.toml", Destination(tie, resume=True), ALONE, Callback(), verify=None)
+    assert json.loads((tie / "verify.json").read_text())["shape_solves"] == 2
+
+
+def test_verifying_a_run_without_a_part_shapes_it_once(tmp_path):
+    study, folder = write_study(tmp_path / "a.toml", SHEET, solves=200, **BEAM), tmp_path / "run"
+    lgf_fem.run(study, folder, overrides={"shape.max_solves": 3}, progress=False)
+    assert make_first_part(folder, False, ALONE, Callback()) and not make_first_part(folder, False, ALONE, Callback())
+    assert json.loads((folder / "verify.json").read_text())["shape_solves"] == 3
+
+
+@pytest.mark.slow
+def test_a_bridge_under_its_own_weight_keeps_its_volume(tmp_path):
+    problem = BEAM | {"material": {"young": 1e5, "density": 1.0}, "loads": [{"acceleration": [0.0, -1.0]}]}
+    problem |= {"supports": [{"where": {"x": x, "y": [0.0, 0.4]}} for x in (0.0, 4.0)], "volume_fraction": 0.3}
+    assert made(tmp_path, problem)["volume"] == pytest.approx(0.3 * 8, rel=0.02)
 
 
 class StopInShape(Callback):

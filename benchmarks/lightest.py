@@ -1,7 +1,7 @@
 """The lightest part under stress, on seeded CAD studies:  python -m benchmarks.lightest FOLDER FIRST END [VARIANT...]
 
-A variant is `auto`, `off` for no flow and longer stages, or the folder of another release's source. Two studies run at a time, on one
-rank each. What FOLDER holds of an earlier call is not run again. It must hold the files in PUBLIC.
+A variant is `auto`, `off` for no flow and longer stages, or the folder of another release's source. Two studies run at
+a time, on one rank each. What FOLDER holds of an earlier call is not run again. It must hold the files in PUBLIC.
 """
 
 import json

@@ -29,8 +29,7 @@ def stress(folder: str, share: str) -> None:
     design = Design(Path(folder))
     settings, shape = design.analysable(), design.shape()
     edge = float(share) * AnalysisModel.of(design.meshed(shape), settings).median_edge
-    # A mesh's median edge is about this share of the size that it is asked for.
-    model = AnalysisModel.of(design.meshed(shape, edge=edge / 0.88), settings)
+    model = AnalysisModel.of(design.meshed(shape, edge=edge), settings)
     [check] = analyse(RootOnly(Ranks(MPI.COMM_SELF), lambda: model), lambda _: None, with_modes=False).checks
     print(f"{len(model.grid.cells)} cells, edges of {model.median_edge:.3g} for {edge:.3g}:", check.value / check.limit)
 

@@ -151,7 +151,8 @@ def outcome(study: Path, variant: str) -> dict[str, Any]:
 
 def on_other_mesh(folder: Path, share: float) -> float:
     """The stress over its limit."""
-    lgf(ROOT, log := Path(f"{folder}.{share}.log"), "stress", folder, share, module=JOBS)
+    own = float(re.findall(r"with edges of about (\S+);", Path(f"{folder}.log").read_text())[-1])
+    lgf(ROOT, log := Path(f"{folder}.{share}.log"), "stress", folder, share * own, module=JOBS)
     found = re.search(r"cells, edges of .*: (\S+)", log.read_text())
     return float(found[1]) if found else np.inf
 

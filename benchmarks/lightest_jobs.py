@@ -1,4 +1,4 @@
-"""What `benchmarks.lightest` runs in processes of their own:  plain STUDY FOLDER  or  stress FOLDER SHARE."""
+"""What `benchmarks.lightest` runs in processes of their own:  plain STUDY FOLDER  or  stress FOLDER EDGE."""
 
 import sys
 from dataclasses import replace
@@ -24,14 +24,12 @@ def plain(study: str, folder: str) -> None:
     lgf_fem.run(study, folder, overrides={"flow.mode": "off"}, force=True, verify=True, progress=False)
 
 
-def stress(folder: str, share: str) -> None:
-    """Prints the stress over its limit, on a mesh whose median edge is about this share of the part's own."""
+def stress(folder: str, edge: str) -> None:
+    """Prints the stress over its limit, on the mesh of `lgf verify --cell-size EDGE`. Its modes would take long."""
     design = Design(Path(folder))
-    settings, shape = design.analysable(), design.shape()
-    edge = float(share) * AnalysisModel.of(design.meshed(shape), settings).median_edge
-    model = AnalysisModel.of(design.meshed(shape, edge=edge), settings)
+    model = AnalysisModel.of(design.meshed(design.shape(), edge=float(edge)), design.analysable())
     [check] = analyse(RootOnly(Ranks(MPI.COMM_SELF), lambda: model), lambda _: None, with_modes=False).checks
-    print(f"{len(model.grid.cells)} cells, edges of {model.median_edge:.3g} for {edge:.3g}:", check.value / check.limit)
+    print(f"{len(model.grid.cells)} cells, edges of {model.median_edge:.3g}:", check.value / check.limit)
 
 
 if __name__ == "__main__":

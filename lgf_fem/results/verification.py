@@ -59,7 +59,7 @@ def _change(value: float, other: float | None) -> str:
 def verdict_in_words(content: dict[str, Any]) -> str:
     """For a summary or a verification."""
     if content["verdict"] == "unchecked":
-        return "Verdict: unchecked. The run is unfinished, or its part has not been verified against its limits."
+        return "Verdict: unchecked. The run is unfinished, or its part has not been verified by lgf verify."
     return f"Verdict: {content['verdict']}."
 
 

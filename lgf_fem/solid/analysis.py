@@ -84,6 +84,7 @@ class _Analyser:
         self.compliances: list[float] = []
         self.peaks: list[Peak] = []
         self.nominal: dict[str, list[Nominal]] = {}
+        self.stresses_in: dict[str, Stresses] = {}
 
     def run(self, say: Callable[[str], None], *, with_modes: bool) -> Analysis:
         physics, found, density = self.physics, self.found, self.settings.material.density
@@ -143,8 +144,10 @@ class _Analyser:
         fields[f"stress{suffix}"] = self._in_file_axes(tensors)
         if suffix:
             fields["von_mises"] = np.maximum(fields.get("von_mises", 0.0), equivalent)
-        self.peaks.append(peak := self.stresses.largest(equivalent))
-        judged = self.stresses.largest(self.stresses.judged(equivalent), self.stresses.clear)
+        own = self.stresses.beside(self.model.broadcast(lambda one: one.singularities_in(case.name)))
+        self.stresses_in[case.name] = own
+        self.peaks.append(peak := own.largest(equivalent))
+        judged = own.largest(own.judged(equivalent), own.clear)
         if self.sections is not None:
             samples = self.stresses.samples(gradients, tensors)
             self.nominal[case.name] = self._nominal(self.sections, forces.reshape(moved.shape), *samples)
@@ -217,12 +220,15 @@ class _Analyser:
         assert self.stresses is not None
         nodes = np.ones(len(self.stresses.singularities.distances), dtype=bool) if nodes is None else nodes
         among = nodes[self.mesh.node_ids[: self.mesh.owned]]
-        stress = self.stresses.judged(self.found.fields[f"von_mises{self._suffix(case)}"])
-        judged = among & self.stresses.clear
-        if not self.ranks.any(judged):
+        stress, is_judged, peaks = np.zeros(len(among)), np.zeros_like(among), []
+        for name, own in self.stresses_in.items():
+            if case in (None, name):
+                in_case = own.judged(self.found.fields[f"von_mises{self._suffix(name)}"])
+                stress, is_judged = np.maximum(stress, in_case), is_judged | (among & own.clear)
+                peaks.append(own.largest(in_case, among & own.clear))
+        if not self.ranks.any(is_judged):
             cause = "is so near a singular place" if self.ranks.any(among) else "holds so little of the part"
             self.mesh.notes.fail(f"{key}: this region {cause} that its stress has no value. Widen it.")
-        peaks = [self.stresses.largest(stress, judged)]
         for name, sections in self.nominal.items():
             peaks += [
                 Peak(one.stress, self.mesh.frame.file_points(one.centre[None])[0].tolist(), f"{NOMINAL}{one.what}")
@@ -230,7 +236,7 @@ class _Analyser:
                 if case in (None, name) and nodes[one.points].all()
             ]
         peak = max(peaks, key=lambda one: one.value)
-        return Measurement(max(peak.value, 0.0), case, peak.point or None, peak.cause, judged * stress)
+        return Measurement(max(peak.value, 0.0), case, peak.point or None, peak.cause, is_judged * stress)
 
     def _add_caveats(self) -> None:
         """Where the stress is singular, and whether linear theory holds."""

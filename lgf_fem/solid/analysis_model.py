@@ -66,6 +66,12 @@ class AnalysisModel:
         singularities = Singularities.on(grid, singular, study_space)
         return cls(grid, regrouped, part.points, part.cells, space, singularities, study_space, solid.cell)
 
+    def singularities_in(self, case: str) -> Singularities:
+        """A load hides no stress in a case that does not have it."""
+        places = [place for place in self.singularities.places if place.acts_in(case)]
+        is_same = len(places) == len(self.singularities.places)
+        return self.singularities if is_same else Singularities.on(self.grid, places, self.study_space)
+
     @property
     def counts(self) -> MeshCounts:
         corners = np.unique(self.grid.cells[:, : SHAPES[self.grid.shape][1]])

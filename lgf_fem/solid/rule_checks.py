@@ -26,8 +26,9 @@ class Tolerances:
     # Material is borne by a ring at this distance below it, of so many points in 3D.
     ring_distance: float = 2.0
     ring_points: int = 12
-    # A wall or a fillet may be smaller than its rule by this share.
+    # A wall or a fillet may be smaller than its rule by this share, and a wall by no more than this length.
     size: float = 0.1
+    wall: float = 0.25
     # So many points of the surface are looked at.
     samples: int = 4_000
 
@@ -91,7 +92,8 @@ class SurfaceSamples:
 
     def thinner_than(self, size: float) -> Mask:
         """A face of the design space may cut a wall off near its rim, and where it leaves no room for a thicker one."""
-        ends, beyond = (self.points + length * self.normals for length in (-(1 - TOLERANCES.size) * size, size))
+        least = size - min(TOLERANCES.size * size, TOLERANCES.wall * self.cell)
+        ends, beyond = (self.points + length * self.normals for length in (-least, size))
         corners = self.designed.reshape(-1, self.points.shape[1])
         rim = corners[Nearest(self.design_space.surface).distances(corners) < self.stray / 10]
         is_off_rim = KDTree(rim).query(self.points)[0] > size

@@ -49,6 +49,11 @@ class SingularPlace:
     corners: Array
     # The corners of the facets that it is the edge of, if it is.
     patch: Array | None = None
+    # The only load case in which it is singular, if there is one.
+    case: str | None = None
+
+    def acts_in(self, case: str) -> bool:
+        return self.case in (None, case)
 
 
 @dataclass(frozen=True)
@@ -106,16 +111,16 @@ def singular_places(
         if region is None or use.table not in ("supports", "loads", "springs", "masses") or use.need == "cells":
             continue
         entry, key = getattr(settings, use.table)[use.index], f"problem.{use.table}[{use.index}]"
-        is_surface = region.shape[1] == design_space.dimension
+        is_surface, case = region.shape[1] == design_space.dimension, entry.case if use.table == "loads" else None
         if use.table == "supports":
             edge = _rim(region, settings, design_space) if is_surface else region
             if is_surface and len(right_angles) and (entry.kind == "frictionless" or len(entry.components or "") == 1):
                 edge = edge[Nearest(right_angles).distances(edge.mean(axis=1)) > 3 * design_space.slack]
             places.append(SingularPlace(key, "a support", edge, region if is_surface else None))
         elif not is_surface:
-            places.append(SingularPlace(key, POINT_LOAD, region))
+            places.append(SingularPlace(key, POINT_LOAD, region, case=case))
         elif use.table == "loads" and _shears(entry, region, design_space):
-            places.append(SingularPlace(key, SHEARING_LOAD, _rim(region, settings, design_space), region))
+            places.append(SingularPlace(key, SHEARING_LOAD, _rim(region, settings, design_space), region, case))
     places.append(SingularPlace(None, INNER_CORNER, inner_corners(points, facets, designed, design_space)))
     return [place for place in places if len(place.corners)]
 

@@ -1,5 +1,6 @@
 """Stress at the nodes, and its peak: everywhere, and where it is judged."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,8 +39,17 @@ class Stresses:
         self._gradient = dolfinx.fem.Expression(ufl.grad(statics.state), gauss)
         self._volumes = mesh.add_at_nodes(mesh.cells, mesh.volumes)
         self._ids = mesh.node_ids[: mesh.owned]
-        # The owned nodes that are far enough from all singular places for their stress to be judged.
-        self.clear: Mask = singularities.distances[self._ids] >= singularities.distance
+
+    def beside(self, singularities: Singularities) -> "Stresses":
+        """The same with other singular places."""
+        other = copy(self)
+        other.singularities = singularities
+        return other
+
+    @property
+    def clear(self) -> Mask:
+        """The owned nodes that are far enough from all singular places for their stress to be judged."""
+        return self.singularities.distances[self._ids] >= self.singularities.distance
 
     def gradients(self) -> Array:
         """Of the state that was set, by cell, Gauss point, component and axis."""

@@ -102,9 +102,11 @@ class ShapeModel(Problem):
         self.grid = grid_around(design_space, spacing, mirrors + planes)
         places = Places.of(settings, design_space, spacing, layout.density.cell)
         features = Features.of(rules, spacing, design_space.dimension)
+        voids = len(places.void)
         # A die could not leave a groove.
         if layout.stress is not None and rules.draw is None:
             places = relieved(places, settings, layout.stress, spacing, features.radius * spacing)
+        self.has_grooves = len(places.void) > voids
         self.space = space = GridSpace(design_space, self.grid, mirrors, places.void)
         shape_rules = ShapeRules(rules, space, design_space.frame)
         self.bounds = Bounds.of(places, space, shape_rules)

@@ -5,53 +5,57 @@ arch so bears itself, as it does in a printer.
 """
 
 import numpy as np
-from scipy import ndimage
 
-from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.splines import cubic_values
 from lgf_fem.problems.density.settings import Overhang
+from lgf_fem.problems.shape.sampling import Samples, bump
 from lgf_fem.problems.shape.space import GridSpace
 from lgf_fem.solid.rule_checks import bearing_ring
 
-# The cost of a cell whose material reaches one cell farther than what bears it.
+# The cost of each area of the surface that reaches one cell farther than what bears it.
 PRICE = 40.0
+# It doubles with each stage, up to this factor.
+MAX_GROWTH = 8.0
 # The shape aims at undersides that are steeper than the rule by so many degrees.
 SPARE_DEGREES = 2.0
+# The half width of the layer that stands for the surface, in cells.
+LAYER = 0.5
 
 
 class OverhangCost:
     def __init__(self, settings: Overhang, space: GridSpace, design_space: DesignSpace) -> None:
         self.space, grid, frame = space, space.grid, design_space.frame
-        axis, sign = frame.letters.index(settings.direction[1]), int(f"{settings.direction[0]}1")
-        self.ring = bearing_ring(axis, sign, min(settings.angle + SPARE_DEGREES, 90.0), grid.dimension)
-        self.knots = grid.control_points(3)
-        plate = grid.in_cells(design_space.low if sign > 0 else design_space.high)[axis]
-        is_above_plate = sign * (self.knots[:, axis] + self.ring[0, axis] - plate) > 0.5
-        self.is_judged = is_above_plate & (space.open_depths.ravel() > -0.5)
+        self.axis, self.sign = frame.letters.index(settings.direction[1]), int(f"{settings.direction[0]}1")
+        self.ring = bearing_ring(self.axis, self.sign, min(settings.angle + SPARE_DEGREES, 90.0), grid.dimension)
+        self.plate = grid.in_cells(design_space.low if self.sign > 0 else design_space.high)[self.axis]
 
-    def _depths(self, coefficients: Array, points: Array) -> tuple[Array, Mask]:
-        """In the part, and whether it is the level set that decides that, and not the design space."""
-        level, in_space = cubic_values(coefficients, points), cubic_values(self.space.open_depths, points)
-        return np.minimum(level, in_space), level < in_space
+    def _bearers(self, coefficients: Array, points: Array, levels: Array) -> tuple[Array, Array]:
+        """The point of each one's ring that is deepest in the part, and its level. The search ends once it bears."""
+        bearers, deepest, left = points.copy(), np.full(len(points), -np.inf), np.arange(len(points))
+        for offset in self.ring:
+            tried = points[left] + offset
+            found = np.minimum(cubic_values(coefficients, tried), cubic_values(self.space.open_depths, tried))
+            is_deeper = found > deepest[left]
+            bearers[left[is_deeper]], deepest[left[is_deeper]] = tried[is_deeper], found[is_deeper]
+            left = left[deepest[left] < levels[left]]
+        return bearers, deepest
 
-    def __call__(self, coefficients: Array, strictness: float) -> tuple[float, Array]:
-        grid, price = self.space.grid, strictness * PRICE
-        points = self.knots[self.is_judged & (ndimage.maximum_filter(coefficients, 3).ravel() > -0.5)]
-        depths, is_free = self._depths(coefficients, points)
-        # Only the surface counts: the weight is 1 there, and 0 from half a cell outside and a whole one inside.
-        near = (depths > -0.5) & (depths < 1)
-        points, depths, is_free = points[near], depths[near], is_free[near]
-        scale = np.where(depths < 0, 2.0, 1.0)
-        weights, by_depth = (1 - (scale * depths) ** 2) ** 2, -4 * scale**2 * depths * (1 - (scale * depths) ** 2)
-        below, below_is_free = np.array([self._depths(coefficients, points + one) for one in self.ring]).transpose(
-            1, 0, 2
-        )
-        best, each = below.argmax(axis=0), np.arange(len(points))
-        excess = np.maximum(depths - below[best, each], 0)
-        of_point = price * (2 * weights * excess + by_depth * excess**2) * is_free
-        of_bearer = -price * 2 * weights * excess * below_is_free[best, each]
-        over = excess > 0
-        gradient = grid.interpolation(points[over], 3).T @ of_point[over]
-        gradient += grid.interpolation(points[over] + self.ring[best[over]], 3).T @ of_bearer[over]
-        return price * float(weights @ excess**2), gradient
+    def __call__(
+        self, coefficients: Array, points: Array, samples: Samples, volumes: Array, stage: int
+    ) -> tuple[float, Array]:
+        """Lengths are levels over their slope, or else a steep or a flat level set could hide a roof."""
+        heights = self.sign * (points[..., self.axis] + self.ring[0, self.axis] - self.plate)
+        on = (np.abs(samples.depth) < LAYER) & (volumes > 0) & (heights > 0.5)
+        price = min(2**stage, MAX_GROWTH) * PRICE * volumes[on] * 15 / 16 / LAYER
+        area, area_slope = (price * one for one in bump(samples.depth[on], LAYER))
+        bearers, below = self._bearers(coefficients, points[on], samples.jets[0, on])
+        slope = samples.slope[on]
+        excess = np.maximum(samples.depth[on] - below / slope, 0)
+        by_depth, by_slope = np.zeros((2, *on.shape))
+        by_depth[on], by_slope[on] = 2 * area * excess + area_slope * excess**2, 2 * area * excess * below / slope**2
+        moves = np.flatnonzero(excess)
+        moves = moves[cubic_values(coefficients, bearers[moves]) == below[moves]]
+        of_bearers = self.space.grid.interpolation(bearers[moves], 3).T @ (2 * area * excess / slope)[moves]
+        return float(area @ excess**2), samples.pullback(by_depth, by_slope) - of_bearers

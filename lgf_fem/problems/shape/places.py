@@ -16,7 +16,7 @@ from lgf_fem.responses.settings import Requirements
 from lgf_fem.solid import regions
 from lgf_fem.solid.analysis_model import AnalysisModel
 from lgf_fem.solid.body_fitted import SolidMesh
-from lgf_fem.solid.singularities import POINT_LOAD, SHEARING_LOAD
+from lgf_fem.solid.singularities import POINT_LOAD, SHEARING_LOAD, SingularPlace
 
 # The skin that is kept under a load, in cells.
 SKIN = 1.0
@@ -30,8 +30,8 @@ class Places:
     model: AnalysisModel
     kept: list[SignedDistance]
     void: list[SignedDistance]
-    # Around the places where stress is unbounded, whatever the shape.
-    singular: list[SignedDistance]
+    # The places where stress is unbounded whatever the shape, each with the region around it.
+    singular: list[tuple[SingularPlace, SignedDistance]]
 
     @classmethod
     def of(cls, settings: Requirements, space: DesignSpace, spacing: float, cell: float) -> "Places":
@@ -57,10 +57,11 @@ class Places:
         model = AnalysisModel.of(SolidMesh(imprinted(space, cutter, tags), space, uses, tags, [], cell), settings)
         kept += regions_of(settings.solid, "problem.solid", model)
         # A shape can flare the foot of a member, and round an inner corner. It cannot help what is kept, or a load.
-        singular: list[SignedDistance] = []
+        singular = []
         for place in model.singularities.places:
             region = conditions.near(place.corners, model.singularities.distance).level
-            singular.append(region if place.cause in (SHEARING_LOAD, POINT_LOAD) else partial(_within, region, kept))
+            is_load = place.cause in (SHEARING_LOAD, POINT_LOAD)
+            singular.append((place, region if is_load else partial(_within, region, kept)))
         return cls(model, kept, regions_of(settings.void, "problem.void", model), singular)
 
 

@@ -68,7 +68,7 @@ class GeometricCosts:
         # The points that must stay outside the material.
         rim = space.rim_of(places.void)
         self.keep_out = rim[cubic_values(bounds.kept, rim) < -0.5]
-        rule = settings.manufacturing.overhang
+        self.rules, rule = settings.manufacturing, settings.manufacturing.overhang
         self.overhang = None if rule is None else OverhangCost(rule, space, design_space)
 
     def __call__(
@@ -84,14 +84,15 @@ class GeometricCosts:
         volumes = smooth_step(space.depths.ravel()[grid.supports(cells, 3)] @ basis(3, local).T, 0.5)[0] / len(local)
         strictness = (context.find(Strictness) or Strictness()).factor
         resistance = 1 + REGULARITY.resistance * (pressures.ravel()[grid.supports(cells, 3)] @ basis(3, local).T - 1)
+        of_radii, of_walls = (strictness if rule else 1.0 for rule in (self.rules.fillet, self.rules.min_size))
         terms = [
-            _roughness(space, self.features, coefficients, cells, local, samples, volumes, strictness * resistance),
-            _thinness(space, self.features, coefficients, points, samples, strictness * volumes),
+            _roughness(space, self.features, coefficients, cells, local, samples, volumes, of_radii * resistance),
+            _thinness(space, self.features, coefficients, points, samples, of_walls * volumes),
         ]
         if ranks.rank == 0:
             terms.append(self._intrusion(coefficients, context.stage, pressures))
-        if ranks.rank == ranks.size - 1 and self.overhang is not None:
-            terms.append(self.overhang(coefficients, strictness))
+        if self.overhang is not None:
+            terms.append(self.overhang(coefficients, points, samples, strictness * volumes, context.stage))
         return ranks.sum([cost for cost, _ in terms]), ranks.add(np.sum([gradient for _, gradient in terms], axis=0))
 
     def _intrusion(self, coefficients: Array, stage: int, pressures: Array) -> tuple[float, Array]:
@@ -149,7 +150,9 @@ def _thinness(
 ) -> tuple[float, Array]:
     grid, on = space.grid, (np.abs(samples.depth) < REGULARITY.layer) & (volumes > 0)
     depth, slope = samples.depth[on], samples.slope[on]
-    inward = (samples.jets[1:, on] / slope).T
+    # Over the `slope`, which has a floor, a flatter level set would shorten its own reach.
+    length = np.sqrt(np.sum(samples.jets[1:, on] ** 2, axis=0) + 1e-3)
+    inward = (samples.jets[1:, on] / length).T
     # The bump integrates to 16/15 of its half width, so this is the area of the surface that each point stands for.
     price = REGULARITY.thinness * volumes[on] * 15 / 16 / REGULARITY.layer
     area, area_slope = (price * one for one in bump(depth, REGULARITY.layer))
@@ -173,6 +176,6 @@ def _thinness(
         by_slope[bad] -= by_level * level[bad] / slope[bad]
         by_inward[bad] += (reach - depth[bad])[:, None] * by_end
     of_depth, of_slope, of_jets = np.zeros(on.shape), np.zeros(on.shape), np.zeros(samples.jets.shape)
-    of_depth[on], of_slope[on] = by_depth, by_slope - np.sum(by_inward * inward, axis=1) / slope
-    of_jets[1:, on] = by_inward.T / slope
+    of_depth[on], of_slope[on] = by_depth, by_slope
+    of_jets[1:, on] = (by_inward.T - np.sum(by_inward * inward, axis=1) * inward.T) / length
     return total, gradient + samples.pullback(of_depth, of_slope, of_jets)

@@ -20,7 +20,9 @@ class Resolution:
     # In cells of the grid. Splines would misjudge a thinner wall, bridge a narrower gap, and miss a tighter notch.
     wall: dict[int, float]
     radius: dict[int, float]
-    gap: float = 1.7
+    gap: float = 1.65
+    # Under `overhang` the least radius is no more than this, since a wider arch would not bear itself.
+    arch_radius: float = 1.7
     # A fillet aims at this many times its rule, since a penalty yields a little.
     spare: float = 1.08
     # A wall aims at so many cells more than its rule, since it may reach a little beyond the design space.
@@ -35,7 +37,7 @@ RESOLUTION = Resolution(
     min_cells={2: 6_000, 3: 5_000},
     max_cells={2: 30_000, 3: 22_000},
     bytes_per_cell={2: 10_000, 3: 80_000},
-    wall={2: 2.5, 3: 1.5},
+    wall={2: 2.45, 3: 1.45},
     radius={2: 3.0, 3: 1.7},
 )
 
@@ -70,5 +72,6 @@ class Features:
     @classmethod
     def of(cls, rules: Manufacturing, spacing: float, dimension: int) -> "Features":
         wall = max(RESOLUTION.wall[dimension], (rules.min_size or 0.0) / spacing + RESOLUTION.wall_spare)
-        radius = max(RESOLUTION.radius[dimension], RESOLUTION.spare * (rules.fillet or 0.0) / spacing)
+        least = min(RESOLUTION.radius[dimension], RESOLUTION.arch_radius if rules.overhang else np.inf)
+        radius = max(least, RESOLUTION.spare * (rules.fillet or 0.0) / spacing)
         return cls(wall, max(RESOLUTION.gap, 2 * (rules.fillet or 0.0) / spacing), radius)

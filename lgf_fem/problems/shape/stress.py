@@ -4,9 +4,8 @@ A hot spot has little volume, so one price for all points would let it stay. Fro
 those that exceed their aim. Points below their aim cost nothing at any price, so that leaves their neighbours alone.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +13,7 @@ from scipy import ndimage
 from lgf_fem.backends.spline.cells import PointOperator, quadrature_points
 from lgf_fem.backends.spline.engine import SplineEngine
 from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.geometry.cutting import SignedDistance
 from lgf_fem.geometry.splines import SplineGrid, basis
 from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.serialization import storable
@@ -164,6 +164,12 @@ def _widened(values: Array, before: Array) -> Array:
     return np.maximum(values, risen)
 
 
+def _prices(leniency: Array, rises: Array) -> Array:
+    """They rise only where stress is judged."""
+    raised = 1 + rises * np.maximum(1 - leniency, 0) ** 4
+    return PRICING.price * raised * np.interp(leniency, (0, 1, 2), (1, PRICING.lenient_price, 0))
+
+
 class StressPenalty:
     """It costs an adjoint solve for each load case."""
 
@@ -180,13 +186,13 @@ class StressPenalty:
         # Only the loosest limit guards what it leaves out, lest it hold where another one allows more.
         guards = settings.is_lightest and self.limit == max(limits)
 
-        def depth_in(regions: list[Callable[[Array], Array]], points: Array) -> Array:
+        def depth_in(regions: list[SignedDistance], points: Array) -> Array:
             return np.clip((space.margins(regions, points) - PRICING.rim) / PRICING.lenient_depth, 0, 1)
 
-        def leniency(points: Array) -> Array:
+        def leniency(singular: list[SignedDistance], points: Array) -> Array:
             """0 where stress is judged, 1 where it is only guarded, and 2 where it does not count."""
             in_excepted = depth_in(excepted, points)
-            lenient = np.maximum(depth_in(places.singular, points), in_excepted)
+            lenient = np.maximum(depth_in(singular, points), in_excepted)
             ignored = np.zeros(len(points)) if guards else in_excepted
             if where:
                 ignored = np.maximum(ignored, np.clip(-space.margins(where, points) / PRICING.lenient_depth, 0, 1))
@@ -198,38 +204,43 @@ class StressPenalty:
         def allowed(points: Array) -> Array:
             return 1 + (PRICING.leniency - 1) * depth_in(excepted, points)
 
-        self._leniency = PointCache(grid, leniency)
+        # Cases with the same singular places share one.
+        @cache
+        def leniency_beside(*singular: SignedDistance) -> PointCache:
+            return PointCache(grid, partial(leniency, list(singular)))
+
+        self._leniencies = [
+            leniency_beside(*(region for place, region in places.singular if place.acts_in(physics.cases[case].name)))
+            for case in self.cases
+        ]
         self._allowed = PointCache(grid, allowed)
 
     def __call__(self, states: States, factors: Array, corrections: Array) -> tuple[ResponseValue, Peaks]:
         engine, cut = self.engine, self.engine.cut
-        material, leniency = engine.at_points(states.density), self._leniency(cut.cells)
-        supports = cut.grid.supports(cut.cells, 3)
+        material, supports = engine.at_points(states.density), cut.grid.supports(cut.cells, 3)
         fill = cut.weights / cut.grid.spacing**cut.grid.dimension * cut.weights.shape[1]
         allowed = self.limit * self._allowed(cut.cells)
         scale = (corrections.ravel()[supports] @ self._at_points / allowed / PRICING.aim) ** 2
-        raised = 1 + (factors.ravel()[supports] @ self._at_points - 1) * np.maximum(1 - leniency, 0) ** 4
-        prices = (
-            PRICING.price * raised * np.interp(leniency, (0, 1, 2), (1, PRICING.lenient_price, 0)) * cut.weights * fill
-        )
-        costs, highest = np.zeros((2, *fill.shape))
-        of_squares, loads = 2 * prices * material**2 * scale, {}
-        for case in self.cases:
-            coefficients = engine.coefficients(states.vectors[case])
+        rises, is_read = factors.ravel()[supports] @ self._at_points - 1, material * fill > PRICING.min_material
+        costs, highest, loads = np.zeros(fill.shape), np.zeros(fill.shape), {}
+        for case, leniency_at in zip(self.cases, self._leniencies, strict=True):
+            coefficients, leniency = engine.coefficients(states.vectors[case]), leniency_at(cut.cells)
             squares = self.operator.products(cut, coefficients, coefficients, engine.ranks)
-            np.maximum(highest, squares, out=highest)
+            np.maximum(highest, squares * (leniency == 0), out=highest)
             # Far below its aim, a stress costs nothing to rounding.
             hot = (scaled := scale * squares) > 1 - 15 * PRICING.softness
             if hot.any():
-                by_squares = np.zeros(fill.shape)
-                cost, by_squares[hot] = beyond(scaled[hot] - 1, PRICING.softness)
-                costs[hot] += cost
-                forces = self.operator.weighted(cut, of_squares * by_squares, engine.ranks)(coefficients)
-                loads[case] = engine.on_splines(forces)
+                prices, by_squares = (
+                    _prices(leniency[hot], rises[hot]) * (cut.weights * fill)[hot],
+                    np.zeros(fill.shape),
+                )
+                cost, slope = beyond(scaled[hot] - 1, PRICING.softness)
+                costs[hot] += prices * cost
+                by_squares[hot] = 2 * prices * material[hot] ** 2 * scale[hot] * slope
+                loads[case] = engine.on_splines(self.operator.weighted(cut, by_squares, engine.ranks)(coefficients))
         adjoints = states.adjoints({f"{self.key}.{case}": load for case, load in loads.items()}, 1.0)
         through_states = sum(states.sensitivity(case, adjoint) for case, adjoint in zip(loads, adjoints, strict=True))
-        shares = np.sqrt(highest) / allowed * (material * fill > PRICING.min_material)
-        judged = np.max(shares * (leniency == 0), axis=1)
-        sensitivity = engine.padded(2 * prices * material * costs) + through_states
-        value = ResponseValue(float(np.sum(prices * material**2 * costs)), sensitivity)
+        judged = np.max(np.sqrt(highest) / allowed * is_read, axis=1)
+        sensitivity = engine.padded(2 * material * costs) + through_states
+        value = ResponseValue(float(np.sum(material**2 * costs)), sensitivity)
         return value, Peaks(cut.cells, judged, factors, corrections)

@@ -1,5 +1,8 @@
 """How far a shaped part keeps the manufacturing rules of its study."""
 
+from scipy.spatial import KDTree
+
+from lgf_fem.core.ranks import Array
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.tagged_mesh import FREE
 from lgf_fem.geometry.nearest import Nearest
@@ -8,8 +11,8 @@ from lgf_fem.solid.body_fitted import SolidMesh
 from lgf_fem.solid.rule_checks import SurfaceSamples
 
 
-def broken_shares(solid: SolidMesh, settings: Topology) -> dict[str, float]:
-    """By the key of each rule: the share of the designed surface that breaks it, as that is delivered."""
+def broken_shares(solid: SolidMesh, settings: Topology) -> dict[str, tuple[float, str]]:
+    """By the key of each rule: the share of the designed surface that breaks it as delivered, and where most does."""
     rules, space, shape = settings.manufacturing, solid.design_space, solid.shape
     assert shape is not None
     if not rules.model_dump(exclude_defaults=True) or not (solid.part.face_of == FREE).any():
@@ -32,4 +35,11 @@ def broken_shares(solid: SolidMesh, settings: Topology) -> dict[str, float]:
         broken["min_size"] = samples.thinner_than(rules.min_size)
     if rules.fillet is not None:
         broken["fillet"] = samples.tighter_than(rules.fillet)
-    return {key: float(breaks.mean()) for key, breaks in broken.items()}
+    return {key: (float(one.mean()), _densest(samples.points[one], solid)) for key, one in broken.items()}
+
+
+def _densest(points: Array, solid: SolidMesh) -> str:
+    if not len(points):
+        return ""
+    neighbours = KDTree(points).query_ball_point(points, 2 * solid.cell, return_length=True)
+    return solid.design_space.frame.spell(points[neighbours.argmax()], 0.1 * solid.cell)

@@ -162,7 +162,8 @@ def overloads_of_shape(content: dict[str, Any], settings: Topology) -> dict[str,
 def _failures_of_shape(content: dict[str, Any], settings: Topology) -> Iterator[Note]:
     for rule, share in content["breaks"].items():
         if share > MAX_BROKEN_AREA:
-            yield Note.failure(f"{RULES_KEY}.{rule}: {share:.1%} of the designed surface breaks this rule.")
+            text = f"{share:.1%} of the designed surface breaks this rule, most of it near"
+            yield Note.failure(f"{RULES_KEY}.{rule}: {text} ({content['breaks_near'][rule]}).")
     if (volume := overloads_of_shape(content, settings).get(VOLUME_KEY)) is not None:
         yield Note.failure(f"{VOLUME_KEY}: the part exceeds this by {volume.worst - 1:.2%}.")
 

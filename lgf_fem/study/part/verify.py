@@ -192,7 +192,8 @@ class _Subject:
         space = self.model.study_space.volume * self.settings.thickness
         return facts | {
             "shape_solves": self.shape.figures["solves"] if self.shape else 0,
-            "breaks": breaks,
+            "breaks": {rule: share for rule, (share, _) in breaks.items()},
+            "breaks_near": {rule: place for rule, (share, place) in breaks.items() if share},
             "design_space_volume": space,
         }
 

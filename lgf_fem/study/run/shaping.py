@@ -69,6 +69,10 @@ SCHEDULES = {
 }
 # A study without limits keeps its layout if the shape's cells would be larger than this share of the filter radius.
 MAX_SPACING = 0.75
+_GROOVES = (
+    "A sharp inner corner of the design space is highly stressed, so the part gets a relief groove there. That can add "
+    "much mass. A fillet in the design space avoids it; so does `except`, which leaves the corner's stress unjudged."
+)
 
 
 def shape_and_verify(
@@ -84,6 +88,8 @@ def shape_and_verify(
     memory.keep_freed()
     try:
         stage = _ShapeStage(study, ShapeModel(settings, layout, spacing, ranks), destination, callback, saved)
+        if stage.model.has_grooves:
+            callback.say(_GROOVES)
         stage.optimize()
         return _verified_until_it_holds(stage, verify)
     except (BrokenPart, SolveError, KernelFailure, KernelStalled) as error:
@@ -106,7 +112,9 @@ def _verified_until_it_holds(stage: "_ShapeStage", verify: Verify) -> dict[str, 
             raise BrokenPart(" ".join(verified["failures"]))
         if not overloads or not stage.may_go_on:
             return verified
-        stage.callback.say(f"The part does not meet {' and '.join(overloads)} yet, so the shape stage allows for that.")
+        stage.callback.say(f"Part {stage.attempt} of at most {stage.schedule.max_verifications} falls short:")
+        for failure in verified["failures"]:
+            stage.callback.say(f"  - {failure}")
         stage.allow_for(overloads)
         stage.optimize()
     return None
@@ -180,12 +188,16 @@ class _ShapeStage:
         return self.driver.criteria.exhausted(self.driver.state) is None
 
     @property
+    def attempt(self) -> int:
+        """The number of the part that is verified next."""
+        return self.driver.state.continuation.reopenings + 1
+
+    @property
     def may_go_on(self) -> bool:
-        return self._has_budget and self.driver.state.continuation.reopenings + 1 < self.schedule.max_verifications
+        return self._has_budget and self.attempt < self.schedule.max_verifications
 
     def allow_for(self, overloads: dict[str, Overload]) -> None:
-        failures = self.driver.state.continuation.reopenings + 1
-        self._next_stage([*self.model.following(overloads, failures), Anchor(self.driver.result.x)], reopens=True)
+        self._next_stage([*self.model.following(overloads, self.attempt), Anchor(self.driver.result.x)], reopens=True)
 
     def optimize(self) -> None:
         """Until the shape is ready to be verified, or the run is stopped. The model is left at the best shape."""

@@ -139,6 +139,17 @@ def test_a_bridge_under_its_own_weight_keeps_its_volume(tmp_path):
     assert made(tmp_path, problem)["volume"] == pytest.approx(0.3 * 8, rel=0.02)
 
 
+@pytest.mark.slow
+def test_the_roofs_of_a_printed_shape_are_steep(tmp_path):
+    problem = BEAM | {"loads": [{"where": {"x": 4.0, "y": [0.0, 0.32]}, "force": [0.0, -1.0]}], "volume_fraction": 0.4}
+    found = made(tmp_path, problem | {"manufacturing": {"overhang": "+y"}}, SHEET | {"cells": [48, 24]})
+    facets = pyvista.read(tmp_path / "run" / "part.stl").compute_cell_sizes()
+    areas, upward = facets["Area"], facets.cell_normals[:, 1]
+    is_flat_roof = (upward < -np.cos(np.radians(30))) & (facets.cell_centers().points[:, 1] > 0.01)
+    # What is left are the tips of its arches.
+    assert found["verdict"] == "passed" and areas[is_flat_roof].sum() < 0.1 * areas[upward < -0.5].sum()
+
+
 class StopInShape(Callback):
     solves = None
 

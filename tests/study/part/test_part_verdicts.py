@@ -98,6 +98,19 @@ def test_the_mesh_is_refined_locally_until_the_peak_is_known(tmp_path, monkeypat
 
 
 @pytest.mark.slow
+def test_a_load_hides_no_stress_in_a_case_without_it(tmp_path):
+    """The same hole, with a small force at its crown in another case."""
+    with drawing(tmp_path / "a.brep") as occ:
+        occ.cut([(2, occ.addRectangle(0, 0, 0, 30, 10))], [(2, occ.addDisk(0, 0, 0, 1, 1))])
+    loads = [{"case": "pull", "where": {"x": 30.0}, "traction": [1.0, 0.0]}]
+    loads += [{"case": "poke", "where": {"x": 0.0, "y": 1.0}, "force": [0.0, 1e-3]}]
+    problem = {"symmetry": [{"x": 0.0}, {"y": 0.0}], "loads": loads, "constraints": [{"max_stress": 2.8}]}
+    problem |= {"held_in_plane": True, "held_on_symmetry": True}
+    found = verified(write_study(tmp_path / "a.toml", {"file": "a.brep"}, **problem), output=tmp_path / "a")
+    assert found["limits"][0]["worst"] == pytest.approx(3.036, rel=0.05) and found["verdict"] == "failed"
+
+
+@pytest.mark.slow
 def test_every_mesh_that_was_tried_still_counts(tie):
     first = json.loads((tie / "verify.json").read_text())
     again = verified(tie)["limits"][0]

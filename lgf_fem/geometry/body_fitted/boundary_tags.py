@@ -10,7 +10,7 @@ from lgf_fem.geometry.body_fitted.tagged_mesh import FREE, TaggedEntities, Tagge
 from lgf_fem.geometry.cutting import Cutter
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.design_space.resolved_region import Piece, ResolvedRegion
-from lgf_fem.geometry.nearest import Nearest
+from lgf_fem.geometry.nearest import Nearest, inside
 
 # A design's surface stays this many cells from the design space's faces.
 WITHIN_SPACE = 0.02
@@ -74,7 +74,7 @@ class Faces:
 
     def __init__(self, design_space: DesignSpace) -> None:
         self.nearest, self.face_of = Nearest(design_space.surface), design_space.face_of[design_space.outer]
-        self.normals = simplices.normals(design_space.surface)
+        self.surface, self.normals = design_space.surface, simplices.normals(design_space.surface)
         # A point of a mesh that was cut from the design space's own cells lies on a face if it is this near.
         self.touching = 1e-9 * design_space.size + 64 * float(np.spacing(np.abs(design_space.surface).max()))
 
@@ -85,8 +85,8 @@ class Faces:
 
     def would_pinch(self, points: Array, cell: float) -> Mask:
         """Whether points of a design's surface lie outside the design space, or all but on its faces."""
-        _, facet, feet = self.nearest(points)
-        return np.sum((points - feet) * self.normals[facet], axis=1) > -WITHIN_SPACE * cell
+        # The nearest facet's normal would not tell, beside a sharp edge or a sliver.
+        return (self.nearest.distances(points) < WITHIN_SPACE * cell) | ~inside(self.surface, points)
 
 
 def label(design_space: DesignSpace, points: Array, cells: Indices, tags: Sequence[BoundaryTag]) -> TaggedMesh:

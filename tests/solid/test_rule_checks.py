@@ -15,7 +15,7 @@ SPACE = design_space_of_mesh(box([20.0, 20.0], [2, 2], False))
 T = [(9, 0), (11, 0), (11, 8), (15, 8), (15, 10), (5, 10), (5, 8), (9, 8)]
 
 
-@pytest.mark.parametrize(("room", "thickness", "broken"), [(20.0, 1.0, 0.7), (20.0, 2.8, 0.0), (2.0, 1.0, 0.0)])
+@pytest.mark.parametrize(("room", "thickness", "broken"), [(20.0, 1.0, 0.7), (20.0, 2.99, 0.0), (2.0, 1.0, 0.0)])
 def test_a_flange_on_a_face_is_a_wall_if_there_is_room_for_one(room, thickness, broken):
     """Within the rule's size of each end, it is near the rim."""
     corners = np.array([(0, 0), (20, 0), (20, thickness), (0, thickness)])

@@ -10,7 +10,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.splines import cubic_values
 from lgf_fem.problems.density.settings import Overhang
-from lgf_fem.problems.shape.sampling import Samples, bump
+from lgf_fem.problems.shape.sampling import LAYER, Samples, areas
 from lgf_fem.problems.shape.space import GridSpace
 from lgf_fem.solid.rule_checks import bearing_ring
 
@@ -20,8 +20,6 @@ PRICE = 40.0
 MAX_GROWTH = 8.0
 # The shape aims at undersides that are steeper than the rule by so many degrees.
 SPARE_DEGREES = 2.0
-# The half width of the layer that stands for the surface, in cells.
-LAYER = 0.5
 
 
 class OverhangCost:
@@ -48,8 +46,7 @@ class OverhangCost:
         """Lengths are levels over their slope, or else a steep or a flat level set could hide a roof."""
         heights = self.sign * (points[..., self.axis] + self.ring[0, self.axis] - self.plate)
         on = (np.abs(samples.depth) < LAYER) & (volumes > 0) & (heights > 0.5)
-        price = min(2**stage, MAX_GROWTH) * PRICE * volumes[on] * 15 / 16 / LAYER
-        area, area_slope = (price * one for one in bump(samples.depth[on], LAYER))
+        area, area_slope = areas(samples.depth[on], min(2**stage, MAX_GROWTH) * PRICE * volumes[on])
         bearers, below = self._bearers(coefficients, points[on], samples.jets[0, on])
         slope = samples.slope[on]
         excess = np.maximum(samples.depth[on] - below / slope, 0)

@@ -16,7 +16,7 @@ from lgf_fem.problems.shape.level_set_map import Bounds
 from lgf_fem.problems.shape.overhang import OverhangCost
 from lgf_fem.problems.shape.places import Places
 from lgf_fem.problems.shape.resolution import Features
-from lgf_fem.problems.shape.sampling import Samples, bump, smooth_step
+from lgf_fem.problems.shape.sampling import LAYER, Samples, areas, bump, smooth_step
 from lgf_fem.problems.shape.space import GridSpace
 from lgf_fem.problems.topology.settings import Topology
 
@@ -33,8 +33,7 @@ class Regularity:
     min_slope: float = 0.55
     # The cost of each area of the surface, for each squared length that a wall or a gap is short of its least size.
     thinness: float = 50.0
-    # The half width of the layer that stands for the surface in that, and how far a wall may leave the design space.
-    layer: float = 0.5
+    # How far a wall may leave the design space.
     overlap: float = 0.17
     # The cost of each area of a void's surface, for each squared length by which material comes within the clearance.
     intrusion: float = 200.0
@@ -148,14 +147,12 @@ def _has_eigenvalue_above(matrices: Array, bounds: Array, dimension: int) -> Mas
 def _thinness(
     space: GridSpace, features: Features, coefficients: Array, points: Array, samples: Samples, volumes: Array
 ) -> tuple[float, Array]:
-    grid, on = space.grid, (np.abs(samples.depth) < REGULARITY.layer) & (volumes > 0)
+    grid, on = space.grid, (np.abs(samples.depth) < LAYER) & (volumes > 0)
     depth, slope = samples.depth[on], samples.slope[on]
     # Over the `slope`, which has a floor, a flatter level set would shorten its own reach.
     length = np.sqrt(np.sum(samples.jets[1:, on] ** 2, axis=0) + 1e-3)
     inward = (samples.jets[1:, on] / length).T
-    # The bump integrates to 16/15 of its half width, so this is the area of the surface that each point stands for.
-    price = REGULARITY.thinness * volumes[on] * 15 / 16 / REGULARITY.layer
-    area, area_slope = (price * one for one in bump(depth, REGULARITY.layer))
+    area, area_slope = areas(depth, REGULARITY.thinness * volumes[on])
     total, gradient = 0.0, np.zeros(coefficients.size)
     by_depth, by_slope, by_inward = np.zeros(len(depth)), np.zeros(len(depth)), np.zeros(inward.shape)
     for reach in (features.wall, -features.gap, -features.gap / 2):

@@ -14,6 +14,8 @@ from lgf_fem.geometry.splines import SplineGrid, basis
 
 # Added to the squared slope, which keeps the depth smooth where the level set is flat.
 SLOPE_FLOOR = 0.05
+# The half width of the layer that stands for the surface.
+LAYER = 0.5
 
 
 def smooth_step(depth: Array, half_width: float) -> tuple[Array, Array]:
@@ -26,6 +28,13 @@ def bump(depth: Array, half_width: float) -> tuple[Array, Array]:
     """1 on the surface and 0 from the half width on, and its derivative."""
     t = (depth / half_width).clip(-1, 1)
     return (1 - t * t) ** 2, -4 / half_width * t * (1 - t * t)
+
+
+def areas(depth: Array, volumes: Array) -> tuple[Array, Array]:
+    """Of the surface, that points with these volumes stand for; and their derivatives by the depth."""
+    # The bump integrates to 16/15 of its half width.
+    scale, (height, slope) = volumes * 15 / 16 / LAYER, bump(depth, LAYER)
+    return scale * height, scale * slope
 
 
 @dataclass

@@ -230,10 +230,8 @@ class StressPenalty:
             # Far below its aim, a stress costs nothing to rounding.
             hot = (scaled := scale * squares) > 1 - 15 * PRICING.softness
             if hot.any():
-                prices, by_squares = (
-                    _prices(leniency[hot], rises[hot]) * (cut.weights * fill)[hot],
-                    np.zeros(fill.shape),
-                )
+                prices = _prices(leniency[hot], rises[hot]) * (cut.weights * fill)[hot]
+                by_squares = np.zeros(fill.shape)
                 cost, slope = beyond(scaled[hot] - 1, PRICING.softness)
                 costs[hot] += prices * cost
                 by_squares[hot] = 2 * prices * material[hot] ** 2 * scale[hot] * slope

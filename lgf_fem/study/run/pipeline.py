@@ -38,7 +38,7 @@ def run_pipeline(
     done = summarized(done, callback, is_final=not verify)
     if not verify or done.summary["status"] == "stopped":
         return done
-    make_part(study, done, destination, ranks, callback)
+    _make_part(study, done, destination, ranks, callback)
     done = ranks.on_root(lambda: load(destination.folder))
     if ranks.any(callback.stop):
         callback.say("\nThe shape stage was stopped before its end. Go on with --resume.")
@@ -58,11 +58,11 @@ def make_first_part(folder: Path, force: bool, ranks: Ranks, callback: Callback)
 
     if (found := ranks.on_root(opened)) is not None:
         _require_ready_to_verify(found[0], folder, destination := Destination(folder, force=force), ranks)
-        make_part(*found, destination, ranks, callback)
+        _make_part(*found, destination, ranks, callback)
     return found is not None
 
 
-def make_part(study: Study, done: StoredRun, destination: Destination, ranks: Ranks, callback: Callback) -> None:
+def _make_part(study: Study, done: StoredRun, destination: Destination, ranks: Ranks, callback: Callback) -> None:
     from lgf_fem.study.part import verify as verifying
     from lgf_fem.study.run.shaping import shape_and_verify
 

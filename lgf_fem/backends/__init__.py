@@ -4,6 +4,7 @@ Arrays hold a rank's owned cells or nodes. A state is flat, with the components 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import zip_longest
 from math import inf
@@ -13,6 +14,7 @@ import numpy as np
 
 from lgf_fem.backends.mesh import Mesh
 from lgf_fem.backends.selections import Selections
+from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.settings import Selector
 
@@ -54,7 +56,8 @@ class Stiffness(Protocol):
     # Of a solve's error in the energy norm, as a share of the solution.
     tolerance: float
 
-    def set_moduli(self, moduli: Array) -> None: ...
+    def set_moduli(self, moduli: Array, springs: Array | None = None) -> None:
+        """Any `springs` replace the first ones, on the same nodes."""
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf, slack: float = 1.0) -> Array:
         """Raises `SolveError` unless it is within `slack` times its tolerance.
@@ -91,6 +94,33 @@ class CellForm(Protocol):
         """The product with the sum over the cells of  weight x the form.  It holds until the next call."""
 
 
+class Mass(CellForm, Protocol):
+    def products(self, left: Array, right: Array) -> Array:
+        """The form of two states, on each cell."""
+
+
+class CellGradients(Protocol):
+    """Tensors are constant on each cell, and are indexed by axis, component and cell."""
+
+    def __call__(self, state: Array) -> Array:
+        """The mean gradient over each cell."""
+
+    def forces(self, tensors: Array) -> Array:
+        """The integral of  tensor : grad v  for each unknown's v, flat like a state."""
+
+    def stressed(self, stress: Array) -> Callable[[Array], Array]:
+        """The product with the stress stiffness: the integral of  (stress grad u) : grad v.  As `weighted`."""
+        return lambda state: self.forces(np.einsum("abn,bcn->acn", stress, self(state)))
+
+
+class NodeMeans(Protocol):
+    """From a value on each cell to its mean around each of some owned nodes, which may repeat."""
+
+    def __call__(self, values: Array) -> Array: ...
+
+    def transpose(self, seed: Array) -> Array: ...
+
+
 @dataclass(frozen=True)
 class CellBody:
     """Cells that hang together by their faces: their bounding box, and those of their owned nodes that are marked."""
@@ -110,11 +140,43 @@ class Volume(Protocol):
         """The transpose of `spread`: the integral over each cell of a field on the nodes."""
 
 
+class LumpedMeans:
+    """`NodeMeans` for cells that never change, from a volume whose weights are positive."""
+
+    def __init__(self, volume: Volume, mesh: Mesh, nodes: Indices) -> None:
+        self.volume, self.nodes, self.owned = volume, nodes, mesh.owned
+        self.lumps = volume.spread(np.ones(len(mesh.cell_ids)))[nodes]
+
+    def __call__(self, values: Array) -> Array:
+        return self.volume.spread(values)[self.nodes] / self.lumps
+
+    def transpose(self, seed: Array) -> Array:
+        return self.volume.integrate(np.bincount(self.nodes, seed / self.lumps, self.owned).astype(float))
+
+
 def fixed_cell_shares(engine: "Engine", where: list[Selector], key: str) -> Callable[[], Array]:
     """`Engine.cell_shares` for cells that never change."""
     volumes = engine.mesh.volumes * engine.cells(where, key)
     shares = volumes / engine.mesh.ranks.sum(volumes)
     return lambda: shares
+
+
+def touching_cells(engine: "Engine", where: list[Selector], key: str) -> Mask:
+    """A selector without cells of its own, such as a face, stands for the cells that touch it."""
+
+    def selected(selector: Selector, label: str) -> Mask:
+        if not selector.is_flat:
+            with suppress(InputError):
+                return engine.cells([selector], label)
+        return engine.integrate(1.0 * engine.nodes([selector], label)) != 0
+
+    return np.any([selected(*one) for one in engine.selections.labelled(where, key)], axis=0)
+
+
+def fixed_cells_at(engine: "Engine", where: list[Selector], key: str) -> Callable[[], Array]:
+    """`Engine.cells_at` for cells that never change."""
+    cells = 1.0 * touching_cells(engine, where, key)
+    return lambda: cells
 
 
 class Engine(Volume, Protocol):
@@ -132,6 +194,9 @@ class Engine(Volume, Protocol):
 
     def cell_shares(self, where: list[Selector], key: str) -> Callable[[], Array]:
         """Gives each cell's share of a region's volume. Ask at each solve, since a shape's cells change."""
+
+    def cells_at(self, where: list[Selector], key: str) -> Callable[[], Array]:
+        """Gives how far each cell is in a region, or behind it if that is a face."""
 
     def volume(self, where: list[Selector], key: str) -> Volume: ...
 
@@ -158,6 +223,10 @@ class Engine(Volume, Protocol):
     def gradients(self, state: Array, block_size: int) -> Iterator[Array]:
         """At the cells' centres, a batch of cells at a time, indexed by cell, axis and component."""
 
+    def cell_gradients(self, block_size: int) -> CellGradients: ...
+
+    def node_means(self, nodes: Indices) -> NodeMeans: ...
+
     def stiffness(
         self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, sliding: SlidingSupports | None
     ) -> Stiffness:
@@ -166,7 +235,7 @@ class Engine(Volume, Protocol):
     def cell_form(self, form: Form, block_size: int) -> CellForm:
         """For a form of the gradient."""
 
-    def mass_form(self, block_size: int) -> CellForm:
+    def mass_form(self, block_size: int) -> Mass:
         """The integral of  u . v."""
 
     def diffusion(self, length: float) -> Callable[[Array], Array]:

@@ -10,7 +10,7 @@ from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 
 
-def _in_space(points: Array) -> Array:
+def in_space(points: Array) -> Array:
     return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), dtype=float)
 
 
@@ -31,7 +31,7 @@ class Nearest:
         import igl
 
         self.dimension = corners.shape[2]
-        self._points = _in_space(corners.reshape(-1, self.dimension))
+        self._points = in_space(corners.reshape(-1, self.dimension))
         self._rows = np.arange(len(self._points)).reshape(corners.shape[:2])
         self._tree: Any = igl.AABB()
         self._tree.init(self._points, self._rows)
@@ -41,7 +41,7 @@ class Nearest:
         """For each point: the distance, the nearest simplex, and the nearest point of that."""
         if not len(points):
             return np.zeros(0), np.zeros(0, dtype=int), points
-        squares, nearest, feet = self._tree.squared_distance(self._points, self._rows, _in_space(points))
+        squares, nearest, feet = self._tree.squared_distance(self._points, self._rows, in_space(points))
         return np.sqrt(squares), nearest, feet[:, : self.dimension]
 
     def distances(self, points: Array) -> Array:

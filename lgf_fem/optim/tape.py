@@ -1,10 +1,5 @@
-"""A pyadjoint tape whose blocks are whole stages: a filter, a self-adjoint solve, time stepping.
+"""A pyadjoint tape whose blocks are whole stages: a filter, a self-adjoint solve, time stepping."""
 
-A stage is a function of an array and the context. It returns its output and its pullback, which is the map from a
-derivative with respect to the output to the one with respect to the input.
-"""
-
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -13,15 +8,7 @@ from pyadjoint import Block, Control, OverloadedType, ReducedFunctional, Tape, s
 
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.context import Context
-
-type Pullback = Callable[[Array], Array]
-type Stage = Callable[[Array, Context], tuple[Array, Pullback]]
-# A stage that is the same in every context.
-type Map = Callable[[Array], tuple[Array, Pullback]]
-
-
-def in_any_context(function: Map) -> Stage:
-    return lambda array, context: function(array)
+from lgf_fem.optim.stages import Pullback, Stage
 
 
 class Field(OverloadedType):

@@ -52,7 +52,7 @@ class Physics(ABC):
         # A load that acts on the void too, such as a source of heat, needs no material.
         acts_on_void = any(load.kind.acts_on_void for load in self.settings.loads)
         acting = [] if acts_on_void else [case.load for case in self.cases]
-        acting += [] if self.springs is None else [self.springs]
+        acting += [self.springs] if self.springs is not None and self.settings.springs else []
         loaded = sum(map(np.abs, self.loads.masses), np.zeros(self.mesh.owned))
         for values in acting:
             loaded += np.abs(values).reshape(-1, self.block_size).sum(axis=1)

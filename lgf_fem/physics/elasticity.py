@@ -1,5 +1,9 @@
-"""Linear elasticity of an isotropic material:  -div(stress) = f,   stress = lambda tr(strain) I + 2 mu strain."""
+"""Linear elasticity of an isotropic material:  -div(stress) = f,   stress = lambda tr(strain) I + 2 mu strain.
 
+The strain is that of the displacement, less the free one of a rise of temperature.
+"""
+
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,8 +11,9 @@ import ufl
 
 from lgf_fem.backends import Engine
 from lgf_fem.backends.forms import constant
-from lgf_fem.core.ranks import Array
+from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.physics.base import Physics
+from lgf_fem.physics.conduction import Conduction
 from lgf_fem.physics.settings import Structure
 
 
@@ -24,6 +29,11 @@ class Elasticity(Physics):
     def __init__(self, settings: Structure, engine: Engine) -> None:
         super().__init__(settings, engine, block_size=engine.mesh.dimension)
         self.is_plane_stress = self.mesh.dimension == 2 and settings.material.plane == "stress"
+        # That of `problem.thermal`.
+        self.conduction = None if (field := settings.conduction) is None else Conduction(field, engine)
+
+    def loaded_nodes(self) -> Mask:
+        return super().loaded_nodes() | (self.conduction is not None and self.conduction.loaded_nodes())
 
     @property
     def leaves_its_plane(self) -> bool:
@@ -35,6 +45,19 @@ class Elasticity(Physics):
         young, poisson = self.settings.material.young, self.settings.material.poisson
         first = young * poisson / ((1 + poisson) * (1 - (1 if self.is_plane_stress else 2) * poisson))
         return first, young / (2 + 2 * poisson)
+
+    @property
+    def stress_per_kelvin(self) -> float:
+        """The pressure in solid material that is kept from expanding along the mesh's axes."""
+        first, shear = self.lame()
+        return ((2 if self.is_plane_stress else 3) * first + 2 * shear) * (self.settings.material.expansion or 0.0)
+
+    def hooke(self, gradients: Array, rise: Array | float = 0.0) -> Array:
+        """The stress of solid material along the mesh's axes. Both are as `CellGradients` has them."""
+        first, shear = self.lame()
+        stress = shear * (gradients + gradients.transpose(1, 0, 2))
+        np.einsum("aac->ac", stress)[:] += first * np.trace(gradients) - self.stress_per_kelvin * rise
+        return stress
 
     def flux(self, mesh: Any, u: Any) -> Any:
         """The stress."""
@@ -51,19 +74,26 @@ class Elasticity(Physics):
         square = 1.5 * ufl.inner(one, other) + of_traces * ufl.tr(one) * ufl.tr(other)
         return square * ufl.dx(degree=degree)
 
-    def von_mises(self, displacement: Array) -> Array:
+    def centre_stresses(self, displacement: Array, rise: Array | float = 0.0) -> Iterator[Array]:
+        """As `stress_tensors`, for a batch of cells at a time. `rise` is that of each cell's temperature."""
+        rises, first = np.broadcast_to(rise, len(self.mesh.cell_ids)), 0
+        for batch in self.engine.gradients(displacement, self.block_size):
+            yield self.stress_tensors(batch, rises[first : (first := first + len(batch))])
+
+    def von_mises(self, displacement: Array, rise: Array | float = 0.0) -> Array:
         """At the centre of each cell, were it solid. It fades in a nearly empty voxel."""
-        batches = self.engine.gradients(displacement, self.block_size)
-        return np.concatenate([self.von_mises_of(batch) for batch in batches]) * self.engine.peak_factors()
+        batches = map(von_mises, self.centre_stresses(displacement, rise))
+        return np.concatenate(list(batches)) * self.engine.peak_factors()
 
     def von_mises_of(self, gradients: Array) -> Array:
         return von_mises(self.stress_tensors(gradients))
 
-    def stress_tensors(self, gradients: Array) -> Array:
+    def stress_tensors(self, gradients: Array, rise: Array | float = 0.0) -> Array:
         """Of 3 x 3, in the mesh's axes and then the one across it."""
         size, (first, shear) = self.block_size, self.lame()
         stress = np.zeros((len(gradients), 3, 3))
         stress[:, :size, :size] = shear * (gradients + gradients.transpose(0, 2, 1))
         pressed = 2 if self.is_plane_stress else 3
-        stress[:, :pressed, :pressed] += first * np.einsum("cii->c", gradients)[:, None, None] * np.eye(pressed)
+        tension = first * np.einsum("cii->c", gradients) - self.stress_per_kelvin * rise
+        stress[:, :pressed, :pressed] += tension[:, None, None] * np.eye(pressed)
         return stress

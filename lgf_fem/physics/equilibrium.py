@@ -7,9 +7,12 @@ A linear response is  l . u  for a load case  K u = f.  With the adjoint state  
 The error of this value is the product of the errors of u and w, so a loose solver tolerance is enough.
 For compliance  l = f  and  w = u:  there is no second solve. With prescribed displacements it is the work of the
 loads less that of the reactions, so that a stiffer part has a lower value either way.
+
+The load may change with the design in three ways: as a weight, as the strain of heat, and as the inertia of a free
+body. A solved temperature has an equilibrium of its own, which is solved first, and whose adjoint state comes last.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -22,14 +25,20 @@ from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.physics.base import Physics
 from lgf_fem.physics.conduction import Conduction
 from lgf_fem.physics.elasticity import Elasticity
-from lgf_fem.physics.interpolation import Share, modulus
+from lgf_fem.physics.families import families
+from lgf_fem.physics.free_body import FreeBody, MeanAxes
+from lgf_fem.physics.heat_strain import HeatStrain, SheetStress, given_rise, offset_of_field
+from lgf_fem.physics.interpolation import Share, fading, modulus, per_volume
 from lgf_fem.physics.load_cases import LoadCase
-from lgf_fem.physics.response_value import ResponseValue
+from lgf_fem.physics.modes import BucklingModes
+from lgf_fem.physics.response_value import Partials, ResponseValue
 from lgf_fem.physics.settings import Structure
 from lgf_fem.physics.vibration import Spectrum, Vibration
 
 # Of a solve's error in the energy norm, unless the study gives its own.
 TOLERANCE = 1e-3
+# That of a temperature which strains the part. Its error counts in full in the strain's responses.
+FIELD_TOLERANCE = 1e-4
 # A rough solve has this many times the tolerance, up to a bound.
 ROUGH_FACTOR = 10.0
 MAX_ROUGH_TOLERANCE = 0.01
@@ -48,19 +57,34 @@ class Solved:
     # By the names that responses give them, the adjoint states of loads that change with the design.
     adjoints: dict[str, Array] = field(default_factory=dict)
     spectrum: Spectrum | None = None
+    # By the key of their response, their load case and their family.
+    buckling: dict[tuple[str, int, int], BucklingModes] = field(default_factory=dict)
+    # Of `problem.thermal`.
+    conduction: "Solved | None" = None
 
 
 class Equilibrium:
     """Solves for the states of a density. All load cases and probes share the solver's set-up."""
 
-    def __init__(self, physics: Physics, *, vibrates: bool = False) -> None:
+    def __init__(self, physics: Physics, *, vibrates: bool = False, tolerance: float = TOLERANCE) -> None:
         self.physics, self.engine, self.mesh = physics, physics.engine, physics.mesh
-        self.contrast = physics.settings.material.contrast or physics.default_contrast
+        settings, supports = physics.settings, physics.supports
+        self.contrast = settings.material.contrast or physics.default_contrast
         # The vectors l of the linear responses that need an adjoint state.
         self.probes: list[Array] = []
-        sliding = physics.supports.sliding_supports
-        self.stiffness = self.engine.stiffness(physics.form, physics.fixed, physics.springs, TOLERANCE, sliding)
-        self.vibration = Vibration(self.elasticity, self.stiffness) if vibrates else None
+        self.conduction: Equilibrium | None = None
+        if isinstance(physics, Elasticity) and physics.conduction is not None:
+            self.conduction = Equilibrium(physics.conduction, tolerance=FIELD_TOLERANCE)
+        self.heat_strain = HeatStrain(self.elasticity) if settings.is_heated else None
+        self.free_body = FreeBody(next(families(self.elasticity))) if settings.inertia_relief else None
+        self.at_films = self.engine.node_means(supports.films.nodes) if supports.films else None
+        springs = self.free_body.springs if self.free_body else physics.springs
+        self.stiffness = self.engine.stiffness(
+            physics.form, physics.fixed, springs, tolerance, supports.sliding_supports
+        )
+        self.vibration = (
+            Vibration(next(families(self.elasticity)), self.stiffness, self.free_body) if vibrates else None
+        )
 
     @property
     def elasticity(self) -> Elasticity:
@@ -85,21 +109,47 @@ class Equilibrium:
     ) -> "States":
         """A solve may end early once its compliance has exceeded `ceiling`."""
         slack = float(np.clip(MAX_ROUGH_TOLERANCE / self.stiffness.tolerance, 1, ROUGH_FACTOR)) if rough else 1.0
-        moduli = modulus(density, penalty, self.contrast)
-        self.stiffness.set_moduli(moduli.value)
-        loads = [case.vector(density, penalty) for case in self.physics.cases]
         earlier, context = earlier or Solved([]), context or Context()
-        vectors = self._states(loads, earlier.vectors[: len(loads)], ceiling, slack)
-        vectors += self.stiffness.solve_all(self.probes, earlier.vectors[len(loads) :], ceiling)
-        return States(self, density, penalty, context, moduli, loads + self.probes, Solved(vectors), earlier)
+        states = States(self, density, penalty, context, modulus(density, penalty, self.contrast), earlier)
+        if self.conduction is not None:
+            states.conducted = self.conduction.solve(density, penalty, earlier.conduction, context)
+            states.solved.conduction = states.conducted.solved
+        loads = [states.load_of(case) for case in range(len(self.physics.cases))]
+        states.loads, films = loads + self.probes, self.physics.supports.films
+        if films is None:
+            self.stiffness.set_moduli(states.moduli.value)
+        else:
+            self.stiffness.set_moduli(states.moduli.value, films.springs(states.film_shares))
+            loads = [load + films.load(states.film_shares) for load in loads]
+        vectors = self._states(states, loads, earlier.vectors[: len(loads)], ceiling, slack)
+        states.solved.vectors = vectors + states.solve_all(self.probes, earlier.vectors[len(loads) :], ceiling)
+        return states
 
-    def _states(self, loads: list[Array], guesses: list[Array], ceiling: float, slack: float) -> list[Array]:
+    def _states(
+        self, states: "States", loads: list[Array], guesses: list[Array], ceiling: float, slack: float
+    ) -> list[Array]:
         if (prescribed := self.physics.supports.prescribed) is None:
-            return self.stiffness.solve_all(loads, guesses, ceiling, slack)
+            return states.solve_all(loads, guesses, ceiling, slack)
         lift, free = prescribed.ravel(), ~self.physics.fixed.ravel()
         of_lift, guesses = self.stiffness.multiply(lift), [free * guess for guess in guesses]
         residuals: list[Array] = [free * (load - of_lift) for load in loads]
         return [lift + state for state in self.stiffness.solve_all(residuals, guesses, slack=slack)]
+
+    def release(self) -> None:
+        """Free what only the solves of the present density needed."""
+        self.stiffness.release()
+        if self.conduction is not None:
+            self.conduction.release()
+
+    def rise(self, case: int, solved: Solved) -> Array | float:
+        """Of the temperature on each cell."""
+        own = self.physics.cases[case]
+        rise = given_rise(self.elasticity, own) if own.heating else 0.0
+        if not own.is_hot:
+            return rise
+        assert solved.conduction is not None
+        temperatures = per_volume(self.engine.integrate(solved.conduction.vectors[0]), self.mesh.volumes)
+        return rise + temperatures + offset_of_field(self.elasticity)
 
 
 @dataclass
@@ -112,10 +162,12 @@ class States:
     penalty: float
     context: Context
     moduli: Share
-    # Of the load cases, and then of the probes.
-    loads: list[Array]
-    solved: Solved
     earlier: Solved
+    solved: Solved = field(default_factory=lambda: Solved([]))
+    # Of the load cases, and then of the probes.
+    loads: list[Array] = field(default_factory=list)
+    # Those of `problem.thermal`.
+    conducted: "States | None" = None
     # What responses hand back beside their values: changes to the adaptive state; and for a constraint that holds in
     # each cell, by its key, each cell's value over the limit.
     updates: list[Adaptive] = field(default_factory=list)
@@ -132,17 +184,52 @@ class States:
             self.solved.spectrum = self.equilibrium.vibration.spectrum(self.density, self.earlier.spectrum)
         return self.solved.spectrum
 
-    def adjoints(self, loads: dict[str, Array], slack: float) -> list[Array]:
-        """The states under named loads that change with the design. They may have `slack` times a state's error."""
-        equilibrium, free = self.equilibrium, ~self.equilibrium.physics.fixed.ravel()
-        acting = {name: on_free for name, load in loads.items() if equilibrium.mesh.ranks.any(on_free := load * free)}
-        guesses = [self.earlier.adjoints.get(name) for name in acting]
-        states = equilibrium.stiffness.solve_all(list(acting.values()), guesses, slack=slack)
-        self.solved.adjoints |= dict(zip(acting, states, strict=True))
-        return [self.solved.adjoints[name] if name in acting else np.zeros(len(free)) for name in loads]
+    @cached_property
+    def rises(self) -> list[Array | float]:
+        """For each load case, that of the temperature on each cell."""
+        return [self.equilibrium.rise(case, self.solved) for case in range(len(self.equilibrium.physics.cases))]
 
-    def adjoint(self, name: str, load: Array, slack: float) -> Array:
-        return self.adjoints({name: load}, slack)[0]
+    @cached_property
+    def film_shares(self) -> Array:
+        """A film gives off heat as far as the cells behind it conduct."""
+        assert self.equilibrium.at_films is not None
+        return self.equilibrium.at_films(self.moduli.value)
+
+    @cached_property
+    def mass_shares(self) -> Share:
+        """As for a weight, so that a free fall has no stress."""
+        return fading(self.density, self.penalty)
+
+    @cached_property
+    def axes(self) -> MeanAxes | None:
+        body = self.equilibrium.free_body
+        return body.axes(self.mass_shares.value) if body else None
+
+    def load_of(self, case: int) -> Array:
+        load, strain = (
+            self.equilibrium.physics.cases[case].vector(self.density, self.penalty),
+            self.equilibrium.heat_strain,
+        )
+        if strain is not None and isinstance(rise := self.rises[case], np.ndarray):
+            return load + strain.load(rise, self.moduli.value)
+        return load
+
+    def sheet_stress(self, case: int) -> SheetStress | None:
+        """None if the squared von Mises stress is a form of the state alone."""
+        strain, rise = self.equilibrium.heat_strain, self.rises[case]
+        if strain is None or not strain.physics.is_plane_stress or not isinstance(rise, np.ndarray):
+            return None
+        return SheetStress(strain, self.vectors[case], rise)
+
+    def solve_all(
+        self, loads: list[Array], guesses: Sequence[Array | None], ceiling: float = np.inf, slack: float = 1.0
+    ) -> list[Array]:
+        """As the stiffness does; for a free body, with its inertia and in its mean axes."""
+        stiffness, body, axes = self.equilibrium.stiffness, self.equilibrium.free_body, self.axes
+        if body is None or axes is None:
+            return stiffness.solve_all(loads, guesses, ceiling, slack)
+        guesses = [None if guess is None else body.anchored(guess) for guess in guesses]
+        return list(map(axes.centred, stiffness.solve_all(list(map(axes.balanced, loads)), guesses, ceiling, slack)))
 
     @cached_property
     def compliances(self) -> list[ResponseValue]:
@@ -150,24 +237,63 @@ class States:
 
     def linear_response(self, case: int, place: int) -> ResponseValue:
         """l . u  for the state of a load case, where l is the load or probe at this place."""
-        physics = self.equilibrium.physics
+        physics, films = self.equilibrium.physics, self.equilibrium.physics.supports.films
         u, w = self.vectors[case], self.vectors[place]
-        cell_energies = self.equilibrium.stiffness.energies(w, u)
-        in_springs = 0.0 if physics.springs is None else w @ (physics.springs.ravel() * u)
+        energies = self._energies(w, u)
+        in_springs = 0.0 if physics.springs is None or films else w @ (physics.springs.ravel() * u)
         work = self.loads[place] @ u + w @ self.loads[case]
-        value = physics.mesh.ranks.sum(work - in_springs - self.moduli.value @ cell_energies)
-        # In a compliance the weight is part of both l and f.
-        of_load = (2 if place == case else 1) * self._through_load(case, w)
-        return ResponseValue(value, of_load - self.moduli.slope * cell_energies)
+        value = physics.mesh.ranks.sum(work - in_springs - self.moduli.value @ energies)
+        of_load = self._through_load(f"{place}", case, w)
+        # In a compliance the load is both l and f.
+        of_probe = of_load if place == case else self._through_inertia(u, self.loads[place])
+        return ResponseValue(value, of_load + of_probe - self.moduli.slope * energies)
 
-    def sensitivity(self, case: int, adjoint: Array) -> Array:
-        """What a function of a case's state gains through that state, given its adjoint state."""
-        energies = self.equilibrium.stiffness.energies(adjoint, self.vectors[case])
-        return self._through_load(case, adjoint) - self.moduli.slope * energies
+    def sensitivity(self, key: str, partials: dict[int, Partials], slack: float) -> Array:
+        """What a function gains through the states of some load cases, by an adjoint solve for each.
 
-    def _through_load(self, case: int, adjoint: Array) -> Array | float:
-        physics = self.equilibrium.physics
-        return physics.cases[case].pullback(adjoint.reshape(-1, physics.block_size), self.density, self.penalty)
+        That may have `slack` times a state's error, and starts from the last one of this `key`.
+        """
+        ranks, free = self.equilibrium.mesh.ranks, ~self.equilibrium.physics.fixed.ravel()
+        acting = {case: on_free for case, one in partials.items() if ranks.any(on_free := one.by_state * free)}
+        guesses = [self.earlier.adjoints.get(f"{key}.{case}") for case in acting]
+        adjoints = dict(zip(acting, self.solve_all(list(acting.values()), guesses, slack=slack), strict=True))
+        total = np.zeros(len(self.density))
+        for case, adjoint in adjoints.items():
+            self.solved.adjoints[f"{key}.{case}"], state = adjoint, self.vectors[case]
+            total += self._through_load(key, case, adjoint, partials[case].by_rise, slack)
+            total += self._through_inertia(state, acting[case]) - self.moduli.slope * self._energies(adjoint, state)
+        return total
+
+    def _energies(self, left: Array, state: Array) -> Array:
+        """On each cell, were its modulus 1. A film counts as a part of the cells behind it."""
+        equilibrium, films = self.equilibrium, self.equilibrium.physics.supports.films
+        energies = equilibrium.stiffness.energies(left, state)
+        if films is None or equilibrium.at_films is None:
+            return energies
+        return energies + equilibrium.at_films.transpose(films.products(left, state))
+
+    def _through_load(
+        self, key: str, case: int, adjoint: Array, by_rise: Array | float = 0.0, slack: float = 1.0
+    ) -> Array | float:
+        """The derivative of the load's work on an adjoint state, and of what depends on the rise itself."""
+        equilibrium, own = self.equilibrium, self.equilibrium.physics.cases[case]
+        total = own.pullback(adjoint.reshape(-1, equilibrium.physics.block_size), self.density, self.penalty)
+        total += self._through_inertia(adjoint, self.loads[case])
+        if equilibrium.heat_strain is None or not isinstance(rise := self.rises[case], np.ndarray):
+            return total
+        works = equilibrium.heat_strain.works(adjoint)
+        total += self.moduli.slope * rise * works
+        if own.is_hot and self.conducted is not None:
+            heat = equilibrium.engine.spread(per_volume(by_rise + self.moduli.value * works, equilibrium.mesh.volumes))
+            total += self.conducted.sensitivity(f"{key}.{case}", {0: Partials(heat)}, slack)
+        return total
+
+    def _through_inertia(self, state: Array, load: Array) -> Array | float:
+        """The derivative of the work, on a state, of the inertia that balances a load."""
+        body, axes = self.equilibrium.free_body, self.axes
+        if body is None or axes is None:
+            return 0.0
+        return -self.mass_shares.slope * body.inertia.products(state, axes.acceleration(load))
 
     def carried_by(self, cells: Mask) -> Iterator[LoadCase]:
         """The cases whose strain energy is nearly all in these cells. Under prescribed displacements, none."""

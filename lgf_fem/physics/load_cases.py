@@ -1,5 +1,6 @@
 """The study's loads as values on the nodes, gathered into load cases."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,9 @@ class LoadCase:
     # Of `load`, with any that acts on supports: along the file's axes, and about its origin.
     force: Array
     moment: Array
+    # As in `AppliedLoad`; and whether the part has the temperature that `problem.thermal` solves for.
+    heating: list[Callable[[], Array]]
+    is_hot: bool
 
     def of_material(self, material: Array) -> Array:
         """A row for each owned node, given the share of each owned cell that is material."""
@@ -53,11 +57,11 @@ class LoadCases:
             for index, added in enumerate(settings.masses)
         ]
         site = LoadSite(engine, thickness, settings.material.density or 0.0, self.point_masses())
-        loads = [load.kind.apply(site, load, f"problem.loads[{index}]") for index, load in enumerate(settings.loads)]
+        loads = [load.kind.apply(site, load, settings.key("loads", index)) for index, load in enumerate(settings.loads)]
         self.cases = [self._case(name, loads) for name in settings.cases]
         for index, load in enumerate(loads):
             share = self._share_on_supports(np.broadcast_to(load.nodal, fixed.shape))
-            engine.selections.report_lost(share, f"problem.loads[{index}]", "supports")
+            engine.selections.report_lost(share, settings.key("loads", index), "supports")
 
     def point_masses(self) -> Array:
         """All added masses together."""
@@ -91,10 +95,13 @@ class LoadCases:
         own = [applied for applied, load in zip(loads, self.settings.loads, strict=True) if load.case in (None, name)]
         total = np.zeros(free.shape) + sum(load.nodal for load in own)
         on_material = [term for load in own for term in load.on_material]
-        weight = self.settings.case_weights.get(name, 1.0)
-        case = LoadCase(name, weight, memory.sparsely((total * free).ravel()), on_material, *self.totals(total))
+        heating, thermal = [term for load in own for term in load.heating], self.settings.thermal
+        weight, is_hot = self.settings.case_weights.get(name, 1.0), thermal is not None and thermal.case in (None, name)
+        nodal = memory.sparsely((total * free).ravel())
+        case = LoadCase(name, weight, nodal, on_material, *self.totals(total), heating, is_hot)
         rounding = 1e-12 * max((ranks.max(np.abs(load.nodal)) for load in own), default=0.0)
-        is_idle = ranks.max(np.abs(case.load)) <= rounding and not self.settings.is_displaced
+        is_idle = ranks.max(np.abs(case.load)) <= rounding and not (self.settings.is_displaced or is_hot)
+        is_idle = is_idle and not any(ranks.any(term()) for term in heating)
         if is_idle and not ranks.any(case.of_material(np.ones(len(self.mesh.cell_ids)))):
             is_held = ranks.max(np.abs(total)) > rounding
             fault = "acts only where supports hold the part. Move it." if is_held else "is zero. Give it a size."

@@ -14,6 +14,8 @@ from lgf_fem.physics.library import LIBRARY, PROPERTIES
 MODULI = (0.01, 1.3e6)
 DENSITIES = (0.01, 25.0)
 CONDUCTIVITIES = (0.005, 3000.0)
+# For each kelvin.
+MAX_EXPANSION = 2e-3
 # No solid carries sound faster, in m/s.
 MAX_SOUND_SPEED = 20_000.0
 # A solid that is softer than this many MPa is a rubber or soft plastic, with a high Poisson's ratio; or a light foam.
@@ -48,7 +50,7 @@ class Material(Section):
             raise ValueError(f"the library has no material {name!r:.60}. {suggest(usual, LIBRARY, 'materials')}")
         return usual
 
-    def completed(self, units: Units, *, is_thermal: bool) -> Self:
+    def completed(self, units: Units, *, conducts: bool) -> Self:
         """With the library's values for those that are not given."""
         if self.name is None:
             return self
@@ -56,20 +58,19 @@ class Material(Section):
             raise ValueError(f'material \'{self.name}\' needs to know the study\'s units. Add units = "mm-N" or "SI".')
         own = {key: getattr(self, key) for key in self.model_fields_set}
         values = LIBRARY[self.name].in_units(units) | own
-        if is_thermal and "conductivity" not in values:
+        if conducts and "conductivity" not in values:
             raise ValueError(f"the library has no conductivity for '{self.name}'. Give it in material.")
         return self.model_copy(update=values)
 
-    def misfits(self, units: Units, *, is_thermal: bool) -> Iterator[str]:
+    def misfits(self, units: Units, *, conducts: bool) -> Iterator[str]:
         """What shows that a value is in other units, such as GPa or kg/m³. A modulus of 1 stands for any."""
         young, density = self.young * units.factor("stress"), (self.density or 0.0) * units.factor("density")
         is_foam = 0 < density < MAX_DENSITY_OF_FOAM
         if density and not DENSITIES[0] <= density <= DENSITIES[1]:
             yield self._misfit("density", units, "which no solid has")
-        if (
-            is_thermal
-            and not CONDUCTIVITIES[0] <= self.conductivity * units.factor("conductivity") <= CONDUCTIVITIES[1]
-        ):
+        if abs(self.expansion or 0.0) > MAX_EXPANSION:
+            yield self._misfit("expansion", units, "which no solid has")
+        if conducts and not CONDUCTIVITIES[0] <= self.conductivity * units.factor("conductivity") <= CONDUCTIVITIES[1]:
             yield self._misfit("conductivity", units, "which no solid has")
         if self.young == 1:
             return

@@ -28,6 +28,17 @@ class ResponseValue:
         return ResponseValue(factor * self.value + plus, factor * self.sensitivity, true_value, self.multiplier)
 
 
+@dataclass(frozen=True)
+class Partials:
+    """The derivatives of a function by the state of a load case, and by its rise of temperature on each cell."""
+
+    by_state: Array
+    by_rise: Array | float = 0.0
+
+    def __add__(self, other: "Partials") -> "Partials":
+        return Partials(self.by_state + other.by_state, self.by_rise + other.by_rise)
+
+
 def weighted_sum(weights: Sequence[float] | Array, responses: Sequence[ResponseValue]) -> ResponseValue:
     terms = list(zip(weights, responses, strict=True))
     value = sum(weight * response.value for weight, response in terms)

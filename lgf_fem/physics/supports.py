@@ -1,6 +1,7 @@
-"""What holds a part: fixed and prescribed components, sliding supports, planes of symmetry and springs."""
+"""What holds a part: fixed and prescribed components, sliding supports, planes of symmetry, springs and films."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from lgf_fem.core.notes import Note, Severity
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.motions import rigid_motions
 from lgf_fem.geometry.settings import Selector
+from lgf_fem.physics.films import Films
 from lgf_fem.physics.settings import Structure, Support
 from lgf_fem.physics.symmetry import symmetry_planes
 
@@ -30,6 +32,15 @@ MIN_SLIDING_RESISTANCE = 1e-7
 END_ON_NODES = "End the region on nodes, or use smaller cells."
 
 
+@dataclass(frozen=True)
+class Restraints:
+    """Arrays have a row for each owned node."""
+
+    fixed: Mask
+    springs: Array | None
+    sliding_supports: SlidingSupports | None
+
+
 class Supports:
     """Arrays have a row for each owned node."""
 
@@ -42,9 +53,9 @@ class Supports:
         self.each: dict[int, tuple[Indices, Mask]] = {}
         sliding = []
         for index, support in enumerate(settings.supports):
-            key = f"problem.supports[{index}]"
+            key = settings.key("supports", index)
             # A verified part may not reach a support at all.
-            if not support.where:
+            if not support.where or support.convection:
                 continue
             if support.kind is None or support.kind == "fixed":
                 self.each[index] = self._fix(support, key)
@@ -59,8 +70,13 @@ class Supports:
                 across = np.diag(np.eye(block_size)[axis])[None]
                 self._require_agreement(np.flatnonzero(nodes), across, "a plane of symmetry")
                 self.fixed[nodes, axis] = True
-        self.springs = self._springs()
-        self._require_held()
+        self.films = self._films()
+        # With the films, as they are on solid.
+        self.springs = self._springs() if self.films is None else self.films.springs()
+        if settings.inertia_relief:
+            self._require_one_body()
+        else:
+            self._require_held()
 
     @property
     def touched(self) -> Mask:
@@ -75,7 +91,9 @@ class Supports:
         nodes = np.flatnonzero(self.engine.nodes(support.where, f"{key}.where"))
         held = nodes[:, None], np.flatnonzero(components)
         if self.prescribed is not None:
-            values = self.mesh.frame.vector(support.displacement or [0.0] * 3, f"{key}.displacement")
+            values = np.array([support.surroundings - self.settings.datum])
+            if self.block_size > 1:
+                values = self.mesh.frame.vector(support.displacement or [0.0] * 3, f"{key}.displacement")
             if values[~components].any():
                 raise InputError(f"{key}.displacement moves a component that the support does not hold. Make that 0.")
             clashes = (self.fixed[held] & (self.prescribed[held] != values[components])).any(axis=1)
@@ -100,10 +118,9 @@ class Supports:
         mesh = self.mesh
         if len(points := np.concatenate(mesh.ranks.collect(mesh.points_at(nodes)))):
             point = mesh.frame.spell(points[np.lexsort(points.T)[0]], 1e-3 * mesh.cell_size)
-            raise InputError(
-                f"{key} moves nodes otherwise than {holder} does ({len(points):,}, one at ({point})). Move the "
-                "regions apart, or let only one of them hold that component."
-            )
+            does = "gives nodes another temperature" if self.block_size == 1 else "moves nodes otherwise"
+            advice = "Move the regions apart" + ", or let only one of them hold that component" * (self.block_size > 1)
+            raise InputError(f"{key} {does} than {holder} does ({len(points):,}, one at ({point})). {advice}.")
 
     def _components(self, support: Support, key: str) -> Mask:
         """Which components of the solution a support holds."""
@@ -151,6 +168,23 @@ class Supports:
             springs = added if springs is None else springs + added
         return springs
 
+    def _films(self) -> Films | None:
+        settings, entries = self.settings, []
+        thickness = settings.thickness if self.mesh.dimension == 2 else 1.0
+        for index, support in enumerate(settings.supports):
+            if support.convection and support.where:
+                areas = thickness * self.engine.areas(support.where, f"{settings.key('supports', index)}.where")
+                nodes, ambient = np.flatnonzero(areas), support.surroundings - settings.datum
+                entries.append((nodes, support.convection * areas[nodes], np.full(len(nodes), ambient)))
+        if not entries:
+            return None
+        nodes, conductances, ambients = map(np.concatenate, zip(*entries, strict=True))
+        return Films(nodes, conductances, ambients, self.mesh.owned)
+
+    def _require_one_body(self) -> None:
+        if (count := len(self.engine.bodies(self.touched))) > 1:
+            raise InputError(f"problem.inertia_relief: this is for one body, and there are {count} that share no face.")
+
     def _require_held(self) -> None:
         """Each body's supports must resist each of its rigid motions."""
         mesh, sliding = self.mesh, self.sliding_supports
@@ -169,7 +203,9 @@ class Supports:
                 if len(bodies) > 1:
                     around = mesh.frame.spell(centre, 1e-3 * size)
                     what = f"the body around ({around}), which shares no face with the rest,"
-                text = f"problem.supports: {what} is free to {self._named(loose)}. Add a support that holds it."
+                text = f"{self.settings.key('supports')}: {what} is free to {self._named(loose)}."
+                flies = self.block_size > 1 and len(bodies) == 1 and not self.settings.supports
+                text += f" Add a support that holds it{', or set inertia_relief = true if it flies free' * flies}."
                 raise InputError(" ".join([text, *warnings]))
 
     def _named(self, loose: Array) -> str:
@@ -194,7 +230,7 @@ def cut_short(settings: Structure, engine: Engine) -> Iterator[Note]:
     """A note for each support whose region ends so far between nodes that the optimizer holds another part."""
     for index, support in enumerate(settings.supports):
         key = f"problem.supports[{index}].where"
-        for selector in support.where or []:
+        for selector in [] if support.convection else support.where or []:
             for axis, span, widened, allowed in _spans(selector, engine, key):
                 held = np.ptp(_bounds(engine, selector, key), axis=0)
                 wanted = np.ptp(_bounds(engine, widened, key)[:, axis].clip(*span))

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgf_fem.backends import Stiffness
-from lgf_fem.backends.lobpcg import Pencil, lowest_modes
-from lgf_fem.core.errors import InputError
+from lgf_fem.backends.lobpcg import Pencil, largest
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.physics.elasticity import Elasticity
+from lgf_fem.physics.families import Family
+from lgf_fem.physics.free_body import FreeBody, Inertia, MeanAxes
 from lgf_fem.physics.interpolation import fading
+from lgf_fem.physics.modes import waves
 
 # By dimension, the modes that are followed. An optimum can have as many equal ones as there are dimensions.
 FOLLOWED_MODES = {2: 3, 3: 4}
@@ -21,8 +24,9 @@ FADING_POWER = 6.0
 MIN_MODE_SLACK = 30.0
 # That of a higher mode grows with the fourth power of its frequency, up to this multiple.
 MAX_MODE_SLACK = 300.0
-# A solve that only preconditions stops at this multiple, or at a tenth of its first error.
-ROUGH_SLACK = 100.0
+MAX_ROUNDS = 200
+# A mode has no mass if its eigenvalue is below this share of the first.
+MIN_MASS_SHARE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -52,44 +56,42 @@ def require_every_mode(physics: Elasticity, key: str) -> None:
 
 
 class Vibration:
-    def __init__(self, physics: Elasticity, stiffness: Stiffness) -> None:
-        self.physics, self.stiffness, self.ranks = physics, stiffness, physics.mesh.ranks
-        self.mass = physics.engine.mass_form(physics.block_size)
-        self.per_volume = physics.thickness * (physics.settings.material.density or 0.0)
-        self.added = np.repeat(physics.loads.point_masses(), physics.block_size) if physics.settings.masses else None
-        self.free = ~physics.fixed.ravel()
+    def __init__(self, family: Family, stiffness: Stiffness, free_body: FreeBody | None) -> None:
+        self.mesh, self.stiffness, self.free_body = family.physics.mesh, stiffness, free_body
+        self.inertia = Inertia(family)
 
     def spectrum(self, density: Array, earlier: Spectrum | None, *, thorough: bool = False) -> Spectrum:
         """For the moduli that are set. A `thorough` search also starts from new shapes, lest it has missed a mode."""
-        of_material = self.mass.weighted(self.per_volume * fading(density, FADING_POWER).value)
+        mesh, stiffness, body = self.mesh, self.stiffness, self.free_body
+        whole = self.inertia.of(fading(density, FADING_POWER).value)
+        axes = MeanAxes(body.motions, whole, mesh.ranks) if body else None
 
         def mass(shape: Array) -> Array:
-            return self.free * (of_material(shape) if self.added is None else of_material(shape) + self.added * shape)
+            return whole(axes.centred(shape) if axes else shape)
 
-        def roughly_solve(load: Array, guess: Array | None) -> Array:
-            return self.stiffness.solve(load, guess, slack=min(ROUGH_SLACK, 0.5 / self.stiffness.tolerance))
+        def roughly_solve(loads: list[Array]) -> list[Array]:
+            """To a tenth of the first error."""
+            return stiffness.solve_all(loads, slack=1 / stiffness.tolerance)
 
         def tolerances(values: Array) -> Array:
-            growth = np.minimum((values / values[0]) ** 2, MAX_MODE_SLACK / MIN_MODE_SLACK)
-            slack = MIN_MODE_SLACK * growth / (10 if thorough else 1)
-            return np.clip(slack * self.stiffness.tolerance, 1e-7, 0.3)
+            shares = np.maximum(values / (values[0] or 1.0), MIN_MASS_SHARE)
+            slack = np.minimum(MIN_MODE_SLACK / shares**2, MAX_MODE_SLACK) / (10 if thorough else 1)
+            return np.where(shares > MIN_MASS_SHARE, values * np.clip(slack * stiffness.tolerance, 1e-7, 0.3), np.inf)
 
-        start = [] if earlier is None else [*earlier.shapes]
-        missing = FOLLOWED_MODES[self.physics.block_size] - len(start) + 2 * thorough
-        start += [roughly_solve(mass(self._arbitrary(number)), None) for number in range(missing)]
-        pencil = Pencil(self.stiffness.multiply_free, mass, roughly_solve, self.ranks)
-        modes = lowest_modes(pencil, np.array(start), tolerances)
-        return Spectrum(np.sqrt(modes.values) / (2 * np.pi), modes.shapes)
-
-    def _arbitrary(self, number: int) -> Array:
-        """A few long waves in any direction, which are the same on any partition."""
-        mesh, random = self.physics.mesh, np.random.default_rng(number)
-        points = (mesh.points_at(slice(mesh.owned)) - mesh.low) / (mesh.high - mesh.low)
-        waves = np.sin(points @ random.normal(0, 4, (mesh.dimension, 6)) + random.uniform(0, 7, 6))
-        return self.free * (waves @ random.normal(size=(6, mesh.dimension))).ravel()
+        start = [body.anchored(shape) if body else shape for shape in ([] if earlier is None else earlier.shapes)]
+        missing = FOLLOWED_MODES[mesh.dimension] - len(start) + 2 * thorough
+        start += roughly_solve([mass(self.inertia.free * waves(mesh, mesh.dimension, seed)) for seed in range(missing)])
+        modes = largest(Pencil(stiffness.multiply_free, mass, roughly_solve, mesh.ranks), start, tolerances, MAX_ROUNDS)
+        if not modes.values.max(initial=0.0) > 0:
+            raise SolveError("nothing that can move has any mass, so there is no frequency.")
+        if not modes.has_settled:
+            raise SolveError(f"the lowest frequencies did not settle in {MAX_ROUNDS} rounds.")
+        moving = modes.values > MIN_MASS_SHARE * modes.values[0]
+        shapes = np.array([axes.centred(shape) if axes else shape for shape in modes.shapes[moving]])
+        return Spectrum(1 / (2 * np.pi * np.sqrt(modes.values[moving])), shapes)
 
     def log_sensitivity(self, spectrum: Spectrum, mode: int, density: Array, modulus_slopes: Array) -> Array:
         """The derivative of a frequency's logarithm. Of equal frequencies, only the sum of these has a meaning."""
         shape, value = spectrum.shapes[mode], (2 * np.pi * spectrum.frequencies[mode]) ** 2
-        inertia = self.per_volume * fading(density, FADING_POWER).slope * self.mass.squares(shape)
+        inertia = fading(density, FADING_POWER).slope * self.inertia.products(shape, shape)
         return (modulus_slopes * self.stiffness.energies(shape, shape) - value * inertia) / 2

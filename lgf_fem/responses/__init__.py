@@ -14,6 +14,8 @@ FILES = [
     "displacement",
     "stress",
     "frequency",
+    "buckling",
+    "temperature",
 ]
 _KINDS = [kind for file in FILES for kind in import_module(f"{__name__}.{file}").KINDS]
 OBJECTIVES = {kind.key: kind for kind in _KINDS if isinstance(kind, ObjectiveKind)}

@@ -11,6 +11,8 @@ from pydantic import PrivateAttr, model_validator
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.core.settings import Positive, Section, Vector, setting
 from lgf_fem.geometry.settings import Selector, Where
+from lgf_fem.optim.context import Adaptive
+from lgf_fem.optim.serialization import storable
 from lgf_fem.physics.response_value import ResponseValue
 
 if TYPE_CHECKING:
@@ -20,6 +22,12 @@ if TYPE_CHECKING:
 type Objective = Callable[[States], ResponseValue]
 # A constraint may limit several values, such as one for each load case.
 type Constrained = Callable[[States], list[ResponseValue]]
+
+
+@storable
+@dataclass(frozen=True)
+class Watched(Adaptive):
+    """A constraint may spare itself work while it is far from its limit, unless it owns one of these."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,12 @@ class SolidPart(Protocol):
     compliances: list[float]
     # The lowest, if it is known.
     frequency: float | None
+    # For each load case: the lowest, or one up to which there is none. It is 0 if it is unknown.
+    buckling_factors: list[float]
+
+    @property
+    def temperatures(self) -> list[Array]:
+        """Above the study's `datum`, for each load case in conduction; or that of `problem.thermal` alone."""
 
     def filled_share(self, where: list[Selector], key: str) -> float:
         """How much of the design space in a region the part fills."""
@@ -60,7 +74,9 @@ class ResponseKind:
     key: str
     description: str
     needs_loads: bool = True
+    # Whether it needs the modes of vibration, and those of buckling.
     needs_modes: bool = False
+    needs_buckling: bool = False
     # Such a constraint gives `Measurement.field` and `States.utilisation`, and the shape stage holds it at each point.
     needs_stress: bool = False
     # A peak, or a design that shrinks, needs the gradual continuation.
@@ -95,6 +111,8 @@ class ConstraintKind(ResponseKind):
     optional: Sequence[str] = ()
     # If it takes material to meet it: about the factor by which a design can do better than the solid design space.
     max_gain: float | None = None
+    # It goes with about this power of the material.
+    power: float = -1.0
     advice: str = "Check the units, loosen the limit, or enlarge the design space."
     # Whether the density may misjudge it, so that a run verifies its part by default.
     needs_verification: bool = True
@@ -102,6 +120,8 @@ class ConstraintKind(ResponseKind):
     meshes_region: bool = False
     # Whether its key holds the material's strength over the limit. All code but the output sees only that limit.
     is_safety_factor: bool = False
+    # Whether its key holds a temperature. All code but the output sees only how far that is above the study's `datum`.
+    is_temperature: bool = False
 
 
 class Constraint(Section):
@@ -114,6 +134,7 @@ class Constraint(Section):
     case: str | None = setting("The load case in which it holds. Default: each.")
     direction: Vector | None = setting("The direction along which it is measured.")
     _strength: float = PrivateAttr(1.0)
+    _datum: float = PrivateAttr(0.0)
 
     @property
     def kind(self) -> ConstraintKind:
@@ -133,16 +154,16 @@ class Constraint(Section):
         return self.kind.key.startswith("min_") and not self.kind.is_safety_factor
 
     def as_stated(self, value: float) -> float:
-        """From a stress to a safety factor, if that is what the study states."""
-        return self._strength / max(value, 1e-100) if self.kind.is_safety_factor else value
+        """From a stress to a safety factor, or from a rise to a temperature, if that is what the study states."""
+        return self._strength / max(value, 1e-100) if self.kind.is_safety_factor else value + self._datum
 
     def as_limited(self, value: float) -> float:
-        """The way back, which is the same division."""
-        return self.as_stated(value)
+        """The way back."""
+        return self.as_stated(value) if self.kind.is_safety_factor else value - self._datum
 
-    def against(self, strength: float) -> Self:
+    def against(self, strength: float, datum: float) -> Self:
         own = self.model_copy()
-        own._strength = strength
+        own._strength, own._datum = strength, datum * self.kind.is_temperature
         return own
 
     def cases_of(self, physics: Physics) -> list[int]:

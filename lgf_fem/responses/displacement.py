@@ -15,7 +15,7 @@ import numpy as np
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.settings import Selector
-from lgf_fem.physics.response_value import ResponseValue, weighted_sum
+from lgf_fem.physics.response_value import Partials, ResponseValue, weighted_sum
 from lgf_fem.responses.base import (
     Constrained,
     Constraint,
@@ -87,7 +87,7 @@ def _magnitude(states: States, case: int, probe: _Probe, key: str) -> ResponseVa
     by_motion = shares * (within - sign) + by_width * ROUNDING_SHARE**2 * np.abs(shares) * motions / width
     load = np.zeros((len(state) // len(probe.along), len(probe.along)))
     load[probe.nodes] = np.outer(by_motion, probe.along)
-    further = states.sensitivity(case, states.adjoint(f"{key}.{case}", load.ravel(), slack=1.0))
+    further = states.sensitivity(key, {case: Partials(load.ravel())}, slack=1.0)
     return ResponseValue(exact + rounding, mean.sensitivity + further, exact)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.notes import Note
 from lgf_fem.responses.on_density import ConstraintValue
-from lgf_fem.responses.settings import FEASIBILITY_TOL, Requirements
+from lgf_fem.responses.settings import FEASIBILITY_TOL, GUARD_KEY, Requirements
 
 # If the solid design space uses less than this share of every limit, the lightest part is too thin for any mesh.
 MIN_UTILISATION = 1e-3
@@ -20,7 +20,8 @@ def feasibility_notes(settings: Requirements, of_solid: Iterable[ConstraintValue
         if one.constraint.kind.max_gain is not None and is_worse:
             worst[one.key] = one
     # A lighter part has less of its own weight to bear, and a softer one yields to a prescribed displacement.
-    loads_may_shrink = settings.is_displaced or any(load.kind.is_weight for load in settings.loads)
+    loads_may_shrink = any(load.kind.acts_on_material for load in settings.loads)
+    loads_may_shrink |= settings.is_displaced or settings.is_heated
     notes = []
     for key, one in worst.items():
         kind, value, limit = one.constraint.kind, one.response.exact, one.constraint.limit
@@ -28,10 +29,13 @@ def feasibility_notes(settings: Requirements, of_solid: Iterable[ConstraintValue
         if factor <= 1 + FEASIBILITY_TOL:
             continue
         text = f"{key}.{kind.key}: even {_figures(settings, one)}."
+        if key == GUARD_KEY:
+            text = f"{key}: even the solid design space buckles, at {value:.3g} times its load."
         is_hopeless = factor > (kind.max_gain or 1.0) and not (kind.needs_loads and loads_may_shrink)
         if is_hopeless and may_refuse:
             raise InputError(f"{text} {kind.advice}")
         notes.append(Note.warning(f"{text} {'No design will meet it.' if is_hopeless else HOPE}"))
+    worst.pop(GUARD_KEY, None)
     return notes + (_too_loose(settings, list(worst.values())) if settings.is_lightest and worst else [])
 
 
@@ -43,8 +47,7 @@ def _figures(settings: Requirements, one: ConstraintValue) -> str:
 
 def _too_loose(settings: Requirements, of_solid: list[ConstraintValue]) -> list[Note]:
     """A warning if no limit asks for as much material as the cells can show."""
-    # A frequency goes with the root of the stiffness.
-    shares = [(one.response.exact / one.constraint.limit) ** (-2 if one.constraint.is_lower else 1) for one in of_solid]
+    shares = [(one.response.exact / one.constraint.limit) ** (-1 / one.constraint.kind.power) for one in of_solid]
     if not 0 < max(shares) < MIN_UTILISATION:
         return []
     one = of_solid[shares.index(max(shares))]

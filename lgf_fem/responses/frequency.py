@@ -50,5 +50,6 @@ KINDS = [
         is_gradual=True,
         # A design can lighten the tip that swings.
         max_gain=10.0,
+        power=0.5,
     ),
 ]

@@ -24,7 +24,7 @@ class ConstraintValue:
 class Responses:
     def __init__(self, equilibrium: Equilibrium, settings: Requirements) -> None:
         self.objective = settings.goal.on_density(equilibrium)
-        self._constraints = {f"problem.constraints[{index}]": one for index, one in enumerate(settings.constraints)}
+        self._constraints = settings.held_constraints
         self._functions = {key: one.kind.on_density(equilibrium, one, key) for key, one in self._constraints.items()}
 
     def constraints(self, states: States) -> Iterator[ConstraintValue]:

@@ -14,6 +14,8 @@ from lgf_fem.responses import CONSTRAINTS, OBJECTIVES, base
 
 # A design meets a limit if it exceeds it by no more than this share. The default solver tolerance is no finer.
 FEASIBILITY_TOL = 1e-3
+# That of the limit on buckling which the lightest part has by default.
+GUARD_KEY = "problem.guard_buckling"
 
 if TYPE_CHECKING:
     Constraint = base.Constraint
@@ -30,6 +32,20 @@ class Requirements(Structure):
         " ".join(f"`{k}`: {one.description}" for k, one in OBJECTIVES.items()), "compliance"
     )
     constraints: list[Constraint] = setting("Limits that the part must meet.", [])
+    guard_buckling: bool = setting("Whether the lightest part keeps a buckling factor of 1 without being asked.", True)
+
+    @property
+    def is_guarded(self) -> bool:
+        """A modulus of 1 stands for any, and so says nothing on buckling."""
+        is_asked = any(one.kind.needs_buckling and one.case is None and one.limit >= 1 for one in self.constraints)
+        is_loaded = bool(self.cases) and not self.is_thermal and self.material.young != 1
+        return self.guard_buckling and self.is_lightest and is_loaded and not is_asked
+
+    @property
+    def held_constraints(self) -> dict[str, Constraint]:
+        """By their keys: the study's own, and then the guard against buckling."""
+        own = {f"problem.constraints[{index}]": one for index, one in enumerate(self.constraints)}
+        return own | ({GUARD_KEY: Constraint.model_validate({"min_buckling_factor": 1.0})} if self.is_guarded else {})
 
     @property
     def goal(self) -> base.ObjectiveKind:
@@ -49,6 +65,11 @@ class Requirements(Structure):
         return any(response.needs_modes for response in self.responses)
 
     @property
+    def buckles(self) -> bool:
+        """Whether the study itself asks for a buckling factor."""
+        return any(response.needs_buckling for response in self.responses)
+
+    @property
     def limits_stress(self) -> bool:
         return any(response.needs_stress for response in self.responses)
 
@@ -66,7 +87,10 @@ class Requirements(Structure):
         for index, one in enumerate(self.constraints):
             if one.kind.is_safety_factor and material.yield_strength is None:
                 raise ValueError(f"{one.kind.key} needs material.yield_strength, or a material from the library.")
-            constraints.append(one := one.against(material.yield_strength or 1.0))
+            constraints.append(one := one.against(material.yield_strength or 1.0, self.datum))
+            if one.limit <= 0:
+                coolest = self.spell(self.datum, "temperature")
+                raise ValueError(f"constraints[{index}] is not above the coolest surroundings, at {coolest}.")
             is_real = self.unit_system.is_known and material.young != 1
             if one.kind.needs_stress and is_real and one.limit > YIELD_STRAINS[1] * material.young:
                 stress, modulus = (self.spell(value, "stress") for value in (one.limit, material.young))
@@ -83,8 +107,12 @@ class Requirements(Structure):
                 allowed = ", ".join(name for name, kind in KINDS.items() if kind.is_thermal == is_thermal)
                 given = f"loads[{index}] gives {load.kind.key}"
                 raise ValueError(f"{given}, but objective = '{self.objective}' takes {allowed}.")
-        if is_thermal and (self.vibrates or self.limits_stress):
-            raise ValueError("a temperature has no stress and no frequency. Limit it with max_compliance.")
+        if is_thermal and (self.vibrates or self.buckles or self.limits_stress):
+            raise ValueError("a temperature has no stress, frequency or buckling. Limit it with max_temperature.")
+        if is_thermal and (self.thermal or self.inertia_relief):
+            raise ValueError("thermal and inertia_relief are for a part that strains. Leave them out of conduction.")
+        if not (is_thermal or self.thermal) and any(one.kind.is_temperature for one in self.constraints):
+            raise ValueError("max_temperature needs a solved temperature. Add [problem.thermal], or loads of heat.")
         if is_thermal and (self.masses or any(support.displacement or support.kind for support in self.supports)):
             raise ValueError("a temperature does not move: leave out masses, displacement and a support's kind.")
         is_directed = any(one.direction and one.kind.needs_loads for one in self.constraints)
@@ -97,7 +125,8 @@ class Requirements(Structure):
         if self.is_lightest and not self.needs_material:
             limits = ", ".join(name for name, kind in CONSTRAINTS.items() if kind.max_gain is not None)
             raise ValueError(f"the lightest part is none at all. Add a constraint with one of {limits}.")
-        if self.is_lightest and not (self.masses or self.solid or any(not load.kind.is_weight for load in self.loads)):
+        is_loaded = any(not load.kind.acts_on_material for load in self.loads)
+        if self.is_lightest and not (self.masses or self.solid or is_loaded):
             advice = "Add a force, masses or solid."
             raise ValueError(f"the lightest part is none at all, since it has nothing to carry. {advice}")
         if not self.cases and any(response.needs_loads for response in self.responses):

@@ -17,24 +17,23 @@ that is the stiffest is also the strongest (Michell, 1904), and the energy finds
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lgf_fem.backends import touching_cells
 from lgf_fem.core.batches import between
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.geometry.settings import Selector
+from lgf_fem.core.ranks import Array
 from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.serialization import storable
-from lgf_fem.physics.response_value import ResponseValue, weighted_sum
+from lgf_fem.physics.response_value import Partials, ResponseValue, weighted_sum
 from lgf_fem.responses.base import Constraint, ConstraintKind, Measurement, SolidPart
 
 if TYPE_CHECKING:
-    from lgf_fem.backends import CellForm, Engine
+    from lgf_fem.backends import CellForm
     from lgf_fem.physics.equilibrium import Equilibrium, States
 
 # A cell whose stress to the power p is below this is left out.
@@ -87,18 +86,6 @@ class StressState(Adaptive):
     correction: float = 1.0
 
 
-def _cells(engine: Engine, where: list[Selector], key: str) -> Mask:
-    """A selector without cells of its own, such as a face, stands for the cells that touch it."""
-
-    def selected(selector: Selector, label: str) -> Mask:
-        if not selector.is_flat:
-            with suppress(InputError):
-                return engine.cells([selector], label)
-        return engine.integrate(1.0 * engine.nodes([selector], label)) != 0
-
-    return np.any([selected(*one) for one in engine.selections.labelled(where, key)], axis=0)
-
-
 class _OnDensity:
     def __init__(self, equilibrium: Equilibrium, constraint: Constraint, key: str) -> None:
         self.physics, engine, mesh = equilibrium.elasticity, equilibrium.engine, equilibrium.mesh
@@ -108,9 +95,9 @@ class _OnDensity:
         self.volumes = np.maximum(mesh.volumes / self.ranks.sum(mesh.volumes), 1 / mesh.cell_count)
         self.counted = np.ones(len(mesh.cell_ids), dtype=bool)
         if constraint.where is not None:
-            self.counted = _cells(engine, constraint.where, f"{key}.where")
+            self.counted = touching_cells(engine, constraint.where, f"{key}.where")
         if constraint.excepted is not None:
-            self.counted &= ~_cells(engine, constraint.excepted, f"{key}.except")
+            self.counted &= ~touching_cells(engine, constraint.excepted, f"{key}.except")
         if not self.ranks.any(self.counted):
             raise InputError(f"{key}.except: this leaves no cell to limit. Make it smaller.")
         self.guarded = ~self.counted & self.physics.settings.is_lightest
@@ -121,10 +108,9 @@ class _OnDensity:
         fading = engine.peak_factors() ** 2
         self.per_size, self.per_central_size = (fading / self._sizes(form) for form in (self.form, self.central))
         settings = self.physics.settings
-        # The energy says nothing of a limit on one region, and under a prescribed motion it favours stiffness in vain.
-        self.begins_by_energy = (
-            settings.is_lightest and constraint.where is None and self.physics.supports.prescribed is None
-        )
+        # The energy says nothing of a limit on one region, and under heat or a prescribed motion it misleads.
+        is_forced = not (settings.is_displaced or settings.is_heated)
+        self.begins_by_energy = settings.is_lightest and constraint.where is None and is_forced
         # At this price a bar is at its best with its stress at the limit. Several cases share their members.
         volume = self.physics.thickness * self.ranks.sum(mesh.volumes)
         self.energy_price = settings.material.young / self.limit**2 / volume / len(self.cases) ** 0.5
@@ -160,8 +146,11 @@ class _OnDensity:
 
     def _at_centres(self, states: States) -> Array:
         """The `von_mises` field, where the limit holds."""
-        squares = np.max([self.central.squares(states.vectors[case]) for case in self.cases], axis=0)
-        return self.counted * np.sqrt(np.maximum(squares * self.per_central_size * states.density, 0.0))
+        highest = np.zeros(len(self.volumes))
+        for case in self.cases:
+            squares, sheet = self.central.squares(states.vectors[case]), states.sheet_stress(case)
+            np.maximum(highest, squares * self.per_central_size + (sheet.squares if sheet else 0.0), out=highest)
+        return self.counted * np.sqrt(highest * states.density)
 
     def _relaxation(self, density: Array) -> tuple[Array, Array]:
         """The factor on each cell's squared stress, and its derivative.
@@ -181,6 +170,8 @@ class _OnDensity:
         total, (sensitivity, highest) = 0.0, np.zeros((2, len(factors)))
         for case in self.cases:
             squares = self.form.squares(states.vectors[case]) * factors
+            if sheet := states.sheet_stress(case):
+                squares = np.maximum(squares + sheet.squares * relaxed * unit, 0.0)
             np.maximum(highest, squares, out=highest)
             hot = np.flatnonzero(squares > NEGLIGIBLE ** (2 / power))
             values, slopes = (weights[hot] * one for one in _capped_power(squares[hot], power, METHOD.max_multiplier))
@@ -189,8 +180,9 @@ class _OnDensity:
             sensitivity[hot] += slopes * squares[hot] * relaxed_slope[hot] / relaxed[hot]
             by_form = np.zeros(len(factors))
             by_form[hot] = slopes * factors[hot]
-            load = self.form.weighted(2 * by_form)(states.vectors[case])
-            sensitivity += states.sensitivity(case, states.adjoint(f"{self.key}.{case}", load, ADJOINT_SLACK))
+            partials = Partials(self.form.weighted(2 * by_form)(states.vectors[case]))
+            partials = partials + sheet.partials(by_form / self.per_size) if sheet else partials
+            sensitivity += states.sensitivity(self.key, {case: partials}, ADJOINT_SLACK)
         return ResponseValue(self.ranks.sum(total), sensitivity), highest
 
 

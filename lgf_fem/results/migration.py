@@ -59,6 +59,7 @@ def _old_defaults(checkpoint_format: int, settings: dict[str, Any]) -> dict[str,
         "problem.projection": 0.0,
         "problem.penalty": [3.0, 3.0],
         "problem.continuation": "staged",
+        "problem.guard_buckling": False,
         "problem.material.thickness": 1.0,
         "problem.material.plane": "stress",
     }

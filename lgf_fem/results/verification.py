@@ -65,7 +65,8 @@ def units_of(content: dict[str, Any]) -> Units:
 
 
 def is_thermal(content: dict[str, Any]) -> bool:
-    return content.get("max_temperature") is not None
+    """Whether it is of conduction alone."""
+    return content.get("max_temperature") is not None and content.get("max_displacement") is None
 
 
 def has_finer_mesh(content: dict[str, Any]) -> bool:

@@ -21,6 +21,7 @@ from lgf_fem.physics.load_cases import LoadCase
 from lgf_fem.responses.base import Measurement
 from lgf_fem.runtime import memory
 from lgf_fem.solid.analysis_model import AnalysisModel
+from lgf_fem.solid.loading import Loading
 from lgf_fem.solid.memory_estimate import should_factor, verification_memory_estimates
 from lgf_fem.solid.modes.search import lowest_modes
 from lgf_fem.solid.nominal_stresses import Nominal, Sections
@@ -75,16 +76,24 @@ class _Analyser:
         self.model, self.physics, self.mesh, self.ranks = model, physics, physics.mesh, model.ranks
         self.settings, singularities = model.broadcast(lambda one: (one.settings, one.singularities))
         self.found = Analysis(self.mesh)
-        self.statics = Statics(physics, self.mesh, direct=direct)
+        self.loading = Loading(physics, direct=direct)
+        self.statics = Statics(physics, self.mesh, direct=direct, held=self.loading.held)
         self.stresses = Stresses(self.statics, singularities) if isinstance(physics, Elasticity) else None
         self.sections = model.map(lambda one: Sections(one, physics.thickness)) if self.settings.limits_stress else None
         self.frequency: float | None = None
         # For each load case.
         self.states: list[Array] = []
+        self.rises: list[Array] = []
         self.compliances: list[float] = []
+        # Until the modes are sought, no limit on them is known to be missed.
+        self.buckling_factors = [np.inf] * len(physics.cases)
         self.peaks: list[Peak] = []
         self.nominal: dict[str, list[Nominal]] = {}
         self.stresses_in: dict[str, Stresses] = {}
+
+    @property
+    def temperatures(self) -> list[Array]:
+        return self.states if self.loading.temperatures is None else [self.loading.temperatures]
 
     def run(self, say: Callable[[str], None], *, with_modes: bool) -> Analysis:
         physics, found, density = self.physics, self.found, self.settings.material.density
@@ -109,7 +118,9 @@ class _Analyser:
         return found
 
     def _find_modes(self) -> None:
-        found, lowest = self.found, lowest_modes(self.statics, self.states)
+        limit = max((one.limit for one in self.settings.constraints if one.kind.needs_buckling), default=1.0)
+        found, lowest = self.found, lowest_modes(self.statics, list(zip(self.states, self.rises, strict=True)), limit)
+        self.buckling_factors = lowest.factors
         if lowest.frequency is not None:
             self.frequency = lowest.frequency.value
             found.fields["vibration"] = lowest.frequency.shape
@@ -122,22 +133,34 @@ class _Analyser:
         """Of the names of a load case's fields."""
         return f"_{case}" if case is not None and len(self.physics.cases) > 1 else ""
 
-    def _solve_case(self, case: LoadCase) -> dict[str, Any]:
-        physics, ranks, fields, suffix = self.physics, self.ranks, self.found.fields, self._suffix(case.name)
-        load = physics.loads.on_solid(case)
-        self.states.append(state := self.statics.solve(load))
-        self.statics.set_state(state)
-        forces = self.statics.inner_forces()
-        compliance = ranks.dot(load, state)
+    def _solve(self, case: LoadCase, load: Array) -> Array:
+        """Adds the case's state and compliance, and returns the forces of its stress."""
+        physics, ranks, statics, axes = self.physics, self.ranks, self.statics, self.loading.axes
+        self.rises.append(rise := self.loading.rise(case))
+        statics.set_state(np.zeros(len(load)), rise)
+        of_heat = -statics.inner_forces() if self.settings.is_heated else 0.0
+        state = statics.solve(load + of_heat)
+        self.states.append(state := axes.centred(state) if axes else state)
+        statics.set_state(state, rise)
+        forces, compliance, films = statics.inner_forces(), ranks.dot(load + of_heat, state), physics.supports.films
         if self.settings.is_displaced:
             # Under prescribed displacements the compliance is minus twice the potential energy.
-            of_springs = 0.0 if physics.springs is None else physics.springs.ravel() * state
-            compliance = 2 * compliance - ranks.dot(forces + of_springs, state)
+            in_springs = 0.0 if physics.springs is None else state @ (physics.springs.ravel() * state)
+            in_springs = ranks.sum(films.products(state, state) if films else in_springs)
+            compliance = 2 * compliance - ranks.dot(forces + of_heat, state) - in_springs
         self.compliances.append(compliance)
-        figures: dict[str, Any] = {"compliance": compliance, "buckling_factor": None}
+        return forces
+
+    def _solve_case(self, case: LoadCase) -> dict[str, Any]:
+        physics, ranks, fields, suffix = self.physics, self.ranks, self.found.fields, self._suffix(case.name)
+        forces, state = self._solve(case, load := self.loading.forces(case)), self.states[-1]
+        figures: dict[str, Any] = {"compliance": self.compliances[-1], "buckling_factor": None}
+        if self.stresses is None or case.is_hot:
+            fields[f"temperature{suffix}"] = temperatures = self.temperatures[-1] + self.settings.datum
+            figures["max_temperature"] = ranks.max(temperatures)
         if self.stresses is None:
-            fields[f"temperature{suffix}"], fields[f"load{suffix}"] = state, case.load
-            return figures | {"max_temperature": ranks.max(state)}
+            fields[f"load{suffix}"] = case.load
+            return figures
         fields[f"displacement{suffix}"] = moved = state.reshape(-1, physics.block_size)
         fields[f"load{suffix}"] = case.load.reshape(moved.shape)
         gradients = self.stresses.gradients()
@@ -178,7 +201,7 @@ class _Analyser:
     def _balance(self, case: LoadCase, load: Array, forces: Array) -> dict[str, list[float]]:
         """The applied totals, and those of the forces on the nodes of supports and springs."""
         physics, totals = self.physics, self.physics.loads.totals
-        weight = totals((load - case.load).reshape(-1, physics.block_size))
+        weight = totals((physics.loads.on_solid(case) - case.load).reshape(-1, physics.block_size))
         # What acts on held components goes straight into the supports.
         lost = np.subtract((case.force, case.moment), totals(case.load.reshape(-1, physics.block_size)))
         reaction = totals(physics.supports.touched[:, None] * (forces - load).reshape(-1, physics.block_size)) - lost

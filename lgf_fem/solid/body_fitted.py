@@ -135,7 +135,7 @@ def _tags_and_roles(
 ) -> tuple[list[RegionUse], list[BoundaryTag], remeshing.Roles]:
     uses = regions.uses_of(settings) if settings else []
     held = [k for k, use in enumerate(uses) if use.table in ("supports", "springs")]
-    loaded = [k for k, use in enumerate(uses) if use.table in ("loads", "masses", "output") and use.need != "cells"]
+    loaded = [k for k, use in enumerate(uses) if use.role in ("loads", "masses", "output") and use.need != "cells"]
     kept = _resolved(settings.solid if settings else None, "problem.solid", design_space)
     return uses, regions.boundary_tags(uses, design_space, cell), remeshing.Roles(held, loaded, kept)
 

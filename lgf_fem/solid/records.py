@@ -51,7 +51,7 @@ class ConstraintCheck:
 
     def with_finer(self, finer: Self) -> Self:
         """The finer mesh gives no modes, and tells nothing new of what depends on the shape alone."""
-        if self.kind.needs_modes or not self.kind.needs_loads:
+        if self.kind.needs_modes or self.kind.needs_buckling or not self.kind.needs_loads:
             return self
         return replace(finer if finer.violation > self.violation else self, value=self.value, finer=finer.value)
 
@@ -100,7 +100,9 @@ class Analysis:
     def overloads(self) -> dict[str, Overload]:
         """By the keys of their constraints."""
         found = {}
-        for check in sorted((one for one in self.checks if not one.is_met), key=lambda one: one.violation):
+        # A value of 0 is unknown, or that of a part which tips over. No more material would mend that.
+        missed = (one for one in self.checks if not one.is_met and one.worst)
+        for check in sorted(missed, key=lambda one: one.violation):
             key, worst = check.key.rpartition(".")[0], check.worst / check.limit
             highs = [one for one in self.high_stresses if one.key == key]
             # A nominal stress is at no node, but has its place.
@@ -110,7 +112,7 @@ class Analysis:
             # An earlier mesh may have shown more than any of these.
             values = values * max(worst / values.max(initial=1e-9), 1.0)
             found[key] = Overload(
-                1 / max(worst, 1e-9) if check.lower else worst, points, values, (check.on or "").startswith(NOMINAL)
+                1 / worst if check.lower else worst, points, values, (check.on or "").startswith(NOMINAL)
             )
         return found
 

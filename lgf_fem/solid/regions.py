@@ -37,6 +37,9 @@ MAX_COVERAGE_ERROR_PER_SIZE = 0.03
 # A total that is spread through a volume acts on what the part has of that. Its centre may move by this share of the
 # design space's size.
 MAX_CENTRE_SHIFT = 0.01
+# The tables of `thermal`.
+BOUNDARIES = "thermal.boundaries"
+SOURCES = "thermal.sources"
 
 
 @dataclass(frozen=True)
@@ -53,18 +56,30 @@ class RegionUse:
     load: Load | None = None
 
     @property
-    def is_per_size(self) -> bool:
-        """Whether it is a load for each area or volume, of which the part takes only what it covers."""
-        return self.load is not None and self.load.kind.region != "total" and not self.is_weight
+    def role(self) -> str:
+        """Its table; but the entries of `thermal` act as supports or as loads."""
+        return self.table if "." not in self.table else "loads" if self.load else "supports"
 
     @property
-    def is_weight(self) -> bool:
-        return self.load is not None and self.load.kind.is_weight
+    def is_per_size(self) -> bool:
+        """Whether it is a load for each area or volume, of which the part takes only what it covers."""
+        return self.load is not None and self.load.kind.region != "total" and not self.acts_on_material
+
+    @property
+    def acts_on_material(self) -> bool:
+        return self.load is not None and self.load.kind.acts_on_material
+
+
+def _table(settings: Requirements, name: str) -> list[Any]:
+    outer, _, inner = name.partition(".")
+    table = getattr(settings, outer)
+    return [] if table is None else getattr(table, inner) if inner else table
 
 
 def _entries(settings: Requirements) -> Iterator[tuple[str, int, Any, Need]]:
     for index, support in enumerate(settings.supports):
-        yield "supports", index, support, "nodes" if support.kind in (None, "fixed") else "surface"
+        is_on_surface = support.convection or support.kind not in (None, "fixed")
+        yield "supports", index, support, "surface" if is_on_surface else "nodes"
     for index, load in enumerate(settings.loads):
         yield "loads", index, load, "surface" if load.bearing else load.kind.region
     for table in ("springs", "masses", "constraints"):
@@ -73,16 +88,20 @@ def _entries(settings: Requirements) -> Iterator[tuple[str, int, Any, Need]]:
                 yield table, index, entry, "total"
     if settings.output is not None:
         yield "output", 0, settings.output, "total"
+    for index, boundary in enumerate(_table(settings, BOUNDARIES)):
+        yield BOUNDARIES, index, boundary, "surface" if boundary.temperature is None else "nodes"
+    for index, source in enumerate(_table(settings, SOURCES)):
+        yield SOURCES, index, source, "cells"
 
 
 def uses_of(settings: Requirements) -> list[RegionUse]:
     uses = []
     for table, index, entry, need in _entries(settings):
         key = f"problem.{table}" + f"[{index}]" * (table != "output") + ".where"
+        load = entry if table == "loads" else entry.load if table in (BOUNDARIES, SOURCES) else None
         for number, selector in enumerate(entry.where or []):
             several = len(entry.where) > 1
-            name = f"{table}_{index}" + f"_{number}" * several
-            load = entry if table == "loads" else None
+            name = f"{table.rpartition('.')[2]}_{index}" + f"_{number}" * several
             uses.append(RegionUse(table, index, selector, need, key + f"[{number}]" * several, name, load))
     return uses
 
@@ -134,25 +153,34 @@ def as_groups(
         if len(group.corners):
             groups.append(group)
             where.append(Selector(group=use.name))
-        elif use.table == "supports":
-            notes.info(f"{use.key}: the part does not reach this support, which so holds nothing.")
+        elif use.role == "supports":
+            notes.info(f"{use.key}: the part does not reach this support, which so does nothing.")
         elif use.need != "cells":
             raise InputError(f"{use.key}: the part has no material here.")
-        elif use.table == "loads":
+        elif use.role == "loads":
             # A body force is that on the material, so none is missing.
-            kind = Note.warning if use.is_weight else Note.failure
+            kind = Note.warning if use.acts_on_material else Note.failure
             notes.add(kind(f"{use.key}: the part has no material here, so this load is left out."))
 
     held = [where for (table, _), where in wheres.items() if table == "supports"]
     if len(held) == len(settings.supports) > 0 and not any(held) and not settings.springs:
         raise InputError("problem.supports: the part reaches none of them.")
 
+    sinks = [wheres[use.table, use.index] for use in uses if use.table == BOUNDARIES and not use.load]
+    if sinks and not any(sinks):
+        raise InputError(f"problem.{BOUNDARIES}: the part reaches none that sets its temperature.")
+
     def regrouped(table: str, index: int, entry: Any) -> Any:
         return entry.model_copy(update={"where": wheres[table, index]}) if (table, index) in wheres else entry
 
+    def entries(table: str) -> list[Any]:
+        return [regrouped(table, index, entry) for index, entry in enumerate(_table(settings, table))]
+
     changes: dict[str, Any] = {"output": settings.output and regrouped("output", 0, settings.output)}
-    for table in ("supports", "loads", "springs", "masses", "constraints"):
-        changes[table] = [regrouped(table, index, entry) for index, entry in enumerate(getattr(settings, table))]
+    changes |= {table: entries(table) for table in ("supports", "loads", "springs", "masses", "constraints")}
+    if settings.thermal is not None:
+        tables = {"boundaries": entries(BOUNDARIES), "sources": entries(SOURCES)}
+        changes["thermal"] = settings.thermal.model_copy(update=tables)
     changes["loads"] = [_IdleLoad.model_construct(**dict(one)) if one.where == [] else one for one in changes["loads"]]
     return settings.model_copy(update=changes), groups, notes
 
@@ -198,7 +226,7 @@ def _cells(part: TaggedMesh, use: RegionUse, tag: BoundaryTag, notes: Notes) -> 
     """A volume or a section is not imprinted, so the cells are cut along it when the load is integrated."""
     design_space, selector = tag.design_space, use.selector
     held = _clipped(part.points, part.cells, design_space, [selector], use.key)
-    if held.size and use.table in ("loads", "masses") and not use.is_weight and design_space.cells is not None:
+    if held.size and use.table in ("loads", "masses") and not use.acts_on_material and design_space.cells is not None:
         in_space = _clipped(design_space.points, design_space.cells, design_space, [selector], use.key)
         moved = np.linalg.norm(held.centre - in_space.centre)
         if use.is_per_size:
@@ -285,7 +313,7 @@ def _nearest_nodes(part: TaggedMesh, tag: BoundaryTag, *, on_piece: bool) -> Ind
 
 def _coverage(use: RegionUse, size: float, in_space: float) -> list[Note]:
     """From the size of the region on the part, and in the design space."""
-    if use.table not in ("loads", "masses") or not in_space:
+    if use.role not in ("loads", "masses") or not in_space:
         return []
     if abs(size / in_space - 1) <= (MAX_COVERAGE_ERROR_PER_SIZE if use.is_per_size else MAX_COVERAGE_ERROR):
         return []

@@ -1,6 +1,7 @@
 """Measures the manufacturing rules on a part's own surface. This uses nothing of how a rule was imposed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import radians, tan
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.images import Images, folded
-from lgf_fem.geometry.nearest import Nearest, inside
+from lgf_fem.geometry.nearest import Nearest, in_space, inside
 
 if TYPE_CHECKING:
     from lgf_fem.backends import Mirror
@@ -23,6 +24,8 @@ class Tolerances:
 
     # A surface may stray by this much from one that keeps the rule.
     stray: float = 0.15
+    # And by this much from one that has its draft, which is itself only a small offset.
+    draft_stray: float = 0.05
     # Material is borne by a ring at this distance below it, of so many points in 3D.
     ring_distance: float = 2.0
     ring_points: int = 12
@@ -67,22 +70,48 @@ class SurfaceSamples:
             self.nearest.distances(folded(points, self.mirrors, self.middle)) < self.stray
         )
 
-    def _before_surface(self, axis: int, sign: int) -> Mask:
-        """Whether there is material in this direction, from a little way off the surface."""
-        starts, found = self.points + self.stray * self.normals, np.zeros(len(self.points), dtype=bool)
-        for distance in np.arange(0, np.ptp(self.hull[..., axis]), self.cell / 2):
-            found |= inside(self.hull, starts + sign * distance * np.eye(starts.shape[1])[axis])
-        return found
+    def axis_of(self, direction: str) -> int:
+        return self.design_space.frame.letters.index(direction[-1])
+
+    @cached_property
+    def _whole(self) -> Nearest:
+        """With its mirror images, about the `middle`. A flat part is a slab, since rays are cast in 3D."""
+        hull = self.hull - self.middle
+        for axis, position in self.mirrors:
+            image = hull.copy()
+            image[..., axis] = 2 * (position - self.middle[axis]) - image[..., axis]
+            hull = np.r_[hull, image]
+        if hull.shape[2] == 2:
+            low, high = (np.pad(hull, ((0, 0), (0, 0), (0, 1)), constant_values=z) for z in (-self.cell, 2 * self.cell))
+            hull = np.r_[np.hstack([low, high[:, :1]]), np.hstack([high, low[:, 1:]])]
+        return Nearest(hull)
+
+    def is_hidden(self, axis: int, sign: int, degrees: float = 0.0) -> Mask:
+        """Whether a ray in this direction meets material, from a little way off the surface. It leans towards that."""
+        along = sign * np.eye(self.points.shape[1])[axis]
+        rays = along - tan(radians(degrees)) * simplices.unit(self.normals * (along == 0))
+        starts = (
+            self.points - self.middle + (TOLERANCES.draft_stray * self.cell if degrees else self.stray) * self.normals
+        )
+        return self._whole.first_hits(in_space(starts), in_space(rays))[0] >= 0
+
+    def bars_ball(self, among: Mask, radius: float, axis: int, sign: int) -> Mask:
+        """For some points: whether a ball that touches there meets material as it is drawn away in this direction."""
+        centres = in_space((self.points - self.middle + (radius + self.stray) * self.normals)[among])
+        is_barred, moving = np.zeros(len(centres), dtype=bool), np.arange(len(centres))
+        end = 2 ** len(self.mirrors) * np.ptp(self.hull[..., axis]) + radius
+        while len(moving):
+            play = self._whole.distances(centres[moving]) - max(radius - self.stray, radius / 2)
+            is_barred[moving] = play < 0
+            centres[moving, axis] += sign * np.maximum(play, min(radius, self.cell) / 3)
+            moving = moving[(play >= 0) & (sign * centres[moving, axis] < end)]
+        return is_barred
 
     def without_image(self, images: Images) -> Mask:
         return ~np.all([self._is_near_material(image) for image in images(self.points)], axis=0)
 
     def not_extruded(self, axis: int) -> Mask:
-        return self._before_surface(axis, 1) | self._before_surface(axis, -1)
-
-    def undercut(self, axis: int, sign: int) -> Mask:
-        """A sign of 0 stands for two dies."""
-        return np.all([self._before_surface(axis, one) for one in ((sign,) if sign else (1, -1))], axis=0)
+        return self.is_hidden(axis, 1) | self.is_hidden(axis, -1)
 
     def unborne(self, axis: int, sign: int, degrees: float) -> Mask:
         ring = self.cell * bearing_ring(axis, sign, degrees, self.points.shape[1])

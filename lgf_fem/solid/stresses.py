@@ -61,14 +61,16 @@ class Stresses:
         mesh, size = self.mesh, self.statics.block_size
         in_cells = np.einsum("nq,cqk->cnk", self._to_nodes, gradients.reshape(len(mesh.cells), -1, size**2))
         sums = [mesh.add_at_nodes(mesh.cells, mesh.volumes[:, None] * in_cells[..., k]) for k in range(size**2)]
-        return self.statics.elasticity.stress_tensors((np.array(sums) / self._volumes).T.reshape(-1, size, size))
+        means, rise = (np.array(sums) / self._volumes).T.reshape(-1, size, size), self.statics.rise
+        return self.statics.elasticity.stress_tensors(means, 0.0 if rise is None else rise.x.array[: mesh.owned])
 
     def samples(self, gradients: Array, at_nodes: Array) -> tuple[Array, Array]:
         """Points and their stress: each simplex's own mean, which is in equilibrium; in other cells, the nodes'."""
         mesh = self.mesh
         if not mesh.simplices:
             return mesh.points[: mesh.owned], at_nodes
-        return mesh.points[mesh.cells].mean(axis=1), self.statics.elasticity.stress_tensors(gradients.mean(axis=1))
+        stresses = self.statics.elasticity.stress_tensors(gradients.mean(axis=1), self.statics.cell_rises())
+        return mesh.points[mesh.cells].mean(axis=1), stresses
 
     def judged(self, values: Array) -> Array:
         """0 near singular places. A node just beyond them also gets the stress interpolated at the exact distance."""

@@ -1,17 +1,16 @@
 """A stiffness matrix from DOLFINx's own assembly, with its supports and its solver."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
 from petsc4py import PETSc
 
-from lgf_fem.backends import SlidingSupports
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.solver import multigrid
 from lgf_fem.backends.assembled.solver.matrix import Numbering
-from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.ranks import Array
+from lgf_fem.physics.supports import Restraints
 
 # A sliding support is a spring that is this many times as stiff as its node: if the matrix is factored, and if not.
 SLIDING_PENALTY = {True: 1e5, False: 50.0}
@@ -22,15 +21,6 @@ MAX_ITERATIONS = 2000
 MAX_TRIED_ITERATIONS = 40
 # The entry of MUMPS's INFOG that counts them.
 MUMPS_NEGATIVE_PIVOTS = 12
-
-
-@dataclass(frozen=True)
-class Restraints:
-    """Arrays have a row for each owned node."""
-
-    fixed: Mask
-    springs: Array | None
-    sliding_supports: SlidingSupports | None
 
 
 def assemble(mesh: DistributedMesh, form: Any, kind: str | None = None) -> Any:

@@ -148,7 +148,60 @@ TWO_CASES = [
     {"case": "b", "acceleration": [0.0, 0.7, 0.0]},
 ]
 HEAVY = {"problem__material": {"density": 1.0}, "problem__masses": [{"where": {"x": 2.0}, "mass": 0.3}]}
+WARM = {"young": 300.0, "expansion": 1e-3, "conductivity": 2.0, "density": 1.0}
+THERMAL = {
+    "reference": 20.0,
+    "boundaries": [
+        {"where": {"x": 0.0}, "temperature": 25.0},
+        {"where": {"y": 1.0}, "convection": 0.7, "ambient": 15.0},
+        {"where": {"x": 2.0}, "flux": 3.0},
+    ],
+    "sources": [{"value": 4.0, "where": {"x": [0.5, 1.4]}}],
+}
+PUSH = {"where": {"x": 2.0}, "force": [-1.0, 0.0, 0.1]}
 ON_BOTH_ENGINES = {
+    "buckling, two families, heat": {
+        "problem__objective": "buckling",
+        "problem__material": WARM,
+        "problem__symmetry": [{"y": 0.0}],
+        "problem__loads": [PUSH, {"case": "cold", "acceleration": [-0.5, 0, 0]}, {"case": "hot", "temperature_rise": 9.0}],
+    },
+    "solved heat, stress, buckling, temperature": {
+        "problem__material": WARM,
+        "problem__thermal": THERMAL,
+        "problem__loads": [PUSH, {"where": {"z": [0.0, 0.4]}, "temperature_rise": -5.0}],
+        "problem__constraints": [
+            {"max_stress": 11.0},
+            {"min_buckling_factor": 1.0},
+            {"max_temperature": 40.0},
+            {"max_temperature": 30.0, "where": {"z": 1.0}},
+            {"where": {"x": 2.0}, "direction": [0.0, 0.0, 1.0], "max_displacement": 1.0},
+        ],
+    },
+    "free flight, stress, buckling, frequency": HEAVY
+    | {
+        "problem__material": WARM,
+        "problem__inertia_relief": True,
+        "problem__supports": [],
+        "problem__loads": [PUSH, {"where": {"x": 0.0, "y": [0.0, 0.6]}, "force": [0.5, 0.2, 0.0]}, {"acceleration": [0, 0, -1.0]}],
+        "problem__constraints": [
+            {"max_stress": 11.0},
+            {"min_buckling_factor": 1.0},
+            {"min_frequency": 0.02},
+            {"where": {"z": 1.0}, "direction": [0.0, 0.0, 1.0], "max_displacement": 1.0},
+        ],
+    },
+    "convection, temperature": {
+        "problem__objective": "heat",
+        "problem__supports": [{"where": {"z": 1.0}, "convection": 2.0, "ambient": 20.0}, {"where": {"x": 0.0}, "temperature": 22.0}],
+        "problem__loads": [{"where": {"x": 2.0, "z": [0.0, 0.5]}, "heat": 3.0}],
+        "problem__constraints": [{"max_temperature": 60.0}],
+    },
+    "milling, half a model": {
+        "problem__symmetry": [{"y": 0.0}],
+        "problem__manufacturing": {"milling": {"directions": ["+z", "+y", "-y"], "tool_radius": 0.3}},
+    },
+    "draft, two dies": {"problem__manufacturing": {"draw": "z", "draft": 12.0}},
     "mass, stress, frequency": HEAVY
     | {
         "problem__objective": "mass",
@@ -170,6 +223,30 @@ ON_BOTH_ENGINES = {
         "problem__manufacturing": {"overhang": {"direction": "+z", "angle": 40}, "extrude": "y"},
         "problem__solid": {"x": [1.0, 1.5], "z": [0.75, 1.0]},
     },
+}
+SHEET = {"problem__material": WARM | {"thickness": 0.2}, "problem__projection": True}
+CASES |= {
+    "sheet: heat, stress, buckling out of plane": (
+        "strip",
+        SHEET
+        | {
+            "problem__thermal": THERMAL | {"boundaries": THERMAL["boundaries"][:2]},
+            "problem__loads": [{"where": TIP, "force": [-0.1, -0.01]}],
+            "problem__constraints": [{"max_stress": 5.0}, {"min_buckling_factor": 1.0}],
+        },
+    ),
+    "triangles: free flight, buckling, milling, draft": (
+        "strip",
+        SHEET
+        | {
+            "mesh": {"box": [3.0, 1.0], "cells": [12, 4], "simplices": True},
+            "problem__objective": "buckling",
+            "problem__inertia_relief": True,
+            "problem__supports": [],
+            "problem__loads": [{"where": TIP, "force": [-0.1, 0.0]}, {"where": {"x": 0.0}, "force": [0.08, 0.0]}],
+            "problem__manufacturing": {"draw": "+y", "draft": 5.0, "milling": {"directions": "+y", "tool_radius": 0.3}},
+        },
+    ),
 }
 CASES |= {
     f"{name}, {method}": ("block", changes | {"solver__method": method, "problem__projection": True})

@@ -139,9 +139,13 @@ class MassForm:
     def _local(self, state: Array) -> Array:
         return self.mesh.with_ghosts(state.reshape(-1, self.block_size))
 
+    def products(self, left: Array, right: Array) -> Array:
+        ones = [*np.ascontiguousarray(self._local(left).T)]
+        others = ones if right is left else [*np.ascontiguousarray(self._local(right).T)]
+        return np.sum(list(map(self.cells.products, ones, others)), axis=0)
+
     def squares(self, state: Array) -> Array:
-        components = np.ascontiguousarray(self._local(state).T)
-        return np.sum([self.cells.products(one, one) for one in components], axis=0)
+        return self.products(state, state)
 
     def weighted(self, weights: Array) -> Callable[[Array], Array]:
         # The pairs are one triangle of the matrix, and the other has the diagonal too.

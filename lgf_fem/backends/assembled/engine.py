@@ -6,16 +6,27 @@ from functools import cached_property
 
 import numpy as np
 
-from lgf_fem.backends import SLIDING_PENALTY, CellBody, Form, Mirror, SlidingSupports, Stiffness, fixed_cell_shares
+from lgf_fem.backends import (
+    SLIDING_PENALTY,
+    CellBody,
+    Form,
+    LumpedMeans,
+    Mirror,
+    SlidingSupports,
+    Stiffness,
+    fixed_cell_shares,
+    fixed_cells_at,
+)
 from lgf_fem.backends.assembled.assembly import Assembler, CellMatrices, MassForm, Pattern
 from lgf_fem.backends.assembled.cone import cone
+from lgf_fem.backends.assembled.gradients import MeshGradients
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.assembled.quadrature import corner_count
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.backends.assembled.solver.linear import LinearSystem
 from lgf_fem.backends.forms import laplacian, mass, on_mesh
 from lgf_fem.backends.settings import SolverSettings
-from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.settings import Selector
 
@@ -36,8 +47,8 @@ class AssembledStiffness(Stiffness):
             # For each cell and node, what a sliding support there adds for a modulus of 1.
             self._penalties = SLIDING_PENALTY * self.cells.at_nodes()
 
-    def set_moduli(self, moduli: Array) -> None:
-        self._moduli = moduli
+    def set_moduli(self, moduli: Array, springs: Array | None = None) -> None:
+        self._moduli, self.springs = moduli, self.springs if springs is None else springs
         matrix = self.assemble(moduli)
         if self.springs is not None:
             matrix[self.diagonal, :: self.cells.block_size + 1] += self.springs
@@ -80,8 +91,21 @@ class AssembledStiffness(Stiffness):
         return energies
 
 
+@dataclass(frozen=True)
+class _Lumped:
+    """The mesh's volume, with weights that are positive at any order."""
+
+    mesh: DistributedMesh
+
+    def spread(self, values: Array) -> Array:
+        return self.mesh.add_at_nodes(self.mesh.cells, self.mesh.lumps * values[:, None])
+
+    def integrate(self, values: Array) -> Array:
+        return np.einsum("ck,ck->c", self.mesh.with_ghosts(values)[self.mesh.cells], self.mesh.lumps)
+
+
 class MeshEngine:
-    cell_shares = fixed_cell_shares
+    cell_shares, cells_at = fixed_cell_shares, fixed_cells_at
 
     def __init__(self, mesh: DistributedMesh, solver: SolverSettings) -> None:
         self.mesh, self.solver = mesh, solver
@@ -132,6 +156,12 @@ class MeshEngine:
     def gradients(self, state: Array, block_size: int) -> Iterator[Array]:
         yield self.mesh.gradients(self.mesh.with_ghosts(state.reshape(-1, block_size)))
 
+    def cell_gradients(self, block_size: int) -> MeshGradients:
+        return MeshGradients(self.mesh, block_size)
+
+    def node_means(self, nodes: Indices) -> LumpedMeans:
+        return LumpedMeans(_Lumped(self.mesh), self.mesh, nodes)
+
     @cached_property
     def _pattern(self) -> Pattern:
         return Pattern(self.mesh)
@@ -140,7 +170,9 @@ class MeshEngine:
         self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, sliding: SlidingSupports | None
     ) -> AssembledStiffness:
         cells, held = self.cell_form(form, fixed.shape[1]), self.mesh.with_ghosts(fixed.astype(float)) > 0
-        system = LinearSystem(self.mesh, self._pattern.pairs, held, self.solver, tolerance)
+        # More unknowns than axes are a plate's, on which coarse grids would lock.
+        solver = self.solver if fixed.shape[1] <= self.mesh.dimension else SolverSettings(method="direct")
+        system = LinearSystem(self.mesh, self._pattern.pairs, held, solver, tolerance)
         return AssembledStiffness(self._pattern, cells, system, springs, sliding)
 
     def cell_form(self, form: Form, block_size: int) -> CellMatrices:
@@ -153,15 +185,9 @@ class MeshEngine:
         mesh, ones = self.mesh, np.ones(len(self.mesh.cells))
         free, short = np.zeros((len(mesh.points), 1), dtype=bool), length < 3.5 * mesh.cell_size
         system = LinearSystem(mesh, self._pattern.pairs, free, SolverSettings(), 1e-11, reused=True, mass=short)
-        cells = self.cell_form(laplacian, 1)
-        masses = mesh.add_at_nodes(mesh.cells, mesh.lumps)
-        AssembledStiffness(self._pattern, cells, system, masses[:, None]).set_moduli(length**2 * ones)
-
-        def smooth(values: Array) -> Array:
-            nodal = system.solve(mesh.add_at_nodes(mesh.cells, mesh.lumps * values[:, None]))
-            return np.einsum("ck,ck->c", mesh.with_ghosts(nodal)[mesh.cells], mesh.lumps)
-
-        return smooth
+        cells, lumped = self.cell_form(laplacian, 1), _Lumped(mesh)
+        AssembledStiffness(self._pattern, cells, system, lumped.spread(ones)[:, None]).set_moduli(length**2 * ones)
+        return lambda values: lumped.integrate(system.solve(lumped.spread(values)))
 
     def cone(self, radius: float, mirrors: list[Mirror], *, flat: bool = False) -> Callable[[Array], Array]:
         return cone(self.mesh, radius, mirrors, flat=flat)

@@ -42,6 +42,17 @@ def centre_gradients(points: Array, cells: Indices, values: Array) -> Array:
     return np.linalg.solve(slopes @ from_first_corner(points, cells), slopes @ values)
 
 
+def gradient_integrals(points: Array, cells: Indices) -> Array:
+    """Of the shape functions, indexed by cell, axis and node."""
+    shapes, positions = element(points.shape[1], cells.shape[1]), from_first_corner(points, cells)
+    nodes, weights = basix.make_quadrature(shapes.cell_type, 2 * shapes.degree)
+    total = np.zeros((len(cells), points.shape[1], cells.shape[1]))
+    for index, slopes in enumerate(shapes.tabulate(1, np.asarray(nodes))[1:, ..., 0].transpose(1, 0, 2)):
+        tangents = slopes @ positions
+        total += (weights[index] * _measure(tangents))[:, None, None] * (np.linalg.inv(tangents) @ slopes)
+    return total
+
+
 def _samples(points: Array, corners: Indices, dimension: int) -> Iterator[tuple[float, Array, Array]]:
     """For each quadrature point: its weight, the shape functions, and each entity's tangent vectors."""
     if dimension == 0:

@@ -49,20 +49,33 @@ class CutCells:
         return np.stack([np.bincount(supports, column, count) for column in columns], axis=1, dtype=float)
 
 
-def gradient_root(form: Form, dimension: int, block_size: int) -> Array:
-    """R, by row, axis and component, such that the integrand of a form of the gradient is  (R grad u) . (R grad v).
+def form_root(form: Form, grid: SplineGrid, block_size: int) -> Array:
+    """R, such that a form's integrand is  (R j(u)) . (R j(v)),  where j has the value and the slopes by the cell.
 
-    DOLFINx assembles the form on one unit cell, and the linear fields there read off its coefficients.
+    It is indexed by row, entry of j and component. DOLFINx assembles the form on one cell, and the linear fields there
+    read off its coefficients.
     """
+    dimension = grid.dimension
     make = dolfinx.mesh.create_unit_square if dimension == 2 else dolfinx.mesh.create_unit_cube
     cell_type = dolfinx.mesh.CellType.quadrilateral if dimension == 2 else dolfinx.mesh.CellType.hexahedron
-    stated = on_mesh(form, make(MPI.COMM_SELF, *[1] * dimension, cell_type), block_size)
-    points = stated.arguments()[0].ufl_function_space().tabulate_dof_coordinates()[:, :dimension]
-    linear = np.kron(points, np.eye(block_size))
-    matrix = dolfinx.fem.assemble_matrix(compile_form(stated)).to_dense()
-    values, vectors = np.linalg.eigh(linear.T @ matrix @ linear)
+    cell = make(MPI.COMM_SELF, *[1] * dimension, cell_type)
+    cell.geometry.x[:] *= grid.spacing
+    stated = on_mesh(form, cell, block_size)
+    points = stated.arguments()[0].ufl_function_space().tabulate_dof_coordinates()[:, :dimension] / grid.spacing
+    linear = np.kron(np.c_[np.ones(len(points)), points - 0.5], np.eye(block_size))
+    means = linear.T @ dolfinx.fem.assemble_matrix(compile_form(stated)).to_dense() @ linear / grid.spacing**dimension
+    # A field that is linear about the centre also has a value, whose mean square is a twelfth.
+    means[block_size:, block_size:] -= np.kron(np.eye(dimension), means[:block_size, :block_size]) / 12
+    values, vectors = np.linalg.eigh(means)
     kept = values > 1e-9 * values[-1]
-    return (np.sqrt(values[kept]) * vectors[:, kept]).T.reshape(-1, dimension, block_size)
+    return (np.sqrt(values[kept]) * vectors[:, kept]).T.reshape(-1, 1 + dimension, block_size)
+
+
+@cache
+def jets(dimension: int) -> Array:
+    """Of a cell's splines: the values and then the slopes by the cell, each by quadrature point and spline."""
+    points = quadrature_points(dimension)
+    return np.array([basis(DEGREE, points), *(basis(DEGREE, points, axis) for axis in range(dimension))])
 
 
 class PointOperator:
@@ -76,14 +89,12 @@ class PointOperator:
         self.table, self._matrix = table, table.reshape(table.shape[0] * table.shape[1], -1)
 
     @classmethod
-    def of_gradient(cls, form: Form, grid: SplineGrid, block_size: int) -> "PointOperator":
-        points = quadrature_points(grid.dimension)
-        slopes = np.array([basis(DEGREE, points, axis) for axis in range(grid.dimension)]) / grid.spacing
-        return cls(np.einsum("rac,aps->scrp", gradient_root(form, grid.dimension, block_size), slopes))
+    def of_form(cls, form: Form, grid: SplineGrid, block_size: int) -> "PointOperator":
+        return cls(np.einsum("rac,aps->scrp", form_root(form, grid, block_size), jets(grid.dimension)))
 
     @classmethod
     def of_values(cls, grid: SplineGrid, block_size: int) -> "PointOperator":
-        return cls(np.einsum("rc,ps->scrp", np.eye(block_size), basis(DEGREE, quadrature_points(grid.dimension))))
+        return cls(np.einsum("rc,ps->scrp", np.eye(block_size), jets(grid.dimension)[0]))
 
     def _values(self, coefficients: Array, supports: Indices) -> Array:
         return (coefficients[supports].reshape(len(supports), -1) @ self._matrix).reshape(-1, *self.table.shape[2:])

@@ -5,7 +5,8 @@ those of a mesh that follows the regions of the design space, and then the splin
 and supports find their places there, and reach the splines by interpolation. A state has the splines' values at those
 nodes, and then their coefficients.
 
-A support is a stiff spring at each held node. These count as further cells, so that only material is held.
+A support is a stiff spring at each held node. These count as further cells, so that only material is held. So do the
+nodes at which the material is asked for.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from lgf_fem.backends import Engine, Form, Mirror, SlidingSupports, Stiffness
-from lgf_fem.backends.spline.cells import DEGREE, CutCells, PointOperator
+from lgf_fem.backends import CellBody, Engine, Form, Mirror, SlidingSupports, Stiffness
+from lgf_fem.backends.spline.cells import DEGREE, CutCells, PointOperator, jets
 from lgf_fem.backends.spline.factors import Factors
 from lgf_fem.backends.spline.ties import Ties
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
@@ -77,6 +78,22 @@ class SplineVolume:
         return self.engine.integrate(values) * self.engine.padded(self.region.shares(self.engine.cut.cells))
 
 
+@dataclass(frozen=True)
+class NodeCells:
+    """The `NodeMeans` of some nodes, each of which is a cell. `among` is their place in the engine's `held`."""
+
+    engine: "SplineEngine"
+    among: slice
+
+    def __call__(self, values: Array) -> Array:
+        return values[self.engine.cut.weights.size :][self.among]
+
+    def transpose(self, seed: Array) -> Array:
+        values = np.zeros(self.engine.cut.weights.size + len(self.engine.held))
+        self(values)[:] = seed
+        return values
+
+
 class SplineEngine:
     def __init__(
         self, regions: Engine, cut: CutCells, region: Callable[[list[Selector], str], Region], ranks: Ranks
@@ -88,12 +105,11 @@ class SplineEngine:
         self.mesh: Any = SplineMesh(self)
         self.in_cells = self.grid.in_cells(regions.mesh.points_at(slice(self.node_count)))
         self.at_nodes = self.grid.interpolation(self.in_cells, DEGREE)
-        # These change with the shape, and with the supports: the cells with material, and the held nodes.
+        # These change with the shape, and with the supports: the cells with material, and the nodes that are cells.
         self.cut, self.held = cut, np.zeros(0, dtype=int)
-        self._stiffness: SplineStiffness | None = None
 
     def padded(self, at_points: Array) -> Array:
-        """With 0 for the cells that stand for supports."""
+        """With 0 for the cells that stand for nodes."""
         return np.r_[at_points.ravel(), np.zeros(len(self.held))]
 
     def at_points(self, on_cells: Array) -> Array:
@@ -129,16 +145,21 @@ class SplineEngine:
         volume = region.volume()
         return lambda: self.padded(self.cut.weights * region.shares(self.cut.cells) / volume)
 
+    def cells_at(self, where: list[Selector], key: str) -> Callable[[], Array]:
+        region = self._region(where, key)
+        return lambda: self.padded(region.shares(self.cut.cells))
+
     def end_nodes(self, mirror: Mirror) -> Mask | None:
         return None if (nodes := self.regions.end_nodes(mirror)) is None else self._on_all_nodes(nodes)
 
-    def bodies(self, marked: Mask) -> Any:
-        return self.regions.bodies(marked[: self.node_count])
+    def bodies(self, marked: Mask) -> list[CellBody]:
+        """The layout has shown that each is held."""
+        return [CellBody(self.mesh.low, self.mesh.high, np.flatnonzero(marked))]
 
-    @cached_property
+    @property
     def _values(self) -> Array:
         """Of a cell's splines at its points."""
-        return PointOperator.of_values(self.grid, 1).table[:, 0, 0]
+        return jets(self.grid.dimension)[0].T
 
     def spread(self, values: Array) -> Array:
         by_cell = (self.at_points(values) * self.cut.weights) @ self._values.T
@@ -150,11 +171,15 @@ class SplineEngine:
     def stiffness(
         self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, sliding: SlidingSupports | None
     ) -> "SplineStiffness":
-        """There is only one, which follows the cut cells."""
-        if self._stiffness is None:
-            self._stiffness = SplineStiffness(self, form, fixed, springs, sliding)
-            self.held = self._stiffness.held
-        return self._stiffness
+        return SplineStiffness(self, form, fixed, springs, sliding)
+
+    def node_means(self, nodes: Indices) -> NodeCells:
+        """It adds cells, so all are asked for before the first shape is cut."""
+        self.held = np.r_[self.held, nodes]
+        return NodeCells(self, slice(len(self.held) - len(nodes), len(self.held)))
+
+    def cell_gradients(self, block_size: int) -> "SplineGradients":
+        return SplineGradients(self)
 
     def mass_form(self, block_size: int) -> "SplineForm":
         return SplineForm(self, PointOperator.of_values(self.grid, block_size))
@@ -180,6 +205,44 @@ class SplineForm:
         return lambda state: engine.on_splines(multiply(engine.coefficients(state)))
 
 
+class SplineGradients:
+    def __init__(self, engine: SplineEngine) -> None:
+        self.engine, self._slopes = engine, jets(engine.grid.dimension)[1:] / engine.grid.spacing
+
+    def __call__(self, state: Array) -> Array:
+        engine, components = self.engine, self.engine.coefficients(state).T
+        gradients = np.zeros((len(self._slopes), len(components), engine.cut.weights.size + len(engine.held)))
+        for component, coefficients in enumerate(components):
+            in_cells = coefficients[engine.cut.supports]
+            for axis, slopes in enumerate(self._slopes):
+                np.matmul(in_cells, slopes.T, out=engine.at_points(gradients[axis, component]))
+        return gradients
+
+    def forces(self, tensors: Array) -> Array:
+        engine, cut = self.engine, self.engine.cut
+        by_cell = np.zeros((*cut.supports.shape, tensors.shape[1]))
+        for axis, component in np.ndindex(tensors.shape[:2]):
+            by_cell[..., component] += (engine.at_points(tensors[axis, component]) * cut.weights) @ self._slopes[axis]
+        return engine.on_splines(cut.add_up(by_cell))
+
+    def stressed(self, stress: Array) -> Callable[[Array], Array]:
+        """By a matrix for each cell, which serves every component. The ranks share the cells."""
+        engine, cut, ranks = self.engine, self.engine.cut, self.engine.ranks
+        own, size = slice(ranks.rank, None, ranks.size), cut.supports.shape[1]
+        matrices = np.zeros((len(cut.cells[own]), size**2))
+        for one, other in zip(*np.triu_indices(len(stress)), strict=True):
+            pairs = np.einsum("pi,pj->pij", self._slopes[one], self._slopes[other])
+            pairs = pairs if one == other else pairs + pairs.transpose(0, 2, 1)
+            matrices += (engine.at_points(stress[one, other])[own] * cut.weights[own]) @ pairs.reshape(len(pairs), -1)
+
+        def multiply(state: Array) -> Array:
+            total = cut.add_up(matrices.reshape(-1, size, size) @ engine.coefficients(state)[cut.supports[own]], own)
+            ranks.add_in_place(total)
+            return engine.on_splines(total)
+
+        return multiply
+
+
 class SplineStiffness(Stiffness):
     # Solves are direct. This only says how closely modes are sought.
     tolerance = 1e-5
@@ -189,13 +252,13 @@ class SplineStiffness(Stiffness):
     ) -> None:
         grid: SplineGrid = engine.grid
         self.engine, self.block_size, count = engine, fixed.shape[1], engine.node_count
-        self.form = SplineForm(engine, PointOperator.of_gradient(form, grid, self.block_size))
+        self.form = SplineForm(engine, PointOperator.of_form(form, grid, self.block_size))
         self.fixed, self.springs = fixed[:count], np.zeros(fixed[:count].shape) if springs is None else springs[:count]
         projectors = self.fixed[:, :, None] * np.eye(self.block_size)
         if sliding is not None:
             projectors[sliding.nodes] += sliding.projectors
         self.held = np.flatnonzero(projectors.any(axis=(1, 2)))
-        self.at_held = engine.at_nodes[self.held]
+        self.at_held, self._held_cells = engine.at_nodes[self.held], engine.node_means(self.held)
         self._tied = np.union1d(self.held, np.flatnonzero(self.springs.any(axis=1)))
         self._ties = Ties(grid, engine.in_cells[self._tied])
         # The largest diagonal entry of a cell at a modulus of 1, and the largest sum of them along one axis.
@@ -206,11 +269,12 @@ class SplineStiffness(Stiffness):
         self.penalties = (SUPPORT_PENALTY * diagonal.sum(axis=0).max() / sharing)[:, None, None] * projectors[self.held]
         self.factors = Factors(grid, self.block_size, engine.ranks)
 
-    def set_moduli(self, moduli: Array) -> None:
+    def set_moduli(self, moduli: Array, springs: Array | None = None) -> None:
         engine, cut = self.engine, self.engine.cut
-        self._moduli, self._of_supports = moduli, moduli[cut.weights.size :, None, None] * self.penalties
-        springs = self.springs[self._tied, :, None] * np.eye(self.block_size)
-        springs[np.searchsorted(self._tied, self.held)] += self._of_supports
+        self.springs = self.springs if springs is None else springs[: engine.node_count]
+        self._moduli, self._of_supports = moduli, self._held_cells(moduli)[:, None, None] * self.penalties
+        blocks = self.springs[self._tied, :, None] * np.eye(self.block_size)
+        blocks[np.searchsorted(self._tied, self.held)] += self._of_supports
         is_used = np.zeros(prod(engine.grid.shape(DEGREE)), dtype=bool)
         is_used[cut.supports] = True
         tied_cells = np.flatnonzero(is_used[engine.grid.supports(self._ties.cells, DEGREE)].any(axis=1))
@@ -219,7 +283,7 @@ class SplineStiffness(Stiffness):
         def cell_matrices(cells: Indices) -> Array:
             matrices = weights[cells.clip(max=count - 1)] @ self.form.operator.point_matrices
             for row in np.flatnonzero(cells >= count):
-                matrices[row] = self._ties.matrix(tied_cells[cells[row] - count], springs)
+                matrices[row] = self._ties.matrix(tied_cells[cells[row] - count], blocks)
             return matrices
 
         grounding = GROUNDING * self._typical * moduli.max()
@@ -264,7 +328,7 @@ class SplineStiffness(Stiffness):
     def energies(self, left: Array, right: Array) -> Array:
         energies = self.form.products(left, right)
         of_supports = np.einsum("na,nab,nb->n", self._gaps(left), self.penalties, self._gaps(right))
-        energies[self.engine.cut.weights.size :] = of_supports
+        self._held_cells(energies)[:] = of_supports
         return energies
 
     def release(self) -> None:

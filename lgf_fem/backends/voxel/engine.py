@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lgf_fem.backends import CellBody, Form, Mirror, SlidingSupports, fixed_cell_shares
+from lgf_fem.backends import CellBody, Form, LumpedMeans, Mirror, SlidingSupports, fixed_cell_shares, fixed_cells_at
 from lgf_fem.backends.forms import laplacian, mass
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.backends.voxel.blocks import from_corners, to_corners
@@ -12,10 +12,11 @@ from lgf_fem.backends.voxel.bodies import bodies
 from lgf_fem.backends.voxel.brick import Brick
 from lgf_fem.backends.voxel.cone import ConeStencil
 from lgf_fem.backends.voxel.form import VoxelForm
+from lgf_fem.backends.voxel.gradients import VoxelGradients
 from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.backends.voxel.regions import VoxelRegions
 from lgf_fem.backends.voxel.stiffness import VoxelStiffness
-from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.geometry.settings import Selector
 
 # The assembled engine factors a system of up to this many unknowns. Here it costs as little to solve it nearly exactly.
@@ -30,7 +31,7 @@ MIN_FILL = 0.1
 
 
 class VoxelEngine:
-    cell_shares = fixed_cell_shares
+    cell_shares, cells_at = fixed_cell_shares, fixed_cells_at
 
     def __init__(self, mesh: VoxelMesh, solver: SolverSettings) -> None:
         self.mesh, self.solver = mesh, solver
@@ -77,6 +78,12 @@ class VoxelEngine:
             slab = np.stack([component[first : first + layers + 1] for component in components], axis=-1)
             chosen = mesh.owned_cells[first : first + len(slab) - 1, :-1, :-1]
             yield np.stack([_centre_slopes(slab, axis)[chosen] / mesh.sides[axis] for axis in (2, 1, 0)], axis=1)
+
+    def cell_gradients(self, block_size: int) -> VoxelGradients:
+        return VoxelGradients(self.mesh)
+
+    def node_means(self, nodes: Indices) -> LumpedMeans:
+        return LumpedMeans(self.mesh, self.mesh, nodes)
 
     def stiffness(
         self, form: Form, fixed: Mask, springs: Array | None, tolerance: float, sliding: SlidingSupports | None

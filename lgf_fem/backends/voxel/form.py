@@ -17,15 +17,19 @@ class VoxelForm:
         self._given, self._image = self.operator.vector(), self.operator.vector()
         self._on_cells = Buffer(mesh.block.shape, np.float64)
 
-    def _lay_out(self, state: Array) -> None:
-        self.mesh.node_list.to_padded(self.operator.kernels, state, self._given)
-        self.mesh.block.halo.fill(self._given.array)
+    def _lay_out(self, state: Array, padded: Buffer) -> int:
+        self.mesh.node_list.to_padded(self.operator.kernels, state, padded)
+        self.mesh.block.halo.fill(padded.array)
+        return padded.address
+
+    def products(self, left: Array, right: Array) -> Array:
+        operator, one = self.operator, self._lay_out(left, self._given)
+        other = one if right is left else self._lay_out(right, self._image)
+        operator.kernels.energies(operator.address, one, other, self._on_cells.address)
+        return self.mesh.filled(self.mesh.cell_list.to_list(operator.kernels, self._on_cells))
 
     def squares(self, state: Array) -> Array:
-        operator, given = self.operator, self._given.address
-        self._lay_out(state)
-        operator.kernels.energies(operator.address, given, given, self._on_cells.address)
-        return self.mesh.filled(self.mesh.cell_list.to_list(operator.kernels, self._on_cells))
+        return self.products(state, state)
 
     def weighted(self, weights: Array) -> Callable[[Array], Array]:
         self.mesh.cell_list.to_padded(self.operator.kernels, self.mesh.filled(weights), self.operator.moduli)
@@ -34,6 +38,5 @@ class VoxelForm:
 
     def _multiply(self, state: Array) -> Array:
         operator = self.operator
-        self._lay_out(state)
-        operator.kernels.plain_product(operator.address, self._given.address, self._image.address)
+        operator.kernels.plain_product(operator.address, self._lay_out(state, self._given), self._image.address)
         return self.mesh.node_list.to_list(operator.kernels, self._image)

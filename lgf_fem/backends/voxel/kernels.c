@@ -105,13 +105,27 @@ typedef struct {
     REAL *next_row, *next_plane;
 } Operator;
 
-enum { PLAIN, PRODUCT, RESIDUAL, SMOOTH };
+/* A tensor on the cells is a cell array for each entry, `stride` apart. The mode 1 << a holds the slope along axis a. */
+#define ENTRY(tensors, row, column) AT((tensors) + ((row) * BLOCK_SIZE + (column)) * stride)
+
+enum { TENSOR, STRESSED, PLAIN, PRODUCT, RESIDUAL, SMOOTH };
+
+/* The forces of a tensor; or of a symmetric stress, times the gradient. Only its upper triangle is read. */
+INLINE void of_tensors(const int kind, const REAL *tensors, int64_t stride, vector modes[BLOCK_SIZE][8], vector forces[BLOCK_SIZE][8]) {
+    UNROLL for (int c = 0; c < BLOCK_SIZE; c++) {
+        UNROLL for (int k = 0; k < 8; k++) forces[c][k] = (vector){0};
+        UNROLL for (int a = 0; a < 3; a++) {
+            if (kind == TENSOR) forces[c][1 << a] = ENTRY(tensors, a, c);
+            else UNROLL for (int b = 0; b < 3; b++) forces[c][1 << a] += ENTRY(tensors, a < b ? a : b, a < b ? b : a) * modes[c][1 << b];
+        }
+    }
+}
 
 /* One sweep over the cells. A node's sum is complete when its own cell is reached, so the step that follows
  * the product is done on it at once. The last run over a stretch of x has only absent cells, and so leaves zeros
- * in `next_row` and `next_plane` for the next one.
+ * in `next_row` and `next_plane` for the next one. The kinds before PLAIN take tensors as their `load`, and no moduli.
  */
-INLINE double sweep(const Operator *op, const int kind, const REAL *u, const REAL *load, REAL *out) {
+INLINE double sweep(const Operator *op, const int kind, const REAL *u, const REAL *load, int64_t stride, REAL *out) {
     const int64_t nx = op->grid.nx, ny = op->grid.ny;
     const REAL *const springs = op->springs, *const jacobi = op->jacobi;
     REAL blocks[8 * BLOCK_SIZE * BLOCK_SIZE];
@@ -123,9 +137,10 @@ INLINE double sweep(const Operator *op, const int kind, const REAL *u, const REA
         vector *const next_row = (vector *)op->next_row, *const next_plane = (vector *)(op->next_plane + row % ny * BLOCK_SIZE * nx);
         vector right[BLOCK_SIZE][4] = {{{0}}}, sum = {0};
         for (int64_t x = run[1]; x < end; x += LANES) {
-            vector modes[BLOCK_SIZE][8], forces[BLOCK_SIZE][8], modulus = AT(moduli + x);
+            vector modes[BLOCK_SIZE][8], forces[BLOCK_SIZE][8], modulus = kind < PLAIN ? 1 + (vector){0} : AT(moduli + x);
             to_modes(u + row * BLOCK_SIZE * nx + x, nx, ny, modes);
-            times_blocks(blocks, modes, forces);
+            if (kind < PLAIN) of_tensors(kind, load + row * nx + x, stride, modes, forces);
+            else times_blocks(blocks, modes, forces);
             UNROLL for (int c = 0; c < BLOCK_SIZE; c++) {
                 /* The transform back, one axis at a time, each followed by the sum with the neighbour's share. */
                 const int64_t slot = x / LANES * BLOCK_SIZE + c, at = (row * BLOCK_SIZE + c) * nx + x;
@@ -133,7 +148,7 @@ INLINE double sweep(const Operator *op, const int kind, const REAL *u, const REA
                 /* Rows are too short for the processor to see what comes next. */
                 const int64_t ahead = at + BLOCK_SIZE * nx;
                 __builtin_prefetch(u + ahead + (ny + 1) * BLOCK_SIZE * nx), __builtin_prefetch(out + ahead, 1);
-                if (kind != PLAIN) __builtin_prefetch(jacobi + ahead);
+                if (kind > PLAIN) __builtin_prefetch(jacobi + ahead);
                 if (kind >= RESIDUAL) __builtin_prefetch(load + ahead);
                 UNROLL for (int k = 0; k < 4; k++) {
                     vector even = forces[c][2 * k], odd = forces[c][2 * k + 1], high = modulus * (even + odd);
@@ -147,7 +162,7 @@ INLINE double sweep(const Operator *op, const int kind, const REAL *u, const REA
                 vector force = along_y[0] - along_y[1] + next_plane[slot], result;
                 next_plane[slot] = along_y[0] + along_y[1];
                 if (springs) force += AT(springs + at) * AT(u + at);
-                if (kind == PLAIN) result = force;
+                if (kind <= PLAIN) result = force;
                 if (kind == PRODUCT) result = masked(force, AT(jacobi + at)), sum += result * AT(u + at);
                 if (kind == RESIDUAL) result = masked(AT(load + at) - force, AT(jacobi + at));
                 if (kind == SMOOTH) {
@@ -163,13 +178,28 @@ INLINE double sweep(const Operator *op, const int kind, const REAL *u, const REA
 }
 
 /* out = K u, on all nodes. */
-void plain_product(const Operator *op, const REAL *u, REAL *out) { sweep(op, PLAIN, u, 0, out); }
+void plain_product(const Operator *op, const REAL *u, REAL *out) { sweep(op, PLAIN, u, 0, 0, out); }
 /* out = K u. Returns u . out. */
-double product(const Operator *op, const REAL *u, REAL *out) { return sweep(op, PRODUCT, u, 0, out); }
+double product(const Operator *op, const REAL *u, REAL *out) { return sweep(op, PRODUCT, u, 0, 0, out); }
 /* out = load - K u. */
-void residual(const Operator *op, const REAL *u, const REAL *load, REAL *out) { sweep(op, RESIDUAL, u, load, out); }
+void residual(const Operator *op, const REAL *u, const REAL *load, REAL *out) { sweep(op, RESIDUAL, u, load, 0, out); }
 /* out = u + jacobi (load - K u). Returns load . out. */
-double smooth(const Operator *op, const REAL *u, const REAL *load, REAL *out) { return sweep(op, SMOOTH, u, load, out); }
+double smooth(const Operator *op, const REAL *u, const REAL *load, REAL *out) { return sweep(op, SMOOTH, u, load, 0, out); }
+
+/* For each cell, the sum of the differences along its four edges in each direction. */
+void slopes(const Operator *op, const REAL *u, int64_t stride, REAL *tensors) {
+    const int64_t nx = op->grid.nx, ny = op->grid.ny;
+    EACH_RUN(&op->grid) for (int64_t row = run[0], x = run[1]; x < run[2]; x += LANES) {
+        vector modes[BLOCK_SIZE][8];
+        to_modes(u + row * BLOCK_SIZE * nx + x, nx, ny, modes);
+        UNROLL for (int a = 0; a < 3; a++)
+            UNROLL for (int c = 0; c < BLOCK_SIZE; c++) ENTRY(tensors + row * nx + x, a, c) = modes[c][1 << a];
+    }
+}
+/* The transpose of `slopes`. */
+void tensor_forces(const Operator *op, const REAL *tensors, int64_t stride, REAL *out) { sweep(op, TENSOR, out, tensors, stride, out); }
+/* The same, of  stress x slopes(u). */
+void stressed_product(const Operator *op, const REAL *u, const REAL *stress, int64_t stride, REAL *out) { sweep(op, STRESSED, u, stress, stride, out); }
 
 /* For each cell, were its modulus 1:  left . K right. */
 void energies(const Operator *op, const REAL *left, const REAL *right, REAL *out) {

@@ -1,6 +1,7 @@
 """The functions and structures of kernels.c, as Python sees them."""
 
 import ctypes
+from copy import copy
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,9 @@ _SIGNATURES = {
     "residual": "-pppp",
     "smooth": "dpppp",
     "energies": "-pppp",
+    "slopes": "-ppip",
+    "tensor_forces": "-ppip",
+    "stressed_product": "-pppip",
     "invert_diagonal": "-ppdp",
     "dot": "dppp",
     "first_smooth": "-ppp",
@@ -82,6 +86,13 @@ class Buffer:
         start = MARGIN + -memory.ctypes.data % 64 // memory.itemsize
         self.array: NDArray[Any] = memory[start : start + size].reshape(shape)
         self.address: int = self.array.ctypes.data
+
+    def __getitem__(self, index: tuple[int, ...]) -> "Buffer":
+        """A part of it, along its first axes."""
+        part = copy(self)
+        part.array = self.array[index]
+        part.address = part.array.ctypes.data
+        return part
 
 
 def address(array: NDArray[Any] | None, dtype: DTypeLike = np.float64) -> int | None:

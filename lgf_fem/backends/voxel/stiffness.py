@@ -84,8 +84,6 @@ class VoxelStiffness(ProbedSolver, Stiffness):
         self._laid_out: Array | None = None
         # Of the residual that was last measured: its norm, and in that unit its product with the cycle's result.
         self._scale = self._squared = 0.0
-        if springs is not None:
-            mesh.node_list.to_padded(self.exact.kernels, springs, self.exact.springs)
         self._build(np.float32)
 
     def _build(self, dtype: DTypeLike) -> None:
@@ -98,11 +96,18 @@ class VoxelStiffness(ProbedSolver, Stiffness):
         )
         self.finest = finest = self.multigrid.levels[0]
         self._tuning = TUNING[finest.dtype.itemsize]
-        if self.springs is not None:
-            mesh.node_list.to_padded(finest.kernels, self.springs, finest.springs, 1 / self._unit)
+        self._lay_out_springs()
 
-    def set_moduli(self, moduli: Array) -> None:
+    def _lay_out_springs(self) -> None:
+        if self.springs is not None:
+            for operator, factor in ((self.exact, 1.0), (self.finest, 1 / self._unit)):
+                self.mesh.node_list.to_padded(operator.kernels, self.springs, operator.springs, factor)
+
+    def set_moduli(self, moduli: Array, springs: Array | None = None) -> None:
         mesh = self.mesh
+        if springs is not None:
+            self.springs = springs
+            self._lay_out_springs()
         mesh.cell_list.to_padded(self.exact.kernels, mesh.filled(moduli), self.exact.moduli)
         self.exact.share_moduli()
         self._designs += 1

@@ -14,6 +14,7 @@ FILES = [
     "surface",
     "weight",
     "heat",
+    "temperature_rise",
 ]
 KINDS: dict[str, base.LoadKind] = {
     kind.key: kind for file in FILES for kind in import_module(f"{__name__}.{file}").KINDS

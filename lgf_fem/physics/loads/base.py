@@ -29,6 +29,8 @@ class AppliedLoad:
     # The part that is the same for any design, with a row for each owned node.
     nodal: Array | float = 0.0
     on_material: Sequence[DensityLoad] = ()
+    # Each gives the integral of a rise of temperature over each owned cell. It is a function, as a shape's change.
+    heating: Sequence[Callable[[], Array]] = ()
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,10 @@ class LoadKind:
     acts_on_void: bool = False
     is_thermal: bool = False
     # Whether it acts on the material, so that a lighter part has less of it.
-    is_weight: bool = False
+    acts_on_material: bool = False
     needs_density: bool = False
+    # Whether it has `heating`.
+    heats: bool = False
 
 
 class Load(Section):
@@ -73,7 +77,9 @@ class Load(Section):
 
     kinds: ClassVar[dict[str, LoadKind]]
 
-    where: Where | None = setting("The region. A `body_force` or a `source` without one acts everywhere.")
+    where: Where | None = setting(
+        "The region. A `body_force`, `source` or `temperature_rise` without one is everywhere."
+    )
     case: str | None = setting("The name of its load case. A load without one acts in every case.")
     at: Vector | None = setting("The point through which a `force` acts, however far away.")
     bearing: bool | None = setting("A `force` presses as a pin does, on the half of a bore that it points into.")

@@ -27,10 +27,13 @@ class BodyForce:
         return self.region.integrate(adjoint @ self.force)
 
 
-def _body_force(site: LoadSite, load: Load, key: str) -> AppliedLoad:
-    force = site.engine.mesh.frame.vector(load.value, f"{key}.body_force")
+def on_material(site: LoadSite, load: Load, key: str, per_volume: Array) -> AppliedLoad:
     region = site.engine if load.where is None else site.engine.volume(load.where, f"{key}.where")
-    return AppliedLoad(on_material=[BodyForce(region, site.thickness * force)])
+    return AppliedLoad(on_material=[BodyForce(region, site.thickness * per_volume)])
+
+
+def _body_force(site: LoadSite, load: Load, key: str) -> AppliedLoad:
+    return on_material(site, load, key, site.engine.mesh.frame.vector(load.value, f"{key}.body_force"))
 
 
 def _acceleration(site: LoadSite, load: Load, key: str) -> AppliedLoad:
@@ -48,7 +51,7 @@ KINDS = [
         apply=_body_force,
         region="cells",
         where="optional",
-        is_weight=True,
+        acts_on_material=True,
     ),
     LoadKind(
         key="acceleration",
@@ -58,7 +61,7 @@ KINDS = [
         apply=_acceleration,
         region="cells",
         where="none",
-        is_weight=True,
+        acts_on_material=True,
         needs_density=True,
     ),
 ]

@@ -6,11 +6,10 @@ from lgf_fem.backends import Engine, Mirror
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.settings import Selector
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.optim.stages import Pullback
 from lgf_fem.problems.density.carriers import CellDensity, NodalDensity
 from lgf_fem.problems.density.filters import Chain, Cone, Filter, Helmholtz
 from lgf_fem.problems.density.projection import project
-from lgf_fem.problems.density.rules import rules_of
 from lgf_fem.problems.density.rules.base import RuleSite, Shaping, Softness
 from lgf_fem.problems.density.rules.linking import Linking
 from lgf_fem.problems.density.settings import DesignSettings
@@ -43,7 +42,8 @@ class DensityMap:
         if settings.void is not None and loaded_nodes is not None:
             void &= ~_under_loads(engine, settings.void, void, loaded_nodes)
         self.site = site = RuleSite(engine, WholeDesign(mesh), mirrors, solid, void, loaded, held)
-        self.rules = rules_of(settings.manufacturing, site)
+        rules = settings.manufacturing
+        self.rules = [kind.on_cells(rules, site) for kind in rules.imposed if kind.on_cells]
         self.solid, self.void, self.free = site.solid, site.void, site.free
         self._cells = CellDensity(self.volumes, self.solid, self.free, self.ranks)
         self.carrier = NodalDensity(engine, self.solid, self.void) if on_nodes else self._cells

@@ -2,7 +2,7 @@
 
 from lgf_fem.backends import Engine, Mirror
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.optim.stages import Pullback
 
 
 class Filter:

@@ -17,7 +17,7 @@ from lgf_fem.optim.continuation.accelerated import Accelerated
 from lgf_fem.optim.continuation.gradual import Gradual
 from lgf_fem.optim.continuation.staged import Staged
 from lgf_fem.optim.domain import VolumeConstraint
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.optim.stages import Pullback
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.density import schedule
 from lgf_fem.problems.density.density_map import DensityMap

@@ -27,7 +27,7 @@ def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], lis
         metrics["enclosed_voids"] = voids
         if voids and density_map.rules:
             text = f"The design encloses {voids} void{'s' * (voids > 1)}, from which no powder, core or chip gets out."
-            is_trapped = density_map.settings.manufacturing.given("draw", "overhang")
+            is_trapped = density_map.settings.manufacturing.given("draw", "overhang", "milling")
             notes.add(Note.warning(text) if is_trapped else Note(text))
     if pieces > 1 and (density_map.rules or density_map.settings.is_gradual):
         notes.fail(f"Cut at a density of 0.5, the design is {pieces} separate pieces.")

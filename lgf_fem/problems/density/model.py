@@ -10,7 +10,8 @@ from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.records import Evaluation
-from lgf_fem.optim.tape import Pullback, Stage, in_any_context, record
+from lgf_fem.optim.stages import Pullback, Stage, in_any_context
+from lgf_fem.optim.tape import record
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.density.density_map import DensityMap

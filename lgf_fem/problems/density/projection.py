@@ -14,7 +14,7 @@ import numpy as np
 from lgf_fem.core.batches import add_up, assemble, batches, between
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.core.roots import root
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.optim.stages import Pullback
 
 
 def project(x: Array, beta: float, volumes: Array, ranks: Ranks) -> tuple[Array, Pullback]:

@@ -1,11 +1,12 @@
 """The whole design on rank 0, for what cannot be done block by block: sweeps through all layers, and far images."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from lgf_fem.backends.mesh import Mesh
@@ -13,7 +14,10 @@ from lgf_fem.core.batches import batches
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices
 from lgf_fem.geometry.lattice import Lattice
-from lgf_fem.optim.tape import Map, Pullback
+from lgf_fem.optim.stages import Map, Pullback
+
+# That of a grid which samples an unstructured mesh, over the side of a cube with its cells' mean volume.
+RASTER_SPACING = 1.0
 
 
 class WholeDesign:
@@ -76,19 +80,77 @@ class WholeDesign:
             raise InputError(f"{key}: the mesh is {frame}, and has no {letter}. Choose {' or '.join(frame.letters)}.")
         return frame.letters.index(letter)
 
+    @cached_property
+    def raster(self) -> "Raster":
+        """The mesh's own grid; or else one that samples its cells."""
+        if self.lattice is not None:
+            return Raster(self.lattice, self.indices)
+        from lgf_fem.geometry.nearest import inside
+
+        mesh, centres = self.mesh, self.gather(self.mesh.centres_at(slice(None)))
+        side = RASTER_SPACING * (self.ranks.sum(mesh.volumes) / mesh.cell_count) ** (1 / mesh.dimension)
+        counts = np.ceil((mesh.high - mesh.low) / side).astype(int)
+        lattice = Lattice(tuple(mesh.low), tuple((mesh.high - mesh.low) / counts), tuple(counts.tolist()))
+        surface, indices = mesh.design_space.surface, np.arange(counts.prod() * (self.ranks.rank == 0))
+        points = Raster(lattice, indices).centres
+        points, indices = points[is_inside := inside(surface, points)], indices[is_inside]
+        if not len(centres):
+            return Raster(lattice, indices)
+        return Raster(
+            lattice,
+            indices,
+            scipy.spatial.KDTree(centres).query(points)[1],
+            scipy.spatial.KDTree(points).query(centres)[1],
+        )
+
     def layers(self, direction: str, key: str) -> "Layers":
-        """Across a direction such as "-z", in the order in which it passes them."""
+        """Of the mesh's own grid."""
         axis = self.axis(direction[-1], key)
-        if (lattice := self.lattice) is None:
+        if self.lattice is None:
             advice = "Give mesh.voxel_size, or use" if self.mesh.dimension == 3 else "Use"
             text = f"this rule needs a regular grid, and this is none. {advice} a mesh.box without simplices."
             raise InputError(f"{key}: {text}")
-        order = [axis, *(other for other in range(len(lattice.counts)) if other != axis)]
-        steps = np.array(np.unravel_index(self.indices, lattice.counts, order="F"))[order]
-        counts = tuple(lattice.counts[one] for one in order)
-        if direction.startswith("-"):
-            steps[0] = counts[0] - 1 - steps[0]
-        return Layers(counts, tuple(lattice.spacing[one] for one in order), np.ravel_multi_index(tuple(steps), counts))
+        return self.raster.layers(axis, is_reversed=direction.startswith("-"))
+
+
+@dataclass(frozen=True)
+class Raster:
+    """The cells of a lattice that lie in the design space. Its arrays have an entry for each, on rank 0."""
+
+    lattice: Lattice
+    indices: Indices
+    # Unless they are the mesh's own: the mesh's cell that is nearest to each, and the nearest to each of those.
+    sources: Indices | None = None
+    targets: Indices | None = None
+
+    @property
+    def steps(self) -> Indices:
+        """A row for each axis."""
+        return np.array(np.unravel_index(self.indices, self.lattice.counts, order="F"))
+
+    @property
+    def centres(self) -> Array:
+        return self.lattice.origin + (self.steps.T + 0.5) * self.lattice.spacing
+
+    def layers(self, axis: int, *, is_reversed: bool) -> "Layers":
+        return Layers.across(axis, self.steps, self.lattice.counts, self.lattice.spacing, is_reversed=is_reversed)
+
+    def sampled(self, whole: NDArray[Any]) -> NDArray[Any]:
+        return whole if self.sources is None else whole[self.sources]
+
+    def on_mesh(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values if self.targets is None else values[self.targets]
+
+    def through(self, stage: Map, whole: Array) -> tuple[Array, Pullback]:
+        """A function of this raster's arrays, from and to whole ones."""
+        values, pullback = stage(self.sampled(whole))
+        if (sources := self.sources) is None or (targets := self.targets) is None:
+            return values, pullback
+
+        def on_cells(seed: Array) -> Array:
+            return np.bincount(sources, pullback(np.bincount(targets, seed, len(sources))), len(whole))
+
+        return values[targets], on_cells
 
 
 @dataclass(frozen=True)
@@ -98,6 +160,17 @@ class Layers:
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
     indices: Indices
+
+    @classmethod
+    def across(
+        cls, axis: int, steps: Indices, counts: Sequence[int], spacing: Sequence[float], *, is_reversed: bool
+    ) -> "Layers":
+        """For the cells at these `steps` of a grid, which have a row for each axis."""
+        order = [axis, *(other for other in range(len(counts)) if other != axis)]
+        steps, shape = steps[order], tuple(counts[one] for one in order)
+        if is_reversed:
+            steps[0] = shape[0] - 1 - steps[0]
+        return cls(shape, tuple(spacing[one] for one in order), np.ravel_multi_index(tuple(steps), shape))
 
     def grid(self, whole: NDArray[Any]) -> NDArray[Any]:
         grid = np.zeros(self.shape, dtype=whole.dtype)

@@ -24,7 +24,8 @@ from lgf_fem.optim.adapters.hessians import MatrixHessian
 from lgf_fem.optim.context import Context
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.records import Evaluation
-from lgf_fem.optim.tape import Pullback, in_any_context, record
+from lgf_fem.optim.stages import Pullback, in_any_context
+from lgf_fem.optim.tape import record
 from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.heat.conditions import Conditions
 from lgf_fem.problems.heat.settings import Radiation

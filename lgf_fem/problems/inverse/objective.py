@@ -15,7 +15,8 @@ from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.continuation.staged import Staged
 from lgf_fem.optim.records import Evaluation, Sample
 from lgf_fem.optim.serialization import storable
-from lgf_fem.optim.tape import Pullback, in_any_context, record
+from lgf_fem.optim.stages import Pullback, in_any_context
+from lgf_fem.optim.tape import record
 from lgf_fem.problems.base import Defaults
 from lgf_fem.problems.inverse.fitting import Fitting
 from lgf_fem.problems.inverse.forward import ForwardModel

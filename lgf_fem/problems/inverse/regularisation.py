@@ -19,7 +19,7 @@ from lgf_fem.backends.assembled.quadrature import shape_integrals
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.serialization import storable
-from lgf_fem.optim.tape import Map, Pullback
+from lgf_fem.optim.stages import Map, Pullback
 from lgf_fem.problems.inverse.misfit import SensorMisfit
 from lgf_fem.problems.inverse.unknowns.curve import Curve
 from lgf_fem.problems.inverse.unknowns.field import UnknownField

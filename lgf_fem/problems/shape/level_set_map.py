@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.tape import Map, Pullback
+from lgf_fem.optim.stages import Map, Pullback
+from lgf_fem.problems.density.rules.base import at_least, at_most
 from lgf_fem.problems.shape.places import Places
 from lgf_fem.problems.shape.rules import ShapeRules
 from lgf_fem.problems.shape.space import MAX_DEPTH, GridSpace
@@ -20,8 +21,6 @@ from lgf_fem.problems.shape.warp import Warp
 
 # The change is the mean of Gaussian blurs of the variables, with these widths in cells, by dimension.
 BLUR_WIDTHS = {2: (1.3, 2.2, 5.0), 3: (0.7, 1.5, 4.0)}
-# A bound sets in over this depth, in cells.
-BOUND_SOFTNESS = 0.03
 # A kept region has no say in coefficients that are farther from it than this.
 KEPT_REACH = 2.0
 # A bound on the coefficients would leave a pit at a void's corner. So it holds only from this depth in the void on,
@@ -33,16 +32,6 @@ def smoothed(values: Array) -> Array:
     """This is its own transpose."""
     blurs = [ndimage.gaussian_filter(values, width, mode="constant", truncate=3) for width in BLUR_WIDTHS[values.ndim]]
     return np.mean(blurs, axis=0)
-
-
-def _at_least(bound: Array, values: Array) -> tuple[Array, Pullback]:
-    above = (values - bound) / BOUND_SOFTNESS
-    return bound + BOUND_SOFTNESS * np.logaddexp(0, above), lambda seed: seed * special.expit(above)
-
-
-def _at_most(bound: Array, values: Array) -> tuple[Array, Pullback]:
-    negated, pullback = _at_least(-bound, -values)
-    return -negated, pullback
 
 
 @dataclass(frozen=True)
@@ -61,12 +50,13 @@ class Bounds:
 
 
 class LevelSetMap:
-    def __init__(self, first: Array, bounds: Bounds, space: GridSpace, rules: ShapeRules) -> None:
+    def __init__(self, first: Array, bounds: Bounds, space: GridSpace, rules: ShapeRules, places: Places) -> None:
         self.first, self.warp = first, Warp(space.grid, np.flatnonzero(space.depths > -MAX_DEPTH))
         self.size = len(self.warp.moved) + self.warp.size
         lower = np.where(bounds.kept > -KEPT_REACH, bounds.kept, -2 * MAX_DEPTH)
         upper = np.where(bounds.void > VOID_DEPTH, VOID_DEPTH - bounds.void, 2 * MAX_DEPTH)
-        self._steps: list[Map] = [*rules.linkings, partial(_at_least, lower), *rules.shadows, partial(_at_most, upper)]
+        own = rules.own_steps(places, lower)
+        self._steps: list[Map] = [*rules.linkings, partial(at_least, lower), *own, partial(at_most, upper)]
 
     def __call__(self, variables: Array) -> tuple[Array, Pullback]:
         change, heights = self.on_grid(variables, 0.0), variables[len(self.warp.moved) :]

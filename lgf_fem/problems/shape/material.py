@@ -7,7 +7,7 @@ from lgf_fem.backends.spline.cells import quadrature_points
 from lgf_fem.backends.spline.engine import SplineEngine
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.ranks import Array, Indices
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.optim.stages import Pullback
 from lgf_fem.problems.shape.sampling import Samples, smooth_step
 from lgf_fem.problems.shape.space import GridSpace
 

@@ -26,7 +26,8 @@ from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Evaluation
 from lgf_fem.optim.serialization import storable
-from lgf_fem.optim.tape import Pullback, in_any_context, record, replay
+from lgf_fem.optim.stages import Pullback, in_any_context
+from lgf_fem.optim.tape import record, replay
 from lgf_fem.physics.equilibrium import Equilibrium, Solved, States, physics_of
 from lgf_fem.physics.response_value import ResponseValue, weighted_sum
 from lgf_fem.problems.shape import material
@@ -41,6 +42,7 @@ from lgf_fem.problems.shape.space import GridSpace, grid_around, over_cells
 from lgf_fem.problems.shape.start import first_shape
 from lgf_fem.problems.shape.stress import Peaks, StressPenalty, StressPrices
 from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.responses.base import Watched
 from lgf_fem.solid.records import RULES_KEY, VOLUME_KEY, Overload
 
 # The modulus of void is this share of the material's.
@@ -103,8 +105,8 @@ class ShapeModel(Problem):
         places = Places.of(settings, design_space, spacing, layout.density.cell)
         features = Features.of(rules, spacing, design_space.dimension)
         voids = len(places.void)
-        # A die could not leave a groove.
-        if layout.stress is not None and rules.draw is None:
+        # A die could not leave a groove, nor a cutter make it.
+        if layout.stress is not None and rules.draw is None and rules.milling is None:
             places = relieved(places, settings, layout.stress, spacing, features.radius * spacing)
         self.has_grooves = len(places.void) > voids
         self.space = space = GridSpace(design_space, self.grid, mirrors, places.void)
@@ -112,7 +114,7 @@ class ShapeModel(Problem):
         self.bounds = Bounds.of(places, space, shape_rules)
         self.geometric_costs = GeometricCosts(settings, places, space, features, self.bounds)
         first = first_shape(layout.density, space, features, self.bounds)
-        self.level_set_map = LevelSetMap(first, self.bounds, space, shape_rules)
+        self.level_set_map = LevelSetMap(first, self.bounds, space, shape_rules, places)
 
         self.ids = np.array_split(np.arange(self.level_set_map.size), ranks.size)[ranks.rank]
         self.domain, self.start = Domain(ranks), np.zeros(len(self.ids))
@@ -137,16 +139,16 @@ class ShapeModel(Problem):
             return self.space.region(regions_of(where, key, model))
 
         self.engine = SplineEngine(MeshEngine(mesh, SolverSettings()), self.space.cut(cells), region, self.ranks)
-        # A weight acts on the shape's own cells, so it keeps the study's region.
-        loads = [
-            own if own.kind.is_weight else load for own, load in zip(settings.loads, model.settings.loads, strict=True)
-        ]
-        soft_void = settings.material.model_copy(update={"contrast": CONTRAST})
+        # What acts on the material acts on the shape's own cells, so it keeps the study's region.
+        pairs, thermal = zip(settings.loads, model.settings.loads, strict=True), model.settings.thermal
+        changes: dict[str, Any] = {"loads": [own if own.kind.acts_on_material else load for own, load in pairs]}
+        changes["material"] = settings.material.model_copy(update={"contrast": CONTRAST})
+        if thermal is not None and settings.thermal is not None:
+            changes["thermal"] = thermal.model_copy(update={"sources": settings.thermal.sources})
         # It has only what the physics and the responses of a shape use.
-        engine = cast(Engine, self.engine)
-        self.physics = physics_of(model.settings.model_copy(update={"material": soft_void, "loads": loads}), engine)
+        self.physics = physics_of(model.settings.model_copy(update=changes), cast(Engine, self.engine))
         self.equilibrium = Equilibrium(self.physics, vibrates=settings.vibrates)
-        self.constraints = {f"problem.constraints[{k}]": one for k, one in enumerate(model.settings.constraints)}
+        self.constraints = model.settings.held_constraints
         self._stresses, self._responses = {}, {}
         for key, constraint in self.constraints.items():
             if constraint.kind.needs_stress:
@@ -233,8 +235,9 @@ class ShapeModel(Problem):
             term, shares[VOLUME_KEY] = penalty([volume], wanted, VOLUME_KEY, context, relation)
             terms.append(term)
             weights.append(self.worth * self.first_volume)
+        limited = limited[: len(limited) - self.settings.is_guarded]
         figures = {"objective": objective.exact, "metrics": self._metrics(states, volume.value), "limited": limited}
-        solved = Solved([], spectrum=states.solved.spectrum)
+        solved = Solved([], spectrum=states.solved.spectrum, buckling=states.solved.buckling)
         self.solution = Solution(level_set, figures, shares, peaks, states.updates, solved, context)
         return weighted_sum(weights, terms)
 
@@ -249,12 +252,15 @@ class ShapeModel(Problem):
             metrics |= {f"compliance_{case.name}": value for case, value in zip(physics.cases, values, strict=True)}
         if states.solved.spectrum is not None:
             metrics["frequency"] = states.solved.spectrum.frequencies[0]
+        if self.settings.buckles and (top := max(one.top for one in states.solved.buckling.values())):
+            metrics["buckling_factor"] = 1 / top
         return {key: float(value) for key, value in metrics.items()}
 
     def following(self, overloads: dict[str, Overload] | None = None, failures: int = 0) -> list[Adaptive]:
         """The next penalties, from the `solution` and from its verification, the last of so many failures."""
         assert self.solution is not None
         overloads, updates = overloads or {}, list(self.solution.updates)
+        updates += [Watched(owner=key) for key in overloads if key in self._responses]
         if RULES_KEY in overloads:
             updates.append((self.solution.context.find(Strictness) or Strictness()).raised())
         for key, shares in self.solution.shares.items():

@@ -9,7 +9,7 @@ import numpy as np
 from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.splines import cubic_values
-from lgf_fem.problems.density.settings import Overhang
+from lgf_fem.problems.density.rules.overhang import Overhang
 from lgf_fem.problems.shape.sampling import LAYER, Samples, areas
 from lgf_fem.problems.shape.space import GridSpace
 from lgf_fem.solid.rule_checks import bearing_ring

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from lgf_fem.core.ranks import Array
+from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.geometry.body_fitted.remeshing import imprinted
 from lgf_fem.geometry.cutting import Cutter, SignedDistance
@@ -32,6 +32,8 @@ class Places:
     void: list[SignedDistance]
     # The places where stress is unbounded whatever the shape, each with the region around it.
     singular: list[tuple[SingularPlace, SignedDistance]]
+    # The corners of the design space's facets on which something acts.
+    used: Array
 
     @classmethod
     def of(cls, settings: Requirements, space: DesignSpace, spacing: float, cell: float) -> "Places":
@@ -42,7 +44,7 @@ class Places:
         cutter = Cutter(*simplices.compact(space.points, space.cells))
         kept: list[SignedDistance] = []
         for use, tag in zip(uses, tags, strict=True):
-            if use.is_weight:
+            if use.acts_on_material:
                 continue
             if tag.piece is not None and (tag.region.is_thin or use.need != "nodes"):
                 cutter.refine(Nearest(tag.piece.corners).distances, spacing, simplices.boundary)
@@ -50,11 +52,13 @@ class Places:
             else:
                 cutter.refine(partial(_outside, region := tag.region.margins), spacing)
             # A shape may let go of a support, but not of anything else.
-            if use.table != "supports":
+            if use.role != "supports":
                 kept.append(region)
         for axis, position in (plane.among(space.frame.axes) for plane in settings.symmetry):
             cutter.refine(partial(_above, axis, position), spacing, simplices.boundary)
-        model = AnalysisModel.of(SolidMesh(imprinted(space, cutter, tags), space, uses, tags, [], cell), settings)
+        part = imprinted(space, cutter, tags)
+        used = part.points[part.facets.rows[part.meanings[part.facets.tags, 1:].any(axis=1)]]
+        model = AnalysisModel.of(SolidMesh(part, space, uses, tags, [], cell), settings)
         kept += regions_of(settings.solid, "problem.solid", model)
         # A shape can flare the foot of a member, and round an inner corner. It cannot help what is kept, or a load.
         singular = []
@@ -62,7 +66,12 @@ class Places:
             region = conditions.near(place.corners, model.singularities.distance).level
             is_load = place.cause in (SHEARING_LOAD, POINT_LOAD)
             singular.append((place, region if is_load else partial(_within, region, kept)))
-        return cls(model, kept, regions_of(settings.void, "problem.void", model), singular)
+        return cls(model, kept, regions_of(settings.void, "problem.void", model), singular, used)
+
+    def is_used(self, points: Array) -> Mask:
+        """For points of the design space's surface."""
+        slack = self.model.design_space.slack
+        return Nearest(self.used).distances(points) <= slack if len(self.used) else np.zeros(len(points), dtype=bool)
 
 
 def regions_of(where: list[Selector] | None, key: str, model: AnalysisModel) -> list[SignedDistance]:

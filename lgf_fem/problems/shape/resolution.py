@@ -6,7 +6,7 @@ import numpy as np
 
 from lgf_fem.core.roots import root
 from lgf_fem.geometry.body_fitted.level_set import Density
-from lgf_fem.problems.density.settings import Manufacturing
+from lgf_fem.problems.density.rules import Manufacturing
 
 
 @dataclass(frozen=True)

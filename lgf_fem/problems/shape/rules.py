@@ -1,7 +1,7 @@
 """The manufacturing rules on a level set.
 
-A spline that has symmetric, constant or falling coefficients is so itself. So all rules but that of overhang act on the
-coefficients, and hold at every step.
+A spline that has symmetric or constant coefficients is so itself. So these rules act on the coefficients, and hold at
+every step. So do those that bring steps of their own, such as shadows.
 """
 
 from collections.abc import Iterator
@@ -14,21 +14,16 @@ from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.geometry.images import Images, folded
 from lgf_fem.geometry.splines import SplineGrid
-from lgf_fem.optim.tape import Map, Pullback
-from lgf_fem.problems.density.rules.base import Softness
-from lgf_fem.problems.density.rules.draw import Shadow
-from lgf_fem.problems.density.settings import Manufacturing
-from lgf_fem.problems.density.whole import Layers
+from lgf_fem.optim.stages import Map, Pullback
+from lgf_fem.problems.density.rules.base import LevelSetSite, Manufacturing
+from lgf_fem.problems.density.rules.draw import SHADOW_REACH
+from lgf_fem.problems.shape.places import Places
 from lgf_fem.problems.shape.space import MAX_DEPTH, GridSpace
-
-# Of the soft maximum that casts a shadow, by depth in cells.
-SHADOW_SOFTNESS = Softness(hardness=20.0, leniency=0.0)
-# Coefficients that are farther outside the design space than this, in cells, cast no shadow into it.
-SHADOW_REACH = 0.9
 
 
 class ShapeRules:
     def __init__(self, settings: Manufacturing, space: GridSpace, frame: Frame) -> None:
+        self._settings = settings
         self._space, self._symmetries = space, list(settings.symmetries(frame).values())
         self._extruded = None if settings.extrude is None else frame.letters.index(settings.extrude)
         # A model that ends on a plane of symmetry must meet that without a crease.
@@ -36,7 +31,6 @@ class ShapeRules:
         self.linkings: list[Map] = [partial(_linear, self._mean_of(images)) for images in groups]
         if self._extruded is not None:
             self.linkings.append(partial(_extruded, self._extruded, space.depths > -SHADOW_REACH))
-        self.shadows = [] if settings.draw is None else self._shadows(settings, frame)
 
     def _at_images(self, images: Images) -> Iterator[sparse.csr_array]:
         """For each image: from the coefficients to their linear interpolation at the control points' images."""
@@ -70,25 +64,11 @@ class ShapeRules:
             level = np.broadcast_to(within.max(axis=self._extruded, keepdims=True), level.shape)
         return level
 
-    def _shadows(self, settings: Manufacturing, frame: Frame) -> list[Map]:
-        assert settings.draw is not None
-        space, axis = self._space, frame.letters.index(settings.draw[-1])
-        sign = settings.die_side(frame, space.mirrors, space.middle)
-        steps = np.indices(space.depths.shape).reshape(space.grid.dimension, -1)
-        order = [axis, *(other for other in range(len(steps)) if other != axis)]
-        counts = tuple(space.depths.shape[one] for one in order)
-        steps[axis] = counts[0] - 1 - steps[axis] if sign < 0 else steps[axis]
-        indices = np.ravel_multi_index(tuple(steps[order]), counts)
-        is_near = space.depths.ravel() > -SHADOW_REACH
-        shadows = [
-            Shadow(
-                Layers(counts, (1.0,) * len(counts), indices[chosen]),
-                two_dies=not sign,
-                flat_parting=settings.min_size is not None,
-            )
-            for chosen in (is_near, ~is_near)
-        ]
-        return [partial(_shadowed, shadows[0], is_near), partial(_shadowed, shadows[1], ~is_near)]
+    def own_steps(self, places: Places, kept: Array) -> list[Map]:
+        """`kept` is the level set of what must be material."""
+        space, settings = self._space, self._settings
+        site = LevelSetSite(space.grid, places.model.design_space, space.mirrors, space.depths, kept, places.is_used)
+        return [step for kind in settings.imposed for step in kind.on_level_set(settings, site)]
 
 
 def _linear(matrix: sparse.csr_array, coefficients: Array) -> tuple[Array, Pullback]:
@@ -102,13 +82,3 @@ def _extruded(axis: int, counted: Mask, coefficients: Array) -> tuple[Array, Pul
     weights /= weights.sum(axis=axis, keepdims=True)
     means = np.sum(weights * coefficients, axis=axis, keepdims=True)
     return means + np.zeros(coefficients.shape), lambda seed: weights * seed.sum(axis=axis, keepdims=True)
-
-
-def _shadowed(shadow: Shadow, chosen: Mask, coefficients: Array) -> tuple[Array, Pullback]:
-    def with_chosen(values: Array, function: Pullback) -> Array:
-        changed = values.ravel().copy()
-        changed[chosen] = function(changed[chosen])
-        return changed.reshape(values.shape)
-
-    values, pullback = shadow(coefficients.ravel()[chosen], SHADOW_SOFTNESS)
-    return with_chosen(coefficients, lambda _: values), lambda seed: with_chosen(seed, pullback)

@@ -19,7 +19,7 @@ from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.serialization import storable
 from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.physics.equilibrium import States
-from lgf_fem.physics.response_value import ResponseValue
+from lgf_fem.physics.response_value import Partials, ResponseValue
 from lgf_fem.problems.shape.notches import UNDERRATING, underrated
 from lgf_fem.problems.shape.penalties import beyond
 from lgf_fem.problems.shape.places import Places, regions_of
@@ -177,7 +177,7 @@ class StressPenalty:
         assert isinstance(physics.engine, SplineEngine)
         self.engine, self.key, self.limit, grid = physics.engine, key, constraint.limit, space.grid
         self.cases = constraint.cases_of(physics)
-        self.operator = PointOperator.of_gradient(partial(physics.von_mises_form, degree=2), grid, grid.dimension)
+        self.operator = PointOperator.of_form(partial(physics.von_mises_form, degree=2), grid, grid.dimension)
         self._at_points = basis(3, quadrature_points(grid.dimension)).T
         where = regions_of(constraint.where, f"{key}.where", places.model)
         excepted = regions_of(constraint.excepted, f"{key}.except", places.model)
@@ -222,10 +222,12 @@ class StressPenalty:
         allowed = self.limit * self._allowed(cut.cells)
         scale = (corrections.ravel()[supports] @ self._at_points / allowed / PRICING.aim) ** 2
         rises, is_read = factors.ravel()[supports] @ self._at_points - 1, material * fill > PRICING.min_material
-        costs, highest, loads = np.zeros(fill.shape), np.zeros(fill.shape), {}
+        costs, highest, partials = np.zeros(fill.shape), np.zeros(fill.shape), {}
         for case, leniency_at in zip(self.cases, self._leniencies, strict=True):
             coefficients, leniency = engine.coefficients(states.vectors[case]), leniency_at(cut.cells)
             squares = self.operator.products(cut, coefficients, coefficients, engine.ranks)
+            if sheet := states.sheet_stress(case):
+                squares = np.maximum(squares + engine.at_points(sheet.squares), 0.0)
             np.maximum(highest, squares * (leniency == 0), out=highest)
             # Far below its aim, a stress costs nothing to rounding.
             hot = (scaled := scale * squares) > 1 - 15 * PRICING.softness
@@ -235,9 +237,11 @@ class StressPenalty:
                 cost, slope = beyond(scaled[hot] - 1, PRICING.softness)
                 costs[hot] += prices * cost
                 by_squares[hot] = 2 * prices * material[hot] ** 2 * scale[hot] * slope
-                loads[case] = engine.on_splines(self.operator.weighted(cut, by_squares, engine.ranks)(coefficients))
-        adjoints = states.adjoints({f"{self.key}.{case}": load for case, load in loads.items()}, 1.0)
-        through_states = sum(states.sensitivity(case, adjoint) for case, adjoint in zip(loads, adjoints, strict=True))
+                forces = self.operator.weighted(cut, by_squares, engine.ranks)(coefficients)
+                partials[case] = Partials(engine.on_splines(forces))
+                if sheet:
+                    partials[case] += sheet.partials(engine.padded(by_squares / 2))
+        through_states = states.sensitivity(self.key, partials, 1.0)
         judged = np.max(np.sqrt(highest) / allowed * is_read, axis=1)
         sensitivity = engine.padded(2 * material * costs) + through_states
         value = ResponseValue(float(np.sum(material**2 * costs)), sensitivity)

@@ -157,7 +157,9 @@ def _obstacle_to_voxels(mesh: MeshSettings, solver: SolverSettings, ranks: Ranks
 
 def _compile_kernels(problem: Topology, ranks: Ranks) -> str | None:
     """What went wrong, on whichever rank."""
-    block_sizes = {1 if problem.is_thermal else 3} | ({1} if problem.filter == "helmholtz" else set())
+    block_sizes = {1 if problem.is_thermal else 3} | (
+        {1} if problem.filter == "helmholtz" or problem.thermal else set()
+    )
     needed = [(np.dtype(dtype), size) for size in sorted(block_sizes) for dtype in (np.float32, np.float64)]
     turn = ranks.rank % len(needed)
 
@@ -165,7 +167,7 @@ def _compile_kernels(problem: Topology, ranks: Ranks) -> str | None:
         # Ranks begin with different libraries, and then find the others in the cache.
         for dtype, block_size in needed[turn:] + needed[:turn]:
             kernels(dtype, block_size, shifts=False)
-        if problem.vibrates:
+        if problem.vibrates or problem.inertia_relief or (problem.symmetry and (problem.buckles or problem.is_guarded)):
             kernels(np.dtype(np.float64), 3, shifts=True)
 
     return failure_on_any(ranks, build)

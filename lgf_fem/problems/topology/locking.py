@@ -105,8 +105,9 @@ def _lock(spans: Array, walls: Array, material: Material, dimension: int) -> Mas
 
 
 def _pushes_along(problem: Topology, axis: int) -> bool:
-    """Whether a load other than a pressure, a motion or a vibration may act along this axis."""
-    if problem.vibrates or any(load.given("moment", "at") for load in problem.loads):
+    """Whether a load other than a pressure, a motion or a mode may act along this axis."""
+    has_modes = problem.vibrates or problem.buckles
+    if has_modes or problem.is_heated or any(load.given("moment", "at") for load in problem.loads):
         return True
     vectors = [load.value for load in problem.loads if load.pressure is None]
     vectors += [support.displacement for support in problem.supports]

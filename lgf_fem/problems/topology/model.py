@@ -19,7 +19,7 @@ from lgf_fem.core.ranks import Array
 from lgf_fem.geometry.settings import MeshSettings
 from lgf_fem.optim.context import Adaptive, Context
 from lgf_fem.optim.domain import Domain
-from lgf_fem.optim.tape import Pullback, Stage
+from lgf_fem.optim.stages import Pullback, Stage
 from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.physics.equilibrium import Equilibrium, States, physics_of
 from lgf_fem.physics.response_value import ResponseValue
@@ -33,8 +33,10 @@ from lgf_fem.problems.topology.accelerated import StudyRoute
 from lgf_fem.problems.topology.engines import engine_for, load_mesh
 from lgf_fem.problems.topology.outcome import KeptStates, Outcome
 from lgf_fem.problems.topology.settings import Topology
+from lgf_fem.responses.base import Watched
 from lgf_fem.responses.feasibility import feasibility_notes
 from lgf_fem.responses.on_density import Responses
+from lgf_fem.responses.settings import GUARD_KEY
 from lgf_fem.responses.stress import StressState
 from lgf_fem.runtime import memory
 
@@ -90,7 +92,7 @@ class TopologyModel(DensityModel[KeptStates]):
             self._require_carried(states)
         responses = [self._with_volume_penalty(self.responses.objective(states), density)]
         responses += [one.violation() for one in self.responses.constraints(states)]
-        self.equilibrium.stiffness.release()
+        self.equilibrium.release()
         compliances = [one.value for one in states.compliances]
         return responses, states.updates, KeptStates(states.solved, compliances, states.utilisation)
 
@@ -138,7 +140,8 @@ class TopologyModel(DensityModel[KeptStates]):
             states.require_carried(void, "problem.manufacturing" if self.density_map.rules else "problem.void")
 
     def test_context(self, x: Array) -> Context:
-        context = super().test_context(x)
+        watched = [Watched(owner=key) for key in self.settings.held_constraints if key != GUARD_KEY]
+        context = super().test_context(x).updated(*watched)
         if self.settings.limits_stress:
             # Far below its limit a stress has no penalty, and so no gradient to test.
             self.evaluate(x, context)
@@ -158,6 +161,10 @@ class TopologyModel(DensityModel[KeptStates]):
                 force, moment = force + more[0], moment + more[1]
             found.append((case.name, force, moment))
         return found
+
+    def violations(self) -> list[float]:
+        """Without that of the guard against buckling, which is last."""
+        return self.solved.violations[: len(self.solved.violations) - self.settings.is_guarded]
 
     def _outcome(self) -> Outcome:
         return Outcome(self.solved, self.settings, self.equilibrium, self.density_map, self.responses.objective)
@@ -185,4 +192,5 @@ def _to_tanh(x: Array) -> Array:
 def _may_accelerate(settings: Topology) -> bool:
     """A limit changes its meaning with the penalty and the grid. Under self-weight, a hurried design falls apart."""
     is_plain = settings.objective == "compliance" and not settings.constraints and settings.volume_penalty is None
-    return is_plain and settings.start is None and not any(load.kind.is_weight for load in settings.loads)
+    has_weight = settings.inertia_relief or any(load.kind.acts_on_material for load in settings.loads)
+    return is_plain and settings.start is None and not has_weight

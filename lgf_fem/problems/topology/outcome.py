@@ -60,15 +60,18 @@ class Outcome:
         fields = Fields(cells={"density": self.solution.density.clip(0, 1)})
         if mesh.is_shaped:
             fields.cells["fill"] = mesh.volumes / mesh.cell_size**3
-        name = physics.state_name
+        name, datum = physics.state_name, self.settings.datum
         for index, (case, state) in enumerate(zip(physics.cases, states, strict=True)):
             for label in [name] * (index == 0) + [f"{name}_{case.name}"] * (len(states) > 1):
-                fields.nodes[label] = state.reshape(-1, physics.block_size) if physics.block_size > 1 else state
+                fields.nodes[label] = state.reshape(-1, physics.block_size) if physics.block_size > 1 else state + datum
+        if self.solved.conduction is not None:
+            fields.nodes["temperature"] = self.solved.conduction.vectors[0] + datum
         if self.solved.spectrum is not None:
             shape = self.solved.spectrum.shapes[0].reshape(-1, physics.block_size)
             fields.nodes["vibration"] = shape / self._longest(shape)
         if states and isinstance(physics, Elasticity):
-            stress = np.array([physics.von_mises(state) for state in states]).max(axis=0)
+            rises = (self.equilibrium.rise(case, self.solved) for case in range(len(states)))
+            stress = np.array(list(map(physics.von_mises, states, rises))).max(axis=0)
             fields.cells["von_mises"] = stress * np.sqrt(fields.cells["density"])
         return fields
 
@@ -80,10 +83,13 @@ class Outcome:
         return ranks.max(np.linalg.norm(motion.reshape(-1, self.physics.block_size)[in_material], axis=1))
 
     def peaks(self, fields: Fields) -> dict[str, float]:
-        if "von_mises" not in fields.cells:
-            return {}
-        stress = self.mesh.ranks.max(fields.cells["von_mises"])
-        return {"max_displacement": max(map(self._longest, self.states)), "max_stress": stress}
+        ranks, found = self.mesh.ranks, {}
+        if "von_mises" in fields.cells:
+            found["max_displacement"] = max(map(self._longest, self.states))
+            found["max_stress"] = ranks.max(fields.cells["von_mises"])
+        if temperatures := [values for name, values in fields.nodes.items() if name.startswith("temperature")]:
+            found["max_temperature"] = max(map(ranks.max, temperatures))
+        return found
 
     def metrics(self, peaks: dict[str, float]) -> dict[str, float]:
         ranks, solution, cases, carrier = self.mesh.ranks, self.solution, self.physics.cases, self.density_map.carrier
@@ -97,7 +103,7 @@ class Outcome:
             metrics["compliance"] = self._weighted(self.compliances)
         if (mass_density := self.settings.material.density) is not None:
             metrics["mass"] = mass_density * metrics["volume"]
-        metrics |= peaks | self._frequencies()
+        metrics |= peaks | self._frequencies() | self._buckling()
         if len(cases) > 1:
             metrics |= {f"compliance_{c.name}": value for c, value in zip(cases, self.compliances, strict=True)}
         if self.settings.constraints:
@@ -121,7 +127,10 @@ class Outcome:
             notes[:] = [note for note in notes if not note.text.endswith(HOPE)]
         else:
             advice = f"Loosen it, or allow more {'design space' if self.settings.is_lightest else 'volume'} or solves."
-            notes.fail(f"The design exceeds a limit of problem.constraints by {violation:.1%}. {advice}")
+            text = f"The design exceeds a limit of problem.constraints by {violation:.1%}. {advice}"
+            if self.settings.is_guarded and violation == self.solution.violations[-1]:
+                text = f"The design buckles at {1 - violation:.3g} times its load. Allow more design space or solves."
+            notes.fail(text)
 
     def _weighted(self, compliances: list[float]) -> float:
         return sum(case.weight * value for case, value in zip(self.physics.cases, compliances, strict=True))
@@ -143,6 +152,11 @@ class Outcome:
             is_missed = any(lowest[0] < one.limit for one in self.settings.constraints if one.kind.needs_modes)
             self.mesh.notes.add(Note.failure(text) if is_missed else Note(text))
         return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
+
+    def _buckling(self) -> dict[str, float]:
+        """Only if the study asks for it. Far above its limit it is an estimate."""
+        top = max((one.top for one in self.solved.buckling.values()), default=0.0)
+        return {"buckling_factor": 1 / top} if self.settings.buckles and top else {}
 
     def _remedies(self) -> str:
         if self.settings.manufacturing.draw is not None and self.mesh.dimension == 2:

@@ -5,7 +5,7 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from lgf_fem.core.settings import Positive, setting
-from lgf_fem.problems.density.settings import DesignSettings, Manufacturing
+from lgf_fem.problems.density.settings import DesignSettings
 from lgf_fem.responses.settings import Requirements
 
 
@@ -15,11 +15,12 @@ class Topology(Requirements, DesignSettings):
     @property
     def needs_verification(self) -> bool:
         has_limits = any(constraint.kind.needs_verification for constraint in self.constraints)
-        return has_limits or self.manufacturing.fillet is not None
+        return has_limits or any(kind.needs_shape for kind in self.manufacturing.stated)
 
     @property
     def is_gradual(self) -> bool:
-        return any(response.is_gradual for response in self.responses) or self.manufacturing.reshapes
+        """A part that is hot may be better with less material than it is allowed."""
+        return any(one.is_gradual for one in self.responses) or self.manufacturing.reshapes or self.is_heated
 
     def dependent_defaults(self) -> dict[str, Any]:
         if self.volume_penalty is not None:
@@ -33,6 +34,6 @@ class Topology(Requirements, DesignSettings):
     def _limits_material(self) -> Self:
         if self.volume_fraction is None and not self.is_lightest:
             raise ValueError("volume_fraction is missing. Add it, or ask for objective = 'mass' under a limit.")
-        if self.volume_penalty is not None and (self.is_gradual or self.manufacturing != Manufacturing()):
+        if self.volume_penalty is not None and (self.is_gradual or self.manufacturing.stated):
             raise ValueError("volume_penalty is the paper's plain form. Leave it out of a study like this one.")
         return self

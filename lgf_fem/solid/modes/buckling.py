@@ -3,6 +3,8 @@
 A is the softening by the stress and by pressures that follow the surface. The factor is the inverse of the largest
 eigenvalue of  A x = m K x.  Members in tension give negative eigenvalues, which can be so much larger that the search
 does not converge. Then it is shifted: while  K - shift A  is positive definite, no factor lies below the shift.
+
+Under inertia relief the loads turn with the part's mean axes, so A acts on a mode as it is seen from those.
 """
 
 from collections.abc import Callable
@@ -14,13 +16,15 @@ import numpy as np
 
 from lgf_fem.backends.forms import constant
 from lgf_fem.core.ranks import Array
+from lgf_fem.physics.free_body import Inertia, MeanAxes
 from lgf_fem.solid.modes.eigenvalues import Eigenpair, NotConverged, SearchBudget, largest
-from lgf_fem.solid.modes.families import Family
+from lgf_fem.solid.modes.kinematics import Continuum
 from lgf_fem.solid.system import System, assemble, times
 
 # By dimension. A search without a shift is given up once it has cost as much as a few more factorizations would.
 UNSHIFTED = {2: SearchBudget(vectors=10, restarts=4), 3: SearchBudget(vectors=10, restarts=12)}
 SHIFTED = SearchBudget(vectors=14, restarts=100)
+PATIENT = SearchBudget(vectors=30, restarts=20)
 UNSYMMETRIC = SearchBudget(vectors=10, restarts=6)
 
 
@@ -44,11 +48,11 @@ METHOD = BucklingMethod()
 class Buckling:
     """For the modes of one symmetry, under the load case whose state is set. An eigenpair's value is the factor."""
 
-    def __init__(self, family: Family, system: System, case: str) -> None:
+    def __init__(self, kinematics: Continuum, system: System, case: str) -> None:
         """`system` is the family's stiffness, without any of its free motions."""
-        self.family, self.system, self.mesh = family, system, system.mesh
-        self.softening, self.skew = -family.kinematics.stress_stiffness(), None
-        if (of_pressures := family.kinematics.load_stiffness(case)) is not None:
+        self.kinematics, self.family, self.system, self.mesh = kinematics, kinematics.family, system, system.mesh
+        self.softening, self.skew = -kinematics.stress_stiffness(), None
+        if (of_pressures := kinematics.load_stiffness(case)) is not None:
             self.softening, self.skew = self.softening - of_pressures[0], -of_pressures[1]
 
     def lowest(self, ceiling: float, to_beat: float, stress_integral: float, *, shifted: bool) -> Eigenpair | None:
@@ -59,6 +63,8 @@ class Buckling:
         matrix = assemble(self.mesh, self.softening, "baij")
         try:
             soften = partial(times, matrix)
+            if self.family.physics.settings.inertia_relief:
+                return self._in_flight(soften, ceiling)
             gains, motions = self._rigid_gains(soften)
             neutral = np.abs(gains) <= METHOD.max_neutral_gain * stress_integral
             # If the loads drive a free rigid motion, the part tips over under any share of them.
@@ -73,10 +79,22 @@ class Buckling:
         finally:
             matrix.destroy()
 
-    def _unshifted(self, soften: Callable[[Array], Array]) -> Eigenpair | None:
+    def _in_flight(self, soften: Callable[[Array], Array], ceiling: float) -> Eigenpair | None:
+        """A shifted matrix cannot turn with the axes. It tells only whether there is a mode, seen from fixed points."""
+        motions, mesh = self.family.free_motions, self.mesh
+        axes = MeanAxes(motions, Inertia(self.family).of(np.ones(len(mesh.cells))), mesh.ranks)
+
+        def turned(mode: Array) -> Array:
+            return axes.balanced(soften(axes.centred(mode)) * ~self.family.restraints.fixed.ravel())
+
+        if (found := self._unshifted(turned)) is None and (found := self._by_shifts(soften, ceiling, motions)):
+            found = self._unshifted(turned, PATIENT) or found
+        return found and Eigenpair(found.value, axes.centred(found.vector))
+
+    def _unshifted(self, soften: Callable[[Array], Array], budget: SearchBudget | None = None) -> Eigenpair | None:
         """None says nothing on whether there is a factor."""
         with suppress(NotConverged):
-            if (found := largest(self.system, soften, UNSHIFTED[self.mesh.dimension])).value > 0:
+            if (found := largest(self.system, soften, budget or UNSHIFTED[self.mesh.dimension])).value > 0:
                 return Eigenpair(1 / found.value, found.vector)
         return None
 
@@ -89,7 +107,7 @@ class Buckling:
 
     def _by_shifts(self, soften: Callable[[Array], Array], ceiling: float, neutral: Array) -> Eigenpair | None:
         self.system.drop_factors()
-        kinematics, restraints = self.family.kinematics, self.family.without(neutral)
+        kinematics, restraints = self.kinematics, self.family.without(neutral)
         for step in range(METHOD.max_shifts):
             shift = ceiling / METHOD.shift_ratio**step
             form = kinematics.stiffness() - constant(kinematics.dolfinx_mesh, shift) * self.softening

@@ -5,17 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgf_fem.core.ranks import Array
+from lgf_fem.physics.families import families
+from lgf_fem.physics.free_body import MeanAxes
+from lgf_fem.responses.buckling import MAX_STRAIN
 from lgf_fem.solid.modes.buckling import Buckling
 from lgf_fem.solid.modes.eigenvalues import Eigenpair, NotConverged, SearchBudget, largest
-from lgf_fem.solid.modes.families import Family, families
+from lgf_fem.solid.modes.kinematics import Continuum, kinematics_of
 from lgf_fem.solid.statics import Statics
 from lgf_fem.solid.system import System, assemble, times
 
 FREQUENCY_BUDGET = SearchBudget(vectors=6, restarts=500)
-# Buckling is ruled out up to the load that gives this strain, beyond which linear theory means nothing.
-MAX_STRAIN = 0.2
-# And at least up to this many times the load.
+# Buckling is ruled out up to the load that gives MAX_STRAIN, and at least up to this many times the load or a limit.
 MIN_CEILING = 10.0
+# A part that expands freely has no stress but for rounding, which is below this share of that of a held one.
+MIN_HEAT_STRESS = 1e-5
 NOT_HELD = "Nothing holds the whole part against some rigid motion. Its frequency leaves that out."
 
 
@@ -29,9 +32,9 @@ class Mode:
     keys: list[str]
 
     @classmethod
-    def of(cls, family: Family, found: Eigenpair) -> "Mode":
-        kinematics, manners = family.kinematics, {}
-        if kinematics.is_out_of_plane:
+    def of(cls, kinematics: Continuum, found: Eigenpair) -> "Mode":
+        family, manners = kinematics.family, {}
+        if family.is_out_of_plane:
             thickness = kinematics.physics.settings.unit_system.spell(kinematics.physics.thickness, "length", 6)
             manners["held_in_plane"] = f" out of its plane, as a sheet {thickness} thick"
         if family.crossed:
@@ -46,33 +49,39 @@ class Mode:
 class Modes:
     # In cycles a unit of time.
     frequency: Mode | None
-    # For each load case.
+    # For each load case: the mode; and its factor, or one up to which there is none, or 0 if that is unknown.
     buckling: list[Mode | None]
+    factors: list[float]
 
 
-def lowest_modes(statics: Statics, states: list[Array]) -> Modes:
-    """`states` are those of the load cases. The part's notes tell why a mode is None, and whether the part buckles."""
+def lowest_modes(statics: Statics, states: list[tuple[Array, Array]], limit: float = 1.0) -> Modes:
+    """`states` are those of the load cases, each with its rise of temperature. `limit` is the highest on buckling.
+
+    The part's notes tell why a mode is None, and whether the part buckles.
+    """
     cases = [case.name for case in statics.elasticity.cases]
     vibration = _VibrationSearch(statics)
-    buckling = [_BucklingSearch(statics, case, state) for case, state in zip(cases, states, strict=True)]
+    buckling = [_BucklingSearch(statics, case, state, limit) for case, state in zip(cases, states, strict=True)]
     searches = [search for search in (vibration, *buckling) if search.is_needed]
-    for family in families(statics) if searches else ():
-        system = statics if family.is_that_of_the_loads else _system_of(family, statics)
+    for family in families(statics.elasticity) if searches else ():
+        kinematics = kinematics_of(statics, family)
+        system = statics if family.is_that_of_the_loads else _system_of(kinematics, statics)
         try:
             for search in searches:
-                search.look(family, system)
+                search.look(kinematics, system)
         finally:
             if system is not statics:
                 system.free_memory()
-    return Modes(vibration.conclude(), [search.conclude() for search in buckling])
+    return Modes(vibration.conclude(), [search.conclude() for search in buckling], [one.factor for one in buckling])
 
 
-def _system_of(family: Family, statics: Statics) -> System:
+def _system_of(kinematics: Continuum, statics: Statics) -> System:
     # Memory was counted for one set of factors at a time.
     statics.drop_factors()
-    kinematics, restraints = family.kinematics, family.without(family.free_motions)
+    family = kinematics.family
     # First-order plate elements lock, and so cannot precondition.
-    return System(statics.mesh, kinematics.stiffness(), restraints, direct=statics.direct or kinematics.is_out_of_plane)
+    direct = statics.direct or family.is_out_of_plane
+    return System(statics.mesh, kinematics.stiffness(), family.without(family.free_motions), direct=direct)
 
 
 class _Search:
@@ -85,16 +94,16 @@ class _Search:
         self.lowest: Mode | None = None
         self.has_converged = True
 
-    def look(self, family: Family, system: System) -> None:
+    def look(self, kinematics: Continuum, system: System) -> None:
         try:
-            found = self._lowest_of(family, system)
+            found = self._lowest_of(kinematics, system)
         except NotConverged:
             self.has_converged = False
             return
         if found is not None and (self.lowest is None or found.value < self.lowest.value):
-            self.lowest = Mode.of(family, found)
+            self.lowest = Mode.of(kinematics, found)
 
-    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+    def _lowest_of(self, kinematics: Continuum, system: System) -> Eigenpair | None:
         raise NotImplementedError
 
     def _fail(self, sought: str) -> None:
@@ -107,29 +116,24 @@ class _VibrationSearch(_Search):
         density = self.physics.settings.material.density
         self.is_needed = density is not None and bool(density or self.physics.settings.masses)
 
-    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+    def _lowest_of(self, kinematics: Continuum, system: System) -> Eigenpair | None:
         """The largest eigenvalue of  M x = m K x  is  1 / (2 pi frequency)^2."""
-        ranks, rigid = self.mesh.ranks, family.free_motions
+        ranks, rigid = self.mesh.ranks, kinematics.family.free_motions
         added = np.repeat(self.physics.loads.point_masses(), system.block_size)
         if not (self.physics.settings.material.density or ranks.any(added * system.free)):
             return None
-        matrix = assemble(self.mesh, family.kinematics.mass(), "baij")
+        matrix = assemble(self.mesh, kinematics.mass(), "baij")
 
         def mass(shape: Array) -> Array:
             return times(matrix, shape) + added * shape
 
-        momenta = np.array([mass(motion) for motion in rigid]).reshape(rigid.shape)
-        mobility = np.linalg.pinv(ranks.add(momenta @ rigid.T), rtol=1e-12, hermitian=True)
-
-        def without_momentum(shape: Array) -> Array:
-            """A part that is free to move vibrates about its centre of mass."""
-            return shape - mobility @ ranks.add(momenta @ shape) @ rigid if len(rigid) else shape
-
+        # A part that is free to move vibrates about its centre of mass.
+        without_momentum = MeanAxes(rigid, mass, ranks).centred if len(rigid) else np.asarray
         try:
             found = largest(system, lambda shape: mass(without_momentum(shape)), FREQUENCY_BUDGET)
         finally:
             matrix.destroy()
-        if len(rigid):
+        if len(rigid) and not self.physics.settings.inertia_relief:
             self.mesh.notes.info(NOT_HELD)
         if found.value <= 0:
             return None
@@ -149,34 +153,42 @@ class _VibrationSearch(_Search):
 
 
 class _BucklingSearch(_Search):
-    def __init__(self, statics: Statics, case: str, state: Array) -> None:
+    def __init__(self, statics: Statics, case: str, state: tuple[Array, Array], limit: float) -> None:
         super().__init__(statics)
-        physics, ranks = self.physics, self.mesh.ranks
+        physics, ranks, material = self.physics, self.mesh.ranks, self.physics.settings.material
         self.case, self.state = case, state
-        batches = physics.engine.gradients(state, physics.block_size)
-        stresses = np.linalg.norm(np.concatenate([physics.stress_tensors(one) for one in batches]), axis=(1, 2))
+        statics.set_state(*state)
+        tensors = np.concatenate(list(physics.centre_stresses(state[0], statics.cell_rises())))
+        stresses = np.linalg.norm(tensors, axis=(1, 2))
         self.stress_integral = physics.thickness * ranks.dot(stresses, self.mesh.volumes)
-        self.strain = ranks.max(stresses) / physics.settings.material.young
-        self.is_needed = self.strain > 0
+        strain = ranks.max(stresses) / material.young
+        self.is_needed = strain > MIN_HEAT_STRESS * ranks.max(np.abs(state[1] * (material.expansion or 0.0)))
+        self.ceiling = max(MAX_STRAIN / strain if self.is_needed else 0.0, MIN_CEILING * max(limit, 1.0))
         # Some family is only known to have no factor up to this one.
         self.ruled_out_to = np.inf
         # The lowest factor of a sheet in its plane, which guides would not raise.
         self.in_plane = np.inf
 
-    def _lowest_of(self, family: Family, system: System) -> Eigenpair | None:
+    def _lowest_of(self, kinematics: Continuum, system: System) -> Eigenpair | None:
         if self.lowest is not None and self.lowest.value == 0:
             return None
-        self.statics.set_state(self.state)
+        self.statics.set_state(*self.state)
+        family = kinematics.family
         to_beat = np.inf if self.lowest is None else self.lowest.value
-        ceiling = max(MAX_STRAIN / self.strain, MIN_CEILING) if self.lowest is None else to_beat
+        ceiling = self.ceiling if self.lowest is None else to_beat
         # Where one family has no mode, as under tension, its mirror images seldom have one.
         shifted = bool(family.crossed) and self.ruled_out_to < np.inf
-        found = Buckling(family, system, self.case).lowest(ceiling, to_beat, self.stress_integral, shifted=shifted)
+        found = Buckling(kinematics, system, self.case).lowest(ceiling, to_beat, self.stress_integral, shifted=shifted)
         if found is None:
             self.ruled_out_to = min(self.ruled_out_to, ceiling)
-        elif not family.kinematics.is_out_of_plane:
+        elif not family.is_out_of_plane:
             self.in_plane = min(self.in_plane, found.value)
         return found
+
+    @property
+    def factor(self) -> float:
+        least = min(self.lowest.value if self.lowest else self.ceiling, self.ruled_out_to)
+        return float(least) * self.has_converged
 
     def conclude(self) -> Mode | None:
         lowest, notes = self.lowest, self.mesh.notes

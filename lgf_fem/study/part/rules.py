@@ -13,25 +13,13 @@ def broken_shares(solid: SolidMesh, settings: Topology) -> dict[str, tuple[float
     """By the key of each rule: the share of the designed surface that breaks it as delivered, and where most does."""
     rules, space, shape = settings.manufacturing, solid.design_space, solid.shape
     assert shape is not None
-    if not rules.model_dump(exclude_defaults=True) or not (solid.part.face_of == FREE).any():
+    if not rules.stated or not (solid.part.face_of == FREE).any():
         return {}
     delivered = solid.delivered()
     hull = delivered.points[delivered.facets]
     mirrors = [plane.among(space.frame.axes) for plane in settings.symmetry]
     samples = SurfaceSamples(hull, hull[delivered.face_of == FREE], space, mirrors, shape.cell)
-    axis_of = space.frame.letters.index
-    broken = {key: samples.without_image(images) for key, images in rules.symmetries(space.frame).items()}
-    if rules.extrude is not None:
-        broken["extrude"] = samples.not_extruded(axis_of(rules.extrude))
-    if rules.draw is not None:
-        broken["draw"] = samples.undercut(axis_of(rules.draw[-1]), rules.die_side(space.frame, mirrors, samples.middle))
-    if rules.overhang is not None:
-        sign, letter = rules.overhang.direction
-        broken["overhang"] = samples.unborne(axis_of(letter), int(f"{sign}1"), rules.overhang.angle)
-    if rules.min_size is not None:
-        broken["min_size"] = samples.thinner_than(rules.min_size)
-    if rules.fillet is not None:
-        broken["fillet"] = samples.tighter_than(rules.fillet)
+    broken = {kind.key: kind.on_surface(rules, samples) for kind in rules.stated}
     return {key: (float(one.mean()), _densest(samples.points[one], solid)) for key, one in broken.items()}
 
 

@@ -14,7 +14,7 @@ from lgf_fem.physics.supports import END_ON_NODES
 from lgf_fem.problems.density.inspection import MAX_BROKEN_SHARE
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.base import Constraint
-from lgf_fem.responses.settings import FEASIBILITY_TOL
+from lgf_fem.responses.settings import FEASIBILITY_TOL, GUARD_KEY
 from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.results.verification import UNNAMED
 from lgf_fem.solid.records import NOMINAL, ROUNDING, RULES_KEY, VOLUME_KEY, Analysis, ConstraintCheck, Overload
@@ -22,12 +22,9 @@ from lgf_fem.solid.singularities import POINT_LOAD
 
 # A part is not the design that was optimized if its compliance, frequency or motion differs by more than this share.
 MAX_DISAGREEMENT = 0.15
-# A shaped part fails if more than this share of its designed surface breaks a manufacturing rule.
-MAX_BROKEN_AREA = 0.01
-# Only these can be mended by a further stage. The others are built into the shape.
-_PENALIZED_RULES = ("overhang", "min_size", "fillet")
 _FOUND_EARLIER = " A mesh that was tried earlier has shown this."
 _OPTIMIZERS_FIGURES = ("volume", "mass", "compliance", "max_displacement", "max_stress", "frequency")
+_FURTHER_FIGURES = ("buckling_factor", "max_temperature")
 
 
 def judged(
@@ -44,7 +41,7 @@ def judged(
     this very part, whose meshes still count. `facts` are further entries, which need no analysis.
     """
     mesh, metrics = found.mesh, summary["metrics"] if summary else {}
-    believed = {key: metrics.get(key) for key in _OPTIMIZERS_FIGURES} if summary else None
+    believed = {key: metrics.get(key) for key in (*_OPTIMIZERS_FIGURES, *_FURTHER_FIGURES)} if summary else None
     if believed is not None and summary is not None and "objective" in found.figures:
         believed["objective"] = summary["objective"]
     violations = (summary or {}).get("limited", [])
@@ -156,14 +153,15 @@ def _disagreements(found: Analysis, summary: dict[str, Any], settings: Topology,
     goal, metrics = settings.goal, summary["metrics"]
     # For each figure: that of the part, that of the optimizer, and whether more is better.
     figures = {key: (found.figures[key], metrics.get(key), key == "frequency") for key in ("compliance", "frequency")}
-    if goal.on_solid is not None and goal.figure is not None:
+    if goal.figure is not None:
         sign = -1 if goal.is_maximized else 1
-        figures.setdefault(goal.figure, (sign * found.figures["objective"], sign * summary["objective"], sign < 0))
+        own = found.figures[goal.figure] if goal.on_solid is None else sign * found.figures["objective"]
+        figures.setdefault(goal.figure, (own, sign * summary["objective"], sign < 0))
     for key, (own, believed, more_is_better) in figures.items():
         if not (own and believed) or abs(own / believed - 1) <= MAX_DISAGREEMENT:
             continue
         side = "above" if own > believed else "below"
-        text = f"The part's {key} is {abs(own / believed - 1):.0%} {side} the optimizer's"
+        text = f"The part's {key.replace('_', ' ')} is {abs(own / believed - 1):.0%} {side} the optimizer's"
         if (own > believed) == more_is_better and (has_grown or is_grey or key != goal.figure):
             yield Note(f"{text}, since it {'has grown' if has_grown else 'is solid where the design is grey'}.")
         else:
@@ -182,20 +180,23 @@ def _advice(found: Analysis, summary: dict[str, Any], settings: Topology) -> str
 
 
 def overloads_of_shape(content: dict[str, Any], settings: Topology) -> dict[str, Overload]:
-    """Of a shaped part's volume and rules. A layout is cut to its own volume, and answers for the rules itself."""
+    """Of its guard, volume and rules. A layout is cut to its own volume, and answers for the rules itself."""
     found = {}
     if content["shape_solves"] and not settings.is_lightest and settings.volume_fraction is not None:
         share = content["volume"] / content["design_space_volume"] / settings.volume_fraction
         if share > 1 + FEASIBILITY_TOL:
             found[VOLUME_KEY] = Overload(share)
-    if (area := max(content["breaks"].get(rule, 0.0) for rule in _PENALIZED_RULES)) > MAX_BROKEN_AREA:
-        found[RULES_KEY] = Overload(area / MAX_BROKEN_AREA)
+    if settings.is_guarded and 0 < (content["buckling_factor"] or 0.0) < 1:
+        found[GUARD_KEY] = Overload(1 / content["buckling_factor"])
+    penalized = [kind for kind in settings.manufacturing.stated if kind.is_penalized]
+    if (worst := max((content["breaks"].get(one.key, 0.0) / one.max_broken_area for one in penalized), default=0)) > 1:
+        found[RULES_KEY] = Overload(worst)
     return found
 
 
 def _failures_of_shape(content: dict[str, Any], settings: Topology) -> Iterator[Note]:
     for rule, share in content["breaks"].items():
-        if share > MAX_BROKEN_AREA:
+        if share > settings.manufacturing.kinds[rule].max_broken_area:
             text = f"{share:.1%} of the designed surface breaks this rule, most of it near"
             yield Note.failure(f"{RULES_KEY}.{rule}: {text} ({content['breaks_near'][rule]}).")
     if (volume := overloads_of_shape(content, settings).get(VOLUME_KEY)) is not None:
@@ -204,8 +205,8 @@ def _failures_of_shape(content: dict[str, Any], settings: Topology) -> Iterator[
 
 def _failures_of_design(metrics: dict[str, Any], settings: Topology) -> Iterator[Note]:
     """What the part inherits from its design. Everything else is measured on the part itself."""
-    if settings.manufacturing.fillet is not None:
-        yield Note.failure("problem.manufacturing.fillet: only the shape stage holds this rule, and it has not run.")
+    for key in (kind.key for kind in settings.manufacturing.stated if kind.needs_shape):
+        yield Note.failure(f"{RULES_KEY}.{key}: only the shape stage holds this rule, and it has not run.")
     for key, share in metrics.items():
         if key.startswith("breaks_") and share > MAX_BROKEN_SHARE:
             rule = f"problem.manufacturing.{key.removeprefix('breaks_')}"

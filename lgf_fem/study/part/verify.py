@@ -154,7 +154,7 @@ def _analysed(
     is_trial: bool,
 ) -> Analysis:
     """Modes cost the most. So a trial seeks them last, and only if its stress holds on both meshes."""
-    defers_modes = is_trial and settings.limits_stress and not settings.vibrates
+    defers_modes = is_trial and settings.limits_stress and not (settings.vibrates or settings.buckles)
     found = analyse(model, say, with_modes=not defers_modes)
     if not settings.limits_stress or (is_trial and not found.meets_limits) or subject.broadcast(_Subject.was_checked):
         return found

@@ -1,21 +1,31 @@
-"""Manufacturing rules. Each is one file, and one line here."""
+"""Manufacturing rules. A file here defines some as its `KINDS`, and is one line of `FILES`.
 
-from collections.abc import Callable
+A study is read with these files, so they import neither DOLFINx nor pyadjoint.
+"""
 
-from lgf_fem.problems.density.rules import draw, extrusion, overhang, size, symmetry
-from lgf_fem.problems.density.rules.base import Rule, RuleSite
-from lgf_fem.problems.density.settings import Manufacturing
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-# By their keys, in the order in which they act. Each keeps what those before it have made, or nearly.
-RULES: dict[str, Callable[[Manufacturing, RuleSite], Rule]] = {
-    "cyclic": symmetry.CyclicSymmetry,
-    "mirror": symmetry.MirrorSymmetry,
-    "extrude": extrusion.Extrusion,
-    "min_size": size.MinSize,
-    "draw": draw.Draw,
-    "overhang": overhang.OverhangFilter,
+from lgf_fem.core.settings import setting, with_keys
+from lgf_fem.problems.density.rules import base
+
+# In the order in which they act. Each keeps what those before it have made, or nearly.
+FILES = [
+    "symmetry",
+    "extrusion",
+    "size",
+    "draw",
+    "draft",
+    "milling",
+    "overhang",
+]
+KINDS: dict[str, base.RuleKind] = {
+    kind.key: kind for file in FILES for kind in import_module(f"{__name__}.{file}").KINDS
 }
 
-
-def rules_of(settings: Manufacturing, site: RuleSite) -> list[Rule]:
-    return [build(settings, site) for key, build in RULES.items() if getattr(settings, key)]
+if TYPE_CHECKING:
+    Manufacturing = base.Manufacturing
+else:
+    _values = {kind.key: (kind.type, setting(kind.description, kind.default)) for kind in KINDS.values()}
+    Manufacturing = with_keys(base.Manufacturing, __name__, _values)
+Manufacturing.kinds = KINDS

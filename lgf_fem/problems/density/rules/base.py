@@ -1,18 +1,36 @@
-"""What a manufacturing rule is: a change to the smooth field, after which any cut through that keeps it."""
+"""What a manufacturing rule is: its key in a study, how the layout and the shape keep it, and how it is measured.
 
+In the layout it is a change to the smooth field, after which any cut through that keeps it.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import scipy
+from pydantic import model_validator
 
 from lgf_fem.backends import Engine, Mirror
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.core.settings import Section
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.geometry.images import Images
+from lgf_fem.optim.stages import Map, Pullback
 from lgf_fem.problems.density.whole import WholeDesign
+
+if TYPE_CHECKING:
+    from lgf_fem.geometry.design_space import DesignSpace
+    from lgf_fem.geometry.splines import SplineGrid
+    from lgf_fem.solid.rule_checks import SurfaceSamples
 
 # The parameter of the soft maxima (Kreisselmeier-Steinhauser functions) rises in this range. Doubles reach e^-708.
 HARDNESS_RANGE = (16.0, 512.0)
 # From this progress of the continuation on, the rules have no leniency.
 STRICT_PROGRESS = 0.7
+# A bound on a level set sets in over this depth, in cells.
+BOUND_SOFTNESS = 0.03
 
 
 @dataclass
@@ -48,6 +66,20 @@ class RuleSite:
 
 
 @dataclass(frozen=True)
+class LevelSetSite:
+    """What the rules know of a shape. Arrays are the coefficients of cubic splines, of depths in cells of the grid."""
+
+    grid: "SplineGrid"
+    design_space: "DesignSpace"
+    mirrors: list[Mirror]
+    # Of the design space, and of what must be material.
+    depths: Array
+    kept: Array
+    # Whether a support, a load or the like acts at some points of the design space's surface.
+    is_used: Callable[[Array], Mask]
+
+
+@dataclass(frozen=True)
 class Softness:
     """Rules begin soft and lenient, so that a layout can form, and harden along the gradual continuation."""
 
@@ -59,6 +91,10 @@ class Softness:
     def at(cls, progress: float) -> "Softness":
         first, last = HARDNESS_RANGE
         return cls(first * (last / first) ** progress, max(1 - progress / STRICT_PROGRESS, 0.0))
+
+
+# Of the soft maxima on a level set, by depth in cells.
+LEVEL_SET_SOFTNESS = Softness(hardness=20.0, leniency=0.0)
 
 
 class Rule:
@@ -85,3 +121,91 @@ class Shaping(Rule):
 
     def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:
         raise NotImplementedError
+
+
+def at_least(bound: Array, values: Array) -> tuple[Array, Pullback]:
+    """For a level set."""
+    above = (values - bound) / BOUND_SOFTNESS
+    return bound + BOUND_SOFTNESS * np.logaddexp(0, above), lambda seed: seed * scipy.special.expit(above)
+
+
+def at_most(bound: Array, values: Array) -> tuple[Array, Pullback]:
+    negated, pullback = at_least(-bound, -values)
+    return -negated, pullback
+
+
+def on_chosen(stage: Callable[[Array, Softness], tuple[Array, Pullback]], chosen: Mask) -> Map:
+    """For a level set: a rule on some of its flat coefficients, which leaves the others as they are."""
+
+    def with_chosen(values: Array, function: Pullback) -> Array:
+        changed = values.ravel().copy()
+        changed[chosen] = function(changed[chosen])
+        return changed.reshape(values.shape)
+
+    def step(coefficients: Array) -> tuple[Array, Pullback]:
+        values, pullback = stage(coefficients.ravel()[chosen], LEVEL_SET_SOFTNESS)
+        return with_chosen(coefficients, lambda _: values), lambda seed: with_chosen(seed, pullback)
+
+    return step
+
+
+@dataclass(frozen=True, kw_only=True)
+class RuleKind:
+    """Each of its functions gets the study's whole `manufacturing` table."""
+
+    # In a study: the key, the type of its value and its default, and a sentence for the manual and for editors.
+    key: str
+    type: Any
+    default: Any = None
+    description: str
+    # Raises a ValueError if it does not go with the other rules.
+    check: Callable[["Manufacturing"], None] = lambda rules: None
+    # Those that it singles out, which a symmetry must keep: such as "+z", or "z" for both ways.
+    directions: Callable[["Manufacturing"], Sequence[str]] = lambda rules: ()
+    # How the layout keeps it; and whether that adds or takes away material, where symmetries only average it.
+    on_cells: Callable[["Manufacturing", RuleSite], Rule] | None = None
+    reshapes: bool = False
+    # How the shape keeps it: by steps on the level set's coefficients, or as images that are made equal.
+    on_level_set: Callable[["Manufacturing", LevelSetSite], list[Map]] = lambda rules, site: []
+    images: Callable[["Manufacturing", Frame], Images] | None = None
+    # The key of a rule that it includes, and that so needs no steps of its own.
+    includes: str | None = None
+    # Which points of the part's designed surface break it, and the share of them at which the part fails.
+    on_surface: Callable[["Manufacturing", "SurfaceSamples"], Mask]
+    max_broken_area: float = 0.01
+    # Whether the shape holds it by a penalty, which a further stage can raise; and whether only the shape holds it.
+    is_penalized: bool = False
+    needs_shape: bool = False
+
+
+class Manufacturing(Section):
+    """A study's table has the key of each kind."""
+
+    kinds: ClassVar[dict[str, RuleKind]]
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, kind: str) -> Any: ...
+
+    @property
+    def stated(self) -> list[RuleKind]:
+        return [kind for key, kind in self.kinds.items() if getattr(self, key)]
+
+    @property
+    def imposed(self) -> list[RuleKind]:
+        included = {kind.includes for kind in self.stated}
+        return [kind for kind in self.stated if kind.key not in included]
+
+    @property
+    def reshapes(self) -> bool:
+        return any(kind.reshapes for kind in self.stated)
+
+    def symmetries(self, frame: Frame) -> dict[str, Images]:
+        """By their keys, for a mesh that has the axes which they name."""
+        return {kind.key: kind.images(self, frame) for kind in self.stated if kind.images}
+
+    @model_validator(mode="after")
+    def _compatible(self) -> Self:
+        for kind in self.stated:
+            kind.check(self)
+        return self

@@ -4,21 +4,41 @@ With one die, a cell takes the largest value from itself to the die. With two it
 die, so each column has one stretch of material, and the dies may part at any height within it.
 """
 
-import numpy as np
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
+import scipy
+
+from lgf_fem.backends import Mirror
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.density.rules.base import RuleSite, Shaping, Softness
-from lgf_fem.problems.density.settings import Manufacturing
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.optim.stages import Map, Pullback
+from lgf_fem.problems.density.rules.base import (
+    LevelSetSite,
+    Manufacturing,
+    RuleKind,
+    RuleSite,
+    Shaping,
+    Softness,
+    on_chosen,
+)
+from lgf_fem.problems.density.rules.directions import OneOrBothWays, sign_of
 from lgf_fem.problems.density.whole import Layers
 
+if TYPE_CHECKING:
+    from lgf_fem.solid.rule_checks import SurfaceSamples
+
+# Coefficients that are farther outside the design space than this, in cells, cast no shadow into it.
+SHADOW_REACH = 0.9
 # Sums along the layers, from a cell upwards, downwards, or both ways. Negating one gives its transpose.
 UP = 1
 DOWN = -1
 BOTH = 0
 
 
-def _sums(grid: Array, towards: int) -> Array:
+def running_sums(grid: Array, towards: int) -> Array:
     if towards == BOTH:
         return np.broadcast_to(grid.sum(axis=0), grid.shape)
     sums = grid.copy()
@@ -46,7 +66,7 @@ class Shadow:
         self.log_counts = sum(sign * np.log(self.sums(ones, towards)) for sign, towards in self.terms)
 
     def sums(self, whole: Array, towards: int) -> Array:
-        return self.layers.cells(_sums(self.layers.grid(whole), towards))
+        return self.layers.cells(running_sums(self.layers.grid(whole), towards))
 
     def __call__(self, whole: Array, softness: Softness) -> tuple[Array, Pullback]:
         powers = np.exp(softness.hardness * (whole - 1))
@@ -63,17 +83,17 @@ class Draw(Shaping):
     name = "draw"
     breach = "are undercuts"
 
-    def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
-        assert settings.draw is not None
+    def __init__(self, settings: Manufacturing, site: RuleSite, shadow: "Callable[..., Shadow]" = Shadow) -> None:
         # In half a model, the other die belongs to the other half.
         direction = site.away_from_plane(settings.draw, self.key) or settings.draw
-        self.whole, self.layers = site.whole, site.whole.layers(direction, self.key)
+        self.whole, self.raster, self.axis = site.whole, site.whole.raster, site.whole.axis(direction[-1], self.key)
+        self.layers = self.raster.layers(self.axis, is_reversed=direction.startswith("-"))
         self.two_dies = len(direction) == 1
         # Between two members that overlap a little, as the dies see them, free parting would fill in a thin web.
-        self.shadow = Shadow(self.layers, two_dies=self.two_dies, flat_parting=settings.min_size is not None)
+        self.shadow = shadow(self.layers, two_dies=self.two_dies, flat_parting=settings.min_size is not None)
 
     def shape(self, smooth: Array, softness: Softness) -> tuple[Array, Pullback]:
-        return self.whole.through(lambda whole: self.shadow(whole, softness), smooth)
+        return self.whole.through(partial(self.raster.through, partial(self.shadow, softness=softness)), smooth)
 
     def broken(self, solid: Mask) -> Mask:
         """With one die, those above a void cell. With two, those beyond a void cell from a column's longest stretch."""
@@ -88,4 +108,57 @@ class Draw(Shaping):
             np.add.at(lengths, (column[whole], stretch[whole]), 1)
             return whole & (stretch != lengths.argmax(axis=1)[column])
 
-        return self.whole.apply(undercuts, solid)
+        def beyond_ragged_walls(whole: Mask) -> Mask:
+            """The cells of an unstructured mesh stand out of a wall, and leave dents in it."""
+            layers, own = self.layers, self.raster.sampled(whole)
+            wider, wider_void = (scipy.ndimage.maximum_filter(layers.grid(one), 3) for one in (own, ~own))
+            return self.raster.on_mesh(undercuts(layers.cells(wider)) & ~layers.cells(wider_void))
+
+        return self.whole.apply(undercuts if self.raster.sources is None else beyond_ragged_walls, solid)
+
+
+def die_of(rules: Manufacturing, frame: Frame, mirrors: Sequence[Mirror], middle: Array) -> tuple[int, int]:
+    """The axis, and 1 or -1 along it, or 0 for two dies. Half a model, around this `middle`, has only one."""
+    axis = frame.letters.index(rules.draw[-1])
+    for position in (position for across, position in mirrors if across == axis):
+        return axis, 1 if position < middle[axis] else -1
+    return axis, sign_of(rules.draw)
+
+
+def die_on_grid(rules: Manufacturing, site: LevelSetSite) -> tuple[int, int]:
+    space = site.design_space
+    return die_of(rules, space.frame, site.mirrors, (space.low + space.high) / 2)
+
+
+def layers_on_grid(rules: Manufacturing, site: LevelSetSite, chosen: Mask) -> Layers:
+    """Of some of the flat coefficients."""
+    (axis, sign), shape = die_on_grid(rules, site), site.depths.shape
+    steps = np.indices(shape).reshape(len(shape), -1)[:, chosen]
+    return Layers.across(axis, steps, shape, [1.0] * len(shape), is_reversed=sign < 0)
+
+
+def shadows(rules: Manufacturing, site: LevelSetSite, shadow: Callable[..., Shadow] = Shadow) -> list[Map]:
+    """A spline whose coefficients fall towards the die does so itself."""
+    is_near = site.depths.ravel() > -SHADOW_REACH
+    cast = partial(shadow, two_dies=not die_on_grid(rules, site)[1], flat_parting=rules.min_size is not None)
+    return [on_chosen(cast(layers_on_grid(rules, site, chosen)), chosen) for chosen in (is_near, ~is_near)]
+
+
+def unreleased(rules: Manufacturing, samples: "SurfaceSamples", degrees: float = 0.0) -> Mask:
+    """The points from which no die gets away, along a ray that leans towards their wall by this angle."""
+    axis, sign = die_of(rules, samples.design_space.frame, samples.mirrors, samples.middle)
+    return np.all([samples.is_hidden(axis, one, degrees) for one in ((sign,) if sign else (1, -1))], axis=0)
+
+
+KINDS = [
+    RuleKind(
+        key="draw",
+        type=OneOrBothWays | None,
+        description="No undercuts. `+z` is one die that leaves towards +z; `z` is two dies.",
+        directions=lambda rules: [rules.draw],
+        on_cells=Draw,
+        reshapes=True,
+        on_level_set=shadows,
+        on_surface=unreleased,
+    )
+]

@@ -5,9 +5,9 @@ from math import prod
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.problems.density.rules.base import RuleSite
+from lgf_fem.problems.density.rules.base import Manufacturing, RuleKind, RuleSite
+from lgf_fem.problems.density.rules.directions import Axis
 from lgf_fem.problems.density.rules.linking import Linking
-from lgf_fem.problems.density.settings import Manufacturing
 
 
 class Extrusion(Linking):
@@ -27,3 +27,15 @@ class Extrusion(Linking):
     def broken(self, solid: Mask) -> Mask:
         layers = self.layers
         return self.whole.apply(lambda whole: layers.cells(layers.grid(whole) & layers.grid(~whole).any(axis=0)), solid)
+
+
+KINDS = [
+    RuleKind(
+        key="extrude",
+        type=Axis | None,
+        description="One cross-section along this axis, as far as the design space goes.",
+        directions=lambda rules: [rules.extrude],
+        on_cells=Extrusion,
+        on_surface=lambda rules, samples: samples.not_extruded(samples.axis_of(rules.extrude)),
+    )
+]

@@ -7,16 +7,28 @@ The plate is under the design space's lowest layer. Soft maxima and minima end b
 
 from itertools import product
 from math import ceil, radians, tan
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Mask
-from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.density.rules.base import RuleSite, Shaping, Softness
-from lgf_fem.problems.density.settings import Manufacturing
+from lgf_fem.core.settings import Section, Shorthand, setting
+from lgf_fem.optim.stages import Pullback
+from lgf_fem.problems.density.rules.base import Manufacturing, RuleKind, RuleSite, Shaping, Softness
+from lgf_fem.problems.density.rules.directions import ANY_DIRECTION, Direction, sign_of
+
+if TYPE_CHECKING:
+    from lgf_fem.solid.rule_checks import SurfaceSamples
 
 # The soft minimum rounds its corner over this, divided by the hardness.
 CORNER_WIDTH = 1.0
+
+
+class Overhang(Section):
+    direction: Direction = setting(
+        "The direction of printing, from a plate under the lowest cells of the design space.", ...
+    )
+    angle: float = setting("No underside is flatter than this, in degrees from the plate.", 45.0, ge=10, le=90)
 
 
 class OverhangFilter(Shaping):
@@ -110,3 +122,26 @@ class OverhangFilter(Shaping):
             return self.layers.cells(found)
 
         return self.whole.apply(unborne, solid)
+
+
+def _as_table(value: Any) -> Any:
+    return {"direction": value} if isinstance(value, str) else value
+
+
+def _on_surface(rules: Manufacturing, samples: "SurfaceSamples") -> Mask:
+    direction = rules.overhang.direction
+    return samples.unborne(samples.axis_of(direction), sign_of(direction), rules.overhang.angle)
+
+
+KINDS = [
+    RuleKind(
+        key="overhang",
+        type=Annotated[Overhang, Shorthand(_as_table, ANY_DIRECTION)] | None,
+        description="Prints without supports.",
+        directions=lambda rules: [rules.overhang.direction],
+        on_cells=OverhangFilter,
+        reshapes=True,
+        on_surface=_on_surface,
+        is_penalized=True,
+    )
+]

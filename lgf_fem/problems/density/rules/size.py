@@ -9,10 +9,10 @@ import scipy
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Mask
+from lgf_fem.core.settings import Positive
 from lgf_fem.geometry import simplices
-from lgf_fem.optim.tape import Pullback
-from lgf_fem.problems.density.rules.base import RuleSite, Shaping, Softness
-from lgf_fem.problems.density.settings import Manufacturing
+from lgf_fem.optim.stages import Pullback
+from lgf_fem.problems.density.rules.base import Manufacturing, RuleKind, RuleSite, Shaping, Softness
 
 
 class MinSize(Shaping):
@@ -109,3 +109,24 @@ class MinSize(Shaping):
         fitting = self._ball_fits() & (self.ball(1.0 * ~solid) == 0)
         wider = engine.cone((self.radius + self.cell) * (1 + 1e-6), mirrors, flat=True)
         return solid & (wider(1.0 * fitting) == 0)
+
+
+KINDS = [
+    RuleKind(
+        key="min_size",
+        type=Positive | None,
+        description="The design is a union of balls of this diameter. At least two cells.",
+        on_cells=MinSize,
+        reshapes=True,
+        on_surface=lambda rules, samples: samples.thinner_than(rules.min_size),
+        is_penalized=True,
+    ),
+    RuleKind(
+        key="fillet",
+        type=Positive | None,
+        description="The least inner radius of the designed surface. The shape stage holds it.",
+        on_surface=lambda rules, samples: samples.tighter_than(rules.fillet),
+        is_penalized=True,
+        needs_shape=True,
+    ),
+]

@@ -1,19 +1,30 @@
 """Mirror and cyclic symmetry of the design, whatever the loads. An image is the cell whose centre is nearest to it."""
 
 from collections.abc import Iterator
+from functools import partial
+from typing import Annotated
 
 import numpy as np
 import scipy
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Indices, Mask
-from lgf_fem.geometry.images import Images, folded
-from lgf_fem.problems.density.rules.base import RuleSite
+from lgf_fem.core.settings import ONE_OR_MORE, Section, Vector, setting
+from lgf_fem.geometry.frame import Frame
+from lgf_fem.geometry.images import Images, cyclic_images, folded, mirror_images
+from lgf_fem.geometry.settings import Plane
+from lgf_fem.problems.density.rules.base import Manufacturing, RuleKind, RuleSite
+from lgf_fem.problems.density.rules.directions import Axis, opposite
 from lgf_fem.problems.density.rules.linking import Linking
-from lgf_fem.problems.density.settings import Manufacturing
 
 # Within this share of a cell from its centre, an image is that cell.
 MAX_EXACT_OFFSET = 0.01
+
+
+class Cyclic(Section):
+    axis: Axis = setting("The axis that the design repeats about.", "z")
+    center: Vector = setting("A point on that axis.", ...)
+    count: int = setting("How often the design repeats.", ..., ge=2, le=100)
 
 
 class _Symmetry(Linking):
@@ -112,3 +123,58 @@ class CyclicSymmetry(_Symmetry):
                 where = f"{mesh.frame.letters[axis]} = {position:g}"
                 raise InputError(f"{self.key}.center: the axis must lie in the plane of symmetry {where}.")
         super().__init__(site, settings.symmetries(mesh.frame)[self.name])
+
+
+def _turned(rules: Manufacturing, frame: Frame) -> Images:
+    across = [axis for axis, letter in enumerate(frame.letters) if letter != rules.cyclic.axis]
+    centre = frame.point(rules.cyclic.center, "problem.manufacturing.cyclic.center")
+    return partial(cyclic_images, across, centre, rules.cyclic.count)
+
+
+def _mirrored(rules: Manufacturing, frame: Frame) -> Images:
+    return lambda points: mirror_images([one.among(frame.axes) for one in rules.mirror], points)
+
+
+def _check_cyclic(rules: Manufacturing) -> None:
+    axis, count = rules.cyclic.axis, rules.cyclic.count
+    for kind in rules.stated:
+        across = {one for one in kind.directions(rules) if one[-1] != axis}
+        # Half a turn takes a line across the axis to a parallel one, and a quarter turn to the other axis.
+        is_kept = across == set(map(opposite, across)) and (count == 2 or count == len(across) == 4)
+        if across and not is_kept:
+            raise ValueError(f"cyclic turns the design about {axis}, so {kind.key} must be along that axis too.")
+
+
+def _check_mirror(rules: Manufacturing) -> None:
+    mirrored = [plane.letter for plane in rules.mirror]
+    if len(set(mirrored)) < len(mirrored):
+        raise ValueError("mirror has two planes across one axis. Give at most one for each.")
+    for kind in rules.stated:
+        directions = kind.directions(rules)
+        for letter in (one[-1] for one in directions if one[-1] in mirrored and opposite(one) not in directions):
+            fixes = {"draw": f"Write draw = '{letter}' for two dies.", "milling": "Give both sides."}
+            fix = fixes.get(kind.key, "Leave one out.")
+            raise ValueError(f"{kind.key} has a top and a bottom along {letter}, which mirror would swap. {fix}")
+
+
+KINDS = [
+    RuleKind(
+        key="cyclic",
+        type=Cyclic | None,
+        description="The design repeats about an axis.",
+        check=_check_cyclic,
+        on_cells=CyclicSymmetry,
+        images=_turned,
+        on_surface=lambda rules, samples: samples.without_image(_turned(rules, samples.design_space.frame)),
+    ),
+    RuleKind(
+        key="mirror",
+        type=Annotated[list[Plane], ONE_OR_MORE],
+        default=[],
+        description="Planes that the design is symmetric about, such as `{ x = 0.5 }`. The loads need not be.",
+        check=_check_mirror,
+        on_cells=MirrorSymmetry,
+        images=_mirrored,
+        on_surface=lambda rules, samples: samples.without_image(_mirrored(rules, samples.design_space.frame)),
+    ),
+]

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from lgf_fem.core.ranks import Array, Indices, Ranks
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.optim.stages import Pullback
 
 # Without bounds, a positive value stays within this factor of its start.
 MAX_FACTOR = 1e6

@@ -5,7 +5,7 @@ import numpy as np
 from lgf_fem.backends.assembled.regions import Regions
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.optim.stages import Pullback
 from lgf_fem.problems.inverse.materials import on_cells
 from lgf_fem.problems.inverse.settings import Unknown
 from lgf_fem.problems.inverse.unknowns.base import MAX_FACTOR, Transform, UnknownBlock

@@ -4,7 +4,7 @@ import numpy as np
 
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.domain import Domain
-from lgf_fem.optim.tape import Pullback
+from lgf_fem.optim.stages import Pullback
 from lgf_fem.problems.inverse.unknowns.base import UnknownBlock
 
 # By the name of each unknown.

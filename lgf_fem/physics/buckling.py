@@ -1,0 +1,203 @@
+"""Linear buckling of a design:  A(density, u) x = m K(density) x,  where 1 / m is the factor on the load.
+
+A is the softening by the stress of a load case. For a mode with an energy of 1 (Ferrari and Sigmund, 2019),
+
+    dm = x . dA x - m x . dK x + what  x . A x  gains through the state u.
+
+One adjoint solve serves a weighted sum of modes. Every family of the whole part's modes is searched, each with a
+stiffness of its own. Modes that are far from mattering are only looked at again once they may have come near.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgf_fem.backends import Stiffness
+from lgf_fem.backends.lobpcg import Pencil, largest
+from lgf_fem.core.ranks import Array
+from lgf_fem.physics.equilibrium import TOLERANCE, Equilibrium, States
+from lgf_fem.physics.families import Family, families
+from lgf_fem.physics.free_body import FreeBody, MeanAxes
+from lgf_fem.physics.interpolation import stress_share
+from lgf_fem.physics.modes import BucklingModes, waves
+from lgf_fem.physics.response_value import Partials
+
+# An adjoint state only steers, so it may have this many times the error of a state.
+ADJOINT_SLACK = 10.0
+
+
+@dataclass(frozen=True)
+class BucklingSearch:
+    # A mode matters if its m is above this share of the largest.
+    relevant: float = 0.7
+    # So many more are followed than matter, up to a bound. At every so many solves, a new shape replaces the last.
+    spare: int = 2
+    max_modes: int = 16
+    renewal: int = 4
+    # New shapes are made of waves with these radians across the mesh, in turn.
+    radians: tuple[float, ...] = (4.0, 12.0, 36.0)
+    # A search without a start begins with so many shapes.
+    first_modes: int = 4
+    # The first mode's residual, over its m and the root of the solver's tolerance. Others may have more, up to a bound.
+    slack: float = 3.0
+    max_slack: float = 8.0
+    # With a start, and without. Under a solver's tolerance below `exact`, the search goes on for `exact_rounds`.
+    rounds: tuple[int, int] = (4, 12)
+    exact: float = 1e-8
+    exact_rounds: int = 300
+    # A solve that only preconditions leaves this share of its first error.
+    roughness: float = 0.3
+    # While modes are not looked at, m may grow by this factor in each solve, and as the square of the compliance.
+    drift: float = 1.1
+
+
+SEARCH = BucklingSearch()
+
+# The place of a load case, and that of a family.
+type Pair = tuple[int, int]
+
+
+class _FamilySolver:
+    def __init__(self, equilibrium: Equilibrium, family: Family) -> None:
+        engine, restraints = equilibrium.engine, family.restraints
+        self.family, self.mesh, self.free = family, equilibrium.mesh, ~restraints.fixed.ravel()
+        self.gradients = engine.cell_gradients(family.block_size)
+        self.body, self.stiffness = equilibrium.free_body, equilibrium.stiffness
+        if not family.is_that_of_the_loads:
+            self.body = FreeBody(family) if len(family.free_motions) else None
+            springs = self.body.springs if self.body else restraints.springs
+            self.stiffness = engine.stiffness(
+                family.form, restraints.fixed, springs, TOLERANCE, restraints.sliding_supports
+            )
+        self._moduli: Array | None = None
+        self.axes: MeanAxes | None = None
+
+    def set_design(self, states: States) -> Stiffness:
+        if self._moduli is not states.moduli.value:
+            self._moduli = states.moduli.value
+            if self.family.is_that_of_the_loads:
+                self.axes = states.axes
+            else:
+                self.stiffness.set_moduli(self._moduli)
+                self.axes = self.body.axes(states.mass_shares.value) if self.body else None
+        return self.stiffness
+
+    def softening(self, stress: Array) -> Callable[[Array], Array]:
+        """The loads of a free body turn with its mean axes."""
+        stiffening, axes = self.gradients.stressed(stress), self.axes
+        if axes is None:
+            return lambda shape: -stiffening(shape) * self.free
+        return lambda shape: -axes.balanced(stiffening(axes.centred(shape)) * self.free)
+
+
+class Stability:
+    """The buckling modes of a design, for one response."""
+
+    def __init__(self, equilibrium: Equilibrium, key: str) -> None:
+        self.equilibrium, self.physics, self.key = equilibrium, equilibrium.elasticity, key
+        self._solvers = [_FamilySolver(equilibrium, family) for family in families(self.physics)]
+        self._gradients = self._solvers[0].gradients
+
+    def _stress(self, states: States, case: int) -> Array:
+        """Of solid material, times the thickness."""
+        return self.physics.thickness * self.physics.hooke(self._gradients(states.vectors[case]), states.rises[case])
+
+    def modes(self, states: States, cases: Iterable[int], floor: float) -> dict[Pair, BucklingModes]:
+        """Those that matter, and may be above the `floor`, are of this solve. Others may be of an earlier one."""
+        pairs = [(case, family) for case in cases for family in range(len(self._solvers))]
+        known = {pair: states.earlier.buckling.get((self.key, *pair)) for pair in pairs}
+        expected = {pair: _expected(known[pair], states, pair[0]) for pair in pairs}
+        found = {}
+        for pair in sorted(pairs, key=lambda pair: -expected[pair]):
+            if (modes := known[pair]) is None or expected[pair] >= floor:
+                modes = self._search(states, pair, modes, floor)
+                floor = max(floor, SEARCH.relevant * modes.top)
+            found[pair] = states.solved.buckling[self.key, *pair] = modes
+        return found
+
+    def _search(self, states: States, pair: Pair, known: BucklingModes | None, floor: float) -> BucklingModes:
+        case, solver, index = pair[0], self._solvers[pair[1]], states.context.solve_index
+        stiffness, mesh = solver.set_design(states), solver.mesh
+        soften = solver.softening(stress_share(states.density, states.penalty).value * self._stress(states, case))
+        asked = self.equilibrium.stiffness.tolerance
+
+        def roughly_solve(loads: list[Array]) -> list[Array]:
+            return stiffness.solve_all(loads, slack=10 * SEARCH.roughness / stiffness.tolerance)
+
+        def tolerances(inverses: Array) -> Array:
+            top = max(inverses[0], floor)
+            shortfall = (1 - inverses / (top or 1.0)).clip(0, 1) / (1 - SEARCH.relevant)
+            slack = SEARCH.slack + (SEARCH.max_slack - SEARCH.slack) * shortfall.clip(max=1)
+            return np.maximum(np.abs(inverses), 0.1 * top) * slack * asked**0.5
+
+        def searched(shapes: list[Array], seeds: range, rounds: int) -> BucklingModes:
+            size, radians = solver.family.block_size, SEARCH.radians
+            new = [soften(solver.free * waves(mesh, size, seed, radians[seed % len(radians)])) for seed in seeds]
+            pencil = Pencil(stiffness.multiply_free, soften, roughly_solve, mesh.ranks)
+            found = largest(
+                pencil, shapes + roughly_solve(new), tolerances, SEARCH.exact_rounds if asked < SEARCH.exact else rounds
+            )
+            return BucklingModes(found.values, found.shapes, index, states.compliances[case].value)
+
+        def wanted(modes: BucklingModes) -> int:
+            relevant = int(np.sum(modes.inverses > max(floor, SEARCH.relevant * modes.top)))
+            return min(relevant + SEARCH.spare, SEARCH.max_modes)
+
+        if known is not None and known.top > 0:
+            has_rested, count = index > known.solve_index + 1, wanted(known)
+            is_renewed = has_rested or (index > known.solve_index and index % SEARCH.renewal == 0)
+            shapes = [*known.shapes[: count - is_renewed]]
+            first = index * SEARCH.max_modes
+            return searched(shapes, range(first, first + count - len(shapes)), SEARCH.rounds[has_rested])
+        modes = searched([], range(SEARCH.first_modes), SEARCH.rounds[1])
+        while (missing := wanted(modes) - (count := len(modes.inverses))) > 0 and count >= SEARCH.first_modes:
+            seeds = range(count, min(count + max(missing, count // 2), SEARCH.max_modes))
+            if len((modes := searched([*modes.shapes], seeds, SEARCH.rounds[1])).inverses) == count:
+                break
+        return modes
+
+    def sensitivity(self, states: States, weighted: dict[Pair, Array]) -> Array:
+        """Of the sum of this solve's m, each times its weight."""
+        physics, share = self.physics, stress_share(states.density, states.penalty)
+        size, volumes = physics.block_size, physics.mesh.volumes
+        total, partials = np.zeros(len(volumes)), {}
+        for case in dict.fromkeys(case for case, _ in weighted):
+            # The stress softens by its product with the weighted sum of  grad x (grad x)^T.
+            turns, stress = np.zeros((size, size, len(volumes))), self._stress(states, case)
+            for family, solver in enumerate(self._solvers):
+                if (weights := weighted.get((case, family))) is not None:
+                    modes = states.solved.buckling[self.key, case, family]
+                    total += self._of_shapes(states, solver, modes, weights, share.value * stress, turns)
+            total -= share.slope * volumes * np.einsum("abc,abc->c", stress, turns)
+            turns *= -physics.thickness * share.value
+            by_rise = -physics.stress_per_kelvin * volumes * np.trace(turns)
+            partials[case] = Partials(self._gradients.forces(physics.hooke(turns)), by_rise)
+        return total + states.sensitivity(self.key, partials, ADJOINT_SLACK)
+
+    def _of_shapes(
+        self, states: States, solver: _FamilySolver, modes: BucklingModes, weights: Array, stress: Array, turns: Array
+    ) -> Array:
+        """What is gained through the stiffness and the mean axes. It adds the modes to `turns`."""
+        body, axes, total = solver.body, solver.axes, np.zeros(len(states.density))
+        stiffening = None if axes is None else solver.gradients.stressed(stress)
+        for mode in np.flatnonzero(weights):
+            weight, shape = weights[mode], modes.shapes[mode]
+            total -= weight * modes.inverses[mode] * states.moduli.slope * solver.stiffness.energies(shape, shape)
+            if body and axes and stiffening:
+                shape = axes.centred(shape)
+                tilt = body.inertia.products(axes.acceleration(stiffening(shape)), shape)
+                total += 2 * weight * states.mass_shares.slope * tilt
+            gradients = solver.gradients(np.sqrt(weight) * shape)
+            turns += np.einsum("akc,bkc->abc", gradients, gradients)
+        return total
+
+
+def _expected(modes: BucklingModes | None, states: States, case: int) -> float:
+    """The largest m that these may have by now."""
+    if modes is None:
+        return np.inf
+    softer = max(abs(states.compliances[case].value / (modes.compliance or 1.0)), 1.0)
+    # Where no mode softens, the least of those that stiffen gives the scale.
+    size = modes.top or float(np.abs(modes.inverses).min(initial=np.inf))
+    return size * softer**2 * SEARCH.drift ** min(abs(states.context.solve_index - modes.solve_index), 500)

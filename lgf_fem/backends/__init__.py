@@ -203,8 +203,8 @@ class Engine(Volume, Protocol):
     def shares(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
         """How a total spreads over the nodes of a region. They sum to one, and if `lumped` none is negative."""
 
-    def areas(self, where: list[Selector], key: str) -> Array:
-        """The integral of each node's shape function over the region's part of the surface."""
+    def areas(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
+        """The integral of each node's shape function over the region's part of the surface. `lumped` is as above."""
 
     def normals(self, where: list[Selector], key: str) -> Array:
         """The same, times the outward normal: a row for each node."""

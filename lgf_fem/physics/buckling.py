@@ -42,10 +42,9 @@ class BucklingSearch:
     # The first mode's residual, over its m and the root of the solver's tolerance. Others may have more, up to a bound.
     slack: float = 3.0
     max_slack: float = 8.0
-    # With a start, and without. Under a solver's tolerance below `exact`, the search goes on for `exact_rounds`.
+    # With a start and without, at the usual tolerance of the solver. They grow as this power of its inverse.
     rounds: tuple[int, int] = (4, 12)
-    exact: float = 1e-8
-    exact_rounds: int = 300
+    rounds_power: float = 0.25
     # A solve that only preconditions leaves this share of its first error.
     roughness: float = 0.3
     # While modes are not looked at, m may grow by this factor in each solve, and as the square of the compliance.
@@ -135,9 +134,8 @@ class Stability:
             size, radians = solver.family.block_size, SEARCH.radians
             new = [soften(solver.free * waves(mesh, size, seed, radians[seed % len(radians)])) for seed in seeds]
             pencil = Pencil(stiffness.multiply_free, soften, roughly_solve, mesh.ranks)
-            found = largest(
-                pencil, shapes + roughly_solve(new), tolerances, SEARCH.exact_rounds if asked < SEARCH.exact else rounds
-            )
+            max_rounds = round(rounds * max(TOLERANCE / asked, 1.0) ** SEARCH.rounds_power)
+            found = largest(pencil, shapes + roughly_solve(new), tolerances, max_rounds)
             return BucklingModes(found.values, found.shapes, index, states.compliances[case].value)
 
         def wanted(modes: BucklingModes) -> int:

@@ -23,7 +23,7 @@ SHEAR_CORRECTION = 5 / 6
 # square of the thickness, which changes a mode by less than the cells' own error does.
 STABILIZATION = 0.08
 # At first order it would still lock. So only this share of its shear is taken all over it, and the rest at its centre.
-FULL_SHARE = 0.01
+FULL_SHARE = 0.002
 
 
 def gyration(physics: Elasticity) -> float:

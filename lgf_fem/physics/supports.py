@@ -173,7 +173,9 @@ class Supports:
         thickness = settings.thickness if self.mesh.dimension == 2 else 1.0
         for index, support in enumerate(settings.supports):
             if support.convection and support.where:
-                areas = thickness * self.engine.areas(support.where, f"{settings.key('supports', index)}.where")
+                areas = thickness * self.engine.areas(
+                    support.where, f"{settings.key('supports', index)}.where", lumped=True
+                )
                 nodes, ambient = np.flatnonzero(areas), support.surroundings - settings.datum
                 entries.append((nodes, support.convection * areas[nodes], np.full(len(nodes), ambient)))
         if not entries:

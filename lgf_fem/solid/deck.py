@@ -1,4 +1,4 @@
-"""An analysis model as an input deck for Abaqus and CalculiX: mesh, sets, material, supports, a step for each case."""
+"""An analysis model as an input deck for Abaqus and CalculiX: mesh, sets, material, supports and steps."""
 
 import json
 from collections.abc import Iterator
@@ -6,14 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import qr
 
+from lgf_fem.backends.assembled.engine import MeshEngine
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array, Indices, Mask
 from lgf_fem.core.version import __version__
 from lgf_fem.geometry.quadratic import to_vtk
 from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.physics.base import Physics
+from lgf_fem.physics.load_cases import LoadCase
+from lgf_fem.solid.loading import Loading
 
 NO_MASSES = "CalculiX takes no masses on plane elements, so the deck has no masses and no frequency step."
+# The number of a tetrahedron's face, by the corner that it lacks.
+FACES = np.array([3, 4, 2, 1])
+# So many modes are asked for, beside rigid ones.
+MODES = 3
 
 
 def _number(value: float) -> str:
@@ -27,13 +34,17 @@ def _listed(numbers: Indices) -> Iterator[str]:
 
 
 class DeckWriter:
-    """For a model that one rank holds whole. Loads are forces on the nodes, just as `lgf verify` applies them."""
+    """For a model that one rank holds whole. Loads are forces and temperatures at the nodes, as in `lgf verify`."""
 
     def __init__(self, grid: SerialMesh, physics: Physics) -> None:
         self.is_thermal = physics.settings.is_thermal
         if self.is_thermal and grid.shape == "triangle":
             raise InputError("Abaqus and CalculiX share no element for plane conduction, so there is no deck for it.")
         self.grid, self.physics, self.material = grid, physics, physics.settings.material
+        self.loading = Loading(physics, direct=True)
+        # The points that hold a free body would decide how it buckles, and CalculiX's buckling step takes no heat.
+        is_held = not (self.is_thermal or physics.settings.inertia_relief)
+        self.buckling_cases = [case for case in physics.cases if is_held and not (case.heating or case.is_hot)]
         self.numbers = physics.mesh.node_ids + 1
         self.elements = len(grid.cells)
         self.has_masses = grid.shape == "tetrahedron" or not physics.settings.masses
@@ -72,6 +83,8 @@ class DeckWriter:
             yield from ("*CONDUCTIVITY", _number(material.conductivity))
         else:
             yield from ("*ELASTIC", f"{_number(material.young)}, {_number(material.poisson)}")
+        if self.physics.settings.is_heated:
+            yield from ("*EXPANSION", _number(material.expansion or 0.0))
         if material.density:
             yield from ("*DENSITY", _number(material.density))
         yield "*SOLID SECTION, ELSET=EALL, MATERIAL=MATERIAL"
@@ -109,31 +122,83 @@ class DeckWriter:
                 yield from ("*EQUATION", str(len(axes)))
                 yield ", ".join(f"{self.numbers[node]}, {axis + 1}, {_number(row[axis])}" for axis in axes)
 
-    def _nodal(self, values: Array, chosen: Array, *, twice: bool = False) -> Iterator[str]:
+    def _nodal(self, values: Array, chosen: Array | Mask, *, twice: bool = False) -> Iterator[str]:
         """A boundary names its unknown `twice`, as a range. The temperature is unknown 11."""
         first = 11 if self.is_thermal else 1
         for node, axis in np.argwhere(chosen).tolist():
             yield f"{self.numbers[node]}, {f'{first + axis}, ' * (1 + twice)}{_number(values[node, axis])}"
 
-    def _steps(self) -> Iterator[str]:
-        physics, thermal = self.physics, self.is_thermal
-        zeros = np.zeros(physics.fixed.shape)
-        if thermal:
-            yield from ("*INITIAL CONDITIONS, TYPE=TEMPERATURE", "NALL, 0.")
-        if physics.fixed.any():
+    def _films(self) -> Iterator[str]:
+        """On a facet that its region cuts, a film is spread over the whole facet."""
+        engine, mesh = self.physics.engine, self.physics.mesh
+        assert isinstance(engine, MeshEngine)
+        for support in self.physics.settings.supports:
+            if support.convection and support.where:
+                patch = engine.selections.surface(support.where, "problem.supports")
+                cells = mesh.cell_ids[patch.behind]
+                corners = self.grid.cells[cells][:, to_vtk(self.grid.shape)[:4]]
+                faces = FACES[(corners[:, :, None] == mesh.node_ids[patch.corners][:, None]).any(axis=2).argmin(axis=1)]
+                yield "*FILM"
+                for cell, face, film in zip(cells + 1, faces, support.convection * patch.held_shares, strict=True):
+                    yield f"{cell}, F{face}, {_number(support.surroundings)}, {_number(film)}"
+
+    def _loads(self, case: LoadCase | None) -> Iterator[str]:
+        """Without a case, all are taken off."""
+        physics, zeros = self.physics, np.zeros(self.physics.fixed.shape)
+        if (prescribed := physics.supports.prescribed) is not None:
             yield "*BOUNDARY"
-            yield from self._nodal(zeros, 1.0 * physics.fixed, twice=True)
+            yield from self._nodal(
+                physics.settings.datum * self.is_thermal + (prescribed if case else zeros), prescribed, twice=True
+            )
+        load = self.loading.forces(case).reshape(zeros.shape) if case else zeros
+        yield "*CFLUX, OP=NEW" if self.is_thermal else "*CLOAD, OP=NEW"
+        yield from self._nodal(load, load * ~physics.fixed)
+        yield from self._films()
+
+    def _temperatures(self, case: LoadCase) -> Iterator[str]:
+        if self.physics.settings.is_heated:
+            yield "*TEMPERATURE"
+            rises = zip(self.numbers, self.loading.rise(case), strict=True)
+            yield from (f"{number}, {_number(rise)}" for number, rise in rises)
+
+    def _step(self, case: LoadCase, *lines: str) -> Iterator[str]:
+        if case.name:
+            yield f"** Case {json.dumps(case.name[:40])[:120]}"
+        yield from ("*STEP", *lines, "*END STEP")
+
+    def _boundary(self, fixed: Mask, options: str = "") -> Iterator[str]:
+        if fixed.any() or options:
+            yield f"*BOUNDARY{options}"
+            yield from self._nodal(
+                np.full(fixed.shape, self.physics.settings.datum * self.is_thermal), fixed, twice=True
+            )
+
+    def _steps(self) -> Iterator[str]:
+        physics, loading = self.physics, self.loading
+        if self.is_thermal or physics.settings.is_heated:
+            yield from ("*INITIAL CONDITIONS, TYPE=TEMPERATURE", "NALL, 0.")
+        if loading.held:
+            yield "** The loads include the part's inertia. So the points that hold it bear nothing."
+        yield from self._boundary(loading.held.fixed if loading.held else physics.fixed)
         for case in physics.cases:
-            if case.name:
-                yield f"** Case {json.dumps(case.name[:40])[:120]}"
-            yield from ("*STEP", "*HEAT TRANSFER, STEADY STATE" if thermal else "*STATIC", "1., 1.")
-            if (prescribed := physics.supports.prescribed) is not None:
-                yield "*BOUNDARY"
-                yield from self._nodal(prescribed, prescribed, twice=True)
-            load = physics.loads.on_solid(case).reshape(zeros.shape)
-            yield "*CFLUX, OP=NEW" if thermal else "*CLOAD, OP=NEW"
-            yield from self._nodal(load, load * ~physics.fixed)
-            yield from ("*NODE FILE", "NT") if thermal else ("*NODE FILE", "U, RF", "*EL FILE", "S")
-            yield from ("*NODE PRINT, NSET=NALL", "NT" if thermal else "U", "*END STEP")
-        if self.material.density and self.has_masses and not thermal:
-            yield from ("*STEP", "*FREQUENCY", "3", "*NODE FILE", "U", "*END STEP")
+            if self.is_thermal:
+                procedure, output = "*HEAT TRANSFER, STEADY STATE", ["NT", "*NODE PRINT, NSET=NALL", "NT"]
+            else:
+                procedure, output = "*STATIC", ["U, RF", "*EL FILE", "S", "*NODE PRINT, NSET=NALL", "U"]
+            yield from self._step(
+                case, procedure, "1., 1.", *self._loads(case), *self._temperatures(case), "*NODE FILE", *output
+            )
+        if not self.is_thermal:
+            yield from self._modes()
+
+    def _modes(self) -> Iterator[str]:
+        physics, axes, shapes = self.physics, self.loading.axes, ["*NODE FILE", "U"]
+        if self.material.density and self.has_masses:
+            yield from ("*STEP", "*FREQUENCY", str(MODES + (len(axes.motions) if axes else 0)))
+            yield from self._boundary(physics.fixed, ", OP=NEW") if axes else ()
+            yield from (*shapes, "*END STEP")
+        for case in self.buckling_cases[:1]:
+            yield "** This step takes the loads off, which Abaqus would take for a preload."
+            yield from self._step(case, "*STATIC", "1., 1.", *self._loads(None), *self._temperatures(case))
+        for case in self.buckling_cases:
+            yield from self._step(case, "*BUCKLE", str(MODES), *self._loads(case), *shapes)

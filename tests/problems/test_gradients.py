@@ -164,7 +164,11 @@ ON_BOTH_ENGINES = {
         "problem__objective": "buckling",
         "problem__material": WARM,
         "problem__symmetry": [{"y": 0.0}],
-        "problem__loads": [PUSH, {"case": "cold", "acceleration": [-0.5, 0, 0]}, {"case": "hot", "temperature_rise": 9.0}],
+        "problem__loads": [
+            PUSH,
+            {"case": "cold", "acceleration": [-0.5, 0, 0]},
+            {"case": "hot", "temperature_rise": 9.0},
+        ],
     },
     "solved heat, stress, buckling, temperature": {
         "problem__material": WARM,
@@ -183,7 +187,11 @@ ON_BOTH_ENGINES = {
         "problem__material": WARM,
         "problem__inertia_relief": True,
         "problem__supports": [],
-        "problem__loads": [PUSH, {"where": {"x": 0.0, "y": [0.0, 0.6]}, "force": [0.5, 0.2, 0.0]}, {"acceleration": [0, 0, -1.0]}],
+        "problem__loads": [
+            PUSH,
+            {"where": {"x": 0.0, "y": [0.0, 0.6]}, "force": [0.5, 0.2, 0.0]},
+            {"acceleration": [0, 0, -1.0]},
+        ],
         "problem__constraints": [
             {"max_stress": 11.0},
             {"min_buckling_factor": 1.0},
@@ -193,7 +201,10 @@ ON_BOTH_ENGINES = {
     },
     "convection, temperature": {
         "problem__objective": "heat",
-        "problem__supports": [{"where": {"z": 1.0}, "convection": 2.0, "ambient": 20.0}, {"where": {"x": 0.0}, "temperature": 22.0}],
+        "problem__supports": [
+            {"where": {"z": 1.0}, "convection": 2.0, "ambient": 20.0},
+            {"where": {"x": 0.0}, "temperature": 22.0},
+        ],
         "problem__loads": [{"where": {"x": 2.0, "z": [0.0, 0.5]}, "heat": 3.0}],
         "problem__constraints": [{"max_temperature": 60.0}],
     },

@@ -12,7 +12,7 @@ import ufl
 from mpi4py import MPI
 
 from benchmarks.limits import BEAMS
-from lgf_fem.backends.lobpcg import Pencil, lowest_modes
+from lgf_fem.backends.lobpcg import Pencil, largest
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.study.run.callback import Callback
@@ -100,12 +100,12 @@ def test_lobpcg_with_equal_values_and_a_singular_mass(seed):
     masses = np.r_[np.ones(30 if seed else 2), np.zeros(10 if seed else 38)]
     stiffness, mass = axes * values @ axes.T, axes * masses @ axes.T
 
-    def roughly(load, guess):
-        return guess + np.linalg.solve(stiffness, load - stiffness @ guess) * random.uniform(0.9, 1.1, 40)
+    def roughly(loads):
+        return [np.linalg.solve(stiffness, load) * random.uniform(0.9, 1.1, 40) for load in loads]
 
     pencil = Pencil(stiffness.dot, mass.dot, roughly, Ranks())
-    found = lowest_modes(pencil, random.normal(size=(3, 40)), lambda some: np.full(len(some), 1e-6))
-    assert found.values == pytest.approx(np.sort(values[masses > 0])[:3], rel=1e-9)
+    found = largest(pencil, [*random.normal(size=(3, 40))], lambda some: np.full(len(some), 1e-6), 200)
+    assert found.has_settled and found.values == pytest.approx(np.sort(masses / values)[::-1][:3], abs=1e-9)
 
 
 @pytest.mark.parametrize(("beam", "start"), [("pinned", 68.40), ("clamped and pinned", 103.73), ("clamped", 145.57)])

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lgf_fem.backends import lobpcg
 from lgf_fem.backends.assembled.engine import MeshEngine
 from lgf_fem.backends.assembled.mesh import DistributedMesh
 from lgf_fem.backends.settings import SolverSettings
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.quadratic import elevate
 from lgf_fem.geometry.serial_mesh import Group, box
+from lgf_fem.physics import vibration
 from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.solid import system
@@ -36,7 +36,7 @@ def analysed(grid, *, direct=True, material=None, **problem):
     mesh = DistributedMesh(grid if WORLD.rank == 0 else None, WORLD)
     physics = Elasticity(settings, MeshEngine(mesh, SolverSettings()))
     statics = Statics(physics, mesh, direct=direct)
-    found = search.lowest_modes(statics, [statics.solve(physics.loads.on_solid(case)) for case in physics.cases])
+    found = search.lowest_modes(statics, [(statics.solve(physics.loads.on_solid(case)), 0.0) for case in physics.cases])
     statics.free_memory()
     factor = found.buckling[0] if found.buckling else None
     return found.frequency and found.frequency.value, factor and factor.value, mesh.notes
@@ -264,7 +264,7 @@ def test_a_curved_support_holds_a_sheet_as_it_holds_the_solid(kind):
 def test_a_design_whose_last_search_does_not_settle_has_failed(monkeypatch):
     built = model("tuned-beam", mesh__cells=[16, 2], problem__filter_radius=0.8)
     evaluate(built, built.start)
-    monkeypatch.setattr(lobpcg, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(vibration, "MAX_ROUNDS", 1)
     built.metrics()
     assert any("did not settle" in note for note in built.mesh.notes.failures)
 

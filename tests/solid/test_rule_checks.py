@@ -35,8 +35,9 @@ def test_the_checks_of_a_t():
     assert not samples.without_image(partial(mirror_images, [(0, 10.0)])).any()
     assert length(samples.without_image(partial(mirror_images, [(0, 14.0)]))) > 25
     assert length(samples.without_image(partial(cyclic_images, [0, 1], np.array([10.0, 5.0]), 2))) > 15
-    assert not samples.undercut(1, -1)[samples.normals[:, 1] < 0.5].any() and not samples.undercut(0, 0).any()
-    assert length(samples.undercut(1, 1)) == pytest.approx(8 + 16, abs=0.1)
+    assert not samples.is_hidden(1, -1)[samples.normals[:, 1] < 0.5].any()
+    assert not (samples.is_hidden(0, 1) & samples.is_hidden(0, -1)).any()
+    assert length(samples.is_hidden(1, 1)) == pytest.approx(8 + 16, abs=0.1)
     assert length(samples.not_extruded(0)) == pytest.approx(16 + 4 + 8, abs=0.1)
     assert length(samples.unborne(1, 1, 45.0)) == pytest.approx(8, abs=0.6)
     assert not samples.thinner_than(2.0).any() and length(samples.thinner_than(3.0)) == pytest.approx(32, abs=0.1)

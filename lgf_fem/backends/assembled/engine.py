@@ -115,8 +115,8 @@ class MeshEngine:
     def nodes(self, where: list[Selector], key: str) -> Mask:
         return self.selections.nodes(where, key)[: self.mesh.owned]
 
-    def areas(self, where: list[Selector], key: str) -> Array:
-        return self.selections.surface(where, key).weights()
+    def areas(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
+        return self.selections.surface(where, key).weights(lumped=lumped)
 
     def normals(self, where: list[Selector], key: str) -> Array:
         return self.selections.surface(where, key).normals()

@@ -131,8 +131,8 @@ class SplineEngine:
     def shares(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
         return self._on_all_nodes(self.regions.shares(where, key, lumped=lumped))
 
-    def areas(self, where: list[Selector], key: str) -> Array:
-        return self._on_all_nodes(self.regions.areas(where, key))
+    def areas(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
+        return self._on_all_nodes(self.regions.areas(where, key, lumped=lumped))
 
     def normals(self, where: list[Selector], key: str) -> Array:
         return self._on_all_nodes(self.regions.normals(where, key))

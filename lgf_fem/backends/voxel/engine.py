@@ -41,7 +41,7 @@ class VoxelEngine:
         # Of the kernels that are in use, which the cone can share.
         self._block_size = 1
 
-    def areas(self, where: list[Selector], key: str) -> Array:
+    def areas(self, where: list[Selector], key: str, *, lumped: bool = False) -> Array:
         return self.selections.areas_and_normals(where, key)[0]
 
     def normals(self, where: list[Selector], key: str) -> Array:

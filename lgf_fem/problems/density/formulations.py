@@ -136,7 +136,7 @@ class FixedVolume(Formulation):
 class MaterialCost:
     """How `Dilated` charges for material."""
 
-    # The threshold at which the field is cut for that: for mass, stress or a least size, and otherwise.
+    # The threshold at which the field is cut for that: for mass, stress, buckling or a least size, and otherwise.
     threshold: float = 0.2
     mild_threshold: float = 0.45
     # Faint grey can carry a light load, but is lost from the part. So void under a load costs this times its volume.
@@ -168,7 +168,8 @@ class Dilated(Formulation):
     def __init__(self, density_map: DensityMap) -> None:
         super().__init__(density_map)
         settings, carrier = self.settings, self.carrier
-        is_strict = settings.limits_stress or settings.is_lightest or settings.manufacturing.min_size is not None
+        is_strict = settings.limits_stress or settings.is_lightest or settings.buckles
+        is_strict |= settings.manufacturing.min_size is not None
         self.threshold = COST.threshold if is_strict else COST.mild_threshold
         self.bare_cost = COST.bare_load * carrier.volumes * (carrier.touching(density_map.site.loaded) & carrier.free)
         self.move_limit = DecayingMoveLimit.of(settings)

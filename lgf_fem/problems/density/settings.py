@@ -53,6 +53,10 @@ class DesignSettings(DesignSpaceSettings, ProblemSettings):
         return False
 
     @property
+    def buckles(self) -> bool:
+        return False
+
+    @property
     def thickness(self) -> float:
         """Of a flat part."""
         return 1.0

@@ -166,5 +166,6 @@ def export_deck(design: Design, file: Path, level: float | None, rounds: int, ra
         out.writelines(f"{line}\n".encode() for line in deck.lines())
     half = ["The deck has the meshed share of the part, with its planes of symmetry held."] * bool(settings.symmetry)
     steps = "a step for each load case" if physics.cases else "no static step, since there is no load"
+    steps += f", and {count} for buckling" if (count := len(deck.buckling_cases)) else ""
     written = f"{len(model.grid.cells):,} second-order elements, and {steps}"
     return [*physics.mesh.notes, *map(Note, half), Note(f"Wrote {file}: {written}.")]

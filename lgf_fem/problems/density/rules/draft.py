@@ -31,6 +31,8 @@ FLOOR_OF_CELLS = -0.2
 FLOOR_OF_LEVEL_SET = -4.0
 # A wall bounds what lies before it, and up to so many cells beyond its edges.
 WALL_REACH = 2.0
+# A shape stays so many cells off a wall, or its mesh would be snapped to that.
+WALL_CLEARANCE = 0.1
 
 
 def _neighbours(dimension: int) -> Iterator[tuple[int, tuple[slice, ...], tuple[slice, ...]]]:
@@ -180,8 +182,11 @@ def _on_level_set(rules: Manufacturing, site: LevelSetSite) -> list[Map]:
     room = walls.room(
         grid.positions(grid.control_points(3)), site.depths.ravel(), layers, site.is_used, two_dies=not sign
     )
-    bound = np.maximum(room.reshape(site.depths.shape), site.kept).clip(max=20.0)
-    return [partial(at_most, bound), *draw.shadows(rules, site, partial(Cone, degrees, FLOOR_OF_LEVEL_SET))]
+    cone = partial(Cone, degrees, FLOOR_OF_LEVEL_SET)
+    # What is kept may stand out of the walls, and so may its shadow. That one is sharp, or it would widen them all.
+    bound = np.maximum(room - WALL_CLEARANCE, site.kept.ravel()).clip(max=-FLOOR_OF_LEVEL_SET)
+    bound = cone(layers, two_dies=not sign, flat_parting=False)(bound, Softness(hardness=1e3, leniency=0.0))[0]
+    return [*draw.shadows(rules, site, cone), partial(at_most, bound.reshape(site.depths.shape))]
 
 
 def _check(rules: Manufacturing) -> None:

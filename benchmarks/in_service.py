@@ -104,7 +104,7 @@ def with_feature(feature: str, problem: Table, space: Space, random: np.random.G
         problem |= {"inertia_relief": True, "supports": [], "masses": [{"where": space.root, "mass": 2e-4}]}
         problem["loads"].append({"where": space.root, "force": [-0.7 * one for one in force]})
     elif feature == "milling":
-        sides = [["+y", "-y"], ["+y", "-y", "+x"]] if is_flat else [["+z"], ["+z", "-z"], ["+z", "+y", "-y"]]
+        sides = [["+z"], ["+y", "-y", "+x"]] if is_flat else [["+z"], ["+z", "-z"], ["+z", "+y", "-y"]]
         milling = {"directions": sides[random.integers(len(sides))], "tool_radius": round(random.uniform(2, 4), 1)}
         problem["manufacturing"] = {"milling": milling}
     elif feature == "draft":

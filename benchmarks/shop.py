@@ -71,6 +71,9 @@ def broken_shares(
     part, found = pyvista.read(stl), {}
     points, normals = scattered(part, SAMPLES * 3)
     counted = ~is_given(points)
+    if len(draw := rules.get("draw", "")) == 2:
+        # The part lies on the floor of its one die's mould.
+        counted &= int(f"{draw[0]}1") * normals[:, "xyz".index(draw[1])] > -0.9999
     points, normals = points[counted][:SAMPLES], normals[counted][:SAMPLES]
     if "milling" in rules:
         found["milling"] = float(unreached(part, points, normals, rules["milling"], cell).mean())
@@ -79,14 +82,21 @@ def broken_shares(
     return found
 
 
+def in_line(points: np.ndarray, others: np.ndarray, draw: str, reach: float) -> np.ndarray:
+    across = np.arange(3) != "xyz".index(draw[-1])
+    return KDTree(others[:, across]).query(points[:, across])[0] < reach
+
+
 def of_run(folder: Path) -> dict[str, float]:
-    """All counts but the faces under supports and loads, what is kept solid around those, and a sheet's flat sides."""
+    """The faces under supports and loads do not count, nor what is kept solid, nor a sheet's flat sides."""
+    from lgf_fem.geometry.nearest import Nearest
     from lgf_fem.solid.regions import chooser
     from lgf_fem.study.part.design import Design
 
     design = Design(folder)
     space, settings, shape = design.design_space, design.analysable(), design.shape()
     assert shape is not None
+    rules = tomllib.loads((folder / "resolved.toml").read_text())["problem"]["manufacturing"]
     cell, choose = shape.level_set.grid.spacing, chooser(space)
     used = [one for entry in (*settings.supports, *settings.loads) for one in entry.where or []]
     regions = [choose(one.model_validate({"around": [one], "depth": 0.01 * cell}), "") for one in used]
@@ -96,10 +106,12 @@ def of_run(folder: Path) -> dict[str, float]:
 
     def is_given(points: np.ndarray) -> np.ndarray:
         given = np.any([region.holds(points[:, space.frame.axes]) for region in regions], axis=0)
+        on_space = Nearest(space.surface).distances(points[:, space.frame.axes]) < 0.01 * cell
+        # The cutter starts from the design space. A casting keeps its faces where they are in line with a given one.
+        given |= on_space if "milling" in rules else on_space & in_line(points, points[given], rules["draw"], 2 * cell)
         heights = points[:, space.frame.across]
         return given | ((heights < 1e-6) | (heights > (1 - 1e-6) * settings.thickness)).any(axis=1)
 
-    rules = tomllib.loads((folder / "resolved.toml").read_text())["problem"]["manufacturing"]
     return broken_shares(folder / "part.stl", rules, cell, is_given)
 
 

@@ -6,12 +6,13 @@ lets go of its load would not buckle at all. So the factor at which the strain b
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lgf_fem.core.ranks import Array
-from lgf_fem.physics.response_value import ResponseValue
+from lgf_fem.physics.response_value import ResponseValue, weighted_sum
 from lgf_fem.responses.base import (
     Constrained,
     Constraint,
@@ -32,6 +33,10 @@ POWERS = (16, 64)
 FAR = 2.0
 # Linear theory means nothing beyond this strain.
 MAX_STRAIN = 0.2
+# A hinge that turns a push into bending raises the linear factor, and ruins the part. So as an objective the factor is
+# divided by this power of the compliance, over that at a usual strain.
+SOFTNESS_POWER = 0.07
+USUAL_STRAIN = 3e-4
 
 
 class _Factor:
@@ -75,7 +80,17 @@ class _Factor:
 
 def _objective(equilibrium: Equilibrium) -> Objective:
     factor = _Factor(equilibrium, list(range(len(equilibrium.physics.cases))), np.inf, "problem.objective")
-    return lambda states: factor(states).times(-1.0)
+
+    def objective(states: States) -> ResponseValue:
+        own, compliance = factor(states), weighted_sum([1.0] * len(factor.cases), states.compliances)
+        softness = abs(compliance.value) / factor.max_compliance * (MAX_STRAIN / USUAL_STRAIN) ** 2
+        if not softness:
+            return own.times(-1.0)
+        by_compliance = -SOFTNESS_POWER * own.value / compliance.value * compliance.sensitivity
+        discounted = ResponseValue(own.value, own.sensitivity + by_compliance).times(-(softness**-SOFTNESS_POWER))
+        return replace(discounted, true_value=-own.exact)
+
+    return objective
 
 
 def _on_density(equilibrium: Equilibrium, constraint: Constraint, key: str) -> Constrained:

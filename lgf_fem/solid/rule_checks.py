@@ -26,12 +26,16 @@ class Tolerances:
     stray: float = 0.15
     # And by this much from one that has its draft, which is itself only a small offset.
     draft_stray: float = 0.05
+    # A smooth surface rounds the ridge at which two dies part, and so lacks its draft over this height.
+    parting: float = 0.4
     # Material is borne by a ring at this distance below it, of so many points in 3D.
     ring_distance: float = 2.0
     ring_points: int = 12
     # A wall or a fillet may be smaller than its rule by this share, and a wall by no more than this length.
     size: float = 0.1
     wall: float = 0.25
+    # A wall may keep the design space's slope within this distance of what is fixed.
+    around_fixed: float = 2.0
     # So many points of the surface are looked at.
     samples: int = 4_000
 
@@ -50,11 +54,18 @@ class SurfaceSamples:
     """Points that are spread evenly over the designed surface of a part. Each check says which of them break a rule."""
 
     def __init__(
-        self, hull: Array, designed: Array, design_space: DesignSpace, mirrors: "list[Mirror]", cell: float
+        self,
+        hull: Array,
+        is_designed: Mask,
+        design_space: DesignSpace,
+        mirrors: "list[Mirror]",
+        cell: float,
+        fixed: Array | None = None,
     ) -> None:
-        """`hull` has the corners of all its facets, and `designed` those of the facets off the design space's faces."""
-        self.hull, self.designed, self.design_space = hull, designed, design_space
-        self.mirrors, self.cell = mirrors, cell
+        """`hull` has the corners of all its facets. `fixed` are points of the part that the study prescribes."""
+        self.hull, self.is_designed, self.design_space = hull, is_designed, design_space
+        self.mirrors, self.cell, self.fixed = mirrors, cell, hull[:0, 0] if fixed is None else fixed
+        self.designed = designed = hull[is_designed]
         self.middle, self.stray = (design_space.low + design_space.high) / 2, TOLERANCES.stray * cell
         facets, self.points = simplices.spread_over(designed, TOLERANCES.samples)
         self.normals, self.nearest = simplices.normals(designed)[facets], Nearest(hull)
@@ -69,6 +80,16 @@ class SurfaceSamples:
         return self._is_material(points) | (
             self.nearest.distances(folded(points, self.mirrors, self.middle)) < self.stray
         )
+
+    def with_walls(self, axis: int, degrees: float) -> "SurfaceSamples":
+        """Also on the design space's faces that are steeper than this, unless they are in line with what is fixed."""
+        across, centres = np.arange(self.hull.shape[2]) != axis, self.hull.mean(axis=1)
+        is_wall = np.abs(simplices.normals(self.hull)[:, axis]) < np.sin(radians(degrees))
+        reach = TOLERANCES.around_fixed * self.cell + tan(radians(degrees)) * np.ptp(centres[:, axis])
+        is_wall &= KDTree(self.fixed[:, across]).query(centres[:, across])[0] > reach
+        for mirror_axis, position in self.mirrors:
+            is_wall &= np.abs(centres[:, mirror_axis] - position) > self.stray / 10
+        return SurfaceSamples(self.hull, self.is_designed | is_wall, self.design_space, self.mirrors, self.cell)
 
     def axis_of(self, direction: str) -> int:
         return self.design_space.frame.letters.index(direction[-1])
@@ -88,15 +109,17 @@ class SurfaceSamples:
 
     def is_hidden(self, axis: int, sign: int, degrees: float = 0.0) -> Mask:
         """Whether a ray in this direction meets material, from a little way off the surface. It leans towards that."""
-        along = sign * np.eye(self.points.shape[1])[axis]
-        rays = along - tan(radians(degrees)) * simplices.unit(self.normals * (along == 0))
-        starts = (
-            self.points - self.middle + (TOLERANCES.draft_stray * self.cell if degrees else self.stray) * self.normals
-        )
+        along, lean = sign * np.eye(self.points.shape[1])[axis], tan(radians(degrees))
+        rays = along - lean * simplices.unit(self.normals * (along == 0))
+        stray = (TOLERANCES.draft_stray + TOLERANCES.parting * lean) * self.cell if degrees else self.stray
+        starts = self.points - self.middle + stray * self.normals
         return self._whole.first_hits(in_space(starts), in_space(rays))[0] >= 0
 
     def bars_ball(self, among: Mask, radius: float, axis: int, sign: int) -> Mask:
-        """For some points: whether a ball that touches there meets material as it is drawn away in this direction."""
+        """For some points: whether a ball that touches there meets material as it is drawn away in this direction.
+
+        With a sign of 0 it stays.
+        """
         centres = in_space((self.points - self.middle + (radius + self.stray) * self.normals)[among])
         is_barred, moving = np.zeros(len(centres), dtype=bool), np.arange(len(centres))
         end = 2 ** len(self.mirrors) * np.ptp(self.hull[..., axis]) + radius
@@ -104,7 +127,7 @@ class SurfaceSamples:
             play = self._whole.distances(centres[moving]) - max(radius - self.stray, radius / 2)
             is_barred[moving] = play < 0
             centres[moving, axis] += sign * np.maximum(play, min(radius, self.cell) / 3)
-            moving = moving[(play >= 0) & (sign * centres[moving, axis] < end)]
+            moving = moving[(play >= 0) & (sign != 0) & (sign * centres[moving, axis] < end)]
         return is_barred
 
     def without_image(self, images: Images) -> Mask:

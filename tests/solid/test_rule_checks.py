@@ -20,14 +20,16 @@ def test_a_flange_on_a_face_is_a_wall_if_there_is_room_for_one(room, thickness, 
     """Within the rule's size of each end, it is near the rim."""
     corners = np.array([(0, 0), (20, 0), (20, thickness), (0, thickness)])
     hull = np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
-    samples = SurfaceSamples(hull, hull[2:3], design_space_of_mesh(box([20.0, room], [2, 2], False)), [], cell=0.1)
+    samples = SurfaceSamples(
+        hull, np.arange(4) == 2, design_space_of_mesh(box([20.0, room], [2, 2], False)), [], cell=0.1
+    )
     assert samples.thinner_than(3.0).mean() == pytest.approx(broken, abs=0.01)
 
 
 def test_the_checks_of_a_t():
     corners = np.array(T, dtype=float)
     hull = np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
-    samples = SurfaceSamples(hull, hull[1:], SPACE, [], cell=0.1)
+    samples = SurfaceSamples(hull, np.arange(8) > 0, SPACE, [], cell=0.1)
 
     def length(broken):
         return 38 * broken.mean()

@@ -83,7 +83,7 @@ class GeometricCosts:
         volumes = smooth_step(space.depths.ravel()[grid.supports(cells, 3)] @ basis(3, local).T, 0.5)[0] / len(local)
         strictness = (context.find(Strictness) or Strictness()).factor
         resistance = 1 + REGULARITY.resistance * (pressures.ravel()[grid.supports(cells, 3)] @ basis(3, local).T - 1)
-        of_radii, of_walls = (strictness if rule else 1.0 for rule in (self.rules.fillet, self.rules.min_size))
+        of_radii, of_walls = (strictness if rule else 1.0 for rule in (self.rules.inner_radius, self.rules.min_size))
         terms = [
             _roughness(space, self.features, coefficients, cells, local, samples, volumes, of_radii * resistance),
             _thinness(space, self.features, coefficients, points, samples, of_walls * volumes),

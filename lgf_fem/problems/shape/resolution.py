@@ -73,5 +73,5 @@ class Features:
     def of(cls, rules: Manufacturing, spacing: float, dimension: int) -> "Features":
         wall = max(RESOLUTION.wall[dimension], (rules.min_size or 0.0) / spacing + RESOLUTION.wall_spare)
         least = min(RESOLUTION.radius[dimension], RESOLUTION.arch_radius if rules.overhang else np.inf)
-        radius = max(least, RESOLUTION.spare * (rules.fillet or 0.0) / spacing)
-        return cls(wall, max(RESOLUTION.gap, 2 * (rules.fillet or 0.0) / spacing), radius)
+        radius = max(least, RESOLUTION.spare * rules.inner_radius / spacing)
+        return cls(wall, max(RESOLUTION.gap, 2 * rules.inner_radius / spacing), radius)

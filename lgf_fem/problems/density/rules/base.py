@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 HARDNESS_RANGE = (16.0, 512.0)
 # From this progress of the continuation on, the rules have no leniency.
 STRICT_PROGRESS = 0.7
+# Coefficients that are farther outside the design space than this, in cells, have next to no weight in it.
+COEFFICIENT_REACH = 1.9
 # A bound on a level set sets in over this depth, in cells.
 BOUND_SOFTNESS = 0.03
 
@@ -168,11 +170,15 @@ class RuleKind:
     # How the shape keeps it: by steps on the level set's coefficients, or as images that are made equal.
     on_level_set: Callable[["Manufacturing", LevelSetSite], list[Map]] = lambda rules, site: []
     images: Callable[["Manufacturing", Frame], Images] | None = None
+    # The least inner radius that it asks for, which the shape holds by a penalty.
+    inner_radius: Callable[["Manufacturing"], float] = lambda rules: 0.0
     # The key of a rule that it includes, and that so needs no steps of its own.
     includes: str | None = None
     # Which points of the part's designed surface break it, and the share of them at which the part fails.
     on_surface: Callable[["Manufacturing", "SurfaceSamples"], Mask]
     max_broken_area: float = 0.01
+    # Those points, if it holds on more than the designed surface.
+    samples: Callable[["Manufacturing", "SurfaceSamples"], "SurfaceSamples"] = lambda rules, samples: samples
     # Whether the shape holds it by a penalty, which a further stage can raise; and whether only the shape holds it.
     is_penalized: bool = False
     needs_shape: bool = False
@@ -199,6 +205,10 @@ class Manufacturing(Section):
     @property
     def reshapes(self) -> bool:
         return any(kind.reshapes for kind in self.stated)
+
+    @property
+    def inner_radius(self) -> float:
+        return max((kind.inner_radius(self) for kind in self.stated), default=0.0)
 
     def symmetries(self, frame: Frame) -> dict[str, Images]:
         """By their keys, for a mesh that has the axes which they name."""

@@ -18,7 +18,15 @@ from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.geometry import simplices
 from lgf_fem.optim.stages import Map, Pullback
 from lgf_fem.problems.density.rules import draw
-from lgf_fem.problems.density.rules.base import LevelSetSite, Manufacturing, RuleKind, RuleSite, Softness, at_most
+from lgf_fem.problems.density.rules.base import (
+    COEFFICIENT_REACH,
+    LevelSetSite,
+    Manufacturing,
+    RuleKind,
+    RuleSite,
+    Softness,
+    at_most,
+)
 from lgf_fem.problems.density.whole import Layers
 
 # The shape aims at so many times the angle, and so many degrees more, since its spline and its facets lose a little.
@@ -33,6 +41,7 @@ FLOOR_OF_LEVEL_SET = -4.0
 WALL_REACH = 2.0
 # A shape stays so many cells off a wall, or its mesh would be snapped to that.
 WALL_CLEARANCE = 0.1
+SHARP = Softness(hardness=1e3, leniency=0.0)
 
 
 def _neighbours(dimension: int) -> Iterator[tuple[int, tuple[slice, ...], tuple[slice, ...]]]:
@@ -42,18 +51,26 @@ def _neighbours(dimension: int) -> Iterator[tuple[int, tuple[slice, ...], tuple[
         yield from ((axis, low, high), (axis, high, low))
 
 
-def _widened(layer: Array, leans: Array) -> tuple[Array, Pullback]:
-    """By these shares of a cell along each axis. Each value moves towards its higher neighbours."""
+def _widened(layer: Array, leans: Array, present: Mask | None) -> tuple[Array, Pullback]:
+    """By these shares of a cell along each axis. A density moves towards its higher neighbours, and so stays below 1.
+
+    That would lose the steeper slope outside a thin wall of a level set, which so takes all neighbours that are
+    `present`.
+    """
     pairs, squares = list(_neighbours(layer.ndim)), np.full(layer.shape, SLOPE_FLOOR * leans.max() ** 2)
-    rises = [leans[axis] * np.maximum(layer[other] - layer[own], 0) for axis, own, other in pairs]
+    rises, factors = [], []
+    for axis, own, other in pairs:
+        rise = layer[other] - layer[own]
+        factors.append(leans[axis] * (rise > 0 if present is None else 0.5**0.5 * present[other]))
+        rises.append(factors[-1] * rise)
     for (_, own, _), rise in zip(pairs, rises, strict=True):
         squares[own] += rise**2
     steps = np.sqrt(squares)
 
     def pullback(seed: Array) -> Array:
         total, by_squares = seed.copy(), seed / steps
-        for (axis, own, other), rise in zip(pairs, rises, strict=True):
-            total[other] += (share := leans[axis] * rise * by_squares[own])
+        for (_, own, other), rise, factor in zip(pairs, rises, factors, strict=True):
+            total[other] += (share := factor * rise * by_squares[own])
             total[own] -= share
         return total
 
@@ -61,9 +78,11 @@ def _widened(layer: Array, leans: Array) -> tuple[Array, Pullback]:
 
 
 class Cone(draw.Shadow):
-    def __init__(self, degrees: float, floor: float, layers: Layers, *, two_dies: bool, flat_parting: bool) -> None:
+    def __init__(
+        self, degrees: float, layers: Layers, *, two_dies: bool, flat_parting: bool, is_level_set: bool = False
+    ) -> None:
         super().__init__(layers, two_dies=two_dies, flat_parting=flat_parting)
-        self.floor = floor
+        self.is_level_set, self.floor = is_level_set, FLOOR_OF_LEVEL_SET if is_level_set else FLOOR_OF_CELLS
         self.leans = tan(radians(degrees)) * layers.spacing[0] / np.array(layers.spacing[1:])
         self.present = layers.grid(np.ones(len(layers.indices), dtype=bool))
         self.terms = [term for term in self.terms if term[1] != draw.BOTH]
@@ -77,7 +96,7 @@ class Cone(draw.Shadow):
         grid = np.where(self.present, self.layers.grid(whole), self.floor)
         layers, present, steps = grid[::-towards], self.present[::-towards], []
         for index in range(1, len(layers)):
-            above, of_above = _widened(layers[index - 1], self.leans)
+            above, of_above = _widened(layers[index - 1], self.leans, present[index - 1] if self.is_level_set else None)
             gaps = np.where(present[index], hardness * (layers[index] - above), -np.inf)
             layers[index] = above + np.logaddexp(0, gaps) / hardness
             steps.append((index, scipy.special.expit(gaps), of_above))
@@ -159,7 +178,7 @@ def _heights_on_walls(layers: Layers, is_beside: Mask, *, two_dies: bool) -> Arr
 
 class Draft(draw.Draw):
     def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
-        super().__init__(settings, site, partial(Cone, settings.draft, FLOOR_OF_CELLS))
+        super().__init__(settings, site, partial(Cone, settings.draft))
         mesh, raster, cell = site.engine.mesh, self.raster, self.layers.spacing[0]
         walls = Walls(mesh.design_space.surface, site.mirrors, self.axis, settings.draft, cell)
 
@@ -182,11 +201,11 @@ def _on_level_set(rules: Manufacturing, site: LevelSetSite) -> list[Map]:
     room = walls.room(
         grid.positions(grid.control_points(3)), site.depths.ravel(), layers, site.is_used, two_dies=not sign
     )
-    cone = partial(Cone, degrees, FLOOR_OF_LEVEL_SET)
-    # What is kept may stand out of the walls, and so may its shadow. That one is sharp, or it would widen them all.
-    bound = np.maximum(room - WALL_CLEARANCE, site.kept.ravel()).clip(max=-FLOOR_OF_LEVEL_SET)
-    bound = cone(layers, two_dies=not sign, flat_parting=False)(bound, Softness(hardness=1e3, leniency=0.0))[0]
-    return [*draw.shadows(rules, site, cone), partial(at_most, bound.reshape(site.depths.shape))]
+    cone = partial(Cone, degrees, is_level_set=True)
+    # What is kept may stand out of the walls, and so may its shadow.
+    kept = cone(layers, two_dies=not sign, flat_parting=False)(site.kept.ravel(), SHARP)[0]
+    bound = np.maximum(room - WALL_CLEARANCE, kept).clip(max=-FLOOR_OF_LEVEL_SET)
+    return [*draw.shadows(rules, site, cone, COEFFICIENT_REACH), partial(at_most, bound.reshape(site.depths.shape))]
 
 
 def _check(rules: Manufacturing) -> None:
@@ -199,13 +218,14 @@ def _check(rules: Manufacturing) -> None:
 KINDS = [
     RuleKind(
         key="draft",
-        type=Annotated[float, Field(ge=0, le=30)] | None,
+        type=Annotated[float, Field(ge=0, le=15)] | None,
         description="The least angle between a wall and the direction of `draw`, in degrees.",
         check=_check,
         on_cells=Draft,
         reshapes=True,
         on_level_set=_on_level_set,
         includes="draw",
+        samples=lambda rules, samples: samples.with_walls(samples.axis_of(rules.draw), rules.draft),
         on_surface=lambda rules, samples: draw.unreleased(rules, samples, rules.draft),
         max_broken_area=0.005,
         needs_shape=True,

@@ -137,9 +137,11 @@ def layers_on_grid(rules: Manufacturing, site: LevelSetSite, chosen: Mask) -> La
     return Layers.across(axis, steps, shape, [1.0] * len(shape), is_reversed=sign < 0)
 
 
-def shadows(rules: Manufacturing, site: LevelSetSite, shadow: Callable[..., Shadow] = Shadow) -> list[Map]:
+def shadows(
+    rules: Manufacturing, site: LevelSetSite, shadow: Callable[..., Shadow] = Shadow, reach: float = SHADOW_REACH
+) -> list[Map]:
     """A spline whose coefficients fall towards the die does so itself."""
-    is_near = site.depths.ravel() > -SHADOW_REACH
+    is_near = site.depths.ravel() > -reach
     cast = partial(shadow, two_dies=not die_on_grid(rules, site)[1], flat_parting=rules.min_size is not None)
     return [on_chosen(cast(layers_on_grid(rules, site, chosen)), chosen) for chosen in (is_near, ~is_near)]
 

@@ -20,6 +20,7 @@ from lgf_fem.core.settings import ONE_OR_MORE, Positive, Section, setting
 from lgf_fem.geometry.frame import Frame
 from lgf_fem.optim.stages import Map, Pullback
 from lgf_fem.problems.density.rules.base import (
+    COEFFICIENT_REACH,
     LEVEL_SET_SOFTNESS,
     LevelSetSite,
     Manufacturing,
@@ -35,21 +36,20 @@ from lgf_fem.problems.density.rules.draw import running_sums
 if TYPE_CHECKING:
     from lgf_fem.solid.rule_checks import SurfaceSamples
 
-# On a level set, in cells: the cutter is this much wider, since a spline shrinks a hollow; its ball fades over this
-# depth, which places it between the coefficients; and those count that are no farther outside the design space.
+# On a level set, in cells: the cutter is this much wider, since a spline shrinks a hollow; and its ball fades over this
+# depth, which places it between the coefficients.
 SPARE_RADIUS = 0.25
 FADING_DEPTH = 1.5
-REACH = 1.9
 # The work grows as the square of the radius. No part is left to design around a cutter of more cells than this.
 MAX_RADIUS = 25.0
 
-# The mesh's axis, and 1 or -1 along it.
+# The mesh's axis, and 1 or -1 along it; or 0 for a cutter that goes through a flat part from across its plane.
 type Side = tuple[int, int]
 
 
 class Milling(Section):
     directions: Annotated[list[Direction], Field(min_length=1), ONE_OR_MORE] = setting(
-        "The sides that the cutter comes from, such as `+z` for above.", ...
+        "The sides that the cutter comes from, such as `+z` for above. Across a flat part, it cuts through.", ...
     )
     tool_radius: Positive = setting("The radius of the cutter, whose tip is a ball.", ...)
 
@@ -135,12 +135,14 @@ class Cutter:
 
 
 def _along(grid: Array, axis: int, towards: int) -> Array:
-    return np.moveaxis(running_sums(np.moveaxis(grid, axis, 0), towards), 0, axis)
+    return np.moveaxis(running_sums(np.moveaxis(grid, axis, 0), towards), 0, axis) if towards else grid
 
 
 def _sides(rules: Manufacturing, frame: Frame) -> list[Side]:
     directions = dict.fromkeys(rules.milling.directions)
-    return [(frame.letters.index(one[-1]), sign_of(one)) for one in directions if one[-1] in frame.letters]
+    if any(one[-1] not in frame.letters for one in directions):
+        return [(0, 0)]
+    return [(frame.letters.index(one[-1]), sign_of(one)) for one in directions]
 
 
 class Milled(Shaping):
@@ -150,9 +152,9 @@ class Milled(Shaping):
     def __init__(self, settings: Manufacturing, site: RuleSite) -> None:
         self.whole, self.raster, frame = site.whole, site.whole.raster, site.engine.mesh.frame
         lattice, directions, radius = self.raster.lattice, settings.milling.directions, settings.milling.tool_radius
+        mirrored = [frame.letters[axis] for axis, _ in site.mirrors]
         for direction in directions:
-            axis = site.whole.axis(direction[-1], f"{self.key}.directions")
-            if any(across == axis for across, _ in site.mirrors) and opposite(direction) not in directions:
+            if direction[-1] in mirrored and opposite(direction) not in directions:
                 text = f"problem.symmetry mirrors the part across {direction[-1]}, and so this side too"
                 raise InputError(f"{self.key}.directions: {text}. Add '{opposite(direction)}', or mesh the whole part.")
         if radius > MAX_RADIUS * min(lattice.spacing):
@@ -173,7 +175,7 @@ class Milled(Shaping):
 
 
 def _on_level_set(rules: Manufacturing, site: LevelSetSite) -> list[Map]:
-    grid, chosen = site.grid, site.depths > -REACH
+    grid, chosen = site.grid, site.depths > -COEFFICIENT_REACH
     radius = rules.milling.tool_radius / grid.spacing + SPARE_RADIUS
     beyond = np.maximum(_distances(radius + FADING_DEPTH, [1.0] * grid.dimension) - radius, 0)
     ball = np.exp(-LEVEL_SET_SOFTNESS.hardness * beyond) * (beyond <= FADING_DEPTH)
@@ -198,6 +200,9 @@ KINDS = [
         on_cells=Milled,
         reshapes=True,
         on_level_set=_on_level_set,
+        # An optimizer would make soft minima cut a tighter corner, by flattening the level set.
+        inner_radius=lambda rules: rules.milling.tool_radius,
+        is_penalized=True,
         on_surface=_on_surface,
         max_broken_area=0.005,
         needs_shape=True,

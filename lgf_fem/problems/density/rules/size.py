@@ -125,6 +125,7 @@ KINDS = [
         key="fillet",
         type=Positive | None,
         description="The least inner radius of the designed surface. The shape stage holds it.",
+        inner_radius=lambda rules: rules.fillet,
         on_surface=lambda rules, samples: samples.tighter_than(rules.fillet),
         is_penalized=True,
         needs_shape=True,

@@ -27,11 +27,12 @@ def lightest(box: list[float], cells: list[int], force: list[float]) -> dict[str
 
 
 def step() -> None:
-    """Each with a limit that decides its design."""
+    """All but the stout one have a limit that decides their design."""
     flat = lightest([160.0, 48.0], [160, 48], [-1500.0, -150.0])
     studies = {
-        "column of 24,000 voxels": (lightest([240.0, 32.0, 24.0], [120, 16, 12], [-5000.0, 0.0, 0.0]), 3.0),
-        "bracket of 110,000 voxels": (lightest([144.0, 48.0, 16.0], [144, 48, 16], [-2000.0, -800.0, 0.0]), 8.0),
+        "column of 23,000 voxels": (lightest([240.0, 32.0, 24.0], [120, 16, 12], [-5000.0, 0.0, 0.0]), 3.0),
+        "bracket of 14,000 voxels": (lightest([144.0, 48.0, 16.0], [72, 24, 8], [-2000.0, -800.0, 0.0]), 8.0),
+        "stout bracket, far from buckling": (lightest([96.0, 48.0, 32.0], [48, 24, 16], [0.0, -12000.0, 0.0]), 1.0),
         "frame of 7,680 cells, held in its plane": (flat | {"problem__held_in_plane": True}, 6.0),
         "the same, free to leave it": (flat | {"problem__material__thickness": 6.0}, 1.5),
     }
@@ -73,15 +74,13 @@ def column() -> None:
         found = verified(Path(folder, "run"))
     area = found["volume"] / 240
     uniform = np.pi**2 * found["material"]["young"] * area**2 / 12 / (2 * 240) ** 2 / 3000
-    say(
-        f"{found['verdict']} in {seconds:.0f} s: {found['buckling_factor']:.3f}, against {uniform:.3f} of a uniform square."
-    )
+    say(f"{found['verdict']} in {seconds:.0f} s: {found['buckling_factor']:.3f}, and a uniform square {uniform:.3f}.")
 
 
 def plate(
     rises: tuple[float, ...] = (0.0, 1.0, 4.0, 10.0), cells: tuple[int, int] = (36, 48)
 ) -> list[tuple[float, float]]:
-    """In metres; half of it. For each rise: the share that is filled, and the mean height of the material at the clamp."""
+    """Half of it, in metres. For each rise: the share that is filled, and the material's mean height at the clamp."""
     problem = {
         "kind": "topology",
         "volume_fraction": 0.4,

@@ -21,7 +21,7 @@ def target_error(first_error: float, energy: float, tolerance: float) -> float:
     # first error stands in for the solution, and may well overstate it.
     solution_norm = hypot(energy**0.5, first_error) if energy else REDUCTION * first_error
     allowed = tolerance * solution_norm
-    improved = min(allowed, REDUCTION * first_error)
+    improved = min(allowed, REDUCTION * first_error) if energy else allowed
     # A start that is already far better than was asked for need not improve.
     return max(improved, 1e-3 * allowed)
 

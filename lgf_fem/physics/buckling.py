@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgf_fem.backends import Stiffness
-from lgf_fem.backends.lobpcg import Pencil, largest
+from lgf_fem.backends.lobpcg import Eigenpairs, Pencil, largest
+from lgf_fem.backends.stopping import REDUCTION
 from lgf_fem.core.ranks import Array
 from lgf_fem.physics.equilibrium import TOLERANCE, Equilibrium, States
 from lgf_fem.physics.families import Family, families
@@ -24,7 +24,7 @@ from lgf_fem.physics.modes import BucklingModes, waves
 from lgf_fem.physics.response_value import Partials
 
 # An adjoint state only steers, so it may have this many times the error of a state.
-ADJOINT_SLACK = 10.0
+ADJOINT_SLACK = 30.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,10 @@ class BucklingSearch:
     # So many more are followed than matter, up to a bound. At every so many solves, a new shape replaces the last.
     spare: int = 2
     max_modes: int = 16
-    renewal: int = 4
+    renewal: int = 7
+    # At the usual tolerance, the modes below this share of the largest m take turns, each at one in so many solves.
+    leading: float = 0.93
+    turns: int = 3
     # New shapes are made of waves with these radians across the mesh, in turn.
     radians: tuple[float, ...] = (4.0, 12.0, 36.0)
     # A search without a start begins with so many shapes.
@@ -42,7 +45,7 @@ class BucklingSearch:
     # The first mode's residual, over its m and the root of the solver's tolerance. Others may have more, up to a bound.
     slack: float = 3.0
     max_slack: float = 8.0
-    # With a start and without, at the usual tolerance of the solver. They grow as this power of its inverse.
+    # Without new shapes and with some, at the usual tolerance of the solver. They grow as this power of its inverse.
     rounds: tuple[int, int] = (4, 12)
     rounds_power: float = 0.25
     # A solve that only preconditions leaves this share of its first error.
@@ -72,7 +75,7 @@ class _FamilySolver:
         self._moduli: Array | None = None
         self.axes: MeanAxes | None = None
 
-    def set_design(self, states: States) -> Stiffness:
+    def set_design(self, states: States) -> None:
         if self._moduli is not states.moduli.value:
             self._moduli = states.moduli.value
             if self.family.is_that_of_the_loads:
@@ -80,7 +83,6 @@ class _FamilySolver:
             else:
                 self.stiffness.set_moduli(self._moduli)
                 self.axes = self.body.axes(states.mass_shares.value) if self.body else None
-        return self.stiffness
 
     def softening(self, stress: Array) -> Callable[[Array], Array]:
         """The loads of a free body turn with its mean axes."""
@@ -88,6 +90,59 @@ class _FamilySolver:
         if axes is None:
             return lambda shape: -stiffening(shape) * self.free
         return lambda shape: -axes.balanced(stiffening(axes.centred(shape)) * self.free)
+
+
+@dataclass(frozen=True)
+class _Search:
+    """For the modes of one load case and family. `tolerance` is that of the states."""
+
+    solver: _FamilySolver
+    soften: Callable[[Array], Array]
+    floor: float
+    tolerance: float
+
+    def from_nothing(self) -> Eigenpairs:
+        """With more shapes, until some are to spare."""
+        found = self._improved([], range(SEARCH.first_modes), resting=0)
+        while (missing := self._wanted(found.values) - (count := len(found.values))) > 0:
+            seeds = range(count, min(count + max(missing, count // 2), SEARCH.max_modes))
+            if len((found := self._improved([*found.shapes], seeds, resting=0)).values) <= count:
+                break
+        return found
+
+    def renewed(self, known: BucklingModes, index: int) -> Eigenpairs:
+        """From the modes of an earlier solve. Now and then a new shape replaces the last, lest a mode go unseen."""
+        has_rested = index > known.solve_index + 1
+        takes_turns = self.tolerance >= TOLERANCE and not has_rested
+        is_due = has_rested or (index > known.solve_index and index % SEARCH.renewal == 0)
+        count, first = self._wanted(known.inverses), index * SEARCH.max_modes
+        shapes = [*known.shapes[: count - is_due]]
+        return self._improved(shapes, range(first, first + count - len(shapes)), len(shapes) * takes_turns, index)
+
+    def _wanted(self, inverses: Array) -> int:
+        relevant = int(np.sum(inverses > max(self.floor, SEARCH.relevant * float(inverses.max(initial=0.0)))))
+        return min(relevant + SEARCH.spare, SEARCH.max_modes)
+
+    def _roughly_solve(self, loads: list[Array]) -> list[Array]:
+        stiffness = self.solver.stiffness
+        return stiffness.solve_all(loads, slack=SEARCH.roughness / REDUCTION / stiffness.tolerance)
+
+    def _improved(self, shapes: list[Array], seeds: range, resting: int, turn: int = 0) -> Eigenpairs:
+        """With a new shape for each seed. Of the first `resting` modes, those that do not lead wait for their turn."""
+        solver, radians = self.solver, SEARCH.radians
+
+        def tolerances(inverses: Array) -> Array:
+            top, places = max(inverses[0], self.floor), np.arange(len(inverses))
+            shortfall = ((1 - inverses / (top or 1.0)) / (1 - SEARCH.relevant)).clip(0, 1)
+            slack = SEARCH.slack + (SEARCH.max_slack - SEARCH.slack) * shortfall * (places < len(shapes))
+            rests = (places < resting) & (inverses < SEARCH.leading * top) & ((turn + places) % SEARCH.turns > 0)
+            return np.where(rests, np.inf, np.maximum(np.abs(inverses), 0.1 * top) * slack * self.tolerance**0.5)
+
+        new = (waves(solver.mesh, solver.family.block_size, seed, radians[seed % len(radians)]) for seed in seeds)
+        start = shapes + self._roughly_solve([self.soften(solver.free * shape) for shape in new])
+        rounds = SEARCH.rounds[bool(seeds)] * max(TOLERANCE / self.tolerance, 1.0) ** SEARCH.rounds_power
+        pencil = Pencil(solver.stiffness.multiply_free, self.soften, self._roughly_solve, solver.mesh.ranks)
+        return largest(pencil, start, tolerances, round(rounds))
 
 
 class Stability:
@@ -117,43 +172,11 @@ class Stability:
 
     def _search(self, states: States, pair: Pair, known: BucklingModes | None, floor: float) -> BucklingModes:
         case, solver, index = pair[0], self._solvers[pair[1]], states.context.solve_index
-        stiffness, mesh = solver.set_design(states), solver.mesh
-        soften = solver.softening(stress_share(states.density, states.penalty).value * self._stress(states, case))
-        asked = self.equilibrium.stiffness.tolerance
-
-        def roughly_solve(loads: list[Array]) -> list[Array]:
-            return stiffness.solve_all(loads, slack=10 * SEARCH.roughness / stiffness.tolerance)
-
-        def tolerances(inverses: Array) -> Array:
-            top = max(inverses[0], floor)
-            shortfall = (1 - inverses / (top or 1.0)).clip(0, 1) / (1 - SEARCH.relevant)
-            slack = SEARCH.slack + (SEARCH.max_slack - SEARCH.slack) * shortfall.clip(max=1)
-            return np.maximum(np.abs(inverses), 0.1 * top) * slack * asked**0.5
-
-        def searched(shapes: list[Array], seeds: range, rounds: int) -> BucklingModes:
-            size, radians = solver.family.block_size, SEARCH.radians
-            new = [soften(solver.free * waves(mesh, size, seed, radians[seed % len(radians)])) for seed in seeds]
-            pencil = Pencil(stiffness.multiply_free, soften, roughly_solve, mesh.ranks)
-            max_rounds = round(rounds * max(TOLERANCE / asked, 1.0) ** SEARCH.rounds_power)
-            found = largest(pencil, shapes + roughly_solve(new), tolerances, max_rounds)
-            return BucklingModes(found.values, found.shapes, index, states.compliances[case].value)
-
-        def wanted(modes: BucklingModes) -> int:
-            relevant = int(np.sum(modes.inverses > max(floor, SEARCH.relevant * modes.top)))
-            return min(relevant + SEARCH.spare, SEARCH.max_modes)
-
-        if known is not None and known.top > 0:
-            has_rested, count = index > known.solve_index + 1, wanted(known)
-            is_renewed = has_rested or (index > known.solve_index and index % SEARCH.renewal == 0)
-            shapes = [*known.shapes[: count - is_renewed]]
-            first = index * SEARCH.max_modes
-            return searched(shapes, range(first, first + count - len(shapes)), SEARCH.rounds[has_rested])
-        modes = searched([], range(SEARCH.first_modes), SEARCH.rounds[1])
-        while (missing := wanted(modes) - (count := len(modes.inverses))) > 0 and count >= SEARCH.first_modes:
-            seeds = range(count, min(count + max(missing, count // 2), SEARCH.max_modes))
-            if len((modes := searched([*modes.shapes], seeds, SEARCH.rounds[1])).inverses) == count:
-                break
-        return modes
+        solver.set_design(states)
+        stress = stress_share(states.density, states.penalty).value * self._stress(states, case)
+        search = _Search(solver, solver.softening(stress), floor, self.equilibrium.stiffness.tolerance)
+        found = search.renewed(known, index) if known and known.top else search.from_nothing()
+        return BucklingModes(found.values, found.shapes, index, states.compliances[case].value)
 
     def sensitivity(self, states: States, weighted: dict[Pair, Array]) -> Array:
         """Of the sum of this solve's m, each times its weight."""

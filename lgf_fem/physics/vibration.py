@@ -9,6 +9,7 @@ import numpy as np
 
 from lgf_fem.backends import Stiffness
 from lgf_fem.backends.lobpcg import Pencil, largest
+from lgf_fem.backends.stopping import REDUCTION
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.physics.elasticity import Elasticity
@@ -25,6 +26,8 @@ MIN_MODE_SLACK = 30.0
 # That of a higher mode grows with the fourth power of its frequency, up to this multiple.
 MAX_MODE_SLACK = 300.0
 MAX_ROUNDS = 200
+# A solve that only preconditions leaves this share of its first error.
+ROUGHNESS = 0.1
 # A mode has no mass if its eigenvalue is below this share of the first.
 MIN_MASS_SHARE = 1e-13
 
@@ -70,8 +73,7 @@ class Vibration:
             return whole(axes.centred(shape) if axes else shape)
 
         def roughly_solve(loads: list[Array]) -> list[Array]:
-            """To a tenth of the first error."""
-            return stiffness.solve_all(loads, slack=1 / stiffness.tolerance)
+            return stiffness.solve_all(loads, slack=ROUGHNESS / REDUCTION / stiffness.tolerance)
 
         def tolerances(values: Array) -> Array:
             shares = np.maximum(values / (values[0] or 1.0), MIN_MASS_SHARE)

@@ -170,10 +170,6 @@ class Dilated(Formulation):
         settings, carrier = self.settings, self.carrier
         is_strict = settings.limits_stress or settings.is_lightest or settings.buckles
         is_strict |= settings.manufacturing.min_size is not None
-        # A flat part under a shadow cannot truss itself, and would lean on a grey web.
-        is_strict |= density_map.site.engine.mesh.dimension == 2 and bool(
-            settings.manufacturing.given("draw", "milling")
-        )
         self.threshold = COST.threshold if is_strict else COST.mild_threshold
         self.bare_cost = COST.bare_load * carrier.volumes * (carrier.touching(density_map.site.loaded) & carrier.free)
         self.move_limit = DecayingMoveLimit.of(settings)

@@ -14,6 +14,12 @@ _ELASTIC = {"hexahedron": (7.5, 21.5), "tetrahedron": (5.2, 7.6), "quadrilateral
 _THERMAL = {"hexahedron": (7.0, 16.5), "tetrahedron": (5.2, 5.4), "quadrilateral": (2.5, 4.3), "triangle": (1.9, 2.3)}
 # The vectors that the search for the lowest modes holds at its peak.
 _MODE_VECTORS = 140
+# Counted from the arrays. For buckling: the search, with its tensors; and what each load case and family keeps. The
+# guard counts as far from its limit. Then the rigid motions and momenta of a free body, and the strain of heat.
+_BUCKLING_VECTORS = (150, 20)
+_GUARD_VECTORS = (55, 6)
+_FREE_BODY_VECTORS = 25
+_HEAT_VECTORS = 12
 # Measured on voxels. For a cell: the design with the optimizer, the flow and the output; and each constraint.
 _DESIGN_BYTES = 380
 _CONSTRAINT_BYTES = 60
@@ -29,9 +35,18 @@ def _stress_constraints(problem: Topology) -> int:
     return sum(one.kind.needs_stress for one in problem.constraints)
 
 
+def _families(problem: Topology) -> int:
+    """Those of the symmetries, which each have a stiffness of their own."""
+    is_sought = (problem.buckles or problem.is_guarded) and not problem.held_on_symmetry
+    return 2 ** len(problem.symmetry) if is_sought else 1
+
+
 def _for_responses(problem: Topology, unknowns: float) -> float:
     """Adjoint states, three of each as for the states themselves, and modes."""
-    return 8 * unknowns * (3 * _stress_constraints(problem) * len(problem.cases) + _MODE_VECTORS * problem.vibrates)
+    vectors = 3 * _stress_constraints(problem) * len(problem.cases) + _MODE_VECTORS * problem.vibrates
+    search, kept = _BUCKLING_VECTORS if problem.buckles else _GUARD_VECTORS if problem.is_guarded else (0, 0)
+    vectors += search + kept * len(problem.cases) * _families(problem)
+    return 8 * unknowns * (vectors + _FREE_BODY_VECTORS * problem.inertia_relief + _HEAT_VECTORS * problem.is_heated)
 
 
 def memory_estimate(problem: Topology, solver: SolverSettings, mesh: MeshCounts) -> float:
@@ -42,7 +57,13 @@ def memory_estimate(problem: Topology, solver: SolverSettings, mesh: MeshCounts)
     in_a_cell = dimension * corners * (1 if mesh.order == 1 else dimension)
     matrices = 16 * in_a_cell**2 * mesh.cells * _stress_constraints(problem) * (not mesh.even)
     responses = _for_responses(problem, dimension * mesh.nodes * mesh.order**dimension) + matrices
-    return assembled_bytes(kilobytes, solver, mesh, block_size) + responses * (dimension > 1)
+    systems = assembled_bytes(kilobytes, solver, mesh, block_size)
+    leaves_plane = dimension == 2 and problem.material.plane == "stress" and not problem.held_in_plane
+    if leaves_plane and (problem.buckles or problem.is_guarded):
+        # A plate has a third unknown at each node, and is factored.
+        systems += 1.5**2 * assembled_bytes(kilobytes, SolverSettings(method="direct"), mesh, block_size)
+    conduction = assembled_bytes(_THERMAL, solver, mesh, 1) if problem.thermal else 0.0
+    return systems * _families(problem) + conduction + responses * (dimension > 1)
 
 
 def voxel_memory_estimate(problem: Topology, counts: Sequence[int], ranks: int, present: float | None) -> float:
@@ -59,7 +80,8 @@ def voxel_memory_estimate(problem: Topology, counts: Sequence[int], ranks: int, 
     states = len(problem.cases) + sum(one.direction is not None for one in problem.constraints) + bool(problem.output)
     on_nodes = _for_responses(problem, 3 * nodes) + nodes * block_size * 32 * states
     design = _DESIGN_BYTES + _CONSTRAINT_BYTES * len(problem.constraints) * len(problem.cases)
-    solver = _SOLVER_BYTES[block_size] + _SOLVER_BYTES[1] * (problem.filter == "helmholtz")
+    solver = _SOLVER_BYTES[block_size] * _families(problem)
+    solver += _SOLVER_BYTES[1] * ((problem.filter == "helmholtz") + (problem.thermal is not None))
     solver += _FORM_BYTES * (2 * _stress_constraints(problem) + problem.vibrates)
     solver += _RULES_BYTES * problem.manufacturing.reshapes
     return on_nodes + cells * design + entries * solver + ranks * _RANK_BYTES

@@ -167,7 +167,7 @@ class TopologyModel(DensityModel[KeptStates]):
         return self.solved.violations[: len(self.solved.violations) - self.settings.is_guarded]
 
     def _outcome(self) -> Outcome:
-        return Outcome(self.solved, self.settings, self.equilibrium, self.density_map, self.responses.objective)
+        return Outcome(self.solved, self.settings, self.equilibrium, self.density_map, self.responses)
 
     def fields(self) -> Fields:
         outcome = self._outcome()

@@ -1,12 +1,13 @@
 """What a topology run reports of its final design: the fields, the metrics, and the warnings about them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Array
+from lgf_fem.optim.context import Context
 from lgf_fem.physics.elasticity import Elasticity
 from lgf_fem.physics.equilibrium import Equilibrium, Solved
 from lgf_fem.problems.base import Fields
@@ -14,8 +15,9 @@ from lgf_fem.problems.density.density_map import DensityMap
 from lgf_fem.problems.density.inspection import inspect
 from lgf_fem.problems.density.model import Solution
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.responses.base import Objective
+from lgf_fem.responses.base import Watched
 from lgf_fem.responses.feasibility import HOPE
+from lgf_fem.responses.on_density import Responses
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 
 # A projected design fails if it is so many times as soft when it is thresholded.
@@ -26,6 +28,8 @@ MAX_SOFTENING_OF_GREY = 10.0
 SOFTENING_CEILING = 100.0
 # The part has a skin under its loads, wherever the design has at least this density.
 MIN_SKIN_DENSITY = 0.01
+# A buckling factor that is lower than the optimizer's by more than this share gets a warning.
+MAX_OVERLOOKED = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,9 +49,9 @@ class Outcome:
         settings: Topology,
         equilibrium: Equilibrium,
         density_map: DensityMap,
-        objective: Objective,
+        responses: Responses,
     ) -> None:
-        self.solution, self.settings, self.density_map, self.objective = solution, settings, density_map, objective
+        self.solution, self.settings, self.density_map, self.responses = solution, settings, density_map, responses
         self.equilibrium, self.physics, self.mesh = equilibrium, equilibrium.physics, equilibrium.mesh
         self.solved, self.compliances = solution.states.solved, solution.states.compliances
         self.states = self.solved.vectors[: len(self.physics.cases)]
@@ -154,9 +158,25 @@ class Outcome:
         return dict(zip(("frequency", "second_frequency"), lowest, strict=False))
 
     def _buckling(self) -> dict[str, float]:
-        """Only if the study asks for it. Far above its limit it is an estimate."""
-        top = max((one.top for one in self.solved.buckling.values()), default=0.0)
-        return {"buckling_factor": 1 / top} if self.settings.buckles and top else {}
+        """If the study asks for it: by a search of its own, which knows nothing of the run's modes."""
+        if not self.settings.buckles:
+            return {}
+        self.solves += 1
+        context = Context().updated(*(Watched(owner=key) for key in self.settings.held_constraints))
+        own = max(one.top for one in self.solved.buckling.values())
+        try:
+            states = self.equilibrium.solve(
+                self.solution.density, self.solution.penalty, replace(self.solved, buckling={}), context
+            )
+            self.responses.objective(states), list(self.responses.constraints(states))
+        except SolveError as error:
+            self.mesh.notes.fail(f"The buckling factor is unknown, since a fresh search failed: {error}")
+            return {}
+        if not (top := max(own, *(one.top for one in states.solved.buckling.values()))):
+            return {}
+        if self.settings.goal.needs_buckling and top > (1 + MAX_OVERLOOKED) * own:
+            self.mesh.notes.warn(f"The optimizer overlooked a mode that buckles at {1 / top:.4g}. Run it for longer.")
+        return {"buckling_factor": 1 / top}
 
     def _remedies(self) -> str:
         if self.settings.manufacturing.draw is not None and self.mesh.dimension == 2:
@@ -174,7 +194,7 @@ class Outcome:
         try:
             cut = self.equilibrium.solve(crisp, 3.0, self.solved, ceiling=SOFTENING_CEILING * uncut)
             compliances = [one.value for one in cut.compliances]
-            found[name] = self.objective(cut).value if is_mechanism else self._weighted(compliances)
+            found[name] = self.responses.objective(cut).value if is_mechanism else self._weighted(compliances)
             # The uncut design may hang on the void already. For heat that is in order, since the void conducts.
             hangs = isinstance(self.physics, Elasticity) and any(cut.carried_by(crisp == 0))
             apart = hangs or sum(compliances) > MAX_SOFTENING_OF_GREY * uncut

@@ -84,16 +84,17 @@ class _Part:
         load = self.field(f"load{suffix}").reshape(self.grid.n_points, -1)
         # A load on a second-order triangle leaves out its corners, but for what its bending adds.
         is_loaded = (sizes := np.linalg.norm(load, axis=1)) > np.where(self.is_corner, 0.05, 1e-6) * sizes.max()
-        if "max_temperature" in figures:
-            rise = self.field(f"temperature{suffix}")[self.nodes]
-            fields = {"temperature": self._scalar("Temperature", rise, rise.min(), rise.max(), "temperature")}
-        else:
+        fields = {}
+        if "max_stress" in figures:
             factor = rounded(figures["buckling_factor"] or 0.0, 3)
             fields = {
                 "stress": self._stress(self.field(f"von_mises{suffix}"), figures),
                 "deflection": self._deflection(self.field(f"displacement{suffix}")[self.nodes]),
                 "buckling": self.mode(f"buckling{suffix}", f"How it buckles, at {factor} times the load"),
             }
+        if "max_temperature" in figures:
+            values = self.field(f"temperature{suffix}")[self.nodes]
+            fields["temperature"] = self._scalar("Temperature", values, values.min(), values.max(), "temperature")
         loaded, loaded_nodes = self.marked(is_loaded)
         arrows = self._arrows(load, is_loaded) if load.shape[1] == 3 else []
         fields = {kind: field for kind, field in fields.items() if field}

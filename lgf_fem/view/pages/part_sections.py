@@ -55,11 +55,17 @@ def _limits(verified: dict[str, Any]) -> Table:
 
 def _assumptions(verified: dict[str, Any], *, is_thermal: bool) -> Iterator[str]:
     if is_thermal:
-        yield "Heat flows steadily, by conduction alone. Temperatures count from that of the supports."
+        yield "Heat flows steadily. It leaves only through the supports, and is not radiated."
     else:
         yield "The material is linear, elastic and the same in all directions, and the deflections are small."
         yield "The loads are static. Fatigue, creep, contact and the preload of bolts are not modelled."
-        yield "Supports do not give way. The buckling factor is that of a perfect part; a real one bears less."
+        is_held = any(case["supports"] for case in verified["cases"].values() if "supports" in case)
+        yield (
+            "Supports do not give way. " * is_held
+            + "The buckling factor is that of a perfect part; a real one bears less."
+        )
+        if verified.get("max_temperature") is not None:
+            yield "The temperature is steady, and does not change the material. The buckling factor multiplies it too."
     if planes := [f"{axis} = {at:g}" for plane in verified["symmetry"] for axis, at in plane.items()]:
         share = f"1/{2 ** len(planes)} of the part is modelled and shown"
         yield f"The part and its loads are symmetric about {' and '.join(planes)}. {share}, also in the tables."

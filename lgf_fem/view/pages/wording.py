@@ -16,12 +16,17 @@ _PROPERTIES = {
     "poisson": "Poisson's ratio",
     "density": "Density",
     "yield_strength": "Yield strength",
+    "expansion": "Expansion",
+    "conductivity": "Conductivity",
 }
 
 
 def material(table: dict[str, Any], units: Units, *, is_thermal: bool, is_flat: bool) -> Table:
     """From a `material` with all its values."""
     labels = {"conductivity": "Conductivity", "density": "Density"} if is_thermal else _PROPERTIES
+    if not is_thermal and table.get("conductivity") == 1:
+        # That is the default, which stands for none.
+        labels = {key: label for key, label in labels.items() if key != "conductivity"}
     rows = [[label, units.spell(table[key], PROPERTIES[key])] for key, label in labels.items() if key in table]
     if is_flat and "thickness" in table:
         plane = f", in plane {table['plane']}" * (not is_thermal)
@@ -70,13 +75,34 @@ def _load(load: dict[str, Any], units: Units) -> Iterator[str]:
     yield from [f"through {units.spell_all(load['at'], 'length')}"] if "at" in load else []
 
 
+def _thermal(entry: dict[str, Any], units: Units) -> str:
+    """Of a support in conduction, or of a boundary of `thermal`."""
+    if "flux" in entry:
+        return f"flux {units.spell(entry['flux'], 'heat per area')}"
+    if "convection" in entry:
+        film, ambient = units.spell(entry["convection"], "film coefficient"), entry["ambient"]
+        return f"convection of {film} to {units.spell(ambient, 'temperature')}"
+    return f"at {units.spell(entry.get('temperature', 0.0), 'temperature')}" + " degrees" * (not units.is_known)
+
+
+def _heat(thermal: dict[str, Any], units: Units) -> Iterator[list[Any]]:
+    role = "Heat" + (f" in {thermal['case']}" if "case" in thermal else "")
+    yield [role, f"no strain at {units.spell(thermal['reference'], 'temperature')}", {}]
+    yield from ([role, _thermal(one, units), one] for one in thermal["boundaries"])
+    yield from ([role, f"source {units.spell(one['value'], 'heat per volume')}", one] for one in thermal["sources"])
+
+
 def conditions(problem: dict[str, Any], units: Units) -> Table:
     """From the `problem` table of a resolved study: what holds the part, what loads it, and what must stay."""
     rows, is_thermal = list[list[Any]](), is_conduction(problem)
     for one in problem["supports"]:
         along = f" along {one['components']}" if "components" in one else ""
         moved = f", moved by {units.spell_all(one['displacement'], 'length')}" if "displacement" in one else ""
-        rows.append(["Support", "at zero temperature" if is_thermal else one.get("kind", "fixed") + along + moved, one])
+        rows.append(["Support", _thermal(one, units) if is_thermal else one.get("kind", "fixed") + along + moved, one])
+    rows += [["Support", "none: the part flies free, and its inertia balances the loads", {}]] * problem.get(
+        "inertia_relief", False
+    )
+    rows += _heat(problem["thermal"], units) if "thermal" in problem else []
     for one in problem["loads"]:
         rows.append(["Load" + (f" in {one['case']}" if "case" in one else ""), ", ".join(_load(one, units)), one])
     rows += [["Mass", units.spell(one["mass"], "mass"), one] for one in problem.get("masses", [])]

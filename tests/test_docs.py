@@ -130,11 +130,12 @@ def test_the_python_examples(tmp_path):
 def test_the_example_studies(tmp_path):
     for page in ("stiffest-part", "heat-inversion", "lightest-part", "manufacturing"):
         (tmp_path / f"{page}.toml").write_text(blocks(f"how-to/{page}.md", "toml")[0])
+    (tmp_path / "warm.toml").write_text(next(one for one in blocks("how-to/in-service.md", "toml") if "[mesh]" in one))
     shell("lgf simulate heat-inversion.toml --noise 0.01\nlgf run heat-inversion.toml", tmp_path)
     assert summary(tmp_path / "results" / "heat-inversion")["metrics"]["relative_error"] < 0.03
     shell("lgf run stiffest-part.toml", tmp_path)
     assert summary(tmp_path / "results" / "stiffest-part")["metrics"]["constraint_violation"] < 1e-3
-    for page in ("lightest-part", "manufacturing"):
+    for page in ("lightest-part", "manufacturing", "warm"):
         shell(f"lgf run {page}.toml --set output.pictures=false", tmp_path)
         assert summary(tmp_path / "results" / page)["warnings"] == []
 

@@ -250,7 +250,7 @@ CASES |= {
         "strip",
         SHEET
         | {
-            "mesh": {"box": [3.0, 1.0], "cells": [12, 4], "simplices": True},
+            "mesh": {"box": [3.0, 1.0], "cells": [15, 5], "simplices": True},
             "problem__objective": "buckling",
             "problem__inertia_relief": True,
             "problem__supports": [],

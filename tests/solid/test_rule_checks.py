@@ -44,3 +44,18 @@ def test_the_checks_of_a_t():
     assert length(samples.unborne(1, 1, 45.0)) == pytest.approx(8, abs=0.6)
     assert not samples.thinner_than(2.0).any() and length(samples.thinner_than(3.0)) == pytest.approx(32, abs=0.1)
     assert length(samples.tighter_than(1.0)) == pytest.approx(4 * 0.9, abs=0.2)
+    # A ball from the sides misses only the inner corners. From above, it gets to the top and the ends of the arms.
+    everywhere = np.ones(len(samples.points), dtype=bool)
+    assert length(
+        samples.bars_ball(everywhere, 1.0, 0, 1) & samples.bars_ball(everywhere, 1.0, 0, -1)
+    ) == pytest.approx(4, abs=0.2)
+    assert length(~samples.bars_ball(everywhere, 1.0, 1, 1)) == pytest.approx(10 + 4, abs=0.2)
+
+
+@pytest.mark.parametrize(("degrees", "broken"), [(4.9, 0.0), (6.0, 0.95)])
+def test_the_walls_of_a_rib_have_a_draft_of_five_degrees(degrees, broken):
+    lean = 20 * np.tan(np.radians(5))
+    corners = np.array([(5, 0), (15, 0), (15 - lean, 20), (5 + lean, 20)])
+    hull = np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
+    samples = SurfaceSamples(hull, np.arange(4) % 2 == 1, SPACE, [], cell=0.25)
+    assert samples.is_hidden(1, 1, degrees).mean() == pytest.approx(broken, abs=0.02)

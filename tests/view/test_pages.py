@@ -13,6 +13,8 @@ from benchmarks.shapes import drawing
 from lgf_fem.core.units import rounded
 from lgf_fem.study.part import verify
 from lgf_fem.view.pages.report import write_report
+from tests.physics.solids import verified
+from tests.physics.test_heat import bar
 from tests.support import ALONE, ROOT, lgf
 from tests.view.browser import click, drag, needs_chromium, opened, picture, saved
 
@@ -66,6 +68,16 @@ def test_the_report_of_an_older_half_model_gives_the_whole_part(tmp_path):
     stored = json.loads((folder / "verify.json").read_text())
     whole = rounded(2 * (stored["mass"] or stored["volume"]), 3)
     assert f"of the whole part</dt><dd>{whole}<" in write_report(folder).read_text()
+
+
+def test_the_report_of_a_heated_bar(tmp_path):
+    walls = [{"where": {"x": 0.0}, "temperature": 20.0}, {"where": {"x": 40.0}, "temperature": 80.0}]
+    limits = [{"max_temperature": 70.0}, {"min_buckling_factor": 2.0}]
+    verified(bar(units="mm-N", thermal={"reference": 20.0, "boundaries": walls}, constraints=limits), tmp_path)
+    with opened(write_report(tmp_path / "out")) as page:
+        assert "exceeds this limit by 10 degrees" in page.inner_text("#verdict")
+        page.select_option("#field", "temperature")
+        assert page.inner_text("#ticks span:last-child") == "80 °C"
 
 
 def test_the_report_of_a_bar(tmp_path):

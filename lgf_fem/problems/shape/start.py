@@ -1,5 +1,7 @@
 """The first shape: a layout with its slits closed, its specks dropped, and its pieces joined."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
@@ -9,7 +11,7 @@ from lgf_fem.geometry.body_fitted.level_set import Density
 from lgf_fem.geometry.body_fitted.remeshing import MIN_PIECE_SHARE
 from lgf_fem.geometry.splines import cubic_values
 from lgf_fem.problems.shape.level_set_map import Bounds
-from lgf_fem.problems.shape.resolution import Features
+from lgf_fem.problems.shape.resolution import RESOLUTION, Features
 from lgf_fem.problems.shape.space import MAX_DEPTH, GridSpace
 
 # By dimension: the points along a cell on which the layout is mended.
@@ -18,6 +20,10 @@ FINENESS = {2: 4, 3: 2}
 LEVEL = 0.4
 # By dimension: the width, in cells, of the blur that takes the layout's steps out of its distance.
 BLUR = {2: 0.8, 3: 0.35}
+# A hollow that is too small for a rule's ball by less than this share of its radius is widened, and not filled.
+# It gets so many cells to spare.
+NEARLY = 0.3
+WIDENING = 0.75
 
 
 def first_shape(density: Density, space: GridSpace, features: Features, bounds: Bounds) -> Array:
@@ -29,16 +35,16 @@ def first_shape(density: Density, space: GridSpace, features: Features, bounds: 
     def refined(coefficients: Array) -> Array:
         return ndimage.zoom(coefficients, np.divide(shape, coefficients.shape), order=1)
 
-    def distances(mask: Mask) -> Array:
-        return np.asarray(ndimage.distance_transform_edt(~mask, step)) if mask.any() else np.full(shape, np.inf)
-
+    distances = partial(_distances, step=step)
     inside, kept, allowed = refined(space.depths) > 0, refined(bounds.kept) > 0, refined(bounds.void) < 0
     solid = (density.at(grid.positions(points)).reshape(shape) > LEVEL) | kept
     solid = _joined(solid & allowed, inside & allowed, kept, features.wall / 2, step)
-    closing = features.gap / 2 + step / 2
+    closing = RESOLUTION.gap / 2 + step / 2
     solid |= distances(distances(solid) > closing) > closing
     voids, _ = ndimage.label(~solid)
-    solid |= (np.bincount(voids.ravel()) * step**grid.dimension < (2 * features.gap) ** grid.dimension)[voids]
+    solid |= (np.bincount(voids.ravel()) * step**grid.dimension < (2 * RESOLUTION.gap) ** grid.dimension)[voids]
+    if features.gap > RESOLUTION.gap:
+        solid = _around_balls(solid, inside, features.gap / 2 + step / 2, step) | kept
     depths = np.where(solid, distances(~solid) - step / 2, step / 2 - distances(solid)).clip(-MAX_DEPTH, MAX_DEPTH)
     coefficients = ndimage.gaussian_filter(depths, BLUR[grid.dimension] * fineness)[
         (slice(None, None, fineness),) * grid.dimension
@@ -46,6 +52,20 @@ def first_shape(density: Density, space: GridSpace, features: Features, bounds: 
     # A spline lies below its coefficients along the middle of a thin member, so it is made to meet them there.
     lost = coefficients - cubic_values(coefficients, grid.control_points(3)).reshape(coefficients.shape)
     return np.maximum(np.minimum(coefficients + lost, -bounds.void), bounds.kept)
+
+
+def _distances(mask: Mask, step: float) -> Array:
+    return np.asarray(ndimage.distance_transform_edt(~mask, step)) if mask.any() else np.full(mask.shape, np.inf)
+
+
+def _around_balls(solid: Mask, inside: Mask, radius: float, step: float) -> Mask:
+    """With a void that is a union of balls, which may reach far out of the design space."""
+    margin = int(radius / step) + 1
+    own = (slice(margin, -margin),) * solid.ndim
+    clearances = _distances(np.pad(solid & inside, margin), step)
+    is_deepest = (clearances == ndimage.maximum_filter(clearances, 3)) & (clearances > (1 - NEARLY) * radius)
+    widened = _distances(is_deepest & (clearances <= radius), step)[own] < radius + WIDENING
+    return (solid | (_distances(clearances > radius, step)[own] > radius)) & ~widened
 
 
 def _joined(solid: Mask, inside: Mask, kept: Mask, radius: float, step: float) -> Mask:

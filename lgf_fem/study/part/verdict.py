@@ -132,8 +132,9 @@ def _row(check: ConstraintCheck, believed: float | None, mesh: Mesh, settings: T
     constraint = _constraint(check, settings)
     is_lower = check.lower or check.kind.is_safety_factor
     if not check.is_met:
-        miss = abs(constraint.as_stated(check.worst) / constraint.bound - 1)
-        text = f"{check.key}: the part {'falls short of' if is_lower else 'exceeds'} this limit by {miss:.2%}"
+        gap = abs(constraint.as_stated(check.worst) - constraint.bound)
+        miss = f"{gap:.3g} degrees" if check.kind.is_temperature else f"{gap / constraint.bound:.2%}"
+        text = f"{check.key}: the part {'falls short of' if is_lower else 'exceeds'} this limit by {miss}"
         if check.worst != check.value:
             text += " on a finer mesh" if check.worst == check.finer else " on a mesh that was tried earlier"
         if check.at is not None:

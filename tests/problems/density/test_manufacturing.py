@@ -39,6 +39,13 @@ def unsupported(solid):
     return solid & ~borne
 
 
+def uncut(solid):
+    """The void that a ball of two cells does not sweep, as it is lowered from +z or raised from -z."""
+    fits = ~ndimage.binary_dilation(np.pad(solid, 2), ball(2))
+    centres = np.logical_and.accumulate(fits, axis=2) | np.logical_and.accumulate(fits[..., ::-1], axis=2)[..., ::-1]
+    return ~solid & ~ndimage.binary_dilation(centres, ball(2))[2:-2, 2:-2, 2:-2]
+
+
 RULES = {
     "min_size": ({"min_size": 4 * SIDE}, too_thin),
     "mirror": ({"mirror": [{"y": 0.5}, {"z": 0.5}]}, lambda s: s & ~(s[:, ::-1] & s[..., ::-1] & s[:, ::-1, ::-1])),
@@ -92,6 +99,29 @@ def test_the_summary_measures_a_design_that_breaks_the_rule(name):
     # Which stretch of a column is the undercut, and how near a ball must come, are conventions.
     assert share == pytest.approx(expected, rel={"two dies": 0.6, "min_size": 0.2}.get(name, 1e-9))
     assert found["pieces"] == ndimage.label(solid, np.ones((3, 3, 3)))[1]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", ["voxel", "multigrid"])
+def test_any_variables_give_a_design_that_can_be_milled(method):
+    rule = {"milling": {"directions": ["+z", "-z"], "tool_radius": 2 * SIDE}}
+    built = model("block", problem__manufacturing=rule, solver__method=method, **BOX)
+    for seed in range(3):
+        solid = as_grid(built, built.density_map.shape(1.0 * on_cells(built, blobs(seed)), 1.0)[0][0])
+        assert np.array_equal(solid, blobs(seed) | uncut(blobs(seed))) and uncut(blobs(seed)).mean() > 0.05
+    assert inspect(built.density_map, on_cells(built, solid))[0]["breaks_milling"] == 0
+    solid = np.ones(CELLS, dtype=bool)
+    solid[4:20, 3:9, 3:9] = False
+    assert inspect(built.density_map, on_cells(built, solid))[0]["breaks_milling"] > 0.1
+
+
+def test_a_drafted_rib_widens_by_the_tangent_of_its_angle():
+    changes = {"mesh__cells": [60, 40], "mesh__box": [3.0, 2.0], "problem__projection": True}
+    built = model("strip", problem__manufacturing={"draw": "+y", "draft": 10.0}, **changes)
+    x, y = built.mesh.centres.T
+    field = built.density_map.shape(1.0 * (np.abs(x - 1.5) < 0.3), 1.0)[0][0]
+    top, foot = (0.05 * field[(np.abs(y - height) < 0.01) & (np.abs(x - 1.5) < 1)].sum() for height in (1.975, 0.025))
+    assert (foot - top) / 2 == pytest.approx(1.95 * np.tan(np.radians(10)), rel=0.15)
 
 
 @pytest.mark.slow
@@ -158,7 +188,11 @@ def test_symmetries_between_the_cells_and_on_triangles():
 @pytest.mark.parametrize(
     ("rules", "changes", "words"),
     [
-        ({"draw": "z"}, {"mesh__simplices": True}, "regular grid.*voxel_size"),
+        ({"draft": 3.0}, {}, "needs draw"),
+        ({"draw": "z", "draft": 3.0, "extrude": "z"}, {}, "Leave one out"),
+        ({"milling": {"directions": "+y", "tool_radius": 0.2}}, {"problem__symmetry": [{"y": 0.0}]}, "Add '-y'"),
+        ({"milling": {"directions": "+z", "tool_radius": 0.2}, "mirror": {"z": 0.5}}, {}, "Give both sides"),
+        ({"milling": {"directions": "+z", "tool_radius": 200.0}}, {}, "Check its unit"),
         ({"extrude": "z"}, {"mesh__simplices": True}, "regular grid.*voxel_size"),
         ({"overhang": "+z"}, {"mesh__simplices": True}, "regular grid.*voxel_size"),
         ({"overhang": "+y"}, {"problem__symmetry": [{"y": 0.0}]}, "whole part"),

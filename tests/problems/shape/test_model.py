@@ -24,6 +24,7 @@ BEAM = {
     "constraints": [{"max_stress": 1.5}],
 }
 STIFFEST = {"objective": "compliance", "volume_fraction": 0.5, "constraints": []}
+SINKS = [{"where": {"x": 0.0}, "temperature": 25.0}, {"where": {"x": 24.0}, "convection": 0.3, "ambient": 15.0}]
 STUDIES = {
     "stress beside a void": {"void": {"x": [14.0, 24.0], "y": [8.6, 12.0]}},
     "compliance under weight": STIFFEST
@@ -39,6 +40,26 @@ STUDIES = {
     "heat": STIFFEST | {"objective": "heat", "material": {}, "loads": [{"where": TIP, "heat": 1.0}]},
     "mirror, draw and fillet": {"manufacturing": {"mirror": {"y": 6.0}, "draw": "y", "fillet": 3.0}},
     "overhang and size": {"manufacturing": {"overhang": "+y", "min_size": 4.0}},
+    "buckling": STIFFEST | {"objective": "buckling", "loads": [{"where": TIP, "force": [-1.0, -0.1]}]},
+    "solved heat, stress and temperature": {
+        "material": BEAM["material"] | {"expansion": 1e-5},
+        "thermal": {"reference": 20.0, "boundaries": SINKS, "sources": [{"value": 0.05}]},
+        "constraints": [{"max_stress": 1.5}, {"max_temperature": 30.0}],
+        "guard_buckling": False,
+    },
+    "convection": {
+        "material": {},
+        "supports": SINKS,
+        "loads": [{"where": TIP, "heat": 3.0}],
+        "constraints": [{"max_temperature": 30.0}],
+    },
+    "free flight and the guard": {
+        "inertia_relief": True,
+        "supports": [],
+        "loads": [{"where": TIP, "force": [-3.0, -1.0]}, {"where": {"x": 0.0}, "force": [2.0, 0.0]}],
+    },
+    "draft": {"manufacturing": {"draw": "y", "draft": 6.0}},
+    "milling": {"manufacturing": {"milling": {"directions": ["+y", "-y"], "tool_radius": 2.0}}},
     "3D": {"loads": [{"where": TIP, "force": [0.0, -4.0, 1.0]}], "manufacturing": {"extrude": "z"}},
 }
 

@@ -145,11 +145,15 @@ class Walls:
 
     def room(
         self, points: Array, depths: Array | float, layers: Layers, is_used: Callable[[Array], Mask], *, two_dies: bool
-    ) -> Array:
-        """How deep the points of some layers are within the drafted walls; `depths` are within the design space."""
+    ) -> tuple[Array, Mask]:
+        """How deep the points of some layers are within the drafted walls; `depths` are within the design space.
+
+        And which of them lie between such a wall and a used patch of it.
+        """
         from lgf_fem.geometry.nearest import Nearest
 
         room, axes = np.full(len(points), np.inf), np.abs(self.normals).argmax(axis=1)
+        bears = np.zeros(len(points), dtype=bool)
         # Walls that face different ways are taken apart, so that a used one does not hide its neighbour.
         sides = 2 * axes + (self.normals[np.arange(len(axes)), axes] > 0)
         for facets, normals in ((self.facets[sides == one], self.normals[sides == one]) for one in np.unique(sides)):
@@ -159,10 +163,13 @@ class Walls:
             is_beside = np.linalg.norm(offsets - distances[:, None] * normals[nearest], axis=1) < WALL_REACH
             is_beside &= (distances > depths - 0.3) & (distances < self.lean * layers.shape[0] + 2 * WALL_REACH)
             inwards = 0.1 * self.cell * simplices.unit(facets[nearest].mean(axis=1) - feet)
+            used = is_beside & (distances < self.lean * _heights_on_walls(layers, is_beside, two_dies=two_dies) + 1.5)
             is_beside[is_beside] = ~is_used((feet + inwards)[is_beside])
+            in_line = np.broadcast_to(layers.grid(is_beside).any(axis=0), layers.shape)
+            bears |= used & ~is_beside & layers.cells(in_line)
             heights = _heights_on_walls(layers, is_beside, two_dies=two_dies)
             room = np.minimum(room, np.where(is_beside, distances - self.lean * heights, np.inf))
-        return room
+        return room, bears
 
 
 def _heights_on_walls(layers: Layers, is_beside: Mask, *, two_dies: bool) -> Array:
@@ -186,7 +193,7 @@ class Draft(draw.Draw):
             """The wedges along the walls, but for the columns that bear something."""
             attached, centres = raster.sampled(attached), raster.centres
             tree = scipy.spatial.KDTree(centres[attached])
-            room = walls.room(
+            room, _ = walls.room(
                 centres, 0.3, self.layers, lambda feet: tree.query(feet)[0] < cell, two_dies=self.two_dies
             )
             return raster.on_mesh((room < 0) & (self.shadow.sums(1.0 * attached, draw.BOTH) == 0))
@@ -198,12 +205,13 @@ def _on_level_set(rules: Manufacturing, site: LevelSetSite) -> list[Map]:
     grid, degrees, (axis, sign) = site.grid, SPARE * rules.draft + SPARE_DEGREES, draw.die_on_grid(rules, site)
     walls = Walls(site.design_space.surface, site.mirrors, axis, degrees, grid.spacing)
     layers = draw.layers_on_grid(rules, site, np.ones(site.depths.size, dtype=bool))
-    room = walls.room(
+    room, bears = walls.room(
         grid.positions(grid.control_points(3)), site.depths.ravel(), layers, site.is_used, two_dies=not sign
     )
     cone = partial(Cone, degrees, is_level_set=True)
-    # What is kept may stand out of the walls, and so may its shadow.
-    kept = cone(layers, two_dies=not sign, flat_parting=False)(site.kept.ravel(), SHARP)[0]
+    # What is kept or bears a used patch may stand out of the walls, and so may its shadow.
+    standing = np.maximum(site.kept.ravel(), np.where(bears, site.depths.ravel() + 0.5, FLOOR_OF_LEVEL_SET))
+    kept = cone(layers, two_dies=not sign, flat_parting=False)(standing, SHARP)[0]
     bound = np.maximum(room - WALL_CLEARANCE, kept).clip(max=-FLOOR_OF_LEVEL_SET)
     return [*draw.shadows(rules, site, cone, COEFFICIENT_REACH), partial(at_most, bound.reshape(site.depths.shape))]
 

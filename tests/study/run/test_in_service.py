@@ -1,0 +1,54 @@
+"""Whole runs with buckling, heat, free flight and the rules of the machine shop."""
+
+from itertools import pairwise
+
+import pytest
+
+import lgf_fem
+from benchmarks import shop
+from benchmarks.buckling_and_heat import plate
+from lgf_fem.results.destination import Destination
+from lgf_fem.study.config.reading import read_study
+from lgf_fem.study.run.optimization import run_study
+from tests.physics.solids import tables, written
+from tests.study.run.test_shaping import BEAM, made
+from tests.support import ALONE, StopAfter, summary
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_warmer_plate_leaves_material_unused_and_moves_down_its_clamps():
+    """The trend of Rodrigues and Fernandes (1995)."""
+    volumes, heights = zip(*plate((0.0, 4.0, 10.0), (18, 24)), strict=True)
+    assert volumes[0] == pytest.approx(0.4, abs=0.002) and volumes[-1] < 0.3
+    assert all(warmer < cooler for figures in (volumes, heights) for cooler, warmer in pairwise(figures))
+
+
+@pytest.mark.parametrize(
+    "rules", [{"milling": {"directions": "+z", "tool_radius": 0.25}}, {"draw": "+y", "draft": 5.0}], ids=str
+)
+def test_a_part_keeps_its_rule_by_a_check_of_another_kind(rules, tmp_path):
+    found = made(tmp_path, BEAM | {"manufacturing": rules})
+    assert found["verdict"] == "passed" and max(shop.of_run(tmp_path / "run").values()) < 0.005
+    # Its holes and the corners that it leaves empty are not lost on the way from the layout.
+    assert found["compliance"] < 1.1 * summary(tmp_path / "run")["objective"]
+
+
+def test_a_hot_link_in_free_flight_resumes(tmp_path):
+    ends = [{"x": x, "y": [3.0, 5.0]} for x in (0.0, 40.0)]
+    boundaries = [{"where": ends[0], "convection": 0.01, "ambient": 20.0}, {"where": ends[1], "temperature": 60.0}]
+    study = tables(
+        [40.0, 8.0],
+        [30, 6],
+        objective="buckling",
+        material={"young": 7e4, "density": 2.7e-9, "expansion": 2e-5, "conductivity": 0.2, "thickness": 9.0},
+        inertia_relief=True,
+        loads=[{"where": end, "force": [force, 0.0]} for end, force in zip(ends, (900.0, -1000.0), strict=True)],
+        thermal={"reference": 20.0, "boundaries": boundaries},
+    )
+    path = written(study | {"optimizer": {"max_solves": 30}}, tmp_path)
+    whole = lgf_fem.run(path, tmp_path / "whole", verify=False, progress=False)
+    run_study(read_study(path), path, Destination(tmp_path / "cut"), ALONE, StopAfter(20))
+    resumed = lgf_fem.run(path, tmp_path / "cut", resume=True, verify=False, progress=False)
+    # A checkpoint has no modes, so the search begins anew.
+    assert [row.objective for row in resumed.history] == pytest.approx([r.objective for r in whole.history], rel=0.02)

@@ -56,7 +56,7 @@ class LoadCases:
             added.mass * engine.shares(added.where, f"problem.masses[{index}].where", lumped=True)
             for index, added in enumerate(settings.masses)
         ]
-        site = LoadSite(engine, thickness, settings.material.density or 0.0, self.point_masses())
+        site = LoadSite(engine, thickness, settings.material.density or 0.0, self.point_masses(), settings.symmetry)
         loads = [load.kind.apply(site, load, settings.key("loads", index)) for index, load in enumerate(settings.loads)]
         self.cases = [self._case(name, loads) for name in settings.cases]
         for index, load in enumerate(loads):

@@ -4,13 +4,14 @@ from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
+from lgf_fem.core.errors import suggest
 from lgf_fem.core.names import require_unlike
 from lgf_fem.core.settings import NonNegative, Positive, Section, Vector, setting
 from lgf_fem.core.units import SYSTEMS, SystemName, Units
 from lgf_fem.geometry.settings import DesignSpaceSettings, Where
 from lgf_fem.physics.loads import Load
 from lgf_fem.physics.material import Material, NamedMaterial
-from lgf_fem.physics.thermal import MAX_FILM_COEFFICIENT, Sink, Thermal
+from lgf_fem.physics.thermal import ABSOLUTE_ZERO, MAX_FILM_COEFFICIENT, Sink, Thermal
 
 
 class Support(Sink):
@@ -111,6 +112,8 @@ class Structure(DesignSpaceSettings):
         material = self.material.completed(units, conducts=conducts)
         if units.is_known and (misfit := next(material.misfits(units, conducts=conducts), None)):
             raise ValueError(misfit)
+        if units.is_known and conducts and "conductivity" not in material.model_fields_set:
+            raise ValueError("a solved temperature needs material.conductivity, or a material from the library.")
         if self.is_heated and not self.is_thermal and material.expansion is None:
             raise ValueError("a part that gets warm needs material.expansion, its strain for each kelvin.")
         return self.with_values(material=material)
@@ -120,6 +123,9 @@ class Structure(DesignSpaceSettings):
         if not self.is_thermal and any(one.given("temperature", "convection") for one in self.supports):
             raise ValueError("only in conduction has a support a temperature. To heat a part, use [problem.thermal].")
         units, sinks = self.unit_system, self.thermal.boundaries if self.thermal else self.supports
+        coldest = min(self.datum, self.thermal.reference if self.thermal else 0.0)
+        if units.is_known and coldest < ABSOLUTE_ZERO:
+            raise ValueError(f"a temperature of {coldest:g} °C is below absolute zero.")
         for film in (sink.convection or 0.0 for sink in sinks if units.is_known):
             if film * units.factor("film coefficient") > MAX_FILM_COEFFICIENT:
                 found, of_air = units.spell(film, "film coefficient"), 10 / units.factor("film coefficient")
@@ -141,6 +147,10 @@ class Structure(DesignSpaceSettings):
                 noun = f"a{'n' * (load.kind.key[0] in 'aeiou')} {load.kind.key}"
                 raise ValueError(f"{noun} needs material.density, which may be 0 if only the masses count.")
         require_unlike(self.cases, "loads: the cases")
+        named, hot = [load.case for load in self.loads if load.case is not None], self.thermal and self.thermal.case
+        if named and hot and hot not in named:
+            way_out = f'For a case of heat alone, add the load {{ case = "{hot}", temperature_rise = 0.0 }}.'
+            raise ValueError(f"thermal.case: no load has the case '{hot}'. {suggest(hot, named, 'cases')} {way_out}")
         return self
 
 

@@ -14,6 +14,7 @@ from lgf_fem.physics.loads.weight import on_material
 
 # In W/(m² K). Boiling and condensing stay below it.
 MAX_FILM_COEFFICIENT = 5e5
+ABSOLUTE_ZERO = -273.15
 
 
 class Sink(Section):

@@ -63,6 +63,8 @@ class _OnDensity:
 def _on_solid(solid: SolidPart, constraint: Constraint, key: str) -> list[Measurement]:
     mesh = solid.physics.mesh
     among = solid.nodes_in(constraint.where, f"{key}.where")[mesh.node_ids[: mesh.owned]] if constraint.where else True
+    if not mesh.ranks.any(among):
+        mesh.notes.fail(f"{key}: this region holds so little of the part that its temperature has no value. Widen it.")
     peaks = [mesh.ranks.max(among * temperatures) for temperatures in solid.temperatures]
     return [Measurement(peaks[0])] if solid.physics.settings.thermal else list(constraint.in_each_case(solid, peaks))
 

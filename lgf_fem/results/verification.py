@@ -79,6 +79,10 @@ def spell(content: dict[str, Any], value: float | None, figure: str, digits: int
     return units_of(content).spell(value, quantity, digits)
 
 
+def _difference(value: float, other: float | None) -> str:
+    return f"{value - (other or 0.0):+.3g} degrees"
+
+
 def _change(value: float, other: float | None) -> str:
     return f"{value / other - 1:+.1%}" if other else ""
 
@@ -111,10 +115,11 @@ def limits(content: dict[str, Any]) -> Table:
     rows = [["", "verified", "optimizer", "limit", ""]]
     for one in content["limits"]:
         label = one["key"].removeprefix("problem.") + (f" in {one['case']}" if one["case"] else "")
-        verdict = ("met" if one["met"] else "NOT MET") + f" ({_change(one['worst'], one['limit'])})"
+        margin = _difference if one["key"].endswith("_temperature") else _change
+        verdict = ("met" if one["met"] else "NOT MET") + f" ({margin(one['worst'], one['limit'])})"
         value, believed, limit, finer = (spell(content, one[key], one["key"]) for key in _OF_A_LIMIT)
         rows.append([label, value, believed, limit, verdict])
-        rows += [["  on a finer mesh", finer, "", limit, _change(one["finer"], one["limit"])]] if finer else []
+        rows += [["  on a finer mesh", finer, "", limit, margin(one["finer"], one["limit"])]] if finer else []
     return rows
 
 

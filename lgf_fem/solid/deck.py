@@ -1,6 +1,7 @@
 """An analysis model as an input deck for Abaqus and CalculiX: mesh, sets, material, supports and steps."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -129,18 +130,24 @@ class DeckWriter:
             yield f"{self.numbers[node]}, {f'{first + axis}, ' * (1 + twice)}{_number(values[node, axis])}"
 
     def _films(self) -> Iterator[str]:
-        """On a facet that its region cuts, a film is spread over the whole facet."""
+        """A face takes only one, so those on it are merged. One that covers a part of it is spread over all."""
         engine, mesh = self.physics.engine, self.physics.mesh
         assert isinstance(engine, MeshEngine)
+        merged: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(2))
         for support in self.physics.settings.supports:
             if support.convection and support.where:
                 patch = engine.selections.surface(support.where, "problem.supports")
-                cells = mesh.cell_ids[patch.behind]
+                cells, own = mesh.cell_ids[patch.behind], mesh.node_ids[patch.corners]
                 corners = self.grid.cells[cells][:, to_vtk(self.grid.shape)[:4]]
-                faces = FACES[(corners[:, :, None] == mesh.node_ids[patch.corners][:, None]).any(axis=2).argmin(axis=1)]
-                yield "*FILM"
-                for cell, face, film in zip(cells + 1, faces, support.convection * patch.held_shares, strict=True):
-                    yield f"{cell}, F{face}, {_number(support.surroundings)}, {_number(film)}"
+                faces = FACES[(corners[:, :, None] == own[:, None]).any(axis=2).argmin(axis=1)]
+                films = support.convection * patch.held_shares
+                for axis, position in self.physics.mirrors:
+                    films *= np.abs(self.grid.points[own, axis] - position).max(axis=1) > 1e-3 * mesh.cell_size
+                for index in np.flatnonzero(films):
+                    merged[cells[index] + 1, faces[index]] += films[index] * np.array([1.0, support.surroundings])
+        yield from ["*FILM"] * bool(merged)
+        for (cell, face), (film, times_ambient) in merged.items():
+            yield f"{cell}, F{face}, {_number(times_ambient / film)}, {_number(film)}"
 
     def _loads(self, case: LoadCase | None) -> Iterator[str]:
         """Without a case, all are taken off."""
@@ -199,6 +206,7 @@ class DeckWriter:
             yield from (*shapes, "*END STEP")
         for case in self.buckling_cases[:1]:
             yield "** This step takes the loads off, which Abaqus would take for a preload."
+            yield "** CalculiX seeks buckling factors near 1, and can miss one below. Smaller loads would show it."
             yield from self._step(case, "*STATIC", "1., 1.", *self._loads(None), *self._temperatures(case))
         for case in self.buckling_cases:
             yield from self._step(case, "*BUCKLE", str(MODES), *self._loads(case), *shapes)

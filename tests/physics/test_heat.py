@@ -117,6 +117,40 @@ def test_a_fin(order, tmp_path):
     assert found["verdict"] == "failed" and found["limits"][0]["limit"] == 40
 
 
+@pytest.mark.parallel
+@ENGINES
+def test_no_heat_crosses_a_plane_of_symmetry(method, shared_path):
+    sinks = [{"where": {"x": [10.0, 40.0]}, "convection": 1e-3, "ambient": 20.0}]
+    problem = {"objective": "heat", "supports": sinks, "loads": [{"where": {"x": [0.0, 6.0]}, "flux": 0.02}]}
+    problem |= {"material": STEEL, "constraints": [{"max_temperature": 900.0}]}
+    whole = tables([40.0, 8.0, 8.0], [20, 4, 4], {"order": 1}, **problem)
+    quarter = tables([40.0, 4.0, 4.0], [20, 2, 2], {"order": 1}, symmetry=[{"y": 0.0}, {"z": 4.0}], **problem)
+    expected = limited(*solid(whole, method))
+    assert limited(*solid(quarter, method)) == pytest.approx(expected, rel=1e-6)
+    if method == "direct":
+        assert [verified(quarter, shared_path)["max_temperature"]] == pytest.approx(expected, rel=0.02)
+
+
+def test_a_limit_on_temperature_in_an_empty_region_fails(tmp_path):
+    thermal = {"reference": 20.0, "boundaries": [{"where": {"x": 0.0}, "temperature": 25.0}]}
+    study = bar(thermal=thermal, constraints=[{"max_temperature": 30.0, "where": {"x": [50.0, 60.0]}}])
+    assert "temperature has no value" in verified(study, tmp_path)["failures"][0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "thermal", "message"),
+    [
+        ({"material": {"young": 2e5, "expansion": 1e-5}}, {}, "needs material.conductivity"),
+        ({}, {"reference": -300.0}, "below absolute zero"),
+        ({"loads": [{"case": "service", "temperature_rise": 1.0}]}, {"case": "servise"}, "no load has the case"),
+    ],
+)
+def test_slips_that_would_hide_the_heat(changes, thermal, message):
+    thermal = {"reference": 20.0, "boundaries": [{"where": {"x": 0.0}, "temperature": 25.0}]} | thermal
+    with pytest.raises(ValidationError, match=message):
+        Topology.model_validate(bar(units="mm-N", thermal=thermal, **changes)["problem"])
+
+
 def test_void_behind_a_film_gives_off_next_to_nothing():
     sink = {"where": {"y": 2.0}, "convection": 1e-5, "ambient": 0.0}
     problem = {

@@ -64,9 +64,14 @@ def test_buckling_in_each_case(tmp_path):
 
 
 def test_convection(tmp_path):
-    supports = [FILM, {"where": {"x": 0.0}, "temperature": 45.0}]
+    overlapping = {"where": {"x": [40.0, 80.0]}, "convection": 1e-4, "ambient": 40.0}
+    supports = [FILM, overlapping, {"where": {"x": 0.0}, "temperature": 45.0}]
     _, fields, printed = both(
-        tmp_path, objective="heat", supports=supports, loads=[{"where": {"x": 80.0}, "heat": 2.0}]
+        tmp_path,
+        objective="heat",
+        symmetry=[{"y": 5.0}],
+        supports=supports,
+        loads=[{"where": {"x": 80.0}, "heat": 2.0}],
     )
     assert printed_fields(printed)[0][:, 0] - 30 == pytest.approx(fields["temperature"] - 30, rel=0.01)
 

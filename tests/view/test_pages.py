@@ -77,6 +77,7 @@ def test_the_report_of_a_heated_bar(tmp_path):
     with opened(write_report(tmp_path / "out")) as page:
         assert "exceeds this limit by 10 degrees" in page.inner_text("#verdict")
         page.select_option("#field", "temperature")
+        picture(page)
         assert page.inner_text("#ticks span:last-child") == "80 °C"
 
 

@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from lgf_fem.core.ranks import Array
 from lgf_fem.core.settings import Section, Vector, setting
-from lgf_fem.geometry.settings import Where
+from lgf_fem.geometry.settings import Plane, Where
 
 if TYPE_CHECKING:
     from lgf_fem.backends import Engine
@@ -43,6 +43,13 @@ class LoadSite:
     # The material's mass for each volume, and the study's `masses` at each owned node.
     mass_density: float
     point_masses: Array
+    symmetry: list[Plane]
+
+    def areas(self, load: "Load", key: str) -> Array:
+        """Of the part's true surface in a load's region, as a column."""
+        from lgf_fem.physics.exposed import exposed_areas
+
+        return self.thickness * exposed_areas(self.engine, load.where or [], f"{key}.where", self.symmetry)[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)

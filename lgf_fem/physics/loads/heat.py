@@ -13,7 +13,7 @@ def _heat(site: LoadSite, load: Load, key: str) -> AppliedLoad:
 
 
 def _flux(site: LoadSite, load: Load, key: str) -> AppliedLoad:
-    return AppliedLoad(site.thickness * site.engine.areas(load.where or [], f"{key}.where")[:, None] * load.value)
+    return AppliedLoad(site.areas(load, key) * load.value)
 
 
 def _source(site: LoadSite, load: Load, key: str) -> AppliedLoad:

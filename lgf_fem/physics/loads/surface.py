@@ -6,7 +6,7 @@ from lgf_fem.physics.loads.base import AppliedLoad, Load, LoadKind, LoadSite
 
 def _traction(site: LoadSite, load: Load, key: str) -> AppliedLoad:
     traction = site.engine.mesh.frame.vector(load.value, f"{key}.traction")
-    return AppliedLoad(site.thickness * site.engine.areas(load.where or [], f"{key}.where")[:, None] * traction)
+    return AppliedLoad(site.areas(load, key) * traction)
 
 
 def _pressure(site: LoadSite, load: Load, key: str) -> AppliedLoad:

@@ -88,7 +88,8 @@ class Buckling:
             return axes.balanced(soften(axes.centred(mode)) * ~self.family.restraints.fixed.ravel())
 
         if (found := self._unshifted(turned)) is None and (found := self._by_shifts(soften, ceiling, motions)):
-            found = self._unshifted(turned, PATIENT) or found
+            turning = largest(self.system, turned, PATIENT)
+            found = Eigenpair(1 / turning.value, turning.vector) if turning.value > 0 else None
         return found and Eigenpair(found.value, axes.centred(found.vector))
 
     def _unshifted(self, soften: Callable[[Array], Array], budget: SearchBudget | None = None) -> Eigenpair | None:

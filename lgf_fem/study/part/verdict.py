@@ -34,11 +34,13 @@ def judged(
     summary: dict[str, Any] | None,
     earlier: dict[str, Any] | None,
     facts: dict[str, Any],
+    of_layout: dict[str, Any] | None,
 ) -> dict[str, Any]:
     """What verify.json holds.
 
     `summary` is the run's, if this is its own design under its own loads. `earlier` is the last verification of
-    this very part, whose meshes still count. `facts` are further entries, which need no analysis.
+    this very part, whose meshes still count. `facts` are further entries, which need no analysis. `of_layout` has
+    the metrics of the run that the part is from, under whatever loads.
     """
     mesh, metrics = found.mesh, summary["metrics"] if summary else {}
     believed = {key: metrics.get(key) for key in (*_OPTIMIZERS_FIGURES, *_FURTHER_FIGURES)} if summary else None
@@ -55,11 +57,10 @@ def judged(
     facts = facts | _safety_factors(found, settings) | _assumed(settings)
     if summary is not None:
         mesh.notes.add(*_disagreements(found, summary, settings, has_grown=facts["growth_steps"] > 0))
-        mesh.notes.add(
-            *_failures_of_shape(found.figures | facts, settings)
-            if facts["shape_solves"]
-            else _failures_of_design(metrics, settings)
-        )
+    if facts["shape_solves"]:
+        mesh.notes.add(*_failures_of_shape(found.figures | facts, settings))
+    elif of_layout is not None:
+        mesh.notes.add(*_failures_of_design(of_layout, settings))
     if earlier is not None:
         mesh.notes.add(*_failures_on_other_meshes(earlier, mesh))
     cases = {}

@@ -141,7 +141,8 @@ def _judge(
         found = _analysed(subject, model, settings, say, is_trial=request.is_trial)
     found.mesh.notes.add(*request.notes)
     summary, earlier, facts = subject.broadcast(lambda one: (one.summary, one.earlier(), one.facts()), slow=True)
-    content = judged(request.subject, found, settings, summary, earlier, facts)
+    of_layout = subject.broadcast(lambda one: one.design.run.summary["metrics"] if one.design else None)
+    content = judged(request.subject, found, settings, summary, earlier, facts, of_layout)
     return found, content | {"seconds": {"mesh": meshed - began, "solve": time.perf_counter() - meshed}}
 
 

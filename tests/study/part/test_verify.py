@@ -55,7 +55,8 @@ def calculix(folder):
     printed, deck = (folder / "deck.dat").read_text(), (folder / "deck.inp").read_text()
     works, largest = [], 0.0
     tables = re.findall(r"(?:displacements|temperatures) .*NALL.*\n\n((?: +\d+ .*\n)+)", printed)
-    for table, loads in zip(tables, re.findall(r"\*C(?:LOAD|FLUX), OP=NEW\n([^*]*)", deck), strict=False):
+    statics = deck.partition("takes the loads off")[0]
+    for table, loads in zip(tables, re.findall(r"\*C(?:LOAD|FLUX), OP=NEW\n([^*]*)", statics), strict=False):
         moved = np.loadtxt(table.splitlines())[:, 1:]
         rows = [line.split(",") for line in loads.splitlines()]
         works.append(sum(float(value) * moved[int(node) - 1, (int(axis) - 1) % 10] for node, axis, value in rows))

@@ -12,7 +12,7 @@ from lgf_fem.study.config.reading import read_study
 from lgf_fem.study.run.optimization import run_study
 from tests.physics.solids import tables, written
 from tests.study.run.test_shaping import BEAM, made
-from tests.support import ALONE, StopAfter, summary
+from tests.support import ALONE, StopAfter, lgf, summary
 
 pytestmark = pytest.mark.slow
 
@@ -32,6 +32,12 @@ def test_a_part_keeps_its_rule_by_a_check_of_another_kind(rules, tmp_path):
     assert found["verdict"] == "passed" and max(shop.of_run(tmp_path / "run").values()) < 0.005
     # Its holes and the corners that it leaves empty are not lost on the way from the layout.
     assert found["compliance"] < 1.1 * summary(tmp_path / "run")["objective"]
+
+
+def test_other_loads_do_not_excuse_a_rule(tmp_path):
+    made(tmp_path, BEAM | {"manufacturing": {"fillet": 0.1}}, shape={"mode": "off"}, optimizer={"max_solves": 30})
+    found = lgf("verify", tmp_path / "run", "-o", tmp_path / "other", "--set=problem.material.young=2e5")
+    assert found.returncode == 3 and "only the shape stage holds" in found.stdout
 
 
 def test_a_hot_link_in_free_flight_resumes(tmp_path):

@@ -14,6 +14,7 @@ from scipy import ndimage
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.stages import Map, Pullback
 from lgf_fem.problems.density.rules.base import at_least, at_most
+from lgf_fem.problems.shape.footing import Footing
 from lgf_fem.problems.shape.places import Places
 from lgf_fem.problems.shape.rules import ShapeRules
 from lgf_fem.problems.shape.space import MAX_DEPTH, GridSpace
@@ -56,7 +57,8 @@ class LevelSetMap:
         lower = np.where(bounds.kept > -KEPT_REACH, bounds.kept, -2 * MAX_DEPTH)
         upper = np.where(bounds.void > VOID_DEPTH, VOID_DEPTH - bounds.void, 2 * MAX_DEPTH)
         own = rules.own_steps(places, lower)
-        self._steps: list[Map] = [*rules.linkings, partial(at_least, lower), *own, partial(at_most, upper)]
+        self._steps: list[Map] = [Footing(places.used, space)] if len(places.used) else []
+        self._steps += [*rules.linkings, partial(at_least, lower), *own, partial(at_most, upper)]
 
     def __call__(self, variables: Array) -> tuple[Array, Pullback]:
         change, heights = self.on_grid(variables, 0.0), variables[len(self.warp.moved) :]

@@ -144,6 +144,16 @@ def test_only_a_stressed_inner_corner_of_the_design_space_is_undercut(stress, is
     assert (beside < 0) == (stress > 1 and not is_excepted) and farther > 0
 
 
+def test_a_hairline_gap_to_a_support_is_closed_and_a_wide_one_stays():
+    model = shape_of(BEAM, [24.0, 12.0], pierced_taper, 0.5)
+    x, y = model.space.control_points.T
+    gaps = np.interp(y, [4.0, 5.0, 8.0, 9.0], [-1.0, 0.1, 0.1, 2.0])
+    model.level_set_map.first = (2 * (x - gaps)).clip(-3, 3).reshape(model.grid.shape(3))
+    model.evaluate(model.start, Context())
+    narrow, wide = model.solution.level_set(np.array([[0.0, 6.5], [0.0, 11.0]]))
+    assert narrow > 0 > wide
+
+
 def test_a_void_counts_towards_the_size_of_a_region():
     limit = {"max_volume_fraction": 0.25, "where": {"x": [0.0, 12.0]}}
     problem = BEAM | STIFFEST | {"constraints": [limit], "void": {"x": [0.0, 12.0], "y": [3.0, 9.0]}}

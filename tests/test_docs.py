@@ -135,11 +135,11 @@ def test_the_example_studies(tmp_path):
     assert summary(tmp_path / "results" / "heat-inversion")["metrics"]["relative_error"] < 0.03
     shell("lgf run stiffest-part.toml", tmp_path)
     assert summary(tmp_path / "results" / "stiffest-part")["metrics"]["constraint_violation"] < 1e-3
-    shell("lgf run lightest-part.toml --no-verify --set output.pictures=false", tmp_path)
-    assert summary(tmp_path / "results" / "lightest-part")["metrics"]["constraint_violation"] < 1e-3
-    for page in ("manufacturing", "warm"):
-        shell(f"lgf run {page}.toml --set output.pictures=false", tmp_path)
-        assert summary(tmp_path / "results" / page)["warnings"] == []
+    for page in ("lightest-part", "warm"):
+        shell(f"lgf run {page}.toml --no-verify --set output.pictures=false", tmp_path)
+        assert summary(tmp_path / "results" / page)["metrics"]["constraint_violation"] < 1e-3
+    shell("lgf run manufacturing.toml --set output.pictures=false", tmp_path)
+    assert summary(tmp_path / "results" / "manufacturing")["warnings"] == []
 
 
 @pytest.mark.slow

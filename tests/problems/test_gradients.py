@@ -294,7 +294,9 @@ def test_taylor_rate_is_two_on_any_partition(case):
         assert two.objective == pytest.approx(one.objective, rel=1e-8)
         order = np.argsort(alone.ids)
         expected = one.gradient[order[np.searchsorted(alone.ids[order], shared.ids)]]
-        assert two.gradient == pytest.approx(expected, abs=1e-7 * np.abs(one.gradient).max())
+        # The error of a mode is the root of the solver's tolerance.
+        share = 1e-5 if "buckling" in case else 1e-7
+        assert two.gradient == pytest.approx(expected, abs=share * np.abs(one.gradient).max())
 
 
 def test_a_wrong_gradient_fails_the_taylor_test():

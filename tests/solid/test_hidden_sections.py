@@ -46,10 +46,12 @@ def folder(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("load", "stress"),
-    [({"force": [9000.0, 0.0]}, 9000 / (8 * 5)), ({"moment": [0.0, 0.0, 16000.0]}, 6 * 16000 / (5 * 8**2))],
+    [
+        ({"force": [9000.0, 0.0]}, 9000 / (8 * 5)),
+        pytest.param({"moment": [0.0, 0.0, 16000.0]}, 6 * 16000 / (5 * 8**2), marks=pytest.mark.parallel),
+    ],
 )
 def test_a_neck_between_sharp_corners_has_the_stress_of_a_beam(folder, load, stress):
     limit = limit_of(folder, necked(folder, 2), {"where": {"x": 200.0}} | load)

@@ -51,12 +51,13 @@ def closed_surface(path):
 def calculix(folder):
     """The work of each step's forces, the largest displacement, and the first frequency."""
     export_deck(Design(folder), folder / "deck.inp", None, 20, ALONE)
+    # The buckling steps are slow, and have tests of their own.
+    (folder / "deck.inp").write_text(deck := (folder / "deck.inp").read_text().partition("** This step takes")[0])
     subprocess.run(["ccx", "deck"], cwd=folder, check=True, capture_output=True, timeout=120)
-    printed, deck = (folder / "deck.dat").read_text(), (folder / "deck.inp").read_text()
+    printed = (folder / "deck.dat").read_text()
     works, largest = [], 0.0
     tables = re.findall(r"(?:displacements|temperatures) .*NALL.*\n\n((?: +\d+ .*\n)+)", printed)
-    statics = deck.partition("takes the loads off")[0]
-    for table, loads in zip(tables, re.findall(r"\*C(?:LOAD|FLUX), OP=NEW\n([^*]*)", statics), strict=False):
+    for table, loads in zip(tables, re.findall(r"\*C(?:LOAD|FLUX), OP=NEW\n([^*]*)", deck), strict=False):
         moved = np.loadtxt(table.splitlines())[:, 1:]
         rows = [line.split(",") for line in loads.splitlines()]
         works.append(sum(float(value) * moved[int(node) - 1, (int(axis) - 1) % 10] for node, axis, value in rows))

@@ -111,7 +111,7 @@ def with_feature(feature: str, problem: Table, space: Space, random: np.random.G
         draw = "y" if is_flat else ["z", "+z"][random.integers(2)]
         problem["manufacturing"] = {"draw": draw, "draft": float(random.integers(1, 6))}
     if feature in ("milling", "draft", "solved heat", "free flight") and random.random() < 0.4:
-        problem |= stiffest
+        problem |= stiffest | {"objective": "strain_energy" if feature == "solved heat" else "compliance"}
 
 
 def with_further(further: str, problem: Table, space: Space) -> None:

@@ -94,6 +94,7 @@ SYSTEMS: dict[str | None, Units] = {"mm-N": Units(1e-3, 1e3), "SI": Units(1.0), 
 
 def quantity_of(figure: str, *, is_thermal: bool) -> str:
     """Of a metric, a verified figure or the key of a limit, by the first word of its name that tells."""
-    named = {"displacement": "length", "compliance": "thermal compliance" if is_thermal else "compliance"}
+    named = {"displacement": "length", "motion": "length", "energy": "compliance"}
+    named["compliance"] = "thermal compliance" if is_thermal else "compliance"
     words = [] if figure.endswith("_fraction") and not figure.startswith("compliance") else figure.split("_")
     return next((named.get(word, word) for word in words if word in named or word in QUANTITIES), "ratio")

@@ -52,6 +52,12 @@ class Elasticity(Physics):
         first, shear = self.lame()
         return ((2 if self.is_plane_stress else 3) * first + 2 * shear) * (self.settings.material.expansion or 0.0)
 
+    @property
+    def held_work(self) -> float:
+        """Twice the energy in solid material that is held fast, for each volume of the mesh and each kelvin squared."""
+        dilation = (2 if self.is_plane_stress else 3) * (self.settings.material.expansion or 0.0)
+        return self.thickness * self.stress_per_kelvin * dilation
+
     def hooke(self, gradients: Array, rise: Array | float = 0.0) -> Array:
         """The stress of solid material along the mesh's axes. Both are as `CellGradients` has them."""
         first, shear = self.lame()

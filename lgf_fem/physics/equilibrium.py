@@ -237,16 +237,20 @@ class States:
 
     def linear_response(self, case: int, place: int) -> ResponseValue:
         """l . u  for the state of a load case, where l is the load or probe at this place."""
-        physics, films = self.equilibrium.physics, self.equilibrium.physics.supports.films
         u, w = self.vectors[case], self.vectors[place]
-        energies = self._energies(w, u)
-        in_springs = 0.0 if physics.springs is None or films else w @ (physics.springs.ravel() * u)
-        work = self.loads[place] @ u + w @ self.loads[case]
-        value = physics.mesh.ranks.sum(work - in_springs - self.moduli.value @ energies)
+        product, energies = self.stiffness_product(w, u)
+        value = self.equilibrium.mesh.ranks.sum(self.loads[place] @ u + w @ self.loads[case] - product)
         of_load = self._through_load(f"{place}", case, w)
         # In a compliance the load is both l and f.
         of_probe = of_load if place == case else self._through_inertia(u, self.loads[place])
         return ResponseValue(value, of_load + of_probe - self.moduli.slope * energies)
+
+    def stiffness_product(self, left: Array, state: Array) -> tuple[float, Array]:
+        """This rank's share of  left . K state,  and its derivative by each cell's modulus."""
+        physics, energies = self.equilibrium.physics, self._energies(left, state)
+        springs = None if physics.supports.films else physics.springs
+        in_springs = 0.0 if springs is None else left @ (springs.ravel() * state)
+        return float(self.moduli.value @ energies + in_springs), energies
 
     def sensitivity(self, key: str, partials: dict[int, Partials], slack: float) -> Array:
         """What a function gains through the states of some load cases, by an adjoint solve for each.
@@ -258,10 +262,13 @@ class States:
         guesses = [self.earlier.adjoints.get(f"{key}.{case}") for case in acting]
         adjoints = dict(zip(acting, self.solve_all(list(acting.values()), guesses, slack=slack), strict=True))
         total = np.zeros(len(self.density))
-        for case, adjoint in adjoints.items():
-            self.solved.adjoints[f"{key}.{case}"], state = adjoint, self.vectors[case]
-            total += self._through_load(key, case, adjoint, partials[case].by_rise, slack)
-            total += self._through_inertia(state, acting[case]) - self.moduli.slope * self._energies(adjoint, state)
+        for case, one in partials.items():
+            adjoint, state = adjoints.get(case, np.zeros(len(free))), self.vectors[case]
+            self.solved.adjoints[f"{key}.{case}"] = adjoint
+            if case in acting:
+                total += self._through_inertia(state, acting[case]) - self.moduli.slope * self._energies(adjoint, state)
+            if case in acting or isinstance(one.by_rise, np.ndarray):
+                total += self._through_load(key, case, adjoint, one.by_rise, slack)
         return total
 
     def _energies(self, left: Array, state: Array) -> Array:

@@ -43,6 +43,10 @@ class HeatStrain:
         physics = self.physics
         return physics.thickness * physics.stress_per_kelvin * physics.mesh.volumes * self.dilations(state)
 
+    def held_works(self, rise: Array) -> Array:
+        """The same on each cell's own free expansion."""
+        return self.physics.held_work * self.physics.mesh.volumes * rise
+
 
 class SheetStress:
     """What a rise adds to the squared von Mises stress of a sheet. Elsewhere it only adds a pressure."""

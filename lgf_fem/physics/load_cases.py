@@ -21,8 +21,10 @@ MAINLY_A_FORCE = 0.5
 class LoadCase:
     name: str
     weight: float
-    # What is the same for any design, flat like a state; and what acts on the material.
+    # What is the same for any design, flat like a state, on the free unknowns and on the held ones.
     load: Array
+    on_supports: Array
+    # What acts on the material.
     on_material: list[DensityLoad]
     # Of `load`, with any that acts on supports: along the file's axes, and about its origin.
     force: Array
@@ -97,8 +99,8 @@ class LoadCases:
         on_material = [term for load in own for term in load.on_material]
         heating, thermal = [term for load in own for term in load.heating], self.settings.thermal
         weight, is_hot = self.settings.case_weights.get(name, 1.0), thermal is not None and thermal.case in (None, name)
-        nodal = memory.sparsely((total * free).ravel())
-        case = LoadCase(name, weight, nodal, on_material, *self.totals(total), heating, is_hot)
+        nodal, held = (memory.sparsely((total * unknowns).ravel()) for unknowns in (free, self.fixed))
+        case = LoadCase(name, weight, nodal, held, on_material, *self.totals(total), heating, is_hot)
         rounding = 1e-12 * max((ranks.max(np.abs(load.nodal)) for load in own), default=0.0)
         is_idle = ranks.max(np.abs(case.load)) <= rounding and not (self.settings.is_displaced or is_hot)
         is_idle = is_idle and not any(ranks.any(term()) for term in heating)

@@ -52,14 +52,13 @@ class Material(Section):
 
     def completed(self, units: Units, *, conducts: bool) -> Self:
         """With the library's values for those that are not given."""
-        if self.name is None:
-            return self
-        if not units.is_known:
+        if self.name is not None and not units.is_known:
             raise ValueError(f'material \'{self.name}\' needs to know the study\'s units. Add units = "mm-N" or "SI".')
-        own = {key: getattr(self, key) for key in self.model_fields_set}
-        values = LIBRARY[self.name].in_units(units) | own
-        if conducts and "conductivity" not in values:
-            raise ValueError(f"the library has no conductivity for '{self.name}'. Give it in material.")
+        values = {} if self.name is None else LIBRARY[self.name].in_units(units)
+        values |= {key: getattr(self, key) for key in self.model_fields_set}
+        if conducts and units.is_known and "conductivity" not in values:
+            source = f"which the library lacks for '{self.name}'" if self.name else "or a material from the library"
+            raise ValueError(f"a solved temperature needs material.conductivity, {source}.")
         return self.model_copy(update=values)
 
     def misfits(self, units: Units, *, conducts: bool) -> Iterator[str]:

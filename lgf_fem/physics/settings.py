@@ -112,8 +112,6 @@ class Structure(DesignSpaceSettings):
         material = self.material.completed(units, conducts=conducts)
         if units.is_known and (misfit := next(material.misfits(units, conducts=conducts), None)):
             raise ValueError(misfit)
-        if units.is_known and conducts and "conductivity" not in material.model_fields_set:
-            raise ValueError("a solved temperature needs material.conductivity, or a material from the library.")
         if self.is_heated and not self.is_thermal and material.expansion is None:
             raise ValueError("a part that gets warm needs material.expansion, its strain for each kelvin.")
         return self.with_values(material=material)

@@ -9,6 +9,7 @@ from lgf_fem.responses.base import ConstraintKind, ObjectiveKind
 
 FILES = [
     "compliance",
+    "strain_energy",
     "worst_case",
     "volume",
     "displacement",

@@ -58,6 +58,9 @@ class SolidPart(Protocol):
     def temperatures(self) -> list[Array]:
         """Above the study's `datum`, for each load case in conduction; or that of `problem.thermal` alone."""
 
+    def strain_energy(self, case: int) -> float:
+        """Of the stress in a load case, with that in any springs."""
+
     def filled_share(self, where: list[Selector], key: str) -> float:
         """How much of the design space in a region the part fills."""
 

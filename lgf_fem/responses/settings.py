@@ -135,6 +135,8 @@ class Requirements(Structure):
             raise ValueError("a frequency needs material.density, which may be 0 if only the masses count.")
         if self.objective == "worst_case" and self.is_displaced:
             raise ValueError("worst_case compares positive compliances, and prescribed displacements give others.")
+        if self.objective == "strain_energy" and self.is_displaced:
+            raise ValueError("under a prescribed displacement the least strain_energy is the softest. Use compliance.")
         if (self.output is None) == (self.objective == "mechanism"):
             raise ValueError("objective = 'mechanism' and output, the motion that it maximizes, go together.")
         if self.output is not None and not (self.springs or self.constraints):

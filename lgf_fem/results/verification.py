@@ -105,8 +105,9 @@ def figures(content: dict[str, Any]) -> Table:
     for key, label in _LABELS.items():
         if (value := content.get(key)) is not None:
             label += ", on the worse mesh" * (key == "safety_factor" and has_finer_mesh(content))
-            # Only a mechanism has an objective of its own here, which is a motion.
-            believed, figure = optimizer.get(key), key.replace("objective", "displacement")
+            # Earlier verifications name no objective, and have one only for a mechanism.
+            figure = content.get("objective_is", "motion") if key == "objective" else key
+            believed = optimizer.get(key)
             rows.append([label, *(spell(content, one, figure) for one in (value, believed)), _change(value, believed)])
     return rows if optimizer else [row[:2] for row in rows]
 

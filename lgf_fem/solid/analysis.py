@@ -111,7 +111,7 @@ class _Analyser:
             known = [case[key] for case in found.cases.values() if case.get(key) is not None]
             found.figures[key] = (max if key.startswith("max_") else min)(known, default=None)
         if self.settings.goal.on_solid is not None:
-            found.figures["objective"] = self.settings.goal.on_solid(self)
+            found.figures |= {"objective": self.settings.goal.on_solid(self), "objective_is": self.settings.goal.figure}
         found.checks = list(self._checks())
         if self.peaks:
             self._add_caveats()
@@ -182,8 +182,8 @@ class _Analyser:
             "max_stress_at": peak.point,
             "max_stress_on": peak.cause,
             "max_stress_clear": None if judged.value < 0 else judged.value,
-            **self._balance(case, load, forces),
-            "supports": self._reactions(forces - load),
+            **self._balance(case, reactions := forces - load - case.on_supports),
+            "supports": self._reactions(reactions),
         }
 
     def _nominal(self, sections: RootOnly[Sections], forces: Array, points: Array, tensors: Array) -> list[Nominal]:
@@ -198,13 +198,11 @@ class _Analyser:
         own = np.argsort([*self.mesh.frame.axes, *self.mesh.frame.across])
         return tensors[:, own[[0, 1, 2, 0, 1, 0]], own[[0, 1, 2, 1, 2, 2]]]
 
-    def _balance(self, case: LoadCase, load: Array, forces: Array) -> dict[str, list[float]]:
+    def _balance(self, case: LoadCase, reactions: Array) -> dict[str, list[float]]:
         """The applied totals, and those of the forces on the nodes of supports and springs."""
         physics, totals = self.physics, self.physics.loads.totals
         weight = totals((physics.loads.on_solid(case) - case.load).reshape(-1, physics.block_size))
-        # What acts on held components goes straight into the supports.
-        lost = np.subtract((case.force, case.moment), totals(case.load.reshape(-1, physics.block_size)))
-        reaction = totals(physics.supports.touched[:, None] * (forces - load).reshape(-1, physics.block_size)) - lost
+        reaction = totals(physics.supports.touched[:, None] * reactions.reshape(-1, physics.block_size))
         applied = {"force": (case.force + weight[0]).tolist(), "moment": (case.moment + weight[1]).tolist()}
         return applied | {"reaction": reaction[0].tolist(), "reaction_moment": reaction[1].tolist()}
 
@@ -234,6 +232,11 @@ class _Analyser:
         high = np.flatnonzero(shares > HIGH_STRESS_SHARE * min(self.ranks.max(shares), 1.0))
         points, values = (np.concatenate(self.ranks.collect(one[high])) for one in (self.mesh.points, shares))
         return HighStress(key, points, values)
+
+    def strain_energy(self, case: int) -> float:
+        self.statics.set_state(self.states[case], self.rises[case])
+        work = self.ranks.dot(self.loading.forces(self.physics.cases[case]), self.states[case])
+        return work + (self.statics.held_work() - self.compliances[case]) / 2
 
     def filled_share(self, where: list[Selector], key: str) -> float:
         return self.model.broadcast(lambda one: one.filled_share(where, key))

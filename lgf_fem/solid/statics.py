@@ -86,6 +86,13 @@ class Statics(System):
             return 0.0
         return self.physics.engine.integrate(self.rise.x.array[: self.mesh.owned]) / self.mesh.volumes
 
+    def held_work(self) -> float:
+        """Twice the energy that the rise that was set would give the part, were that held fast."""
+        if self.rise is None:
+            return 0.0
+        squares = dolfinx.fem.assemble_scalar(self.mesh.compile(self.rise**2 * ufl.dx))
+        return self.elasticity.held_work * self.mesh.ranks.sum(squares)
+
     def inner_forces(self) -> Array:
         """Of the material alone in the state that was set. Less the loads, they are the reactions."""
         forces = dolfinx.fem.assemble_vector(self._forces)

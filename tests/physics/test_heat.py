@@ -35,6 +35,20 @@ def test_a_warm_bar_between_walls(dimension, method, shared_path):
         assert found["max_stress"] == pytest.approx(YOUNG * EXPANSION * 50, rel=1e-6)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dimension", "method"), [(2, "direct"), (3, "voxel")])
+def test_the_strain_energy_is_that_of_the_stress(dimension, method, shared_path):
+    """The walls hinder the expansion along the bar. Across it, it is free and is pulled."""
+    pull, volume = 30.0, 40 * 4 ** (dimension - 1)
+    loads = [{"temperature_rise": 50.0}, {"where": {"y": 4.0}, "pressure": -pull}]
+    study = bar(dimension, objective="strain_energy", loads=loads, constraints=[])
+    along = 0.3 * pull - YOUNG * EXPANSION * 50
+    energy = volume * (along**2 + pull**2 - 2 * 0.3 * along * pull) / (2 * YOUNG)
+    built, states = solid(study, method)
+    found = [built.responses.objective(states).value, verified(study, shared_path)["objective"]]
+    assert found == pytest.approx([energy] * 2, rel=1e-6)
+
+
 def test_a_warm_strip_between_clamps_buckles_at_eulers_strain(tmp_path):
     problem = {"material": STEEL | {"poisson": 0.0}, "supports": [{"where": [{"x": 0.0}, {"x": 100.0}]}]}
     problem |= {"loads": [{"temperature_rise": 10.0}], "constraints": [{"min_buckling_factor": 2.0}]}
@@ -43,6 +57,11 @@ def test_a_warm_strip_between_clamps_buckles_at_eulers_strain(tmp_path):
     assert [*limited(*solid(study)), verified(study, tmp_path)["buckling_factor"]] == pytest.approx(
         [factor] * 2, rel=0.005
     )
+
+
+def test_a_support_bears_the_load_on_its_own_nodes(tmp_path):
+    study = bar(2, supports=[{"where": {"x": 0.0}}], loads=[{"where": {"y": 4.0}, "force": [0.0, -8.0]}])
+    assert verified(study, tmp_path)["cases"]["default"]["supports"][0]["force"] == pytest.approx([0, 8, 0], abs=1e-7)
 
 
 def test_a_warm_prism_is_also_held_across_its_plane():

@@ -199,6 +199,17 @@ ON_BOTH_ENGINES = {
             {"where": {"z": 1.0}, "direction": [0.0, 0.0, 1.0], "max_displacement": 1.0},
         ],
     },
+    "strain energy, weight, a case of heat alone": {
+        "problem__objective": "strain_energy",
+        "problem__material": WARM,
+        "problem__thermal": THERMAL | {"case": "hot"},
+        "problem__loads": [
+            PUSH | {"case": "a"},
+            {"case": "a", "acceleration": [0.0, 0.3, 0.0]},
+            {"case": "a", "temperature_rise": 4.0},
+            {"case": "hot", "temperature_rise": 1.0},
+        ],
+    },
     "convection, temperature": {
         "problem__objective": "heat",
         "problem__supports": [

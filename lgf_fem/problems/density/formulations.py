@@ -141,6 +141,8 @@ class MaterialCost:
     mild_threshold: float = 0.45
     # Faint grey can carry a light load, but is lost from the part. So void under a load costs this times its volume.
     bare_load: float = 10.0
+    # All of it together costs at most this share of the mesh, or a thin design space would pay to fill up.
+    max_bare_cost: float = 0.5
     # Once the layout has formed, over this range of the progress, the lightest part's solid gets this share back.
     rebate: float = 0.5
     rebate_range: tuple[float, float] = (0.55, 0.85)
@@ -171,7 +173,8 @@ class Dilated(Formulation):
         is_strict = settings.limits_stress or settings.is_lightest or settings.buckles
         is_strict |= settings.manufacturing.min_size is not None
         self.threshold = COST.threshold if is_strict else COST.mild_threshold
-        self.bare_cost = COST.bare_load * carrier.volumes * (carrier.touching(density_map.site.loaded) & carrier.free)
+        loaded = carrier.volumes * (carrier.touching(density_map.site.loaded) & carrier.free)
+        self.bare_cost = loaded / max(1 / COST.bare_load, self.ranks.sum(loaded) / COST.max_bare_cost)
         self.move_limit = DecayingMoveLimit.of(settings)
 
     def start(self) -> tuple[float, None]:

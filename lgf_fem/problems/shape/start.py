@@ -39,8 +39,7 @@ def first_shape(density: Density, space: GridSpace, features: Features, bounds: 
     inside, kept, allowed = refined(space.depths) > 0, refined(bounds.kept) > 0, refined(bounds.void) < 0
     solid = (density.at(grid.positions(points)).reshape(shape) > LEVEL) | kept
     solid = _joined(solid & allowed, inside & allowed, kept, features.wall / 2, step)
-    closing = RESOLUTION.gap / 2 + step / 2
-    solid |= distances(distances(solid) > closing) > closing
+    solid |= _unreached(distances(solid), RESOLUTION.gap / 2 + step / 2, step)
     voids, _ = ndimage.label(~solid)
     solid |= (np.bincount(voids.ravel()) * step**grid.dimension < (2 * RESOLUTION.gap) ** grid.dimension)[voids]
     if features.gap > RESOLUTION.gap:
@@ -58,6 +57,11 @@ def _distances(mask: Mask, step: float) -> Array:
     return np.asarray(ndimage.distance_transform_edt(~mask, step)) if mask.any() else np.full(mask.shape, np.inf)
 
 
+def _unreached(clearances: Array, radius: float, step: float) -> Mask:
+    """By any ball that fits in the void."""
+    return _distances(clearances > radius, step) > radius
+
+
 def _around_balls(solid: Mask, inside: Mask, radius: float, step: float) -> Mask:
     """With a void that is a union of balls, which may reach far out of the design space."""
     margin = int(radius / step) + 1
@@ -65,7 +69,7 @@ def _around_balls(solid: Mask, inside: Mask, radius: float, step: float) -> Mask
     clearances = _distances(np.pad(solid & inside, margin), step)
     is_deepest = (clearances == ndimage.maximum_filter(clearances, 3)) & (clearances > (1 - NEARLY) * radius)
     widened = _distances(is_deepest & (clearances <= radius), step)[own] < radius + WIDENING
-    return (solid | (_distances(clearances > radius, step)[own] > radius)) & ~widened
+    return (solid | _unreached(clearances, radius, step)[own]) & ~widened
 
 
 def _joined(solid: Mask, inside: Mask, kept: Mask, radius: float, step: float) -> Mask:

@@ -179,8 +179,8 @@ class Outcome:
         return {"buckling_factor": 1 / top}
 
     def _remedies(self) -> str:
-        if self.settings.is_heated and not self.settings.is_lightest:
-            return "objective = 'mass' with limits, since compliance counts the work of heat and so shuns warm material"
+        if self.settings.is_heated and self.settings.objective in ("compliance", "worst_case"):
+            return "objective = 'strain_energy', since compliance counts the work of heat and so shuns warm material"
         if self.settings.manufacturing.draw is not None and self.mesh.dimension == 2:
             return "more volume, since draw leaves a flat part no way to truss itself"
         if self.settings.manufacturing.min_size is not None:

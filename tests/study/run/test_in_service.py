@@ -24,6 +24,24 @@ def test_a_warmer_plate_leaves_material_unused_and_moves_down_its_clamps():
     assert all(warmer < cooler for figures in (volumes, heights) for cooler, warmer in pairwise(figures))
 
 
+def test_free_expansion_does_not_change_the_least_strain_energy(tmp_path):
+    supports = [{"where": {"x": 0.0}, "components": "x"}, {"where": {"x": 0.0, "y": 0.0}, "components": "y"}]
+    problem = {"objective": "strain_energy", "material": {"young": 7e4, "expansion": 2e-5}, "supports": supports}
+    found, force = [], {"where": {"x": 40.0, "y": [8.0, 12.0]}, "force": [0.0, -10.0]}
+    for rise in (1e-3, 200.0):
+        study = tables([40.0, 20.0], [32, 16], loads=[force, {"temperature_rise": rise}], **problem)
+        lgf_fem.run(written(study, tmp_path), tmp_path / f"{rise}", verify=False, progress=False)
+        found.append(summary(tmp_path / f"{rise}"))
+    assert found[1]["verdict"] == "passed" and found[1]["objective"] == pytest.approx(found[0]["objective"], rel=0.02)
+
+
+def test_a_pressure_on_a_thin_design_space_does_not_fill_it(tmp_path):
+    problem = {"supports": [{"where": {"x": 0.0}}], "loads": [{"where": {"y": 6.0}, "pressure": 0.1}]}
+    study = tables([100.0, 6.0], [20, 3], constraints=[{"max_stress": 1e4}], **problem)
+    lgf_fem.run(written(study, tmp_path), tmp_path / "run", verify=False, progress=False)
+    assert summary(tmp_path / "run")["metrics"]["volume_fraction"] < 0.501
+
+
 @pytest.mark.parametrize(
     "rules", [{"milling": {"directions": "+z", "tool_radius": 0.25}}, {"draw": "+y", "draft": 5.0}], ids=str
 )

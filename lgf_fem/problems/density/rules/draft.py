@@ -41,6 +41,11 @@ FLOOR_OF_LEVEL_SET = -4.0
 WALL_REACH = 2.0
 # A shape stays so many cells off a wall, or its mesh would be snapped to that.
 WALL_CLEARANCE = 0.1
+# A wall is a point's own if it is no more than so many cells nearer than the design space's whole surface.
+WALL_SLACK = 0.3
+# A wall's use is tested so many cells from the edge of its facet, and keeps so many beyond the wedge before it.
+OFF_THE_EDGE = 0.1
+BEARING_DEPTH = 1.5
 SHARP = Softness(hardness=1e3, leniency=0.0)
 
 
@@ -161,9 +166,11 @@ class Walls:
             offsets = (feet - points) / self.cell
             distances = np.sum(offsets * normals[nearest], axis=1)
             is_beside = np.linalg.norm(offsets - distances[:, None] * normals[nearest], axis=1) < WALL_REACH
-            is_beside &= (distances > depths - 0.3) & (distances < self.lean * layers.shape[0] + 2 * WALL_REACH)
-            inwards = 0.1 * self.cell * simplices.unit(facets[nearest].mean(axis=1) - feet)
-            used = is_beside & (distances < self.lean * _heights_on_walls(layers, is_beside, two_dies=two_dies) + 1.5)
+            is_beside &= (distances > depths - WALL_SLACK) & (distances < self.lean * layers.shape[0] + 2 * WALL_REACH)
+            inwards = OFF_THE_EDGE * self.cell * simplices.unit(facets[nearest].mean(axis=1) - feet)
+            used = is_beside & (
+                distances < self.lean * _heights_on_walls(layers, is_beside, two_dies=two_dies) + BEARING_DEPTH
+            )
             is_beside[is_beside] = ~is_used((feet + inwards)[is_beside])
             in_line = np.broadcast_to(layers.grid(is_beside).any(axis=0), layers.shape)
             bears |= used & ~is_beside & layers.cells(in_line)
@@ -194,7 +201,7 @@ class Draft(draw.Draw):
             attached, centres = raster.sampled(attached), raster.centres
             tree = scipy.spatial.KDTree(centres[attached])
             room, _ = walls.room(
-                centres, 0.3, self.layers, lambda feet: tree.query(feet)[0] < cell, two_dies=self.two_dies
+                centres, WALL_SLACK, self.layers, lambda feet: tree.query(feet)[0] < cell, two_dies=self.two_dies
             )
             return raster.on_mesh((room < 0) & (self.shadow.sums(1.0 * attached, draw.BOTH) == 0))
 

@@ -272,12 +272,15 @@ class SplineStiffness(Stiffness):
     def set_moduli(self, moduli: Array, springs: Array | None = None) -> None:
         engine, cut = self.engine, self.engine.cut
         self.springs = self.springs if springs is None else springs[: engine.node_count]
-        self._moduli, self._of_supports = moduli, self._held_cells(moduli)[:, None, None] * self.penalties
-        blocks = self.springs[self._tied, :, None] * np.eye(self.block_size)
-        blocks[np.searchsorted(self._tied, self.held)] += self._of_supports
         is_used = np.zeros(prod(engine.grid.shape(DEGREE)), dtype=bool)
         is_used[cut.supports] = True
-        tied_cells = np.flatnonzero(is_used[engine.grid.supports(self._ties.cells, DEGREE)].any(axis=1))
+        is_tied = is_used[engine.grid.supports(self._ties.cells, DEGREE)].any(axis=1)
+        tied_cells, held = np.flatnonzero(is_tied), np.searchsorted(self._tied, self.held)
+        # Supports that no spline of the material reaches are not factored, so no product may count them.
+        self._acting = is_tied[self._ties.cell_of_node[held], None, None] * self.penalties
+        self._moduli, self._of_supports = moduli, self._held_cells(moduli)[:, None, None] * self._acting
+        blocks = self.springs[self._tied, :, None] * np.eye(self.block_size)
+        blocks[held] += self._of_supports
         weights, count = engine.at_points(moduli) * cut.weights, len(cut.cells)
 
         def cell_matrices(cells: Indices) -> Array:
@@ -327,7 +330,7 @@ class SplineStiffness(Stiffness):
 
     def energies(self, left: Array, right: Array) -> Array:
         energies = self.form.products(left, right)
-        of_supports = np.einsum("na,nab,nb->n", self._gaps(left), self.penalties, self._gaps(right))
+        of_supports = np.einsum("na,nab,nb->n", self._gaps(left), self._acting, self._gaps(right))
         self._held_cells(energies)[:] = of_supports
         return energies
 

@@ -11,10 +11,10 @@ class Ties:
     def __init__(self, grid: SplineGrid, in_cells: Array) -> None:
         """`in_cells` are the nodes' positions."""
         cells = grid.cells_of(in_cells)
-        self.cells, cell_of_node, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+        self.cells, self.cell_of_node, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
         # For each node, how many nodes its cell has.
-        self.sharing = counts[cell_of_node]
-        self._nodes = np.split(np.argsort(cell_of_node, kind="stable"), np.cumsum(counts)[:-1])
+        self.sharing = counts[self.cell_of_node]
+        self._nodes = np.split(np.argsort(self.cell_of_node, kind="stable"), np.cumsum(counts)[:-1])
         self._values = basis(DEGREE, in_cells - cells)
         self._pairs = np.tril_indices(self._values.shape[1])
 

@@ -6,7 +6,7 @@ regions solid and void.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import ndimage
@@ -56,15 +56,18 @@ class LevelSetMap:
         self.size = len(self.warp.moved) + self.warp.size
         lower = np.where(bounds.kept > -KEPT_REACH, bounds.kept, -2 * MAX_DEPTH)
         upper = np.where(bounds.void > VOID_DEPTH, VOID_DEPTH - bounds.void, 2 * MAX_DEPTH)
-        own = rules.own_steps(places, lower)
-        self._steps: list[Map] = [Footing(places.used, space)] if len(places.used) else []
-        self._steps += [*rules.linkings, partial(at_least, lower), *own, partial(at_most, upper)]
+        first_steps: list[Map] = [Footing(places.used, space)] if len(places.used) else []
+        first_steps += [*rules.linkings, partial(at_least, lower)]
+        self._steps = lru_cache(1)(
+            lambda breaches: [*first_steps, *rules.own_steps(places, lower, breaches), partial(at_most, upper)]
+        )
 
-    def __call__(self, variables: Array) -> tuple[Array, Pullback]:
+    def __call__(self, variables: Array, breaches: int = 0) -> tuple[Array, Pullback]:
+        """`breaches` counts the verified parts that have broken a rule."""
         change, heights = self.on_grid(variables, 0.0), variables[len(self.warp.moved) :]
         coefficients, through_warp = self.warp(self.first + smoothed(change), heights)
         pullbacks = []
-        for step in self._steps:
+        for step in self._steps(breaches):
             coefficients, pullback = step(coefficients)
             pullbacks.append(pullback)
 

@@ -26,7 +26,7 @@ from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.problem import Problem
 from lgf_fem.optim.records import Evaluation
 from lgf_fem.optim.serialization import storable
-from lgf_fem.optim.stages import Pullback, in_any_context
+from lgf_fem.optim.stages import Pullback
 from lgf_fem.optim.tape import record, replay
 from lgf_fem.physics.equilibrium import Equilibrium, Solved, States, physics_of
 from lgf_fem.physics.response_value import ResponseValue, weighted_sum
@@ -118,7 +118,7 @@ class ShapeModel(Problem):
 
         self.ids = np.array_split(np.arange(self.level_set_map.size), ranks.size)[ranks.rank]
         self.domain, self.start = Domain(ranks), np.zeros(len(self.ids))
-        coefficients = self._coefficients(self.start)[0]
+        coefficients = self.level_set_map(np.zeros(self.level_set_map.size))[0]
         near = self._cells_near(coefficients)
         self._set_up_physics(places, near)
         density = material.cut_out(self.engine, space, coefficients, near)[0]
@@ -129,7 +129,7 @@ class ShapeModel(Problem):
         self.worth = mass_density if settings.is_lightest else abs(layout.objective) / self.first_volume
         self.cell_worth = self.worth * spacing**design_space.dimension
         self.solution: Solution | None = None
-        self.functional = record(self.start, ranks, in_any_context(self._coefficients), self._merit)
+        self.functional = record(self.start, ranks, self._coefficients, self._merit)
 
     def _set_up_physics(self, places: Places, cells: Indices) -> None:
         model, settings = places.model, self.settings
@@ -170,8 +170,9 @@ class ShapeModel(Problem):
     def _whole(self, owned: Array) -> Array:
         return np.concatenate(self.ranks.collect(owned))
 
-    def _coefficients(self, x: Array) -> tuple[Array, Pullback]:
-        coefficients, pullback = self.level_set_map(self._whole(x))
+    def _coefficients(self, x: Array, context: Context) -> tuple[Array, Pullback]:
+        breaches = (context.find(Strictness) or Strictness()).breaches
+        coefficients, pullback = self.level_set_map(self._whole(x), breaches)
         return coefficients, lambda seed: pullback(seed.reshape(coefficients.shape))[self.ids]
 
     def _cells_near(self, coefficients: Array) -> Indices:

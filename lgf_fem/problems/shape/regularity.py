@@ -54,9 +54,10 @@ class Strictness(Adaptive):
     """The factor on the costs that hold the manufacturing rules. It rises if a verified part breaks one."""
 
     factor: float = 1.0
+    breaches: int = 0
 
     def raised(self) -> "Strictness":
-        return Strictness(REGULARITY.strictness_growth * self.factor)
+        return Strictness(REGULARITY.strictness_growth * self.factor, self.breaches + 1)
 
 
 class GeometricCosts:

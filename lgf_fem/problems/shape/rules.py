@@ -64,10 +64,11 @@ class ShapeRules:
             level = np.broadcast_to(within.max(axis=self._extruded, keepdims=True), level.shape)
         return level
 
-    def own_steps(self, places: Places, kept: Array) -> list[Map]:
+    def own_steps(self, places: Places, kept: Array, breaches: int) -> list[Map]:
         """`kept` is the level set of what must be material."""
         space, settings = self._space, self._settings
-        site = LevelSetSite(space.grid, places.model.design_space, space.mirrors, space.depths, kept, places.is_used)
+        design_space = places.model.design_space
+        site = LevelSetSite(space.grid, design_space, space.mirrors, space.depths, kept, places.is_used, breaches)
         return [step for kind in settings.imposed for step in kind.on_level_set(settings, site)]
 
 

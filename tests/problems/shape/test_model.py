@@ -90,6 +90,22 @@ def test_the_gradient_passes_a_taylor_test(name):
     assert np.log2(np.divide(errors[:-1], errors[1:])).min() > 1.9
 
 
+def test_a_product_and_a_solve_agree_where_a_support_lies_in_the_void():
+    """The search for modes needs that."""
+    model = shape_of(BEAM, [24.0, 12.0], lambda x, y: np.abs(y - 6) < 2, 1.3)
+    model.evaluate(model.start, Context())
+    stiffness = model.equilibrium.stiffness
+    state = stiffness.solve(model.physics.cases[0].load)
+    error = stiffness.solve(forces := stiffness.multiply(state)) - state
+    assert error @ stiffness.multiply(error) < 1e-9 * (state @ forces)
+
+
+def test_the_cutter_grows_after_a_breach():
+    model = shape_of(BEAM | STUDIES["milling"], [24.0, 12.0], lambda x, y: (y < 5) | (np.abs(x - 12) > 3), 1.0)
+    in_slot = [np.sum(model.level_set_map(np.zeros(model.level_set_map.size), count)[0] < 0) for count in (0, 4)]
+    assert in_slot[1] < in_slot[0] - 10
+
+
 def peak_of(level, size, loaded, where):
     """In a quarter of a sheet that is pulled along x by a stress of 1. `level` is its exact signed distance."""
     problem = BEAM | {"supports": [], "symmetry": [{"x": 0.0}, {"y": 0.0}]}

@@ -79,6 +79,8 @@ class LevelSetSite:
     kept: Array
     # Whether a support, a load or the like acts at some points of the design space's surface.
     is_used: Callable[[Array], Mask]
+    # How many verified parts have broken a rule, which may then spare more.
+    breaches: int = 0
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 # depth, which places it between the coefficients.
 SPARE_RADIUS = 0.25
 FADING_DEPTH = 1.5
+# It grows by this after each breach. A spline rounds the edge where two sides meet, so both must reach beyond that.
+SPARE_PER_BREACH = 0.5
 # The work grows as the square of the radius. No part is left to design around a cutter of more cells than this.
 MAX_RADIUS = 25.0
 
@@ -176,7 +178,7 @@ class Milled(Shaping):
 
 def _on_level_set(rules: Manufacturing, site: LevelSetSite) -> list[Map]:
     grid, chosen = site.grid, site.depths > -COEFFICIENT_REACH
-    radius = rules.milling.tool_radius / grid.spacing + SPARE_RADIUS
+    radius = rules.milling.tool_radius / grid.spacing + SPARE_RADIUS + SPARE_PER_BREACH * site.breaches
     beyond = np.maximum(_distances(radius + FADING_DEPTH, [1.0] * grid.dimension) - radius, 0)
     ball = np.exp(-LEVEL_SET_SOFTNESS.hardness * beyond) * (beyond <= FADING_DEPTH)
     mirrors = [(axis, (at - grid.origin[axis]) / grid.spacing + 1) for axis, at in site.mirrors]

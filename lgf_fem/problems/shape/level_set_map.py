@@ -5,6 +5,7 @@ thickens a whole member as readily as it rounds a notch. Then the manufacturing 
 regions solid and void.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -58,7 +59,7 @@ class LevelSetMap:
         upper = np.where(bounds.void > VOID_DEPTH, VOID_DEPTH - bounds.void, 2 * MAX_DEPTH)
         first_steps: list[Map] = [Footing(places.used, space)] if len(places.used) else []
         first_steps += [*rules.linkings, partial(at_least, lower)]
-        self._steps = lru_cache(1)(
+        self._steps: Callable[[int], list[Map]] = lru_cache(1)(
             lambda breaches: [*first_steps, *rules.own_steps(places, lower, breaches), partial(at_most, upper)]
         )
 

@@ -73,7 +73,7 @@ class Selections:
     def report_lost(self, share: float, key: str, holder: str, min_share: float = NOTABLE_LOSS) -> None:
         """Say which share of a load acts where the solution is prescribed."""
         if share > min_share:
-            text = f"{key}: {share:.0%} of this acts on {holder}, and has no effect."
+            text = f"{key}: {share:.0%} of this acts on {holder}, and has no effect on the solution."
             self.mesh.notes.add(Note.warning(text) if share > SERIOUS_LOSS else Note(text))
 
     def _noun(self, dimension: int) -> str:

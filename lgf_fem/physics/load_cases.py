@@ -61,9 +61,10 @@ class LoadCases:
         site = LoadSite(engine, thickness, settings.material.density or 0.0, self.point_masses(), settings.symmetry)
         loads = [load.kind.apply(site, load, settings.key("loads", index)) for index, load in enumerate(settings.loads)]
         self.cases = [self._case(name, loads) for name in settings.cases]
+        holder = "supports" + " or planes of symmetry" * bool(settings.symmetry)
         for index, load in enumerate(loads):
             share = self._share_on_supports(np.broadcast_to(load.nodal, fixed.shape))
-            engine.selections.report_lost(share, settings.key("loads", index), "supports")
+            engine.selections.report_lost(share, settings.key("loads", index), holder)
 
     def point_masses(self) -> Array:
         """All added masses together."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from lgf_fem.core.notes import Note, Severity
 from lgf_fem.core.ranks import Array, Indices, Mask, Ranks
 from lgf_fem.geometry.motions import rigid_motions
 from lgf_fem.geometry.settings import Selector
-from lgf_fem.physics.exposed import exposed_areas
+from lgf_fem.physics.exposed import exposed
 from lgf_fem.physics.films import Films
 from lgf_fem.physics.settings import Structure, Support
 from lgf_fem.physics.symmetry import symmetry_planes
@@ -175,7 +176,8 @@ class Supports:
         for index, support in enumerate(settings.supports):
             if support.convection and support.where:
                 key = f"{settings.key('supports', index)}.where"
-                areas = thickness * exposed_areas(self.engine, support.where, key, settings.symmetry, is_film=True)
+                lumped = partial(self.engine.areas, lumped=True)
+                areas = thickness * exposed(self.engine, lumped, support.where, key, settings.symmetry, is_film=True)
                 nodes, ambient = np.flatnonzero(areas), support.surroundings - settings.datum
                 entries.append((nodes, support.convection * areas[nodes], np.full(len(nodes), ambient)))
         if not entries:

@@ -34,6 +34,7 @@ class Watched(Adaptive):
 class Measurement:
     """The value of a constrained quantity on the solid part."""
 
+    # NaN if its region holds too little of the part, which fails that.
     value: float
     case: str | None = None
     # For a peak: where it is, what singular place it is beside, and the judged value at each owned node.

@@ -48,7 +48,7 @@ def _on_solid(solid: SolidPart) -> float:
 KINDS = [
     ObjectiveKind(
         key=KEY,
-        description="the energy of the stress, for the stiffest warm part.",
+        description="the elastic energy of the part and its springs, without free expansion.",
         on_density=_objective,
         on_solid=_on_solid,
         figure=KEY,

@@ -63,9 +63,9 @@ class _OnDensity:
 def _on_solid(solid: SolidPart, constraint: Constraint, key: str) -> list[Measurement]:
     mesh = solid.physics.mesh
     among = solid.nodes_in(constraint.where, f"{key}.where")[mesh.node_ids[: mesh.owned]] if constraint.where else True
-    if not mesh.ranks.any(among):
+    if is_empty := not mesh.ranks.any(among):
         mesh.notes.fail(f"{key}: this region holds so little of the part that its temperature has no value. Widen it.")
-    peaks = [mesh.ranks.max(among * temperatures) for temperatures in solid.temperatures]
+    peaks = [np.nan if is_empty else mesh.ranks.max(among * values) for values in solid.temperatures]
     return [Measurement(peaks[0])] if solid.physics.settings.thermal else list(constraint.in_each_case(solid, peaks))
 
 

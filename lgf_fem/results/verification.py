@@ -5,6 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.units import SYSTEMS, Units, quantity_of
 from lgf_fem.results import migration
@@ -107,7 +109,7 @@ def figures(content: dict[str, Any]) -> Table:
             label += ", on the worse mesh" * (key == "safety_factor" and has_finer_mesh(content))
             # Earlier verifications name no objective, and have one only for a mechanism.
             figure = content.get("objective_is", "motion") if key == "objective" else key
-            believed = optimizer.get(key)
+            believed, label = optimizer.get(key), figure.replace("_", " ") if key == "objective" else label
             rows.append([label, *(spell(content, one, figure) for one in (value, believed)), _change(value, believed)])
     return rows if optimizer else [row[:2] for row in rows]
 
@@ -144,7 +146,12 @@ def load_cases(content: dict[str, Any]) -> Table:
 def reactions(content: dict[str, Any]) -> Table:
     cases, rows = content["cases"], [["reaction", "x", "y", "z"]]
     for name, case in cases.items():
-        for one in case.get("supports", []):
-            label = one["key"].removeprefix("problem.") + f" in {name}" * (len(cases) > 1)
-            rows.append([label, *(spell(content, value, "force") for value in one["force"])])
+        forces = {one["key"].removeprefix("problem."): one["force"] for one in case.get("supports", [])}
+        if forces:
+            others = np.subtract(case["reaction"], np.sum(list(forces.values()), axis=0))
+            noise = 1e-6 * np.abs([*forces.values(), others]).max()
+            forces |= {"springs and symmetry": others} if np.abs(others).max() > noise else {}
+        for label, force in forces.items():
+            values = (spell(content, value * (abs(value) > noise), "force") for value in force)
+            rows.append([label + f" in {name}" * (len(cases) > 1), *values])
     return rows

@@ -234,6 +234,7 @@ class _Analyser:
         return HighStress(key, points, values)
 
     def strain_energy(self, case: int) -> float:
+        """Without prescribed displacements it is  forces . state + (held work - compliance) / 2."""
         self.statics.set_state(self.states[case], self.rises[case])
         work = self.ranks.dot(self.loading.forces(self.physics.cases[case]), self.states[case])
         return work + (self.statics.held_work() - self.compliances[case]) / 2
@@ -257,6 +258,7 @@ class _Analyser:
         if not self.ranks.any(is_judged):
             cause = "is so near a singular place" if self.ranks.any(among) else "holds so little of the part"
             self.mesh.notes.fail(f"{key}: this region {cause} that its stress has no value. Widen it.")
+            return Measurement(np.nan, case, field=np.zeros(len(among)))
         for name, sections in self.nominal.items():
             peaks += [
                 Peak(one.stress, self.mesh.frame.file_points(one.centre[None])[0].tolist(), f"{NOMINAL}{one.what}")

@@ -14,6 +14,7 @@ from lgf_fem.core.version import __version__
 from lgf_fem.geometry.quadratic import to_vtk
 from lgf_fem.geometry.serial_mesh import SerialMesh
 from lgf_fem.physics.base import Physics
+from lgf_fem.physics.exposed import ON_PLANE
 from lgf_fem.physics.load_cases import LoadCase
 from lgf_fem.solid.loading import Loading
 
@@ -142,7 +143,7 @@ class DeckWriter:
                 faces = FACES[(corners[:, :, None] == own[:, None]).any(axis=2).argmin(axis=1)]
                 films = support.convection * patch.held_shares
                 for axis, position in self.physics.mirrors:
-                    films *= np.abs(self.grid.points[own, axis] - position).max(axis=1) > 1e-3 * mesh.cell_size
+                    films *= np.abs(self.grid.points[own, axis] - position).max(axis=1) > ON_PLANE * mesh.cell_size
                 for index in np.flatnonzero(films):
                     merged[cells[index] + 1, faces[index]] += films[index] * np.array([1.0, support.surroundings])
         yield from ["*FILM"] * bool(merged)

@@ -1,6 +1,7 @@
 """What the analysis of a solid part has found."""
 
 from dataclasses import dataclass, field, replace
+from math import isnan
 from typing import Any, Self
 
 import numpy as np
@@ -51,7 +52,7 @@ class ConstraintCheck:
 
     def with_finer(self, finer: Self) -> Self:
         """The finer mesh gives no modes, and tells nothing new of what depends on the shape alone."""
-        if self.kind.needs_modes or self.kind.needs_buckling or not self.kind.needs_loads:
+        if self.kind.needs_modes or self.kind.needs_buckling or not self.kind.needs_loads or isnan(finer.value):
             return self
         return replace(finer if finer.violation > self.violation else self, value=self.value, finer=finer.value)
 
@@ -101,7 +102,7 @@ class Analysis:
         """By the keys of their constraints."""
         found = {}
         # A value of 0 is unknown, or that of a part which tips over. No more material would mend that.
-        missed = (one for one in self.checks if not one.is_met and one.worst)
+        missed = (one for one in self.checks if not one.is_met and one.worst > 0)
         for check in sorted(missed, key=lambda one: one.violation):
             key, worst = check.key.rpartition(".")[0], check.worst / check.limit
             highs = [one for one in self.high_stresses if one.key == key]

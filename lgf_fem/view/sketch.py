@@ -14,7 +14,7 @@ from lgf_fem.geometry.design_space import DesignSpace
 from lgf_fem.geometry.nearest import Nearest
 
 # In the order in which they are painted over each other.
-COLOURS = {"kept solid": "#58b368", "kept void": "#6b7280", "support": "#2f6fdb", "load": "#f08a24"}
+COLOURS = {"kept solid": "#58b368", "kept void": "#6b7280", "heat": "#a855f7", "support": "#2f6fdb", "load": "#f08a24"}
 ARROW_COLOUR = "#b3261e"
 BODY_COLOUR = "#dfe3e8"
 EDGE_COLOUR = "#40464f"
@@ -88,7 +88,7 @@ def draw_flat(sketch: Sketch) -> bytes:
     chart.set(xlim=(left, right), ylim=(bottom, top), xlabel=space.frame.letters[0], ylabel=space.frame.letters[1])
     chart.set_aspect(1)
     if handles := [Patch(color=colour, label=role) for role, colour in sketch.legend.items()]:
-        chart.legend(handles=handles, loc="upper left", ncols=4)
+        chart.legend(handles=handles, loc="upper left", ncols=len(COLOURS))
     return as_png(figure, metadata={"Software": SOFTWARE}, bbox_inches="tight")
 
 

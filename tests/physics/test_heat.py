@@ -150,10 +150,17 @@ def test_no_heat_crosses_a_plane_of_symmetry(method, shared_path):
         assert [verified(quarter, shared_path)["max_temperature"]] == pytest.approx(expected, rel=0.02)
 
 
+def test_no_pressure_acts_on_a_plane_of_symmetry():
+    loads = [{"where": {"x": [1e-7, 10.0], "y": [0.0, 4.0]}, "pressure": 1.0}]
+    built, _ = solid(bar(2, supports=[{"where": {"x": 40.0}}], symmetry=[{"x": 0.0}], loads=loads))
+    assert built.physics.cases[0].force == pytest.approx([0, 0, 0], abs=1e-6)
+
+
 def test_a_limit_on_temperature_in_an_empty_region_fails(tmp_path):
     thermal = {"reference": 20.0, "boundaries": [{"where": {"x": 0.0}, "temperature": 25.0}]}
     study = bar(thermal=thermal, constraints=[{"max_temperature": 30.0, "where": {"x": [50.0, 60.0]}}])
-    assert "temperature has no value" in verified(study, tmp_path)["failures"][0]
+    found = verified(study, tmp_path)
+    assert "temperature has no value" in found["failures"][0] and (found["limits"], found["limits_met"]) == ([], False)
 
 
 @pytest.mark.parametrize(

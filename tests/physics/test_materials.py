@@ -86,7 +86,7 @@ def test_a_value_that_is_off_by_thousands_is_refused(name, units, data):
         ({"material": {"young": 210.0}}, "Mild steel has 210000"),
         ({"material": {"young": 7e4}, "constraints": [{"max_stress": 2e8}]}, "Check the units"),
         ({"material": {"conductivity": 167.0}, **HEATED}, "167000 W/.m K. in these units"),
-        ({"material": "petg", **HEATED}, "no conductivity for 'petg'"),
+        ({"material": "petg", **HEATED}, "conductivity, which the library lacks for 'petg'"),
         ({"units": "mm"}, "Did you mean 'mm-N'"),
         ({"material": "steel-s253"}, "Did you mean 'steel-s235'"),
         ({"material": "pla", "units": "none"}, "needs to know the study's units"),

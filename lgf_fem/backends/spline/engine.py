@@ -279,7 +279,7 @@ class SplineStiffness(Stiffness):
         # Supports that no spline of the material reaches are not factored, so no product may count them.
         self._acting = is_tied[self._ties.cell_of_node[held], None, None] * self.penalties
         self._moduli, self._of_supports = moduli, self._held_cells(moduli)[:, None, None] * self._acting
-        blocks = self.springs[self._tied, :, None] * np.eye(self.block_size)
+        blocks = (self.springs * ~self.fixed)[self._tied, :, None] * np.eye(self.block_size)
         blocks[held] += self._of_supports
         weights, count = engine.at_points(moduli) * cut.weights, len(cut.cells)
 

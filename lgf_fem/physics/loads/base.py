@@ -12,6 +12,7 @@ from lgf_fem.geometry.settings import Plane, Where
 
 if TYPE_CHECKING:
     from lgf_fem.backends import Engine
+    from lgf_fem.physics.exposed import Measure
 
 
 class DensityLoad(Protocol):
@@ -45,11 +46,15 @@ class LoadSite:
     point_masses: Array
     symmetry: list[Plane]
 
-    def areas(self, load: "Load", key: str) -> Array:
-        """Of the part's true surface in a load's region, as a column."""
-        from lgf_fem.physics.exposed import exposed_areas
+    def on_surface(self, measure: "Measure", load: "Load", key: str) -> Array:
+        """The engine's `areas` or `normals` of the part's true surface in a load's region."""
+        from lgf_fem.physics.exposed import exposed
 
-        return self.thickness * exposed_areas(self.engine, load.where or [], f"{key}.where", self.symmetry)[:, None]
+        return self.thickness * exposed(self.engine, measure, load.where or [], f"{key}.where", self.symmetry)
+
+    def areas(self, load: "Load", key: str) -> Array:
+        """As a column."""
+        return self.on_surface(self.engine.areas, load, key)[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ def _traction(site: LoadSite, load: Load, key: str) -> AppliedLoad:
 
 
 def _pressure(site: LoadSite, load: Load, key: str) -> AppliedLoad:
-    return AppliedLoad(-site.thickness * load.value * site.engine.normals(load.where or [], f"{key}.where"))
+    return AppliedLoad(-load.value * site.on_surface(site.engine.normals, load, key))
 
 
 KINDS = [

@@ -16,6 +16,8 @@ from lgf_fem.problems.shape.space import GridSpace
 
 # Material at this depth, in cells, goes on to the face.
 DEPTH = 1.5
+# A used face is a point's own if it is no more than so many cells farther than the design space's surface.
+SLACK = 0.3
 
 
 class Footing:
@@ -24,7 +26,7 @@ class Footing:
     def __init__(self, faces: Array, space: GridSpace) -> None:
         grid, points, depths = space.grid, space.control_points, space.depths.ravel()
         distances, nearest, feet = Nearest(faces)(points)
-        self.chosen = np.flatnonzero((distances / grid.spacing < np.abs(depths) + 0.3) & (depths < DEPTH))
+        self.chosen = np.flatnonzero((distances / grid.spacing < np.abs(depths) + SLACK) & (depths < DEPTH))
         points, feet = grid.in_cells(points[self.chosen]), grid.in_cells(feet[self.chosen])
         inward = simplices.normals(faces)[nearest[self.chosen]]
         inward *= np.sign(np.sum(inward * cubic_gradients(grid, space.depths, feet), axis=1))[:, None]

@@ -5,7 +5,7 @@ thickens a whole member as readily as it rounds a notch. Then the manufacturing 
 regions solid and void.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -59,16 +59,19 @@ class LevelSetMap:
         upper = np.where(bounds.void > VOID_DEPTH, VOID_DEPTH - bounds.void, 2 * MAX_DEPTH)
         first_steps: list[Map] = [Footing(places.used, space)] if len(places.used) else []
         first_steps += [*rules.linkings, partial(at_least, lower)]
-        self._steps: Callable[[int], list[Map]] = lru_cache(1)(
-            lambda breaches: [*first_steps, *rules.own_steps(places, lower, breaches), partial(at_most, upper)]
-        )
 
-    def __call__(self, variables: Array, breaches: int = 0) -> tuple[Array, Pullback]:
-        """`breaches` counts the verified parts that have broken a rule."""
+        @lru_cache(1)
+        def steps(*breaches: str) -> list[Map]:
+            return [*first_steps, *rules.own_steps(places, lower, breaches), partial(at_most, upper)]
+
+        self._steps = steps
+
+    def __call__(self, variables: Array, breaches: Sequence[str] = ()) -> tuple[Array, Pullback]:
+        """`breaches` are as in `Strictness`."""
         change, heights = self.on_grid(variables, 0.0), variables[len(self.warp.moved) :]
         coefficients, through_warp = self.warp(self.first + smoothed(change), heights)
         pullbacks = []
-        for step in self._steps(breaches):
+        for step in self._steps(*breaches):
             coefficients, pullback = step(coefficients)
             pullbacks.append(pullback)
 

@@ -171,8 +171,7 @@ class ShapeModel(Problem):
         return np.concatenate(self.ranks.collect(owned))
 
     def _coefficients(self, x: Array, context: Context) -> tuple[Array, Pullback]:
-        breaches = (context.find(Strictness) or Strictness()).breaches
-        coefficients, pullback = self.level_set_map(self._whole(x), breaches)
+        coefficients, pullback = self.level_set_map(self._whole(x), Strictness.of(context).breaches)
         return coefficients, lambda seed: pullback(seed.reshape(coefficients.shape))[self.ids]
 
     def _cells_near(self, coefficients: Array) -> Indices:
@@ -262,8 +261,8 @@ class ShapeModel(Problem):
         assert self.solution is not None
         overloads, updates = overloads or {}, list(self.solution.updates)
         updates += [Watched(owner=key) for key in overloads if key in self._responses]
-        if RULES_KEY in overloads:
-            updates.append((self.solution.context.find(Strictness) or Strictness()).raised())
+        if broken := [key.rpartition(".")[2] for key in overloads if key.startswith(RULES_KEY)]:
+            updates.append(Strictness.of(self.solution.context).raised(broken))
         for key, shares in self.solution.shares.items():
             updates.append(shares.corrected(overloads[key].worst) if key in overloads else shares.following())
         for key, peaks in self.solution.peaks.items():

@@ -4,6 +4,7 @@ The optimizer exploits whatever the analysis cannot see, such as a slit or a pin
 a wall's thickness inwards must still be material, and a gap's width outwards must not.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,10 +55,15 @@ class Strictness(Adaptive):
     """The factor on the costs that hold the manufacturing rules. It rises if a verified part breaks one."""
 
     factor: float = 1.0
-    breaches: int = 0
+    # The key of a rule for each time that it was broken.
+    breaches: Sequence[str] = ()
 
-    def raised(self) -> "Strictness":
-        return Strictness(REGULARITY.strictness_growth * self.factor, self.breaches + 1)
+    @classmethod
+    def of(cls, context: Context) -> "Strictness":
+        return context.find(cls) or cls()
+
+    def raised(self, broken: list[str]) -> "Strictness":
+        return Strictness(REGULARITY.strictness_growth * self.factor, [*self.breaches, *broken])
 
 
 class GeometricCosts:
@@ -82,7 +88,7 @@ class GeometricCosts:
         local = (multi_indices(2, grid.dimension) + 0.5) / 2
         samples, points = Samples.in_cells(grid, coefficients, cells, local), local + cells[:, None].astype(float)
         volumes = smooth_step(space.depths.ravel()[grid.supports(cells, 3)] @ basis(3, local).T, 0.5)[0] / len(local)
-        strictness = (context.find(Strictness) or Strictness()).factor
+        strictness = Strictness.of(context).factor
         resistance = 1 + REGULARITY.resistance * (pressures.ravel()[grid.supports(cells, 3)] @ basis(3, local).T - 1)
         of_radii, of_walls = (strictness if rule else 1.0 for rule in (self.rules.inner_radius, self.rules.min_size))
         terms = [

@@ -4,7 +4,7 @@ A spline that has symmetric or constant coefficients is so itself. So these rule
 every step. So do those that bring steps of their own, such as shadows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -64,7 +64,7 @@ class ShapeRules:
             level = np.broadcast_to(within.max(axis=self._extruded, keepdims=True), level.shape)
         return level
 
-    def own_steps(self, places: Places, kept: Array, breaches: int) -> list[Map]:
+    def own_steps(self, places: Places, kept: Array, breaches: Sequence[str]) -> list[Map]:
         """`kept` is the level set of what must be material."""
         space, settings = self._space, self._settings
         design_space = places.model.design_space

@@ -134,6 +134,8 @@ def _with_regions(design_space: DesignSpace, settings: Topology) -> Sketch:
     paint("kept void", settings.void)
     for where in [one.where for one in settings.supports] + [one.where for one in settings.springs]:
         paint("support", where)
+    for boundary in settings.thermal.boundaries if settings.thermal else []:
+        paint("heat", boundary.where)
     for added in settings.masses:
         paint("load", added.where)
     for load in settings.loads:

@@ -49,7 +49,9 @@ def judged(
     violations = (summary or {}).get("limited", [])
     known = earlier["limits"] if earlier else []
     found.checks = [_including(check, _constraint(check, settings), known) for check in found.checks]
-    limits = [_row(check, own, mesh, settings) for check, own in zip_longest(found.checks, violations)]
+    # A limit without a value has failed already, and gets no row.
+    pairs = zip_longest(found.checks, violations)
+    limits = [_row(check, own, mesh, settings) for check, own in pairs if not np.isnan(check.value)]
     if settings.symmetry:
         key, count = "mass" if found.figures["mass"] else "volume", 2 ** len(settings.symmetry)
         whole = settings.spell(count * found.figures[key], key)
@@ -65,13 +67,13 @@ def judged(
         mesh.notes.add(*_failures_on_other_meshes(earlier, mesh))
     cases = {}
     for name, figures in found.cases.items():
-        met = all(limit["met"] for limit in limits if limit["case"] in (None, name))
+        met = all(check.is_met for check in found.checks if check.case in (None, name))
         own = metrics.get(f"compliance_{name}" if len(found.cases) > 1 else "compliance")
         cases[name or UNNAMED] = figures | {"limits_met": met, "optimizer_compliance": own}
     figures = dict(found.figures)
     counts = {"cells": mesh.cell_count, "nodes": int(mesh.ranks.sum(mesh.owned)), "shape": mesh.shape}
     counts["finer_cells"] = figures.pop("finer_cells", None)
-    figures |= {"limits_met": all(limit["met"] for limit in limits), "cases": cases, "limits": limits}
+    figures |= {"limits_met": found.meets_limits, "cases": cases, "limits": limits}
     figures |= {"optimizer": believed, "mesh": counts} | facts
     return _content(subject, mesh.notes) | figures
 
@@ -101,12 +103,19 @@ def _including(check: ConstraintCheck, constraint: Constraint, earlier: list[dic
 
 def _assumed(settings: Topology) -> dict[str, Any]:
     """What the figures rest on."""
-    return settings.model_dump(include={"units", "symmetry", "material"}, exclude_none=True) | {"units": settings.units}
+    problem = settings.model_dump(exclude_none=True)
+    return {
+        "units": settings.units,
+        "symmetry": problem["symmetry"],
+        "material": problem["material"],
+        "problem": problem,
+    }
 
 
 def _safety_factors(found: Analysis, settings: Topology) -> dict[str, float]:
     """That of the stress which the study limits, and the lowest anywhere. Both are clear of singular places."""
-    strength, limited = settings.material.yield_strength, [one.worst for one in found.checks if one.kind.needs_stress]
+    strength = settings.material.yield_strength
+    limited = [one.worst for one in found.checks if one.kind.needs_stress and not np.isnan(one.worst)]
     if strength is None or not (peak := max([found.figures["max_stress_clear"] or 0.0, *limited])):
         return {}
     stresses = (settings.spell(value, "stress") for value in (peak, strength))
@@ -190,9 +199,9 @@ def overloads_of_shape(content: dict[str, Any], settings: Topology) -> dict[str,
             found[VOLUME_KEY] = Overload(share)
     if settings.is_guarded and 0 < (content["buckling_factor"] or 0.0) < 1:
         found[GUARD_KEY] = Overload(1 / content["buckling_factor"])
-    penalized = [kind for kind in settings.manufacturing.stated if kind.is_penalized]
-    if (worst := max((content["breaks"].get(one.key, 0.0) / one.max_broken_area for one in penalized), default=0)) > 1:
-        found[RULES_KEY] = Overload(worst)
+    for kind in settings.manufacturing.stated:
+        if kind.is_penalized and (worst := content["breaks"].get(kind.key, 0.0) / kind.max_broken_area) > 1:
+            found[f"{RULES_KEY}.{kind.key}"] = Overload(worst)
     return found
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lgf_fem.core.errors import InputError
-from lgf_fem.core.units import rounded
+from lgf_fem.core.units import SYSTEMS, rounded
 from lgf_fem.io.atomic import replacing
 from lgf_fem.results import verification
 from lgf_fem.results.folder import FolderLock, write_text
@@ -74,6 +74,7 @@ def _page(folder: Path, run: StoredRun | None, design: bytes, verified: dict[str
         first = opening.of_run(run) if fit is None else opening.of_fit(run, fit["rows"])
     else:
         raise InputError(f"{folder}: its verify.json is missing. Run lgf verify again.")
+    problem = run.study["problem"] if run and run.is_topology else (verified or {}).get("problem")
     warnings = [*(verified["warnings"] if verified else []), *(run.summary["warnings"] if run else [])]
     return render(
         "report.html.jinja",
@@ -81,7 +82,7 @@ def _page(folder: Path, run: StoredRun | None, design: bytes, verified: dict[str
         opening=first,
         warnings=[text for text in dict.fromkeys(warnings) if text not in first.failures],
         part=part_sections.sections(folder, verified) if verified and verified["mesh"] else None,
-        conditions=wording.conditions(run.study["problem"], run.units) if run and run.is_topology else [],
+        conditions=wording.conditions(problem, SYSTEMS[problem.get("units")]) if problem else [],
         fit=fit,
         run=run and _of_run(run, design, [row["name"] for row in fit["rows"]] if fit else None, verified or {}),
     )

@@ -3,7 +3,7 @@
 "use strict";
 
 const COLOURS = { body: [203, 210, 220], inside: [120, 128, 140], support: [47, 111, 219], load: [240, 138, 36],
-  "kept solid": [88, 179, 104], "kept void": [107, 114, 128], selected: [250, 214, 60] };
+  "kept solid": [88, 179, 104], "kept void": [107, 114, 128], heat: [168, 85, 247], selected: [250, 214, 60] };
 const ARROW = { colour: "#b3261e", pixels: 70 };
 // Facets that turn by less than about 40 degrees are shaded as one smooth surface.
 const SMOOTH = 0.77;

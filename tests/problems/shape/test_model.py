@@ -37,6 +37,11 @@ STUDIES = {
     },
     "frequency": {"held_in_plane": True, "constraints": [{"min_frequency": 400.0}]},
     "prescribed motion": STIFFEST | {"supports": [{"where": {"x": 0.0}}, {"where": TIP, "displacement": [0.0, 0.1]}]},
+    "a spring on a prescribed motion": STIFFEST
+    | {
+        "supports": [{"where": {"x": 0.0}}, {"where": TIP, "displacement": [0.0, 0.1]}],
+        "springs": [{"where": TIP, "stiffness": [1e3, 1e5]}],
+    },
     "heat": STIFFEST | {"objective": "heat", "material": {}, "loads": [{"where": TIP, "heat": 1.0}]},
     "mirror, draw and fillet": {"manufacturing": {"mirror": {"y": 6.0}, "draw": "y", "fillet": 3.0}},
     "overhang and size": {"manufacturing": {"overhang": "+y", "min_size": 4.0}},
@@ -102,8 +107,9 @@ def test_a_product_and_a_solve_agree_where_a_support_lies_in_the_void():
 
 def test_the_cutter_grows_after_a_breach():
     model = shape_of(BEAM | STUDIES["milling"], [24.0, 12.0], lambda x, y: (y < 5) | (np.abs(x - 12) > 3), 1.0)
-    in_slot = [np.sum(model.level_set_map(np.zeros(model.level_set_map.size), count)[0] < 0) for count in (0, 4)]
-    assert in_slot[1] < in_slot[0] - 10
+    x = np.zeros(model.level_set_map.size)
+    none, other, own = (np.sum(model.level_set_map(x, 4 * keys)[0] < 0) for keys in ([], ["fillet"], ["milling"]))
+    assert own + 10 < other == none
 
 
 def peak_of(level, size, loaded, where):

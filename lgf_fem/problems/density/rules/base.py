@@ -79,8 +79,8 @@ class LevelSetSite:
     kept: Array
     # Whether a support, a load or the like acts at some points of the design space's surface.
     is_used: Callable[[Array], Mask]
-    # How many verified parts have broken a rule, which may then spare more.
-    breaches: int = 0
+    # The key of a rule for each verified part that has broken it. That rule may then spare more.
+    breaches: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

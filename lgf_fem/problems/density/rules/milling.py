@@ -178,7 +178,7 @@ class Milled(Shaping):
 
 def _on_level_set(rules: Manufacturing, site: LevelSetSite) -> list[Map]:
     grid, chosen = site.grid, site.depths > -COEFFICIENT_REACH
-    radius = rules.milling.tool_radius / grid.spacing + SPARE_RADIUS + SPARE_PER_BREACH * site.breaches
+    radius = rules.milling.tool_radius / grid.spacing + SPARE_RADIUS + SPARE_PER_BREACH * site.breaches.count("milling")
     beyond = np.maximum(_distances(radius + FADING_DEPTH, [1.0] * grid.dimension) - radius, 0)
     ball = np.exp(-LEVEL_SET_SOFTNESS.hardness * beyond) * (beyond <= FADING_DEPTH)
     mirrors = [(axis, (at - grid.origin[axis]) / grid.spacing + 1) for axis, at in site.mirrors]

@@ -25,6 +25,7 @@ FEATURES = ("buckling limit", "most stable", "rise", "solved heat", "heat sink",
 FURTHER = ("second case", "min_size", "mirror", "frequency", "displacement", "weight", "nothing")
 MATERIALS = ("aluminium-6061-t6", "steel-s355", "titanium-6al-4v")
 SAFETY = 1.5
+MIN_SOLID_FACTOR = 2.0
 
 type Table = dict[str, Any]
 
@@ -160,6 +161,10 @@ def scaled(path: Path, tables: Table, reserve: float) -> None:
     solid = {one.constraint.kind.key: one.response.exact for one in built.responses.constraints(states)}
     limits = {"min_buckling_factor": lambda value: max(value / 8, 1.2), "min_frequency": lambda value: 0.6 * value}
     limits |= {"max_displacement": lambda value: 3 * value, "max_temperature": lambda value: 25 + 2 * value}
+    # A thin sheet may buckle even when it is solid, and no design could then meet the limit.
+    if (share := solid.get("min_buckling_factor", np.inf) / MIN_SOLID_FACTOR) < 1:
+        for load in forces:
+            load["force"] = [float(f"{share * one:.3g}") for one in load["force"]]
     for constraint in problem["constraints"]:
         constraint |= {key: float(f"{limits[key](solid[key]):.3g}") for key in limits if key in constraint}
     path.write_text(tomli_w.dumps(tables))

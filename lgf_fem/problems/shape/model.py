@@ -60,6 +60,8 @@ class Layout:
     objective: float
     # Only under a limit on it.
     stress: LayoutStress | None = None
+    # The share by which it exceeds its worst limit.
+    violation: float = 0.0
 
 
 @dataclass(frozen=True)

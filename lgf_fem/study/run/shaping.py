@@ -56,6 +56,9 @@ class Schedule:
     max_stages: int = 4
     further_stages: int = 1
     max_verifications: int = 8
+    # A layout that exceeds a limit by more than this share leaves little hope, and gets only so many.
+    hopeless_violation: float = 0.2
+    hopeless_verifications: int = 2
     # Adam's step in cells, in the first stage and later; and its eps, in the worth of a cell.
     first_rate: float = 0.05
     rate: float = 0.015
@@ -112,7 +115,7 @@ def _verified_until_it_holds(stage: "_ShapeStage", verify: Verify) -> dict[str, 
             raise BrokenPart(" ".join(verified["failures"]))
         if not overloads or not stage.may_go_on:
             return verified
-        stage.callback.say(f"Part {stage.attempt} of at most {stage.schedule.max_verifications} falls short:")
+        stage.callback.say(f"Part {stage.attempt} of at most {stage.max_attempts} falls short:")
         for failure in verified["failures"]:
             stage.callback.say(f"  - {failure}")
         stage.allow_for(overloads)
@@ -144,7 +147,9 @@ def _layout_in(folder: Path) -> tuple[Topology, Layout]:
     settings, fields, stress = design.analysable(), design.fields, None
     if settings.limits_stress:
         stress = LayoutStress(fields.grid.points[fields.grid.cells].mean(axis=1), fields.cell_values("von_mises"))
-    return settings, Layout(design.design_space, design.density, design.run.summary["objective"], stress)
+    objective, metrics = design.run.summary["objective"], design.run.summary["metrics"]
+    violation = metrics.get("constraint_violation", 0.0)
+    return settings, Layout(design.design_space, design.density, objective, stress, violation)
 
 
 class _ShapeStage:
@@ -193,8 +198,13 @@ class _ShapeStage:
         return self.driver.state.continuation.reopenings + 1
 
     @property
+    def max_attempts(self) -> int:
+        is_hopeless = self.model.layout.violation > self.schedule.hopeless_violation
+        return self.schedule.hopeless_verifications if is_hopeless else self.schedule.max_verifications
+
+    @property
     def may_go_on(self) -> bool:
-        return self._has_budget and self.attempt < self.schedule.max_verifications
+        return self._has_budget and self.attempt < self.max_attempts
 
     def allow_for(self, overloads: dict[str, Overload]) -> None:
         self._next_stage([*self.model.following(overloads, self.attempt), Anchor(self.driver.result.x)], reopens=True)

@@ -66,13 +66,49 @@ def _thin(random: np.random.Generator, *, projection: bool) -> dict[str, Any]:
     return {"mesh": {"box": [length, 1.0, 1.0], "cells": [int(length * across), across, across]}, "problem": problem}
 
 
+def _conduction(random: np.random.Generator) -> dict[str, Any]:
+    """A plate that is heated all over, and cooled at one or two places on its rim."""
+    mesh, sinks = _mesh(random, "flat"), []
+    for side in (0.0, 1.0)[: random.integers(1, 3)]:
+        sinks.append(
+            {"where": {"x": (random.uniform(0.1, 0.8) * mesh["box"][0] + np.array([0, 0.15])).tolist(), "y": side}}
+        )
+    problem = {"kind": "topology", "objective": "heat", "supports": sinks, "loads": [{"source": 1.0}]}
+    return {"mesh": mesh, "problem": problem | {"volume_fraction": random.uniform(0.2, 0.5)}}
+
+
+def _mechanism(random: np.random.Generator) -> dict[str, Any]:
+    """Half of an inverter or of a gripper."""
+    mesh = _mesh(random, "flat")
+    length, pushed = mesh["box"][0], {"x": 0.0, "y": [0.0, 0.08]}
+    is_gripper = random.random() < 0.5
+    moved = {"x": length, "y": [0.3, 0.38] if is_gripper else [0.0, 0.08]}
+    along = np.array([0.0, 1.0] if is_gripper else [1.0, 0.0])
+    springs = [(pushed, [random.uniform(0.05, 0.2), 0.0]), (moved, (random.uniform(0.005, 0.05) * along).tolist())]
+    problem = {"kind": "topology", "objective": "mechanism", "volume_fraction": random.uniform(0.2, 0.35)}
+    problem |= {"supports": [{"where": {"x": 0.0, "y": [0.9, 1.0]}}], "loads": [{"where": pushed, "force": [1.0, 0.0]}]}
+    problem |= {"springs": [{"where": where, "stiffness": stiffness} for where, stiffness in springs]}
+    problem |= {"symmetry": [{"y": 0.0}], "output": {"where": moved, "direction": (-along).tolist()}}
+    return {"mesh": mesh, "problem": problem}
+
+
 def table_of(seed: int, kind: str) -> dict[str, Any]:
     """Odd seeds have a projection."""
+    if kind == "defaults":
+        table = table_of(seed | 1, ("flat", "thin", "flat", "mirrored")[seed // 2 % 4])
+        return table | {"problem": {key: value for key, value in table["problem"].items() if key not in STAGED}}
     if kind == "limits":
         return mixed.table_of(seed)
     random = np.random.default_rng(seed)
     if kind == "thin":
         return _thin(random, projection=bool(seed % 2))
+    if kind in ("conduction", "mechanism"):
+        table = (_conduction if kind == "conduction" else _mechanism)(random)
+        table["problem"] |= {
+            "projection": bool(seed % 2),
+            "filter_radius": random.uniform(2, 4) / table["mesh"]["cells"][1],
+        }
+        return table
     mesh = _mesh(random, kind)
     problem = _problem(random, mesh["box"]) | {"projection": bool(seed % 2)} | STAGED
     if random.random() < 0.7:

@@ -1,15 +1,17 @@
 """What `Auto` and its parts cost on seeded design studies: `python -m benchmarks.flow [KIND ...]`.
 
 A cost is that of a feasible design of the last stage that is within 0.3% of where the plain run ends, as a share of
-the plain run's cost to the same.
+the plain run's cost to the same. Each core takes one study at a time.
 """
 
 from benchmarks.common import WORLD, head, row, started_grids
 
 # isort: split
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -30,13 +32,15 @@ from lgf_fem.study.run.optimization import build_driver, build_model
 
 # Nothing was tuned on these seeds.
 SEEDS = {
-    "flat": range(2000, 2010),
-    "thin": range(2010, 2014),
-    "mirrored": range(2014, 2022, 2),
-    "tetrahedra": range(2022, 2026),
-    "limits": range(2026, 2030),
-    "large": range(2030, 2044),
+    "flat": range(4000, 4010),
+    "thin": range(4010, 4014),
+    "mirrored": range(4014, 4022, 2),
+    "tetrahedra": range(4022, 4026),
+    "limits": range(4026, 4030),
+    "large": range(4030, 4044),
 }
+# These are not among the 40.
+FURTHER_SEEDS = {"conduction": range(4050, 4056), "mechanism": range(4060, 4066), "defaults": range(4070, 4086, 2)}
 
 type Way = Callable[[Study, Model, Driver], Iterator[Record]]
 
@@ -65,10 +69,6 @@ def plain_on_grids(study: Study, model: Model, driver: Driver) -> Iterator[Recor
     yield from Driver(x, model.domain, driver.optimizer, None, driver.criteria, model.continuation).run(model)
 
 
-def forecasts_alone(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
-    return driver.run(model)
-
-
 def auto(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
     return started_grids(study, model, driver).run()
 
@@ -76,10 +76,6 @@ def auto(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
 def without_forecasts(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
     driver.flow = None
     return auto(study, model, driver)
-
-
-def one_level(study: Study, model: Model, driver: Driver) -> Iterator[Record]:
-    return auto(study.model_copy(update={"flow": study.flow.model_copy(update={"levels": 1})}), model, driver)
 
 
 @dataclass
@@ -111,7 +107,7 @@ def run(table: dict[str, Any], way: Way, goal: float = -np.inf) -> Outcome:
     return Outcome(points)
 
 
-WAYS = (plain_on_grids, forecasts_alone, without_forecasts, one_level, auto)
+WAYS = (plain_on_grids, without_forecasts, auto)
 
 
 def shares(table: dict[str, Any]) -> np.ndarray:
@@ -124,15 +120,18 @@ def shares(table: dict[str, Any]) -> np.ndarray:
     )
 
 
-def main(kinds: list[str]) -> None:
-    # So that no timed run pays for imports and for compiling.
+def warm_up() -> None:
+    """So that no timed run pays for imports and for compiling."""
     for kind in ("flat", "mirrored", "tetrahedra"):
         run(designs.table_of(0, kind), auto, np.inf)
+
+
+def main(kinds: list[str], pool: ProcessPoolExecutor) -> None:
     head("Kind", "Seed", *(way.__name__ for way in WAYS), "Seconds of auto", "It ends worse by")
     groups: dict[str, list[np.ndarray]] = {}
-    for kind, seed in [(one, seed) for one in kinds for seed in SEEDS[one]]:
-        table = designs.table_of(seed, kind)
-        found = shares(table)
+    cases = [(one, seed) for one in kinds for seed in (SEEDS | FURTHER_SEEDS)[one]]
+    tables = [designs.table_of(seed, kind) for kind, seed in cases]
+    for (kind, seed), table, found in zip(cases, tables, pool.map(shares, tables), strict=True):
         row(kind, seed, *found[:, 0], found[-1, 1], f"{found[-1, 2]:+.2%}")
         for group in ("all", kind, *["projected"] * table["problem"].get("projection", True)):
             groups.setdefault(group, []).append(found)
@@ -144,4 +143,5 @@ def main(kinds: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(SEEDS))
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=warm_up) as cores:
+        main(sys.argv[1:] or list(SEEDS), cores)

@@ -45,7 +45,7 @@ def _figures(
     mesh: dict[str, Any], problem: dict[str, Any], limits: list[dict[str, Any]], density: float
 ) -> list[float]:
     """What each limit's quantity is, for a uniform design space."""
-    table = {"mesh": mesh, "problem": problem | {"objective": "mass", "constraints": limits}}
+    table = {"mesh": mesh, "problem": problem | {"objective": "mass", "constraints": limits, "guard_buckling": False}}
     built: Any = build_model(Study.model_validate(table), WORLD)
     states = built.equilibrium.solve(density * ~built.density_map.void, 1.0, None)
     found: dict[str, float] = {}

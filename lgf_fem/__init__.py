@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lgf_fem.scipy import scipy_method
     from lgf_fem.scripting.designs import design
     from lgf_fem.scripting.studies import run
+    from lgf_fem.view.forecasts import plot_forecasts
     from lgf_fem.view.run import load
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "design",
     "load",
     "minimize",
+    "plot_forecasts",
     "run",
     "scipy_method",
 ]
@@ -55,6 +57,7 @@ _HOMES = {
     "design": "scripting.designs",
     "load": "view.run",
     "minimize": "optim.minimize",
+    "plot_forecasts": "view.forecasts",
     "run": "scripting.studies",
     "scipy_method": "scipy",
 }

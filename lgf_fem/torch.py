@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from lgf_fem.core.errors import InputError, SolveError
-from lgf_fem.optim.adapters.parameters import TorchParameters
+from lgf_fem.optim.adapters.parameters import OnDevice, TorchParameters
 from lgf_fem.optim.adapters.replicas import Replicas
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.driver import Driver
-from lgf_fem.optim.flow import scheduled  # noqa: F401 (a saved state may hold its memory)
 from lgf_fem.optim.flow.auto import Auto
+from lgf_fem.optim.flow.forecasts import CheckedForecast, checked_forecasts
 from lgf_fem.optim.flow.policy import Flow
+from lgf_fem.optim.flow.scheduled import Scheduled
 from lgf_fem.optim.records import Record
 from lgf_fem.optim.serialization import flatten, rebuild
 from lgf_fem.optim.state import StoppingCriteria
@@ -22,8 +22,14 @@ from lgf_fem.results.migration import driver_state
 
 __all__ = ["LGF"]
 
-FORMAT = 3
+FORMAT = 4
 _SHARED = ("param_groups", "state")
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    """Not if the model has moved to another device or precision."""
+    kinds = [(vector.shape, vector.dtype, vector.device) for vector in (one, other)]
+    return kinds[0] == kinds[1] and bool((one == other).all())
 
 
 class LGF(torch.optim.Optimizer):
@@ -51,7 +57,7 @@ class LGF(torch.optim.Optimizer):
         del self.param_groups, self.state
         self._driver: Driver | None = None
         self._signature: list[Any] = []
-        self._begin(TorchParameters(optimizer))
+        self._begin(self._parameters())
 
     def __getattr__(self, name: str) -> Any:
         """These two are always the wrapped optimizer's, which replaces them when it loads a state."""
@@ -73,19 +79,27 @@ class LGF(torch.optim.Optimizer):
         return self._driver.state.history[:] if self._driver else []
 
     @property
+    def forecasts(self) -> list[CheckedForecast]:
+        return checked_forecasts(self.history, self._driver.state.equations if self._driver else [])
+
+    @property
     def epochs(self) -> int:
         """The steps of the wrapped optimizer so far, true or forecast."""
         return self._driver.state.next_iterate.epoch if self._driver else 0
 
+    def _parameters(self) -> TorchParameters:
+        """`Scheduled` fits and integrates in NumPy."""
+        return TorchParameters(self.optimizer, on_host=isinstance(self.flow, Scheduled))
+
     def _begin(self, parameters: TorchParameters) -> Driver:
         """Go on from the parameters as they are. If someone else has changed them, the flow starts anew."""
         driver, at = self._driver, parameters.iterate(self.epochs)
-        if driver and parameters.signature == self._signature and np.array_equal(driver.state.next_iterate.x, at.x):
+        if driver and parameters.signature == self._signature and _is_same(driver.state.next_iterate.x, at.x):
             driver.optimizer, driver.state.next_iterate = parameters.rule(), at
             return driver
-        history = self.history
-        self._driver = Driver(at.x, Domain(), parameters.rule(), self.flow, StoppingCriteria())
-        self._driver.state.next_iterate, self._driver.state.history = at, history
+        history, equations = self.history, driver.state.equations if driver else []
+        self._driver = Driver(at.x, Domain(OnDevice()), parameters.rule(), self.flow, StoppingCriteria())
+        self._driver.state = replace(self._driver.state, next_iterate=at, history=history, equations=equations)
         self._signature = parameters.signature
         return self._driver
 
@@ -96,18 +110,18 @@ class LGF(torch.optim.Optimizer):
         """
         if closure is None:
             raise InputError("LGF.step needs a closure that computes the loss, calls backward and returns it.")
-        parameters = TorchParameters(self.optimizer)
+        parameters = self._parameters()
         driver = self._begin(parameters)
         before = driver.state.next_iterate
-        x = parameters.rounded(driver.ask())
-        if driver.forecast is not None:
-            driver.forecast = replace(driver.forecast, iterate=replace(driver.forecast.iterate, x=x))
+        x = driver.ask()
         try:
-            parameters.write(x)
+            if (forecast := driver.forecast) is not None:
+                x = parameters.write(x)
+                driver.forecast = replace(forecast, iterate=replace(forecast.iterate, x=x))
             stamp = parameters.stamp()
             with torch.enable_grad(), self._replicas.watching(parameters.tensors):
                 loss = closure()
-            evaluation = parameters.evaluation(loss)
+            evaluation = parameters.evaluation(x, loss)
             # Without a flow the parameters stay where the caller's own gradients were computed.
             if self.flow is not None:
                 parameters.require_new_gradients(stamp, loss)
@@ -120,8 +134,7 @@ class LGF(torch.optim.Optimizer):
             driver.failure = None
             parameters.write(before.x)
             raise
-        driver.state.next_iterate = parameters.as_in_torch(before, driver.state.next_iterate)
-        parameters.store(driver.state.next_iterate)
+        driver.state.next_iterate = parameters.store(before, driver.state.next_iterate)
         if record.kind == "rejected" and driver.state.current is not None:
             current_loss = parameters.loss_of(driver.state.current)
             return torch.full_like(loss.detach(), current_loss) if torch.is_tensor(loss) else current_loss
@@ -134,7 +147,7 @@ class LGF(torch.optim.Optimizer):
             before(self)
         tree, arrays = flatten(self._driver.state)
         flow = {"format": FORMAT, "flow": repr(self.flow), "signature": self._signature, "tree": tree}
-        saved = self.optimizer.state_dict() | {"lgf": flow | {"arrays": [torch.tensor(a) for a in arrays]}}
+        saved = self.optimizer.state_dict() | {"lgf": flow | {"arrays": [torch.asarray(a, copy=True) for a in arrays]}}
         return self._apply_hooks(self._optimizer_state_dict_post_hooks, saved)
 
     def _apply_hooks(self, hooks: Mapping[int, Callable[..., Any]], state_dict: dict[str, Any]) -> dict[str, Any]:
@@ -152,9 +165,9 @@ class LGF(torch.optim.Optimizer):
             raise InputError("A newer lgf_fem saved this state. Upgrade to load it.")
         self.optimizer.load_state_dict({key: value for key, value in state_dict.items() if key != "lgf"})
         self._driver = None
-        driver = self._begin(TorchParameters(self.optimizer))
+        driver = self._begin(parameters := self._parameters())
         if saved is not None:
-            arrays = [array.detach().cpu().numpy().copy() for array in saved["arrays"]]
+            arrays = [parameters.adopted(array) for array in saved["arrays"]]
             driver.state, self._signature = rebuild(driver_state(saved["tree"]), arrays), saved["signature"]
             if saved["flow"] != repr(self.flow):
                 driver.forget()

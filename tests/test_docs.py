@@ -4,6 +4,7 @@ import inspect
 import json
 import os
 import re
+import runpy
 import shlex
 import sys
 
@@ -124,6 +125,12 @@ def test_the_python_examples(tmp_path):
     assert (
         summary(tmp_path / "results" / "sink")["warnings"] == summary(tmp_path / "results" / "light")["warnings"] == []
     )
+
+
+def test_the_example_of_a_learned_equation(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "docs" / "examples" / "learned_equation.py"))
+    assert blocks("how-to/forecasts.md", "text")[0] in capsys.readouterr().out
 
 
 @pytest.mark.slow

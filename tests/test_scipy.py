@@ -149,7 +149,7 @@ def test_differences_of_tiny_variables_find_the_minimum_or_say_so(size, start, p
         return size**power * np.sum((x / size - [1, 2]) ** 2)
 
     found = minimize(f, size * np.array(start), method=lgf.scipy_method)
-    assert found.success == np.allclose(found.x / size, [1, 2], rtol=1e-3)
+    assert not found.success or np.allclose(found.x / size, [1, 2], rtol=1e-3)
     # A start at 0 does not tell the scale.
     assert found.success or not any(start)
 

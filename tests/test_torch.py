@@ -239,6 +239,33 @@ def test_the_wrapped_optimizer_can_take_over_whatever_the_strides(layout, kind, 
     assert (end(True) - end(False)).abs().max() < 1e-6
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_only_sums_leave_the_device(kind):
+    sizes = []
+
+    class Watch(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function.__name__ in ("numpy", "__array__", "cpu", "tolist"):
+                sizes.append(args[0].numel())
+            return function(*args, **kwargs or {})
+
+    x, scales = torch.zeros(5000, requires_grad=True), torch.logspace(0, 2, 5000)
+    other = torch.ones(3, requires_grad=True)
+    optimizer = LGF(kind([{"params": [x]}, {"params": [other], "lr": 1e-4}], lr=1e-3))
+    with Watch():
+        for _ in range(8):
+            optimizer.step(lambda: [optimizer.zero_grad(), loss := scales @ (x - 1) ** 2, loss.backward()][1])
+    assert len(optimizer.forecasts) > 3 and 0 < max(sizes) < 500
+
+
+def test_a_model_that_changes_its_precision_goes_on():
+    training = Training(lambda net: LGF(torch.optim.SGD(net.parameters(), lr=0.01)), torch.float32)
+    training.run(5)
+    before, training.inputs = training.loss(), training.inputs.double()
+    training.net.double()
+    assert training.run(10).dtype == torch.float64 and training.loss() < before
+
+
 def test_a_loss_in_a_type_that_numpy_lacks():
     x = torch.ones(2, requires_grad=True)
     LGF(torch.optim.SGD([x], lr=0.5)).step(lambda: [loss := x.bfloat16().sum(), loss.backward()][0])

@@ -199,20 +199,15 @@ def compare(
         if outcome is None:
             display.say("Stopped. Add --resume to continue.")
             sys.exit(launch.INTERRUPTED)
-        objective, (plain, flow), warnings = outcome
+        objective, rows, warnings = outcome
         spell = partial(spelled, settings.problem.model_dump(exclude_none=True), metric="objective")
         display.say(f"\nTo the objective {spell(objective)}, which both reach:")
         table: list[tuple[object, ...]] = [("", "solves", "work", "seconds", "final objective", "all solves", "epochs")]
-        for row in (plain, flow):
-            costs = (row.solves_to_objective, f"{row.work_to_objective:.1f}", f"{row.seconds_to_objective:.2f}")
-            table.append((row.run, *costs, spell(row.final_objective), row.solves, row.epochs))
+        for row in rows:
+            table.append((row.run, *row.spelled(), spell(row.final_objective), row.solves, row.epochs))
         display.table(table)
-        ratios = f"{plain.solves_to_objective / flow.solves_to_objective:.2f} in solves"
-        if flow.work_to_objective < flow.solves_to_objective:
-            ratios += f", {plain.work_to_objective / flow.work_to_objective:.2f} in work"
-        if plain.seconds_to_objective and flow.seconds_to_objective:
-            ratios += f", {plain.seconds_to_objective / flow.seconds_to_objective:.2f} in seconds after the first solve"
-        display.say(f"Plain over flow: {ratios}. See {destination.folder / 'compare.png'}.")
+        display.say(f"{' '.join(comparing.in_words(rows))} See {destination.folder / 'compare.png'}.")
+        plain, flow = rows[:2]
         if (loss := flow.final_objective - plain.final_objective) > 0.005 * abs(plain.final_objective):
             display.say(f"The flow ends above the plain run, by {spell(loss, digits=3)}.")
         for warning in warnings:

@@ -56,27 +56,26 @@ def bounded_accuracy(
     small too: as a share of the variables, or else with a gradient that is small in absolute terms.
     """
     ranks, slopes = domain.ranks, np.abs(domain.free_gradient(current.x, current.gradient))
-    sizes = np.abs(current.x)
+    sizes, floor = np.abs(current.x), TUNING.min_size * scales.variable
     # What the objective would change by, if each variable moved by its own size, and at least by 1.
     total_slope = ranks.dot(slopes, np.maximum(sizes, 1.0))
     if total_slope == 0:
         return 0.0
-    if newton is not None:
+    if newton is None:
+        distance, floored_distance = _secant_distances(previous, current, slopes, sizes, floor, ranks)
+    else:
         # The step of a variable whose minimum is at zero is the rounding of the others.
         newton = np.maximum(np.abs(newton) - 32 * np.finfo(float).eps * ranks.max(sizes), 0.0)
-    distance, floored_distance = (
-        _secant_distance(previous, current, slopes, one, ranks) if newton is None else _max_ratio(newton, one, ranks)
-        for one in (sizes, sizes + TUNING.min_size * scales.variable)
-    )
-    # A soft variable can hide behind a stiff one, so each slope must also be small against its own largest.
-    largest_slopes = np.maximum(scales.slopes, 1e-14 * ranks.max(scales.slopes))
-    slope_ratio = _max_ratio(slopes, largest_slopes, ranks) if newton is None else 0.0
+        distance, floored_distance = (_max_ratio(newton, sizes + one, ranks) for one in (0.0, floor))
     # A start that was already the minimum has no gradient to lose; a far smaller distance stands in for that.
     nearness = min(distance, max(floored_distance, total_slope))
     reduction = min(ranks.norm(slopes) / first if first else np.inf, nearness**TUNING.start_distance_power)
-    relative = max(distance, slope_ratio**TUNING.slope_ratio_power)
     absolute = max(floored_distance, min(total_slope, 1.0) ** TUNING.absolute_slope_power)
-    return max(reduction, min(relative, absolute))
+    if newton is None and max(distance, reduction) < absolute:
+        # A soft variable can hide behind a stiff one, so each slope must also be small against its own largest.
+        largest_slopes = np.maximum(scales.slopes, 1e-14 * ranks.max(scales.slopes))
+        distance = max(distance, _max_ratio(slopes, largest_slopes, ranks) ** TUNING.slope_ratio_power)
+    return max(reduction, min(distance, absolute))
 
 
 def _max_ratio(distances: Array, sizes: Array, ranks: Ranks) -> float:
@@ -84,20 +83,31 @@ def _max_ratio(distances: Array, sizes: Array, ranks: Ranks) -> float:
         return ranks.max(np.where(distances > 0, distances / sizes, 0.0))
 
 
-def _secant_distance(previous: Sample | None, current: Sample, slopes: Array, sizes: Array, ranks: Ranks) -> float:
-    """The share of `sizes` that the variables have still to go, by the secant of the last step."""
+def _secant_distances(
+    previous: Sample | None, current: Sample, slopes: Array, sizes: Array, floor: float, ranks: Ranks
+) -> list[float]:
+    """The share of their `sizes` that the variables have still to go, by the secant of the last step.
+
+    And the same with a `floor` added to the sizes.
+    """
     if previous is None:
-        return np.inf
-    moves = np.abs(current.x - previous.x)
-    changes = np.abs(current.gradient - previous.gradient) * (moves > 0)
-    shares = np.minimum(moves, sizes) / np.maximum(sizes, 1e-300) + (sizes == 0)
-    sums = [sizes @ slopes, sizes @ changes, moves @ changes, (shares * moves) @ changes]
-    slope, change, work, far_work = ranks.add(sums)
-    # Each variable's move counts by the work that it did against the change of the gradient.
-    if not (change > 0 and far_work < TUNING.max_local_move * work):
-        return np.inf
-    steps_left, share_of_a_step = slope / change, work / change
-    return float(steps_left * share_of_a_step)
+        return [np.inf, np.inf]
+
+    def sums(batch: slice) -> Array:
+        moves = np.abs(current.x[batch] - previous.x[batch])
+        changes = np.abs(current.gradient[batch] - previous.gradient[batch]) * (moves > 0)
+        works, rows = moves * changes, []
+        for own in (sizes[batch], sizes[batch] + floor):
+            shares = moves / np.maximum(np.maximum(own, moves), 1e-300)
+            rows.append([own @ slopes[batch], own @ changes, moves @ changes, shares @ works])
+        return np.array(rows)
+
+    # Each variable's move counts by the work that it did against the change of the gradient. The distance is the number
+    # of steps that are left, times the share that one covers.
+    return [
+        float(slope / change * (work / change)) if change > 0 and far_work < TUNING.max_local_move * work else np.inf
+        for slope, change, work, far_work in ranks.add(add_up(len(sizes), sums))
+    ]
 
 
 def has_strayed(settled: Sample, best: Sample, scales: Scales, domain: Domain, tolerance: float) -> bool:
@@ -121,22 +131,24 @@ def constrained_accuracy(
     """For a minimum that a volume or constraints hold, within finite bounds. `recent` are the last objectives.
 
     The objective must stand still, and the linearised problem must promise little more. Both are measured
-    against the change of the objective if all limits were doubled, as their multipliers predict it.
+    against the change of the objective if all limits were doubled, as their multipliers predict it. Without
+    any limit, that is its change if each variable crossed its range.
     """
     ranks, gradient = domain.ranks, evaluation.gradient
     below, above = x - domain.lower, domain.upper - x
     spread = max(float(np.ptp(recent)) - 4 * rounding(recent[-1]), 0.0)
-    if spread > 10 * tolerance * ranks.dot(np.abs(gradient), below + above):
+    if spread > 10 * tolerance * (reach := ranks.dot(np.abs(gradient), below + above)):
         return np.inf  # far from standing still, which spares the search for the multipliers
     rows = [slope for _, slope in evaluation.constraints]
     slacks = [max(-value, 0.0) for value in evaluation.values[1:]]
     if domain.volume is not None:
         rows, slacks = [*rows, domain.volume.weights], [*slacks, 0.0]
-    multipliers = _multipliers(gradient, np.array(rows), np.array(slacks), below, above, domain, tolerance)
-    lagrangian = gradient + multipliers @ np.array(rows)
+    matrix, unused = np.reshape(rows, (len(rows), len(x))), np.array(slacks)
+    multipliers = _multipliers(gradient, matrix, unused, below, above, domain, tolerance) if rows else unused
+    lagrangian = gradient + multipliers @ matrix
     # For a convex problem no feasible point is better by more than this (Frank and Wolfe's gap).
     gap = ranks.sum(np.maximum(lagrangian, 0) @ below - np.minimum(lagrangian, 0) @ above) + multipliers @ slacks
-    scale = np.abs(multipliers) @ ranks.add(np.abs(rows) @ below)
+    scale = np.abs(multipliers) @ ranks.add(np.abs(matrix) @ below) if rows else reach
     return float(max(spread / scale, (gap / scale) ** 2)) if scale > 0 else np.inf if gap or spread else 0.0
 
 

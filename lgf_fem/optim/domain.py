@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from math import sinh
+from typing import Protocol
 
 import numpy as np
 
+from lgf_fem.core.arrays import namespace
 from lgf_fem.core.batches import add_up, assemble, between, of
-from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.core.ranks import Array, Mask, Ranks
 from lgf_fem.core.roots import root
 
 # The search for the volume's multiplier gives up at this size of its logarithm.
@@ -23,6 +25,18 @@ class VolumeConstraint:
     total: float
 
 
+class Coupling(Protocol):
+    """The matrix of an inner product that joins neighbouring variables, such as that of H1."""
+
+    def times(self, vector: Array) -> Array: ...
+
+    def solve(self, load: Array, free: Mask) -> Array:
+        """With only the rows and columns of the `free` variables; the solution is 0 on the others."""
+
+    def pooled(self, sizes: Array) -> Array:
+        """Each variable of a field that it joins gets the largest size in that field."""
+
+
 @dataclass(frozen=True)
 class Domain:
     ranks: Ranks = field(default_factory=Ranks)
@@ -31,10 +45,25 @@ class Domain:
     volume: VolumeConstraint | None = None
     # Relative cell sizes. Descent divides by them, so that a step does not depend on the mesh.
     mass: Array | float = 1.0
+    # It solves with this too, if there is one.
+    coupling: Coupling | None = None
+    # Whether the variables lay out material. Their gradient rarely vanishes then, so the objective shows convergence.
+    is_layout: bool = False
+
+    @property
+    def is_open(self) -> bool:
+        """Whether no variable of any rank has a bound, as far as that shows without a look at them."""
+        return all(np.ndim(bound) == 0 and np.isinf(bound) for bound in (self.lower, self.upper))
+
+    def riesz(self, x: Array, gradient: Array) -> Array:
+        """The direction of steepest ascent in the inner product."""
+        if self.coupling is not None:
+            return self.coupling.solve(gradient, self.movable(x, gradient)) / self.mass
+        return gradient if np.ndim(self.mass) == 0 and self.mass == 1 else gradient / self.mass
 
     def clip(self, x: Array, batch: slice = slice(None)) -> Array:
         """`x` may be a batch of the variables."""
-        return between(x, of(self.lower, batch), of(self.upper, batch))
+        return x if self.is_open else between(x, of(self.lower, batch), of(self.upper, batch))
 
     def project(self, x: Array, mobility: Array | float | None = None) -> Array:
         """The nearest allowed point, in the norm that weighs each entry by 1 / mobility (default: mass)."""
@@ -85,5 +114,11 @@ class Domain:
 
     def free_gradient(self, x: Array, gradient: Array) -> Array:
         """The gradient without the entries that only press a variable against its bound."""
+        return gradient if self.is_open else gradient * self.movable(x, gradient)
+
+    def movable(self, x: Array, gradient: Array) -> Mask:
+        """The variables that are not fixed, and that the gradient does not press against a bound."""
+        if self.is_open:
+            return namespace(x).ones_like(x, dtype=bool)
         blocked = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
-        return gradient * ~blocked
+        return ~blocked & (self.lower != self.upper)

@@ -21,6 +21,7 @@ from lgf_fem.optim.continuation import Continuation
 from lgf_fem.optim.continuation.staged import Staged
 from lgf_fem.optim.convergence import Scales, bounded_accuracy, constrained_accuracy, has_strayed
 from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.equations import bounded
 from lgf_fem.optim.flow.policy import Flow, Situation, gain
 from lgf_fem.optim.optimizers.base import Optimizer
 from lgf_fem.optim.problem import Problem, try_solve
@@ -32,6 +33,12 @@ RECENT_SOLVES = 10
 # The constraints are out of reach once the violation has changed by less than this share over so many solves.
 STUCK_CHANGE = 1e-3
 STUCK_SOLVES = 30
+
+
+def _is_in_range(vector: Array) -> bool:
+    """Whether its squared length is finite, with room to spare."""
+    with np.errstate(all="ignore"):
+        return float(vector @ vector) < 1e300
 
 
 class Driver:
@@ -58,6 +65,7 @@ class Driver:
         # Of the solve that was asked for: the forecast that it checks, and what it adds to the continuation's progress.
         self.forecast: Forecast | None = None
         self._progress_step = 0.0
+        self._problem = Problem()
         self.failure: str | None = None
         # By how much noise may put an objective above the lowest one. It is declared or measured, and never guessed.
         self.noise = 0.0
@@ -157,11 +165,17 @@ class Driver:
         except SolveError as error:
             if state.current is None:
                 raise SolveError(f"The start cannot be evaluated: {error}") from None
-            if self.forecast is None and not self._backtrack():
+            # A finite objective with a gradient or a step that is out of range shows a run that has blown up.
+            is_rejected = isinstance(evaluation, str) or not np.isfinite(evaluation.objective)
+            if self.forecast is None and not (is_rejected and self._backtrack()):
                 self.failure = str(error)
         record = self._record(asked.epoch, self._judge(sample), sample)
         if (forecast := self.forecast) is not None:
-            record = replace(record, horizon=forecast.horizon, rank=forecast.rank, expected=forecast.expected)
+            record = replace(
+                record, **{key: getattr(forecast, key) for key in ("horizon", "rank", "expected", "model")}
+            )
+            if forecast.equation is not None:
+                state.equations = bounded([*state.equations, replace(forecast.equation, solve=record.solve)])
         state.history.append(record)
         if sample is not None and record.kind != "rejected":
             assert isinstance(evaluation, Evaluation)
@@ -175,7 +189,7 @@ class Driver:
 
     def run(self, problem: Problem) -> Generator[Record]:
         """Solve until there is a status or a finer grid is due. When the loop ends, the problem is at `result`."""
-        state = self.state
+        state, self._problem = self.state, problem
         at_current = at_best = problem.snapshot()
         if problem.is_noisy:
             self.noise = np.inf
@@ -191,6 +205,7 @@ class Driver:
                     at_best = at_current if state.best is state.current else at_best
                 yield record
         finally:
+            self._problem = Problem()
             problem.restore(at_current if state.current is None or self.result is state.current else at_best)
 
     def repeat_best(self, problem: Problem) -> float:
@@ -227,13 +242,16 @@ class Driver:
         return replace(record, violation=violation, level=now.level, work=now.work)
 
     def _backtrack(self) -> bool:
-        """Halve the plain step that has failed, unless that was done too often."""
+        """Halve the plain step that has failed, and that of the continuation, unless that was done too often."""
         state = self.state
         assert state.current is not None
         failed = takewhile(lambda row: row.kind == "rejected", reversed(state.history))
-        if sum(1 for _ in failed) >= self.criteria.max_backtracks:
+        if sum(not row.is_forecast for row in failed) >= self.criteria.max_backtracks:
             return False
         state.next_iterate = replace(state.next_iterate, x=(state.current.x + state.next_iterate.x) / 2)
+        if (before := state.current.context).progress < 1:
+            halfway = (before.progress + state.continuation.progress) / 2
+            state.continuation = replace(state.continuation, stage=before.stage, progress=halfway)
         return True
 
     def _advance_continuation(self) -> None:
@@ -258,7 +276,7 @@ class Driver:
         if isinstance(evaluation, str):
             raise SolveError(evaluation)
         responses = [(evaluation.objective, evaluation.gradient), *evaluation.constraints]
-        if ranks.any([not (np.isfinite(value) and np.all(np.abs(slope) < 1e150)) for value, slope in responses]):
+        if ranks.any([not (np.isfinite(value) and _is_in_range(slope)) for value, slope in responses]):
             raise SolveError("the objective or its gradient is not finite.")
         if evaluation.constraints and not self.optimizer.holds_constraints:
             # To a user, `ScaledDescent` is gradient descent without a rate.
@@ -266,7 +284,7 @@ class Driver:
             raise InputError(f"{name} cannot hold constraints beside the volume. Choose MMA as the optimizer.")
         with self.timed("solve" if evaluation.solve_hessian else "update"):
             next_iterate = self.optimizer.step(at, evaluation, self.domain)
-        if ranks.any(~(np.abs(next_iterate.x) < 1e150)):
+        if ranks.any(not _is_in_range(next_iterate.x)):
             raise SolveError("the optimizer's step is not finite.")
         objective, *constraints = evaluation.values
         violation = max([0.0, *constraints])
@@ -316,7 +334,8 @@ class Driver:
         accuracy = np.inf
         if domain.volume is None or state.residual <= tolerance * state.first_residual:
             accuracy = bounded_accuracy(state.previous, sample, newton, state.first_residual, state.scales, domain)
-        if (domain.volume or evaluation.constraints) and len(state.recent) == RECENT_SOLVES and self.feasible(sample):
+        is_held = domain.volume or domain.is_layout or evaluation.constraints
+        if is_held and len(state.recent) == RECENT_SOLVES and self.feasible(sample):
             accuracy = min(accuracy, constrained_accuracy(sample.x, evaluation, state.recent, domain, tolerance))
         state.accuracy = accuracy if np.isfinite(accuracy) else None
 
@@ -329,7 +348,8 @@ class Driver:
         assert state.current is not None
         left = sys.maxsize if max_epochs == np.inf else int(max_epochs) - state.next_iterate.epoch
         last = state.history[-1].kind
-        return Situation(self.optimizer, self.domain, state.current, state.previous, state.next_iterate, left, last)
+        points, split = (state.current, state.previous, state.next_iterate), self._problem.split()
+        return Situation(self.optimizer, self.domain, *points, left, last, self.context, split)
 
     @contextmanager
     def timed(self, task: str) -> Iterator[None]:

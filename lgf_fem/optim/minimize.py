@@ -2,9 +2,10 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from lgf_fem.core.errors import InputError
@@ -13,7 +14,9 @@ from lgf_fem.optim.adapters.function import FunctionProblem
 from lgf_fem.optim.adapters.noise import NoiseTest
 from lgf_fem.optim.adapters.vectors import ArrayLayout, VecLayout, is_petsc
 from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.equations import FittedEquation
 from lgf_fem.optim.flow.auto import Auto
+from lgf_fem.optim.flow.forecasts import CheckedForecast, checked_forecasts
 from lgf_fem.optim.flow.policy import Flow
 from lgf_fem.optim.optimizers.adam import Adam
 from lgf_fem.optim.optimizers.base import Optimizer
@@ -25,6 +28,8 @@ from lgf_fem.runtime import threads
 DEFAULT_SOLVES = 1000
 # A constraint is met if its value is at most this.
 FEASIBILITY_TOL = 1e-6
+# A plain step to a point that the model rejects is halved so often.
+MAX_BACKTRACKS = 10
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,11 @@ class Result:
     history: list[Record] = field(repr=False)
     # How far the worst constraint exceeds its limit at `x`.
     violation: float = 0.0
+    _equations: Sequence[FittedEquation] = field(default=(), repr=False, compare=False)
+
+    @cached_property
+    def forecasts(self) -> list[CheckedForecast]:
+        return checked_forecasts(self.history, self._equations)
 
     @property
     def fun(self) -> float:
@@ -91,8 +101,8 @@ def minimize(
         raise InputError(f"noisy must be True, False or None, not {noisy!r:.60}.")
     if max_solves is None and max_epochs is None:
         max_solves = DEFAULT_SOLVES
-    criteria = StoppingCriteria(max_solves, max_epochs, tolerance, FEASIBILITY_TOL)
-    problem = _adapt(f, x0, bounds)
+    criteria = StoppingCriteria(max_solves, max_epochs, tolerance, FEASIBILITY_TOL, MAX_BACKTRACKS)
+    problem = _adapt(f, x0, bounds, may_couple=volume is None and getattr(optimizer, "family", None) != "design")
     if volume is not None or constraints is not None:
         problem = Constrained(problem, volume, constraints)
     problem.is_noisy = bool(noisy)
@@ -103,7 +113,9 @@ def minimize(
         state, end = driver.state, driver.result
         assert state.current is not None
         x, history = problem.layout.write(end.x), state.history[:]
-        return Result(x, end.objective, len(history), state.current.epoch, status, history, end.violation)
+        return Result(
+            x, end.objective, len(history), state.current.epoch, status, history, end.violation, state.equations
+        )
 
     with threads.limit_for(ranks.size), closing(_solves(driver, problem, noisy)) as statuses:
         for status in statuses:
@@ -127,13 +139,13 @@ def _solves(driver: Driver, problem: Problem, noisy: bool | None) -> Generator[S
             yield driver.status
 
 
-def _adapt(f: Any, x0: Any, bounds: Any) -> Any:
+def _adapt(f: Any, x0: Any, bounds: Any, *, may_couple: bool) -> Any:
     if "pyadjoint" in sys.modules and isinstance(f, sys.modules["pyadjoint"].ReducedFunctional):
         from lgf_fem.optim.adapters.functional import ReducedFunctionalProblem
 
         if x0 is not None:
             raise InputError("A ReducedFunctional starts from its controls: leave x0 out.")
-        return ReducedFunctionalProblem(f, bounds)
+        return ReducedFunctionalProblem(f, bounds, may_couple=may_couple)
     if not callable(f):
         raise InputError(f"f must be a function or a pyadjoint ReducedFunctional, not {type(f).__name__}.")
     if x0 is None:

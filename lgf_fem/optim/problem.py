@@ -1,15 +1,37 @@
 """What the driver asks of a problem."""
 
-from typing import Any
+from typing import Any, Protocol
 
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.context import Context
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.records import Evaluation
+from lgf_fem.optim.stages import Pullback
 
 # How models say that they cannot be evaluated at a point. Anything else is a fault in the model's code.
 NUMERICAL_FAILURES = (ArithmeticError, RuntimeError, ValueError, AssertionError)
+
+
+class Split(Protocol):
+    """A solve as two stages: from the variables to a field between 0 and 1, which is cheap, and then the physics."""
+
+    # Of the last solve that was kept: the field, and the objective's derivative by it.
+    field: Array
+    sensitivity: Array
+    # What each entry of the field weighs.
+    volumes: Array
+    # Whether the physics costs as much as dozens of the optimizer's steps.
+    is_dear: bool
+
+    def through(self, x: Array, context: Context) -> tuple[Array, Pullback]: ...
+
+    def move_limit(self, context: Context) -> float: ...
+
+    def on_variables(self, field: Array) -> Array:
+        """The mean of a field around each variable."""
+
+    def from_variables(self, values: Array) -> Array: ...
 
 
 class Problem:
@@ -22,6 +44,10 @@ class Problem:
 
     def evaluate(self, x: Array, context: Context) -> Evaluation:
         raise NotImplementedError
+
+    def split(self) -> Split | None:
+        """If the last solve that was kept can be seen so."""
+        return None
 
     def snapshot(self) -> Any:
         """What the last solve left behind, such as a tape and a warm start."""

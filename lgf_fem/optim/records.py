@@ -9,6 +9,7 @@ from typing import Literal, Protocol
 
 from lgf_fem.core.ranks import Array, Mask
 from lgf_fem.optim.context import Adaptive, Context
+from lgf_fem.optim.equations import FittedEquation
 from lgf_fem.optim.serialization import storable
 
 # What an optimizer remembers, by its own names.
@@ -91,12 +92,15 @@ class Forecast:
     rank: int
     # The objective that the model expects there, if it models one.
     expected: float | None = None
+    # The name of its model, and the equation if that is a fitted one.
+    model: str = ""
+    equation: FittedEquation | None = None
 
 
 @storable
 @dataclass(frozen=True)
 class Record:
-    """One solve: a row of the history. `horizon`, `rank` and `expected` describe the forecast that it checked."""
+    """One solve: a row of the history. `horizon`, `rank`, `expected` and `model` are of the forecast it checked."""
 
     solve: int
     epoch: int
@@ -112,6 +116,12 @@ class Record:
     # The grid, as in `ContinuationState`.
     level: int = 0
     work: float = 1.0
+    model: str = ""
+
+    @property
+    def is_forecast(self) -> bool:
+        """A plain step that fails is rejected too. A history without models tells them apart as far as it can."""
+        return self.kind == "accepted" or bool(self.model or self.horizon or self.rank)
 
 
 def rounding(objective: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from lgf_fem.core.errors import require_count
 from lgf_fem.optim.context import Adaptive
 from lgf_fem.optim.convergence import Scales
+from lgf_fem.optim.equations import FittedEquation
 from lgf_fem.optim.optimizers.base import require_range
 from lgf_fem.optim.records import Iterate, Record, Sample
 from lgf_fem.optim.serialization import storable
@@ -112,6 +113,7 @@ class State:
     stuck: int = 0
     stuck_at: float = 0.0
     history: list[Record] = field(default_factory=list)
+    equations: list[FittedEquation] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"solve": 0.0, "flow": 0.0})
 
     @property

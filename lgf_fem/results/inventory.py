@@ -28,6 +28,7 @@ CHECKPOINTS = ("checkpoint-before.npz", "checkpoint.npz")
 PICTURES = ("design.png", "convergence.png", "traces.png", "estimates.png")
 SERIES = "series"
 REPORT = "report.html"
+FORECASTS = "forecasts.npz"
 VERIFIED = ("verify.json", "verify.vtu", "part.stl")
 # What a part's surface is made from, beside the layout: by the shape stage, and by release 1b9b1c0.
 SHAPE = "shape.npz"
@@ -41,13 +42,14 @@ PART = (*VERIFIED, STEP, SHAPE, GROWTH)
 _DATA = ("result.vtu", "modes.vtu", "reduced.npz", "traces.csv", "estimates.csv", "series.pvd", SERIES, "history.csv")
 # All that each command may write, in the order of removal: what marks a run as complete or resumable goes first.
 FILES: dict[Kind, tuple[str, ...]] = {
-    "run": ("summary.json", *CHECKPOINTS, *SHAPING, *PART, REPORT, *PICTURES, *_DATA, "resolved.toml"),
+    "run": ("summary.json", *CHECKPOINTS, *SHAPING, *PART, REPORT, *PICTURES, FORECASTS, *_DATA, "resolved.toml"),
     "sweep": ("sweep.csv", "sweep.png", "sweep.json"),
-    "comparison": ("compare.csv", "compare.png"),
+    "comparison": ("compare.csv", "compare.png", "forecasts.png"),
     "verification": (*PART, REPORT),
 }
 # The folders in which a sweep or a comparison keeps its runs.
-_MEMBERS = {"sweep": re.compile(r"case-\d+"), "comparison": re.compile(r"plain|flow")}
+_COMPARED = ("plain", "flow", "continuation")
+_MEMBERS = {"sweep": re.compile(r"case-\d+"), "comparison": re.compile("|".join(_COMPARED))}
 FRAME = re.compile(r"frame-(?P<solve>\d+)(-\d+\.vt[ui]|\.pvt[ui])")
 # The lock file of results of format 1, which a killed run left behind.
 _OLD_LOCK = ".lock"
@@ -183,7 +185,7 @@ def _infer(folder: Path) -> Inventory:
         cases = [f"case-{number:03}" for number in range(1, _count_cases(folder) + 1)]
         return Inventory(folder, "sweep", (*signed["sweep"], *_runs_among(folder, cases)))
     if "compare.csv" in signed["comparison"] or _is_unfinished_comparison(folder):
-        return Inventory(folder, "comparison", (*signed["comparison"], *_runs_among(folder, ["plain", "flow"])))
+        return Inventory(folder, "comparison", (*signed["comparison"], *_runs_among(folder, list(_COMPARED))))
     # A part.stl or part.step beside results that have no manifest is the user's own export.
     names = [name for name in signed["run"] if name not in (*VERIFIED, STEP)]
     # Copies of a few results, or a study that is named resolved.toml, do not make a folder a run's.

@@ -12,7 +12,7 @@ from lgf_fem.geometry.omissions import ALL_OMITTED
 
 # Of summary.json, verify.json and sweep.json; and of checkpoints.
 RESULTS_FORMAT = 2
-CHECKPOINT_FORMAT = 5
+CHECKPOINT_FORMAT = 6
 
 # A class by its old name, and a field by today's class and its old name. None marks a field that is gone.
 OLD_CLASSES: dict[str, str] = {}
@@ -47,8 +47,8 @@ _OF_TIGHTENING = re.compile(r"floor|.*\.factor|.*\.raised|.*\.raising", re.S)
 
 # Earlier formats did not say whether the study gave these keys, or the run chose them.
 _MAYBE_CHOSEN = ("mesh.voxel_size", "mesh.cell_size", "mesh.order")
-# The first results had none of these columns.
-_LATER_COLUMNS = {"violation": "", "level": "0", "work": "1"}
+# Earlier results lack some of these columns.
+_LATER_COLUMNS = {"violation": "", "level": "0", "work": "1", "model": ""}
 
 
 def _old_defaults(checkpoint_format: int, settings: dict[str, Any]) -> dict[str, Any]:
@@ -96,7 +96,7 @@ def renamed(node: Any) -> Any:
     """A stored tree with today's names."""
     if isinstance(node, list):
         return [renamed(item) for item in node]
-    if not isinstance(node, dict) or "array" in node:
+    if not isinstance(node, dict) or not {"items", "class"} & node.keys():
         return node
     if "items" in node:
         return {"items": {key: renamed(item) for key, item in node["items"].items()}}
@@ -122,6 +122,17 @@ def _with_context(sample: dict[str, Any], last_row: dict[str, Any]) -> dict[str,
     return {"class": "Sample", "fields": fields | {"context": {"class": "Context", "fields": context}}}
 
 
+def _with_pairs(secant: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 5, its history was two lists of up to 30 vectors."""
+    fields, count = (
+        {key: value for key, value in secant.items() if key not in ("moves", "changes")},
+        len(secant["moves"]),
+    )
+    pairs: dict[str, Any] = {name: {"rows": (secant[name] * 30)[:30]} for name in ("moves", "changes")}
+    pairs |= {"sizes": [[1.0, 1.0]] * 30, "learned": count, "stale": list(range(count))}
+    return {"class": "Secant", "fields": fields | {"pairs": {"class": "Pairs", "fields": pairs} if count else None}}
+
+
 def driver_state(tree: dict[str, Any]) -> dict[str, Any]:
     """The tree of a `State`, which a checkpoint holds, and so does what torch's optimizer saves."""
     fields = dict(tree["fields"])
@@ -135,6 +146,10 @@ def driver_state(tree: dict[str, Any]) -> dict[str, Any]:
         if fields["memory"] and fields["memory"]["class"] == "Cycle":
             samples = [_with_context(one, rows[-1]) for one in fields["memory"]["fields"]["samples"]]
             fields["memory"] = {"class": "Cycle", "fields": {"samples": samples}}
+    model = (fields["memory"] or {}).get("fields", {}).get("model")
+    if model and model["class"] == "Secant" and "moves" in model["fields"]:
+        memory = fields["memory"]
+        fields["memory"] = memory | {"fields": memory["fields"] | {"model": _with_pairs(model["fields"])}}
     return renamed(tree | {"fields": fields})
 
 

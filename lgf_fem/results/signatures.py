@@ -32,6 +32,7 @@ BY_NAME = {
     "modes.vtu": _VTK,
     "series.pvd": _VTK,
     "reduced.npz": rb"PK\x03\x04.{26}solves\.npy",
+    "forecasts.npz": rb"PK\x03\x04.{26}\d+\.order\.npy",
     "growth.npz": rb"PK\x03\x04.{26}shifts\.npy",
     "shape.npz": rb"PK\x03\x04.{26}coefficients\.npy",
     "shape-history.csv": rb"solve,epoch,kind,objective,seconds,",
@@ -51,6 +52,7 @@ BY_NAME = {
     "sweep.png": _CHART,
     "compare.csv": rb"run,[^\n]*solves_to_objective,",
     "compare.png": _CHART,
+    "forecasts.png": _CHART,
 }
 # For frames, and for the files that the user names.
 BY_SUFFIX = {

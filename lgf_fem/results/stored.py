@@ -18,12 +18,14 @@ from lgf_fem.core.streaming import Ordering
 from lgf_fem.core.units import SYSTEMS, Units, quantity_of
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.io.atomic import replacing
+from lgf_fem.optim.flow.forecasts import CheckedForecast, checked_forecasts
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.records import Record
 from lgf_fem.physics.loads import KINDS
 from lgf_fem.results import archive, migration
 from lgf_fem.results.fields import StoredFields
 from lgf_fem.results.folder import write_text
+from lgf_fem.results.forecasts import read_equations
 from lgf_fem.results.inventory import Inventory
 from lgf_fem.results.tables import read_history
 from lgf_fem.results.voxels import VoxelFields
@@ -117,6 +119,10 @@ class StoredRun:
                 return ReducedHistory(**file)
         except Exception:
             raise InputError(f"{self.folder / REDUCED}: the file is missing or damaged.") from None
+
+    @cached_property
+    def forecasts(self) -> list[CheckedForecast]:
+        return checked_forecasts(self.history, read_equations(self.folder))
 
     @cached_property
     def fields(self) -> StoredFields:

@@ -40,7 +40,7 @@ def append_history(folder: Path, record: Record, name: str = HISTORY) -> None:
 
 
 def _record(row: dict[str, str]) -> Record:
-    values: dict[str, Any] = {"kind": row["kind"], "objective": float(row["objective"] or "nan")}
+    values: dict[str, Any] = {"kind": row["kind"], "model": row["model"], "objective": float(row["objective"] or "nan")}
     values |= {name: int(row[name]) for name in ("solve", "epoch", "stage", "horizon", "rank", "level")}
     values |= {name: float(row[name]) for name in ("seconds", "work")}
     values |= {name: float(row[name]) for name in ("expected", "violation") if row[name]}

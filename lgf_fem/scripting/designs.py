@@ -11,6 +11,7 @@ import numpy as np
 
 from lgf_fem.backends.assembled.solver import garbage
 from lgf_fem.core.errors import InputError, within
+from lgf_fem.optim.adapters.inner_products import inner_product_of
 from lgf_fem.optim.flow.auto import Auto
 from lgf_fem.optim.flow.policy import Flow
 from lgf_fem.optim.flow.scheduled import Scheduled
@@ -100,7 +101,7 @@ def design(
                     "checksum": mesh_copy.checksum(marked),
                     "volume_fraction": volume_fraction,
                     "filter_radius": filter_radius,
-                    "filter": filter,
+                    "filter": filter or ("helmholtz" if inner_product_of(functional.controls[0]) == "H1" else None),
                     "projection": projection,
                     "penalty": PENALTY_RANGE if changes else None,
                     "parameters": changes,

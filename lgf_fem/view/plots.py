@@ -96,7 +96,7 @@ def comparison(paths: dict[str, list[Record]], objective: float) -> Figure:
     values = [row.objective for path in paths.values() for row in path]
     labels = {"solve": "true solves", "seconds": "seconds after the first solve"}
     for chart, (axis, label) in zip(charts, labels.items(), strict=True):
-        for (name, path), colour in zip(paths.items(), (GREY, BLUE), strict=True):
+        for (name, path), colour in zip(paths.items(), (GREY, BLUE, GREEN), strict=False):
             along, objectives = [getattr(row, axis) for row in path], [row.objective for row in path]
             chart.plot(along, objectives, ".-", c=colour, ms=3, label=name)
         chart.axhline(objective, color=GREEN, ls=":", label="same objective")

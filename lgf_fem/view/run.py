@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lgf_fem.core.errors import InputError
+from lgf_fem.optim.flow.forecasts import CheckedForecast
 from lgf_fem.results import stored
 
 
@@ -41,6 +42,17 @@ class Run(stored.StoredRun):
     def reduced(self) -> stored.ReducedHistory:
         self._require_unchanged()
         return super().reduced
+
+    @cached_property
+    def forecasts(self) -> list[CheckedForecast]:
+        self._require_unchanged()
+        return super().forecasts
+
+    def plot_forecasts(self, truth: Any = None, *, output: str | PathLike[str] | None = None) -> Any:
+        """As `lgf.plot_forecasts` does."""
+        from lgf_fem.view.forecasts import plot_forecasts
+
+        return plot_forecasts(self, truth, output=output)
 
     def to_pyvista(self) -> Any:
         """The final fields, as a new `pyvista.UnstructuredGrid`."""

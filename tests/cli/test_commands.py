@@ -69,7 +69,7 @@ def test_report_is_self_contained_and_keeps_text_as_text(results):
     assert lgf("report", results).returncode == 0
     page = (results / "report.html").read_text()
     assert "&lt;b&gt;a &amp; b" in page and "<b>" not in page
-    assert page.count("<img") == page.count('src="data:image/png') == 3 and "://" not in page.split("base64")[0]
+    assert page.count("<img") == page.count('src="data:image/png') == 4 and "://" not in page.split("base64")[0]
 
 
 @pytest.mark.slow
@@ -122,6 +122,7 @@ def test_compare(tmp_path):
     done = lgf("compare", STRIP, "-o", tmp_path, "--set", "optimizer.max_solves=60", "--set", "optimizer.kind=oc")
     plain, flow = csv.DictReader((tmp_path / "compare.csv").read_text().splitlines())
     assert done.returncode == 0 and int(flow["solves_to_objective"]) < int(plain["solves_to_objective"])
+    assert flow["work_without_forecasts"] == plain["work_to_objective"] and "All of that is learned" in done.stdout
 
 
 @pytest.mark.mpi_job

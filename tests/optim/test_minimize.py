@@ -167,3 +167,28 @@ LGF(torch.optim.SGD([x], lr=0.5)).step(lambda: [loss := x.sum(), loss.backward()
 assert x.tolist() == [0.5, 0.5]
 """
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, timeout=100).returncode == 0
+
+
+@pytest.mark.parametrize("flow", [None, lgf.Auto()])
+@pytest.mark.parametrize("raises", [True, False])
+def test_a_step_to_a_point_that_the_model_rejects_is_halved(flow, raises):
+    def f(x):
+        if x[0] <= 0 and raises:
+            raise lgf.SolveError("it must be positive.")
+        return (x[0] - np.log(x[0]) / 10, 1 - 0.1 / x) if x[0] > 0 else (np.inf, None)
+
+    result = lgf.minimize(f, np.array([0.25]), optimizer=lgf.Adam(0.3), flow=flow)
+    assert result.history[1].kind == "rejected" and result.x == pytest.approx([0.1], abs=1e-5)
+    assert 2 not in [one.solve for one in result.forecasts]
+
+
+def test_rejected_forecasts_do_not_use_up_the_halvings(monkeypatch):
+    monkeypatch.setattr("lgf_fem.optim.minimize.MAX_BACKTRACKS", 1)
+    calls = []
+
+    def f(x):
+        calls.append(x)
+        return (np.inf, None) if 2 < len(calls) < 11 else (x @ x, 2 * x)
+
+    result = lgf.minimize(f, np.ones(2), optimizer=lgf.GradientDescent(0.01))
+    assert [row.model for row in result.history[2:11]] == ["secant"] * 7 + [""] * 2 and result.success

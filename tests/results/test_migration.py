@@ -202,7 +202,8 @@ def test_a_stored_shape_gives_its_part_again_and_goes_on(copy, monkeypatch):
     folder = copy("format-5-shaped")
     stored = json.loads((folder / "verify.json").read_text())
     assert verified(folder)["volume"] == pytest.approx(stored["volume"], rel=1e-3)
-    history = (folder / "shape-history.csv").read_text()
+    history = (folder / "shape-history.csv").read_text().splitlines()
     lgf_fem.run(folder / "resolved.toml", folder, overrides={"shape.max_solves": 5}, resume=True, progress=False)
-    assert (folder / "shape-history.csv").read_text().startswith(history)
+    rows = (folder / "shape-history.csv").read_text().splitlines()
+    assert [row.rpartition(",")[0] for row in rows[: len(history)]] == history
     assert (stored["shape_solves"], verification.load(folder)["shape_solves"]) == (3, 5)

@@ -1,6 +1,9 @@
 """`lgf.design`. `test_jobs` runs these in processes of their own, since dolfinx-adjoint switches taping on."""
 
 import gc
+import runpy
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -37,11 +40,12 @@ def test_a_heat_model_reaches_the_built_in_objective(folder):
         "mesh.cells": [32, 32],
         "problem.filter_radius": 0.08,
         "solver.method": "direct",
+        "flow.mode": "off",
     } | QUICK["overrides"]
     built_in = lgf.run(ROOT / "studies" / "heat-sink.toml", folder.with_name("b"), overrides=keys, progress=False)
     model, solves = heat(square(32)), []
     model.functional.eval_cb_post = lambda value, control: solves.append(value)
-    run = design(model, folder, filter_radius=0.08, projection=4)
+    run = design(model, folder, filter_radius=0.08, projection=4, flow=None)
     ours, theirs = ([one.objective for one in done.history[:12]] for done in (run, built_in))
     assert ours == pytest.approx(theirs, rel=1e-5)
     assert run.summary["objective"] == pytest.approx(built_in.summary["objective"], rel=0.01)
@@ -161,13 +165,18 @@ def test_an_interrupted_run_resumes_to_the_same_end(folder, constant):
 
     whole = run(folder.with_name("whole"))
     with pytest.raises(KeyboardInterrupt):
-        run(folder, 18)
+        run(folder, 24)
     with pytest.raises(lgf.InputError, match=r"the model has changed.* force=True"):
         run(folder, resume=True, source=1.1)
     with pytest.raises(lgf.InputError, match=r"^lgf.design: volume_fraction: this was 0.4"):
         run(folder, resume=True, volume_fraction=0.3)
     resumed = run(folder, resume=True)
-    assert [one.objective for one in resumed.history] == pytest.approx([one.objective for one in whole.history])
+    # On several ranks MUMPS rounds differently in each run, and a sharp projection soon amplifies that.
+    ours, wanted = (
+        [one.objective for one in done.history[: 21 if WORLD.size > 1 else None]] for done in (resumed, whole)
+    )
+    assert ours == pytest.approx(wanted) and whole.history[19].model == "surrogate"
+    assert resumed.summary["objective"] == pytest.approx(whole.summary["objective"], rel=0.05)
     assert whole.history[0].objective < 0.3 * float(heat().functional.functional) * (0.5 / 0.4) ** 3
 
 
@@ -359,13 +368,73 @@ def test_a_parameter_must_have_an_effect_and_may_have_it_at_a_boundary(folder):
     assert own.integral(T * ufl.dx) == pytest.approx(run.summary["objective"])
 
 
-def test_a_riesz_map_is_refused_by_name(folder):
+def test_a_riesz_map_that_cannot_be_honoured_is_refused_by_name(folder):
     model = heat(square(8))
-    control = pyadjoint.Control(model.rho, riesz_map={"riesz_representation": "H1"})
-    model.functional = pyadjoint.ReducedFunctional(model.compliance, control)
-    for optimize in (lambda: design(model, folder), lambda: lgf.minimize(model.functional)):
-        with pytest.raises(lgf.InputError, match="riesz_map 'H1'"):
-            optimize()
+
+    def under(riesz_map):
+        return pyadjoint.ReducedFunctional(model.compliance, pyadjoint.Control(model.rho, riesz_map=riesz_map))
+
+    with pytest.raises(lgf.InputError, match="riesz_map 'H2'"):
+        lgf.design(under("H2"), output=folder)
+    with pytest.raises(lgf.InputError, match="'H1', and is not continuous"):
+        lgf.minimize(under({"riesz_representation": "H1"}))
+    with pytest.raises(lgf.InputError, match="take no riesz_map 'H1'"):
+        lgf.minimize(under("H1"), optimizer=lgf.MMA(), bounds=(0, 1))
+    run = lgf.design(under("H1"), volume_fraction=0.4, max_solves=3, projection=False, output=folder, **QUICK)
+    assert run.study["problem"]["filter"] == "helmholtz"
+
+
+@both
+@pytest.mark.parametrize("name", ["L2", "H1"])
+def test_descent_steps_along_the_riesz_representation(name):
+    """Against dolfinx-adjoint's own. On cells, the lumped mass matrix is the exact one."""
+    box = square(6, "triangle")
+    box.geometry.x[:, :2] **= 2
+    model = heat(box, ("P", 1) if name == "H1" else ("DG", 0))
+    control = pyadjoint.Control(model.rho, riesz_map={"riesz_representation": name, "petsc_options": own.LU})
+    functional = pyadjoint.ReducedFunctional(model.compliance, control)
+    owned = slice(model.rho.function_space.dofmap.index_map.size_local)
+    expected = 0.5 - 1e-5 * functional.derivative(apply_riesz=True).x.array[owned]
+    result = lgf.minimize(functional, optimizer=lgf.GradientDescent(1e-5), flow=None, max_epochs=1)
+    assert result.x.x.array[owned] == pytest.approx(expected, rel=1e-10)
+
+
+def example(name, *arguments):
+    with mock.patch("sys.argv", ["", *arguments]):
+        return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
+
+
+def test_a_graded_mesh_takes_no_more_solves_than_an_even_one():
+    even, graded = (example("optimal_control", grading) for grading in ("1", "2.5"))
+    assert graded["result"].success and graded["result"].solves < 1.3 * even["result"].solves
+    assert 2 * graded["error"] < 0.02
+
+
+@both
+def test_a_shape_is_moved_in_h1_and_never_inside_out():
+    script = example("torsion_shape")
+    assert -1 < script["result"].objective < -0.999
+    reject, functional = script["reject_inverted_cells"], partial(pyadjoint.ReducedFunctional, script["objective"])
+    script["control"].update(script["motion"]._ad_mul(0.0))
+    plain = lgf.minimize(functional(pyadjoint.Control(script["motion"])), max_solves=10)
+    assert -1 < plain.objective < -0.999
+    reject(plain.x)
+    control = pyadjoint.Control(script["motion"], riesz_map="l2")
+    rough = lgf.minimize(functional(control, eval_cb_pre=reject), optimizer=lgf.Adam(0.05), max_solves=10)
+    assert rough.objective > -1 and np.isnan(rough.history[1].objective) and rough.status == "max_solves"
+
+
+@both
+def test_a_model_needs_no_limit_on_material(folder):
+    """With a price on it, it finds about the design that is best for that much."""
+    model = heat(square(20))
+    price = da.assemble_scalar(10 * model.rho * ufl.dx)
+    functional = pyadjoint.ReducedFunctional(model.compliance + price, pyadjoint.Control(model.rho))
+    free = lgf.design(functional, parameters=[(model.penalty, 1, 3)], output=folder, **QUICK).summary
+    share = free["metrics"]["volume_fraction"]
+    assert free["verdict"] == "passed" and 0.1 < share < 0.7
+    held = design(model, folder, volume_fraction=share, parameters=[(model.penalty, 1, 3)], force=True).summary
+    assert free["objective"] == pytest.approx(held["objective"] + 10 * share, rel=0.05)
 
 
 def test_a_step_that_cannot_be_solved_is_halved(folder):
@@ -386,7 +455,6 @@ def test_a_step_that_cannot_be_solved_is_halved(folder):
     ("changes", "text"),
     [
         ({"volume_fraction": 1.5}, r"^lgf.design: volume_fraction: this must be less than 1"),
-        ({"volume_fraction": None}, "volume_fraction is missing"),
         ({"solid": lambda x: x[0]}, "solid: give the indices"),
         ({"void": lambda x: x[0] > 2}, "void: this marks no cell"),
         ({"solid": lambda x: x[0] < 0.5}, "must lie between 0.5"),
@@ -426,7 +494,7 @@ def test_the_pipe_has_both_published_topologies(folder, length, pieces):
 
 
 def test_the_cantilever_bends_far(folder):
-    run, _ = run_example("hyperelastic_cantilever", (10,), output=folder, max_solves=60, **QUICK)
+    run, _ = run_example("hyperelastic_cantilever", (16,), output=folder, max_solves=60, **QUICK)
     tip = run.mesh.point_data["displacement"][np.linalg.norm(run.mesh.points - [4, 0.5, 0], axis=1).argmin()]
     # In linear elasticity the tip would not move back.
     assert tip[0] < -0.03 and run.summary["objective"] == pytest.approx(-0.008 * 0.2 * tip[1], rel=0.01)

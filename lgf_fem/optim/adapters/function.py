@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from lgf_fem.core.errors import InputError
+import numpy as np
+
+from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.adapters.bounds import bounded_domain
 from lgf_fem.optim.adapters.hessians import MatrixHessian, PetscHessian
@@ -28,6 +30,8 @@ class FunctionProblem(Problem):
         value = real_numbers(answer[0], "The value of f")
         if value.size != 1:
             raise InputError(f"The value of f must be one number, not an array of shape {value.shape}.")
+        if value.item() == np.inf:
+            raise SolveError("the objective is not finite.")
         evaluation = Evaluation(value.item(), self.layout.read(answer[1], "The gradient"))
         if len(answer) == 2:
             return evaluation

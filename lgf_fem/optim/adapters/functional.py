@@ -1,5 +1,6 @@
 """A `pyadjoint.ReducedFunctional` as a problem: its controls, end to end, are the variables."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.adapters.bounds import bounded_domain
 from lgf_fem.optim.adapters.hessians import ProductHessian
+from lgf_fem.optim.adapters.inner_products import with_inner_products
 from lgf_fem.optim.adapters.vectors import VectorLayout, real_numbers
 from lgf_fem.optim.context import Context
 from lgf_fem.optim.problem import Problem
@@ -92,26 +94,14 @@ def _is_function(value: Any) -> bool:
     return hasattr(value, "function_space")
 
 
-def require_plain_derivative(controls: Any) -> None:
-    """The optimizers step along the tape's plain derivative, so another metric would be ignored."""
-    for control in controls:
-        chosen = control.riesz_map
-        if isinstance(chosen, dict):
-            chosen = chosen.get("riesz_representation", "l2")
-        if chosen not in (None, "l2"):
-            raise InputError(
-                f"A Control has the riesz_map {chosen!r:.60}, and only the plain derivative, 'l2', is supported. "
-                "Leave riesz_map out; for smooth steps, smooth the control within the model."
-            )
-
-
 class ReducedFunctionalProblem(Problem):
-    def __init__(self, functional: Any, bounds: Any) -> None:
-        require_plain_derivative(functional.controls)
+    def __init__(self, functional: Any, bounds: Any, *, may_couple: bool) -> None:
         self.functional = functional
         self.layout = ControlLayout(functional.controls)
         self.start = self.layout.read([c.tape_value() for c in functional.controls], "The controls")
-        self.domain = bounded_domain(self.layout, self.start, bounds)
+        entries = [slice(*ends) for ends in pairwise(self.layout.ends)]
+        domain = bounded_domain(self.layout, self.start, bounds)
+        self.domain = with_inner_products(domain, functional, entries, may_couple=may_couple)
 
     def evaluate(self, x: Array, context: Context) -> Evaluation:
         with stop_annotating():

@@ -71,29 +71,43 @@ class PetscHessian:
     def times(self, vector: Array) -> Array:
         given, image = self._vectors(vector)
         self.matrix.mult(given, image)
-        return image.array_r.copy()
+        product = image.array_r.copy()
+        given.destroy()
+        image.destroy()
+        return product
 
     def solve(self, load: Array, free: Mask | None = None) -> Array:
+        solver = self.factored(free)
+        try:
+            return self.solve_by(solver, load, free)
+        finally:
+            solver.destroy()
+
+    def factored(self, free: Mask | None) -> Any:
+        """A solver with only the rows and columns of the `free` variables."""
         from petsc4py import PETSc
 
-        right, solution = self._vectors(load if free is None else load * free)
         matrix = self.matrix if free is None else self._without(~free)
         solver = PETSc.KSP().create(matrix.comm)
+        solver.setOptionsPrefix("lgf_newton_")
+        solver.setOperators(matrix)
+        solver.setType("preonly")
+        solver.getPC().setType("lu")
+        if PETSc.Sys.hasExternalPackage("mumps") and "dense" not in matrix.getType():
+            solver.getPC().setFactorSolverType("mumps")
+        solver.setFromOptions()
+        return solver
+
+    def solve_by(self, solver: Any, load: Array, free: Mask | None) -> Array:
+        right, solution = self._vectors(load if free is None else load * free)
         try:
-            solver.setOptionsPrefix("lgf_newton_")
-            solver.setOperators(matrix)
-            solver.setType("preonly")
-            solver.getPC().setType("lu")
-            if PETSc.Sys.hasExternalPackage("mumps") and "dense" not in matrix.getType():
-                solver.getPC().setFactorSolverType("mumps")
-            solver.setFromOptions()
             solver.solve(right, solution)
             if solver.getConvergedReason() <= 0:
                 raise SolveError(SINGULAR)
             return solution.array_r.copy() if free is None else solution.array_r * free
         finally:
-            for thing in (solver, solution, right):
-                thing.destroy()
+            solution.destroy()
+            right.destroy()
 
     def _without(self, held: Mask) -> Any:
         """A copy with the rows and columns of the identity for the held variables."""

@@ -49,7 +49,7 @@ class Replicas:
         """The objective that the shared gradient belongs to: the same number on each rank, and so the same decision."""
         if self.group is None:
             return objective
-        mine = torch.tensor([objective, np.sum(x), np.sum(gradient)], dtype=torch.float64, device=device)
+        mine = torch.tensor([objective, float(x.sum()), float(gradient.sum())], dtype=torch.float64, device=device)
         rows = [torch.empty_like(mine) for _ in range(distributed.get_world_size(self.group))]
         distributed.all_gather(rows, mine, self.group)
         objectives, *sums = torch.stack(rows).cpu().numpy().T

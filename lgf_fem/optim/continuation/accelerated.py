@@ -49,13 +49,13 @@ class AdaptiveStep:
 
     # The layout has formed when the last `window` solves have gained under this share, both of the objective's size and
     # of all gains so far; or else after `max_wait`, a share of the budget.
-    formed_gain: float = 0.02
+    formed_gain: float = 0.1
     window: int = 3
     max_wait: float = 0.15
     # The step is the usual one after a solve that changed the objective by this share of its size.
     usual_change: float = 0.002
     min_factor: float = 0.7
-    max_factor: float = 2.0
+    max_factor: float = 3.0
 
     def factor(self, state: State, criteria: StoppingCriteria, domain: Domain) -> float:
         if state.previous is None or state.current is None:
@@ -90,7 +90,11 @@ class Accelerated(Staged):
     def step(self, state: State, criteria: StoppingCriteria, domain: Domain) -> float:
         if (segment := self._segment(state)) is None:
             return 1.0
-        return segment.step * (AdaptiveStep().factor(state, criteria, domain) if segment.is_adaptive else 1.0)
+        if not segment.is_adaptive:
+            return segment.step
+        # A long step must not carry over into the next segment, which would skip the first values of beta.
+        left = segment.until - state.continuation.progress
+        return min(segment.step * AdaptiveStep().factor(state, criteria, domain), left)
 
     def advance(self, state: State, criteria: StoppingCriteria, domain: Domain, step: float) -> ContinuationState:
         if state.continuation.progress == 1:

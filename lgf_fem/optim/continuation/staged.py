@@ -19,7 +19,7 @@ class StageEnd:
     min_solves: int = 3
 
     def has_settled(self, state: State, feasibility_tol: float, domain: Domain) -> bool:
-        if domain.volume is None:
+        if not domain.is_layout:
             return state.residual <= self.max_change * state.first_residual
         recent = state.recent[-self.window :]
         if state.current is None or len(recent) < self.window:

@@ -1,11 +1,13 @@
 """What the driver asks of a flow: when to forecast, and whether a forecast is kept."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from lgf_fem.core.ranks import Array, Ranks
+from lgf_fem.optim.context import Context
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.optimizers.base import Optimizer
+from lgf_fem.optim.problem import Split
 from lgf_fem.optim.records import Forecast, Iterate, Kind, Sample, rounding
 
 
@@ -22,6 +24,9 @@ class Situation:
     epochs_left: int
     # What the last solve was.
     last: Kind
+    # That of the next solve; and the problem's two stages, if it has such.
+    context: Context = field(default_factory=Context)
+    split: Split | None = None
 
     def with_decay(self, check: Sample | None = None) -> tuple["Situation", Sample | None]:
         """With the optimizer's weight decay in the objectives and gradients, so that they are of what it minimizes."""

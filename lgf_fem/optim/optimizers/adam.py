@@ -7,9 +7,11 @@ Both moments are corrected for their bias. `Scheduled` integrates the same equat
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from lgf_fem.core.arrays import namespace, reciprocal
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.domain import Domain
@@ -38,7 +40,7 @@ class Adam(Optimizer):
         count = at.moments.get("count", 0.0) + 1
         # Adam's steps are all of one size. With the volume's multiplier in the gradient, projection would cancel them.
         gradient = domain.along_volume(at.x, evaluation.gradient)
-        mean_rate, square_rate = self.moment_rates(gradient / domain.mass, mean, square)
+        mean_rate, square_rate = self.moment_rates(domain.riesz(at.x, gradient), mean, square, domain)
         mean, square = mean + mean_rate, square + square_rate
         free = at.x + self.velocity(mean, square, count)
         # Only in Adam's own metric does the projection leave the optimum at rest.
@@ -46,25 +48,28 @@ class Adam(Optimizer):
         return Iterate(x, at.epoch + 1, {"mean": mean, "square": square, "count": count})
 
     def metric(self, at: Iterate, domain: Domain) -> Array:
-        square = np.asarray(at.moments["square"])
+        square: Any = at.moments["square"]
         return self.rates(square, at.moments["count"]) * (square > 0) / domain.mass
 
-    def moment_rates(self, gradient: Array, mean: Array | float, square: Array | float) -> tuple[Array, Array]:
-        """How the two moments change in one epoch."""
-        return (1 - self.betas[0]) * (gradient - mean), (1 - self.betas[1]) * (gradient**2 - square)
+    def moment_rates(
+        self, gradient: Array, mean: Array | float, square: Array | float, domain: Domain
+    ) -> tuple[Array, Array]:
+        """How the two moments change in one epoch. A rate for each variable would make a smooth step rough."""
+        squares = domain.coupling.pooled(gradient**2) if domain.coupling else gradient**2
+        return (1 - self.betas[0]) * (gradient - mean), (1 - self.betas[1]) * (squares - square)
 
     def velocity(self, mean: Array, square: Array, count: Array | float) -> Array:
         """How the variables change in one epoch."""
-        return -self.rates(square, count) * mean / _bias(self.betas[0], count)
+        return self.rates(square, count) * mean * (-1 / _bias(self.betas[0], count))
 
     def decay(self, x: Array) -> Array | float:
         """How weight decay changes them in one epoch."""
         return 0.0
 
-    def rates(self, square: Array | float, count: Array | float) -> Array:
+    def rates(self, square: Any, count: Array | float) -> Array:
         """The learning rate of each variable: 0 for one that has never had a gradient, if eps is 0."""
-        size = np.sqrt(np.maximum(square, 0.0) / _bias(self.betas[1], count)) + self.eps
-        return self.lr / np.where(size > 0, size, np.inf)
+        size = namespace(square).sqrt(square.clip(min=0.0) / _bias(self.betas[1], count)) + self.eps
+        return self.lr / size if np.ndim(self.eps) == 0 and self.eps else self.lr * reciprocal(size)
 
 
 @dataclass(frozen=True)
@@ -82,9 +87,9 @@ class AdamW(Adam):
     def decay_stiffness(self, at: Iterate) -> Array:
         """The decay is Adam's step on a penalty that is as stiff as the decay over Adam's rates."""
         rates = self.rates(at.moments["square"], at.moments["count"])
-        return np.divide(self.lr * self.weight_decay, rates, out=np.zeros_like(rates), where=rates > 0)
+        return self.lr * self.weight_decay * reciprocal(rates)
 
 
 def _bias(beta: float | Array, count: Array | float) -> Array | float:
     """The weight in a running average. A torch parameter that has never had a gradient has a count of 0."""
-    return 1 - beta ** np.maximum(count, 1)
+    return 1 - beta ** (count + (count == 0))

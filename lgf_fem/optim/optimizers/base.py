@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lgf_fem.core.arrays import is_tensor
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.domain import Domain
@@ -40,8 +41,9 @@ class Optimizer(ABC):
 
 def require_range(name: str, value: Any, low: float, high: float = np.inf, *, closed: bool = False) -> None:
     """Check that a number, or each of an array, lies below `high` and above `low` (at it, if `closed`)."""
-    values = np.asarray(value)
-    if values.dtype.kind not in "iuf" or not np.all(((values >= low) if closed else (values > low)) & (values < high)):
+    values = value if is_tensor(value) else np.asarray(value)
+    is_number = is_tensor(value) or values.dtype.kind in "iuf"
+    if not is_number or not (((values >= low) if closed else (values > low)) & (values < high)).all():
         limit = "" if np.isinf(high) else f" and below {high:g}"
         raise InputError(f"{name} must be a number {'at least' if closed else 'above'} {low:g}{limit}, not {value!r}.")
 

@@ -20,7 +20,7 @@ class GradientDescent(Optimizer):
         require_rate(self.lr)
 
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
-        return Iterate(domain.project(at.x - self.lr * evaluation.gradient / domain.mass), at.epoch + 1)
+        return Iterate(domain.project(at.x - self.lr * domain.riesz(at.x, evaluation.gradient)), at.epoch + 1)
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class ScaledDescent(Optimizer):
     step_size: float
 
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
-        ranks, direction, objective = domain.ranks, evaluation.gradient / domain.mass, evaluation.objective
+        ranks, direction, objective = domain.ranks, domain.riesz(at.x, evaluation.gradient), evaluation.objective
         if not ranks.any(direction):
             return Iterate(at.x, at.epoch + 1, at.moments)
         if (volume := domain.volume) is not None:

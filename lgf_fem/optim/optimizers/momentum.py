@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.optimizers.base import Optimizer
@@ -12,19 +10,22 @@ from lgf_fem.optim.records import Evaluation, Iterate, Moments
 
 @dataclass(frozen=True)
 class Momentum(Optimizer):
-    """Each setting has an entry for each variable. The moments are the `buffer`, and `begun`: 1 once that is filled."""
+    """The moments are the `buffer`, and `begun`: 1 once that is filled. `nesterov` is 1 or 0.
 
-    lr: Array
-    momentum: Array
-    dampening: Array
-    nesterov: Array
+    Where there is no momentum, there must be no dampening.
+    """
+
+    lr: Array | float
+    momentum: Array | float
+    dampening: Array | float
+    nesterov: Array | float
 
     def step(self, at: Iterate, evaluation: Evaluation, domain: Domain) -> Iterate:
-        gradient, goes_on = evaluation.gradient, at.moments["begun"] * self.momentum > 0
-        buffer = np.where(goes_on, self.momentum * at.moments["buffer"] + (1 - self.dampening) * gradient, gradient)
-        direction = np.where(self.nesterov, gradient + self.momentum * buffer, buffer)
+        gradient, begun = evaluation.gradient, at.moments["begun"]
+        buffer = begun * self.momentum * at.moments["buffer"] + (1 - begun * self.dampening) * gradient
+        direction = buffer + self.nesterov * (gradient + (self.momentum - 1) * buffer)
         moments: Moments = {"buffer": buffer, "begun": 1.0 * (self.momentum > 0)}
         return Iterate(domain.project(at.x - self.lr * direction), at.epoch + 1, moments)
 
-    def metric(self, at: Iterate, domain: Domain) -> Array:
-        return self.lr * np.where(self.momentum > 0, (1 - self.dampening) / (1 - self.momentum), 1.0)
+    def metric(self, at: Iterate, domain: Domain) -> Array | float:
+        return self.lr * (1 - self.dampening) / (1 - self.momentum)

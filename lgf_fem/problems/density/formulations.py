@@ -1,6 +1,7 @@
-"""The two ways to pose a design problem: from a filtered field to a density, and from its responses to the optimizer.
+"""The ways to pose a design problem: from a filtered field to a density, and from its responses to the optimizer.
 
-`FixedVolume` suits compliance and the like. `Dilated` is for mass, stress, frequency, and rules that reshape.
+`FixedVolume` suits compliance and the like, and `FreeVolume` a model that needs no limit on material. `Dilated` is for
+mass, stress, frequency, and rules that reshape.
 """
 
 from abc import ABC, abstractmethod
@@ -93,7 +94,7 @@ class FixedVolume(Formulation):
         self.stages, self.route, self.move_limit = schedule.staged(self.settings), route, move_limit
         self.continuation = Accelerated(len(self.stages), route=route) if route else Staged(len(self.stages))
 
-    def start(self) -> tuple[float, VolumeConstraint]:
+    def start(self) -> tuple[float, VolumeConstraint | None]:
         density_map, carrier, ranks = self.density_map, self.carrier, self.ranks
         weights = density_map.filter.transpose(carrier.transpose(carrier.volumes * carrier.free))
         weights = np.maximum(weights, 1e-12 * density_map.volumes)
@@ -130,6 +131,18 @@ class FixedVolume(Formulation):
 
     def test_context(self) -> Context:
         return Context(next((stage for stage, one in enumerate(self.stages) if one.beta), len(self.stages) - 1))
+
+
+class FreeVolume(FixedVolume):
+    """The same stages without a limit on material, and so with the threshold at 1/2."""
+
+    def start(self) -> tuple[float, None]:
+        return 0.5, None
+
+    def shape(self, smooth: Array, context: Context) -> tuple[Array, Pullback]:
+        carrier = self.carrier
+        sharp, pullback = project_at(carrier.apply(smooth), self.parameters(context).beta)
+        return carrier.with_passive(sharp), lambda seed: carrier.transpose(pullback(seed * carrier.free))
 
 
 @dataclass(frozen=True)
@@ -236,7 +249,7 @@ class Dilated(Formulation):
             missing = 1 - ranks.dot(shares, sharp) - MAX_UNMET_DEMAND**context.progress
             posed.append(ResponseValue(missing, -pullback(shares)))
         posed = [replace(one, sensitivity=_rows(one.sensitivity, len(shaped))) for one in posed]
-        return Posed(posed, *self.move_limit.at(context, max(one.exact for one in posed[1:])))
+        return Posed(posed, *self.move_limit.at(context, max((one.exact for one in posed[1:]), default=0.0)))
 
     def _cost(self, shaped: Array, context: Context, sharp: Array, slope: Array) -> ResponseValue:
         """With the rebate, it pays to make solid any member that stays.

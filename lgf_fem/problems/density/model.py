@@ -15,9 +15,10 @@ from lgf_fem.optim.tape import record
 from lgf_fem.physics.response_value import ResponseValue
 from lgf_fem.problems.base import Defaults, Fields
 from lgf_fem.problems.density.density_map import DensityMap
-from lgf_fem.problems.density.formulations import Dilated, FixedVolume
+from lgf_fem.problems.density.formulations import Dilated, FixedVolume, FreeVolume
 from lgf_fem.problems.density.move_limits import DampedMoveLimit
 from lgf_fem.problems.density.schedule import DensityRoute
+from lgf_fem.problems.density.split import DensitySplit
 from lgf_fem.problems.taped import TapedModel
 
 
@@ -27,6 +28,8 @@ class Solution[States]:
 
     density: Array
     penalty: float
+    # That of the objective, by the density.
+    sensitivity: Array
     # What the physics keeps.
     states: States
     # All that the optimizer is told but for the values and gradients, which come through the tape.
@@ -46,14 +49,17 @@ class DensityModel[States](TapedModel[Solution[States]]):
     shown = "density"
     defaults = Defaults("mma", 200, 5e-4, 0.1)
     move_limit = DampedMoveLimit()
+    # Whether a solve costs as much as many steps of the optimizer, so that the flow's surrogate pays in any stage.
+    has_dear_solves = False
 
     def __init__(self, density_map: DensityMap, route: DensityRoute | None) -> None:
         """With a `route`, a continuation in stages may be accelerated."""
         self.density_map, self.settings, engine = density_map, density_map.settings, density_map.site.engine
         self.mesh, self.ids, self.selected = engine.mesh, engine.mesh.cell_ids, engine.selections.selected
         self.volumes, self.filter = density_map.volumes, density_map.filter
+        staged = FreeVolume if self.settings.volume_fraction is None else FixedVolume
         is_gradual = self.settings.is_gradual
-        self.formulation = Dilated(density_map) if is_gradual else FixedVolume(density_map, route, self.move_limit)
+        self.formulation = Dilated(density_map) if is_gradual else staged(density_map, route, self.move_limit)
         self.continuation = self.formulation.continuation
         self._set_domain()
 
@@ -63,7 +69,7 @@ class DensityModel[States](TapedModel[Solution[States]]):
             raise InputError("problem.solid and problem.void leave no cell to design. Make them smaller.")
         uniform, volume = self.formulation.start()
         lower, upper, mass = (_once(one, ranks) for one in (solid, solid | free, self.volumes * self.mesh.cell_count))
-        self.domain = Domain(ranks, lower, upper, volume, mass)
+        self.domain = Domain(ranks, lower, upper, volume, mass, is_layout=True)
         self.start, self.start_file = self.formulation.startable(np.where(free, uniform, solid)), self.settings.start
 
     def start_from(self, design: Array) -> None:
@@ -93,13 +99,25 @@ class DensityModel[States](TapedModel[Solution[States]]):
             move_limit=posed.move_limit,
             multipliers=tuple(one.multiplier for one in posed.responses[1:]),
         )
-        self.solution = Solution(density, penalty, states, evaluation, true_values[1 : len(responses)])
         sensitivities = np.array([one.sensitivity for one in posed.responses])
+        violations = true_values[1 : len(responses)]
+        self.solution = Solution(density, penalty, sensitivities[0], states, evaluation, violations)
         return np.array([one.value for one in posed.responses]), lambda seed: np.tensordot(seed, sensitivities, 1)
 
     def evaluate(self, x: Array, context: Context) -> Evaluation:
         taped, rest = super().evaluate(x, context), self.solved.evaluation
         return replace(rest, objective=taped.objective, gradient=taped.gradient, constraints=taped.constraints)
+
+    def split(self) -> DensitySplit | None:
+        """Only for a projected design without constraints. A grey one gains little, and can get stuck."""
+        solution, formulation = self.solution, self.formulation
+        if solution is None or solution.violations or not isinstance(formulation, FixedVolume):
+            return None
+        context = self.solved_at[1]
+        if not formulation.parameters(context).beta or (context.progress == 1 and not self.has_dear_solves):
+            return None
+        volumes = formulation.carrier.volumes
+        return DensitySplit(formulation, solution.density, solution.sensitivity, volumes, self.has_dear_solves)
 
     def test_context(self, x: Array) -> Context:
         return self.formulation.test_context()

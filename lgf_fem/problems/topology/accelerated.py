@@ -19,23 +19,35 @@ class Knots:
     # penalty is full.
     pause: tuple[float, float] = (0.63, 0.68)
     formed: float = 0.7
-    full_penalty: float = 0.79
+    full_penalty: float = 0.8
     # Shares of its way from 1 that the penalty has made: at first, and under a projection when the layout has formed.
     first_rise: float = 0.25
     formed_rise: float = 0.5
     first_beta: float = 1.5
     # Solves for the layout to form: on coarser grids under a projection, and otherwise.
-    forming_solves: int = 36
+    forming_solves: int = 32
     quick_forming_solves: int = 20
-    # Solves for beta to rise: after a coarse grid in 2D and in 3D, and without one.
-    sharpening_solves: tuple[int, int] = (16, 10)
-    lone_sharpening_solves: int = 18
+    # Solves for beta to rise: after a coarse grid, and without one.
+    sharpening_solves: int = 10
+    lone_sharpening_solves: int = 14
     # A grid goes this share of the way that the next finer one goes.
     coarser_share: float = 0.6
 
 
-# By the study's `continuation`. Thin walls form only under a low penalty.
-KNOTS = {"staged": Knots(), "together": Knots(formed_rise=0.25, full_penalty=0.85)}
+# By the study's `continuation` and dimension. Thin walls form only under a low penalty, and a flat part has none.
+KNOTS = {
+    ("staged", 2): Knots(),
+    ("staged", 3): Knots(sharpening_solves=7),
+    ("together", 2): Knots(full_penalty=0.86, sharpening_solves=14),
+    ("together", 3): Knots(
+        first_rise=0.0,
+        formed_rise=0.35,
+        full_penalty=0.82,
+        first_beta=2.0,
+        sharpening_solves=13,
+        lone_sharpening_solves=18,
+    ),
+}
 
 
 class StudyRoute(DensityRoute):
@@ -43,7 +55,7 @@ class StudyRoute(DensityRoute):
 
     def __init__(self, settings: DesignSettings, dimension: int) -> None:
         super().__init__(settings)
-        self.dimension, self.knots = dimension, KNOTS[settings.continuation]
+        self.knots = KNOTS[settings.continuation, dimension]
 
     def parameters(self, progress: float) -> Parameters:
         knots, last_beta = self.knots, self.settings.projection
@@ -61,7 +73,7 @@ class StudyRoute(DensityRoute):
         knots, formed = self.knots, self.knots.formed
         forming, sharpening = knots.quick_forming_solves, 1
         if self.settings.projection and coarse_grids:
-            forming, sharpening = knots.forming_solves, knots.sharpening_solves[self.dimension - 2]
+            forming, sharpening = knots.forming_solves, knots.sharpening_solves
         elif self.settings.projection:
             sharpening = knots.lone_sharpening_solves
         elif not coarse_grids:

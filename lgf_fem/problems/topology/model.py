@@ -60,7 +60,7 @@ class TopologyModel(DensityModel[KeptStates]):
         density_map = DensityMap(settings, engine, physics.mirrors, loaded, held, loaded_nodes=physics.loaded_nodes())
         self.equilibrium = Equilibrium(physics, vibrates=settings.vibrates)
         self.responses = Responses(self.equilibrium, settings)
-        super().__init__(density_map, StudyRoute(settings, mesh.dimension) if _may_accelerate(settings) else None)
+        super().__init__(density_map, StudyRoute(settings, mesh.dimension) if settings.may_accelerate else None)
         self._before_filter: list[Stage] = []
         if settings.volume_penalty is not None:
             self._bounded, self.domain = self.domain, Domain(mesh.ranks, mass=self.domain.mass)
@@ -187,10 +187,3 @@ class TopologyModel(DensityModel[KeptStates]):
 
 def _to_tanh(x: Array) -> Array:
     return np.arctanh(np.clip(2 * x - 1, -0.998, 0.998))
-
-
-def _may_accelerate(settings: Topology) -> bool:
-    """A limit changes its meaning with the penalty and the grid. Under self-weight, a hurried design falls apart."""
-    is_plain = settings.objective == "compliance" and not settings.constraints and settings.volume_penalty is None
-    has_weight = settings.inertia_relief or any(load.kind.acts_on_material for load in settings.loads)
-    return is_plain and settings.start is None and not has_weight

@@ -22,6 +22,14 @@ class Topology(Requirements, DesignSettings):
         """A part that is hot may be better with less material than it is allowed."""
         return any(one.is_gradual for one in self.responses) or self.manufacturing.reshapes or self.is_heated
 
+    @property
+    def may_accelerate(self) -> bool:
+        """A limit changes its meaning with the penalty and the grid. Under weight, a hurried design falls apart."""
+        is_plain = self.objective in ("compliance", "heat", "mechanism") and not self.constraints
+        is_plain &= self.volume_penalty is None
+        has_weight = self.inertia_relief or any(load.kind.acts_on_material for load in self.loads)
+        return is_plain and self.start is None and not has_weight and not self.is_gradual
+
     def dependent_defaults(self) -> dict[str, Any]:
         if self.volume_penalty is not None:
             return {"projection": 0.0}

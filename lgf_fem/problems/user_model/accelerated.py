@@ -16,14 +16,14 @@ from lgf_fem.problems.density.schedule import DensityRoute, Parameters
 class UserKnots:
     # The progress at which beta begins to rise, and the usual solves before and after that.
     projection_from: float = 0.7
-    rising_solves: int = 14
-    projection_solves: int = 28
+    rising_solves: int = 6
+    projection_solves: int = 18
     # At these values of the progress, the parameters have made these shares of their way.
     rise_at: tuple[float, ...] = (0.0, 0.63, 0.7, 0.9)
     rises: tuple[float, ...] = (0.0, 0.5, 0.5, 1.0)
     # The same for beta, which stops at the study's own. Above 16 a design hardly changes, so that part is short.
-    beta_at: tuple[float, ...] = (0.7, 0.94, 1.0)
-    betas: tuple[float, ...] = (2.0, 16.0, np.inf)
+    beta_at: tuple[float, ...] = (0.7, 0.96, 1.0)
+    betas: tuple[float, ...] = (1.5, 16.0, np.inf)
 
 
 KNOTS = UserKnots()

@@ -57,8 +57,9 @@ class UserFigures:
 class UserModel(DensityModel[UserFigures]):
     settings: UserModelSettings
     max_backtracks = 4
+    has_dear_solves = True
     # Longer steps make models swing that are further from linear than a compliance.
-    move_limit = DampedMoveLimit(largest=0.1)
+    move_limit = DampedMoveLimit(largest=0.15)
 
     def __init__(
         self,
@@ -73,8 +74,8 @@ class UserModel(DensityModel[UserFigures]):
         self.physics = UserPhysics(settings, replay, mesh_copy, mesh, self._count)
         mirrors = [mirror for mirror, _ in symmetry_planes(settings, engine)]
         no_cells = np.zeros(len(mesh.cell_ids), dtype=bool)
-        # With nothing but beta to raise, an accelerated continuation ends on worse designs than the stages do.
-        may_accelerate = settings.parameters and not settings.constraints and settings.start is None
+        has_continuation = settings.parameters or settings.projection
+        may_accelerate = has_continuation and not settings.constraints and settings.start is None
         density_map = DensityMap(settings, engine, mirrors, no_cells, [], on_nodes=self.physics.on_nodes)
         super().__init__(density_map, UserRoute(settings) if may_accelerate else None)
         self.user_fields = UserFields(replay.states(), fields, mesh_copy, mesh)

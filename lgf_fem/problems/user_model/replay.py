@@ -20,7 +20,7 @@ from petsc4py import PETSc
 
 from lgf_fem.core.errors import InputError, SolveError
 from lgf_fem.core.ranks import Array
-from lgf_fem.optim.adapters.functional import require_plain_derivative, restore_tape, save_tape
+from lgf_fem.optim.adapters.functional import restore_tape, save_tape
 from lgf_fem.problems.user_model import blocks
 
 # Each DOLFINx vector holds MPI communicators, of which there are few, and a replay leaves some in cycles.
@@ -36,7 +36,6 @@ def density_of(functional: Any) -> Any:
     controls = [control.control for control in functional.controls]
     if len(controls) != 1:
         raise InputError(f"the functional must have one control, the density, and it has {len(controls)}.")
-    require_plain_derivative(functional.controls)
     element = controls[0].ufl_element() if isinstance(controls[0], dolfinx.fem.Function) else None
     if element is None or not _holds_a_density(element):
         raise InputError('the control must be a scalar Function in ("DG", 0) for cells, or ("Lagrange", 1) for nodes.')

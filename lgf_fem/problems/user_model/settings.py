@@ -50,13 +50,7 @@ class UserModelSettings(DesignSettings):
 
     @property
     def is_gradual(self) -> bool:
-        return self.manufacturing.reshapes or self.volume_fraction is None
-
-    @model_validator(mode="after")
-    def _has_a_goal(self) -> Self:
-        if self.volume_fraction is None and not self.constraints:
-            raise ValueError("volume_fraction is missing. Give it, or constraints that limit the material.")
-        return self
+        return self.manufacturing.reshapes or (self.volume_fraction is None and bool(self.constraints))
 
     def parameters_at(self, penalty: float) -> list[float]:
         share = (penalty - PENALTY_RANGE[0]) / (PENALTY_RANGE[1] - PENALTY_RANGE[0])

@@ -1,12 +1,15 @@
 """Runs a study without and with the flow, and counts solves and seconds to the same objective."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from math import isnan, nan
 from pathlib import Path
 
 from lgf_fem.core.errors import SolveError, require_torch
 from lgf_fem.core.notes import Note
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.optim.records import Record
+from lgf_fem.problems.topology.settings import Topology
 from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results import stored
 from lgf_fem.results.destination import Destination
@@ -18,19 +21,28 @@ from lgf_fem.study.run.callback import Callback
 from lgf_fem.study.run.optimization import run_study
 from lgf_fem.study.run.recorder import has_solved
 
+# The run that has the flow's continuation and grids, but no forecasts.
+UNLEARNED = "continuation"
+
 
 @dataclass(frozen=True)
 class Costs:
-    """A row of compare.csv. Seconds count from the end of the first solve, since only one run loads the libraries."""
+    """Of one run. Seconds count from the end of the first solve, since only one run loads the libraries."""
 
     run: str
-    solves_to_objective: int
+    # These and the work are NaN for a run that never reaches the objective.
+    solves_to_objective: float
     seconds_to_objective: float
     final_objective: float
     solves: int
     epochs: int
     # In solves on the study's own mesh. One on a coarser grid counts by its share of the cells.
     work_to_objective: float
+
+    def spelled(self) -> list[str]:
+        """The solves, work and seconds to the objective."""
+        costs = [str(self.solves_to_objective), f"{self.work_to_objective:.1f}", f"{self.seconds_to_objective:.2f}"]
+        return ["never"] * 3 if isnan(self.work_to_objective) else costs
 
 
 def comparable(runs: dict[str, stored.StoredRun]) -> dict[str, list[Record]]:
@@ -45,7 +57,7 @@ def comparable(runs: dict[str, stored.StoredRun]) -> dict[str, list[Record]]:
         # Setting up coarse grids is a cost of the flow, although it comes before the first solve.
         shared = run.history[0].seconds - run.summary["seconds"].get("coarse_setup", 0.0)
         paths[name] = [replace(row, seconds=row.seconds - shared) for row in rows if _feasible(row, run)]
-        if not paths[name]:
+        if not paths[name] and name != UNLEARNED:
             fault = "found no design that meets the constraints" if rows else "did not reach the last stage"
             kept = f"Its results are kept in {run.folder}."
             raise Inconclusive(f"The {name} run {fault}, so there is nothing to compare. {kept}")
@@ -61,16 +73,44 @@ def _feasible(row: Record, run: stored.StoredRun) -> bool:
 
 
 def tabulate(runs: dict[str, stored.StoredRun], paths: dict[str, list[Record]]) -> tuple[float, list[Costs]]:
-    """The objective that all runs reach, which is the worst of their final ones, and what each needed."""
-    lowest = {name: min(row.objective for row in path) for name, path in paths.items()}
-    objective = max(max(run.summary["objective"], lowest[name]) for name, run in runs.items())
+    """The objective that the plain run and the flow reach, which is the worse of their ends, and what each needed."""
+    rivals = [name for name in runs if name != UNLEARNED]
+    objective = max(max(runs[name].summary["objective"], min(row.objective for row in paths[name])) for name in rivals)
     rows = []
     for name, run in runs.items():
-        summary, first = run.summary, next(row for row in paths[name] if row.objective <= objective)
-        work = sum(row.work for row in run.history[: first.solve])
-        at_end = summary["objective"], summary["solves"], summary["epochs"]
-        rows.append(Costs(name, first.solve, first.seconds, *at_end, work))
+        at_end = run.summary["objective"], run.summary["solves"], run.summary["epochs"]
+        if (first := next((row for row in paths[name] if row.objective <= objective), None)) is None:
+            rows.append(Costs(name, nan, nan, *at_end, nan))
+        else:
+            work = sum(row.work for row in run.history[: first.solve])
+            rows.append(Costs(name, first.solve, first.seconds, *at_end, work))
     return objective, rows
+
+
+def _as_table(rows: list[Costs]) -> str:
+    """A row for the plain run and one for the flow."""
+    plain, flow, *unlearned = rows
+    pairs = (plain, plain), (flow, *(unlearned or [plain]))
+    table = [asdict(own) | {"work_without_forecasts": other.work_to_objective} for own, other in pairs]
+    return as_csv([table[0], *(row.values() for row in table)])
+
+
+def in_words(rows: list[Costs]) -> Iterator[str]:
+    """The saving, and how it splits into the fixed rules and what was learned."""
+    plain, flow, *unlearned = rows
+    ratios = f"{plain.solves_to_objective / flow.solves_to_objective:.2f} in solves"
+    if flow.work_to_objective < flow.solves_to_objective:
+        ratios += f", {plain.work_to_objective / flow.work_to_objective:.2f} in work"
+    if plain.seconds_to_objective and flow.seconds_to_objective:
+        ratios += f", {plain.seconds_to_objective / flow.seconds_to_objective:.2f} in seconds after the first solve"
+    yield f"Plain over flow: {ratios}."
+    if not unlearned:
+        yield "All of that is learned, since both runs have the same continuation and mesh."
+    elif isnan(work := unlearned[0].work_to_objective):
+        yield "The flow's continuation and grids alone do not reach that objective, so it needs the forecasts."
+    else:
+        fixed, learned = plain.work_to_objective / work, work / flow.work_to_objective
+        yield f"In work, continuation and grids give a factor of {fixed:.2f}, and the learned forecasts {learned:.2f}."
 
 
 def _warm_up(study: Study) -> None:
@@ -90,6 +130,9 @@ def compare(
     """The common objective, a row for each run, and their warnings; None if a signal stopped it."""
     modes = {"plain": "off", "flow": study.flow.mode.replace("off", "auto")}
     cases = {name: study.changed("flow", mode=mode) for name, mode in modes.items()}
+    is_accelerated = modes["flow"] == "auto" and study.optimizer.kind in (None, "mma")
+    if is_accelerated and isinstance(study.problem, Topology) and study.problem.may_accelerate:
+        cases[UNLEARNED] = study.changed("flow", mode="auto", forecasts=False)
     runs = {}
     _warm_up(study)
     with claimed_group("comparison", cases, source, destination, ranks) as group:
@@ -105,13 +148,18 @@ def compare(
 
         def write() -> None:
             from lgf_fem.view import plots
+            from lgf_fem.view.forecasts import plot_forecasts
 
-            write_text(folder / "compare.csv", as_csv([asdict(rows[0]), *(asdict(row).values() for row in rows)]))
+            write_text(folder / "compare.csv", _as_table(rows))
             plots.save(plots.comparison(paths, objective), folder / "compare.png")
+            if runs["flow"].forecasts:
+                # With another continuation, the plain run takes another path.
+                truth = None if UNLEARNED in runs else runs["plain"]
+                plots.save(plot_forecasts(runs["flow"], truth), folder / "forecasts.png")
 
         ranks.on_root(write)
         ranks.on_root(group.settle)
-    return objective, rows, [note for name, run in runs.items() for note in _warnings(name, run)]
+    return objective, rows, [note for name in modes for note in _warnings(name, runs[name])]
 
 
 def _warnings(name: str, run: stored.StoredRun) -> list[Note]:

@@ -20,7 +20,7 @@ from lgf_fem.study.config.inputs import named_files, outputs, require_apart
 from lgf_fem.study.config.settings import Study
 
 # What shows the runs together, and is out of date as soon as one of them changes.
-_TABLES = {"sweep": ("sweep.csv", "sweep.png"), "comparison": ("compare.csv", "compare.png")}
+_TABLES = {"sweep": ("sweep.csv", "sweep.png"), "comparison": FILES["comparison"]}
 _REPLACEMENT = re.compile(r"replacement-(\d+)")
 # One of these files marks a replacement. It is waiting while the earlier results are there, and moving once they are
 # gone. The files are not hidden, so that a copy of the folder has them too.

@@ -7,7 +7,7 @@ from typing import Any
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.settings import FileName, Section
 from lgf_fem.problems.inverse.settings import Inversion
-from lgf_fem.results.inventory import FILES, PART, PICTURES, REPORT, SERIES, SHAPING
+from lgf_fem.results.inventory import FILES, FORECASTS, PART, PICTURES, REPORT, SERIES, SHAPING
 from lgf_fem.study.config.settings import Study
 
 _ADVICE = "Write elsewhere with -o, or let the study read a copy."
@@ -29,6 +29,8 @@ def named_files(settings: Any) -> Iterator[Path]:
 
 def outputs(study: Study) -> list[str]:
     unwritten = {REPORT, *PART, *SHAPING}
+    if study.flow.mode != "scheduled":
+        unwritten |= {FORECASTS}
     if not study.output.pictures:
         unwritten |= set(PICTURES)
     if study.output.every == 0:

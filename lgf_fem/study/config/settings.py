@@ -72,6 +72,7 @@ class OptimizerSettings(Section):
 class FlowSettings(Section):
     mode: Literal["auto", "off", "scheduled"] = setting("Only `scheduled` uses the keys from `history` on.", "auto")
     levels: Count | None = setting("For `auto`: the most grids to use, the study's own mesh included. Default: 4.")
+    forecasts: bool | None = setting("For `auto`: `false` leaves only its continuation and grids. Default: `true`.")
     history: Count | None = setting("The true steps K in each cycle. Required for `scheduled`.")
     interval: Count | None = setting("The epochs M of each cycle. Required for `scheduled`.")
     order: int | None = setting("The total order of the polynomial library. Default: 1.", ge=0, le=20)
@@ -92,10 +93,10 @@ class FlowSettings(Section):
     def build(self) -> Flow[Any] | None:
         """The other keys are the schedule's, and may stay in a file whose mode is switched."""
         if self.mode != "scheduled":
-            return Auto() if self.mode == "auto" else None
+            return Auto() if self.mode == "auto" and self.forecasts is not False else None
         if self.history is None or self.interval is None:
             raise ValueError("mode = 'scheduled' needs history and interval.")
-        return Scheduled(**self.model_dump(exclude_none=True, exclude={"mode", "levels"}))
+        return Scheduled(**self.model_dump(exclude_none=True, exclude={"mode", "levels", "forecasts"}))
 
 
 class OutputSettings(Section):

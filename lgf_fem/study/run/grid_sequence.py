@@ -16,7 +16,10 @@ from lgf_fem.study.config.settings import Study
 
 # Unless the study gives `flow.levels`.
 MAX_COARSE_GRIDS = 3
-_SCOPE = "they serve compliance under MMA, without constraints, self-weight, a rule that reshapes or a start."
+_SCOPE = (
+    "they serve compliance, heat and mechanisms under MMA, without constraints, self-weight, a rule that reshapes or a "
+    "start."
+)
 
 
 class GridSequence:

@@ -15,6 +15,7 @@ from lgf_fem.optim.continuation import deserves_restart
 from lgf_fem.optim.continuation.accelerated import Accelerated, Route
 from lgf_fem.optim.continuation.gradual import Gradual
 from lgf_fem.optim.driver import Driver
+from lgf_fem.optim.flow.auto.surrogate import Surrogate
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.state import StoppingCriteria
 from lgf_fem.physics.mesh_file import with_section
@@ -158,6 +159,10 @@ def _resume(
             notes.info(f"The checkpoint held no checksum of {names}; a change before resuming would go unseen.")
     if (current := driver.state.current) is not None:
         model.require_unchanged(current)
+        if isinstance(getattr(driver.state.memory, "model", None), Surrogate) and present.split() is None:
+            # It models the last solve, which no checkpoint holds.
+            model.extra_solves += 1
+            present.evaluate(current.x, current.context)
         context = replace(current.context, adaptive_state=driver.state.adaptive_state)
         if driver.state.best is not None and not model.recognises(current, context):
             driver.forget()

@@ -10,14 +10,17 @@ import tomli_w
 
 from lgf_fem.core.errors import SolveError
 from lgf_fem.core.notes import Note, verdict_of
+from lgf_fem.core.ranks import Array
 from lgf_fem.core.version import __version__
 from lgf_fem.optim.continuation.gradual import Gradual
+from lgf_fem.optim.equations import FittedEquation
 from lgf_fem.optim.flow.path import ReducedPath
 from lgf_fem.optim.records import Record
 from lgf_fem.optim.state import Status
 from lgf_fem.problems.base import Fields
 from lgf_fem.results import checkpoint, stored, tables, vtk
 from lgf_fem.results.folder import write_text
+from lgf_fem.results.forecasts import write_equations
 from lgf_fem.results.series import Series
 from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.runtime import memory
@@ -30,6 +33,9 @@ CHECKPOINT_SECONDS = 5.0
 CHECKPOINT_RATIO = 100.0
 # By default frames thin out: each waits for this factor more solves.
 FRAME_GROWTH = 1.15
+# modes.vtu shows so many modes of so many forecasts.
+SHOWN_MODES = 4
+SHOWN_FORECASTS = 8
 _COMPLETE = (
     "The continuation is complete, and the design is feasible. A new run with a larger budget may gain a little."
 )
@@ -229,12 +235,25 @@ class Recorder:
         if rows := self.model.findings.estimates:
             write_text(self.folder / tables.ESTIMATES, tables.as_csv([tables.ESTIMATE_COLUMNS, *rows]))
 
+    def _modes_of_forecasts(self, equations: list[FittedEquation]) -> dict[str, Array]:
+        """The leading ones of the last forecasts. A fit in all variables has none to show."""
+        bases = {one.solve: one.basis for one in equations if one.basis is not None and self.study.flow.rank}
+        return {
+            f"forecast_{solve}_mode_{index}": mode
+            for solve, basis in list(bases.items())[-SHOWN_FORECASTS:]
+            for index, mode in enumerate(basis[:SHOWN_MODES], 1)
+        }
+
     def _write_basis(self) -> None:
         model, path, modes = self.model, self.progress.path, Fields()
         path.merge(self.ranks)
         stored.write_reduced(self.folder, path, model.ids, self.ranks)
-        for index, mode in enumerate(path.modes, 1):
-            one = model.spread(f"mode_{index}", mode)
+        vectors = {f"mode_{index}": mode for index, mode in enumerate(path.modes, 1)}
+        if equations := self.progress.state.equations:
+            write_equations(self.folder, equations, model.ids, self.ranks)
+            vectors |= self._modes_of_forecasts(equations)
+        for name, vector in vectors.items():
+            one = model.spread(name, vector)
             modes.cells |= one.cells
             modes.nodes |= one.nodes
         if modes.cells or modes.nodes:

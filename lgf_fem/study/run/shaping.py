@@ -164,7 +164,7 @@ class _ShapeStage:
         self.study, self.model, self.destination, self.callback = study, model, destination, callback
         self.ranks, self.folder, self.schedule = model.ranks, destination.folder, SCHEDULES[model.grid.dimension]
         criteria = StoppingCriteria(study.shape.max_solves, max_backtracks=3)
-        flow = None if study.flow.mode == "off" else Auto()
+        flow = study.flow.build() and Auto()
         self.driver = Driver(model.start, model.domain, self._optimizer(0), flow, criteria, Restarted())
         path = ReducedPath.starting_at(model.start)
         settings: dict[str, Any] = {"spacing": model.grid.spacing, "signature": model.signature}

@@ -7,18 +7,23 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.units import SYSTEMS, rounded
 from lgf_fem.io.atomic import replacing
+from lgf_fem.optim.flow.forecasts import ScheduledForecast
 from lgf_fem.results import verification
 from lgf_fem.results.folder import FolderLock, write_text
 from lgf_fem.results.inventory import REPORT, Inventory
 from lgf_fem.results.stored import RESOLVED, StoredRun, load
 from lgf_fem.results.tables import ESTIMATES
 from lgf_fem.view import fits, pictures, plots
+from lgf_fem.view.forecasts import plot_forecasts
 from lgf_fem.view.pages import opening, part_sections, wording
 from lgf_fem.view.pages.rendering import render
 
+MAX_SHOWN_TERMS = 200
 _TIMER_LABELS = {
     "setup": "Set-up: mesh, forms, solver",
     "solve": "True solves",
@@ -104,8 +109,17 @@ def _of_run(run: StoredRun, design: bytes, estimated: list[str] | None, verified
         "design": base64.b64encode(design).decode(),
         "convergence": _embedded(plots.convergence(run)),
         "basis": _embedded(plots.reduced_basis(run)) if len(run.reduced.modes) else None,
+        "forecasts": _embedded(plot_forecasts(run)) if run.forecasts else None,
+        "equation": _last_equation(run),
         "settings": (run.folder / RESOLVED).read_text("utf-8"),
     }
+
+
+def _last_equation(run: StoredRun) -> dict[str, Any] | None:
+    last = next((one for one in reversed(run.forecasts) if isinstance(one, ScheduledForecast)), None)
+    if last is None or np.count_nonzero(last.coefficients) > MAX_SHOWN_TERMS:
+        return None
+    return {"solve": last.solve, "text": "\n".join(last.equations())}
 
 
 def _story(run: StoredRun, shape_solves: int) -> str:

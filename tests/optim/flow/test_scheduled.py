@@ -9,10 +9,11 @@ from scipy.optimize import rosen, rosen_der
 
 import lgf_fem as lgf
 from lgf_fem.core.ranks import Ranks
+from lgf_fem.optim.domain import Domain
 from lgf_fem.optim.flow import basis
+from lgf_fem.optim.flow.library import Polynomials, count_terms
 from lgf_fem.optim.flow.scheduled import derivatives
 from lgf_fem.optim.flow.scheduled.integrate import Dropped, integrate
-from lgf_fem.optim.flow.scheduled.library import Polynomials, count_terms
 from lgf_fem.optim.flow.scheduled.regression import stlsq
 from tests.support import WORLD
 
@@ -100,7 +101,7 @@ def test_the_adam_equation_discretised_is_adam():
     weights = torch.tensor(x, requires_grad=True)
     theirs = torch.optim.Adam([weights], lr=0.05)
     for epoch in range(1, 40):
-        rates = adam.moment_rates(bowl(x)[1], mean, square)
+        rates = adam.moment_rates(bowl(x)[1], mean, square, Domain())
         mean, square = mean + rates[0], square + rates[1]
         x = x + adam.velocity(mean, square, epoch)
         weights.grad = torch.tensor(bowl(weights.detach().numpy())[1])

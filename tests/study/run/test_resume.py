@@ -1,4 +1,5 @@
 import errno
+import shutil
 import signal
 import sys
 import threading
@@ -38,8 +39,14 @@ def test_a_killed_run_resumes_to_the_same_end(whole, tmp_path, seed, number):
 
 @pytest.mark.mpi_job
 def test_resume_on_another_number_of_ranks(whole, tmp_path):
-    interrupt(tmp_path, 1, 4)
-    assert complete(tmp_path, 2, "--resume").summary["objective"] == pytest.approx(whole.summary["objective"], rel=1e-4)
+    """The projection amplifies rounding, so only the first solves after it are the same to many digits."""
+    interrupt(tmp_path / "one", 1, 4)
+    shutil.copytree(tmp_path / "one", tmp_path / "two")
+    solves = len((tmp_path / "one" / "history.csv").read_text().splitlines())
+    on_one, on_two = complete(tmp_path / "one", 1, "--resume"), complete(tmp_path / "two", 2, "--resume")
+    ours, wanted = ([row.objective for row in done.history[: solves + 1]] for done in (on_two, on_one))
+    assert ours == pytest.approx(wanted, rel=1e-6)
+    assert on_two.summary["objective"] == pytest.approx(whole.summary["objective"], rel=2e-3)
 
 
 @pytest.mark.slow

@@ -1,17 +1,20 @@
 """A flow that chooses its own model and horizon, and checks every forecast with a true solve.
 
 The model is `Secant` for descent and Adam, `Line` for Newton's method, `Stretch` for designs, and `Coast` while
-continuation changes the problem at each solve. `Drift` replaces the first two while the objective is noisy.
+continuation changes the problem at each solve. `Drift` replaces the first two while the objective is noisy, and
+`Surrogate` the last two if the problem offers a `Split`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.flow.auto import stretch
 from lgf_fem.optim.flow.auto.coast import Coast
 from lgf_fem.optim.flow.auto.drift import Drift
 from lgf_fem.optim.flow.auto.line import Line
 from lgf_fem.optim.flow.auto.secant import Secant
 from lgf_fem.optim.flow.auto.stretch import Stretch
+from lgf_fem.optim.flow.auto.surrogate import Surrogate
 from lgf_fem.optim.flow.policy import Flow, Situation
 from lgf_fem.optim.records import Forecast, Sample
 from lgf_fem.optim.serialization import storable
@@ -23,7 +26,7 @@ MIN_PAUSE = 4
 MAX_PAUSE = 256
 
 # Each can `observe`, `propose` and `judge` as a `Flow` does. Its `judge` also returns the solves that were saved.
-type Forecaster = Secant | Line | Stretch | Coast
+type Forecaster = Secant | Line | Stretch | Coast | Surrogate
 
 
 @storable
@@ -51,16 +54,17 @@ class Auto(Flow[Memory]):
 
     def observe(self, memory: Memory, situation: Situation) -> None:
         situation, _ = situation.with_decay()
-        memory.model = memory.model or _model_for(situation)
+        memory.model = _model_for(situation, memory.model)
         memory.model.observe(situation)
-        if not isinstance(memory.model, Stretch | Coast):
+        if isinstance(memory.model, Secant | Line):
             memory.drift.observe(situation)
         memory.wait -= 1
 
     def propose(self, memory: Memory, situation: Situation) -> Forecast | None:
         if memory.wait > 0 or situation.epochs_left < 1:
             return None
-        return memory.forecaster.propose(situation.with_decay()[0])
+        forecast = memory.forecaster.propose(situation.with_decay()[0])
+        return forecast and replace(forecast, model=type(memory.forecaster).__name__.lower())
 
     def judge(self, memory: Memory, situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
         situation, check = situation.with_decay(check)
@@ -74,13 +78,19 @@ class Auto(Flow[Memory]):
         return is_accepted
 
     def carried(self, memory: Memory) -> Memory | None:
+        if isinstance(memory.model, Surrogate):
+            return Memory(memory.model)
         return Memory(memory.model.after_continuation()) if isinstance(memory.model, Coast) else None
 
     def suspects_noise(self, memory: Memory) -> bool:
         return memory.drift.noisy
 
 
-def _model_for(situation: Situation) -> Forecaster:
+def _model_for(situation: Situation, model: Forecaster | None) -> Forecaster:
+    if situation.split is not None and situation.optimizer.holds_constraints:
+        return model if isinstance(model, Surrogate) else Surrogate.of(len(situation.current.x))
+    if model is not None:
+        return Stretch(stretch.TUNING.min_steps) if isinstance(model, Surrogate) else model
     if situation.current.context.progress < 1:
         return Coast()
     family = "design" if situation.domain.volume is not None else situation.optimizer.family

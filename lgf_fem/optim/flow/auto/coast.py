@@ -20,7 +20,7 @@ from lgf_fem.optim.serialization import storable
 
 @dataclass(frozen=True)
 class CoastTuning:
-    first_epoch: int = 6
+    first_epoch: int = 4
     max_horizon: float = 8.0
     momentum: float = 0.8
     # As a multiple of the optimizer's longest move.
@@ -30,6 +30,15 @@ class CoastTuning:
 
 
 TUNING = CoastTuning()
+
+
+def judged(situation: Situation, check: Sample | None) -> tuple[bool, bool]:
+    """Whether to keep a forecast, and whether it has gone too far."""
+    if check is None:
+        return False, True
+    current = situation.current
+    loss = -gain_by_slopes(current, check, situation.domain.ranks)
+    return min(loss, check.objective - current.objective) < TUNING.max_loss * abs(current.objective), loss > 0
 
 
 @storable
@@ -52,12 +61,9 @@ class Coast:
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         assert self.horizons is not None
-        current, max_loss = situation.current, TUNING.max_loss * abs(situation.current.objective)
-        gain = -np.inf if check is None else gain_by_slopes(current, check, situation.domain.ranks)
-        self.overshot = gain < 0
+        is_accepted, self.overshot = judged(situation, check)
         if self.overshot:
             self.horizons = np.maximum(stretch.TUNING.cut_back * self.horizons, 1)
-        is_accepted = check is not None and min(-gain, check.objective - current.objective) < max_loss
         return is_accepted, 1.0 if is_accepted else -1.0
 
     def after_continuation(self) -> stretch.Stretch:

@@ -49,7 +49,7 @@ class Drift:
         if previous is None:
             return
         move = current.x - previous.x
-        first, last = situation.domain.ranks.add([previous.gradient @ move, current.gradient @ move])
+        first, last = situation.domain.ranks.add([float(one.gradient @ move) for one in (previous, current)])
         # Of a convex or concave function, the trapezoidal rule misses the change by at most half that of the slope.
         defect = abs(current.objective - previous.objective - (first + last) / 2)
         is_rough = defect > abs(last - first) / 2 + 0.1 * abs(last + first) + 100 * rounding(current.objective)
@@ -58,12 +58,13 @@ class Drift:
         if self.origin is None or not self.noisy:
             self.origin, self.objectives = current.x, []
         self.objectives = [*self.objectives[-4 * block :], current.objective]
-        self.mean = self.mean + (situation.next_iterate.x - self.mean) / min(len(self.objectives), block / 4)
+        x, count = situation.next_iterate.x, min(len(self.objectives), block / 4)
+        self.mean = x if count == 1 else self.mean + (x - self.mean) / count
 
     def propose(self, situation: Situation) -> Forecast | None:
         if self.origin is None or len(self.objectives) < TUNING.block_steps:
             return None
-        domain, end = situation.domain, np.asarray(self.mean)
+        domain, end = situation.domain, self.mean
         move, self.origin = end - self.origin, None
         agrees = domain.ranks.sum(move * self.velocity) >= 0
         self.run = self.run + 1 if agrees else self.run * TUNING.cut_back

@@ -48,7 +48,9 @@ class Line:
         length, current = min(self.reach, self.limit), situation.current
         if length < TUNING.min_length:
             return None
-        return situation.forecast(situation.domain.clip(current.x + length * current.update), length, 1)
+        x = situation.domain.clip(current.x + length * current.update)
+        change = situation.domain.ranks.dot(current.gradient, x - current.x) * (1 - length / self.reach / 2)
+        return situation.forecast(x, length, 1, current.objective + change)
 
     def judge(self, situation: Situation, forecast: Forecast, check: Sample | None) -> tuple[bool, float]:
         length = min(self.reach, self.limit)

@@ -97,7 +97,10 @@ def extrapolate(situation: Situation, horizons: Array | None, momentum: float, m
     x = assemble(len(horizons), of_batch)
     # The volume is restored by the variables that are between their bounds.
     x = domain.project(x, domain.distance_to_bounds(x) / domain.mass)
-    return situation.forecast(x, domain.ranks.dot(x - current.x, current.update) / squared_update, 0)
+    move = x - current.x
+    along, slope = domain.ranks.add([move @ current.update, move @ current.gradient])
+    # It knows no curvature, so it expects what the slope promises.
+    return situation.forecast(x, along / squared_update, 0, current.objective + float(slope))
 
 
 def _objective_size(sample: Sample, domain: Domain) -> float:

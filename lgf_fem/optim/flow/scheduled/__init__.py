@@ -6,18 +6,19 @@ For Adam the gradient is fitted, and the moments follow Adam's own differential 
 
 import warnings
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 
 from lgf_fem.core.errors import ForecastWarning, InputError, require_count, require_torch, suggest
 from lgf_fem.core.ranks import Array, Ranks
 from lgf_fem.optim.domain import Domain
+from lgf_fem.optim.equations import MAX_NUMBERS, FittedEquation
 from lgf_fem.optim.flow import basis
+from lgf_fem.optim.flow.library import Polynomials, count_terms
 from lgf_fem.optim.flow.policy import Flow, Situation
 from lgf_fem.optim.flow.scheduled import derivatives
-from lgf_fem.optim.flow.scheduled.integrate import ADAPTIVE, FIXED, Dropped, integrate
-from lgf_fem.optim.flow.scheduled.library import Polynomials, count_terms
+from lgf_fem.optim.flow.scheduled.integrate import ADAPTIVE, FIXED, Dropped, integrate, shown_epochs
 from lgf_fem.optim.flow.scheduled.regression import stlsq
 from lgf_fem.optim.optimizers.adam import Adam
 from lgf_fem.optim.records import Forecast, Iterate, Sample, rounding
@@ -134,13 +135,16 @@ class Scheduled(Flow[Cycle]):
         follow = self._follow_gradients if isinstance(situation.optimizer, Adam) else self._follow_path
         try:
             with np.errstate(all="ignore"):
-                end = follow(samples, path, coordinates, situation, horizon)
+                end, equation = follow(samples, path, coordinates, situation, horizon)
             if not domain.ranks.norm(end.x - start.x) <= MAX_SPEEDUP * horizon * fastest:
                 raise Dropped("ran away from the path that it was fitted to")
         except Dropped as reason:
             _warn(situation, str(reason))
             return None
-        return Forecast(Iterate(domain.project(end.x), end.epoch, end.moments), horizon, coordinates.size)
+        size, variables = coordinates.size, int(domain.ranks.sum(len(start.x)))
+        modes = coordinates.lift(np.eye(size)) if size * variables <= MAX_NUMBERS else None
+        equation = replace(equation, basis=modes, variables=variables)
+        return Forecast(replace(end, x=domain.project(end.x)), horizon, size, model="scheduled", equation=equation)
 
     def _coordinates(self, path: Array, ranks: Ranks) -> _Coordinates:
         if self.rank is not None:
@@ -150,21 +154,21 @@ class Scheduled(Flow[Cycle]):
         return _Coordinates(
             int(ends[-1]),
             lambda x: np.concatenate(ranks.collect(x), axis=-1),
-            lambda y: y[ends[ranks.rank] : ends[ranks.rank + 1]],
+            lambda y: y[..., ends[ranks.rank] : ends[ranks.rank + 1]],
         )
 
-    def _fit(self, states: Array, weights: Array, targets: Array) -> Callable[[Array], Array]:
+    def _fit(self, states: Array, weights: Array, targets: Array) -> tuple[Array, Callable[[Array], Array]]:
         library = Polynomials(states.shape[1], self.order)
         terms = weights @ library(states)
         if not (np.abs(terms).max() < 1e150 and np.abs(targets).max() < 1e150):
             raise Dropped("overflowed")
         settings = {name: getattr(self, name) for name in ("alpha", "threshold", "normalize", "max_iter", "unbias")}
         coefficients = stlsq(terms, targets, **settings)
-        return lambda state: coefficients @ library(state)
+        return coefficients, lambda state: coefficients @ library(state)
 
     def _follow_path(
         self, samples: list[Sample], path: Array, space: _Coordinates, situation: Situation, horizon: int
-    ) -> Iterate:
+    ) -> tuple[Iterate, FittedEquation]:
         start, time_step = situation.next_iterate, situation.optimizer.time_step
         states = space.project(path)
         differences, weights = derivatives.operators(self.derivative, len(path), time_step)
@@ -172,41 +176,50 @@ class Scheduled(Flow[Cycle]):
             rates = space.project(np.array([sample.update for sample in samples])) / time_step
         else:
             rates = differences @ (states - states[-1])
-        model = self._fit(states, weights, rates)
+        coefficients, model = self._fit(states, weights, rates)
         # No finer than the rounding of the states, which the integrator would chase for ever.
         scale = np.full(space.size, max(np.abs(rates).max() * time_step, 1e-7 * np.abs(states).max()))
-        end = integrate(lambda _, y: time_step * model(y), states[-1], scale, horizon, self.method, Ranks())
+        epochs = shown_epochs(horizon, space.size)
+        trajectory = integrate(lambda _, y: time_step * model(y), states[-1], scale, epochs, self.method, Ranks())
+        equation = FittedEquation(self.order, False, time_step, coefficients, states, start.epoch + epochs, trajectory)
         # Adding the change keeps the part of the design that lies outside the basis.
-        return Iterate(start.x + space.lift(end - states[-1]), start.epoch + horizon, start.moments)
+        return Iterate(
+            start.x + space.lift(trajectory[-1] - states[-1]), start.epoch + horizon, start.moments
+        ), equation
 
     def _follow_gradients(
         self, samples: list[Sample], path: Array, space: _Coordinates, situation: Situation, horizon: int
-    ) -> Iterate:
+    ) -> tuple[Iterate, FittedEquation]:
         optimizer, domain, start = situation.optimizer, situation.domain, situation.next_iterate
         assert isinstance(optimizer, Adam)
-        gradients = np.array([domain.along_volume(sample.x, sample.gradient) for sample in samples]) / domain.mass
+        gradients = np.array([domain.riesz(one.x, domain.along_volume(one.x, one.gradient)) for one in samples])
         # A variable that presses on its bound keeps its gradient, which in the modes would push all the others.
         held = domain.free_gradient(start.x, gradients[-1]) != gradients[-1]
         pressing, gradients = gradients[-1] * held, gradients * ~held
-        model = self._fit(space.project(path[:-1]), np.eye(len(samples)), space.project(gradients))
+        states = space.project(path)
+        coefficients, model = self._fit(states[:-1], np.eye(len(samples)), space.project(gradients))
         count = start.moments["count"]
 
         def rate(epoch: float, state: Array) -> Array:
             x, mean, square = np.split(state, 3)
             gradient = np.where(held, pressing, space.lift(model(space.project(domain.clip(x)))))
             velocity = -domain.free_gradient(x, -optimizer.velocity(mean, square, count + epoch) - optimizer.decay(x))
-            return np.concatenate([velocity, *optimizer.moment_rates(gradient, mean, square)])
+            return np.concatenate([velocity, *optimizer.moment_rates(gradient, mean, square, domain)])
 
         state = np.array([start.x, start.moments["mean"], start.moments["square"]])
         sizes = [np.diff(path, axis=0), gradients, state[2]]
         scale = np.repeat([100 * domain.ranks.max(np.abs(size)) or 1.0 for size in sizes], len(start.x))
-        x, mean, square = np.split(integrate(rate, state.ravel(), scale, horizon, self.method, domain.ranks), 3)
+        epochs = shown_epochs(horizon, domain.ranks.sum(state.size))
+        passed = np.split(integrate(rate, state.ravel(), scale, epochs, self.method, domain.ranks), 3, axis=1)
+        x, mean, square = (part[-1].copy() for part in passed)
         # Adam's speed is bounded, so a gradient that runs away shows only in `square`, where it stalls later steps.
-        _, growth = optimizer.moment_rates(MAX_STEEPNESS * np.abs(gradients).max(axis=0), mean, np.zeros_like(square))
+        _, growth = optimizer.moment_rates(MAX_STEEPNESS * np.abs(gradients).max(axis=0), mean, 0.0, domain)
         if domain.ranks.sum((square - state[2] - horizon * growth) * ~held) > 0:
             raise Dropped("ran away from the gradients that it was fitted to")
         moments = {"mean": mean, "square": np.maximum(square, 0.0), "count": count + horizon}
-        return Iterate(x, start.epoch + horizon, moments)
+        trajectory, time_step = space.project(passed[0]), optimizer.time_step
+        equation = FittedEquation(self.order, True, time_step, coefficients, states, start.epoch + epochs, trajectory)
+        return Iterate(x, start.epoch + horizon, moments), equation
 
 
 def _warn(situation: Situation, reason: str) -> None:

@@ -13,16 +13,24 @@ TOLERANCE = 1e-7
 FIRST_CALLS = 600
 CALLS_PER_EPOCH = 60
 MAX_CALLS = 3000
+MAX_SHOWN_EPOCHS = 257
+MAX_SHOWN_ENTRIES = 4_000_000
 
 
 class Dropped(Exception):
     """A forecast could not be finished. The message completes "The forecast ..."."""
 
 
+def shown_epochs(horizon: int, size: float) -> Array:
+    """Those that a trajectory is kept at, for a state of this size: all, unless that would take too much memory."""
+    count = int(np.clip(MAX_SHOWN_ENTRIES / size, 2, MAX_SHOWN_EPOCHS))
+    return np.unique(np.linspace(0, horizon, min(horizon + 1, count)).round().astype(int))
+
+
 def integrate(
-    rate: Callable[[float, Array], Array], start: Array, scale: Array, epochs: int, method: str, ranks: Ranks
+    rate: Callable[[float, Array], Array], start: Array, scale: Array, epochs: Array, method: str, ranks: Ranks
 ) -> Array:
-    """The state after `epochs`, where `rate(epoch, state)` is its change in one epoch.
+    """The state at each of `epochs`, of which the first is 0, where `rate(epoch, state)` is its change in one epoch.
 
     `scale` is the size against which each entry's error is measured. If the state is spread over `ranks`,
     they all take the same steps.
@@ -48,15 +56,15 @@ def integrate(
     def norm(error: torch.Tensor) -> torch.Tensor:
         return torch.tensor(ranks.norm(error.numpy()) / size**0.5, dtype=torch.float64)
 
-    no_change, times = torch.zeros(len(start), dtype=torch.float64), torch.tensor([0.0, epochs], dtype=torch.float64)
+    no_change, times = torch.zeros(len(start), dtype=torch.float64), torch.tensor(epochs, dtype=torch.float64)
     options = {"norm": norm, "first_step": 0.5} if method in ADAPTIVE else {"step_size": 1.0}
     try:
         path = odeint(scaled_rate, no_change, times, method=method, rtol=TOLERANCE, atol=TOLERANCE, options=options)
     except AssertionError:  # how torchdiffeq reports "underflow in dt"
         raise Dropped("stalled the integrator") from None
-    return start + scale * path[-1].numpy()
+    return start + scale * path.numpy()
 
 
 def warm_up() -> None:
     """Pay now for loading torch, which takes seconds, so that no forecast is charged with it."""
-    integrate(lambda _, y: -y, np.ones(1), np.ones(1), 1, "dopri5", Ranks())
+    integrate(lambda _, y: -y, np.ones(1), np.ones(1), np.arange(2.0), "dopri5", Ranks())

@@ -92,6 +92,48 @@ def test_a_saved_state_continues_exactly(kind, flow):
     assert torch.equal(expected := first.run(10), second.run(10)) and torch.equal(expected, third.run(10))
 
 
+@pytest.mark.parametrize(("dtype", "max_double"), [(torch.float32, 1000), (torch.float64, 10), (torch.float32, 10)])
+def test_so_does_one_whose_history_has_another_precision(monkeypatch, dtype, max_double):
+    monkeypatch.setattr("lgf_fem.optim.flow.auto.pairs.MAX_DOUBLE_VARIABLES", max_double)
+    first, second = (Training(lambda net: LGF(torch.optim.Adam(net.parameters(), 0.01)), dtype) for _ in range(2))
+    first.run(13)
+    second.net.load_state_dict(first.net.state_dict())
+    second.optimizer.load_state_dict(copy.deepcopy(first.optimizer.state_dict()))
+    assert torch.equal(first.run(10), second.run(10))
+
+
+def on_a_bowl(make, steps, scale=1.0, dtype=torch.float64):
+    x, curvatures = torch.nn.Parameter(torch.ones(30, dtype=dtype)), torch.linspace(0.1, 3, 30, dtype=dtype)
+    optimizer = make([x])
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := scale * (curvatures @ (x - 2) ** 2)).backward()
+        return loss
+
+    for _ in range(steps):
+        optimizer.step(closure)
+    return optimizer, (x.detach() - 2).norm().item()
+
+
+@pytest.mark.parametrize("scale", [1e-26, 1e20])
+def test_single_precision_takes_a_loss_of_any_scale(scale):
+    assert on_a_bowl(lambda x: LGF(torch.optim.SGD(x, 0.01 / scale)), 30, scale, torch.float32)[1] < 0.01
+
+
+def test_under_weight_decay_a_forecast_expects_the_loss_itself():
+    last = on_a_bowl(lambda x: LGF(torch.optim.AdamW(x, 0.01, weight_decay=0.1)), 12)[0].forecasts[-1]
+    assert last.expected == pytest.approx(last.found, abs=0.3 * abs(last.before - last.found) + 0.02)
+
+
+def test_a_scheduled_forecast_under_momentum_never_tops_its_steps():
+    training = Training(lambda net: LGF(MOMENTUM(net.parameters(), lr=0.02), lgf.Scheduled(15, 60, rank=3)))
+    with pytest.warns(lgf.ForecastWarning, match="raised the objective"):
+        training.run(100)
+    kept = [row.objective for row in training.optimizer.history if row.kind != "rejected"]
+    assert max(kept) == kept[0]
+
+
 @pytest.mark.parametrize(("name", "flow"), [("auto", lgf.Auto()), ("scheduled", lgf.Scheduled(4, 8, rank=2))])
 def test_a_state_of_the_first_release_continues_as_it_did_there(name, flow):
     """The file has the parameters and the state after six steps, and where that release was after eight more."""

@@ -35,7 +35,8 @@ price, bump = 1e-4, ufl.sin(np.pi * x) * ufl.sin(np.pi * y)
 cost = da.assemble_scalar(((height - (1 + 4 * np.pi**4 * price) * bump) ** 2 + price * force**2) * dx)
 
 # The price is on the square of the force, so its inner product is L2.
-result = lgf.minimize(pyadjoint.ReducedFunctional(cost, pyadjoint.Control(force, riesz_map="L2")))
+control = pyadjoint.Control(force, riesz_map={"riesz_representation": "L2"})
+result = lgf.minimize(pyadjoint.ReducedFunctional(cost, control))
 error = square.comm.allreduce(fem.assemble_scalar(fem.form((result.x / (2 * np.pi**2) - bump) ** 2 * dx))) ** 0.5
 if square.comm.rank == 0:
     print(f"{result.status} after {result.solves} solves, with an error of {2 * error:.2%}")

@@ -45,7 +45,7 @@ def reject_inverted_cells(values: fem.Function) -> None:
         raise lgf.SolveError("a cell is inverted.")
 
 
-control = pyadjoint.Control(motion, riesz_map="H1")
+control = pyadjoint.Control(motion, riesz_map={"riesz_representation": "H1"})
 result = lgf.minimize(pyadjoint.ReducedFunctional(objective, control, eval_cb_pre=reject_inverted_cells), max_solves=15)
 if square.comm.rank == 0:
     print(f"square {-result.history[0].objective:.4f}, result {-result.objective:.4f} of a disc's rigidity")

@@ -36,6 +36,9 @@ class Coupling(Protocol):
     def pooled(self, sizes: Array) -> Array:
         """Each variable of a field that it joins gets the largest size in that field."""
 
+    def close(self) -> None:
+        """On all ranks together. Its factors hold MPI communicators, of which there are few."""
+
 
 @dataclass(frozen=True)
 class Domain:

@@ -35,10 +35,14 @@ STUCK_CHANGE = 1e-3
 STUCK_SOLVES = 30
 
 
+class _BlownUp(SolveError):
+    """Numbers are finite but out of range, which no shorter step mends."""
+
+
 def _is_in_range(vector: Array) -> bool:
-    """Whether its squared length is finite, with room to spare."""
+    """Whether its squares are finite in double precision. The first test is only quicker."""
     with np.errstate(all="ignore"):
-        return float(vector @ vector) < 1e300
+        return float(vector @ vector) < 1e300 or float(abs(vector).max()) < 1e150
 
 
 class Driver:
@@ -165,9 +169,7 @@ class Driver:
         except SolveError as error:
             if state.current is None:
                 raise SolveError(f"The start cannot be evaluated: {error}") from None
-            # A finite objective with a gradient or a step that is out of range shows a run that has blown up.
-            is_rejected = isinstance(evaluation, str) or not np.isfinite(evaluation.objective)
-            if self.forecast is None and not (is_rejected and self._backtrack()):
+            if self.forecast is None and (isinstance(error, _BlownUp) or not self._backtrack()):
                 self.failure = str(error)
         record = self._record(asked.epoch, self._judge(sample), sample)
         if (forecast := self.forecast) is not None:
@@ -277,7 +279,8 @@ class Driver:
             raise SolveError(evaluation)
         responses = [(evaluation.objective, evaluation.gradient), *evaluation.constraints]
         if ranks.any([not (np.isfinite(value) and _is_in_range(slope)) for value, slope in responses]):
-            raise SolveError("the objective or its gradient is not finite.")
+            is_undefined = [not (np.isfinite(value) and (abs(slope) < np.inf).all()) for value, slope in responses]
+            raise (SolveError if ranks.any(is_undefined) else _BlownUp)("the objective or its gradient is not finite.")
         if evaluation.constraints and not self.optimizer.holds_constraints:
             # To a user, `ScaledDescent` is gradient descent without a rate.
             name = type(self.optimizer).__name__.replace("Scaled", "Gradient")
@@ -285,7 +288,7 @@ class Driver:
         with self.timed("solve" if evaluation.solve_hessian else "update"):
             next_iterate = self.optimizer.step(at, evaluation, self.domain)
         if ranks.any(not _is_in_range(next_iterate.x)):
-            raise SolveError("the optimizer's step is not finite.")
+            raise _BlownUp("the optimizer's step is not finite.")
         objective, *constraints = evaluation.values
         violation = max([0.0, *constraints])
         if (volume := self.domain.volume) is not None:

@@ -25,8 +25,10 @@ class FittedEquation:
     # Where it leads, at these epochs.
     epochs: Array = field(metadata=WHOLE)
     trajectory: Array = field(metadata=WHOLE)
-    # Its rows are orthonormal over the `variables` of all ranks. None if it has no room.
+    # Its rows are orthonormal over the `variables` of all ranks. `ends` has the forecast's first and last point in all
+    # of those. Both are None if there is no room for them.
     basis: Array | None = None
+    ends: Array | None = None
     variables: int = 0
     # The solve that checked its forecast.
     solve: int = 0
@@ -40,8 +42,8 @@ def bounded(equations: list[FittedEquation]) -> list[FittedEquation]:
             kept.append(one)
             room -= size
     for index, one in enumerate(kept):
-        if one.basis is not None and (size := len(one.basis) * one.variables) <= room:
+        if one.basis is not None and (size := (len(one.basis) + 2) * one.variables) <= room:
             room -= size
         elif one.basis is not None:
-            kept[index] = replace(one, basis=None)
+            kept[index] = replace(one, basis=None, ends=None)
     return kept[::-1]

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -117,7 +117,8 @@ def minimize(
             x, end.objective, len(history), state.current.epoch, status, history, end.violation, state.equations
         )
 
-    with threads.limit_for(ranks.size), closing(_solves(driver, problem, noisy)) as statuses:
+    factors = nullcontext() if problem.domain.coupling is None else closing(problem.domain.coupling)
+    with threads.limit_for(ranks.size), factors, closing(_solves(driver, problem, noisy)) as statuses:
         for status in statuses:
             if callback is not None and ranks.any(bool(callback(result(status)))):
                 break

@@ -15,11 +15,14 @@ from lgf_fem.optim.equations import FittedEquation
 from lgf_fem.results import archive
 from lgf_fem.results.inventory import FORECASTS
 
+_DISTRIBUTED = ("basis", "ends")
+
 
 def write_equations(folder: Path, equations: list[FittedEquation], ids: Indices, ranks: Ranks) -> None:
-    names = [one.name for one in fields(FittedEquation) if one.name != "basis"]
+    names = [one.name for one in fields(FittedEquation) if one.name not in _DISTRIBUTED]
     small = {f"{one.solve}.{name}": np.asarray(getattr(one, name)) for one in equations for name in names}
-    bases = {f"{one.solve}.basis": one.basis for one in equations if one.basis is not None}
+    with_basis = [one for one in equations if one.basis is not None]
+    bases = {f"{one.solve}.{name}": getattr(one, name) for one in with_basis for name in _DISTRIBUTED}
     archive.write(lambda: replacing(folder / FORECASTS), small, bases, Ordering(ids, ranks))
 
 

@@ -101,7 +101,7 @@ def design(
                     "checksum": mesh_copy.checksum(marked),
                     "volume_fraction": volume_fraction,
                     "filter_radius": filter_radius,
-                    "filter": filter or ("helmholtz" if inner_product_of(functional.controls[0]) == "H1" else None),
+                    "filter": filter,
                     "projection": projection,
                     "penalty": PENALTY_RANGE if changes else None,
                     "parameters": changes,
@@ -114,6 +114,8 @@ def design(
                 budget = {"max_solves": max_solves, "tolerance": tolerance}
                 tables = {"problem": problem, "optimizer": _optimizer(optimizer) | budget, "flow": _flow(flow)}
                 study = checked(plain(tables), _own_changes(overrides), Path.cwd(), UserModelStudy)
+                if inner_product_of(functional.controls[0]) == "H1":
+                    study = study.with_values(problem=study.problem.with_defaults(filter="helmholtz"))
                 arguments = (
                     study.problem.model_dump() | dict(study) | {"output": destination, "overrides": study.output}
                 )

@@ -1,6 +1,6 @@
 """Forecasts against the truth: in the leading modes of the path, and in the objective."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
@@ -34,21 +34,28 @@ class Paths:
 
 
 def _of_equations(forecasts: list[ScheduledForecast]) -> Paths:
-    """In the leading modes of all that they were fitted to. A state is known only as far as its own basis holds it."""
-    bases = np.concatenate([np.asarray(one.basis) for one in forecasts])
-    squares, mixes = np.linalg.eigh(bases @ bases.T)
-    is_own = squares > 1e-12
-    # The rows of the bases, in an orthonormal basis of their span.
-    in_span = np.split(mixes[:, is_own] * squares[is_own] ** 0.5, np.cumsum([one.rank for one in forecasts])[:-1])
-    states = np.concatenate([one.fitted @ own for one, own in zip(forecasts, in_span, strict=True)])
-    leading = np.linalg.svd(states - states[0], full_matrices=False)[2][:MAX_MODES]
-    modes = leading @ (mixes[:, is_own] / squares[is_own] ** 0.5).T @ bases
-    paths = Paths(modes, forecasts[0].fitted[0] @ np.asarray(forecasts[0].basis), [], [])
-    for one, own in zip(forecasts, in_span, strict=True):
-        fitted, path = ((points @ own - states[0]) @ leading.T for points in (one.fitted, one.trajectory))
-        paths.steps.append((one.epochs[0] - np.arange(len(fitted))[::-1], fitted))
-        (paths.forecasts if one.accepted else paths.rejected).append((one.epochs, path))
+    """In the leading modes of all that they were fitted to. Each is known in its own basis, and whole at its ends."""
+    ends, bases = np.array([one.ends for one in forecasts]), [np.asarray(one.basis) for one in forecasts]
+    origin = ends[0, 0] + (forecasts[0].fitted[0] - forecasts[0].fitted[-1]) @ bases[0]
+    span = np.linalg.qr(np.concatenate([*bases, *(ends - origin)]).T)[0]
+    steps, curves = [], []
+    for one, basis, (first, last) in zip(forecasts, bases, (ends - origin) @ span, strict=True):
+        fitted, path = (first + (points - one.fitted[-1]) @ (basis @ span) for points in (one.fitted, one.trajectory))
+        # Adam, the bounds and the volume also move a forecast out of its basis. That part is drawn as steady.
+        shares = (one.epochs - one.epochs[0]) / np.ptp(one.epochs)
+        steps.append(fitted)
+        curves.append(path + np.outer(shares, last - path[-1]))
+    leading = np.linalg.svd(np.concatenate(steps), full_matrices=False)[2][:MAX_MODES].T
+    paths = Paths((span @ leading).T, origin, [], [])
+    for one, fitted, curve in zip(forecasts, steps, curves, strict=True):
+        paths.steps.append((one.epochs[0] - np.arange(len(fitted))[::-1], fitted @ leading))
+        (paths.forecasts if one.accepted else paths.rejected).append((one.epochs, curve @ leading))
     return paths
+
+
+def _has_whole_basis(forecast: ScheduledForecast) -> bool:
+    """Under MPI, a result of `minimize` has only the rank's own columns."""
+    return forecast.basis is not None and forecast.basis.shape[1] == forecast.variables
 
 
 def _of_run(run: StoredRun) -> Paths:
@@ -66,10 +73,10 @@ def _truth_in(paths: Paths, truth: Any) -> Curve:
         epochs = np.array([truth.history[solve - 1].epoch for solve in reduced.solves])
         coordinates, rows = np.c_[np.ones(len(epochs)), reduced.coordinates], np.r_[[reduced.origin], reduced.modes]
     else:
-        rows = np.array([np.ravel(x) for x in truth], dtype=float)
+        rows = np.array([np.ravel(x) for x in truth] if isinstance(truth, Iterable) else [], dtype=float)
         epochs, coordinates = np.arange(len(rows)), None
     if rows.shape[1:] != paths.origin.shape:
-        raise InputError("truth must be the plain run of the same problem, or its point at each epoch.")
+        raise InputError("truth must be a stored plain run of the same problem, or a list of its point at each epoch.")
     in_modes = rows @ paths.modes.T
     return epochs, (in_modes if coordinates is None else coordinates @ in_modes) - paths.modes @ paths.origin
 
@@ -98,12 +105,13 @@ def _draw_gains(chart: Any, forecasts: Sequence[CheckedForecast]) -> None:
     for among, marker, colour, label in ((is_accepted, ".", GREEN, "found"), (~is_accepted, "x", RED, "rejected")):
         if among.any():
             chart.plot(solves[among], gains[among, 1], marker, color=colour, label=label)
-    if len(sizes := np.abs(gains[np.isfinite(gains) & (gains != 0)])):
-        chart.set_yscale("symlog", linthresh=max(sizes.min(), 1e-4 * sizes.max()), linscale=2)
+    sizes = np.abs(gains[np.isfinite(gains) & (gains != 0)])
+    if len(sizes) and sizes.max() > 100 * sizes.min():
+        chart.set_yscale("symlog", linthresh=max(sizes.min(), 1e-4 * sizes.max()), linscale=3)
         chart.yaxis.get_major_locator().set_params(numticks=7)
     chart.set(xlabel="true solves", ylabel="fall of the objective")
     chart.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    chart.legend(frameon=False)
+    chart.legend()
 
 
 def plot_forecasts(result: Any, truth: Any = None, *, output: str | PathLike[str] | None = None) -> Figure:
@@ -116,12 +124,14 @@ def plot_forecasts(result: Any, truth: Any = None, *, output: str | PathLike[str
     if not (forecasts := getattr(result, "forecasts", None)):
         raise InputError("There are no forecasts to plot. Give a run or a result in which the flow has made some.")
     paths = None
-    if equations := [one for one in forecasts if isinstance(one, ScheduledForecast) and one.basis is not None]:
+    if equations := [one for one in forecasts if isinstance(one, ScheduledForecast) and _has_whole_basis(one)]:
         paths = _of_equations(equations)
     elif isinstance(result, StoredRun):
         paths = _of_run(result)
     elif truth is not None:
-        raise InputError("This result has no basis to show the truth in. Only a study and lgf.Scheduled keep one.")
+        raise InputError(
+            "This result has no basis to show the truth in. Only a run, or lgf.Scheduled on one rank, keeps one."
+        )
     count = len(paths.modes) if paths else 0
     figure, charts = charts_of(min(count + 1, 2), count // 2 + 1, size=(10 if count else 7.5, 3.4 * (count // 2 + 1)))
     if paths and count:

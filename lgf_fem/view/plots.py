@@ -99,7 +99,7 @@ def comparison(paths: dict[str, list[Record]], objective: float) -> Figure:
         for (name, path), colour in zip(paths.items(), (GREY, BLUE, GREEN), strict=False):
             along, objectives = [getattr(row, axis) for row in path], [row.objective for row in path]
             chart.plot(along, objectives, ".-", c=colour, ms=3, label=name)
-        chart.axhline(objective, color=GREEN, ls=":", label="same objective")
+        chart.axhline(objective, color="black", ls=":", label="same objective")
         _scale(chart, values)
         chart.set(xlabel=label, ylabel="objective in the last stage")
     charts[0].legend(frameon=False)

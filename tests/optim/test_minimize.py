@@ -192,3 +192,22 @@ def test_rejected_forecasts_do_not_use_up_the_halvings(monkeypatch):
 
     result = lgf.minimize(f, np.ones(2), optimizer=lgf.GradientDescent(0.01))
     assert [row.model for row in result.history[2:11]] == ["secant"] * 7 + [""] * 2 and result.success
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("broken", ["value", "gradient"])
+def test_a_number_that_is_undefined_on_one_rank_halves_the_step_on_all(broken):
+    from petsc4py import PETSc
+
+    start, calls = PETSc.Vec().createMPI((2, None), comm=WORLD.comm), []
+    start.set(1.0)
+
+    def f(x):
+        calls.append(value := x.dot(x))
+        gradient, fails = 2 * x, len(calls) == 2 and WORLD.rank == 0
+        gradient.array_w[0] *= np.nan if fails and broken == "gradient" else 1
+        return np.nan if fails and broken == "value" else value, gradient
+
+    result = lgf.minimize(f, start, optimizer=lgf.GradientDescent(0.25), flow=None, max_solves=3, noisy=False)
+    assert [row.kind for row in result.history] == ["step", "rejected", "step"]
+    assert calls[2] == pytest.approx(0.75**2 * calls[0])

@@ -188,4 +188,5 @@ def test_infinite_curvature_is_not_a_minimum():
     def f(x):
         return np.sum(x**1.5 - x), 1.5 * x**0.5 - 1, np.diag(0.75 / x**0.5)
 
-    assert lgf.minimize(f, [3.0], optimizer=lgf.Newton(), bounds=(0, 10)).status == "diverged"
+    result = lgf.minimize(f, [3.0], optimizer=lgf.Newton(), bounds=(0, 10))
+    assert result.history[1].kind == "rejected" and result.x == pytest.approx([4 / 9])

@@ -10,6 +10,7 @@ import pytest
 
 import lgf_fem as lgf
 from benchmarks.examples import run_example
+from lgf_fem.optim.adapters.hessians import PetscHessian
 from lgf_fem.problems.user_model.settings import ParameterRange
 from tests.scripting import own_models as own
 from tests.scripting.own_models import da, fem, heat, mesh, pyadjoint, square, ufl
@@ -399,6 +400,29 @@ def test_descent_steps_along_the_riesz_representation(name):
     assert result.x.x.array[owned] == pytest.approx(expected, rel=1e-10)
 
 
+def test_by_default_even_cells_get_the_plain_steps_and_a_smoothed_field_no_h1():
+    box = square(6, "triangle")
+    field = da.Function(fem.functionspace(box, ("P", 1, (2,))))
+    cost = da.assemble_scalar((field[0] - 1) ** 2 * ufl.ds + 1e-3 * ufl.grad(field) ** 2 * ufl.dx)
+
+    def end(riesz_map):
+        (control := pyadjoint.Control(field, riesz_map=riesz_map)).update(field._ad_mul(0.0))
+        functional = pyadjoint.ReducedFunctional(cost, control)
+        return lgf.minimize(functional, optimizer=lgf.GradientDescent(2.0), flow=None, max_epochs=3).x.x.array
+
+    assert end(None) == pytest.approx(end("l2"))
+
+
+@both
+def test_a_run_in_h1_frees_its_factors(monkeypatch):
+    made, factored = [], PetscHessian.factored
+    monkeypatch.setattr(PetscHessian, "factored", lambda *given: made.append(factored(*given)) or made[-1])
+    model = heat(square(6), ("P", 1))
+    functional = pyadjoint.ReducedFunctional(model.compliance, pyadjoint.Control(model.rho, riesz_map="H1"))
+    lgf.minimize(functional, bounds=(0.45, 0.55), max_solves=4)
+    assert made and not any(solver.handle for solver in made)
+
+
 def example(name, *arguments):
     with mock.patch("sys.argv", ["", *arguments]):
         return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
@@ -419,9 +443,13 @@ def test_a_shape_is_moved_in_h1_and_never_inside_out():
     plain = lgf.minimize(functional(pyadjoint.Control(script["motion"])), max_solves=10)
     assert -1 < plain.objective < -0.999
     reject(plain.x)
-    control = pyadjoint.Control(script["motion"], riesz_map="l2")
+    (control := pyadjoint.Control(script["motion"], riesz_map="l2")).update(script["motion"]._ad_mul(0.0))
     rough = lgf.minimize(functional(control, eval_cb_pre=reject), optimizer=lgf.Adam(0.05), max_solves=10)
-    assert rough.objective > -1 and np.isnan(rough.history[1].objective) and rough.status == "max_solves"
+    assert (
+        rough.objective > plain.objective + 0.01
+        and np.isnan(rough.history[1].objective)
+        and rough.status == "max_solves"
+    )
 
 
 @both

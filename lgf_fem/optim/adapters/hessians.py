@@ -96,6 +96,9 @@ class PetscHessian:
         if PETSc.Sys.hasExternalPackage("mumps") and "dense" not in matrix.getType():
             solver.getPC().setFactorSolverType("mumps")
         solver.setFromOptions()
+        if free is not None:
+            # The solver keeps its own reference.
+            matrix.destroy()
         return solver
 
     def solve_by(self, solver: Any, load: Array, free: Mask | None) -> Array:
@@ -119,6 +122,8 @@ class PetscHessian:
         matrix.diagonalScale(free, free)
         ones.array_w[:] = held
         matrix.setDiagonal(ones, addv=PETSc.InsertMode.ADD_VALUES)
+        free.destroy()
+        ones.destroy()
         return matrix
 
 

@@ -67,16 +67,24 @@ class H1Coupling:
             pooled[one.entries] = self.ranks.max(sizes[one.entries])
         return pooled
 
+    def close(self) -> None:
+        for one in self.fields:
+            for handle in filter(None, (one.solver, one.matrix.matrix)):
+                handle.destroy()
+
 
 def _moves_the_mesh(field: Any, tape: Any) -> bool:
-    """Whether it is a continuous vector in space whose gradient the model takes, as in a pull-back of the forms."""
+    """Whether it is a continuous vector whose gradient is in a determinant or an inverse, as in a pull-back."""
     import ufl
     from ufl.algorithms.analysis import extract_coefficients, extract_type
 
     if field.ufl_shape != (field.function_space.mesh.geometry.dim,) or not field.ufl_element().sobolev_space <= ufl.H1:
         return False
     forms = [one for block in tape.get_blocks() for one in vars(block).values() if isinstance(one, ufl.Form)]
-    return any(field in extract_coefficients(one) for form in forms for one in extract_type(form, ufl.classes.Grad))
+    pull_backs = [one for form in forms for one in extract_type(form, (ufl.classes.Determinant, ufl.classes.Inverse))]
+    return any(
+        field in extract_coefficients(one) for part in pull_backs for one in extract_type(part, ufl.classes.Grad)
+    )
 
 
 def with_inner_products(domain: Domain, functional: Any, entries: list[slice], *, may_couple: bool) -> Domain:
@@ -93,28 +101,54 @@ def with_inner_products(domain: Domain, functional: Any, entries: list[slice], *
             name = "H1"
         if name == "H1" and not may_couple:
             raise InputError("MMA, OC and a volume move each variable by itself, and so take no riesz_map 'H1'.")
-        matrix = PetscHessian(_assembled(space, with_slopes=name == "H1"), ranks)
         if name == "H1":
-            fields.append(_H1Field(own, matrix))
-            continue
-        # The rows of higher orders can add up to 0, so the diagonal is scaled instead.
-        diagonal = matrix.matrix.getDiagonal().array_r.copy()
-        total = ranks.sum(matrix.times(np.ones_like(diagonal)) if name else len(diagonal))
-        mass[own] = diagonal * total / ranks.sum(diagonal)
-        matrix.matrix.destroy()
+            fields.append(_H1Field(own, PetscHessian(_h1_matrix(space), ranks)))
+        else:
+            mass[own] = _lumped_mass(space, ranks) if name else _relative_cell_sizes(space, ranks)
     return replace(domain, mass=mass, coupling=H1Coupling(fields, ranks) if fields else None)
 
 
-def _assembled(space: Any, *, with_slopes: bool) -> Any:
+def _assembled(space: Any, weight: Any = 1, *, with_slopes: bool = False) -> Any:
     import dolfinx.fem.petsc
     import ufl
 
-    if with_slopes and not space.ufl_element().sobolev_space <= ufl.H1:
-        raise InputError(
-            "A Control has the riesz_map 'H1', and is not continuous. Give 'L2', or use Lagrange elements."
-        )
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    product = ufl.inner(u, v) + (ufl.inner(ufl.grad(u), ufl.grad(v)) if with_slopes else 0)
+    product = weight * ufl.inner(u, v) + (ufl.inner(ufl.grad(u), ufl.grad(v)) if with_slopes else 0)
     matrix = dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(product * ufl.dx))
     matrix.assemble()
     return matrix
+
+
+def _h1_matrix(space: Any) -> Any:
+    import ufl
+
+    if not space.ufl_element().sobolev_space <= ufl.H1:
+        raise InputError(
+            "A Control has the riesz_map 'H1', and is not continuous. Give 'L2', or use Lagrange elements."
+        )
+    return _assembled(space, with_slopes=True)
+
+
+def _diagonal_and_row_sums(matrix: Any) -> tuple[Array, Array]:
+    """The matrix is freed."""
+    diagonal, sums = matrix.getDiagonal(), matrix.getRowSum()
+    found = diagonal.array_r.copy(), sums.array_r.copy()
+    for handle in (diagonal, sums, matrix):
+        handle.destroy()
+    return found
+
+
+def _lumped_mass(space: Any, ranks: Ranks) -> Array:
+    """The rows of higher orders can add up to 0, so the diagonal is scaled instead."""
+    diagonal, sums = _diagonal_and_row_sums(_assembled(space))
+    return diagonal * ranks.sum(sums) / ranks.sum(diagonal)
+
+
+def _relative_cell_sizes(space: Any, ranks: Ranks) -> Array:
+    """For each unknown: the mean size of its cells, over the mean of that."""
+    import ufl
+
+    per_size = 1 / abs(ufl.JacobianDeterminant(space.mesh))
+    whole, on_unit_cells = (_diagonal_and_row_sums(_assembled(space, weight))[0] for weight in (1, per_size))
+    sizes = whole / on_unit_cells
+    return sizes * ranks.sum(len(sizes)) / ranks.sum(sizes)

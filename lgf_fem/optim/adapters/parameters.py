@@ -31,7 +31,12 @@ class OnDevice(Ranks):
         return float(owned.max()) if is_tensor(owned) else super().max(owned)
 
     def dot(self, left: Array, right: Array) -> float:
-        return float(left @ right)
+        """The range of single precision is too narrow for the squares of some gradients."""
+        product = float(left @ right)
+        if 1e-30 < abs(product) < 1e30:
+            return product
+        sizes = [float(abs(one).max()) or 1.0 for one in (left, right)]
+        return float((left / sizes[0]) @ (right / sizes[1])) * sizes[0] * sizes[1]
 
 
 @dataclass(frozen=True)

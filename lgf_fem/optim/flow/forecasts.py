@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from lgf_fem.core.ranks import Array
 from lgf_fem.optim.equations import FittedEquation
@@ -17,7 +18,7 @@ class CheckedForecast:
     epoch: int
     horizon: int
     rank: int
-    # The objective: where it started, as its model expected it, and as the check found it.
+    # The objective: at the last true solve before it, as its model expected it, and as the check found it.
     before: float
     expected: float | None
     found: float
@@ -28,10 +29,13 @@ class CheckedForecast:
 class ScheduledForecast(CheckedForecast):
     """In the coordinates  a = basis @ x,  its model is  da/dt = coefficients @ terms;  for Adam, that is the gradient.
 
-    `fitted` has the true states that it was fitted to, and `trajectory` where it leads at each of `epochs`.
+    `fitted` has the true states that it was fitted to, and `trajectory` where it leads at each of `epochs`. `ends` has
+    its first and last point in all `variables`.
     """
 
     basis: Array | None = field(repr=False)
+    ends: Array | None = field(repr=False)
+    variables: int
     coefficients: Array = field(repr=False)
     fitted: Array = field(repr=False)
     epochs: Array = field(repr=False)
@@ -65,11 +69,7 @@ def checked_forecasts(history: Sequence[Record], equations: Iterable[FittedEquat
             if (one := by_solve.get(row.solve)) is None:
                 forecasts.append(CheckedForecast(*facts, *outcome))
             else:
-                arrays = one.coefficients, one.fitted, one.epochs, one.trajectory
-                forecasts.append(
-                    ScheduledForecast(
-                        *facts, *outcome, one.basis, *arrays, one.order, one.is_of_gradient, one.time_step
-                    )
-                )
+                own: dict[str, Any] = {key: value for key, value in vars(one).items() if key != "solve"}
+                forecasts.append(ScheduledForecast(*facts, *outcome, **own))
         before = row.objective if row.kind in ("step", "accepted") else before
     return forecasts

@@ -41,6 +41,11 @@ class Situation:
         previous = self.previous and penalized(self.previous)
         return replace(self, current=penalized(self.current), previous=previous), check and penalized(check)
 
+    def decay_penalty(self, x: Array) -> float:
+        """What `with_decay` adds to the objective at this point."""
+        stiffness = self.optimizer.decay_stiffness(self.next_iterate)
+        return 0.0 if stiffness is None else self.domain.ranks.dot(stiffness * x, x) / 2
+
     def forecast(self, x: Array, epochs: float, rank: int, expected: float | None = None) -> Forecast:
         """One that stands for so many epochs from the current point. The plain step is the first of them."""
         start = self.next_iterate

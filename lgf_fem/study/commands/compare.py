@@ -38,6 +38,8 @@ class Costs:
     epochs: int
     # In solves on the study's own mesh. One on a coarser grid counts by its share of the cells.
     work_to_objective: float
+    # To the worst end of all runs, the one without forecasts included.
+    work_to_worst: float
 
     def spelled(self) -> list[str]:
         """The solves, work and seconds to the objective."""
@@ -74,16 +76,23 @@ def _feasible(row: Record, run: stored.StoredRun) -> bool:
 
 def tabulate(runs: dict[str, stored.StoredRun], paths: dict[str, list[Record]]) -> tuple[float, list[Costs]]:
     """The objective that the plain run and the flow reach, which is the worse of their ends, and what each needed."""
-    rivals = [name for name in runs if name != UNLEARNED]
-    objective = max(max(runs[name].summary["objective"], min(row.objective for row in paths[name])) for name in rivals)
-    rows = []
+    ends = {
+        name: max(runs[name].summary["objective"], min(row.objective for row in path))
+        for name, path in paths.items()
+        if path
+    }
+    objective, rows = max(end for name, end in ends.items() if name != UNLEARNED), []
+
+    def cost(name: str, goal: float) -> tuple[float, float, float]:
+        """Solves, seconds and work."""
+        if (first := next((row for row in paths[name] if row.objective <= goal), None)) is None:
+            return nan, nan, nan
+        return first.solve, first.seconds, sum(row.work for row in runs[name].history[: first.solve])
+
     for name, run in runs.items():
+        solves, seconds, work = cost(name, objective)
         at_end = run.summary["objective"], run.summary["solves"], run.summary["epochs"]
-        if (first := next((row for row in paths[name] if row.objective <= objective), None)) is None:
-            rows.append(Costs(name, nan, nan, *at_end, nan))
-        else:
-            work = sum(row.work for row in run.history[: first.solve])
-            rows.append(Costs(name, first.solve, first.seconds, *at_end, work))
+        rows.append(Costs(name, solves, seconds, *at_end, work, cost(name, max(ends.values()))[2]))
     return objective, rows
 
 
@@ -92,6 +101,7 @@ def _as_table(rows: list[Costs]) -> str:
     plain, flow, *unlearned = rows
     pairs = (plain, plain), (flow, *(unlearned or [plain]))
     table = [asdict(own) | {"work_without_forecasts": other.work_to_objective} for own, other in pairs]
+    table = [{key: value for key, value in row.items() if key != "work_to_worst"} for row in table]
     return as_csv([table[0], *(row.values() for row in table)])
 
 
@@ -105,12 +115,13 @@ def in_words(rows: list[Costs]) -> Iterator[str]:
         ratios += f", {plain.seconds_to_objective / flow.seconds_to_objective:.2f} in seconds after the first solve"
     yield f"Plain over flow: {ratios}."
     if not unlearned:
-        yield "All of that is learned, since both runs have the same continuation and mesh."
-    elif isnan(work := unlearned[0].work_to_objective):
-        yield "The flow's continuation and grids alone do not reach that objective, so it needs the forecasts."
+        yield "Both runs have the same continuation and mesh, so any difference is due to forecasts."
+    elif isnan((third := unlearned[0]).work_to_worst):
+        yield "Without forecasts, the flow's continuation does not reach its last stage."
     else:
-        fixed, learned = plain.work_to_objective / work, work / flow.work_to_objective
-        yield f"In work, continuation and grids give a factor of {fixed:.2f}, and the learned forecasts {learned:.2f}."
+        fixed, learned = plain.work_to_worst / third.work_to_worst, third.work_to_worst / flow.work_to_worst
+        goal = "Without forecasts the flow ends higher. To that end" if isnan(third.work_to_objective) else "In work"
+        yield f"{goal}, continuation and grids give a factor of {fixed:.2f}, and the learned forecasts {learned:.2f}."
 
 
 def _warm_up(study: Study) -> None:

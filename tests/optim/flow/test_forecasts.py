@@ -55,7 +55,7 @@ def test_on_a_quadratic_the_check_finds_what_was_expected(optimizer, model):
 
 
 def test_the_oldest_bases_and_then_equations_give_way(monkeypatch):
-    monkeypatch.setattr(equations, "MAX_NUMBERS", 3 * equations.MIN_NUMBERS + 700)
+    monkeypatch.setattr(equations, "MAX_NUMBERS", 3 * equations.MIN_NUMBERS + 1300)
     scales, flow = np.linspace(0.1, 1, 300), lgf.Scheduled(4, 6, rank=2)
     result = lgf.minimize(lambda x: (scales @ x**2 / 2, scales * x), np.ones(300), flow=flow, max_epochs=30)
     assert [hasattr(one, "coefficients") for one in result.forecasts] == [False, False, True, True, True]
@@ -92,3 +92,15 @@ def test_the_plot_puts_a_good_forecast_on_the_true_path():
         assert line.get_ydata() == pytest.approx(truth.get_ydata()[line.get_xdata()], abs=0.002)
     with pytest.raises(lgf.InputError, match="same problem"):
         lgf.plot_forecasts(result, np.ones((5, 4)))
+    with pytest.raises(lgf.InputError, match="same problem"):
+        lgf.plot_forecasts(result, result)
+
+
+def test_in_few_modes_the_forecasts_of_adam_still_join_the_true_steps():
+    scales, flow = np.linspace(0.1, 2, 40), lgf.Scheduled(15, 40, rank=3)
+    start = np.random.default_rng(0).normal(size=40)
+    result = lgf.minimize(lambda x: (scales @ x**2 / 2, scales * x), start, flow=flow, max_epochs=120)
+    for chart in lgf.plot_forecasts(result).axes[:3]:
+        steps, forecasts = np.split(np.array([line.get_ydata()[[0, -1]] for line in chart.lines]), 2)
+        assert forecasts[:, 0] == pytest.approx(steps[:, 1])
+        assert forecasts[:-1, 1] == pytest.approx(steps[1:, 0], abs=0.03 * np.ptp(steps))

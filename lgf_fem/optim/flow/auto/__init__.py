@@ -64,11 +64,12 @@ class Auto(Flow[Memory]):
         if memory.wait > 0 or situation.epochs_left < 1:
             return None
         forecast = memory.forecaster.propose(situation.with_decay()[0])
-        return forecast and replace(forecast, model=type(memory.forecaster).__name__.lower())
+        model = type(memory.forecaster).__name__.lower()
+        return forecast and replace(_with_penalty(forecast, situation, -1.0), model=model)
 
     def judge(self, memory: Memory, situation: Situation, forecast: Forecast, check: Sample | None) -> bool:
         situation, check = situation.with_decay(check)
-        is_accepted, saved = memory.forecaster.judge(situation, forecast, check)
+        is_accepted, saved = memory.forecaster.judge(situation, _with_penalty(forecast, situation, 1.0), check)
         memory.credit = min(memory.credit + saved, MAX_CREDIT)
         if memory.credit == MAX_CREDIT:
             memory.pause = max(memory.pause // 2, MIN_PAUSE)
@@ -84,6 +85,13 @@ class Auto(Flow[Memory]):
 
     def suspects_noise(self, memory: Memory) -> bool:
         return memory.drift.noisy
+
+
+def _with_penalty(forecast: Forecast, situation: Situation, sign: float) -> Forecast:
+    """The models count weight decay as a part of the objective, and the history does not."""
+    if forecast.expected is None:
+        return forecast
+    return replace(forecast, expected=forecast.expected + sign * situation.decay_penalty(forecast.iterate.x))
 
 
 def _model_for(situation: Situation, model: Forecaster | None) -> Forecaster:

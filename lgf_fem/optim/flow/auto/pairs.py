@@ -41,6 +41,10 @@ class Pairs:
     gram: list[list[float]] = field(default_factory=list)
     stale: list[int] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        # Torch loads each vector in the precision of its parameters.
+        self.rates = None if self.rates is None else converted(self.rates, self.moves)
+
     @classmethod
     def like(cls, x: Array, ranks: Ranks) -> Self:
         xp, variables = namespace(x), ranks.sum(len(x))

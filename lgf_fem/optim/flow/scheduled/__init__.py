@@ -21,6 +21,7 @@ from lgf_fem.optim.flow.scheduled import derivatives
 from lgf_fem.optim.flow.scheduled.integrate import ADAPTIVE, FIXED, Dropped, integrate, shown_epochs
 from lgf_fem.optim.flow.scheduled.regression import stlsq
 from lgf_fem.optim.optimizers.adam import Adam
+from lgf_fem.optim.optimizers.momentum import Momentum
 from lgf_fem.optim.records import Forecast, Iterate, Sample, rounding
 from lgf_fem.optim.serialization import storable
 
@@ -38,6 +39,8 @@ class Cycle:
     """The true steps since the last forecast."""
 
     samples: list[Sample] = field(default_factory=list)
+    # The highest objective of those that the last forecast was fitted to.
+    highest: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,9 @@ class Scheduled(Flow[Cycle]):
         # The paths of OC and MMA swing about their end, and a fit to that would undo their progress for ever.
         current = situation.current
         is_higher = check.objective > current.objective + rounding(current.objective)
-        if is_higher and check.violation >= current.violation and situation.optimizer.family == "design":
+        is_undone = is_higher and check.violation >= current.violation and situation.optimizer.family == "design"
+        # With momentum the path is of second order, and so a fit of first order can run away.
+        if is_undone or (isinstance(situation.optimizer, Momentum) and check.objective > memory.highest):
             _warn(situation, "raised the objective")
             return False
         return True
@@ -125,6 +130,7 @@ class Scheduled(Flow[Cycle]):
         if len(memory.samples) < self.history:
             return None
         samples, memory.samples = memory.samples, []
+        memory.highest = max(sample.objective for sample in samples)
         horizon = min(self.interval - self.history, situation.epochs_left)
         domain, start = situation.domain, situation.next_iterate
         fastest = max(domain.ranks.norm(sample.update) for sample in samples)
@@ -142,9 +148,10 @@ class Scheduled(Flow[Cycle]):
             _warn(situation, str(reason))
             return None
         size, variables = coordinates.size, int(domain.ranks.sum(len(start.x)))
-        modes = coordinates.lift(np.eye(size)) if size * variables <= MAX_NUMBERS else None
-        equation = replace(equation, basis=modes, variables=variables)
-        return Forecast(replace(end, x=domain.project(end.x)), horizon, size, model="scheduled", equation=equation)
+        end, equation = replace(end, x=domain.project(end.x)), replace(equation, variables=variables)
+        if size * variables <= MAX_NUMBERS:
+            equation = replace(equation, basis=coordinates.lift(np.eye(size)), ends=np.array([start.x, end.x]))
+        return Forecast(end, horizon, size, model="scheduled", equation=equation)
 
     def _coordinates(self, path: Array, ranks: Ranks) -> _Coordinates:
         if self.rank is not None:

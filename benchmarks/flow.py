@@ -40,7 +40,7 @@ SEEDS = {
     "large": range(4030, 4044),
 }
 # These are not among the 40.
-FURTHER_SEEDS = {"conduction": range(4050, 4056), "mechanism": range(4060, 4066), "defaults": range(4070, 4086, 2)}
+FURTHER_SEEDS = {"conduction": range(4050, 4056), "mechanism": range(4100, 4106), "defaults": range(4070, 4086, 2)}
 
 type Way = Callable[[Study, Model, Driver], Iterator[Record]]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lgf_fem.optim.continuation.accelerated import Segment
 from lgf_fem.problems.density.schedule import DensityRoute, Parameters
-from lgf_fem.problems.density.settings import DesignSettings
+from lgf_fem.problems.topology.settings import Topology
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Knots:
     lone_sharpening_solves: int = 14
     # A grid goes this share of the way that the next finer one goes.
     coarser_share: float = 0.6
+    # With fewer solves, a run goes through the stages.
+    min_budget: int = 40
 
 
 # By the study's `continuation` and dimension. Thin walls form only under a low penalty, and a flat part has none.
@@ -48,14 +50,24 @@ KNOTS = {
         lone_sharpening_solves=18,
     ),
 }
+# The hinges of a projected mechanism form only if the penalty rises late and slowly.
+MECHANISM_KNOTS = Knots(
+    first_rise=0.0,
+    formed_rise=0.1,
+    full_penalty=0.99,
+    first_beta=2.0,
+    sharpening_solves=60,
+    lone_sharpening_solves=60,
+    min_budget=100,
+)
 
 
 class StudyRoute(DensityRoute):
-    min_budget = 40
-
-    def __init__(self, settings: DesignSettings, dimension: int) -> None:
+    def __init__(self, settings: Topology, dimension: int) -> None:
         super().__init__(settings)
-        self.knots = KNOTS[settings.continuation, dimension]
+        has_hinges = settings.objective == "mechanism" and settings.projection
+        self.knots = MECHANISM_KNOTS if has_hinges else KNOTS[settings.continuation, dimension]
+        self.min_budget = self.knots.min_budget
 
     def parameters(self, progress: float) -> Parameters:
         knots, last_beta = self.knots, self.settings.projection

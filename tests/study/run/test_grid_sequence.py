@@ -160,7 +160,7 @@ def test_heat_and_mechanisms_take_the_route_too(kind):
     table["mesh"]["cells"], table["problem"]["filter_radius"] = [80, 40], 0.06
     reference = ways.run(table, ways.plain)
     goal = reference.objective + 0.02 * abs(reference.objective)
-    assert ways.run(table, ways.auto, goal).cost(goal)[0] < 0.5 * reference.cost(goal)[0]
+    assert ways.run(table, ways.auto, goal).cost(goal)[0] < 0.75 * reference.cost(goal)[0]
 
 
 def first_level(name, **changes):

@@ -59,6 +59,15 @@ def test_results_of_format_3_open_and_resume(copy):
     assert found.history[20].objective == pytest.approx(stored.history[-1].objective, rel=0.02)
 
 
+def test_results_of_format_6_keep_their_forecasts_and_resume(copy):
+    (first,) = lgf_fem.load(STORED / "format-6-scheduled").forecasts
+    assert first.basis.shape == first.ends.shape == (2, 48) and first.equations()[0].startswith("da1/dt = ")
+    found = resumed(copy("format-6-scheduled"), 12)
+    assert len(found.forecasts) == 2 and found.forecasts[0].equations() == first.equations()
+    stored, found = lgf_fem.load(STORED / "format-6-route"), resumed(copy("format-6-route"), 45)
+    assert found.history[:24] == stored.history[:24] and found.history[24].model == "surrogate"
+
+
 def test_an_old_gradual_run_goes_on_with_its_multipliers(copy):
     """The objectives are those of that release's own resume."""
     found = run(STORED / "format-3-gradual.toml", copy("format-3-gradual"), True)

@@ -56,6 +56,13 @@ class Stiffness(Protocol):
     # Of a solve's error in the energy norm, as a share of the solution.
     tolerance: float
 
+    def prepare(self, idle: Mask | None, loads: list[Array]) -> None:
+        """Before the moduli are set: the cells that may be left out, and the loads that will be solved first.
+
+        No later load may lie on idle cells alone. An engine is free to ignore this.
+        """
+        return None
+
     def set_moduli(self, moduli: Array, springs: Array | None = None) -> None:
         """Any `springs` replace the first ones, on the same nodes."""
 
@@ -214,6 +221,9 @@ class Engine(Volume, Protocol):
 
     def facets(self, where: list[Selector], key: str) -> tuple[Array, float]:
         """On every rank, the corners of the surface's simplices in the region; and how far its `nodes` lie off them."""
+
+    def pieces_and_voids(self, solid: Mask, mirrors: list[Mirror]) -> tuple[int, int] | None:
+        """Of these owned cells, and enclosed by them; or None if it cannot count them without gathering the design."""
 
     def bodies(self, marked: Mask) -> list[CellBody]: ...
 

@@ -32,6 +32,15 @@ class Ranks:
         self.comm = comm
         self.size: int = 1 if comm is None else comm.size
         self.rank: int = 0 if comm is None else comm.rank
+        self._teams: dict[int, Ranks] = {}
+
+    def team(self, teams: int) -> "Ranks":
+        """This rank's, if neighbours form so many equal teams. Each is made once, since MPI has few communicators."""
+        if teams == 1 or teams == self.size:
+            return self if teams == 1 else Ranks()
+        if teams not in self._teams:
+            self._teams[teams] = Ranks(self.comm.Split(self.rank * teams // self.size))
+        return self._teams[teams]
 
     def _reduce(self, values: Any, operation: str) -> Array:
         total = np.array(values, dtype=float, order="C")

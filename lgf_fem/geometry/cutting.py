@@ -26,8 +26,9 @@ def _keys(one: Indices, other: Indices) -> Indices:
 
 def edges_of(rows: Indices) -> Indices:
     pairs = np.array(list(combinations(range(rows.shape[1]), 2)))
-    keys = np.unique(_keys(rows[:, pairs[:, 0]], rows[:, pairs[:, 1]]), sorted=False)
-    keys.sort()
+    # NumPy's `unique` hashes, which is several times slower than this.
+    keys = np.sort(_keys(rows[:, pairs[:, 0]], rows[:, pairs[:, 1]]), axis=None)
+    keys = keys[np.diff(keys, prepend=-1) > 0]
     return np.stack([keys >> 32, keys & (2**32 - 1)], axis=1)
 
 

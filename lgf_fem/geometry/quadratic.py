@@ -13,6 +13,7 @@ import numpy as np
 
 from lgf_fem.core.notes import Note, Notes
 from lgf_fem.core.ranks import Array, Indices, Mask
+from lgf_fem.geometry import simplices
 from lgf_fem.geometry.serial_mesh import SHAPES, Group, Keys, SerialMesh, fingerprints
 from lgf_fem.geometry.simplices import unshared
 
@@ -106,7 +107,7 @@ def _folds(shape: str, cells: Indices, straight: Array, bent: Array) -> Mask:
     flat, curved = (points[cells] - points[cells[:, :1]] for points in (straight, bent))
     folds = np.zeros(len(cells), dtype=bool)
     for sample in gradients.transpose(1, 0, 2):
-        before, after = np.linalg.det(sample @ flat), np.linalg.det(sample @ curved)
+        before, after = simplices.determinants(sample @ flat), simplices.determinants(sample @ curved)
         # A quarter-point element's Jacobian vanishes at its tip, and it is straightened in part like any other.
         rounding = 1e-12 * np.abs(before).max(initial=0)
         folds |= after * np.sign(before) < MIN_JACOBIAN_RATIO * np.abs(before) - rounding

@@ -16,12 +16,18 @@ from lgf_fem.geometry.serial_mesh import fingerprints
 FACETS = {2: [[1], [0]], 3: [[0, 1], [1, 2], [2, 0]], 4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}
 
 
+def determinants(matrices: Array) -> Array:
+    """Of up to three rows. LAPACK takes several times as long for so few."""
+    if matrices.shape[2] == 1:
+        return matrices[:, 0, 0]
+    if matrices.shape[2] == 2:
+        return matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]
+    return np.einsum("ca,ca->c", np.cross(matrices[:, 0], matrices[:, 1]), matrices[:, 2])
+
+
 def volumes(corners: Array) -> Array:
     """With their signs, for simplices of the space's own dimension."""
-    sides = corners[:, 1:] - corners[:, :1]
-    if corners.shape[2] == 2:
-        return (sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
-    return np.einsum("ca,ca->c", np.cross(sides[:, 0], sides[:, 1]), sides[:, 2]) / 6
+    return determinants(corners[:, 1:] - corners[:, :1]) / (2 if corners.shape[2] == 2 else 6)
 
 
 def area_vectors(corners: Array) -> Array:

@@ -82,7 +82,7 @@ class Domain:
         """The design that meets the volume constraint, or else the closest; and its parameter.
 
         `design(t, batch)` must grow with t, which is like a logarithm of the multiplier. The root is bracketed by steps
-        from `guess` that grow from `step`, and then found by Brent's method.
+        from `guess` that grow from `step`, and then found.
         """
         assert self.volume is not None
         weights, total = self.volume.weights, self.volume.total

@@ -52,6 +52,8 @@ class BucklingSearch:
     roughness: float = 0.3
     # While modes are not looked at, m may grow by this factor in each solve, and as the square of the compliance.
     drift: float = 1.1
+    # That of the default guard, which seldom comes near. A late look only delays it, since verification looks again.
+    guard_drift: float = 1.03
 
 
 SEARCH = BucklingSearch()
@@ -148,8 +150,9 @@ class _Search:
 class Stability:
     """The buckling modes of a design, for one response."""
 
-    def __init__(self, equilibrium: Equilibrium, key: str) -> None:
+    def __init__(self, equilibrium: Equilibrium, key: str, *, is_guard: bool = False) -> None:
         self.equilibrium, self.physics, self.key = equilibrium, equilibrium.elasticity, key
+        self._drift = SEARCH.guard_drift if is_guard else SEARCH.drift
         self._solvers = [_FamilySolver(equilibrium, family) for family in families(self.physics)]
         self._gradients = self._solvers[0].gradients
 
@@ -161,7 +164,7 @@ class Stability:
         """Those that matter, and may be above the `floor`, are of this solve. Others may be of an earlier one."""
         pairs = [(case, family) for case in cases for family in range(len(self._solvers))]
         known = {pair: states.earlier.buckling.get((self.key, *pair)) for pair in pairs}
-        expected = {pair: _expected(known[pair], states, pair[0]) for pair in pairs}
+        expected = {pair: _expected(known[pair], states, pair[0], self._drift) for pair in pairs}
         found = {}
         for pair in sorted(pairs, key=lambda pair: -expected[pair]):
             if (modes := known[pair]) is None or expected[pair] >= floor:
@@ -214,11 +217,11 @@ class Stability:
         return total
 
 
-def _expected(modes: BucklingModes | None, states: States, case: int) -> float:
+def _expected(modes: BucklingModes | None, states: States, case: int, drift: float) -> float:
     """The largest m that these may have by now."""
     if modes is None:
         return np.inf
     softer = max(abs(states.compliances[case].value / (modes.compliance or 1.0)), 1.0)
     # Where no mode softens, the least of those that stiffen gives the scale.
     size = modes.top or float(np.abs(modes.inverses).min(initial=np.inf))
-    return size * softer**2 * SEARCH.drift ** min(abs(states.context.solve_index - modes.solve_index), 500)
+    return size * softer**2 * drift ** min(abs(states.context.solve_index - modes.solve_index), 500)

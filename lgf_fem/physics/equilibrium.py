@@ -42,6 +42,10 @@ FIELD_TOLERANCE = 1e-4
 # A rough solve has this many times the tolerance, up to a bound.
 ROUGH_FACTOR = 10.0
 MAX_ROUGH_TOLERANCE = 0.01
+# A solver may leave out the cells below this density, if void is at least so soft and has no slope by its density.
+IDLE_DENSITY = 1e-10
+MAX_IDLE_CONTRAST = 1e-9
+MIN_IDLE_PENALTY = 2.0
 
 
 def physics_of(settings: Structure, engine: Engine) -> Physics:
@@ -116,6 +120,7 @@ class Equilibrium:
             states.solved.conduction = states.conducted.solved
         loads = [states.load_of(case) for case in range(len(self.physics.cases))]
         states.loads, films = loads + self.probes, self.physics.supports.films
+        self.stiffness.prepare(self._idle(density, penalty), states.loads)
         if films is None:
             self.stiffness.set_moduli(states.moduli.value)
         else:
@@ -124,6 +129,12 @@ class Equilibrium:
         vectors = self._states(states, loads, earlier.vectors[: len(loads)], ceiling, slack)
         states.solved.vectors = vectors + states.solve_all(self.probes, earlier.vectors[len(loads) :], ceiling)
         return states
+
+    def _idle(self, density: Array, penalty: float) -> Mask | None:
+        """The cells that add nothing to any response or sensitivity. A mass in the void would still vibrate."""
+        if self.vibration is not None or self.contrast > MAX_IDLE_CONTRAST or penalty < MIN_IDLE_PENALTY:
+            return None
+        return density < IDLE_DENSITY
 
     def _states(
         self, states: "States", loads: list[Array], guesses: list[Array], ceiling: float, slack: float

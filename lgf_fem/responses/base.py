@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from lgf_fem.physics.base import Physics
     from lgf_fem.physics.equilibrium import Equilibrium, States
 
+# That of the constraint which keeps the lightest part from buckling by default.
+GUARD_KEY = "problem.guard_buckling"
+
 type Objective = Callable[[States], ResponseValue]
 # A constraint may limit several values, such as one for each load case.
 type Constrained = Callable[[States], list[ResponseValue]]

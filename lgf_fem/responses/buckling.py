@@ -14,6 +14,7 @@ import numpy as np
 from lgf_fem.core.ranks import Array
 from lgf_fem.physics.response_value import ResponseValue, weighted_sum
 from lgf_fem.responses.base import (
+    GUARD_KEY,
     Constrained,
     Constraint,
     ConstraintKind,
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 POWERS = (16, 64)
 # A factor that is above so many times its limit has no gradient, and is only estimated.
 FAR = 2.0
+# The same for the default guard. Many light parts have a factor near 2, and should not pay for it.
+FAR_FROM_GUARD = 1.3
 # Linear theory means nothing beyond this strain.
 MAX_STRAIN = 0.2
 # A hinge that turns a push into bending raises the linear factor, and ruins the part. So as an objective the factor is
@@ -43,14 +46,16 @@ class _Factor:
     def __init__(self, equilibrium: Equilibrium, cases: list[int], limit: float, key: str) -> None:
         from lgf_fem.physics.buckling import Stability
 
-        self.stability, self.cases, self.limit, self.key = Stability(equilibrium, key), cases, limit, key
+        self.stability = Stability(equilibrium, key, is_guard=key == GUARD_KEY)
+        self.cases, self.limit, self.key = cases, limit, key
         physics, mesh = equilibrium.physics, equilibrium.mesh
         # That of the design space's box, strained all over by the most.
         box = physics.thickness * np.prod(mesh.high - mesh.low)
         self.max_compliance = box * physics.settings.material.young * MAX_STRAIN**2
 
     def __call__(self, states: States) -> ResponseValue:
-        floor = 0.0 if states.context.find(Watched, self.key) else 1 / (FAR * self.limit)
+        far = FAR_FROM_GUARD if self.key == GUARD_KEY else FAR
+        floor = 0.0 if states.context.find(Watched, self.key) else 1 / (far * self.limit)
         compliances = [states.compliances[case] for case in self.cases]
         of_strain = np.sqrt(np.abs([one.value for one in compliances]) / self.max_compliance)
         modes = self.stability.modes(states, self.cases, max(floor, 0.5 * of_strain.max()))

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.notes import Note
+from lgf_fem.responses.base import GUARD_KEY
 from lgf_fem.responses.on_density import ConstraintValue
-from lgf_fem.responses.settings import FEASIBILITY_TOL, GUARD_KEY, Requirements
+from lgf_fem.responses.settings import FEASIBILITY_TOL, Requirements
 
 # If the solid design space uses less than this share of every limit, the lightest part is too thin for any mesh.
 MIN_UTILISATION = 1e-3

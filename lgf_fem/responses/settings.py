@@ -14,8 +14,6 @@ from lgf_fem.responses import CONSTRAINTS, OBJECTIVES, base
 
 # A design meets a limit if it exceeds it by no more than this share. The default solver tolerance is no finer.
 FEASIBILITY_TOL = 1e-3
-# That of the limit on buckling which the lightest part has by default.
-GUARD_KEY = "problem.guard_buckling"
 
 if TYPE_CHECKING:
     Constraint = base.Constraint
@@ -45,7 +43,9 @@ class Requirements(Structure):
     def held_constraints(self) -> dict[str, Constraint]:
         """By their keys: the study's own, and then the guard against buckling."""
         own = {f"problem.constraints[{index}]": one for index, one in enumerate(self.constraints)}
-        return own | ({GUARD_KEY: Constraint.model_validate({"min_buckling_factor": 1.0})} if self.is_guarded else {})
+        return own | (
+            {base.GUARD_KEY: Constraint.model_validate({"min_buckling_factor": 1.0})} if self.is_guarded else {}
+        )
 
     @property
     def goal(self) -> base.ObjectiveKind:

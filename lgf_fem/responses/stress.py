@@ -167,7 +167,7 @@ class _OnDensity:
         """Also each cell's largest squared stress, in this `unit`."""
         relaxed, relaxed_slope = self._relaxation(states.density)
         factors = self.per_size * relaxed * unit
-        total, (sensitivity, highest) = 0.0, np.zeros((2, len(factors)))
+        total, (sensitivity, highest), by_case = 0.0, np.zeros((2, len(factors))), {}
         for case in self.cases:
             squares = self.form.squares(states.vectors[case]) * factors
             if sheet := states.sheet_stress(case):
@@ -181,8 +181,8 @@ class _OnDensity:
             by_form = np.zeros(len(factors))
             by_form[hot] = slopes * factors[hot]
             partials = Partials(self.form.weighted(2 * by_form)(states.vectors[case]))
-            partials = partials + sheet.partials(by_form / self.per_size) if sheet else partials
-            sensitivity += states.sensitivity(self.key, {case: partials}, ADJOINT_SLACK)
+            by_case[case] = partials + sheet.partials(by_form / self.per_size) if sheet else partials
+        sensitivity += states.sensitivity(self.key, by_case, ADJOINT_SLACK)
         return ResponseValue(self.ranks.sum(total), sensitivity), highest
 
 

@@ -19,6 +19,8 @@ TOLERANCE = 1e-7
 MAX_ITERATIONS = 2000
 # If the factors would fit in memory, they take over after so many.
 MAX_TRIED_ITERATIONS = 40
+# So many iterated states are kept, for the loads that combine theirs.
+MAX_KEPT = 8
 # The entry of MUMPS's INFOG that counts them.
 MUMPS_NEGATIVE_PIVOTS = 12
 
@@ -60,6 +62,8 @@ class System:
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._solver: Any = None
         self.may_iterate = False
+        # The loads that have been solved by iterations, and their states.
+        self._solved: list[tuple[Array, Array]] = []
 
     @property
     def solver(self) -> Any:
@@ -108,6 +112,8 @@ class System:
         preconditioner.getMGSmoother(1).getPC().setType("sor")
 
     def inverse_times(self, load: Array) -> Array:
+        if (combined := self._combination(load)) is not None:
+            return combined
         state, given = self.matrix.createVecs()
         given.array_w[:] = load
         self.solver.solve(given, state)
@@ -115,7 +121,17 @@ class System:
             self.may_iterate = False
             self.drop_factors()
             self.solver.solve(given, state)
+        if self.solver.getType() == "cg" and self.solver.getConvergedReason() > 0 and len(self._solved) < MAX_KEPT:
+            self._solved.append((load, np.array(state.array_r)))
         return np.array(state.array_r)
+
+    def _combination(self, load: Array) -> Array | None:
+        """The state of a load that is a sum of multiples of earlier ones, as a slanting force is of its components."""
+        if not self._solved:
+            return None
+        ranks, (loads, states) = self.mesh.ranks, map(np.array, zip(*self._solved, strict=True))
+        weights = np.linalg.lstsq(ranks.add(loads @ loads.T), ranks.add(loads @ load), rcond=1e-6)[0]
+        return weights @ states if ranks.norm(load - weights @ loads) <= 1e-12 * ranks.norm(load) else None
 
     def start_vector(self) -> Any:
         """A vector with a share of every mode, which is the same on any number of ranks."""

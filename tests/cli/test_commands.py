@@ -122,7 +122,7 @@ def test_compare(tmp_path):
     done = lgf("compare", STRIP, "-o", tmp_path, "--set", "optimizer.max_solves=60", "--set", "optimizer.kind=oc")
     plain, flow = csv.DictReader((tmp_path / "compare.csv").read_text().splitlines())
     assert done.returncode == 0 and int(flow["solves_to_objective"]) < int(plain["solves_to_objective"])
-    assert flow["work_without_forecasts"] == plain["work_to_objective"] and "All of that is learned" in done.stdout
+    assert flow["work_without_forecasts"] == plain["work_to_objective"] and "is due to forecasts" in done.stdout
 
 
 @pytest.mark.mpi_job

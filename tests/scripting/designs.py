@@ -522,7 +522,7 @@ def test_the_pipe_has_both_published_topologies(folder, length, pieces):
 
 
 def test_the_cantilever_bends_far(folder):
-    run, _ = run_example("hyperelastic_cantilever", (16,), output=folder, max_solves=60, **QUICK)
+    run, _ = run_example("hyperelastic_cantilever", (20,), output=folder, max_solves=60, **QUICK)
     tip = run.mesh.point_data["displacement"][np.linalg.norm(run.mesh.points - [4, 0.5, 0], axis=1).argmin()]
     # In linear elasticity the tip would not move back.
     assert tip[0] < -0.03 and run.summary["objective"] == pytest.approx(-0.008 * 0.2 * tip[1], rel=0.01)

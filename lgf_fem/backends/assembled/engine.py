@@ -136,6 +136,9 @@ class MeshEngine:
         corners[inwards] = corners[inwards, ::-1]
         return np.concatenate(mesh.ranks.collect(corners)), 0.0
 
+    def pieces_and_voids(self, solid: Mask, mirrors: list[Mirror]) -> None:
+        """Rank 0 holds a whole mesh anyway."""
+
     def bodies(self, marked: Mask) -> list[CellBody]:
         mesh, ranks, found = self.mesh, self.mesh.ranks, []
         for body in range(int(ranks.max(mesh.bodies)) + 1):

@@ -293,7 +293,7 @@ class SplineStiffness(Stiffness):
         self.factors.factor(np.r_[cut.cells, self._ties.cells[tied_cells]], cell_matrices, grounding)
         # Most nodes lie in the void, where all splines are 0.
         self._reached = np.flatnonzero(engine.at_nodes @ is_used)
-        self._at_reached = engine.at_nodes[self._reached]
+        self._at_reached = engine.at_nodes[self._reached][:, self.factors.dissection.order]
 
     def solve(self, load: Array, guess: Array | None = None, ceiling: float = inf, slack: float = 1.0) -> Array:
         return self.solve_all([load])[0]
@@ -304,16 +304,18 @@ class SplineStiffness(Stiffness):
         """In one pass over the factors."""
         if not loads:
             return []
-        count, reached = self.engine.node_count, self._reached
+        reached, splines = self._reached, self.engine.node_count + self.factors.dissection.order
         by_node = [load.reshape(-1, self.block_size) for load in loads]
-        forces = np.stack([load[count:] + self._at_reached.T @ load[reached] for load in by_node], axis=2)
-        states: list[Array] = []
-        for coefficients in np.moveaxis(self.factors.solve(forces), 2, 0):
-            state = np.zeros(by_node[0].shape)
-            state[count:] = coefficients
-            state[reached] = ~self.fixed[reached] * (self._at_reached @ state[count:])
-            states.append(state.ravel())
-        return states
+        forces, on_nodes = (np.stack([load[rows] for load in by_node], axis=2) for rows in (splines, reached))
+        loaded = np.flatnonzero(on_nodes.any(axis=(1, 2)))
+        of_nodes = self._at_reached[loaded].T @ on_nodes[loaded].reshape(len(loaded), forces[0].size)
+        coefficients = self.factors.solve(forces + of_nodes.reshape(forces.shape))
+        at_nodes = (self._at_reached @ coefficients.reshape(len(splines), -1)).reshape(on_nodes.shape)
+        at_nodes *= ~self.fixed[reached, :, None]
+        states = [np.zeros(by_node[0].shape) for _ in loads]
+        for index, state in enumerate(states):
+            state[splines], state[reached] = coefficients[..., index], at_nodes[..., index]
+        return [state.ravel() for state in states]
 
     def _gaps(self, state: Array) -> Array:
         """At the held nodes: the splines' motion less the prescribed one."""

@@ -105,18 +105,16 @@ class Factors:
             self._kernels.add_cells(target, *map(ctypes.c_int64, places.shape), places.ctypes, matrices.ctypes)
 
     def solve(self, forces: Array) -> Array:
-        """Both are indexed by the grid's spline, the component and the load."""
-        order, is_own = self.dissection.order, np.zeros(len(self.dissection.order), dtype=bool)
+        """Both are indexed by the spline, in the dissection's order, and by the component and the load."""
+        is_own = np.zeros(len(forces), dtype=bool)
         for front in self._own:
             is_own[front.pivots] = True
-        values = forces[order] * is_own[:, None, None]
+        values = forces * is_own[:, None, None]
         self._forward(values)
         self._backward(values)
         values[~is_own] = 0
         self.ranks.add_in_place(values)
-        solution = np.zeros(forces.shape)
-        solution[order] = values
-        return solution
+        return values
 
     def _forward(self, values: Array) -> None:
         comm: Any = self.ranks.comm

@@ -7,8 +7,9 @@ import numpy as np
 from lgf_fem.backends import CellBody, Form, LumpedMeans, Mirror, SlidingSupports, fixed_cell_shares, fixed_cells_at
 from lgf_fem.backends.forms import laplacian, mass
 from lgf_fem.backends.settings import SolverSettings
+from lgf_fem.backends.voxel.active import ActiveStiffness
 from lgf_fem.backends.voxel.blocks import from_corners, to_corners
-from lgf_fem.backends.voxel.bodies import bodies
+from lgf_fem.backends.voxel.bodies import bodies, pieces_and_voids
 from lgf_fem.backends.voxel.brick import Brick
 from lgf_fem.backends.voxel.cone import ConeStencil
 from lgf_fem.backends.voxel.form import VoxelForm
@@ -60,6 +61,9 @@ class VoxelEngine:
     def bodies(self, marked: Mask) -> list[CellBody]:
         return bodies(self.mesh, marked)
 
+    def pieces_and_voids(self, solid: Mask, mirrors: list[Mirror]) -> tuple[int, int]:
+        return pieces_and_voids(self.mesh, solid, mirrors)
+
     def peak_factors(self) -> Array | float:
         """A sliver's centre lies outside the part, and little holds its outer nodes. A thin wall counts in full."""
         mesh = self.mesh
@@ -91,7 +95,7 @@ class VoxelEngine:
         self._block_size = fixed.shape[1]
         small = self.mesh.ranks.sum(fixed.size) <= MAX_EXACT_UNKNOWNS
         tolerance = self.solver.tolerance or (EXACT_TOLERANCE if small else tolerance)
-        return VoxelStiffness(self.mesh, Brick(form, self._block_size).matrix, fixed, springs, tolerance, sliding)
+        return ActiveStiffness(self.mesh, Brick(form, self._block_size).matrix, fixed, springs, tolerance, sliding)
 
     def cell_form(self, form: Form, block_size: int) -> VoxelForm:
         return VoxelForm(self.mesh, Brick(form, block_size).matrix(self.mesh.sides))

@@ -29,15 +29,19 @@ class Gaps:
         self.in_cycle = self.from_start = False
         # Changes of the moduli since a gap level was last made.
         self._age = 1
-        self._watching: bool | None = None
+        self.watching: bool | None = None
+
+    def go_on_from(self, from_start: bool, watching: bool | None) -> None:
+        """As an earlier solver of the study has found. The void that this one leaves out is no gap from the start."""
+        self.from_start, self.watching, self._age = from_start, watching, MAX_AGE
 
     def moduli_changed(self) -> None:
         self._age += 1
         self.in_cycle = False
-        if self._watching is None:
+        if self.watching is None:
             self.from_start = self.ranks.any(~self._solid())
-            self._watching = self.from_start and self._renew()
-        elif not self._watching:
+            self.watching = self.from_start and self._renew()
+        elif not self.watching:
             self.level = None
 
     def join_cycle(self) -> bool:
@@ -49,7 +53,7 @@ class Gaps:
 
     def hidden_energy(self, residual: Buffer) -> float:
         """What the gap level sees of the error, if the cycle does not."""
-        if self._watching and self._age >= MAX_AGE:
+        if self.watching and self._age >= MAX_AGE:
             self._renew()
         return 0.0 if self.level is None or self.in_cycle else self.level.energy(residual)
 

@@ -67,6 +67,16 @@ INLINE vector shifted(vector before, vector v) {
 #endif
 }
 
+INLINE vector permuted(vector v, lanes places) {
+#ifdef __clang__
+    vector found;
+    UNROLL for (int lane = 0; lane < LANES; lane++) found[lane] = v[places[lane]];
+    return found;
+#else
+    return __builtin_shuffle(v, places);
+#endif
+}
+
 /* A brick's mirror symmetries split its matrix. After a Walsh-Hadamard transform of each component over the
  * corners, block s of eight couples only the modes MODE(s, c) of the components c. Mode 0 is a shift. It has no energy, and
  * counts only in kernels that are compiled with SHIFTS, for a mass.
@@ -314,35 +324,28 @@ void restrict_to(const Grid *fine, const Grid *coarse, const int64_t *halved, co
     }
 }
 
-/* to += P from, on the unknowns. `line` holds three rows. */
+/* to += P from, on the unknowns. Each fine lane is the mean of two coarse ones, which may be the same. */
 void prolong(const Operator *op, const Grid *coarse, const int64_t *halved, const int64_t *owned, const REAL *from,
-             REAL *restrict to, REAL *restrict line) {
+             REAL *restrict to) {
     const Grid *fine = &op->grid;
+    const int64_t halves = halved[2], parity = fine->origin[2] & halves;
+    lanes left, right;
+    for (int l = 0; l < LANES; l++) left[l] = (l + parity) >> halves, right[l] = (l + parity + halves) >> halves;
     EACH_RUN(fine) {
         int64_t rows[4], first, end;
         REAL weight;
         if (!owned_stretch(fine, run, owned, &first, &end)) continue;
         const int count = coarse_rows(fine, coarse, halved, run[0], rows, &weight);
-        first = run[1] + fine->origin[2], end = run[2] + fine->origin[2];
-        const int64_t low = first >> halved[2], length = halved[2] ? end / 2 + 1 - low : end - first;
-        REAL *restrict const spread = line + fine->nx + 32;
-        for (int c = 0; c < BLOCK_SIZE; c++) {
-            const REAL *f = from + c * coarse->nx + low - coarse->origin[2];
-            for (int64_t i = 0; i < length; i += LANES) {
-                vector sum = AT(f + rows[0] * BLOCK_SIZE * coarse->nx + i);
-                for (int k = 1; k < count; k++) sum += AT(f + rows[k] * BLOCK_SIZE * coarse->nx + i);
-                AT(line + i) = weight * sum;
+        for (int64_t x = run[1]; x < run[2]; x += LANES)
+            UNROLL for (int c = 0; c < BLOCK_SIZE; c++) {
+                const REAL *f = from + c * coarse->nx + ((x + fine->origin[2]) >> halves) - coarse->origin[2];
+                const int64_t at = ((int64_t)run[0] * BLOCK_SIZE + c) * fine->nx + x;
+                vector sum = AT(f + rows[0] * BLOCK_SIZE * coarse->nx);
+                for (int k = 1; k < count; k++) sum += AT(f + rows[k] * BLOCK_SIZE * coarse->nx);
+                __builtin_prefetch(to + at + 2 * BLOCK_SIZE * fine->nx, 1);
+                __builtin_prefetch(op->jacobi + at + 2 * BLOCK_SIZE * fine->nx);
+                AT(to + at) += masked(weight / 2 * (permuted(sum, left) + permuted(sum, right)), AT(op->jacobi + at));
             }
-            if (halved[2])
-                for (int64_t i = 0; i < length; i += LANES)
-                    UNROLL for (int l = 0; l < LANES; l++) {
-                        spread[2 * (i + l)] = line[i + l];
-                        spread[2 * (i + l) + 1] = (REAL)0.5 * (line[i + l] + line[i + l + 1]);
-                    }
-            const REAL *values = halved[2] ? spread + (first & 1) : line;
-            const int64_t at = ((int64_t)run[0] * BLOCK_SIZE + c) * fine->nx + run[1];
-            for (int64_t i = 0; i < end - first; i += LANES) AT(to + at + i) += masked(AT(values + i), AT(op->jacobi + at + i));
-        }
     }
 }
 

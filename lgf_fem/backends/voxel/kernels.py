@@ -33,7 +33,7 @@ _SIGNATURES = {
     "reduce": "-pdppp",
     "advance": "-pddppp",
     "restrict_to": "-ppppppp",
-    "prolong": "-ppppppp",
+    "prolong": "-pppppp",
     "sum_on_pieces": "-pppipp",
     "move_with_pieces": "-pppipp",
     "to_padded": "-iipidpp",

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lgf_fem.backends.voxel.blocks import Block, Box, arrange, box, corner_offsets, cut, from_corners, to_corners
+from lgf_fem.backends.voxel.kernels import ROW
 from lgf_fem.backends.voxel.operator import Listing
 from lgf_fem.core.errors import InputError
 from lgf_fem.core.notes import Notes
@@ -168,7 +169,7 @@ def _compact(indices: Indices) -> Indices:
 
 
 def _partition(counts: tuple[int, ...], ranks: Ranks, fill: Fill | None) -> Block:
-    """Blocks with about equally many present cells in each slab."""
+    """Blocks with about equal work in each slab. The kernels take a row in stretches, whatever they hold."""
     if (parts := arrange(counts, ranks.size)) is None:
         raise InputError(f"these cells cannot be cut into {ranks.size} blocks. Use fewer ranks.")
     even = Block(ranks, tuple(cut(np.ones(count), some) for count, some in zip(counts, parts, strict=True)))
@@ -176,8 +177,11 @@ def _partition(counts: tuple[int, ...], ranks: Ranks, fill: Fill | None) -> Bloc
         return even
     mine = box(*even.owned_by(even.place, nodes=False))
     present, cuts = _shares(fill, mine) > 0, []
+    stretches = np.maximum.reduceat(present, np.arange(0, present.shape[2], ROW), axis=2)
     for axis, count in enumerate(counts):
         work = np.zeros(count)
-        work[mine[axis]] = present.sum(axis=tuple(other for other in range(3) if other != axis))
+        work[mine[axis]] = (present if axis == 2 else stretches).sum(
+            axis=tuple(other for other in range(3) if other != axis)
+        )
         cuts.append(cut(ranks.add(work), parts[axis]))
     return Block(ranks, tuple(cuts))

@@ -120,7 +120,7 @@ class Transfer:
     def __init__(self, fine: VoxelLevel, coarse: Operator, halved: Indices) -> None:
         self.fine, self.coarse, self.halved = fine, coarse, halved.astype(np.int64)
         self._owned = np.array([along.stop for along in fine.block.nodes], dtype=np.int64)
-        self._line = Buffer((3, fine.block.shape[2] + 64), fine.dtype)
+        self._line = Buffer((fine.block.shape[2] + 64,), fine.dtype)
         self._arguments = fine.address, coarse.address, address(self.halved, np.int64), address(self._owned, np.int64)
 
     def restrict(self, values: Buffer, target: Buffer) -> None:
@@ -130,7 +130,7 @@ class Transfer:
 
     def prolong(self, values: Buffer, target: Buffer) -> None:
         self.coarse.block.halo.fill(values.array)
-        self.fine.kernels.prolong(*self._arguments, values.address, target.address, self._line.address)
+        self.fine.kernels.prolong(*self._arguments, values.address, target.address)
 
 
 def sum_over_ranks(array: NDArray[Any], fine: Block, coarse: Block) -> None:

@@ -56,6 +56,17 @@ class _Multiple:
         return self.vector if self.share == 1 else self.share * self.vector
 
 
+@dataclass(frozen=True)
+class Experience:
+    """What a solver has found out about a study, for one that takes over."""
+
+    tolerance: float
+    designs: int
+    iterations: int
+    has_gaps: bool
+    watches_gaps: bool | None
+
+
 class VoxelStiffness(ProbedSolver, Stiffness):
     mesh: VoxelMesh
     # The cycle underrates its error by half on sound parts too.
@@ -71,11 +82,11 @@ class VoxelStiffness(ProbedSolver, Stiffness):
         sliding: SlidingSupports | None = None,
     ) -> None:
         self.mesh, self.tolerance, self.springs, self.sliding = mesh, tolerance, springs, sliding
-        self.block_size = fixed.shape[1]
+        self.fixed, self.block_size = fixed, fixed.shape[1]
         self.iterations = self._designs = 0
         self._held = np.flatnonzero(fixed)
         # Single precision has a narrow range, so its matrices are in units of the largest entry.
-        self._matrix, self._unit = matrix, float(matrix(mesh.sides).max())
+        self.matrix, self._unit = matrix, float(matrix(mesh.sides).max())
         self.exact = Operator(mesh.block, mesh.touching, matrix(mesh.sides), np.float64)
         self._given, self._image = self.exact.vector(), self.exact.vector()
         # What a cell adds to a sliding support at one of its corners, for a modulus of 1.
@@ -92,7 +103,7 @@ class VoxelStiffness(ProbedSolver, Stiffness):
         row, x = np.divmod(np.flatnonzero(mesh.owned_nodes)[node], nx)
         held = (row * self.block_size + component) * nx + x
         self.multigrid = Multigrid(
-            mesh.block, mesh.touching, mesh.sides, lambda sides: self._matrix(sides) / self._unit, held, dtype
+            mesh.block, mesh.touching, mesh.sides, lambda sides: self.matrix(sides) / self._unit, held, dtype
         )
         self.finest = finest = self.multigrid.levels[0]
         self._tuning = TUNING[finest.dtype.itemsize]
@@ -104,14 +115,30 @@ class VoxelStiffness(ProbedSolver, Stiffness):
                 self.mesh.node_list.to_padded(operator.kernels, self.springs, operator.springs, factor)
 
     def set_moduli(self, moduli: Array, springs: Array | None = None) -> None:
-        mesh = self.mesh
         if springs is not None:
             self.springs = springs
             self._lay_out_springs()
-        mesh.cell_list.to_padded(self.exact.kernels, mesh.filled(moduli), self.exact.moduli)
+        self._lay_out_moduli(moduli)
+        self._update()
+
+    def _lay_out_moduli(self, moduli: Array) -> None:
+        self.mesh.cell_list.to_padded(self.exact.kernels, self.mesh.filled(moduli), self.exact.moduli)
         self.exact.share_moduli()
         self._designs += 1
-        self._update()
+
+    def experience(self) -> Experience:
+        gaps = self.multigrid.gaps
+        return Experience(self.tolerance, self._designs, self.iterations, gaps.from_start, gaps.watching)
+
+    def go_on_from(self, earlier: Experience) -> None:
+        self.tolerance, self._designs, self.iterations = earlier.tolerance, earlier.designs, earlier.iterations
+        self.multigrid.gaps.go_on_from(earlier.has_gaps, earlier.watches_gaps)
+
+    def free_multigrid(self) -> None:
+        """A new one takes no memory until it is used."""
+        if self.finest.moduli.array.any():
+            del self.multigrid, self.finest
+            self._build(np.float32)
 
     def _update(self) -> None:
         self.finest.moduli.array[...] = self.exact.moduli.array

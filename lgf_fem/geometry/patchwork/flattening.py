@@ -60,7 +60,8 @@ def _conformal(points: Array, facets: Indices, first: int, last: int) -> Array:
     is_free, flat = ~np.isin(np.arange(len(points)), (first, last)), (np.arange(len(points)) == last) + 0j
     free = distortion[:, is_free]
     normal = free.conj().T @ free + 1e-12 * sparse.eye_array(free.shape[1])
-    flat[is_free] = splu(normal.tocsc(), "MMD_AT_PLUS_A", 0.0).solve(-(free.conj().T @ (distortion @ flat)))
+    factors = splu(normal.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    flat[is_free] = factors.solve(-(free.conj().T @ (distortion @ flat)))
     return np.c_[flat.real, flat.imag]
 
 

@@ -30,6 +30,6 @@ def read_traces(table: Measurements, shots: int, sensors: int) -> Log:
         traces, clock, remarks = read_segy(table, shots, sensors)
     values = traces.reshape(shots * sensors, -1).T.astype(float)
     values[(np.abs(values) >= OVERLOAD) | np.isin(values, table.missing_numbers)] = np.nan
-    if np.isnan(values).all() or not np.nan_to_num(values).any():
+    if not np.any(np.abs(values) > 0):
         raise InputError("every reading is missing, or zero.")
     return Log(clock, float(clock.values[0]), values, np.arange(1, len(values) + 1), remarks=remarks)

@@ -21,7 +21,8 @@ def inspect(density_map: DensityMap, solid: Mask) -> tuple[dict[str, float], lis
     """The metrics and the notes, given which of the owned cells are solid."""
     ranks, volumes, site = density_map.ranks, density_map.volumes, density_map.site
     notes = Notes()
-    pieces, voids = _count_on_mesh(site, solid) if site.whole.lattice is None else _count_on_lattice(site, solid)
+    count = _count_on_mesh if site.whole.lattice is None else _count_on_lattice
+    pieces, voids = site.engine.pieces_and_voids(solid, site.mirrors) or count(site, solid)
     metrics: dict[str, float] = {"pieces": pieces}
     if site.engine.mesh.dimension == 3:
         metrics["enclosed_voids"] = voids

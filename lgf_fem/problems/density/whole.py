@@ -26,7 +26,11 @@ class WholeDesign:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.ranks = mesh, mesh.ranks
         self._counts = self.ranks.collect(len(mesh.cell_ids))
-        self._gathered_ids = self.ranks.gather(mesh.cell_ids)
+
+    @cached_property
+    def _gathered_ids(self) -> Indices:
+        """All ranks ask for it together. Most studies never do, and so spare rank 0 the memory."""
+        return self.ranks.gather(self.mesh.cell_ids)
 
     def gather(self, owned: NDArray[Any]) -> NDArray[Any]:
         gathered = self.ranks.gather(owned)
@@ -36,9 +40,10 @@ class WholeDesign:
 
     def scatter(self, whole: NDArray[Any]) -> NDArray[Any]:
         """What the other ranks give is ignored."""
+        ids = self._gathered_ids
         if self.ranks.size == 1:
-            return whole[self._gathered_ids]
-        parts = np.split(whole[self._gathered_ids], np.cumsum(self._counts[:-1])) if self.ranks.rank == 0 else None
+            return whole[ids]
+        parts = np.split(whole[ids], np.cumsum(self._counts[:-1])) if self.ranks.rank == 0 else None
         return np.asarray(self.ranks.comm.scatter(parts))
 
     def apply(self, function: Callable[..., NDArray[Any]], *owned: NDArray[Any]) -> NDArray[Any]:

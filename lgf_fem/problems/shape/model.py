@@ -42,13 +42,15 @@ from lgf_fem.problems.shape.space import GridSpace, grid_around, over_cells
 from lgf_fem.problems.shape.start import first_shape
 from lgf_fem.problems.shape.stress import Peaks, StressPenalty, StressPrices
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.responses.base import Watched
+from lgf_fem.responses.base import GUARD_KEY, Watched
 from lgf_fem.solid.records import RULES_KEY, VOLUME_KEY, Overload
 
 # The modulus of void is this share of the material's.
 CONTRAST = 1e-7
 # The cost, in cells, of the square of a variable's distance from its `Anchor`.
 ANCHOR_PRICE = 1.0
+# From a layout with this buckling factor, the default guard rests until a verification finds that the part buckles.
+SAFE_FACTOR = 1.6
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Layout:
     stress: LayoutStress | None = None
     # The share by which it exceeds its worst limit.
     violation: float = 0.0
+    # Its buckling factor, as the default guard last saw it; 0 if that is unknown.
+    guarded_factor: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,7 @@ class ShapeModel(Problem):
         if layout.stress is not None and rules.draw is None and rules.milling is None:
             places = relieved(places, settings, layout.stress, spacing, features.radius * spacing)
         self.has_grooves = len(places.void) > voids
-        self.space = space = GridSpace(design_space, self.grid, mirrors, places.void)
+        self.space = space = GridSpace(design_space, self.grid, mirrors, places.void, ranks)
         shape_rules = ShapeRules(rules, space, design_space.frame)
         self.bounds = Bounds.of(places, space, shape_rules)
         self.geometric_costs = GeometricCosts(settings, places, space, features, self.bounds)
@@ -221,13 +225,14 @@ class ShapeModel(Problem):
                 ]
                 term, peaks[key] = self._stresses[key](states, *fields)
                 limited.append(float(peaks[key].judged.max()) - 1)
-            else:
+            elif key != GUARD_KEY or self.layout.guarded_factor < SAFE_FACTOR or context.find(Watched, key):
                 responses = self._responses[key](states)
                 relation: Relation = "at least" if constraint.is_lower else "at most"
                 term, shares[key] = penalty(responses, constraint.limit, key, context, relation)
-                limited += [
-                    (-1 if constraint.is_lower else 1) * (one.exact / constraint.limit - 1) for one in responses
-                ]
+                sign = -1 if constraint.is_lower else 1
+                limited += [sign * (one.exact / constraint.limit - 1) for one in responses if key != GUARD_KEY]
+            else:
+                continue
             terms.append(term)
             weights.append(self.worth * (1.0 if key in self._stresses else self.first_volume))
         if (fraction := self.settings.volume_fraction) is not None and not self.settings.is_lightest:
@@ -237,7 +242,6 @@ class ShapeModel(Problem):
             term, shares[VOLUME_KEY] = penalty([volume], wanted, VOLUME_KEY, context, relation)
             terms.append(term)
             weights.append(self.worth * self.first_volume)
-        limited = limited[: len(limited) - self.settings.is_guarded]
         figures = {"objective": objective.exact, "metrics": self._metrics(states, volume.value), "limited": limited}
         solved = Solved([], spectrum=states.solved.spectrum, buckling=states.solved.buckling)
         self.solution = Solution(level_set, figures, shares, peaks, states.updates, solved, context)

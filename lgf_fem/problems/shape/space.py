@@ -1,6 +1,7 @@
 """The design space and its regions on a spline grid. Depths and points are in cells of that grid."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -8,7 +9,7 @@ from scipy import ndimage
 from lgf_fem.backends import Mirror
 from lgf_fem.backends.spline.cells import CutCells, quadrature_points
 from lgf_fem.backends.spline.engine import Region
-from lgf_fem.core.ranks import Array, Indices
+from lgf_fem.core.ranks import Array, Indices, Ranks
 from lgf_fem.geometry.cutting import SignedDistance
 from lgf_fem.geometry.design_space import DesignSpace, conditions
 from lgf_fem.geometry.images import folded
@@ -35,11 +36,19 @@ def grid_around(design_space: DesignSpace, spacing: float, planes: Sequence[Mirr
     return SplineGrid(tuple((anchor - below * spacing).tolist()), spacing, tuple((below + above).astype(int).tolist()))
 
 
-class PointCache:
-    """A function of positions at the quadrature points. It is evaluated when a cell is first asked for."""
+def _shared(function: Callable[[Array], Array], points: Array, ranks: Ranks) -> Array:
+    """Each rank evaluates every so many of the points, and all get all values."""
+    values = np.zeros(len(points))
+    values[ranks.rank :: ranks.size] = function(points[ranks.rank :: ranks.size])
+    ranks.add_in_place(values)
+    return values
 
-    def __init__(self, grid: SplineGrid, function: Callable[[Array], Array]) -> None:
-        self._grid, self._function = grid, function
+
+class PointCache:
+    """A function of positions at the quadrature points. The ranks evaluate it when they first ask for a cell."""
+
+    def __init__(self, grid: SplineGrid, function: Callable[[Array], Array], ranks: Ranks) -> None:
+        self._grid, self._function = grid, partial(_shared, function, ranks=ranks)
         self._rows, self._values = np.full(grid.counts, -1), np.zeros((0, 4**grid.dimension))
 
     def __call__(self, cells: Indices) -> Array:
@@ -52,14 +61,20 @@ class PointCache:
 
 class GridSpace:
     def __init__(
-        self, design_space: DesignSpace, grid: SplineGrid, mirrors: list[Mirror], void: Sequence[SignedDistance]
+        self,
+        design_space: DesignSpace,
+        grid: SplineGrid,
+        mirrors: list[Mirror],
+        void: Sequence[SignedDistance],
+        ranks: Ranks,
     ) -> None:
         """`mirrors` are the planes at which a symmetric model ends."""
         self.grid, self.mirrors, self.middle = grid, mirrors, (design_space.low + design_space.high) / 2
+        self.ranks = ranks
         self._distance = conditions.within([design_space.surface], design_space).level
         self.control_points = grid.positions(grid.control_points(3))
         # The coefficients of a level set of the design space, which rounds its edges.
-        self.depths = self._distance(self.control_points).reshape(grid.shape(3)) / grid.spacing
+        self.depths = _shared(self._distance, self.control_points, ranks).reshape(grid.shape(3)) / grid.spacing
         # A depth changes no faster than the position, so a cell's own corners tell whether a face comes near it.
         corners, near = self.depths[(slice(1, -1),) * grid.dimension], EDGE + 0.5 * np.sqrt(grid.dimension)
         self.is_reached = over_cells(corners, 2, np.maximum) > -near
@@ -70,7 +85,7 @@ class GridSpace:
             depths = np.minimum(self._distance(points) / grid.spacing, -self.margins(void, points))
             return smooth_step(depths, EDGE)[0]
 
-        self._fills = PointCache(grid, fills)
+        self._fills = PointCache(grid, fills, ranks)
         self._is_beyond = (self.depths < 0) & (self.depths > -MAX_DEPTH)
         self._feet = Nearest(design_space.surface)(self.control_points[self._is_beyond.ravel()])[2]
         # As `depths`, but the design space goes on through its planes of symmetry.
@@ -102,11 +117,13 @@ class GridSpace:
 
     def region(self, regions: Sequence[SignedDistance]) -> Region:
         grid = self.grid
-        shares = PointCache(grid, lambda points: smooth_step(self.margins(regions, points), EDGE)[0])
+        shares = PointCache(grid, lambda points: smooth_step(self.margins(regions, points), EDGE)[0], self.ranks)
         margins = self.margins(regions, self.control_points).reshape(self.depths.shape)
         near = np.argwhere(self.is_reached & (over_cells(margins, 4, np.maximum) > -0.5))
         # Its voids count towards its size.
-        inside = PointCache(grid, lambda points: smooth_step(self._distance(points) / grid.spacing, EDGE)[0])
+        inside = PointCache(
+            grid, lambda points: smooth_step(self._distance(points) / grid.spacing, EDGE)[0], self.ranks
+        )
         return Region(shares, lambda: float(np.sum(inside(near) * shares(near))) * (grid.spacing / 4) ** grid.dimension)
 
     def level_set_of(self, regions: Sequence[SignedDistance]) -> Array:

@@ -207,13 +207,13 @@ class StressPenalty:
         # Cases with the same singular places share one.
         @cache
         def leniency_beside(*singular: SignedDistance) -> PointCache:
-            return PointCache(grid, partial(leniency, list(singular)))
+            return PointCache(grid, partial(leniency, list(singular)), space.ranks)
 
         self._leniencies = [
             leniency_beside(*(region for place, region in places.singular if place.acts_in(physics.cases[case].name)))
             for case in self.cases
         ]
-        self._allowed = PointCache(grid, allowed)
+        self._allowed = PointCache(grid, allowed, space.ranks)
 
     def __call__(self, states: States, factors: Array, corrections: Array) -> tuple[ResponseValue, Peaks]:
         engine, cut = self.engine, self.engine.cut

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from lgf_fem.backends.settings import SolverSettings
+from lgf_fem.backends.voxel.active import team_count
 from lgf_fem.backends.voxel.blocks import padded
 from lgf_fem.geometry.mesh_counts import MeshCounts
 from lgf_fem.geometry.serial_mesh import SHAPES
@@ -84,4 +85,6 @@ def voxel_memory_estimate(problem: Topology, counts: Sequence[int], ranks: int, 
     solver += _SOLVER_BYTES[1] * ((problem.filter == "helmholtz") + (problem.thermal is not None))
     solver += _FORM_BYTES * (2 * _stress_constraints(problem) + problem.vibrates)
     solver += _RULES_BYTES * problem.manufacturing.reshapes
+    # Each further team of ranks has a solver of its own.
+    solver += _SOLVER_BYTES[block_size] * (team_count([z, y, x], ranks, max(states, 1)) - 1)
     return on_nodes + cells * design + entries * solver + ranks * _RANK_BYTES

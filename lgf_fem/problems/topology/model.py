@@ -33,10 +33,9 @@ from lgf_fem.problems.topology.accelerated import StudyRoute
 from lgf_fem.problems.topology.engines import engine_for, load_mesh
 from lgf_fem.problems.topology.outcome import KeptStates, Outcome
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.responses.base import Watched
+from lgf_fem.responses.base import GUARD_KEY, Watched
 from lgf_fem.responses.feasibility import feasibility_notes
 from lgf_fem.responses.on_density import Responses
-from lgf_fem.responses.settings import GUARD_KEY
 from lgf_fem.responses.stress import StressState
 from lgf_fem.runtime import memory
 

@@ -113,6 +113,8 @@ class Outcome:
         if self.settings.constraints:
             metrics["constraint_violation"] = violation = max(0.0, *solution.violations)
             self._judge(violation)
+        if self.settings.is_guarded:
+            metrics["guarded_buckling_factor"] = 1 - solution.violations[-1]
         if self.settings.goal.needs_modes and metrics["volume_fraction"] < 0.7 * (self.settings.volume_fraction or 0):
             advice = "Say what it carries, with masses or solid."
             self.mesh.notes.warn(f"The design leaves much of its volume unused. {advice}")

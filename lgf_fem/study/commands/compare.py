@@ -126,8 +126,6 @@ def in_words(rows: list[Costs]) -> Iterator[str]:
 
 def _warm_up(study: Study) -> None:
     """Load what a run loads only after its first solve."""
-    import scipy.optimize  # noqa: F401
-
     if study.flow.mode == "scheduled":
         from lgf_fem.optim.flow.scheduled.integrate import warm_up
 

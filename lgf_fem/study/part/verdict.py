@@ -13,8 +13,8 @@ from lgf_fem.core.version import __version__
 from lgf_fem.physics.supports import END_ON_NODES
 from lgf_fem.problems.density.inspection import MAX_BROKEN_SHARE
 from lgf_fem.problems.topology.settings import Topology
-from lgf_fem.responses.base import Constraint
-from lgf_fem.responses.settings import FEASIBILITY_TOL, GUARD_KEY
+from lgf_fem.responses.base import GUARD_KEY, Constraint
+from lgf_fem.responses.settings import FEASIBILITY_TOL
 from lgf_fem.results.stored import UNFINISHED
 from lgf_fem.results.verification import UNNAMED
 from lgf_fem.solid.records import NOMINAL, ROUNDING, RULES_KEY, VOLUME_KEY, Analysis, ConstraintCheck, Overload

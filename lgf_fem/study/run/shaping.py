@@ -149,7 +149,8 @@ def _layout_in(folder: Path) -> tuple[Topology, Layout]:
         stress = LayoutStress(fields.grid.points[fields.grid.cells].mean(axis=1), fields.cell_values("von_mises"))
     objective, metrics = design.run.summary["objective"], design.run.summary["metrics"]
     violation = metrics.get("constraint_violation", 0.0)
-    return settings, Layout(design.design_space, design.density, objective, stress, violation)
+    guarded = metrics.get("guarded_buckling_factor", 0.0)
+    return settings, Layout(design.design_space, design.density, objective, stress, violation, guarded)
 
 
 class _ShapeStage:

@@ -44,7 +44,8 @@ def test_the_factors_solve_the_sum_of_the_cell_matrices(counts, block_size):
         expected = np.zeros(forces.shape).reshape(-1, 3)
         matrix += 0.5 * scipy.sparse.eye_array(len(used))
         expected[used] = scipy.sparse.linalg.spsolve(matrix.tocsc(), forces.reshape(-1, 3)[used])
-        assert factors.solve(forces).reshape(-1, 3) == pytest.approx(expected, abs=1e-10)
+        order = factors.dissection.order
+        assert factors.solve(forces[order]) == pytest.approx(expected.reshape(forces.shape)[order], abs=1e-10)
 
 
 @pytest.mark.parallel

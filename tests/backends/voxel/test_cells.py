@@ -1,5 +1,7 @@
 """Absent and partly filled cells."""
 
+from dataclasses import replace
+
 import meshio
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from lgf_fem.backends.voxel.mesh import VoxelMesh
 from lgf_fem.core.errors import InputError
 from lgf_fem.geometry.lattice import Lattice
 from lgf_fem.geometry.serial_mesh import box, reorder
+from lgf_fem.problems.density.inspection import _count_on_lattice
 from lgf_fem.problems.topology.model import TopologyModel
 from lgf_fem.results.voxels import VoxelFields
 from lgf_fem.results.vtk import write_whole
@@ -79,3 +82,13 @@ def test_a_loose_cell_is_refused(cell):
         on_voxels(fill)
     fill[cell] = 1e-9
     assert on_voxels(fill).mesh.cell_count == SHAPE.sum()
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("mirrors", [[], [(0, 0.0), (2, 1.0)], [(1, 1.0), (2, 0.0)]])
+@pytest.mark.parametrize("share", [0.08, 0.75])
+def test_pieces_and_voids_are_counted_as_on_the_whole_grid(mirrors, share):
+    built = model("block", mesh__cells=[13, 9, 11])
+    solid = np.random.default_rng(0).random(built.mesh.cell_count)[built.ids] < share
+    found = built.engine.pieces_and_voids(solid, mirrors)
+    assert found == _count_on_lattice(replace(built.density_map.site, mirrors=mirrors), solid) and max(found) > 5

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.common import ROOT, WORLD, evaluate, model, optimize, reaching, study
+from benchmarks.common import POLITE, ROOT, WORLD, evaluate, model, optimize, reaching, study
 
 # isort: split
 import pytest
@@ -16,7 +16,7 @@ from mpi4py import MPI
 from lgf_fem.core.ranks import Ranks
 from lgf_fem.study.run.callback import Callback
 
-__all__ = ["ROOT", "WORLD", "evaluate", "model", "optimize", "reaching", "study"]
+__all__ = ["POLITE", "ROOT", "WORLD", "evaluate", "model", "optimize", "reaching", "study"]
 
 BIN = Path(sys.executable).parent
 ALONE = Ranks(MPI.COMM_SELF)
@@ -59,9 +59,7 @@ def lgf(*arguments, cwd=ROOT, **environment):
 
 
 def mpirun(ranks, *arguments, timeout=120):
-    # With more ranks than cores, one that waits must not spin.
-    polite = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "30"}
-    settings = polite if ranks > len(os.sched_getaffinity(0)) else {}
+    settings = POLITE if ranks > len(os.sched_getaffinity(0)) else {}
     return finish(start(BIN / "mpirun", "-n", ranks, sys.executable, *arguments, **settings), timeout)
 
 

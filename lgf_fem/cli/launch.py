@@ -46,6 +46,8 @@ def _refuse(text: str) -> NoReturn:
 
 def _refuse_foreign() -> NoReturn:
     size, mpirun = max(launchers.launched()[0], 2), _own_mpirun() or "the mpirun of that MPI"
+    if "SLURM_STEP_NUM_TASKS" in os.environ and "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        _refuse("These tasks of srun cannot reach each other. Give srun --mpi=pmi2, or --mpi=pmix for Open MPI.")
     _refuse(f"{launchers.FOREIGN} Use `lgf run -n {size} ...` without it, or {mpirun}.")
 
 

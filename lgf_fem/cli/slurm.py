@@ -3,7 +3,6 @@
 import os
 import shutil
 import sys
-from contextlib import suppress
 
 # The step's variables that would make an MPI library wait for the step's other tasks.
 _OF_THE_STEP = ("PMI_", "PMI2_", "PMIX_", "SLURM_STEP", "SLURM_PMI")
@@ -35,33 +34,29 @@ def _forget(*starts: str) -> None:
 
 
 def _only_inherited() -> bool:
-    """Only task 0 gets a terminal. Its variables pass on to later steps and jobs, so ask the task's process first."""
+    """Only task 0 gets a terminal. Its variables pass on to later steps and jobs, so its process must tell."""
     import psutil
 
-    env = os.environ
-    if env.get("SLURM_PROCID", "0") != "0":
+    if os.environ.get("SLURM_PROCID") != "0":
         return False
-    with suppress(KeyError, ValueError, OSError, psutil.Error):
-        task = psutil.Process(int(env["SLURM_TASK_PID"]))
-        daemon = " ".join(psutil.Process(task.ppid()).cmdline())
-        if daemon.startswith("slurmstepd"):
-            # A shell with a terminal gives each command a process group of its own; a wrapper script does not.
-            typed = task.terminal() is not None and os.getpgid(task.pid) != os.getpgrp()
-            return typed or ".batch]" in daemon
-    if env.get("SLURM_TASK_PID") == str(os.getpid()):
+    try:
+        task = psutil.Process(int(os.environ["SLURM_TASK_PID"]))
+        # A shell with a terminal gives each command a process group of its own; a wrapper script does not.
+        is_typed = task.terminal() is not None and os.getpgid(task.pid) != os.getpgrp()
+        return is_typed or ".batch]" in " ".join(psutil.Process(task.ppid()).cmdline())
+    except (KeyError, ValueError, OSError, psutil.Error):
+        # A container hides the processes around it.
         return False
-    return "SLURM_PTY_PORT" in env or env.get("SLURM_STEP_ID") == _INTERACTIVE_STEP or os.isatty(0)
 
 
 def steer_hydra(blocked: bool) -> None:
     """In a job, MPICH's mpirun starts ranks through `srun`. Make it fork them if that is needless or would fail."""
     env = os.environ
-    in_job = any(name in env for name in ("SLURM_JOB_ID", "SLURM_JOB_NODELIST", "SLURM_NODELIST"))
-    if not in_job or "HYDRA_HOST_FILE" in env:
+    if "SLURM_JOB_ID" not in env or "HYDRA_HOST_FILE" in env:
         return
-    one_node = env.get("SLURM_JOB_NUM_NODES", env.get("SLURM_NNODES", "1")) == "1"
+    one_node = env.get("SLURM_JOB_NUM_NODES") == "1"
     # Without an interactive step, salloc's shell is on the login node.
-    on_node = "SLURMD_NODENAME" in env or "SLURM_PROCID" in env
+    on_node = "SLURMD_NODENAME" in env
     if blocked or (one_node and on_node) or shutil.which("srun") is None:
         _forget("HYDRA_BOOTSTRAP", "HYDRA_LAUNCHER")
         env.update(HYDRA_LAUNCHER="fork", HYDRA_RMK="user")

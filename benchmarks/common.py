@@ -31,6 +31,8 @@ from lgf_fem.study.run.optimization import build_driver, build_model
 
 ROOT = Path(__file__).resolve().parent.parent
 WORLD = Ranks(MPI.COMM_WORLD)
+# With more ranks than cores, one that waits must not spin.
+POLITE = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "30"}
 
 
 def study(name: str | Path, **changes: Any) -> Study:

@@ -11,7 +11,7 @@ import numpy as np
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """OpenCASCADE prints its statistics whatever Gmsh is told."""
     sys.stdout.flush()
     kept = os.dup(1)
@@ -38,7 +38,7 @@ def drawing(path: Path, facet: float = 2.0) -> Iterator[Any]:
             for option, value in (("MeshSizeMax", facet), ("MeshSizeFromCurvature", 40), ("Binary", 1)):
                 gmsh.option.setNumber(f"Mesh.{option}", value)
             gmsh.model.mesh.generate(2)
-        with _quietly():
+        with quietly():
             gmsh.write(str(path))
     finally:
         gmsh.finalize()

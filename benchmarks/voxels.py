@@ -1,8 +1,9 @@
-"""The voxel engine against the first release. Start it in a git checkout, without mpirun:
+"""The voxel engine against the last release. Start it in a git checkout, without mpirun:
 
-python -m benchmarks.voxels [speed ranks size kernel]
+python -m benchmarks.voxels [speed size ranks kernel] [STUDY.toml]
 
-Every run is `lgf run benchmarks/studies/grey-cantilever.toml` with all its output, timed from the command to its exit.
+Every run is `lgf run` with all its output, timed from the command to its exit. The study is the grey cantilever, which
+has the settings of that release's `make run`. A study file is run for 60 solves, without its part.
 """
 
 import ctypes
@@ -12,8 +13,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +28,8 @@ import psutil
 
 import lgf_fem
 
-RELEASE, STEPS = "42f637c", 40
+RELEASE, STEPS = "1b9b1c0", 40
+CANTILEVER = ROOT / "benchmarks" / "studies" / "grey-cantilever.toml"
 # Of the residual's kernel, for a cell: the operations, and the bytes that must come from or go to memory.
 OPERATIONS, BYTES = 252, 52
 PEAKS = """
@@ -52,7 +56,6 @@ class Measured:
     peak: float
     solves: int
     objective: float
-    history: list[Any]
 
 
 def watch(command: list[Any], source: Path, memory: bool = True) -> tuple[float, float]:
@@ -74,51 +77,61 @@ def watch(command: list[Any], source: Path, memory: bool = True) -> tuple[float,
         at_once = max(at_once, sum(sizes))
         with suppress(psutil.TimeoutExpired):
             process.wait(0.25)
-    if process.wait():
+    if process.wait() not in (0, 3):
         raise RuntimeError(f"{command} failed.")
     ranks = int(command[command.index("-n") + 1]) if "-n" in command else 1
     return time.perf_counter() - began, 1024.0 * max(at_once, sum(list(own_peaks.values())[:ranks]))
 
 
-def run(source: Path, ranks: int, across: int | None, solves: int | None = STEPS, large: bool = False) -> Measured:
-    """`across` cells along y and z, and twice as many along x; or None for the study as it is bundled."""
-    changes = [f"mesh.cells={[2 * across, across, across]}", "problem.filter_radius=0.04"] if across else []
-    changes += [f"optimizer.max_solves={solves}"] * bool(solves)
-    if across and source == ROOT:
-        # These runs time a step on the study's own grid, so none may be on a coarser one.
-        changes.append("flow.levels=1")
+def box(across: int) -> list[Any]:
+    """With twice as many cells along x. These runs time a step on the study's own grid, so none is on a coarser one."""
+    changes = [f"mesh.cells={[2 * across, across, across]}", "problem.filter_radius=0.04", "flow.levels=1"]
+    return [CANTILEVER, *(f"--set={change}" for change in [*changes, f"optimizer.max_solves={STEPS}"])]
+
+
+def run(source: Path, ranks: int, study: list[Any], *, large: bool = False) -> Measured:
     with tempfile.TemporaryDirectory() as folder:
-        lgf = [sys.executable, "-P", "-m", "lgf_fem"]
-        arguments = ["run", ROOT / "benchmarks" / "studies" / "grey-cantilever.toml", "-n", ranks, "-o", folder]
-        seconds, peak = watch([*lgf, *arguments, *(f"--set={change}" for change in changes)], source, large)
+        options = ["-n", ranks, "-o", folder, *["--no-verify"] * (source == ROOT)]
+        seconds, peak = watch([sys.executable, "-P", "-m", "lgf_fem", "run", *study, *options], source, large)
         done = lgf_fem.load(folder)
     first, *_, last = done.history
     step = (last.seconds - first.seconds) / (last.solve - 1)
-    return Measured(seconds, step, peak, last.solve, done.summary["objective"], done.history)
+    return Measured(seconds, step, peak, last.solve, done.summary["objective"])
 
 
 def median(runs: list[Measured], figure: str) -> float:
     return float(np.median([getattr(one, figure) for one in runs]))
 
 
-def speed() -> None:
+@contextmanager
+def released() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "lgf_fem"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        release = Path(folder)
         # Both compile their forms, kernels and bytecode before they are timed.
-        for source in (release, ROOT):
-            run(source, 2, 4)
-        head("Two ranks", "As released", "Voxels", "Ratio", "Solves", "Objectives")
-        for label, across, solves in (("128 x 64 x 64", 64, STEPS), ("As bundled", None, None)):
-            # The machine's speed drifts, so the two take turns.
-            turns = [run(source, 2, across, solves) for source in [ROOT, release] * (2 if across else 3) + [ROOT]]
-            for figure in ("step", "seconds") if across else ("seconds",):
-                compare(f"{label}, {figure}", figure, turns[1::2], turns[::2])
-        old, new = turns[1], turns[0]
-        solves = next((one.solve for one in new.history if one.objective <= old.objective), new.solves)
-        turns = [run(*arguments) for _ in range(3) for arguments in ((release, 2, None, None), (ROOT, 2, None, solves))]
-        compare("As bundled, seconds to the release's objective", "seconds", turns[::2], turns[1::2])
+        for source in (Path(folder), ROOT):
+            run(source, 2, box(4))
+        head("Two ranks", "As released", "Now", "Ratio", "Solves", "Objectives")
+        yield Path(folder)
+
+
+def speed(release: Path) -> None:
+    # The machine's speed drifts, so the two take turns.
+    turns = [run(source, 2, [CANTILEVER]) for source in [release, ROOT] * 3]
+    compare("As bundled, seconds", "seconds", turns[::2], turns[1::2])
+
+
+def size(release: Path) -> None:
+    old, new = (run(source, 2, box(128), large=True) for source in (release, ROOT))
+    compare("256 x 128 x 128, a step", "step", [old], [new])
+    row("Its peak bytes a cell", old.peak / 2**22, new.peak / 2**22, old.peak / new.peak, "", "")
+
+
+def of_file(release: Path, path: Path) -> None:
+    study = [path, "--set=optimizer.max_solves=60"]
+    old, new, alone = (run(source, count, study) for source, count in ((release, 2), (ROOT, 2), (ROOT, 1)))
+    compare(f"{path.stem}, a step", "step", [old], [new])
+    compare("The same on one rank now, and on two", "step", [alone], [new])
 
 
 def compare(label: str, figure: str, old: list[Measured], new: list[Measured]) -> None:
@@ -127,18 +140,9 @@ def compare(label: str, figure: str, old: list[Measured], new: list[Measured]) -
     row(label, theirs, ours, theirs / ours, *ends)
 
 
-def ranks() -> None:
-    pairs = [[run(ROOT, count, 64).step for count in (1, 2)] for _ in range(5)]
-    one, two = np.median(pairs, axis=0)
-    say(f"A step at 128 x 64 x 64 takes {one:.3g} s on one rank and {two:.3g} s on two: {one / two:.2f} times as fast.")
-    say(f"The five pairs: {', '.join(f'{one / two:.2f}' for one, two in pairs)}.")
-
-
-def size() -> None:
-    before, large, after = run(ROOT, 2, 64), run(ROOT, 2, 128, large=True), run(ROOT, 2, 64)
-    two = median([before, after], "step")
-    say(f"At 256 x 128 x 128 it takes {large.step:.3g} s, {large.step / two:.2f} times as long.")
-    say(f"That run peaks at {large.peak / 2**22:.0f} bytes a cell, and ends after {large.seconds:.0f} s.")
+def ranks(_: Path) -> None:
+    turns = [run(ROOT, count, box(64)) for count in [1, 2] * 2]
+    compare("128 x 64 x 64 on one rank now, and on two", "step", turns[::2], turns[1::2])
 
 
 def kernel_job() -> dict[str, float]:
@@ -160,7 +164,7 @@ def kernel_job() -> dict[str, float]:
     return {"cells": rate, "operations": WORLD.size * operations / seconds, "bytes": WORLD.size * bandwidth}
 
 
-def kernel() -> None:
+def kernel(_: Path) -> None:
     found = spawn(2, "benchmarks.voxels", "kernel job")
     say(f"The product takes {2e9 / found['cells']:.1f} ns a cell on each of two cores.")
     for name, each in (("operations", OPERATIONS), ("bytes", BYTES)):
@@ -172,5 +176,7 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["kernel job"]:
         say(json.dumps(kernel_job()))
     else:
-        for name in sys.argv[1:] or ("speed", "ranks", "size", "kernel"):
-            {"speed": speed, "ranks": ranks, "size": size, "kernel": kernel}[name]()
+        tasks = {task.__name__: task for task in (speed, size, ranks, kernel)}
+        with released() as old_source:
+            for name in sys.argv[1:] or tasks:
+                tasks.get(name, partial(of_file, path=Path(name)))(old_source)

@@ -1,9 +1,12 @@
 BIN := .venv/bin
+# These mark what is installed: enough to run studies, and everything.
+RUNS := .venv/.runs
 READY := .venv/.installed
+RECIPE := pyproject.toml constraints.txt scripts/install.sh scripts/requirements.py
 
-.PHONY: run quick test lint install
+.PHONY: run quick test cluster lint install
 
-run: $(READY)  ## Optimize the reference cantilever on two ranks; each run gets a new folder
+run: $(RUNS)  ## Optimize the reference cantilever on two ranks; each run gets a new folder
 	@folder=results/cantilever; n=1; \
 	while [ -e $$folder ]; do n=$$((n + 1)); folder=results/cantilever-$$n; done; \
 	$(BIN)/lgf run studies/cantilever.toml -n 2 -o $$folder
@@ -15,6 +18,9 @@ test: $(READY)
 	$(BIN)/pytest -q -m "not mpi_job" -n 2 --dist worksteal
 	$(BIN)/pytest -q -m mpi_job
 
+cluster: $(READY)  ## Under a real Slurm and across two test hosts; it needs root, iproute2 and slurm-wlm
+	$(BIN)/pytest -v tests/cluster/trials.py
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -22,9 +28,13 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-logo
 
 install:  ## TORCH=none leaves out torch, whose CUDA build is several gigabytes
-	sh scripts/install.sh
-	touch $(READY)
+	sh scripts/install.sh all
+	touch $(RUNS) $(READY)
 
-$(READY): pyproject.toml constraints.txt scripts/install.sh
-	sh scripts/install.sh
+$(RUNS): $(RECIPE)
+	sh scripts/install.sh studies
 	touch $@
+
+$(READY): $(RECIPE)
+	sh scripts/install.sh all
+	touch $(RUNS) $@

@@ -1,7 +1,8 @@
 # From the checkout:  docker build -f docker/Dockerfile -t lgf .
 # BASE is a Debian or Ubuntu whose python3 is 3.12 or newer.
 ARG BASE=debian:trixie-slim
-FROM ${BASE}
+# The DOLFINx wheel is for x86-64 only. Elsewhere Docker emulates that, and environment.yml is quicker.
+FROM --platform=linux/amd64 ${BASE}
 
 # DOLFINx compiles its forms at run time; PyVista renders through EGL; Gmsh loads the rest, even without a display.
 RUN apt-get update \
@@ -28,8 +29,7 @@ RUN pip install --no-cache-dir --constraint /tmp/lgf/constraints.txt "/tmp/lgf[f
     && install --directory --owner lgf /data
 
 USER lgf
-# Caches go where any user may write, so that --user works too.
-ENV XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib
 WORKDIR /data
-ENTRYPOINT ["lgf"]
+# The caches hold compiled code, so they stay in the user's own home. One who has none, as under --user, gets a new one.
+ENTRYPOINT ["sh", "-c", "[ -O \"$HOME\" ] && [ -w \"$HOME\" ] || export HOME=$(mktemp -d); exec lgf \"$@\"", "lgf"]
 CMD ["--help"]

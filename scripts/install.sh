@@ -1,6 +1,6 @@
 #!/bin/sh
-# Builds .venv with the tested versions of everything. Set PYTHON to choose the interpreter.
-# Set TORCH to none, or to pip's arguments for another build of torch.
+# Builds .venv with the tested versions: of what `studies` need, or by default of `all`, with torch and the tests' tools.
+# Set PYTHON to choose the interpreter. Set TORCH to none, or to pip's arguments for another build of torch.
 set -eu
 
 fail() { echo "$1" >&2; exit 1; }
@@ -22,45 +22,31 @@ find_python() {
 }
 
 [ "$(uname -sm)" = "Linux x86_64" ] ||
-    fail "The DOLFINx wheel is for Linux on x86-64 only. Install DOLFINx 0.11 with conda or Spack, then run: pip install ."
-command -v "${CC:-cc}" >/dev/null ||
-    fail "DOLFINx compiles its forms with a C compiler, and none was found. Install gcc and run make again."
+    fail "The DOLFINx wheel is for Linux on x86-64 only. docs/how-to/install.md shows the way by conda-forge."
 
-if ! recent .venv/bin/python; then
-    python=$(find_python)
-    "$python" -m venv --clear .venv
-fi
+if recent .venv/bin/python; then python=.venv/bin/python; else python=$(find_python); fi
+"$python" scripts/requirements.py system
+[ "$python" = .venv/bin/python ] || "$python" -m venv --clear .venv
+
 pins=.venv/constraints.txt
-install() { .venv/bin/python -m pip install --quiet --constraint "$pins" "$@"; }
+install() { .venv/bin/python -m pip install --quiet --disable-pip-version-check --constraint "$pins" "$@"; }
 
 # The choice holds until another is made.
 TORCH=${TORCH:-$(cat .venv/torch-choice 2>/dev/null || true)}
 echo "$TORCH" > .venv/torch-choice
+if [ -z "$TORCH" ]; then cp constraints.txt "$pins"; else grep -v '^torch==' constraints.txt > "$pins"; fi
 
-if [ -z "$TORCH" ]; then
-    echo "Installing into .venv. torch's CUDA build makes this several gigabytes; TORCH=none leaves it out."
-    cp constraints.txt "$pins"
-    install --editable '.[fenics,dev]'
-else
-    echo "Installing into .venv, with TORCH=$TORCH."
-    grep -v '^torch==' constraints.txt > "$pins"
-    .venv/bin/python - > .venv/requirements.txt <<'END'
-import tomllib
-
-with open("pyproject.toml", "rb") as file:
-    project = tomllib.load(file)["project"]
-extras = project["optional-dependencies"]
-for one in project["dependencies"] + extras["fenics"] + extras["dev"]:
-    if not one.startswith("torch"):
-        print(one)
-END
-    install --requirement .venv/requirements.txt
-    if [ "$TORCH" != none ]; then
-        # Unquoted, since it may be several of pip's arguments.
-        install $TORCH
-        install torchdiffeq
-    fi
-    install --no-deps --editable .
+if [ "${1:-all}" = all ]; then extras="fenics dev"; else extras=fenics TORCH=none; fi
+# A study imports a small part of what is installed, and Python compiles that when it does.
+[ "${1:-all}" = all ] && compile=--compile || compile=--no-compile
+echo "Installing into .venv."
+.venv/bin/python scripts/requirements.py $extras > .venv/requirements.txt
+install $compile --requirement .venv/requirements.txt
+if [ "$TORCH" != none ]; then
+    [ -n "$TORCH" ] || echo "Adding torch. Its CUDA build takes several gigabytes; TORCH=none leaves it out."
+    # Unquoted, since it may be several of pip's arguments.
+    install ${TORCH:-torch}
+    install torchdiffeq
 fi
-# Both require the distribution name fenics-dolfinx, which the wheel does not register.
-install --no-deps dolfinx-adjoint fenicsx-compat
+# The last two require the distribution name fenics-dolfinx, which the wheel does not register.
+install --no-deps --editable . dolfinx-adjoint fenicsx-compat

@@ -92,18 +92,22 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
-@pytest.mark.mpi_job
+@pytest.mark.slow
 @pytest.mark.timeout(420)
 @browser.needs_chromium
 def test_the_tutorial(tmp_path):
-    """Its run is cut short, and so its part may fail."""
+    """Its run is cut short and on one rank, and so its part may fail."""
     looking, running, exporting = blocks("tutorial.md", "sh")
     shell(looking, tmp_path)
     with browser.opened(tmp_path / "mount-room-check.html") as page:
         browser.follow_tutorial(page)
         study = browser.saved(page, tmp_path)
     assert study.read_text().replace(f"{tmp_path}/", "") == blocks("tutorial.md", "toml")[0]
-    shell(f"{running.strip()} --set shape.max_solves=12 --set mesh.voxel_size=2.8\n{exporting}", tmp_path, (0, 3))
+    shell(
+        f"{running.strip().replace(' -n 2', '')} --set shape.max_solves=12 --set mesh.voxel_size=2.8\n{exporting}",
+        tmp_path,
+        (0, 3),
+    )
     verified = json.loads(((folder := tmp_path / "results" / "mount-room") / "verify.json").read_text())
     assert verified["compliance"] == pytest.approx(verified["optimizer"]["compliance"], rel=0.05)
     with browser.opened(folder / "report.html") as page:

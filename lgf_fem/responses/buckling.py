@@ -46,7 +46,9 @@ class _Factor:
     def __init__(self, equilibrium: Equilibrium, cases: list[int], limit: float, key: str) -> None:
         from lgf_fem.physics.buckling import Stability
 
-        self.stability = Stability(equilibrium, key, is_guard=key == GUARD_KEY)
+        is_guard = key == GUARD_KEY
+        self.stability = Stability(equilibrium, key, is_guard=is_guard)
+        self.floor = 1 / ((FAR_FROM_GUARD if is_guard else FAR) * limit)
         self.cases, self.limit, self.key = cases, limit, key
         physics, mesh = equilibrium.physics, equilibrium.mesh
         # That of the design space's box, strained all over by the most.
@@ -54,8 +56,7 @@ class _Factor:
         self.max_compliance = box * physics.settings.material.young * MAX_STRAIN**2
 
     def __call__(self, states: States) -> ResponseValue:
-        far = FAR_FROM_GUARD if self.key == GUARD_KEY else FAR
-        floor = 0.0 if states.context.find(Watched, self.key) else 1 / (far * self.limit)
+        floor = 0.0 if states.context.find(Watched, self.key) else self.floor
         compliances = [states.compliances[case] for case in self.cases]
         of_strain = np.sqrt(np.abs([one.value for one in compliances]) / self.max_compliance)
         modes = self.stability.modes(states, self.cases, max(floor, 0.5 * of_strain.max()))
